@@ -1,0 +1,4 @@
+//! monom's training pipeline. Internal to monom: this interface may change in any release.
+
+pub mod database;
+pub mod error;
