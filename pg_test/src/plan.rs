@@ -1,0 +1,52 @@
+//! What the planner expects of a query, and how wrong that is.
+
+use postgres::SimpleQueryMessage;
+use serde_json::Value;
+
+use crate::Connection;
+use crate::connection::succeeded;
+
+impl Connection {
+    /// The top node of `EXPLAIN (FORMAT JSON)`.
+    #[track_caller]
+    pub fn plan(&mut self, query: &str) -> Value {
+        let sql = format!("EXPLAIN (FORMAT JSON) {query}");
+        let messages = succeeded(&sql, self.simple_query(&sql));
+        let json = messages.iter().find_map(|message| match message {
+            SimpleQueryMessage::Row(row) => row.get(0),
+            _ => None,
+        });
+        let mut explained: Value = serde_json::from_str(json.expect("EXPLAIN gives a row")).expect("JSON");
+        explained[0]["Plan"].take()
+    }
+
+    /// The rows expected of the whole query, so write `SELECT *` rather than `SELECT count(*)`.
+    #[track_caller]
+    pub fn planned_rows(&mut self, query: &str) -> f64 {
+        self.plan(query)["Plan Rows"].as_f64().expect("a plan has rows")
+    }
+
+    #[track_caller]
+    pub fn true_rows(&mut self, query: &str) -> f64 {
+        self.value(&format!("SELECT count(*)::float8 FROM ({query}) AS counted"))
+    }
+
+    /// The Q-error of the planned rows against the true ones.
+    #[track_caller]
+    pub fn q_error(&mut self, query: &str) -> f64 {
+        q_error(self.planned_rows(query), self.true_rows(query))
+    }
+}
+
+/// The factor between two row counts, each taken as at least 1.
+pub fn q_error(estimate: f64, truth: f64) -> f64 {
+    assert!(!estimate.is_nan() && !truth.is_nan(), "a row count is NaN");
+    let (estimate, truth) = (estimate.max(1.0), truth.max(1.0));
+    (estimate / truth).max(truth / estimate)
+}
+
+/// A node and all below it, parents first.
+pub fn plan_nodes(plan: &Value) -> Vec<&Value> {
+    let children = plan["Plans"].as_array().into_iter().flatten();
+    std::iter::once(plan).chain(children.flat_map(plan_nodes)).collect()
+}

@@ -1,0 +1,17 @@
+//! Waiting for another process.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+/// Generous, since a loaded machine must not fail a test.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Polls until `condition` holds; `what` completes "waiting until ...".
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        sleep(Duration::from_millis(10));
+    }
+}

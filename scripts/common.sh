@@ -1,0 +1,44 @@
+# Shared by the scripts beside it.
+# shellcheck shell=bash disable=SC2034
+set -euo pipefail
+
+checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+target_dir=${CARGO_TARGET_DIR:-$checkout/target}
+PG_CONFIG=${PG_CONFIG:-${PGRX_PG_CONFIG_PATH:-pg_config}}
+
+fail() {
+    printf 'error: %s\n' "$1" >&2
+    [[ $# -lt 2 ]] || printf 'hint: %s\n' "$2" >&2
+    exit 1
+}
+
+has() {
+    command -v "$1" >/dev/null
+}
+
+# Prints the major version of the installation that PG_CONFIG names.
+pg_major() {
+    has "$PG_CONFIG" || fail "cannot run \"$PG_CONFIG\"" "Set PG_CONFIG to the pg_config of PostgreSQL 15 to 18."
+    local major
+    major=$("$PG_CONFIG" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/')
+    [[ $major =~ ^1[5-8]$ ]] ||
+        fail "\"$PG_CONFIG\" belongs to PostgreSQL $major" "Set PG_CONFIG to the pg_config of PostgreSQL 15 to 18."
+    echo "$major"
+}
+
+# PostgreSQL refuses root. "nobody" has no rights on existing clusters, unlike "postgres".
+as_server_user() {
+    if [[ $EUID -eq 0 ]]; then
+        (cd / && setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups "$@")
+    else
+        "$@"
+    fi
+}
+
+# Keeps the caller's PGHOST, PGSERVICE and the like from leading to another server.
+forget_connection_settings() {
+    local name
+    for name in $(compgen -e PG); do
+        [[ $name == PG_CONFIG || $name == PGRX_* ]] || unset "$name"
+    done
+}
