@@ -1,0 +1,42 @@
+# PG_CONFIG chooses the PostgreSQL (15 to 18); docs/install.md describes the targets and variables.
+
+CARGO := scripts/cargo.sh
+
+.PHONY: build dependencies demo demo-psql demo-stop test lint install package check-cuda
+.NOTPARALLEL:
+
+build: dependencies
+	$(CARGO) build
+
+dependencies:
+	@scripts/dependencies.sh build
+
+demo: build
+	@scripts/demo.sh start
+
+demo-psql:
+	@scripts/demo.sh psql
+
+demo-stop:
+	@scripts/demo.sh stop
+
+# cargo test alone does not build the library that the servers load.
+test: build
+	$(CARGO) test --no-fail-fast $(ARGS)
+
+lint:
+	@scripts/dependencies.sh build lint
+	cargo fmt --all --check
+	shellcheck --external-sources --source-path=scripts scripts/*.sh .ci/run
+	scripts/released.sh check
+	$(CARGO) clippy --all-targets -- -D warnings
+
+# Under sudo, install what the user built: root seldom has cargo, and would leave its files in target/.
+install: $(if $(SUDO_USER),,build)
+	@scripts/install.sh
+
+package: build
+	@scripts/package.sh
+
+check-cuda: dependencies
+	scripts/check-cuda.sh

@@ -1,0 +1,78 @@
+#!/usr/bin/env bash
+# Usage: dependencies.sh [build | package | python | lint]...
+# Installs what the named jobs lack through apt; on other systems, names it.
+source "$(dirname "$0")/common.sh"
+
+missing=()
+
+# Usage: need PACKAGE TEST...
+need() {
+    "${@:2}" >/dev/null 2>&1 || missing+=("$1")
+}
+
+has_libclang() {
+    [[ -n ${LIBCLANG_PATH:-} ]] || compgen -G '/usr/lib/llvm-*/lib/libclang*.so*' || compgen -G '/usr/lib*/libclang.so*'
+}
+
+need_postgres() {
+    local major
+    if [[ $PG_CONFIG == pg_config ]] && ! pg_config --version >/dev/null 2>&1; then
+        missing+=(default-postgres)
+        return
+    fi
+    major=$(pg_major)
+    need "postgresql-$major" test -x "$("$PG_CONFIG" --bindir)/postgres"
+    need "postgresql-server-dev-$major" test -f "$("$PG_CONFIG" --includedir-server)/postgres.h"
+}
+
+as_root() {
+    if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi
+}
+
+apt_install() {
+    local major
+    if [[ $EUID -ne 0 ]] && ! has sudo; then
+        fail "packages are missing and there is no sudo" \
+            "As root, run: apt-get install ${missing[*]/default-postgres/postgresql postgresql-server-dev-all}"
+    fi
+    echo "Some packages are missing; getting them with apt-get."
+    # One unreachable source need not stop the others from serving.
+    as_root apt-get update -qq || true
+    if [[ " ${missing[*]} " == *" default-postgres "* ]]; then
+        major=$(apt-cache depends postgresql | sed -nE 's/.*Depends: postgresql-([0-9]+)$/\1/p')
+        [[ $major =~ ^1[5-8]$ ]] || fail "apt offers PostgreSQL ${major:-in no version}, and monom needs 15 to 18" \
+            "Install one of those with its server headers, and set PG_CONFIG to its pg_config."
+        read -ra missing <<<"${missing[*]/default-postgres/postgresql-$major postgresql-server-dev-$major}"
+    fi
+    echo "Installing: ${missing[*]}"
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+}
+
+for job in "${@:-build}"; do
+    case $job in
+    build)
+        has cargo || fail "cargo is not on PATH" "Install Rust 1.95 or later."
+        # pgrx formats its generated bindings, and fails without the formatter.
+        rustfmt --version >/dev/null 2>&1 || rustup component add rustfmt
+        need make has make
+        need gcc has cc
+        need g++ has c++
+        need pkg-config has pkg-config
+        need libssl-dev pkg-config --exists openssl
+        need libclang-dev has_libclang
+        need_postgres
+        ;;
+    package) need dpkg-dev has dpkg-shlibdeps ;;
+    python) need python3-pip python3 -m pip --version ;;
+    lint)
+        need shellcheck has shellcheck
+        cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+        ;;
+    *) fail "unknown job \"$job\"" "Choose from build, package, python and lint." ;;
+    esac
+done
+
+[[ ${#missing[@]} -gt 0 ]] || exit 0
+has apt-get || fail "missing, by their Debian names: ${missing[*]/default-postgres/postgresql postgresql-server-dev}" \
+    "docs/install.md lists the packages for other systems."
+apt_install
