@@ -1,0 +1,9 @@
+//! The queries that users bring, as plain data, and the files that hold them.
+
+mod condition;
+mod dialect;
+mod operand;
+pub mod sql;
+pub mod statement;
+
+pub use statement::{ColumnRef, Condition, Op, Statement, TableRef};
