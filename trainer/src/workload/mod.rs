@@ -2,6 +2,7 @@
 
 mod condition;
 mod dialect;
+pub mod file;
 mod operand;
 pub mod sql;
 pub mod statement;

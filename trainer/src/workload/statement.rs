@@ -167,7 +167,7 @@ impl TableRef {
 }
 
 /// Line breaks are escaped in values and names, so that a statement is always one line.
-fn quote_value(value: &str) -> String {
+pub(super) fn quote_value(value: &str) -> String {
     if !value.contains(['\n', '\r']) {
         return literal(value);
     }
