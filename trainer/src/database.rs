@@ -54,6 +54,15 @@ pub trait Database {
         Ok(records)
     }
 
+    /// The rows that the planner expects of a SELECT.
+    fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
+        self.records(&format!("SELECT set_config('monom.enabled', '{with_monom}', true)"))?;
+        let plan: Vec<Record> =
+            self.attempt(&format!("EXPLAIN (FORMAT JSON) {sql}"))?.map_err(Error::internal)?;
+        let plan: serde_json::Value = parse(plan.first().and_then(|record| record.first()?.as_deref()))?;
+        plan[0]["Plan"]["Plan Rows"].as_f64().ok_or_else(|| Error::internal("a plan gives no rows"))
+    }
+
     /// The result of a `SELECT count(*)`.
     fn count(&self, sql: &str) -> Result<u64> {
         parse(self.records(sql)?.first().and_then(|record| record.first()?.as_deref()))

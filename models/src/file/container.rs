@@ -1,0 +1,158 @@
+//! The safetensors container, with its version and checksum.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+
+use bytemuck::Pod;
+use safetensors::tensor::{Metadata, TensorView};
+use safetensors::{Dtype, SafeTensors};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Damage;
+use crate::network::{Array, Weights};
+use crate::{Invalid, limits};
+
+#[cfg(target_endian = "big")]
+compile_error!("model files are little-endian, and are read without swapping bytes");
+
+pub const VERSION: u32 = 1;
+const KEY: &str = "monom";
+/// What follows the eight bytes of the header's length.
+const OPENING: &[u8] = br#"{"__metadata__":{"monom":""#;
+/// Bounds what parsing a header can allocate.
+const HEADER_BYTES: u64 = 16 << 20;
+
+pub trait Element: Pod {
+    const TYPE: Dtype;
+}
+
+macro_rules! elements {
+    ($($rust:ty => $stored:ident),*) => { $(impl Element for $rust { const TYPE: Dtype = Dtype::$stored; })* };
+}
+elements!(u8 => U8, u16 => U16, u32 => U32, f32 => F32);
+
+/// The file's version, and where its checksum is written.
+fn envelope(bytes: &[u8]) -> Option<(u32, Range<usize>)> {
+    let rest: &[u8] = bytes.get(8..)?.strip_prefix(OPENING)?;
+    let digits: usize = rest.iter().take(10).position(|&byte| byte == b' ')?;
+    let start: usize = 8 + OPENING.len() + digits + 1;
+    let version: u32 = std::str::from_utf8(&rest[..digits]).ok()?.parse().ok()?;
+    (start + 8 <= bytes.len()).then_some((version, start..start + 8))
+}
+
+fn checksum(bytes: &[u8], field: &Range<usize>) -> String {
+    let mut hasher: crc32fast::Hasher = crc32fast::Hasher::new();
+    hasher.update(&bytes[..field.start]);
+    hasher.update(&bytes[field.end..]);
+    format!("{:08x}", hasher.finalize())
+}
+
+/// Writes a file's checksum into it.
+pub fn seal(bytes: &mut [u8]) {
+    if let Some((_, field)) = envelope(bytes) {
+        let sum: String = checksum(bytes, &field);
+        bytes[field].copy_from_slice(sum.as_bytes());
+    }
+}
+
+#[derive(Default)]
+pub struct Writer(BTreeMap<String, (Dtype, Vec<usize>, Vec<u8>)>);
+
+impl Writer {
+    pub fn put<T: Element>(&mut self, name: String, values: &[T]) {
+        self.0.insert(name, (T::TYPE, vec![values.len()], bytemuck::cast_slice(values).to_vec()));
+    }
+
+    pub fn put_weights(&mut self, prefix: &str, weights: &Weights) {
+        for (name, Array { shape, values }) in &weights.0 {
+            self.0.insert(
+                format!("{prefix}{name}"),
+                (Dtype::F32, shape.clone(), bytemuck::cast_slice(values).to_vec()),
+            );
+        }
+    }
+
+    pub fn finish(self, manifest: &impl Serialize) -> Vec<u8> {
+        let manifest: String = serde_json::to_string(manifest).expect("a manifest has only string keys");
+        let metadata: HashMap<String, String> =
+            [(KEY.to_owned(), format!("{VERSION} 00000000 {manifest}"))].into();
+        let views = self.0.iter().map(|(name, (kind, shape, bytes))| {
+            (
+                name,
+                TensorView::new(*kind, shape.clone(), bytes).expect("each shape was taken from its values"),
+            )
+        });
+        let mut bytes: Vec<u8> =
+            safetensors::serialize(views, Some(metadata)).expect("the tensors are consistent");
+        seal(&mut bytes);
+        bytes
+    }
+}
+
+pub struct Reader<'a> {
+    index: Metadata,
+    data: &'a [u8],
+}
+
+impl<'a> Reader<'a> {
+    pub fn open<M: DeserializeOwned>(bytes: &'a [u8]) -> Result<(Self, M), Damage> {
+        if bytes.len() > limits::FILE_BYTES {
+            return Err(Damage::Oversized(bytes.len()));
+        }
+        let (version, field) = envelope(bytes).ok_or(Damage::NotAModel)?;
+        if version > VERSION {
+            return Err(Damage::Newer(version));
+        }
+        let header: u64 = bytes.first_chunk().map_or(0, |length| u64::from_le_bytes(*length));
+        let sealed: bool = bytes[field.clone()] == *checksum(bytes, &field).as_bytes();
+        if !sealed {
+            return Err(if is_short(bytes, header) { Damage::Truncated } else { Damage::Altered });
+        }
+        crate::require(header <= HEADER_BYTES, "its header is too large")?;
+        let invalid = |error: &dyn std::fmt::Display| Invalid(error.to_string());
+        let (header, index) = SafeTensors::read_metadata(bytes).map_err(|error| invalid(&error))?;
+        let entry: Option<&String> = index.metadata().as_ref().and_then(|metadata| metadata.get(KEY));
+        let manifest: &str = entry.and_then(|entry| entry.splitn(3, ' ').nth(2)).unwrap_or("");
+        // PostgreSQL's text cannot hold a zero byte.
+        let has_zero: bool = manifest.contains("\\u0000") && manifest.replace("\\\\", "").contains("\\u0000");
+        crate::require(!has_zero, "a name holds a zero byte")?;
+        let manifest: M = serde_json::from_str(manifest).map_err(|error| invalid(&error))?;
+        Ok((Self { index, data: &bytes[8 + header..] }, manifest))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.index.info(name).is_some()
+    }
+
+    pub fn get<T: Element>(&self, name: &str) -> Result<Vec<T>, Invalid> {
+        let info = self.index.info(name).filter(|info| info.dtype == T::TYPE);
+        let bytes: Option<&[u8]> =
+            info.and_then(|info| self.data.get(info.data_offsets.0..info.data_offsets.1));
+        let bytes: &[u8] = bytes.ok_or_else(|| Invalid(format!("the tensor {name} is missing")))?;
+        Ok(bytemuck::try_cast_slice(bytes)
+            .map_or_else(|_| bytemuck::pod_collect_to_vec(bytes), <[T]>::to_vec))
+    }
+
+    pub fn weights(&self, prefix: &str) -> Result<Weights, Invalid> {
+        let mut weights: Weights = Weights::default();
+        for (name, info) in self.index.tensors() {
+            if let Some(own) = name.strip_prefix(prefix) {
+                weights
+                    .0
+                    .insert(own.to_owned(), Array { shape: info.shape.clone(), values: self.get(&name)? });
+            }
+        }
+        Ok(weights)
+    }
+}
+
+/// Whether the file ends before its header says that it should.
+fn is_short(bytes: &[u8], header: u64) -> bool {
+    if header > HEADER_BYTES {
+        return false;
+    }
+    let Some(text) = bytes.get(8..8 + header as usize) else { return true };
+    serde_json::from_slice::<Metadata>(text)
+        .is_ok_and(|index| bytes.len() - 8 - text.len() < index.data_len())
+}

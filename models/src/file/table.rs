@@ -1,0 +1,82 @@
+//! One table's model in the file, under the prefix `table.<n>.`.
+
+use serde::{Deserialize, Serialize};
+
+use super::container::{Reader, Writer};
+use crate::network::{Architecture, Trained};
+use crate::summary::{Dictionary, Histograms, Marginal, Mixture, Sample, Summary};
+use crate::table::{Description, TableModel};
+use crate::{Invalid, limits, require};
+
+#[derive(Serialize, Deserialize)]
+pub struct Manifest {
+    description: Description,
+    architecture: Architecture,
+    hidden: usize,
+    sample_rows: usize,
+    enough_hits: u32,
+}
+
+pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
+    let summary: &Summary = model.summary();
+    for (column, (dictionary, marginal)) in model.dictionaries().iter().zip(summary.marginals()).enumerate() {
+        let name = |part: &str| format!("table.{at}.column.{column}.{part}");
+        let counts: Vec<u32> = (0..marginal.ranks()).map(|rank| marginal.count(rank) as u32).collect();
+        writer.put(name("text"), dictionary.text.as_bytes());
+        writer.put(name("ends"), &dictionary.ends);
+        writer.put(name("counts"), &counts);
+        writer.put(name("distinct"), &marginal.distinct);
+        writer.put(name("sample"), &summary.sample.columns[column]);
+        if let Some(mixture) = &summary.mixture {
+            writer.put(name("edges"), &mixture.columns[column].edges);
+            writer.put(name("cumulative"), &mixture.columns[column].cumulative);
+        }
+    }
+    if let Some(mixture) = &summary.mixture {
+        writer.put(format!("table.{at}.clusters"), &mixture.sizes);
+    }
+    writer.put(format!("table.{at}.blocks"), &summary.sample.block_clusters);
+    let Trained { architecture, hidden, weights } = model.trained();
+    writer.put_weights(&format!("table.{at}.weights."), weights);
+    Manifest {
+        description: model.description.clone(),
+        architecture: *architecture,
+        hidden: *hidden,
+        sample_rows: summary.sample.rows,
+        enough_hits: summary.enough_hits,
+    }
+}
+
+pub fn read(reader: &Reader<'_>, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
+    let Manifest { description, architecture, hidden, sample_rows, enough_hits } = manifest;
+    require(description.columns.len() <= limits::COLUMNS, "a table has too many columns")?;
+    let clusters: String = format!("table.{at}.clusters");
+    let mut mixture: Option<Mixture> = reader
+        .has(&clusters)
+        .then(|| reader.get(&clusters))
+        .transpose()?
+        .map(|sizes| Mixture::new(sizes, Vec::new()));
+    let block_clusters: Vec<u16> = reader.get(&format!("table.{at}.blocks"))?;
+    let mut sample: Sample = Sample { rows: sample_rows, columns: Vec::new(), block_clusters };
+    let (mut dictionaries, mut marginals): (Vec<Dictionary>, Vec<Marginal>) = (Vec::new(), Vec::new());
+    for column in 0..description.columns.len() {
+        let name = |part: &str| format!("table.{at}.column.{column}.{part}");
+        dictionaries.push(Dictionary::from_parts(reader.get(&name("text"))?, reader.get(&name("ends"))?)?);
+        marginals.push(Marginal::new(&reader.get(&name("counts"))?, reader.get(&name("distinct"))?)?);
+        sample.columns.push(reader.get(&name("sample"))?);
+        if let Some(mixture) = &mut mixture {
+            mixture.columns.push(Histograms {
+                edges: reader.get(&name("edges"))?,
+                cumulative: reader.get(&name("cumulative"))?,
+            });
+        }
+    }
+    let trained: Trained =
+        Trained { architecture, hidden, weights: reader.weights(&format!("table.{at}.weights."))? };
+    TableModel::new(
+        description,
+        dictionaries,
+        Summary::new(marginals, sample, mixture, enough_hits)?,
+        trained,
+    )
+}

@@ -1,0 +1,137 @@
+//! The vectors that pass along a join tree. Each is computed once for a query, however many of its
+//! sub-plans need it, and each rises with the soft bitmaps (except past an anti join).
+
+use std::collections::HashMap;
+
+use smallvec::SmallVec;
+
+use super::{Counts, End, JoinSchema, JoinedTable, Kind, NULL_BUCKET};
+use crate::kernels;
+
+/// Keeps products finite in single precision.
+const LARGEST: f32 = 1e18;
+/// Vectors kept for one query; about 8 MB.
+const CAPACITY: usize = 4096;
+
+pub(super) type Id = usize;
+pub(super) type Inputs = SmallVec<[Id; 4]>;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum Step {
+    /// For each bucket, the member's passing rows per key value, weighted by vectors over its units.
+    Up(End, Inputs),
+    /// For each of the member's units, the mean over its rows of vectors over the buckets.
+    Down(End, Inputs),
+    /// For each bucket, what an outer row becomes given an `Up`, thinned by a share (as bits).
+    Match(Kind, End, Id, u32),
+}
+
+/// A member as the messages see it.
+#[derive(Clone, Copy)]
+pub(super) struct Source<'a> {
+    pub schema: &'a JoinSchema,
+    pub table: usize,
+    /// The passing share of each unit; `None` if all rows pass.
+    pub weights: Option<&'a [f32]>,
+}
+
+#[derive(Default)]
+pub(super) struct Messages {
+    known: HashMap<Step, Id>,
+    vectors: Vec<Vec<f32>>,
+}
+
+impl Messages {
+    /// Forgets every vector if there are too many. No `Id` may be held across this.
+    pub fn make_room(&mut self) {
+        if self.vectors.len() > CAPACITY {
+            *self = Self::default();
+        }
+    }
+
+    pub fn get(&mut self, step: Step, source: Source<'_>) -> Id {
+        if let Some(&id) = self.known.get(&step) {
+            return id;
+        }
+        let vector: Vec<f32> = match &step {
+            Step::Up(end, inputs) => up(source, end.key, self.product(source.weights, inputs).as_deref()),
+            Step::Down(end, inputs) => down(source, end.key, &self.product(None, inputs).unwrap_or_default()),
+            Step::Match(kind, end, up, share) => {
+                matches(source.schema, end.key, *kind, &self.vectors[*up], f32::from_bits(*share))
+            }
+        };
+        self.vectors.push(vector);
+        self.known.insert(step, self.vectors.len() - 1);
+        self.vectors.len() - 1
+    }
+
+    /// The sum over `sizes` of the product of `weights` and the inputs.
+    pub fn total(&self, sizes: &[f32], weights: Option<&[f32]>, inputs: &[Id]) -> f64 {
+        let product: Vec<f32> = self.product(weights, inputs).unwrap_or_else(|| vec![1.0; sizes.len()]);
+        f64::from(kernels::dot(&product, sizes))
+    }
+
+    fn product(&self, weights: Option<&[f32]>, inputs: &[Id]) -> Option<Vec<f32>> {
+        let mut factors = weights.into_iter().chain(inputs.iter().map(|&id| self.vectors[id].as_slice()));
+        let mut product: Vec<f32> = factors.next()?.to_vec();
+        factors.for_each(|factor| kernels::multiply(&mut product, factor, LARGEST));
+        Some(product)
+    }
+}
+
+fn parts<'a>(source: Source<'a>, key: usize) -> (&'a JoinedTable, &'a Counts, &'a [f32]) {
+    let key = &source.schema.keys[key];
+    (&source.schema.tables[source.table], &key.counts, &source.schema.groups[key.group])
+}
+
+fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
+    let (table, counts, values) = parts(source, key);
+    let mut rows: Vec<f32> = vec![0.0; values.len()];
+    match weights {
+        None => rows.copy_from_slice(&counts.rows),
+        Some(weights) if table.by_row => {
+            counts
+                .cells
+                .iter()
+                .zip(weights)
+                .for_each(|(&bucket, weight)| rows[usize::from(bucket)] += weight);
+        }
+        Some(weights) => kernels::add_weighted_half_rows(&mut rows, weights, &counts.cells),
+    }
+    rows.iter_mut().zip(values).for_each(|(rows, values)| *rows = (*rows / values).min(LARGEST));
+    rows[usize::from(NULL_BUCKET)] = 0.0;
+    rows
+}
+
+fn down(source: Source<'_>, key: usize, message: &[f32]) -> Vec<f32> {
+    let (table, counts, _) = parts(source, key);
+    if table.by_row {
+        return counts.cells.iter().map(|&bucket| message[usize::from(bucket)]).collect();
+    }
+    let mut sums: Vec<f32> = vec![0.0; table.units()];
+    kernels::dot_half_rows(&mut sums, &counts.cells, message, source.weights);
+    sums.iter_mut().zip(&table.units).for_each(|(sum, size)| *sum = (*sum / size).min(LARGEST));
+    sums
+}
+
+fn matches(schema: &JoinSchema, key: usize, kind: Kind, up: &[f32], share: f32) -> Vec<f32> {
+    let Counts { rows, present, .. } = &schema.keys[key].counts;
+    let values: &[f32] = &schema.groups[schema.keys[key].group];
+    let of_bucket = |bucket: usize| -> f32 {
+        let has_rows: f32 = (present[bucket] / values[bucket]).min(1.0);
+        let passing: f32 = (up[bucket] * share).min(LARGEST);
+        if kind == Kind::Left {
+            // Exact for a unique key, and unlike the mean over a binomial it rises in floating point.
+            return (passing + (1.0 - has_rows)).max(1.0);
+        }
+        let matched: f32 = if passing == 0.0 || has_rows == 0.0 {
+            0.0
+        } else {
+            let each_passes: f64 = f64::from((passing * values[bucket] / rows[bucket]).min(1.0));
+            let degree: f64 = f64::from((rows[bucket] / present[bucket]).clamp(1.0, LARGEST));
+            has_rows * -(degree * (-each_passes).ln_1p()).exp_m1() as f32
+        };
+        if kind == Kind::Semi { matched } else { 1.0 - matched }
+    };
+    (0..values.len()).map(of_bucket).collect()
+}

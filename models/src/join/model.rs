@@ -1,0 +1,65 @@
+//! A trained model of the joins among some tables.
+
+use super::JoinSchema;
+use crate::network::{Architecture, Trained, classic, join};
+use crate::{Invalid, require};
+
+#[derive(Clone, Debug)]
+pub(super) enum Fast {
+    Monotone(join::Fast),
+    Classic(classic::Fast),
+}
+
+#[derive(Clone, Debug)]
+pub struct JoinModel {
+    schema: JoinSchema,
+    trained: Trained,
+    /// The logarithm of the largest join that a classic network can express.
+    pub(crate) log_largest: f32,
+    pub(super) fast: Fast,
+    /// How it was trained. The trainer writes and reads this.
+    pub training: serde_json::Value,
+}
+
+impl JoinSchema {
+    pub fn monotone_config(&self, hidden: usize) -> join::Config {
+        join::Config { tables: self.tables.len(), keys: self.keys.len(), hidden }
+    }
+
+    pub fn classic_config(&self, hidden: usize, log_largest: f32) -> classic::Config {
+        let columns: usize = self.tables.iter().map(|table| table.columns).sum();
+        classic::Config { tables: self.tables.len(), columns, joins: self.edges.len(), hidden, log_largest }
+    }
+}
+
+impl JoinModel {
+    pub fn new(schema: JoinSchema, trained: Trained, log_largest: f32) -> Result<Self, Invalid> {
+        schema.check()?;
+        trained.check_size()?;
+        require((0.0..=200.0).contains(&log_largest), "the largest join is out of range")?;
+        let fast: Fast = match trained.architecture {
+            Architecture::Monotone => {
+                trained.weights.check(&schema.monotone_config(trained.hidden))?;
+                Fast::Monotone(join::Fast::new(&trained.weights))
+            }
+            Architecture::Classic => {
+                let config: classic::Config = schema.classic_config(trained.hidden, log_largest);
+                trained.weights.check(&config)?;
+                Fast::Classic(classic::Fast::new(&config, &trained.weights))
+            }
+        };
+        Ok(Self { schema, trained, log_largest, fast, training: serde_json::Value::Null })
+    }
+
+    pub fn schema(&self) -> &JoinSchema {
+        &self.schema
+    }
+
+    pub fn trained(&self) -> &Trained {
+        &self.trained
+    }
+
+    pub fn drop_edge(&mut self, edge: usize) {
+        self.schema.edges[edge].dropped = true;
+    }
+}

@@ -1,0 +1,16 @@
+//! Sizes that no model exceeds. Training refuses to pass them and the file reader checks them.
+
+pub const COLUMNS: usize = 64;
+/// Dictionary entries of one column; ranks must fit 16 bits.
+pub const VALUES: usize = 16_384;
+pub const VALUE_BYTES: usize = 1024;
+pub const CLUSTERS: usize = 512;
+pub const HIDDEN: usize = 1024;
+/// Keeps a row count times a [`crate::query::WHOLE`] share within 64 bits.
+pub const ROWS: u64 = 1 << 39;
+/// Alternatives of one query once its ORs across columns are multiplied out.
+pub const ALTERNATIVES: usize = 32;
+pub const JOINED_TABLES: usize = 64;
+pub const JOIN_KEYS: usize = 256;
+pub const KEY_BUCKETS: usize = 1024;
+pub const FILE_BYTES: usize = 512 << 20;

@@ -1,0 +1,97 @@
+//! Pieces that the networks share, each in candle and in plain Rust.
+//!
+//! A rising layer has positive weights, stored as logarithms. Its first half of units use ReLU and
+//! the rest its mirror image, -relu(-x): with ReLU alone it could only learn convex functions.
+
+use candle_core::{Device, Result, Tensor};
+
+use super::Weights;
+
+/// Stored logarithms are cut off here, so that any weights give finite results.
+const LOG_LIMIT: f32 = 12.0;
+
+pub fn positive(logarithms: &Tensor) -> Result<Tensor> {
+    logarithms.clamp(-LOG_LIMIT, LOG_LIMIT)?.exp()
+}
+
+pub fn positive_value(logarithm: f32) -> f32 {
+    logarithm.clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+}
+
+pub fn positive_values(weights: &Weights, name: &str) -> Vec<f32> {
+    weights.get(name).iter().copied().map(positive_value).collect()
+}
+
+/// One for each ReLU unit and minus one for each mirrored unit.
+pub fn signs(hidden: usize, device: &Device) -> Result<Tensor> {
+    Tensor::from_iter((0..hidden).map(|unit| if unit < hidden / 2 { 1f32 } else { -1f32 }), device)?
+        .unsqueeze(0)
+}
+
+pub fn activate_values(units: &mut [f32]) {
+    let (plain, mirrored) = units.split_at_mut(units.len() / 2);
+    plain.iter_mut().for_each(|unit| *unit = unit.max(0.0));
+    mirrored.iter_mut().for_each(|unit| *unit = unit.min(0.0));
+}
+
+/// `inputs` times `weights`, activated. The signs go on the small side of the product, and the
+/// result is left with them on: the next layer takes them off its own weights.
+pub fn signed_layer(inputs: &Tensor, weights: &Tensor, signs: &Tensor) -> Result<Tensor> {
+    inputs.matmul(&weights.broadcast_mul(signs)?)?.relu()
+}
+
+/// Weights for a layer that reads the output of [`signed_layer`].
+pub fn after_signs(weights: &Tensor, signs: &Tensor) -> Result<Tensor> {
+    weights.broadcast_mul(&signs.t()?)
+}
+
+/// The elements of a batch of sets, each a row of numbers, with the set that owns it.
+pub struct Elements {
+    width: usize,
+    values: Vec<f32>,
+    owners: Vec<u32>,
+}
+
+impl Elements {
+    pub fn new(width: usize) -> Self {
+        Self { width, values: Vec::new(), owners: Vec::new() }
+    }
+
+    /// Adds an element of zeros for the caller to fill.
+    pub fn push(&mut self, owner: usize) -> &mut [f32] {
+        self.owners.push(owner as u32);
+        self.values.resize(self.owners.len() * self.width, 0.0);
+        &mut self.values[(self.owners.len() - 1) * self.width..]
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = &[f32]> {
+        self.values.chunks_exact(self.width)
+    }
+
+    /// Passes the elements through `module` and sums each of the `sets`.
+    pub fn pool(
+        self,
+        (sets, hidden): (usize, usize),
+        device: &Device,
+        module: impl FnOnce(&Tensor) -> Result<Tensor>,
+    ) -> Result<Tensor> {
+        let zeros: Tensor = Tensor::zeros((sets, hidden), candle_core::DType::F32, device)?;
+        let elements: usize = self.owners.len();
+        if elements == 0 {
+            return Ok(zeros);
+        }
+        let outputs: Tensor = module(&Tensor::from_vec(self.values, (elements, self.width), device)?)?;
+        zeros.index_add(&Tensor::from_vec(self.owners, elements, device)?, &outputs, 0)
+    }
+}
+
+/// A row for each input.
+pub fn matrix<I, R: IntoIterator<Item = f32>>(
+    inputs: &[I],
+    device: &Device,
+    row: impl Fn(&I) -> R,
+) -> Result<Tensor> {
+    let values: Vec<f32> = inputs.iter().flat_map(row).collect();
+    let width: usize = values.len() / inputs.len();
+    Tensor::from_vec(values, (inputs.len(), width), device)
+}

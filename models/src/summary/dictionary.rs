@@ -1,0 +1,50 @@
+//! A column's named values in ascending order, in the text form of their type.
+
+use crate::{Invalid, limits, require};
+
+/// The values share one buffer, so that loading a model does not allocate for each.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Dictionary {
+    pub(crate) text: String,
+    pub(crate) ends: Vec<u32>,
+}
+
+impl Dictionary {
+    pub(crate) fn from_parts(text: Vec<u8>, ends: Vec<u32>) -> Result<Self, Invalid> {
+        let text: String = String::from_utf8(text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
+        require(!text.contains('\0'), "a value holds a zero byte")?;
+        require(ends.len() <= limits::VALUES, "a column has too many values")?;
+        let mut start: usize = 0;
+        for &end in &ends {
+            let value: Option<&str> = text.get(start..end as usize);
+            require(
+                value.is_some_and(|value| value.len() <= limits::VALUE_BYTES),
+                "a value has a wrong length",
+            )?;
+            start = end as usize;
+        }
+        Ok(Self { text, ends })
+    }
+
+    pub fn push(&mut self, value: &str) {
+        self.text.push_str(value);
+        self.ends.push(self.text.len() as u32);
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    pub fn get(&self, index: usize) -> &str {
+        let start: u32 = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        &self.text[start as usize..self.ends[index] as usize]
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &str> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+}

@@ -1,0 +1,78 @@
+//! One column's exact row count for each rank.
+
+use std::ops::Range;
+
+use crate::query::{Rank, Selection, WHOLE, is_gap};
+use crate::{Invalid, limits, require};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Marginal {
+    /// The rows below each rank, then all rows.
+    below: Vec<u64>,
+    /// The distinct values in each gap.
+    pub(crate) distinct: Vec<u32>,
+}
+
+impl Marginal {
+    pub fn new(counts: &[u32], distinct: Vec<u32>) -> Result<Self, Invalid> {
+        require((1..=limits::VALUES + 1).contains(&distinct.len()), "a column has too many values")?;
+        require(counts.len() == 2 * distinct.len(), "a column's counts do not match its values")?;
+        let mut rows: u64 = 0;
+        let running = counts.iter().map(|&count| {
+            rows += u64::from(count);
+            rows
+        });
+        let below: Vec<u64> = std::iter::once(0).chain(running).collect();
+        require(rows < limits::ROWS, "a column counts too many rows")?;
+        Ok(Self { below, distinct })
+    }
+
+    pub fn ranks(&self) -> Rank {
+        (self.below.len() - 1) as Rank
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.below(self.ranks())
+    }
+
+    pub fn below(&self, rank: Rank) -> u64 {
+        self.below[usize::from(rank)]
+    }
+
+    pub fn within(&self, ranks: Range<Rank>) -> u64 {
+        self.below(ranks.end) - self.below(ranks.start)
+    }
+
+    pub fn count(&self, rank: Rank) -> u64 {
+        self.within(rank..rank + 1)
+    }
+
+    pub fn distinct_in_gap(&self, rank: Rank) -> u32 {
+        self.distinct[usize::from(rank / 2)]
+    }
+
+    /// Whether the dictionary names every value of the column.
+    pub fn is_exact(&self) -> bool {
+        self.distinct.iter().all(|&values| values == 0)
+    }
+
+    /// The rank of the row at `position` in the column's order.
+    pub fn rank_at(&self, position: u64) -> Rank {
+        (self.below.partition_point(|&below| below <= position) - 1) as Rank
+    }
+
+    /// Selected rows in units of 1 / [`WHOLE`]; integers keep sums of them exact.
+    pub fn mass(&self, selection: &Selection) -> u64 {
+        selection.spans().iter().map(|span| self.within(span.start..span.end) * u64::from(span.share)).sum()
+    }
+
+    pub fn selected(&self, selection: &Selection) -> f64 {
+        self.mass(selection) as f64 / f64::from(WHOLE)
+    }
+
+    /// Whether the selection reaches a gap in which training saw nothing.
+    pub fn reaches_unseen(&self, selection: &Selection) -> bool {
+        let mut ranks = selection.spans().iter().flat_map(|span| span.start..span.end);
+        ranks.any(|rank| is_gap(rank) && self.count(rank) == 0)
+    }
+}

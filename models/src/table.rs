@@ -1,0 +1,159 @@
+//! A trained model of one table.
+
+use candle_core::Device;
+use serde::{Deserialize, Serialize};
+
+use crate::network::{Architecture, Network, Trained, classic, monotone};
+use crate::query::Query;
+use crate::summary::{Bounds, Dictionary, Summary};
+use crate::{Invalid, limits, require};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableName {
+    pub schema: String,
+    pub name: String,
+}
+
+/// A column or an immutable expression. Models bind by name and type, since a restore changes numbers.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Column {
+    /// A column's name, or an expression's SQL.
+    pub name: String,
+    pub is_expression: bool,
+    /// The type beneath any domains, qualified unless it is in pg_catalog.
+    pub type_name: String,
+}
+
+/// What a model says of its table, apart from counts.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Description {
+    pub table: TableName,
+    /// The table's rows, which exceed the rows read if training took a sample.
+    pub rows: u64,
+    pub columns: Vec<Column>,
+    /// How it was trained. The trainer writes and reads this.
+    pub training: serde_json::Value,
+}
+
+#[derive(Clone, Debug)]
+enum Fast {
+    Monotone(Box<monotone::Fast>),
+    Classic(classic::Fast),
+}
+
+#[derive(Clone, Debug)]
+pub struct TableModel {
+    pub description: Description,
+    dictionaries: Vec<Dictionary>,
+    summary: Summary,
+    trained: Trained,
+    fast: Fast,
+}
+
+impl TableModel {
+    pub fn new(
+        description: Description,
+        dictionaries: Vec<Dictionary>,
+        summary: Summary,
+        trained: Trained,
+    ) -> Result<Self, Invalid> {
+        let marginals = summary.marginals().iter().map(|marginal| usize::from(marginal.ranks()));
+        let fits: bool = description.columns.len() == dictionaries.len()
+            && marginals.eq(dictionaries.iter().map(|dictionary| 2 * dictionary.len() + 2));
+        require(fits, "the columns do not match their counts")?;
+        require(
+            (summary.rows()..limits::ROWS).contains(&description.rows),
+            "the table's size is out of range",
+        )?;
+        trained.check_size()?;
+        let fast: Fast = match trained.architecture {
+            Architecture::Monotone => {
+                let config: Option<monotone::Config> = summary.monotone_config(trained.hidden);
+                let config: monotone::Config =
+                    config.ok_or(Invalid("the clusters are missing".to_owned()))?;
+                trained.weights.check(&config)?;
+                Fast::Monotone(Box::new(monotone::Fast::new(&config, &trained.weights)))
+            }
+            Architecture::Classic => {
+                let config: classic::Config = summary.classic_config(trained.hidden);
+                trained.weights.check(&config)?;
+                Fast::Classic(classic::Fast::new(&config, &trained.weights))
+            }
+        };
+        Ok(Self { description, dictionaries, summary, trained, fast })
+    }
+
+    pub fn dictionaries(&self) -> &[Dictionary] {
+        &self.dictionaries
+    }
+
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    pub fn trained(&self) -> &Trained {
+        &self.trained
+    }
+
+    /// How many alternatives a query may have; the published MSCN reads conjunctions only.
+    pub fn breadth(&self) -> usize {
+        match self.fast {
+            Fast::Monotone(_) => limits::ALTERNATIVES,
+            Fast::Classic(_) => 1,
+        }
+    }
+
+    /// How many of the rows that training read pass the query.
+    pub fn estimate(&self, query: &Query) -> f64 {
+        match &self.fast {
+            Fast::Classic(_) if query.filters.is_empty() => self.summary.rows() as f64,
+            Fast::Classic(network) => self.unbounded(network.log_rows(&self.summary.classic_input(query))),
+            Fast::Monotone(network) => {
+                let bounds: Bounds = self.summary.bounds(query);
+                if bounds.is_exact() {
+                    return bounds.most;
+                }
+                let Some(input) = self.summary.monotone_input(query) else { return bounds.most };
+                let bounds: Bounds = self.summary.bounds_with_sample(bounds, &input);
+                if bounds.is_exact() {
+                    bounds.most
+                } else {
+                    bounds.clamp(self.unbounded(network.log_rows(&input)))
+                }
+            }
+        }
+    }
+
+    /// [`Self::estimate`] for many queries at once, through candle.
+    pub fn estimate_batch(&self, queries: &[Query], device: &Device) -> candle_core::Result<Vec<f64>> {
+        let Trained { architecture, hidden, weights } = &self.trained;
+        let summary: &Summary = &self.summary;
+        match (architecture, summary.monotone_config(*hidden)) {
+            _ if queries.is_empty() => Ok(Vec::new()),
+            (Architecture::Monotone, Some(config)) => {
+                let inputs: Vec<monotone::Input> =
+                    queries.iter().filter_map(|query| summary.monotone_input(query)).collect();
+                let logs: Vec<f32> = weights.network(&config, device)?.log_rows_of(&inputs)?;
+                let bounded = |((query, input), log): ((&Query, &monotone::Input), f32)| {
+                    summary.bounds_with_sample(summary.bounds(query), input).clamp(self.unbounded(log))
+                };
+                Ok(queries.iter().zip(&inputs).zip(logs).map(bounded).collect())
+            }
+            _ => {
+                let inputs: Vec<classic::Input> =
+                    queries.iter().map(|query| summary.classic_input(query)).collect();
+                let logs: Vec<f32> =
+                    weights.network(&summary.classic_config(*hidden), device)?.log_rows_of(&inputs)?;
+                let rows = |(query, log): (&Query, f32)| {
+                    if query.filters.is_empty() { summary.rows() as f64 } else { self.unbounded(log) }
+                };
+                Ok(queries.iter().zip(logs).map(rows).collect())
+            }
+        }
+    }
+
+    /// `min` also turns a NaN into a number.
+    fn unbounded(&self, log_rows: f32) -> f64 {
+        f64::from(log_rows).exp().min(self.summary.rows() as f64)
+    }
+}

@@ -1,0 +1,35 @@
+//! What a model remembers of its training.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::fit::Epoch;
+use crate::options::{Options, Settings};
+use crate::score::Score;
+
+/// Kept in the model file as JSON, so a field may be added only with a default.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub options: Options,
+    pub settings: Settings,
+    /// In seconds since 1970.
+    pub trained_at: f64,
+    pub seconds: f64,
+    pub history: Vec<Epoch>,
+    /// Scores on queries that training held out.
+    pub score: Score,
+    pub postgres_score: Score,
+    /// The user's own queries that training used.
+    pub workload_used: usize,
+}
+
+impl Record {
+    pub fn from_json(json: &serde_json::Value) -> Result<Self> {
+        Self::deserialize(json)
+            .map_err(|error| Error::internal(format!("its record of training is invalid: {error}")))
+    }
+
+    pub fn to_json(&self) -> Result<serde_json::Value> {
+        serde_json::to_value(self).map_err(Error::internal)
+    }
+}
