@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Cause, Error, Result};
 
 pub const MOST_QUERIES: i64 = 200_000;
-const MOST_WORKLOAD_BYTES: usize = 6 << 20;
+pub const MOST_WORKLOAD_BYTES: usize = 6 << 20;
 const MOST_THREADS: i64 = 256;
 /// More threads than this gain little, and the machine is a database server first.
 const DEFAULT_THREADS: usize = 4;

@@ -2,3 +2,8 @@
 
 mod harness;
 mod install;
+mod trainer_connection;
+mod trainer_label;
+mod trainer_shell;
+mod trainer_tune;
+mod trainer_workloads;

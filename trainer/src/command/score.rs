@@ -1,0 +1,123 @@
+//! `score`: PostgreSQL, the installed model and any other estimator, on the same queries.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use monom_trainer::context::Context;
+use monom_trainer::label::label;
+use monom_trainer::options::{Labels, Options};
+use monom_trainer::queries::Select;
+use monom_trainer::scope::{Focus, Scope};
+use monom_trainer::score::{Exam, Monom, QErrors, Score, planned};
+use monom_trainer::workload::file::read_predictions;
+use serde_json::json;
+
+use crate::connection::Target;
+use crate::extension::Extension;
+use crate::flags::Drawing;
+use crate::scores::Scores;
+use crate::subject::{Reader, Subject, only_one};
+use crate::workload::{self, Usable};
+use crate::{Outcome, files, scores, terminal};
+
+const FRESH_QUERIES: i64 = 1000;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Without a workload it generates 1,000 queries and 1,000 pairs; with one, none unless asked.
+
+Examples:
+  monom-trainer score flights
+  monom-trainer score --joins 'planes.tailnum = flights.tailnum' --json
+  monom-trainer score flights --workload full.sql --workload-pairs full.cmp --predictions mine.txt"
+)]
+pub struct Arguments {
+    #[command(flatten)]
+    subject: Subject,
+    #[command(flatten)]
+    files: workload::Files,
+    /// Another estimator's rows for the workload's queries, one number a line
+    #[arg(long, value_name = "FILE", requires = "workload", conflicts_with_all = ["queries", "pairs"])]
+    predictions: Option<PathBuf>,
+    #[command(flatten)]
+    drawing: Drawing,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub fn run(arguments: &Arguments) -> Result<Outcome> {
+    let workload = arguments.files.read()?;
+    let predictions = match (&arguments.predictions, &workload) {
+        (Some(path), Some(own)) => Some(files::read(path, |source| read_predictions(source, &own.entries))?),
+        _ => None,
+    };
+    let mut options = Options {
+        // One query is enough to let `queries` be 0.
+        workload: workload.as_ref().map(|_| vec![String::new()]),
+        ..arguments.drawing.options()
+    };
+    let queries = *options.queries.get_or_insert(if workload.is_some() { 0 } else { FRESH_QUERIES });
+    options.pairs.get_or_insert(queries);
+    let settings = options.settings()?;
+    let reader = Reader::open(&arguments.target, &options)?;
+    let context = reader.context();
+    let found = only_one(reader.find(&arguments.subject, &mut options)?)?;
+    let has_model = has_model(context, &found.tables())?;
+    let scope = found.read(context, &options)?;
+
+    let usable = workload.as_ref().map_or_else(|| Ok(Usable::default()), |own| own.bind(context, &scope))?;
+    let truths = truths(context, &scope, &usable.given.queries, settings.seed)?;
+    let sizes = [settings.queries, settings.pairs];
+    let mut exam = Exam::fresh(context, &scope, scope.focus(), Vec::new(), sizes, settings.seed)?;
+    exam.queries.extend(usable.given.queries.into_iter().map(|query| query.0));
+    exam.truths.extend(&truths);
+    exam.pairs.extend(usable.given.pairs);
+
+    let planner = |with_monom: bool| exam.score(&mut |selects| planned(context, &scope, selects, with_monom));
+    let mut estimators: Vec<(&str, Scores)> = vec![("postgres", planner(false)?.into())];
+    if has_model {
+        estimators.push(("monom", planner(true)?.into()));
+    }
+    if let Some(predictions) = predictions {
+        let rows: Vec<f64> = usable.positions.iter().map(|at| predictions[*at]).collect();
+        let monom = Monom::of(usable.pairs.iter().map(|&(loose, tight)| [rows[loose], rows[tight]]));
+        let score = Score { q_error: QErrors::of(&rows, &truths), monom, ..Score::default() };
+        estimators.push(("predictions", score.into()));
+    }
+    let (queries, pairs) = (exam.queries.len(), exam.pairs.len());
+    Ok(Outcome {
+        text: format!("On {queries} queries and {pairs} pairs:\n{}", scores::text(&estimators)),
+        json: json!({ "queries": queries, "pairs": pairs, "scores": scores::json(&estimators) }),
+    })
+}
+
+fn has_model(context: Context, tables: &[u32]) -> Result<bool> {
+    let states = match Extension::find(context.database)? {
+        Some(extension) => extension.states(context.database, tables)?,
+        None => Vec::new(),
+    };
+    if states.is_empty() {
+        terminal::notice("there is no installed model to score");
+    } else if let Some(state) = states.iter().find(|state| *state != "ready") {
+        terminal::warn(format!(
+            "a model is {state}, so the planner uses PostgreSQL's estimates in its place"
+        ));
+    }
+    Ok(!states.is_empty())
+}
+
+/// Each query's count: the file's if it has one, and else ours.
+fn truths(context: Context, scope: &Scope, queries: &[(Select, Option<u64>)], seed: u64) -> Result<Vec<u64>> {
+    let mut truths: Vec<u64> = queries.iter().map(|query| query.1.unwrap_or(0)).collect();
+    for focus in (0..scope.tables.len()).map(Focus::Table).chain([Focus::Joins]) {
+        let is_wanted = |at: &usize| queries[*at].1.is_none() && queries[*at].0.focus() == focus;
+        let (places, selects): (Vec<usize>, Vec<&Select>) =
+            (0..queries.len()).filter(is_wanted).map(|at| (at, &queries[at].0)).unzip();
+        for (at, count) in
+            places.into_iter().zip(label(context, scope, focus, &selects, (Labels::Scan, seed), None)?)
+        {
+            truths[at] = (count as f64 * scope.scale(focus)).round() as u64;
+        }
+    }
+    Ok(truths)
+}
