@@ -34,6 +34,16 @@ fn counts_are_exact_in_either_format_and_on_a_standby() {
 }
 
 #[test]
+fn a_fraction_compares_with_integers_as_a_number_and_with_reals_and_text_as_their_own() {
+    let server = Server::start();
+    numbers(&server).run("CREATE TABLE u AS SELECT n, (n / 10.0)::real AS r, n || '.50' AS s FROM t");
+    let labelled = "t t,u u#t.n=u.n#t.n,<,3.5,u.n,>,1.0#2\nu u##r,=,0.1,n,<,1e1#1\nu u##s,=,2.5#0\n";
+    write(&server, "in.csv", labelled.replace("#2", "#").replace("#1", "#").replace("#0", "#"));
+    trainer(&server, "label in.csv --output out.csv").succeed();
+    assert_eq!(read(&server, "out.csv"), labelled);
+}
+
+#[test]
 fn all_connections_count_on_one_snapshot() {
     let server = Server::start();
     let mut connection = numbers(&server);
@@ -100,4 +110,43 @@ fn a_bad_query_is_named_by_its_line_and_nothing_is_written() {
     assert_fails_with(&mut trainer(&server, "label none.sql --output out.sql"), "cannot read \"none.sql\"");
     assert_eq!(files(&server), ["in.sql"]);
     assert_eq!(connection.value::<i64>("SELECT count(*) FROM t"), 100);
+}
+
+#[test]
+fn a_parsed_query_counts_the_rows_that_it_would_as_typed() {
+    let server = Server::start();
+    let mut connection = server.create_plain_database(DATABASE);
+    connection.run(
+        r"CREATE TABLE v AS SELECT nullif(n % 7, 0) - 3 AS a, (ARRAY[true, false, NULL])[n % 3 + 1] AS b,
+            (ARRAY['x_y', 'xzy', 'X\', E'it''s\n', NULL])[n % 5 + 1] AS s, date '2024-01-01' + n % 2 AS d
+          FROM generate_series(1, 210) n",
+    );
+    let conditions = [
+        "a NOT IN (-1, 2)",
+        "0 < a",
+        "a NOT BETWEEN -1 AND 1.5",
+        "a IS DISTINCT FROM 1",
+        "a <> ALL('{1, 2}')",
+        "a = ANY('{}'::int[])",
+        "b",
+        "b IS NOT FALSE",
+        "b IS UNKNOWN",
+        r"s LIKE 'x\_%'",
+        r"lower(v.s) = 'x\'",
+        r"s = ANY(ARRAY[E'it\'s\n', $$xzy$$])",
+        "d > DATE '2024-01-01'",
+    ];
+    let both = |first| {
+        conditions.map(|second| [format!("{first} AND NOT {second}"), format!("NOT ({first} OR {second})")])
+    };
+    let filters = conditions.map(both).concat().concat();
+    let queries: Vec<String> =
+        filters.iter().map(|filter| format!("SELECT count(*) FROM v WHERE {filter}")).collect();
+    write(&server, "in.sql", queries.join("\n"));
+    trainer(&server, "label in.sql --output out.sql").succeed();
+    let labelled = read(&server, "out.sql");
+    assert_eq!(labelled.lines().count(), queries.len());
+    for (query, line) in queries.iter().zip(labelled.lines()) {
+        assert!(line.ends_with(&format!("||{}", connection.value::<i64>(query))), "{query}\n{line}");
+    }
 }

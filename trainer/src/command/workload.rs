@@ -60,6 +60,9 @@ impl Files {
             Some(path) => files::read(path, |source| file::read_pairs(source, entries.len()))?,
             None => Vec::new(),
         };
+        if let Some(path) = self.workload_pairs.as_ref().filter(|_| pairs.is_empty()) {
+            terminal::warn(format!("{}: the file holds no i>j pairs", path.display()));
+        }
         Ok(Some(Workload { path, entries, pairs }))
     }
 }

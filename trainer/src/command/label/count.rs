@@ -6,7 +6,6 @@ use std::thread;
 
 use anyhow::{Result, anyhow};
 use monom_trainer::database::Database;
-use postgres::Client;
 
 use crate::connection::{Server, Session};
 use crate::terminal;
@@ -20,12 +19,12 @@ pub struct Task {
 
 /// Gives each count to `record` as it arrives, and stops at the first failure.
 pub fn count_all(
-    (server, first): (Server, Client),
+    (server, first): (Server, Session),
     connections: usize,
     tasks: &[Task],
     mut record: impl FnMut(&Task, u64) -> Result<()>,
 ) -> Result<()> {
-    let mut sessions = vec![Session::begin(first)?];
+    let mut sessions = vec![first];
     let snapshot = sessions[0].export_snapshot()?;
     for _ in 1..connections.min(tasks.len()) {
         sessions.push(Session::join(server.connect()?, &snapshot)?);

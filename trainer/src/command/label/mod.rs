@@ -1,6 +1,7 @@
 //! `label`: a real COUNT(*) for each query of a file.
 
 mod count;
+mod fractions;
 mod journal;
 
 use std::collections::HashSet;
@@ -12,8 +13,9 @@ use monom_trainer::workload::file::{self, Entry};
 use serde_json::json;
 
 use self::count::Task;
+use self::fractions::Widener;
 use self::journal::Journal;
-use crate::connection::{Server, Target};
+use crate::connection::{Server, Session, Target};
 use crate::files::{self, Destination};
 use crate::{Outcome, terminal, workload};
 
@@ -51,8 +53,10 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let output = Destination::new(&arguments.output)?;
 
     let (server, client) = Server::find(&arguments.target)?;
+    let session = Session::begin(client)?;
+    let mut widener = Widener::new(&session);
     let task = |entry: &Entry| {
-        let sql = statement(entry)?.to_sql();
+        let sql = widener.widen(statement(entry)?)?.to_sql();
         Ok(Task {
             place: place(entry),
             key: files::fingerprint(format!("{}\0{sql}", server.database())),
@@ -72,7 +76,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let mut seen = HashSet::new();
     tasks.retain(|task| journal.count(&task.key).is_none() && seen.insert(task.key.clone()));
     let record = |task: &Task, count: u64| journal.record(&task.key, count);
-    if let Err(error) = count::count_all((server, client), arguments.jobs.into(), &tasks, record) {
+    if let Err(error) = count::count_all((server, session), arguments.jobs.into(), &tasks, record) {
         if journal.is_empty() {
             journal.remove()?;
         }

@@ -41,7 +41,7 @@ After an interruption, run the same command again to resume.
 
 Examples:
   monom-trainer tune flights --output results.json --report report.html
-  monom-trainer tune flights --lambda 0.1,1,10 --c 10000 --hidden 64 --batch-size 256 --output quick.json"
+  monom-trainer tune flights --lambda 0.1,1,10 --c 10000 --hidden 64 --output quick.json"
 )]
 pub struct Arguments {
     /// A table, written as in SQL
