@@ -21,7 +21,6 @@ done
 # install replaces a file rather than rewriting it, so running backends keep the library they mapped.
 install -v -m 755 "$target_dir/release/libmonom.so" "$library_dir/monom.so"
 install -v -m 755 "$target_dir/release/monom-trainer" "$trainer_dir"
-shopt -s nullglob
 for file in "$checkout"/*.control "$checkout"/sql/monom--*.sql; do
     install -v -m 644 "$file" "$extension_dir"
 done

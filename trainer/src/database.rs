@@ -63,6 +63,11 @@ pub trait Database {
         plan[0]["Plan"]["Plan Rows"].as_f64().ok_or_else(|| Error::internal("a plan gives no rows"))
     }
 
+    /// Whether tables' expressions may be evaluated, which runs their owners' code.
+    fn runs_expressions(&self) -> bool {
+        true
+    }
+
     /// The result of a `SELECT count(*)`.
     fn count(&self, sql: &str) -> Result<u64> {
         parse(self.records(sql)?.first().and_then(|record| record.first()?.as_deref()))

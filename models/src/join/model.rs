@@ -2,6 +2,7 @@
 
 use super::JoinSchema;
 use crate::network::{Architecture, Trained, classic, join};
+use crate::table::TableName;
 use crate::{Invalid, require};
 
 #[derive(Clone, Debug)]
@@ -59,7 +60,24 @@ impl JoinModel {
         &self.trained
     }
 
-    pub fn drop_edge(&mut self, edge: usize) {
-        self.schema.edges[edge].dropped = true;
+    /// Drops the joins that `is_dropped` picks by their place and their two tables.
+    pub fn drop_edges(&mut self, is_dropped: impl Fn(usize, [usize; 2]) -> bool) {
+        for (at, edge) in self.schema.edges.iter_mut().enumerate() {
+            edge.dropped |= is_dropped(at, edge.keys.map(|key| self.schema.keys[key].table));
+        }
+    }
+
+    /// Gives the tables their present names. One that has none gets a name that no table can have.
+    pub fn rename_tables(&mut self, name: impl Fn(usize) -> Option<TableName>) {
+        for (at, table) in self.schema.tables.iter_mut().enumerate() {
+            table.table = name(at).unwrap_or(TableName { schema: String::new(), name: String::new() });
+        }
+    }
+
+    pub fn joins_table(&self, table: usize) -> bool {
+        self.schema
+            .live_edges(|_| true)
+            .flat_map(|edge| edge.keys)
+            .any(|key| self.schema.keys[key].table == table)
     }
 }

@@ -69,8 +69,12 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
     };
     let mut types: Types<'_> = Types::new(database);
     let mut operands: Vec<Operand> = Vec::new();
-    let [mut unsortable, mut wide, mut surplus]: [Vec<String>; 3] = Default::default();
+    let [mut unsortable, mut wide, mut surplus, mut untrusted]: [Vec<String>; 4] = Default::default();
     for name in candidates {
+        if !database.runs_expressions() && table.attribute(&name).is_err() {
+            untrusted.push(name);
+            continue;
+        }
         if named.is_none() && operands.len() == DEFAULT_COLUMNS {
             surplus.push(name);
             continue;
@@ -82,6 +86,7 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
         }
     }
     let reasons = [
+        (untrusted, "expressions are not learned when tables of several owners are joined".to_owned()),
         (unsortable, "the type has no order that can be learned".to_owned()),
         (wide, format!("values average over {WIDEST_BYTES} bytes; name them in \"columns\" to learn them")),
         (surplus, format!("only {DEFAULT_COLUMNS} are learned unless they are named in \"columns\"")),

@@ -1,0 +1,83 @@
+//! Reading one row of our own tables while a query is being planned.
+//!
+//! SPI would plan a second query, check the user's rights and use the transaction's snapshot. This
+//! reads as the catalogs are read: the latest committed row, with no part in serializable conflicts.
+
+use pgrx::pg_sys;
+
+use super::catalog::OpenRelation;
+use super::{Oid, datum, text};
+
+pub enum Key<'a> {
+    Oid(Oid),
+    Text(&'a str),
+}
+
+pub struct FoundRow {
+    tuple: pg_sys::HeapTuple,
+    layout: pg_sys::TupleDesc,
+}
+
+/// Changes whenever the row does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Version(u32, [u16; 3]);
+
+impl FoundRow {
+    fn field(&self, number: i32) -> Option<pg_sys::Datum> {
+        let mut is_null: bool = true;
+        // SAFETY: the tuple has this layout; a number out of range gives NULL.
+        let value: pg_sys::Datum =
+            unsafe { pg_sys::SPI_getbinval(self.tuple, self.layout, number, &mut is_null) };
+        (!is_null).then_some(value)
+    }
+
+    /// The field must be a bytea.
+    pub fn bytes(&self, number: i32) -> Option<&[u8]> {
+        // SAFETY: as said; the row and the memory context last through the visit.
+        self.field(number).map(|value| unsafe { datum::bytes(value) })
+    }
+
+    pub fn text(&self, number: i32) -> Option<String> {
+        // SAFETY: prints a field of any type.
+        unsafe { text::owned(pg_sys::SPI_getvalue(self.tuple, self.layout, number)) }
+    }
+
+    pub fn version(&self) -> Version {
+        // SAFETY: the tuple is on a page that the scan holds.
+        let (place, inserter) =
+            unsafe { ((*self.tuple).t_self, (*(*self.tuple).t_data).t_choice.t_heap.t_xmin) };
+        Version(inserter.into(), [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid])
+    }
+}
+
+/// Shows `visit` the row whose first column, the primary key, is `key`.
+pub fn find<T>(table: &OpenRelation, key: Key<'_>, visit: impl FnOnce(&FoundRow) -> T) -> Option<T> {
+    let (equal, value): (u32, pg_sys::Datum) = match key {
+        Key::Oid(oid) => (pg_sys::F_OIDEQ, oid.into()),
+        Key::Text(own) => (pg_sys::F_TEXTEQ, datum::varlena(text::to_server(own).as_bytes())),
+    };
+    // SAFETY: the scan and the snapshot, which large values are read under, end here or at the abort.
+    unsafe {
+        pg_sys::RelationGetIndexList(table.raw());
+        let index: Oid = (*table.raw()).rd_pkindex;
+        let mut scan_key: pg_sys::ScanKeyData = pg_sys::ScanKeyData::default();
+        pg_sys::ScanKeyInit(&mut scan_key, 1, pg_sys::BTEqualStrategyNumber as u16, equal.into(), value);
+        pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
+        // A rebuild of the index must not hold up planning; the table is small enough to scan.
+        let open_index: Option<OpenRelation> = OpenRelation::without_waiting(index);
+        let scan = pg_sys::systable_beginscan(
+            table.raw(),
+            index,
+            open_index.is_some(),
+            &raw mut pg_sys::SnapshotSelfData,
+            1,
+            &mut scan_key,
+        );
+        let tuple: pg_sys::HeapTuple = pg_sys::systable_getnext(scan);
+        let found: Option<T> =
+            (!tuple.is_null()).then(|| visit(&FoundRow { tuple, layout: (*table.raw()).rd_att }));
+        pg_sys::systable_endscan(scan);
+        pg_sys::PopActiveSnapshot();
+        found
+    }
+}

@@ -1,0 +1,240 @@
+//! What we know of one level of a query, for as long as its plan's memory lasts.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::joins::Joins;
+use super::scan::{Estimate, Scan};
+use super::usable::Usable;
+use crate::pg::path::Parameterisation;
+use crate::pg::rel::{Clause, Join, Rel, Root};
+
+const HIDDEN: &str = "row security, a security barrier or missing rights hide the table's values";
+
+thread_local! {
+    static LEVELS: RefCell<FxHashMap<Root, Rc<RefCell<Level>>>> = RefCell::default();
+}
+
+/// A relation's estimate.
+pub struct Sized {
+    pub scan: Scan,
+    pub estimate: Estimate,
+    /// PostgreSQL's selectivity for the clauses that were left out.
+    pub rest: f64,
+}
+
+enum Stage {
+    Found(Usable),
+    Read(Box<Scan>),
+    Sized(Box<Sized>),
+    Refused(&'static str),
+}
+
+pub struct Table {
+    pub rel: Rel,
+    stage: Stage,
+}
+
+impl Table {
+    fn read(&mut self, root: Root) {
+        let usable: Usable = match &self.stage {
+            Stage::Found(usable) => usable.clone(),
+            // The planner can derive more clauses after it first looks at statistics.
+            Stage::Read(scan) if !scan.clauses.iter().map(|own| own.0).eq(self.rel.clauses()) => {
+                scan.usable.clone()
+            }
+            _ => return,
+        };
+        self.stage = Scan::new(root, self.rel, usable)
+            .map_or(Stage::Refused(HIDDEN), |scan| Stage::Read(Box::new(scan)));
+    }
+
+    pub fn size(&mut self, root: Root) -> Option<&Sized> {
+        self.read(root);
+        self.stage = match std::mem::replace(&mut self.stage, Stage::Refused("planning failed")) {
+            Stage::Read(scan) => {
+                let estimate: Estimate = scan.estimate(scan.learned().map(|own| own.1));
+                let rest: f64 = root.selectivity(scan.left_out(), None);
+                Stage::Sized(Box::new(Sized { scan: *scan, estimate, rest }))
+            }
+            other => other,
+        };
+        self.sized()
+    }
+
+    pub fn sized(&self) -> Option<&Sized> {
+        if let Stage::Sized(sized) = &self.stage { Some(sized) } else { None }
+    }
+
+    pub fn usable(&self) -> Option<&Usable> {
+        match &self.stage {
+            Stage::Found(usable) => Some(usable),
+            Stage::Read(scan) => Some(&scan.usable),
+            Stage::Sized(sized) => Some(&sized.scan.usable),
+            Stage::Refused(_) => None,
+        }
+    }
+
+    pub fn refusal(&self) -> Option<&'static str> {
+        if let Stage::Refused(why) = self.stage { Some(why) } else { None }
+    }
+}
+
+pub struct Level {
+    pub root: Root,
+    /// The relations that have a model, in the order of their numbers.
+    tables: Vec<Table>,
+    /// The rows of each relation that we sized, before rounding.
+    rows: FxHashMap<u32, f64>,
+    /// Clauses whose selectivity PostgreSQL was told not to bother with.
+    spared: Vec<Clause>,
+    is_sized: bool,
+    joins: Option<Option<Joins>>,
+}
+
+/// `None` if no table of the level has a model, or if we are already at work on it.
+pub fn level<T>(root: Root, work: impl FnOnce(&mut Level) -> T) -> Option<T> {
+    let level: Rc<RefCell<Level>> = LEVELS.with_borrow(|levels| levels.get(&root).cloned())?;
+    level.try_borrow_mut().ok().map(|mut level| work(&mut level))
+}
+
+/// Gives whether the model is usable.
+pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
+    if !LEVELS.with_borrow(|levels| levels.contains_key(&root)) {
+        root.on_release(|root| drop(LEVELS.try_with(|levels| levels.borrow_mut().remove(&root))));
+        let level: Level = Level {
+            root,
+            tables: Vec::new(),
+            rows: FxHashMap::default(),
+            spared: Vec::new(),
+            is_sized: false,
+            joins: None,
+        };
+        LEVELS.with_borrow_mut(|levels| levels.insert(root, Rc::new(RefCell::new(level))));
+    }
+    let is_usable: bool = found.is_ok();
+    level(root, |level| {
+        // The planner starts over when it removes a join.
+        level.tables.retain(|table| root.rel(table.rel.number()) == Some(table.rel));
+        let at: usize = level.tables.partition_point(|table| table.rel.number() < rel.number());
+        level.tables.insert(at, Table { rel, stage: found.map_or_else(Stage::Refused, Stage::Found) });
+    });
+    is_usable
+}
+
+impl Level {
+    fn position(&self, rel: Rel) -> Option<usize> {
+        self.tables
+            .binary_search_by_key(&rel.number(), |table| table.rel.number())
+            .ok()
+            .filter(|&at| self.tables[at].rel == rel)
+    }
+
+    pub fn table(&self, rel: Rel) -> Option<&Table> {
+        self.position(rel).map(|at| &self.tables[at])
+    }
+
+    /// A relation's rows before rounding, be they ours or PostgreSQL's.
+    pub fn rows(&self, rel: Rel) -> f64 {
+        let joined = || self.joins.as_ref()?.as_ref()?.rows(rel);
+        if rel.is_dummy() {
+            0.0
+        } else {
+            self.rows.get(&rel.number()).copied().or_else(joined).unwrap_or(rel.rows())
+        }
+    }
+
+    pub fn joins(&self) -> Option<&Joins> {
+        self.joins.as_ref()?.as_ref()
+    }
+
+    /// PostgreSQL's selectivities for the learned clauses would only be thrown away, and looking
+    /// them up takes longer than our whole estimate.
+    pub(super) fn spare_postgres(&mut self, rel: Rel) {
+        let Some(at) = self
+            .position(rel)
+            .filter(|&at| !self.is_sized && matches!(self.tables[at].stage, Stage::Found(_)))
+        else {
+            return;
+        };
+        // A foreign table's costs are worked out along with its size.
+        if self.root.entry(rel).is_some_and(|entry| !entry.is_foreign && !entry.is_parent) {
+            self.tables[at].read(self.root);
+            if let Stage::Read(scan) = &self.tables[at].stage {
+                scan.learned().for_each(|(clause, _)| clause.remember_selectivity(Some(1.0)));
+                self.spared.extend(scan.learned().map(|own| own.0));
+            }
+        }
+    }
+
+    /// Sizes every relation at once, since the cost of a parameterised path depends on others'.
+    pub(super) fn size_all(&mut self) {
+        if std::mem::replace(&mut self.is_sized, true) {
+            return;
+        }
+        let root: Root = self.root;
+        self.spared.drain(..).for_each(|clause| clause.remember_selectivity(None));
+        // For each parent: its children's rows, and whether any are ours.
+        let mut sums: FxHashMap<u32, (f64, bool)> = FxHashMap::default();
+        for rel in root.rels().rev().filter(|rel| !rel.is_dummy()) {
+            let rows: Option<f64> = match (sums.get(&rel.number()), self.position(rel)) {
+                (Some(&(sum, is_ours)), _) => is_ours.then_some(sum),
+                (None, Some(at)) => {
+                    self.tables[at].size(root).map(|own| own.scan.tuples * own.estimate.share * own.rest)
+                }
+                (None, None) => None,
+            };
+            if let Some(rows) = rows {
+                rel.set_rows(rows);
+                self.rows.insert(rel.number(), rows);
+            }
+            if let Some(parent) = root.parent_of(rel) {
+                let sum: &mut (f64, bool) = sums.entry(parent.number()).or_default();
+                *sum = (sum.0 + rows.unwrap_or(rel.rows()), sum.1 || rows.is_some());
+            }
+        }
+    }
+
+    fn with_joins<T>(&mut self, work: impl FnOnce(&mut Joins) -> T) -> Option<T> {
+        self.size_all();
+        self.joins.get_or_insert_with(|| Joins::new(self.root, &mut self.tables)).as_mut().map(work)
+    }
+
+    /// Sets the rows that the relation gives for each row of some others. If the join is learned,
+    /// gives how many times PostgreSQL's figure that is.
+    pub(super) fn correct_parameterisation(&mut self, rel: Rel, own: Parameterisation) -> Option<f64> {
+        let root: Root = self.root;
+        let selectivity: f64 = root.selectivity(own.clauses(), Some(rel));
+        let learned = self.with_joins(|joins| joins.parameterised(root, rel, own)).flatten();
+        own.set_rows(self.rows(rel) * learned.map_or(selectivity, |own| own.filtered).min(1.0));
+        learned.map(|own| own.unfiltered / selectivity).filter(|factor| factor.is_finite())
+    }
+
+    pub(super) fn correct_paths(&mut self, rel: Rel) {
+        self.size_all();
+        // A parent's paths add up their children's rows by themselves.
+        if self.table(rel).is_some_and(|table| table.sized().is_some())
+            && self.root.entry(rel).is_some_and(|own| !own.is_parent)
+        {
+            rel.parameterisations().for_each(|own| _ = self.correct_parameterisation(rel, own));
+            rel.update_paths();
+        }
+    }
+
+    pub(super) fn correct_join(&mut self, join: Join) {
+        if !join.result.is_top() {
+            return;
+        }
+        let Some(rows) = self.with_joins(|joins| joins.size(join)).flatten() else { return };
+        let before: f64 = join.result.rows();
+        join.result.set_rows(rows);
+        if join.result.rows() != before {
+            // PostgreSQL found these with the selectivity that it had for the whole join.
+            let factor: f64 = join.result.rows() / before;
+            join.result.parameterisations().for_each(|own| own.set_rows((own.rows() * factor).min(rows)));
+            join.result.update_paths();
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! What the planner's hooks do.
+//!
+//! PostgreSQL has no hook for selectivity. So once it has sized a query's tables, and before it
+//! costs a path that depends on the sizes, we replace their rows; and a join's, as it is first built.
+
+mod clause;
+mod index;
+mod joins;
+mod level;
+mod links;
+mod scan;
+mod unseen;
+mod usable;
+
+pub use level::{Level, level};
+pub use unseen::UnseenCache;
+
+use crate::pg::path::{IndexCost, IndexScan};
+use crate::pg::rel::{Join, Rel, Root};
+use crate::settings;
+
+/// Gives whether a model will serve the relation.
+pub fn relation_added(root: Root, rel: Rel) -> bool {
+    settings::ENABLED.get() && usable::find(root, rel).is_some_and(|found| level::add(root, rel, found))
+}
+
+/// PostgreSQL is about to look up statistics for the relation's first clause.
+pub fn size_begun(root: Root, rel: Rel) {
+    level(root, |level| level.spare_postgres(rel));
+}
+
+pub fn cost_index_scan(root: Root, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost {
+    let correction: index::Correction = level(root, |level| index::correct(level, scan)).unwrap_or_default();
+    correction.apply(scan, cost)
+}
+
+pub fn paths_built(root: Root, rel: Rel) {
+    level(root, |level| level.correct_paths(rel));
+}
+
+pub fn join_built(root: Root, join: impl FnOnce() -> Join) {
+    level(root, |level| level.correct_join(join()));
+}
