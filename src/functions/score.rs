@@ -1,6 +1,6 @@
 //! `monom_score`.
 
-use monom_trainer::error::Result;
+use monom_trainer::error::{Cause, Error, Result};
 use monom_trainer::joins::{self, Join};
 use monom_trainer::options::Options;
 use monom_trainer::pipeline::Given;
@@ -70,6 +70,10 @@ pub fn score(call: &Call) -> Result<Reply> {
         let given: Given = Given::parse(context, &scope, options.workload.as_deref().unwrap_or_default())?;
         let given: Vec<Select> =
             given.queries.into_iter().map(|own| own.0).filter(|own| own.focus() == focus).collect();
+        if given.is_empty() && settings.queries == 0 {
+            return Err(Error::new(Cause::BadInput, "there is no usable query to score on")
+                .hint("Give queries on this table, or on its joins with \"joins\", or let \"queries\" generate some."));
+        }
         let exam: Exam =
             Exam::fresh(context, &scope, focus, given, [settings.queries, settings.pairs], settings.seed)?;
         let of = |(name, with_monom): (&str, bool)| {

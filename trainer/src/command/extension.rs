@@ -56,6 +56,23 @@ impl Extension {
         Ok(database.records(&sql)?.concat().into_iter().flatten().collect())
     }
 
+    /// What the table's model has learned, less columns that are gone. Expressions come only if asked for.
+    pub fn columns(
+        &self,
+        database: &dyn Database,
+        table: u32,
+        with_expressions: bool,
+    ) -> Result<Vec<String>> {
+        let sql = format!(
+            "SELECT name FROM {}.monom_models, unnest(columns) WITH ORDINALITY AS learned (name, place)
+             WHERE relation = {table}::oid AND ({with_expressions} AND state <> 'unusable' OR EXISTS (
+               SELECT FROM pg_attribute WHERE attrelid = {table} AND attnum > 0 AND attname::text = name))
+             ORDER BY place",
+            self.schema
+        );
+        Ok(database.records(&sql)?.concat().into_iter().flatten().collect())
+    }
+
     /// Installs each model file for its first table: all of them, or none.
     pub fn import(&self, client: &mut Client, models: &[(u32, Vec<u8>)]) -> Result<()> {
         let sql =
@@ -70,6 +87,6 @@ impl Extension {
     }
 }
 
-fn oid_array(tables: &[u32]) -> String {
+pub fn oid_array(tables: &[u32]) -> String {
     format!("'{{{}}}'::oid[]", tables.iter().map(u32::to_string).collect::<Vec<_>>().join(","))
 }

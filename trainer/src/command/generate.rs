@@ -65,7 +65,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let (queries_file, pairs_file) = (Destination::new(&arguments.output)?, Destination::new(&pairs_path)?);
 
     let reader = Reader::open(&arguments.target, &options)?;
-    let scope = only_one(reader.find(&arguments.subject, &mut options)?)?.read(reader.context(), &options)?;
+    let scope = reader.read(&only_one(reader.find(&arguments.subject, &mut options)?)?, &options)?;
     drop(reader);
     let format = workload::format_of(&arguments.output);
     let line = |select: &Select| Some(file::write_query(&scope.statement(select), None, format)? + "\n");

@@ -8,6 +8,7 @@ mod generate;
 mod interrupt;
 mod label;
 mod report;
+mod rights;
 mod score;
 mod scores;
 mod subject;

@@ -16,9 +16,9 @@ use crate::connection::Target;
 use crate::extension::Extension;
 use crate::flags::Drawing;
 use crate::scores::Scores;
-use crate::subject::{Reader, Subject, only_one};
+use crate::subject::{Found, Reader, Subject, only_one};
 use crate::workload::{self, Usable};
-use crate::{Outcome, files, scores, terminal};
+use crate::{Outcome, files, rights, scores, terminal};
 
 const FRESH_QUERIES: i64 = 1000;
 
@@ -62,8 +62,17 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let reader = Reader::open(&arguments.target, &options)?;
     let context = reader.context();
     let found = only_one(reader.find(&arguments.subject, &mut options)?)?;
-    let has_model = has_model(context, &found.tables())?;
-    let scope = found.read(context, &options)?;
+    let installed = installed(context, &found.tables())?;
+    if let (Some(extension), Found::Table(table), None, None) =
+        (&installed, &found, &options.columns, &workload)
+    {
+        // A model's expressions are its owner's code.
+        let learned =
+            extension.columns(context.database, *table, rights::trusts_owner(context.database, *table)?)?;
+        options.columns = (!learned.is_empty()).then_some(learned);
+    }
+    // As in monom_score(), another seed than training's centres the queries on other rows.
+    let scope = reader.read(&found, &Options { seed: Some(!settings.seed as i64), ..options })?;
 
     let usable = workload.as_ref().map_or_else(|| Ok(Usable::default()), |own| own.bind(context, &scope))?;
     let truths = truths(context, &scope, &usable.given.queries, settings.seed)?;
@@ -75,7 +84,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
 
     let planner = |with_monom: bool| exam.score(&mut |selects| planned(context, &scope, selects, with_monom));
     let mut estimators: Vec<(&str, Scores)> = vec![("postgres", planner(false)?.into())];
-    if has_model {
+    if installed.is_some() {
         estimators.push(("monom", planner(true)?.into()));
     }
     if let Some(predictions) = predictions {
@@ -91,19 +100,21 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     })
 }
 
-fn has_model(context: Context, tables: &[u32]) -> Result<bool> {
-    let states = match Extension::find(context.database)? {
+/// The extension, if it holds a model of any of the tables.
+fn installed(context: Context, tables: &[u32]) -> Result<Option<Extension>> {
+    let extension = Extension::find(context.database)?;
+    let states = match &extension {
         Some(extension) => extension.states(context.database, tables)?,
         None => Vec::new(),
     };
     if states.is_empty() {
-        terminal::notice("there is no installed model to score");
+        terminal::notice("there is no installed model to score, or its table is not yours");
     } else if let Some(state) = states.iter().find(|state| *state != "ready") {
         terminal::warn(format!(
             "a model is {state}, so the planner uses PostgreSQL's estimates in its place"
         ));
     }
-    Ok(!states.is_empty())
+    Ok(extension.filter(|_| !states.is_empty()))
 }
 
 /// Each query's count: the file's if it has one, and else ours.

@@ -11,7 +11,7 @@ use monom_trainer::options::Options;
 use monom_trainer::scope::Scope;
 
 use crate::connection::{Server, Session, Target};
-use crate::{interrupt, terminal};
+use crate::{interrupt, rights, terminal};
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
@@ -35,13 +35,6 @@ impl Found {
             Self::Table(oid) => vec![*oid],
             Self::Joins(joins) => joins.iter().flat_map(Join::tables).collect(),
         }
-    }
-
-    pub fn read(&self, context: Context, options: &Options) -> Result<Scope> {
-        Ok(match self {
-            Self::Table(oid) => Scope::table(context, *oid, options)?,
-            Self::Joins(joins) => Scope::joined(context, joins, &|_| options.clone())?,
-        })
     }
 }
 
@@ -81,6 +74,17 @@ impl Reader {
             found = joins::foreign_keys(self.context())?;
         }
         Ok(joins::connected_sets(&found).into_iter().map(Found::Joins).collect())
+    }
+
+    pub fn read(&self, found: &Found, options: &Options) -> Result<Scope> {
+        let (session, tables) = (&self.session, found.tables());
+        // SQL learns no expression across owners, and both must give the same model.
+        session.runs_expressions.set(rights::have_one_owner(session, &tables)?);
+        rights::refuse_foreign_code(session, &tables, options.columns.as_deref())?;
+        Ok(match found {
+            Found::Table(oid) => Scope::table(self.context(), *oid, options)?,
+            Found::Joins(joins) => Scope::joined(self.context(), joins, &|_| options.clone())?,
+        })
     }
 }
 

@@ -84,10 +84,18 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let (mut models, mut summaries) = (Vec::new(), Vec::new());
     for set in &sets {
         let (context, begun) = (reader.context(), Instant::now());
-        let scope = set.read(context, &options)?;
+        let scope = reader.read(set, &options)?;
         let usable =
             workload.as_ref().map_or_else(|| Ok(Usable::default()), |own| own.bind(context, &scope))?;
-        let file = pipeline::train(context, &scope, &options, &|_| options.clone(), &usable.given, begun)?;
+        let of_table = |_| match set {
+            Found::Table(_) => options.clone(),
+            // The workload is kept once, with the joins, and need not hold a query for each table.
+            Found::Joins(_) => {
+                Options { workload: None, queries: options.queries.filter(|&n| n > 0), ..options.clone() }
+            }
+        };
+        let mut file = pipeline::train(context, &scope, &options, &of_table, &usable.given, begun)?;
+        forget_this_machine(&mut file)?;
         summaries.extend(summarise(&file, &table_names(&scope))?);
         models.push((scope.tables[0].table.oid, file.to_bytes()));
     }
@@ -131,6 +139,17 @@ fn remembered(workload: &Workload) -> Vec<String> {
         ));
     }
     kept
+}
+
+/// `monom_refresh()` trains on the server, which may have fewer cores to spare and no GPU.
+fn forget_this_machine(file: &mut ModelFile) -> Result<()> {
+    let tables = file.tables.iter_mut().map(|model| &mut model.description.training);
+    for training in tables.chain(file.joins.as_mut().map(|model| &mut model.training)) {
+        let mut record = Record::from_json(training)?;
+        (record.options.device, record.options.threads) = (None, None);
+        *training = record.to_json()?;
+    }
+    Ok(())
 }
 
 /// The held-out scores of each table's network, and of the joins'.

@@ -108,12 +108,15 @@ impl Scope {
             written[owners.first().copied().unwrap_or(0)].push(renamed(condition, &rename));
         }
         let key_column = |column: &ColumnRef| -> Usable<(usize, String)> {
-            let has = |member: &usize| self.keys.has_column(scans[*member].table, &column.name);
-            let member: Option<usize> = members(column).into_iter().find(has);
-            Ok((
-                member.ok_or_else(|| format!("\"{}\" is not a learned key", column.name))?,
-                column.name.clone(),
-            ))
+            let own = |member: usize| {
+                let keys = self.keys.keys.iter().filter(|key| key.table == scans[member].table);
+                let operands: Vec<Operand> = keys.flat_map(|key| key.columns.clone()).collect();
+                Some((member, find_operand(&operands, column)?.name.clone()))
+            };
+            members(column)
+                .into_iter()
+                .find_map(own)
+                .ok_or_else(|| format!("\"{}\" is not a learned key", column.name))
         };
         let equalities =
             statement.joins.iter().map(|(left, right)| Ok([key_column(left)?, key_column(right)?]));

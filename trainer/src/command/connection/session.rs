@@ -19,6 +19,7 @@ const OUTER_ERRORS: [&str; 6] = ["08", "40", "53", "57", "58", "XX"];
 pub struct Session {
     client: RefCell<Client>,
     cursors: Cell<u64>,
+    pub runs_expressions: Cell<bool>,
 }
 
 impl Session {
@@ -32,7 +33,8 @@ impl Session {
     }
 
     fn begin_with(client: Client, first: &str) -> Result<Self> {
-        let session = Self { client: RefCell::new(client), cursors: Cell::new(0) };
+        let session =
+            Self { client: RefCell::new(client), cursors: Cell::new(0), runs_expressions: Cell::new(true) };
         // The transaction rightly idles while a network is fitted.
         session.rows(&format!(
             "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; {first}
@@ -102,6 +104,10 @@ impl Database for Session {
         }
         self.rows(if result.is_ok() { "RELEASE attempt" } else { "ROLLBACK TO attempt; RELEASE attempt" })?;
         Ok(result.map(|rows| rows.iter().map(record).collect()).map_err(|error| server_error(&error).message))
+    }
+
+    fn runs_expressions(&self) -> bool {
+        self.runs_expressions.get()
     }
 
     /// A small result needs no cursor, which saves two round trips.

@@ -86,7 +86,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let reader = Reader::open(&arguments.target, &options)?;
     let (context, subject) =
         (reader.context(), Subject { table: Some(arguments.table.clone()), joins: None });
-    let scope = only_one(reader.find(&subject, &mut options)?)?.read(context, &options)?;
+    let scope = reader.read(&only_one(reader.find(&subject, &mut options)?)?, &options)?;
     let prepared = PreparedTable::new(context, &scope, 0, &options, &Given::default(), false)?;
     let sizes = [arguments.test_queries, arguments.test_pairs].map(|size| size as usize);
     let mut trial = Trial::new(context, &scope, sizes, options.settings()?.seed)?;
