@@ -2,7 +2,7 @@
 
 CARGO := scripts/cargo.sh
 
-.PHONY: build dependencies demo demo-psql demo-stop test lint install package check-cuda
+.PHONY: build dependencies demo demo-psql demo-stop test bench lint install package check-cuda
 .NOTPARALLEL:
 
 build: dependencies
@@ -23,6 +23,11 @@ demo-stop:
 # cargo test alone does not build the library that the servers load.
 test: build
 	$(CARGO) test --no-fail-fast $(ARGS)
+
+# TABLE and DBNAME name a table of your own; scripts/bench.sh lists the other variables.
+bench: build
+	@scripts/bench.sh
+	$(CARGO) bench
 
 lint:
 	@scripts/dependencies.sh build lint

@@ -1,5 +1,6 @@
 //! Tests against real servers, a module per risk. They share one binary so that linking happens once.
 
+mod bench;
 mod harness;
 mod install;
 mod trainer_connection;

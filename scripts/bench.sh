@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Usage: [TABLE=name [DBNAME=database]] [QUERIES=2000] [TRAIN_OPTIONS='epochs => 5'] bench.sh
+# Compares PostgreSQL, CREATE STATISTICS and each network on a private server: on the shipped flights and
+# their joins, or on a copy of TABLE, which is read from the database that DBNAME and the PG* variables name.
+queries=${QUERIES:-2000}
+source "$(dirname "$0")/scratch.sh"
+[[ $queries =~ ^[1-9][0-9]*$ ]] || fail "QUERIES must be a positive whole number, not \"$queries\""
+
+# Usage: compare TITLE TABLE JOINS SUBJECT...
+# JOINS is a comma-separated list, or empty. SUBJECT says the same to monom-trainer.
+compare() (
+    cd "$scratch/files"
+    echo "== $1: drawing and counting $queries queries" >&2
+    # The full preset draws none of the queries that training does.
+    local generate=(on_scratch monom-trainer generate "${@:4}" --preset full --seed 1)
+    "${generate[@]}" --queries "$queries" --pairs 0 --output queries.sql >/dev/null
+    "${generate[@]}" --queries $((2 * queries)) --pairs "$queries" --output pairs.sql >/dev/null
+    on_scratch monom-trainer label queries.sql --output queries.sql >/dev/null
+    scratch_psql --set=title="$1" --set=table="$2" --set=joins="$3" --set=options="${TRAIN_OPTIONS:-}" \
+        --file="$checkout/bench/compare.sql"
+)
+
+scratch_psql --command='CREATE SCHEMA bench' --file=bench/statistics.sql --file=bench/estimators.sql \
+    --file=bench/measure.sql
+if [[ -n ${TABLE:-} ]]; then
+    echo "== Copying $TABLE to a private server" >&2
+    PGCLIENTENCODING=UTF8 "$scratch/bin/psql" --no-psqlrc --quiet --no-align --tuples-only --set=ON_ERROR_STOP=1 \
+        --set=table="$TABLE" ${DBNAME:+--dbname="$DBNAME"} --file=bench/copy.sql | scratch_psql
+    table=$(scratch_psql --no-align --tuples-only --command="SELECT format('public.%I', tablename) FROM pg_tables WHERE schemaname = 'public'")
+    compare "$TABLE" "$table" '' "$table"
+else
+    scratch_psql --file=data/load.sql
+    compare flights flights '' flights
+    compare 'flights joined to airlines, airports and planes' flights "$(IFS=, && echo "${demo_joins[*]}")" \
+        --joins "${demo_joins[@]}"
+fi

@@ -1,0 +1,38 @@
+# Sourced by scripts that need a private server for as long as they run.
+# shellcheck shell=bash
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+scratch=$(mktemp -d -t monom-scratch-XXXXXX)
+trap '[[ ! -d $scratch/cluster ]] || "$checkout/scripts/unstage.sh" "$scratch"; rm -rf "$scratch"' EXIT
+"$checkout/scripts/stage.sh" "$scratch"
+mkdir -m 700 "$scratch/files"
+
+# Usage: on_scratch PROGRAM [ARGUMENT]...
+# Runs one of the server's programs against it, and leaves the caller's PG* variables as they are.
+on_scratch() (
+    forget_connection_settings
+    PGHOST=$scratch/cluster PGUSER=postgres PGDATABASE=postgres PGCLIENTENCODING=UTF8 exec "$scratch/bin/$1" "${@:2}"
+)
+
+scratch_psql() {
+    on_scratch psql --no-psqlrc --quiet --set=ON_ERROR_STOP=1 --pset=pager=off "$@"
+}
+
+cat >>"$scratch/cluster/data/postgresql.conf" <<SETTINGS
+unix_socket_directories = '$scratch/cluster'
+shared_buffers = 512MB
+autovacuum = off
+SETTINGS
+if ! (
+    forget_connection_settings
+    as_server_user "$scratch/bin/pg_ctl" start --silent --pgdata="$scratch/cluster/data" --log="$scratch/cluster/log"
+); then
+    cat "$scratch/cluster/log" >&2
+    fail "the private server did not start"
+fi
+scratch_psql --command='CREATE EXTENSION monom'
+cd "$checkout" || exit
+
+# The joins that the demo learns.
+# shellcheck disable=SC2034
+demo_joins=('flights.carrier = airlines.carrier' 'flights.dest = airports.faa' 'flights.tailnum = planes.tailnum')
