@@ -49,6 +49,21 @@ fn one_command_runs_the_papers_grid_and_draws_every_figure() {
     for markup in ["<script", "<img", "<b>", "a&b", "href=", "src=", "NaN"] {
         assert!(!page.contains(markup), "{markup}");
     }
+
+    // Whichever sweep is drawn, its column, query and values come from the table.
+    let mut results = results;
+    for sweep in results["sweeps"].as_array_mut().unwrap() {
+        (sweep["column"], sweep["query"]) = ("<u>column".into(), "</pre><u>query".into());
+        sweep["values"].as_array_mut().unwrap().fill("</text><u>&".into());
+    }
+    results["options"]["columns"] = "<u>option".into();
+    write(&server, "r.json", results.to_string());
+    trainer(&server, "report r.json --output third.html").succeed();
+    let page = read(&server, "third.html");
+    assert!(!page.contains("<u>"));
+    for text in ["column", "query", "&amp;", "option"] {
+        assert!(page.contains(&format!("&lt;u&gt;{text}")), "{text}");
+    }
 }
 
 #[test]

@@ -18,8 +18,11 @@ const CONFIDENCE: f64 = 1.96;
 /// PostgreSQL, the network without the regulariser, and the chosen run.
 fn contenders(results: &Results) -> Vec<(String, RGBColor, &Evaluation)> {
     let chosen = results.chosen().filter(|run| run.setting.lambda > 0.0);
-    let runs = [(results.baseline(), colour(0)), (chosen, colour(2))].into_iter();
-    let runs = runs.filter_map(|(run, colour)| run.map(|run| (run.setting.name(), colour, &run.test)));
+    // A lambda has one colour on the whole page.
+    let lambdas = results.best_by_lambda();
+    let place = |run: &Run| lambdas.partition_point(|own| own.setting.lambda < run.setting.lambda);
+    let runs = results.baseline().into_iter().chain(chosen);
+    let runs = runs.map(|run| (run.setting.name(), colour(place(run)), &run.test));
     [("PostgreSQL".to_owned(), GREY, &results.postgres)].into_iter().chain(runs).collect()
 }
 
@@ -103,16 +106,14 @@ pub fn sweep(results: &Results) -> Result<String> {
         all_violations.extend(found);
     }
     series.push(Series::new("violation", VERMILION, Mark::Ring, all_violations));
-    let [first, last] =
-        [sweep.values.first(), sweep.values.last()].map(|value| value.map_or("", String::as_str));
-    let title = &format!("{} <= x, as x rises from {first} to {last}", sweep.column);
-    let chart = Chart { title, size: WIDE, x: ("step", Scale::Whole), y: ("rows", Scale::Linear), series };
+    let (title, x) = (&format!("{} <= x", sweep.column), ("x", Scale::Whole));
+    let chart = Chart { title, size: WIDE, x, y: ("rows", Scale::Linear), series };
     let explanation = format!(
         "As one predicate loosens the true rows never fall, so an estimate that falls is a violation. \
          Of {} sweeps, this one has the most violations without the regulariser. Its last step is:",
         results.sweeps.len()
     );
     Ok(html::heading("A sweep of one predicate", &explanation)
-        + &html::paragraph(&sweep.query)
-        + &chart.to_html()?)
+        + &html::code(&sweep.query)
+        + &chart.with_named_steps(&sweep.values)?)
 }

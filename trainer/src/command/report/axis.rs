@@ -56,11 +56,15 @@ impl Ranged for Axis {
 
     fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
         let (range, most) = (self.range(), hint.max_num_points());
-        if self.scale != Scale::Logarithmic || self.high - self.low < 1.0 {
+        if self.scale != Scale::Logarithmic || self.high - self.low < 0.6 {
             let ticks = RangedCoordf64::from(range).key_points(most).into_iter();
             return ticks.filter(|tick| self.scale != Scale::Whole || tick.fract() == 0.0).collect();
         }
-        let multiples: &[f64] = if self.high - self.low < 2.5 { &[1.0, 2.0, 5.0] } else { &[1.0] };
+        let multiples: &[f64] = match self.high - self.low {
+            ..1.1 => &[1.0, 1.5, 2.0, 3.0, 5.0, 7.0],
+            ..2.5 => &[1.0, 2.0, 5.0],
+            _ => &[1.0],
+        };
         let decades = (self.low.floor() as i32..=self.high.ceil() as i32).map(|power| 10f64.powi(power));
         let ticks = decades.flat_map(|decade| multiples.iter().map(move |multiple| multiple * decade));
         let ticks: Vec<f64> = ticks.filter(|tick| range.contains(tick)).collect();

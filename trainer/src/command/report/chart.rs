@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use plotters::coord::cartesian::Cartesian2d;
+use plotters::coord::ranged1d::ValueFormatter;
 use plotters::prelude::*;
 
 use super::axis::{Axis, Scale};
@@ -18,6 +19,7 @@ const PALETTE: [RGBColor; 6] = [
 ];
 pub const VERMILION: RGBColor = RGBColor(213, 94, 0);
 pub const GREY: RGBColor = RGBColor(120, 120, 120);
+const LONGEST_TICK: usize = 13;
 const GRID: RGBColor = RGBColor(232, 232, 232);
 
 pub fn colour(index: usize) -> RGBColor {
@@ -65,6 +67,11 @@ pub struct Chart<'a> {
 
 impl Chart<'_> {
     pub fn to_html(&self) -> Result<String> {
+        self.with_named_steps(&[])
+    }
+
+    /// The x axis shows the first name at 1, the second at 2, and so on.
+    pub fn with_named_steps(&self, names: &[String]) -> Result<String> {
         let mut legend = String::new();
         for Series { name, colour: RGBColor(red, green, blue), mark, .. } in &self.series {
             let class = match mark {
@@ -78,12 +85,17 @@ impl Chart<'_> {
             let swatch = format!("<i class=\"{class}\" style=\"color:rgb({red},{green},{blue})\"></i>");
             legend += &format!("<li>{swatch}{}</li>", escape(name));
         }
-        let (title, svg) = (escape(self.title), self.to_svg()?);
+        let (title, svg) = (escape(self.title), self.to_svg(names)?);
         Ok(format!("<figure><figcaption>{title}</figcaption>{svg}<ul>{legend}</ul></figure>\n"))
     }
 
     /// plotters escapes the text that it draws.
-    fn to_svg(&self) -> Result<String> {
+    fn to_svg(&self, names: &[String]) -> Result<String> {
+        let tick = |at: &f64| match names.get((*at as usize).wrapping_sub(1)) {
+            Some(name) => name.chars().take(LONGEST_TICK).collect(),
+            None if names.is_empty() => Axis::format(at),
+            None => String::new(),
+        };
         let points = || self.series.iter().flat_map(|series| &series.points);
         let x = Axis::fitting(self.x.1, points().map(|point| point.0));
         let y = Axis::fitting(self.y.1, points().map(|point| point.1));
@@ -94,7 +106,8 @@ impl Chart<'_> {
             layout.margin(8).margin_right(18).x_label_area_size(42).y_label_area_size(66);
             let mut plot = layout.build_cartesian_2d(x, y)?;
             plot.configure_mesh()
-                .x_labels(7)
+                .x_labels(if names.is_empty() { 7 } else { 10 })
+                .x_label_formatter(&tick)
                 .y_labels(7)
                 .light_line_style(TRANSPARENT)
                 .max_light_lines(0)

@@ -19,6 +19,10 @@ pub fn paragraph(text: &str) -> String {
     format!("<p>{}</p>\n", escape(text))
 }
 
+pub fn code(text: &str) -> String {
+    format!("<pre>{}</pre>\n", escape(text))
+}
+
 pub fn warning(text: &str) -> String {
     format!("<p class=\"warning\">{}</p>\n", escape(text))
 }

@@ -19,9 +19,9 @@ fn by_epoch(run: &Run, value: impl FnMut(&Epoch) -> f64) -> Vec<Point> {
 }
 
 pub fn loss_parts(results: &Results) -> Result<String> {
-    let chart = |title: &str, y: (&str, Scale), runs_from: f64, part: fn(&Epoch) -> f64| {
+    let chart = |title: &str, y: (&str, Scale), part: fn(&Epoch) -> f64| {
         let runs = results.best_by_lambda().into_iter().enumerate();
-        let series = runs.filter(|(_, run)| run.setting.lambda >= runs_from).map(|(at, run)| {
+        let series = runs.map(|(at, run)| {
             Series::new(
                 &format!("lambda {}", run.setting.lambda),
                 colour(at),
@@ -32,13 +32,12 @@ pub fn loss_parts(results: &Results) -> Result<String> {
         Chart { title, size: HALF, x: EPOCHS, y, series: series.collect() }.to_html()
     };
     let charts = [
-        chart("Q-error part", ("mean Q-error", Scale::Logarithmic), 0.0, |epoch| epoch.validation.q_error)?,
-        chart("Regulariser part", ("regulariser", Scale::Linear), f64::MIN_POSITIVE, |epoch| {
-            epoch.validation.regulariser
-        })?,
+        chart("Q-error part", ("mean Q-error", Scale::Logarithmic), |epoch| epoch.validation.q_error)?,
+        chart("Regulariser part", ("regulariser", Scale::Linear), |epoch| epoch.validation.regulariser)?,
     ];
     let explanation = "The validation loss of each lambda's most monotone run. Both parts should fall. \
-        The regulariser is shown before lambda weighs it; its level depends on the run's distance and c.";
+        The regulariser is shown before lambda weighs it; its level depends on the run's distance and c. \
+        At lambda 0 it is measured with jaccard and c 10000, and plays no part in training.";
     Ok(html::heading("The parts of the loss, by epoch and lambda", explanation)
         + &html::side_by_side(&charts))
 }
@@ -56,15 +55,20 @@ pub fn loss_by_distance(results: &Results) -> Result<String> {
                 .filter(|run| (run.setting.lambda, run.setting.distance) == (lambda, distance)),
         )
     };
-    let chart = |run: &Run| {
+    let runs: Vec<&Run> = DISTANCES.into_iter().filter_map(best).collect();
+    let epochs = || runs.iter().flat_map(|run| &run.history);
+    let chart = |run: &&Run| {
+        let all_losses =
+            epochs().flat_map(|epoch| [(1.0, epoch.training.loss), (1.0, epoch.validation.loss)]);
         let series = vec![
+            Series::new("", GREY, Mark::Unseen, all_losses),
             Series::new("training", colour(0), Mark::Line, by_epoch(run, |epoch| epoch.training.loss)),
             Series::new("validation", colour(1), Mark::Dashes, by_epoch(run, |epoch| epoch.validation.loss)),
         ];
         Chart { title: &run.setting.name(), size: HALF, x: EPOCHS, y: ("loss", Scale::Logarithmic), series }
             .to_html()
     };
-    let charts: Vec<String> = DISTANCES.into_iter().filter_map(best).map(chart).collect::<Result<_>>()?;
+    let charts: Vec<String> = runs.iter().map(chart).collect::<Result<_>>()?;
     let explanation = format!("The most monotone run for each distance, at lambda {lambda}.");
     Ok(html::heading("Training and validation loss, by distance", &explanation)
         + &html::side_by_side(&charts))
