@@ -16,7 +16,7 @@ SELECT format('CALL bench.copy_tables(%L, %L)', schema,
 FROM bench.estimators \gexec
 VACUUM ANALYZE;
 
-CALL bench.analyze('postgres', 100);
+CALL bench.analyze('stock', 100);
 CALL bench.choose_statistics();
 SELECT format('CALL bench.train(%L, %L, %L, %L)', schema, :'table', string_to_array(:'joins', ','), :'options')
 FROM bench.estimators WHERE options IS NOT NULL ORDER BY place \gexec
@@ -29,8 +29,9 @@ FROM bench.estimators WHERE design IS NOT NULL \gset
 \pset title :heading
 \pset footer off
 SELECT name AS estimator,
-       round(q_errors[1]::numeric, 3) AS "Q-error p50", round(q_errors[2]::numeric, 2) AS p95,
-       round(q_errors[3]::numeric, 1) AS p99, round(q_errors[4]::numeric) AS max, round(monom, 4) AS "MonoM",
+       round(q_errors[1]::numeric, 3) AS "Q-error p50", round(q_errors[2]::numeric, 2) AS p75,
+       round(q_errors[3]::numeric, 2) AS p95, round(q_errors[4]::numeric, 1) AS p99,
+       round(q_errors[5]::numeric) AS max, round(monom, 4) AS "MonoM",
        round(1000 * planning.ms) AS "plan us", round(planning.ratio, 2) AS ratio,
        round(run.ms, 2) AS "run ms", round(run.ratio, 2) AS ratio,
        round(seconds::numeric, 1) AS "train s", round(bytes / 1e3) AS "size kB"

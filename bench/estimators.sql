@@ -3,7 +3,7 @@
 CREATE TABLE bench.estimators (
     place integer, schema name, name text, options text, design bench.design, seconds float8, bytes bigint);
 INSERT INTO bench.estimators VALUES
-    (1, 'postgres', 'PostgreSQL', NULL),
+    (1, 'stock', 'PostgreSQL', NULL),
     (2, 'statistics', 'CREATE STATISTICS', NULL),
     (3, 'classic', 'classic, lambda 0', $$architecture => 'classic', lambda => 0$$),
     (4, 'regularised', 'classic, lambda 1', $$architecture => 'classic', lambda => 1$$),

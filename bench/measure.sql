@@ -29,7 +29,7 @@ CREATE FUNCTION bench.accuracy(estimator bench.estimators, OUT q_errors float8[]
 LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM bench.use(estimator);
-    SELECT percentile_cont('{0.5, 0.95, 0.99, 1}'::float8[]) WITHIN GROUP (ORDER BY bench.q_error(sql, true_rows))
+    SELECT percentile_cont('{0.5, 0.75, 0.95, 0.99, 1}'::float8[]) WITHIN GROUP (ORDER BY bench.q_error(sql, true_rows))
     INTO q_errors FROM bench.queries;
     SELECT avg((bench.estimate(loose) >= bench.estimate(tight))::integer) INTO monom FROM bench.pairs;
 END $$;

@@ -17,7 +17,7 @@ compare() (
     "${generate[@]}" --queries $((2 * queries)) --pairs "$queries" --output pairs.sql >/dev/null
     on_scratch monom-trainer label queries.sql --output queries.sql >/dev/null
     scratch_psql --set=title="$1" --set=table="$2" --set=joins="$3" --set=options="${TRAIN_OPTIONS:-}" \
-        --file="$checkout/bench/compare.sql"
+        <"$checkout/bench/compare.sql"
 )
 
 scratch_psql --command='CREATE SCHEMA bench' --file=bench/statistics.sql --file=bench/estimators.sql \

@@ -32,8 +32,8 @@ fn every_estimator_is_measured_on_a_copy_and_the_database_is_only_read() {
     let [postgres, statistics, plain, regularised, monotone] =
         ["PostgreSQL", "CREATE STATISTICS", "classic, lambda 0", "classic, lambda 1", "monotone"]
             .map(figures);
-    let (p95, monom) = (1, 4);
-    assert_eq!((postgres.len(), monotone[monom]), (11, 1.0));
+    let (p95, monom) = (2, 5);
+    assert_eq!((postgres.len(), monotone[monom]), (12, 1.0));
     assert!(statistics[p95] < postgres[p95] && monotone[p95] < postgres[p95], "{}", finished.stdout);
     assert!(
         plain[..monom] != postgres[..monom] && plain[..monom] != regularised[..monom],
