@@ -3,50 +3,50 @@
 //! Every sum runs in one fixed order and nothing is fused, so each result rises with its inputs
 //! in floating point too, and is the same on every processor.
 
+use std::array::from_fn;
+use std::hint::black_box;
+
 use multiversion::multiversion;
 
 /// Partial sums that a dot product keeps, whatever the vector width.
 const LANES: usize = 16;
 
+/// In halves, which stays in vector registers.
 #[inline(always)]
-fn sum_of_products<T: Copy>(left: &[T], right: &[f32], widen: impl Fn(T) -> f32) -> f32 {
-    let mut sums: [f32; LANES] = [0.0; LANES];
-    let ((left, left_rest), (right, right_rest)) = (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
-    for (left, right) in left.iter().zip(right) {
-        for lane in 0..LANES {
-            sums[lane] += widen(left[lane]) * right[lane];
-        }
-    }
-    let rest: f32 = left_rest.iter().zip(right_rest).map(|(left, right)| widen(*left) * right).sum();
-    // In halves, which stays in vector registers.
-    for half in [8, 4, 2, 1] {
-        for lane in 0..half {
-            sums[lane] += sums[lane + half];
-        }
-    }
-    sums[0] + rest
+fn sum_lanes(sums: [f32; LANES]) -> f32 {
+    let eight: [f32; 8] = from_fn(|lane| sums[lane] + sums[lane + 8]);
+    let four: [f32; 4] = from_fn(|lane| eight[lane] + eight[lane + 4]);
+    (four[0] + four[2]) + (four[1] + four[3])
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 pub fn dot(left: &[f32], right: &[f32]) -> f32 {
-    sum_of_products(left, right, |value| value)
-}
-
-#[inline(always)]
-fn add_rows<T: Copy>(out: &mut [f32], weights: &[f32], matrix: &[T], widen: impl Fn(T) -> f32) {
-    for (&weight, row) in weights.iter().zip(matrix.chunks_exact(out.len())) {
-        if weight != 0.0 {
-            for (out, &value) in out.iter_mut().zip(row) {
-                *out += weight * widen(value);
-            }
-        }
+    let mut sums: [f32; LANES] = [0.0; LANES];
+    let ((left, left_rest), (right, right_rest)) = (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
+    for (left, right) in left.iter().zip(right) {
+        sums = from_fn(|lane| sums[lane] + left[lane] * right[lane]);
     }
+    let rest: f32 = left_rest.iter().zip(right_rest).map(|(left, right)| left * right).sum();
+    // Seeing how the lanes are added up, the compiler would narrow the loop's vectors to match.
+    sum_lanes(black_box(sums)) + rest
 }
 
 /// Adds to `out` each row of `matrix` times its weight.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 pub fn add_weighted_rows(out: &mut [f32], weights: &[f32], matrix: &[f32]) {
-    add_rows(out, weights, matrix, |value| value);
+    let width: usize = out.len();
+    let (tiles, rest) = out.as_chunks_mut::<{ 2 * LANES }>();
+    for (tile, out) in tiles.iter_mut().enumerate() {
+        let mut sums: [f32; 2 * LANES] = *out;
+        for (row, &weight) in weights.iter().enumerate() {
+            let values: &[f32] = &matrix[row * width + tile * 2 * LANES..][..2 * LANES];
+            sums = from_fn(|lane| sums[lane] + weight * values[lane]);
+        }
+        *out = sums;
+    }
+    for (at, out) in (width - rest.len()..).zip(rest) {
+        weights.iter().enumerate().for_each(|(row, weight)| *out += weight * matrix[row * width + at]);
+    }
 }
 
 /// The value of a bfloat16.
@@ -60,10 +60,54 @@ pub fn narrow(value: f32) -> u16 {
     ((value.to_bits() + 0x8000) >> 16) as u16
 }
 
-/// [`add_weighted_rows`] for a bfloat16 matrix.
+/// Cells of a bfloat16 matrix's row that are handled together; its length must be a multiple.
+pub const HALF_LANES: usize = 2 * LANES;
+
+/// The even and the odd cell. Taking them from a pair needs no shuffle.
+#[inline(always)]
+fn widen_pair(cells: [u16; 2]) -> [f32; 2] {
+    let pair: u32 = bytemuck::cast(cells);
+    [f32::from_bits(pair << 16), f32::from_bits(pair & 0xFFFF_0000)]
+}
+
+/// The sum of each row of a bfloat16 matrix times its weight.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn add_weighted_half_rows(out: &mut [f32], weights: &[f32], matrix: &[u16]) {
-    add_rows(out, weights, matrix, widen);
+pub fn sum_weighted_half_rows(weights: &[f32], matrix: &[u16]) -> Vec<f32> {
+    let pairs: usize = matrix.len() / weights.len() / 2;
+    let mut rows: Vec<(u32, f32)> = nonzero(weights, pairs);
+    rows.resize(rows.len().next_multiple_of(4), (0, 0.0));
+    let (mut even, mut odd): (Vec<f32>, Vec<f32>) = (vec![0.0; pairs], vec![0.0; pairs]);
+    // Four rows a pass, so that the sums are seldom stored.
+    for four in rows.as_chunks::<4>().0 {
+        let cells: [&[[u16; 2]]; 4] = from_fn(|row| &matrix.as_chunks().0[four[row].0 as usize..][..pairs]);
+        add_four_rows(&mut even, &mut odd, cells, from_fn(|row| four[row].1));
+    }
+    let mut sums: Vec<[f32; 2]> = Vec::with_capacity(pairs);
+    sums.extend(even.iter().zip(&odd).map(|(&even, &odd)| [even, odd]));
+    sums.into_flattened()
+}
+
+#[inline(always)]
+fn add_four_rows(even: &mut [f32], odd: &mut [f32], [a, b, c, d]: [&[[u16; 2]]; 4], weights: [f32; 4]) {
+    let cells = a.iter().zip(b).zip(c.iter().zip(d));
+    for ((even, odd), ((&a, &b), (&c, &d))) in even.iter_mut().zip(odd).zip(cells) {
+        let [a, b, c, d] = [widen_pair(a), widen_pair(b), widen_pair(c), widen_pair(d)];
+        *even = *even + weights[0] * a[0] + weights[1] * b[0] + weights[2] * c[0] + weights[3] * d[0];
+        *odd = *odd + weights[0] * a[1] + weights[1] * b[1] + weights[2] * c[1] + weights[3] * d[1];
+    }
+}
+
+/// Each weight that is not zero, after its place times `stride`. A branch here would be mispredicted.
+#[inline(always)]
+fn nonzero(weights: &[f32], stride: usize) -> Vec<(u32, f32)> {
+    let mut kept: Vec<(u32, f32)> = vec![(0, 0.0); weights.len()];
+    let mut count: usize = 0;
+    for (at, &weight) in weights.iter().enumerate() {
+        kept[count] = ((at * stride) as u32, weight);
+        count += usize::from(weight != 0.0);
+    }
+    kept.truncate(count);
+    kept
 }
 
 /// A place between two rows of a cumulative histogram, `along` 32,768ths of the way.
@@ -74,25 +118,35 @@ pub struct Between<'a> {
     pub along: i32,
 }
 
-/// Adds each cluster's share between two places, in exact units of 2^-30.
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn add_share_between(out: &mut [i32], from: Between, to: Between) {
+/// Each cluster's share between two places, in exact units of 2^-30.
+#[inline(always)]
+fn shares_between(from: Between<'_>, to: Between<'_>) -> impl Iterator<Item = i32> {
     let at = |below: u16, above: u16, along: i32| {
         let (below, above) = (i32::from(below), i32::from(above));
         (below << 15).wrapping_add((above - below).wrapping_mul(along))
     };
     let rows = from.below.iter().zip(from.above).zip(to.below.iter().zip(to.above));
-    for (out, ((&a, &b), (&c, &d))) in out.iter_mut().zip(rows) {
-        *out = out.wrapping_add(at(c, d, to.along).wrapping_sub(at(a, b, from.along)));
-    }
+    rows.map(move |((&a, &b), (&c, &d))| at(c, d, to.along).wrapping_sub(at(a, b, from.along)))
 }
 
-/// Multiplies `out` by shares from [`add_share_between`], and clears them for the next column.
+#[inline(always)]
+fn fraction(share: i32) -> f32 {
+    share.clamp(0, 1 << 30) as f32 / (1 << 30) as f32
+}
+
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn multiply_by_shares(out: &mut [f32], shares: &mut [i32]) {
-    for (out, share) in out.iter_mut().zip(shares) {
-        *out *= (*share).clamp(0, 1 << 30) as f32 / (1 << 30) as f32;
-        *share = 0;
+pub fn add_shares(out: &mut [i32], from: Between, to: Between) {
+    out.iter_mut().zip(shares_between(from, to)).for_each(|(out, share)| *out = out.wrapping_add(share));
+}
+
+/// Multiplies `out` by the shares between two places, plus any `earlier` ones from [`add_shares`].
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
+pub fn multiply_by_shares(out: &mut [f32], from: Between, to: Between, earlier: &[i32]) {
+    let shares = out.iter_mut().zip(shares_between(from, to));
+    if earlier.is_empty() {
+        shares.for_each(|(out, share)| *out *= fraction(share));
+    } else {
+        shares.zip(earlier).for_each(|((out, share), &before)| *out *= fraction(share.wrapping_add(before)));
     }
 }
 
@@ -101,14 +155,31 @@ pub fn ln(value: f32) -> f32 {
     f64::from(value).ln() as f32
 }
 
-/// The product of each row of a bfloat16 matrix with `vector`; rows whose `needed` entry is zero
-/// are skipped.
+/// The product of `vector` with each row of a bfloat16 matrix whose `needed` entry is not zero.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn dot_half_rows(out: &mut [f32], matrix: &[u16], vector: &[f32], needed: Option<&[f32]>) {
-    for (at, (out, row)) in out.iter_mut().zip(matrix.chunks_exact(vector.len())).enumerate() {
-        if needed.is_none_or(|needed| needed[at] != 0.0) {
-            *out = sum_of_products(row, vector, widen);
+pub fn dot_half_rows(out: &mut [f32], matrix: &[u16], vector: &[f32], needed: &[f32]) {
+    let apart = |own: &[f32; HALF_LANES]| [0, 1].map(|odd| from_fn(|at| own[2 * at + odd]));
+    let factors: Vec<[[f32; LANES]; 2]> = vector.as_chunks().0.iter().map(apart).collect();
+    let rows: Vec<(u32, f32)> = nonzero(needed, 1);
+    // Adding up each row's lanes is left for later, which keeps this loop in whole vectors.
+    let mut partial: Vec<[f32; LANES]> = Vec::with_capacity(rows.len());
+    for &(row, _) in &rows {
+        let (cells, _) = matrix[row as usize * vector.len()..][..vector.len()].as_chunks::<HALF_LANES>();
+        let mut sums: [[f32; LANES]; 2] = [[0.0; LANES]; 2];
+        for (cells, factors) in cells.iter().zip(&factors) {
+            let pairs: [u32; LANES] = bytemuck::cast(*cells);
+            let half =
+                |odd: usize| -> [f32; LANES] { from_fn(|at| widen_pair(bytemuck::cast(pairs[at]))[odd]) };
+            let (even, odd): ([f32; LANES], [f32; LANES]) = (half(0), half(1));
+            sums = [
+                from_fn(|at| sums[0][at] + factors[0][at] * even[at]),
+                from_fn(|at| sums[1][at] + factors[1][at] * odd[at]),
+            ];
         }
+        partial.push(from_fn(|at| sums[0][at] + sums[1][at]));
+    }
+    for (&(row, _), sums) in rows.iter().zip(&partial) {
+        out[row as usize] = sum_lanes(*sums);
     }
 }
 

@@ -28,7 +28,6 @@ const NOT_ORDER: LeftOut = "its operator is not one of the column's order";
 const TOO_LONG: LeftOut = "it has more than 10000 values";
 
 /// What the conditions of one scan refer to.
-#[derive(Default)]
 pub struct Constants {
     points: Vec<(usize, Constant)>,
     /// Text to match against a column's values: as a prefix, or whole.
@@ -45,6 +44,10 @@ impl Placed {
 }
 
 impl Constants {
+    pub fn with_room_for(clauses: usize) -> Self {
+        Self { points: Vec::with_capacity(clauses), patterns: Vec::new() }
+    }
+
     pub fn place<'a>(&self, slots: &[Slot], values: impl Fn(usize) -> &'a Values) -> Placed {
         let places: SmallVec<[(usize, Place); 24]> =
             self.points.iter().map(|(column, own)| (*column, values(*column).place(own))).collect();

@@ -49,7 +49,7 @@ pub struct Scan {
 impl Scan {
     /// `None` if the user may not see the values that the clauses ask about.
     pub fn new(root: Root, rel: Rel, usable: Usable) -> Option<Self> {
-        let mut constants: Constants = Constants::default();
+        let mut constants: Constants = Constants::with_room_for(rel.clauses().len());
         let mut reader: Reader<'_> =
             Reader { root, usable: &usable, rel: rel.number(), constants: &mut constants };
         let read = |clause: Clause| {

@@ -30,7 +30,7 @@ pub trait Element: Pod {
 macro_rules! elements {
     ($($rust:ty => $stored:ident),*) => { $(impl Element for $rust { const TYPE: Dtype = Dtype::$stored; })* };
 }
-elements!(u8 => U8, u16 => U16, u32 => U32, f32 => F32);
+elements!(u8 => U8, u16 => U16, u32 => U32, u64 => U64, f32 => F32);
 
 /// The file's version, and where its checksum is written.
 fn envelope(bytes: &[u8]) -> Option<(u32, Range<usize>)> {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::container::{Reader, Writer};
 use crate::network::{Architecture, Trained};
-use crate::summary::{Dictionary, Histograms, Marginal, Mixture, Sample, Summary};
+use crate::summary::{Dictionary, Histograms, Marginal, Mixture, Planes, Sample, Summary};
 use crate::table::{Description, TableModel};
 use crate::{Invalid, limits, require};
 
@@ -14,6 +14,7 @@ pub struct Manifest {
     architecture: Architecture,
     hidden: usize,
     sample_rows: usize,
+    sample_shifts: Vec<u8>,
     enough_hits: u32,
 }
 
@@ -26,7 +27,7 @@ pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
         writer.put(name("ends"), &dictionary.ends);
         writer.put(name("counts"), &counts);
         writer.put(name("distinct"), &marginal.distinct);
-        writer.put(name("sample"), &summary.sample.columns[column]);
+        writer.put(name("sample"), &summary.sample.columns[column].words);
         if let Some(mixture) = &summary.mixture {
             writer.put(name("edges"), &mixture.columns[column].edges);
             writer.put(name("cumulative"), &mixture.columns[column].cumulative);
@@ -43,12 +44,13 @@ pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
         architecture: *architecture,
         hidden: *hidden,
         sample_rows: summary.sample.rows,
+        sample_shifts: summary.sample.columns.iter().map(|column| column.shift).collect(),
         enough_hits: summary.enough_hits,
     }
 }
 
 pub fn read(reader: &Reader<'_>, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
-    let Manifest { description, architecture, hidden, sample_rows, enough_hits } = manifest;
+    let Manifest { description, architecture, hidden, sample_rows, sample_shifts, enough_hits } = manifest;
     require(description.columns.len() <= limits::COLUMNS, "a table has too many columns")?;
     let clusters: String = format!("table.{at}.clusters");
     let mut mixture: Option<Mixture> = reader
@@ -59,11 +61,11 @@ pub fn read(reader: &Reader<'_>, at: usize, manifest: Manifest) -> Result<TableM
     let block_clusters: Vec<u16> = reader.get(&format!("table.{at}.blocks"))?;
     let mut sample: Sample = Sample { rows: sample_rows, columns: Vec::new(), block_clusters };
     let (mut dictionaries, mut marginals): (Vec<Dictionary>, Vec<Marginal>) = (Vec::new(), Vec::new());
-    for column in 0..description.columns.len() {
+    for (column, &shift) in sample_shifts.iter().enumerate().take(description.columns.len()) {
         let name = |part: &str| format!("table.{at}.column.{column}.{part}");
         dictionaries.push(Dictionary::from_parts(reader.get(&name("text"))?, reader.get(&name("ends"))?)?);
         marginals.push(Marginal::new(&reader.get(&name("counts"))?, reader.get(&name("distinct"))?)?);
-        sample.columns.push(reader.get(&name("sample"))?);
+        sample.columns.push(Planes::from_parts(shift, reader.get(&name("sample"))?, sample_rows)?);
         if let Some(mixture) = &mut mixture {
             mixture.columns.push(Histograms {
                 edges: reader.get(&name("edges"))?,

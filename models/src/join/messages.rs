@@ -1,8 +1,7 @@
 //! The vectors that pass along a join tree. Each is computed once for a query, however many of its
 //! sub-plans need it, and each rises with the soft bitmaps (except past an anti join).
 
-use std::collections::HashMap;
-
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::{Counts, End, JoinSchema, JoinedTable, Kind, NULL_BUCKET};
@@ -37,7 +36,7 @@ pub(super) struct Source<'a> {
 
 #[derive(Default)]
 pub(super) struct Messages {
-    known: HashMap<Step, Id>,
+    known: FxHashMap<Step, Id>,
     vectors: Vec<Vec<f32>>,
 }
 
@@ -55,7 +54,7 @@ impl Messages {
         }
         let vector: Vec<f32> = match &step {
             Step::Up(end, inputs) => up(source, end.key, self.product(source.weights, inputs).as_deref()),
-            Step::Down(end, inputs) => down(source, end.key, &self.product(None, inputs).unwrap_or_default()),
+            Step::Down(end, inputs) => down(source, end.key, self.product(None, inputs).unwrap_or_default()),
             Step::Match(kind, end, up, share) => {
                 matches(source.schema, end.key, *kind, &self.vectors[*up], f32::from_bits(*share))
             }
@@ -86,30 +85,33 @@ fn parts<'a>(source: Source<'a>, key: usize) -> (&'a JoinedTable, &'a Counts, &'
 
 fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
     let (table, counts, values) = parts(source, key);
-    let mut rows: Vec<f32> = vec![0.0; values.len()];
-    match weights {
-        None => rows.copy_from_slice(&counts.rows),
+    let mut rows: Vec<f32> = match weights {
+        None => counts.rows.clone(),
         Some(weights) if table.by_row => {
+            let mut rows: Vec<f32> = vec![0.0; values.len()];
             counts
                 .cells
                 .iter()
                 .zip(weights)
                 .for_each(|(&bucket, weight)| rows[usize::from(bucket)] += weight);
+            rows
         }
-        Some(weights) => kernels::add_weighted_half_rows(&mut rows, weights, &counts.cells),
-    }
+        Some(weights) => kernels::sum_weighted_half_rows(weights, &counts.cells),
+    };
+    rows.truncate(values.len());
     rows.iter_mut().zip(values).for_each(|(rows, values)| *rows = (*rows / values).min(LARGEST));
     rows[usize::from(NULL_BUCKET)] = 0.0;
     rows
 }
 
-fn down(source: Source<'_>, key: usize, message: &[f32]) -> Vec<f32> {
+fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
     let (table, counts, _) = parts(source, key);
     if table.by_row {
         return counts.cells.iter().map(|&bucket| message[usize::from(bucket)]).collect();
     }
     let mut sums: Vec<f32> = vec![0.0; table.units()];
-    kernels::dot_half_rows(&mut sums, &counts.cells, message, source.weights);
+    message.resize(Counts::stride(message.len()), 0.0);
+    kernels::dot_half_rows(&mut sums, &counts.cells, &message, source.weights.unwrap_or(&table.units));
     sums.iter_mut().zip(&table.units).for_each(|(sum, size)| *sum = (*sum / size).min(LARGEST));
     sums
 }

@@ -67,11 +67,24 @@ impl Counts {
 
     /// `counts` holds each cluster's buckets in turn.
     pub fn by_cluster(counts: &[u32], present: Vec<f32>) -> Self {
-        let cells: Vec<u16> = counts.iter().map(|&count| kernels::narrow(count as f32)).collect();
+        let stride: usize = Self::stride(present.len());
+        let padded = |own: &[u32]| {
+            own.iter()
+                .map(|&count| kernels::narrow(count as f32))
+                .chain(std::iter::repeat(0))
+                .take(stride)
+                .collect::<Vec<u16>>()
+        };
+        let cells: Vec<u16> = counts.chunks_exact(present.len()).flat_map(padded).collect();
         // Summed as a filtered table's rows are, so that no filter can ever give more.
-        let mut rows: Vec<f32> = vec![0.0; present.len()];
-        kernels::add_weighted_half_rows(&mut rows, &vec![1.0; counts.len() / present.len()], &cells);
+        let mut rows: Vec<f32> = kernels::sum_weighted_half_rows(&vec![1.0; cells.len() / stride], &cells);
+        rows.truncate(present.len());
         Self { cells, rows, present }
+    }
+
+    /// The cells of one cluster: its buckets, padded with zeros to whole vectors.
+    pub(super) fn stride(buckets: usize) -> usize {
+        buckets.next_multiple_of(kernels::HALF_LANES)
     }
 }
 
@@ -131,7 +144,8 @@ impl JoinSchema {
                 cells.len() == table.units() && cells.iter().all(|&bucket| usize::from(bucket) < group.len())
             } else {
                 let largest: u16 = cells.iter().copied().max().unwrap_or(0);
-                cells.len() == table.units() * group.len() && counts(&[kernels::widen(largest)], 0.0)
+                cells.len() == table.units() * Counts::stride(group.len())
+                    && counts(&[kernels::widen(largest)], 0.0)
             };
             let totals_fit: bool =
                 [rows, present].iter().all(|own| own.len() == group.len() && counts(own, 0.0));

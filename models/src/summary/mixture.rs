@@ -80,13 +80,10 @@ impl Histograms {
         Between { below: row(place / FULL), above: row(place.div_ceil(FULL)), along: (place % FULL) as i32 }
     }
 
-    fn add_shares(&self, marginal: &Marginal, spans: &[Span], shares: &mut [i32]) {
-        let clusters: usize = shares.len();
-        let mut add = |from: u64, to: u64| {
-            if from < to {
-                kernels::add_share_between(shares, self.between(from, clusters), self.between(to, clusters));
-            }
-        };
+    /// Multiplies each cluster's entry by its share of the spans.
+    fn narrow(&self, marginal: &Marginal, spans: &[Span], bitmap: &mut [f32]) {
+        let clusters: usize = bitmap.len();
+        let mut earlier: Vec<i32> = Vec::new();
         let (mut from, mut to): (u64, u64) = (0, 0);
         for (at, span) in spans.iter().enumerate() {
             let (start, end): (u64, u64) = (self.place(marginal, span.start), self.place(marginal, span.end));
@@ -95,12 +92,24 @@ impl Histograms {
             let joins_next: bool = spans.get(at + 1).is_some_and(|next| next.start == span.end);
             let start: u64 = if joins_next && start != to { end - length } else { start };
             if start != to {
-                add(from, to);
+                if from < to {
+                    earlier.resize(clusters, 0);
+                    kernels::add_shares(
+                        &mut earlier,
+                        self.between(from, clusters),
+                        self.between(to, clusters),
+                    );
+                }
                 from = start;
             }
             to = start + length;
         }
-        add(from, to);
+        kernels::multiply_by_shares(
+            bitmap,
+            self.between(from, clusters),
+            self.between(to, clusters),
+            &earlier,
+        );
     }
 }
 
@@ -153,13 +162,12 @@ impl Mixture {
         bitmap
     }
 
+    #[inline(always)]
     fn conjunction(&self, marginals: &[Marginal], filters: &[Filter]) -> SoftBitmap {
         let mut bitmap: SoftBitmap =
             SoftBitmap { shares: [1.0; limits::CLUSTERS], clusters: self.sizes.len() };
-        let shares: &mut [i32] = &mut [0; limits::CLUSTERS][..self.sizes.len()];
         for Filter { column, selection } in filters {
-            self.columns[*column].add_shares(&marginals[*column], selection.spans(), shares);
-            kernels::multiply_by_shares(&mut bitmap, shares);
+            self.columns[*column].narrow(&marginals[*column], selection.spans(), &mut bitmap);
         }
         bitmap
     }

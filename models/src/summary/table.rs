@@ -130,10 +130,9 @@ impl Summary {
         let predicates: SmallVec<[Element<3>; 16]> = query.filters.iter().map(element).collect();
         let mut narrowest_first: SmallVec<[usize; 16]> = (0..predicates.len()).collect();
         narrowest_first.sort_by(|&a, &b| predicates[a].features[2].total_cmp(&predicates[b].features[2]));
-        let order: &[usize] = if query.alternatives.is_empty() { &narrowest_first } else { &[] };
 
         let soft_bitmap = self.mixture.as_ref()?.soft_bitmap(&self.marginals, query);
-        let hits: f32 = self.sample.hits(query, &soft_bitmap, order, self.enough_hits);
+        let hits: f32 = self.sample.hits(query, &soft_bitmap, &narrowest_first, self.enough_hits);
         Some(monotone::Input { soft_bitmap, hits, saturated: hits >= self.enough_hits as f32, predicates })
     }
 

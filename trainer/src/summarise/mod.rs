@@ -9,18 +9,20 @@ pub use cluster::{Clusters, Points};
 use monom_models::limits;
 use monom_models::network::classic;
 use monom_models::query::Rank;
-use monom_models::summary::{Histograms, Mixture, Sample, Summary};
+use monom_models::summary::{Histograms, Marginal, Mixture, Planes, Sample, Summary};
 
 use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
 use crate::options::Architecture;
 use crate::scan::{Block, Source};
 
+const CLUSTERING_ROWS: usize = 100_000;
 /// Bins of an ordered and of a categorical column. Finer ones for clustering make the tails worse.
 const CLUSTERING_BINS: [usize; 2] = [32, 128];
-const HISTOGRAM_BINS: [usize; 2] = [96, 256];
-/// Bins of all the columns together; each costs two bytes a cluster.
-const TABLE_BINS: usize = 1800;
+const HISTOGRAM_BINS: [usize; 2] = [128, 256];
+/// The fewest and the most bins of all the columns together; each costs two bytes a cluster. Past
+/// the fewest, the space does more for the worst estimates as rows of the sample.
+const TABLE_BINS: [usize; 2] = [1000, 1800];
 /// The sample takes what the rest of the model leaves of this.
 const MODEL_BYTES: usize = 3_850_000;
 /// Counting sample hits further costs planning time, and by then the clusters are as accurate.
@@ -58,7 +60,9 @@ impl<'a> Summariser<'a> {
         };
         let mut most: [usize; 2] = HISTOGRAM_BINS;
         let mut fine: Vec<Bins> = bins(most);
-        while fine.iter().map(Bins::count).sum::<usize>() > TABLE_BINS {
+        let spare: usize = room(source).saturating_sub(source.drawn.len() * row_bits(source) / 8);
+        let affordable: usize = (spare / (2 * limits::CLUSTERS)).clamp(TABLE_BINS[0], TABLE_BINS[1]);
+        while fine.iter().map(Bins::count).sum::<usize>() > affordable {
             most = most.map(|own| own * 9 / 10);
             fine = bins(most);
         }
@@ -74,7 +78,7 @@ impl<'a> Summariser<'a> {
         };
         if with_clusters {
             let cells: usize = summariser.coarse.iter().map(Bins::count).sum();
-            let points: Points = summariser.points(&source.drawn);
+            let points: Points = summariser.points(&source.drawn.first(CLUSTERING_ROWS));
             let clusters: Clusters = Clusters::fit(
                 context,
                 &points,
@@ -109,10 +113,7 @@ impl<'a> Summariser<'a> {
         let source: &Source = self.source;
         let renumbered: Vec<u16> = close_up(&self.sizes);
         let rows: usize = self.sample_rows(architecture).min(source.drawn.len());
-        let drawn: Block = Block {
-            width: source.drawn.width,
-            ranks: source.drawn.ranks[..rows * source.drawn.width].to_vec(),
-        };
+        let drawn: Block = source.drawn.first(rows);
         let labels: Vec<u16> = match &self.clusters {
             Some(own) => own
                 .assign(context, &self.points(&drawn))
@@ -155,10 +156,8 @@ impl<'a> Summariser<'a> {
         if architecture == Architecture::Classic {
             return classic::SAMPLE_ROWS;
         }
-        let values = self.source.dictionaries.iter().flat_map(|dictionary| dictionary.iter());
-        let dictionaries: usize = values.map(|value| value.len() + 16).sum();
         let histograms: usize = self.fine.iter().map(|bins| 2 * (bins.count() + 1) * self.sizes.len()).sum();
-        MODEL_BYTES.saturating_sub(dictionaries + histograms) / (2 * self.fine.len())
+        8 * room(self.source).saturating_sub(histograms) / row_bits(self.source)
     }
 
     fn points(&self, block: &Block) -> Points {
@@ -172,6 +171,18 @@ impl<'a> Summariser<'a> {
         }
         Points { width: block.width, cells }
     }
+}
+
+/// The bytes that the dictionaries leave for the histograms and the sample.
+fn room(source: &Source) -> usize {
+    let values = source.dictionaries.iter().flat_map(|dictionary| dictionary.iter());
+    MODEL_BYTES.saturating_sub(values.map(|value| value.len() + 16).sum())
+}
+
+/// What a row of the sample takes.
+fn row_bits(source: &Source) -> usize {
+    let bits = |own: &Marginal| Planes::depth((own.ranks() - 1) >> u8::from(own.is_exact()));
+    source.marginals.iter().map(bits).sum()
 }
 
 /// New numbers for clusters that leave out the empty ones.

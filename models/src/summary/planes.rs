@@ -1,0 +1,96 @@
+//! One column of the sample, stored a bit at a time, as in Li and Patel's "BitWeaving" (SIGMOD 2013).
+//! A rank takes only the bits that it needs, and a range is tested on a whole block of rows at once.
+
+use std::array::from_fn;
+use std::ops::Range;
+
+use crate::query::Rank;
+use crate::{Invalid, require};
+
+pub(super) const WORDS: usize = 8;
+/// Rows that are tested together.
+pub(super) const BLOCK: usize = 64 * WORDS;
+
+/// A bit for each row of a block.
+pub(super) type Bits = [u64; WORDS];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Planes {
+    /// One if no row lies in a gap: every rank is then even, and its lowest bit is not kept.
+    pub(crate) shift: u8,
+    depth: usize,
+    /// Each block's planes in turn, lowest bit first.
+    pub(crate) words: Vec<u64>,
+}
+
+impl Planes {
+    pub(super) fn new(ranks: &[Rank]) -> Self {
+        let all: Rank = ranks.iter().fold(0, |all, rank| all | rank);
+        let shift: u8 = u8::from(all.is_multiple_of(2));
+        let depth: usize = Self::depth(all >> shift);
+        let mut words: Vec<u64> = vec![0; ranks.len().div_ceil(BLOCK) * depth * WORDS];
+        for (at, ranks) in ranks.chunks(64).enumerate() {
+            for bit in 0..depth {
+                let push = |word: u64, rank: &Rank| word << 1 | u64::from(rank >> shift >> bit & 1);
+                words[(at / WORDS * depth + bit) * WORDS + at % WORDS] = ranks.iter().rev().fold(0, push);
+            }
+        }
+        Self { shift, depth, words }
+    }
+
+    pub(crate) fn from_parts(shift: u8, words: Vec<u64>, rows: usize) -> Result<Self, Invalid> {
+        let plane: usize = rows.div_ceil(BLOCK).max(1) * WORDS;
+        let depth: usize = words.len() / plane;
+        let fits: bool = shift <= 1 && (1..=16 - usize::from(shift)).contains(&depth);
+        require(fits && words.len() == depth * plane, "the sample has a wrong shape")?;
+        Ok(Self { shift, depth, words })
+    }
+
+    /// The bits that numbers up to `largest` take.
+    pub fn depth(largest: Rank) -> usize {
+        largest.max(1).ilog2() as usize + 1
+    }
+
+    pub(super) fn blocks(&self) -> usize {
+        self.words.len() / self.depth / WORDS
+    }
+
+    pub(super) fn rank(&self, row: usize) -> Rank {
+        let push = |code: Rank, plane: &Bits| code << 1 | (plane[row / 64 % WORDS] >> (row % 64) & 1) as Rank;
+        self.block(row / BLOCK).iter().rev().fold(0, push) << self.shift
+    }
+
+    /// The stored numbers that stand for some ranks.
+    pub(super) fn codes(&self, start: Rank, end: Rank) -> Range<u32> {
+        let code =
+            |rank: Rank| ((u32::from(rank) + u32::from(self.shift)) >> self.shift).min(1 << self.depth);
+        code(start)..code(end)
+    }
+
+    /// The block's rows that lie in any of some ranges of [`Self::codes`], none of them empty.
+    #[inline(always)]
+    pub(super) fn within(&self, block: usize, ranges: &[Range<u32>]) -> Bits {
+        let mut within: Bits = [0; WORDS];
+        for range in ranges {
+            let (mut reached, mut passed): (Bits, Bits) = ([u64::MAX; WORDS], [0; WORDS]);
+            for (bit, plane) in self.block(block).iter().enumerate() {
+                reached = above(reached, plane, range.start >> bit);
+                passed = above(passed, plane, (range.end - 1) >> bit);
+            }
+            within = from_fn(|word| within[word] | (reached[word] & !passed[word]));
+        }
+        within
+    }
+
+    #[inline(always)]
+    fn block(&self, block: usize) -> &[Bits] {
+        &self.words.as_chunks().0[block * self.depth..][..self.depth]
+    }
+}
+
+/// The rows above a bound, given a `plane` that outranks the `lower` ones, which settle ties.
+#[inline(always)]
+fn above(lower: Bits, plane: &Bits, bound: u32) -> Bits {
+    let is_zero: u64 = u64::from(bound & 1).wrapping_sub(1);
+    from_fn(|word| (lower[word] & plane[word]) | (is_zero & (lower[word] | plane[word])))
+}
