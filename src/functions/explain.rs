@@ -1,10 +1,11 @@
-//! `monom_estimate` and `monom_explain`.
+//! `monom_estimate`, `monom_explain` and `EXPLAIN (MONOM)`.
 
 use monom_trainer::error::{Cause, Error, Result};
 use serde_json::{Value, json};
 
 use crate::pg::call::{Call, Reply};
-use crate::pg::plan::{Outcome, Planned, Step};
+use crate::pg::node::Node;
+use crate::pg::plan::{Outcome, Planned, Statement};
 use crate::pg::rel::{Clause, Rel, Root};
 use crate::pg::session;
 use crate::planner::{Level, level};
@@ -35,7 +36,7 @@ pub fn explain(call: &Call) -> Result<Reply> {
     let (sql, run): (String, bool) = (query(call)?, call.boolean(1).unwrap_or(false));
     let plan = |with_monom: bool| {
         settings::while_enabled_is(with_monom, || {
-            let planned: Planned = Planned::new(&sql)?;
+            let planned: Planned = Statement::parse(&sql)?.plan();
             if run && planned.writes() {
                 return Err(Error::new(Cause::BadInput, "monom_explain cannot run a query that writes")
                     .hint("Leave \"run\" off."));
@@ -47,23 +48,48 @@ pub fn explain(call: &Call) -> Result<Reply> {
     session::with_scratch_memory(|| {
         session::without_effects(|| {
             let ((stock, before), (ours, after)) = (plan(false)?, plan(true)?);
-            let row = |step: &Step| {
-                let twin: Option<&Root> =
-                    ours.roots.iter().position(|&root| root == step.root).and_then(|at| stock.roots.get(at));
-                let mut row: Value = describe(step);
-                row["postgres_rows"] = json!(twin.and_then(|root| root.rel_of(&step.rels)).map(Rel::rows));
-                row["plan_changed"] = json!(before.outline != after.outline);
+            let is_changed: bool = !before.has_shape_of(&after);
+            let row = |node: &Node| {
+                let (name, gives) = node.name.zip(node.gives.as_ref())?;
+                let mut row: Value = describe(name, gives, node.actual);
+                row["postgres_rows"] = json!(ours.rel_in(&stock, gives).map(Rel::rows));
+                row["plan_changed"] = json!(is_changed);
                 row["postgres_ms"] = json!(before.milliseconds);
                 row["monom_ms"] = json!(after.milliseconds);
-                row
+                Some(row)
             };
-            Ok(Reply::Rows(after.steps.iter().map(row).collect()))
+            Ok(Reply::Rows(after.nodes.iter().filter_map(row).collect()))
         })
     })
 }
 
-fn describe(step: &Step) -> Value {
-    let Step { node, root, rels, actual } = step;
+/// The nodes of the statement's plan, each with the rows that PostgreSQL alone expects of it.
+#[cfg(feature = "pg18")]
+pub fn postgres_rows(statement: Statement) -> Vec<(Node, f64)> {
+    session::with_scratch_memory(|| {
+        let (stock, ours) = (settings::while_enabled_is(false, || statement.plan()), statement.plan());
+        let (before, after): (Outcome, Outcome) = (stock.execute(false), ours.execute(false));
+        let is_same: bool = before.has_shape_of(&after);
+        let rows = |(at, node): (usize, Node)| {
+            // A node may give its relation's rows for one loop or one process; both figures then do.
+            let scaled = |gives: &(Root, Vec<u32>)| {
+                Some(
+                    node.rows * ours.rel_in(&stock, gives)?.rows()
+                        / gives.0.rel_of(&gives.1)?.rows().max(1.0),
+                )
+            };
+            let rows: f64 = if is_same || at == 0 {
+                before.nodes[at].rows
+            } else {
+                scaled(node.gives.as_ref()?)?.max(1.0)
+            };
+            Some((Node { gives: None, ..node }, rows))
+        };
+        after.nodes.into_iter().enumerate().filter_map(rows).collect()
+    })
+}
+
+fn describe(node: &str, (root, rels): &(Root, Vec<u32>), actual: Option<(f64, f64)>) -> Value {
     let rel: Option<Rel> = root.rel_of(rels);
     let names: Vec<String> =
         rels.iter().filter_map(|&number| root.rel(number)).map(|own| root.name(own)).collect();

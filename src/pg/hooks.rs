@@ -40,6 +40,8 @@ pub fn install() {
             Some(enum_changed),
             0.into(),
         );
+        #[cfg(feature = "pg18")]
+        super::explain_option::install();
         pg_sys::MarkGUCPrefixReserved(c"monom".as_ptr());
     }
 }
@@ -125,11 +127,12 @@ unsafe extern "C-unwind" fn relation_stats(
     data: *mut pg_sys::VariableStatData,
 ) -> bool {
     unsafe {
-        // A relation has no rows until its size has been estimated.
-        if (*data).rel.as_ref().is_some_and(|rel| rel.rows == 0.0) {
-            planner::size_begun(Root(root), Rel((*data).rel));
-        }
+        // Some callers leave `data` uninitialised, so it is only passed on. Saying that it has been
+        // filled in leaves the column without statistics.
+        let is_needless: bool =
+            planner::size_begun(Root(root), |rel| std::ptr::eq(Root(root).raw_entry(rel), entry));
         RELATION_STATS.is_some_and(|before| pg_guard_ffi_boundary(|| before(root, entry, number, data)))
+            || is_needless
     }
 }
 

@@ -7,8 +7,11 @@ pub mod activity;
 pub mod call;
 pub mod catalog;
 pub mod datum;
+#[cfg(feature = "pg18")]
+pub mod explain_option;
 pub mod expr;
 pub mod hooks;
+pub mod node;
 pub mod parse;
 pub mod path;
 pub mod plan;

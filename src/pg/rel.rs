@@ -242,6 +242,11 @@ impl Rel {
         unsafe { items(self.get().baserestrictinfo) }.map(Clause)
     }
 
+    /// Other than those that equivalence classes give.
+    pub fn has_join_clauses(self) -> bool {
+        !self.get().joininfo.is_null()
+    }
+
     /// The clauses of a join's cheapest path.
     pub fn join_clauses(self) -> impl Iterator<Item = Clause> {
         use pg_sys::NodeTag::{T_HashPath, T_MergePath, T_NestPath};
@@ -282,6 +287,10 @@ impl Clause {
     pub fn class(self) -> Option<Class> {
         let own: &pg_sys::RestrictInfo = self.get();
         (!own.left_ec.is_null() && own.left_ec == own.right_ec).then_some(Class(own.left_ec))
+    }
+
+    pub fn is_or(self) -> bool {
+        !self.get().orclause.is_null()
     }
 
     pub fn is_equality(self) -> bool {

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::joins::Joins;
 use super::scan::{Estimate, Scan};
@@ -89,7 +90,8 @@ pub struct Level {
     /// The rows of each relation that we sized, before rounding.
     rows: FxHashMap<u32, f64>,
     /// Clauses whose selectivity PostgreSQL was told not to bother with.
-    spared: Vec<Clause>,
+    spared: SmallVec<[Clause; 24]>,
+    last_spared: usize,
     is_sized: bool,
     joins: Option<Option<Joins>>,
 }
@@ -108,7 +110,8 @@ pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
             root,
             tables: Vec::new(),
             rows: FxHashMap::default(),
-            spared: Vec::new(),
+            spared: SmallVec::new(),
+            last_spared: 0,
             is_sized: false,
             joins: None,
         };
@@ -151,22 +154,31 @@ impl Level {
     }
 
     /// PostgreSQL's selectivities for the learned clauses would only be thrown away, and looking
-    /// them up takes longer than our whole estimate.
-    pub(super) fn spare_postgres(&mut self, rel: Rel) {
-        let Some(at) = self
-            .position(rel)
-            .filter(|&at| !self.is_sized && matches!(self.tables[at].stage, Stage::Found(_)))
+    /// them up takes about as long as our whole estimate. Gives whether the lookup that is under
+    /// way is for one of them too.
+    pub(super) fn spare_postgres(&mut self, is_meant: impl Fn(Rel) -> bool) -> bool {
+        // Relations are mostly sized in order, so the search is short.
+        let mut places =
+            (self.last_spared..self.tables.len()).chain(0..self.last_spared.min(self.tables.len()));
+        let Some(at) = (!self.is_sized).then(|| places.find(|&at| is_meant(self.tables[at].rel))).flatten()
         else {
-            return;
+            return false;
         };
-        // A foreign table's costs are worked out along with its size.
-        if self.root.entry(rel).is_some_and(|entry| !entry.is_foreign && !entry.is_parent) {
-            self.tables[at].read(self.root);
-            if let Stage::Read(scan) = &self.tables[at].stage {
-                scan.learned().for_each(|(clause, _)| clause.remember_selectivity(Some(1.0)));
-                self.spared.extend(scan.learned().map(|own| own.0));
-            }
+        self.last_spared = at;
+        let table: &mut Table = &mut self.tables[at];
+        // A relation has no rows until its size has been estimated, and a foreign table's costs
+        // are worked out along with its size.
+        let is_plain: bool =
+            self.root.entry(table.rel).is_some_and(|entry| !entry.is_foreign && !entry.is_parent);
+        if !is_plain || table.rel.rows() != 0.0 || !matches!(table.stage, Stage::Found(_)) {
+            return false;
         }
+        table.read(self.root);
+        let Stage::Read(scan) = &table.stage else { return false };
+        scan.learned().for_each(|(clause, _)| clause.remember_selectivity(Some(1.0)));
+        self.spared.extend(scan.learned().map(|own| own.0));
+        // An OR's arms and join clauses keep selectivities of their own, which are used later.
+        !table.rel.has_join_clauses() && scan.clauses.iter().all(|own| own.1.is_ok() && !own.0.is_or())
     }
 
     /// Sizes every relation at once, since the cost of a parameterised path depends on others'.

@@ -24,9 +24,9 @@ pub fn relation_added(root: Root, rel: Rel) -> bool {
     settings::ENABLED.get() && usable::find(root, rel).is_some_and(|found| level::add(root, rel, found))
 }
 
-/// PostgreSQL is about to look up statistics for the relation's first clause.
-pub fn size_begun(root: Root, rel: Rel) {
-    level(root, |level| level.spare_postgres(rel));
+/// PostgreSQL is about to look up statistics for a relation. Gives whether nothing will come of them.
+pub fn size_begun(root: Root, is_meant: impl Fn(Rel) -> bool) -> bool {
+    level(root, |level| level.spare_postgres(is_meant)) == Some(true)
 }
 
 pub fn cost_index_scan(root: Root, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost {
