@@ -20,8 +20,9 @@ pub const VERSION: u32 = 1;
 const KEY: &str = "monom";
 /// What follows the eight bytes of the header's length.
 const OPENING: &[u8] = br#"{"__metadata__":{"monom":""#;
-/// Bounds what parsing a header can allocate.
 const HEADER_BYTES: u64 = 16 << 20;
+/// What a header may take once parsed. One that is full of epochs stays below this.
+const PARSED_BYTES: usize = 192 << 20;
 
 pub trait Element: Pod {
     const TYPE: Dtype;
@@ -35,10 +36,17 @@ elements!(u8 => U8, u16 => U16, u32 => U32, u64 => U64, f32 => F32);
 /// The file's version, and where its checksum is written.
 fn envelope(bytes: &[u8]) -> Option<(u32, Range<usize>)> {
     let rest: &[u8] = bytes.get(8..)?.strip_prefix(OPENING)?;
-    let digits: usize = rest.iter().take(10).position(|&byte| byte == b' ')?;
+    let digits: usize = rest.iter().take(11).position(|&byte| byte == b' ')?;
     let start: usize = 8 + OPENING.len() + digits + 1;
     let version: u32 = std::str::from_utf8(&rest[..digits]).ok()?.parse().ok()?;
-    (start + 8 <= bytes.len()).then_some((version, start..start + 8))
+    (version > 0).then_some((version, start..start + 8))
+}
+
+/// Whether the file starts as a model does, but ends before its version does.
+fn ends_in_envelope(bytes: &[u8]) -> bool {
+    let rest: &[u8] = bytes.get(8..).unwrap_or_default();
+    let (opening, version) = rest.split_at(rest.len().min(OPENING.len()));
+    !rest.is_empty() && OPENING.starts_with(opening) && version.iter().all(u8::is_ascii_digit)
 }
 
 fn checksum(bytes: &[u8], field: &Range<usize>) -> String {
@@ -50,7 +58,7 @@ fn checksum(bytes: &[u8], field: &Range<usize>) -> String {
 
 /// Writes a file's checksum into it.
 pub fn seal(bytes: &mut [u8]) {
-    if let Some((_, field)) = envelope(bytes) {
+    if let Some((_, field)) = envelope(bytes).filter(|(_, field)| field.end <= bytes.len()) {
         let sum: String = checksum(bytes, &field);
         bytes[field].copy_from_slice(sum.as_bytes());
     }
@@ -100,7 +108,11 @@ impl<'a> Reader<'a> {
         if bytes.len() > limits::FILE_BYTES {
             return Err(Damage::Oversized(bytes.len()));
         }
-        let (version, field) = envelope(bytes).ok_or(Damage::NotAModel)?;
+        let (version, field) = match envelope(bytes) {
+            Some((version, field)) if field.end <= bytes.len() => (version, field),
+            None if !ends_in_envelope(bytes) => return Err(Damage::NotAModel),
+            _ => return Err(Damage::Truncated),
+        };
         if version > VERSION {
             return Err(Damage::Newer(version));
         }
@@ -110,6 +122,7 @@ impl<'a> Reader<'a> {
             return Err(if is_short(bytes, header) { Damage::Truncated } else { Damage::Altered });
         }
         crate::require(header <= HEADER_BYTES, "its header is too large")?;
+        check_items(bytes.get(8..8 + header as usize).unwrap_or_default())?;
         let invalid = |error: &dyn std::fmt::Display| Invalid(error.to_string());
         let (header, index) = SafeTensors::read_metadata(bytes).map_err(|error| invalid(&error))?;
         let entry: Option<&String> = index.metadata().as_ref().and_then(|metadata| metadata.get(KEY));
@@ -117,6 +130,7 @@ impl<'a> Reader<'a> {
         // PostgreSQL's text cannot hold a zero byte.
         let has_zero: bool = manifest.contains("\\u0000") && manifest.replace("\\\\", "").contains("\\u0000");
         crate::require(!has_zero, "a name holds a zero byte")?;
+        check_items(manifest.as_bytes())?;
         let manifest: M = serde_json::from_str(manifest).map_err(|error| invalid(&error))?;
         Ok((Self { index, data: &bytes[8 + header..] }, manifest))
     }
@@ -153,6 +167,32 @@ fn is_short(bytes: &[u8], header: u64) -> bool {
         return false;
     }
     let Some(text) = bytes.get(8..8 + header as usize) else { return true };
-    serde_json::from_slice::<Metadata>(text)
-        .is_ok_and(|index| bytes.len() - 8 - text.len() < index.data_len())
+    check_items(text).is_ok()
+        && serde_json::from_slice::<Metadata>(text)
+            .is_ok_and(|index| bytes.len() - 8 - text.len() < index.data_len())
+}
+
+/// Small items grow up to a hundredfold when JSON is parsed, so its length alone bounds too little.
+fn check_items(json: &[u8]) -> Result<(), Invalid> {
+    const ITEM: usize = size_of::<serde_json::Value>();
+    // The room that a map and a vector reserve for their first entry.
+    const OBJECT: usize = 20 * ITEM;
+    const ARRAY: usize = 4 * ITEM;
+    if json.len() <= PARSED_BYTES / OBJECT {
+        return Ok(());
+    }
+    let (mut parsed, mut in_text, mut escaped): (usize, bool, bool) = (0, false, false);
+    for &byte in json {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => in_text = !in_text,
+            _ if in_text => {}
+            b'{' => parsed += OBJECT,
+            b'[' => parsed += ARRAY,
+            b',' => parsed += ITEM,
+            _ => {}
+        }
+    }
+    crate::require(parsed <= PARSED_BYTES, "its header has too many items")
 }
