@@ -4,12 +4,14 @@
 //! value and the value itself, then the gap after the last. A [`Condition`] over constants placed
 //! among those ranks becomes exact [`ValueSet`]s, and each of those a [`Selection`].
 
+mod alternatives;
 mod condition;
 mod point;
 mod selection;
 mod value_set;
 
-pub use condition::{Alternatives, Condition, Constants, Op, Term};
+pub use alternatives::{Alternatives, Term};
+pub use condition::{Condition, Constants, Op};
 pub use point::{Place, Point, points};
 pub use selection::{Gaps, Selection, Span, WHOLE};
 pub use value_set::ValueSet;
@@ -45,12 +47,20 @@ pub struct Query {
     pub filters: Vec<Filter>,
     /// For an OR across columns: a row passes if it meets one of these, each within `filters`.
     pub alternatives: Vec<Vec<Filter>>,
+    /// The alternatives with only some of several such ORs. Multiplying ORs out repeats their arms,
+    /// which would count twice and let an added OR raise the estimate; these hold it down.
+    pub looser: Vec<Vec<Vec<Filter>>>,
 }
 
 impl Query {
     pub fn conjunction(mut filters: Vec<Filter>) -> Self {
         filters.sort_by_key(|filter| filter.column);
-        Self { filters, alternatives: Vec::new() }
+        Self { filters, ..Self::default() }
+    }
+
+    /// The alternatives, if there are any, and the looser ones: each union holds every passing row.
+    pub fn unions(&self) -> impl Iterator<Item = &Vec<Vec<Filter>>> {
+        std::iter::once(&self.alternatives).filter(|terms| !terms.is_empty()).chain(&self.looser)
     }
 
     /// The conjunctions whose union is the query.
