@@ -1,0 +1,119 @@
+//! A table's estimate never falls as its query loosens: for any weights, and with no tolerance.
+
+use monom_models::limits;
+use monom_models::network::Architecture::Monotone;
+use monom_models::query::Op;
+use rand::Rng;
+
+use crate::support::clause::Clause;
+use crate::support::table::{SPACING, Table};
+use crate::support::{Random, noise, pick, seeds};
+
+/// `chain` gives ever looser queries.
+fn never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
+    let mut rises_by_the_network = 0;
+    for (seed, mut random) in seeds(0..400) {
+        let table = Table::random(&mut random);
+        let network = (pick(&[1, 2, 7, 32, 33], &mut random), noise(&mut random));
+        let model = table.model("t", Monotone, network, &mut random);
+        for _ in 0..25 {
+            let mut chain = chain(&table, &mut random);
+            chain.retain(|clauses| table.reduce(clauses, &[]).breadth <= limits::ALTERNATIVES);
+            let estimates: Vec<f64> =
+                chain.iter().map(|clauses| model.estimate(&table.query(clauses))).collect();
+            for (clauses, rows) in chain.windows(2).zip(estimates.windows(2)) {
+                assert!(rows[0] <= rows[1], "seed {seed}: {rows:?} for\n{:?}\n{:?}", clauses[0], clauses[1]);
+                let bounds = table.summary.bounds(&table.query(&clauses[1]));
+                rises_by_the_network +=
+                    usize::from(rows[0] < rows[1] && bounds.least < rows[1] && rows[1] < bounds.most);
+            }
+        }
+    }
+    assert!(rises_by_the_network > 200, "the bounds decided all but {rises_by_the_network} steps");
+}
+
+/// `moving` is loosened by `step` again and again, beside some other predicates.
+fn steps(table: &Table, mut moving: Clause, step: i64, random: &mut Random) -> Vec<Vec<Clause>> {
+    let others = Clause::conjuncts(table, 3, random);
+    let next = |_| {
+        let clauses = [&others[..], &[moving.clone()]].concat();
+        moving.loosen(table, step, random);
+        clauses
+    };
+    (0..8).map(next).collect()
+}
+
+fn range(table: &Table, random: &mut Random) -> Clause {
+    let column = random.random_range(0..table.columns());
+    let constant = table.constant(column, random);
+    let low = Clause::Compare(column, pick(&[Op::Gt, Op::Ge], random), constant);
+    let high = Clause::Compare(column, pick(&[Op::Lt, Op::Le], random), constant);
+    pick(&[low.clone(), high.clone(), Clause::And(vec![low, high])], random)
+}
+
+#[test]
+fn a_range_widens_in_long_steps() {
+    never_falls(|table, random| steps(table, range(table, random), 15 * SPACING, random));
+}
+
+#[test]
+fn a_range_widens_by_one_value() {
+    never_falls(|table, random| steps(table, range(table, random), SPACING, random));
+}
+
+#[test]
+fn a_range_widens_between_two_values() {
+    never_falls(|table, random| steps(table, range(table, random), 1, random));
+}
+
+#[test]
+fn a_list_grows_or_its_negation_shrinks() {
+    never_falls(|table, random| {
+        let list = Clause::list(table, random.random_range(0..table.columns()), random);
+        steps(table, pick(&[list.clone(), Clause::Not(Box::new(list))], random), 1, random)
+    });
+}
+
+#[test]
+fn a_constant_moves_inside_an_or_across_columns() {
+    never_falls(|table, random| {
+        steps(table, Clause::alternatives(table, random), pick(&[1, SPACING, 50], random), random)
+    });
+}
+
+#[test]
+fn a_constant_moves_inside_any_condition() {
+    never_falls(|table, random| {
+        let trees = Clause::And(vec![Clause::tree(table, 3, random), Clause::tree(table, 2, random)]);
+        steps(table, trees, pick(&[1, SPACING, 50], random), random)
+    });
+}
+
+#[test]
+fn an_or_gains_an_arm() {
+    never_falls(|table, random| {
+        let (others, mut arms) = (Clause::conjuncts(table, 2, random), Vec::new());
+        let next = |_| {
+            let mut arm = Clause::conjuncts(table, 1, random);
+            arm.push(Clause::any_predicate(table, random));
+            arms.insert(random.random_range(0..=arms.len()), Clause::And(arm));
+            [&others[..], &[Clause::Or(arms.clone())]].concat()
+        };
+        (0..5).map(next).collect()
+    });
+}
+
+/// The clauses, then ever fewer of them.
+fn removals(mut clauses: Vec<Clause>, random: &mut Random) -> Vec<Vec<Clause>> {
+    let mut chain = vec![clauses.clone()];
+    while !clauses.is_empty() {
+        clauses.remove(random.random_range(0..clauses.len()));
+        chain.push(clauses.clone());
+    }
+    chain
+}
+
+#[test]
+fn a_predicate_is_removed() {
+    never_falls(|table, random| removals(Clause::conjuncts(table, 6, random), random));
+}
