@@ -2,7 +2,7 @@
 
 CARGO := scripts/cargo.sh
 
-.PHONY: build dependencies demo demo-psql demo-stop test bench lint install package check-cuda
+.PHONY: build dependencies demo demo-psql demo-stop test bench lint fuzz soak install package check-cuda
 .NOTPARALLEL:
 
 build: dependencies
@@ -35,6 +35,13 @@ lint:
 	shellcheck --external-sources --source-path=scripts scripts/*.sh .ci/run
 	scripts/released.sh check
 	$(CARGO) clippy --all-targets -- -D warnings
+
+fuzz: dependencies
+	@scripts/fuzz.sh $(ARGS)
+
+soak: build
+	@scripts/dependencies.sh soak
+	@scripts/soak.sh $(ARGS)
 
 # Under sudo, install what the user built: root seldom has cargo, and would leave its files in target/.
 install: $(if $(SUDO_USER),,build)

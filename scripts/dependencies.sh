@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: dependencies.sh [build | package | python | lint]...
+# Usage: dependencies.sh [build | package | python | lint | soak]...
 # Installs what the named jobs lack through apt; on other systems, names it.
 source "$(dirname "$0")/common.sh"
 
@@ -64,11 +64,12 @@ for job in "${@:-build}"; do
         ;;
     package) need dpkg-dev has dpkg-shlibdeps ;;
     python) need python3-pip python3 -m pip --version ;;
+    soak) need sqlsmith has sqlsmith ;;
     lint)
         need shellcheck has shellcheck
         cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
         ;;
-    *) fail "unknown job \"$job\"" "Choose from build, package, python and lint." ;;
+    *) fail "unknown job \"$job\"" "Choose from build, package, python, lint and soak." ;;
     esac
 done
 

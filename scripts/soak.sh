@@ -1,0 +1,119 @@
+#!/usr/bin/env bash
+# Usage: soak.sh [results | sqlsmith | pgbench | plans | retrainings]...
+# Runs long tests on a private server, which it then removes. docs/testing.md gives the sizes.
+source "$(dirname "$0")/common.sh"
+
+: "${SOAK_QUERIES:=10000}" "${SOAK_STATEMENTS:=100000}" "${SOAK_PGBENCH_SECONDS:=120}"
+: "${SOAK_PLANS:=1000000}" "${SOAK_RETRAININGS:=100}" "${SOAK_SEED:=1}" "${SOAK_LIMIT_SECONDS:=3600}"
+declare -A least=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=1000
+    [SOAK_RETRAININGS]=10 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
+for name in "${!least[@]}"; do
+    [[ ${!name} =~ ^[1-9][0-9]{0,8}$ && ${!name} -ge ${least[$name]} ]] ||
+        fail "$name is \"${!name}\"" "Give a whole number of at least ${least[$name]}."
+done
+kept_log=$target_dir/soak.csv
+
+bounded() {
+    timeout --verbose --foreground "$SOAK_LIMIT_SECONDS" "$@"
+}
+
+sql() {
+    bounded "$stage/bin/psql" --no-psqlrc --quiet --tuples-only --no-align --set=ON_ERROR_STOP=1 "$@"
+}
+
+train() {
+    sql --command='SET client_min_messages = warning' "${@/#/--command=CALL soak.train}"
+}
+
+start() {
+    "$checkout/scripts/stage.sh" "$stage"
+    # The soak's own writes must not make the models step aside.
+    cat >>"$stage/cluster/data/postgresql.conf" <<SETTINGS
+unix_socket_directories = '$stage/cluster'
+logging_collector = on
+log_destination = csvlog
+log_filename = 'soak'
+log_rotation_age = 0
+log_rotation_size = 0
+log_error_verbosity = verbose
+jit = off
+monom.stale_fraction = 1000000
+SETTINGS
+    as_server_user "$stage/bin/pg_ctl" start --silent --pgdata="$stage/cluster/data" --log="$stage/cluster/log"
+    export PGHOST=$stage/cluster PGUSER=postgres PGDATABASE=postgres
+    sql --command='CREATE EXTENSION monom; CREATE ROLE shop LOGIN; GRANT CREATE ON SCHEMA public TO shop'
+    sql --username=shop --file=schema.sql
+    sql --set=queries="$SOAK_QUERIES" --output=/dev/null --command="SELECT setseed(1.0 / $SOAK_SEED)" \
+        --file=queries.sql --file=checks.sql
+    train '(1)' '(0)'
+}
+
+finish() {
+    local status=$?
+    if [[ $status -ne 0 && -f $log ]]; then
+        cp "$log" "$kept_log"
+        echo "The soak failed. The server's log is in $kept_log." >&2
+    fi
+    if [[ -d $stage/cluster ]]; then "$checkout/scripts/unstage.sh" "$stage"; else rm -rf "$stage"; fi
+}
+
+step_results() {
+    sql --command='CALL soak.compare_results(NULL)'
+}
+
+# Not as a superuser, since it calls any function that it finds.
+step_sqlsmith() {
+    if ! bounded sqlsmith --target='user=shop' --exclude-catalog --seed="$SOAK_SEED" --max-queries="$SOAK_STATEMENTS" \
+        >"$stage/sqlsmith" 2>&1; then
+        tail -n 5 "$stage/sqlsmith" >&2
+        fail "sqlsmith did not finish"
+    fi
+    echo "sqlsmith sent $SOAK_STATEMENTS statements"
+}
+
+step_pgbench() {
+    local turn=0 pgbench
+    bounded "$stage/bin/pgbench" --username=shop --no-vacuum --client=16 --protocol=prepared --file=pgbench.sql \
+        --time="$SOAK_PGBENCH_SECONDS" --random-seed="$SOAK_SEED" >"$stage/pgbench" &
+    pgbench=$!
+    while kill -0 "$pgbench" 2>/dev/null; do
+        train "($((turn + 1)))" "($((turn + 2)))"
+        turn=$((turn + 2))
+    done
+    wait "$pgbench" || fail "a client of pgbench failed"
+    grep -q '^number of failed transactions: 0 ' "$stage/pgbench" || fail "$(grep 'failed' "$stage/pgbench")"
+    echo "16 clients made $(sed -n 's/.*actually processed: //p' "$stage/pgbench") transactions" \
+        "beside $turn retrainings, and none failed"
+}
+
+step_plans() {
+    sql --command="CALL soak.watch_memory('plans', $SOAK_PLANS, NULL)"
+}
+
+step_retrainings() {
+    sql --command='SET client_min_messages = warning' \
+        --command="CALL soak.watch_memory('retrainings', $SOAK_RETRAININGS, NULL)"
+    train '(0)'
+}
+
+[[ $# -gt 0 ]] || set -- results sqlsmith pgbench plans retrainings
+for step; do
+    [[ $(type -t "step_$step") == function ]] ||
+        fail "unknown step \"$step\"" "Choose from results, sqlsmith, pgbench, plans and retrainings."
+done
+
+forget_connection_settings
+cd "$checkout/pg_test/soak"
+stage=$(mktemp -d -t monom-soak-XXXXXX)
+log=$stage/cluster/data/log/soak.csv
+trap finish EXIT
+start
+for step; do
+    started=$SECONDS
+    "step_$step"
+    ! grep -A 20 'was terminated by signal\|terminating any other active server processes' "$log" >&2 ||
+        fail "a server process crashed"
+    sql --command='CALL soak.check_models()'
+    echo "  ($step: $((SECONDS - started)) s)"
+done
+sql --command='CALL soak.check_log(NULL)'
