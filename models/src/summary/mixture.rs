@@ -146,10 +146,10 @@ impl Mixture {
     /// Alternatives combine as 1 - product(1 - p), which rises with each; inclusion-exclusion would not.
     pub fn soft_bitmap(&self, marginals: &[Marginal], query: &Query) -> SoftBitmap {
         let mut bitmap: SoftBitmap = self.conjunction(marginals, &query.filters);
-        if !query.alternatives.is_empty() {
+        for terms in query.unions() {
             let mut failing: Vec<f64> = vec![1.0; bitmap.len()];
             let mut best: Vec<f32> = vec![0.0; bitmap.len()];
-            for term in &query.alternatives {
+            for term in terms {
                 for (cluster, &share) in self.conjunction(marginals, term).iter().enumerate() {
                     failing[cluster] *= 1.0 - f64::from(share);
                     best[cluster] = best[cluster].max(share);

@@ -91,11 +91,9 @@ impl Summary {
             masses.fold((all, all), |(least, most), mass| (least.saturating_sub(all - mass), most.min(mass)))
         };
         let (mut least, mut most): (u64, u64) = of(&query.filters);
-        if !query.alternatives.is_empty() {
-            let terms = query.alternatives.iter().map(|term| of(term));
-            let any: (u64, u64) =
-                terms.fold((0, 0), |any, own| (any.0.max(own.0), any.1.saturating_add(own.1)));
-            (least, most) = (any.0, any.1.min(most));
+        least = query.alternatives.iter().map(|term| of(term).0).max().unwrap_or(least);
+        for terms in query.unions() {
+            most = most.min(terms.iter().map(|term| of(term).1).fold(0, u64::saturating_add));
         }
         Bounds { least: least as f64 / f64::from(WHOLE), most: most as f64 / f64::from(WHOLE) }
     }

@@ -35,7 +35,8 @@ fn follows_its_members(kinds: &[Kind]) {
             let mut filters = filters(&schema, &join, &mut random);
             let member = random.random_range(0..join.tables.len());
             let table = &schema.tables[join.tables[member]];
-            filters[member].push(Clause::tree(table, 1, &mut random));
+            filters[member]
+                .extend((0..pick(&[1, 2], &mut random)).map(|_| Clause::tree(table, 1, &mut random)));
             let mut before = estimate(&schema, &join, &filters);
             while let Some(last) = filters[member].last_mut() {
                 last.loosen(table, pick(&[1, SPACING, 50], &mut random), &mut random);

@@ -117,3 +117,19 @@ fn removals(mut clauses: Vec<Clause>, random: &mut Random) -> Vec<Vec<Clause>> {
 fn a_predicate_is_removed() {
     never_falls(|table, random| removals(Clause::conjuncts(table, 6, random), random));
 }
+
+#[test]
+fn one_of_several_ors_across_columns_is_removed() {
+    never_falls(|table, random| {
+        let mut clauses = Clause::conjuncts(table, 2, random);
+        clauses.extend((0..random.random_range(1..=3)).map(|_| Clause::alternatives(table, random)));
+        removals(clauses, random)
+    });
+}
+
+#[test]
+fn any_condition_is_removed() {
+    never_falls(|table, random| {
+        removals([1, 3, 2].map(|depth| Clause::tree(table, depth, random)).into(), random)
+    });
+}
