@@ -5,20 +5,19 @@ source "$(dirname "$0")/common.sh"
 
 : "${SOAK_QUERIES:=10000}" "${SOAK_STATEMENTS:=100000}" "${SOAK_PGBENCH_SECONDS:=120}"
 : "${SOAK_PLANS:=1000000}" "${SOAK_RETRAININGS:=100}" "${SOAK_SEED:=1}" "${SOAK_LIMIT_SECONDS:=3600}"
-declare -A least=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=1000
-    [SOAK_RETRAININGS]=10 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
+declare -A least=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=2000
+    [SOAK_RETRAININGS]=40 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
 for name in "${!least[@]}"; do
     [[ ${!name} =~ ^[1-9][0-9]{0,8}$ && ${!name} -ge ${least[$name]} ]] ||
         fail "$name is \"${!name}\"" "Give a whole number of at least ${least[$name]}."
 done
 kept_log=$target_dir/soak.csv
 
-bounded() {
-    timeout --verbose --foreground "$SOAK_LIMIT_SECONDS" "$@"
-}
+# Not a function, so that a job's process is the one that passes signals on.
+bounded=(timeout --verbose --foreground "$SOAK_LIMIT_SECONDS")
 
 sql() {
-    bounded "$stage/bin/psql" --no-psqlrc --quiet --tuples-only --no-align --set=ON_ERROR_STOP=1 "$@"
+    "${bounded[@]}" "$stage/bin/psql" --no-psqlrc --quiet --tuples-only --no-align --set=ON_ERROR_STOP=1 "$@"
 }
 
 train() {
@@ -50,6 +49,8 @@ SETTINGS
 
 finish() {
     local status=$?
+    # sqlsmith would try to reconnect for ever.
+    jobs -p | xargs --no-run-if-empty kill 2>/dev/null || true
     if [[ $status -ne 0 && -f $log ]]; then
         cp "$log" "$kept_log"
         echo "The soak failed. The server's log is in $kept_log." >&2
@@ -61,19 +62,25 @@ step_results() {
     sql --command='CALL soak.compare_results(NULL)'
 }
 
-# Not as a superuser, since it calls any function that it finds.
+# Not as a superuser, since it calls any function that it finds. Several run at once, since much of
+# the time goes to the few statements that reach its timeout of one second.
 step_sqlsmith() {
-    if ! bounded sqlsmith --target='user=shop' --exclude-catalog --seed="$SOAK_SEED" --max-queries="$SOAK_STATEMENTS" \
-        >"$stage/sqlsmith" 2>&1; then
-        tail -n 5 "$stage/sqlsmith" >&2
-        fail "sqlsmith did not finish"
-    fi
-    echo "sqlsmith sent $SOAK_STATEMENTS statements"
+    local clients=4 each client pids=()
+    each=$(((SOAK_STATEMENTS + clients - 1) / clients))
+    for ((client = 0; client < clients; client++)); do
+        "${bounded[@]}" sqlsmith --target='user=shop' --exclude-catalog --seed=$((SOAK_SEED * clients + client)) \
+            --max-queries="$each" >"$stage/sqlsmith-$client" 2>&1 &
+        pids+=($!)
+    done
+    for client in "${!pids[@]}"; do
+        wait "${pids[client]}" || fail "sqlsmith did not finish: $(tail -n 3 "$stage/sqlsmith-$client")"
+    done
+    echo "sqlsmith sent $((each * clients)) statements"
 }
 
 step_pgbench() {
     local turn=0 pgbench
-    bounded "$stage/bin/pgbench" --username=shop --no-vacuum --client=16 --protocol=prepared --file=pgbench.sql \
+    "${bounded[@]}" "$stage/bin/pgbench" --username=shop --no-vacuum --client=16 --protocol=prepared --file=pgbench.sql \
         --time="$SOAK_PGBENCH_SECONDS" --random-seed="$SOAK_SEED" >"$stage/pgbench" &
     pgbench=$!
     while kill -0 "$pgbench" 2>/dev/null; do

@@ -66,11 +66,12 @@ END $$;
 CREATE FUNCTION soak.resident_kilobytes() RETURNS float8
     RETURN substring(pg_read_file('/proc/self/status') FROM 'RssAnon:\s*(\d+)')::float8;
 
--- Does one kind of work in one connection. Memory is the least in the last tenth of the turns over
--- the least in the second tenth, by when the caches are warm.
+-- Does one kind of work in one connection. It compares the median memory of the last quarter of the
+-- turns with that of the second, by when the caches are warm: single readings vary with the allocator.
 CREATE PROCEDURE soak.watch_memory(work text, turns integer, OUT report text) LANGUAGE plpgsql AS $$
 DECLARE
     queries text[] := ARRAY(SELECT query FROM soak.queries ORDER BY number LIMIT least(turns / 10, 2000));
+    readings float8[];
     early float8;
     late float8;
 BEGIN
@@ -79,14 +80,15 @@ BEGIN
             CALL soak.train(turn);
         END IF;
         EXECUTE 'EXPLAIN ' || queries[1 + turn % cardinality(queries)];
-        CONTINUE WHEN work = 'plans' AND turn % 100 <> 99;
+        CONTINUE WHEN work = 'plans' AND turn % 500 <> 499;
         COMMIT;
-        IF turn * 10::bigint / turns = 1 THEN
-            early := least(early, soak.resident_kilobytes());
-        ELSIF turn * 10::bigint / turns = 9 THEN
-            late := least(late, soak.resident_kilobytes());
-        END IF;
+        readings := readings || soak.resident_kilobytes();
     END LOOP;
+    SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY kilobytes) FILTER (WHERE quarter = 2),
+           percentile_disc(0.5) WITHIN GROUP (ORDER BY kilobytes) FILTER (WHERE quarter = 4)
+    INTO early, late
+    FROM (SELECT kilobytes, ntile(4) OVER (ORDER BY place) AS quarter
+          FROM unnest(readings) WITH ORDINALITY r(kilobytes, place)) r;
     report := format('over %s %s resident memory went from %s kB to %s kB, a ratio of %s',
                      turns, work, early, late, round((late / early)::numeric, 3));
     ASSERT late / early <= 1.1, report;
@@ -105,12 +107,17 @@ CREATE PROCEDURE soak.check_log(OUT report text) LANGUAGE plpgsql AS $$
 DECLARE
     own soak.log;
     errors integer := 0;
+    is_ours boolean;
+    is_refusal boolean;
 BEGIN
     TRUNCATE soak.log;
     EXECUTE format('COPY soak.log FROM %L CSV', pg_current_logfile('csvlog'));
     FOR own IN SELECT * FROM soak.log WHERE severity IN ('WARNING', 'ERROR', 'FATAL', 'PANIC') LOOP
         errors := errors + (own.severity <> 'WARNING')::integer;
-        IF own.severity = 'PANIC' OR (own.location ~ '\.rs:' AND (own.code ~ '^XX' OR coalesce(own.query, '') !~ 'monom\w*(\.\w+)?\(')) THEN
+        -- PostgreSQL's own reports name a file of its source.
+        is_ours := coalesce(own.location, '') !~ '\.[chly]:\d+$' OR own.message ~ '^monom ';
+        is_refusal := own.code !~ '^XX' AND coalesce(own.query, '') ~ 'monom\w*(\.\w+)?\(';
+        IF own.severity = 'PANIC' OR (is_ours AND NOT is_refusal) THEN
             RAISE 'monom reported "%" at % for: %', own.message, own.location, own.query;
         END IF;
         -- 57014 is a timeout.
