@@ -100,7 +100,8 @@ fn invalid_content_is_named() {
     for (path, value, cause) in [
         ("/tables/0/hidden", json!(u64::MAX), "the number of hidden units is out of range"),
         ("/tables/0/hidden", json!(3), "the weights do not fit the network"),
-        ("/tables/0/sample_rows", json!(1u64 << 40), "the sample's size is out of range"),
+        ("/tables/0/sample_rows", json!(1u64 << 40), "the sample has a wrong shape"),
+        ("/tables/0/sample_rows", json!(0), "the sample's size is out of range"),
         ("/tables/0/description/columns/0/name", json!("a\0"), "a name holds a zero byte"),
         ("/tables/1/description/table/name", json!("t0"), "it holds one table twice"),
         ("/joins/groups", json!(u64::MAX), "the tensor joins.group.2.values is missing"),

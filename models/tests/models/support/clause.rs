@@ -67,7 +67,7 @@ impl Clause {
 
     /// Some lists have more ranges than the sample tests in vector registers.
     pub fn list(table: &Table, column: usize, random: &mut Random) -> Self {
-        Self::In(column, (0..pick(&[1, 2, 5, 40], random)).map(|_| table.constant(column, random)).collect())
+        Self::In(column, (0..pick(&[1, 2, 5, 90], random)).map(|_| table.constant(column, random)).collect())
     }
 
     pub fn any_predicate(table: &Table, random: &mut Random) -> Self {
