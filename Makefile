@@ -27,7 +27,7 @@ test: build
 # TABLE and DBNAME name a table of your own; scripts/bench.sh lists the other variables.
 bench: build
 	@scripts/bench.sh
-	$(CARGO) bench
+	$(CARGO) bench --bench '*'
 
 lint:
 	@scripts/dependencies.sh build lint

@@ -13,4 +13,4 @@ features=(--features "${FEATURES:-}")
 export PG_CONFIG PGRX_PG_CONFIG_PATH=$PG_CONFIG
 
 cd "$checkout"
-exec cargo "$1" --release --locked "${features[@]}" "${@:2}"
+exec cargo "$1" --profile release --locked "${features[@]}" "${@:2}"
