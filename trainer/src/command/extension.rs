@@ -1,11 +1,12 @@
 //! The monom extension in the database, as far as the command needs it.
 
 use anyhow::{Context, Result, ensure};
+use monom_trainer::catalog::resolve_columns;
 use monom_trainer::database::{Database, identifier};
 use postgres::Client;
 
 use crate::connection::server_error;
-use crate::interrupt;
+use crate::{interrupt, rights};
 
 const USE_A_FILE: &str = "write the model to a file with --output";
 
@@ -56,21 +57,19 @@ impl Extension {
         Ok(database.records(&sql)?.concat().into_iter().flatten().collect())
     }
 
-    /// What the table's model has learned, less columns that are gone. Expressions come only if asked for.
-    pub fn columns(
-        &self,
-        database: &dyn Database,
-        table: u32,
-        with_expressions: bool,
-    ) -> Result<Vec<String>> {
+    /// Those of the model's columns that can still be read. Its expressions are its owner's code, and
+    /// their text may come from any file, so they are taken only from a trusted owner, and parsed first.
+    pub fn columns(&self, database: &dyn Database, table: u32) -> Result<Vec<String>> {
         let sql = format!(
             "SELECT name FROM {}.monom_models, unnest(columns) WITH ORDINALITY AS learned (name, place)
-             WHERE relation = {table}::oid AND ({with_expressions} AND state <> 'unusable' OR EXISTS (
+             WHERE relation = {table}::oid AND ({} OR EXISTS (
                SELECT FROM pg_attribute WHERE attrelid = {table} AND attnum > 0 AND attname::text = name))
              ORDER BY place",
-            self.schema
+            self.schema,
+            rights::trusts_owner(database, table)?
         );
-        Ok(database.records(&sql)?.concat().into_iter().flatten().collect())
+        let learned = database.records(&sql)?.concat().into_iter().flatten();
+        Ok(learned.filter_map(|text| resolve_columns(database, table, &[text]).ok()).flatten().collect())
     }
 
     /// Installs each model file for its first table: all of them, or none.

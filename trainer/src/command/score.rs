@@ -18,7 +18,7 @@ use crate::flags::Drawing;
 use crate::scores::Scores;
 use crate::subject::{Found, Reader, Subject, only_one};
 use crate::workload::{self, Usable};
-use crate::{Outcome, files, rights, scores, terminal};
+use crate::{Outcome, files, scores, terminal};
 
 const FRESH_QUERIES: i64 = 1000;
 
@@ -66,9 +66,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     if let (Some(extension), Found::Table(table), None, None) =
         (&installed, &found, &options.columns, &workload)
     {
-        // A model's expressions are its owner's code.
-        let learned =
-            extension.columns(context.database, *table, rights::trusts_owner(context.database, *table)?)?;
+        let learned = extension.columns(context.database, *table)?;
         options.columns = (!learned.is_empty()).then_some(learned);
     }
     // As in monom_score(), another seed than training's centres the queries on other rows.
