@@ -61,6 +61,8 @@ fn the_regulariser_removes_violations_and_the_history_shows_both_parts_fall() {
             "{part}"
         );
     }
+    connection.run(&format!("SELECT monom_train('noise', {CLASSIC}, epochs => 1, pairs => 0)"));
+    assert_eq!(connection.take_notices().iter().filter(|own| own.message.contains("no pairs")).count(), 1);
     assert!(connection.error("SELECT monom_history('customers')").message.contains("has no model"));
 }
 

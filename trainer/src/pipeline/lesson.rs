@@ -104,6 +104,9 @@ impl Lesson {
                 "Let \"queries\" generate some. A classic network cannot learn a table's join to itself.",
             ));
         }
+        if pairs.is_empty() && settings.lambda > 0.0 && settings.architecture == Architecture::Classic {
+            context.monitor.notice("there are no pairs to train on, so \"lambda\" has no effect");
+        }
         let mut order = random(settings.seed, Stream::Check);
         queries.shuffle(&mut order);
         pairs.shuffle(&mut order);
