@@ -69,7 +69,8 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
     };
     let mut types: Types<'_> = Types::new(database);
     let mut operands: Vec<Operand> = Vec::new();
-    let [mut unsortable, mut wide, mut surplus, mut untrusted]: [Vec<String>; 4] = Default::default();
+    let [mut unsortable, mut wide, mut surplus, mut untrusted, mut failing]: [Vec<String>; 5] =
+        Default::default();
     for name in candidates {
         if !database.runs_expressions() && table.attribute(&name).is_err() {
             untrusted.push(name);
@@ -77,6 +78,16 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
         }
         if named.is_none() && operands.len() == DEFAULT_COLUMNS {
             surplus.push(name);
+            continue;
+        }
+        if table.attribute(&name).is_err()
+            && let Some(why) = table.failure_of(database, &name)?
+        {
+            if named.is_some() {
+                return Err(Error::new(Cause::BadInput, format!("cannot learn \"{name}\": {why}"))
+                    .hint("Name an expression that can be computed for every row."));
+            }
+            failing.push(name);
             continue;
         }
         match table.operand(database, &mut types, &name)? {
@@ -87,6 +98,7 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
     }
     let reasons = [
         (untrusted, "expressions are not learned when tables of several owners are joined".to_owned()),
+        (failing, "it cannot be computed from the columns of every row".to_owned()),
         (unsortable, "the type has no order that can be learned".to_owned()),
         (wide, format!("values average over {WIDEST_BYTES} bytes; name them in \"columns\" to learn them")),
         (surplus, format!("only {DEFAULT_COLUMNS} are learned unless they are named in \"columns\"")),

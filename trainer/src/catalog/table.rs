@@ -113,10 +113,11 @@ impl Table {
         }))
     }
 
-    /// Those of the table's indexes and extended statistics that read a column.
+    /// Those of the table's indexes and extended statistics that read a column. An index prints its
+    /// own in one more pair of parentheses.
     pub(super) fn expressions(&self, database: &dyn Database) -> Result<Vec<String>> {
         let records: Vec<Record> = database.records(&format!(
-            "SELECT pg_get_indexdef(indexrelid, place::integer, false) COLLATE \"C\"
+            "SELECT regexp_replace(pg_get_indexdef(indexrelid, place::integer, false), '^[(](.*)[)]$', '\\1') COLLATE \"C\"
              FROM pg_index, unnest(indkey::smallint[]) WITH ORDINALITY AS key (number, place)
              WHERE indrelid = {0} AND number = 0
              UNION
@@ -125,7 +126,21 @@ impl Table {
              ORDER BY 1",
             self.oid
         ))?;
-        records.iter().map(|record| parse(record[0].as_deref())).collect()
+        let mut expressions: Vec<String> = Vec::new();
+        for record in records {
+            let expression: String = parse(record[0].as_deref())?;
+            if database.attempt(&format!("SELECT {expression} WHERE false"))?.is_err() {
+                expressions.push(expression);
+            }
+        }
+        Ok(expressions)
+    }
+
+    /// Why an expression cannot be computed from the columns of every row, if it cannot. That of a
+    /// partial index need hold for only some, and another may read the row as a whole.
+    pub(super) fn failure_of(&self, database: &dyn Database, expression: &str) -> Result<Option<String>> {
+        let query: String = format!("SELECT count({expression}) FROM (TABLE {}) \"its columns\"", self.sql());
+        Ok(database.attempt(&query)?.err())
     }
 }
 
