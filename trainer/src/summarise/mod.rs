@@ -25,8 +25,12 @@ const HISTOGRAM_BINS: [usize; 2] = [128, 256];
 const TABLE_BINS: [usize; 2] = [1000, 1800];
 /// The sample takes what the rest of the model leaves of this.
 const MODEL_BYTES: usize = 3_850_000;
-/// Counting sample hits further costs planning time, and by then the clusters are as accurate.
+/// Counting sample hits further costs planning time, and the clusters answer for larger results.
 const ENOUGH_HITS: u32 = 64;
+/// But they miss ties between columns that are finer than their bins, as of a postcode to its city.
+/// A table of few columns is quick to count, so there the count goes on to a bin's share of a full sample.
+const NARROW_TABLE: usize = 6;
+const ENOUGH_NARROW_HITS: u32 = 8192;
 /// A table this small is counted exactly.
 const SMALL_TABLE: u64 = 4096;
 
@@ -130,8 +134,11 @@ impl<'a> Summariser<'a> {
         let sample: Sample = Sample::new((0..drawn.width).map(column).collect(), &in_order);
 
         let mixture: Option<Mixture> = self.clusters.is_some().then(|| self.mixture());
-        let enough_hits: u32 =
-            if source.rows() <= SMALL_TABLE { source.rows() as u32 + 1 } else { ENOUGH_HITS };
+        let enough_hits: u32 = match source.rows() {
+            rows @ ..=SMALL_TABLE => rows as u32 + 1,
+            _ if source.operands.len() <= NARROW_TABLE => ENOUGH_NARROW_HITS,
+            _ => ENOUGH_HITS,
+        };
         Ok(Summarised {
             summary: Summary::new(source.marginals.clone(), sample, mixture, enough_hits)
                 .map_err(Error::internal)?,
