@@ -1,7 +1,8 @@
-//! The cumulative statistics' counts of changed rows.
+//! The cumulative statistics' counts of changed rows, and what they miss.
 
 use pgrx::pg_sys;
 
+use super::catalog::OpenRelation;
 use super::{Finally, Oid};
 
 /// Rows inserted, updated and deleted.
@@ -51,4 +52,12 @@ pub fn of(relation: Oid) -> Activity {
         }
         activity
     }
+}
+
+/// Whether a table that has storage has no pages, as after TRUNCATE.
+pub fn is_empty(relation: Oid) -> bool {
+    // SAFETY: the relation is open, and has storage.
+    OpenRelation::without_waiting(relation).is_some_and(|open| unsafe {
+        pg_sys::RelationGetNumberOfBlocksInFork(open.raw(), pg_sys::ForkNumber::MAIN_FORKNUM) == 0
+    })
 }

@@ -144,6 +144,32 @@ impl Value {
         })
     }
 
+    /// The order of two numbers that have the same measure, in the wider of their types.
+    pub fn break_tie(self, other: Self) -> Ordering {
+        // SAFETY: each datum is read as the type that the value has.
+        let exact = |own: Self| match own.kind {
+            pg_sys::NUMERICOID => Some(own.datum),
+            pg_sys::INT8OID => Some(unsafe { pg_sys::int64_to_numeric(own.datum.value() as i64) }.into()),
+            pg_sys::INT2OID | pg_sys::INT4OID => {
+                Some(unsafe { pg_sys::int64_to_numeric(own.measure()?.1 as i64) }.into())
+            }
+            _ => None,
+        };
+        let is_nan = |own: Self| match own.kind {
+            pg_sys::NUMERICOID => unsafe {
+                pg_sys::numeric_is_nan(pg_sys::pg_detoast_datum(own.datum.cast_mut_ptr()).cast())
+            },
+            pg_sys::FLOAT4OID => f32::from_bits(own.datum.value() as u32).is_nan(),
+            pg_sys::FLOAT8OID => f64::from_bits(own.datum.value() as u64).is_nan(),
+            _ => false,
+        };
+        let Some((left, right)) = exact(self).zip(exact(other)) else {
+            return is_nan(self).cmp(&is_nan(other));
+        };
+        let [left, right] = [left, right].map(|datum| Self { datum, kind: pg_sys::NUMERICOID });
+        Comparator::new(pg_sys::F_NUMERIC_CMP.into(), Oid::INVALID).compare(left, right)
+    }
+
     /// Whether two such values are equal whenever their measures are.
     pub fn is_measured_exactly(self, measure: f64) -> bool {
         let is_plain: bool = matches!(

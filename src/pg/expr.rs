@@ -71,11 +71,14 @@ impl Expr {
 
     /// Without the conversions that change only its type's or its collation's name.
     pub fn stripped(mut self) -> Self {
-        while self.tag() == NodeTag::T_RelabelType {
-            // SAFETY: the tag was checked.
-            self = Self(unsafe { self.read::<pg_sys::RelabelType>() }.arg.cast());
+        loop {
+            // SAFETY: each node is read as the struct of its tag.
+            self = Self(match self.tag() {
+                NodeTag::T_RelabelType => unsafe { self.read::<pg_sys::RelabelType>() }.arg.cast(),
+                NodeTag::T_CoerceToDomain => unsafe { self.read::<pg_sys::CoerceToDomain>() }.arg.cast(),
+                _ => return self,
+            });
         }
-        self
     }
 
     pub fn shape(self) -> Shape {

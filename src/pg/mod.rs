@@ -13,6 +13,7 @@ pub mod expr;
 pub mod hooks;
 pub mod node;
 pub mod parse;
+pub mod partition;
 pub mod path;
 pub mod plan;
 pub mod rel;

@@ -30,8 +30,14 @@ const TOO_LONG: LeftOut = "it has more than 10000 values";
 /// What the conditions of one scan refer to.
 pub struct Constants {
     points: Vec<(usize, Constant)>,
-    /// Text to match against a column's values: as a prefix, or whole.
-    patterns: Vec<(usize, Vec<u8>, bool)>,
+    patterns: Vec<(usize, Pattern)>,
+}
+
+enum Pattern {
+    /// To match against a column's values: as a prefix, or whole.
+    Text(Vec<u8>, bool),
+    /// Values of the model's own dictionary.
+    Listed(ValueSet),
 }
 
 /// [`Constants`] placed in one set of dictionaries.
@@ -48,6 +54,12 @@ impl Constants {
         Self { points: Vec::with_capacity(clauses), patterns: Vec::new() }
     }
 
+    /// That a column is in a set of the model's own dictionary. It means nothing in another.
+    pub fn listing(&mut self, column: usize, set: ValueSet) -> Condition {
+        self.patterns.push((column, Pattern::Listed(set)));
+        Condition::Within { column, set: self.patterns.len() - 1 }
+    }
+
     pub fn place<'a>(&self, slots: &[Slot], values: impl Fn(usize) -> &'a Values) -> Placed {
         let places: SmallVec<[(usize, Place); 24]> =
             self.points.iter().map(|(column, own)| (*column, values(*column).place(own))).collect();
@@ -55,7 +67,10 @@ impl Constants {
             let ((column, left), (_, right)) = (&self.points[a], &self.points[b]);
             values(*column).compare(&slots[*column], left, right)
         };
-        let sets = self.patterns.iter().map(|(column, text, whole)| values(*column).matching(text, *whole));
+        let sets = self.patterns.iter().map(|(column, pattern)| match pattern {
+            Pattern::Text(text, whole) => values(*column).matching(text, *whole),
+            Pattern::Listed(set) => set.clone(),
+        });
         Placed(query::points(&places, compare), sets.collect())
     }
 }
@@ -296,7 +311,7 @@ impl Reader<'_> {
         if !trained.model().summary().marginals()[column].is_exact() {
             return Err("a prefix is not a range in the column's collation, and not all its values are kept");
         }
-        self.constants.patterns.push((column, text, whole));
+        self.constants.patterns.push((column, Pattern::Text(text, whole)));
         Ok(Condition::Within { column, set: self.constants.patterns.len() - 1 })
     }
 }

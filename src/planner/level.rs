@@ -89,6 +89,8 @@ pub struct Level {
     tables: Vec<Table>,
     /// The rows of each relation that we sized, before rounding.
     rows: FxHashMap<u32, f64>,
+    /// The number of scans beneath each parent.
+    leaves: FxHashMap<u32, u32>,
     /// Clauses whose selectivity PostgreSQL was told not to bother with.
     spared: SmallVec<[Clause; 24]>,
     last_spared: usize,
@@ -110,6 +112,7 @@ pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
             root,
             tables: Vec::new(),
             rows: FxHashMap::default(),
+            leaves: FxHashMap::default(),
             spared: SmallVec::new(),
             last_spared: 0,
             is_sized: false,
@@ -205,6 +208,8 @@ impl Level {
             if let Some(parent) = root.parent_of(rel) {
                 let sum: &mut (f64, bool) = sums.entry(parent.number()).or_default();
                 *sum = (sum.0 + rows.unwrap_or(rel.rows()), sum.1 || rows.is_some());
+                let leaves: u32 = self.leaves.get(&rel.number()).copied().unwrap_or(1);
+                *self.leaves.entry(parent.number()).or_default() += leaves;
             }
         }
     }
@@ -232,6 +237,18 @@ impl Level {
         {
             rel.parameterisations().for_each(|own| _ = self.correct_parameterisation(rel, own));
             rel.update_paths();
+            self.share_out(rel);
+        }
+    }
+
+    /// Gives a child's paths its rows unrounded, or a hundred children would add up to a hundred rows.
+    fn share_out(&self, rel: Rel) {
+        let parents = std::iter::successors(self.root.parent_of(rel), |&own| self.root.parent_of(own));
+        if let Some(top) = parents.take_while(|&own| self.root.entry(own).is_some()).last() {
+            // Together they still have the one row that the planner requires.
+            let [own, all] = [rel, top].map(|own| self.rows(own));
+            let leaves: f64 = self.leaves.get(&top.number()).map_or(1.0, |&leaves| leaves.into());
+            rel.set_path_rows(if all > 0.0 { own / all.min(1.0) } else { 1.0 / leaves });
         }
     }
 

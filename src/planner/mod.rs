@@ -3,11 +3,13 @@
 //! PostgreSQL has no hook for selectivity. So once it has sized a query's tables, and before it
 //! costs a path that depends on the sizes, we replace their rows; and a join's, as it is first built.
 
+mod bounds;
 mod clause;
 mod index;
 mod joins;
 mod level;
 mod links;
+mod new_values;
 mod scan;
 mod unseen;
 mod usable;

@@ -1,256 +1,203 @@
 //! Rows with values that the model never saw, such as keys past its maximum or a new category.
 //!
-//! PostgreSQL's statistics say where such values are. They are made into a second, small dictionary
-//! for each column, so that the estimate for new rows is monotone for the same reasons as the
-//! model's. It is added to the model's; a switch from one estimator to the other would not be.
+//! Columns whose new values are about equally common are taken to have them in the same rows, and
+//! form a group. Among the changed rows the groups are independent. So the relation is a mixture,
+//! with a part for each set of groups, in which the other columns are as the model knows them.
+//! The weights do not depend on the query and each part is monotone, so the sum is; a switch from
+//! the model to another estimator would not be.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use monom_models::join::NewRows;
-use monom_models::query::{Alternatives, Filter, Place, Query, Selection, gap_rank};
-use monom_models::summary::Marginal;
-use monom_models::table::TableModel;
+use monom_models::query::{Alternatives, Term, ValueSet};
+use smallvec::SmallVec;
 
+use super::bounds::Bounds;
+use super::new_values::{Growth, NewValues};
 use super::usable::Usable;
-use crate::pg::datum::{Kept, Value};
-use crate::pg::session;
-use crate::pg::statistics::{self, ColumnStatistics};
+use crate::pg::expr::Expr;
+use crate::pg::rel::{Rel, Root};
+use crate::pg::{session, statistics};
 use crate::store::cache;
 use crate::store::layout::Slot;
-use crate::store::values::{Constant, Values};
+use crate::store::values::Values;
 
-/// The whole table, in the units of a second dictionary's counts.
-const TABLE: f64 = (1u32 << 30) as f64;
-/// A column this well ordered on disk is taken to go on rising in rows that ANALYZE has not seen.
-const ASCENDING: f64 = 0.95;
-const FEWEST_ASCENDING_VALUES: usize = 30;
+const GROUPS: usize = 4;
+/// Takes the columns that may have new values but show none, and any for which there is no other group.
+const LAST_GROUP: usize = GROUPS - 1;
+/// Stands for the group of a column that has no new values. No part has it.
+const NO_GROUP: usize = GROUPS;
+/// Shares this close are the same, as far as a histogram can tell.
+const ALIKE: f64 = 0.7;
+/// Growth is followed in steps, so that nothing is built again for every new page.
+const STEPS_PER_DOUBLING: f64 = 8.0;
 
-/// The statistics, growth and change that an [`Unseen`] was built for.
-type Occasion = (u64, i32, i32);
+/// The statistics and the steps of growth that an [`Unseen`] was built for.
+type Occasion = (u64, [i32; 3]);
 
 #[derive(Default)]
 pub struct UnseenCache(RefCell<Option<(Occasion, Rc<Unseen>)>>);
 
-struct Column {
-    values: Values,
-    marginal: Marginal,
-    /// The share of the table that has such values.
-    share: f64,
-    /// What PostgreSQL expects of a value that its statistics do not name.
-    one_value: f64,
+pub struct Unseen {
+    columns: Vec<Option<NewValues>>,
+    group_of: Vec<usize>,
+    /// Each group's share of the relation.
+    sizes: [f64; GROUPS],
+    /// Sets of groups, a bit for each, with the share of rows that are new in just those.
+    parts: Vec<(usize, f64)>,
 }
 
-pub struct Unseen {
-    columns: Vec<Option<Column>>,
-    /// The share of rows that are new in the columns that mark most new rows, such as a serial key.
-    marked: f64,
-    /// The share of rows that are new in some other column.
-    scattered: f64,
+/// A scan's conditions and bounds, in the model's dictionaries and in the second ones.
+pub struct Asked<'a> {
+    pub usable: &'a Usable,
+    pub bounds: &'a Bounds,
+    pub known: Alternatives,
+    pub new: Alternatives,
+    pub new_bounds: &'a Term,
+    /// The model's share for them.
+    pub learned: f64,
 }
 
 impl Unseen {
-    /// `None` while nothing has changed.
-    pub fn of(usable: &Usable, tuples: f64) -> Option<Rc<Self>> {
-        let Usable { trained, layout, change, is_part } = usable;
-        (change.share > 0.0 && layout.class.tuples >= 0.0).then_some(())?;
-        let before: f64 =
-            if *is_part { layout.class.tuples } else { trained.model().description.rows as f64 };
-        // In steps of a fifth, so that it is not built again for every new page.
-        let [growth, changed] = [1.0 - before / tuples, change.share]
-            .map(|share| (share.clamp(1e-9, 0.99).log2() * 4.0).round() as i32);
-        let key: Occasion = (cache::statistics_generation(), growth, changed);
-        if let Some((_, known)) = layout.unseen.0.borrow().as_ref().filter(|known| known.0 == key) {
+    /// For a table that has changed. The relation had `trained_rows` of its `tuples` at training.
+    pub fn of(root: Root, rel: Rel, usable: &Usable, [trained_rows, tuples]: [f64; 2]) -> Option<Rc<Self>> {
+        let Usable { trained, layout, change, .. } = usable;
+        (tuples > 0.0).then_some(())?;
+        let model_rows: f64 = trained.model().description.rows as f64;
+        let added: f64 = (tuples - trained_rows).min(change.added);
+        let steps: [i32; 3] = [change.share * model_rows / tuples, added / tuples, change.added / model_rows]
+            .map(|share| (share.clamp(1e-12, 1.0).log2() * STEPS_PER_DOUBLING).round() as i32);
+        let occasion: Occasion = (cache::statistics_generation(), steps);
+        if let Some((_, known)) = layout.unseen.0.borrow().as_ref().filter(|known| known.0 == occasion) {
             return Some(known.clone());
         }
-        let [growth, changed] = [growth, changed].map(|steps| (f64::from(steps) / 4.0).exp2().min(0.99));
+        let [changed, added, table_added] = steps.map(|own| (f64::from(own) / STEPS_PER_DOUBLING).exp2());
+        let table_size: f64 = if usable.is_part { change.rows / tuples } else { 1.0 };
+        let growth: Growth = Growth { tuples, changed, added, table_added, table_size };
         let column = |(at, slot): (usize, &Slot)| {
-            let statistics = statistics::of(
-                layout.relation,
-                *slot.reads.first().filter(|_| slot.expression.is_none())?,
-                slot.kind,
-            )?;
-            let known = (
-                trained.values(at).ok().filter(|own| own.len() > 0)?,
-                &trained.model().summary().marginals()[at],
-            );
-            Column::new(slot, known, &statistics, tuples, [growth, changed])
+            let statistics = match &slot.expression {
+                Some(own) => statistics::of_expression(root, Expr::restored(own, rel.number()), slot.kind),
+                None => statistics::of(layout.relation, slot.reads[0], slot.kind),
+            };
+            let counts = &trained.model().summary().marginals()[at];
+            NewValues::new(slot, trained.values(at).ok()?, counts, statistics, growth)
         };
-        let columns: Vec<Option<Column>> =
+        let columns: Vec<Option<NewValues>> =
             session::with_scratch_memory(|| layout.slots.iter().enumerate().map(column).collect());
-        let marked: f64 = columns.iter().flatten().map(|own| own.share).fold(0.0, f64::max);
-        let others = columns.iter().flatten().filter(|own| !own.marks(marked));
-        let scattered: f64 =
-            others.map(|own| own.share.max(own.one_value)).fold(0.0, f64::max).min(1.0 - marked);
-        let unseen: Rc<Self> = Rc::new(Self { columns, marked, scattered });
-        layout.unseen.0.replace(Some((key, unseen.clone())));
+        // How much of the change fell to one partition is not known.
+        let unseen: Rc<Self> = Rc::new(Self::grouped(columns, if usable.is_part { 0.0 } else { changed }));
+        layout.unseen.0.replace(Some((occasion, unseen.clone())));
         Some(unseen)
+    }
+
+    fn grouped(columns: Vec<Option<NewValues>>, changed: f64) -> Self {
+        let size = |own: &NewValues| own.share.max(own.one_value);
+        let mut largest_first: Vec<(usize, &NewValues)> =
+            columns.iter().enumerate().filter_map(|(at, own)| Some((at, own.as_ref()?))).collect();
+        largest_first.sort_by(|a, b| size(b.1).total_cmp(&size(a.1)));
+        let (mut group_of, mut sizes) = (vec![NO_GROUP; columns.len()], [0.0; GROUPS]);
+        for (at, own) in largest_first.into_iter().filter(|own| size(own.1) > 0.0) {
+            let fits = |group: &usize| own.is_evident && size(own) >= ALIKE * sizes[*group];
+            group_of[at] = (0..LAST_GROUP).find(fits).unwrap_or(LAST_GROUP);
+            sizes[group_of[at]] = size(own).max(sizes[group_of[at]]);
+        }
+        let largest: f64 = sizes.into_iter().fold(f64::MIN_POSITIVE, f64::max);
+        let changed: f64 = if largest >= ALIKE * changed { largest } else { changed };
+        let part = |groups: usize| {
+            let odds = sizes.iter().enumerate().map(|(group, size)| match groups >> group & 1 {
+                1 => size / changed,
+                _ => 1.0 - size / changed,
+            });
+            (groups, changed * odds.product::<f64>())
+        };
+        let parts: Vec<(usize, f64)> = (1..1 << GROUPS).map(part).filter(|own| own.1 > 0.0).collect();
+        Self { columns, group_of, sizes, parts }
     }
 
     pub fn values(&self, column: usize) -> Option<&Values> {
         self.columns[column].as_ref().map(|own| &own.values)
     }
 
-    /// `query` and `alternatives` are the same clauses, in the model's dictionaries and in these.
-    /// `learned` is the model's share for them, given the `bounds`.
-    pub fn new_rows(
-        &self,
-        model: &TableModel,
-        query: &Query,
-        bounds: &Query,
-        alternatives: &Alternatives,
-        learned: f64,
-    ) -> NewRows {
-        let marginals: &[Marginal] = model.summary().marginals();
-        let is_marker =
-            |filter: &Filter| self.columns[filter.column].as_ref().is_some_and(|own| own.marks(self.marked));
-        let without_markers = |filters: &[Filter]| {
-            model.estimate(&Query::conjunction(
-                filters.iter().filter(|own| !is_marker(own)).cloned().collect(),
-            ))
-        };
-        let hull = [alternatives.hull()];
-        let (terms, sets) = match alternatives.terms() {
-            sets if sets.len() == query.terms().len() => (query.terms(), sets),
-            _ => (std::slice::from_ref(&query.filters), &hull[..]),
-        };
-        let (mut marked, mut scattered): (f64, f64) = (0.0, 0.0);
-        for (term, sets) in terms.iter().zip(sets) {
-            let (mut by_markers, mut by_all): (f64, f64) = (1.0, 1.0);
-            for filter in term {
-                let marginal: &Marginal = &marginals[filter.column];
-                let bound: Option<&Filter> = bounds.filters.iter().find(|own| own.column == filter.column);
-                let old: f64 = marginal.selected(&filter.selection)
-                    / bound.map_or(marginal.rows() as f64, |own| marginal.selected(&own.selection));
-                let Some(column) = &self.columns[filter.column] else {
-                    by_all *= old;
-                    continue;
-                };
-                let set = sets.iter().find(|own| own.0 == filter.column);
-                let placed = set.map_or(0.0, |own| {
-                    column.marginal.selected(&Selection::new(&own.1, &column.marginal, column.values.gaps()))
-                        / TABLE
-                });
-                let new: f64 = placed.max(if marginal.reaches_unseen(&filter.selection) {
-                    column.one_value
-                } else {
-                    0.0
-                });
-                // The passing share of a part of the table that holds all of this column's new values.
-                let among = |part: f64| (new / part + (1.0 - column.share / part).max(0.0) * old).min(1.0);
-                by_markers *= if is_marker(filter) { among(self.marked) } else { 1.0 };
-                by_all *= among(if is_marker(filter) { 1.0 } else { self.scattered.max(1e-12) });
+    pub fn new_rows(&self, asked: &Asked<'_>) -> NewRows {
+        let (known, new): (&[Term], &[Term]) = (asked.known.terms(), asked.new.terms());
+        let share: f64 = self.parts.iter().map(|own| own.1).sum::<f64>().min(1.0);
+        if new.is_empty() || share == 0.0 {
+            return NewRows { share, passing: 0.0 };
+        }
+        let passing: SmallVec<[f64; 16]> = match (known, new) {
+            ([known], [new]) => self.passing(asked, known, new, Some(asked.learned)),
+            _ => {
+                let mut hull = self.passing(asked, &asked.known.hull(), &asked.new.hull(), None);
+                if known.len() == new.len() {
+                    let arms: Vec<_> = known
+                        .iter()
+                        .zip(new)
+                        .map(|(known, new)| self.passing(asked, known, new, None))
+                        .collect();
+                    for (part, hull) in hull.iter_mut().enumerate() {
+                        *hull = hull.min(arms.iter().map(|arm| arm[part]).sum());
+                    }
+                }
+                hull
             }
-            // In their other columns, marked rows are taken to be like the old ones.
-            let is_plain: bool =
-                terms.len() == 1 && query.alternatives.is_empty() && !term.iter().any(is_marker);
-            marked += by_markers
-                * if is_plain {
-                    learned
-                } else {
-                    without_markers(term) / without_markers(&bounds.filters).max(1.0)
-                };
-            scattered += by_all;
+        };
+        let rows: f64 = self.parts.iter().zip(passing).map(|(part, passing)| part.1 * passing).sum();
+        NewRows { share, passing: rows / share }
+    }
+
+    /// The share of each part that passes a conjunction, for which the model gives `learned`.
+    fn passing(
+        &self,
+        asked: &Asked<'_>,
+        known: &Term,
+        new: &Term,
+        learned: Option<f64>,
+    ) -> SmallVec<[f64; 16]> {
+        let (mut by_group, mut filtered): ([f64; GROUPS], usize) = ([1.0; GROUPS], 0);
+        for (column, set) in known {
+            let group: usize = self.group_of[*column];
+            filtered |= 1 << group;
+            if let Some(own) = self.columns[*column].as_ref().filter(|_| group != NO_GROUP) {
+                by_group[group] *= among_group(asked, (*column, own), self.sizes[group], set, new);
+            }
         }
-        let share: f64 = self.marked + self.scattered;
-        NewRows {
-            share,
-            passing: (self.marked * marked.min(1.0) + self.scattered * scattered.min(1.0)) / share.max(1e-12),
-        }
+        // The model's share for the filters outside each set of groups, asked at most once.
+        let mut old: [Option<f64>; 2 << GROUPS] = [None; 2 << GROUPS];
+        (old[0], old[filtered]) = (learned, Some(1.0));
+        let of_part = |&(groups, _): &(usize, f64)| {
+            let has = |group: usize| groups >> group & 1 == 1;
+            let new: f64 = (0..GROUPS).filter(|&group| has(group)).map(|group| by_group[group]).product();
+            let others = known.iter().filter(|own| !has(self.group_of[own.0]));
+            let ask = || asked.bounds.share_of_sets(asked.usable, others);
+            if new > 0.0 { new * *old[groups & filtered].get_or_insert_with(ask) } else { 0.0 }
+        };
+        self.parts.iter().map(of_part).collect()
     }
 }
 
-/// A value of a second dictionary, with its share of the table and that of the gap before it.
-struct Entry(Constant, Value, [f64; 2]);
+/// The share that passes a column's filter among its group's rows, which hold all its new values.
+fn among_group(
+    asked: &Asked<'_>,
+    (column, own): (usize, &NewValues),
+    size: f64,
+    known: &ValueSet,
+    new: &Term,
+) -> f64 {
+    let (old, selection) = asked.bounds.share_of_column(asked.usable, column, known);
+    let placed: f64 = match (set_of(new, column), set_of(asked.new_bounds, column)) {
+        (None, _) => 0.0,
+        (Some(set), None) => own.within(set),
+        // A guess at where new keys lie may reach past the partition that they are in.
+        (Some(set), Some(bound)) => match own.within(bound) {
+            inside if inside > 0.0 => own.share * (own.within(&set.intersection(bound)) / inside),
+            _ => own.share * old,
+        },
+    };
+    let new: f64 = placed.max(if own.may_be_in(&selection) { own.one_value } else { 0.0 });
+    (new / size + (1.0 - own.share / size) * old).min(1.0)
+}
 
-impl Column {
-    fn marks(&self, marked: f64) -> bool {
-        self.share > 0.0 && self.share >= marked / 2.0
-    }
-
-    fn new(
-        slot: &Slot,
-        (known, counts): (&Values, &Marginal),
-        statistics: &ColumnStatistics,
-        tuples: f64,
-        [growth, changed]: [f64; 2],
-    ) -> Option<Self> {
-        let comparison = Some((slot.order.function([slot.order.input; 2])?, slot.order.input));
-        let unseen_gap = |value: Value| match known.place(&Constant::new(value, comparison)) {
-            Place::Gap { index, .. } if counts.count(gap_rank(index)) == 0 => Some(index),
-            _ => None,
-        };
-        let mut entries: Vec<Entry> = Vec::new();
-        let mut add = |value: Value, shares: [f64; 2]| {
-            let constant: Constant = Constant::new(value, comparison);
-            match entries.binary_search_by(|entry| known.compare(slot, &entry.0, &constant)) {
-                Ok(at) => entries[at].2 = [entries[at].2[0] + shares[0], entries[at].2[1] + shares[1]],
-                Err(at) => entries.insert(at, Entry(constant, value, shares)),
-            }
-        };
-        let (least, greatest): (Value, Value) = (known.get(0), known.get(known.len() - 1));
-        add(greatest, [0.0; 2]);
-        statistics
-            .common
-            .iter()
-            .filter(|own| unseen_gap(own.0).is_some())
-            .for_each(|&(value, share)| add(value, [share, 0.0]));
-
-        let uncommon: f64 =
-            (1.0 - statistics.null_share - statistics.common.iter().map(|own| own.1).sum::<f64>()).max(0.0);
-        let measure = |value: Value| value.measure().map_or(f64::NAN, |own| own.1);
-        for bucket in statistics.histogram.windows(2) {
-            let (low, high): (Value, Value) = (bucket[0], bucket[1]);
-            let (from, to, part): (Value, Value, f64) = match [low, high].map(unseen_gap) {
-                [None, None] => continue,
-                [Some(_), Some(_)] => (low, high, 1.0),
-                [None, Some(gap)] if gap == known.len() => {
-                    (greatest, high, (measure(high) - measure(greatest)) / (measure(high) - measure(low)))
-                }
-                [Some(0), None] => {
-                    (low, least, (measure(least) - measure(low)) / (measure(high) - measure(low)))
-                }
-                _ => (low, high, 0.5),
-            };
-            add(from, [0.0; 2]);
-            add(
-                to,
-                [
-                    0.0,
-                    uncommon / (statistics.histogram.len() - 1) as f64
-                        * if part.is_finite() { part } else { 0.5 },
-                ],
-            );
-        }
-
-        let distinct: f64 =
-            if statistics.distinct < 0.0 { -statistics.distinct * tuples } else { statistics.distinct };
-        let one_value: f64 = uncommon / (distinct - statistics.common.len() as f64).max(1.0);
-        let found: f64 = entries.iter().flat_map(|entry| entry.2).sum();
-        let span: f64 = measure(entries[entries.len() - 1].1) - measure(least);
-        let rises: bool =
-            statistics.correlation > ASCENDING && known.len() >= FEWEST_ASCENDING_VALUES && span.is_finite();
-        let tail: f64 = if rises && found < 0.75 * growth { growth - found } else { 0.0 };
-
-        let mut kept: Kept = Kept::new(slot.kind);
-        let units = |share: f64| (share.clamp(0.0, 1.0) * TABLE) as u32;
-        let values_in = |share: f64| (share / one_value.max(1.0 / tuples)).ceil() as u32;
-        let (mut counts, mut gaps): (Vec<u32>, Vec<u32>) = (vec![0], Vec::new());
-        for Entry(_, value, [own, before]) in &entries {
-            kept.push(*value);
-            counts.extend([before, own].map(|share| units(share * (1.0 - tail))));
-            gaps.push(values_in(*before));
-        }
-        counts.push(units(tail));
-        gaps.push(values_in(tail));
-        let mut values: Values = Values::new(kept, slot, known.is_bytewise);
-        values.beyond = Some(span * tail / (1.0 - tail)).filter(|&beyond| beyond > 0.0);
-        let marginal: Marginal = Marginal::new(&counts, gaps).ok()?;
-        Some(Self {
-            values,
-            share: (marginal.rows() as f64 / TABLE).min(1.0),
-            marginal,
-            one_value: one_value.min(changed),
-        })
-    }
+pub fn set_of(term: &Term, column: usize) -> Option<&ValueSet> {
+    term.iter().find(|own| own.0 == column).map(|own| &own.1)
 }

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use monom_models::query::{Alternatives, Query, Selection, ValueSet};
+
 use crate::pg::Oid;
 use crate::pg::catalog;
 use crate::pg::rel::{Entry, Rel, Root};
@@ -9,6 +11,7 @@ use crate::store::cache::{self, Model};
 use crate::store::change::Change;
 use crate::store::layout::Layout;
 use crate::store::trained::Trained;
+use crate::store::values::Values;
 
 #[derive(Clone)]
 pub struct Usable {
@@ -61,6 +64,21 @@ fn nearest(root: Root, rel: Rel, entry: Entry) -> Option<Model> {
 }
 
 impl Usable {
+    pub fn values(&self, column: usize) -> &Values {
+        self.trained.values(column).expect("a clause is learned only if its column's values were read")
+    }
+
+    pub fn select(&self, column: usize, set: &ValueSet) -> Selection {
+        if set.is_empty() {
+            return Selection::default();
+        }
+        Selection::new(set, &self.trained.model().summary().marginals()[column], self.values(column).gaps())
+    }
+
+    pub fn query(&self, alternatives: &Alternatives) -> Query {
+        alternatives.query(|column, set| self.select(column, set))
+    }
+
     /// A model holds the table's values, so it serves only those who may see all of them in the
     /// model's `columns` (a bit for each) and in the table's `others`, as with PostgreSQL's statistics.
     pub fn is_visible(&self, root: Root, rel: Rel, columns: u64, others: &[i16]) -> bool {

@@ -21,6 +21,7 @@ pub struct Baseline {
     is_fresh: bool,
     pub is_family: bool,
     pages: u32,
+    planned_rows: f64,
     analysed_rows: f64,
     reported: Counts,
     /// Changes that training saw but that had not yet been reported.
@@ -33,6 +34,8 @@ pub struct Change {
     pub rows: f64,
     /// Changed rows over the rows at training.
     pub share: f64,
+    /// The rows that were added since.
+    pub added: f64,
 }
 
 impl Change {
@@ -72,11 +75,13 @@ impl Baseline {
         // Rows that the counts do not yet account for were loaded by another connection.
         let accounted: i64 = live_rows.min(reported[0] - reported[2]);
         pending[0] = pending[0].max(model_rows as i64 + pending[2] - accounted);
+        let size: Size = size_of(relation, class);
         Self {
             database: session::database_identity(),
             is_fresh,
             is_family,
-            pages: size_of(relation, class).pages,
+            pages: size.pages,
+            planned_rows: size.tuples,
             analysed_rows: if is_family { family_rows } else { class.tuples },
             reported,
             unreported: pending,
@@ -94,25 +99,39 @@ impl Baseline {
             let growth: f64 = if since.abs() < (rows - model_rows).abs() { since } else { rows - model_rows };
             (activity, if is_known { model_rows + growth } else { model_rows })
         } else {
-            (activity::of(relation), self.rows(class, size, model_rows, is_comparable))
+            (activity::of(relation), self.rows(relation, class, size, model_rows, is_comparable))
         };
-        // After a restore or a reset the counts start again, and may include loading the table.
+        // After a reset, and in a copy of the database, the counts start again.
         let continues: bool = self.database == session::database_identity()
             && (0..3).all(|at| activity.reported[at] >= self.reported[at]);
-        let before = |at: usize| {
-            if continues { self.reported[at] + self.unreported[at] } else { [model_rows as i64, 0, 0][at] }
+        let [reported, unreported] = if continues { [self.reported, self.unreported] } else { [[0; 3]; 2] };
+        let since = |at: usize| activity.reported[at] + activity.pending[at] - reported[at];
+        let [inserted, updated, deleted] = [0, 1, 2].map(|at| (since(at) - unreported[at]).max(0) as f64);
+        let grown: f64 = rows - model_rows;
+        let added: f64 = match self.is_family {
+            // A family's rows are those of the last ANALYZE.
+            true => grown.max(inserted),
+            // Updates add pages too, and may make rows wider.
+            false => (grown - 2.0 * updated).max(inserted.min(grown)),
         };
-        let counted: i64 =
-            (0..3).map(|at| (activity.reported[at] + activity.pending[at] - before(at)).max(0)).sum();
-        Change { rows, share: (counted as f64).max((rows - model_rows).abs()) / model_rows }
+        let changed: f64 = (inserted + updated + deleted).max(grown.abs());
+        Change { rows, share: changed / model_rows, added: added.max(0.0) }
     }
 
-    fn rows(&self, class: Class, size: Size, model_rows: f64, is_comparable: bool) -> f64 {
-        if is_comparable && class.tuples == self.analysed_rows {
-            // No ANALYZE since, so training's count is the newest, and only the pages can add to it.
-            let growth: f64 =
-                if self.pages == 0 { 1.0 } else { f64::from(size.pages) / f64::from(self.pages) };
-            model_rows * growth
+    fn rows(&self, relation: Oid, class: Class, size: Size, model_rows: f64, is_comparable: bool) -> f64 {
+        if class.tuples < 0.0
+            && size.pages <= ASSUMED_PAGES
+            && has_storage(class)
+            && activity::is_empty(relation)
+        {
+            0.0
+        } else if is_comparable && class.tuples == self.analysed_rows {
+            // ANALYZE has found no other count since, so training's is the best, and only growth adds to it.
+            match self.pages {
+                0 => model_rows,
+                _ if class.tuples > 0.0 => model_rows * (size.tuples / self.planned_rows.max(1.0)),
+                pages => model_rows * (f64::from(size.pages) / f64::from(pages)),
+            }
         } else if class.tuples >= 0.0 {
             if has_storage(class) { size.tuples } else { class.tuples }
         } else {

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::ffi::CString;
 
+use monom_models::query::ValueSet;
 use monom_models::table::{Column, TableModel};
 use monom_trainer::database::READ_SETTINGS;
 use smallvec::SmallVec;
@@ -96,6 +97,8 @@ pub struct Layout {
     /// The model's column for each column number.
     by_number: Vec<Option<usize>>,
     pub unseen: UnseenCache,
+    /// The model's values that a partition's bounds admit, by the bound's place among them.
+    pub admitted: RefCell<Vec<(usize, Option<ValueSet>)>>,
 }
 
 impl Layout {
@@ -108,7 +111,14 @@ impl Layout {
             by_number.resize(by_number.len().max(slot.reads[0] as usize + 1), None);
             by_number[slot.reads[0] as usize] = Some(column);
         }
-        Ok(Self { relation, class, slots, by_number, unseen: UnseenCache::default() })
+        Ok(Self {
+            relation,
+            class,
+            slots,
+            by_number,
+            unseen: UnseenCache::default(),
+            admitted: RefCell::default(),
+        })
     }
 
     pub fn column(&self, number: i16) -> Option<usize> {

@@ -1,9 +1,12 @@
 //! A dictionary as values of its column's type, in which a query's constants can be found.
 
+use std::cell::OnceCell;
 use std::cmp::Ordering;
+use std::rc::Rc;
 
-use monom_models::query::{Gaps, Place, Point, ValueSet};
-use monom_models::summary::Dictionary;
+use monom_models::limits;
+use monom_models::query::{Gaps, Place, Point, Rank, ValueSet, gap_rank};
+use monom_models::summary::{Dictionary, Marginal};
 use monom_trainer::database::READ_SETTINGS;
 use pgrx::pg_sys;
 
@@ -17,7 +20,7 @@ pub enum Constant {
         value: Value,
         measure: Option<(Scale, f64)>,
         /// The function that compares the column with it, and the type that this takes it as.
-        /// `None` if the column was converted to another number type: only measures compare then.
+        /// `None` if the column was converted to another number type.
         comparison: Option<(Oid, Oid)>,
     },
     /// A boundary in a column that sorts by bytes.
@@ -46,6 +49,7 @@ pub struct Values {
     pub is_bytewise: bool,
     /// The measure of the gap after the last value, where that has one.
     pub beyond: Option<f64>,
+    open_gaps: OnceCell<Rc<[Rank]>>,
 }
 
 impl Values {
@@ -81,7 +85,15 @@ impl Values {
     pub fn new(kept: Kept, slot: &Slot, is_bytewise: bool) -> Self {
         let measures: Option<Vec<(Scale, f64)>> = kept.iter().map(Value::measure).collect();
         let measures = measures.and_then(|all| Some((all.first()?.0, all.iter().map(|own| own.1).collect())));
-        Self { kept, kind: slot.kind, collation: slot.collation, measures, is_bytewise, beyond: None }
+        Self {
+            kept,
+            kind: slot.kind,
+            collation: slot.collation,
+            measures,
+            is_bytewise,
+            beyond: None,
+            open_gaps: OnceCell::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -103,7 +115,22 @@ impl Values {
                 .text_bytes()
                 .is_some_and(|own| if whole { own == prefix } else { own.starts_with(prefix) })
         };
-        ValueSet::any_of((0..self.len()).filter(matches).map(Point::value))
+        // A point past every dictionary stands for the matches that this one lacks, so that the set is
+        // never empty: a query must keep the same alternatives in the dictionaries of new values.
+        ValueSet::any_of((0..self.len()).filter(matches).chain([limits::VALUES]).map(Point::value))
+    }
+
+    /// The gaps in which a model's dictionary `counts` no rows, and that could hold a value. Values that
+    /// are one step apart, like days or whole numbers, are taken to have none between them.
+    pub fn open_gaps(&self, counts: &Marginal) -> Rc<[Rank]> {
+        let find = || {
+            let measures: &[f64] = self.measures.as_ref().map_or(&[], |own| &own.1);
+            let width = |gap: usize| Some(measures.get(gap)? - measures.get(gap.checked_sub(1)?)?);
+            let step: f64 = (0..self.len()).filter_map(width).fold(f64::INFINITY, f64::min);
+            let roomy = (0..=self.len()).filter(|&gap| width(gap).is_none_or(|own| own >= 1.5 * step));
+            roomy.map(gap_rank).filter(|&rank| counts.count(rank) == 0).collect()
+        };
+        self.open_gaps.get_or_init(find).clone()
     }
 
     pub fn place(&self, constant: &Constant) -> Place {
@@ -133,10 +160,12 @@ impl Values {
             if low == high {
                 return gap(low);
             }
-            if comparison.is_none()
-                || (value.is_measured_exactly(measure) && self.get(low).is_measured_exactly(measure))
-            {
+            if value.is_measured_exactly(measure) && self.get(low).is_measured_exactly(measure) {
                 return Place::Value(low);
+            }
+            if comparison.is_none() {
+                return search(low, high, |index| self.get(index).break_tie(*value))
+                    .map_or_else(gap, Place::Value);
             }
         }
         let Some((function, _)) = comparison else { return gap(0) };
@@ -163,9 +192,10 @@ impl Values {
             _ => {
                 let function: Option<Oid> =
                     as_a.zip(*as_b).and_then(|(as_a, as_b)| slot.order.function([as_a.1, as_b.1]));
-                function.map_or(Ordering::Equal, |function| {
-                    Comparator::new(function, self.collation).compare(*a, *b)
-                })
+                function.map_or_else(
+                    || a.break_tie(*b),
+                    |function| Comparator::new(function, self.collation).compare(*a, *b),
+                )
             }
         }
     }
