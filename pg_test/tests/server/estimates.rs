@@ -1,0 +1,100 @@
+//! Checks of the planner's estimates, for the modules on what is learned. A `source` is what follows FROM.
+
+use monom_pg_test::{Connection, q_error};
+
+/// Options that keep training short. The summaries, which most of these tests rest on, are as usual.
+pub const QUICKLY: &str = "queries => 300, epochs => 2, threads => 1";
+
+pub trait Estimates {
+    /// Analyses and trains a table, and gives the notices other than those of progress.
+    fn learn(&mut self, table: &str) -> Vec<String>;
+    fn learned_columns(&mut self, table: &str) -> Vec<String>;
+    fn model_state(&mut self, table: &str) -> (String, f64);
+    fn unrounded(&mut self, source: &str) -> f64;
+    /// Each clause that was left out, with the reason.
+    fn reasons(&mut self, query: &str) -> Vec<String>;
+    /// For a table that is small enough to be counted exactly.
+    fn assert_exact(&mut self, source: &str);
+    /// The rows of the plan are within a Q-error of 2.
+    fn assert_near(&mut self, source: &str);
+    fn assert_left_out(&mut self, source: &str, reason: &str);
+    fn has_extension(&mut self, name: &str) -> bool;
+    fn has_icu(&mut self) -> bool;
+}
+
+pub fn quoted(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
+impl Estimates for Connection {
+    #[track_caller]
+    fn learn(&mut self, table: &str) -> Vec<String> {
+        self.run(&format!("ANALYZE {table}"));
+        self.take_notices();
+        self.run(&format!("SELECT monom_train({}, {QUICKLY})", quoted(table)));
+        self.take_notices().into_iter().map(|own| own.message).filter(|own| !own.ends_with('%')).collect()
+    }
+
+    #[track_caller]
+    fn learned_columns(&mut self, table: &str) -> Vec<String> {
+        self.value(&format!("SELECT columns FROM monom_models WHERE relation = {}::regclass", quoted(table)))
+    }
+
+    #[track_caller]
+    fn model_state(&mut self, table: &str) -> (String, f64) {
+        let sql = "SELECT state, changed_fraction FROM monom_models WHERE relation = $1::text::regclass";
+        let row = self.query_one(sql, &[&table]).unwrap();
+        (row.get(0), row.get::<_, Option<f64>>(1).unwrap_or(f64::NAN))
+    }
+
+    #[track_caller]
+    fn unrounded(&mut self, source: &str) -> f64 {
+        self.value(&format!("SELECT monom_estimate({})", quoted(&format!("SELECT FROM {source}"))))
+    }
+
+    #[track_caller]
+    fn reasons(&mut self, query: &str) -> Vec<String> {
+        self.column(&format!("SELECT unnest(left_out) FROM monom_explain({})", quoted(query)))
+    }
+
+    #[track_caller]
+    fn assert_exact(&mut self, source: &str) {
+        let query = format!("SELECT FROM {source}");
+        // The planner reduces some contradictions to a constant.
+        let reasons = self.reasons(&query);
+        assert!(reasons.iter().all(|own| own.starts_with("false: ")), "{source}: {reasons:?}");
+        let (estimate, truth) = (self.unrounded(source), self.true_rows(&query));
+        assert!((estimate - truth).abs() < 1e-6, "estimated {estimate} for {truth} rows of {source}");
+    }
+
+    #[track_caller]
+    fn assert_near(&mut self, source: &str) {
+        let query = format!("SELECT FROM {source}");
+        let (estimate, truth) = (self.planned_rows(&query), self.true_rows(&query));
+        assert!(q_error(estimate, truth) <= 2.0, "estimated {estimate} for {truth} rows of {source}");
+    }
+
+    #[track_caller]
+    fn assert_left_out(&mut self, source: &str, reason: &str) {
+        let reasons = self.reasons(&format!("SELECT FROM {source}"));
+        assert!(matches!(&reasons[..], [only] if only.contains(reason)), "{source}: {reasons:?}");
+    }
+
+    fn has_extension(&mut self, name: &str) -> bool {
+        let exists = self.value(&format!("SELECT '{name}' IN (SELECT name FROM pg_available_extensions)"));
+        if exists {
+            self.run(&format!("CREATE EXTENSION IF NOT EXISTS {name}"));
+        } else {
+            eprintln!("skipped: this PostgreSQL has no {name}");
+        }
+        exists
+    }
+
+    fn has_icu(&mut self) -> bool {
+        let exists: bool = self.value("SELECT 'en-x-icu' IN (SELECT collname FROM pg_collation)");
+        if !exists {
+            eprintln!("skipped: this PostgreSQL has no ICU");
+        }
+        exists
+    }
+}

@@ -1,0 +1,76 @@
+//! Expressions that are learned as if they were columns.
+
+use monom_pg_test::{Connection, Server};
+
+use crate::estimates::{Estimates, QUICKLY};
+
+fn users(server: &Server) -> Connection {
+    let mut db = server.create_database("expressions");
+    db.run(
+        "CREATE TABLE users AS SELECT n AS id, ('User' || n % 30 || '@Example.com')::varchar(40) AS email,
+           jsonb_build_object('kind', 'k' || n % 10, 'size', CASE WHEN n % 10 = 0 THEN (n % 7)::text ELSE 'none' END) AS payload
+         FROM generate_series(1, 900) n",
+    );
+    db
+}
+
+#[test]
+fn named_expressions_are_found_however_they_are_written() {
+    let server = Server::start();
+    let mut db = users(&server);
+    db.run(
+        "CREATE SCHEMA own; SET search_path = own, public; ANALYZE users;
+         CREATE FUNCTION digit(integer) RETURNS integer IMMUTABLE LANGUAGE sql AS 'SELECT $1 % 10'",
+    );
+    db.run(&format!(
+        "SELECT monom_train('users', ARRAY['LOWER( email )', 'lower(users.email)', 'payload->>''kind''', 'digit(id)',
+           'payload @> ''{{\"size\": \"none\"}}''', '(id)'], {QUICKLY})"
+    ));
+    assert_eq!(db.learned_columns("users").len(), 5);
+    let mut db = server.connect("expressions");
+    for test in [
+        "lower(u.email) = 'user3@example.com' AND payload ->> 'kind' = 'k3'",
+        "lower(email) LIKE 'user1%' AND own.digit(id) IN (1, 2)",
+        "id % 10 = 3 OR payload ->> ('ki' || 'nd') IS NULL",
+        "NOT payload @> '{\"size\": \"none\"}' AND payload ->> 'kind' = 'k0'",
+    ] {
+        db.assert_exact(&format!("(SELECT 1) one, users u WHERE {test}"));
+    }
+    db.assert_left_out("users WHERE upper(email) = 'X'", "not on a learned column or expression");
+    db.assert_left_out("users WHERE payload ->> 'size' = '3'", "not on a learned column or expression");
+
+    db.run("DROP FUNCTION own.digit");
+    assert_eq!(server.connect("expressions").model_state("users").0, "unusable");
+}
+
+#[test]
+fn those_of_indexes_and_statistics_are_learned_by_default() {
+    let server = Server::start();
+    let mut db = users(&server);
+    db.run(
+        "CREATE INDEX ON users (lower(email) DESC, id); CREATE INDEX ON users ((payload ->> 'kind') text_pattern_ops);
+         CREATE STATISTICS both_of ON (payload ->> 'kind'), (id % 5) FROM users",
+    );
+    assert_eq!(db.learn("users"), [""; 0]);
+    assert_eq!(db.learned_columns("users").len(), 6, "{:?}", db.learned_columns("users"));
+    db.assert_exact(
+        "users WHERE lower(email) = 'user3@example.com' AND payload ->> 'kind' = 'k3' AND id % 5 = 3",
+    );
+}
+
+#[test]
+fn an_index_whose_expression_cannot_be_learned_does_not_stop_training() {
+    let server = Server::start();
+    let mut db = users(&server);
+    db.run(
+        "CREATE FUNCTION whole(users) RETURNS integer IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1.id; END';
+         CREATE INDEX ON users (whole(users)); CREATE INDEX ON users ((1));
+         CREATE INDEX ON users USING gist (point(id, id));
+         CREATE INDEX ON users (((payload ->> 'size')::integer)) WHERE payload ->> 'kind' = 'k0'",
+    );
+    let notices = db.learn("users").join("\n");
+    assert!(notices.contains("'size'") && notices.contains("cannot be computed"), "{notices}");
+    assert!(notices.contains("point(") && notices.contains("no order"), "{notices}");
+    assert_eq!(db.learned_columns("users"), ["id", "email", "payload"]);
+    db.assert_exact("users WHERE id < 100 AND email = 'User3@Example.com'");
+}
