@@ -71,6 +71,8 @@ impl Stage {
         }
         // Cargo sets these for tests; a user's server has neither.
         command.env_remove("RAYON_NUM_THREADS").env_remove("LD_LIBRARY_PATH");
+        // pgrx would put a backtrace in the detail of each error.
+        command.env_remove("RUST_BACKTRACE");
         command.env("LC_ALL", "C").env("PSQLRC", "/dev/null").stdin(Stdio::null());
         command
     }

@@ -16,11 +16,12 @@ pub enum Key<'a> {
 pub struct FoundRow {
     tuple: pg_sys::HeapTuple,
     layout: pg_sys::TupleDesc,
+    file: Oid,
 }
 
-/// Changes whenever the row does.
+/// Changes whenever the row does. VACUUM FULL gives a row's place to another, but in a new file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Version(u32, [u16; 3]);
+pub struct Version(Oid, u32, [u16; 3]);
 
 impl FoundRow {
     fn field(&self, number: i32) -> Option<pg_sys::Datum> {
@@ -46,7 +47,7 @@ impl FoundRow {
         // SAFETY: the tuple is on a page that the scan holds.
         let (place, inserter) =
             unsafe { ((*self.tuple).t_self, (*(*self.tuple).t_data).t_choice.t_heap.t_xmin) };
-        Version(inserter.into(), [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid])
+        Version(self.file, inserter.into(), [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid])
     }
 }
 
@@ -74,8 +75,8 @@ pub fn find<T>(table: &OpenRelation, key: Key<'_>, visit: impl FnOnce(&FoundRow)
             &mut scan_key,
         );
         let tuple: pg_sys::HeapTuple = pg_sys::systable_getnext(scan);
-        let found: Option<T> =
-            (!tuple.is_null()).then(|| visit(&FoundRow { tuple, layout: (*table.raw()).rd_att }));
+        let (layout, file) = ((*table.raw()).rd_att, (*(*table.raw()).rd_rel).relfilenode);
+        let found: Option<T> = (!tuple.is_null()).then(|| visit(&FoundRow { tuple, layout, file }));
         pg_sys::systable_endscan(scan);
         pg_sys::PopActiveSnapshot();
         found

@@ -102,7 +102,8 @@ fn load(relation: Oid) -> Option<Entry> {
         cache.loading.len() - 1
     });
     let mut entry: Entry = Entry::default();
-    if let Some(store) = table("models") {
+    // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
+    if let Some(store) = table("models").filter(|&store| store != relation) {
         CACHE.with_borrow_mut(|cache| cache.store = Some(store));
         let open: OpenRelation = OpenRelation::without_waiting(store)?;
         let row: Option<Row> = session::with_scratch_memory(|| {
@@ -178,8 +179,11 @@ impl Cache {
             let Some(oldest) = oldest.map(|(key, _)| *key).and_then(|key| self.files.remove(&key)) else {
                 break;
             };
-            let holds = |trained: &Trained| trained.files().any(|own| Rc::ptr_eq(own, &oldest));
-            self.entries.retain(|_, entry| !matches!(&entry.model, Some(Ok(trained)) if holds(trained)));
+            self.entries.retain(|_, entry| match &entry.model {
+                Some(Ok(trained)) => !trained.files().any(|own| Rc::ptr_eq(own, &oldest)),
+                Some(Err(unusable)) => !Rc::ptr_eq(&unusable.loaded, &oldest),
+                None => true,
+            });
         }
     }
 }
