@@ -3,7 +3,6 @@
 -- The store. Only the extension's functions reach it, once they have checked who owns a table.
 
 CREATE SCHEMA monom_internal;
-GRANT USAGE ON SCHEMA monom_internal TO PUBLIC;
 COMMENT ON SCHEMA monom_internal IS 'monom''s own objects, which may change in any release';
 
 CREATE TABLE monom_internal.models (
@@ -24,7 +23,6 @@ CREATE TABLE monom_internal.join_sets (
 -- keeps out even those whom default privileges or pg_read_all_data would let in.
 ALTER TABLE monom_internal.models ALTER model SET STORAGE EXTERNAL, ENABLE ROW LEVEL SECURITY;
 ALTER TABLE monom_internal.join_sets ALTER model SET STORAGE EXTERNAL, ENABLE ROW LEVEL SECURITY;
-REVOKE ALL ON monom_internal.models, monom_internal.join_sets FROM PUBLIC;
 
 CREATE FUNCTION monom_internal.invalidate(regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_invalidate';
@@ -63,9 +61,10 @@ CREATE TABLE monom_internal.dumped_models (
     unusable text,
     join_set text,
     join_position integer,
-    joins bytea
+    joins bytea,
+    is_marked boolean,
+    CONSTRAINT is_always_empty CHECK (false)
 );
-GRANT SELECT, INSERT ON monom_internal.dumped_models TO PUBLIC;
 
 CREATE FUNCTION monom_internal.dump() RETURNS SETOF monom_internal.dumped_models
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_dump';
@@ -73,14 +72,14 @@ CREATE FUNCTION monom_internal.dump() RETURNS SETOF monom_internal.dumped_models
 SELECT pg_catalog.pg_extension_config_dump(
     'monom_internal.dumped_models', 'WHERE false UNION ALL SELECT * FROM monom_internal.dump()');
 
-CREATE FUNCTION monom_internal.restore(regclass, bytea, text, text, integer, bytea) RETURNS void
+CREATE FUNCTION monom_internal.restore(regclass, bytea, text, text, integer, bytea, boolean) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_restore';
 
 CREATE FUNCTION monom_internal.restore_row() RETURNS trigger
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     -- The table may have been left out of the dump.
-    PERFORM monom_internal.restore(target, NEW.model, NEW.unusable, NEW.join_set, NEW.join_position, NEW.joins)
+    PERFORM monom_internal.restore(target, NEW.model, NEW.unusable, NEW.join_set, NEW.join_position, NEW.joins, NEW.is_marked)
     FROM to_regclass(NEW.relation) AS target WHERE target IS NOT NULL;
     RETURN NULL;
 END $$;
@@ -95,45 +94,75 @@ ALTER TABLE monom_internal.dumped_models ENABLE ALWAYS TRIGGER restore_row;
 CREATE FUNCTION monom_internal.marker() RETURNS boolean
     LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'monom_marker';
 
+-- The casts let each comparison match a built-in operator exactly, so that nobody else's is chosen.
 CREATE VIEW monom_internal.markers AS
     SELECT s.stxrelid AS relation, s.stxnamespace AS namespace, s.stxowner AS owner, s.stxname AS name,
-           pg_catalog.format('%s.%I', s.stxnamespace::regnamespace, s.stxname) AS qualified_name
+           s.stxnamespace::regnamespace::text || '.'::text || pg_catalog.quote_ident(s.stxname::text) AS qualified_name
     FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_statistic_ext s ON s.oid = d.objid
-    WHERE d.classid = 'pg_catalog.pg_statistic_ext'::regclass AND d.refclassid = 'pg_catalog.pg_proc'::regclass
-      AND d.refobjid = 'monom_internal.marker()'::regprocedure;
+    WHERE d.classid = 'pg_catalog.pg_statistic_ext'::regclass::oid AND d.refclassid = 'pg_catalog.pg_proc'::regclass::oid
+      AND d.refobjid = 'monom_internal.marker()'::regprocedure::oid;
+
+-- A table and its partitions. Unlike pg_partition_tree(), this locks none of them.
+CREATE FUNCTION monom_internal.tree(root oid) RETURNS SETOF oid
+    LANGUAGE sql STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
+    WITH RECURSIVE tree (member) AS (
+        SELECT root
+        UNION ALL
+        SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = member
+        WHERE (SELECT relispartition FROM pg_class WHERE oid = inhrelid))
+    SELECT member FROM tree
+$$;
 
 CREATE FUNCTION monom_internal.is_served(oid) RETURNS boolean
     LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     SELECT EXISTS (SELECT FROM monom_internal.models
-                   WHERE relation = $1 OR relation IN (SELECT pg_partition_ancestors($1)))
+                   WHERE relation = ANY ($1 || ARRAY(SELECT pg_partition_ancestors($1)::oid)))
+$$;
+
+-- Those of a table and its partitions that need a marker and have none.
+CREATE FUNCTION monom_internal.unmarked(root oid) RETURNS SETOF oid
+    LANGUAGE sql ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
+    SELECT member FROM monom_internal.tree(root) AS member
+    WHERE current_setting('shared_preload_libraries') !~ '(^|[,/" ])monom($|[,." ])'
+      AND monom_internal.is_served(root)
+      AND NOT EXISTS (SELECT FROM monom_internal.markers WHERE relation = member)
 $$;
 
 -- Marks a table and its partitions, or with only_new just those that this transaction attached.
+--
+-- A marker takes the lock that VACUUM and CREATE INDEX CONCURRENTLY hold. Each wait for it is shorter
+-- than anyone else's deadlock_timeout, so a deadlock never fails their command; and our own is so
+-- short that autovacuum gives way at once.
 CREATE FUNCTION monom_internal.add_markers(root oid, only_new boolean DEFAULT false) RETURNS void
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp
+    SET lock_timeout = '500ms' SET deadlock_timeout = '1ms' SET log_lock_waits = off AS $$
 DECLARE
     own record;
     marker text;
 BEGIN
-    IF current_setting('shared_preload_libraries') ~ '(^|[,/" ])monom($|[,." ])' THEN
-        RETURN;
-    END IF;
-    FOR own IN
-        SELECT c.oid::regclass AS relation, c.relnamespace::regnamespace AS namespace, c.relowner::regrole AS owner,
-               CASE WHEN c.relispartition THEN 'partition' ELSE 'table' END AS kind
-        FROM pg_class c
-        WHERE c.oid IN (SELECT root UNION SELECT relid FROM pg_partition_tree(root))
-          AND NOT EXISTS (SELECT FROM monom_internal.markers m WHERE m.relation = c.oid)
-          AND (NOT only_new OR EXISTS (SELECT FROM pg_inherits i WHERE age(i.xmin) <= 0
-                                       AND i.inhrelid IN (SELECT pg_partition_ancestors(c.oid))))
-        ORDER BY c.oid
-    LOOP
-        CONTINUE WHEN NOT monom_internal.is_served(own.relation);
-        marker := format('%s.monom_%s_%s', own.namespace, own.kind, left(replace(gen_random_uuid()::text, '-', ''), 12));
-        EXECUTE format('CREATE STATISTICS %s ON (monom_internal.marker()) FROM %s', marker, own.relation);
-        EXECUTE format('ALTER STATISTICS %s SET STATISTICS 0', marker);
-        EXECUTE format('ALTER STATISTICS %s OWNER TO %s', marker, own.owner);
+    FOR attempt IN 1 .. CASE WHEN only_new THEN 1 ELSE 6 END LOOP
+        BEGIN
+            FOR own IN
+                SELECT c.oid::regclass AS relation, c.relnamespace::regnamespace AS namespace, c.relowner::regrole AS owner,
+                       CASE WHEN c.relispartition THEN 'partition' ELSE 'table' END AS kind
+                FROM monom_internal.unmarked(root) AS member JOIN pg_class c ON c.oid = member
+                WHERE NOT only_new OR EXISTS (SELECT FROM pg_inherits i WHERE age(i.xmin) <= 0
+                                              AND i.inhrelid IN (SELECT pg_partition_ancestors(c.oid)))
+                ORDER BY c.oid
+            LOOP
+                marker := format('%s.monom_%s_%s', own.namespace, own.kind, left(replace(gen_random_uuid()::text, '-', ''), 12));
+                EXECUTE format('CREATE STATISTICS %s ON (monom_internal.marker()) FROM %s', marker, own.relation);
+                EXECUTE format('ALTER STATISTICS %s SET STATISTICS 0', marker);
+                EXECUTE format('ALTER STATISTICS %s OWNER TO %s', marker, own.owner);
+            END LOOP;
+            RETURN;
+        EXCEPTION
+            WHEN lock_not_available THEN CONTINUE;
+            WHEN deadlock_detected THEN EXIT;
+        END;
     END LOOP;
+    RAISE WARNING 'monom could not add its marker to %, because another command has locked it', root::regclass
+        USING DETAIL = 'The model is stored, but new connections may not load it.', HINT = 'CALL monom_refresh() later.';
 END $$;
 
 -- Removes the markers of a table and its partitions that no model needs.
@@ -142,31 +171,38 @@ CREATE FUNCTION monom_internal.remove_markers(root oid) RETURNS void
 DECLARE
     own record;
 BEGIN
-    FOR own IN
-        SELECT * FROM monom_internal.markers WHERE relation IN (SELECT root UNION SELECT relid FROM pg_partition_tree(root))
-    LOOP
+    FOR own IN SELECT * FROM monom_internal.markers WHERE relation IN (SELECT monom_internal.tree(root)) LOOP
         CONTINUE WHEN monom_internal.is_served(own.relation);
         EXECUTE format('DROP STATISTICS %s', own.qualified_name);
     END LOOP;
 END $$;
 
--- DDL. These triggers never stop a command, and need the library only when a trained table is dropped.
+-- DDL. These triggers never stop a command, give up on any lock that they cannot have at once, and
+-- need the library only when a trained table is dropped or rewritten.
 
 CREATE FUNCTION monom_internal.forget(regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_forget';
 
 CREATE FUNCTION monom_internal.after_drop() RETURNS event_trigger
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms' AS $$
+DECLARE
+    dropped oid[];
+    trained regclass;
 BEGIN
-    PERFORM monom_internal.forget(relation) FROM monom_internal.models
-    WHERE relation IN (SELECT objid FROM pg_event_trigger_dropped_objects()
-                       WHERE classid = 'pg_class'::regclass AND objsubid = 0);
+    dropped := ARRAY(SELECT objid FROM pg_event_trigger_dropped_objects()
+                     WHERE object_type IN ('table', 'materialized view', 'foreign table') AND NOT is_temporary);
+    IF dropped <> '{}' THEN
+        FOR trained IN SELECT relation FROM monom_internal.models WHERE relation = ANY (dropped) LOOP
+            PERFORM monom_internal.forget(trained);
+        END LOOP;
+    END IF;
 EXCEPTION WHEN OTHERS THEN
-    RAISE WARNING 'monom could not remove the model of a dropped table: %', SQLERRM;
+    RAISE WARNING 'monom could not remove the model of a dropped table: %', SQLERRM
+        USING HINT = 'The next training or monom_refresh() removes it.';
 END $$;
 
 CREATE FUNCTION monom_internal.after_table_change() RETURNS event_trigger
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms' AS $$
 DECLARE
     command record;
     own record;
@@ -176,6 +212,12 @@ BEGIN
         FROM pg_event_trigger_ddl_commands() e JOIN pg_class c ON c.oid = e.objid
         WHERE e.classid = 'pg_class'::regclass AND c.relkind IN ('r', 'p', 'm', 'f')
     LOOP
+        -- A restore with --disable-triggers must still reach the store.
+        IF command.oid = 'monom_internal.dumped_models'::regclass THEN
+            IF EXISTS (SELECT FROM pg_trigger WHERE tgrelid = command.oid AND tgname = 'restore_row' AND tgenabled <> 'A') THEN
+                ALTER TABLE monom_internal.dumped_models ENABLE ALWAYS TRIGGER restore_row;
+            END IF;
+        END IF;
         -- LIKE copies a marker.
         IF command.is_new THEN
             PERFORM monom_internal.remove_markers(command.oid);
@@ -202,7 +244,7 @@ EXCEPTION WHEN OTHERS THEN
 END $$;
 
 CREATE FUNCTION monom_internal.before_rewrite() RETURNS event_trigger
-    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms' AS $$
 BEGIN
     -- This bit stands for a new column type, whose USING clause may change every value.
     IF pg_event_trigger_table_rewrite_reason() & 4 <> 0 THEN
@@ -228,8 +270,8 @@ ALTER EVENT TRIGGER monom_before_rewrite ENABLE ALWAYS;
 CREATE FUNCTION monom_internal.canonical_expression(regclass, text) RETURNS text
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'monom_canonical_expression';
 
-CREATE FUNCTION monom_internal.retrain(regclass) RETURNS void
-    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_retrain';
+CREATE FUNCTION monom_internal.refresh(regclass) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_refresh_one';
 
 CREATE FUNCTION monom_internal.list_models() RETURNS TABLE (
     relation regclass, state text, reason text, size_bytes bigint, "rows" bigint, changed_fraction float8,
@@ -244,12 +286,6 @@ CREATE FUNCTION monom_internal.list_joins() RETURNS TABLE (
     q_error_median float8, q_error_p95 float8, q_error_p99 float8, monom float8,
     postgres_q_error_median float8, postgres_q_error_p95 float8, postgres_q_error_p99 float8, postgres_monom float8)
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_joins';
-
-REVOKE ALL ON ALL FUNCTIONS IN SCHEMA monom_internal FROM PUBLIC;
-GRANT EXECUTE ON FUNCTION
-    monom_internal.marker, monom_internal.dump, monom_internal.restore, monom_internal.canonical_expression,
-    monom_internal.retrain, monom_internal.list_models, monom_internal.list_joins
-    TO PUBLIC;
 
 -- The interface.
 
@@ -359,7 +395,7 @@ DECLARE
     own record;
 BEGIN
     FOR own IN SELECT relation FROM monom_internal.list_models() LOOP
-        PERFORM monom_internal.retrain(own.relation);
+        PERFORM monom_internal.refresh(own.relation);
         COMMIT;
     END LOOP;
 END $$;
@@ -383,3 +419,28 @@ FROM monom_internal.list_joins();
 COMMENT ON VIEW monom_joins IS 'the learned joins between tables that you own';
 
 GRANT SELECT ON monom_models, monom_joins TO PUBLIC;
+
+-- Rights to the internal objects. This comes last, because it changes the search path.
+--
+-- Default privileges may have granted anything, and TRIGGER or TRUNCATE would get past row security.
+DO $$
+DECLARE
+    grantee text;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path'::text, 'pg_catalog, pg_temp'::text, true);
+    FOR grantee IN
+        SELECT 'PUBLIC' UNION
+        SELECT rights.grantee::regrole::text FROM pg_default_acl, aclexplode(defaclacl) AS rights
+        WHERE rights.grantee NOT IN (0, to_regrole(quote_ident(current_user))::oid)
+    LOOP
+        EXECUTE format('REVOKE ALL ON SCHEMA monom_internal FROM %s', grantee);
+        EXECUTE format('REVOKE ALL ON ALL TABLES IN SCHEMA monom_internal FROM %s', grantee);
+        EXECUTE format('REVOKE ALL ON ALL FUNCTIONS IN SCHEMA monom_internal FROM %s', grantee);
+    END LOOP;
+END $$;
+GRANT USAGE ON SCHEMA monom_internal TO PUBLIC;
+GRANT SELECT, INSERT ON monom_internal.dumped_models TO PUBLIC;
+GRANT EXECUTE ON FUNCTION
+    monom_internal.marker, monom_internal.dump, monom_internal.restore, monom_internal.canonical_expression,
+    monom_internal.refresh, monom_internal.list_models, monom_internal.list_joins
+    TO PUBLIC;

@@ -1,7 +1,8 @@
 //! monom: learned, monotone row estimates for the PostgreSQL planner.
 //!
 //! `functions` holds what SQL calls, `planner` what the hooks do, `store` the models in the database
-//! and in memory, and `pg` the wrappers through which they all reach PostgreSQL.
+//! and in memory, `worker` the background retraining, and `pg` the wrappers through which they all
+//! reach PostgreSQL.
 
 #[deny(unsafe_code)]
 mod functions;
@@ -12,6 +13,8 @@ mod planner;
 mod settings;
 #[deny(unsafe_code)]
 mod store;
+#[deny(unsafe_code)]
+mod worker;
 
 pgrx::pg_module_magic!();
 
@@ -19,12 +22,13 @@ pgrx::pg_module_magic!();
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     pg::hooks::install();
+    pg::background::register_launcher();
 }
 
 pg::call::export! {
     monom_train => functions::train::table,
     monom_train_joins => functions::train::joins,
-    monom_retrain => functions::train::again,
+    monom_refresh_one => functions::refresh::one,
     monom_score => functions::score::score,
     monom_estimate => functions::explain::estimate,
     monom_explain => functions::explain::explain,

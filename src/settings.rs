@@ -8,6 +8,8 @@ pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.2);
 /// In kilobytes.
 pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(256 << 10);
+/// In seconds; zero is never.
+pub static REFRESH_INTERVAL: GucSetting<i32> = GucSetting::<i32>::new(0);
 
 pub fn define() {
     GucRegistry::define_bool_guc(
@@ -37,6 +39,16 @@ pub fn define() {
         i32::MAX,
         GucContext::Userset,
         GucFlags::UNIT_KB,
+    );
+    GucRegistry::define_int_guc(
+        c"monom.refresh_interval",
+        c"Time between the background worker's searches for stale models.",
+        c"Zero turns the worker off. It needs monom in shared_preload_libraries.",
+        &REFRESH_INTERVAL,
+        0,
+        i32::MAX,
+        GucContext::Sighup,
+        GucFlags::UNIT_S,
     );
 }
 

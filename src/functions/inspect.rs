@@ -17,6 +17,12 @@ use crate::store::cache::{self, Loaded, Model};
 use crate::store::change::Change;
 use crate::store::{self, write};
 
+const DAMAGED_JOINS: &str = "its stored joins are damaged; learn them again with monom_train_joins()";
+const UNMARKED: &str =
+    "a marker is missing, so new connections may not load it; CALL monom_refresh() adds it";
+/// An imported model may claim any time, and a timestamp cannot hold them all.
+const SECONDS_TO_YEAR_10000: f64 = 253_402_300_800.0;
+
 /// A table's row in the store, usable or not.
 pub struct Stored {
     relation: Oid,
@@ -76,7 +82,8 @@ impl Stored {
 /// Adds how a network was trained and what it scored to a result row.
 pub fn with_record(mut row: Value, record: &Record) -> Value {
     row["seconds"] = json!((record.seconds * 100.0).round() / 100.0);
-    row["trained_at"] = json!(record.trained_at);
+    row["trained_at"] =
+        json!(Some(record.trained_at).filter(|own| (0.0..SECONDS_TO_YEAR_10000).contains(own)));
     row["architecture"] = json!(record.settings.architecture);
     row["options"] = json!(record.settings);
     row["workload_used"] = json!(record.options.workload.as_ref().map(|_| record.workload_used));
@@ -94,11 +101,7 @@ pub fn rounded(q_error: f64) -> f64 {
 }
 
 fn owned_models() -> Result<Vec<Oid>> {
-    let all: Vec<Oid> = store::relations(
-        "SELECT relation::oid FROM monom_internal.models ORDER BY relation::text COLLATE \"C\"",
-        &[],
-    )?;
-    Ok(all.into_iter().filter(|&relation| is_owned(relation)).collect())
+    Ok(store::trained_relations()?.into_iter().filter(|&relation| is_owned(relation)).collect())
 }
 
 pub fn models(_: &Call) -> Result<Reply> {
@@ -106,16 +109,25 @@ pub fn models(_: &Call) -> Result<Reply> {
     for relation in owned_models()? {
         session::check_for_interrupts();
         let Some(stored) = Stored::find(relation)? else { continue };
-        let (state, reason, change) = stored.state();
+        let (state, mut reason, change) = stored.state();
+        let joins: Option<StoredJoins> = joins_of(relation)?;
+        if reason.is_none()
+            && joins.is_none()
+            && stored.bound.as_ref().is_ok_and(|own| own.join_set.is_some())
+        {
+            reason = Some(DAMAGED_JOINS.to_owned());
+        } else if reason.is_none() && store::lacks_markers(relation)? {
+            reason = Some(UNMARKED.to_owned());
+        }
         let mut row: Value = json!({"relation": relation.to_u32(), "state": state, "reason": reason, "size_bytes": stored.loaded.bytes});
         row["changed_fraction"] = json!(change.map(|own| own.share));
         if let Ok(model) = stored.model() {
             row["rows"] = json!(model.description.rows);
             row["columns"] = model.description.columns.iter().map(|column| column.name.clone()).collect();
         }
-        let joins: Vec<(usize, Join)> = joins_of(relation)?.map(|own| own.1).unwrap_or_default();
         row["joins"] = joins
             .iter()
+            .flat_map(|own| &own.1)
             .filter(|own| own.1.tables().contains(&relation.to_u32()))
             .map(|own| condition(&own.1))
             .collect();

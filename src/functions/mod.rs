@@ -3,6 +3,7 @@
 pub mod explain;
 pub mod inspect;
 mod reading;
+pub mod refresh;
 pub mod remove;
 pub mod score;
 pub mod train;

@@ -13,7 +13,6 @@ use crate::store::write;
 pub fn model(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_drop()");
     let relation: Oid = own(call.relation()?)?;
-    write::lock([relation]);
     if write::remove(relation)? { Ok(Reply::Nothing) } else { Err(no_model(relation)) }
 }
 
@@ -36,7 +35,7 @@ pub fn joins(call: &Call) -> Result<Reply> {
         let join: Join = joins::resolve(&AS_CALLER, &condition)?;
         let tables: Vec<Oid> =
             join.tables().into_iter().map(|table| own(table.into())).collect::<Result<_>>()?;
-        write::lock(tables.iter().copied());
+        write::lock(tables.iter().copied())?;
         let stored: Vec<(usize, Join)> = joins_of(tables[0])?.map(|own| own.1).unwrap_or_default();
         let Some((edge, _)) = stored.iter().find(|own| own.1 == join) else {
             return Err(Error::new(

@@ -1,4 +1,4 @@
-//! `monom_train`, `monom_train_joins`, and the retraining behind `monom_refresh`.
+//! `monom_train`, `monom_train_joins`, and training again with stored options.
 
 use std::collections::HashMap;
 use std::time::Instant;
@@ -14,10 +14,10 @@ use monom_trainer::scope::Scope;
 use serde_json::{Value, json};
 
 use super::inspect::{self, Stored};
-use super::reading::{AS_CALLER, read};
+use super::reading::{AS_CALLER, read, readable_columns};
 use super::{is_owned, own};
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, catalog, report, session};
+use crate::pg::{Oid, catalog, session};
 use crate::store;
 
 /// The options that both functions take, from argument `first` on.
@@ -48,53 +48,33 @@ pub fn table(call: &Call) -> Result<Reply> {
     options.settings()?;
     options.columns =
         options.columns.map(|named| resolve_columns(&AS_CALLER, relation.to_u32(), &named)).transpose()?;
-    Ok(Reply::Rows(
-        with_its_joins(relation, options)?
-            .into_iter()
-            .filter(|row| row["relation"] == relation.to_u32())
-            .collect(),
-    ))
+    let rows: Vec<Value> = with_its_joins(relation, &Known::of(&[relation])?, &options, options.threads)?;
+    Ok(Reply::Rows(rows.into_iter().filter(|row| row["relation"] == relation.to_u32()).collect()))
 }
 
-/// Trains a stale model again with its stored options. A failure is a warning, so that the rest go on.
-pub fn again(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_refresh()");
-    let relation: Oid = call.relation()?;
-    let retrain = || -> Result<()> {
-        let Some(stored) = Stored::find(own(relation)?)?.filter(|stored| stored.state().0 == "stale") else {
-            return Ok(());
-        };
-        with_its_joins(relation, stored.record()?.options).map(drop)
-    };
-    if let Err(why) = session::attempt(|| {
-        retrain().unwrap_or_else(|error| pgrx::error!("{}", error.detail.unwrap_or(error.message)))
-    }) {
-        let warning: Error = Error::new(
-            Cause::Internal,
-            format!("could not refresh the model of \"{}\"", catalog::relation_name(relation)),
-        );
-        report::warning(
-            &warning.detail(why).hint("The stale model stays. Train the table with monom_train()."),
-        );
-    }
-    Ok(Reply::Nothing)
+/// Trains a table with its stored options, on their number of threads unless another is given.
+pub fn again(relation: Oid, threads: Option<i64>) -> Result<()> {
+    let known: Known = Known::of(&[relation])?;
+    let options: Options = known.options(relation.to_u32());
+    with_its_joins(relation, &known, &options, threads.or(options.threads)).map(drop)
 }
 
 /// Join counts are kept by cluster, so a joined table is trained along with its neighbours.
-fn with_its_joins(relation: Oid, options: Options) -> Result<Vec<Value>> {
-    let known: Known = Known::of(&[relation])?;
+fn with_its_joins(
+    relation: Oid,
+    known: &Known,
+    options: &Options,
+    threads: Option<i64>,
+) -> Result<Vec<Value>> {
     let options_of =
         |table: u32| if table == relation.to_u32() { options.clone() } else { known.options(table) };
     let sets: Vec<Vec<Join>> = joins::connected_sets(&known.joins);
     match sets.iter().find(|set| set.iter().any(|join| join.tables().contains(&relation.to_u32()))) {
-        Some(set) => train(
-            set,
-            None,
-            &Options { threads: options.threads, ..known.join_options.clone() },
-            &options_of,
-            &options,
-        ),
-        None => train(&[], Some(relation), &options, &options_of, &options),
+        Some(set) => {
+            let join_options: Options = Options { threads: options.threads, ..known.join_options.clone() };
+            train(set, None, &join_options, &options_of, threads)
+        }
+        None => train(&[], Some(relation), options, &options_of, threads),
     }
 }
 
@@ -123,7 +103,7 @@ pub fn joins(call: &Call) -> Result<Reply> {
     };
     let mut rows: Vec<Value> = Vec::new();
     for set in joins::connected_sets(&named) {
-        rows.extend(train(&set, None, &options, &options_of, &options)?);
+        rows.extend(train(&set, None, &options, &options_of, options.threads)?);
     }
     Ok(Reply::Rows(rows))
 }
@@ -137,24 +117,21 @@ struct Known {
 }
 
 impl Known {
-    /// Leaves out the joins that the user can no longer train.
+    /// Locks their models, so that it stays true. Leaves out the joins that the user can no longer train.
     fn of(tables: &[Oid]) -> Result<Self> {
+        store::write::lock(tables.iter().copied())?;
         let mut known: Self = Self::default();
         let mut pending: Vec<Oid> = tables.to_vec();
         while let Some(table) = pending.pop() {
             if known.table_options.contains_key(&table.to_u32()) {
                 continue;
             }
-            let mut options: Options = Stored::find(table)?
-                .and_then(|own| own.record().ok())
-                .map(|own| own.options)
-                .unwrap_or_default();
-            options.columns =
-                options.columns.filter(|named| resolve_columns(&AS_CALLER, table.to_u32(), named).is_ok());
+            let record: Option<Record> = Stored::find(table)?.and_then(|own| own.record().ok());
+            let mut options: Options = for_this_server(record);
+            options.columns = options.columns.and_then(|stored| readable_columns(table, &stored));
             known.table_options.insert(table.to_u32(), options);
             let Some((model, stored)) = inspect::joins_of(table)? else { continue };
-            known.join_options =
-                Record::from_json(&model.training).map(|own| own.options).unwrap_or_default();
+            known.join_options = for_this_server(Record::from_json(&model.training).ok());
             let can_train = |side: &joins::Side| {
                 is_owned(side.table.into())
                     && side.columns.iter().all(|name| catalog::attribute(side.table.into(), name).is_some())
@@ -172,19 +149,25 @@ impl Known {
     }
 }
 
-/// Trains and stores connected `joins`, or one table `alone`. `asked` are the options of this call.
+/// A model that was trained on a GPU elsewhere must still be trainable here.
+fn for_this_server(record: Option<Record>) -> Options {
+    let options: Options = record.map(|own| own.options).unwrap_or_default();
+    Options { device: options.device.clone().filter(|own| !own.eq_ignore_ascii_case("cuda")), ..options }
+}
+
+/// Trains and stores connected `joins`, or one table `alone`.
 fn train(
     joins: &[Join],
     alone: Option<Oid>,
     options: &Options,
     options_of: &dyn Fn(u32) -> Options,
-    asked: &Options,
+    threads: Option<i64>,
 ) -> Result<Vec<Value>> {
     let started: Instant = Instant::now();
     let tables: Vec<Oid> =
         joins.iter().flat_map(Join::tables).map(Oid::from).chain(alone).map(own).collect::<Result<_>>()?;
     let (file, relations): (ModelFile, Vec<Option<Oid>>) =
-        read(&tables, asked.settings()?.threads, |context| {
+        read(&tables, Options { threads, ..Options::default() }.settings()?.threads, |context| {
             let scope: Scope = match alone {
                 Some(relation) => Scope::table(context, relation.to_u32(), options)?,
                 None => Scope::joined(context, joins, options_of)?,

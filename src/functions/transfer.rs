@@ -98,16 +98,17 @@ pub fn import(call: &Call) -> Result<Reply> {
             .flatten()
             .try_for_each(|table| Table::describe(context.database, table.to_u32()).map(drop))
     })?;
+    relations
+        .iter()
+        .flatten()
+        .for_each(|&table| catalog::lock(table, pgrx::pg_sys::ShareUpdateExclusiveLock));
     write::install(&file, &relations, false).map(|()| Reply::Nothing)
 }
 
 /// The rows that pg_dump writes: the models of the tables that the user owns.
 pub fn dump(_: &Call) -> Result<Reply> {
     let mut rows: Vec<Value> = Vec::new();
-    for relation in store::relations(
-        "SELECT relation::oid FROM monom_internal.models JOIN pg_class ON pg_class.oid = relation ORDER BY 1",
-        &[],
-    )? {
+    for relation in store::trained_relations()? {
         if !is_owned(relation) {
             if catalog::can_read(relation, Oid::INVALID, std::iter::once(0)) {
                 let warning: String = format!(
@@ -119,8 +120,11 @@ pub fn dump(_: &Call) -> Result<Reply> {
             continue;
         }
         let has_joins: bool = store::joined_with(relation)?.iter().all(|own| is_owned(own.1));
+        // pg_dump forbids views, so this cannot ask `monom_internal.markers`.
         let fields: Vec<Fields> = store::execute(
-            "SELECT relation::text, m.model, s.id, join_position, s.model
+            "SELECT relation::text, m.model, s.id, join_position, s.model,
+                    EXISTS (SELECT FROM pg_statistic_ext x JOIN pg_depend ON (classid, objid) = (x.tableoid, x.oid)
+                            WHERE stxrelid = relation AND refobjid = 'monom_internal.marker()'::regprocedure)
              FROM monom_internal.models m LEFT JOIN monom_internal.join_sets s ON s.id = join_set AND $2::boolean WHERE relation = $1::oid",
             &[Text(Some(&relation.to_u32().to_string())), Text(Some(&has_joins.to_string()))],
         )?;
@@ -130,24 +134,27 @@ pub fn dump(_: &Call) -> Result<Reply> {
             .filter(|own| own.0 == "unusable")
             .and_then(|own| own.1);
         for own in fields {
-            rows.push(json!({"relation": own[0], "model": own[1], "unusable": unusable, "join_set": own[2], "join_position": own[3], "joins": own[4]}));
+            rows.push(json!({"relation": own[0], "model": own[1], "unusable": unusable, "join_set": own[2], "join_position": own[3], "joins": own[4], "is_marked": own[5]}));
         }
     }
     Ok(Reply::Rows(rows))
 }
 
-/// Takes one row of a dump. The dump brings its own markers, and the table's rows may come later.
+/// Takes one row of a dump. The table's rows may come later, and so do any markers that it had.
 pub fn restore(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_import()");
     let relation: Oid = own(call.relation()?)?;
-    if !catalog::class(relation).is_some_and(|class| b"rpmf".contains(&class.kind)) {
+    let is_table: bool = catalog::class(relation).is_some_and(|class| b"rpmf".contains(&class.kind));
+    // Temporary tables go without a trace, which would leave their models behind.
+    if !is_table || catalog::schema_name(relation).starts_with("pg_") {
         return Err(Error::new(
             Cause::WrongKind,
-            format!("\"{}\" is not a table", catalog::relation_name(relation)),
+            format!("\"{}\" is not a table that can have a model", catalog::relation_name(relation)),
         ));
     }
     let bytes: &[u8] = call.bytes(1).unwrap_or_default();
-    let joins: Option<(String, usize)> = call.text(3).zip(call.integer(4).map(|own| own as usize));
+    let joins: Option<(String, usize)> =
+        call.text(3).zip(call.integer(4).and_then(|own| own.try_into().ok()));
     let join_model = call.bytes(5).and_then(|own| ModelFile::from_bytes(own).ok()?.joins);
     let binding: Result<String, String> = ModelFile::from_bytes(bytes)
         .map_err(|why| format!("the stored model is damaged: {why}"))
@@ -156,8 +163,11 @@ pub fn restore(call: &Call) -> Result<Reply> {
                 file.tables.first().ok_or("the stored model is damaged: it holds no table")?;
             write::binding(relation, model, join_model.as_ref().zip(joins.as_ref().map(|own| own.1)), false)
         });
-    let joins = joins.filter(|_| join_model.is_some());
-    if let Some((id, _)) = &joins {
+    let mut joins = joins.filter(|_| join_model.is_some());
+    if let Some((id, position)) = &mut joins {
+        while is_taken(id, *position, relation)? {
+            id.push('+');
+        }
         store::execute(
             "INSERT INTO monom_internal.join_sets VALUES ($1, $2) ON CONFLICT DO NOTHING",
             &[Text(Some(id)), Bytes(call.bytes(5))],
@@ -165,6 +175,20 @@ pub fn restore(call: &Call) -> Result<Reply> {
     }
     let unusable: Option<String> = call.text(2).or_else(|| binding.clone().err());
     let joins: Option<(&str, usize)> = joins.as_ref().map(|(id, position)| (id.as_str(), *position));
-    write::put(relation, bytes, &binding.unwrap_or_default(), unusable.as_deref(), joins)
-        .map(|()| Reply::Nothing)
+    write::put(relation, bytes, &binding.unwrap_or_default(), unusable.as_deref(), joins)?;
+    if call.boolean(6) != Some(true) {
+        write::add_markers(relation)?;
+    }
+    write::sweep().map(|()| Reply::Nothing)
+}
+
+/// Whether a set of joins is another's, or has another table in this place, as when a dump is
+/// restored beside the tables that it was taken from.
+fn is_taken(set: &str, position: usize, relation: Oid) -> Result<bool> {
+    let sql: &str =
+        "SELECT min(relation::oid) FROM monom_internal.models WHERE join_set = $1 HAVING count(*) > 0";
+    let Some(&member) = store::relations(sql, &[Text(Some(set))])?.first() else { return Ok(false) };
+    Ok(store::joined_with(member)?
+        .iter()
+        .any(|&(at, table)| table != relation && (at == position || !is_owned(table))))
 }

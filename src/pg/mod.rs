@@ -4,6 +4,7 @@
 //! destructors run before the error continues. Everything here runs on the backend's own thread.
 
 pub mod activity;
+pub mod background;
 pub mod call;
 pub mod catalog;
 pub mod datum;
@@ -11,6 +12,7 @@ pub mod datum;
 pub mod explain_option;
 pub mod expr;
 pub mod hooks;
+pub mod locks;
 pub mod node;
 pub mod parse;
 pub mod partition;

@@ -13,6 +13,11 @@ pub fn notice(message: &str) {
     );
 }
 
+/// For the server's log alone.
+pub fn log(message: &str) {
+    emit(pg_sys::LOG, PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, &Error::new(Cause::Internal, message));
+}
+
 pub fn warning(warning: &Error) {
     emit(pg_sys::WARNING, PgSqlErrorCode::ERRCODE_WARNING, warning);
 }

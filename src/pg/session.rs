@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::panic::AssertUnwindSafe;
 
-use pgrx::pg_sys::panic::CaughtError;
+use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use pgrx::{PgSqlErrorCode, PgTryBuilder, pg_sys};
 
 use super::{Finally, Oid};
@@ -111,9 +111,7 @@ pub fn with_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     use PgSqlErrorCode as Code;
     subtransaction(work, true).map_err(|caught| {
-        let (CaughtError::PostgresError(report)
-        | CaughtError::ErrorReport(report)
-        | CaughtError::RustPanic { ereport: report, .. }) = &*caught;
+        let report: &ErrorReportWithLevel = report_of(&caught);
         match report.sql_error_code() {
             Code::ERRCODE_QUERY_CANCELED
             | Code::ERRCODE_OUT_OF_MEMORY
@@ -124,6 +122,18 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
             _ => report.message().to_owned(),
         }
     })
+}
+
+pub(super) fn report_of(caught: &CaughtError) -> &ErrorReportWithLevel {
+    let (CaughtError::PostgresError(report)
+    | CaughtError::ErrorReport(report)
+    | CaughtError::RustPanic { ereport: report, .. }) = caught;
+    report
+}
+
+/// Fails the enclosing [`attempt`] or transaction with the error's cause, which undoes its work.
+pub fn raise(error: &monom_trainer::error::Error) -> ! {
+    pgrx::error!("{}", error.detail.as_ref().unwrap_or(&error.message))
 }
 
 /// Runs `work` read-only, and then undoes even what that allows, such as writes to temporary tables.

@@ -48,12 +48,27 @@ pub fn relations(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Oid>> {
     execute(sql, parameters)?.iter().map(oid).collect()
 }
 
+/// Every table that has a model, by name.
+pub fn trained_relations() -> Result<Vec<Oid>> {
+    relations(
+        "SELECT pg_class.oid FROM monom_internal.models JOIN pg_class ON pg_class.oid = relation
+         ORDER BY relation::text COLLATE \"C\"",
+        &[],
+    )
+}
+
+/// Whether a new connection could plan a query on the table, or on a partition, without loading the library.
+pub fn lacks_markers(relation: Oid) -> Result<bool> {
+    let sql: &str = "SELECT monom_internal.unmarked($1::oid) LIMIT 1";
+    Ok(!relations(sql, &[Parameter::Text(Some(&relation.to_u32().to_string()))])?.is_empty())
+}
+
 /// The tables that share the relation's join model, each at its place in that model.
 pub fn joined_with(relation: Oid) -> Result<Vec<(usize, Oid)>> {
     let records: Vec<Record> = execute(
         "SELECT other.join_position, other.relation::oid
          FROM monom_internal.models own JOIN monom_internal.models other USING (join_set)
-         WHERE own.relation = $1::oid ORDER BY 1",
+         WHERE own.relation = $1::oid AND EXISTS (SELECT FROM pg_class WHERE oid = other.relation) ORDER BY 1",
         &[Parameter::Text(Some(&relation.to_u32().to_string()))],
     )?;
     let number = |field: &Option<String>| monom_trainer::database::parse::<u32>(field.as_deref());

@@ -1,24 +1,39 @@
 //! Changing the store. Callers have checked that the user owns every table involved.
 
+use std::collections::BTreeSet;
+
 use monom_models::file::{self, ModelFile};
 use monom_models::join::JoinModel;
 use monom_models::table::TableModel;
 use monom_trainer::error::{Cause, Error, Result};
-use pgrx::pg_sys;
 
 use super::change::Baseline;
-use super::layout::{self, Layout};
+use super::layout::{self, Layout, Slot};
 use super::trained::Binding;
 use super::values::Values;
 use super::{execute, joined_with};
+use crate::pg::expr::Expr;
 use crate::pg::spi::Parameter::{self, Bytes, Text};
-use crate::pg::{Oid, catalog, report};
+use crate::pg::{Oid, catalog, locks, report};
 
-/// Takes the lock that ANALYZE takes, which lets reads and writes go on, in an order that cannot deadlock.
-pub fn lock(relations: impl IntoIterator<Item = Oid>) {
-    let mut relations: Vec<Oid> = relations.into_iter().collect();
-    relations.sort_by_key(|oid| oid.to_u32());
-    relations.into_iter().for_each(|relation| catalog::lock(relation, pg_sys::ShareUpdateExclusiveLock));
+/// Waits for whoever is changing these tables' models, or those of the tables joined to them, and
+/// keeps others from doing so until the transaction ends.
+pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
+    let relations: BTreeSet<u32> = relations.into_iter().map(Oid::to_u32).collect();
+    let mut held: BTreeSet<u32> = BTreeSet::new();
+    // The one that we waited for may have joined more tables to these.
+    loop {
+        let mut wanted: BTreeSet<u32> = relations.clone();
+        for &relation in &relations {
+            wanted.extend(joined_with(relation.into())?.iter().map(|own| own.1.to_u32()));
+        }
+        if wanted.is_subset(&held) {
+            return Ok(());
+        }
+        // In one order for everyone, against deadlocks.
+        wanted.difference(&held).for_each(|&relation| locks::lock_model(relation.into()));
+        held.extend(wanted);
+    }
 }
 
 /// Checks that a model fits a table, and gives what ties the two together.
@@ -29,6 +44,11 @@ pub fn binding(
     is_fresh: bool,
 ) -> Result<String, String> {
     let layout: Layout = Layout::new(relation, model)?;
+    let is_mutable =
+        |slot: &Slot| slot.expression.as_ref().is_some_and(|own| !Expr::restored(own, 1).is_immutable());
+    if let Some(column) = layout.slots.iter().position(is_mutable) {
+        return Err(format!("the expression {} is not immutable", model.description.columns[column].name));
+    }
     let mut numbers: Vec<i16> = layout.slots.iter().flat_map(|slot| slot.reads.clone()).collect();
     for ((slot, dictionary), column) in
         layout.slots.iter().zip(model.dictionaries()).zip(&model.description.columns)
@@ -60,7 +80,7 @@ pub fn binding(
 pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> Result<()> {
     let present =
         || file.tables.iter().zip(relations).filter_map(|(model, relation)| Some((model, (*relation)?)));
-    lock(present().map(|own| own.1));
+    lock(present().map(|own| own.1))?;
     for (_, relation) in present() {
         leave_joins(relation, &|other| relations.contains(&Some(other)))?;
     }
@@ -83,9 +103,14 @@ pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> R
                 .hint("A model needs columns of the names, types and order that it was trained on.")
             })?;
         put(relation, &file::write(&[model], None), &binding, None, set.as_deref().zip(position))?;
-        execute("SELECT monom_internal.add_markers($1::oid)", &[Text(Some(&relation.to_u32().to_string()))])?;
     }
+    present().try_for_each(|own| add_markers(own.1))?;
     sweep()
+}
+
+pub fn add_markers(relation: Oid) -> Result<()> {
+    execute("SELECT monom_internal.add_markers($1::oid)", &[Text(Some(&relation.to_u32().to_string()))])
+        .map(drop)
 }
 
 pub fn put(
@@ -159,6 +184,7 @@ fn leave_joins(relation: Oid, follows: &dyn Fn(Oid) -> bool) -> Result<()> {
 
 /// Whether the table had a model.
 pub fn remove(relation: Oid) -> Result<bool> {
+    lock([relation])?;
     drop_joins(relation, &|_, tables| tables.contains(&Some(relation)))?;
     let oid: String = relation.to_u32().to_string();
     let removed = execute(
@@ -169,6 +195,6 @@ pub fn remove(relation: Oid) -> Result<bool> {
     sweep().map(|()| !removed.is_empty())
 }
 
-fn sweep() -> Result<()> {
+pub fn sweep() -> Result<()> {
     execute("SELECT monom_internal.sweep()", &[]).map(drop)
 }
