@@ -1,0 +1,136 @@
+//! Past a stated limit, training refuses and planning falls back.
+
+use monom_pg_test::Connection;
+
+use crate::shop::*;
+
+#[test]
+fn training_refuses_before_it_reads_the_table() {
+    let server = server(&[]);
+    let mut db = server.create_database("shop");
+    db.run(&format!("{TABLES} {GATE}"));
+    // Any reading would now wait, and so fail in another way.
+    let mut gatekeeper = server.connect("shop");
+    gatekeeper.run(CLOSE_GATE);
+    db.run("SET lock_timeout = 1");
+    for (options, named) in [
+        ("columns => ARRAY(SELECT 'a + ' || generate_series(1, 65))", "columns"),
+        ("columns => '{}'", "columns"),
+        ("workload => array_fill('x'::text, '{200001}')", "workload"),
+        ("workload => ARRAY[repeat('x', 7 << 20)]", "workload"),
+        ("queries => 200001", "queries"),
+        ("pairs => 200001", "pairs"),
+        ("hidden => 1025", "hidden"),
+        ("hidden => 0", "hidden"),
+        ("epochs => 10001", "epochs"),
+        ("batch_size => 65537", "batch_size"),
+        ("threads => 257", "threads"),
+        ("lambda => 'NaN'", "lambda"),
+        ("c => 'Infinity'", "c"),
+    ] {
+        let refusal = db.error(&format!("SELECT monom_train('orders', {options})"));
+        assert!(refusal.message.contains(&format!("\"{named}\"")) && !refusal.hint.is_empty(), "{refusal:?}");
+    }
+    let deep =
+        db.error("SELECT monom_train('orders', ARRAY[repeat('abs(', 20000) || 'a' || repeat(')', 20000)])");
+    assert!(["22023", "54001"].contains(&&*deep.sqlstate), "{}", deep.sqlstate);
+    assert_eq!(stored(&mut db), [0, 0, 0]);
+
+    db.run("DO $$BEGIN FOR n IN 0..64 LOOP EXECUTE format('CREATE TABLE t%s AS SELECT 1 AS k', n); END LOOP; END$$");
+    let many =
+        db.error("SELECT monom_train_joins(ARRAY(SELECT format('t0.k = t%s.k', generate_series(1, 64))))");
+    assert_eq!(many.sqlstate, "54000", "{many:?}");
+}
+
+#[test]
+fn training_works_at_the_limits_of_columns_and_hidden_units() {
+    let server = server(&[]);
+    let mut db = server.create_database("shop");
+    let columns: Vec<String> = (1..=64).map(|number| format!("i % 20 AS c{number}")).collect();
+    db.run(&format!(
+        "CREATE TABLE wide AS SELECT {} FROM generate_series(1, 400) i; ANALYZE wide",
+        columns.join(", ")
+    ));
+    db.run("SELECT monom_train('wide', ARRAY(SELECT 'c' || generate_series(1, 64)), hidden => 1024, queries => 20, epochs => 1)");
+    assert_learned(&mut db, "SELECT * FROM wide WHERE c1 = 7 AND c64 = 7");
+}
+
+fn left_out(db: &mut Connection, condition: &str) -> String {
+    let query = format!("SELECT * FROM orders WHERE {condition}");
+    let reasons: Vec<String> = db.value(&format!("SELECT left_out FROM monom_explain($${query}$$)"));
+    if !reasons.is_empty() {
+        assert_postgres(db, &query);
+    }
+    reasons.iter().map(|reason| reason.rsplit_once(": ").unwrap().1).collect()
+}
+
+#[test]
+fn planning_falls_back_past_the_limits_of_lists_depth_and_alternatives() {
+    let server = server(&[]);
+    let mut db = trained(&server, "shop");
+    let list = |length: usize| {
+        format!("a IN ({})", (0..length).map(|n| (n * 3).to_string()).collect::<Vec<_>>().join(", "))
+    };
+    assert_eq!(left_out(&mut db, &list(10_000)), "");
+    assert_eq!(left_out(&mut db, &list(10_001)), "it has more than 10000 values");
+
+    let nested = |depth: usize| {
+        (0..depth).fold("a = 7".to_owned(), |inner, n| {
+            format!("(a <> {n} {} {inner})", ["AND", "OR"][(depth - n) % 2])
+        })
+    };
+    assert_eq!(left_out(&mut db, &nested(30)), "");
+    assert!(left_out(&mut db, &nested(40)).contains("nested"));
+    assert!(left_out(&mut db, &nested(1000)).contains("nested"));
+
+    let alternatives =
+        |count: usize| (0..count).map(|n| format!("a = {n} AND b = {n}")).collect::<Vec<_>>().join(" OR ");
+    assert_eq!(left_out(&mut db, &alternatives(32)), "");
+    assert_eq!(left_out(&mut db, &alternatives(33)), "it has too many alternatives across columns");
+
+    let joins: String = (1..70).map(|n| format!(" JOIN customers c{n} ON c{n}.id = customer")).collect();
+    let rows: f64 =
+        db.value(&format!("SELECT monom_estimate('SELECT a FROM orders{joins} WHERE a = 7 AND b = 7')"));
+    assert!((50.0..200.0).contains(&rows), "{rows}");
+}
+
+/// How many blocks of stored models a query reads.
+fn blocks_read(db: &mut Connection, query: &str) -> i64 {
+    let read = "SELECT pg_stat_get_xact_blocks_fetched(reltoastrelid) FROM pg_class WHERE oid = 'monom_internal.models'::regclass";
+    db.run("BEGIN");
+    let before: i64 = db.value(read);
+    assert_learned(db, query);
+    let after: i64 = db.value(read);
+    db.run("COMMIT");
+    after - before
+}
+
+#[test]
+fn the_cache_keeps_what_fits_and_lets_the_least_recently_used_go() {
+    let server = server(&[]);
+    let mut db = server.create_database("shop");
+    db.run(TABLES);
+    for table in ["first", "second", "third"] {
+        db.run(&format!("CREATE TABLE {table} AS TABLE orders; ANALYZE {table}; {}", train(table)));
+    }
+    let size: i64 = db.value("SELECT max(size_bytes) FROM monom_models");
+    let loads = |room: i64, tables: &[&str]| {
+        let mut db = server.connect("shop");
+        db.run(&format!("SET monom.cache_size = '{}kB'", room / 1024));
+        tables
+            .iter()
+            .map(|table| blocks_read(&mut db, &SCAN.replace("orders", table)) > 0)
+            .collect::<Vec<_>>()
+    };
+    let visits = ["first", "second", "first", "third", "first", "second"];
+    assert_eq!(loads(100 * size, &visits), [true, true, false, true, false, false]);
+    assert_eq!(loads(size * 5 / 2, &visits), [true, true, false, true, false, true]);
+    assert_eq!(loads(0, &visits), [true; 6]);
+
+    db.run(&format!("{} SET monom.cache_size = 0; ANALYZE", train_joins()));
+    assert_all_learned(&mut db);
+    let mut db = server.connect("shop");
+    db.run("SET monom.cache_size = 0");
+    assert_learned(&mut db, JOIN);
+    assert_all_learned(&mut db);
+}
