@@ -29,8 +29,9 @@ pub struct Scan {
     pub tuples: f64,
     bounds: Bounds,
     placed: Placed,
-    /// With the constants and the bounds as they lie in its dictionaries.
-    unseen: Option<Box<(Rc<Unseen>, Placed, Term)>>,
+    unseen: Option<Rc<Unseen>>,
+    /// The constants and the bounds, as they lie in the dictionaries of new values.
+    placed_anew: Option<Box<(Placed, Term)>>,
 }
 
 impl Scan {
@@ -81,13 +82,14 @@ impl Scan {
         bounds.set_tuples(&usable, tuples);
         let unseen = (columns != 0 && usable.change.share > 0.0)
             .then(|| Unseen::of(root, rel, &usable, [trained_rows(&usable, &bounds, tuples), tuples]));
-        let unseen = unseen.flatten().map(|unseen| {
+        let unseen: Option<Rc<Unseen>> = unseen.flatten();
+        let placed_anew = unseen.as_ref().filter(|own| own.places_any(columns)).map(|unseen| {
             let placed: Placed = constants
                 .place(&usable.layout.slots, |column| unseen.values(column).unwrap_or(usable.values(column)));
             let hull: Term = Alternatives::of(&bounds.written, placed.get()).hull();
-            Box::new((unseen, placed, hull))
+            Box::new((placed, hull))
         });
-        Some(Self { usable, clauses, tuples, bounds, placed, unseen })
+        Some(Self { usable, clauses, tuples, bounds, placed, unseen, placed_anew })
     }
 
     pub fn learned(&self) -> impl Iterator<Item = (Clause, &Condition)> + Clone {
@@ -107,16 +109,15 @@ impl Scan {
             Alternatives::of(conditions.clone().chain(bounds.conditions()), self.placed.get());
         let query: Query = usable.query(&bounded);
         let learned: f64 = bounds.share(usable, &query);
-        let new_rows: NewRows =
-            self.unseen.as_deref().map_or_else(NewRows::default, |(unseen, placed, hull)| {
-                let known: Alternatives = if usable.is_part {
-                    Alternatives::of(conditions.clone(), self.placed.get())
-                } else {
-                    bounded
-                };
-                let new: Alternatives = Alternatives::of(conditions, placed.get());
-                unseen.new_rows(&Asked { usable, bounds, known, new, new_bounds: hull, learned })
-            });
+        let new_rows: NewRows = self.unseen.as_deref().map_or_else(NewRows::default, |unseen| {
+            let alternatives = |placed: &Placed| Alternatives::of(conditions.clone(), placed.get());
+            let known: &Alternatives = if usable.is_part { &alternatives(&self.placed) } else { &bounded };
+            let (new, new_bounds): (&Alternatives, &Term) = match self.placed_anew.as_deref() {
+                Some((placed, hull)) => (&alternatives(placed), hull),
+                None => (known, &Term::new()),
+            };
+            unseen.new_rows(&Asked { usable, bounds, known, new, new_bounds, learned })
+        });
         Estimate { query, new_rows, share: new_rows.blend(learned) }
     }
 }

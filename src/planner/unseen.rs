@@ -41,6 +41,7 @@ pub struct UnseenCache(RefCell<Option<(Occasion, Rc<Unseen>)>>);
 
 pub struct Unseen {
     columns: Vec<Option<NewValues>>,
+    placed_columns: u64,
     group_of: Vec<usize>,
     /// Each group's share of the relation.
     sizes: [f64; GROUPS],
@@ -52,8 +53,9 @@ pub struct Unseen {
 pub struct Asked<'a> {
     pub usable: &'a Usable,
     pub bounds: &'a Bounds,
-    pub known: Alternatives,
-    pub new: Alternatives,
+    pub known: &'a Alternatives,
+    /// The same as `known` where the second dictionaries count no rows, and are not read.
+    pub new: &'a Alternatives,
     pub new_bounds: &'a Term,
     /// The model's share for them.
     pub learned: f64,
@@ -112,34 +114,42 @@ impl Unseen {
             (groups, changed * odds.product::<f64>())
         };
         let parts: Vec<(usize, f64)> = (1..1 << GROUPS).map(part).filter(|own| own.1 > 0.0).collect();
-        Self { columns, group_of, sizes, parts }
+        let placed =
+            columns.iter().enumerate().filter(|(_, own)| own.as_ref().is_some_and(|own| own.share > 0.0));
+        let placed_columns: u64 = placed.fold(0, |all, (at, _)| all | 1 << at);
+        Self { columns, placed_columns, group_of, sizes, parts }
     }
 
     pub fn values(&self, column: usize) -> Option<&Values> {
         self.columns[column].as_ref().map(|own| &own.values)
     }
 
+    /// Whether the second dictionary of any of some columns, a bit for each, counts rows.
+    pub fn places_any(&self, columns: u64) -> bool {
+        self.placed_columns & columns != 0
+    }
+
     pub fn new_rows(&self, asked: &Asked<'_>) -> NewRows {
-        let (known, new): (&[Term], &[Term]) = (asked.known.terms(), asked.new.terms());
+        let (known, new): (&Alternatives, &Alternatives) = (asked.known, asked.new);
         let share: f64 = self.parts.iter().map(|own| own.1).sum::<f64>().min(1.0);
-        if new.is_empty() || share == 0.0 {
-            return NewRows { share, passing: 0.0 };
-        }
-        let passing: SmallVec<[f64; 16]> = match (known, new) {
+        let passing: SmallVec<[f64; 16]> = match (known.terms(), new.terms()) {
+            _ if new.terms().is_empty() || share == 0.0 => return NewRows { share, passing: 0.0 },
             ([known], [new]) => self.passing(asked, known, new, Some(asked.learned)),
             _ => {
-                let mut hull = self.passing(asked, &asked.known.hull(), &asked.new.hull(), None);
-                if known.len() == new.len() {
+                // No more rows pass than pass the hull, or the arms of any union together.
+                let mut most = self.passing(asked, &known.hull(), &new.hull(), None);
+                for (known, new) in known.unions().zip(new.unions()).filter(|own| own.0.len() == own.1.len())
+                {
                     let arms: Vec<_> = known
                         .iter()
                         .zip(new)
                         .map(|(known, new)| self.passing(asked, known, new, None))
                         .collect();
-                    for (part, hull) in hull.iter_mut().enumerate() {
-                        *hull = hull.min(arms.iter().map(|arm| arm[part]).sum());
+                    for (part, most) in most.iter_mut().enumerate() {
+                        *most = most.min(arms.iter().map(|arm| arm[part]).sum());
                     }
                 }
-                hull
+                most
             }
         };
         let rows: f64 = self.parts.iter().zip(passing).map(|(part, passing)| part.1 * passing).sum();
@@ -185,15 +195,16 @@ fn among_group(
     new: &Term,
 ) -> f64 {
     let (old, selection) = asked.bounds.share_of_column(asked.usable, column, known);
-    let placed: f64 = match (set_of(new, column), set_of(asked.new_bounds, column)) {
-        (None, _) => 0.0,
-        (Some(set), None) => own.within(set),
-        // A guess at where new keys lie may reach past the partition that they are in.
-        (Some(set), Some(bound)) => match own.within(bound) {
-            inside if inside > 0.0 => own.share * (own.within(&set.intersection(bound)) / inside),
-            _ => own.share * old,
-        },
-    };
+    let placed: f64 =
+        match (set_of(new, column).filter(|_| own.share > 0.0), set_of(asked.new_bounds, column)) {
+            (None, _) => 0.0,
+            (Some(set), None) => own.within(set),
+            // A guess at where new keys lie may reach past the partition that they are in.
+            (Some(set), Some(bound)) => match own.within(bound) {
+                inside if inside > 0.0 => own.share * (own.within(&set.intersection(bound)) / inside),
+                _ => own.share * old,
+            },
+        };
     let new: f64 = placed.max(if own.may_be_in(&selection) { own.one_value } else { 0.0 });
     (new / size + (1.0 - own.share / size) * old).min(1.0)
 }

@@ -31,6 +31,11 @@ impl Alternatives {
         &self.terms
     }
 
+    /// The terms, and the looser unions of [`Query::looser`].
+    pub fn unions(&self) -> impl Iterator<Item = &[Term]> {
+        std::iter::once(&self.terms).chain(&self.looser).map(|terms| &terms[..])
+    }
+
     /// The narrowest single conjunction that holds every alternative.
     pub fn hull(&self) -> Term {
         let Some((first, rest)) = self.terms.split_first() else { return vec![(0, ValueSet::default())] };

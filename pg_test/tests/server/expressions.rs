@@ -24,14 +24,15 @@ fn named_expressions_are_found_however_they_are_written() {
     );
     db.run(&format!(
         "SELECT monom_train('users', ARRAY['LOWER( email )', 'lower(users.email)', 'payload->>''kind''', 'digit(id)',
-           'payload @> ''{{\"size\": \"none\"}}''', '(id)'], {QUICKLY})"
+           'payload @> ''{{\"size\": \"none\"}}''', '(id)', 'id < length(email)'], {QUICKLY})"
     ));
-    assert_eq!(db.learned_columns("users").len(), 5);
+    assert_eq!(db.learned_columns("users").len(), 6);
     let mut db = server.connect("expressions");
     for test in [
         "lower(u.email) = 'user3@example.com' AND payload ->> 'kind' = 'k3'",
         "lower(email) LIKE 'user1%' AND own.digit(id) IN (1, 2)",
         "id % 10 = 3 OR payload ->> ('ki' || 'nd') IS NULL",
+        "id < length(email) AND id > 3",
         "NOT payload @> '{\"size\": \"none\"}' AND payload ->> 'kind' = 'k0'",
     ] {
         db.assert_exact(&format!("(SELECT 1) one, users u WHERE {test}"));

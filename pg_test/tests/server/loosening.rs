@@ -51,8 +51,7 @@ fn assert_monotone(db: &mut Connection, table: &str, random: &mut ChaCha8Rng) {
     for _ in 0..DRAWS {
         let others = chains(random);
         for chain in chains(random) {
-            // An OR across columns is only ever the part that varies.
-            let mut other = || others[..others.len() - 2].choose(random).unwrap().choose(random).unwrap();
+            let mut other = || others.choose(random).unwrap().choose(random).unwrap();
             let context = format!("({}) AND ({})", other(), other());
             let sources = chain.iter().map(|own| format!("{table} WHERE {context} AND ({own})"));
             let rows: Vec<(f64, String)> = sources.map(|source| (db.unrounded(&source), source)).collect();

@@ -2,7 +2,7 @@
 
 use monom_pg_test::{Connection, Server};
 
-use crate::estimates::Estimates;
+use crate::estimates::{Estimates, QUICKLY};
 
 /// Rows of (day, city, postcode), in which the postcode gives the city.
 fn visits(rows: u32) -> String {
@@ -133,15 +133,8 @@ fn materialised_views_and_tables_with_statistics_are_like_any_other() {
     ));
     for table in ["t", "m"] {
         db.learn(table);
-        for test in
-            ["city = 2 AND postcode = 9", "city = 3 AND postcode = 9", "city < 3 AND day > postcode + 200"]
-        {
-            let source = format!("{table} WHERE {test}");
-            if test.contains('+') {
-                db.assert_left_out(&source, "not known when the query is planned");
-            } else {
-                server.connect("others").assert_exact(&source);
-            }
+        for test in ["city = 2 AND postcode = 9", "city = 3 AND postcode = 9", "city < 3 AND postcode > 9"] {
+            server.connect("others").assert_exact(&format!("{table} WHERE {test}"));
         }
     }
     db.run("SELECT monom_drop('t')");
@@ -177,7 +170,7 @@ fn a_table_may_be_sharded_over_other_servers() {
     }
     db.run(&format!("INSERT INTO t {}", visits(4000)));
     // PostgreSQL knows nothing of a foreign table's size until it is analysed, but the model does.
-    db.run(&format!("SELECT monom_train('t', {})", crate::estimates::QUICKLY));
+    db.run(&format!("SELECT monom_train('t', {QUICKLY})"));
     let sources =
         ["t WHERE city = 2 AND postcode = 9", "t WHERE postcode = 9 AND day > 70", "t1 WHERE city < 3"];
     for step in ["SELECT", "ANALYZE t", "ALTER SERVER s1 OPTIONS (use_remote_estimate 'true')"] {
