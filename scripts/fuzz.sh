@@ -27,5 +27,5 @@ for reader; do
         grep -v '^#[0-9]' "$directory/log" | tail -n 30 >&2
         fail "the $reader reader failed" "To see it again, run $target_dir/release/fuzz-$reader on the file named above."
     fi
-    tail -n 2 "$directory/log"
+    grep '^#[0-9]*.DONE\|^Done' "$directory/log"
 done

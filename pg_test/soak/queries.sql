@@ -68,6 +68,8 @@ BEGIN
     FOR step IN 1 .. floor(random() * 4) LOOP
         known := 1 + floor(random() * cardinality(relations));
         link := (SELECT l FROM soak.links l WHERE one = relations[known] ORDER BY random() LIMIT 1);
+        -- Three of these would join to tens of millions of rows.
+        CONTINUE WHEN link.other = 'items' AND cardinality(array_positions(relations, 'items')) = 2;
         alias := 't' || cardinality(relations) + 1;
         joined_by := format(link.condition, 't' || known, alias) || ' AND ' || soak.pick('true', soak.condition(link.other, alias));
         kind := soak.pick('JOIN', 'JOIN', 'JOIN', 'LEFT JOIN', 'LEFT JOIN', 'RIGHT JOIN', 'FULL JOIN', 'EXISTS', 'NOT EXISTS');
