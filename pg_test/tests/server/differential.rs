@@ -6,7 +6,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::estimates::{Estimates, quoted};
+use crate::estimates::{Estimates, first_seed, quoted};
 
 const ROUNDS: u64 = 2;
 const COLUMNS: usize = 6;
@@ -174,8 +174,7 @@ fn encoded_predicates_select_the_rows_that_postgres_selects() {
     let mut kinds = KINDS.to_vec();
     kinds.retain(|kind| (has_icu || !kind.0.contains("COLLATE")) && (has_citext || kind.0 != "citext"));
 
-    let first_seed: u64 = std::env::var("MONOM_TEST_SEED").map_or(0, |seed| seed.parse().unwrap());
-    for seed in first_seed..first_seed + ROUNDS {
+    for seed in first_seed()..first_seed() + ROUNDS {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         kinds.shuffle(random);
         for (at, kinds) in kinds.chunks(COLUMNS).enumerate() {

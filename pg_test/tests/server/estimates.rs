@@ -22,6 +22,11 @@ pub trait Estimates {
     fn has_icu(&mut self) -> bool;
 }
 
+/// `MONOM_TEST_SEED` gives the random tests other tables and queries.
+pub fn first_seed() -> u64 {
+    std::env::var("MONOM_TEST_SEED").map_or(0, |seed| seed.parse().unwrap())
+}
+
 pub fn quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }

@@ -5,7 +5,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::estimates::Estimates;
+use crate::estimates::{Estimates, first_seed};
 
 const DRAWS: usize = 12;
 
@@ -74,8 +74,7 @@ fn estimates_rise_as_predicates_loosen_also_after_rows_are_appended() {
          CREATE TABLE first PARTITION OF parts FOR VALUES FROM (MINVALUE) TO (5000);
          CREATE TABLE second PARTITION OF parts FOR VALUES FROM (5000) TO (MAXVALUE)",
     );
-    let seed: u64 = std::env::var("MONOM_TEST_SEED").map_or(0, |seed| seed.parse().unwrap());
-    let random = &mut ChaCha8Rng::seed_from_u64(seed);
+    let random = &mut ChaCha8Rng::seed_from_u64(first_seed());
     for table in ["t", "parts"] {
         db.run(&insert(table, "1, 11000", 30));
         db.learn(table);
