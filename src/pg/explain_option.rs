@@ -55,7 +55,7 @@ fn allocated<T: Copy>(items: &[T]) -> *const [T] {
 unsafe extern "C-unwind" fn option(
     state: *mut pg_sys::ExplainState,
     option: *mut pg_sys::DefElem,
-    _: *mut pg_sys::ParseState,
+    _parser: *mut pg_sys::ParseState,
 ) {
     unsafe {
         let mut own: *mut Notes = std::ptr::null_mut();
