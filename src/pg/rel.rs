@@ -170,6 +170,18 @@ impl Root {
         )
     }
 
+    /// The equalities that will join two base relations, made now rather than when first needed.
+    pub fn equalities(self, outer: Rel, inner: Rel) -> impl Iterator<Item = Clause> {
+        unsafe {
+            let both: pg_sys::Relids = pg_sys::bms_union(outer.get().relids, inner.get().relids);
+            #[cfg(feature = "pg15")]
+            let list = pg_sys::generate_join_implied_equalities(self.0, both, outer.get().relids, inner.0);
+            #[cfg(not(feature = "pg15"))]
+            let list = pg_sys::generate_join_implied_equalities(self.0, both, outer.get().relids, inner.0, std::ptr::null_mut());
+            items(list).map(Clause)
+        }
+    }
+
     /// Calls `release` when the plan's memory is freed.
     pub fn on_release(self, release: fn(Self)) {
         #[repr(C)]

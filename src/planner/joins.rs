@@ -15,6 +15,9 @@ use crate::pg::path::Parameterisation;
 use crate::pg::rel::{Clause, Join, Rel, RelSet, Root};
 use crate::store::trained::{JoinSet, Joined};
 
+/// Tables on one key whose every pair is estimated ahead of the search.
+const MOST_TAUGHT: usize = 12;
+
 #[derive(Clone)]
 struct Size {
     tree: Tree,
@@ -36,8 +39,8 @@ pub struct Joins {
     estimator: Estimator<JoinSet>,
     keys: Vec<Key>,
     links: Vec<Link>,
-    /// Each member's rows at training.
-    trained_rows: Vec<f64>,
+    /// Each member's relation, and its rows at training.
+    members: Vec<(Rel, f64)>,
     sizes: FxHashMap<RelSet, Rc<Size>>,
 }
 
@@ -54,7 +57,7 @@ impl Joins {
             estimator: Estimator::default(),
             keys: Vec::new(),
             links: Vec::new(),
-            trained_rows: Vec::new(),
+            members: Vec::new(),
             sizes: FxHashMap::default(),
         };
         for (table, _) in
@@ -65,7 +68,27 @@ impl Joins {
         joins.keys.sort_by_key(|key| std::cmp::Reverse(key.columns.len()));
         joins.links = links::links(root, &joins.keys);
         joins.links.iter().for_each(|link| joins.estimator.equate(&link.ends));
-        (joins.trained_rows.len() > 1).then_some(joins)
+        joins.teach_postgres(root);
+        (joins.members.len() > 1).then_some(joins)
+    }
+
+    /// PostgreSQL costs a hash or merge join by its clause's selectivity, not by the join's rows.
+    /// Telling it ours also spares it comparing two lists of common values.
+    fn teach_postgres(&mut self, root: Root) {
+        for link in self.links.iter().filter(|link| link.classes.len() == 1 && link.ends.len() <= MOST_TAUGHT) {
+            for (at, left) in link.ends.iter().enumerate() {
+                for right in &link.ends[..at] {
+                    let mut rows = |members: u64| self.estimator.estimate(&Tree { members, branches: Vec::new() });
+                    let [a, b]: [u64; 2] = [1 << left.member, 1 << right.member];
+                    let selectivity: f64 = (rows(a | b) / (rows(a) * rows(b))).min(1.0);
+                    let [a, b]: [Rel; 2] = [left, right].map(|end| self.members[end.member].0);
+                    let clauses = root.equalities(a, b).chain(root.equalities(b, a));
+                    for clause in clauses.filter(|clause| clause.class() == Some(link.classes[0])) {
+                        clause.remember_selectivity(Some(selectivity));
+                    }
+                }
+            }
+        }
     }
 
     fn add(&mut self, root: Root, table: &mut Table) -> Option<()> {
@@ -95,7 +118,7 @@ impl Joins {
             });
         }
         let rest: f64 = sized.rest * sized.scan.tuples / trained_rows;
-        self.trained_rows.push(trained_rows);
+        self.members.push((rel, trained_rows));
         self.sizes.insert(
             rel.set(),
             Rc::new(Size {
@@ -205,7 +228,7 @@ impl Joins {
         let filtered: f64 = joined / (outer.rows / outer.rest) / (inner.rows / inner.rest);
         Some(Matches {
             filtered: filtered * rest,
-            unfiltered: per_row / self.trained_rows[to?.member] * rest,
+            unfiltered: per_row / self.members[to?.member].1 * rest,
         })
         .filter(|own| own.filtered.is_finite())
     }

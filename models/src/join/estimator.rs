@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 
+use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
 use super::forest::{Forest, Node, each_member};
@@ -80,6 +81,8 @@ pub struct Estimator<M> {
     members: Vec<Member<M>>,
     classes: Vec<Node>,
     messages: Messages,
+    /// The inner joins of connected members that have been estimated.
+    known: FxHashMap<u64, f64>,
 }
 
 /// Where in a join the messages are being gathered.
@@ -93,7 +96,7 @@ struct Walk<'a> {
 
 impl<M: Deref<Target = JoinModel>> Default for Estimator<M> {
     fn default() -> Self {
-        Self { members: Vec::new(), classes: Vec::new(), messages: Messages::default() }
+        Self { members: Vec::new(), classes: Vec::new(), messages: Messages::default(), known: FxHashMap::default() }
     }
 }
 
@@ -114,6 +117,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     /// Records keys of one group, each of another member, that inner joins make equal.
     pub fn equate(&mut self, ends: &[End]) {
         self.classes.push(ends.into());
+        self.known.clear();
     }
 
     /// Whether `tree` can be the inner side of a left, semi or anti join.
@@ -196,6 +200,16 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         if component.count_ones() == 1 {
             return self.members[first].rows;
         }
+        if let Some(&rows) = self.known.get(&component) {
+            return rows;
+        }
+        let rows: f64 = self.through_network(forest, component);
+        self.known.insert(component, rows);
+        rows
+    }
+
+    fn through_network(&mut self, forest: &Forest, component: u64) -> f64 {
+        let first: usize = component.trailing_zeros() as usize;
         if let Fast::Classic(network) = &self.members[first].model.fast {
             return f64::from(network.log_rows(&self.mscn_input(forest, component))).exp().max(0.0);
         }
