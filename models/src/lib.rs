@@ -11,6 +11,7 @@ mod kernels;
 pub mod limits;
 pub mod network;
 pub mod query;
+mod shared;
 pub mod summary;
 pub mod table;
 

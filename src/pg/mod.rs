@@ -25,6 +25,7 @@ pub mod session;
 pub mod spi;
 pub mod statistics;
 pub mod text;
+mod toast;
 
 use pgrx::pg_sys;
 pub use pgrx::pg_sys::Oid;

@@ -177,7 +177,13 @@ impl Root {
             #[cfg(feature = "pg15")]
             let list = pg_sys::generate_join_implied_equalities(self.0, both, outer.get().relids, inner.0);
             #[cfg(not(feature = "pg15"))]
-            let list = pg_sys::generate_join_implied_equalities(self.0, both, outer.get().relids, inner.0, std::ptr::null_mut());
+            let list = pg_sys::generate_join_implied_equalities(
+                self.0,
+                both,
+                outer.get().relids,
+                inner.0,
+                std::ptr::null_mut(),
+            );
             items(list).map(Clause)
         }
     }

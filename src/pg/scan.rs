@@ -33,9 +33,9 @@ impl FoundRow {
     }
 
     /// The field must be a bytea.
-    pub fn bytes(&self, number: i32) -> Option<&[u8]> {
-        // SAFETY: as said; the row and the memory context last through the visit.
-        self.field(number).map(|value| unsafe { datum::bytes(value) })
+    pub fn bytes(&self, number: i32) -> Option<bytes::Bytes> {
+        // SAFETY: as said, and `find` has a snapshot.
+        self.field(number).map(|value| unsafe { super::toast::bytes(value) })
     }
 
     pub fn text(&self, number: i32) -> Option<String> {

@@ -75,10 +75,12 @@ impl Joins {
     /// PostgreSQL costs a hash or merge join by its clause's selectivity, not by the join's rows.
     /// Telling it ours also spares it comparing two lists of common values.
     fn teach_postgres(&mut self, root: Root) {
-        for link in self.links.iter().filter(|link| link.classes.len() == 1 && link.ends.len() <= MOST_TAUGHT) {
+        for link in self.links.iter().filter(|link| link.classes.len() == 1 && link.ends.len() <= MOST_TAUGHT)
+        {
             for (at, left) in link.ends.iter().enumerate() {
                 for right in &link.ends[..at] {
-                    let mut rows = |members: u64| self.estimator.estimate(&Tree { members, branches: Vec::new() });
+                    let mut rows =
+                        |members: u64| self.estimator.estimate(&Tree { members, branches: Vec::new() });
                     let [a, b]: [u64; 2] = [1 << left.member, 1 << right.member];
                     let selectivity: f64 = (rows(a | b) / (rows(a) * rows(b))).min(1.0);
                     let [a, b]: [Rel; 2] = [left, right].map(|end| self.members[end.member].0);
@@ -226,10 +228,7 @@ impl Joins {
         let per_row: f64 = self.estimator.matches_per_row(from?, to.filter(|_| !learned.is_empty())?)?;
         let joined: f64 = self.estimator.estimate(&outer.tree.inner_join(&inner.tree));
         let filtered: f64 = joined / (outer.rows / outer.rest) / (inner.rows / inner.rest);
-        Some(Matches {
-            filtered: filtered * rest,
-            unfiltered: per_row / self.members[to?.member].1 * rest,
-        })
-        .filter(|own| own.filtered.is_finite())
+        Some(Matches { filtered: filtered * rest, unfiltered: per_row / self.members[to?.member].1 * rest })
+            .filter(|own| own.filtered.is_finite())
     }
 }

@@ -143,8 +143,8 @@ fn parsed(store: Oid, found: &FoundRow, table_name: &str) -> Rc<Loaded> {
         return known;
     }
     let read = || {
-        let bytes: &[u8] = found.bytes(column::MODEL).unwrap_or_default();
-        (ModelFile::from_bytes(bytes).map_err(|damage| damage.to_string()), bytes.len())
+        let bytes: bytes::Bytes = found.bytes(column::MODEL).unwrap_or_default();
+        (ModelFile::from_shared(&bytes).map_err(|damage| damage.to_string()), bytes.len())
     };
     let (file, bytes) = session::attempt(read).unwrap_or_else(|why| (Err(why), 0));
     if let Err(damage) = &file {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use bytemuck::Pod;
+use bytes::Bytes;
 use safetensors::tensor::{Metadata, TensorView};
 use safetensors::{Dtype, SafeTensors};
 use serde::Serialize;
@@ -11,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::Damage;
 use crate::network::{Array, Weights};
+use crate::shared::Shared;
 use crate::{Invalid, limits};
 
 #[cfg(target_endian = "big")]
@@ -24,7 +26,7 @@ const HEADER_BYTES: u64 = 16 << 20;
 /// What a header may take once parsed. One that is full of epochs stays below this.
 const PARSED_BYTES: usize = 192 << 20;
 
-pub trait Element: Pod {
+pub trait Element: Pod + Send {
     const TYPE: Dtype;
 }
 
@@ -98,13 +100,13 @@ impl Writer {
     }
 }
 
-pub struct Reader<'a> {
+pub struct Reader {
     index: Metadata,
-    data: &'a [u8],
+    data: Bytes,
 }
 
-impl<'a> Reader<'a> {
-    pub fn open<M: DeserializeOwned>(bytes: &'a [u8]) -> Result<(Self, M), Damage> {
+impl Reader {
+    pub fn open<M: DeserializeOwned>(bytes: &Bytes) -> Result<(Self, M), Damage> {
         if bytes.len() > limits::FILE_BYTES {
             return Err(Damage::Oversized(bytes.len()));
         }
@@ -132,7 +134,7 @@ impl<'a> Reader<'a> {
         crate::require(!has_zero, "a name holds a zero byte")?;
         check_items(manifest.as_bytes())?;
         let manifest: M = serde_json::from_str(manifest).map_err(|error| invalid(&error))?;
-        Ok((Self { index, data: &bytes[8 + header..] }, manifest))
+        Ok((Self { index, data: bytes.slice(8 + header..) }, manifest))
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -140,12 +142,15 @@ impl<'a> Reader<'a> {
     }
 
     pub fn get<T: Element>(&self, name: &str) -> Result<Vec<T>, Invalid> {
+        self.shared(name).map(|values| values.to_vec())
+    }
+
+    pub fn shared<T: Element>(&self, name: &str) -> Result<Shared<T>, Invalid> {
         let info = self.index.info(name).filter(|info| info.dtype == T::TYPE);
         let bytes: Option<&[u8]> =
             info.and_then(|info| self.data.get(info.data_offsets.0..info.data_offsets.1));
         let bytes: &[u8] = bytes.ok_or_else(|| Invalid(format!("the tensor {name} is missing")))?;
-        Ok(bytemuck::try_cast_slice(bytes)
-            .map_or_else(|_| bytemuck::pod_collect_to_vec(bytes), <[T]>::to_vec))
+        Ok(Shared::new(self.data.slice_ref(bytes)))
     }
 
     pub fn weights(&self, prefix: &str) -> Result<Weights, Invalid> {

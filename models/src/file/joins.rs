@@ -44,7 +44,7 @@ pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
     }
 }
 
-pub fn read(reader: &Reader<'_>, manifest: Manifest) -> Result<JoinModel, Invalid> {
+pub fn read(reader: &Reader, manifest: Manifest) -> Result<JoinModel, Invalid> {
     let Manifest { mut schema, groups, architecture, hidden, log_largest, training } = manifest;
     for (at, table) in schema.tables.iter_mut().enumerate() {
         table.units = reader.get(&format!("joins.table.{at}.units"))?;
@@ -54,7 +54,7 @@ pub fn read(reader: &Reader<'_>, manifest: Manifest) -> Result<JoinModel, Invali
     }
     for (at, key) in schema.keys.iter_mut().enumerate() {
         key.counts = Counts {
-            cells: reader.get(&format!("joins.key.{at}.cells"))?,
+            cells: reader.shared(&format!("joins.key.{at}.cells"))?,
             rows: reader.get(&format!("joins.key.{at}.rows"))?,
             present: reader.get(&format!("joins.key.{at}.present"))?,
         };

@@ -8,6 +8,7 @@ mod container;
 mod joins;
 mod table;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use self::container::{Reader, Writer};
@@ -51,7 +52,15 @@ impl ModelFile {
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Damage> {
-        let (reader, manifest): (Reader<'_>, Manifest) = Reader::open(bytes)?;
+        if bytes.len() > limits::FILE_BYTES {
+            return Err(Damage::Oversized(bytes.len()));
+        }
+        Self::from_shared(&Bytes::copy_from_slice(bytes))
+    }
+
+    /// The models go on using the file's memory.
+    pub fn from_shared(bytes: &Bytes) -> Result<Self, Damage> {
+        let (reader, manifest): (Reader, Manifest) = Reader::open(bytes)?;
         require(manifest.tables.len() <= limits::JOINED_TABLES, "it holds too many tables")?;
         let tables = manifest.tables.into_iter().enumerate().map(|(at, own)| table::read(&reader, at, own));
         let file: Self = Self {

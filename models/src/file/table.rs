@@ -49,7 +49,7 @@ pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
     }
 }
 
-pub fn read(reader: &Reader<'_>, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
+pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
     let Manifest { description, architecture, hidden, sample_rows, sample_shifts, enough_hits } = manifest;
     require(description.columns.len() <= limits::COLUMNS, "a table has too many columns")?;
     let clusters: String = format!("table.{at}.clusters");
@@ -64,12 +64,12 @@ pub fn read(reader: &Reader<'_>, at: usize, manifest: Manifest) -> Result<TableM
     for (column, &shift) in sample_shifts.iter().enumerate().take(description.columns.len()) {
         let name = |part: &str| format!("table.{at}.column.{column}.{part}");
         dictionaries.push(Dictionary::from_parts(reader.get(&name("text"))?, reader.get(&name("ends"))?)?);
-        marginals.push(Marginal::new(&reader.get(&name("counts"))?, reader.get(&name("distinct"))?)?);
-        sample.columns.push(Planes::from_parts(shift, reader.get(&name("sample"))?, sample_rows)?);
+        marginals.push(Marginal::new(&reader.shared(&name("counts"))?, reader.get(&name("distinct"))?)?);
+        sample.columns.push(Planes::from_parts(shift, reader.shared(&name("sample"))?, sample_rows)?);
         if let Some(mixture) = &mut mixture {
             mixture.columns.push(Histograms {
                 edges: reader.get(&name("edges"))?,
-                cumulative: reader.get(&name("cumulative"))?,
+                cumulative: reader.shared(&name("cumulative"))?,
             });
         }
     }

@@ -96,7 +96,12 @@ struct Walk<'a> {
 
 impl<M: Deref<Target = JoinModel>> Default for Estimator<M> {
     fn default() -> Self {
-        Self { members: Vec::new(), classes: Vec::new(), messages: Messages::default(), known: FxHashMap::default() }
+        Self {
+            members: Vec::new(),
+            classes: Vec::new(),
+            messages: Messages::default(),
+            known: FxHashMap::default(),
+        }
     }
 }
 

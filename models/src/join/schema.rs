@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::shared::Shared;
 use crate::summary::{Mixture, Summary};
 use crate::table::{Column, TableName};
 use crate::{Invalid, kernels, limits, require};
@@ -51,7 +52,7 @@ impl JoinedTable {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Counts {
     /// Each row's bucket if the units are rows; else a bfloat16 count for each cluster and bucket.
-    pub(crate) cells: Vec<u16>,
+    pub(crate) cells: Shared<u16>,
     /// The rows in each bucket.
     pub(crate) rows: Vec<f32>,
     /// The distinct values of each bucket that this key has.
@@ -62,7 +63,7 @@ impl Counts {
     pub fn by_row(buckets: Vec<u16>, present: Vec<f32>) -> Self {
         let mut rows: Vec<f32> = vec![0.0; present.len()];
         buckets.iter().for_each(|&bucket| rows[usize::from(bucket)] += 1.0);
-        Self { cells: buckets, rows, present }
+        Self { cells: buckets.into(), rows, present }
     }
 
     /// `counts` holds each cluster's buckets in turn.
@@ -79,7 +80,7 @@ impl Counts {
         // Summed as a filtered table's rows are, so that no filter can ever give more.
         let mut rows: Vec<f32> = kernels::sum_weighted_half_rows(&vec![1.0; cells.len() / stride], &cells);
         rows.truncate(present.len());
-        Self { cells, rows, present }
+        Self { cells: cells.into(), rows, present }
     }
 
     /// The cells of one cluster: its buckets, padded with zeros to whole vectors.

@@ -6,6 +6,7 @@ use std::ops::{Deref, DerefMut};
 use super::Marginal;
 use crate::kernels::{self, Between};
 use crate::query::{Filter, Query, Rank, Span, WHOLE};
+use crate::shared::Shared;
 use crate::{Invalid, limits, require};
 
 /// A whole cluster in a cumulative histogram, and a whole bin in a place along one.
@@ -38,7 +39,7 @@ pub struct Histograms {
     /// Each bin's first rank, then the end of the ranks.
     pub(crate) edges: Vec<Rank>,
     /// A row for each edge and an entry for each cluster: its share below the edge, out of `FULL`.
-    pub(crate) cumulative: Vec<u16>,
+    pub(crate) cumulative: Shared<u16>,
 }
 
 impl Histograms {
@@ -60,7 +61,7 @@ impl Histograms {
                     (units + (below * spread + rows / 2) / rows.max(1)) as u16;
             }
         }
-        Self { edges, cumulative }
+        Self { edges, cumulative: cumulative.into() }
     }
 
     /// A rank's start in bins times `FULL`. Inside a bin it follows the column's own counts.

@@ -5,6 +5,7 @@ use std::array::from_fn;
 use std::ops::Range;
 
 use crate::query::Rank;
+use crate::shared::Shared;
 use crate::{Invalid, require};
 
 pub(super) const WORDS: usize = 8;
@@ -20,7 +21,7 @@ pub struct Planes {
     pub(crate) shift: u8,
     depth: usize,
     /// Each block's planes in turn, lowest bit first.
-    pub(crate) words: Vec<u64>,
+    pub(crate) words: Shared<u64>,
 }
 
 impl Planes {
@@ -35,10 +36,10 @@ impl Planes {
                 words[(at / WORDS * depth + bit) * WORDS + at % WORDS] = ranks.iter().rev().fold(0, push);
             }
         }
-        Self { shift, depth, words }
+        Self { shift, depth, words: words.into() }
     }
 
-    pub(crate) fn from_parts(shift: u8, words: Vec<u64>, rows: usize) -> Result<Self, Invalid> {
+    pub(crate) fn from_parts(shift: u8, words: Shared<u64>, rows: usize) -> Result<Self, Invalid> {
         let plane: usize = rows.div_ceil(BLOCK).max(1) * WORDS;
         let depth: usize = words.len() / plane;
         let fits: bool = shift <= 1 && (1..=16 - usize::from(shift)).contains(&depth);

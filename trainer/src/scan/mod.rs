@@ -15,7 +15,7 @@ use crate::error::{Cause, Error, Result};
 /// Past this many rows, training reads a sample of the table's pages of about this size.
 pub const MOST_ROWS: u64 = 25_000_000;
 /// Rows drawn at random, for clustering, for the sample bitmap and to centre queries on.
-const DRAWN_ROWS: u64 = 250_000;
+const DRAWN_ROWS: u64 = 400_000;
 /// A table of up to this many values is read once and kept; a larger one is streamed each time.
 const KEPT_CELLS: u64 = 16 << 20;
 

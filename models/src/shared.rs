@@ -1,0 +1,45 @@
+//! The large arrays, which stay in the file that they were read from: copying them would take most
+//! of the time that a connection needs to load a model.
+
+use std::marker::PhantomData;
+use std::ops::Deref;
+
+use bytemuck::Pod;
+use bytes::Bytes;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Shared<T>(Bytes, PhantomData<T>);
+
+struct Owner<T>(Vec<T>);
+
+impl<T: Pod> AsRef<[u8]> for Owner<T> {
+    fn as_ref(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.0)
+    }
+}
+
+impl<T: Pod + Send> Shared<T> {
+    /// Copies the bytes only if they are not aligned.
+    pub fn new(bytes: Bytes) -> Self {
+        match bytemuck::try_cast_slice::<u8, T>(&bytes) {
+            Ok(_) => Self(bytes, PhantomData),
+            Err(_) => bytemuck::pod_collect_to_vec::<u8, T>(&bytes).into(),
+        }
+    }
+}
+
+impl<T: Pod + Send> From<Vec<T>> for Shared<T> {
+    fn from(values: Vec<T>) -> Self {
+        Self(Bytes::from_owner(Owner(values)), PhantomData)
+    }
+}
+
+impl<T: Pod> Deref for Shared<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // Only an empty array can be out of alignment.
+        bytemuck::try_cast_slice(&self.0).unwrap_or(&[])
+    }
+}

@@ -1,0 +1,57 @@
+//! Reading a large value into memory of our own.
+//!
+//! A model is megabytes long and is read by every connection. PostgreSQL's way of reading it would
+//! spend most of its time faulting in small pages, and the result would have to be copied.
+
+use bytes::Bytes;
+use memmap2::MmapMut;
+use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+
+use super::datum;
+
+const HUGE_PAGE: usize = 2 << 20;
+/// The value starts at a cache line, after its own header.
+const LEAD: usize = 64;
+/// A pointer to a value on disk follows a header and a tag of one byte each.
+const POINTER_START: usize = 2;
+
+/// # Safety
+/// `value` must be a bytea of a row that is being scanned, under an active snapshot.
+pub(super) unsafe fn bytes(value: pg_sys::Datum) -> Bytes {
+    // SAFETY: the caller's promise.
+    unsafe { from_disk(value.cast_mut_ptr()).unwrap_or_else(|| Bytes::copy_from_slice(datum::bytes(value))) }
+}
+
+/// `None` unless the value is large and stored uncompressed, and there is memory for it.
+unsafe fn from_disk(stored: *mut pg_sys::varlena) -> Option<Bytes> {
+    // SAFETY: the steps of PostgreSQL's `toast_fetch_datum`. The access method writes `length` bytes
+    // after the header. After an error the abort closes the table, and unwinding frees the memory.
+    unsafe {
+        (pgrx::varatt_is_1b_e(stored)
+            && u32::from(pgrx::vartag_external(stored)) == pg_sys::vartag_external::VARTAG_ONDISK)
+            .then_some(())?;
+        let pointer: pg_sys::varatt_external =
+            stored.byte_add(POINTER_START).cast::<pg_sys::varatt_external>().read_unaligned();
+        let length: usize = (pointer.va_extinfo & pg_sys::VARLENA_EXTSIZE_MASK) as usize;
+        (length + pg_sys::VARHDRSZ == pointer.va_rawsize as usize && length > HUGE_PAGE / 8).then_some(())?;
+
+        // Pages that are never touched cost nothing, so there is room to start at a huge one.
+        let mut memory: MmapMut = MmapMut::map_anon(length + LEAD + 2 * HUGE_PAGE).ok()?;
+        let start: usize = memory.as_ptr().align_offset(HUGE_PAGE);
+        // A last huge page is taken only if the value fills three quarters of it.
+        let huge: usize = (length + LEAD + HUGE_PAGE / 4) / HUGE_PAGE * HUGE_PAGE;
+        // Both are hints, which a kernel is free to refuse.
+        let _ = memory.advise_range(memmap2::Advice::HugePage, start, huge);
+        let _ = memory.advise_range(memmap2::Advice::PopulateWrite, start, length + LEAD);
+
+        let lock: i32 = pg_sys::AccessShareLock as i32;
+        let table: pg_sys::Relation = pg_sys::table_open(pointer.va_toastrelid, lock);
+        let fetch = (*(*table).rd_tableam)
+            .relation_fetch_toast_slice
+            .expect("a TOAST table's access method reads slices");
+        let header: *mut pg_sys::varlena = memory.as_mut_ptr().add(start + LEAD - pg_sys::VARHDRSZ).cast();
+        pg_guard_ffi_boundary(|| fetch(table, pointer.va_valueid, length as i32, 0, length as i32, header));
+        pg_sys::table_close(table, lock);
+        Some(Bytes::from_owner(memory).slice(start + LEAD..start + LEAD + length))
+    }
+}
