@@ -8,8 +8,9 @@ use std::cell::RefCell;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
+use super::join::Join;
 use super::path::{IndexCost, IndexScan};
-use super::rel::{Join, Rel, Root};
+use super::rel::{Rel, Root};
 use super::{Oid, items};
 use crate::{planner, store};
 

@@ -12,6 +12,7 @@ pub mod datum;
 pub mod explain_option;
 pub mod expr;
 pub mod hooks;
+pub mod join;
 pub mod locks;
 pub mod node;
 pub mod parse;

@@ -264,22 +264,6 @@ impl Rel {
     pub fn has_join_clauses(self) -> bool {
         !self.get().joininfo.is_null()
     }
-
-    /// The clauses of a join's cheapest path.
-    pub fn join_clauses(self) -> impl Iterator<Item = Clause> {
-        use pg_sys::NodeTag::{T_HashPath, T_MergePath, T_NestPath};
-        let paths = unsafe { items::<pg_sys::JoinPath>(self.get().pathlist) };
-        let joins = paths
-            .filter(|&path| matches!(unsafe { (*path).path.type_ }, T_NestPath | T_MergePath | T_HashPath));
-        joins.take(1).flat_map(|path| unsafe {
-            // A nested loop hands some of them to its inner scan.
-            let handed = (*(*path).innerjoinpath)
-                .param_info
-                .as_ref()
-                .map_or(std::ptr::null_mut(), |own| own.ppi_clauses);
-            items((*path).joinrestrictinfo).chain(items(handed)).map(Clause)
-        })
-    }
 }
 
 impl Clause {
@@ -323,79 +307,5 @@ impl Clause {
     /// Sets the selectivity that PostgreSQL remembers for it; `None` has it computed again.
     pub fn remember_selectivity(self, selectivity: Option<f64>) {
         unsafe { (*self.0).norm_selec = selectivity.unwrap_or(-1.0) }
-    }
-}
-
-/// Two relations that are being joined.
-#[derive(Clone, Copy)]
-pub struct Join {
-    pub root: Root,
-    pub result: Rel,
-    /// For a left, semi or anti join the preserved side comes first.
-    pub sides: [Rel; 2],
-    special: *mut pg_sys::SpecialJoinInfo,
-    clauses: *mut pg_sys::List,
-}
-
-impl Join {
-    pub(super) fn new(
-        root: Root,
-        result: Rel,
-        mut sides: [Rel; 2],
-        extra: &pg_sys::JoinPathExtraData,
-    ) -> Self {
-        if !RelSet::from_raw(unsafe { (*extra.sjinfo).min_righthand }).is_subset(&sides[1].set()) {
-            sides.reverse();
-        }
-        Self { root, result, sides, special: extra.sjinfo, clauses: extra.restrictlist }
-    }
-
-    pub fn kind(self) -> JoinType::Type {
-        unsafe { (*self.special).jointype }
-    }
-
-    pub fn clauses(self) -> impl Iterator<Item = Clause> + Clone {
-        unsafe { items(self.clauses) }.map(Clause)
-    }
-
-    /// PostgreSQL's estimate of this join's rows for each row of its preserved side.
-    pub fn rows_per_outer_row(self) -> f64 {
-        self.estimate(self.special, self.clauses, self.sides[1].rows()) / Self::MANY
-    }
-
-    /// PostgreSQL's selectivity for an inner join of the two sides on some clauses.
-    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause>) -> f64 {
-        let list: *mut pg_sys::List = list_of(clauses.into_iter().map(|clause| clause.0));
-        if list.is_null() {
-            return 1.0;
-        }
-        let mut inner: pg_sys::SpecialJoinInfo =
-            pg_sys::SpecialJoinInfo { jointype: JoinType::JOIN_INNER, ..unsafe { *self.special } };
-        self.estimate(&mut inner, list, Self::MANY) / (Self::MANY * Self::MANY)
-    }
-
-    /// So many rows that PostgreSQL's rounding of the result is lost in it.
-    const MANY: f64 = 1e30;
-
-    fn estimate(
-        self,
-        special: *mut pg_sys::SpecialJoinInfo,
-        clauses: *mut pg_sys::List,
-        inner_rows: f64,
-    ) -> f64 {
-        let mut result: pg_sys::RelOptInfo = *self.result.get();
-        let mut outer: pg_sys::RelOptInfo = pg_sys::RelOptInfo { rows: Self::MANY, ..*self.sides[0].get() };
-        let mut inner: pg_sys::RelOptInfo = pg_sys::RelOptInfo { rows: inner_rows, ..*self.sides[1].get() };
-        unsafe {
-            pg_sys::set_joinrel_size_estimates(
-                self.root.0,
-                &mut result,
-                &mut outer,
-                &mut inner,
-                special,
-                clauses,
-            )
-        };
-        result.rows
     }
 }

@@ -11,8 +11,9 @@ use rustc_hash::FxHashMap;
 
 use super::level::Table;
 use super::links::{self, Key, Link};
+use crate::pg::join::Join;
 use crate::pg::path::Parameterisation;
-use crate::pg::rel::{Clause, Join, Rel, RelSet, Root};
+use crate::pg::rel::{Clause, Rel, RelSet, Root};
 use crate::store::trained::{JoinSet, Joined};
 
 /// Tables on one key whose every pair is estimated ahead of the search.

@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 use super::joins::Joins;
 use super::scan::{Estimate, Scan};
 use super::usable::Usable;
+use crate::pg::join::Join;
 use crate::pg::path::Parameterisation;
-use crate::pg::rel::{Clause, Join, Rel, Root};
+use crate::pg::rel::{Clause, Rel, Root};
 
 const HIDDEN: &str = "row security, a security barrier or missing rights hide the table's values";
 

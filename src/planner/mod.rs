@@ -17,8 +17,9 @@ mod usable;
 pub use level::{Level, level};
 pub use unseen::UnseenCache;
 
+use crate::pg::join::Join;
 use crate::pg::path::{IndexCost, IndexScan};
-use crate::pg::rel::{Join, Rel, Root};
+use crate::pg::rel::{Rel, Root};
 use crate::settings;
 
 /// Gives whether a model will serve the relation.
