@@ -10,10 +10,10 @@ use monom_trainer::score::{Exam, Score, planned};
 use serde_json::{Value, json};
 
 use super::inspect::{Stored, joins_of, rounded};
-use super::reading::read;
+use super::reading::{read, readable_columns};
 use super::{no_model, own};
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, catalog, report};
+use crate::pg::{Oid, report};
 
 const DEFAULT_QUERIES: i64 = 1000;
 
@@ -30,13 +30,9 @@ pub fn score(call: &Call) -> Result<Reply> {
     if let (state, Some(reason), _) = stored.state() {
         report::notice(&format!("the model is {state}, so the planner does not use it: {reason}"));
     }
-    let learned = stored.model()?.description.columns.iter();
-    let exists = |column: &&monom_models::table::Column| {
-        column.is_expression || catalog::attribute(relation, &column.name).is_some()
-    };
-    let columns: Option<Vec<String>> =
-        Some(learned.filter(exists).map(|column| column.name.clone()).collect())
-            .filter(|own: &Vec<_>| !own.is_empty());
+    let learned: Vec<String> =
+        stored.model()?.description.columns.iter().map(|column| column.name.clone()).collect();
+    let columns: Option<Vec<String>> = readable_columns(relation, &learned);
     // A seed that training is unlikely to have had, so that the queries are centred on other rows.
     let options_of = |table: u32| Options {
         columns: columns.clone().filter(|_| table == relation.to_u32()),

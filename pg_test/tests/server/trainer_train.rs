@@ -181,7 +181,7 @@ fn ctrl_c_and_errors_leave_models_and_files_as_they_were() {
         wait_for(0, "true");
     }
     // In the middle of installing.
-    connection.run("BEGIN; LOCK orders IN SHARE UPDATE EXCLUSIVE MODE");
+    connection.run("BEGIN; LOCK monom_internal.models IN SHARE MODE");
     let child = start(&mut trainer(&server, "train --joins --queries 100 --epochs 1"));
     wait_for(1, "wait_event_type = 'Lock' AND query LIKE '%monom_import%'");
     press_ctrl_c(child);
