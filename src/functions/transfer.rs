@@ -98,10 +98,6 @@ pub fn import(call: &Call) -> Result<Reply> {
             .flatten()
             .try_for_each(|table| Table::describe(context.database, table.to_u32()).map(drop))
     })?;
-    relations
-        .iter()
-        .flatten()
-        .for_each(|&table| catalog::lock(table, pgrx::pg_sys::ShareUpdateExclusiveLock));
     write::install(&file, &relations, false).map(|()| Reply::Nothing)
 }
 

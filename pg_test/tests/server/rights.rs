@@ -261,6 +261,7 @@ fn text_in_an_imported_model_never_becomes_sql() {
             "INSERT INTO monom_internal.dumped_models (relation, model) VALUES ('public.orders', $1)";
         db.execute(restore, &[&with_name(text)]).unwrap();
         assert!(state(&mut db, "orders").starts_with("unusable"));
+        db.run("SELECT monom_score('orders', queries => 5, pairs => 0)");
 
         let options = edited(&file, r#"\"b\",\"(a + 1000)\"]"#, &format!(r#"\"b\",\"{text}\"]"#));
         let workload = format!(r#"\"workload\":[\"SELECT * FROM orders WHERE a = {text}\"]"#);
