@@ -17,6 +17,7 @@ mod loosening;
 mod neighbours;
 mod planning;
 mod predicates;
+mod pretrained;
 mod relations;
 mod rights;
 mod shop;
