@@ -142,6 +142,12 @@ pub fn add_shares(out: &mut [i32], from: Between, to: Between) {
 /// Multiplies `out` by the shares between two places, plus any `earlier` ones from [`add_shares`].
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 pub fn multiply_by_shares(out: &mut [f32], from: Between, to: Between, earlier: &[i32]) {
+    // Both places are often the edges of bins, where the same shares take half the work.
+    if earlier.is_empty() && from.along == 0 && to.along == 0 {
+        let shares =
+            from.below.iter().zip(to.below).map(|(&from, &to)| (i32::from(to) - i32::from(from)) << 15);
+        return out.iter_mut().zip(shares).for_each(|(out, share)| *out *= fraction(share));
+    }
     let shares = out.iter_mut().zip(shares_between(from, to));
     if earlier.is_empty() {
         shares.for_each(|(out, share)| *out *= fraction(share));

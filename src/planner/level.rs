@@ -21,7 +21,7 @@ thread_local! {
 
 /// A relation's estimate.
 pub struct Sized {
-    pub scan: Scan,
+    pub scan: Box<Scan>,
     pub estimate: Estimate,
     /// PostgreSQL's selectivity for the clauses that were left out.
     pub rest: f64,
@@ -30,7 +30,7 @@ pub struct Sized {
 enum Stage {
     Found(Usable),
     Read(Box<Scan>),
-    Sized(Box<Sized>),
+    Sized(Sized),
     Refused(&'static str),
 }
 
@@ -49,8 +49,7 @@ impl Table {
             }
             _ => return,
         };
-        self.stage = Scan::new(root, self.rel, usable)
-            .map_or(Stage::Refused(HIDDEN), |scan| Stage::Read(Box::new(scan)));
+        self.stage = Scan::new(root, self.rel, usable).map_or(Stage::Refused(HIDDEN), Stage::Read);
     }
 
     pub fn size(&mut self, root: Root) -> Option<&Sized> {
@@ -59,7 +58,7 @@ impl Table {
             Stage::Read(scan) => {
                 let estimate: Estimate = scan.estimate(scan.learned().map(|own| own.1));
                 let rest: f64 = root.selectivity(scan.left_out(), None);
-                Stage::Sized(Box::new(Sized { scan: *scan, estimate, rest }))
+                Stage::Sized(Sized { scan, estimate, rest })
             }
             other => other,
         };
@@ -87,16 +86,16 @@ impl Table {
 pub struct Level {
     pub root: Root,
     /// The relations that have a model, in the order of their numbers.
-    tables: Vec<Table>,
-    /// The rows of each relation that we sized, before rounding.
-    rows: FxHashMap<u32, f64>,
+    tables: SmallVec<[Table; 1]>,
+    /// The rows of each relation that we sized, before rounding, from the highest number down.
+    rows: SmallVec<[(u32, f64); 4]>,
     /// The number of scans beneath each parent.
     leaves: FxHashMap<u32, u32>,
     /// Clauses whose selectivity PostgreSQL was told not to bother with.
     spared: SmallVec<[Clause; 24]>,
     last_spared: usize,
     is_sized: bool,
-    joins: Option<Option<Joins>>,
+    joins: Option<Option<Box<Joins>>>,
 }
 
 /// `None` if no table of the level has a model, or if we are already at work on it.
@@ -111,8 +110,8 @@ pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
         root.on_release(|root| drop(LEVELS.try_with(|levels| levels.borrow_mut().remove(&root))));
         let level: Level = Level {
             root,
-            tables: Vec::new(),
-            rows: FxHashMap::default(),
+            tables: SmallVec::new(),
+            rows: SmallVec::new(),
             leaves: FxHashMap::default(),
             spared: SmallVec::new(),
             last_spared: 0,
@@ -149,12 +148,13 @@ impl Level {
         if rel.is_dummy() {
             0.0
         } else {
-            self.rows.get(&rel.number()).copied().or_else(joined).unwrap_or(rel.rows())
+            let found = self.rows.binary_search_by(|own| rel.number().cmp(&own.0));
+            found.ok().map(|at| self.rows[at].1).or_else(joined).unwrap_or(rel.rows())
         }
     }
 
     pub fn joins(&self) -> Option<&Joins> {
-        self.joins.as_ref()?.as_ref()
+        self.joins.as_ref()?.as_deref()
     }
 
     /// PostgreSQL's selectivities for the learned clauses would only be thrown away, and looking
@@ -204,7 +204,7 @@ impl Level {
             };
             if let Some(rows) = rows {
                 rel.set_rows(rows);
-                self.rows.insert(rel.number(), rows);
+                self.rows.push((rel.number(), rows));
             }
             if let Some(parent) = root.parent_of(rel) {
                 let sum: &mut (f64, bool) = sums.entry(parent.number()).or_default();
@@ -217,7 +217,10 @@ impl Level {
 
     fn with_joins<T>(&mut self, work: impl FnOnce(&mut Joins) -> T) -> Option<T> {
         self.size_all();
-        self.joins.get_or_insert_with(|| Joins::new(self.root, &mut self.tables)).as_mut().map(work)
+        self.joins
+            .get_or_insert_with(|| Joins::new(self.root, &mut self.tables).map(Box::new))
+            .as_deref_mut()
+            .map(work)
     }
 
     /// Sets the rows that the relation gives for each row of some others. If the join is learned,

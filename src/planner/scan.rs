@@ -36,7 +36,7 @@ pub struct Scan {
 
 impl Scan {
     /// `None` if the user may not see the values that the clauses ask about.
-    pub fn new(root: Root, rel: Rel, usable: Usable) -> Option<Self> {
+    pub fn new(root: Root, rel: Rel, usable: Usable) -> Option<Box<Self>> {
         let mut constants: Constants = Constants::with_room_for(rel.clauses().len());
         let mut reader: Reader<'_> =
             Reader { root, usable: &usable, rel: rel.number(), constants: &mut constants };
@@ -89,7 +89,7 @@ impl Scan {
             let hull: Term = Alternatives::of(&bounds.written, placed.get()).hull();
             Box::new((placed, hull))
         });
-        Some(Self { usable, clauses, tuples, bounds, placed, unseen, placed_anew })
+        Some(Box::new(Self { usable, clauses, tuples, bounds, placed, unseen, placed_anew }))
     }
 
     pub fn learned(&self) -> impl Iterator<Item = (Clause, &Condition)> + Clone {

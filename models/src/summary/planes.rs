@@ -73,12 +73,14 @@ impl Planes {
     pub(super) fn within(&self, block: usize, ranges: &[Range<u32>]) -> Bits {
         let mut within: Bits = [0; WORDS];
         for range in ranges {
-            let (mut reached, mut passed): (Bits, Bits) = ([u64::MAX; WORDS], [0; WORDS]);
-            for (bit, plane) in self.block(block).iter().enumerate() {
-                reached = above(reached, plane, range.start >> bit);
-                passed = above(passed, plane, (range.end - 1) >> bit);
-            }
-            within = from_fn(|word| within[word] | (reached[word] & !passed[word]));
+            let planes: &[Bits] = self.block(block);
+            let rows: Bits = if range.len() == 1 {
+                equal(planes, range.start)
+            } else {
+                let (reached, passed) = (at_least(planes, range.start), at_least(planes, range.end));
+                from_fn(|word| reached[word] & !passed[word])
+            };
+            within = from_fn(|word| within[word] | rows[word]);
         }
         within
     }
@@ -89,9 +91,28 @@ impl Planes {
     }
 }
 
-/// The rows above a bound, given a `plane` that outranks the `lower` ones, which settle ties.
 #[inline(always)]
-fn above(lower: Bits, plane: &Bits, bound: u32) -> Bits {
-    let is_zero: u64 = u64::from(bound & 1).wrapping_sub(1);
-    from_fn(|word| (lower[word] & plane[word]) | (is_zero & (lower[word] | plane[word])))
+fn equal(planes: &[Bits], mut code: u32) -> Bits {
+    let mut rows: Bits = [u64::MAX; WORDS];
+    for plane in planes {
+        let is_zero: u64 = u64::from(code & 1).wrapping_sub(1);
+        rows = from_fn(|word| rows[word] & (plane[word] ^ is_zero));
+        code >>= 1;
+    }
+    rows
+}
+
+/// From the lowest bit up: each plane outranks those before it, which settle its ties.
+#[inline(always)]
+fn at_least(planes: &[Bits], code: u32) -> Bits {
+    if code >> planes.len() != 0 {
+        return [0; WORDS];
+    }
+    let mut rows: Bits = [u64::MAX; WORDS];
+    // Every row meets the code's trailing zeros, so those planes are not read.
+    for (bit, plane) in planes.iter().enumerate().skip(code.trailing_zeros() as usize) {
+        let is_zero: u64 = u64::from(code >> bit & 1).wrapping_sub(1);
+        rows = from_fn(|word| (rows[word] & plane[word]) | (is_zero & (rows[word] | plane[word])));
+    }
+    rows
 }

@@ -33,3 +33,4 @@ mod transactions;
 mod travel;
 mod types;
 mod worker;
+mod readme;

@@ -69,9 +69,9 @@ impl Clusters {
             let mut splits: Vec<Split> = splits.into_iter().flatten().collect();
             splits.sort_by(|a, b| b.worth.total_cmp(&a.worth));
             splits.truncate(((before as f64 * GROWTH).ceil() as usize).min(most - before));
-            for (label, split) in (before as u16..).zip(&splits) {
-                split.leaving.iter().for_each(|&row| labels[row as usize] = label);
-            }
+            // Each new cluster follows its parent, so that like rows lie together in the sample.
+            labels.iter_mut().for_each(|label| *label *= 2);
+            splits.iter().flat_map(|split| &split.leaving).for_each(|&row| labels[row as usize] += 1);
             clusters = Self::of(points, &mut labels, &prior);
             for _ in 0..EM_ROUNDS {
                 context.monitor.progress(PHASE, clusters.count as u64, most as u64)?;

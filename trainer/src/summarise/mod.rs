@@ -28,9 +28,8 @@ const MODEL_BYTES: usize = 3_850_000;
 /// Counting sample hits further costs planning time, and the clusters answer for larger results.
 const ENOUGH_HITS: u32 = 64;
 /// But they miss ties between columns that are finer than their bins, as of a postcode to its city.
-/// A table of few columns is quick to count, so there the count goes on to a bin's share of a full sample.
-const NARROW_TABLE: usize = 6;
-const ENOUGH_NARROW_HITS: u32 = 8192;
+/// A table of few columns is quick to count, so up to each of these widths the count goes further.
+const ENOUGH_NARROW_HITS: [(usize, u32); 2] = [(6, 8192), (12, 2048)];
 /// A table this small is counted exactly.
 const SMALL_TABLE: u64 = 4096;
 
@@ -136,8 +135,10 @@ impl<'a> Summariser<'a> {
         let mixture: Option<Mixture> = self.clusters.is_some().then(|| self.mixture());
         let enough_hits: u32 = match source.rows() {
             rows @ ..=SMALL_TABLE => rows as u32 + 1,
-            _ if source.operands.len() <= NARROW_TABLE => ENOUGH_NARROW_HITS,
-            _ => ENOUGH_HITS,
+            _ => ENOUGH_NARROW_HITS
+                .iter()
+                .find(|own| source.operands.len() <= own.0)
+                .map_or(ENOUGH_HITS, |own| own.1),
         };
         Ok(Summarised {
             summary: Summary::new(source.marginals.clone(), sample, mixture, enough_hits)
