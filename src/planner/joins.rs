@@ -16,8 +16,8 @@ use crate::pg::path::Parameterisation;
 use crate::pg::rel::{Clause, Rel, RelSet, Root};
 use crate::store::trained::{JoinSet, Joined};
 
-/// Tables on one key whose every pair is estimated ahead of the search.
-const MOST_TAUGHT: usize = 12;
+/// With more tables than this on one key, their pairs and triples are not estimated ahead of the search.
+const MOST_ON_A_KEY: usize = 12;
 
 #[derive(Clone)]
 struct Size {
@@ -76,7 +76,8 @@ impl Joins {
     /// PostgreSQL costs a hash or merge join by its clause's selectivity, not by the join's rows.
     /// Telling it ours also spares it comparing two lists of common values.
     fn teach_postgres(&mut self, root: Root) {
-        for link in self.links.iter().filter(|link| link.classes.len() == 1 && link.ends.len() <= MOST_TAUGHT)
+        for link in
+            self.links.iter().filter(|link| link.classes.len() == 1 && link.ends.len() <= MOST_ON_A_KEY)
         {
             for (at, left) in link.ends.iter().enumerate() {
                 for right in &link.ends[..at] {
@@ -229,7 +230,19 @@ impl Joins {
         let per_row: f64 = self.estimator.matches_per_row(from?, to.filter(|_| !learned.is_empty())?)?;
         let joined: f64 = self.estimator.estimate(&outer.tree.inner_join(&inner.tree));
         let filtered: f64 = joined / (outer.rows / outer.rest) / (inner.rows / inner.rest);
-        Some(Matches { filtered: filtered * rest, unfiltered: per_row / self.members[to?.member].1 * rest })
-            .filter(|own| own.filtered.is_finite())
+        // The same scan serves once the other table has been joined to a third on this key, which
+        // repeats its busiest values. It is sized for the worst, since a nested loop too cheap does more harm.
+        let mut skew: f64 = 1.0;
+        let thirds = link.ends.iter().map(|end| 1 << end.member).filter(|third| third & (left | right) == 0);
+        for third in thirds.filter(|_| link.ends.len() <= MOST_ON_A_KEY) {
+            let mut rows = |members: u64| self.estimator.estimate(&Tree { members, branches: Vec::new() });
+            skew =
+                skew.max(rows(left | third | right) / rows(left | third) / (rows(left | right) / rows(left)));
+        }
+        Some(Matches {
+            filtered: filtered * rest * skew,
+            unfiltered: per_row / self.members[to?.member].1 * rest * skew,
+        })
+        .filter(|own| own.filtered.is_finite())
     }
 }

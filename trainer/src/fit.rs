@@ -18,6 +18,8 @@ use crate::options::{Architecture, Settings};
 
 /// Batches are cut into pieces of this size, whatever the number of threads.
 const PIECE: usize = 128;
+/// A network with more units gets smaller pieces, since a cancel waits for one.
+const PIECE_UNITS: usize = 256;
 /// The published rate, and the one from which the monotone network's falls along a cosine.
 const CLASSIC_RATE: f64 = 0.001;
 const MONOTONE_RATE: f64 = 0.02;
@@ -86,8 +88,13 @@ struct Piece<'a, I> {
     pairs: &'a [&'a PairExample<I>],
 }
 
-fn pieces<'a, I>(queries: &'a [&'a Example<I>], pairs: &'a [&'a PairExample<I>]) -> Vec<Piece<'a, I>> {
-    let count: usize = queries.len().max(pairs.len()).div_ceil(PIECE);
+fn pieces<'a, I>(
+    queries: &'a [&'a Example<I>],
+    pairs: &'a [&'a PairExample<I>],
+    hidden: usize,
+) -> Vec<Piece<'a, I>> {
+    let size: usize = PIECE / hidden.div_ceil(PIECE_UNITS);
+    let count: usize = queries.len().max(pairs.len()).div_ceil(size);
     let part = |length: usize, at: usize| length * at / count..length * (at + 1) / count;
     (0..count)
         .map(|at| Piece { queries: &queries[part(queries.len(), at)], pairs: &pairs[part(pairs.len(), at)] })
@@ -198,7 +205,7 @@ where
         for batch in queries.chunks(settings.batch_size) {
             let pairs: &[&PairExample<I>] = pair_batches.next().unwrap_or_default();
             let mut sum: Option<GradStore> = None;
-            for some in pieces(batch, pairs).chunks(context.workers.count()) {
+            for some in pieces(batch, pairs, settings.hidden).chunks(context.workers.count()) {
                 report(step)?;
                 for result in context.workers.map(some, |piece| {
                     let (loss, totals) = objective.of(piece, [batch.len(), pairs.len()])?;
@@ -217,7 +224,7 @@ where
             step += 1;
         }
         let mut held: Totals = Totals::default();
-        for some in pieces(&held_queries, &held_pairs).chunks(context.workers.count()) {
+        for some in pieces(&held_queries, &held_pairs, settings.hidden).chunks(context.workers.count()) {
             report(step)?;
             for result in context.workers.map(some, |piece| objective.of(piece, [1, 1])) {
                 held.add(result?.1);

@@ -125,6 +125,14 @@ fn a_set_of_tables_has_one_size() {
     let plan = db.plan(pair);
     let [outer, inner] = [0, 1].map(|side| plan["Plans"][side]["Plan Rows"].as_f64().unwrap());
     assert!(q_error(outer * inner, serial) < 1.05, "{plan:#}");
+
+    // Reviews repeat the users who order most, so each loop finds more orders than a user has on average.
+    db.run("SET join_collapse_limit = 1; SET enable_material = off; SET enable_memoize = off");
+    let plan = db.plan(
+        "SELECT u.id FROM users u JOIN reviews r ON u.id = r.user_id JOIN orders o ON u.id = o.user_id",
+    );
+    let [outer, inner] = [0, 1].map(|side| plan["Plans"][side]["Plan Rows"].as_f64().unwrap());
+    assert!(q_error(outer * inner, plan["Plan Rows"].as_f64().unwrap()) < 1.2, "{plan:#}");
 }
 
 #[test]

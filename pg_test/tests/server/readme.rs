@@ -7,7 +7,8 @@ use monom_pg_test::{Run, Server, checkout};
 #[test]
 fn the_readme_sql_gives_better_estimates() {
     let readme = fs::read_to_string(checkout().join("README.md")).unwrap();
-    let blocks: Vec<&str> = readme.split("```sql\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+    let blocks: Vec<&str> =
+        readme.split("```sql\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
     assert!(blocks.len() >= 2);
     let server = Server::start();
     let mut db = server.create_plain_database("readme");

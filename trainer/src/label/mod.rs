@@ -11,7 +11,7 @@ use crate::database::parse;
 use crate::error::{Error, Result};
 use crate::options::Labels;
 use crate::queries::Select;
-use crate::scan::Block;
+use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
 
 /// Labels of each kind that are checked against the server's own COUNT(*).
@@ -19,6 +19,7 @@ const CHECKED_SCANS: usize = 24;
 const CHECKED_JOINS: usize = 6;
 /// The server takes too long to count a join larger than this.
 const LARGEST_CHECKED_JOIN: u64 = 2_000_000;
+const ROWS_BETWEEN_REPORTS: u64 = 4_000_000;
 /// Counts that one statement asks the server for.
 const COUNTS_PER_SCAN: usize = 32;
 
@@ -37,7 +38,9 @@ pub fn label(
     let pick = |chosen: &[usize]| -> Vec<&Select> { chosen.iter().map(|&at| selects[at]).collect() };
     let counted: Vec<u64> = match focus {
         Focus::Joins => {
-            context.map("labelling joins", &pick(&ours), 4, |select| join::count(scope, select))?
+            let rows: u64 = scope.tables.iter().map(Source::rows).sum();
+            let stride: usize = (ROWS_BETWEEN_REPORTS / rows).clamp(1, 8) as usize;
+            context.map("labelling joins", &pick(&ours), stride, |select| join::count(scope, select))?
         }
         Focus::Table(_) if ours.is_empty() && also.is_none() => Vec::new(),
         Focus::Table(table) => {

@@ -14,6 +14,7 @@ use crate::scan::Block;
 const WORDS: usize = 8;
 /// Queries that are counted together.
 const GROUP: usize = WORDS * 64;
+const GROUPS_BETWEEN_REPORTS: usize = 32;
 /// Rows are first added in counters of this many bits, which stay in registers.
 const LOW_BITS: usize = 4;
 
@@ -37,17 +38,18 @@ impl<'a> Counter<'a> {
 
     pub fn add(&mut self, context: Context<'_>, block: &Block) -> Result<()> {
         let groups: Vec<&[&Query]> = self.queries.chunks(GROUP).collect();
-        let counts: Vec<Vec<u64>> = context.workers.map(&groups, |group| {
-            let mut counts: Vec<u64> =
-                count_passing(&self.accepted(group), &self.starts[..block.width], &block.ranks);
-            // Only users' queries have alternatives; the bits above stand for their hull.
-            for (count, query) in
-                counts.iter_mut().zip(*group).filter(|(_, own)| !own.alternatives.is_empty())
-            {
-                *count = block.rows().filter(|row| passes(query, row)).count() as u64;
-            }
-            counts
-        });
+        let counts: Vec<Vec<u64>> =
+            context.map("labelling a block of rows", &groups, GROUPS_BETWEEN_REPORTS, |group| {
+                let mut counts: Vec<u64> =
+                    count_passing(&self.accepted(group), &self.starts[..block.width], &block.ranks);
+                // Only users' queries have alternatives; the bits above stand for their hull.
+                for (count, query) in
+                    counts.iter_mut().zip(*group).filter(|(_, own)| !own.alternatives.is_empty())
+                {
+                    *count = block.rows().filter(|row| passes(query, row)).count() as u64;
+                }
+                counts
+            })?;
         self.counts.iter_mut().zip(counts.concat()).for_each(|(total, count)| *total += count);
         Ok(())
     }

@@ -30,8 +30,9 @@ const ENOUGH_HITS: u32 = 64;
 /// But they miss ties between columns that are finer than their bins, as of a postcode to its city.
 /// A table of few columns is quick to count, so up to each of these widths the count goes further.
 const ENOUGH_NARROW_HITS: [(usize, u32); 2] = [(6, 8192), (12, 2048)];
-/// A table this small is counted exactly.
+/// A table this small is counted exactly, so it has little use for clusters.
 const SMALL_TABLE: u64 = 4096;
+const SMALL_TABLE_CLUSTERS: usize = 32;
 
 /// A summary, with what joins need to know of the rows behind it.
 pub struct Summarised {
@@ -86,7 +87,7 @@ impl<'a> Summariser<'a> {
                 context,
                 &points,
                 cells,
-                limits::CLUSTERS,
+                if source.rows() <= SMALL_TABLE { SMALL_TABLE_CLUSTERS } else { limits::CLUSTERS },
                 &mut random(seed, Stream::Clusters),
             )?;
             summariser.sizes = vec![0; clusters.count()];
