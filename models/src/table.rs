@@ -108,6 +108,9 @@ impl TableModel {
         match &self.fast {
             Fast::Classic(_) if query.filters.is_empty() => self.summary.rows() as f64,
             Fast::Classic(network) => self.unbounded(network.log_rows(&self.summary.classic_input(query))),
+            Fast::Monotone(_) if cfg!(feature = "without-network") => {
+                self.summary.estimate_without_network(query).unwrap_or(0.0)
+            }
             Fast::Monotone(network) => {
                 let bounds: Bounds = self.summary.bounds(query);
                 if bounds.is_exact() {
