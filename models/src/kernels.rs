@@ -156,9 +156,17 @@ pub fn multiply_by_shares(out: &mut [f32], from: Between, to: Between, earlier: 
     }
 }
 
-/// The logarithm, taken in double precision so that its error cannot reorder two inputs.
+/// The logarithm of a positive number, so precise before rounding that its error cannot reorder two
+/// inputs. Unlike the C library's it reads no table, which a planner would seldom find in cache.
 pub fn ln(value: f32) -> f32 {
-    f64::from(value).ln() as f32
+    let bits: i64 = f64::from(value).to_bits() as i64;
+    let exponent: i64 = bits.wrapping_sub(std::f64::consts::FRAC_1_SQRT_2.to_bits() as i64) >> 52;
+    let near_one: f64 = f64::from_bits(bits.wrapping_sub(exponent << 52) as u64);
+    // The series of 2 atanh(ratio).
+    let ratio: f64 = (near_one - 1.0) / (near_one + 1.0);
+    let series: f64 =
+        (0..7).rev().fold(0.0, |sum, term| sum * (ratio * ratio) + 2.0 / f64::from(2 * term + 1));
+    (exponent as f64 * std::f64::consts::LN_2 + ratio * series) as f32
 }
 
 /// The product of `vector` with each row of a bfloat16 matrix whose `needed` entry is not zero.
@@ -193,4 +201,20 @@ pub fn dot_half_rows(out: &mut [f32], matrix: &[u16], vector: &[f32], needed: &[
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 pub fn multiply(out: &mut [f32], factors: &[f32], largest: f32) {
     out.iter_mut().zip(factors).for_each(|(out, factor)| *out = (*out * factor).min(largest));
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_logarithm_is_accurate_and_never_falls() {
+        assert_eq!(super::ln(1.0), 0.0);
+        // Every number from a half to two, which holds the seams of the reduction.
+        let every = (0.5f32.to_bits()..2f32.to_bits()).map(f32::from_bits);
+        assert!(every.map(super::ln).is_sorted());
+        for value in (1e-30f32.to_bits()..1e30f32.to_bits()).step_by(9973).map(f32::from_bits) {
+            let exact = f64::from(value).ln();
+            assert!((f64::from(super::ln(value)) - exact).abs() <= 1e-7 * exact.abs(), "{value}");
+            assert!(super::ln(value) <= super::ln(value.next_up()), "{value}");
+        }
+    }
 }

@@ -94,6 +94,7 @@ pub struct Level {
     /// Clauses whose selectivity PostgreSQL was told not to bother with.
     spared: SmallVec<[Clause; 24]>,
     last_spared: usize,
+    corrected: Vec<(Rel, Parameterisation, Option<f64>)>,
     is_sized: bool,
     joins: Option<Option<Box<Joins>>>,
 }
@@ -115,6 +116,7 @@ pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
             leaves: FxHashMap::default(),
             spared: SmallVec::new(),
             last_spared: 0,
+            corrected: Vec::new(),
             is_sized: false,
             joins: None,
         };
@@ -226,11 +228,19 @@ impl Level {
     /// Sets the rows that the relation gives for each row of some others. If the join is learned,
     /// gives how many times PostgreSQL's figure that is.
     pub(super) fn correct_parameterisation(&mut self, rel: Rel, own: Parameterisation) -> Option<f64> {
+        // Each index asks again. Only a table's latest are kept, since its paths are built together.
+        self.corrected.retain(|known| known.0 == rel);
+        if let Some(known) = self.corrected.iter().find(|known| known.1 == own) {
+            return known.2;
+        }
         let root: Root = self.root;
         let selectivity: f64 = root.selectivity(own.clauses(), Some(rel));
         let learned = self.with_joins(|joins| joins.parameterised(root, rel, own)).flatten();
         own.set_rows(self.rows(rel) * learned.map_or(selectivity, |own| own.filtered).min(1.0));
-        learned.map(|own| own.unfiltered / selectivity).filter(|factor| factor.is_finite())
+        let factor: Option<f64> =
+            learned.map(|own| own.unfiltered / selectivity).filter(|factor| factor.is_finite());
+        self.corrected.push((rel, own, factor));
+        factor
     }
 
     pub(super) fn correct_paths(&mut self, rel: Rel) {

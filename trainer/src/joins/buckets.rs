@@ -14,8 +14,8 @@ use crate::scope::Scope;
 use crate::summarise::{Bins, Clusters, Points, Summarised, close_up};
 
 /// Buckets of a group, with the one for NULL. Planning time grows with this.
-const BUCKETS: usize = 256;
-const HEAVY_BUCKETS: usize = 96;
+const BUCKETS: usize = 192;
+const HEAVY_BUCKETS: usize = 72;
 const FITTING_VALUES: usize = 50_000;
 /// Degrees are binned by half powers of two.
 const DEGREE_BINS: usize = 64;
