@@ -211,6 +211,10 @@ impl Expr {
         if ["{SUBPLAN", "{ALTERNATIVESUBPLAN", "{PLACEHOLDERVAR"].iter().any(|node| stored.contains(node)) {
             return "(a condition with a subquery)".to_owned();
         }
+        // So can the parameters that subqueries set; as a client's they print as $1.
+        let own: CString =
+            CString::new(stored.replace("{PARAM :paramkind 1 ", "{PARAM :paramkind 0 ")).unwrap_or_default();
+        let clause: Self = if stored.contains("{PARAM ") { Self::restored(&own, 1) } else { self };
         let print = || unsafe {
             let mut statement: pg_sys::PlannedStmt =
                 pg_sys::PlannedStmt { rtable: (*root.parse).rtable, ..Default::default() };
@@ -218,7 +222,7 @@ impl Expr {
                 pg_sys::bms_add_range(std::ptr::null_mut(), 1, items::<()>(statement.rtable).len() as i32);
             let names: *mut pg_sys::List = pg_sys::select_rtable_names_for_explain(statement.rtable, all);
             let context: *mut pg_sys::List = pg_sys::deparse_context_for_plan_tree(&mut statement, names);
-            text::owned(pg_sys::deparse_expression(self.0, context, qualified, false))
+            text::owned(pg_sys::deparse_expression(clause.0, context, qualified, false))
         };
         super::session::attempt(print).ok().flatten().unwrap_or_else(|| "(a condition)".to_owned())
     }

@@ -1,15 +1,15 @@
 //! Reading a large value into memory of our own.
 //!
 //! A model is megabytes long and is read by every connection. PostgreSQL's way of reading it would
-//! spend most of its time faulting in small pages, and the result would have to be copied.
+//! spend most of its time faulting in pages one by one, and the result would have to be copied.
 
 use bytes::Bytes;
-use memmap2::MmapMut;
+use memmap2::{MmapMut, MmapOptions};
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
 use super::datum;
 
-const HUGE_PAGE: usize = 2 << 20;
+const LARGE: usize = 256 << 10;
 /// The value starts at a cache line, after its own header.
 const LEAD: usize = 64;
 /// A pointer to a value on disk follows a header and a tag of one byte each.
@@ -33,25 +33,17 @@ unsafe fn from_disk(stored: *mut pg_sys::varlena) -> Option<Bytes> {
         let pointer: pg_sys::varatt_external =
             stored.byte_add(POINTER_START).cast::<pg_sys::varatt_external>().read_unaligned();
         let length: usize = (pointer.va_extinfo & pg_sys::VARLENA_EXTSIZE_MASK) as usize;
-        (length + pg_sys::VARHDRSZ == pointer.va_rawsize as usize && length > HUGE_PAGE / 8).then_some(())?;
+        (length + pg_sys::VARHDRSZ == pointer.va_rawsize as usize && length > LARGE).then_some(())?;
 
-        // Pages that are never touched cost nothing, so there is room to start at a huge one.
-        let mut memory: MmapMut = MmapMut::map_anon(length + LEAD + 2 * HUGE_PAGE).ok()?;
-        let start: usize = memory.as_ptr().align_offset(HUGE_PAGE);
-        // A last huge page is taken only if the value fills three quarters of it.
-        let huge: usize = (length + LEAD + HUGE_PAGE / 4) / HUGE_PAGE * HUGE_PAGE;
-        // Both are hints, which a kernel is free to refuse.
-        let _ = memory.advise_range(memmap2::Advice::HugePage, start, huge);
-        let _ = memory.advise_range(memmap2::Advice::PopulateWrite, start, length + LEAD);
-
+        let mut memory: MmapMut = MmapOptions::new().len(LEAD + length).populate().map_anon().ok()?;
         let lock: i32 = pg_sys::AccessShareLock as i32;
         let table: pg_sys::Relation = pg_sys::table_open(pointer.va_toastrelid, lock);
         let fetch = (*(*table).rd_tableam)
             .relation_fetch_toast_slice
             .expect("a TOAST table's access method reads slices");
-        let header: *mut pg_sys::varlena = memory.as_mut_ptr().add(start + LEAD - pg_sys::VARHDRSZ).cast();
+        let header: *mut pg_sys::varlena = memory.as_mut_ptr().add(LEAD - pg_sys::VARHDRSZ).cast();
         pg_guard_ffi_boundary(|| fetch(table, pointer.va_valueid, length as i32, 0, length as i32, header));
         pg_sys::table_close(table, lock);
-        Some(Bytes::from_owner(memory).slice(start + LEAD..start + LEAD + length))
+        Some(Bytes::from_owner(memory).slice(LEAD..))
     }
 }

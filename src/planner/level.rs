@@ -36,10 +36,17 @@ enum Stage {
 
 pub struct Table {
     pub rel: Rel,
+    number: u32,
     stage: Stage,
 }
 
 impl Table {
+    /// The planner frees a relation whose join it removes, so `rel` may not be read until this holds.
+    /// It holds for every table once the level is sized.
+    fn remains(&self, root: Root) -> bool {
+        root.rel(self.number) == Some(self.rel)
+    }
+
     fn read(&mut self, root: Root) {
         let usable: Usable = match &self.stage {
             Stage::Found(usable) => usable.clone(),
@@ -124,10 +131,14 @@ pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
     }
     let is_usable: bool = found.is_ok();
     level(root, |level| {
-        // The planner starts over when it removes a join.
-        level.tables.retain(|table| root.rel(table.rel.number()) == Some(table.rel));
-        let at: usize = level.tables.partition_point(|table| table.rel.number() < rel.number());
-        level.tables.insert(at, Table { rel, stage: found.map_or_else(Stage::Refused, Stage::Found) });
+        let at: usize = level.tables.partition_point(|table| table.number < rel.number());
+        let table: Table =
+            Table { rel, number: rel.number(), stage: found.map_or_else(Stage::Refused, Stage::Found) };
+        // Some versions start over when they remove a join.
+        match level.tables.get_mut(at).filter(|own| own.number == table.number) {
+            Some(own) => *own = table,
+            None => level.tables.insert(at, table),
+        }
     });
     is_usable
 }
@@ -135,7 +146,7 @@ pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
 impl Level {
     fn position(&self, rel: Rel) -> Option<usize> {
         self.tables
-            .binary_search_by_key(&rel.number(), |table| table.rel.number())
+            .binary_search_by_key(&rel.number(), |table| table.number)
             .ok()
             .filter(|&at| self.tables[at].rel == rel)
     }
@@ -166,7 +177,9 @@ impl Level {
         // Relations are mostly sized in order, so the search is short.
         let mut places =
             (self.last_spared..self.tables.len()).chain(0..self.last_spared.min(self.tables.len()));
-        let Some(at) = (!self.is_sized).then(|| places.find(|&at| is_meant(self.tables[at].rel))).flatten()
+        let Some(at) = (!self.is_sized)
+            .then(|| places.find(|&at| self.tables[at].remains(self.root) && is_meant(self.tables[at].rel)))
+            .flatten()
         else {
             return false;
         };
@@ -193,6 +206,7 @@ impl Level {
             return;
         }
         let root: Root = self.root;
+        self.tables.retain(|table| table.remains(root));
         self.spared.drain(..).for_each(|clause| clause.remember_selectivity(None));
         // For each parent: its children's rows, and whether any are ours.
         let mut sums: FxHashMap<u32, (f64, bool)> = FxHashMap::default();

@@ -136,6 +136,24 @@ fn a_set_of_tables_has_one_size() {
 }
 
 #[test]
+fn joins_that_the_planner_removes_leave_the_rest_alone() {
+    let server = Server::start();
+    let mut db = shop(&server);
+    db.run("ALTER TABLE users ADD PRIMARY KEY (id); ALTER TABLE orders ADD PRIMARY KEY (id)");
+    let plain = estimate(&mut db, "users u JOIN orders o ON u.id = o.user_id WHERE u.is_rich");
+    for needless in [
+        "LEFT JOIN users b? ON b?.id = u.boss",
+        "LEFT JOIN orders b? ON b?.id = u.id",
+        "JOIN users b? ON b?.id = u.id",
+    ] {
+        let joins: String = (0..5).map(|at| format!(" {}", needless.replace('?', &at.to_string()))).collect();
+        let rows =
+            estimate(&mut db, &format!("users u{joins} JOIN orders o ON u.id = o.user_id WHERE u.is_rich"));
+        assert!(q_error(rows, plain) < 1.3, "{rows} for {plain}: {needless}");
+    }
+}
+
+#[test]
 fn a_dozen_tables_are_planned_by_both_optimizers() {
     let server = Server::start();
     let mut db = shop(&server);

@@ -72,6 +72,9 @@ fn names_urls_services_and_password_files_work() {
 #[test]
 fn every_sslmode_checks_what_it_promises() {
     let server = Server::with_tcp(&[]);
+    if server.connect("postgres").value::<String>("SHOW ssl_library").is_empty() {
+        return eprintln!("skipped: this PostgreSQL has no TLS");
+    }
     prepare(&server);
     for (name, subject) in [("server", "db.test"), ("stranger", "db.test"), ("bob", "bob")] {
         make_certificate(&server, name, subject);

@@ -25,11 +25,12 @@ const HISTOGRAM_BINS: [usize; 2] = [128, 256];
 const TABLE_BINS: [usize; 2] = [1000, 1800];
 /// The sample takes what the rest of the model leaves of this.
 const MODEL_BYTES: usize = 3_850_000;
-/// Counting sample hits further costs planning time, and the clusters answer for larger results.
-const ENOUGH_HITS: u32 = 64;
-/// But they miss ties between columns that are finer than their bins, as of a postcode to its city.
-/// A table of few columns is quick to count, so up to each of these widths the count goes further.
-const ENOUGH_NARROW_HITS: [(usize, u32); 2] = [(6, 8192), (12, 2048)];
+/// Sample hits are counted this far, which bounds planning time. The clusters answer for larger results;
+/// they would miss a tie between columns that is finer than their bins, as of a postcode to its city.
+const ENOUGH_HITS: u32 = 1024;
+/// A table of few columns is quick to count, so there the count goes on to a bin's share of a full sample.
+const NARROW_TABLE: usize = 6;
+const ENOUGH_NARROW_HITS: u32 = 8192;
 /// A table this small is counted exactly, so it has little use for clusters.
 const SMALL_TABLE: u64 = 4096;
 const SMALL_TABLE_CLUSTERS: usize = 32;
@@ -136,10 +137,8 @@ impl<'a> Summariser<'a> {
         let mixture: Option<Mixture> = self.clusters.is_some().then(|| self.mixture());
         let enough_hits: u32 = match source.rows() {
             rows @ ..=SMALL_TABLE => rows as u32 + 1,
-            _ => ENOUGH_NARROW_HITS
-                .iter()
-                .find(|own| source.operands.len() <= own.0)
-                .map_or(ENOUGH_HITS, |own| own.1),
+            _ if source.operands.len() <= NARROW_TABLE => ENOUGH_NARROW_HITS,
+            _ => ENOUGH_HITS,
         };
         Ok(Summarised {
             summary: Summary::new(source.marginals.clone(), sample, mixture, enough_hits)
