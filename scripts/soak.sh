@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: soak.sh [results | sqlsmith | pgbench | plans | retrainings]...
+# Usage: soak.sh [results | sqlsmith | explain | pgbench | plans | retrainings]...
 # Runs long tests on a private server, which it then removes. docs/testing.md gives the sizes.
 source "$(dirname "$0")/common.sh"
 
@@ -78,6 +78,19 @@ step_sqlsmith() {
     echo "sqlsmith sent $((each * clients)) statements"
 }
 
+# These read the planner's structures after it has finished with them.
+step_explain() {
+    local statements=$((SOAK_STATEMENTS / 20 + 1)) answers
+    answers=$("${bounded[@]}" sqlsmith --target='user=shop' --exclude-catalog --seed="$SOAK_SEED" --dry-run \
+        --max-queries="$statements" 2>/dev/null | awk -v RS=';\n' -v major="$(pg_major)" '{
+            print "SELECT $$explained$$ FROM monom_explain($smith$" $0 "$smith$) LIMIT 1;"
+            if (major >= 18) print "EXPLAIN (MONOM) " $0 ";"
+        }' | sql --username=shop --set=ON_ERROR_STOP=0 --command='SET statement_timeout = 1000' --file=- 2>/dev/null |
+        grep --count '^explained$') || echo "The connection was lost, or nothing could be explained." >&2
+    [[ $answers -gt 0 ]]
+    echo "monom_explain described $answers of $statements statements"
+}
+
 step_pgbench() {
     local turn=0 pgbench
     "${bounded[@]}" "$stage/bin/pgbench" --username=shop --no-vacuum --client=16 --protocol=prepared --file=pgbench.sql \
@@ -103,10 +116,10 @@ step_retrainings() {
     train '(0)'
 }
 
-[[ $# -gt 0 ]] || set -- results sqlsmith pgbench plans retrainings
+[[ $# -gt 0 ]] || set -- results sqlsmith explain pgbench plans retrainings
 for step; do
     [[ $(type -t "step_$step") == function ]] ||
-        fail "unknown step \"$step\"" "Choose from results, sqlsmith, pgbench, plans and retrainings."
+        fail "unknown step \"$step\"" "Choose from results, sqlsmith, explain, pgbench, plans and retrainings."
 done
 
 forget_connection_settings

@@ -126,7 +126,9 @@ impl Root {
     /// The inheritance parent or UNION ALL that the relation is part of.
     pub fn parent_of(self, rel: Rel) -> Option<Rel> {
         let links = Some(self.get().append_rel_array).filter(|links| !links.is_null())?;
-        self.rel(unsafe { (*links.add(rel.number() as usize)).as_ref() }?.parent_relid)
+        let link: &pg_sys::AppendRelInfo = unsafe { (*links.add(rel.number() as usize)).as_ref() }?;
+        // Finishing the plan shifts both numbers, so only their difference holds afterwards.
+        self.rel(rel.number().wrapping_add(link.parent_relid).wrapping_sub(link.child_relid))
     }
 
     /// Whether this level may be the inside of a security-barrier view.

@@ -73,6 +73,26 @@ fn explain_gives_both_estimates_the_clauses_and_what_happened() {
 }
 
 #[test]
+fn partitions_are_found_inside_subqueries() {
+    let server = Server::start();
+    let mut db = trained(&server);
+    db.run(
+        "CREATE TABLE parts (id integer) PARTITION BY HASH (id);
+         CREATE TABLE even PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE odd PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 1)",
+    );
+    // Each further table shifts the subquery's numbers in the finished plan by one.
+    for tables in ["t", "t, plain", "t, plain, plain again"] {
+        let rows = explained(
+            &mut db,
+            &format!("SELECT (SELECT count(*) FROM parts JOIN t USING (id)) FROM {tables}"),
+            false,
+        );
+        assert!(rows.iter().any(|row| row["relations"] == json!(["parts", "t"])), "{rows:?}");
+    }
+}
+
+#[test]
 fn the_explain_option_shows_postgres_beside_us() {
     let server = Server::start();
     let mut db = trained(&server);
