@@ -253,7 +253,8 @@ fn added(
         if let Some(before) = sum.as_ref().and_then(|sum| sum.get(variable)) {
             let total: Tensor =
                 gradients.get(variable).map_or_else(|| Ok(before.clone()), |own| before + own)?;
-            gradients.insert(variable, total);
+            // Or the sum would keep every piece's activations alive.
+            gradients.insert(variable, total.detach());
         }
     }
     Ok(gradients)

@@ -8,7 +8,7 @@
 //! `w` is the width of the range in which a pair's queries differ, and `e` their estimated rows.
 //! Everything here stays a tensor, so that the second term carries a gradient.
 
-use candle_core::{Result, Tensor};
+use candle_core::{DType, Result, Tensor};
 
 use crate::options::Distance;
 
@@ -48,5 +48,6 @@ fn apart([a, b]: [&Tensor; 2], distance: Distance) -> Result<Tensor> {
 
 /// The paper's S, 1 / (1 + exp(-c x)), in a form that overflows for neither sign.
 pub fn sigmoid(x: &Tensor, c: f64) -> Result<Tensor> {
-    (x * (c / 2.0))?.tanh()?.affine(0.5, 0.5)
+    // C libraries differ in their single-precision tanh, and the weights would differ with them.
+    (x.to_dtype(DType::F64)? * (c / 2.0))?.tanh()?.affine(0.5, 0.5)?.to_dtype(x.dtype())
 }
