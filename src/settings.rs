@@ -53,5 +53,8 @@ pub fn define() {
 }
 
 pub fn while_enabled_is<T>(enabled: bool, work: impl FnOnce() -> T) -> T {
-    session::with_settings(&[("monom.enabled", if enabled { "on" } else { "off" })], work)
+    session::with_settings(
+        &[("monom.enabled", if enabled { "on" } else { "off" })],
+        work,
+    )
 }

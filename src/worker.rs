@@ -4,8 +4,8 @@
 use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
-use monom_trainer::database::READ_SETTINGS;
-use monom_trainer::error::{Cause, Error};
+use monom_pipeline::database::READ_SETTINGS;
+use monom_pipeline::error::{Cause, Error};
 
 use crate::functions::refresh;
 use crate::pg::background::{self, Status, Worker};
@@ -33,11 +33,17 @@ fn interval() -> Option<Duration> {
 pub fn launch() -> ! {
     loop {
         let rested: Instant = Instant::now();
-        while let Some(left) = interval().unwrap_or(Duration::MAX).checked_sub(rested.elapsed()) {
+        while let Some(left) = interval()
+            .unwrap_or(Duration::MAX)
+            .checked_sub(rested.elapsed())
+        {
             background::wait(left);
         }
         match background::transaction(background::databases) {
-            Ok(databases) => databases.into_iter().take_while(|_| interval().is_some()).for_each(supervise),
+            Ok(databases) => databases
+                .into_iter()
+                .take_while(|_| interval().is_some())
+                .for_each(supervise),
             Err(why) => report::warning(&failure("monom could not list the databases").detail(why)),
         }
     }
@@ -69,28 +75,41 @@ fn supervise(database: Oid) {
 
 /// A worker's life, in its database.
 pub fn visit() {
-    WORKER_SETTINGS.iter().for_each(|(name, value)| background::set(name, value));
+    WORKER_SETTINGS
+        .iter()
+        .for_each(|(name, value)| background::set(name, value));
     let trained = || match store::table("models") {
-        Some(_) if !background::is_read_only() => store::trained_relations().map_err(|error| error.message),
+        Some(_) if !background::is_read_only() => {
+            store::trained_relations().map_err(|error| error.message)
+        }
         _ => Ok(Vec::new()),
     };
     match background::transaction(trained).flatten() {
         Ok(relations) => relations.into_iter().for_each(refresh_as_owner),
-        Err(why) => report::warning(&failure("monom could not list a database's models").detail(why)),
+        Err(why) => {
+            report::warning(&failure("monom could not list a database's models").detail(why))
+        }
     }
 }
 
 fn refresh_as_owner(relation: Oid) {
     let mut name: String = format!("OID {}", relation.to_u32());
     let outcome: Result<bool, String> = background::transaction(|| {
-        let Some(class) = catalog::class(relation) else { return Ok(false) };
-        let parts: [String; 3] =
-            [background::database_name(), catalog::schema_name(relation), catalog::relation_name(relation)];
+        let Some(class) = catalog::class(relation) else {
+            return Ok(false);
+        };
+        let parts: [String; 3] = [
+            background::database_name(),
+            catalog::schema_name(relation),
+            catalog::relation_name(relation),
+        ];
         name = parts.join(".");
         background::report_activity(&format!("monom: refreshing {name}"));
         // Nobody is waiting for the result, so one thread will do.
-        session::restricted(class.owner, READ_SETTINGS, || refresh::refresh(relation, Some(1)))
-            .map_err(|error| session::raise(&error))
+        session::restricted(class.owner, READ_SETTINGS, || {
+            refresh::refresh(relation, Some(1))
+        })
+        .map_err(|error| session::raise(&error))
     })
     .flatten();
     match outcome {

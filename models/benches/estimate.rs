@@ -32,14 +32,20 @@ fn subject(architecture: Architecture, hidden: usize) -> (TableModel, Query) {
         has_gaps: false,
     };
     let table = Table::new(shape, random);
-    let varied = (0..table.columns()).filter(|&column| table.dictionaries[column].len() > 1).cycle();
+    let varied = (0..table.columns())
+        .filter(|&column| table.dictionaries[column].len() > 1)
+        .cycle();
     let clauses: Vec<Clause> = (varied.take(PREDICATES))
         .map(|column| (column, &table.dictionaries[column]))
         .map(|(column, values)| Clause::Compare(column, Op::Lt, values[values.len() / 2]))
         .collect();
     let (query, summary) = (table.query(&clauses), &table.summary);
     let input = summary.monotone_input(&query).unwrap();
-    assert!(!summary.bounds_with_sample(summary.bounds(&query), &input).is_exact());
+    assert!(
+        !summary
+            .bounds_with_sample(summary.bounds(&query), &input)
+            .is_exact()
+    );
     (table.model("t", architecture, (hidden, 0.0), random), query)
 }
 
@@ -57,8 +63,13 @@ fn monotone_plain(bencher: Bencher, hidden: usize) {
 fn monotone_candle(bencher: Bencher, hidden: usize) {
     let (model, query) = subject(Monotone, hidden);
     let summary: &Summary = model.summary();
-    let network = model.trained().weights.network(&summary.monotone_config(hidden).unwrap(), &Device::Cpu);
-    in_candle(bencher, network.unwrap(), || summary.monotone_input(black_box(&query)).unwrap());
+    let network = model
+        .trained()
+        .weights
+        .network(&summary.monotone_config(hidden).unwrap(), &Device::Cpu);
+    in_candle(bencher, network.unwrap(), || {
+        summary.monotone_input(black_box(&query)).unwrap()
+    });
 }
 
 #[divan::bench(args = HIDDEN)]
@@ -71,6 +82,11 @@ fn classic_plain(bencher: Bencher, hidden: usize) {
 fn classic_candle(bencher: Bencher, hidden: usize) {
     let (model, query) = subject(Classic, hidden);
     let summary: &Summary = model.summary();
-    let network = model.trained().weights.network(&summary.classic_config(hidden), &Device::Cpu);
-    in_candle(bencher, network.unwrap(), || summary.classic_input(black_box(&query)));
+    let network = model
+        .trained()
+        .weights
+        .network(&summary.classic_config(hidden), &Device::Cpu);
+    in_candle(bencher, network.unwrap(), || {
+        summary.classic_input(black_box(&query))
+    });
 }

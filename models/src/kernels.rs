@@ -22,11 +22,16 @@ fn sum_lanes(sums: [f32; LANES]) -> f32 {
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 pub fn dot(left: &[f32], right: &[f32]) -> f32 {
     let mut sums: [f32; LANES] = [0.0; LANES];
-    let ((left, left_rest), (right, right_rest)) = (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
+    let ((left, left_rest), (right, right_rest)) =
+        (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
     for (left, right) in left.iter().zip(right) {
         sums = from_fn(|lane| sums[lane] + left[lane] * right[lane]);
     }
-    let rest: f32 = left_rest.iter().zip(right_rest).map(|(left, right)| left * right).sum();
+    let rest: f32 = left_rest
+        .iter()
+        .zip(right_rest)
+        .map(|(left, right)| left * right)
+        .sum();
     // Seeing how the lanes are added up, the compiler would narrow the loop's vectors to match.
     sum_lanes(black_box(sums)) + rest
 }
@@ -45,7 +50,10 @@ pub fn add_weighted_rows(out: &mut [f32], weights: &[f32], matrix: &[f32]) {
         *out = sums;
     }
     for (at, out) in (width - rest.len()..).zip(rest) {
-        weights.iter().enumerate().for_each(|(row, weight)| *out += weight * matrix[row * width + at]);
+        weights
+            .iter()
+            .enumerate()
+            .for_each(|(row, weight)| *out += weight * matrix[row * width + at]);
     }
 }
 
@@ -67,7 +75,10 @@ pub const HALF_LANES: usize = 2 * LANES;
 #[inline(always)]
 fn widen_pair(cells: [u16; 2]) -> [f32; 2] {
     let pair: u32 = bytemuck::cast(cells);
-    [f32::from_bits(pair << 16), f32::from_bits(pair & 0xFFFF_0000)]
+    [
+        f32::from_bits(pair << 16),
+        f32::from_bits(pair & 0xFFFF_0000),
+    ]
 }
 
 /// The sum of each row of a bfloat16 matrix times its weight.
@@ -79,7 +90,8 @@ pub fn sum_weighted_half_rows(weights: &[f32], matrix: &[u16]) -> Vec<f32> {
     let (mut even, mut odd): (Vec<f32>, Vec<f32>) = (vec![0.0; pairs], vec![0.0; pairs]);
     // Four rows a pass, so that the sums are seldom stored.
     for four in rows.as_chunks::<4>().0 {
-        let cells: [&[[u16; 2]]; 4] = from_fn(|row| &matrix.as_chunks().0[four[row].0 as usize..][..pairs]);
+        let cells: [&[[u16; 2]]; 4] =
+            from_fn(|row| &matrix.as_chunks().0[four[row].0 as usize..][..pairs]);
         add_four_rows(&mut even, &mut odd, cells, from_fn(|row| four[row].1));
     }
     let mut sums: Vec<[f32; 2]> = Vec::with_capacity(pairs);
@@ -88,11 +100,17 @@ pub fn sum_weighted_half_rows(weights: &[f32], matrix: &[u16]) -> Vec<f32> {
 }
 
 #[inline(always)]
-fn add_four_rows(even: &mut [f32], odd: &mut [f32], [a, b, c, d]: [&[[u16; 2]]; 4], weights: [f32; 4]) {
+fn add_four_rows(
+    even: &mut [f32],
+    odd: &mut [f32],
+    [a, b, c, d]: [&[[u16; 2]]; 4],
+    weights: [f32; 4],
+) {
     let cells = a.iter().zip(b).zip(c.iter().zip(d));
     for ((even, odd), ((&a, &b), (&c, &d))) in even.iter_mut().zip(odd).zip(cells) {
         let [a, b, c, d] = [widen_pair(a), widen_pair(b), widen_pair(c), widen_pair(d)];
-        *even = *even + weights[0] * a[0] + weights[1] * b[0] + weights[2] * c[0] + weights[3] * d[0];
+        *even =
+            *even + weights[0] * a[0] + weights[1] * b[0] + weights[2] * c[0] + weights[3] * d[0];
         *odd = *odd + weights[0] * a[1] + weights[1] * b[1] + weights[2] * c[1] + weights[3] * d[1];
     }
 }
@@ -125,7 +143,11 @@ fn shares_between(from: Between<'_>, to: Between<'_>) -> impl Iterator<Item = i3
         let (below, above) = (i32::from(below), i32::from(above));
         (below << 15).wrapping_add((above - below).wrapping_mul(along))
     };
-    let rows = from.below.iter().zip(from.above).zip(to.below.iter().zip(to.above));
+    let rows = from
+        .below
+        .iter()
+        .zip(from.above)
+        .zip(to.below.iter().zip(to.above));
     rows.map(move |((&a, &b), (&c, &d))| at(c, d, to.along).wrapping_sub(at(a, b, from.along)))
 }
 
@@ -136,7 +158,9 @@ fn fraction(share: i32) -> f32 {
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 pub fn add_shares(out: &mut [i32], from: Between, to: Between) {
-    out.iter_mut().zip(shares_between(from, to)).for_each(|(out, share)| *out = out.wrapping_add(share));
+    out.iter_mut()
+        .zip(shares_between(from, to))
+        .for_each(|(out, share)| *out = out.wrapping_add(share));
 }
 
 /// Multiplies `out` by the shares between two places, plus any `earlier` ones from [`add_shares`].
@@ -144,15 +168,23 @@ pub fn add_shares(out: &mut [i32], from: Between, to: Between) {
 pub fn multiply_by_shares(out: &mut [f32], from: Between, to: Between, earlier: &[i32]) {
     // Both places are often the edges of bins, where the same shares take half the work.
     if earlier.is_empty() && from.along == 0 && to.along == 0 {
-        let shares =
-            from.below.iter().zip(to.below).map(|(&from, &to)| (i32::from(to) - i32::from(from)) << 15);
-        return out.iter_mut().zip(shares).for_each(|(out, share)| *out *= fraction(share));
+        let shares = from
+            .below
+            .iter()
+            .zip(to.below)
+            .map(|(&from, &to)| (i32::from(to) - i32::from(from)) << 15);
+        return out
+            .iter_mut()
+            .zip(shares)
+            .for_each(|(out, share)| *out *= fraction(share));
     }
     let shares = out.iter_mut().zip(shares_between(from, to));
     if earlier.is_empty() {
         shares.for_each(|(out, share)| *out *= fraction(share));
     } else {
-        shares.zip(earlier).for_each(|((out, share), &before)| *out *= fraction(share.wrapping_add(before)));
+        shares
+            .zip(earlier)
+            .for_each(|((out, share), &before)| *out *= fraction(share.wrapping_add(before)));
     }
 }
 
@@ -164,8 +196,9 @@ pub fn ln(value: f32) -> f32 {
     let near_one: f64 = f64::from_bits(bits.wrapping_sub(exponent << 52) as u64);
     // The series of 2 atanh(ratio).
     let ratio: f64 = (near_one - 1.0) / (near_one + 1.0);
-    let series: f64 =
-        (0..7).rev().fold(0.0, |sum, term| sum * (ratio * ratio) + 2.0 / f64::from(2 * term + 1));
+    let series: f64 = (0..7).rev().fold(0.0, |sum, term| {
+        sum * (ratio * ratio) + 2.0 / f64::from(2 * term + 1)
+    });
     (exponent as f64 * std::f64::consts::LN_2 + ratio * series) as f32
 }
 
@@ -178,12 +211,14 @@ pub fn dot_half_rows(out: &mut [f32], matrix: &[u16], vector: &[f32], needed: &[
     // Adding up each row's lanes is left for later, which keeps this loop in whole vectors.
     let mut partial: Vec<[f32; LANES]> = Vec::with_capacity(rows.len());
     for &(row, _) in &rows {
-        let (cells, _) = matrix[row as usize * vector.len()..][..vector.len()].as_chunks::<HALF_LANES>();
+        let (cells, _) =
+            matrix[row as usize * vector.len()..][..vector.len()].as_chunks::<HALF_LANES>();
         let mut sums: [[f32; LANES]; 2] = [[0.0; LANES]; 2];
         for (cells, factors) in cells.iter().zip(&factors) {
             let pairs: [u32; LANES] = bytemuck::cast(*cells);
-            let half =
-                |odd: usize| -> [f32; LANES] { from_fn(|at| widen_pair(bytemuck::cast(pairs[at]))[odd]) };
+            let half = |odd: usize| -> [f32; LANES] {
+                from_fn(|at| widen_pair(bytemuck::cast(pairs[at]))[odd])
+            };
             let (even, odd): ([f32; LANES], [f32; LANES]) = (half(0), half(1));
             sums = [
                 from_fn(|at| sums[0][at] + factors[0][at] * even[at]),
@@ -200,7 +235,9 @@ pub fn dot_half_rows(out: &mut [f32], matrix: &[u16], vector: &[f32], needed: &[
 /// Multiplies element by element, up to `largest`.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 pub fn multiply(out: &mut [f32], factors: &[f32], largest: f32) {
-    out.iter_mut().zip(factors).for_each(|(out, factor)| *out = (*out * factor).min(largest));
+    out.iter_mut()
+        .zip(factors)
+        .for_each(|(out, factor)| *out = (*out * factor).min(largest));
 }
 
 #[cfg(test)]
@@ -211,9 +248,15 @@ mod tests {
         // Every number from a half to two, which holds the seams of the reduction.
         let every = (0.5f32.to_bits()..2f32.to_bits()).map(f32::from_bits);
         assert!(every.map(super::ln).is_sorted());
-        for value in (1e-30f32.to_bits()..1e30f32.to_bits()).step_by(9973).map(f32::from_bits) {
+        for value in (1e-30f32.to_bits()..1e30f32.to_bits())
+            .step_by(9973)
+            .map(f32::from_bits)
+        {
             let exact = f64::from(value).ln();
-            assert!((f64::from(super::ln(value)) - exact).abs() <= 1e-7 * exact.abs(), "{value}");
+            assert!(
+                (f64::from(super::ln(value)) - exact).abs() <= 1e-7 * exact.abs(),
+                "{value}"
+            );
             assert!(super::ln(value) <= super::ln(value.next_up()), "{value}");
         }
     }

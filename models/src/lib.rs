@@ -21,5 +21,9 @@ pub mod table;
 pub struct Invalid(pub String);
 
 fn require(holds: bool, otherwise: &str) -> Result<(), Invalid> {
-    if holds { Ok(()) } else { Err(Invalid(otherwise.to_owned())) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Invalid(otherwise.to_owned()))
+    }
 }

@@ -57,9 +57,14 @@ impl TableModel {
         summary: Summary,
         trained: Trained,
     ) -> Result<Self, Invalid> {
-        let marginals = summary.marginals().iter().map(|marginal| usize::from(marginal.ranks()));
+        let marginals = summary
+            .marginals()
+            .iter()
+            .map(|marginal| usize::from(marginal.ranks()));
         let fits: bool = description.columns.len() == dictionaries.len()
-            && marginals.eq(dictionaries.iter().map(|dictionary| 2 * dictionary.len() + 2));
+            && marginals.eq(dictionaries
+                .iter()
+                .map(|dictionary| 2 * dictionary.len() + 2));
         require(fits, "the columns do not match their counts")?;
         require(
             (summary.rows()..limits::ROWS).contains(&description.rows),
@@ -80,7 +85,13 @@ impl TableModel {
                 Fast::Classic(classic::Fast::new(&config, &trained.weights))
             }
         };
-        Ok(Self { description, dictionaries, summary, trained, fast })
+        Ok(Self {
+            description,
+            dictionaries,
+            summary,
+            trained,
+            fast,
+        })
     }
 
     pub fn dictionaries(&self) -> &[Dictionary] {
@@ -107,7 +118,9 @@ impl TableModel {
     pub fn estimate(&self, query: &Query) -> f64 {
         match &self.fast {
             Fast::Classic(_) if query.filters.is_empty() => self.summary.rows() as f64,
-            Fast::Classic(network) => self.unbounded(network.log_rows(&self.summary.classic_input(query))),
+            Fast::Classic(network) => {
+                self.unbounded(network.log_rows(&self.summary.classic_input(query)))
+            }
             Fast::Monotone(_) if cfg!(feature = "without-network") => {
                 self.summary.estimate_without_network(query).unwrap_or(0.0)
             }
@@ -116,7 +129,9 @@ impl TableModel {
                 if bounds.is_exact() {
                     return bounds.most;
                 }
-                let Some(input) = self.summary.monotone_input(query) else { return bounds.most };
+                let Some(input) = self.summary.monotone_input(query) else {
+                    return bounds.most;
+                };
                 let bounds: Bounds = self.summary.bounds_with_sample(bounds, &input);
                 if bounds.is_exact() {
                     bounds.most
@@ -128,27 +143,46 @@ impl TableModel {
     }
 
     /// [`Self::estimate`] for many queries at once, through candle.
-    pub fn estimate_batch(&self, queries: &[Query], device: &Device) -> candle_core::Result<Vec<f64>> {
-        let Trained { architecture, hidden, weights } = &self.trained;
+    pub fn estimate_batch(
+        &self,
+        queries: &[Query],
+        device: &Device,
+    ) -> candle_core::Result<Vec<f64>> {
+        let Trained {
+            architecture,
+            hidden,
+            weights,
+        } = &self.trained;
         let summary: &Summary = &self.summary;
         match (architecture, summary.monotone_config(*hidden)) {
             _ if queries.is_empty() => Ok(Vec::new()),
             (Architecture::Monotone, Some(config)) => {
-                let inputs: Vec<monotone::Input> =
-                    queries.iter().filter_map(|query| summary.monotone_input(query)).collect();
+                let inputs: Vec<monotone::Input> = queries
+                    .iter()
+                    .filter_map(|query| summary.monotone_input(query))
+                    .collect();
                 let logs: Vec<f32> = weights.network(&config, device)?.log_rows_of(&inputs)?;
                 let bounded = |((query, input), log): ((&Query, &monotone::Input), f32)| {
-                    summary.bounds_with_sample(summary.bounds(query), input).clamp(self.unbounded(log))
+                    summary
+                        .bounds_with_sample(summary.bounds(query), input)
+                        .clamp(self.unbounded(log))
                 };
                 Ok(queries.iter().zip(&inputs).zip(logs).map(bounded).collect())
             }
             _ => {
-                let inputs: Vec<classic::Input> =
-                    queries.iter().map(|query| summary.classic_input(query)).collect();
-                let logs: Vec<f32> =
-                    weights.network(&summary.classic_config(*hidden), device)?.log_rows_of(&inputs)?;
+                let inputs: Vec<classic::Input> = queries
+                    .iter()
+                    .map(|query| summary.classic_input(query))
+                    .collect();
+                let logs: Vec<f32> = weights
+                    .network(&summary.classic_config(*hidden), device)?
+                    .log_rows_of(&inputs)?;
                 let rows = |(query, log): (&Query, f32)| {
-                    if query.filters.is_empty() { summary.rows() as f64 } else { self.unbounded(log) }
+                    if query.filters.is_empty() {
+                        summary.rows() as f64
+                    } else {
+                        self.unbounded(log)
+                    }
                 };
                 Ok(queries.iter().zip(logs).map(rows).collect())
             }

@@ -18,7 +18,10 @@ impl Connection {
     pub(crate) fn open(mut config: Config) -> Result<Self, postgres::Error> {
         let (sender, notices) = channel();
         config.notice_callback(move |notice| drop(sender.send(Message::from(&notice))));
-        Ok(Self { client: config.connect(NoTls)?, notices })
+        Ok(Self {
+            client: config.connect(NoTls)?,
+            notices,
+        })
     }
 
     /// Runs one or more statements.
@@ -30,14 +33,22 @@ impl Connection {
     /// The first column of a query's only row.
     #[track_caller]
     pub fn value<T: FromSqlOwned>(&mut self, sql: &str) -> T {
-        succeeded(sql, self.client.query_one(sql, &[]).and_then(|row| row.try_get(0)))
+        succeeded(
+            sql,
+            self.client
+                .query_one(sql, &[])
+                .and_then(|row| row.try_get(0)),
+        )
     }
 
     /// The first column of every row.
     #[track_caller]
     pub fn column<T: FromSqlOwned>(&mut self, sql: &str) -> Vec<T> {
         let rows = self.client.query(sql, &[]);
-        succeeded(sql, rows.and_then(|rows| rows.iter().map(|row| row.try_get(0)).collect()))
+        succeeded(
+            sql,
+            rows.and_then(|rows| rows.iter().map(|row| row.try_get(0)).collect()),
+        )
     }
 
     /// The error that `sql` must raise.

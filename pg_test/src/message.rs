@@ -16,8 +16,12 @@ impl Message {
     /// The server's error in `result`. Panics on success and on a lost connection.
     #[track_caller]
     pub fn of<T>(result: Result<T, postgres::Error>) -> Self {
-        let Err(error) = result else { panic!("expected an error, but the statement succeeded") };
-        let Some(reported) = error.as_db_error() else { panic!("expected a server error, not {error:?}") };
+        let Err(error) = result else {
+            panic!("expected an error, but the statement succeeded")
+        };
+        let Some(reported) = error.as_db_error() else {
+            panic!("expected a server error, not {error:?}")
+        };
         reported.into()
     }
 }

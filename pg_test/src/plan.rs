@@ -16,19 +16,24 @@ impl Connection {
             SimpleQueryMessage::Row(row) => row.get(0),
             _ => None,
         });
-        let mut explained: Value = serde_json::from_str(json.expect("EXPLAIN gives a row")).expect("JSON");
+        let mut explained: Value =
+            serde_json::from_str(json.expect("EXPLAIN gives a row")).expect("JSON");
         explained[0]["Plan"].take()
     }
 
     /// The rows expected of the whole query, so write `SELECT *` rather than `SELECT count(*)`.
     #[track_caller]
     pub fn planned_rows(&mut self, query: &str) -> f64 {
-        self.plan(query)["Plan Rows"].as_f64().expect("a plan has rows")
+        self.plan(query)["Plan Rows"]
+            .as_f64()
+            .expect("a plan has rows")
     }
 
     #[track_caller]
     pub fn true_rows(&mut self, query: &str) -> f64 {
-        self.value(&format!("SELECT count(*)::float8 FROM ({query}) AS counted"))
+        self.value(&format!(
+            "SELECT count(*)::float8 FROM ({query}) AS counted"
+        ))
     }
 
     /// The Q-error of the planned rows against the true ones.
@@ -48,5 +53,7 @@ pub fn q_error(estimate: f64, truth: f64) -> f64 {
 /// A node and all below it, parents first.
 pub fn plan_nodes(plan: &Value) -> Vec<&Value> {
     let children = plan["Plans"].as_array().into_iter().flatten();
-    std::iter::once(plan).chain(children.flat_map(plan_nodes)).collect()
+    std::iter::once(plan)
+        .chain(children.flat_map(plan_nodes))
+        .collect()
 }

@@ -42,11 +42,22 @@ impl Run for Command {
     #[track_caller]
     fn fail(&mut self) -> Finished {
         let finished = self.finish();
-        assert!(finished.code.is_some_and(|code| code != 0), "{}", describe(self, &finished));
+        assert!(
+            finished.code.is_some_and(|code| code != 0),
+            "{}",
+            describe(self, &finished)
+        );
         finished
     }
 }
 
-fn describe(command: &Command, Finished { code, stdout, stderr }: &Finished) -> String {
+fn describe(
+    command: &Command,
+    Finished {
+        code,
+        stdout,
+        stderr,
+    }: &Finished,
+) -> String {
     format!("{command:?} ended with {code:?}\n{stdout}{stderr}")
 }

@@ -9,32 +9,57 @@ impl Server {
     /// Sends SIGKILL to one of this server's backends and waits out the recovery, which ends all connections.
     pub fn kill_backend(&self, pid: i32) {
         let exists = format!("SELECT EXISTS (SELECT FROM pg_stat_activity WHERE pid = {pid})");
-        assert!(self.connect("postgres").value::<bool>(&exists), "{pid} is no backend of this server");
-        let starts = || self.log().matches("database system is ready to accept").count();
+        assert!(
+            self.connect("postgres").value::<bool>(&exists),
+            "{pid} is no backend of this server"
+        );
+        let starts = || {
+            self.log()
+                .matches("database system is ready to accept")
+                .count()
+        };
         let before = starts();
-        Command::new("sh").args(["-c", &format!("kill -KILL {pid}")]).succeed();
+        Command::new("sh")
+            .args(["-c", &format!("kill -KILL {pid}")])
+            .succeed();
         wait_until("the server has recovered", || starts() > before);
         self.wait_until_ready();
     }
 
     /// Stops without a checkpoint and starts again through crash recovery.
     pub fn crash_and_recover(&self) {
-        self.server_command("pg_ctl").args(["stop", "--mode=immediate"]).succeed();
+        self.server_command("pg_ctl")
+            .args(["stop", "--mode=immediate"])
+            .succeed();
         self.start_again();
     }
 
     pub fn wait_until_ready(&self) {
-        wait_until("the server accepts connections", || self.try_connect_as("postgres", "postgres").is_ok());
+        wait_until("the server accepts connections", || {
+            self.try_connect_as("postgres", "postgres").is_ok()
+        });
     }
 
     /// A hot standby that streams from this server and has its settings.
     pub fn standby(&self) -> Server {
         let standby = Server::without_data();
         // A slot keeps the WAL that the standby has yet to fetch.
-        let slot =
-            format!("--slot=standby_{}", standby.directory().file_name().unwrap_or_default().display());
+        let slot = format!(
+            "--slot=standby_{}",
+            standby
+                .directory()
+                .file_name()
+                .unwrap_or_default()
+                .display()
+        );
         self.server_command("pg_basebackup")
-            .args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--create-slot", &slot])
+            .args([
+                "--write-recovery-conf",
+                "--checkpoint=fast",
+                "--no-sync",
+                "--create-slot",
+                &slot,
+            ])
             .arg("--pgdata")
             .arg(standby.data_directory())
             .succeed();
@@ -45,7 +70,9 @@ impl Server {
 
     /// Waits until this standby has replayed all that `primary` has committed.
     pub fn wait_for_replay(&self, primary: &Server) {
-        let position: String = primary.connect("postgres").value("SELECT pg_current_wal_flush_lsn()::text");
+        let position: String = primary
+            .connect("postgres")
+            .value("SELECT pg_current_wal_flush_lsn()::text");
         let replayed = format!("SELECT pg_last_wal_replay_lsn() >= '{position}'");
         let mut connection = self.connect("postgres");
         wait_until("the standby has caught up", || connection.value(&replayed));
@@ -62,7 +89,12 @@ impl Server {
         new.configure(settings);
         new.server_command("pg_upgrade")
             .arg("--no-sync")
-            .args(["--old-bindir".into(), STAGE.bin(), "--new-bindir".into(), STAGE.bin()])
+            .args([
+                "--old-bindir".into(),
+                STAGE.bin(),
+                "--new-bindir".into(),
+                STAGE.bin(),
+            ])
             .args([
                 "--old-datadir".into(),
                 self.data_directory(),

@@ -35,21 +35,33 @@ impl Server {
     /// Also listens on 127.0.0.1, at [`Self::port`].
     pub fn with_tcp(settings: &[(&str, &str)]) -> Self {
         let mut server = Self::from_template();
-        let free = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
+        let free =
+            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
         server.port = free.expect("a free port").port();
-        server.configure(&[("listen_addresses", "127.0.0.1"), ("port", &server.port.to_string())]);
+        server.configure(&[
+            ("listen_addresses", "127.0.0.1"),
+            ("port", &server.port.to_string()),
+        ]);
         server.configure(settings);
         server.start_again();
         server
     }
 
     pub(crate) fn without_data() -> Self {
-        Self { directory: STAGE.new_directory(), port: 5432 }
+        Self {
+            directory: STAGE.new_directory(),
+            port: 5432,
+        }
     }
 
     pub(crate) fn from_template() -> Self {
         let server = Self::without_data();
-        server.server_command("cp").arg("-Rp").arg(STAGE.template()).arg(server.data_directory()).succeed();
+        server
+            .server_command("cp")
+            .arg("-Rp")
+            .arg(STAGE.template())
+            .arg(server.data_directory())
+            .succeed();
         server.listen_privately();
         server
     }
@@ -82,19 +94,33 @@ impl Server {
 
     #[track_caller]
     pub fn connect_as(&self, database: &str, user: &str) -> Connection {
-        succeeded(&format!("connecting to {database} as {user}"), self.try_connect_as(database, user))
+        succeeded(
+            &format!("connecting to {database} as {user}"),
+            self.try_connect_as(database, user),
+        )
     }
 
-    pub fn try_connect_as(&self, database: &str, user: &str) -> Result<Connection, postgres::Error> {
+    pub fn try_connect_as(
+        &self,
+        database: &str,
+        user: &str,
+    ) -> Result<Connection, postgres::Error> {
         let mut config = postgres::Config::new();
-        config.host_path(&self.directory).port(self.port).dbname(database).user(user);
+        config
+            .host_path(&self.directory)
+            .port(self.port)
+            .dbname(database)
+            .user(user);
         Connection::open(config)
     }
 
     /// Creates a database without the extension and connects to it.
     #[track_caller]
     pub fn create_plain_database(&self, name: &str) -> Connection {
-        self.connect("postgres").run(&format!("CREATE DATABASE \"{}\"", name.replace('"', "\"\"")));
+        self.connect("postgres").run(&format!(
+            "CREATE DATABASE \"{}\"",
+            name.replace('"', "\"\"")
+        ));
         self.connect(name)
     }
 
@@ -109,8 +135,12 @@ impl Server {
     /// A client such as psql, pg_dump or monom-trainer, run in [`Self::directory`] as the superuser.
     pub fn command(&self, program: &str, database: &str) -> Command {
         let mut command = STAGE.command(program);
-        command.current_dir(&self.directory).env("HOME", &self.directory);
-        command.env("PGHOST", &self.directory).env("PGPORT", self.port.to_string());
+        command
+            .current_dir(&self.directory)
+            .env("HOME", &self.directory);
+        command
+            .env("PGHOST", &self.directory)
+            .env("PGPORT", self.port.to_string());
         command.env("PGUSER", SUPERUSER).env("PGDATABASE", database);
         command
     }
@@ -118,37 +148,55 @@ impl Server {
     /// A program that works on the server's files, run as their owner.
     pub fn server_command(&self, program: &str) -> Command {
         let mut command = self.command(program, "postgres");
-        STAGE.as_server_user(&mut command).env("PGDATA", self.data_directory());
+        STAGE
+            .as_server_user(&mut command)
+            .env("PGDATA", self.data_directory());
         command
     }
 
     /// Adds settings, which take effect at the next start.
     pub fn configure(&self, settings: &[(&str, &str)]) {
         let path = self.data_directory().join("postgresql.conf");
-        let mut file = OpenOptions::new().append(true).open(path).expect("postgresql.conf opens");
+        let mut file = OpenOptions::new()
+            .append(true)
+            .open(path)
+            .expect("postgresql.conf opens");
         for (name, value) in settings {
-            writeln!(file, "{name} = '{}'", value.replace('\'', "''")).expect("postgresql.conf is writable");
+            writeln!(file, "{name} = '{}'", value.replace('\'', "''"))
+                .expect("postgresql.conf is writable");
         }
     }
 
     /// Writes a file such as `pg_hba.conf` or `server.key` into the data directory.
     pub fn write_data_file(&self, name: &str, contents: impl AsRef<[u8]>) {
         let path = self.data_directory().join(name);
-        let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&path);
-        file.and_then(|mut file| file.write_all(contents.as_ref())).expect("the data directory is writable");
+        let file = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(&path);
+        file.and_then(|mut file| file.write_all(contents.as_ref()))
+            .expect("the data directory is writable");
         STAGE.give_to_server(&path);
     }
 
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.directory.join("log")).unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(&fs::read(self.directory.join("log")).unwrap_or_default())
+            .into_owned()
     }
 
     pub fn stop(&self) {
-        self.server_command("pg_ctl").args(["stop", "--mode=fast"]).succeed();
+        self.server_command("pg_ctl")
+            .args(["stop", "--mode=fast"])
+            .succeed();
     }
 
     pub fn start_again(&self) {
-        self.server_command("pg_ctl").args(["start", "--log"]).arg(self.directory.join("log")).succeed();
+        self.server_command("pg_ctl")
+            .args(["start", "--log"])
+            .arg(self.directory.join("log"))
+            .succeed();
     }
 
     pub fn restart(&self) {
@@ -168,7 +216,10 @@ impl Drop for Server {
             );
         }
         // The server may be stopped already, and a panic here would hide the test's own.
-        let _ = self.server_command("pg_ctl").args(["stop", "--mode=immediate"]).output();
+        let _ = self
+            .server_command("pg_ctl")
+            .args(["stop", "--mode=immediate"])
+            .output();
         let _ = fs::remove_dir_all(&self.directory);
     }
 }

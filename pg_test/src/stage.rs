@@ -14,7 +14,9 @@ pub(crate) static STAGE: LazyLock<Stage> = LazyLock::new(Stage::create);
 
 /// The root of the source tree.
 pub fn checkout() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("pg_test lies inside the checkout")
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .expect("pg_test lies inside the checkout")
 }
 
 pub(crate) struct Stage {
@@ -27,9 +29,13 @@ pub(crate) struct Stage {
 
 impl Stage {
     fn create() -> Self {
-        let directory =
-            tempfile::Builder::new().prefix("monom-test-").tempdir().expect("a temporary directory");
-        Command::new(checkout().join("scripts/stage.sh")).arg(directory.path()).succeed();
+        let directory = tempfile::Builder::new()
+            .prefix("monom-test-")
+            .tempdir()
+            .expect("a temporary directory");
+        Command::new(checkout().join("scripts/stage.sh"))
+            .arg(directory.path())
+            .succeed();
         let root = directory.keep();
         let cluster = fs::metadata(root.join("cluster")).expect("stage.sh makes cluster/");
         Self {
@@ -59,21 +65,33 @@ impl Stage {
     }
 
     pub(crate) fn give_to_server(&self, path: &Path) {
-        chown(path, Some(self.server_uid), Some(self.server_gid)).expect("a file for the server's user");
+        chown(path, Some(self.server_uid), Some(self.server_gid))
+            .expect("a file for the server's user");
     }
 
     /// A staged program, or else one on `PATH`, without the `PG*` variables of whoever runs the tests.
     pub(crate) fn command(&self, program: &str) -> Command {
         let staged = self.bin().join(program);
-        let mut command = Command::new(if staged.exists() { staged } else { program.into() });
-        for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG")) {
+        let mut command = Command::new(if staged.exists() {
+            staged
+        } else {
+            program.into()
+        });
+        for (name, _) in
+            env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG"))
+        {
             command.env_remove(name);
         }
         // Cargo sets these for tests; a user's server has neither.
-        command.env_remove("RAYON_NUM_THREADS").env_remove("LD_LIBRARY_PATH");
+        command
+            .env_remove("RAYON_NUM_THREADS")
+            .env_remove("LD_LIBRARY_PATH");
         // pgrx would put a backtrace in the detail of each error.
         command.env_remove("RUST_BACKTRACE");
-        command.env("LC_ALL", "C").env("PSQLRC", "/dev/null").stdin(Stdio::null());
+        command
+            .env("LC_ALL", "C")
+            .env("PSQLRC", "/dev/null")
+            .stdin(Stdio::null());
         command
     }
 

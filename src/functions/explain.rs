@@ -1,6 +1,6 @@
 //! `monom_estimate`, `monom_explain` and `EXPLAIN (MONOM)`.
 
-use monom_trainer::error::{Cause, Error, Result};
+use monom_pipeline::error::{Cause, Error, Result};
 use serde_json::{Value, json};
 
 use crate::pg::call::{Call, Reply};
@@ -12,7 +12,8 @@ use crate::planner::{Level, level};
 use crate::settings;
 
 fn query(call: &Call) -> Result<String> {
-    call.text(0).ok_or_else(|| Error::new(Cause::BadInput, "the query must not be NULL"))
+    call.text(0)
+        .ok_or_else(|| Error::new(Cause::BadInput, "the query must not be NULL"))
 }
 
 pub fn estimate(call: &Call) -> Result<Reply> {
@@ -20,16 +21,26 @@ pub fn estimate(call: &Call) -> Result<Reply> {
     session::with_scratch_memory(|| {
         let planned: Planned = Planned::new(&sql)?;
         planned.execute(false);
-        let whole = planned.roots.iter().copied().find(|root| root.parent().is_none()).and_then(|root| {
-            let tops: Vec<u32> = root.rels().filter(|rel| rel.is_top()).map(Rel::number).collect();
-            root.rel_of(&tops).map(|rel| unrounded(root, rel))
-        });
+        let whole = planned
+            .roots
+            .iter()
+            .copied()
+            .find(|root| root.parent().is_none())
+            .and_then(|root| {
+                let tops: Vec<u32> = root
+                    .rels()
+                    .filter(|rel| rel.is_top())
+                    .map(Rel::number)
+                    .collect();
+                root.rel_of(&tops).map(|rel| unrounded(root, rel))
+            });
         Ok(Reply::Float(whole.unwrap_or_else(|| planned.rows())))
     })
 }
 
 fn unrounded(root: Root, rel: Rel) -> f64 {
-    level(root, |level| level.rows(rel)).unwrap_or_else(|| if rel.is_dummy() { 0.0 } else { rel.rows() })
+    level(root, |level| level.rows(rel))
+        .unwrap_or_else(|| if rel.is_dummy() { 0.0 } else { rel.rows() })
 }
 
 pub fn explain(call: &Call) -> Result<Reply> {
@@ -38,8 +49,11 @@ pub fn explain(call: &Call) -> Result<Reply> {
         settings::while_enabled_is(with_monom, || {
             let planned: Planned = Statement::parse(&sql)?.plan();
             if run && planned.writes() {
-                return Err(Error::new(Cause::BadInput, "monom_explain cannot run a query that writes")
-                    .hint("Leave \"run\" off."));
+                return Err(Error::new(
+                    Cause::BadInput,
+                    "monom_explain cannot run a query that writes",
+                )
+                .hint("Leave \"run\" off."));
             }
             let outcome: Outcome = planned.execute(run);
             Ok((planned, outcome))
@@ -67,7 +81,10 @@ pub fn explain(call: &Call) -> Result<Reply> {
 #[cfg(feature = "pg18")]
 pub fn postgres_rows(statement: Statement) -> Vec<(Node, f64)> {
     session::with_scratch_memory(|| {
-        let (stock, ours) = (settings::while_enabled_is(false, || statement.plan()), statement.plan());
+        let (stock, ours) = (
+            settings::while_enabled_is(false, || statement.plan()),
+            statement.plan(),
+        );
         let (before, after): (Outcome, Outcome) = (stock.execute(false), ours.execute(false));
         let is_same: bool = before.has_shape_of(&after);
         let rows = |(at, node): (usize, Node)| {
@@ -83,22 +100,38 @@ pub fn postgres_rows(statement: Statement) -> Vec<(Node, f64)> {
             } else {
                 scaled(node.gives.as_ref()?)?.max(1.0)
             };
-            Some((Node { gives: None, ..node }, rows))
+            Some((
+                Node {
+                    gives: None,
+                    ..node
+                },
+                rows,
+            ))
         };
-        after.nodes.into_iter().enumerate().filter_map(rows).collect()
+        after
+            .nodes
+            .into_iter()
+            .enumerate()
+            .filter_map(rows)
+            .collect()
     })
 }
 
 fn describe(node: &str, (root, rels): &(Root, Vec<u32>), actual: Option<(f64, f64)>) -> Value {
     let rel: Option<Rel> = root.rel_of(rels);
-    let names: Vec<String> =
-        rels.iter().filter_map(|&number| root.rel(number)).map(|own| root.name(own)).collect();
+    let names: Vec<String> = rels
+        .iter()
+        .filter_map(|&number| root.rel(number))
+        .map(|own| root.name(own))
+        .collect();
     let verdicts: Vec<(String, Option<&str>)> = match rel {
-        Some(rel) if rels.len() == 1 => {
-            level(*root, |level| of_scan(level, rel)).flatten().unwrap_or_else(|| {
-                rel.clauses().map(|clause| (clause.sql(*root), Some("the table has no model"))).collect()
-            })
-        }
+        Some(rel) if rels.len() == 1 => level(*root, |level| of_scan(level, rel))
+            .flatten()
+            .unwrap_or_else(|| {
+                rel.clauses()
+                    .map(|clause| (clause.sql(*root), Some("the table has no model")))
+                    .collect()
+            }),
         Some(rel) => of_join(*root, rel),
         None => Vec::new(),
     };
@@ -123,13 +156,23 @@ fn of_scan(level: &Level, rel: Rel) -> Option<Vec<(String, Option<&'static str>)
         Some((_, condition)) => condition.as_ref().err().copied(),
         None => table.refusal(),
     };
-    Some(rel.clauses().map(|clause| (clause.sql(level.root), why(clause))).collect())
+    Some(
+        rel.clauses()
+            .map(|clause| (clause.sql(level.root), why(clause)))
+            .collect(),
+    )
 }
 
 fn of_join(root: Root, rel: Rel) -> Vec<(String, Option<&'static str>)> {
     let is_learned = |clause: Clause| {
-        level(root, |level| level.joins().is_some_and(|joins| joins.is_learned(rel, clause))) == Some(true)
+        level(root, |level| {
+            level
+                .joins()
+                .is_some_and(|joins| joins.is_learned(rel, clause))
+        }) == Some(true)
     };
     let why = |clause: Clause| (!is_learned(clause)).then_some("it is not a learned join");
-    rel.join_clauses().map(|clause| (clause.sql(root), why(clause))).collect()
+    rel.join_clauses()
+        .map(|clause| (clause.sql(root), why(clause)))
+        .collect()
 }

@@ -9,8 +9,8 @@ pub mod score;
 pub mod train;
 pub mod transfer;
 
-use monom_trainer::database::READ_SETTINGS;
-use monom_trainer::error::{Cause, Error, Result};
+use monom_pipeline::database::READ_SETTINGS;
+use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys;
 
 use crate::pg::call::{Call, Reply};
@@ -32,7 +32,10 @@ fn own(relation: Oid) -> Result<Oid> {
         Some(class) if session::acts_as(class.owner) => Ok(relation),
         Some(_) => Err(Error::new(
             Cause::NotOwner,
-            format!("must be owner of table {}", catalog::relation_name(relation)),
+            format!(
+                "must be owner of table {}",
+                catalog::relation_name(relation)
+            ),
         )
         .detail("A model holds the table's values, so only its owner may reach it.")),
     };
@@ -43,8 +46,11 @@ fn own(relation: Oid) -> Result<Oid> {
 }
 
 fn no_model(relation: Oid) -> Error {
-    Error::new(Cause::WrongKind, format!("\"{}\" has no model", catalog::relation_name(relation)))
-        .hint("Train one with monom_train().")
+    Error::new(
+        Cause::WrongKind,
+        format!("\"{}\" has no model", catalog::relation_name(relation)),
+    )
+    .hint("Train one with monom_train().")
 }
 
 /// The planner calls this for a table with a marker, which is how it comes to load the library.
@@ -56,10 +62,14 @@ pub fn marker(_: &Call) -> Result<Reply> {
 pub fn invalidate(call: &Call) -> Result<Reply> {
     let relation: Oid = call.relation()?;
     if catalog::class(relation).is_some() {
-        catalog::family(relation).into_iter().for_each(catalog::invalidate);
+        catalog::family(relation)
+            .into_iter()
+            .for_each(catalog::invalidate);
     }
     // A table's neighbours in a join are affected too, so every connection binds all its models again.
-    store::table("models").into_iter().for_each(catalog::invalidate);
+    store::table("models")
+        .into_iter()
+        .for_each(catalog::invalidate);
     Ok(Reply::Nothing)
 }
 
@@ -68,7 +78,10 @@ pub fn canonical_expression(call: &Call) -> Result<Reply> {
     let relation: Oid = call.relation()?;
     let tree: Expr = parse::expression(relation, &call.text(1).unwrap_or_default())?;
     if !tree.is_immutable() {
-        return Err(Error::new(Cause::BadInput, "its functions must be marked IMMUTABLE"));
+        return Err(Error::new(
+            Cause::BadInput,
+            "its functions must be marked IMMUTABLE",
+        ));
     }
     Ok(Reply::Text(match tree.shape() {
         Shape::Column { number, .. } => catalog::attribute_name(relation, number),

@@ -1,6 +1,6 @@
 //! What `monom_refresh` and the background worker do for each model.
 
-use monom_trainer::error::{Cause, Error, Result};
+use monom_pipeline::error::{Cause, Error, Result};
 
 use super::inspect::Stored;
 use super::{own, train};
@@ -21,9 +21,12 @@ pub fn one(call: &Call) -> Result<Reply> {
 }
 
 pub fn failure(table: &str, why: String) -> Error {
-    Error::new(Cause::Internal, format!("could not refresh the model of \"{table}\""))
-        .detail(why)
-        .hint("The stale model stays. Train the table with monom_train().")
+    Error::new(
+        Cause::Internal,
+        format!("could not refresh the model of \"{table}\""),
+    )
+    .detail(why)
+    .hint("The stale model stays. Train the table with monom_train().")
 }
 
 /// Adds any missing markers, and trains the model again if it is stale. Gives whether it was.
@@ -33,7 +36,8 @@ pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
     }
     own(relation)?;
     write::sweep()?;
-    let is_stale = || Stored::find(relation).map(|own| own.is_some_and(|own| own.state().0 == "stale"));
+    let is_stale =
+        || Stored::find(relation).map(|own| own.is_some_and(|own| own.state().0 == "stale"));
     if !is_stale()? && !store::lacks_markers(relation)? {
         return Ok(false);
     }
@@ -44,8 +48,14 @@ pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
     }
     // Planning a query runs some of its tables' code, and unattended that must be their owner's doing.
     let owner = |table: Oid| catalog::class(table).map(|class| class.owner);
-    if store::joined_with(relation)?.iter().any(|own| owner(own.1) != owner(relation)) {
-        return Err(Error::new(Cause::NotOwner, "It is joined to a table that has another owner."));
+    if store::joined_with(relation)?
+        .iter()
+        .any(|own| owner(own.1) != owner(relation))
+    {
+        return Err(Error::new(
+            Cause::NotOwner,
+            "It is joined to a table that has another owner.",
+        ));
     }
     train::again(relation, threads).map(|()| true)
 }

@@ -1,7 +1,7 @@
 //! `monom_drop` and `monom_drop_joins`.
 
-use monom_trainer::error::{Cause, Error, Result};
-use monom_trainer::joins::{self, Join};
+use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::joins::{self, Join};
 
 use super::inspect::joins_of;
 use super::reading::AS_CALLER;
@@ -13,7 +13,11 @@ use crate::store::write;
 pub fn model(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_drop()");
     let relation: Oid = own(call.relation()?)?;
-    if write::remove(relation)? { Ok(Reply::Nothing) } else { Err(no_model(relation)) }
+    if write::remove(relation)? {
+        Ok(Reply::Nothing)
+    } else {
+        Err(no_model(relation))
+    }
 }
 
 /// Called by the event trigger, for a table that is gone.
@@ -33,8 +37,11 @@ pub fn joins(call: &Call) -> Result<Reply> {
     })?;
     for condition in conditions {
         let join: Join = joins::resolve(&AS_CALLER, &condition)?;
-        let tables: Vec<Oid> =
-            join.tables().into_iter().map(|table| own(table.into())).collect::<Result<_>>()?;
+        let tables: Vec<Oid> = join
+            .tables()
+            .into_iter()
+            .map(|table| own(table.into()))
+            .collect::<Result<_>>()?;
         write::lock(tables.iter().copied())?;
         let stored: Vec<(usize, Join)> = joins_of(tables[0])?.map(|own| own.1).unwrap_or_default();
         let Some((edge, _)) = stored.iter().find(|own| own.1 == join) else {

@@ -1,12 +1,12 @@
 //! `monom_score`.
 
-use monom_trainer::error::{Cause, Error, Result};
-use monom_trainer::joins::{self, Join};
-use monom_trainer::options::Options;
-use monom_trainer::pipeline::Given;
-use monom_trainer::queries::Select;
-use monom_trainer::scope::{Focus, Scope};
-use monom_trainer::score::{Exam, Score, planned};
+use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::joins::{self, Join};
+use monom_pipeline::options::Options;
+use monom_pipeline::queries::Select;
+use monom_pipeline::scope::{Focus, Scope};
+use monom_pipeline::score::{Exam, Score, planned};
+use monom_pipeline::train::Given;
 use serde_json::{Value, json};
 
 use super::inspect::{Stored, joins_of, rounded};
@@ -22,16 +22,35 @@ pub fn score(call: &Call) -> Result<Reply> {
     let relation: Oid = own(call.relation()?)?;
     let stored: Stored = Stored::find(relation)?.ok_or_else(|| no_model(relation))?;
     let workload: Option<Vec<String>> = call.texts(1, "workload")?;
-    let generated: i64 =
-        if workload.as_ref().is_some_and(|own| !own.is_empty()) { 0 } else { DEFAULT_QUERIES };
-    let (queries, pairs) = (call.integer(2).or(Some(generated)), call.integer(3).or(Some(DEFAULT_QUERIES)));
-    let options: Options = Options { workload, queries, pairs, seed: call.integer(4), ..Options::default() };
+    let generated: i64 = if workload.as_ref().is_some_and(|own| !own.is_empty()) {
+        0
+    } else {
+        DEFAULT_QUERIES
+    };
+    let (queries, pairs) = (
+        call.integer(2).or(Some(generated)),
+        call.integer(3).or(Some(DEFAULT_QUERIES)),
+    );
+    let options: Options = Options {
+        workload,
+        queries,
+        pairs,
+        seed: call.integer(4),
+        ..Options::default()
+    };
     let settings = options.settings()?;
     if let (state, Some(reason), _) = stored.state() {
-        report::notice(&format!("the model is {state}, so the planner does not use it: {reason}"));
+        report::notice(&format!(
+            "the model is {state}, so the planner does not use it: {reason}"
+        ));
     }
-    let learned: Vec<String> =
-        stored.model()?.description.columns.iter().map(|column| column.name.clone()).collect();
+    let learned: Vec<String> = stored
+        .model()?
+        .description
+        .columns
+        .iter()
+        .map(|column| column.name.clone())
+        .collect();
     let columns: Option<Vec<String>> = readable_columns(relation, &learned);
     // A seed that training is unlikely to have had, so that the queries are centred on other rows.
     let options_of = |table: u32| Options {
@@ -42,12 +61,19 @@ pub fn score(call: &Call) -> Result<Reply> {
 
     let mut joins: Vec<Join> = Vec::new();
     if call.boolean(5) == Some(true) {
-        let all: Vec<Join> = joins_of(relation)?.into_iter().flat_map(|own| own.1).map(|own| own.1).collect();
-        let set = joins::connected_sets(&all)
+        let all: Vec<Join> = joins_of(relation)?
             .into_iter()
-            .find(|set| set.iter().any(|join| join.tables().contains(&relation.to_u32())));
+            .flat_map(|own| own.1)
+            .map(|own| own.1)
+            .collect();
+        let set = joins::connected_sets(&all).into_iter().find(|set| {
+            set.iter()
+                .any(|join| join.tables().contains(&relation.to_u32()))
+        });
         joins = set.ok_or_else(|| {
-            no_model(relation).detail("It has no learned joins.").hint("Learn some with monom_train_joins().")
+            no_model(relation)
+                .detail("It has no learned joins.")
+                .hint("Learn some with monom_train_joins().")
         })?;
     }
     let tables: Vec<Oid> = joins
@@ -63,19 +89,40 @@ pub fn score(call: &Call) -> Result<Reply> {
             joins => Scope::joined(context, joins, &options_of)?,
         };
         let focus: Focus = scope.focus();
-        let given: Given = Given::parse(context, &scope, options.workload.as_deref().unwrap_or_default())?;
-        let given: Vec<Select> =
-            given.queries.into_iter().map(|own| own.0).filter(|own| own.focus() == focus).collect();
+        let given: Given = Given::parse(
+            context,
+            &scope,
+            options.workload.as_deref().unwrap_or_default(),
+        )?;
+        let given: Vec<Select> = given
+            .queries
+            .into_iter()
+            .map(|own| own.0)
+            .filter(|own| own.focus() == focus)
+            .collect();
         if given.is_empty() && settings.queries == 0 {
             return Err(Error::new(Cause::BadInput, "there is no usable query to score on")
                 .hint("Give queries on this table, or on its joins with \"joins\", or let \"queries\" generate some."));
         }
-        let exam: Exam =
-            Exam::fresh(context, &scope, focus, given, [settings.queries, settings.pairs], settings.seed)?;
+        let exam: Exam = Exam::fresh(
+            context,
+            &scope,
+            focus,
+            given,
+            [settings.queries, settings.pairs],
+            settings.seed,
+        )?;
         let of = |(name, with_monom): (&str, bool)| {
-            Ok(row(name, &exam.score(&mut |selects| planned(context, &scope, selects, with_monom))?))
+            Ok(row(
+                name,
+                &exam.score(&mut |selects| planned(context, &scope, selects, with_monom))?,
+            ))
         };
-        [("postgres", false), ("monom", true)].into_iter().map(of).collect::<Result<_>>().map(Reply::Rows)
+        [("postgres", false), ("monom", true)]
+            .into_iter()
+            .map(of)
+            .collect::<Result<_>>()
+            .map(Reply::Rows)
     })
 }
 

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::time::Instant;
 
 use monom_models::file::{self, ModelFile};
-use monom_trainer::catalog::resolve_columns;
-use monom_trainer::error::{Cause, Error, Result};
-use monom_trainer::joins::{self, Join};
-use monom_trainer::options::Options;
-use monom_trainer::pipeline::{self, Given};
-use monom_trainer::record::Record;
-use monom_trainer::scope::Scope;
+use monom_pipeline::catalog::resolve_columns;
+use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::joins::{self, Join};
+use monom_pipeline::options::Options;
+use monom_pipeline::record::Record;
+use monom_pipeline::scope::Scope;
+use monom_pipeline::train::Given;
 use serde_json::{Value, json};
 
 use super::inspect::{self, Stored};
@@ -44,12 +44,26 @@ fn options(call: &Call, first: usize) -> Result<Options> {
 pub fn table(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_train()");
     let relation: Oid = own(call.relation()?)?;
-    let mut options: Options = Options { columns: call.texts(1, "columns")?, ..options(call, 2)? };
+    let mut options: Options = Options {
+        columns: call.texts(1, "columns")?,
+        ..options(call, 2)?
+    };
     options.settings()?;
-    options.columns =
-        options.columns.map(|named| resolve_columns(&AS_CALLER, relation.to_u32(), &named)).transpose()?;
-    let rows: Vec<Value> = with_its_joins(relation, &Known::of(&[relation])?, &options, options.threads)?;
-    Ok(Reply::Rows(rows.into_iter().filter(|row| row["relation"] == relation.to_u32()).collect()))
+    options.columns = options
+        .columns
+        .map(|named| resolve_columns(&AS_CALLER, relation.to_u32(), &named))
+        .transpose()?;
+    let rows: Vec<Value> = with_its_joins(
+        relation,
+        &Known::of(&[relation])?,
+        &options,
+        options.threads,
+    )?;
+    Ok(Reply::Rows(
+        rows.into_iter()
+            .filter(|row| row["relation"] == relation.to_u32())
+            .collect(),
+    ))
 }
 
 /// Trains a table with its stored options, on their number of threads unless another is given.
@@ -66,12 +80,23 @@ fn with_its_joins(
     options: &Options,
     threads: Option<i64>,
 ) -> Result<Vec<Value>> {
-    let options_of =
-        |table: u32| if table == relation.to_u32() { options.clone() } else { known.options(table) };
+    let options_of = |table: u32| {
+        if table == relation.to_u32() {
+            options.clone()
+        } else {
+            known.options(table)
+        }
+    };
     let sets: Vec<Vec<Join>> = joins::connected_sets(&known.joins);
-    match sets.iter().find(|set| set.iter().any(|join| join.tables().contains(&relation.to_u32()))) {
+    match sets.iter().find(|set| {
+        set.iter()
+            .any(|join| join.tables().contains(&relation.to_u32()))
+    }) {
         Some(set) => {
-            let join_options: Options = Options { threads: options.threads, ..known.join_options.clone() };
+            let join_options: Options = Options {
+                threads: options.threads,
+                ..known.join_options.clone()
+            };
             train(set, None, &join_options, &options_of, threads)
         }
         None => train(&[], Some(relation), options, &options_of, threads),
@@ -83,23 +108,32 @@ pub fn joins(call: &Call) -> Result<Reply> {
     let options: Options = options(call, 1)?;
     options.settings()?;
     let mut named: Vec<Join> = match call.texts(0, "joins")? {
-        Some(conditions) => {
-            conditions.iter().map(|condition| joins::resolve(&AS_CALLER, condition)).collect::<Result<_>>()?
-        }
+        Some(conditions) => conditions
+            .iter()
+            .map(|condition| joins::resolve(&AS_CALLER, condition))
+            .collect::<Result<_>>()?,
         None => read(&[], 1, joins::foreign_keys)?,
     };
     if named.is_empty() {
         return Err(Error::new(Cause::BadInput, "no joins are named")
             .hint("Name some, or pass NULL for all foreign keys."));
     }
-    let tables: Vec<Oid> =
-        named.iter().flat_map(Join::tables).map(|table| own(table.into())).collect::<Result<_>>()?;
+    let tables: Vec<Oid> = named
+        .iter()
+        .flat_map(Join::tables)
+        .map(|table| own(table.into()))
+        .collect::<Result<_>>()?;
     let known: Known = Known::of(&tables)?;
     named.splice(0..0, known.joins.iter().cloned());
     // The workload is kept once, with the joins. The columns that were chosen for a table stay.
     let options_of = |table: u32| {
         let queries: Option<i64> = options.queries.filter(|&queries| queries > 0);
-        Options { columns: known.options(table).columns, workload: None, queries, ..options.clone() }
+        Options {
+            columns: known.options(table).columns,
+            workload: None,
+            queries,
+            ..options.clone()
+        }
     };
     let mut rows: Vec<Value> = Vec::new();
     for set in joins::connected_sets(&named) {
@@ -128,17 +162,29 @@ impl Known {
             }
             let record: Option<Record> = Stored::find(table)?.and_then(|own| own.record().ok());
             let mut options: Options = for_this_server(record);
-            options.columns = options.columns.and_then(|stored| readable_columns(table, &stored));
+            options.columns = options
+                .columns
+                .and_then(|stored| readable_columns(table, &stored));
             known.table_options.insert(table.to_u32(), options);
-            let Some((model, stored)) = inspect::joins_of(table)? else { continue };
+            let Some((model, stored)) = inspect::joins_of(table)? else {
+                continue;
+            };
             known.join_options = for_this_server(Record::from_json(&model.training).ok());
             let can_train = |side: &joins::Side| {
                 is_owned(side.table.into())
-                    && side.columns.iter().all(|name| catalog::attribute(side.table.into(), name).is_some())
+                    && side
+                        .columns
+                        .iter()
+                        .all(|name| catalog::attribute(side.table.into(), name).is_some())
             };
-            for (_, join) in stored.into_iter().filter(|(_, join)| join.0.iter().all(can_train)) {
+            for (_, join) in stored
+                .into_iter()
+                .filter(|(_, join)| join.0.iter().all(can_train))
+            {
                 pending.extend(join.tables().map(Oid::from));
-                known.joins.extend((!known.joins.contains(&join)).then_some(join));
+                known
+                    .joins
+                    .extend((!known.joins.contains(&join)).then_some(join));
             }
         }
         Ok(known)
@@ -152,7 +198,13 @@ impl Known {
 /// A model that was trained on a GPU elsewhere must still be trainable here.
 fn for_this_server(record: Option<Record>) -> Options {
     let options: Options = record.map(|own| own.options).unwrap_or_default();
-    Options { device: options.device.clone().filter(|own| !own.eq_ignore_ascii_case("cuda")), ..options }
+    Options {
+        device: options
+            .device
+            .clone()
+            .filter(|own| !own.eq_ignore_ascii_case("cuda")),
+        ..options
+    }
 }
 
 /// Trains and stores connected `joins`, or one table `alone`.
@@ -164,10 +216,22 @@ fn train(
     threads: Option<i64>,
 ) -> Result<Vec<Value>> {
     let started: Instant = Instant::now();
-    let tables: Vec<Oid> =
-        joins.iter().flat_map(Join::tables).map(Oid::from).chain(alone).map(own).collect::<Result<_>>()?;
-    let (file, relations): (ModelFile, Vec<Option<Oid>>) =
-        read(&tables, Options { threads, ..Options::default() }.settings()?.threads, |context| {
+    let tables: Vec<Oid> = joins
+        .iter()
+        .flat_map(Join::tables)
+        .map(Oid::from)
+        .chain(alone)
+        .map(own)
+        .collect::<Result<_>>()?;
+    let (file, relations): (ModelFile, Vec<Option<Oid>>) = read(
+        &tables,
+        Options {
+            threads,
+            ..Options::default()
+        }
+        .settings()?
+        .threads,
+        |context| {
             let scope: Scope = match alone {
                 Some(relation) => Scope::table(context, relation.to_u32(), options)?,
                 None => Scope::joined(context, joins, options_of)?,
@@ -181,7 +245,7 @@ fn train(
                     .filter_map(|own| options_of(own.table.oid).workload)
                     .flatten(),
             );
-            let file: ModelFile = pipeline::train(
+            let file: ModelFile = monom_pipeline::train::train(
                 context,
                 &scope,
                 options,
@@ -189,18 +253,32 @@ fn train(
                 &Given::parse(context, &scope, &workload)?,
                 started,
             )?;
-            Ok((file, scope.tables.iter().map(|source| Some(source.table.oid.into())).collect()))
-        })?;
+            Ok((
+                file,
+                scope
+                    .tables
+                    .iter()
+                    .map(|source| Some(source.table.oid.into()))
+                    .collect(),
+            ))
+        },
+    )?;
     store::write::install(&file, &relations, true)?;
 
     let mut rows: Vec<Value> = Vec::new();
     for (model, relation) in file.tables.iter().zip(relations.iter().flatten()) {
         let own: Value = json!({"relation": relation.to_u32(), "rows": model.description.rows, "size_bytes": file::write(&[model], None).len()});
-        rows.push(inspect::with_record(own, &Record::from_json(&model.description.training)?));
+        rows.push(inspect::with_record(
+            own,
+            &Record::from_json(&model.description.training)?,
+        ));
     }
     if let Some(model) = &file.joins {
         let own: Value = json!({"joins": joins.iter().map(inspect::condition).collect::<Vec<_>>(), "size_bytes": file::write(&[], Some(model)).len()});
-        rows.push(inspect::with_record(own, &Record::from_json(&model.training)?));
+        rows.push(inspect::with_record(
+            own,
+            &Record::from_json(&model.training)?,
+        ));
     }
     Ok(rows)
 }

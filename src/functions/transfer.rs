@@ -2,10 +2,10 @@
 
 use monom_models::file::{self, ModelFile};
 use monom_models::table::TableModel;
-use monom_trainer::catalog::Table;
-use monom_trainer::database::Record as Fields;
-use monom_trainer::error::{Cause, Error, Result};
-use monom_trainer::record::Record;
+use monom_pipeline::catalog::Table;
+use monom_pipeline::database::Record as Fields;
+use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::record::Record;
 use serde_json::{Value, json};
 
 use super::inspect::Stored;
@@ -26,10 +26,16 @@ pub fn export(call: &Call) -> Result<Reply> {
     }
     let mut joins = write::stored_joins(relation)?.filter(|_| !members.is_empty());
     let mut tables: Vec<TableModel> = Vec::new();
-    for table in
-        std::iter::once(relation).chain(members.iter().map(|own| own.1).filter(|&own| own != relation))
-    {
-        let mut model: TableModel = Stored::find(table)?.ok_or_else(|| no_model(table))?.model()?.clone();
+    for table in std::iter::once(relation).chain(
+        members
+            .iter()
+            .map(|own| own.1)
+            .filter(|&own| own != relation),
+    ) {
+        let mut model: TableModel = Stored::find(table)?
+            .ok_or_else(|| no_model(table))?
+            .model()?
+            .clone();
         (model.description.table.schema, model.description.table.name) =
             (catalog::schema_name(table), catalog::relation_name(table));
         tables.push(model);
@@ -43,7 +49,10 @@ pub fn export(call: &Call) -> Result<Reply> {
             })
         });
     }
-    Ok(Reply::Bytes(file::write(&tables.iter().collect::<Vec<_>>(), joins.as_ref())))
+    Ok(Reply::Bytes(file::write(
+        &tables.iter().collect::<Vec<_>>(),
+        joins.as_ref(),
+    )))
 }
 
 pub fn import(call: &Call) -> Result<Reply> {
@@ -53,9 +62,11 @@ pub fn import(call: &Call) -> Result<Reply> {
         Error::new(Cause::BadInput, format!("cannot import the model: {why}"))
             .hint("Pass a whole file from monom_export() or monom-trainer.")
     };
-    let file: ModelFile =
-        ModelFile::from_bytes(call.bytes(1).ok_or_else(|| refusal("it is NULL".to_owned()))?)
-            .map_err(|why| refusal(why.to_string()))?;
+    let file: ModelFile = ModelFile::from_bytes(
+        call.bytes(1)
+            .ok_or_else(|| refusal("it is NULL".to_owned()))?,
+    )
+    .map_err(|why| refusal(why.to_string()))?;
     for training in file
         .tables
         .iter()
@@ -66,18 +77,31 @@ pub fn import(call: &Call) -> Result<Reply> {
     }
     // The relation takes the model of its own name, or else the first. The others are found by
     // name: beside it if they were beside that one, and otherwise in their own schemas.
-    let (schema, name): (String, String) = (catalog::schema_name(relation), catalog::relation_name(relation));
+    let (schema, name): (String, String) = (
+        catalog::schema_name(relation),
+        catalog::relation_name(relation),
+    );
     let names = || file.tables.iter().map(|model| &model.description.table);
     let first: usize = names()
         .position(|own| own.name == name && own.schema == schema)
         .or_else(|| names().position(|own| own.name == name))
         .unwrap_or(0);
-    let home: &str = &names().nth(first).ok_or_else(|| refusal("it holds no table".to_owned()))?.schema;
+    let home: &str = &names()
+        .nth(first)
+        .ok_or_else(|| refusal("it holds no table".to_owned()))?
+        .schema;
     let mut relations: Vec<Option<Oid>> = Vec::new();
     for (at, table) in names().enumerate() {
         let beside = || {
-            catalog::find_relation(if table.schema == home { &schema } else { &table.schema }, &table.name)
-                .filter(|&own| own != relation)
+            catalog::find_relation(
+                if table.schema == home {
+                    &schema
+                } else {
+                    &table.schema
+                },
+                &table.name,
+            )
+            .filter(|&own| own != relation)
         };
         let found: Option<Oid> = if at == first {
             Some(relation)
@@ -115,7 +139,9 @@ pub fn dump(_: &Call) -> Result<Reply> {
             }
             continue;
         }
-        let has_joins: bool = store::joined_with(relation)?.iter().all(|own| is_owned(own.1));
+        let has_joins: bool = store::joined_with(relation)?
+            .iter()
+            .all(|own| is_owned(own.1));
         // pg_dump forbids views, so this cannot ask `monom_internal.markers`.
         let fields: Vec<Fields> = store::execute(
             "SELECT relation::text, m.model, s.id, join_position, s.model,
@@ -140,24 +166,38 @@ pub fn dump(_: &Call) -> Result<Reply> {
 pub fn restore(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_import()");
     let relation: Oid = own(call.relation()?)?;
-    let is_table: bool = catalog::class(relation).is_some_and(|class| b"rpmf".contains(&class.kind));
+    let is_table: bool =
+        catalog::class(relation).is_some_and(|class| b"rpmf".contains(&class.kind));
     // Temporary tables go without a trace, which would leave their models behind.
     if !is_table || catalog::schema_name(relation).starts_with("pg_") {
         return Err(Error::new(
             Cause::WrongKind,
-            format!("\"{}\" is not a table that can have a model", catalog::relation_name(relation)),
+            format!(
+                "\"{}\" is not a table that can have a model",
+                catalog::relation_name(relation)
+            ),
         ));
     }
     let bytes: &[u8] = call.bytes(1).unwrap_or_default();
-    let joins: Option<(String, usize)> =
-        call.text(3).zip(call.integer(4).and_then(|own| own.try_into().ok()));
-    let join_model = call.bytes(5).and_then(|own| ModelFile::from_bytes(own).ok()?.joins);
+    let joins: Option<(String, usize)> = call
+        .text(3)
+        .zip(call.integer(4).and_then(|own| own.try_into().ok()));
+    let join_model = call
+        .bytes(5)
+        .and_then(|own| ModelFile::from_bytes(own).ok()?.joins);
     let binding: Result<String, String> = ModelFile::from_bytes(bytes)
         .map_err(|why| format!("the stored model is damaged: {why}"))
         .and_then(|file| {
-            let model: &TableModel =
-                file.tables.first().ok_or("the stored model is damaged: it holds no table")?;
-            write::binding(relation, model, join_model.as_ref().zip(joins.as_ref().map(|own| own.1)), false)
+            let model: &TableModel = file
+                .tables
+                .first()
+                .ok_or("the stored model is damaged: it holds no table")?;
+            write::binding(
+                relation,
+                model,
+                join_model.as_ref().zip(joins.as_ref().map(|own| own.1)),
+                false,
+            )
         });
     let mut joins = joins.filter(|_| join_model.is_some());
     if let Some((id, position)) = &mut joins {
@@ -170,8 +210,16 @@ pub fn restore(call: &Call) -> Result<Reply> {
         )?;
     }
     let unusable: Option<String> = call.text(2).or_else(|| binding.clone().err());
-    let joins: Option<(&str, usize)> = joins.as_ref().map(|(id, position)| (id.as_str(), *position));
-    write::put(relation, bytes, &binding.unwrap_or_default(), unusable.as_deref(), joins)?;
+    let joins: Option<(&str, usize)> = joins
+        .as_ref()
+        .map(|(id, position)| (id.as_str(), *position));
+    write::put(
+        relation,
+        bytes,
+        &binding.unwrap_or_default(),
+        unusable.as_deref(),
+        joins,
+    )?;
     if call.boolean(6) != Some(true) {
         write::add_markers(relation)?;
     }
@@ -181,9 +229,10 @@ pub fn restore(call: &Call) -> Result<Reply> {
 /// Whether a set of joins is another's, or has another table in this place, as when a dump is
 /// restored beside the tables that it was taken from.
 fn is_taken(set: &str, position: usize, relation: Oid) -> Result<bool> {
-    let sql: &str =
-        "SELECT min(relation::oid) FROM monom_internal.models WHERE join_set = $1 HAVING count(*) > 0";
-    let Some(&member) = store::relations(sql, &[Text(Some(set))])?.first() else { return Ok(false) };
+    let sql: &str = "SELECT min(relation::oid) FROM monom_internal.models WHERE join_set = $1 HAVING count(*) > 0";
+    let Some(&member) = store::relations(sql, &[Text(Some(set))])?.first() else {
+        return Ok(false);
+    };
     Ok(store::joined_with(member)?
         .iter()
         .any(|&(at, table)| table != relation && (at == position || !is_owned(table))))

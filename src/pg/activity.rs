@@ -27,7 +27,11 @@ pub fn of(relation: Oid) -> Activity {
             pg_sys::PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE as i32;
         let mut activity: Activity = Activity::default();
         if let Some(entry) = pg_sys::pgstat_fetch_stat_tabentry(relation).as_ref() {
-            activity.reported = [entry.tuples_inserted, entry.tuples_updated, entry.tuples_deleted];
+            activity.reported = [
+                entry.tuples_inserted,
+                entry.tuples_updated,
+                entry.tuples_deleted,
+            ];
             #[cfg(feature = "pg15")]
             let live_rows: i64 = entry.n_live_tuples;
             #[cfg(not(feature = "pg15"))]
@@ -42,11 +46,18 @@ pub fn of(relation: Oid) -> Activity {
                 status.t_counts.t_tuples_deleted,
             ];
             #[cfg(not(feature = "pg15"))]
-            let ended: Counts =
-                [status.counts.tuples_inserted, status.counts.tuples_updated, status.counts.tuples_deleted];
+            let ended: Counts = [
+                status.counts.tuples_inserted,
+                status.counts.tuples_updated,
+                status.counts.tuples_deleted,
+            ];
             activity.pending = ended;
             for open in std::iter::successors(status.trans.as_ref(), |level| level.upper.as_ref()) {
-                let own: Counts = [open.tuples_inserted, open.tuples_updated, open.tuples_deleted];
+                let own: Counts = [
+                    open.tuples_inserted,
+                    open.tuples_updated,
+                    open.tuples_deleted,
+                ];
                 activity.pending = std::array::from_fn(|at| activity.pending[at] + own[at]);
             }
         }

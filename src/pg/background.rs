@@ -51,7 +51,8 @@ fn describe(name: &CStr, function: &CStr) -> BackgroundWorker {
     BackgroundWorker {
         bgw_name: padded(name),
         bgw_type: padded(name),
-        bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION) as i32,
+        bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION)
+            as i32,
         bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_RecoveryFinished,
         bgw_restart_time: pg_sys::BGW_NEVER_RESTART,
         bgw_library_name: padded(c"monom"),
@@ -100,7 +101,12 @@ pub fn wait(timeout: Duration) {
     let events: u32 = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
     let milliseconds: i64 = timeout.as_millis().clamp(1, i32::MAX as u128) as i64;
     unsafe {
-        pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, milliseconds, pg_sys::PG_WAIT_EXTENSION);
+        pg_sys::WaitLatch(
+            pg_sys::MyLatch,
+            events as i32,
+            milliseconds,
+            pg_sys::PG_WAIT_EXTENSION,
+        );
         pg_sys::ResetLatch(pg_sys::MyLatch);
         session::check_for_interrupts();
         if (&raw const pg_sys::ConfigReloadPending).read_volatile() != 0 {
@@ -112,7 +118,10 @@ pub fn wait(timeout: Duration) {
 
 /// Changes a setting for the rest of the process, whatever the database's own settings say.
 pub fn set(name: &CStr, value: &CStr) {
-    let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_OVERRIDE);
+    let (context, source) = (
+        pg_sys::GucContext::PGC_SUSET,
+        pg_sys::GucSource::PGC_S_OVERRIDE,
+    );
     unsafe { pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source) }
 }
 
@@ -140,7 +149,9 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 /// Shows in pg_stat_activity until the transaction ends.
 pub fn report_activity(activity: &str) {
     let activity: std::ffi::CString = text::to_server(activity);
-    unsafe { pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, activity.as_ptr()) }
+    unsafe {
+        pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, activity.as_ptr())
+    }
 }
 
 pub fn is_read_only() -> bool {

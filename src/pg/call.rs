@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 
-use monom_trainer::error::{Cause, Error, Result};
+use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys;
 use serde_json::Value;
 
@@ -43,13 +43,20 @@ impl Call {
     fn argument(&self, at: usize) -> Option<pg_sys::Datum> {
         // SAFETY: there are `nargs` arguments.
         let arguments = unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) };
-        arguments.get(at).filter(|argument| !argument.isnull).map(|argument| argument.value)
+        arguments
+            .get(at)
+            .filter(|argument| !argument.isnull)
+            .map(|argument| argument.value)
     }
 
     /// The first argument, a regclass.
     pub fn relation(&self) -> Result<Oid> {
-        let oid: Option<Oid> = self.argument(0).map(|value| Oid::from_u32(value.value() as u32));
-        oid.ok_or_else(|| Error::new(Cause::BadInput, "the relation must not be NULL").hint("Name a table."))
+        let oid: Option<Oid> = self
+            .argument(0)
+            .map(|value| Oid::from_u32(value.value() as u32));
+        oid.ok_or_else(|| {
+            Error::new(Cause::BadInput, "the relation must not be NULL").hint("Name a table.")
+        })
     }
 
     pub fn boolean(&self, at: usize) -> Option<bool> {
@@ -57,16 +64,19 @@ impl Call {
     }
 
     pub fn integer(&self, at: usize) -> Option<i64> {
-        self.argument(at).map(|value| i64::from(value.value() as i32))
+        self.argument(at)
+            .map(|value| i64::from(value.value() as i32))
     }
 
     pub fn float(&self, at: usize) -> Option<f64> {
-        self.argument(at).map(|value| f64::from_bits(value.value() as u64))
+        self.argument(at)
+            .map(|value| f64::from_bits(value.value() as u64))
     }
 
     pub fn bytes(&self, at: usize) -> Option<&[u8]> {
         // SAFETY: a bytea argument lives as long as the call.
-        self.argument(at).map(|value| unsafe { datum::bytes(value) })
+        self.argument(at)
+            .map(|value| unsafe { datum::bytes(value) })
     }
 
     pub fn text(&self, at: usize) -> Option<String> {
@@ -79,10 +89,15 @@ impl Call {
     }
 
     pub fn texts(&self, at: usize, name: &str) -> Result<Option<Vec<String>>> {
-        let Some(array) = self.argument(at) else { return Ok(None) };
+        let Some(array) = self.argument(at) else {
+            return Ok(None);
+        };
         // SAFETY: the argument is a text[].
-        let texts: Option<Vec<String>> =
-            unsafe { datum::elements(array) }.1.into_iter().map(|own| own.map(Self::text_of)).collect();
+        let texts: Option<Vec<String>> = unsafe { datum::elements(array) }
+            .1
+            .into_iter()
+            .map(|own| own.map(Self::text_of))
+            .collect();
         texts.map(Some).ok_or_else(|| {
             Error::new(Cause::BadInput, format!("\"{name}\" must not hold a NULL"))
                 .hint("Leave the NULL out.")
@@ -111,7 +126,8 @@ impl Call {
                         .collect();
                     for row in rows {
                         let field = |name: &String| {
-                            literal(&row[name]).map_or(std::ptr::null_mut(), |own| text::allocated(&own))
+                            literal(&row[name])
+                                .map_or(std::ptr::null_mut(), |own| text::allocated(&own))
                         };
                         let mut fields: Vec<_> = names.iter().map(field).collect();
                         pg_sys::tuplestore_puttuple(
@@ -135,9 +151,10 @@ fn literal(value: &Value) -> Option<String> {
     match value {
         Value::Null => None,
         Value::String(text) => Some(text.clone()),
-        Value::Array(items) => {
-            Some(format!("{{{}}}", items.iter().map(quoted).collect::<Vec<_>>().join(",")))
-        }
+        Value::Array(items) => Some(format!(
+            "{{{}}}",
+            items.iter().map(quoted).collect::<Vec<_>>().join(",")
+        )),
         other => Some(other.to_string()),
     }
 }
@@ -153,7 +170,9 @@ pub unsafe fn dispatch(
     unsafe {
         let outcome = pg_sys::panic::pgrx_extern_c_guard(|| {
             let call: Call = Call(info);
-            function(&call).map(|reply| call.reply(reply)).map_err(|error| report::error_data(&error))
+            function(&call)
+                .map(|reply| call.reply(reply))
+                .map_err(|error| report::error_data(&error))
         });
         outcome.unwrap_or_else(|error| {
             super::unbound::ThrowErrorData(error);

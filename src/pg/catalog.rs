@@ -31,7 +31,8 @@ pub struct Attribute {
 
 pub fn class(relation: Oid) -> Option<Class> {
     unsafe {
-        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, relation.into());
+        let tuple =
+            pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, relation.into());
         let row: &pg_sys::FormData_pg_class = &*pg_sys::GETSTRUCT(tuple.as_mut()?).cast();
         let class: Class = Class {
             owner: row.relowner,
@@ -46,7 +47,8 @@ pub fn class(relation: Oid) -> Option<Class> {
 }
 
 pub fn relation_name(relation: Oid) -> String {
-    unsafe { text::owned(pg_sys::get_rel_name(relation)) }.unwrap_or_else(|| relation.to_u32().to_string())
+    unsafe { text::owned(pg_sys::get_rel_name(relation)) }
+        .unwrap_or_else(|| relation.to_u32().to_string())
 }
 
 pub fn schema_name(relation: Oid) -> String {
@@ -58,7 +60,10 @@ pub fn schema_name(relation: Oid) -> String {
 /// The relation's name as a query under the present search path would write it.
 pub fn relation_sql(relation: Oid) -> String {
     unsafe {
-        text::owned(pg_sys::OidOutputFunctionCall(pg_sys::F_REGCLASSOUT.into(), relation.into()).cast_const())
+        text::owned(
+            pg_sys::OidOutputFunctionCall(pg_sys::F_REGCLASSOUT.into(), relation.into())
+                .cast_const(),
+        )
     }
     .unwrap_or_default()
 }
@@ -70,8 +75,11 @@ pub fn quoted(name: &str) -> String {
 pub fn find_relation(schema: &str, name: &str) -> Option<Oid> {
     unsafe {
         let namespace: Oid = pg_sys::get_namespace_oid(text::to_server(schema).as_ptr(), true);
-        Some(pg_sys::get_relname_relid(text::to_server(name).as_ptr(), namespace))
-            .filter(|&oid| oid != Oid::INVALID)
+        Some(pg_sys::get_relname_relid(
+            text::to_server(name).as_ptr(),
+            namespace,
+        ))
+        .filter(|&oid| oid != Oid::INVALID)
     }
 }
 
@@ -89,7 +97,11 @@ pub fn attribute(relation: Oid, name: &str) -> Option<Attribute> {
         let row: &pg_sys::FormData_pg_attribute = &*pg_sys::GETSTRUCT(tuple.as_mut()?).cast();
         let (number, kind, collation) = (row.attnum, row.atttypid, row.attcollation);
         pg_sys::ReleaseSysCache(tuple);
-        (number > 0).then(|| Attribute { number, kind: super::datum::base_type(kind), collation })
+        (number > 0).then(|| Attribute {
+            number,
+            kind: super::datum::base_type(kind),
+            collation,
+        })
     }
 }
 
@@ -99,8 +111,11 @@ pub fn attribute_name(relation: Oid, number: i16) -> String {
 
 /// As the trainer names it, whatever the search path.
 pub fn type_name(kind: Oid) -> String {
-    let qualify: u32 =
-        if kind.to_u32() < pg_sys::FirstGenbkiObjectId { 0 } else { pg_sys::FORMAT_TYPE_FORCE_QUALIFY };
+    let qualify: u32 = if kind.to_u32() < pg_sys::FirstGenbkiObjectId {
+        0
+    } else {
+        pg_sys::FORMAT_TYPE_FORCE_QUALIFY
+    };
     unsafe {
         text::owned(pg_sys::format_type_extended(
             kind,
@@ -145,12 +160,21 @@ pub fn lock(relation: Oid, mode: u32) {
 /// Whether `user`, or else the current user, sees every row of the given columns.
 pub fn can_read(relation: Oid, user: Oid, mut columns: impl Iterator<Item = i16>) -> bool {
     unsafe {
-        let role: Oid = if user == Oid::INVALID { pg_sys::GetUserId() } else { user };
-        let (select, granted) = (pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
-        pg_sys::check_enable_rls(relation, user, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+        let role: Oid = if user == Oid::INVALID {
+            pg_sys::GetUserId()
+        } else {
+            user
+        };
+        let (select, granted) = (
+            pg_sys::ACL_SELECT as pg_sys::AclMode,
+            pg_sys::AclResult::ACLCHECK_OK,
+        );
+        pg_sys::check_enable_rls(relation, user, true)
+            != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
             && (pg_sys::pg_class_aclcheck(relation, role, select) == granted
-                || columns
-                    .all(|number| pg_sys::pg_attribute_aclcheck(relation, number, role, select) == granted))
+                || columns.all(|number| {
+                    pg_sys::pg_attribute_aclcheck(relation, number, role, select) == granted
+                }))
     }
 }
 
@@ -177,8 +201,10 @@ impl Order {
                 (pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC) as i32,
             )
         };
-        (entry.cmp_proc != Oid::INVALID)
-            .then_some(Self { family: entry.btree_opf, input: entry.btree_opintype })
+        (entry.cmp_proc != Oid::INVALID).then_some(Self {
+            family: entry.btree_opf,
+            input: entry.btree_opintype,
+        })
     }
 
     pub fn comparison(self, operator: Oid) -> Option<Comparison> {
@@ -201,7 +227,10 @@ impl Order {
         member(operator).or_else(|| {
             let equality: Comparison =
                 member(unsafe { pg_sys::get_negator(operator) }).filter(|own| own.op == Op::Eq)?;
-            Some(Comparison { op: Op::Ne, ..equality })
+            Some(Comparison {
+                op: Op::Ne,
+                ..equality
+            })
         })
     }
 
@@ -230,7 +259,8 @@ impl OpenRelation {
     /// `None` rather than waiting for a lock, and if the relation is gone.
     pub fn without_waiting(relation: Oid) -> Option<Self> {
         unsafe {
-            pg_sys::ConditionalLockRelationOid(relation, pg_sys::AccessShareLock as i32).then_some(())?;
+            pg_sys::ConditionalLockRelationOid(relation, pg_sys::AccessShareLock as i32)
+                .then_some(())?;
             let open: Option<Self> = class(relation).map(|_| Self::new(relation));
             pg_sys::UnlockRelationOid(relation, pg_sys::AccessShareLock as i32);
             open
@@ -260,12 +290,17 @@ impl OpenRelation {
     pub fn bounds(&self) -> Vec<Expr> {
         unsafe {
             if (*(*self.0).rd_rel).relispartition {
-                return items(pg_guard_ffi_boundary(|| unbound::RelationGetPartitionQual(self.0)))
-                    .map(Expr)
-                    .collect();
+                return items(pg_guard_ffi_boundary(|| {
+                    unbound::RelationGetPartitionQual(self.0)
+                }))
+                .map(Expr)
+                .collect();
             }
-            let Some(constraints) = (*(*self.0).rd_att).constr.as_ref() else { return Vec::new() };
-            let checks = (0..usize::from(constraints.num_check)).map(|at| &*constraints.check.add(at));
+            let Some(constraints) = (*(*self.0).rd_att).constr.as_ref() else {
+                return Vec::new();
+            };
+            let checks =
+                (0..usize::from(constraints.num_check)).map(|at| &*constraints.check.add(at));
             checks
                 .filter(|check| check.ccvalid)
                 .map(|check| Expr::restored(CStr::from_ptr(check.ccbin), 1))

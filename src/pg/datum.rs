@@ -16,7 +16,9 @@ pub(super) unsafe fn bytes<'a>(value: Datum) -> &'a [u8] {
     // SAFETY: the caller's promise.
     unsafe {
         let mut stored: *mut pg_sys::varlena = value.cast_mut_ptr();
-        if pgrx::varatt_is_1b_e(stored) || !(pgrx::varatt_is_1b(stored) || pgrx::varatt_is_4b_u(stored)) {
+        if pgrx::varatt_is_1b_e(stored)
+            || !(pgrx::varatt_is_1b(stored) || pgrx::varatt_is_4b_u(stored))
+        {
             stored = pg_sys::pg_detoast_datum_packed(stored);
         }
         pgrx::varlena_to_byte_slice(stored)
@@ -25,7 +27,9 @@ pub(super) unsafe fn bytes<'a>(value: Datum) -> &'a [u8] {
 
 pub(super) fn varlena(bytes: &[u8]) -> Datum {
     // SAFETY: copies `len` bytes behind a new header, whatever they are.
-    Datum::from(unsafe { pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32) })
+    Datum::from(unsafe {
+        pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32)
+    })
 }
 
 /// An array's element type and elements.
@@ -51,7 +55,9 @@ pub(super) unsafe fn elements(array: Datum) -> (Oid, Vec<Option<Datum>>) {
         );
         (
             (*array).elemtype,
-            (0..count as usize).map(|at| (!*nulls.add(at)).then(|| *values.add(at))).collect(),
+            (0..count as usize)
+                .map(|at| (!*nulls.add(at)).then(|| *values.add(at)))
+                .collect(),
         )
     }
 }
@@ -74,7 +80,10 @@ pub struct Value {
 
 impl Value {
     pub fn truth() -> Self {
-        Self { datum: true.into(), kind: pg_sys::BOOLOID }
+        Self {
+            datum: true.into(),
+            kind: pg_sys::BOOLOID,
+        }
     }
 
     pub fn as_bool(self) -> bool {
@@ -84,19 +93,32 @@ impl Value {
     /// Those of a text, varchar or char.
     pub fn text_bytes(&self) -> Option<&[u8]> {
         // SAFETY: these types have variable length.
-        matches!(self.kind, pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID)
-            .then(|| unsafe { bytes(self.datum) })
+        matches!(
+            self.kind,
+            pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID
+        )
+        .then(|| unsafe { bytes(self.datum) })
     }
 
     /// Its elements, if it is an array of at most `most`.
     pub fn elements(self, most: usize) -> Option<Vec<Option<Self>>> {
         // SAFETY: only arrays have an element type.
         let (kind, values) = unsafe {
-            (pg_sys::get_base_element_type(self.kind) != Oid::INVALID).then(|| elements(self.datum))?
+            (pg_sys::get_base_element_type(self.kind) != Oid::INVALID)
+                .then(|| elements(self.datum))?
         };
         let kind: Oid = base_type(kind);
-        (values.len() <= most)
-            .then(|| values.into_iter().map(|datum| Some(Self { datum: datum?, kind })).collect())
+        (values.len() <= most).then(|| {
+            values
+                .into_iter()
+                .map(|datum| {
+                    Some(Self {
+                        datum: datum?,
+                        kind,
+                    })
+                })
+                .collect()
+        })
     }
 
     /// A greater value never gets a smaller number, though it may get the same.
@@ -104,7 +126,11 @@ impl Value {
         let word: u64 = self.datum.value() as u64;
         let float = |value: f64| if value.is_nan() { f64::INFINITY } else { value };
         let time = |value: i64| {
-            if value == i64::MAX || value == i64::MIN { value as f64 * f64::INFINITY } else { value as f64 }
+            if value == i64::MAX || value == i64::MIN {
+                value as f64 * f64::INFINITY
+            } else {
+                value as f64
+            }
         };
         // SAFETY: each pointer is read as the type that the value has.
         Some(match self.kind {
@@ -114,16 +140,28 @@ impl Value {
             pg_sys::FLOAT4OID => (Scale::Number, float(f64::from(f32::from_bits(word as u32)))),
             pg_sys::FLOAT8OID => (Scale::Number, float(f64::from_bits(word))),
             pg_sys::NUMERICOID => unsafe {
-                let number: Datum =
-                    pg_sys::OidFunctionCall1Coll(pg_sys::F_NUMERIC_OUT.into(), Oid::INVALID, self.datum);
+                let number: Datum = pg_sys::OidFunctionCall1Coll(
+                    pg_sys::F_NUMERIC_OUT.into(),
+                    Oid::INVALID,
+                    self.datum,
+                );
                 (
                     Scale::Number,
-                    float(std::ffi::CStr::from_ptr(number.cast_mut_ptr()).to_str().ok()?.parse().ok()?),
+                    float(
+                        std::ffi::CStr::from_ptr(number.cast_mut_ptr())
+                            .to_str()
+                            .ok()?
+                            .parse()
+                            .ok()?,
+                    ),
                 )
             },
             pg_sys::DATEOID => match word as i32 {
                 day @ (i32::MAX | i32::MIN) => (Scale::LocalTime, f64::from(day) * f64::INFINITY),
-                day => (Scale::LocalTime, f64::from(day) * MICROSECONDS_PER_DAY as f64),
+                day => (
+                    Scale::LocalTime,
+                    f64::from(day) * MICROSECONDS_PER_DAY as f64,
+                ),
             },
             pg_sys::TIMESTAMPOID => (Scale::LocalTime, time(word as i64)),
             pg_sys::TIMESTAMPTZOID => (Scale::ZonedTime, time(word as i64)),
@@ -137,9 +175,10 @@ impl Value {
                     (days * i128::from(MICROSECONDS_PER_DAY) + i128::from(span.time)) as f64,
                 )
             }
-            pg_sys::UUIDOID => {
-                (Scale::Own(self.kind), u64::from_be_bytes(unsafe { *self.datum.cast_mut_ptr() }) as f64)
-            }
+            pg_sys::UUIDOID => (
+                Scale::Own(self.kind),
+                u64::from_be_bytes(unsafe { *self.datum.cast_mut_ptr() }) as f64,
+            ),
             _ => return None,
         })
     }
@@ -149,7 +188,9 @@ impl Value {
         // SAFETY: each datum is read as the type that the value has.
         let exact = |own: Self| match own.kind {
             pg_sys::NUMERICOID => Some(own.datum),
-            pg_sys::INT8OID => Some(unsafe { pg_sys::int64_to_numeric(own.datum.value() as i64) }.into()),
+            pg_sys::INT8OID => {
+                Some(unsafe { pg_sys::int64_to_numeric(own.datum.value() as i64) }.into())
+            }
             pg_sys::INT2OID | pg_sys::INT4OID => {
                 Some(unsafe { pg_sys::int64_to_numeric(own.measure()?.1 as i64) }.into())
             }
@@ -166,7 +207,10 @@ impl Value {
         let Some((left, right)) = exact(self).zip(exact(other)) else {
             return is_nan(self).cmp(&is_nan(other));
         };
-        let [left, right] = [left, right].map(|datum| Self { datum, kind: pg_sys::NUMERICOID });
+        let [left, right] = [left, right].map(|datum| Self {
+            datum,
+            kind: pg_sys::NUMERICOID,
+        });
         Comparator::new(pg_sys::F_NUMERIC_CMP.into(), Oid::INVALID).compare(left, right)
     }
 
@@ -189,7 +233,11 @@ impl Value {
 
 pub fn base_type(kind: Oid) -> Oid {
     // SAFETY: a catalog lookup. No built-in type that matters here is a domain.
-    if kind.to_u32() < pg_sys::FirstGenbkiObjectId { kind } else { unsafe { pg_sys::getBaseType(kind) } }
+    if kind.to_u32() < pg_sys::FirstGenbkiObjectId {
+        kind
+    } else {
+        unsafe { pg_sys::getBaseType(kind) }
+    }
 }
 
 /// A btree comparison function, bound to a collation, for the length of one plan.
@@ -201,7 +249,10 @@ pub struct Comparator {
 impl Comparator {
     /// `function` must be a btree support function for the types that will be compared.
     pub fn new(function: Oid, collation: Oid) -> Self {
-        let mut own: Self = Self { function: pg_sys::FmgrInfo::default(), collation };
+        let mut own: Self = Self {
+            function: pg_sys::FmgrInfo::default(),
+            collation,
+        };
         // SAFETY: fills in the struct.
         unsafe { pg_sys::fmgr_info(function, &mut own.function) };
         own
@@ -209,8 +260,9 @@ impl Comparator {
 
     pub fn compare(&mut self, left: Value, right: Value) -> Ordering {
         // SAFETY: the promise made to `new`.
-        let sign: Datum =
-            unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, left.datum, right.datum) };
+        let sign: Datum = unsafe {
+            pg_sys::FunctionCall2Coll(&mut self.function, self.collation, left.datum, right.datum)
+        };
         (sign.value() as i32).cmp(&0)
     }
 }
@@ -227,7 +279,13 @@ pub struct Kept {
 
 impl Kept {
     pub fn new(kind: Oid) -> Self {
-        let mut kept: Self = Self { kind, length: 0, by_value: false, values: Vec::new(), words: Vec::new() };
+        let mut kept: Self = Self {
+            kind,
+            length: 0,
+            by_value: false,
+            values: Vec::new(),
+            words: Vec::new(),
+        };
         // SAFETY: a catalog lookup.
         unsafe { pg_sys::get_typlenbyval(kind, &mut kept.length, &mut kept.by_value) };
         kept
@@ -265,17 +323,18 @@ impl Kept {
             match usize::try_from(self.length) {
                 Ok(length) => std::slice::from_raw_parts(value.datum.cast_mut_ptr(), length),
                 Err(_) => {
-                    let plain: *mut pg_sys::varlena = pg_sys::pg_detoast_datum(value.datum.cast_mut_ptr());
+                    let plain: *mut pg_sys::varlena =
+                        pg_sys::pg_detoast_datum(value.datum.cast_mut_ptr());
                     std::slice::from_raw_parts(plain.cast(), pgrx::varsize_any(plain))
                 }
             }
         };
         self.values.push(self.words.len());
-        self.words.extend(
-            stored.chunks(8).map(|bytes| {
-                u64::from_ne_bytes(std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)))
-            }),
-        );
+        self.words.extend(stored.chunks(8).map(|bytes| {
+            u64::from_ne_bytes(std::array::from_fn(|at| {
+                bytes.get(at).copied().unwrap_or(0)
+            }))
+        }));
     }
 
     pub fn len(&self) -> usize {
@@ -286,7 +345,11 @@ impl Kept {
     pub fn get(&self, index: usize) -> Value {
         let stored: usize = self.values[index];
         Value {
-            datum: if self.by_value { stored.into() } else { self.words[stored..].as_ptr().into() },
+            datum: if self.by_value {
+                stored.into()
+            } else {
+                self.words[stored..].as_ptr().into()
+            },
             kind: self.kind,
         }
     }

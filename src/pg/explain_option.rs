@@ -63,7 +63,11 @@ unsafe extern "C-unwind" fn option(
             own = pg_sys::palloc(size_of::<Notes>()).cast();
             own.write(Notes(allocated(&[])));
         }
-        pg_sys::SetExplainExtensionState(state, pg_sys::GetExplainExtensionId(NAME.as_ptr()), own.cast());
+        pg_sys::SetExplainExtensionState(
+            state,
+            pg_sys::GetExplainExtensionId(NAME.as_ptr()),
+            own.cast(),
+        );
     }
 }
 
@@ -79,7 +83,11 @@ unsafe extern "C-unwind" fn one_query(
 ) {
     unsafe {
         if let Some(notes) = notes(state) {
-            let generic: u32 = if (*state).generic { pg_sys::EXEC_FLAG_EXPLAIN_GENERIC } else { 0 };
+            let generic: u32 = if (*state).generic {
+                pg_sys::EXEC_FLAG_EXPLAIN_GENERIC
+            } else {
+                0
+            };
             let explain_flags: u32 = pg_sys::EXEC_FLAG_EXPLAIN_ONLY | generic;
             let found = postgres_rows(Statement {
                 query,
@@ -91,14 +99,26 @@ unsafe extern "C-unwind" fn one_query(
             });
             let mut all: Vec<Note> = found
                 .iter()
-                .map(|(node, rows)| Note { id: node.id, kind: node.shape.0, rows: *rows })
+                .map(|(node, rows)| Note {
+                    id: node.id,
+                    kind: node.shape.0,
+                    rows: *rows,
+                })
                 .collect();
             all.sort_by_key(|note| note.id);
             notes.0 = allocated(&all);
         }
         match ONE_QUERY {
             Some(before) => pg_guard_ffi_boundary(|| {
-                before(query, cursor_options, into, state, source, parameters, environment)
+                before(
+                    query,
+                    cursor_options,
+                    into,
+                    state,
+                    source,
+                    parameters,
+                    environment,
+                )
             }),
             None => pg_sys::standard_ExplainOneQuery(
                 query,
@@ -125,11 +145,20 @@ unsafe extern "C-unwind" fn per_node(
         if let Some(before) = PER_NODE {
             pg_guard_ffi_boundary(|| before(node, ancestors, relationship, name, state));
         }
-        let (all, plan): (&[Note], &pg_sys::Plan) = (notes(state).map_or(&[], |own| &*own.0), &*(*node).plan);
-        let note = all.binary_search_by_key(&plan.plan_node_id, |note| note.id).map(|at| all[at]);
+        let (all, plan): (&[Note], &pg_sys::Plan) =
+            (notes(state).map_or(&[], |own| &*own.0), &*(*node).plan);
+        let note = all
+            .binary_search_by_key(&plan.plan_node_id, |note| note.id)
+            .map(|at| all[at]);
         // EXPLAIN planned the query again, and the table could have changed in between.
         if let Some(note) = note.ok().filter(|note| note.kind == plan.type_) {
-            pg_sys::ExplainPropertyFloat(c"PostgreSQL Rows".as_ptr(), std::ptr::null(), note.rows, 0, state);
+            pg_sys::ExplainPropertyFloat(
+                c"PostgreSQL Rows".as_ptr(),
+                std::ptr::null(),
+                note.rows,
+                0,
+                state,
+            );
         }
     }
 }

@@ -75,7 +75,9 @@ impl Expr {
             // SAFETY: each node is read as the struct of its tag.
             self = Self(match self.tag() {
                 NodeTag::T_RelabelType => unsafe { self.read::<pg_sys::RelabelType>() }.arg.cast(),
-                NodeTag::T_CoerceToDomain => unsafe { self.read::<pg_sys::CoerceToDomain>() }.arg.cast(),
+                NodeTag::T_CoerceToDomain => {
+                    unsafe { self.read::<pg_sys::CoerceToDomain>() }.arg.cast()
+                }
                 _ => return self,
             });
         }
@@ -90,37 +92,55 @@ impl Expr {
             let binary = |operator: Oid, function: Oid, collation: Oid, list: *mut pg_sys::List| {
                 let mut sides = arguments(list);
                 (sides.len() == 2).then_some(())?;
-                Some(Binary { operator, function, collation, sides: [sides.next()?, sides.next()?] })
+                Some(Binary {
+                    operator,
+                    function,
+                    collation,
+                    sides: [sides.next()?, sides.next()?],
+                })
             };
             match this.tag() {
                 NodeTag::T_Var => match this.read::<pg_sys::Var>() {
-                    var if var.varlevelsup == 0 => {
-                        Shape::Column { rel: var.varno as u32, number: var.varattno }
-                    }
+                    var if var.varlevelsup == 0 => Shape::Column {
+                        rel: var.varno as u32,
+                        number: var.varattno,
+                    },
                     _ => Shape::Other,
                 },
                 NodeTag::T_Const => {
                     let own: &pg_sys::Const = this.read();
-                    Shape::Constant(
-                        (!own.constisnull)
-                            .then(|| Value { datum: own.constvalue, kind: base_type(own.consttype) }),
-                    )
+                    Shape::Constant((!own.constisnull).then(|| Value {
+                        datum: own.constvalue,
+                        kind: base_type(own.consttype),
+                    }))
                 }
                 tag @ (NodeTag::T_OpExpr | NodeTag::T_DistinctExpr) => {
                     let own: &pg_sys::OpExpr = this.read();
-                    let shape = if tag == NodeTag::T_OpExpr { Shape::Binary } else { Shape::IsDistinct };
-                    binary(own.opno, own.opfuncid, own.inputcollid, own.args).map_or(Shape::Other, shape)
+                    let shape = if tag == NodeTag::T_OpExpr {
+                        Shape::Binary
+                    } else {
+                        Shape::IsDistinct
+                    };
+                    binary(own.opno, own.opfuncid, own.inputcollid, own.args)
+                        .map_or(Shape::Other, shape)
                 }
                 NodeTag::T_ScalarArrayOpExpr => {
                     let own: &pg_sys::ScalarArrayOpExpr = this.read();
-                    let shape = |binary: Binary| Shape::Quantified { binary, all: !own.useOr };
-                    binary(own.opno, own.opfuncid, own.inputcollid, own.args).map_or(Shape::Other, shape)
+                    let shape = |binary: Binary| Shape::Quantified {
+                        binary,
+                        all: !own.useOr,
+                    };
+                    binary(own.opno, own.opfuncid, own.inputcollid, own.args)
+                        .map_or(Shape::Other, shape)
                 }
                 NodeTag::T_FuncExpr => {
                     let own: &pg_sys::FuncExpr = this.read();
                     match arguments(own.args).next() {
                         Some(operand) if WIDENINGS.contains(&own.funcid.to_u32()) => {
-                            Shape::Widening { operand, to: own.funcresulttype }
+                            Shape::Widening {
+                                operand,
+                                to: own.funcresulttype,
+                            }
                         }
                         _ => binary(Oid::INVALID, own.funcid, own.inputcollid, own.args)
                             .map_or(Shape::Other, Shape::Binary),
@@ -142,11 +162,19 @@ impl Expr {
                         BoolTestType::IS_NOT_FALSE => (Some(false), true),
                         other => (None, other == BoolTestType::IS_NOT_UNKNOWN),
                     };
-                    Shape::Is { operand: Self(test.arg.cast()), value, negated }
+                    Shape::Is {
+                        operand: Self(test.arg.cast()),
+                        value,
+                        negated,
+                    }
                 }
                 NodeTag::T_BoolExpr => match this.read::<pg_sys::BoolExpr>() {
-                    own if own.boolop == BoolExprType::AND_EXPR => Shape::And(arguments(own.args).collect()),
-                    own if own.boolop == BoolExprType::OR_EXPR => Shape::Or(arguments(own.args).collect()),
+                    own if own.boolop == BoolExprType::AND_EXPR => {
+                        Shape::And(arguments(own.args).collect())
+                    }
+                    own if own.boolop == BoolExprType::OR_EXPR => {
+                        Shape::Or(arguments(own.args).collect())
+                    }
                     own => arguments(own.args).next().map_or(Shape::Other, Shape::Not),
                 },
                 _ => Shape::Other,
@@ -157,7 +185,12 @@ impl Expr {
     /// The type beneath any domains, and the collation.
     pub fn type_and_collation(self) -> (Oid, Oid) {
         // SAFETY: these and the following functions take any expression.
-        unsafe { (base_type(pg_sys::exprType(self.0)), pg_sys::exprCollation(self.0)) }
+        unsafe {
+            (
+                base_type(pg_sys::exprType(self.0)),
+                pg_sys::exprCollation(self.0),
+            )
+        }
     }
 
     pub fn is_immutable(self) -> bool {
@@ -200,7 +233,8 @@ impl Expr {
         unsafe {
             let context: *mut pg_sys::List =
                 pg_sys::deparse_context_for(pg_sys::get_rel_name(relation), relation);
-            text::owned(pg_sys::deparse_expression(self.0, context, false, false)).unwrap_or_default()
+            text::owned(pg_sys::deparse_expression(self.0, context, false, false))
+                .unwrap_or_default()
         }
     }
 
@@ -208,23 +242,43 @@ impl Expr {
     pub(super) fn sql_in(self, root: &pg_sys::PlannerInfo, qualified: bool) -> String {
         // These nodes can be printed only from a finished plan.
         let stored: String = self.stored().to_string_lossy().into_owned();
-        if ["{SUBPLAN", "{ALTERNATIVESUBPLAN", "{PLACEHOLDERVAR"].iter().any(|node| stored.contains(node)) {
+        if ["{SUBPLAN", "{ALTERNATIVESUBPLAN", "{PLACEHOLDERVAR"]
+            .iter()
+            .any(|node| stored.contains(node))
+        {
             return "(a condition with a subquery)".to_owned();
         }
         // So can the parameters that subqueries set; as a client's they print as $1.
         let own: CString =
-            CString::new(stored.replace("{PARAM :paramkind 1 ", "{PARAM :paramkind 0 ")).unwrap_or_default();
-        let clause: Self = if stored.contains("{PARAM ") { Self::restored(&own, 1) } else { self };
-        let print = || unsafe {
-            let mut statement: pg_sys::PlannedStmt =
-                pg_sys::PlannedStmt { rtable: (*root.parse).rtable, ..Default::default() };
-            let all: *mut pg_sys::Bitmapset =
-                pg_sys::bms_add_range(std::ptr::null_mut(), 1, items::<()>(statement.rtable).len() as i32);
-            let names: *mut pg_sys::List = pg_sys::select_rtable_names_for_explain(statement.rtable, all);
-            let context: *mut pg_sys::List = pg_sys::deparse_context_for_plan_tree(&mut statement, names);
-            text::owned(pg_sys::deparse_expression(clause.0, context, qualified, false))
+            CString::new(stored.replace("{PARAM :paramkind 1 ", "{PARAM :paramkind 0 "))
+                .unwrap_or_default();
+        let clause: Self = if stored.contains("{PARAM ") {
+            Self::restored(&own, 1)
+        } else {
+            self
         };
-        super::session::attempt(print).ok().flatten().unwrap_or_else(|| "(a condition)".to_owned())
+        let print = || unsafe {
+            let mut statement: pg_sys::PlannedStmt = pg_sys::PlannedStmt {
+                rtable: (*root.parse).rtable,
+                ..Default::default()
+            };
+            let all: *mut pg_sys::Bitmapset = pg_sys::bms_add_range(
+                std::ptr::null_mut(),
+                1,
+                items::<()>(statement.rtable).len() as i32,
+            );
+            let names: *mut pg_sys::List =
+                pg_sys::select_rtable_names_for_explain(statement.rtable, all);
+            let context: *mut pg_sys::List =
+                pg_sys::deparse_context_for_plan_tree(&mut statement, names);
+            text::owned(pg_sys::deparse_expression(
+                clause.0, context, qualified, false,
+            ))
+        };
+        super::session::attempt(print)
+            .ok()
+            .flatten()
+            .unwrap_or_else(|| "(a condition)".to_owned())
     }
 }
 

@@ -73,7 +73,9 @@ unsafe extern "C-unwind" fn relation_info(
         if let Some(before) = RELATION_INFO {
             pg_guard_ffi_boundary(|| before(root, relation, is_parent, rel));
         }
-        if relation.to_u32() >= pg_sys::FirstNormalObjectId && planner::relation_added(Root(root), Rel(rel)) {
+        if relation.to_u32() >= pg_sys::FirstNormalObjectId
+            && planner::relation_added(Root(root), Rel(rel))
+        {
             items::<pg_sys::IndexOptInfo>((*rel).indexlist).for_each(|index| wrap(&mut *index));
         }
     }
@@ -83,7 +85,9 @@ unsafe extern "C-unwind" fn relation_info(
 fn wrap(index: &mut pg_sys::IndexOptInfo) {
     // PostgreSQL before 17 declares the field without its arguments.
     let field: *mut pg_sys::amcostestimate_function = (&raw mut index.amcostestimate).cast();
-    let Some(own) = (unsafe { *field }) else { return };
+    let Some(own) = (unsafe { *field }) else {
+        return;
+    };
     INDEX_COSTS.with_borrow_mut(|known| {
         if known.iter().all(|(method, _)| *method != index.relam) {
             known.push((index.relam, Some(own)));
@@ -113,8 +117,22 @@ unsafe extern "C-unwind" fn index_cost(
         let own = INDEX_COSTS.with_borrow(|known| known.iter().find(|(own, _)| *own == method)?.1);
         let own = own.expect("only indexes of known access methods are wrapped");
         let cost: IndexCost = planner::cost_index_scan(Root(root), IndexScan(path), || {
-            pg_guard_ffi_boundary(|| own(root, path, loops, startup, total, selectivity, correlation, pages));
-            IndexCost { total: *total, selectivity: *selectivity }
+            pg_guard_ffi_boundary(|| {
+                own(
+                    root,
+                    path,
+                    loops,
+                    startup,
+                    total,
+                    selectivity,
+                    correlation,
+                    pages,
+                )
+            });
+            IndexCost {
+                total: *total,
+                selectivity: *selectivity,
+            }
         });
         (*total, *selectivity) = (cost.total, cost.selectivity);
     }
@@ -130,9 +148,11 @@ unsafe extern "C-unwind" fn relation_stats(
     unsafe {
         // Some callers leave `data` uninitialised, so it is only passed on. Saying that it has been
         // filled in leaves the column without statistics.
-        let is_needless: bool =
-            planner::size_begun(Root(root), |rel| std::ptr::eq(Root(root).raw_entry(rel), entry));
-        RELATION_STATS.is_some_and(|before| pg_guard_ffi_boundary(|| before(root, entry, number, data)))
+        let is_needless: bool = planner::size_begun(Root(root), |rel| {
+            std::ptr::eq(Root(root).raw_entry(rel), entry)
+        });
+        RELATION_STATS
+            .is_some_and(|before| pg_guard_ffi_boundary(|| before(root, entry, number, data)))
             || is_needless
     }
 }

@@ -28,7 +28,13 @@ impl Join {
         if !RelSet::from_raw(unsafe { (*extra.sjinfo).min_righthand }).is_subset(&sides[1].set()) {
             sides.reverse();
         }
-        Self { root, result, sides, special: extra.sjinfo, clauses: extra.restrictlist }
+        Self {
+            root,
+            result,
+            sides,
+            special: extra.sjinfo,
+            clauses: extra.restrictlist,
+        }
     }
 
     pub fn kind(self) -> JoinType::Type {
@@ -50,8 +56,10 @@ impl Join {
         if list.is_null() {
             return 1.0;
         }
-        let mut inner: pg_sys::SpecialJoinInfo =
-            pg_sys::SpecialJoinInfo { jointype: JoinType::JOIN_INNER, ..unsafe { *self.special } };
+        let mut inner: pg_sys::SpecialJoinInfo = pg_sys::SpecialJoinInfo {
+            jointype: JoinType::JOIN_INNER,
+            ..unsafe { *self.special }
+        };
         self.estimate(&mut inner, list, Self::MANY) / (Self::MANY * Self::MANY)
     }
 
@@ -65,8 +73,14 @@ impl Join {
         inner_rows: f64,
     ) -> f64 {
         let mut result: pg_sys::RelOptInfo = *self.result.get();
-        let mut outer: pg_sys::RelOptInfo = pg_sys::RelOptInfo { rows: Self::MANY, ..*self.sides[0].get() };
-        let mut inner: pg_sys::RelOptInfo = pg_sys::RelOptInfo { rows: inner_rows, ..*self.sides[1].get() };
+        let mut outer: pg_sys::RelOptInfo = pg_sys::RelOptInfo {
+            rows: Self::MANY,
+            ..*self.sides[0].get()
+        };
+        let mut inner: pg_sys::RelOptInfo = pg_sys::RelOptInfo {
+            rows: inner_rows,
+            ..*self.sides[1].get()
+        };
         unsafe {
             pg_sys::set_joinrel_size_estimates(
                 self.root.0,
@@ -85,20 +99,26 @@ impl Rel {
     /// The clauses of a join's cheapest path.
     pub fn join_clauses(self) -> impl Iterator<Item = Clause> {
         let paths = unsafe { items(self.get().pathlist) };
-        paths.filter_map(|path| unsafe { join_beneath(path) }).take(1).flat_map(|path| unsafe {
-            // A nested loop hands some of them to its inner scan.
-            let handed = (*(*path).innerjoinpath)
-                .param_info
-                .as_ref()
-                .map_or(std::ptr::null_mut(), |own| own.ppi_clauses);
-            items((*path).joinrestrictinfo).chain(items(handed)).map(Clause)
-        })
+        paths
+            .filter_map(|path| unsafe { join_beneath(path) })
+            .take(1)
+            .flat_map(|path| unsafe {
+                // A nested loop hands some of them to its inner scan.
+                let handed = (*(*path).innerjoinpath)
+                    .param_info
+                    .as_ref()
+                    .map_or(std::ptr::null_mut(), |own| own.ppi_clauses);
+                items((*path).joinrestrictinfo)
+                    .chain(items(handed))
+                    .map(Clause)
+            })
     }
 }
 
 unsafe fn join_beneath(path: *mut pg_sys::Path) -> Option<*mut pg_sys::JoinPath> {
     use pg_sys::NodeTag::{
-        T_GatherMergePath, T_GatherPath, T_HashPath, T_MergePath, T_NestPath, T_ProjectionPath, T_SortPath,
+        T_GatherMergePath, T_GatherPath, T_HashPath, T_MergePath, T_NestPath, T_ProjectionPath,
+        T_SortPath,
     };
     unsafe {
         match (*path).type_ {

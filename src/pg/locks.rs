@@ -9,7 +9,12 @@ use super::{Oid, session};
 pub fn lock_model(relation: Oid) {
     // SAFETY: any OID may be locked.
     unsafe {
-        pg_sys::LockDatabaseObject(pg_sys::RelationRelationId, relation, 0, pg_sys::ExclusiveLock as i32)
+        pg_sys::LockDatabaseObject(
+            pg_sys::RelationRelationId,
+            relation,
+            0,
+            pg_sys::ExclusiveLock as i32,
+        )
     }
 }
 
@@ -27,9 +32,15 @@ impl Locks {
 
     /// Whether anyone waits for a lock that the process holds.
     pub fn is_in_the_way(&self, pid: i32) -> bool {
-        let mut waiting = self.0.iter().filter(|own| own.waitLockMode != pg_sys::NoLock as i32);
+        let mut waiting = self
+            .0
+            .iter()
+            .filter(|own| own.waitLockMode != pg_sys::NoLock as i32);
         waiting.any(|waiter| {
-            let mut held = self.0.iter().filter(|own| own.pid == pid && is_same(own.locktag, waiter.locktag));
+            let mut held = self
+                .0
+                .iter()
+                .filter(|own| own.pid == pid && is_same(own.locktag, waiter.locktag));
             waiter.pid != pid && held.any(|own| conflicts(own, waiter.waitLockMode))
         })
     }
@@ -43,19 +54,28 @@ impl Locks {
             ..LOCKTAG::default()
         };
         // A new connection takes this mode.
-        self.0.iter().any(|own| is_same(own.locktag, tag) && conflicts(own, pg_sys::RowExclusiveLock as i32))
+        self.0
+            .iter()
+            .any(|own| is_same(own.locktag, tag) && conflicts(own, pg_sys::RowExclusiveLock as i32))
     }
 }
 
 fn is_same(left: LOCKTAG, right: LOCKTAG) -> bool {
     let fields = |tag: LOCKTAG| {
-        (tag.locktag_type, tag.locktag_field1, tag.locktag_field2, tag.locktag_field3, tag.locktag_field4)
+        (
+            tag.locktag_type,
+            tag.locktag_field1,
+            tag.locktag_field2,
+            tag.locktag_field3,
+            tag.locktag_field4,
+        )
     };
     fields(left) == fields(right)
 }
 
 fn conflicts(held: &LockInstanceData, wanted: i32) -> bool {
-    let mut modes = (1..=pg_sys::AccessExclusiveLock as i32).filter(|mode| held.holdMask >> mode & 1 == 1);
+    let mut modes =
+        (1..=pg_sys::AccessExclusiveLock as i32).filter(|mode| held.holdMask >> mode & 1 == 1);
     // SAFETY: both are lock modes.
     modes.any(|mode| unsafe { pg_sys::DoLockModesConflict(mode, wanted) })
 }

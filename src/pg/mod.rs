@@ -38,7 +38,9 @@ pub use pgrx::pg_sys::Oid;
 unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCell] {
     // SAFETY: a list has `length` cells at `elements`.
     unsafe {
-        list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize))
+        list.as_ref().map_or(&[], |list| {
+            std::slice::from_raw_parts(list.elements, list.length as usize)
+        })
     }
 }
 
@@ -46,7 +48,9 @@ unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCell] {
 ///
 /// # Safety
 /// As for [`cells`], and the items must be `T`s.
-unsafe fn items<'a, T: 'a>(list: *const pg_sys::List) -> impl ExactSizeIterator<Item = *mut T> + Clone + 'a {
+unsafe fn items<'a, T: 'a>(
+    list: *const pg_sys::List,
+) -> impl ExactSizeIterator<Item = *mut T> + Clone + 'a {
     // SAFETY: the caller's promise.
     unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
 }
@@ -56,7 +60,9 @@ fn list_of<T>(pointers: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
     // SAFETY: `lappend` only stores the pointer, and takes null as the empty list.
     pointers
         .into_iter()
-        .fold(std::ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
+        .fold(std::ptr::null_mut(), |list, item| unsafe {
+            pg_sys::lappend(list, item.cast())
+        })
 }
 
 /// Runs a closure when it goes out of scope, on an error too.

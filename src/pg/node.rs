@@ -59,20 +59,26 @@ impl Planned {
                 gives: None,
                 actual: counts.and_then(per_run),
             });
-            let is_gather: bool = matches!((*plan).type_, NodeTag::T_Gather | NodeTag::T_GatherMerge);
+            let is_gather: bool =
+                matches!((*plan).type_, NodeTag::T_Gather | NodeTag::T_GatherMerge);
             let mut beneath: Vec<(Root, Rel)> = Vec::new();
             for child in children(node) {
                 // The inner side of a join runs whole in each process, unless they share a hash table.
                 let is_whole: bool = child == (*node).righttree && !(*plan).parallel_aware;
-                let gathers: Option<f64> =
-                    if is_gather { counts.map(|own| own.1) } else { gathers.filter(|_| !is_whole) };
+                let gathers: Option<f64> = if is_gather {
+                    counts.map(|own| own.1)
+                } else {
+                    gathers.filter(|_| !is_whole)
+                };
                 beneath.extend(self.walk(child, gathers, nodes));
             }
             if let Some(own) = self.scanned(scanned) {
                 beneath = vec![own];
             }
             let passes_on: bool = keeps_rows((*plan).type_)
-                && nodes[place + 1..].first().is_some_and(|own| own.gives.is_some());
+                && nodes[place + 1..]
+                    .first()
+                    .is_some_and(|own| own.gives.is_some());
             if name.is_some() || scanned != 0 || passes_on {
                 let is_one_scan: bool = beneath.len() == 1
                     && !matches!((*plan).type_, NodeTag::T_Append | NodeTag::T_MergeAppend);
@@ -86,7 +92,10 @@ impl Planned {
     fn scanned(&self, number: u32) -> Option<(Root, Rel)> {
         let entry: *mut pg_sys::RangeTblEntry =
             unsafe { items((*self.statement).rtable) }.nth((number as usize).checked_sub(1)?)?;
-        let mut rels = self.roots.iter().flat_map(|&root| root.rels().map(move |rel| (root, rel)));
+        let mut rels = self
+            .roots
+            .iter()
+            .flat_map(|&root| root.rels().map(move |rel| (root, rel)));
         rels.find(|&(root, rel)| root.raw_entry(rel).eref == unsafe { (*entry).eref })
     }
 }
@@ -96,14 +105,19 @@ fn covering(beneath: &[(Root, Rel)], parents: bool) -> Option<(Root, Vec<u32>)> 
     let outwards = |start: (Root, Rel)| {
         std::iter::successors(Some(start), |(root, _)| {
             let outer: Root = root.parent()?;
-            Some((outer, outer.rels().find(|rel| rel.subquery() == Some(*root))?))
+            Some((
+                outer,
+                outer.rels().find(|rel| rel.subquery() == Some(*root))?,
+            ))
         })
     };
     outwards(*beneath.first()?).find_map(|(root, _)| {
         let top = |rel: Rel| {
             std::iter::successors(Some(rel), |&rel| root.parent_of(rel).filter(|_| parents)).last()
         };
-        let number = |own: &(Root, Rel)| Some(top(outwards(*own).find(|level| level.0 == root)?.1)?.number());
+        let number = |own: &(Root, Rel)| {
+            Some(top(outwards(*own).find(|level| level.0 == root)?.1)?.number())
+        };
         let mut rels: Vec<u32> = beneath.iter().map(number).collect::<Option<_>>()?;
         rels.sort_unstable();
         rels.dedup();
@@ -113,8 +127,8 @@ fn covering(beneath: &[(Root, Rel)], parents: bool) -> Option<(Root, Vec<u32>)> 
 
 fn keeps_rows(kind: NodeTag) -> bool {
     use NodeTag::{
-        T_Append, T_Gather, T_GatherMerge, T_Hash, T_IncrementalSort, T_Material, T_Memoize, T_MergeAppend,
-        T_Sort,
+        T_Append, T_Gather, T_GatherMerge, T_Hash, T_IncrementalSort, T_Material, T_Memoize,
+        T_MergeAppend, T_Sort,
     };
     [
         T_Append,
@@ -132,7 +146,8 @@ fn keeps_rows(kind: NodeTag) -> bool {
 
 /// The name of a table scan or a join, and the range table entry that any scan reads.
 unsafe fn describe(plan: *mut pg_sys::Plan) -> (Option<&'static str>, u32) {
-    let scan = |name: Option<&'static str>| (name, unsafe { (*plan.cast::<pg_sys::Scan>()).scanrelid });
+    let scan =
+        |name: Option<&'static str>| (name, unsafe { (*plan.cast::<pg_sys::Scan>()).scanrelid });
     match unsafe { (*plan).type_ } {
         NodeTag::T_NestLoop => (Some("Nested Loop"), 0),
         NodeTag::T_HashJoin => (Some("Hash Join"), 0),
@@ -150,7 +165,9 @@ unsafe fn describe(plan: *mut pg_sys::Plan) -> (Option<&'static str>, u32) {
         | NodeTag::T_FunctionScan
         | NodeTag::T_TableFuncScan
         | NodeTag::T_ValuesScan => scan(None),
-        NodeTag::T_CteScan | NodeTag::T_NamedTuplestoreScan | NodeTag::T_WorkTableScan => scan(None),
+        NodeTag::T_CteScan | NodeTag::T_NamedTuplestoreScan | NodeTag::T_WorkTableScan => {
+            scan(None)
+        }
         _ => (None, 0),
     }
 }
@@ -177,8 +194,13 @@ unsafe fn children(node: *mut pg_sys::PlanState) -> Vec<*mut pg_sys::PlanState> 
                 (*node.cast::<pg_sys::BitmapOrState>()).bitmapplans,
                 (*node.cast::<pg_sys::BitmapOrState>()).nplans,
             ),
-            NodeTag::T_SubqueryScanState => vec![(*node.cast::<pg_sys::SubqueryScanState>()).subplan],
-            _ => [(*node).lefttree, (*node).righttree].into_iter().filter(|child| !child.is_null()).collect(),
+            NodeTag::T_SubqueryScanState => {
+                vec![(*node.cast::<pg_sys::SubqueryScanState>()).subplan]
+            }
+            _ => [(*node).lefttree, (*node).righttree]
+                .into_iter()
+                .filter(|child| !child.is_null())
+                .collect(),
         }
     }
 }

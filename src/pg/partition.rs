@@ -25,7 +25,10 @@ impl Rel {
 
     /// Its rows in the partitions that were not pruned, and at least one for each.
     pub fn live_tuples(self) -> f64 {
-        self.partitions().map_or(self.size().tuples.max(1.0), |own| own.map(Self::live_tuples).sum())
+        self.partitions()
+            .map_or(self.size().tuples.max(1.0), |own| {
+                own.map(Self::live_tuples).sum()
+            })
     }
 
     /// Gives its plain paths rows that may be a fraction, for an Append to add up. The planner does
@@ -33,7 +36,8 @@ impl Rel {
     pub fn set_path_rows(self, rows: f64) {
         // SAFETY: the list holds paths, and only a number is written.
         unsafe {
-            let paths = items::<pg_sys::Path>(self.get().pathlist).filter(|&own| (*own).param_info.is_null());
+            let paths = items::<pg_sys::Path>(self.get().pathlist)
+                .filter(|&own| (*own).param_info.is_null());
             if !pg_sys::enable_partitionwise_join {
                 paths.for_each(|path| (*path).rows = rows);
             }
@@ -63,28 +67,48 @@ impl Expr {
             Shape::Constant(value) => Some(value?.datum.value() as u32),
             _ => None,
         };
-        let number =
-            |own: &Self| if let Shape::Column { number, .. } = own.shape() { Some(number) } else { None };
-        let key: Vec<i16> = arguments.get(3..)?.iter().map(number).collect::<Option<_>>()?;
-        Some(HashBound { parent: Oid::from_u32(constant(0)?), modulus: constant(1)?, key })
+        let number = |own: &Self| {
+            if let Shape::Column { number, .. } = own.shape() {
+                Some(number)
+            } else {
+                None
+            }
+        };
+        let key: Vec<i16> = arguments
+            .get(3..)?
+            .iter()
+            .map(number)
+            .collect::<Option<_>>()?;
+        Some(HashBound {
+            parent: Oid::from_u32(constant(0)?),
+            modulus: constant(1)?,
+            key,
+        })
     }
 }
 
 impl OpenRelation {
     /// Whether a row may have each of `values` in column `number`, given a `bound` that reads no
     /// other. The values must have the column's type, and `None` is NULL.
-    pub fn admits(&self, bound: Expr, number: i16, values: impl Iterator<Item = Option<Value>>) -> Vec<bool> {
+    pub fn admits(
+        &self,
+        bound: Expr,
+        number: i16,
+        values: impl Iterator<Item = Option<Value>>,
+    ) -> Vec<bool> {
         // SAFETY: the steps of `ExecPartitionCheck`, on a row that is NULL but for the one column.
         // After an error, the abort frees the state and releases the row's descriptor.
         unsafe {
             let state: *mut pg_sys::EState = pg_sys::CreateExecutorState();
             let check = pg_sys::ExecPrepareCheck(super::list_of([bound.0]), state);
-            let row = pg_sys::MakeSingleTupleTableSlot((*self.raw()).rd_att, &pg_sys::TTSOpsVirtual);
+            let row =
+                pg_sys::MakeSingleTupleTableSlot((*self.raw()).rd_att, &pg_sys::TTSOpsVirtual);
             let context: *mut pg_sys::ExprContext = pg_sys::CreateExprContext(state);
             (*context).ecxt_scantuple = pg_sys::ExecStoreAllNullTuple(row);
             let admits = |value: Option<Value>| {
                 *(*row).tts_isnull.add(number as usize - 1) = value.is_none();
-                *(*row).tts_values.add(number as usize - 1) = value.map_or(0.into(), |own| own.datum);
+                *(*row).tts_values.add(number as usize - 1) =
+                    value.map_or(0.into(), |own| own.datum);
                 pg_sys::ExecCheck(check, context)
             };
             let admitted: Vec<bool> = values.map(admits).collect();

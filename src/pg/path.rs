@@ -9,7 +9,11 @@ use super::{Finally, items};
 
 /// Whole rows, at least one, as the planner requires.
 pub fn clamp(rows: f64) -> f64 {
-    if rows.is_nan() { 1.0 } else { rows.round_ties_even().clamp(1.0, 1e100) }
+    if rows.is_nan() {
+        1.0
+    } else {
+        rows.round_ties_even().clamp(1.0, 1e100)
+    }
 }
 
 /// A way to scan a relation once for each row of others.
@@ -54,12 +58,23 @@ impl Rel {
 
 unsafe fn update(path: *mut pg_sys::Path, is_partial: bool) {
     let path: &mut pg_sys::Path = unsafe { &mut *path };
-    let rows: f64 = unsafe { path.param_info.as_ref().map_or((*path.parent).rows, |own| own.ppi_rows) };
+    let rows: f64 = unsafe {
+        path.param_info
+            .as_ref()
+            .map_or((*path.parent).rows, |own| own.ppi_rows)
+    };
     // Each process's share, as `get_parallel_divisor` finds it.
     let workers: f64 = f64::from(path.parallel_workers);
-    let leader: f64 =
-        if unsafe { pg_sys::parallel_leader_participation } { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 };
-    path.rows = if is_partial && workers > 0.0 { clamp(rows / (workers + leader)) } else { rows };
+    let leader: f64 = if unsafe { pg_sys::parallel_leader_participation } {
+        (1.0 - 0.3 * workers).max(0.0)
+    } else {
+        0.0
+    };
+    path.rows = if is_partial && workers > 0.0 {
+        clamp(rows / (workers + leader))
+    } else {
+        rows
+    };
 }
 
 /// An index scan whose cost is being estimated.
@@ -105,11 +120,17 @@ impl IndexScan {
 
     /// Runs `cost` while PostgreSQL takes each qual to have the given selectivity. One with none
     /// is hidden, so that it is not paired with the other end of its range.
-    pub fn with_selectivities<T>(self, quals: &[(Clause, Option<f64>)], cost: impl FnOnce() -> T) -> T {
+    pub fn with_selectivities<T>(
+        self,
+        quals: &[(Clause, Option<f64>)],
+        cost: impl FnOnce() -> T,
+    ) -> T {
         unsafe {
             let rel: *mut pg_sys::RelOptInfo = self.rel().0;
-            let before: Vec<(f64, bool)> =
-                quals.iter().map(|(qual, _)| ((*qual.0).norm_selec, (*qual.0).pseudoconstant)).collect();
+            let before: Vec<(f64, bool)> = quals
+                .iter()
+                .map(|(qual, _)| ((*qual.0).norm_selec, (*qual.0).pseudoconstant))
+                .collect();
             let statistics: *mut pg_sys::List = (*rel).statlist;
             let _restore = Finally(move || {
                 (*rel).statlist = statistics;

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::ffi::c_char;
 use std::time::Instant;
 
-use monom_trainer::error::{Cause, Error, Result};
+use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys;
 
 use super::node::Node;
@@ -58,7 +58,10 @@ pub struct Outcome {
 impl Outcome {
     /// Whether two plans do the same things in the same order.
     pub fn has_shape_of(&self, other: &Self) -> bool {
-        self.nodes.iter().map(|node| node.shape).eq(other.nodes.iter().map(|node| node.shape))
+        self.nodes
+            .iter()
+            .map(|node| node.shape)
+            .eq(other.nodes.iter().map(|node| node.shape))
     }
 }
 
@@ -70,7 +73,8 @@ impl Statement {
         };
         unsafe {
             let source: *mut c_char = text::allocated(sql);
-            let [parsed] = items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source)).collect::<Vec<_>>()[..]
+            let [parsed] =
+                items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source)).collect::<Vec<_>>()[..]
             else {
                 return Err(refusal());
             };
@@ -103,11 +107,15 @@ impl Statement {
             let mut outer = OBSERVED.replace(Some((pg_sys::CurrentMemoryContext, Vec::new())));
             let _restore = Finally(|| OBSERVED.set(outer.take()));
             let query: *mut pg_sys::Query = pg_sys::copyObjectImpl(self.query.cast()).cast();
-            let statement = pg_sys::pg_plan_query(query, self.source, self.cursor_options, self.parameters);
+            let statement =
+                pg_sys::pg_plan_query(query, self.source, self.cursor_options, self.parameters);
             Planned {
                 input: self,
                 statement,
-                roots: OBSERVED.take().map(|observed| observed.1).unwrap_or_default(),
+                roots: OBSERVED
+                    .take()
+                    .map(|observed| observed.1)
+                    .unwrap_or_default(),
             }
         }
     }
@@ -120,7 +128,10 @@ impl Planned {
 
     /// What `other`, a plan of the same query, has for the relation that one of our nodes gives.
     pub fn rel_in(&self, other: &Self, (root, rels): &(Root, Vec<u32>)) -> Option<Rel> {
-        other.roots.get(self.roots.iter().position(|own| own == root)?)?.rel_of(rels)
+        other
+            .roots
+            .get(self.roots.iter().position(|own| own == root)?)?
+            .rel_of(rels)
     }
 
     pub fn rows(&self) -> f64 {
@@ -135,7 +146,11 @@ impl Planned {
     /// Starts the plan, which checks the user's rights as EXPLAIN does, and with `run` runs it.
     pub fn execute(&self, run: bool) -> Outcome {
         unsafe {
-            let instrument: i32 = if run { pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 } else { 0 };
+            let instrument: i32 = if run {
+                pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32
+            } else {
+                0
+            };
             let (snapshot, nowhere) = (pg_sys::GetActiveSnapshot(), pg_sys::None_Receiver);
             let query = pg_sys::CreateQueryDesc(
                 self.statement,
@@ -148,7 +163,14 @@ impl Planned {
                 instrument,
             );
             let started: Instant = Instant::now();
-            pg_sys::ExecutorStart(query, if run { 0 } else { self.input.explain_flags as i32 });
+            pg_sys::ExecutorStart(
+                query,
+                if run {
+                    0
+                } else {
+                    self.input.explain_flags as i32
+                },
+            );
             if run {
                 #[cfg(not(feature = "pg18"))]
                 pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
@@ -157,9 +179,15 @@ impl Planned {
                 pg_sys::ExecutorFinish(query);
             }
             let milliseconds: Option<f64> = run.then(|| started.elapsed().as_secs_f64() * 1e3);
-            let mut outcome: Outcome = Outcome { nodes: Vec::new(), milliseconds };
+            let mut outcome: Outcome = Outcome {
+                nodes: Vec::new(),
+                milliseconds,
+            };
             let subplans = items::<pg_sys::PlanState>((*(*query).estate).es_subplanstates);
-            for top in std::iter::once((*query).planstate).chain(subplans).filter(|top| !top.is_null()) {
+            for top in std::iter::once((*query).planstate)
+                .chain(subplans)
+                .filter(|top| !top.is_null())
+            {
                 self.walk(top, None, &mut outcome.nodes);
             }
             pg_sys::ExecutorEnd(query);

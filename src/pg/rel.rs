@@ -16,13 +16,23 @@ pub struct RelSet(SmallVec<[u64; 1]>);
 
 impl RelSet {
     pub(super) fn from_raw(set: *const pg_sys::Bitmapset) -> Self {
-        let words: &[u64] =
-            unsafe { set.as_ref().map_or(&[], |set| set.words.as_slice(set.nwords as usize)) };
-        Self(words[..words.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1)].into())
+        let words: &[u64] = unsafe {
+            set.as_ref()
+                .map_or(&[], |set| set.words.as_slice(set.nwords as usize))
+        };
+        Self(
+            words[..words
+                .iter()
+                .rposition(|&word| word != 0)
+                .map_or(0, |last| last + 1)]
+                .into(),
+        )
     }
 
     pub fn has(&self, number: u32) -> bool {
-        self.0.get(number as usize / 64).is_some_and(|word| word >> (number % 64) & 1 == 1)
+        self.0
+            .get(number as usize / 64)
+            .is_some_and(|word| word >> (number % 64) & 1 == 1)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = u32> {
@@ -30,7 +40,10 @@ impl RelSet {
     }
 
     pub fn is_subset(&self, other: &Self) -> bool {
-        self.0.iter().enumerate().all(|(at, word)| word & !other.0.get(at).unwrap_or(&0) == 0)
+        self.0
+            .iter()
+            .enumerate()
+            .all(|(at, word)| word & !other.0.get(at).unwrap_or(&0) == 0)
     }
 }
 
@@ -76,7 +89,10 @@ impl Root {
     /// The base relations and their children. A child's number is above its parent's.
     pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel> {
         let is_live = |rel: &Rel| {
-            matches!(rel.get().reloptkind, RelOptKind::RELOPT_BASEREL | RelOptKind::RELOPT_OTHER_MEMBER_REL)
+            matches!(
+                rel.get().reloptkind,
+                RelOptKind::RELOPT_BASEREL | RelOptKind::RELOPT_OTHER_MEMBER_REL
+            )
         };
         (1..self.get().simple_rel_array_size as u32)
             .filter_map(move |number| self.rel(number))
@@ -115,8 +131,12 @@ impl Root {
 
     /// The table's name, or the alias of anything else.
     pub fn name(self, rel: Rel) -> String {
-        let alias =
-            || unsafe { self.raw_entry(rel).eref.as_ref().and_then(|names| text::owned(names.aliasname)) };
+        let alias = || unsafe {
+            self.raw_entry(rel)
+                .eref
+                .as_ref()
+                .and_then(|names| text::owned(names.aliasname))
+        };
         self.entry(rel)
             .map(|entry| super::catalog::relation_name(entry.relation))
             .or_else(alias)
@@ -128,13 +148,18 @@ impl Root {
         let links = Some(self.get().append_rel_array).filter(|links| !links.is_null())?;
         let link: &pg_sys::AppendRelInfo = unsafe { (*links.add(rel.number() as usize)).as_ref() }?;
         // Finishing the plan shifts both numbers, so only their difference holds afterwards.
-        self.rel(rel.number().wrapping_add(link.parent_relid).wrapping_sub(link.child_relid))
+        self.rel(
+            rel.number()
+                .wrapping_add(link.parent_relid)
+                .wrapping_sub(link.child_relid),
+        )
     }
 
     /// Whether this level may be the inside of a security-barrier view.
     pub fn may_be_behind_barrier(self) -> bool {
         let has_barrier = |root: Self| unsafe {
-            items::<pg_sys::RangeTblEntry>((*root.get().parse).rtable).any(|entry| (*entry).security_barrier)
+            items::<pg_sys::RangeTblEntry>((*root.get().parse).rtable)
+                .any(|entry| (*entry).security_barrier)
         };
         std::iter::successors(self.parent(), |root| root.parent()).any(has_barrier)
     }
@@ -152,24 +177,34 @@ impl Root {
         }
         let number: i32 = rel.map_or(0, |rel| rel.number() as i32);
         unsafe {
-            pg_sys::clauselist_selectivity(self.0, list, number, JoinType::JOIN_INNER, std::ptr::null_mut())
+            pg_sys::clauselist_selectivity(
+                self.0,
+                list,
+                number,
+                JoinType::JOIN_INNER,
+                std::ptr::null_mut(),
+            )
         }
     }
 
     /// The classes of expressions that inner joins make equal, other than to a constant.
     pub fn classes(self) -> impl Iterator<Item = (Class, impl Iterator<Item = Expr>)> {
-        let classes =
-            unsafe { items::<pg_sys::EquivalenceClass>(self.get().eq_classes).map(|class| &mut *class) };
-        classes.filter(|class| !(class.ec_has_const || class.ec_has_volatile || class.ec_broken)).map(
-            |class| {
-                let members =
-                    unsafe { items::<pg_sys::EquivalenceMember>(class.ec_members).map(|member| &*member) };
+        let classes = unsafe {
+            items::<pg_sys::EquivalenceClass>(self.get().eq_classes).map(|class| &mut *class)
+        };
+        classes
+            .filter(|class| !(class.ec_has_const || class.ec_has_volatile || class.ec_broken))
+            .map(|class| {
+                let members = unsafe {
+                    items::<pg_sys::EquivalenceMember>(class.ec_members).map(|member| &*member)
+                };
                 (
                     Class(class),
-                    members.filter(|member| !member.em_is_child).map(|member| Expr(member.em_expr.cast())),
+                    members
+                        .filter(|member| !member.em_is_child)
+                        .map(|member| Expr(member.em_expr.cast())),
                 )
-            },
-        )
+            })
     }
 
     /// The equalities that will join two base relations, made now rather than when first needed.
@@ -177,7 +212,8 @@ impl Root {
         unsafe {
             let both: pg_sys::Relids = pg_sys::bms_union(outer.get().relids, inner.get().relids);
             #[cfg(feature = "pg15")]
-            let list = pg_sys::generate_join_implied_equalities(self.0, both, outer.get().relids, inner.0);
+            let list =
+                pg_sys::generate_join_implied_equalities(self.0, both, outer.get().relids, inner.0);
             #[cfg(not(feature = "pg15"))]
             let list = pg_sys::generate_join_implied_equalities(
                 self.0,
@@ -211,7 +247,11 @@ impl Root {
                 arg: own.cast(),
                 next: std::ptr::null_mut(),
             };
-            own.write(Registration { callback, root: self, release });
+            own.write(Registration {
+                callback,
+                root: self,
+                release,
+            });
             pg_sys::MemoryContextRegisterResetCallback(context, own.cast());
         }
     }
@@ -233,7 +273,10 @@ impl Rel {
 
     /// A base relation or a join of them, and no child of either.
     pub fn is_top(self) -> bool {
-        matches!(self.get().reloptkind, RelOptKind::RELOPT_BASEREL | RelOptKind::RELOPT_JOINREL)
+        matches!(
+            self.get().reloptkind,
+            RelOptKind::RELOPT_BASEREL | RelOptKind::RELOPT_JOINREL
+        )
     }
 
     /// Proved to be empty.
@@ -246,7 +289,10 @@ impl Rel {
     }
 
     pub fn size(self) -> Size {
-        Size { pages: self.get().pages, tuples: self.get().tuples }
+        Size {
+            pages: self.get().pages,
+            tuples: self.get().tuples,
+        }
     }
 
     /// Whose rights apply; invalid for the current user's.
@@ -279,7 +325,10 @@ impl Clause {
 
     /// As SQL, with the names of its tables if it has several.
     pub fn sql(self, root: Root) -> String {
-        self.expression().sql_in(root.get(), RelSet::from_raw(self.get().clause_relids).iter().count() > 1)
+        self.expression().sql_in(
+            root.get(),
+            RelSet::from_raw(self.get().clause_relids).iter().count() > 1,
+        )
     }
 
     /// PostgreSQL counts it as always true: it reads no row, or repeats what other clauses say.

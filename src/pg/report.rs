@@ -1,6 +1,6 @@
 //! Notices, warnings and errors, in the database's encoding.
 
-use monom_trainer::error::{Cause, Error};
+use monom_pipeline::error::{Cause, Error};
 use pgrx::{PgSqlErrorCode, pg_sys};
 
 use super::text::allocated;
@@ -15,7 +15,11 @@ pub fn notice(message: &str) {
 
 /// For the server's log alone.
 pub fn log(message: &str) {
-    emit(pg_sys::LOG, PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, &Error::new(Cause::Internal, message));
+    emit(
+        pg_sys::LOG,
+        PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION,
+        &Error::new(Cause::Internal, message),
+    );
 }
 
 pub fn warning(warning: &Error) {

@@ -35,7 +35,8 @@ impl FoundRow {
     /// The field must be a bytea.
     pub fn bytes(&self, number: i32) -> Option<bytes::Bytes> {
         // SAFETY: as said, and `find` has a snapshot.
-        self.field(number).map(|value| unsafe { super::toast::bytes(value) })
+        self.field(number)
+            .map(|value| unsafe { super::toast::bytes(value) })
     }
 
     pub fn text(&self, number: i32) -> Option<String> {
@@ -45,24 +46,45 @@ impl FoundRow {
 
     pub fn version(&self) -> Version {
         // SAFETY: the tuple is on a page that the scan holds.
-        let (place, inserter) =
-            unsafe { ((*self.tuple).t_self, (*(*self.tuple).t_data).t_choice.t_heap.t_xmin) };
-        Version(self.file, inserter.into(), [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid])
+        let (place, inserter) = unsafe {
+            (
+                (*self.tuple).t_self,
+                (*(*self.tuple).t_data).t_choice.t_heap.t_xmin,
+            )
+        };
+        Version(
+            self.file,
+            inserter.into(),
+            [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid],
+        )
     }
 }
 
 /// Shows `visit` the row whose first column, the primary key, is `key`.
-pub fn find<T>(table: &OpenRelation, key: Key<'_>, visit: impl FnOnce(&FoundRow) -> T) -> Option<T> {
+pub fn find<T>(
+    table: &OpenRelation,
+    key: Key<'_>,
+    visit: impl FnOnce(&FoundRow) -> T,
+) -> Option<T> {
     let (equal, value): (u32, pg_sys::Datum) = match key {
         Key::Oid(oid) => (pg_sys::F_OIDEQ, oid.into()),
-        Key::Text(own) => (pg_sys::F_TEXTEQ, datum::varlena(text::to_server(own).as_bytes())),
+        Key::Text(own) => (
+            pg_sys::F_TEXTEQ,
+            datum::varlena(text::to_server(own).as_bytes()),
+        ),
     };
     // SAFETY: the scan and the snapshot, which large values are read under, end here or at the abort.
     unsafe {
         pg_sys::RelationGetIndexList(table.raw());
         let index: Oid = (*table.raw()).rd_pkindex;
         let mut scan_key: pg_sys::ScanKeyData = pg_sys::ScanKeyData::default();
-        pg_sys::ScanKeyInit(&mut scan_key, 1, pg_sys::BTEqualStrategyNumber as u16, equal.into(), value);
+        pg_sys::ScanKeyInit(
+            &mut scan_key,
+            1,
+            pg_sys::BTEqualStrategyNumber as u16,
+            equal.into(),
+            value,
+        );
         pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
         // A rebuild of the index must not hold up planning; the table is small enough to scan.
         let open_index: Option<OpenRelation> = OpenRelation::without_waiting(index);
@@ -76,7 +98,13 @@ pub fn find<T>(table: &OpenRelation, key: Key<'_>, visit: impl FnOnce(&FoundRow)
         );
         let tuple: pg_sys::HeapTuple = pg_sys::systable_getnext(scan);
         let (layout, file) = ((*table.raw()).rd_att, (*(*table.raw()).rd_rel).relfilenode);
-        let found: Option<T> = (!tuple.is_null()).then(|| visit(&FoundRow { tuple, layout, file }));
+        let found: Option<T> = (!tuple.is_null()).then(|| {
+            visit(&FoundRow {
+                tuple,
+                layout,
+                file,
+            })
+        });
         pg_sys::systable_endscan(scan);
         pg_sys::PopActiveSnapshot();
         found

@@ -19,7 +19,9 @@ pub fn acts_as(role: Oid) -> bool {
 
 /// Whether catalogs may be read and subtransactions begun.
 pub fn may_load() -> bool {
-    unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() && !pg_sys::IsBinaryUpgrade }
+    unsafe {
+        pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() && !pg_sys::IsBinaryUpgrade
+    }
 }
 
 /// Tells this database from every other, a restored copy too.
@@ -61,7 +63,10 @@ pub fn with_settings<T>(settings: &[(&str, &str)], work: impl FnOnce() -> T) -> 
         let level: i32 = pg_sys::NewGUCNestLevel();
         for (name, value) in settings {
             let [name, value] = [name, value].map(|text| CString::new(*text).unwrap_or_default());
-            let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+            let (context, source) = (
+                pg_sys::GucContext::PGC_USERSET,
+                pg_sys::GucSource::PGC_S_SESSION,
+            );
             pg_sys::set_config_option(
                 name.as_ptr(),
                 value.as_ptr(),
@@ -127,12 +132,14 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 pub(super) fn report_of(caught: &CaughtError) -> &ErrorReportWithLevel {
     let (CaughtError::PostgresError(report)
     | CaughtError::ErrorReport(report)
-    | CaughtError::RustPanic { ereport: report, .. }) = caught;
+    | CaughtError::RustPanic {
+        ereport: report, ..
+    }) = caught;
     report
 }
 
 /// Fails the enclosing [`attempt`] or transaction with the error's cause, which undoes its work.
-pub fn raise(error: &monom_trainer::error::Error) -> ! {
+pub fn raise(error: &monom_pipeline::error::Error) -> ! {
     pgrx::error!("{}", error.detail.as_ref().unwrap_or(&error.message))
 }
 
@@ -152,9 +159,10 @@ fn subtransaction<T>(work: impl FnOnce() -> T, commit: bool) -> Result<T, Box<Ca
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = context;
-        let result: Result<T, Box<CaughtError>> = PgTryBuilder::new(AssertUnwindSafe(|| Ok(work())))
-            .catch_others(|caught| Err(Box::new(caught)))
-            .execute();
+        let result: Result<T, Box<CaughtError>> =
+            PgTryBuilder::new(AssertUnwindSafe(|| Ok(work())))
+                .catch_others(|caught| Err(Box::new(caught)))
+                .execute();
         if commit && result.is_ok() {
             pg_sys::ReleaseCurrentSubTransaction();
         } else {
@@ -169,27 +177,32 @@ fn subtransaction<T>(work: impl FnOnce() -> T, commit: bool) -> Result<T, Box<Ca
 /// candle from starting any.
 pub fn with_workers<T>(
     count: usize,
-    work: impl FnOnce(&monom_trainer::context::Workers) -> monom_trainer::error::Result<T>,
-) -> monom_trainer::error::Result<T> {
-    let before = ["RAYON_NUM_THREADS", "CANDLE_NUM_THREADS"].map(|name| (name, std::env::var_os(name)));
+    work: impl FnOnce(&monom_pipeline::context::Workers) -> monom_pipeline::error::Result<T>,
+) -> monom_pipeline::error::Result<T> {
+    let before =
+        ["RAYON_NUM_THREADS", "CANDLE_NUM_THREADS"].map(|name| (name, std::env::var_os(name)));
     // SAFETY: the environment changes only while this is the process's one thread: the workers
     // start after it is set and are dropped before `_restore`. They inherit the blocked mask.
     unsafe {
-        before.iter().for_each(|(name, _)| std::env::set_var(name, "1"));
+        before
+            .iter()
+            .for_each(|(name, _)| std::env::set_var(name, "1"));
         let _restore = Finally(|| {
             for (name, value) in &before {
-                value
-                    .as_ref()
-                    .map_or_else(|| std::env::remove_var(name), |value| std::env::set_var(name, value));
+                value.as_ref().map_or_else(
+                    || std::env::remove_var(name),
+                    |value| std::env::set_var(name, value),
+                );
             }
             // Training's freed memory would otherwise stay with the connection.
             #[cfg(target_env = "gnu")]
             libc::malloc_trim(0);
         });
-        let (mut all, mut mask): (libc::sigset_t, libc::sigset_t) = (std::mem::zeroed(), std::mem::zeroed());
+        let (mut all, mut mask): (libc::sigset_t, libc::sigset_t) =
+            (std::mem::zeroed(), std::mem::zeroed());
         libc::sigfillset(&mut all);
         libc::pthread_sigmask(libc::SIG_BLOCK, &all, &mut mask);
-        let workers = monom_trainer::context::Workers::new(count);
+        let workers = monom_pipeline::context::Workers::new(count);
         libc::pthread_sigmask(libc::SIG_SETMASK, &mask, std::ptr::null_mut());
         work(&workers?)
     }

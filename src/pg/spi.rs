@@ -2,8 +2,8 @@
 
 use std::ffi::CStr;
 
-use monom_trainer::database::{Database, Record, Row};
-use monom_trainer::error::{Error, Result};
+use monom_pipeline::database::{Database, Record, Row};
+use monom_pipeline::error::{Error, Result};
 use pgrx::pg_sys::{self, Datum};
 use rustc_hash::FxHashMap;
 
@@ -43,7 +43,10 @@ impl SpiRow {
                 let (mut function, mut output) = (Oid::INVALID, pg_sys::FmgrInfo::default());
                 pg_sys::getTypeOutputInfo(kind, &mut function, &mut false);
                 pg_sys::fmgr_info(function, &mut output);
-                Column { output, remembered: pg_sys::get_typbyval(kind).then(FxHashMap::default) }
+                Column {
+                    output,
+                    remembered: pg_sys::get_typbyval(kind).then(FxHashMap::default),
+                }
             };
             let columns: Vec<Column> = (1..=(*layout).natts).map(column).collect();
             Self {
@@ -65,8 +68,9 @@ impl Row for SpiRow {
         let value: Datum = (!self.nulls[column]).then_some(self.values[column])?;
         let Column { output, remembered } = &mut self.columns[column];
         // SAFETY: the function is that of the column's type, and its result lasts through the batch.
-        let mut print =
-            || text::from_server(unsafe { CStr::from_ptr(pg_sys::OutputFunctionCall(output, value)) });
+        let mut print = || {
+            text::from_server(unsafe { CStr::from_ptr(pg_sys::OutputFunctionCall(output, value)) })
+        };
         match remembered {
             Some(known) if known.len() < REMEMBERED => {
                 Some(known.entry(value.value()).or_insert_with(|| print().into()))
@@ -148,18 +152,25 @@ pub enum Parameter<'a> {
 /// Runs a statement that may write, on a new snapshot, and gives any rows as text.
 pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
     let typed = |parameter: &Parameter<'_>| match parameter {
-        Parameter::Text(own) => {
-            (pg_sys::TEXTOID, own.map(|own| datum::varlena(text::to_server(own).as_bytes())))
-        }
+        Parameter::Text(own) => (
+            pg_sys::TEXTOID,
+            own.map(|own| datum::varlena(text::to_server(own).as_bytes())),
+        ),
         Parameter::Bytes(own) => (pg_sys::BYTEAOID, own.map(datum::varlena)),
     };
     // SAFETY: there is a type, a value and a null mark for each parameter.
     unsafe {
         pg_sys::SPI_connect();
-        let (mut types, values): (Vec<Oid>, Vec<Option<Datum>>) = parameters.iter().map(typed).unzip();
-        let nulls: Vec<u8> = values.iter().map(|value| if value.is_some() { b' ' } else { b'n' }).collect();
-        let mut values: Vec<Datum> =
-            values.into_iter().map(|value| value.unwrap_or(Datum::from(0))).collect();
+        let (mut types, values): (Vec<Oid>, Vec<Option<Datum>>) =
+            parameters.iter().map(typed).unzip();
+        let nulls: Vec<u8> = values
+            .iter()
+            .map(|value| if value.is_some() { b' ' } else { b'n' })
+            .collect();
+        let mut values: Vec<Datum> = values
+            .into_iter()
+            .map(|value| value.unwrap_or(Datum::from(0)))
+            .collect();
         let sql = text::to_server(sql);
         let code: i32 = pg_sys::SPI_execute_with_args(
             sql.as_ptr(),
@@ -174,12 +185,22 @@ pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
         if let Some(rows) = pg_sys::SPI_tuptable.as_ref() {
             let record = |at: usize| {
                 (1..=(*rows.tupdesc).natts)
-                    .map(|number| text::owned(pg_sys::SPI_getvalue(*rows.vals.add(at), rows.tupdesc, number)))
+                    .map(|number| {
+                        text::owned(pg_sys::SPI_getvalue(
+                            *rows.vals.add(at),
+                            rows.tupdesc,
+                            number,
+                        ))
+                    })
                     .collect()
             };
             records.extend((0..rows.numvals as usize).map(record));
         }
         pg_sys::SPI_finish();
-        if code < 0 { Err(Error::internal(format!("SPI failed with code {code}"))) } else { Ok(records) }
+        if code < 0 {
+            Err(Error::internal(format!("SPI failed with code {code}")))
+        } else {
+            Ok(records)
+        }
     }
 }

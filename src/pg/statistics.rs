@@ -55,26 +55,46 @@ unsafe fn read(tuple: pg_sys::HeapTuple, kind: Oid) -> Option<ColumnStatistics> 
         let row: &pg_sys::FormData_pg_statistic = &*pg_sys::GETSTRUCT(tuple).cast();
         let mut slot = |slot_kind: u32, parts: u32| -> (Vec<Value>, Vec<f64>) {
             let mut slot: pg_sys::AttStatsSlot = pg_sys::AttStatsSlot::default();
-            pg_sys::get_attstatsslot(&mut slot, tuple, slot_kind as i32, Oid::INVALID, parts as i32);
+            pg_sys::get_attstatsslot(
+                &mut slot,
+                tuple,
+                slot_kind as i32,
+                Oid::INVALID,
+                parts as i32,
+            );
             is_of_kind &= slot.nvalues == 0 || base_type(slot.valuetype) == kind;
-            let values = (0..slot.nvalues as usize).map(|at| Value { datum: *slot.values.add(at), kind });
+            let values = (0..slot.nvalues as usize).map(|at| Value {
+                datum: *slot.values.add(at),
+                kind,
+            });
             (
                 values.collect(),
-                (0..slot.nnumbers as usize).map(|at| f64::from(*slot.numbers.add(at))).collect(),
+                (0..slot.nnumbers as usize)
+                    .map(|at| f64::from(*slot.numbers.add(at)))
+                    .collect(),
             )
         };
-        let (values, shares) =
-            slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS);
+        let (values, shares) = slot(
+            pg_sys::STATISTIC_KIND_MCV,
+            pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS,
+        );
         let statistics: ColumnStatistics = ColumnStatistics {
             null_share: f64::from(row.stanullfrac),
             distinct: f64::from(row.stadistinct),
-            correlation: slot(pg_sys::STATISTIC_KIND_CORRELATION, pg_sys::ATTSTATSSLOT_NUMBERS)
-                .1
-                .first()
-                .copied()
-                .unwrap_or(0.0),
+            correlation: slot(
+                pg_sys::STATISTIC_KIND_CORRELATION,
+                pg_sys::ATTSTATSSLOT_NUMBERS,
+            )
+            .1
+            .first()
+            .copied()
+            .unwrap_or(0.0),
             common: values.into_iter().zip(shares).collect(),
-            histogram: slot(pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::ATTSTATSSLOT_VALUES).0,
+            histogram: slot(
+                pg_sys::STATISTIC_KIND_HISTOGRAM,
+                pg_sys::ATTSTATSSLOT_VALUES,
+            )
+            .0,
         };
         is_of_kind.then_some(statistics)
     }

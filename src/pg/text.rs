@@ -22,12 +22,21 @@ pub fn from_server(text: &CStr) -> Cow<'_, str> {
         let stray = |byte: &u8| char::from_u32(STRAY_BYTES + u32::from(*byte));
         return bytes
             .utf8_chunks()
-            .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().filter_map(stray)))
+            .flat_map(|chunk| {
+                chunk
+                    .valid()
+                    .chars()
+                    .chain(chunk.invalid().iter().filter_map(stray))
+            })
             .collect();
     }
     // SAFETY: the conversion reads `len` bytes and returns a C string.
     let converted: &CStr = unsafe {
-        CStr::from_ptr(pg_sys::pg_server_to_any(text.as_ptr(), bytes.len() as i32, pg_enc::PG_UTF8 as i32))
+        CStr::from_ptr(pg_sys::pg_server_to_any(
+            text.as_ptr(),
+            bytes.len() as i32,
+            pg_enc::PG_UTF8 as i32,
+        ))
     };
     Cow::Owned(converted.to_string_lossy().into_owned())
 }
@@ -47,7 +56,11 @@ pub fn to_server(text: &str) -> CString {
             Some(byte) => vec![0x80 + byte as u8],
             None => letter.to_string().into_bytes(),
         };
-        bytes = text.chars().filter(|&letter| letter != '\0').flat_map(of_letter).collect();
+        bytes = text
+            .chars()
+            .filter(|&letter| letter != '\0')
+            .flat_map(of_letter)
+            .collect();
     }
     let own: CString = CString::new(bytes).unwrap_or_default();
     if text.is_ascii() || matches!(encoding(), pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII) {

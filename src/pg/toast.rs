@@ -19,7 +19,10 @@ const POINTER_START: usize = 2;
 /// `value` must be a bytea of a row that is being scanned, under an active snapshot.
 pub(super) unsafe fn bytes(value: pg_sys::Datum) -> Bytes {
     // SAFETY: the caller's promise.
-    unsafe { from_disk(value.cast_mut_ptr()).unwrap_or_else(|| Bytes::copy_from_slice(datum::bytes(value))) }
+    unsafe {
+        from_disk(value.cast_mut_ptr())
+            .unwrap_or_else(|| Bytes::copy_from_slice(datum::bytes(value)))
+    }
 }
 
 /// `None` unless the value is large and stored uncompressed, and there is memory for it.
@@ -30,19 +33,35 @@ unsafe fn from_disk(stored: *mut pg_sys::varlena) -> Option<Bytes> {
         (pgrx::varatt_is_1b_e(stored)
             && u32::from(pgrx::vartag_external(stored)) == pg_sys::vartag_external::VARTAG_ONDISK)
             .then_some(())?;
-        let pointer: pg_sys::varatt_external =
-            stored.byte_add(POINTER_START).cast::<pg_sys::varatt_external>().read_unaligned();
+        let pointer: pg_sys::varatt_external = stored
+            .byte_add(POINTER_START)
+            .cast::<pg_sys::varatt_external>()
+            .read_unaligned();
         let length: usize = (pointer.va_extinfo & pg_sys::VARLENA_EXTSIZE_MASK) as usize;
-        (length + pg_sys::VARHDRSZ == pointer.va_rawsize as usize && length > LARGE).then_some(())?;
+        (length + pg_sys::VARHDRSZ == pointer.va_rawsize as usize && length > LARGE)
+            .then_some(())?;
 
-        let mut memory: MmapMut = MmapOptions::new().len(LEAD + length).populate().map_anon().ok()?;
+        let mut memory: MmapMut = MmapOptions::new()
+            .len(LEAD + length)
+            .populate()
+            .map_anon()
+            .ok()?;
         let lock: i32 = pg_sys::AccessShareLock as i32;
         let table: pg_sys::Relation = pg_sys::table_open(pointer.va_toastrelid, lock);
         let fetch = (*(*table).rd_tableam)
             .relation_fetch_toast_slice
             .expect("a TOAST table's access method reads slices");
         let header: *mut pg_sys::varlena = memory.as_mut_ptr().add(LEAD - pg_sys::VARHDRSZ).cast();
-        pg_guard_ffi_boundary(|| fetch(table, pointer.va_valueid, length as i32, 0, length as i32, header));
+        pg_guard_ffi_boundary(|| {
+            fetch(
+                table,
+                pointer.va_valueid,
+                length as i32,
+                0,
+                length as i32,
+                header,
+            )
+        });
         pg_sys::table_close(table, lock);
         Some(Bytes::from_owner(memory).slice(LEAD..))
     }

@@ -1,7 +1,9 @@
 //! What sets a partition, or a child by inheritance, apart from the rest of its model's table. Its
 //! clauses are estimated among the rows that meet its bounds.
 
-use monom_models::query::{Alternatives, Condition, Filter, Point, Query, Selection, Term, ValueSet};
+use monom_models::query::{
+    Alternatives, Condition, Filter, Point, Query, Selection, Term, ValueSet,
+};
 use smallvec::SmallVec;
 
 use super::clause::{Placed, Reader};
@@ -55,7 +57,12 @@ impl Bounds {
             rows,
             hull_rows: rows,
             hull: Term::new(),
-            hashed: Hashed { columns: 0, of_all: 1.0, of_live: None, density: 1.0 },
+            hashed: Hashed {
+                columns: 0,
+                of_all: 1.0,
+                of_live: None,
+                density: 1.0,
+            },
         }
     }
 
@@ -73,14 +80,19 @@ impl Bounds {
         let open: OpenRelation = OpenRelation::new(usable.layout.relation);
         let mut hash_levels: SmallVec<[[Rel; 2]; 2]> = SmallVec::new();
         for (at, bound) in open.bounds().into_iter().enumerate() {
-            if let Some(level) = bound.hash_bound().and_then(|own| self.hashed.add(reader, rel, &own)) {
+            if let Some(level) = bound
+                .hash_bound()
+                .and_then(|own| self.hashed.add(reader, rel, &own))
+            {
                 hash_levels.push(level);
                 continue;
             }
             // No row makes a constraint false, though some may make it NULL.
             let not_false = |own: Condition| Condition::IsTrue(Box::new(own.negated())).negated();
             match reader.read(bound).map(not_false) {
-                Ok(own) if own.breadth().saturating_mul(self.breadth()) <= most => self.written.push(own),
+                Ok(own) if own.breadth().saturating_mul(self.breadth()) <= most => {
+                    self.written.push(own)
+                }
                 // The planner seldom leaves a child out by such a constraint, so their sum is right without it.
                 _ if !usable.layout.class.is_partition => {}
                 _ => match admitted(usable, &open, at, bound) {
@@ -90,7 +102,9 @@ impl Bounds {
             }
         }
         if hash_levels.iter().any(|[parent, _]| parent.is_pruned()) {
-            let shares = hash_levels.iter().map(|[parent, own]| own.live_tuples() / parent.live_tuples());
+            let shares = hash_levels
+                .iter()
+                .map(|[parent, own]| own.live_tuples() / parent.live_tuples());
             self.hashed.of_live = Some(shares.product());
         }
     }
@@ -106,11 +120,17 @@ impl Bounds {
         if rows >= 1.0 {
             (self.rows, self.hull_rows, self.hull) = (rows, rows, alternatives.hull());
             if !query.alternatives.is_empty() {
-                self.hull_rows = usable.trained.model().estimate(&Query::conjunction(query.filters));
+                self.hull_rows = usable
+                    .trained
+                    .model()
+                    .estimate(&Query::conjunction(query.filters));
             }
         } else {
-            self.ceded =
-                self.conditions().fold(self.ceded | self.hashed.columns, |all, own| all | own.columns());
+            self.ceded = self
+                .conditions()
+                .fold(self.ceded | self.hashed.columns, |all, own| {
+                    all | own.columns()
+                });
             self.unmet = std::mem::take(&mut self.written);
             self.listed.clear();
         }
@@ -125,7 +145,9 @@ impl Bounds {
     pub fn imply(&self, condition: &Condition, placed: &Placed) -> bool {
         let fails: Condition = Condition::IsTrue(Box::new(condition.clone())).negated();
         condition.columns().count_ones() == 1
-            && Alternatives::of(self.unmet.iter().chain([&fails]), placed.get()).terms().is_empty()
+            && Alternatives::of(self.unmet.iter().chain([&fails]), placed.get())
+                .terms()
+                .is_empty()
     }
 
     /// The part's rows now, if the model can tell.
@@ -150,9 +172,15 @@ impl Bounds {
     }
 
     fn share_among(&self, usable: &Usable, query: &Query, rows: f64) -> f64 {
-        let Hashed { columns, density, .. } = self.hashed;
+        let Hashed {
+            columns, density, ..
+        } = self.hashed;
         let is_keyed = |term: &Vec<Filter>| term.iter().any(|own| columns >> own.column & 1 == 1);
-        let density: f64 = if columns != 0 && query.terms().iter().any(is_keyed) { density } else { 1.0 };
+        let density: f64 = if columns != 0 && query.terms().iter().any(is_keyed) {
+            density
+        } else {
+            1.0
+        };
         (usable.trained.model().estimate(query) / rows * density).min(1.0)
     }
 
@@ -162,8 +190,10 @@ impl Bounds {
         usable: &Usable,
         sets: impl Iterator<Item = &'a (usize, ValueSet)>,
     ) -> f64 {
-        let filter =
-            |column: usize, set: &ValueSet| Filter { column, selection: self.select(usable, column, set) };
+        let filter = |column: usize, set: &ValueSet| Filter {
+            column,
+            selection: self.select(usable, column, set),
+        };
         let mut filters: Vec<Filter> = sets.map(|(column, set)| filter(*column, set)).collect();
         for (column, bound) in &self.hull {
             if filters.iter().all(|own| own.column != *column) {
@@ -174,10 +204,16 @@ impl Bounds {
     }
 
     /// The share of one column's trained values within its own bound that are in a set, by its counts.
-    pub fn share_of_column(&self, usable: &Usable, column: usize, set: &ValueSet) -> (f64, Selection) {
+    pub fn share_of_column(
+        &self,
+        usable: &Usable,
+        column: usize,
+        set: &ValueSet,
+    ) -> (f64, Selection) {
         let counts = &usable.trained.model().summary().marginals()[column];
-        let all: f64 = set_of(&self.hull, column)
-            .map_or(counts.rows() as f64, |bound| counts.selected(&usable.select(column, bound)));
+        let all: f64 = set_of(&self.hull, column).map_or(counts.rows() as f64, |bound| {
+            counts.selected(&usable.select(column, bound))
+        });
         let selection: Selection = self.select(usable, column, set);
         (counts.selected(&selection) / all, selection)
     }
@@ -195,7 +231,10 @@ impl Hashed {
     fn add(&mut self, reader: &Reader<'_>, rel: Rel, bound: &HashBound) -> Option<[Rel; 2]> {
         let Reader { root, usable, .. } = reader;
         let is = |rel: Rel, relation| root.entry(rel).is_some_and(|own| own.relation == relation);
-        let above = |&own: &Rel| root.parent_of(own).filter(|_| !is(own, usable.trained.relation));
+        let above = |&own: &Rel| {
+            root.parent_of(own)
+                .filter(|_| !is(own, usable.trained.relation))
+        };
         let level = std::iter::successors(Some(rel), above)
             .find_map(|own| Some([above(&own).filter(|&parent| is(parent, bound.parent))?, own]))?;
         let mut columns = bound.key.iter().map(|&number| usable.layout.column(number));
@@ -207,27 +246,50 @@ impl Hashed {
 
 fn columns_reading(usable: &Usable, numbers: &[i16]) -> u64 {
     let slots = usable.layout.slots.iter().enumerate();
-    let reading = slots.filter(|(_, slot)| slot.reads.iter().any(|number| numbers.contains(number)));
+    let reading =
+        slots.filter(|(_, slot)| slot.reads.iter().any(|number| numbers.contains(number)));
     reading.fold(0, |all, (column, _)| all | 1 << column)
 }
 
 /// Tries the partition's bound number `at` on every value of its one column, if the model keeps them all.
-fn admitted(usable: &Usable, open: &OpenRelation, at: usize, bound: Expr) -> Option<(usize, ValueSet)> {
-    let Usable { trained, layout, .. } = usable;
-    let [number] = bound.columns_of(1)[..] else { return None };
+fn admitted(
+    usable: &Usable,
+    open: &OpenRelation,
+    at: usize,
+    bound: Expr,
+) -> Option<(usize, ValueSet)> {
+    let Usable {
+        trained, layout, ..
+    } = usable;
+    let [number] = bound.columns_of(1)[..] else {
+        return None;
+    };
     let column: usize = layout.column(number)?;
     if let Some(known) = layout.admitted.borrow().iter().find(|own| own.0 == at) {
         return Some((column, known.1.clone()?));
     }
-    (session::may_load() && trained.model().summary().marginals()[column].is_exact()).then_some(())?;
+    (session::may_load() && trained.model().summary().marginals()[column].is_exact())
+        .then_some(())?;
     let values = trained.values(column).ok()?;
-    let with_null = std::iter::once(None).chain((0..values.len()).map(|index| Some(values.get(index))));
+    let with_null =
+        std::iter::once(None).chain((0..values.len()).map(|index| Some(values.get(index))));
     // A key's expression can run the owner's functions.
-    let tried = || session::restricted(layout.class.owner, &[], || open.admits(bound, number, with_null));
+    let tried = || {
+        session::restricted(layout.class.owner, &[], || {
+            open.admits(bound, number, with_null)
+        })
+    };
     let set: Option<ValueSet> = session::attempt(tried).ok().map(|admits| {
-        let set: ValueSet =
-            ValueSet::any_of((0..values.len()).filter(|&own| admits[own + 1]).map(Point::value));
-        if admits[0] { set.union(&ValueSet::null()) } else { set }
+        let set: ValueSet = ValueSet::any_of(
+            (0..values.len())
+                .filter(|&own| admits[own + 1])
+                .map(Point::value),
+        );
+        if admits[0] {
+            set.union(&ValueSet::null())
+        } else {
+            set
+        }
     });
     layout.admitted.borrow_mut().push((at, set.clone()));
     Some((column, set?))

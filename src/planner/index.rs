@@ -18,18 +18,33 @@ pub struct Correction {
 pub fn correct(level: &mut Level, path: IndexScan) -> Correction {
     level.size_all();
     let mut correction: Correction = Correction::default();
-    if level.table(path.rel()).and_then(|table| table.sized()).is_none() {
+    if level
+        .table(path.rel())
+        .and_then(|table| table.sized())
+        .is_none()
+    {
         return correction;
     }
     if let Some(own) = path.parameterisation() {
         let is_indexed = |clause: Clause| path.clauses().any(|indexed| indexed.source() == clause);
-        correction.join_factor =
-            level.correct_parameterisation(path.rel(), own).filter(|_| own.clauses().all(is_indexed));
+        correction.join_factor = level
+            .correct_parameterisation(path.rel(), own)
+            .filter(|_| own.clauses().all(is_indexed));
     }
     path.update_rows();
-    let Some(sized) = level.table(path.rel()).and_then(|table| table.sized()) else { return correction };
-    let condition =
-        |indexed: IndexClause| Some((indexed, sized.scan.learned().find(|own| own.0 == indexed.source())?.1));
+    let Some(sized) = level.table(path.rel()).and_then(|table| table.sized()) else {
+        return correction;
+    };
+    let condition = |indexed: IndexClause| {
+        Some((
+            indexed,
+            sized
+                .scan
+                .learned()
+                .find(|own| own.0 == indexed.source())?
+                .1,
+        ))
+    };
     let learned: Vec<(IndexClause, &Condition)> = path.clauses().filter_map(condition).collect();
     let (mut through, mut before): (usize, f64) = (0, 1.0);
     for column in learned.chunk_by(|a, b| a.0.column() == b.0.column()) {
@@ -38,13 +53,19 @@ pub fn correct(level: &mut Level, path: IndexScan) -> Correction {
         let share: f64 = if is_all {
             sized.estimate.share
         } else {
-            sized.scan.estimate(learned[..through].iter().map(|own| own.1)).share
+            sized
+                .scan
+                .estimate(learned[..through].iter().map(|own| own.1))
+                .share
         };
         let share: f64 = share.max(1.0 / sized.scan.tuples.max(1.0));
         let mut given_before: Option<f64> = Some((share / before).min(1.0));
-        correction
-            .quals
-            .extend(column.iter().flat_map(|own| own.0.quals()).map(|qual| (qual, given_before.take())));
+        correction.quals.extend(
+            column
+                .iter()
+                .flat_map(|own| own.0.quals())
+                .map(|qual| (qual, given_before.take())),
+        );
         before = share;
     }
     correction

@@ -65,7 +65,11 @@ impl Table {
             Stage::Read(scan) => {
                 let estimate: Estimate = scan.estimate(scan.learned().map(|own| own.1));
                 let rest: f64 = root.selectivity(scan.left_out(), None);
-                Stage::Sized(Sized { scan, estimate, rest })
+                Stage::Sized(Sized {
+                    scan,
+                    estimate,
+                    rest,
+                })
             }
             other => other,
         };
@@ -73,7 +77,11 @@ impl Table {
     }
 
     pub fn sized(&self) -> Option<&Sized> {
-        if let Stage::Sized(sized) = &self.stage { Some(sized) } else { None }
+        if let Stage::Sized(sized) = &self.stage {
+            Some(sized)
+        } else {
+            None
+        }
     }
 
     pub fn usable(&self) -> Option<&Usable> {
@@ -86,7 +94,11 @@ impl Table {
     }
 
     pub fn refusal(&self) -> Option<&'static str> {
-        if let Stage::Refused(why) = self.stage { Some(why) } else { None }
+        if let Stage::Refused(why) = self.stage {
+            Some(why)
+        } else {
+            None
+        }
     }
 }
 
@@ -109,7 +121,10 @@ pub struct Level {
 /// `None` if no table of the level has a model, or if we are already at work on it.
 pub fn level<T>(root: Root, work: impl FnOnce(&mut Level) -> T) -> Option<T> {
     let level: Rc<RefCell<Level>> = LEVELS.with_borrow(|levels| levels.get(&root).cloned())?;
-    level.try_borrow_mut().ok().map(|mut level| work(&mut level))
+    level
+        .try_borrow_mut()
+        .ok()
+        .map(|mut level| work(&mut level))
 }
 
 /// Gives whether the model is usable.
@@ -131,11 +146,20 @@ pub fn add(root: Root, rel: Rel, found: Result<Usable, &'static str>) -> bool {
     }
     let is_usable: bool = found.is_ok();
     level(root, |level| {
-        let at: usize = level.tables.partition_point(|table| table.number < rel.number());
-        let table: Table =
-            Table { rel, number: rel.number(), stage: found.map_or_else(Stage::Refused, Stage::Found) };
+        let at: usize = level
+            .tables
+            .partition_point(|table| table.number < rel.number());
+        let table: Table = Table {
+            rel,
+            number: rel.number(),
+            stage: found.map_or_else(Stage::Refused, Stage::Found),
+        };
         // Some versions start over when they remove a join.
-        match level.tables.get_mut(at).filter(|own| own.number == table.number) {
+        match level
+            .tables
+            .get_mut(at)
+            .filter(|own| own.number == table.number)
+        {
             Some(own) => *own = table,
             None => level.tables.insert(at, table),
         }
@@ -162,7 +186,11 @@ impl Level {
             0.0
         } else {
             let found = self.rows.binary_search_by(|own| rel.number().cmp(&own.0));
-            found.ok().map(|at| self.rows[at].1).or_else(joined).unwrap_or(rel.rows())
+            found
+                .ok()
+                .map(|at| self.rows[at].1)
+                .or_else(joined)
+                .unwrap_or(rel.rows())
         }
     }
 
@@ -178,7 +206,10 @@ impl Level {
         let mut places =
             (self.last_spared..self.tables.len()).chain(0..self.last_spared.min(self.tables.len()));
         let Some(at) = (!self.is_sized)
-            .then(|| places.find(|&at| self.tables[at].remains(self.root) && is_meant(self.tables[at].rel)))
+            .then(|| {
+                places
+                    .find(|&at| self.tables[at].remains(self.root) && is_meant(self.tables[at].rel))
+            })
             .flatten()
         else {
             return false;
@@ -187,17 +218,26 @@ impl Level {
         let table: &mut Table = &mut self.tables[at];
         // A relation has no rows until its size has been estimated, and a foreign table's costs
         // are worked out along with its size.
-        let is_plain: bool =
-            self.root.entry(table.rel).is_some_and(|entry| !entry.is_foreign && !entry.is_parent);
+        let is_plain: bool = self
+            .root
+            .entry(table.rel)
+            .is_some_and(|entry| !entry.is_foreign && !entry.is_parent);
         if !is_plain || table.rel.rows() != 0.0 || !matches!(table.stage, Stage::Found(_)) {
             return false;
         }
         table.read(self.root);
-        let Stage::Read(scan) = &table.stage else { return false };
-        scan.learned().for_each(|(clause, _)| clause.remember_selectivity(Some(1.0)));
+        let Stage::Read(scan) = &table.stage else {
+            return false;
+        };
+        scan.learned()
+            .for_each(|(clause, _)| clause.remember_selectivity(Some(1.0)));
         self.spared.extend(scan.learned().map(|own| own.0));
         // An OR's arms and join clauses keep selectivities of their own, which are used later.
-        !table.rel.has_join_clauses() && scan.clauses.iter().all(|own| own.1.is_ok() && !own.0.is_or())
+        !table.rel.has_join_clauses()
+            && scan
+                .clauses
+                .iter()
+                .all(|own| own.1.is_ok() && !own.0.is_or())
     }
 
     /// Sizes every relation at once, since the cost of a parameterised path depends on others'.
@@ -207,15 +247,17 @@ impl Level {
         }
         let root: Root = self.root;
         self.tables.retain(|table| table.remains(root));
-        self.spared.drain(..).for_each(|clause| clause.remember_selectivity(None));
+        self.spared
+            .drain(..)
+            .for_each(|clause| clause.remember_selectivity(None));
         // For each parent: its children's rows, and whether any are ours.
         let mut sums: FxHashMap<u32, (f64, bool)> = FxHashMap::default();
         for rel in root.rels().rev().filter(|rel| !rel.is_dummy()) {
             let rows: Option<f64> = match (sums.get(&rel.number()), self.position(rel)) {
                 (Some(&(sum, is_ours)), _) => is_ours.then_some(sum),
-                (None, Some(at)) => {
-                    self.tables[at].size(root).map(|own| own.scan.tuples * own.estimate.share * own.rest)
-                }
+                (None, Some(at)) => self.tables[at]
+                    .size(root)
+                    .map(|own| own.scan.tuples * own.estimate.share * own.rest),
                 (None, None) => None,
             };
             if let Some(rows) = rows {
@@ -241,7 +283,11 @@ impl Level {
 
     /// Sets the rows that the relation gives for each row of some others. If the join is learned,
     /// gives how many times PostgreSQL's figure that is.
-    pub(super) fn correct_parameterisation(&mut self, rel: Rel, own: Parameterisation) -> Option<f64> {
+    pub(super) fn correct_parameterisation(
+        &mut self,
+        rel: Rel,
+        own: Parameterisation,
+    ) -> Option<f64> {
         // Each index asks again. Only a table's latest are kept, since its paths are built together.
         self.corrected.retain(|known| known.0 == rel);
         if let Some(known) = self.corrected.iter().find(|known| known.1 == own) {
@@ -249,10 +295,13 @@ impl Level {
         }
         let root: Root = self.root;
         let selectivity: f64 = root.selectivity(own.clauses(), Some(rel));
-        let learned = self.with_joins(|joins| joins.parameterised(root, rel, own)).flatten();
+        let learned = self
+            .with_joins(|joins| joins.parameterised(root, rel, own))
+            .flatten();
         own.set_rows(self.rows(rel) * learned.map_or(selectivity, |own| own.filtered).min(1.0));
-        let factor: Option<f64> =
-            learned.map(|own| own.unfiltered / selectivity).filter(|factor| factor.is_finite());
+        let factor: Option<f64> = learned
+            .map(|own| own.unfiltered / selectivity)
+            .filter(|factor| factor.is_finite());
         self.corrected.push((rel, own, factor));
         factor
     }
@@ -263,7 +312,8 @@ impl Level {
         if self.table(rel).is_some_and(|table| table.sized().is_some())
             && self.root.entry(rel).is_some_and(|own| !own.is_parent)
         {
-            rel.parameterisations().for_each(|own| _ = self.correct_parameterisation(rel, own));
+            rel.parameterisations()
+                .for_each(|own| _ = self.correct_parameterisation(rel, own));
             rel.update_paths();
             self.share_out(rel);
         }
@@ -271,12 +321,23 @@ impl Level {
 
     /// Gives a child's paths its rows unrounded, or a hundred children would add up to a hundred rows.
     fn share_out(&self, rel: Rel) {
-        let parents = std::iter::successors(self.root.parent_of(rel), |&own| self.root.parent_of(own));
-        if let Some(top) = parents.take_while(|&own| self.root.entry(own).is_some()).last() {
+        let parents =
+            std::iter::successors(self.root.parent_of(rel), |&own| self.root.parent_of(own));
+        if let Some(top) = parents
+            .take_while(|&own| self.root.entry(own).is_some())
+            .last()
+        {
             // Together they still have the one row that the planner requires.
             let [own, all] = [rel, top].map(|own| self.rows(own));
-            let leaves: f64 = self.leaves.get(&top.number()).map_or(1.0, |&leaves| leaves.into());
-            rel.set_path_rows(if all > 0.0 { own / all.min(1.0) } else { 1.0 / leaves });
+            let leaves: f64 = self
+                .leaves
+                .get(&top.number())
+                .map_or(1.0, |&leaves| leaves.into());
+            rel.set_path_rows(if all > 0.0 {
+                own / all.min(1.0)
+            } else {
+                1.0 / leaves
+            });
         }
     }
 
@@ -284,13 +345,17 @@ impl Level {
         if !join.result.is_top() {
             return;
         }
-        let Some(rows) = self.with_joins(|joins| joins.size(join)).flatten() else { return };
+        let Some(rows) = self.with_joins(|joins| joins.size(join)).flatten() else {
+            return;
+        };
         let before: f64 = join.result.rows();
         join.result.set_rows(rows);
         if join.result.rows() != before {
             // PostgreSQL found these with the selectivity that it had for the whole join.
             let factor: f64 = join.result.rows() / before;
-            join.result.parameterisations().for_each(|own| own.set_rows((own.rows() * factor).min(rows)));
+            join.result
+                .parameterisations()
+                .for_each(|own| own.set_rows((own.rows() * factor).min(rows)));
             join.result.update_paths();
         }
     }

@@ -28,12 +28,18 @@ pub struct Link {
 
 impl Link {
     pub fn connects(&self, left: u64, right: u64) -> bool {
-        [left, right].iter().all(|members| self.ends.iter().any(|end| members >> end.member & 1 == 1))
+        [left, right]
+            .iter()
+            .all(|members| self.ends.iter().any(|end| members >> end.member & 1 == 1))
     }
 }
 
 fn column(expression: Expr) -> Option<Column> {
-    if let Shape::Column { rel, number } = expression.shape() { Some((rel, number)) } else { None }
+    if let Shape::Column { rel, number } = expression.shape() {
+        Some((rel, number))
+    } else {
+        None
+    }
 }
 
 /// `keys` come widest first, so that a composite key goes before any key that is part of it.
@@ -44,15 +50,29 @@ pub fn links(root: Root, keys: &[Key]) -> Vec<Link> {
         .collect();
     let mut links: Vec<Link> = Vec::new();
     for key in keys {
-        let classes = key.columns.iter().map(|column| Some(members.iter().find(|own| own.0 == *column)?.1));
-        let Some(classes) = classes.collect::<Option<Rc<[Class]>>>() else { continue };
-        let Some(at) = links.iter().position(|link| link.group == key.group && link.classes == classes)
+        let classes = key
+            .columns
+            .iter()
+            .map(|column| Some(members.iter().find(|own| own.0 == *column)?.1));
+        let Some(classes) = classes.collect::<Option<Rc<[Class]>>>() else {
+            continue;
+        };
+        let Some(at) = links
+            .iter()
+            .position(|link| link.group == key.group && link.classes == classes)
         else {
-            links.push(Link { group: key.group, classes, ends: vec![key.end] });
+            links.push(Link {
+                group: key.group,
+                classes,
+                ends: vec![key.end],
+            });
             continue;
         };
         // One equality must not count twice: through two keys of a table, or through two links.
-        let members: u64 = links[at].ends.iter().fold(0, |all, end| all | 1 << end.member);
+        let members: u64 = links[at]
+            .ends
+            .iter()
+            .fold(0, |all, end| all | 1 << end.member);
         let repeats = |link: &Link| {
             link.classes.iter().any(|own| classes.contains(own))
                 && link.connects(members, 1 << key.end.member)
@@ -67,7 +87,9 @@ pub fn links(root: Root, keys: &[Key]) -> Vec<Link> {
 
 /// The two columns that a clause makes equal.
 fn equated(clause: Clause) -> Option<[Column; 2]> {
-    let Shape::Binary(binary) = clause.expression().shape() else { return None };
+    let Shape::Binary(binary) = clause.expression().shape() else {
+        return None;
+    };
     (clause.is_equality() && !clause.is_redundant())
         .then_some([column(binary.sides[0])?, column(binary.sides[1])?])
 }
@@ -78,8 +100,12 @@ pub fn joined_by<'a>(
     outer: impl Iterator<Item = &'a Key>,
     inner: impl Iterator<Item = &'a Key> + Clone,
 ) -> Option<([End; 2], Vec<Clause>)> {
-    let pairs =
-        outer.flat_map(|from| inner.clone().filter(|to| to.group == from.group).map(move |to| (from, to)));
+    let pairs = outer.flat_map(|from| {
+        inner
+            .clone()
+            .filter(|to| to.group == from.group)
+            .map(move |to| (from, to))
+    });
     pairs.into_iter().find_map(|(from, to)| {
         let clause = |(a, b): (&Column, &Column)| {
             clauses
@@ -87,6 +113,13 @@ pub fn joined_by<'a>(
                 .copied()
                 .find(|&own| equated(own).is_some_and(|own| own == [*a, *b] || own == [*b, *a]))
         };
-        Some(([from.end, to.end], from.columns.iter().zip(&to.columns).map(clause).collect::<Option<_>>()?))
+        Some((
+            [from.end, to.end],
+            from.columns
+                .iter()
+                .zip(&to.columns)
+                .map(clause)
+                .collect::<Option<_>>()?,
+        ))
     })
 }

@@ -24,7 +24,8 @@ use crate::settings;
 
 /// Gives whether a model will serve the relation.
 pub fn relation_added(root: Root, rel: Rel) -> bool {
-    settings::ENABLED.get() && usable::find(root, rel).is_some_and(|found| level::add(root, rel, found))
+    settings::ENABLED.get()
+        && usable::find(root, rel).is_some_and(|found| level::add(root, rel, found))
 }
 
 /// PostgreSQL is about to look up statistics for a relation. Gives whether nothing will come of them.
@@ -33,7 +34,8 @@ pub fn size_begun(root: Root, is_meant: impl Fn(Rel) -> bool) -> bool {
 }
 
 pub fn cost_index_scan(root: Root, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost {
-    let correction: index::Correction = level(root, |level| index::correct(level, scan)).unwrap_or_default();
+    let correction: index::Correction =
+        level(root, |level| index::correct(level, scan)).unwrap_or_default();
     correction.apply(scan, cost)
 }
 

@@ -61,12 +61,24 @@ impl NewValues {
         statistics: Option<ColumnStatistics>,
         growth: Growth,
     ) -> Option<Self> {
-        let comparison = Some((slot.order.function([slot.order.input; 2])?, slot.order.input));
-        let mut finder: Finder<'_> = Finder { slot, known, counts, comparison, growth, entries: Vec::new() };
+        let comparison = Some((
+            slot.order.function([slot.order.input; 2])?,
+            slot.order.input,
+        ));
+        let mut finder: Finder<'_> = Finder {
+            slot,
+            known,
+            counts,
+            comparison,
+            growth,
+            entries: Vec::new(),
+        };
         let is_analysed: bool = statistics.is_some();
-        let statistics: ColumnStatistics = statistics.unwrap_or_else(|| finder.assumed_statistics());
+        let statistics: ColumnStatistics =
+            statistics.unwrap_or_else(|| finder.assumed_statistics());
         let uncommon: f64 =
-            (1.0 - statistics.null_share - statistics.common.iter().map(|own| own.1).sum::<f64>()).max(0.0);
+            (1.0 - statistics.null_share - statistics.common.iter().map(|own| own.1).sum::<f64>())
+                .max(0.0);
         let distinct: f64 = if statistics.distinct < 0.0 {
             -statistics.distinct * growth.tuples
         } else {
@@ -78,7 +90,8 @@ impl NewValues {
             finder.add(greatest, [0.0; 2]);
         }
         finder.add_buckets(&statistics.histogram, uncommon);
-        let (in_buckets, more_values): (f64, f64) = (finder.found(), distinct - finder.known_distinct());
+        let (in_buckets, more_values): (f64, f64) =
+            (finder.found(), distinct - finder.known_distinct());
         if in_buckets > 0.0 && more_values >= 1.0 {
             one_value = one_value.min(in_buckets / more_values);
         }
@@ -91,8 +104,13 @@ impl NewValues {
         let nulls: f64 = finder.surplus(NULL_RANK, statistics.null_share);
 
         let found: f64 = finder.found() + nulls;
-        let rises: bool = statistics.correlation > ASCENDING && known.len() >= FEWEST_ASCENDING_VALUES;
-        let unfound: f64 = if rises && found < 0.75 * growth.added { growth.added - found } else { 0.0 };
+        let rises: bool =
+            statistics.correlation > ASCENDING && known.len() >= FEWEST_ASCENDING_VALUES;
+        let unfound: f64 = if rises && found < 0.75 * growth.added {
+            growth.added - found
+        } else {
+            0.0
+        };
         let tail: f64 = unfound * (1.0 - statistics.null_share);
         // Statistics from before training may differ from the model by more than has changed since.
         let scale: f64 = (1.0 - tail) * (SURGE * growth.changed / found).min(1.0);
@@ -122,7 +140,11 @@ impl NewValues {
             values,
             marginal,
             share,
-            one_value: if one_value * growth.tuples < 0.5 { 0.0 } else { one_value.min(growth.changed) },
+            one_value: if one_value * growth.tuples < 0.5 {
+                0.0
+            } else {
+                one_value.min(growth.changed)
+            },
             is_evident: share > 0.0 || has_lone_value,
             open_gaps: known.open_gaps(counts),
         })
@@ -130,14 +152,18 @@ impl NewValues {
 
     /// The share of the relation whose new values are in a set of the second dictionary.
     pub fn within(&self, set: &ValueSet) -> f64 {
-        self.marginal.selected(&Selection::new(set, &self.marginal, self.values.gaps())) / RELATION
+        self.marginal
+            .selected(&Selection::new(set, &self.marginal, self.values.gaps()))
+            / RELATION
     }
 
     /// Whether a selection of the model's dictionary could hold a value that training did not see.
     pub fn may_be_in(&self, selection: &Selection) -> bool {
         selection.spans().iter().any(|span| {
             let first: usize = self.open_gaps.partition_point(|&rank| rank < span.start);
-            self.open_gaps.get(first).is_some_and(|&rank| rank < span.end)
+            self.open_gaps
+                .get(first)
+                .is_some_and(|&rank| rank < span.end)
         })
     }
 }
@@ -162,8 +188,13 @@ fn measure(value: Value) -> f64 {
 impl Finder<'_> {
     fn add(&mut self, value: Value, shares: [f64; 2]) {
         let constant: Constant = Constant::new(value, self.comparison);
-        match self.entries.binary_search_by(|entry| self.known.compare(self.slot, &entry.0, &constant)) {
-            Ok(at) => self.entries[at].2 = [0, 1].map(|part| self.entries[at].2[part] + shares[part]),
+        match self
+            .entries
+            .binary_search_by(|entry| self.known.compare(self.slot, &entry.0, &constant))
+        {
+            Ok(at) => {
+                self.entries[at].2 = [0, 1].map(|part| self.entries[at].2[part] + shares[part])
+            }
             Err(at) => self.entries.insert(at, Entry(constant, value, shares)),
         }
     }
@@ -173,19 +204,29 @@ impl Finder<'_> {
     }
 
     fn greatest(&self) -> Option<Value> {
-        self.known.len().checked_sub(1).map(|last| self.known.get(last))
+        self.known
+            .len()
+            .checked_sub(1)
+            .map(|last| self.known.get(last))
     }
 
     fn known_distinct(&self) -> f64 {
-        let in_gaps = (0..=self.known.len()).map(|gap| f64::from(self.counts.distinct_in_gap(gap_rank(gap))));
+        let in_gaps =
+            (0..=self.known.len()).map(|gap| f64::from(self.counts.distinct_in_gap(gap_rank(gap))));
         self.known.len() as f64 + in_gaps.sum::<f64>()
     }
 
     /// How far the values would reach if all were as dense as the upper half, which new rows continue.
     fn span(&self) -> f64 {
-        let middle: Rank = self.counts.rank_at(self.counts.count(NULL_RANK).midpoint(self.counts.rows() - 1));
+        let middle: Rank = self.counts.rank_at(
+            self.counts
+                .count(NULL_RANK)
+                .midpoint(self.counts.rows() - 1),
+        );
         let index: usize = usize::from(middle / 2).saturating_sub(1);
-        self.greatest().map_or(f64::NAN, |last| 2.0 * (measure(last) - measure(self.known.get(index))))
+        self.greatest().map_or(f64::NAN, |last| {
+            2.0 * (measure(last) - measure(self.known.get(index)))
+        })
     }
 
     fn rank(&self, value: Value) -> Rank {
@@ -197,9 +238,14 @@ impl Finder<'_> {
 
     /// The share of rows that must be new for a value of this rank to have the share that it has `now`.
     fn surplus(&self, rank: Rank, now: f64) -> f64 {
-        let before: f64 = self.counts.count(rank) as f64 / self.counts.rows() as f64 * self.growth.table_size;
+        let before: f64 =
+            self.counts.count(rank) as f64 / self.counts.rows() as f64 * self.growth.table_size;
         let has_surged: bool = now > SURGE * before + 4.0 * (now / ANALYSED_ROWS).sqrt();
-        if before == 0.0 || has_surged { (now - before) / (1.0 - before) } else { 0.0 }
+        if before == 0.0 || has_surged {
+            (now - before) / (1.0 - before)
+        } else {
+            0.0
+        }
     }
 
     fn add_common(&mut self, common: &[(Value, f64)]) {
@@ -213,7 +259,8 @@ impl Finder<'_> {
 
     /// Adds the parts of a histogram, of a `share` of the rows, in which training saw nothing.
     fn add_buckets(&mut self, bounds: &[Value], share: f64) {
-        let unseen_gap = |&value: &Value| Some(self.rank(value)).filter(|&rank| self.counts.count(rank) == 0);
+        let unseen_gap =
+            |&value: &Value| Some(self.rank(value)).filter(|&rank| self.counts.count(rank) == 0);
         let gaps: Vec<Option<Rank>> = bounds.iter().map(unseen_gap).collect();
         let (first, last): (Rank, Rank) = (gap_rank(0), gap_rank(self.known.len()));
         for (bucket, gaps) in bounds.windows(2).zip(gaps.windows(2)) {

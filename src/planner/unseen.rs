@@ -63,23 +63,56 @@ pub struct Asked<'a> {
 
 impl Unseen {
     /// For a table that has changed. The relation had `trained_rows` of its `tuples` at training.
-    pub fn of(root: Root, rel: Rel, usable: &Usable, [trained_rows, tuples]: [f64; 2]) -> Option<Rc<Self>> {
-        let Usable { trained, layout, change, .. } = usable;
+    pub fn of(
+        root: Root,
+        rel: Rel,
+        usable: &Usable,
+        [trained_rows, tuples]: [f64; 2],
+    ) -> Option<Rc<Self>> {
+        let Usable {
+            trained,
+            layout,
+            change,
+            ..
+        } = usable;
         (tuples > 0.0).then_some(())?;
         let model_rows: f64 = trained.model().description.rows as f64;
         let added: f64 = (tuples - trained_rows).min(change.added);
-        let steps: [i32; 3] = [change.share * model_rows / tuples, added / tuples, change.added / model_rows]
-            .map(|share| (share.clamp(1e-12, 1.0).log2() * STEPS_PER_DOUBLING).round() as i32);
+        let steps: [i32; 3] = [
+            change.share * model_rows / tuples,
+            added / tuples,
+            change.added / model_rows,
+        ]
+        .map(|share| (share.clamp(1e-12, 1.0).log2() * STEPS_PER_DOUBLING).round() as i32);
         let occasion: Occasion = (cache::statistics_generation(), steps);
-        if let Some((_, known)) = layout.unseen.0.borrow().as_ref().filter(|known| known.0 == occasion) {
+        if let Some((_, known)) = layout
+            .unseen
+            .0
+            .borrow()
+            .as_ref()
+            .filter(|known| known.0 == occasion)
+        {
             return Some(known.clone());
         }
-        let [changed, added, table_added] = steps.map(|own| (f64::from(own) / STEPS_PER_DOUBLING).exp2());
-        let table_size: f64 = if usable.is_part { change.rows / tuples } else { 1.0 };
-        let growth: Growth = Growth { tuples, changed, added, table_added, table_size };
+        let [changed, added, table_added] =
+            steps.map(|own| (f64::from(own) / STEPS_PER_DOUBLING).exp2());
+        let table_size: f64 = if usable.is_part {
+            change.rows / tuples
+        } else {
+            1.0
+        };
+        let growth: Growth = Growth {
+            tuples,
+            changed,
+            added,
+            table_added,
+            table_size,
+        };
         let column = |(at, slot): (usize, &Slot)| {
             let statistics = match &slot.expression {
-                Some(own) => statistics::of_expression(root, Expr::restored(own, rel.number()), slot.kind),
+                Some(own) => {
+                    statistics::of_expression(root, Expr::restored(own, rel.number()), slot.kind)
+                }
                 None => statistics::of(layout.relation, slot.reads[0], slot.kind),
             };
             let counts = &trained.model().summary().marginals()[at];
@@ -88,15 +121,21 @@ impl Unseen {
         let columns: Vec<Option<NewValues>> =
             session::with_scratch_memory(|| layout.slots.iter().enumerate().map(column).collect());
         // How much of the change fell to one partition is not known.
-        let unseen: Rc<Self> = Rc::new(Self::grouped(columns, if usable.is_part { 0.0 } else { changed }));
+        let unseen: Rc<Self> = Rc::new(Self::grouped(
+            columns,
+            if usable.is_part { 0.0 } else { changed },
+        ));
         layout.unseen.0.replace(Some((occasion, unseen.clone())));
         Some(unseen)
     }
 
     fn grouped(columns: Vec<Option<NewValues>>, changed: f64) -> Self {
         let size = |own: &NewValues| own.share.max(own.one_value);
-        let mut largest_first: Vec<(usize, &NewValues)> =
-            columns.iter().enumerate().filter_map(|(at, own)| Some((at, own.as_ref()?))).collect();
+        let mut largest_first: Vec<(usize, &NewValues)> = columns
+            .iter()
+            .enumerate()
+            .filter_map(|(at, own)| Some((at, own.as_ref()?)))
+            .collect();
         largest_first.sort_by(|a, b| size(b.1).total_cmp(&size(a.1)));
         let (mut group_of, mut sizes) = (vec![NO_GROUP; columns.len()], [0.0; GROUPS]);
         for (at, own) in largest_first.into_iter().filter(|own| size(own.1) > 0.0) {
@@ -105,19 +144,37 @@ impl Unseen {
             sizes[group_of[at]] = size(own).max(sizes[group_of[at]]);
         }
         let largest: f64 = sizes.into_iter().fold(f64::MIN_POSITIVE, f64::max);
-        let changed: f64 = if largest >= ALIKE * changed { largest } else { changed };
+        let changed: f64 = if largest >= ALIKE * changed {
+            largest
+        } else {
+            changed
+        };
         let part = |groups: usize| {
-            let odds = sizes.iter().enumerate().map(|(group, size)| match groups >> group & 1 {
-                1 => size / changed,
-                _ => 1.0 - size / changed,
-            });
+            let odds = sizes
+                .iter()
+                .enumerate()
+                .map(|(group, size)| match groups >> group & 1 {
+                    1 => size / changed,
+                    _ => 1.0 - size / changed,
+                });
             (groups, changed * odds.product::<f64>())
         };
-        let parts: Vec<(usize, f64)> = (1..1 << GROUPS).map(part).filter(|own| own.1 > 0.0).collect();
-        let placed =
-            columns.iter().enumerate().filter(|(_, own)| own.as_ref().is_some_and(|own| own.share > 0.0));
+        let parts: Vec<(usize, f64)> = (1..1 << GROUPS)
+            .map(part)
+            .filter(|own| own.1 > 0.0)
+            .collect();
+        let placed = columns
+            .iter()
+            .enumerate()
+            .filter(|(_, own)| own.as_ref().is_some_and(|own| own.share > 0.0));
         let placed_columns: u64 = placed.fold(0, |all, (at, _)| all | 1 << at);
-        Self { columns, placed_columns, group_of, sizes, parts }
+        Self {
+            columns,
+            placed_columns,
+            group_of,
+            sizes,
+            parts,
+        }
     }
 
     pub fn values(&self, column: usize) -> Option<&Values> {
@@ -133,12 +190,20 @@ impl Unseen {
         let (known, new): (&Alternatives, &Alternatives) = (asked.known, asked.new);
         let share: f64 = self.parts.iter().map(|own| own.1).sum::<f64>().min(1.0);
         let passing: SmallVec<[f64; 16]> = match (known.terms(), new.terms()) {
-            _ if new.terms().is_empty() || share == 0.0 => return NewRows { share, passing: 0.0 },
+            _ if new.terms().is_empty() || share == 0.0 => {
+                return NewRows {
+                    share,
+                    passing: 0.0,
+                };
+            }
             ([known], [new]) => self.passing(asked, known, new, Some(asked.learned)),
             _ => {
                 // No more rows pass than pass the hull, or the arms of any union together.
                 let mut most = self.passing(asked, &known.hull(), &new.hull(), None);
-                for (known, new) in known.unions().zip(new.unions()).filter(|own| own.0.len() == own.1.len())
+                for (known, new) in known
+                    .unions()
+                    .zip(new.unions())
+                    .filter(|own| own.0.len() == own.1.len())
                 {
                     let arms: Vec<_> = known
                         .iter()
@@ -152,8 +217,16 @@ impl Unseen {
                 most
             }
         };
-        let rows: f64 = self.parts.iter().zip(passing).map(|(part, passing)| part.1 * passing).sum();
-        NewRows { share, passing: rows / share }
+        let rows: f64 = self
+            .parts
+            .iter()
+            .zip(passing)
+            .map(|(part, passing)| part.1 * passing)
+            .sum();
+        NewRows {
+            share,
+            passing: rows / share,
+        }
     }
 
     /// The share of each part that passes a conjunction, for which the model gives `learned`.
@@ -177,10 +250,17 @@ impl Unseen {
         (old[0], old[filtered]) = (learned, Some(1.0));
         let of_part = |&(groups, _): &(usize, f64)| {
             let has = |group: usize| groups >> group & 1 == 1;
-            let new: f64 = (0..GROUPS).filter(|&group| has(group)).map(|group| by_group[group]).product();
+            let new: f64 = (0..GROUPS)
+                .filter(|&group| has(group))
+                .map(|group| by_group[group])
+                .product();
             let others = known.iter().filter(|own| !has(self.group_of[own.0]));
             let ask = || asked.bounds.share_of_sets(asked.usable, others);
-            if new > 0.0 { new * *old[groups & filtered].get_or_insert_with(ask) } else { 0.0 }
+            if new > 0.0 {
+                new * *old[groups & filtered].get_or_insert_with(ask)
+            } else {
+                0.0
+            }
         };
         self.parts.iter().map(of_part).collect()
     }
@@ -195,17 +275,23 @@ fn among_group(
     new: &Term,
 ) -> f64 {
     let (old, selection) = asked.bounds.share_of_column(asked.usable, column, known);
-    let placed: f64 =
-        match (set_of(new, column).filter(|_| own.share > 0.0), set_of(asked.new_bounds, column)) {
-            (None, _) => 0.0,
-            (Some(set), None) => own.within(set),
-            // A guess at where new keys lie may reach past the partition that they are in.
-            (Some(set), Some(bound)) => match own.within(bound) {
-                inside if inside > 0.0 => own.share * (own.within(&set.intersection(bound)) / inside),
-                _ => own.share * old,
-            },
-        };
-    let new: f64 = placed.max(if own.may_be_in(&selection) { own.one_value } else { 0.0 });
+    let placed: f64 = match (
+        set_of(new, column).filter(|_| own.share > 0.0),
+        set_of(asked.new_bounds, column),
+    ) {
+        (None, _) => 0.0,
+        (Some(set), None) => own.within(set),
+        // A guess at where new keys lie may reach past the partition that they are in.
+        (Some(set), Some(bound)) => match own.within(bound) {
+            inside if inside > 0.0 => own.share * (own.within(&set.intersection(bound)) / inside),
+            _ => own.share * old,
+        },
+    };
+    let new: f64 = placed.max(if own.may_be_in(&selection) {
+        own.one_value
+    } else {
+        0.0
+    });
     (new / size + (1.0 - own.share / size) * old).min(1.0)
 }
 

@@ -40,14 +40,21 @@ pub fn find(root: Root, rel: Rel) -> Option<Result<Usable, &'static str>> {
     {
         return Some(Err("the model covers the table's children too"));
     }
-    let own_size =
-        if trained.relation == entry.relation && !entry.is_parent { rel.size() } else { trained.size() };
+    let own_size = if trained.relation == entry.relation && !entry.is_parent {
+        rel.size()
+    } else {
+        trained.size()
+    };
     let change: Change = trained.change(own_size);
     if change.is_stale() {
         return Some(Err("the model is stale"));
     }
-    let usable =
-        cache::layout(&trained, entry.relation).map(|layout| Usable { trained, layout, change, is_part });
+    let usable = cache::layout(&trained, entry.relation).map(|layout| Usable {
+        trained,
+        layout,
+        change,
+        is_part,
+    });
     Some(usable.ok_or("the table's columns do not match its parent's model"))
 }
 
@@ -58,21 +65,32 @@ fn nearest(root: Root, rel: Rel, entry: Entry) -> Option<Model> {
     let mut parents = std::iter::successors(root.parent_of(rel), |&own| root.parent_of(own))
         .map_while(|own| root.entry(own));
     while top.model.is_none() {
-        top = cache::entry(parents.next().map(|parent| parent.relation).or(top.partition_parent)?);
+        top = cache::entry(
+            parents
+                .next()
+                .map(|parent| parent.relation)
+                .or(top.partition_parent)?,
+        );
     }
     top.model
 }
 
 impl Usable {
     pub fn values(&self, column: usize) -> &Values {
-        self.trained.values(column).expect("a clause is learned only if its column's values were read")
+        self.trained
+            .values(column)
+            .expect("a clause is learned only if its column's values were read")
     }
 
     pub fn select(&self, column: usize, set: &ValueSet) -> Selection {
         if set.is_empty() {
             return Selection::default();
         }
-        Selection::new(set, &self.trained.model().summary().marginals()[column], self.values(column).gaps())
+        Selection::new(
+            set,
+            &self.trained.model().summary().marginals()[column],
+            self.values(column).gaps(),
+        )
     }
 
     pub fn query(&self, alternatives: &Alternatives) -> Query {
@@ -83,9 +101,17 @@ impl Usable {
     /// model's `columns` (a bit for each) and in the table's `others`, as with PostgreSQL's statistics.
     pub fn is_visible(&self, root: Root, rel: Rel, columns: u64, others: &[i16]) -> bool {
         let mut through = std::iter::successors(Some(rel), |&own| root.parent_of(own));
-        let slots =
-            self.trained.layout.slots.iter().enumerate().filter(|(column, _)| columns >> column & 1 == 1);
-        let numbers = slots.flat_map(|(_, slot)| &slot.reads).chain(others).copied();
+        let slots = self
+            .trained
+            .layout
+            .slots
+            .iter()
+            .enumerate()
+            .filter(|(column, _)| columns >> column & 1 == 1);
+        let numbers = slots
+            .flat_map(|(_, slot)| &slot.reads)
+            .chain(others)
+            .copied();
         let can_read = |user: Oid| catalog::can_read(self.trained.relation, user, numbers.clone());
         !through.any(|own| root.has_security_quals(own))
             && can_read(rel.user())

@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
 use monom_models::file::ModelFile;
-use monom_trainer::error::{Cause, Error};
+use monom_pipeline::error::{Cause, Error};
 use rustc_hash::FxHashMap;
 
 use super::layout::Layout;
@@ -73,7 +73,10 @@ pub fn forget(relation: Option<Oid>) {
     let _ = CACHE.try_with(|cache| {
         let mut cache = cache.borrow_mut();
         let relation: Option<Oid> = relation.filter(|&oid| Some(oid) != cache.store);
-        cache.loading.iter_mut().for_each(|own| own.1 |= relation.is_none_or(|oid| oid == own.0));
+        cache
+            .loading
+            .iter_mut()
+            .for_each(|own| own.1 |= relation.is_none_or(|oid| oid == own.0));
         match relation {
             Some(oid) => drop((cache.entries.remove(&oid), cache.layouts.remove(&oid))),
             None => (cache.entries, cache.layouts) = Default::default(),
@@ -86,11 +89,15 @@ pub fn entry(relation: Oid) -> Entry {
         let entry: Entry = cache.entries.get(&relation)?.clone();
         if let Some(Ok(trained)) = &entry.model {
             cache.clock += 1;
-            trained.files().for_each(|loaded| loaded.last_used.set(cache.clock));
+            trained
+                .files()
+                .for_each(|loaded| loaded.last_used.set(cache.clock));
         }
         Some(entry)
     });
-    known.or_else(|| session::may_load().then(|| load(relation))?).unwrap_or_default()
+    known
+        .or_else(|| session::may_load().then(|| load(relation))?)
+        .unwrap_or_default()
 }
 
 /// `None` if the store is locked: planning must not wait for it.
@@ -111,14 +118,18 @@ fn load(relation: Oid) -> Option<Entry> {
                 loaded: parsed(store, found, &catalog::relation_name(relation)),
                 binding: found.text(column::BINDING).unwrap_or_default(),
                 unusable: found.text(column::UNUSABLE),
-                join_set: found
-                    .text(column::JOIN_SET)
-                    .zip(found.text(column::JOIN_POSITION).and_then(|own| own.parse().ok())),
+                join_set: found.text(column::JOIN_SET).zip(
+                    found
+                        .text(column::JOIN_POSITION)
+                        .and_then(|own| own.parse().ok()),
+                ),
             })
         });
         entry.model = row.map(|row| {
             let loaded: Rc<Loaded> = row.loaded.clone();
-            Trained::bind(relation, row).map(Rc::new).map_err(|reason| Rc::new(Unusable { reason, loaded }))
+            Trained::bind(relation, row)
+                .map(Rc::new)
+                .map_err(|reason| Rc::new(Unusable { reason, loaded }))
         });
     }
     entry.partition_parent = catalog::partition_parent(relation);
@@ -134,7 +145,11 @@ fn load(relation: Oid) -> Option<Entry> {
 pub(super) fn join_set(id: &str, table_name: &str) -> Option<Rc<Loaded>> {
     let sets: Oid = table("join_sets")?;
     let open: OpenRelation = OpenRelation::without_waiting(sets)?;
-    session::with_scratch_memory(|| scan::find(&open, Key::Text(id), |found| parsed(sets, found, table_name)))
+    session::with_scratch_memory(|| {
+        scan::find(&open, Key::Text(id), |found| {
+            parsed(sets, found, table_name)
+        })
+    })
 }
 
 fn parsed(store: Oid, found: &FoundRow, table_name: &str) -> Rc<Loaded> {
@@ -144,21 +159,32 @@ fn parsed(store: Oid, found: &FoundRow, table_name: &str) -> Rc<Loaded> {
     }
     let read = || {
         let bytes: bytes::Bytes = found.bytes(column::MODEL).unwrap_or_default();
-        (ModelFile::from_shared(&bytes).map_err(|damage| damage.to_string()), bytes.len())
+        (
+            ModelFile::from_shared(&bytes).map_err(|damage| damage.to_string()),
+            bytes.len(),
+        )
     };
     let (file, bytes) = session::attempt(read).unwrap_or_else(|why| (Err(why), 0));
     if let Err(damage) = &file {
-        let warning: Error =
-            Error::new(Cause::Internal, format!("the stored model of \"{table_name}\" is damaged"));
+        let warning: Error = Error::new(
+            Cause::Internal,
+            format!("the stored model of \"{table_name}\" is damaged"),
+        );
         let detail: String = format!("PostgreSQL's own estimates are used, because {damage}.");
         report::warning(
-            &warning.detail(detail).hint("Train the table again, or remove the model with monom_drop()."),
+            &warning
+                .detail(detail)
+                .hint("Train the table again, or remove the model with monom_drop()."),
         );
     }
     CACHE.with_borrow_mut(|cache| {
         cache.make_room(bytes);
-        let loaded: Rc<Loaded> =
-            Rc::new(Loaded { file, bytes, values: RefCell::default(), last_used: Cell::new(cache.clock) });
+        let loaded: Rc<Loaded> = Rc::new(Loaded {
+            file,
+            bytes,
+            values: RefCell::default(),
+            last_used: Cell::new(cache.clock),
+        });
         cache.files.insert(key, loaded.clone());
         loaded
     })
@@ -167,7 +193,8 @@ fn parsed(store: Oid, found: &FoundRow, table_name: &str) -> Rc<Loaded> {
 impl Cache {
     fn make_room(&mut self, bytes: usize) {
         // Files that nothing is bound to may be old versions. A damaged one stays, so as to warn once.
-        self.files.retain(|_, loaded| Rc::strong_count(loaded) > 1 || loaded.file.is_err());
+        self.files
+            .retain(|_, loaded| Rc::strong_count(loaded) > 1 || loaded.file.is_err());
         let room: usize = settings::CACHE_SIZE.get() as usize * 1024;
         let held = |loaded: &Rc<Loaded>| if loaded.file.is_ok() { loaded.bytes } else { 0 };
         while self.files.values().map(held).sum::<usize>() + bytes > room {
@@ -176,7 +203,10 @@ impl Cache {
                 .iter()
                 .filter(|(_, own)| own.file.is_ok())
                 .min_by_key(|(_, own)| own.last_used.get());
-            let Some(oldest) = oldest.map(|(key, _)| *key).and_then(|key| self.files.remove(&key)) else {
+            let Some(oldest) = oldest
+                .map(|(key, _)| *key)
+                .and_then(|key| self.files.remove(&key))
+            else {
                 break;
             };
             self.entries.retain(|_, entry| match &entry.model {
@@ -194,13 +224,21 @@ pub fn layout(trained: &Rc<Trained>, relation: Oid) -> Option<Rc<Layout>> {
         return Some(trained.layout.clone());
     }
     let known = CACHE.with_borrow(|cache| {
-        cache.layouts.get(&relation).filter(|own| own.0.as_ptr() == Rc::as_ptr(trained)).cloned()
+        cache
+            .layouts
+            .get(&relation)
+            .filter(|own| own.0.as_ptr() == Rc::as_ptr(trained))
+            .cloned()
     });
     if let Some((_, layout)) = known {
         return layout;
     }
     let layout: Option<Rc<Layout>> =
         session::may_load().then(|| Layout::new(relation, trained.model()).ok().map(Rc::new))?;
-    CACHE.with_borrow_mut(|cache| cache.layouts.insert(relation, (Rc::downgrade(trained), layout.clone())));
+    CACHE.with_borrow_mut(|cache| {
+        cache
+            .layouts
+            .insert(relation, (Rc::downgrade(trained), layout.clone()))
+    });
     layout
 }

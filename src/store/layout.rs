@@ -5,7 +5,7 @@ use std::ffi::CString;
 
 use monom_models::query::ValueSet;
 use monom_models::table::{Column, TableModel};
-use monom_trainer::database::READ_SETTINGS;
+use monom_pipeline::database::READ_SETTINGS;
 use smallvec::SmallVec;
 
 use crate::pg::catalog::{self, Attribute, Class, Comparison, Order};
@@ -41,21 +41,43 @@ impl Slot {
             });
             let tree: Expr = parsed
                 .and_then(|parsed| parsed.map_err(|error| error.message))
-                .map_err(|why| format!("the expression {} is no longer valid: {why}", column.name))?;
+                .map_err(|why| {
+                    format!("the expression {} is no longer valid: {why}", column.name)
+                })?;
             let (kind, collation) = tree.type_and_collation();
-            (tree.columns_of(1).into(), Some(tree.stored()), kind, collation)
+            (
+                tree.columns_of(1).into(),
+                Some(tree.stored()),
+                kind,
+                collation,
+            )
         } else {
-            let Attribute { number, kind, collation } = plain(relation, column)?;
+            let Attribute {
+                number,
+                kind,
+                collation,
+            } = plain(relation, column)?;
             (SmallVec::from_slice(&[number]), None, kind, collation)
         };
         let order: Order = has_type(column, kind)
             .and_then(|()| Order::of(kind).ok_or(format!("\"{}\" has no order", column.name)))?;
-        Ok(Self { reads, expression, kind, collation, order, operators: RefCell::default() })
+        Ok(Self {
+            reads,
+            expression,
+            kind,
+            collation,
+            order,
+            operators: RefCell::default(),
+        })
     }
 
     /// What an operator means when this column is on its left, or with `swapped` on its right.
     pub fn operator(&self, operator: Oid, swapped: bool) -> Option<Operator> {
-        let key: Oid = if swapped { Oid::from_u32(!operator.to_u32()) } else { operator };
+        let key: Oid = if swapped {
+            Oid::from_u32(!operator.to_u32())
+        } else {
+            operator
+        };
         if let Some(known) = self.operators.borrow().iter().find(|own| own.0 == key) {
             return known.1;
         }
@@ -66,9 +88,14 @@ impl Slot {
                     types: [comparison.types[1], comparison.types[0]],
                 };
             }
-            let function: Oid =
-                self.order.function(comparison.types).filter(|_| comparison.types[0] == self.order.input)?;
-            Some(Operator { comparison, function })
+            let function: Oid = self
+                .order
+                .function(comparison.types)
+                .filter(|_| comparison.types[0] == self.order.input)?;
+            Some(Operator {
+                comparison,
+                function,
+            })
         });
         self.operators.borrow_mut().push((key, found));
         found
@@ -86,7 +113,10 @@ pub fn plain(relation: Oid, column: &Column) -> Result<Attribute, String> {
 fn has_type(column: &Column, kind: Oid) -> Result<(), String> {
     match catalog::type_name(kind) {
         name if name == column.type_name => Ok(()),
-        name => Err(format!("\"{}\" has type {name}, and was learned as {}", column.name, column.type_name)),
+        name => Err(format!(
+            "\"{}\" has type {name}, and was learned as {}",
+            column.name, column.type_name
+        )),
     }
 }
 
@@ -104,10 +134,18 @@ pub struct Layout {
 impl Layout {
     pub fn new(relation: Oid, model: &TableModel) -> Result<Self, String> {
         let class: Class = catalog::class(relation).ok_or("the table is gone")?;
-        let slots = model.description.columns.iter().map(|column| Slot::new(relation, class.owner, column));
+        let slots = model
+            .description
+            .columns
+            .iter()
+            .map(|column| Slot::new(relation, class.owner, column));
         let slots: Vec<Slot> = session::with_scratch_memory(|| slots.collect::<Result<_, _>>())?;
         let mut by_number: Vec<Option<usize>> = Vec::new();
-        for (column, slot) in slots.iter().enumerate().filter(|(_, slot)| slot.expression.is_none()) {
+        for (column, slot) in slots
+            .iter()
+            .enumerate()
+            .filter(|(_, slot)| slot.expression.is_none())
+        {
             by_number.resize(by_number.len().max(slot.reads[0] as usize + 1), None);
             by_number[slot.reads[0] as usize] = Some(column);
         }
@@ -128,7 +166,9 @@ impl Layout {
     /// The model's expression that `expression`, over table number `rel`, is.
     pub fn expression(&self, expression: Expr, rel: u32) -> Option<usize> {
         self.slots.iter().position(|slot| {
-            slot.expression.as_ref().is_some_and(|own| Expr::restored(own, rel).equals(expression))
+            slot.expression
+                .as_ref()
+                .is_some_and(|own| Expr::restored(own, rel).equals(expression))
         })
     }
 }

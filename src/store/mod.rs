@@ -7,8 +7,8 @@ pub mod trained;
 pub mod values;
 pub mod write;
 
-use monom_trainer::database::{READ_SETTINGS, Record};
-use monom_trainer::error::{Error, Result};
+use monom_pipeline::database::{READ_SETTINGS, Record};
+use monom_pipeline::error::{Error, Result};
 
 use crate::pg::spi::{self, Parameter};
 use crate::pg::{Oid, catalog, session};
@@ -31,7 +31,9 @@ pub fn table(name: &str) -> Option<Oid> {
 
 /// Waits for any lock on the store, which the cache does not.
 pub fn wait() {
-    table("models").into_iter().for_each(|store| catalog::lock(store, pgrx::pg_sys::AccessShareLock));
+    table("models")
+        .into_iter()
+        .for_each(|store| catalog::lock(store, pgrx::pg_sys::AccessShareLock));
 }
 
 /// Runs SQL as the extension's owner, who alone can reach the store. The caller checks the user's rights.
@@ -44,7 +46,11 @@ pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
 
 /// The relations in the first column of a query on the store.
 pub fn relations(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Oid>> {
-    let oid = |record: &Record| Ok(Oid::from_u32(monom_trainer::database::parse(record[0].as_deref())?));
+    let oid = |record: &Record| {
+        Ok(Oid::from_u32(monom_pipeline::database::parse(
+            record[0].as_deref(),
+        )?))
+    };
     execute(sql, parameters)?.iter().map(oid).collect()
 }
 
@@ -60,7 +66,11 @@ pub fn trained_relations() -> Result<Vec<Oid>> {
 /// Whether a new connection could plan a query on the table, or on a partition, without loading the library.
 pub fn lacks_markers(relation: Oid) -> Result<bool> {
     let sql: &str = "SELECT monom_internal.unmarked($1::oid) LIMIT 1";
-    Ok(!relations(sql, &[Parameter::Text(Some(&relation.to_u32().to_string()))])?.is_empty())
+    Ok(!relations(
+        sql,
+        &[Parameter::Text(Some(&relation.to_u32().to_string()))],
+    )?
+    .is_empty())
 }
 
 /// The tables that share the relation's join model, each at its place in that model.
@@ -71,19 +81,34 @@ pub fn joined_with(relation: Oid) -> Result<Vec<(usize, Oid)>> {
          WHERE own.relation = $1::oid AND EXISTS (SELECT FROM pg_class WHERE oid = other.relation) ORDER BY 1",
         &[Parameter::Text(Some(&relation.to_u32().to_string()))],
     )?;
-    let number = |field: &Option<String>| monom_trainer::database::parse::<u32>(field.as_deref());
+    let number = |field: &Option<String>| monom_pipeline::database::parse::<u32>(field.as_deref());
     records
         .iter()
-        .map(|record| Ok((number(&record[0])? as usize, Oid::from_u32(number(&record[1])?))))
+        .map(|record| {
+            Ok((
+                number(&record[0])? as usize,
+                Oid::from_u32(number(&record[1])?),
+            ))
+        })
         .collect()
 }
 
 /// The bytea that a query on the store finds for a relation, which it takes as `$1`.
 pub fn bytes(sql: &str, relation: Oid) -> Result<Option<Vec<u8>>> {
-    let records: Vec<Record> = execute(sql, &[Parameter::Text(Some(&relation.to_u32().to_string()))])?;
-    let digits: Option<&str> = records.first().and_then(|record| record[0].as_deref()?.strip_prefix("\\x"));
+    let records: Vec<Record> = execute(
+        sql,
+        &[Parameter::Text(Some(&relation.to_u32().to_string()))],
+    )?;
+    let digits: Option<&str> = records
+        .first()
+        .and_then(|record| record[0].as_deref()?.strip_prefix("\\x"));
     let digit = |letter: u8| char::from(letter).to_digit(16).unwrap_or(0) as u8;
     Ok(digits.map(|own| {
-        own.as_bytes().as_chunks().0.iter().map(|&[high, low]| digit(high) << 4 | digit(low)).collect()
+        own.as_bytes()
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&[high, low]| digit(high) << 4 | digit(low))
+            .collect()
     }))
 }

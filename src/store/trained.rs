@@ -52,7 +52,12 @@ impl std::ops::Deref for JoinSet {
     type Target = JoinModel;
 
     fn deref(&self) -> &JoinModel {
-        self.0.file.as_ref().ok().and_then(|file| file.joins.as_ref()).expect("checked when the set was made")
+        self.0
+            .file
+            .as_ref()
+            .ok()
+            .and_then(|file| file.joins.as_ref())
+            .expect("checked when the set was made")
     }
 }
 
@@ -69,8 +74,11 @@ pub struct Trained {
 
 impl Trained {
     pub fn bind(relation: Oid, row: Row) -> Result<Self, String> {
-        let file =
-            row.loaded.file.as_ref().map_err(|damage| format!("the stored model is damaged: {damage}"))?;
+        let file = row
+            .loaded
+            .file
+            .as_ref()
+            .map_err(|damage| format!("the stored model is damaged: {damage}"))?;
         let [model] = file.tables.as_slice() else {
             return Err("the stored model is damaged: it is not one table's".to_owned());
         };
@@ -86,7 +94,11 @@ impl Trained {
             relation,
             layout: Rc::new(Layout::new(relation, model)?),
             baseline: binding.baseline,
-            values: model.dictionaries().iter().map(|_| OnceCell::new()).collect(),
+            values: model
+                .dictionaries()
+                .iter()
+                .map(|_| OnceCell::new())
+                .collect(),
             loaded: row.loaded,
             join_set: row.join_set,
             joined: OnceCell::new(),
@@ -102,34 +114,61 @@ impl Trained {
     }
 
     pub fn model(&self) -> &TableModel {
-        self.loaded.file.as_ref().map(|file| &file.tables[0]).expect("checked when the model was bound")
+        self.loaded
+            .file
+            .as_ref()
+            .map(|file| &file.tables[0])
+            .expect("checked when the model was bound")
     }
 
     pub(super) fn files(&self) -> impl Iterator<Item = &Rc<Loaded>> {
-        std::iter::once(&self.loaded)
-            .chain(self.joined.get().and_then(Option::as_ref).map(|joined| &joined.set.0))
+        std::iter::once(&self.loaded).chain(
+            self.joined
+                .get()
+                .and_then(Option::as_ref)
+                .map(|joined| &joined.set.0),
+        )
     }
 
     pub fn values(&self, column: usize) -> Result<&Values, String> {
         if self.values[column].get().is_none() {
-            session::may_load().then_some(()).ok_or("values cannot be read in a parallel query")?;
+            session::may_load()
+                .then_some(())
+                .ok_or("values cannot be read in a parallel query")?;
             let slot: &Slot = &self.layout.slots[column];
-            let is_same = |own: &Rc<Values>| (own.kind, own.collation) == (slot.kind, slot.collation);
-            let known: Option<Rc<Values>> = self.loaded.values.borrow().get(&column).cloned().filter(is_same);
+            let is_same =
+                |own: &Rc<Values>| (own.kind, own.collation) == (slot.kind, slot.collation);
+            let known: Option<Rc<Values>> = self
+                .loaded
+                .values
+                .borrow()
+                .get(&column)
+                .cloned()
+                .filter(is_same);
             let parse = || {
-                Values::parse(slot, self.layout.class.owner, &self.model().dictionaries()[column])
-                    .map(Rc::new)
+                Values::parse(
+                    slot,
+                    self.layout.class.owner,
+                    &self.model().dictionaries()[column],
+                )
+                .map(Rc::new)
             };
             let values = known.map_or_else(parse, Ok);
             if let (Ok(values), true) = (&values, is_built_in(slot)) {
-                self.loaded.values.borrow_mut().insert(column, values.clone());
+                self.loaded
+                    .values
+                    .borrow_mut()
+                    .insert(column, values.clone());
             }
             let name: &str = &self.model().description.columns[column].name;
-            let _ = self.values[column].set(values.map_err(|why| format!("\"{name}\" has changed: {why}")));
+            let _ = self.values[column]
+                .set(values.map_err(|why| format!("\"{name}\" has changed: {why}")));
         }
         self.values[column]
             .get()
-            .map_or(Err(String::new()), |values| values.as_deref().map_err(String::clone))
+            .map_or(Err(String::new()), |values| {
+                values.as_deref().map_err(String::clone)
+            })
     }
 
     /// The table's size, for when the planner has not measured it.
@@ -156,7 +195,8 @@ impl Trained {
             size,
             self.model().description.rows as f64,
         );
-        self.family_change.set(self.baseline.is_family.then(|| (Instant::now(), change)));
+        self.family_change
+            .set(self.baseline.is_family.then(|| (Instant::now(), change)));
         change
     }
 
@@ -172,15 +212,30 @@ impl Trained {
 
     fn join(&self, loaded: Rc<Loaded>, position: usize) -> Option<Joined> {
         let schema = loaded.file.as_ref().ok()?.joins.as_ref()?.schema();
-        schema.tables.get(position)?.fits(self.model().summary()).then_some(())?;
+        schema
+            .tables
+            .get(position)?
+            .fits(self.model().summary())
+            .then_some(())?;
         let key = |(at, label): (usize, Option<usize>)| {
             let key = Some(&schema.keys[at]).filter(|key| key.table == position)?;
-            let numbers =
-                key.columns.iter().map(|column| Some(layout::plain(self.relation, column).ok()?.number));
+            let numbers = key
+                .columns
+                .iter()
+                .map(|column| Some(layout::plain(self.relation, column).ok()?.number));
             Some((at, label?, numbers.collect::<Option<_>>()?))
         };
-        let keys = schema.joinable(|_| true).into_iter().enumerate().filter_map(key).collect();
-        Some(Joined { set: JoinSet(loaded), position, keys })
+        let keys = schema
+            .joinable(|_| true)
+            .into_iter()
+            .enumerate()
+            .filter_map(key)
+            .collect();
+        Some(Joined {
+            set: JoinSet(loaded),
+            position,
+            keys,
+        })
     }
 }
 

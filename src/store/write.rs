@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use monom_models::file::{self, ModelFile};
 use monom_models::join::JoinModel;
 use monom_models::table::TableModel;
-use monom_trainer::error::{Cause, Error, Result};
+use monom_pipeline::error::{Cause, Error, Result};
 
 use super::change::Baseline;
 use super::layout::{self, Layout, Slot};
@@ -25,13 +25,19 @@ pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
     loop {
         let mut wanted: BTreeSet<u32> = relations.clone();
         for &relation in &relations {
-            wanted.extend(joined_with(relation.into())?.iter().map(|own| own.1.to_u32()));
+            wanted.extend(
+                joined_with(relation.into())?
+                    .iter()
+                    .map(|own| own.1.to_u32()),
+            );
         }
         if wanted.is_subset(&held) {
             return Ok(());
         }
         // In one order for everyone, against deadlocks.
-        wanted.difference(&held).for_each(|&relation| locks::lock_model(relation.into()));
+        wanted
+            .difference(&held)
+            .for_each(|&relation| locks::lock_model(relation.into()));
         held.extend(wanted);
     }
 }
@@ -44,22 +50,38 @@ pub fn binding(
     is_fresh: bool,
 ) -> Result<String, String> {
     let layout: Layout = Layout::new(relation, model)?;
-    let is_mutable =
-        |slot: &Slot| slot.expression.as_ref().is_some_and(|own| !Expr::restored(own, 1).is_immutable());
+    let is_mutable = |slot: &Slot| {
+        slot.expression
+            .as_ref()
+            .is_some_and(|own| !Expr::restored(own, 1).is_immutable())
+    };
     if let Some(column) = layout.slots.iter().position(is_mutable) {
-        return Err(format!("the expression {} is not immutable", model.description.columns[column].name));
+        return Err(format!(
+            "the expression {} is not immutable",
+            model.description.columns[column].name
+        ));
     }
-    let mut numbers: Vec<i16> = layout.slots.iter().flat_map(|slot| slot.reads.clone()).collect();
-    for ((slot, dictionary), column) in
-        layout.slots.iter().zip(model.dictionaries()).zip(&model.description.columns)
+    let mut numbers: Vec<i16> = layout
+        .slots
+        .iter()
+        .flat_map(|slot| slot.reads.clone())
+        .collect();
+    for ((slot, dictionary), column) in layout
+        .slots
+        .iter()
+        .zip(model.dictionaries())
+        .zip(&model.description.columns)
     {
         Values::parse(slot, layout.class.owner, dictionary)
             .map_err(|why| format!("\"{}\" does not fit: {why}", column.name))?;
     }
-    for key in joins
-        .iter()
-        .flat_map(|(joins, position)| joins.schema().keys.iter().filter(|key| key.table == *position))
-    {
+    for key in joins.iter().flat_map(|(joins, position)| {
+        joins
+            .schema()
+            .keys
+            .iter()
+            .filter(|key| key.table == *position)
+    }) {
         for column in &key.columns {
             numbers.push(layout::plain(relation, column)?.number);
         }
@@ -78,8 +100,12 @@ pub fn binding(
 
 /// Stores a file's tables for the given relations, in place of any models that they have.
 pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> Result<()> {
-    let present =
-        || file.tables.iter().zip(relations).filter_map(|(model, relation)| Some((model, (*relation)?)));
+    let present = || {
+        file.tables
+            .iter()
+            .zip(relations)
+            .filter_map(|(model, relation)| Some((model, (*relation)?)))
+    };
     lock(present().map(|own| own.1))?;
     for (_, relation) in present() {
         leave_joins(relation, &|other| relations.contains(&Some(other)))?;
@@ -87,30 +113,45 @@ pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> R
     let mut joins: Option<JoinModel> = file.joins.clone();
     let is_present =
         |position: usize| present().any(|(model, _)| file.join_position(model) == Some(position));
-    joins.iter_mut().for_each(|joins| joins.drop_edges(|_, tables| !tables.into_iter().all(is_present)));
-    let joins: Option<JoinModel> = joins.filter(|joins| joins.schema().live_edges(|_| true).next().is_some());
+    joins
+        .iter_mut()
+        .for_each(|joins| joins.drop_edges(|_, tables| !tables.into_iter().all(is_present)));
+    let joins: Option<JoinModel> =
+        joins.filter(|joins| joins.schema().live_edges(|_| true).next().is_some());
     let set: Option<String> = joins.as_ref().map(add_join_set).transpose()?;
     for (model, relation) in present() {
         let position: Option<usize> = file
             .join_position(model)
             .filter(|&own| joins.as_ref().is_some_and(|joins| joins.joins_table(own)));
-        let binding: String =
-            binding(relation, model, joins.as_ref().zip(position), is_fresh).map_err(|why| {
+        let binding: String = binding(relation, model, joins.as_ref().zip(position), is_fresh)
+            .map_err(|why| {
                 Error::new(
                     Cause::WrongKind,
-                    format!("the model does not fit \"{}\": {why}", catalog::relation_name(relation)),
+                    format!(
+                        "the model does not fit \"{}\": {why}",
+                        catalog::relation_name(relation)
+                    ),
                 )
                 .hint("A model needs columns of the names, types and order that it was trained on.")
             })?;
-        put(relation, &file::write(&[model], None), &binding, None, set.as_deref().zip(position))?;
+        put(
+            relation,
+            &file::write(&[model], None),
+            &binding,
+            None,
+            set.as_deref().zip(position),
+        )?;
     }
     present().try_for_each(|own| add_markers(own.1))?;
     sweep()
 }
 
 pub fn add_markers(relation: Oid) -> Result<()> {
-    execute("SELECT monom_internal.add_markers($1::oid)", &[Text(Some(&relation.to_u32().to_string()))])
-        .map(drop)
+    execute(
+        "SELECT monom_internal.add_markers($1::oid)",
+        &[Text(Some(&relation.to_u32().to_string()))],
+    )
+    .map(drop)
 }
 
 pub fn put(
@@ -120,7 +161,10 @@ pub fn put(
     unusable: Option<&str>,
     joins: Option<(&str, usize)>,
 ) -> Result<()> {
-    let (relation, position) = (relation.to_u32().to_string(), joins.map(|own| own.1.to_string()));
+    let (relation, position) = (
+        relation.to_u32().to_string(),
+        joins.map(|own| own.1.to_string()),
+    );
     execute(
         "INSERT INTO monom_internal.models VALUES ($1::oid, $2, $3, $4, $5, $6::integer) ON CONFLICT (relation) DO UPDATE
          SET (model, binding, unusable, join_set, join_position) = ($2, $3, $4, $5, $6::integer)",
@@ -130,8 +174,9 @@ pub fn put(
 }
 
 fn add_join_set(joins: &JoinModel) -> Result<String> {
-    let sql: &str = "INSERT INTO monom_internal.join_sets VALUES (gen_random_uuid(), $1) RETURNING id";
-    monom_trainer::database::parse(
+    let sql: &str =
+        "INSERT INTO monom_internal.join_sets VALUES (gen_random_uuid(), $1) RETURNING id";
+    monom_pipeline::database::parse(
         execute(sql, &[Bytes(Some(&file::write(&[], Some(joins))))])?[0][0].as_deref(),
     )
 }
@@ -144,26 +189,50 @@ pub fn stored_joins(relation: Oid) -> Result<Option<JoinModel>> {
 
 /// Removes the joins, among those that the table shares, that `is_dropped` picks by their place
 /// and their tables. A table with no join left goes its own way. Gives how many were removed.
-pub fn drop_joins(relation: Oid, is_dropped: &dyn Fn(usize, [Option<Oid>; 2]) -> bool) -> Result<usize> {
+pub fn drop_joins(
+    relation: Oid,
+    is_dropped: &dyn Fn(usize, [Option<Oid>; 2]) -> bool,
+) -> Result<usize> {
     let members: Vec<(usize, Oid)> = joined_with(relation)?;
-    let at = |position: usize| members.iter().find(|own| own.0 == position).map(|own| own.1);
+    let at = |position: usize| {
+        members
+            .iter()
+            .find(|own| own.0 == position)
+            .map(|own| own.1)
+    };
     let mut joins: Option<JoinModel> = stored_joins(relation)?;
     let live = |joins: &Option<JoinModel>| {
         joins
             .iter()
-            .map(|own| own.schema().live_edges(|position| at(position).is_some()).count())
+            .map(|own| {
+                own.schema()
+                    .live_edges(|position| at(position).is_some())
+                    .count()
+            })
             .sum::<usize>()
     };
     let before: usize = live(&joins);
     joins.iter_mut().for_each(|joins| {
-        joins.drop_edges(|edge, tables| tables.map(at).contains(&None) || is_dropped(edge, tables.map(at)))
+        joins.drop_edges(|edge, tables| {
+            tables.map(at).contains(&None) || is_dropped(edge, tables.map(at))
+        })
     });
-    let set: Option<String> = joins.as_ref().filter(|_| live(&joins) > 0).map(add_join_set).transpose()?;
+    let set: Option<String> = joins
+        .as_ref()
+        .filter(|_| live(&joins) > 0)
+        .map(add_join_set)
+        .transpose()?;
     for (position, member) in &members {
-        let set: Option<&str> =
-            set.as_deref().filter(|_| joins.as_ref().is_some_and(|joins| joins.joins_table(*position)));
+        let set: Option<&str> = set.as_deref().filter(|_| {
+            joins
+                .as_ref()
+                .is_some_and(|joins| joins.joins_table(*position))
+        });
         let parameters: [Parameter<'_>; 2] = [Text(Some(&member.to_u32().to_string())), Text(set)];
-        execute("UPDATE monom_internal.models SET join_set = $2 WHERE relation = $1::oid", &parameters)?;
+        execute(
+            "UPDATE monom_internal.models SET join_set = $2 WHERE relation = $1::oid",
+            &parameters,
+        )?;
     }
     sweep()?;
     Ok(before - live(&joins))
@@ -191,7 +260,10 @@ pub fn remove(relation: Oid) -> Result<bool> {
         "DELETE FROM monom_internal.models WHERE relation = $1::oid RETURNING true",
         &[Text(Some(&oid))],
     )?;
-    execute("SELECT monom_internal.remove_markers($1::oid)", &[Text(Some(&oid))])?;
+    execute(
+        "SELECT monom_internal.remove_markers($1::oid)",
+        &[Text(Some(&oid))],
+    )?;
     sweep().map(|()| !removed.is_empty())
 }
 

@@ -1,176 +1,181 @@
-//! Scoring an estimator: Q-error, MonoM, and Wang et al.'s other four rules.
+//! `score`: PostgreSQL, the installed model and any other estimator, on the same queries.
 
-use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
 
-use crate::context::{Context, Stream};
-use crate::error::Result;
-use crate::label::label;
-use crate::options::Labels;
-use crate::queries::{Generator, Pair, Select};
-use crate::scope::{Focus, Scope};
+use anyhow::Result;
+use monom_pipeline::context::Context;
+use monom_pipeline::label::label;
+use monom_pipeline::options::{Labels, Options};
+use monom_pipeline::queries::Select;
+use monom_pipeline::scope::{Focus, Scope};
+use monom_pipeline::score::{Exam, Monom, QErrors, Score, planned};
+use monom_pipeline::workload::file::read_predictions;
+use serde_json::json;
 
-/// Queries drawn for each of the four rules.
-const RULE_CHECKS: usize = 100;
-/// Two counts agree within this share, or within the rounding of the planner's whole rows.
-const TOLERANCE: f64 = 0.01;
+use crate::connection::Target;
+use crate::extension::Extension;
+use crate::flags::Drawing;
+use crate::scores::Scores;
+use crate::subject::{Found, Reader, Subject, only_one};
+use crate::workload::{self, Usable};
+use crate::{Outcome, files, scores, terminal};
 
-/// Gives each query's estimated rows.
-pub type Estimate<'a> = dyn FnMut(&[&Select]) -> Result<Vec<f64>> + 'a;
+const FRESH_QUERIES: i64 = 1000;
 
-/// A count below one counts as one, on either side.
-pub fn q_error(estimate: f64, truth: f64) -> f64 {
-    let (estimate, truth): (f64, f64) = (estimate.max(1.0), truth.max(1.0));
-    (estimate / truth).max(truth / estimate)
+#[derive(clap::Args)]
+#[command(
+    after_help = "Without a workload it generates 1,000 queries and 1,000 pairs; with one, none unless asked.
+
+Examples:
+  monom-trainer score flights
+  monom-trainer score --joins 'planes.tailnum = flights.tailnum' --json
+  monom-trainer score flights --workload full.sql --workload-pairs full.cmp --predictions mine.txt"
+)]
+pub struct Arguments {
+    #[command(flatten)]
+    subject: Subject,
+    #[command(flatten)]
+    files: workload::Files,
+    /// Another estimator's rows for the workload's queries, one number a line
+    #[arg(long, value_name = "FILE", requires = "workload", conflicts_with_all = ["queries", "pairs"])]
+    predictions: Option<PathBuf>,
+    #[command(flatten)]
+    drawing: Drawing,
+    #[command(flatten)]
+    target: Target,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct QErrors {
-    pub p25: f64,
-    pub median: f64,
-    pub p75: f64,
-    pub p95: f64,
-    pub p99: f64,
-    pub max: f64,
-}
+pub fn run(arguments: &Arguments) -> Result<Outcome> {
+    let workload = arguments.files.read()?;
+    let predictions = match (&arguments.predictions, &workload) {
+        (Some(path), Some(own)) => Some(files::read(path, |source| {
+            read_predictions(source, &own.entries)
+        })?),
+        _ => None,
+    };
+    let mut options = Options {
+        // One query is enough to let `queries` be 0.
+        workload: workload.as_ref().map(|_| vec![String::new()]),
+        ..arguments.drawing.options()
+    };
+    let queries =
+        *options
+            .queries
+            .get_or_insert(if workload.is_some() { 0 } else { FRESH_QUERIES });
+    options.pairs.get_or_insert(queries);
+    let settings = options.settings()?;
+    let reader = Reader::open(&arguments.target, &options)?;
+    let context = reader.context();
+    let found = only_one(reader.find(&arguments.subject, &mut options)?)?;
+    let installed = installed(context, &found.tables())?;
+    if let (Some(extension), Found::Table(table), None, None) =
+        (&installed, &found, &options.columns, &workload)
+    {
+        let learned = extension.columns(context.database, *table)?;
+        options.columns = (!learned.is_empty()).then_some(learned);
+    }
+    // As in monom_score(), another seed than training's centres the queries on other rows.
+    let scope = reader.read(
+        &found,
+        &Options {
+            seed: Some(!settings.seed as i64),
+            ..options
+        },
+    )?;
 
-impl QErrors {
-    /// Percentiles are interpolated between the sorted errors. `None` if there are no queries.
-    pub fn of(estimates: &[f64], truths: &[u64]) -> Option<Self> {
-        let mut errors: Vec<f64> =
-            estimates.iter().zip(truths).map(|(&own, &truth)| q_error(own, truth as f64)).collect();
-        errors.sort_by(f64::total_cmp);
-        let last: usize = errors.len().checked_sub(1)?;
-        let at = |share: f64| {
-            let place: f64 = share * last as f64;
-            errors[place as usize] + place.fract() * (errors[place.ceil() as usize] - errors[place as usize])
+    let usable = workload
+        .as_ref()
+        .map_or_else(|| Ok(Usable::default()), |own| own.bind(context, &scope))?;
+    let truths = truths(context, &scope, &usable.given.queries, settings.seed)?;
+    let sizes = [settings.queries, settings.pairs];
+    let mut exam = Exam::fresh(
+        context,
+        &scope,
+        scope.focus(),
+        Vec::new(),
+        sizes,
+        settings.seed,
+    )?;
+    exam.queries
+        .extend(usable.given.queries.into_iter().map(|query| query.0));
+    exam.truths.extend(&truths);
+    exam.pairs.extend(usable.given.pairs);
+
+    let planner =
+        |with_monom: bool| exam.score(&mut |selects| planned(context, &scope, selects, with_monom));
+    let mut estimators: Vec<(&str, Scores)> = vec![("postgres", planner(false)?.into())];
+    if installed.is_some() {
+        estimators.push(("monom", planner(true)?.into()));
+    }
+    if let Some(predictions) = predictions {
+        let rows: Vec<f64> = usable.positions.iter().map(|at| predictions[*at]).collect();
+        let monom = Monom::of(
+            usable
+                .pairs
+                .iter()
+                .map(|&(loose, tight)| [rows[loose], rows[tight]]),
+        );
+        let score = Score {
+            q_error: QErrors::of(&rows, &truths),
+            monom,
+            ..Score::default()
         };
-        Some(Self {
-            p25: at(0.25),
-            median: at(0.5),
-            p75: at(0.75),
-            p95: at(0.95),
-            p99: at(0.99),
-            max: at(1.0),
-        })
+        estimators.push(("predictions", score.into()));
     }
+    let (queries, pairs) = (exam.queries.len(), exam.pairs.len());
+    Ok(Outcome {
+        text: format!(
+            "On {queries} queries and {pairs} pairs:\n{}",
+            scores::text(&estimators)
+        ),
+        json: json!({ "queries": queries, "pairs": pairs, "scores": scores::json(&estimators) }),
+    })
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Monom {
-    pub mean: f64,
-    pub stddev: f64,
-}
-
-impl Monom {
-    /// From each pair's loose and tight estimate. `None` if there are no pairs.
-    pub fn of(estimates: impl IntoIterator<Item = [f64; 2]>) -> Option<Self> {
-        let mean: f64 = share(estimates.into_iter().map(|[loose, tight]| loose >= tight))?;
-        Some(Self { mean, stddev: (mean * (1.0 - mean)).sqrt() })
+/// The extension, if it holds a model of any of the tables.
+fn installed(context: Context, tables: &[u32]) -> Result<Option<Extension>> {
+    let extension = Extension::find(context.database)?;
+    let states = match &extension {
+        Some(extension) => extension.states(context.database, tables)?,
+        None => Vec::new(),
+    };
+    if states.is_empty() {
+        terminal::notice("there is no installed model to score, or its table is not yours");
+    } else if let Some(state) = states.iter().find(|state| *state != "ready") {
+        terminal::warn(format!(
+            "a model is {state}, so the planner uses PostgreSQL's estimates in its place"
+        ));
     }
+    Ok(extension.filter(|_| !states.is_empty()))
 }
 
-/// Each rule's figure is the share of its checks that hold, or `None` if none could be made.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Score {
-    pub q_error: Option<QErrors>,
-    pub monom: Option<Monom>,
-    pub consistency: Option<f64>,
-    pub stability: Option<f64>,
-    pub fidelity_a: Option<f64>,
-    pub fidelity_b: Option<f64>,
-}
-
-/// Labelled queries, pairs and the rules' checks, to be put to any number of estimators.
-#[derive(Default)]
-pub struct Exam {
-    pub queries: Vec<Select>,
-    pub truths: Vec<u64>,
-    pub pairs: Vec<Pair>,
-    divisions: Vec<[Select; 3]>,
-    whole_domains: Vec<(Select, u64)>,
-    impossible: Vec<Select>,
-}
-
-impl Exam {
-    /// With no checks of the other rules.
-    pub fn new(queries: Vec<Select>, truths: Vec<u64>, pairs: Vec<Pair>) -> Self {
-        Self { queries, truths, pairs, ..Self::default() }
-    }
-
-    /// Fresh queries and pairs, none of them from the stream that training draws on, after `given` ones.
-    pub fn fresh(
-        context: Context<'_>,
-        scope: &Scope,
-        focus: Focus,
-        mut given: Vec<Select>,
-        [queries, pairs]: [usize; 2],
-        seed: u64,
-    ) -> Result<Self> {
-        let mut generator: Generator<'_> = Generator::new(scope, focus, seed, Stream::ScoringQueries);
-        given.extend(generator.queries(queries));
-        let counts: Vec<u64> =
-            label(context, scope, focus, &given.iter().collect::<Vec<_>>(), (Labels::Scan, seed), None)?;
-        let truths: Vec<u64> =
-            counts.iter().map(|&count| (count as f64 * scope.scale(focus)).round() as u64).collect();
-        Ok(Self::new(given, truths, generator.pairs(pairs)).with_rules(scope, &mut generator))
-    }
-
-    pub fn with_rules(self, scope: &Scope, generator: &mut Generator<'_>) -> Self {
-        let with_size = |select: Select| {
-            let rows: u64 = scope.tables[select.scans[0].table].table_rows;
-            (select, rows)
-        };
-        Self {
-            divisions: (0..RULE_CHECKS).map_while(|_| generator.division()).collect(),
-            whole_domains: (0..RULE_CHECKS).map(|_| with_size(generator.whole_domain())).collect(),
-            impossible: (0..RULE_CHECKS).map_while(|_| generator.impossible()).collect(),
-            ..self
+/// Each query's count: the file's if it has one, and else ours.
+fn truths(
+    context: Context,
+    scope: &Scope,
+    queries: &[(Select, Option<u64>)],
+    seed: u64,
+) -> Result<Vec<u64>> {
+    let mut truths: Vec<u64> = queries.iter().map(|query| query.1.unwrap_or(0)).collect();
+    for focus in (0..scope.tables.len())
+        .map(Focus::Table)
+        .chain([Focus::Joins])
+    {
+        let is_wanted = |at: &usize| queries[*at].1.is_none() && queries[*at].0.focus() == focus;
+        let (places, selects): (Vec<usize>, Vec<&Select>) = (0..queries.len())
+            .filter(is_wanted)
+            .map(|at| (at, &queries[at].0))
+            .unzip();
+        for (at, count) in places.into_iter().zip(label(
+            context,
+            scope,
+            focus,
+            &selects,
+            (Labels::Scan, seed),
+            None,
+        )?) {
+            truths[at] = (count as f64 * scope.scale(focus)).round() as u64;
         }
     }
-
-    pub fn score(&self, estimate: &mut Estimate<'_>) -> Result<Score> {
-        let agree = |a: f64, b: f64| (a - b).abs() <= (TOLERANCE * a.max(b)).max(2.0);
-        let estimates: Vec<f64> = estimate(&self.queries.iter().collect::<Vec<_>>())?;
-        let pairs: Vec<f64> =
-            estimate(&self.pairs.iter().flat_map(|pair| [&pair.loose, &pair.tight]).collect::<Vec<_>>())?;
-        let parts: Vec<f64> = estimate(&self.divisions.iter().flatten().collect::<Vec<_>>())?;
-        let again: Vec<f64> =
-            estimate(&self.queries.iter().take(self.whole_domains.len()).collect::<Vec<_>>())?;
-        let wholes: Vec<f64> = estimate(&self.whole_domains.iter().map(|own| &own.0).collect::<Vec<_>>())?;
-        let nothing: Vec<f64> = estimate(&self.impossible.iter().collect::<Vec<_>>())?;
-        Ok(Score {
-            q_error: QErrors::of(&estimates, &self.truths),
-            monom: Monom::of(pairs.as_chunks().0.iter().copied()),
-            consistency: share(
-                parts.as_chunks().0.iter().map(|&[whole, left, right]| agree(whole, left + right)),
-            ),
-            stability: share(again.iter().zip(&estimates).map(|(again, first)| again == first)),
-            fidelity_a: share(
-                wholes.iter().zip(&self.whole_domains).map(|(&own, (_, rows))| agree(own, *rows as f64)),
-            ),
-            // The planner never says less than one row.
-            fidelity_b: share(nothing.iter().map(|&rows| rows <= 1.0)),
-        })
-    }
-}
-
-/// What the server's planner says of each query, with monom on or off.
-pub fn planned(
-    context: Context<'_>,
-    scope: &Scope,
-    selects: &[&Select],
-    with_monom: bool,
-) -> Result<Vec<f64>> {
-    let mut rows: Vec<f64> = Vec::with_capacity(selects.len());
-    for select in selects {
-        context.monitor.progress("asking the planner", rows.len() as u64, selects.len() as u64)?;
-        rows.push(context.database.planned_rows(&format!("SELECT {}", scope.clauses(select)), with_monom)?);
-    }
-    Ok(rows)
-}
-
-fn share(checks: impl Iterator<Item = bool>) -> Option<f64> {
-    let (held, all): (u64, u64) =
-        checks.fold((0, 0), |(held, all), holds| (held + u64::from(holds), all + 1));
-    (all > 0).then(|| held as f64 / all as f64)
+    Ok(truths)
 }

@@ -71,26 +71,39 @@ pub struct Writer(BTreeMap<String, (Dtype, Vec<usize>, Vec<u8>)>);
 
 impl Writer {
     pub fn put<T: Element>(&mut self, name: String, values: &[T]) {
-        self.0.insert(name, (T::TYPE, vec![values.len()], bytemuck::cast_slice(values).to_vec()));
+        self.0.insert(
+            name,
+            (
+                T::TYPE,
+                vec![values.len()],
+                bytemuck::cast_slice(values).to_vec(),
+            ),
+        );
     }
 
     pub fn put_weights(&mut self, prefix: &str, weights: &Weights) {
         for (name, Array { shape, values }) in &weights.0 {
             self.0.insert(
                 format!("{prefix}{name}"),
-                (Dtype::F32, shape.clone(), bytemuck::cast_slice(values).to_vec()),
+                (
+                    Dtype::F32,
+                    shape.clone(),
+                    bytemuck::cast_slice(values).to_vec(),
+                ),
             );
         }
     }
 
     pub fn finish(self, manifest: &impl Serialize) -> Vec<u8> {
-        let manifest: String = serde_json::to_string(manifest).expect("a manifest has only string keys");
+        let manifest: String =
+            serde_json::to_string(manifest).expect("a manifest has only string keys");
         let metadata: HashMap<String, String> =
             [(KEY.to_owned(), format!("{VERSION} 00000000 {manifest}"))].into();
         let views = self.0.iter().map(|(name, (kind, shape, bytes))| {
             (
                 name,
-                TensorView::new(*kind, shape.clone(), bytes).expect("each shape was taken from its values"),
+                TensorView::new(*kind, shape.clone(), bytes)
+                    .expect("each shape was taken from its values"),
             )
         });
         let mut bytes: Vec<u8> =
@@ -118,23 +131,41 @@ impl Reader {
         if version > VERSION {
             return Err(Damage::Newer(version));
         }
-        let header: u64 = bytes.first_chunk().map_or(0, |length| u64::from_le_bytes(*length));
+        let header: u64 = bytes
+            .first_chunk()
+            .map_or(0, |length| u64::from_le_bytes(*length));
         let sealed: bool = bytes[field.clone()] == *checksum(bytes, &field).as_bytes();
         if !sealed {
-            return Err(if is_short(bytes, header) { Damage::Truncated } else { Damage::Altered });
+            return Err(if is_short(bytes, header) {
+                Damage::Truncated
+            } else {
+                Damage::Altered
+            });
         }
         crate::require(header <= HEADER_BYTES, "its header is too large")?;
         check_items(bytes.get(8..8 + header as usize).unwrap_or_default())?;
         let invalid = |error: &dyn std::fmt::Display| Invalid(error.to_string());
         let (header, index) = SafeTensors::read_metadata(bytes).map_err(|error| invalid(&error))?;
-        let entry: Option<&String> = index.metadata().as_ref().and_then(|metadata| metadata.get(KEY));
-        let manifest: &str = entry.and_then(|entry| entry.splitn(3, ' ').nth(2)).unwrap_or("");
+        let entry: Option<&String> = index
+            .metadata()
+            .as_ref()
+            .and_then(|metadata| metadata.get(KEY));
+        let manifest: &str = entry
+            .and_then(|entry| entry.splitn(3, ' ').nth(2))
+            .unwrap_or("");
         // PostgreSQL's text cannot hold a zero byte.
-        let has_zero: bool = manifest.contains("\\u0000") && manifest.replace("\\\\", "").contains("\\u0000");
+        let has_zero: bool =
+            manifest.contains("\\u0000") && manifest.replace("\\\\", "").contains("\\u0000");
         crate::require(!has_zero, "a name holds a zero byte")?;
         check_items(manifest.as_bytes())?;
         let manifest: M = serde_json::from_str(manifest).map_err(|error| invalid(&error))?;
-        Ok((Self { index, data: bytes.slice(8 + header..) }, manifest))
+        Ok((
+            Self {
+                index,
+                data: bytes.slice(8 + header..),
+            },
+            manifest,
+        ))
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -157,9 +188,13 @@ impl Reader {
         let mut weights: Weights = Weights::default();
         for (name, info) in self.index.tensors() {
             if let Some(own) = name.strip_prefix(prefix) {
-                weights
-                    .0
-                    .insert(own.to_owned(), Array { shape: info.shape.clone(), values: self.get(&name)? });
+                weights.0.insert(
+                    own.to_owned(),
+                    Array {
+                        shape: info.shape.clone(),
+                        values: self.get(&name)?,
+                    },
+                );
             }
         }
         Ok(weights)
@@ -171,7 +206,9 @@ fn is_short(bytes: &[u8], header: u64) -> bool {
     if header > HEADER_BYTES {
         return false;
     }
-    let Some(text) = bytes.get(8..8 + header as usize) else { return true };
+    let Some(text) = bytes.get(8..8 + header as usize) else {
+        return true;
+    };
     check_items(text).is_ok()
         && serde_json::from_slice::<Metadata>(text)
             .is_ok_and(|index| bytes.len() - 8 - text.len() < index.data_len())

@@ -32,7 +32,11 @@ pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
         writer.put(format!("joins.key.{at}.rows"), &key.counts.rows);
         writer.put(format!("joins.key.{at}.present"), &key.counts.present);
     }
-    let Trained { architecture, hidden, weights } = model.trained();
+    let Trained {
+        architecture,
+        hidden,
+        weights,
+    } = model.trained();
     writer.put_weights(WEIGHTS, weights);
     Manifest {
         schema: schema.clone(),
@@ -45,12 +49,21 @@ pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
 }
 
 pub fn read(reader: &Reader, manifest: Manifest) -> Result<JoinModel, Invalid> {
-    let Manifest { mut schema, groups, architecture, hidden, log_largest, training } = manifest;
+    let Manifest {
+        mut schema,
+        groups,
+        architecture,
+        hidden,
+        log_largest,
+        training,
+    } = manifest;
     for (at, table) in schema.tables.iter_mut().enumerate() {
         table.units = reader.get(&format!("joins.table.{at}.units"))?;
     }
     for at in 0..groups {
-        schema.groups.push(reader.get(&format!("joins.group.{at}.values"))?);
+        schema
+            .groups
+            .push(reader.get(&format!("joins.group.{at}.values"))?);
     }
     for (at, key) in schema.keys.iter_mut().enumerate() {
         key.counts = Counts {
@@ -59,7 +72,11 @@ pub fn read(reader: &Reader, manifest: Manifest) -> Result<JoinModel, Invalid> {
             present: reader.get(&format!("joins.key.{at}.present"))?,
         };
     }
-    let trained: Trained = Trained { architecture, hidden, weights: reader.weights(WEIGHTS)? };
+    let trained: Trained = Trained {
+        architecture,
+        hidden,
+        weights: reader.weights(WEIGHTS)?,
+    };
     let mut model: JoinModel = JoinModel::new(schema, trained, log_largest)?;
     model.training = training;
     Ok(model)

@@ -61,15 +61,26 @@ impl ModelFile {
     /// The models go on using the file's memory.
     pub fn from_shared(bytes: &Bytes) -> Result<Self, Damage> {
         let (reader, manifest): (Reader, Manifest) = Reader::open(bytes)?;
-        require(manifest.tables.len() <= limits::JOINED_TABLES, "it holds too many tables")?;
-        let tables = manifest.tables.into_iter().enumerate().map(|(at, own)| table::read(&reader, at, own));
+        require(
+            manifest.tables.len() <= limits::JOINED_TABLES,
+            "it holds too many tables",
+        )?;
+        let tables = manifest
+            .tables
+            .into_iter()
+            .enumerate()
+            .map(|(at, own)| table::read(&reader, at, own));
         let file: Self = Self {
             tables: tables.collect::<Result<_, Invalid>>()?,
-            joins: manifest.joins.map(|own| joins::read(&reader, own)).transpose()?,
+            joins: manifest
+                .joins
+                .map(|own| joins::read(&reader, own))
+                .transpose()?,
         };
         for (at, model) in file.tables.iter().enumerate() {
-            let repeated: bool =
-                file.tables[..at].iter().any(|other| other.description.table == model.description.table);
+            let repeated: bool = file.tables[..at]
+                .iter()
+                .any(|other| other.description.table == model.description.table);
             require(!repeated, "it holds one table twice")?;
             if let Some((joins, position)) = file.joins.as_ref().zip(file.join_position(model)) {
                 require(
@@ -83,7 +94,12 @@ impl ModelFile {
 
     /// Which of the joins' tables this is.
     pub fn join_position(&self, model: &TableModel) -> Option<usize> {
-        self.joins.as_ref()?.schema().tables.iter().position(|joined| joined.table == model.description.table)
+        self.joins
+            .as_ref()?
+            .schema()
+            .tables
+            .iter()
+            .position(|joined| joined.table == model.description.table)
     }
 }
 
@@ -91,7 +107,11 @@ impl ModelFile {
 pub fn write(tables: &[&TableModel], joins: Option<&JoinModel>) -> Vec<u8> {
     let mut writer: Writer = Writer::default();
     let manifest: Manifest = Manifest {
-        tables: tables.iter().enumerate().map(|(at, model)| table::write(&mut writer, at, model)).collect(),
+        tables: tables
+            .iter()
+            .enumerate()
+            .map(|(at, model)| table::write(&mut writer, at, model))
+            .collect(),
         joins: joins.map(|model| joins::write(&mut writer, model)),
     };
     writer.finish(&manifest)

@@ -20,9 +20,16 @@ pub struct Manifest {
 
 pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
     let summary: &Summary = model.summary();
-    for (column, (dictionary, marginal)) in model.dictionaries().iter().zip(summary.marginals()).enumerate() {
+    for (column, (dictionary, marginal)) in model
+        .dictionaries()
+        .iter()
+        .zip(summary.marginals())
+        .enumerate()
+    {
         let name = |part: &str| format!("table.{at}.column.{column}.{part}");
-        let counts: Vec<u32> = (0..marginal.ranks()).map(|rank| marginal.count(rank) as u32).collect();
+        let counts: Vec<u32> = (0..marginal.ranks())
+            .map(|rank| marginal.count(rank) as u32)
+            .collect();
         writer.put(name("text"), dictionary.text.as_bytes());
         writer.put(name("ends"), &dictionary.ends);
         writer.put(name("counts"), &counts);
@@ -37,21 +44,40 @@ pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
         writer.put(format!("table.{at}.clusters"), &mixture.sizes);
     }
     writer.put(format!("table.{at}.blocks"), &summary.sample.block_clusters);
-    let Trained { architecture, hidden, weights } = model.trained();
+    let Trained {
+        architecture,
+        hidden,
+        weights,
+    } = model.trained();
     writer.put_weights(&format!("table.{at}.weights."), weights);
     Manifest {
         description: model.description.clone(),
         architecture: *architecture,
         hidden: *hidden,
         sample_rows: summary.sample.rows,
-        sample_shifts: summary.sample.columns.iter().map(|column| column.shift).collect(),
+        sample_shifts: summary
+            .sample
+            .columns
+            .iter()
+            .map(|column| column.shift)
+            .collect(),
         enough_hits: summary.enough_hits,
     }
 }
 
 pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
-    let Manifest { description, architecture, hidden, sample_rows, sample_shifts, enough_hits } = manifest;
-    require(description.columns.len() <= limits::COLUMNS, "a table has too many columns")?;
+    let Manifest {
+        description,
+        architecture,
+        hidden,
+        sample_rows,
+        sample_shifts,
+        enough_hits,
+    } = manifest;
+    require(
+        description.columns.len() <= limits::COLUMNS,
+        "a table has too many columns",
+    )?;
     let clusters: String = format!("table.{at}.clusters");
     let mut mixture: Option<Mixture> = reader
         .has(&clusters)
@@ -59,13 +85,32 @@ pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel
         .transpose()?
         .map(|sizes| Mixture::new(sizes, Vec::new()));
     let block_clusters: Vec<u16> = reader.get(&format!("table.{at}.blocks"))?;
-    let mut sample: Sample = Sample { rows: sample_rows, columns: Vec::new(), block_clusters };
-    let (mut dictionaries, mut marginals): (Vec<Dictionary>, Vec<Marginal>) = (Vec::new(), Vec::new());
-    for (column, &shift) in sample_shifts.iter().enumerate().take(description.columns.len()) {
+    let mut sample: Sample = Sample {
+        rows: sample_rows,
+        columns: Vec::new(),
+        block_clusters,
+    };
+    let (mut dictionaries, mut marginals): (Vec<Dictionary>, Vec<Marginal>) =
+        (Vec::new(), Vec::new());
+    for (column, &shift) in sample_shifts
+        .iter()
+        .enumerate()
+        .take(description.columns.len())
+    {
         let name = |part: &str| format!("table.{at}.column.{column}.{part}");
-        dictionaries.push(Dictionary::from_parts(reader.get(&name("text"))?, reader.get(&name("ends"))?)?);
-        marginals.push(Marginal::new(&reader.shared(&name("counts"))?, reader.get(&name("distinct"))?)?);
-        sample.columns.push(Planes::from_parts(shift, reader.shared(&name("sample"))?, sample_rows)?);
+        dictionaries.push(Dictionary::from_parts(
+            reader.get(&name("text"))?,
+            reader.get(&name("ends"))?,
+        )?);
+        marginals.push(Marginal::new(
+            &reader.shared(&name("counts"))?,
+            reader.get(&name("distinct"))?,
+        )?);
+        sample.columns.push(Planes::from_parts(
+            shift,
+            reader.shared(&name("sample"))?,
+            sample_rows,
+        )?);
         if let Some(mixture) = &mut mixture {
             mixture.columns.push(Histograms {
                 edges: reader.get(&name("edges"))?,
@@ -73,8 +118,11 @@ pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel
             });
         }
     }
-    let trained: Trained =
-        Trained { architecture, hidden, weights: reader.weights(&format!("table.{at}.weights."))? };
+    let trained: Trained = Trained {
+        architecture,
+        hidden,
+        weights: reader.weights(&format!("table.{at}.weights."))?,
+    };
     TableModel::new(
         description,
         dictionaries,

@@ -55,8 +55,11 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
         let tables = &model.schema().tables;
         let (mut weights, mut scan): (Option<Vec<f32>>, Option<classic::Scan>) = (None, None);
         if let Fast::Classic(_) = model.fast {
-            scan =
-                Some(summary.classic_scan(table, tables[..table].iter().map(|own| own.columns).sum(), query));
+            scan = Some(summary.classic_scan(
+                table,
+                tables[..table].iter().map(|own| own.columns).sum(),
+                query,
+            ));
         } else if !query.filters.is_empty() || !query.alternatives.is_empty() {
             let mut passing: Vec<f32> = match summary.mixture() {
                 _ if tables[table].by_row => summary.sample().bitmap(query),
@@ -64,16 +67,29 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
                 None => vec![share as f32],
             };
             if new_rows.share > 0.0 {
-                passing.iter_mut().for_each(|own| *own = new_rows.blend(f64::from(*own)).min(1.0) as f32);
+                passing
+                    .iter_mut()
+                    .for_each(|own| *own = new_rows.blend(f64::from(*own)).min(1.0) as f32);
             }
             weights = Some(passing);
         }
         let all_rows: f64 = summary.rows() as f64;
-        Self { model, table, rows: share * all_rows, all_rows, weights, scan }
+        Self {
+            model,
+            table,
+            rows: share * all_rows,
+            all_rows,
+            weights,
+            scan,
+        }
     }
 
     fn source(&self) -> Source<'_> {
-        Source { schema: self.model.schema(), table: self.table, weights: self.weights.as_deref() }
+        Source {
+            schema: self.model.schema(),
+            table: self.table,
+            weights: self.weights.as_deref(),
+        }
     }
 }
 
@@ -108,8 +124,9 @@ impl<M: Deref<Target = JoinModel>> Default for Estimator<M> {
 impl<M: Deref<Target = JoinModel>> Estimator<M> {
     /// Gives the member's number, unless there are too many or a classic network would see a table twice.
     pub fn add(&mut self, member: Member<M>) -> Option<usize> {
-        let same =
-            |other: &Member<M>| std::ptr::eq(&*other.model, &*member.model) && other.table == member.table;
+        let same = |other: &Member<M>| {
+            std::ptr::eq(&*other.model, &*member.model) && other.table == member.table
+        };
         if self.members.len() == limits::JOINED_TABLES
             || (member.scan.is_some() && self.members.iter().any(same))
         {
@@ -138,14 +155,24 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let mut rows: f64 = self.cycle_share(&forest);
         for &component in &forest.components {
             let inner: f64 = self.inner_join(&forest, component);
-            let own = |branch: &&Branch| component >> branch.from.member & 1 == 1 && !self.is_idle(branch);
-            let kinds: SmallVec<[Kind; 4]> =
-                tree.branches.iter().filter(own).map(|branch| branch.kind).collect();
+            let own = |branch: &&Branch| {
+                component >> branch.from.member & 1 == 1 && !self.is_idle(branch)
+            };
+            let kinds: SmallVec<[Kind; 4]> = tree
+                .branches
+                .iter()
+                .filter(own)
+                .map(|branch| branch.kind)
+                .collect();
             if kinds.is_empty() {
                 rows *= inner;
                 continue;
             }
-            let walk: Walk<'_> = Walk { forest: &forest, branches: &tree.branches, existence: false };
+            let walk: Walk<'_> = Walk {
+                forest: &forest,
+                branches: &tree.branches,
+                existence: false,
+            };
             let passed: f64 = self.total_at(walk, component.trailing_zeros() as usize);
             rows *= match kinds.iter().filter(|kind| **kind == Kind::Left).count() {
                 0 => passed.min(inner),
@@ -161,9 +188,14 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         self.members[outer.member].scan.is_none().then_some(())?;
         let source: Source<'_> = self.members[outer.member].source();
         let up: Id = self.messages.get(Step::Up(outer, Inputs::new()), source);
-        let joined: f64 = self.messages.total(&source.schema.keys[inner.key].counts.rows, None, &[up]);
-        let passing: f64 =
-            self.messages.total(&source.schema.tables[source.table].units, source.weights, &[]);
+        let joined: f64 =
+            self.messages
+                .total(&source.schema.keys[inner.key].counts.rows, None, &[up]);
+        let passing: f64 = self.messages.total(
+            &source.schema.tables[source.table].units,
+            source.weights,
+            &[],
+        );
         (passing > 0.0).then(|| joined / passing)
     }
 
@@ -197,7 +229,11 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         branch.kind == Kind::Left
             && branch.tree.members.count_ones() == 1
             && self.is_unique(branch.to)
-            && branch.tree.branches.iter().all(|own| own.kind != Kind::Left || self.is_idle(own))
+            && branch
+                .tree
+                .branches
+                .iter()
+                .all(|own| own.kind != Kind::Left || self.is_idle(own))
     }
 
     fn inner_join(&mut self, forest: &Forest, component: u64) -> f64 {
@@ -216,11 +252,17 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     fn through_network(&mut self, forest: &Forest, component: u64) -> f64 {
         let first: usize = component.trailing_zeros() as usize;
         if let Fast::Classic(network) = &self.members[first].model.fast {
-            return f64::from(network.log_rows(&self.mscn_input(forest, component))).exp().max(0.0);
+            return f64::from(network.log_rows(&self.mscn_input(forest, component)))
+                .exp()
+                .max(0.0);
         }
         let input: join::Input = self.module_input(forest, component);
-        let Fast::Monotone(network) = &self.members[first].model.fast else { return 0.0 };
-        f64::from(network.log_rows(&input)).exp().min(self.most(forest, component))
+        let Fast::Monotone(network) = &self.members[first].model.fast else {
+            return 0.0;
+        };
+        f64::from(network.log_rows(&input))
+            .exp()
+            .min(self.most(forest, component))
     }
 
     /// An empty table empties the join, and joining only unique keys to a table cannot add to its rows.
@@ -230,7 +272,11 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         }
         let mut looked_up: u64 = 0;
         for node in forest.nodes_in(component) {
-            let from: End = node.iter().copied().find(|&end| !self.is_unique(end)).unwrap_or(node[0]);
+            let from: End = node
+                .iter()
+                .copied()
+                .find(|&end| !self.is_unique(end))
+                .unwrap_or(node[0]);
             for &end in node.iter().filter(|&&end| end != from) {
                 if !self.is_unique(end) || looked_up >> end.member & 1 == 1 {
                     return f64::MAX;
@@ -242,16 +288,25 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     }
 
     fn module_input(&mut self, forest: &Forest, component: u64) -> join::Input {
-        let walk: Walk<'_> = Walk { forest, branches: &[], existence: false };
+        let walk: Walk<'_> = Walk {
+            forest,
+            branches: &[],
+            existence: false,
+        };
         let ends = forest.nodes_in(component).flatten();
         let degree = |member: &usize| ends.clone().filter(|end| end.member == *member).count();
         let hub: usize = each_member(component).max_by_key(degree).unwrap_or(0);
         // With one node the tables meet in its buckets; else at the table that most others join.
-        let first_estimate: f64 = match forest.nodes_in(component).next().filter(|_| degree(&hub) == 1) {
+        let first_estimate: f64 = match forest
+            .nodes_in(component)
+            .next()
+            .filter(|_| degree(&hub) == 1)
+        {
             Some(node) => {
                 let ups: Inputs = node.iter().map(|&end| self.up(walk, end)).collect();
                 let schema: &JoinSchema = self.schema(hub);
-                self.messages.total(&schema.groups[schema.keys[node[0].key].group], None, &ups)
+                self.messages
+                    .total(&schema.groups[schema.keys[node[0].key].group], None, &ups)
             }
             None => self.total_at(walk, hub),
         };
@@ -259,7 +314,12 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let each: f32 = (ends.clone().count() as f32).recip();
         ends.for_each(|end| keys[end.key] += each);
         let element = |member: usize| {
-            let Member { table, rows, all_rows, .. } = self.members[member];
+            let Member {
+                table,
+                rows,
+                all_rows,
+                ..
+            } = self.members[member];
             Element {
                 kind: table,
                 features: [LOG_SCALE * kernels::ln(((rows + 1.0) / (all_rows + 1.0)) as f32)],
@@ -277,19 +337,28 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let mut joins: Vec<usize> = Vec::new();
         for node in forest.nodes_in(component) {
             let within = |edge: &usize| {
-                edges[*edge].keys.iter().filter(|&&key| node.iter().any(|end| end.key == key)).count()
+                edges[*edge]
+                    .keys
+                    .iter()
+                    .filter(|&&key| node.iter().any(|end| end.key == key))
+                    .count()
             };
             // Each key counts as its declared join, by preference one whose other key is here too.
             for end in node {
                 joins.extend(
-                    (0..edges.len()).filter(|&edge| edges[edge].keys.contains(&end.key)).max_by_key(within),
+                    (0..edges.len())
+                        .filter(|&edge| edges[edge].keys.contains(&end.key))
+                        .max_by_key(within),
                 );
             }
         }
         joins.sort_unstable();
         joins.dedup();
         let scans = each_member(component).filter_map(|member| self.members[member].scan.clone());
-        classic::Input { scans: scans.collect(), joins }
+        classic::Input {
+            scans: scans.collect(),
+            joins,
+        }
     }
 
     /// Equalities that close a cycle count as if independent of the rest, as PostgreSQL counts them.
@@ -297,11 +366,18 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let share = |ends: &[End; 2]| {
             let schema: &JoinSchema = self.schema(ends[0].member);
             let [left, right] = ends.map(|end| &schema.keys[end.key]);
-            let buckets =
-                left.counts.rows.iter().zip(&right.counts.rows).zip(&schema.groups[left.group]).skip(1);
-            let joined: f64 =
-                buckets.map(|((&a, &b), &values)| f64::from(a) * f64::from(b) / f64::from(values)).sum();
-            (joined / self.members[ends[0].member].all_rows / self.members[ends[1].member].all_rows).min(1.0)
+            let buckets = left
+                .counts
+                .rows
+                .iter()
+                .zip(&right.counts.rows)
+                .zip(&schema.groups[left.group])
+                .skip(1);
+            let joined: f64 = buckets
+                .map(|((&a, &b), &values)| f64::from(a) * f64::from(b) / f64::from(values))
+                .sum();
+            (joined / self.members[ends[0].member].all_rows / self.members[ends[1].member].all_rows)
+                .min(1.0)
         };
         forest.cycles.iter().map(share).product()
     }
@@ -309,7 +385,11 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     fn total_at(&mut self, walk: Walk<'_>, member: usize) -> f64 {
         let downs: Inputs = self.downs(walk, member, None);
         let source: Source<'_> = self.members[member].source();
-        self.messages.total(&source.schema.tables[source.table].units, source.weights, &downs)
+        self.messages.total(
+            &source.schema.tables[source.table].units,
+            source.weights,
+            &downs,
+        )
     }
 
     fn step(&mut self, member: usize, step: Step) -> Id {
@@ -331,13 +411,23 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     fn downs(&mut self, walk: Walk<'_>, member: usize, except: Option<End>) -> Inputs {
         let mut downs: Inputs = Inputs::new();
         for node in &walk.forest.nodes {
-            if let Some(&own) = node.iter().find(|&&end| end.member == member && Some(end) != except) {
-                let ups: Inputs =
-                    node.iter().filter(|&&end| end != own).map(|&end| self.up(walk, end)).collect();
+            if let Some(&own) = node
+                .iter()
+                .find(|&&end| end.member == member && Some(end) != except)
+            {
+                let ups: Inputs = node
+                    .iter()
+                    .filter(|&&end| end != own)
+                    .map(|&end| self.up(walk, end))
+                    .collect();
                 downs.push(self.step(member, Step::Down(own, ups)));
             }
         }
-        for branch in walk.branches.iter().filter(|branch| branch.from.member == member) {
+        for branch in walk
+            .branches
+            .iter()
+            .filter(|branch| branch.from.member == member)
+        {
             if branch.kind == Kind::Left && (walk.existence || self.is_idle(branch)) {
                 continue;
             }
@@ -350,8 +440,10 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
             };
             let behind: Inputs = self.downs(inner, branch.to.member, None);
             let up: Id = self.step(branch.to.member, Step::Up(branch.to, behind));
-            let matched: Id =
-                self.step(branch.to.member, Step::Match(branch.kind, branch.to, up, share.to_bits()));
+            let matched: Id = self.step(
+                branch.to.member,
+                Step::Match(branch.kind, branch.to, up, share.to_bits()),
+            );
             downs.push(self.step(member, Step::Down(branch.from, smallvec![matched])));
         }
         downs

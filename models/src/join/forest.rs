@@ -36,7 +36,10 @@ pub struct Tree {
 
 impl Tree {
     pub fn of(member: usize) -> Self {
-        Self { members: 1 << member, branches: Vec::new() }
+        Self {
+            members: 1 << member,
+            branches: Vec::new(),
+        }
     }
 
     pub fn has(&self, member: usize) -> bool {
@@ -46,18 +49,26 @@ impl Tree {
     pub fn inner_join(&self, other: &Self) -> Self {
         let mut branches: Vec<Branch> = [self.branches.as_slice(), &other.branches].concat();
         branches.sort_by_key(|branch| branch.to.member);
-        Self { members: self.members | other.members, branches }
+        Self {
+            members: self.members | other.members,
+            branches,
+        }
     }
 
     /// Hangs a branch from the member that it joins. A left join may continue another left join;
     /// anything else must start from a member whose rows are all kept.
     pub fn attach(&mut self, branch: &Branch) -> bool {
         if self.has(branch.from.member) {
-            let at: usize = self.branches.partition_point(|other| other.to.member < branch.to.member);
+            let at: usize = self
+                .branches
+                .partition_point(|other| other.to.member < branch.to.member);
             self.branches.insert(at, branch.clone());
             return true;
         }
-        let mut left_joins = self.branches.iter_mut().filter(|other| other.kind == Kind::Left);
+        let mut left_joins = self
+            .branches
+            .iter_mut()
+            .filter(|other| other.kind == Kind::Left);
         branch.kind == Kind::Left && left_joins.any(|other| other.tree.attach(branch))
     }
 }
@@ -85,8 +96,13 @@ pub(super) struct Forest {
 
 impl Forest {
     pub fn new(classes: &[Node], members: u64) -> Self {
-        let components: SmallVec<[u64; 8]> = each_member(members).map(|member| 1 << member).collect();
-        let mut forest: Self = Self { nodes: SmallVec::new(), cycles: SmallVec::new(), components };
+        let components: SmallVec<[u64; 8]> =
+            each_member(members).map(|member| 1 << member).collect();
+        let mut forest: Self = Self {
+            nodes: SmallVec::new(),
+            cycles: SmallVec::new(),
+            components,
+        };
         for class in classes {
             let mut node: Node = Node::new();
             for &end in class.iter().filter(|end| members >> end.member & 1 == 1) {
@@ -105,13 +121,22 @@ impl Forest {
     }
 
     pub fn nodes_in(&self, component: u64) -> impl Iterator<Item = &Node> + Clone {
-        self.nodes.iter().filter(move |node| component >> node[0].member & 1 == 1)
+        self.nodes
+            .iter()
+            .filter(move |node| component >> node[0].member & 1 == 1)
     }
 
     /// False if the two were connected already.
     fn connect(&mut self, left: usize, right: usize) -> bool {
-        let find = |member: usize| self.components.iter().position(|component| component >> member & 1 == 1);
-        let Some((left, right)) = find(left).zip(find(right)).filter(|(left, right)| left != right) else {
+        let find = |member: usize| {
+            self.components
+                .iter()
+                .position(|component| component >> member & 1 == 1)
+        };
+        let Some((left, right)) = find(left)
+            .zip(find(right))
+            .filter(|(left, right)| left != right)
+        else {
             return false;
         };
         let merged: u64 = self.components.remove(left.max(right));

@@ -53,11 +53,23 @@ impl Messages {
             return id;
         }
         let vector: Vec<f32> = match &step {
-            Step::Up(end, inputs) => up(source, end.key, self.product(source.weights, inputs).as_deref()),
-            Step::Down(end, inputs) => down(source, end.key, self.product(None, inputs).unwrap_or_default()),
-            Step::Match(kind, end, up, share) => {
-                matches(source.schema, end.key, *kind, &self.vectors[*up], f32::from_bits(*share))
-            }
+            Step::Up(end, inputs) => up(
+                source,
+                end.key,
+                self.product(source.weights, inputs).as_deref(),
+            ),
+            Step::Down(end, inputs) => down(
+                source,
+                end.key,
+                self.product(None, inputs).unwrap_or_default(),
+            ),
+            Step::Match(kind, end, up, share) => matches(
+                source.schema,
+                end.key,
+                *kind,
+                &self.vectors[*up],
+                f32::from_bits(*share),
+            ),
         };
         self.vectors.push(vector);
         self.known.insert(step, self.vectors.len() - 1);
@@ -66,12 +78,16 @@ impl Messages {
 
     /// The sum over `sizes` of the product of `weights` and the inputs.
     pub fn total(&self, sizes: &[f32], weights: Option<&[f32]>, inputs: &[Id]) -> f64 {
-        let product: Vec<f32> = self.product(weights, inputs).unwrap_or_else(|| vec![1.0; sizes.len()]);
+        let product: Vec<f32> = self
+            .product(weights, inputs)
+            .unwrap_or_else(|| vec![1.0; sizes.len()]);
         f64::from(kernels::dot(&product, sizes))
     }
 
     fn product(&self, weights: Option<&[f32]>, inputs: &[Id]) -> Option<Vec<f32>> {
-        let mut factors = weights.into_iter().chain(inputs.iter().map(|&id| self.vectors[id].as_slice()));
+        let mut factors = weights
+            .into_iter()
+            .chain(inputs.iter().map(|&id| self.vectors[id].as_slice()));
         let mut product: Vec<f32> = factors.next()?.to_vec();
         factors.for_each(|factor| kernels::multiply(&mut product, factor, LARGEST));
         Some(product)
@@ -80,7 +96,11 @@ impl Messages {
 
 fn parts<'a>(source: Source<'a>, key: usize) -> (&'a JoinedTable, &'a Counts, &'a [f32]) {
     let key = &source.schema.keys[key];
-    (&source.schema.tables[source.table], &key.counts, &source.schema.groups[key.group])
+    (
+        &source.schema.tables[source.table],
+        &key.counts,
+        &source.schema.groups[key.group],
+    )
 }
 
 fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
@@ -99,7 +119,9 @@ fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
         Some(weights) => kernels::sum_weighted_half_rows(weights, &counts.cells),
     };
     rows.truncate(values.len());
-    rows.iter_mut().zip(values).for_each(|(rows, values)| *rows = (*rows / values).min(LARGEST));
+    rows.iter_mut()
+        .zip(values)
+        .for_each(|(rows, values)| *rows = (*rows / values).min(LARGEST));
     rows[usize::from(NULL_BUCKET)] = 0.0;
     rows
 }
@@ -107,12 +129,23 @@ fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
 fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
     let (table, counts, _) = parts(source, key);
     if table.by_row {
-        return counts.cells.iter().map(|&bucket| message[usize::from(bucket)]).collect();
+        return counts
+            .cells
+            .iter()
+            .map(|&bucket| message[usize::from(bucket)])
+            .collect();
     }
     let mut sums: Vec<f32> = vec![0.0; table.units()];
     message.resize(Counts::stride(message.len()), 0.0);
-    kernels::dot_half_rows(&mut sums, &counts.cells, &message, source.weights.unwrap_or(&table.units));
-    sums.iter_mut().zip(&table.units).for_each(|(sum, size)| *sum = (*sum / size).min(LARGEST));
+    kernels::dot_half_rows(
+        &mut sums,
+        &counts.cells,
+        &message,
+        source.weights.unwrap_or(&table.units),
+    );
+    sums.iter_mut()
+        .zip(&table.units)
+        .for_each(|(sum, size)| *sum = (*sum / size).min(LARGEST));
     sums
 }
 
@@ -133,7 +166,11 @@ fn matches(schema: &JoinSchema, key: usize, kind: Kind, up: &[f32], share: f32) 
             let degree: f64 = f64::from((rows[bucket] / present[bucket]).clamp(1.0, LARGEST));
             has_rows * -(degree * (-each_passes).ln_1p()).exp_m1() as f32
         };
-        if kind == Kind::Semi { matched } else { 1.0 - matched }
+        if kind == Kind::Semi {
+            matched
+        } else {
+            1.0 - matched
+        }
     };
     (0..values.len()).map(of_bucket).collect()
 }

@@ -24,12 +24,22 @@ pub struct JoinModel {
 
 impl JoinSchema {
     pub fn monotone_config(&self, hidden: usize) -> join::Config {
-        join::Config { tables: self.tables.len(), keys: self.keys.len(), hidden }
+        join::Config {
+            tables: self.tables.len(),
+            keys: self.keys.len(),
+            hidden,
+        }
     }
 
     pub fn classic_config(&self, hidden: usize, log_largest: f32) -> classic::Config {
         let columns: usize = self.tables.iter().map(|table| table.columns).sum();
-        classic::Config { tables: self.tables.len(), columns, joins: self.edges.len(), hidden, log_largest }
+        classic::Config {
+            tables: self.tables.len(),
+            columns,
+            joins: self.edges.len(),
+            hidden,
+            log_largest,
+        }
     }
 }
 
@@ -37,10 +47,15 @@ impl JoinModel {
     pub fn new(schema: JoinSchema, trained: Trained, log_largest: f32) -> Result<Self, Invalid> {
         schema.check()?;
         trained.check_size()?;
-        require((0.0..=200.0).contains(&log_largest), "the largest join is out of range")?;
+        require(
+            (0.0..=200.0).contains(&log_largest),
+            "the largest join is out of range",
+        )?;
         let fast: Fast = match trained.architecture {
             Architecture::Monotone => {
-                trained.weights.check(&schema.monotone_config(trained.hidden))?;
+                trained
+                    .weights
+                    .check(&schema.monotone_config(trained.hidden))?;
                 Fast::Monotone(join::Fast::new(&trained.weights))
             }
             Architecture::Classic => {
@@ -49,7 +64,13 @@ impl JoinModel {
                 Fast::Classic(classic::Fast::new(&config, &trained.weights))
             }
         };
-        Ok(Self { schema, trained, log_largest, fast, training: serde_json::Value::Null })
+        Ok(Self {
+            schema,
+            trained,
+            log_largest,
+            fast,
+            training: serde_json::Value::Null,
+        })
     }
 
     pub fn schema(&self) -> &JoinSchema {
@@ -70,7 +91,10 @@ impl JoinModel {
     /// Gives the tables their present names. One that has none gets a name that no table can have.
     pub fn rename_tables(&mut self, name: impl Fn(usize) -> Option<TableName>) {
         for (at, table) in self.schema.tables.iter_mut().enumerate() {
-            table.table = name(at).unwrap_or(TableName { schema: String::new(), name: String::new() });
+            table.table = name(at).unwrap_or(TableName {
+                schema: String::new(),
+                name: String::new(),
+            });
         }
     }
 

@@ -25,13 +25,20 @@ pub struct JoinedTable {
 
 impl JoinedTable {
     pub fn new(table: TableName, summary: &Summary) -> Self {
-        let by_row: bool = summary.rows() <= SMALL_TABLE && summary.sample().rows() as u64 == summary.rows();
+        let by_row: bool =
+            summary.rows() <= SMALL_TABLE && summary.sample().rows() as u64 == summary.rows();
         let units: Vec<f32> = match summary.mixture().map(Mixture::sizes) {
             _ if by_row => vec![1.0; summary.sample().rows()],
             Some(sizes) => sizes.to_vec(),
             None => vec![summary.rows() as f32],
         };
-        Self { table, fingerprint: summary.fingerprint(), columns: summary.marginals().len(), by_row, units }
+        Self {
+            table,
+            fingerprint: summary.fingerprint(),
+            columns: summary.marginals().len(),
+            by_row,
+            units,
+        }
     }
 
     pub fn is_by_row(&self) -> bool {
@@ -62,8 +69,14 @@ pub struct Counts {
 impl Counts {
     pub fn by_row(buckets: Vec<u16>, present: Vec<f32>) -> Self {
         let mut rows: Vec<f32> = vec![0.0; present.len()];
-        buckets.iter().for_each(|&bucket| rows[usize::from(bucket)] += 1.0);
-        Self { cells: buckets.into(), rows, present }
+        buckets
+            .iter()
+            .for_each(|&bucket| rows[usize::from(bucket)] += 1.0);
+        Self {
+            cells: buckets.into(),
+            rows,
+            present,
+        }
     }
 
     /// `counts` holds each cluster's buckets in turn.
@@ -76,11 +89,19 @@ impl Counts {
                 .take(stride)
                 .collect::<Vec<u16>>()
         };
-        let cells: Vec<u16> = counts.chunks_exact(present.len()).flat_map(padded).collect();
+        let cells: Vec<u16> = counts
+            .chunks_exact(present.len())
+            .flat_map(padded)
+            .collect();
         // Summed as a filtered table's rows are, so that no filter can ever give more.
-        let mut rows: Vec<f32> = kernels::sum_weighted_half_rows(&vec![1.0; cells.len() / stride], &cells);
+        let mut rows: Vec<f32> =
+            kernels::sum_weighted_half_rows(&vec![1.0; cells.len() / stride], &cells);
         rows.truncate(present.len());
-        Self { cells: cells.into(), rows, present }
+        Self {
+            cells: cells.into(),
+            rows,
+            present,
+        }
     }
 
     /// The cells of one cluster: its buckets, padded with zeros to whole vectors.
@@ -124,35 +145,61 @@ impl JoinSchema {
         let in_range: bool = (1..=limits::JOINED_TABLES).contains(&self.tables.len())
             && (1..=limits::JOIN_KEYS).contains(&self.keys.len())
             && (1..=limits::JOIN_KEYS).contains(&self.edges.len());
-        require(in_range, "the number of joined tables or keys is out of range")?;
-        let counts =
-            |values: &[f32], least: f32| values.iter().all(|own| (least..limits::ROWS as f32).contains(own));
+        require(
+            in_range,
+            "the number of joined tables or keys is out of range",
+        )?;
+        let counts = |values: &[f32], least: f32| {
+            values
+                .iter()
+                .all(|own| (least..limits::ROWS as f32).contains(own))
+        };
         for table in &self.tables {
-            let sized: bool =
-                (1..=SMALL_TABLE as usize).contains(&table.units.len()) && counts(&table.units, 1.0);
-            require(sized && table.columns <= limits::COLUMNS, "a joined table has a wrong size")?;
+            let sized: bool = (1..=SMALL_TABLE as usize).contains(&table.units.len())
+                && counts(&table.units, 1.0);
+            require(
+                sized && table.columns <= limits::COLUMNS,
+                "a joined table has a wrong size",
+            )?;
         }
         for values in &self.groups {
-            let sized: bool = (1..=limits::KEY_BUCKETS).contains(&values.len()) && counts(values, 1.0);
+            let sized: bool =
+                (1..=limits::KEY_BUCKETS).contains(&values.len()) && counts(values, 1.0);
             require(sized, "a key group has a wrong size")?;
         }
         for key in &self.keys {
-            let (Some(table), Some(group)) = (self.tables.get(key.table), self.groups.get(key.group)) else {
+            let (Some(table), Some(group)) =
+                (self.tables.get(key.table), self.groups.get(key.group))
+            else {
                 return Err(Invalid("a key names no table or group".to_owned()));
             };
-            let Counts { cells, rows, present } = &key.counts;
+            let Counts {
+                cells,
+                rows,
+                present,
+            } = &key.counts;
             let cells_fit: bool = if table.by_row {
-                cells.len() == table.units() && cells.iter().all(|&bucket| usize::from(bucket) < group.len())
+                cells.len() == table.units()
+                    && cells
+                        .iter()
+                        .all(|&bucket| usize::from(bucket) < group.len())
             } else {
                 let largest: u16 = cells.iter().copied().max().unwrap_or(0);
                 cells.len() == table.units() * Counts::stride(group.len())
                     && counts(&[kernels::widen(largest)], 0.0)
             };
-            let totals_fit: bool =
-                [rows, present].iter().all(|own| own.len() == group.len() && counts(own, 0.0));
-            require(cells_fit && totals_fit, "a key's counts do not fit its table")?;
+            let totals_fit: bool = [rows, present]
+                .iter()
+                .all(|own| own.len() == group.len() && counts(own, 0.0));
+            require(
+                cells_fit && totals_fit,
+                "a key's counts do not fit its table",
+            )?;
             let plain: bool = key.columns.iter().all(|column| !column.is_expression);
-            require(plain && (1..=limits::COLUMNS).contains(&key.columns.len()), "a key has no columns")?;
+            require(
+                plain && (1..=limits::COLUMNS).contains(&key.columns.len()),
+                "a key has no columns",
+            )?;
         }
         let joins_like_keys = |edge: &Edge| match edge.keys.map(|key| self.keys.get(key)) {
             [Some(left), Some(right)] => {
@@ -160,23 +207,33 @@ impl JoinSchema {
             }
             _ => false,
         };
-        require(self.edges.iter().all(joins_like_keys), "a join links keys that do not match")
+        require(
+            self.edges.iter().all(joins_like_keys),
+            "a join links keys that do not match",
+        )
     }
 
     /// The joins that are not dropped and whose tables are both `present`.
     pub fn live_edges(&self, present: impl Fn(usize) -> bool) -> impl Iterator<Item = &Edge> {
-        self.edges
-            .iter()
-            .filter(move |edge| !edge.dropped && edge.keys.iter().all(|&key| present(self.keys[key].table)))
+        self.edges.iter().filter(move |edge| {
+            !edge.dropped && edge.keys.iter().all(|&key| present(self.keys[key].table))
+        })
     }
 
     /// A label for each key that a live join touches. Keys with the same label can be joined.
     pub fn joinable(&self, present: impl Fn(usize) -> bool) -> Vec<Option<usize>> {
         let mut labels: Vec<Option<usize>> = vec![None; self.keys.len()];
-        for &Edge { keys: [left, right], .. } in self.live_edges(present) {
+        for &Edge {
+            keys: [left, right],
+            ..
+        } in self.live_edges(present)
+        {
             let kept: usize = *labels[left].get_or_insert(left);
             let merged: usize = *labels[right].get_or_insert(right);
-            labels.iter_mut().filter(|label| **label == Some(merged)).for_each(|label| *label = Some(kept));
+            labels
+                .iter_mut()
+                .filter(|label| **label == Some(merged))
+                .for_each(|label| *label = Some(kept));
         }
         labels
     }

@@ -50,19 +50,30 @@ impl Scan {
         query: &Query,
     ) -> Self {
         let bitmap: Vec<f32> = sample.bitmap(query);
-        let passing: Vec<u16> =
-            (0..).zip(bitmap).filter(|(_, weight)| *weight >= 0.5).map(|(row, _)| row).collect();
+        let passing: Vec<u16> = (0..)
+            .zip(bitmap)
+            .filter(|(_, weight)| *weight >= 0.5)
+            .map(|(row, _)| row)
+            .collect();
         let mut predicates: Vec<Predicate> = Vec::new();
         for filter in &query.filters {
             let marginal: &Marginal = &marginals[filter.column];
             let mut add = |operator: Operator, rank: Rank| {
                 let value: f32 = f32::from(rank) / f32::from(marginal.ranks());
-                predicates.push(Predicate { column: first_column + filter.column, operator, value });
+                predicates.push(Predicate {
+                    column: first_column + filter.column,
+                    operator,
+                    value,
+                });
             };
             // Positions in the sorted column, so that ranks with no rows make no difference.
             let mut runs: Vec<(u64, u64)> = Vec::new();
             for span in filter.selection.spans() {
-                match (runs.last_mut(), marginal.below(span.start), marginal.below(span.end)) {
+                match (
+                    runs.last_mut(),
+                    marginal.below(span.start),
+                    marginal.below(span.end),
+                ) {
                     (_, from, to) if from == to => {}
                     (Some(last), from, to) if last.1 == from => last.1 = to,
                     (_, from, to) => runs.push((from, to)),
@@ -72,7 +83,8 @@ impl Scan {
                 add(Operator::Greater, marginal.ranks());
             }
             for (from, to) in runs {
-                let (first, last): (Rank, Rank) = (marginal.rank_at(from), marginal.rank_at(to - 1));
+                let (first, last): (Rank, Rank) =
+                    (marginal.rank_at(from), marginal.rank_at(to - 1));
                 if first == last {
                     add(Operator::Equal, first);
                     continue;
@@ -85,7 +97,11 @@ impl Scan {
                 }
             }
         }
-        Self { table, passing, predicates }
+        Self {
+            table,
+            passing,
+            predicates,
+        }
     }
 }
 
@@ -108,7 +124,11 @@ pub struct Config {
 
 impl Config {
     fn widths(&self) -> [usize; 3] {
-        [self.tables + SAMPLE_ROWS, self.columns + 4, self.joins.max(1)]
+        [
+            self.tables + SAMPLE_ROWS,
+            self.columns + 4,
+            self.joins.max(1),
+        ]
     }
 
     fn layers(&self) -> Vec<(String, usize, usize)> {
@@ -132,7 +152,9 @@ impl Config {
         for scan in &input.scans {
             let row: &mut [f32] = tables.push(owner);
             row[scan.table] = 1.0;
-            scan.passing.iter().for_each(|&sampled| row[self.tables + usize::from(sampled)] = 1.0);
+            scan.passing
+                .iter()
+                .for_each(|&sampled| row[self.tables + usize::from(sampled)] = 1.0);
             for predicate in &scan.predicates {
                 let row: &mut [f32] = predicates.push(owner);
                 row[predicate.column] = 1.0;
@@ -140,8 +162,15 @@ impl Config {
                 row[self.columns + 3] = predicate.value;
             }
         }
-        input.joins.iter().for_each(|&join| joins.push(owner)[join] = 1.0);
-        [input.scans.len(), input.scans.iter().map(|scan| scan.predicates.len()).sum(), input.joins.len()]
+        input
+            .joins
+            .iter()
+            .for_each(|&join| joins.push(owner)[join] = 1.0);
+        [
+            input.scans.len(),
+            input.scans.iter().map(|scan| scan.predicates.len()).sum(),
+            input.joins.len(),
+        ]
     }
 }
 
@@ -162,11 +191,18 @@ impl super::Config for Config {
     fn build(&self, weights: VarBuilder<'_>) -> Result<Mscn> {
         let layer = |(name, ..): (String, usize, usize)| {
             let own: VarBuilder<'_> = weights.pp(name);
-            Ok(Linear { weight: own.get_unchecked("weight")?, bias: own.get_unchecked("bias")? })
+            Ok(Linear {
+                weight: own.get_unchecked("weight")?,
+                bias: own.get_unchecked("bias")?,
+            })
         };
         Ok(Mscn {
             config: self.clone(),
-            layers: self.layers().into_iter().map(layer).collect::<Result<_>>()?,
+            layers: self
+                .layers()
+                .into_iter()
+                .map(layer)
+                .collect::<Result<_>>()?,
         })
     }
 }
@@ -202,15 +238,18 @@ impl Network for Mscn {
             .collect();
         let mut means: Vec<Tensor> = Vec::new();
         for (module, (set, layers)) in sets.into_iter().zip(self.layers.chunks(2)).enumerate() {
-            let two_layers = |rows: &Tensor| rows.apply(&layers[0])?.relu()?.apply(&layers[1])?.relu();
+            let two_layers =
+                |rows: &Tensor| rows.apply(&layers[0])?.relu()?.apply(&layers[1])?.relu();
             let sums: Tensor = set.pool((inputs.len(), self.config.hidden), device, two_layers)?;
             let share = |sizes: &[usize; 3]| {
                 std::iter::repeat_n((sizes[module].max(1) as f32).recip(), self.config.hidden)
             };
             means.push((sums * matrix(&sizes, device, share)?)?);
         }
-        let output: Tensor =
-            Tensor::cat(&means, 1)?.apply(&self.layers[6])?.relu()?.apply(&self.layers[7])?;
+        let output: Tensor = Tensor::cat(&means, 1)?
+            .apply(&self.layers[6])?
+            .relu()?
+            .apply(&self.layers[7])?;
         (candle_nn::ops::sigmoid(&output)? * f64::from(self.config.log_largest))?.squeeze(1)
     }
 }
@@ -228,7 +267,10 @@ impl Fast {
         let layer = |(name, ..): (String, usize, usize)| {
             ["weight", "bias"].map(|part| weights.get(&format!("{name}.{part}")).to_vec())
         };
-        Self { config: config.clone(), layers: config.layers().into_iter().map(layer).collect() }
+        Self {
+            config: config.clone(),
+            layers: config.layers().into_iter().map(layer).collect(),
+        }
     }
 
     pub fn log_rows(&self, input: &Input) -> f32 {
@@ -238,7 +280,8 @@ impl Fast {
             kernels::add_weighted_rows(&mut outputs, inputs, weight);
             outputs
         };
-        let relu = |units: Vec<f32>| -> Vec<f32> { units.into_iter().map(|unit| unit.max(0.0)).collect() };
+        let relu =
+            |units: Vec<f32>| -> Vec<f32> { units.into_iter().map(|unit| unit.max(0.0)).collect() };
         let mut sets: [Elements; 3] = self.config.widths().map(Elements::new);
         let sizes: [usize; 3] = self.config.encode(input, 0, &mut sets);
         let mut means: Vec<f32> = vec![0.0; 3 * self.config.hidden];

@@ -33,7 +33,12 @@ pub struct Config {
 
 impl Config {
     fn shape(&self) -> Shape {
-        Shape { kinds: self.tables, rising: 1, free: self.keys, hidden: self.hidden }
+        Shape {
+            kinds: self.tables,
+            rising: 1,
+            free: self.keys,
+            hidden: self.hidden,
+        }
     }
 }
 
@@ -76,11 +81,16 @@ impl Network for JoinModule {
         let first: Tensor = first.broadcast_add(&positive(&self.floor)?)?.log()?;
         let keys: Tensor = matrix(inputs, device, |input| input.keys.clone())?;
         let sets: Vec<&[Element<1>]> = inputs.iter().map(|input| input.tables.as_slice()).collect();
-        let correction: Tensor = self.sets.forward(&sets, &(&first * f64::from(LOG_SCALE))?, &keys)?;
+        let correction: Tensor =
+            self.sets
+                .forward(&sets, &(&first * f64::from(LOG_SCALE))?, &keys)?;
         let corrected: Tensor =
             ((first.matmul(&positive(&self.slope)?)? + correction)? + keys.matmul(&self.keys)?)?;
         let reach: f64 = f64::from(LARGEST_CORRECTION);
-        corrected.maximum(&(&first - reach)?)?.minimum(&(&first + reach)?)?.squeeze(1)
+        corrected
+            .maximum(&(&first - reach)?)?
+            .minimum(&(&first + reach)?)?
+            .squeeze(1)
     }
 }
 
@@ -105,8 +115,13 @@ impl Fast {
 
     pub fn log_rows(&self, input: &Input) -> f32 {
         let first: f32 = kernels::ln(input.first_estimate + self.floor);
-        let correction: f32 = self.sets.forward(&input.tables, &[LOG_SCALE * first], &input.keys);
-        let corrected: f32 = self.slope * first + correction + kernels::dot(&input.keys, &self.keys);
-        corrected.max(first - LARGEST_CORRECTION).min(first + LARGEST_CORRECTION)
+        let correction: f32 = self
+            .sets
+            .forward(&input.tables, &[LOG_SCALE * first], &input.keys);
+        let corrected: f32 =
+            self.slope * first + correction + kernels::dot(&input.keys, &self.keys);
+        corrected
+            .max(first - LARGEST_CORRECTION)
+            .min(first + LARGEST_CORRECTION)
     }
 }

@@ -19,13 +19,21 @@ pub fn positive_value(logarithm: f32) -> f32 {
 }
 
 pub fn positive_values(weights: &Weights, name: &str) -> Vec<f32> {
-    weights.get(name).iter().copied().map(positive_value).collect()
+    weights
+        .get(name)
+        .iter()
+        .copied()
+        .map(positive_value)
+        .collect()
 }
 
 /// One for each ReLU unit and minus one for each mirrored unit.
 pub fn signs(hidden: usize, device: &Device) -> Result<Tensor> {
-    Tensor::from_iter((0..hidden).map(|unit| if unit < hidden / 2 { 1f32 } else { -1f32 }), device)?
-        .unsqueeze(0)
+    Tensor::from_iter(
+        (0..hidden).map(|unit| if unit < hidden / 2 { 1f32 } else { -1f32 }),
+        device,
+    )?
+    .unsqueeze(0)
 }
 
 pub fn activate_values(units: &mut [f32]) {
@@ -54,7 +62,11 @@ pub struct Elements {
 
 impl Elements {
     pub fn new(width: usize) -> Self {
-        Self { width, values: Vec::new(), owners: Vec::new() }
+        Self {
+            width,
+            values: Vec::new(),
+            owners: Vec::new(),
+        }
     }
 
     /// Adds an element of zeros for the caller to fill.
@@ -80,8 +92,16 @@ impl Elements {
         if elements == 0 {
             return Ok(zeros);
         }
-        let outputs: Tensor = module(&Tensor::from_vec(self.values, (elements, self.width), device)?)?;
-        zeros.index_add(&Tensor::from_vec(self.owners, elements, device)?, &outputs, 0)
+        let outputs: Tensor = module(&Tensor::from_vec(
+            self.values,
+            (elements, self.width),
+            device,
+        )?)?;
+        zeros.index_add(
+            &Tensor::from_vec(self.owners, elements, device)?,
+            &outputs,
+            0,
+        )
     }
 }
 

@@ -32,7 +32,10 @@ pub struct Trained {
 
 impl Trained {
     pub(crate) fn check_size(&self) -> Result<(), Invalid> {
-        require((1..=limits::HIDDEN).contains(&self.hidden), "the number of hidden units is out of range")
+        require(
+            (1..=limits::HIDDEN).contains(&self.hidden),
+            "the number of hidden units is out of range",
+        )
     }
 }
 
@@ -46,7 +49,10 @@ pub trait Network: Sync {
     fn log_rows_of(&self, inputs: &[Self::Input]) -> candle_core::Result<Vec<f32>> {
         let mut logs: Vec<f32> = Vec::with_capacity(inputs.len());
         for batch in inputs.chunks(1024) {
-            logs.extend(self.log_rows(&batch.iter().collect::<Vec<_>>())?.to_vec1::<f32>()?);
+            logs.extend(
+                self.log_rows(&batch.iter().collect::<Vec<_>>())?
+                    .to_vec1::<f32>()?,
+            );
         }
         Ok(logs)
     }

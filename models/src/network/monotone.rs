@@ -49,7 +49,12 @@ pub struct Config {
 
 impl Config {
     fn shape(&self) -> Shape {
-        Shape { kinds: self.columns, rising: VIEWS + 1, free: 1, hidden: self.hidden }
+        Shape {
+            kinds: self.columns,
+            rising: VIEWS + 1,
+            free: 1,
+            hidden: self.hidden,
+        }
     }
 }
 
@@ -59,7 +64,12 @@ impl super::Config for Config {
     fn layout(&self) -> Vec<Spec> {
         let mut layout: Vec<Spec> = RisingSets::<3>::layout(self.shape());
         layout.extend([
-            Spec::new("table.clusters", &[VIEWS, self.cluster_sizes.len()], 0.0, 0.0),
+            Spec::new(
+                "table.clusters",
+                &[VIEWS, self.cluster_sizes.len()],
+                0.0,
+                0.0,
+            ),
             Spec::new("table.trust", &[1, VIEWS], 0.0, 0.0),
             Spec::new("table.floor", &[1, VIEWS], -1.0, 0.0),
             Spec::new("table.mean", &[VIEWS, 1], -(VIEWS as f32).ln(), 0.0),
@@ -105,14 +115,17 @@ impl Network for Mscn {
     fn log_rows(&self, inputs: &[&Input]) -> Result<Tensor> {
         let device = self.bias.device();
         let bitmaps: Vec<&[f32]> = inputs.iter().map(|input| &*input.soft_bitmap).collect();
-        let bitmaps: Tensor = Tensor::from_vec(bitmaps.concat(), (inputs.len(), bitmaps[0].len()), device)?;
+        let bitmaps: Tensor =
+            Tensor::from_vec(bitmaps.concat(), (inputs.len(), bitmaps[0].len()), device)?;
         let hits: Tensor = matrix(inputs, device, |input| [input.hits; VIEWS])?;
-        let saturated: Tensor = matrix(inputs, device, |input| [f32::from(input.saturated); VIEWS])?;
+        let saturated: Tensor =
+            matrix(inputs, device, |input| [f32::from(input.saturated); VIEWS])?;
 
         let paced: Tensor = (&self.clusters * f64::from(CLUSTER_PACE))?;
         let clusters: Tensor = positive(&paced)?.broadcast_mul(&self.cluster_sizes)?;
         let prior: Tensor = (bitmaps.matmul(&clusters.t()?)? + f64::from(TINY))?;
-        let trust: Tensor = (positive(&self.trust)? * &self.initial_trust)?.broadcast_as(prior.shape())?;
+        let trust: Tensor =
+            (positive(&self.trust)? * &self.initial_trust)?.broadcast_as(prior.shape())?;
         let unsampled: Tensor = ((&trust + &hits)? / ((&trust / &prior)? + self.sample_rate)?)?;
         let rows: Tensor =
             ((unsampled * (1.0 - self.sample_rate))? + hits)?.maximum(&(prior * saturated)?)?;
@@ -120,9 +133,14 @@ impl Network for Mscn {
 
         let log_hits: Tensor = matrix(inputs, device, |input| [kernels::ln(input.hits + 1.0)])?;
         let rising: Tensor = (Tensor::cat(&[&views, &log_hits], 1)? * f64::from(LOG_SCALE))?;
-        let sets: Vec<&[Element<3>]> = inputs.iter().map(|input| input.predicates.as_slice()).collect();
+        let sets: Vec<&[Element<3>]> = inputs
+            .iter()
+            .map(|input| input.predicates.as_slice())
+            .collect();
         let correction: Tensor = self.sets.forward(&sets, &rising, &log_hits.ones_like()?)?;
-        (views.matmul(&positive(&self.mean)?)? + correction)?.broadcast_add(&self.bias)?.squeeze(1)
+        (views.matmul(&positive(&self.mean)?)? + correction)?
+            .broadcast_add(&self.bias)?
+            .squeeze(1)
     }
 }
 
@@ -140,7 +158,10 @@ pub struct Fast {
 
 impl Fast {
     pub fn new(config: &Config, weights: &Weights) -> Self {
-        let clusters = weights.get("table.clusters").iter().zip(config.cluster_sizes.iter().cycle());
+        let clusters = weights
+            .get("table.clusters")
+            .iter()
+            .zip(config.cluster_sizes.iter().cycle());
         Self {
             sample_rate: config.sample_rate,
             clusters: clusters
@@ -159,14 +180,23 @@ impl Fast {
     }
 
     pub fn log_rows(&self, input: &Input) -> f32 {
-        let Input { soft_bitmap, hits, saturated, predicates } = input;
+        let Input {
+            soft_bitmap,
+            hits,
+            saturated,
+            predicates,
+        } = input;
         let mut rising: [f32; VIEWS + 1] = [LOG_SCALE * kernels::ln(hits + 1.0); VIEWS + 1];
         let mut mean: f32 = 0.0;
         for (view, clusters) in self.clusters.chunks_exact(soft_bitmap.len()).enumerate() {
             let prior: f32 = kernels::dot(soft_bitmap, clusters) + TINY;
-            let unsampled: f32 = (self.trust[view] + hits) / (self.trust[view] / prior + self.sample_rate);
-            let rows: f32 =
-                (unsampled * (1.0 - self.sample_rate) + hits).max(if *saturated { prior } else { 0.0 });
+            let unsampled: f32 =
+                (self.trust[view] + hits) / (self.trust[view] / prior + self.sample_rate);
+            let rows: f32 = (unsampled * (1.0 - self.sample_rate) + hits).max(if *saturated {
+                prior
+            } else {
+                0.0
+            });
             let log_rows: f32 = kernels::ln(rows + self.floor[view]);
             rising[view] = LOG_SCALE * log_rows;
             mean += self.mean[view] * log_rows;

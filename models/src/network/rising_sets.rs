@@ -42,13 +42,25 @@ pub struct RisingSets<const FEATURES: usize> {
 }
 
 impl<const FEATURES: usize> RisingSets<FEATURES> {
-    pub fn layout(Shape { kinds, rising, free, hidden }: Shape) -> Vec<Spec> {
+    pub fn layout(
+        Shape {
+            kinds,
+            rising,
+            free,
+            hidden,
+        }: Shape,
+    ) -> Vec<Spec> {
         let small: f32 = -(hidden as f32).ln();
         vec![
             Spec::new("set.features", &[FEATURES, hidden], -1.0, 1.0),
             Spec::new("set.embedding", &[kinds, hidden], 0.0, 0.5),
             Spec::new("output.pooled", &[hidden, hidden], small - 1.0, 1.0),
-            Spec::new("output.rising", &[rising, hidden], -(rising as f32).ln(), 1.0),
+            Spec::new(
+                "output.rising",
+                &[rising, hidden],
+                -(rising as f32).ln(),
+                1.0,
+            ),
             Spec::new("output.free", &[free, hidden], 0.0, 1.0),
             Spec::new("output.last", &[hidden, 1], small - 3.0, 0.2),
         ]
@@ -67,7 +79,12 @@ impl<const FEATURES: usize> RisingSets<FEATURES> {
         })
     }
 
-    pub fn forward(&self, sets: &[&[Element<FEATURES>]], rising: &Tensor, free: &Tensor) -> Result<Tensor> {
+    pub fn forward(
+        &self,
+        sets: &[&[Element<FEATURES>]],
+        rising: &Tensor,
+        free: &Tensor,
+    ) -> Result<Tensor> {
         let Shape { kinds, hidden, .. } = self.shape;
         let device = self.signs.device();
         let mut elements: Elements = Elements::new(FEATURES + kinds);
@@ -81,16 +98,20 @@ impl<const FEATURES: usize> RisingSets<FEATURES> {
             }
         }
         let first: Tensor = Tensor::cat(&[&positive(&self.features)?, &self.embedding], 0)?;
-        let pooled: Tensor = elements
-            .pool((sets.len(), hidden), device, |rows| layers::signed_layer(rows, &first, &self.signs))?;
+        let pooled: Tensor = elements.pool((sets.len(), hidden), device, |rows| {
+            layers::signed_layer(rows, &first, &self.signs)
+        })?;
         let idle: Tensor = self.embedding.broadcast_mul(&self.signs)?.relu()?;
         let pooled: Tensor =
             (pooled - Tensor::from_vec(present, (sets.len(), kinds), device)?.matmul(&idle)?)?;
 
         let from_pooled: Tensor = layers::after_signs(&positive(&self.pooled)?, &self.signs)?;
         let second: Tensor = Tensor::cat(&[&from_pooled, &positive(&self.rising)?, &self.free], 0)?;
-        let units: Tensor =
-            layers::signed_layer(&Tensor::cat(&[&pooled, rising, free], 1)?, &second, &self.signs)?;
+        let units: Tensor = layers::signed_layer(
+            &Tensor::cat(&[&pooled, rising, free], 1)?,
+            &second,
+            &self.signs,
+        )?;
         units.matmul(&layers::after_signs(&positive(&self.output)?, &self.signs)?)
     }
 }
@@ -111,7 +132,8 @@ impl<const FEATURES: usize> FastRisingSets<FEATURES> {
     pub fn new(weights: &Weights) -> Self {
         let output: Vec<f32> = positive_values(weights, "output.last");
         let mut idle: Vec<f32> = weights.get("set.embedding").to_vec();
-        idle.chunks_exact_mut(output.len()).for_each(layers::activate_values);
+        idle.chunks_exact_mut(output.len())
+            .for_each(layers::activate_values);
         Self {
             features: positive_values(weights, "set.features"),
             embedding: weights.get("set.embedding").to_vec(),
@@ -131,7 +153,11 @@ impl<const FEATURES: usize> FastRisingSets<FEATURES> {
             units.copy_from_slice(&self.embedding[kind * hidden..][..hidden]);
             kernels::add_weighted_rows(units, features, &self.features);
             layers::activate_values(units);
-            for ((pooled, unit), idle) in pooled.iter_mut().zip(&*units).zip(&self.idle[kind * hidden..]) {
+            for ((pooled, unit), idle) in pooled
+                .iter_mut()
+                .zip(&*units)
+                .zip(&self.idle[kind * hidden..])
+            {
                 *pooled += unit - idle;
             }
         }

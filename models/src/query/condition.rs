@@ -69,7 +69,10 @@ pub(super) struct Sought {
 }
 
 impl Sought {
-    pub const TRUE: Self = Self { value: true, negated: false };
+    pub const TRUE: Self = Self {
+        value: true,
+        negated: false,
+    };
 
     /// Whether rows where the condition is true are among those sought.
     pub fn includes_true(self) -> bool {
@@ -77,11 +80,17 @@ impl Sought {
     }
 
     pub fn under_not(self) -> Self {
-        Self { value: !self.value, ..self }
+        Self {
+            value: !self.value,
+            ..self
+        }
     }
 
     pub fn under_is_true(self) -> Self {
-        Self { value: true, negated: !self.includes_true() }
+        Self {
+            value: true,
+            negated: !self.includes_true(),
+        }
     }
 }
 
@@ -98,7 +107,9 @@ impl Condition {
             | Self::Within { column, .. }
             | Self::IsNull { column } => 1 << column,
             Self::Unknown => 0,
-            Self::And(parts) | Self::Or(parts) => parts.iter().fold(0, |all, part| all | part.columns()),
+            Self::And(parts) | Self::Or(parts) => {
+                parts.iter().fold(0, |all, part| all | part.columns())
+            }
             Self::Not(inner) | Self::IsTrue(inner) => inner.columns(),
         }
     }

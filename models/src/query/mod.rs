@@ -55,16 +55,25 @@ pub struct Query {
 impl Query {
     pub fn conjunction(mut filters: Vec<Filter>) -> Self {
         filters.sort_by_key(|filter| filter.column);
-        Self { filters, ..Self::default() }
+        Self {
+            filters,
+            ..Self::default()
+        }
     }
 
     /// The alternatives, if there are any, and the looser ones: each union holds every passing row.
     pub fn unions(&self) -> impl Iterator<Item = &Vec<Vec<Filter>>> {
-        std::iter::once(&self.alternatives).filter(|terms| !terms.is_empty()).chain(&self.looser)
+        std::iter::once(&self.alternatives)
+            .filter(|terms| !terms.is_empty())
+            .chain(&self.looser)
     }
 
     /// The conjunctions whose union is the query.
     pub fn terms(&self) -> &[Vec<Filter>] {
-        if self.alternatives.is_empty() { std::slice::from_ref(&self.filters) } else { &self.alternatives }
+        if self.alternatives.is_empty() {
+            std::slice::from_ref(&self.filters)
+        } else {
+            &self.alternatives
+        }
     }
 }

@@ -46,7 +46,10 @@ pub struct Point {
 
 impl Point {
     pub fn value(index: usize) -> Self {
-        Self { before: start_of(value_rank(index)), after: start_of(value_rank(index) + 1) }
+        Self {
+            before: start_of(value_rank(index)),
+            after: start_of(value_rank(index) + 1),
+        }
     }
 }
 
@@ -70,22 +73,40 @@ pub fn points(
                 // Insertion, since a sort may panic if a user-defined type's order is inconsistent.
                 let gap: (usize, usize) = (column, index);
                 let at: usize = sorted.partition_point(|other| {
-                    other.gap.cmp(&gap).then_with(|| compare(other.constant, constant)).is_le()
+                    other
+                        .gap
+                        .cmp(&gap)
+                        .then_with(|| compare(other.constant, constant))
+                        .is_le()
                 });
                 let along: u64 = ((along * (1 << ALONG_BITS) as f64) as u64).min(ALONG_MAX);
-                sorted.insert(at, InGap { gap, along, constant });
+                sorted.insert(
+                    at,
+                    InGap {
+                        gap,
+                        along,
+                        constant,
+                    },
+                );
             }
         }
     }
     let (mut along, mut order): (u64, u64) = (0, 0);
     for (at, this) in sorted.iter().enumerate() {
-        match at.checked_sub(1).map(|before| &sorted[before]).filter(|before| before.gap == this.gap) {
+        match at
+            .checked_sub(1)
+            .map(|before| &sorted[before])
+            .filter(|before| before.gap == this.gap)
+        {
             None => (along, order) = (this.along, 0),
             Some(before) if compare(before.constant, this.constant).is_eq() => {}
             Some(_) => (along, order) = (along.max(this.along), order + 1),
         }
         let before: Cut = start_of(gap_rank(this.gap.1)) | along << ORDER_BITS | (2 * order + 1);
-        points[this.constant] = Point { before, after: before + 1 };
+        points[this.constant] = Point {
+            before,
+            after: before + 1,
+        };
     }
     points
 }

@@ -52,7 +52,10 @@ impl Selection {
             let to: Cut = to.min(end_of_ranks);
             while from < to {
                 let rank: Rank = rank_of(from);
-                if pieces.first().is_some_and(|piece| rank_of(piece[0]) != rank) {
+                if pieces
+                    .first()
+                    .is_some_and(|piece| rank_of(piece[0]) != rank)
+                {
                     selection.push_gap(&mut pieces, marginal, gaps);
                 }
                 if from == start_of(rank) && rank < rank_of(to) {
@@ -74,7 +77,10 @@ impl Selection {
 
     /// From the first rank touched to the last.
     pub fn hull(&self) -> Range<Rank> {
-        self.0.first().zip(self.0.last()).map_or(0..0, |(first, last)| first.start..last.end)
+        self.0
+            .first()
+            .zip(self.0.last())
+            .map_or(0..0, |(first, last)| first.start..last.end)
     }
 
     pub fn is_whole(&self) -> bool {
@@ -83,7 +89,8 @@ impl Selection {
 
     pub fn share_of(&self, rank: Rank) -> u32 {
         let span: Option<&Span> = self.0.get(self.0.partition_point(|span| span.end <= rank));
-        span.filter(|span| span.start <= rank).map_or(0, |span| span.share)
+        span.filter(|span| span.start <= rank)
+            .map_or(0, |span| span.share)
     }
 
     fn push(&mut self, start: Rank, end: Rank, share: u32) {
@@ -97,7 +104,9 @@ impl Selection {
     }
 
     fn push_gap(&mut self, pieces: &mut SmallVec<[[Cut; 2]; 4]>, marginal: &Marginal, gaps: Gaps) {
-        let Some(rank) = pieces.first().map(|piece| rank_of(piece[0])) else { return };
+        let Some(rank) = pieces.first().map(|piece| rank_of(piece[0])) else {
+            return;
+        };
         let values: u64 = u64::from(marginal.distinct_in_gap(rank)).clamp(1, u64::from(WHOLE));
         let touched: u64 = match gaps {
             _ if values == 1 => 1,
@@ -111,8 +120,13 @@ impl Selection {
 
 /// Spreads the gap's values evenly, and counts those that the pieces reach.
 fn touched_by_position(pieces: &[[Cut; 2]], rank: Rank, values: u64) -> u64 {
-    let slot =
-        |cut: Cut| if rank_of(cut) > rank { values - 1 } else { (along_of(cut) * values) >> ALONG_BITS };
+    let slot = |cut: Cut| {
+        if rank_of(cut) > rank {
+            values - 1
+        } else {
+            (along_of(cut) * values) >> ALONG_BITS
+        }
+    };
     let (mut touched, mut next): (u64, u64) = (0, 0);
     for &[from, to] in pieces {
         touched += (slot(to) + 1).saturating_sub(slot(from).max(next));
@@ -126,7 +140,9 @@ fn touched_by_shape(pieces: &[[Cut; 2]], rank: Rank, values: u64) -> u64 {
     let is_point = |from: Cut, to: Cut| from % 2 == 1 && to == from + 1;
     let lacks_only_points: bool = pieces[0][0] == start_of(rank)
         && pieces[pieces.len() - 1][1] == start_of(rank + 1)
-        && pieces.windows(2).all(|pair| is_point(pair[0][1], pair[1][0]));
+        && pieces
+            .windows(2)
+            .all(|pair| is_point(pair[0][1], pair[1][0]));
     if lacks_only_points {
         values
     } else if pieces.iter().all(|&[from, to]| is_point(from, to)) {

@@ -42,7 +42,12 @@ impl ValueSet {
         let mut points: SmallVec<[Point; 8]> = points.into_iter().collect();
         points.sort_unstable_by_key(|point| point.before);
         points.dedup();
-        Self(points.iter().flat_map(|point| [point.before, point.after]).collect())
+        Self(
+            points
+                .iter()
+                .flat_map(|point| [point.before, point.after])
+                .collect(),
+        )
     }
 
     pub fn is_empty(&self) -> bool {

@@ -11,7 +11,8 @@ pub struct Dictionary {
 
 impl Dictionary {
     pub(crate) fn from_parts(text: Vec<u8>, ends: Vec<u32>) -> Result<Self, Invalid> {
-        let text: String = String::from_utf8(text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
+        let text: String =
+            String::from_utf8(text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
         require(!text.contains('\0'), "a value holds a zero byte")?;
         require(ends.len() <= limits::VALUES, "a column has too many values")?;
         let mut start: usize = 0;

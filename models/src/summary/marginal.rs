@@ -15,8 +15,14 @@ pub struct Marginal {
 
 impl Marginal {
     pub fn new(counts: &[u32], distinct: Vec<u32>) -> Result<Self, Invalid> {
-        require((1..=limits::VALUES + 1).contains(&distinct.len()), "a column has too many values")?;
-        require(counts.len() == 2 * distinct.len(), "a column's counts do not match its values")?;
+        require(
+            (1..=limits::VALUES + 1).contains(&distinct.len()),
+            "a column has too many values",
+        )?;
+        require(
+            counts.len() == 2 * distinct.len(),
+            "a column's counts do not match its values",
+        )?;
         let mut rows: u64 = 0;
         let running = counts.iter().map(|&count| {
             rows += u64::from(count);
@@ -63,7 +69,11 @@ impl Marginal {
 
     /// Selected rows in units of 1 / [`WHOLE`]; integers keep sums of them exact.
     pub fn mass(&self, selection: &Selection) -> u64 {
-        selection.spans().iter().map(|span| self.within(span.start..span.end) * u64::from(span.share)).sum()
+        selection
+            .spans()
+            .iter()
+            .map(|span| self.within(span.start..span.end) * u64::from(span.share))
+            .sum()
     }
 
     pub fn selected(&self, selection: &Selection) -> f64 {
@@ -72,7 +82,10 @@ impl Marginal {
 
     /// Whether the selection reaches a gap in which training saw nothing.
     pub fn reaches_unseen(&self, selection: &Selection) -> bool {
-        let mut ranks = selection.spans().iter().flat_map(|span| span.start..span.end);
+        let mut ranks = selection
+            .spans()
+            .iter()
+            .flat_map(|span| span.start..span.end);
         ranks.any(|rank| is_gap(rank) && self.count(rank) == 0)
     }
 }

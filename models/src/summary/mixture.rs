@@ -61,7 +61,10 @@ impl Histograms {
                     (units + (below * spread + rows / 2) / rows.max(1)) as u16;
             }
         }
-        Self { edges, cumulative: cumulative.into() }
+        Self {
+            edges,
+            cumulative: cumulative.into(),
+        }
     }
 
     /// A rank's start in bins times `FULL`. Inside a bin it follows the column's own counts.
@@ -78,7 +81,11 @@ impl Histograms {
 
     fn between(&self, place: u64, clusters: usize) -> Between<'_> {
         let row = |edge: u64| &self.cumulative[edge as usize * clusters..][..clusters];
-        Between { below: row(place / FULL), above: row(place.div_ceil(FULL)), along: (place % FULL) as i32 }
+        Between {
+            below: row(place / FULL),
+            above: row(place.div_ceil(FULL)),
+            along: (place % FULL) as i32,
+        }
     }
 
     /// Multiplies each cluster's entry by its share of the spans.
@@ -87,11 +94,18 @@ impl Histograms {
         let mut earlier: Vec<i32> = Vec::new();
         let (mut from, mut to): (u64, u64) = (0, 0);
         for (at, span) in spans.iter().enumerate() {
-            let (start, end): (u64, u64) = (self.place(marginal, span.start), self.place(marginal, span.end));
+            let (start, end): (u64, u64) = (
+                self.place(marginal, span.start),
+                self.place(marginal, span.end),
+            );
             let length: u64 = ((end - start) * u64::from(span.share)).div_ceil(u64::from(WHOLE));
             // A gap lies in one bin, so its part may sit at either end: next to a neighbour saves a pass.
             let joins_next: bool = spans.get(at + 1).is_some_and(|next| next.start == span.end);
-            let start: u64 = if joins_next && start != to { end - length } else { start };
+            let start: u64 = if joins_next && start != to {
+                end - length
+            } else {
+                start
+            };
             if start != to {
                 if from < to {
                     earlier.resize(clusters, 0);
@@ -127,14 +141,29 @@ impl Mixture {
 
     pub(crate) fn check(&self, marginals: &[Marginal]) -> Result<(), Invalid> {
         let clusters: usize = self.sizes.len();
-        require((1..=limits::CLUSTERS).contains(&clusters), "the number of clusters is out of range")?;
+        require(
+            (1..=limits::CLUSTERS).contains(&clusters),
+            "the number of clusters is out of range",
+        )?;
         let possible = |size: &f32| (1.0..limits::ROWS as f32).contains(size);
-        require(self.sizes.iter().all(possible), "a cluster has an impossible size")?;
-        require(self.columns.len() == marginals.len(), "the histograms do not match the columns")?;
+        require(
+            self.sizes.iter().all(possible),
+            "a cluster has an impossible size",
+        )?;
+        require(
+            self.columns.len() == marginals.len(),
+            "the histograms do not match the columns",
+        )?;
         for (Histograms { edges, cumulative }, marginal) in self.columns.iter().zip(marginals) {
             let covers: bool = edges.first() == Some(&0) && edges.last() == Some(&marginal.ranks());
-            require(covers && edges.is_sorted_by(|a, b| a < b), "a histogram's bins are out of order")?;
-            require(cumulative.len() == edges.len() * clusters, "a histogram has a wrong size")?;
+            require(
+                covers && edges.is_sorted_by(|a, b| a < b),
+                "a histogram's bins are out of order",
+            )?;
+            require(
+                cumulative.len() == edges.len() * clusters,
+                "a histogram has a wrong size",
+            )?;
         }
         Ok(())
     }
@@ -165,8 +194,10 @@ impl Mixture {
 
     #[inline(always)]
     fn conjunction(&self, marginals: &[Marginal], filters: &[Filter]) -> SoftBitmap {
-        let mut bitmap: SoftBitmap =
-            SoftBitmap { shares: [1.0; limits::CLUSTERS], clusters: self.sizes.len() };
+        let mut bitmap: SoftBitmap = SoftBitmap {
+            shares: [1.0; limits::CLUSTERS],
+            clusters: self.sizes.len(),
+        };
         for Filter { column, selection } in filters {
             self.columns[*column].narrow(&marginals[*column], selection.spans(), &mut bitmap);
         }

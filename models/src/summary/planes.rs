@@ -33,18 +33,30 @@ impl Planes {
         for (at, ranks) in ranks.chunks(64).enumerate() {
             for bit in 0..depth {
                 let push = |word: u64, rank: &Rank| word << 1 | u64::from(rank >> shift >> bit & 1);
-                words[(at / WORDS * depth + bit) * WORDS + at % WORDS] = ranks.iter().rev().fold(0, push);
+                words[(at / WORDS * depth + bit) * WORDS + at % WORDS] =
+                    ranks.iter().rev().fold(0, push);
             }
         }
-        Self { shift, depth, words: words.into() }
+        Self {
+            shift,
+            depth,
+            words: words.into(),
+        }
     }
 
     pub(crate) fn from_parts(shift: u8, words: Shared<u64>, rows: usize) -> Result<Self, Invalid> {
         let plane: usize = rows.div_ceil(BLOCK).max(1) * WORDS;
         let depth: usize = words.len() / plane;
         let fits: bool = shift <= 1 && (1..=16 - usize::from(shift)).contains(&depth);
-        require(fits && words.len() == depth * plane, "the sample has a wrong shape")?;
-        Ok(Self { shift, depth, words })
+        require(
+            fits && words.len() == depth * plane,
+            "the sample has a wrong shape",
+        )?;
+        Ok(Self {
+            shift,
+            depth,
+            words,
+        })
     }
 
     /// The bits that numbers up to `largest` take.
@@ -57,14 +69,17 @@ impl Planes {
     }
 
     pub(super) fn rank(&self, row: usize) -> Rank {
-        let push = |code: Rank, plane: &Bits| code << 1 | (plane[row / 64 % WORDS] >> (row % 64) & 1) as Rank;
+        let push = |code: Rank, plane: &Bits| {
+            code << 1 | (plane[row / 64 % WORDS] >> (row % 64) & 1) as Rank
+        };
         self.block(row / BLOCK).iter().rev().fold(0, push) << self.shift
     }
 
     /// The stored numbers that stand for some ranks.
     pub(super) fn codes(&self, start: Rank, end: Rank) -> Range<u32> {
-        let code =
-            |rank: Rank| ((u32::from(rank) + u32::from(self.shift)) >> self.shift).min(1 << self.depth);
+        let code = |rank: Rank| {
+            ((u32::from(rank) + u32::from(self.shift)) >> self.shift).min(1 << self.depth)
+        };
         code(start)..code(end)
     }
 
@@ -77,7 +92,8 @@ impl Planes {
             let rows: Bits = if range.len() == 1 {
                 equal(planes, range.start)
             } else {
-                let (reached, passed) = (at_least(planes, range.start), at_least(planes, range.end));
+                let (reached, passed) =
+                    (at_least(planes, range.start), at_least(planes, range.end));
                 from_fn(|word| reached[word] & !passed[word])
             };
             within = from_fn(|word| within[word] | rows[word]);
@@ -110,7 +126,11 @@ fn at_least(planes: &[Bits], code: u32) -> Bits {
     }
     let mut rows: Bits = [u64::MAX; WORDS];
     // Every row meets the code's trailing zeros, so those planes are not read.
-    for (bit, plane) in planes.iter().enumerate().skip(code.trailing_zeros() as usize) {
+    for (bit, plane) in planes
+        .iter()
+        .enumerate()
+        .skip(code.trailing_zeros() as usize)
+    {
         let is_zero: u64 = u64::from(code >> bit & 1).wrapping_sub(1);
         rows = from_fn(|word| (rows[word] & plane[word]) | (is_zero & (rows[word] | plane[word])));
     }

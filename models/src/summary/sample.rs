@@ -37,7 +37,9 @@ type Probes<'a> = SmallVec<[Probe<'a>; 12]>;
 impl Sample {
     /// `clusters` gives each row's cluster and must ascend.
     pub fn new(columns: Vec<Vec<Rank>>, clusters: &[u16]) -> Self {
-        let block_clusters = clusters.chunks(BLOCK).flat_map(|block| [block[0], block[block.len() - 1]]);
+        let block_clusters = clusters
+            .chunks(BLOCK)
+            .flat_map(|block| [block[0], block[block.len() - 1]]);
         Self {
             rows: clusters.len(),
             columns: columns.iter().map(|ranks| Planes::new(ranks)).collect(),
@@ -46,7 +48,10 @@ impl Sample {
     }
 
     pub(crate) fn check(&self, columns: usize, table_rows: u64) -> Result<(), Invalid> {
-        require((1..=table_rows).contains(&(self.rows as u64)), "the sample's size is out of range")?;
+        require(
+            (1..=table_rows).contains(&(self.rows as u64)),
+            "the sample's size is out of range",
+        )?;
         let blocks: usize = self.rows.div_ceil(BLOCK);
         let fits: bool = self.columns.len() == columns
             && self.columns.iter().all(|column| column.blocks() == blocks)
@@ -63,8 +68,16 @@ impl Sample {
     pub fn hits(&self, query: &Query, soft_bitmap: &[f32], order: &[usize], enough: u32) -> f32 {
         let hits: u32 = if query.alternatives.is_empty() {
             let mut probes: Probes<'_> = Probes::new();
-            order.iter().for_each(|&at| probes.push(self.probe(&query.filters[at])));
-            count_hits(self, query, std::slice::from_ref(&probes), soft_bitmap, enough * HIT)
+            order
+                .iter()
+                .for_each(|&at| probes.push(self.probe(&query.filters[at])));
+            count_hits(
+                self,
+                query,
+                std::slice::from_ref(&probes),
+                soft_bitmap,
+                enough * HIT,
+            )
         } else {
             count_hits(self, query, &self.probes(query), soft_bitmap, enough * HIT)
         };
@@ -79,24 +92,39 @@ impl Sample {
     /// At most `rows` of the rows, evenly spread.
     pub fn thinned(&self, rows: usize) -> Self {
         let rows: usize = rows.min(self.rows);
-        let pick = |column: &Planes| (0..rows).map(|row| column.rank(row * self.rows / rows)).collect();
+        let pick = |column: &Planes| {
+            (0..rows)
+                .map(|row| column.rank(row * self.rows / rows))
+                .collect()
+        };
         Self::new(self.columns.iter().map(pick).collect(), &vec![0; rows])
     }
 
     fn probes(&self, query: &Query) -> Vec<Probes<'_>> {
-        query.terms().iter().map(|term| term.iter().map(|filter| self.probe(filter)).collect()).collect()
+        query
+            .terms()
+            .iter()
+            .map(|term| term.iter().map(|filter| self.probe(filter)).collect())
+            .collect()
     }
 
     #[inline]
     fn probe(&self, Filter { column, selection }: &Filter) -> Probe<'_> {
         let planes: &Planes = &self.columns[*column];
-        let mut probe: Probe<'_> = Probe { planes, covered: SmallVec::new(), doubtful: SmallVec::new() };
+        let mut probe: Probe<'_> = Probe {
+            planes,
+            covered: SmallVec::new(),
+            doubtful: SmallVec::new(),
+        };
         for span in selection.spans() {
             let codes: Range<u32> = planes.codes(span.start, span.end);
             if !codes.is_empty() {
                 let bridged: Option<u32> = append(&mut probe.covered, codes.clone());
                 if bridged.is_some() || span.share != WHOLE {
-                    append(&mut probe.doubtful, bridged.unwrap_or(codes.start)..codes.end);
+                    append(
+                        &mut probe.doubtful,
+                        bridged.unwrap_or(codes.start)..codes.end,
+                    );
                 }
             }
         }
@@ -111,7 +139,8 @@ impl Sample {
         'terms: for probes in terms {
             let mut rows: Bits = [u64::MAX; WORDS];
             if left < BLOCK {
-                rows = from_fn(|word| !u64::MAX.unbounded_shl(left.saturating_sub(64 * word) as u32));
+                rows =
+                    from_fn(|word| !u64::MAX.unbounded_shl(left.saturating_sub(64 * word) as u32));
             }
             for probe in probes {
                 let within: Bits = probe.planes.within(block, &probe.covered);
@@ -132,7 +161,13 @@ impl Sample {
 
     /// Shows `visit` each of the block's `rows` with its share, until that gives false.
     #[inline(never)]
-    fn weigh(&self, query: &Query, block: usize, rows: Bits, mut visit: impl FnMut(usize, f32) -> bool) {
+    fn weigh(
+        &self,
+        query: &Query,
+        block: usize,
+        rows: Bits,
+        mut visit: impl FnMut(usize, f32) -> bool,
+    ) {
         for (word, mut bits) in rows.into_iter().enumerate() {
             while bits != 0 {
                 let row: usize = block * BLOCK + 64 * word + bits.trailing_zeros() as usize;
@@ -140,7 +175,10 @@ impl Sample {
                 let share = |Filter { column, selection }: &Filter| {
                     selection.share_of(self.columns[*column].rank(row)) as f32 / WHOLE as f32
                 };
-                let terms = query.terms().iter().map(|term| term.iter().map(share).product::<f32>());
+                let terms = query
+                    .terms()
+                    .iter()
+                    .map(|term| term.iter().map(share).product::<f32>());
                 if !visit(row, terms.fold(0.0, f32::max)) {
                     return;
                 }
@@ -186,10 +224,18 @@ fn weigh_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl+popcnt", "x86_64+avx2+popcnt"))]
-fn count_hits(sample: &Sample, query: &Query, terms: &[Probes], soft_bitmap: &[f32], enough: u32) -> u32 {
+fn count_hits(
+    sample: &Sample,
+    query: &Query,
+    terms: &[Probes],
+    soft_bitmap: &[f32],
+    enough: u32,
+) -> u32 {
     let mut hits: u32 = 0;
     for (block, &[first, last]) in sample.block_clusters.as_chunks().0.iter().enumerate() {
-        let shares: &[f32] = soft_bitmap.get(usize::from(first)..=usize::from(last)).unwrap_or(&[]);
+        let shares: &[f32] = soft_bitmap
+            .get(usize::from(first)..=usize::from(last))
+            .unwrap_or(&[]);
         if shares.iter().all(|&share| share == 0.0) {
             continue;
         }

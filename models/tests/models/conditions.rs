@@ -23,19 +23,33 @@ fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
                             .filter(|_| pick(&[true, true, false], &mut random))
                     })
                     .collect();
-                let probes: Vec<_> = row.iter().map(|value| value.unwrap_or(0)).enumerate().collect();
+                let probes: Vec<_> = row
+                    .iter()
+                    .map(|value| value.unwrap_or(0))
+                    .enumerate()
+                    .collect();
                 let reduced = table.reduce(&clauses, &probes);
                 let holds = |term: &Term| {
                     term.iter().all(|(column, set)| {
-                        let value = row[*column]
-                            .map_or(ValueSet::null(), |_| ValueSet::any_of([reduced.probes[*column]]));
+                        let value = row[*column].map_or(ValueSet::null(), |_| {
+                            ValueSet::any_of([reduced.probes[*column]])
+                        });
                         !set.intersection(&value).is_empty()
                     })
                 };
-                let passes = clauses.iter().all(|clause| clause.of_row(&row) == Some(true));
+                let passes = clauses
+                    .iter()
+                    .all(|clause| clause.of_row(&row) == Some(true));
                 let terms = reduced.alternatives.terms();
-                assert_eq!(terms.iter().any(holds), passes, "seed {seed}: {row:?} in {clauses:?}");
-                assert!(!passes || holds(&reduced.alternatives.hull()), "seed {seed}: {clauses:?}");
+                assert_eq!(
+                    terms.iter().any(holds),
+                    passes,
+                    "seed {seed}: {row:?} in {clauses:?}"
+                );
+                assert!(
+                    !passes || holds(&reduced.alternatives.hull()),
+                    "seed {seed}: {clauses:?}"
+                );
                 assert!(terms.len() <= reduced.breadth, "seed {seed}: {clauses:?}");
                 outcomes[usize::from(passes)] += 1;
             }
@@ -47,13 +61,25 @@ fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
 #[test]
 fn with_every_value_named_a_whole_sample_marks_the_passing_rows() {
     for (seed, mut random) in seeds(0..100) {
-        let shape = Shape { rows: 200, columns: 4, clusters: 7, sample_rows: 200, has_gaps: false };
+        let shape = Shape {
+            rows: 200,
+            columns: 4,
+            clusters: 7,
+            sample_rows: 200,
+            has_gaps: false,
+        };
         let table = Table::new(shape, &mut random);
         for _ in 0..40 {
             let clauses = [3, 1].map(|depth| Clause::tree(&table, depth, &mut random));
             let query = table.query(&clauses);
-            let passing: Vec<f32> = (0..200).map(|row| f32::from(table.passes(row, &clauses))).collect();
-            assert_eq!(table.summary.sample().bitmap(&query), passing, "seed {seed}: {clauses:?}");
+            let passing: Vec<f32> = (0..200)
+                .map(|row| f32::from(table.passes(row, &clauses)))
+                .collect();
+            assert_eq!(
+                table.summary.sample().bitmap(&query),
+                passing,
+                "seed {seed}: {clauses:?}"
+            );
             let bounds = table.summary.bounds(&query);
             assert!(
                 (bounds.least..=bounds.most).contains(&table.count(&clauses)),
@@ -66,9 +92,17 @@ fn with_every_value_named_a_whole_sample_marks_the_passing_rows() {
 /// The rows selected from a column whose 80 rows hold 8 values, all in the gap before its one name.
 fn selected_in_gap(comparisons: &[(Op, f64)], gaps: Gaps) -> f64 {
     let marginal = Marginal::new(&[0, 80, 0, 0], vec![8, 0]).unwrap();
-    let places: Vec<_> = comparisons.iter().map(|&(_, along)| (0, Place::Gap { index: 0, along })).collect();
-    let points = query::points(&places, |a, b| comparisons[a].1.total_cmp(&comparisons[b].1));
-    let sets = comparisons.iter().zip(points).map(|(&(op, _), point)| ValueSet::compare(op, point));
+    let places: Vec<_> = comparisons
+        .iter()
+        .map(|&(_, along)| (0, Place::Gap { index: 0, along }))
+        .collect();
+    let points = query::points(&places, |a, b| {
+        comparisons[a].1.total_cmp(&comparisons[b].1)
+    });
+    let sets = comparisons
+        .iter()
+        .zip(points)
+        .map(|(&(op, _), point)| ValueSet::compare(op, point));
     let set = sets.fold(ValueSet::everything(), |all, own| all.intersection(&own));
     marginal.selected(&Selection::new(&set, &marginal, gaps))
 }
@@ -85,8 +119,16 @@ fn a_gap_is_shared_by_position_or_else_by_shape() {
         (&[(Op::Gt, 0.3), (Op::Le, 0.3)], 0.0, 0.0),
         (&[(Op::Gt, 0.31), (Op::Lt, 0.3)], 0.0, 0.0),
     ] {
-        assert_eq!(selected_in_gap(comparisons, Gaps::Measured), measured, "{comparisons:?}");
-        assert_eq!(selected_in_gap(comparisons, Gaps::Opaque), opaque, "{comparisons:?}");
+        assert_eq!(
+            selected_in_gap(comparisons, Gaps::Measured),
+            measured,
+            "{comparisons:?}"
+        );
+        assert_eq!(
+            selected_in_gap(comparisons, Gaps::Opaque),
+            opaque,
+            "{comparisons:?}"
+        );
     }
 }
 
@@ -96,7 +138,10 @@ fn an_inconsistent_order_or_position_still_gives_a_selection() {
     let orders = [Ordering::Less, Ordering::Equal, Ordering::Greater];
     for (seed, mut random) in seeds(0..300) {
         let along = |_| pick(&[f64::NAN, f64::INFINITY, -1.0, 0.0, 0.4, 1.0], &mut random);
-        let places: Vec<_> = (0..30).map(along).map(|along| (0, Place::Gap { index: 0, along })).collect();
+        let places: Vec<_> = (0..30)
+            .map(along)
+            .map(|along| (0, Place::Gap { index: 0, along }))
+            .collect();
         let set = ValueSet::any_of(query::points(&places, |_, _| pick(&orders, &mut random)));
         let share = Selection::new(&set, &marginal, Gaps::Measured).share_of(1);
         assert!((WHOLE / 8..=WHOLE).contains(&share), "seed {seed}: {share}");

@@ -13,7 +13,9 @@ use crate::support::schema::{Join, Schema};
 use crate::support::{pick, seeds};
 
 fn damage(bytes: &[u8]) -> Damage {
-    ModelFile::from_bytes(bytes).map(drop).expect_err("the file was accepted")
+    ModelFile::from_bytes(bytes)
+        .map(drop)
+        .expect_err("the file was accepted")
 }
 
 fn invalid(cause: &str) -> Damage {
@@ -24,7 +26,11 @@ fn invalid(cause: &str) -> Damage {
 fn within_memory(bytes: &[u8]) -> Result<(), Damage> {
     let mut result = Ok(());
     let peak = allocation_counter::measure(|| result = read_and_estimate(bytes)).bytes_max;
-    assert!(peak < (1 << 20) + 8 * bytes.len() as u64, "{peak} bytes for a file of {}", bytes.len());
+    assert!(
+        peak < (1 << 20) + 8 * bytes.len() as u64,
+        "{peak} bytes for a file of {}",
+        bytes.len()
+    );
     result
 }
 
@@ -33,14 +39,24 @@ fn a_round_trip_keeps_every_byte_and_estimate() {
     for (seed, mut random) in seeds(0..40) {
         let mut schema = Schema::random(pick(&[Monotone, Classic], &mut random), 0.2, &mut random);
         let join = Join::of_all(&schema, &mut random);
-        let queries: Vec<_> =
-            schema.tables.iter().map(|own| own.query(&Clause::conjuncts(own, 2, &mut random))).collect();
+        let queries: Vec<_> = schema
+            .tables
+            .iter()
+            .map(|own| own.query(&Clause::conjuncts(own, 2, &mut random)))
+            .collect();
         let facts = |schema: &Schema| {
             let tables = schema.file.tables.iter().zip(&queries);
             let tables = tables.map(|(own, query)| {
-                (own.description.clone(), own.dictionaries().to_vec(), own.estimate(query))
+                (
+                    own.description.clone(),
+                    own.dictionaries().to_vec(),
+                    own.estimate(query),
+                )
             });
-            (tables.collect::<Vec<_>>(), schema.estimator(&join, &queries).estimate(&join.tree))
+            (
+                tables.collect::<Vec<_>>(),
+                schema.estimator(&join, &queries).estimate(&join.tree),
+            )
         };
         let (before, bytes) = (facts(&schema), schema.file.to_bytes());
         // At an odd address, as a value from the server may be.
@@ -56,7 +72,11 @@ fn a_file_cut_anywhere_is_truncated() {
     let bytes = &sound_files()[1];
     for length in 0..bytes.len() {
         // The first eight bytes are a length, which tells nothing of the format.
-        let cause = if length <= 8 { Damage::NotAModel } else { Damage::Truncated };
+        let cause = if length <= 8 {
+            Damage::NotAModel
+        } else {
+            Damage::Truncated
+        };
         assert_eq!(damage(&bytes[..length]), cause, "at {length}");
     }
 }
@@ -78,7 +98,11 @@ fn any_changed_bit_is_noticed() {
 fn other_versions_sizes_and_formats_give_their_cause() {
     let with_version = |version: u32| {
         let bytes = &sound_files()[1];
-        let at = bytes.windows(9).position(|own| own == br#""monom":""#).unwrap() + 9;
+        let at = bytes
+            .windows(9)
+            .position(|own| own == br#""monom":""#)
+            .unwrap()
+            + 9;
         let rest = &bytes[at + file::VERSION.to_string().len()..];
         let mut bytes = [&bytes[..at], version.to_string().as_bytes(), rest].concat();
         file::seal(&mut bytes);
@@ -89,31 +113,77 @@ fn other_versions_sizes_and_formats_give_their_cause() {
         assert_eq!(damage(&with_version(version)), Damage::Newer(version));
     }
     assert_eq!(damage(&with_version(0)), Damage::NotAModel);
-    assert_eq!(damage(&vec![0; limits::FILE_BYTES + 1]), Damage::Oversized(limits::FILE_BYTES + 1));
+    assert_eq!(
+        damage(&vec![0; limits::FILE_BYTES + 1]),
+        Damage::Oversized(limits::FILE_BYTES + 1)
+    );
     assert_eq!(damage(b"\x02\0\0\0\0\0\0\0{}"), Damage::NotAModel);
-    assert_eq!(damage(b"SELECT monom_export('flights');\n"), Damage::NotAModel);
+    assert_eq!(
+        damage(b"SELECT monom_export('flights');\n"),
+        Damage::NotAModel
+    );
 }
 
 #[test]
 fn invalid_content_is_named() {
     let bytes = &sound_files()[0];
     for (path, value, cause) in [
-        ("/tables/0/hidden", json!(u64::MAX), "the number of hidden units is out of range"),
-        ("/tables/0/hidden", json!(3), "the weights do not fit the network"),
-        ("/tables/0/sample_rows", json!(1u64 << 40), "the sample has a wrong shape"),
-        ("/tables/0/sample_rows", json!(0), "the sample's size is out of range"),
-        ("/tables/0/description/columns/0/name", json!("a\0"), "a name holds a zero byte"),
-        ("/tables/1/description/table/name", json!("t0"), "it holds one table twice"),
-        ("/joins/groups", json!(u64::MAX), "the tensor joins.group.2.values is missing"),
-        ("/joins/schema/tables/0/fingerprint", json!(0), "its joins do not fit its tables"),
-        ("/joins/schema/edges/0/keys/1", json!(1), "a join links keys that do not match"),
+        (
+            "/tables/0/hidden",
+            json!(u64::MAX),
+            "the number of hidden units is out of range",
+        ),
+        (
+            "/tables/0/hidden",
+            json!(3),
+            "the weights do not fit the network",
+        ),
+        (
+            "/tables/0/sample_rows",
+            json!(1u64 << 40),
+            "the sample has a wrong shape",
+        ),
+        (
+            "/tables/0/sample_rows",
+            json!(0),
+            "the sample's size is out of range",
+        ),
+        (
+            "/tables/0/description/columns/0/name",
+            json!("a\0"),
+            "a name holds a zero byte",
+        ),
+        (
+            "/tables/1/description/table/name",
+            json!("t0"),
+            "it holds one table twice",
+        ),
+        (
+            "/joins/groups",
+            json!(u64::MAX),
+            "the tensor joins.group.2.values is missing",
+        ),
+        (
+            "/joins/schema/tables/0/fingerprint",
+            json!(0),
+            "its joins do not fit its tables",
+        ),
+        (
+            "/joins/schema/edges/0/keys/1",
+            json!(1),
+            "a join links keys that do not match",
+        ),
     ] {
         let mut parts = Parts::of(bytes).unwrap();
         *parts.manifest.pointer_mut(path).unwrap() = value;
         assert_eq!(damage(&parts.sealed()), invalid(cause), "{path}");
     }
     let mut parts = Parts::of(bytes).unwrap();
-    parts.tensors.get_mut("table.0.weights.output.last").unwrap().1[..4]
+    parts
+        .tensors
+        .get_mut("table.0.weights.output.last")
+        .unwrap()
+        .1[..4]
         .copy_from_slice(&f32::NAN.to_le_bytes());
     assert_eq!(damage(&parts.sealed()), invalid("a weight is out of range"));
 }
@@ -148,7 +218,10 @@ fn resealed_changes_to_manifest_and_tensors_do_no_harm() {
         (0..pick(&[1, 1, 2, 4], &mut random)).for_each(|_| parts.damage(&mut random));
         accepted += usize::from(within_memory(&parts.sealed()).is_ok());
     }
-    assert!((1_000..7_000).contains(&accepted), "{accepted} files were accepted");
+    assert!(
+        (1_000..7_000).contains(&accepted),
+        "{accepted} files were accepted"
+    );
 }
 
 #[test]
@@ -158,11 +231,17 @@ fn resealed_changes_to_any_byte_do_no_harm() {
         let mut bytes = pick(&files[..3], &mut random);
         for _ in 0..pick(&[1, 1, 3], &mut random) {
             let at = random.random_range(0..bytes.len());
-            bytes[at] =
-                if bytes[at].is_ascii_digit() { random.random_range(b'0'..=b'9') } else { random.random() };
+            bytes[at] = if bytes[at].is_ascii_digit() {
+                random.random_range(b'0'..=b'9')
+            } else {
+                random.random()
+            };
         }
         file::seal(&mut bytes);
         accepted += usize::from(within_memory(&bytes).is_ok());
     }
-    assert!((1_000..7_000).contains(&accepted), "{accepted} files were accepted");
+    assert!(
+        (1_000..7_000).contains(&accepted),
+        "{accepted} files were accepted"
+    );
 }

@@ -14,15 +14,24 @@ use crate::support::{Random, noise, pick, seeds};
 const KINDS: [Kind; 3] = [Kind::Left, Kind::Semi, Kind::Anti];
 
 fn filters(schema: &Schema, join: &Join, random: &mut Random) -> Vec<Vec<Clause>> {
-    join.tables.iter().map(|&table| Clause::conjuncts(&schema.tables[table], 1, random)).collect()
+    join.tables
+        .iter()
+        .map(|&table| Clause::conjuncts(&schema.tables[table], 1, random))
+        .collect()
 }
 
 fn queries(schema: &Schema, join: &Join, filters: &[Vec<Clause>]) -> Vec<Query> {
-    join.tables.iter().zip(filters).map(|(&table, own)| schema.tables[table].query(own)).collect()
+    join.tables
+        .iter()
+        .zip(filters)
+        .map(|(&table, own)| schema.tables[table].query(own))
+        .collect()
 }
 
 fn estimate(schema: &Schema, join: &Join, filters: &[Vec<Clause>]) -> f64 {
-    schema.estimator(join, &queries(schema, join, filters)).estimate(&join.tree)
+    schema
+        .estimator(join, &queries(schema, join, filters))
+        .estimate(&join.tree)
 }
 
 /// Loosens one member's filters step by step, and then removes them.
@@ -35,8 +44,9 @@ fn follows_its_members(kinds: &[Kind]) {
             let mut filters = filters(&schema, &join, &mut random);
             let member = random.random_range(0..join.tables.len());
             let table = &schema.tables[join.tables[member]];
-            filters[member]
-                .extend((0..pick(&[1, 2], &mut random)).map(|_| Clause::tree(table, 1, &mut random)));
+            filters[member].extend(
+                (0..pick(&[1, 2], &mut random)).map(|_| Clause::tree(table, 1, &mut random)),
+            );
             let mut before = estimate(&schema, &join, &filters);
             while let Some(last) = filters[member].last_mut() {
                 last.loosen(table, pick(&[1, SPACING, 50], &mut random), &mut random);
@@ -44,7 +54,11 @@ fn follows_its_members(kinds: &[Kind]) {
                     filters[member].pop();
                 }
                 let after = estimate(&schema, &join, &filters);
-                let holds = if join.rises[member] { before <= after } else { before >= after };
+                let holds = if join.rises[member] {
+                    before <= after
+                } else {
+                    before >= after
+                };
                 assert!(
                     holds,
                     "seed {seed}: {before}, then {after} with {filters:?}, member {member} of {join:?}"
@@ -92,7 +106,10 @@ fn a_set_of_tables_gets_one_size_in_any_order_and_after_any_sub_plans() {
             let at_once = schema.estimator(&join, &queries).estimate(&join.tree);
             let mut estimator = schema.estimator(&join, &queries);
             for _ in 0..3 {
-                let mut parts: Vec<Tree> = (0..64).filter(|&own| join.tree.has(own)).map(Tree::of).collect();
+                let mut parts: Vec<Tree> = (0..64)
+                    .filter(|&own| join.tree.has(own))
+                    .map(Tree::of)
+                    .collect();
                 let mut branches = join.tree.branches.clone();
                 branches.shuffle(&mut random);
                 while parts.len() > 1 || !branches.is_empty() {
@@ -104,7 +121,11 @@ fn a_set_of_tables_gets_one_size_in_any_order_and_after_any_sub_plans() {
                     }
                     estimator.estimate(&parts[0]);
                 }
-                assert_eq!(estimator.estimate(&parts[0]), at_once, "seed {seed}: {join:?}");
+                assert_eq!(
+                    estimator.estimate(&parts[0]),
+                    at_once,
+                    "seed {seed}: {join:?}"
+                );
             }
         }
     }
@@ -117,7 +138,11 @@ fn a_table_with_no_passing_rows_empties_the_join() {
         let mut join = Join::random(&schema, &KINDS[..random.random_range(0..=3)], &mut random);
         let mut filters = filters(&schema, &join, &mut random);
         (filters[0], join.new_rows[0]) = (vec![Clause::Unknown], NewRows::default());
-        assert_eq!(estimate(&schema, &join, &filters), 0.0, "seed {seed}: {join:?}");
+        assert_eq!(
+            estimate(&schema, &join, &filters),
+            0.0,
+            "seed {seed}: {join:?}"
+        );
     }
 }
 
@@ -129,10 +154,17 @@ fn a_left_join_keeps_its_outer_rows_and_semi_and_anti_joins_add_none() {
             let join = Join::random(&schema, &[kind], &mut random);
             let queries = queries(&schema, &join, &filters(&schema, &join, &mut random));
             let mut estimator = schema.estimator(&join, &queries);
-            let outer = estimator.estimate(&Tree { members: join.tree.members, branches: Vec::new() });
+            let outer = estimator.estimate(&Tree {
+                members: join.tree.members,
+                branches: Vec::new(),
+            });
             let joined = estimator.estimate(&join.tree);
             assert!(
-                if kind == Kind::Left { joined >= outer } else { joined <= outer },
+                if kind == Kind::Left {
+                    joined >= outer
+                } else {
+                    joined <= outer
+                },
                 "seed {seed}: {join:?}"
             );
         }
@@ -142,7 +174,13 @@ fn a_left_join_keeps_its_outer_rows_and_semi_and_anti_joins_add_none() {
 #[test]
 fn messages_count_small_tables_exactly() {
     const ROWS: usize = 14;
-    let shape = Shape { rows: ROWS, columns: 2, clusters: 2, sample_rows: ROWS, has_gaps: false };
+    let shape = Shape {
+        rows: ROWS,
+        columns: 2,
+        clusters: 2,
+        sample_rows: ROWS,
+        has_gaps: false,
+    };
     let mut joined = 0;
     for (seed, mut random) in seeds(0..100) {
         let schema = Schema::new(&[shape; 4], ROWS, Monotone, (2, 0.0), &mut random);
@@ -151,13 +189,15 @@ fn messages_count_small_tables_exactly() {
         let is_joined = |combination: &usize| {
             let row = |member: usize| combination / ROWS.pow(member as u32) % ROWS;
             let key = |key: usize| schema.keys[key][row(key / GROUPS)];
-            join.classes
-                .iter()
-                .all(|ends| ends.iter().all(|end| key(end.key).is_some() && key(end.key) == key(ends[0].key)))
-                && (0..4).all(|member| schema.tables[member].passes(row(member), &filters[member]))
+            join.classes.iter().all(|ends| {
+                ends.iter()
+                    .all(|end| key(end.key).is_some() && key(end.key) == key(ends[0].key))
+            }) && (0..4).all(|member| schema.tables[member].passes(row(member), &filters[member]))
         };
         let truth = (0..ROWS.pow(4)).filter(is_joined).count();
-        let (input, most) = schema.estimator(&join, &queries(&schema, &join, &filters)).monotone_input();
+        let (input, most) = schema
+            .estimator(&join, &queries(&schema, &join, &filters))
+            .monotone_input();
         assert_eq!(input.first_estimate, truth as f32, "seed {seed}: {join:?}");
         assert!(most >= truth as f64, "seed {seed}: {join:?}");
         joined += usize::from(truth > 0);

@@ -19,17 +19,28 @@ fn never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
         for _ in 0..25 {
             let mut chain = chain(&table, &mut random);
             chain.retain(|clauses| table.reduce(clauses, &[]).breadth <= limits::ALTERNATIVES);
-            let estimates: Vec<f64> =
-                chain.iter().map(|clauses| model.estimate(&table.query(clauses))).collect();
+            let estimates: Vec<f64> = chain
+                .iter()
+                .map(|clauses| model.estimate(&table.query(clauses)))
+                .collect();
             for (clauses, rows) in chain.windows(2).zip(estimates.windows(2)) {
-                assert!(rows[0] <= rows[1], "seed {seed}: {rows:?} for\n{:?}\n{:?}", clauses[0], clauses[1]);
+                assert!(
+                    rows[0] <= rows[1],
+                    "seed {seed}: {rows:?} for\n{:?}\n{:?}",
+                    clauses[0],
+                    clauses[1]
+                );
                 let bounds = table.summary.bounds(&table.query(&clauses[1]));
-                rises_by_the_network +=
-                    usize::from(rows[0] < rows[1] && bounds.least < rows[1] && rows[1] < bounds.most);
+                rises_by_the_network += usize::from(
+                    rows[0] < rows[1] && bounds.least < rows[1] && rows[1] < bounds.most,
+                );
             }
         }
     }
-    assert!(rises_by_the_network > 200, "the bounds decided all but {rises_by_the_network} steps");
+    assert!(
+        rises_by_the_network > 200,
+        "the bounds decided all but {rises_by_the_network} steps"
+    );
 }
 
 /// `moving` is loosened by `step` again and again, beside some other predicates.
@@ -48,7 +59,10 @@ fn range(table: &Table, random: &mut Random) -> Clause {
     let constant = table.constant(column, random);
     let low = Clause::Compare(column, pick(&[Op::Gt, Op::Ge], random), constant);
     let high = Clause::Compare(column, pick(&[Op::Lt, Op::Le], random), constant);
-    pick(&[low.clone(), high.clone(), Clause::And(vec![low, high])], random)
+    pick(
+        &[low.clone(), high.clone(), Clause::And(vec![low, high])],
+        random,
+    )
 }
 
 #[test]
@@ -70,21 +84,34 @@ fn a_range_widens_between_two_values() {
 fn a_list_grows_or_its_negation_shrinks() {
     never_falls(|table, random| {
         let list = Clause::list(table, random.random_range(0..table.columns()), random);
-        steps(table, pick(&[list.clone(), Clause::Not(Box::new(list))], random), 1, random)
+        steps(
+            table,
+            pick(&[list.clone(), Clause::Not(Box::new(list))], random),
+            1,
+            random,
+        )
     });
 }
 
 #[test]
 fn a_constant_moves_inside_an_or_across_columns() {
     never_falls(|table, random| {
-        steps(table, Clause::alternatives(table, random), pick(&[1, SPACING, 50], random), random)
+        steps(
+            table,
+            Clause::alternatives(table, random),
+            pick(&[1, SPACING, 50], random),
+            random,
+        )
     });
 }
 
 #[test]
 fn a_constant_moves_inside_any_condition() {
     never_falls(|table, random| {
-        let trees = Clause::And(vec![Clause::tree(table, 3, random), Clause::tree(table, 2, random)]);
+        let trees = Clause::And(vec![
+            Clause::tree(table, 3, random),
+            Clause::tree(table, 2, random),
+        ]);
         steps(table, trees, pick(&[1, SPACING, 50], random), random)
     });
 }
@@ -122,7 +149,8 @@ fn a_predicate_is_removed() {
 fn one_of_several_ors_across_columns_is_removed() {
     never_falls(|table, random| {
         let mut clauses = Clause::conjuncts(table, 2, random);
-        clauses.extend((0..random.random_range(1..=3)).map(|_| Clause::alternatives(table, random)));
+        clauses
+            .extend((0..random.random_range(1..=3)).map(|_| Clause::alternatives(table, random)));
         removals(clauses, random)
     });
 }
@@ -130,6 +158,11 @@ fn one_of_several_ors_across_columns_is_removed() {
 #[test]
 fn any_condition_is_removed() {
     never_falls(|table, random| {
-        removals([1, 3, 2].map(|depth| Clause::tree(table, depth, random)).into(), random)
+        removals(
+            [1, 3, 2]
+                .map(|depth| Clause::tree(table, depth, random))
+                .into(),
+            random,
+        )
     });
 }

@@ -18,29 +18,43 @@ fn assert_twins<C: Config>(
     inputs: &[<C::Network as Network>::Input],
     fast: impl Fn(&<C::Network as Network>::Input) -> f32,
 ) {
-    let in_candle = weights.network(config, &Device::Cpu).unwrap().log_rows_of(inputs).unwrap();
+    let in_candle = weights
+        .network(config, &Device::Cpu)
+        .unwrap()
+        .log_rows_of(inputs)
+        .unwrap();
     assert_eq!(in_candle.len(), inputs.len());
     for (plain, candle) in inputs.iter().map(fast).zip(in_candle) {
-        assert!((plain - candle).abs() <= 1e-4 * candle.abs().max(1.0), "seed {seed}: {plain} and {candle}");
+        assert!(
+            (plain - candle).abs() <= 1e-4 * candle.abs().max(1.0),
+            "seed {seed}: {plain} and {candle}"
+        );
     }
 }
 
 fn queries(table: &Table, random: &mut Random) -> Vec<Query> {
-    (0..20).map(|_| table.query(&Clause::conjuncts(table, 4, random))).collect()
+    (0..20)
+        .map(|_| table.query(&Clause::conjuncts(table, 4, random)))
+        .collect()
 }
 
 #[test]
 fn the_monotone_network() {
     for (seed, mut random) in seeds(0..100) {
         let table = Table::random(&mut random);
-        let config = table.summary.monotone_config(pick(&HIDDEN, &mut random)).unwrap();
+        let config = table
+            .summary
+            .monotone_config(pick(&HIDDEN, &mut random))
+            .unwrap();
         let weights = weights(&config, pick(&[0.0, 0.3, 1.5], &mut random), &mut random);
         let inputs: Vec<_> = queries(&table, &mut random)
             .iter()
             .map(|query| table.summary.monotone_input(query).unwrap())
             .collect();
         let fast = monotone::Fast::new(&config, &weights);
-        assert_twins(seed, (&config, &weights), &inputs, |input| fast.log_rows(input));
+        assert_twins(seed, (&config, &weights), &inputs, |input| {
+            fast.log_rows(input)
+        });
     }
 }
 
@@ -50,10 +64,14 @@ fn the_classic_network() {
         let table = Table::random(&mut random);
         let config = table.summary.classic_config(pick(&HIDDEN, &mut random));
         let weights = weights(&config, pick(&[0.0, 0.1, 0.3], &mut random), &mut random);
-        let inputs: Vec<_> =
-            queries(&table, &mut random).iter().map(|own| table.summary.classic_input(own)).collect();
+        let inputs: Vec<_> = queries(&table, &mut random)
+            .iter()
+            .map(|own| table.summary.classic_input(own))
+            .collect();
         let fast = classic::Fast::new(&config, &weights);
-        assert_twins(seed, (&config, &weights), &inputs, |input| fast.log_rows(input));
+        assert_twins(seed, (&config, &weights), &inputs, |input| {
+            fast.log_rows(input)
+        });
     }
 }
 
@@ -67,16 +85,26 @@ fn both_networks_for_joins() {
             let queries: Vec<Query> = schema.tables.iter().map(filter).collect();
             schema.estimator(&Join::of_all(&schema, &mut random), &queries)
         });
-        let (hidden, weights) = (schema.joins().trained().hidden, &schema.joins().trained().weights);
+        let (hidden, weights) = (
+            schema.joins().trained().hidden,
+            &schema.joins().trained().weights,
+        );
         if architecture == Monotone {
             let inputs: Vec<_> = estimators.map(|mut own| own.monotone_input().0).collect();
-            let (config, fast) = (schema.joins().schema().monotone_config(hidden), join::Fast::new(weights));
-            assert_twins(seed, (&config, weights), &inputs, |input| fast.log_rows(input));
+            let (config, fast) = (
+                schema.joins().schema().monotone_config(hidden),
+                join::Fast::new(weights),
+            );
+            assert_twins(seed, (&config, weights), &inputs, |input| {
+                fast.log_rows(input)
+            });
         } else {
             let inputs: Vec<_> = estimators.map(|own| own.classic_input()).collect();
             let config = schema.joins().schema().classic_config(hidden, LOG_LARGEST);
             let fast = classic::Fast::new(&config, weights);
-            assert_twins(seed, (&config, weights), &inputs, |input| fast.log_rows(input));
+            assert_twins(seed, (&config, weights), &inputs, |input| {
+                fast.log_rows(input)
+            });
         }
     }
 }
@@ -85,12 +113,20 @@ fn both_networks_for_joins() {
 fn a_batch_gets_the_estimates_that_its_queries_get_alone() {
     for (seed, mut random) in seeds(0..80) {
         let table = Table::random(&mut random);
-        let model = table.model("t", pick(&[Monotone, Classic], &mut random), (16, 0.2), &mut random);
+        let model = table.model(
+            "t",
+            pick(&[Monotone, Classic], &mut random),
+            (16, 0.2),
+            &mut random,
+        );
         let queries = queries(&table, &mut random);
         let batch = model.estimate_batch(&queries, &Device::Cpu).unwrap();
         assert_eq!(batch.len(), queries.len());
         for (alone, together) in queries.iter().map(|query| model.estimate(query)).zip(batch) {
-            assert!((alone - together).abs() <= 1e-3 * alone, "seed {seed}: {alone} and {together}");
+            assert!(
+                (alone - together).abs() <= 1e-3 * alone,
+                "seed {seed}: {alone} and {together}"
+            );
         }
     }
 }

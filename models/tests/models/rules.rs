@@ -22,15 +22,28 @@ fn for_random_models(check: impl Fn(u64, &Table, &TableModel, &mut Random)) {
 fn a_query_gets_one_estimate_whatever_came_before_and_whatever_its_order() {
     for (seed, mut random) in seeds(0..200) {
         let table = Table::random(&mut random);
-        let model = table.model("t", pick(&[Monotone, Classic], &mut random), (8, 0.3), &mut random);
+        let model = table.model(
+            "t",
+            pick(&[Monotone, Classic], &mut random),
+            (8, 0.3),
+            &mut random,
+        );
         let unused = model.clone();
         for _ in 0..10 {
             let mut clauses = Clause::conjuncts(&table, 5, &mut random);
             let first = model.estimate(&table.query(&clauses));
             clauses.shuffle(&mut random);
             clauses.extend(clauses.first().cloned());
-            assert_eq!(model.estimate(&table.query(&clauses)), first, "seed {seed}: {clauses:?}");
-            assert_eq!(unused.clone().estimate(&table.query(&clauses)), first, "seed {seed}: {clauses:?}");
+            assert_eq!(
+                model.estimate(&table.query(&clauses)),
+                first,
+                "seed {seed}: {clauses:?}"
+            );
+            assert_eq!(
+                unused.clone().estimate(&table.query(&clauses)),
+                first,
+                "seed {seed}: {clauses:?}"
+            );
         }
     }
 }
@@ -46,7 +59,11 @@ fn the_whole_domain_gives_every_row() {
         };
         let clauses: Vec<Clause> = (0..table.columns()).map(whole).collect();
         for some in (0..=clauses.len()).map(|length| &clauses[..length]) {
-            assert_eq!(model.estimate(&table.query(some)), table.rows.len() as f64, "seed {seed}: {some:?}");
+            assert_eq!(
+                model.estimate(&table.query(some)),
+                table.rows.len() as f64,
+                "seed {seed}: {some:?}"
+            );
         }
     });
 }
@@ -58,19 +75,33 @@ fn an_impossible_range_gives_no_rows() {
         let constant = table.constant(column, random);
         let (low, apart) = pick(&[(Op::Gt, 0), (Op::Ge, 1), (Op::Ge, 70)], random);
         let mut clauses = Clause::conjuncts(table, 2, random);
-        clauses.extend(random.random_bool(0.3).then(|| Clause::alternatives(table, random)));
+        clauses.extend(
+            random
+                .random_bool(0.3)
+                .then(|| Clause::alternatives(table, random)),
+        );
         clauses.extend([
             Clause::Compare(column, low, constant + apart),
             Clause::Compare(column, Op::Le, constant),
         ]);
-        assert_eq!(model.estimate(&table.query(&clauses)), 0.0, "seed {seed}: {clauses:?}");
+        assert_eq!(
+            model.estimate(&table.query(&clauses)),
+            0.0,
+            "seed {seed}: {clauses:?}"
+        );
     });
 }
 
 #[test]
 fn one_column_whose_values_are_all_named_is_counted_exactly() {
     for (seed, mut random) in seeds(0..200) {
-        let table = Table::new(Shape { has_gaps: false, ..Shape::random(&mut random) }, &mut random);
+        let table = Table::new(
+            Shape {
+                has_gaps: false,
+                ..Shape::random(&mut random)
+            },
+            &mut random,
+        );
         let model = table.model("t", Monotone, (8, noise(&mut random)), &mut random);
         for column in 0..table.columns() {
             let [a, b, c] = [(); 3].map(|()| Clause::predicate(&table, column, &mut random));

@@ -16,7 +16,10 @@ fn a_refusal_names_its_cause_and_remedy_and_the_model_stays() {
          CREATE MATERIALIZED VIEW unfilled AS TABLE t WITH NO DATA; CREATE TABLE childless (n integer) PARTITION BY LIST (n)",
     );
     let notices = db.learn("t");
-    assert_eq!(notices, ["left out \"spot\", \"doc\" of \"t\": the type has no order that can be learned"]);
+    assert_eq!(
+        notices,
+        ["left out \"spot\", \"doc\" of \"t\": the type has no order that can be learned"]
+    );
     let model: Vec<u8> = db.value("SELECT monom_export('t')");
 
     for (arguments, cause) in [
@@ -51,12 +54,30 @@ fn a_refusal_names_its_cause_and_remedy_and_the_model_stays() {
         ("'t', c => -1", "\"c\""),
     ] {
         let error = db.error(&format!("SELECT monom_train({arguments})"));
-        assert!(format!("{} {}", error.message, error.detail).contains(cause), "{arguments}: {error:?}");
-        assert!(!error.hint.is_empty() && error.sqlstate != "XX000", "{arguments}: {error:?}");
+        assert!(
+            format!("{} {}", error.message, error.detail).contains(cause),
+            "{arguments}: {error:?}"
+        );
+        assert!(
+            !error.hint.is_empty() && error.sqlstate != "XX000",
+            "{arguments}: {error:?}"
+        );
     }
-    assert!(db.error("SELECT monom_train('t', epoch => 1)").message.contains("epoch"));
-    assert!(db.error("SELECT monom_train(NULL)").message.contains("NULL"));
-    assert!(db.error("SELECT monom_train('t', ARRAY['n', NULL])").message.contains("NULL"));
+    assert!(
+        db.error("SELECT monom_train('t', epoch => 1)")
+            .message
+            .contains("epoch")
+    );
+    assert!(
+        db.error("SELECT monom_train(NULL)")
+            .message
+            .contains("NULL")
+    );
+    assert!(
+        db.error("SELECT monom_train('t', ARRAY['n', NULL])")
+            .message
+            .contains("NULL")
+    );
     assert_eq!(db.value::<Vec<u8>>("SELECT monom_export('t')"), model);
     db.assert_exact("t WHERE n < 20 AND five = 1");
 }
@@ -71,12 +92,20 @@ fn one_row_and_constant_or_null_columns_just_work() {
          CREATE TABLE nulls AS SELECT NULL::integer AS same, nothing FROM constant",
     );
     for table in ["single", "constant", "nulls"] {
-        db.run(&format!("SELECT monom_train('{table}', architecture => 'classic', {QUICKLY})"));
-        assert!(db.unrounded(&format!("{table} WHERE same = 7 AND nothing IS NULL")).is_finite());
+        db.run(&format!(
+            "SELECT monom_train('{table}', architecture => 'classic', {QUICKLY})"
+        ));
+        assert!(
+            db.unrounded(&format!("{table} WHERE same = 7 AND nothing IS NULL"))
+                .is_finite()
+        );
         assert_eq!(db.learn(table), [""; 0]);
-        for test in
-            ["same = 7 AND nothing IS NULL", "same <> 7", "same > 0 OR nothing = 'x'", "nothing LIKE 'x%'"]
-        {
+        for test in [
+            "same = 7 AND nothing IS NULL",
+            "same <> 7",
+            "same > 0 OR nothing = 'x'",
+            "nothing LIKE 'x%'",
+        ] {
             db.assert_exact(&format!("{table} WHERE {test}"));
         }
     }

@@ -17,24 +17,58 @@ fn every_estimator_is_measured_on_a_copy_and_the_database_is_only_read() {
            CREATE ROLE reader LOGIN IN ROLE pg_read_all_data;
            ALTER ROLE reader SET default_transaction_read_only = on"#,
     );
-    let mut bench = server.command(checkout().join("scripts/bench.sh").to_str().unwrap(), "postgres");
+    let mut bench = server.command(
+        checkout().join("scripts/bench.sh").to_str().unwrap(),
+        "postgres",
+    );
     bench.envs(std::env::vars().filter(|(name, _)| name == "PG_CONFIG"));
-    bench.envs([("PGUSER", "reader"), ("DBNAME", "shop"), ("TABLE", r#""my schema"."Odd; name""#)]);
-    let finished = bench.env("QUERIES", "60").env("TRAIN_OPTIONS", "queries => 200, epochs => 2").succeed();
-    assert!(finished.stdout.contains("2000 rows, 60 queries, 60 pairs"), "{}", finished.stdout);
-    assert_eq!(finished.stderr.matches("left out an index").count(), 1, "{}", finished.stderr);
+    bench.envs([
+        ("PGUSER", "reader"),
+        ("DBNAME", "shop"),
+        ("TABLE", r#""my schema"."Odd; name""#),
+    ]);
+    let finished = bench
+        .env("QUERIES", "60")
+        .env("TRAIN_OPTIONS", "queries => 200, epochs => 2")
+        .succeed();
+    assert!(
+        finished.stdout.contains("2000 rows, 60 queries, 60 pairs"),
+        "{}",
+        finished.stdout
+    );
+    assert_eq!(
+        finished.stderr.matches("left out an index").count(),
+        1,
+        "{}",
+        finished.stderr
+    );
 
     let figures = |estimator: &str| -> Vec<f64> {
-        let row =
-            finished.stdout.lines().find(|line| line.trim_start().starts_with(estimator)).expect(estimator);
-        row.split('|').skip(1).map(|cell| cell.trim().parse().unwrap()).collect()
+        let row = finished
+            .stdout
+            .lines()
+            .find(|line| line.trim_start().starts_with(estimator))
+            .expect(estimator);
+        row.split('|')
+            .skip(1)
+            .map(|cell| cell.trim().parse().unwrap())
+            .collect()
     };
-    let [postgres, statistics, plain, regularised, monotone] =
-        ["PostgreSQL", "CREATE STATISTICS", "classic, lambda 0", "classic, lambda 1", "monotone"]
-            .map(figures);
+    let [postgres, statistics, plain, regularised, monotone] = [
+        "PostgreSQL",
+        "CREATE STATISTICS",
+        "classic, lambda 0",
+        "classic, lambda 1",
+        "monotone",
+    ]
+    .map(figures);
     let (p95, monom) = (2, 5);
     assert_eq!((postgres.len(), monotone[monom]), (12, 1.0));
-    assert!(statistics[p95] < postgres[p95] && monotone[p95] < postgres[p95], "{}", finished.stdout);
+    assert!(
+        statistics[p95] < postgres[p95] && monotone[p95] < postgres[p95],
+        "{}",
+        finished.stdout
+    );
     assert!(
         plain[..monom] != postgres[..monom] && plain[..monom] != regularised[..monom],
         "{}",

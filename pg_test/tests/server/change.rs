@@ -20,7 +20,10 @@ fn insert(table: &str, first: u32, last: u32) -> String {
 const COLUMNS: &str = "(id integer, day date, code text, sensor integer, site integer)";
 
 fn load(db: &mut Connection, table: &str) {
-    db.run(&format!("CREATE TABLE {table} {COLUMNS}; {}", insert(table, 1, ROWS)));
+    db.run(&format!(
+        "CREATE TABLE {table} {COLUMNS}; {}",
+        insert(table, 1, ROWS)
+    ));
 }
 
 /// Has this connection report its counts of changed rows now, rather than within a second or so.
@@ -32,7 +35,10 @@ fn report(db: &mut Connection) {
 #[track_caller]
 fn assert_state(db: &mut Connection, table: &str, state: &str, share: f64) {
     let found = db.model_state(table);
-    assert!(found.0 == state && (found.1 - share).abs() < 0.02, "{found:?}, not {state} at {share}");
+    assert!(
+        found.0 == state && (found.1 - share).abs() < 0.02,
+        "{found:?}, not {state} at {share}"
+    );
 }
 
 #[test]
@@ -67,7 +73,10 @@ fn keys_past_the_maximum_are_found_with_or_without_analyze() {
                 db.assert_near(&format!("{table} WHERE {test}"));
             }
             let all = db.unrounded(&format!("{table} WHERE sensor >= 0"));
-            assert!((all / 11_500.0 - 1.0).abs() < 0.05, "{table} has {all} rows after {step}");
+            assert!(
+                (all / 11_500.0 - 1.0).abs() < 0.05,
+                "{table} has {all} rows after {step}"
+            );
         }
     }
     db.assert_near("analysed WHERE code > 'k010000'");
@@ -85,7 +94,12 @@ fn new_categories_and_nulls_are_found_once_analysed() {
     };
     db.run(&format!(
         "CREATE TABLE t AS {}; CREATE INDEX ON t ((doc ->> 'v'))",
-        rows("1, 10000", 6, "CASE WHEN n % 499 = 0 THEN 'open' ELSE 'done' END", "n % 7")
+        rows(
+            "1, 10000",
+            6,
+            "CASE WHEN n % 499 = 0 THEN 'open' ELSE 'done' END",
+            "n % 7"
+        )
     ));
     db.learn("t");
     db.run(&format!(
@@ -120,8 +134,11 @@ fn updates_bring_new_values_but_no_new_keys() {
     db.run("UPDATE t SET deleted_at = day + 9, gone = true WHERE id % 11 = 0");
     db.assert_near("t WHERE id > 10000");
     db.run("ANALYZE t");
-    for test in ["gone AND deleted_at IS NOT NULL", "gone AND deleted_at < '2024-03-01'", "gone AND site = 3"]
-    {
+    for test in [
+        "gone AND deleted_at IS NOT NULL",
+        "gone AND deleted_at < '2024-03-01'",
+        "gone AND site = 3",
+    ] {
         db.assert_near(&format!("t WHERE {test}"));
     }
 }
@@ -148,14 +165,19 @@ fn a_stale_model_steps_aside_until_it_is_refreshed() {
     other.assert_left_out("t WHERE sensor = 7", "the model is stale");
 
     // An open transaction that has read and written the table does not hold the refresh up.
-    let trained_at = "SELECT trained_at::text FROM monom_models WHERE relation = 'untouched'::regclass";
+    let trained_at =
+        "SELECT trained_at::text FROM monom_models WHERE relation = 'untouched'::regclass";
     let before: String = db.value(trained_at);
     other.run("BEGIN; SELECT count(*) FROM t; UPDATE t SET code = '' WHERE id = 5000");
     db.run("SET lock_timeout = '60s'");
     db.take_notices();
     db.run("CALL monom_refresh()");
     other.run("COMMIT");
-    assert!(db.take_notices().iter().any(|own| own.severity == "WARNING" && own.message.contains("emptied")));
+    assert!(
+        db.take_notices()
+            .iter()
+            .any(|own| own.severity == "WARNING" && own.message.contains("emptied"))
+    );
     assert_state(&mut other, "t", "ready", 0.0);
     assert_eq!(db.value::<String>(trained_at), before);
     assert_eq!(db.learned_columns("t"), ["sensor", "site"]);
@@ -192,17 +214,30 @@ fn reads_and_writes_go_on_during_a_refresh() {
 fn loading_just_before_training_is_not_change() {
     let server = server();
     let mut db = server.create_database("loaded");
-    let train = |table: &str| format!("SELECT monom_train('{table}', '{{sensor, site}}', {QUICKLY})");
+    let train =
+        |table: &str| format!("SELECT monom_train('{table}', '{{sensor, site}}', {QUICKLY})");
     db.run("BEGIN");
     load(&mut db, "same_transaction");
-    db.run(&format!("UPDATE same_transaction SET site = 1; {}; COMMIT", train("same_transaction")));
+    db.run(&format!(
+        "UPDATE same_transaction SET site = 1; {}; COMMIT",
+        train("same_transaction")
+    ));
 
     // A connection reports nothing while in a transaction, so the loader's counts arrive after training.
     let mut loader = server.connect("loaded");
-    db.run(&format!("CREATE TABLE by_another {COLUMNS}; CREATE TABLE reloaded {COLUMNS}"));
-    db.run(&format!("{0}; TRUNCATE reloaded; {0}; {1}", insert("reloaded", 1, ROWS), train("reloaded")));
+    db.run(&format!(
+        "CREATE TABLE by_another {COLUMNS}; CREATE TABLE reloaded {COLUMNS}"
+    ));
+    db.run(&format!(
+        "{0}; TRUNCATE reloaded; {0}; {1}",
+        insert("reloaded", 1, ROWS),
+        train("reloaded")
+    ));
     report(&mut loader);
-    loader.run(&format!("BEGIN; {}; COMMIT; BEGIN", insert("by_another", 1, ROWS)));
+    loader.run(&format!(
+        "BEGIN; {}; COMMIT; BEGIN",
+        insert("by_another", 1, ROWS)
+    ));
     db.run(&train("by_another"));
     loader.run("COMMIT");
     report(&mut loader);
@@ -227,16 +262,24 @@ fn a_restore_is_not_change() {
     ));
     let tables = ["t", "parts", "m"];
     tables.iter().for_each(|table| drop(db.learn(table)));
-    server.command("pg_dump", "original").args(["--format=custom", "--file=dump"]).succeed();
+    server
+        .command("pg_dump", "original")
+        .args(["--format=custom", "--file=dump"])
+        .succeed();
     let mut copy = server.create_plain_database("copy");
-    server.command("pg_restore", "copy").args(["--dbname=copy", "--exit-on-error", "dump"]).succeed();
+    server
+        .command("pg_restore", "copy")
+        .args(["--dbname=copy", "--exit-on-error", "dump"])
+        .succeed();
     let counted = "SELECT n_tup_ins > 0 FROM pg_stat_user_tables WHERE relname = 't'";
     wait_until("the restore has reported its rows", || copy.value(counted));
     for step in ["SELECT", "ANALYZE"] {
         copy.run(step);
         for table in tables {
             assert_state(&mut copy, table, "ready", 0.0);
-            server.connect("copy").assert_near(&format!("{table} WHERE sensor = 7 AND site = 3"));
+            server
+                .connect("copy")
+                .assert_near(&format!("{table} WHERE sensor = 7 AND site = 3"));
         }
     }
     copy.run("UPDATE t SET site = 0 WHERE id <= 3000");
@@ -264,13 +307,19 @@ fn a_standby_and_a_statistics_reset_leave_only_the_size_to_go_by() {
     db.run("SELECT pg_stat_reset()");
     assert_state(&mut db, "t", "ready", 0.0);
 
-    db.run(&format!("{}; ANALYZE t", insert("t", ROWS + 1, ROWS + 1000)));
+    db.run(&format!(
+        "{}; ANALYZE t",
+        insert("t", ROWS + 1, ROWS + 1000)
+    ));
     assert_state(&mut on_standby(), "t", "ready", 0.1);
     on_standby().assert_near("t WHERE id > 10000");
     // The counts that start again are used as they grow.
     db.run("UPDATE t SET site = site WHERE id <= 2000; ANALYZE t");
     assert_state(&mut db, "t", "stale", 0.3);
-    db.run(&format!("{}; ANALYZE t", insert("t", ROWS + 1001, ROWS + 2500)));
+    db.run(&format!(
+        "{}; ANALYZE t",
+        insert("t", ROWS + 1001, ROWS + 2500)
+    ));
     assert_state(&mut on_standby(), "t", "stale", 0.25);
     assert_eq!(on_standby().error("CALL monom_refresh()").sqlstate, "25006");
     db.run("CALL monom_refresh()");

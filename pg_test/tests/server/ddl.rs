@@ -20,22 +20,56 @@ fn after(db: &mut Connection, ddl: &str, check: impl FnOnce(&mut Connection)) {
 fn a_changed_column_makes_the_model_unusable_with_the_reason() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
-    let alter =
-        |actions: &[&str]| actions.iter().map(|own| format!("ALTER TABLE orders {own};")).collect::<String>();
+    let alter = |actions: &[&str]| {
+        actions
+            .iter()
+            .map(|own| format!("ALTER TABLE orders {own};"))
+            .collect::<String>()
+    };
     for (ddl, reason) in [
-        (alter(&["RENAME note TO remark"]), "column \"note\" was dropped or renamed"),
-        (alter(&["DROP note"]), "column \"note\" was dropped or renamed"),
-        (alter(&["DROP note", "ADD note text"]), "column \"note\" was dropped or renamed"),
-        (alter(&["RENAME a TO c", "RENAME b TO a", "RENAME c TO b"]), "column \"a\" was dropped or renamed"),
-        (alter(&["ALTER note TYPE varchar"]), "has type character varying, and was learned as text"),
-        (alter(&["ALTER a TYPE bigint"]), "rewritten to change the type of a column"),
-        (alter(&["ALTER a TYPE int USING 19 - a"]), "rewritten to change the type of a column"),
-        ("DROP TYPE mood CASCADE".to_owned(), "column \"mood\" was dropped or renamed"),
-        ("ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'".to_owned(), "\"mood\" has changed"),
+        (
+            alter(&["RENAME note TO remark"]),
+            "column \"note\" was dropped or renamed",
+        ),
+        (
+            alter(&["DROP note"]),
+            "column \"note\" was dropped or renamed",
+        ),
+        (
+            alter(&["DROP note", "ADD note text"]),
+            "column \"note\" was dropped or renamed",
+        ),
+        (
+            alter(&["RENAME a TO c", "RENAME b TO a", "RENAME c TO b"]),
+            "column \"a\" was dropped or renamed",
+        ),
+        (
+            alter(&["ALTER note TYPE varchar"]),
+            "has type character varying, and was learned as text",
+        ),
+        (
+            alter(&["ALTER a TYPE bigint"]),
+            "rewritten to change the type of a column",
+        ),
+        (
+            alter(&["ALTER a TYPE int USING 19 - a"]),
+            "rewritten to change the type of a column",
+        ),
+        (
+            "DROP TYPE mood CASCADE".to_owned(),
+            "column \"mood\" was dropped or renamed",
+        ),
+        (
+            "ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'".to_owned(),
+            "\"mood\" has changed",
+        ),
     ] {
         after(&mut db, &ddl, |db| {
             let state = state(db, "orders");
-            assert!(state.starts_with("unusable: ") && state.contains(reason), "{state}");
+            assert!(
+                state.starts_with("unusable: ") && state.contains(reason),
+                "{state}"
+            );
             assert_postgres(db, SCAN);
             assert_postgres(db, JOIN);
         });
@@ -74,7 +108,10 @@ fn the_model_carries_on_through_changes_that_keep_its_columns() {
         assert_all_learned(&mut other);
         assert_all_learned(&mut server.connect("shop"));
     }
-    assert_learned(&mut other, "SELECT * FROM orders WHERE mood > 'wild' AND a = 7 AND b = 7");
+    assert_learned(
+        &mut other,
+        "SELECT * FROM orders WHERE mood > 'wild' AND a = 7 AND b = 7",
+    );
     assert!(other.planned_rows("SELECT * FROM orders WHERE mood = 'wild'") < 20.0);
 
     db.run("TRUNCATE orders");
@@ -128,12 +165,19 @@ fn every_way_of_dropping_a_table_removes_its_model_and_no_other_join() {
         "SET LOCAL session_replication_role = replica; DROP MATERIALIZED VIEW extra.regions",
     ] {
         after(&mut db, ddl, |db| {
-            assert_eq!((stored(db), db.true_rows("TABLE monom_joins")), ([2, 1, 2], 1.0));
+            assert_eq!(
+                (stored(db), db.true_rows("TABLE monom_joins")),
+                ([2, 1, 2], 1.0)
+            );
             assert_all_learned(db);
         });
     }
-    after(&mut db, "DROP TABLE customers CASCADE", |db| assert_eq!(stored(db), [1, 0, 1]));
-    after(&mut db, "DROP TABLE orders, customers CASCADE", |db| assert_eq!(stored(db), [0, 0, 0]));
+    after(&mut db, "DROP TABLE customers CASCADE", |db| {
+        assert_eq!(stored(db), [1, 0, 1])
+    });
+    after(&mut db, "DROP TABLE orders, customers CASCADE", |db| {
+        assert_eq!(stored(db), [0, 0, 0])
+    });
 }
 
 #[test]
@@ -168,9 +212,19 @@ fn ddl_and_planning_do_not_wait_for_the_store_or_for_a_joined_table() {
     holder.run("ROLLBACK; BEGIN; SELECT monom_drop('customers')");
     db.take_notices();
     db.run("DROP TABLE orders");
-    assert!(warnings(&mut db)[0].message.contains("could not remove the model of a dropped table"));
+    assert!(
+        warnings(&mut db)[0]
+            .message
+            .contains("could not remove the model of a dropped table")
+    );
     holder.run("ROLLBACK");
-    assert_eq!([db.true_rows("TABLE monom_models"), db.true_rows("TABLE monom_joins")], [1.0, 0.0]);
+    assert_eq!(
+        [
+            db.true_rows("TABLE monom_models"),
+            db.true_rows("TABLE monom_joins")
+        ],
+        [1.0, 0.0]
+    );
     db.run("CALL monom_refresh()");
     assert_eq!(stored(&mut db), [1, 1, 1]);
     db.run(&train("customers"));
@@ -206,7 +260,10 @@ fn the_extension_can_be_dropped_and_created_under_open_connections() {
         db.run("DROP EXTENSION monom CASCADE");
         assert_postgres(&mut other, SCAN);
         assert_postgres(&mut other, JOIN);
-        assert_eq!(other.planned_rows("EXECUTE joined"), other.planned_rows(JOIN));
+        assert_eq!(
+            other.planned_rows("EXECUTE joined"),
+            other.planned_rows(JOIN)
+        );
         assert!(db.value::<bool>(
             "SELECT to_regnamespace('monom_internal') IS NULL AND NOT EXISTS (TABLE pg_statistic_ext)"
         ));
@@ -222,7 +279,14 @@ fn the_extension_can_be_dropped_and_created_under_open_connections() {
 fn documented(heading: &str) -> String {
     let manual = fs::read_to_string(checkout().join("docs/operating.md")).unwrap();
     let section = manual.split_once(heading).unwrap().1;
-    section.split_once("```sql").unwrap().1.split_once("```").unwrap().0.to_owned()
+    section
+        .split_once("```sql")
+        .unwrap()
+        .1
+        .split_once("```")
+        .unwrap()
+        .0
+        .to_owned()
 }
 
 #[test]
@@ -240,7 +304,10 @@ fn the_manual_recovers_a_server_that_has_lost_the_library() {
     db.run(&documented("## If the library is lost"));
     assert_postgres(&mut db, JOIN);
     assert_eq!(warnings(&mut db), []);
-    server.command("pg_dump", "shop").arg("--exclude-table-data=monom_internal.dumped_models").succeed();
+    server
+        .command("pg_dump", "shop")
+        .arg("--exclude-table-data=monom_internal.dumped_models")
+        .succeed();
 
     admin.run(&point("lost", "monom"));
     admin.run("CALL monom_refresh()");

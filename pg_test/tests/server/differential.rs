@@ -36,9 +36,21 @@ const KINDS: &[(&str, &str, &[&str])] = &[
     ),
     ("float4", FLOATS, &["float8", "numeric"]),
     ("float8", FLOATS, &["float4", "numeric"]),
-    ("numeric", "-Infinity|-1|0|0.00|1|1.0|2.5|1e30|Infinity|NaN", &["float8", "float4"]),
-    ("numeric", "0|1|1.00000000000000000001|1.00000000000000000002|9007199254740993", &["numeric::bigint"]),
-    ("positive", "1|2|3|5|8|13|21", &["integer", "bigint - 2", "numeric / 2"]),
+    (
+        "numeric",
+        "-Infinity|-1|0|0.00|1|1.0|2.5|1e30|Infinity|NaN",
+        &["float8", "float4"],
+    ),
+    (
+        "numeric",
+        "0|1|1.00000000000000000001|1.00000000000000000002|9007199254740993",
+        &["numeric::bigint"],
+    ),
+    (
+        "positive",
+        "1|2|3|5|8|13|21",
+        &["integer", "bigint - 2", "numeric / 2"],
+    ),
     ("money", "-1.50|0|0.01|3|1000", &[]),
     ("boolean", "true|false", &[]),
     ("text", TEXTS, &["varchar"]),
@@ -53,9 +65,21 @@ const KINDS: &[(&str, &str, &[&str])] = &[
     ("date", STAMPS, &["timestamp", "timestamptz"]),
     ("timestamp", STAMPS, &["date", "timestamptz"]),
     ("timestamptz", STAMPS, &["date", "timestamp"]),
-    ("time", "00:00|00:00:00.000001|09:30|12:00|23:59:59|24:00", &[]),
-    ("timetz", "00:00+00|01:00+01|09:30-08|12:00+00|23:00+14", &[]),
-    ("interval", "-1 year|-1 day +1 hour|0|1 second|24 hours|1 day|30 days|1 month|1 year", &[]),
+    (
+        "time",
+        "00:00|00:00:00.000001|09:30|12:00|23:59:59|24:00",
+        &[],
+    ),
+    (
+        "timetz",
+        "00:00+00|01:00+01|09:30-08|12:00+00|23:00+14",
+        &[],
+    ),
+    (
+        "interval",
+        "-1 year|-1 day +1 hour|0|1 second|24 hours|1 day|30 days|1 month|1 year",
+        &[],
+    ),
     (
         "uuid",
         "00000000000000000000000000000000|00000000000000000000000000000001|7fffffffffffffff0000000000000000|\
@@ -63,11 +87,19 @@ const KINDS: &[(&str, &str, &[&str])] = &[
         &[],
     ),
     ("mood", "sad|so so|ok|happy|Ecstatic", &[]),
-    ("inet", "10.0.0.0/8|10.0.0.1|10.0.0.2|192.168.0.1|::1|2001:db8::1", &[]),
+    (
+        "inet",
+        "10.0.0.0/8|10.0.0.1|10.0.0.2|192.168.0.1|::1|2001:db8::1",
+        &[],
+    ),
     ("bit varying", "|0|00|01|1|101", &[]),
     ("integer[]", "{}|{1}|{1,2}|{1,NULL}|{2}|{{1},{2}}", &[]),
     ("int4range", "empty|[1,2)|[1,5)|(,3)|[2,)|(,)", &[]),
-    ("jsonb", "null|1|1.0|\"a\"|true|[]|[1]|{\"a\": 1}|{\"a\": \"b\"}", &[]),
+    (
+        "jsonb",
+        "null|1|1.0|\"a\"|true|[]|[1]|{\"a\": 1}|{\"a\": \"b\"}",
+        &[],
+    ),
     ("pair", "(1,a)|(1,b)|(2,a)|(,a)|(1,)|(,)", &[]),
 ];
 
@@ -102,7 +134,11 @@ impl Column {
         let op = *["<", "<=", "=", "<>", ">=", ">"].choose(random).unwrap();
         let not = if random.random() { "NOT" } else { "" };
         let [a, b] = [(); 2].map(|()| self.constant(random));
-        let own = format!("{}::{}", self.literals().choose(random).unwrap(), self.kind());
+        let own = format!(
+            "{}::{}",
+            self.literals().choose(random).unwrap(),
+            self.kind()
+        );
         let has_like =
             ["text", "varchar(9)", "char(4)", "text COLLATE \"en-x-icu\""].contains(&self.declared);
         match (random.random_range(0..12), self.kind()) {
@@ -114,10 +150,18 @@ impl Column {
             (_, "pair" | "integer[]") => format!("{name} {op} {a}"),
             (3, _) => format!("{name} IS {not} NULL"),
             (4 | 5, _) => format!("{name} {not} IN ({a}, {b}, {own})"),
-            (6, _) => format!("{name} {op} {} (ARRAY[{own}, {a}])", ["ANY", "ALL"].choose(random).unwrap()),
+            (6, _) => format!(
+                "{name} {op} {} (ARRAY[{own}, {a}])",
+                ["ANY", "ALL"].choose(random).unwrap()
+            ),
             (7..10, _) if has_like => {
-                let patterns = ["a%", "ab%%", "ä%", "日%", "a\\%%", "a\\_c", "a", "a %", "%", "q%", "a\\\\%"];
-                format!("{name} {not} LIKE {}", quoted(patterns.choose(random).unwrap()))
+                let patterns = [
+                    "a%", "ab%%", "ä%", "日%", "a\\%%", "a\\_c", "a", "a %", "%", "q%", "a\\\\%",
+                ];
+                format!(
+                    "{name} {not} LIKE {}",
+                    quoted(patterns.choose(random).unwrap())
+                )
             }
             _ => format!("{name} {op} {a}"),
         }
@@ -130,11 +174,22 @@ fn condition(columns: &[Column], depth: u32, random: &mut ChaCha8Rng) -> String 
         return columns.choose(random).unwrap().predicate(random);
     }
     let [left, right] = [(); 2].map(|()| condition(columns, depth - 1, random));
-    let both = format!("({left}) {} ({right})", ["AND", "OR"].choose(random).unwrap());
+    let both = format!(
+        "({left}) {} ({right})",
+        ["AND", "OR"].choose(random).unwrap()
+    );
     match random.random_range(0..8) {
         0 => format!("NOT ({both})"),
-        1 => format!("({both}) IS {}", ["TRUE", "NOT TRUE", "FALSE", "NOT FALSE"].choose(random).unwrap()),
-        2 => format!("({left}) IS {}", ["UNKNOWN", "NOT UNKNOWN"].choose(random).unwrap()),
+        1 => format!(
+            "({both}) IS {}",
+            ["TRUE", "NOT TRUE", "FALSE", "NOT FALSE"]
+                .choose(random)
+                .unwrap()
+        ),
+        2 => format!(
+            "({left}) IS {}",
+            ["UNKNOWN", "NOT UNKNOWN"].choose(random).unwrap()
+        ),
         _ => both,
     }
 }
@@ -150,7 +205,10 @@ fn rows(columns: &[Column], random: &mut ChaCha8Rng) -> String {
     };
     let pools: Vec<Vec<String>> = columns.iter().map(present).collect();
     let rows = (0..random.random_range(30..400)).map(|_| {
-        let values: Vec<&str> = pools.iter().map(|pool| pool.choose(random).unwrap().as_str()).collect();
+        let values: Vec<&str> = pools
+            .iter()
+            .map(|pool| pool.choose(random).unwrap().as_str())
+            .collect();
         format!("({})", values.join(", "))
     });
     rows.collect::<Vec<_>>().join(", ")
@@ -172,24 +230,39 @@ fn encoded_predicates_select_the_rows_that_postgres_selects() {
         );
     }
     let mut kinds = KINDS.to_vec();
-    kinds.retain(|kind| (has_icu || !kind.0.contains("COLLATE")) && (has_citext || kind.0 != "citext"));
+    kinds.retain(|kind| {
+        (has_icu || !kind.0.contains("COLLATE")) && (has_citext || kind.0 != "citext")
+    });
 
     for seed in first_seed()..first_seed() + ROUNDS {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         kinds.shuffle(random);
         for (at, kinds) in kinds.chunks(COLUMNS).enumerate() {
-            let column = |(number, &(declared, values, others))| Column { number, declared, values, others };
+            let column = |(number, &(declared, values, others))| Column {
+                number,
+                declared,
+                values,
+                others,
+            };
             let columns: Vec<Column> = kinds.iter().enumerate().map(column).collect();
             let table = format!("seed_{seed}_table_{at}");
-            let declared: Vec<String> =
-                columns.iter().map(|own| format!("c{} {}", own.number, own.declared)).collect();
+            let declared: Vec<String> = columns
+                .iter()
+                .map(|own| format!("c{} {}", own.number, own.declared))
+                .collect();
             println!("{table}: {declared:?}");
             db.run(&format!("CREATE TABLE {table} ({})", declared.join(", ")));
-            db.run(&format!("INSERT INTO {table} VALUES {}", rows(&columns, random)));
+            db.run(&format!(
+                "INSERT INTO {table} VALUES {}",
+                rows(&columns, random)
+            ));
             assert_eq!(db.learn(&table), [""; 0]);
             for _ in 0..PREDICATES {
                 let depth = random.random_range(0..3);
-                db.assert_exact(&format!("{table} WHERE {}", condition(&columns, depth, random)));
+                db.assert_exact(&format!(
+                    "{table} WHERE {}",
+                    condition(&columns, depth, random)
+                ));
             }
         }
     }

@@ -37,29 +37,43 @@ impl Estimates for Connection {
         self.run(&format!("ANALYZE {table}"));
         self.take_notices();
         self.run(&format!("SELECT monom_train({}, {QUICKLY})", quoted(table)));
-        self.take_notices().into_iter().map(|own| own.message).filter(|own| !own.ends_with('%')).collect()
+        self.take_notices()
+            .into_iter()
+            .map(|own| own.message)
+            .filter(|own| !own.ends_with('%'))
+            .collect()
     }
 
     #[track_caller]
     fn learned_columns(&mut self, table: &str) -> Vec<String> {
-        self.value(&format!("SELECT columns FROM monom_models WHERE relation = {}::regclass", quoted(table)))
+        self.value(&format!(
+            "SELECT columns FROM monom_models WHERE relation = {}::regclass",
+            quoted(table)
+        ))
     }
 
     #[track_caller]
     fn model_state(&mut self, table: &str) -> (String, f64) {
-        let sql = "SELECT state, changed_fraction FROM monom_models WHERE relation = $1::text::regclass";
+        let sql =
+            "SELECT state, changed_fraction FROM monom_models WHERE relation = $1::text::regclass";
         let row = self.query_one(sql, &[&table]).unwrap();
         (row.get(0), row.get::<_, Option<f64>>(1).unwrap_or(f64::NAN))
     }
 
     #[track_caller]
     fn unrounded(&mut self, source: &str) -> f64 {
-        self.value(&format!("SELECT monom_estimate({})", quoted(&format!("SELECT FROM {source}"))))
+        self.value(&format!(
+            "SELECT monom_estimate({})",
+            quoted(&format!("SELECT FROM {source}"))
+        ))
     }
 
     #[track_caller]
     fn reasons(&mut self, query: &str) -> Vec<String> {
-        self.column(&format!("SELECT unnest(left_out) FROM monom_explain({})", quoted(query)))
+        self.column(&format!(
+            "SELECT unnest(left_out) FROM monom_explain({})",
+            quoted(query)
+        ))
     }
 
     #[track_caller]
@@ -67,26 +81,40 @@ impl Estimates for Connection {
         let query = format!("SELECT FROM {source}");
         // The planner reduces some contradictions to a constant.
         let reasons = self.reasons(&query);
-        assert!(reasons.iter().all(|own| own.starts_with("false: ")), "{source}: {reasons:?}");
+        assert!(
+            reasons.iter().all(|own| own.starts_with("false: ")),
+            "{source}: {reasons:?}"
+        );
         let (estimate, truth) = (self.unrounded(source), self.true_rows(&query));
-        assert!((estimate - truth).abs() < 1e-6, "estimated {estimate} for {truth} rows of {source}");
+        assert!(
+            (estimate - truth).abs() < 1e-6,
+            "estimated {estimate} for {truth} rows of {source}"
+        );
     }
 
     #[track_caller]
     fn assert_near(&mut self, source: &str) {
         let query = format!("SELECT FROM {source}");
         let (estimate, truth) = (self.planned_rows(&query), self.true_rows(&query));
-        assert!(q_error(estimate, truth) <= 2.0, "estimated {estimate} for {truth} rows of {source}");
+        assert!(
+            q_error(estimate, truth) <= 2.0,
+            "estimated {estimate} for {truth} rows of {source}"
+        );
     }
 
     #[track_caller]
     fn assert_left_out(&mut self, source: &str, reason: &str) {
         let reasons = self.reasons(&format!("SELECT FROM {source}"));
-        assert!(matches!(&reasons[..], [only] if only.contains(reason)), "{source}: {reasons:?}");
+        assert!(
+            matches!(&reasons[..], [only] if only.contains(reason)),
+            "{source}: {reasons:?}"
+        );
     }
 
     fn has_extension(&mut self, name: &str) -> bool {
-        let exists = self.value(&format!("SELECT '{name}' IN (SELECT name FROM pg_available_extensions)"));
+        let exists = self.value(&format!(
+            "SELECT '{name}' IN (SELECT name FROM pg_available_extensions)"
+        ));
         if exists {
             self.run(&format!("CREATE EXTENSION IF NOT EXISTS {name}"));
         } else {

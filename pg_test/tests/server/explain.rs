@@ -15,8 +15,15 @@ fn trained(server: &Server) -> Connection {
 }
 
 fn explained(db: &mut Connection, query: &str, run: bool) -> Vec<Value> {
-    let rows = db.query("SELECT to_json(own)::text FROM monom_explain($1, $2) own", &[&query, &run]).unwrap();
-    rows.iter().map(|row| serde_json::from_str(row.get(0)).unwrap()).collect()
+    let rows = db
+        .query(
+            "SELECT to_json(own)::text FROM monom_explain($1, $2) own",
+            &[&query, &run],
+        )
+        .unwrap();
+    rows.iter()
+        .map(|row| serde_json::from_str(row.get(0)).unwrap())
+        .collect()
 }
 
 #[test]
@@ -32,15 +39,23 @@ fn an_estimate_is_of_from_and_where_before_rounding() {
         ("SELECT * FROM t", 2000.0),
         ("SELECT * FROM plain", 2000.0),
         ("DELETE FROM t WHERE a = 1 AND b = 1", 200.0),
-        ("SELECT * FROM t JOIN plain USING (id) WHERE a = 1 AND b = 1", 200.0),
+        (
+            "SELECT * FROM t JOIN plain USING (id) WHERE a = 1 AND b = 1",
+            200.0,
+        ),
         ("SELECT 1", 1.0),
     ] {
-        assert_eq!(db.value::<f64>(&format!("SELECT monom_estimate('{query}')")), rows, "{query}");
+        assert_eq!(
+            db.value::<f64>(&format!("SELECT monom_estimate('{query}')")),
+            rows,
+            "{query}"
+        );
     }
     assert_eq!(db.value::<i64>("SELECT count(*) FROM t"), 2000);
     for text in ["", "VACUUM", "SELECT 1; SELECT 2"] {
         assert_eq!(
-            db.error(&format!("SELECT monom_estimate('{text}')")).message,
+            db.error(&format!("SELECT monom_estimate('{text}')"))
+                .message,
             "the text is not a single query"
         );
     }
@@ -56,19 +71,36 @@ fn explain_gives_both_estimates_the_clauses_and_what_happened() {
     assert_eq!(rows[0]["relations"], json!(["t", "plain"]));
     assert_eq!(rows[0]["actual_rows"], 199);
     assert!(rows[0]["postgres_ms"].is_number() && rows[0]["monom_ms"].is_number());
-    let scan = rows.iter().find(|row| row["relations"] == json!(["t"])).unwrap();
-    assert_eq!((&scan["postgres_rows"], &scan["monom_rows"]), (&json!(20), &json!(199)));
+    let scan = rows
+        .iter()
+        .find(|row| row["relations"] == json!(["t"]))
+        .unwrap();
+    assert_eq!(
+        (&scan["postgres_rows"], &scan["monom_rows"]),
+        (&json!(20), &json!(199))
+    );
     assert_eq!(scan["learned"], json!(["(a = 1)", "(b = 1)"]));
-    assert_eq!(scan["left_out"], json!(["(a <> id): it compares two columns"]));
+    assert_eq!(
+        scan["left_out"],
+        json!(["(a <> id): it compares two columns"])
+    );
 
     let rows = explained(&mut db, "SELECT * FROM plain WHERE id = 1", false);
-    assert_eq!(rows[0]["left_out"], json!(["(id = 1): the table has no model"]));
-    assert_eq!((&rows[0]["actual_rows"], &rows[0]["plan_changed"]), (&Value::Null, &json!(false)));
+    assert_eq!(
+        rows[0]["left_out"],
+        json!(["(id = 1): the table has no model"])
+    );
+    assert_eq!(
+        (&rows[0]["actual_rows"], &rows[0]["plan_changed"]),
+        (&Value::Null, &json!(false))
+    );
 
     let nested = "WITH own AS MATERIALIZED (SELECT * FROM t WHERE a = 1 AND b = 1)
                   SELECT * FROM own WHERE id > (SELECT min(id) FROM t WHERE a < 5 AND b < 5)";
-    let sizes: Vec<Value> =
-        explained(&mut db, nested, false).iter().map(|row| row["monom_rows"].clone()).collect();
+    let sizes: Vec<Value> = explained(&mut db, nested, false)
+        .iter()
+        .map(|row| row["monom_rows"].clone())
+        .collect();
     assert_eq!(sizes, [200, 1000]);
 }
 
@@ -88,7 +120,11 @@ fn partitions_are_found_inside_subqueries() {
             &format!("SELECT (SELECT count(*) FROM parts JOIN t USING (id)) FROM {tables}"),
             false,
         );
-        assert!(rows.iter().any(|row| row["relations"] == json!(["parts", "t"])), "{rows:?}");
+        assert!(
+            rows.iter()
+                .any(|row| row["relations"] == json!(["parts", "t"])),
+            "{rows:?}"
+        );
     }
 }
 
@@ -100,20 +136,44 @@ fn the_explain_option_shows_postgres_beside_us() {
         return assert_eq!(db.error("EXPLAIN (MONOM) SELECT 1").sqlstate, "42601");
     }
     let mut nodes = |options: &str, query: &str| -> Vec<Value> {
-        let answer = db.simple_query(&format!("EXPLAIN (FORMAT JSON, {options}) {query}")).unwrap();
-        let postgres::SimpleQueryMessage::Row(row) = &answer[1] else { panic!("no plan") };
+        let answer = db
+            .simple_query(&format!("EXPLAIN (FORMAT JSON, {options}) {query}"))
+            .unwrap();
+        let postgres::SimpleQueryMessage::Row(row) = &answer[1] else {
+            panic!("no plan")
+        };
         let plan: Value = serde_json::from_str(row.get(0).unwrap()).unwrap();
-        let brief = |node: &Value| json!([node["Node Type"], node["Plan Rows"], node["PostgreSQL Rows"]]);
-        plan_nodes(&plan[0]["Plan"]).into_iter().map(brief).collect()
+        let brief = |node: &Value| {
+            json!([
+                node["Node Type"],
+                node["Plan Rows"],
+                node["PostgreSQL Rows"]
+            ])
+        };
+        plan_nodes(&plan[0]["Plan"])
+            .into_iter()
+            .map(brief)
+            .collect()
     };
     let sorted = "SELECT * FROM t WHERE a = 1 AND b = 1 ORDER BY id";
-    assert_eq!(nodes("MONOM, ANALYZE", sorted), [json!(["Sort", 200, 20]), json!(["Seq Scan", 200, 20])]);
+    assert_eq!(
+        nodes("MONOM, ANALYZE", sorted),
+        [json!(["Sort", 200, 20]), json!(["Seq Scan", 200, 20])]
+    );
     assert_eq!(nodes("MONOM off", sorted)[0], json!(["Sort", 200, null]));
-    assert_eq!(nodes("MONOM, GENERIC_PLAN", "SELECT * FROM t WHERE a = $1"), [json!(["Seq Scan", 200, 200])]);
+    assert_eq!(
+        nodes("MONOM, GENERIC_PLAN", "SELECT * FROM t WHERE a = $1"),
+        [json!(["Seq Scan", 200, 200])]
+    );
     // Here PostgreSQL would hash the other table.
-    let joined =
-        nodes("MONOM", "SELECT * FROM t JOIN plain p USING (id) WHERE a < 5 AND b < 5 AND p.id % 1 >= 0");
-    assert!(joined.contains(&json!(["Seq Scan", 1000, 500])), "{joined:?}");
+    let joined = nodes(
+        "MONOM",
+        "SELECT * FROM t JOIN plain p USING (id) WHERE a < 5 AND b < 5 AND p.id % 1 >= 0",
+    );
+    assert!(
+        joined.contains(&json!(["Seq Scan", 1000, 500])),
+        "{joined:?}"
+    );
     assert!(joined.contains(&json!(["Hash", 667, 667])), "{joined:?}");
     assert_eq!(joined[0][2], 167);
 }

@@ -37,11 +37,20 @@ fn named_expressions_are_found_however_they_are_written() {
     ] {
         db.assert_exact(&format!("(SELECT 1) one, users u WHERE {test}"));
     }
-    db.assert_left_out("users WHERE upper(email) = 'X'", "not on a learned column or expression");
-    db.assert_left_out("users WHERE payload ->> 'size' = '3'", "not on a learned column or expression");
+    db.assert_left_out(
+        "users WHERE upper(email) = 'X'",
+        "not on a learned column or expression",
+    );
+    db.assert_left_out(
+        "users WHERE payload ->> 'size' = '3'",
+        "not on a learned column or expression",
+    );
 
     db.run("DROP FUNCTION own.digit");
-    assert_eq!(server.connect("expressions").model_state("users").0, "unusable");
+    assert_eq!(
+        server.connect("expressions").model_state("users").0,
+        "unusable"
+    );
 }
 
 #[test]
@@ -53,7 +62,12 @@ fn those_of_indexes_and_statistics_are_learned_by_default() {
          CREATE STATISTICS both_of ON (payload ->> 'kind'), (id % 5) FROM users",
     );
     assert_eq!(db.learn("users"), [""; 0]);
-    assert_eq!(db.learned_columns("users").len(), 6, "{:?}", db.learned_columns("users"));
+    assert_eq!(
+        db.learned_columns("users").len(),
+        6,
+        "{:?}",
+        db.learned_columns("users")
+    );
     db.assert_exact(
         "users WHERE lower(email) = 'user3@example.com' AND payload ->> 'kind' = 'k3' AND id % 5 = 3",
     );
@@ -70,8 +84,14 @@ fn an_index_whose_expression_cannot_be_learned_does_not_stop_training() {
          CREATE INDEX ON users (((payload ->> 'size')::integer)) WHERE payload ->> 'kind' = 'k0'",
     );
     let notices = db.learn("users").join("\n");
-    assert!(notices.contains("'size'") && notices.contains("cannot be computed"), "{notices}");
-    assert!(notices.contains("point(") && notices.contains("no order"), "{notices}");
+    assert!(
+        notices.contains("'size'") && notices.contains("cannot be computed"),
+        "{notices}"
+    );
+    assert!(
+        notices.contains("point(") && notices.contains("no order"),
+        "{notices}"
+    );
     assert_eq!(db.learned_columns("users"), ["id", "email", "payload"]);
     db.assert_exact("users WHERE id < 100 AND email = 'User3@Example.com'");
 }

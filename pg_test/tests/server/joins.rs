@@ -24,7 +24,12 @@ fn shop(server: &Server) -> Connection {
 }
 
 fn estimate(db: &mut Connection, from: &str) -> f64 {
-    db.query_one("SELECT monom_estimate($1)", &[&format!("SELECT 1 FROM {from}")]).unwrap().get(0)
+    db.query_one(
+        "SELECT monom_estimate($1)",
+        &[&format!("SELECT 1 FROM {from}")],
+    )
+    .unwrap()
+    .get(0)
 }
 
 #[test]
@@ -79,12 +84,22 @@ fn loosening_a_filter_never_lowers_a_join_but_an_anti_join() {
             "users u JOIN orders o ON u.id = o.user_id JOIN items ON order_id = o.id WHERE is_gold AND day < ?",
             true,
         ),
-        ("users u LEFT JOIN orders o ON u.id = o.user_id AND day < ? WHERE region = 1", true),
-        ("users u WHERE EXISTS (SELECT FROM orders WHERE u.id = user_id AND is_small AND day < ?)", true),
-        ("users u WHERE NOT EXISTS (SELECT FROM orders WHERE u.id = user_id AND day < ?)", false),
+        (
+            "users u LEFT JOIN orders o ON u.id = o.user_id AND day < ? WHERE region = 1",
+            true,
+        ),
+        (
+            "users u WHERE EXISTS (SELECT FROM orders WHERE u.id = user_id AND is_small AND day < ?)",
+            true,
+        ),
+        (
+            "users u WHERE NOT EXISTS (SELECT FROM orders WHERE u.id = user_id AND day < ?)",
+            false,
+        ),
     ] {
-        let mut rows: Vec<f64> =
-            (-1..=31).map(|day| estimate(&mut db, &from.replace('?', &day.to_string()))).collect();
+        let mut rows: Vec<f64> = (-1..=31)
+            .map(|day| estimate(&mut db, &from.replace('?', &day.to_string())))
+            .collect();
         if !rises {
             rows.reverse();
         }
@@ -107,7 +122,10 @@ fn a_set_of_tables_has_one_size() {
         db.run(&format!("RESET ALL; SET {setting}"));
         for from in orders {
             let rows = estimate(&mut db, &format!("{from} {filter}"));
-            assert!(q_error(rows, free) < 1.001, "{rows} and {free} with {setting}: {from}");
+            assert!(
+                q_error(rows, free) < 1.001,
+                "{rows} and {free} with {setting}: {from}"
+            );
         }
     }
 
@@ -116,8 +134,17 @@ fn a_set_of_tables_has_one_size() {
     let serial = db.planned_rows(pair);
     db.run("SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0");
     let plan = db.plan(pair);
-    assert_eq!((plan["Node Type"].as_str(), plan["Plan Rows"].as_f64()), (Some("Gather"), Some(serial)));
-    assert!(q_error(plan["Plans"][0]["Plan Rows"].as_f64().unwrap() * 2.4, serial) < 1.01, "{plan:#}");
+    assert_eq!(
+        (plan["Node Type"].as_str(), plan["Plan Rows"].as_f64()),
+        (Some("Gather"), Some(serial))
+    );
+    assert!(
+        q_error(
+            plan["Plans"][0]["Plan Rows"].as_f64().unwrap() * 2.4,
+            serial
+        ) < 1.01,
+        "{plan:#}"
+    );
 
     db.run(
         "RESET ALL; CREATE INDEX ON orders (user_id); SET enable_hashjoin = off; SET enable_mergejoin = off",
@@ -132,7 +159,10 @@ fn a_set_of_tables_has_one_size() {
         "SELECT u.id FROM users u JOIN reviews r ON u.id = r.user_id JOIN orders o ON u.id = o.user_id",
     );
     let [outer, inner] = [0, 1].map(|side| plan["Plans"][side]["Plan Rows"].as_f64().unwrap());
-    assert!(q_error(outer * inner, plan["Plan Rows"].as_f64().unwrap()) < 1.2, "{plan:#}");
+    assert!(
+        q_error(outer * inner, plan["Plan Rows"].as_f64().unwrap()) < 1.2,
+        "{plan:#}"
+    );
 }
 
 #[test]
@@ -140,15 +170,22 @@ fn joins_that_the_planner_removes_leave_the_rest_alone() {
     let server = Server::start();
     let mut db = shop(&server);
     db.run("ALTER TABLE users ADD PRIMARY KEY (id); ALTER TABLE orders ADD PRIMARY KEY (id)");
-    let plain = estimate(&mut db, "users u JOIN orders o ON u.id = o.user_id WHERE u.is_rich");
+    let plain = estimate(
+        &mut db,
+        "users u JOIN orders o ON u.id = o.user_id WHERE u.is_rich",
+    );
     for needless in [
         "LEFT JOIN users b? ON b?.id = u.boss",
         "LEFT JOIN orders b? ON b?.id = u.id",
         "JOIN users b? ON b?.id = u.id",
     ] {
-        let joins: String = (0..5).map(|at| format!(" {}", needless.replace('?', &at.to_string()))).collect();
-        let rows =
-            estimate(&mut db, &format!("users u{joins} JOIN orders o ON u.id = o.user_id WHERE u.is_rich"));
+        let joins: String = (0..5)
+            .map(|at| format!(" {}", needless.replace('?', &at.to_string())))
+            .collect();
+        let rows = estimate(
+            &mut db,
+            &format!("users u{joins} JOIN orders o ON u.id = o.user_id WHERE u.is_rich"),
+        );
         assert!(q_error(rows, plain) < 1.3, "{rows} for {plain}: {needless}");
     }
 }
@@ -157,12 +194,17 @@ fn joins_that_the_planner_removes_leave_the_rest_alone() {
 fn a_dozen_tables_are_planned_by_both_optimizers() {
     let server = Server::start();
     let mut db = shop(&server);
-    let chain: String =
-        (1..12).map(|at| format!(" JOIN users u{at} ON u{at}.id = u{}.boss", at - 1)).collect();
+    let chain: String = (1..12)
+        .map(|at| format!(" JOIN users u{at} ON u{at}.id = u{}.boss", at - 1))
+        .collect();
     let query = format!("SELECT 1 FROM users u0{chain} WHERE u1.is_rich");
     for geqo in ["on", "off"] {
         db.run(&format!("SET geqo = {geqo}; SET join_collapse_limit = 12"));
-        assert!(db.q_error(&query) < 2.5, "{} rows for 1000", db.planned_rows(&query));
+        assert!(
+            db.q_error(&query) < 2.5,
+            "{} rows for 1000",
+            db.planned_rows(&query)
+        );
         assert!(plan_nodes(&db.plan(&query)).len() >= 23);
     }
 }
@@ -176,7 +218,9 @@ fn neighbours_keep_matching_joins_through_retraining_dropping_and_import() {
     let joins = |db: &mut Connection| db.value::<i64>("SELECT count(*) FROM monom_joins");
     assert_eq!(joins(&mut db), 5);
     assert_eq!(
-        db.value::<i32>("SELECT cardinality(joins) FROM monom_models WHERE relation = 'orders'::regclass"),
+        db.value::<i32>(
+            "SELECT cardinality(joins) FROM monom_models WHERE relation = 'orders'::regclass"
+        ),
         3
     );
 
@@ -195,7 +239,9 @@ fn neighbours_keep_matching_joins_through_retraining_dropping_and_import() {
     db.run("SELECT monom_import('users', model) FROM saved");
     assert_eq!((joins(&mut db), db.planned_rows(rich)), (4, before));
     assert!(
-        db.take_notices().iter().any(|notice| notice.message.contains("left out the model of \"reviews\""))
+        db.take_notices()
+            .iter()
+            .any(|notice| notice.message.contains("left out the model of \"reviews\""))
     );
 }
 
@@ -208,11 +254,17 @@ fn foreign_keys_are_found_and_bad_joins_change_nothing() {
          CREATE TABLE things (kind bigint); INSERT INTO things SELECT CASE WHEN i % 10 = 0 THEN 1 + i % 19 ELSE 1 END FROM generate_series(1, 5000) i;
          ANALYZE; CREATE ROLE stranger LOGIN",
     );
-    assert!(db.error("SELECT monom_train_joins()").message.contains("found no foreign keys"));
+    assert!(
+        db.error("SELECT monom_train_joins()")
+            .message
+            .contains("found no foreign keys")
+    );
     db.run("ALTER TABLE things ADD FOREIGN KEY (kind) REFERENCES kinds");
     let query = "SELECT 1 FROM things JOIN kinds ON kind = id WHERE name = 'k1'";
     for architecture in ["classic", "monotone"] {
-        db.run(&format!("SELECT monom_train_joins(architecture => '{architecture}', {QUICK})"));
+        db.run(&format!(
+            "SELECT monom_train_joins(architecture => '{architecture}', {QUICK})"
+        ));
         assert_eq!(
             db.value::<String>("SELECT condition || ', ' || architecture FROM monom_joins"),
             format!("kinds.id = things.kind, {architecture}")
@@ -222,13 +274,28 @@ fn foreign_keys_are_found_and_bad_joins_change_nothing() {
 
     let before = db.planned_rows(query);
     for (condition, named) in [
-        ("kinds.id < things.kind", "malformed join condition \"kinds.id < things.kind\""),
+        (
+            "kinds.id < things.kind",
+            "malformed join condition \"kinds.id < things.kind\"",
+        ),
         ("id = kind", "malformed join condition"),
-        ("kinds.id = things.kind; DROP TABLE kinds", "malformed join condition"),
-        ("kinds.id = things.sort", "column \"sort\" of relation \"things\" does not exist"),
+        (
+            "kinds.id = things.kind; DROP TABLE kinds",
+            "malformed join condition",
+        ),
+        (
+            "kinds.id = things.sort",
+            "column \"sort\" of relation \"things\" does not exist",
+        ),
         ("kinds.id = stuff.kind", "relation \"stuff\" does not exist"),
-        ("kinds.name = things.kind", "things.kind (bigint) and kinds.name (text) cannot be compared"),
-        ("kinds.shape = things.kind", "kinds.shape cannot be compared"),
+        (
+            "kinds.name = things.kind",
+            "things.kind (bigint) and kinds.name (text) cannot be compared",
+        ),
+        (
+            "kinds.shape = things.kind",
+            "kinds.shape cannot be compared",
+        ),
     ] {
         let error = db.error(&format!("SELECT monom_train_joins(ARRAY['{condition}'])"));
         assert!(error.message.contains(named), "{condition}: {error:?}");

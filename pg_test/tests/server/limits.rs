@@ -14,7 +14,10 @@ fn training_refuses_before_it_reads_the_table() {
     gatekeeper.run(CLOSE_GATE);
     db.run("SET lock_timeout = 1");
     for (options, named) in [
-        ("columns => ARRAY(SELECT 'a + ' || generate_series(1, 65))", "columns"),
+        (
+            "columns => ARRAY(SELECT 'a + ' || generate_series(1, 65))",
+            "columns",
+        ),
         ("columns => '{}'", "columns"),
         ("workload => array_fill('x'::text, '{200001}')", "workload"),
         ("workload => ARRAY[repeat('x', 7 << 20)]", "workload"),
@@ -29,16 +32,25 @@ fn training_refuses_before_it_reads_the_table() {
         ("c => 'Infinity'", "c"),
     ] {
         let refusal = db.error(&format!("SELECT monom_train('orders', {options})"));
-        assert!(refusal.message.contains(&format!("\"{named}\"")) && !refusal.hint.is_empty(), "{refusal:?}");
+        assert!(
+            refusal.message.contains(&format!("\"{named}\"")) && !refusal.hint.is_empty(),
+            "{refusal:?}"
+        );
     }
-    let deep =
-        db.error("SELECT monom_train('orders', ARRAY[repeat('abs(', 20000) || 'a' || repeat(')', 20000)])");
-    assert!(["22023", "54001"].contains(&&*deep.sqlstate), "{}", deep.sqlstate);
+    let deep = db.error(
+        "SELECT monom_train('orders', ARRAY[repeat('abs(', 20000) || 'a' || repeat(')', 20000)])",
+    );
+    assert!(
+        ["22023", "54001"].contains(&&*deep.sqlstate),
+        "{}",
+        deep.sqlstate
+    );
     assert_eq!(stored(&mut db), [0, 0, 0]);
 
     db.run("DO $$BEGIN FOR n IN 0..64 LOOP EXECUTE format('CREATE TABLE t%s AS SELECT 1 AS k', n); END LOOP; END$$");
-    let many =
-        db.error("SELECT monom_train_joins(ARRAY(SELECT format('t0.k = t%s.k', generate_series(1, 64))))");
+    let many = db.error(
+        "SELECT monom_train_joins(ARRAY(SELECT format('t0.k = t%s.k', generate_series(1, 64))))",
+    );
     assert_eq!(many.sqlstate, "54000", "{many:?}");
 }
 
@@ -46,7 +58,9 @@ fn training_refuses_before_it_reads_the_table() {
 fn training_works_at_the_limits_of_columns_and_hidden_units() {
     let server = server(&[]);
     let mut db = server.create_database("shop");
-    let columns: Vec<String> = (1..=64).map(|number| format!("i % 20 AS c{number}")).collect();
+    let columns: Vec<String> = (1..=64)
+        .map(|number| format!("i % 20 AS c{number}"))
+        .collect();
     db.run(&format!(
         "CREATE TABLE wide AS SELECT {} FROM generate_series(1, 400) i; ANALYZE wide",
         columns.join(", ")
@@ -57,11 +71,15 @@ fn training_works_at_the_limits_of_columns_and_hidden_units() {
 
 fn left_out(db: &mut Connection, condition: &str) -> String {
     let query = format!("SELECT * FROM orders WHERE {condition}");
-    let reasons: Vec<String> = db.value(&format!("SELECT left_out FROM monom_explain($${query}$$)"));
+    let reasons: Vec<String> =
+        db.value(&format!("SELECT left_out FROM monom_explain($${query}$$)"));
     if !reasons.is_empty() {
         assert_postgres(db, &query);
     }
-    reasons.iter().map(|reason| reason.rsplit_once(": ").unwrap().1).collect()
+    reasons
+        .iter()
+        .map(|reason| reason.rsplit_once(": ").unwrap().1)
+        .collect()
 }
 
 #[test]
@@ -69,10 +87,19 @@ fn planning_falls_back_past_the_limits_of_lists_depth_and_alternatives() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     let list = |length: usize| {
-        format!("a IN ({})", (0..length).map(|n| (n * 3).to_string()).collect::<Vec<_>>().join(", "))
+        format!(
+            "a IN ({})",
+            (0..length)
+                .map(|n| (n * 3).to_string())
+                .collect::<Vec<_>>()
+                .join(", ")
+        )
     };
     assert_eq!(left_out(&mut db, &list(10_000)), "");
-    assert_eq!(left_out(&mut db, &list(10_001)), "it has more than 10000 values");
+    assert_eq!(
+        left_out(&mut db, &list(10_001)),
+        "it has more than 10000 values"
+    );
 
     let nested = |depth: usize| {
         (0..depth).fold("a = 7".to_owned(), |inner, n| {
@@ -83,14 +110,24 @@ fn planning_falls_back_past_the_limits_of_lists_depth_and_alternatives() {
     assert!(left_out(&mut db, &nested(40)).contains("nested"));
     assert!(left_out(&mut db, &nested(1000)).contains("nested"));
 
-    let alternatives =
-        |count: usize| (0..count).map(|n| format!("a = {n} AND b = {n}")).collect::<Vec<_>>().join(" OR ");
+    let alternatives = |count: usize| {
+        (0..count)
+            .map(|n| format!("a = {n} AND b = {n}"))
+            .collect::<Vec<_>>()
+            .join(" OR ")
+    };
     assert_eq!(left_out(&mut db, &alternatives(32)), "");
-    assert_eq!(left_out(&mut db, &alternatives(33)), "it has too many alternatives across columns");
+    assert_eq!(
+        left_out(&mut db, &alternatives(33)),
+        "it has too many alternatives across columns"
+    );
 
-    let joins: String = (1..70).map(|n| format!(" JOIN customers c{n} ON c{n}.id = customer")).collect();
-    let rows: f64 =
-        db.value(&format!("SELECT monom_estimate('SELECT a FROM orders{joins} WHERE a = 7 AND b = 7')"));
+    let joins: String = (1..70)
+        .map(|n| format!(" JOIN customers c{n} ON c{n}.id = customer"))
+        .collect();
+    let rows: f64 = db.value(&format!(
+        "SELECT monom_estimate('SELECT a FROM orders{joins} WHERE a = 7 AND b = 7')"
+    ));
     assert!((50.0..200.0).contains(&rows), "{rows}");
 }
 
@@ -111,7 +148,10 @@ fn the_cache_keeps_what_fits_and_lets_the_least_recently_used_go() {
     let mut db = server.create_database("shop");
     db.run(TABLES);
     for table in ["first", "second", "third"] {
-        db.run(&format!("CREATE TABLE {table} AS TABLE orders; ANALYZE {table}; {}", train(table)));
+        db.run(&format!(
+            "CREATE TABLE {table} AS TABLE orders; ANALYZE {table}; {}",
+            train(table)
+        ));
     }
     let size: i64 = db.value("SELECT max(size_bytes) FROM monom_models");
     let loads = |room: i64, tables: &[&str]| {
@@ -123,11 +163,20 @@ fn the_cache_keeps_what_fits_and_lets_the_least_recently_used_go() {
             .collect::<Vec<_>>()
     };
     let visits = ["first", "second", "first", "third", "first", "second"];
-    assert_eq!(loads(100 * size, &visits), [true, true, false, true, false, false]);
-    assert_eq!(loads(size * 5 / 2, &visits), [true, true, false, true, false, true]);
+    assert_eq!(
+        loads(100 * size, &visits),
+        [true, true, false, true, false, false]
+    );
+    assert_eq!(
+        loads(size * 5 / 2, &visits),
+        [true, true, false, true, false, true]
+    );
     assert_eq!(loads(0, &visits), [true; 6]);
 
-    db.run(&format!("{} SET monom.cache_size = 0; ANALYZE", train_joins()));
+    db.run(&format!(
+        "{} SET monom.cache_size = 0; ANALYZE",
+        train_joins()
+    ));
     assert_all_learned(&mut db);
     let mut db = server.connect("shop");
     db.run("SET monom.cache_size = 0");

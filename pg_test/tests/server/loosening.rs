@@ -53,8 +53,12 @@ fn assert_monotone(db: &mut Connection, table: &str, random: &mut ChaCha8Rng) {
         for chain in chains(random) {
             let mut other = || others.choose(random).unwrap().choose(random).unwrap();
             let context = format!("({}) AND ({})", other(), other());
-            let sources = chain.iter().map(|own| format!("{table} WHERE {context} AND ({own})"));
-            let rows: Vec<(f64, String)> = sources.map(|source| (db.unrounded(&source), source)).collect();
+            let sources = chain
+                .iter()
+                .map(|own| format!("{table} WHERE {context} AND ({own})"));
+            let rows: Vec<(f64, String)> = sources
+                .map(|source| (db.unrounded(&source), source))
+                .collect();
             for pair in rows.windows(2) {
                 assert!(pair[0].0 <= pair[1].0, "{pair:#?}");
                 rises += usize::from(pair[0].0 < pair[1].0);
@@ -78,7 +82,11 @@ fn estimates_rise_as_predicates_loosen_also_after_rows_are_appended() {
     for table in ["t", "parts"] {
         db.run(&insert(table, "1, 11000", 30));
         db.learn(table);
-        for step in ["SELECT", &insert(table, "11001, 12500", 33), &format!("ANALYZE {table}")] {
+        for step in [
+            "SELECT",
+            &insert(table, "11001, 12500", 33),
+            &format!("ANALYZE {table}"),
+        ] {
             db.run(step);
             println!("after {step}");
             assert_eq!(db.model_state(table).0, "ready");

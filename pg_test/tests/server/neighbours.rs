@@ -8,12 +8,15 @@ use crate::shop::*;
 
 /// The signals that each thread of a process blocks, apart from its first.
 fn extra_threads(pid: i32) -> Vec<u64> {
-    let tasks = fs::read_dir(format!("/proc/{pid}/task")).unwrap().map(Result::unwrap);
+    let tasks = fs::read_dir(format!("/proc/{pid}/task"))
+        .unwrap()
+        .map(Result::unwrap);
     let statuses = tasks
         .filter(|task| task.file_name() != *pid.to_string())
         .filter_map(|task| fs::read_to_string(task.path().join("status")).ok());
-    let mask =
-        |status: String| u64::from_str_radix(&status.split_once("SigBlk:\t").unwrap().1[..16], 16).unwrap();
+    let mask = |status: String| {
+        u64::from_str_radix(&status.split_once("SigBlk:\t").unwrap().1[..16], 16).unwrap()
+    };
     statuses.map(mask).collect()
 }
 
@@ -21,7 +24,9 @@ fn extra_threads(pid: i32) -> Vec<u64> {
 fn assert_single_threaded(db: &mut Connection) {
     let pid = db.backend_pid();
     // The kernel lists a thread for a moment after it has been joined.
-    wait_until("the backend has one thread", || extra_threads(pid).is_empty());
+    wait_until("the backend has one thread", || {
+        extra_threads(pid).is_empty()
+    });
 }
 
 #[test]
@@ -32,7 +37,11 @@ fn a_preloaded_library_leaves_other_databases_and_look_alikes_alone() {
     let mut db = server.create_plain_database("plain");
     db.run(TABLES);
     db.run("CREATE SCHEMA monom_internal; CREATE TABLE monom_internal.models (relation regclass PRIMARY KEY, model bytea, binding int)");
-    db.execute("INSERT INTO monom_internal.models VALUES ('orders', $1, 0)", &[&model]).unwrap();
+    db.execute(
+        "INSERT INTO monom_internal.models VALUES ('orders', $1, 0)",
+        &[&model],
+    )
+    .unwrap();
     let mut db = server.connect("plain");
     assert_postgres(&mut db, SCAN);
     assert_postgres(&mut db, JOIN);
@@ -40,8 +49,7 @@ fn a_preloaded_library_leaves_other_databases_and_look_alikes_alone() {
     assert_eq!(db.error("CREATE EXTENSION monom").sqlstate, "42P06");
 }
 
-const PARALLEL: &str =
-    "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0";
+const PARALLEL: &str = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0";
 
 #[test]
 fn queries_run_and_plan_in_parallel_workers() {
@@ -58,16 +66,23 @@ fn queries_run_and_plan_in_parallel_workers() {
         let expected: i64 = db.value(nested);
         for leader_takes_part in [true, false] {
             let mut db = server.connect("shop");
-            db.run(&format!("{PARALLEL}; SET parallel_leader_participation = {leader_takes_part}"));
+            db.run(&format!(
+                "{PARALLEL}; SET parallel_leader_participation = {leader_takes_part}"
+            ));
             assert_eq!(db.value::<i64>(nested), expected);
             for query in [nested, SCAN, JOIN] {
                 assert!(
-                    plan_nodes(&db.plan(query)).iter().any(|node| node["Node Type"] == "Gather"),
+                    plan_nodes(&db.plan(query))
+                        .iter()
+                        .any(|node| node["Node Type"] == "Gather"),
                     "{query}"
                 );
             }
             assert_all_learned(&mut db);
-            db.run(&format!("SELECT monom_explain('{JOIN}', true); {}", train("orders")));
+            db.run(&format!(
+                "SELECT monom_explain('{JOIN}', true); {}",
+                train("orders")
+            ));
             assert_eq!(warnings(&mut db), []);
         }
     }
@@ -98,9 +113,13 @@ fn planning_nests_and_recovers_from_errors_inside_it() {
     let mut db = server.connect("shop");
     let scan = |value: &str| format!("SELECT * FROM orders WHERE a = {value} AND b = 7");
     for _ in 0..3 {
-        assert_eq!(db.error(&format!("EXPLAIN {}", scan("seven(-1)"))).message, "too deep");
         assert_eq!(
-            db.error(&format!("SELECT monom_explain('{JOIN} AND a = seven(-1)')")).message,
+            db.error(&format!("EXPLAIN {}", scan("seven(-1)"))).message,
+            "too deep"
+        );
+        assert_eq!(
+            db.error(&format!("SELECT monom_explain('{JOIN} AND a = seven(-1)')"))
+                .message,
             "too deep"
         );
         assert_all_learned(&mut db);
@@ -120,8 +139,10 @@ fn planning_nests_and_recovers_from_errors_inside_it() {
 
 #[test]
 fn pg_stat_statements_and_auto_explain_work_on_either_side() {
-    let server =
-        server(&[("auto_explain.log_min_duration", "0"), ("pg_stat_statements.track_planning", "on")]);
+    let server = server(&[
+        ("auto_explain.log_min_duration", "0"),
+        ("pg_stat_statements.track_planning", "on"),
+    ]);
     if !server
         .connect("postgres")
         .value::<bool>("SELECT 'pg_stat_statements' IN (SELECT name FROM pg_available_extensions)")
@@ -130,7 +151,11 @@ fn pg_stat_statements_and_auto_explain_work_on_either_side() {
     }
     trained(&server, "shop").run("CREATE EXTENSION pg_stat_statements");
     let others = "pg_stat_statements, auto_explain";
-    for libraries in [format!("monom, {others}"), format!("{others}, monom"), others.to_owned()] {
+    for libraries in [
+        format!("monom, {others}"),
+        format!("{others}, monom"),
+        others.to_owned(),
+    ] {
         server.configure(&[("shared_preload_libraries", &libraries)]);
         server.restart();
         let mut db = server.connect("shop");
@@ -138,7 +163,12 @@ fn pg_stat_statements_and_auto_explain_work_on_either_side() {
         let rows = db.planned_rows(SCAN);
         db.take_notices();
         db.run(SCAN);
-        assert!(db.take_notices()[0].message.contains(&format!(" rows={rows} ")), "{libraries}");
+        assert!(
+            db.take_notices()[0]
+                .message
+                .contains(&format!(" rows={rows} ")),
+            "{libraries}"
+        );
         let calls = "SELECT calls FROM pg_stat_statements WHERE query LIKE 'SELECT * FROM orders WHERE a =%'";
         assert_eq!(db.value::<i64>(calls), 1);
         db.run("SET auto_explain.log_nested_statements = on; SET pg_stat_statements.track = 'all'");
@@ -160,16 +190,29 @@ fn threads_block_signals_and_end_with_the_training() {
         ));
         assert_single_threaded(&mut db);
         let mut reader = server.connect("shop");
-        reader.run(&format!("{SCAN}; {JOIN}; SELECT monom_score('orders', queries => 20, pairs => 20)"));
+        reader.run(&format!(
+            "{SCAN}; {JOIN}; SELECT monom_score('orders', queries => 20, pairs => 20)"
+        ));
         assert_single_threaded(&mut reader);
     }
 
     let mut observer = server.connect("shop");
-    let endless = Running::start(db, &format!("SELECT monom_train('orders', {ENDLESS}, threads => 3)"));
-    wait_until("the threads have started", || extra_threads(endless.pid).len() == 3);
+    let endless = Running::start(
+        db,
+        &format!("SELECT monom_train('orders', {ENDLESS}, threads => 3)"),
+    );
+    wait_until("the threads have started", || {
+        extra_threads(endless.pid).len() == 3
+    });
     // SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGTERM and SIGURG.
-    let signals = [1, 2, 3, 10, 12, 14, 15, 23].iter().fold(0, |all, signal| all | 1 << (signal - 1));
-    assert!(extra_threads(endless.pid).iter().all(|blocked| blocked & signals == signals));
+    let signals = [1, 2, 3, 10, 12, 14, 15, 23]
+        .iter()
+        .fold(0, |all, signal| all | 1 << (signal - 1));
+    assert!(
+        extra_threads(endless.pid)
+            .iter()
+            .all(|blocked| blocked & signals == signals)
+    );
     observer.run(&format!("SELECT pg_cancel_backend({})", endless.pid));
     assert_single_threaded(&mut endless.finish().0);
 }

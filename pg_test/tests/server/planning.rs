@@ -19,13 +19,20 @@ fn trained(server: &Server) -> Connection {
 
 #[track_caller]
 fn rows_of(plan: &Value, kind: &str) -> f64 {
-    let node = plan_nodes(plan).into_iter().find(|node| node["Node Type"] == kind);
-    node.unwrap_or_else(|| panic!("no {kind} in {plan:#}"))["Plan Rows"].as_f64().unwrap()
+    let node = plan_nodes(plan)
+        .into_iter()
+        .find(|node| node["Node Type"] == kind);
+    node.unwrap_or_else(|| panic!("no {kind} in {plan:#}"))["Plan Rows"]
+        .as_f64()
+        .unwrap()
 }
 
 #[track_caller]
 fn assert_near(estimate: f64, truth: f64) {
-    assert!(q_error(estimate, truth) < 1.25, "{estimate} rows for {truth}");
+    assert!(
+        q_error(estimate, truth) < 1.25,
+        "{estimate} rows for {truth}"
+    );
 }
 
 #[test]
@@ -65,7 +72,13 @@ fn every_kind_of_scan_gets_the_estimate() {
 
     db.run("RESET enable_indexscan; SET enable_bitmapscan = off");
     assert_near(rows_of(&db.plan(&query), "Index Scan"), 600.0);
-    assert_near(rows_of(&db.plan("SELECT a FROM t WHERE a = 7 AND b = 7"), "Index Only Scan"), 600.0);
+    assert_near(
+        rows_of(
+            &db.plan("SELECT a FROM t WHERE a = 7 AND b = 7"),
+            "Index Only Scan",
+        ),
+        600.0,
+    );
 
     db.run("RESET enable_bitmapscan; DROP INDEX both_columns");
     for index in ["hash (a)", "brin (a, b)", "btree (b) WHERE a = 7"] {
@@ -85,8 +98,9 @@ fn a_parameterised_scan_divides_the_estimate_among_its_loops() {
         "CREATE INDEX ON t (d); SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off;
          SET enable_bitmapscan = off; SET enable_material = off; SET enable_seqscan = off; SET jit = off",
     );
-    let plan =
-        db.plan(&format!("SELECT * FROM other o LEFT JOIN t ON t.d = o.d AND {FILTER} WHERE o.id = 3"));
+    let plan = db.plan(&format!(
+        "SELECT * FROM other o LEFT JOIN t ON t.d = o.d AND {FILTER} WHERE o.id = 3"
+    ));
     assert_near(rows_of(&plan, "Index Scan"), 600.0 / 7.0);
 }
 
@@ -97,7 +111,9 @@ fn a_better_estimate_changes_the_plan() {
     db.run("CREATE TABLE few AS SELECT * FROM other LIMIT 40; ANALYZE few");
     let query = format!("SELECT * FROM t JOIN few USING (id) WHERE {FILTER}");
     assert_eq!(db.plan(&query)["Node Type"], "Hash Join");
-    let changed = db.query("SELECT plan_changed FROM monom_explain($1)", &[&query]).unwrap();
+    let changed = db
+        .query("SELECT plan_changed FROM monom_explain($1)", &[&query])
+        .unwrap();
     assert!(changed[0].get::<_, bool>(0));
 }
 
@@ -105,15 +121,25 @@ fn a_better_estimate_changes_the_plan() {
 fn other_clauses_keep_the_selectivity_that_postgres_gives_them() {
     let server = Server::start();
     let mut db = trained(&server);
-    for other in ["id % 3 = 0", "a < d", "id::text LIKE '%5'", "d = (SELECT 3)"] {
+    for other in [
+        "id % 3 = 0",
+        "a < d",
+        "id::text LIKE '%5'",
+        "d = (SELECT 3)",
+    ] {
         db.run("SET monom.enabled = off");
         let share = db.planned_rows(&format!("SELECT * FROM t WHERE {other}")) / 30000.0;
         db.run("RESET monom.enabled");
-        for condition in [format!("{other} AND a < 25 AND b < 25"), format!("a < 25 AND b < 25 AND {other}")]
-        {
+        for condition in [
+            format!("{other} AND a < 25 AND b < 25"),
+            format!("a < 25 AND b < 25 AND {other}"),
+        ] {
             let [both, learned] = [&*condition, "a < 25 AND b < 25"]
                 .map(|own| db.planned_rows(&format!("SELECT * FROM t WHERE {own}")));
-            assert!((both - learned * share).abs() <= 1.0, "{condition}: {both} for {learned} * {share}");
+            assert!(
+                (both - learned * share).abs() <= 1.0,
+                "{condition}: {both} for {learned} * {share}"
+            );
         }
     }
 }
@@ -123,7 +149,9 @@ fn a_brin_index_is_costed_on_any_table() {
     let server = Server::start();
     let mut db = trained(&server);
     db.run("CREATE INDEX ON other USING brin (id); SET enable_seqscan = off");
-    let plan = db.plan(&format!("SELECT * FROM other JOIN t USING (d) WHERE other.id < 50 AND {FILTER}"));
+    let plan = db.plan(&format!(
+        "SELECT * FROM other JOIN t USING (d) WHERE other.id < 50 AND {FILTER}"
+    ));
     assert_near(rows_of(&plan, "Seq Scan"), 600.0);
     assert!(rows_of(&plan, "Bitmap Index Scan") > 0.0);
 }

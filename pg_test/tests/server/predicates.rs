@@ -17,7 +17,10 @@ fn trained(server: &Server) -> Connection {
 
 fn scan_rows(db: &mut Connection, statement: &str) -> f64 {
     let plan = db.plan(statement);
-    let scan = plan_nodes(&plan).into_iter().find(|node| node["Node Type"] == "Seq Scan").unwrap();
+    let scan = plan_nodes(&plan)
+        .into_iter()
+        .find(|node| node["Node Type"] == "Seq Scan")
+        .unwrap();
     scan["Plan Rows"].as_f64().unwrap()
 }
 
@@ -86,7 +89,9 @@ fn each_clause_that_is_left_out_has_its_reason() {
     let server = Server::start();
     let mut db = trained(&server);
     let nested = (0..34).fold("a = 1".to_owned(), |inner, _| format!("({inner}) IS TRUE"));
-    let arms: Vec<String> = (0..33).map(|at| format!("(a = {at} AND b < {at})")).collect();
+    let arms: Vec<String> = (0..33)
+        .map(|at| format!("(a = {at} AND b < {at})"))
+        .collect();
     let list = |length: usize| format!("a = ANY ('{{{}}}')", vec!["3"; length].join(","));
     for (test, reason) in [
         ("a + 1 = 4", "not on a learned column"),
@@ -114,8 +119,13 @@ fn each_clause_that_is_left_out_has_its_reason() {
     db.assert_left_out("t TABLESAMPLE SYSTEM (50) WHERE a = 3", "takes a sample");
     assert!((db.unrounded("t WHERE a = 3 AND b = 1 AND a + 1 > 0") - 100.0 / 3.0).abs() < 1e-6);
 
-    db.run(&format!("SELECT monom_train('t', architecture => 'classic', {QUICKLY})"));
-    assert_eq!(db.reasons("SELECT FROM t WHERE (a = 3 OR a > 7) AND b = 1"), [""; 0]);
+    db.run(&format!(
+        "SELECT monom_train('t', architecture => 'classic', {QUICKLY})"
+    ));
+    assert_eq!(
+        db.reasons("SELECT FROM t WHERE (a = 3 OR a > 7) AND b = 1"),
+        [""; 0]
+    );
     db.assert_left_out("t WHERE a = 3 OR b = 1", "too many alternatives");
 }
 

@@ -7,16 +7,27 @@ use monom_pg_test::{Run, Server, checkout};
 #[test]
 fn the_readme_sql_gives_better_estimates() {
     let readme = fs::read_to_string(checkout().join("README.md")).unwrap();
-    let blocks: Vec<&str> =
-        readme.split("```sql\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+    let blocks: Vec<&str> = readme
+        .split("```sql\n")
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap())
+        .collect();
     assert!(blocks.len() >= 2);
     let server = Server::start();
     let mut db = server.create_plain_database("readme");
     let mut load = server.command("psql", "readme");
-    load.current_dir(checkout()).args(["--set=ON_ERROR_STOP=1", "--file=data/load.sql"]).succeed();
+    load.current_dir(checkout())
+        .args(["--set=ON_ERROR_STOP=1", "--file=data/load.sql"])
+        .succeed();
     db.run(blocks[0]);
 
-    let query = blocks[0].split_once("EXPLAIN ").unwrap().1.split(';').next().unwrap();
+    let query = blocks[0]
+        .split_once("EXPLAIN ")
+        .unwrap()
+        .1
+        .split(';')
+        .next()
+        .unwrap();
     let mut other = server.connect("readme");
     assert!(other.q_error(query) < 1.5);
     other.run("SET monom.enabled = off");

@@ -6,12 +6,17 @@ use crate::estimates::{Estimates, QUICKLY};
 
 /// Rows of (day, city, postcode), in which the postcode gives the city.
 fn visits(rows: u32) -> String {
-    format!("SELECT n % 101 AS day, n % 40 / 4 AS city, n % 40 AS postcode FROM generate_series(1, {rows}) n")
+    format!(
+        "SELECT n % 101 AS day, n % 40 / 4 AS city, n % 40 AS postcode FROM generate_series(1, {rows}) n"
+    )
 }
 
 fn partition(db: &mut Connection, parent: &str, count: u32, bound: impl Fn(u32) -> String) {
     for at in 0..count {
-        db.run(&format!("CREATE TABLE {parent}_{at} PARTITION OF {parent} FOR VALUES {}", bound(at)));
+        db.run(&format!(
+            "CREATE TABLE {parent}_{at} PARTITION OF {parent} FOR VALUES {}",
+            bound(at)
+        ));
     }
 }
 
@@ -47,11 +52,16 @@ fn partitions_are_served_by_their_parents_model() {
          ALTER TABLE t ATTACH PARTITION later FOR VALUES FROM (200) TO (300); ANALYZE later",
         visits(600)
     ));
-    for source in ["later WHERE city = 2 AND postcode = 9", "t WHERE day = 200 AND city = 2 AND postcode = 9"]
-    {
+    for source in [
+        "later WHERE city = 2 AND postcode = 9",
+        "t WHERE day = 200 AND city = 2 AND postcode = 9",
+    ] {
         server.connect("partitions").assert_near(source);
     }
-    db.assert_left_out("later WHERE day = 200", "has not learned this partition's key");
+    db.assert_left_out(
+        "later WHERE day = 200",
+        "has not learned this partition's key",
+    );
     db.assert_exact("t WHERE day > 150");
     db.run("ALTER TABLE t DETACH PARTITION later");
     db.assert_left_out("later WHERE city = 2", "no model");
@@ -61,23 +71,45 @@ fn partitions_are_served_by_their_parents_model() {
 fn a_hash_key_keeps_its_ties_to_other_columns() {
     let server = Server::start();
     let mut db = server.create_database("hash");
-    db.run("CREATE TABLE t (day integer, city integer, postcode integer) PARTITION BY HASH (postcode)");
+    db.run(
+        "CREATE TABLE t (day integer, city integer, postcode integer) PARTITION BY HASH (postcode)",
+    );
     partition(&mut db, "t", 4, |at| {
-        format!("WITH (modulus 4, remainder {at}) {}", if at == 0 { "PARTITION BY RANGE (day)" } else { "" })
+        format!(
+            "WITH (modulus 4, remainder {at}) {}",
+            if at == 0 {
+                "PARTITION BY RANGE (day)"
+            } else {
+                ""
+            }
+        )
     });
-    partition(&mut db, "t_0", 2, |at| format!("FROM ({}) TO ({})", at * 60, at * 60 + 60));
-    db.run(&format!("INSERT INTO t {}; INSERT INTO t VALUES (1, 2, NULL)", visits(4000)));
+    partition(&mut db, "t_0", 2, |at| {
+        format!("FROM ({}) TO ({})", at * 60, at * 60 + 60)
+    });
+    db.run(&format!(
+        "INSERT INTO t {}; INSERT INTO t VALUES (1, 2, NULL)",
+        visits(4000)
+    ));
     db.learn("t");
     for postcode in 0..12 {
-        db.assert_near(&format!("t WHERE city = {} AND postcode = {postcode}", postcode / 4));
+        db.assert_near(&format!(
+            "t WHERE city = {} AND postcode = {postcode}",
+            postcode / 4
+        ));
         db.assert_near(&format!("t WHERE city = 9 AND postcode = {postcode}"));
-        db.assert_near(&format!("t WHERE city = 1 AND postcode IN ({postcode}, 5, 30) AND day < 30"));
+        db.assert_near(&format!(
+            "t WHERE city = 1 AND postcode IN ({postcode}, 5, 30) AND day < 30"
+        ));
     }
     db.assert_near("t WHERE city = 2 AND postcode BETWEEN 8 AND 10");
     for part in ["t_0", "t_0_1", "t_1", "t_2", "t_3"] {
-        for test in
-            ["city = 2", "city = 2 AND postcode = 9", "postcode IS NULL", "postcode < 20 AND day > 70"]
-        {
+        for test in [
+            "city = 2",
+            "city = 2 AND postcode = 9",
+            "postcode IS NULL",
+            "postcode < 20 AND day > 70",
+        ] {
             db.assert_exact(&format!("{part} WHERE {test}"));
         }
     }
@@ -91,9 +123,18 @@ fn many_partitions_do_not_each_add_a_row() {
     partition(&mut db, "t", 101, |at| format!("IN ({at})"));
     db.run(&format!("INSERT INTO t {}", visits(400)));
     db.learn("t");
-    assert_eq!(db.planned_rows("SELECT FROM t WHERE city = 2 AND postcode = 9"), 10.0);
-    assert_eq!(db.planned_rows("SELECT FROM t WHERE city = 3 AND postcode = 9"), 1.0);
-    assert_eq!(db.planned_rows("SELECT FROM t WHERE postcode = 9 ORDER BY city"), 10.0);
+    assert_eq!(
+        db.planned_rows("SELECT FROM t WHERE city = 2 AND postcode = 9"),
+        10.0
+    );
+    assert_eq!(
+        db.planned_rows("SELECT FROM t WHERE city = 3 AND postcode = 9"),
+        1.0
+    );
+    assert_eq!(
+        db.planned_rows("SELECT FROM t WHERE postcode = 9 ORDER BY city"),
+        10.0
+    );
     let join = "SELECT FROM t a JOIN t b USING (day) WHERE a.postcode = 9 AND b.city = 2";
     let ours = db.true_rows(join);
     db.run("SET enable_partitionwise_join = on; SET enable_partitionwise_aggregate = on");
@@ -116,7 +157,9 @@ fn children_by_inheritance_are_served_through_their_parent() {
         visits(4000)
     ));
     db.learn("t");
-    server.connect("inheritance").assert_exact("t WHERE city = 2 AND postcode = 9");
+    server
+        .connect("inheritance")
+        .assert_exact("t WHERE city = 2 AND postcode = 9");
     db.assert_exact("t WHERE city = 2 AND postcode = 9 AND day < 20");
     db.assert_left_out("ONLY t WHERE city = 2", "covers the table's children too");
     db.assert_left_out("late WHERE city = 2", "no model");
@@ -133,13 +176,21 @@ fn materialised_views_and_tables_with_statistics_are_like_any_other() {
     ));
     for table in ["t", "m"] {
         db.learn(table);
-        for test in ["city = 2 AND postcode = 9", "city = 3 AND postcode = 9", "city < 3 AND postcode > 9"] {
-            server.connect("others").assert_exact(&format!("{table} WHERE {test}"));
+        for test in [
+            "city = 2 AND postcode = 9",
+            "city = 3 AND postcode = 9",
+            "city < 3 AND postcode > 9",
+        ] {
+            server
+                .connect("others")
+                .assert_exact(&format!("{table} WHERE {test}"));
         }
     }
     db.run("SELECT monom_drop('t')");
     assert_eq!(
-        db.column::<String>("SELECT stxname::text FROM pg_statistic_ext WHERE stxrelid = 't'::regclass"),
+        db.column::<String>(
+            "SELECT stxname::text FROM pg_statistic_ext WHERE stxrelid = 't'::regclass"
+        ),
         ["own"]
     );
     db.run("INSERT INTO t TABLE t; REFRESH MATERIALIZED VIEW m");
@@ -156,7 +207,9 @@ fn a_table_may_be_sharded_over_other_servers() {
     db.run("CREATE TABLE t (day integer, city integer, postcode integer) PARTITION BY RANGE (day)");
     let shards = [Server::start(), Server::start()];
     for (at, shard) in shards.iter().enumerate() {
-        shard.connect("postgres").run("CREATE TABLE shard (postcode integer, city integer, day integer)");
+        shard
+            .connect("postgres")
+            .run("CREATE TABLE shard (postcode integer, city integer, day integer)");
         db.run(&format!(
             "CREATE SERVER s{at} FOREIGN DATA WRAPPER postgres_fdw
                OPTIONS (host '{}', port '{}', dbname 'postgres', async_capable 'true', batch_size '500');
@@ -171,19 +224,33 @@ fn a_table_may_be_sharded_over_other_servers() {
     db.run(&format!("INSERT INTO t {}", visits(4000)));
     // PostgreSQL knows nothing of a foreign table's size until it is analysed, but the model does.
     db.run(&format!("SELECT monom_train('t', {QUICKLY})"));
-    let sources =
-        ["t WHERE city = 2 AND postcode = 9", "t WHERE postcode = 9 AND day > 70", "t1 WHERE city < 3"];
-    for step in ["SELECT", "ANALYZE t", "ALTER SERVER s1 OPTIONS (use_remote_estimate 'true')"] {
+    let sources = [
+        "t WHERE city = 2 AND postcode = 9",
+        "t WHERE postcode = 9 AND day > 70",
+        "t1 WHERE city < 3",
+    ];
+    for step in [
+        "SELECT",
+        "ANALYZE t",
+        "ALTER SERVER s1 OPTIONS (use_remote_estimate 'true')",
+    ] {
         db.run(step);
         assert_eq!(db.model_state("t"), ("ready".to_owned(), 0.0), "{step}");
-        sources.iter().for_each(|source| server.connect("sharded").assert_near(source));
+        sources
+            .iter()
+            .for_each(|source| server.connect("sharded").assert_near(source));
     }
     db.learn("t0");
     db.assert_exact("t0 WHERE city = 2 AND postcode = 9");
 
     // Changes on another server show only once ANALYZE has counted its rows.
-    shards[0].connect("postgres").run("INSERT INTO shard TABLE shard");
+    shards[0]
+        .connect("postgres")
+        .run("INSERT INTO shard TABLE shard");
     assert_eq!(db.model_state("t").0, "ready");
     db.run("ANALYZE t");
-    assert_eq!([db.model_state("t").0, db.model_state("t0").0], ["stale", "stale"]);
+    assert_eq!(
+        [db.model_state("t").0, db.model_state("t0").0],
+        ["stale", "stale"]
+    );
 }

@@ -7,7 +7,9 @@ use crate::shop::*;
 
 fn with_bob(server: &Server) -> (Connection, Connection) {
     let alice = trained_by(server, "shop", "alice");
-    server.connect("shop").run("CREATE ROLE bob LOGIN; GRANT CREATE ON SCHEMA public TO bob");
+    server
+        .connect("shop")
+        .run("CREATE ROLE bob LOGIN; GRANT CREATE ON SCHEMA public TO bob");
     (alice, server.connect_as("shop", "bob"))
 }
 
@@ -35,12 +37,32 @@ fn nobody_but_the_owner_reaches_a_model() {
     ] {
         assert_eq!(bob.error(call).sqlstate, "42501", "{call}");
     }
-    assert_eq!(Message::of(import(&mut bob, "orders", &file)).sqlstate, "42501");
-    for listing in ["monom_models", "monom_joins", "monom_internal.dump()", "monom_internal.dumped_models"] {
-        assert_eq!(bob.true_rows(&format!("SELECT * FROM {listing}")), 0.0, "{listing}");
+    assert_eq!(
+        Message::of(import(&mut bob, "orders", &file)).sqlstate,
+        "42501"
+    );
+    for listing in [
+        "monom_models",
+        "monom_joins",
+        "monom_internal.dump()",
+        "monom_internal.dumped_models",
+    ] {
+        assert_eq!(
+            bob.true_rows(&format!("SELECT * FROM {listing}")),
+            0.0,
+            "{listing}"
+        );
     }
-    let dump = server.command("pg_dump", "shop").env("PGUSER", "bob").arg("--verbose").succeed();
-    assert!(dump.stderr.contains("the model of \"orders\" is not dumped") && !dump.stdout.contains("\\\\x"));
+    let dump = server
+        .command("pg_dump", "shop")
+        .env("PGUSER", "bob")
+        .arg("--verbose")
+        .succeed();
+    assert!(
+        dump.stderr
+            .contains("the model of \"orders\" is not dumped")
+            && !dump.stdout.contains("\\\\x")
+    );
 
     alice.run(CHANGE);
     bob.run("CALL monom_refresh()");
@@ -63,9 +85,15 @@ fn the_store_is_closed_to_owners_default_privileges_and_readers_of_all_data() {
          ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO bob;
          CREATE EXTENSION monom",
     );
-    assert_eq!(admin.value::<String>("SHOW search_path"), "\"$user\", public");
+    assert_eq!(
+        admin.value::<String>("SHOW search_path"),
+        "\"$user\", public"
+    );
     admin.run(&format!("{TABLES} {}", train_joins()));
-    let (mut bob, mut carol) = (server.connect_as("shop", "bob"), server.connect_as("shop", "carol"));
+    let (mut bob, mut carol) = (
+        server.connect_as("shop", "bob"),
+        server.connect_as("shop", "carol"),
+    );
     for table in ["monom_internal.models", "monom_internal.join_sets"] {
         for statement in ["TABLE", "DELETE FROM", "TRUNCATE"] {
             assert_eq!(bob.error(&format!("{statement} {table}")).sqlstate, "42501");
@@ -74,7 +102,9 @@ fn the_store_is_closed_to_owners_default_privileges_and_readers_of_all_data() {
         carol.run(&format!("DELETE FROM {table}"));
     }
     assert_eq!(
-        carol.error("INSERT INTO monom_internal.models VALUES ('pg_class', '', '')").sqlstate,
+        carol
+            .error("INSERT INTO monom_internal.models VALUES ('pg_class', '', '')")
+            .sqlstate,
         "42501"
     );
     let may_add = "SELECT has_table_privilege('monom_internal.dumped_models', 'TRIGGER') OR has_schema_privilege('monom_internal', 'CREATE')";
@@ -86,8 +116,16 @@ fn the_store_is_closed_to_owners_default_privileges_and_readers_of_all_data() {
 fn hidden_values_get_the_estimates_of_postgres() {
     let server = server(&[]);
     let (mut alice, mut bob) = with_bob(&server);
-    assert_eq!(bob.error(&format!("SELECT monom_estimate('{SCAN}')")).sqlstate, "42501");
-    assert_eq!(bob.error(&format!("SELECT monom_explain('{SCAN}')")).sqlstate, "42501");
+    assert_eq!(
+        bob.error(&format!("SELECT monom_estimate('{SCAN}')"))
+            .sqlstate,
+        "42501"
+    );
+    assert_eq!(
+        bob.error(&format!("SELECT monom_explain('{SCAN}')"))
+            .sqlstate,
+        "42501"
+    );
 
     alice.run(
         "CREATE VIEW open AS TABLE orders;
@@ -110,7 +148,8 @@ fn hidden_values_get_the_estimates_of_postgres() {
     alice.run("GRANT SELECT (a, b) ON orders TO bob");
     assert_learned(&mut bob, "SELECT a FROM orders WHERE a = 7 AND b = 7");
     assert_eq!(
-        bob.error("SELECT monom_estimate('SELECT a FROM orders WHERE customer = 1')").sqlstate,
+        bob.error("SELECT monom_estimate('SELECT a FROM orders WHERE customer = 1')")
+            .sqlstate,
         "42501"
     );
     alice.run("GRANT SELECT ON orders, customers TO bob");
@@ -129,7 +168,10 @@ fn hidden_values_get_the_estimates_of_postgres() {
     alice.run("ALTER TABLE orders FORCE ROW LEVEL SECURITY");
     assert_postgres(&mut alice, SCAN);
     let refusal = alice.error(&train("orders"));
-    assert_eq!([refusal.sqlstate, refusal.message], ["42501", "row security hides rows of \"orders\""]);
+    assert_eq!(
+        [refusal.sqlstate, refusal.message],
+        ["42501", "row security hides rows of \"orders\""]
+    );
 }
 
 #[test]
@@ -163,7 +205,10 @@ pub const WITNESS: &str = "
 
 #[track_caller]
 fn assert_witnessed_only_the_owner(db: &mut Connection) {
-    let mut seen: Vec<String> = warnings(db).into_iter().map(|warning| warning.message).collect();
+    let mut seen: Vec<String> = warnings(db)
+        .into_iter()
+        .map(|warning| warning.message)
+        .collect();
     seen.dedup();
     assert_eq!(seen, ["run by alice under pg_catalog, pg_temp"]);
 }
@@ -192,11 +237,15 @@ fn a_superuser_runs_the_code_of_a_table_only_as_its_owner() {
     alice.run(
         "CREATE FUNCTION climb(n int) RETURNS int IMMUTABLE LANGUAGE sql AS $$SELECT length(set_config('role', 'postgres', false)) + n$$",
     );
-    let refusal = admin.error(&format!("SELECT monom_train('orders', ARRAY['climb(a)'], {QUICK})"));
+    let refusal = admin.error(&format!(
+        "SELECT monom_train('orders', ARRAY['climb(a)'], {QUICK})"
+    ));
     assert!((refusal.message + &refusal.detail).contains("within security-restricted operation"));
 
     // With two owners, neither can read both tables, and the superuser must ask for it by name.
-    admin.run(&format!("ALTER TABLE customers OWNER TO postgres; {CHANGE}"));
+    admin.run(&format!(
+        "ALTER TABLE customers OWNER TO postgres; {CHANGE}"
+    ));
     admin.take_notices();
     admin.run("CALL monom_refresh()");
     assert!(
@@ -214,16 +263,21 @@ fn a_superuser_runs_the_code_of_a_table_only_as_its_owner() {
 fn operators_in_the_way_of_the_install_script_are_never_called() {
     let server = server(&[]);
     let mut alice = empty_database_of(&server, "shop", "alice");
-    for (left, right) in
-        [("oid", "regclass"), ("oid", "regprocedure"), ("regclass", "oid"), ("regclass", "regclass")]
-    {
+    for (left, right) in [
+        ("oid", "regclass"),
+        ("oid", "regprocedure"),
+        ("regclass", "oid"),
+        ("regclass", "regclass"),
+    ] {
         alice.run(&format!(
             "CREATE FUNCTION same({left}, {right}) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RAISE WARNING ''called''; RETURN false; END';
              CREATE OPERATOR = (LEFTARG = {left}, RIGHTARG = {right}, FUNCTION = same)"
         ));
     }
-    alice
-        .run(&format!("CREATE EXTENSION monom; {TABLES} {} ALTER TABLE orders ADD extra int", train_joins()));
+    alice.run(&format!(
+        "CREATE EXTENSION monom; {TABLES} {} ALTER TABLE orders ADD extra int",
+        train_joins()
+    ));
     alice.run("CALL monom_refresh()");
     alice.run("TABLE monom_models; DROP TABLE customers");
     assert_eq!(warnings(&mut alice), []);
@@ -239,8 +293,13 @@ fn text_in_an_imported_model_never_becomes_sql() {
          SELECT monom_train('orders', ARRAY['a', 'b', 'a + 1000'], {QUICK})"
     ));
     let file = export(&mut db, "orders");
-    let with_name =
-        |name: &str| edited(&file, r#"\"name\":\"(a + 1000)\""#, &format!(r#"\"name\":\"{name}\""#));
+    let with_name = |name: &str| {
+        edited(
+            &file,
+            r#"\"name\":\"(a + 1000)\""#,
+            &format!(r#"\"name\":\"{name}\""#),
+        )
+    };
     let hostile = [
         "public.loud(a)",
         "a) + (SELECT public.loud(0)",
@@ -250,35 +309,55 @@ fn text_in_an_imported_model_never_becomes_sql() {
     for text in hostile {
         let refusal = Message::of(import(&mut db, "orders", &with_name(text)));
         assert!(
-            refusal.message.starts_with("the model does not fit \"orders\": the expression"),
+            refusal
+                .message
+                .starts_with("the model does not fit \"orders\": the expression"),
             "{refusal:?}"
         );
     }
     db.take_notices();
     for text in hostile {
         // A dump's row is stored whatever it holds.
-        let restore =
-            "INSERT INTO monom_internal.dumped_models (relation, model) VALUES ('public.orders', $1)";
+        let restore = "INSERT INTO monom_internal.dumped_models (relation, model) VALUES ('public.orders', $1)";
         db.execute(restore, &[&with_name(text)]).unwrap();
         assert!(state(&mut db, "orders").starts_with("unusable"));
         db.run("SELECT monom_score('orders', queries => 5, pairs => 0)");
 
-        let options = edited(&file, r#"\"b\",\"(a + 1000)\"]"#, &format!(r#"\"b\",\"{text}\"]"#));
+        let options = edited(
+            &file,
+            r#"\"b\",\"(a + 1000)\"]"#,
+            &format!(r#"\"b\",\"{text}\"]"#),
+        );
         let workload = format!(r#"\"workload\":[\"SELECT * FROM orders WHERE a = {text}\"]"#);
-        import(&mut db, "orders", &edited(&options, r#"\"workload\":null"#, &workload)).unwrap();
+        import(
+            &mut db,
+            "orders",
+            &edited(&options, r#"\"workload\":null"#, &workload),
+        )
+        .unwrap();
         db.run("UPDATE orders SET b = b");
         db.run("CALL monom_refresh()");
-        assert_eq!(db.value::<Vec<String>>("SELECT columns FROM monom_models"), ["a", "b"], "{text}");
+        assert_eq!(
+            db.value::<Vec<String>>("SELECT columns FROM monom_models"),
+            ["a", "b"],
+            "{text}"
+        );
         assert_eq!(warnings(&mut db), []);
     }
 }
 
 #[test]
 fn names_values_and_workloads_stay_text() {
-    let server = server(&[("standard_conforming_strings", "off"), ("escape_string_warning", "off")]);
+    let server = server(&[
+        ("standard_conforming_strings", "off"),
+        ("escape_string_warning", "off"),
+    ]);
     let mut db = server.create_database("shop");
     let odd = "x'\"; <script>\\ %s $1 --";
-    let (name, text) = (format!("\"{}\"", odd.replace('"', "\"\"")), format!("$v${odd}$v$"));
+    let (name, text) = (
+        format!("\"{}\"", odd.replace('"', "\"\"")),
+        format!("$v${odd}$v$"),
+    );
     let query = format!("SELECT * FROM {name}.{name} WHERE {name} = {text} || 7 AND b = 7");
     db.run(&format!(
         "CREATE SCHEMA {name}; CREATE ROLE {name}; GRANT USAGE ON SCHEMA {name} TO {name};
@@ -289,11 +368,20 @@ fn names_values_and_workloads_stay_text() {
          SELECT monom_score($t${name}.{name}$t$, queries => 20, pairs => 20)"
     ));
     assert_learned(&mut server.connect("shop"), &query);
-    assert!(db.value::<Vec<String>>("SELECT columns FROM monom_models").contains(&odd.to_owned()));
+    assert!(
+        db.value::<Vec<String>>("SELECT columns FROM monom_models")
+            .contains(&odd.to_owned())
+    );
 
-    server.command("pg_dump", "shop").arg("--file=dump").succeed();
+    server
+        .command("pg_dump", "shop")
+        .arg("--file=dump")
+        .succeed();
     let mut copy = server.create_plain_database("copy");
-    server.command("psql", "copy").args(["--set=ON_ERROR_STOP=1", "--file=dump"]).succeed();
+    server
+        .command("psql", "copy")
+        .args(["--set=ON_ERROR_STOP=1", "--file=dump"])
+        .succeed();
     copy.run("ANALYZE");
     assert_learned(&mut copy, &query);
 
@@ -323,10 +411,20 @@ fn monom_explain_cannot_write() {
         "SELECT monom_drop('orders')",
     ] {
         let sqlstate = db.error(&explain(query)).sqlstate;
-        assert!(["22023", "25006", "25001"].contains(&&*sqlstate), "{query}: {sqlstate}");
+        assert!(
+            ["22023", "25006", "25001"].contains(&&*sqlstate),
+            "{query}: {sqlstate}"
+        );
     }
-    db.run(&explain("SELECT run('INSERT INTO scratch VALUES (1)'), set_config('work_mem', '77MB', false)"));
+    db.run(&explain(
+        "SELECT run('INSERT INTO scratch VALUES (1)'), set_config('work_mem', '77MB', false)",
+    ));
     db.run("SELECT monom_explain('DELETE FROM orders'), monom_estimate('DELETE FROM orders')");
-    assert_eq!([db.true_rows("TABLE orders"), db.true_rows("TABLE scratch")], [2000.0, 0.0]);
-    assert!(db.value::<bool>("SELECT nextval('counter') = 1 AND current_setting('work_mem') <> '77MB'"));
+    assert_eq!(
+        [db.true_rows("TABLE orders"), db.true_rows("TABLE scratch")],
+        [2000.0, 0.0]
+    );
+    assert!(
+        db.value::<bool>("SELECT nextval('counter') = 1 AND current_setting('work_mem') <> '77MB'")
+    );
 }

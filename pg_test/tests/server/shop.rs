@@ -74,7 +74,11 @@ fn postgres_rows(db: &mut Connection, query: &str) -> f64 {
 /// The estimate is right where PostgreSQL's is not.
 #[track_caller]
 pub fn assert_learned(db: &mut Connection, query: &str) {
-    let (ours, theirs, truth) = (db.planned_rows(query), postgres_rows(db, query), db.true_rows(query));
+    let (ours, theirs, truth) = (
+        db.planned_rows(query),
+        postgres_rows(db, query),
+        db.true_rows(query),
+    );
     assert!(
         q_error(ours, truth) < 1.6 && q_error(theirs, truth) > 2.5,
         "{query}: {truth} rows, monom expects {ours} and PostgreSQL {theirs}"
@@ -117,7 +121,10 @@ pub fn import(db: &mut Connection, table: &str, file: &[u8]) -> Result<u64, post
 }
 
 pub fn warnings(db: &mut Connection) -> Vec<Message> {
-    db.take_notices().into_iter().filter(|notice| notice.severity == "WARNING").collect()
+    db.take_notices()
+        .into_iter()
+        .filter(|notice| notice.severity == "WARNING")
+        .collect()
 }
 
 /// A statement under way on a connection of its own.
@@ -139,10 +146,15 @@ impl Running {
     /// `condition` is on the statement's row of pg_stat_activity.
     #[track_caller]
     pub fn wait_until(&self, observer: &mut Connection, condition: &str) {
-        let sql =
-            format!("SELECT EXISTS (SELECT FROM pg_stat_activity WHERE pid = {} AND {condition})", self.pid);
+        let sql = format!(
+            "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE pid = {} AND {condition})",
+            self.pid
+        );
         wait_until(condition, || {
-            assert!(!self.thread.is_finished(), "the statement ended before {condition}");
+            assert!(
+                !self.thread.is_finished(),
+                "the statement ended before {condition}"
+            );
             observer.run("SELECT pg_stat_clear_snapshot()");
             observer.value(&sql)
         });

@@ -16,7 +16,9 @@ fn numbers(server: &Server) -> Connection {
 
 fn wait_for_waiters(connection: &mut Connection, count: i64) {
     let waiters = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted";
-    wait_until("that many counts wait at the gate", || connection.value::<i64>(waiters) == count);
+    wait_until("that many counts wait at the gate", || {
+        connection.value::<i64>(waiters) == count
+    });
 }
 
 #[test]
@@ -24,9 +26,17 @@ fn counts_are_exact_in_either_format_and_on_a_standby() {
     let primary = Server::start();
     numbers(&primary);
     let standby = primary.standby();
-    let clean = "t a,t b#a.n=b.n#a.n,>,90#10\nt t##\"Odd, or not\",=,'it''s 1',n,<=,9#5\nt t###100\n";
-    write(&standby, "in.csv", "T a,T b#a.N=b.n#a.n,>,90#7\r\n\r\nt##\"Odd, or not\",=,it's 1,n,<=,9\r\nt###");
-    assert_eq!(json(&mut trainer(&standby, "label in.csv --output out.sql"))["queries"], 3);
+    let clean =
+        "t a,t b#a.n=b.n#a.n,>,90#10\nt t##\"Odd, or not\",=,'it''s 1',n,<=,9#5\nt t###100\n";
+    write(
+        &standby,
+        "in.csv",
+        "T a,T b#a.N=b.n#a.n,>,90#7\r\n\r\nt##\"Odd, or not\",=,it's 1,n,<=,9\r\nt###",
+    );
+    assert_eq!(
+        json(&mut trainer(&standby, "label in.csv --output out.sql"))["queries"],
+        3
+    );
     assert!(read(&standby, "out.sql").ends_with("SELECT COUNT(*) FROM \"t\";||100\n"));
     trainer(&standby, "label out.sql --output out.csv").succeed();
     assert_eq!(read(&standby, "out.csv"), clean);
@@ -36,9 +46,18 @@ fn counts_are_exact_in_either_format_and_on_a_standby() {
 #[test]
 fn a_fraction_compares_with_integers_as_a_number_and_with_reals_and_text_as_their_own() {
     let server = Server::start();
-    numbers(&server).run("CREATE TABLE u AS SELECT n, (n / 10.0)::real AS r, n || '.50' AS s FROM t");
-    let labelled = "t t,u u#t.n=u.n#t.n,<,3.5,u.n,>,1.0#2\nu u##r,=,0.1,n,<,1e1#1\nu u##s,=,2.5#0\n";
-    write(&server, "in.csv", labelled.replace("#2", "#").replace("#1", "#").replace("#0", "#"));
+    numbers(&server)
+        .run("CREATE TABLE u AS SELECT n, (n / 10.0)::real AS r, n || '.50' AS s FROM t");
+    let labelled =
+        "t t,u u#t.n=u.n#t.n,<,3.5,u.n,>,1.0#2\nu u##r,=,0.1,n,<,1e1#1\nu u##s,=,2.5#0\n";
+    write(
+        &server,
+        "in.csv",
+        labelled
+            .replace("#2", "#")
+            .replace("#1", "#")
+            .replace("#0", "#"),
+    );
     trainer(&server, "label in.csv --output out.csv").succeed();
     assert_eq!(read(&server, "out.csv"), labelled);
 }
@@ -50,13 +69,21 @@ fn all_connections_count_on_one_snapshot() {
     let queries = (0..12).map(|at| format!("{}##n,>,-{at}#\n", if at < 3 { "gated" } else { "t" }));
     write(&server, "in.csv", queries.collect::<String>());
     connection.run("SELECT pg_advisory_lock(1)");
-    let mut child = start(&mut trainer(&server, "label in.csv --output out.csv --jobs 3"));
+    let mut child = start(&mut trainer(
+        &server,
+        "label in.csv --output out.csv --jobs 3",
+    ));
     wait_for_waiters(&mut connection, 3);
     connection.run("DELETE FROM t");
     connection.run("SELECT pg_advisory_unlock(1)");
     assert!(child.wait().unwrap().success());
     assert_eq!(read(&server, "out.csv").matches("#100\n").count(), 12);
-    assert_eq!(server.connect(DATABASE).value::<i64>("SELECT count(*) FROM t"), 0);
+    assert_eq!(
+        server
+            .connect(DATABASE)
+            .value::<i64>("SELECT count(*) FROM t"),
+        0
+    );
 }
 
 #[test]
@@ -69,7 +96,9 @@ fn ctrl_c_cancels_keeps_the_old_output_and_resumes_on_a_new_snapshot() {
     let label = || trainer(&server, "label in.csv --output out.csv --jobs 1");
     let child = start(&mut label());
     wait_for_waiters(&mut connection, 1);
-    wait_until("the first count is kept", || read(&server, "out.csv.journal").ends_with(" 100\n"));
+    wait_until("the first count is kept", || {
+        read(&server, "out.csv.journal").ends_with(" 100\n")
+    });
     assert_fails_with(&mut label(), "another monom-trainer is writing");
     press_ctrl_c(child);
     wait_for_waiters(&mut connection, 0);
@@ -77,11 +106,24 @@ fn ctrl_c_cancels_keeps_the_old_output_and_resumes_on_a_new_snapshot() {
     assert_eq!(read(&server, "out.csv"), "from before");
 
     // As a crash would leave it.
-    write(&server, "out.csv.journal", read(&server, "out.csv.journal") + "0123 4");
+    write(
+        &server,
+        "out.csv.journal",
+        read(&server, "out.csv.journal") + "0123 4",
+    );
     connection.run("SELECT pg_advisory_unlock(1); DELETE FROM t WHERE n > 60");
     let finished = label().succeed();
-    assert!(finished.stderr.contains("resuming on a new snapshot; 1 of 3 counts"), "{}", finished.stderr);
-    assert_eq!(read(&server, "out.csv"), "t t###100\ngated g###60\nt t##n,>,0#60\n");
+    assert!(
+        finished
+            .stderr
+            .contains("resuming on a new snapshot; 1 of 3 counts"),
+        "{}",
+        finished.stderr
+    );
+    assert_eq!(
+        read(&server, "out.csv"),
+        "t t###100\ngated g###60\nt t##n,>,0#60\n"
+    );
     assert_eq!(files(&server), ["in.csv", "out.csv"]);
 }
 
@@ -89,25 +131,45 @@ fn ctrl_c_cancels_keeps_the_old_output_and_resumes_on_a_new_snapshot() {
 fn a_bad_query_is_named_by_its_line_and_nothing_is_written() {
     let server = Server::start();
     let mut connection = numbers(&server);
-    connection.run("CREATE FUNCTION wipe(int) RETURNS bool LANGUAGE sql AS 'DELETE FROM t RETURNING true'");
+    connection.run(
+        "CREATE FUNCTION wipe(int) RETURNS bool LANGUAGE sql AS 'DELETE FROM t RETURNING true'",
+    );
     for (query, cause) in [
-        ("SELECT 1 FROM t WHERE m = 1", "in.sql, line 2: column \"m\" does not exist"),
+        (
+            "SELECT 1 FROM t WHERE m = 1",
+            "in.sql, line 2: column \"m\" does not exist",
+        ),
         (
             "SELECT 1 FROM t WHERE n = '1''; DELETE FROM t; --'",
             "line 2: invalid input syntax for type integer",
         ),
-        ("SELECT 1 FROM t; DELETE FROM t", "line 2: cannot label this query: it has more than one statement"),
-        ("SELECT 1 FROM t WHERE wipe(n)", "line 2: cannot execute DELETE in a read-only transaction"),
+        (
+            "SELECT 1 FROM t; DELETE FROM t",
+            "line 2: cannot label this query: it has more than one statement",
+        ),
+        (
+            "SELECT 1 FROM t WHERE wipe(n)",
+            "line 2: cannot execute DELETE in a read-only transaction",
+        ),
     ] {
         write(&server, "in.sql", format!("-- mine\n{query}"));
-        assert_fails_with(&mut trainer(&server, "label in.sql --output out.sql"), cause);
+        assert_fails_with(
+            &mut trainer(&server, "label in.sql --output out.sql"),
+            cause,
+        );
     }
-    assert_fails_with(&mut trainer(&server, "label in.sql --output out.csv"), "the # format cannot hold");
+    assert_fails_with(
+        &mut trainer(&server, "label in.sql --output out.csv"),
+        "the # format cannot hold",
+    );
     assert_fails_with(
         &mut trainer(&server, "label in.sql --output no/out.sql"),
         "cannot write \"no/out.sql\"",
     );
-    assert_fails_with(&mut trainer(&server, "label none.sql --output out.sql"), "cannot read \"none.sql\"");
+    assert_fails_with(
+        &mut trainer(&server, "label none.sql --output out.sql"),
+        "cannot read \"none.sql\"",
+    );
     assert_eq!(files(&server), ["in.sql"]);
     assert_eq!(connection.value::<i64>("SELECT count(*) FROM t"), 100);
 }
@@ -137,16 +199,26 @@ fn a_parsed_query_counts_the_rows_that_it_would_as_typed() {
         "d > DATE '2024-01-01'",
     ];
     let both = |first| {
-        conditions.map(|second| [format!("{first} AND NOT {second}"), format!("NOT ({first} OR {second})")])
+        conditions.map(|second| {
+            [
+                format!("{first} AND NOT {second}"),
+                format!("NOT ({first} OR {second})"),
+            ]
+        })
     };
     let filters = conditions.map(both).concat().concat();
-    let queries: Vec<String> =
-        filters.iter().map(|filter| format!("SELECT count(*) FROM v WHERE {filter}")).collect();
+    let queries: Vec<String> = filters
+        .iter()
+        .map(|filter| format!("SELECT count(*) FROM v WHERE {filter}"))
+        .collect();
     write(&server, "in.sql", queries.join("\n"));
     trainer(&server, "label in.sql --output out.sql").succeed();
     let labelled = read(&server, "out.sql");
     assert_eq!(labelled.lines().count(), queries.len());
     for (query, line) in queries.iter().zip(labelled.lines()) {
-        assert!(line.ends_with(&format!("||{}", connection.value::<i64>(query))), "{query}\n{line}");
+        assert!(
+            line.ends_with(&format!("||{}", connection.value::<i64>(query))),
+            "{query}\n{line}"
+        );
     }
 }

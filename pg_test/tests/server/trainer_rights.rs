@@ -47,27 +47,41 @@ fn the_owners_code_runs_only_for_the_owner_and_its_members() {
     let assert_refused = |user: &str, arguments: &str| {
         let messages = run_as(user, arguments).fail().stderr;
         let refusal = format!("would run code of role ann with the rights of role {user}");
-        assert!(messages.contains(&refusal) && !messages.contains("ran as"), "{arguments}: {messages}");
+        assert!(
+            messages.contains(&refusal) && !messages.contains("ran as"),
+            "{arguments}: {messages}"
+        );
     };
 
-    for table in ["indexed", "counted", "operated", "listed", "paired", "moody"] {
+    for table in [
+        "indexed", "counted", "operated", "listed", "paired", "moody",
+    ] {
         assert_refused("postgres", &format!("train {table} {TINY}"));
-        let messages = run_as("postgres", &format!("train {table} {TINY} --columns m")).succeed().stderr;
+        let messages = run_as("postgres", &format!("train {table} {TINY} --columns m"))
+            .succeed()
+            .stderr;
         assert!(!messages.contains("ran as"), "{table}: {messages}");
     }
-    for arguments in
-        ["generate indexed -o q.sql", "tune indexed -o r.json", "score --joins indexed.m=counted.m"]
-    {
+    for arguments in [
+        "generate indexed -o q.sql",
+        "tune indexed -o r.json",
+        "score --joins indexed.m=counted.m",
+    ] {
         assert_refused("postgres", arguments);
     }
     for user in ["admin", "reader"] {
         assert_refused(user, &format!("train indexed {TINY} -o model"));
     }
     for user in ["ann", "member"] {
-        let messages = run_as(user, &format!("train indexed {TINY}")).succeed().stderr;
+        let messages = run_as(user, &format!("train indexed {TINY}"))
+            .succeed()
+            .stderr;
         assert!(messages.contains(&format!("ran as {user}")), "{messages}");
     }
-    assert_fails_with(&mut run_as("reader", "train harmless"), "must be owner of table \"harmless\"");
+    assert_fails_with(
+        &mut run_as("reader", "train harmless"),
+        "must be owner of table \"harmless\"",
+    );
 
     run_as("postgres", &format!("train harmless {TINY}")).succeed();
     let learned: Vec<String> =

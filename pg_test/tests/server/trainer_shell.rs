@@ -26,13 +26,18 @@ pub fn trainer(server: &Server, arguments: &str) -> Command {
 
 #[track_caller]
 pub fn json(command: &mut Command) -> Value {
-    serde_json::from_str(&command.arg("--json").succeed().stdout).expect("standard output is JSON alone")
+    serde_json::from_str(&command.arg("--json").succeed().stdout)
+        .expect("standard output is JSON alone")
 }
 
 #[track_caller]
 pub fn assert_fails_with(command: &mut Command, cause: &str) {
     let finished = command.fail();
-    assert!(finished.stderr.contains(cause) && !finished.stderr.contains("panicked"), "{}", finished.stderr);
+    assert!(
+        finished.stderr.contains(cause) && !finished.stderr.contains("panicked"),
+        "{}",
+        finished.stderr
+    );
     assert_eq!(finished.stdout, "");
 }
 
@@ -47,7 +52,9 @@ pub fn read(server: &Server, name: &str) -> String {
 
 /// The names in the server's directory, apart from the server's own.
 pub fn files(server: &Server) -> Vec<String> {
-    let names = fs::read_dir(server.directory()).unwrap().map(|entry| entry.unwrap().file_name());
+    let names = fs::read_dir(server.directory())
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name());
     let mut names: Vec<String> = names.map(|name| name.into_string().unwrap()).collect();
     names.retain(|name| !["data", "log"].contains(&name.as_str()) && !name.starts_with(".s.PGSQL"));
     names.sort();
@@ -55,11 +62,17 @@ pub fn files(server: &Server) -> Vec<String> {
 }
 
 pub fn start(command: &mut Command) -> Child {
-    command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+    command
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap()
 }
 
 #[track_caller]
 pub fn press_ctrl_c(mut child: Child) {
-    Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).succeed();
+    Command::new("sh")
+        .args(["-c", &format!("kill -INT {}", child.id())])
+        .succeed();
     assert_eq!(child.wait().unwrap().code(), Some(130));
 }

@@ -40,23 +40,35 @@ fn a_model_is_installed_for_the_planner_or_written_for_import() {
     let (server, mut connection) = shop();
     assert!(connection.q_error(CORRELATED) > 5.0);
     let model = written(&server, &format!("train orders {FLAGS}"));
-    assert_eq!(connection.value::<i64>("SELECT count(*) FROM monom_models"), 0);
+    assert_eq!(
+        connection.value::<i64>("SELECT count(*) FROM monom_models"),
+        0
+    );
 
-    let outcome = json(&mut trainer(&server, &format!("train orders {FLAGS} --threads 3 --device cpu")));
+    let outcome = json(&mut trainer(
+        &server,
+        &format!("train orders {FLAGS} --threads 3 --device cpu"),
+    ));
     assert_eq!(outcome["models"][0]["tables"][0], "public.orders");
     assert_eq!(outcome["models"][0]["scores"][1]["monom"], 1.0);
     assert!(server.connect(DATABASE).q_error(CORRELATED) < 1.2);
-    assert_eq!(connection.value::<String>("SELECT state FROM monom_models"), "ready");
+    assert_eq!(
+        connection.value::<String>("SELECT state FROM monom_models"),
+        "ready"
+    );
     let installed = exported(&mut connection, "orders");
     assert!(tensors(&installed) == tensors(&model));
 
     connection.run("DELETE FROM orders WHERE total > 20");
     connection.run("ANALYZE orders");
     connection.run("CALL monom_refresh()");
-    let refreshed = "SELECT concat_ws(' ', rows, options->>'epochs', options->>'device') FROM monom_models";
+    let refreshed =
+        "SELECT concat_ws(' ', rows, options->>'epochs', options->>'device') FROM monom_models";
     assert_eq!(connection.value::<String>(refreshed), "650 2 auto");
 
-    connection.execute("SELECT monom_import('orders', $1)", &[&model]).unwrap();
+    connection
+        .execute("SELECT monom_import('orders', $1)", &[&model])
+        .unwrap();
     assert!(tensors(&exported(&mut connection, "orders")) == tensors(&model));
 }
 
@@ -86,8 +98,10 @@ fn the_command_gives_the_weights_that_sql_gives() {
     }
 
     write(&server, "q.sql", CORRELATED);
-    let own =
-        written(&server, &format!("train orders {FLAGS} --columns tax,total,abs(tax) --workload q.sql"));
+    let own = written(
+        &server,
+        &format!("train orders {FLAGS} --columns tax,total,abs(tax) --workload q.sql"),
+    );
     connection.run(&format!(
         "SELECT monom_train('orders', '{{tax,total,abs(tax)}}', ARRAY['{CORRELATED}'], {OPTIONS})"
     ));
@@ -99,21 +113,40 @@ fn joins_are_installed_with_the_weights_that_sql_gives() {
     let (server, mut connection) = shop();
     assert!(connection.q_error(SKEWED) > 3.0);
     let outcome = json(&mut trainer(&server, &format!("train --joins {FLAGS}")));
-    let kinds: Vec<&Value> =
-        outcome["models"].as_array().unwrap().iter().map(|model| &model["kind"]).collect();
+    let kinds: Vec<&Value> = outcome["models"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|model| &model["kind"])
+        .collect();
     assert_eq!(kinds, ["table", "table", "joins"]);
     assert!(server.connect(DATABASE).q_error(SKEWED) < 1.2);
     let own = tensors(&exported(&mut connection, "customers"));
-    connection.run(&format!("SELECT monom_train_joins({OPTIONS}, threads => 1, labels => 'sql')"));
+    connection.run(&format!(
+        "SELECT monom_train_joins({OPTIONS}, threads => 1, labels => 'sql')"
+    ));
     assert!(tensors(&exported(&mut connection, "customers")) == own);
 
-    let scores =
-        &json(&mut trainer(&server, "score --joins orders.customer=customers.id --queries 100"))["scores"];
-    assert_eq!((&scores[1]["estimator"], &scores[1]["monom"]), (&"monom".into(), &1.0.into()));
-    assert!(scores[1]["q_error_p75"].as_f64() < scores[0]["q_error_p75"].as_f64(), "{scores}");
+    let scores = &json(&mut trainer(
+        &server,
+        "score --joins orders.customer=customers.id --queries 100",
+    ))["scores"];
+    assert_eq!(
+        (&scores[1]["estimator"], &scores[1]["monom"]),
+        (&"monom".into(), &1.0.into())
+    );
+    assert!(
+        scores[1]["q_error_p75"].as_f64() < scores[0]["q_error_p75"].as_f64(),
+        "{scores}"
+    );
 
-    let messages = trainer(&server, &format!("train orders {FLAGS}")).succeed().stderr;
-    assert!(messages.contains("joins of \"orders\" were dropped"), "{messages}");
+    let messages = trainer(&server, &format!("train orders {FLAGS}"))
+        .succeed()
+        .stderr;
+    assert!(
+        messages.contains("joins of \"orders\" were dropped"),
+        "{messages}"
+    );
 }
 
 #[test]
@@ -121,42 +154,86 @@ fn a_classic_network_learns_joins_from_a_workload_file() {
     let (server, mut connection) = shop();
     connection.run(r#"ALTER TABLE customers RENAME id TO "Id""#);
     let line = |n: usize| {
-        format!("orders o,customers c#o.customer=c.id#c.region,=,{},o.total,<,{}#\n", n % 10, 40 + n / 10 * 3)
+        format!(
+            "orders o,customers c#o.customer=c.id#c.region,=,{},o.total,<,{}#\n",
+            n % 10,
+            40 + n / 10 * 3
+        )
     };
     write(&server, "q.csv", (0..200).map(line).collect::<String>());
-    write(&server, "q.cmp", (0..190).map(|n| format!("{}>{n}\n", n + 10)).collect::<String>());
-    let train = "train --joins --workload q.csv --workload-pairs q.cmp --architecture classic --hidden 16";
-    let outcome = json(&mut trainer(&server, &format!("{train} --queries 0 --pairs 0 --epochs 1")));
+    write(
+        &server,
+        "q.cmp",
+        (0..190)
+            .map(|n| format!("{}>{n}\n", n + 10))
+            .collect::<String>(),
+    );
+    let train =
+        "train --joins --workload q.csv --workload-pairs q.cmp --architecture classic --hidden 16";
+    let outcome = json(&mut trainer(
+        &server,
+        &format!("{train} --queries 0 --pairs 0 --epochs 1"),
+    ));
     assert_eq!(outcome["models"][2]["workload_used"], 200);
-    trainer(&server, &format!("{train} --queries 1 --epochs 40 --batch-size 16")).succeed();
-    let query = r#"SELECT * FROM orders JOIN customers ON "Id" = customer WHERE region = 0 AND total < 70"#;
+    trainer(
+        &server,
+        &format!("{train} --queries 1 --epochs 40 --batch-size 16"),
+    )
+    .succeed();
+    let query =
+        r#"SELECT * FROM orders JOIN customers ON "Id" = customer WHERE region = 0 AND total < 70"#;
     let learned = connection.q_error(query);
     connection.run("SET monom.enabled = off");
-    assert!(learned < 1.5 && connection.q_error(query) > 3.0, "{learned}");
+    assert!(
+        learned < 1.5 && connection.q_error(query) > 3.0,
+        "{learned}"
+    );
 }
 
 #[test]
 fn score_gives_the_figures_of_monom_score_and_takes_predictions_beside_them() {
     let (server, mut connection) = shop();
-    connection.run(&format!("SELECT monom_train('orders', '{{total,tax}}', {OPTIONS})"));
-    let own = json(&mut trainer(&server, "score orders --queries 150 --pairs 50 --seed 3"));
+    connection.run(&format!(
+        "SELECT monom_train('orders', '{{total,tax}}', {OPTIONS})"
+    ));
+    let own = json(&mut trainer(
+        &server,
+        "score orders --queries 150 --pairs 50 --seed 3",
+    ));
     let expected: Vec<String> = connection.column(
         "SELECT to_json(s)::text FROM monom_score('orders', queries => 150, pairs => 50, seed => 3) s",
     );
     assert_eq!(own["scores"].as_array().unwrap().len(), expected.len());
     for (at, expected) in expected.iter().enumerate() {
-        for (name, value) in serde_json::from_str::<Value>(expected).unwrap().as_object().unwrap() {
+        for (name, value) in serde_json::from_str::<Value>(expected)
+            .unwrap()
+            .as_object()
+            .unwrap()
+        {
             let own = &own["scores"][at][name];
-            let is_near = own.as_f64().zip(value.as_f64()).is_some_and(|(a, b)| (a - b).abs() < 6e-4);
+            let is_near = own
+                .as_f64()
+                .zip(value.as_f64())
+                .is_some_and(|(a, b)| (a - b).abs() < 6e-4);
             assert!(is_near || own == value, "{name}: {own}, not {value}");
         }
     }
 
     write(&server, "q.sql", CORRELATED);
-    write(&server, "mine.txt", (4.0 * connection.true_rows(CORRELATED)).to_string());
-    let scored = json(&mut trainer(&server, "score orders --workload q.sql --predictions mine.txt"));
+    write(
+        &server,
+        "mine.txt",
+        (4.0 * connection.true_rows(CORRELATED)).to_string(),
+    );
+    let scored = json(&mut trainer(
+        &server,
+        "score orders --workload q.sql --predictions mine.txt",
+    ));
     let worst = |at: usize| scored["scores"][at]["q_error_max"].as_f64().unwrap();
-    assert!(worst(0) > 5.0 && worst(1) < 1.2 && worst(2) == 4.0, "{scored}");
+    assert!(
+        worst(0) > 5.0 && worst(1) < 1.2 && worst(2) == 4.0,
+        "{scored}"
+    );
 }
 
 #[test]
@@ -174,16 +251,27 @@ fn ctrl_c_and_errors_leave_models_and_files_as_they_were() {
     };
 
     for output in ["", "--output model"] {
-        let child =
-            start(&mut trainer(&server, &format!("train orders --queries 300 --epochs 10000 {output}")));
-        wait_for(1, "state = 'idle in transaction' AND state_change < now() - interval '0.3 s'");
+        let child = start(&mut trainer(
+            &server,
+            &format!("train orders --queries 300 --epochs 10000 {output}"),
+        ));
+        wait_for(
+            1,
+            "state = 'idle in transaction' AND state_change < now() - interval '0.3 s'",
+        );
         press_ctrl_c(child);
         wait_for(0, "true");
     }
     // In the middle of installing.
     connection.run("BEGIN; LOCK monom_internal.models IN SHARE MODE");
-    let child = start(&mut trainer(&server, "train --joins --queries 100 --epochs 1"));
-    wait_for(1, "wait_event_type = 'Lock' AND query LIKE '%monom_import%'");
+    let child = start(&mut trainer(
+        &server,
+        "train --joins --queries 100 --epochs 1",
+    ));
+    wait_for(
+        1,
+        "wait_event_type = 'Lock' AND query LIKE '%monom_import%'",
+    );
     press_ctrl_c(child);
     wait_for(0, "true");
     connection.run("ROLLBACK");
@@ -193,7 +281,10 @@ fn ctrl_c_and_errors_leave_models_and_files_as_they_were() {
         "no CUDA device",
     );
     let read_only = "-c default_transaction_read_only=on";
-    assert_fails_with(trainer(&server, "train orders").env("PGOPTIONS", read_only), "read-only connection");
+    assert_fails_with(
+        trainer(&server, "train orders").env("PGOPTIONS", read_only),
+        "read-only connection",
+    );
     assert!(exported(&mut connection, "orders") == before);
     assert_eq!(
         (files(&server), read(&server, "model")),

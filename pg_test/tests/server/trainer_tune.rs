@@ -14,7 +14,12 @@ fn results(server: &Server, name: &str) -> Value {
 
 /// Each run's scores, which unlike its times must repeat exactly.
 fn scores(server: &Server, name: &str) -> Vec<Value> {
-    results(server, name)["runs"].as_array().unwrap().iter().map(|run| run["test"].clone()).collect()
+    results(server, name)["runs"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|run| run["test"].clone())
+        .collect()
 }
 
 #[test]
@@ -29,17 +34,36 @@ fn one_command_runs_the_papers_grid_and_draws_every_figure() {
     let results = results(&server, "r.json");
     let runs = results["runs"].as_array().unwrap();
     let with_hidden = |hidden: u64| runs.iter().filter(move |run| run["hidden"] == hidden);
-    assert_eq!([4, 8, 16].map(|hidden| with_hidden(hidden).count()), [3, 1 + 5 * 2 * 4, 3]);
-    assert!(runs.iter().all(|run| run["history"].as_array().unwrap().len() == 2));
+    assert_eq!(
+        [4, 8, 16].map(|hidden| with_hidden(hidden).count()),
+        [3, 1 + 5 * 2 * 4, 3]
+    );
+    assert!(
+        runs.iter()
+            .all(|run| run["history"].as_array().unwrap().len() == 2)
+    );
 
     let measure = |run: &Value, name: &str| run["validation"][name].as_f64().unwrap();
-    let best = with_hidden(8).map(|run| measure(run, "q_error_median")).fold(f64::MAX, f64::min);
-    let accurate: Vec<_> =
-        with_hidden(8).filter(|run| measure(run, "q_error_median") <= 1.1 * best).collect();
-    let is_chosen =
-        |run: &&&Value| ["lambda", "distance", "c"].iter().all(|own| run[own] == outcome["chosen"][own]);
-    let chosen = accurate.iter().find(is_chosen).expect("the chosen run is accurate");
-    assert!(accurate.iter().all(|run| measure(run, "monom") <= measure(chosen, "monom")));
+    let best = with_hidden(8)
+        .map(|run| measure(run, "q_error_median"))
+        .fold(f64::MAX, f64::min);
+    let accurate: Vec<_> = with_hidden(8)
+        .filter(|run| measure(run, "q_error_median") <= 1.1 * best)
+        .collect();
+    let is_chosen = |run: &&&Value| {
+        ["lambda", "distance", "c"]
+            .iter()
+            .all(|own| run[own] == outcome["chosen"][own])
+    };
+    let chosen = accurate
+        .iter()
+        .find(is_chosen)
+        .expect("the chosen run is accurate");
+    assert!(
+        accurate
+            .iter()
+            .all(|run| measure(run, "monom") <= measure(chosen, "monom"))
+    );
 
     trainer(&server, "report r.json --output second.html").succeed();
     let page = read(&server, "second.html");
@@ -54,7 +78,10 @@ fn one_command_runs_the_papers_grid_and_draws_every_figure() {
     let mut results = results;
     for sweep in results["sweeps"].as_array_mut().unwrap() {
         (sweep["column"], sweep["query"]) = ("<u>column".into(), "</pre><u>query".into());
-        sweep["values"].as_array_mut().unwrap().fill("</text><u>&".into());
+        sweep["values"]
+            .as_array_mut()
+            .unwrap()
+            .fill("</text><u>&".into());
     }
     results["options"]["columns"] = "<u>option".into();
     write(&server, "r.json", results.to_string());
@@ -74,21 +101,35 @@ fn an_interrupted_experiment_resumes_to_the_same_results_on_the_same_rows_only()
     let tune = |more: &str| trainer(&server, &format!("tune orders {SMALL} --epochs 6 {more}"));
     // The first grid is long enough to be caught in the middle.
     let lambdas: Vec<String> = (1..500).map(|lambda| lambda.to_string()).collect();
-    let child = start(&mut tune(&format!("--lambda {} --c 10 -o r.json", lambdas.join(","))));
-    wait_until("a run is saved", || files(&server).contains(&"r.json".to_owned()));
+    let child = start(&mut tune(&format!(
+        "--lambda {} --c 10 -o r.json",
+        lambdas.join(",")
+    )));
+    wait_until("a run is saved", || {
+        files(&server).contains(&"r.json".to_owned())
+    });
     press_ctrl_c(child);
     assert_eq!(files(&server), ["r.json"]);
     let finished = scores(&server, "r.json").len();
     trainer(&server, "report r.json -o early.html").succeed();
     assert!(read(&server, "early.html").contains(&format!("Only {finished} of 1005 runs")));
 
-    let grid = format!("--lambda {} --c 10", lambdas[..finished.div_ceil(2) + 1].join(","));
-    assert_eq!(json(&mut tune(&format!("{grid} -o r.json")))["resumed"], finished);
+    let grid = format!(
+        "--lambda {} --c 10",
+        lambdas[..finished.div_ceil(2) + 1].join(",")
+    );
+    assert_eq!(
+        json(&mut tune(&format!("{grid} -o r.json")))["resumed"],
+        finished
+    );
     tune(&format!("{grid} -o whole.json")).succeed();
     assert_eq!(scores(&server, "r.json"), scores(&server, "whole.json"));
 
     let before = read(&server, "r.json");
-    assert_fails_with(&mut tune("--seed 1 -o r.json"), "holds runs with other options");
+    assert_fails_with(
+        &mut tune("--seed 1 -o r.json"),
+        "holds runs with other options",
+    );
     connection.run("DELETE FROM orders WHERE total = 3");
     assert_fails_with(&mut tune("-o r.json"), "holds runs on other rows");
     assert_eq!(read(&server, "r.json"), before);

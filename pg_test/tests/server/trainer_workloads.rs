@@ -12,15 +12,21 @@ fn shop() -> Server {
 
 /// The last field of each line of a labelled file.
 fn counts(server: &Server, name: &str) -> Vec<u64> {
-    read(server, name).lines().map(|line| line.rsplit(['#', '|']).next().unwrap().parse().unwrap()).collect()
+    read(server, name)
+        .lines()
+        .map(|line| line.rsplit(['#', '|']).next().unwrap().parse().unwrap())
+        .collect()
 }
 
 #[test]
 fn generated_pairs_are_ordered_by_real_counts_in_both_formats() {
     let server = shop();
-    for (subject, name) in
-        [("orders", "a.sql"), ("customers", "a.csv"), ("--joins", "a.sql"), ("--joins", "a.csv")]
-    {
+    for (subject, name) in [
+        ("orders", "a.sql"),
+        ("customers", "a.csv"),
+        ("--joins", "a.sql"),
+        ("--joins", "a.csv"),
+    ] {
         let generate = format!("generate {subject} --queries 90 --pairs 100 --output {name}");
         trainer(&server, &generate).succeed();
         let first = read(&server, name);
@@ -30,20 +36,46 @@ fn generated_pairs_are_ordered_by_real_counts_in_both_formats() {
         trainer(&server, &format!("label {name} --output {name}")).succeed();
         let (counts, pairs) = (counts(&server, name), read(&server, "a.cmp"));
         let rows = |position: &str| counts[position.parse::<usize>().unwrap()];
-        let sides: Vec<_> = pairs.lines().map(|line| line.split_once('>').unwrap()).collect();
+        let sides: Vec<_> = pairs
+            .lines()
+            .map(|line| line.split_once('>').unwrap())
+            .collect();
         assert_eq!((counts.len(), sides.len()), (90, 100));
-        assert!(sides.iter().all(|(loose, tight)| rows(loose) >= rows(tight)), "{generate}");
-        assert!(sides.iter().any(|(loose, tight)| rows(loose) > rows(tight)), "{generate}");
+        assert!(
+            sides
+                .iter()
+                .all(|(loose, tight)| rows(loose) >= rows(tight)),
+            "{generate}"
+        );
+        assert!(
+            sides.iter().any(|(loose, tight)| rows(loose) > rows(tight)),
+            "{generate}"
+        );
 
         // Scoring reads the file back, checks its counts, and finds the true counts to be perfect.
-        write(&server, "truth.txt", counts.iter().map(|rows| format!("{rows}\n")).collect::<String>());
+        write(
+            &server,
+            "truth.txt",
+            counts
+                .iter()
+                .map(|rows| format!("{rows}\n"))
+                .collect::<String>(),
+        );
         write(&server, name, first);
-        let score =
-            format!("score {subject} --workload {name} --workload-pairs a.cmp --predictions truth.txt");
+        let score = format!(
+            "score {subject} --workload {name} --workload-pairs a.cmp --predictions truth.txt"
+        );
         let scored = json(&mut trainer(&server, &score));
-        assert_eq!((&scored["queries"], &scored["pairs"]), (&90.into(), &100.into()));
+        assert_eq!(
+            (&scored["queries"], &scored["pairs"]),
+            (&90.into(), &100.into())
+        );
         let perfect = &scored["scores"][1];
-        assert_eq!((&perfect["q_error_max"], &perfect["monom"]), (&1.0.into(), &1.0.into()), "{score}");
+        assert_eq!(
+            (&perfect["q_error_max"], &perfect["monom"]),
+            (&1.0.into(), &1.0.into()),
+            "{score}"
+        );
     }
 }
 
@@ -51,11 +83,18 @@ fn generated_pairs_are_ordered_by_real_counts_in_both_formats() {
 fn the_presets_have_the_papers_sizes_and_different_queries() {
     let server = shop();
     for (preset, queries, pairs) in [("light", 5_000, 5_000), ("full", 81_555, 90_028)] {
-        trainer(&server, &format!("generate orders --preset {preset} --output {preset}.sql")).succeed();
+        trainer(
+            &server,
+            &format!("generate orders --preset {preset} --output {preset}.sql"),
+        )
+        .succeed();
         let lines = |end: &str| read(&server, &format!("{preset}.{end}")).lines().count();
         assert_eq!((lines("sql"), lines("cmp")), (queries, pairs));
     }
-    assert_ne!(read(&server, "light.sql").lines().next(), read(&server, "full.sql").lines().next());
+    assert_ne!(
+        read(&server, "light.sql").lines().next(),
+        read(&server, "full.sql").lines().next()
+    );
 }
 
 #[test]
@@ -68,14 +107,22 @@ fn predictions_follow_their_queries_when_some_are_left_out() {
     write(&server, "q.sql", queries);
     write(&server, "q.cmp", "0>1\n0>2\n2>3\n3=3\n");
     write(&server, "mine.txt", "100\n12345\n200\n20\n");
-    let score =
-        || trainer(&server, "score customers --workload q.sql --workload-pairs q.cmp --predictions mine.txt");
+    let score = || {
+        trainer(
+            &server,
+            "score customers --workload q.sql --workload-pairs q.cmp --predictions mine.txt",
+        )
+    };
     let messages = score().succeed().stderr;
     assert!(
-        messages.contains("3 of 4 workload queries are usable") && messages.contains("q.sql, line 2"),
+        messages.contains("3 of 4 workload queries are usable")
+            && messages.contains("q.sql, line 2"),
         "{messages}"
     );
-    assert!(messages.contains("line 1: the count is 7 in the file and 100 in the database"), "{messages}");
+    assert!(
+        messages.contains("line 1: the count is 7 in the file and 100 in the database"),
+        "{messages}"
+    );
     let mine = &json(&mut score())["scores"][1];
     assert_eq!(mine["estimator"], "predictions");
     assert_eq!(
@@ -90,18 +137,42 @@ fn bad_input_is_named_and_writes_nothing() {
     let server = shop();
     write(&server, "q.sql", "SELECT 1 FROM customers");
     for (arguments, cause) in [
-        ("generate nothing -o a.sql", "relation \"nothing\" does not exist"),
-        ("generate orders --columns total,nope -o a.sql", "column \"nope\" does not exist"),
-        ("generate orders --queries -1 -o a.sql", "out of range for option \"queries\""),
+        (
+            "generate nothing -o a.sql",
+            "relation \"nothing\" does not exist",
+        ),
+        (
+            "generate orders --columns total,nope -o a.sql",
+            "column \"nope\" does not exist",
+        ),
+        (
+            "generate orders --queries -1 -o a.sql",
+            "out of range for option \"queries\"",
+        ),
         ("generate orders -o a.cmp", "cannot end in .cmp"),
         ("generate orders -o data", "it is not a regular file"),
-        ("generate --joins orders.total -o a.sql", "malformed join condition"),
-        ("score orders --workload q.sql", "0 of 1 workload queries are usable"),
-        ("train orders --architecture big -o m", "invalid value \"big\" for option \"architecture\""),
-        ("train orders --workload q.sql -o q.sql", "cannot write \"q.sql\""),
+        (
+            "generate --joins orders.total -o a.sql",
+            "malformed join condition",
+        ),
+        (
+            "score orders --workload q.sql",
+            "0 of 1 workload queries are usable",
+        ),
+        (
+            "train orders --architecture big -o m",
+            "invalid value \"big\" for option \"architecture\"",
+        ),
+        (
+            "train orders --workload q.sql -o q.sql",
+            "cannot write \"q.sql\"",
+        ),
         ("train orders", "Run CREATE EXTENSION monom"),
         ("tune orders -o q.sql", "\"q.sql\" is not a results file"),
-        ("tune orders --lambda 1,NaN -o r.json", "out of range for option \"lambda\""),
+        (
+            "tune orders --lambda 1,NaN -o r.json",
+            "out of range for option \"lambda\"",
+        ),
         ("report q.sql -o a.html", "\"q.sql\" is not a results file"),
     ] {
         assert_fails_with(&mut trainer(&server, arguments), cause);

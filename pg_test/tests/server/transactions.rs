@@ -35,7 +35,9 @@ fn training_and_dropping_commit_and_roll_back_for_prepared_statements_too() {
         assert_eq!(prepared_rows(&mut other), learned);
         db.run("ROLLBACK TO s");
         assert_all_learned(&mut db);
-        db.run(&format!("SELECT monom_drop_joins({JOIN_CONDITION}); COMMIT"));
+        db.run(&format!(
+            "SELECT monom_drop_joins({JOIN_CONDITION}); COMMIT"
+        ));
         assert_eq!(prepared_rows(&mut other), [learned[0], before[1]]);
         db.run("SELECT monom_drop('orders'), monom_drop('customers')");
         assert_eq!(prepared_rows(&mut other), before);
@@ -48,13 +50,22 @@ fn two_phase_commit_and_read_only_transactions_behave_as_for_ddl() {
     let server = server(&[("max_prepared_transactions", "1")]);
     let mut db = server.create_database("shop");
     db.run(TABLES);
-    for call in
-        [&train("orders"), &train_joins(), "SELECT monom_drop('orders')", "SELECT monom_import('orders', '')"]
-    {
-        assert_eq!(db.error(&format!("BEGIN READ ONLY; {call}")).sqlstate, "25006");
+    for call in [
+        &train("orders"),
+        &train_joins(),
+        "SELECT monom_drop('orders')",
+        "SELECT monom_import('orders', '')",
+    ] {
+        assert_eq!(
+            db.error(&format!("BEGIN READ ONLY; {call}")).sqlstate,
+            "25006"
+        );
         db.run("ROLLBACK");
     }
-    db.run(&format!("BEGIN ISOLATION LEVEL SERIALIZABLE; {} PREPARE TRANSACTION 'x'", train_joins()));
+    db.run(&format!(
+        "BEGIN ISOLATION LEVEL SERIALIZABLE; {} PREPARE TRANSACTION 'x'",
+        train_joins()
+    ));
     assert_postgres(&mut db, SCAN);
     db.run("COMMIT PREPARED 'x'");
     assert_all_learned(&mut db);
@@ -74,16 +85,28 @@ fn changes_to_the_same_models_take_turns() {
     };
     // The second finds the join that the first learned, and keeps it.
     let (result, counts) = after(&train_joins(), &train("customers"));
-    assert!(result.is_ok() && counts == [2, 1, 2], "{result:?} {counts:?}");
+    assert!(
+        result.is_ok() && counts == [2, 1, 2],
+        "{result:?} {counts:?}"
+    );
     assert_all_learned(&mut server.connect("shop"));
 
-    let repeatable = format!("BEGIN ISOLATION LEVEL REPEATABLE READ; {} COMMIT", train("orders"));
+    let repeatable = format!(
+        "BEGIN ISOLATION LEVEL REPEATABLE READ; {} COMMIT",
+        train("orders")
+    );
     let (result, counts) = after(&train("customers"), &repeatable);
-    assert_eq!((&*Message::of(result).sqlstate, counts), ("40001", [2, 1, 2]));
+    assert_eq!(
+        (&*Message::of(result).sqlstate, counts),
+        ("40001", [2, 1, 2])
+    );
 
     // Nor does it bring back what the first dropped.
     let (result, counts) = after("SELECT monom_drop('customers')", &train("orders"));
-    assert!(result.is_ok() && counts == [1, 0, 1], "{result:?} {counts:?}");
+    assert!(
+        result.is_ok() && counts == [1, 0, 1],
+        "{result:?} {counts:?}"
+    );
     assert_learned(&mut server.connect("shop"), SCAN);
 }
 
@@ -101,8 +124,14 @@ fn writes_go_on_during_training_and_ddl_waits_for_it() {
     db.run(OPEN_GATE);
     training.succeed();
     altering.succeed();
-    assert_eq!(db.value::<i64>("SELECT rows FROM monom_models WHERE relation = 'orders'::regclass"), 2000);
-    assert_eq!(state(&mut db, "orders"), "unusable: column \"note\" was dropped or renamed");
+    assert_eq!(
+        db.value::<i64>("SELECT rows FROM monom_models WHERE relation = 'orders'::regclass"),
+        2000
+    );
+    assert_eq!(
+        state(&mut db, "orders"),
+        "unusable: column \"note\" was dropped or renamed"
+    );
 
     db.run("BEGIN; DROP TABLE orders");
     let late = Running::start(server.connect("shop"), &train("customers"));
@@ -119,11 +148,16 @@ fn a_first_training_never_fails_a_concurrent_index_build() {
     db.run(&format!("{TABLES} {GATE} {CLOSE_GATE}"));
     let training = Running::start(server.connect("shop"), &train("orders"));
     training.wait_until_blocked(&mut db);
-    let indexing = Running::start(server.connect("shop"), "CREATE INDEX CONCURRENTLY ON orders (a)");
+    let indexing = Running::start(
+        server.connect("shop"),
+        "CREATE INDEX CONCURRENTLY ON orders (a)",
+    );
     indexing.wait_until(&mut db, "wait_event = 'virtualxid'");
     db.run(OPEN_GATE);
     assert!(
-        warnings(&mut training.succeed())[0].message.contains("could not add its marker to public.orders")
+        warnings(&mut training.succeed())[0]
+            .message
+            .contains("could not add its marker to public.orders")
     );
     indexing.succeed();
     assert!(state(&mut db, "orders").starts_with("ready: a marker is missing"));
@@ -137,20 +171,23 @@ fn a_cancel_or_a_timeout_at_any_moment_leaves_the_old_model_and_a_working_connec
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     let old = export(&mut db, "orders");
-    let settings = "SELECT current_user || current_setting('search_path') || current_setting('TimeZone')";
+    let settings =
+        "SELECT current_user || current_setting('search_path') || current_setting('TimeZone')";
     let before: String = db.value(settings);
     let workload = format!("ARRAY['{SCAN}', '{JOIN}']");
     for call in [
-        format!("monom_train_joins({JOIN_CONDITION}, {workload}, queries => 100, epochs => 1, threads => 2)"),
+        format!(
+            "monom_train_joins({JOIN_CONDITION}, {workload}, queries => 100, epochs => 1, threads => 2)"
+        ),
         format!("monom_train('orders', labels => 'sql', architecture => 'classic', {QUICK})"),
         "monom_score('orders', queries => 100, pairs => 100)".to_owned(),
     ] {
         // Ever later, and so through every phase, until the call has time to finish.
         let mut milliseconds = 1.0_f64;
         let mut stopped = 0;
-        while let Err(error) = db
-            .batch_execute(&format!("BEGIN; SET LOCAL statement_timeout = {milliseconds:.0}; SELECT {call}"))
-        {
+        while let Err(error) = db.batch_execute(&format!(
+            "BEGIN; SET LOCAL statement_timeout = {milliseconds:.0}; SELECT {call}"
+        )) {
             assert_eq!(Message::of::<()>(Err(error)).sqlstate, "57014", "{call}");
             db.run("ROLLBACK");
             assert_eq!(db.value::<String>(settings), before);
@@ -183,7 +220,9 @@ fn the_old_model_is_whole_after_a_kill_or_a_termination() {
             &format!("SELECT monom_train('orders', {ENDLESS}, threads => 2)"),
         );
         running.wait_until_reading(db, "orders");
-        wait_until("the network is being fitted", || server.log()[logged..].contains("NOTICE:  training: "));
+        wait_until("the network is being fitted", || {
+            server.log()[logged..].contains("NOTICE:  training: ")
+        });
         running
     };
     let terminated = fitting(&mut db);
@@ -192,7 +231,10 @@ fn the_old_model_is_whole_after_a_kill_or_a_termination() {
     assert_eq!(export(&mut db, "orders"), old);
 
     // One has written its new models, and the other is in mid-training.
-    db.run(&format!("CREATE TABLE copy AS TABLE orders; {}", train("copy")));
+    db.run(&format!(
+        "CREATE TABLE copy AS TABLE orders; {}",
+        train("copy")
+    ));
     let old_copy = export(&mut db, "copy");
     let mut written = server.connect("shop");
     written.run("BEGIN; SELECT monom_train('copy', queries => 100, epochs => 1, seed => 5)");

@@ -24,7 +24,11 @@ fn a_standby_serves_follows_and_after_promotion_trains() {
     reader.run(&format!(
         "SELECT monom_explain('{JOIN}', true), monom_score('orders', queries => 20, pairs => 20)"
     ));
-    for call in [&train("orders"), "SELECT monom_drop('orders')", "CALL monom_refresh()"] {
+    for call in [
+        &train("orders"),
+        "SELECT monom_drop('orders')",
+        "CALL monom_refresh()",
+    ] {
         assert_eq!(reader.error(call).sqlstate, "25006");
     }
     let dump = standby.command("pg_dump", "shop").succeed().stdout;
@@ -34,7 +38,10 @@ fn a_standby_serves_follows_and_after_promotion_trains() {
     db.run("SELECT monom_drop('orders')");
     standby.wait_for_replay(&primary);
     assert_postgres(&mut reader, SCAN);
-    assert_eq!(reader.planned_rows("EXECUTE scan"), reader.planned_rows(SCAN));
+    assert_eq!(
+        reader.planned_rows("EXECUTE scan"),
+        reader.planned_rows(SCAN)
+    );
     db.run(&train_joins());
     standby.wait_for_replay(&primary);
     assert_all_learned(&mut reader);
@@ -63,8 +70,14 @@ fn an_owner_who_is_no_superuser_dumps_and_restores_in_every_format() {
     let ways = [
         ("pg_dump --file=dump", PSQL),
         ("pg_dump --file=dump --column-inserts", PSQL),
-        ("pg_dump --file=custom --format=custom", "pg_restore --single-transaction custom --dbname="),
-        ("pg_dump --file=parallel --format=directory --jobs=3", "pg_restore --jobs=3 parallel --dbname="),
+        (
+            "pg_dump --file=custom --format=custom",
+            "pg_restore --single-transaction custom --dbname=",
+        ),
+        (
+            "pg_dump --file=parallel --format=directory --jobs=3",
+            "pg_restore --jobs=3 parallel --dbname=",
+        ),
     ];
     for (number, (dump, restore)) in ways.into_iter().enumerate() {
         let name = format!("copy{number}");
@@ -78,11 +91,22 @@ fn an_owner_who_is_no_superuser_dumps_and_restores_in_every_format() {
             &mut copy,
             "SELECT * FROM orders WHERE mood = 'calm' AND lower(note) = 'note 7' AND a = 7",
         );
-        assert_learned(&mut server.connect(&name), "SELECT * FROM late WHERE a = 7 AND b = 7");
+        assert_learned(
+            &mut server.connect(&name),
+            "SELECT * FROM late WHERE a = 7 AND b = 7",
+        );
         assert_eq!(export(&mut copy, "orders"), original);
         assert_eq!(stored(&mut server.connect(&name)), [3, 1, 5], "{dump}");
     }
-    assert_eq!(run_as(&server, "alice", "shop", "pg_restore --clean --dbname=shop custom"), "");
+    assert_eq!(
+        run_as(
+            &server,
+            "alice",
+            "shop",
+            "pg_restore --clean --dbname=shop custom"
+        ),
+        ""
+    );
     assert_eq!(stored(&mut server.connect("shop")), [3, 1, 5]);
 }
 
@@ -93,7 +117,12 @@ fn partial_dumps_bring_the_models_of_the_tables_that_they_hold() {
     let restored = |name: &str, before: &str, options: &str| {
         let mut copy = empty_database_of(&server, name, "alice");
         copy.run(before);
-        run_as(&server, "alice", "shop", &format!("pg_dump --file=dump {options}"));
+        run_as(
+            &server,
+            "alice",
+            "shop",
+            &format!("pg_dump --file=dump {options}"),
+        );
         run_as(&server, "alice", name, PSQL);
         let mut copy = server.connect(name);
         copy.run("ANALYZE");
@@ -101,11 +130,18 @@ fn partial_dumps_bring_the_models_of_the_tables_that_they_hold() {
     };
     let mut copy = restored("excluded", "", "--exclude-table=customers");
     assert_learned(&mut copy, SCAN);
-    assert_eq!((stored(&mut copy), copy.true_rows("TABLE monom_joins")), ([1, 1, 1], 0.0));
+    assert_eq!(
+        (stored(&mut copy), copy.true_rows("TABLE monom_joins")),
+        ([1, 1, 1], 0.0)
+    );
     copy.run(&train("orders"));
     assert_eq!(stored(&mut copy), [1, 0, 1]);
 
-    let mut copy = restored("no_models", "", "--exclude-table-data=monom_internal.dumped_models");
+    let mut copy = restored(
+        "no_models",
+        "",
+        "--exclude-table-data=monom_internal.dumped_models",
+    );
     assert_postgres(&mut copy, SCAN);
     assert_eq!(stored(&mut copy)[..2], [0, 0]);
 
@@ -115,13 +151,22 @@ fn partial_dumps_bring_the_models_of_the_tables_that_they_hold() {
     import(&mut copy, "orders", &export(&mut db, "orders")).unwrap();
     assert_learned(&mut server.connect("alone"), SCAN);
 
-    restored("named", needs, "--table=orders --table=monom_internal.dumped_models")
-        .run("CALL monom_refresh()");
+    restored(
+        "named",
+        needs,
+        "--table=orders --table=monom_internal.dumped_models",
+    )
+    .run("CALL monom_refresh()");
     assert_learned(&mut server.connect("named"), SCAN);
 
     // Disabled triggers must not leave the models in the table that everyone may read.
     let mut copy = restored("data_only", "", "--schema-only");
-    run_as(&server, "postgres", "shop", "pg_dump --file=dump --data-only --disable-triggers");
+    run_as(
+        &server,
+        "postgres",
+        "shop",
+        "pg_dump --file=dump --data-only --disable-triggers",
+    );
     run_as(&server, "postgres", "data_only", PSQL);
     copy.run("ANALYZE");
     assert_all_learned(&mut copy);
@@ -136,7 +181,13 @@ fn a_dump_restored_beside_its_tables_keeps_their_joins_apart() {
     db.run("CREATE SCHEMA old; ALTER TABLE orders SET SCHEMA old; ALTER TABLE customers SET SCHEMA old; ALTER TYPE mood SET SCHEMA old");
     run_as(&server, "postgres", "shop", PSQL);
     let joins: Vec<String> = db.column("SELECT condition FROM monom_joins ORDER BY 1");
-    assert_eq!(joins, ["old.orders.customer = old.customers.id", "orders.customer = customers.id"]);
+    assert_eq!(
+        joins,
+        [
+            "old.orders.customer = old.customers.id",
+            "orders.customer = customers.id"
+        ]
+    );
     db.run("DROP SCHEMA old CASCADE; ANALYZE");
     assert_all_learned(&mut db);
     assert_eq!(stored(&mut db), [2, 1, 2]);
@@ -150,7 +201,10 @@ fn a_restore_does_not_revive_a_model_whose_columns_were_swapped() {
     let mut copy = server.create_plain_database("copy");
     run_as(&server, "postgres", "shop", "pg_dump --file=dump");
     run_as(&server, "postgres", "copy", PSQL);
-    assert_eq!(state(&mut copy, "customers"), "unusable: column \"id\" was dropped or renamed");
+    assert_eq!(
+        state(&mut copy, "customers"),
+        "unusable: column \"id\" was dropped or renamed"
+    );
     assert_postgres(&mut copy, "SELECT * FROM customers WHERE id = 3");
 }
 
@@ -181,7 +235,10 @@ fn models_survive_pg_upgrade_with_the_worker_on_or_the_library_not_preloaded() {
     let mut server = server(&[]);
     let original = export(&mut trained_by(&server, "shop", "alice"), "orders");
     for preloaded in ["monom", ""] {
-        server = server.upgrade(&[("shared_preload_libraries", preloaded), ("monom.refresh_interval", "1")]);
+        server = server.upgrade(&[
+            ("shared_preload_libraries", preloaded),
+            ("monom.refresh_interval", "1"),
+        ]);
         let mut db = server.connect_as("shop", "alice");
         db.run("ANALYZE orders, customers");
         assert_all_learned(&mut db);

@@ -13,7 +13,10 @@ fn collations_are_the_columns_own() {
     );
     db.learn("plain");
     db.assert_exact("plain WHERE word < 'a'");
-    db.assert_left_out("plain WHERE word < 'a' COLLATE \"POSIX\"", "another collation");
+    db.assert_left_out(
+        "plain WHERE word < 'a' COLLATE \"POSIX\"",
+        "another collation",
+    );
     if !db.has_icu() {
         return;
     }
@@ -53,17 +56,28 @@ fn databases_need_not_be_utf8() {
                n % 8 AS n, '{first}' || n AS many, point(n, n) AS \"p{first}\" FROM generate_series(1, 9000) n"
         ));
         if encoding == "SQL_ASCII" {
-            db.run(&format!("UPDATE \"{first}\" SET \"{second}\" = E'\\xff\\xe9' WHERE n = 3"));
+            db.run(&format!(
+                "UPDATE \"{first}\" SET \"{second}\" = E'\\xff\\xe9' WHERE n = 3"
+            ));
         }
         let table = format!("\"{first}\"");
-        assert!(db.learn(&table)[0].contains(&format!("\"p{first}\" of {table}")), "{encoding}");
+        assert!(
+            db.learn(&table)[0].contains(&format!("\"p{first}\" of {table}")),
+            "{encoding}"
+        );
         assert_eq!(db.learned_columns(&table), [second, "n", "many"]);
         let mut db = server.connect(encoding);
-        for test in [format!("= '{first}'"), format!("> '{first}'"), format!("LIKE '{second}%'")] {
+        for test in [
+            format!("= '{first}'"),
+            format!("> '{first}'"),
+            format!("LIKE '{second}%'"),
+        ] {
             db.assert_exact(&format!("{table} WHERE \"{second}\" {test}"));
         }
         db.assert_near(&format!("{table} WHERE many LIKE '{first}12%'"));
-        db.assert_near(&format!("{table} WHERE \"{second}\" = '{second}' AND n IN (1, 5)"));
+        db.assert_near(&format!(
+            "{table} WHERE \"{second}\" = '{second}' AND n IN (1, 5)"
+        ));
     }
 }
 
@@ -85,7 +99,10 @@ fn names_may_need_quoting() {
     db.run(&format!(
         r#"SELECT monom_train($${table}$$, ARRAY['"Mixed ""Case"""', 'a.b\', 'SELECT'], labels => 'sql', {QUICKLY})"#
     ));
-    assert_eq!(db.learned_columns(table), ["select", "Mixed \"Case\"", "a.b\\"]);
+    assert_eq!(
+        db.learned_columns(table),
+        ["select", "Mixed \"Case\"", "a.b\\"]
+    );
 }
 
 #[test]
@@ -97,13 +114,23 @@ fn many_values_and_long_ones_do_not_bloat_the_model() {
            repeat(md5((n % 50)::text), 40) AS document FROM generate_series(1, 12000) n",
     );
     let notices = db.learn("t");
-    assert!(matches!(&notices[..], [only] if only.contains("\"document\"") && only.contains("256 bytes")));
+    assert!(
+        matches!(&notices[..], [only] if only.contains("\"document\"") && only.contains("256 bytes"))
+    );
     assert!(db.value::<i64>("SELECT size_bytes FROM monom_models") < 1_500_000);
-    for test in ["a < '4'", "a = repeat(md5('7'), 7)", "b LIKE 'ab%'", "c BETWEEN 100 AND 110", "c = 37"] {
+    for test in [
+        "a < '4'",
+        "a = repeat(md5('7'), 7)",
+        "b LIKE 'ab%'",
+        "c BETWEEN 100 AND 110",
+        "c = 37",
+    ] {
         db.assert_near(&format!("t WHERE {test}"));
     }
     // No value this long is kept, but their number is.
-    db.run(&format!("SELECT monom_train('t', '{{document}}', {QUICKLY})"));
+    db.run(&format!(
+        "SELECT monom_train('t', '{{document}}', {QUICKLY})"
+    ));
     assert!(db.value::<i64>("SELECT size_bytes FROM monom_models") < 100_000);
     db.assert_near("t WHERE document = repeat(md5('7'), 40)");
 }
@@ -122,7 +149,10 @@ fn a_wide_table_keeps_its_notable_columns_and_names_the_rest() {
     ));
     let left_out: Vec<String> = (29..=36).map(|at| format!("\"c{at}\"")).collect();
     let notices = db.learn("t");
-    assert!(notices[0].starts_with(&format!("left out {} of \"t\"", left_out.join(", "))), "{notices:?}");
+    assert!(
+        notices[0].starts_with(&format!("left out {} of \"t\"", left_out.join(", "))),
+        "{notices:?}"
+    );
     db.assert_exact("t WHERE c1 = 0 AND c28 < 9 AND c37 > 3 AND c39 < 30 AND c40 <> 5");
     db.assert_left_out("t WHERE c29 = 1", "not on a learned column");
 }

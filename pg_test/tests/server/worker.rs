@@ -9,12 +9,16 @@ const PRELOADED: (&str, &str) = ("shared_preload_libraries", "monom");
 
 fn set_interval(server: &Server, seconds: u32) {
     let mut admin = server.connect("postgres");
-    admin.run(&format!("ALTER SYSTEM SET monom.refresh_interval = {seconds}"));
+    admin.run(&format!(
+        "ALTER SYSTEM SET monom.refresh_interval = {seconds}"
+    ));
     admin.run("SELECT pg_reload_conf()");
 }
 
 fn pids(db: &mut Connection, condition: &str) -> Vec<i32> {
-    db.column(&format!("SELECT pid FROM pg_stat_activity WHERE {condition}"))
+    db.column(&format!(
+        "SELECT pid FROM pg_stat_activity WHERE {condition}"
+    ))
 }
 
 fn wait_for_process(db: &mut Connection, condition: &str) -> i32 {
@@ -27,7 +31,8 @@ fn wait_for_process(db: &mut Connection, condition: &str) -> i32 {
 }
 
 fn wait_until_retrained(db: &mut Connection, table: &str, rows: i64) {
-    let sql = format!("SELECT rows = {rows} FROM monom_models WHERE relation = '{table}'::regclass");
+    let sql =
+        format!("SELECT rows = {rows} FROM monom_models WHERE relation = '{table}'::regclass");
     wait_until("the model has been retrained", || db.value(&sql));
 }
 
@@ -46,11 +51,15 @@ fn once_turned_on_it_retrains_in_every_database_as_the_owner_and_survives_errors
         train("fresh")
     ));
     let fresh = export(&mut shop, "fresh");
-    shop.run("DELETE FROM emptied; INSERT INTO orders TABLE orders; SELECT pg_stat_force_next_flush()");
+    shop.run(
+        "DELETE FROM emptied; INSERT INTO orders TABLE orders; SELECT pg_stat_force_next_flush()",
+    );
     let mut other = trained(&server, "other");
     other.run(CHANGE);
     let mut frozen = trained(&server, "frozen");
-    frozen.run(&format!("{CHANGE}; ALTER DATABASE frozen SET default_transaction_read_only = on"));
+    frozen.run(&format!(
+        "{CHANGE}; ALTER DATABASE frozen SET default_transaction_read_only = on"
+    ));
     assert_eq!(other.value::<String>("SHOW monom.refresh_interval"), "0");
     assert!(state(&mut other, "orders").starts_with("stale"));
     let launcher = wait_for_process(&mut other, LAUNCHER);
@@ -73,7 +82,13 @@ fn once_turned_on_it_retrains_in_every_database_as_the_owner_and_survives_errors
             && log.contains("It is empty.")
     );
     let witnessed = log.matches("WARNING:  run by ").count();
-    assert!(witnessed > 0 && witnessed == log.matches("run by alice under pg_catalog, pg_temp").count());
+    assert!(
+        witnessed > 0
+            && witnessed
+                == log
+                    .matches("run by alice under pg_catalog, pg_temp")
+                    .count()
+    );
     assert!(!log.contains("frozen") && !log.contains("ERROR") && !log.contains("exit code"));
 }
 
@@ -92,12 +107,18 @@ fn it_gives_way_to_ddl_database_commands_a_reload_and_a_shutdown() {
     ));
     let mut admin = server.connect("postgres");
     let busy = |admin: &mut Connection, database: &str| {
-        let training =
-            format!("query = 'monom: refreshing {database}.public.orders' AND wait_event = 'PgSleep'");
-        wait_for_process(admin, &format!("backend_type = 'monom worker' AND {training}"))
+        let training = format!(
+            "query = 'monom: refreshing {database}.public.orders' AND wait_event = 'PgSleep'"
+        );
+        wait_for_process(
+            admin,
+            &format!("backend_type = 'monom worker' AND {training}"),
+        )
     };
     let wait_until_gone = |admin: &mut Connection, pid: i32| {
-        wait_until("the worker has ended", || pids(admin, &format!("pid = {pid}")).is_empty());
+        wait_until("the worker has ended", || {
+            pids(admin, &format!("pid = {pid}")).is_empty()
+        });
     };
     let worker = busy(&mut admin, "shop");
     db.run("INSERT INTO orders SELECT * FROM orders LIMIT 1");
@@ -133,7 +154,9 @@ fn it_gives_way_to_ddl_database_commands_a_reload_and_a_shutdown() {
 
     admin.run("ALTER DATABASE copy IS_TEMPLATE false");
     let worker = busy(&mut admin, "copy");
-    admin.run(&format!("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {LAUNCHER}"));
+    admin.run(&format!(
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {LAUNCHER}"
+    ));
     wait_until_gone(&mut admin, worker);
     assert!(!server.log().contains("terminated by signal"));
 }
@@ -158,8 +181,18 @@ fn it_runs_only_when_preloaded_and_on_a_standby_only_after_promotion() {
 
 #[test]
 fn it_says_so_when_no_process_is_left_for_it() {
-    let settings = [("max_worker_processes", "1"), ("max_logical_replication_workers", "0")];
-    let server = server(&[PRELOADED, ("monom.refresh_interval", "1"), settings[0], settings[1]]);
-    wait_until("the launcher has complained", || server.log().contains("monom could not start a worker"));
+    let settings = [
+        ("max_worker_processes", "1"),
+        ("max_logical_replication_workers", "0"),
+    ];
+    let server = server(&[
+        PRELOADED,
+        ("monom.refresh_interval", "1"),
+        settings[0],
+        settings[1],
+    ]);
+    wait_until("the launcher has complained", || {
+        server.log().contains("monom could not start a worker")
+    });
     assert_eq!(pids(&mut server.connect("postgres"), LAUNCHER).len(), 1);
 }

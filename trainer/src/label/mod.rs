@@ -1,97 +1,112 @@
-//! True counts for queries, over the rows that training read.
+//! `label`: a real COUNT(*) for each query of a file.
 
-mod join;
-mod scan;
+mod count;
+mod fractions;
+mod journal;
 
-use rand::seq::IndexedRandom;
+use std::collections::HashSet;
+use std::path::PathBuf;
 
-use self::scan::Counter;
-use crate::context::{Context, Stream, random};
-use crate::database::parse;
-use crate::error::{Error, Result};
-use crate::options::Labels;
-use crate::queries::Select;
-use crate::scan::{Block, Source};
-use crate::scope::{Focus, Scope};
+use anyhow::{Context, Result, anyhow};
+use monom_pipeline::workload::Statement;
+use monom_pipeline::workload::file::{self, Entry};
+use serde_json::json;
 
-/// Labels of each kind that are checked against the server's own COUNT(*).
-const CHECKED_SCANS: usize = 24;
-const CHECKED_JOINS: usize = 6;
-/// The server takes too long to count a join larger than this.
-const LARGEST_CHECKED_JOIN: u64 = 2_000_000;
-const ROWS_BETWEEN_REPORTS: u64 = 4_000_000;
-/// Counts that one statement asks the server for.
-const COUNTS_PER_SCAN: usize = 32;
+use self::count::Task;
+use self::fractions::Widener;
+use self::journal::Journal;
+use crate::connection::{Server, Session, Target};
+use crate::files::{self, Destination};
+use crate::{Outcome, terminal, workload};
 
-/// Counts the queries, which must all have the `focus`. For a table, `also` sees each block of its
-/// rows, so that one pass serves both.
-pub fn label(
-    context: Context<'_>,
-    scope: &Scope,
-    focus: Focus,
-    selects: &[&Select],
-    (method, seed): (Labels, u64),
-    mut also: Option<&mut dyn FnMut(&Block)>,
-) -> Result<Vec<u64>> {
-    let (ours, mut theirs): (Vec<usize>, Vec<usize>) =
-        (0..selects.len()).partition(|&at| method == Labels::Scan && selects[at].is_whole());
-    let pick = |chosen: &[usize]| -> Vec<&Select> { chosen.iter().map(|&at| selects[at]).collect() };
-    let counted: Vec<u64> = match focus {
-        Focus::Joins => {
-            let rows: u64 = scope.tables.iter().map(Source::rows).sum();
-            let stride: usize = (ROWS_BETWEEN_REPORTS / rows).clamp(1, 8) as usize;
-            context.map("labelling joins", &pick(&ours), stride, |select| join::count(scope, select))?
-        }
-        Focus::Table(_) if ours.is_empty() && also.is_none() => Vec::new(),
-        Focus::Table(table) => {
-            let queries = ours.iter().map(|&at| &selects[at].scans[0].query).collect();
-            let mut counter: Counter<'_> = Counter::new(&scope.tables[table].marginals, queries);
-            scope.tables[table].for_each_block(context, "labelling", |block| {
-                also.iter_mut().for_each(|also| also(block));
-                counter.add(context, block)
-            })?;
-            counter.counts()
-        }
-    };
-    let mut counts: Vec<Option<u64>> = vec![None; selects.len()];
-    ours.iter().zip(counted).for_each(|(&at, count)| counts[at] = Some(count));
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  monom-trainer label light.sql --output labelled.sql
+  monom-trainer label light.sql --output labelled.csv --jobs 8 --dbname 'host=standby dbname=shop'
 
-    let is_quick = |at: &usize| focus != Focus::Joins || counts[*at] <= Some(LARGEST_CHECKED_JOIN);
-    let checkable: Vec<usize> = ours.into_iter().filter(is_quick).collect();
-    let checked: usize = if focus == Focus::Joins { CHECKED_JOINS } else { CHECKED_SCANS };
-    theirs.extend(checkable.choose_multiple(&mut random(seed, Stream::Check), checked));
-    for (&at, count) in theirs.iter().zip(by_server(context, scope, focus, &pick(&theirs))?) {
-        if let Some(own) = counts[at].replace(count).filter(|&own| own != count) {
-            return Err(Error::internal("a label differs from the server's count")
-                .detail(format!(
-                    "Training counted {own} rows and the server {count}: {}",
-                    scope.clauses(selects[at])
-                ))
-                .hint("Train with labels => 'sql', and report this."));
-        }
-    }
-    Ok(counts.into_iter().flatten().collect())
+After an interruption, run the same command again to resume.")]
+pub struct Arguments {
+    /// A file of queries, as SQL lines or as tables#joins#predicates#count
+    workload: PathBuf,
+    /// Where to write the queries with their counts: SQL if the name ends in .sql, else the # format
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    /// Connections that count at once
+    #[arg(short, long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=256))]
+    jobs: u16,
+    #[command(flatten)]
+    target: Target,
 }
 
-fn by_server(context: Context<'_>, scope: &Scope, focus: Focus, selects: &[&Select]) -> Result<Vec<u64>> {
-    let mut counts: Vec<u64> = Vec::new();
-    for some in selects.chunks(if focus == Focus::Joins { 1 } else { COUNTS_PER_SCAN }) {
-        context.monitor.progress("counting in the server", counts.len() as u64, selects.len() as u64)?;
-        let sql: String = match focus {
-            Focus::Joins => format!("SELECT count(*) {}", scope.clauses(some[0])),
-            Focus::Table(table) => {
-                let count =
-                    |select: &&Select| format!("count(*) FILTER (WHERE {})", scope.filter(&select.scans[0]));
-                format!(
-                    "SELECT {} FROM {}",
-                    some.iter().map(count).collect::<Vec<_>>().join(", "),
-                    scope.tables[table].rows_sql()
-                )
-            }
-        };
-        for count in context.database.records(&sql)?.concat() {
-            counts.push(parse(count.as_deref())?);
-        }
+pub fn run(arguments: &Arguments) -> Result<Outcome> {
+    let entries = files::read(&arguments.workload, file::read_queries)?;
+    let place = |entry: &Entry| format!("{}, line {}", arguments.workload.display(), entry.line);
+    let format = workload::format_of(&arguments.output);
+    let line = |entry: &Entry, count: Option<u64>| -> Result<String> {
+        let text = file::write_query(statement(entry)?, count, format).context(
+            "the # format cannot hold this query\nHINT:  Give the output a name that ends in .sql.",
+        )?;
+        Ok(text + "\n")
+    };
+    // Pairs refer to queries by position, so none may be left out.
+    entries
+        .iter()
+        .try_for_each(|entry| line(entry, None).map(drop).with_context(|| place(entry)))?;
+    let output = Destination::new(&arguments.output)?;
+
+    let (server, client) = Server::find(&arguments.target)?;
+    let session = Session::begin(client)?;
+    let mut widener = Widener::new(&session);
+    let task = |entry: &Entry| {
+        let sql = widener.widen(statement(entry)?)?.to_sql();
+        Ok(Task {
+            place: place(entry),
+            key: files::fingerprint(format!("{}\0{sql}", server.database())),
+            sql,
+        })
+    };
+    let mut tasks: Vec<Task> = entries.iter().map(task).collect::<Result<_>>()?;
+    let keys: Vec<String> = tasks.iter().map(|task| task.key.clone()).collect();
+    let mut journal = Journal::open(&output.path)?;
+    let resumed = keys
+        .iter()
+        .filter(|key| journal.count(key).is_some())
+        .count();
+    if resumed > 0 {
+        terminal::notice(format!(
+            "resuming on a new snapshot; {resumed} of {} counts come from an earlier one",
+            keys.len()
+        ));
     }
-    Ok(counts)
+    let mut seen = HashSet::new();
+    tasks.retain(|task| journal.count(&task.key).is_none() && seen.insert(task.key.clone()));
+    let record = |task: &Task, count: u64| journal.record(&task.key, count);
+    if let Err(error) = count::count_all((server, session), arguments.jobs.into(), &tasks, record) {
+        if journal.is_empty() {
+            journal.remove()?;
+        }
+        return Err(error);
+    }
+
+    let lines = entries
+        .iter()
+        .zip(&keys)
+        .map(|(entry, key)| line(entry, journal.count(key)));
+    output.write(lines.collect::<Result<String>>()?)?;
+    journal.remove()?;
+    Ok(Outcome {
+        text: format!(
+            "Wrote {} queries with their counts to {}.",
+            keys.len(),
+            arguments.output.display()
+        ),
+        json: json!({ "queries": keys.len(), "resumed": resumed }),
+    })
+}
+
+fn statement(entry: &Entry) -> Result<&Statement> {
+    entry
+        .statement
+        .as_ref()
+        .map_err(|reason| anyhow!("cannot label this query: {reason}"))
 }

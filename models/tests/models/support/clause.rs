@@ -43,7 +43,9 @@ impl Clause {
                 Op::Gt => value > *constant,
             }),
             Self::In(column, list) => row[*column].map(|value| list.contains(&value)),
-            Self::Within(column, [from, to]) => row[*column].map(|value| (from..to).contains(&&value)),
+            Self::Within(column, [from, to]) => {
+                row[*column].map(|value| (from..to).contains(&&value))
+            }
             Self::IsNull(column) => Some(row[*column].is_none()),
             Self::Unknown => None,
             Self::And(parts) => decided_by(parts, false),
@@ -60,14 +62,22 @@ impl Clause {
             0 => Self::IsNull(column),
             1 => Self::Not(Box::new(Self::IsNull(column))),
             2 | 3 => Self::list(table, column, random),
-            4 | 5 => Self::Within(column, [constant, constant + pick(&[2, 9, 60, 400], random)]),
+            4 | 5 => Self::Within(
+                column,
+                [constant, constant + pick(&[2, 9, 60, 400], random)],
+            ),
             _ => Self::Compare(column, pick(&OPS, random), constant),
         }
     }
 
     /// Some lists have more ranges than the sample tests in vector registers.
     pub fn list(table: &Table, column: usize, random: &mut Random) -> Self {
-        Self::In(column, (0..pick(&[1, 2, 5, 90], random)).map(|_| table.constant(column, random)).collect())
+        Self::In(
+            column,
+            (0..pick(&[1, 2, 5, 90], random))
+                .map(|_| table.constant(column, random))
+                .collect(),
+        )
     }
 
     pub fn any_predicate(table: &Table, random: &mut Random) -> Self {
@@ -75,13 +85,19 @@ impl Clause {
     }
 
     pub fn conjuncts(table: &Table, most: usize, random: &mut Random) -> Vec<Self> {
-        (0..random.random_range(0..=most)).map(|_| Self::any_predicate(table, random)).collect()
+        (0..random.random_range(0..=most))
+            .map(|_| Self::any_predicate(table, random))
+            .collect()
     }
 
     /// An OR of predicates and of pairs of them.
     pub fn alternatives(table: &Table, random: &mut Random) -> Self {
         let arms = (0..random.random_range(2..=3)).map(|_| {
-            Self::And((0..pick(&[1, 1, 2], random)).map(|_| Self::any_predicate(table, random)).collect())
+            Self::And(
+                (0..pick(&[1, 1, 2], random))
+                    .map(|_| Self::any_predicate(table, random))
+                    .collect(),
+            )
         });
         Self::Or(arms.collect())
     }

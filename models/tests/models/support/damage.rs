@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use monom_models::file::{self, Damage, ModelFile};
 use monom_models::join::{Branch, End, Estimator, JoinModel, Kind, Member, NewRows, Tree};
 use monom_models::network::Architecture;
-use monom_models::query::{self, Alternatives, Condition, Constants, Gaps, Place, Query, Selection};
+use monom_models::query::{
+    self, Alternatives, Condition, Constants, Gaps, Place, Query, Selection,
+};
 use monom_models::table::TableModel;
 use rand::Rng;
 use serde_json::{Value, json};
@@ -17,11 +19,28 @@ use super::{Random, pick, seeded};
 
 /// Small files of both architectures, with one table joined by cluster and one by row.
 pub fn sound_files() -> Vec<Vec<u8>> {
-    let by_cluster = Shape { rows: 90, columns: 2, clusters: 3, sample_rows: 20, has_gaps: true };
-    let by_row = Shape { rows: 12, sample_rows: 12, ..by_cluster };
+    let by_cluster = Shape {
+        rows: 90,
+        columns: 2,
+        clusters: 3,
+        sample_rows: 20,
+        has_gaps: true,
+    };
+    let by_row = Shape {
+        rows: 12,
+        sample_rows: 12,
+        ..by_cluster
+    };
     let mut files = Vec::new();
     for (architecture, hidden) in [(Architecture::Monotone, 2), (Architecture::Classic, 1)] {
-        let model = Schema::new(&[by_cluster, by_row], 3, architecture, (hidden, 0.1), &mut seeded(5)).file;
+        let model = Schema::new(
+            &[by_cluster, by_row],
+            3,
+            architecture,
+            (hidden, 0.1),
+            &mut seeded(5),
+        )
+        .file;
         files.extend([model.to_bytes(), file::write(&[&model.tables[0]], None)]);
     }
     files
@@ -40,12 +59,17 @@ impl Parts {
         let (header, data) = rest.split_at_checked(u64::from_le_bytes(*length) as usize)?;
         let mut header: BTreeMap<String, Value> = serde_json::from_slice(header).ok()?;
         let metadata = header.remove("__metadata__")?;
-        let manifest = serde_json::from_str(metadata["monom"].as_str()?.splitn(3, ' ').nth(2)?).ok()?;
+        let manifest =
+            serde_json::from_str(metadata["monom"].as_str()?.splitn(3, ' ').nth(2)?).ok()?;
         let with_data = |(name, entry): (String, Value)| {
-            let [from, to]: [usize; 2] = serde_json::from_value(entry["data_offsets"].clone()).ok()?;
+            let [from, to]: [usize; 2] =
+                serde_json::from_value(entry["data_offsets"].clone()).ok()?;
             Some((name, (entry, data.get(from..to)?.to_vec())))
         };
-        Some(Self { manifest, tensors: header.into_iter().map(with_data).collect::<Option<_>>()? })
+        Some(Self {
+            manifest,
+            tensors: header.into_iter().map(with_data).collect::<Option<_>>()?,
+        })
     }
 
     pub fn sealed(&self) -> Vec<u8> {
@@ -53,12 +77,18 @@ impl Parts {
         let (mut header, mut data) = (format!(r#"{{"__metadata__":{metadata}"#), Vec::<u8>::new());
         for (name, (entry, own)) in &self.tensors {
             let offsets = [data.len(), data.len() + own.len()];
-            let entry = json!({"dtype": entry["dtype"], "shape": entry["shape"], "data_offsets": offsets});
+            let entry =
+                json!({"dtype": entry["dtype"], "shape": entry["shape"], "data_offsets": offsets});
             header += &format!(",{}:{entry}", json!(name));
             data.extend(own);
         }
         header.push('}');
-        let mut bytes = [&(header.len() as u64).to_le_bytes(), header.as_bytes(), &data].concat();
+        let mut bytes = [
+            &(header.len() as u64).to_le_bytes(),
+            header.as_bytes(),
+            &data,
+        ]
+        .concat();
         file::seal(&mut bytes);
         bytes
     }
@@ -74,26 +104,51 @@ impl Parts {
         match random.random_range(0..20) {
             0 => drop(self.tensors.remove(&name)),
             1 => drop(self.tensors.insert(name, self.tensors[&other].clone())),
-            2 => damage_node(&mut self.tensors.get_mut(&name).unwrap().0["shape"], &mut 1, random),
+            2 => damage_node(
+                &mut self.tensors.get_mut(&name).unwrap().0["shape"],
+                &mut 1,
+                random,
+            ),
             _ => damage_tensor(self.tensors.get_mut(&name).unwrap(), random),
         }
     }
 }
 
 fn damage_tensor((entry, data): &mut (Value, Vec<u8>), random: &mut Random) {
-    let floats = [0.0, -0.0, 1.0, -1.0, 1e-45, 999.0, -999.0, 5e11, f32::MAX, f32::INFINITY, f32::NAN];
+    let floats = [
+        0.0,
+        -0.0,
+        1.0,
+        -1.0,
+        1e-45,
+        999.0,
+        -999.0,
+        5e11,
+        f32::MAX,
+        f32::INFINITY,
+        f32::NAN,
+    ];
     let element: Vec<u8> = match entry["dtype"].as_str() {
         Some("F32") => pick(&floats, random).to_le_bytes().into(),
-        Some("U64") => pick(&[0, 1, 1 << 63, u64::MAX], random).to_le_bytes().into(),
-        Some("U32") => pick(&[0, 1, 2, 90, 1 << 24, 1 << 31, u32::MAX], random).to_le_bytes().into(),
-        Some("U16") => pick(&[0, 1, 3, 600, 0x5200, 0x7fc0, 0x8000, u16::MAX], random).to_le_bytes().into(),
+        Some("U64") => pick(&[0, 1, 1 << 63, u64::MAX], random)
+            .to_le_bytes()
+            .into(),
+        Some("U32") => pick(&[0, 1, 2, 90, 1 << 24, 1 << 31, u32::MAX], random)
+            .to_le_bytes()
+            .into(),
+        Some("U16") => pick(&[0, 1, 3, 600, 0x5200, 0x7fc0, 0x8000, u16::MAX], random)
+            .to_le_bytes()
+            .into(),
         _ => vec![pick(&[0, b'x', 0x80, 0xff], random)],
     };
     let (width, elements) = (element.len(), data.len() / element.len());
     let [here, there] = [(); 2].map(|()| random.random_range(0..elements.max(1)) * width);
     match random.random_range(0..8) {
         0 | 1 => {
-            let elements = pick(&[0, 1, elements.saturating_sub(1), elements + 1, elements * 2], random);
+            let elements = pick(
+                &[0, 1, elements.saturating_sub(1), elements + 1, elements * 2],
+                random,
+            );
             data.resize(elements * width, 0);
             entry["shape"] = json!([elements]);
         }
@@ -117,17 +172,22 @@ fn damage_node(value: &mut Value, left: &mut usize, random: &mut Random) {
     let is_chosen = *left == 0;
     *left = left.wrapping_sub(1);
     match value {
-        Value::Array(items) if !is_chosen => items.iter_mut().for_each(|own| damage_node(own, left, random)),
-        Value::Object(fields) if !is_chosen => {
-            fields.values_mut().for_each(|own| damage_node(own, left, random))
-        }
+        Value::Array(items) if !is_chosen => items
+            .iter_mut()
+            .for_each(|own| damage_node(own, left, random)),
+        Value::Object(fields) if !is_chosen => fields
+            .values_mut()
+            .for_each(|own| damage_node(own, left, random)),
         _ if !is_chosen => {}
         Value::Bool(flag) => *flag = !*flag,
         Value::Number(_) if random.random_ratio(1, 8) => {
             *value = json!(pick(&[-1.0, 0.5, 199.0, 1e300], random))
         }
         Value::Number(_) => {
-            *value = json!(pick(&[0, 1, 2, 3, 64, 65, 1024, 32_767, 1 << 32, 1 << 38, u64::MAX], random));
+            *value = json!(pick(
+                &[0, 1, 2, 3, 64, 65, 1024, 32_767, 1 << 32, 1 << 38, u64::MAX],
+                random
+            ));
         }
         Value::String(text) => {
             *text = pick(&["", "t0", "t1", "monotone", "classic", "\0"], random).to_owned()
@@ -146,12 +206,22 @@ pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
     let file = ModelFile::from_bytes(bytes)?;
     let random = &mut seeded(0);
     for model in &file.tables {
-        let texts = model.dictionaries().iter().flat_map(|dictionary| dictionary.iter());
-        let names = model.description.columns.iter().flat_map(|own| [own.name.as_str(), &own.type_name]);
+        let texts = model
+            .dictionaries()
+            .iter()
+            .flat_map(|dictionary| dictionary.iter());
+        let names = model
+            .description
+            .columns
+            .iter()
+            .flat_map(|own| [own.name.as_str(), &own.type_name]);
         assert!(texts.chain(names).all(|text| !text.contains('\0')));
         for _ in 0..8 {
             let rows = model.estimate(&any_query(model, random));
-            assert!((0.0..=model.summary().rows() as f64).contains(&rows), "a table's estimate is {rows}");
+            assert!(
+                (0.0..=model.summary().rows() as f64).contains(&rows),
+                "a table's estimate is {rows}"
+            );
         }
     }
     if let Some(joins) = &file.joins {
@@ -164,25 +234,51 @@ pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
 fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
     let schema = joins.schema();
     let labels = schema.joinable(|_| true);
-    let is_number = |rows: f64| assert!(rows.is_finite() && rows >= 0.0, "a join's estimate is {rows}");
+    let is_number = |rows: f64| {
+        assert!(
+            rows.is_finite() && rows >= 0.0,
+            "a join's estimate is {rows}"
+        )
+    };
     for edge in schema.live_edges(|_| true).take(4) {
         let mut estimator = Estimator::default();
         let mut add = |key: usize| {
             let table = schema.keys[key].table;
-            let model = file.tables.iter().find(|model| file.join_position(model) == Some(table))?;
+            let model = file
+                .tables
+                .iter()
+                .find(|model| file.join_position(model) == Some(table))?;
             let query = any_query(model, random);
             let share = model.estimate(&query) / model.summary().rows() as f64;
-            let member = Member::new(joins, table, model.summary(), &query, share, NewRows::default());
-            Some(End { member: estimator.add(member)?, key })
+            let member = Member::new(
+                joins,
+                table,
+                model.summary(),
+                &query,
+                share,
+                NewRows::default(),
+            );
+            Some(End {
+                member: estimator.add(member)?,
+                key,
+            })
         };
-        let [Some(from), Some(to)] = edge.keys.map(&mut add) else { continue };
+        let [Some(from), Some(to)] = edge.keys.map(&mut add) else {
+            continue;
+        };
         let third = add(edge.keys[1]);
         assert_eq!(labels[from.key], labels[to.key]);
         let (outer, inner) = (Tree::of(from.member), Tree::of(to.member));
         for kind in [Kind::Left, Kind::Semi, Kind::Anti] {
             let mut tree = outer.clone();
             if estimator.can_branch(&inner)
-                && tree.attach(&Branch { kind, from, to, share: 1.0, tree: inner.clone() })
+                && tree.attach(&Branch {
+                    kind,
+                    from,
+                    to,
+                    share: 1.0,
+                    tree: inner.clone(),
+                })
             {
                 is_number(estimator.estimate(&tree));
             }
@@ -193,7 +289,9 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
         is_number(estimator.estimate(&both));
         estimator.equate(&[from, to]);
         is_number(
-            estimator.estimate(&third.map_or(both.clone(), |end| both.inner_join(&Tree::of(end.member)))),
+            estimator.estimate(
+                &third.map_or(both.clone(), |end| both.inner_join(&Tree::of(end.member))),
+            ),
         );
     }
 }
@@ -208,17 +306,36 @@ fn any_query(model: &TableModel, random: &mut Random) -> Query {
         let is_value = index < values && random.random();
         places.push((
             column,
-            if is_value { Place::Value(index) } else { Place::Gap { index, along: random.random() } },
+            if is_value {
+                Place::Value(index)
+            } else {
+                Place::Gap {
+                    index,
+                    along: random.random(),
+                }
+            },
         ));
-        let compare = Condition::Compare { column, op: pick(&OPS, random), point };
+        let compare = Condition::Compare {
+            column,
+            op: pick(&OPS, random),
+            point,
+        };
         let or_null = Condition::Or(vec![compare.clone(), Condition::IsNull { column }]);
         conditions.push(pick(&[compare, or_null], random));
     }
     if model.breadth() > 1 && random.random_ratio(1, 3) {
         conditions = vec![Condition::Or(conditions)];
     }
-    let (points, gaps) =
-        (query::points(&places, |a, b| a.cmp(&b)), pick(&[Gaps::Measured, Gaps::Opaque], random));
-    Alternatives::of(&conditions, Constants { points: &points, sets: &[] })
-        .query(|column, set| Selection::new(set, &model.summary().marginals()[column], gaps))
+    let (points, gaps) = (
+        query::points(&places, |a, b| a.cmp(&b)),
+        pick(&[Gaps::Measured, Gaps::Opaque], random),
+    );
+    Alternatives::of(
+        &conditions,
+        Constants {
+            points: &points,
+            sets: &[],
+        },
+    )
+    .query(|column, set| Selection::new(set, &model.summary().marginals()[column], gaps))
 }

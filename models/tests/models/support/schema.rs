@@ -2,8 +2,8 @@
 
 use monom_models::file::ModelFile;
 use monom_models::join::{
-    Branch, Counts, Edge, End, Estimator, JoinModel, JoinSchema, JoinedTable, Key, Kind, Member, NULL_BUCKET,
-    NewRows, Tree,
+    Branch, Counts, Edge, End, Estimator, JoinModel, JoinSchema, JoinedTable, Key, Kind, Member,
+    NULL_BUCKET, NewRows, Tree,
 };
 use monom_models::network::{Architecture, Trained};
 use monom_models::query::Query;
@@ -32,14 +32,27 @@ impl Schema {
         (hidden, noise): (usize, f32),
         random: &mut Random,
     ) -> Self {
-        let tables: Vec<Table> = shapes.iter().map(|&shape| Table::new(shape, random)).collect();
-        let models: Vec<_> = (tables.iter().enumerate())
-            .map(|(at, table)| table.model(&format!("t{at}"), architecture, (hidden, noise), random))
+        let tables: Vec<Table> = shapes
+            .iter()
+            .map(|&shape| Table::new(shape, random))
             .collect();
-        let joined = models.iter().map(|own| JoinedTable::new(own.description.table.clone(), own.summary()));
+        let models: Vec<_> = (tables.iter().enumerate())
+            .map(|(at, table)| {
+                table.model(&format!("t{at}"), architecture, (hidden, noise), random)
+            })
+            .collect();
+        let joined = models
+            .iter()
+            .map(|own| JoinedTable::new(own.description.table.clone(), own.summary()));
         let domain = shapes.iter().map(|shape| shape.rows).max().unwrap();
-        let in_bucket = |bucket: usize| (0..domain).filter(|value| value % buckets + 1 == bucket).count();
-        let values: Vec<f32> = (0..=buckets).map(|bucket| in_bucket(bucket).max(1) as f32).collect();
+        let in_bucket = |bucket: usize| {
+            (0..domain)
+                .filter(|value| value % buckets + 1 == bucket)
+                .count()
+        };
+        let values: Vec<f32> = (0..=buckets)
+            .map(|bucket| in_bucket(bucket).max(1) as f32)
+            .collect();
         let mut schema = JoinSchema {
             tables: joined.collect(),
             keys: Vec::new(),
@@ -47,32 +60,63 @@ impl Schema {
             groups: vec![values; GROUPS],
         };
         let mut keys = Vec::new();
-        for (table, group) in (0..tables.len()).flat_map(|table| (0..GROUPS).map(move |group| (table, group)))
+        for (table, group) in
+            (0..tables.len()).flat_map(|table| (0..GROUPS).map(move |group| (table, group)))
         {
             let (is_unique, used) = (random.random_ratio(1, 3), random.random_range(1..=domain));
             let value = |row: usize| match is_unique {
                 true => Some(row),
-                false => {
-                    random.random_bool(0.9).then(|| (random.random::<f64>().powi(2) * used as f64) as usize)
-                }
+                false => random
+                    .random_bool(0.9)
+                    .then(|| (random.random::<f64>().powi(2) * used as f64) as usize),
             };
             let own: Vec<Option<usize>> = (0..tables[table].rows.len()).map(value).collect();
-            let clusters = (!schema.tables[table].is_by_row()).then_some(tables[table].clusters.as_slice());
+            let clusters =
+                (!schema.tables[table].is_by_row()).then_some(tables[table].clusters.as_slice());
             let counts = counts(&own, buckets, clusters);
-            schema.edges.extend((table > 0).then_some(Edge { keys: [group, keys.len()], dropped: false }));
-            schema.keys.push(Key { table, columns: vec![column("key")], group, is_unique, counts });
+            schema.edges.extend((table > 0).then_some(Edge {
+                keys: [group, keys.len()],
+                dropped: false,
+            }));
+            schema.keys.push(Key {
+                table,
+                columns: vec![column("key")],
+                group,
+                is_unique,
+                counts,
+            });
             keys.push(own);
         }
         let weights = match architecture {
             Architecture::Monotone => weights(&schema.monotone_config(hidden), noise, random),
-            Architecture::Classic => weights(&schema.classic_config(hidden, LOG_LARGEST), noise, random),
+            Architecture::Classic => {
+                weights(&schema.classic_config(hidden, LOG_LARGEST), noise, random)
+            }
         };
-        let joins = JoinModel::new(schema, Trained { architecture, hidden, weights }, LOG_LARGEST).unwrap();
-        Self { tables, keys, file: ModelFile { tables: models, joins: Some(joins) } }
+        let joins = JoinModel::new(
+            schema,
+            Trained {
+                architecture,
+                hidden,
+                weights,
+            },
+            LOG_LARGEST,
+        )
+        .unwrap();
+        Self {
+            tables,
+            keys,
+            file: ModelFile {
+                tables: models,
+                joins: Some(joins),
+            },
+        }
     }
 
     pub fn random(architecture: Architecture, noise: f32, random: &mut Random) -> Self {
-        let shapes: Vec<Shape> = (0..random.random_range(2..=4)).map(|_| Shape::random(random)).collect();
+        let shapes: Vec<Shape> = (0..random.random_range(2..=4))
+            .map(|_| Shape::random(random))
+            .collect();
         Self::new(
             &shapes,
             pick(&[1, 6, 45], random),
@@ -92,18 +136,34 @@ impl Schema {
         for ((&table, query), &new_rows) in join.tables.iter().zip(queries).zip(&join.new_rows) {
             let model = &self.file.tables[table];
             let share = new_rows.blend(model.estimate(query) / model.summary().rows() as f64);
-            estimator.add(Member::new(self.joins(), table, model.summary(), query, share, new_rows)).unwrap();
+            estimator
+                .add(Member::new(
+                    self.joins(),
+                    table,
+                    model.summary(),
+                    query,
+                    share,
+                    new_rows,
+                ))
+                .unwrap();
         }
-        join.classes.iter().for_each(|class| estimator.equate(class));
+        join.classes
+            .iter()
+            .for_each(|class| estimator.equate(class));
         estimator
     }
 }
 
 /// By cluster, or with no `clusters` by row.
 fn counts(values: &[Option<usize>], buckets: usize, clusters: Option<&[u16]>) -> Counts {
-    let bucket = |value: &Option<usize>| value.map_or(NULL_BUCKET, |value| (value % buckets + 1) as u16);
+    let bucket =
+        |value: &Option<usize>| value.map_or(NULL_BUCKET, |value| (value % buckets + 1) as u16);
     let mut present = vec![0.0; buckets + 1];
-    for value in values.iter().flatten().collect::<std::collections::BTreeSet<_>>() {
+    for value in values
+        .iter()
+        .flatten()
+        .collect::<std::collections::BTreeSet<_>>()
+    {
         present[value % buckets + 1] += 1.0;
     }
     let Some(clusters) = clusters else {
@@ -142,7 +202,10 @@ impl Join {
         for table in 0..schema.tables.len() {
             join.tree.members |= 1 << join.add(table, NewRows::default(), true);
             if table > 0 {
-                join.equate([random.random_range(0..table), table], random.random_range(0..GROUPS));
+                join.equate(
+                    [random.random_range(0..table), table],
+                    random.random_range(0..GROUPS),
+                );
             }
         }
         join
@@ -156,7 +219,10 @@ impl Join {
     }
 
     fn end(&self, member: usize, group: usize) -> End {
-        End { member, key: self.tables[member] * GROUPS + group }
+        End {
+            member,
+            key: self.tables[member] * GROUPS + group,
+        }
     }
 
     fn equate(&mut self, members: [usize; 2], group: usize) {
@@ -178,12 +244,22 @@ impl Join {
         let own = self.tables.len()..self.tables.len() + members;
         let mut tree = Tree::default();
         for member in own.clone() {
-            let new_rows = NewRows { share: pick(&[0.0, 0.0, 0.0, 0.15], random), passing: random.random() };
-            tree.members |= 1 << self.add(random.random_range(0..schema.tables.len()), new_rows, rises);
+            let new_rows = NewRows {
+                share: pick(&[0.0, 0.0, 0.0, 0.15], random),
+                passing: random.random(),
+            };
+            tree.members |=
+                1 << self.add(random.random_range(0..schema.tables.len()), new_rows, rises);
             // A second equality closes a cycle.
-            let (group, equalities) = (random.random_range(0..GROUPS), pick(&[1, 1, 1, 1, 2], random));
+            let (group, equalities) = (
+                random.random_range(0..GROUPS),
+                pick(&[1, 1, 1, 1, 2], random),
+            );
             for group in (group..group + equalities).filter(|_| member > own.start) {
-                self.equate([random.random_range(own.start..member), member], group % GROUPS);
+                self.equate(
+                    [random.random_range(own.start..member), member],
+                    group % GROUPS,
+                );
             }
         }
         let branches = match depth {
@@ -193,13 +269,25 @@ impl Join {
             _ => pick(&[1, 1, 2], random),
         };
         for _ in 0..branches {
-            let (kind, group, first) =
-                (pick(kinds, random), random.random_range(0..GROUPS), self.tables.len());
+            let (kind, group, first) = (
+                pick(kinds, random),
+                random.random_range(0..GROUPS),
+                self.tables.len(),
+            );
             let size = (pick(&[1, 1, 2], random), depth - 1);
             let inner = self.grow(schema, kinds, size, rises != (kind == Kind::Anti), random);
-            let (from, to) = (self.end(random.random_range(own.clone()), group), self.end(first, group));
+            let (from, to) = (
+                self.end(random.random_range(own.clone()), group),
+                self.end(first, group),
+            );
             let share = pick(&[1.0, 1.0, 0.3, 2.5], random);
-            assert!(tree.attach(&Branch { kind, from, to, share, tree: inner }));
+            assert!(tree.attach(&Branch {
+                kind,
+                from,
+                to,
+                share,
+                tree: inner
+            }));
         }
         tree
     }

@@ -2,8 +2,8 @@
 
 use monom_models::network::{Architecture, Trained};
 use monom_models::query::{
-    self, Alternatives, Condition, Constants, Gaps, NULL_RANK, Op, Place, Point, Query, Rank, Selection,
-    ValueSet, gap_rank, value_rank,
+    self, Alternatives, Condition, Constants, Gaps, NULL_RANK, Op, Place, Point, Query, Rank,
+    Selection, ValueSet, gap_rank, value_rank,
 };
 use monom_models::summary::{Dictionary, Histograms, Marginal, Mixture, Sample, Summary};
 use monom_models::table::{Column, Description, TableModel, TableName};
@@ -54,35 +54,54 @@ impl Table {
     }
 
     pub fn new(shape: Shape, random: &mut Random) -> Self {
-        let columns: Vec<_> = (0..shape.columns).map(|_| values(shape.rows, random)).collect();
-        let dictionaries: Vec<_> =
-            columns.iter().map(|own| dictionary(own, shape.has_gaps, random)).collect();
+        let columns: Vec<_> = (0..shape.columns)
+            .map(|_| values(shape.rows, random))
+            .collect();
+        let dictionaries: Vec<_> = columns
+            .iter()
+            .map(|own| dictionary(own, shape.has_gaps, random))
+            .collect();
         let ranks: Vec<Vec<Rank>> = (columns.iter().zip(&dictionaries))
             .map(|(values, named)| values.iter().map(|&value| rank(named, value)).collect())
             .collect();
-        let clusters: Vec<u16> =
-            (0..shape.rows).map(|row| (row * shape.clusters / shape.rows) as u16).collect();
+        let clusters: Vec<u16> = (0..shape.rows)
+            .map(|row| (row * shape.clusters / shape.rows) as u16)
+            .collect();
 
-        let marginals: Vec<_> =
-            columns.iter().zip(&dictionaries).map(|(own, named)| marginal(own, named)).collect();
+        let marginals: Vec<_> = columns
+            .iter()
+            .zip(&dictionaries)
+            .map(|(own, named)| marginal(own, named))
+            .collect();
         let mut sampled = index::sample(random, shape.rows, shape.sample_rows).into_vec();
         sampled.sort_unstable();
         let of_sample = |all: &Vec<u16>| sampled.iter().map(|&row| all[row]).collect::<Vec<_>>();
         let sample = Sample::new(ranks.iter().map(of_sample).collect(), &of_sample(&clusters));
         let mut sizes = vec![0.0; shape.clusters];
-        clusters.iter().for_each(|&cluster| sizes[usize::from(cluster)] += 1.0);
+        clusters
+            .iter()
+            .for_each(|&cluster| sizes[usize::from(cluster)] += 1.0);
         let histograms = ranks
             .iter()
             .zip(&marginals)
             .map(|(ranks, own)| histograms(ranks, own.ranks(), &clusters, random));
         let mixture = Mixture::new(sizes, histograms.collect());
         Self {
-            rows: (0..shape.rows).map(|row| columns.iter().map(|column| column[row]).collect()).collect(),
+            rows: (0..shape.rows)
+                .map(|row| columns.iter().map(|column| column[row]).collect())
+                .collect(),
             clusters,
             dictionaries,
-            gaps: (0..shape.columns).map(|_| pick(&[Gaps::Measured, Gaps::Opaque], random)).collect(),
-            summary: Summary::new(marginals, sample, Some(mixture), pick(&[3, 64, 64, 5000], random))
-                .unwrap(),
+            gaps: (0..shape.columns)
+                .map(|_| pick(&[Gaps::Measured, Gaps::Opaque], random))
+                .collect(),
+            summary: Summary::new(
+                marginals,
+                sample,
+                Some(mixture),
+                pick(&[3, 64, 64, 5000], random),
+            )
+            .unwrap(),
         }
     }
 
@@ -98,22 +117,34 @@ impl Table {
         random: &mut Random,
     ) -> TableModel {
         let weights = match architecture {
-            Architecture::Monotone => weights(&self.summary.monotone_config(hidden).unwrap(), noise, random),
+            Architecture::Monotone => weights(
+                &self.summary.monotone_config(hidden).unwrap(),
+                noise,
+                random,
+            ),
             Architecture::Classic => weights(&self.summary.classic_config(hidden), noise, random),
         };
         let description = Description {
             table: table_name(name),
             rows: self.rows.len() as u64,
-            columns: (0..self.columns()).map(|at| column(&format!("c{at}"))).collect(),
+            columns: (0..self.columns())
+                .map(|at| column(&format!("c{at}")))
+                .collect(),
             training: serde_json::json!({"seed": 1, "history": [0.1, 1e-300]}),
         };
         let in_text = |values: &Vec<i64>| {
             let mut dictionary = Dictionary::default();
-            values.iter().for_each(|value| dictionary.push(&format!("{value}é")));
+            values
+                .iter()
+                .for_each(|value| dictionary.push(&format!("{value}é")));
             dictionary
         };
         let dictionaries = self.dictionaries.iter().map(in_text).collect();
-        let trained = Trained { architecture, hidden, weights };
+        let trained = Trained {
+            architecture,
+            hidden,
+            weights,
+        };
         TableModel::new(description, dictionaries, self.summary.clone(), trained).unwrap()
     }
 
@@ -124,11 +155,15 @@ impl Table {
     }
 
     pub fn passes(&self, row: usize, clauses: &[Clause]) -> bool {
-        clauses.iter().all(|clause| clause.of_row(&self.rows[row]) == Some(true))
+        clauses
+            .iter()
+            .all(|clause| clause.of_row(&self.rows[row]) == Some(true))
     }
 
     pub fn count(&self, clauses: &[Clause]) -> f64 {
-        (0..self.rows.len()).filter(|&row| self.passes(row, clauses)).count() as f64
+        (0..self.rows.len())
+            .filter(|&row| self.passes(row, clauses))
+            .count() as f64
     }
 
     pub fn query(&self, clauses: &[Clause]) -> Query {
@@ -140,7 +175,10 @@ impl Table {
 
     /// `probes` are further constants, each with its column, to be placed among those of the clauses.
     pub fn reduce(&self, clauses: &[Clause], probes: &[(usize, i64)]) -> Reduced {
-        let mut reader = Reader { constants: probes.to_vec(), sets: Vec::new() };
+        let mut reader = Reader {
+            constants: probes.to_vec(),
+            sets: Vec::new(),
+        };
         let conditions: Vec<Condition> = clauses.iter().map(|clause| reader.read(clause)).collect();
         let Reader { constants, sets } = reader;
         let places: Vec<_> = constants
@@ -149,11 +187,18 @@ impl Table {
             .collect();
         let points = query::points(&places, |a, b| constants[a].1.cmp(&constants[b].1));
         let between = |&at: &usize| {
-            ValueSet::compare(Op::Ge, points[at]).intersection(&ValueSet::compare(Op::Lt, points[at + 1]))
+            ValueSet::compare(Op::Ge, points[at])
+                .intersection(&ValueSet::compare(Op::Lt, points[at + 1]))
         };
         let sets: Vec<ValueSet> = sets.iter().map(between).collect();
         Reduced {
-            alternatives: Alternatives::of(&conditions, Constants { points: &points, sets: &sets }),
+            alternatives: Alternatives::of(
+                &conditions,
+                Constants {
+                    points: &points,
+                    sets: &sets,
+                },
+            ),
             breadth: conditions.iter().map(Condition::breadth).product(),
             probes: points[..probes.len()].to_vec(),
         }
@@ -178,21 +223,37 @@ impl Reader {
         match *clause {
             Clause::Compare(column, op, constant) => {
                 self.constants.push((column, constant));
-                Condition::Compare { column, op, point: first }
+                Condition::Compare {
+                    column,
+                    op,
+                    point: first,
+                }
             }
             Clause::In(column, ref list) => {
-                self.constants.extend(list.iter().map(|&constant| (column, constant)));
-                Condition::AnyOf { column, points: first..self.constants.len() }
+                self.constants
+                    .extend(list.iter().map(|&constant| (column, constant)));
+                Condition::AnyOf {
+                    column,
+                    points: first..self.constants.len(),
+                }
             }
             Clause::Within(column, bounds) => {
-                self.constants.extend(bounds.map(|constant| (column, constant)));
+                self.constants
+                    .extend(bounds.map(|constant| (column, constant)));
                 self.sets.push(first);
-                Condition::Within { column, set: self.sets.len() - 1 }
+                Condition::Within {
+                    column,
+                    set: self.sets.len() - 1,
+                }
             }
             Clause::IsNull(column) => Condition::IsNull { column },
             Clause::Unknown => Condition::Unknown,
-            Clause::And(ref parts) => Condition::And(parts.iter().map(|part| self.read(part)).collect()),
-            Clause::Or(ref parts) => Condition::Or(parts.iter().map(|part| self.read(part)).collect()),
+            Clause::And(ref parts) => {
+                Condition::And(parts.iter().map(|part| self.read(part)).collect())
+            }
+            Clause::Or(ref parts) => {
+                Condition::Or(parts.iter().map(|part| self.read(part)).collect())
+            }
             Clause::Not(ref inner) => self.read(inner).negated(),
             Clause::IsTrue(ref inner) => Condition::IsTrue(Box::new(self.read(inner))),
         }
@@ -200,11 +261,18 @@ impl Reader {
 }
 
 pub fn table_name(name: &str) -> TableName {
-    TableName { schema: "public".to_owned(), name: name.to_owned() }
+    TableName {
+        schema: "public".to_owned(),
+        name: name.to_owned(),
+    }
 }
 
 pub fn column(name: &str) -> Column {
-    Column { name: name.to_owned(), is_expression: false, type_name: "int8".to_owned() }
+    Column {
+        name: name.to_owned(),
+        is_expression: false,
+        type_name: "int8".to_owned(),
+    }
 }
 
 /// Values follow the row's position, and so its cluster, more or less closely.
@@ -229,7 +297,11 @@ fn distinct(values: &[Option<i64>]) -> Vec<i64> {
 /// As in training, the least and the greatest value are always named.
 fn dictionary(values: &[Option<i64>], has_gaps: bool, random: &mut Random) -> Vec<i64> {
     let all = distinct(values);
-    let named = if has_gaps { pick(&[0.03, 0.2, 0.6, 1.0], random) } else { 1.0 };
+    let named = if has_gaps {
+        pick(&[0.03, 0.2, 0.6, 1.0], random)
+    } else {
+        1.0
+    };
     let is_named = |at: &usize| *at == 0 || at + 1 == all.len() || random.random_bool(named);
     (0..all.len()).filter(is_named).map(|at| all[at]).collect()
 }
@@ -240,19 +312,34 @@ fn place(dictionary: &[i64], value: i64) -> Place {
         Err(index) if index == 0 || index == dictionary.len() => Place::Gap { index, along: 0.5 },
         Err(index) => {
             let (low, high) = (dictionary[index - 1], dictionary[index]);
-            Place::Gap { index, along: (value - low) as f64 / (high - low) as f64 }
+            Place::Gap {
+                index,
+                along: (value - low) as f64 / (high - low) as f64,
+            }
         }
     }
 }
 
 fn rank(dictionary: &[i64], value: Option<i64>) -> Rank {
-    value.map_or(NULL_RANK, |value| dictionary.binary_search(&value).map_or_else(gap_rank, value_rank))
+    value.map_or(NULL_RANK, |value| {
+        dictionary
+            .binary_search(&value)
+            .map_or_else(gap_rank, value_rank)
+    })
 }
 
 fn marginal(values: &[Option<i64>], dictionary: &[i64]) -> Marginal {
-    let (mut counts, mut in_gaps) = (vec![0; 2 * dictionary.len() + 2], vec![0; dictionary.len() + 1]);
-    values.iter().for_each(|&value| counts[usize::from(rank(dictionary, value))] += 1);
-    for gap in distinct(values).iter().filter_map(|value| dictionary.binary_search(value).err()) {
+    let (mut counts, mut in_gaps) = (
+        vec![0; 2 * dictionary.len() + 2],
+        vec![0; dictionary.len() + 1],
+    );
+    values
+        .iter()
+        .for_each(|&value| counts[usize::from(rank(dictionary, value))] += 1);
+    for gap in distinct(values)
+        .iter()
+        .filter_map(|value| dictionary.binary_search(value).err())
+    {
         in_gaps[gap] += 1;
     }
     Marginal::new(&counts, in_gaps).unwrap()
@@ -260,8 +347,9 @@ fn marginal(values: &[Option<i64>], dictionary: &[i64]) -> Marginal {
 
 fn histograms(ranks: &[Rank], end: Rank, clusters: &[u16], random: &mut Random) -> Histograms {
     let cut = pick(&[0.02, 0.1, 0.3], random);
-    let edges: Vec<Rank> =
-        (0..=end).filter(|&rank| rank <= 1 || rank == end || random.random_bool(cut)).collect();
+    let edges: Vec<Rank> = (0..=end)
+        .filter(|&rank| rank <= 1 || rank == end || random.random_bool(cut))
+        .collect();
     let bins = edges.len() - 1;
     let mut counts = vec![0; bins * (usize::from(clusters[clusters.len() - 1]) + 1)];
     for (&rank, &cluster) in ranks.iter().zip(clusters) {

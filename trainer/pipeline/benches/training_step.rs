@@ -1,0 +1,129 @@
+//! Steps of the training loop, on one thread and batches of the default size.
+
+#[path = "../../../models/tests/models/support/mod.rs"]
+mod support;
+
+use divan::Bencher;
+use divan::counter::ItemsCount;
+use monom_models::limits;
+use monom_models::network::{Config, Network};
+use monom_models::query::Query;
+use monom_models::summary::Bounds;
+use monom_pipeline::context::{Context, Monitor, Workers};
+use monom_pipeline::database::{Database, Record, Row};
+use monom_pipeline::error::{Error, Result};
+use monom_pipeline::fit::{Example, Examples, PairExample, fit};
+use monom_pipeline::options::{Options, Settings};
+use support::clause::Clause;
+use support::table::{Shape, Table};
+
+/// Each call also sets up a network, which this many steps make negligible.
+const STEPS: usize = 50;
+const LAMBDAS: [f64; 2] = [0.0, 0.1];
+
+fn main() {
+    divan::main();
+}
+
+/// Fitting reads no database, and nobody watches it here.
+struct Offline;
+
+impl Database for Offline {
+    fn stream(&self, sql: &str, _: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
+        Err(Error::internal(sql))
+    }
+
+    fn attempt(&self, sql: &str) -> Result<Result<Vec<Record>, String>> {
+        Err(Error::internal(sql))
+    }
+}
+
+impl Monitor for Offline {
+    fn progress(&self, _: &str, _: u64, _: u64) -> Result<()> {
+        Ok(())
+    }
+
+    fn notice(&self, _: &str) {}
+}
+
+fn subject(architecture: &str, lambda: f64) -> (Table, Settings) {
+    let shape = Shape {
+        rows: 5_000,
+        columns: 10,
+        clusters: limits::CLUSTERS,
+        sample_rows: 1_000,
+        has_gaps: true,
+    };
+    let options = Options {
+        architecture: Some(architecture.to_owned()),
+        lambda: Some(lambda),
+        ..Options::default()
+    };
+    (
+        Table::new(shape, &mut support::seeded(1)),
+        Settings {
+            epochs: STEPS,
+            ..options.settings().unwrap()
+        },
+    )
+}
+
+/// One batch makes an epoch. Items a second are steps a second.
+fn steps<C: Config>(
+    bencher: Bencher,
+    (table, settings): &(Table, Settings),
+    config: &C,
+    input: impl Fn(&Query) -> <C::Network as Network>::Input,
+) {
+    let random = &mut support::seeded(2);
+    let [mut training, validation] = [(); 2].map(|()| Examples {
+        queries: Vec::new(),
+        pairs: Vec::new(),
+    });
+    for _ in 0..settings.batch_size {
+        let clauses = [(); 4].map(|()| Clause::any_predicate(table, random));
+        let [loose, tight] = [&clauses[1..], &clauses].map(|own| table.query(own));
+        let bounds = Bounds {
+            least: 0.0,
+            most: f64::INFINITY,
+        };
+        training.queries.push(Example {
+            input: input(&tight),
+            rows: table.count(&clauses),
+            bounds,
+        });
+        training.pairs.push(PairExample {
+            inputs: [input(&loose), input(&tight)],
+            widths: [2.0, 1.0],
+        });
+    }
+    let context = Context {
+        database: &Offline,
+        monitor: &Offline,
+        workers: &Workers::new(1).unwrap(),
+    };
+    bencher
+        .counter(ItemsCount::new(STEPS))
+        .bench_local(|| fit(context, config, settings, &training, &validation).unwrap());
+}
+
+#[divan::bench(args = LAMBDAS, sample_count = 5)]
+fn monotone(bencher: Bencher, lambda: f64) {
+    let subject = subject("monotone", lambda);
+    let (summary, hidden) = (&subject.0.summary, subject.1.hidden);
+    steps(
+        bencher,
+        &subject,
+        &summary.monotone_config(hidden).unwrap(),
+        |own| summary.monotone_input(own).unwrap(),
+    );
+}
+
+#[divan::bench(args = LAMBDAS, sample_count = 5)]
+fn classic(bencher: Bencher, lambda: f64) {
+    let subject = subject("classic", lambda);
+    let (summary, hidden) = (&subject.0.summary, subject.1.hidden);
+    steps(bencher, &subject, &summary.classic_config(hidden), |own| {
+        summary.classic_input(own)
+    });
+}

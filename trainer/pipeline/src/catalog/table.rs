@@ -1,0 +1,238 @@
+//! A table that can be trained.
+
+use monom_models::table::TableName;
+
+use super::{Operand, SortableType, Types};
+use crate::database::{Database, Record, identifier, literal, parse};
+use crate::error::{Cause, Error, Result};
+
+#[derive(Clone, Debug)]
+pub struct Attribute {
+    pub name: String,
+    pub type_oid: u32,
+    /// In an index, a foreign key, the partition key or extended statistics.
+    pub is_notable: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Table {
+    pub oid: u32,
+    pub name: TableName,
+    pub attributes: Vec<Attribute>,
+    /// It is a foreign table or has one beneath it, so it cannot be sampled.
+    pub is_foreign: bool,
+}
+
+impl Table {
+    /// The table that `name` means under the present search path.
+    pub fn find(database: &dyn Database, name: &str) -> Result<u32> {
+        let found = database.attempt(&format!(
+            "SELECT pg_catalog.to_regclass({})::pg_catalog.oid",
+            literal(name)
+        ))?;
+        let oid: Option<u32> = found
+            .ok()
+            .and_then(|records| records.first()?.first()?.as_ref()?.parse().ok());
+        oid.ok_or_else(|| {
+            Error::new(
+                Cause::UnknownTable,
+                format!("relation \"{name}\" does not exist"),
+            )
+        })
+    }
+
+    pub fn describe(database: &dyn Database, oid: u32) -> Result<Self> {
+        let records: Vec<Record> = database.records(&format!(
+            "WITH RECURSIVE family (oid) AS (
+               SELECT {oid}::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = family.oid)
+             SELECT n.nspname, c.relname, c.relkind, c.relpersistence, c.relispopulated,
+                    EXISTS (SELECT FROM family JOIN pg_foreign_table ON ftrelid = family.oid)
+             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = {oid}"
+        ))?;
+        let Some(record) = records.first() else {
+            return Err(Error::new(
+                Cause::UnknownTable,
+                format!("relation with OID {oid} does not exist"),
+            ));
+        };
+        let field = |at: usize| record[at].clone().unwrap_or_default();
+        let name: TableName = TableName {
+            schema: field(0),
+            name: field(1),
+        };
+        let table: Self = Self {
+            oid,
+            name,
+            attributes: attributes(database, oid)?,
+            is_foreign: field(5) == "t",
+        };
+        let is_internal: bool =
+            ["pg_catalog", "information_schema", "monom_internal"].contains(&&*table.name.schema);
+        let (detail, hint): (&str, &str) = match (&*field(2), &*field(3)) {
+            ("v", _) => (
+                "It is a view.",
+                "Train the tables beneath it; queries on the view use their models.",
+            ),
+            (kind, _) if !"rpmf".contains(kind) => (
+                "It is not a table.",
+                "Name a table, a materialized view or a foreign table.",
+            ),
+            (_, "t") => (
+                "It is a temporary table.",
+                "Train a permanent or an unlogged table.",
+            ),
+            _ if is_internal => ("It is a system table.", "Train a table of your own."),
+            _ if field(4) == "f" => (
+                "It has not been populated.",
+                "Use REFRESH MATERIALIZED VIEW first.",
+            ),
+            _ => return Ok(table),
+        };
+        Err(table.refusal(Cause::WrongKind, detail, hint))
+    }
+
+    pub fn sql(&self) -> String {
+        format!(
+            "{}.{}",
+            identifier(&self.name.schema),
+            identifier(&self.name.name)
+        )
+    }
+
+    pub fn refusal(
+        &self,
+        cause: Cause,
+        detail: impl Into<String>,
+        hint: impl Into<String>,
+    ) -> Error {
+        Error::new(
+            cause,
+            format!("cannot train a model for \"{}\"", self.name.name),
+        )
+        .detail(detail)
+        .hint(hint)
+    }
+
+    pub fn attribute(&self, name: &str) -> Result<&Attribute> {
+        self.attributes
+            .iter()
+            .find(|attribute| attribute.name == name)
+            .ok_or_else(|| {
+                let message: String = format!(
+                    "column \"{name}\" of relation \"{}\" does not exist",
+                    self.name.name
+                );
+                Error::new(Cause::UnknownColumn, message)
+                    .hint("Check the name against the table's definition.")
+            })
+    }
+
+    /// A column, or an expression in its canonical form; `None` if its type cannot be sorted.
+    pub fn operand(
+        &self,
+        database: &dyn Database,
+        types: &mut Types<'_>,
+        name: &str,
+    ) -> Result<Option<Operand>> {
+        let attribute: Option<&Attribute> = self.attribute(name).ok();
+        let sql: String = if attribute.is_some() {
+            identifier(name)
+        } else {
+            format!("({name})")
+        };
+        let about = |function: &str| -> Result<Option<String>> {
+            let query: String = format!(
+                "SELECT {function}((SELECT {sql} FROM {} WHERE false))",
+                self.sql()
+            );
+            Ok(database
+                .records(&query)?
+                .pop()
+                .and_then(|mut record| record.pop().flatten()))
+        };
+        let type_oid: u32 = match attribute {
+            Some(attribute) => attribute.type_oid,
+            None => database.count(&format!(
+                "SELECT pg_typeof((SELECT {sql} FROM {} WHERE false))::oid",
+                self.sql()
+            ))? as u32,
+        };
+        let Some(kind): Option<SortableType> = types.sortable(type_oid)? else {
+            return Ok(None);
+        };
+        let collation: Option<String> = if kind.is_collatable {
+            about("pg_collation_for")?
+        } else {
+            None
+        };
+        Ok(Some(Operand {
+            name: name.to_owned(),
+            is_expression: attribute.is_none(),
+            is_domain: kind.oid != type_oid,
+            collate: collation
+                .map(|collation| format!("COLLATE {collation}"))
+                .unwrap_or_default(),
+            kind,
+        }))
+    }
+
+    /// Those of the table's indexes and extended statistics that read a column. An index prints its
+    /// own in one more pair of parentheses.
+    pub(super) fn expressions(&self, database: &dyn Database) -> Result<Vec<String>> {
+        let records: Vec<Record> = database.records(&format!(
+            "SELECT regexp_replace(pg_get_indexdef(indexrelid, place::integer, false), '^[(](.*)[)]$', '\\1') COLLATE \"C\"
+             FROM pg_index, unnest(indkey::smallint[]) WITH ORDINALITY AS key (number, place)
+             WHERE indrelid = {0} AND number = 0
+             UNION
+             SELECT unnest(pg_get_statisticsobjdef_expressions(oid)) FROM pg_statistic_ext
+             WHERE stxrelid = {0} AND stxexprs::text LIKE '%{{VAR %'
+             ORDER BY 1",
+            self.oid
+        ))?;
+        let mut expressions: Vec<String> = Vec::new();
+        for record in records {
+            let expression: String = parse(record[0].as_deref())?;
+            if database
+                .attempt(&format!("SELECT {expression} WHERE false"))?
+                .is_err()
+            {
+                expressions.push(expression);
+            }
+        }
+        Ok(expressions)
+    }
+
+    /// Why an expression cannot be computed from the columns of every row, if it cannot. That of a
+    /// partial index need hold for only some, and another may read the row as a whole.
+    pub(super) fn failure_of(
+        &self,
+        database: &dyn Database,
+        expression: &str,
+    ) -> Result<Option<String>> {
+        let query: String = format!(
+            "SELECT count({expression}) FROM (TABLE {}) \"its columns\"",
+            self.sql()
+        );
+        Ok(database.attempt(&query)?.err())
+    }
+}
+
+fn attributes(database: &dyn Database, oid: u32) -> Result<Vec<Attribute>> {
+    let records: Vec<Record> = database.records(&format!(
+        "SELECT attname, atttypid,
+                attnum IN (SELECT unnest(indkey::smallint[]) FROM pg_index WHERE indrelid = {oid}
+                  UNION ALL SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = {oid} AND contype = 'f'
+                  UNION ALL SELECT unnest(partattrs::smallint[]) FROM pg_partitioned_table WHERE partrelid = {oid}
+                  UNION ALL SELECT unnest(stxkeys::smallint[]) FROM pg_statistic_ext WHERE stxrelid = {oid})
+         FROM pg_attribute WHERE attrelid = {oid} AND attnum > 0 AND NOT attisdropped ORDER BY attnum"
+    ))?;
+    let attribute = |record: &Record| {
+        let is_notable: bool = record[2].as_deref() == Some("t");
+        Ok(Attribute {
+            name: parse(record[0].as_deref())?,
+            type_oid: parse(record[1].as_deref())?,
+            is_notable,
+        })
+    };
+    records.iter().map(attribute).collect()
+}

@@ -1,0 +1,113 @@
+//! What every stage of training is given: the database, a way to report, and threads.
+
+use std::thread::JoinHandle;
+
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+use rayon::prelude::*;
+
+use crate::database::Database;
+use crate::error::{Error, Result};
+
+/// The caller's side of a long run. It is only ever called on the caller's thread.
+pub trait Monitor {
+    /// Called many times a second. An error stops the run.
+    fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()>;
+
+    fn notice(&self, message: &str);
+}
+
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub database: &'a dyn Database,
+    pub monitor: &'a dyn Monitor,
+    pub workers: &'a Workers,
+}
+
+impl Context<'_> {
+    /// Maps on the workers, `stride` items between reports so that a cancel is seen in time.
+    pub fn map<T: Sync, R: Send>(
+        &self,
+        phase: &str,
+        items: &[T],
+        stride: usize,
+        each: impl Fn(&T) -> R + Sync,
+    ) -> Result<Vec<R>> {
+        let mut results: Vec<R> = Vec::with_capacity(items.len());
+        for some in items.chunks(stride.max(1) * self.workers.count()) {
+            self.monitor
+                .progress(phase, results.len() as u64, items.len() as u64)?;
+            results.extend(self.workers.map(some, &each));
+        }
+        Ok(results)
+    }
+}
+
+/// Threads that start with the creator's signal mask and are gone when this is dropped. Work is
+/// always cut into the same pieces, so results do not depend on their number.
+pub struct Workers {
+    pool: Option<rayon::ThreadPool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Workers {
+    pub fn new(count: usize) -> Result<Self> {
+        let mut workers: Self = Self {
+            pool: None,
+            threads: Vec::new(),
+        };
+        if count > 1 {
+            let pool = rayon::ThreadPoolBuilder::new()
+                .num_threads(count)
+                .spawn_handler(|thread| {
+                    workers
+                        .threads
+                        .push(std::thread::Builder::new().spawn(|| thread.run())?);
+                    Ok(())
+                });
+            workers.pool = Some(pool.build().map_err(Error::internal)?);
+        }
+        Ok(workers)
+    }
+
+    pub fn count(&self) -> usize {
+        self.threads.len().max(1)
+    }
+
+    pub fn map<T: Sync, R: Send>(&self, items: &[T], each: impl Fn(&T) -> R + Sync) -> Vec<R> {
+        match &self.pool {
+            Some(pool) if items.len() > 1 => pool.install(|| items.par_iter().map(&each).collect()),
+            _ => items.iter().map(each).collect(),
+        }
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.pool = None;
+        for thread in self.threads.drain(..) {
+            // A worker's panic has already reached the caller of `map`.
+            let _ = thread.join();
+        }
+    }
+}
+
+pub type Random = ChaCha8Rng;
+
+/// Each use of chance has its own stream, so that changing one stage leaves the others as they were.
+#[derive(Clone, Copy)]
+pub enum Stream {
+    Sample,
+    Clusters,
+    TrainingQueries,
+    ScoringQueries,
+    Check,
+    Weights,
+    Batches,
+}
+
+pub fn random(seed: u64, stream: Stream) -> Random {
+    let mut random: Random = Random::seed_from_u64(seed);
+    random.set_stream(stream as u64);
+    random
+}

@@ -1,0 +1,109 @@
+//! The one way the trainer reads a database. The extension implements it with SPI and the command
+//! with a connection, so that both run the same pipeline.
+
+use std::str::FromStr;
+
+use crate::error::{Error, Result};
+
+/// Settings that hold while the trainer reads. They make values print the same way everywhere and
+/// read back exactly, keep rows in physical order, and keep other people's objects out of the path.
+pub const READ_SETTINGS: &[(&str, &str)] = &[
+    ("search_path", "pg_catalog, pg_temp"),
+    ("row_security", "off"),
+    ("standard_conforming_strings", "on"),
+    ("DateStyle", "ISO, YMD"),
+    ("IntervalStyle", "iso_8601"),
+    ("TimeZone", "UTC"),
+    ("extra_float_digits", "3"),
+    ("bytea_output", "hex"),
+    ("lc_monetary", "C"),
+    ("array_nulls", "on"),
+    ("quote_all_identifiers", "off"),
+    ("synchronize_seqscans", "off"),
+    ("max_parallel_workers_per_gather", "0"),
+    ("enable_async_append", "off"),
+    ("cursor_tuple_fraction", "1"),
+    ("jit", "off"),
+];
+
+/// Values in their type's text form; `None` is NULL.
+pub type Record = Vec<Option<String>>;
+
+/// One row of a result. A value is turned into text only when it is asked for.
+pub trait Row {
+    fn width(&self) -> usize;
+    fn text(&mut self, column: usize) -> Option<&str>;
+}
+
+/// A read-only view of a database, on one snapshot for as long as it lives.
+pub trait Database {
+    /// Shows `visit` each row of a SELECT, in bounded memory. `visit` may run other queries.
+    fn stream(&self, sql: &str, visit: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()>;
+
+    /// Runs a SELECT that the server may refuse; a refusal gives its message and harms nothing.
+    /// A cancel or a lost connection is still an outer error.
+    fn attempt(&self, sql: &str) -> Result<Result<Vec<Record>, String>>;
+
+    /// Every row of a small result.
+    fn records(&self, sql: &str) -> Result<Vec<Record>> {
+        let mut records: Vec<Record> = Vec::new();
+        self.stream(sql, &mut |row| {
+            records.push(
+                (0..row.width())
+                    .map(|column| row.text(column).map(str::to_owned))
+                    .collect(),
+            );
+            Ok(())
+        })?;
+        Ok(records)
+    }
+
+    /// The rows that the planner expects of a SELECT.
+    fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
+        self.records(&format!(
+            "SELECT set_config('monom.enabled', '{with_monom}', true)"
+        ))?;
+        let plan: Vec<Record> = self
+            .attempt(&format!("EXPLAIN (FORMAT JSON) {sql}"))?
+            .map_err(Error::internal)?;
+        let plan: serde_json::Value =
+            parse(plan.first().and_then(|record| record.first()?.as_deref()))?;
+        plan[0]["Plan"]["Plan Rows"]
+            .as_f64()
+            .ok_or_else(|| Error::internal("a plan gives no rows"))
+    }
+
+    /// Whether tables' expressions may be evaluated, which runs their owners' code.
+    fn runs_expressions(&self) -> bool {
+        true
+    }
+
+    /// The result of a `SELECT count(*)`.
+    fn count(&self, sql: &str) -> Result<u64> {
+        parse(
+            self.records(sql)?
+                .first()
+                .and_then(|record| record.first()?.as_deref()),
+        )
+    }
+}
+
+/// Reads a value that one of our own queries must have returned.
+pub fn parse<T: FromStr>(text: Option<&str>) -> Result<T> {
+    text.and_then(|text| text.parse().ok())
+        .ok_or_else(|| Error::internal(format!("unexpected value from the server: {text:?}")))
+}
+
+/// A string constant that means the same whatever `standard_conforming_strings` is.
+pub fn literal(text: &str) -> String {
+    let quoted: String = text.replace('\'', "''");
+    if text.contains('\\') {
+        format!("E'{}'", quoted.replace('\\', "\\\\"))
+    } else {
+        format!("'{quoted}'")
+    }
+}
+
+pub fn identifier(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}

@@ -1,0 +1,110 @@
+//! Finding the joins that a user means.
+
+use super::{Join, Side};
+use crate::catalog::Table;
+use crate::context::Context;
+use crate::database::{Database, Record, identifier, parse};
+use crate::error::{Cause, Error, Result};
+use crate::workload::sql::parse_join;
+
+/// Reads a condition such as `a.x = b.y AND a.z = b.w`, under the user's own search path.
+pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
+    let malformed = |why: &str| {
+        Error::new(
+            Cause::BadInput,
+            format!("malformed join condition \"{condition}\""),
+        )
+        .detail(why)
+        .hint("Write it as 'a.x = b.y', with AND between the columns of a composite key.")
+    };
+    let column = |mut parts: Vec<String>| -> Result<(u32, String)> {
+        let name: String = parts
+            .pop()
+            .filter(|_| !parts.is_empty())
+            .ok_or_else(|| malformed("A column lacks its table."))?;
+        let table: Vec<String> = parts.iter().map(|part| identifier(part)).collect();
+        let missing = |_| {
+            Error::new(
+                Cause::UnknownTable,
+                format!("relation \"{}\" does not exist", parts.join(".")),
+            )
+        };
+        Ok((
+            Table::find(database, &table.join(".")).map_err(missing)?,
+            name,
+        ))
+    };
+    let mut join: Option<Join> = None;
+    for (left, right) in parse_join(condition).map_err(|why| malformed(&why))? {
+        let mut pair: [(u32, String); 2] = [column(left)?, column(right)?];
+        let sides = || {
+            pair.each_ref().map(|(table, _)| Side {
+                table: *table,
+                columns: Vec::new(),
+            })
+        };
+        let join: &mut Join = join.get_or_insert_with(|| Join(sides()));
+        if join.tables() != [pair[0].0, pair[1].0] {
+            pair.reverse();
+        }
+        for (side, (table, name)) in join.0.iter_mut().zip(pair) {
+            if side.table != table || side.columns.contains(&name) {
+                return Err(malformed(
+                    "It must join two tables, and name each column once.",
+                ));
+            }
+            side.columns.push(name);
+        }
+    }
+    join.ok_or_else(|| malformed("It is empty."))
+}
+
+/// The foreign keys between the caller's tables, less those of empty tables.
+pub fn foreign_keys(context: Context<'_>) -> Result<Vec<Join>> {
+    let records: Vec<Record> = context.database.records(
+        "WITH mine AS (
+           SELECT c.oid, c.oid::regclass::text COLLATE \"C\" AS name FROM pg_class c
+           WHERE pg_has_role(c.relowner, 'USAGE') AND c.relpersistence <> 't'
+             AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'))
+         SELECT k.oid, parent.oid, p.attname, child.oid, c.attname, parent.name, child.name
+         FROM pg_constraint k JOIN mine parent ON parent.oid = k.confrelid JOIN mine child ON child.oid = k.conrelid,
+              unnest(k.confkey, k.conkey) WITH ORDINALITY AS pair (referenced, referencing, place)
+              , pg_attribute p, pg_attribute c
+         WHERE k.contype = 'f' AND k.conparentid = 0
+           AND (p.attrelid, p.attnum) = (parent.oid, referenced) AND (c.attrelid, c.attnum) = (child.oid, referencing)
+         ORDER BY parent.name, child.name, k.conname, place",
+    )?;
+    let mut joins: Vec<Join> = Vec::new();
+    'keys: for key in records.chunk_by(|a, b| a[0] == b[0]) {
+        for name in key[0][5..].iter().flatten() {
+            if context.database.count(&format!(
+                "SELECT count(*) FROM (SELECT FROM {name} LIMIT 1) first"
+            ))? == 0
+            {
+                context
+                    .monitor
+                    .notice(&format!("left out a foreign key of {name}, which is empty"));
+                continue 'keys;
+            }
+        }
+        let side = |at: usize| -> Result<Side> {
+            let columns: Vec<String> = key
+                .iter()
+                .map(|record| parse(record[at + 1].as_deref()))
+                .collect::<Result<_>>()?;
+            Ok(Side {
+                table: parse(key[0][at].as_deref())?,
+                columns,
+            })
+        };
+        joins.push(Join([side(1)?, side(3)?]));
+    }
+    if joins.is_empty() {
+        return Err(Error::new(
+            Cause::BadInput,
+            "found no foreign keys between tables that you own and that hold rows",
+        )
+        .hint("Name the joins, as in monom_train_joins(ARRAY['a.x = b.y'])."));
+    }
+    Ok(joins)
+}

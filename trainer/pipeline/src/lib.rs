@@ -1,0 +1,21 @@
+//! monom's training pipeline: scan, summarise, generate, label, fit, score.
+//!
+//! Internal to monom: this interface may change in any release.
+
+pub mod catalog;
+pub mod context;
+pub mod database;
+pub mod error;
+pub mod fit;
+pub mod joins;
+pub mod label;
+pub mod loss;
+pub mod options;
+pub mod queries;
+pub mod record;
+pub mod scan;
+pub mod scope;
+pub mod score;
+mod summarise;
+pub mod train;
+pub mod workload;

@@ -1,0 +1,259 @@
+//! Training options: as the user gave them, and with our choices filled in.
+
+use std::ops::RangeInclusive;
+
+use candle_core::Device;
+use monom_models::limits;
+pub use monom_models::network::Architecture;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Cause, Error, Result};
+
+pub const MOST_QUERIES: i64 = 200_000;
+pub const MOST_WORKLOAD_BYTES: usize = 6 << 20;
+const MOST_THREADS: i64 = 256;
+/// More threads than this gain little, and the machine is a database server first.
+const DEFAULT_THREADS: usize = 4;
+
+/// Each is `None` unless the user chose it. A model keeps these, to be trained again the same way.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Options {
+    pub columns: Option<Vec<String>>,
+    pub workload: Option<Vec<String>>,
+    pub architecture: Option<String>,
+    pub distance: Option<String>,
+    pub labels: Option<String>,
+    pub device: Option<String>,
+    pub lambda: Option<f64>,
+    pub c: Option<f64>,
+    pub hidden: Option<i64>,
+    pub epochs: Option<i64>,
+    pub batch_size: Option<i64>,
+    pub queries: Option<i64>,
+    pub pairs: Option<i64>,
+    pub threads: Option<i64>,
+    pub seed: Option<i64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Distance {
+    Jaccard,
+    Difference,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Labels {
+    Scan,
+    Sql,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Processor {
+    Auto,
+    Cpu,
+    Cuda,
+}
+
+/// Options that have been checked, with no blanks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub architecture: Architecture,
+    pub distance: Distance,
+    pub labels: Labels,
+    pub device: Processor,
+    pub lambda: f64,
+    pub c: f64,
+    pub hidden: usize,
+    pub epochs: usize,
+    pub batch_size: usize,
+    pub queries: usize,
+    pub pairs: usize,
+    pub threads: usize,
+    pub seed: u64,
+}
+
+impl Options {
+    pub fn settings(&self) -> Result<Settings> {
+        use Architecture::{Classic, Monotone};
+        let architecture: Architecture = choice(
+            "architecture",
+            &self.architecture,
+            &[("monotone", Monotone), ("classic", Classic)],
+        )?;
+        let by_architecture = |monotone: usize, classic: usize| {
+            if architecture == Classic {
+                classic
+            } else {
+                monotone
+            }
+        };
+        self.check_lists()?;
+        // With a workload of the user's, none need be generated.
+        let fewest: i64 = if self.workload.as_ref().is_some_and(|own| !own.is_empty()) {
+            0
+        } else {
+            1
+        };
+        let queries: usize = whole(
+            "queries",
+            self.queries,
+            fewest..=MOST_QUERIES,
+            by_architecture(20_000, 10_000),
+        )?;
+        let cores: usize = std::thread::available_parallelism().map_or(1, usize::from);
+        let devices = [
+            ("auto", Processor::Auto),
+            ("cpu", Processor::Cpu),
+            ("cuda", Processor::Cuda),
+        ];
+        let distances = [
+            ("jaccard", Distance::Jaccard),
+            ("difference", Distance::Difference),
+        ];
+        let settings: Settings = Settings {
+            architecture,
+            distance: choice("distance", &self.distance, &distances)?,
+            labels: choice(
+                "labels",
+                &self.labels,
+                &[("scan", Labels::Scan), ("sql", Labels::Sql)],
+            )?,
+            device: choice("device", &self.device, &devices)?,
+            lambda: real("lambda", self.lambda, 0.0..=1e6, 0.1)?,
+            c: real("c", self.c, 1e-6..=1e9, 10_000.0)?,
+            hidden: whole(
+                "hidden",
+                self.hidden,
+                1..=limits::HIDDEN as i64,
+                by_architecture(32, 64),
+            )?,
+            epochs: whole("epochs", self.epochs, 1..=10_000, by_architecture(12, 50))?,
+            batch_size: whole("batch_size", self.batch_size, 1..=65_536, 256)?,
+            queries,
+            pairs: whole(
+                "pairs",
+                self.pairs,
+                0..=MOST_QUERIES,
+                by_architecture(queries.div_ceil(10), queries),
+            )?,
+            threads: whole(
+                "threads",
+                self.threads,
+                1..=MOST_THREADS,
+                cores.min(DEFAULT_THREADS),
+            )?,
+            seed: self.seed.unwrap_or(0) as u64,
+        };
+        if settings.device == Processor::Cuda {
+            settings.open_device()?;
+        }
+        Ok(settings)
+    }
+
+    fn check_lists(&self) -> Result<()> {
+        if self
+            .columns
+            .as_ref()
+            .is_some_and(|columns| !(1..=limits::COLUMNS).contains(&columns.len()))
+        {
+            let hint: String = format!(
+                "Name between 1 and {} columns, or leave the option out.",
+                limits::COLUMNS
+            );
+            return Err(
+                Error::new(Cause::BadInput, "option \"columns\" is empty or too long").hint(hint),
+            );
+        }
+        let workload: &[String] = self.workload.as_deref().unwrap_or_default();
+        let bytes: usize = workload.iter().map(String::len).sum();
+        if workload.len() > MOST_QUERIES as usize || bytes > MOST_WORKLOAD_BYTES {
+            let hint: String = format!(
+                "Give at most {MOST_QUERIES} queries and {} MB.",
+                MOST_WORKLOAD_BYTES >> 20
+            );
+            return Err(Error::new(Cause::Limit, "option \"workload\" is too large").hint(hint));
+        }
+        Ok(())
+    }
+}
+
+impl Settings {
+    pub fn open_device(&self) -> Result<Device> {
+        // The CUDA bindings panic when the driver's library is missing.
+        let cuda = || match std::panic::catch_unwind(|| Device::new_cuda(0)) {
+            _ if !cfg!(feature = "cuda") => {
+                Err("This build of monom lacks the \"cuda\" feature.".to_owned())
+            }
+            Ok(device) => device.map_err(|error| error.to_string()),
+            Err(_) => Err("The CUDA driver could not be loaded.".to_owned()),
+        };
+        match self.device {
+            Processor::Cpu => Ok(Device::Cpu),
+            Processor::Auto => Ok(cuda().unwrap_or(Device::Cpu)),
+            Processor::Cuda => cuda().map_err(|why| {
+                let error: Error = Error::new(Cause::Unsupported, "no CUDA device is available");
+                error.detail(why).hint("Set \"device\" to 'auto' or 'cpu'.")
+            }),
+        }
+    }
+}
+
+/// The first choice is the default.
+fn choice<T: Copy>(option: &str, given: &Option<String>, choices: &[(&str, T)]) -> Result<T> {
+    let Some(given) = given else {
+        return Ok(choices[0].1);
+    };
+    choices
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(given))
+        .map(|choice| choice.1)
+        .ok_or_else(|| {
+            let names: Vec<String> = choices
+                .iter()
+                .map(|(name, _)| format!("'{name}'"))
+                .collect();
+            Error::new(
+                Cause::BadInput,
+                format!("invalid value \"{given}\" for option \"{option}\""),
+            )
+            .hint(format!("Use one of {}.", names.join(", ")))
+        })
+}
+
+fn whole(
+    option: &str,
+    given: Option<i64>,
+    range: RangeInclusive<i64>,
+    default: usize,
+) -> Result<usize> {
+    given.map_or(Ok(default), |given| {
+        Ok(within(option, given, range)? as usize)
+    })
+}
+
+fn real(option: &str, given: Option<f64>, range: RangeInclusive<f64>, default: f64) -> Result<f64> {
+    given.map_or(Ok(default), |given| within(option, given, range))
+}
+
+fn within<T: PartialOrd + std::fmt::Display>(
+    option: &str,
+    given: T,
+    range: RangeInclusive<T>,
+) -> Result<T> {
+    if range.contains(&given) {
+        return Ok(given);
+    }
+    Err(Error::new(
+        Cause::BadInput,
+        format!("value {given} is out of range for option \"{option}\""),
+    )
+    .hint(format!(
+        "Use a value between {} and {}.",
+        range.start(),
+        range.end()
+    )))
+}

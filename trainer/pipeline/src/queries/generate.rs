@@ -1,0 +1,245 @@
+//! Random queries and directly comparable pairs, on one table or on joined ones.
+
+use std::ops::Range;
+
+use monom_models::join::End;
+use monom_models::query::{NULL_RANK, Rank, Selection, is_gap};
+use rand::Rng;
+use rand::seq::IndexedRandom;
+
+use super::{Pair, Scan, Select, filters};
+use crate::context::{Random, Stream, random};
+use crate::scan::Source;
+use crate::scope::{Focus, Scope};
+
+/// The share of queries that are centred on a row, and so return one.
+const CENTRED: f64 = 0.9;
+const MOST_FILTERS: usize = 14;
+const MOST_JOINED: usize = 5;
+/// Draws before giving up on a table that has no range to vary.
+const ATTEMPTS: usize = 40;
+
+pub struct Generator<'a> {
+    scope: &'a Scope,
+    focus: Focus,
+    random: Random,
+}
+
+impl<'a> Generator<'a> {
+    pub fn new(scope: &'a Scope, focus: Focus, seed: u64, stream: Stream) -> Self {
+        Self {
+            scope,
+            focus,
+            random: random(seed, stream),
+        }
+    }
+
+    pub fn query(&mut self) -> Select {
+        let Focus::Table(table) = self.focus else {
+            return self.join();
+        };
+        let source: &Source = &self.scope.tables[table];
+        // People write few predicates; benchmarks write many.
+        let most: usize = source.operands.len().min(if self.random.random_bool(0.3) {
+            4
+        } else {
+            MOST_FILTERS
+        });
+        let count: usize = self.random.random_range(1..=most);
+        let row: &[Rank] = source
+            .drawn
+            .row(self.random.random_range(0..source.drawn.len()));
+        let row: Option<&[Rank]> = self.random.random_bool(CENTRED).then_some(row);
+        Select::of_table(table, filters::around(source, row, count, &mut self.random))
+    }
+
+    pub fn queries(&mut self, count: usize) -> Vec<Select> {
+        (0..count).map(|_| self.query()).collect()
+    }
+
+    /// Fewer than `count` only if the table has hardly a range to vary.
+    pub fn pairs(&mut self, count: usize) -> Vec<Pair> {
+        let pair = |_| {
+            self.chain(2)
+                .and_then(|both| <[Select; 2]>::try_from(both).ok())
+        };
+        (0..count)
+            .map_while(pair)
+            .map(|[loose, tight]| Pair { loose, tight })
+            .collect()
+    }
+
+    /// Queries that differ in one range, loosest first, each strictly within the one before.
+    /// Half of the steps are of a single value, which is where estimators go wrong.
+    pub fn chain(&mut self, length: usize) -> Option<Vec<Select>> {
+        (0..ATTEMPTS).find_map(|_| {
+            let (select, scan, column, mut range) = self.with_a_range()?;
+            let ranks: Rank = self.scope.tables[select.scans[scan].table].marginals[column].ranks();
+            let mut ranges: Vec<Range<Rank>> = vec![range.clone()];
+            while ranges.len() < length {
+                range = self.loosened(range, ranks)?;
+                ranges.insert(0, range.clone());
+            }
+            Some(
+                ranges
+                    .into_iter()
+                    .map(|range| select.with(scan, column, Selection::of_ranks([range])))
+                    .collect(),
+            )
+        })
+    }
+
+    /// A query, then two that divide its rows between them.
+    pub fn division(&mut self) -> Option<[Select; 3]> {
+        (0..ATTEMPTS).find_map(|_| {
+            let (select, scan, column, range) = self.with_a_range()?;
+            let cuts: Range<Rank> = range.start / 2 + 1..range.end / 2;
+            let cut: Rank = 2 * (!cuts.is_empty()).then(|| self.random.random_range(cuts))?;
+            let [left, right] = [range.start..cut, cut..range.end]
+                .map(|part| select.with(scan, column, Selection::of_ranks([part])));
+            Some([select, left, right])
+        })
+    }
+
+    /// A query with a range that holds nothing.
+    pub fn impossible(&mut self) -> Option<Select> {
+        let (select, scan, column, _) = (0..ATTEMPTS).find_map(|_| self.with_a_range())?;
+        Some(select.with(scan, column, Selection::default()))
+    }
+
+    /// A query on one table whose filters span their columns' whole domains.
+    pub fn whole_domain(&mut self) -> Select {
+        let mut select: Select = self.query();
+        select.scans.truncate(1);
+        select.classes.clear();
+        let source: &Source = &self.scope.tables[select.scans[0].table];
+        for filter in &mut select.scans[0].query.filters {
+            let marginal = &source.marginals[filter.column];
+            let (first, last): (Rank, Rank) =
+                (marginal.rank_at(0), marginal.rank_at(marginal.rows() - 1));
+            filter.selection = Selection::of_ranks(std::iter::once(first..last + 1));
+        }
+        select
+    }
+
+    /// A query, and one of its filters that is a single range of values.
+    fn with_a_range(&mut self) -> Option<(Select, usize, usize, Range<Rank>)> {
+        let select: Select = self.query();
+        let scan: usize = self.random.random_range(0..select.scans.len());
+        let filter = select.scans[scan].query.filters.choose(&mut self.random)?;
+        let (column, range): (usize, Range<Rank>) = (filter.column, filter.selection.hull());
+        let has_values: bool =
+            !self.scope.tables[select.scans[scan].table].dictionaries[column].is_empty();
+        (filter.selection.spans().len() == 1 && range.start > NULL_RANK && has_values)
+            .then_some((select, scan, column, range))
+    }
+
+    fn loosened(&mut self, range: Range<Rank>, ranks: Rank) -> Option<Range<Rank>> {
+        // The named values left outside at each end. The ends of a generated range are values or open.
+        let below: Rank = if is_gap(range.start) {
+            0
+        } else {
+            range.start / 2 - 1
+        };
+        let above: Rank = (ranks - range.end) / 2;
+        let downwards: bool = above == 0 || (below > 0 && self.random.random());
+        let room: Rank = Some(if downwards { below } else { above }).filter(|&room| room > 0)?;
+        let steps: Rank = if self.random.random() {
+            1
+        } else {
+            self.random.random_range(1..=room.div_ceil(2))
+        };
+        Some(if downwards {
+            range.start - 2 * steps..range.end
+        } else {
+            range.start..range.end + 2 * steps
+        })
+    }
+
+    /// A random tree of the joins, with filters around one of its result rows where it has one.
+    fn join(&mut self) -> Select {
+        let Scope { tables, keys } = self.scope;
+        let edge: [usize; 2] = keys.edges[self.random.random_range(0..keys.edges.len())];
+        let first: usize = self.random.random_range(0..2);
+        let table: usize = keys.keys[edge[first]].table;
+        let mut members: Vec<(usize, usize)> = vec![(
+            table,
+            self.random.random_range(0..tables[table].rows() as usize),
+        )];
+        let mut classes: Vec<Vec<End>> = Vec::new();
+        let mut next: Option<(End, usize)> = Some((
+            End {
+                member: 0,
+                key: edge[first],
+            },
+            edge[1 - first],
+        ));
+        let size: usize = self
+            .random
+            .random_range(2..=MOST_JOINED.min(tables.len().max(2)));
+        while let Some((from, key)) = next {
+            let table: usize = keys.keys[key].table;
+            let matching: Option<&u32> = keys
+                .matching(from.key, members[from.member].1, key)
+                .choose(&mut self.random);
+            let row: usize = matching.map_or_else(
+                || self.random.random_range(0..tables[table].rows() as usize),
+                |&row| row as usize,
+            );
+            let end: End = End {
+                member: members.len(),
+                key,
+            };
+            members.push((table, row));
+            match classes.iter_mut().find(|class| class.contains(&from)) {
+                Some(class) => class.push(end),
+                None => classes.push(vec![from, end]),
+            }
+            let mut ways: Vec<(End, usize)> = Vec::new();
+            for (member, &(table, _)) in members.iter().enumerate().filter(|_| members.len() < size)
+            {
+                for (own, key) in keys
+                    .keys
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, key)| key.table == table)
+                {
+                    let is_new = |other: &usize| {
+                        members
+                            .iter()
+                            .all(|member| member.0 != keys.keys[*other].table)
+                    };
+                    let others = (0..keys.keys.len())
+                        .filter(|&other| keys.keys[other].group == key.group)
+                        .filter(is_new);
+                    ways.extend(others.map(|other| (End { member, key: own }, other)));
+                }
+            }
+            next = ways.choose(&mut self.random).copied();
+        }
+        let is_centred: bool = self.random.random_bool(CENTRED);
+        let scan = |(table, row): (usize, usize)| {
+            let source: &Source = &tables[table];
+            let row: Option<&[Rank]> = source
+                .kept
+                .as_ref()
+                .filter(|_| is_centred)
+                .map(|kept| kept.row(row));
+            let count: usize = [0, 0, 1, 1, 1, 2, 2, 3][self.random.random_range(0..8)];
+            let mut query = filters::around(source, row, count, &mut self.random);
+            // The planner turns a constant on a key into filters on both sides, and no join at all.
+            query
+                .filters
+                .retain(|filter| !keys.has_column(table, &source.operands[filter.column].name));
+            Scan {
+                table,
+                query,
+                written: None,
+            }
+        };
+        Select {
+            scans: members.into_iter().map(scan).collect(),
+            classes,
+        }
+    }
+}

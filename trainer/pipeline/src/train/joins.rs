@@ -1,0 +1,162 @@
+//! Training the model of a scope's joins, once its tables have theirs.
+
+use std::time::Instant;
+
+use monom_models::join::{Estimator, JoinModel, JoinSchema, Member, NewRows, Tree};
+use monom_models::network::{Trained, Weights};
+use monom_models::summary::Bounds;
+use monom_models::table::TableModel;
+
+use super::Given;
+use super::lesson::{Lesson, UNBOUNDED};
+use crate::context::{Context, Stream, random};
+use crate::error::{Error, Result};
+use crate::fit::fit;
+use crate::options::{Architecture, Options, Settings};
+use crate::queries::Select;
+use crate::scope::{Focus, Scope};
+use crate::summarise::Summarised;
+
+/// Labelling a join visits its tables' rows. By default the queries are as many as this many
+/// visits allow, within these limits.
+const ROW_VISITS: u64 = 2_000_000_000;
+const FEWEST_QUERIES: u64 = 200;
+const MOST_QUERIES: u64 = 5000;
+
+pub struct PreparedJoins<'a> {
+    scope: &'a Scope,
+    schema: JoinSchema,
+    lesson: Lesson,
+}
+
+impl<'a> PreparedJoins<'a> {
+    pub(super) fn new(
+        context: Context<'_>,
+        scope: &'a Scope,
+        summaries: &[Summarised],
+        options: &Options,
+        given: &Given,
+    ) -> Result<Self> {
+        let settings: Settings = settings(scope, options)?;
+        let schema: JoinSchema = crate::joins::schema(
+            context,
+            scope,
+            &summaries.iter().collect::<Vec<_>>(),
+            settings.seed,
+        )?;
+        Ok(Self {
+            scope,
+            schema,
+            lesson: Lesson::new(context, scope, Focus::Joins, &settings, given, None)?,
+        })
+    }
+
+    pub fn fit(
+        &self,
+        context: Context<'_>,
+        tables: &[TableModel],
+        options: &Options,
+        started: Instant,
+    ) -> Result<JoinModel> {
+        let settings: Settings = settings(self.scope, options)?;
+        let log_largest: f32 = (self
+            .lesson
+            .training
+            .truths
+            .iter()
+            .copied()
+            .max()
+            .unwrap_or(0)
+            .max(2) as f32)
+            .ln();
+        let model = |weights: Weights| {
+            let trained: Trained = Trained {
+                architecture: settings.architecture,
+                hidden: settings.hidden,
+                weights,
+            };
+            JoinModel::new(self.schema.clone(), trained, log_largest).map_err(Error::internal)
+        };
+        // A network's inputs do not depend on its weights, so an untrained model encodes them.
+        let random = &mut random(settings.seed, Stream::Weights);
+        let (weights, history) = match settings.architecture {
+            Architecture::Monotone => {
+                let config = self.schema.monotone_config(settings.hidden);
+                let untrained: JoinModel = model(Weights::initial(&config, random))?;
+                let [training, validation] = self.lesson.examples(context, 1.0, |select| {
+                    let (input, most) = estimator(&untrained, tables, select).monotone_input();
+                    (input, Bounds { least: 0.0, most })
+                })?;
+                fit(context, &config, &settings, &training, &validation)?
+            }
+            Architecture::Classic => {
+                let config = self.schema.classic_config(settings.hidden, log_largest);
+                let untrained: JoinModel = model(Weights::initial(&config, random))?;
+                let input = |select: &Select| {
+                    (
+                        estimator(&untrained, tables, select).classic_input(),
+                        UNBOUNDED,
+                    )
+                };
+                let [training, validation] = self.lesson.examples(context, 1.0, input)?;
+                fit(context, &config, &settings, &training, &validation)?
+            }
+        };
+        let mut model: JoinModel = model(weights)?;
+        model.training =
+            self.lesson
+                .record(options, settings, history, started, &mut |selects| {
+                    context.map("scoring", selects, 64, |select| {
+                        estimate_join(&model, tables, select)
+                    })
+                })?;
+        Ok(model)
+    }
+}
+
+fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
+    let rows: u64 = scope.tables.iter().map(|source| source.rows()).sum::<u64>() * 3
+        / scope.tables.len().max(3) as u64;
+    let affordable: i64 = (ROW_VISITS / rows.max(1)).clamp(FEWEST_QUERIES, MOST_QUERIES) as i64;
+    Options {
+        queries: options.queries.or(Some(affordable)),
+        ..options.clone()
+    }
+    .settings()
+}
+
+fn estimator<'a>(
+    joins: &'a JoinModel,
+    tables: &[TableModel],
+    select: &Select,
+) -> Estimator<&'a JoinModel> {
+    let mut estimator: Estimator<&JoinModel> = Estimator::default();
+    for scan in &select.scans {
+        let model: &TableModel = &tables[scan.table];
+        let share: f64 = model.estimate(&scan.query) / model.summary().rows() as f64;
+        estimator.add(Member::new(
+            joins,
+            scan.table,
+            model.summary(),
+            &scan.query,
+            share,
+            NewRows::default(),
+        ));
+    }
+    select
+        .classes
+        .iter()
+        .for_each(|class| estimator.equate(class));
+    estimator
+}
+
+/// A classic network cannot be asked about a join that repeats a table; that gives NaN.
+pub fn estimate_join(joins: &JoinModel, tables: &[TableModel], select: &Select) -> f64 {
+    if joins.trained().architecture == Architecture::Classic && select.repeats_a_table() {
+        return f64::NAN;
+    }
+    estimator(joins, tables, select).estimate(&Tree {
+        members: u64::MAX >> (64 - select.scans.len()),
+        branches: Vec::new(),
+    })
+}

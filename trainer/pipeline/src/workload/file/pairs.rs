@@ -1,0 +1,63 @@
+//! `.cmp` files: `i>j` says that query `i` contains query `j`, counting from zero.
+
+use super::{Source, text};
+use crate::error::Result;
+use crate::workload::dialect::excerpt;
+
+/// Positions of the loose query and of the tight one.
+pub type Pair = (usize, usize);
+
+/// Reads the pairs over a file of `queries` queries. `i=j` lines order nothing, and give none.
+pub fn read_pairs(source: &Source, queries: usize) -> Result<Vec<Pair>> {
+    let text = text::decode(source)?;
+    let is_title = |line: &str| {
+        let has_digit_by =
+            |(a, b): (&str, &str)| a.trim().parse::<i64>().is_ok() || text::count(b).is_some();
+        line.contains(char::is_alphabetic)
+            && !line.split_once(['>', '=', '<']).is_some_and(has_digit_by)
+    };
+    let mut pairs = Vec::new();
+    for line in text::data_lines(source, &text, is_title)? {
+        let cell = text::without_cell_marks(line.text);
+        let position = |text: &str| text.trim().parse::<usize>().ok();
+        let sides = cell
+            .split_once(['>', '='])
+            .and_then(|(loose, tight)| position(loose).zip(position(tight)));
+        let Some((loose, tight)) = sides else {
+            return Err(source.error(
+                line.number,
+                format!("expected i>j or i=j, not `{}`", excerpt(&cell)),
+            ));
+        };
+        if loose.max(tight) >= queries {
+            let cause = format!("there is no query {} among {queries}", loose.max(tight));
+            return Err(source
+                .error(line.number, cause)
+                .hint("Pairs count the queries of their file from 0."));
+        }
+        if cell.contains('>') {
+            pairs.push((loose, tight));
+        }
+    }
+    Ok(pairs)
+}
+
+pub fn write_pairs(pairs: &[Pair]) -> String {
+    pairs
+        .iter()
+        .map(|(loose, tight)| format!("{loose}>{tight}\n"))
+        .collect()
+}
+
+/// The pairs as they are numbered once only the `kept` queries remain.
+pub fn renumber_pairs(pairs: &[Pair], kept: impl IntoIterator<Item = bool>) -> Vec<Pair> {
+    let mut numbers = 0..;
+    let positions: Vec<Option<usize>> = kept
+        .into_iter()
+        .map(|is| is.then(|| numbers.next())?)
+        .collect();
+    pairs
+        .iter()
+        .filter_map(|&(loose, tight)| (*positions.get(loose)?).zip(*positions.get(tight)?))
+        .collect()
+}

@@ -1,0 +1,131 @@
+//! The one place where a file's bytes become lines, however an editor or a spreadsheet saved them.
+
+use super::{MAX_FILE_BYTES, MAX_LINES, Source};
+use crate::error::{Cause, Error, Result};
+
+/// More lines of prose than this are no title, but some other kind of file.
+const MAX_TITLE_LINES: usize = 5;
+const COMMENT_MARKS: [&str; 3] = ["--", "# ", "```"];
+
+pub struct Line<'a> {
+    /// From 1, as an editor counts.
+    pub number: usize,
+    pub text: &'a str,
+}
+
+/// The file's text, with `\n` for every line ending.
+pub fn decode(source: &Source) -> Result<String> {
+    let text = match source.bytes {
+        bytes if bytes.len() > MAX_FILE_BYTES => {
+            let message = format!(
+                "{}: the file is larger than {} MiB",
+                source.name,
+                MAX_FILE_BYTES >> 20
+            );
+            return Err(
+                Error::new(Cause::Limit, message).hint("Split it, or use a sample of its lines.")
+            );
+        }
+        [0x1f, 0x8b, ..] | [b'P', b'K', 3, 4, ..] => {
+            Err(source.error(1, "the file is compressed, not text"))
+        }
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Err(not_unicode(source, "")),
+        [0xff, 0xfe, ..] | [1..=0xff, 0, _, 0, ..] => decode_utf16(source, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0xff, 0, _, ..] => decode_utf16(source, u16::from_be_bytes),
+        bytes => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
+            not_unicode(
+                source,
+                &String::from_utf8_lossy(&bytes[..error.valid_up_to()]),
+            )
+        }),
+    }?;
+    match text.find('\0') {
+        Some(at) => Err(not_unicode(source, &text[..at])),
+        None => Ok(unify_line_endings(&text)),
+    }
+}
+
+fn decode_utf16(source: &Source, unit: fn([u8; 2]) -> u16) -> Result<String> {
+    let (units, odd_byte) = source.bytes.as_chunks();
+    let mut text = String::new();
+    for character in char::decode_utf16(units.iter().map(|bytes| unit(*bytes))) {
+        text.push(character.map_err(|_| not_unicode(source, &text))?);
+    }
+    if odd_byte.is_empty() {
+        Ok(text)
+    } else {
+        Err(not_unicode(source, &text))
+    }
+}
+
+fn not_unicode(source: &Source, text_before: &str) -> Error {
+    let line = unify_line_endings(text_before).matches('\n').count() + 1;
+    source
+        .error(line, "the text is neither UTF-8 nor UTF-16")
+        .hint("Save the file as UTF-8.")
+}
+
+fn unify_line_endings(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// The lines that hold data: no blank lines, no comments, and none of the first that `is_title` picks.
+pub fn data_lines<'a>(
+    source: &Source,
+    text: &'a str,
+    is_title: fn(&str) -> bool,
+) -> Result<Vec<Line<'a>>> {
+    let is_padding = |character: char| {
+        character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
+    };
+    let is_empty_row = |text: &str| {
+        text.chars()
+            .all(|each| is_padding(each) || ",;\"#".contains(each))
+    };
+    let mut lines = (1..)
+        .zip(text.split('\n'))
+        .map(|(number, text)| Line {
+            number,
+            text: text.trim_matches(is_padding),
+        })
+        .filter(|line| {
+            !is_empty_row(line.text)
+                && !COMMENT_MARKS.iter().any(|mark| line.text.starts_with(mark))
+        })
+        .peekable();
+    for _ in 0..MAX_TITLE_LINES {
+        lines.next_if(|line| is_title(line.text));
+    }
+    let lines: Vec<Line> = lines.take(MAX_LINES + 1).collect();
+    match lines.get(MAX_LINES) {
+        Some(line) => {
+            let error = source.error(
+                line.number,
+                format!("the file has more than {MAX_LINES} lines of data"),
+            );
+            Err(Error {
+                cause: Cause::Limit,
+                ..error
+            })
+        }
+        None => Ok(lines),
+    }
+}
+
+/// A line without what a spreadsheet adds: empty cells after it, and quotes around it.
+pub fn without_cell_marks(line: &str) -> String {
+    let line = line.trim_end_matches([',', ';', '\t', ' ']);
+    match line
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+    {
+        Some(inside) if !inside.replace("\"\"", "").contains('"') => inside.replace("\"\"", "\""),
+        _ => line.to_owned(),
+    }
+}
+
+/// A row count; numerical libraries write a whole number as `812.0`.
+pub fn count(text: &str) -> Option<u64> {
+    let text = text.trim();
+    text.strip_suffix(".0").unwrap_or(text).parse().ok()
+}

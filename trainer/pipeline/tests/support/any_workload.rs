@@ -1,0 +1,99 @@
+//! What must hold for any bytes given to the workload readers. The fuzzer includes this module too.
+
+use monom_pipeline::workload::file::{
+    Entry, Format, Source, read_pairs, read_predictions, read_queries, write_pairs, write_query,
+};
+use monom_pipeline::workload::{Statement, sql};
+
+pub const SOUND_FILES: [&str; 9] = [
+    "tables#joins#predicates#count\nposts p,users u#p.owner=u.id#p.score,>,3,u.name,=,'O''Hare'#812\nposts p###9\n",
+    "\"s.\"\"T\"\" t##t.a,<>,E'x\\ny',t.b,<=,2020-01-02#\";;\r\n",
+    "SELECT COUNT(*) FROM posts p, users u WHERE p.owner = u.id AND p.score BETWEEN -3.5 AND 1e3;||812\n",
+    "7||select * from s.a x JOIN \"B\" USING (id) WHERE NOT (x.n IN (1, 2) OR x.m IS NOT NULL) LIMIT 3\n",
+    "SELECT 1 FROM t WHERE a = ANY('{x y, \"p,q\"}'::text[]) AND b <> ALL(ARRAY[1, 2]) AND c IS NOT TRUE",
+    "SELECT a FROM t WHERE lower(t.e) LIKE 'x\\_%' AND p->>'k' IS DISTINCT FROM CAST('5' AS int) AND d < DATE '2020-01-02'",
+    "a.x = s.b.y AND a.\"Z\" = s.b.w",
+    "pairs\n1>0\n2=2\n\"3>8\",\n",
+    "\u{feff}estimate\n12.5,1\n",
+];
+
+fn source(bytes: &[u8]) -> Source<'_> {
+    Source {
+        name: "file",
+        bytes,
+    }
+}
+
+/// Gives the bytes to every reader, and returns how many usable queries they held.
+pub fn read_and_write_back(bytes: &[u8]) -> usize {
+    let one_query = [Entry {
+        line: 1,
+        statement: Err(String::new()),
+        count: Some(1),
+    }];
+    let file = source(bytes);
+    let (entries, pairs, estimates) = (
+        read_queries(&file),
+        read_pairs(&file, 9),
+        read_predictions(&file, &one_query),
+    );
+    for error in [
+        entries.as_ref().err(),
+        pairs.as_ref().err(),
+        estimates.as_ref().err(),
+    ]
+    .into_iter()
+    .flatten()
+    {
+        assert!(error.message.starts_with("file"), "{}", error.message);
+    }
+    assert!(
+        estimates
+            .iter()
+            .flatten()
+            .all(|rows| rows.is_finite() && *rows >= 0.0)
+    );
+    if let Ok(pairs) = pairs {
+        assert!(pairs.iter().all(|&(loose, tight)| loose.max(tight) < 9));
+        assert_eq!(
+            read_pairs(&source(write_pairs(&pairs).as_bytes()), 9).unwrap(),
+            pairs
+        );
+    }
+    let text = String::from_utf8_lossy(bytes);
+    assert!(
+        sql::parse_join(&text)
+            .ok()
+            .is_none_or(|columns| !columns.is_empty())
+    );
+    let in_file = entries
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| entry.statement.ok());
+    in_file
+        .chain(sql::parse(&text))
+        .map(|statement| write_back(&statement))
+        .count()
+}
+
+/// What is written for a query never reads as another query.
+fn write_back(statement: &Statement) {
+    let written = statement.to_sql();
+    assert!(!written.contains('\0'), "{written}");
+    if let Ok(again) = sql::parse(&written) {
+        assert_eq!(
+            (&again.tables, again.joins.len()),
+            (&statement.tables, statement.joins.len()),
+            "{written}"
+        );
+    }
+    if let Some(line) = write_query(statement, Some(1), Format::Mscn) {
+        let entries = read_queries(&source(line.as_bytes()))
+            .unwrap_or_else(|error| panic!("{line}: {error}"));
+        let again = entries[0].statement.as_ref().expect(&line);
+        assert_eq!(
+            write_query(again, entries[0].count, Format::Mscn),
+            Some(line)
+        );
+    }
+}

@@ -1,0 +1,112 @@
+//! The monom extension in the database, as far as the command needs it.
+
+use anyhow::{Context, Result, ensure};
+use monom_pipeline::catalog::resolve_columns;
+use monom_pipeline::database::{Database, identifier};
+use postgres::Client;
+
+use crate::connection::server_error;
+use crate::{interrupt, rights};
+
+const USE_A_FILE: &str = "write the model to a file with --output";
+
+pub struct Extension {
+    /// Quoted.
+    schema: String,
+}
+
+impl Extension {
+    pub fn find(database: &dyn Database) -> Result<Option<Self>> {
+        let sql = "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'monom'";
+        let schema = database.records(sql)?.concat().pop().flatten();
+        Ok(schema.map(|schema| Self {
+            schema: identifier(&schema),
+        }))
+    }
+
+    /// Fails before training if its result could not be installed.
+    pub fn ready_for(database: &dyn Database, tables: &[u32]) -> Result<Self> {
+        let extension = Self::find(database)?.with_context(|| {
+            format!(
+                "the database lacks the monom extension\nHINT:  Run CREATE EXTENSION monom, or {USE_A_FILE}."
+            )
+        })?;
+        let read_only = "SELECT count(*) WHERE pg_is_in_recovery() OR current_setting('default_transaction_read_only')::bool";
+        ensure!(
+            database.count(read_only)? == 0,
+            "cannot install a model through a read-only connection\nHINT:  Connect to the primary, or {USE_A_FILE}."
+        );
+        let foreign = database.records(&format!(
+            "SELECT relname FROM pg_class WHERE oid = ANY ({}) AND NOT pg_has_role(relowner, 'USAGE')",
+            oid_array(tables)
+        ))?;
+        let name = foreign.concat().pop().flatten();
+        ensure!(
+            name.is_none(),
+            "must be owner of table \"{}\" to install its model",
+            name.unwrap_or_default()
+        );
+        Ok(extension)
+    }
+
+    /// The state of each table's model, for those that have one.
+    pub fn states(&self, database: &dyn Database, tables: &[u32]) -> Result<Vec<String>> {
+        let sql = format!(
+            "SELECT state FROM {}.monom_models WHERE relation = ANY ({})",
+            self.schema,
+            oid_array(tables)
+        );
+        Ok(database
+            .records(&sql)?
+            .concat()
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+
+    /// Those of the model's columns that can still be read. Its expressions are its owner's code, and
+    /// their text may come from any file, so they are taken only from a trusted owner, and parsed first.
+    pub fn columns(&self, database: &dyn Database, table: u32) -> Result<Vec<String>> {
+        let sql = format!(
+            "SELECT name FROM {}.monom_models, unnest(columns) WITH ORDINALITY AS learned (name, place)
+             WHERE relation = {table}::oid AND ({} OR EXISTS (
+               SELECT FROM pg_attribute WHERE attrelid = {table} AND attnum > 0 AND attname::text = name))
+             ORDER BY place",
+            self.schema,
+            rights::trusts_owner(database, table)?
+        );
+        let learned = database.records(&sql)?.concat().into_iter().flatten();
+        Ok(learned
+            .filter_map(|text| resolve_columns(database, table, &[text]).ok())
+            .flatten()
+            .collect())
+    }
+
+    /// Installs each model file for its first table: all of them, or none.
+    pub fn import(&self, client: &mut Client, models: &[(u32, Vec<u8>)]) -> Result<()> {
+        let sql = format!(
+            "SELECT FROM {}.monom_import($1::pg_catalog.oid::pg_catalog.regclass, $2)",
+            self.schema
+        );
+        let mut transaction = client.transaction().map_err(|error| server_error(&error))?;
+        for (table, bytes) in models {
+            interrupt::check()?;
+            transaction
+                .execute(&sql, &[table, bytes])
+                .map_err(|error| server_error(&error))?;
+        }
+        interrupt::check()?;
+        Ok(transaction.commit().map_err(|error| server_error(&error))?)
+    }
+}
+
+pub fn oid_array(tables: &[u32]) -> String {
+    format!(
+        "'{{{}}}'::oid[]",
+        tables
+            .iter()
+            .map(u32::to_string)
+            .collect::<Vec<_>>()
+            .join(",")
+    )
+}

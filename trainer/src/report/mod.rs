@@ -1,0 +1,103 @@
+//! `report`: the results of `tune` as one self-contained page.
+
+mod accuracy;
+mod axis;
+mod chart;
+mod html;
+mod training;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+use crate::files::Destination;
+use crate::tune::results::Results;
+use crate::{Outcome, scores};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  monom-trainer report results.json --output report.html")]
+pub struct Arguments {
+    /// The file that tune wrote, finished or not
+    results: PathBuf,
+    /// Where to write the page
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+}
+
+pub fn run(arguments: &Arguments) -> Result<Outcome> {
+    let results = Results::read(&arguments.results)?;
+    ensure!(
+        results.chosen().is_some(),
+        "\"{}\" holds no finished run",
+        arguments.results.display()
+    );
+    Destination::new(&arguments.output)?
+        .apart_from([&arguments.results])?
+        .write(page(&results)?)?;
+    Ok(Outcome {
+        text: format!("Wrote the report to {}.", arguments.output.display()),
+        json: json!({ "runs": results.runs.len() }),
+    })
+}
+
+pub fn page(results: &Results) -> Result<String> {
+    let body = [
+        summary(results),
+        accuracy::monom_against_q_error(results)?,
+        training::loss_parts(results)?,
+        training::loss_by_distance(results)?,
+        training::time_by_hidden_size(results)?,
+        accuracy::estimate_against_truth(results)?,
+        accuracy::sweep(results)?,
+        html::heading("Every run of the grid", "Scores on the test queries."),
+        html::table(&scores::rows(&results.scores_of(results.grid().collect()))),
+    ];
+    Ok(html::page(
+        &format!("Row estimates for {}", results.tables.join(", ")),
+        &body.concat(),
+    ))
+}
+
+fn summary(results: &Results) -> String {
+    let option = |(name, value): (&String, &serde_json::Value)| {
+        format!(
+            "{name} {}",
+            value
+                .as_str()
+                .map_or_else(|| value.to_string(), str::to_owned)
+        )
+    };
+    let mut text = html::paragraph(&format!(
+        "Trained with {}. Runs are chosen on validation queries, and scored here on {} other queries and {} pairs.",
+        results
+            .options
+            .iter()
+            .map(option)
+            .collect::<Vec<_>>()
+            .join(", "),
+        results.test_queries,
+        results.test_pairs,
+    ));
+    if let Some(chosen) = results.chosen() {
+        text += &html::paragraph(&format!(
+            "The chosen run is {}: the best MonoM among the runs within 10% of the best median Q-error.",
+            chosen.setting.name()
+        ));
+    }
+    if results.runs.len() < results.planned_runs {
+        let (done, planned) = (results.runs.len(), results.planned_runs);
+        text += &html::warning(&format!(
+            "Only {done} of {planned} runs are finished; run tune again to resume."
+        ));
+    }
+    text += &html::table(&scores::rows(&results.scores_of(results.highlights())));
+    text.extend(
+        results
+            .warnings()
+            .iter()
+            .map(|warning| html::warning(&format!("Warning: {warning}."))),
+    );
+    text
+}

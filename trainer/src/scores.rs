@@ -1,0 +1,123 @@
+//! Scores under the names that `monom_score()` gives them, and as tables.
+
+use monom_pipeline::score::Score;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+/// `None` is a measure that could not be taken.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Scores {
+    pub q_error_p25: Option<f64>,
+    pub q_error_median: Option<f64>,
+    pub q_error_p75: Option<f64>,
+    pub q_error_p95: Option<f64>,
+    pub q_error_p99: Option<f64>,
+    pub q_error_max: Option<f64>,
+    pub monom: Option<f64>,
+    pub monom_stddev: Option<f64>,
+    pub consistency: Option<f64>,
+    pub stability: Option<f64>,
+    pub fidelity_a: Option<f64>,
+    pub fidelity_b: Option<f64>,
+}
+
+impl From<Score> for Scores {
+    fn from(
+        Score {
+            q_error,
+            monom,
+            consistency,
+            stability,
+            fidelity_a,
+            fidelity_b,
+        }: Score,
+    ) -> Self {
+        Self {
+            q_error_p25: q_error.map(|errors| errors.p25),
+            q_error_median: q_error.map(|errors| errors.median),
+            q_error_p75: q_error.map(|errors| errors.p75),
+            q_error_p95: q_error.map(|errors| errors.p95),
+            q_error_p99: q_error.map(|errors| errors.p99),
+            q_error_max: q_error.map(|errors| errors.max),
+            monom: monom.map(|monom| monom.mean),
+            monom_stddev: monom.map(|monom| monom.stddev),
+            consistency,
+            stability,
+            fidelity_a,
+            fidelity_b,
+        }
+    }
+}
+
+impl Scores {
+    /// Each measure's heading, value and decimal places.
+    fn measures(&self) -> [(&'static str, Option<f64>, usize); 12] {
+        [
+            ("Q-error p25", self.q_error_p25, 2),
+            ("median", self.q_error_median, 3),
+            ("p75", self.q_error_p75, 2),
+            ("p95", self.q_error_p95, 2),
+            ("p99", self.q_error_p99, 1),
+            ("max", self.q_error_max, 1),
+            ("MonoM", self.monom, 4),
+            ("stddev", self.monom_stddev, 3),
+            ("consistency", self.consistency, 2),
+            ("stability", self.stability, 2),
+            ("fidelity A", self.fidelity_a, 2),
+            ("fidelity B", self.fidelity_b, 2),
+        ]
+    }
+}
+
+/// A header, then a row for each estimator. A measure that none has is left out.
+pub fn rows<Name: ToString>(estimators: &[(Name, Scores)]) -> Vec<Vec<String>> {
+    let is_taken = |at: &usize| {
+        estimators
+            .iter()
+            .any(|(_, scores)| scores.measures()[*at].1.is_some())
+    };
+    let headings = Scores::default().measures().map(|measure| measure.0);
+    let taken: Vec<usize> = (0..headings.len()).filter(is_taken).collect();
+    let header = ["estimator"]
+        .into_iter()
+        .chain(taken.iter().map(|at| headings[*at]))
+        .map(str::to_owned);
+    let row = |(name, scores): &(Name, Scores)| {
+        let cell = |at: &usize| match scores.measures()[*at] {
+            (_, Some(value), places) => format!("{value:.places$}"),
+            (_, None, _) => "-".to_owned(),
+        };
+        [name.to_string()]
+            .into_iter()
+            .chain(taken.iter().map(cell))
+            .collect()
+    };
+    [header.collect()]
+        .into_iter()
+        .chain(estimators.iter().map(row))
+        .collect()
+}
+
+/// The rows, aligned for a terminal.
+pub fn text<Name: ToString>(estimators: &[(Name, Scores)]) -> String {
+    let rows = rows(estimators);
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    let cell = |(column, text): (usize, &String)| match (column, width(column)) {
+        (0, width) => format!("{text:<width$}"),
+        (_, width) => format!("  {text:>width$}"),
+    };
+    rows.iter()
+        .map(|row| row.iter().enumerate().map(cell).collect::<String>())
+        .collect::<Vec<_>>()
+        .join("\n")
+}
+
+/// The rows of `monom_score()`.
+pub fn json(estimators: &[(&str, Scores)]) -> Value {
+    let row = |(name, scores): &(&str, Scores)| {
+        let mut row = json!(scores);
+        row["estimator"] = json!(name);
+        row
+    };
+    estimators.iter().map(row).collect()
+}
