@@ -1,13 +1,14 @@
 //! The stages put together. `monom_train()` and `monom-trainer train` both call [`train`].
 
+mod given;
 mod joins;
 mod lesson;
 mod table;
 
 use std::time::Instant;
 
+pub use given::Given;
 pub use joins::{PreparedJoins, estimate_join};
-pub use lesson::Given;
 use monom_models::file::ModelFile;
 use monom_models::table::TableModel;
 pub use table::PreparedTable;
