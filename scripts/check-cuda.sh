@@ -2,9 +2,21 @@
 # Compiles candle's CUDA kernels and type-checks the "cuda" feature. Needs no GPU, and runs nothing on one.
 source "$(dirname "$0")/common.sh"
 
+toolkit=$tools_dir/cuda
+
+# An interrupted download leaves no toolkit directory.
+fetch_toolkit() {
+    "$checkout/scripts/dependencies.sh" python
+    echo "Downloading the CUDA toolkit into $toolkit"
+    rm -rf "$toolkit.partial"
+    PIP_ROOT_USER_ACTION=ignore python3 -m pip install --quiet --disable-pip-version-check --only-binary=:all: \
+        --target "$toolkit.partial" 'cuda-toolkit[nvcc,cudart,cccl]==13.0.*'
+    mv "$toolkit.partial" "$toolkit"
+}
+
 if ! has nvcc; then
-    fetch_wheels cuda 'cuda-toolkit[nvcc,cudart,cccl]==13.0.*'
-    export CUDA_HOME=$tools_dir/cuda/nvidia/cu13
+    [[ -d $toolkit ]] || fetch_toolkit
+    export CUDA_HOME=$toolkit/nvidia/cu13
     export PATH=$CUDA_HOME/bin:$PATH
 fi
 # Otherwise the build asks the GPU.

@@ -43,16 +43,3 @@ forget_connection_settings() {
         [[ $name == PG_CONFIG || $name == PGRX_* ]] || unset "$name"
     done
 }
-
-# Usage: fetch_wheels NAME PIP_ARGUMENT...
-# Unpacks Python wheels into .tools/NAME unless it exists; an interrupted download leaves no such directory.
-fetch_wheels() {
-    local directory=$tools_dir/$1
-    [[ ! -d $directory ]] || return 0
-    "$checkout/scripts/dependencies.sh" python >&2
-    echo "Downloading ${*: -1} into $directory" >&2
-    rm -rf "$directory.partial"
-    PIP_ROOT_USER_ACTION=ignore python3 -m pip install --quiet --disable-pip-version-check --only-binary=:all: \
-        --target "$directory.partial" "${@:2}" >&2
-    mv "$directory.partial" "$directory"
-}

@@ -16,12 +16,25 @@ bindir=$("$PG_CONFIG" --bindir)
 
 # PostgreSQL finds its files relative to its programs, so the copy repeats the original paths.
 mirror() {
+    [[ ! -e $stage/root$1 ]] || return 0
     mkdir -p "$stage/root$(dirname "$1")"
     cp -RH "$1" "$stage/root$1"
 }
 
+finds_its_copy() {
+    [[ $("$stage/bin/pg_config" --sharedir) == "$stage"/* ]]
+}
+
+# conda-forge's programs go by the paths that were written into them when they were installed, and
+# keep room after each for a longer one. This writes the copy's paths there.
+rewrite_paths() {
+    PREFIX=$(dirname "$bindir") ROOT=$stage/root perl -0777 -pi -e '
+        my $room = length $ENV{ROOT};
+        s{(\Q$ENV{PREFIX}\E/(?:bin|lib|share)[^\0 ]*\0)\0{$room}}{$ENV{ROOT}$1}g' "$stage"/bin/*
+}
+
 for program in postgres initdb psql pgbench vacuumdb \
-    pg_{basebackup,controldata,ctl,dump,dumpall,isready,resetwal,restore,upgrade}; do
+    pg_{basebackup,config,controldata,ctl,dump,dumpall,isready,resetwal,restore,upgrade}; do
     mirror "$bindir/$program"
 done
 mirror "$("$PG_CONFIG" --pkglibdir)"
@@ -30,8 +43,10 @@ mirror "$("$PG_CONFIG" --sharedir)"
 for library in $(ldd "$bindir/psql" "$bindir/postgres" | awk '$3 ~ /\/\.\.\// { print $3 }'); do
     mirror "$(realpath -s "$library")"
 done
-DESTDIR=$stage/root TRAINER_DIR=$bindir "$checkout/scripts/install.sh" >/dev/null
 ln -s "root$bindir" "$stage/bin"
+finds_its_copy || rewrite_paths
+finds_its_copy || fail "the programs in $bindir do not work from a copy in $stage" "Set TMPDIR to a shorter path."
+DESTDIR=$stage/root TRAINER_DIR=$bindir "$checkout/scripts/install.sh" >/dev/null
 
 mkdir -m 700 "$stage/cluster"
 if [[ $EUID -eq 0 ]]; then
