@@ -22,6 +22,7 @@ demo-stop:
 
 # cargo test alone does not build the library that the servers load.
 test: build
+	@scripts/dependencies.sh test
 	$(CARGO) test --no-fail-fast $(ARGS)
 
 # TABLE and DBNAME name a table of your own; scripts/bench.sh lists the other variables.

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: dependencies.sh [build | package | python | lint | soak]...
+# Usage: dependencies.sh [build | test | package | python | lint | soak]...
 # Installs what the named jobs lack through apt; on other systems, names it.
 source "$(dirname "$0")/common.sh"
 
@@ -58,9 +58,14 @@ for job in "${@:-build}"; do
         need gcc has cc
         need g++ has c++
         need pkg-config has pkg-config
-        need libssl-dev pkg-config --exists openssl
+        need libpq-dev pkg-config --exists libpq
         need libclang-dev has_libclang
         need_postgres
+        ;;
+    test)
+        need openssl has openssl
+        # Debian keeps it off an ordinary user's PATH.
+        PATH=$PATH:/usr/sbin need pgbouncer has pgbouncer
         ;;
     package) need dpkg-dev has dpkg-shlibdeps ;;
     python) need python3-pip python3 -m pip --version ;;
@@ -69,7 +74,7 @@ for job in "${@:-build}"; do
         need shellcheck has shellcheck
         cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
         ;;
-    *) fail "unknown job \"$job\"" "Choose from build, package, python, lint and soak." ;;
+    *) fail "unknown job \"$job\"" "Choose from build, test, package, python, lint and soak." ;;
     esac
 done
 

@@ -3,10 +3,9 @@
 use anyhow::{Context, Result, ensure};
 use monom_pipeline::catalog::resolve_columns;
 use monom_pipeline::database::{Database, identifier};
-use postgres::Client;
 
-use crate::connection::server_error;
-use crate::{interrupt, rights};
+use crate::connection::Session;
+use crate::rights;
 
 const USE_A_FILE: &str = "write the model to a file with --output";
 
@@ -83,20 +82,14 @@ impl Extension {
     }
 
     /// Installs each model file for its first table: all of them, or none.
-    pub fn import(&self, client: &mut Client, models: &[(u32, Vec<u8>)]) -> Result<()> {
-        let sql = format!(
-            "SELECT FROM {}.monom_import($1::pg_catalog.oid::pg_catalog.regclass, $2)",
-            self.schema
-        );
-        let mut transaction = client.transaction().map_err(|error| server_error(&error))?;
-        for (table, bytes) in models {
-            interrupt::check()?;
-            transaction
-                .execute(&sql, &[table, bytes])
-                .map_err(|error| server_error(&error))?;
-        }
-        interrupt::check()?;
-        Ok(transaction.commit().map_err(|error| server_error(&error))?)
+    pub fn import(&self, session: Session, models: &[(u32, Vec<u8>)]) -> Result<()> {
+        let calls = models.iter().map(|(table, bytes)| {
+            let schema = &self.schema;
+            let sql =
+                format!("SELECT FROM {schema}.monom_import('{table}'::pg_catalog.regclass, $1)");
+            (sql, bytes.as_slice())
+        });
+        Ok(session.write(calls)?)
     }
 }
 

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use monom_pipeline::workload::file::{MAX_FILE_BYTES, Source};
+use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 
 use crate::interrupt;
@@ -128,7 +129,7 @@ pub fn write_together(files: &[(&Destination, &[u8])]) -> Result<()> {
 
 /// A short name for some content, by which resumed work recognises its own.
 pub fn fingerprint(content: impl AsRef<[u8]>) -> String {
-    openssl::sha::sha256(content.as_ref())[..16]
+    Sha256::digest(content)[..16]
         .iter()
         .map(|byte| format!("{byte:02x}"))
         .collect()

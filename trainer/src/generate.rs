@@ -11,8 +11,9 @@ use serde_json::json;
 use crate::connection::Target;
 use crate::files::{self, Destination};
 use crate::flags::Drawing;
+use crate::outcome::Outcome;
 use crate::subject::{Reader, Subject, only_one};
-use crate::{Outcome, terminal, workload};
+use crate::{terminal, workload};
 
 /// The queries and the pairs of the paper's two workloads.
 pub const LIGHT: [i64; 2] = [5_000, 5_000];

@@ -7,6 +7,7 @@ mod flags;
 mod generate;
 mod interrupt;
 mod label;
+mod outcome;
 mod report;
 mod rights;
 mod score;
@@ -58,12 +59,6 @@ enum Command {
     Tune(tune::Arguments),
     /// Draw the results of tune on one HTML page
     Report(report::Arguments),
-}
-
-/// What a command prints when it succeeds, for a person and for a program.
-struct Outcome {
-    text: String,
-    json: serde_json::Value,
 }
 
 fn main() -> ExitCode {

@@ -15,10 +15,11 @@ use serde_json::json;
 use crate::connection::Target;
 use crate::extension::Extension;
 use crate::flags::Drawing;
+use crate::outcome::Outcome;
 use crate::scores::Scores;
 use crate::subject::{Found, Reader, Subject, only_one};
 use crate::workload::{self, Usable};
-use crate::{Outcome, files, scores, terminal};
+use crate::{files, scores, terminal};
 
 const FRESH_QUERIES: i64 = 1000;
 

@@ -10,7 +10,7 @@ use monom_pipeline::joins::{self, Join};
 use monom_pipeline::options::Options;
 use monom_pipeline::scope::Scope;
 
-use crate::connection::{Server, Session, Target};
+use crate::connection::{Session, Target};
 use crate::{interrupt, rights, terminal};
 
 #[derive(clap::Args)]
@@ -50,7 +50,7 @@ impl Reader {
     pub fn open(target: &Target, options: &Options) -> Result<Self> {
         let workers = Workers::new(options.settings()?.threads)?;
         Ok(Self {
-            session: Session::begin(Server::find(target)?.1)?,
+            session: Session::open(target)?,
             progress: Progress::default(),
             workers,
         })

@@ -14,9 +14,10 @@ use crate::connection::Target;
 use crate::extension::Extension;
 use crate::files::Destination;
 use crate::flags::{Drawing, Fitting};
+use crate::outcome::Outcome;
 use crate::subject::{Found, Reader, Subject, only_one, table_names};
 use crate::workload::{self, Usable, Workload};
-use crate::{Outcome, scores, terminal};
+use crate::{scores, terminal};
 
 #[derive(clap::Args)]
 #[command(
@@ -122,7 +123,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         }
         Keep::InDatabase(extension) => {
             extension
-                .import(&mut reader.session.into_client(), &models)
+                .import(reader.session, &models)
                 .context("cannot install the model")?;
             "Installed the model".to_owned()
         }

@@ -1,6 +1,7 @@
 //! monom-trainer reaches a server as psql does, and refuses one that it should not trust.
 
 use std::fs::{self, Permissions};
+use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
@@ -27,6 +28,10 @@ fn connect(server: &Server, dbname: &str) -> Command {
 fn is_encrypted(server: &Server, command: &mut Command) -> bool {
     command.succeed();
     read(server, "out.csv").ends_with("#1\n")
+}
+
+fn set_mode(server: &Server, name: &str, mode: u32) {
+    fs::set_permissions(server.directory().join(name), Permissions::from_mode(mode)).unwrap();
 }
 
 /// Writes `name.crt` and `name.key`, self-signed.
@@ -88,20 +93,14 @@ fn names_urls_services_and_password_files_work() {
         ".pgpass",
         format!("*:*:other:ann:wrong\n127.0.0.1:{port}:shop:ann:p\\:w d\n"),
     );
-    let set_mode = |mode| {
-        fs::set_permissions(
-            server.directory().join(".pgpass"),
-            Permissions::from_mode(mode),
-        )
-    };
-    set_mode(0o644).unwrap();
+    set_mode(&server, ".pgpass", 0o644);
     assert_fails_with(&mut as_ann(), "has group or world access");
-    set_mode(0o600).unwrap();
+    set_mode(&server, ".pgpass", 0o600);
     assert!(!is_encrypted(&server, &mut as_ann()));
 
     assert_fails_with(
         as_ann().env("PGSSLMODE", "require"),
-        "server does not support TLS",
+        "server does not support SSL",
     );
     assert_fails_with(
         &mut connect(&server, "missing"),
@@ -109,27 +108,24 @@ fn names_urls_services_and_password_files_work() {
     );
     assert_fails_with(
         &mut connect(&server, "target_session_attrs=standby"),
-        "target_session_attrs",
+        "server is not in hot standby mode",
     );
     assert_fails_with(&mut connect(&server, "sslmode=on"), "invalid sslmode value");
 }
 
-#[test]
-fn every_sslmode_checks_what_it_promises() {
+/// Its certificate is for `subject`. Over TCP, ann needs TLS and bob his certificate.
+fn server_with_tls(subject: &str) -> Option<Server> {
     let server = Server::with_tcp(&[]);
     if server
         .connect("postgres")
         .value::<String>("SHOW ssl_library")
         .is_empty()
     {
-        return eprintln!("skipped: this PostgreSQL has no TLS");
+        eprintln!("skipped: this PostgreSQL has no TLS");
+        return None;
     }
     prepare(&server);
-    for (name, subject) in [
-        ("server", "db.test"),
-        ("stranger", "db.test"),
-        ("bob", "bob"),
-    ] {
+    for (name, subject) in [("server", subject), ("stranger", subject), ("bob", "bob")] {
         make_certificate(&server, name, subject);
     }
     for name in ["server.crt", "server.key", "bob.crt"] {
@@ -140,6 +136,14 @@ fn every_sslmode_checks_what_it_promises() {
     server.write_data_file("pg_hba.conf", rules);
     server.configure(&[("ssl", "on"), ("ssl_ca_file", "bob.crt")]);
     server.restart();
+    Some(server)
+}
+
+#[test]
+fn every_sslmode_checks_what_it_promises() {
+    let Some(server) = server_with_tls("db.test") else {
+        return;
+    };
     let with = |options: &str| {
         connect(
             &server,
@@ -169,7 +173,7 @@ fn every_sslmode_checks_what_it_promises() {
     for (options, cause) in [
         (
             "sslmode=verify-full sslrootcert=server.crt host=other.test",
-            "hostname mismatch",
+            "does not match host name \"other.test\"",
         ),
         (
             "sslmode=verify-ca sslrootcert=stranger.crt",
@@ -180,9 +184,94 @@ fn every_sslmode_checks_what_it_promises() {
             "certificate verify failed",
         ),
         ("sslrootcert=system", "certificate verify failed"),
+        ("sslrootcert=system sslmode=require", "verify-full"),
         ("sslmode=verify-full", "root.crt\" does not exist"),
         ("user=bob", "requires a valid client certificate"),
     ] {
         assert_fails_with(&mut with(options), cause);
     }
+    write(
+        &server,
+        ".pg_service.conf",
+        "[public]\nsslrootcert=system\n",
+    );
+    assert_fails_with(&mut with("service=public"), "certificate verify failed");
+    assert!(is_encrypted(
+        &server,
+        with("service=public").env("SSL_CERT_FILE", "server.crt")
+    ));
+}
+
+#[test]
+fn the_finer_points_of_tls_are_those_of_psql() {
+    let Some(server) = server_with_tls("127.0.0.1") else {
+        return;
+    };
+    server.configure(&[("ssl_max_protocol_version", "TLSv1.2")]);
+    server.restart();
+    let with = |options: &str| {
+        connect(
+            &server,
+            &format!("host=127.0.0.1 sslmode=require {options}"),
+        )
+    };
+
+    assert!(is_encrypted(
+        &server,
+        &mut with("ssl_min_protocol_version=TLSv1.2")
+    ));
+    assert_fails_with(
+        &mut with("ssl_min_protocol_version=TLSv1.3"),
+        "protocol version",
+    );
+    assert_fails_with(
+        with("").env("PGSSLMINPROTOCOLVERSION", "TLSv1.3"),
+        "protocol version",
+    );
+
+    let address_in_the_name = "sslmode=verify-full sslrootcert=server.crt";
+    assert!(is_encrypted(&server, &mut with(address_in_the_name)));
+
+    let socket_and_address = format!("host={} hostaddr=127.0.0.1", server.directory().display());
+    assert!(is_encrypted(&server, &mut with(&socket_and_address)));
+
+    let as_bob = "user=bob sslcert=bob.crt sslkey=bob.key";
+    assert!(is_encrypted(&server, &mut with(as_bob)));
+    set_mode(&server, "bob.key", 0o644);
+    assert_fails_with(&mut with(as_bob), "has group or world access");
+}
+
+#[test]
+fn connect_timeout_gives_up_on_a_silent_server_and_later_connections_skip_it() {
+    let server = Server::with_tcp(&[]);
+    prepare(&server);
+    // The kernel accepts each connection, and nobody ever answers.
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent_port = silent.local_addr().unwrap().port();
+    let only_silent = format!("host=127.0.0.1 port={silent_port} connect_timeout=2");
+    assert_fails_with(&mut connect(&server, &only_silent), "timeout expired");
+
+    write(&server, "in.csv", "encrypted###\npg_am###\npg_proc###");
+    let ports = format!("{silent_port},{}", server.port());
+    connect(
+        &server,
+        &format!("host=127.0.0.1,127.0.0.1 port={ports} connect_timeout=5"),
+    )
+    .succeed();
+    silent.set_nonblocking(true).unwrap();
+    assert_eq!(
+        silent.incoming().map_while(Result::ok).count(),
+        2,
+        "one for each command"
+    );
+}
+
+#[test]
+fn with_no_host_the_socket_of_a_self_built_server_is_found() {
+    let server = Server::with_tcp(&[]);
+    prepare(&server);
+    let directories = format!("{},/tmp", server.directory().display());
+    server.configure(&[("unix_socket_directories", &directories)]);
+    server.restart();
+    connect(&server, DATABASE).env_remove("PGHOST").succeed();
 }

@@ -21,12 +21,22 @@ pub struct Record {
     pub postgres_score: Score,
     /// The user's own queries that training used.
     pub workload_used: usize,
+    /// How many queries the scores were taken on; 0 if that was not recorded.
+    #[serde(default)]
+    pub held_out_queries: usize,
 }
 
 impl Record {
     pub fn from_json(json: &serde_json::Value) -> Result<Self> {
         Self::deserialize(json)
             .map_err(|error| Error::internal(format!("its record of training is invalid: {error}")))
+    }
+
+    /// Says so if the model did clearly worse than PostgreSQL on the held-out queries.
+    pub fn warning(&self) -> Option<String> {
+        self.score
+            .q_error?
+            .warning(&self.postgres_score.q_error?, self.held_out_queries)
     }
 
     pub fn to_json(&self) -> Result<serde_json::Value> {

@@ -14,6 +14,10 @@ const RULE_CHECKS: usize = 100;
 /// Two counts agree within this share, or within the rounding of the planner's whole rows.
 const TOLERANCE: f64 = 0.01;
 
+/// What to do about [`QErrors::warning`].
+pub const WORSE_HINT: &str =
+    "Train it with the default options or with more queries, or do without it.";
+
 /// Gives each query's estimated rows.
 pub type Estimate<'a> = dyn FnMut(&[&Select]) -> Result<Vec<f64>> + 'a;
 
@@ -56,6 +60,28 @@ impl QErrors {
             p99: at(0.99),
             max: at(1.0),
         })
+    }
+
+    /// Says so if a model with these errors is clearly worse than PostgreSQL on the same `queries`.
+    ///
+    /// It is if its median is over a fifth higher, and by more than two standard errors; or if its
+    /// 95th percentile is over twice as high. A percentile with under ten queries above it is noise.
+    pub fn warning(&self, postgres: &Self, queries: usize) -> Option<String> {
+        // The standard error of a median is 1.25 σ / √n, and the quartiles lie 1.35 σ apart.
+        let standard_error =
+            |errors: &Self| 0.93 * (errors.p75 / errors.p25).ln() / (queries as f64).sqrt();
+        let noise = (2.0 * standard_error(self).hypot(standard_error(postgres))).exp();
+        let (measure, ours, theirs) =
+            if queries >= 20 && self.median > postgres.median * noise.max(1.2) {
+                ("median", self.median, postgres.median)
+            } else if queries >= 200 && self.p95 > postgres.p95 * noise.max(2.0) {
+                ("95th percentile", self.p95, postgres.p95)
+            } else {
+                return None;
+            };
+        Some(format!(
+            "the model scores worse than PostgreSQL: its {measure} Q-error is {ours:.2}, against {theirs:.2}"
+        ))
     }
 }
 

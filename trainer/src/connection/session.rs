@@ -1,60 +1,110 @@
 //! The trainer's `Database` over a connection: one read-only transaction on one snapshot.
+//!
+//! Every statement runs inside a transaction, and every setting and cursor ends with it. So a pooler
+//! may hand the server's connection to another client between transactions.
 
-use std::cell::{Cell, RefCell};
-use std::error::Error as _;
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::ffi::CString;
+use std::sync::Arc;
 
 use monom_pipeline::database::{Database, READ_SETTINGS, Record, Row, literal, parse};
 use monom_pipeline::error::{Cause, Error, Result};
-use postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
-use crate::interrupt;
+use super::encoding::{self, Encoding};
+use super::libpq::{Connection, Report, Rows};
+use super::target::{Route, Target};
+use crate::{interrupt, terminal};
 
 const FIRST_FETCH_ROWS: usize = 256;
 /// Later fetches are sized to hold about this much.
 const FETCH_BYTES: usize = 4 << 20;
-const BYTES_PER_VALUE: usize = 32;
 /// Classes of SQLSTATE that tell of the server's trouble or a cancel, and not of the query.
-const OUTER_ERRORS: [&str; 6] = ["08", "40", "53", "57", "58", "XX"];
+const OUTER_ERRORS: [&[u8]; 6] = [b"08", b"40", b"53", b"57", b"58", b"XX"];
+const UNTRANSLATABLE_CHARACTER: &[u8] = b"22P05";
 
 pub struct Session {
-    client: RefCell<Client>,
-    cursors: Cell<u64>,
+    pub(super) connection: Connection,
+    route: Route,
+    encoding: Arc<Encoding>,
+    database_name: String,
+    cursors_declared: Cell<u64>,
     pub runs_expressions: Cell<bool>,
 }
 
 impl Session {
-    pub fn begin(client: Client) -> Result<Self> {
-        Self::begin_with(client, "")
-    }
-
-    /// Begins on the snapshot that another session exported.
-    pub fn join(client: Client, snapshot: &str) -> Result<Self> {
-        Self::begin_with(
-            client,
-            &format!("SET TRANSACTION SNAPSHOT {};", literal(snapshot)),
-        )
-    }
-
-    fn begin_with(client: Client, first: &str) -> Result<Self> {
-        let session = Self {
-            client: RefCell::new(client),
-            cursors: Cell::new(0),
-            runs_expressions: Cell::new(true),
-        };
-        // The transaction rightly idles while a network is fitted.
-        session.rows(&format!(
-            "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; {first}
-             SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL standard_conforming_strings = on"
-        ))?;
+    /// Connects, and begins the transaction.
+    pub fn open(target: &Target) -> anyhow::Result<Self> {
+        let mut session = Self::connect(Route::to(target)?, Arc::new(Encoding::Utf8))?;
+        session.route.pin_to(&session.connection);
+        session.begin(None)?;
+        session.encoding = Arc::new(session.find_encoding()?);
+        session.show_notices();
+        if !matches!(*session.encoding, Encoding::Utf8) {
+            session.run_script(session.encoding.setting())?;
+        }
         Ok(session)
     }
 
-    pub fn export_snapshot(&self) -> Result<String> {
-        parse(
-            self.rows("SELECT pg_catalog.pg_export_snapshot()")?
-                .first()
-                .and_then(|row| row.get(0)),
-        )
+    /// Another connection to the same server, with no transaction yet.
+    pub(super) fn sibling(&self) -> anyhow::Result<Self> {
+        Self::connect(self.route.clone(), self.encoding.clone())
+    }
+
+    fn connect(route: Route, encoding: Arc<Encoding>) -> anyhow::Result<Self> {
+        let connection = route.connect()?;
+        let mut session = Self {
+            database_name: connection.parameters().remove("dbname").unwrap_or_default(),
+            connection,
+            route,
+            encoding,
+            cursors_declared: Cell::new(0),
+            runs_expressions: Cell::new(true),
+        };
+        session.show_notices();
+        Ok(session)
+    }
+
+    fn show_notices(&mut self) {
+        let encoding = self.encoding.clone();
+        self.connection.on_notice(move |notice| {
+            let severity = encoding.decode(notice.severity.as_deref().unwrap_or(b"NOTICE"));
+            terminal::say(&severity, to_error(&notice, &encoding));
+        });
+    }
+
+    /// Begins on the snapshot that another session exported, or else on a new one.
+    pub(super) fn begin(&self, snapshot: Option<&str>) -> Result<()> {
+        let import = snapshot.map(|name| format!("SET TRANSACTION SNAPSHOT {}", literal(name)));
+        // The transaction rightly idles while a network is fitted.
+        self.run_script(&format!(
+            "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; {}; {};
+             SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL standard_conforming_strings = on",
+            import.unwrap_or_default(),
+            self.encoding.setting()
+        ))
+    }
+
+    /// Leaves the conversion to the server for a multibyte encoding, or where PL/pgSQL is not ours to use.
+    fn find_encoding(&self) -> Result<Encoding> {
+        let described = self.records(encoding::DESCRIBE)?.concat();
+        let described: Vec<&str> = described.iter().flatten().map(String::as_str).collect();
+        Ok(match described[..] {
+            ["SQL_ASCII", _] => Encoding::SqlAscii,
+            [_, "1"] if self.attempt(encoding::LIST_CHARACTERS)?.is_ok() => {
+                Encoding::single_byte(&self.records("FETCH ALL FROM monom_characters")?)
+            }
+            _ => Encoding::Utf8,
+        })
+    }
+
+    pub fn database_name(&self) -> &str {
+        &self.database_name
+    }
+
+    pub(super) fn export_snapshot(&self) -> Result<String> {
+        let exported = self.records("SELECT pg_catalog.pg_export_snapshot()")?;
+        parse(exported.concat().pop().flatten().as_deref())
     }
 
     /// Call this once the user's names are resolved, since it replaces their `search_path`.
@@ -66,77 +116,115 @@ impl Session {
                 literal(value)
             )
         };
-        self.rows(&format!(
-            "SELECT {}",
-            READ_SETTINGS.iter().map(set).collect::<Vec<_>>().join(", ")
-        ))?;
+        let calls: Vec<String> = READ_SETTINGS.iter().map(set).collect();
+        self.run_script(&format!("SELECT {}", calls.join(", ")))
+    }
+
+    /// Releases the snapshot and the locks. Nothing may be read after this.
+    pub fn end(&self) -> Result<()> {
+        if self.connection.is_in_transaction() {
+            self.run_script("ROLLBACK")?;
+        }
         Ok(())
     }
 
-    /// Releases the snapshot and the locks.
-    pub fn end(&self) -> Result<()> {
-        self.rows("ROLLBACK").map(drop)
+    /// Ends the reading, and runs each statement with its `bytea` as `$1`: all of them, or none.
+    pub fn write<'a>(self, statements: impl IntoIterator<Item = (String, &'a [u8])>) -> Result<()> {
+        self.end()?;
+        self.run_script(&format!("BEGIN; {}", self.encoding.setting()))?;
+        for (sql, bytes) in statements {
+            self.run(&sql, &[bytes])?;
+        }
+        self.run_script("COMMIT")
     }
 
-    pub fn into_client(self) -> Client {
-        self.client.into_inner()
-    }
-
-    fn send(&self, sql: &str) -> Result<Result<Vec<SimpleQueryRow>, postgres::Error>> {
+    /// For our own statements, of which there may be several.
+    fn run_script(&self, sql: &str) -> Result<()> {
         interrupt::check()?;
-        let row = |message| {
-            if let SimpleQueryMessage::Row(row) = message {
-                Some(row)
-            } else {
-                None
-            }
-        };
-        let messages = self.client.borrow_mut().simple_query(sql);
-        Ok(messages.map(|messages| messages.into_iter().filter_map(row).collect()))
+        let result = self
+            .encode(sql)
+            .and_then(|sql| self.connection.run_script(&sql));
+        result
+            .map(drop)
+            .map_err(|report| to_error(&report, &self.encoding))
     }
 
-    fn rows(&self, sql: &str) -> Result<Vec<SimpleQueryRow>> {
-        self.send(sql)?.map_err(|error| server_error(&error))
+    fn run(&self, sql: &str, parameters: &[&[u8]]) -> Result<Rows<'_>> {
+        self.try_run(sql, parameters)?
+            .map_err(|report| to_error(&report, &self.encoding))
+    }
+
+    fn try_run(&self, sql: &str, parameters: &[&[u8]]) -> Result<Result<Rows<'_>, Report>> {
+        interrupt::check()?;
+        Ok(self
+            .encode(sql)
+            .and_then(|sql| self.connection.run(&sql, parameters)))
+    }
+
+    /// Refuses a character as the server would have, had it done the converting.
+    fn encode(&self, sql: &str) -> Result<CString, Report> {
+        let bytes = self.encoding.encode(sql).map_err(|character| Report {
+            sqlstate: Some(UNTRANSLATABLE_CHARACTER.to_vec()),
+            message: format!(
+                "character U+{:04X} has no equivalent in the database's encoding",
+                u32::from(character)
+            )
+            .into_bytes(),
+            ..Report::default()
+        })?;
+        Ok(CString::new(bytes).expect("encoding refuses a zero byte"))
+    }
+
+    fn decode(&self, rows: &Rows) -> Vec<Record> {
+        let text = |row, column| Some(self.encoding.decode(rows.value(row, column)?).into_owned());
+        let record = |row| (0..rows.width()).map(|column| text(row, column)).collect();
+        (0..rows.count()).map(record).collect()
+    }
+}
+
+impl Drop for Session {
+    /// A pooler would throw away a server's connection that was left inside a transaction.
+    fn drop(&mut self) {
+        let _ = self.end();
     }
 }
 
 impl Database for Session {
     fn stream(&self, sql: &str, visit: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
-        let cursor = format!("monom_{}", self.cursors.replace(self.cursors.get() + 1));
-        self.rows(&format!("DECLARE {cursor} NO SCROLL CURSOR FOR {sql}"))?;
+        let cursor = format!("monom_{}", self.cursors_declared.get());
+        self.cursors_declared.update(|declared| declared + 1);
+        self.run(&format!("DECLARE {cursor} NO SCROLL CURSOR FOR {sql}"), &[])?;
         let mut wanted = FIRST_FETCH_ROWS;
         loop {
-            let rows = self.rows(&format!("FETCH {wanted} FROM {cursor}"))?;
-            rows.iter().try_for_each(|row| visit(&mut TextRow(row)))?;
-            if rows.len() < wanted {
-                return self.rows(&format!("CLOSE {cursor}")).map(drop);
+            let rows = self.run(&format!("FETCH {wanted} FROM {cursor}"), &[])?;
+            for row in 0..rows.count() {
+                visit(&mut FetchedRow {
+                    rows: &rows,
+                    row,
+                    encoding: &self.encoding,
+                    last_text: Cow::default(),
+                })?;
             }
-            let sample = rows.iter().step_by(wanted.div_ceil(FIRST_FETCH_ROWS));
-            let bytes: usize = sample.clone().map(size).sum();
-            wanted = (FETCH_BYTES * sample.count() / bytes).max(1);
+            if rows.count() < wanted {
+                return self.run_script(&format!("CLOSE {cursor}"));
+            }
+            wanted = (FETCH_BYTES * wanted / rows.bytes()).max(1);
         }
     }
 
     fn attempt(&self, sql: &str) -> Result<Result<Vec<Record>, String>> {
-        self.rows("SAVEPOINT attempt")?;
-        let result = self.send(sql)?;
-        if let Err(error) = &result
-            && error.code().is_none_or(|code| {
-                OUTER_ERRORS
-                    .iter()
-                    .any(|class| code.code().starts_with(class))
-            })
-        {
-            return Err(server_error(error));
+        self.run_script("SAVEPOINT attempt")?;
+        match self.try_run(sql, &[])? {
+            Ok(rows) => {
+                self.run_script("RELEASE attempt")?;
+                Ok(Ok(self.decode(&rows)))
+            }
+            Err(report) if is_refusal(&report) => {
+                self.run_script("ROLLBACK TO attempt; RELEASE attempt")?;
+                Ok(Err(to_error(&report, &self.encoding).message))
+            }
+            Err(report) => Err(to_error(&report, &self.encoding)),
         }
-        self.rows(if result.is_ok() {
-            "RELEASE attempt"
-        } else {
-            "ROLLBACK TO attempt; RELEASE attempt"
-        })?;
-        Ok(result
-            .map(|rows| rows.iter().map(record).collect())
-            .map_err(|error| server_error(&error).message))
     }
 
     fn runs_expressions(&self) -> bool {
@@ -145,45 +233,50 @@ impl Database for Session {
 
     /// A small result needs no cursor, which saves two round trips.
     fn records(&self, sql: &str) -> Result<Vec<Record>> {
-        Ok(self.rows(sql)?.iter().map(record).collect())
+        Ok(self.decode(&self.run(sql, &[])?))
     }
 }
 
-struct TextRow<'a>(&'a SimpleQueryRow);
+struct FetchedRow<'a> {
+    rows: &'a Rows<'a>,
+    row: usize,
+    encoding: &'a Encoding,
+    last_text: Cow<'a, str>,
+}
 
-impl Row for TextRow<'_> {
+impl Row for FetchedRow<'_> {
     fn width(&self) -> usize {
-        self.0.len()
+        self.rows.width()
     }
 
     fn text(&mut self, column: usize) -> Option<&str> {
-        self.0.get(column)
+        self.last_text = self.encoding.decode(self.rows.value(self.row, column)?);
+        Some(&self.last_text)
     }
 }
 
-fn record(row: &SimpleQueryRow) -> Record {
-    (0..row.len())
-        .map(|column| row.get(column).map(str::to_owned))
-        .collect()
+/// Whether the fault lies in the statement, so that others may still succeed.
+fn is_refusal(report: &Report) -> bool {
+    let is_outer =
+        |sqlstate: &Vec<u8>| OUTER_ERRORS.iter().any(|class| sqlstate.starts_with(class));
+    report
+        .sqlstate
+        .as_ref()
+        .is_some_and(|sqlstate| !is_outer(sqlstate))
 }
 
-fn size(row: &SimpleQueryRow) -> usize {
-    (0..row.len())
-        .map(|column| BYTES_PER_VALUE + row.get(column).map_or(0, str::len))
-        .sum::<usize>()
-        .max(1)
-}
-
-/// The server's own words, or else the reason that it was not reached.
-pub fn server_error(error: &postgres::Error) -> Error {
-    match (error.as_db_error(), error.source()) {
-        (Some(reported), _) => Error {
-            cause: Cause::BadInput,
-            message: reported.message().to_owned(),
-            detail: reported.detail().map(str::to_owned),
-            hint: reported.hint().map(str::to_owned),
-        },
-        (None, Some(source)) => Error::internal(format!("{error}: {source}")),
-        (None, None) => Error::internal(error),
+/// The server's own words, or else libpq's reason that it was not reached.
+fn to_error(report: &Report, encoding: &Encoding) -> Error {
+    let Some(sqlstate) = &report.sqlstate else {
+        return Error::internal(String::from_utf8_lossy(&report.message));
+    };
+    let text = |bytes: &Vec<u8>| encoding.decode(bytes).into_owned();
+    let remedy = || "Mend the value that holds it, or leave its column out.".to_owned();
+    let remedy = (sqlstate == UNTRANSLATABLE_CHARACTER).then(remedy);
+    Error {
+        cause: Cause::BadInput,
+        message: text(&report.message),
+        detail: report.detail.as_ref().map(text),
+        hint: report.hint.as_ref().map(text).or(remedy),
     }
 }

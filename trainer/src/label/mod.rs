@@ -15,9 +15,10 @@ use serde_json::json;
 use self::count::Task;
 use self::fractions::Widener;
 use self::journal::Journal;
-use crate::connection::{Server, Session, Target};
+use crate::connection::{Session, Target};
 use crate::files::{self, Destination};
-use crate::{Outcome, terminal, workload};
+use crate::outcome::Outcome;
+use crate::{terminal, workload};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -54,14 +55,13 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         .try_for_each(|entry| line(entry, None).map(drop).with_context(|| place(entry)))?;
     let output = Destination::new(&arguments.output)?;
 
-    let (server, client) = Server::find(&arguments.target)?;
-    let session = Session::begin(client)?;
+    let session = Session::open(&arguments.target)?;
     let mut widener = Widener::new(&session);
     let task = |entry: &Entry| {
         let sql = widener.widen(statement(entry)?)?.to_sql();
         Ok(Task {
             place: place(entry),
-            key: files::fingerprint(format!("{}\0{sql}", server.database())),
+            key: files::fingerprint(format!("{}\0{sql}", session.database_name())),
             sql,
         })
     };
@@ -81,7 +81,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let mut seen = HashSet::new();
     tasks.retain(|task| journal.count(&task.key).is_none() && seen.insert(task.key.clone()));
     let record = |task: &Task, count: u64| journal.record(&task.key, count);
-    if let Err(error) = count::count_all((server, session), arguments.jobs.into(), &tasks, record) {
+    if let Err(error) = count::count_all(session, arguments.jobs.into(), &tasks, record) {
         if journal.is_empty() {
             journal.remove()?;
         }

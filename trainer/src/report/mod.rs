@@ -12,8 +12,9 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 use crate::files::Destination;
+use crate::outcome::Outcome;
+use crate::scores;
 use crate::tune::results::Results;
-use crate::{Outcome, scores};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:

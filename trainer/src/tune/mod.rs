@@ -26,8 +26,9 @@ use crate::connection::Target;
 use crate::files::{self, Destination};
 use crate::flags::{Drawing, Fitting};
 use crate::generate::{FULL, LIGHT};
+use crate::outcome::Outcome;
 use crate::subject::{Reader, Subject, only_one, table_names};
-use crate::{Outcome, report, scores, terminal};
+use crate::{report, scores, terminal};
 
 /// A tenth of the queries and of the pairs validate, and a choice needs at least one of each.
 const FEWEST: usize = 10;

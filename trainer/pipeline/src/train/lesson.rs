@@ -179,6 +179,7 @@ impl Lesson {
             settings,
             history,
             score: self.held_out.score(estimate)?,
+            held_out_queries: self.held_out.queries.len(),
             postgres_score: self.postgres_score,
             workload_used: self.given,
             trained_at: SystemTime::UNIX_EPOCH

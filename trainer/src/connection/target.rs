@@ -1,0 +1,131 @@
+//! Which server to connect to. libpq decides; we add only what its builds and versions differ in.
+
+use std::collections::HashMap;
+use std::env;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::libpq::{self, Connection};
+use crate::interrupt;
+
+/// Where packaged and self-built servers keep their sockets. A build of libpq knows only one.
+const SOCKET_DIRECTORIES: [&str; 3] = ["/var/run/postgresql", "/run/postgresql", "/tmp"];
+/// The system's certificate authorities on Debian, on Fedora and on SUSE.
+const SYSTEM_ROOT_FILES: [&str; 3] = [
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/ca-bundle.pem",
+];
+/// The first version to know `sslrootcert=system` and `PGREQUIREAUTH`.
+const LIBPQ_16: i32 = 160_000;
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// A database's name, URL or connection string; PG* variables and ~/.pgpass fill in the rest
+    #[arg(short, long)]
+    dbname: Option<String>,
+}
+
+/// Parameters for libpq, of which the later override the earlier.
+#[derive(Clone)]
+pub struct Route(Vec<(&'static str, String)>);
+
+impl Route {
+    pub fn to(target: &Target) -> Result<Self> {
+        let mut route = Self(Vec::new());
+        route.set("fallback_application_name", "monom-trainer");
+        route.set("dbname", target.dbname.as_deref().unwrap_or_default());
+        route.set("client_encoding", "UTF8");
+        let resolved = route.resolve();
+        route.find_socket(&resolved);
+        if libpq::version() < LIBPQ_16 {
+            route.keep_newer_checks(&resolved)?;
+        }
+        Ok(route)
+    }
+
+    /// Opens a connection whose statements Ctrl-C cancels.
+    pub fn connect(&self) -> Result<Connection> {
+        let connection = self.open_with(&[]);
+        if connection.needs_password() && !connection.is_open() {
+            bail!(
+                "the server asks for a password\nDETAIL:  {}\nHINT:  Put it in ~/.pgpass, or set PGPASSWORD.",
+                connection.last_error()
+            );
+        }
+        ensure!(connection.is_open(), connection.last_error());
+        let canceller = connection.canceller();
+        interrupt::on_interrupt(move || canceller.cancel());
+        Ok(connection)
+    }
+
+    /// Makes further connections reach the server that `connection` reached.
+    pub fn pin_to(&mut self, connection: &Connection) {
+        self.0.extend(connection.address());
+    }
+
+    fn set(&mut self, name: &'static str, value: &str) {
+        self.0.push((name, value.to_owned()));
+    }
+
+    fn open_with(&self, overrides: &[(&str, &str)]) -> Connection {
+        let parameters = self.0.iter().map(|(name, value)| (*name, value.as_str()));
+        Connection::open(
+            &parameters
+                .chain(overrides.iter().copied())
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    /// The parameters as libpq completes them; none if it cannot, which connecting then reports.
+    ///
+    /// Only a connection applies a service file. An invalid value stops this one before it reaches
+    /// for the network, and a password keeps it from warning of the password file a second time.
+    fn resolve(&self) -> HashMap<String, String> {
+        let overrides = [("gssencmode", "invalid"), ("password", "unused")];
+        self.open_with(&overrides).parameters()
+    }
+
+    /// With no host named, takes the first of the usual directories that holds the port's socket.
+    fn find_socket(&mut self, resolved: &HashMap<String, String>) {
+        if resolved.contains_key("host") || resolved.contains_key("hostaddr") {
+            return;
+        }
+        let port = resolved.get("port").map_or("5432", String::as_str);
+        let has_socket =
+            |directory: &&str| Path::new(&format!("{directory}/.s.PGSQL.{port}")).exists();
+        if let Some(directory) = SOCKET_DIRECTORIES.into_iter().find(has_socket) {
+            self.set("host", directory);
+        }
+    }
+
+    /// An older libpq would pass over these demands in silence, and so trust any server.
+    fn keep_newer_checks(&mut self, resolved: &HashMap<String, String>) -> Result<()> {
+        ensure!(
+            env::var_os("PGREQUIREAUTH").is_none_or(|methods| methods.is_empty()),
+            "PGREQUIREAUTH is set, and needs libpq 16 or later"
+        );
+        let value = |name: &str| resolved.get(name).map(String::as_str);
+        if value("sslrootcert") != Some("system") {
+            return Ok(());
+        }
+        // "prefer" is what libpq fills in when no mode is given.
+        ensure!(
+            matches!(value("sslmode"), Some("prefer" | "verify-full")),
+            "sslrootcert=system needs sslmode=verify-full"
+        );
+        let usual = SYSTEM_ROOT_FILES
+            .into_iter()
+            .find(|file| Path::new(file).exists());
+        let roots = env::var("SSL_CERT_FILE")
+            .ok()
+            .filter(|file| !file.is_empty());
+        let roots = roots.as_deref().or(usual).context(
+            "cannot find the system's root certificates\nHINT:  Name their file with sslrootcert.",
+        )?;
+        self.set("sslrootcert", roots);
+        self.set("sslmode", "verify-full");
+        Ok(())
+    }
+}
