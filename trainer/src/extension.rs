@@ -1,13 +1,20 @@
 //! The monom extension in the database, as far as the command needs it.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use monom_pipeline::catalog::resolve_columns;
 use monom_pipeline::database::{Database, identifier};
+use monom_pipeline::joins::{self, Join};
 
 use crate::connection::Session;
-use crate::rights;
+use crate::rights::{self, oid_array};
 
 const USE_A_FILE: &str = "write the model to a file with --output";
+
+/// What `monom_import()` takes: a model file, and the first of its tables.
+pub struct Model {
+    pub table: u32,
+    pub bytes: Vec<u8>,
+}
 
 pub struct Extension {
     /// Quoted.
@@ -17,7 +24,7 @@ pub struct Extension {
 impl Extension {
     pub fn find(database: &dyn Database) -> Result<Option<Self>> {
         let sql = "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = 'monom'";
-        let schema = database.records(sql)?.concat().pop().flatten();
+        let schema = values(database, sql)?.pop();
         Ok(schema.map(|schema| Self {
             schema: identifier(&schema),
         }))
@@ -35,16 +42,16 @@ impl Extension {
             database.count(read_only)? == 0,
             "cannot install a model through a read-only connection\nHINT:  Connect to the primary, or {USE_A_FILE}."
         );
-        let foreign = database.records(&format!(
-            "SELECT relname FROM pg_class WHERE oid = ANY ({}) AND NOT pg_has_role(relowner, 'USAGE')",
-            oid_array(tables)
-        ))?;
-        let name = foreign.concat().pop().flatten();
-        ensure!(
-            name.is_none(),
-            "must be owner of table \"{}\" to install its model",
-            name.unwrap_or_default()
-        );
+        let foreign = values(
+            database,
+            &format!(
+                "SELECT relname FROM pg_class WHERE oid = ANY ({}) AND NOT pg_has_role(relowner, 'USAGE')",
+                oid_array(tables)
+            ),
+        )?;
+        if let Some(name) = foreign.last() {
+            bail!("must be owner of table \"{name}\" to install its model");
+        }
         Ok(extension)
     }
 
@@ -55,12 +62,14 @@ impl Extension {
             self.schema,
             oid_array(tables)
         );
-        Ok(database
-            .records(&sql)?
-            .concat()
-            .into_iter()
-            .flatten()
-            .collect())
+        values(database, &sql)
+    }
+
+    /// The learned joins between the user's tables.
+    pub fn joins(&self, database: &dyn Database) -> Result<Vec<Join>> {
+        let sql = format!("SELECT condition FROM {}.monom_joins", self.schema);
+        let resolve = |condition: &String| Ok(joins::resolve(database, condition)?);
+        values(database, &sql)?.iter().map(resolve).collect()
     }
 
     /// Those of the model's columns that can still be read. Its expressions are its owner's code, and
@@ -74,16 +83,16 @@ impl Extension {
             self.schema,
             rights::trusts_owner(database, table)?
         );
-        let learned = database.records(&sql)?.concat().into_iter().flatten();
-        Ok(learned
+        Ok(values(database, &sql)?
+            .into_iter()
             .filter_map(|text| resolve_columns(database, table, &[text]).ok())
             .flatten()
             .collect())
     }
 
-    /// Installs each model file for its first table: all of them, or none.
-    pub fn import(&self, session: Session, models: &[(u32, Vec<u8>)]) -> Result<()> {
-        let calls = models.iter().map(|(table, bytes)| {
+    /// Installs the models, or none.
+    pub fn import(&self, session: Session, models: &[Model]) -> Result<()> {
+        let calls = models.iter().map(|Model { table, bytes }| {
             let schema = &self.schema;
             let sql =
                 format!("SELECT FROM {schema}.monom_import('{table}'::pg_catalog.regclass, $1)");
@@ -93,13 +102,12 @@ impl Extension {
     }
 }
 
-pub fn oid_array(tables: &[u32]) -> String {
-    format!(
-        "'{{{}}}'::oid[]",
-        tables
-            .iter()
-            .map(u32::to_string)
-            .collect::<Vec<_>>()
-            .join(",")
-    )
+/// The values of a query with one column, less the NULLs.
+fn values(database: &dyn Database, sql: &str) -> Result<Vec<String>> {
+    Ok(database
+        .records(sql)?
+        .into_iter()
+        .flatten()
+        .flatten()
+        .collect())
 }

@@ -45,12 +45,10 @@ pub struct Destination {
 impl Destination {
     pub fn new(path: &Path) -> Result<Self> {
         // Through a link, replace the file and not the link.
-        let path = if path.is_symlink() {
-            fs::canonicalize(path).ok()
-        } else {
-            None
-        }
-        .unwrap_or(path.into());
+        let path = match fs::canonicalize(path) {
+            Ok(linked) if path.is_symlink() => linked,
+            _ => path.into(),
+        };
         let destination = Self { path };
         let _whole = interrupt::hold_off();
         destination.draft(b"")?;
@@ -79,6 +77,7 @@ impl Destination {
         write_together(&[(self, content.as_ref())])
     }
 
+    /// The content on disk beside the file, with its permissions, ready to take its place.
     fn draft(&self, content: &[u8]) -> Result<NamedTempFile> {
         let write = || {
             let existing = fs::metadata(&self.path).ok();

@@ -90,6 +90,67 @@ impl Fitting {
     }
 }
 
+/// The arguments that give `train` these options, less `--threads`, on which no result depends.
+pub fn to_arguments(options: &Options) -> Vec<String> {
+    fn text(value: Option<impl ToString>) -> Option<String> {
+        value.map(|value| value.to_string())
+    }
+    // Naming every field makes a new option fail to compile here.
+    let Options {
+        lambda,
+        distance,
+        c,
+        architecture,
+        hidden,
+        epochs,
+        batch_size,
+        queries,
+        pairs,
+        seed,
+        labels,
+        device,
+        columns,
+        threads: _,
+        workload: _,
+    } = options.clone();
+    let flags = [
+        ("--lambda", text(lambda)),
+        ("--distance", distance),
+        ("--c", text(c)),
+        ("--architecture", architecture),
+        ("--hidden", text(hidden)),
+        ("--epochs", text(epochs)),
+        ("--batch-size", text(batch_size)),
+        ("--queries", text(queries)),
+        ("--pairs", text(pairs)),
+        ("--seed", text(seed)),
+        ("--labels", labels),
+        ("--device", device),
+        ("--columns", columns.map(|columns| columns.join(","))),
+    ];
+    let words = |(flag, value): (&str, Option<String>)| match value {
+        None => vec![],
+        // Apart, it would be taken for another flag.
+        Some(value) if value.starts_with('-') => vec![format!("{flag}={value}")],
+        Some(value) => vec![flag.to_owned(), value],
+    };
+    flags.into_iter().flat_map(words).collect()
+}
+
+/// The arguments as one would type them into a POSIX shell.
+pub fn for_shell(arguments: &[String]) -> String {
+    let is_plain =
+        |character: char| character.is_ascii_alphanumeric() || "-_.,=".contains(character);
+    let quoted = |word: &String| {
+        if word.chars().all(is_plain) {
+            word.clone()
+        } else {
+            format!("'{}'", word.replace('\'', r"'\''"))
+        }
+    };
+    arguments.iter().map(quoted).collect::<Vec<_>>().join(" ")
+}
+
 /// Splits at the commas that lie outside brackets and quotes.
 fn split_list(list: &str) -> Vec<&str> {
     let (mut depth, mut quote) = (0, None);

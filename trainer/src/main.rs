@@ -9,9 +9,10 @@ mod interrupt;
 mod label;
 mod outcome;
 mod report;
+mod results;
 mod rights;
 mod score;
-mod scores;
+mod score_table;
 mod subject;
 mod terminal;
 mod train;
@@ -82,12 +83,12 @@ fn main() -> ExitCode {
 fn run(arguments: &Arguments) -> Result<()> {
     interrupt::install()?;
     let outcome = match &arguments.command {
-        Command::Generate(own) => generate::run(own),
-        Command::Label(own) => label::run(own),
-        Command::Train(own) => train::run(own),
-        Command::Score(own) => score::run(own),
-        Command::Tune(own) => tune::run(own),
-        Command::Report(own) => report::run(own),
+        Command::Generate(arguments) => generate::run(arguments),
+        Command::Label(arguments) => label::run(arguments),
+        Command::Train(arguments) => train::run(arguments),
+        Command::Score(arguments) => score::run(arguments),
+        Command::Tune(arguments) => tune::run(arguments),
+        Command::Report(arguments) => report::run(arguments),
     }?;
     let text = if arguments.json {
         outcome.json.to_string()

@@ -6,8 +6,6 @@
 use anyhow::{Result, bail};
 use monom_pipeline::database::{Database, literal};
 
-use crate::extension::oid_array;
-
 /// Whether code of the role `owner` gains nothing, or belongs to a group that the user is in anyway.
 const IS_TRUSTED: &str = "(SELECT rolsuper OR rolname = session_user
       OR pg_has_role(session_user, oid, 'MEMBER')
@@ -15,6 +13,12 @@ const IS_TRUSTED: &str = "(SELECT rolsuper OR rolname = session_user
     FROM pg_roles WHERE oid = owner)";
 /// Objects below this number come with PostgreSQL.
 const FIRST_USER_OID: u32 = 16384;
+
+/// The tables as an SQL array.
+pub fn oid_array(tables: &[u32]) -> String {
+    let oids: Vec<String> = tables.iter().map(u32::to_string).collect();
+    format!("'{{{}}}'::oid[]", oids.join(","))
+}
 
 pub fn have_one_owner(database: &dyn Database, tables: &[u32]) -> Result<bool> {
     let sql = format!(
@@ -24,10 +28,11 @@ pub fn have_one_owner(database: &dyn Database, tables: &[u32]) -> Result<bool> {
     Ok(database.count(&sql)? <= 1)
 }
 
+/// Whether code of the table's owner may run with the user's rights.
 pub fn trusts_owner(database: &dyn Database, table: u32) -> Result<bool> {
     let owner = format!("SELECT relowner AS owner FROM pg_class WHERE oid = {table}");
     Ok(database.count(&format!(
-        "SELECT count(*) FROM ({owner}) own WHERE {IS_TRUSTED}"
+        "SELECT count(*) FROM ({owner}) relation WHERE {IS_TRUSTED}"
     ))? == 1)
 }
 
@@ -40,14 +45,8 @@ pub fn refuse_foreign_code(
 ) -> Result<()> {
     let with_expressions = named.is_none() && database.runs_expressions();
     let is_read = named.map_or("true".to_owned(), |names| {
-        format!(
-            "attname::text IN ({})",
-            names
-                .iter()
-                .map(|name| literal(name))
-                .collect::<Vec<_>>()
-                .join(", ")
-        )
+        let literals: Vec<String> = names.iter().map(|name| literal(name)).collect();
+        format!("attname::text IN ({})", literals.join(", "))
     });
     // A column's own domain is read as the type beneath it, so its constraints never run.
     let found = database.records(&format!(
@@ -81,9 +80,7 @@ pub fn refuse_foreign_code(
          FROM code WHERE NOT {IS_TRUSTED} ORDER BY 1, 2 LIMIT 1",
         tables = oid_array(tables)
     ))?;
-    if let [table, object, owner, user] =
-        &found.concat().into_iter().flatten().collect::<Vec<_>>()[..]
-    {
+    if let [Some(table), Some(object), Some(owner), Some(user)] = &found.concat()[..] {
         bail!(
             "reading {table} would run code of role {owner} with the rights of role {user}\n\
              DETAIL:  It uses {object}.\n\

@@ -16,10 +16,10 @@ use crate::connection::Target;
 use crate::extension::Extension;
 use crate::flags::Drawing;
 use crate::outcome::Outcome;
-use crate::scores::Scores;
+use crate::score_table::Scores;
 use crate::subject::{Found, Reader, Subject, only_one};
 use crate::workload::{self, Usable};
-use crate::{files, scores, terminal};
+use crate::{files, score_table, terminal};
 
 const FRESH_QUERIES: i64 = 1000;
 
@@ -29,7 +29,7 @@ const FRESH_QUERIES: i64 = 1000;
 
 Examples:
   monom-trainer score flights
-  monom-trainer score --joins 'planes.tailnum = flights.tailnum' --json
+  monom-trainer score --joins --json
   monom-trainer score flights --workload full.sql --workload-pairs full.cmp --predictions mine.txt"
 )]
 pub struct Arguments {
@@ -49,8 +49,8 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let workload = arguments.files.read()?;
     let predictions = match (&arguments.predictions, &workload) {
-        (Some(path), Some(own)) => Some(files::read(path, |source| {
-            read_predictions(source, &own.entries)
+        (Some(path), Some(workload)) => Some(files::read(path, |source| {
+            read_predictions(source, &workload.entries)
         })?),
         _ => None,
     };
@@ -67,10 +67,16 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let settings = options.settings()?;
     let reader = Reader::open(&arguments.target, &options)?;
     let context = reader.context();
-    let found = only_one(reader.find(&arguments.subject, &mut options)?)?;
+    let installed_joins = || match Extension::find(context.database)? {
+        Some(extension) => extension.joins(context.database),
+        None => Ok(Vec::new()),
+    };
+    let found =
+        only_one(reader.find_with_default(&arguments.subject, &mut options, installed_joins)?)?;
     let installed = installed(context, &found.tables())?;
-    if let (Some(extension), Found::Table(table), None, None) =
-        (&installed, &found, &options.columns, &workload)
+    if let (Some(extension), Found::Table(table)) = (&installed, &found)
+        && options.columns.is_none()
+        && workload.is_none()
     {
         let learned = extension.columns(context.database, *table)?;
         options.columns = (!learned.is_empty()).then_some(learned);
@@ -84,9 +90,10 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         },
     )?;
 
-    let usable = workload
-        .as_ref()
-        .map_or_else(|| Ok(Usable::default()), |own| own.bind(context, &scope))?;
+    let usable = workload.as_ref().map_or_else(
+        || Ok(Usable::default()),
+        |workload| workload.bind(context, &scope),
+    )?;
     let truths = truths(context, &scope, &usable.given.queries, settings.seed)?;
     let sizes = [settings.queries, settings.pairs];
     let mut exam = Exam::fresh(
@@ -98,7 +105,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         settings.seed,
     )?;
     exam.queries
-        .extend(usable.given.queries.into_iter().map(|query| query.0));
+        .extend(usable.given.queries.into_iter().map(|(select, _)| select));
     exam.truths.extend(&truths);
     exam.pairs.extend(usable.given.pairs);
 
@@ -127,9 +134,9 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     Ok(Outcome {
         text: format!(
             "On {queries} queries and {pairs} pairs:\n{}",
-            scores::text(&estimators)
+            score_table::text(&estimators)
         ),
-        json: json!({ "queries": queries, "pairs": pairs, "scores": scores::json(&estimators) }),
+        json: json!({ "queries": queries, "pairs": pairs, "scores": score_table::json(&estimators) }),
     })
 }
 
@@ -157,24 +164,22 @@ fn truths(
     queries: &[(Select, Option<u64>)],
     seed: u64,
 ) -> Result<Vec<u64>> {
-    let mut truths: Vec<u64> = queries.iter().map(|query| query.1.unwrap_or(0)).collect();
+    let mut truths: Vec<u64> = queries
+        .iter()
+        .map(|(_, count)| count.unwrap_or(0))
+        .collect();
     for focus in (0..scope.tables.len())
         .map(Focus::Table)
         .chain([Focus::Joins])
     {
-        let is_wanted = |at: &usize| queries[*at].1.is_none() && queries[*at].0.focus() == focus;
-        let (places, selects): (Vec<usize>, Vec<&Select>) = (0..queries.len())
-            .filter(is_wanted)
-            .map(|at| (at, &queries[at].0))
-            .unzip();
-        for (at, count) in places.into_iter().zip(label(
-            context,
-            scope,
-            focus,
-            &selects,
-            (Labels::Scan, seed),
-            None,
-        )?) {
+        let uncounted = queries
+            .iter()
+            .enumerate()
+            .filter(|(_, (select, count))| count.is_none() && select.focus() == focus);
+        let (places, selects): (Vec<usize>, Vec<&Select>) =
+            uncounted.map(|(at, (select, _))| (at, select)).unzip();
+        let counts = label(context, scope, focus, &selects, (Labels::Scan, seed), None)?;
+        for (at, count) in places.into_iter().zip(counts) {
             truths[at] = (count as f64 * scope.scale(focus)).round() as u64;
         }
     }

@@ -18,7 +18,8 @@ use crate::{interrupt, rights, terminal};
 pub struct Subject {
     /// A table, written as in SQL
     pub table: Option<String>,
-    /// Joins instead of a table, each as 'a.x = b.y'; with none listed, all foreign keys between your tables
+    /// Joins instead of a table, each as 'a.x = b.y'; with none listed, all foreign keys between your
+    /// tables, or for score the installed joins if there are any
     #[arg(long, value_name = "CONDITION", num_args = 0.., conflicts_with = "columns")]
     pub joins: Option<Vec<String>>,
 }
@@ -66,13 +67,23 @@ impl Reader {
 
     /// Resolves the user's names under their own search path, and then leaves that path behind.
     pub fn find(&self, subject: &Subject, options: &mut Options) -> Result<Vec<Found>> {
+        self.find_with_default(subject, options, || Ok(Vec::new()))
+    }
+
+    /// As [`Self::find`], but a bare `--joins` means `default_joins`, and the foreign keys only if there are none.
+    pub fn find_with_default(
+        &self,
+        subject: &Subject,
+        options: &mut Options,
+        default_joins: impl FnOnce() -> Result<Vec<Join>>,
+    ) -> Result<Vec<Found>> {
         let session = &self.session;
         if let Some(name) = &subject.table {
             let oid = Table::find(session, name)?;
             options.columns = options
                 .columns
                 .take()
-                .map(|own| resolve_columns(session, oid, &own))
+                .map(|names| resolve_columns(session, oid, &names))
                 .transpose()?;
             session.apply_read_settings()?;
             return Ok(vec![Found::Table(oid)]);
@@ -83,6 +94,9 @@ impl Reader {
             .collect::<Result<_, _>>()?;
         session.apply_read_settings()?;
         if found.is_empty() {
+            found = default_joins()?;
+        }
+        if found.is_empty() {
             found = joins::foreign_keys(self.context())?;
         }
         Ok(joins::connected_sets(&found)
@@ -91,6 +105,7 @@ impl Reader {
             .collect())
     }
 
+    /// Scans the tables, unless that would run code that the user should not trust.
     pub fn read(&self, found: &Found, options: &Options) -> Result<Scope> {
         let (session, tables) = (&self.session, found.tables());
         // SQL learns no expression across owners, and both must give the same model.
@@ -126,11 +141,13 @@ pub fn table_names(scope: &Scope) -> Vec<String> {
 
 /// Shows the pipeline's present phase as a bar.
 #[derive(Default)]
-struct Progress(RefCell<Option<ProgressBar>>);
+struct Progress {
+    bar: RefCell<Option<ProgressBar>>,
+}
 
 impl Monitor for Progress {
     fn progress(&self, phase: &str, done: u64, total: u64) -> monom_pipeline::error::Result<()> {
-        let mut shown = self.0.borrow_mut();
+        let mut shown = self.bar.borrow_mut();
         shown.take_if(|bar| {
             bar.message() != phase || bar.length() != Some(total) || done < bar.position()
         });

@@ -7,17 +7,18 @@ use anyhow::{Context, Result};
 use monom_models::file::ModelFile;
 use monom_pipeline::options::{MOST_QUERIES, MOST_WORKLOAD_BYTES, Options};
 use monom_pipeline::record::Record;
+use monom_pipeline::score::WORSE_HINT;
 use monom_pipeline::train;
 use serde_json::{Value, json};
 
 use crate::connection::Target;
-use crate::extension::Extension;
+use crate::extension::{Extension, Model};
 use crate::files::Destination;
 use crate::flags::{Drawing, Fitting};
 use crate::outcome::Outcome;
 use crate::subject::{Found, Reader, Subject, only_one, table_names};
 use crate::workload::{self, Usable, Workload};
-use crate::{scores, terminal};
+use crate::{score_table, terminal};
 
 #[derive(clap::Args)]
 #[command(
@@ -55,6 +56,7 @@ pub struct Arguments {
     target: Target,
 }
 
+/// Where the trained model goes.
 enum Keep {
     InFile(Destination),
     InDatabase(Extension),
@@ -62,23 +64,18 @@ enum Keep {
 
 pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let started = Instant::now();
-    let Arguments {
-        files,
-        output,
-        lambda,
-        c,
-        ..
-    } = arguments;
+    let files = &arguments.files;
     let workload = files.read()?;
     let mut options = Options {
         workload: workload.as_ref().map(remembered),
-        lambda: *lambda,
+        lambda: arguments.lambda,
         distance: arguments.distance.clone(),
-        c: *c,
+        c: arguments.c,
         ..arguments.fitting.options(&arguments.drawing)
     };
     let inputs = files.workload.iter().chain(&files.workload_pairs);
-    let file = output
+    let file = arguments
+        .output
         .as_ref()
         .map(|path| Destination::new(path)?.apart_from(inputs))
         .transpose()?;
@@ -97,10 +94,11 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     for set in &sets {
         let (context, begun) = (reader.context(), Instant::now());
         let scope = reader.read(set, &options)?;
-        let usable = workload
-            .as_ref()
-            .map_or_else(|| Ok(Usable::default()), |own| own.bind(context, &scope))?;
-        let of_table = |_| match set {
+        let usable = workload.as_ref().map_or_else(
+            || Ok(Usable::default()),
+            |workload| workload.bind(context, &scope),
+        )?;
+        let options_of_table = |_| match set {
             Found::Table(_) => options.clone(),
             // The workload is kept once, with the joins, and need not hold a query for each table.
             Found::Joins(_) => Options {
@@ -109,16 +107,26 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
                 ..options.clone()
             },
         };
-        let mut file = train::train(context, &scope, &options, &of_table, &usable.given, begun)?;
+        let mut file = train::train(
+            context,
+            &scope,
+            &options,
+            &options_of_table,
+            &usable.given,
+            begun,
+        )?;
         forget_this_machine(&mut file)?;
         summaries.extend(summarise(&file, &table_names(&scope))?);
-        models.push((scope.tables[0].table.oid, file.to_bytes()));
+        models.push(Model {
+            table: scope.tables[0].table.oid,
+            bytes: file.to_bytes(),
+        });
     }
 
     reader.session.end()?;
     let done = match keep {
         Keep::InFile(file) => {
-            file.write(&models[0].1)?;
+            file.write(&models[0].bytes)?;
             format!("Wrote {}", file.path.display())
         }
         Keep::InDatabase(extension) => {
@@ -128,13 +136,11 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
             "Installed the model".to_owned()
         }
     };
-    let (size, seconds) = (
-        models.iter().map(|model| model.1.len()).sum::<usize>(),
-        started.elapsed().as_secs_f64(),
-    );
+    let size: usize = models.iter().map(|model| model.bytes.len()).sum();
+    let seconds = started.elapsed().as_secs_f64();
     let (texts, summaries): (String, Vec<Value>) = summaries
         .into_iter()
-        .map(|own| (own.text, own.json))
+        .map(|Outcome { text, json }| (text, json))
         .unzip();
     Ok(Outcome {
         text: format!("{texts}{done}: {size} bytes, trained in {seconds:.1} seconds."),
@@ -177,33 +183,39 @@ fn forget_this_machine(file: &mut ModelFile) -> Result<()> {
 /// The held-out scores of each table's network, and of the joins'.
 fn summarise(file: &ModelFile, names: &[String]) -> Result<Vec<Outcome>> {
     let tables = file.tables.iter().zip(names.chunks(1));
-    let tables = tables.map(|(model, name)| ("table", name, &model.description.training));
+    let tables = tables.map(|(model, name)| summary("table", name, &model.description.training));
     let joins = file
         .joins
         .iter()
-        .map(|model| ("joins", names, &model.training));
-    let summary = |(kind, tables, training): (&str, &[String], &Value)| {
-        let Record {
-            postgres_score,
-            score,
-            workload_used,
-            ..
-        } = Record::from_json(training)?;
-        let estimators = [("postgres", postgres_score.into()), ("monom", score.into())];
-        let used = if workload_used > 0 {
-            format!(", with {workload_used} of your queries")
-        } else {
-            String::new()
-        };
-        let title = format!(
-            "Trained {kind} {}{used}. On held-out queries:",
-            tables.join(", ")
-        );
-        let scores = scores::json(&estimators);
-        Ok(Outcome {
-            text: format!("{title}\n{}\n\n", scores::text(&estimators)),
-            json: json!({ "kind": kind, "tables": tables, "workload_used": workload_used, "scores": scores }),
-        })
+        .map(|model| summary("joins", names, &model.training));
+    tables.chain(joins).collect()
+}
+
+/// Also warns if the network did worse than PostgreSQL.
+fn summary(kind: &str, tables: &[String], training: &Value) -> Result<Outcome> {
+    let record = Record::from_json(training)?;
+    let subject = format!("{kind} {}", tables.join(", "));
+    if let Some(warning) = record.warning() {
+        terminal::warn(format!("{subject}: {warning}\nHINT:  {WORSE_HINT}"));
+    }
+    let estimators = [
+        ("postgres", record.postgres_score.into()),
+        ("monom", record.score.into()),
+    ];
+    let with_workload = match record.workload_used {
+        0 => String::new(),
+        used => format!(", with {used} of your queries"),
     };
-    tables.chain(joins).map(summary).collect()
+    Ok(Outcome {
+        text: format!(
+            "Trained {subject}{with_workload}. On held-out queries:\n{}\n\n",
+            score_table::text(&estimators)
+        ),
+        json: json!({
+            "kind": kind,
+            "tables": tables,
+            "workload_used": record.workload_used,
+            "scores": score_table::json(&estimators),
+        }),
+    })
 }

@@ -87,8 +87,8 @@ fn the_command_gives_the_weights_that_sql_gives() {
         connection.run(&format!("SELECT monom_train('orders', {OPTIONS}{options}, threads => 1)"));
         let expected = tensors(&exported(&mut connection, "orders"));
         for how in ["--threads 1", "--threads 2", "--threads 1 --labels sql", "--threads 2 --labels sql"] {
-            let own = tensors(&written(&server, &format!("train orders {FLAGS} {flags} {how}")));
-            assert!(own == expected, "{flags} {how}");
+            let weights = tensors(&written(&server, &format!("train orders {FLAGS} {flags} {how}")));
+            assert!(weights == expected, "{flags} {how}");
         }
         connection
             .run(&format!("SELECT monom_train('orders', {OPTIONS}{options}, threads => 2, labels => 'sql')"));
@@ -98,14 +98,14 @@ fn the_command_gives_the_weights_that_sql_gives() {
     }
 
     write(&server, "q.sql", CORRELATED);
-    let own = written(
+    let model = written(
         &server,
         &format!("train orders {FLAGS} --columns tax,total,abs(tax) --workload q.sql"),
     );
     connection.run(&format!(
         "SELECT monom_train('orders', '{{tax,total,abs(tax)}}', ARRAY['{CORRELATED}'], {OPTIONS})"
     ));
-    assert!(tensors(&exported(&mut connection, "orders")) == tensors(&own));
+    assert!(tensors(&exported(&mut connection, "orders")) == tensors(&model));
 }
 
 #[test]
@@ -121,11 +121,11 @@ fn joins_are_installed_with_the_weights_that_sql_gives() {
         .collect();
     assert_eq!(kinds, ["table", "table", "joins"]);
     assert!(server.connect(DATABASE).q_error(SKEWED) < 1.2);
-    let own = tensors(&exported(&mut connection, "customers"));
+    let weights = tensors(&exported(&mut connection, "customers"));
     connection.run(&format!(
         "SELECT monom_train_joins({OPTIONS}, threads => 1, labels => 'sql')"
     ));
-    assert!(tensors(&exported(&mut connection, "customers")) == own);
+    assert!(tensors(&exported(&mut connection, "customers")) == weights);
 
     let scores = &json(&mut trainer(
         &server,
@@ -147,6 +147,28 @@ fn joins_are_installed_with_the_weights_that_sql_gives() {
         messages.contains("joins of \"orders\" were dropped"),
         "{messages}"
     );
+}
+
+#[test]
+fn score_takes_the_installed_joins_and_else_the_foreign_keys() {
+    let (server, mut connection) = shop();
+    connection.run(
+        r#"CREATE SCHEMA "Far away";
+           CREATE TABLE "Far away".regions AS SELECT n AS "Id", n % 3 AS zone FROM generate_series(0, 9) n; ANALYZE"#,
+    );
+    let score =
+        |conditions: &[&str]| json(trainer(&server, "score --queries 30 --joins").args(conditions));
+    let foreign_key = "customers.id = orders.customer";
+    assert_eq!(score(&[]), score(&[foreign_key]));
+
+    let installed = r#"customers.region = "Far away".regions."Id""#;
+    connection.run(&format!(
+        "SELECT monom_train_joins(ARRAY['{installed}'], {OPTIONS})"
+    ));
+    let by_default = score(&[]);
+    assert_eq!(by_default["scores"][1]["estimator"], "monom");
+    assert_eq!(by_default, score(&[installed]));
+    assert_ne!(by_default, score(&[foreign_key]));
 }
 
 #[test]
@@ -196,26 +218,26 @@ fn score_gives_the_figures_of_monom_score_and_takes_predictions_beside_them() {
     connection.run(&format!(
         "SELECT monom_train('orders', '{{total,tax}}', {OPTIONS})"
     ));
-    let own = json(&mut trainer(
+    let outcome = json(&mut trainer(
         &server,
         "score orders --queries 150 --pairs 50 --seed 3",
     ));
     let expected: Vec<String> = connection.column(
         "SELECT to_json(s)::text FROM monom_score('orders', queries => 150, pairs => 50, seed => 3) s",
     );
-    assert_eq!(own["scores"].as_array().unwrap().len(), expected.len());
+    assert_eq!(outcome["scores"].as_array().unwrap().len(), expected.len());
     for (at, expected) in expected.iter().enumerate() {
         for (name, value) in serde_json::from_str::<Value>(expected)
             .unwrap()
             .as_object()
             .unwrap()
         {
-            let own = &own["scores"][at][name];
-            let is_near = own
+            let figure = &outcome["scores"][at][name];
+            let is_near = figure
                 .as_f64()
                 .zip(value.as_f64())
                 .is_some_and(|(a, b)| (a - b).abs() < 6e-4);
-            assert!(is_near || own == value, "{name}: {own}, not {value}");
+            assert!(is_near || figure == value, "{name}: {figure}, not {value}");
         }
     }
 

@@ -53,7 +53,7 @@ fn one_command_runs_the_papers_grid_and_draws_every_figure() {
     let is_chosen = |run: &&&Value| {
         ["lambda", "distance", "c"]
             .iter()
-            .all(|own| run[own] == outcome["chosen"][own])
+            .all(|name| run[name] == outcome["chosen"][name])
     };
     let chosen = accurate
         .iter()
@@ -133,4 +133,89 @@ fn an_interrupted_experiment_resumes_to_the_same_results_on_the_same_rows_only()
     connection.run("DELETE FROM orders WHERE total = 3");
     assert_fails_with(&mut tune("-o r.json"), "holds runs on other rows");
     assert_eq!(read(&server, "r.json"), before);
+}
+
+#[test]
+fn the_printed_flags_make_train_repeat_the_chosen_run() {
+    let server = Server::start();
+    let mut connection = server.create_database(DATABASE);
+    connection.run(SHOP);
+    let arguments =
+        format!("tune orders {SMALL} --epochs 2 --pairs 90 --seed -3 --lambda 3 --c 10 -o r.json");
+    let tune = || {
+        let mut command = trainer(&server, &arguments);
+        command.arg("--columns=-tax, total, day > '2024-02-01'");
+        command
+    };
+    let printed = tune().succeed().stdout;
+    let (_, flags) = printed.trim_end().split_once("Chosen: ").unwrap();
+    let outcome = json(&mut tune());
+    let results = results(&server, "r.json");
+    let is_chosen = |run: &&Value| {
+        let mut setting = outcome["chosen"].as_object().unwrap().iter();
+        setting.all(|(name, value)| run[name] == *value)
+    };
+    let chosen = results["runs"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(is_chosen)
+        .unwrap();
+
+    let mut through_a_shell = server.command("sh", DATABASE);
+    through_a_shell.args(["-c", &format!("\"$0\" train orders {flags} \"$@\"")]);
+    through_a_shell.arg(trainer(&server, "").get_program());
+    let mut from_json = trainer(&server, "train orders");
+    from_json.args(
+        outcome["flags"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|word| word.as_str().unwrap()),
+    );
+    for mut train in [through_a_shell, from_json] {
+        let scores = &json(&mut train)["models"][0]["scores"][1];
+        for (name, value) in chosen["validation"].as_object().unwrap() {
+            assert_eq!(scores[name], *value, "{name} after {flags}");
+        }
+        let options: Value = connection
+            .value::<String>("SELECT options::text FROM monom_models")
+            .parse()
+            .unwrap();
+        for name in ["architecture", "epochs", "batch_size", "queries", "pairs"] {
+            assert_eq!(options[name], results["options"][name], "{name}");
+        }
+        for (name, value) in outcome["chosen"].as_object().unwrap() {
+            assert!(
+                options[name] == *value
+                    || options[name].as_f64() == value.as_f64().or(Some(f64::NAN)),
+                "{name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn train_and_tune_warn_of_a_model_that_is_worse_than_postgresql() {
+    let server = Server::start();
+    // PostgreSQL is right to take these columns to be independent.
+    server.create_plain_database(DATABASE).run(
+        "CREATE TABLE grid AS SELECT * FROM generate_series(1, 60) x, generate_series(1, 60) y; ANALYZE",
+    );
+    let warns = |arguments: &str| {
+        let messages = trainer(&server, arguments).succeed().stderr;
+        messages.contains("the model scores worse than PostgreSQL: its median Q-error is")
+    };
+    for (architecture, is_worse) in [("classic", true), ("monotone", false)] {
+        let flags = format!(
+            "--architecture {architecture} --hidden 2 --epochs 1 --queries 600 -o {architecture}"
+        );
+        assert_eq!(
+            warns(&format!("train grid {flags}.model")),
+            is_worse,
+            "{architecture}"
+        );
+        let tune = format!("tune grid --lambda 0 --test-queries 200 --test-pairs 10 {flags}.json");
+        assert_eq!(warns(&tune), is_worse, "{architecture}");
+    }
 }

@@ -4,10 +4,10 @@ use anyhow::Result;
 use plotters::style::RGBColor;
 
 use super::axis::Scale;
-use super::chart::{Chart, GREY, Mark, Point, Series, VERMILION, colour};
+use super::chart::{Chart, Dimension, GREY, Mark, Point, Series, VERMILION, colour};
 use super::html;
-use crate::scores::Scores;
-use crate::tune::results::{Evaluation, Results, Run};
+use crate::results::{Evaluation, Results, Run};
+use crate::score_table::Scores;
 
 const WIDE: (u32, u32) = (1020, 420);
 const THIRD: (u32, u32) = (370, 360);
@@ -15,18 +15,32 @@ const BLACK: RGBColor = RGBColor(30, 30, 30);
 /// Standard errors to each side of a mean that give 95% confidence.
 const CONFIDENCE: f64 = 1.96;
 
+/// An estimator that the figures compare.
+struct Contender<'a> {
+    name: String,
+    colour: RGBColor,
+    evaluation: &'a Evaluation,
+}
+
 /// PostgreSQL, the network without the regulariser, and the chosen run.
-fn contenders(results: &Results) -> Vec<(String, RGBColor, &Evaluation)> {
-    let chosen = results.chosen().filter(|run| run.setting.lambda > 0.0);
+fn contenders(results: &Results) -> Vec<Contender<'_>> {
+    let postgres = Contender {
+        name: "PostgreSQL".to_owned(),
+        colour: GREY,
+        evaluation: &results.postgres,
+    };
     // A lambda has one colour on the whole page.
     let lambdas = results.best_by_lambda();
-    let place = |run: &Run| lambdas.partition_point(|own| own.setting.lambda < run.setting.lambda);
+    let place =
+        |run: &Run| lambdas.partition_point(|best| best.setting.lambda < run.setting.lambda);
+    let chosen = results.chosen().filter(|run| run.setting.lambda > 0.0);
     let runs = results.baseline().into_iter().chain(chosen);
-    let runs = runs.map(|run| (run.setting.name(), colour(place(run)), &run.test));
-    [("PostgreSQL".to_owned(), GREY, &results.postgres)]
-        .into_iter()
-        .chain(runs)
-        .collect()
+    let networks = runs.map(|run| Contender {
+        name: run.setting.name(),
+        colour: colour(place(run)),
+        evaluation: &run.test,
+    });
+    [postgres].into_iter().chain(networks).collect()
 }
 
 pub fn monom_against_q_error(results: &Results) -> Result<String> {
@@ -63,14 +77,10 @@ pub fn monom_against_q_error(results: &Results) -> Result<String> {
             &best.test.scores,
         ));
     }
-    let chosen = results
-        .chosen()
-        .and_then(|run: &Run| centre(&run.test.scores));
+    let chosen = results.chosen().and_then(|run| centre(&run.test.scores));
     series.push(Series::new("chosen", BLACK, Mark::Ring, chosen));
-    let (x, y) = (
-        ("median Q-error", Scale::Logarithmic),
-        ("MonoM", Scale::Linear),
-    );
+    let x = Dimension::new("median Q-error", Scale::Logarithmic);
+    let y = Dimension::new("MonoM", Scale::Linear);
     let chart = Chart {
         title: "Up and to the left is better",
         size: WIDE,
@@ -88,13 +98,17 @@ pub fn estimate_against_truth(results: &Results) -> Result<String> {
     let contenders = contenders(results);
     let estimates = contenders
         .iter()
-        .flat_map(|(_, _, evaluation)| &evaluation.estimates);
+        .flat_map(|contender| &contender.evaluation.estimates);
     // One diagonal for all gives the charts the same axes.
     let largest = estimates
         .chain(&results.truth)
         .copied()
         .fold(10.0, f64::max);
-    let chart = |(name, colour, evaluation): &(String, RGBColor, &Evaluation)| {
+    let chart = |Contender {
+                     name,
+                     colour,
+                     evaluation,
+                 }: &Contender| {
         let points = results
             .truth
             .iter()
@@ -104,10 +118,8 @@ pub fn estimate_against_truth(results: &Results) -> Result<String> {
             Series::new("", *colour, Mark::Cloud, points),
             Series::new("", BLACK, Mark::Bars, [(1.0, 1.0), (largest, largest)]),
         ];
-        let (x, y) = (
-            ("true rows", Scale::Logarithmic),
-            ("estimated rows", Scale::Logarithmic),
-        );
+        let x = Dimension::new("true rows", Scale::Logarithmic);
+        let y = Dimension::new("estimated rows", Scale::Logarithmic);
         Chart {
             title: name,
             size: THIRD,
@@ -125,6 +137,7 @@ pub fn estimate_against_truth(results: &Results) -> Result<String> {
     Ok(html::heading("Estimate against truth", &explanation) + &html::side_by_side(&charts))
 }
 
+/// The rows of a sweep, at steps counted from 1.
 fn steps(rows: &[f64]) -> Vec<Point> {
     (1..).map(f64::from).zip(rows.iter().copied()).collect()
 }
@@ -133,9 +146,9 @@ fn steps(rows: &[f64]) -> Vec<Point> {
 fn violations(evaluation: &Evaluation, sweep: usize) -> Vec<Point> {
     let points = steps(evaluation.sweeps.get(sweep).map_or(&[], Vec::as_slice));
     points
-        .windows(2)
-        .filter(|pair| pair[1].1 < pair[0].1)
-        .map(|pair| pair[1])
+        .array_windows()
+        .filter(|[(_, tighter), (_, looser)]| looser < tighter)
+        .map(|&[_, looser]| looser)
         .collect()
 }
 
@@ -158,7 +171,12 @@ pub fn sweep(results: &Results) -> Result<String> {
         steps(&sweep.truth),
     )];
     let mut all_violations = Vec::new();
-    for (name, colour, evaluation) in contenders(results) {
+    for Contender {
+        name,
+        colour,
+        evaluation,
+    } in contenders(results)
+    {
         let found = violations(evaluation, at);
         let name = format!(
             "{name}: {} violation{}",
@@ -182,12 +200,11 @@ pub fn sweep(results: &Results) -> Result<String> {
         Mark::Ring,
         all_violations,
     ));
-    let (title, x) = (&format!("{} <= x", sweep.column), ("x", Scale::Whole));
     let chart = Chart {
-        title,
+        title: &format!("{} <= x", sweep.column),
         size: WIDE,
-        x,
-        y: ("rows", Scale::Linear),
+        x: Dimension::new("x", Scale::Whole),
+        y: Dimension::new("rows", Scale::Linear),
         series,
     };
     let explanation = format!(

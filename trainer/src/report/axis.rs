@@ -36,18 +36,18 @@ impl Scale {
 }
 
 impl Axis {
+    /// Spans the values with a margin, and has some length even if they are all equal or there are none.
     pub fn fitting(scale: Scale, values: impl Iterator<Item = f64>) -> Self {
-        let ends = values.map(|value| scale.position(value)).map(|at| (at, at));
-        let (low, high) = ends
-            .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
-            .unwrap_or((0.0, 1.0));
+        let positions: Vec<f64> = values.map(|value| scale.position(value)).collect();
+        let low = positions.iter().copied().reduce(f64::min).unwrap_or(0.0);
+        let high = positions.iter().copied().reduce(f64::max).unwrap_or(1.0);
         let is_flat = high - low <= 1e-6 * high.abs().max(1e-3);
-        let margin = MARGIN
-            * if is_flat {
-                high.abs().max(1.0)
-            } else {
-                high - low
-            };
+        let span = if is_flat {
+            high.abs().max(1.0)
+        } else {
+            high - low
+        };
+        let margin = MARGIN * span;
         Self {
             scale,
             low: low - margin,

@@ -26,6 +26,7 @@ pub fn colour(index: usize) -> RGBColor {
     PALETTE[index % PALETTE.len()]
 }
 
+/// `(x, y)`, as plotters takes it.
 pub type Point = (f64, f64);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,7 +41,7 @@ pub enum Mark {
     /// Each two points are the ends of one error bar.
     Bars,
     /// Only stretches the axes, so that charts side by side share a scale.
-    Unseen,
+    Invisible,
 }
 
 pub struct Series {
@@ -67,11 +68,25 @@ impl Series {
     }
 }
 
+/// What an axis shows.
+#[derive(Clone, Copy)]
+pub struct Dimension<'a> {
+    pub label: &'a str,
+    pub scale: Scale,
+}
+
+impl<'a> Dimension<'a> {
+    pub const fn new(label: &'a str, scale: Scale) -> Self {
+        Self { label, scale }
+    }
+}
+
 pub struct Chart<'a> {
     pub title: &'a str,
+    /// Width and height, in pixels.
     pub size: (u32, u32),
-    pub x: (&'a str, Scale),
-    pub y: (&'a str, Scale),
+    pub x: Dimension<'a>,
+    pub y: Dimension<'a>,
     pub series: Vec<Series>,
 }
 
@@ -84,19 +99,17 @@ impl Chart<'_> {
     pub fn with_named_steps(&self, names: &[String]) -> Result<String> {
         let mut legend = String::new();
         for Series {
-            name,
-            colour: RGBColor(red, green, blue),
-            mark,
-            ..
+            name, colour, mark, ..
         } in &self.series
         {
+            let RGBColor(red, green, blue) = colour;
             let class = match mark {
                 _ if name.is_empty() => continue,
                 Mark::Line | Mark::Bars => "line",
                 Mark::Dashes => "dashes",
                 Mark::Cloud | Mark::SmallDot | Mark::Dot => "dot",
                 Mark::Ring => "ring",
-                Mark::Unseen => continue,
+                Mark::Invisible => continue,
             };
             let swatch =
                 format!("<i class=\"{class}\" style=\"color:rgb({red},{green},{blue})\"></i>");
@@ -116,8 +129,8 @@ impl Chart<'_> {
             None => String::new(),
         };
         let points = || self.series.iter().flat_map(|series| &series.points);
-        let x = Axis::fitting(self.x.1, points().map(|point| point.0));
-        let y = Axis::fitting(self.y.1, points().map(|point| point.1));
+        let x = Axis::fitting(self.x.scale, points().map(|&(x, _)| x));
+        let y = Axis::fitting(self.y.scale, points().map(|&(_, y)| y));
         let mut svg = String::new();
         {
             let area = SVGBackend::with_string(&mut svg, self.size).into_drawing_area();
@@ -137,8 +150,8 @@ impl Chart<'_> {
                 .bold_line_style(GRID)
                 .axis_style(GREY)
                 .label_style(("sans-serif", 15))
-                .x_desc(self.x.0)
-                .y_desc(self.y.0)
+                .x_desc(self.x.label)
+                .y_desc(self.y.label)
                 .draw()?;
             self.series
                 .iter()
@@ -168,7 +181,7 @@ fn draw(
         }
         Mark::Cloud => plot.draw_series(circles(2, colour.mix(0.45).filled())),
         Mark::SmallDot => plot.draw_series(circles(3, colour.mix(0.7).filled())),
-        Mark::Unseen => return Ok(()),
+        Mark::Invisible => return Ok(()),
         Mark::Dot => plot.draw_series(circles(5, colour.filled())),
         Mark::Ring => plot.draw_series(circles(7, colour.stroke_width(2))),
         Mark::Bars => plot.draw_series(series.points.chunks(2).map(bar)),

@@ -9,12 +9,12 @@ mod training;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::files::Destination;
 use crate::outcome::Outcome;
-use crate::scores;
-use crate::tune::results::Results;
+use crate::results::Results;
+use crate::score_table;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
@@ -53,7 +53,9 @@ pub fn page(results: &Results) -> Result<String> {
         accuracy::estimate_against_truth(results)?,
         accuracy::sweep(results)?,
         html::heading("Every run of the grid", "Scores on the test queries."),
-        html::table(&scores::rows(&results.scores_of(results.grid().collect()))),
+        html::table(&score_table::rows(
+            &results.scores_of(results.grid().collect()),
+        )),
     ];
     Ok(html::page(
         &format!("Row estimates for {}", results.tables.join(", ")),
@@ -62,22 +64,14 @@ pub fn page(results: &Results) -> Result<String> {
 }
 
 fn summary(results: &Results) -> String {
-    let option = |(name, value): (&String, &serde_json::Value)| {
-        format!(
-            "{name} {}",
-            value
-                .as_str()
-                .map_or_else(|| value.to_string(), str::to_owned)
-        )
+    let option = |(name, value): (&String, &Value)| match value {
+        Value::String(text) => format!("{name} {text}"),
+        other => format!("{name} {other}"),
     };
+    let options: Vec<String> = results.options.iter().map(option).collect();
     let mut text = html::paragraph(&format!(
         "Trained with {}. Runs are chosen on validation queries, and scored here on {} other queries and {} pairs.",
-        results
-            .options
-            .iter()
-            .map(option)
-            .collect::<Vec<_>>()
-            .join(", "),
+        options.join(", "),
         results.test_queries,
         results.test_pairs,
     ));
@@ -93,7 +87,7 @@ fn summary(results: &Results) -> String {
             "Only {done} of {planned} runs are finished; run tune again to resume."
         ));
     }
-    text += &html::table(&scores::rows(&results.scores_of(results.highlights())));
+    text += &html::table(&score_table::rows(&results.scores_of(results.highlights())));
     text.extend(
         results
             .warnings()

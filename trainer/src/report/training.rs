@@ -5,13 +5,13 @@ use monom_pipeline::fit::Epoch;
 use monom_pipeline::options::Distance;
 
 use super::axis::Scale;
-use super::chart::{Chart, GREY, Mark, Point, Series, colour};
+use super::chart::{Chart, Dimension, GREY, Mark, Point, Series, colour};
 use super::html;
-use crate::tune::results::{Results, Run, distance_name, most_monotone};
+use crate::results::{Results, Run, distance_name, most_monotone};
 
 const HALF: (u32, u32) = (510, 330);
 const THIRD: (u32, u32) = (370, 310);
-const EPOCHS: (&str, Scale) = ("epoch", Scale::Whole);
+const EPOCHS: Dimension = Dimension::new("epoch", Scale::Whole);
 const DISTANCES: [Distance; 2] = [Distance::Jaccard, Distance::Difference];
 
 fn by_epoch(run: &Run, value: impl FnMut(&Epoch) -> f64) -> Vec<Point> {
@@ -22,7 +22,7 @@ fn by_epoch(run: &Run, value: impl FnMut(&Epoch) -> f64) -> Vec<Point> {
 }
 
 pub fn loss_parts(results: &Results) -> Result<String> {
-    let chart = |title: &str, y: (&str, Scale), part: fn(&Epoch) -> f64| {
+    let chart = |title: &str, y: Dimension, part: fn(&Epoch) -> f64| {
         let runs = results.best_by_lambda().into_iter().enumerate();
         let series = runs.map(|(at, run)| {
             Series::new(
@@ -44,12 +44,12 @@ pub fn loss_parts(results: &Results) -> Result<String> {
     let charts = [
         chart(
             "Q-error part",
-            ("mean Q-error", Scale::Logarithmic),
+            Dimension::new("mean Q-error", Scale::Logarithmic),
             |epoch| epoch.validation.q_error,
         )?,
         chart(
             "Regulariser part",
-            ("regulariser", Scale::Linear),
+            Dimension::new("regulariser", Scale::Linear),
             |epoch| epoch.validation.regulariser,
         )?,
     ];
@@ -84,7 +84,7 @@ pub fn loss_by_distance(results: &Results) -> Result<String> {
         let all_losses =
             epochs().flat_map(|epoch| [(1.0, epoch.training.loss), (1.0, epoch.validation.loss)]);
         let series = vec![
-            Series::new("", GREY, Mark::Unseen, all_losses),
+            Series::new("", GREY, Mark::Invisible, all_losses),
             Series::new(
                 "training",
                 colour(0),
@@ -102,7 +102,7 @@ pub fn loss_by_distance(results: &Results) -> Result<String> {
             title: &run.setting.name(),
             size: HALF,
             x: EPOCHS,
-            y: ("loss", Scale::Logarithmic),
+            y: Dimension::new("loss", Scale::Logarithmic),
             series,
         }
         .to_html()
@@ -153,13 +153,13 @@ pub fn time_by_hidden_size(results: &Results) -> Result<String> {
                 runs().find(|run| run.setting.lambda > 0.0 && run.setting.distance == distance);
             series.extend(with.map(|run| line(distance_name(distance), colour(at), mark, run)));
         }
-        series.push(Series::new("", GREY, Mark::Unseen, [(0.0, longest)]));
+        series.push(Series::new("", GREY, Mark::Invisible, [(0.0, longest)]));
         let title = &format!("{hidden} hidden units");
         Chart {
             title,
             size: THIRD,
             x: EPOCHS,
-            y: ("seconds", Scale::Linear),
+            y: Dimension::new("seconds", Scale::Linear),
             series,
         }
         .to_html()

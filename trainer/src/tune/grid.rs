@@ -1,10 +1,12 @@
 //! Which runs an experiment is made of.
 
+use std::iter;
+
 use anyhow::Result;
 use monom_models::limits;
-use monom_pipeline::options::Options;
+use monom_pipeline::options::{Options, Settings};
 
-use super::results::{Setting, distance_name};
+use crate::results::{Setting, distance_name};
 
 #[derive(clap::Args)]
 pub struct Grid {
@@ -36,55 +38,61 @@ pub struct Grid {
 
 impl Grid {
     /// The baseline, the grid, and then the runs that time half and twice the hidden units.
+    /// Each comes once, and has been checked as `train` would check it.
     pub fn settings(&self, shared: &Options) -> Result<Vec<Setting>> {
         let checked = |lambda: f64, distance: Option<&String>, c: Option<f64>| -> Result<Setting> {
-            let own = Options {
+            let options = Options {
                 lambda: Some(lambda),
                 distance: distance.cloned(),
                 c,
                 ..shared.clone()
-            }
-            .settings()?;
+            };
+            let Settings {
+                lambda,
+                distance,
+                c,
+                hidden,
+                ..
+            } = options.settings()?;
             Ok(Setting {
-                lambda: own.lambda,
-                distance: own.distance,
-                c: own.c,
-                hidden: own.hidden,
+                lambda,
+                distance,
+                c,
+                hidden,
             })
         };
         let baseline = checked(0.0, None, None)?;
-        let mut settings = vec![baseline];
+        let mut grid = Vec::new();
         for &lambda in self.lambda.iter().filter(|lambda| **lambda != 0.0) {
-            for (distance, &c) in self
-                .distance
-                .iter()
-                .flat_map(|own| self.c.iter().map(move |c| (own, c)))
-            {
-                settings.push(checked(lambda, Some(distance), Some(c))?);
+            for distance in &self.distance {
+                for &c in &self.c {
+                    grid.push(checked(lambda, Some(distance), Some(c))?);
+                }
             }
         }
-        let first = settings.get(1).map(|own| (own.lambda, own.c));
-        let timed: Vec<Setting> = settings
-            .iter()
-            .copied()
-            .filter(|own| own.lambda == 0.0 || Some((own.lambda, own.c)) == first)
-            .collect();
-        for hidden in [
+        // One run for each distance: lambda and c have no bearing on the time.
+        let is_timed =
+            |setting: &&Setting| (setting.lambda, setting.c) == (grid[0].lambda, grid[0].c);
+        let timed = || iter::once(&baseline).chain(grid.iter().filter(is_timed));
+        let other_sizes = [
             baseline.hidden.div_ceil(2),
             (baseline.hidden * 2).min(limits::HIDDEN),
-        ] {
-            settings.extend(timed.iter().map(|own| Setting { hidden, ..*own }));
+        ];
+        let resized = other_sizes
+            .into_iter()
+            .flat_map(|hidden| timed().map(move |setting| Setting { hidden, ..*setting }));
+
+        let mut settings = vec![baseline];
+        for setting in grid.iter().copied().chain(resized) {
+            if !settings.contains(&setting) {
+                settings.push(setting);
+            }
         }
-        let is_first = |(at, own): &(usize, &Setting)| !settings[..*at].contains(own);
-        Ok(settings
-            .iter()
-            .enumerate()
-            .filter(is_first)
-            .map(|(_, own)| *own)
-            .collect())
+        Ok(settings)
     }
 }
 
+/// The options of one run.
 pub fn options(setting: &Setting, shared: &Options) -> Options {
     Options {
         lambda: Some(setting.lambda),

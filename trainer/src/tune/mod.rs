@@ -1,10 +1,9 @@
 //! `tune`: the paper's experiments on one table, saved after every run.
 
 mod grid;
-pub mod results;
 mod trial;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context as _, Result, ensure};
@@ -20,15 +19,15 @@ use monom_pipeline::train::{Given, PreparedTable};
 use serde_json::{Map, Value, json};
 
 use self::grid::Grid;
-use self::results::{Results, Run, Setting, VERSION, distance_name};
 use self::trial::Trial;
 use crate::connection::Target;
 use crate::files::{self, Destination};
-use crate::flags::{Drawing, Fitting};
+use crate::flags::{self, Drawing, Fitting};
 use crate::generate::{FULL, LIGHT};
 use crate::outcome::Outcome;
+use crate::results::{Results, Run, Setting, VERSION};
 use crate::subject::{Reader, Subject, only_one, table_names};
-use crate::{report, scores, terminal};
+use crate::{report, score_table, terminal};
 
 /// A tenth of the queries and of the pairs validate, and a choice needs at least one of each.
 const FEWEST: usize = 10;
@@ -70,44 +69,24 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<Outcome> {
-    let mut options = with_paper_defaults(arguments.fitting.options(&arguments.drawing));
-    let (plan, shared) = (
-        arguments.grid.settings(&options)?,
-        shared_options(&options)?,
-    );
-    let (output, name) = (
-        Destination::new(&arguments.output)?,
-        arguments.output.display(),
-    );
+    let typed_options = with_paper_defaults(arguments.fitting.options(&arguments.drawing));
+    let plan = arguments.grid.settings(&typed_options)?;
+    let shared = shared_options(&typed_options)?;
+    let output = Destination::new(&arguments.output)?;
     let page = arguments
         .report
         .as_deref()
-        .map(Destination::new)
+        .map(|path| Destination::new(path)?.apart_from([&arguments.output]))
         .transpose()?;
-    let page = page
-        .map(|page| page.apart_from([&arguments.output]))
-        .transpose()?;
-    let earlier = arguments
-        .output
-        .exists()
-        .then(|| Results::read(&arguments.output))
-        .transpose()?;
-    if let Some(earlier) = &earlier {
-        let used = Value::from(earlier.options.clone());
-        ensure!(
-            earlier.options == shared,
-            "\"{name}\" holds runs with other options: {used}\n{START_AFRESH}"
-        );
-    }
+    let earlier = earlier_results(&arguments.output, &shared)?;
 
+    let mut options = typed_options.clone();
     let reader = Reader::open(&arguments.target, &options)?;
-    let (context, subject) = (
-        reader.context(),
-        Subject {
-            table: Some(arguments.table.clone()),
-            joins: None,
-        },
-    );
+    let context = reader.context();
+    let subject = Subject {
+        table: Some(arguments.table.clone()),
+        joins: None,
+    };
     let scope = reader.read(&only_one(reader.find(&subject, &mut options)?)?, &options)?;
     let prepared = PreparedTable::new(context, &scope, 0, &options, &Given::default(), false)?;
     let sizes = [arguments.test_queries, arguments.test_pairs].map(|size| size as usize);
@@ -134,19 +113,17 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
             runs: Vec::new(),
         },
     };
-    let is_comparable = results.fingerprint == fingerprint;
     ensure!(
-        is_comparable,
-        "\"{name}\" holds runs on other rows or other test queries\n{START_AFRESH}"
+        results.fingerprint == fingerprint,
+        "\"{}\" holds runs on other rows or other test queries\n{START_AFRESH}",
+        arguments.output.display()
     );
     // Hours of fitting must not hold back VACUUM.
     reader.session.end()?;
 
     let resumed = results.runs.len();
-    let pending: Vec<&Setting> = plan
-        .iter()
-        .filter(|own| results.runs.iter().all(|run| run.setting != **own))
-        .collect();
+    let is_pending = |setting: &Setting| results.runs.iter().all(|run| run.setting != *setting);
+    let pending: Vec<Setting> = plan.into_iter().filter(is_pending).collect();
     results.planned_runs = resumed + pending.len();
     if resumed > 0 {
         terminal::notice(format!(
@@ -156,10 +133,10 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     }
     let bar = terminal::bar("runs", pending.len() as u64);
     for setting in pending {
-        match prepared.fit(context, &grid::options(setting, &options), Instant::now()) {
+        match prepared.fit(context, &grid::options(&setting, &options), Instant::now()) {
             Ok(model) => results
                 .runs
-                .push(examine(context, &scope, &trial, *setting, &model)?),
+                .push(examine(context, &scope, &trial, setting, &model)?),
             // One setting that diverges is a finding, and no reason to lose the others.
             Err(error) if error.cause == Cause::BadInput => {
                 terminal::warn(format!("{}: {}", setting.name(), error.message))
@@ -169,9 +146,26 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         output.write(serde_json::to_vec(&results)?)?;
         bar.inc(1);
     }
-    let outcome = conclude(&results, resumed)?;
-    page.map_or(Ok(()), |page| page.write(report::page(&results)?))?;
+    let outcome = conclude(&results, &typed_options, resumed)?;
+    if let Some(page) = page {
+        page.write(report::page(&results)?)?;
+    }
     Ok(outcome)
+}
+
+/// What an earlier command left in the file, if any. Its runs must have had the same options.
+fn earlier_results(path: &Path, shared: &Map<String, Value>) -> Result<Option<Results>> {
+    if !path.exists() {
+        return Ok(None);
+    }
+    let earlier = Results::read(path)?;
+    ensure!(
+        earlier.options == *shared,
+        "\"{}\" holds runs with other options: {}\n{START_AFRESH}",
+        path.display(),
+        Value::from(earlier.options)
+    );
+    Ok(Some(earlier))
 }
 
 fn with_paper_defaults(mut options: Options) -> Options {
@@ -181,9 +175,8 @@ fn with_paper_defaults(mut options: Options) -> Options {
     options.hidden.get_or_insert(256);
     options.epochs.get_or_insert(50);
     options.batch_size.get_or_insert(1024);
-    options
-        .pairs
-        .get_or_insert(*options.queries.get_or_insert(LIGHT[0]));
+    let queries = *options.queries.get_or_insert(LIGHT[0]);
+    options.pairs.get_or_insert(queries);
     options
 }
 
@@ -215,6 +208,7 @@ fn shared_options(options: &Options) -> Result<Map<String, Value>> {
         .collect())
 }
 
+/// A fitted model's run: its history, and its scores on the validation and the test queries.
 fn examine(
     context: Context,
     scope: &Scope,
@@ -234,16 +228,12 @@ fn examine(
     })
 }
 
-fn conclude(results: &Results, resumed: usize) -> Result<Outcome> {
+/// The scores, and the flags with which `train` repeats the chosen run.
+fn conclude(results: &Results, options: &Options, resumed: usize) -> Result<Outcome> {
     let chosen = results.chosen().context("no run finished")?;
     let warnings = results.warnings();
     warnings.iter().for_each(terminal::warn);
-    let Setting {
-        lambda,
-        distance,
-        c,
-        ..
-    } = chosen.setting;
+    let chosen_flags = flags::to_arguments(&grid::options(&chosen.setting, options));
     let mut estimators = vec![
         ("postgres", results.postgres.scores),
         ("chosen", chosen.test.scores),
@@ -251,17 +241,18 @@ fn conclude(results: &Results, resumed: usize) -> Result<Outcome> {
     estimators.extend(results.baseline().map(|run| ("baseline", run.test.scores)));
     Ok(Outcome {
         text: format!(
-            "On {} test queries and {} pairs:\n{}\n\nChosen: --lambda {lambda} --distance {} --c {c}",
+            "On {} test queries and {} pairs:\n{}\n\nChosen: {}",
             results.test_queries,
             results.test_pairs,
-            scores::text(&results.scores_of(results.highlights())),
-            distance_name(distance),
+            score_table::text(&results.scores_of(results.highlights())),
+            flags::for_shell(&chosen_flags),
         ),
         json: json!({
             "runs": results.runs.len(),
             "resumed": resumed,
             "chosen": chosen.setting,
-            "scores": scores::json(&estimators),
+            "flags": chosen_flags,
+            "scores": score_table::json(&estimators),
             "warnings": warnings,
         }),
     })

@@ -9,7 +9,7 @@ use monom_pipeline::queries::Select;
 use monom_pipeline::scope::{Focus, Scope};
 use monom_pipeline::score::{Estimate, Exam};
 
-use super::results::{Evaluation, Sweep};
+use crate::results::{Evaluation, Sweep};
 
 /// Estimates kept for plotting against the truth.
 const PLOTTED: usize = 600;
@@ -21,6 +21,7 @@ const FOCUS: Focus = Focus::Table(0);
 pub struct Trial {
     pub exam: Exam,
     pub sweeps: Vec<Sweep>,
+    /// The queries of each sweep, from the tightest to the loosest.
     steps: Vec<Vec<Select>>,
 }
 
@@ -47,7 +48,7 @@ impl Trial {
             sweep.truth = counts
                 .by_ref()
                 .take(sweep.values.len())
-                .map(|n| n as f64 * scope.scale(FOCUS))
+                .map(|count| count as f64 * scope.scale(FOCUS))
                 .collect();
         }
         Ok(Self {
@@ -68,22 +69,23 @@ impl Trial {
 
     pub fn evaluate(&self, estimate: &mut Estimate) -> Result<Evaluation> {
         let scores = self.exam.score(estimate)?.into();
-        let mut of =
+        let mut rows_of =
             |selects: &[Select]| estimate(&selects.iter().take(PLOTTED).collect::<Vec<_>>());
-        let estimates = of(&self.exam.queries)?;
+        let estimates = rows_of(&self.exam.queries)?;
         Ok(Evaluation {
             scores,
             estimates,
             sweeps: self
                 .steps
                 .iter()
-                .map(|own| of(own))
+                .map(|steps| rows_of(steps))
                 .collect::<Result<_, _>>()?,
         })
     }
 }
 
 /// Replaces the filter on the query's richest column with `<= x`, for x at even shares of the rows.
+/// `None` if the query has no filter, or the column under three such values.
 fn sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
     let source = &scope.tables[0];
     let columns = select.scans[0]
@@ -91,10 +93,10 @@ fn sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
         .filters
         .iter()
         .map(|filter| filter.column);
-    let column = columns.max_by_key(|&own| {
+    let column = columns.max_by_key(|&column| {
         (
-            !source.operands[own].kind.is_categorical,
-            source.dictionaries[own].len(),
+            !source.operands[column].kind.is_categorical,
+            source.dictionaries[column].len(),
         )
     })?;
     let marginal = &source.marginals[column];

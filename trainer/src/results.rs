@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::files;
-use crate::scores::Scores;
+use crate::score_table::Scores;
 
 pub const VERSION: u32 = 1;
 /// A run may be chosen if its median Q-error is within this factor of the best.
@@ -92,6 +92,7 @@ impl Setting {
 }
 
 impl Run {
+    /// The median Q-error on the validation queries; infinite if there were none.
     fn median(&self) -> f64 {
         self.validation.q_error_median.unwrap_or(f64::INFINITY)
     }
@@ -166,10 +167,20 @@ impl Results {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        self.highlights()
-            .into_iter()
-            .filter_map(|run| one_sided_loss(&run.setting, &run.history))
-            .collect()
+        let highlights = self.highlights().into_iter();
+        let one_sided = highlights.filter_map(|run| one_sided_loss(&run.setting, &run.history));
+        one_sided.chain(self.worse_than_postgres()).collect()
+    }
+
+    /// Says so if the chosen run did clearly worse than PostgreSQL on the test queries.
+    fn worse_than_postgres(&self) -> Option<String> {
+        let (chosen, postgres) = (self.chosen()?, self.postgres.scores.q_errors()?);
+        let warning = chosen
+            .test
+            .scores
+            .q_errors()?
+            .warning(&postgres, self.test_queries)?;
+        Some(format!("at {}, {warning}", chosen.setting.name()))
     }
 
     /// PostgreSQL's scores on the test queries, and then those of the runs.
@@ -194,13 +205,12 @@ pub fn most_monotone<'a>(runs: impl Iterator<Item = &'a Run>) -> Option<&'a Run>
     })
 }
 
-/// The paper's sign of a badly chosen lambda.
+/// The paper's sign of a badly chosen lambda: only one part of the validation loss has fallen.
 fn one_sided_loss(setting: &Setting, history: &[Epoch]) -> Option<String> {
     let (first, last) = (history.first()?.validation, history.last()?.validation);
-    let (falls, stays, remedy) = match (
-        last.q_error < first.q_error,
-        last.regulariser < first.regulariser,
-    ) {
+    let q_error_fell = last.q_error < first.q_error;
+    let regulariser_fell = last.regulariser < first.regulariser;
+    let (falls, stays, remedy) = match (q_error_fell, regulariser_fell) {
         _ if setting.lambda == 0.0 => return None,
         (true, false) if last.regulariser > 0.0 => {
             ("Q-error", "regulariser", "another lambda or c")

@@ -1,6 +1,6 @@
 //! Scores under the names that `monom_score()` gives them, and as tables.
 
-use monom_pipeline::score::Score;
+use monom_pipeline::score::{QErrors, Score};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -21,17 +21,17 @@ pub struct Scores {
     pub fidelity_b: Option<f64>,
 }
 
+/// One column of the table.
+#[derive(Clone, Copy)]
+struct Measure {
+    heading: &'static str,
+    value: Option<f64>,
+    decimals: usize,
+}
+
 impl From<Score> for Scores {
-    fn from(
-        Score {
-            q_error,
-            monom,
-            consistency,
-            stability,
-            fidelity_a,
-            fidelity_b,
-        }: Score,
-    ) -> Self {
+    fn from(score: Score) -> Self {
+        let Score { q_error, monom, .. } = score;
         Self {
             q_error_p25: q_error.map(|errors| errors.p25),
             q_error_median: q_error.map(|errors| errors.median),
@@ -41,17 +41,27 @@ impl From<Score> for Scores {
             q_error_max: q_error.map(|errors| errors.max),
             monom: monom.map(|monom| monom.mean),
             monom_stddev: monom.map(|monom| monom.stddev),
-            consistency,
-            stability,
-            fidelity_a,
-            fidelity_b,
+            consistency: score.consistency,
+            stability: score.stability,
+            fidelity_a: score.fidelity_a,
+            fidelity_b: score.fidelity_b,
         }
     }
 }
 
 impl Scores {
-    /// Each measure's heading, value and decimal places.
-    fn measures(&self) -> [(&'static str, Option<f64>, usize); 12] {
+    pub fn q_errors(&self) -> Option<QErrors> {
+        Some(QErrors {
+            p25: self.q_error_p25?,
+            median: self.q_error_median?,
+            p75: self.q_error_p75?,
+            p95: self.q_error_p95?,
+            p99: self.q_error_p99?,
+            max: self.q_error_max?,
+        })
+    }
+
+    fn measures(&self) -> [Measure; 12] {
         [
             ("Q-error p25", self.q_error_p25, 2),
             ("median", self.q_error_median, 3),
@@ -66,6 +76,11 @@ impl Scores {
             ("fidelity A", self.fidelity_a, 2),
             ("fidelity B", self.fidelity_b, 2),
         ]
+        .map(|(heading, value, decimals)| Measure {
+            heading,
+            value,
+            decimals,
+        })
     }
 }
 
@@ -74,18 +89,20 @@ pub fn rows<Name: ToString>(estimators: &[(Name, Scores)]) -> Vec<Vec<String>> {
     let is_taken = |at: &usize| {
         estimators
             .iter()
-            .any(|(_, scores)| scores.measures()[*at].1.is_some())
+            .any(|(_, scores)| scores.measures()[*at].value.is_some())
     };
-    let headings = Scores::default().measures().map(|measure| measure.0);
+    let headings = Scores::default().measures().map(|measure| measure.heading);
     let taken: Vec<usize> = (0..headings.len()).filter(is_taken).collect();
     let header = ["estimator"]
         .into_iter()
         .chain(taken.iter().map(|at| headings[*at]))
         .map(str::to_owned);
     let row = |(name, scores): &(Name, Scores)| {
-        let cell = |at: &usize| match scores.measures()[*at] {
-            (_, Some(value), places) => format!("{value:.places$}"),
-            (_, None, _) => "-".to_owned(),
+        let cell = |at: &usize| {
+            let Measure {
+                value, decimals, ..
+            } = scores.measures()[*at];
+            value.map_or("-".to_owned(), |value| format!("{value:.decimals$}"))
         };
         [name.to_string()]
             .into_iter()
