@@ -27,7 +27,7 @@ impl Given {
             match statement.and_then(|_| bound.next().unwrap_or(Err(String::new()))) {
                 Ok(select) => given.queries.push((select, None)),
                 Err(why) => {
-                    drop(first_refusal.get_or_insert(format!("query {number} is not: {why}")))
+                    first_refusal.get_or_insert(format!("query {number} is not: {why}"));
                 }
             }
         }
