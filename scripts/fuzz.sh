@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: fuzz.sh [model | workload]...
-# Runs libFuzzer on each reader for FUZZ_SECONDS, on one core. docs/testing.md says more.
+# Runs libFuzzer on each reader for FUZZ_SECONDS, on one core. docs/contributing.md says more.
 source "$(dirname "$0")/common.sh"
 
 seconds=${FUZZ_SECONDS:-120}

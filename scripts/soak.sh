@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: soak.sh [results | sqlsmith | explain | pgbench | plans | retrainings]...
-# Runs long tests on a private server, which it then removes. docs/testing.md gives the sizes.
+# Runs long tests on a private server, which it then removes. docs/contributing.md gives the sizes.
 source "$(dirname "$0")/common.sh"
 
 : "${SOAK_QUERIES:=10000}" "${SOAK_STATEMENTS:=100000}" "${SOAK_PGBENCH_SECONDS:=120}"
