@@ -10,7 +10,8 @@ use std::sync::LazyLock;
 use libfuzzer_sys::{fuzz_mutator, fuzz_target, fuzzer_mutate};
 use monom_models::file;
 use rand::Rng;
-use support::damage::{Parts, read_and_estimate, sound_files};
+use support::damage::{Parts, sound_files};
+use support::soundness::read_and_estimate;
 
 static SOUND_FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(sound_files);
 

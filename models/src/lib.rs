@@ -5,7 +5,9 @@
 
 #![forbid(unsafe_code)]
 
+mod features;
 pub mod file;
+mod invalid;
 pub mod join;
 mod kernels;
 pub mod limits;
@@ -15,15 +17,5 @@ mod shared;
 pub mod summary;
 pub mod table;
 
-/// Why some data cannot be part of a model.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Invalid(pub String);
-
-fn require(holds: bool, otherwise: &str) -> Result<(), Invalid> {
-    if holds {
-        Ok(())
-    } else {
-        Err(Invalid(otherwise.to_owned()))
-    }
-}
+pub use invalid::Invalid;
+use invalid::require;

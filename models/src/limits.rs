@@ -1,10 +1,13 @@
 //! Sizes that no model exceeds. Training refuses to pass them and the file reader checks them.
 
+/// Columns of one table's model, so that a set of them fits one word.
 pub const COLUMNS: usize = 64;
 /// Dictionary entries of one column; ranks must fit 16 bits.
 pub const VALUES: usize = 16_384;
+/// The text of one dictionary entry.
 pub const VALUE_BYTES: usize = 1024;
 pub const CLUSTERS: usize = 512;
+/// Units in a network's layer.
 pub const HIDDEN: usize = 1024;
 /// Keeps a row count times a [`crate::query::WHOLE`] share within 64 bits.
 pub const ROWS: u64 = 1 << 39;

@@ -8,13 +8,19 @@ use bytemuck::Pod;
 use bytes::Bytes;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Shared<T>(Bytes, PhantomData<T>);
+pub(crate) struct Shared<T> {
+    bytes: Bytes,
+    element: PhantomData<T>,
+}
 
-struct Owner<T>(Vec<T>);
+/// Lends a vector's memory to [`Bytes`].
+struct Owner<T> {
+    values: Vec<T>,
+}
 
 impl<T: Pod> AsRef<[u8]> for Owner<T> {
     fn as_ref(&self) -> &[u8] {
-        bytemuck::cast_slice(&self.0)
+        bytemuck::cast_slice(&self.values)
     }
 }
 
@@ -22,7 +28,10 @@ impl<T: Pod + Send> Shared<T> {
     /// Copies the bytes only if they are not aligned.
     pub fn new(bytes: Bytes) -> Self {
         match bytemuck::try_cast_slice::<u8, T>(&bytes) {
-            Ok(_) => Self(bytes, PhantomData),
+            Ok(_) => Self {
+                bytes,
+                element: PhantomData,
+            },
             Err(_) => bytemuck::pod_collect_to_vec::<u8, T>(&bytes).into(),
         }
     }
@@ -30,7 +39,10 @@ impl<T: Pod + Send> Shared<T> {
 
 impl<T: Pod + Send> From<Vec<T>> for Shared<T> {
     fn from(values: Vec<T>) -> Self {
-        Self(Bytes::from_owner(Owner(values)), PhantomData)
+        Self {
+            bytes: Bytes::from_owner(Owner { values }),
+            element: PhantomData,
+        }
     }
 }
 
@@ -40,6 +52,6 @@ impl<T: Pod> Deref for Shared<T> {
     #[inline]
     fn deref(&self) -> &[T] {
         // Only an empty array can be out of alignment.
-        bytemuck::try_cast_slice(&self.0).unwrap_or(&[])
+        bytemuck::try_cast_slice(&self.bytes).unwrap_or(&[])
     }
 }

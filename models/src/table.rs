@@ -3,9 +3,9 @@
 use candle_core::Device;
 use serde::{Deserialize, Serialize};
 
-use crate::network::{Architecture, Network, Trained, classic, monotone};
+use crate::network::{Architecture, Network, TrainedNetwork, classic, monotone};
 use crate::query::Query;
-use crate::summary::{Bounds, Dictionary, Summary};
+use crate::summary::{Dictionary, Summary};
 use crate::{Invalid, limits, require};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,52 +35,54 @@ pub struct Description {
     pub training: serde_json::Value,
 }
 
+/// The network in plain Rust, which is what the planner runs.
 #[derive(Clone, Debug)]
 enum Fast {
     Monotone(Box<monotone::Fast>),
     Classic(classic::Fast),
 }
 
+/// All that is needed to estimate one table's filters.
 #[derive(Clone, Debug)]
 pub struct TableModel {
     pub description: Description,
     dictionaries: Vec<Dictionary>,
     summary: Summary,
-    trained: Trained,
+    trained: TrainedNetwork,
     fast: Fast,
 }
 
 impl TableModel {
+    /// Checks that the parts belong together, so that no estimate can fail.
     pub fn new(
         description: Description,
         dictionaries: Vec<Dictionary>,
         summary: Summary,
-        trained: Trained,
+        trained: TrainedNetwork,
     ) -> Result<Self, Invalid> {
-        let marginals = summary
+        let counted_ranks = summary
             .marginals()
             .iter()
             .map(|marginal| usize::from(marginal.ranks()));
-        let fits: bool = description.columns.len() == dictionaries.len()
-            && marginals.eq(dictionaries
-                .iter()
-                .map(|dictionary| 2 * dictionary.len() + 2));
+        let named_ranks = dictionaries
+            .iter()
+            .map(|dictionary| 2 * dictionary.len() + 2);
+        let fits = description.columns.len() == dictionaries.len() && counted_ranks.eq(named_ranks);
         require(fits, "the columns do not match their counts")?;
         require(
             (summary.rows()..limits::ROWS).contains(&description.rows),
             "the table's size is out of range",
         )?;
         trained.check_size()?;
-        let fast: Fast = match trained.architecture {
+        let fast = match trained.architecture {
             Architecture::Monotone => {
-                let config: Option<monotone::Config> = summary.monotone_config(trained.hidden);
-                let config: monotone::Config =
-                    config.ok_or(Invalid("the clusters are missing".to_owned()))?;
+                let config = summary.monotone_config(trained.hidden);
+                let config = config.ok_or(Invalid("the clusters are missing".to_owned()))?;
                 trained.weights.check(&config)?;
                 Fast::Monotone(Box::new(monotone::Fast::new(&config, &trained.weights)))
             }
             Architecture::Classic => {
-                let config: classic::Config = summary.classic_config(trained.hidden);
+                let config = summary.classic_config(trained.hidden);
                 trained.weights.check(&config)?;
                 Fast::Classic(classic::Fast::new(&config, &trained.weights))
             }
@@ -102,7 +104,7 @@ impl TableModel {
         &self.summary
     }
 
-    pub fn trained(&self) -> &Trained {
+    pub fn trained(&self) -> &TrainedNetwork {
         &self.trained
     }
 
@@ -114,29 +116,30 @@ impl TableModel {
         }
     }
 
-    /// How many of the rows that training read pass the query.
+    /// How many of the rows that training read pass the query. A monotone model's estimate never
+    /// falls as the query loosens, and its network runs only where the bounds leave a choice.
     pub fn estimate(&self, query: &Query) -> f64 {
         match &self.fast {
             Fast::Classic(_) if query.filters.is_empty() => self.summary.rows() as f64,
             Fast::Classic(network) => {
-                self.unbounded(network.log_rows(&self.summary.classic_input(query)))
+                self.rows_from_log(network.log_rows(&self.summary.classic_input(query)))
             }
             Fast::Monotone(_) if cfg!(feature = "without-network") => {
                 self.summary.estimate_without_network(query).unwrap_or(0.0)
             }
             Fast::Monotone(network) => {
-                let bounds: Bounds = self.summary.bounds(query);
+                let bounds = self.summary.bounds(query);
                 if bounds.is_exact() {
                     return bounds.most;
                 }
                 let Some(input) = self.summary.monotone_input(query) else {
                     return bounds.most;
                 };
-                let bounds: Bounds = self.summary.bounds_with_sample(bounds, &input);
+                let bounds = self.summary.bounds_with_sample(bounds, &input);
                 if bounds.is_exact() {
                     bounds.most
                 } else {
-                    bounds.clamp(self.unbounded(network.log_rows(&input)))
+                    bounds.clamp(self.rows_from_log(network.log_rows(&input)))
                 }
             }
         }
@@ -148,49 +151,60 @@ impl TableModel {
         queries: &[Query],
         device: &Device,
     ) -> candle_core::Result<Vec<f64>> {
-        let Trained {
-            architecture,
-            hidden,
-            weights,
-        } = &self.trained;
-        let summary: &Summary = &self.summary;
-        match (architecture, summary.monotone_config(*hidden)) {
+        match (
+            self.trained.architecture,
+            self.summary.monotone_config(self.trained.hidden),
+        ) {
             _ if queries.is_empty() => Ok(Vec::new()),
-            (Architecture::Monotone, Some(config)) => {
-                let inputs: Vec<monotone::Input> = queries
-                    .iter()
-                    .filter_map(|query| summary.monotone_input(query))
-                    .collect();
-                let logs: Vec<f32> = weights.network(&config, device)?.log_rows_of(&inputs)?;
-                let bounded = |((query, input), log): ((&Query, &monotone::Input), f32)| {
-                    summary
-                        .bounds_with_sample(summary.bounds(query), input)
-                        .clamp(self.unbounded(log))
-                };
-                Ok(queries.iter().zip(&inputs).zip(logs).map(bounded).collect())
-            }
-            _ => {
-                let inputs: Vec<classic::Input> = queries
-                    .iter()
-                    .map(|query| summary.classic_input(query))
-                    .collect();
-                let logs: Vec<f32> = weights
-                    .network(&summary.classic_config(*hidden), device)?
-                    .log_rows_of(&inputs)?;
-                let rows = |(query, log): (&Query, f32)| {
-                    if query.filters.is_empty() {
-                        summary.rows() as f64
-                    } else {
-                        self.unbounded(log)
-                    }
-                };
-                Ok(queries.iter().zip(logs).map(rows).collect())
-            }
+            (Architecture::Monotone, Some(config)) => self.monotone_batch(&config, queries, device),
+            _ => self.classic_batch(queries, device),
         }
     }
 
-    /// `min` also turns a NaN into a number.
-    fn unbounded(&self, log_rows: f32) -> f64 {
+    fn monotone_batch(
+        &self,
+        config: &monotone::Config,
+        queries: &[Query],
+        device: &Device,
+    ) -> candle_core::Result<Vec<f64>> {
+        let summary = &self.summary;
+        let inputs: Vec<_> = queries
+            .iter()
+            .filter_map(|query| summary.monotone_input(query))
+            .collect();
+        let network = self.trained.weights.network(config, device)?;
+        let logs = network.log_rows_of(&inputs)?;
+        let bounds = queries
+            .iter()
+            .zip(&inputs)
+            .map(|(query, input)| summary.bounds_with_sample(summary.bounds(query), input));
+        let rows = bounds
+            .zip(logs)
+            .map(|(bounds, log)| bounds.clamp(self.rows_from_log(log)));
+        Ok(rows.collect())
+    }
+
+    fn classic_batch(&self, queries: &[Query], device: &Device) -> candle_core::Result<Vec<f64>> {
+        let summary = &self.summary;
+        let inputs: Vec<_> = queries
+            .iter()
+            .map(|query| summary.classic_input(query))
+            .collect();
+        let config = summary.classic_config(self.trained.hidden);
+        let network = self.trained.weights.network(&config, device)?;
+        let logs = network.log_rows_of(&inputs)?;
+        let rows = |(query, log): (&Query, f32)| {
+            if query.filters.is_empty() {
+                summary.rows() as f64
+            } else {
+                self.rows_from_log(log)
+            }
+        };
+        Ok(queries.iter().zip(logs).map(rows).collect())
+    }
+
+    /// A network's output as rows, and no more than the table has. A NaN gives them all.
+    fn rows_from_log(&self, log_rows: f32) -> f64 {
         f64::from(log_rows).exp().min(self.summary.rows() as f64)
     }
 }

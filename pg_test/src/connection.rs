@@ -33,12 +33,8 @@ impl Connection {
     /// The first column of a query's only row.
     #[track_caller]
     pub fn value<T: FromSqlOwned>(&mut self, sql: &str) -> T {
-        succeeded(
-            sql,
-            self.client
-                .query_one(sql, &[])
-                .and_then(|row| row.try_get(0)),
-        )
+        let row = self.client.query_one(sql, &[]);
+        succeeded(sql, row.and_then(|row| row.try_get(0)))
     }
 
     /// The first column of every row.
@@ -70,6 +66,7 @@ impl Connection {
     }
 }
 
+/// The value, or a panic that says `what` failed and why.
 #[track_caller]
 pub(crate) fn succeeded<T>(what: &str, result: Result<T, postgres::Error>) -> T {
     match result {

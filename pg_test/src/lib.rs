@@ -14,7 +14,7 @@ mod wait;
 
 pub use connection::Connection;
 pub use message::Message;
-pub use plan::{plan_nodes, q_error};
+pub use plan::{plan_nodes, q_error, rows_of};
 pub use program::{Finished, Run};
 pub use server::Server;
 pub use stage::checkout;

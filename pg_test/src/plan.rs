@@ -57,3 +57,13 @@ pub fn plan_nodes(plan: &Value) -> Vec<&Value> {
         .chain(children.flat_map(plan_nodes))
         .collect()
 }
+
+/// The rows expected of the plan's first node of a type, such as `Seq Scan`.
+#[track_caller]
+pub fn rows_of(plan: &Value, node_type: &str) -> f64 {
+    let mut nodes = plan_nodes(plan).into_iter();
+    let Some(node) = nodes.find(|node| node["Node Type"] == node_type) else {
+        panic!("no {node_type} in {plan:#}")
+    };
+    node["Plan Rows"].as_f64().expect("a plan has rows")
+}

@@ -12,6 +12,7 @@ pub struct Finished {
 }
 
 pub trait Run {
+    /// Runs the program, whatever it exits with.
     fn finish(&mut self) -> Finished;
     /// Asserts that the program exits with 0.
     fn succeed(&mut self) -> Finished;
@@ -51,13 +52,11 @@ impl Run for Command {
     }
 }
 
-fn describe(
-    command: &Command,
-    Finished {
+fn describe(command: &Command, finished: &Finished) -> String {
+    let Finished {
         code,
         stdout,
         stderr,
-    }: &Finished,
-) -> String {
+    } = finished;
     format!("{command:?} ended with {code:?}\n{stdout}{stderr}")
 }

@@ -44,14 +44,8 @@ impl Server {
     pub fn standby(&self) -> Server {
         let standby = Server::without_data();
         // A slot keeps the WAL that the standby has yet to fetch.
-        let slot = format!(
-            "--slot=standby_{}",
-            standby
-                .directory()
-                .file_name()
-                .unwrap_or_default()
-                .display()
-        );
+        let name = standby.directory().file_name().unwrap_or_default();
+        let slot = format!("--slot=standby_{}", name.display());
         self.server_command("pg_basebackup")
             .args([
                 "--write-recovery-conf",

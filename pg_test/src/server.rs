@@ -12,6 +12,8 @@ use crate::stage::STAGE;
 use crate::{Connection, Run};
 
 const SUPERUSER: &str = "postgres";
+/// Every socket has a directory of its own, so servers without TCP can all have one port.
+const SOCKET_PORT: u16 = 5432;
 const LOG_LINES_ON_FAILURE: usize = 40;
 
 /// Trusts every user on a socket in its own directory. Dropping it stops and removes it.
@@ -50,10 +52,11 @@ impl Server {
     pub(crate) fn without_data() -> Self {
         Self {
             directory: STAGE.new_directory(),
-            port: 5432,
+            port: SOCKET_PORT,
         }
     }
 
+    /// A new cluster that has not been started.
     pub(crate) fn from_template() -> Self {
         let server = Self::without_data();
         server
@@ -182,8 +185,8 @@ impl Server {
     }
 
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.directory.join("log")).unwrap_or_default())
-            .into_owned()
+        let log = fs::read(self.directory.join("log")).unwrap_or_default();
+        String::from_utf8_lossy(&log).into_owned()
     }
 
     pub fn stop(&self) {
@@ -210,10 +213,8 @@ impl Drop for Server {
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<&str> = log.lines().collect();
-            eprintln!(
-                "server log:\n{}",
-                lines[lines.len().saturating_sub(LOG_LINES_ON_FAILURE)..].join("\n")
-            );
+            let last_lines = &lines[lines.len().saturating_sub(LOG_LINES_ON_FAILURE)..];
+            eprintln!("server log:\n{}", last_lines.join("\n"));
         }
         // The server may be stopped already, and a panic here would hide the test's own.
         let _ = self

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 /// Generous, since a loaded machine must not fail a test.
 const PATIENCE: Duration = Duration::from_secs(120);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Polls until `condition` holds; `what` completes "waiting until ...".
 #[track_caller]
@@ -12,6 +13,6 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
         assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
-        sleep(Duration::from_millis(10));
+        sleep(POLL_INTERVAL);
     }
 }

@@ -5,7 +5,7 @@ use monom_pipeline::joins::{self, Join};
 use monom_pipeline::options::Options;
 use monom_pipeline::queries::Select;
 use monom_pipeline::scope::{Focus, Scope};
-use monom_pipeline::score::{Exam, Score, planned};
+use monom_pipeline::score::{LabelledWorkload, Score, planned};
 use monom_pipeline::train::Given;
 use serde_json::{Value, json};
 
@@ -104,7 +104,7 @@ pub fn score(call: &Call) -> Result<Reply> {
             return Err(Error::new(Cause::BadInput, "there is no usable query to score on")
                 .hint("Give queries on this table, or on its joins with \"joins\", or let \"queries\" generate some."));
         }
-        let exam: Exam = Exam::fresh(
+        let exam: LabelledWorkload = LabelledWorkload::fresh(
             context,
             &scope,
             focus,

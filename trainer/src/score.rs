@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use monom_pipeline::comparable::Comparable;
 use monom_pipeline::context::Context;
 use monom_pipeline::label::label;
 use monom_pipeline::options::{Labels, Options};
 use monom_pipeline::queries::Select;
 use monom_pipeline::scope::{Focus, Scope};
-use monom_pipeline::score::{Exam, Monom, QErrors, Score, planned};
+use monom_pipeline::score::{LabelledWorkload, Monom, QErrors, Score, planned};
 use monom_pipeline::workload::file::read_predictions;
 use serde_json::json;
 
@@ -96,7 +97,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     )?;
     let truths = truths(context, &scope, &usable.given.queries, settings.seed)?;
     let sizes = [settings.queries, settings.pairs];
-    let mut exam = Exam::fresh(
+    let mut exam = LabelledWorkload::fresh(
         context,
         &scope,
         scope.focus(),
@@ -117,12 +118,10 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     }
     if let Some(predictions) = predictions {
         let rows: Vec<f64> = usable.positions.iter().map(|at| predictions[*at]).collect();
-        let monom = Monom::of(
-            usable
-                .pairs
-                .iter()
-                .map(|&(loose, tight)| [rows[loose], rows[tight]]),
-        );
+        let monom = Monom::of(usable.pairs.iter().map(|&(loose, tight)| Comparable {
+            loose: rows[loose],
+            tight: rows[tight],
+        }));
         let score = Score {
             q_error: QErrors::of(&rows, &truths),
             monom,

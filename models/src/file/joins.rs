@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::container::{Reader, Writer};
 use crate::Invalid;
 use crate::join::{Counts, JoinModel, JoinSchema};
-use crate::network::{Architecture, Trained};
+use crate::network::{Architecture, TrainedNetwork};
 
 const WEIGHTS: &str = "joins.weights.";
 
@@ -20,7 +20,7 @@ pub struct Manifest {
 }
 
 pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
-    let schema: &JoinSchema = model.schema();
+    let schema = model.schema();
     for (at, table) in schema.tables.iter().enumerate() {
         writer.put(format!("joins.table.{at}.units"), &table.units);
     }
@@ -32,7 +32,7 @@ pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
         writer.put(format!("joins.key.{at}.rows"), &key.counts.rows);
         writer.put(format!("joins.key.{at}.present"), &key.counts.present);
     }
-    let Trained {
+    let TrainedNetwork {
         architecture,
         hidden,
         weights,
@@ -72,12 +72,12 @@ pub fn read(reader: &Reader, manifest: Manifest) -> Result<JoinModel, Invalid> {
             present: reader.get(&format!("joins.key.{at}.present"))?,
         };
     }
-    let trained: Trained = Trained {
+    let trained = TrainedNetwork {
         architecture,
         hidden,
         weights: reader.weights(WEIGHTS)?,
     };
-    let mut model: JoinModel = JoinModel::new(schema, trained, log_largest)?;
+    let mut model = JoinModel::new(schema, trained, log_largest)?;
     model.training = training;
     Ok(model)
 }

@@ -3,11 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::container::{Reader, Writer};
-use crate::network::{Architecture, Trained};
+use crate::network::{Architecture, TrainedNetwork};
 use crate::summary::{Dictionary, Histograms, Marginal, Mixture, Planes, Sample, Summary};
 use crate::table::{Description, TableModel};
 use crate::{Invalid, limits, require};
 
+/// What the tensors do not say of a table's model.
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
     description: Description,
@@ -18,14 +19,11 @@ pub struct Manifest {
     enough_hits: u32,
 }
 
+/// Adds the tensors of the file's table number `at`.
 pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
-    let summary: &Summary = model.summary();
-    for (column, (dictionary, marginal)) in model
-        .dictionaries()
-        .iter()
-        .zip(summary.marginals())
-        .enumerate()
-    {
+    let summary = model.summary();
+    let columns = model.dictionaries().iter().zip(summary.marginals());
+    for (column, (dictionary, marginal)) in columns.enumerate() {
         let name = |part: &str| format!("table.{at}.column.{column}.{part}");
         let counts: Vec<u32> = (0..marginal.ranks())
             .map(|rank| marginal.count(rank) as u32)
@@ -44,7 +42,7 @@ pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
         writer.put(format!("table.{at}.clusters"), &mixture.sizes);
     }
     writer.put(format!("table.{at}.blocks"), &summary.sample.block_clusters);
-    let Trained {
+    let TrainedNetwork {
         architecture,
         hidden,
         weights,
@@ -65,6 +63,7 @@ pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
     }
 }
 
+/// Reads the file's table number `at`. Each part's constructor checks it.
 pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
     let Manifest {
         description,
@@ -78,25 +77,20 @@ pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel
         description.columns.len() <= limits::COLUMNS,
         "a table has too many columns",
     )?;
-    let clusters: String = format!("table.{at}.clusters");
-    let mut mixture: Option<Mixture> = reader
-        .has(&clusters)
-        .then(|| reader.get(&clusters))
-        .transpose()?
-        .map(|sizes| Mixture::new(sizes, Vec::new()));
-    let block_clusters: Vec<u16> = reader.get(&format!("table.{at}.blocks"))?;
-    let mut sample: Sample = Sample {
+    let clusters = format!("table.{at}.clusters");
+    let mut mixture = if reader.has(&clusters) {
+        Some(Mixture::new(reader.get(&clusters)?, Vec::new()))
+    } else {
+        None
+    };
+    let block_clusters = reader.get(&format!("table.{at}.blocks"))?;
+    let mut sample = Sample {
         rows: sample_rows,
         columns: Vec::new(),
         block_clusters,
     };
-    let (mut dictionaries, mut marginals): (Vec<Dictionary>, Vec<Marginal>) =
-        (Vec::new(), Vec::new());
-    for (column, &shift) in sample_shifts
-        .iter()
-        .enumerate()
-        .take(description.columns.len())
-    {
+    let (mut dictionaries, mut marginals) = (Vec::new(), Vec::new());
+    for (column, shift) in (0..description.columns.len()).zip(sample_shifts) {
         let name = |part: &str| format!("table.{at}.column.{column}.{part}");
         dictionaries.push(Dictionary::from_parts(
             reader.get(&name("text"))?,
@@ -118,7 +112,7 @@ pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel
             });
         }
     }
-    let trained: Trained = Trained {
+    let trained = TrainedNetwork {
         architecture,
         hidden,
         weights: reader.weights(&format!("table.{at}.weights."))?,

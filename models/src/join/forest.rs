@@ -43,11 +43,11 @@ impl Tree {
     }
 
     pub fn has(&self, member: usize) -> bool {
-        self.members >> member & 1 == 1
+        has_member(self.members, member)
     }
 
     pub fn inner_join(&self, other: &Self) -> Self {
-        let mut branches: Vec<Branch> = [self.branches.as_slice(), &other.branches].concat();
+        let mut branches = [self.branches.as_slice(), &other.branches].concat();
         branches.sort_by_key(|branch| branch.to.member);
         Self {
             members: self.members | other.members,
@@ -59,7 +59,7 @@ impl Tree {
     /// anything else must start from a member whose rows are all kept.
     pub fn attach(&mut self, branch: &Branch) -> bool {
         if self.has(branch.from.member) {
-            let at: usize = self
+            let at = self
                 .branches
                 .partition_point(|other| other.to.member < branch.to.member);
             self.branches.insert(at, branch.clone());
@@ -73,9 +73,13 @@ impl Tree {
     }
 }
 
+pub(super) fn has_member(members: u64, member: usize) -> bool {
+    members >> member & 1 == 1
+}
+
 pub(super) fn each_member(mut members: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
-        let member: usize = (members != 0).then(|| members.trailing_zeros() as usize)?;
+        let member = (members != 0).then(|| members.trailing_zeros() as usize)?;
         members &= members - 1;
         Some(member)
     })
@@ -98,14 +102,14 @@ impl Forest {
     pub fn new(classes: &[Node], members: u64) -> Self {
         let components: SmallVec<[u64; 8]> =
             each_member(members).map(|member| 1 << member).collect();
-        let mut forest: Self = Self {
+        let mut forest = Self {
             nodes: SmallVec::new(),
             cycles: SmallVec::new(),
             components,
         };
         for class in classes {
-            let mut node: Node = Node::new();
-            for &end in class.iter().filter(|end| members >> end.member & 1 == 1) {
+            let mut node = Node::new();
+            for &end in class.iter().filter(|end| has_member(members, end.member)) {
                 match node.first() {
                     Some(&first) if !forest.connect(first.member, end.member) => {
                         forest.cycles.push([first, end])
@@ -123,7 +127,7 @@ impl Forest {
     pub fn nodes_in(&self, component: u64) -> impl Iterator<Item = &Node> + Clone {
         self.nodes
             .iter()
-            .filter(move |node| component >> node[0].member & 1 == 1)
+            .filter(move |node| has_member(component, node[0].member))
     }
 
     /// False if the two were connected already.
@@ -131,7 +135,7 @@ impl Forest {
         let find = |member: usize| {
             self.components
                 .iter()
-                .position(|component| component >> member & 1 == 1)
+                .position(|&component| has_member(component, member))
         };
         let Some((left, right)) = find(left)
             .zip(find(right))
@@ -139,7 +143,7 @@ impl Forest {
         else {
             return false;
         };
-        let merged: u64 = self.components.remove(left.max(right));
+        let merged = self.components.remove(left.max(right));
         self.components[left.min(right)] |= merged;
         true
     }

@@ -4,7 +4,8 @@
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{Counts, End, JoinSchema, JoinedTable, Kind, NULL_BUCKET};
+use super::forest::{End, Kind};
+use super::schema::{Counts, JoinSchema, JoinedTable, NULL_BUCKET};
 use crate::kernels;
 
 /// Keeps products finite in single precision.
@@ -25,6 +26,18 @@ pub(super) enum Step {
     Match(Kind, End, Id, u32),
 }
 
+impl Step {
+    pub fn matching(kind: Kind, end: End, up: Id, share: f32) -> Self {
+        Self::Match(kind, end, up, share.to_bits())
+    }
+
+    /// The key whose counts the step reads.
+    pub fn end(&self) -> End {
+        let (Self::Up(end, _) | Self::Down(end, _) | Self::Match(_, end, ..)) = self;
+        *end
+    }
+}
+
 /// A member as the messages see it.
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a> {
@@ -32,6 +45,26 @@ pub(super) struct Source<'a> {
     pub table: usize,
     /// The passing share of each unit; `None` if all rows pass.
     pub weights: Option<&'a [f32]>,
+}
+
+impl<'a> Source<'a> {
+    fn table(self) -> &'a JoinedTable {
+        &self.schema.tables[self.table]
+    }
+
+    /// The rows in each unit.
+    pub fn units(self) -> &'a [f32] {
+        &self.table().units
+    }
+
+    fn counts(self, key: usize) -> &'a Counts {
+        &self.schema.keys[key].counts
+    }
+
+    /// The distinct values in each of a key's buckets.
+    fn values(self, key: usize) -> &'a [f32] {
+        &self.schema.groups[self.schema.keys[key].group]
+    }
 }
 
 #[derive(Default)]
@@ -52,7 +85,7 @@ impl Messages {
         if let Some(&id) = self.known.get(&step) {
             return id;
         }
-        let vector: Vec<f32> = match &step {
+        let vector = match &step {
             Step::Up(end, inputs) => up(
                 source,
                 end.key,
@@ -64,7 +97,7 @@ impl Messages {
                 self.product(None, inputs).unwrap_or_default(),
             ),
             Step::Match(kind, end, up, share) => matches(
-                source.schema,
+                source,
                 end.key,
                 *kind,
                 &self.vectors[*up],
@@ -78,7 +111,7 @@ impl Messages {
 
     /// The sum over `sizes` of the product of `weights` and the inputs.
     pub fn total(&self, sizes: &[f32], weights: Option<&[f32]>, inputs: &[Id]) -> f64 {
-        let product: Vec<f32> = self
+        let product = self
             .product(weights, inputs)
             .unwrap_or_else(|| vec![1.0; sizes.len()]);
         f64::from(kernels::dot(&product, sizes))
@@ -88,27 +121,18 @@ impl Messages {
         let mut factors = weights
             .into_iter()
             .chain(inputs.iter().map(|&id| self.vectors[id].as_slice()));
-        let mut product: Vec<f32> = factors.next()?.to_vec();
+        let mut product = factors.next()?.to_vec();
         factors.for_each(|factor| kernels::multiply(&mut product, factor, LARGEST));
         Some(product)
     }
 }
 
-fn parts<'a>(source: Source<'a>, key: usize) -> (&'a JoinedTable, &'a Counts, &'a [f32]) {
-    let key = &source.schema.keys[key];
-    (
-        &source.schema.tables[source.table],
-        &key.counts,
-        &source.schema.groups[key.group],
-    )
-}
-
 fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
-    let (table, counts, values) = parts(source, key);
-    let mut rows: Vec<f32> = match weights {
+    let (table, counts, values) = (source.table(), source.counts(key), source.values(key));
+    let mut rows = match weights {
         None => counts.rows.clone(),
         Some(weights) if table.by_row => {
-            let mut rows: Vec<f32> = vec![0.0; values.len()];
+            let mut rows = vec![0.0; values.len()];
             counts
                 .cells
                 .iter()
@@ -127,7 +151,7 @@ fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
 }
 
 fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
-    let (table, counts, _) = parts(source, key);
+    let (table, counts) = (source.table(), source.counts(key));
     if table.by_row {
         return counts
             .cells
@@ -135,7 +159,7 @@ fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
             .map(|&bucket| message[usize::from(bucket)])
             .collect();
     }
-    let mut sums: Vec<f32> = vec![0.0; table.units()];
+    let mut sums = vec![0.0; table.units()];
     message.resize(Counts::stride(message.len()), 0.0);
     kernels::dot_half_rows(
         &mut sums,
@@ -149,21 +173,23 @@ fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
     sums
 }
 
-fn matches(schema: &JoinSchema, key: usize, kind: Kind, up: &[f32], share: f32) -> Vec<f32> {
-    let Counts { rows, present, .. } = &schema.keys[key].counts;
-    let values: &[f32] = &schema.groups[schema.keys[key].group];
+/// A value has rows with the chance `present / values`. If it has, they are as many as the bucket's
+/// mean degree, and each passes on its own.
+fn matches(source: Source<'_>, key: usize, kind: Kind, up: &[f32], share: f32) -> Vec<f32> {
+    let Counts { rows, present, .. } = source.counts(key);
+    let values = source.values(key);
     let of_bucket = |bucket: usize| -> f32 {
-        let has_rows: f32 = (present[bucket] / values[bucket]).min(1.0);
-        let passing: f32 = (up[bucket] * share).min(LARGEST);
+        let has_rows = (present[bucket] / values[bucket]).min(1.0);
+        let passing = (up[bucket] * share).min(LARGEST);
         if kind == Kind::Left {
             // Exact for a unique key, and unlike the mean over a binomial it rises in floating point.
             return (passing + (1.0 - has_rows)).max(1.0);
         }
-        let matched: f32 = if passing == 0.0 || has_rows == 0.0 {
+        let matched = if passing == 0.0 || has_rows == 0.0 {
             0.0
         } else {
-            let each_passes: f64 = f64::from((passing * values[bucket] / rows[bucket]).min(1.0));
-            let degree: f64 = f64::from((rows[bucket] / present[bucket]).clamp(1.0, LARGEST));
+            let each_passes = f64::from((passing * values[bucket] / rows[bucket]).min(1.0));
+            let degree = f64::from((rows[bucket] / present[bucket]).clamp(1.0, LARGEST));
             has_rows * -(degree * (-each_passes).ln_1p()).exp_m1() as f32
         };
         if kind == Kind::Semi {

@@ -6,11 +6,16 @@
 
 mod estimator;
 mod forest;
+mod graph;
+mod inputs;
+mod member;
 mod messages;
 mod model;
 mod schema;
+mod walk;
 
-pub use estimator::{Estimator, Member, NewRows};
+pub use estimator::Estimator;
 pub use forest::{Branch, End, Kind, Tree};
+pub use member::{Member, NewRows};
 pub use model::JoinModel;
 pub use schema::{Counts, Edge, JoinSchema, JoinedTable, Key, NULL_BUCKET};

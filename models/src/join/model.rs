@@ -1,7 +1,7 @@
 //! A trained model of the joins among some tables.
 
-use super::JoinSchema;
-use crate::network::{Architecture, Trained, classic, join};
+use super::schema::JoinSchema;
+use crate::network::{Architecture, TrainedNetwork, classic, join};
 use crate::table::TableName;
 use crate::{Invalid, require};
 
@@ -14,7 +14,7 @@ pub(super) enum Fast {
 #[derive(Clone, Debug)]
 pub struct JoinModel {
     schema: JoinSchema,
-    trained: Trained,
+    trained: TrainedNetwork,
     /// The logarithm of the largest join that a classic network can express.
     pub(crate) log_largest: f32,
     pub(super) fast: Fast,
@@ -44,14 +44,18 @@ impl JoinSchema {
 }
 
 impl JoinModel {
-    pub fn new(schema: JoinSchema, trained: Trained, log_largest: f32) -> Result<Self, Invalid> {
+    pub fn new(
+        schema: JoinSchema,
+        trained: TrainedNetwork,
+        log_largest: f32,
+    ) -> Result<Self, Invalid> {
         schema.check()?;
         trained.check_size()?;
         require(
             (0.0..=200.0).contains(&log_largest),
             "the largest join is out of range",
         )?;
-        let fast: Fast = match trained.architecture {
+        let fast = match trained.architecture {
             Architecture::Monotone => {
                 trained
                     .weights
@@ -59,7 +63,7 @@ impl JoinModel {
                 Fast::Monotone(join::Fast::new(&trained.weights))
             }
             Architecture::Classic => {
-                let config: classic::Config = schema.classic_config(trained.hidden, log_largest);
+                let config = schema.classic_config(trained.hidden, log_largest);
                 trained.weights.check(&config)?;
                 Fast::Classic(classic::Fast::new(&config, &trained.weights))
             }
@@ -77,7 +81,7 @@ impl JoinModel {
         &self.schema
     }
 
-    pub fn trained(&self) -> &Trained {
+    pub fn trained(&self) -> &TrainedNetwork {
         &self.trained
     }
 

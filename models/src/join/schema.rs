@@ -25,9 +25,9 @@ pub struct JoinedTable {
 
 impl JoinedTable {
     pub fn new(table: TableName, summary: &Summary) -> Self {
-        let by_row: bool =
+        let by_row =
             summary.rows() <= SMALL_TABLE && summary.sample().rows() as u64 == summary.rows();
-        let units: Vec<f32> = match summary.mixture().map(Mixture::sizes) {
+        let units = match summary.mixture().map(Mixture::sizes) {
             _ if by_row => vec![1.0; summary.sample().rows()],
             Some(sizes) => sizes.to_vec(),
             None => vec![summary.rows() as f32],
@@ -68,7 +68,7 @@ pub struct Counts {
 
 impl Counts {
     pub fn by_row(buckets: Vec<u16>, present: Vec<f32>) -> Self {
-        let mut rows: Vec<f32> = vec![0.0; present.len()];
+        let mut rows = vec![0.0; present.len()];
         buckets
             .iter()
             .for_each(|&bucket| rows[usize::from(bucket)] += 1.0);
@@ -81,9 +81,10 @@ impl Counts {
 
     /// `counts` holds each cluster's buckets in turn.
     pub fn by_cluster(counts: &[u32], present: Vec<f32>) -> Self {
-        let stride: usize = Self::stride(present.len());
-        let padded = |own: &[u32]| {
-            own.iter()
+        let stride = Self::stride(present.len());
+        let padded = |cluster: &[u32]| {
+            cluster
+                .iter()
                 .map(|&count| kernels::narrow(count as f32))
                 .chain(std::iter::repeat(0))
                 .take(stride)
@@ -94,8 +95,7 @@ impl Counts {
             .flat_map(padded)
             .collect();
         // Summed as a filtered table's rows are, so that no filter can ever give more.
-        let mut rows: Vec<f32> =
-            kernels::sum_weighted_half_rows(&vec![1.0; cells.len() / stride], &cells);
+        let mut rows = kernels::sum_weighted_half_rows(&vec![1.0; cells.len() / stride], &cells);
         rows.truncate(present.len());
         Self {
             cells: cells.into(),
@@ -149,14 +149,14 @@ impl JoinSchema {
             in_range,
             "the number of joined tables or keys is out of range",
         )?;
-        let counts = |values: &[f32], least: f32| {
+        let are_counts = |values: &[f32], least: f32| {
             values
                 .iter()
-                .all(|own| (least..limits::ROWS as f32).contains(own))
+                .all(|count| (least..limits::ROWS as f32).contains(count))
         };
         for table in &self.tables {
             let sized: bool = (1..=SMALL_TABLE as usize).contains(&table.units.len())
-                && counts(&table.units, 1.0);
+                && are_counts(&table.units, 1.0);
             require(
                 sized && table.columns <= limits::COLUMNS,
                 "a joined table has a wrong size",
@@ -164,7 +164,7 @@ impl JoinSchema {
         }
         for values in &self.groups {
             let sized: bool =
-                (1..=limits::KEY_BUCKETS).contains(&values.len()) && counts(values, 1.0);
+                (1..=limits::KEY_BUCKETS).contains(&values.len()) && are_counts(values, 1.0);
             require(sized, "a key group has a wrong size")?;
         }
         for key in &self.keys {
@@ -178,24 +178,24 @@ impl JoinSchema {
                 rows,
                 present,
             } = &key.counts;
-            let cells_fit: bool = if table.by_row {
+            let cells_fit = if table.by_row {
                 cells.len() == table.units()
                     && cells
                         .iter()
                         .all(|&bucket| usize::from(bucket) < group.len())
             } else {
-                let largest: u16 = cells.iter().copied().max().unwrap_or(0);
+                let largest = cells.iter().copied().max().unwrap_or(0);
                 cells.len() == table.units() * Counts::stride(group.len())
-                    && counts(&[kernels::widen(largest)], 0.0)
+                    && are_counts(&[kernels::widen(largest)], 0.0)
             };
-            let totals_fit: bool = [rows, present]
+            let totals_fit = [rows, present]
                 .iter()
-                .all(|own| own.len() == group.len() && counts(own, 0.0));
+                .all(|totals| totals.len() == group.len() && are_counts(totals, 0.0));
             require(
                 cells_fit && totals_fit,
                 "a key's counts do not fit its table",
             )?;
-            let plain: bool = key.columns.iter().all(|column| !column.is_expression);
+            let plain = key.columns.iter().all(|column| !column.is_expression);
             require(
                 plain && (1..=limits::COLUMNS).contains(&key.columns.len()),
                 "a key has no columns",
@@ -222,14 +222,14 @@ impl JoinSchema {
 
     /// A label for each key that a live join touches. Keys with the same label can be joined.
     pub fn joinable(&self, present: impl Fn(usize) -> bool) -> Vec<Option<usize>> {
-        let mut labels: Vec<Option<usize>> = vec![None; self.keys.len()];
+        let mut labels = vec![None; self.keys.len()];
         for &Edge {
             keys: [left, right],
             ..
         } in self.live_edges(present)
         {
-            let kept: usize = *labels[left].get_or_insert(left);
-            let merged: usize = *labels[right].get_or_insert(right);
+            let kept = *labels[left].get_or_insert(left);
+            let merged = *labels[right].get_or_insert(right);
             labels
                 .iter_mut()
                 .filter(|label| **label == Some(merged))

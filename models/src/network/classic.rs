@@ -5,106 +5,29 @@
 use candle_core::{Module, Result, Tensor};
 use candle_nn::VarBuilder;
 
+pub use super::classic_scan::Scan;
+use super::definition::{self, Network, Spec};
 use super::layers::{Elements, matrix};
-use super::weights::Spec;
-use super::{Network, Weights};
+use super::weights::Weights;
 use crate::kernels;
-use crate::query::{NULL_RANK, Query, Rank};
-use crate::summary::{Marginal, Sample};
+use crate::summary::CLASSIC_SAMPLE_ROWS;
 
-/// The rows of a table's bitmap.
-pub const SAMPLE_ROWS: usize = 1000;
+/// The set modules. Each has two layers, and the output module's two come after them all.
 const MODULES: [&str; 3] = ["table", "predicate", "join"];
+const OUTPUT_LAYER: usize = 2 * MODULES.len();
+/// A predicate is one-hot in its column and in these many operators, and ends with its value.
+const OPERATORS: usize = 3;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Operator {
-    Less,
-    Equal,
-    Greater,
+/// Something of each set module, in the order of [`MODULES`].
+type PerModule<T> = [T; MODULES.len()];
+
+struct LayerShape {
+    name: String,
+    inputs: usize,
+    outputs: usize,
 }
 
-#[derive(Clone, Debug)]
-struct Predicate {
-    column: usize,
-    operator: Operator,
-    value: f32,
-}
-
-/// One table of a query, with its predicates.
-#[derive(Clone, Debug)]
-pub struct Scan {
-    table: usize,
-    /// The sample rows that pass.
-    passing: Vec<u16>,
-    predicates: Vec<Predicate>,
-}
-
-impl Scan {
-    /// Values are scaled between the column's first and last rank, which serves every type.
-    /// `first_column` is where the table's columns start among the network's.
-    pub fn new(
-        table: usize,
-        first_column: usize,
-        marginals: &[Marginal],
-        sample: &Sample,
-        query: &Query,
-    ) -> Self {
-        let bitmap: Vec<f32> = sample.bitmap(query);
-        let passing: Vec<u16> = (0..)
-            .zip(bitmap)
-            .filter(|(_, weight)| *weight >= 0.5)
-            .map(|(row, _)| row)
-            .collect();
-        let mut predicates: Vec<Predicate> = Vec::new();
-        for filter in &query.filters {
-            let marginal: &Marginal = &marginals[filter.column];
-            let mut add = |operator: Operator, rank: Rank| {
-                let value: f32 = f32::from(rank) / f32::from(marginal.ranks());
-                predicates.push(Predicate {
-                    column: first_column + filter.column,
-                    operator,
-                    value,
-                });
-            };
-            // Positions in the sorted column, so that ranks with no rows make no difference.
-            let mut runs: Vec<(u64, u64)> = Vec::new();
-            for span in filter.selection.spans() {
-                match (
-                    runs.last_mut(),
-                    marginal.below(span.start),
-                    marginal.below(span.end),
-                ) {
-                    (_, from, to) if from == to => {}
-                    (Some(last), from, to) if last.1 == from => last.1 = to,
-                    (_, from, to) => runs.push((from, to)),
-                }
-            }
-            if runs.is_empty() {
-                add(Operator::Greater, marginal.ranks());
-            }
-            for (from, to) in runs {
-                let (first, last): (Rank, Rank) =
-                    (marginal.rank_at(from), marginal.rank_at(to - 1));
-                if first == last {
-                    add(Operator::Equal, first);
-                    continue;
-                }
-                if from > marginal.count(NULL_RANK) || (from > 0 && to == marginal.rows()) {
-                    add(Operator::Greater, first);
-                }
-                if to < marginal.rows() {
-                    add(Operator::Less, last);
-                }
-            }
-        }
-        Self {
-            table,
-            passing,
-            predicates,
-        }
-    }
-}
-
+/// What the network reads of one query.
 #[derive(Clone, Debug)]
 pub struct Input {
     pub scans: Vec<Scan>,
@@ -123,22 +46,33 @@ pub struct Config {
 }
 
 impl Config {
-    fn widths(&self) -> [usize; 3] {
+    /// The numbers in an element of each set.
+    fn widths(&self) -> PerModule<usize> {
         [
-            self.tables + SAMPLE_ROWS,
-            self.columns + 4,
+            self.tables + CLASSIC_SAMPLE_ROWS,
+            self.columns + OPERATORS + 1,
             self.joins.max(1),
         ]
     }
 
-    fn layers(&self) -> Vec<(String, usize, usize)> {
-        let mut layers: Vec<(String, usize, usize)> = Vec::new();
+    fn layers(&self) -> Vec<LayerShape> {
+        let mut layers = Vec::new();
+        let mut add_module = |module: &str, inputs: usize, outputs: usize| {
+            layers.push(LayerShape {
+                name: format!("{module}.0"),
+                inputs,
+                outputs: self.hidden,
+            });
+            layers.push(LayerShape {
+                name: format!("{module}.1"),
+                inputs: self.hidden,
+                outputs,
+            });
+        };
         for (module, width) in MODULES.iter().zip(self.widths()) {
-            layers.push((format!("{module}.0"), width, self.hidden));
-            layers.push((format!("{module}.1"), self.hidden, self.hidden));
+            add_module(module, width, self.hidden);
         }
-        layers.push(("output.0".to_owned(), 3 * self.hidden, self.hidden));
-        layers.push(("output.1".to_owned(), self.hidden, 1));
+        add_module("output", MODULES.len() * self.hidden, 1);
         layers
     }
 
@@ -147,25 +81,24 @@ impl Config {
         &self,
         input: &Input,
         owner: usize,
-        [tables, predicates, joins]: &mut [Elements; 3],
-    ) -> [usize; 3] {
+        [tables, predicates, joins]: &mut PerModule<Elements>,
+    ) -> PerModule<usize> {
         for scan in &input.scans {
-            let row: &mut [f32] = tables.push(owner);
+            let row = tables.push(owner);
             row[scan.table] = 1.0;
-            scan.passing
-                .iter()
-                .for_each(|&sampled| row[self.tables + usize::from(sampled)] = 1.0);
+            for &sampled in &scan.passing {
+                row[self.tables + usize::from(sampled)] = 1.0;
+            }
             for predicate in &scan.predicates {
-                let row: &mut [f32] = predicates.push(owner);
+                let row = predicates.push(owner);
                 row[predicate.column] = 1.0;
                 row[self.columns + predicate.operator as usize] = 1.0;
-                row[self.columns + 3] = predicate.value;
+                row[self.columns + OPERATORS] = predicate.value;
             }
         }
-        input
-            .joins
-            .iter()
-            .for_each(|&join| joins.push(owner)[join] = 1.0);
+        for &join in &input.joins {
+            joins.push(owner)[join] = 1.0;
+        }
         [
             input.scans.len(),
             input.scans.iter().map(|scan| scan.predicates.len()).sum(),
@@ -174,12 +107,16 @@ impl Config {
     }
 }
 
-impl super::Config for Config {
+impl definition::Config for Config {
     type Network = Mscn;
 
     fn layout(&self) -> Vec<Spec> {
-        let specs = |(name, inputs, outputs): (String, usize, usize)| {
-            let spread: f32 = (inputs as f32).sqrt().recip();
+        let specs = |LayerShape {
+                         name,
+                         inputs,
+                         outputs,
+                     }| {
+            let spread = (inputs as f32).sqrt().recip();
             [
                 Spec::new(&format!("{name}.weight"), &[inputs, outputs], 0.0, spread),
                 Spec::new(&format!("{name}.bias"), &[1, outputs], 0.0, spread),
@@ -189,11 +126,11 @@ impl super::Config for Config {
     }
 
     fn build(&self, weights: VarBuilder<'_>) -> Result<Mscn> {
-        let layer = |(name, ..): (String, usize, usize)| {
-            let own: VarBuilder<'_> = weights.pp(name);
+        let layer = |LayerShape { name, .. }| {
+            let of_layer = weights.pp(name);
             Ok(Linear {
-                weight: own.get_unchecked("weight")?,
-                bias: own.get_unchecked("bias")?,
+                weight: of_layer.get_unchecked("weight")?,
+                bias: of_layer.get_unchecked("bias")?,
             })
         };
         Ok(Mscn {
@@ -215,7 +152,7 @@ struct Linear {
 impl Module for Linear {
     /// The bias is spread by a product, whose gradient candle finds far faster than a broadcast's.
     fn forward(&self, inputs: &Tensor) -> Result<Tensor> {
-        let ones: Tensor = Tensor::ones((inputs.dim(0)?, 1), inputs.dtype(), inputs.device())?;
+        let ones = Tensor::ones((inputs.dim(0)?, 1), inputs.dtype(), inputs.device())?;
         inputs.matmul(&self.weight)? + ones.matmul(&self.bias)?
     }
 }
@@ -230,26 +167,26 @@ impl Network for Mscn {
 
     fn log_rows(&self, inputs: &[&Input]) -> Result<Tensor> {
         let device = self.layers[0].bias.device();
-        let mut sets: [Elements; 3] = self.config.widths().map(Elements::new);
-        let sizes: Vec<[usize; 3]> = inputs
+        let mut sets = self.config.widths().map(Elements::new);
+        let sizes: Vec<_> = inputs
             .iter()
             .enumerate()
             .map(|(owner, input)| self.config.encode(input, owner, &mut sets))
             .collect();
-        let mut means: Vec<Tensor> = Vec::new();
+        let mut means = Vec::new();
         for (module, (set, layers)) in sets.into_iter().zip(self.layers.chunks(2)).enumerate() {
             let two_layers =
                 |rows: &Tensor| rows.apply(&layers[0])?.relu()?.apply(&layers[1])?.relu();
-            let sums: Tensor = set.pool((inputs.len(), self.config.hidden), device, two_layers)?;
-            let share = |sizes: &[usize; 3]| {
+            let sums = set.pool(inputs.len(), self.config.hidden, device, two_layers)?;
+            let share = |sizes: &PerModule<usize>| {
                 std::iter::repeat_n((sizes[module].max(1) as f32).recip(), self.config.hidden)
             };
             means.push((sums * matrix(&sizes, device, share)?)?);
         }
-        let output: Tensor = Tensor::cat(&means, 1)?
-            .apply(&self.layers[6])?
+        let output = Tensor::cat(&means, 1)?
+            .apply(&self.layers[OUTPUT_LAYER])?
             .relu()?
-            .apply(&self.layers[7])?;
+            .apply(&self.layers[OUTPUT_LAYER + 1])?;
         (candle_nn::ops::sigmoid(&output)? * f64::from(self.config.log_largest))?.squeeze(1)
     }
 }
@@ -258,14 +195,20 @@ impl Network for Mscn {
 #[derive(Clone, Debug)]
 pub struct Fast {
     config: Config,
-    /// Each layer's weight and bias.
-    layers: Vec<[Vec<f32>; 2]>,
+    layers: Vec<FastLinear>,
+}
+
+#[derive(Clone, Debug)]
+struct FastLinear {
+    weight: Vec<f32>,
+    bias: Vec<f32>,
 }
 
 impl Fast {
     pub fn new(config: &Config, weights: &Weights) -> Self {
-        let layer = |(name, ..): (String, usize, usize)| {
-            ["weight", "bias"].map(|part| weights.get(&format!("{name}.{part}")).to_vec())
+        let layer = |LayerShape { name, .. }| FastLinear {
+            weight: weights.get(&format!("{name}.weight")).to_vec(),
+            bias: weights.get(&format!("{name}.bias")).to_vec(),
         };
         Self {
             config: config.clone(),
@@ -273,25 +216,26 @@ impl Fast {
         }
     }
 
+    /// The logarithm of the rows, from zero to [`Config::log_largest`].
     pub fn log_rows(&self, input: &Input) -> f32 {
         let linear = |layer: usize, inputs: &[f32]| {
-            let [weight, bias] = &self.layers[layer];
-            let mut outputs: Vec<f32> = bias.clone();
+            let FastLinear { weight, bias } = &self.layers[layer];
+            let mut outputs = bias.clone();
             kernels::add_weighted_rows(&mut outputs, inputs, weight);
             outputs
         };
         let relu =
             |units: Vec<f32>| -> Vec<f32> { units.into_iter().map(|unit| unit.max(0.0)).collect() };
-        let mut sets: [Elements; 3] = self.config.widths().map(Elements::new);
-        let sizes: [usize; 3] = self.config.encode(input, 0, &mut sets);
-        let mut means: Vec<f32> = vec![0.0; 3 * self.config.hidden];
+        let mut sets = self.config.widths().map(Elements::new);
+        let sizes = self.config.encode(input, 0, &mut sets);
+        let mut means = vec![0.0; MODULES.len() * self.config.hidden];
         for (module, mean) in means.chunks_exact_mut(self.config.hidden).enumerate() {
             for row in sets[module].rows() {
-                let units: Vec<f32> = relu(linear(2 * module + 1, &relu(linear(2 * module, row))));
+                let units = relu(linear(2 * module + 1, &relu(linear(2 * module, row))));
                 kernels::add_weighted_rows(mean, &[(sizes[module] as f32).recip()], &units);
             }
         }
-        let output: f32 = linear(7, &relu(linear(6, &means)))[0];
+        let output = linear(OUTPUT_LAYER + 1, &relu(linear(OUTPUT_LAYER, &means)))[0];
         self.config.log_largest / (1.0 + (-output).exp())
     }
 }

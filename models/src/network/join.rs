@@ -5,10 +5,10 @@ use candle_core::{Result, Tensor};
 use candle_nn::VarBuilder;
 use smallvec::SmallVec;
 
+use super::definition::Spec;
 use super::layers::{matrix, positive, positive_values};
 use super::monotone::LOG_SCALE;
 use super::rising_sets::{Element, FastRisingSets, RisingSets, Shape};
-use super::weights::Spec;
 use super::{Network, Weights};
 use crate::kernels;
 
@@ -46,7 +46,7 @@ impl super::Config for Config {
     type Network = JoinModule;
 
     fn layout(&self) -> Vec<Spec> {
-        let mut layout: Vec<Spec> = RisingSets::<1>::layout(self.shape());
+        let mut layout = RisingSets::<1>::layout(self.shape());
         layout.extend([
             Spec::new("join.floor", &[1, 1], -1.0, 0.0),
             Spec::new("join.slope", &[1, 1], 0.0, 0.0),
@@ -77,16 +77,16 @@ impl Network for JoinModule {
 
     fn log_rows(&self, inputs: &[&Input]) -> Result<Tensor> {
         let device = self.floor.device();
-        let first: Tensor = matrix(inputs, device, |input| [input.first_estimate])?;
-        let first: Tensor = first.broadcast_add(&positive(&self.floor)?)?.log()?;
-        let keys: Tensor = matrix(inputs, device, |input| input.keys.clone())?;
+        let first = matrix(inputs, device, |input| [input.first_estimate])?;
+        let first = first.broadcast_add(&positive(&self.floor)?)?.log()?;
+        let keys = matrix(inputs, device, |input| input.keys.clone())?;
         let sets: Vec<&[Element<1>]> = inputs.iter().map(|input| input.tables.as_slice()).collect();
-        let correction: Tensor =
-            self.sets
-                .forward(&sets, &(&first * f64::from(LOG_SCALE))?, &keys)?;
-        let corrected: Tensor =
+        let correction = self
+            .sets
+            .forward(&sets, &(&first * f64::from(LOG_SCALE))?, &keys)?;
+        let corrected =
             ((first.matmul(&positive(&self.slope)?)? + correction)? + keys.matmul(&self.keys)?)?;
-        let reach: f64 = f64::from(LARGEST_CORRECTION);
+        let reach = f64::from(LARGEST_CORRECTION);
         corrected
             .maximum(&(&first - reach)?)?
             .minimum(&(&first + reach)?)?
@@ -114,12 +114,11 @@ impl Fast {
     }
 
     pub fn log_rows(&self, input: &Input) -> f32 {
-        let first: f32 = kernels::ln(input.first_estimate + self.floor);
-        let correction: f32 = self
+        let first = kernels::ln(input.first_estimate + self.floor);
+        let correction = self
             .sets
             .forward(&input.tables, &[LOG_SCALE * first], &input.keys);
-        let corrected: f32 =
-            self.slope * first + correction + kernels::dot(&input.keys, &self.keys);
+        let corrected = self.slope * first + correction + kernels::dot(&input.keys, &self.keys);
         corrected
             .max(first - LARGEST_CORRECTION)
             .min(first + LARGEST_CORRECTION)

@@ -5,11 +5,12 @@
 
 use candle_core::{Device, Result, Tensor};
 
-use super::Weights;
+use super::weights::Weights;
 
 /// Stored logarithms are cut off here, so that any weights give finite results.
 const LOG_LIMIT: f32 = 12.0;
 
+/// The weights that some stored logarithms stand for.
 pub fn positive(logarithms: &Tensor) -> Result<Tensor> {
     logarithms.clamp(-LOG_LIMIT, LOG_LIMIT)?.exp()
 }
@@ -36,6 +37,7 @@ pub fn signs(hidden: usize, device: &Device) -> Result<Tensor> {
     .unsqueeze(0)
 }
 
+/// ReLU on the first half of the units, and its mirror image on the rest.
 pub fn activate_values(units: &mut [f32]) {
     let (plain, mirrored) = units.split_at_mut(units.len() / 2);
     plain.iter_mut().for_each(|unit| *unit = unit.max(0.0));
@@ -80,28 +82,27 @@ impl Elements {
         self.values.chunks_exact(self.width)
     }
 
-    /// Passes the elements through `module` and sums each of the `sets`.
+    /// Passes the elements through `module`, which gives `hidden` units, and sums each of the
+    /// `sets`. An empty set gives zeros.
     pub fn pool(
         self,
-        (sets, hidden): (usize, usize),
+        sets: usize,
+        hidden: usize,
         device: &Device,
         module: impl FnOnce(&Tensor) -> Result<Tensor>,
     ) -> Result<Tensor> {
-        let zeros: Tensor = Tensor::zeros((sets, hidden), candle_core::DType::F32, device)?;
-        let elements: usize = self.owners.len();
+        let zeros = Tensor::zeros((sets, hidden), candle_core::DType::F32, device)?;
+        let elements = self.owners.len();
         if elements == 0 {
             return Ok(zeros);
         }
-        let outputs: Tensor = module(&Tensor::from_vec(
+        let outputs = module(&Tensor::from_vec(
             self.values,
             (elements, self.width),
             device,
         )?)?;
-        zeros.index_add(
-            &Tensor::from_vec(self.owners, elements, device)?,
-            &outputs,
-            0,
-        )
+        let owners = Tensor::from_vec(self.owners, elements, device)?;
+        zeros.index_add(&owners, &outputs, 0)
     }
 }
 
@@ -112,6 +113,6 @@ pub fn matrix<I, R: IntoIterator<Item = f32>>(
     row: impl Fn(&I) -> R,
 ) -> Result<Tensor> {
     let values: Vec<f32> = inputs.iter().flat_map(row).collect();
-    let width: usize = values.len() / inputs.len();
+    let width = values.len() / inputs.len();
     Tensor::from_vec(values, (inputs.len(), width), device)
 }

@@ -13,13 +13,14 @@ use candle_core::{Result, Tensor};
 use candle_nn::VarBuilder;
 use smallvec::SmallVec;
 
-use super::layers::{matrix, positive, positive_values};
+use super::definition::{self, Network, Spec};
+use super::layers::{matrix, positive, positive_value, positive_values};
 use super::rising_sets::{Element, FastRisingSets, RisingSets, Shape};
-use super::weights::Spec;
-use super::{Network, Weights};
+use super::weights::Weights;
 use crate::kernels;
 use crate::summary::SoftBitmap;
 
+/// The estimates that the table module makes.
 const VIEWS: usize = 4;
 /// How many sample hits each view's prior is worth before training.
 const TRUST: [f32; VIEWS] = [1.0, 4.0, 16.0, 64.0];
@@ -27,16 +28,20 @@ const TRUST: [f32; VIEWS] = [1.0, 4.0, 16.0, 64.0];
 const TINY: f32 = 1e-4;
 /// Brings logarithms of row counts near the range of the other inputs.
 pub const LOG_SCALE: f32 = 0.25;
+/// The features of a predicate: see [`Input::predicates`].
+const FEATURES: usize = 3;
 
+/// What the network reads of one query.
 #[derive(Clone)]
 pub struct Input {
     pub soft_bitmap: SoftBitmap,
+    /// The sample's rows that pass.
     pub hits: f32,
     /// Counting stopped early, so `hits` is only a lower bound.
     pub saturated: bool,
     /// For each filtered column: minus the share below it, minus the share above it, and its
     /// scaled log selectivity.
-    pub predicates: SmallVec<[Element<3>; 16]>,
+    pub predicates: SmallVec<[Element<FEATURES>; 16]>,
 }
 
 #[derive(Clone, Debug)]
@@ -44,6 +49,7 @@ pub struct Config {
     pub columns: usize,
     pub hidden: usize,
     pub cluster_sizes: Vec<f32>,
+    /// The sample's share of the rows that training read.
     pub sample_rate: f32,
 }
 
@@ -58,11 +64,11 @@ impl Config {
     }
 }
 
-impl super::Config for Config {
+impl definition::Config for Config {
     type Network = Mscn;
 
     fn layout(&self) -> Vec<Spec> {
-        let mut layout: Vec<Spec> = RisingSets::<3>::layout(self.shape());
+        let mut layout = RisingSets::<FEATURES>::layout(self.shape());
         layout.extend([
             Spec::new(
                 "table.clusters",
@@ -106,7 +112,7 @@ pub struct Mscn {
     floor: Tensor,
     mean: Tensor,
     bias: Tensor,
-    sets: RisingSets<3>,
+    sets: RisingSets<FEATURES>,
 }
 
 impl Network for Mscn {
@@ -115,29 +121,26 @@ impl Network for Mscn {
     fn log_rows(&self, inputs: &[&Input]) -> Result<Tensor> {
         let device = self.bias.device();
         let bitmaps: Vec<&[f32]> = inputs.iter().map(|input| &*input.soft_bitmap).collect();
-        let bitmaps: Tensor =
-            Tensor::from_vec(bitmaps.concat(), (inputs.len(), bitmaps[0].len()), device)?;
-        let hits: Tensor = matrix(inputs, device, |input| [input.hits; VIEWS])?;
-        let saturated: Tensor =
-            matrix(inputs, device, |input| [f32::from(input.saturated); VIEWS])?;
+        let bitmaps = Tensor::from_vec(bitmaps.concat(), (inputs.len(), bitmaps[0].len()), device)?;
+        let hits = matrix(inputs, device, |input| [input.hits; VIEWS])?;
+        let saturated = matrix(inputs, device, |input| [f32::from(input.saturated); VIEWS])?;
 
-        let paced: Tensor = (&self.clusters * f64::from(CLUSTER_PACE))?;
-        let clusters: Tensor = positive(&paced)?.broadcast_mul(&self.cluster_sizes)?;
-        let prior: Tensor = (bitmaps.matmul(&clusters.t()?)? + f64::from(TINY))?;
-        let trust: Tensor =
-            (positive(&self.trust)? * &self.initial_trust)?.broadcast_as(prior.shape())?;
-        let unsampled: Tensor = ((&trust + &hits)? / ((&trust / &prior)? + self.sample_rate)?)?;
-        let rows: Tensor =
+        let paced = (&self.clusters * f64::from(CLUSTER_PACE))?;
+        let clusters = positive(&paced)?.broadcast_mul(&self.cluster_sizes)?;
+        let prior = (bitmaps.matmul(&clusters.t()?)? + f64::from(TINY))?;
+        let trust = (positive(&self.trust)? * &self.initial_trust)?.broadcast_as(prior.shape())?;
+        let unsampled = ((&trust + &hits)? / ((&trust / &prior)? + self.sample_rate)?)?;
+        let rows =
             ((unsampled * (1.0 - self.sample_rate))? + hits)?.maximum(&(prior * saturated)?)?;
-        let views: Tensor = rows.broadcast_add(&positive(&self.floor)?)?.log()?;
+        let views = rows.broadcast_add(&positive(&self.floor)?)?.log()?;
 
-        let log_hits: Tensor = matrix(inputs, device, |input| [kernels::ln(input.hits + 1.0)])?;
-        let rising: Tensor = (Tensor::cat(&[&views, &log_hits], 1)? * f64::from(LOG_SCALE))?;
-        let sets: Vec<&[Element<3>]> = inputs
+        let log_hits = matrix(inputs, device, |input| [kernels::ln(input.hits + 1.0)])?;
+        let rising = (Tensor::cat(&[&views, &log_hits], 1)? * f64::from(LOG_SCALE))?;
+        let sets: Vec<&[Element<FEATURES>]> = inputs
             .iter()
             .map(|input| input.predicates.as_slice())
             .collect();
-        let correction: Tensor = self.sets.forward(&sets, &rising, &log_hits.ones_like()?)?;
+        let correction = self.sets.forward(&sets, &rising, &log_hits.ones_like()?)?;
         (views.matmul(&positive(&self.mean)?)? + correction)?
             .broadcast_add(&self.bias)?
             .squeeze(1)
@@ -153,25 +156,22 @@ pub struct Fast {
     floor: Vec<f32>,
     mean: Vec<f32>,
     bias: f32,
-    sets: FastRisingSets<3>,
+    sets: FastRisingSets<FEATURES>,
 }
 
 impl Fast {
     pub fn new(config: &Config, weights: &Weights) -> Self {
-        let clusters = weights
-            .get("table.clusters")
-            .iter()
-            .zip(config.cluster_sizes.iter().cycle());
+        let sizes = config.cluster_sizes.iter().cycle();
+        let clusters = weights.get("table.clusters").iter().zip(sizes);
+        let trust = positive_values(weights, "table.trust")
+            .into_iter()
+            .zip(TRUST);
         Self {
             sample_rate: config.sample_rate,
             clusters: clusters
-                .map(|(own, size)| super::layers::positive_value(own * CLUSTER_PACE) * size)
+                .map(|(log_weight, size)| positive_value(log_weight * CLUSTER_PACE) * size)
                 .collect(),
-            trust: positive_values(weights, "table.trust")
-                .iter()
-                .zip(TRUST)
-                .map(|(own, base)| own * base)
-                .collect(),
+            trust: trust.map(|(learned, initial)| learned * initial).collect(),
             floor: positive_values(weights, "table.floor"),
             mean: positive_values(weights, "table.mean"),
             bias: weights.get("output.bias")[0],
@@ -179,6 +179,8 @@ impl Fast {
         }
     }
 
+    /// The logarithm of the rows, before any bounds. Where counting stopped early, a view gives at
+    /// least its prior.
     pub fn log_rows(&self, input: &Input) -> f32 {
         let Input {
             soft_bitmap,
@@ -186,18 +188,15 @@ impl Fast {
             saturated,
             predicates,
         } = input;
-        let mut rising: [f32; VIEWS + 1] = [LOG_SCALE * kernels::ln(hits + 1.0); VIEWS + 1];
-        let mut mean: f32 = 0.0;
+        let mut rising = [LOG_SCALE * kernels::ln(hits + 1.0); VIEWS + 1];
+        let mut mean = 0.0;
         for (view, clusters) in self.clusters.chunks_exact(soft_bitmap.len()).enumerate() {
-            let prior: f32 = kernels::dot(soft_bitmap, clusters) + TINY;
-            let unsampled: f32 =
+            let prior = kernels::dot(soft_bitmap, clusters) + TINY;
+            let unsampled =
                 (self.trust[view] + hits) / (self.trust[view] / prior + self.sample_rate);
-            let rows: f32 = (unsampled * (1.0 - self.sample_rate) + hits).max(if *saturated {
-                prior
-            } else {
-                0.0
-            });
-            let log_rows: f32 = kernels::ln(rows + self.floor[view]);
+            let least = if *saturated { prior } else { 0.0 };
+            let rows = (unsampled * (1.0 - self.sample_rate) + hits).max(least);
+            let log_rows = kernels::ln(rows + self.floor[view]);
             rising[view] = LOG_SCALE * log_rows;
             mean += self.mean[view] * log_rows;
         }

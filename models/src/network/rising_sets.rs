@@ -8,11 +8,15 @@ use candle_core::{Result, Tensor};
 use candle_nn::VarBuilder;
 use smallvec::{SmallVec, smallvec};
 
-use super::Weights;
+use super::definition::Spec;
 use super::layers::{self, Elements, positive, positive_values};
-use super::weights::Spec;
+use super::weights::Weights;
 use crate::kernels;
 
+/// Two layers of up to half this many units are worked out with no allocation.
+const INLINE_UNITS: usize = 64;
+
+/// One member of a set: a filtered column, or a joined table.
 #[derive(Clone, Copy, Debug)]
 pub struct Element<const FEATURES: usize> {
     pub kind: usize,
@@ -42,15 +46,15 @@ pub struct RisingSets<const FEATURES: usize> {
 }
 
 impl<const FEATURES: usize> RisingSets<FEATURES> {
-    pub fn layout(
-        Shape {
+    /// Positive weights start near one over their layer's inputs, and the last layer's far below.
+    pub fn layout(shape: Shape) -> Vec<Spec> {
+        let Shape {
             kinds,
             rising,
             free,
             hidden,
-        }: Shape,
-    ) -> Vec<Spec> {
-        let small: f32 = -(hidden as f32).ln();
+        } = shape;
+        let small = -(hidden as f32).ln();
         vec![
             Spec::new("set.features", &[FEATURES, hidden], -1.0, 1.0),
             Spec::new("set.embedding", &[kinds, hidden], 0.0, 0.5),
@@ -79,6 +83,7 @@ impl<const FEATURES: usize> RisingSets<FEATURES> {
         })
     }
 
+    /// One correction for each set, given its row of `rising` and of `free` inputs.
     pub fn forward(
         &self,
         sets: &[&[Element<FEATURES>]],
@@ -87,31 +92,28 @@ impl<const FEATURES: usize> RisingSets<FEATURES> {
     ) -> Result<Tensor> {
         let Shape { kinds, hidden, .. } = self.shape;
         let device = self.signs.device();
-        let mut elements: Elements = Elements::new(FEATURES + kinds);
-        let mut present: Vec<f32> = vec![0.0; sets.len() * kinds];
+        let mut elements = Elements::new(FEATURES + kinds);
+        let mut present = vec![0f32; sets.len() * kinds];
         for (owner, set) in sets.iter().enumerate() {
             for element in *set {
-                let row: &mut [f32] = elements.push(owner);
+                let row = elements.push(owner);
                 row[..FEATURES].copy_from_slice(&element.features);
                 row[FEATURES + element.kind] = 1.0;
                 present[owner * kinds + element.kind] += 1.0;
             }
         }
-        let first: Tensor = Tensor::cat(&[&positive(&self.features)?, &self.embedding], 0)?;
-        let pooled: Tensor = elements.pool((sets.len(), hidden), device, |rows| {
-            layers::signed_layer(rows, &first, &self.signs)
+        let set_weights = Tensor::cat(&[&positive(&self.features)?, &self.embedding], 0)?;
+        let pooled = elements.pool(sets.len(), hidden, device, |rows| {
+            layers::signed_layer(rows, &set_weights, &self.signs)
         })?;
-        let idle: Tensor = self.embedding.broadcast_mul(&self.signs)?.relu()?;
-        let pooled: Tensor =
-            (pooled - Tensor::from_vec(present, (sets.len(), kinds), device)?.matmul(&idle)?)?;
+        let idle = self.embedding.broadcast_mul(&self.signs)?.relu()?;
+        let present = Tensor::from_vec(present, (sets.len(), kinds), device)?;
+        let pooled = (pooled - present.matmul(&idle)?)?;
 
-        let from_pooled: Tensor = layers::after_signs(&positive(&self.pooled)?, &self.signs)?;
-        let second: Tensor = Tensor::cat(&[&from_pooled, &positive(&self.rising)?, &self.free], 0)?;
-        let units: Tensor = layers::signed_layer(
-            &Tensor::cat(&[&pooled, rising, free], 1)?,
-            &second,
-            &self.signs,
-        )?;
+        let from_pooled = layers::after_signs(&positive(&self.pooled)?, &self.signs)?;
+        let output_weights = Tensor::cat(&[&from_pooled, &positive(&self.rising)?, &self.free], 0)?;
+        let inputs = Tensor::cat(&[&pooled, rising, free], 1)?;
+        let units = layers::signed_layer(&inputs, &output_weights, &self.signs)?;
         units.matmul(&layers::after_signs(&positive(&self.output)?, &self.signs)?)
     }
 }
@@ -121,6 +123,7 @@ impl<const FEATURES: usize> RisingSets<FEATURES> {
 pub struct FastRisingSets<const FEATURES: usize> {
     features: Vec<f32>,
     embedding: Vec<f32>,
+    /// The units of each kind's element when it filters nothing.
     idle: Vec<f32>,
     pooled: Vec<f32>,
     rising: Vec<f32>,
@@ -130,8 +133,8 @@ pub struct FastRisingSets<const FEATURES: usize> {
 
 impl<const FEATURES: usize> FastRisingSets<FEATURES> {
     pub fn new(weights: &Weights) -> Self {
-        let output: Vec<f32> = positive_values(weights, "output.last");
-        let mut idle: Vec<f32> = weights.get("set.embedding").to_vec();
+        let output = positive_values(weights, "output.last");
+        let mut idle = weights.get("set.embedding").to_vec();
         idle.chunks_exact_mut(output.len())
             .for_each(layers::activate_values);
         Self {
@@ -146,18 +149,15 @@ impl<const FEATURES: usize> FastRisingSets<FEATURES> {
     }
 
     pub fn forward(&self, set: &[Element<FEATURES>], rising: &[f32], free: &[f32]) -> f32 {
-        let hidden: usize = self.output.len();
-        let mut buffer: SmallVec<[f32; 64]> = smallvec![0.0; 2 * hidden];
+        let hidden = self.output.len();
+        let mut buffer: SmallVec<[f32; INLINE_UNITS]> = smallvec![0.0; 2 * hidden];
         let (pooled, units) = buffer.split_at_mut(hidden);
         for Element { kind, features } in set {
             units.copy_from_slice(&self.embedding[kind * hidden..][..hidden]);
             kernels::add_weighted_rows(units, features, &self.features);
             layers::activate_values(units);
-            for ((pooled, unit), idle) in pooled
-                .iter_mut()
-                .zip(&*units)
-                .zip(&self.idle[kind * hidden..])
-            {
+            let idle = &self.idle[kind * hidden..];
+            for ((pooled, unit), idle) in pooled.iter_mut().zip(&*units).zip(idle) {
                 *pooled += unit - idle;
             }
         }

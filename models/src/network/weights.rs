@@ -6,31 +6,13 @@ use candle_core::{DType, Device, Tensor};
 use candle_nn::VarBuilder;
 use rand::Rng;
 
-use super::Config;
+use super::definition::{Config, Spec};
 use crate::{Invalid, require};
 
 /// No trained weight comes near this, and below it no layer overflows.
 const LARGEST: f32 = 1e3;
 
-/// One array of a network, which starts uniform within `centre` plus or minus `spread`.
-pub struct Spec {
-    name: String,
-    shape: Vec<usize>,
-    centre: f32,
-    spread: f32,
-}
-
-impl Spec {
-    pub(super) fn new(name: &str, shape: &[usize], centre: f32, spread: f32) -> Self {
-        Self {
-            name: name.to_owned(),
-            shape: shape.to_vec(),
-            centre,
-            spread,
-        }
-    }
-}
-
+/// A matrix of weights, row by row.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Array {
     pub shape: Vec<usize>,
@@ -38,34 +20,31 @@ pub struct Array {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Weights(pub BTreeMap<String, Array>);
+pub struct Weights {
+    pub arrays: BTreeMap<String, Array>,
+}
 
 impl Weights {
     /// Drawn from our own generator, because candle cannot seed its one for the CPU.
     pub fn initial(config: &impl Config, random: &mut impl Rng) -> Self {
-        let draw = |Spec {
-                        name,
-                        shape,
-                        centre,
-                        spread,
-                    }: Spec| {
-            let values = (0..shape.iter().product())
-                .map(|_| centre + spread * random.random_range(-1.0..1.0));
-            (
-                name,
-                Array {
-                    values: values.collect(),
-                    shape,
-                },
-            )
+        let draw = |spec: Spec| {
+            let values = (0..spec.shape.iter().product())
+                .map(|_| spec.centre + spec.spread * random.random_range(-1.0..1.0));
+            let array = Array {
+                values: values.collect(),
+                shape: spec.shape,
+            };
+            (spec.name, array)
         };
-        Self(config.layout().into_iter().map(draw).collect())
+        Self {
+            arrays: config.layout().into_iter().map(draw).collect(),
+        }
     }
 
     pub fn tensors(&self, device: &Device) -> candle_core::Result<HashMap<String, Tensor>> {
         let tensor =
             |array: &Array| Tensor::from_slice(&array.values, array.shape.as_slice(), device);
-        self.0
+        self.arrays
             .iter()
             .map(|(name, array)| Ok((name.clone(), tensor(array)?)))
             .collect()
@@ -86,24 +65,25 @@ impl Weights {
 
     /// Whether these are usable weights for `config`.
     pub fn check(&self, config: &impl Config) -> Result<(), Invalid> {
-        let layout: Vec<Spec> = config.layout();
+        let layout = config.layout();
         let fits = |spec: &Spec| {
-            self.0
+            self.arrays
                 .get(&spec.name)
                 .is_some_and(|array| array.shape == spec.shape)
         };
         require(
-            layout.len() == self.0.len() && layout.iter().all(fits),
+            layout.len() == self.arrays.len() && layout.iter().all(fits),
             "the weights do not fit the network",
         )?;
-        let mut values = self.0.values().flat_map(|array| &array.values);
+        let mut values = self.arrays.values().flat_map(|array| &array.values);
         require(
             values.all(|value| value.abs() <= LARGEST),
             "a weight is out of range",
         )
     }
 
+    /// Panics on a name that the layout lacks, so weights must pass [`Self::check`] first.
     pub(super) fn get(&self, name: &str) -> &[f32] {
-        &self.0[name].values
+        &self.arrays[name].values
     }
 }

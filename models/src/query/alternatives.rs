@@ -2,8 +2,10 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::condition::Sought;
-use super::{Condition, Constants, Filter, Query, Selection, ValueSet};
+use super::condition::{Condition, Constants, Sought};
+use super::filter::{Filter, Query};
+use super::selection::Selection;
+use super::value_set::ValueSet;
 
 /// A conjunction: one set for each of some columns, in column order.
 pub type Term = Vec<(usize, ValueSet)>;
@@ -23,7 +25,7 @@ impl Alternatives {
         conditions: impl IntoIterator<Item = &'a Condition>,
         constants: Constants<'_>,
     ) -> Self {
-        let mut all: Factors = Factors {
+        let mut all = Factors {
             common: Some(Vec::with_capacity(8)),
             unions: Vec::new(),
         };
@@ -47,20 +49,24 @@ impl Alternatives {
             .map(|terms| &terms[..])
     }
 
-    /// The narrowest single conjunction that holds every alternative.
+    /// The narrowest single conjunction that holds every alternative. With none, it is one that no
+    /// row meets.
     pub fn hull(&self) -> Term {
         let Some((first, rest)) = self.terms.split_first() else {
             return vec![(0, ValueSet::default())];
         };
+        // A column that some alternative leaves free is free in the hull.
         let across = |(column, set): &(usize, ValueSet)| {
-            let widen = |set: ValueSet, term: &Term| {
-                Some(set.union(&term.iter().find(|own| own.0 == *column)?.1))
+            let widen = |hull: ValueSet, term: &Term| {
+                let (_, set) = term.iter().find(|(other, _)| other == column)?;
+                Some(hull.union(set))
             };
             Some((*column, rest.iter().try_fold(set.clone(), widen)?))
         };
         first.iter().filter_map(across).collect()
     }
 
+    /// The query that a model reads. `select` turns one column's set into its ranks.
     pub fn query(&self, select: impl Fn(usize, &ValueSet) -> Selection) -> Query {
         let filters = |term: &Term| -> Vec<Filter> {
             term.iter()
@@ -101,12 +107,12 @@ struct Factors {
 }
 
 impl Factors {
+    /// The disjunctive normal form, less the terms that no row can meet.
     fn multiplied_out(self) -> Terms {
+        let common = self.common.into_iter().collect();
         self.unions
             .iter()
-            .fold(self.common.into_iter().collect(), |terms, arms| {
-                product(&terms, arms)
-            })
+            .fold(common, |terms, arms| product(&terms, arms))
     }
 
     /// The product for each choice of the unions, but for none and all.
@@ -116,20 +122,17 @@ impl Factors {
         };
         let mut choices: Vec<Terms> = vec![smallvec![common.clone()]];
         for arms in &self.unions {
-            choices.extend(
-                choices
-                    .iter()
-                    .map(|terms| product(terms, arms))
-                    .collect::<Vec<Terms>>(),
-            );
+            let with_arms: Vec<_> = choices.iter().map(|terms| product(terms, arms)).collect();
+            choices.extend(with_arms);
         }
         choices.pop();
         choices.remove(0);
         choices
     }
 
+    /// Keeps only the rows that are sought of the condition, by SQL's three-valued logic.
     fn narrow(&mut self, condition: &Condition, sought: Sought, constants: Constants<'_>) {
-        let (column, true_for): (usize, ValueSet) = match condition {
+        let (column, true_for) = match condition {
             Condition::Compare { column, op, point } => {
                 (*column, ValueSet::compare(*op, constants.points[*point]))
             }
@@ -139,7 +142,7 @@ impl Factors {
             ),
             Condition::Within { column, set } => (*column, constants.sets[*set].clone()),
             Condition::IsNull { column } => {
-                let set: ValueSet = if sought.includes_true() {
+                let set = if sought.includes_true() {
                     ValueSet::null()
                 } else {
                     ValueSet::not_null()
@@ -161,38 +164,31 @@ impl Factors {
                 return self.narrow_to_any(parts, sought, constants);
             }
         };
-        let set: ValueSet = if sought.value {
+        // A comparison is neither true nor false for NULL.
+        let with_value = if sought.value {
             true_for
         } else {
             ValueSet::not_null().minus(&true_for)
         };
-        self.restrict(
-            column,
-            &if sought.negated {
-                ValueSet::everything().minus(&set)
-            } else {
-                set
-            },
-        );
+        let set = if sought.negated {
+            ValueSet::everything().minus(&with_value)
+        } else {
+            with_value
+        };
+        self.restrict(column, &set);
     }
 
+    /// Keeps only the rows that are sought of at least one of the parts.
     fn narrow_to_any(&mut self, parts: &[Condition], sought: Sought, constants: Constants<'_>) {
-        let mut arms: Vec<Term> = Vec::new();
+        let mut arms = Vec::new();
         for part in parts {
-            let mut own: Self = Self {
+            let mut factors = Self {
                 common: Some(Term::new()),
                 unions: Vec::new(),
             };
-            own.narrow(part, sought, constants);
-            for term in own.multiplied_out() {
-                // Arms on one and the same column are a single set.
-                match arms
-                    .iter_mut()
-                    .find(|arm| arm.len() == 1 && term.len() == 1 && arm[0].0 == term[0].0)
-                {
-                    Some(arm) => arm[0].1 = arm[0].1.union(&term[0].1),
-                    None => arms.push(term),
-                }
+            factors.narrow(part, sought, constants);
+            for term in factors.multiplied_out() {
+                add_arm(&mut arms, term);
             }
         }
         match arms.as_slice() {
@@ -210,14 +206,34 @@ impl Factors {
     }
 }
 
-/// False if that leaves no row.
-fn restrict(term: &mut Term, column: usize, set: &ValueSet) -> bool {
-    let at: usize = term.partition_point(|own| own.0 < column);
-    match term.get_mut(at).filter(|own| own.0 == column) {
-        Some(own) => own.1 = own.1.intersection(set),
-        None => term.insert(at, (column, set.clone())),
+/// Arms on one and the same column become a single set.
+fn add_arm(arms: &mut Vec<Term>, term: Term) {
+    if let [(column, set)] = term.as_slice() {
+        for arm in arms.iter_mut() {
+            if let [(arm_column, arm_set)] = arm.as_mut_slice()
+                && arm_column == column
+            {
+                *arm_set = arm_set.union(set);
+                return;
+            }
+        }
     }
-    !term[at].1.is_empty()
+    arms.push(term);
+}
+
+/// Intersects one column of the term with the set. False if that leaves no row.
+fn restrict(term: &mut Term, column: usize, set: &ValueSet) -> bool {
+    let at = term.partition_point(|(other, _)| *other < column);
+    match term.get_mut(at) {
+        Some((other, kept)) if *other == column => {
+            *kept = kept.intersection(set);
+            !kept.is_empty()
+        }
+        _ => {
+            term.insert(at, (column, set.clone()));
+            !set.is_empty()
+        }
+    }
 }
 
 /// Each term with each arm.

@@ -2,30 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Point, ValueSet};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    Lt,
-    Le,
-    Eq,
-    Ne,
-    Ge,
-    Gt,
-}
-
-impl Op {
-    /// The operator that means the same with its sides swapped.
-    pub fn commuted(self) -> Self {
-        match self {
-            Self::Lt => Self::Gt,
-            Self::Le => Self::Ge,
-            Self::Ge => Self::Le,
-            Self::Gt => Self::Lt,
-            Self::Eq | Self::Ne => self,
-        }
-    }
-}
+use super::point::Point;
+use super::value_set::{Op, ValueSet};
 
 /// Constants are indexes into [`Constants`], so that one condition serves several dictionaries.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,6 +33,7 @@ pub enum Condition {
     IsTrue(Box<Condition>),
 }
 
+/// What a condition's indexes stand for, in one model's dictionaries.
 #[derive(Clone, Copy)]
 pub struct Constants<'a> {
     pub points: &'a [Point],
@@ -79,6 +58,7 @@ impl Sought {
         self.value != self.negated
     }
 
+    /// What to seek of `x`, when this is sought of `NOT x`.
     pub fn under_not(self) -> Self {
         Self {
             value: !self.value,
@@ -86,6 +66,7 @@ impl Sought {
         }
     }
 
+    /// What to seek of `x`, when this is sought of `x IS TRUE`, which is never NULL.
     pub fn under_is_true(self) -> Self {
         Self {
             value: true,
@@ -120,6 +101,8 @@ impl Condition {
         self.breadth_of(Sought::TRUE)
     }
 
+    /// Parts that must all hold multiply their alternatives, and the others add theirs up. Any test
+    /// of a single column is one set.
     fn breadth_of(&self, sought: Sought) -> usize {
         match self {
             Self::And(parts) | Self::Or(parts) if self.columns().count_ones() > 1 => {

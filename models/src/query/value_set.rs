@@ -1,57 +1,91 @@
 //! Sets of one column's values, with exact union, intersection and complement.
 
+use std::ops::Range;
+
 use smallvec::{SmallVec, smallvec};
 
-use super::point::{Cut, start_of};
-use super::{NULL_RANK, Op, Point, Rank};
+use super::point::{Cut, Point, start_of};
+use super::rank::{NULL_RANK, Rank};
 
 const FIRST_VALUE: Cut = start_of(NULL_RANK + 1);
 const END: Cut = start_of(Rank::MAX);
 
+/// A comparison of a column with a constant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Lt,
+    Le,
+    Eq,
+    Ne,
+    Ge,
+    Gt,
+}
+
+impl Op {
+    /// The operator that means the same with its sides swapped.
+    pub fn commuted(self) -> Self {
+        match self {
+            Self::Lt => Self::Gt,
+            Self::Le => Self::Ge,
+            Self::Ge => Self::Le,
+            Self::Gt => Self::Lt,
+            Self::Eq | Self::Ne => self,
+        }
+    }
+}
+
 /// Ascending cuts: the set holds what lies between the first and second, the third and fourth...
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct ValueSet(SmallVec<[Cut; 4]>);
+pub struct ValueSet {
+    cuts: SmallVec<[Cut; 4]>,
+}
 
 impl ValueSet {
     pub fn everything() -> Self {
-        Self(smallvec![0, END])
+        Self {
+            cuts: smallvec![0, END],
+        }
     }
 
     pub fn null() -> Self {
-        Self(smallvec![0, FIRST_VALUE])
+        Self {
+            cuts: smallvec![0, FIRST_VALUE],
+        }
     }
 
     pub fn not_null() -> Self {
-        Self(smallvec![FIRST_VALUE, END])
+        Self {
+            cuts: smallvec![FIRST_VALUE, END],
+        }
     }
 
     /// The values for which `value op point` is true.
     pub fn compare(op: Op, point: Point) -> Self {
         let Point { before, after } = point;
-        Self(match op {
+        let cuts = match op {
             Op::Lt => smallvec![FIRST_VALUE, before],
             Op::Le => smallvec![FIRST_VALUE, after],
             Op::Eq => smallvec![before, after],
             Op::Ne => smallvec![FIRST_VALUE, before, after, END],
             Op::Ge => smallvec![before, END],
             Op::Gt => smallvec![after, END],
-        })
+        };
+        Self { cuts }
     }
 
+    /// The values of an IN list.
     pub fn any_of(points: impl IntoIterator<Item = Point>) -> Self {
         let mut points: SmallVec<[Point; 8]> = points.into_iter().collect();
         points.sort_unstable_by_key(|point| point.before);
         points.dedup();
-        Self(
-            points
-                .iter()
-                .flat_map(|point| [point.before, point.after])
-                .collect(),
-        )
+        let cuts = points.iter().flat_map(|point| [point.before, point.after]);
+        Self {
+            cuts: cuts.collect(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.cuts.is_empty()
     }
 
     pub fn union(&self, other: &Self) -> Self {
@@ -66,21 +100,30 @@ impl ValueSet {
         self.combine(other, |here, there| here && !there)
     }
 
-    pub(super) fn intervals(&self) -> &[[Cut; 2]] {
-        self.0.as_chunks().0
+    /// The set's disjoint parts, in ascending order.
+    pub(crate) fn intervals(&self) -> impl Iterator<Item = Range<Cut>> {
+        let (pairs, _) = self.cuts.as_chunks();
+        pairs.iter().map(|&[from, to]| from..to)
     }
 
+    /// The values for which `keep` holds, given whether each set has them. It merges the two lists
+    /// of cuts: a value is in a set if an odd number of its cuts come before it.
     fn combine(&self, other: &Self, keep: impl Fn(bool, bool) -> bool) -> Self {
-        let (left, right): (&[Cut], &[Cut]) = (&self.0, &other.0);
-        let mut cuts: SmallVec<[Cut; 4]> = SmallVec::new();
-        let (mut i, mut j): (usize, usize) = (0, 0);
-        while let Some(&cut) = left.get(i).into_iter().chain(right.get(j)).min() {
-            i += usize::from(left.get(i) == Some(&cut));
-            j += usize::from(right.get(j) == Some(&cut));
-            if keep(i % 2 == 1, j % 2 == 1) != (cuts.len() % 2 == 1) {
+        let (left, right) = (&self.cuts, &other.cuts);
+        let mut cuts = SmallVec::new();
+        let (mut left_passed, mut right_passed) = (0, 0);
+        while let Some(&cut) = left
+            .get(left_passed)
+            .into_iter()
+            .chain(right.get(right_passed))
+            .min()
+        {
+            left_passed += usize::from(left.get(left_passed) == Some(&cut));
+            right_passed += usize::from(right.get(right_passed) == Some(&cut));
+            if keep(left_passed % 2 == 1, right_passed % 2 == 1) != (cuts.len() % 2 == 1) {
                 cuts.push(cut);
             }
         }
-        Self(cuts)
+        Self { cuts }
     }
 }

@@ -6,18 +6,20 @@ use crate::{Invalid, limits, require};
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Dictionary {
     pub(crate) text: String,
+    /// Where each value ends in `text`.
     pub(crate) ends: Vec<u32>,
 }
 
 impl Dictionary {
+    /// Checks the parts that a file gave, so that [`Self::get`] can trust them.
     pub(crate) fn from_parts(text: Vec<u8>, ends: Vec<u32>) -> Result<Self, Invalid> {
-        let text: String =
+        let text =
             String::from_utf8(text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
         require(!text.contains('\0'), "a value holds a zero byte")?;
         require(ends.len() <= limits::VALUES, "a column has too many values")?;
-        let mut start: usize = 0;
+        let mut start = 0;
         for &end in &ends {
-            let value: Option<&str> = text.get(start..end as usize);
+            let value = text.get(start..end as usize);
             require(
                 value.is_some_and(|value| value.len() <= limits::VALUE_BYTES),
                 "a value has a wrong length",
@@ -27,6 +29,7 @@ impl Dictionary {
         Ok(Self { text, ends })
     }
 
+    /// Adds a value that is greater than the rest.
     pub fn push(&mut self, value: &str) {
         self.text.push_str(value);
         self.ends.push(self.text.len() as u32);
@@ -41,7 +44,7 @@ impl Dictionary {
     }
 
     pub fn get(&self, index: usize) -> &str {
-        let start: u32 = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
         &self.text[start as usize..self.ends[index] as usize]
     }
 

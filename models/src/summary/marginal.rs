@@ -14,6 +14,7 @@ pub struct Marginal {
 }
 
 impl Marginal {
+    /// `counts` has the rows of each rank, and `distinct` the values in each gap.
     pub fn new(counts: &[u32], distinct: Vec<u32>) -> Result<Self, Invalid> {
         require(
             (1..=limits::VALUES + 1).contains(&distinct.len()),
@@ -23,16 +24,17 @@ impl Marginal {
             counts.len() == 2 * distinct.len(),
             "a column's counts do not match its values",
         )?;
-        let mut rows: u64 = 0;
+        let mut rows = 0;
         let running = counts.iter().map(|&count| {
             rows += u64::from(count);
             rows
         });
-        let below: Vec<u64> = std::iter::once(0).chain(running).collect();
+        let below = std::iter::once(0).chain(running).collect();
         require(rows < limits::ROWS, "a column counts too many rows")?;
         Ok(Self { below, distinct })
     }
 
+    /// The number of ranks, and so one past the last.
     pub fn ranks(&self) -> Rank {
         (self.below.len() - 1) as Rank
     }
@@ -41,6 +43,7 @@ impl Marginal {
         self.below(self.ranks())
     }
 
+    /// The rows of all lower ranks.
     pub fn below(&self, rank: Rank) -> u64 {
         self.below[usize::from(rank)]
     }
@@ -76,6 +79,7 @@ impl Marginal {
             .sum()
     }
 
+    /// The selected rows, with a gap's counted by its share.
     pub fn selected(&self, selection: &Selection) -> f64 {
         self.mass(selection) as f64 / f64::from(WHOLE)
     }

@@ -3,14 +3,14 @@
 
 use std::ops::{Deref, DerefMut};
 
-use super::Marginal;
+use super::marginal::Marginal;
 use crate::kernels::{self, Between};
 use crate::query::{Filter, Query, Rank, Span, WHOLE};
 use crate::shared::Shared;
 use crate::{Invalid, limits, require};
 
 /// A whole cluster in a cumulative histogram, and a whole bin in a place along one.
-const FULL: u64 = 1 << 15;
+const FULL: u64 = 1 << kernels::FULL_BITS;
 
 /// For each cluster, the share of its rows that pass a query.
 #[derive(Clone)]
@@ -45,15 +45,15 @@ pub struct Histograms {
 impl Histograms {
     /// `counts` holds each cluster's bins in turn.
     pub fn from_counts(edges: Vec<Rank>, counts: &[u32]) -> Self {
-        let bins: usize = edges.len() - 1;
-        let clusters: usize = counts.len() / bins;
-        let mut cumulative: Vec<u16> = vec![0; edges.len() * clusters];
+        let bins = edges.len() - 1;
+        let clusters = counts.len() / bins;
+        let mut cumulative = vec![0; edges.len() * clusters];
         for (cluster, counts) in counts.chunks_exact(bins).enumerate() {
             // A unit is set aside for each occupied bin, so that rounding never empties one.
             let rows: u64 = counts.iter().map(|&count| u64::from(count)).sum();
             let reserved = |count: u32| u64::from(count > 0 && rows > FULL);
-            let spread: u64 = FULL - counts.iter().map(|&count| reserved(count)).sum::<u64>();
-            let (mut below, mut units): (u64, u64) = (0, 0);
+            let spread = FULL - counts.iter().map(|&count| reserved(count)).sum::<u64>();
+            let (mut below, mut units) = (0, 0);
             for (bin, &count) in counts.iter().enumerate() {
                 below += u64::from(count);
                 units += reserved(count);
@@ -69,9 +69,9 @@ impl Histograms {
 
     /// A rank's start in bins times `FULL`. Inside a bin it follows the column's own counts.
     fn place(&self, marginal: &Marginal, rank: Rank) -> u64 {
-        let bin: usize = self.edges.partition_point(|&edge| edge <= rank) - 1;
-        let before: u64 = marginal.within(self.edges[bin]..rank);
-        let along: u64 = if before == 0 {
+        let bin = self.edges.partition_point(|&edge| edge <= rank) - 1;
+        let before = marginal.within(self.edges[bin]..rank);
+        let along = if before == 0 {
             0
         } else {
             before * FULL / marginal.within(self.edges[bin]..self.edges[bin + 1])
@@ -79,6 +79,7 @@ impl Histograms {
         bin as u64 * FULL + along
     }
 
+    /// The histogram's rows on either side of a [`Self::place`].
     fn between(&self, place: u64, clusters: usize) -> Between<'_> {
         let row = |edge: u64| &self.cumulative[edge as usize * clusters..][..clusters];
         Between {
@@ -90,18 +91,17 @@ impl Histograms {
 
     /// Multiplies each cluster's entry by its share of the spans.
     fn narrow(&self, marginal: &Marginal, spans: &[Span], bitmap: &mut [f32]) {
-        let clusters: usize = bitmap.len();
-        let mut earlier: Vec<i32> = Vec::new();
-        let (mut from, mut to): (u64, u64) = (0, 0);
+        let clusters = bitmap.len();
+        // Spans that touch are read as one run of places, `from..to`; `earlier` sums the runs before it.
+        let mut earlier = Vec::new();
+        let (mut from, mut to) = (0, 0);
         for (at, span) in spans.iter().enumerate() {
-            let (start, end): (u64, u64) = (
-                self.place(marginal, span.start),
-                self.place(marginal, span.end),
-            );
-            let length: u64 = ((end - start) * u64::from(span.share)).div_ceil(u64::from(WHOLE));
+            let start = self.place(marginal, span.start);
+            let end = self.place(marginal, span.end);
+            let length = ((end - start) * u64::from(span.share)).div_ceil(u64::from(WHOLE));
             // A gap lies in one bin, so its part may sit at either end: next to a neighbour saves a pass.
-            let joins_next: bool = spans.get(at + 1).is_some_and(|next| next.start == span.end);
-            let start: u64 = if joins_next && start != to {
+            let joins_next = spans.get(at + 1).is_some_and(|next| next.start == span.end);
+            let start = if joins_next && start != to {
                 end - length
             } else {
                 start
@@ -128,6 +128,7 @@ impl Histograms {
     }
 }
 
+/// A table's clusters: their sizes, and each column's histograms.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mixture {
     pub(crate) sizes: Vec<f32>,
@@ -139,8 +140,9 @@ impl Mixture {
         Self { sizes, columns }
     }
 
+    /// Passes only a mixture that any query of these columns can read within its arrays.
     pub(crate) fn check(&self, marginals: &[Marginal]) -> Result<(), Invalid> {
-        let clusters: usize = self.sizes.len();
+        let clusters = self.sizes.len();
         require(
             (1..=limits::CLUSTERS).contains(&clusters),
             "the number of clusters is out of range",
@@ -155,7 +157,7 @@ impl Mixture {
             "the histograms do not match the columns",
         )?;
         for (Histograms { edges, cumulative }, marginal) in self.columns.iter().zip(marginals) {
-            let covers: bool = edges.first() == Some(&0) && edges.last() == Some(&marginal.ranks());
+            let covers = edges.first() == Some(&0) && edges.last() == Some(&marginal.ranks());
             require(
                 covers && edges.is_sorted_by(|a, b| a < b),
                 "a histogram's bins are out of order",
@@ -175,10 +177,11 @@ impl Mixture {
 
     /// Alternatives combine as 1 - product(1 - p), which rises with each; inclusion-exclusion would not.
     pub fn soft_bitmap(&self, marginals: &[Marginal], query: &Query) -> SoftBitmap {
-        let mut bitmap: SoftBitmap = self.conjunction(marginals, &query.filters);
+        let mut bitmap = self.conjunction(marginals, &query.filters);
         for terms in query.unions() {
-            let mut failing: Vec<f64> = vec![1.0; bitmap.len()];
-            let mut best: Vec<f32> = vec![0.0; bitmap.len()];
+            let mut failing = vec![1.0; bitmap.len()];
+            // Rounding must not put a union below its largest alternative.
+            let mut best = vec![0f32; bitmap.len()];
             for term in terms {
                 for (cluster, &share) in self.conjunction(marginals, term).iter().enumerate() {
                     failing[cluster] *= 1.0 - f64::from(share);
@@ -192,9 +195,10 @@ impl Mixture {
         bitmap
     }
 
+    /// Each cluster's product of its columns' passing shares.
     #[inline(always)]
     fn conjunction(&self, marginals: &[Marginal], filters: &[Filter]) -> SoftBitmap {
-        let mut bitmap: SoftBitmap = SoftBitmap {
+        let mut bitmap = SoftBitmap {
             shares: [1.0; limits::CLUSTERS],
             clusters: self.sizes.len(),
         };

@@ -8,6 +8,7 @@ use crate::query::Rank;
 use crate::shared::Shared;
 use crate::{Invalid, require};
 
+/// The words of one plane of a block, which fill the widest vector register.
 pub(super) const WORDS: usize = 8;
 /// Rows that are tested together.
 pub(super) const BLOCK: usize = 64 * WORDS;
@@ -19,6 +20,7 @@ pub(super) type Bits = [u64; WORDS];
 pub struct Planes {
     /// One if no row lies in a gap: every rank is then even, and its lowest bit is not kept.
     pub(crate) shift: u8,
+    /// The planes of each block.
     depth: usize,
     /// Each block's planes in turn, lowest bit first.
     pub(crate) words: Shared<u64>,
@@ -26,10 +28,10 @@ pub struct Planes {
 
 impl Planes {
     pub(super) fn new(ranks: &[Rank]) -> Self {
-        let all: Rank = ranks.iter().fold(0, |all, rank| all | rank);
-        let shift: u8 = u8::from(all.is_multiple_of(2));
-        let depth: usize = Self::depth(all >> shift);
-        let mut words: Vec<u64> = vec![0; ranks.len().div_ceil(BLOCK) * depth * WORDS];
+        let used_bits = ranks.iter().fold(0, |used, rank| used | rank);
+        let shift = u8::from(used_bits.is_multiple_of(2));
+        let depth = Self::depth(used_bits >> shift);
+        let mut words = vec![0; ranks.len().div_ceil(BLOCK) * depth * WORDS];
         for (at, ranks) in ranks.chunks(64).enumerate() {
             for bit in 0..depth {
                 let push = |word: u64, rank: &Rank| word << 1 | u64::from(rank >> shift >> bit & 1);
@@ -44,10 +46,11 @@ impl Planes {
         }
     }
 
+    /// Checks the parts that a file gave: whole planes, and no more of them than a rank has bits.
     pub(crate) fn from_parts(shift: u8, words: Shared<u64>, rows: usize) -> Result<Self, Invalid> {
-        let plane: usize = rows.div_ceil(BLOCK).max(1) * WORDS;
-        let depth: usize = words.len() / plane;
-        let fits: bool = shift <= 1 && (1..=16 - usize::from(shift)).contains(&depth);
+        let plane = rows.div_ceil(BLOCK).max(1) * WORDS;
+        let depth = words.len() / plane;
+        let fits = shift <= 1 && (1..=Rank::BITS as usize - usize::from(shift)).contains(&depth);
         require(
             fits && words.len() == depth * plane,
             "the sample has a wrong shape",
@@ -68,6 +71,7 @@ impl Planes {
         self.words.len() / self.depth / WORDS
     }
 
+    /// One row's rank, gathered from the planes.
     pub(super) fn rank(&self, row: usize) -> Rank {
         let push = |code: Rank, plane: &Bits| {
             code << 1 | (plane[row / 64 % WORDS] >> (row % 64) & 1) as Rank
@@ -86,10 +90,10 @@ impl Planes {
     /// The block's rows that lie in any of some ranges of [`Self::codes`], none of them empty.
     #[inline(always)]
     pub(super) fn within(&self, block: usize, ranges: &[Range<u32>]) -> Bits {
-        let mut within: Bits = [0; WORDS];
+        let mut within = [0; WORDS];
         for range in ranges {
-            let planes: &[Bits] = self.block(block);
-            let rows: Bits = if range.len() == 1 {
+            let planes = self.block(block);
+            let rows = if range.len() == 1 {
                 equal(planes, range.start)
             } else {
                 let (reached, passed) =
@@ -103,35 +107,35 @@ impl Planes {
 
     #[inline(always)]
     fn block(&self, block: usize) -> &[Bits] {
-        &self.words.as_chunks().0[block * self.depth..][..self.depth]
+        let (planes, _) = self.words.as_chunks();
+        &planes[block * self.depth..][..self.depth]
     }
 }
 
+/// The rows whose code is `code`.
 #[inline(always)]
 fn equal(planes: &[Bits], mut code: u32) -> Bits {
-    let mut rows: Bits = [u64::MAX; WORDS];
+    let mut rows = [u64::MAX; WORDS];
     for plane in planes {
-        let is_zero: u64 = u64::from(code & 1).wrapping_sub(1);
+        let is_zero = u64::from(code & 1).wrapping_sub(1);
         rows = from_fn(|word| rows[word] & (plane[word] ^ is_zero));
         code >>= 1;
     }
     rows
 }
 
-/// From the lowest bit up: each plane outranks those before it, which settle its ties.
+/// The rows whose code is `code` or more. It works from the lowest bit up: each plane outranks
+/// those before it, which settle its ties.
 #[inline(always)]
 fn at_least(planes: &[Bits], code: u32) -> Bits {
     if code >> planes.len() != 0 {
         return [0; WORDS];
     }
-    let mut rows: Bits = [u64::MAX; WORDS];
+    let mut rows = [u64::MAX; WORDS];
     // Every row meets the code's trailing zeros, so those planes are not read.
-    for (bit, plane) in planes
-        .iter()
-        .enumerate()
-        .skip(code.trailing_zeros() as usize)
-    {
-        let is_zero: u64 = u64::from(code >> bit & 1).wrapping_sub(1);
+    let first_bit = code.trailing_zeros() as usize;
+    for (bit, plane) in planes.iter().enumerate().skip(first_bit) {
+        let is_zero = u64::from(code >> bit & 1).wrapping_sub(1);
         rows = from_fn(|word| (rows[word] & plane[word]) | (is_zero & (rows[word] | plane[word])));
     }
     rows

@@ -32,7 +32,15 @@ struct Probe<'a> {
     doubtful: SmallVec<[Range<u32>; 2]>,
 }
 
+/// The probes of one conjunction.
 type Probes<'a> = SmallVec<[Probe<'a>; 12]>;
+
+/// The rows of a block that may pass a query.
+struct Passing {
+    whole: Bits,
+    /// Those that must be weighed one by one.
+    doubtful: Bits,
+}
 
 impl Sample {
     /// `clusters` gives each row's cluster and must ascend.
@@ -47,13 +55,14 @@ impl Sample {
         }
     }
 
+    /// Passes only a sample of this many columns, each with all of its rows.
     pub(crate) fn check(&self, columns: usize, table_rows: u64) -> Result<(), Invalid> {
         require(
             (1..=table_rows).contains(&(self.rows as u64)),
             "the sample's size is out of range",
         )?;
-        let blocks: usize = self.rows.div_ceil(BLOCK);
-        let fits: bool = self.columns.len() == columns
+        let blocks = self.rows.div_ceil(BLOCK);
+        let fits = self.columns.len() == columns
             && self.columns.iter().all(|column| column.blocks() == blocks)
             && self.block_clusters.len() == 2 * blocks;
         require(fits, "the sample has a wrong shape")
@@ -66,22 +75,23 @@ impl Sample {
     /// The passing rows, counted no further than `enough`: the cap bounds the work and keeps the
     /// order. A row in a partly selected gap counts in part. `order` lists filters narrowest first.
     pub fn hits(&self, query: &Query, soft_bitmap: &[f32], order: &[usize], enough: u32) -> f32 {
-        let hits: u32 = if query.alternatives.is_empty() {
-            let mut probes: Probes<'_> = Probes::new();
-            order
-                .iter()
-                .for_each(|&at| probes.push(self.probe(&query.filters[at])));
+        let enough = enough * HIT;
+        let hits = if query.alternatives.is_empty() {
+            let mut probes = Probes::new();
+            for &at in order {
+                probes.push(self.probe(&query.filters[at]));
+            }
             count_hits(
                 self,
                 query,
                 std::slice::from_ref(&probes),
                 soft_bitmap,
-                enough * HIT,
+                enough,
             )
         } else {
-            count_hits(self, query, &self.probes(query), soft_bitmap, enough * HIT)
+            count_hits(self, query, &self.probes(query), soft_bitmap, enough)
         };
-        hits.min(enough * HIT) as f32 / HIT as f32
+        hits.min(enough) as f32 / HIT as f32
     }
 
     /// How much each row passes.
@@ -91,7 +101,7 @@ impl Sample {
 
     /// At most `rows` of the rows, evenly spread.
     pub fn thinned(&self, rows: usize) -> Self {
-        let rows: usize = rows.min(self.rows);
+        let rows = rows.min(self.rows);
         let pick = |column: &Planes| {
             (0..rows)
                 .map(|row| column.rank(row * self.rows / rows))
@@ -110,16 +120,16 @@ impl Sample {
 
     #[inline]
     fn probe(&self, Filter { column, selection }: &Filter) -> Probe<'_> {
-        let planes: &Planes = &self.columns[*column];
-        let mut probe: Probe<'_> = Probe {
+        let planes = &self.columns[*column];
+        let mut probe = Probe {
             planes,
             covered: SmallVec::new(),
             doubtful: SmallVec::new(),
         };
         for span in selection.spans() {
-            let codes: Range<u32> = planes.codes(span.start, span.end);
+            let codes = planes.codes(span.start, span.end);
             if !codes.is_empty() {
-                let bridged: Option<u32> = append(&mut probe.covered, codes.clone());
+                let bridged = append(&mut probe.covered, codes.clone());
                 if bridged.is_some() || span.share != WHOLE {
                     append(
                         &mut probe.doubtful,
@@ -131,35 +141,40 @@ impl Sample {
         probe
     }
 
-    /// The block's rows that pass whole, and those that must be weighed one by one.
+    /// The block's rows that meet any of the terms.
     #[inline(always)]
-    fn passing(&self, terms: &[Probes<'_>], block: usize) -> [Bits; 2] {
-        let [mut whole, mut some]: [Bits; 2] = [[0; WORDS]; 2];
-        let left: usize = self.rows - block * BLOCK;
+    fn passing(&self, terms: &[Probes<'_>], block: usize) -> Passing {
+        let (mut whole, mut covered) = ([0; WORDS], [0; WORDS]);
+        let rows_left = self.rows - block * BLOCK;
         'terms: for probes in terms {
-            let mut rows: Bits = [u64::MAX; WORDS];
-            if left < BLOCK {
-                rows =
-                    from_fn(|word| !u64::MAX.unbounded_shl(left.saturating_sub(64 * word) as u32));
+            let mut rows = [u64::MAX; WORDS];
+            if rows_left < BLOCK {
+                rows = from_fn(|word| {
+                    !u64::MAX.unbounded_shl(rows_left.saturating_sub(64 * word) as u32)
+                });
             }
             for probe in probes {
-                let within: Bits = probe.planes.within(block, &probe.covered);
+                let within = probe.planes.within(block, &probe.covered);
                 rows = from_fn(|word| rows[word] & within[word]);
                 if is_empty(&rows) {
                     continue 'terms;
                 }
             }
-            some = from_fn(|word| some[word] | rows[word]);
+            covered = from_fn(|word| covered[word] | rows[word]);
             for probe in probes.iter().filter(|probe| !probe.doubtful.is_empty()) {
-                let doubtful: Bits = probe.planes.within(block, &probe.doubtful);
+                let doubtful = probe.planes.within(block, &probe.doubtful);
                 rows = from_fn(|word| rows[word] & !doubtful[word]);
             }
             whole = from_fn(|word| whole[word] | rows[word]);
         }
-        [whole, from_fn(|word| some[word] & !whole[word])]
+        Passing {
+            whole,
+            doubtful: from_fn(|word| covered[word] & !whole[word]),
+        }
     }
 
-    /// Shows `visit` each of the block's `rows` with its share, until that gives false.
+    /// Shows `visit` each of the block's `rows` with its share, until that gives false. A row's
+    /// share of a term is the product of its columns' shares, and its best term counts.
     #[inline(never)]
     fn weigh(
         &self,
@@ -170,7 +185,7 @@ impl Sample {
     ) {
         for (word, mut bits) in rows.into_iter().enumerate() {
             while bits != 0 {
-                let row: usize = block * BLOCK + 64 * word + bits.trailing_zeros() as usize;
+                let row = block * BLOCK + 64 * word + bits.trailing_zeros() as usize;
                 bits &= bits - 1;
                 let share = |Filter { column, selection }: &Filter| {
                     selection.share_of(self.columns[*column].rank(row)) as f32 / WHOLE as f32
@@ -187,12 +202,14 @@ impl Sample {
     }
 }
 
-/// Adds codes above the rest. If there is no room, the last range is stretched, from the code given.
+/// Adds codes above the rest. If there is no room, the last range is stretched over codes that were
+/// not asked for, and the first of those is returned.
 fn append(ranges: &mut SmallVec<[Range<u32>; 2]>, codes: Range<u32>) -> Option<u32> {
-    let is_full: bool = ranges.len() == MOST_RANGES;
+    let is_full = ranges.len() == MOST_RANGES;
     match ranges.last_mut() {
         Some(last) if last.end >= codes.start || is_full => {
-            Some(std::mem::replace(&mut last.end, codes.end)).filter(|&end| end < codes.start)
+            let old_end = std::mem::replace(&mut last.end, codes.end);
+            (old_end < codes.start).then_some(old_end)
         }
         _ => {
             ranges.push(codes);
@@ -206,11 +223,12 @@ fn is_empty(rows: &Bits) -> bool {
     rows.iter().fold(0, |any, word| any | word) == 0
 }
 
+/// Each row's share, from zero to one.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 fn weigh_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
-    let mut weights: Vec<f32> = Vec::with_capacity(sample.rows.next_multiple_of(BLOCK));
+    let mut weights = Vec::with_capacity(sample.rows.next_multiple_of(BLOCK));
     for block in 0..sample.rows.div_ceil(BLOCK) {
-        let [whole, doubtful] = sample.passing(terms, block);
+        let Passing { whole, doubtful } = sample.passing(terms, block);
         for &bits in bytemuck::cast_slice::<u64, u32>(&whole) {
             weights.extend((0..32).map(|row| if bits & 1 << row == 0 { 0.0 } else { 1.0 }));
         }
@@ -223,6 +241,8 @@ fn weigh_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
     weights
 }
 
+/// The hits in units of [`HIT`], until they reach `enough`. A block is skipped if the soft bitmap
+/// rules out all of its clusters.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl+popcnt", "x86_64+avx2+popcnt"))]
 fn count_hits(
     sample: &Sample,
@@ -231,15 +251,16 @@ fn count_hits(
     soft_bitmap: &[f32],
     enough: u32,
 ) -> u32 {
-    let mut hits: u32 = 0;
-    for (block, &[first, last]) in sample.block_clusters.as_chunks().0.iter().enumerate() {
-        let shares: &[f32] = soft_bitmap
+    let mut hits = 0;
+    let (block_clusters, _) = sample.block_clusters.as_chunks();
+    for (block, &[first, last]) in block_clusters.iter().enumerate() {
+        let shares = soft_bitmap
             .get(usize::from(first)..=usize::from(last))
             .unwrap_or(&[]);
         if shares.iter().all(|&share| share == 0.0) {
             continue;
         }
-        let [whole, doubtful] = sample.passing(terms, block);
+        let Passing { whole, doubtful } = sample.passing(terms, block);
         if !is_empty(&whole) {
             hits += whole.iter().map(|word| word.count_ones()).sum::<u32>() * HIT;
         }

@@ -11,7 +11,7 @@ use crate::support::{pick, seeds};
 
 #[test]
 fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
-    let mut outcomes = [0, 0];
+    let (mut passing_rows, mut failing_rows) = (0, 0);
     for (seed, mut random) in seeds(0..150) {
         let table = Table::random(&mut random);
         for _ in 0..40 {
@@ -51,11 +51,13 @@ fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
                     "seed {seed}: {clauses:?}"
                 );
                 assert!(terms.len() <= reduced.breadth, "seed {seed}: {clauses:?}");
-                outcomes[usize::from(passes)] += 1;
+                passing_rows += usize::from(passes);
+                failing_rows += usize::from(!passes);
             }
         }
     }
-    assert!(outcomes.iter().all(|&rows| rows > 5_000), "{outcomes:?}");
+    assert!(passing_rows > 5_000, "{passing_rows} rows passed");
+    assert!(failing_rows > 5_000, "{failing_rows} rows failed");
 }
 
 #[test]
@@ -96,14 +98,13 @@ fn selected_in_gap(comparisons: &[(Op, f64)], gaps: Gaps) -> f64 {
         .iter()
         .map(|&(_, along)| (0, Place::Gap { index: 0, along }))
         .collect();
-    let points = query::points(&places, |a, b| {
-        comparisons[a].1.total_cmp(&comparisons[b].1)
-    });
+    let positions: Vec<_> = comparisons.iter().map(|&(_, along)| along).collect();
+    let points = query::points(&places, |a, b| positions[a].total_cmp(&positions[b]));
     let sets = comparisons
         .iter()
         .zip(points)
         .map(|(&(op, _), point)| ValueSet::compare(op, point));
-    let set = sets.fold(ValueSet::everything(), |all, own| all.intersection(&own));
+    let set = sets.fold(ValueSet::everything(), |all, set| all.intersection(&set));
     marginal.selected(&Selection::new(&set, &marginal, gaps))
 }
 

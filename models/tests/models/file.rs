@@ -8,8 +8,9 @@ use rand::Rng;
 use serde_json::{Value, json};
 
 use crate::support::clause::Clause;
-use crate::support::damage::{Parts, read_and_estimate, sound_files};
+use crate::support::damage::{Parts, sound_files};
 use crate::support::schema::{Join, Schema};
+use crate::support::soundness::read_and_estimate;
 use crate::support::{pick, seeds};
 
 fn damage(bytes: &[u8]) -> Damage {
@@ -42,15 +43,15 @@ fn a_round_trip_keeps_every_byte_and_estimate() {
         let queries: Vec<_> = schema
             .tables
             .iter()
-            .map(|own| own.query(&Clause::conjuncts(own, 2, &mut random)))
+            .map(|table| table.query(&Clause::conjuncts(table, 2, &mut random)))
             .collect();
         let facts = |schema: &Schema| {
             let tables = schema.file.tables.iter().zip(&queries);
-            let tables = tables.map(|(own, query)| {
+            let tables = tables.map(|(model, query)| {
                 (
-                    own.description.clone(),
-                    own.dictionaries().to_vec(),
-                    own.estimate(query),
+                    model.description.clone(),
+                    model.dictionaries().to_vec(),
+                    model.estimate(query),
                 )
             });
             (
@@ -98,11 +99,12 @@ fn any_changed_bit_is_noticed() {
 fn other_versions_sizes_and_formats_give_their_cause() {
     let with_version = |version: u32| {
         let bytes = &sound_files()[1];
+        let key = br#""monom":""#;
         let at = bytes
-            .windows(9)
-            .position(|own| own == br#""monom":""#)
+            .windows(key.len())
+            .position(|window| window == key)
             .unwrap()
-            + 9;
+            + key.len();
         let rest = &bytes[at + file::VERSION.to_string().len()..];
         let mut bytes = [&bytes[..at], version.to_string().as_bytes(), rest].concat();
         file::seal(&mut bytes);
@@ -179,12 +181,7 @@ fn invalid_content_is_named() {
         assert_eq!(damage(&parts.sealed()), invalid(cause), "{path}");
     }
     let mut parts = Parts::of(bytes).unwrap();
-    parts
-        .tensors
-        .get_mut("table.0.weights.output.last")
-        .unwrap()
-        .1[..4]
-        .copy_from_slice(&f32::NAN.to_le_bytes());
+    parts.tensor("table.0.weights.output.last").data[..4].copy_from_slice(&f32::NAN.to_le_bytes());
     assert_eq!(damage(&parts.sealed()), invalid("a weight is out of range"));
 }
 
@@ -197,7 +194,7 @@ fn a_header_of_countless_small_items_is_refused_before_it_is_parsed() {
         assert_eq!(within_memory(&parts.sealed()), refusal);
     }
     let mut parts = Parts::of(&sound_files()[1]).unwrap();
-    parts.tensors.get_mut("table.0.blocks").unwrap().0["shape"] = json!(vec![1; 7 << 20]);
+    parts.tensor("table.0.blocks").entry["shape"] = json!(vec![1; 7 << 20]);
     let bytes = parts.sealed();
     assert_eq!(within_memory(&bytes), refusal);
     assert!(within_memory(&bytes[..bytes.len() - 1]).is_err());

@@ -6,7 +6,7 @@ use monom_models::query::Op;
 use rand::Rng;
 
 use crate::support::clause::Clause;
-use crate::support::table::{SPACING, Table};
+use crate::support::table::{RandomNetwork, SPACING, Table};
 use crate::support::{Random, noise, pick, seeds};
 
 /// `chain` gives ever looser queries.
@@ -14,8 +14,12 @@ fn never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
     let mut rises_by_the_network = 0;
     for (seed, mut random) in seeds(0..400) {
         let table = Table::random(&mut random);
-        let network = (pick(&[1, 2, 7, 32, 33], &mut random), noise(&mut random));
-        let model = table.model("t", Monotone, network, &mut random);
+        let network = RandomNetwork {
+            architecture: Monotone,
+            hidden: pick(&[1, 2, 7, 32, 33], &mut random),
+            noise: noise(&mut random),
+        };
+        let model = table.model("t", network, &mut random);
         for _ in 0..25 {
             let mut chain = chain(&table, &mut random);
             chain.retain(|clauses| table.reduce(clauses, &[]).breadth <= limits::ALTERNATIVES);
@@ -23,17 +27,15 @@ fn never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
                 .iter()
                 .map(|clauses| model.estimate(&table.query(clauses)))
                 .collect();
-            for (clauses, rows) in chain.windows(2).zip(estimates.windows(2)) {
+            let steps = chain.array_windows().zip(estimates.array_windows());
+            for ([tight, loose], &[tight_rows, loose_rows]) in steps {
                 assert!(
-                    rows[0] <= rows[1],
-                    "seed {seed}: {rows:?} for\n{:?}\n{:?}",
-                    clauses[0],
-                    clauses[1]
+                    tight_rows <= loose_rows,
+                    "seed {seed}: {tight_rows} and {loose_rows} for\n{tight:?}\n{loose:?}"
                 );
-                let bounds = table.summary.bounds(&table.query(&clauses[1]));
-                rises_by_the_network += usize::from(
-                    rows[0] < rows[1] && bounds.least < rows[1] && rows[1] < bounds.most,
-                );
+                let bounds = table.summary.bounds(&table.query(loose));
+                let is_within_bounds = bounds.least < loose_rows && loose_rows < bounds.most;
+                rises_by_the_network += usize::from(tight_rows < loose_rows && is_within_bounds);
             }
         }
     }

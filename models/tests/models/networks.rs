@@ -2,19 +2,21 @@
 
 use candle_core::Device;
 use monom_models::network::Architecture::{Classic, Monotone};
-use monom_models::network::{Config, Network, Weights, classic, join, monotone};
+use monom_models::network::{Config, Network, TrainedNetwork, Weights, classic, join, monotone};
 use monom_models::query::Query;
 
 use crate::support::clause::Clause;
 use crate::support::schema::{Join, LOG_LARGEST, Schema};
-use crate::support::table::Table;
+use crate::support::table::{RandomNetwork, Table};
 use crate::support::{Random, pick, seeds, weights};
 
 const HIDDEN: [usize; 5] = [1, 2, 17, 32, 70];
 
+/// `fast` gives each input what the network of `config` and `weights` gives it in candle.
 fn assert_twins<C: Config>(
     seed: u64,
-    (config, weights): (&C, &Weights),
+    config: &C,
+    weights: &Weights,
     inputs: &[<C::Network as Network>::Input],
     fast: impl Fn(&<C::Network as Network>::Input) -> f32,
 ) {
@@ -52,7 +54,7 @@ fn the_monotone_network() {
             .map(|query| table.summary.monotone_input(query).unwrap())
             .collect();
         let fast = monotone::Fast::new(&config, &weights);
-        assert_twins(seed, (&config, &weights), &inputs, |input| {
+        assert_twins(seed, &config, &weights, &inputs, |input| {
             fast.log_rows(input)
         });
     }
@@ -66,10 +68,10 @@ fn the_classic_network() {
         let weights = weights(&config, pick(&[0.0, 0.1, 0.3], &mut random), &mut random);
         let inputs: Vec<_> = queries(&table, &mut random)
             .iter()
-            .map(|own| table.summary.classic_input(own))
+            .map(|query| table.summary.classic_input(query))
             .collect();
         let fast = classic::Fast::new(&config, &weights);
-        assert_twins(seed, (&config, &weights), &inputs, |input| {
+        assert_twins(seed, &config, &weights, &inputs, |input| {
             fast.log_rows(input)
         });
     }
@@ -85,24 +87,28 @@ fn both_networks_for_joins() {
             let queries: Vec<Query> = schema.tables.iter().map(filter).collect();
             schema.estimator(&Join::of_all(&schema, &mut random), &queries)
         });
-        let (hidden, weights) = (
-            schema.joins().trained().hidden,
-            &schema.joins().trained().weights,
-        );
+        let TrainedNetwork {
+            hidden,
+            ref weights,
+            ..
+        } = *schema.joins().trained();
         if architecture == Monotone {
-            let inputs: Vec<_> = estimators.map(|mut own| own.monotone_input().0).collect();
-            let (config, fast) = (
-                schema.joins().schema().monotone_config(hidden),
-                join::Fast::new(weights),
-            );
-            assert_twins(seed, (&config, weights), &inputs, |input| {
+            let inputs: Vec<_> = estimators
+                .map(|mut estimator| estimator.monotone_input())
+                .map(|(input, _)| input)
+                .collect();
+            let config = schema.joins().schema().monotone_config(hidden);
+            let fast = join::Fast::new(weights);
+            assert_twins(seed, &config, weights, &inputs, |input| {
                 fast.log_rows(input)
             });
         } else {
-            let inputs: Vec<_> = estimators.map(|own| own.classic_input()).collect();
+            let inputs: Vec<_> = estimators
+                .map(|estimator| estimator.classic_input())
+                .collect();
             let config = schema.joins().schema().classic_config(hidden, LOG_LARGEST);
             let fast = classic::Fast::new(&config, weights);
-            assert_twins(seed, (&config, weights), &inputs, |input| {
+            assert_twins(seed, &config, weights, &inputs, |input| {
                 fast.log_rows(input)
             });
         }
@@ -115,8 +121,7 @@ fn a_batch_gets_the_estimates_that_its_queries_get_alone() {
         let table = Table::random(&mut random);
         let model = table.model(
             "t",
-            pick(&[Monotone, Classic], &mut random),
-            (16, 0.2),
+            RandomNetwork::of_either_architecture(16, 0.2, &mut random),
             &mut random,
         );
         let queries = queries(&table, &mut random);

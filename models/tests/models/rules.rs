@@ -1,19 +1,28 @@
 //! Stability and both fidelity rules, for any weights.
 
-use monom_models::network::Architecture::{Classic, Monotone};
+use monom_models::network::Architecture::Monotone;
 use monom_models::query::Op;
 use monom_models::table::TableModel;
 use rand::Rng;
 use rand::seq::SliceRandom;
 
 use crate::support::clause::Clause;
-use crate::support::table::{Shape, Table};
+use crate::support::table::{RandomNetwork, Shape, Table};
 use crate::support::{Random, noise, pick, seeds};
+
+fn monotone_model(table: &Table, random: &mut Random) -> TableModel {
+    let network = RandomNetwork {
+        architecture: Monotone,
+        hidden: 8,
+        noise: noise(random),
+    };
+    table.model("t", network, random)
+}
 
 fn for_random_models(check: impl Fn(u64, &Table, &TableModel, &mut Random)) {
     for (seed, mut random) in seeds(0..200) {
         let table = Table::random(&mut random);
-        let model = table.model("t", Monotone, (8, noise(&mut random)), &mut random);
+        let model = monotone_model(&table, &mut random);
         (0..15).for_each(|_| check(seed, &table, &model, &mut random));
     }
 }
@@ -22,12 +31,8 @@ fn for_random_models(check: impl Fn(u64, &Table, &TableModel, &mut Random)) {
 fn a_query_gets_one_estimate_whatever_came_before_and_whatever_its_order() {
     for (seed, mut random) in seeds(0..200) {
         let table = Table::random(&mut random);
-        let model = table.model(
-            "t",
-            pick(&[Monotone, Classic], &mut random),
-            (8, 0.3),
-            &mut random,
-        );
+        let network = RandomNetwork::of_either_architecture(8, 0.3, &mut random);
+        let model = table.model("t", network, &mut random);
         let unused = model.clone();
         for _ in 0..10 {
             let mut clauses = Clause::conjuncts(&table, 5, &mut random);
@@ -102,7 +107,7 @@ fn one_column_whose_values_are_all_named_is_counted_exactly() {
             },
             &mut random,
         );
-        let model = table.model("t", Monotone, (8, noise(&mut random)), &mut random);
+        let model = monotone_model(&table, &mut random);
         for column in 0..table.columns() {
             let [a, b, c] = [(); 3].map(|()| Clause::predicate(&table, column, &mut random));
             let clauses = [Clause::Or(vec![a, Clause::Not(Box::new(b))]), c];

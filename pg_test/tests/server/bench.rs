@@ -2,6 +2,11 @@
 
 use monom_pg_test::{Run, Server, checkout};
 
+/// The figures on an estimator's line: Q-errors first, up to MonoM.
+const FIGURES: usize = 12;
+const P95: usize = 2;
+const MONOM: usize = 5;
+
 #[test]
 fn every_estimator_is_measured_on_a_copy_and_the_database_is_only_read() {
     let server = Server::start();
@@ -62,15 +67,15 @@ fn every_estimator_is_measured_on_a_copy_and_the_database_is_only_read() {
         "monotone",
     ]
     .map(figures);
-    let (p95, monom) = (2, 5);
-    assert_eq!((postgres.len(), monotone[monom]), (12, 1.0));
+    assert_eq!(postgres.len(), FIGURES);
+    assert_eq!(monotone[MONOM], 1.0);
     assert!(
-        statistics[p95] < postgres[p95] && monotone[p95] < postgres[p95],
+        statistics[P95] < postgres[P95] && monotone[P95] < postgres[P95],
         "{}",
         finished.stdout
     );
     assert!(
-        plain[..monom] != postgres[..monom] && plain[..monom] != regularised[..monom],
+        plain[..MONOM] != postgres[..MONOM] && plain[..MONOM] != regularised[..MONOM],
         "{}",
         finished.stdout
     );

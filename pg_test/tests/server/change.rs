@@ -1,14 +1,11 @@
 //! Tables that change after training: new values, staleness and refreshing.
 
-use monom_pg_test::{Connection, Run, Server, wait_until};
+use monom_pg_test::{Connection, Run, wait_until};
 
 use crate::estimates::{Estimates, QUICKLY};
+use crate::shop::{server, warnings};
 
 const ROWS: u32 = 10_000;
-
-fn server() -> Server {
-    Server::with_settings(&[("autovacuum", "off")])
-}
 
 fn insert(table: &str, first: u32, last: u32) -> String {
     format!(
@@ -27,7 +24,7 @@ fn load(db: &mut Connection, table: &str) {
 }
 
 /// Has this connection report its counts of changed rows now, rather than within a second or so.
-fn report(db: &mut Connection) {
+fn flush_statistics(db: &mut Connection) {
     db.run("SELECT pg_stat_force_next_flush()");
     db.run("SELECT");
 }
@@ -36,14 +33,14 @@ fn report(db: &mut Connection) {
 fn assert_state(db: &mut Connection, table: &str, state: &str, share: f64) {
     let found = db.model_state(table);
     assert!(
-        found.0 == state && (found.1 - share).abs() < 0.02,
+        found.state == state && (found.changed_fraction - share).abs() < 0.02,
         "{found:?}, not {state} at {share}"
     );
 }
 
 #[test]
 fn keys_past_the_maximum_are_found_with_or_without_analyze() {
-    let server = server();
+    let server = server(&[]);
     let mut db = server.create_database("appended");
     load(&mut db, "analysed");
     db.learn("analysed");
@@ -58,7 +55,7 @@ fn keys_past_the_maximum_are_found_with_or_without_analyze() {
     db.learn("parts");
     for table in ["analysed", "never", "parts"] {
         db.run(&insert(table, ROWS + 1, ROWS + 1500));
-        report(&mut db);
+        flush_statistics(&mut db);
         for step in ["SELECT", &format!("ANALYZE {table}")] {
             db.run(step);
             let mut db = server.connect("appended");
@@ -84,7 +81,7 @@ fn keys_past_the_maximum_are_found_with_or_without_analyze() {
 
 #[test]
 fn new_categories_and_nulls_are_found_once_analysed() {
-    let server = server();
+    let server = server(&[]);
     let mut db = server.create_database("categories");
     let rows = |range: &str, kinds: u32, state: &str, note: &str| {
         format!(
@@ -126,7 +123,7 @@ fn new_categories_and_nulls_are_found_once_analysed() {
 
 #[test]
 fn updates_bring_new_values_but_no_new_keys() {
-    let server = server();
+    let server = server(&[]);
     let mut db = server.create_database("updated");
     load(&mut db, "t");
     db.run("ALTER TABLE t ADD deleted_at date, ADD gone boolean DEFAULT false");
@@ -145,7 +142,7 @@ fn updates_bring_new_values_but_no_new_keys() {
 
 #[test]
 fn a_stale_model_steps_aside_until_it_is_refreshed() {
-    let server = server();
+    let server = server(&[]);
     let mut db = server.create_database("stale");
     for table in ["t", "emptied", "untouched"] {
         load(&mut db, table);
@@ -158,7 +155,7 @@ fn a_stale_model_steps_aside_until_it_is_refreshed() {
     db.run("SET monom.stale_fraction = 0.05");
     assert_state(&mut db, "t", "stale", 0.1);
     db.run("RESET monom.stale_fraction; UPDATE t SET site = 0 WHERE id > 8000; TRUNCATE emptied");
-    report(&mut db);
+    flush_statistics(&mut db);
     let mut other = server.connect("stale");
     assert_state(&mut other, "t", "stale", 0.3);
     assert_state(&mut other, "emptied", "stale", 1.0);
@@ -173,10 +170,11 @@ fn a_stale_model_steps_aside_until_it_is_refreshed() {
     db.take_notices();
     db.run("CALL monom_refresh()");
     other.run("COMMIT");
+    let warnings = warnings(&mut db);
     assert!(
-        db.take_notices()
+        warnings
             .iter()
-            .any(|own| own.severity == "WARNING" && own.message.contains("emptied"))
+            .any(|warning| warning.message.contains("emptied"))
     );
     assert_state(&mut other, "t", "ready", 0.0);
     assert_eq!(db.value::<String>(trained_at), before);
@@ -187,7 +185,7 @@ fn a_stale_model_steps_aside_until_it_is_refreshed() {
 
 #[test]
 fn reads_and_writes_go_on_during_a_refresh() {
-    let server = server();
+    let server = server(&[]);
     let mut db = server.create_database("busy");
     load(&mut db, "t");
     // Training waits inside this function for as long as the test holds the lock.
@@ -212,7 +210,7 @@ fn reads_and_writes_go_on_during_a_refresh() {
 
 #[test]
 fn loading_just_before_training_is_not_change() {
-    let server = server();
+    let server = server(&[]);
     let mut db = server.create_database("loaded");
     let train =
         |table: &str| format!("SELECT monom_train('{table}', '{{sensor, site}}', {QUICKLY})");
@@ -233,15 +231,15 @@ fn loading_just_before_training_is_not_change() {
         insert("reloaded", 1, ROWS),
         train("reloaded")
     ));
-    report(&mut loader);
+    flush_statistics(&mut loader);
     loader.run(&format!(
         "BEGIN; {}; COMMIT; BEGIN",
         insert("by_another", 1, ROWS)
     ));
     db.run(&train("by_another"));
     loader.run("COMMIT");
-    report(&mut loader);
-    report(&mut db);
+    flush_statistics(&mut loader);
+    flush_statistics(&mut db);
     for step in ["SELECT", "VACUUM ANALYZE", "VACUUM FULL"] {
         db.run(step);
         for table in ["same_transaction", "by_another", "reloaded"] {
@@ -253,7 +251,7 @@ fn loading_just_before_training_is_not_change() {
 
 #[test]
 fn a_restore_is_not_change() {
-    let server = server();
+    let server = server(&[]);
     let mut db = server.create_database("original");
     load(&mut db, "t");
     db.run(&format!(
@@ -288,10 +286,10 @@ fn a_restore_is_not_change() {
 
 #[test]
 fn a_standby_and_a_statistics_reset_leave_only_the_size_to_go_by() {
-    let primary = server();
+    let primary = server(&[]);
     let mut db = primary.create_database("replicated");
     load(&mut db, "t");
-    report(&mut db);
+    flush_statistics(&mut db);
     db.learn("t");
     let standby = primary.standby();
     let on_standby = || {
@@ -301,7 +299,7 @@ fn a_standby_and_a_statistics_reset_leave_only_the_size_to_go_by() {
     on_standby().assert_near("t WHERE sensor = 7 AND site = 3");
 
     db.run("UPDATE t SET site = site WHERE id <= 3000; ANALYZE t");
-    report(&mut db);
+    flush_statistics(&mut db);
     assert_state(&mut db, "t", "stale", 0.3);
     assert_state(&mut on_standby(), "t", "ready", 0.0);
     db.run("SELECT pg_stat_reset()");

@@ -112,6 +112,7 @@ struct Column {
 }
 
 impl Column {
+    /// The type without its collation, as a cast needs it.
     fn kind(&self) -> &'static str {
         self.declared.split(" COLLATE").next().unwrap()
     }
@@ -120,6 +121,7 @@ impl Column {
         self.values.split('|').map(quoted).collect()
     }
 
+    /// Mostly of the column's type, sometimes of another, and now and then NULL.
     fn constant(&self, random: &mut ChaCha8Rng) -> String {
         let literal = self.literals().choose(random).unwrap().clone();
         match self.others.choose(random) {
@@ -134,7 +136,7 @@ impl Column {
         let op = *["<", "<=", "=", "<>", ">=", ">"].choose(random).unwrap();
         let not = if random.random() { "NOT" } else { "" };
         let [a, b] = [(); 2].map(|()| self.constant(random));
-        let own = format!(
+        let same_type = format!(
             "{}::{}",
             self.literals().choose(random).unwrap(),
             self.kind()
@@ -149,9 +151,9 @@ impl Column {
             // For a composite, IS NULL asks about its fields; and there are no arrays of arrays.
             (_, "pair" | "integer[]") => format!("{name} {op} {a}"),
             (3, _) => format!("{name} IS {not} NULL"),
-            (4 | 5, _) => format!("{name} {not} IN ({a}, {b}, {own})"),
+            (4 | 5, _) => format!("{name} {not} IN ({a}, {b}, {same_type})"),
             (6, _) => format!(
-                "{name} {op} {} (ARRAY[{own}, {a}])",
+                "{name} {op} {} (ARRAY[{same_type}, {a}])",
                 ["ANY", "ALL"].choose(random).unwrap()
             ),
             (7..10, _) if has_like => {
@@ -230,8 +232,8 @@ fn encoded_predicates_select_the_rows_that_postgres_selects() {
         );
     }
     let mut kinds = KINDS.to_vec();
-    kinds.retain(|kind| {
-        (has_icu || !kind.0.contains("COLLATE")) && (has_citext || kind.0 != "citext")
+    kinds.retain(|&(declared, ..)| {
+        (has_icu || !declared.contains("COLLATE")) && (has_citext || declared != "citext")
     });
 
     for seed in first_seed()..first_seed() + ROUNDS {
@@ -248,7 +250,7 @@ fn encoded_predicates_select_the_rows_that_postgres_selects() {
             let table = format!("seed_{seed}_table_{at}");
             let declared: Vec<String> = columns
                 .iter()
-                .map(|own| format!("c{} {}", own.number, own.declared))
+                .map(|column| format!("c{} {}", column.number, column.declared))
                 .collect();
             println!("{table}: {declared:?}");
             db.run(&format!("CREATE TABLE {table} ({})", declared.join(", ")));

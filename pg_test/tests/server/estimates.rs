@@ -5,11 +5,20 @@ use monom_pg_test::{Connection, q_error};
 /// Options that keep training short. The summaries, which most of these tests rest on, are as usual.
 pub const QUICKLY: &str = "queries => 300, epochs => 2, threads => 1";
 
+/// A table's row of `monom_models`.
+#[derive(Debug)]
+pub struct ModelState {
+    pub state: String,
+    /// NaN if it is not known.
+    pub changed_fraction: f64,
+}
+
 pub trait Estimates {
     /// Analyses and trains a table, and gives the notices other than those of progress.
     fn learn(&mut self, table: &str) -> Vec<String>;
     fn learned_columns(&mut self, table: &str) -> Vec<String>;
-    fn model_state(&mut self, table: &str) -> (String, f64);
+    fn model_state(&mut self, table: &str) -> ModelState;
+    /// The estimate before the planner rounds it to whole rows.
     fn unrounded(&mut self, source: &str) -> f64;
     /// Each clause that was left out, with the reason.
     fn reasons(&mut self, query: &str) -> Vec<String>;
@@ -18,6 +27,7 @@ pub trait Estimates {
     /// The rows of the plan are within a Q-error of 2.
     fn assert_near(&mut self, source: &str);
     fn assert_left_out(&mut self, source: &str, reason: &str);
+    /// Creates the extension if this PostgreSQL has it.
     fn has_extension(&mut self, name: &str) -> bool;
     fn has_icu(&mut self) -> bool;
 }
@@ -39,8 +49,8 @@ impl Estimates for Connection {
         self.run(&format!("SELECT monom_train({}, {QUICKLY})", quoted(table)));
         self.take_notices()
             .into_iter()
-            .map(|own| own.message)
-            .filter(|own| !own.ends_with('%'))
+            .map(|notice| notice.message)
+            .filter(|message| !message.ends_with('%'))
             .collect()
     }
 
@@ -53,11 +63,15 @@ impl Estimates for Connection {
     }
 
     #[track_caller]
-    fn model_state(&mut self, table: &str) -> (String, f64) {
+    fn model_state(&mut self, table: &str) -> ModelState {
         let sql =
             "SELECT state, changed_fraction FROM monom_models WHERE relation = $1::text::regclass";
         let row = self.query_one(sql, &[&table]).unwrap();
-        (row.get(0), row.get::<_, Option<f64>>(1).unwrap_or(f64::NAN))
+        let changed_fraction: Option<f64> = row.get("changed_fraction");
+        ModelState {
+            state: row.get("state"),
+            changed_fraction: changed_fraction.unwrap_or(f64::NAN),
+        }
     }
 
     #[track_caller]
@@ -82,7 +96,7 @@ impl Estimates for Connection {
         // The planner reduces some contradictions to a constant.
         let reasons = self.reasons(&query);
         assert!(
-            reasons.iter().all(|own| own.starts_with("false: ")),
+            reasons.iter().all(|reason| reason.starts_with("false: ")),
             "{source}: {reasons:?}"
         );
         let (estimate, truth) = (self.unrounded(source), self.true_rows(&query));

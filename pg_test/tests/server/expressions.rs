@@ -48,7 +48,7 @@ fn named_expressions_are_found_however_they_are_written() {
 
     db.run("DROP FUNCTION own.digit");
     assert_eq!(
-        server.connect("expressions").model_state("users").0,
+        server.connect("expressions").model_state("users").state,
         "unusable"
     );
 }

@@ -69,6 +69,8 @@ fn training_works_at_the_limits_of_columns_and_hidden_units() {
     assert_learned(&mut db, "SELECT * FROM wide WHERE c1 = 7 AND c64 = 7");
 }
 
+/// Why the condition is not learned, in which case the estimate must be PostgreSQL's. Empty if it
+/// is.
 fn left_out(db: &mut Connection, condition: &str) -> String {
     let query = format!("SELECT * FROM orders WHERE {condition}");
     let reasons: Vec<String> =
@@ -78,7 +80,8 @@ fn left_out(db: &mut Connection, condition: &str) -> String {
     }
     reasons
         .iter()
-        .map(|reason| reason.rsplit_once(": ").unwrap().1)
+        .map(|line| line.rsplit_once(": ").unwrap())
+        .map(|(_clause, reason)| reason)
         .collect()
 }
 
@@ -87,13 +90,8 @@ fn planning_falls_back_past_the_limits_of_lists_depth_and_alternatives() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     let list = |length: usize| {
-        format!(
-            "a IN ({})",
-            (0..length)
-                .map(|n| (n * 3).to_string())
-                .collect::<Vec<_>>()
-                .join(", ")
-        )
+        let values: Vec<_> = (0..length).map(|n| (n * 3).to_string()).collect();
+        format!("a IN ({})", values.join(", "))
     };
     assert_eq!(left_out(&mut db, &list(10_000)), "");
     assert_eq!(

@@ -22,7 +22,7 @@ fn insert(table: &str, range: &str, kinds: u32) -> String {
 fn chains(random: &mut ChaCha8Rng) -> Vec<Vec<String>> {
     let (i, k) = (random.random_range(0..13_000), random.random_range(0..34));
     let (p, f, next) = (f64::from(i) / 4.0, k / 3, k + 1);
-    let [a, b] = [i, i + 1].map(|own| format!("'10.0.0.0'::inet + {own}"));
+    let [a, b] = [i, i + 1].map(|offset| format!("'10.0.0.0'::inet + {offset}"));
     [
         format!("id > {i} AND id < {i}|id = {i}|id IN ({i}, {i} + 1)|id BETWEEN {i} AND {i} + 2|id >= {i}|{i} - 1 <= id|true"),
         format!("id < {i}|id < {i}.5|id <= {i}::bigint + 1|id < {i}::float8 + 50|id <> {i} + 60|id IS NOT NULL|true"),
@@ -55,13 +55,16 @@ fn assert_monotone(db: &mut Connection, table: &str, random: &mut ChaCha8Rng) {
             let context = format!("({}) AND ({})", other(), other());
             let sources = chain
                 .iter()
-                .map(|own| format!("{table} WHERE {context} AND ({own})"));
-            let rows: Vec<(f64, String)> = sources
+                .map(|condition| format!("{table} WHERE {context} AND ({condition})"));
+            let estimates: Vec<_> = sources
                 .map(|source| (db.unrounded(&source), source))
                 .collect();
-            for pair in rows.windows(2) {
-                assert!(pair[0].0 <= pair[1].0, "{pair:#?}");
-                rises += usize::from(pair[0].0 < pair[1].0);
+            for [(tight_rows, tight), (loose_rows, loose)] in estimates.array_windows() {
+                assert!(
+                    tight_rows <= loose_rows,
+                    "{tight_rows} for {tight}\n{loose_rows} for {loose}"
+                );
+                rises += usize::from(tight_rows < loose_rows);
             }
         }
     }
@@ -89,7 +92,7 @@ fn estimates_rise_as_predicates_loosen_also_after_rows_are_appended() {
         ] {
             db.run(step);
             println!("after {step}");
-            assert_eq!(db.model_state(table).0, "ready");
+            assert_eq!(db.model_state(table).state, "ready");
             assert_monotone(&mut db, table, random);
         }
     }

@@ -1,7 +1,8 @@
 //! The learned estimate must reach every kind of scan, and the joins above it.
 
-use monom_pg_test::{Connection, Server, plan_nodes, q_error};
-use serde_json::Value;
+use monom_pg_test::{Connection, Server, q_error, rows_of};
+
+use crate::shop::postgres_rows;
 
 /// The three filters are one, so PostgreSQL expects 1 row of 600.
 const FILTER: &str = "a = 7 AND b = 7 AND c = 7";
@@ -15,16 +16,6 @@ fn trained(server: &Server) -> Connection {
          SELECT monom_train('t', queries => 500, epochs => 2)",
     );
     db
-}
-
-#[track_caller]
-fn rows_of(plan: &Value, kind: &str) -> f64 {
-    let node = plan_nodes(plan)
-        .into_iter()
-        .find(|node| node["Node Type"] == kind);
-    node.unwrap_or_else(|| panic!("no {kind} in {plan:#}"))["Plan Rows"]
-        .as_f64()
-        .unwrap()
 }
 
 #[track_caller]
@@ -127,15 +118,13 @@ fn other_clauses_keep_the_selectivity_that_postgres_gives_them() {
         "id::text LIKE '%5'",
         "d = (SELECT 3)",
     ] {
-        db.run("SET monom.enabled = off");
-        let share = db.planned_rows(&format!("SELECT * FROM t WHERE {other}")) / 30000.0;
-        db.run("RESET monom.enabled");
+        let share = postgres_rows(&mut db, &format!("SELECT * FROM t WHERE {other}")) / 30000.0;
         for condition in [
             format!("{other} AND a < 25 AND b < 25"),
             format!("a < 25 AND b < 25 AND {other}"),
         ] {
             let [both, learned] = [&*condition, "a < 25 AND b < 25"]
-                .map(|own| db.planned_rows(&format!("SELECT * FROM t WHERE {own}")));
+                .map(|filter| db.planned_rows(&format!("SELECT * FROM t WHERE {filter}")));
             assert!(
                 (both - learned * share).abs() <= 1.0,
                 "{condition}: {both} for {learned} * {share}"

@@ -1,8 +1,9 @@
 //! Where predicates are learned, and why some are not. `differential` covers their logic.
 
-use monom_pg_test::{Connection, Server, plan_nodes};
+use monom_pg_test::{Connection, Server, rows_of};
 
 use crate::estimates::{Estimates, QUICKLY};
+use crate::shop::assert_postgres;
 
 /// `b` follows from `a`, so 100 rows have `a = 3 AND b = 1`, where PostgreSQL expects 10.
 fn trained(server: &Server) -> Connection {
@@ -13,15 +14,6 @@ fn trained(server: &Server) -> Connection {
     );
     db.learn("t");
     db
-}
-
-fn scan_rows(db: &mut Connection, statement: &str) -> f64 {
-    let plan = db.plan(statement);
-    let scan = plan_nodes(&plan)
-        .into_iter()
-        .find(|node| node["Node Type"] == "Seq Scan")
-        .unwrap();
-    scan["Plan Rows"].as_f64().unwrap()
 }
 
 #[test]
@@ -45,7 +37,11 @@ fn clauses_are_learned_wherever_the_table_is_scanned() {
         "DELETE FROM t WHERE a = 3 AND b = 1",
         "WITH gone AS (DELETE FROM t WHERE a = 3 AND b = 1 RETURNING a) TABLE gone",
     ] {
-        assert_eq!(scan_rows(&mut db, statement), 100.0, "{statement}");
+        assert_eq!(
+            rows_of(&db.plan(statement), "Seq Scan"),
+            100.0,
+            "{statement}"
+        );
     }
 }
 
@@ -108,11 +104,7 @@ fn each_clause_that_is_left_out_has_its_reason() {
         (&arms.join(" OR "), "too many alternatives"),
     ] {
         db.assert_left_out(&format!("t WHERE {test}"), reason);
-        let query = format!("SELECT FROM t WHERE {test}");
-        let ours = db.planned_rows(&query);
-        db.run("SET monom.enabled = off");
-        assert_eq!(ours, db.planned_rows(&query), "{test}");
-        db.run("RESET monom.enabled");
+        assert_postgres(&mut db, &format!("SELECT FROM t WHERE {test}"));
     }
     db.assert_exact(&format!("t WHERE {}", list(10_000)));
     db.assert_exact(&format!("t WHERE {}", arms[..32].join(" OR ")));

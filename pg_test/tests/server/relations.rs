@@ -194,7 +194,7 @@ fn materialised_views_and_tables_with_statistics_are_like_any_other() {
         ["own"]
     );
     db.run("INSERT INTO t TABLE t; REFRESH MATERIALIZED VIEW m");
-    assert_eq!(db.model_state("m").0, "stale");
+    assert_eq!(db.model_state("m").state, "stale");
 }
 
 #[test]
@@ -235,7 +235,9 @@ fn a_table_may_be_sharded_over_other_servers() {
         "ALTER SERVER s1 OPTIONS (use_remote_estimate 'true')",
     ] {
         db.run(step);
-        assert_eq!(db.model_state("t"), ("ready".to_owned(), 0.0), "{step}");
+        let found = db.model_state("t");
+        assert_eq!(found.state, "ready", "{step}");
+        assert_eq!(found.changed_fraction, 0.0, "{step}");
         sources
             .iter()
             .for_each(|source| server.connect("sharded").assert_near(source));
@@ -247,10 +249,10 @@ fn a_table_may_be_sharded_over_other_servers() {
     shards[0]
         .connect("postgres")
         .run("INSERT INTO shard TABLE shard");
-    assert_eq!(db.model_state("t").0, "ready");
+    assert_eq!(db.model_state("t").state, "ready");
     db.run("ANALYZE t");
     assert_eq!(
-        [db.model_state("t").0, db.model_state("t0").0],
+        [db.model_state("t").state, db.model_state("t0").state],
         ["stale", "stale"]
     );
 }

@@ -26,6 +26,7 @@ pub const CHANGE: &str =
 /// Options with which training goes on until it is stopped.
 pub const ENDLESS: &str = "queries => 5000, epochs => 10000, batch_size => 1";
 
+/// A server with no autovacuum, so that statistics change only when a test changes them.
 pub fn server(settings: &[(&str, &str)]) -> Server {
     Server::with_settings(&[&[("autovacuum", "off")], settings].concat())
 }
@@ -64,7 +65,8 @@ pub fn empty_database_of(server: &Server, database: &str, owner: &str) -> Connec
     server.connect_as(database, owner)
 }
 
-fn postgres_rows(db: &mut Connection, query: &str) -> f64 {
+/// The rows that the planner expects with monom off.
+pub fn postgres_rows(db: &mut Connection, query: &str) -> f64 {
     db.run("SET monom.enabled = off");
     let rows = db.planned_rows(query);
     db.run("RESET monom.enabled");
@@ -74,17 +76,16 @@ fn postgres_rows(db: &mut Connection, query: &str) -> f64 {
 /// The estimate is right where PostgreSQL's is not.
 #[track_caller]
 pub fn assert_learned(db: &mut Connection, query: &str) {
-    let (ours, theirs, truth) = (
-        db.planned_rows(query),
-        postgres_rows(db, query),
-        db.true_rows(query),
-    );
+    let ours = db.planned_rows(query);
+    let theirs = postgres_rows(db, query);
+    let truth = db.true_rows(query);
     assert!(
         q_error(ours, truth) < 1.6 && q_error(theirs, truth) > 2.5,
         "{query}: {truth} rows, monom expects {ours} and PostgreSQL {theirs}"
     );
 }
 
+/// The estimate is PostgreSQL's own.
 #[track_caller]
 pub fn assert_postgres(db: &mut Connection, query: &str) {
     assert_eq!(db.planned_rows(query), postgres_rows(db, query), "{query}");

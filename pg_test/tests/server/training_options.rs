@@ -20,7 +20,7 @@ fn the_planner_serves_a_classic_network_as_it_is() {
     connection.run(&format!(
         "SELECT monom_train('orders', {CLASSIC}, epochs => 10, lambda => 0)"
     ));
-    // tune fits the same network, and keeps its own outputs for some queries.
+    // tune fits the same network, and keeps its notice outputs for some queries.
     let tune =
         "tune orders --hidden 16 --queries 600 --epochs 10 --batch-size 32 --lambda 0 -o r.json";
     trainer(&server, &format!("{tune} --test-queries 50 --test-pairs 1")).succeed();
@@ -28,18 +28,11 @@ fn the_planner_serves_a_classic_network_as_it_is() {
     let sweeps = results["sweeps"].as_array().unwrap();
     assert!(sweeps.len() >= 10);
     let mut fresh = server.connect(DATABASE);
-    for (sweep, outputs) in sweeps
-        .iter()
-        .zip(results["runs"][0]["test"]["sweeps"].as_array().unwrap())
-    {
+    let all_outputs = results["runs"][0]["test"]["sweeps"].as_array().unwrap();
+    for (sweep, outputs) in sweeps.iter().zip(all_outputs) {
         let query = sweep["query"].as_str().unwrap().replace("COUNT(*)", "*");
-        let output = outputs
-            .as_array()
-            .unwrap()
-            .last()
-            .unwrap()
-            .as_f64()
-            .unwrap();
+        let outputs = outputs.as_array().unwrap();
+        let output = outputs.last().and_then(Value::as_f64).unwrap();
         let planned = fresh.planned_rows(&query);
         assert!(
             (planned - output).abs() <= 0.51,
@@ -67,13 +60,8 @@ fn the_regulariser_removes_violations_and_the_history_shows_both_parts_fall() {
     let history = connection
         .query("SELECT * FROM monom_history('noise')", &[])
         .unwrap();
-    assert_eq!(
-        history
-            .iter()
-            .map(|row| row.get("epoch"))
-            .collect::<Vec<i32>>(),
-        Vec::from_iter(1..=30)
-    );
+    let epochs: Vec<i32> = history.iter().map(|row| row.get("epoch")).collect();
+    assert_eq!(epochs, Vec::from_iter(1..=30));
     for part in ["training", "validation"] {
         let of =
             |epoch: usize, name: &str| history[epoch].get::<_, f64>(&*format!("{part}_{name}"));
@@ -89,20 +77,11 @@ fn the_regulariser_removes_violations_and_the_history_shows_both_parts_fall() {
     connection.run(&format!(
         "SELECT monom_train('noise', {CLASSIC}, epochs => 1, pairs => 0)"
     ));
-    assert_eq!(
-        connection
-            .take_notices()
-            .iter()
-            .filter(|own| own.message.contains("no pairs"))
-            .count(),
-        1
-    );
-    assert!(
-        connection
-            .error("SELECT monom_history('customers')")
-            .message
-            .contains("has no model")
-    );
+    let mut notices = connection.take_notices();
+    notices.retain(|notice| notice.message.contains("no pairs"));
+    assert_eq!(notices.len(), 1);
+    let error = connection.error("SELECT monom_history('customers')");
+    assert!(error.message.contains("has no model"));
 }
 
 #[test]
@@ -126,13 +105,8 @@ fn a_workload_is_parsed_and_never_run_and_its_usable_queries_are_counted() {
     ];
     let train = "SELECT workload_used FROM monom_train('orders', workload => $1, queries => $2, epochs => 2)";
     for generated in [100, 0] {
-        assert_eq!(
-            connection
-                .query_one(train, &[&&workload[..], &generated])
-                .unwrap()
-                .get::<_, i32>(0),
-            3
-        );
+        let trained = connection.query_one(train, &[&&workload[..], &generated]);
+        assert_eq!(trained.unwrap().get::<_, i32>("workload_used"), 3);
     }
     let score = "SELECT q_error_max FROM monom_score('orders', $1, pairs => 0) WHERE estimator = 'postgres'";
     let scored: f64 = connection
@@ -142,18 +116,18 @@ fn a_workload_is_parsed_and_never_run_and_its_usable_queries_are_counted() {
     let notices: Vec<String> = connection
         .take_notices()
         .into_iter()
-        .map(|own| own.message)
+        .map(|notice| notice.message)
         .collect();
     assert!(
         notices
             .iter()
-            .any(|own| own.starts_with("3 of 10 workload queries are usable; query 4")),
+            .any(|notice| notice.starts_with("3 of 10 workload queries are usable; query 4")),
         "{notices:?}"
     );
     assert!(
         notices
             .iter()
-            .any(|own| own.starts_with("1 of 2 workload queries")),
+            .any(|notice| notice.starts_with("1 of 2 workload queries")),
         "{notices:?}"
     );
     assert!(!notices.contains(&"alarm".to_owned()));

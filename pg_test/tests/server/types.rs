@@ -33,7 +33,7 @@ fn collations_are_the_columns_own() {
     db.assert_left_out("words WHERE many LIKE 'B%'", "a prefix is not a range");
 
     db.run("ALTER TABLE plain ALTER word TYPE text COLLATE \"en-x-icu\"");
-    assert_eq!(db.model_state("plain").0, "unusable");
+    assert_eq!(db.model_state("plain").state, "unusable");
     db.assert_left_out("plain WHERE word < 'b'", "unusable");
 }
 

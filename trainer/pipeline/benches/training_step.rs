@@ -8,11 +8,11 @@ use divan::counter::ItemsCount;
 use monom_models::limits;
 use monom_models::network::{Config, Network};
 use monom_models::query::Query;
-use monom_models::summary::Bounds;
+use monom_pipeline::comparable::Comparable;
 use monom_pipeline::context::{Context, Monitor, Workers};
 use monom_pipeline::database::{Database, Record, Row};
 use monom_pipeline::error::{Error, Result};
-use monom_pipeline::fit::{Example, Examples, PairExample, fit};
+use monom_pipeline::fit::{Dataset, Encoded, Example, Examples, PairExample, fit};
 use monom_pipeline::options::{Options, Settings};
 use support::clause::Clause;
 use support::table::{Shape, Table};
@@ -46,7 +46,12 @@ impl Monitor for Offline {
     fn notice(&self, _: &str) {}
 }
 
-fn subject(architecture: &str, lambda: f64) -> (Table, Settings) {
+struct Subject {
+    table: Table,
+    settings: Settings,
+}
+
+fn subject(architecture: &str, lambda: f64) -> Subject {
     let shape = Shape {
         rows: 5_000,
         columns: 10,
@@ -59,19 +64,19 @@ fn subject(architecture: &str, lambda: f64) -> (Table, Settings) {
         lambda: Some(lambda),
         ..Options::default()
     };
-    (
-        Table::new(shape, &mut support::seeded(1)),
-        Settings {
+    Subject {
+        table: Table::new(shape, &mut support::seeded(1)),
+        settings: Settings {
             epochs: STEPS,
             ..options.settings().unwrap()
         },
-    )
+    }
 }
 
 /// One batch makes an epoch. Items a second are steps a second.
 fn steps<C: Config>(
     bencher: Bencher,
-    (table, settings): &(Table, Settings),
+    Subject { table, settings }: &Subject,
     config: &C,
     input: impl Fn(&Query) -> <C::Network as Network>::Input,
 ) {
@@ -82,21 +87,26 @@ fn steps<C: Config>(
     });
     for _ in 0..settings.batch_size {
         let clauses = [(); 4].map(|()| Clause::any_predicate(table, random));
-        let [loose, tight] = [&clauses[1..], &clauses].map(|own| table.query(own));
-        let bounds = Bounds {
-            least: 0.0,
-            most: f64::INFINITY,
+        let queries = Comparable {
+            loose: table.query(&clauses[1..]),
+            tight: table.query(&clauses),
         };
         training.queries.push(Example {
-            input: input(&tight),
+            query: Encoded::unbounded(input(&queries.tight)),
             rows: table.count(&clauses),
-            bounds,
         });
         training.pairs.push(PairExample {
-            inputs: [input(&loose), input(&tight)],
-            widths: [2.0, 1.0],
+            inputs: queries.as_ref().map(&input),
+            widths: Comparable {
+                loose: 2.0,
+                tight: 1.0,
+            },
         });
     }
+    let dataset = Dataset {
+        training,
+        validation,
+    };
     let context = Context {
         database: &Offline,
         monitor: &Offline,
@@ -104,26 +114,29 @@ fn steps<C: Config>(
     };
     bencher
         .counter(ItemsCount::new(STEPS))
-        .bench_local(|| fit(context, config, settings, &training, &validation).unwrap());
+        .bench_local(|| fit(context, config, settings, &dataset).unwrap());
 }
 
 #[divan::bench(args = LAMBDAS, sample_count = 5)]
 fn monotone(bencher: Bencher, lambda: f64) {
     let subject = subject("monotone", lambda);
-    let (summary, hidden) = (&subject.0.summary, subject.1.hidden);
+    let (summary, hidden) = (&subject.table.summary, subject.settings.hidden);
     steps(
         bencher,
         &subject,
         &summary.monotone_config(hidden).unwrap(),
-        |own| summary.monotone_input(own).unwrap(),
+        |query| summary.monotone_input(query).unwrap(),
     );
 }
 
 #[divan::bench(args = LAMBDAS, sample_count = 5)]
 fn classic(bencher: Bencher, lambda: f64) {
     let subject = subject("classic", lambda);
-    let (summary, hidden) = (&subject.0.summary, subject.1.hidden);
-    steps(bencher, &subject, &summary.classic_config(hidden), |own| {
-        summary.classic_input(own)
-    });
+    let (summary, hidden) = (&subject.table.summary, subject.settings.hidden);
+    steps(
+        bencher,
+        &subject,
+        &summary.classic_config(hidden),
+        |query| summary.classic_input(query),
+    );
 }

@@ -14,9 +14,11 @@ pub trait Monitor {
     /// Called many times a second. An error stops the run.
     fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()>;
 
+    /// Tells the user something that does not stop the run.
     fn notice(&self, message: &str);
 }
 
+/// Made once for a run, and copied into every stage.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub database: &'a dyn Database,
@@ -33,11 +35,11 @@ impl Context<'_> {
         stride: usize,
         each: impl Fn(&T) -> R + Sync,
     ) -> Result<Vec<R>> {
-        let mut results: Vec<R> = Vec::with_capacity(items.len());
-        for some in items.chunks(stride.max(1) * self.workers.count()) {
+        let mut results = Vec::with_capacity(items.len());
+        for chunk in items.chunks(stride.max(1) * self.workers.count()) {
             self.monitor
                 .progress(phase, results.len() as u64, items.len() as u64)?;
-            results.extend(self.workers.map(some, &each));
+            results.extend(self.workers.map(chunk, &each));
         }
         Ok(results)
     }
@@ -51,20 +53,22 @@ pub struct Workers {
 }
 
 impl Workers {
+    /// With a count of one, no thread is started and the caller does the work.
     pub fn new(count: usize) -> Result<Self> {
-        let mut workers: Self = Self {
+        let mut workers = Self {
             pool: None,
             threads: Vec::new(),
         };
         if count > 1 {
+            let spawn = |thread: rayon::ThreadBuilder| {
+                workers
+                    .threads
+                    .push(std::thread::Builder::new().spawn(|| thread.run())?);
+                Ok(())
+            };
             let pool = rayon::ThreadPoolBuilder::new()
                 .num_threads(count)
-                .spawn_handler(|thread| {
-                    workers
-                        .threads
-                        .push(std::thread::Builder::new().spawn(|| thread.run())?);
-                    Ok(())
-                });
+                .spawn_handler(spawn);
             workers.pool = Some(pool.build().map_err(Error::internal)?);
         }
         Ok(workers)
@@ -74,6 +78,7 @@ impl Workers {
         self.threads.len().max(1)
     }
 
+    /// The results, in the order of the items.
     pub fn map<T: Sync, R: Send>(&self, items: &[T], each: impl Fn(&T) -> R + Sync) -> Vec<R> {
         match &self.pool {
             Some(pool) if items.len() > 1 => pool.install(|| items.par_iter().map(&each).collect()),
@@ -94,20 +99,23 @@ impl Drop for Workers {
 
 pub type Random = ChaCha8Rng;
 
-/// Each use of chance has its own stream, so that changing one stage leaves the others as they were.
+/// Each use of chance has its own stream, so that changing one stage leaves the others as they
+/// were. A stream's position here is its number, so add new ones at the end.
 #[derive(Clone, Copy)]
 pub enum Stream {
     Sample,
     Clusters,
     TrainingQueries,
     ScoringQueries,
+    /// Which queries are held out, and which labels are checked in SQL.
     Check,
     Weights,
     Batches,
 }
 
+/// The same numbers for the same seed and stream, on any machine.
 pub fn random(seed: u64, stream: Stream) -> Random {
-    let mut random: Random = Random::seed_from_u64(seed);
+    let mut random = Random::seed_from_u64(seed);
     random.set_stream(stream as u64);
     random
 }

@@ -46,13 +46,10 @@ pub trait Database {
 
     /// Every row of a small result.
     fn records(&self, sql: &str) -> Result<Vec<Record>> {
-        let mut records: Vec<Record> = Vec::new();
+        let mut records = Vec::new();
         self.stream(sql, &mut |row| {
-            records.push(
-                (0..row.width())
-                    .map(|column| row.text(column).map(str::to_owned))
-                    .collect(),
-            );
+            let values = (0..row.width()).map(|column| row.text(column).map(str::to_owned));
+            records.push(values.collect());
             Ok(())
         })?;
         Ok(records)
@@ -63,11 +60,10 @@ pub trait Database {
         self.records(&format!(
             "SELECT set_config('monom.enabled', '{with_monom}', true)"
         ))?;
-        let plan: Vec<Record> = self
+        let plan = self
             .attempt(&format!("EXPLAIN (FORMAT JSON) {sql}"))?
             .map_err(Error::internal)?;
-        let plan: serde_json::Value =
-            parse(plan.first().and_then(|record| record.first()?.as_deref()))?;
+        let plan: serde_json::Value = parse(first_value(&plan))?;
         plan[0]["Plan"]["Plan Rows"]
             .as_f64()
             .ok_or_else(|| Error::internal("a plan gives no rows"))
@@ -80,12 +76,12 @@ pub trait Database {
 
     /// The result of a `SELECT count(*)`.
     fn count(&self, sql: &str) -> Result<u64> {
-        parse(
-            self.records(sql)?
-                .first()
-                .and_then(|record| record.first()?.as_deref()),
-        )
+        parse(first_value(&self.records(sql)?))
     }
+}
+
+fn first_value(records: &[Record]) -> Option<&str> {
+    records.first()?.first()?.as_deref()
 }
 
 /// Reads a value that one of our own queries must have returned.
@@ -96,7 +92,7 @@ pub fn parse<T: FromStr>(text: Option<&str>) -> Result<T> {
 
 /// A string constant that means the same whatever `standard_conforming_strings` is.
 pub fn literal(text: &str) -> String {
-    let quoted: String = text.replace('\'', "''");
+    let quoted = text.replace('\'', "''");
     if text.contains('\\') {
         format!("E'{}'", quoted.replace('\\', "\\\\"))
     } else {
@@ -104,6 +100,7 @@ pub fn literal(text: &str) -> String {
     }
 }
 
+/// A name in quotes, whether or not it needs them.
 pub fn identifier(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }

@@ -37,6 +37,7 @@ impl Error {
         }
     }
 
+    /// A fault of ours, which the user cannot mend.
     pub fn internal(message: impl fmt::Display) -> Self {
         Self::new(Cause::Internal, message.to_string())
     }

@@ -3,6 +3,7 @@
 //! Internal to monom: this interface may change in any release.
 
 pub mod catalog;
+pub mod comparable;
 pub mod context;
 pub mod database;
 pub mod error;

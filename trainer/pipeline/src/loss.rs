@@ -10,14 +10,17 @@
 
 use candle_core::{DType, Result, Tensor};
 
+use crate::comparable::Comparable;
 use crate::options::Distance;
 
 /// A Q-error above this pulls no harder in [`tempered`].
 const Q_ERROR_CAP: f64 = 20.0;
+/// Makes two zeros 0 apart by Jaccard's distance. Its square still fits single precision.
+const LEAST_DIVISOR: f64 = 1e-12;
 
 /// Each query's max(estimate / true, true / estimate), from the logarithms of both.
 pub fn q_errors(log_estimates: &Tensor, log_truths: &Tensor) -> Result<Tensor> {
-    let difference: Tensor = (log_estimates - log_truths)?;
+    let difference = (log_estimates - log_truths)?;
     // Unlike `abs`, this has no gradient at zero, where an estimate is already right.
     (difference.relu()? + difference.neg()?.relu()?)?.exp()
 }
@@ -27,22 +30,24 @@ pub fn tempered(q_errors: &Tensor) -> Result<Tensor> {
     q_errors.minimum(Q_ERROR_CAP)? + q_errors.log()?
 }
 
-/// Each pair's term. `widths` and `estimates` hold the loose queries, then the tight ones.
+/// Each pair's term, (S(D(w_a, w_b)) - S(D(e_a, e_b)))^2, where `a` is the loose query.
 pub fn regulariser(
-    widths: [&Tensor; 2],
-    estimates: [&Tensor; 2],
+    widths: Comparable<&Tensor>,
+    estimates: Comparable<&Tensor>,
     distance: Distance,
     c: f64,
 ) -> Result<Tensor> {
-    (sigmoid(&apart(widths, distance)?, c)? - sigmoid(&apart(estimates, distance)?, c)?)?.sqr()
+    let order_of_widths = sigmoid(&apart(widths, distance)?, c)?;
+    let order_of_estimates = sigmoid(&apart(estimates, distance)?, c)?;
+    (order_of_widths - order_of_estimates)?.sqr()
 }
 
 /// The paper's D.
-fn apart([a, b]: [&Tensor; 2], distance: Distance) -> Result<Tensor> {
+fn apart(pair: Comparable<&Tensor>, distance: Distance) -> Result<Tensor> {
+    let Comparable { loose, tight } = pair;
     match distance {
-        Distance::Difference => a - b,
-        // The floor makes two zeros 0 apart, and its square still fits single precision.
-        Distance::Jaccard => (a - b)? / a.maximum(b)?.maximum(1e-12)?,
+        Distance::Difference => loose - tight,
+        Distance::Jaccard => (loose - tight)? / loose.maximum(tight)?.maximum(LEAST_DIVISOR)?,
     }
 }
 

@@ -12,8 +12,37 @@ use crate::error::{Cause, Error, Result};
 pub const MOST_QUERIES: i64 = 200_000;
 pub const MOST_WORKLOAD_BYTES: usize = 6 << 20;
 const MOST_THREADS: i64 = 256;
+const MOST_EPOCHS: i64 = 10_000;
+const MOST_BATCH_SIZE: i64 = 65_536;
+const LAMBDA_RANGE: RangeInclusive<f64> = 0.0..=1e6;
+const C_RANGE: RangeInclusive<f64> = 1e-6..=1e9;
+
+const DEFAULT_LAMBDA: f64 = 0.1;
+const DEFAULT_C: f64 = 10_000.0;
+const DEFAULT_BATCH_SIZE: usize = 256;
 /// More threads than this gain little, and the machine is a database server first.
 const DEFAULT_THREADS: usize = 4;
+
+/// The defaults that depend on the architecture.
+struct Defaults {
+    queries: usize,
+    queries_per_pair: usize,
+    hidden: usize,
+    epochs: usize,
+}
+
+const MONOTONE_DEFAULTS: Defaults = Defaults {
+    queries: 20_000,
+    queries_per_pair: 10,
+    hidden: 32,
+    epochs: 12,
+};
+const CLASSIC_DEFAULTS: Defaults = Defaults {
+    queries: 10_000,
+    queries_per_pair: 1,
+    hidden: 64,
+    epochs: 50,
+};
 
 /// Each is `None` unless the user chose it. A model keeps these, to be trained again the same way.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -36,6 +65,7 @@ pub struct Options {
     pub seed: Option<i64>,
 }
 
+/// The D of the loss: see [`crate::loss`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Distance {
@@ -43,6 +73,7 @@ pub enum Distance {
     Difference,
 }
 
+/// How true counts are found: in one pass over the rows, or by a `count(*)` for each query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Labels {
@@ -77,34 +108,32 @@ pub struct Settings {
 }
 
 impl Options {
+    /// Fills in the defaults. The first option that is out of range gives an error that names it.
     pub fn settings(&self) -> Result<Settings> {
         use Architecture::{Classic, Monotone};
-        let architecture: Architecture = choice(
+        let architecture = choice(
             "architecture",
             &self.architecture,
             &[("monotone", Monotone), ("classic", Classic)],
         )?;
-        let by_architecture = |monotone: usize, classic: usize| {
-            if architecture == Classic {
-                classic
-            } else {
-                monotone
-            }
+        let defaults = match architecture {
+            Monotone => MONOTONE_DEFAULTS,
+            Classic => CLASSIC_DEFAULTS,
         };
         self.check_lists()?;
         // With a workload of the user's, none need be generated.
-        let fewest: i64 = if self.workload.as_ref().is_some_and(|own| !own.is_empty()) {
-            0
-        } else {
-            1
-        };
-        let queries: usize = whole(
+        let has_workload = self
+            .workload
+            .as_ref()
+            .is_some_and(|queries| !queries.is_empty());
+        let fewest = if has_workload { 0 } else { 1 };
+        let queries = whole(
             "queries",
             self.queries,
             fewest..=MOST_QUERIES,
-            by_architecture(20_000, 10_000),
+            defaults.queries,
         )?;
-        let cores: usize = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let devices = [
             ("auto", Processor::Auto),
             ("cpu", Processor::Cpu),
@@ -114,7 +143,7 @@ impl Options {
             ("jaccard", Distance::Jaccard),
             ("difference", Distance::Difference),
         ];
-        let settings: Settings = Settings {
+        let settings = Settings {
             architecture,
             distance: choice("distance", &self.distance, &distances)?,
             labels: choice(
@@ -123,22 +152,27 @@ impl Options {
                 &[("scan", Labels::Scan), ("sql", Labels::Sql)],
             )?,
             device: choice("device", &self.device, &devices)?,
-            lambda: real("lambda", self.lambda, 0.0..=1e6, 0.1)?,
-            c: real("c", self.c, 1e-6..=1e9, 10_000.0)?,
+            lambda: real("lambda", self.lambda, LAMBDA_RANGE, DEFAULT_LAMBDA)?,
+            c: real("c", self.c, C_RANGE, DEFAULT_C)?,
             hidden: whole(
                 "hidden",
                 self.hidden,
                 1..=limits::HIDDEN as i64,
-                by_architecture(32, 64),
+                defaults.hidden,
             )?,
-            epochs: whole("epochs", self.epochs, 1..=10_000, by_architecture(12, 50))?,
-            batch_size: whole("batch_size", self.batch_size, 1..=65_536, 256)?,
+            epochs: whole("epochs", self.epochs, 1..=MOST_EPOCHS, defaults.epochs)?,
+            batch_size: whole(
+                "batch_size",
+                self.batch_size,
+                1..=MOST_BATCH_SIZE,
+                DEFAULT_BATCH_SIZE,
+            )?,
             queries,
             pairs: whole(
                 "pairs",
                 self.pairs,
                 0..=MOST_QUERIES,
-                by_architecture(queries.div_ceil(10), queries),
+                queries.div_ceil(defaults.queries_per_pair),
             )?,
             threads: whole(
                 "threads",
@@ -155,12 +189,10 @@ impl Options {
     }
 
     fn check_lists(&self) -> Result<()> {
-        if self
-            .columns
-            .as_ref()
-            .is_some_and(|columns| !(1..=limits::COLUMNS).contains(&columns.len()))
+        if let Some(columns) = &self.columns
+            && !(1..=limits::COLUMNS).contains(&columns.len())
         {
-            let hint: String = format!(
+            let hint = format!(
                 "Name between 1 and {} columns, or leave the option out.",
                 limits::COLUMNS
             );
@@ -168,10 +200,10 @@ impl Options {
                 Error::new(Cause::BadInput, "option \"columns\" is empty or too long").hint(hint),
             );
         }
-        let workload: &[String] = self.workload.as_deref().unwrap_or_default();
+        let workload = self.workload.as_deref().unwrap_or_default();
         let bytes: usize = workload.iter().map(String::len).sum();
         if workload.len() > MOST_QUERIES as usize || bytes > MOST_WORKLOAD_BYTES {
-            let hint: String = format!(
+            let hint = format!(
                 "Give at most {MOST_QUERIES} queries and {} MB.",
                 MOST_WORKLOAD_BYTES >> 20
             );
@@ -182,6 +214,7 @@ impl Options {
 }
 
 impl Settings {
+    /// `auto` falls back to the CPU; `cuda` gives an error that says what is missing.
     pub fn open_device(&self) -> Result<Device> {
         // The CUDA bindings panic when the driver's library is missing.
         let cuda = || match std::panic::catch_unwind(|| Device::new_cuda(0)) {
@@ -195,7 +228,7 @@ impl Settings {
             Processor::Cpu => Ok(Device::Cpu),
             Processor::Auto => Ok(cuda().unwrap_or(Device::Cpu)),
             Processor::Cuda => cuda().map_err(|why| {
-                let error: Error = Error::new(Cause::Unsupported, "no CUDA device is available");
+                let error = Error::new(Cause::Unsupported, "no CUDA device is available");
                 error.detail(why).hint("Set \"device\" to 'auto' or 'cpu'.")
             }),
         }
@@ -204,24 +237,21 @@ impl Settings {
 
 /// The first choice is the default.
 fn choice<T: Copy>(option: &str, given: &Option<String>, choices: &[(&str, T)]) -> Result<T> {
-    let Some(given) = given else {
-        return Ok(choices[0].1);
+    let mut named = choices.iter();
+    let chosen = match given {
+        Some(given) => named.find(|(name, _)| name.eq_ignore_ascii_case(given)),
+        None => named.next(),
     };
-    choices
+    if let Some(&(_, value)) = chosen {
+        return Ok(value);
+    }
+    let given = given.as_deref().unwrap_or_default();
+    let names: Vec<_> = choices
         .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(given))
-        .map(|choice| choice.1)
-        .ok_or_else(|| {
-            let names: Vec<String> = choices
-                .iter()
-                .map(|(name, _)| format!("'{name}'"))
-                .collect();
-            Error::new(
-                Cause::BadInput,
-                format!("invalid value \"{given}\" for option \"{option}\""),
-            )
-            .hint(format!("Use one of {}.", names.join(", ")))
-        })
+        .map(|(name, _)| format!("'{name}'"))
+        .collect();
+    let message = format!("invalid value \"{given}\" for option \"{option}\"");
+    Err(Error::new(Cause::BadInput, message).hint(format!("Use one of {}.", names.join(", "))))
 }
 
 fn whole(
@@ -247,13 +277,7 @@ fn within<T: PartialOrd + std::fmt::Display>(
     if range.contains(&given) {
         return Ok(given);
     }
-    Err(Error::new(
-        Cause::BadInput,
-        format!("value {given} is out of range for option \"{option}\""),
-    )
-    .hint(format!(
-        "Use a value between {} and {}.",
-        range.start(),
-        range.end()
-    )))
+    let message = format!("value {given} is out of range for option \"{option}\"");
+    let hint = format!("Use a value between {} and {}.", range.start(), range.end());
+    Err(Error::new(Cause::BadInput, message).hint(hint))
 }

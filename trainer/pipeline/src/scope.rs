@@ -23,8 +23,8 @@ pub enum Focus {
 impl Scope {
     /// `options.columns` must have been resolved.
     pub fn table(context: Context<'_>, oid: u32, options: &Options) -> Result<Self> {
-        let table: Table = Table::describe(context.database, oid)?;
-        let source: Source = Source::read(
+        let table = Table::describe(context.database, oid)?;
+        let source = Source::read(
             context,
             table,
             options.columns.as_deref(),
@@ -43,10 +43,10 @@ impl Scope {
         joins: &[Join],
         options_of: &dyn Fn(u32) -> Options,
     ) -> Result<Self> {
-        let graph: Graph = Graph::new(context.database, joins)?;
-        let mut tables: Vec<Source> = Vec::new();
+        let graph = Graph::new(context.database, joins)?;
+        let mut tables = Vec::new();
         for (at, table) in graph.tables.iter().enumerate() {
-            let options: Options = options_of(table.oid);
+            let options = options_of(table.oid);
             let (columns, seed) = (options.columns.as_deref(), options.settings()?.seed);
             tables.push(Source::read(
                 context,
@@ -56,7 +56,7 @@ impl Scope {
                 seed,
             )?);
         }
-        let keys: Keys = Keys::new(context, graph, &mut tables)?;
+        let keys = Keys::new(context, graph, &mut tables)?;
         Ok(Self { tables, keys })
     }
 

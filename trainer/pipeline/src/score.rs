@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::comparable::Comparable;
 use crate::context::{Context, Stream};
 use crate::error::Result;
 use crate::label::label;
@@ -13,6 +14,7 @@ use crate::scope::{Focus, Scope};
 const RULE_CHECKS: usize = 100;
 /// Two counts agree within this share, or within the rounding of the planner's whole rows.
 const TOLERANCE: f64 = 0.01;
+const ROUNDING_ROWS: f64 = 2.0;
 
 /// What to do about [`QErrors::warning`].
 pub const WORSE_HINT: &str =
@@ -21,9 +23,9 @@ pub const WORSE_HINT: &str =
 /// Gives each query's estimated rows.
 pub type Estimate<'a> = dyn FnMut(&[&Select]) -> Result<Vec<f64>> + 'a;
 
-/// A count below one counts as one, on either side.
+/// max(estimate / truth, truth / estimate). A count below one counts as one, on either side.
 pub fn q_error(estimate: f64, truth: f64) -> f64 {
-    let (estimate, truth): (f64, f64) = (estimate.max(1.0), truth.max(1.0));
+    let (estimate, truth) = (estimate.max(1.0), truth.max(1.0));
     (estimate / truth).max(truth / estimate)
 }
 
@@ -43,14 +45,14 @@ impl QErrors {
         let mut errors: Vec<f64> = estimates
             .iter()
             .zip(truths)
-            .map(|(&own, &truth)| q_error(own, truth as f64))
+            .map(|(&estimate, &truth)| q_error(estimate, truth as f64))
             .collect();
         errors.sort_by(f64::total_cmp);
-        let last: usize = errors.len().checked_sub(1)?;
+        let last = errors.len().checked_sub(1)?;
         let at = |share: f64| {
-            let place: f64 = share * last as f64;
-            errors[place as usize]
-                + place.fract() * (errors[place.ceil() as usize] - errors[place as usize])
+            let place = share * last as f64;
+            let (below, above) = (errors[place as usize], errors[place.ceil() as usize]);
+            below + place.fract() * (above - below)
         };
         Some(Self {
             p25: at(0.25),
@@ -85,6 +87,8 @@ impl QErrors {
     }
 }
 
+/// The paper's MonoM: one for a pair whose loose query gets at least the tight one's rows, else
+/// zero.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Monom {
     pub mean: f64,
@@ -93,8 +97,8 @@ pub struct Monom {
 
 impl Monom {
     /// From each pair's loose and tight estimate. `None` if there are no pairs.
-    pub fn of(estimates: impl IntoIterator<Item = [f64; 2]>) -> Option<Self> {
-        let mean: f64 = share(estimates.into_iter().map(|[loose, tight]| loose >= tight))?;
+    pub fn of(estimates: impl IntoIterator<Item = Comparable<f64>>) -> Option<Self> {
+        let mean = share(estimates.into_iter().map(|rows| rows.loose >= rows.tight))?;
         Some(Self {
             mean,
             stddev: (mean * (1.0 - mean)).sqrt(),
@@ -107,24 +111,35 @@ impl Monom {
 pub struct Score {
     pub q_error: Option<QErrors>,
     pub monom: Option<Monom>,
+    /// A query's estimate is the sum of its disjoint parts'.
     pub consistency: Option<f64>,
+    /// The same query gets the same estimate again.
     pub stability: Option<f64>,
+    /// The whole domain gives every row.
     pub fidelity_a: Option<f64>,
+    /// An impossible range gives none.
     pub fidelity_b: Option<f64>,
 }
 
 /// Labelled queries, pairs and the rules' checks, to be put to any number of estimators.
 #[derive(Default)]
-pub struct Exam {
+pub struct LabelledWorkload {
     pub queries: Vec<Select>,
     pub truths: Vec<u64>,
     pub pairs: Vec<Pair>,
+    /// Each a query, and then its two disjoint parts.
     divisions: Vec<[Select; 3]>,
-    whole_domains: Vec<(Select, u64)>,
+    whole_domains: Vec<WholeDomain>,
     impossible: Vec<Select>,
 }
 
-impl Exam {
+/// A query that every row of its table passes.
+struct WholeDomain {
+    select: Select,
+    table_rows: u64,
+}
+
+impl LabelledWorkload {
     /// With no checks of the other rules.
     pub fn new(queries: Vec<Select>, truths: Vec<u64>, pairs: Vec<Pair>) -> Self {
         Self {
@@ -144,17 +159,10 @@ impl Exam {
         [queries, pairs]: [usize; 2],
         seed: u64,
     ) -> Result<Self> {
-        let mut generator: Generator<'_> =
-            Generator::new(scope, focus, seed, Stream::ScoringQueries);
+        let mut generator = Generator::new(scope, focus, seed, Stream::ScoringQueries);
         given.extend(generator.queries(queries));
-        let counts: Vec<u64> = label(
-            context,
-            scope,
-            focus,
-            &given.iter().collect::<Vec<_>>(),
-            (Labels::Scan, seed),
-            None,
-        )?;
+        let selects: Vec<_> = given.iter().collect();
+        let counts = label(context, scope, focus, &selects, (Labels::Scan, seed), None)?;
         let truths: Vec<u64> = counts
             .iter()
             .map(|&count| (count as f64 * scope.scale(focus)).round() as u64)
@@ -162,10 +170,11 @@ impl Exam {
         Ok(Self::new(given, truths, generator.pairs(pairs)).with_rules(scope, &mut generator))
     }
 
+    /// Adds checks of consistency, stability and both fidelities.
     pub fn with_rules(self, scope: &Scope, generator: &mut Generator<'_>) -> Self {
-        let with_size = |select: Select| {
-            let rows: u64 = scope.tables[select.scans[0].table].table_rows;
-            (select, rows)
+        let with_size = |select: Select| WholeDomain {
+            table_rows: scope.tables[select.scans[0].table].table_rows,
+            select,
         };
         Self {
             divisions: (0..RULE_CHECKS)
@@ -181,58 +190,49 @@ impl Exam {
         }
     }
 
+    /// Puts every query, pair and check to one estimator.
     pub fn score(&self, estimate: &mut Estimate<'_>) -> Result<Score> {
-        let agree = |a: f64, b: f64| (a - b).abs() <= (TOLERANCE * a.max(b)).max(2.0);
-        let estimates: Vec<f64> = estimate(&self.queries.iter().collect::<Vec<_>>())?;
-        let pairs: Vec<f64> = estimate(
-            &self
-                .pairs
+        let mut rows_of = |selects: Vec<&Select>| estimate(&selects);
+        let rows = rows_of(self.queries.iter().collect())?;
+        let sides = self
+            .pairs
+            .iter()
+            .flat_map(|pair| [&pair.loose, &pair.tight]);
+        let pair_rows = rows_of(sides.collect())?;
+        let division_rows = rows_of(self.divisions.iter().flatten().collect())?;
+        // Stability gets as many checks as the other rules.
+        let repeated = self.queries.iter().take(self.whole_domains.len());
+        let rows_again = rows_of(repeated.collect())?;
+        let whole_rows = rows_of(
+            self.whole_domains
                 .iter()
-                .flat_map(|pair| [&pair.loose, &pair.tight])
-                .collect::<Vec<_>>(),
+                .map(|whole| &whole.select)
+                .collect(),
         )?;
-        let parts: Vec<f64> = estimate(&self.divisions.iter().flatten().collect::<Vec<_>>())?;
-        let again: Vec<f64> = estimate(
-            &self
-                .queries
-                .iter()
-                .take(self.whole_domains.len())
-                .collect::<Vec<_>>(),
-        )?;
-        let wholes: Vec<f64> = estimate(
-            &self
-                .whole_domains
-                .iter()
-                .map(|own| &own.0)
-                .collect::<Vec<_>>(),
-        )?;
-        let nothing: Vec<f64> = estimate(&self.impossible.iter().collect::<Vec<_>>())?;
+        let impossible_rows = rows_of(self.impossible.iter().collect())?;
+
+        let (pairs, _) = pair_rows.as_chunks();
+        let pairs = pairs
+            .iter()
+            .map(|&[loose, tight]| Comparable { loose, tight });
+        let (divisions, _) = division_rows.as_chunks();
+        let adds_up = |&[whole, left, right]: &[f64; 3]| agree(whole, left + right);
+        let repeats = rows_again.iter().zip(&rows);
+        let wholes = whole_rows.iter().zip(&self.whole_domains);
         Ok(Score {
-            q_error: QErrors::of(&estimates, &self.truths),
-            monom: Monom::of(pairs.as_chunks().0.iter().copied()),
-            consistency: share(
-                parts
-                    .as_chunks()
-                    .0
-                    .iter()
-                    .map(|&[whole, left, right]| agree(whole, left + right)),
-            ),
-            stability: share(
-                again
-                    .iter()
-                    .zip(&estimates)
-                    .map(|(again, first)| again == first),
-            ),
-            fidelity_a: share(
-                wholes
-                    .iter()
-                    .zip(&self.whole_domains)
-                    .map(|(&own, (_, rows))| agree(own, *rows as f64)),
-            ),
+            q_error: QErrors::of(&rows, &self.truths),
+            monom: Monom::of(pairs),
+            consistency: share(divisions.iter().map(adds_up)),
+            stability: share(repeats.map(|(again, first)| again == first)),
+            fidelity_a: share(wholes.map(|(&rows, whole)| agree(rows, whole.table_rows as f64))),
             // The planner never says less than one row.
-            fidelity_b: share(nothing.iter().map(|&rows| rows <= 1.0)),
+            fidelity_b: share(impossible_rows.iter().map(|&rows| rows <= 1.0)),
         })
     }
+}
+
+fn agree(left: f64, right: f64) -> bool {
+    (left - right).abs() <= (TOLERANCE * left.max(right)).max(ROUNDING_ROWS)
 }
 
 /// What the server's planner says of each query, with monom on or off.
@@ -242,24 +242,22 @@ pub fn planned(
     selects: &[&Select],
     with_monom: bool,
 ) -> Result<Vec<f64>> {
-    let mut rows: Vec<f64> = Vec::with_capacity(selects.len());
+    let mut rows = Vec::with_capacity(selects.len());
     for select in selects {
         context.monitor.progress(
             "asking the planner",
             rows.len() as u64,
             selects.len() as u64,
         )?;
-        rows.push(
-            context
-                .database
-                .planned_rows(&format!("SELECT {}", scope.clauses(select)), with_monom)?,
-        );
+        let sql = format!("SELECT {}", scope.clauses(select));
+        rows.push(context.database.planned_rows(&sql, with_monom)?);
     }
     Ok(rows)
 }
 
+/// The share of the checks that hold. `None` if there are none.
 fn share(checks: impl Iterator<Item = bool>) -> Option<f64> {
-    let (held, all): (u64, u64) = checks.fold((0, 0), |(held, all), holds| {
+    let (held, all) = checks.fold((0, 0), |(held, all), holds| {
         (held + u64::from(holds), all + 1)
     });
     (all > 0).then(|| held as f64 / all as f64)

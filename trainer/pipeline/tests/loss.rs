@@ -1,6 +1,7 @@
 //! The loss and the scores, against values worked out by hand.
 
 use candle_core::{Device, Tensor, Var};
+use monom_pipeline::comparable::Comparable;
 use monom_pipeline::loss::{q_errors, regulariser, sigmoid, tempered};
 use monom_pipeline::options::Distance::{self, Difference, Jaccard};
 use monom_pipeline::score::{Monom, QErrors, q_error};
@@ -23,16 +24,27 @@ fn assert_close(found: &[f32], expected: &[f32]) {
     );
 }
 
+/// The cases below write a pair as its loose value, then its tight one.
+fn pair<T>([loose, tight]: [T; 2]) -> Comparable<T> {
+    Comparable { loose, tight }
+}
+
 /// One pair's term, and its slope in each of the two estimates.
-fn term(widths: [f32; 2], estimates: [f32; 2], distance: Distance, c: f64) -> (f32, [f32; 2]) {
-    let widths = widths.map(|width| tensor(&[width]));
-    let [loose, tight] = estimates.map(|rows| Var::from_tensor(&tensor(&[rows])).unwrap());
-    let term = regulariser(widths.each_ref(), [&loose, &tight], distance, c).unwrap();
+struct Term {
+    value: f32,
+    slopes: Comparable<f32>,
+}
+
+fn term(widths: [f32; 2], estimates: [f32; 2], distance: Distance, c: f64) -> Term {
+    let widths = pair(widths).map(|width| tensor(&[width]));
+    let estimates = pair(estimates).map(|rows| Var::from_tensor(&tensor(&[rows])).unwrap());
+    let estimates = estimates.as_ref().map(Var::as_tensor);
+    let term = regulariser(widths.as_ref(), estimates, distance, c).unwrap();
     let gradients = term.backward().unwrap();
-    (
-        values(Ok(term))[0],
-        [loose, tight].map(|own| values(Ok(gradients.get(&own).unwrap().clone()))[0]),
-    )
+    Term {
+        value: values(Ok(term))[0],
+        slopes: estimates.map(|rows| values(Ok(gradients.get(rows).unwrap().clone()))[0]),
+    }
 }
 
 #[test]
@@ -67,7 +79,7 @@ fn the_regulariser_is_the_papers() {
         ([8.0, 4.0], [100.0, 100.0], Jaccard, 1e4, 0.25),
         ([8.0, 4.0], [99.0, 100.0], Jaccard, 1e4, 1.0),
     ] {
-        assert_close(&[term(widths, estimates, distance, c).0], &[expected]);
+        assert_close(&[term(widths, estimates, distance, c).value], &[expected]);
     }
 }
 
@@ -91,8 +103,8 @@ fn the_gradient_matches_finite_differences_and_is_not_zero() {
             };
             let (loose, tight) = (logs.narrow(0, 3, 2)?.exp()?, logs.narrow(0, 5, 2)?.exp()?);
             let terms = regulariser(
-                [&double(&[9.0, 4.0]), &double(&[2.0, 3.0])],
-                [&loose, &tight],
+                pair([&double(&[9.0, 4.0]), &double(&[2.0, 3.0])]),
+                pair([&loose, &tight]),
                 distance,
                 c,
             )?;
@@ -100,14 +112,8 @@ fn the_gradient_matches_finite_differences_and_is_not_zero() {
         };
         let variable = Var::from_tensor(&double(&logs)).unwrap();
         let gradients = loss(&variable).unwrap().backward().unwrap();
-        for (at, slope) in gradients
-            .get(&variable)
-            .unwrap()
-            .to_vec1::<f64>()
-            .unwrap()
-            .into_iter()
-            .enumerate()
-        {
+        let slopes: Vec<f64> = gradients.get(&variable).unwrap().to_vec1().unwrap();
+        for (at, slope) in slopes.into_iter().enumerate() {
             let moved = |by: f64| {
                 let mut logs = logs;
                 logs[at] += by;
@@ -126,7 +132,7 @@ fn the_gradient_matches_finite_differences_and_is_not_zero() {
 #[test]
 fn at_the_default_c_the_gradient_pulls_a_reversed_pair_into_order() {
     for (distance, estimates) in [(Jaccard, [10_000.0, 10_001.0]), (Difference, [1.0, 1.0001])] {
-        let [loose, tight] = term([8.0, 4.0], estimates, distance, 1e4).1;
+        let Comparable { loose, tight } = term([8.0, 4.0], estimates, distance, 1e4).slopes;
         assert!(
             loose < -0.01 && tight > 0.01,
             "{distance:?}: {loose} and {tight}"
@@ -154,18 +160,19 @@ fn extreme_estimates_leave_the_term_and_its_gradient_finite() {
     let sizes = [0.0, 1e-30, 1e-12, 1.0, 1e12, 1e30];
     for (distance, c) in [Jaccard, Difference]
         .into_iter()
-        .flat_map(|own| [1e-6, 1e4, 1e9].map(|c| (own, c)))
+        .flat_map(|distance| [1e-6, 1e4, 1e9].map(|c| (distance, c)))
     {
         for estimates in sizes
             .into_iter()
             .flat_map(|loose| sizes.map(|tight| [loose, tight]))
         {
-            let (term, slopes) = term([8.0, 4.0], estimates, distance, c);
-            let is_finite =
-                (0.0..=1.0).contains(&term) && slopes.iter().all(|slope| slope.is_finite());
+            let Term { value, slopes } = term([8.0, 4.0], estimates, distance, c);
+            let is_finite = (0.0..=1.0).contains(&value)
+                && slopes.loose.is_finite()
+                && slopes.tight.is_finite();
             assert!(
                 is_finite,
-                "{distance:?} at {c} for {estimates:?}: {term} and {slopes:?}"
+                "{distance:?} at {c} for {estimates:?}: {value} and {slopes:?}"
             );
         }
     }
@@ -188,7 +195,7 @@ fn percentiles_are_interpolated_between_the_sorted_q_errors() {
         max,
     } = errors;
     assert_close(
-        &[p25, median, p75, p95, p99, max].map(|own| own as f32),
+        &[p25, median, p75, p95, p99, max].map(|error| error as f32),
         &[2.0, 3.0, 4.0, 84.0, 100.0, 104.0],
     );
     assert_eq!(QErrors::of(&[1.0, 3.0], &[1, 1]).unwrap().median, 2.0);
@@ -198,13 +205,16 @@ fn percentiles_are_interpolated_between_the_sorted_q_errors() {
 
 #[test]
 fn monom_is_the_share_of_pairs_in_order_and_a_tie_is_in_order() {
-    let score = Monom::of([
-        [2.0, 1.0],
-        [5.0, 5.0],
-        [0.0, 0.0],
-        [1.0, 1.000_001],
-        [9.0, 0.0],
-    ])
+    let score = Monom::of(
+        [
+            [2.0, 1.0],
+            [5.0, 5.0],
+            [0.0, 0.0],
+            [1.0, 1.000_001],
+            [9.0, 0.0],
+        ]
+        .map(pair),
+    )
     .unwrap();
     assert_close(&[score.mean as f32, score.stddev as f32], &[0.8, 0.4]);
     assert_eq!(Monom::of([]), None);

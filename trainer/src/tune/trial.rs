@@ -7,7 +7,7 @@ use monom_pipeline::label::label;
 use monom_pipeline::options::Labels;
 use monom_pipeline::queries::Select;
 use monom_pipeline::scope::{Focus, Scope};
-use monom_pipeline::score::{Estimate, Exam};
+use monom_pipeline::score::{Estimate, LabelledWorkload};
 
 use crate::results::{Evaluation, Sweep};
 
@@ -19,7 +19,7 @@ const SWEEP_ROWS: u64 = 100;
 const FOCUS: Focus = Focus::Table(0);
 
 pub struct Trial {
-    pub exam: Exam,
+    pub exam: LabelledWorkload,
     pub sweeps: Vec<Sweep>,
     /// The queries of each sweep, from the tightest to the loosest.
     steps: Vec<Vec<Select>>,
@@ -27,7 +27,7 @@ pub struct Trial {
 
 impl Trial {
     pub fn new(context: Context, scope: &Scope, sizes: [usize; 2], seed: u64) -> Result<Self> {
-        let exam = Exam::fresh(context, scope, FOCUS, Vec::new(), sizes, seed)?;
+        let exam = LabelledWorkload::fresh(context, scope, FOCUS, Vec::new(), sizes, seed)?;
         // A sweep says most on a query that is easy to read and has rows to show.
         let mut candidates: Vec<(&Select, &u64)> = exam.queries.iter().zip(&exam.truths).collect();
         candidates.sort_by_key(|(select, rows)| {

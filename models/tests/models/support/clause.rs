@@ -1,5 +1,7 @@
 //! WHERE clauses over integers, with SQL's meaning worked out row by row.
 
+use std::ops::Range;
+
 use monom_models::query::Op;
 use rand::Rng;
 
@@ -8,12 +10,13 @@ use super::{Random, pick};
 
 pub const OPS: [Op; 6] = [Op::Lt, Op::Le, Op::Eq, Op::Ne, Op::Ge, Op::Gt];
 
+/// A test of a column starts with that column's number.
 #[derive(Clone, Debug)]
 pub enum Clause {
     Compare(usize, Op, i64),
     In(usize, Vec<i64>),
     /// As LIKE arrives: the set of values from the first bound up to the second.
-    Within(usize, [i64; 2]),
+    Within(usize, Range<i64>),
     IsNull(usize),
     Unknown,
     And(Vec<Clause>),
@@ -27,10 +30,12 @@ impl Clause {
     pub fn of_row(&self, row: &[Option<i64>]) -> Option<bool> {
         let decided_by = |parts: &[Clause], decisive: bool| {
             let values: Vec<Option<bool>> = parts.iter().map(|part| part.of_row(row)).collect();
-            match () {
-                _ if values.contains(&Some(decisive)) => Some(decisive),
-                _ if values.contains(&None) => None,
-                _ => Some(!decisive),
+            if values.contains(&Some(decisive)) {
+                Some(decisive)
+            } else if values.contains(&None) {
+                None
+            } else {
+                Some(!decisive)
             }
         };
         match self {
@@ -43,9 +48,7 @@ impl Clause {
                 Op::Gt => value > *constant,
             }),
             Self::In(column, list) => row[*column].map(|value| list.contains(&value)),
-            Self::Within(column, [from, to]) => {
-                row[*column].map(|value| (from..to).contains(&&value))
-            }
+            Self::Within(column, range) => row[*column].map(|value| range.contains(&value)),
             Self::IsNull(column) => Some(row[*column].is_none()),
             Self::Unknown => None,
             Self::And(parts) => decided_by(parts, false),
@@ -62,10 +65,7 @@ impl Clause {
             0 => Self::IsNull(column),
             1 => Self::Not(Box::new(Self::IsNull(column))),
             2 | 3 => Self::list(table, column, random),
-            4 | 5 => Self::Within(
-                column,
-                [constant, constant + pick(&[2, 9, 60, 400], random)],
-            ),
+            4 | 5 => Self::Within(column, constant..constant + pick(&[2, 9, 60, 400], random)),
             _ => Self::Compare(column, pick(&OPS, random), constant),
         }
     }
@@ -84,6 +84,7 @@ impl Clause {
         Self::predicate(table, random.random_range(0..table.columns()), random)
     }
 
+    /// Up to `most` predicates, for an AND.
     pub fn conjuncts(table: &Table, most: usize, random: &mut Random) -> Vec<Self> {
         (0..random.random_range(0..=most))
             .map(|_| Self::any_predicate(table, random))
@@ -102,6 +103,7 @@ impl Clause {
         Self::Or(arms.collect())
     }
 
+    /// Any condition, nested at most `depth` deep.
     pub fn tree(table: &Table, depth: usize, random: &mut Random) -> Self {
         if depth == 0 {
             return if random.random_ratio(1, 20) {
@@ -135,8 +137,8 @@ impl Clause {
             Self::Compare(_, op @ Op::Ne, _) if step < 0 => *op = pick(&[Op::Lt, Op::Gt], random),
             Self::In(column, list) if step > 0 => list.push(table.constant(*column, random)),
             Self::In(_, list) => drop(list.pop()),
-            Self::Within(_, [from, _]) if random.random() => *from -= step,
-            Self::Within(_, [_, to]) => *to += step,
+            Self::Within(_, range) if random.random() => range.start -= step,
+            Self::Within(_, range) => range.end += step,
             Self::And(parts) | Self::Or(parts) if !parts.is_empty() => {
                 let at = random.random_range(0..parts.len());
                 parts[at].shift(table, step, random);

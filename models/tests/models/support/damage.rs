@@ -1,18 +1,12 @@
-//! Model files that are damaged but have a valid checksum, and what must hold for any of them.
+//! Model files that are damaged but have a valid checksum.
 
 use std::collections::BTreeMap;
 
-use monom_models::file::{self, Damage, ModelFile};
-use monom_models::join::{Branch, End, Estimator, JoinModel, Kind, Member, NewRows, Tree};
+use monom_models::file;
 use monom_models::network::Architecture;
-use monom_models::query::{
-    self, Alternatives, Condition, Constants, Gaps, Place, Query, Selection,
-};
-use monom_models::table::TableModel;
 use rand::Rng;
 use serde_json::{Value, json};
 
-use super::clause::OPS;
 use super::schema::Schema;
 use super::table::Shape;
 use super::{Random, pick, seeded};
@@ -49,8 +43,14 @@ pub fn sound_files() -> Vec<Vec<u8>> {
 /// A file taken apart.
 pub struct Parts {
     pub manifest: Value,
-    /// Each tensor's entry in the header, and its data.
-    pub tensors: BTreeMap<String, (Value, Vec<u8>)>,
+    pub tensors: BTreeMap<String, Tensor>,
+}
+
+#[derive(Clone)]
+pub struct Tensor {
+    /// What the header says of it.
+    pub entry: Value,
+    pub data: Vec<u8>,
 }
 
 impl Parts {
@@ -64,7 +64,8 @@ impl Parts {
         let with_data = |(name, entry): (String, Value)| {
             let [from, to]: [usize; 2] =
                 serde_json::from_value(entry["data_offsets"].clone()).ok()?;
-            Some((name, (entry, data.get(from..to)?.to_vec())))
+            let data = data.get(from..to)?.to_vec();
+            Some((name, Tensor { entry, data }))
         };
         Some(Self {
             manifest,
@@ -72,15 +73,20 @@ impl Parts {
         })
     }
 
+    pub fn tensor(&mut self, name: &str) -> &mut Tensor {
+        self.tensors.get_mut(name).unwrap()
+    }
+
+    /// The file put together again, with a checksum that matches.
     pub fn sealed(&self) -> Vec<u8> {
         let metadata = json!({"monom": format!("{} 00000000 {}", file::VERSION, self.manifest)});
         let (mut header, mut data) = (format!(r#"{{"__metadata__":{metadata}"#), Vec::<u8>::new());
-        for (name, (entry, own)) in &self.tensors {
-            let offsets = [data.len(), data.len() + own.len()];
+        for (name, Tensor { entry, data: bytes }) in &self.tensors {
+            let offsets = [data.len(), data.len() + bytes.len()];
             let entry =
                 json!({"dtype": entry["dtype"], "shape": entry["shape"], "data_offsets": offsets});
             header += &format!(",{}:{entry}", json!(name));
-            data.extend(own);
+            data.extend(bytes);
         }
         header.push('}');
         let mut bytes = [
@@ -104,17 +110,14 @@ impl Parts {
         match random.random_range(0..20) {
             0 => drop(self.tensors.remove(&name)),
             1 => drop(self.tensors.insert(name, self.tensors[&other].clone())),
-            2 => damage_node(
-                &mut self.tensors.get_mut(&name).unwrap().0["shape"],
-                &mut 1,
-                random,
-            ),
-            _ => damage_tensor(self.tensors.get_mut(&name).unwrap(), random),
+            2 => damage_node(&mut self.tensor(&name).entry["shape"], &mut 1, random),
+            _ => damage_tensor(self.tensor(&name), random),
         }
     }
 }
 
-fn damage_tensor((entry, data): &mut (Value, Vec<u8>), random: &mut Random) {
+/// Resizes the tensor, swaps two elements, or puts an extreme value in one or all of them.
+fn damage_tensor(Tensor { entry, data }: &mut Tensor, random: &mut Random) {
     let floats = [
         0.0,
         -0.0,
@@ -174,10 +177,10 @@ fn damage_node(value: &mut Value, left: &mut usize, random: &mut Random) {
     match value {
         Value::Array(items) if !is_chosen => items
             .iter_mut()
-            .for_each(|own| damage_node(own, left, random)),
+            .for_each(|child| damage_node(child, left, random)),
         Value::Object(fields) if !is_chosen => fields
             .values_mut()
-            .for_each(|own| damage_node(own, left, random)),
+            .for_each(|child| damage_node(child, left, random)),
         _ if !is_chosen => {}
         Value::Bool(flag) => *flag = !*flag,
         Value::Number(_) if random.random_ratio(1, 8) => {
@@ -199,143 +202,4 @@ fn damage_node(value: &mut Value, left: &mut usize, random: &mut Random) {
         },
         _ => *value = Value::Null,
     }
-}
-
-/// Reads a file and, if it is accepted, uses it as the planner would. Panics if anything is amiss.
-pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
-    let file = ModelFile::from_bytes(bytes)?;
-    let random = &mut seeded(0);
-    for model in &file.tables {
-        let texts = model
-            .dictionaries()
-            .iter()
-            .flat_map(|dictionary| dictionary.iter());
-        let names = model
-            .description
-            .columns
-            .iter()
-            .flat_map(|own| [own.name.as_str(), &own.type_name]);
-        assert!(texts.chain(names).all(|text| !text.contains('\0')));
-        for _ in 0..8 {
-            let rows = model.estimate(&any_query(model, random));
-            assert!(
-                (0.0..=model.summary().rows() as f64).contains(&rows),
-                "a table's estimate is {rows}"
-            );
-        }
-    }
-    if let Some(joins) = &file.joins {
-        estimate_joins(&file, joins, random);
-    }
-    ModelFile::from_bytes(&file.to_bytes()).expect("what was read can be written and read again");
-    Ok(())
-}
-
-fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
-    let schema = joins.schema();
-    let labels = schema.joinable(|_| true);
-    let is_number = |rows: f64| {
-        assert!(
-            rows.is_finite() && rows >= 0.0,
-            "a join's estimate is {rows}"
-        )
-    };
-    for edge in schema.live_edges(|_| true).take(4) {
-        let mut estimator = Estimator::default();
-        let mut add = |key: usize| {
-            let table = schema.keys[key].table;
-            let model = file
-                .tables
-                .iter()
-                .find(|model| file.join_position(model) == Some(table))?;
-            let query = any_query(model, random);
-            let share = model.estimate(&query) / model.summary().rows() as f64;
-            let member = Member::new(
-                joins,
-                table,
-                model.summary(),
-                &query,
-                share,
-                NewRows::default(),
-            );
-            Some(End {
-                member: estimator.add(member)?,
-                key,
-            })
-        };
-        let [Some(from), Some(to)] = edge.keys.map(&mut add) else {
-            continue;
-        };
-        let third = add(edge.keys[1]);
-        assert_eq!(labels[from.key], labels[to.key]);
-        let (outer, inner) = (Tree::of(from.member), Tree::of(to.member));
-        for kind in [Kind::Left, Kind::Semi, Kind::Anti] {
-            let mut tree = outer.clone();
-            if estimator.can_branch(&inner)
-                && tree.attach(&Branch {
-                    kind,
-                    from,
-                    to,
-                    share: 1.0,
-                    tree: inner.clone(),
-                })
-            {
-                is_number(estimator.estimate(&tree));
-            }
-        }
-        is_number(estimator.matches_per_row(from, to).unwrap_or(0.0));
-        estimator.equate(&[from, to].into_iter().chain(third).collect::<Vec<_>>());
-        let both = outer.inner_join(&inner);
-        is_number(estimator.estimate(&both));
-        estimator.equate(&[from, to]);
-        is_number(
-            estimator.estimate(
-                &third.map_or(both.clone(), |end| both.inner_join(&Tree::of(end.member))),
-            ),
-        );
-    }
-}
-
-/// A query made from nothing but the model's own dictionaries.
-fn any_query(model: &TableModel, random: &mut Random) -> Query {
-    let (mut places, mut conditions) = (Vec::new(), Vec::new());
-    for point in 0..random.random_range(0..4) {
-        let column = random.random_range(0..model.dictionaries().len());
-        let values = model.dictionaries()[column].len();
-        let index = random.random_range(0..=values);
-        let is_value = index < values && random.random();
-        places.push((
-            column,
-            if is_value {
-                Place::Value(index)
-            } else {
-                Place::Gap {
-                    index,
-                    along: random.random(),
-                }
-            },
-        ));
-        let compare = Condition::Compare {
-            column,
-            op: pick(&OPS, random),
-            point,
-        };
-        let or_null = Condition::Or(vec![compare.clone(), Condition::IsNull { column }]);
-        conditions.push(pick(&[compare, or_null], random));
-    }
-    if model.breadth() > 1 && random.random_ratio(1, 3) {
-        conditions = vec![Condition::Or(conditions)];
-    }
-    let (points, gaps) = (
-        query::points(&places, |a, b| a.cmp(&b)),
-        pick(&[Gaps::Measured, Gaps::Opaque], random),
-    );
-    Alternatives::of(
-        &conditions,
-        Constants {
-            points: &points,
-            sets: &[],
-        },
-    )
-    .query(|column, set| Selection::new(set, &model.summary().marginals()[column], gaps))
 }

@@ -5,11 +5,11 @@ use monom_models::join::{
     Branch, Counts, Edge, End, Estimator, JoinModel, JoinSchema, JoinedTable, Key, Kind, Member,
     NULL_BUCKET, NewRows, Tree,
 };
-use monom_models::network::{Architecture, Trained};
+use monom_models::network::{Architecture, TrainedNetwork};
 use monom_models::query::Query;
 use rand::Rng;
 
-use super::table::{Shape, Table, column};
+use super::table::{RandomNetwork, Shape, Table, column};
 use super::{Random, pick, weights};
 
 /// Every table has a key in each group.
@@ -38,7 +38,15 @@ impl Schema {
             .collect();
         let models: Vec<_> = (tables.iter().enumerate())
             .map(|(at, table)| {
-                table.model(&format!("t{at}"), architecture, (hidden, noise), random)
+                table.model(
+                    &format!("t{at}"),
+                    RandomNetwork {
+                        architecture,
+                        hidden,
+                        noise,
+                    },
+                    random,
+                )
             })
             .collect();
         let joined = models
@@ -95,7 +103,7 @@ impl Schema {
         };
         let joins = JoinModel::new(
             schema,
-            Trained {
+            TrainedNetwork {
                 architecture,
                 hidden,
                 weights,

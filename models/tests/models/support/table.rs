@@ -1,6 +1,6 @@
 //! A table of integers and its summary, with arbitrary clusters, bins and sample.
 
-use monom_models::network::{Architecture, Trained};
+use monom_models::network::{Architecture, TrainedNetwork};
 use monom_models::query::{
     self, Alternatives, Condition, Constants, Gaps, NULL_RANK, Op, Place, Point, Query, Rank,
     Selection, ValueSet, gap_rank, value_rank,
@@ -39,6 +39,25 @@ impl Shape {
     }
 }
 
+/// The network of a model whose weights are the starting ones, each moved by up to `noise`.
+#[derive(Clone, Copy)]
+pub struct RandomNetwork {
+    pub architecture: Architecture,
+    pub hidden: usize,
+    pub noise: f32,
+}
+
+impl RandomNetwork {
+    pub fn of_either_architecture(hidden: usize, noise: f32, random: &mut Random) -> Self {
+        let architecture = pick(&[Architecture::Monotone, Architecture::Classic], random);
+        Self {
+            architecture,
+            hidden,
+            noise,
+        }
+    }
+}
+
 pub struct Table {
     /// In cluster order.
     pub rows: Vec<Vec<Option<i64>>>,
@@ -59,7 +78,7 @@ impl Table {
             .collect();
         let dictionaries: Vec<_> = columns
             .iter()
-            .map(|own| dictionary(own, shape.has_gaps, random))
+            .map(|values| dictionary(values, shape.has_gaps, random))
             .collect();
         let ranks: Vec<Vec<Rank>> = (columns.iter().zip(&dictionaries))
             .map(|(values, named)| values.iter().map(|&value| rank(named, value)).collect())
@@ -71,7 +90,7 @@ impl Table {
         let marginals: Vec<_> = columns
             .iter()
             .zip(&dictionaries)
-            .map(|(own, named)| marginal(own, named))
+            .map(|(values, named)| marginal(values, named))
             .collect();
         let mut sampled = index::sample(random, shape.rows, shape.sample_rows).into_vec();
         sampled.sort_unstable();
@@ -84,7 +103,7 @@ impl Table {
         let histograms = ranks
             .iter()
             .zip(&marginals)
-            .map(|(ranks, own)| histograms(ranks, own.ranks(), &clusters, random));
+            .map(|(ranks, marginal)| histograms(ranks, marginal.ranks(), &clusters, random));
         let mixture = Mixture::new(sizes, histograms.collect());
         Self {
             rows: (0..shape.rows)
@@ -109,13 +128,12 @@ impl Table {
         self.dictionaries.len()
     }
 
-    pub fn model(
-        &self,
-        name: &str,
-        architecture: Architecture,
-        (hidden, noise): (usize, f32),
-        random: &mut Random,
-    ) -> TableModel {
+    pub fn model(&self, name: &str, network: RandomNetwork, random: &mut Random) -> TableModel {
+        let RandomNetwork {
+            architecture,
+            hidden,
+            noise,
+        } = network;
         let weights = match architecture {
             Architecture::Monotone => weights(
                 &self.summary.monotone_config(hidden).unwrap(),
@@ -140,7 +158,7 @@ impl Table {
             dictionary
         };
         let dictionaries = self.dictionaries.iter().map(in_text).collect();
-        let trained = Trained {
+        let trained = TrainedNetwork {
             architecture,
             hidden,
             weights,
@@ -185,7 +203,8 @@ impl Table {
             .iter()
             .map(|&(column, value)| (column, place(&self.dictionaries[column], value)))
             .collect();
-        let points = query::points(&places, |a, b| constants[a].1.cmp(&constants[b].1));
+        let values: Vec<_> = constants.iter().map(|&(_, value)| value).collect();
+        let points = query::points(&places, |a, b| values[a].cmp(&values[b]));
         let between = |&at: &usize| {
             ValueSet::compare(Op::Ge, points[at])
                 .intersection(&ValueSet::compare(Op::Lt, points[at + 1]))
@@ -205,12 +224,14 @@ impl Table {
     }
 }
 
+/// Some clauses as sets of values.
 pub struct Reduced {
     pub alternatives: Alternatives,
     pub breadth: usize,
     pub probes: Vec<Point>,
 }
 
+/// Turns clauses into conditions, and collects their constants, each with its column.
 struct Reader {
     constants: Vec<(usize, i64)>,
     /// The first of each set's two constants.
@@ -237,9 +258,9 @@ impl Reader {
                     points: first..self.constants.len(),
                 }
             }
-            Clause::Within(column, bounds) => {
+            Clause::Within(column, ref range) => {
                 self.constants
-                    .extend(bounds.map(|constant| (column, constant)));
+                    .extend([(column, range.start), (column, range.end)]);
                 self.sets.push(first);
                 Condition::Within {
                     column,
@@ -329,13 +350,11 @@ fn rank(dictionary: &[i64], value: Option<i64>) -> Rank {
 }
 
 fn marginal(values: &[Option<i64>], dictionary: &[i64]) -> Marginal {
-    let (mut counts, mut in_gaps) = (
-        vec![0; 2 * dictionary.len() + 2],
-        vec![0; dictionary.len() + 1],
-    );
-    values
-        .iter()
-        .for_each(|&value| counts[usize::from(rank(dictionary, value))] += 1);
+    let mut counts = vec![0; 2 * dictionary.len() + 2];
+    for &value in values {
+        counts[usize::from(rank(dictionary, value))] += 1;
+    }
+    let mut in_gaps = vec![0; dictionary.len() + 1];
     for gap in distinct(values)
         .iter()
         .filter_map(|value| dictionary.binary_search(value).err())

@@ -6,12 +6,11 @@
 use monom_models::join::{self, Counts, Edge, JoinSchema, JoinedTable, NULL_BUCKET};
 use rand::Rng;
 
-use super::NULL_VALUE;
-use super::keys::Key;
+use super::keys::{Key, NULL_VALUE};
 use crate::context::{Context, Random, Stream, random};
 use crate::error::Result;
 use crate::scope::Scope;
-use crate::summarise::{Bins, Clusters, Points, Summarised, close_up};
+use crate::summarise::{Bins, ClusteredSummary, Clusters, Points, renumber_occupied};
 
 /// Buckets of a group, with the one for NULL. Planning time grows with this.
 const BUCKETS: usize = 192;
@@ -28,19 +27,21 @@ const MOST_FEATURES: usize = 60;
 pub fn schema(
     context: Context<'_>,
     scope: &Scope,
-    summaries: &[&Summarised],
+    summaries: &[&ClusteredSummary],
     seed: u64,
 ) -> Result<JoinSchema> {
     let named = scope.tables.iter().zip(summaries);
     let tables: Vec<JoinedTable> = named
-        .map(|(source, own)| JoinedTable::new(source.table.name.clone(), &own.summary))
+        .map(|(source, summarised)| {
+            JoinedTable::new(source.table.name.clone(), &summarised.summary)
+        })
         .collect();
-    let mut random: Random = random(seed, Stream::Clusters);
+    let mut random = random(seed, Stream::Clusters);
     let buckets: Vec<Vec<u16>> = (0..scope.keys.groups())
         .map(|group| of_group(context, scope, group, &mut random))
         .collect::<Result<_>>()?;
     let tally = |buckets: &[u16], counts: &dyn Fn(u32) -> bool| -> Vec<f32> {
-        let mut values: Vec<u32> = vec![
+        let mut values = vec![
             0;
             buckets
                 .iter()
@@ -59,7 +60,7 @@ pub fn schema(
             summaries[key.table],
             &buckets[key.group],
         );
-        let present: Vec<f32> = tally(buckets, &|value| {
+        let present = tally(buckets, &|value| {
             value != NULL_VALUE && !key.rows_with(value).is_empty()
         });
         let counts: Counts = if table.is_by_row() {
@@ -68,7 +69,7 @@ pub fn schema(
         } else {
             let mut cells: Vec<u32> = vec![0; table.units() * present.len()];
             for (row, &value) in key.values.iter().enumerate() {
-                let cluster: usize = summarised
+                let cluster = summarised
                     .clusters
                     .get(row)
                     .map_or(0, |&cluster| usize::from(cluster));
@@ -118,7 +119,7 @@ fn of_group(
     let members: Vec<usize> = (0..scope.keys.keys.len())
         .filter(|&key| scope.keys.keys[key].group == group)
         .collect();
-    let values: usize = scope.keys.values_in_group(members[0]);
+    let values = scope.keys.values_in_group(members[0]);
     if values <= BUCKETS {
         return Ok((0..values as u16).collect());
     }
@@ -134,15 +135,15 @@ fn of_group(
     let mut ranked: Vec<(f32, u32)> = (NULL_VALUE + 1..values as u32)
         .map(|value| (weight(value), value))
         .collect();
-    ranked.select_nth_unstable_by(HEAVY_BUCKETS, |a, b| {
-        b.0.total_cmp(&a.0).then(a.1.cmp(&b.1))
+    ranked.select_nth_unstable_by(HEAVY_BUCKETS, |(a_weight, a), (b_weight, b)| {
+        b_weight.total_cmp(a_weight).then(a.cmp(b))
     });
-    let mean: f32 = ranked.iter().map(|own| own.0).sum::<f32>() / ranked.len() as f32;
-    let mut buckets: Vec<u16> = vec![NULL_BUCKET; values];
-    let mut first_shared: u16 = NULL_BUCKET + 1;
+    let mean = ranked.iter().map(|(weight, _)| weight).sum::<f32>() / ranked.len() as f32;
+    let mut buckets = vec![NULL_BUCKET; values];
+    let mut first_shared = NULL_BUCKET + 1;
     for &(_, value) in ranked[..HEAVY_BUCKETS]
         .iter()
-        .filter(|own| own.0 > 2.0 * mean)
+        .filter(|(weight, _)| *weight > 2.0 * mean)
     {
         buckets[value as usize] = first_shared;
         first_shared += 1;
@@ -152,25 +153,25 @@ fn of_group(
         .collect();
 
     // Half of the fitting values are drawn by row, so that busy values get finer buckets.
-    let mut fitting: Vec<u32> = Vec::new();
+    let mut fitting = Vec::new();
     for _ in 0..FITTING_VALUES.min(4 * rest.len()) / 2 {
-        let key: &Key = keys[random.random_range(0..keys.len())];
-        let by_row: u32 = key.values[random.random_range(0..key.values.len())];
+        let key = keys[random.random_range(0..keys.len())];
+        let by_row = key.values[random.random_range(0..key.values.len())];
         fitting.push(rest[random.random_range(0..rest.len())]);
         fitting.extend(
             (by_row != NULL_VALUE && buckets[by_row as usize] == NULL_BUCKET).then_some(by_row),
         );
     }
-    let features: Features<'_> = Features::new(scope, &keys, values);
-    let most: usize = BUCKETS - usize::from(first_shared);
-    let clusters: Clusters = Clusters::fit(
+    let features = Features::new(scope, &keys, values);
+    let most = BUCKETS - usize::from(first_shared);
+    let clusters = Clusters::fit(
         context,
         &features.points(&fitting),
         features.cells(),
         most,
         random,
     )?;
-    let mut labels: Vec<u16> = Vec::new();
+    let mut labels = Vec::new();
     for some in rest.chunks(1 << 16) {
         context
             .monitor
@@ -181,7 +182,7 @@ fn of_group(
     labels
         .iter()
         .for_each(|&label| sizes[usize::from(label)] += 1);
-    let renumbered: Vec<u16> = close_up(&sizes);
+    let renumbered = renumber_occupied(&sizes);
     rest.iter().zip(labels).for_each(|(&value, label)| {
         buckets[value as usize] = first_shared + renumbered[usize::from(label)]
     });
@@ -201,7 +202,7 @@ struct Features<'a> {
 
 impl<'a> Features<'a> {
     fn new(scope: &'a Scope, keys: &[&'a Key], values: usize) -> Self {
-        let mut features: Vec<Feature<'a>> = Vec::new();
+        let mut features = Vec::new();
         (0..DEGREE_WEIGHT)
             .for_each(|_| features.extend(keys.iter().map(|key| Feature::Degree(key))));
         if let Some(key) = keys
@@ -214,8 +215,8 @@ impl<'a> Features<'a> {
                 .iter()
                 .enumerate()
                 .take(ATTRIBUTES);
-            features.extend(columns.map(|(column, own)| {
-                Feature::Attribute(key, column, Bins::new(own, ATTRIBUTE_BINS))
+            features.extend(columns.map(|(column, marginal)| {
+                Feature::Attribute(key, column, Bins::new(marginal, ATTRIBUTE_BINS))
             }));
         }
         features.truncate(MOST_FEATURES);

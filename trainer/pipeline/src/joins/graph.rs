@@ -2,7 +2,7 @@
 
 use monom_models::limits;
 
-use super::{Join, Side};
+use super::named::{Join, Side};
 use crate::catalog::{Operand, SortableType, Table, Types, is_null};
 use crate::database::{Database, parse};
 use crate::error::{Cause, Error, Result};
@@ -38,16 +38,16 @@ pub struct Graph {
 
 impl Graph {
     pub fn new(database: &dyn Database, joins: &[Join]) -> Result<Self> {
-        let mut graph: Self = Self {
+        let mut graph = Self {
             tables: Vec::new(),
             keys: Vec::new(),
             edges: Vec::new(),
             groups: Vec::new(),
         };
-        let mut types: Types<'_> = Types::new(database);
+        let mut types = Types::new(database);
         for join in joins {
             let [left, right] = graph.aligned(join);
-            let edge: [usize; 2] = [
+            let edge = [
                 graph.key(database, &mut types, &left)?,
                 graph.key(database, &mut types, &right)?,
             ];
@@ -61,7 +61,7 @@ impl Graph {
             if graph.tables.len() > limits::JOINED_TABLES
                 || graph.keys.len().max(graph.edges.len()) > limits::JOIN_KEYS
             {
-                let hint: String = format!(
+                let hint = format!(
                     "Name joins that connect at most {} tables by {} keys.",
                     limits::JOINED_TABLES,
                     limits::JOIN_KEYS
@@ -82,7 +82,7 @@ impl Graph {
             let keys: Vec<&Key> = graph.keys.iter().filter(|key| key.group == group).collect();
             let parts = (0..keys[0].columns.len())
                 .map(|part| graph.common(database, &mut types, &keys, part));
-            let parts: Vec<Part> = parts.collect::<Result<_>>()?;
+            let parts = parts.collect::<Result<_>>()?;
             graph.groups.push(parts);
         }
         Ok(graph)
@@ -132,7 +132,7 @@ impl Graph {
             like.into_iter().find_map(|key| {
                 key.columns
                     .iter()
-                    .map(|own| side.columns.iter().position(|name| *name == own.name))
+                    .map(|column| side.columns.iter().position(|name| *name == column.name))
                     .collect()
             })
         };
@@ -151,7 +151,7 @@ impl Graph {
         types: &mut Types<'_>,
         side: &Side,
     ) -> Result<usize> {
-        let table: usize = self
+        let table = self
             .tables
             .iter()
             .position(|table| table.oid == side.table)
@@ -160,23 +160,35 @@ impl Graph {
             self.tables.push(Table::describe(database, side.table)?);
         }
         let is_same = |key: &Key| {
-            key.table == table && key.columns.iter().map(|own| &own.name).eq(&side.columns)
+            key.table == table
+                && key
+                    .columns
+                    .iter()
+                    .map(|column| &column.name)
+                    .eq(&side.columns)
         };
         if let Some(known) = self.keys.iter().position(is_same) {
             return Ok(known);
         }
-        let mut columns: Vec<Operand> = Vec::new();
+        let mut columns = Vec::new();
         for name in &side.columns {
-            let own: &Table = &self.tables[table];
-            own.attribute(name)?;
+            let described = &self.tables[table];
+            described.attribute(name)?;
             let unordered = || {
                 Error::new(
                     Cause::WrongKind,
-                    format!("the values of {}.{name} cannot be compared", own.name.name),
+                    format!(
+                        "the values of {}.{name} cannot be compared",
+                        described.name.name
+                    ),
                 )
                 .hint("Join on columns whose type has a default btree order.")
             };
-            columns.push(own.operand(database, types, name)?.ok_or_else(unordered)?);
+            columns.push(
+                described
+                    .operand(database, types, name)?
+                    .ok_or_else(unordered)?,
+            );
         }
         self.keys.push(Key {
             table,
@@ -199,7 +211,9 @@ impl Graph {
         };
         let incomparable = |why: String| {
             let names: Vec<String> = columns()
-                .map(|(table, own)| format!("{}.{} ({})", table.name.name, own.name, own.kind.name))
+                .map(|(table, column)| {
+                    format!("{}.{} ({})", table.name.name, column.name, column.kind.name)
+                })
                 .collect();
             Error::new(
                 Cause::WrongKind,
@@ -209,10 +223,10 @@ impl Graph {
             .hint("Join columns of like types and collations.")
         };
         let values: Vec<String> = columns()
-            .map(|(table, own)| {
+            .map(|(table, column)| {
                 format!(
                     "(SELECT {} FROM {} WHERE false)",
-                    own.sql(None),
+                    column.sql(None),
                     table.sql()
                 )
             })
@@ -223,10 +237,10 @@ impl Graph {
             values.join(", ")
         ))?;
         let oid: u32 = parse(found.map_err(incomparable)?[0][0].as_deref())?;
-        let kind: SortableType = types
+        let kind = types
             .sortable(oid)?
             .ok_or_else(|| incomparable("They have no common order.".to_owned()))?;
-        let is_hashable: bool = database
+        let is_hashable = database
             .attempt(&format!(
                 "SELECT hash_record_extended(ROW(NULL::{}), 0)",
                 kind.name

@@ -1,13 +1,10 @@
 //! Every row's key values, numbered within their group.
 
-use std::num::NonZeroU64;
-
 use monom_models::join::End;
 use monom_models::query::Op;
 use rustc_hash::FxHashMap;
 
-use super::Graph;
-use super::graph::Part;
+use super::graph::{self, Graph, Part};
 use crate::catalog::Operand;
 use crate::context::Context;
 use crate::error::Result;
@@ -41,7 +38,7 @@ impl Key {
         (1..values + 2).for_each(|at| self.starts[at] += self.starts[at - 1]);
         self.by_value = vec![0; self.values.len()];
         for (row, &value) in (0..).zip(&self.values) {
-            let next: &mut u32 = &mut self.starts[value as usize + 1];
+            let next = &mut self.starts[value as usize + 1];
             self.by_value[*next as usize] = row;
             *next += 1;
         }
@@ -59,17 +56,16 @@ pub struct Keys {
 impl Keys {
     /// Uses up the tables' hashes.
     pub fn new(context: Context<'_>, graph: Graph, tables: &mut [Source]) -> Result<Self> {
-        let mut numbers: Vec<FxHashMap<NonZeroU64, u32>> =
-            vec![FxHashMap::default(); graph.groups.len()];
+        let mut numbers = vec![FxHashMap::default(); graph.groups.len()];
         let mut keys: Vec<Key> = Vec::new();
-        for super::graph::Key {
+        for graph::Key {
             table,
             columns,
             group,
         } in graph.keys
         {
-            let place: usize = keys.iter().filter(|key| key.table == table).count();
-            let mut values: Vec<u32> = Vec::new();
+            let place = keys.iter().filter(|key| key.table == table).count();
+            let mut values = Vec::new();
             for hashes in std::mem::take(&mut tables[table].key_hashes[place]).chunks(1 << 18) {
                 context.monitor.progress(
                     "numbering keys",
@@ -77,7 +73,7 @@ impl Keys {
                     tables[table].rows(),
                 )?;
                 values.extend(hashes.iter().map(|hash| {
-                    let next: u32 = numbers[group].len() as u32 + 1;
+                    let next = numbers[group].len() as u32 + 1;
                     hash.map_or(NULL_VALUE, |hash| {
                         *numbers[group].entry(hash).or_insert(next)
                     })
@@ -121,7 +117,7 @@ impl Keys {
     pub fn has_column(&self, table: usize, name: &str) -> bool {
         self.keys
             .iter()
-            .any(|key| key.table == table && key.columns.iter().any(|own| own.name == name))
+            .any(|key| key.table == table && key.columns.iter().any(|column| column.name == name))
     }
 
     /// The pairs of a member's column and another's that make the classes' keys equal.
@@ -184,7 +180,7 @@ impl Keys {
             .iter()
             .flat_map(|&left| ends.iter().map(move |&right| (left, right)))
         {
-            let (a, b): (&Key, &Key) = (&self.keys[left.key], &self.keys[right.key]);
+            let (a, b) = (&self.keys[left.key], &self.keys[right.key]);
             let pairs = a.columns.iter().zip(&b.columns).map(|(a, b)| {
                 [
                     (left.member, a.name.clone()),
@@ -192,31 +188,31 @@ impl Keys {
                 ]
             });
             let needed: Vec<[(usize, String); 2]> = pairs.collect();
-            let says = |own: &[(usize, String); 2], pair: &[(usize, String); 2]| {
-                own.contains(&pair[0]) && own.contains(&pair[1])
+            let says = |equality: &[(usize, String); 2], pair: &[(usize, String); 2]| {
+                pair.iter().all(|column| equality.contains(column))
             };
             if a.group != b.group
                 || left.member >= right.member
                 || !needed
                     .iter()
-                    .all(|pair| unused.iter().any(|own| says(own, pair)))
+                    .all(|pair| unused.iter().any(|equality| says(equality, pair)))
             {
                 continue;
             }
-            unused.retain(|own| !needed.iter().any(|pair| says(own, pair)));
+            unused.retain(|equality| !needed.iter().any(|pair| says(equality, pair)));
             let mut merged: Vec<End> = classes
                 .extract_if(.., |class| class.contains(&left) || class.contains(&right))
                 .flatten()
                 .collect();
-            let is_implied: bool = merged.contains(&left) && merged.contains(&right);
-            let (kept, gone): (usize, usize) = (components[left.member], components[right.member]);
+            let is_implied = merged.contains(&left) && merged.contains(&right);
+            let (kept, gone) = (components[left.member], components[right.member]);
             if kept == gone && !is_implied {
                 return Err("its joins form a cycle".to_owned());
             }
             components
                 .iter_mut()
-                .filter(|own| **own == gone)
-                .for_each(|own| *own = kept);
+                .filter(|component| **component == gone)
+                .for_each(|component| *component = kept);
             let new: Vec<End> = [left, right]
                 .into_iter()
                 .filter(|end| !merged.contains(end))
@@ -224,7 +220,11 @@ impl Keys {
             merged.extend(new);
             classes.push(merged);
         }
-        if !unused.is_empty() || components.iter().any(|&own| own != components[0]) {
+        if !unused.is_empty()
+            || components
+                .iter()
+                .any(|&component| component != components[0])
+        {
             return Err("its tables are not connected by learned joins alone".to_owned());
         }
         Ok(classes)

@@ -1,67 +1,12 @@
 //! Learning joins: which keys are joined, their values, and the counts that a join model keeps.
 
-mod buckets;
+pub(crate) mod buckets;
 mod graph;
 mod keys;
+mod named;
 mod resolve;
 
-pub(crate) use buckets::schema;
 pub use graph::Graph;
 pub use keys::{Keys, NULL_VALUE};
+pub use named::{Join, Side, connected_sets};
 pub use resolve::{foreign_keys, resolve};
-
-/// One side of a join: a table and some of its columns.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Side {
-    pub table: u32,
-    pub columns: Vec<String>,
-}
-
-/// An equi-join. The two sides' columns correspond in order.
-#[derive(Clone, Debug)]
-pub struct Join(pub [Side; 2]);
-
-impl Join {
-    pub fn tables(&self) -> [u32; 2] {
-        [self.0[0].table, self.0[1].table]
-    }
-
-    fn equalities(&self) -> Vec<[(u32, &str); 2]> {
-        let [left, right] = &self.0;
-        let pairs = left.columns.iter().zip(&right.columns);
-        let mut all: Vec<[(u32, &str); 2]> = pairs
-            .map(|(a, b)| [(left.table, &**a), (right.table, &**b)])
-            .collect();
-        all.iter_mut().for_each(|pair| pair.sort_unstable());
-        all.sort_unstable();
-        all
-    }
-}
-
-/// Joins are equal whichever way round, and in whichever order, their columns are written.
-impl PartialEq for Join {
-    fn eq(&self, other: &Self) -> bool {
-        self.equalities() == other.equalities()
-    }
-}
-
-/// The distinct joins, in sets that share no table. Each set becomes one model.
-pub fn connected_sets(joins: &[Join]) -> Vec<Vec<Join>> {
-    let mut sets: Vec<Vec<Join>> = Vec::new();
-    for join in joins {
-        let touches = |set: &Vec<Join>| {
-            set.iter()
-                .flat_map(Join::tables)
-                .any(|table| join.tables().contains(&table))
-        };
-        let (touched, apart): (Vec<Vec<Join>>, Vec<Vec<Join>>) =
-            sets.into_iter().partition(touches);
-        let mut merged: Vec<Join> = touched.concat();
-        if !merged.contains(join) {
-            merged.push(join.clone());
-        }
-        sets = apart;
-        sets.push(merged);
-    }
-    sets
-}

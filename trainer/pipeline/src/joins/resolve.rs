@@ -1,9 +1,9 @@
 //! Finding the joins that a user means.
 
-use super::{Join, Side};
+use super::named::{Join, Side};
 use crate::catalog::Table;
 use crate::context::Context;
-use crate::database::{Database, Record, identifier, parse};
+use crate::database::{Database, identifier, parse};
 use crate::error::{Cause, Error, Result};
 use crate::workload::sql::parse_join;
 
@@ -18,7 +18,7 @@ pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
         .hint("Write it as 'a.x = b.y', with AND between the columns of a composite key.")
     };
     let column = |mut parts: Vec<String>| -> Result<(u32, String)> {
-        let name: String = parts
+        let name = parts
             .pop()
             .filter(|_| !parts.is_empty())
             .ok_or_else(|| malformed("A column lacks its table."))?;
@@ -36,14 +36,14 @@ pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
     };
     let mut join: Option<Join> = None;
     for (left, right) in parse_join(condition).map_err(|why| malformed(&why))? {
-        let mut pair: [(u32, String); 2] = [column(left)?, column(right)?];
+        let mut pair = [column(left)?, column(right)?];
         let sides = || {
             pair.each_ref().map(|(table, _)| Side {
                 table: *table,
                 columns: Vec::new(),
             })
         };
-        let join: &mut Join = join.get_or_insert_with(|| Join(sides()));
+        let join = join.get_or_insert_with(|| Join(sides()));
         if join.tables() != [pair[0].0, pair[1].0] {
             pair.reverse();
         }
@@ -61,7 +61,7 @@ pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
 
 /// The foreign keys between the caller's tables, less those of empty tables.
 pub fn foreign_keys(context: Context<'_>) -> Result<Vec<Join>> {
-    let records: Vec<Record> = context.database.records(
+    let records = context.database.records(
         "WITH mine AS (
            SELECT c.oid, c.oid::regclass::text COLLATE \"C\" AS name FROM pg_class c
            WHERE pg_has_role(c.relowner, 'USAGE') AND c.relpersistence <> 't'
@@ -74,7 +74,7 @@ pub fn foreign_keys(context: Context<'_>) -> Result<Vec<Join>> {
            AND (p.attrelid, p.attnum) = (parent.oid, referenced) AND (c.attrelid, c.attnum) = (child.oid, referencing)
          ORDER BY parent.name, child.name, k.conname, place",
     )?;
-    let mut joins: Vec<Join> = Vec::new();
+    let mut joins = Vec::new();
     'keys: for key in records.chunk_by(|a, b| a[0] == b[0]) {
         for name in key[0][5..].iter().flatten() {
             if context.database.count(&format!(

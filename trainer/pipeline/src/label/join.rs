@@ -23,24 +23,24 @@ fn weigh(
     reached_by: Option<End>,
     mut add: impl FnMut(usize, u64),
 ) {
-    let mut behind: Vec<(&[u32], Vec<u64>)> = Vec::new();
+    let mut behind = Vec::new();
     for class in &select.classes {
-        let Some(&own) = class
+        let Some(&near) = class
             .iter()
             .find(|&&end| end.member == member && Some(end) != reached_by)
         else {
             continue;
         };
-        for &other in class.iter().filter(|&&end| end != own) {
-            let values: &[u32] = &scope.keys.keys[other.key].values;
+        for &other in class.iter().filter(|&&end| end != near) {
+            let values = &scope.keys.keys[other.key].values;
             let mut by_value: Vec<u64> = vec![0; scope.keys.values_in_group(other.key)];
             let add: &mut dyn FnMut(usize, u64) = &mut |row, weight| {
-                let sum: &mut u64 = &mut by_value[values[row] as usize];
+                let sum = &mut by_value[values[row] as usize];
                 *sum = sum.saturating_add(weight);
             };
             weigh(scope, select, other.member, Some(other), add);
             by_value[crate::joins::NULL_VALUE as usize] = 0;
-            behind.push((&scope.keys.keys[own.key].values, by_value));
+            behind.push((&scope.keys.keys[near.key].values, by_value));
         }
     }
     let scan = &select.scans[member];
@@ -55,7 +55,7 @@ fn weigh(
     };
     let hull: Vec<(usize, Vec<bool>)> = scan.query.filters.iter().map(accepted).collect();
     for (at, row) in source.kept.iter().flat_map(|kept| kept.rows()).enumerate() {
-        let in_hull: bool = hull.iter().fold(true, |all, (column, accepted)| {
+        let in_hull = hull.iter().fold(true, |all, (column, accepted)| {
             all & accepted[usize::from(row[*column])]
         });
         if in_hull && (scan.query.alternatives.is_empty() || passes(&scan.query, row)) {

@@ -40,7 +40,7 @@ pub fn label(
     let counted: Vec<u64> = match focus {
         Focus::Joins => {
             let rows: u64 = scope.tables.iter().map(Source::rows).sum();
-            let stride: usize = (ROWS_BETWEEN_REPORTS / rows).clamp(1, 8) as usize;
+            let stride = (ROWS_BETWEEN_REPORTS / rows).clamp(1, 8) as usize;
             context.map("labelling joins", &pick(&ours), stride, |select| {
                 join::count(scope, select)
             })?
@@ -48,7 +48,7 @@ pub fn label(
         Focus::Table(_) if ours.is_empty() && also.is_none() => Vec::new(),
         Focus::Table(table) => {
             let queries = ours.iter().map(|&at| &selects[at].scans[0].query).collect();
-            let mut counter: Counter<'_> = Counter::new(&scope.tables[table].marginals, queries);
+            let mut counter = Counter::new(&scope.tables[table].marginals, queries);
             scope.tables[table].for_each_block(context, "labelling", |block| {
                 also.iter_mut().for_each(|also| also(block));
                 counter.add(context, block)
@@ -56,14 +56,14 @@ pub fn label(
             counter.counts()
         }
     };
-    let mut counts: Vec<Option<u64>> = vec![None; selects.len()];
+    let mut counts = vec![None; selects.len()];
     ours.iter()
         .zip(counted)
         .for_each(|(&at, count)| counts[at] = Some(count));
 
     let is_quick = |at: &usize| focus != Focus::Joins || counts[*at] <= Some(LARGEST_CHECKED_JOIN);
     let checkable: Vec<usize> = ours.into_iter().filter(is_quick).collect();
-    let checked: usize = if focus == Focus::Joins {
+    let checked = if focus == Focus::Joins {
         CHECKED_JOINS
     } else {
         CHECKED_SCANS
@@ -73,10 +73,13 @@ pub fn label(
         .iter()
         .zip(by_server(context, scope, focus, &pick(&theirs))?)
     {
-        if let Some(own) = counts[at].replace(count).filter(|&own| own != count) {
+        if let Some(counted) = counts[at]
+            .replace(count)
+            .filter(|&counted| counted != count)
+        {
             return Err(Error::internal("a label differs from the server's count")
                 .detail(format!(
-                    "Training counted {own} rows and the server {count}: {}",
+                    "Training counted {counted} rows and the server {count}: {}",
                     scope.clauses(selects[at])
                 ))
                 .hint("Train with labels => 'sql', and report this."));
@@ -91,7 +94,7 @@ fn by_server(
     focus: Focus,
     selects: &[&Select],
 ) -> Result<Vec<u64>> {
-    let mut counts: Vec<u64> = Vec::new();
+    let mut counts = Vec::new();
     for some in selects.chunks(if focus == Focus::Joins {
         1
     } else {
@@ -102,7 +105,7 @@ fn by_server(
             counts.len() as u64,
             selects.len() as u64,
         )?;
-        let sql: String = match focus {
+        let sql = match focus {
             Focus::Joins => format!("SELECT count(*) {}", scope.clauses(some[0])),
             Focus::Table(table) => {
                 let count = |select: &&Select| {

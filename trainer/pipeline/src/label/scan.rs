@@ -42,12 +42,12 @@ impl<'a> Counter<'a> {
 
     pub fn add(&mut self, context: Context<'_>, block: &Block) -> Result<()> {
         let groups: Vec<&[&Query]> = self.queries.chunks(GROUP).collect();
-        let counts: Vec<Vec<u64>> = context.map(
+        let counts = context.map(
             "labelling a block of rows",
             &groups,
             GROUPS_BETWEEN_REPORTS,
             |group| {
-                let mut counts: Vec<u64> = count_passing(
+                let mut counts = count_passing(
                     &self.accepted(group),
                     &self.starts[..block.width],
                     &block.ranks,
@@ -56,7 +56,7 @@ impl<'a> Counter<'a> {
                 for (count, query) in counts
                     .iter_mut()
                     .zip(*group)
-                    .filter(|(_, own)| !own.alternatives.is_empty())
+                    .filter(|(_, query)| !query.alternatives.is_empty())
                 {
                     *count = block.rows().filter(|row| passes(query, row)).count() as u64;
                 }
@@ -76,11 +76,10 @@ impl<'a> Counter<'a> {
 
     /// Marks where each query starts and stops accepting, then runs the marks together.
     fn accepted(&self, group: &[&Query]) -> Vec<Bits> {
-        let mut table: Vec<Bits> = vec![[0; WORDS]; self.starts[self.starts.len() - 1]];
+        let mut table = vec![[0; WORDS]; self.starts[self.starts.len() - 1]];
         for (at, query) in group.iter().enumerate() {
             for Filter { column, selection } in &query.filters {
-                let (start, end): (usize, usize) =
-                    (self.starts[*column], self.starts[*column + 1] - 1);
+                let (start, end) = (self.starts[*column], self.starts[*column + 1] - 1);
                 let cuts = selection
                     .spans()
                     .iter()
@@ -93,7 +92,7 @@ impl<'a> Counter<'a> {
                 }
             }
         }
-        let mut running: Bits = [u64::MAX; WORDS];
+        let mut running = [u64::MAX; WORDS];
         for bits in &mut table {
             running = std::array::from_fn(|word| running[word] ^ bits[word]);
             *bits = running;
@@ -120,16 +119,16 @@ fn carry_into(counter: &mut [Bits], mut carry: Bits) {
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 fn count_passing(accepted: &[Bits], starts: &[usize], ranks: &[Rank]) -> Vec<u64> {
-    let planes: usize = (usize::BITS - (ranks.len() / starts.len()).leading_zeros()) as usize;
-    let mut high: Vec<Bits> = vec![[0; WORDS]; planes];
+    let planes = (usize::BITS - (ranks.len() / starts.len()).leading_zeros()) as usize;
+    let mut high = vec![[0; WORDS]; planes];
     let mut low: [Bits; LOW_BITS] = [[0; WORDS]; LOW_BITS];
     for rows in ranks.chunks(starts.len() << LOW_BITS) {
         // So few rows overflow a low counter at most once.
         let mut overflow: Bits = [0; WORDS];
         for row in rows.chunks_exact(starts.len()) {
-            let mut carry: Bits = [u64::MAX; WORDS];
+            let mut carry = [u64::MAX; WORDS];
             for (&start, &rank) in starts.iter().zip(row) {
-                let bits: &Bits = &accepted[start + usize::from(rank)];
+                let bits = &accepted[start + usize::from(rank)];
                 carry = std::array::from_fn(|word| carry[word] & bits[word]);
             }
             for plane in &mut low {

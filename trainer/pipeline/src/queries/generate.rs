@@ -9,7 +9,6 @@ use rand::seq::IndexedRandom;
 
 use super::{Pair, Scan, Select, filters};
 use crate::context::{Random, Stream, random};
-use crate::scan::Source;
 use crate::scope::{Focus, Scope};
 
 /// The share of queries that are centred on a row, and so return one.
@@ -38,18 +37,18 @@ impl<'a> Generator<'a> {
         let Focus::Table(table) = self.focus else {
             return self.join();
         };
-        let source: &Source = &self.scope.tables[table];
+        let source = &self.scope.tables[table];
         // People write few predicates; benchmarks write many.
-        let most: usize = source.operands.len().min(if self.random.random_bool(0.3) {
+        let most = source.operands.len().min(if self.random.random_bool(0.3) {
             4
         } else {
             MOST_FILTERS
         });
-        let count: usize = self.random.random_range(1..=most);
-        let row: &[Rank] = source
+        let count = self.random.random_range(1..=most);
+        let row = source
             .drawn
             .row(self.random.random_range(0..source.drawn.len()));
-        let row: Option<&[Rank]> = self.random.random_bool(CENTRED).then_some(row);
+        let row = self.random.random_bool(CENTRED).then_some(row);
         Select::of_table(table, filters::around(source, row, count, &mut self.random))
     }
 
@@ -74,8 +73,8 @@ impl<'a> Generator<'a> {
     pub fn chain(&mut self, length: usize) -> Option<Vec<Select>> {
         (0..ATTEMPTS).find_map(|_| {
             let (select, scan, column, mut range) = self.with_a_range()?;
-            let ranks: Rank = self.scope.tables[select.scans[scan].table].marginals[column].ranks();
-            let mut ranges: Vec<Range<Rank>> = vec![range.clone()];
+            let ranks = self.scope.tables[select.scans[scan].table].marginals[column].ranks();
+            let mut ranges = vec![range.clone()];
             while ranges.len() < length {
                 range = self.loosened(range, ranks)?;
                 ranges.insert(0, range.clone());
@@ -93,7 +92,7 @@ impl<'a> Generator<'a> {
     pub fn division(&mut self) -> Option<[Select; 3]> {
         (0..ATTEMPTS).find_map(|_| {
             let (select, scan, column, range) = self.with_a_range()?;
-            let cuts: Range<Rank> = range.start / 2 + 1..range.end / 2;
+            let cuts = range.start / 2 + 1..range.end / 2;
             let cut: Rank = 2 * (!cuts.is_empty()).then(|| self.random.random_range(cuts))?;
             let [left, right] = [range.start..cut, cut..range.end]
                 .map(|part| select.with(scan, column, Selection::of_ranks([part])));
@@ -109,14 +108,13 @@ impl<'a> Generator<'a> {
 
     /// A query on one table whose filters span their columns' whole domains.
     pub fn whole_domain(&mut self) -> Select {
-        let mut select: Select = self.query();
+        let mut select = self.query();
         select.scans.truncate(1);
         select.classes.clear();
-        let source: &Source = &self.scope.tables[select.scans[0].table];
+        let source = &self.scope.tables[select.scans[0].table];
         for filter in &mut select.scans[0].query.filters {
             let marginal = &source.marginals[filter.column];
-            let (first, last): (Rank, Rank) =
-                (marginal.rank_at(0), marginal.rank_at(marginal.rows() - 1));
+            let (first, last) = (marginal.rank_at(0), marginal.rank_at(marginal.rows() - 1));
             filter.selection = Selection::of_ranks(std::iter::once(first..last + 1));
         }
         select
@@ -124,11 +122,11 @@ impl<'a> Generator<'a> {
 
     /// A query, and one of its filters that is a single range of values.
     fn with_a_range(&mut self) -> Option<(Select, usize, usize, Range<Rank>)> {
-        let select: Select = self.query();
-        let scan: usize = self.random.random_range(0..select.scans.len());
+        let select = self.query();
+        let scan = self.random.random_range(0..select.scans.len());
         let filter = select.scans[scan].query.filters.choose(&mut self.random)?;
-        let (column, range): (usize, Range<Rank>) = (filter.column, filter.selection.hull());
-        let has_values: bool =
+        let (column, range) = (filter.column, filter.selection.hull());
+        let has_values =
             !self.scope.tables[select.scans[scan].table].dictionaries[column].is_empty();
         (filter.selection.spans().len() == 1 && range.start > NULL_RANK && has_values)
             .then_some((select, scan, column, range))
@@ -136,14 +134,14 @@ impl<'a> Generator<'a> {
 
     fn loosened(&mut self, range: Range<Rank>, ranks: Rank) -> Option<Range<Rank>> {
         // The named values left outside at each end. The ends of a generated range are values or open.
-        let below: Rank = if is_gap(range.start) {
+        let below = if is_gap(range.start) {
             0
         } else {
             range.start / 2 - 1
         };
-        let above: Rank = (ranks - range.end) / 2;
+        let above = (ranks - range.end) / 2;
         let downwards: bool = above == 0 || (below > 0 && self.random.random());
-        let room: Rank = Some(if downwards { below } else { above }).filter(|&room| room > 0)?;
+        let room = Some(if downwards { below } else { above }).filter(|&room| room > 0)?;
         let steps: Rank = if self.random.random() {
             1
         } else {
@@ -159,34 +157,34 @@ impl<'a> Generator<'a> {
     /// A random tree of the joins, with filters around one of its result rows where it has one.
     fn join(&mut self) -> Select {
         let Scope { tables, keys } = self.scope;
-        let edge: [usize; 2] = keys.edges[self.random.random_range(0..keys.edges.len())];
-        let first: usize = self.random.random_range(0..2);
-        let table: usize = keys.keys[edge[first]].table;
-        let mut members: Vec<(usize, usize)> = vec![(
+        let edge = keys.edges[self.random.random_range(0..keys.edges.len())];
+        let first = self.random.random_range(0..2);
+        let table = keys.keys[edge[first]].table;
+        let mut members = vec![(
             table,
             self.random.random_range(0..tables[table].rows() as usize),
         )];
         let mut classes: Vec<Vec<End>> = Vec::new();
-        let mut next: Option<(End, usize)> = Some((
+        let mut next = Some((
             End {
                 member: 0,
                 key: edge[first],
             },
             edge[1 - first],
         ));
-        let size: usize = self
+        let size = self
             .random
             .random_range(2..=MOST_JOINED.min(tables.len().max(2)));
         while let Some((from, key)) = next {
-            let table: usize = keys.keys[key].table;
-            let matching: Option<&u32> = keys
+            let table = keys.keys[key].table;
+            let matching = keys
                 .matching(from.key, members[from.member].1, key)
                 .choose(&mut self.random);
-            let row: usize = matching.map_or_else(
+            let row = matching.map_or_else(
                 || self.random.random_range(0..tables[table].rows() as usize),
                 |&row| row as usize,
             );
-            let end: End = End {
+            let end = End {
                 member: members.len(),
                 key,
             };
@@ -195,7 +193,7 @@ impl<'a> Generator<'a> {
                 Some(class) => class.push(end),
                 None => classes.push(vec![from, end]),
             }
-            let mut ways: Vec<(End, usize)> = Vec::new();
+            let mut ways = Vec::new();
             for (member, &(table, _)) in members.iter().enumerate().filter(|_| members.len() < size)
             {
                 for (own, key) in keys
@@ -217,10 +215,10 @@ impl<'a> Generator<'a> {
             }
             next = ways.choose(&mut self.random).copied();
         }
-        let is_centred: bool = self.random.random_bool(CENTRED);
+        let is_centred = self.random.random_bool(CENTRED);
         let scan = |(table, row): (usize, usize)| {
-            let source: &Source = &tables[table];
-            let row: Option<&[Rank]> = source
+            let source = &tables[table];
+            let row = source
                 .kept
                 .as_ref()
                 .filter(|_| is_centred)

@@ -4,7 +4,7 @@
 use monom_models::limits;
 use monom_models::summary::{Dictionary, Marginal};
 
-use super::Source;
+use super::source::Source;
 use crate::context::Context;
 use crate::database::parse;
 use crate::error::{Error, Result};
@@ -98,13 +98,13 @@ impl Census {
 
     /// Keeps about `target` entries: the first and last, the commonest, and evenly spaced ones.
     fn thin_to(&mut self, target: usize, table_rows: u64) {
-        let step: u64 = table_rows.div_ceil((target as u64 / 2).max(1));
+        let step = table_rows.div_ceil((target as u64 / 2).max(1));
         let mut counts: Vec<u64> = self.entries.iter().map(|entry| entry.rows).collect();
-        let place: usize = (target / 2).min(counts.len() - 1);
-        let uncommon: u64 = *counts.select_nth_unstable_by(place, |a, b| b.cmp(a)).1;
-        let last: usize = self.entries.len() - 1;
-        let (mut gap, mut since_quantile): (Gap, u64) = (Gap::default(), 0);
-        let mut kept: Vec<Entry> = Vec::with_capacity(target + 2);
+        let place = (target / 2).min(counts.len() - 1);
+        let (_, &mut uncommon, _) = counts.select_nth_unstable_by(place, |a, b| b.cmp(a));
+        let last = self.entries.len() - 1;
+        let (mut gap, mut since_quantile) = (Gap::default(), 0);
+        let mut kept = Vec::with_capacity(target + 2);
         for (at, mut entry) in std::mem::take(&mut self.entries).into_iter().enumerate() {
             gap.add(entry.before);
             since_quantile += entry.before.rows + entry.rows;
@@ -124,9 +124,8 @@ impl Census {
     }
 
     fn summary(&self, sampled: f64) -> Result<(Dictionary, Marginal)> {
-        let mut dictionary: Dictionary = Dictionary::default();
-        let (mut counts, mut distinct): (Vec<u32>, Vec<u32>) =
-            (vec![self.nulls as u32], Vec::new());
+        let mut dictionary = Dictionary::default();
+        let (mut counts, mut distinct) = (vec![self.nulls as u32], Vec::new());
         for entry in &self.entries {
             dictionary.push(&entry.value);
             counts.extend([entry.before.rows as u32, entry.rows as u32]);
@@ -146,15 +145,15 @@ pub(super) fn take(
     source: &Source,
     rows: u64,
 ) -> Result<(Vec<Dictionary>, Vec<Marginal>)> {
-    let mut columns: Vec<Census> = Vec::new();
+    let mut columns = Vec::new();
     for operand in &source.operands {
         context.monitor.progress(
             "counting values",
             columns.len() as u64,
             source.operands.len() as u64,
         )?;
-        let mut census: Census = Census::default();
-        let sql: String = format!(
+        let mut census = Census::default();
+        let sql = format!(
             "SELECT {}, count(*) FROM {} GROUP BY 1 ORDER BY 1",
             operand.sql(None),
             source.rows_sql()
@@ -176,20 +175,12 @@ pub(super) fn take(
         };
         largest.thin_to(largest.entries.len() / 2, rows);
     }
-    let sampled: f64 = rows as f64 / source.table_rows as f64;
-    let summaries: Result<(Vec<Dictionary>, Vec<Marginal>)> = columns
-        .iter()
-        .map(|census| census.summary(sampled))
-        .collect();
-    summaries.and_then(|both| {
-        if both
-            .1
-            .iter()
-            .all(|marginal| marginal.rows() == rows && rows > 0)
-        {
-            Ok(both)
-        } else {
-            Err(source.changed())
-        }
-    })
+    let sampled = rows as f64 / source.table_rows as f64;
+    let summaries = columns.iter().map(|census| census.summary(sampled));
+    let (dictionaries, marginals): (Vec<Dictionary>, Vec<Marginal>) =
+        summaries.collect::<Result<_>>()?;
+    if rows == 0 || marginals.iter().any(|marginal| marginal.rows() != rows) {
+        return Err(source.changed());
+    }
+    Ok((dictionaries, marginals))
 }

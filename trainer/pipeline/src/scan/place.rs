@@ -26,21 +26,21 @@ pub fn place(
         .chain(values.iter().copied())
         .map(literal)
         .collect();
-    let sql: String = format!(
+    let sql = format!(
         "SELECT dense_rank() OVER (ORDER BY value::{} {})
          FROM unnest(ARRAY[{}]::text[]) WITH ORDINALITY AS listed (value, place) ORDER BY place",
         operand.constant_type(values.iter().copied()),
         operand.collate(),
         all.join(", ")
     );
-    let mut orders: Vec<u64> = Vec::with_capacity(all.len());
+    let mut orders = Vec::with_capacity(all.len());
     database.stream(&sql, &mut |row| {
         orders.push(parse(row.text(0))?);
         Ok(())
     })?;
     let (known, asked) = orders.split_at(dictionary.len());
     let placed = |(&order, value): (&u64, &&str)| {
-        let place: Place = match known.binary_search(&order) {
+        let place = match known.binary_search(&order) {
             Ok(index) => Place::Value(index),
             Err(index) => Place::Gap {
                 index,
@@ -57,6 +57,6 @@ fn along(dictionary: &Dictionary, index: usize, value: &str) -> Option<f64> {
     let number = |index: usize| {
         (index < dictionary.len()).then(|| dictionary.get(index).parse::<f64>().ok())?
     };
-    let (low, high): (f64, f64) = (number(index.checked_sub(1)?)?, number(index)?);
+    let (low, high) = (number(index.checked_sub(1)?)?, number(index)?);
     Some((value.parse::<f64>().ok()? - low) / (high - low))
 }

@@ -10,7 +10,9 @@ use monom_models::query::{NULL_RANK, Op, Place, Rank, gap_rank, value_rank};
 use monom_models::summary::Dictionary;
 use rustc_hash::FxHashMap;
 
-use super::{Block, Source, place};
+use super::block::Block;
+use super::place::place;
+use super::source::Source;
 use crate::catalog::{Operand, is_null};
 use crate::context::Context;
 use crate::database::parse;
@@ -29,7 +31,7 @@ pub(super) fn scan(
     mut key: impl FnMut(usize, Option<NonZeroU64>),
     visit: &mut dyn FnMut(&Block) -> Result<()>,
 ) -> Result<()> {
-    let width: usize = source.operands.len();
+    let width = source.operands.len();
     let known = |column: usize| -> Option<FxHashMap<Box<str>, Rank>> {
         let values = source.dictionaries[column].iter().enumerate();
         source.marginals[column].is_exact().then(|| {
@@ -39,7 +41,7 @@ pub(super) fn scan(
         })
     };
     let mut ranks_by_text: Vec<_> = (0..width).map(known).collect();
-    let mut block: Block = Block {
+    let mut block = Block {
         width,
         ranks: Vec::with_capacity(BLOCK_ROWS * width),
     };
@@ -120,15 +122,15 @@ fn query(source: &Source, keys: &[String]) -> String {
         .collect();
     inner.extend(keys.iter().cloned());
     let names: Vec<String> = (0..inner.len()).map(|at| format!("c{at}")).collect();
-    let mut outer: Vec<String> = names.clone();
+    let mut outer = names.clone();
     for (column, marginal) in source
         .marginals
         .iter()
         .enumerate()
-        .filter(|(_, own)| !own.is_exact())
+        .filter(|(_, marginal)| !marginal.is_exact())
     {
-        let (name, gaps): (&str, usize) = (&names[column], usize::from(marginal.ranks() / 2));
-        let mut sql: String = format!("CASE WHEN {} THEN NULL ELSE ", is_null(name));
+        let (name, gaps) = (&names[column], usize::from(marginal.ranks() / 2));
+        let mut sql = format!("CASE WHEN {} THEN NULL ELSE ", is_null(name));
         search(
             &mut sql,
             &source.operands[column],
@@ -154,7 +156,7 @@ fn search(
     gaps: Range<usize>,
 ) {
     if gaps.len() > 1 {
-        let middle: usize = gaps.start.midpoint(gaps.end);
+        let middle = gaps.start.midpoint(gaps.end);
         *sql += &format!(
             "CASE WHEN {} THEN ",
             operand.compare(name, Op::Lt, dictionary.get(middle - 1))
@@ -164,7 +166,7 @@ fn search(
         search(sql, operand, name, dictionary, middle..gaps.end);
         *sql += " END";
     } else if let Some(before) = gaps.start.checked_sub(1) {
-        let equal: String = operand.compare(name, Op::Eq, dictionary.get(before));
+        let equal = operand.compare(name, Op::Eq, dictionary.get(before));
         *sql += &format!(
             "CASE WHEN {equal} THEN {} ELSE {} END",
             value_rank(before),

@@ -5,10 +5,13 @@ use monom_models::summary::Marginal;
 
 /// How much of the bins follows the values rather than the rows, which keeps long tails apart.
 const BY_VALUES: f64 = 0.25;
+/// Halvings in the search for the smallest capacity at which the bins are few enough.
+const BISECTIONS: usize = 24;
 
 pub struct Bins {
     /// Each bin's first rank, then the end of the ranks.
     pub edges: Vec<Rank>,
+    /// Each rank's bin.
     pub of_rank: Vec<u16>,
 }
 
@@ -26,7 +29,7 @@ impl Bins {
             }
         };
         let cut = |capacity: f64| -> Vec<Rank> {
-            let (mut edges, mut filled): (Vec<Rank>, f64) = (vec![0], 0.0);
+            let (mut edges, mut filled) = (vec![0], 0.0);
             for &rank in &occupied {
                 if filled > 0.0 && filled + weight(rank) > capacity {
                     edges.push(rank);
@@ -36,24 +39,22 @@ impl Bins {
             }
             edges
         };
-        let (mut small, mut large): (f64, f64) = (0.0, 1.0);
-        for _ in 0..24 {
-            let capacity: f64 = small.midpoint(large);
-            *(if cut(capacity).len() > most {
-                &mut small
+        let (mut too_small, mut enough) = (0.0, 1.0);
+        for _ in 0..BISECTIONS {
+            let capacity = f64::midpoint(too_small, enough);
+            if cut(capacity).len() > most {
+                too_small = capacity;
             } else {
-                &mut large
-            }) = capacity;
+                enough = capacity;
+            }
         }
-        let mut edges: Vec<Rank> = cut(large);
+        let mut edges = cut(enough);
         edges.push(marginal.ranks());
-        let ranks_of = |(bin, pair): (usize, &[Rank])| {
-            std::iter::repeat_n(bin as u16, usize::from(pair[1] - pair[0]))
-        };
-        Self {
-            of_rank: edges.windows(2).enumerate().flat_map(ranks_of).collect(),
-            edges,
+        let mut of_rank = Vec::new();
+        for (bin, &end) in (0..).zip(&edges[1..]) {
+            of_rank.resize(usize::from(end), bin);
         }
+        Self { edges, of_rank }
     }
 
     pub fn count(&self) -> usize {

@@ -2,17 +2,23 @@
 
 use rand::{Rng, SeedableRng};
 
-use super::cluster::{Points, SMOOTHING};
+use super::points::{Points, SMOOTHING};
 use crate::context::Random;
 
+/// Random starts, and the rounds of EM that each gets.
 const TRIES: usize = 4;
 const ROUNDS: usize = 3;
+/// Pairs of rows that a start draws in search of two that differ.
+const START_DRAWS: usize = 8;
+/// A smaller gain in log likelihood is only rounding.
+const LEAST_GAIN: f32 = 1e-2;
 /// Splits are judged on at most this many of a cluster's rows.
 const TRIAL_ROWS: usize = 512;
 
 pub struct Split {
     /// The likelihood gained per row, times the square root of the cluster's size.
     pub worth: f32,
+    /// The rows that go to the new cluster.
     pub leaving: Vec<u32>,
 }
 
@@ -20,16 +26,14 @@ pub struct Split {
 struct Halves {
     odds: Vec<f32>,
     size_odds: f32,
+    /// In the trial rows' log likelihood, over that of one cluster.
     gain: f32,
 }
 
 impl Halves {
     fn prefers_second(&self, row: &[u16]) -> bool {
-        row.iter()
-            .map(|&cell| self.odds[usize::from(cell)])
-            .sum::<f32>()
-            + self.size_odds
-            > 0.0
+        let odds: f32 = row.iter().map(|&cell| self.odds[usize::from(cell)]).sum();
+        odds + self.size_odds > 0.0
     }
 }
 
@@ -43,93 +47,92 @@ struct Trial<'a> {
     entropy_terms: Vec<f32>,
 }
 
-impl Trial<'_> {
+impl<'a> Trial<'a> {
+    fn new(points: &'a Points, members: &[u32], prior: &'a [f32]) -> Self {
+        let spread_evenly = members.iter().step_by(members.len().div_ceil(TRIAL_ROWS));
+        let rows: Vec<_> = spread_evenly.map(|&row| points.row(row)).collect();
+        let mut counts = vec![0; prior.len()];
+        for &cell in rows.iter().copied().flatten() {
+            counts[usize::from(cell)] += 1;
+        }
+        let entropy_term = |n: usize| n as f32 * (n.max(1) as f32).ln();
+        Self {
+            occupied: (0..counts.len()).filter(|&cell| counts[cell] > 0).collect(),
+            entropy_terms: (0..=rows.len()).map(entropy_term).collect(),
+            rows,
+            counts,
+            prior,
+        }
+    }
+
+    /// Cuts between two random rows, at a feature in which they differ, and improves on that by EM.
+    /// `None` if the rows drawn were all alike.
+    fn random_halves(&self, random: &mut Random) -> Option<Halves> {
+        let (feature, cut) = (0..START_DRAWS).find_map(|_| {
+            let [a, b] = [(); 2].map(|()| self.rows[random.random_range(0..self.rows.len())]);
+            let differing: Vec<_> = (0..a.len())
+                .filter(|&feature| a[feature] != b[feature])
+                .collect();
+            let feature = *differing.get(random.random_range(0..differing.len().max(1)))?;
+            Some((feature, a[feature].midpoint(b[feature])))
+        })?;
+        let mut halves = self.halves(|row| row[feature] > cut)?;
+        for _ in 0..ROUNDS {
+            let Some(refined) = self.halves(|row| halves.prefers_second(row)) else {
+                break;
+            };
+            halves = refined;
+        }
+        Some(halves)
+    }
+
+    /// The two clusters that a test divides the rows into. `None` if one would be empty.
     fn halves(&self, is_second: impl Fn(&[u16]) -> bool) -> Option<Halves> {
         let mut second: Vec<u32> = vec![0; self.counts.len()];
-        let mut size: usize = 0;
+        let mut size = 0;
         for row in self.rows.iter().filter(|row| is_second(row)) {
-            row.iter().for_each(|&cell| second[usize::from(cell)] += 1);
+            for &cell in *row {
+                second[usize::from(cell)] += 1;
+            }
             size += 1;
         }
-        let (all, width): (usize, f32) = (self.rows.len(), self.rows[0].len() as f32);
+        let (all, width) = (self.rows.len(), self.rows[0].len() as f32);
         if size == 0 || size == all {
             return None;
         }
         let spread = |part: usize, whole: usize| {
             self.entropy_terms[part] + self.entropy_terms[whole - part] - self.entropy_terms[whole]
         };
-        let scale: f32 = ((all - size) as f32 + SMOOTHING) / (size as f32 + SMOOTHING);
-        let mut halves: Halves = Halves {
+        let scale = ((all - size) as f32 + SMOOTHING) / (size as f32 + SMOOTHING);
+        let mut halves = Halves {
             odds: vec![0.0; second.len()],
             size_odds: (size as f32 / (all - size) as f32).ln(),
             gain: (1.0 - width) * spread(size, all),
         };
         for &cell in &self.occupied {
-            let (own, both, smoothing) = (
-                second[cell],
-                self.counts[cell],
-                SMOOTHING * self.prior[cell],
-            );
-            halves.odds[cell] =
-                (scale * (own as f32 + smoothing) / ((both - own) as f32 + smoothing)).ln();
-            halves.gain += spread(own as usize, both as usize);
+            let (in_second, in_both) = (second[cell], self.counts[cell]);
+            let smoothing = SMOOTHING * self.prior[cell];
+            let in_first = in_both - in_second;
+            let odds = scale * (in_second as f32 + smoothing) / (in_first as f32 + smoothing);
+            halves.odds[cell] = odds.ln();
+            halves.gain += spread(in_second as usize, in_both as usize);
         }
         Some(halves)
     }
 }
 
+/// The best split of the cluster with these `members`. `None` if no try gains anything.
 pub fn best(points: &Points, members: &[u32], prior: &[f32], seed: u64) -> Option<Split> {
-    let mut random: Random = Random::seed_from_u64(seed);
-    let rows: Vec<&[u16]> = members
-        .iter()
-        .step_by(members.len().div_ceil(TRIAL_ROWS))
-        .map(|&row| points.row(row))
-        .collect();
-    let mut counts: Vec<u32> = vec![0; prior.len()];
-    rows.iter()
-        .copied()
-        .flatten()
-        .for_each(|&cell| counts[usize::from(cell)] += 1);
-    let occupied: Vec<usize> = (0..counts.len()).filter(|&cell| counts[cell] > 0).collect();
-    let entropy_terms: Vec<f32> = (0..=rows.len())
-        .map(|n| n as f32 * (n.max(1) as f32).ln())
-        .collect();
-    let trial: Trial<'_> = Trial {
-        rows,
-        counts,
-        occupied,
-        prior,
-        entropy_terms,
-    };
-
+    let mut random = Random::seed_from_u64(seed);
+    let trial = Trial::new(points, members, prior);
     let mut best: Option<Halves> = None;
-    for _ in 0..TRIES {
-        // A start that cuts between two rows, at a feature in which they differ.
-        let Some((feature, cut)) = (0..8).find_map(|_| {
-            let [a, b] = [(); 2].map(|()| trial.rows[random.random_range(0..trial.rows.len())]);
-            let differing: Vec<usize> = (0..a.len())
-                .filter(|&feature| a[feature] != b[feature])
-                .collect();
-            let feature: usize = *differing.get(random.random_range(0..differing.len().max(1)))?;
-            Some((feature, a[feature].midpoint(b[feature])))
-        }) else {
-            continue;
-        };
-        let Some(mut halves) = trial.halves(|row| row[feature] > cut) else {
-            continue;
-        };
-        for _ in 0..ROUNDS {
-            let Some(refined) = trial.halves(|row| halves.prefers_second(row)) else {
-                break;
-            };
-            halves = refined;
-        }
+    for halves in (0..TRIES).filter_map(|_| trial.random_halves(&mut random)) {
         if best.as_ref().is_none_or(|best| halves.gain > best.gain) {
             best = Some(halves);
         }
     }
-    let best: Halves = best.filter(|best| best.gain > 1e-2)?;
-    let leaving: Vec<u32> = members
+    let best = best.filter(|best| best.gain > LEAST_GAIN)?;
+    let leaving = members
         .iter()
         .copied()
         .filter(|&row| best.prefers_second(points.row(row)))

@@ -2,20 +2,20 @@
 
 use std::time::Instant;
 
-use monom_models::join::{Estimator, JoinModel, JoinSchema, Member, NewRows, Tree};
-use monom_models::network::{Trained, Weights};
+use monom_models::join::{Estimator, JoinModel, JoinSchema, Member, NewRows};
+use monom_models::network::{TrainedNetwork, Weights};
 use monom_models::summary::Bounds;
 use monom_models::table::TableModel;
 
 use super::Given;
-use super::lesson::{Lesson, UNBOUNDED};
+use super::training_data::TrainingData;
 use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
-use crate::fit::fit;
+use crate::fit::{Encoded, fit};
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
 use crate::scope::{Focus, Scope};
-use crate::summarise::Summarised;
+use crate::summarise::ClusteredSummary;
 
 /// Labelling a join visits its tables' rows. By default the queries are as many as this many
 /// visits allow, within these limits.
@@ -26,19 +26,19 @@ const MOST_QUERIES: u64 = 5000;
 pub struct PreparedJoins<'a> {
     scope: &'a Scope,
     schema: JoinSchema,
-    lesson: Lesson,
+    training_data: TrainingData,
 }
 
 impl<'a> PreparedJoins<'a> {
     pub(super) fn new(
         context: Context<'_>,
         scope: &'a Scope,
-        summaries: &[Summarised],
+        summaries: &[ClusteredSummary],
         options: &Options,
         given: &Given,
     ) -> Result<Self> {
-        let settings: Settings = settings(scope, options)?;
-        let schema: JoinSchema = crate::joins::schema(
+        let settings = settings(scope, options)?;
+        let schema = crate::joins::buckets::schema(
             context,
             scope,
             &summaries.iter().collect::<Vec<_>>(),
@@ -47,7 +47,7 @@ impl<'a> PreparedJoins<'a> {
         Ok(Self {
             scope,
             schema,
-            lesson: Lesson::new(context, scope, Focus::Joins, &settings, given, None)?,
+            training_data: TrainingData::new(context, scope, Focus::Joins, &settings, given, None)?,
         })
     }
 
@@ -58,9 +58,9 @@ impl<'a> PreparedJoins<'a> {
         options: &Options,
         started: Instant,
     ) -> Result<JoinModel> {
-        let settings: Settings = settings(self.scope, options)?;
-        let log_largest: f32 = (self
-            .lesson
+        let settings = settings(self.scope, options)?;
+        let log_largest = (self
+            .training_data
             .training
             .truths
             .iter()
@@ -70,7 +70,7 @@ impl<'a> PreparedJoins<'a> {
             .max(2) as f32)
             .ln();
         let model = |weights: Weights| {
-            let trained: Trained = Trained {
+            let trained = TrainedNetwork {
                 architecture: settings.architecture,
                 hidden: settings.hidden,
                 weights,
@@ -82,29 +82,29 @@ impl<'a> PreparedJoins<'a> {
         let (weights, history) = match settings.architecture {
             Architecture::Monotone => {
                 let config = self.schema.monotone_config(settings.hidden);
-                let untrained: JoinModel = model(Weights::initial(&config, random))?;
-                let [training, validation] = self.lesson.examples(context, 1.0, |select| {
+                let untrained = model(Weights::initial(&config, random))?;
+                let dataset = self.training_data.examples(context, 1.0, |select| {
                     let (input, most) = estimator(&untrained, tables, select).monotone_input();
-                    (input, Bounds { least: 0.0, most })
+                    Encoded {
+                        input,
+                        bounds: Bounds { least: 0.0, most },
+                    }
                 })?;
-                fit(context, &config, &settings, &training, &validation)?
+                fit(context, &config, &settings, &dataset)?
             }
             Architecture::Classic => {
                 let config = self.schema.classic_config(settings.hidden, log_largest);
-                let untrained: JoinModel = model(Weights::initial(&config, random))?;
+                let untrained = model(Weights::initial(&config, random))?;
                 let input = |select: &Select| {
-                    (
-                        estimator(&untrained, tables, select).classic_input(),
-                        UNBOUNDED,
-                    )
+                    Encoded::unbounded(estimator(&untrained, tables, select).classic_input())
                 };
-                let [training, validation] = self.lesson.examples(context, 1.0, input)?;
-                fit(context, &config, &settings, &training, &validation)?
+                let dataset = self.training_data.examples(context, 1.0, input)?;
+                fit(context, &config, &settings, &dataset)?
             }
         };
-        let mut model: JoinModel = model(weights)?;
+        let mut model = model(weights)?;
         model.training =
-            self.lesson
+            self.training_data
                 .record(options, settings, history, started, &mut |selects| {
                     context.map("scoring", selects, 64, |select| {
                         estimate_join(&model, tables, select)
@@ -115,9 +115,9 @@ impl<'a> PreparedJoins<'a> {
 }
 
 fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
-    let rows: u64 = scope.tables.iter().map(|source| source.rows()).sum::<u64>() * 3
+    let rows = scope.tables.iter().map(|source| source.rows()).sum::<u64>() * 3
         / scope.tables.len().max(3) as u64;
-    let affordable: i64 = (ROW_VISITS / rows.max(1)).clamp(FEWEST_QUERIES, MOST_QUERIES) as i64;
+    let affordable = (ROW_VISITS / rows.max(1)).clamp(FEWEST_QUERIES, MOST_QUERIES) as i64;
     Options {
         queries: options.queries.or(Some(affordable)),
         ..options.clone()
@@ -130,10 +130,10 @@ fn estimator<'a>(
     tables: &[TableModel],
     select: &Select,
 ) -> Estimator<&'a JoinModel> {
-    let mut estimator: Estimator<&JoinModel> = Estimator::default();
+    let mut estimator = Estimator::default();
     for scan in &select.scans {
-        let model: &TableModel = &tables[scan.table];
-        let share: f64 = model.estimate(&scan.query) / model.summary().rows() as f64;
+        let model = &tables[scan.table];
+        let share = model.estimate(&scan.query) / model.summary().rows() as f64;
         estimator.add(Member::new(
             joins,
             scan.table,
@@ -155,8 +155,6 @@ pub fn estimate_join(joins: &JoinModel, tables: &[TableModel], select: &Select) 
     if joins.trained().architecture == Architecture::Classic && select.repeats_a_table() {
         return f64::NAN;
     }
-    estimator(joins, tables, select).estimate(&Tree {
-        members: u64::MAX >> (64 - select.scans.len()),
-        branches: Vec::new(),
-    })
+    let mut estimator = estimator(joins, tables, select);
+    estimator.rows_of(estimator.all_members())
 }

@@ -2,15 +2,14 @@
 
 mod given;
 mod joins;
-mod lesson;
 mod table;
+mod training_data;
 
 use std::time::Instant;
 
 pub use given::Given;
 pub use joins::{PreparedJoins, estimate_join};
 use monom_models::file::ModelFile;
-use monom_models::table::TableModel;
 pub use table::PreparedTable;
 
 use crate::context::Context;
@@ -29,22 +28,28 @@ pub fn train(
     given: &Given,
     mut started: Instant,
 ) -> Result<ModelFile> {
-    let is_joined: bool = scope.focus() == Focus::Joins;
-    let joins_need_clusters: bool =
+    let is_joined = scope.focus() == Focus::Joins;
+    let joins_need_clusters =
         is_joined && options.settings()?.architecture == Architecture::Monotone;
-    let mut file: ModelFile = ModelFile::default();
-    let mut summaries: Vec<_> = Vec::new();
+    let mut file = ModelFile::default();
+    let mut summaries = Vec::new();
     for (at, source) in scope.tables.iter().enumerate() {
-        let own: Options = options_of(source.table.oid);
-        let prepared: PreparedTable<'_> =
-            PreparedTable::new(context, scope, at, &own, given, joins_need_clusters)?;
-        file.tables.push(prepared.fit(context, &own, started)?);
-        summaries.push(prepared.summarised);
+        let table_options = options_of(source.table.oid);
+        let prepared = PreparedTable::new(
+            context,
+            scope,
+            at,
+            &table_options,
+            given,
+            joins_need_clusters,
+        )?;
+        file.tables
+            .push(prepared.fit(context, &table_options, started)?);
+        summaries.push(prepared.clustered);
         started = Instant::now();
     }
     if is_joined {
-        let prepared: PreparedJoins<'_> =
-            PreparedJoins::new(context, scope, &summaries, options, given)?;
+        let prepared = PreparedJoins::new(context, scope, &summaries, options, given)?;
         file.joins = Some(prepared.fit(context, &file.tables, options, started)?);
     }
     // What cannot be read back must not replace a model.
@@ -58,7 +63,7 @@ pub fn estimate(file: &ModelFile, selects: &[&Select]) -> Vec<f64> {
     let one = |select: &&Select| match (select.focus(), &file.joins) {
         (Focus::Joins, Some(joins)) => estimate_join(joins, &file.tables, select),
         _ => {
-            let model: &TableModel = &file.tables[select.scans[0].table];
+            let model = &file.tables[select.scans[0].table];
             model.estimate(&select.scans[0].query) * model.description.rows as f64
                 / model.summary().rows() as f64
         }

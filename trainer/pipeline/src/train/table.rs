@@ -3,32 +3,36 @@
 use std::time::Instant;
 
 use candle_core::Device;
-use monom_models::network::Trained;
+use monom_models::network::{TrainedNetwork, Weights};
 use monom_models::query::Query;
-use monom_models::summary::Summary;
 use monom_models::table::{Description, TableModel};
 
 use super::Given;
-use super::lesson::{Lesson, UNBOUNDED};
+use super::training_data::TrainingData;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::fit::fit;
+use crate::fit::{Encoded, Epoch, fit};
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
 use crate::scan::Source;
 use crate::scope::{Focus, Scope};
-use crate::score::Exam;
-use crate::summarise::{Summarised, Summariser};
+use crate::score::LabelledWorkload;
+use crate::summarise::{ClusteredSummary, Summariser};
+
+/// The held-out queries that each worker estimates between two reports of progress.
+const SCORED_PER_REPORT: usize = 64;
 
 /// A table's summary and labelled queries, on which any number of networks can be fitted.
 pub struct PreparedTable<'a> {
     source: &'a Source,
+    /// The table's rows for each row read.
     scale: f64,
-    pub(super) summarised: Summarised,
-    lesson: Lesson,
+    pub(super) clustered: ClusteredSummary,
+    training_data: TrainingData,
 }
 
 impl<'a> PreparedTable<'a> {
+    /// Summarises the table in the same pass over its rows that labels the queries.
     pub fn new(
         context: Context<'_>,
         scope: &'a Scope,
@@ -37,16 +41,12 @@ impl<'a> PreparedTable<'a> {
         given: &Given,
         joins_need_clusters: bool,
     ) -> Result<Self> {
-        let (source, settings, focus) = (
-            &scope.tables[table],
-            options.settings()?,
-            Focus::Table(table),
-        );
-        let with_clusters: bool =
-            joins_need_clusters || settings.architecture == Architecture::Monotone;
-        let mut summariser: Summariser<'_> =
-            Summariser::new(context, source, with_clusters, settings.seed)?;
-        let lesson: Lesson = Lesson::new(
+        let source = &scope.tables[table];
+        let settings = options.settings()?;
+        let focus = Focus::Table(table);
+        let with_clusters = joins_need_clusters || settings.architecture == Architecture::Monotone;
+        let mut summariser = Summariser::new(context, source, with_clusters, settings.seed)?;
+        let training_data = TrainingData::new(
             context,
             scope,
             focus,
@@ -57,13 +57,13 @@ impl<'a> PreparedTable<'a> {
         Ok(Self {
             source,
             scale: scope.scale(focus),
-            summarised: summariser.finish(context, settings.architecture)?,
-            lesson,
+            clustered: summariser.finish(context, settings.architecture)?,
+            training_data,
         })
     }
 
-    pub fn held_out(&self) -> &Exam {
-        &self.lesson.held_out
+    pub fn held_out(&self) -> &LabelledWorkload {
+        &self.training_data.held_out
     }
 
     /// `options` may differ from those it was prepared with in all that concerns fitting alone.
@@ -73,36 +73,9 @@ impl<'a> PreparedTable<'a> {
         options: &Options,
         started: Instant,
     ) -> Result<TableModel> {
-        let settings: Settings = options.settings()?;
-        let summary: &Summary = &self.summarised.summary;
-        let (weights, history) = match settings.architecture {
-            Architecture::Monotone => {
-                let config = summary
-                    .monotone_config(settings.hidden)
-                    .ok_or_else(|| Error::internal("no clusters were prepared"))?;
-                let [training, validation] =
-                    self.lesson.examples(context, self.scale, |select| {
-                        let query: &Query = &select.scans[0].query;
-                        let input = summary.monotone_input(query).expect("there are clusters");
-                        let bounds = summary.bounds_with_sample(summary.bounds(query), &input);
-                        (input, bounds)
-                    })?;
-                fit(context, &config, &settings, &training, &validation)?
-            }
-            Architecture::Classic => {
-                let input =
-                    |select: &Select| (summary.classic_input(&select.scans[0].query), UNBOUNDED);
-                let [training, validation] = self.lesson.examples(context, self.scale, input)?;
-                fit(
-                    context,
-                    &summary.classic_config(settings.hidden),
-                    &settings,
-                    &training,
-                    &validation,
-                )?
-            }
-        };
-        let description: Description = Description {
+        let settings = options.settings()?;
+        let (weights, history) = self.fit_weights(context, &settings)?;
+        let description = Description {
             table: self.source.table.name.clone(),
             rows: self.source.table_rows,
             columns: self
@@ -113,34 +86,70 @@ impl<'a> PreparedTable<'a> {
                 .collect(),
             training: serde_json::Value::Null,
         };
-        let trained: Trained = Trained {
+        let trained = TrainedNetwork {
             architecture: settings.architecture,
             hidden: settings.hidden,
             weights,
         };
-        let mut model: TableModel = TableModel::new(
+        let mut model = TableModel::new(
             description,
             self.source.dictionaries.clone(),
-            summary.clone(),
+            self.clustered.summary.clone(),
             trained,
         )
         .map_err(Error::internal)?;
-        let device: Device = settings.open_device()?;
+        let device = settings.open_device()?;
+
+        let mut estimate = |selects: &[&Select]| {
+            let queries: Vec<Query> = selects
+                .iter()
+                .map(|select| query_of(select).clone())
+                .collect();
+            let rows = match device {
+                Device::Cpu => context.map("scoring", &queries, SCORED_PER_REPORT, |query| {
+                    model.estimate(query)
+                })?,
+                _ => model.estimate_batch(&queries, &device)?,
+            };
+            Ok(rows.into_iter().map(|rows| rows * self.scale).collect())
+        };
         model.description.training =
-            self.lesson
-                .record(options, settings, history, started, &mut |selects| {
-                    let queries: Vec<Query> = selects
-                        .iter()
-                        .map(|select| select.scans[0].query.clone())
-                        .collect();
-                    let rows: Vec<f64> = match device {
-                        Device::Cpu => {
-                            context.map("scoring", &queries, 64, |query| model.estimate(query))?
-                        }
-                        _ => model.estimate_batch(&queries, &device)?,
-                    };
-                    Ok(rows.into_iter().map(|rows| rows * self.scale).collect())
-                })?;
+            self.training_data
+                .record(options, settings, history, started, &mut estimate)?;
         Ok(model)
     }
+
+    fn fit_weights(
+        &self,
+        context: Context<'_>,
+        settings: &Settings,
+    ) -> Result<(Weights, Vec<Epoch>)> {
+        let summary = &self.clustered.summary;
+        match settings.architecture {
+            Architecture::Monotone => {
+                let config = summary
+                    .monotone_config(settings.hidden)
+                    .ok_or_else(|| Error::internal("no clusters were prepared"))?;
+                let dataset = self.training_data.examples(context, self.scale, |select| {
+                    let query = query_of(select);
+                    let input = summary.monotone_input(query).expect("there are clusters");
+                    let bounds = summary.bounds_with_sample(summary.bounds(query), &input);
+                    Encoded { input, bounds }
+                })?;
+                fit(context, &config, settings, &dataset)
+            }
+            Architecture::Classic => {
+                let config = summary.classic_config(settings.hidden);
+                let dataset = self.training_data.examples(context, self.scale, |select| {
+                    Encoded::unbounded(summary.classic_input(query_of(select)))
+                })?;
+                fit(context, &config, settings, &dataset)
+            }
+        }
+    }
+}
+
+/// The filters of a query of one table.
+fn query_of(select: &Select) -> &Query {
+    &select.scans[0].query
 }

@@ -1,0 +1,76 @@
+//! A query's join graph, and what follows from its keys alone.
+
+use std::ops::Deref;
+
+use super::forest::{Branch, End, Forest, Kind, Node, each_member, has_member};
+use super::member::Member;
+use super::model::JoinModel;
+use super::schema::{JoinSchema, Key};
+
+pub(super) struct Graph<M> {
+    pub members: Vec<Member<M>>,
+    /// The keys that inner joins make equal.
+    pub classes: Vec<Node>,
+}
+
+impl<M: Deref<Target = JoinModel>> Graph<M> {
+    pub fn schema(&self, member: usize) -> &JoinSchema {
+        self.members[member].model.schema()
+    }
+
+    pub fn key(&self, end: End) -> &Key {
+        &self.schema(end.member).keys[end.key]
+    }
+
+    pub fn forest(&self, members: u64) -> Forest {
+        Forest::new(&self.classes, members)
+    }
+
+    /// Whether a branch leaves the number of rows as it is: a left join to one table by its unique key.
+    pub fn keeps_count(&self, branch: &Branch) -> bool {
+        let mut further = branch.tree.branches.iter();
+        branch.kind == Kind::Left
+            && branch.tree.members.count_ones() == 1
+            && self.key(branch.to).is_unique
+            && further.all(|next| next.kind != Kind::Left || self.keeps_count(next))
+    }
+
+    /// The most rows that the inner join of a component can have, or `f64::MAX` if nothing limits it.
+    /// An empty table empties it, and joining only unique keys to a table cannot add to its rows.
+    pub fn most_rows(&self, forest: &Forest, component: u64) -> f64 {
+        if each_member(component).any(|member| self.members[member].passing_rows == 0.0) {
+            return 0.0;
+        }
+        let mut looked_up = 0;
+        for node in forest.nodes_in(component) {
+            let repeating = node.iter().find(|&&end| !self.key(end).is_unique);
+            let from = repeating.unwrap_or(&node[0]);
+            for &end in node.iter().filter(|&end| end != from) {
+                if !self.key(end).is_unique || has_member(looked_up, end.member) {
+                    return f64::MAX;
+                }
+                looked_up |= 1 << end.member;
+            }
+        }
+        self.members[(component & !looked_up).trailing_zeros() as usize].passing_rows
+    }
+
+    /// Equalities that close a cycle count as if independent of the rest, as PostgreSQL counts them.
+    pub fn cycle_share(&self, forest: &Forest) -> f64 {
+        let shares = forest.cycles.iter().map(|&ends| self.selectivity(ends));
+        shares.product()
+    }
+
+    /// The share of all pairs of two tables' rows in which the keys are equal.
+    fn selectivity(&self, ends: [End; 2]) -> f64 {
+        let [left, right] = ends.map(|end| self.key(end));
+        let values = &self.schema(ends[0].member).groups[left.group];
+        let pairs = |bucket: usize| {
+            f64::from(left.counts.rows[bucket]) * f64::from(right.counts.rows[bucket])
+                / f64::from(values[bucket])
+        };
+        let joined: f64 = (1..values.len()).map(pairs).sum();
+        let [left_rows, right_rows] = ends.map(|end| self.members[end.member].all_rows);
+        (joined / left_rows / right_rows).min(1.0)
+    }
+}

@@ -1,0 +1,88 @@
+//! One use of a table in a query: what passes its filters, in the form that joins read.
+
+use std::ops::Deref;
+
+use super::messages::Source;
+use super::model::{Fast, JoinModel};
+use crate::network::classic;
+use crate::query::Query;
+use crate::summary::Summary;
+
+/// The rows of a table that came after training, and that a model cannot speak for.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct NewRows {
+    /// Their share of the table.
+    pub share: f64,
+    /// The share of them that pass the query.
+    pub passing: f64,
+}
+
+impl NewRows {
+    /// The passing share of the whole table, given that of the rows that training saw.
+    pub fn blend(self, learned: f64) -> f64 {
+        (1.0 - self.share) * learned + self.share * self.passing
+    }
+}
+
+/// `M` is a reference to the joins' model.
+pub struct Member<M> {
+    pub(super) model: M,
+    pub(super) table: usize,
+    /// The table model's estimate, among the rows that training read.
+    pub(super) passing_rows: f64,
+    pub(super) all_rows: f64,
+    /// The passing share of each unit; `None` if there is no filter.
+    weights: Option<Vec<f32>>,
+    /// What a classic network reads instead.
+    pub(super) classic_scan: Option<classic::Scan>,
+}
+
+impl<M: Deref<Target = JoinModel>> Member<M> {
+    /// `summary` must fit the model's table, and `share` is the table model's selectivity.
+    pub fn new(
+        model: M,
+        table: usize,
+        summary: &Summary,
+        query: &Query,
+        share: f64,
+        new_rows: NewRows,
+    ) -> Self {
+        let tables = &model.schema().tables;
+        let is_classic = matches!(model.fast, Fast::Classic(_));
+        let classic_scan = is_classic.then(|| {
+            let first_column = tables[..table].iter().map(|earlier| earlier.columns).sum();
+            summary.classic_scan(table, first_column, query)
+        });
+        let has_filter = !query.filters.is_empty() || !query.alternatives.is_empty();
+        let weights = (has_filter && !is_classic).then(|| {
+            let mut weights = match summary.mixture() {
+                _ if tables[table].by_row => summary.sample().bitmap(query),
+                Some(mixture) => mixture.soft_bitmap(summary.marginals(), query).to_vec(),
+                None => vec![share as f32],
+            };
+            if new_rows.share > 0.0 {
+                for weight in &mut weights {
+                    *weight = new_rows.blend(f64::from(*weight)).min(1.0) as f32;
+                }
+            }
+            weights
+        });
+        let all_rows = summary.rows() as f64;
+        Self {
+            model,
+            table,
+            passing_rows: share * all_rows,
+            all_rows,
+            weights,
+            classic_scan,
+        }
+    }
+
+    pub(super) fn source(&self) -> Source<'_> {
+        Source {
+            schema: self.model.schema(),
+            table: self.table,
+            weights: self.weights.as_deref(),
+        }
+    }
+}

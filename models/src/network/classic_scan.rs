@@ -1,0 +1,106 @@
+//! One table's filters as the published MSCN reads them: a sample bitmap, and predicates that each
+//! compare a column with one value.
+
+use std::ops::Range;
+
+use crate::query::{NULL_RANK, Query, Rank, Selection};
+use crate::summary::{Marginal, Sample};
+
+/// A sample row in a partly selected gap passes if this much of the gap does.
+const PASSING_SHARE: f32 = 0.5;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Operator {
+    Less,
+    Equal,
+    Greater,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Predicate {
+    pub column: usize,
+    pub operator: Operator,
+    pub value: f32,
+}
+
+/// One table of a query, with its predicates.
+#[derive(Clone, Debug)]
+pub struct Scan {
+    pub(super) table: usize,
+    /// The sample rows that pass.
+    pub(super) passing: Vec<u16>,
+    pub(super) predicates: Vec<Predicate>,
+}
+
+impl Scan {
+    /// Values are scaled between the column's first and last rank, which serves every type.
+    /// `first_column` is where the table's columns start among the network's.
+    pub fn new(
+        table: usize,
+        first_column: usize,
+        marginals: &[Marginal],
+        sample: &Sample,
+        query: &Query,
+    ) -> Self {
+        let bitmap = sample.bitmap(query);
+        let passing = (0..)
+            .zip(bitmap)
+            .filter(|(_, weight)| *weight >= PASSING_SHARE)
+            .map(|(row, _)| row)
+            .collect();
+        let mut predicates = Vec::new();
+        for filter in &query.filters {
+            let marginal = &marginals[filter.column];
+            let mut add = |operator: Operator, rank: Rank| {
+                let value = f32::from(rank) / f32::from(marginal.ranks());
+                predicates.push(Predicate {
+                    column: first_column + filter.column,
+                    operator,
+                    value,
+                });
+            };
+            let runs = runs(&filter.selection, marginal);
+            if runs.is_empty() {
+                // No value lies past the last rank.
+                add(Operator::Greater, marginal.ranks());
+            }
+            for Range {
+                start: from,
+                end: to,
+            } in runs
+            {
+                let (first, last) = (marginal.rank_at(from), marginal.rank_at(to - 1));
+                if first == last {
+                    add(Operator::Equal, first);
+                    continue;
+                }
+                if from > marginal.count(NULL_RANK) || (from > 0 && to == marginal.rows()) {
+                    add(Operator::Greater, first);
+                }
+                if to < marginal.rows() {
+                    add(Operator::Less, last);
+                }
+            }
+        }
+        Self {
+            table,
+            passing,
+            predicates,
+        }
+    }
+}
+
+/// The selected rows as runs of positions in the sorted column, so that ranks with no rows make no
+/// difference.
+fn runs(selection: &Selection, marginal: &Marginal) -> Vec<Range<u64>> {
+    let mut runs: Vec<Range<u64>> = Vec::new();
+    for span in selection.spans() {
+        let positions = marginal.below(span.start)..marginal.below(span.end);
+        match runs.last_mut() {
+            _ if positions.is_empty() => {}
+            Some(last) if last.end == positions.start => last.end = positions.end,
+            _ => runs.push(positions),
+        }
+    }
+    runs
+}

@@ -1,0 +1,145 @@
+//! What must hold for any model file that is accepted, however it was damaged.
+
+use monom_models::file::{Damage, ModelFile};
+use monom_models::join::{Branch, End, Estimator, JoinModel, Kind, Member, NewRows, Tree};
+use monom_models::query::{
+    self, Alternatives, Condition, Constants, Gaps, Place, Query, Selection,
+};
+use monom_models::table::TableModel;
+use rand::Rng;
+
+use super::clause::OPS;
+use super::{Random, pick, seeded};
+
+/// Reads a file and, if it is accepted, uses it as the planner would. Panics if anything is amiss.
+pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
+    let file = ModelFile::from_bytes(bytes)?;
+    let random = &mut seeded(0);
+    for model in &file.tables {
+        let texts = model
+            .dictionaries()
+            .iter()
+            .flat_map(|dictionary| dictionary.iter());
+        let names = model
+            .description
+            .columns
+            .iter()
+            .flat_map(|column| [column.name.as_str(), &column.type_name]);
+        assert!(texts.chain(names).all(|text| !text.contains('\0')));
+        for _ in 0..8 {
+            let rows = model.estimate(&any_query(model, random));
+            assert!(
+                (0.0..=model.summary().rows() as f64).contains(&rows),
+                "a table's estimate is {rows}"
+            );
+        }
+    }
+    if let Some(joins) = &file.joins {
+        estimate_joins(&file, joins, random);
+    }
+    ModelFile::from_bytes(&file.to_bytes()).expect("what was read can be written and read again");
+    Ok(())
+}
+
+fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
+    let schema = joins.schema();
+    let labels = schema.joinable(|_| true);
+    let is_number = |rows: f64| {
+        assert!(
+            rows.is_finite() && rows >= 0.0,
+            "a join's estimate is {rows}"
+        )
+    };
+    for edge in schema.live_edges(|_| true).take(4) {
+        let mut estimator = Estimator::default();
+        let mut add = |key: usize| {
+            let table = schema.keys[key].table;
+            let model = file
+                .tables
+                .iter()
+                .find(|model| file.join_position(model) == Some(table))?;
+            let query = any_query(model, random);
+            let share = model.estimate(&query) / model.summary().rows() as f64;
+            let member = Member::new(
+                joins,
+                table,
+                model.summary(),
+                &query,
+                share,
+                NewRows::default(),
+            );
+            Some(End {
+                member: estimator.add(member)?,
+                key,
+            })
+        };
+        let [Some(from), Some(to)] = edge.keys.map(&mut add) else {
+            continue;
+        };
+        let third = add(edge.keys[1]);
+        assert_eq!(labels[from.key], labels[to.key]);
+        let (outer, inner) = (Tree::of(from.member), Tree::of(to.member));
+        for kind in [Kind::Left, Kind::Semi, Kind::Anti] {
+            let mut tree = outer.clone();
+            if estimator.can_branch(&inner)
+                && tree.attach(&Branch {
+                    kind,
+                    from,
+                    to,
+                    share: 1.0,
+                    tree: inner.clone(),
+                })
+            {
+                is_number(estimator.estimate(&tree));
+            }
+        }
+        is_number(estimator.matches_per_row(from, to).unwrap_or(0.0));
+        estimator.equate(&[from, to].into_iter().chain(third).collect::<Vec<_>>());
+        let both = outer.inner_join(&inner);
+        is_number(estimator.estimate(&both));
+        estimator.equate(&[from, to]);
+        is_number(
+            estimator.estimate(
+                &third.map_or(both.clone(), |end| both.inner_join(&Tree::of(end.member))),
+            ),
+        );
+    }
+}
+
+/// A query made from nothing but the model's column dictionaries.
+fn any_query(model: &TableModel, random: &mut Random) -> Query {
+    let (mut places, mut conditions) = (Vec::new(), Vec::new());
+    for point in 0..random.random_range(0..4) {
+        let column = random.random_range(0..model.dictionaries().len());
+        let values = model.dictionaries()[column].len();
+        let index = random.random_range(0..=values);
+        let is_value = index < values && random.random();
+        let place = if is_value {
+            Place::Value(index)
+        } else {
+            Place::Gap {
+                index,
+                along: random.random(),
+            }
+        };
+        places.push((column, place));
+        let compare = Condition::Compare {
+            column,
+            op: pick(&OPS, random),
+            point,
+        };
+        let or_null = Condition::Or(vec![compare.clone(), Condition::IsNull { column }]);
+        conditions.push(pick(&[compare, or_null], random));
+    }
+    if model.breadth() > 1 && random.random_ratio(1, 3) {
+        conditions = vec![Condition::Or(conditions)];
+    }
+    let points = query::points(&places, |a, b| a.cmp(&b));
+    let gaps = pick(&[Gaps::Measured, Gaps::Opaque], random);
+    let constants = Constants {
+        points: &points,
+        sets: &[],
+    };
+    Alternatives::of(&conditions, constants)
+        .query(|column, set| Selection::new(set, &model.summary().marginals()[column], gaps))
+}

@@ -1,0 +1,216 @@
+//! The one training loop, for every network: Adam over shuffled batches.
+
+use std::time::Instant;
+
+use candle_core::backprop::GradStore;
+use candle_core::{DType, Var};
+use candle_nn::{AdamW, Optimizer, ParamsAdamW, VarBuilder};
+use monom_models::network::{Config, Network, Weights};
+use rand::seq::SliceRandom;
+
+use super::examples::{Dataset, Examples};
+use super::history::{Epoch, Totals};
+use super::objective::{Batch, Objective, PieceLoss};
+use crate::context::{Context, Stream, random};
+use crate::error::{Cause, Error, Result};
+use crate::options::{Architecture, Settings};
+
+/// The published rate, and the one from which the monotone network's falls along a cosine.
+const CLASSIC_RATE: f64 = 0.001;
+const MONOTONE_RATE: f64 = 0.02;
+/// Queries in a batch for each pair. A monotone network breaks no pair, so it sees few.
+const MONOTONE_QUERIES_PER_PAIR: usize = 16;
+
+/// Trains from seeded weights, and gives the last ones with each epoch's losses. The number of
+/// threads changes neither. A loss or a weight that runs away gives an error.
+pub fn fit<C: Config, I: Sync>(
+    context: Context<'_>,
+    config: &C,
+    settings: &Settings,
+    dataset: &Dataset<I>,
+) -> Result<(Weights, Vec<Epoch>)>
+where
+    C::Network: Network<Input = I>,
+{
+    // Where the bounds give the count, the network is never asked.
+    let mut queries: Vec<_> = dataset.training.queries.iter().collect();
+    queries.retain(|example| !example.query.bounds.is_exact());
+    let mut pairs = Vec::new();
+    if settings.lambda > 0.0 {
+        pairs.extend(&dataset.training.pairs);
+    }
+    let pair_batch_size = match settings.architecture {
+        Architecture::Monotone => settings.batch_size.div_ceil(MONOTONE_QUERIES_PER_PAIR),
+        Architecture::Classic => settings.batch_size,
+    };
+    // Two streams, so that the batches of queries are the same at every lambda.
+    let mut query_order = random(settings.seed, Stream::Batches);
+    let mut pair_order = random(!settings.seed, Stream::Batches);
+
+    let mut weights = Weights::initial(config, &mut random(settings.seed, Stream::Weights));
+    let steps = settings.epochs * queries.len().div_ceil(settings.batch_size);
+    let mut descent = Descent::new(context, config, settings, &weights, steps)?;
+    let mut history = Vec::new();
+    for _ in 0..settings.epochs {
+        let started = Instant::now();
+        queries.shuffle(&mut query_order);
+        pairs.shuffle(&mut pair_order);
+        let mut pair_batches = pairs.chunks(pair_batch_size).cycle();
+        let mut totals = Totals::default();
+        for queries in queries.chunks(settings.batch_size) {
+            let pairs = pair_batches.next().unwrap_or_default();
+            descent.step(&Batch { queries, pairs }, &mut totals)?;
+        }
+        let training = totals.mean(settings.lambda);
+        let validation = descent.evaluate(&dataset.validation)?.mean(settings.lambda);
+        if !(training.loss + validation.loss).is_finite() {
+            return Err(diverged());
+        }
+        history.push(Epoch {
+            training,
+            validation,
+            seconds: started.elapsed().as_secs_f64(),
+        });
+    }
+    for (array, variable) in weights.arrays.values_mut().zip(&descent.variables) {
+        array.values = variable.flatten_all()?.to_vec1()?;
+    }
+    weights.check(config).map_err(|_| diverged())?;
+    Ok((weights, history))
+}
+
+/// A network part of the way through its training.
+struct Descent<'a, N> {
+    context: Context<'a>,
+    objective: Objective<'a, N>,
+    /// The network's weights, in the order of their names.
+    variables: Vec<Var>,
+    adam: AdamW,
+    steps_done: usize,
+    steps: usize,
+}
+
+impl<'a, N: Network> Descent<'a, N> {
+    fn new(
+        context: Context<'a>,
+        config: &impl Config<Network = N>,
+        settings: &'a Settings,
+        weights: &Weights,
+        steps: usize,
+    ) -> Result<Self> {
+        let device = settings.open_device()?;
+        let mut tensors = weights.tensors(&device)?;
+        let mut variables = Vec::new();
+        for name in weights.arrays.keys() {
+            let variable = Var::from_tensor(&tensors[name])?;
+            tensors.insert(name.clone(), variable.as_tensor().clone());
+            variables.push(variable);
+        }
+        let network = config.build(VarBuilder::from_tensors(tensors, DType::F32, &device))?;
+        let parameters = ParamsAdamW {
+            lr: CLASSIC_RATE,
+            weight_decay: 0.0,
+            ..ParamsAdamW::default()
+        };
+        Ok(Self {
+            context,
+            objective: Objective {
+                network,
+                settings,
+                device,
+            },
+            adam: AdamW::new(variables.clone(), parameters)?,
+            variables,
+            steps_done: 0,
+            steps,
+        })
+    }
+
+    /// Moves the weights once, by the sum of the pieces' gradients, and adds their losses to `totals`.
+    fn step(&mut self, batch: &Batch<'_, N::Input>, totals: &mut Totals) -> Result<()> {
+        let mut sum = None;
+        let with_gradients = |loss: PieceLoss| Ok((loss.objective.backward()?, loss.totals));
+        self.for_each_piece(batch, with_gradients, |(gradients, piece_totals)| {
+            totals.add(piece_totals);
+            sum = Some(added(sum.take(), gradients, &self.variables)?);
+            Ok(())
+        })?;
+        if self.objective.settings.architecture == Architecture::Monotone {
+            let turn = std::f64::consts::PI * self.steps_done as f64 / self.steps as f64;
+            self.adam
+                .set_learning_rate(MONOTONE_RATE * turn.cos().midpoint(1.0));
+        }
+        if let Some(gradients) = sum {
+            self.adam.step(&gradients)?;
+        }
+        self.steps_done += 1;
+        Ok(())
+    }
+
+    fn evaluate(&self, examples: &Examples<N::Input>) -> Result<Totals> {
+        let queries: Vec<_> = examples.queries.iter().collect();
+        let pairs: Vec<_> = examples.pairs.iter().collect();
+        let batch = Batch {
+            queries: &queries,
+            pairs: &pairs,
+        };
+        let mut totals = Totals::default();
+        self.for_each_piece(
+            &batch,
+            |loss| Ok(loss.totals),
+            |piece_totals| {
+                totals.add(piece_totals);
+                Ok(())
+            },
+        )?;
+        Ok(totals)
+    }
+
+    /// Gives each piece's loss to `on_worker`, and its results to `in_order` on this thread. Only a
+    /// piece for each worker is in memory at once, and a cancel is seen between them.
+    fn for_each_piece<R: Send>(
+        &self,
+        batch: &Batch<'_, N::Input>,
+        on_worker: impl Fn(PieceLoss) -> candle_core::Result<R> + Sync,
+        mut in_order: impl FnMut(R) -> Result<()>,
+    ) -> Result<()> {
+        let Context {
+            monitor, workers, ..
+        } = self.context;
+        let objective = &self.objective;
+        for pieces in batch
+            .pieces(objective.settings.hidden)
+            .chunks(workers.count())
+        {
+            monitor.progress("training", self.steps_done as u64, self.steps as u64)?;
+            for result in workers.map(pieces, |piece| on_worker(objective.of(piece, batch)?)) {
+                in_order(result?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// `gradients`, with the `sum` of the earlier pieces' added for each variable.
+fn added(
+    sum: Option<GradStore>,
+    mut gradients: GradStore,
+    variables: &[Var],
+) -> candle_core::Result<GradStore> {
+    for variable in variables {
+        if let Some(earlier) = sum.as_ref().and_then(|sum| sum.get(variable)) {
+            let total = match gradients.get(variable) {
+                Some(gradient) => (earlier + gradient)?,
+                None => earlier.clone(),
+            };
+            // Or the sum would keep every piece's activations alive.
+            gradients.insert(variable, total.detach());
+        }
+    }
+    Ok(gradients)
+}
+
+fn diverged() -> Error {
+    Error::new(Cause::BadInput, "training diverged")
+        .hint("Lower \"lambda\" or \"c\", or try another \"seed\".")
+}

@@ -1,0 +1,36 @@
+//! Rows as ranks, in the form that every stage of training reads.
+
+use monom_models::query::Rank;
+
+/// Some rows' ranks, row after row.
+#[derive(Clone, Default)]
+pub struct Block {
+    pub width: usize,
+    pub ranks: Vec<Rank>,
+}
+
+impl Block {
+    pub fn len(&self) -> usize {
+        self.ranks.len() / self.width
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ranks.is_empty()
+    }
+
+    pub fn row(&self, row: usize) -> &[Rank] {
+        &self.ranks[row * self.width..][..self.width]
+    }
+
+    /// At most its first `rows`.
+    pub fn first(&self, rows: usize) -> Self {
+        Self {
+            width: self.width,
+            ranks: self.ranks[..rows.min(self.len()) * self.width].to_vec(),
+        }
+    }
+
+    pub fn rows(&self) -> std::slice::ChunksExact<'_, Rank> {
+        self.ranks.chunks_exact(self.width)
+    }
+}

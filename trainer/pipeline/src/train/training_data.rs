@@ -1,0 +1,238 @@
+//! The labelled queries and the pairs that one network learns from, and those held out from it.
+
+use std::time::{Instant, SystemTime};
+
+use rand::seq::SliceRandom;
+
+use super::given::Given;
+use crate::context::{Context, Stream, random};
+use crate::error::{Cause, Error, Result};
+use crate::fit::{Dataset, Encoded, Epoch, Example, Examples, PairExample};
+use crate::label::label;
+use crate::options::{Architecture, Options, Settings};
+use crate::queries::{Generator, Pair, Select};
+use crate::record::Record;
+use crate::scan::Block;
+use crate::scope::{Focus, Scope};
+use crate::score::{Estimate, LabelledWorkload, Score, planned};
+
+/// One query or pair in this many is held out, up to [`MOST_HELD_OUT`].
+const HELD_OUT: usize = 10;
+const MOST_HELD_OUT: usize = 1000;
+/// What is generated, and what each worker encodes, between two reports of progress.
+const GENERATED_PER_REPORT: usize = 1024;
+const QUERIES_PER_REPORT: usize = 512;
+const PAIRS_PER_REPORT: usize = 256;
+
+/// A query, and its count if the user gave one.
+struct Candidate {
+    select: Select,
+    known_rows: Option<u64>,
+}
+
+pub struct TrainingData {
+    pub training: LabelledWorkload,
+    pub held_out: LabelledWorkload,
+    /// How PostgreSQL's own estimates do on the held-out queries.
+    pub postgres_score: Score,
+    /// The user's own queries that are used.
+    workload_used: usize,
+}
+
+impl TrainingData {
+    /// Takes the user's queries and pairs that this network can read, generates more, and labels
+    /// them. `on_block` is shown the table's rows as labelling reads them.
+    pub fn new(
+        context: Context<'_>,
+        scope: &Scope,
+        focus: Focus,
+        settings: &Settings,
+        given: &Given,
+        on_block: Option<&mut dyn FnMut(&Block)>,
+    ) -> Result<Self> {
+        let is_readable =
+            |select: &Select| select.focus() == focus && can_read(settings.architecture, select);
+        let mut queries: Vec<_> = given
+            .queries
+            .iter()
+            .filter(|(select, _)| is_readable(select))
+            .cloned()
+            .map(|(select, known_rows)| Candidate { select, known_rows })
+            .collect();
+        let mut pairs = given.pairs.clone();
+        pairs.retain(|pair| is_readable(&pair.loose) && is_readable(&pair.tight));
+        let workload_used = queries.len();
+
+        let mut generator = Generator::new(scope, focus, settings.seed, Stream::TrainingQueries);
+        let generated = generate(context, "generating queries", settings.queries, |count| {
+            generator.queries(count)
+        })?;
+        let readable = generated.into_iter().filter(is_readable);
+        queries.extend(readable.map(|select| Candidate {
+            select,
+            known_rows: None,
+        }));
+        let generated = generate(context, "generating pairs", settings.pairs, |count| {
+            generator.pairs(count)
+        })?;
+        pairs.extend(
+            generated
+                .into_iter()
+                .filter(|pair| is_readable(&pair.loose)),
+        );
+        if queries.is_empty() {
+            return Err(Error::new(Cause::BadInput, "there is no usable query to train on").hint(
+                "Let \"queries\" generate some. A classic network cannot learn a table's join to itself.",
+            ));
+        }
+        if pairs.is_empty()
+            && settings.lambda > 0.0
+            && settings.architecture == Architecture::Classic
+        {
+            context
+                .monitor
+                .notice("there are no pairs to train on, so \"lambda\" has no effect");
+        }
+        let mut order = random(settings.seed, Stream::Check);
+        queries.shuffle(&mut order);
+        pairs.shuffle(&mut order);
+
+        let mut truths = truths(context, scope, focus, settings, &queries, on_block)?;
+        let mut queries: Vec<_> = queries.into_iter().map(|query| query.select).collect();
+
+        let kept = |all: usize| all - (all / HELD_OUT).min(MOST_HELD_OUT);
+        let (queries_kept, pairs_kept) = (kept(queries.len()), kept(pairs.len()));
+        let held_out = LabelledWorkload::new(
+            queries.split_off(queries_kept),
+            truths.split_off(queries_kept),
+            pairs.split_off(pairs_kept),
+        );
+        let postgres_score =
+            held_out.score(&mut |selects| planned(context, scope, selects, false))?;
+        Ok(Self {
+            training: LabelledWorkload::new(queries, truths, pairs),
+            held_out,
+            postgres_score,
+            workload_used,
+        })
+    }
+
+    /// The training and validation examples. `scale` is the table's rows for each row read.
+    pub fn examples<I: Send>(
+        &self,
+        context: Context<'_>,
+        scale: f64,
+        encode: impl Fn(&Select) -> Encoded<I> + Sync,
+    ) -> Result<Dataset<I>> {
+        let encode_pair = |pair: &Pair| PairExample {
+            inputs: pair.as_ref().map(|select| encode(select).input),
+            widths: pair.widths(),
+        };
+        let examples = |workload: &LabelledWorkload| -> Result<Examples<I>> {
+            let queries = context.map(
+                "encoding queries",
+                &workload.queries,
+                QUERIES_PER_REPORT,
+                &encode,
+            )?;
+            let labelled = queries.into_iter().zip(&workload.truths);
+            let queries = labelled.map(|(query, &rows)| Example {
+                query,
+                rows: (rows as f64 / scale).round(),
+            });
+            Ok(Examples {
+                queries: queries.collect(),
+                pairs: context.map(
+                    "encoding pairs",
+                    &workload.pairs,
+                    PAIRS_PER_REPORT,
+                    encode_pair,
+                )?,
+            })
+        };
+        Ok(Dataset {
+            training: examples(&self.training)?,
+            validation: examples(&self.held_out)?,
+        })
+    }
+
+    /// The model's [`Record`], with the score of `estimate` on the held-out queries.
+    pub fn record(
+        &self,
+        options: &Options,
+        settings: Settings,
+        history: Vec<Epoch>,
+        started: Instant,
+        estimate: &mut Estimate<'_>,
+    ) -> Result<serde_json::Value> {
+        Record {
+            options: options.clone(),
+            settings,
+            history,
+            score: self.held_out.score(estimate)?,
+            held_out_queries: self.held_out.queries.len(),
+            postgres_score: self.postgres_score,
+            workload_used: self.workload_used,
+            trained_at: SystemTime::UNIX_EPOCH
+                .elapsed()
+                .map_or(0.0, |since| since.as_secs_f64()),
+            seconds: started.elapsed().as_secs_f64(),
+        }
+        .to_json()
+    }
+}
+
+/// The published MSCN reads conjunctions only, and each table at most once.
+fn can_read(architecture: Architecture, select: &Select) -> bool {
+    let has_alternatives = select
+        .scans
+        .iter()
+        .any(|scan| !scan.query.alternatives.is_empty());
+    architecture == Architecture::Monotone || !(has_alternatives || select.repeats_a_table())
+}
+
+/// Asks `draw` for `count` items in all, a few at a time so that a cancel is seen.
+fn generate<T>(
+    context: Context<'_>,
+    phase: &str,
+    count: usize,
+    mut draw: impl FnMut(usize) -> Vec<T>,
+) -> Result<Vec<T>> {
+    let mut items = Vec::new();
+    for done in (0..count).step_by(GENERATED_PER_REPORT) {
+        context.monitor.progress(phase, done as u64, count as u64)?;
+        items.extend(draw((count - done).min(GENERATED_PER_REPORT)));
+    }
+    Ok(items)
+}
+
+/// Each query's rows in the whole table: as the user gave them, or else counted in the rows read
+/// and scaled up.
+fn truths(
+    context: Context<'_>,
+    scope: &Scope,
+    focus: Focus,
+    settings: &Settings,
+    queries: &[Candidate],
+    on_block: Option<&mut dyn FnMut(&Block)>,
+) -> Result<Vec<u64>> {
+    let unlabelled: Vec<_> = queries
+        .iter()
+        .filter(|query| query.known_rows.is_none())
+        .map(|query| &query.select)
+        .collect();
+    let counts = label(
+        context,
+        scope,
+        focus,
+        &unlabelled,
+        (settings.labels, settings.seed),
+        on_block,
+    )?;
+    let scale = scope.scale(focus);
+    let mut scaled = counts
+        .into_iter()
+        .map(|count| (count as f64 * scale).round() as u64);
+    let truth = |query: &Candidate| query.known_rows.or_else(|| scaled.next()).unwrap_or(0);
+    Ok(queries.iter().map(truth).collect())
+}
