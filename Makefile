@@ -35,6 +35,7 @@ lint:
 	cargo fmt --all --check
 	shellcheck --external-sources --source-path=scripts scripts/*.sh .ci/run
 	scripts/released.sh check
+	scripts/chart.sh check
 	$(CARGO) clippy --all-targets -- -D warnings
 
 fuzz: dependencies
