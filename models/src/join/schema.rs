@@ -142,7 +142,7 @@ pub struct JoinSchema {
 
 impl JoinSchema {
     pub(crate) fn check(&self) -> Result<(), Invalid> {
-        let in_range: bool = (1..=limits::JOINED_TABLES).contains(&self.tables.len())
+        let in_range = (1..=limits::JOINED_TABLES).contains(&self.tables.len())
             && (1..=limits::JOIN_KEYS).contains(&self.keys.len())
             && (1..=limits::JOIN_KEYS).contains(&self.edges.len());
         require(
@@ -155,17 +155,17 @@ impl JoinSchema {
                 .all(|count| (least..limits::ROWS as f32).contains(count))
         };
         for table in &self.tables {
-            let sized: bool = (1..=SMALL_TABLE as usize).contains(&table.units.len())
+            let is_sized = (1..=SMALL_TABLE as usize).contains(&table.units.len())
                 && are_counts(&table.units, 1.0);
             require(
-                sized && table.columns <= limits::COLUMNS,
+                is_sized && table.columns <= limits::COLUMNS,
                 "a joined table has a wrong size",
             )?;
         }
         for values in &self.groups {
-            let sized: bool =
+            let is_sized =
                 (1..=limits::KEY_BUCKETS).contains(&values.len()) && are_counts(values, 1.0);
-            require(sized, "a key group has a wrong size")?;
+            require(is_sized, "a key group has a wrong size")?;
         }
         for key in &self.keys {
             let (Some(table), Some(group)) =

@@ -24,7 +24,7 @@ fn queries(schema: &Schema, join: &Join, filters: &[Vec<Clause>]) -> Vec<Query> 
     join.tables
         .iter()
         .zip(filters)
-        .map(|(&table, own)| schema.tables[table].query(own))
+        .map(|(&table, clauses)| schema.tables[table].query(clauses))
         .collect()
 }
 
@@ -107,7 +107,7 @@ fn a_set_of_tables_gets_one_size_in_any_order_and_after_any_sub_plans() {
             let mut estimator = schema.estimator(&join, &queries);
             for _ in 0..3 {
                 let mut parts: Vec<Tree> = (0..64)
-                    .filter(|&own| join.tree.has(own))
+                    .filter(|&member| join.tree.has(member))
                     .map(Tree::of)
                     .collect();
                 let mut branches = join.tree.branches.clone();

@@ -180,7 +180,7 @@ fn no_content_with_a_valid_checksum_harms_the_server() {
     }
     let mut random = ChaCha8Rng::seed_from_u64(6);
     for _ in 0..150 {
-        let (mut own, at) = (
+        let (mut damaged, at) = (
             file.clone(),
             random.random_range(header_end(&file)..file.len() - 4) & !3,
         );
@@ -193,9 +193,10 @@ fn no_content_with_a_valid_checksum_harms_the_server() {
             u32::MAX,
             random.random(),
         ];
-        own[at..at + 4].copy_from_slice(&words[random.random_range(0..words.len())].to_le_bytes());
-        seal(&mut own);
-        changed.push((format!("byte {at}"), own));
+        damaged[at..at + 4]
+            .copy_from_slice(&words[random.random_range(0..words.len())].to_le_bytes());
+        seal(&mut damaged);
+        changed.push((format!("byte {at}"), damaged));
     }
     for (from, to) in [
         (&b"calm"[..], &b"cal\0"[..]),
@@ -203,18 +204,18 @@ fn no_content_with_a_valid_checksum_harms_the_server() {
         (b"calm", b"wild"),
         (b"Note 1", b"Zote 1"),
     ] {
-        let mut own = file.clone();
-        let at = own
+        let mut damaged = file.clone();
+        let at = damaged
             .windows(from.len())
             .rposition(|window| window == from)
             .unwrap();
-        own[at..at + to.len()].copy_from_slice(to);
-        seal(&mut own);
-        assert!(import(&mut db, "orders", &own).is_err(), "{to:?}");
+        damaged[at..at + to.len()].copy_from_slice(to);
+        seal(&mut damaged);
+        assert!(import(&mut db, "orders", &damaged).is_err(), "{to:?}");
     }
     let mut accepted = 0;
-    for (what, own) in &changed {
-        match import(&mut db, "orders", own) {
+    for (what, damaged) in &changed {
+        match import(&mut db, "orders", damaged) {
             Ok(_) => accepted += 1,
             refused => assert!(
                 ["22023", "55000"].contains(&&*Message::of(refused).sqlstate),

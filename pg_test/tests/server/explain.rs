@@ -17,7 +17,7 @@ fn trained(server: &Server) -> Connection {
 fn explained(db: &mut Connection, query: &str, run: bool) -> Vec<Value> {
     let rows = db
         .query(
-            "SELECT to_json(own)::text FROM monom_explain($1, $2) own",
+            "SELECT to_json(node)::text FROM monom_explain($1, $2) node",
             &[&query, &run],
         )
         .unwrap();
@@ -95,8 +95,8 @@ fn explain_gives_both_estimates_the_clauses_and_what_happened() {
         (&Value::Null, &json!(false))
     );
 
-    let nested = "WITH own AS MATERIALIZED (SELECT * FROM t WHERE a = 1 AND b = 1)
-                  SELECT * FROM own WHERE id > (SELECT min(id) FROM t WHERE a < 5 AND b < 5)";
+    let nested = "WITH picked AS MATERIALIZED (SELECT * FROM t WHERE a = 1 AND b = 1)
+                  SELECT * FROM picked WHERE id > (SELECT min(id) FROM t WHERE a < 5 AND b < 5)";
     let sizes: Vec<Value> = explained(&mut db, nested, false)
         .iter()
         .map(|row| row["monom_rows"].clone())

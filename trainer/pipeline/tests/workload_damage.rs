@@ -11,9 +11,9 @@ use rand_chacha::ChaCha8Rng;
 fn spliced_files_are_read_or_refused_with_their_name() {
     let (mut random, mut usable) = (ChaCha8Rng::seed_from_u64(1), 0);
     for _ in 0..30_000 {
-        let [own, other] =
+        let [base, other] =
             [(); 2].map(|()| SOUND_FILES[random.random_range(0..SOUND_FILES.len())].as_bytes());
-        let mut bytes = own.to_vec();
+        let mut bytes = base.to_vec();
         for _ in 0..random.random_range(1..=3) {
             let [replaced, inserted] = [bytes.len(), other.len()].map(|length| {
                 let start = random.random_range(0..=length);

@@ -52,8 +52,9 @@ fn as_people_save(text: &str, header: &str) -> Vec<Vec<u8>> {
 #[test]
 fn both_formats_give_the_same_queries() {
     let read = queries(MSCN);
+    let (first, count) = &read[0];
     assert_eq!(
-        (read[0].0.joins.len(), read[0].0.filter.len(), read[0].1),
+        (first.joins.len(), first.filter.len(), *count),
         (1, 2, Some(812))
     );
     assert_eq!(read, queries(SQL));

@@ -13,7 +13,7 @@ fn reduced(condition: &str) -> String {
     statement
         .to_sql()
         .split_once(" WHERE ")
-        .map_or("", |parts| parts.1)
+        .map_or("", |(_, condition)| condition)
         .replace('"', "")
 }
 

@@ -51,7 +51,7 @@ impl Schema {
             .collect();
         let joined = models
             .iter()
-            .map(|own| JoinedTable::new(own.description.table.clone(), own.summary()));
+            .map(|model| JoinedTable::new(model.description.table.clone(), model.summary()));
         let domain = shapes.iter().map(|shape| shape.rows).max().unwrap();
         let in_bucket = |bucket: usize| {
             (0..domain)
@@ -78,10 +78,10 @@ impl Schema {
                     .random_bool(0.9)
                     .then(|| (random.random::<f64>().powi(2) * used as f64) as usize),
             };
-            let own: Vec<Option<usize>> = (0..tables[table].rows.len()).map(value).collect();
+            let row_values: Vec<Option<usize>> = (0..tables[table].rows.len()).map(value).collect();
             let clusters =
                 (!schema.tables[table].is_by_row()).then_some(tables[table].clusters.as_slice());
-            let counts = counts(&own, buckets, clusters);
+            let counts = counts(&row_values, buckets, clusters);
             schema.edges.extend((table > 0).then_some(Edge {
                 keys: [group, keys.len()],
                 dropped: false,
@@ -93,7 +93,7 @@ impl Schema {
                 is_unique,
                 counts,
             });
-            keys.push(own);
+            keys.push(row_values);
         }
         let weights = match architecture {
             Architecture::Monotone => weights(&schema.monotone_config(hidden), noise, random),
@@ -249,9 +249,9 @@ impl Join {
         rises: bool,
         random: &mut Random,
     ) -> Tree {
-        let own = self.tables.len()..self.tables.len() + members;
+        let added = self.tables.len()..self.tables.len() + members;
         let mut tree = Tree::default();
-        for member in own.clone() {
+        for member in added.clone() {
             let new_rows = NewRows {
                 share: pick(&[0.0, 0.0, 0.0, 0.15], random),
                 passing: random.random(),
@@ -263,9 +263,9 @@ impl Join {
                 random.random_range(0..GROUPS),
                 pick(&[1, 1, 1, 1, 2], random),
             );
-            for group in (group..group + equalities).filter(|_| member > own.start) {
+            for group in (group..group + equalities).filter(|_| member > added.start) {
                 self.equate(
-                    [random.random_range(own.start..member), member],
+                    [random.random_range(added.start..member), member],
                     group % GROUPS,
                 );
             }
@@ -285,7 +285,7 @@ impl Join {
             let size = (pick(&[1, 1, 2], random), depth - 1);
             let inner = self.grow(schema, kinds, size, rises != (kind == Kind::Anti), random);
             let (from, to) = (
-                self.end(random.random_range(own.clone()), group),
+                self.end(random.random_range(added.clone()), group),
                 self.end(first, group),
             );
             let share = pick(&[1.0, 1.0, 0.3, 2.5], random);

@@ -44,10 +44,11 @@ pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
             })
         };
         let join = join.get_or_insert_with(|| Join(sides()));
-        if join.tables() != [pair[0].0, pair[1].0] {
+        if join.tables() != pair.each_ref().map(|&(table, _)| table) {
             pair.reverse();
         }
-        for (side, (table, name)) in join.0.iter_mut().zip(pair) {
+        let Join(sides) = join;
+        for (side, (table, name)) in sides.iter_mut().zip(pair) {
             if side.table != table || side.columns.contains(&name) {
                 return Err(malformed(
                     "It must join two tables, and name each column once.",

@@ -29,7 +29,7 @@ pub struct Counter<'a> {
 
 impl<'a> Counter<'a> {
     pub fn new(marginals: &[Marginal], queries: Vec<&'a Query>) -> Self {
-        let mut starts: Vec<usize> = vec![0];
+        let mut starts = vec![0];
         for marginal in marginals {
             starts.push(starts[starts.len() - 1] + usize::from(marginal.ranks()) + 1);
         }
@@ -111,7 +111,7 @@ pub fn passes(query: &Query, row: &[Rank]) -> bool {
 #[inline(always)]
 fn carry_into(counter: &mut [Bits], mut carry: Bits) {
     for plane in counter {
-        let next: Bits = std::array::from_fn(|word| plane[word] & carry[word]);
+        let next = std::array::from_fn(|word| plane[word] & carry[word]);
         *plane = std::array::from_fn(|word| plane[word] ^ carry[word]);
         carry = next;
     }
@@ -121,10 +121,10 @@ fn carry_into(counter: &mut [Bits], mut carry: Bits) {
 fn count_passing(accepted: &[Bits], starts: &[usize], ranks: &[Rank]) -> Vec<u64> {
     let planes = (usize::BITS - (ranks.len() / starts.len()).leading_zeros()) as usize;
     let mut high = vec![[0; WORDS]; planes];
-    let mut low: [Bits; LOW_BITS] = [[0; WORDS]; LOW_BITS];
+    let mut low = [[0; WORDS]; LOW_BITS];
     for rows in ranks.chunks(starts.len() << LOW_BITS) {
         // So few rows overflow a low counter at most once.
-        let mut overflow: Bits = [0; WORDS];
+        let mut overflow = [0; WORDS];
         for row in rows.chunks_exact(starts.len()) {
             let mut carry = [u64::MAX; WORDS];
             for (&start, &rank) in starts.iter().zip(row) {
@@ -132,7 +132,7 @@ fn count_passing(accepted: &[Bits], starts: &[usize], ranks: &[Rank]) -> Vec<u64
                 carry = std::array::from_fn(|word| carry[word] & bits[word]);
             }
             for plane in &mut low {
-                let next: Bits = std::array::from_fn(|word| plane[word] & carry[word]);
+                let next = std::array::from_fn(|word| plane[word] & carry[word]);
                 *plane = std::array::from_fn(|word| plane[word] ^ carry[word]);
                 carry = next;
             }

@@ -93,7 +93,7 @@ impl<'a> Generator<'a> {
         (0..ATTEMPTS).find_map(|_| {
             let (select, scan, column, range) = self.with_a_range()?;
             let cuts = range.start / 2 + 1..range.end / 2;
-            let cut: Rank = 2 * (!cuts.is_empty()).then(|| self.random.random_range(cuts))?;
+            let cut = 2 * (!cuts.is_empty()).then(|| self.random.random_range(cuts))?;
             let [left, right] = [range.start..cut, cut..range.end]
                 .map(|part| select.with(scan, column, Selection::of_ranks([part])));
             Some([select, left, right])
@@ -140,9 +140,9 @@ impl<'a> Generator<'a> {
             range.start / 2 - 1
         };
         let above = (ranks - range.end) / 2;
-        let downwards: bool = above == 0 || (below > 0 && self.random.random());
+        let downwards = above == 0 || (below > 0 && self.random.random());
         let room = Some(if downwards { below } else { above }).filter(|&room| room > 0)?;
-        let steps: Rank = if self.random.random() {
+        let steps = if self.random.random() {
             1
         } else {
             self.random.random_range(1..=room.div_ceil(2))
