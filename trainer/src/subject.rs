@@ -141,7 +141,7 @@ pub fn table_names(scope: &Scope) -> Vec<String> {
 
 /// Shows the pipeline's present phase as a bar.
 #[derive(Default)]
-struct Progress {
+pub struct Progress {
     bar: RefCell<Option<ProgressBar>>,
 }
 

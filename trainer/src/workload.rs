@@ -8,7 +8,7 @@ use monom_pipeline::queries::{Pair, Select};
 use monom_pipeline::scope::Scope;
 use monom_pipeline::train::Given;
 use monom_pipeline::workload::Statement;
-use monom_pipeline::workload::file::{self, Entry, Format};
+use monom_pipeline::workload::file::{self, Entry, Format, Queries};
 
 use crate::{files, terminal};
 
@@ -29,9 +29,28 @@ pub fn format_of(output: &Path) -> Format {
     }
 }
 
+/// Says how many of the file's statements are no queries.
+pub fn read_queries(path: &Path) -> Result<Queries> {
+    let queries = files::read(path, file::read_queries)?;
+    let name = path.display();
+    match &queries.others[..] {
+        [] => {}
+        [only] => terminal::notice(format!(
+            "{name}: skipped 1 statement that is not a query, on line {}",
+            only.line
+        )),
+        all @ [first, ..] => terminal::notice(format!(
+            "{name}: skipped {} statements that are not queries, the first on line {}",
+            all.len(),
+            first.line
+        )),
+    }
+    Ok(queries)
+}
+
 #[derive(clap::Args)]
 pub struct Files {
-    /// Your own queries, as SQL lines or as tables#joins#predicates#count
+    /// Your own queries, as SQL or as tables#joins#predicates#count
     #[arg(long, value_name = "FILE")]
     pub workload: Option<PathBuf>,
     /// Comparable pairs among those queries, as i>j lines
@@ -60,7 +79,7 @@ impl Files {
         let Some(path) = self.workload.clone() else {
             return Ok(None);
         };
-        let entries = files::read(&path, file::read_queries)?;
+        let entries = read_queries(&path)?.entries;
         let pairs = match &self.workload_pairs {
             Some(path) => files::read(path, |source| file::read_pairs(source, entries.len()))?,
             None => Vec::new(),
@@ -85,19 +104,16 @@ impl Workload {
 
     /// Says which queries are left out, and why.
     pub fn bind(&self, context: Context, scope: &Scope) -> Result<Usable> {
-        let mut bound = scope
-            .bind(context, &self.statements().cloned().collect::<Vec<_>>())?
-            .into_iter();
+        let statements: Vec<_> = self.entries.iter().map(|entry| &entry.statement).collect();
+        let bound = scope.bind(context, &statements)?;
+        let kept: Vec<bool> = bound.iter().map(Result::is_ok).collect();
         let (mut usable, mut refusals) = (Usable::default(), Vec::new());
-        let mut kept = vec![false; self.entries.len()];
-        for (at, entry) in self.entries.iter().enumerate() {
-            let statement = entry.statement.as_ref().map_err(String::clone);
-            match statement.and_then(|_| bound.next().expect("each statement is bound or refused"))
-            {
-                Ok(select) => {
-                    usable.given.queries.push((select, entry.count));
+        for (at, (entry, bound)) in self.entries.iter().zip(bound).enumerate() {
+            match bound {
+                Ok(bound) => {
+                    let count = entry.count.filter(|_| bound.is_fixed);
+                    usable.given.queries.push((bound.select, count));
                     usable.positions.push(at);
-                    kept[at] = true;
                 }
                 Err(why) => refusals.push(format!(
                     "\n  {}, line {}: {why}",
@@ -122,10 +138,15 @@ impl Workload {
             terminal::notice(message);
         }
         usable.pairs = file::renumber_pairs(&self.pairs, kept);
-        let select = |at: usize| usable.given.queries[at].0.clone();
+        let selects: Vec<&Select> = usable
+            .given
+            .queries
+            .iter()
+            .map(|(select, _)| select)
+            .collect();
         let pair = |&(loose, tight): &file::Pair| Pair {
-            loose: select(loose),
-            tight: select(tight),
+            loose: selects[loose].clone(),
+            tight: selects[tight].clone(),
         };
         usable.given.pairs = usable.pairs.iter().map(pair).collect();
         self.drop_stale_counts(context, scope, &mut usable)?;
@@ -160,11 +181,9 @@ impl Workload {
                     self.path.display(),
                     self.entries[at].line
                 ));
-                usable
-                    .given
-                    .queries
-                    .iter_mut()
-                    .for_each(|query| query.1 = None);
+                for (_, count) in &mut usable.given.queries {
+                    *count = None;
+                }
                 break;
             }
         }

@@ -36,3 +36,4 @@ mod transactions;
 mod travel;
 mod types;
 mod worker;
+mod workloads;

@@ -144,8 +144,12 @@ fn a_bad_query_is_named_by_its_line_and_nothing_is_written() {
             "line 2: invalid input syntax for type integer",
         ),
         (
-            "SELECT 1 FROM t; DELETE FROM t",
-            "line 2: cannot label this query: it has more than one statement",
+            "SELECT 1 FROM t WHERE n = $1",
+            "line 2: cannot label this query: it has the parameter `$1`",
+        ),
+        (
+            "WITH gone AS (DELETE FROM t RETURNING n) SELECT 1 FROM gone",
+            "line 2: cannot label this query: it is not a plain SELECT",
         ),
         (
             "SELECT 1 FROM t WHERE wipe(n)",
@@ -221,4 +225,63 @@ fn a_parsed_query_counts_the_rows_that_it_would_as_typed() {
             "{query}\n{line}"
         );
     }
+}
+
+#[test]
+fn other_statements_are_counted_and_kept_and_never_run() {
+    let server = Server::start();
+    let mut connection = numbers(&server);
+    let labelled = "SET search_path = nowhere;
+SELECT n -- why
+  FROM t LEFT JOIN t u USING (n) WHERE n>-1 AND u.n IN (SELECT 7) LIMIT 0;||1
+DELETE FROM t;
+WITH few AS (SELECT * FROM t WHERE n < 4) SELECT * FROM few;||3
+\\echo done
+";
+    write(
+        &server,
+        "q.sql",
+        labelled.replace("||1", "").replace("||3", ""),
+    );
+    let label = || trainer(&server, "label q.sql --output q.sql");
+    let messages = label().succeed().stderr;
+    assert!(
+        messages.contains("q.sql: skipped 3 statements that are not queries, the first on line 1"),
+        "{messages}"
+    );
+    assert_eq!(read(&server, "q.sql"), labelled);
+    let outcome = json(&mut label());
+    assert_eq!([&outcome["queries"], &outcome["skipped"]], [2, 3]);
+    assert_eq!(connection.value::<i64>("SELECT count(*) FROM t"), 100);
+}
+
+#[test]
+fn a_cast_is_evaluated_for_the_format_that_has_none() {
+    let server = Server::start();
+    numbers(&server).run(
+        "CREATE TABLE u AS SELECT n, timestamp '2013-01-01' + n * interval '1 hour' AS ts, (n % 2)::varchar AS s FROM t;
+         ALTER DATABASE shop SET DateStyle = 'SQL, DMY'",
+    );
+    write(
+        &server,
+        "in.sql",
+        "SELECT 1 FROM u WHERE ts <= '2013-01-02 23:59:59'::date;
+         SELECT 1 FROM u WHERE ts < '03/01/2013'::timestamp AND (s)::text = '1'::text;
+         SELECT 1 FROM u WHERE n < 3.5 AND n < 10000000000 AND n > 1.5::int",
+    );
+    trainer(&server, "label in.sql --output out.csv").succeed();
+    assert_eq!(
+        read(&server, "out.csv"),
+        "u u##ts,<=,2013-01-02 00:00:00#24\nu u##ts,<,2013-01-03 00:00:00,s,=,1#24\nu u##n,<,3.5,n,<,10000000000,n,>,2#1\n"
+    );
+}
+
+#[test]
+fn a_quoted_fraction_as_the_first_release_wrote_it_is_still_counted() {
+    let server = Server::start();
+    numbers(&server);
+    let query = r#"SELECT COUNT(*) FROM "t" WHERE "n" < '3.5' AND (abs(n)) > '1.5';"#;
+    write(&server, "q.sql", format!("{query}||0\n"));
+    trainer(&server, "label q.sql --output q.sql").succeed();
+    assert_eq!(read(&server, "q.sql"), format!("{query}||2\n"));
 }

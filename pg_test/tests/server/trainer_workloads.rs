@@ -149,6 +149,14 @@ fn bad_input_is_named_and_writes_nothing() {
             "generate orders --queries -1 -o a.sql",
             "out of range for option \"queries\"",
         ),
+        (
+            "generate orders --columns (orders.*) -o a.sql",
+            "\"*\" is not one column",
+        ),
+        (
+            "generate orders --columns abs(tax) -o a.sql",
+            "Run CREATE EXTENSION monom, or name only columns",
+        ),
         ("generate orders -o a.cmp", "cannot end in .cmp"),
         ("generate orders -o data", "it is not a regular file"),
         (
@@ -179,4 +187,42 @@ fn bad_input_is_named_and_writes_nothing() {
     }
     assert_eq!(files(&server), ["q.sql"]);
     assert_eq!(read(&server, "q.sql"), "SELECT 1 FROM customers");
+}
+
+#[test]
+fn a_script_of_joins_as_the_server_prints_them_is_scored_by_its_queries_positions() {
+    let server = shop();
+    let script = "BEGIN;
+        SELECT o.total
+          FROM (orders o JOIN customers c ON ((o.customer = c.id)))
+         WHERE ((c.region >= '-1'::integer) AND (o.day <= '2024-01-01 23:59'::date));
+        UPDATE orders SET total = 0;
+        SELECT 1 FROM orders o, customers c WHERE o.customer::bigint = c.id AND c.region>=-1;
+        COMMIT;";
+    write(&server, "q.sql", script);
+    write(&server, "q.cmp", "1>0\n");
+    write(&server, "truth.txt", "29\n3000\n");
+    let score = "score --joins --workload q.sql --workload-pairs q.cmp --predictions truth.txt";
+    let scored = json(&mut trainer(&server, score));
+    assert_eq!([&scored["queries"], &scored["pairs"]], [2, 1]);
+    assert_eq!(scored["scores"][1]["q_error_max"], 1.0);
+}
+
+#[test]
+fn a_count_that_depends_on_the_day_is_made_anew_without_a_warning() {
+    let server = shop();
+    write(
+        &server,
+        "q.sql",
+        "SELECT 1 FROM orders WHERE day < current_date;||7",
+    );
+    write(&server, "truth.txt", "3000");
+    let score = || {
+        trainer(
+            &server,
+            "score orders --workload q.sql --predictions truth.txt",
+        )
+    };
+    assert!(!score().succeed().stderr.contains("WARNING"));
+    assert_eq!(json(&mut score())["scores"][1]["q_error_max"], 1.0);
 }

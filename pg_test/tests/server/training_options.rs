@@ -106,7 +106,7 @@ fn a_workload_is_parsed_and_never_run_and_its_usable_queries_are_counted() {
     let train = "SELECT workload_used FROM monom_train('orders', workload => $1, queries => $2, epochs => 2)";
     for generated in [100, 0] {
         let trained = connection.query_one(train, &[&&workload[..], &generated]);
-        assert_eq!(trained.unwrap().get::<_, i32>("workload_used"), 3);
+        assert_eq!(trained.unwrap().get::<_, i32>("workload_used"), 4);
     }
     let score = "SELECT q_error_max FROM monom_score('orders', $1, pairs => 0) WHERE estimator = 'postgres'";
     let scored: f64 = connection
@@ -121,7 +121,7 @@ fn a_workload_is_parsed_and_never_run_and_its_usable_queries_are_counted() {
     assert!(
         notices
             .iter()
-            .any(|notice| notice.starts_with("3 of 10 workload queries are usable; query 4")),
+            .any(|notice| notice.starts_with("4 of 11 workload queries are usable; query 4")),
         "{notices:?}"
     );
     assert!(

@@ -2,7 +2,7 @@
 
 use monom_pipeline::error::Cause;
 use monom_pipeline::workload::file::*;
-use monom_pipeline::workload::{ColumnRef, Condition, Op, Statement, TableRef, sql};
+use monom_pipeline::workload::{ColumnRef, Condition, Constant, Op, Statement, TableRef, sql};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -19,7 +19,7 @@ fn source(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Source<'_> {
 }
 
 fn queries(bytes: impl AsRef<[u8]>) -> Vec<(Statement, Option<u64>)> {
-    let entries = read_queries(&source(&bytes)).unwrap();
+    let entries = read_queries(&source(&bytes)).unwrap().entries;
     entries
         .into_iter()
         .map(|entry| (entry.statement.unwrap(), entry.count))
@@ -92,7 +92,7 @@ fn saved_files_read_as_clean_ones() {
     for file in as_people_save("0>1\n1=1\n2 > 0\n", "loose>tight") {
         assert_eq!(read_pairs(&source(&file), 3).unwrap(), [(0, 1), (2, 0)]);
     }
-    let entries = read_queries(&source(MSCN)).unwrap();
+    let entries = read_queries(&source(MSCN)).unwrap().entries;
     for file in as_people_save("1.5e2,812\n7\n", "estimate,truth") {
         assert_eq!(
             read_predictions(&source(&file), &entries).unwrap(),
@@ -149,7 +149,7 @@ fn damage_is_named_by_file_line_and_cause() {
         pairs("0>x\n0>1"),
         "file, line 1: expected i>j or i=j, not `0>x`"
     );
-    let entries = read_queries(&source(MSCN)).unwrap();
+    let entries = read_queries(&source(MSCN)).unwrap().entries;
     let predictions = |text: &str| {
         read_predictions(&source(text), &entries)
             .unwrap_err()
@@ -171,6 +171,7 @@ fn an_unusable_query_keeps_its_place_and_pairs_follow_when_it_goes() {
     let text = "SELECT 1 FROM t\nSELECT 1 FROM t WHERE a ILIKE 'x'\nSELECT 1 FROM t WHERE a = 1";
     let usable: Vec<bool> = read_queries(&source(text))
         .unwrap()
+        .entries
         .iter()
         .map(|e| e.statement.is_ok())
         .collect();
@@ -254,7 +255,10 @@ fn awkward(most: usize) -> impl Strategy<Value = String> {
 
 /// Reading ends, and an error names the file.
 fn check_any_file(bytes: &[u8]) {
-    let (file, entries) = (source(bytes), read_queries(&source("t###1")).unwrap());
+    let (file, entries) = (
+        source(bytes),
+        read_queries(&source("t###1")).unwrap().entries,
+    );
     let errors = [
         read_queries(&file).err(),
         read_pairs(&file, 9).err(),
@@ -294,7 +298,7 @@ proptest! {
         let statement = Statement {
             tables: vec![TableRef { schema: Some(name.clone()), name: name.clone(), alias: name }],
             joins: Vec::new(),
-            filter: vec![Condition::Compare { column, op: Op::Le, value }],
+            filter: vec![Condition::Compare { column, op: Op::Le, value: Constant::untyped(value) }],
         };
         for format in [Format::Sql, Format::Mscn] {
             let line = write_query(&statement, count, format).unwrap();

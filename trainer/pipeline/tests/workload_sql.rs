@@ -1,7 +1,7 @@
 //! Users' SQL becomes the right plain data, or a reason.
 
 use monom_pipeline::workload::sql::{MAX_BYTES, MAX_OPERATORS, parse, parse_join};
-use monom_pipeline::workload::{ColumnRef, Condition, Op};
+use monom_pipeline::workload::{ColumnRef, Condition, Constant, Op};
 
 /// The WHERE clause as we would write it, without the quotes around names.
 fn reduced(condition: &str) -> String {
@@ -20,13 +20,29 @@ fn reduced(condition: &str) -> String {
 #[test]
 fn predicates_reduce_to_a_few_kinds() {
     for (written, expected) in [
-        ("A >= -3.5 AND 7 > t.b", "a >= '-3.5' AND t.b < '7'"),
+        ("A >= -3.5 AND 7 > t.b", "a >= -3.5 AND t.b < '7'"),
+        (
+            "a>=-1 AND b<>-2 AND c<+3",
+            "a >= '-1' AND b <> '-2' AND c < '3'",
+        ),
+        ("a =/* x */1 -- y", "a = '1'"),
+        (
+            "a < now() - 2 * '1 day'::interval",
+            "a < (pg_catalog.now() - (2 * '1 day'::interval))",
+        ),
+        ("(a)::text ~~ 'x%'::text", "((a)::TEXT) LIKE 'x%'"),
         ("a BETWEEN 1 AND 2", "a >= '1' AND a <= '2'"),
         ("a NOT BETWEEN 1 AND 2", "NOT ((a >= '1' AND a <= '2'))"),
         ("a NOT IN (1, 2)", "NOT (a IN ('1', '2'))"),
-        ("a = ANY(ARRAY['x', 'y']::text[])", "a IN ('x', 'y')"),
+        (
+            "a = ANY(ARRAY['x', 'y']::text[])",
+            "(a = 'x'::text OR a = 'y'::text)",
+        ),
         (r#"a = ANY('{x y, "p,\"q"}')"#, "a IN ('x y', 'p,q')"),
-        ("a <> ALL('{1,2}'::int[])", "a <> '1' AND a <> '2'"),
+        (
+            "a <> ALL('{1,2}'::int[])",
+            "a <> '1'::integer AND a <> '2'::integer",
+        ),
         ("a AND NOT b", "a = 'true' AND NOT (b = 'true')"),
         ("a IS NOT TRUE", "NOT (a IS NOT DISTINCT FROM 'true')"),
         (
@@ -39,19 +55,19 @@ fn predicates_reduce_to_a_few_kinds() {
         ),
         (
             "a < DATE '2020-01-02' AND b = CAST('5' AS int)",
-            "a < '2020-01-02' AND b = '5'",
+            "a < '2020-01-02'::date AND b = '5'::integer",
         ),
         (
             "a > timestamp with time zone '2020-01-02'",
-            "a > '2020-01-02'",
+            "a > '2020-01-02'::timestamp with time zone",
         ),
         (
             "a > interval '7 days' AND b < 1e3",
-            "a > '7 days' AND b < '1e3'",
+            "a > (INTERVAL '7 days') AND b < 1e3",
         ),
         (
             r"a LIKE 'x\_y%' AND b LIKE 'z'",
-            r"a LIKE E'x\\_y%' AND b = 'z'",
+            r"a LIKE E'x\\_y%' AND b LIKE 'z'",
         ),
         ("1 = 1 AND a = 'it''s'", "a = 'it''s'"),
         (r"a = E'x\ny'", r"a = E'x\ny'"),
@@ -88,7 +104,7 @@ fn names_and_values_stay_text() {
     statement.filter.push(Condition::Compare {
         column,
         op: Op::Eq,
-        value: "\\'; --\r\n".to_owned(),
+        value: Constant::untyped("\\'; --\r\n"),
     });
     assert_eq!(statement.to_sql().lines().count(), 1);
     assert_eq!(parse(&statement.to_sql()), Ok(statement));

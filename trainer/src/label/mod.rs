@@ -1,23 +1,24 @@
 //! `label`: a real COUNT(*) for each query of a file.
 
+mod column_types;
 mod count;
-mod fractions;
 mod journal;
+mod query;
 
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
-use monom_pipeline::workload::Statement;
-use monom_pipeline::workload::file::{self, Entry};
+use anyhow::{Context, Result};
+use monom_pipeline::workload::file::{Entry, Format, OtherStatement, Queries};
 use serde_json::json;
 
 use self::count::Task;
-use self::fractions::Widener;
 use self::journal::Journal;
+use self::query::Query;
 use crate::connection::{Session, Target};
 use crate::files::{self, Destination};
 use crate::outcome::Outcome;
+use crate::subject::Progress;
 use crate::{terminal, workload};
 
 #[derive(clap::Args)]
@@ -27,7 +28,7 @@ use crate::{terminal, workload};
 
 After an interruption, run the same command again to resume.")]
 pub struct Arguments {
-    /// A file of queries, as SQL lines or as tables#joins#predicates#count
+    /// A file of queries, as SQL or as tables#joins#predicates#count
     workload: PathBuf,
     /// Where to write the queries with their counts: SQL if the name ends in .sql, else the # format
     #[arg(short, long, value_name = "FILE")]
@@ -40,59 +41,55 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<Outcome> {
-    let entries = files::read(&arguments.workload, file::read_queries)?;
+    let Queries { entries, others } = workload::read_queries(&arguments.workload)?;
     let place = |entry: &Entry| format!("{}, line {}", arguments.workload.display(), entry.line);
     let format = workload::format_of(&arguments.output);
-    let line = |entry: &Entry, count: Option<u64>| -> Result<String> {
-        let text = file::write_query(statement(entry)?, count, format).context(
-            "the # format cannot hold this query\nHINT:  Give the output a name that ends in .sql.",
-        )?;
-        Ok(text + "\n")
-    };
-    // Pairs refer to queries by position, so none may be left out.
-    entries
-        .iter()
-        .try_for_each(|entry| line(entry, None).map(drop).with_context(|| place(entry)))?;
     let output = Destination::new(&arguments.output)?;
 
     let session = Session::open(&arguments.target)?;
-    let mut widener = Widener::new(&session);
-    let task = |entry: &Entry| {
-        let sql = widener.widen(statement(entry)?)?.to_sql();
-        Ok(Task {
-            place: place(entry),
-            key: files::fingerprint(format!("{}\0{sql}", session.database_name())),
-            sql,
-        })
-    };
-    let mut tasks: Vec<Task> = entries.iter().map(task).collect::<Result<_>>()?;
-    let keys: Vec<String> = tasks.iter().map(|task| task.key.clone()).collect();
-    let mut journal = Journal::open(&output.path)?;
-    let resumed = keys
+    let prepared = query::prepare(&session, &Progress::default(), &entries, format)?;
+    // Pairs refer to queries by position, so none may be left out.
+    let queries = entries
         .iter()
-        .filter(|key| journal.count(key).is_some())
-        .count();
+        .zip(prepared)
+        .map(|(entry, query)| query.with_context(|| place(entry)));
+    let queries: Vec<Query> = queries.collect::<Result<_>>()?;
+    let task = |(entry, query): (&Entry, &Query)| Task {
+        place: place(entry),
+        key: files::fingerprint(format!(
+            "{}\0{}",
+            session.database_name(),
+            query.counting_sql
+        )),
+        sql: query.counting_sql.clone(),
+    };
+    let tasks: Vec<Task> = entries.iter().zip(&queries).map(task).collect();
+    let keys: Vec<String> = tasks.iter().map(|task| task.key.clone()).collect();
+
+    let mut journal = Journal::open(&output.path)?;
+    let resumed = keys.iter().filter_map(|key| journal.count(key)).count();
     if resumed > 0 {
         terminal::notice(format!(
             "resuming on a new snapshot; {resumed} of {} counts come from an earlier one",
             keys.len()
         ));
     }
-    let mut seen = HashSet::new();
-    tasks.retain(|task| journal.count(&task.key).is_none() && seen.insert(task.key.clone()));
-    let record = |task: &Task, count: u64| journal.record(&task.key, count);
-    if let Err(error) = count::count_all(session, arguments.jobs.into(), &tasks, record) {
+    if let Err(error) = count_missing(session, arguments.jobs.into(), tasks, &mut journal) {
         if journal.is_empty() {
             journal.remove()?;
         }
         return Err(error);
     }
 
-    let lines = entries
-        .iter()
-        .zip(&keys)
-        .map(|(entry, key)| line(entry, journal.count(key)));
-    output.write(lines.collect::<Result<String>>()?)?;
+    let labelled = |(query, key): (&Query, &String)| {
+        query.labelled(journal.count(key).expect("every query is counted"))
+    };
+    let kept = if format == Format::Sql {
+        &others[..]
+    } else {
+        &[]
+    };
+    output.write(interleave(queries.iter().zip(&keys).map(labelled), kept))?;
     journal.remove()?;
     Ok(Outcome {
         text: format!(
@@ -100,13 +97,32 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
             keys.len(),
             arguments.output.display()
         ),
-        json: json!({ "queries": keys.len(), "resumed": resumed }),
+        json: json!({ "queries": keys.len(), "resumed": resumed, "skipped": others.len() }),
     })
 }
 
-fn statement(entry: &Entry) -> Result<&Statement> {
-    entry
-        .statement
-        .as_ref()
-        .map_err(|reason| anyhow!("cannot label this query: {reason}"))
+/// Counts each distinct query that the journal lacks.
+fn count_missing(
+    session: Session,
+    connections: usize,
+    mut tasks: Vec<Task>,
+    journal: &mut Journal,
+) -> Result<()> {
+    let mut seen = HashSet::new();
+    tasks.retain(|task| journal.count(&task.key).is_none() && seen.insert(task.key.clone()));
+    count::count_all(session, connections, &tasks, |task, count| {
+        journal.record(&task.key, count)
+    })
+}
+
+/// Puts the other statements back among the queries, since the output may replace the input.
+fn interleave(queries: impl Iterator<Item = String>, others: &[OtherStatement]) -> String {
+    let (mut text, mut others) = (String::new(), others.iter().peekable());
+    for (position, query) in queries.chain([String::new()]).enumerate() {
+        while let Some(other) = others.next_if(|other| other.queries_before == position) {
+            text.extend([&other.text, "\n"]);
+        }
+        text += &query;
+    }
+    text
 }

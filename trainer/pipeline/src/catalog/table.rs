@@ -2,7 +2,8 @@
 
 use monom_models::table::TableName;
 
-use super::{Operand, SortableType, Types};
+use super::operand::Operand;
+use super::types::Types;
 use crate::database::{Database, Record, identifier, literal, parse};
 use crate::error::{Cause, Error, Result};
 
@@ -10,6 +11,8 @@ use crate::error::{Cause, Error, Result};
 pub struct Attribute {
     pub name: String,
     pub type_oid: u32,
+    /// Of a string type, which the server casts to text when a function asks for that.
+    pub is_text: bool,
     /// In an index, a foreign key, the partition key or extended statistics.
     pub is_notable: bool,
 }
@@ -41,8 +44,9 @@ impl Table {
         })
     }
 
+    /// Refuses a relation that cannot be trained.
     pub fn describe(database: &dyn Database, oid: u32) -> Result<Self> {
-        let records: Vec<Record> = database.records(&format!(
+        let records = database.records(&format!(
             "WITH RECURSIVE family (oid) AS (
                SELECT {oid}::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = family.oid)
              SELECT n.nspname, c.relname, c.relkind, c.relpersistence, c.relispopulated,
@@ -55,20 +59,18 @@ impl Table {
                 format!("relation with OID {oid} does not exist"),
             ));
         };
-        let field = |at: usize| record[at].clone().unwrap_or_default();
-        let name: TableName = TableName {
-            schema: field(0),
-            name: field(1),
-        };
-        let table: Self = Self {
+        let [schema, name, kind, persistence, is_populated, is_foreign] =
+            std::array::from_fn(|at| record[at].clone().unwrap_or_default());
+        let name = TableName { schema, name };
+        let table = Self {
             oid,
             name,
             attributes: attributes(database, oid)?,
-            is_foreign: field(5) == "t",
+            is_foreign: is_foreign == "t",
         };
-        let is_internal: bool =
+        let is_internal =
             ["pg_catalog", "information_schema", "monom_internal"].contains(&&*table.name.schema);
-        let (detail, hint): (&str, &str) = match (&*field(2), &*field(3)) {
+        let (detail, hint) = match (kind.as_str(), persistence.as_str()) {
             ("v", _) => (
                 "It is a view.",
                 "Train the tables beneath it; queries on the view use their models.",
@@ -82,7 +84,7 @@ impl Table {
                 "Train a permanent or an unlogged table.",
             ),
             _ if is_internal => ("It is a system table.", "Train a table of your own."),
-            _ if field(4) == "f" => (
+            _ if is_populated == "f" => (
                 "It has not been populated.",
                 "Use REFRESH MATERIALIZED VIEW first.",
             ),
@@ -118,7 +120,7 @@ impl Table {
             .iter()
             .find(|attribute| attribute.name == name)
             .ok_or_else(|| {
-                let message: String = format!(
+                let message = format!(
                     "column \"{name}\" of relation \"{}\" does not exist",
                     self.name.name
                 );
@@ -134,34 +136,27 @@ impl Table {
         types: &mut Types<'_>,
         name: &str,
     ) -> Result<Option<Operand>> {
-        let attribute: Option<&Attribute> = self.attribute(name).ok();
-        let sql: String = if attribute.is_some() {
+        let attribute = self.attribute(name).ok();
+        let sql = if attribute.is_some() {
             identifier(name)
         } else {
             format!("({name})")
         };
-        let about = |function: &str| -> Result<Option<String>> {
-            let query: String = format!(
-                "SELECT {function}((SELECT {sql} FROM {} WHERE false))",
-                self.sql()
-            );
-            Ok(database
-                .records(&query)?
-                .pop()
-                .and_then(|mut record| record.pop().flatten()))
-        };
-        let type_oid: u32 = match attribute {
+        // A subquery with no rows has the type and the collation, and evaluates nothing.
+        let no_value = format!("(SELECT {sql} FROM {} WHERE false)", self.sql());
+        let type_oid = match attribute {
             Some(attribute) => attribute.type_oid,
-            None => database.count(&format!(
-                "SELECT pg_typeof((SELECT {sql} FROM {} WHERE false))::oid",
-                self.sql()
-            ))? as u32,
+            None => database.count(&format!("SELECT pg_typeof({no_value})::oid"))? as u32,
         };
-        let Some(kind): Option<SortableType> = types.sortable(type_oid)? else {
+        let Some(kind) = types.sortable(type_oid)? else {
             return Ok(None);
         };
-        let collation: Option<String> = if kind.is_collatable {
-            about("pg_collation_for")?
+        let collation = if kind.is_collatable {
+            database
+                .records(&format!("SELECT pg_collation_for({no_value})"))?
+                .concat()
+                .pop()
+                .flatten()
         } else {
             None
         };
@@ -177,9 +172,9 @@ impl Table {
     }
 
     /// Those of the table's indexes and extended statistics that read a column. An index prints its
-    /// own in one more pair of parentheses.
+    /// expressions in one more pair of parentheses.
     pub(super) fn expressions(&self, database: &dyn Database) -> Result<Vec<String>> {
-        let records: Vec<Record> = database.records(&format!(
+        let records = database.records(&format!(
             "SELECT regexp_replace(pg_get_indexdef(indexrelid, place::integer, false), '^[(](.*)[)]$', '\\1') COLLATE \"C\"
              FROM pg_index, unnest(indkey::smallint[]) WITH ORDINALITY AS key (number, place)
              WHERE indrelid = {0} AND number = 0
@@ -189,7 +184,7 @@ impl Table {
              ORDER BY 1",
             self.oid
         ))?;
-        let mut expressions: Vec<String> = Vec::new();
+        let mut expressions = Vec::new();
         for record in records {
             let expression: String = parse(record[0].as_deref())?;
             if database
@@ -209,7 +204,7 @@ impl Table {
         database: &dyn Database,
         expression: &str,
     ) -> Result<Option<String>> {
-        let query: String = format!(
+        let query = format!(
             "SELECT count({expression}) FROM (TABLE {}) \"its columns\"",
             self.sql()
         );
@@ -218,20 +213,21 @@ impl Table {
 }
 
 fn attributes(database: &dyn Database, oid: u32) -> Result<Vec<Attribute>> {
-    let records: Vec<Record> = database.records(&format!(
+    let records = database.records(&format!(
         "SELECT attname, atttypid,
                 attnum IN (SELECT unnest(indkey::smallint[]) FROM pg_index WHERE indrelid = {oid}
                   UNION ALL SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = {oid} AND contype = 'f'
                   UNION ALL SELECT unnest(partattrs::smallint[]) FROM pg_partitioned_table WHERE partrelid = {oid}
-                  UNION ALL SELECT unnest(stxkeys::smallint[]) FROM pg_statistic_ext WHERE stxrelid = {oid})
+                  UNION ALL SELECT unnest(stxkeys::smallint[]) FROM pg_statistic_ext WHERE stxrelid = {oid}),
+                (SELECT typcategory = 'S' FROM pg_type WHERE oid = atttypid)
          FROM pg_attribute WHERE attrelid = {oid} AND attnum > 0 AND NOT attisdropped ORDER BY attnum"
     ))?;
     let attribute = |record: &Record| {
-        let is_notable: bool = record[2].as_deref() == Some("t");
         Ok(Attribute {
             name: parse(record[0].as_deref())?,
             type_oid: parse(record[1].as_deref())?,
-            is_notable,
+            is_text: record[3].as_deref() == Some("t"),
+            is_notable: record[2].as_deref() == Some("t"),
         })
     };
     records.iter().map(attribute).collect()

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use monom_models::query::Op;
 
-use crate::database::{Database, Record, parse};
+use crate::database::{Database, parse};
 use crate::error::Result;
 
 #[derive(Clone, Debug)]
@@ -45,9 +45,10 @@ impl<'a> Types<'a> {
         }
     }
 
+    /// `None` for a type that has no default order.
     pub fn sortable(&mut self, oid: u32) -> Result<Option<SortableType>> {
         if !self.known.contains_key(&oid) {
-            let found: Option<SortableType> = self.look_up(oid)?;
+            let found = self.look_up(oid)?;
             self.known.insert(oid, found);
         }
         Ok(self.known[&oid].clone())
@@ -55,7 +56,7 @@ impl<'a> Types<'a> {
 
     /// The reg* types are left out: they sort by number but print as names, which can change.
     fn look_up(&self, oid: u32) -> Result<Option<SortableType>> {
-        let records: Vec<Record> = self.database.records(&format!(
+        let records = self.database.records(&format!(
             "WITH RECURSIVE chain (oid) AS (
                SELECT {oid}::oid UNION ALL SELECT typbasetype FROM pg_type JOIN chain USING (oid) WHERE typtype = 'd')
              SELECT format_type(t.oid, -1), t.oid, t.typcollation <> 0, t.typcategory IN ('S', 'E', 'B', 'U'),

@@ -3,6 +3,7 @@
 mod bind;
 mod filters;
 mod generate;
+mod names;
 mod render;
 mod select;
 

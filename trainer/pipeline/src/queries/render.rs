@@ -1,43 +1,45 @@
-//! Queries as statements and as SQL.
+//! Queries in ranks as statements for people and other tools, and as SQL for our own counts.
 
 use monom_models::query::{self, Filter, NULL_RANK, Rank, is_gap};
 
-use super::{Scan, Select};
+use super::select::{Scan, Select};
 use crate::catalog::{Operand, is_null};
 use crate::database::literal;
 use crate::scan::Source;
 use crate::scope::Scope;
-use crate::workload::{ColumnRef, Condition, Op, Statement, TableRef};
+use crate::workload::{ColumnRef, Condition, Constant, Op, Statement, TableRef};
 
 impl Scope {
     /// The query as people and other tools read it.
     pub fn statement(&self, select: &Select) -> Statement {
-        let mut statement: Statement = Statement::default();
+        let mut statement = Statement::default();
         for (at, scan) in select.scans.iter().enumerate() {
-            let source: &Source = &self.tables[scan.table];
-            let name: String = source.table.name.name.clone();
-            let is_taken: bool = statement.tables.iter().any(|table| table.alias == name);
-            let alias: String = if is_taken {
+            let source = &self.tables[scan.table];
+            let (schema, name) = (
+                source.table.name.schema.clone(),
+                source.table.name.name.clone(),
+            );
+            let is_taken = statement.tables.iter().any(|table| table.alias == name);
+            let alias = if is_taken {
                 format!("{name}_{at}")
             } else {
                 name.clone()
             };
-            statement
-                .filter
-                .extend(conditions(source, scan, Some(&alias)));
+            let mut filter = conditions(source, scan);
+            for column in filter.iter_mut().flat_map(Condition::columns_mut) {
+                column.table = Some(alias.clone());
+            }
+            statement.filter.extend(filter);
             statement.tables.push(TableRef {
-                schema: Some(source.table.name.schema.clone()),
+                schema: Some(schema),
                 name,
                 alias,
             });
         }
-        for [(left, left_column), (right, right_column)] in self.keys.equalities(&select.classes) {
-            let column = |member: usize, own: &Operand| {
-                reference(own, Some(&statement.tables[member].alias))
-            };
-            statement
-                .joins
-                .push((column(left, left_column), column(right, right_column)));
+        for ends in self.keys.equalities(&select.classes) {
+            let [left, right] =
+                ends.map(|(scan, key)| key.reference(Some(&statement.tables[scan].alias)));
+            statement.joins.push((left, right));
         }
         statement
     }
@@ -54,12 +56,10 @@ impl Scope {
         if let [only] = select.scans.as_slice() {
             return of_scan(only);
         }
-        let tables = select
-            .scans
-            .iter()
-            .enumerate()
-            .map(|(at, scan)| format!("(SELECT * {}) t{at}", of_scan(scan)));
-        let tables: Vec<String> = tables.collect();
+        let scans = select.scans.iter().enumerate();
+        let tables: Vec<String> = scans
+            .map(|(at, scan)| format!("(SELECT * {}) t{at}", of_scan(scan)))
+            .collect();
         format!(
             "FROM {} WHERE {}",
             tables.join(", "),
@@ -69,137 +69,102 @@ impl Scope {
 
     /// One scan's WHERE condition.
     pub fn filter(&self, scan: &Scan) -> String {
-        let source: &Source = &self.tables[scan.table];
-        sql(source, &Condition::And(conditions(source, scan, None)))
+        let source = &self.tables[scan.table];
+        sql(source, &Condition::And(conditions(source, scan)))
     }
 }
 
-pub(super) fn reference(operand: &Operand, alias: Option<&str>) -> ColumnRef {
-    ColumnRef {
-        table: alias.map(str::to_owned),
-        name: operand.name.clone(),
-        is_expression: operand.is_expression,
-    }
-}
-
-pub(super) fn model_op(op: Op) -> query::Op {
-    match op {
-        Op::Lt => query::Op::Lt,
-        Op::Le => query::Op::Le,
-        Op::Eq => query::Op::Eq,
-        Op::Ne => query::Op::Ne,
-        Op::Ge => query::Op::Ge,
-        Op::Gt => query::Op::Gt,
-    }
-}
-
-fn conditions(source: &Source, scan: &Scan, alias: Option<&str>) -> Vec<Condition> {
-    match &scan.written {
-        Some(written) => written
-            .iter()
-            .map(|condition| {
-                super::bind::renamed(condition, &|own| ColumnRef {
-                    table: alias.map(str::to_owned),
-                    ..own.clone()
-                })
-            })
-            .collect(),
-        None => scan
-            .query
+/// The user's own conditions, or else those of the ranks. Their columns name no table.
+fn conditions(source: &Source, scan: &Scan) -> Vec<Condition> {
+    let of_ranks = || {
+        scan.query
             .filters
             .iter()
-            .flat_map(|filter| of_filter(source, filter, alias))
-            .collect(),
-    }
+            .flat_map(|filter| of_filter(source, filter))
+            .collect()
+    };
+    scan.written.clone().unwrap_or_else(of_ranks)
 }
 
 /// Conditions that together select exactly the filter's ranks.
-fn of_filter(source: &Source, filter: &Filter, alias: Option<&str>) -> Vec<Condition> {
+fn of_filter(source: &Source, filter: &Filter) -> Vec<Condition> {
     let (dictionary, ranks) = (
         &source.dictionaries[filter.column],
         source.marginals[filter.column].ranks(),
     );
-    let column: ColumnRef = reference(&source.operands[filter.column], alias);
-    let null: Condition = Condition::IsNull {
+    let column = source.operands[filter.column].reference(None);
+    let null = Condition::IsNull {
         column: column.clone(),
     };
     let compare = |op: Op, rank: Rank| Condition::Compare {
         column: column.clone(),
         op,
-        value: dictionary.get(usize::from(rank / 2) - 1).to_owned(),
+        value: Constant::untyped(dictionary.get(usize::from(rank / 2) - 1)),
+    };
+    // A gap has no value of its own, so it is bounded by its neighbour's.
+    let from = |rank: Rank| {
+        if is_gap(rank) {
+            compare(Op::Gt, rank - 1)
+        } else {
+            compare(Op::Ge, rank)
+        }
+    };
+    let up_to = |rank: Rank| {
+        if is_gap(rank) {
+            compare(Op::Lt, rank + 1)
+        } else {
+            compare(Op::Le, rank)
+        }
     };
     let mut arms: Vec<Vec<Condition>> = Vec::new();
     for span in filter.selection.spans() {
         if span.start == NULL_RANK {
             arms.push(vec![null.clone()]);
         }
-        let (first, last): (Rank, Rank) = (span.start.max(NULL_RANK + 1), span.end - 1);
-        if first == last && !is_gap(first) {
-            arms.push(vec![compare(Op::Eq, first)]);
-        } else if first <= last {
-            let from = (first > 1).then(|| {
-                if is_gap(first) {
-                    compare(Op::Gt, first - 1)
-                } else {
-                    compare(Op::Ge, first)
-                }
-            });
-            let to = (span.end < ranks).then(|| {
-                if is_gap(last) {
-                    compare(Op::Lt, last + 1)
-                } else {
-                    compare(Op::Le, last)
-                }
-            });
-            let ends: Vec<Condition> = from.into_iter().chain(to).collect();
-            arms.push(if ends.is_empty() {
-                vec![Condition::Not(Box::new(null.clone()))]
-            } else {
-                ends
-            });
+        let (first, last) = (span.start.max(NULL_RANK + 1), span.end - 1);
+        if first > last {
+            continue;
         }
+        arms.push(match (first > NULL_RANK + 1, span.end < ranks) {
+            _ if first == last && !is_gap(first) => vec![compare(Op::Eq, first)],
+            (true, true) => vec![from(first), up_to(last)],
+            (true, false) => vec![from(first)],
+            (false, true) => vec![up_to(last)],
+            (false, false) => vec![Condition::Not(Box::new(null.clone()))],
+        });
     }
+    let all_of = |mut ends: Vec<Condition>| {
+        if ends.len() == 1 {
+            ends.swap_remove(0)
+        } else {
+            Condition::And(ends)
+        }
+    };
     match arms.len() {
         0 => {
-            let middle: Rank = query::value_rank(dictionary.len() / 2);
+            let middle = query::value_rank(dictionary.len() / 2);
             vec![compare(Op::Gt, middle), compare(Op::Lt, middle)]
         }
         1 => arms.swap_remove(0),
-        _ => {
-            let arm = |mut ends: Vec<Condition>| {
-                if ends.len() == 1 {
-                    ends.swap_remove(0)
-                } else {
-                    Condition::And(ends)
-                }
-            };
-            vec![Condition::Or(arms.into_iter().map(arm).collect())]
-        }
+        _ => vec![Condition::Or(arms.into_iter().map(all_of).collect())],
     }
 }
 
-/// Every column of `condition` must be named as the source names it.
+/// Every column of `condition` must be named as the source names it. Constants are always quoted.
 fn sql(source: &Source, condition: &Condition) -> String {
-    let operand = |column: &ColumnRef| {
-        source
+    let operand = |column: &ColumnRef| -> &Operand {
+        let found = source
             .operands
             .iter()
-            .find(|own| own.name == column.name)
-            .expect("conditions are bound before they are run")
+            .find(|operand| operand.name == column.name);
+        found.expect("conditions are bound before they are run")
     };
-    let compare = |column: &ColumnRef, op: Op, value: &str| {
-        operand(column).compare(&operand(column).sql(None), model_op(op), value)
+    let compare = |column: &ColumnRef, op: Op, value: &Constant| {
+        operand(column).compare(&operand(column).sql(None), op.into(), &value.text)
     };
-    let list = |parts: &[Condition], word: &str, empty: &str| match parts {
-        [] => empty.to_owned(),
-        parts => format!(
-            "({})",
-            parts
-                .iter()
-                .map(|part| sql(source, part))
-                .collect::<Vec<_>>()
-                .join(word)
-        ),
+    let list = |parts: &[Condition], word: &str| {
+        let parts: Vec<String> = parts.iter().map(|part| sql(source, part)).collect();
+        format!("({})", parts.join(word))
     };
     match condition {
         Condition::Compare { column, op, value } => compare(column, *op, value),
@@ -214,8 +179,10 @@ fn sql(source: &Source, condition: &Condition) -> String {
                 literal(prefix)
             )
         }
-        Condition::And(parts) => list(parts, " AND ", "true"),
-        Condition::Or(parts) => list(parts, " OR ", "false"),
+        Condition::And(parts) if parts.is_empty() => "true".to_owned(),
+        Condition::Or(parts) if parts.is_empty() => "false".to_owned(),
+        Condition::And(parts) => list(parts, " AND "),
+        Condition::Or(parts) => list(parts, " OR "),
         Condition::Not(inner) => format!("(NOT {})", sql(source, inner)),
     }
 }

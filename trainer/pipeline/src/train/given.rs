@@ -4,7 +4,8 @@ use crate::context::Context;
 use crate::error::Result;
 use crate::queries::{Pair, Select};
 use crate::scope::Scope;
-use crate::workload::{self, Statement};
+use crate::workload::reason::Usable;
+use crate::workload::{Statement, script, sql};
 
 /// The user's own queries, with their counts where they are known, and pairs among them.
 #[derive(Clone, Default)]
@@ -14,28 +15,32 @@ pub struct Given {
 }
 
 impl Given {
-    /// Those of the `workload` option's queries that can be used. A notice says how many they are.
+    /// Those of the `workload` option's statements that can be used; each of its elements may hold
+    /// several. A notice says how many they are.
     pub fn parse(context: Context<'_>, scope: &Scope, workload: &[String]) -> Result<Self> {
-        let parsed: Vec<Result<Statement, String>> =
-            context.map("reading the workload", workload, 64, |text| {
-                workload::sql::parse(text)
-            })?;
-        let statements: Vec<Statement> = parsed.iter().flatten().cloned().collect();
-        let mut bound = scope.bind(context, &statements)?.into_iter();
-        let (mut given, mut first_refusal): (Self, Option<String>) = (Self::default(), None);
-        for (number, statement) in (1..).zip(parsed) {
-            match statement.and_then(|_| bound.next().unwrap_or(Err(String::new()))) {
-                Ok(select) => given.queries.push((select, None)),
+        let mut texts: Vec<&str> = Vec::new();
+        for element in workload {
+            let before = texts.len();
+            texts.extend(script::statements(element));
+            if texts.len() == before {
+                texts.push(element);
+            }
+        }
+        let parsed = context.map("reading the workload", &texts, 64, |text| sql::parse(text))?;
+        let statements: Vec<&Usable<Statement>> = parsed.iter().collect();
+        let (mut given, mut first_refusal) = (Self::default(), None);
+        for (number, bound) in (1..).zip(scope.bind(context, &statements)?) {
+            match bound {
+                Ok(bound) => given.queries.push((bound.select, None)),
                 Err(why) => {
-                    first_refusal.get_or_insert(format!("query {number} is not: {why}"));
+                    first_refusal = first_refusal.or(Some(format!("query {number} is not: {why}")))
                 }
             }
         }
-        if let Some(why) = first_refusal {
+        if let Some(refusal) = first_refusal {
+            let (usable, all) = (given.queries.len(), texts.len());
             context.monitor.notice(&format!(
-                "{} of {} workload queries are usable; {why}",
-                given.queries.len(),
-                workload.len()
+                "{usable} of {all} workload queries are usable; {refusal}"
             ));
         }
         Ok(given)

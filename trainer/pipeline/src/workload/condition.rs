@@ -2,9 +2,13 @@
 
 use sqlparser::ast::{BinaryOperator, Expr, UnaryOperator, Value};
 
-use super::dialect::{Reason, refuse};
-use super::operand::{column, describe, is_null, literal, uncast, unnested};
-use super::statement::{Condition, Op};
+use super::constant::{self, constant, is_null};
+use super::dialect::unnested;
+use super::list;
+use super::operand::{column, describe};
+use super::outline::MAX_BYTES;
+use super::reason::{Usable, refuse};
+use super::statement::{Condition, Constant, Form, Op};
 
 /// The operands of a chain of `operator`, in order. A loop, since the chain may be long.
 pub fn terms<'a>(expression: &'a Expr, operator: &BinaryOperator) -> Vec<&'a Expr> {
@@ -20,77 +24,62 @@ pub fn terms<'a>(expression: &'a Expr, operator: &BinaryOperator) -> Vec<&'a Exp
     found
 }
 
-pub fn read(expression: &Expr) -> Result<Condition, Reason> {
+pub fn read(expression: &Expr) -> Usable<Condition> {
     let expression = unnested(expression);
-    let is = |operand: &Expr, value: &str| -> Result<Condition, Reason> {
-        Ok(Condition::NotDistinct {
-            column: column(operand)?,
-            value: value.to_owned(),
+    let read_terms = |op: &BinaryOperator| {
+        terms(expression, op)
+            .into_iter()
+            .map(read)
+            .collect::<Usable<_>>()
+    };
+    let is = |operand: &Expr, truth: &str| {
+        column(operand).map(|column| Condition::NotDistinct {
+            column,
+            value: Constant::untyped(truth),
         })
     };
+    let null_test = |operand: &Expr| column(operand).map(|column| Condition::IsNull { column });
     Ok(match expression {
-        Expr::BinaryOp {
-            op: op @ (BinaryOperator::And | BinaryOperator::Or),
-            ..
-        } => {
-            let parts = terms(expression, op)
-                .into_iter()
-                .map(read)
-                .collect::<Result<_, _>>()?;
-            if *op == BinaryOperator::And {
-                Condition::And(parts)
-            } else {
-                Condition::Or(parts)
-            }
-        }
-        Expr::BinaryOp {
-            left,
-            op: BinaryOperator::PGStartsWith,
-            right,
-        } => Condition::Prefix {
-            column: column(left)?,
-            prefix: value(right)?,
+        Expr::BinaryOp { left, op, right } => match op {
+            BinaryOperator::And => Condition::And(read_terms(op)?),
+            BinaryOperator::Or => Condition::Or(read_terms(op)?),
+            BinaryOperator::PGStartsWith => Condition::Prefix {
+                column: column(left)?,
+                prefix: string(right)?,
+            },
+            BinaryOperator::PGLikeMatch => like(left, right, None)?,
+            BinaryOperator::PGNotLikeMatch => not(like(left, right, None)?),
+            _ => compare(left, comparison(op)?, right)?,
         },
-        Expr::BinaryOp { left, op, right } => compare(left, comparison(op)?, right)?,
         Expr::UnaryOp {
             op: UnaryOperator::Not,
             expr,
-        } => negate(true, read(expr)?),
-        Expr::IsNull(operand) | Expr::IsUnknown(operand) => Condition::IsNull {
-            column: column(operand)?,
-        },
-        Expr::IsNotNull(operand) | Expr::IsNotUnknown(operand) => negate(
-            true,
-            Condition::IsNull {
-                column: column(operand)?,
-            },
-        ),
+        } => not(read(expr)?),
+        Expr::IsNull(operand) | Expr::IsUnknown(operand) => null_test(operand)?,
+        Expr::IsNotNull(operand) | Expr::IsNotUnknown(operand) => not(null_test(operand)?),
         Expr::IsTrue(operand) => is(operand, "true")?,
         Expr::IsFalse(operand) => is(operand, "false")?,
-        Expr::IsNotTrue(operand) => negate(true, is(operand, "true")?),
-        Expr::IsNotFalse(operand) => negate(true, is(operand, "false")?),
+        Expr::IsNotTrue(operand) => not(is(operand, "true")?),
+        Expr::IsNotFalse(operand) => not(is(operand, "false")?),
         Expr::IsNotDistinctFrom(left, right) => not_distinct(left, right)?,
-        Expr::IsDistinctFrom(left, right) => negate(true, not_distinct(left, right)?),
+        Expr::IsDistinctFrom(left, right) => not(not_distinct(left, right)?),
         Expr::Between {
             expr,
             negated,
             low,
             high,
-        } => negate(
-            *negated,
-            Condition::And(vec![
-                compare(expr, Op::Ge, low)?,
-                compare(expr, Op::Le, high)?,
-            ]),
-        ),
+        } => {
+            let ends = vec![compare(expr, Op::Ge, low)?, compare(expr, Op::Le, high)?];
+            not_if(*negated, Condition::And(ends))
+        }
         Expr::InList {
             expr,
             list,
             negated,
-        } => {
-            let values = list.iter().map(value).collect::<Result<_, _>>()?;
-            negate(*negated, Condition::Or(compare_each(expr, Op::Eq, values)?))
-        }
+        } => not_if(
+            *negated,
+            Condition::Or(compare_each(expr, Op::Eq, list::in_items(list)?)?),
+        ),
         Expr::AnyOp {
             left,
             compare_op,
@@ -99,7 +88,7 @@ pub fn read(expression: &Expr) -> Result<Condition, Reason> {
         } => Condition::Or(compare_each(
             left,
             comparison(compare_op)?,
-            elements(right)?,
+            list::elements(right)?,
         )?),
         Expr::AllOp {
             left,
@@ -108,26 +97,22 @@ pub fn read(expression: &Expr) -> Result<Condition, Reason> {
         } => Condition::And(compare_each(
             left,
             comparison(compare_op)?,
-            elements(right)?,
+            list::elements(right)?,
         )?),
         Expr::Like {
             negated,
             any: false,
             expr,
             pattern,
-            escape_char: None,
-        } => negate(*negated, like(expr, pattern)?),
-        Expr::Value(constant) if constant.value == Value::Boolean(true) => {
-            Condition::And(Vec::new())
-        }
-        Expr::Value(constant) if constant.value == Value::Boolean(false) => {
-            Condition::Or(Vec::new())
-        }
+            escape_char,
+        } => not_if(*negated, like(expr, pattern, escape_char.as_ref())?),
+        Expr::Value(value) if value.value == Value::Boolean(true) => Condition::TRUE,
+        Expr::Value(value) if value.value == Value::Boolean(false) => Condition::FALSE,
         _ => match column(expression) {
             Ok(column) => Condition::Compare {
                 column,
                 op: Op::Eq,
-                value: "true".to_owned(),
+                value: Constant::untyped("true"),
             },
             Err(_) => {
                 return refuse(format!(
@@ -139,15 +124,19 @@ pub fn read(expression: &Expr) -> Result<Condition, Reason> {
     })
 }
 
-fn negate(negated: bool, condition: Condition) -> Condition {
-    if negated {
-        Condition::Not(Box::new(condition))
+fn not(condition: Condition) -> Condition {
+    Condition::Not(Box::new(condition))
+}
+
+fn not_if(is_negated: bool, condition: Condition) -> Condition {
+    if is_negated {
+        not(condition)
     } else {
         condition
     }
 }
 
-fn comparison(operator: &BinaryOperator) -> Result<Op, Reason> {
+fn comparison(operator: &BinaryOperator) -> Usable<Op> {
     Ok(match operator {
         BinaryOperator::Lt => Op::Lt,
         BinaryOperator::LtEq => Op::Le,
@@ -159,40 +148,36 @@ fn comparison(operator: &BinaryOperator) -> Result<Op, Reason> {
     })
 }
 
-fn value(expression: &Expr) -> Result<String, Reason> {
-    match literal(expression) {
-        Some(text) => Ok(text),
-        None if is_null(expression) => refuse("it compares with NULL"),
-        None => refuse(format!(
-            "it compares with {}, which is not a literal",
-            describe(expression)
-        )),
-    }
-}
-
-fn compare(left: &Expr, op: Op, right: &Expr) -> Result<Condition, Reason> {
-    Ok(match literal(left) {
-        // Query builders begin with `1 = 1`.
-        Some(value) if op == Op::Eq && literal(right).as_ref() == Some(&value) => {
-            Condition::And(Vec::new())
-        }
-        Some(value) => Condition::Compare {
+fn compare(left: &Expr, op: Op, right: &Expr) -> Usable<Condition> {
+    let Some(value) = constant(left) else {
+        return Ok(Condition::Compare {
+            column: column(left)?,
+            op,
+            value: constant::read(right)?,
+        });
+    };
+    // Query builders write `1 = 1` for no filter, and `1 = 0` for an empty list.
+    let is_equal =
+        constant(right).and_then(|other| match (value.text.as_str(), other.text.as_str()) {
+            _ if value == other && value.form == Form::Untyped => Some(true),
+            ("0", "1") | ("1", "0") => Some(false),
+            _ => None,
+        });
+    Ok(match (op, is_equal) {
+        (Op::Eq, Some(true)) | (Op::Ne, Some(false)) => Condition::TRUE,
+        (Op::Eq, Some(false)) | (Op::Ne, Some(true)) => Condition::FALSE,
+        _ => Condition::Compare {
             column: column(right)?,
             op: op.mirrored(),
             value,
         },
-        None => Condition::Compare {
-            column: column(left)?,
-            op,
-            value: value(right)?,
-        },
     })
 }
 
-fn compare_each(operand: &Expr, op: Op, values: Vec<String>) -> Result<Vec<Condition>, Reason> {
+fn compare_each(operand: &Expr, op: Op, values: Vec<Constant>) -> Usable<Vec<Condition>> {
     let column = column(operand)?;
     // Each value gets its own copy of the operand.
-    if column.name.len().saturating_mul(values.len()) > 16 * super::dialect::MAX_BYTES {
+    if column.name.len().saturating_mul(values.len()) > 16 * MAX_BYTES {
         return refuse("its list of values is too long for so long an expression");
     }
     Ok(values
@@ -205,100 +190,54 @@ fn compare_each(operand: &Expr, op: Op, values: Vec<String>) -> Result<Vec<Condi
         .collect())
 }
 
-fn not_distinct(left: &Expr, right: &Expr) -> Result<Condition, Reason> {
-    let (operand, constant) = if is_null(left) || literal(left).is_some() {
+fn not_distinct(left: &Expr, right: &Expr) -> Usable<Condition> {
+    let is_mirrored = is_null(left) || constant(left).is_some();
+    let (operand, value) = if is_mirrored {
         (right, left)
     } else {
         (left, right)
     };
     let column = column(operand)?;
-    Ok(if is_null(constant) {
-        Condition::IsNull { column }
-    } else {
-        Condition::NotDistinct {
+    Ok(match is_null(value) {
+        true => Condition::IsNull { column },
+        false => Condition::NotDistinct {
             column,
-            value: value(constant)?,
-        }
+            value: constant::read(value)?,
+        },
     })
 }
 
-fn like(operand: &Expr, pattern: &Expr) -> Result<Condition, Reason> {
-    let (column, text) = (column(operand)?, value(pattern)?);
+fn string(expression: &Expr) -> Usable<String> {
+    constant::string(expression)
+        .ok_or_else(|| format!("the pattern {} is not a literal", describe(expression)))
+}
+
+/// Only a prefix, or a pattern with no wildcard, is a range of the column's values.
+fn like(operand: &Expr, pattern: &Expr, escape: Option<&Value>) -> Usable<Condition> {
+    let (column, text) = (column(operand)?, string(pattern)?);
     let not_a_prefix = || refuse(format!("the pattern {} is not a prefix", describe(pattern)));
+    let escape = match escape.map(|value| value.clone().into_string()) {
+        None => Some('\\'),
+        Some(Some(text)) if text.chars().count() <= 1 => text.chars().next(),
+        Some(_) => return refuse("its ESCAPE is not one character"),
+    };
     let (mut prefix, mut characters) = (String::new(), text.chars());
     while let Some(character) = characters.next() {
         match character {
+            _ if Some(character) == escape => match characters.next() {
+                Some(escaped) => prefix.push(escaped),
+                None => return not_a_prefix(),
+            },
             '%' if characters.all(|rest| rest == '%') => {
                 return Ok(Condition::Prefix { column, prefix });
             }
             '%' | '_' => return not_a_prefix(),
-            '\\' => match characters.next() {
-                Some(escaped) => prefix.push(escaped),
-                None => return not_a_prefix(),
-            },
             plain => prefix.push(plain),
         }
     }
     Ok(Condition::Compare {
         column,
         op: Op::Eq,
-        value: prefix,
+        value: Constant::new(prefix, Form::Pattern),
     })
-}
-
-/// The values of `ARRAY[...]` or `'{...}'`.
-fn elements(array: &Expr) -> Result<Vec<String>, Reason> {
-    if let Expr::Array(array) = uncast(array) {
-        return array.elem.iter().map(value).collect();
-    }
-    split_array(&value(array)?).ok_or_else(|| {
-        Reason(format!(
-            "{} is not a flat array without NULLs",
-            describe(array)
-        ))
-    })
-}
-
-fn split_array(text: &str) -> Option<Vec<String>> {
-    let mut rest = text
-        .trim_ascii()
-        .strip_prefix('{')?
-        .strip_suffix('}')?
-        .trim_ascii();
-    let mut values = Vec::new();
-    while !rest.is_empty() {
-        let (value, after) = match rest.strip_prefix('"') {
-            Some(quoted) => quoted_element(quoted)?,
-            None => {
-                let (word, after) = rest.split_at(rest.find(',').unwrap_or(rest.len()));
-                let word = word.trim_ascii();
-                if word.is_empty()
-                    || word.eq_ignore_ascii_case("null")
-                    || word.contains(['{', '}', '"', '\\'])
-                {
-                    return None;
-                }
-                (word.to_owned(), after)
-            }
-        };
-        values.push(value);
-        rest = if after.is_empty() {
-            after
-        } else {
-            after.trim_ascii().strip_prefix(',')?.trim_ascii()
-        };
-    }
-    Some(values)
-}
-
-/// Reads up to the closing quote, and gives what follows it.
-fn quoted_element(text: &str) -> Option<(String, &str)> {
-    let (mut value, mut characters) = (String::new(), text.chars());
-    loop {
-        match characters.next()? {
-            '"' => return Some((value, characters.as_str())),
-            '\\' => value.push(characters.next()?),
-            plain => value.push(plain),
-        }
-    }
 }

@@ -3,13 +3,16 @@
 use std::any::TypeId;
 use std::cell::Cell;
 
-use sqlparser::ast::Expr;
+use sqlparser::ast::{Expr, Ident};
 use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
 
-pub const MAX_BYTES: usize = 1 << 20;
+use super::lexer::{self, Lexeme};
+use super::outline::{DAMAGED, checked_lexemes};
+use super::reason::{Usable, excerpt, refuse};
+
 pub const MAX_DEPTH: usize = 48;
 /// A chain of operators parses in a loop, but makes a tree as deep as it is long.
 pub const MAX_OPERATORS: usize = 2_000;
@@ -17,49 +20,38 @@ pub const MAX_OPERATORS: usize = 2_000;
 const STEPS_PER_TOKEN: usize = 8;
 const POSTGRES: PostgreSqlDialect = PostgreSqlDialect {};
 
-/// Why text cannot be used, worded to follow "the query is unusable: ".
-pub struct Reason(pub String);
-
-impl From<ParserError> for Reason {
-    fn from(error: ParserError) -> Self {
-        match error {
-            ParserError::RecursionLimitExceeded => {
-                Self(format!("it is nested more than {MAX_DEPTH} deep"))
-            }
-            ParserError::ParserError(cause) | ParserError::TokenizerError(cause) => {
-                Self(format!("syntax error: {}", excerpt(&cause)))
-            }
+/// Words an error of the parser as a reason.
+pub fn syntax(error: ParserError) -> String {
+    match error {
+        ParserError::RecursionLimitExceeded => format!("it is nested more than {MAX_DEPTH} deep"),
+        ParserError::ParserError(cause) if cause.ends_with("found: EOF") => {
+            format!("{DAMAGED} the end of the query")
+        }
+        ParserError::ParserError(cause) | ParserError::TokenizerError(cause) => {
+            format!("syntax error: {}", excerpt(&cause))
         }
     }
 }
 
-pub fn refuse<T>(reason: impl Into<String>) -> Result<T, Reason> {
-    Err(Reason(reason.into()))
+/// Reads a text that is one expression.
+pub fn parse_expression(text: &str) -> Usable<Expr> {
+    with_parser(&checked_lexemes(text)?, |parser| {
+        parser.parse_expr().map_err(syntax)
+    })
 }
 
-/// The start of a user's text, short enough for a message.
-pub fn excerpt(text: &(impl ToString + ?Sized)) -> String {
-    let text = text.to_string();
-    match text.char_indices().nth(100) {
-        Some((end, _)) => format!("{}...", &text[..end]),
-        None => text,
-    }
-}
-
-/// Gives `read` a parser over `text`.
+/// Gives `read` a parser over the lexemes, all of which it must take.
 pub fn with_parser<T>(
-    text: &str,
-    read: impl FnOnce(&mut Parser) -> Result<T, Reason>,
-) -> Result<T, String> {
-    if text.len() > MAX_BYTES {
-        return Err(format!("it is longer than {MAX_BYTES} bytes"));
-    }
-    let tokens = Tokenizer::new(&POSTGRES, text)
+    lexemes: &[Lexeme],
+    read: impl FnOnce(&mut Parser) -> Usable<T>,
+) -> Usable<T> {
+    let standard = |lexeme: &Lexeme| lexeme.is("isnull").then(|| " IS NULL".to_owned());
+    let tokens = Tokenizer::new(&POSTGRES, &lexer::respell(lexemes, standard))
         .tokenize()
-        .map_err(|error| format!("syntax error: {error}"))?;
-    let holds_nul = |token: &Token| token.to_string().contains('\0');
-    if tokens.iter().any(holds_nul) {
-        return Err("it contains a NUL character".to_owned());
+        .map_err(|error| format!("syntax error: {}", excerpt(&error.message)))?;
+    // An escape can spell one.
+    if tokens.iter().any(|token| token.to_string().contains('\0')) {
+        return refuse("it contains a NUL character");
     }
     let dialect = Bounded {
         steps: Cell::new(STEPS_PER_TOKEN * tokens.len() + 64),
@@ -70,9 +62,34 @@ pub fn with_parser<T>(
         .with_tokens(tokens);
     let result = read(&mut parser);
     if dialect.operators.get() > MAX_OPERATORS {
-        return Err(format!("it has more than {MAX_OPERATORS} operators"));
+        return refuse(format!("it has more than {MAX_OPERATORS} operators"));
     }
-    result.map_err(|reason| reason.0)
+    let value = result?;
+    match parser.peek_token().token {
+        Token::EOF => Ok(value),
+        // It may belong to a form that this parser lacks.
+        Token::Word(word) if word.keyword != Keyword::NoKeyword => {
+            refuse(format!("syntax error: `{word}` is not understood there"))
+        }
+        Token::SingleQuotedString(_) => refuse("syntax error: a string is not understood there"),
+        other => refuse(format!("{DAMAGED} or near `{}`", excerpt(&other))),
+    }
+}
+
+/// A name as the server reads it.
+pub fn fold(name: &Ident) -> String {
+    if name.quote_style.is_some() {
+        name.value.clone()
+    } else {
+        name.value.to_ascii_lowercase()
+    }
+}
+
+pub fn unnested(mut expression: &Expr) -> &Expr {
+    while let Expr::Nested(inner) = expression {
+        expression = inner;
+    }
+    expression
 }
 
 #[derive(Debug)]
@@ -107,6 +124,10 @@ impl Dialect for Bounded {
     }
 
     fn supports_array_typedef_with_brackets(&self) -> bool {
+        true
+    }
+
+    fn supports_interval_options(&self) -> bool {
         true
     }
 

@@ -1,141 +1,130 @@
-//! The two sides of a comparison: a column or expression, and a literal.
+//! The side of a comparison that reads a table: a column, or an expression over its columns.
 
 use sqlparser::ast::{
-    AccessExpr, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Subscript,
-    UnaryOperator, Value,
+    AccessExpr, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Subscript, Value,
 };
-use sqlparser::tokenizer::Token;
 
-use super::dialect::{MAX_DEPTH, Reason, excerpt, refuse, with_parser};
+use super::dialect::{MAX_DEPTH, fold, parse_expression, unnested};
+use super::lexer::{self, Kind};
+use super::reason::{Usable, excerpt, refuse};
 use super::statement::ColumnRef;
+use super::type_name::TypeName;
 
-/// A name as the server reads it.
-pub fn fold(name: &Ident) -> String {
-    if name.quote_style.is_some() {
-        name.value.clone()
-    } else {
-        name.value.to_ascii_lowercase()
-    }
-}
-
-pub fn unnested(mut expression: &Expr) -> &Expr {
-    while let Expr::Nested(inner) = expression {
-        expression = inner;
-    }
-    expression
-}
-
-/// The expression under any parentheses and casts.
-pub fn uncast(mut expression: &Expr) -> &Expr {
-    while let Expr::Nested(inner) | Expr::Cast { expr: inner, .. } = expression {
-        expression = inner;
-    }
-    expression
-}
-
-pub fn is_null(expression: &Expr) -> bool {
-    matches!(uncast(expression), Expr::Value(value) if value.value == Value::Null)
-}
-
-/// The text of a literal other than NULL.
-pub fn literal(expression: &Expr) -> Option<String> {
-    match uncast(expression) {
-        Expr::Value(value) => match &value.value {
-            Value::Number(digits, _) => Some(digits.clone()),
-            Value::Boolean(truth) => Some(truth.to_string()),
-            Value::HexStringLiteral(digits) => Some(format!("x{digits}")),
-            other => other.clone().into_string(),
-        },
-        Expr::TypedString(typed) => typed.value.clone().into_string(),
-        Expr::Interval(interval) if interval.last_field.is_none() => {
-            let unit = interval
-                .leading_field
-                .as_ref()
-                .map(|unit| format!(" {unit}"))
-                .unwrap_or_default();
-            Some(literal(&interval.value)? + &unit)
-        }
-        Expr::UnaryOp {
-            op: UnaryOperator::Plus,
-            expr,
-        } => number(expr),
-        Expr::UnaryOp {
-            op: UnaryOperator::Minus,
-            expr,
-        } => {
-            let digits = number(expr)?;
-            Some(
-                digits
-                    .strip_prefix('-')
-                    .map_or_else(|| format!("-{digits}"), str::to_owned),
-            )
-        }
-        _ => None,
-    }
-}
-
-fn number(expression: &Expr) -> Option<String> {
-    literal(expression).filter(|text| text.parse::<f64>().is_ok())
-}
+/// The server prints a pair of brackets around each operator, which doubles the depth.
+const DEEPEST: usize = 2 * MAX_DEPTH;
 
 /// Reads a column, or an expression over the columns of one table.
-pub fn column(expression: &Expr) -> Result<ColumnRef, Reason> {
+pub(super) fn column(expression: &Expr) -> Usable<ColumnRef> {
     let expression = unnested(expression);
-    let mut bare = Expr::Value(Value::Null.into());
-    let mut names: Vec<(Option<String>, String)> = Vec::new();
-    if is_shallow(expression) {
-        bare = expression.clone();
-    }
-    let is_understood = visit_columns(&mut bare, &mut |path| {
-        let table = path.len().checked_sub(2).map(|index| fold(&path[index]));
+    let because = |why: &str| format!("{} {why}", describe(expression));
+    let no_column = || because("is neither a literal nor made of columns");
+    let mut bare = is_shallow(expression)
+        .then(|| expression.clone())
+        .ok_or_else(no_column)?;
+    let (mut tables, mut has_column) = (Vec::new(), false);
+    let is_understood = visit_columns(&mut bare, 0, &mut |path| {
+        tables.extend(path.iter().rev().nth(1).map(fold));
         path.drain(..path.len() - 1);
         path[0].value = fold(&path[0]);
-        names.push((table, path[0].value.clone()));
+        has_column = true;
     });
-    let (Some(()), Some((_, name))) = (is_understood, names.first()) else {
-        return refuse(format!(
-            "{} is neither a literal nor made of columns",
-            describe(expression)
-        ));
-    };
-    let table = names.iter().find_map(|(table, _)| table.clone());
-    if names
-        .iter()
-        .any(|(other, _)| other.is_some() && *other != table)
-    {
-        return refuse(format!(
-            "{} mixes the columns of several tables",
-            describe(expression)
-        ));
+    is_understood
+        .filter(|()| has_column)
+        .ok_or_else(no_column)?;
+    tables.dedup();
+    if tables.len() > 1 {
+        return refuse(because("mixes the columns of several tables"));
     }
-    let is_expression = !matches!(bare, Expr::Identifier(_));
-    Ok(ColumnRef {
-        table,
-        name: if is_expression {
-            bare.to_string()
-        } else {
-            name.clone()
+    let table = tables.pop();
+    Ok(match bare {
+        Expr::Identifier(name) => ColumnRef {
+            table,
+            name: name.value,
+            is_expression: false,
         },
-        is_expression,
+        _ => {
+            let name = faithful_sql(&bare).ok_or_else(|| because("is not supported"))?;
+            ColumnRef {
+                table,
+                name,
+                is_expression: true,
+            }
+        }
     })
+}
+
+/// sqlparser prints some quotes and signs so that they read back as something else.
+fn faithful_sql(expression: &Expr) -> Option<String> {
+    Some(expression.to_string()).filter(|sql| parse_expression(sql).as_ref() == Ok(expression))
 }
 
 /// An expression's SQL with `table` in front of each column.
-pub fn qualify(expression: &str, table: &str) -> Option<String> {
-    let mut parsed = with_parser(expression, |parser| {
-        let parsed = parser.parse_expr()?;
-        parser.expect_token(&Token::EOF)?;
-        Ok(parsed)
-    })
-    .ok()?;
-    visit_columns(&mut parsed, &mut |path| {
+pub(super) fn qualify(expression: &str, table: &str) -> Option<String> {
+    let mut parsed = parse_expression(expression).ok()?;
+    visit_columns(&mut parsed, 0, &mut |path| {
         path.insert(0, Ident::with_quote('"', table))
     })?;
-    Some(parsed.to_string())
+    faithful_sql(&parsed)
+}
+
+/// What is cast and the name of the type, if the operand is a cast to a built-in type with no length.
+pub(super) fn split_cast(operand: &ColumnRef) -> Option<(ColumnRef, &'static str)> {
+    let parsed = operand
+        .is_expression
+        .then(|| parse_expression(&operand.name))?
+        .ok()?;
+    let Expr::Cast {
+        expr, data_type, ..
+    } = unnested(&parsed)
+    else {
+        return None;
+    };
+    let inner = ColumnRef {
+        table: operand.table.clone(),
+        ..column(expr).ok()?
+    };
+    Some((inner, TypeName::read(data_type)?.bare_built_in()?))
+}
+
+/// A text that is the same for an expression as people write it and as the server prints it: without
+/// regard to case, needless brackets, and casts to text of strings and of the columns that `is_text` picks.
+pub fn outward_form(expression: &str, is_text: &dyn Fn(&str) -> bool) -> Option<String> {
+    let mut parsed = parse_expression(expression).ok()?;
+    visit_columns(&mut parsed, 0, &mut |_| {})?;
+    normalise(&mut parsed, is_text);
+    let sql = parsed.to_string();
+    let words = lexer::lexemes(&sql).map(|lexeme| match lexeme.kind {
+        Kind::String => lexeme.text.to_owned(),
+        _ => lexeme.text.trim_matches('"').to_lowercase(),
+    });
+    Some(words.collect::<Vec<_>>().join(" "))
+}
+
+/// Leaves one pair of brackets around each part, so that the text shows how it is grouped.
+fn normalise(expression: &mut Expr, is_text: &dyn Fn(&str) -> bool) {
+    let is_textual = |operand: &Expr| match unnested(operand) {
+        Expr::Identifier(name) => is_text(&fold(name)),
+        Expr::Value(value) => value.value.clone().into_string().is_some(),
+        _ => false,
+    };
+    let mut part = std::mem::replace(expression, Expr::value(Value::Null));
+    loop {
+        part = match part {
+            Expr::Nested(inner) => *inner,
+            Expr::Cast {
+                expr, data_type, ..
+            } if is_textual(&expr) && data_type.to_string().eq_ignore_ascii_case("text") => *expr,
+            _ => break,
+        };
+    }
+    for argument in arguments(&mut part).unwrap_or_default() {
+        normalise(argument, is_text);
+    }
+    *expression = Expr::Nested(Box::new(part));
 }
 
 /// An expression for a message.
-pub fn describe(expression: &Expr) -> String {
+pub(super) fn describe(expression: &Expr) -> String {
     if is_shallow(expression) {
         format!("`{}`", excerpt(expression))
     } else {
@@ -158,15 +147,21 @@ fn is_shallow(mut expression: &Expr) -> bool {
     false
 }
 
-/// Lets `visit` change the dotted name of each column; `None` for a kind of expression unknown here.
-fn visit_columns(expression: &mut Expr, visit: &mut dyn FnMut(&mut Vec<Ident>)) -> Option<()> {
+/// Lets `visit` change the dotted name of each column; `None` for a kind of expression unknown here,
+/// and for one that is too deep.
+fn visit_columns(
+    expression: &mut Expr,
+    depth: usize,
+    visit: &mut dyn FnMut(&mut Vec<Ident>),
+) -> Option<()> {
     let mut path = match expression {
+        _ if depth > DEEPEST => return None,
         Expr::Identifier(name) => vec![name.clone()],
         Expr::CompoundIdentifier(path) if !path.is_empty() => path.clone(),
         other => {
             return arguments(other)?
                 .into_iter()
-                .try_for_each(|inner| visit_columns(inner, visit));
+                .try_for_each(|inner| visit_columns(inner, depth + 1, visit));
         }
     };
     visit(&mut path);
@@ -178,6 +173,7 @@ fn visit_columns(expression: &mut Expr, visit: &mut dyn FnMut(&mut Vec<Ident>)) 
     Some(())
 }
 
+/// The expressions right beneath this one.
 fn arguments(expression: &mut Expr) -> Option<Vec<&mut Expr>> {
     Some(match expression {
         Expr::Value(value) if matches!(value.value, Value::Placeholder(_)) => return None,

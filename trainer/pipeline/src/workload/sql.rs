@@ -6,24 +6,17 @@ use sqlparser::parser::{IsOptional, Parser};
 use sqlparser::tokenizer::Token;
 
 use super::condition::{self, terms};
-pub use super::dialect::{MAX_BYTES, MAX_DEPTH, MAX_OPERATORS};
-use super::dialect::{Reason, excerpt, refuse, with_parser};
-use super::operand::{self, describe, fold, unnested};
+pub use super::dialect::{MAX_DEPTH, MAX_OPERATORS};
+use super::dialect::{fold, parse_expression, syntax, unnested, with_parser};
+use super::operand::{self, describe};
+pub use super::outline::MAX_BYTES;
+use super::outline::Outline;
+use super::reason::{Usable, excerpt, refuse};
 use super::statement::{ColumnRef, Condition, Statement, TableRef};
 
 pub const MAX_TABLES: usize = 64;
 
-/// Clauses after WHERE, which do not change the rows of FROM and WHERE.
-const LATER_CLAUSES: &[Keyword] = &[
-    Keyword::GROUP,
-    Keyword::HAVING,
-    Keyword::WINDOW,
-    Keyword::ORDER,
-    Keyword::LIMIT,
-    Keyword::OFFSET,
-    Keyword::FETCH,
-    Keyword::FOR,
-];
+const NOT_A_TABLE: &str = "its FROM clause has something other than whole tables";
 const OTHER_JOINS: &[Keyword] = &[
     Keyword::LEFT,
     Keyword::RIGHT,
@@ -43,126 +36,86 @@ const AFTER_TABLE: &[Keyword] = &[
 /// The dotted parts of a column's name, such as schema, table and column.
 pub type DottedName = Vec<String>;
 
-/// Reads the FROM and WHERE of one SELECT. The error is the reason that it cannot be used.
-pub fn parse(text: &str) -> Result<Statement, String> {
-    with_parser(text, |parser| {
-        if !parser.parse_keyword(Keyword::SELECT) {
-            return refuse("it is not a plain SELECT");
-        }
-        skip_select_list(parser)?;
-        refuse_second_query(parser)?;
+/// Reads the FROM and WHERE of one SELECT.
+pub fn parse(text: &str) -> Usable<Statement> {
+    let outline = Outline::of(text)?;
+    if !outline.with.is_empty() || outline.from.iter().any(|lexeme| lexeme.is("select")) {
+        return refuse("it has a subquery");
+    }
+    if outline.from.iter().any(|lexeme| lexeme.is("symmetric")) {
+        return refuse("BETWEEN SYMMETRIC is not supported");
+    }
+    let statement = with_parser(&outline.from, |parser| {
         let mut statement = Statement::default();
-        read_tables(parser, &mut statement)?;
+        read_tables(parser, &mut statement, 0)?;
         if parser.parse_keyword(Keyword::WHERE) {
-            add_conditions(&parser.parse_expr()?, &mut statement)?;
+            read_conditions(parser, &mut statement)?;
         }
-        let next = parser.peek_token().token;
-        if !matches!(next, Token::EOF | Token::SemiColon) && !is_one_of(&next, LATER_CLAUSES) {
-            return refuse(format!("syntax error at or near `{}`", excerpt(&next)));
-        }
-        check_aliases(&statement)?;
         Ok(statement)
-    })
+    })?;
+    check_aliases(&statement)?;
+    Ok(statement)
 }
 
 /// Reads `a.x = b.y AND s.a.z = b.w` into the two sides of each equality.
-pub fn parse_join(text: &str) -> Result<Vec<(DottedName, DottedName)>, String> {
-    with_parser(text, |parser| {
-        let expression = parser.parse_expr()?;
-        parser.expect_token(&Token::EOF)?;
-        let side = |side: &Expr| match unnested(side) {
-            Expr::CompoundIdentifier(parts) if parts.len() <= 3 => {
-                Ok(parts.iter().map(fold).collect())
-            }
-            other => refuse(format!(
-                "{} is not of the form table.column",
-                describe(other)
-            )),
-        };
-        let equality = |term: &Expr| match term {
-            Expr::BinaryOp {
-                left,
-                op: BinaryOperator::Eq,
-                right,
-            } => Ok((side(left)?, side(right)?)),
-            other => refuse(format!(
-                "{} is not an equality of two columns",
-                describe(other)
-            )),
-        };
-        terms(&expression, &BinaryOperator::And)
-            .into_iter()
-            .map(equality)
-            .collect()
-    })
+pub fn parse_join(text: &str) -> Usable<Vec<(DottedName, DottedName)>> {
+    let side = |side: &Expr| match unnested(side) {
+        Expr::CompoundIdentifier(parts) if parts.len() <= 3 => Ok(parts.iter().map(fold).collect()),
+        other => refuse(format!(
+            "{} is not of the form table.column",
+            describe(other)
+        )),
+    };
+    let equality = |term: &Expr| match term {
+        Expr::BinaryOp {
+            left,
+            op: BinaryOperator::Eq,
+            right,
+        } => Ok((side(left)?, side(right)?)),
+        other => refuse(format!(
+            "{} is not an equality of two columns",
+            describe(other)
+        )),
+    };
+    terms(&parse_expression(text)?, &BinaryOperator::And)
+        .into_iter()
+        .map(equality)
+        .collect()
 }
 
-fn is_one_of(token: &Token, keywords: &[Keyword]) -> bool {
-    matches!(token, Token::Word(word) if keywords.contains(&word.keyword))
+fn is_next(parser: &Parser, keywords: &[Keyword]) -> bool {
+    matches!(&parser.peek_token_ref().token, Token::Word(word) if keywords.contains(&word.keyword))
 }
 
-/// Moves past FROM. What is selected does not matter, so it need not be SQL that we can parse.
-fn skip_select_list(parser: &mut Parser) -> Result<(), Reason> {
-    let (mut depth, mut previous) = (0, Token::EOF);
-    loop {
-        let token = parser.next_token().token;
-        let is_from =
-            is_one_of(&token, &[Keyword::FROM]) && !is_one_of(&previous, &[Keyword::DISTINCT]);
-        match token {
-            Token::EOF | Token::SemiColon => return refuse("it has no FROM clause"),
-            Token::LParen => depth += 1,
-            Token::RParen => depth -= 1,
-            _ if depth == 0 && is_from => return Ok(()),
-            _ if depth == 0 && is_one_of(&token, &[Keyword::SELECT]) => {
-                return refuse("it has a set operation");
-            }
-            _ => {}
-        }
-        previous = token;
-    }
+fn is_name_next(parser: &Parser) -> bool {
+    matches!(parser.peek_token_ref().token, Token::Word(_))
+        && !is_next(parser, OTHER_JOINS)
+        && !is_next(parser, AFTER_TABLE)
 }
 
-/// Looks through the rest of the text, and then comes back.
-fn refuse_second_query(parser: &mut Parser) -> Result<(), Reason> {
-    let (mut seen, mut has_ended) = (0, false);
-    while parser.peek_token_ref().token != Token::EOF {
-        let token = parser.next_token().token;
-        seen += 1;
-        if token == Token::SemiColon {
-            has_ended = true;
-        } else if has_ended {
-            return refuse("it has more than one statement");
-        } else if is_one_of(
-            &token,
-            &[Keyword::UNION, Keyword::INTERSECT, Keyword::EXCEPT],
-        ) {
-            return refuse("it has a set operation");
-        } else if is_one_of(&token, &[Keyword::SELECT]) {
-            return refuse("it has a subquery");
-        }
-    }
-    (0..seen).for_each(|_| parser.prev_token());
-    Ok(())
+fn read_name(parser: &mut Parser) -> Usable<String> {
+    Ok(fold(&parser.parse_identifier().map_err(syntax)?))
 }
 
-fn read_tables(parser: &mut Parser, statement: &mut Statement) -> Result<(), Reason> {
-    read_table(parser, statement)?;
+/// `depth` counts the brackets around these tables.
+fn read_tables(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
+    read_item(parser, statement, depth)?;
     loop {
         if parser.consume_token(&Token::Comma)
             || parser.parse_keywords(&[Keyword::CROSS, Keyword::JOIN])
         {
-            read_table(parser, statement)?;
+            read_item(parser, statement, depth)?;
         } else if parser.parse_keyword(Keyword::JOIN)
             || parser.parse_keywords(&[Keyword::INNER, Keyword::JOIN])
         {
-            read_table(parser, statement)?;
+            read_item(parser, statement, depth)?;
             if parser.parse_keyword(Keyword::USING) {
                 read_using(parser, statement)?;
             } else {
-                parser.expect_keyword_is(Keyword::ON)?;
-                add_conditions(&parser.parse_expr()?, statement)?;
+                parser.expect_keyword_is(Keyword::ON).map_err(syntax)?;
+                read_conditions(parser, statement)?;
             }
-        } else if is_one_of(&parser.peek_token().token, OTHER_JOINS) {
+        } else if is_next(parser, OTHER_JOINS) {
             return refuse("it has an outer or natural join");
         } else {
             return Ok(());
@@ -170,29 +123,38 @@ fn read_tables(parser: &mut Parser, statement: &mut Statement) -> Result<(), Rea
     }
 }
 
-fn read_table(parser: &mut Parser, statement: &mut Statement) -> Result<(), Reason> {
-    let not_a_table = || refuse("its FROM clause has something other than whole tables");
-    let is_name = |token: Token| {
-        let is_reserved = [LATER_CLAUSES, OTHER_JOINS, AFTER_TABLE]
-            .iter()
-            .any(|list| is_one_of(&token, list));
-        matches!(token, Token::Word(_)) && !is_reserved
-    };
-    if !is_name(parser.peek_token().token) || parser.parse_keyword(Keyword::ONLY) {
-        return not_a_table();
+/// A table, or joins in brackets as the server prints them.
+fn read_item(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
+    if depth == MAX_TABLES || !parser.consume_token(&Token::LParen) {
+        return read_table(parser, statement);
     }
-    let (mut schema, mut name) = (None, fold(&parser.parse_identifier()?));
+    read_tables(parser, statement, depth + 1)?;
+    if !parser.consume_token(&Token::RParen) || is_name_next(parser) {
+        return refuse(NOT_A_TABLE);
+    }
+    Ok(())
+}
+
+fn read_table(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
+    if !is_name_next(parser) || is_next(parser, &[Keyword::ONLY, Keyword::LATERAL]) {
+        return refuse(NOT_A_TABLE);
+    }
+    let (mut schema, mut name) = (None, read_name(parser)?);
     if parser.consume_token(&Token::Period) {
-        (schema, name) = (Some(name), fold(&parser.parse_identifier()?));
+        (schema, name) = (Some(name), read_name(parser)?);
     }
-    let has_alias = parser.parse_keyword(Keyword::AS) || is_name(parser.peek_token().token);
+    let has_alias = parser.parse_keyword(Keyword::AS) || is_name_next(parser);
     let alias = if has_alias {
-        fold(&parser.parse_identifier()?)
+        read_name(parser)?
     } else {
         name.clone()
     };
-    if parser.consume_token(&Token::LParen) || parser.parse_keyword(Keyword::TABLESAMPLE) {
-        return not_a_table();
+    let goes_on = matches!(
+        parser.peek_token_ref().token,
+        Token::LParen | Token::Period | Token::Mul
+    );
+    if goes_on || is_next(parser, &[Keyword::TABLESAMPLE]) {
+        return refuse(NOT_A_TABLE);
     }
     if statement.tables.len() == MAX_TABLES {
         return refuse(format!("it has more than {MAX_TABLES} tables"));
@@ -205,11 +167,14 @@ fn read_table(parser: &mut Parser, statement: &mut Statement) -> Result<(), Reas
     Ok(())
 }
 
-fn read_using(parser: &mut Parser, statement: &mut Statement) -> Result<(), Reason> {
+fn read_using(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
     let [left, right] = &statement.tables[..] else {
         return refuse("it joins more than two tables with USING; write the condition with ON");
     };
-    for name in parser.parse_parenthesized_column_list(IsOptional::Mandatory, false)? {
+    for name in parser
+        .parse_parenthesized_column_list(IsOptional::Mandatory, false)
+        .map_err(syntax)?
+    {
         let of = |table: &TableRef| ColumnRef {
             table: Some(table.alias.clone()),
             name: fold(&name),
@@ -220,15 +185,17 @@ fn read_using(parser: &mut Parser, statement: &mut Statement) -> Result<(), Reas
     Ok(())
 }
 
-fn add_conditions(expression: &Expr, statement: &mut Statement) -> Result<(), Reason> {
-    for term in terms(expression, &BinaryOperator::And) {
+/// Sorts the terms of an ON or WHERE clause into joins and filter.
+fn read_conditions(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
+    let expression = parser.parse_expr().map_err(syntax)?;
+    for term in terms(&expression, &BinaryOperator::And) {
         if let Expr::BinaryOp {
             left,
             op: BinaryOperator::Eq,
             right,
         } = term
-            && let (Ok(left), Ok(right)) = (operand::column(left), operand::column(right))
             && statement.tables.len() > 1
+            && let (Ok(left), Ok(right)) = (operand::column(left), operand::column(right))
             && (left.table.is_none() || left.table != right.table)
         {
             statement.joins.push((left, right));
@@ -243,30 +210,24 @@ fn add_conditions(expression: &Expr, statement: &mut Statement) -> Result<(), Re
 }
 
 /// Every alias must be given to one table, and every qualifier must be an alias.
-pub(super) fn check_aliases(statement: &Statement) -> Result<(), Reason> {
-    let count = |alias: &str| {
+pub(super) fn check_aliases(statement: &Statement) -> Usable<()> {
+    let uses = |alias: &str| {
         statement
             .tables
             .iter()
             .filter(|table| table.alias == alias)
             .count()
     };
-    if let Some(table) = statement
-        .tables
-        .iter()
-        .find(|table| count(&table.alias) > 1)
-    {
+    if let Some(table) = statement.tables.iter().find(|table| uses(&table.alias) > 1) {
         return refuse(format!(
             "the table name \"{}\" is given twice",
             excerpt(&table.alias)
         ));
     }
-    match statement
+    let mut qualifiers = statement
         .columns()
-        .into_iter()
-        .filter_map(|column| column.table.as_ref())
-        .find(|a| count(a) == 0)
-    {
+        .filter_map(|column| column.table.as_ref());
+    match qualifiers.find(|alias| uses(alias) == 0) {
         Some(alias) => refuse(format!("\"{}\" is not one of its tables", excerpt(alias))),
         None => Ok(()),
     }

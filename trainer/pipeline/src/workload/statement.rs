@@ -1,7 +1,6 @@
-//! A query as plain data: its tables, equi-joins and filter. Names and values are text, not SQL.
+//! A query as plain data: its tables, equi-joins and filter.
 
-use super::operand;
-use crate::database::{identifier, literal};
+use monom_models::query;
 
 /// What `SELECT COUNT(*) FROM tables WHERE joins AND filter` counts.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -40,20 +39,44 @@ pub enum Op {
     Gt,
 }
 
+/// What a column is compared with.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Constant {
+    pub text: String,
+    pub form: Form,
+}
+
+/// How a constant's text is to be taken.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Form {
+    /// As a value of the column's type. Evaluation brings every other form to this one.
+    Untyped,
+    /// As a number without quotes, which a `real` column is compared with in double precision.
+    Number,
+    /// As a pattern of LIKE that has no wildcard, and so equals only unpadded text.
+    Pattern,
+    /// As a value of the type with this SQL name, which must be the column's own. It is never looked up.
+    OfType(String),
+    /// As SQL that we wrote, which holds only literals and harmless built-in casts, operators and functions.
+    Expression,
+    /// As an `Expression` in a list, whose items the server would bring to a common type.
+    Listed,
+}
+
 /// A condition with SQL's three-valued meaning. An empty `And` is true and an empty `Or` false.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Condition {
     Compare {
         column: ColumnRef,
         op: Op,
-        value: String,
+        value: Constant,
     },
     IsNull {
         column: ColumnRef,
     },
     NotDistinct {
         column: ColumnRef,
-        value: String,
+        value: Constant,
     },
     Prefix {
         column: ColumnRef,
@@ -88,167 +111,97 @@ impl Op {
     }
 }
 
-impl Statement {
-    /// One `SELECT COUNT(*)` line, without a semicolon, in which every name and value is quoted.
-    /// An expression is SQL by nature and stays so: run only those whose source you trust.
-    pub fn to_sql(&self) -> String {
-        format!("SELECT COUNT(*) {}", self.clauses())
-    }
-
-    /// The FROM and WHERE clauses of `to_sql`.
-    pub fn clauses(&self) -> String {
-        let tables: Vec<String> = self.tables.iter().map(TableRef::to_sql).collect();
-        let joins = self
-            .joins
-            .iter()
-            .map(|(a, b)| format!("{} = {}", self.column(a), self.column(b)));
-        let terms: Vec<String> = joins
-            .chain(self.filter.iter().map(|term| self.condition(term)))
-            .collect();
-        let keyword = if terms.is_empty() { "" } else { " WHERE " };
-        format!("FROM {}{keyword}{}", tables.join(", "), terms.join(" AND "))
-    }
-
-    /// Every mention of a column, in joins and then in the filter.
-    pub fn columns(&self) -> Vec<&ColumnRef> {
-        let mut columns: Vec<&ColumnRef> = self.joins.iter().flat_map(|(a, b)| [a, b]).collect();
-        let mut pending: Vec<&Condition> = self.filter.iter().rev().collect();
-        while let Some(condition) = pending.pop() {
-            match condition {
-                Condition::Compare { column, .. }
-                | Condition::IsNull { column }
-                | Condition::NotDistinct { column, .. }
-                | Condition::Prefix { column, .. } => columns.push(column),
-                Condition::And(terms) | Condition::Or(terms) => pending.extend(terms.iter().rev()),
-                Condition::Not(term) => pending.push(term),
-            }
+impl From<Op> for query::Op {
+    fn from(op: Op) -> Self {
+        match op {
+            Op::Lt => Self::Lt,
+            Op::Le => Self::Le,
+            Op::Eq => Self::Eq,
+            Op::Ne => Self::Ne,
+            Op::Ge => Self::Ge,
+            Op::Gt => Self::Gt,
         }
-        columns
     }
+}
 
-    fn column(&self, column: &ColumnRef) -> String {
-        match (&column.table, column.is_expression) {
-            (Some(table), false) => format!("{}.{}", quote_name(table), quote_name(&column.name)),
-            (None, false) => quote_name(&column.name),
-            (Some(table), true) if self.tables.len() > 1 => {
-                match operand::qualify(&column.name, table) {
-                    Some(expression) => format!("({expression})"),
-                    // The server can scope an expression that our parser cannot read.
-                    None => format!(
-                        "(SELECT {} FROM (SELECT {1}.*) AS {1})",
-                        column.name,
-                        quote_name(table)
-                    ),
-                }
-            }
-            (_, true) => format!("({})", column.name),
+impl Constant {
+    pub fn new(text: impl Into<String>, form: Form) -> Self {
+        Self {
+            text: text.into(),
+            form,
         }
     }
 
-    fn condition(&self, condition: &Condition) -> String {
-        let list = |terms: &[Condition], word: &str| {
-            format!(
-                "({})",
-                terms
-                    .iter()
-                    .map(|term| self.condition(term))
-                    .collect::<Vec<_>>()
-                    .join(word)
-            )
-        };
-        match condition {
-            Condition::Compare { column, op, value } => {
-                format!(
-                    "{} {} {}",
-                    self.column(column),
-                    op.symbol(),
-                    quote_value(value)
-                )
-            }
-            Condition::IsNull { column } => format!("{} IS NULL", self.column(column)),
-            Condition::NotDistinct { column, value } => {
-                format!(
-                    "{} IS NOT DISTINCT FROM {}",
-                    self.column(column),
-                    quote_value(value)
-                )
-            }
-            Condition::Prefix { column, prefix } => {
-                let escaped = prefix
-                    .replace('\\', "\\\\")
-                    .replace('%', "\\%")
-                    .replace('_', "\\_");
-                format!(
-                    "{} LIKE {}",
-                    self.column(column),
-                    quote_value(&format!("{escaped}%"))
-                )
-            }
-            Condition::And(terms) if terms.is_empty() => "TRUE".to_owned(),
-            Condition::Or(terms) if terms.is_empty() => "FALSE".to_owned(),
-            Condition::And(terms) => list(terms, " AND "),
-            Condition::Or(terms) => self.in_list(terms).unwrap_or_else(|| list(terms, " OR ")),
-            Condition::Not(term) => format!("NOT ({})", self.condition(term)),
+    pub fn untyped(text: impl Into<String>) -> Self {
+        Self::new(text, Form::Untyped)
+    }
+}
+
+impl Condition {
+    pub const TRUE: Self = Self::And(Vec::new());
+    pub const FALSE: Self = Self::Or(Vec::new());
+
+    /// The tests of one column that it is made of, from left to right.
+    pub fn tests(&self) -> Vec<&Self> {
+        match self {
+            Self::And(terms) | Self::Or(terms) => terms.iter().flat_map(Self::tests).collect(),
+            Self::Not(term) => term.tests(),
+            test => vec![test],
         }
     }
 
-    /// `column IN (...)`, when the alternatives are all equalities on one column.
-    fn in_list(&self, alternatives: &[Condition]) -> Option<String> {
-        let Condition::Compare { column: first, .. } = alternatives.first()? else {
-            return None;
-        };
-        let values = alternatives.iter().map(|alternative| match alternative {
-            Condition::Compare {
-                column,
-                op: Op::Eq,
-                value,
-            } if column == first => Some(quote_value(value)),
+    pub fn tests_mut(&mut self) -> Vec<&mut Self> {
+        match self {
+            Self::And(terms) | Self::Or(terms) => {
+                terms.iter_mut().flat_map(Self::tests_mut).collect()
+            }
+            Self::Not(term) => term.tests_mut(),
+            test => vec![test],
+        }
+    }
+
+    /// The column, if this is a test of one.
+    pub fn column_mut(&mut self) -> Option<&mut ColumnRef> {
+        match self {
+            Self::Compare { column, .. }
+            | Self::IsNull { column }
+            | Self::NotDistinct { column, .. }
+            | Self::Prefix { column, .. } => Some(column),
+            Self::And(_) | Self::Or(_) | Self::Not(_) => None,
+        }
+    }
+
+    pub fn columns_mut(&mut self) -> impl Iterator<Item = &mut ColumnRef> {
+        self.tests_mut().into_iter().filter_map(Self::column_mut)
+    }
+
+    /// Every mention of a column.
+    pub fn columns(&self) -> impl Iterator<Item = &ColumnRef> {
+        self.tests().into_iter().filter_map(|test| match test {
+            Self::IsNull { column } | Self::Prefix { column, .. } => Some(column),
+            other => other.comparison().map(|(column, _)| column),
+        })
+    }
+
+    /// The two sides, if this compares a column with a constant.
+    pub fn comparison(&self) -> Option<(&ColumnRef, &Constant)> {
+        match self {
+            Self::Compare { column, value, .. } | Self::NotDistinct { column, value } => {
+                Some((column, value))
+            }
             _ => None,
-        });
-        Some(format!(
-            "{} IN ({})",
-            self.column(first),
-            values.collect::<Option<Vec<_>>>()?.join(", ")
-        ))
+        }
+    }
+
+    pub fn comparisons(&self) -> impl Iterator<Item = (&ColumnRef, &Constant)> {
+        self.tests().into_iter().filter_map(Self::comparison)
     }
 }
 
-impl TableRef {
-    fn to_sql(&self) -> String {
-        let schema = self
-            .schema
-            .as_ref()
-            .map(|schema| quote_name(schema) + ".")
-            .unwrap_or_default();
-        let alias = if self.alias == self.name {
-            String::new()
-        } else {
-            format!(" AS {}", quote_name(&self.alias))
-        };
-        format!("{schema}{}{alias}", quote_name(&self.name))
+impl Statement {
+    /// Every mention of a column, in joins and then in the filter.
+    pub fn columns(&self) -> impl Iterator<Item = &ColumnRef> {
+        let joined = self.joins.iter().flat_map(|(left, right)| [left, right]);
+        joined.chain(self.filter.iter().flat_map(Condition::columns))
     }
-}
-
-/// Line breaks are escaped in values and names, so that a statement is always one line.
-pub(super) fn quote_value(value: &str) -> String {
-    if !value.contains(['\n', '\r']) {
-        return literal(value);
-    }
-    let escaped = value.replace('\\', "\\\\").replace('\'', "''");
-    format!("E'{}'", escaped.replace('\n', "\\n").replace('\r', "\\r"))
-}
-
-fn quote_name(name: &str) -> String {
-    if !name.contains(['\n', '\r']) {
-        return identifier(name);
-    }
-    format!(
-        "U&{}",
-        identifier(
-            &name
-                .replace('\\', "\\\\")
-                .replace('\n', "\\000A")
-                .replace('\r', "\\000D")
-        )
-    )
 }

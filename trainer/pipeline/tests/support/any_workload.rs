@@ -5,13 +5,15 @@ use monom_pipeline::workload::file::{
 };
 use monom_pipeline::workload::{Statement, sql};
 
-pub const SOUND_FILES: [&str; 9] = [
+pub const SOUND_FILES: [&str; 11] = [
     "tables#joins#predicates#count\nposts p,users u#p.owner=u.id#p.score,>,3,u.name,=,'O''Hare'#812\nposts p###9\n",
     "\"s.\"\"T\"\" t##t.a,<>,E'x\\ny',t.b,<=,2020-01-02#\";;\r\n",
     "SELECT COUNT(*) FROM posts p, users u WHERE p.owner = u.id AND p.score BETWEEN -3.5 AND 1e3;||812\n",
     "7||select * from s.a x JOIN \"B\" USING (id) WHERE NOT (x.n IN (1, 2) OR x.m IS NOT NULL) LIMIT 3\n",
     "SELECT 1 FROM t WHERE a = ANY('{x y, \"p,q\"}'::text[]) AND b <> ALL(ARRAY[1, 2]) AND c IS NOT TRUE",
     "SELECT a FROM t WHERE lower(t.e) LIKE 'x\\_%' AND p->>'k' IS DISTINCT FROM CAST('5' AS int) AND d < DATE '2020-01-02'",
+    "SET x = 1;\n/* a /* b */ */ SELECT *\n  FROM t -- why\n  WHERE a>=-1 AND (s)::text = $q$;$q$::text;||3\n\\timing\nUPDATE t SET a = 1;",
+    "SELECT 1 FROM (t JOIN u ON ((t.a = u.a))) WHERE d > now() - interval '1' day AND n IN (1::int8, -2.5) AND m = 'x'::s.mood",
     "a.x = s.b.y AND a.\"Z\" = s.b.w",
     "pairs\n1>0\n2=2\n\"3>8\",\n",
     "\u{feff}estimate\n12.5,1\n",
@@ -28,6 +30,7 @@ fn source(bytes: &[u8]) -> Source<'_> {
 pub fn read_and_write_back(bytes: &[u8]) -> usize {
     let one_query = [Entry {
         line: 1,
+        sql: None,
         statement: Err(String::new()),
         count: Some(1),
     }];
@@ -68,7 +71,7 @@ pub fn read_and_write_back(bytes: &[u8]) -> usize {
     );
     let in_file = entries
         .into_iter()
-        .flatten()
+        .flat_map(|queries| queries.entries)
         .filter_map(|entry| entry.statement.ok());
     in_file
         .chain(sql::parse(&text))
@@ -89,7 +92,8 @@ fn write_back(statement: &Statement) {
     }
     if let Some(line) = write_query(statement, Some(1), Format::Mscn) {
         let entries = read_queries(&source(line.as_bytes()))
-            .unwrap_or_else(|error| panic!("{line}: {error}"));
+            .unwrap_or_else(|error| panic!("{line}: {error}"))
+            .entries;
         let again = entries[0].statement.as_ref().expect(&line);
         assert_eq!(
             write_query(again, entries[0].count, Format::Mscn),

@@ -1,13 +1,13 @@
 //! A query as MSCN's files have it: `tables#joins#predicates#count`.
 
-use sqlparser::tokenizer::Token;
-
 use super::text;
 use crate::database::identifier;
-use crate::workload::dialect::{excerpt, with_parser};
+use crate::workload::constant::constant;
+use crate::workload::dialect::parse_expression;
+use crate::workload::reason::excerpt;
 use crate::workload::sql::{MAX_BYTES, MAX_TABLES, check_aliases};
-use crate::workload::statement::quote_value;
-use crate::workload::{ColumnRef, Condition, Op, Statement, TableRef, operand};
+use crate::workload::statement::{ColumnRef, Condition, Constant, Form, Op, Statement, TableRef};
+use crate::workload::write::quote_value;
 
 const OPERATORS: [Op; 6] = [Op::Lt, Op::Le, Op::Eq, Op::Ne, Op::Ge, Op::Gt];
 
@@ -82,7 +82,7 @@ fn read_fields(line: &str) -> Result<(Statement, Option<u64>), String> {
     if !(1..=MAX_TABLES).contains(&statement.tables.len()) {
         return Err(format!("a query needs from 1 to {MAX_TABLES} tables"));
     }
-    check_aliases(&statement).map_err(|reason| reason.0)?;
+    check_aliases(&statement)?;
     Ok((statement, count))
 }
 
@@ -206,25 +206,23 @@ fn read_predicate([column, symbol, value]: &[&str; 3]) -> Result<Condition, Stri
     })
 }
 
-fn read_value(text: &str) -> Result<String, String> {
+fn read_value(text: &str) -> Result<Constant, String> {
     if text.is_empty() {
         return Err("a predicate has no value; write the empty string as ''".to_owned());
     }
     if !text.starts_with('\'') && !text.starts_with("E'") {
-        return Ok(unquote(text).unwrap_or_else(|| text.to_owned()));
+        return Ok(Constant::untyped(
+            unquote(text).unwrap_or_else(|| text.to_owned()),
+        ));
     }
-    let literal = with_parser(text, |parser| {
-        let expression = parser.parse_expr()?;
-        parser.expect_token(&Token::EOF)?;
-        Ok(operand::literal(&expression))
-    });
-    literal
+    parse_expression(text)
         .ok()
-        .flatten()
+        .as_ref()
+        .and_then(constant)
         .ok_or_else(|| format!("the value {} is not a literal", excerpt(text)))
 }
 
-/// `None` for a query that is more than plain comparisons, which this format cannot hold.
+/// `None` for a query that is more than comparisons with untyped values, which this format cannot hold.
 pub fn write(statement: &Statement, count: Option<u64>) -> Option<String> {
     let table = |table: &TableRef| {
         Some(format!(
@@ -233,8 +231,8 @@ pub fn write(statement: &Statement, count: Option<u64>) -> Option<String> {
             write_name(&table.alias)?
         ))
     };
-    let join = |(a, b): &(ColumnRef, ColumnRef)| {
-        Some(format!("{}={}", write_column(a)?, write_column(b)?))
+    let join = |(left, right): &(ColumnRef, ColumnRef)| {
+        Some(format!("{}={}", write_column(left)?, write_column(right)?))
     };
     let tables = comma_list(statement.tables.iter().map(table))?;
     let joins = comma_list(statement.joins.iter().map(join))?;
@@ -249,7 +247,15 @@ fn comma_list(items: impl Iterator<Item = Option<String>>) -> Option<String> {
 
 fn write_predicate(condition: &Condition) -> Option<String> {
     match condition {
-        Condition::Compare { column, op, value } => {
+        Condition::Compare {
+            column,
+            op,
+            value:
+                Constant {
+                    text: value,
+                    form: Form::Untyped,
+                },
+        } => {
             let is_plain = |each: char| each.is_alphanumeric() || "+-.:_/<=> ".contains(each);
             let is_bare = !value.is_empty() && value.trim() == value && value.chars().all(is_plain);
             let value = if is_bare {

@@ -1,8 +1,9 @@
 //! `.cmp` files: `i>j` says that query `i` contains query `j`, counting from zero.
 
-use super::{Source, text};
+use super::source::Source;
+use super::text;
 use crate::error::Result;
-use crate::workload::dialect::excerpt;
+use crate::workload::reason::excerpt;
 
 /// Positions of the loose query and of the tight one.
 pub type Pair = (usize, usize);
@@ -11,10 +12,11 @@ pub type Pair = (usize, usize);
 pub fn read_pairs(source: &Source, queries: usize) -> Result<Vec<Pair>> {
     let text = text::decode(source)?;
     let is_title = |line: &str| {
-        let has_digit_by =
-            |(a, b): (&str, &str)| a.trim().parse::<i64>().is_ok() || text::count(b).is_some();
+        let has_number = |(left, right): (&str, &str)| {
+            left.trim().parse::<i64>().is_ok() || text::count(right).is_some()
+        };
         line.contains(char::is_alphabetic)
-            && !line.split_once(['>', '=', '<']).is_some_and(has_digit_by)
+            && !line.split_once(['>', '=', '<']).is_some_and(has_number)
     };
     let mut pairs = Vec::new();
     for line in text::data_lines(source, &text, is_title)? {
@@ -33,7 +35,7 @@ pub fn read_pairs(source: &Source, queries: usize) -> Result<Vec<Pair>> {
             let cause = format!("there is no query {} among {queries}", loose.max(tight));
             return Err(source
                 .error(line.number, cause)
-                .hint("Pairs count the queries of their file from 0."));
+                .hint("Pairs count the queries of their file from 0, and no other statement."));
         }
         if cell.contains('>') {
             pairs.push((loose, tight));
@@ -54,7 +56,7 @@ pub fn renumber_pairs(pairs: &[Pair], kept: impl IntoIterator<Item = bool>) -> V
     let mut numbers = 0..;
     let positions: Vec<Option<usize>> = kept
         .into_iter()
-        .map(|is| is.then(|| numbers.next())?)
+        .map(|is_kept| is_kept.then(|| numbers.next())?)
         .collect();
     pairs
         .iter()

@@ -1,8 +1,10 @@
 //! Another estimator's row counts: one a line, in the order of a file of queries.
 
-use super::{Entry, Source, text};
+use super::entry::Entry;
+use super::source::Source;
+use super::text;
 use crate::error::{Cause, Error, Result};
-use crate::workload::dialect::excerpt;
+use crate::workload::reason::excerpt;
 
 /// A line is `estimate`, or `estimate,count` as MSCN writes it.
 pub fn read_predictions(source: &Source, queries: &[Entry]) -> Result<Vec<f64>> {
@@ -19,7 +21,8 @@ pub fn read_predictions(source: &Source, queries: &[Entry]) -> Result<Vec<f64>> 
     if lines.len() != queries.len() {
         let (name, found, needed) = (source.name, lines.len(), queries.len());
         let message = format!("{name}: the file has {found} estimates for {needed} queries");
-        return Err(Error::new(Cause::BadInput, message));
+        return Err(Error::new(Cause::BadInput, message)
+            .hint("Give one for each SELECT, usable or not, and none for other statements."));
     }
     let read = |(line, query): (&text::Line, &Entry)| {
         let cell = text::without_cell_marks(line.text);

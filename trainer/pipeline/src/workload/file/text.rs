@@ -1,10 +1,10 @@
 //! The one place where a file's bytes become lines, however an editor or a spreadsheet saved them.
 
-use super::{MAX_FILE_BYTES, MAX_LINES, Source};
+use super::source::{MAX_FILE_BYTES, MAX_LINES, Source};
 use crate::error::{Cause, Error, Result};
 
 /// More lines of prose than this are no title, but some other kind of file.
-const MAX_TITLE_LINES: usize = 5;
+pub const MAX_TITLE_LINES: usize = 5;
 const COMMENT_MARKS: [&str; 3] = ["--", "# ", "```"];
 
 pub struct Line<'a> {
@@ -69,45 +69,37 @@ fn unify_line_endings(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
+pub fn is_padding(character: char) -> bool {
+    character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
+}
+
+/// Whether a line without its padding is blank, a spreadsheet's empty row, or a comment.
+pub fn holds_no_data(line: &str) -> bool {
+    line.chars()
+        .all(|each| is_padding(each) || ",;\"#".contains(each))
+        || COMMENT_MARKS.iter().any(|mark| line.starts_with(mark))
+}
+
 /// The lines that hold data: no blank lines, no comments, and none of the first that `is_title` picks.
 pub fn data_lines<'a>(
     source: &Source,
     text: &'a str,
     is_title: fn(&str) -> bool,
 ) -> Result<Vec<Line<'a>>> {
-    let is_padding = |character: char| {
-        character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
-    };
-    let is_empty_row = |text: &str| {
-        text.chars()
-            .all(|each| is_padding(each) || ",;\"#".contains(each))
-    };
     let mut lines = (1..)
         .zip(text.split('\n'))
         .map(|(number, text)| Line {
             number,
             text: text.trim_matches(is_padding),
         })
-        .filter(|line| {
-            !is_empty_row(line.text)
-                && !COMMENT_MARKS.iter().any(|mark| line.text.starts_with(mark))
-        })
+        .filter(|line| !holds_no_data(line.text))
         .peekable();
     for _ in 0..MAX_TITLE_LINES {
         lines.next_if(|line| is_title(line.text));
     }
     let lines: Vec<Line> = lines.take(MAX_LINES + 1).collect();
     match lines.get(MAX_LINES) {
-        Some(line) => {
-            let error = source.error(
-                line.number,
-                format!("the file has more than {MAX_LINES} lines of data"),
-            );
-            Err(Error {
-                cause: Cause::Limit,
-                ..error
-            })
-        }
+        Some(line) => Err(source.too_many(line.number, "lines of data")),
         None => Ok(lines),
     }
 }

@@ -1,0 +1,95 @@
+//! A column or expression that can be learned, and the SQL to read and compare it.
+
+use monom_models::query::Op;
+use monom_models::table::Column;
+
+use super::types::SortableType;
+use crate::database::{identifier, literal};
+use crate::workload::ColumnRef;
+
+#[derive(Clone, Debug)]
+pub struct Operand {
+    /// A column's name, or an expression's SQL.
+    pub name: String,
+    pub is_expression: bool,
+    pub kind: SortableType,
+    /// Whether the declared type is a domain over `kind`.
+    pub(super) is_domain: bool,
+    /// `COLLATE ...`, or nothing.
+    pub(super) collate: String,
+}
+
+impl Operand {
+    pub fn column(&self) -> Column {
+        Column {
+            name: self.name.clone(),
+            is_expression: self.is_expression,
+            type_name: self.kind.name.clone(),
+        }
+    }
+
+    /// As a workload's statement names it.
+    pub fn reference(&self, alias: Option<&str>) -> ColumnRef {
+        ColumnRef {
+            table: alias.map(str::to_owned),
+            name: self.name.clone(),
+            is_expression: self.is_expression,
+        }
+    }
+
+    /// An expression's columns cannot be qualified, so it needs a query on its table alone.
+    pub fn sql(&self, alias: Option<&str>) -> String {
+        let bare = match alias {
+            _ if self.is_expression => format!("({})", self.name),
+            Some(alias) => format!("{alias}.{}", identifier(&self.name)),
+            None => identifier(&self.name),
+        };
+        if self.is_domain {
+            format!("{bare}::{}", self.kind.name)
+        } else {
+            bare
+        }
+    }
+
+    /// The type to read `values` as: the column's, unless fractions are compared with integers.
+    pub fn constant_type<'a>(&self, values: impl IntoIterator<Item = &'a str>) -> &str {
+        let bits = match self.kind.name.as_str() {
+            "smallint" => 16,
+            "integer" => 32,
+            "bigint" => 64,
+            name => return name,
+        };
+        let fits = |value: &str| {
+            value
+                .parse::<i64>()
+                .is_ok_and(|value| matches!(value >> (bits - 1), 0 | -1))
+        };
+        if values.into_iter().all(fits) {
+            &self.kind.name
+        } else {
+            "numeric"
+        }
+    }
+
+    /// `left op value`, by the operator of the type's own order whatever the search path.
+    pub fn compare(&self, left: &str, op: Op, value: &str) -> String {
+        if op == Op::Ne {
+            return format!("NOT ({})", self.compare(left, Op::Eq, value));
+        }
+        format!(
+            "{left} {} {}::{}",
+            self.kind.operator(op),
+            literal(value),
+            self.constant_type([value])
+        )
+    }
+
+    pub fn collate(&self) -> &str {
+        &self.collate
+    }
+}
+
+/// Unlike `IS NULL`, this does not look into the fields of a composite value.
+pub fn is_null(operand: &str) -> String {
+    format!("{operand} IS NOT DISTINCT FROM NULL")
+}

@@ -1,0 +1,107 @@
+//! What the texts of the `columns` option mean.
+
+use crate::database::{Database, literal, parse};
+use crate::error::{Cause, Error, Result};
+use crate::workload::lexer;
+use crate::workload::reason::excerpt;
+
+/// Far more than any real expression has, and little enough that no walk of its tree runs out of stack.
+const MOST_LEXEMES: usize = 4000;
+const MOST_BYTES: usize = 64 << 10;
+const CHECKING_FUNCTION: &str = "monom_internal.canonical_expression";
+
+/// Rewrites the `columns` option as exact column names and canonical expressions. It runs under
+/// the user's own search path, before the settings for reading are applied.
+pub fn resolve_columns(
+    database: &dyn Database,
+    table: u32,
+    columns: &[String],
+) -> Result<Vec<String>> {
+    let records = database.records(&format!(
+        "SELECT attname FROM pg_catalog.pg_attribute WHERE attrelid OPERATOR(pg_catalog.=) '{table}'
+           AND attnum OPERATOR(pg_catalog.>) '0' AND NOT attisdropped"
+    ))?;
+    let names: Vec<String> = records.into_iter().flatten().flatten().collect();
+    let mut resolved = Vec::new();
+    for text in columns {
+        let is_word = text
+            .chars()
+            .all(|letter| letter.is_alphanumeric() || letter == '_');
+        let name = match text.to_ascii_lowercase() {
+            _ if names.contains(text) => text.clone(),
+            _ if !is_word => canonical_expression(database, table, text)?,
+            folded if names.contains(&folded) => folded,
+            _ => {
+                let message = format!("column \"{}\" does not exist", excerpt(text));
+                return Err(Error::new(Cause::UnknownColumn, message)
+                    .hint("Name columns of the table in \"columns\", or leave the option out."));
+            }
+        };
+        if !resolved.contains(&name) {
+            resolved.push(name);
+        }
+    }
+    Ok(resolved)
+}
+
+/// The expression as the server prints it, once the extension has found it fit to be learned.
+fn canonical_expression(database: &dyn Database, table: u32, text: &str) -> Result<String> {
+    let refusal = |cause: Cause, why: &str| {
+        Error::new(
+            cause,
+            format!(
+                "cannot learn \"{}\": {why}",
+                excerpt(text).replace('\0', "\\0")
+            ),
+        )
+    };
+    let malformed = |why: &str| {
+        refusal(Cause::BadInput, why)
+            .hint("Name a column, or an immutable expression over the table's columns.")
+    };
+    if text.len() > MOST_BYTES || lexer::lexemes(text).count() > MOST_LEXEMES {
+        let hint = format!(
+            "An expression may have {MOST_BYTES} bytes and {MOST_LEXEMES} words and signs."
+        );
+        return Err(refusal(Cause::Limit, "it is too long").hint(hint));
+    }
+    if text.contains('\0') {
+        return Err(malformed("it contains a NUL character"));
+    }
+    if lexer::lexemes(text)
+        .filter(|lexeme| !lexeme.is(")"))
+        .last()
+        .is_some_and(|last| last.is("*"))
+    {
+        return Err(malformed("\"*\" is not one column"));
+    }
+    let why = match database.attempt(&format!(
+        "SELECT {CHECKING_FUNCTION}('{table}', {})",
+        literal(text)
+    ))? {
+        Ok(records) => return parse(records.concat().first().and_then(Option::as_deref)),
+        Err(why) => why,
+    };
+    Err(match may_check_expressions(database)? {
+        Some(true) => malformed(&why),
+        Some(false) => refusal(Cause::NotOwner, &why)
+            .detail(format!("An expression is checked by {CHECKING_FUNCTION}(), which this role may not call."))
+            .hint(format!(
+                "Grant it USAGE on schema monom_internal and EXECUTE on function {CHECKING_FUNCTION}, \
+                 or name only columns."
+            )),
+        None => refusal(Cause::Unsupported, "an expression is checked by the extension, which is not installed")
+            .hint("Run CREATE EXTENSION monom, or name only columns."),
+    })
+}
+
+/// Whether the current role may call the checking function; `None` if there is none.
+fn may_check_expressions(database: &dyn Database) -> Result<Option<bool>> {
+    let records = database.records(
+        "SELECT pg_catalog.has_schema_privilege(n.oid, 'USAGE') AND pg_catalog.has_function_privilege(p.oid, 'EXECUTE')
+         FROM pg_catalog.pg_proc p JOIN pg_catalog.pg_namespace n ON n.oid OPERATOR(pg_catalog.=) p.pronamespace
+         WHERE n.nspname OPERATOR(pg_catalog.=) 'monom_internal'
+           AND p.proname OPERATOR(pg_catalog.=) 'canonical_expression'",
+    )?;
+    Ok(records.concat().pop().flatten().map(|may| may == "t"))
+}

@@ -1,0 +1,274 @@
+//! Files of SQL: a script as psql takes it, or a query on each line, with counts and a spreadsheet's marks.
+
+use super::entry::{Entry, OtherStatement, Queries};
+use super::source::{MAX_LINES, Source};
+use super::text::{self, MAX_TITLE_LINES};
+use crate::error::Result;
+use crate::workload::lexer::{self, Kind, Lexeme};
+use crate::workload::outline::DAMAGED;
+use crate::workload::reason::{Usable, excerpt};
+use crate::workload::script::{self, Piece, Verb, first_line};
+use crate::workload::sql::parse;
+use crate::workload::statement::Statement;
+
+/// A count is never longer.
+const LONGEST_COUNT: usize = 32;
+
+/// A query as a file holds it, without the line's ending.
+pub fn write_sql(query: &str, count: Option<u64>) -> String {
+    match count {
+        None => format!("{query};"),
+        Some(count) => format!("{query};||{count}"),
+    }
+}
+
+pub fn read(source: &Source, text: &str, is_title: fn(&str) -> bool) -> Result<Queries> {
+    let mut queries = Queries::default();
+    let mut cursor = Cursor {
+        source,
+        rest: text,
+        line: 1,
+    };
+    let mut titles = 0;
+    while !cursor.rest.is_empty() {
+        let whole_line = first_line(cursor.rest);
+        let line = whole_line.trim_matches(text::is_padding);
+        let may_be_title = queries.entries.is_empty() && titles < MAX_TITLE_LINES;
+        if text::holds_no_data(line) {
+            cursor.take(whole_line.len());
+        } else if may_be_title && is_title(line) && !starts_statement(cursor.rest) {
+            titles += 1;
+            cursor.take(whole_line.len());
+        } else if line.starts_with('"') {
+            let cell = text::without_cell_marks(line);
+            Cursor {
+                rest: &cell,
+                ..cursor
+            }
+            .read_line(&mut queries)?;
+            cursor.take(whole_line.len());
+        } else {
+            cursor.read_line(&mut queries)?;
+        }
+        cursor.take(cursor.rest.len().min("\n".len()));
+    }
+    Ok(queries)
+}
+
+#[derive(Clone, Copy)]
+struct Cursor<'a> {
+    source: &'a Source<'a>,
+    rest: &'a str,
+    line: usize,
+}
+
+impl<'a> Cursor<'a> {
+    fn take(&mut self, length: usize) -> &'a str {
+        let (taken, rest) = self.rest.split_at(length);
+        (self.rest, self.line) = (rest, self.line + taken.matches('\n').count());
+        taken
+    }
+
+    /// Reads the statements and comments that start on this line, to the end of the line where the last ends.
+    fn read_line(&mut self, queries: &mut Queries) -> Result<()> {
+        loop {
+            let is_filler =
+                |each: char| each != '\n' && (text::is_padding(each) || ",;".contains(each));
+            self.rest = self.rest.trim_start_matches(is_filler);
+            if self.rest.is_empty() || self.rest.starts_with('\n') {
+                return Ok(());
+            }
+            if self.rest.starts_with("--") {
+                self.take(first_line(self.rest).len());
+            } else if let Some(length) = lexer::block_comment_length(self.rest) {
+                self.take(length);
+            } else {
+                self.read_statement(queries)?;
+            }
+        }
+    }
+
+    fn read_statement(&mut self, queries: &mut Queries) -> Result<()> {
+        let (source, line) = (self.source, self.line);
+        if queries.entries.len() + queries.others.len() == MAX_LINES {
+            return Err(source.too_many(line, "statements"));
+        }
+        let (leading_count, script) = split_leading_count(self.rest);
+        self.take(self.rest.len() - script.len());
+        let piece = script::first_statement(script, is_foreign);
+        let piece =
+            piece.ok_or_else(|| source.error(line, "expected one SELECT after the count"))?;
+        self.take(piece.end);
+        let written = piece
+            .text
+            .trim_end_matches(|each| text::is_padding(each) || each == ',');
+        let damaged = |cause: String| source.error(line, cause);
+        let verb = script::verb(written);
+        if !written.starts_with('\\') {
+            check_lexemes(written).map_err(damaged)?;
+        }
+        match verb {
+            Verb::Query => queries.entries.push(Entry {
+                line,
+                sql: Some(written.to_owned()),
+                statement: parse_unless_damaged(written, &piece).map_err(damaged)?,
+                count: leading_count.or(self.trailing_count()),
+            }),
+            Verb::Other => {
+                let ending = if written.starts_with('\\') { "" } else { ";" };
+                let text = format!("{written}{ending}{}", self.copied_rows(written));
+                queries.others.push(OtherStatement {
+                    line,
+                    text,
+                    queries_before: queries.entries.len(),
+                });
+            }
+            Verb::Unknown => {
+                let start = excerpt(first_line(written));
+                return Err(damaged(format!(
+                    "expected one SELECT or another statement, not `{start}`"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// The last field of `||a||b`, which runs to the next statement or comment or the end of the line.
+    fn trailing_count(&mut self) -> Option<u64> {
+        let fields = self
+            .rest
+            .trim_start_matches(|each| each != '\n' && text::is_padding(each));
+        if !fields.starts_with("||") {
+            return None;
+        }
+        let line = fields.split(['\n', ';']).next()?;
+        let fields_end = ["--", "/*"]
+            .iter()
+            .filter_map(|mark| line.find(mark))
+            .min()
+            .unwrap_or(line.len());
+        let next_query = line
+            .to_ascii_lowercase()
+            .find(" select ")
+            .unwrap_or(line.len());
+        self.rest = fields;
+        let last = self.take(fields_end.min(next_query)).rsplit("||").next()?;
+        text::count(last.trim_end_matches(|each| text::is_padding(each) || each == ','))
+    }
+
+    /// The lines that follow `COPY ... FROM stdin`.
+    fn copied_rows(&mut self, statement: &str) -> &'a str {
+        const END: &str = "\n\\.";
+        let words: Vec<Lexeme> = lexer::lexemes(statement.trim_start_matches('\\')).collect();
+        let reads_rows = words.first().is_some_and(|first| first.is("copy"))
+            && words
+                .windows(2)
+                .any(|run| run[0].is("from") && run[1].is("stdin"));
+        match reads_rows {
+            true => self.take(
+                self.rest
+                    .find(END)
+                    .map_or(self.rest.len(), |at| at + END.len()),
+            ),
+            false => "",
+        }
+    }
+}
+
+/// Refuses what would hide where a statement ends.
+fn check_lexemes(statement: &str) -> Usable<()> {
+    let mut depth = 0;
+    for lexeme in lexer::lexemes(statement) {
+        depth += lexeme.nesting();
+        match lexeme.kind {
+            Kind::Punctuation if lexeme.is("\u{1b}") => {
+                return Err("the text has a terminal's colour codes".to_owned());
+            }
+            Kind::Unclosed => {
+                return Err(format!(
+                    "{DAMAGED} `{}`, which is not closed",
+                    excerpt(first_line(lexeme.text))
+                ));
+            }
+            Kind::Word if lexeme.text.contains('\u{a0}') && parse(statement).is_err() => {
+                return Err("the line has a no-break space, which is no space in SQL".to_owned());
+            }
+            Kind::Word if lexeme.text.contains('\u{a0}') => return Ok(()),
+            _ => {}
+        }
+    }
+    match depth {
+        0 => Ok(()),
+        _ => Err(format!(
+            "{DAMAGED} the end of the statement: its brackets do not match"
+        )),
+    }
+}
+
+/// Our parser knows less than the server's, so a query that it cannot read is only unusable. Without a
+/// semicolon, though, it may have swallowed the next, and every later position would be wrong.
+fn parse_unless_damaged(query: &str, piece: &Piece) -> Result<Usable<Statement>, String> {
+    match parse(query) {
+        Err(cause) if cause.starts_with(DAMAGED) => Err(cause),
+        Err(cause) if cause.starts_with("syntax error") && !piece.is_terminated => Err(cause),
+        statement => Ok(statement),
+    }
+}
+
+/// STATS-CEB writes `count||SELECT ...`.
+fn split_leading_count(text: &str) -> (Option<u64>, &str) {
+    let bars = text
+        .bytes()
+        .take(LONGEST_COUNT)
+        .position(|byte| b"|\n".contains(&byte));
+    let split =
+        bars.and_then(|at| Some((text::count(&text[..at])?, text[at..].strip_prefix("||")?)));
+    split.map_or((None, text), |(count, rest)| {
+        (Some(count), rest.trim_start())
+    })
+}
+
+/// Whether the line starts with SELECT, after any count and a spreadsheet's quote.
+pub fn starts_select(line: &str) -> bool {
+    let cell = text::without_cell_marks(line.trim_matches(text::is_padding));
+    let (_, query) = split_leading_count(&cell);
+    let first_word = query
+        .split(|each: char| !each.is_alphanumeric() && each != '_')
+        .next();
+    first_word.is_some_and(|word| word.eq_ignore_ascii_case("select"))
+}
+
+/// Whether a line cannot go on with the statement before it, for a reason that SQL knows nothing of.
+fn is_foreign(line: &str) -> bool {
+    let is_marked_query =
+        !line.starts_with(|first: char| first.is_ascii_alphabetic()) && line.contains(' ');
+    let is_punctuation = line
+        .chars()
+        .all(|each| each.is_whitespace() || ",;".contains(each));
+    (is_marked_query && starts_select(line))
+        || (!is_punctuation && text::holds_no_data(line.trim_matches(text::is_padding)))
+}
+
+/// Tells a statement or a comment from a title that starts with the same word, such as "Set of Bob's queries".
+pub fn starts_statement(text: &str) -> bool {
+    let text = text.trim_start_matches(text::is_padding);
+    if lexer::block_comment_length(text).is_some() {
+        return true;
+    }
+    let head: Vec<Lexeme> = lexer::lexemes(text).take(3).collect();
+    let is_closed = lexer::lexemes(first_line(text)).all(|lexeme| lexeme.kind != Kind::Unclosed);
+    match head[..] {
+        [first, ..] if first.is("\\") => true,
+        [first, second, third] if first.is("with") => {
+            second.is("recursive") || third.is_any(&["as", "("])
+        }
+        [first, second, _] if first.is("insert") => second.is("into"),
+        [first, second, _] if first.is("(") => second.is("select"),
+        _ => {
+            let is_terminated = || {
+                script::first_statement(text, is_foreign).is_some_and(|piece| piece.is_terminated)
+            };
+            is_closed && script::verb(first_line(text)) != Verb::Unknown && is_terminated()
+        }
+    }
+}

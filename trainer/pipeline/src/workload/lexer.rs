@@ -1,0 +1,207 @@
+//! Cuts SQL into lexemes by the rules of PostgreSQL's `scan.l`, with `standard_conforming_strings` on.
+//!
+//! sqlparser's tokenizer will not do for this: it takes `>=-` for one operator, gives up on a whole
+//! file at one fault, and does not print back what it read.
+
+const OPERATOR_CHARACTERS: &[u8] = b"+-*/<>=~!@#%^&|`?";
+/// An operator may end in a sign only if it holds one of these.
+const NONSTANDARD_CHARACTERS: &[u8] = b"~!@#%^&|`?";
+const LONGEST_OPERATOR: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Word,
+    QuotedName,
+    String,
+    Number,
+    /// `$1`
+    Parameter,
+    Operator,
+    Punctuation,
+    /// A quote or a comment that runs to the end of the text.
+    Unclosed,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Lexeme<'a> {
+    pub kind: Kind,
+    pub text: &'a str,
+    /// In bytes, from the start of the whole text.
+    pub start: usize,
+}
+
+impl Lexeme<'_> {
+    pub fn end(&self) -> usize {
+        self.start + self.text.len()
+    }
+
+    /// Whether this is the keyword or sign, in any letter case.
+    pub fn is(&self, word: &str) -> bool {
+        self.text.eq_ignore_ascii_case(word)
+    }
+
+    pub fn is_any(&self, words: &[&str]) -> bool {
+        words.iter().any(|word| self.is(word))
+    }
+
+    /// 1 for an opening bracket, -1 for a closing one, and else 0.
+    pub fn nesting(&self) -> isize {
+        match self.text {
+            "(" | "[" => 1,
+            ")" | "]" => -1,
+            _ => 0,
+        }
+    }
+}
+
+/// All of the text but its blanks and comments.
+pub fn lexemes(text: &str) -> impl Iterator<Item = Lexeme<'_>> {
+    let mut end = 0;
+    std::iter::from_fn(move || {
+        let start = end + blank_length(&text[end..]);
+        let (kind, length) = first_lexeme(&text[start..])?;
+        end = start + length;
+        Some(Lexeme {
+            kind,
+            text: &text[start..end],
+            start,
+        })
+    })
+}
+
+/// The lexemes as SQL that means the same, with one space for each run of blanks and comments, and
+/// one between an operator and a sign. `spell` may give another text for a lexeme.
+pub fn respell(lexemes: &[Lexeme], spell: impl Fn(&Lexeme) -> Option<String>) -> String {
+    let mut sql = String::new();
+    for (at, lexeme) in lexemes.iter().enumerate() {
+        let is_apart = |previous: &Lexeme| {
+            previous.end() < lexeme.start || [previous.kind, lexeme.kind] == [Kind::Operator; 2]
+        };
+        if lexemes[..at].last().is_some_and(is_apart) {
+            sql.push(' ');
+        }
+        sql.push_str(spell(lexeme).as_deref().unwrap_or(lexeme.text));
+    }
+    sql
+}
+
+/// The length of the blanks and whole comments that the text starts with.
+fn blank_length(text: &str) -> usize {
+    let mut rest = after_line_comments(text);
+    while let Some(length) = block_comment_length(rest) {
+        rest = after_line_comments(&rest[length..]);
+    }
+    text.len() - rest.len()
+}
+
+fn after_line_comments(mut text: &str) -> &str {
+    loop {
+        text = text.trim_start_matches([' ', '\t', '\n', '\r', '\x0b', '\x0c']);
+        if !text.starts_with("--") {
+            return text;
+        }
+        text = &text[text.find(['\n', '\r']).unwrap_or(text.len())..];
+    }
+}
+
+/// The length of the whole `/* */` comment that the text starts with. These nest.
+pub fn block_comment_length(text: &str) -> Option<usize> {
+    let (mut rest, mut depth) = (text.strip_prefix("/*")?.as_bytes(), 1_usize);
+    while depth > 0 {
+        (rest, depth) = match rest {
+            [b'/', b'*', after @ ..] => (after, depth + 1),
+            [b'*', b'/', after @ ..] => (after, depth - 1),
+            [_, after @ ..] => (after, depth),
+            [] => return None,
+        };
+    }
+    Some(text.len() - rest.len())
+}
+
+fn first_lexeme(text: &str) -> Option<(Kind, usize)> {
+    let closed = |kind: Kind, length: Option<usize>| {
+        length.map_or((Kind::Unclosed, text.len()), |length| (kind, length))
+    };
+    let run_from = |start: usize, belongs: fn(u8) -> bool| {
+        start
+            + text
+                .bytes()
+                .skip(start)
+                .take_while(|&byte| belongs(byte))
+                .count()
+    };
+    Some(match *text.as_bytes() {
+        [] => return None,
+        [b'/', b'*', ..] => (Kind::Unclosed, text.len()),
+        [b'\'', ..] => closed(Kind::String, string_end(text, 1, false)),
+        [b'e' | b'E', b'\'', ..] => closed(Kind::String, string_end(text, 2, true)),
+        [b'u' | b'U', b'&', b'\'', ..] => closed(Kind::String, string_end(text, 3, false)),
+        [b'"', ..] => closed(Kind::QuotedName, quote_end(text, 1, b'"', false)),
+        [b'$', b'0'..=b'9', ..] => (Kind::Parameter, run_from(1, |byte| byte.is_ascii_digit())),
+        [b'$', ..] => match text.get(..=run_from(1, is_letter_or_digit)) {
+            Some(tag) if tag.ends_with('$') => {
+                let body = text[tag.len()..].find(tag);
+                closed(Kind::String, body.map(|length| length + 2 * tag.len()))
+            }
+            _ => (Kind::Punctuation, 1),
+        },
+        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (
+            Kind::Number,
+            run_from(1, |byte| byte.is_ascii_digit() || byte == b'.'),
+        ),
+        [b':', b':', ..] => (Kind::Punctuation, 2),
+        [first, ..] if is_letter_or_digit(first) => (
+            Kind::Word,
+            run_from(1, |byte| is_letter_or_digit(byte) || byte == b'$'),
+        ),
+        [first, ..] if OPERATOR_CHARACTERS.contains(&first) => {
+            (Kind::Operator, operator_length(text.as_bytes()))
+        }
+        _ => (Kind::Punctuation, 1),
+    })
+}
+
+fn is_letter_or_digit(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
+}
+
+/// A string goes on if only blanks with a line break lie between it and the next.
+fn string_end(text: &str, mut body: usize, has_escapes: bool) -> Option<usize> {
+    loop {
+        let end = quote_end(text, body, b'\'', has_escapes)?;
+        let next = text.len() - after_line_comments(&text[end..]).len();
+        if !(text[next..].starts_with('\'') && text[end..next].contains(['\n', '\r'])) {
+            return Some(end);
+        }
+        body = next + 1;
+    }
+}
+
+/// Just past the quote that closes the `body`. A doubled quote closes nothing.
+fn quote_end(text: &str, body: usize, quote: u8, has_escapes: bool) -> Option<usize> {
+    let mut rest = &text.as_bytes()[body..];
+    loop {
+        rest = match rest {
+            [b'\\', _, after @ ..] if has_escapes => after,
+            [first, second, after @ ..] if [*first, *second] == [quote; 2] => after,
+            [first, after @ ..] if *first == quote => return Some(text.len() - after.len()),
+            [_, after @ ..] => after,
+            [] => return None,
+        };
+    }
+}
+
+/// An operator stops at a comment, and one of SQL's own characters leaves its last signs to what follows.
+fn operator_length(text: &[u8]) -> usize {
+    let belongs = |&at: &usize| match text[at..] {
+        [] | [b'-', b'-', ..] | [b'/', b'*', ..] => false,
+        [byte, ..] => OPERATOR_CHARACTERS.contains(&byte),
+    };
+    let run = &text[..1 + (1..LONGEST_OPERATOR).take_while(belongs).count()];
+    if run.iter().any(|byte| NONSTANDARD_CHARACTERS.contains(byte)) {
+        return run.len();
+    }
+    run.iter()
+        .rposition(|byte| !b"+-".contains(byte))
+        .map_or(1, |last| last + 1)
+}

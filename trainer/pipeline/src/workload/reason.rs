@@ -1,0 +1,19 @@
+//! Why a user's query cannot be used.
+
+/// The error is worded to follow "the query is unusable: ".
+pub type Usable<T> = Result<T, String>;
+
+const EXCERPT_CHARACTERS: usize = 100;
+
+pub fn refuse<T>(reason: impl Into<String>) -> Usable<T> {
+    Err(reason.into())
+}
+
+/// The start of a user's text, short enough for a message.
+pub fn excerpt(text: &(impl ToString + ?Sized)) -> String {
+    let text = text.to_string();
+    match text.char_indices().nth(EXCERPT_CHARACTERS) {
+        Some((end, _)) => format!("{}...", &text[..end]),
+        None => text,
+    }
+}
