@@ -37,7 +37,7 @@ pub fn trusts_owner(database: &dyn Database, table: u32) -> Result<bool> {
 }
 
 /// Fails if reading the tables, or just their `named` columns, would run untrusted code: in the
-/// expressions of indexes and statistics, in a cast, or in a domain that constants are read into.
+/// expressions of indexes, statistics and the partition key, in a cast, or in a domain that constants are read into.
 pub fn refuse_foreign_code(
     database: &dyn Database,
     tables: &[u32],
@@ -57,12 +57,14 @@ pub fn refuse_foreign_code(
            WHERE indrelid = ANY ({tables}) AND indexprs IS NOT NULL AND {with_expressions}
            UNION SELECT stxrelid, 'pg_statistic_ext', oid, false FROM pg_statistic_ext
            WHERE stxrelid = ANY ({tables}) AND {with_expressions}
+           UNION SELECT partrelid, 'pg_class', partrelid, false FROM pg_partitioned_table
+           WHERE partrelid = ANY ({tables}) AND partnatts = 1 AND partexprs IS NOT NULL AND {with_expressions}
            UNION
            SELECT relation, next.* FROM used
            LEFT JOIN pg_type t ON class = 'pg_type'::regclass AND t.oid = id,
            LATERAL (
              SELECT refclassid::regclass, refobjid, false FROM pg_depend
-             WHERE classid = class AND objid = id AND t.typtype IS DISTINCT FROM 'd'
+             WHERE classid = class AND objid = id AND objsubid = 0 AND t.typtype IS DISTINCT FROM 'd'
                AND refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass, 'pg_type'::regclass)
              UNION ALL SELECT class, t.typbasetype, is_column_type WHERE t.typtype = 'd'
              UNION ALL SELECT class, atttypid, false FROM pg_attribute WHERE attrelid = t.typrelid

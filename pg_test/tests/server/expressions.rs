@@ -74,6 +74,28 @@ fn those_of_indexes_and_statistics_are_learned_by_default() {
 }
 
 #[test]
+fn a_partition_key_that_is_one_expression_is_learned_by_default() {
+    let server = Server::start();
+    let mut db = users(&server);
+    for (table, key, expressions) in [
+        ("by_sum", "(id % 3)", &["(id % 3)"][..]),
+        ("by_call", "lower(email)", &["lower((email)::text)"]),
+        ("by_two", "(id % 3), lower(email)", &[]),
+    ] {
+        db.run(&format!(
+            "CREATE TABLE {table} (id int, email varchar) PARTITION BY RANGE ({key});
+             CREATE TABLE {table}_rest PARTITION OF {table} DEFAULT;
+             INSERT INTO {table} SELECT id, email FROM users"
+        ));
+        db.learn(table);
+        assert_eq!(db.learned_columns(table)[2..], *expressions);
+    }
+    db.run("CREATE INDEX ON by_sum ((id % 3))");
+    db.learn("by_sum");
+    assert_eq!(db.learned_columns("by_sum"), ["id", "email", "(id % 3)"]);
+}
+
+#[test]
 fn an_index_whose_expression_cannot_be_learned_does_not_stop_training() {
     let server = Server::start();
     let mut db = users(&server);

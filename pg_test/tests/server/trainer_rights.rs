@@ -18,6 +18,9 @@ const TABLES: &str = "
     CREATE STATISTICS noting ON (noted(n)) FROM counted;
     CREATE OPERATOR @@@ (function = noted, rightarg = int);
     CREATE INDEX ON operated ((@@@ n));
+    CREATE TABLE parted (n int, m int) PARTITION BY LIST (noted(n));
+    CREATE TABLE part PARTITION OF parted DEFAULT;
+    INSERT INTO parted TABLE indexed;
     CREATE DOMAIN checked AS int CHECK (noted(VALUE) >= 0);
     CREATE TABLE listed AS SELECT ARRAY[n]::checked[] AS n, m FROM indexed;
     CREATE TYPE pair AS (n checked, m int);
@@ -54,7 +57,7 @@ fn the_owners_code_runs_only_for_the_owner_and_its_members() {
     };
 
     for table in [
-        "indexed", "counted", "operated", "listed", "paired", "moody",
+        "indexed", "counted", "operated", "parted", "listed", "paired", "moody",
     ] {
         assert_refused("postgres", &format!("train {table} {TINY}"));
         let messages = run_as("postgres", &format!("train {table} {TINY} --columns m"))

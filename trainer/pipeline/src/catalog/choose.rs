@@ -116,7 +116,7 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
     Ok(Chosen { operands, left_out })
 }
 
-/// The expressions of indexes and extended statistics, then the notable columns, then the rest.
+/// The expressions of indexes, extended statistics and the partition key, then the notable columns, then the rest.
 fn default_candidates(database: &dyn Database, table: &Table) -> Result<Vec<String>> {
     let mut attributes: Vec<_> = table.attributes.iter().collect();
     attributes.sort_by_key(|attribute| !attribute.is_notable);

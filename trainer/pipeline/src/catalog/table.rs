@@ -171,8 +171,8 @@ impl Table {
         }))
     }
 
-    /// Those of the table's indexes and extended statistics that read a column. An index prints its
-    /// expressions in one more pair of parentheses.
+    /// Those of the table's indexes and extended statistics that read a column, and a partition key
+    /// that is one expression. An index prints its expressions in one more pair of parentheses.
     pub(super) fn expressions(&self, database: &dyn Database) -> Result<Vec<String>> {
         let records = database.records(&format!(
             "SELECT regexp_replace(pg_get_indexdef(indexrelid, place::integer, false), '^[(](.*)[)]$', '\\1') COLLATE \"C\"
@@ -181,6 +181,9 @@ impl Table {
              UNION
              SELECT unnest(pg_get_statisticsobjdef_expressions(oid)) FROM pg_statistic_ext
              WHERE stxrelid = {0} AND stxexprs::text LIKE '%{{VAR %'
+             UNION
+             SELECT pg_get_expr(partexprs, partrelid) FROM pg_partitioned_table
+             WHERE partrelid = {0} AND partnatts = 1 AND partexprs IS NOT NULL
              ORDER BY 1",
             self.oid
         ))?;
