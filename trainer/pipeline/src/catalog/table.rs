@@ -33,15 +33,15 @@ impl Table {
             "SELECT pg_catalog.to_regclass({})::pg_catalog.oid",
             literal(name)
         ))?;
-        let oid: Option<u32> = found
-            .ok()
-            .and_then(|records| records.first()?.first()?.as_ref()?.parse().ok());
-        oid.ok_or_else(|| {
+        let unknown = || {
             Error::new(
                 Cause::UnknownTable,
                 format!("relation \"{name}\" does not exist"),
             )
-        })
+        };
+        let records = found.map_err(|refusal| unknown().detail(refusal))?;
+        let oid = records.concat().pop().flatten().ok_or_else(unknown)?;
+        parse(Some(&oid))
     }
 
     /// Refuses a relation that cannot be trained.
