@@ -267,6 +267,34 @@ fn connect_timeout_gives_up_on_a_silent_server_and_later_connections_skip_it() {
 }
 
 #[test]
+fn ctrl_c_ends_a_handshake_that_has_no_timeout() {
+    let server = Server::start();
+    prepare(&server);
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = silent.local_addr().unwrap().port();
+    let waiting = start(&mut connect(
+        &server,
+        &format!("host=127.0.0.1 port={port}"),
+    ));
+    let _unanswered = silent.accept().unwrap();
+    press_ctrl_c(waiting);
+}
+
+#[test]
+fn further_connections_follow_a_list_of_sockets_and_addresses() {
+    let server = Server::with_tcp(&[]);
+    prepare(&server);
+    write(&server, "in.csv", "pg_am###\npg_proc###");
+    let socket = server.directory().display();
+    for list in [
+        format!("host={socket},db.test hostaddr=,127.0.0.1"),
+        format!("host=db.test,{socket} hostaddr=127.0.0.1,"),
+    ] {
+        connect(&server, &list).args(["--jobs", "2"]).succeed();
+    }
+}
+
+#[test]
 fn with_no_host_the_socket_of_a_self_built_server_is_found() {
     let server = Server::with_tcp(&[]);
     prepare(&server);

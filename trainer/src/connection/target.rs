@@ -62,7 +62,14 @@ impl Route {
 
     /// Makes further connections reach the server that `connection` reached.
     pub fn pin_to(&mut self, connection: &Connection) {
-        self.0.extend(connection.address());
+        let address = connection.address();
+        // An empty value overrides nothing, so a list of addresses would outlast its list of hosts.
+        let listed = connection.parameters();
+        let can_override =
+            |(name, value): &(&str, String)| !value.is_empty() || !listed.contains_key(*name);
+        if address.iter().all(can_override) {
+            self.0.extend(address);
+        }
     }
 
     fn set(&mut self, name: &'static str, value: &str) {
