@@ -38,22 +38,26 @@ EXPLAIN (ANALYZE, TIMING OFF, BUFFERS OFF)
 :fog_delays;
 
 \echo '== Learning joins'
-SELECT * FROM monom_train_joins(ARRAY[
+SELECT coalesce(relation::text, 'the joins') AS model, size_bytes, seconds, postgres_q_error_p95, q_error_p95
+FROM monom_train_joins(ARRAY[
     'flights.carrier = airlines.carrier',
     'flights.dest = airports.faa',
     'flights.tailnum = planes.tailnum'
 ]);
 
-\set jetblue_airbuses 'SELECT f.flight, p.tailnum\n'
-\set jetblue_airbuses :jetblue_airbuses 'FROM flights f JOIN airlines a USING (carrier) JOIN planes p USING (tailnum)\n'
-\set jetblue_airbuses :jetblue_airbuses 'WHERE a.name = ''JetBlue Airways'' AND p.model = ''A320-232'''
+\set fog_delays_by_name 'SELECT count(*), avg(f.dep_delay)\n'
+\set fog_delays_by_name :fog_delays_by_name 'FROM flights f JOIN airlines a USING (carrier) JOIN planes p USING (tailnum)\n'
+\set fog_delays_by_name :fog_delays_by_name '  JOIN airports d ON d.faa = f.dest JOIN weather w USING (origin, time_hour)\n'
+\set fog_delays_by_name :fog_delays_by_name 'WHERE a.name = ''Virgin America'' AND p.model = ''A320-214'' AND d.name = ''San Francisco Intl''\n'
+\set fog_delays_by_name :fog_delays_by_name '  AND w.visib < 3'
 
-\echo '== Before. PostgreSQL cannot see which airline flies which aircraft: compare the rows on the top line.'
+\echo '== Before. Now the filters are on three other tables. PostgreSQL cannot see which airline flies which'
+\echo '== aircraft where, so again it expects one flight, and reads all of weather for each.'
 SET monom.enabled = off;
 EXPLAIN (ANALYZE, TIMING OFF, BUFFERS OFF)
-:jetblue_airbuses;
+:fog_delays_by_name;
 
-\echo '== After'
+\echo '== After. The model follows the filters through the joins, and weather is read once.'
 SET monom.enabled = on;
 EXPLAIN (ANALYZE, TIMING OFF, BUFFERS OFF)
-:jetblue_airbuses;
+:fog_delays_by_name;

@@ -14,6 +14,7 @@ mod install;
 mod joins;
 mod limits;
 mod loosening;
+mod manual;
 mod neighbours;
 mod planning;
 mod predicates;
