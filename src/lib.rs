@@ -1,9 +1,17 @@
 //! monom: learned, monotone row estimates for the PostgreSQL planner.
 //!
-//! `functions` holds what SQL calls, `planner` what the hooks do, `store` the models in the database
-//! and in memory, `worker` the background retraining, and `pg` the wrappers through which they all
-//! reach PostgreSQL.
+//! Each module uses only those below it:
+//!
+//! - [`functions`] and [`worker`]: what SQL and the postmaster call
+//! - [`planner`]: the hooks, which write rows and costs into PostgreSQL's structures
+//! - [`estimate`]: clauses and relations in, rows out
+//! - [`store`]: models in the database and in memory
+//! - [`settings`], and [`pg`]: safe wrappers, and the only unsafe code
+//!
+//! To follow a query, start at [`planner::hooks`].
 
+#[deny(unsafe_code)]
+mod estimate;
 #[deny(unsafe_code)]
 mod functions;
 mod pg;
@@ -21,14 +29,24 @@ pgrx::pg_module_magic!();
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
-    pg::hooks::install();
+    pg::invalidation::listen(store::cache::invalidate);
+    pg::hooks::install::<planner::hooks::LearnedPlanner>();
+    #[cfg(feature = "pg18")]
+    pg::explain_option::install(functions::explain::postgres_rows);
     pg::background::register_launcher();
 }
 
+pg::background::export! {
+    launcher => worker::launcher::run,
+    worker => worker::visit::run,
+}
+
+// A database that has not been updated still calls the names that it knows, so none is ever removed.
 pg::call::export! {
     monom_train => functions::train::table,
     monom_train_joins => functions::train::joins,
     monom_refresh_one => functions::refresh::one,
+    monom_rebind => functions::refresh::rebind,
     monom_score => functions::score::score,
     monom_estimate => functions::explain::estimate,
     monom_explain => functions::explain::explain,
@@ -37,12 +55,15 @@ pg::call::export! {
     monom_list_joins => functions::inspect::joins,
     monom_export => functions::transfer::export,
     monom_import => functions::transfer::import,
-    monom_dump => functions::transfer::dump,
-    monom_restore => functions::transfer::restore,
+    monom_dump => functions::dump::dump,
+    monom_dump_support => functions::dump::support,
+    monom_restore => functions::dump::restore,
     monom_drop => functions::remove::model,
     monom_drop_joins => functions::remove::joins,
-    monom_forget => functions::remove::dropped_table,
-    monom_invalidate => functions::invalidate,
-    monom_canonical_expression => functions::canonical_expression,
-    monom_marker => functions::marker,
+    monom_forget => functions::triggers::forget_dropped_table,
+    monom_invalidate => functions::triggers::invalidate,
+    monom_report_losses => functions::triggers::report_losses,
+    monom_canonical_expression => functions::expression::canonical,
+    monom_marker => functions::marker::do_nothing,
+    monom_prepare_marking => functions::marker::prepare_marking,
 }

@@ -1,17 +1,48 @@
 //! The `monom.*` settings.
 
+use std::time::Duration;
+
+use once_cell::sync::OnceCell;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::pg::session;
 
-pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-pub static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.2);
-/// In kilobytes.
-pub static CACHE_SIZE: GucSetting<i32> = GucSetting::<i32>::new(256 << 10);
-/// In seconds; zero is never.
-pub static REFRESH_INTERVAL: GucSetting<i32> = GucSetting::<i32>::new(0);
+static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.2);
+static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(256 << 10);
+static REFRESH_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(0);
 
-pub fn define() {
+static DEFINED: OnceCell<()> = OnceCell::new();
+
+/// Defines the settings once, and gives whether they are. That must wait while a parallel query
+/// runs, during which PostgreSQL would throw away the values that the user has already set.
+pub fn define() -> bool {
+    if DEFINED.get().is_none() && !session::is_parallel() && DEFINED.set(()).is_ok() {
+        register();
+    }
+    DEFINED.get().is_some()
+}
+
+pub fn is_enabled() -> bool {
+    define() && ENABLED.get()
+}
+
+pub fn stale_fraction() -> f64 {
+    define();
+    STALE_FRACTION.get()
+}
+
+pub fn cache_bytes() -> usize {
+    define();
+    CACHE_KILOBYTES.get() as usize * 1024
+}
+
+/// `None` if the worker is off.
+pub fn refresh_interval() -> Option<Duration> {
+    Some(Duration::from_secs(REFRESH_SECONDS.get() as u64)).filter(|interval| !interval.is_zero())
+}
+
+fn register() {
     GucRegistry::define_bool_guc(
         c"monom.enabled",
         c"Lets the planner use monom's row estimates.",
@@ -34,7 +65,7 @@ pub fn define() {
         c"monom.cache_size",
         c"Memory for the models that each connection keeps loaded.",
         c"Past it, those used longest ago are let go and read again when needed.",
-        &CACHE_SIZE,
+        &CACHE_KILOBYTES,
         0,
         i32::MAX,
         GucContext::Userset,
@@ -44,17 +75,10 @@ pub fn define() {
         c"monom.refresh_interval",
         c"Time between the background worker's searches for stale models.",
         c"Zero turns the worker off. It needs monom in shared_preload_libraries.",
-        &REFRESH_INTERVAL,
+        &REFRESH_SECONDS,
         0,
         i32::MAX,
         GucContext::Sighup,
         GucFlags::UNIT_S,
     );
-}
-
-pub fn while_enabled_is<T>(enabled: bool, work: impl FnOnce() -> T) -> T {
-    session::with_settings(
-        &[("monom.enabled", if enabled { "on" } else { "off" })],
-        work,
-    )
 }

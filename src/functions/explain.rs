@@ -3,13 +3,21 @@
 use monom_pipeline::error::{Cause, Error, Result};
 use serde_json::{Value, json};
 
+use crate::estimate::left_out::{self, LeftOut};
 use crate::pg::call::{Call, Reply};
-use crate::pg::node::Node;
-use crate::pg::plan::{Outcome, Planned, Statement};
-use crate::pg::rel::{Clause, Rel, Root};
-use crate::pg::session;
-use crate::planner::{Level, level};
-use crate::settings;
+use crate::pg::node::{Covered, Node};
+use crate::pg::plan::{Outcome, Planned};
+use crate::pg::rel::{Clause, Rel};
+use crate::pg::root::Root;
+use crate::pg::{deparse, session, subtransaction};
+#[cfg(feature = "pg18")]
+use crate::pg::{explain_option::NodeRows, plan::Statement};
+use crate::planner::level::{QueryLevel, with_level};
+
+struct Explained {
+    planned: Planned,
+    outcome: Outcome,
+}
 
 fn query(call: &Call) -> Result<String> {
     call.text(0)
@@ -17,162 +25,167 @@ fn query(call: &Call) -> Result<String> {
 }
 
 pub fn estimate(call: &Call) -> Result<Reply> {
-    let sql: String = query(call)?;
+    let sql = query(call)?;
     session::with_scratch_memory(|| {
-        let planned: Planned = Planned::new(&sql)?;
+        let planned = Planned::new(&sql)?;
+        // For the check of the user's rights.
         planned.execute(false);
-        let whole = planned
+        let outermost = planned
+            .observations
             .roots
             .iter()
-            .copied()
-            .find(|root| root.parent().is_none())
-            .and_then(|root| {
-                let tops: Vec<u32> = root
-                    .rels()
-                    .filter(|rel| rel.is_top())
-                    .map(Rel::number)
-                    .collect();
-                root.rel_of(&tops).map(|rel| unrounded(root, rel))
-            });
-        Ok(Reply::Float(whole.unwrap_or_else(|| planned.rows())))
+            .find(|root| root.parent().is_none());
+        Ok(Reply::Float(
+            outermost
+                .and_then(|&root| unrounded_rows(root))
+                .unwrap_or_else(|| planned.rows()),
+        ))
     })
 }
 
-fn unrounded(root: Root, rel: Rel) -> f64 {
-    level(root, |level| level.rows(rel))
-        .unwrap_or_else(|| if rel.is_dummy() { 0.0 } else { rel.rows() })
+/// Those of the join of all the level's relations.
+fn unrounded_rows(root: Root) -> Option<f64> {
+    let base_rels: Vec<_> = root
+        .rels()
+        .filter(|rel| rel.is_top())
+        .map(Rel::number)
+        .collect();
+    let whole = root.rel_of(&base_rels)?;
+    Some(with_level(root, |level| level.rows(whole)).unwrap_or(whole.rows()))
 }
 
 pub fn explain(call: &Call) -> Result<Reply> {
-    let (sql, run): (String, bool) = (query(call)?, call.boolean(1).unwrap_or(false));
-    let plan = |with_monom: bool| {
-        settings::while_enabled_is(with_monom, || {
-            let planned: Planned = Statement::parse(&sql)?.plan();
-            if run && planned.writes() {
-                return Err(Error::new(
-                    Cause::BadInput,
-                    "monom_explain cannot run a query that writes",
-                )
-                .hint("Leave \"run\" off."));
-            }
-            let outcome: Outcome = planned.execute(run);
-            Ok((planned, outcome))
+    let (sql, run) = (query(call)?, call.boolean(1).unwrap_or(false));
+    let explain = || {
+        let planned = Planned::new(&sql)?;
+        if run && planned.writes() {
+            return Err(Error::new(
+                Cause::BadInput,
+                "monom_explain cannot run a query that writes",
+            )
+            .hint("Leave \"run\" off."));
+        }
+        Ok(Explained {
+            outcome: planned.execute(run),
+            planned,
         })
     };
     session::with_scratch_memory(|| {
-        session::without_effects(|| {
-            let ((stock, before), (ours, after)) = (plan(false)?, plan(true)?);
-            let is_changed: bool = !before.has_shape_of(&after);
-            let row = |node: &Node| {
-                let (name, gives) = node.name.zip(node.gives.as_ref())?;
-                let mut row: Value = describe(name, gives, node.actual);
-                row["postgres_rows"] = json!(ours.rel_in(&stock, gives).map(Rel::rows));
-                row["plan_changed"] = json!(is_changed);
-                row["postgres_ms"] = json!(before.milliseconds);
-                row["monom_ms"] = json!(after.milliseconds);
-                Some(row)
-            };
-            Ok(Reply::Rows(after.nodes.iter().filter_map(row).collect()))
+        subtransaction::without_effects(|| {
+            let (stock, ours) = (
+                session::with_monom(false, explain)?,
+                session::with_monom(true, explain)?,
+            );
+            Ok(Reply::Rows(
+                ours.outcome
+                    .nodes
+                    .iter()
+                    .filter_map(|node| row(node, &ours, &stock))
+                    .collect(),
+            ))
         })
     })
+}
+
+/// `None` unless the node is a scan or a join.
+fn row(node: &Node, ours: &Explained, stock: &Explained) -> Option<Value> {
+    let (name, covered) = node.name.zip(node.gives.as_ref())?;
+    let Covered { root, base_rels } = covered;
+    let rel = root.rel_of(base_rels);
+    let (mut learned, mut left_out) = (Vec::new(), Vec::new());
+    if let Some(rel) = rel {
+        let outer_side = node
+            .outer_side
+            .as_ref()
+            .map_or(&[][..], |side| &side.base_rels);
+        let clauses: Vec<_> = match base_rels[..] {
+            [_] => rel.clauses().collect(),
+            _ => ours
+                .planned
+                .observations
+                .join_clauses(*root, rel, outer_side)
+                .to_vec(),
+        };
+        for clause in clauses {
+            let sql = deparse::clause(*root, clause);
+            let unserved = if base_rels.len() == 1 {
+                left_out::NO_MODEL
+            } else {
+                left_out::NOT_LEARNED_JOIN
+            };
+            match with_level(*root, |level| verdict(level, rel, clause))
+                .flatten()
+                .unwrap_or(Err(unserved))
+            {
+                Ok(()) => learned.push(sql),
+                Err(why) => left_out.push(format!("{sql}: {why}")),
+            }
+        }
+    }
+    Some(json!({
+        "node": name,
+        "relations": base_rels.iter().filter_map(|&number| root.rel(number)).map(|rel| root.name(rel)).collect::<Vec<_>>(),
+        "postgres_rows": ours.planned.rel_in(&stock.planned, covered).map(Rel::rows),
+        "monom_rows": rel.map(Rel::rows),
+        "actual_rows": node.actual.map(|actual| actual.rows_per_loop),
+        "loops": node.actual.map(|actual| actual.loops),
+        "learned": learned,
+        "left_out": left_out,
+        "plan_changed": !stock.outcome.has_shape_of(&ours.outcome),
+        "postgres_ms": stock.outcome.milliseconds,
+        "monom_ms": ours.outcome.milliseconds,
+    }))
+}
+
+/// Whether a clause of a scan or a join was learned, or why not. `None` if no model bears on it.
+fn verdict(level: &QueryLevel, rel: Rel, clause: Clause) -> Option<Result<(), LeftOut>> {
+    let Some(table) = level.table(rel) else {
+        return level.is_learned_join(rel, clause).then_some(Ok(()));
+    };
+    Some(
+        match table
+            .estimated()
+            .and_then(|estimate| estimate.scan.condition_of(clause))
+        {
+            Some(condition) => condition.as_ref().map(drop).map_err(|&why| why),
+            None => table.serving().map(drop),
+        },
+    )
 }
 
 /// The nodes of the statement's plan, each with the rows that PostgreSQL alone expects of it.
 #[cfg(feature = "pg18")]
-pub fn postgres_rows(statement: Statement) -> Vec<(Node, f64)> {
+pub fn postgres_rows(statement: Statement) -> Vec<NodeRows> {
     session::with_scratch_memory(|| {
         let (stock, ours) = (
-            settings::while_enabled_is(false, || statement.plan()),
+            session::with_monom(false, || statement.plan()),
             statement.plan(),
         );
-        let (before, after): (Outcome, Outcome) = (stock.execute(false), ours.execute(false));
-        let is_same: bool = before.has_shape_of(&after);
-        let rows = |(at, node): (usize, Node)| {
-            // A node may give its relation's rows for one loop or one process; both figures then do.
-            let scaled = |gives: &(Root, Vec<u32>)| {
-                Some(
-                    node.rows * ours.rel_in(&stock, gives)?.rows()
-                        / gives.0.rel_of(&gives.1)?.rows().max(1.0),
-                )
-            };
-            let rows: f64 = if is_same || at == 0 {
-                before.nodes[at].rows
-            } else {
-                scaled(node.gives.as_ref()?)?.max(1.0)
-            };
-            Some((
-                Node {
-                    gives: None,
-                    ..node
-                },
-                rows,
-            ))
+        let (stock_outcome, outcome) = (stock.execute(false), ours.execute(false));
+        let is_same_plan = stock_outcome.has_shape_of(&outcome);
+        // A node may give its relation's rows for one loop or one process; both figures then do.
+        let scaled = |node: &Node| {
+            let covered = node.gives.as_ref()?;
+            let our_rows = covered.root.rel_of(&covered.base_rels)?.rows().max(1.0);
+            Some((node.rows * ours.rel_in(&stock, covered)?.rows() / our_rows).max(1.0))
         };
-        after
+        let with_rows = |(at, node): (usize, &Node)| {
+            let rows = if is_same_plan || at == 0 {
+                stock_outcome.nodes[at].rows
+            } else {
+                scaled(node)?
+            };
+            Some(NodeRows {
+                id: node.id,
+                kind: node.shape.kind,
+                rows,
+            })
+        };
+        outcome
             .nodes
-            .into_iter()
+            .iter()
             .enumerate()
-            .filter_map(rows)
+            .filter_map(with_rows)
             .collect()
     })
-}
-
-fn describe(node: &str, (root, rels): &(Root, Vec<u32>), actual: Option<(f64, f64)>) -> Value {
-    let rel: Option<Rel> = root.rel_of(rels);
-    let names: Vec<String> = rels
-        .iter()
-        .filter_map(|&number| root.rel(number))
-        .map(|own| root.name(own))
-        .collect();
-    let verdicts: Vec<(String, Option<&str>)> = match rel {
-        Some(rel) if rels.len() == 1 => level(*root, |level| of_scan(level, rel))
-            .flatten()
-            .unwrap_or_else(|| {
-                rel.clauses()
-                    .map(|clause| (clause.sql(*root), Some("the table has no model")))
-                    .collect()
-            }),
-        Some(rel) => of_join(*root, rel),
-        None => Vec::new(),
-    };
-    json!({
-        "node": node,
-        "relations": names,
-        "monom_rows": rel.map(Rel::rows),
-        "learned": verdicts.iter().filter(|own| own.1.is_none()).map(|own| &own.0).collect::<Vec<_>>(),
-        "left_out": verdicts.iter().filter_map(|(clause, why)| Some(format!("{clause}: {}", (*why)?))).collect::<Vec<_>>(),
-        "actual_rows": actual.map(|own| own.0),
-        "loops": actual.map(|own| own.1),
-    })
-}
-
-/// Each clause, and why it was left out if it was.
-fn of_scan(level: &Level, rel: Rel) -> Option<Vec<(String, Option<&'static str>)>> {
-    let table = level.table(rel)?;
-    let why = |clause: Clause| match table
-        .sized()
-        .and_then(|own| own.scan.clauses.iter().find(|own| own.0 == clause))
-    {
-        Some((_, condition)) => condition.as_ref().err().copied(),
-        None => table.refusal(),
-    };
-    Some(
-        rel.clauses()
-            .map(|clause| (clause.sql(level.root), why(clause)))
-            .collect(),
-    )
-}
-
-fn of_join(root: Root, rel: Rel) -> Vec<(String, Option<&'static str>)> {
-    let is_learned = |clause: Clause| {
-        level(root, |level| {
-            level
-                .joins()
-                .is_some_and(|joins| joins.is_learned(rel, clause))
-        }) == Some(true)
-    };
-    let why = |clause: Clause| (!is_learned(clause)).then_some("it is not a learned join");
-    rel.join_clauses()
-        .map(|clause| (clause.sql(root), why(clause)))
-        .collect()
 }

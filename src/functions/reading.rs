@@ -11,10 +11,15 @@ use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::{Cause, Error, Result};
 
 use crate::pg::spi::Spi;
-use crate::pg::{Oid, catalog, report, session};
+use crate::pg::{Oid, catalog, report, rights, session, threads};
 
 const FIRST_REPORT: Duration = Duration::from_secs(2);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
+
+/// The database under the caller's own search path, for finding what names mean.
+pub const AS_CALLER: Spi = Spi {
+    runs_expressions: false,
+};
 
 /// Lets a run be cancelled, and tells the user how a long one is going.
 struct Notices {
@@ -24,9 +29,10 @@ struct Notices {
 impl Monitor for Notices {
     fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()> {
         session::check_for_interrupts();
-        if Instant::now() >= self.next_report.get() {
+        let percent = 100 * done / total.max(1);
+        if percent > 0 && Instant::now() >= self.next_report.get() {
             self.next_report.set(Instant::now() + REPORT_INTERVAL);
-            report::notice(&format!("{phase}: {}%", 100 * done / total.max(1)));
+            report::notice(&format!("{phase}: {percent}%"));
         }
         Ok(())
     }
@@ -40,24 +46,21 @@ impl Monitor for Notices {
 /// expressions it evaluates. If they have several owners it runs as the caller, and evaluates none.
 pub fn read<T>(
     relations: &[Oid],
-    threads: usize,
+    thread_count: usize,
     work: impl FnOnce(Context<'_>) -> Result<T>,
 ) -> Result<T> {
-    let owners: Vec<Oid> = relations
+    let mut owners = relations
         .iter()
-        .filter_map(|&relation| catalog::class(relation))
-        .map(|class| class.owner)
-        .collect();
-    let owner: Option<Oid> = owners
-        .first()
-        .copied()
-        .filter(|first| owners.iter().all(|own| own == first));
-    let user: Oid = owner.unwrap_or_else(session::current_user);
+        .filter_map(|&relation| catalog::owner(relation));
+    let only_owner = owners
+        .next()
+        .filter(|&first| owners.all(|owner| owner == first));
+    let reader = only_owner.unwrap_or_else(rights::current_user);
     if let Some(&hidden) = relations
         .iter()
-        .find(|&&own| !catalog::can_read(own, user, std::iter::empty()))
+        .find(|&&relation| !rights::can_read(relation, reader, std::iter::empty()))
     {
-        let message: String = format!(
+        let message = format!(
             "row security hides rows of \"{}\"",
             catalog::relation_name(hidden)
         );
@@ -65,23 +68,22 @@ pub fn read<T>(
             .detail("The table is read as its owner, who is subject to its policies.")
             .hint("Use ALTER TABLE ... NO FORCE ROW LEVEL SECURITY for as long as it takes."));
     }
-    let database: Spi = Spi {
-        runs_expressions: owner.is_some(),
+    let database = Spi {
+        runs_expressions: only_owner.is_some(),
     };
-    let monitor: Notices = Notices {
+    let monitor = Notices {
         next_report: Cell::new(Instant::now() + FIRST_REPORT),
     };
-    session::on_one_snapshot(|| {
-        session::restricted(user, READ_SETTINGS, || {
-            session::with_workers(threads, |workers| {
-                work(Context {
-                    database: &database,
-                    monitor: &monitor,
-                    workers,
-                })
+    let with_workers = || {
+        threads::with_workers(thread_count, |workers| {
+            work(Context {
+                database: &database,
+                monitor: &monitor,
+                workers,
             })
         })
-    })
+    };
+    session::on_one_snapshot(|| rights::as_role(reader, READ_SETTINGS, with_workers))
 }
 
 /// Those of a model's columns and expressions that can still be read, in a form that is safe to put
@@ -90,21 +92,17 @@ pub fn readable_columns(relation: Oid, stored: &[String]) -> Option<Vec<String>>
     let resolve = |text: &String| {
         resolve_columns(&AS_CALLER, relation.to_u32(), std::slice::from_ref(text)).ok()
     };
-    let mut columns: Vec<String> =
-        session::restricted(catalog::class(relation)?.owner, READ_SETTINGS, || {
-            stored
-                .iter()
-                .take(limits::COLUMNS)
-                .filter_map(resolve)
-                .flatten()
-                .collect()
-        });
-    let mut seen: HashSet<String> = HashSet::new();
+    let resolve_all = || {
+        stored
+            .iter()
+            .take(limits::COLUMNS)
+            .filter_map(resolve)
+            .flatten()
+            .collect()
+    };
+    let mut columns: Vec<_> =
+        rights::as_role(catalog::owner(relation)?, READ_SETTINGS, resolve_all);
+    let mut seen = HashSet::new();
     columns.retain(|column| seen.insert(column.clone()));
-    Some(columns).filter(|own| !own.is_empty())
+    (!columns.is_empty()).then_some(columns)
 }
-
-/// The database under the caller's own search path, for finding what names mean.
-pub const AS_CALLER: Spi = Spi {
-    runs_expressions: false,
-};

@@ -2,19 +2,20 @@
 
 use monom_pipeline::error::{Cause, Error, Result};
 
-use super::inspect::Stored;
-use super::{own, train};
+use super::access::{is_owned, lock_as_owner};
+use super::status::ModelStatus;
+use super::train;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, catalog, report, session};
-use crate::store::{self, write};
+use crate::pg::{Oid, catalog, guard, report, session, subtransaction};
+use crate::store::{join_sets, markers, tables, write};
 
 /// A failure is a warning, so that the other models still get their turn.
 pub fn one(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_refresh()");
-    let relation: Oid = call.relation()?;
-    if let Err(why) =
-        session::attempt(|| refresh(relation, None).unwrap_or_else(|error| session::raise(&error)))
-    {
+    let relation = call.relation()?;
+    if let Err(why) = subtransaction::attempt(|| {
+        refresh(relation, None).unwrap_or_else(|error| guard::raise(error))
+    }) {
         report::warning(&failure(&catalog::relation_name(relation), why));
     }
     Ok(Reply::Nothing)
@@ -29,28 +30,30 @@ pub fn failure(table: &str, why: String) -> Error {
     .hint("The stale model stays. Train the table with monom_train().")
 }
 
-/// Adds any missing markers, and trains the model again if it is stale. Gives whether it was.
+/// Mends what can be mended without training, and then trains the model again if it is stale or any
+/// of it is lost. Gives whether it did.
 pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
     if catalog::class(relation).is_none() {
         return Ok(false);
     }
-    own(relation)?;
-    write::sweep()?;
-    let is_stale =
-        || Stored::find(relation).map(|own| own.is_some_and(|own| own.state().0 == "stale"));
-    if !is_stale()? && !store::lacks_markers(relation)? {
+    lock_as_owner(relation)?;
+    tables::sweep()?;
+    resolve_again(relation)?;
+    markers::remove_needless(relation)?;
+    let needs_training =
+        || ModelStatus::find(relation).is_some_and(|status| status.needs_training());
+    if !needs_training() && !markers::are_missing(relation)? {
         return Ok(false);
     }
     write::lock([relation])?;
     // Whoever held the lock may have done the work.
-    if !is_stale()? {
-        return write::add_markers(relation).map(|()| false);
+    if !needs_training() {
+        return markers::add(relation).map(|()| false);
     }
     // Planning a query runs some of its tables' code, and unattended that must be their owner's doing.
-    let owner = |table: Oid| catalog::class(table).map(|class| class.owner);
-    if store::joined_with(relation)?
+    if join_sets::members(relation)?
         .iter()
-        .any(|own| owner(own.1) != owner(relation))
+        .any(|member| catalog::owner(member.relation) != catalog::owner(relation))
     {
         return Err(Error::new(
             Cause::NotOwner,
@@ -58,4 +61,27 @@ pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
         ));
     }
     train::again(relation, threads).map(|()| true)
+}
+
+/// For the update script, which runs as a superuser whoever asked for it. The owners' functions would
+/// find that role's temporary objects, so if it has any, the work is left to `monom_refresh`.
+pub fn rebind(call: &Call) -> Result<Reply> {
+    let relation = call.relation()?;
+    if is_owned(relation) && !session::has_temporary_schema() {
+        resolve_again(relation)?;
+    }
+    Ok(Reply::Nothing)
+}
+
+/// Parses the expressions that the binding has no trees for.
+fn resolve_again(relation: Oid) -> Result<()> {
+    let status = ModelStatus::find(relation);
+    let Some(bound) = status.as_ref().and_then(ModelStatus::bound) else {
+        return Ok(());
+    };
+    let mut binding = bound.binding.clone();
+    if binding.resolve(relation, bound.layout.class.owner, bound.model()) {
+        write::replace_binding(relation, &bound.binding, &binding)?;
+    }
+    Ok(())
 }

@@ -1,17 +1,18 @@
 //! `monom_score`.
 
 use monom_pipeline::error::{Cause, Error, Result};
-use monom_pipeline::joins::{self, Join};
+use monom_pipeline::joins::Join;
 use monom_pipeline::options::Options;
-use monom_pipeline::queries::Select;
-use monom_pipeline::scope::{Focus, Scope};
+use monom_pipeline::scope::Scope;
 use monom_pipeline::score::{LabelledWorkload, Score, planned};
 use monom_pipeline::train::Given;
 use serde_json::{Value, json};
 
-use super::inspect::{Stored, joins_of, rounded};
+use super::access::{lock_all_as_owner, lock_as_owner, no_model};
+use super::learned_joins::{LearnedJoins, connected_to};
 use super::reading::{read, readable_columns};
-use super::{no_model, own};
+use super::result_row::rounded;
+use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
 use crate::pg::{Oid, report};
 
@@ -19,92 +20,58 @@ const DEFAULT_QUERIES: i64 = 1000;
 
 /// Both estimators are asked through the planner, so the figures are those of the estimates served.
 pub fn score(call: &Call) -> Result<Reply> {
-    let relation: Oid = own(call.relation()?)?;
-    let stored: Stored = Stored::find(relation)?.ok_or_else(|| no_model(relation))?;
-    let workload: Option<Vec<String>> = call.texts(1, "workload")?;
-    let generated: i64 = if workload.as_ref().is_some_and(|own| !own.is_empty()) {
-        0
-    } else {
-        DEFAULT_QUERIES
-    };
-    let (queries, pairs) = (
-        call.integer(2).or(Some(generated)),
-        call.integer(3).or(Some(DEFAULT_QUERIES)),
-    );
-    let options: Options = Options {
-        workload,
-        queries,
-        pairs,
-        seed: call.integer(4),
-        ..Options::default()
-    };
+    let relation = lock_as_owner(call.relation()?)?;
+    let status = ModelStatus::find(relation).ok_or_else(|| no_model(relation))?;
+    let options = options(call)?;
     let settings = options.settings()?;
-    if let (state, Some(reason), _) = stored.state() {
+    let state = status.state();
+    if let Some(reason) = state.reason() {
         report::notice(&format!(
-            "the model is {state}, so the planner does not use it: {reason}"
+            "the model is {}, so the planner does not use it: {reason}",
+            state.name()
         ));
     }
-    let learned: Vec<String> = stored
-        .model()?
-        .description
-        .columns
-        .iter()
-        .map(|column| column.name.clone())
-        .collect();
-    let columns: Option<Vec<String>> = readable_columns(relation, &learned);
-    // A seed that training is unlikely to have had, so that the queries are centred on other rows.
+    status.model()?;
+    let columns = readable_columns(relation, &status.columns());
     let options_of = |table: u32| Options {
         columns: columns.clone().filter(|_| table == relation.to_u32()),
+        // One that training is unlikely to have had, so that the queries are centred on other rows.
         seed: Some(!options.seed.unwrap_or(0)),
         ..Options::default()
     };
-
-    let mut joins: Vec<Join> = Vec::new();
-    if call.boolean(5) == Some(true) {
-        let all: Vec<Join> = joins_of(relation)?
-            .into_iter()
-            .flat_map(|own| own.1)
-            .map(|own| own.1)
-            .collect();
-        let set = joins::connected_sets(&all).into_iter().find(|set| {
-            set.iter()
-                .any(|join| join.tables().contains(&relation.to_u32()))
-        });
-        joins = set.ok_or_else(|| {
-            no_model(relation)
-                .detail("It has no learned joins.")
-                .hint("Learn some with monom_train_joins().")
-        })?;
-    }
-    let tables: Vec<Oid> = joins
-        .iter()
-        .flat_map(Join::tables)
-        .map(Oid::from)
-        .chain([relation])
-        .map(own)
-        .collect::<Result<_>>()?;
+    let joins = if call.boolean(5) == Some(true) {
+        joins_of(relation)?
+    } else {
+        Vec::new()
+    };
+    let tables = lock_all_as_owner(
+        joins
+            .iter()
+            .flat_map(Join::tables)
+            .chain([relation.to_u32()]),
+    )?;
     read(&tables, settings.threads, |context| {
-        let scope: Scope = match joins.as_slice() {
+        let scope = match joins.as_slice() {
             [] => Scope::table(context, relation.to_u32(), &options_of(relation.to_u32()))?,
             joins => Scope::joined(context, joins, &options_of)?,
         };
-        let focus: Focus = scope.focus();
-        let given: Given = Given::parse(
+        let focus = scope.focus();
+        let given = Given::parse(
             context,
             &scope,
             options.workload.as_deref().unwrap_or_default(),
         )?;
-        let given: Vec<Select> = given
+        let given: Vec<_> = given
             .queries
             .into_iter()
-            .map(|own| own.0)
-            .filter(|own| own.focus() == focus)
+            .map(|(select, _)| select)
+            .filter(|select| select.focus() == focus)
             .collect();
         if given.is_empty() && settings.queries == 0 {
             return Err(Error::new(Cause::BadInput, "there is no usable query to score on")
                 .hint("Give queries on this table, or on its joins with \"joins\", or let \"queries\" generate some."));
         }
-        let exam: LabelledWorkload = LabelledWorkload::fresh(
+        let workload = LabelledWorkload::fresh(
             context,
             &scope,
             focus,
@@ -112,38 +79,61 @@ pub fn score(call: &Call) -> Result<Reply> {
             [settings.queries, settings.pairs],
             settings.seed,
         )?;
-        let of = |(name, with_monom): (&str, bool)| {
-            Ok(row(
-                name,
-                &exam.score(&mut |selects| planned(context, &scope, selects, with_monom))?,
-            ))
+        let score = |with_monom: bool| {
+            workload.score(&mut |selects| planned(context, &scope, selects, with_monom))
         };
-        [("postgres", false), ("monom", true)]
-            .into_iter()
-            .map(of)
-            .collect::<Result<_>>()
-            .map(Reply::Rows)
+        Ok(Reply::Rows(vec![
+            row("postgres", &score(false)?),
+            row("monom", &score(true)?),
+        ]))
+    })
+}
+
+fn options(call: &Call) -> Result<Options> {
+    let workload = call.texts(1, "workload")?;
+    let has_workload = workload.as_ref().is_some_and(|queries| !queries.is_empty());
+    Ok(Options {
+        workload,
+        queries: call
+            .integer(2)
+            .or(Some(if has_workload { 0 } else { DEFAULT_QUERIES })),
+        pairs: call.integer(3).or(Some(DEFAULT_QUERIES)),
+        seed: call.integer(4),
+        ..Options::default()
+    })
+}
+
+fn joins_of(relation: Oid) -> Result<Vec<Join>> {
+    let learned: Vec<_> = LearnedJoins::of(relation)?
+        .iter()
+        .flat_map(LearnedJoins::joins)
+        .cloned()
+        .collect();
+    connected_to(&learned, relation).ok_or_else(|| {
+        no_model(relation)
+            .detail("It has no learned joins.")
+            .hint("Learn some with monom_train_joins().")
     })
 }
 
 fn row(estimator: &str, score: &Score) -> Value {
-    let mut row: Value = json!({
+    let mut row = json!({
         "estimator": estimator,
-        "monom": score.monom.map(|own| own.mean),
-        "monom_stddev": score.monom.map(|own| rounded(own.stddev)),
+        "monom": score.monom.map(|monom| monom.mean),
+        "monom_stddev": score.monom.map(|monom| rounded(monom.stddev)),
         "consistency": score.consistency,
         "stability": score.stability,
         "fidelity_a": score.fidelity_a,
         "fidelity_b": score.fidelity_b,
     });
-    for own in score.q_error.iter() {
+    if let Some(q) = score.q_error {
         for (name, value) in [
-            ("p25", own.p25),
-            ("median", own.median),
-            ("p75", own.p75),
-            ("p95", own.p95),
-            ("p99", own.p99),
-            ("max", own.max),
+            ("p25", q.p25),
+            ("median", q.median),
+            ("p75", q.p75),
+            ("p95", q.p95),
+            ("p99", q.p99),
+            ("max", q.max),
         ] {
             row[format!("q_error_{name}")] = json!(rounded(value));
         }

@@ -5,15 +5,13 @@
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
-use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, BackgroundWorker, BackgroundWorkerHandle, BgwHandleStatus, Datum};
-use pgrx::{PgTryBuilder, pg_guard};
+use pgrx::pg_sys::{self, BackgroundWorker, BackgroundWorkerHandle, BgwHandleStatus, Datum, Oid};
 
-use super::{Oid, session, text};
-use crate::worker;
+use super::role_settings::ServerSettings;
+use super::{guard, session, text, unbound};
 
 const RESTART_SECONDS: i32 = 10;
 /// What an interrupted DROP DATABASE leaves as the connection limit.
@@ -23,19 +21,32 @@ thread_local! {
     static RUNNING: Cell<*mut BackgroundWorkerHandle> = const { Cell::new(std::ptr::null_mut()) };
 }
 
-// pgrx wraps these in a guard, which a signal handler must not run.
-unsafe extern "C-unwind" {
-    fn die(signal: c_int);
-    fn SignalHandlerForConfigReload(signal: c_int);
-    #[cfg_attr(feature = "pg18", link_name = "pqsignal_be")]
-    fn pqsignal(signal: c_int, handler: unsafe extern "C-unwind" fn(c_int));
+/// Exports the two `fn()`s that a launcher and a worker live in, once they have connected.
+macro_rules! export {
+    (launcher => $launcher:path, worker => $worker:path $(,)?) => {
+        const _: () = {
+            #[unsafe(no_mangle)]
+            unsafe extern "C-unwind" fn monom_launcher_main(_argument: pgrx::pg_sys::Datum) {
+                // SAFETY: the postmaster calls this and the next, in a new process.
+                unsafe { $crate::pg::background::live(None, $launcher) }
+            }
+
+            #[unsafe(no_mangle)]
+            unsafe extern "C-unwind" fn monom_worker_main(database: pgrx::pg_sys::Datum) {
+                unsafe {
+                    $crate::pg::background::live(Some((database.value() as u32).into()), $worker)
+                }
+            }
+        };
+    };
 }
+pub(crate) use export;
 
 /// Has the postmaster keep a launcher running whenever the server can write.
 pub fn register_launcher() {
     unsafe {
         if pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade {
-            let launcher: BackgroundWorker = describe(c"monom launcher", c"monom_launcher_main");
+            let launcher = describe(c"monom launcher", c"monom_launcher_main");
             pg_sys::RegisterBackgroundWorker(&mut BackgroundWorker {
                 bgw_restart_time: RESTART_SECONDS,
                 ..launcher
@@ -61,45 +72,45 @@ fn describe(name: &CStr, function: &CStr) -> BackgroundWorker {
     }
 }
 
-#[pg_guard]
-#[unsafe(no_mangle)]
-extern "C-unwind" fn monom_launcher_main(_argument: Datum) {
-    connect(Oid::INVALID);
-    unsafe { pg_sys::before_shmem_exit(Some(stop_running_worker), 0.into()) };
-    worker::launch()
-}
-
-#[pg_guard]
-#[unsafe(no_mangle)]
-extern "C-unwind" fn monom_worker_main(database: Datum) {
-    connect(Oid::from_u32(database.value() as u32));
-    worker::visit();
-}
-
-/// With no database, only the shared catalogs can be read.
-fn connect(database: Oid) {
+/// Connects, and runs `life`. With no database, only the shared catalogs can be read.
+///
+/// # Safety
+/// Must be the first thing that a background process does.
+pub unsafe fn live(database: Option<Oid>, life: fn()) {
     unsafe {
-        pg_guard_ffi_boundary(|| {
-            pqsignal(libc::SIGTERM, die);
-            pqsignal(libc::SIGHUP, SignalHandlerForConfigReload);
+        guard::command(|| {
+            pg_guard_ffi_boundary(|| {
+                unbound::pqsignal(libc::SIGTERM, unbound::die);
+                unbound::pqsignal(libc::SIGHUP, unbound::SignalHandlerForConfigReload);
+            });
+            pg_sys::BackgroundWorkerUnblockSignals();
+            let server_settings = ServerSettings::now();
+            pg_sys::BackgroundWorkerInitializeConnectionByOid(
+                database.unwrap_or(Oid::INVALID),
+                Oid::INVALID,
+                0,
+            );
+            if database.is_some() {
+                in_transaction(|| server_settings.restore());
+            } else {
+                pg_sys::before_shmem_exit(Some(stop_running_worker), 0.into());
+            }
+            life();
         });
-        pg_sys::BackgroundWorkerUnblockSignals();
-        pg_sys::BackgroundWorkerInitializeConnectionByOid(database, Oid::INVALID, 0);
     }
 }
 
 /// Without its launcher, a worker would not give way to anyone.
-#[pg_guard]
 unsafe extern "C-unwind" fn stop_running_worker(_code: c_int, _argument: Datum) {
     if !RUNNING.get().is_null() {
-        unsafe { pg_sys::TerminateBackgroundWorker(RUNNING.get()) }
+        unsafe { guard::command(|| pg_sys::TerminateBackgroundWorker(RUNNING.get())) }
     }
 }
 
 /// Sleeps until a signal, a worker's start or end, or the timeout, and then obeys any signal.
 pub fn wait(timeout: Duration) {
-    let events: u32 = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
-    let milliseconds: i64 = timeout.as_millis().clamp(1, i32::MAX as u128) as i64;
+    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
+    let milliseconds = timeout.as_millis().clamp(1, i32::MAX as u128) as i64;
     unsafe {
         pg_sys::WaitLatch(
             pg_sys::MyLatch,
@@ -116,29 +127,9 @@ pub fn wait(timeout: Duration) {
     }
 }
 
-/// Changes a setting for the rest of the process, whatever the database's own settings say.
-pub fn set(name: &CStr, value: &CStr) {
-    let (context, source) = (
-        pg_sys::GucContext::PGC_SUSET,
-        pg_sys::GucSource::PGC_S_OVERRIDE,
-    );
-    unsafe { pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source) }
-}
-
 /// Runs `work` in a transaction of its own. Any error rolls that back, and gives its message.
 pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
-    let whole = || unsafe {
-        pg_sys::SetCurrentStatementStartTimestamp();
-        pg_sys::StartTransactionCommand();
-        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-        let result: T = work();
-        pg_sys::PopActiveSnapshot();
-        pg_sys::CommitTransactionCommand();
-        Ok(result)
-    };
-    let result: Result<T, String> = PgTryBuilder::new(AssertUnwindSafe(whole))
-        .catch_others(|caught| Err(session::report_of(&caught).message().to_owned()))
-        .execute();
+    let result = guard::catch(|| in_transaction(work)).map_err(|failure| failure.message());
     unsafe {
         pg_sys::AbortOutOfAnyTransaction();
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, std::ptr::null());
@@ -146,9 +137,21 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     result
 }
 
+fn in_transaction<T>(work: impl FnOnce() -> T) -> T {
+    unsafe {
+        pg_sys::SetCurrentStatementStartTimestamp();
+        pg_sys::StartTransactionCommand();
+        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        pg_sys::CommitTransactionCommand();
+        result
+    }
+}
+
 /// Shows in pg_stat_activity until the transaction ends.
 pub fn report_activity(activity: &str) {
-    let activity: std::ffi::CString = text::to_server(activity);
+    let activity = text::to_server(activity);
     unsafe {
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, activity.as_ptr())
     }
@@ -160,9 +163,9 @@ pub fn is_read_only() -> bool {
 
 /// Those that take connections and are no templates. Needs a transaction.
 pub fn databases() -> Vec<Oid> {
-    let (mut found, lock): (Vec<Oid>, i32) = (Vec::new(), pg_sys::AccessShareLock as i32);
+    let (mut found, lock) = (Vec::new(), pg_sys::AccessShareLock as i32);
     unsafe {
-        let catalog: pg_sys::Relation = pg_sys::table_open(pg_sys::DatabaseRelationId, lock);
+        let catalog = pg_sys::table_open(pg_sys::DatabaseRelationId, lock);
         let scan = pg_sys::table_beginscan_catalog(catalog, 0, std::ptr::null_mut());
         while let Some(tuple) =
             pg_sys::heap_getnext(scan, pg_sys::ScanDirection::ForwardScanDirection).as_mut()
@@ -194,9 +197,9 @@ pub enum Status {
 impl Worker {
     /// `None` if max_worker_processes allows no more.
     pub fn start(database: Oid) -> Option<Self> {
-        let mut handle: *mut BackgroundWorkerHandle = std::ptr::null_mut();
+        let mut handle = std::ptr::null_mut();
         unsafe {
-            let mut worker: BackgroundWorker = BackgroundWorker {
+            let mut worker = BackgroundWorker {
                 bgw_main_arg: database.into(),
                 bgw_notify_pid: pg_sys::MyProcPid,
                 ..describe(c"monom worker", c"monom_worker_main")
@@ -209,7 +212,7 @@ impl Worker {
     }
 
     pub fn status(&self) -> Status {
-        let mut pid: i32 = 0;
+        let mut pid = 0;
         match unsafe { pg_sys::GetBackgroundWorkerPid(self.0, &mut pid) } {
             BgwHandleStatus::BGWH_NOT_YET_STARTED => Status::Starting,
             BgwHandleStatus::BGWH_STARTED => Status::Running { pid },

@@ -1,12 +1,11 @@
 //! The calling convention of our SQL functions.
 
-use std::ffi::CStr;
-
 use monom_pipeline::error::{Cause, Error, Result};
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 use serde_json::Value;
 
-use super::{Oid, datum, report, text};
+use super::support::Simplification;
+use super::{guard, text, varlena};
 
 /// Exports a `fn(&Call) -> Result<Reply>` as a PostgreSQL function, with its `pg_finfo_` record.
 macro_rules! export {
@@ -32,11 +31,14 @@ pub struct Call(pg_sys::FunctionCallInfo);
 
 pub enum Reply {
     Nothing,
+    Boolean(bool),
     Float(f64),
     Text(String),
     Bytes(Vec<u8>),
     /// Objects whose fields are named as the result's columns; a missing field is NULL.
     Rows(Vec<Value>),
+    /// From a support function: the call is to be replaced with NULL.
+    SimplifiedToNull(Simplification),
 }
 
 impl Call {
@@ -51,7 +53,7 @@ impl Call {
 
     /// The first argument, a regclass.
     pub fn relation(&self) -> Result<Oid> {
-        let oid: Option<Oid> = self
+        let oid = self
             .argument(0)
             .map(|value| Oid::from_u32(value.value() as u32));
         oid.ok_or_else(|| {
@@ -76,7 +78,7 @@ impl Call {
     pub fn bytes(&self, at: usize) -> Option<&[u8]> {
         // SAFETY: a bytea argument lives as long as the call.
         self.argument(at)
-            .map(|value| unsafe { datum::bytes(value) })
+            .map(|value| unsafe { varlena::bytes(value) })
     }
 
     pub fn text(&self, at: usize) -> Option<String> {
@@ -93,10 +95,10 @@ impl Call {
             return Ok(None);
         };
         // SAFETY: the argument is a text[].
-        let texts: Option<Vec<String>> = unsafe { datum::elements(array) }
-            .1
+        let elements = unsafe { varlena::array(array) }.elements;
+        let texts: Option<Vec<_>> = elements
             .into_iter()
-            .map(|own| own.map(Self::text_of))
+            .map(|element| element.map(Self::text_of))
             .collect();
         texts.map(Some).ok_or_else(|| {
             Error::new(Cause::BadInput, format!("\"{name}\" must not hold a NULL"))
@@ -104,39 +106,45 @@ impl Call {
         })
     }
 
+    /// What the planner asks of a support function, if it is to simplify a call.
+    pub fn simplification(&self) -> Option<Simplification> {
+        // SAFETY: only the planner can pass an argument of type internal.
+        unsafe { Simplification::from_request(self.argument(0)?) }
+    }
+
     fn reply(&self, reply: Reply) -> pg_sys::Datum {
         match reply {
             Reply::Nothing => pg_sys::Datum::from(0),
-            Reply::Float(value) => pg_sys::Datum::from(value.to_bits()),
-            Reply::Text(value) => datum::varlena(text::to_server(&value).as_bytes()),
-            Reply::Bytes(bytes) => datum::varlena(&bytes),
+            Reply::Boolean(value) => value.into(),
+            Reply::Float(value) => value.to_bits().into(),
+            Reply::Text(value) => varlena::new(text::to_server(&value).as_bytes()),
+            Reply::Bytes(bytes) => varlena::new(&bytes),
             Reply::Rows(rows) => {
-                // SAFETY: the script declares a set of rows, for which the call sets up the store.
-                unsafe {
-                    pg_sys::InitMaterializedSRF(self.0, 0);
-                    let result: &pg_sys::ReturnSetInfo = &*(*self.0).resultinfo.cast();
-                    let inputs: *mut pg_sys::AttInMetadata =
-                        pg_sys::TupleDescGetAttInMetadata(result.setDesc);
-                    let names: Vec<String> = (1..=(*result.setDesc).natts)
-                        .map(|number| {
-                            CStr::from_ptr(pg_sys::SPI_fname(result.setDesc, number))
-                                .to_string_lossy()
-                                .into_owned()
-                        })
-                        .collect();
-                    for row in rows {
-                        let field = |name: &String| {
-                            literal(&row[name])
-                                .map_or(std::ptr::null_mut(), |own| text::allocated(&own))
-                        };
-                        let mut fields: Vec<_> = names.iter().map(field).collect();
-                        pg_sys::tuplestore_puttuple(
-                            result.setResult,
-                            pg_sys::BuildTupleFromCStrings(inputs, fields.as_mut_ptr()),
-                        );
-                    }
-                }
+                self.store_rows(&rows);
                 pg_sys::Datum::from(0)
+            }
+            Reply::SimplifiedToNull(request) => request.null(),
+        }
+    }
+
+    fn store_rows(&self, rows: &[Value]) {
+        // SAFETY: the script declares a set of rows, for which the call sets up the store.
+        unsafe {
+            pg_sys::InitMaterializedSRF(self.0, 0);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let inputs = pg_sys::TupleDescGetAttInMetadata(result.setDesc);
+            let name =
+                |number| text::owned(pg_sys::SPI_fname(result.setDesc, number)).unwrap_or_default();
+            let names: Vec<_> = (1..=(*result.setDesc).natts).map(name).collect();
+            for row in rows {
+                let field = |name: &String| {
+                    literal(&row[name])
+                        .as_deref()
+                        .map_or(std::ptr::null_mut(), text::allocated)
+                };
+                let mut fields: Vec<_> = names.iter().map(field).collect();
+                let tuple = pg_sys::BuildTupleFromCStrings(inputs, fields.as_mut_ptr());
+                pg_sys::tuplestore_puttuple(result.setResult, tuple);
             }
         }
     }
@@ -165,18 +173,9 @@ pub unsafe fn dispatch(
     info: pg_sys::FunctionCallInfo,
     function: fn(&Call) -> Result<Reply>,
 ) -> pg_sys::Datum {
-    // SAFETY: the error is thrown outside the guard, which would mangle text that is not UTF-8,
-    // and when nothing is left to drop.
+    let call = Call(info);
+    // SAFETY: the caller's promise.
     unsafe {
-        let outcome = pg_sys::panic::pgrx_extern_c_guard(|| {
-            let call: Call = Call(info);
-            function(&call)
-                .map(|reply| call.reply(reply))
-                .map_err(|error| report::error_data(&error))
-        });
-        outcome.unwrap_or_else(|error| {
-            super::unbound::ThrowErrorData(error);
-            pg_sys::Datum::from(0)
-        })
+        guard::command(|| call.reply(function(&call).unwrap_or_else(|error| guard::raise(error))))
     }
 }

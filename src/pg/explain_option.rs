@@ -4,161 +4,176 @@
 
 use std::ffi::{CStr, c_char};
 
-use pgrx::pg_guard;
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use once_cell::sync::OnceCell;
+use pgrx::pg_sys::{self, ExplainState};
 
+use super::guard;
 use super::plan::Statement;
-use crate::functions::explain::postgres_rows;
 
 const NAME: &CStr = c"monom";
 
-static mut ONE_QUERY: pg_sys::ExplainOneQuery_hook_type = None;
-static mut PER_NODE: pg_sys::explain_per_node_hook_type = None;
-
-/// What the option has to say of the query being explained, in the order of the nodes' ids.
-struct Notes(*const [Note]);
-
+/// The rows that PostgreSQL alone expects of a node of the plan.
 #[derive(Clone, Copy)]
-struct Note {
-    id: i32,
-    kind: pg_sys::NodeTag,
-    rows: f64,
+pub struct NodeRows {
+    pub id: i32,
+    pub kind: pg_sys::NodeTag,
+    pub rows: f64,
 }
 
-pub(super) fn install() {
-    unsafe {
+/// The option's state, in the order of the nodes' ids.
+struct State(*const [NodeRows]);
+
+struct Installed {
+    postgres_rows: fn(Statement) -> Vec<NodeRows>,
+    previous_one_query: pg_sys::ExplainOneQuery_hook_type,
+    previous_per_node: pg_sys::explain_per_node_hook_type,
+}
+
+static INSTALLED: OnceCell<Installed> = OnceCell::new();
+
+pub fn install(postgres_rows: fn(Statement) -> Vec<NodeRows>) {
+    INSTALLED.get_or_init(|| unsafe {
         pg_sys::RegisterExtensionExplainOption(NAME.as_ptr(), Some(option));
-        ONE_QUERY = (&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(one_query));
-        PER_NODE = (&raw mut pg_sys::explain_per_node_hook).replace(Some(per_node));
-    }
+        Installed {
+            postgres_rows,
+            previous_one_query: (&raw mut pg_sys::ExplainOneQuery_hook).replace(Some(one_query)),
+            previous_per_node: (&raw mut pg_sys::explain_per_node_hook).replace(Some(per_node)),
+        }
+    });
 }
 
 /// `None` unless the option is on.
-unsafe fn notes<'a>(state: *mut pg_sys::ExplainState) -> Option<&'a mut Notes> {
+unsafe fn state<'a>(explain: *mut ExplainState) -> Option<&'a mut State> {
     unsafe {
-        pg_sys::GetExplainExtensionState(state, pg_sys::GetExplainExtensionId(NAME.as_ptr()))
-            .cast::<Notes>()
+        pg_sys::GetExplainExtensionState(explain, pg_sys::GetExplainExtensionId(NAME.as_ptr()))
+            .cast::<State>()
             .as_mut()
     }
 }
 
 /// A copy in the current memory context.
-fn allocated<T: Copy>(items: &[T]) -> *const [T] {
+fn allocated(nodes: &[NodeRows]) -> State {
     unsafe {
-        let copy: *mut T = pg_sys::palloc(size_of_val(items)).cast();
-        copy.copy_from_nonoverlapping(items.as_ptr(), items.len());
-        std::ptr::slice_from_raw_parts(copy, items.len())
+        let copy = pg_sys::palloc(size_of_val(nodes)).cast::<NodeRows>();
+        copy.copy_from_nonoverlapping(nodes.as_ptr(), nodes.len());
+        State(std::ptr::slice_from_raw_parts(copy, nodes.len()))
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn option(
-    state: *mut pg_sys::ExplainState,
+    explain: *mut ExplainState,
     option: *mut pg_sys::DefElem,
     _parser: *mut pg_sys::ParseState,
 ) {
     unsafe {
-        let mut own: *mut Notes = std::ptr::null_mut();
-        if pg_sys::defGetBoolean(option) {
-            own = pg_sys::palloc(size_of::<Notes>()).cast();
-            own.write(Notes(allocated(&[])));
-        }
-        pg_sys::SetExplainExtensionState(
-            state,
-            pg_sys::GetExplainExtensionId(NAME.as_ptr()),
-            own.cast(),
-        );
+        guard::command(|| {
+            let mut state = std::ptr::null_mut();
+            if pg_sys::defGetBoolean(option) {
+                state = pg_sys::palloc(size_of::<State>());
+                state.cast::<State>().write(allocated(&[]));
+            }
+            pg_sys::SetExplainExtensionState(
+                explain,
+                pg_sys::GetExplainExtensionId(NAME.as_ptr()),
+                state,
+            );
+        });
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn one_query(
     query: *mut pg_sys::Query,
     cursor_options: i32,
     into: *mut pg_sys::IntoClause,
-    state: *mut pg_sys::ExplainState,
+    explain: *mut ExplainState,
     source: *const c_char,
     parameters: pg_sys::ParamListInfo,
     environment: *mut pg_sys::QueryEnvironment,
 ) {
+    let Some(installed) = INSTALLED.get() else {
+        return;
+    };
     unsafe {
-        if let Some(notes) = notes(state) {
-            let generic: u32 = if (*state).generic {
+        guard::command(|| {
+            let Some(state) = state(explain) else { return };
+            let generic = if (*explain).generic {
                 pg_sys::EXEC_FLAG_EXPLAIN_GENERIC
             } else {
                 0
             };
-            let explain_flags: u32 = pg_sys::EXEC_FLAG_EXPLAIN_ONLY | generic;
-            let found = postgres_rows(Statement {
+            let explain_flags = pg_sys::EXEC_FLAG_EXPLAIN_ONLY | generic;
+            let statement = Statement {
                 query,
                 source,
                 cursor_options,
                 parameters,
                 environment,
                 explain_flags,
-            });
-            let mut all: Vec<Note> = found
-                .iter()
-                .map(|(node, rows)| Note {
-                    id: node.id,
-                    kind: node.shape.0,
-                    rows: *rows,
-                })
-                .collect();
-            all.sort_by_key(|note| note.id);
-            notes.0 = allocated(&all);
-        }
-        match ONE_QUERY {
-            Some(before) => pg_guard_ffi_boundary(|| {
-                before(
-                    query,
-                    cursor_options,
-                    into,
-                    state,
-                    source,
-                    parameters,
-                    environment,
-                )
-            }),
-            None => pg_sys::standard_ExplainOneQuery(
-                query,
-                cursor_options,
-                into,
-                state,
-                source,
-                parameters,
-                environment,
-            ),
-        }
+            };
+            let mut nodes = (installed.postgres_rows)(statement);
+            nodes.sort_by_key(|node| node.id);
+            *state = allocated(&nodes);
+        });
+        let next = installed
+            .previous_one_query
+            .unwrap_or(standard_ExplainOneQuery);
+        next(
+            query,
+            cursor_options,
+            into,
+            explain,
+            source,
+            parameters,
+            environment,
+        );
     }
 }
 
-#[pg_guard]
+unsafe extern "C-unwind" {
+    /// Without pgrx's guard, so that the query's errors pass as if we were not there.
+    fn standard_ExplainOneQuery(
+        query: *mut pg_sys::Query,
+        cursor_options: i32,
+        into: *mut pg_sys::IntoClause,
+        explain: *mut ExplainState,
+        source: *const c_char,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+    );
+}
+
 unsafe extern "C-unwind" fn per_node(
     node: *mut pg_sys::PlanState,
     ancestors: *mut pg_sys::List,
     relationship: *const c_char,
     name: *const c_char,
-    state: *mut pg_sys::ExplainState,
+    explain: *mut ExplainState,
 ) {
     unsafe {
-        if let Some(before) = PER_NODE {
-            pg_guard_ffi_boundary(|| before(node, ancestors, relationship, name, state));
+        if let Some(previous) = INSTALLED
+            .get()
+            .and_then(|installed| installed.previous_per_node)
+        {
+            previous(node, ancestors, relationship, name, explain);
         }
-        let (all, plan): (&[Note], &pg_sys::Plan) =
-            (notes(state).map_or(&[], |own| &*own.0), &*(*node).plan);
-        let note = all
-            .binary_search_by_key(&plan.plan_node_id, |note| note.id)
-            .map(|at| all[at]);
-        // EXPLAIN planned the query again, and the table could have changed in between.
-        if let Some(note) = note.ok().filter(|note| note.kind == plan.type_) {
-            pg_sys::ExplainPropertyFloat(
-                c"PostgreSQL Rows".as_ptr(),
-                std::ptr::null(),
-                note.rows,
-                0,
-                state,
+        guard::command(|| {
+            let (nodes, plan) = (
+                state(explain).map_or(&[][..], |state| &*state.0),
+                &*(*node).plan,
             );
-        }
+            let found = nodes
+                .binary_search_by_key(&plan.plan_node_id, |node| node.id)
+                .map(|at| nodes[at]);
+            // EXPLAIN planned the query again, and the table could have changed in between.
+            if let Some(found) = found.ok().filter(|found| found.kind == plan.type_) {
+                pg_sys::ExplainPropertyFloat(
+                    c"PostgreSQL Rows".as_ptr(),
+                    std::ptr::null(),
+                    found.rows,
+                    0,
+                    explain,
+                );
+            }
+        });
     }
 }

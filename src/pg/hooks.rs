@@ -1,108 +1,132 @@
-//! The planner's hooks and the cache's callbacks. Each calls the hook before it, and then us.
+//! The planner's hooks. Each calls both the hook that was there before it and a [`Planner`].
 //!
-//! SAFETY, for this whole file: PostgreSQL passes valid pointers; an earlier hook runs inside the
-//! guard, so that its errors unwind our frames; the statics are written once, at load.
+//! SAFETY, for this whole file: PostgreSQL passes valid pointers. The earlier hook is called from a
+//! frame with nothing to drop, so its errors pass as if we were not there.
 
-use std::cell::RefCell;
-
-use pgrx::pg_guard;
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use once_cell::sync::OnceCell;
+use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
 
 use super::join::Join;
+use super::list::items;
 use super::path::{IndexCost, IndexScan};
-use super::rel::{Rel, Root};
-use super::{Oid, items};
-use crate::{planner, store};
+use super::process_wide::ProcessWide;
+use super::rel::Rel;
+use super::root::{EntryId, Root};
+use super::{guard, observer};
 
-static mut RELATION_INFO: pg_sys::get_relation_info_hook_type = None;
-static mut RELATION_STATS: pg_sys::get_relation_stats_hook_type = None;
-static mut REL_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
-static mut JOIN_PATHS: pg_sys::set_join_pathlist_hook_type = None;
+/// What the hooks call, in the order in which a query meets them.
+pub trait Planner {
+    /// The planner has read a user's table from the catalogs. Gives whether to cost its index scans.
+    fn table_added(root: Root, rel: Rel) -> bool;
 
-thread_local! {
-    /// Each access method's own cost function.
-    static INDEX_COSTS: RefCell<Vec<(Oid, pg_sys::amcostestimate_function)>> = const { RefCell::new(Vec::new()) };
+    /// PostgreSQL is about to look up statistics for a table. Gives whether nothing will come of them.
+    fn statistics_wanted(root: Root, entry: EntryId) -> bool;
+
+    /// `cost` gives PostgreSQL's own.
+    fn cost_index_scan(root: Root, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost;
+
+    fn scan_paths_built(root: Root, rel: Rel);
+
+    fn join_paths_built(join: Join);
+
+    /// One of the others has failed, and the rest of the level is PostgreSQL's to estimate.
+    fn abandon(root: Root);
 }
 
-pub fn install() {
+struct Previous {
+    relation_info: pg_sys::get_relation_info_hook_type,
+    relation_stats: pg_sys::get_relation_stats_hook_type,
+    rel_paths: pg_sys::set_rel_pathlist_hook_type,
+    join_paths: pg_sys::set_join_pathlist_hook_type,
+}
+
+struct AccessMethod {
+    oid: Oid,
+    cost_function: pg_sys::amcostestimate_function,
+}
+
+static PREVIOUS: OnceCell<Previous> = OnceCell::new();
+static ACCESS_METHODS: ProcessWide<Vec<AccessMethod>> = ProcessWide::new();
+
+pub fn install<P: Planner>() {
+    PREVIOUS.get_or_init(|| unsafe {
+        Previous {
+            relation_info: (&raw mut pg_sys::get_relation_info_hook)
+                .replace(Some(relation_info::<P>)),
+            relation_stats: (&raw mut pg_sys::get_relation_stats_hook)
+                .replace(Some(relation_stats::<P>)),
+            rel_paths: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(rel_paths::<P>)),
+            join_paths: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths::<P>)),
+        }
+    });
+}
+
+/// Runs our part of a hook. If that fails, PostgreSQL's estimates stand.
+#[inline]
+unsafe fn ours<P: Planner, T>(root: Root, work: impl FnOnce() -> T) -> Option<T> {
     unsafe {
-        RELATION_INFO = (&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info));
-        RELATION_STATS = (&raw mut pg_sys::get_relation_stats_hook).replace(Some(relation_stats));
-        REL_PATHS = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(rel_paths));
-        JOIN_PATHS = (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths));
-        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), 0.into());
-        pg_sys::CacheRegisterSyscacheCallback(
-            pg_sys::SysCacheIdentifier::STATRELATTINH as i32,
-            Some(statistics_changed),
-            0.into(),
-        );
-        pg_sys::CacheRegisterSyscacheCallback(
-            pg_sys::SysCacheIdentifier::ENUMOID as i32,
-            Some(enum_changed),
-            0.into(),
-        );
-        #[cfg(feature = "pg18")]
-        super::explain_option::install();
-        pg_sys::MarkGUCPrefixReserved(c"monom".as_ptr());
+        let result = guard::hook(work);
+        if result.is_none() {
+            guard::hook(|| P::abandon(root));
+        }
+        result
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn relation_changed(_argument: pg_sys::Datum, relation: Oid) {
-    store::cache::forget(Some(relation).filter(|&oid| oid != Oid::INVALID));
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn statistics_changed(_argument: pg_sys::Datum, _cache: i32, _hash: u32) {
-    store::cache::count_new_statistics();
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn enum_changed(_argument: pg_sys::Datum, _cache: i32, _hash: u32) {
-    store::cache::forget(None);
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn relation_info(
+unsafe extern "C-unwind" fn relation_info<P: Planner>(
     root: *mut pg_sys::PlannerInfo,
     relation: Oid,
     is_parent: bool,
     rel: *mut pg_sys::RelOptInfo,
 ) {
     unsafe {
-        if let Some(before) = RELATION_INFO {
-            pg_guard_ffi_boundary(|| before(root, relation, is_parent, rel));
+        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.relation_info) {
+            previous(root, relation, is_parent, rel);
         }
-        if relation.to_u32() >= pg_sys::FirstNormalObjectId
-            && planner::relation_added(Root(root), Rel(rel))
-        {
-            items::<pg_sys::IndexOptInfo>((*rel).indexlist).for_each(|index| wrap(&mut *index));
+        if relation.to_u32() >= pg_sys::FirstNormalObjectId {
+            ours::<P, _>(Root(root), || {
+                if P::table_added(Root(root), Rel(rel)) {
+                    items((*rel).indexlist).for_each(|index| wrap_cost_function::<P>(index));
+                }
+            });
         }
     }
 }
 
-/// An index whose cost function is not its access method's usual one is left alone.
-fn wrap(index: &mut pg_sys::IndexOptInfo) {
-    // PostgreSQL before 17 declares the field without its arguments.
-    let field: *mut pg_sys::amcostestimate_function = (&raw mut index.amcostestimate).cast();
-    let Some(own) = (unsafe { *field }) else {
-        return;
-    };
-    INDEX_COSTS.with_borrow_mut(|known| {
-        if known.iter().all(|(method, _)| *method != index.relam) {
-            known.push((index.relam, Some(own)));
-        }
-        if known.iter().any(|(method, usual)| {
-            *method == index.relam && usual.is_some_and(|usual| std::ptr::fn_addr_eq(usual, own))
-        }) {
-            unsafe { *field = Some(index_cost) };
-        }
-    });
+fn usual_cost_function(method: Oid) -> pg_sys::amcostestimate_function {
+    ACCESS_METHODS.with(|methods| {
+        methods
+            .iter()
+            .find(|known| known.oid == method)?
+            .cost_function
+    })
 }
 
-#[pg_guard]
+/// An index whose cost function is not its access method's usual one is left alone.
+unsafe fn wrap_cost_function<P: Planner>(index: *mut pg_sys::IndexOptInfo) {
+    unsafe {
+        // PostgreSQL before 17 declares the field without its arguments.
+        let field = (&raw mut (*index).amcostestimate).cast::<pg_sys::amcostestimate_function>();
+        let (Some(function), oid) = (*field, (*index).relam) else {
+            return;
+        };
+        let usual = usual_cost_function(oid).unwrap_or_else(|| {
+            ACCESS_METHODS.with(|methods| {
+                methods.push(AccessMethod {
+                    oid,
+                    cost_function: Some(function),
+                })
+            });
+            function
+        });
+        if std::ptr::fn_addr_eq(usual, function) {
+            *field = Some(index_cost::<P>);
+        }
+    }
+}
+
 #[allow(clippy::too_many_arguments, reason = "the signature is PostgreSQL's")]
-unsafe extern "C-unwind" fn index_cost(
+unsafe extern "C-unwind" fn index_cost<P: Planner>(
     root: *mut pg_sys::PlannerInfo,
     path: *mut pg_sys::IndexPath,
     loops: f64,
@@ -113,12 +137,10 @@ unsafe extern "C-unwind" fn index_cost(
     pages: *mut f64,
 ) {
     unsafe {
-        let method: Oid = (*(*path).indexinfo).relam;
-        let own = INDEX_COSTS.with_borrow(|known| known.iter().find(|(own, _)| *own == method)?.1);
-        let own = own.expect("only indexes of known access methods are wrapped");
-        let cost: IndexCost = planner::cost_index_scan(Root(root), IndexScan(path), || {
-            pg_guard_ffi_boundary(|| {
-                own(
+        let usual = usual_cost_function((*(*path).indexinfo).relam);
+        let cost_as_usual = || {
+            if let Some(usual) = usual {
+                usual(
                     root,
                     path,
                     loops,
@@ -127,38 +149,42 @@ unsafe extern "C-unwind" fn index_cost(
                     selectivity,
                     correlation,
                     pages,
-                )
-            });
+                );
+            }
             IndexCost {
                 total: *total,
                 selectivity: *selectivity,
             }
-        });
+        };
+        let cost_with_model = || {
+            P::cost_index_scan(Root(root), IndexScan(path), || {
+                pg_guard_ffi_boundary(cost_as_usual)
+            })
+        };
+        let cost = ours::<P, _>(Root(root), cost_with_model).unwrap_or_else(cost_as_usual);
         (*total, *selectivity) = (cost.total, cost.selectivity);
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn relation_stats(
+unsafe extern "C-unwind" fn relation_stats<P: Planner>(
     root: *mut pg_sys::PlannerInfo,
     entry: *mut pg_sys::RangeTblEntry,
     number: pg_sys::AttrNumber,
     data: *mut pg_sys::VariableStatData,
 ) -> bool {
     unsafe {
+        let is_needless = ours::<P, _>(Root(root), || {
+            P::statistics_wanted(Root(root), EntryId(entry))
+        });
         // Some callers leave `data` uninitialised, so it is only passed on. Saying that it has been
         // filled in leaves the column without statistics.
-        let is_needless: bool = planner::size_begun(Root(root), |rel| {
-            std::ptr::eq(Root(root).raw_entry(rel), entry)
-        });
-        RELATION_STATS
-            .is_some_and(|before| pg_guard_ffi_boundary(|| before(root, entry, number, data)))
-            || is_needless
+        let previous = PREVIOUS.get().and_then(|previous| previous.relation_stats);
+        previous.is_some_and(|previous| previous(root, entry, number, data))
+            || is_needless == Some(true)
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn rel_paths(
+unsafe extern "C-unwind" fn rel_paths<P: Planner>(
     root: *mut pg_sys::PlannerInfo,
     rel: *mut pg_sys::RelOptInfo,
     number: pg_sys::Index,
@@ -166,16 +192,17 @@ unsafe extern "C-unwind" fn rel_paths(
 ) {
     unsafe {
         // Ours first, so that the paths that other extensions add start from the learned rows.
-        super::plan::observe(Root(root));
-        planner::paths_built(Root(root), Rel(rel));
-        if let Some(before) = REL_PATHS {
-            pg_guard_ffi_boundary(|| before(root, rel, number, entry));
+        ours::<P, _>(Root(root), || {
+            observer::note_root(Root(root));
+            P::scan_paths_built(Root(root), Rel(rel));
+        });
+        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.rel_paths) {
+            previous(root, rel, number, entry);
         }
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn join_paths(
+unsafe extern "C-unwind" fn join_paths<P: Planner>(
     root: *mut pg_sys::PlannerInfo,
     result: *mut pg_sys::RelOptInfo,
     outer: *mut pg_sys::RelOptInfo,
@@ -184,11 +211,13 @@ unsafe extern "C-unwind" fn join_paths(
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
     unsafe {
-        planner::join_built(Root(root), || {
-            Join::new(Root(root), Rel(result), [Rel(outer), Rel(inner)], &*extra)
+        ours::<P, _>(Root(root), || {
+            let join = Join::new(Root(root), Rel(result), Rel(outer), Rel(inner), &*extra);
+            observer::note_join(join);
+            P::join_paths_built(join);
         });
-        if let Some(before) = JOIN_PATHS {
-            pg_guard_ffi_boundary(|| before(root, result, outer, inner, kind, extra));
+        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.join_paths) {
+            previous(root, result, outer, inner, kind, extra);
         }
     }
 }

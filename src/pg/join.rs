@@ -4,16 +4,21 @@
 
 use pgrx::pg_sys::{self, JoinType};
 
-use super::rel::{Clause, Rel, RelSet, Root};
-use super::{items, list_of};
+use super::list::{items, list_of};
+use super::rel::{Clause, Rel, RelSet};
+use super::root::Root;
+
+/// So many rows that PostgreSQL's rounding of a join's result is lost in them.
+const MANY_ROWS: f64 = 1e30;
 
 /// Two relations that are being joined.
 #[derive(Clone, Copy)]
 pub struct Join {
     pub root: Root,
     pub result: Rel,
-    /// For a left, semi or anti join the preserved side comes first.
-    pub sides: [Rel; 2],
+    /// The preserved side of a left, semi or anti join.
+    pub left: Rel,
+    pub right: Rel,
     special: *mut pg_sys::SpecialJoinInfo,
     clauses: *mut pg_sys::List,
 }
@@ -22,16 +27,22 @@ impl Join {
     pub(super) fn new(
         root: Root,
         result: Rel,
-        mut sides: [Rel; 2],
+        outer: Rel,
+        inner: Rel,
         extra: &pg_sys::JoinPathExtraData,
     ) -> Self {
-        if !RelSet::from_raw(unsafe { (*extra.sjinfo).min_righthand }).is_subset(&sides[1].set()) {
-            sides.reverse();
-        }
+        let is_in_order =
+            RelSet::from_raw(unsafe { (*extra.sjinfo).min_righthand }).is_subset(&inner.set());
+        let (left, right) = if is_in_order {
+            (outer, inner)
+        } else {
+            (inner, outer)
+        };
         Self {
             root,
             result,
-            sides,
+            left,
+            right,
             special: extra.sjinfo,
             clauses: extra.restrictlist,
         }
@@ -45,89 +56,50 @@ impl Join {
         unsafe { items(self.clauses) }.map(Clause)
     }
 
-    /// PostgreSQL's estimate of this join's rows for each row of its preserved side.
-    pub fn rows_per_outer_row(self) -> f64 {
-        self.estimate(self.special, self.clauses, self.sides[1].rows()) / Self::MANY
+    /// PostgreSQL's estimate of this join's rows for each row of its left side.
+    pub fn rows_per_left_row(self) -> f64 {
+        self.rows_of_many(self.special, self.clauses, self.right.rows()) / MANY_ROWS
     }
 
     /// PostgreSQL's selectivity for an inner join of the two sides on some clauses.
     pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause>) -> f64 {
-        let list: *mut pg_sys::List = list_of(clauses.into_iter().map(|clause| clause.0));
+        let list = list_of(clauses.into_iter().map(|clause| clause.0));
         if list.is_null() {
             return 1.0;
         }
-        let mut inner: pg_sys::SpecialJoinInfo = pg_sys::SpecialJoinInfo {
+        let mut as_inner = pg_sys::SpecialJoinInfo {
             jointype: JoinType::JOIN_INNER,
             ..unsafe { *self.special }
         };
-        self.estimate(&mut inner, list, Self::MANY) / (Self::MANY * Self::MANY)
+        self.rows_of_many(&mut as_inner, list, MANY_ROWS) / (MANY_ROWS * MANY_ROWS)
     }
 
-    /// So many rows that PostgreSQL's rounding of the result is lost in it.
-    const MANY: f64 = 1e30;
-
-    fn estimate(
+    /// PostgreSQL's rows for the join, were its left side to have [`MANY_ROWS`].
+    fn rows_of_many(
         self,
         special: *mut pg_sys::SpecialJoinInfo,
         clauses: *mut pg_sys::List,
-        inner_rows: f64,
+        right_rows: f64,
     ) -> f64 {
-        let mut result: pg_sys::RelOptInfo = *self.result.get();
-        let mut outer: pg_sys::RelOptInfo = pg_sys::RelOptInfo {
-            rows: Self::MANY,
-            ..*self.sides[0].get()
+        let mut result = *self.result.get();
+        let mut left = pg_sys::RelOptInfo {
+            rows: MANY_ROWS,
+            ..*self.left.get()
         };
-        let mut inner: pg_sys::RelOptInfo = pg_sys::RelOptInfo {
-            rows: inner_rows,
-            ..*self.sides[1].get()
+        let mut right = pg_sys::RelOptInfo {
+            rows: right_rows,
+            ..*self.right.get()
         };
         unsafe {
             pg_sys::set_joinrel_size_estimates(
                 self.root.0,
                 &mut result,
-                &mut outer,
-                &mut inner,
+                &mut left,
+                &mut right,
                 special,
                 clauses,
             )
         };
         result.rows
-    }
-}
-
-impl Rel {
-    /// The clauses of a join's cheapest path.
-    pub fn join_clauses(self) -> impl Iterator<Item = Clause> {
-        let paths = unsafe { items(self.get().pathlist) };
-        paths
-            .filter_map(|path| unsafe { join_beneath(path) })
-            .take(1)
-            .flat_map(|path| unsafe {
-                // A nested loop hands some of them to its inner scan.
-                let handed = (*(*path).innerjoinpath)
-                    .param_info
-                    .as_ref()
-                    .map_or(std::ptr::null_mut(), |own| own.ppi_clauses);
-                items((*path).joinrestrictinfo)
-                    .chain(items(handed))
-                    .map(Clause)
-            })
-    }
-}
-
-unsafe fn join_beneath(path: *mut pg_sys::Path) -> Option<*mut pg_sys::JoinPath> {
-    use pg_sys::NodeTag::{
-        T_GatherMergePath, T_GatherPath, T_HashPath, T_MergePath, T_NestPath, T_ProjectionPath,
-        T_SortPath,
-    };
-    unsafe {
-        match (*path).type_ {
-            T_NestPath | T_MergePath | T_HashPath => Some(path.cast()),
-            T_ProjectionPath => join_beneath((*path.cast::<pg_sys::ProjectionPath>()).subpath),
-            T_GatherPath => join_beneath((*path.cast::<pg_sys::GatherPath>()).subpath),
-            T_GatherMergePath => join_beneath((*path.cast::<pg_sys::GatherMergePath>()).subpath),
-            T_SortPath => join_beneath((*path.cast::<pg_sys::SortPath>()).subpath),
-            _ => None,
-        }
     }
 }

@@ -1,12 +1,21 @@
-//! Locks of our own, and who holds or awaits which lock.
+//! Taking locks, and who holds or awaits which.
 
-use pgrx::pg_sys::{self, LOCKTAG, LockInstanceData};
+use pgrx::pg_sys::{self, LOCKTAG, LockInstanceData, Oid};
 
-use super::{Oid, session};
+use super::guard::require_command;
+use super::session;
+
+/// Keeps a relation from being altered or dropped until the transaction ends, as reading it would.
+pub fn lock_for_reading(relation: Oid) {
+    require_command();
+    // SAFETY: any OID may be locked.
+    unsafe { pg_sys::LockRelationOid(relation, pg_sys::AccessShareLock as i32) }
+}
 
 /// Keeps others from changing the relation's model until the transaction ends. PostgreSQL never
 /// locks a relation as an object, so this holds up nothing else, not even VACUUM.
 pub fn lock_model(relation: Oid) {
+    require_command();
     // SAFETY: any OID may be locked.
     unsafe {
         pg_sys::LockDatabaseObject(
@@ -25,7 +34,7 @@ impl Locks {
     pub fn now() -> Self {
         // SAFETY: the result has `nelements` entries, which are copied before their memory goes.
         Self(session::with_scratch_memory(|| unsafe {
-            let all: &pg_sys::LockData = &*pg_sys::GetLockStatusData();
+            let all = &*pg_sys::GetLockStatusData();
             std::slice::from_raw_parts(all.locks, all.nelements as usize).to_vec()
         }))
     }
@@ -35,28 +44,28 @@ impl Locks {
         let mut waiting = self
             .0
             .iter()
-            .filter(|own| own.waitLockMode != pg_sys::NoLock as i32);
+            .filter(|lock| lock.waitLockMode != pg_sys::NoLock as i32);
         waiting.any(|waiter| {
             let mut held = self
                 .0
                 .iter()
-                .filter(|own| own.pid == pid && is_same(own.locktag, waiter.locktag));
-            waiter.pid != pid && held.any(|own| conflicts(own, waiter.waitLockMode))
+                .filter(|lock| lock.pid == pid && is_same(lock.locktag, waiter.locktag));
+            waiter.pid != pid && held.any(|lock| conflicts(lock, waiter.waitLockMode))
         })
     }
 
     /// Whether someone is dropping, copying, renaming or moving the database, for which it must be idle.
     pub fn is_claimed(&self, database: Oid) -> bool {
-        let tag: LOCKTAG = LOCKTAG {
+        let tag = LOCKTAG {
             locktag_field2: pg_sys::DatabaseRelationId.to_u32(),
             locktag_field3: database.to_u32(),
             locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
             ..LOCKTAG::default()
         };
         // A new connection takes this mode.
-        self.0
-            .iter()
-            .any(|own| is_same(own.locktag, tag) && conflicts(own, pg_sys::RowExclusiveLock as i32))
+        self.0.iter().any(|lock| {
+            is_same(lock.locktag, tag) && conflicts(lock, pg_sys::RowExclusiveLock as i32)
+        })
     }
 }
 

@@ -2,127 +2,202 @@
 //!
 //! SAFETY, for this whole file: as in `plan.rs`.
 
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::plan::Planned;
-use super::rel::{Rel, Root};
-use super::{Oid, items};
+use super::list::items;
+use super::rel::Rel;
+use super::root::Root;
 
 pub struct Node {
     #[cfg(feature = "pg18")]
     pub id: i32,
     #[cfg(feature = "pg18")]
     pub rows: f64,
-    /// Its kind, and the table and index that it scans.
-    pub shape: (NodeTag, u32, Oid),
+    pub shape: NodeShape,
     /// Only a table scan or a join has one.
     pub name: Option<&'static str>,
     /// The base relations whose join it gives, unless it groups or limits their rows.
-    pub gives: Option<(Root, Vec<u32>)>,
-    /// Rows for each run, and the number of runs.
-    pub actual: Option<(f64, f64)>,
+    pub gives: Option<Covered>,
+    /// Those that its first child gives.
+    pub outer_side: Option<Covered>,
+    pub actual: Option<Actual>,
 }
 
-impl Planned {
-    /// Gives the relations beneath `node`. `gathers` is the runs of the Gather that it is a partial plan for.
-    pub(super) unsafe fn walk(
-        &self,
+/// What a node does, apart from its estimates.
+#[derive(Clone, Copy, PartialEq)]
+pub struct NodeShape {
+    pub kind: NodeTag,
+    /// Its entry in the finished plan's range table; zero unless it is a scan.
+    scanned: u32,
+    index: Oid,
+}
+
+/// Some base relations of one level of the query.
+#[derive(Clone)]
+pub struct Covered {
+    pub root: Root,
+    /// Their numbers, ascending.
+    pub base_rels: Vec<u32>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Actual {
+    pub rows_per_loop: f64,
+    pub loops: f64,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Scanned {
+    root: Root,
+    rel: Rel,
+}
+
+pub(super) struct PlanReader<'a> {
+    range_table: *mut pg_sys::List,
+    roots: &'a [Root],
+    /// Parents before their children.
+    pub nodes: Vec<Node>,
+}
+
+impl<'a> PlanReader<'a> {
+    pub(super) fn new(range_table: *mut pg_sys::List, roots: &'a [Root]) -> Self {
+        Self {
+            range_table,
+            roots,
+            nodes: Vec::new(),
+        }
+    }
+
+    /// Adds a node and those beneath it, and gives the relations that they scan. `gather_loops` is
+    /// the loops of the Gather that the node is a partial plan for.
+    pub(super) unsafe fn read(
+        &mut self,
         node: *mut pg_sys::PlanState,
-        gathers: Option<f64>,
-        nodes: &mut Vec<Node>,
-    ) -> Vec<(Root, Rel)> {
+        gather_loops: Option<f64>,
+    ) -> Vec<Scanned> {
         unsafe {
             pg_sys::check_stack_depth();
-            let plan: *mut pg_sys::Plan = (*node).plan;
-            let counts: Option<(f64, f64)> = (*node).instrument.as_mut().map(|counts| {
+            let plan = (*node).plan;
+            let kind = (*plan).type_;
+            let counts = (*node).instrument.as_mut().map(|counts| {
                 pg_sys::InstrEndLoop(counts);
-                (counts.ntuples, counts.nloops)
+                &*counts
+            });
+            let actual = counts.filter(|counts| counts.nloops > 0.0).map(|counts| {
+                let loops = gather_loops.unwrap_or(counts.nloops);
+                Actual {
+                    rows_per_loop: counts.ntuples / loops,
+                    loops,
+                }
             });
             let (name, scanned) = describe(plan);
-            let index: Oid = match (*plan).type_ {
-                NodeTag::T_IndexScan => (*plan.cast::<pg_sys::IndexScan>()).indexid,
-                NodeTag::T_IndexOnlyScan => (*plan.cast::<pg_sys::IndexOnlyScan>()).indexid,
-                NodeTag::T_BitmapIndexScan => (*plan.cast::<pg_sys::BitmapIndexScan>()).indexid,
-                _ => Oid::INVALID,
-            };
-            let per_run = |(rows, loops): (f64, f64)| {
-                (loops > 0.0).then(|| (rows / gathers.unwrap_or(loops), gathers.unwrap_or(loops)))
-            };
-            let place: usize = nodes.len();
-            nodes.push(Node {
+            let place = self.nodes.len();
+            self.nodes.push(Node {
                 #[cfg(feature = "pg18")]
                 id: (*plan).plan_node_id,
                 #[cfg(feature = "pg18")]
                 rows: (*plan).plan_rows,
-                shape: ((*plan).type_, scanned, index),
+                shape: NodeShape {
+                    kind,
+                    scanned,
+                    index: index_of(plan),
+                },
                 name,
                 gives: None,
-                actual: counts.and_then(per_run),
+                outer_side: None,
+                actual,
             });
-            let is_gather: bool =
-                matches!((*plan).type_, NodeTag::T_Gather | NodeTag::T_GatherMerge);
-            let mut beneath: Vec<(Root, Rel)> = Vec::new();
+            let mut beneath = Vec::new();
             for child in children(node) {
                 // The inner side of a join runs whole in each process, unless they share a hash table.
-                let is_whole: bool = child == (*node).righttree && !(*plan).parallel_aware;
-                let gathers: Option<f64> = if is_gather {
-                    counts.map(|own| own.1)
-                } else {
-                    gathers.filter(|_| !is_whole)
+                let is_whole = child == (*node).righttree && !(*plan).parallel_aware;
+                let gather_loops = match kind {
+                    NodeTag::T_Gather | NodeTag::T_GatherMerge => {
+                        counts.map(|counts| counts.nloops)
+                    }
+                    _ => gather_loops.filter(|_| !is_whole),
                 };
-                beneath.extend(self.walk(child, gathers, nodes));
+                beneath.extend(self.read(child, gather_loops));
+                if child == (*node).lefttree {
+                    self.nodes[place].outer_side = covering(&beneath, true);
+                }
             }
-            if let Some(own) = self.scanned(scanned) {
-                beneath = vec![own];
+            if let Some(scanned) = self.scanned(scanned) {
+                beneath = vec![scanned];
             }
-            let passes_on: bool = keeps_rows((*plan).type_)
-                && nodes[place + 1..]
-                    .first()
-                    .is_some_and(|own| own.gives.is_some());
+            let passes_on = keeps_rows(kind)
+                && self
+                    .nodes
+                    .get(place + 1)
+                    .is_some_and(|child| child.gives.is_some());
             if name.is_some() || scanned != 0 || passes_on {
-                let is_one_scan: bool = beneath.len() == 1
-                    && !matches!((*plan).type_, NodeTag::T_Append | NodeTag::T_MergeAppend);
-                nodes[place].gives = covering(&beneath, !is_one_scan);
+                let is_one_scan = beneath.len() == 1
+                    && !matches!(kind, NodeTag::T_Append | NodeTag::T_MergeAppend);
+                self.nodes[place].gives = covering(&beneath, !is_one_scan);
             }
             beneath
         }
     }
 
     /// The finished plan has one range table, whose entries share their names with the planner's.
-    fn scanned(&self, number: u32) -> Option<(Root, Rel)> {
-        let entry: *mut pg_sys::RangeTblEntry =
-            unsafe { items((*self.statement).rtable) }.nth((number as usize).checked_sub(1)?)?;
+    fn scanned(&self, number: u32) -> Option<Scanned> {
+        let entry = unsafe { items::<pg_sys::RangeTblEntry>(self.range_table) }
+            .nth((number as usize).checked_sub(1)?)?;
         let mut rels = self
             .roots
             .iter()
-            .flat_map(|&root| root.rels().map(move |rel| (root, rel)));
-        rels.find(|&(root, rel)| root.raw_entry(rel).eref == unsafe { (*entry).eref })
+            .flat_map(|&root| root.rels().map(move |rel| Scanned { root, rel }));
+        rels.find(|Scanned { root, rel }| root.raw_entry(*rel).eref == unsafe { (*entry).eref })
     }
 }
 
-/// The level at which the relations meet, and what they are there. A join is between `parents`.
-fn covering(beneath: &[(Root, Rel)], parents: bool) -> Option<(Root, Vec<u32>)> {
-    let outwards = |start: (Root, Rel)| {
-        std::iter::successors(Some(start), |(root, _)| {
-            let outer: Root = root.parent()?;
-            Some((
-                outer,
-                outer.rels().find(|rel| rel.subquery() == Some(*root))?,
-            ))
+impl Scanned {
+    /// The relation, then the subquery scan that it is beneath, and so on.
+    fn outwards(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), |inner| {
+            let root = inner.root.parent()?;
+            let rel = root
+                .rels()
+                .find(|&rel| Root::of_subquery(rel) == Some(inner.root))?;
+            Some(Self { root, rel })
         })
-    };
-    outwards(*beneath.first()?).find_map(|(root, _)| {
-        let top = |rel: Rel| {
-            std::iter::successors(Some(rel), |&rel| root.parent_of(rel).filter(|_| parents)).last()
-        };
-        let number = |own: &(Root, Rel)| {
-            Some(top(outwards(*own).find(|level| level.0 == root)?.1)?.number())
-        };
-        let mut rels: Vec<u32> = beneath.iter().map(number).collect::<Option<_>>()?;
-        rels.sort_unstable();
-        rels.dedup();
-        Some((root, rels))
-    })
+    }
+}
+
+/// The level at which the relations meet, and what they are there. A join is of whole tables, so
+/// with `as_parents` a partition stands for its table.
+fn covering(beneath: &[Scanned], as_parents: bool) -> Option<Covered> {
+    beneath
+        .first()?
+        .outwards()
+        .find_map(|Scanned { root, .. }| {
+            let number = |scanned: &Scanned| {
+                let rel = scanned.outwards().find(|outer| outer.root == root)?.rel;
+                Some(
+                    if as_parents {
+                        root.lineage(rel).last()?
+                    } else {
+                        rel
+                    }
+                    .number(),
+                )
+            };
+            let mut base_rels: Vec<_> = beneath.iter().map(number).collect::<Option<_>>()?;
+            base_rels.sort_unstable();
+            base_rels.dedup();
+            Some(Covered { root, base_rels })
+        })
+}
+
+unsafe fn index_of(plan: *mut pg_sys::Plan) -> Oid {
+    unsafe {
+        match (*plan).type_ {
+            NodeTag::T_IndexScan => (*plan.cast::<pg_sys::IndexScan>()).indexid,
+            NodeTag::T_IndexOnlyScan => (*plan.cast::<pg_sys::IndexOnlyScan>()).indexid,
+            NodeTag::T_BitmapIndexScan => (*plan.cast::<pg_sys::BitmapIndexScan>()).indexid,
+            _ => Oid::INVALID,
+        }
+    }
 }
 
 fn keeps_rows(kind: NodeTag) -> bool {

@@ -1,120 +1,238 @@
-//! What the planner kept of a partitioned table, and which values a partition's bound admits.
+//! A partition's bounds, read from the catalogs as data.
+//!
+//! PostgreSQL's own way to them locks the parent and runs the functions of its key. This does
+//! neither, and so may fail if a sibling or an ancestor is being changed.
+//!
+//! SAFETY, for this whole file: as in `catalog.rs`; stored nodes are read as the catalog defines them.
 
-use pgrx::pg_sys::{self, NodeTag};
+use std::ffi::CString;
 
-use super::catalog::OpenRelation;
+use pgrx::pg_sys::SysCacheIdentifier::{PARTRELID, RELOID};
+use pgrx::pg_sys::{self, Datum, Oid, PartitionRangeDatumKind, ffi::pg_guard_ffi_boundary};
+
+use super::catalog::{self, field, with_row};
 use super::datum::Value;
-use super::expr::{Expr, Shape};
-use super::rel::Rel;
-use super::{Oid, items};
+use super::expr::Expr;
+use super::function::is_compiled;
+use super::list::{items, oids};
+use super::owned_values::OwnedValues;
+use super::unbound;
 
-impl Rel {
-    /// Its partitions that were not pruned, or `None` if it has no partitions.
-    fn partitions(self) -> Option<impl Iterator<Item = Self>> {
-        let own: &pg_sys::RelOptInfo = self.get();
-        // SAFETY: the array has a place for each partition, which is null for a pruned one.
-        let all = (own.nparts > 0 && !own.part_rels.is_null())
-            .then(|| unsafe { std::slice::from_raw_parts(own.part_rels, own.nparts as usize) })?;
-        Some(all.iter().copied().filter(|rel| !rel.is_null()).map(Self))
-    }
+/// The numbers of pg_partitioned_table's columns.
+const KEY_COLUMNS: u32 = 5;
+const KEY_CLASSES: u32 = 6;
+const KEY_COLLATIONS: u32 = 7;
+const KEY_EXPRESSIONS: u32 = 8;
+/// PostgreSQL's `HASH_PARTITION_SEED`, and what its `hash_combine64` adds. Stored rows depend on both.
+const HASH_SEED: u64 = 0x7A5B_2236_7996_DCFD;
+const HASH_ADDEND: u64 = 0x49A0_F4DD_15E5_A8E3;
+const EXTENDED_HASH_FUNCTION: i16 = 2;
 
-    pub fn is_pruned(self) -> bool {
-        // SAFETY: takes any set.
-        unsafe { pg_sys::bms_num_members(self.get().live_parts) < self.get().nparts }
-    }
-
-    /// Its rows in the partitions that were not pruned, and at least one for each.
-    pub fn live_tuples(self) -> f64 {
-        self.partitions()
-            .map_or(self.size().tuples.max(1.0), |own| {
-                own.map(Self::live_tuples).sum()
-            })
-    }
-
-    /// Gives its plain paths rows that may be a fraction, for an Append to add up. The planner does
-    /// not expect that of a join's input, so nothing changes where partitions may be joined one by one.
-    pub fn set_path_rows(self, rows: f64) {
-        // SAFETY: the list holds paths, and only a number is written.
-        unsafe {
-            let paths = items::<pg_sys::Path>(self.get().pathlist)
-                .filter(|&own| (*own).param_info.is_null());
-            if !pg_sys::enable_partitionwise_join {
-                paths.for_each(|path| (*path).rows = rows);
-            }
-        }
-    }
-}
-
-pub struct HashBound {
+/// What sets a partition apart from its siblings.
+pub struct PartitionBound {
     pub parent: Oid,
-    pub modulus: u32,
-    /// The numbers of the key's columns.
-    pub key: Vec<i16>,
+    pub key: Vec<KeyPart>,
+    pub admits: Admits,
 }
 
-impl Expr {
-    /// If this is the bound of a hash partition whose key is plain columns.
-    pub fn hash_bound(self) -> Option<HashBound> {
-        // SAFETY: the node is read as its tag says. The call's arguments are the parent's OID, the
-        // modulus, the remainder and the key.
-        let arguments: Vec<Self> = unsafe {
-            let call: &pg_sys::FuncExpr =
-                ((*self.0).type_ == NodeTag::T_FuncExpr).then(|| &*self.0.cast())?;
-            (call.funcid.to_u32() == pg_sys::F_SATISFIES_HASH_PARTITION).then_some(())?;
-            items(call.args).map(Self).collect()
-        };
-        let constant = |at: usize| match arguments.get(at)?.shape() {
-            Shape::Constant(value) => Some(value?.datum.value() as u32),
-            _ => None,
-        };
-        let number = |own: &Self| {
-            if let Shape::Column { number, .. } = own.shape() {
-                Some(number)
+/// A column or an expression of a partition key, in the column numbers of the partition at the bottom.
+pub struct KeyPart {
+    pub source: KeySource,
+    /// The columns that it reads.
+    pub reads: Vec<i16>,
+    pub family: Oid,
+    input: Oid,
+    pub collation: Oid,
+}
+
+pub enum KeySource {
+    Column(i16),
+    Expression(CString),
+}
+
+pub enum Admits {
+    Listed {
+        values: Option<OwnedValues>,
+        has_null: bool,
+    },
+    /// From the lower row up to the upper one, in the order of rows.
+    Range {
+        lower: Vec<RangeEnd>,
+        upper: Vec<RangeEnd>,
+    },
+    Hash {
+        modulus: u64,
+        remainder: u64,
+    },
+    /// Whatever none of its siblings admits.
+    Default {
+        siblings: Vec<Admits>,
+    },
+}
+
+pub enum RangeEnd {
+    Least,
+    /// Holds one value.
+    At(OwnedValues),
+    Greatest,
+}
+
+/// The bounds of a partition and of each table that it is a partition of, upwards.
+pub fn bounds(partition: Oid) -> Option<Vec<PartitionBound>> {
+    let (mut bounds, mut child) = (Vec::new(), partition);
+    while let Some(parent) = catalog::partition_parent(child) {
+        bounds.push(PartitionBound {
+            parent,
+            key: key(parent, partition)?,
+            admits: admits(parent, child)?,
+        });
+        child = parent;
+    }
+    Some(bounds)
+}
+
+fn key(parent: Oid, partition: Oid) -> Option<Vec<KeyPart>> {
+    let in_partition = |number| {
+        Some(catalog::attribute_named(partition, &catalog::attribute(parent, number)?.name)?.number)
+    };
+    let read = |tuple| unsafe {
+        let columns = &*field(PARTRELID, tuple, KEY_COLUMNS)?.cast_mut_ptr::<pg_sys::int2vector>();
+        let columns = columns.values.as_slice(columns.dim1 as usize);
+        let [classes, collations] = [KEY_CLASSES, KEY_COLLATIONS].map(|number| {
+            Some(
+                (*field(PARTRELID, tuple, number)?.cast_mut_ptr::<pg_sys::oidvector>())
+                    .values
+                    .as_slice(columns.len()),
+            )
+        });
+        let stored = field(PARTRELID, tuple, KEY_EXPRESSIONS)
+            .map_or(std::ptr::null_mut(), |text| node(text));
+        let mut expressions = items(stored).map(Expr);
+        let part = |((&number, &class), &collation): ((&i16, &Oid), &Oid)| {
+            let (source, reads) = if number == 0 {
+                let expression = expressions.next()?.renumbered(1, in_partition)?;
+                (
+                    KeySource::Expression(expression.stored()),
+                    expression.columns_of(1),
+                )
             } else {
-                None
-            }
+                (
+                    KeySource::Column(in_partition(number)?),
+                    vec![in_partition(number)?],
+                )
+            };
+            let (family, input) = (
+                pg_sys::get_opclass_family(class),
+                pg_sys::get_opclass_input_type(class),
+            );
+            Some(KeyPart {
+                source,
+                reads,
+                family,
+                input,
+                collation,
+            })
         };
-        let key: Vec<i16> = arguments
-            .get(3..)?
+        columns
             .iter()
-            .map(number)
-            .collect::<Option<_>>()?;
-        Some(HashBound {
-            parent: Oid::from_u32(constant(0)?),
-            modulus: constant(1)?,
-            key,
-        })
+            .zip(classes?)
+            .zip(collations?)
+            .map(part)
+            .collect()
+    };
+    unsafe {
+        with_row(
+            pg_sys::SearchSysCache1(PARTRELID as i32, parent.into()),
+            read,
+        )
+    }?
+}
+
+unsafe fn node<T>(text: Datum) -> *mut T {
+    unsafe { pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())).cast() }
+}
+
+fn stored_bound<'a>(partition: Oid) -> Option<&'a pg_sys::PartitionBoundSpec> {
+    let read = |tuple| unsafe {
+        Some(&*node(field(
+            RELOID,
+            tuple,
+            pg_sys::Anum_pg_class_relpartbound,
+        )?))
+    };
+    unsafe {
+        with_row(
+            pg_sys::SearchSysCache1(RELOID as i32, partition.into()),
+            read,
+        )
+    }?
+}
+
+fn admits(parent: Oid, partition: Oid) -> Option<Admits> {
+    let bound = stored_bound(partition)?;
+    if !bound.is_default {
+        return Some(explicit(bound));
+    }
+    let children = unsafe {
+        oids(pg_guard_ffi_boundary(|| {
+            unbound::find_inheritance_children(parent, pg_sys::NoLock as i32)
+        }))
+    };
+    let siblings = children
+        .into_iter()
+        .filter_map(stored_bound)
+        .filter(|bound| !bound.is_default);
+    Some(Admits::Default {
+        siblings: siblings.map(explicit).collect(),
+    })
+}
+
+fn explicit(bound: &pg_sys::PartitionBoundSpec) -> Admits {
+    let range_ends = |list| unsafe {
+        let end = |end: *mut pg_sys::PartitionRangeDatum| match (*end).kind {
+            PartitionRangeDatumKind::PARTITION_RANGE_DATUM_MINVALUE => RangeEnd::Least,
+            PartitionRangeDatumKind::PARTITION_RANGE_DATUM_MAXVALUE => RangeEnd::Greatest,
+            _ => OwnedValues::of(Expr((*end).value).constant().flatten())
+                .map_or(RangeEnd::Least, RangeEnd::At),
+        };
+        items(list).map(end).collect()
+    };
+    match bound.strategy as u8 {
+        b'h' => Admits::Hash {
+            modulus: bound.modulus as u64,
+            remainder: bound.remainder as u64,
+        },
+        b'r' => Admits::Range {
+            lower: range_ends(bound.lowerdatums),
+            upper: range_ends(bound.upperdatums),
+        },
+        _ => {
+            let listed =
+                unsafe { items(bound.listdatums) }.filter_map(|constant| Expr(constant).constant());
+            Admits::Listed {
+                has_null: listed.clone().any(|value| value.is_none()),
+                values: OwnedValues::of(listed.flatten()),
+            }
+        }
     }
 }
 
-impl OpenRelation {
-    /// Whether a row may have each of `values` in column `number`, given a `bound` that reads no
-    /// other. The values must have the column's type, and `None` is NULL.
-    pub fn admits(
-        &self,
-        bound: Expr,
-        number: i16,
-        values: impl Iterator<Item = Option<Value>>,
-    ) -> Vec<bool> {
-        // SAFETY: the steps of `ExecPartitionCheck`, on a row that is NULL but for the one column.
-        // After an error, the abort frees the state and releases the row's descriptor.
-        unsafe {
-            let state: *mut pg_sys::EState = pg_sys::CreateExecutorState();
-            let check = pg_sys::ExecPrepareCheck(super::list_of([bound.0]), state);
-            let row =
-                pg_sys::MakeSingleTupleTableSlot((*self.raw()).rd_att, &pg_sys::TTSOpsVirtual);
-            let context: *mut pg_sys::ExprContext = pg_sys::CreateExprContext(state);
-            (*context).ecxt_scantuple = pg_sys::ExecStoreAllNullTuple(row);
-            let admits = |value: Option<Value>| {
-                *(*row).tts_isnull.add(number as usize - 1) = value.is_none();
-                *(*row).tts_values.add(number as usize - 1) =
-                    value.map_or(0.into(), |own| own.datum);
-                pg_sys::ExecCheck(check, context)
-            };
-            let admitted: Vec<bool> = values.map(admits).collect();
-            pg_sys::ExecDropSingleTupleTableSlot(row);
-            pg_sys::FreeExecutorState(state);
-            admitted
-        }
+impl KeyPart {
+    /// The hash by which each value is routed, if this is all of a hash key. NULL's is zero. `None` if
+    /// the function is a user's code.
+    pub fn hashes(&self, values: impl Iterator<Item = Value>) -> Option<Vec<u64>> {
+        let function = unsafe {
+            pg_sys::get_opfamily_proc(self.family, self.input, self.input, EXTENDED_HASH_FUNCTION)
+        };
+        (function != Oid::INVALID && is_compiled(function)).then_some(())?;
+        let hash = |value: Value| unsafe {
+            pg_sys::OidFunctionCall2Coll(function, self.collation, value.datum, HASH_SEED.into())
+                .value() as u64
+        };
+        Some(
+            values
+                .map(|value| hash(value).wrapping_add(HASH_ADDEND))
+                .collect(),
+        )
     }
 }

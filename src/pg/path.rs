@@ -1,11 +1,14 @@
-//! Changing the row counts of relations and paths.
+//! Changing the row counts of relations and of their paths, while those are being built.
 //!
-//! SAFETY, for this whole file: as in `rel.rs`; and only numbers and flags are ever written.
+//! SAFETY, for this whole file: as in `rel.rs`. These are called only from the hook of the relation
+//! that they change, when all the paths that it lists are alive.
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, NodeTag};
 
+use super::guard::Finally;
+use super::list::{items, list_of};
 use super::rel::{Clause, Rel, RelSet};
-use super::{Finally, items};
+use super::root::Root;
 
 /// Whole rows, at least one, as the planner requires.
 pub fn clamp(rows: f64) -> f64 {
@@ -50,22 +53,51 @@ impl Rel {
     /// Gives the paths built so far the rows that the relation and its parameterisations now have.
     pub fn update_paths(self) {
         unsafe {
-            items(self.get().pathlist).for_each(|path| update(path, false));
-            items(self.get().partial_pathlist).for_each(|path| update(path, true));
+            items(self.get().pathlist).for_each(|path| update_rows(path, false));
+            items(self.get().partial_pathlist).for_each(|path| update_rows(path, true));
+        }
+    }
+
+    /// Gives its plain paths rows that may be a fraction, for an Append to add up. The planner does
+    /// not expect that of a join's input, so nothing changes where partitions may be joined one by one.
+    pub fn set_path_rows(self, rows: f64) {
+        unsafe {
+            if !pg_sys::enable_partitionwise_join {
+                let paths = items::<pg_sys::Path>(self.get().pathlist);
+                paths
+                    .filter(|&path| (*path).param_info.is_null())
+                    .for_each(|path| (*path).rows = rows);
+            }
+        }
+    }
+
+    /// Builds a plain table's parameterised index paths again, for the rows that the others now have.
+    pub fn rebuild_parameterised_paths(self, root: Root) {
+        unsafe {
+            let is_rebuilt = |&path: &*mut pg_sys::Path| {
+                !(*path).param_info.is_null()
+                    && matches!(
+                        (*path).type_,
+                        NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath
+                    )
+            };
+            (*self.0).pathlist =
+                list_of(items(self.get().pathlist).filter(|path| !is_rebuilt(path)));
+            pg_sys::create_index_paths(root.0, self.0);
         }
     }
 }
 
-unsafe fn update(path: *mut pg_sys::Path, is_partial: bool) {
-    let path: &mut pg_sys::Path = unsafe { &mut *path };
-    let rows: f64 = unsafe {
+unsafe fn update_rows(path: *mut pg_sys::Path, is_partial: bool) {
+    let path = unsafe { &mut *path };
+    let rows = unsafe {
         path.param_info
             .as_ref()
-            .map_or((*path.parent).rows, |own| own.ppi_rows)
+            .map_or((*path.parent).rows, |info| info.ppi_rows)
     };
     // Each process's share, as `get_parallel_divisor` finds it.
-    let workers: f64 = f64::from(path.parallel_workers);
-    let leader: f64 = if unsafe { pg_sys::parallel_leader_participation } {
+    let workers = f64::from(path.parallel_workers);
+    let leader = if unsafe { pg_sys::parallel_leader_participation } {
         (1.0 - 0.3 * workers).max(0.0)
     } else {
         0.0
@@ -84,6 +116,13 @@ pub struct IndexScan(pub(super) *mut pg_sys::IndexPath);
 /// A clause of the query, as an index uses it.
 #[derive(Clone, Copy)]
 pub struct IndexClause(*mut pg_sys::IndexClause);
+
+/// The selectivity that PostgreSQL is to take for one of an index's quals.
+pub struct QualSelectivity {
+    pub qual: Clause,
+    /// `None` hides the qual, so that it is not paired with the other end of its range.
+    pub selectivity: Option<f64>,
+}
 
 impl IndexClause {
     pub fn source(self) -> Clause {
@@ -105,7 +144,8 @@ impl IndexScan {
     }
 
     pub fn parameterisation(self) -> Option<Parameterisation> {
-        Some(Parameterisation(unsafe { (*self.0).path.param_info })).filter(|own| !own.0.is_null())
+        let info = unsafe { (*self.0).path.param_info };
+        (!info.is_null()).then_some(Parameterisation(info))
     }
 
     /// In the order of the index's columns.
@@ -115,37 +155,40 @@ impl IndexScan {
 
     /// The planner divides a partial path's rows after this.
     pub fn update_rows(self) {
-        unsafe { update(self.0.cast(), false) }
+        unsafe { update_rows(self.0.cast(), false) }
     }
 
-    /// Runs `cost` while PostgreSQL takes each qual to have the given selectivity. One with none
-    /// is hidden, so that it is not paired with the other end of its range.
-    pub fn with_selectivities<T>(
-        self,
-        quals: &[(Clause, Option<f64>)],
-        cost: impl FnOnce() -> T,
-    ) -> T {
+    /// Runs `cost` while PostgreSQL takes the quals to have the given selectivities.
+    pub fn with_selectivities<T>(self, quals: &[QualSelectivity], cost: impl FnOnce() -> T) -> T {
         unsafe {
-            let rel: *mut pg_sys::RelOptInfo = self.rel().0;
-            let before: Vec<(f64, bool)> = quals
+            let rel = self.rel().0;
+            let extended_statistics = (*rel).statlist;
+            let before: Vec<_> = quals
                 .iter()
-                .map(|(qual, _)| ((*qual.0).norm_selec, (*qual.0).pseudoconstant))
+                .map(
+                    |QualSelectivity {
+                         qual: Clause(qual), ..
+                     }| (*qual, (**qual).norm_selec, (**qual).pseudoconstant),
+                )
                 .collect();
-            let statistics: *mut pg_sys::List = (*rel).statlist;
             let _restore = Finally(move || {
-                (*rel).statlist = statistics;
-                for ((qual, _), before) in quals.iter().zip(&before).rev() {
-                    ((*qual.0).norm_selec, (*qual.0).pseudoconstant) = *before;
+                (*rel).statlist = extended_statistics;
+                for &(qual, selectivity, is_pseudoconstant) in before.iter().rev() {
+                    ((*qual).norm_selec, (*qual).pseudoconstant) = (selectivity, is_pseudoconstant);
                 }
             });
             // Extended statistics would answer before the remembered selectivities are looked at.
             if !quals.is_empty() {
                 (*rel).statlist = std::ptr::null_mut();
             }
-            for (qual, selectivity) in quals {
+            for &QualSelectivity {
+                qual: Clause(qual),
+                selectivity,
+            } in quals
+            {
                 match selectivity {
-                    Some(selectivity) => (*qual.0).norm_selec = *selectivity,
-                    None => (*qual.0).pseudoconstant = true,
+                    Some(selectivity) => (*qual).norm_selec = selectivity,
+                    None => (*qual).pseudoconstant = true,
                 }
             }
             cost()
@@ -162,8 +205,8 @@ pub struct IndexCost {
 impl IndexCost {
     /// Makes the scan return `factor` times the rows, and pay for their index entries.
     pub fn scale(&mut self, factor: f64, tuples: f64) {
-        let selectivity: f64 = (self.selectivity * factor).min(1.0);
-        let per_tuple: f64 = unsafe { pg_sys::cpu_index_tuple_cost + pg_sys::cpu_operator_cost };
+        let selectivity = (self.selectivity * factor).min(1.0);
+        let per_tuple = unsafe { pg_sys::cpu_index_tuple_cost + pg_sys::cpu_operator_cost };
         self.total += (selectivity - self.selectivity).max(0.0) * tuples * per_tuple;
         self.selectivity = selectivity;
     }

@@ -3,32 +3,18 @@
 //! SAFETY, for this whole file: the calls are EXPLAIN's, in its order; nodes are read as their tags
 //! say; and a `Planned` is used only while the memory context that it was made in lasts.
 
-use std::cell::RefCell;
 use std::ffi::c_char;
 use std::time::Instant;
 
 use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys;
 
-use super::node::Node;
-use super::rel::{Rel, Root};
-use super::{Finally, items, text};
-
-thread_local! {
-    /// The levels of the query being planned here. Nested planning has a memory context of its own.
-    static OBSERVED: RefCell<Option<(pg_sys::MemoryContext, Vec<Root>)>> = const { RefCell::new(None) };
-}
-
-pub(super) fn observe(root: Root) {
-    OBSERVED.with_borrow_mut(|observed| {
-        if let Some((context, roots)) = observed
-            && *context == unsafe { (*root.0).planner_cxt }
-            && !roots.contains(&root)
-        {
-            roots.push(root);
-        }
-    });
-}
+use super::guard::require_command;
+use super::list::items;
+use super::node::{Covered, Node, PlanReader};
+use super::observer::{self, Observations};
+use super::rel::Rel;
+use super::text;
 
 /// A query after analysis and rewriting. It can be planned any number of times.
 #[derive(Clone, Copy)]
@@ -44,9 +30,8 @@ pub struct Statement {
 
 pub struct Planned {
     input: Statement,
-    pub(super) statement: *mut pg_sys::PlannedStmt,
-    /// In the order of planning, which is the same whatever the estimates.
-    pub roots: Vec<Root>,
+    statement: *mut pg_sys::PlannedStmt,
+    pub observations: Observations,
 }
 
 pub struct Outcome {
@@ -66,13 +51,13 @@ impl Outcome {
 }
 
 impl Statement {
-    pub fn parse(sql: &str) -> Result<Self> {
+    fn parse(sql: &str) -> Result<Self> {
         let refusal = || {
             Error::new(Cause::BadInput, "the text is not a single query")
                 .hint("Give one SELECT, INSERT, UPDATE or DELETE.")
         };
         unsafe {
-            let source: *mut c_char = text::allocated(sql);
+            let source = text::allocated(sql);
             let [parsed] =
                 items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source)).collect::<Vec<_>>()[..]
             else {
@@ -103,20 +88,15 @@ impl Statement {
     }
 
     pub fn plan(self) -> Planned {
-        unsafe {
-            let mut outer = OBSERVED.replace(Some((pg_sys::CurrentMemoryContext, Vec::new())));
-            let _restore = Finally(|| OBSERVED.set(outer.take()));
-            let query: *mut pg_sys::Query = pg_sys::copyObjectImpl(self.query.cast()).cast();
-            let statement =
-                pg_sys::pg_plan_query(query, self.source, self.cursor_options, self.parameters);
-            Planned {
-                input: self,
-                statement,
-                roots: OBSERVED
-                    .take()
-                    .map(|observed| observed.1)
-                    .unwrap_or_default(),
-            }
+        require_command();
+        let (statement, observations) = observer::observe(|| unsafe {
+            let query = pg_sys::copyObjectImpl(self.query.cast()).cast();
+            pg_sys::pg_plan_query(query, self.source, self.cursor_options, self.parameters)
+        });
+        Planned {
+            input: self,
+            statement,
+            observations,
         }
     }
 }
@@ -127,11 +107,17 @@ impl Planned {
     }
 
     /// What `other`, a plan of the same query, has for the relation that one of our nodes gives.
-    pub fn rel_in(&self, other: &Self, (root, rels): &(Root, Vec<u32>)) -> Option<Rel> {
-        other
+    pub fn rel_in(&self, other: &Self, covered: &Covered) -> Option<Rel> {
+        let level = self
+            .observations
             .roots
-            .get(self.roots.iter().position(|own| own == root)?)?
-            .rel_of(rels)
+            .iter()
+            .position(|&root| root == covered.root)?;
+        other
+            .observations
+            .roots
+            .get(level)?
+            .rel_of(&covered.base_rels)
     }
 
     pub fn rows(&self) -> f64 {
@@ -139,14 +125,14 @@ impl Planned {
     }
 
     pub fn writes(&self) -> bool {
-        let statement: &pg_sys::PlannedStmt = unsafe { &*self.statement };
+        let statement = unsafe { &*self.statement };
         statement.commandType != pg_sys::CmdType::CMD_SELECT || statement.hasModifyingCTE
     }
 
     /// Starts the plan, which checks the user's rights as EXPLAIN does, and with `run` runs it.
     pub fn execute(&self, run: bool) -> Outcome {
         unsafe {
-            let instrument: i32 = if run {
+            let instrument = if run {
                 pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32
             } else {
                 0
@@ -162,7 +148,7 @@ impl Planned {
                 self.input.environment,
                 instrument,
             );
-            let started: Instant = Instant::now();
+            let started = Instant::now();
             pg_sys::ExecutorStart(
                 query,
                 if run {
@@ -178,21 +164,21 @@ impl Planned {
                 pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0);
                 pg_sys::ExecutorFinish(query);
             }
-            let milliseconds: Option<f64> = run.then(|| started.elapsed().as_secs_f64() * 1e3);
-            let mut outcome: Outcome = Outcome {
-                nodes: Vec::new(),
-                milliseconds,
-            };
+            let milliseconds = run.then(|| started.elapsed().as_secs_f64() * 1e3);
+            let mut reader = PlanReader::new((*self.statement).rtable, &self.observations.roots);
             let subplans = items::<pg_sys::PlanState>((*(*query).estate).es_subplanstates);
             for top in std::iter::once((*query).planstate)
                 .chain(subplans)
                 .filter(|top| !top.is_null())
             {
-                self.walk(top, None, &mut outcome.nodes);
+                reader.read(top, None);
             }
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
-            outcome
+            Outcome {
+                nodes: reader.nodes,
+                milliseconds,
+            }
         }
     }
 }

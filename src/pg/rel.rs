@@ -1,14 +1,14 @@
-//! The planner's view of a query: its relations, their clauses and PostgreSQL's own estimates.
+//! The planner's relations and their clauses.
 //!
 //! SAFETY, for this whole file: these wrappers are made only from pointers that the planner hands
-//! to a hook, and are used only while that plan's memory lasts.
+//! to a hook, and are used only while that plan's memory lasts. No path is read here, since
+//! `add_path` may free one that a finished relation still lists.
 
-use pgrx::pg_sys::{self, JoinType, RelOptKind};
+use pgrx::pg_sys::{self, Oid, RelOptKind};
 use smallvec::SmallVec;
 
-use super::catalog::Size;
 use super::expr::Expr;
-use super::{Oid, items, list_of, text};
+use super::list::items;
 
 /// A set of relations' numbers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -16,17 +16,15 @@ pub struct RelSet(SmallVec<[u64; 1]>);
 
 impl RelSet {
     pub(super) fn from_raw(set: *const pg_sys::Bitmapset) -> Self {
-        let words: &[u64] = unsafe {
+        let words = unsafe {
             set.as_ref()
-                .map_or(&[], |set| set.words.as_slice(set.nwords as usize))
+                .map_or(&[][..], |set| set.words.as_slice(set.nwords as usize))
         };
-        Self(
-            words[..words
-                .iter()
-                .rposition(|&word| word != 0)
-                .map_or(0, |last| last + 1)]
-                .into(),
-        )
+        let used = words
+            .iter()
+            .rposition(|&word| word != 0)
+            .map_or(0, |last| last + 1);
+        Self(words[..used].into())
     }
 
     pub fn has(&self, number: u32) -> bool {
@@ -47,222 +45,24 @@ impl RelSet {
     }
 }
 
-/// One level of a query.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Root(pub(super) *mut pg_sys::PlannerInfo);
-
+/// A `RelOptInfo`: a table, a subquery or a join.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Rel(pub(super) *mut pg_sys::RelOptInfo);
 
+/// A `RestrictInfo`.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Clause(pub(super) *mut pg_sys::RestrictInfo);
 
-/// An equivalence class.
+/// A set of expressions that the query makes equal.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Class(*mut pg_sys::EquivalenceClass);
-
-/// A table in a query's range table.
-#[derive(Clone, Copy)]
-pub struct Entry {
-    pub relation: Oid,
-    /// It stands for its children too, each of which has an entry of its own.
-    pub is_parent: bool,
-    pub is_sampled: bool,
-    pub is_foreign: bool,
-}
-
-impl Root {
-    fn get<'a>(self) -> &'a pg_sys::PlannerInfo {
-        unsafe { &*self.0 }
-    }
-
-    pub fn parent(self) -> Option<Self> {
-        Some(Self(self.get().parent_root)).filter(|parent| !parent.0.is_null())
-    }
-
-    pub fn rel(self, number: u32) -> Option<Rel> {
-        let rel = (number < self.get().simple_rel_array_size as u32)
-            .then(|| unsafe { *self.get().simple_rel_array.add(number as usize) });
-        rel.filter(|rel| !rel.is_null()).map(Rel)
-    }
-
-    /// The base relations and their children. A child's number is above its parent's.
-    pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel> {
-        let is_live = |rel: &Rel| {
-            matches!(
-                rel.get().reloptkind,
-                RelOptKind::RELOPT_BASEREL | RelOptKind::RELOPT_OTHER_MEMBER_REL
-            )
-        };
-        (1..self.get().simple_rel_array_size as u32)
-            .filter_map(move |number| self.rel(number))
-            .filter(is_live)
-    }
-
-    /// The relation that joins exactly these base relations.
-    pub fn rel_of(self, numbers: &[u32]) -> Option<Rel> {
-        if let [only] = numbers {
-            return self.rel(*only);
-        }
-        let is_base = |number: &u32| self.rel(*number).is_some();
-        unsafe { items(self.get().join_rel_list) }
-            .map(Rel)
-            .find(|rel| rel.set().iter().filter(is_base).eq(numbers.iter().copied()))
-    }
-
-    pub(super) fn raw_entry<'a>(self, rel: Rel) -> &'a pg_sys::RangeTblEntry {
-        unsafe { &**self.get().simple_rte_array.add(rel.number() as usize) }
-    }
-
-    pub fn entry(self, rel: Rel) -> Option<Entry> {
-        let entry: &pg_sys::RangeTblEntry = self.raw_entry(rel);
-        (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(Entry {
-            relation: entry.relid,
-            is_parent: entry.inh,
-            is_sampled: !entry.tablesample.is_null(),
-            is_foreign: entry.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE,
-        })
-    }
-
-    /// Row security, or a security-barrier view that is being updated, filters it.
-    pub fn has_security_quals(self, rel: Rel) -> bool {
-        !self.raw_entry(rel).securityQuals.is_null()
-    }
-
-    /// The table's name, or the alias of anything else.
-    pub fn name(self, rel: Rel) -> String {
-        let alias = || unsafe {
-            self.raw_entry(rel)
-                .eref
-                .as_ref()
-                .and_then(|names| text::owned(names.aliasname))
-        };
-        self.entry(rel)
-            .map(|entry| super::catalog::relation_name(entry.relation))
-            .or_else(alias)
-            .unwrap_or_default()
-    }
-
-    /// The inheritance parent or UNION ALL that the relation is part of.
-    pub fn parent_of(self, rel: Rel) -> Option<Rel> {
-        let links = Some(self.get().append_rel_array).filter(|links| !links.is_null())?;
-        let link: &pg_sys::AppendRelInfo = unsafe { (*links.add(rel.number() as usize)).as_ref() }?;
-        // Finishing the plan shifts both numbers, so only their difference holds afterwards.
-        self.rel(
-            rel.number()
-                .wrapping_add(link.parent_relid)
-                .wrapping_sub(link.child_relid),
-        )
-    }
-
-    /// Whether this level may be the inside of a security-barrier view.
-    pub fn may_be_behind_barrier(self) -> bool {
-        let has_barrier = |root: Self| unsafe {
-            items::<pg_sys::RangeTblEntry>((*root.get().parse).rtable)
-                .any(|entry| (*entry).security_barrier)
-        };
-        std::iter::successors(self.parent(), |root| root.parent()).any(has_barrier)
-    }
-
-    /// The expression with stable functions and known parameters replaced by their values.
-    pub fn evaluate(self, expression: Expr) -> Expr {
-        Expr(unsafe { pg_sys::estimate_expression_value(self.0, expression.0) })
-    }
-
-    /// PostgreSQL's estimate for clauses on one relation; with `rel`, for one row of the others.
-    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause>, rel: Option<Rel>) -> f64 {
-        let list: *mut pg_sys::List = list_of(clauses.into_iter().map(|clause| clause.0));
-        if list.is_null() {
-            return 1.0;
-        }
-        let number: i32 = rel.map_or(0, |rel| rel.number() as i32);
-        unsafe {
-            pg_sys::clauselist_selectivity(
-                self.0,
-                list,
-                number,
-                JoinType::JOIN_INNER,
-                std::ptr::null_mut(),
-            )
-        }
-    }
-
-    /// The classes of expressions that inner joins make equal, other than to a constant.
-    pub fn classes(self) -> impl Iterator<Item = (Class, impl Iterator<Item = Expr>)> {
-        let classes = unsafe {
-            items::<pg_sys::EquivalenceClass>(self.get().eq_classes).map(|class| &mut *class)
-        };
-        classes
-            .filter(|class| !(class.ec_has_const || class.ec_has_volatile || class.ec_broken))
-            .map(|class| {
-                let members = unsafe {
-                    items::<pg_sys::EquivalenceMember>(class.ec_members).map(|member| &*member)
-                };
-                (
-                    Class(class),
-                    members
-                        .filter(|member| !member.em_is_child)
-                        .map(|member| Expr(member.em_expr.cast())),
-                )
-            })
-    }
-
-    /// The equalities that will join two base relations, made now rather than when first needed.
-    pub fn equalities(self, outer: Rel, inner: Rel) -> impl Iterator<Item = Clause> {
-        unsafe {
-            let both: pg_sys::Relids = pg_sys::bms_union(outer.get().relids, inner.get().relids);
-            #[cfg(feature = "pg15")]
-            let list =
-                pg_sys::generate_join_implied_equalities(self.0, both, outer.get().relids, inner.0);
-            #[cfg(not(feature = "pg15"))]
-            let list = pg_sys::generate_join_implied_equalities(
-                self.0,
-                both,
-                outer.get().relids,
-                inner.0,
-                std::ptr::null_mut(),
-            );
-            items(list).map(Clause)
-        }
-    }
-
-    /// Calls `release` when the plan's memory is freed.
-    pub fn on_release(self, release: fn(Self)) {
-        #[repr(C)]
-        struct Registration {
-            callback: pg_sys::MemoryContextCallback,
-            root: Root,
-            release: fn(Root),
-        }
-        unsafe extern "C-unwind" fn call(registration: *mut std::ffi::c_void) {
-            let own: &Registration = unsafe { &*registration.cast() };
-            (own.release)(own.root);
-        }
-        unsafe {
-            let context: pg_sys::MemoryContext = self.get().planner_cxt;
-            let own: *mut Registration =
-                pg_sys::MemoryContextAlloc(context, size_of::<Registration>()).cast();
-            let callback = pg_sys::MemoryContextCallback {
-                func: Some(call),
-                arg: own.cast(),
-                next: std::ptr::null_mut(),
-            };
-            own.write(Registration {
-                callback,
-                root: self,
-                release,
-            });
-            pg_sys::MemoryContextRegisterResetCallback(context, own.cast());
-        }
-    }
-}
+pub struct EquivalenceClass(pub(super) *mut pg_sys::EquivalenceClass);
 
 impl Rel {
     pub(super) fn get<'a>(self) -> &'a pg_sys::RelOptInfo {
         unsafe { &*self.0 }
     }
 
-    /// Zero for a join.
+    /// Its place in the range table; zero for a join.
     pub fn number(self) -> u32 {
         self.get().relid
     }
@@ -279,20 +79,23 @@ impl Rel {
         )
     }
 
-    /// Proved to be empty.
-    pub fn is_dummy(self) -> bool {
-        !self.get().pathlist.is_null() && unsafe { pg_sys::is_dummy_rel(self.0) }
-    }
-
+    /// Zero until its size has been estimated, and then only if it is proved to be empty.
     pub fn rows(self) -> f64 {
         self.get().rows
     }
 
-    pub fn size(self) -> Size {
-        Size {
-            pages: self.get().pages,
-            tuples: self.get().tuples,
-        }
+    /// Proved to be empty. Its size must have been estimated.
+    pub fn is_dummy(self) -> bool {
+        self.rows() == 0.0
+    }
+
+    pub fn pages(self) -> u32 {
+        self.get().pages
+    }
+
+    /// A table's rows before any clause.
+    pub fn tuples(self) -> f64 {
+        self.get().tuples
     }
 
     /// Whose rights apply; invalid for the current user's.
@@ -300,10 +103,7 @@ impl Rel {
         self.get().userid
     }
 
-    pub fn subquery(self) -> Option<Root> {
-        Some(Root(self.get().subroot)).filter(|root| !root.0.is_null())
-    }
-
+    /// Those that read this relation alone.
     pub fn clauses(self) -> impl ExactSizeIterator<Item = Clause> + Clone {
         unsafe { items(self.get().baserestrictinfo) }.map(Clause)
     }
@@ -311,6 +111,34 @@ impl Rel {
     /// Other than those that equivalence classes give.
     pub fn has_join_clauses(self) -> bool {
         !self.get().joininfo.is_null()
+    }
+
+    /// Its partitions that were not pruned, or `None` if it has no partitions.
+    fn partitions(self) -> Option<impl Iterator<Item = Self>> {
+        let pg_sys::RelOptInfo {
+            nparts, part_rels, ..
+        } = *self.get();
+        (nparts > 0 && !part_rels.is_null()).then_some(())?;
+        let partitions = unsafe { std::slice::from_raw_parts(part_rels, nparts as usize) };
+        Some(
+            partitions
+                .iter()
+                .copied()
+                .filter(|rel| !rel.is_null())
+                .map(Self),
+        )
+    }
+
+    pub fn is_pruned(self) -> bool {
+        unsafe { pg_sys::bms_num_members(self.get().live_parts) < self.get().nparts }
+    }
+
+    /// Its rows in the partitions that were not pruned, and at least one for each.
+    pub fn live_tuples(self) -> f64 {
+        self.partitions()
+            .map_or(self.tuples().max(1.0), |partitions| {
+                partitions.map(Self::live_tuples).sum()
+            })
     }
 }
 
@@ -323,12 +151,9 @@ impl Clause {
         Expr(self.get().clause.cast())
     }
 
-    /// As SQL, with the names of its tables if it has several.
-    pub fn sql(self, root: Root) -> String {
-        self.expression().sql_in(
-            root.get(),
-            RelSet::from_raw(self.get().clause_relids).iter().count() > 1,
-        )
+    /// The relations that it reads.
+    pub fn rels(self) -> RelSet {
+        RelSet::from_raw(self.get().clause_relids)
     }
 
     /// PostgreSQL counts it as always true: it reads no row, or repeats what other clauses say.
@@ -336,10 +161,17 @@ impl Clause {
         self.get().pseudoconstant || self.get().norm_selec > 1.0
     }
 
+    /// Whether PostgreSQL has estimated it, and so has evaluated its stable functions.
+    pub fn has_selectivity(self) -> bool {
+        self.get().norm_selec >= 0.0
+    }
+
     /// The class whose members it equates.
-    pub fn class(self) -> Option<Class> {
-        let own: &pg_sys::RestrictInfo = self.get();
-        (!own.left_ec.is_null() && own.left_ec == own.right_ec).then_some(Class(own.left_ec))
+    pub fn class(self) -> Option<EquivalenceClass> {
+        let pg_sys::RestrictInfo {
+            left_ec, right_ec, ..
+        } = *self.get();
+        (!left_ec.is_null() && left_ec == right_ec).then_some(EquivalenceClass(left_ec))
     }
 
     pub fn is_or(self) -> bool {
@@ -358,5 +190,17 @@ impl Clause {
     /// Sets the selectivity that PostgreSQL remembers for it; `None` has it computed again.
     pub fn remember_selectivity(self, selectivity: Option<f64>) {
         unsafe { (*self.0).norm_selec = selectivity.unwrap_or(-1.0) }
+    }
+}
+
+impl EquivalenceClass {
+    /// Those of base relations, and not of their children.
+    pub fn members(self) -> impl Iterator<Item = Expr> {
+        let members = unsafe {
+            items::<pg_sys::EquivalenceMember>((*self.0).ec_members).map(|member| &*member)
+        };
+        members
+            .filter(|member| !member.em_is_child)
+            .map(|member| Expr(member.em_expr.cast()))
     }
 }

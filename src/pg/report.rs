@@ -1,55 +1,68 @@
 //! Notices, warnings and errors, in the database's encoding.
 
 use monom_pipeline::error::{Cause, Error};
-use pgrx::{PgSqlErrorCode, pg_sys};
+use pgrx::pg_sys::panic::ErrorReportWithLevel;
+use pgrx::{PgSqlErrorCode as Code, pg_sys};
 
 use super::text::allocated;
 
 pub fn notice(message: &str) {
-    emit(
-        pg_sys::NOTICE,
-        PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION,
-        &Error::new(Cause::Internal, message),
-    );
+    notice_in_full(&Error::new(Cause::Internal, message));
+}
+
+/// A notice that has a detail or a hint.
+pub fn notice_in_full(notice: &Error) {
+    emit(pg_sys::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, notice);
 }
 
 /// For the server's log alone.
 pub fn log(message: &str) {
     emit(
         pg_sys::LOG,
-        PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION,
+        Code::ERRCODE_SUCCESSFUL_COMPLETION,
         &Error::new(Cause::Internal, message),
     );
 }
 
 pub fn warning(warning: &Error) {
-    emit(pg_sys::WARNING, PgSqlErrorCode::ERRCODE_WARNING, warning);
+    emit(pg_sys::WARNING, Code::ERRCODE_WARNING, warning);
 }
 
-fn emit(level: u32, code: PgSqlErrorCode, report: &Error) {
+fn emit(level: u32, code: Code, report: &Error) {
     // SAFETY: the report is complete, and below ERROR the call returns.
     unsafe { pg_sys::ThrowErrorData(data(level, code, report)) }
 }
 
 /// The error, ready to be thrown.
 pub(super) fn error_data(error: &Error) -> *mut pg_sys::ErrorData {
-    let code: PgSqlErrorCode = match error.cause {
-        Cause::BadInput => PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
-        Cause::UnknownColumn => PgSqlErrorCode::ERRCODE_UNDEFINED_COLUMN,
-        Cause::UnknownTable => PgSqlErrorCode::ERRCODE_UNDEFINED_TABLE,
-        Cause::WrongKind => PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        Cause::NotOwner => PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
-        Cause::Limit => PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
-        Cause::Unsupported => PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
-        Cause::Interrupted => PgSqlErrorCode::ERRCODE_QUERY_CANCELED,
-        Cause::Internal => PgSqlErrorCode::ERRCODE_INTERNAL_ERROR,
+    let code = match error.cause {
+        Cause::BadInput => Code::ERRCODE_INVALID_PARAMETER_VALUE,
+        Cause::UnknownColumn => Code::ERRCODE_UNDEFINED_COLUMN,
+        Cause::UnknownTable => Code::ERRCODE_UNDEFINED_TABLE,
+        Cause::WrongKind => Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+        Cause::NotOwner => Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+        Cause::Limit => Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        Cause::Unsupported => Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+        Cause::Interrupted => Code::ERRCODE_QUERY_CANCELED,
+        Cause::Internal => Code::ERRCODE_INTERNAL_ERROR,
     };
     data(pg_sys::PGERROR, code, error)
 }
 
-fn data(level: u32, code: PgSqlErrorCode, report: &Error) -> *mut pg_sys::ErrorData {
+/// PostgreSQL's error, from the fields that pgrx keeps of it.
+pub(super) fn rebuilt(report: &ErrorReportWithLevel) -> *mut pg_sys::ErrorData {
+    let error = Error {
+        cause: Cause::Internal,
+        message: report.message().to_owned(),
+        detail: report.detail().map(str::to_owned),
+        hint: report.hint().map(str::to_owned),
+    };
+    data(pg_sys::PGERROR, report.sql_error_code(), &error)
+}
+
+fn data(level: u32, code: Code, report: &Error) -> *mut pg_sys::ErrorData {
     let optional = |text: &Option<String>| text.as_deref().map_or(std::ptr::null_mut(), allocated);
-    let data: pg_sys::ErrorData = pg_sys::ErrorData {
+    let data = pg_sys::ErrorData {
         elevel: level as i32,
         sqlerrcode: code as i32,
         filename: c"monom".as_ptr(),
@@ -61,7 +74,7 @@ fn data(level: u32, code: PgSqlErrorCode, report: &Error) -> *mut pg_sys::ErrorD
     };
     // SAFETY: the allocation is of the right size, and aligned for any type.
     unsafe {
-        let stored: *mut pg_sys::ErrorData = pg_sys::palloc(size_of::<pg_sys::ErrorData>()).cast();
+        let stored = pg_sys::palloc(size_of_val(&data)).cast::<pg_sys::ErrorData>();
         stored.write(data);
         stored
     }

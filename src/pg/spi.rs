@@ -4,11 +4,12 @@ use std::ffi::CStr;
 
 use monom_pipeline::database::{Database, Record, Row};
 use monom_pipeline::error::{Error, Result};
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxHashMap;
 
+use super::guard::require_command;
 use super::plan::Planned;
-use super::{Oid, datum, session, text};
+use super::{session, subtransaction, text, varlena};
 
 const BATCH_ROWS: i64 = 512;
 /// Texts remembered for each column whose values fit a datum.
@@ -39,7 +40,7 @@ impl SpiRow {
         // SAFETY: the caller's promise; the rest is catalog lookups.
         unsafe {
             let column = |number: i32| {
-                let kind: Oid = pg_sys::SPI_gettypeid(layout, number);
+                let kind = pg_sys::SPI_gettypeid(layout, number);
                 let (mut function, mut output) = (Oid::INVALID, pg_sys::FmgrInfo::default());
                 pg_sys::getTypeOutputInfo(kind, &mut function, &mut false);
                 pg_sys::fmgr_info(function, &mut output);
@@ -65,7 +66,7 @@ impl Row for SpiRow {
     }
 
     fn text(&mut self, column: usize) -> Option<&str> {
-        let value: Datum = (!self.nulls[column]).then_some(self.values[column])?;
+        let value = (!self.nulls[column]).then_some(self.values[column])?;
         let Column { output, remembered } = &mut self.columns[column];
         // SAFETY: the function is that of the column's type, and its result lasts through the batch.
         let mut print = || {
@@ -86,6 +87,7 @@ impl Row for SpiRow {
 
 impl Database for Spi {
     fn stream(&self, sql: &str, visit: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
+        require_command();
         // SAFETY: a read-only cursor from opening to closing. After a PostgreSQL error the abort closes it.
         unsafe {
             pg_sys::SPI_connect();
@@ -100,13 +102,12 @@ impl Database for Spi {
                 true,
                 pg_sys::CURSOR_OPT_NO_SCROLL as i32,
             );
-            let mut row: SpiRow = SpiRow::new((*cursor).tupDesc);
-            let result: Result<()> = loop {
+            let mut row = SpiRow::new((*cursor).tupDesc);
+            let result = loop {
                 session::check_for_interrupts();
                 pg_sys::SPI_cursor_fetch(cursor, true, BATCH_ROWS);
-                let (batch, count): (*mut pg_sys::SPITupleTable, usize) =
-                    (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
-                let visited: Result<()> = session::with_scratch_memory(|| {
+                let (batch, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
+                let visited = session::with_scratch_memory(|| {
                     (0..count).try_for_each(|at| {
                         pg_sys::heap_deform_tuple(
                             *(*batch).vals.add(at),
@@ -129,13 +130,13 @@ impl Database for Spi {
     }
 
     fn attempt(&self, sql: &str) -> Result<Result<Vec<Record>, String>> {
-        session::attempt(|| self.records(sql))
+        subtransaction::attempt(|| self.records(sql))
             .map_or_else(|refusal| Ok(Err(refusal)), |records| records.map(Ok))
     }
 
     fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
         session::with_scratch_memory(|| {
-            crate::settings::while_enabled_is(with_monom, || Ok(Planned::new(sql)?.rows()))
+            session::with_monom(with_monom, || Ok(Planned::new(sql)?.rows()))
         })
     }
 
@@ -147,16 +148,20 @@ impl Database for Spi {
 pub enum Parameter<'a> {
     Text(Option<&'a str>),
     Bytes(Option<&'a [u8]>),
+    /// Of type oid.
+    Relation(Oid),
 }
 
 /// Runs a statement that may write, on a new snapshot, and gives any rows as text.
 pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
+    require_command();
     let typed = |parameter: &Parameter<'_>| match parameter {
-        Parameter::Text(own) => (
+        Parameter::Text(value) => (
             pg_sys::TEXTOID,
-            own.map(|own| datum::varlena(text::to_server(own).as_bytes())),
+            value.map(|value| varlena::new(text::to_server(value).as_bytes())),
         ),
-        Parameter::Bytes(own) => (pg_sys::BYTEAOID, own.map(datum::varlena)),
+        Parameter::Bytes(value) => (pg_sys::BYTEAOID, value.map(varlena::new)),
+        Parameter::Relation(relation) => (pg_sys::OIDOID, Some((*relation).into())),
     };
     // SAFETY: there is a type, a value and a null mark for each parameter.
     unsafe {
@@ -172,7 +177,7 @@ pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
             .map(|value| value.unwrap_or(Datum::from(0)))
             .collect();
         let sql = text::to_server(sql);
-        let code: i32 = pg_sys::SPI_execute_with_args(
+        let code = pg_sys::SPI_execute_with_args(
             sql.as_ptr(),
             types.len() as i32,
             types.as_mut_ptr(),
@@ -181,7 +186,7 @@ pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
             false,
             0,
         );
-        let mut records: Vec<Record> = Vec::new();
+        let mut records = Vec::new();
         if let Some(rows) = pg_sys::SPI_tuptable.as_ref() {
             let record = |at: usize| {
                 (1..=(*rows.tupdesc).natts)

@@ -4,10 +4,10 @@
 //! spend most of its time faulting in pages one by one, and the result would have to be copied.
 
 use bytes::Bytes;
-use memmap2::{MmapMut, MmapOptions};
+use memmap2::MmapOptions;
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
-use super::datum;
+use super::varlena;
 
 const LARGE: usize = 256 << 10;
 /// The value starts at a cache line, after its own header.
@@ -21,7 +21,7 @@ pub(super) unsafe fn bytes(value: pg_sys::Datum) -> Bytes {
     // SAFETY: the caller's promise.
     unsafe {
         from_disk(value.cast_mut_ptr())
-            .unwrap_or_else(|| Bytes::copy_from_slice(datum::bytes(value)))
+            .unwrap_or_else(|| Bytes::copy_from_slice(varlena::bytes(value)))
     }
 }
 
@@ -33,21 +33,21 @@ unsafe fn from_disk(stored: *mut pg_sys::varlena) -> Option<Bytes> {
         (pgrx::varatt_is_1b_e(stored)
             && u32::from(pgrx::vartag_external(stored)) == pg_sys::vartag_external::VARTAG_ONDISK)
             .then_some(())?;
-        let pointer: pg_sys::varatt_external = stored
+        let pointer = stored
             .byte_add(POINTER_START)
             .cast::<pg_sys::varatt_external>()
             .read_unaligned();
-        let length: usize = (pointer.va_extinfo & pg_sys::VARLENA_EXTSIZE_MASK) as usize;
+        let length = (pointer.va_extinfo & pg_sys::VARLENA_EXTSIZE_MASK) as usize;
         (length + pg_sys::VARHDRSZ == pointer.va_rawsize as usize && length > LARGE)
             .then_some(())?;
 
-        let mut memory: MmapMut = MmapOptions::new()
+        let mut memory = MmapOptions::new()
             .len(LEAD + length)
             .populate()
             .map_anon()
             .ok()?;
-        let lock: i32 = pg_sys::AccessShareLock as i32;
-        let table: pg_sys::Relation = pg_sys::table_open(pointer.va_toastrelid, lock);
+        let lock = pg_sys::AccessShareLock as i32;
+        let table = pg_sys::table_open(pointer.va_toastrelid, lock);
         let fetch = (*(*table).rd_tableam)
             .relation_fetch_toast_slice
             .expect("a TOAST table's access method reads slices");

@@ -1,244 +1,242 @@
 //! Each backend's cache of models.
 //!
-//! What binds a model to its table is dropped at any invalidation of that table. The parsed file is
-//! kept by the version of its row, so an ANALYZE does not have it read again.
+//! A bound model is dropped at any change to its table, or to a type, function or collation that it
+//! uses. Its parsed file is kept by the version of its row, so an ANALYZE does not have it read again.
 
-use std::cell::{Cell, RefCell};
-use std::rc::{Rc, Weak};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
-use monom_models::file::ModelFile;
-use monom_pipeline::error::{Cause, Error};
 use rustc_hash::FxHashMap;
 
+use super::binding::Binding;
+use super::bound::{BoundJoins, BoundModel, JoinPlace};
+use super::file::ParsedFile;
 use super::layout::Layout;
-use super::trained::{Row, Trained};
-use super::values::Values;
-use super::{column, table};
-use crate::pg::catalog::{self, OpenRelation};
-use crate::pg::scan::{self, FoundRow, Key, Version};
-use crate::pg::{Oid, report, session};
+use super::tables::{self, field};
+use crate::pg::invalidation::Invalidation;
+use crate::pg::process_wide::ProcessWide;
+use crate::pg::store_row::{FoundRow, Key, StoreTable, Version};
+use crate::pg::{Oid, catalog, session, subtransaction};
 use crate::settings;
 
-/// A stored file, parsed.
-pub struct Loaded {
-    pub file: Result<ModelFile, String>,
-    pub bytes: usize,
-    /// Dictionaries of built-in types, by column.
-    pub(super) values: RefCell<FxHashMap<usize, Rc<Values>>>,
-    last_used: Cell<u64>,
-}
-
-pub struct Unusable {
-    pub reason: String,
-    pub loaded: Rc<Loaded>,
-}
-
-pub type Model = Result<Rc<Trained>, Rc<Unusable>>;
-
+/// What is known of any relation that a query has read.
 #[derive(Clone, Default)]
 pub struct Entry {
-    pub model: Option<Model>,
+    pub stored: Option<StoredModel>,
     pub partition_parent: Option<Oid>,
+}
+
+#[derive(Clone)]
+pub enum StoredModel {
+    Bound(Arc<BoundModel>),
+    Unusable {
+        file: Arc<ParsedFile>,
+        reason: Arc<str>,
+    },
+}
+
+/// How a child's columns match those of an ancestor's model.
+struct ChildLayout {
+    model: Weak<BoundModel>,
+    layout: Arc<Layout>,
 }
 
 #[derive(Default)]
 struct Cache {
+    /// `monom_internal.models`.
     store: Option<Oid>,
     entries: FxHashMap<Oid, Entry>,
-    /// How each child's columns match those of an ancestor's model.
-    layouts: FxHashMap<Oid, (Weak<Trained>, Option<Rc<Layout>>)>,
-    files: FxHashMap<(Oid, Version), Rc<Loaded>>,
+    layouts: FxHashMap<Oid, ChildLayout>,
+    files: FxHashMap<Version, Arc<ParsedFile>>,
+    /// Ticks at each use of a model.
     clock: u64,
-    /// The relations being read, and whether each was invalidated meanwhile.
-    loading: Vec<(Oid, bool)>,
+    invalidations: u64,
+    statistics_changes: u64,
 }
 
-thread_local! {
-    static CACHE: RefCell<Cache> = RefCell::default();
-    static STATISTICS_SEEN: Cell<u64> = const { Cell::new(0) };
+static CACHE: ProcessWide<Cache> = ProcessWide::new();
+
+/// Never waits for a lock on the store, and finds no model instead.
+pub fn entry(relation: Oid) -> Entry {
+    let known = CACHE.with(|cache| {
+        let entry = cache.entries.get(&relation)?.clone();
+        if let Some(StoredModel::Bound(model)) = &entry.stored {
+            cache.clock += 1;
+            model
+                .files()
+                .for_each(|file| file.last_used.store(cache.clock, Relaxed));
+        }
+        Some(entry)
+    });
+    let keep = |cache: &mut Cache, entry: &Entry| _ = cache.entries.insert(relation, entry.clone());
+    known
+        .or_else(|| load(|| read_entry(relation), keep))
+        .unwrap_or_default()
 }
 
-pub fn count_new_statistics() {
-    STATISTICS_SEEN.set(STATISTICS_SEEN.get() + 1);
+/// How the model's columns appear in `relation`, which is its table or one beneath it.
+pub fn layout(model: &Arc<BoundModel>, relation: Oid) -> Option<Arc<Layout>> {
+    if relation == model.relation {
+        return Some(model.layout.clone());
+    }
+    let known = CACHE.with(|cache| {
+        let child = cache.layouts.get(&relation)?;
+        (child.model.as_ptr() == Arc::as_ptr(model)).then(|| child.layout.clone())
+    });
+    let keep = |cache: &mut Cache, layout: &Arc<Layout>| {
+        cache.layouts.insert(
+            relation,
+            ChildLayout {
+                model: Arc::downgrade(model),
+                layout: layout.clone(),
+            },
+        );
+    };
+    known.or_else(|| load(|| model.layout.of_child(relation).map(Arc::new), keep))
+}
+
+/// The model's joins, which are read at the first call.
+pub fn joins(model: &BoundModel) -> Option<&BoundJoins> {
+    let JoinPlace { set, position } = model.join_place.as_ref()?;
+    if model.joins.get().is_none() {
+        let read = || {
+            let sets = StoreTable::open(tables::find("join_sets")?)?;
+            let file = sets.find(Key::Text(set), |row| parsed(row, model.relation))?;
+            Some(model.bind_joins(file, *position))
+        };
+        let _ = model.joins.set(load(read, |_, _| ())?);
+    }
+    model.joins.get()?.as_ref()
 }
 
 /// Changes whenever any table is analysed.
 pub fn statistics_generation() -> u64 {
-    STATISTICS_SEEN.get()
+    CACHE.with(|cache| cache.statistics_changes)
 }
 
-/// `None` stands for every relation, and so does the store itself.
-pub fn forget(relation: Option<Oid>) {
-    // At exit the cache may be gone before the last invalidation arrives.
-    let _ = CACHE.try_with(|cache| {
-        let mut cache = cache.borrow_mut();
-        let relation: Option<Oid> = relation.filter(|&oid| Some(oid) != cache.store);
-        cache
-            .loading
-            .iter_mut()
-            .for_each(|own| own.1 |= relation.is_none_or(|oid| oid == own.0));
-        match relation {
-            Some(oid) => drop((cache.entries.remove(&oid), cache.layouts.remove(&oid))),
-            None => (cache.entries, cache.layouts) = Default::default(),
+pub fn invalidate(invalidation: Invalidation) {
+    CACHE.with(|cache| {
+        match invalidation {
+            Invalidation::Statistics => return cache.statistics_changes += 1,
+            Invalidation::Relation(relation) if Some(relation) != cache.store => {
+                cache.entries.remove(&relation);
+                cache.layouts.remove(&relation);
+            }
+            Invalidation::Relation(_) | Invalidation::Everything => {
+                (cache.entries, cache.layouts) = Default::default()
+            }
+            Invalidation::Row { .. } => {}
         }
+        cache.invalidations += 1;
+        cache.entries.retain(|_, entry| match &entry.stored {
+            Some(StoredModel::Bound(model)) => !model.outdated_by.contains(&invalidation),
+            _ => true,
+        });
     });
 }
 
-pub fn entry(relation: Oid) -> Entry {
-    let known: Option<Entry> = CACHE.with_borrow_mut(|cache| {
-        let entry: Entry = cache.entries.get(&relation)?.clone();
-        if let Some(Ok(trained)) = &entry.model {
-            cache.clock += 1;
-            trained
-                .files()
-                .for_each(|loaded| loaded.last_used.set(cache.clock));
-        }
-        Some(entry)
-    });
-    known
-        .or_else(|| session::may_load().then(|| load(relation))?)
-        .unwrap_or_default()
+/// Reads the catalogs in a subtransaction, since a table that the query has not locked may change
+/// under it. What was read is kept only if nothing has changed meanwhile.
+fn load<T>(read: impl FnOnce() -> Option<T>, keep: impl FnOnce(&mut Cache, &T)) -> Option<T> {
+    session::may_load().then_some(())?;
+    let invalidations = CACHE.with(|cache| cache.invalidations);
+    let loaded = session::with_scratch_memory(|| subtransaction::attempt(read)).ok()??;
+    CACHE.with(|cache| (cache.invalidations == invalidations).then(|| keep(cache, &loaded)));
+    Some(loaded)
 }
 
-/// `None` if the store is locked: planning must not wait for it.
-fn load(relation: Oid) -> Option<Entry> {
-    let depth: usize = CACHE.with_borrow_mut(|cache| {
-        // An error leaves its relation here; the newest is the one that counts.
-        cache.loading.retain(|own| own.0 != relation);
-        cache.loading.push((relation, false));
-        cache.loading.len() - 1
-    });
-    let mut entry: Entry = Entry::default();
+/// `None` if the store is locked.
+fn read_entry(relation: Oid) -> Option<Entry> {
+    let mut entry = Entry {
+        stored: None,
+        partition_parent: catalog::partition_parent(relation),
+    };
     // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
-    if let Some(store) = table("models").filter(|&store| store != relation) {
-        CACHE.with_borrow_mut(|cache| cache.store = Some(store));
-        let open: OpenRelation = OpenRelation::without_waiting(store)?;
-        let row: Option<Row> = session::with_scratch_memory(|| {
-            scan::find(&open, Key::Oid(relation), |found| Row {
-                loaded: parsed(store, found, &catalog::relation_name(relation)),
-                binding: found.text(column::BINDING).unwrap_or_default(),
-                unusable: found.text(column::UNUSABLE),
-                join_set: found.text(column::JOIN_SET).zip(
-                    found
-                        .text(column::JOIN_POSITION)
-                        .and_then(|own| own.parse().ok()),
-                ),
-            })
-        });
-        entry.model = row.map(|row| {
-            let loaded: Rc<Loaded> = row.loaded.clone();
-            Trained::bind(relation, row)
-                .map(Rc::new)
-                .map_err(|reason| Rc::new(Unusable { reason, loaded }))
-        });
+    if let Some(store) = tables::find("models").filter(|&store| store != relation) {
+        CACHE.with(|cache| cache.store = Some(store));
+        entry.stored = StoreTable::open(store)?.find(Key::Oid(relation), |row| bind(relation, row));
     }
-    entry.partition_parent = catalog::partition_parent(relation);
-    CACHE.with_borrow_mut(|cache| {
-        if cache.loading.drain(depth.min(cache.loading.len())..).next() == Some((relation, false)) {
-            cache.entries.insert(relation, entry.clone());
-        }
-    });
     Some(entry)
 }
 
-/// The file of a set of joins.
-pub(super) fn join_set(id: &str, table_name: &str) -> Option<Rc<Loaded>> {
-    let sets: Oid = table("join_sets")?;
-    let open: OpenRelation = OpenRelation::without_waiting(sets)?;
-    session::with_scratch_memory(|| {
-        scan::find(&open, Key::Text(id), |found| {
-            parsed(sets, found, table_name)
+fn bind(relation: Oid, row: &FoundRow) -> StoredModel {
+    let file = parsed(row, relation);
+    let join_place = || {
+        Some(JoinPlace {
+            set: row.text(field::JOIN_SET)?,
+            position: row.text(field::JOIN_POSITION)?.parse().ok()?,
         })
-    })
+    };
+    let bound = || {
+        file.table()?;
+        row.text(field::UNUSABLE).map_or(Ok(()), Err)?;
+        let binding = Binding::from_json(&row.text(field::BINDING).unwrap_or_default())?;
+        BoundModel::new(relation, file.clone(), binding, join_place())
+    };
+    match bound() {
+        Ok(model) => StoredModel::Bound(Arc::new(model)),
+        Err(reason) => StoredModel::Unusable {
+            file,
+            reason: reason.into(),
+        },
+    }
 }
 
-fn parsed(store: Oid, found: &FoundRow, table_name: &str) -> Rc<Loaded> {
-    let key: (Oid, Version) = (store, found.version());
-    if let Some(known) = CACHE.with_borrow(|cache| cache.files.get(&key).cloned()) {
-        return known;
-    }
-    let read = || {
-        let bytes: bytes::Bytes = found.bytes(column::MODEL).unwrap_or_default();
-        (
-            ModelFile::from_shared(&bytes).map_err(|damage| damage.to_string()),
-            bytes.len(),
-        )
-    };
-    let (file, bytes) = session::attempt(read).unwrap_or_else(|why| (Err(why), 0));
-    if let Err(damage) = &file {
-        let warning: Error = Error::new(
-            Cause::Internal,
-            format!("the stored model of \"{table_name}\" is damaged"),
-        );
-        let detail: String = format!("PostgreSQL's own estimates are used, because {damage}.");
-        report::warning(
-            &warning
-                .detail(detail)
-                .hint("Train the table again, or remove the model with monom_drop()."),
-        );
-    }
-    CACHE.with_borrow_mut(|cache| {
-        cache.make_room(bytes);
-        let loaded: Rc<Loaded> = Rc::new(Loaded {
-            file,
-            bytes,
-            values: RefCell::default(),
-            last_used: Cell::new(cache.clock),
-        });
-        cache.files.insert(key, loaded.clone());
-        loaded
-    })
+fn parsed(row: &FoundRow, relation: Oid) -> Arc<ParsedFile> {
+    let version = row.version();
+    CACHE
+        .with(|cache| cache.files.get(&version).cloned())
+        .unwrap_or_else(|| {
+            let (file, room) = (
+                Arc::new(ParsedFile::read(row, relation)),
+                settings::cache_bytes(),
+            );
+            CACHE.with(|cache| {
+                cache.shrink_to(room.saturating_sub(file.bytes));
+                file.last_used.store(cache.clock, Relaxed);
+                cache.files.insert(version, file.clone());
+            });
+            file
+        })
 }
 
 impl Cache {
-    fn make_room(&mut self, bytes: usize) {
+    /// Lets go of the files that were used longest ago.
+    fn shrink_to(&mut self, bytes: usize) {
         // Files that nothing is bound to may be old versions. A damaged one stays, so as to warn once.
         self.files
-            .retain(|_, loaded| Rc::strong_count(loaded) > 1 || loaded.file.is_err());
-        let room: usize = settings::CACHE_SIZE.get() as usize * 1024;
-        let held = |loaded: &Rc<Loaded>| if loaded.file.is_ok() { loaded.bytes } else { 0 };
-        while self.files.values().map(held).sum::<usize>() + bytes > room {
-            let oldest = self
-                .files
-                .iter()
-                .filter(|(_, own)| own.file.is_ok())
-                .min_by_key(|(_, own)| own.last_used.get());
-            let Some(oldest) = oldest
-                .map(|(key, _)| *key)
-                .and_then(|key| self.files.remove(&key))
-            else {
-                break;
+            .retain(|_, file| Arc::strong_count(file) > 1 || file.contents.is_err());
+        loop {
+            let sound = || self.files.iter().filter(|(_, file)| file.contents.is_ok());
+            let is_over = sound().map(|(_, file)| file.bytes).sum::<usize>() > bytes;
+            let oldest = sound().min_by_key(|(_, file)| file.last_used.load(Relaxed));
+            let Some((&version, oldest)) = oldest.filter(|_| is_over) else {
+                return;
             };
-            self.entries.retain(|_, entry| match &entry.model {
-                Some(Ok(trained)) => !trained.files().any(|own| Rc::ptr_eq(own, &oldest)),
-                Some(Err(unusable)) => !Rc::ptr_eq(&unusable.loaded, &oldest),
+            self.entries.retain(|_, entry| match &entry.stored {
+                Some(StoredModel::Bound(model)) => {
+                    !model.files().any(|file| Arc::ptr_eq(file, oldest))
+                }
+                Some(StoredModel::Unusable { file, .. }) => !Arc::ptr_eq(file, oldest),
                 None => true,
             });
+            self.files.remove(&version);
         }
     }
 }
 
-/// How the model's columns appear in `relation`, which is its table or one beneath it.
-pub fn layout(trained: &Rc<Trained>, relation: Oid) -> Option<Rc<Layout>> {
-    if relation == trained.relation {
-        return Some(trained.layout.clone());
+impl StoredModel {
+    pub fn file(&self) -> &Arc<ParsedFile> {
+        match self {
+            Self::Bound(model) => &model.file,
+            Self::Unusable { file, .. } => file,
+        }
     }
-    let known = CACHE.with_borrow(|cache| {
-        cache
-            .layouts
-            .get(&relation)
-            .filter(|own| own.0.as_ptr() == Rc::as_ptr(trained))
-            .cloned()
-    });
-    if let Some((_, layout)) = known {
-        return layout;
+
+    pub fn bound(&self) -> Option<&Arc<BoundModel>> {
+        match self {
+            Self::Bound(model) => Some(model),
+            Self::Unusable { .. } => None,
+        }
     }
-    let layout: Option<Rc<Layout>> =
-        session::may_load().then(|| Layout::new(relation, trained.model()).ok().map(Rc::new))?;
-    CACHE.with_borrow_mut(|cache| {
-        cache
-            .layouts
-            .insert(relation, (Rc::downgrade(trained), layout.clone()))
-    });
-    layout
 }

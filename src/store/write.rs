@@ -1,34 +1,44 @@
-//! Changing the store. Callers have checked that the user owns every table involved.
+//! Changing the stored models. Callers have checked that the user owns every table involved.
 
 use std::collections::BTreeSet;
 
 use monom_models::file::{self, ModelFile};
 use monom_models::join::JoinModel;
-use monom_models::table::TableModel;
+use monom_models::table::{Column, TableModel};
 use monom_pipeline::error::{Cause, Error, Result};
 
-use super::change::Baseline;
-use super::layout::{self, Layout, Slot};
-use super::trained::Binding;
-use super::values::Values;
-use super::{execute, joined_with};
-use crate::pg::expr::Expr;
-use crate::pg::spi::Parameter::{self, Bytes, Text};
-use crate::pg::{Oid, catalog, locks, report};
+use super::binding::{Binding, has_learned_type};
+use super::bound::JoinPlace;
+use super::column::{ColumnFinder, Loss};
+use super::dictionary::TypedDictionary;
+use super::present_names::LOST;
+use super::tables::{self, execute};
+use super::{join_sets, markers};
+use crate::pg::spi::Parameter::{Bytes, Relation, Text};
+use crate::pg::{Oid, catalog, locks, report, types};
+
+/// A row of `monom_internal.models`.
+pub struct Row<'a> {
+    pub relation: Oid,
+    pub model: &'a [u8],
+    /// Or why the model is unusable.
+    pub binding: Result<Binding, String>,
+    pub join_place: Option<JoinPlace>,
+}
 
 /// Waits for whoever is changing these tables' models, or those of the tables joined to them, and
 /// keeps others from doing so until the transaction ends.
 pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
-    let relations: BTreeSet<u32> = relations.into_iter().map(Oid::to_u32).collect();
-    let mut held: BTreeSet<u32> = BTreeSet::new();
+    let relations: BTreeSet<_> = relations.into_iter().map(Oid::to_u32).collect();
+    let mut held = BTreeSet::new();
     // The one that we waited for may have joined more tables to these.
     loop {
-        let mut wanted: BTreeSet<u32> = relations.clone();
+        let mut wanted = relations.clone();
         for &relation in &relations {
             wanted.extend(
-                joined_with(relation.into())?
+                join_sets::members(relation.into())?
                     .iter()
-                    .map(|own| own.1.to_u32()),
+                    .map(|member| member.relation.to_u32()),
             );
         }
         if wanted.is_subset(&held) {
@@ -42,62 +52,6 @@ pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
     }
 }
 
-/// Checks that a model fits a table, and gives what ties the two together.
-pub fn binding(
-    relation: Oid,
-    model: &TableModel,
-    joins: Option<(&JoinModel, usize)>,
-    is_fresh: bool,
-) -> Result<String, String> {
-    let layout: Layout = Layout::new(relation, model)?;
-    let is_mutable = |slot: &Slot| {
-        slot.expression
-            .as_ref()
-            .is_some_and(|own| !Expr::restored(own, 1).is_immutable())
-    };
-    if let Some(column) = layout.slots.iter().position(is_mutable) {
-        return Err(format!(
-            "the expression {} is not immutable",
-            model.description.columns[column].name
-        ));
-    }
-    let mut numbers: Vec<i16> = layout
-        .slots
-        .iter()
-        .flat_map(|slot| slot.reads.clone())
-        .collect();
-    for ((slot, dictionary), column) in layout
-        .slots
-        .iter()
-        .zip(model.dictionaries())
-        .zip(&model.description.columns)
-    {
-        Values::parse(slot, layout.class.owner, dictionary)
-            .map_err(|why| format!("\"{}\" does not fit: {why}", column.name))?;
-    }
-    for key in joins.iter().flat_map(|(joins, position)| {
-        joins
-            .schema()
-            .keys
-            .iter()
-            .filter(|key| key.table == *position)
-    }) {
-        for column in &key.columns {
-            numbers.push(layout::plain(relation, column)?.number);
-        }
-    }
-    numbers.sort_unstable();
-    numbers.dedup();
-    let binding: Binding = Binding {
-        columns: numbers
-            .into_iter()
-            .map(|number| (catalog::attribute_name(relation, number), number))
-            .collect(),
-        baseline: Baseline::take(relation, layout.class, model.description.rows, is_fresh),
-    };
-    serde_json::to_string(&binding).map_err(|error| error.to_string())
-}
-
 /// Stores a file's tables for the given relations, in place of any models that they have.
 pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> Result<()> {
     let present = || {
@@ -106,24 +60,28 @@ pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> R
             .zip(relations)
             .filter_map(|(model, relation)| Some((model, (*relation)?)))
     };
-    lock(present().map(|own| own.1))?;
-    for (_, relation) in present() {
-        leave_joins(relation, &|other| relations.contains(&Some(other)))?;
+    lock(relations.iter().flatten().copied())?;
+    for &relation in relations.iter().flatten() {
+        leave_joins(relation, relations)?;
     }
-    let mut joins: Option<JoinModel> = file.joins.clone();
     let is_present =
         |position: usize| present().any(|(model, _)| file.join_position(model) == Some(position));
-    joins
-        .iter_mut()
-        .for_each(|joins| joins.drop_edges(|_, tables| !tables.into_iter().all(is_present)));
-    let joins: Option<JoinModel> =
-        joins.filter(|joins| joins.schema().live_edges(|_| true).next().is_some());
-    let set: Option<String> = joins.as_ref().map(add_join_set).transpose()?;
+    let joins = file.joins.clone().and_then(|mut joins| {
+        joins.drop_edges(|_, positions| !positions.into_iter().all(is_present));
+        let has_edges = joins.schema().live_edges(|_| true).next().is_some();
+        has_edges.then_some(joins)
+    });
+    let set = joins.as_ref().map(join_sets::add).transpose()?;
     for (model, relation) in present() {
-        let position: Option<usize> = file
-            .join_position(model)
-            .filter(|&own| joins.as_ref().is_some_and(|joins| joins.joins_table(own)));
-        let binding: String = binding(relation, model, joins.as_ref().zip(position), is_fresh)
+        let is_joined = |&position: &usize| {
+            joins
+                .as_ref()
+                .is_some_and(|joins| joins.joins_table(position))
+        };
+        let position = file.join_position(model).filter(is_joined);
+        let keys = key_columns(joins.as_ref(), position);
+        let binding = bind(relation, model, &keys, is_fresh)
+            .and_then(|binding| check_fit(relation, &binding, model, &keys).map(|()| binding))
             .map_err(|why| {
                 Error::new(
                     Cause::WrongKind,
@@ -134,139 +92,139 @@ pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> R
                 )
                 .hint("A model needs columns of the names, types and order that it was trained on.")
             })?;
-        put(
+        let join_place = set
+            .clone()
+            .zip(position)
+            .map(|(set, position)| JoinPlace { set, position });
+        put(Row {
             relation,
-            &file::write(&[model], None),
-            &binding,
-            None,
-            set.as_deref().zip(position),
-        )?;
+            model: &file::write(&[model], None),
+            binding: Ok(binding),
+            join_place,
+        })?;
     }
-    present().try_for_each(|own| add_markers(own.1))?;
-    sweep()
+    relations
+        .iter()
+        .flatten()
+        .try_for_each(|&relation| markers::add(relation))?;
+    tables::sweep()
 }
 
-pub fn add_markers(relation: Oid) -> Result<()> {
-    execute(
-        "SELECT monom_internal.add_markers($1::oid)",
-        &[Text(Some(&relation.to_u32().to_string()))],
-    )
-    .map(drop)
+/// The columns of the keys of one of a join model's tables.
+pub fn key_columns(joins: Option<&JoinModel>, position: Option<usize>) -> Vec<&Column> {
+    let keys = joins.into_iter().flat_map(|joins| &joins.schema().keys);
+    keys.filter(|key| Some(key.table) == position)
+        .flat_map(|key| &key.columns)
+        .collect()
 }
 
-pub fn put(
+pub fn bind(
     relation: Oid,
-    model: &[u8],
-    binding: &str,
-    unusable: Option<&str>,
-    joins: Option<(&str, usize)>,
-) -> Result<()> {
-    let (relation, position) = (
-        relation.to_u32().to_string(),
-        joins.map(|own| own.1.to_string()),
-    );
-    execute(
-        "INSERT INTO monom_internal.models VALUES ($1::oid, $2, $3, $4, $5, $6::integer) ON CONFLICT (relation) DO UPDATE
-         SET (model, binding, unusable, join_set, join_position) = ($2, $3, $4, $5, $6::integer)",
-        &[Text(Some(&relation)), Bytes(Some(model)), Text(Some(binding)), Text(unusable), Text(joins.map(|own| own.0)), Text(position.as_deref())],
-    )
-    .map(drop)
+    model: &TableModel,
+    keys: &[&Column],
+    is_fresh: bool,
+) -> Result<Binding, String> {
+    let class = catalog::class(relation).ok_or("the table is gone")?;
+    Ok(Binding::new(relation, class, model, keys, is_fresh))
 }
 
-fn add_join_set(joins: &JoinModel) -> Result<String> {
-    let sql: &str =
-        "INSERT INTO monom_internal.join_sets VALUES (gen_random_uuid(), $1) RETURNING id";
-    monom_pipeline::database::parse(
-        execute(sql, &[Bytes(Some(&file::write(&[], Some(joins))))])?[0][0].as_deref(),
-    )
-}
-
-/// The stored joins of a table, if they can be read.
-pub fn stored_joins(relation: Oid) -> Result<Option<JoinModel>> {
-    let sql: &str = "SELECT s.model FROM monom_internal.models m JOIN monom_internal.join_sets s ON s.id = m.join_set WHERE relation = $1::oid";
-    Ok(super::bytes(sql, relation)?.and_then(|bytes| ModelFile::from_bytes(&bytes).ok()?.joins))
-}
-
-/// Removes the joins, among those that the table shares, that `is_dropped` picks by their place
-/// and their tables. A table with no join left goes its own way. Gives how many were removed.
-pub fn drop_joins(
+/// Every column must be there, but for those that were lost before the model was exported.
+fn check_fit(
     relation: Oid,
-    is_dropped: &dyn Fn(usize, [Option<Oid>; 2]) -> bool,
-) -> Result<usize> {
-    let members: Vec<(usize, Oid)> = joined_with(relation)?;
-    let at = |position: usize| {
-        members
-            .iter()
-            .find(|own| own.0 == position)
-            .map(|own| own.1)
+    binding: &Binding,
+    model: &TableModel,
+    keys: &[&Column],
+) -> Result<(), String> {
+    let mut finder = ColumnFinder {
+        relation,
+        binding,
+        dependencies: Vec::new(),
     };
-    let mut joins: Option<JoinModel> = stored_joins(relation)?;
-    let live = |joins: &Option<JoinModel>| {
-        joins
-            .iter()
-            .map(|own| {
-                own.schema()
-                    .live_edges(|position| at(position).is_some())
-                    .count()
-            })
-            .sum::<usize>()
-    };
-    let before: usize = live(&joins);
-    joins.iter_mut().for_each(|joins| {
-        joins.drop_edges(|edge, tables| {
-            tables.map(at).contains(&None) || is_dropped(edge, tables.map(at))
-        })
-    });
-    let set: Option<String> = joins
+    for (index, column) in model.description.columns.iter().enumerate() {
+        match finder.find(index, column) {
+            Ok(found) => {
+                let parsed = TypedDictionary::parse(&found, &model.dictionaries()[index]);
+                parsed.map_err(|why| format!("\"{}\" does not fit: {why}", column.name))?;
+            }
+            Err(Loss {
+                reason,
+                needs_training: true,
+            }) if !column.name.starts_with(LOST) => return Err(reason),
+            Err(_) => {}
+        }
+    }
+    let mut kept_keys = keys.iter().filter(|column| !column.name.starts_with(LOST));
+    kept_keys.try_for_each(|column| {
+        has_learned_type(
+            column,
+            types::base_type(binding.attribute(relation, &column.name)?.kind),
+        )
+    })
+}
+
+pub fn put(row: Row<'_>) -> Result<()> {
+    let binding = row
+        .binding
         .as_ref()
-        .filter(|_| live(&joins) > 0)
-        .map(add_join_set)
-        .transpose()?;
-    for (position, member) in &members {
-        let set: Option<&str> = set.as_deref().filter(|_| {
-            joins
-                .as_ref()
-                .is_some_and(|joins| joins.joins_table(*position))
-        });
-        let parameters: [Parameter<'_>; 2] = [Text(Some(&member.to_u32().to_string())), Text(set)];
-        execute(
-            "UPDATE monom_internal.models SET join_set = $2 WHERE relation = $1::oid",
-            &parameters,
-        )?;
-    }
-    sweep()?;
-    Ok(before - live(&joins))
+        .map(Binding::to_json)
+        .unwrap_or_default();
+    let position = row
+        .join_place
+        .as_ref()
+        .map(|place| place.position.to_string());
+    execute(
+        "INSERT INTO monom_internal.models VALUES ($1, $2, $3, $4, $5, $6::integer) ON CONFLICT (relation) DO UPDATE
+         SET (model, binding, unusable, join_set, join_position) = ($2, $3, $4, $5, $6::integer)",
+        &[
+            Relation(row.relation),
+            Bytes(Some(row.model)),
+            Text(Some(&binding)),
+            Text(row.binding.as_ref().err().map(String::as_str)),
+            Text(row.join_place.as_ref().map(|place| place.set.as_str())),
+            Text(position.as_deref()),
+        ],
+    )
+    .map(drop)
 }
 
-/// Takes a table out of its joins, and says so if that loses one to a table that does not `follow` it.
-fn leave_joins(relation: Oid, follows: &dyn Fn(Oid) -> bool) -> Result<()> {
-    if joined_with(relation)?.iter().any(|own| !follows(own.1))
-        && drop_joins(relation, &|_, tables| tables.contains(&Some(relation)))? > 0
+/// Changes a binding, unless someone has stored another since `old` was read.
+pub fn replace_binding(relation: Oid, old: &Binding, new: &Binding) -> Result<()> {
+    let baseline = serde_json::to_string(&old.baseline).map_err(Error::internal)?;
+    execute(
+        "UPDATE monom_internal.models SET binding = $3
+         WHERE relation = $1 AND nullif(binding, '')::jsonb -> 'baseline' = $2::jsonb",
+        &[
+            Relation(relation),
+            Text(Some(&baseline)),
+            Text(Some(&new.to_json())),
+        ],
+    )
+    .map(drop)
+}
+
+/// Takes a table out of its joins, and says so if that loses one to a table that is not `replaced` too.
+fn leave_joins(relation: Oid, replaced: &[Option<Oid>]) -> Result<()> {
+    let leaves_others = join_sets::members(relation)?
+        .iter()
+        .any(|member| !replaced.contains(&Some(member.relation)));
+    if leaves_others && join_sets::drop_joins(relation, |_, tables| tables.contains(&relation))? > 0
     {
+        let table = catalog::relation_name(relation);
         report::notice(&format!(
-            "the earlier joins of \"{}\" were dropped with its earlier model",
-            catalog::relation_name(relation)
+            "the earlier joins of \"{table}\" were dropped with its earlier model"
         ));
     }
     Ok(())
 }
 
-/// Whether the table had a model.
+/// Gives whether the table had a model.
 pub fn remove(relation: Oid) -> Result<bool> {
     lock([relation])?;
-    drop_joins(relation, &|_, tables| tables.contains(&Some(relation)))?;
-    let oid: String = relation.to_u32().to_string();
+    join_sets::drop_joins(relation, |_, tables| tables.contains(&relation))?;
     let removed = execute(
-        "DELETE FROM monom_internal.models WHERE relation = $1::oid RETURNING true",
-        &[Text(Some(&oid))],
+        "DELETE FROM monom_internal.models WHERE relation = $1 RETURNING true",
+        &[Relation(relation)],
     )?;
-    execute(
-        "SELECT monom_internal.remove_markers($1::oid)",
-        &[Text(Some(&oid))],
-    )?;
-    sweep().map(|()| !removed.is_empty())
-}
-
-pub fn sweep() -> Result<()> {
-    execute("SELECT monom_internal.sweep()", &[]).map(drop)
+    markers::remove_needless(relation)?;
+    tables::sweep().map(|()| !removed.is_empty())
 }

@@ -2,7 +2,7 @@
 
 use super::schema::JoinSchema;
 use crate::network::{Architecture, TrainedNetwork, classic, join};
-use crate::table::TableName;
+use crate::table::{Column, TableName};
 use crate::{Invalid, require};
 
 #[derive(Clone, Debug)]
@@ -99,6 +99,15 @@ impl JoinModel {
                 schema: String::new(),
                 name: String::new(),
             });
+        }
+    }
+
+    /// Shows `rename` each column of each key, with the place of the key's table.
+    pub fn rename_keys(&mut self, mut rename: impl FnMut(usize, &mut Column)) {
+        for key in &mut self.schema.keys {
+            key.columns
+                .iter_mut()
+                .for_each(|column| rename(key.table, column));
         }
     }
 

@@ -1,0 +1,338 @@
+//! Reading a query's clauses as conditions on a model's columns.
+
+use monom_models::query::{Condition, Op};
+use pgrx::pg_sys;
+
+use super::constants::{Constants, MOST_CONSTANTS};
+use super::left_out::{self, LeftOut};
+use super::like::TextTest;
+use super::serving::ServingModel;
+use crate::pg::Oid;
+use crate::pg::datum::Value;
+use crate::pg::expr::{Binary, Expr, Shape, Var};
+use crate::pg::order::Order;
+use crate::pg::root::Root;
+use crate::store::column::CompareFunction;
+use crate::store::dictionary::Constant;
+
+const DEEPEST: usize = 32;
+
+#[derive(Clone, Copy)]
+pub struct ClauseReader<'a> {
+    pub root: Root,
+    pub serving: &'a ServingModel,
+    /// The number that the expressions give their table.
+    pub rel: u32,
+    /// Whether PostgreSQL has estimated the clause. Only then may we run its stable functions, and
+    /// only those that PostgreSQL's own estimators run.
+    pub may_evaluate: bool,
+}
+
+/// A model's column as a clause uses it.
+#[derive(Clone, Copy)]
+struct Operand {
+    column: usize,
+    /// The number type that it was converted to.
+    widened: Option<Oid>,
+}
+
+/// The two sides of a comparison.
+struct Sides {
+    operand: Operand,
+    /// `None` is NULL.
+    value: Option<Value>,
+    /// The value was written first.
+    is_commuted: bool,
+}
+
+/// What an operator means with the column on its left.
+struct Meaning {
+    op: Op,
+    function: Option<CompareFunction>,
+}
+
+fn negated_if(is_negated: bool, condition: Condition) -> Condition {
+    if is_negated {
+        condition.negated()
+    } else {
+        condition
+    }
+}
+
+pub fn is_true(condition: Condition) -> Condition {
+    Condition::IsTrue(Box::new(condition))
+}
+
+impl ClauseReader<'_> {
+    /// The condition refers to values that it adds to `constants`.
+    pub fn read(self, clause: Expr, constants: &mut Constants) -> Result<Condition, LeftOut> {
+        constants.all_or_none(|constants| self.condition(clause, constants, 0))
+    }
+
+    fn condition(
+        self,
+        clause: Expr,
+        constants: &mut Constants,
+        depth: usize,
+    ) -> Result<Condition, LeftOut> {
+        if depth > DEEPEST {
+            return Err(left_out::TOO_DEEP);
+        }
+        let mut each = |parts: &[Expr]| -> Result<Vec<_>, _> {
+            parts
+                .iter()
+                .map(|&part| self.condition(part, constants, depth + 1))
+                .collect()
+        };
+        let understood = match clause.shape() {
+            Shape::And(parts) => each(&parts).map(Condition::And),
+            Shape::Or(parts) => each(&parts).map(Condition::Or),
+            Shape::Not(inner) => self
+                .condition(inner, constants, depth + 1)
+                .map(Condition::negated),
+            Shape::Is {
+                operand,
+                value,
+                is_negated,
+            } => {
+                // PostgreSQL does not always look inside.
+                let inner = Self {
+                    may_evaluate: false,
+                    ..self
+                }
+                .condition(operand, constants, depth + 1);
+                inner.map(|inner| negated_if(is_negated, has_truth_value(inner, value)))
+            }
+            Shape::IsNull {
+                operand,
+                is_negated,
+            } => self
+                .operand(operand)
+                .map(|Operand { column, .. }| negated_if(is_negated, Condition::IsNull { column })),
+            Shape::Binary(binary) => self.binary(binary, constants),
+            Shape::IsDistinct(binary) => self
+                .is_not_distinct(binary, constants)
+                .map(Condition::negated),
+            Shape::Quantified { binary, is_all } => self.quantified(binary, is_all, constants),
+            Shape::Constant(None) => Ok(Condition::Unknown),
+            Shape::Constant(Some(value)) => {
+                Ok(negated_if(!value.as_bool(), Condition::And(Vec::new())))
+            }
+            Shape::Var(_) | Shape::Parameter | Shape::Widening { .. } | Shape::Other => {
+                Err(left_out::NOT_LEARNED)
+            }
+        };
+        understood.or_else(|why| self.boolean(clause, constants).map_err(|_| why))
+    }
+
+    /// A boolean column or learned expression that stands alone.
+    fn boolean(self, clause: Expr, constants: &mut Constants) -> Result<Condition, LeftOut> {
+        let column = self.operand(clause)?.column;
+        let comparison = self.serving.bound.column(column).own_comparison;
+        constants.compare(
+            column,
+            Op::Eq,
+            Constant::new(Value::truth(), Some(comparison)),
+        )
+    }
+
+    fn binary(self, binary: Binary, constants: &mut Constants) -> Result<Condition, LeftOut> {
+        let sides = self.sides(binary)?;
+        match TextTest::of(binary).filter(|_| !sides.is_commuted) {
+            Some(test) => {
+                self.check_collation(binary, sides.operand)?;
+                test.condition(self.serving, constants, sides.operand.column, sides.value)
+            }
+            None => self.comparison(binary, sides, constants),
+        }
+    }
+
+    fn is_not_distinct(
+        self,
+        binary: Binary,
+        constants: &mut Constants,
+    ) -> Result<Condition, LeftOut> {
+        match self.sides(binary)? {
+            Sides {
+                operand,
+                value: None,
+                ..
+            } => Ok(Condition::IsNull {
+                column: operand.column,
+            }),
+            sides => self.comparison(binary, sides, constants).map(is_true),
+        }
+    }
+
+    fn comparison(
+        self,
+        binary: Binary,
+        sides: Sides,
+        constants: &mut Constants,
+    ) -> Result<Condition, LeftOut> {
+        let Meaning { op, function } = self.meaning(binary, sides.operand, sides.is_commuted)?;
+        let Some(value) = sides.value else {
+            return Ok(Condition::Unknown);
+        };
+        self.check_type(sides.operand, function, value)?;
+        constants.compare(sides.operand.column, op, Constant::new(value, function))
+    }
+
+    fn quantified(
+        self,
+        binary: Binary,
+        is_all: bool,
+        constants: &mut Constants,
+    ) -> Result<Condition, LeftOut> {
+        let operand = self.operand(binary.left)?;
+        let Meaning { op, function } = self.meaning(binary, operand, false)?;
+        let Some(array) = self.value(binary, binary.right)? else {
+            return Ok(Condition::Unknown);
+        };
+        let elements = array.elements(MOST_CONSTANTS).ok_or(left_out::TOO_LONG)?;
+        let first = elements.iter().flatten().next();
+        first.map_or(Ok(()), |&value| self.check_type(operand, function, value))?;
+        let listed = elements
+            .iter()
+            .flatten()
+            .map(|&value| Constant::new(value, function));
+        let mut parts = match (op, is_all) {
+            _ if first.is_none() => Vec::new(),
+            (Op::Eq, false) | (Op::Ne, true) => vec![negated_if(
+                is_all,
+                constants.any_of(operand.column, listed)?,
+            )],
+            _ => listed
+                .map(|constant| constants.compare(operand.column, op, constant))
+                .collect::<Result<_, _>>()?,
+        };
+        parts.extend(
+            elements
+                .iter()
+                .any(Option::is_none)
+                .then_some(Condition::Unknown),
+        );
+        Ok(if is_all {
+            Condition::And(parts)
+        } else {
+            Condition::Or(parts)
+        })
+    }
+
+    fn sides(self, binary: Binary) -> Result<Sides, LeftOut> {
+        let (operand, other, is_commuted) = match self.operand(binary.left) {
+            Ok(operand) => (operand, binary.right, false),
+            Err(why) => (
+                self.operand(binary.right).map_err(|_| why)?,
+                binary.left,
+                true,
+            ),
+        };
+        Ok(Sides {
+            operand,
+            value: self.value(binary, other)?,
+            is_commuted,
+        })
+    }
+
+    fn operand(self, expression: Expr) -> Result<Operand, LeftOut> {
+        let layout = &self.serving.layout;
+        let shape = expression.shape();
+        let column = match shape {
+            Shape::Var(Var { rel, number }) => layout.column(number).filter(|_| rel == self.rel),
+            Shape::Constant(_) | Shape::Parameter => None,
+            _ => layout.expression(|trees| {
+                Expr::restored_for(&trees.simplified, self.rel).equals(expression)
+            }),
+        };
+        match (column, shape) {
+            (Some(column), _) if self.serving.bound.dictionary(column).is_some() => Ok(Operand {
+                column,
+                widened: None,
+            }),
+            (Some(_), _) => Err(left_out::UNREADABLE),
+            (None, Shape::Widening { operand, to }) => Ok(Operand {
+                widened: Some(to),
+                ..self.operand(operand)?
+            }),
+            (None, _) => Err(left_out::NOT_LEARNED),
+        }
+    }
+
+    /// The value of one side of `binary`. `None` is NULL.
+    fn value(self, binary: Binary, side: Expr) -> Result<Option<Value>, LeftOut> {
+        let evaluated = match side.shape() {
+            Shape::Constant(value) => return Ok(value),
+            Shape::Var(_) => return Err(left_out::TWO_COLUMNS),
+            Shape::Parameter => self.root.evaluate(side.stripped()),
+            _ if side.reads_columns() => return Err(left_out::NOT_CONSTANT),
+            _ if self.may_evaluate && binary.has_built_in_estimator() => self.root.evaluate(side),
+            _ => return Err(left_out::NOT_EVALUATED),
+        };
+        evaluated.constant().ok_or(left_out::NOT_CONSTANT)
+    }
+
+    fn meaning(
+        self,
+        binary: Binary,
+        operand: Operand,
+        is_commuted: bool,
+    ) -> Result<Meaning, LeftOut> {
+        self.check_collation(binary, operand)?;
+        let found = match operand.widened {
+            None => {
+                let operator = self
+                    .serving
+                    .bound
+                    .column(operand.column)
+                    .operator(binary.operator, is_commuted);
+                operator.map(|operator| Meaning {
+                    op: operator.comparison.op,
+                    function: Some(operator.function),
+                })
+            }
+            Some(wider) => Order::of(wider)
+                .and_then(|order| order.comparison(binary.operator))
+                .map(|comparison| Meaning {
+                    op: if is_commuted {
+                        comparison.op.commuted()
+                    } else {
+                        comparison.op
+                    },
+                    function: None,
+                }),
+        };
+        found.ok_or(left_out::NOT_ORDER)
+    }
+
+    fn check_collation(self, binary: Binary, operand: Operand) -> Result<(), LeftOut> {
+        let is_columns = binary.collation == self.serving.bound.column(operand.column).collation;
+        is_columns.then_some(()).ok_or(left_out::OTHER_COLLATION)
+    }
+
+    /// Comparing records of two types can raise an error, which the query itself may never meet.
+    fn check_type(
+        self,
+        operand: Operand,
+        function: Option<CompareFunction>,
+        value: Value,
+    ) -> Result<(), LeftOut> {
+        let takes_any_record = function.is_some_and(|function| function.right == pg_sys::RECORDOID);
+        let is_columns = || value.kind == self.serving.bound.column(operand.column).kind;
+        (!takes_any_record || is_columns())
+            .then_some(())
+            .ok_or(left_out::OTHER_RECORD)
+    }
+}
+
+/// `condition IS TRUE`, `IS FALSE`, or with no value `IS UNKNOWN`.
+fn has_truth_value(condition: Condition, value: Option<bool>) -> Condition {
+    match value {
+        Some(value) => is_true(negated_if(!value, condition)),
+        None => Condition::Or(vec![
+            is_true(condition.clone()),
+            is_true(condition.negated()),
+        ])
+        .negated(),
+    }
+}

@@ -1,0 +1,128 @@
+//! The values that one scan's conditions refer to, and their ranks in a set of dictionaries.
+
+use monom_models::query::{self, Condition, Op, Place, Point, ValueSet};
+use smallvec::SmallVec;
+
+use super::left_out::{self, LeftOut};
+use crate::store::bound::BoundModel;
+use crate::store::dictionary::{Constant, TypedDictionary};
+
+pub const MOST_CONSTANTS: usize = 10_000;
+
+#[derive(Default)]
+pub struct Constants {
+    points: Vec<OfColumn<Constant>>,
+    sets: Vec<OfColumn<SetConstant>>,
+}
+
+struct OfColumn<T> {
+    column: usize,
+    constant: T,
+}
+
+pub enum SetConstant {
+    /// The values that start with this text, or with `is_whole` are it.
+    Prefix { text: Vec<u8>, is_whole: bool },
+    /// Values of the model's own dictionary. It means nothing in another.
+    Listed(ValueSet),
+}
+
+/// [`Constants`] placed in one set of dictionaries.
+pub struct RankedConstants {
+    points: SmallVec<[Point; 24]>,
+    sets: Vec<ValueSet>,
+}
+
+impl RankedConstants {
+    pub fn get(&self) -> query::Constants<'_> {
+        query::Constants {
+            points: &self.points,
+            sets: &self.sets,
+        }
+    }
+}
+
+impl Constants {
+    /// Takes back the constants that `add` has added, if it fails.
+    pub fn all_or_none<T>(
+        &mut self,
+        add: impl FnOnce(&mut Self) -> Result<T, LeftOut>,
+    ) -> Result<T, LeftOut> {
+        let (points, sets) = (self.points.len(), self.sets.len());
+        add(self).inspect_err(|_| {
+            self.points.truncate(points);
+            self.sets.truncate(sets);
+        })
+    }
+
+    pub fn compare(
+        &mut self,
+        column: usize,
+        op: Op,
+        constant: Constant,
+    ) -> Result<Condition, LeftOut> {
+        self.add_point(column, constant)
+            .map(|point| Condition::Compare { column, op, point })
+    }
+
+    pub fn any_of(
+        &mut self,
+        column: usize,
+        constants: impl Iterator<Item = Constant>,
+    ) -> Result<Condition, LeftOut> {
+        let first = self.points.len();
+        for constant in constants {
+            self.add_point(column, constant)?;
+        }
+        let points = first..self.points.len();
+        Ok(if points.is_empty() {
+            Condition::Or(Vec::new())
+        } else {
+            Condition::AnyOf { column, points }
+        })
+    }
+
+    pub fn within(&mut self, column: usize, constant: SetConstant) -> Condition {
+        self.sets.push(OfColumn { column, constant });
+        Condition::Within {
+            column,
+            set: self.sets.len() - 1,
+        }
+    }
+
+    fn add_point(&mut self, column: usize, constant: Constant) -> Result<usize, LeftOut> {
+        if self.points.len() == MOST_CONSTANTS {
+            return Err(left_out::TOO_LONG);
+        }
+        self.points.push(OfColumn { column, constant });
+        Ok(self.points.len() - 1)
+    }
+
+    /// Constants in one gap of a dictionary keep their order among themselves.
+    pub fn rank<'a>(
+        &self,
+        bound: &BoundModel,
+        dictionary: impl Fn(usize) -> &'a TypedDictionary,
+    ) -> RankedConstants {
+        let place = |OfColumn { column, constant }: &OfColumn<Constant>| {
+            (*column, dictionary(*column).place(constant))
+        };
+        let places: SmallVec<[(usize, Place); 24]> = self.points.iter().map(place).collect();
+        let compare = |left: usize, right: usize| {
+            let (left, right) = (&self.points[left], &self.points[right]);
+            dictionary(left.column).compare(
+                bound.column(left.column),
+                &left.constant,
+                &right.constant,
+            )
+        };
+        let set = |OfColumn { column, constant }: &OfColumn<SetConstant>| match constant {
+            SetConstant::Prefix { text, is_whole } => dictionary(*column).matching(text, *is_whole),
+            SetConstant::Listed(set) => set.clone(),
+        };
+        RankedConstants {
+            points: query::points(&places, compare),
+            sets: self.sets.iter().map(set).collect(),
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! Clauses and relations in, rows out. Nothing here changes the planner's structures.
+//!
+//! A table's way reads forwards: [`serving`] finds its model, [`clause`] reads its clauses and
+//! [`bounds`] those of its partition, and [`scan`] asks the model and adds the [`new_rows`].
+//! [`index`] and [`joins`] build on a scan's estimate.
+
+mod bounds;
+mod clause;
+mod constants;
+pub mod index;
+pub mod joins;
+pub mod left_out;
+mod like;
+mod links;
+mod new_rows;
+mod partition_key;
+pub mod scan;
+pub mod serving;

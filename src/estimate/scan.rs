@@ -1,0 +1,298 @@
+//! The estimate for one table: read its clauses, ask the model, and add the new rows.
+
+use std::sync::Arc;
+
+use monom_models::join::NewRows;
+use monom_models::query::{Alternatives, Condition, Query, Term};
+
+use super::bounds::Bounds;
+use super::clause::ClauseReader;
+use super::constants::{Constants, RankedConstants};
+use super::left_out::{self, LeftOut};
+use super::new_rows::{self, NewRowsQuery};
+use super::serving::ServingModel;
+use crate::pg::rel::{Clause, Rel};
+use crate::pg::root::Root;
+use crate::store::mixture::NewValueMixture;
+
+/// The planner's own size is kept when ours is this close, so that the two agree where they can.
+const SAME_SIZE: f64 = 0.02;
+
+/// A table of the query, with its clauses read.
+pub struct Scan {
+    pub rel: Rel,
+    pub serving: ServingModel,
+    pub clauses: Vec<ReadClause>,
+    /// The relation's rows now.
+    pub tuples: f64,
+    bounds: Bounds,
+    ranked: RankedConstants,
+    /// `None` if the table has not changed.
+    mixture: Option<Arc<NewValueMixture>>,
+    among_new_values: Option<Box<AmongNewValues>>,
+}
+
+pub struct ReadClause {
+    pub clause: Clause,
+    pub condition: Result<Condition, LeftOut>,
+}
+
+/// The constants and the bounds, as they lie in the dictionaries of new values.
+struct AmongNewValues {
+    ranked: RankedConstants,
+    bounds: Term,
+}
+
+/// What the model says of some conditions.
+pub struct Estimate {
+    pub query: Query,
+    pub new_rows: NewRows,
+    /// Of the relation as it is now.
+    pub share: f64,
+}
+
+/// A table's rows: its learned clauses by the model, and the others by PostgreSQL.
+pub struct ScanEstimate {
+    pub scan: Box<Scan>,
+    pub learned: Estimate,
+    pub left_out_selectivity: f64,
+}
+
+impl Scan {
+    /// `is_estimated` says which clauses PostgreSQL has estimated. Fails if the user may not see the
+    /// values that the clauses ask about.
+    pub fn read(
+        root: Root,
+        rel: Rel,
+        serving: ServingModel,
+        is_estimated: impl Fn(Clause) -> bool,
+    ) -> Result<Box<Self>, LeftOut> {
+        let mut constants = Constants::default();
+        let read = |clause: Clause| {
+            let reader = ClauseReader {
+                root,
+                serving: &serving,
+                rel: rel.number(),
+                may_evaluate: is_estimated(clause),
+            };
+            let condition = if clause.is_redundant() {
+                Err(left_out::REDUNDANT)
+            } else {
+                reader.read(clause.expression(), &mut constants)
+            };
+            ReadClause { clause, condition }
+        };
+        let mut clauses: Vec<_> = rel.clauses().map(read).collect();
+        let conditions = clauses
+            .iter()
+            .filter_map(|read| read.condition.as_ref().ok());
+        let columns = conditions.fold(0, |bits, condition| bits | condition.columns());
+        if !serving.is_visible(root, rel, columns, &[]) {
+            return Err(left_out::HIDDEN);
+        }
+
+        let mut bounds = if serving.is_part {
+            Bounds::read(root, rel, &serving, &mut constants)
+        } else {
+            Bounds::none(&serving)
+        };
+        let ranked = constants.rank(&serving.bound, |column| serving.dictionary(column));
+        bounds.count_rows(&serving, &ranked);
+        leave_out_what_model_cannot_take(&mut clauses, &serving, &bounds, &ranked);
+        let tuples = tuples_now(rel, &serving, &bounds);
+        bounds.set_tuples(&serving, tuples);
+
+        let has_changed = columns != 0 && serving.change.share > 0.0;
+        let mixture = has_changed
+            .then(|| {
+                new_rows::mixture(
+                    root,
+                    rel,
+                    &serving,
+                    trained_rows(&serving, &bounds, tuples),
+                    tuples,
+                )
+            })
+            .flatten();
+        let among_new_values = mixture
+            .as_ref()
+            .filter(|mixture| mixture.counted_columns & columns != 0)
+            .map(|mixture| {
+                let dictionary = |column: usize| {
+                    mixture.columns[column]
+                        .as_ref()
+                        .map_or_else(|| serving.dictionary(column), |new| &new.dictionary)
+                };
+                let ranked = constants.rank(&serving.bound, dictionary);
+                Box::new(AmongNewValues {
+                    bounds: Alternatives::of(&bounds.written, ranked.get()).hull(),
+                    ranked,
+                })
+            });
+        Ok(Box::new(Self {
+            rel,
+            serving,
+            clauses,
+            tuples,
+            bounds,
+            ranked,
+            mixture,
+            among_new_values,
+        }))
+    }
+
+    pub fn learned(&self) -> impl Iterator<Item = Clause> {
+        self.clauses
+            .iter()
+            .filter(|read| read.condition.is_ok())
+            .map(|read| read.clause)
+    }
+
+    pub fn left_out(&self) -> impl Iterator<Item = Clause> {
+        self.clauses
+            .iter()
+            .filter(|read| read.condition.is_err())
+            .map(|read| read.clause)
+    }
+
+    pub fn conditions(&self) -> impl Iterator<Item = &Condition> + Clone {
+        self.clauses
+            .iter()
+            .filter_map(|read| read.condition.as_ref().ok())
+    }
+
+    /// `None` for a clause that is not the relation's own.
+    pub fn condition_of(&self, clause: Clause) -> Option<&Result<Condition, LeftOut>> {
+        self.clauses
+            .iter()
+            .find(|read| read.clause == clause)
+            .map(|read| &read.condition)
+    }
+
+    /// Whether a clause could be learned once PostgreSQL has worked out its value.
+    pub fn awaits_evaluation(&self) -> bool {
+        self.clauses
+            .iter()
+            .any(|read| read.condition == Err(left_out::NOT_EVALUATED))
+    }
+
+    /// The share of the relation that passes some of its conditions. It never falls as they loosen.
+    pub fn estimate<'a>(
+        &'a self,
+        conditions: impl Iterator<Item = &'a Condition> + Clone,
+    ) -> Estimate {
+        if conditions.clone().next().is_none() {
+            return Estimate {
+                query: Query::default(),
+                new_rows: NewRows::default(),
+                share: 1.0,
+            };
+        }
+        let (serving, bounds) = (&self.serving, &self.bounds);
+        let bounded = Alternatives::of(
+            conditions.clone().chain(bounds.conditions()),
+            self.ranked.get(),
+        );
+        let query = serving.query(&bounded);
+        let learned_share = bounds.share(serving, &query);
+        let new_rows = self
+            .mixture
+            .as_deref()
+            .map_or_else(NewRows::default, |mixture| {
+                let unbounded =
+                    |ranked: &RankedConstants| Alternatives::of(conditions.clone(), ranked.get());
+                let known = if serving.is_part {
+                    &unbounded(&self.ranked)
+                } else {
+                    &bounded
+                };
+                let (new, new_bounds) = match self.among_new_values.as_deref() {
+                    Some(among) => (&unbounded(&among.ranked), &among.bounds),
+                    None => (known, &Term::new()),
+                };
+                NewRowsQuery {
+                    serving,
+                    mixture,
+                    bounds,
+                    known,
+                    new,
+                    new_bounds,
+                    learned_share,
+                }
+                .estimate()
+            });
+        Estimate {
+            query,
+            new_rows,
+            share: new_rows.blend(learned_share),
+        }
+    }
+}
+
+impl ScanEstimate {
+    pub fn new(root: Root, scan: Box<Scan>) -> Self {
+        Self {
+            learned: scan.estimate(scan.conditions()),
+            left_out_selectivity: root.selectivity(scan.left_out(), None),
+            scan,
+        }
+    }
+
+    /// Not rounded.
+    pub fn rows(&self) -> f64 {
+        self.scan.tuples * self.learned.share * self.left_out_selectivity
+    }
+}
+
+/// Those on a partition key that the model cannot place, and those past its limit on alternatives.
+fn leave_out_what_model_cannot_take(
+    clauses: &mut [ReadClause],
+    serving: &ServingModel,
+    bounds: &Bounds,
+    ranked: &RankedConstants,
+) {
+    let mut breadth = bounds.breadth();
+    for read in clauses {
+        let Ok(condition) = &read.condition else {
+            continue;
+        };
+        let broader = breadth.saturating_mul(condition.breadth().max(1));
+        if condition.columns() & bounds.ceded != 0 {
+            let always = bounds
+                .imply(condition, ranked)
+                .then(|| Condition::And(Vec::new()));
+            read.condition = always.ok_or(left_out::PARTITION_KEY);
+        } else if broader > serving.model().breadth() {
+            read.condition = Err(left_out::TOO_BROAD);
+        } else {
+            breadth = broader;
+        }
+    }
+}
+
+fn tuples_now(rel: Rel, serving: &ServingModel, bounds: &Bounds) -> f64 {
+    let (planners, class) = (rel.tuples().max(0.0), serving.layout.class);
+    let ours = if !serving.is_part {
+        serving.change.rows
+    } else if class.is_partition && class.tuples < 0.0 {
+        bounds.tuples(serving).unwrap_or(planners)
+    } else {
+        planners
+    };
+    if (ours - planners).abs() <= SAME_SIZE * ours {
+        planners
+    } else {
+        ours
+    }
+}
+
+/// The relation's rows at training; for a part, whose size then is not kept, at its last ANALYZE.
+fn trained_rows(serving: &ServingModel, bounds: &Bounds, tuples: f64) -> f64 {
+    let model_rows = serving.model().description.rows as f64;
+    match serving.layout.class.tuples {
+        _ if !serving.is_part => model_rows,
+        analysed if analysed >= 0.0 => analysed,
+        _ if bounds.is_new() => 0.0,
+        _ => tuples * model_rows / serving.change.rows,
+    }
+}

@@ -1,0 +1,149 @@
+//! Which model, if any, may serve a relation of a query.
+
+use std::sync::Arc;
+
+use monom_models::query::{Alternatives, Query, Selection, ValueSet};
+use monom_models::summary::Marginal;
+use monom_models::table::TableModel;
+
+use super::left_out::{self, LeftOut};
+use crate::pg::rel::Rel;
+use crate::pg::relation::{ASSUMED_PAGES, Size};
+use crate::pg::root::{Root, TableEntry};
+use crate::pg::{Oid, rights};
+use crate::store::bound::BoundModel;
+use crate::store::cache::{self, StoredModel};
+use crate::store::change::Change;
+use crate::store::dictionary::TypedDictionary;
+use crate::store::layout::Layout;
+
+#[derive(Clone)]
+pub struct ServingModel {
+    pub bound: Arc<BoundModel>,
+    /// That of the query's relation.
+    pub layout: Arc<Layout>,
+    /// That of the model's table.
+    pub change: Change,
+    /// The model is of a larger table, of which this relation is a part.
+    pub is_part: bool,
+}
+
+impl ServingModel {
+    /// The relation's model, or why there is none or it must stand aside.
+    pub fn find(root: Root, rel: Rel) -> Result<Self, LeftOut> {
+        let table = root.table(rel).ok_or(left_out::NO_MODEL)?;
+        let StoredModel::Bound(bound) = nearest(root, rel, table).ok_or(left_out::NO_MODEL)? else {
+            return Err(left_out::UNUSABLE);
+        };
+        let is_own = bound.relation == table.relation;
+        let lacks_children = bound.binding.baseline.is_family && !table.is_parent;
+        if bound.is_lost() {
+            return Err(left_out::UNUSABLE);
+        } else if table.is_sampled {
+            return Err(left_out::SAMPLED);
+        } else if is_own && lacks_children && root.parent_of(rel).is_none() {
+            return Err(left_out::WITHOUT_CHILDREN);
+        }
+        let change = bound
+            .recent_change(|| table_size(root, rel, &bound))
+            .ok_or(left_out::NOT_LOADED)?;
+        if change.is_stale() {
+            return Err(left_out::STALE);
+        }
+        let layout = cache::layout(&bound, table.relation).ok_or(left_out::NOT_LOADED)?;
+        Ok(Self {
+            bound,
+            layout,
+            change,
+            is_part: !is_own || lacks_children,
+        })
+    }
+
+    pub fn model(&self) -> &TableModel {
+        self.bound.model()
+    }
+
+    pub fn counts(&self, column: usize) -> &Marginal {
+        &self.model().summary().marginals()[column]
+    }
+
+    /// Panics unless it was read, as it is for any column that a condition has.
+    pub fn dictionary(&self, column: usize) -> &TypedDictionary {
+        self.bound
+            .dictionary(column)
+            .expect("a clause is learned only if its column's values were read")
+    }
+
+    pub fn select(&self, column: usize, set: &ValueSet) -> Selection {
+        if set.is_empty() {
+            return Selection::default();
+        }
+        Selection::new(set, self.counts(column), self.dictionary(column).gaps())
+    }
+
+    pub fn query(&self, alternatives: &Alternatives) -> Query {
+        alternatives.query(|column, set| self.select(column, set))
+    }
+
+    /// A model holds the table's values, so it serves only those who may see all of them in the
+    /// model's `columns` (a bit for each) and in the table's `others`, as with PostgreSQL's statistics.
+    pub fn is_visible(&self, root: Root, rel: Rel, columns: u64, others: &[i16]) -> bool {
+        let sources = self.bound.layout.sources.iter().enumerate();
+        let used = sources
+            .filter(|(column, _)| columns >> column & 1 == 1)
+            .filter_map(|(_, source)| source.as_ref());
+        let numbers = used.flat_map(|source| &source.reads).chain(others).copied();
+        let can_read = |user: Oid| rights::can_read(self.bound.relation, user, numbers.clone());
+        !root.lineage(rel).any(|rel| root.has_security_quals(rel))
+            && can_read(rel.user())
+            && (!root.may_be_behind_barrier() || can_read(Oid::INVALID))
+    }
+}
+
+/// The relation's own model, else that of the nearest parent that it is read through, else that
+/// of the nearest table that it is a partition of.
+fn nearest(root: Root, rel: Rel, table: TableEntry) -> Option<StoredModel> {
+    let mut entry = cache::entry(table.relation);
+    let mut parents = root
+        .lineage(rel)
+        .skip(1)
+        .map_while(|parent| root.table(parent));
+    while entry.stored.is_none() {
+        entry = cache::entry(
+            parents
+                .next()
+                .map(|parent| parent.relation)
+                .or(entry.partition_parent)?,
+        );
+    }
+    entry.stored
+}
+
+/// The size of the model's table, which is opened only if the query has locked it.
+fn table_size(root: Root, rel: Rel, bound: &BoundModel) -> Size {
+    let class = bound.layout.class;
+    let is_models = |&rel: &Rel| {
+        root.table(rel)
+            .is_some_and(|table| table.relation == bound.relation)
+    };
+    let Some(rel) = root
+        .lineage(rel)
+        .find(is_models)
+        .filter(|_| class.has_storage())
+    else {
+        return Size::from_catalog(class);
+    };
+    // The planner does not measure a parent, and assumes some pages for a table never vacuumed.
+    let is_measured = root.table(rel).is_some_and(|table| !table.is_parent)
+        && (class.tuples >= 0.0 || rel.pages() > ASSUMED_PAGES);
+    if is_measured {
+        Size {
+            pages: rel.pages(),
+            tuples: rel.tuples(),
+            ..Size::default()
+        }
+    } else {
+        root.open(rel)
+            .map_or(Size::from_catalog(class), |open| open.size())
+    }
+}

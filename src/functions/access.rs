@@ -1,0 +1,62 @@
+//! Who may reach a table's model: its owner alone, since a model holds the table's values.
+
+use monom_pipeline::error::{Cause, Error, Result};
+
+use crate::pg::{Oid, catalog, locks, rights};
+
+pub fn is_owned(relation: Oid) -> bool {
+    catalog::owner(relation).is_some_and(rights::acts_as)
+}
+
+/// Checks that the user owns the relation, and keeps it from being altered or dropped.
+pub fn lock_as_owner(relation: Oid) -> Result<Oid> {
+    let check = || match catalog::owner(relation) {
+        None => Err(no_relation(relation)),
+        Some(owner) if rights::acts_as(owner) => Ok(relation),
+        Some(_) => Err(Error::new(
+            Cause::NotOwner,
+            format!(
+                "must be owner of table {}",
+                catalog::relation_name(relation)
+            ),
+        )
+        .detail("A model holds the table's values, so only its owner may reach it.")),
+    };
+    // Before the lock as well, so that nobody can queue up on a table that is not theirs.
+    check()?;
+    locks::lock_for_reading(relation);
+    check()
+}
+
+pub fn lock_all_as_owner(relations: impl IntoIterator<Item = u32>) -> Result<Vec<Oid>> {
+    relations
+        .into_iter()
+        .map(Oid::from)
+        .map(lock_as_owner)
+        .collect()
+}
+
+pub fn no_relation(relation: Oid) -> Error {
+    Error::new(
+        Cause::UnknownTable,
+        format!("relation with OID {} does not exist", relation.to_u32()),
+    )
+}
+
+pub fn no_model(relation: Oid) -> Error {
+    Error::new(
+        Cause::WrongKind,
+        format!("\"{}\" has no model", catalog::relation_name(relation)),
+    )
+    .hint("Train one with monom_train().")
+}
+
+pub fn not_a_table(relation: Oid) -> Error {
+    Error::new(
+        Cause::WrongKind,
+        format!(
+            "\"{}\" is not a table that can have a model",
+            catalog::relation_name(relation)
+        ),
+    )
+}

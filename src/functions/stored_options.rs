@@ -1,0 +1,68 @@
+//! The options and joins that tables were last trained with.
+
+use std::collections::HashMap;
+
+use monom_pipeline::error::Result;
+use monom_pipeline::joins::Join;
+use monom_pipeline::options::Options;
+use monom_pipeline::record::Record;
+
+use super::access::is_owned;
+use super::learned_joins::LearnedJoins;
+use super::reading::readable_columns;
+use super::status::ModelStatus;
+use crate::pg::Oid;
+use crate::store::write;
+
+/// What is stored for some tables and for all that are joined to them.
+#[derive(Default)]
+pub struct StoredOptions {
+    pub joins: Vec<Join>,
+    pub of_joins: Options,
+    of_tables: HashMap<u32, Options>,
+}
+
+impl StoredOptions {
+    /// Locks their models, so that it stays true. Leaves out the joins that the user can no longer train.
+    pub fn of(tables: &[Oid]) -> Result<Self> {
+        write::lock(tables.iter().copied())?;
+        let mut stored = Self::default();
+        let mut pending = tables.to_vec();
+        while let Some(table) = pending.pop() {
+            if stored.of_tables.contains_key(&table.to_u32()) {
+                continue;
+            }
+            let mut options =
+                for_this_server(ModelStatus::find(table).and_then(|status| status.record().ok()));
+            options.columns = options
+                .columns
+                .and_then(|columns| readable_columns(table, &columns));
+            stored.of_tables.insert(table.to_u32(), options);
+            let Some(learned) = LearnedJoins::of(table)? else {
+                continue;
+            };
+            stored.of_joins = for_this_server(Record::from_json(&learned.model.training).ok());
+            for join in learned.joins() {
+                let sides = join.tables().map(Oid::from);
+                if sides.into_iter().all(is_owned) && !stored.joins.contains(join) {
+                    pending.extend(sides);
+                    stored.joins.push(join.clone());
+                }
+            }
+        }
+        Ok(stored)
+    }
+
+    pub fn of_table(&self, table: u32) -> Options {
+        self.of_tables.get(&table).cloned().unwrap_or_default()
+    }
+}
+
+/// A model that was trained on a GPU elsewhere must still be trainable here.
+fn for_this_server(record: Option<Record>) -> Options {
+    let mut options = record.map(|record| record.options).unwrap_or_default();
+    options
+        .device
+        .take_if(|device| device.eq_ignore_ascii_case("cuda"));
+    options
+}

@@ -1,0 +1,70 @@
+//! What the store's trigger and the event triggers call. Only the extension's owner may.
+
+use monom_pipeline::error::{Cause, Error, Result};
+
+use super::access::is_owned;
+use super::status::ModelStatus;
+use crate::pg::call::{Call, Reply};
+use crate::pg::{catalog, report};
+use crate::store::{tables, write};
+
+/// A table's row in the store has changed.
+pub fn invalidate(call: &Call) -> Result<Reply> {
+    let relation = call.relation()?;
+    if catalog::class(relation).is_some() {
+        catalog::family(relation)
+            .into_iter()
+            .for_each(catalog::invalidate);
+    }
+    // A table's neighbours in a join are affected too, so every connection binds all its models again.
+    tables::find("models")
+        .into_iter()
+        .for_each(catalog::invalidate);
+    Ok(Reply::Nothing)
+}
+
+pub fn forget_dropped_table(call: &Call) -> Result<Reply> {
+    let relation = call.relation()?;
+    if catalog::class(relation).is_none() {
+        write::remove(relation)?;
+    }
+    Ok(Reply::Nothing)
+}
+
+/// After DDL, says once which parts of a table's model have stopped serving.
+pub fn report_losses(call: &Call) -> Result<Reply> {
+    let relation = call.relation()?;
+    let status = is_owned(relation)
+        .then(|| ModelStatus::find(relation))
+        .flatten();
+    let Some(bound) = status.as_ref().and_then(ModelStatus::bound) else {
+        return Ok(Reply::Nothing);
+    };
+    let losses = status
+        .iter()
+        .flat_map(ModelStatus::losses)
+        .filter(|loss| loss.needs_training);
+    let untold: Vec<_> = losses
+        .map(|loss| loss.reason)
+        .filter(|reason| !bound.binding.reported.contains(reason))
+        .collect();
+    if !untold.is_empty() {
+        let part = if status.as_ref().is_some_and(ModelStatus::is_unusable) {
+            "the model"
+        } else {
+            "part of the model"
+        };
+        let message = format!(
+            "monom no longer uses {part} of \"{}\": {}",
+            catalog::relation_name(relation),
+            untold.join("; ")
+        );
+        let mut told = bound.binding.clone();
+        told.reported.extend(untold);
+        write::replace_binding(relation, &bound.binding, &told)?;
+        report::notice_in_full(
+            &Error::new(Cause::WrongKind, message).hint("CALL monom_refresh() trains it again."),
+        );
+    }
+    Ok(Reply::Nothing)
+}

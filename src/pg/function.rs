@@ -1,0 +1,51 @@
+//! Whose code a function is.
+//!
+//! SAFETY, for this whole file: as in `catalog.rs`.
+
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier::PROCOID};
+
+use super::catalog::{field, with_row};
+use super::varlena;
+
+const INTERNAL_LANGUAGE: u32 = 12;
+const C_LANGUAGE: u32 = 13;
+
+/// Whether PostgreSQL was built with the function, type or collation, so that it never changes.
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstGenbkiObjectId
+}
+
+/// Whether it is PostgreSQL's or a library's, which only a superuser can install, and so no user's code.
+pub fn is_compiled(function: Oid) -> bool {
+    let language =
+        |tuple| unsafe { (*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_proc>()).prolang };
+    is_built_in(function)
+        || unsafe {
+            with_row(
+                pg_sys::SearchSysCache1(PROCOID as i32, function.into()),
+                language,
+            )
+        }
+        .is_some_and(|language| matches!(language.to_u32(), INTERNAL_LANGUAGE | C_LANGUAGE))
+}
+
+/// Changes when the function's body does. `None` if it is gone.
+pub fn body_checksum(function: Oid) -> Option<u32> {
+    let checksum = |tuple| unsafe {
+        let bodies = [pg_sys::Anum_pg_proc_prosrc, pg_sys::Anum_pg_proc_prosqlbody];
+        let mut checksum = crc32fast::Hasher::new();
+        for body in bodies
+            .into_iter()
+            .filter_map(|number| field(PROCOID, tuple, number))
+        {
+            checksum.update(varlena::bytes(body));
+        }
+        checksum.finalize()
+    };
+    unsafe {
+        with_row(
+            pg_sys::SearchSysCache1(PROCOID as i32, function.into()),
+            checksum,
+        )
+    }
+}

@@ -1,0 +1,65 @@
+//! Work that may fail, or be undone, without ending the user's transaction.
+
+use pgrx::{PgSqlErrorCode as Code, pg_sys};
+
+use super::guard::{self, Failure};
+
+/// Runs `work` in a subtransaction, and gives the message of an error in it. Errors that are not
+/// about the work itself, such as a cancel, go on. Needs [`super::session::may_load`].
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    subtransaction(work, Ending::Commit).map_err(|failure| {
+        if ends_the_statement(&failure) {
+            failure.resume();
+        }
+        failure.message()
+    })
+}
+
+fn ends_the_statement(failure: &Failure) -> bool {
+    let Failure::Server(report) = failure else {
+        return false;
+    };
+    match report.sql_error_code() {
+        Code::ERRCODE_QUERY_CANCELED
+        | Code::ERRCODE_T_R_DEADLOCK_DETECTED
+        | Code::ERRCODE_T_R_SERIALIZATION_FAILURE => true,
+        // A query can do without its model.
+        Code::ERRCODE_OUT_OF_MEMORY
+        | Code::ERRCODE_LOCK_NOT_AVAILABLE
+        | Code::ERRCODE_STATEMENT_TOO_COMPLEX => !guard::is_planning(),
+        _ => false,
+    }
+}
+
+/// Runs `work` read-only, and then undoes even what that allows, such as writes to temporary tables.
+pub fn without_effects<T>(work: impl FnOnce() -> T) -> T {
+    let read_only = || {
+        // SAFETY: the end of the subtransaction restores the flag.
+        unsafe { pg_sys::XactReadOnly = true };
+        work()
+    };
+    subtransaction(read_only, Ending::RollBack).unwrap_or_else(|failure| failure.resume())
+}
+
+#[derive(PartialEq)]
+enum Ending {
+    Commit,
+    RollBack,
+}
+
+fn subtransaction<T>(work: impl FnOnce() -> T, ending: Ending) -> Result<T, Failure> {
+    // SAFETY: the sequence of a PL/pgSQL exception block.
+    unsafe {
+        let (memory, resources) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::CurrentMemoryContext = memory;
+        let result = guard::catch(work);
+        if ending == Ending::Commit && result.is_ok() {
+            pg_sys::ReleaseCurrentSubTransaction();
+        } else {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        }
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, resources);
+        result
+    }
+}

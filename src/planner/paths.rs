@@ -1,0 +1,123 @@
+//! Giving the paths of tables and joins the rows and costs that follow from the estimates.
+
+use super::level::QueryLevel;
+use super::sizes;
+use crate::estimate::index;
+use crate::pg::join::Join;
+use crate::pg::path::{IndexCost, IndexScan, Parameterisation, QualSelectivity};
+use crate::pg::rel::{Clause, Rel};
+use crate::pg::root::Root;
+
+/// How an index scan's cost is to differ from PostgreSQL's.
+#[derive(Default)]
+pub struct IndexCorrection {
+    quals: Vec<QualSelectivity>,
+    /// How many times more rows a learned join finds than PostgreSQL expects.
+    join_factor: Option<f64>,
+}
+
+pub fn correct_index_scan(level: &mut QueryLevel, scan: IndexScan) -> IndexCorrection {
+    let Some(quals) = level
+        .estimate(scan.rel())
+        .map(|estimate| index::qual_selectivities(estimate, scan))
+    else {
+        return IndexCorrection::default();
+    };
+    let is_indexed = |clause: Clause| scan.clauses().any(|indexed| indexed.source() == clause);
+    let join_factor = scan.parameterisation().and_then(|parameterisation| {
+        correct_parameterisation(level, scan.rel(), parameterisation)
+            .filter(|_| parameterisation.clauses().all(is_indexed))
+    });
+    scan.update_rows();
+    IndexCorrection { quals, join_factor }
+}
+
+impl IndexCorrection {
+    pub fn apply(self, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost {
+        let mut cost = scan.with_selectivities(&self.quals, cost);
+        if let Some(factor) = self.join_factor {
+            cost.scale(factor, scan.rel().tuples());
+        }
+        cost
+    }
+}
+
+/// Sets the rows that the table gives for each row of some others. If the join is learned, gives how
+/// many times PostgreSQL's figure the matches are.
+fn correct_parameterisation(
+    level: &mut QueryLevel,
+    rel: Rel,
+    parameterisation: Parameterisation,
+) -> Option<f64> {
+    let root = level.root;
+    let selectivity = root.selectivity(parameterisation.clauses(), Some(rel));
+    let matches = sizes::joins(level).matches(root, rel, parameterisation);
+    parameterisation.set_rows(
+        level.rows(rel)
+            * matches
+                .map_or(selectivity, |matches| matches.filtered)
+                .min(1.0),
+    );
+    Some(matches?.unfiltered / selectivity).filter(|factor| factor.is_finite())
+}
+
+/// A repeated index scan is costed by the rows of the tables that it is run for. No hook comes between
+/// PostgreSQL's sizes and the first table's paths, so those are built again once the rows are ours.
+pub fn cost_again(root: Root, rel: Rel) {
+    let is_plain = root
+        .table(rel)
+        .is_some_and(|table| !table.is_parent && !table.is_foreign && !table.is_sampled);
+    if is_plain && !rel.is_dummy() && rel.parameterisations().next().is_some() {
+        rel.rebuild_parameterised_paths(root);
+    }
+}
+
+pub fn correct_scans(level: &mut QueryLevel, rel: Rel) {
+    // A parent's paths add up their children's rows by themselves.
+    if level.estimate(rel).is_some() && level.root.table(rel).is_some_and(|table| !table.is_parent)
+    {
+        for parameterisation in rel.parameterisations() {
+            correct_parameterisation(level, rel, parameterisation);
+        }
+        rel.update_paths();
+        unround_child(level, rel);
+    }
+}
+
+/// Gives a child's paths its rows unrounded, or a hundred children would add up to a hundred rows.
+/// Together they still have the one row that the planner requires.
+fn unround_child(level: &QueryLevel, rel: Rel) {
+    let tables_above = level
+        .root
+        .lineage(rel)
+        .skip(1)
+        .take_while(|&parent| level.root.table(parent).is_some());
+    if let Some(whole) = tables_above.last().and_then(|top| level.written(top)) {
+        rel.set_path_rows(if whole.rows > 0.0 {
+            level.rows(rel) / whole.rows.min(1.0)
+        } else {
+            1.0 / f64::from(whole.scans)
+        });
+    }
+}
+
+pub fn correct_join(level: &mut QueryLevel, join: Join) {
+    let Some(rows) = join
+        .result
+        .is_top()
+        .then(|| sizes::joins(level).estimate(join))
+        .flatten()
+    else {
+        return;
+    };
+    let before = join.result.rows();
+    join.result.set_rows(rows);
+    if join.result.rows() != before {
+        // PostgreSQL found these with the selectivity that it had for the whole join.
+        let factor = join.result.rows() / before;
+        for parameterisation in join.result.parameterisations() {
+            parameterisation.set_rows((parameterisation.rows() * factor).min(rows));
+        }
+        join.result.update_paths();
+    }
+}

@@ -1,0 +1,119 @@
+//! One table of a query that has a model, on its way from being found to being estimated.
+
+use crate::estimate::left_out::{self, LeftOut};
+use crate::estimate::scan::{Scan, ScanEstimate};
+use crate::estimate::serving::ServingModel;
+use crate::pg::rel::{Clause, Rel};
+use crate::pg::root::Root;
+
+pub struct Table {
+    pub rel: Rel,
+    pub number: u32,
+    stage: Stage,
+}
+
+enum Stage {
+    Found(ServingModel),
+    Read(Box<Scan>),
+    Estimated(ScanEstimate),
+    Refused(LeftOut),
+}
+
+impl Table {
+    pub fn new(rel: Rel, found: Result<ServingModel, LeftOut>) -> Self {
+        Self {
+            rel,
+            number: rel.number(),
+            stage: found.map_or_else(Stage::Refused, Stage::Found),
+        }
+    }
+
+    /// The planner frees a relation whose join it removes, so `rel` may not be read until this holds.
+    /// It holds for every table once the level is sized.
+    pub fn remains(&self, root: Root) -> bool {
+        root.rel(self.number) == Some(self.rel)
+    }
+
+    /// Reads the clauses ahead of PostgreSQL's own estimate. `None` if that was tried before, or if
+    /// one of them has a value that only PostgreSQL may be the first to work out.
+    pub fn read_early(&mut self, root: Root) -> Option<&Scan> {
+        let Stage::Found(serving) = &self.stage else {
+            return None;
+        };
+        self.stage = Scan::read(root, self.rel, serving.clone(), |_| false)
+            .map_or_else(Stage::Refused, Stage::Read);
+        match &self.stage {
+            Stage::Read(scan) if !scan.awaits_evaluation() => Some(scan),
+            _ => None,
+        }
+    }
+
+    /// Estimates it, once PostgreSQL has. `None` if its model must stand aside.
+    pub fn estimate(&mut self, root: Root) -> Option<&ScanEstimate> {
+        let rel = self.rel;
+        // The planner can derive more clauses after it first looks at statistics.
+        let is_final = |scan: &Scan| {
+            !scan.awaits_evaluation()
+                && scan
+                    .clauses
+                    .iter()
+                    .map(|read| read.clause)
+                    .eq(rel.clauses())
+        };
+        let scan = match std::mem::replace(&mut self.stage, Stage::Refused(left_out::NOT_LOADED)) {
+            Stage::Read(scan) if is_final(&scan) => Ok(scan),
+            Stage::Read(scan) => read(root, rel, scan.serving),
+            Stage::Found(serving) => read(root, rel, serving),
+            done => {
+                self.stage = done;
+                return self.estimated();
+            }
+        };
+        self.stage = scan.map_or_else(Stage::Refused, |scan| {
+            Stage::Estimated(ScanEstimate::new(root, scan))
+        });
+        self.estimated()
+    }
+
+    pub fn estimated(&self) -> Option<&ScanEstimate> {
+        if let Stage::Estimated(estimate) = &self.stage {
+            Some(estimate)
+        } else {
+            None
+        }
+    }
+
+    pub fn serving(&self) -> Result<&ServingModel, LeftOut> {
+        match &self.stage {
+            Stage::Found(serving) => Ok(serving),
+            Stage::Read(scan) | Stage::Estimated(ScanEstimate { scan, .. }) => Ok(&scan.serving),
+            Stage::Refused(why) => Err(why),
+        }
+    }
+}
+
+/// Evaluates only what PostgreSQL has. It estimates a parent's clauses on its children alone, and a
+/// foreign table's only if the wrapper asks.
+fn read(root: Root, rel: Rel, serving: ServingModel) -> Result<Box<Scan>, LeftOut> {
+    let is_estimated_child = |child: Rel| {
+        child != rel
+            && !child.is_dummy()
+            && root.lineage(child).any(|parent| parent == rel)
+            && child
+                .clauses()
+                .all(|clause| clause.has_selectivity() || clause.is_redundant())
+    };
+    let has_estimated_child =
+        root.table(rel).is_some_and(|table| table.is_parent) && root.rels().any(is_estimated_child);
+    let is_estimated = |clause: Clause| clause.has_selectivity() || has_estimated_child;
+    let scan = Scan::read(root, rel, serving, is_estimated)?;
+    let may_ask_postgres = |clause: Clause| {
+        is_estimated(clause) || clause.is_redundant() || clause.expression().is_immutable()
+    };
+    let is_harmless = scan.left_out().all(may_ask_postgres);
+    if is_harmless {
+        Ok(scan)
+    } else {
+        Err(left_out::NOT_ESTIMATED)
+    }
+}

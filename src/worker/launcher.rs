@@ -1,0 +1,56 @@
+//! The launcher's life: resting, and watching over one worker at a time.
+
+use std::time::{Duration, Instant};
+
+use monom_pipeline::error::{Cause, Error};
+
+use crate::pg::background::{self, Status, Worker};
+use crate::pg::locks::Locks;
+use crate::pg::{Oid, report};
+use crate::settings::refresh_interval;
+
+/// How often the launcher looks for those whom its worker holds up.
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+
+pub fn run() {
+    loop {
+        let resting_since = Instant::now();
+        while let Some(left) = refresh_interval()
+            .unwrap_or(Duration::MAX)
+            .checked_sub(resting_since.elapsed())
+        {
+            background::wait(left);
+        }
+        match background::transaction(background::databases) {
+            Ok(databases) => databases
+                .into_iter()
+                .take_while(|_| refresh_interval().is_some())
+                .for_each(supervise),
+            Err(why) => report::warning(
+                &Error::new(Cause::Internal, "monom could not list the databases").detail(why),
+            ),
+        }
+    }
+}
+
+fn supervise(database: Oid) {
+    let Some(worker) = Worker::start(database) else {
+        let warning = Error::new(Cause::Internal, "monom could not start a worker");
+        return report::warning(&warning.hint("You might need to increase max_worker_processes."));
+    };
+    loop {
+        background::wait(WATCH_INTERVAL);
+        match worker.status() {
+            Status::Starting => {}
+            Status::Ended => return,
+            Status::Running { pid } => {
+                let locks = Locks::now();
+                if refresh_interval().is_none() || locks.is_claimed(database) {
+                    worker.terminate();
+                } else if locks.is_in_the_way(pid) {
+                    worker.cancel();
+                }
+            }
+        }
+    }
+}
