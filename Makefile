@@ -2,7 +2,7 @@
 
 CARGO := scripts/cargo.sh
 
-.PHONY: build dependencies demo demo-psql demo-stop test bench lint fuzz soak install package check-cuda
+.PHONY: build dependencies demo demo-psql demo-stop test bench lint fuzz soak test-update install package check-cuda
 .NOTPARALLEL:
 
 build: dependencies
@@ -44,6 +44,9 @@ fuzz: dependencies
 soak: build
 	@scripts/dependencies.sh soak
 	@scripts/soak.sh $(ARGS)
+
+test-update: build
+	@scripts/update.sh
 
 # Under sudo, install what the user built: root seldom has cargo, and would leave its files in target/.
 install: $(if $(SUDO_USER),,build)

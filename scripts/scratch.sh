@@ -3,7 +3,14 @@
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 scratch=$(mktemp -d -t monom-scratch-XXXXXX)
-trap '[[ ! -d $scratch/cluster ]] || "$checkout/scripts/unstage.sh" "$scratch"; rm -rf "$scratch"' EXIT
+
+# A script that sets an exit trap of its own calls this from it.
+remove_scratch() {
+    [[ ! -d $scratch/cluster ]] || "$checkout/scripts/unstage.sh" "$scratch"
+    rm -rf "$scratch"
+}
+
+trap remove_scratch EXIT
 "$checkout/scripts/stage.sh" "$scratch"
 mkdir -m 700 "$scratch/files"
 

@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Usage: soak.sh [results | sqlsmith | explain | pgbench | plans | retrainings]...
+# Usage: soak.sh [results | sqlsmith | explain | calls | pgbench | plans | retrainings]...
 # Runs long tests on a private server, which it then removes. docs/contributing.md gives the sizes.
 source "$(dirname "$0")/common.sh"
 
-: "${SOAK_QUERIES:=10000}" "${SOAK_STATEMENTS:=100000}" "${SOAK_PGBENCH_SECONDS:=120}"
+: "${SOAK_QUERIES:=10000}" "${SOAK_STATEMENTS:=100000}" "${SOAK_CALL_ROUNDS:=1000}" "${SOAK_PGBENCH_SECONDS:=120}"
 : "${SOAK_PLANS:=1000000}" "${SOAK_RETRAININGS:=100}" "${SOAK_SEED:=1}" "${SOAK_LIMIT_SECONDS:=3600}"
 declare -A least=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=2000
-    [SOAK_RETRAININGS]=40 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
+    [SOAK_CALL_ROUNDS]=1 [SOAK_RETRAININGS]=40 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
 for name in "${!least[@]}"; do
     [[ ${!name} =~ ^[1-9][0-9]{0,8}$ && ${!name} -ge ${least[$name]} ]] ||
         fail "$name is \"${!name}\"" "Give a whole number of at least ${least[$name]}."
@@ -17,7 +17,7 @@ kept_log=$target_dir/soak.csv
 bounded=(timeout --verbose --foreground "$SOAK_LIMIT_SECONDS")
 
 sql() {
-    "${bounded[@]}" "$stage/bin/psql" --no-psqlrc --quiet --tuples-only --no-align --set=ON_ERROR_STOP=1 "$@"
+    "${bounded[@]}" "$scratch/bin/psql" --no-psqlrc --quiet --tuples-only --no-align --set=ON_ERROR_STOP=1 "$@"
 }
 
 train() {
@@ -25,10 +25,9 @@ train() {
 }
 
 start() {
-    "$checkout/scripts/stage.sh" "$stage"
     # The soak's own writes must not make the models step aside.
-    cat >>"$stage/cluster/data/postgresql.conf" <<SETTINGS
-unix_socket_directories = '$stage/cluster'
+    cat >>"$scratch/cluster/data/postgresql.conf" <<SETTINGS
+autovacuum = on
 logging_collector = on
 log_destination = csvlog
 log_filename = 'soak'
@@ -38,9 +37,9 @@ log_error_verbosity = verbose
 jit = off
 monom.stale_fraction = 1000000
 SETTINGS
-    as_server_user "$stage/bin/pg_ctl" start --silent --pgdata="$stage/cluster/data" --log="$stage/cluster/log"
-    export PGHOST=$stage/cluster PGUSER=postgres PGDATABASE=postgres
-    sql --command='CREATE EXTENSION monom; CREATE ROLE shop LOGIN; GRANT CREATE ON SCHEMA public TO shop'
+    as_server_user "$scratch/bin/pg_ctl" restart --silent --pgdata="$scratch/cluster/data" --log="$scratch/cluster/log"
+    export PGHOST=$scratch/cluster PGUSER=postgres PGDATABASE=postgres
+    sql --command='CREATE ROLE shop LOGIN; GRANT CREATE ON SCHEMA public TO shop'
     sql --username=shop --file=schema.sql
     sql --set=queries="$SOAK_QUERIES" --output=/dev/null --command="SELECT setseed(1.0 / $SOAK_SEED)" \
         --file=queries.sql --file=checks.sql
@@ -55,7 +54,7 @@ finish() {
         cp "$log" "$kept_log"
         echo "The soak failed. The server's log is in $kept_log." >&2
     fi
-    if [[ -d $stage/cluster ]]; then "$checkout/scripts/unstage.sh" "$stage"; else rm -rf "$stage"; fi
+    remove_scratch
 }
 
 step_results() {
@@ -69,11 +68,11 @@ step_sqlsmith() {
     each=$(((SOAK_STATEMENTS + clients - 1) / clients))
     for ((client = 0; client < clients; client++)); do
         "${bounded[@]}" sqlsmith --target='user=shop' --exclude-catalog --seed=$((SOAK_SEED * clients + client)) \
-            --max-queries="$each" >"$stage/sqlsmith-$client" 2>&1 &
+            --max-queries="$each" >"$scratch/files/sqlsmith-$client" 2>&1 &
         pids+=($!)
     done
     for client in "${!pids[@]}"; do
-        wait "${pids[client]}" || fail "sqlsmith did not finish: $(tail -n 3 "$stage/sqlsmith-$client")"
+        wait "${pids[client]}" || fail "sqlsmith did not finish: $(tail -n 3 "$scratch/files/sqlsmith-$client")"
     done
     echo "sqlsmith sent $((each * clients)) statements"
 }
@@ -91,18 +90,36 @@ step_explain() {
     echo "monom_explain described $answers of $statements statements"
 }
 
+# In a database of its own, since the calls that succeed train and drop models.
+step_calls() {
+    local -x PGDATABASE=calls
+    local calls=$scratch/files/calls.sql answers=$scratch/files/answers models
+    sql --dbname=postgres --command='SET client_min_messages = warning' --command='DROP DATABASE IF EXISTS calls' \
+        --command='DROP ROLE IF EXISTS visitor' --command='CREATE DATABASE calls'
+    sql --output=/dev/null --command='SET client_min_messages = warning; CREATE EXTENSION monom' --file=calls.sql
+    sql --command="DO 'BEGIN PERFORM setseed(1.0 / $SOAK_SEED); END'" \
+        --command="SELECT calls.statements($SOAK_CALL_ROUNDS)" >"$calls"
+    models=$(sql --command='SELECT calls.others_models()')
+    sql --username=visitor --set=ON_ERROR_STOP=0 --command='SET statement_timeout = 1000' --file="$calls" >"$answers" 2>&1 ||
+        fail "the calls did not finish: $(tail -n 3 "$answers")"
+    # The word that calls.sql hides, and its bytes.
+    ! grep --quiet 'classified\|636c6173736966696564' "$answers" || fail "a call showed a value of another's table"
+    [[ $(sql --command='SELECT calls.others_models()') == "$models" ]] || fail "a call changed another's model"
+    echo "a role with no rights made $(wc -l <"$calls") calls, of which $(grep --count '^psql:.*: ERROR:' "$answers") were refused"
+}
+
 step_pgbench() {
     local turn=0 pgbench
-    "${bounded[@]}" "$stage/bin/pgbench" --username=shop --no-vacuum --client=16 --protocol=prepared --file=pgbench.sql \
-        --time="$SOAK_PGBENCH_SECONDS" --random-seed="$SOAK_SEED" >"$stage/pgbench" &
+    "${bounded[@]}" "$scratch/bin/pgbench" --username=shop --no-vacuum --client=16 --protocol=prepared --file=pgbench.sql \
+        --time="$SOAK_PGBENCH_SECONDS" --random-seed="$SOAK_SEED" >"$scratch/files/pgbench" &
     pgbench=$!
     while kill -0 "$pgbench" 2>/dev/null; do
         train "($((turn + 1)))" "($((turn + 2)))"
         turn=$((turn + 2))
     done
     wait "$pgbench" || fail "a client of pgbench failed"
-    grep -q '^number of failed transactions: 0 ' "$stage/pgbench" || fail "$(grep 'failed' "$stage/pgbench")"
-    echo "16 clients made $(sed -n 's/.*actually processed: //p' "$stage/pgbench") transactions" \
+    grep -q '^number of failed transactions: 0 ' "$scratch/files/pgbench" || fail "$(grep 'failed' "$scratch/files/pgbench")"
+    echo "16 clients made $(sed -n 's/.*actually processed: //p' "$scratch/files/pgbench") transactions" \
         "beside $turn retrainings, and none failed"
 }
 
@@ -116,16 +133,16 @@ step_retrainings() {
     train '(0)'
 }
 
-[[ $# -gt 0 ]] || set -- results sqlsmith explain pgbench plans retrainings
+[[ $# -gt 0 ]] || set -- results sqlsmith explain calls pgbench plans retrainings
 for step; do
     [[ $(type -t "step_$step") == function ]] ||
-        fail "unknown step \"$step\"" "Choose from results, sqlsmith, explain, pgbench, plans and retrainings."
+        fail "unknown step \"$step\"" "Choose from results, sqlsmith, explain, calls, pgbench, plans and retrainings."
 done
 
+source "$checkout/scripts/scratch.sh"
 forget_connection_settings
 cd "$checkout/pg_test/soak"
-stage=$(mktemp -d -t monom-soak-XXXXXX)
-log=$stage/cluster/data/log/soak.csv
+log=$scratch/cluster/data/log/soak.csv
 trap finish EXIT
 start
 for step; do

@@ -34,24 +34,24 @@ END $$;
 
 CREATE PROCEDURE soak.compare_results(OUT report text) LANGUAGE plpgsql AS $$
 DECLARE
-    own record;
+    drawn record;
     digest text;
     ours text;
     theirs text;
     with_rows integer := 0;
     replanned integer := 0;
 BEGIN
-    FOR own IN SELECT * FROM soak.queries ORDER BY number LOOP
-        IF own.number % 10 = 0 THEN
+    FOR drawn IN SELECT * FROM soak.queries ORDER BY number LOOP
+        IF drawn.number % 10 = 0 THEN
             SET LOCAL parallel_setup_cost = 0;
             SET LOCAL min_parallel_table_scan_size = 0;
             SET LOCAL min_parallel_index_scan_size = 0;
         END IF;
-        PERFORM set_config('enable_partitionwise_join', (own.number % 3 = 0)::text, true);
-        digest := format('SELECT count(*) || '' '' || coalesce(sum(hashtext(q::text)), 0) FROM (%s) q', own.query);
+        PERFORM set_config('enable_partitionwise_join', (drawn.number % 3 = 0)::text, true);
+        digest := format('SELECT count(*) || '' '' || coalesce(sum(hashtext(q::text)), 0) FROM (%s) q', drawn.query);
         ours := soak.outcome(digest, true);
         theirs := soak.outcome(digest, false);
-        ASSERT ours = theirs AND ours NOT LIKE 'ERROR%', format('%s with monom, %s without: %s', ours, theirs, own.query);
+        ASSERT ours = theirs AND ours NOT LIKE 'ERROR%', format('%s with monom, %s without: %s', ours, theirs, drawn.query);
         with_rows := with_rows + (ours <> '0 0')::integer;
         digest := 'EXPLAIN (COSTS OFF, FORMAT JSON) ' || digest;
         replanned := replanned + (soak.outcome(digest, true) <> soak.outcome(digest, false))::integer;
@@ -59,7 +59,7 @@ BEGIN
     END LOOP;
     ASSERT with_rows > 0 AND replanned > 0, 'the queries were too few to show anything';
     report := format('%s queries gave the same rows with monom on and off; %s had rows, and %s had another plan',
-                     own.number, with_rows, replanned);
+                     drawn.number, with_rows, replanned);
 END $$;
 
 -- Without shared buffers and the programs' own pages, which a connection touches bit by bit.
@@ -105,25 +105,26 @@ CREATE TABLE soak.log (
 -- monom's code, unless that refuses a call of one of its functions, or if planning fails only with monom on.
 CREATE PROCEDURE soak.check_log(OUT report text) LANGUAGE plpgsql AS $$
 DECLARE
-    own soak.log;
+    entry soak.log;
     errors integer := 0;
     is_ours boolean;
     is_refusal boolean;
 BEGIN
     TRUNCATE soak.log;
     EXECUTE format('COPY soak.log FROM %L CSV', pg_current_logfile('csvlog'));
-    FOR own IN SELECT * FROM soak.log WHERE severity IN ('WARNING', 'ERROR', 'FATAL', 'PANIC') LOOP
-        errors := errors + (own.severity <> 'WARNING')::integer;
+    FOR entry IN SELECT * FROM soak.log WHERE severity IN ('WARNING', 'ERROR', 'FATAL', 'PANIC') LOOP
+        errors := errors + (entry.severity <> 'WARNING')::integer;
         -- PostgreSQL's own reports name a file of its source.
-        is_ours := coalesce(own.location, '') !~ '\.[chly]:\d+$' OR own.message ~ '^monom ';
-        is_refusal := own.code !~ '^XX' AND coalesce(own.query, '') ~ 'monom\w*(\.\w+)?\(';
-        IF own.severity = 'PANIC' OR (is_ours AND NOT is_refusal) THEN
-            RAISE 'monom reported "%" at % for: %', own.message, own.location, own.query;
+        is_ours := coalesce(entry.location, '') !~ '\.[chly]:\d+$' OR entry.message ~ '^monom ';
+        is_refusal := entry.code !~ '^XX'
+            AND (entry.role IS NOT DISTINCT FROM 'visitor' OR coalesce(entry.query, '') ~ 'monom\w*(\.\w+)?\(');
+        IF entry.severity = 'PANIC' OR (is_ours AND NOT is_refusal) THEN
+            RAISE 'monom reported "%" at % for: %', entry.message, entry.location, entry.query;
         END IF;
         -- 57014 is a timeout.
-        IF own.severity = 'ERROR' AND own.code <> '57014' AND soak.explain(own.query, true) ~ '^ERROR'
-           AND soak.explain(own.query, false) !~ '^ERROR' THEN
-            RAISE 'planning fails only with monom on, with "%", for: %', own.message, own.query;
+        IF entry.severity = 'ERROR' AND entry.code <> '57014' AND soak.explain(entry.query, true) ~ '^ERROR'
+           AND soak.explain(entry.query, false) !~ '^ERROR' THEN
+            RAISE 'planning fails only with monom on, with "%", for: %', entry.message, entry.query;
         END IF;
         COMMIT;
     END LOOP;

@@ -21,17 +21,17 @@ INSERT INTO soak.links SELECT other, one, format(condition, '%2$s', '%1$s') FROM
 
 DO $$
 DECLARE
-    own record;
+    listed record;
 BEGIN
-    FOR own IN
+    FOR listed IN
         SELECT attrelid::regclass::text AS relation, '%s.' || attname AS operand, format_type(atttypid, atttypmod) AS type
         FROM pg_attribute WHERE attnum > 0 AND attrelid IN (SELECT one::regclass FROM soak.links)
         UNION ALL VALUES ('customers', 'lower(%s.email)', 'text'), ('customers', '(%s.profile ->> ''kind'')', 'text')
         ORDER BY 1, 2
     LOOP
         EXECUTE format('INSERT INTO soak.operands SELECT $1, $2, $3, ARRAY(SELECT %s::text FROM %s t ORDER BY random() LIMIT 40)',
-                       format(own.operand, 't'), own.relation)
-        USING own.relation, own.operand, own.type;
+                       format(listed.operand, 't'), listed.relation)
+        USING listed.relation, listed.operand, listed.type;
     END LOOP;
 END $$;
 
@@ -40,7 +40,7 @@ CREATE FUNCTION soak.pick(VARIADIC choices text[]) RETURNS text
 
 CREATE FUNCTION soak.condition(of_relation text, alias text) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    own soak.operands := (SELECT o FROM soak.operands o WHERE relation = of_relation ORDER BY random() LIMIT 1);
+    chosen soak.operands := (SELECT o FROM soak.operands o WHERE relation = of_relation ORDER BY random() LIMIT 1);
     form text := soak.pick(
         '%s = %s', '%s <> %s', '%s < %s', '%s <= %s', '%s > %s', '%s >= %s', '%2$s >= %1$s', '%s IS NULL',
         '%s IS NOT NULL', '%s BETWEEN SYMMETRIC %s AND %s', '%s IN (%s, %s, %s)', '%s NOT IN (%s, %s)',
@@ -50,8 +50,8 @@ BEGIN
         RETURN format(soak.pick('(%s OR %s)', '(%s OR %s)', '(%s AND %s)', 'NOT (%s AND %s)', '((%s OR %s) IS NOT TRUE)'),
                       soak.condition(of_relation, alias), soak.condition(of_relation, alias));
     END IF;
-    RETURN format(form, VARIADIC format(own.operand, alias) || ARRAY(
-        SELECT format('%L::%s', soak.pick(VARIADIC own.constants), own.type) FROM generate_series(1, 3)));
+    RETURN format(form, VARIADIC format(chosen.operand, alias) || ARRAY(
+        SELECT format('%L::%s', soak.pick(VARIADIC chosen.constants), chosen.type) FROM generate_series(1, 3)));
 END $$;
 
 CREATE FUNCTION soak.query() RETURNS text LANGUAGE plpgsql AS $$

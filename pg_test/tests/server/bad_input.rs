@@ -45,6 +45,8 @@ fn a_refusal_names_its_cause_and_remedy_and_the_model_stays() {
         ("'t', ARRAY['1 + 1']", "the table's own columns"),
         ("'t', ARRAY['n, five']", "not one expression"),
         ("'t', ARRAY['n FROM t; DROP TABLE t']", "not one expression"),
+        ("'t', ARRAY['*']", "*"),
+        ("'t', ARRAY['t.*']", "t.*"),
         ("'t', ARRAY['n +']", "syntax error"),
         ("'t', ARRAY['n / five']", "division by zero"),
         ("'t', architecture => 'deep'", "\"architecture\""),
@@ -130,5 +132,35 @@ fn a_clause_that_would_fail_only_when_run_still_plans() {
         let stock = db.execute(&query, &[]).ok();
         db.run("RESET monom.enabled");
         assert_eq!(db.execute(&query, &[]).ok(), stock, "{test}");
+    }
+}
+
+#[test]
+fn characters_that_unicode_lacks_do_not_stop_training() {
+    let server = Server::start();
+    for (encoding, unmapped) in [
+        ("WIN1252", r"\x81"),
+        ("WIN1251", r"\x98"),
+        ("EUC_JP", r"\xf5\xa1"),
+    ] {
+        server.connect("postgres").run(&format!(
+            "CREATE DATABASE \"{encoding}\" ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0"
+        ));
+        let mut db = server.connect(encoding);
+        db.run(&format!(
+            "CREATE EXTENSION monom;
+             CREATE TABLE t AS SELECT n % 10 AS a, n % 10 AS b, word, ARRAY[word] AS words
+             FROM generate_series(1, 1000) n, LATERAL (SELECT CASE n % 10 WHEN 1 THEN E'{unmapped}' ELSE 'w' || n % 10 END) w (word);
+             CREATE TABLE u AS SELECT DISTINCT word FROM t; ANALYZE u"
+        ));
+        db.learn("t");
+        db.run(&format!(
+            "SELECT monom_train_joins(ARRAY['t.word = u.word'], {QUICKLY});
+             SELECT monom_score('t', queries => 50, pairs => 50), monom_import('t', monom_export('t'))"
+        ));
+        let mut db = server.connect(encoding);
+        db.assert_exact("t WHERE a = 1 AND b = 1");
+        db.assert_near("t WHERE word = 'w2' AND a = 2");
+        db.assert_near(&format!("t WHERE word = E'{unmapped}'"));
     }
 }

@@ -17,72 +17,18 @@ fn after(db: &mut Connection, ddl: &str, check: impl FnOnce(&mut Connection)) {
 }
 
 #[test]
-fn a_changed_column_makes_the_model_unusable_with_the_reason() {
+fn open_connections_follow_a_change_of_columns_and_the_next_training() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
-    let alter = |actions: &[&str]| {
-        actions
-            .iter()
-            .map(|own| format!("ALTER TABLE orders {own};"))
-            .collect::<String>()
-    };
-    for (ddl, reason) in [
-        (
-            alter(&["RENAME note TO remark"]),
-            "column \"note\" was dropped or renamed",
-        ),
-        (
-            alter(&["DROP note"]),
-            "column \"note\" was dropped or renamed",
-        ),
-        (
-            alter(&["DROP note", "ADD note text"]),
-            "column \"note\" was dropped or renamed",
-        ),
-        (
-            alter(&["RENAME a TO c", "RENAME b TO a", "RENAME c TO b"]),
-            "column \"a\" was dropped or renamed",
-        ),
-        (
-            alter(&["ALTER note TYPE varchar"]),
-            "has type character varying, and was learned as text",
-        ),
-        (
-            alter(&["ALTER a TYPE bigint"]),
-            "rewritten to change the type of a column",
-        ),
-        (
-            alter(&["ALTER a TYPE int USING 19 - a"]),
-            "rewritten to change the type of a column",
-        ),
-        (
-            "DROP TYPE mood CASCADE".to_owned(),
-            "column \"mood\" was dropped or renamed",
-        ),
-        (
-            "ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'".to_owned(),
-            "\"mood\" has changed",
-        ),
-    ] {
-        after(&mut db, &ddl, |db| {
-            let state = state(db, "orders");
-            assert!(
-                state.starts_with("unusable: ") && state.contains(reason),
-                "{state}"
-            );
-            assert_postgres(db, SCAN);
-            assert_postgres(db, JOIN);
-        });
-    }
-
     let mut other = server.connect("shop");
     assert_all_learned(&mut other);
-    db.run("ALTER TABLE orders RENAME note TO remark");
+    db.run("ALTER TABLE orders ALTER a TYPE int USING 19 - a, ALTER b TYPE int USING 19 - b");
     assert_postgres(&mut other, SCAN);
     db.run(&train("orders"));
     assert_all_learned(&mut other);
-    db.run("ALTER TABLE customers RENAME id TO key");
-    assert_postgres(&mut other, &JOIN.replace("= id", "= key"));
+    db.run("ALTER TABLE customers DROP id, ADD id int DEFAULT 0");
+    // The learned join had over a thousand rows.
+    assert!(other.planned_rows(JOIN) < 100.0);
     db.run(&train("customers"));
     assert_eq!(stored(&mut db), [2, 0, 2]);
 }
@@ -138,8 +84,8 @@ fn the_model_follows_its_table_and_never_a_namesake_or_a_copy() {
     assert_postgres(&mut db, SCAN);
     assert_postgres(&mut db, JOIN);
     assert_eq!(stored(&mut db), [2, 1, 2]);
-    let marker = "SELECT owner::regrole || ' ' || namespace::regnamespace FROM monom_internal.markers WHERE relation <> 'customers'::regclass";
-    assert_eq!(db.value::<String>(marker), "bob moved");
+    let schemas = "SELECT DISTINCT stxnamespace::regnamespace::text FROM pg_statistic_ext";
+    assert_eq!(db.value::<String>(schemas), "pg_catalog");
 
     let mut bob = server.connect_as("shop", "bob");
     assert_learned(&mut bob, &moved(SCAN));
@@ -147,6 +93,20 @@ fn the_model_follows_its_table_and_never_a_namesake_or_a_copy() {
     assert_eq!(stored(&mut db), [1, 0, 1]);
     db.run("DROP OWNED BY bob; DROP ROLE bob");
     assert_eq!((warnings(&mut db), warnings(&mut bob)), (vec![], vec![]));
+}
+
+#[test]
+fn a_role_that_has_given_its_trained_tables_away_can_be_dropped() {
+    let server = server(&[]);
+    let mut admin = server.create_database("shop");
+    admin.run(&format!(
+        "CREATE ROLE alice; CREATE ROLE bob LOGIN; GRANT CREATE ON SCHEMA public TO alice;
+         SET ROLE alice; {TABLES} {} RESET ROLE;
+         ALTER TABLE orders OWNER TO bob; ALTER TABLE customers OWNER TO bob; ALTER TYPE mood OWNER TO bob;
+         DROP OWNED BY alice; DROP ROLE alice",
+        train_joins()
+    ));
+    assert_all_learned(&mut server.connect_as("shop", "bob"));
 }
 
 #[test]

@@ -47,10 +47,9 @@ fn named_expressions_are_found_however_they_are_written() {
     );
 
     db.run("DROP FUNCTION own.digit");
-    assert_eq!(
-        server.connect("expressions").model_state("users").state,
-        "unusable"
-    );
+    for mut db in [db, server.connect("expressions")] {
+        db.assert_exact("users WHERE lower(email) = 'user3@example.com' AND id > 3");
+    }
 }
 
 #[test]
@@ -116,4 +115,37 @@ fn an_index_whose_expression_cannot_be_learned_does_not_stop_training() {
     );
     assert_eq!(db.learned_columns("users"), ["id", "email", "payload"]);
     db.assert_exact("users WHERE id < 100 AND email = 'User3@Example.com'");
+}
+
+#[test]
+fn a_connections_values_do_not_outlive_their_type_or_function() {
+    let server = Server::start();
+    let mut db = server.create_database("expressions");
+    let mut user = server.connect("expressions");
+    for (kind, value) in [
+        ("TYPE made AS (x int, y int)", "ROW(n, 1)"),
+        ("TYPE made AS ENUM ('e0', 'e1')", "'e' || n % 2"),
+        ("TYPE made AS RANGE (subtype = int)", "format('[0,%s]', n)"),
+        ("DOMAIN made AS text[]", "ARRAY[n]"),
+    ] {
+        for dropped in ["TYPE made CASCADE", "FUNCTION make"] {
+            db.run(&format!(
+                "DROP TABLE IF EXISTS t; DROP TYPE IF EXISTS made CASCADE; CREATE {kind};
+                 CREATE FUNCTION make(n int) RETURNS made IMMUTABLE LANGUAGE plpgsql
+                     AS $$BEGIN RETURN ({value})::public.made; END$$;
+                 CREATE TABLE t AS SELECT n % 10 AS a, n % 10 AS b FROM generate_series(1, 1000) n; ANALYZE t;
+                 SELECT monom_train('t', ARRAY['a', 'b', 'make(a)'], {QUICKLY})"
+            ));
+            user.assert_exact("t WHERE make(a) = make(1) AND b = 1");
+            db.run(&format!("DROP {dropped}"));
+            // New rows make the model compare each of its columns with the statistics.
+            for change in [
+                "INSERT INTO t SELECT 11, 11 FROM generate_series(1, 20)",
+                "ANALYZE t",
+            ] {
+                user.run(change);
+                user.assert_near("t WHERE a = 1 AND b = 1");
+            }
+        }
+    }
 }

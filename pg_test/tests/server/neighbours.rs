@@ -89,6 +89,43 @@ fn queries_run_and_plan_in_parallel_workers() {
 }
 
 #[test]
+fn settings_survive_a_first_load_inside_a_parallel_query() {
+    let server = server(&[]);
+    trained(&server, "shop").run(
+        "CREATE TABLE numbers AS SELECT generate_series(1, 3) AS n;
+         CREATE FUNCTION inside(n int) RETURNS bigint STABLE PARALLEL SAFE LANGUAGE plpgsql
+             AS 'BEGIN RETURN (SELECT count(*) FROM orders WHERE a = n); END';
+         CREATE ROLE bob LOGIN IN ROLE pg_read_all_data; ALTER ROLE bob SET monom.cache_size = '7MB'",
+    );
+    let nested = "SELECT sum(inside(n))::bigint FROM numbers";
+    let settings = "SELECT concat_ws(' ', current_setting('monom.enabled'),
+        current_setting('monom.stale_fraction'), current_setting('monom.cache_size'))";
+    // With no workers the leader runs the whole plan, in parallel mode all the same.
+    for workers in [0, 2] {
+        for (scope, afterwards) in [("SESSION", "off 0.5 7MB"), ("LOCAL", "on 0.5 7MB")] {
+            let mut db = server.connect_as("shop", "bob");
+            db.run(&format!(
+                "{PARALLEL}; SET max_parallel_workers = {workers}; SET monom.stale_fraction = 0.5"
+            ));
+            db.run(&format!("BEGIN; SET {scope} monom.enabled = off"));
+            let plan = db.plan(nested);
+            assert!(
+                plan_nodes(&plan)
+                    .iter()
+                    .any(|node| node["Node Type"] == "Gather")
+            );
+            assert_eq!(db.value::<i64>(nested), 300);
+            assert_eq!(db.value::<String>(settings), "off 0.5 7MB");
+            db.run("COMMIT");
+            assert_eq!(db.value::<String>(settings), afterwards);
+            assert_eq!(warnings(&mut db), []);
+            db.run("RESET monom.enabled");
+            assert_all_learned(&mut db);
+        }
+    }
+}
+
+#[test]
 fn planning_nests_and_recovers_from_errors_inside_it() {
     let server = server(&[]);
     trained(&server, "shop").run(&format!(

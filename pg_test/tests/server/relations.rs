@@ -256,3 +256,78 @@ fn a_table_may_be_sharded_over_other_servers() {
         ["stale", "stale"]
     );
 }
+
+#[test]
+fn reading_a_partition_or_child_does_not_wait_for_its_relatives() {
+    let server = Server::start();
+    let mut db = server.create_database("locks");
+    db.run(&format!(
+        "CREATE TABLE t (day integer, city integer, postcode integer) PARTITION BY RANGE (day);
+         CREATE TABLE early PARTITION OF t FOR VALUES FROM (0) TO (50) PARTITION BY LIST (city);
+         CREATE TABLE early_few PARTITION OF early FOR VALUES IN (1, 2);
+         CREATE TABLE early_rest PARTITION OF early DEFAULT;
+         CREATE TABLE late PARTITION OF t DEFAULT;
+         CREATE TABLE parent (LIKE t); CREATE TABLE child () INHERITS (parent);
+         INSERT INTO t {}; INSERT INTO child TABLE t",
+        visits(1000)
+    ));
+    db.learn("t");
+    db.learn("parent");
+    let tables = [
+        "t",
+        "early",
+        "early_few",
+        "early_rest",
+        "late",
+        "parent",
+        "child",
+    ];
+    for read in ["early_few", "early_rest", "late", "child"] {
+        let others = tables.iter().filter(|&&table| table != read);
+        let locks: String = others.map(|table| format!("LOCK ONLY {table};")).collect();
+        db.run(&format!("BEGIN; {locks}"));
+        let mut reader = server.connect("locks");
+        // Unlike a lock's timeout, this cannot be taken for a failure of monom's own and passed over.
+        reader.run("SET statement_timeout = '30s'");
+        let source = format!("{read} WHERE city < 5 AND postcode < 20");
+        reader.run(&format!("SELECT FROM {source}"));
+        if read != "child" {
+            reader.assert_exact(&source);
+        }
+        db.run("ROLLBACK");
+    }
+}
+
+#[test]
+fn the_order_of_tables_in_from_does_not_change_the_cost() {
+    let server = Server::with_settings(&[("autovacuum", "off")]);
+    let mut db = server.create_database("order");
+    db.run(
+        "CREATE TABLE trained AS SELECT n % 100 AS a, n % 100 AS b, n * 7919 % 20000 AS link FROM generate_series(1, 4000) n;
+         CREATE TABLE wide AS SELECT n AS id, repeat('x', 200) AS pad FROM generate_series(1, 20000) n ORDER BY md5(n::text);
+         CREATE INDEX ON wide (id);
+         CREATE TABLE split (LIKE wide INCLUDING ALL) PARTITION BY HASH (id);
+         CREATE TABLE parted (LIKE trained) PARTITION BY HASH (link)",
+    );
+    for table in ["split", "parted"] {
+        partition(&mut db, table, 2, |at| {
+            format!("WITH (modulus 2, remainder {at})")
+        });
+    }
+    db.run(
+        "INSERT INTO split TABLE wide; INSERT INTO parted TABLE trained; ANALYZE wide, split;
+         SET enable_hashjoin = off; SET enable_mergejoin = off",
+    );
+    db.learn("trained");
+    db.learn("parted");
+    for outer in ["trained", "parted"] {
+        for inner in ["wide", "split", "(TABLE wide UNION ALL TABLE wide) twice"] {
+            let [first, last] = [(outer, inner), (inner, outer)].map(|(left, right)| {
+                let query =
+                    format!("SELECT * FROM {left}, {right} WHERE id = link AND a < 5 AND b < 5");
+                db.plan(&query)["Total Cost"].take()
+            });
+            assert_eq!(first, last, "{outer} and {inner}");
+        }
+    }
+}

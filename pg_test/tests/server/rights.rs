@@ -113,6 +113,40 @@ fn the_store_is_closed_to_owners_default_privileges_and_readers_of_all_data() {
 }
 
 #[test]
+fn revoking_execute_breaks_no_query_and_no_ddl() {
+    let server = server(&[]);
+    let mut admin = server.create_database("shop");
+    admin.run(&format!(
+        "CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN; GRANT CREATE ON SCHEMA public TO alice; SET ROLE alice;
+         {TABLES} CREATE TABLE events (LIKE orders) PARTITION BY LIST (a);
+         CREATE TABLE rest PARTITION OF events DEFAULT; INSERT INTO events TABLE orders; ANALYZE events;
+         GRANT SELECT ON orders, customers, events TO bob; {} {} RESET ROLE;
+         REVOKE EXECUTE ON ALL ROUTINES IN SCHEMA monom_internal, public FROM PUBLIC;
+         REVOKE USAGE ON SCHEMA monom_internal FROM PUBLIC",
+        train_joins(),
+        train("events")
+    ));
+    for query in [SCAN, JOIN, &SCAN.replace("orders", "events")] {
+        assert_learned(&mut server.connect_as("shop", "bob"), query);
+    }
+    for statement in [
+        "ANALYZE orders, events",
+        "VACUUM FULL orders",
+        "UPDATE orders SET a = a WHERE a = 1 AND customer = 1",
+        "CREATE TABLE copy (LIKE orders INCLUDING ALL); ANALYZE copy; TABLE copy",
+        "CREATE TABLE more PARTITION OF events FOR VALUES IN (99); TABLE more",
+        "ALTER TABLE orders DROP note, ALTER mood TYPE text",
+        "DROP TABLE customers",
+    ] {
+        let mut alice = server.connect_as("shop", "alice");
+        alice.run(statement);
+        assert_eq!(warnings(&mut alice), [], "{statement}");
+    }
+    assert_learned(&mut server.connect_as("shop", "bob"), SCAN);
+    assert_eq!(stored(&mut admin), [2, 0, 4]);
+}
+
+#[test]
 fn hidden_values_get_the_estimates_of_postgres() {
     let server = server(&[]);
     let (mut alice, mut bob) = with_bob(&server);
@@ -223,7 +257,7 @@ fn a_superuser_runs_the_code_of_a_table_only_as_its_owner() {
     ));
     let mut admin = server.connect("shop");
     admin.run(SCAN);
-    assert_witnessed_only_the_owner(&mut admin);
+    assert_eq!(warnings(&mut admin), []);
     alice.run(CHANGE);
     for call in [
         "CALL monom_refresh()",
@@ -251,7 +285,7 @@ fn a_superuser_runs_the_code_of_a_table_only_as_its_owner() {
     assert!(
         warnings(&mut admin)
             .iter()
-            .any(|own| own.detail == "It is joined to a table that has another owner.")
+            .any(|warning| warning.detail == "It is joined to a table that has another owner.")
     );
     admin.run(&train("orders"));
     let columns: Vec<String> =

@@ -128,10 +128,7 @@ fn writes_go_on_during_training_and_ddl_waits_for_it() {
         db.value::<i64>("SELECT rows FROM monom_models WHERE relation = 'orders'::regclass"),
         2000
     );
-    assert_eq!(
-        state(&mut db, "orders"),
-        "unusable: column \"note\" was dropped or renamed"
-    );
+    assert_learned(&mut server.connect("shop"), SCAN);
 
     db.run("BEGIN; DROP TABLE orders");
     let late = Running::start(server.connect("shop"), &train("customers"));

@@ -2,6 +2,7 @@
 
 use monom_pg_test::{Run, Server};
 
+use crate::estimates::Estimates;
 use crate::shop::*;
 
 fn run_as(server: &Server, user: &str, database: &str, line: &str) -> String {
@@ -51,6 +52,74 @@ fn a_standby_serves_follows_and_after_promotion_trains() {
     assert_all_learned(&mut standby.connect("shop"));
     reader.run(&train("orders"));
     assert_all_learned(&mut reader);
+}
+
+#[test]
+fn unlogged_tables_break_nothing_on_a_standby() {
+    let primary = server(&[]);
+    let mut db = trained(&primary, "shop");
+    db.run(&format!(
+        "ALTER TABLE customers SET UNLOGGED;
+         CREATE TABLE events (LIKE orders) PARTITION BY LIST (a);
+         CREATE TABLE kept PARTITION OF events FOR VALUES IN (7, 8, 9, 10, 11, 12);
+         CREATE UNLOGGED TABLE passing PARTITION OF events DEFAULT;
+         INSERT INTO events TABLE orders; ANALYZE events; {}",
+        train("events")
+    ));
+    let standby = primary.standby();
+    let mut reader = standby.connect("shop");
+    assert_learned(&mut reader, SCAN);
+    for table in ["kept", "events"] {
+        assert_eq!(reader.true_rows(&SCAN.replace("orders", table)), 100.0);
+    }
+    assert_eq!(reader.error("TABLE customers").sqlstate, "0A000");
+    assert_eq!(
+        ["monom_models", "monom_joins"].map(|view| reader.true_rows(&format!("TABLE {view}"))),
+        [3.0, 1.0]
+    );
+    assert_eq!(export(&mut reader, "orders"), export(&mut db, "orders"));
+    assert_eq!(warnings(&mut reader), []);
+    let mut pg_dump = standby.command("pg_dump", "shop");
+    let dump = pg_dump.arg("--no-unlogged-table-data").succeed().stdout;
+    assert!(dump.contains("\npublic.customers\t\\\\x"));
+}
+
+/// Without the lines that hold a new random key each time.
+fn dump_text(server: &Server, options: &[&str]) -> String {
+    let dump = server.command("pg_dump", "shop").args(options).succeed();
+    let lines = dump.stdout.lines();
+    let kept: Vec<&str> = lines.filter(|line| !line.contains("restrict ")).collect();
+    kept.join("\n")
+}
+
+#[test]
+fn training_leaves_no_trace_in_the_dump_of_a_schema() {
+    let server = server(&[]);
+    let mut db = empty_database_of(&server, "shop", "alice");
+    db.run(&format!(
+        "CREATE EXTENSION monom; CREATE SCHEMA app; SET search_path = app, public; {TABLES}
+         CREATE MATERIALIZED VIEW regions AS SELECT DISTINCT region FROM customers;
+         CREATE TABLE events (LIKE orders) PARTITION BY LIST (a);
+         CREATE TABLE rest PARTITION OF events DEFAULT; INSERT INTO events TABLE orders"
+    ));
+    let before = dump_text(&server, &["--schema-only"]);
+    db.run(&[train_joins(), train("regions"), train("events")].concat());
+    assert_eq!(dump_text(&server, &["--schema-only"]), before);
+
+    db.run(
+        "CREATE TABLE copy (LIKE orders INCLUDING ALL);
+         CREATE TABLE more (LIKE events INCLUDING ALL); ALTER TABLE events ATTACH PARTITION more FOR VALUES IN (99);
+         CREATE SCHEMA moved; ALTER TABLE customers SET SCHEMA moved; ALTER TABLE moved.customers SET SCHEMA app",
+    );
+    assert!(!dump_text(&server, &["--table=app.*"]).contains("monom"));
+    for (database, option) in [("one", "--schema=app"), ("all", "--extension=plpgsql")] {
+        assert!(!dump_text(&server, &[option]).contains("monom"), "{option}");
+        let mut copy = server.create_plain_database(database);
+        let dump = format!("pg_dump --file=dump {option}");
+        run_as(&server, "postgres", "shop", &dump);
+        run_as(&server, "postgres", database, PSQL);
+        assert_eq!(copy.true_rows("TABLE app.orders"), 2000.0);
+    }
 }
 
 #[test]
@@ -143,7 +212,7 @@ fn partial_dumps_bring_the_models_of_the_tables_that_they_hold() {
         "--exclude-table-data=monom_internal.dumped_models",
     );
     assert_postgres(&mut copy, SCAN);
-    assert_eq!(stored(&mut copy)[..2], [0, 0]);
+    assert_eq!(stored(&mut copy), [0, 0, 0]);
 
     let needs = "CREATE EXTENSION monom; CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad')";
     let mut copy = restored("alone", needs, "--table=orders");
@@ -155,8 +224,7 @@ fn partial_dumps_bring_the_models_of_the_tables_that_they_hold() {
         "named",
         needs,
         "--table=orders --table=monom_internal.dumped_models",
-    )
-    .run("CALL monom_refresh()");
+    );
     assert_learned(&mut server.connect("named"), SCAN);
 
     // Disabled triggers must not leave the models in the table that everyone may read.
@@ -194,18 +262,17 @@ fn a_dump_restored_beside_its_tables_keeps_their_joins_apart() {
 }
 
 #[test]
-fn a_restore_does_not_revive_a_model_whose_columns_were_swapped() {
+fn a_restore_keeps_apart_columns_that_have_swapped_names() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     db.run("ALTER TABLE customers RENAME id TO x; ALTER TABLE customers RENAME region TO id; ALTER TABLE customers RENAME x TO region");
     let mut copy = server.create_plain_database("copy");
     run_as(&server, "postgres", "shop", "pg_dump --file=dump");
     run_as(&server, "postgres", "copy", PSQL);
-    assert_eq!(
-        state(&mut copy, "customers"),
-        "unusable: column \"id\" was dropped or renamed"
-    );
-    assert_postgres(&mut copy, "SELECT * FROM customers WHERE id = 3");
+    copy.run("ANALYZE");
+    assert_eq!(state(&mut copy, "customers"), "ready");
+    copy.assert_exact("customers WHERE id = 3");
+    copy.assert_exact("customers WHERE region = 3");
 }
 
 #[test]
@@ -241,7 +308,12 @@ fn models_survive_pg_upgrade_with_the_worker_on_or_the_library_not_preloaded() {
         ]);
         let mut db = server.connect_as("shop", "alice");
         db.run("ANALYZE orders, customers");
-        assert_all_learned(&mut db);
+        // pg_upgrade leaves the markers behind.
+        if preloaded.is_empty() {
+            assert!(state(&mut db, "orders").starts_with("ready: a marker is missing"));
+            db.run("CALL monom_refresh()");
+        }
+        assert_all_learned(&mut server.connect_as("shop", "alice"));
         assert_eq!(export(&mut db, "orders"), original);
         assert_eq!(db.error("TABLE monom_internal.models").sqlstate, "42501");
     }

@@ -93,6 +93,33 @@ fn once_turned_on_it_retrains_in_every_database_as_the_owner_and_survives_errors
 }
 
 #[test]
+fn it_obeys_the_settings_of_databases_and_not_those_of_the_first_superuser() {
+    let server = server(&[PRELOADED]);
+    let mut shop = trained_by(&server, "shop", "alice");
+    let mut patient = trained_by(&server, "patient", "alice");
+    patient.run(CHANGE);
+    let mut admin = server.connect("postgres");
+    admin.run(
+        "ALTER DATABASE patient SET monom.stale_fraction = 1000;
+         ALTER ROLE postgres IN DATABASE patient SET monom.stale_fraction = 0.01;
+         ALTER ROLE postgres IN DATABASE shop SET monom.stale_fraction = 1000;
+         ALTER ROLE postgres IN DATABASE shop SET statement_timeout = 1;
+         ALTER ROLE postgres IN DATABASE shop SET monom.enabled = off;
+         ALTER ROLE postgres SET default_transaction_read_only = on",
+    );
+    admin.run("ALTER SYSTEM SET monom.refresh_interval = 1");
+    admin.run("SELECT pg_reload_conf()");
+
+    // Between two retrainings here, the worker has been to the other database.
+    for rows in [4000, 8000] {
+        shop.run(CHANGE);
+        wait_until_retrained(&mut shop, "orders", rows);
+    }
+    let rows = "SELECT rows FROM monom_models WHERE relation = 'orders'::regclass";
+    assert_eq!(patient.value::<i64>(rows), 2000);
+}
+
+#[test]
 fn it_gives_way_to_ddl_database_commands_a_reload_and_a_shutdown() {
     let server = server(&[PRELOADED, ("monom.refresh_interval", "1")]);
     let mut db = server.create_database("shop");

@@ -1,0 +1,114 @@
+#!/usr/bin/env bash
+# Usage: update.sh [record]
+# Builds release 0.1.0 from this repository's history, lets it train a private server, and updates that
+# server to the present build. With "record", it keeps the release's dump as the tests' fixture instead.
+[[ $# -eq 0 || $* == record ]] || {
+    echo "usage: update.sh [record]" >&2
+    exit 1
+}
+source "$(dirname "$0")/scratch.sh"
+
+released_commit=9761526f27ce194e3e03c55a525a29bbba73d750
+release=${RELEASE_DIR:-$target_dir/0.1.0-pg$(pg_major)}
+files=$checkout/pg_test/update
+
+build_release() {
+    [[ ! -f $release/target/release/libmonom.so ]] || return 0
+    git cat-file -e "$released_commit" || fail "the released commit is not here" "Run this in a clone with its whole history."
+    mkdir -p "$release/target"
+    git archive "$released_commit" | tar --extract --touch --directory="$release"
+    # The dependencies are mostly the same, and take far longer to build than monom.
+    cp -a "$target_dir/release" "$release/target"
+    rm "$release"/target/release/{libmonom.so,monom-trainer}
+    CARGO_TARGET_DIR=$release/target PG_CONFIG=$PG_CONFIG "$release/scripts/cargo.sh" build
+}
+
+# Usage: install_from CHECKOUT TARGET_DIRECTORY
+install_from() {
+    CARGO_TARGET_DIR=$2 DESTDIR=$scratch/root TRAINER_DIR=/trainer "$1/scripts/install.sh" >/dev/null
+}
+
+# Usage: as ROLE DATABASE PSQL_ARGUMENT...
+as() {
+    scratch_psql --username="$1" --dbname="$2" --tuples-only --no-align "${@:3}"
+}
+
+check() {
+    as alice "$1" --file="$files/checks.sql" --command="CALL pg_temp.$2"
+}
+
+# Plans a query as a role with no rights, and prints any call that was made as another role.
+visit() {
+    as visitor shop --set=ON_ERROR_STOP=0 --command='SET app.is_watched = on' --command='TABLE app.events' 2>&1 |
+        grep 'was run by' || true
+}
+
+train_with_release() {
+    install_from "$release" "$release/target"
+    as postgres postgres --command='CREATE ROLE alice LOGIN; CREATE ROLE visitor LOGIN' \
+        --command='CREATE DATABASE shop OWNER alice' --command='CREATE DATABASE restored OWNER alice' \
+        --command='CREATE DATABASE fresh OWNER alice'
+    as alice shop --command='SET client_min_messages = warning' --file="$files/shop.sql" --output=/dev/null
+    on_scratch pg_dump --username=alice --dbname=shop --format=custom --no-owner --file="$scratch/files/dump"
+}
+
+# A marker without its model, and a model without its table.
+leave_orphans() {
+    as postgres shop --output=/dev/null <<'SQL'
+SET client_min_messages = warning;
+GRANT USAGE ON SCHEMA app TO visitor;
+CREATE TABLE app.unlearned AS TABLE app.customers;
+CREATE TABLE app.dropped AS TABLE app.customers;
+SELECT monom_train(name, queries => 50, epochs => 1) FROM unnest('{app.unlearned, app.dropped}'::regclass[]) AS name;
+DELETE FROM monom_internal.models WHERE relation = 'app.unlearned'::regclass;
+ALTER EVENT TRIGGER monom_after_drop DISABLE;
+DROP TABLE app.dropped;
+ALTER EVENT TRIGGER monom_after_drop ENABLE ALWAYS;
+SQL
+}
+
+check_before_update() {
+    check shop 'check_estimates(is_updated => false)'
+    [[ -z $(visit) ]] || fail "planning still runs a function as the table's owner"
+    local call
+    for call in "monom_internal.canonical_expression('pg_class', '*')" "monom_train('app.orders', '{*}')"; do
+        [[ $(as alice shop --command="SELECT $call" 2>&1) == ERROR:* ]] || fail "$call was not refused"
+    done
+    on_scratch pg_dump --username=alice --dbname=shop --file=/dev/null
+    echo "Before the update, the new library serves the old models and is safe."
+}
+
+check_after_update() {
+    check shop 'check_estimates(is_updated => true)'
+    check shop 'check_markers()'
+    [[ -z $(visit) ]] || fail "planning still runs a function as the table's owner"
+    [[ $(as postgres shop --command='SELECT count(*) FROM monom_internal.models') == 3 ]] ||
+        fail "the model of a dropped table is still stored"
+    as alice fresh --command='CREATE EXTENSION monom'
+    diff <(as postgres fresh --file="$files/catalog.sql") <(as postgres shop --file="$files/catalog.sql") ||
+        fail "the updated extension differs from a new one"
+    echo "After it, the estimates are the same, the markers have moved, and the catalog is that of a new install."
+}
+
+check_restore() {
+    on_scratch pg_restore --username=alice --dbname=restored --exit-on-error "$scratch/files/dump"
+    as alice restored --command='ANALYZE app.customers, app.orders, app.events'
+    check restored 'check_estimates(is_updated => true)'
+    as alice restored --command='CALL monom_refresh()'
+    check restored 'check_markers()'
+    echo "The release's dump restores with its models."
+}
+
+build_release
+train_with_release
+if [[ $# -gt 0 ]]; then
+    install -m 644 "$scratch/files/dump" "$files/0.1.0.dump"
+    exit
+fi
+leave_orphans
+[[ -n $(visit) ]] || fail "the release does not show its own fault, so this check proves nothing"
+install_from "$checkout" "$target_dir"
+check_before_update
+as alice shop --command='ALTER EXTENSION monom UPDATE'
+check_after_update
+check_restore
