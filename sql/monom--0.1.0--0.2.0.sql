@@ -152,12 +152,17 @@ CREATE FUNCTION monom_internal.report_losses(regclass) RETURNS void
 -- A binding names the objects that its model uses, and a chance match costs only a needless look.
 CREATE FUNCTION monom_internal.report_changes(tables oid[], objects oid[]) RETURNS void
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    touched regclass;
 BEGIN
     IF tables <> '{}' OR objects <> '{}' THEN
-        PERFORM monom_internal.report_losses(relation)
-        FROM (SELECT relation FROM monom_internal.models
-              WHERE relation = ANY (tables) OR EXISTS (SELECT FROM unnest(objects) AS object WHERE strpos(binding, object::text) > 0)
-              ORDER BY 1) AS touched;
+        FOR touched IN
+            SELECT relation FROM monom_internal.models
+            WHERE relation = ANY (tables) OR EXISTS (SELECT FROM unnest(objects) AS object WHERE strpos(binding, object::text) > 0)
+            ORDER BY 1
+        LOOP
+            PERFORM monom_internal.report_losses(touched);
+        END LOOP;
     END IF;
 EXCEPTION WHEN OTHERS THEN
     RAISE WARNING 'monom could not check its models against this change: %', SQLERRM

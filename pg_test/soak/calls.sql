@@ -71,6 +71,7 @@ INSERT INTO calls.arguments
 SELECT type, parameter, expression FROM (VALUES
     ('text[]'::regtype, NULL, ARRAY[
         $$'{}'$$, $$'{NULL}'$$, $$'{a,a}'$$, $$'{{a},{word}}'$$, $$'[-5:-4]={a,word}'$$, $$array_fill('a'::text, '{300}')$$]),
+    ('oid[]', NULL, ARRAY[$$'{}'$$, $$'{NULL,0}'$$, $$ARRAY['mine'::regclass, 'calls.secrets'::regclass]$$]),
     ('regclass', 'relation', ARRAY[$$'mine'$$, $$'whole'$$]),
     ('regclass', NULL, ARRAY[
         $$'mine'$$, $$'whole'$$, $$'part'$$, $$'empty'$$, $$'seen'$$, $$'counter'$$, $$'pair'$$, $$'mine_index'$$,

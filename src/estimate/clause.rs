@@ -95,12 +95,12 @@ impl ClauseReader<'_> {
                 value,
                 is_negated,
             } => {
-                // PostgreSQL does not always look inside.
-                let inner = Self {
-                    may_evaluate: false,
+                // PostgreSQL does not look inside IS UNKNOWN.
+                let reader = Self {
+                    may_evaluate: self.may_evaluate && value.is_some(),
                     ..self
-                }
-                .condition(operand, constants, depth + 1);
+                };
+                let inner = reader.condition(operand, constants, depth + 1);
                 inner.map(|inner| negated_if(is_negated, has_truth_value(inner, value)))
             }
             Shape::IsNull {

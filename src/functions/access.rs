@@ -8,11 +8,10 @@ pub fn is_owned(relation: Oid) -> bool {
     catalog::owner(relation).is_some_and(rights::acts_as)
 }
 
-/// Checks that the user owns the relation, and keeps it from being altered or dropped.
-pub fn lock_as_owner(relation: Oid) -> Result<Oid> {
-    let check = || match catalog::owner(relation) {
+pub fn require_owner(relation: Oid) -> Result<()> {
+    match catalog::owner(relation) {
         None => Err(no_relation(relation)),
-        Some(owner) if rights::acts_as(owner) => Ok(relation),
+        Some(owner) if rights::acts_as(owner) => Ok(()),
         Some(_) => Err(Error::new(
             Cause::NotOwner,
             format!(
@@ -21,11 +20,15 @@ pub fn lock_as_owner(relation: Oid) -> Result<Oid> {
             ),
         )
         .detail("A model holds the table's values, so only its owner may reach it.")),
-    };
+    }
+}
+
+/// Checks that the user owns the relation, and keeps it from being altered or dropped.
+pub fn lock_as_owner(relation: Oid) -> Result<Oid> {
     // Before the lock as well, so that nobody can queue up on a table that is not theirs.
-    check()?;
+    require_owner(relation)?;
     locks::lock_for_reading(relation);
-    check()
+    require_owner(relation).map(|()| relation)
 }
 
 pub fn lock_all_as_owner(relations: impl IntoIterator<Item = u32>) -> Result<Vec<Oid>> {

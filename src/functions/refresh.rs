@@ -2,7 +2,7 @@
 
 use monom_pipeline::error::{Cause, Error, Result};
 
-use super::access::{is_owned, lock_as_owner};
+use super::access::{is_owned, lock_as_owner, require_owner};
 use super::status::ModelStatus;
 use super::train;
 use crate::pg::call::{Call, Reply};
@@ -13,6 +13,9 @@ use crate::store::{join_sets, markers, tables, write};
 pub fn one(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_refresh()");
     let relation = call.relation()?;
+    if catalog::class(relation).is_some() {
+        require_owner(relation)?;
+    }
     if let Err(why) = subtransaction::attempt(|| {
         refresh(relation, None).unwrap_or_else(|error| guard::raise(error))
     }) {

@@ -37,11 +37,12 @@ struct NumberedColumn {
     number: i16,
 }
 
-/// What the model's names meant. OIDs and trees hold only in one cluster and major version.
+/// What the model's names meant. OIDs and trees hold only for one table of one cluster, in one major version.
 #[derive(Clone, Serialize, Deserialize)]
 struct Resolved {
     cluster: u64,
     major_version: u32,
+    relation: u32,
     /// For each of the model's columns, or why it could not be found.
     columns: Vec<Result<ResolvedColumn, String>>,
     /// The event triggers look here for an object that has changed.
@@ -225,7 +226,7 @@ impl Binding {
             })?;
             has_learned_type(column, parsed.kind.into()).map(|()| parsed)
         };
-        let known = self.resolved().unwrap_or_default();
+        let known = self.resolved(relation).unwrap_or_default();
         let known_or_resolved = |(index, column): (usize, &Column)| match known.get(index) {
             Some(Ok(known)) => Ok(known.clone()),
             _ => resolve(column),
@@ -237,7 +238,7 @@ impl Binding {
             .enumerate()
             .map(known_or_resolved)
             .collect();
-        if self.resolved().is_some_and(|known| {
+        if self.resolved(relation).is_some_and(|known| {
             known
                 .iter()
                 .map(Result::is_ok)
@@ -245,9 +246,16 @@ impl Binding {
         }) {
             return false;
         }
+        if self.resolved(relation).is_none() && !self.baseline.is_here() {
+            self.columns.retain(|bound| {
+                catalog::attribute(relation, bound.number)
+                    .is_some_and(|found| found.name == bound.name)
+            });
+        }
         self.resolved = Some(Resolved {
             cluster: session::cluster_identity(),
             major_version: session::MAJOR_VERSION,
+            relation: relation.to_u32(),
             depends_on: columns
                 .iter()
                 .flatten()
@@ -258,22 +266,34 @@ impl Binding {
         true
     }
 
-    /// `None` for a binding of 0.1.0, and after `pg_upgrade`.
-    pub fn resolved(&self) -> Option<&[Result<ResolvedColumn, String>]> {
+    /// `None` for a binding of 0.1.0, after `pg_upgrade`, and on a logical replica.
+    pub fn resolved(&self, relation: Oid) -> Option<&[Result<ResolvedColumn, String>]> {
         let is_current = |resolved: &&Resolved| {
             resolved.cluster == session::cluster_identity()
                 && resolved.major_version == session::MAJOR_VERSION
+                && resolved.relation == relation.to_u32()
         };
         Some(&self.resolved.as_ref().filter(is_current)?.columns)
     }
 
     /// The column that the model knows by this name, whatever has become of its type and values.
     pub fn attribute_now(&self, relation: Oid, name: &str) -> Result<Attribute, String> {
-        let bound = self.columns.iter().find(|bound| bound.name == name);
-        let number = bound
-            .ok_or_else(|| format!("the table has no column \"{name}\""))?
+        let missing = || format!("the table has no column \"{name}\"");
+        let number = self
+            .columns
+            .iter()
+            .find(|bound| bound.name == name)
+            .ok_or_else(missing)?
             .number;
-        catalog::attribute(relation, number).ok_or_else(|| format!("column \"{name}\" was dropped"))
+        let attribute = catalog::attribute(relation, number)
+            .ok_or_else(|| format!("column \"{name}\" was dropped"))?;
+        // In a binding from elsewhere the numbers may be another table's, so the name must agree.
+        let is_from_here = || self.baseline.is_here() || self.resolved(relation).is_some();
+        if attribute.name == name || is_from_here() {
+            Ok(attribute)
+        } else {
+            Err(missing())
+        }
     }
 
     /// The same, unless its values were rewritten.

@@ -140,7 +140,8 @@ impl Baseline {
         }
     }
 
-    fn is_here(&self) -> bool {
+    /// Whether it was taken in this very database.
+    pub fn is_here(&self) -> bool {
         self.database == session::database_identity()
     }
 

@@ -89,7 +89,7 @@ impl ColumnFinder<'_> {
     pub fn find(&mut self, index: usize, column: &Column) -> Result<LearnedColumn, Loss> {
         let resolved = self
             .binding
-            .resolved()
+            .resolved(self.relation)
             .and_then(|columns| columns.get(index));
         let resolved = resolved.cloned().transpose()?;
         if !column.is_expression {

@@ -39,7 +39,7 @@ pub fn of_column(bound: &BoundModel, index: usize) -> Option<String> {
     }
     let parsed = bound
         .binding
-        .resolved()
+        .resolved(bound.relation)
         .and_then(|columns| columns.get(index)?.as_ref().ok()?.expression.as_ref());
     // Printing would wait for a lock on the table.
     let (Some(parsed), Some(_open)) = (parsed, OpenRelation::of_user(bound.relation)) else {
@@ -102,7 +102,7 @@ pub fn table_model(bound: &BoundModel) -> TableModel {
 }
 
 fn is_unparsed(bound: &BoundModel, column: &Column) -> bool {
-    column.is_expression && bound.binding.resolved().is_none()
+    column.is_expression && bound.binding.resolved(bound.relation).is_none()
 }
 
 fn mark_lost(column: &mut Column) {

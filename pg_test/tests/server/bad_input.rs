@@ -161,6 +161,11 @@ fn characters_that_unicode_lacks_do_not_stop_training() {
         let mut db = server.connect(encoding);
         db.assert_exact("t WHERE a = 1 AND b = 1");
         db.assert_near("t WHERE word = 'w2' AND a = 2");
-        db.assert_near(&format!("t WHERE word = E'{unmapped}'"));
+        // A plan that shows the character could not be sent to this client.
+        let query = format!("SELECT FROM t WHERE word = E'{unmapped}'");
+        assert_eq!(
+            db.value::<f64>(&format!("SELECT monom_estimate($${query}$$)")),
+            100.0
+        );
     }
 }

@@ -17,7 +17,7 @@ fn trained(server: &Server) -> Connection {
 fn explained(db: &mut Connection, query: &str, run: bool) -> Vec<Value> {
     let rows = db
         .query(
-            "SELECT to_json(node)::text FROM monom_explain($1, $2) node",
+            "SELECT to_json(explained)::text FROM monom_explain($1, $2) explained",
             &[&query, &run],
         )
         .unwrap();

@@ -41,7 +41,7 @@ fn training_refuses_before_it_reads_the_table() {
         "SELECT monom_train('orders', ARRAY[repeat('abs(', 20000) || 'a' || repeat(')', 20000)])",
     );
     assert!(
-        ["22023", "54001"].contains(&&*deep.sqlstate),
+        ["54000", "54001"].contains(&&*deep.sqlstate),
         "{}",
         deep.sqlstate
     );

@@ -98,7 +98,7 @@ fn check_migrations(table: &str, migrations: &[(&str, Filter)]) {
         }
 
         // Once for the migration, and once more from the options that the model has stored.
-        for change in ["SELECT", "UPDATE sales SET a = a"] {
+        for change in ["SELECT", "UPDATE sales SET a = a; ANALYZE sales"] {
             db.run(&format!("{change}; SELECT pg_stat_force_next_flush()"));
             db.run("CALL monom_refresh()");
             assert_eq!(warnings(&mut db), []);

@@ -116,7 +116,7 @@ fn settings_survive_a_first_load_inside_a_parallel_query() {
             );
             assert_eq!(db.value::<i64>(nested), 300);
             assert_eq!(db.value::<String>(settings), "off 0.5 7MB");
-            db.run("COMMIT");
+            db.run("COMMIT; SELECT FROM numbers");
             assert_eq!(db.value::<String>(settings), afterwards);
             assert_eq!(warnings(&mut db), []);
             db.run("RESET monom.enabled");

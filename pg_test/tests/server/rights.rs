@@ -354,7 +354,7 @@ fn text_in_an_imported_model_never_becomes_sql() {
         // A dump's row is stored whatever it holds.
         let restore = "INSERT INTO monom_internal.dumped_models (relation, model) VALUES ('public.orders', $1)";
         db.execute(restore, &[&with_name(text)]).unwrap();
-        assert!(state(&mut db, "orders").starts_with("unusable"));
+        assert!(state(&mut db, "orders").starts_with("ready: the expression"));
         db.run("SELECT monom_score('orders', queries => 5, pairs => 0)");
 
         let options = edited(

@@ -151,14 +151,8 @@ fn a_first_training_never_fails_a_concurrent_index_build() {
     );
     indexing.wait_until(&mut db, "wait_event = 'virtualxid'");
     db.run(OPEN_GATE);
-    assert!(
-        warnings(&mut training.succeed())[0]
-            .message
-            .contains("could not add its marker to public.orders")
-    );
+    assert_eq!(warnings(&mut training.succeed()), []);
     indexing.succeed();
-    assert!(state(&mut db, "orders").starts_with("ready: a marker is missing"));
-    db.run("CALL monom_refresh()");
     assert_eq!(state(&mut db, "orders"), "ready");
     assert_learned(&mut server.connect("shop"), SCAN);
 }

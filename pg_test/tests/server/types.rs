@@ -34,7 +34,7 @@ fn collations_are_the_columns_own() {
 
     db.run("ALTER TABLE plain ALTER word TYPE text COLLATE \"en-x-icu\"");
     assert_eq!(db.model_state("plain").state, "unusable");
-    db.assert_left_out("plain WHERE word < 'b'", "unusable");
+    db.assert_left_out("plain WHERE word < 'b'", "values cannot be read");
 }
 
 #[test]
@@ -169,5 +169,6 @@ fn an_enum_may_gain_labels_but_not_lose_them() {
     db.run("ALTER TYPE size ADD VALUE 'medium' BEFORE 'large'");
     db.assert_exact("t WHERE size <= 'medium'");
     db.run("ALTER TYPE size RENAME VALUE 'small' TO 'tiny'");
-    db.assert_left_out("t WHERE size = 'tiny'", "unusable");
+    assert_eq!(db.model_state("t").state, "unusable");
+    db.assert_left_out("t WHERE size = 'tiny'", "values cannot be read");
 }
