@@ -13,7 +13,10 @@ pub const HIDDEN: usize = 1024;
 pub const ROWS: u64 = 1 << 39;
 /// Alternatives of one query once its ORs across columns are multiplied out.
 pub const ALTERNATIVES: usize = 32;
+/// Tables of one query, so that a set of them fits one word.
 pub const JOINED_TABLES: usize = 64;
-pub const JOIN_KEYS: usize = 256;
+/// Tables of one join model, and its keys and joins.
+pub const CONNECTED_TABLES: usize = 512;
+pub const JOIN_KEYS: usize = 2048;
 pub const KEY_BUCKETS: usize = 1024;
 pub const FILE_BYTES: usize = 512 << 20;

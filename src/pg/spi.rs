@@ -86,6 +86,11 @@ impl Row for SpiRow {
 }
 
 impl Database for Spi {
+    /// With the server's other temporary files. A backend runs in the data directory.
+    fn scratch_directory(&self) -> std::path::PathBuf {
+        "base/pgsql_tmp".into()
+    }
+
     fn stream(&self, sql: &str, visit: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
         require_command();
         // SAFETY: a read-only cursor from opening to closing. After a PostgreSQL error the abort closes it.

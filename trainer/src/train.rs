@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use monom_models::file::ModelFile;
 use monom_pipeline::options::{MOST_QUERIES, MOST_WORKLOAD_BYTES, Options};
 use monom_pipeline::record::Record;
@@ -117,9 +117,13 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         )?;
         forget_this_machine(&mut file)?;
         summaries.extend(summarise(&file, &table_names(&scope))?);
+        let bytes = file.to_bytes();
+        ModelFile::from_bytes(&bytes).map_err(|damage| {
+            anyhow!("the models do not fit in one file: {damage}\nHINT:  Train them with monom_train_joins().")
+        })?;
         models.push(Model {
             table: scope.tables[0].table.oid,
-            bytes: file.to_bytes(),
+            bytes,
         });
     }
 

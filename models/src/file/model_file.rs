@@ -40,7 +40,7 @@ impl ModelFile {
     pub fn from_shared(bytes: &Bytes) -> Result<Self, Damage> {
         let (reader, manifest) = Reader::open::<Manifest>(bytes)?;
         require(
-            manifest.tables.len() <= limits::JOINED_TABLES,
+            manifest.tables.len() <= limits::CONNECTED_TABLES,
             "it holds too many tables",
         )?;
         let tables = manifest

@@ -142,7 +142,7 @@ pub struct JoinSchema {
 
 impl JoinSchema {
     pub(crate) fn check(&self) -> Result<(), Invalid> {
-        let in_range = (1..=limits::JOINED_TABLES).contains(&self.tables.len())
+        let in_range = (1..=limits::CONNECTED_TABLES).contains(&self.tables.len())
             && (1..=limits::JOIN_KEYS).contains(&self.keys.len())
             && (1..=limits::JOIN_KEYS).contains(&self.edges.len());
         require(

@@ -47,9 +47,9 @@ fn training_refuses_before_it_reads_the_table() {
     );
     assert_eq!(stored(&mut db), [0, 0, 0]);
 
-    db.run("DO $$BEGIN FOR n IN 0..64 LOOP EXECUTE format('CREATE TABLE t%s AS SELECT 1 AS k', n); END LOOP; END$$");
+    db.run("DO $$BEGIN FOR n IN 0..512 LOOP EXECUTE format('CREATE TABLE t%s AS SELECT 1 AS k', n); END LOOP; END$$");
     let many = db.error(
-        "SELECT monom_train_joins(ARRAY(SELECT format('t0.k = t%s.k', generate_series(1, 64))))",
+        "SELECT monom_train_joins(ARRAY(SELECT format('t0.k = t%s.k', generate_series(1, 512))))",
     );
     assert_eq!(many.sqlstate, "54000", "{many:?}");
 }

@@ -27,6 +27,7 @@ mod readme;
 mod relations;
 mod replication;
 mod rights;
+mod scale;
 mod shop;
 mod trainer_connection;
 mod trainer_encoding;

@@ -111,6 +111,7 @@ pub enum Stream {
     Check,
     Weights,
     Batches,
+    Walks,
 }
 
 /// The same numbers for the same seed and stream, on any machine.

@@ -1,6 +1,7 @@
 //! The one way the trainer reads a database. The extension implements it with SPI and the command
 //! with a connection, so that both run the same pipeline.
 
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use crate::error::{Error, Result};
@@ -72,6 +73,11 @@ pub trait Database {
     /// Whether tables' expressions may be evaluated, which runs their owners' code.
     fn runs_expressions(&self) -> bool {
         true
+    }
+
+    /// Where training may keep a temporary file. It is made if need be.
+    fn scratch_directory(&self) -> PathBuf {
+        std::env::temp_dir()
     }
 
     /// The result of a `SELECT count(*)`.

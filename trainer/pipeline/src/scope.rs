@@ -1,16 +1,25 @@
 //! The tables that one run reads: a single table, or several with the keys that join them.
 
+use std::sync::Arc;
+
 use crate::catalog::Table;
 use crate::context::Context;
 use crate::error::Result;
-use crate::joins::{Graph, Join, Keys};
+use crate::joins::{Graph, Join, Keys, Walks};
 use crate::options::Options;
-use crate::scan::Source;
+use crate::progress::{self, READING};
+use crate::scan::{Read, Source, Surveyed};
+use crate::scratch::{HELD_BYTES, Scratch};
+
+/// For progress: what reading any table costs, beside its values.
+const CELLS_PER_TABLE: u64 = 100_000;
 
 pub struct Scope {
     pub tables: Vec<Source>,
     /// Empty for a single table.
     pub keys: Keys,
+    pub(crate) walks: Walks,
+    pub(crate) scratch: Arc<Scratch>,
 }
 
 /// Which of a scope's queries are meant.
@@ -23,17 +32,18 @@ pub enum Focus {
 impl Scope {
     /// `options.columns` must have been resolved.
     pub fn table(context: Context<'_>, oid: u32, options: &Options) -> Result<Self> {
+        let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
         let table = Table::describe(context.database, oid)?;
-        let source = Source::read(
-            context,
-            table,
-            options.columns.as_deref(),
-            &[],
-            options.settings()?.seed,
-        )?;
+        let subject = progress::table_subject(&table.name.name, 0, 1);
+        let Read { source, .. } = context.stage(&subject, READING, |context| {
+            let surveyed = Surveyed::new(context, table, options.columns.as_deref(), Vec::new())?;
+            surveyed.read(context, &scratch, options.settings()?.seed)
+        })?;
         Ok(Self {
             tables: vec![source],
             keys: Keys::default(),
+            walks: Walks::default(),
+            scratch,
         })
     }
 
@@ -43,21 +53,47 @@ impl Scope {
         joins: &[Join],
         options_of: &dyn Fn(u32) -> Options,
     ) -> Result<Self> {
+        let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
         let graph = Graph::new(context.database, joins)?;
-        let mut tables = Vec::new();
+        let seed_of = |table: &Table| options_of(table.oid).settings().map(|chosen| chosen.seed);
+        let subject = |at: usize| {
+            progress::table_subject(&graph.tables[at].name.name, at, graph.tables.len())
+        };
+        let mut surveyed = Vec::new();
         for (at, table) in graph.tables.iter().enumerate() {
-            let options = options_of(table.oid);
-            let (columns, seed) = (options.columns.as_deref(), options.settings()?.seed);
-            tables.push(Source::read(
-                context,
-                table.clone(),
-                columns,
-                &graph.hashes_of(at),
-                seed,
-            )?);
+            let columns = options_of(table.oid).columns;
+            surveyed.push(context.stage(&subject(at), 0.0..0.0, |context| {
+                let keys = graph.numbers_sql(at);
+                Surveyed::new(context, table.clone(), columns.as_deref(), keys)
+            })?);
         }
-        let keys = Keys::new(context, graph, &mut tables)?;
-        Ok(Self { tables, keys })
+
+        let tables_read = 0.9 * READING.end;
+        let sizes = surveyed.iter().map(|table| table.cells() + CELLS_PER_TABLE);
+        let spans = progress::divide(0.0..tables_read, sizes);
+        let (mut tables, mut key_hashes) = (Vec::new(), Vec::new());
+        for (at, (table, span)) in surveyed.into_iter().zip(spans).enumerate() {
+            let seed = seed_of(&table.table)?;
+            let read = context.stage(&subject(at), span, |context| {
+                table.read(context, &scratch, seed)
+            })?;
+            tables.push(read.source);
+            key_hashes.push(read.key_hashes);
+        }
+
+        let seed = seed_of(&graph.tables[0])?;
+        context.stage("the joins", tables_read..READING.end, |context| {
+            let keys = context.part(0.0..0.5, |context| Keys::new(context, graph, key_hashes))?;
+            let walks = context.part(0.5..1.0, |context| {
+                Walks::draw(context, &tables, &keys, seed)
+            })?;
+            Ok(Self {
+                tables,
+                keys,
+                walks,
+                scratch,
+            })
+        })
     }
 
     /// The table's rows for each row that is read; more than one only for a sampled table.

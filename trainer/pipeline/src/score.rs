@@ -7,6 +7,7 @@ use crate::context::{Context, Stream};
 use crate::error::Result;
 use crate::label::label;
 use crate::options::Labels;
+use crate::progress::AFTER_READING;
 use crate::queries::{Generator, Pair, Select};
 use crate::scope::{Focus, Scope};
 
@@ -162,7 +163,9 @@ impl LabelledWorkload {
         let mut generator = Generator::new(scope, focus, seed, Stream::ScoringQueries);
         given.extend(generator.queries(queries));
         let selects: Vec<_> = given.iter().collect();
-        let counts = label(context, scope, focus, &selects, (Labels::Scan, seed), None)?;
+        let counts = context.part(AFTER_READING, |context| {
+            label(context, scope, focus, &selects, (Labels::Scan, seed), None)
+        })?;
         let truths: Vec<u64> = counts
             .iter()
             .map(|&count| (count as f64 * scope.scale(focus)).round() as u64)
@@ -244,11 +247,11 @@ pub fn planned(
 ) -> Result<Vec<f64>> {
     let mut rows = Vec::with_capacity(selects.len());
     for select in selects {
-        context.monitor.progress(
-            "asking the planner",
-            rows.len() as u64,
-            selects.len() as u64,
-        )?;
+        // Rounded up, since scoring shows this as it is and "0%" would tell nothing.
+        let percent = (100 * (rows.len() + 1)).div_ceil(selects.len());
+        context
+            .monitor
+            .progress("asking the planner", percent as u64, 100)?;
         let sql = format!("SELECT {}", scope.clauses(select));
         rows.push(context.database.planned_rows(&sql, with_monom)?);
     }

@@ -7,6 +7,7 @@ use crate::catalog::{Operand, SortableType, Table, Types, is_null};
 use crate::database::{Database, parse};
 use crate::error::{Cause, Error, Result};
 
+const INTEGERS: [&str; 3] = ["smallint", "integer", "bigint"];
 /// Their hashes fold 64 bits into 32, so that distinct keys would collide.
 const FOLDED: [&str; 4] = [
     "bigint",
@@ -58,12 +59,12 @@ impl Graph {
                 .filter(|key| key.group == merged)
                 .for_each(|key| key.group = kept);
             graph.edges.push(edge);
-            if graph.tables.len() > limits::JOINED_TABLES
+            if graph.tables.len() > limits::CONNECTED_TABLES
                 || graph.keys.len().max(graph.edges.len()) > limits::JOIN_KEYS
             {
                 let hint = format!(
                     "Name joins that connect at most {} tables by {} keys.",
-                    limits::JOINED_TABLES,
+                    limits::CONNECTED_TABLES,
                     limits::JOIN_KEYS
                 );
                 return Err(
@@ -88,9 +89,24 @@ impl Graph {
         Ok(graph)
     }
 
-    /// For each key of a table, SQL for a hash that is equal where the server finds values equal.
-    pub fn hashes_of(&self, table: usize) -> Vec<String> {
+    /// The key that the group's first join names first, for messages.
+    pub fn name_of_group(&self, group: usize) -> String {
+        let key = self.keys.iter().find(|key| key.group == group);
+        let key = key.expect("every group has a key");
+        let columns: Vec<_> = key.columns.iter().map(|column| &*column.name).collect();
+        let table = &self.tables[key.table].name.name;
+        format!("the key ({}) of \"{table}\"", columns.join(", "))
+    }
+
+    /// For each key of a table, SQL for a bigint that is equal where the server finds values equal:
+    /// an integer itself, and else a hash.
+    pub fn numbers_sql(&self, table: usize) -> Vec<String> {
         let hash = |key: &Key| {
+            if let [only] = &self.groups[key.group][..]
+                && INTEGERS.contains(&&*only.kind.name)
+            {
+                return format!("{}::{}", key.columns[0].sql(None), only.kind.name);
+            }
             let value = |(column, part): (&Operand, &Part)| {
                 format!(
                     "{}::{}{}",

@@ -1,50 +1,16 @@
-//! Every row's key values, numbered within their group.
+//! The keys of a scope's tables, and the joins that they allow.
 
 use monom_models::join::End;
 use monom_models::query::Op;
-use rustc_hash::FxHashMap;
 
-use super::graph::{self, Graph, Part};
+use super::graph::{Graph, Part};
+use super::key::Key;
+use super::numbering::{self, MOST_VALUES};
 use crate::catalog::Operand;
 use crate::context::Context;
 use crate::error::Result;
-use crate::scan::Source;
-
-/// The number of a key that has a NULL in it.
-pub const NULL_VALUE: u32 = 0;
-
-pub struct Key {
-    pub table: usize,
-    pub columns: Vec<Operand>,
-    pub group: usize,
-    /// Each row's value.
-    pub values: Vec<u32>,
-    /// The rows in the order of their values, and where each value's start.
-    by_value: Vec<u32>,
-    starts: Vec<u32>,
-}
-
-impl Key {
-    pub fn rows_with(&self, value: u32) -> &[u32] {
-        &self.by_value
-            [self.starts[value as usize] as usize..self.starts[value as usize + 1] as usize]
-    }
-
-    fn index(&mut self, values: usize) {
-        self.starts = vec![0; values + 2];
-        self.values
-            .iter()
-            .for_each(|&value| self.starts[value as usize + 2] += 1);
-        (1..values + 2).for_each(|at| self.starts[at] += self.starts[at - 1]);
-        self.by_value = vec![0; self.values.len()];
-        for (row, &value) in (0..).zip(&self.values) {
-            let next = &mut self.starts[value as usize + 1];
-            self.by_value[*next as usize] = row;
-            *next += 1;
-        }
-        self.starts.pop();
-    }
-}
+use crate::progress;
+use crate::scratch::Column;
 
 #[derive(Default)]
 pub struct Keys {
@@ -54,44 +20,45 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// Uses up the tables' hashes.
-    pub fn new(context: Context<'_>, graph: Graph, tables: &mut [Source]) -> Result<Self> {
-        let mut numbers = vec![FxHashMap::default(); graph.groups.len()];
-        let mut keys: Vec<Key> = Vec::new();
-        for graph::Key {
-            table,
-            columns,
-            group,
-        } in graph.keys
-        {
-            let place = keys.iter().filter(|key| key.table == table).count();
-            let mut values = Vec::new();
-            for hashes in std::mem::take(&mut tables[table].key_hashes[place]).chunks(1 << 18) {
-                context.monitor.progress(
-                    "numbering keys",
-                    values.len() as u64,
-                    tables[table].rows(),
-                )?;
-                values.extend(hashes.iter().map(|hash| {
-                    let next = numbers[group].len() as u32 + 1;
-                    hash.map_or(NULL_VALUE, |hash| {
-                        *numbers[group].entry(hash).or_insert(next)
-                    })
-                }));
-            }
-            keys.push(Key {
-                table,
-                columns,
-                group,
-                values,
-                by_value: Vec::new(),
-                starts: Vec::new(),
-            });
+    /// `hashes` has each table's, in the order of its keys. They are numbered a group at a time.
+    pub(crate) fn new(
+        context: Context<'_>,
+        graph: Graph,
+        mut hashes: Vec<Vec<Column<u64>>>,
+    ) -> Result<Self> {
+        let mut by_group: Vec<_> = graph.groups.iter().map(|_| Vec::new()).collect();
+        for key in &graph.keys {
+            by_group[key.group].push(hashes[key.table].remove(0));
         }
-        keys.iter_mut()
-            .for_each(|key| key.index(numbers[key.group].len() + 1));
+        let mut numbered = Vec::new();
+        for (group, hashes) in by_group.into_iter().enumerate() {
+            let (values, keys) = context
+                .part(progress::step(group, graph.groups.len()), |context| {
+                    numbering::number(context.monitor, hashes, MOST_VALUES)
+                })?;
+            if values.thinning > 1 {
+                context.monitor.notice(&format!(
+                    "{} has too many values to keep; its joins are counted on one in {}",
+                    graph.name_of_group(group),
+                    values.thinning
+                ));
+            }
+            numbered.push((values, keys));
+        }
+        let keys = graph.keys.into_iter().map(|named| {
+            let (group_values, keys) = &mut numbered[named.group];
+            let key = keys.remove(0);
+            Key {
+                table: named.table,
+                columns: named.columns,
+                group: named.group,
+                values: key.values,
+                group_values: *group_values,
+                is_whole: key.is_whole,
+            }
+        });
         Ok(Self {
-            keys,
+            keys: keys.collect(),
             edges: graph.edges,
             groups: graph.groups,
         })
@@ -101,17 +68,18 @@ impl Keys {
         self.groups.len()
     }
 
-    /// How many values the key's group has, with [`NULL_VALUE`].
-    pub fn values_in_group(&self, key: usize) -> usize {
-        self.keys[key].starts.len() - 1
+    pub(super) fn in_group(&self, group: usize) -> impl Iterator<Item = usize> {
+        (0..self.keys.len()).filter(move |&key| self.keys[key].group == group)
     }
 
-    /// The rows of `other`'s table that a row of `key`'s table joins.
-    pub fn matching(&self, key: usize, row: usize, other: usize) -> &[u32] {
-        match self.keys[key].values[row] {
-            NULL_VALUE => &[],
-            value => self.keys[other].rows_with(value),
-        }
+    /// The most result rows that one counted row of a join stands for; one if its count is exact.
+    pub(crate) fn thinning(&self, classes: &[Vec<End>]) -> u64 {
+        let of_class = |class: &Vec<End>| {
+            let is_exact = class.iter().any(|end| self.keys[end.key].is_whole);
+            let thinning = self.keys[class[0].key].group_values.thinning;
+            if is_exact { 1 } else { u64::from(thinning) }
+        };
+        classes.iter().map(of_class).fold(1, u64::saturating_mul)
     }
 
     pub fn has_column(&self, table: usize, name: &str) -> bool {

@@ -23,59 +23,48 @@ const ROWS_BETWEEN_REPORTS: u64 = 4_000_000;
 /// Counts that one statement asks the server for.
 const COUNTS_PER_SCAN: usize = 32;
 
-/// Counts the queries, which must all have the `focus`. For a table, `also` sees each block of its
-/// rows, so that one pass serves both.
+/// Is shown each block of a table's rows.
+pub type OnBlock<'a> = dyn FnMut(&Block) -> Result<()> + 'a;
+
+/// Counts the queries, which must all have the `focus`. For a table, `on_block` sees its rows, so
+/// that one pass serves both. The server counts those that ranks cannot decide, and a few of the
+/// rest; any difference is an error.
 pub fn label(
     context: Context<'_>,
     scope: &Scope,
     focus: Focus,
     selects: &[&Select],
     (method, seed): (Labels, u64),
-    mut also: Option<&mut dyn FnMut(&Block)>,
+    on_block: Option<&mut OnBlock<'_>>,
 ) -> Result<Vec<u64>> {
-    let (ours, mut theirs): (Vec<usize>, Vec<usize>) =
+    let (ours, mut theirs): (Vec<_>, Vec<_>) =
         (0..selects.len()).partition(|&at| method == Labels::Scan && selects[at].is_whole());
-    let pick =
-        |chosen: &[usize]| -> Vec<&Select> { chosen.iter().map(|&at| selects[at]).collect() };
-    let counted: Vec<u64> = match focus {
-        Focus::Joins => {
-            let rows: u64 = scope.tables.iter().map(Source::rows).sum();
-            let stride = (ROWS_BETWEEN_REPORTS / rows).clamp(1, 8) as usize;
-            context.map("labelling joins", &pick(&ours), stride, |select| {
-                join::count(scope, select)
-            })?
-        }
-        Focus::Table(_) if ours.is_empty() && also.is_none() => Vec::new(),
-        Focus::Table(table) => {
-            let queries = ours.iter().map(|&at| &selects[at].scans[0].query).collect();
-            let mut counter = Counter::new(&scope.tables[table].marginals, queries);
-            scope.tables[table].for_each_block(context, "labelling", |block| {
-                also.iter_mut().for_each(|also| also(block));
-                counter.add(context, block)
-            })?;
-            counter.counts()
-        }
-    };
+    let pick = |chosen: &[usize]| -> Vec<_> { chosen.iter().map(|&at| selects[at]).collect() };
+    let our_share = 0.9 * ours.len() as f64 / selects.len().max(1) as f64;
+    let counted = context.part(0.0..our_share, |context| {
+        by_ranks(context, scope, focus, &pick(&ours), on_block)
+    })?;
     let mut counts = vec![None; selects.len()];
-    ours.iter()
-        .zip(counted)
-        .for_each(|(&at, count)| counts[at] = Some(count));
+    for (&at, count) in ours.iter().zip(counted) {
+        counts[at] = Some(count);
+    }
 
-    let is_quick = |at: &usize| focus != Focus::Joins || counts[*at] <= Some(LARGEST_CHECKED_JOIN);
-    let checkable: Vec<usize> = ours.into_iter().filter(is_quick).collect();
-    let checked = if focus == Focus::Joins {
-        CHECKED_JOINS
-    } else {
-        CHECKED_SCANS
+    let can_check = |&at: &usize| {
+        let is_exact = scope.keys.thinning(&selects[at].classes) == 1;
+        is_exact && (focus != Focus::Joins || counts[at] <= Some(LARGEST_CHECKED_JOIN))
+    };
+    let checkable: Vec<_> = ours.into_iter().filter(can_check).collect();
+    let checked = match focus {
+        Focus::Joins => CHECKED_JOINS,
+        Focus::Table(_) => CHECKED_SCANS,
     };
     theirs.extend(checkable.choose_multiple(&mut random(seed, Stream::Check), checked));
-    for (&at, count) in theirs
-        .iter()
-        .zip(by_server(context, scope, focus, &pick(&theirs))?)
-    {
-        if let Some(counted) = counts[at]
-            .replace(count)
-            .filter(|&counted| counted != count)
+    let server_counts = context.part(our_share..1.0, |context| {
+        by_server(context, scope, focus, &pick(&theirs))
+    })?;
+    for (&at, count) in theirs.iter().zip(server_counts) {
+        if let Some(counted) = counts[at].replace(count)
+            && counted != count
         {
             return Err(Error::internal("a label differs from the server's count")
                 .detail(format!(
@@ -86,6 +75,38 @@ pub fn label(
         }
     }
     Ok(counts.into_iter().flatten().collect())
+}
+
+fn by_ranks(
+    context: Context<'_>,
+    scope: &Scope,
+    focus: Focus,
+    selects: &[&Select],
+    mut on_block: Option<&mut OnBlock<'_>>,
+) -> Result<Vec<u64>> {
+    let Focus::Table(table) = focus else {
+        let rows: u64 = scope.tables.iter().map(Source::rows).sum();
+        let stride = (ROWS_BETWEEN_REPORTS / rows).clamp(1, 8) as usize;
+        let count = |select: &&Select| join::count(scope, select);
+        return context
+            .map("labelling", selects, stride, count)?
+            .into_iter()
+            .collect();
+    };
+    if selects.is_empty() && on_block.is_none() {
+        return Ok(Vec::new());
+    }
+    let source = &scope.tables[table];
+    let queries = selects.iter().map(|select| &select.scans[0].query);
+    let mut counter = Counter::new(&source.marginals, queries.collect());
+    source.for_each_block(context, |context, block| {
+        context.monitor.progress("labelling", 0, 1)?;
+        if let Some(on_block) = &mut on_block {
+            on_block(block)?;
+        }
+        counter.add(context, block)
+    })?;
+    Ok(counter.counts())
 }
 
 fn by_server(

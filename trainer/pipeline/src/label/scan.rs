@@ -21,83 +21,92 @@ const LOW_BITS: usize = 4;
 type Bits = [u64; WORDS];
 
 pub struct Counter<'a> {
-    /// Where each column's ranks start in a group's table, then its end.
-    starts: Vec<usize>,
+    marginals: &'a [Marginal],
     queries: Vec<&'a Query>,
     counts: Vec<u64>,
 }
 
+/// The queries of a group that accept each rank. Neighbouring ranks mostly share their bits, and
+/// keeping those once is what lets them stay in the processor's cache.
+struct Accepted {
+    /// Where each column's ranks start in `of_rank`.
+    starts: Vec<usize>,
+    /// Each rank's place in `bits`.
+    of_rank: Vec<u32>,
+    bits: Vec<Aligned>,
+}
+
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Aligned(Bits);
+
 impl<'a> Counter<'a> {
-    pub fn new(marginals: &[Marginal], queries: Vec<&'a Query>) -> Self {
-        let mut starts = vec![0];
-        for marginal in marginals {
-            starts.push(starts[starts.len() - 1] + usize::from(marginal.ranks()) + 1);
-        }
+    pub fn new(marginals: &'a [Marginal], queries: Vec<&'a Query>) -> Self {
         Self {
-            starts,
+            marginals,
             counts: vec![0; queries.len()],
             queries,
         }
     }
 
     pub fn add(&mut self, context: Context<'_>, block: &Block) -> Result<()> {
-        let groups: Vec<&[&Query]> = self.queries.chunks(GROUP).collect();
-        let counts = context.map(
-            "labelling a block of rows",
-            &groups,
-            GROUPS_BETWEEN_REPORTS,
-            |group| {
-                let mut counts = count_passing(
-                    &self.accepted(group),
-                    &self.starts[..block.width],
-                    &block.ranks,
-                );
-                // Only users' queries have alternatives; the bits above stand for their hull.
-                for (count, query) in counts
-                    .iter_mut()
-                    .zip(*group)
-                    .filter(|(_, query)| !query.alternatives.is_empty())
-                {
+        let groups: Vec<_> = self.queries.chunks(GROUP).collect();
+        let counts = context.map("labelling", &groups, GROUPS_BETWEEN_REPORTS, |group| {
+            let mut counts = count_passing(&Accepted::new(self.marginals, group), &block.ranks);
+            // Only users' queries have alternatives; the bits above stand for their hull.
+            for (count, query) in counts.iter_mut().zip(*group) {
+                if !query.alternatives.is_empty() {
                     *count = block.rows().filter(|row| passes(query, row)).count() as u64;
                 }
-                counts
-            },
-        )?;
-        self.counts
-            .iter_mut()
-            .zip(counts.concat())
-            .for_each(|(total, count)| *total += count);
+            }
+            counts
+        })?;
+        for (total, count) in self.counts.iter_mut().zip(counts.concat()) {
+            *total += count;
+        }
         Ok(())
     }
 
     pub fn counts(self) -> Vec<u64> {
         self.counts
     }
+}
 
-    /// Marks where each query starts and stops accepting, then runs the marks together.
-    fn accepted(&self, group: &[&Query]) -> Vec<Bits> {
-        let mut table = vec![[0; WORDS]; self.starts[self.starts.len() - 1]];
+impl Accepted {
+    /// Lists the ranks at which each query stops and starts accepting, then runs along them.
+    fn new(marginals: &[Marginal], group: &[&Query]) -> Self {
+        let mut flips = vec![Vec::new(); marginals.len()];
         for (at, query) in group.iter().enumerate() {
             for Filter { column, selection } in &query.filters {
-                let (start, end) = (self.starts[*column], self.starts[*column + 1] - 1);
-                let cuts = selection
+                let ends = selection
                     .spans()
                     .iter()
                     .flat_map(|span| [span.start, span.end]);
-                for place in cuts
-                    .map(|rank| start + usize::from(rank))
-                    .chain([start, end])
-                {
-                    table[place][at / 64] ^= 1 << (at % 64);
-                }
+                flips[*column].extend(ends.chain([0]).map(|rank| (rank, at)));
             }
         }
-        let mut running = [u64::MAX; WORDS];
-        for bits in &mut table {
-            running = std::array::from_fn(|word| running[word] ^ bits[word]);
-            *bits = running;
+        let (mut starts, mut of_rank, mut bits) = (Vec::new(), Vec::new(), Vec::new());
+        for (marginal, mut flips) in marginals.iter().zip(flips) {
+            flips.sort_unstable_by_key(|&(rank, _)| rank);
+            let (start, mut running) = (of_rank.len(), [u64::MAX; WORDS]);
+            let mut run_to = |rank: Rank, running: Bits| {
+                if of_rank.len() < start + usize::from(rank) {
+                    of_rank.resize(start + usize::from(rank), bits.len() as u32);
+                    bits.push(Aligned(running));
+                }
+            };
+            for (rank, query) in flips {
+                run_to(rank, running);
+                running[query / 64] ^= 1 << (query % 64);
+            }
+            run_to(marginal.ranks(), running);
+            starts.push(start);
         }
-        table
+        Self {
+            starts,
+            of_rank,
+            bits,
+        }
     }
 }
 
@@ -118,7 +127,8 @@ fn carry_into(counter: &mut [Bits], mut carry: Bits) {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-fn count_passing(accepted: &[Bits], starts: &[usize], ranks: &[Rank]) -> Vec<u64> {
+fn count_passing(accepted: &Accepted, ranks: &[Rank]) -> Vec<u64> {
+    let starts = accepted.starts.as_slice();
     let planes = (usize::BITS - (ranks.len() / starts.len()).leading_zeros()) as usize;
     let mut high = vec![[0; WORDS]; planes];
     let mut low = [[0; WORDS]; LOW_BITS];
@@ -128,7 +138,8 @@ fn count_passing(accepted: &[Bits], starts: &[usize], ranks: &[Rank]) -> Vec<u64
         for row in rows.chunks_exact(starts.len()) {
             let mut carry = [u64::MAX; WORDS];
             for (&start, &rank) in starts.iter().zip(row) {
-                let bits = &accepted[start + usize::from(rank)];
+                let place = accepted.of_rank[start + usize::from(rank)];
+                let Aligned(bits) = &accepted.bits[place as usize];
                 carry = std::array::from_fn(|word| carry[word] & bits[word]);
             }
             for plane in &mut low {

@@ -2,25 +2,27 @@
 
 use std::ops::Range;
 
-use monom_models::join::End;
 use monom_models::query::{NULL_RANK, Rank, Selection, is_gap};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
 use super::{Pair, Scan, Select, filters};
 use crate::context::{Random, Stream, random};
+use crate::joins::{Visit, Walk};
 use crate::scope::{Focus, Scope};
 
 /// The share of queries that are centred on a row, and so return one.
 const CENTRED: f64 = 0.9;
 const MOST_FILTERS: usize = 14;
-const MOST_JOINED: usize = 5;
+/// Each table of a join gets as many filters as a random one of these.
+const JOINED_FILTERS: [usize; 8] = [0, 0, 1, 1, 1, 2, 2, 3];
 /// Draws before giving up on a table that has no range to vary.
 const ATTEMPTS: usize = 40;
 
 pub struct Generator<'a> {
     scope: &'a Scope,
     focus: Focus,
+    walks: &'a [Walk],
     random: Random,
 }
 
@@ -29,6 +31,7 @@ impl<'a> Generator<'a> {
         Self {
             scope,
             focus,
+            walks: scope.walks.of_stream(stream),
             random: random(seed, stream),
         }
     }
@@ -156,74 +159,13 @@ impl<'a> Generator<'a> {
 
     /// A random tree of the joins, with filters around one of its result rows where it has one.
     fn join(&mut self) -> Select {
-        let Scope { tables, keys } = self.scope;
-        let edge = keys.edges[self.random.random_range(0..keys.edges.len())];
-        let first = self.random.random_range(0..2);
-        let table = keys.keys[edge[first]].table;
-        let mut members = vec![(
-            table,
-            self.random.random_range(0..tables[table].rows() as usize),
-        )];
-        let mut classes: Vec<Vec<End>> = Vec::new();
-        let mut next = Some((
-            End {
-                member: 0,
-                key: edge[first],
-            },
-            edge[1 - first],
-        ));
-        let size = self
-            .random
-            .random_range(2..=MOST_JOINED.min(tables.len().max(2)));
-        while let Some((from, key)) = next {
-            let table = keys.keys[key].table;
-            let matching = keys
-                .matching(from.key, members[from.member].1, key)
-                .choose(&mut self.random);
-            let row = matching.map_or_else(
-                || self.random.random_range(0..tables[table].rows() as usize),
-                |&row| row as usize,
-            );
-            let end = End {
-                member: members.len(),
-                key,
-            };
-            members.push((table, row));
-            match classes.iter_mut().find(|class| class.contains(&from)) {
-                Some(class) => class.push(end),
-                None => classes.push(vec![from, end]),
-            }
-            let mut ways = Vec::new();
-            for (member, &(table, _)) in members.iter().enumerate().filter(|_| members.len() < size)
-            {
-                for (own, key) in keys
-                    .keys
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, key)| key.table == table)
-                {
-                    let is_new = |other: &usize| {
-                        members
-                            .iter()
-                            .all(|member| member.0 != keys.keys[*other].table)
-                    };
-                    let others = (0..keys.keys.len())
-                        .filter(|&other| keys.keys[other].group == key.group)
-                        .filter(is_new);
-                    ways.extend(others.map(|other| (End { member, key: own }, other)));
-                }
-            }
-            next = ways.choose(&mut self.random).copied();
-        }
+        let Scope { tables, keys, .. } = self.scope;
+        let walk = &self.walks[self.random.random_range(0..self.walks.len())];
         let is_centred = self.random.random_bool(CENTRED);
-        let scan = |(table, row): (usize, usize)| {
-            let source = &tables[table];
-            let row = source
-                .kept
-                .as_ref()
-                .filter(|_| is_centred)
-                .map(|kept| kept.row(row));
-            let count: usize = [0, 0, 1, 1, 1, 2, 2, 3][self.random.random_range(0..8)];
+        let scan = |visit: &Visit| {
+            let (table, source) = (visit.table, &tables[visit.table]);
+            let row = is_centred.then_some(visit.ranks.as_slice());
+            let count = JOINED_FILTERS[self.random.random_range(0..JOINED_FILTERS.len())];
             let mut query = filters::around(source, row, count, &mut self.random);
             // The planner turns a constant on a key into filters on both sides, and no join at all.
             query
@@ -236,8 +178,8 @@ impl<'a> Generator<'a> {
             }
         };
         Select {
-            scans: members.into_iter().map(scan).collect(),
-            classes,
+            scans: walk.members.iter().map(scan).collect(),
+            classes: walk.classes.clone(),
         }
     }
 }

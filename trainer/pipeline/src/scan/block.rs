@@ -10,6 +10,19 @@ pub struct Block {
 }
 
 impl Block {
+    pub(super) fn blank(width: usize, rows: usize) -> Self {
+        Self {
+            width,
+            ranks: vec![0; width * rows],
+        }
+    }
+
+    pub(super) fn set_column(&mut self, column: usize, ranks: &[Rank]) {
+        for (row, &rank) in self.ranks.chunks_exact_mut(self.width).zip(ranks) {
+            row[column] = rank;
+        }
+    }
+
     pub fn len(&self) -> usize {
         self.ranks.len() / self.width
     }

@@ -2,11 +2,17 @@
 
 mod block;
 mod census;
+mod decimal;
 mod place;
 mod ranks;
 mod read;
+mod search;
 mod source;
 
 pub use block::Block;
 pub use place::{Placed, place};
+pub(crate) use ranks::NULL_HASH;
+#[cfg(test)]
+pub(crate) use ranks::scramble;
+pub(crate) use read::{Read, Surveyed};
 pub use source::Source;

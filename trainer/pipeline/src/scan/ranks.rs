@@ -1,112 +1,166 @@
-//! One pass over a table that turns each value into its rank.
-//!
-//! Where the dictionary names every value, the rank is looked up by the value's text. Elsewhere the
-//! server finds it, by a binary search written as nested CASE expressions.
+//! The one pass over a table's rows, which copies each value as its rank and each key as a hash.
 
-use std::num::NonZeroU64;
-use std::ops::Range;
+use std::sync::Arc;
 
-use monom_models::query::{NULL_RANK, Op, Place, Rank, gap_rank, value_rank};
-use monom_models::summary::Dictionary;
+use monom_models::query::{NULL_RANK, Place, Rank, value_rank};
 use rustc_hash::FxHashMap;
 
-use super::block::Block;
+use super::decimal::{self, Decimals};
 use super::place::place;
+use super::search::rank_sql;
 use super::source::Source;
-use crate::catalog::{Operand, is_null};
 use crate::context::Context;
-use crate::database::parse;
+use crate::database::{Database, parse};
 use crate::error::Result;
+use crate::scratch::{BLOCK_ROWS, Column, Scratch};
 
-pub(super) const BLOCK_ROWS: usize = 1 << 16;
+pub const NULL_HASH: u64 = 0;
 const REPORT_ROWS: u64 = 1 << 12;
 
-/// Shows `visit` the rows at the positions that are `wanted`, and `key` their hashes of the `keys`.
-pub(super) fn scan(
+pub(super) struct Copied {
+    pub ranks: Vec<Column<Rank>>,
+    pub key_hashes: Vec<Column<u64>>,
+}
+
+/// How a column's values become ranks.
+enum Ranker<'a> {
+    /// The dictionary names every value, so its text is looked up.
+    Text(FxHashMap<Box<str>, Rank>),
+    Digits(Decimals<'a>),
+    /// The server sends the rank itself.
+    Server,
+}
+
+impl<'a> Ranker<'a> {
+    fn new(source: &'a Source, column: usize) -> Self {
+        let dictionary = &source.dictionaries[column];
+        if source.marginals[column].is_exact() {
+            let values = dictionary.iter().enumerate();
+            let ranks = values.map(|(at, value)| (value.into(), value_rank(at)));
+            return Self::Text(ranks.collect());
+        }
+        let is_decimal = decimal::TYPES.contains(&&*source.operands[column].kind.name);
+        let decimals = is_decimal.then(|| Decimals::new(dictionary)).flatten();
+        decimals.map_or(Self::Server, Self::Digits)
+    }
+
+    fn rank(
+        &mut self,
+        database: &dyn Database,
+        source: &Source,
+        column: usize,
+        text: &str,
+    ) -> Result<Rank> {
+        match self {
+            Self::Server => parse(Some(text)),
+            Self::Digits(decimals) => decimals.rank(text).ok_or_else(|| source.changed()),
+            Self::Text(ranks) => match ranks.get(text) {
+                Some(&rank) => Ok(rank),
+                None => {
+                    let rank = other_spelling(database, source, column, text)?;
+                    ranks.insert(text.into(), rank);
+                    Ok(rank)
+                }
+            },
+        }
+    }
+}
+
+/// A column that is filled a value at a time.
+struct Filling<T> {
+    column: Column<T>,
+    block: Vec<T>,
+}
+
+impl<T: bytemuck::Pod> Filling<T> {
+    fn several(scratch: &Arc<Scratch>, count: usize) -> Vec<Self> {
+        let empty = |_| Self {
+            column: scratch.column(),
+            block: Vec::new(),
+        };
+        (0..count).map(empty).collect()
+    }
+
+    fn push(&mut self, value: T) -> Result<()> {
+        if self.block.len() == BLOCK_ROWS {
+            self.column.push(&self.block)?;
+            self.block.clear();
+        }
+        self.block.push(value);
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Column<T>> {
+        self.column.push(&self.block)?;
+        Ok(self.column)
+    }
+}
+
+/// `keys` are SQL for a bigint, or NULL. Fails if the rows are not those of the census.
+pub(super) fn copy(
     context: Context<'_>,
-    phase: &str,
     source: &Source,
     keys: &[String],
-    mut wanted: impl FnMut(u64) -> bool,
-    mut key: impl FnMut(usize, Option<NonZeroU64>),
-    visit: &mut dyn FnMut(&Block) -> Result<()>,
-) -> Result<()> {
-    let width = source.operands.len();
-    let known = |column: usize| -> Option<FxHashMap<Box<str>, Rank>> {
-        let values = source.dictionaries[column].iter().enumerate();
-        source.marginals[column].is_exact().then(|| {
-            values
-                .map(|(at, value)| (value.into(), value_rank(at)))
-                .collect()
-        })
-    };
-    let mut ranks_by_text: Vec<_> = (0..width).map(known).collect();
-    let mut block = Block {
-        width,
-        ranks: Vec::with_capacity(BLOCK_ROWS * width),
-    };
-    let mut position: u64 = 0;
-    context.database.stream(&query(source, keys), &mut |row| {
-        if position.is_multiple_of(REPORT_ROWS) {
-            context.monitor.progress(phase, position, source.rows())?;
+    scratch: &Arc<Scratch>,
+) -> Result<Copied> {
+    let (database, width) = (context.database, source.operands.len());
+    let mut rankers: Vec<_> = (0..width).map(|at| Ranker::new(source, at)).collect();
+    let mut ranks = Filling::several(scratch, width);
+    let mut hashes = Filling::several(scratch, keys.len());
+    let mut rows_read = 0;
+    database.stream(&query(database, source, &rankers, keys)?, &mut |row| {
+        if rows_read % REPORT_ROWS == 0 {
+            context
+                .monitor
+                .progress("reading rows", rows_read, source.rows())?;
         }
-        position += 1;
-        if !wanted(position - 1) {
-            return Ok(());
+        rows_read += 1;
+        for (column, (ranker, ranks)) in rankers.iter_mut().zip(&mut ranks).enumerate() {
+            ranks.push(match row.text(column) {
+                Some(text) => ranker.rank(database, source, column, text)?,
+                None => NULL_RANK,
+            })?;
         }
-        for (column, known) in ranks_by_text.iter_mut().enumerate() {
-            block.ranks.push(match (row.text(column), known) {
-                (None, _) => NULL_RANK,
-                (text, None) => parse(text)?,
-                (Some(text), Some(known)) => match known.get(text) {
-                    Some(&rank) => rank,
-                    None => *known
-                        .entry(text.into())
-                        .or_insert(other_spelling(context, source, column, text)?),
-                },
-            });
-        }
-        for at in 0..keys.len() {
-            let hash: Option<i64> = row
-                .text(width + at)
-                .map(|text| parse(Some(text)))
-                .transpose()?;
-            key(
-                at,
-                hash.map(|hash| NonZeroU64::new(hash as u64).unwrap_or(NonZeroU64::MAX)),
-            );
-        }
-        if block.len() == BLOCK_ROWS {
-            visit(&block)?;
-            block.ranks.clear();
+        for (key, hashes) in hashes.iter_mut().enumerate() {
+            hashes.push(match row.text(width + key) {
+                None => NULL_HASH,
+                text => scramble(parse(text)?),
+            })?;
         }
         Ok(())
     })?;
-    if position != source.rows() {
+    if rows_read != source.rows() {
         return Err(source.changed());
     }
-    if block.is_empty() {
-        Ok(())
-    } else {
-        visit(&block)
-    }
+    Ok(Copied {
+        ranks: ranks
+            .into_iter()
+            .map(Filling::finish)
+            .collect::<Result<_>>()?,
+        key_hashes: hashes
+            .into_iter()
+            .map(Filling::finish)
+            .collect::<Result<_>>()?,
+    })
+}
+
+/// SplitMix64's mixing, which is one to one but for the number that would pass for NULL.
+pub fn scramble(key: i64) -> u64 {
+    let mut bits = (key as u64).wrapping_add(0x9E37_79B9_7F4A_7C15);
+    bits = (bits ^ bits >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    bits = (bits ^ bits >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
+    (bits ^ bits >> 31).max(NULL_HASH + 1)
 }
 
 /// Equal values can print differently, as 1.0 and 1.00 do.
 fn other_spelling(
-    context: Context<'_>,
+    database: &dyn Database,
     source: &Source,
     column: usize,
     text: &str,
 ) -> Result<Rank> {
-    match place(
-        context.database,
-        &source.operands[column],
-        &source.dictionaries[column],
-        &[text],
-    )?[0]
-        .place
-    {
+    let (operand, dictionary) = (&source.operands[column], &source.dictionaries[column]);
+    match place(database, operand, dictionary, &[text])?[0].place {
         Place::Value(index) => Ok(value_rank(index)),
         Place::Gap { .. } => Err(source.changed()),
     }
@@ -114,65 +168,25 @@ fn other_spelling(
 
 /// Reading `tableoid` rules out an index-only scan, whose order is not the table's. OFFSET keeps
 /// each expression from being copied into every comparison, and the searches into every partition.
-fn query(source: &Source, keys: &[String]) -> String {
-    let mut inner: Vec<String> = source
-        .operands
-        .iter()
-        .map(|operand| operand.sql(None))
-        .collect();
-    inner.extend(keys.iter().cloned());
-    let names: Vec<String> = (0..inner.len()).map(|at| format!("c{at}")).collect();
+fn query(
+    database: &dyn Database,
+    source: &Source,
+    rankers: &[Ranker<'_>],
+    keys: &[String],
+) -> Result<String> {
+    let operands = source.operands.iter().map(|operand| operand.sql(None));
+    let inner: Vec<_> = operands.chain(keys.iter().cloned()).collect();
+    let names: Vec<_> = (0..inner.len()).map(|at| format!("c{at}")).collect();
     let mut outer = names.clone();
-    for (column, marginal) in source
-        .marginals
-        .iter()
-        .enumerate()
-        .filter(|(_, marginal)| !marginal.is_exact())
-    {
-        let (name, gaps) = (&names[column], usize::from(marginal.ranks() / 2));
-        let mut sql = format!("CASE WHEN {} THEN NULL ELSE ", is_null(name));
-        search(
-            &mut sql,
-            &source.operands[column],
-            name,
-            &source.dictionaries[column],
-            0..gaps,
-        );
-        outer[column] = sql + " END";
+    for (column, ranker) in rankers.iter().enumerate() {
+        if matches!(ranker, Ranker::Server) {
+            let (operand, dictionary) = (&source.operands[column], &source.dictionaries[column]);
+            outer[column] = rank_sql(database, operand, &names[column], dictionary)?;
+        }
     }
     let (outer, inner, names) = (outer.join(", "), inner.join(", "), names.join(", "));
-    format!(
+    Ok(format!(
         "SELECT {outer}, tableoid FROM (SELECT {inner}, tableoid FROM {} OFFSET 0) source ({names})",
         source.rows_sql()
-    )
-}
-
-/// The rank of a value known to be in one of the `gaps`, or to be the value just before one.
-fn search(
-    sql: &mut String,
-    operand: &Operand,
-    name: &str,
-    dictionary: &Dictionary,
-    gaps: Range<usize>,
-) {
-    if gaps.len() > 1 {
-        let middle = gaps.start.midpoint(gaps.end);
-        *sql += &format!(
-            "CASE WHEN {} THEN ",
-            operand.compare(name, Op::Lt, dictionary.get(middle - 1))
-        );
-        search(sql, operand, name, dictionary, gaps.start..middle);
-        *sql += " ELSE ";
-        search(sql, operand, name, dictionary, middle..gaps.end);
-        *sql += " END";
-    } else if let Some(before) = gaps.start.checked_sub(1) {
-        let equal = operand.compare(name, Op::Eq, dictionary.get(before));
-        *sql += &format!(
-            "CASE WHEN {equal} THEN {} ELSE {} END",
-            value_rank(before),
-            gap_rank(gaps.start)
-        );
-    } else {
-        *sql += &gap_rank(0).to_string();
-    }
+    ))
 }

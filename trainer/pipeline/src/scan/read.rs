@@ -1,161 +1,146 @@
-//! The passes over a table: count its rows, take its dictionaries, then draw rows as ranks.
+//! The passes over a table: count its rows, take its dictionaries, then copy its rows as ranks.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::block::Block;
 use super::source::Source;
 use super::{census, ranks};
-use crate::catalog::{Chosen, Table, choose};
+use crate::catalog::{Chosen, Operand, Table, choose};
 use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Result};
+use crate::scratch::{Column, Picks, Scratch};
 
 /// Past this many rows, training reads a sample of the table's pages of about this size.
-const MOST_ROWS: u64 = 25_000_000;
+const MOST_UNSAMPLED_ROWS: u64 = 25_000_000;
+/// A table that cannot be sampled has its rows numbered in 32 bits.
+const MOST_WHOLE_ROWS: u64 = 4_000_000_000;
 /// Rows drawn at random, for clustering, for the sample bitmap and to centre queries on.
 const DRAWN_ROWS: u64 = 400_000;
-/// A table of up to this many values is read once and kept; a larger one is streamed each time.
-const KEPT_CELLS: u64 = 16 << 20;
 
-impl Source {
-    /// `keys` are SQL expressions that give a bigint, or NULL, for each row.
-    pub fn read(
+/// A table whose columns are chosen and whose rows are counted, so that a run can refuse early.
+pub(crate) struct Surveyed {
+    pub table: Table,
+    operands: Vec<Operand>,
+    table_rows: u64,
+    /// SQL for each join key: a bigint that stands for its value, or NULL.
+    keys: Vec<String>,
+    time_taken: Duration,
+}
+
+pub(crate) struct Read {
+    pub source: Source,
+    /// For each key, every row's hash of it, with [`ranks::NULL_HASH`] for NULL.
+    pub key_hashes: Vec<Column<u64>>,
+}
+
+impl Surveyed {
+    pub fn new(
         context: Context<'_>,
         table: Table,
         columns: Option<&[String]>,
-        keys: &[String],
-        seed: u64,
+        keys: Vec<String>,
     ) -> Result<Self> {
+        let started = Instant::now();
+        context.monitor.progress("counting rows", 0, 1)?;
         let Chosen { operands, left_out } = choose(context.database, &table, columns)?;
         let table_rows = context
             .database
             .count(&format!("SELECT count(*) FROM {}", table.sql()))?;
-        if table_rows == 0 {
-            return Err(table.refusal(Cause::WrongKind, "It is empty.", "Load its rows first."));
-        }
-        if table_rows
-            > if keys.is_empty() && !table.is_foreign {
-                monom_models::limits::ROWS - 1
-            } else {
-                MOST_ROWS * 4
-            }
-        {
-            let detail =
-                format!("It has {table_rows} rows, and a joined or foreign table is read whole.");
-            return Err(table.refusal(
-                Cause::Limit,
-                detail,
-                format!("The limit is {} rows.", MOST_ROWS * 4),
-            ));
-        }
-        left_out
-            .iter()
-            .for_each(|sentence| context.monitor.notice(sentence));
-        let mut source = Self {
-            drawn: Block {
-                width: operands.len(),
-                ranks: Vec::new(),
-            },
+        let surveyed = Self {
             table,
             operands,
+            table_rows,
+            keys,
+            time_taken: started.elapsed(),
+        };
+        surveyed.check_size()?;
+        for sentence in &left_out {
+            context.monitor.notice(sentence);
+        }
+        Ok(surveyed)
+    }
+
+    /// The values that reading it will fetch.
+    pub fn cells(&self) -> u64 {
+        self.table_rows * (self.operands.len() + self.keys.len()) as u64
+    }
+
+    pub fn read(self, context: Context<'_>, scratch: &Arc<Scratch>, seed: u64) -> Result<Read> {
+        let started = Instant::now();
+        let is_sampled = self.table_rows > MOST_UNSAMPLED_ROWS && self.can_be_sampled();
+        let mut source = Source {
+            table: self.table,
+            operands: self.operands,
             dictionaries: Vec::new(),
             marginals: Vec::new(),
-            table_rows,
+            table_rows: self.table_rows,
             sampling: String::new(),
+            drawn: Block::default(),
             drawn_at: Vec::new(),
-            kept: None,
-            key_hashes: vec![Vec::new(); keys.len()],
+            ranks: Vec::new(),
+            reading_time: Duration::ZERO,
         };
-        let mut rows = table_rows;
-        if table_rows > MOST_ROWS && keys.is_empty() && !source.table.is_foreign {
-            let percent = 100.0 * MOST_ROWS as f64 / table_rows as f64;
-            source.sampling = format!("TABLESAMPLE SYSTEM ({percent}) REPEATABLE ({seed})");
-            rows = context
-                .database
-                .count(&format!("SELECT count(*) FROM {}", source.rows_sql()))?;
-            let name = &source.table.name.name;
-            context.monitor.notice(&format!(
-                "\"{name}\" has {table_rows} rows; training on a sample of {rows}"
-            ));
-        }
-        (source.dictionaries, source.marginals) = census::take(context, &source, rows)?;
-        source.draw(context, keys, seed)?;
-        Ok(source)
-    }
-
-    /// Shows `visit` every row, a block at a time.
-    pub fn for_each_block(
-        &self,
-        context: Context<'_>,
-        phase: &str,
-        mut visit: impl FnMut(&Block) -> Result<()>,
-    ) -> Result<()> {
-        let Some(kept) = &self.kept else {
-            return ranks::scan(context, phase, self, &[], |_| true, |_, _| {}, &mut visit);
-        };
-        for (at, ranks) in kept
-            .ranks
-            .chunks(ranks::BLOCK_ROWS * kept.width)
-            .enumerate()
-        {
-            context
-                .monitor
-                .progress(phase, (at * ranks::BLOCK_ROWS) as u64, self.rows())?;
-            visit(&Block {
-                width: kept.width,
-                ranks: ranks.to_vec(),
-            })?;
-        }
-        Ok(())
-    }
-
-    fn draw(&mut self, context: Context<'_>, keys: &[String], seed: u64) -> Result<()> {
-        let (rows, width) = (self.rows(), self.operands.len());
-        let mut random = random(seed, Stream::Sample);
-        let drawn =
-            rand::seq::index::sample(&mut random, rows as usize, rows.min(DRAWN_ROWS) as usize);
-        self.drawn_at = drawn.iter().map(|position| position as u32).collect();
-        let mut ascending = self.drawn_at.clone();
-        ascending.sort_unstable();
-
-        let keep_all = !keys.is_empty() || rows * width as u64 <= KEPT_CELLS;
-        let mut next: usize = 0;
-        let wanted = |position: u64| {
-            let is_drawn = ascending
-                .get(next)
-                .is_some_and(|&drawn| u64::from(drawn) == position);
-            next += usize::from(is_drawn);
-            keep_all || is_drawn
-        };
-        let capacity = if keep_all {
-            rows as usize
+        let rows = if is_sampled {
+            sample_pages(context, &mut source, seed)?
         } else {
-            ascending.len()
+            source.table_rows
         };
-        let mut read = Block {
-            width,
-            ranks: Vec::with_capacity(capacity * width),
-        };
-        let mut key_hashes = std::mem::take(&mut self.key_hashes);
-        ranks::scan(
-            context,
-            "reading rows",
-            self,
-            keys,
-            wanted,
-            |key, hash| key_hashes[key].push(hash),
-            &mut |block| {
-                read.ranks.extend(&block.ranks);
-                Ok(())
-            },
-        )?;
-        self.key_hashes = key_hashes;
-        for position in &self.drawn_at {
-            let row = if keep_all {
-                *position as usize
-            } else {
-                ascending.partition_point(|drawn| drawn < position)
-            };
-            self.drawn.ranks.extend(read.row(row));
+        (source.dictionaries, source.marginals) =
+            context.part(0.0..0.5, |context| census::take(context, &source, rows))?;
+        let copied = context.part(0.5..0.98, |context| {
+            ranks::copy(context, &source, &self.keys, scratch)
+        })?;
+        source.ranks = copied.ranks;
+
+        let random = &mut random(seed, Stream::Sample);
+        let drawn = rand::seq::index::sample(random, rows as usize, rows.min(DRAWN_ROWS) as usize);
+        source.drawn_at = drawn.iter().map(|position| position as u32).collect();
+        let picks = Picks::new(source.drawn_at.iter().copied());
+        source.drawn = context.part(0.98..1.0, |context| source.gather(context, &picks))?;
+        source.reading_time = self.time_taken + started.elapsed();
+        Ok(Read {
+            source,
+            key_hashes: copied.key_hashes,
+        })
+    }
+
+    /// Pages drawn from two joined tables would seldom hold each other's keys.
+    fn can_be_sampled(&self) -> bool {
+        self.keys.is_empty() && !self.table.is_foreign
+    }
+
+    fn check_size(&self) -> Result<()> {
+        let (table, rows) = (&self.table, self.table_rows);
+        if rows == 0 {
+            return Err(table.refusal(Cause::WrongKind, "It is empty.", "Load its rows first."));
         }
-        self.kept = keep_all.then_some(read);
+        let (most, why) = if self.can_be_sampled() {
+            (monom_models::limits::ROWS - 1, "")
+        } else {
+            (
+                MOST_WHOLE_ROWS,
+                ", and a joined or foreign table is read whole",
+            )
+        };
+        if rows > most {
+            let detail = format!("It has {rows} rows{why}.");
+            return Err(table.refusal(Cause::Limit, detail, format!("The limit is {most} rows.")));
+        }
         Ok(())
     }
+}
+
+/// Limits every later read to the same random pages, and gives their rows.
+fn sample_pages(context: Context<'_>, source: &mut Source, seed: u64) -> Result<u64> {
+    let percent = 100.0 * MOST_UNSAMPLED_ROWS as f64 / source.table_rows as f64;
+    source.sampling = format!("TABLESAMPLE SYSTEM ({percent}) REPEATABLE ({seed})");
+    let rows = context
+        .database
+        .count(&format!("SELECT count(*) FROM {}", source.rows_sql()))?;
+    context.monitor.notice(&format!(
+        "\"{}\" has {} rows; training on a sample of {rows}",
+        source.table.name.name, source.table_rows
+    ));
+    Ok(rows)
 }

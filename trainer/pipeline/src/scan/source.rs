@@ -1,10 +1,16 @@
 //! What training knows of a table once it has been read.
 
+use std::time::Duration;
+
+use monom_models::query::Rank;
 use monom_models::summary::{Dictionary, Marginal};
 
 use super::block::Block;
 use crate::catalog::{Operand, Table};
-use crate::error::{Cause, Error};
+use crate::context::Context;
+use crate::error::{Cause, Error, Result};
+use crate::progress;
+use crate::scratch::{Column, Picks};
 
 /// A table as training sees it.
 pub struct Source {
@@ -18,10 +24,9 @@ pub struct Source {
     /// Random rows in random order, and where each was in the scan.
     pub drawn: Block,
     pub drawn_at: Vec<u32>,
-    /// Every row, if the table is small or joined.
-    pub kept: Option<Block>,
-    /// For each key that was asked for, every row's hash of it.
-    pub key_hashes: Vec<Vec<Option<std::num::NonZeroU64>>>,
+    /// Every row that was read, a column for each operand.
+    pub(crate) ranks: Vec<Column<Rank>>,
+    pub(crate) reading_time: Duration,
 }
 
 impl Source {
@@ -33,6 +38,38 @@ impl Source {
     /// The rows that training reads, as an item of FROM.
     pub fn rows_sql(&self) -> String {
         format!("{} {}", self.table.sql(), self.sampling)
+    }
+
+    /// Shows `visit` every row, a block at a time, each as a step of the work.
+    pub(crate) fn for_each_block(
+        &self,
+        context: Context<'_>,
+        mut visit: impl FnMut(Context<'_>, &Block) -> Result<()>,
+    ) -> Result<()> {
+        let blocks = self.ranks[0].blocks();
+        (0..blocks).try_for_each(|at| {
+            let block = self.block(at)?;
+            context.part(progress::step(at, blocks), |context| visit(context, &block))
+        })
+    }
+
+    pub(crate) fn block(&self, at: usize) -> Result<Block> {
+        let mut block = Block::blank(self.ranks.len(), self.ranks[0].rows_in(at));
+        for (column, ranks) in self.ranks.iter().enumerate() {
+            block.set_column(column, &ranks.block(at)?);
+        }
+        Ok(block)
+    }
+
+    pub(crate) fn gather(&self, context: Context<'_>, rows: &Picks) -> Result<Block> {
+        let mut block = Block::blank(self.ranks.len(), rows.count());
+        for (column, ranks) in self.ranks.iter().enumerate() {
+            context
+                .monitor
+                .progress("drawing rows", column as u64, block.width as u64)?;
+            block.set_column(column, &ranks.gather(rows)?);
+        }
+        Ok(block)
     }
 
     pub(super) fn changed(&self) -> Error {

@@ -11,6 +11,8 @@ use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
 use crate::options::Architecture;
 use crate::scan::{Block, Source};
+use crate::scope::{Focus, Scope};
+use crate::scratch::Column;
 
 /// The drawn rows that the clusters are fitted on.
 const CLUSTERING_ROWS: usize = 100_000;
@@ -19,7 +21,7 @@ const CLUSTERING_ROWS: usize = 100_000;
 pub struct ClusteredSummary {
     pub summary: Summary,
     /// Each row's cluster, if the table is joined.
-    pub clusters: Vec<u16>,
+    pub clusters: Column<u16>,
     /// Where each row of the sample was in the scan.
     pub sampled_at: Vec<u32>,
 }
@@ -33,24 +35,28 @@ pub struct Summariser<'a> {
     /// For each column, each cluster's bins in turn.
     counts: Vec<Vec<u32>>,
     /// Each row's cluster, kept only if the table is joined.
-    labels: Vec<u16>,
+    labels: Column<u16>,
+    is_joined: bool,
 }
 
 impl<'a> Summariser<'a> {
     /// Fits the clusters, if they are wanted. Every row must then go through [`Self::add`].
     pub fn new(
         context: Context<'_>,
-        source: &'a Source,
+        scope: &'a Scope,
+        table: usize,
         with_clusters: bool,
         seed: u64,
     ) -> Result<Self> {
+        let source = &scope.tables[table];
         let mut summariser = Self {
             source,
             bins: TableBins::new(source),
             clusters: None,
             sizes: Vec::new(),
             counts: Vec::new(),
-            labels: Vec::new(),
+            labels: scope.scratch.column(),
+            is_joined: scope.focus() == Focus::Joins,
         };
         if with_clusters {
             let cells = summariser.bins.clustering.iter().map(Bins::count).sum();
@@ -71,9 +77,9 @@ impl<'a> Summariser<'a> {
     }
 
     /// Counts some rows into their clusters' histograms.
-    pub fn add(&mut self, context: Context<'_>, block: &Block) {
+    pub fn add(&mut self, context: Context<'_>, block: &Block) -> Result<()> {
         let Some(clusters) = &self.clusters else {
-            return;
+            return self.remember(&vec![0; block.len()]);
         };
         let labels = clusters.assign(context, &self.points(block));
         for &label in &labels {
@@ -86,9 +92,14 @@ impl<'a> Summariser<'a> {
                 counts[usize::from(label) * bins.count() + usize::from(bin)] += 1;
             }
         }
-        if !self.source.key_hashes.is_empty() {
-            self.labels.extend(labels);
+        self.remember(&labels)
+    }
+
+    fn remember(&mut self, labels: &[u16]) -> Result<()> {
+        if self.is_joined {
+            self.labels.push(labels)?;
         }
+        Ok(())
     }
 
     /// Leaves out the clusters that got no row, and puts the sample in cluster order.
@@ -100,10 +111,8 @@ impl<'a> Summariser<'a> {
         let source = self.source;
         let renumbered = renumber_occupied(&self.sizes);
         let renumber = |labels: &[u16]| -> Vec<u16> {
-            labels
-                .iter()
-                .map(|&label| renumbered[usize::from(label)])
-                .collect()
+            let number = |&label: &u16| renumbered.get(usize::from(label)).copied().unwrap_or(0);
+            labels.iter().map(number).collect()
         };
         let most_rows = match architecture {
             Architecture::Classic => CLASSIC_SAMPLE_ROWS,
@@ -134,7 +143,7 @@ impl<'a> Summariser<'a> {
         );
         Ok(ClusteredSummary {
             summary: summary.map_err(Error::internal)?,
-            clusters: renumber(&self.labels),
+            clusters: self.labels.narrow(|labels| Ok(renumber(labels)))?,
             sampled_at: order.iter().map(|&row| source.drawn_at[row]).collect(),
         })
     }

@@ -8,10 +8,11 @@ use monom_models::summary::Bounds;
 use monom_models::table::TableModel;
 
 use super::Given;
-use super::training_data::TrainingData;
+use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
-use crate::fit::{Encoded, fit};
+use crate::fit::Encoded;
+use crate::joins;
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
 use crate::scope::{Focus, Scope};
@@ -33,21 +34,27 @@ impl<'a> PreparedJoins<'a> {
     pub(super) fn new(
         context: Context<'_>,
         scope: &'a Scope,
-        summaries: &[ClusteredSummary],
+        summaries: Vec<ClusteredSummary>,
         options: &Options,
         given: &Given,
     ) -> Result<Self> {
         let settings = settings(scope, options)?;
-        let schema = crate::joins::buckets::schema(
-            context,
-            scope,
-            &summaries.iter().collect::<Vec<_>>(),
-            settings.seed,
-        )?;
+        let schema = context.part(0.0..0.3, |context| {
+            joins::schema(
+                context,
+                &scope.tables,
+                &scope.keys,
+                &summaries,
+                settings.seed,
+            )
+        })?;
+        let training_data = context.part(0.3..1.0, |context| {
+            TrainingData::new(context, scope, Focus::Joins, &settings, given, None)
+        })?;
         Ok(Self {
             scope,
             schema,
-            training_data: TrainingData::new(context, scope, Focus::Joins, &settings, given, None)?,
+            training_data,
         })
     }
 
@@ -83,14 +90,14 @@ impl<'a> PreparedJoins<'a> {
             Architecture::Monotone => {
                 let config = self.schema.monotone_config(settings.hidden);
                 let untrained = model(Weights::initial(&config, random))?;
-                let dataset = self.training_data.examples(context, 1.0, |select| {
-                    let (input, most) = estimator(&untrained, tables, select).monotone_input();
-                    Encoded {
-                        input,
-                        bounds: Bounds { least: 0.0, most },
-                    }
-                })?;
-                fit(context, &config, &settings, &dataset)?
+                self.training_data
+                    .fit(context, &config, &settings, 1.0, |select| {
+                        let (input, most) = estimator(&untrained, tables, select).monotone_input();
+                        Encoded {
+                            input,
+                            bounds: Bounds { least: 0.0, most },
+                        }
+                    })?
             }
             Architecture::Classic => {
                 let config = self.schema.classic_config(settings.hidden, log_largest);
@@ -98,16 +105,18 @@ impl<'a> PreparedJoins<'a> {
                 let input = |select: &Select| {
                     Encoded::unbounded(estimator(&untrained, tables, select).classic_input())
                 };
-                let dataset = self.training_data.examples(context, 1.0, input)?;
-                fit(context, &config, &settings, &dataset)?
+                self.training_data
+                    .fit(context, &config, &settings, 1.0, input)?
             }
         };
         let mut model = model(weights)?;
         model.training =
             self.training_data
                 .record(options, settings, history, started, &mut |selects| {
-                    context.map("scoring", selects, 64, |select| {
-                        estimate_join(&model, tables, select)
+                    context.part(FITTED..1.0, |context| {
+                        context.map("scoring", selects, SCORED_PER_REPORT, |select| {
+                            estimate_join(&model, tables, select)
+                        })
                     })
                 })?;
         Ok(model)

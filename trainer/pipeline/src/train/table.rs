@@ -8,19 +8,16 @@ use monom_models::query::Query;
 use monom_models::table::{Description, TableModel};
 
 use super::Given;
-use super::training_data::TrainingData;
+use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::fit::{Encoded, Epoch, fit};
+use crate::fit::{Encoded, Epoch};
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
-use crate::scan::Source;
+use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
 use crate::score::LabelledWorkload;
 use crate::summarise::{ClusteredSummary, Summariser};
-
-/// The held-out queries that each worker estimates between two reports of progress.
-const SCORED_PER_REPORT: usize = 64;
 
 /// A table's summary and labelled queries, on which any number of networks can be fitted.
 pub struct PreparedTable<'a> {
@@ -45,15 +42,13 @@ impl<'a> PreparedTable<'a> {
         let settings = options.settings()?;
         let focus = Focus::Table(table);
         let with_clusters = joins_need_clusters || settings.architecture == Architecture::Monotone;
-        let mut summariser = Summariser::new(context, source, with_clusters, settings.seed)?;
-        let training_data = TrainingData::new(
-            context,
-            scope,
-            focus,
-            &settings,
-            given,
-            Some(&mut |block| summariser.add(context, block)),
-        )?;
+        let mut summariser = context.part(0.0..0.2, |context| {
+            Summariser::new(context, scope, table, with_clusters, settings.seed)
+        })?;
+        let training_data = context.part(0.2..1.0, |context| {
+            let on_block = &mut |block: &Block| summariser.add(context, block);
+            TrainingData::new(context, scope, focus, &settings, given, Some(on_block))
+        })?;
         Ok(Self {
             source,
             scale: scope.scale(focus),
@@ -106,8 +101,10 @@ impl<'a> PreparedTable<'a> {
                 .map(|select| query_of(select).clone())
                 .collect();
             let rows = match device {
-                Device::Cpu => context.map("scoring", &queries, SCORED_PER_REPORT, |query| {
-                    model.estimate(query)
+                Device::Cpu => context.part(FITTED..1.0, |context| {
+                    context.map("scoring", &queries, SCORED_PER_REPORT, |query| {
+                        model.estimate(query)
+                    })
                 })?,
                 _ => model.estimate_batch(&queries, &device)?,
             };
@@ -130,20 +127,20 @@ impl<'a> PreparedTable<'a> {
                 let config = summary
                     .monotone_config(settings.hidden)
                     .ok_or_else(|| Error::internal("no clusters were prepared"))?;
-                let dataset = self.training_data.examples(context, self.scale, |select| {
-                    let query = query_of(select);
-                    let input = summary.monotone_input(query).expect("there are clusters");
-                    let bounds = summary.bounds_with_sample(summary.bounds(query), &input);
-                    Encoded { input, bounds }
-                })?;
-                fit(context, &config, settings, &dataset)
+                self.training_data
+                    .fit(context, &config, settings, self.scale, |select| {
+                        let query = query_of(select);
+                        let input = summary.monotone_input(query).expect("there are clusters");
+                        let bounds = summary.bounds_with_sample(summary.bounds(query), &input);
+                        Encoded { input, bounds }
+                    })
             }
             Architecture::Classic => {
                 let config = summary.classic_config(settings.hidden);
-                let dataset = self.training_data.examples(context, self.scale, |select| {
-                    Encoded::unbounded(summary.classic_input(query_of(select)))
-                })?;
-                fit(context, &config, settings, &dataset)
+                self.training_data
+                    .fit(context, &config, settings, self.scale, |select| {
+                        Encoded::unbounded(summary.classic_input(query_of(select)))
+                    })
             }
         }
     }

@@ -2,27 +2,32 @@
 
 use std::time::{Instant, SystemTime};
 
+use monom_models::network::{Config, Network, Weights};
 use rand::seq::SliceRandom;
 
 use super::given::Given;
 use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Error, Result};
-use crate::fit::{Dataset, Encoded, Epoch, Example, Examples, PairExample};
-use crate::label::label;
-use crate::options::{Architecture, Options, Settings};
+use crate::fit::{Dataset, Encoded, Epoch, Example, Examples, PairExample, fit};
+use crate::label::{OnBlock, label};
+use crate::options::{Architecture, Labels, Options, Settings};
 use crate::queries::{Generator, Pair, Select};
 use crate::record::Record;
-use crate::scan::Block;
 use crate::scope::{Focus, Scope};
 use crate::score::{Estimate, LabelledWorkload, Score, planned};
 
+/// The progress at which fitting ends and scoring begins.
+pub const FITTED: f64 = 0.95;
 /// One query or pair in this many is held out, up to [`MOST_HELD_OUT`].
 const HELD_OUT: usize = 10;
 const MOST_HELD_OUT: usize = 1000;
-/// What is generated, and what each worker encodes, between two reports of progress.
+/// A join over thinned keys with fewer counted rows than this has too rough a label to use.
+const FEWEST_THINNED_ROWS: u64 = 16;
+/// What is generated, and what each worker encodes or scores, between two reports of progress.
 const GENERATED_PER_REPORT: usize = 1024;
 const QUERIES_PER_REPORT: usize = 512;
 const PAIRS_PER_REPORT: usize = 256;
+pub const SCORED_PER_REPORT: usize = 64;
 
 /// A query, and its count if the user gave one.
 struct Candidate {
@@ -48,7 +53,7 @@ impl TrainingData {
         focus: Focus,
         settings: &Settings,
         given: &Given,
-        on_block: Option<&mut dyn FnMut(&Block)>,
+        on_block: Option<&mut OnBlock<'_>>,
     ) -> Result<Self> {
         let is_readable =
             |select: &Select| select.focus() == focus && can_read(settings.architecture, select);
@@ -64,16 +69,20 @@ impl TrainingData {
         let workload_used = queries.len();
 
         let mut generator = Generator::new(scope, focus, settings.seed, Stream::TrainingQueries);
-        let generated = generate(context, "generating queries", settings.queries, |count| {
-            generator.queries(count)
+        let generated = context.part(0.0..0.05, |context| {
+            generate(context, "generating queries", settings.queries, |count| {
+                generator.queries(count)
+            })
         })?;
         let readable = generated.into_iter().filter(is_readable);
         queries.extend(readable.map(|select| Candidate {
             select,
             known_rows: None,
         }));
-        let generated = generate(context, "generating pairs", settings.pairs, |count| {
-            generator.pairs(count)
+        let generated = context.part(0.05..0.1, |context| {
+            generate(context, "generating pairs", settings.pairs, |count| {
+                generator.pairs(count)
+            })
         })?;
         pairs.extend(
             generated
@@ -97,8 +106,18 @@ impl TrainingData {
         queries.shuffle(&mut order);
         pairs.shuffle(&mut order);
 
-        let mut truths = truths(context, scope, focus, settings, &queries, on_block)?;
-        let mut queries: Vec<_> = queries.into_iter().map(|query| query.select).collect();
+        let truths = context.part(0.1..0.9, |context| {
+            truths(context, scope, focus, settings, &queries, on_block)
+        })?;
+        let is_sound = |(query, rows): &(Candidate, u64)| {
+            let thinning = scope.keys.thinning(&query.select.classes);
+            let is_exact =
+                thinning == 1 || query.known_rows.is_some() || settings.labels == Labels::Sql;
+            is_exact || rows / thinning >= FEWEST_THINNED_ROWS
+        };
+        let labelled = queries.into_iter().zip(truths).filter(is_sound);
+        let (mut queries, mut truths): (Vec<_>, Vec<_>) =
+            labelled.map(|(query, rows)| (query.select, rows)).unzip();
 
         let kept = |all: usize| all - (all / HELD_OUT).min(MOST_HELD_OUT);
         let (queries_kept, pairs_kept) = (kept(queries.len()), kept(pairs.len()));
@@ -107,8 +126,9 @@ impl TrainingData {
             truths.split_off(queries_kept),
             pairs.split_off(pairs_kept),
         );
-        let postgres_score =
-            held_out.score(&mut |selects| planned(context, scope, selects, false))?;
+        let postgres_score = context.part(0.9..1.0, |context| {
+            held_out.score(&mut |selects| planned(context, scope, selects, false))
+        })?;
         Ok(Self {
             training: LabelledWorkload::new(queries, truths, pairs),
             held_out,
@@ -117,8 +137,25 @@ impl TrainingData {
         })
     }
 
-    /// The training and validation examples. `scale` is the table's rows for each row read.
-    pub fn examples<I: Send>(
+    /// Encodes the queries and fits a network to them. `scale` is the table's rows for each row read.
+    pub fn fit<C: Config, I: Send + Sync>(
+        &self,
+        context: Context<'_>,
+        config: &C,
+        settings: &Settings,
+        scale: f64,
+        encode: impl Fn(&Select) -> Encoded<I> + Sync,
+    ) -> Result<(Weights, Vec<Epoch>)>
+    where
+        C::Network: Network<Input = I>,
+    {
+        let dataset = context.part(0.0..0.3, |context| self.examples(context, scale, encode))?;
+        context.part(0.3..FITTED, |context| {
+            fit(context, config, settings, &dataset)
+        })
+    }
+
+    fn examples<I: Send>(
         &self,
         context: Context<'_>,
         scale: f64,
@@ -214,7 +251,7 @@ fn truths(
     focus: Focus,
     settings: &Settings,
     queries: &[Candidate],
-    on_block: Option<&mut dyn FnMut(&Block)>,
+    on_block: Option<&mut OnBlock<'_>>,
 ) -> Result<Vec<u64>> {
     let unlabelled: Vec<_> = queries
         .iter()

@@ -1,0 +1,99 @@
+//! One key of a table, with the number of each row's value.
+
+use rand::Rng;
+use rustc_hash::FxHashMap;
+
+use super::numbering::{NULL_VALUE, Values};
+use crate::catalog::Operand;
+use crate::context::{Monitor, Random};
+use crate::error::Result;
+use crate::scratch::{BLOCK_ROWS, Column};
+
+pub struct Key {
+    pub table: usize,
+    pub columns: Vec<Operand>,
+    pub group: usize,
+    /// Each row's value, which may be [`super::numbering::LEFT_OUT`].
+    pub(crate) values: Column<u32>,
+    pub(crate) group_values: Values,
+    /// Whether each of its values is kept and stands for itself.
+    pub(super) is_whole: bool,
+}
+
+impl Key {
+    /// The rows that have each of the group's values. NULL is given none, as it joins none.
+    pub(super) fn degrees(&self, monitor: &dyn Monitor) -> Result<Vec<u32>> {
+        let mut degrees = vec![0; self.group_values.count];
+        self.for_each_row(monitor, |_, value| {
+            if let Some(degree) = degrees.get_mut(value as usize) {
+                *degree += 1;
+            }
+        })?;
+        degrees[NULL_VALUE as usize] = 0;
+        Ok(degrees)
+    }
+
+    /// For each wanted value, a random one of the rows that it joins, if there are any.
+    pub(super) fn random_rows_with(
+        &self,
+        monitor: &dyn Monitor,
+        wanted: &[u32],
+        random: &mut Random,
+    ) -> Result<Vec<Option<u32>>> {
+        /// One row, known by how many later ones have its value.
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+        struct Occurrence {
+            value: u32,
+            later: u32,
+        }
+
+        let degrees = self.degrees(monitor)?;
+        let mut to_come = vec![0; degrees.len()];
+        let choose = |&value: &u32| {
+            let degree = *degrees.get(value as usize).filter(|&&degree| degree > 0)?;
+            to_come[value as usize] = degree;
+            let later = random.random_range(0..degree);
+            Some(Occurrence { value, later })
+        };
+        let chosen: Vec<_> = wanted.iter().map(choose).collect();
+        let mut rows: FxHashMap<_, _> = chosen.iter().flatten().map(|&one| (one, 0)).collect();
+        self.for_each_row(monitor, |row, value| {
+            if let Some(later @ 1..) = to_come.get_mut(value as usize) {
+                *later -= 1;
+                let later = *later;
+                if let Some(found) = rows.get_mut(&Occurrence { value, later }) {
+                    *found = row;
+                }
+            }
+        })?;
+        Ok(chosen.iter().map(|one| one.map(|one| rows[&one])).collect())
+    }
+
+    /// Shows `visit` each row's value, with its value in another column of the table.
+    pub(super) fn for_each_with<T: bytemuck::Pod>(
+        &self,
+        monitor: &dyn Monitor,
+        other: &Column<T>,
+        mut visit: impl FnMut(u32, T),
+    ) -> Result<()> {
+        for block in 0..self.values.blocks() {
+            monitor.progress("counting keys", 0, 1)?;
+            let (values, others) = (self.values.block(block)?, other.block(block)?);
+            for (&value, &other) in values.iter().zip(&*others) {
+                visit(value, other);
+            }
+        }
+        Ok(())
+    }
+
+    fn for_each_row(&self, monitor: &dyn Monitor, mut visit: impl FnMut(u32, u32)) -> Result<()> {
+        for block in 0..self.values.blocks() {
+            monitor.progress("counting keys", 0, 1)?;
+            let first_row = (block * BLOCK_ROWS) as u32;
+            for (row, &value) in (first_row..).zip(&*self.values.block(block)?) {
+                visit(row, value);
+            }
+        }
+        Ok(())
+    }
+}
