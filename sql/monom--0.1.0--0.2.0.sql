@@ -41,6 +41,8 @@ CREATE OR REPLACE FUNCTION monom_internal.add_markers(root oid, only_new boolean
 DECLARE
     member oid;
     marker oid;
+    -- No other role can own an object without a record of that, which would keep it from being dropped.
+    bootstrap_superuser CONSTANT oid := 10;
 BEGIN
     FOR member IN
         SELECT unmarked FROM monom_internal.unmarked(root)
@@ -52,7 +54,7 @@ BEGIN
         marker := pg_nextoid('pg_statistic_ext', 'oid', 'pg_statistic_ext_oid_index');
         INSERT INTO pg_statistic_ext (oid, stxrelid, stxname, stxnamespace, stxowner, stxstattarget, stxkeys, stxkind, stxexprs)
         SELECT marker, member, format('monom_%s_%s', CASE WHEN relispartition THEN 'partition' ELSE 'table' END, marker),
-               'pg_catalog'::regnamespace, proowner, 0, '', '{e}', proargdefaults
+               'pg_catalog'::regnamespace, bootstrap_superuser, 0, '', '{e}', proargdefaults
         FROM pg_proc template, pg_class marked
         WHERE template.oid = 'monom_internal.marker_template'::regproc AND marked.oid = member AND proargdefaults IS NOT NULL;
         CONTINUE WHEN NOT FOUND;
@@ -62,43 +64,46 @@ BEGIN
     END LOOP;
 END $$;
 
--- Removes the markers of a table and its partitions that no model needs, and those in a user's
--- schema: LIKE copies a marker there, and a dump of 0.1.0 has its markers there.
+-- Removes a table's markers from the catalog, or with only_dumped those in a user's schema: LIKE
+-- copies a marker there, and 0.1.0 made its markers there.
+CREATE FUNCTION monom_internal.erase_markers(marked oid, only_dumped boolean) RETURNS void
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    marker oid;
+BEGIN
+    FOR marker IN
+        SELECT s.oid FROM monom_internal.markers JOIN pg_statistic_ext s ON (stxname, stxnamespace) = (name, namespace)
+        WHERE relation = marked AND NOT (only_dumped AND namespace = 'pg_catalog'::regnamespace)
+    LOOP
+        EXIT WHEN NOT monom_internal.prepare_marking(marked);
+        DELETE FROM pg_statistic_ext WHERE oid = marker;
+        DELETE FROM pg_statistic_ext_data WHERE stxoid = marker;
+        DELETE FROM pg_depend WHERE classid = 'pg_statistic_ext'::regclass AND objid = marker;
+        DELETE FROM pg_description WHERE classoid = 'pg_statistic_ext'::regclass AND objoid = marker;
+        DELETE FROM pg_shdepend WHERE classid = 'pg_statistic_ext'::regclass AND objid = marker
+            AND dbid = (SELECT oid FROM pg_database WHERE datname = current_database());
+    END LOOP;
+END $$;
+
+-- Removes the markers of a table and its partitions that no model needs, and those that pg_dump would write.
 CREATE OR REPLACE FUNCTION monom_internal.remove_markers(root oid) RETURNS void
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    marker record;
+    marked oid;
 BEGIN
-    FOR marker IN
-        SELECT m.*, s.oid FROM monom_internal.markers m JOIN pg_statistic_ext s ON (stxname, stxnamespace) = (name, namespace)
-        WHERE relation IN (SELECT monom_internal.tree(root))
-    LOOP
-        IF marker.namespace <> 'pg_catalog'::regnamespace THEN
-            EXECUTE format('DROP STATISTICS IF EXISTS %s', marker.qualified_name);
-        ELSIF NOT monom_internal.is_served(marker.relation) THEN
-            CONTINUE WHEN NOT monom_internal.prepare_marking(marker.relation);
-            DELETE FROM pg_statistic_ext WHERE oid = marker.oid;
-            DELETE FROM pg_statistic_ext_data WHERE stxoid = marker.oid;
-            DELETE FROM pg_depend WHERE classid = 'pg_statistic_ext'::regclass AND objid = marker.oid;
-        END IF;
+    FOR marked IN SELECT DISTINCT relation FROM monom_internal.markers WHERE relation IN (SELECT monom_internal.tree(root)) LOOP
+        PERFORM monom_internal.erase_markers(marked, only_dumped => monom_internal.is_served(marked));
     END LOOP;
 END $$;
 
 -- A restore of a 0.1.0 dump names each of its markers for the last time when it sets the owner.
 CREATE FUNCTION monom_internal.after_statistics_change() RETURNS event_trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms' AS $$
-DECLARE
-    marker text;
 BEGIN
-    IF current_query() ~ '^\s*ALTER STATISTICS [^;]+ OWNER TO [^;]+;?\s*$' THEN
-        FOR marker IN
-            SELECT qualified_name
-            FROM pg_event_trigger_ddl_commands() JOIN pg_statistic_ext s ON (classid, objid) = (s.tableoid, s.oid)
-                 JOIN monom_internal.markers ON (name, namespace) = (stxname, stxnamespace)
-            WHERE namespace <> 'pg_catalog'::regnamespace
-        LOOP
-            EXECUTE format('DROP STATISTICS %s', marker);
-        END LOOP;
+    IF current_query() ~ '^[[:space:]]*ALTER STATISTICS [^;]+ OWNER TO [^;]+;?[[:space:]]*$' THEN
+        PERFORM monom_internal.erase_markers(stxrelid, only_dumped => true)
+        FROM pg_event_trigger_ddl_commands() JOIN pg_statistic_ext s ON (classid, objid) = (s.tableoid, s.oid)
+        WHERE stxname ~ '^monom_(table|partition)_';
     END IF;
 EXCEPTION WHEN OTHERS THEN
     RAISE WARNING 'monom could not remove a marker of version 0.1.0: %', SQLERRM
@@ -223,7 +228,7 @@ BEGIN
             PERFORM monom_internal.add_markers(command.oid, only_new => true);
             PERFORM monom_internal.remove_markers(c.oid)
             FROM monom_internal.markers m JOIN pg_class c ON c.oid = m.relation
-            WHERE m.name LIKE 'monom\_partition\_%' AND NOT c.relispartition;
+            WHERE starts_with(m.name, 'monom_partition_') AND NOT c.relispartition;
         END IF;
     END LOOP;
 EXCEPTION WHEN OTHERS THEN
@@ -278,14 +283,11 @@ CREATE FUNCTION monom_internal.rebind(regclass) RETURNS void
 
 DO $$
 DECLARE
-    marker text;
     trained regclass;
 BEGIN
     PERFORM monom_internal.warn_if_published();
     PERFORM monom_internal.sweep();
-    FOR marker IN SELECT qualified_name FROM monom_internal.markers LOOP
-        EXECUTE format('DROP STATISTICS %s', marker);
-    END LOOP;
+    PERFORM monom_internal.erase_markers(relation, only_dumped => true) FROM monom_internal.markers;
     FOR trained IN SELECT relation FROM monom_internal.models ORDER BY 1 LOOP
         PERFORM monom_internal.add_markers(trained), monom_internal.rebind(trained);
     END LOOP;
@@ -304,7 +306,7 @@ BEGIN
         WHERE rights.grantee NOT IN (0, to_regrole(quote_ident(current_user))::oid)
     LOOP
         EXECUTE format(
-            'REVOKE ALL ON FUNCTION monom_internal.marker_support, monom_internal.marker_template,
+            'REVOKE ALL ON FUNCTION monom_internal.marker_support, monom_internal.marker_template, monom_internal.erase_markers,
                  monom_internal.prepare_marking, monom_internal.after_statistics_change, monom_internal.dump_support,
                  monom_internal.warn_if_published, monom_internal.after_publication_change,
                  monom_internal.report_losses, monom_internal.report_changes, monom_internal.after_definition_change

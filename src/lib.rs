@@ -8,7 +8,8 @@
 //! - [`store`]: models in the database and in memory
 //! - [`settings`], and [`pg`]: safe wrappers, and the only unsafe code
 //!
-//! To follow a query, start at [`planner::hooks`].
+//! A connection loads the library when the planner meets a table's marker, which the SQL scripts
+//! explain. To follow a query from there, start at [`planner::hooks`].
 
 #[deny(unsafe_code)]
 mod estimate;

@@ -12,7 +12,7 @@ use crate::pg::expr::Expr;
 use crate::pg::partition::{self, Admits, PartitionBound};
 use crate::pg::rel::Rel;
 use crate::pg::root::Root;
-use crate::pg::{Oid, parse, session, subtransaction};
+use crate::pg::{Oid, parse, subtransaction};
 use crate::store::layout::Constraints;
 
 /// Bounds with more alternatives than this would leave the query too few.
@@ -316,10 +316,8 @@ fn constraints(root: Root, rel: Rel, serving: &ServingModel) -> Option<&Constrai
                 .collect(),
         ))
     };
-    if layout.constraints.get().is_none() && session::may_load() {
-        let _ = layout
-            .constraints
-            .set(session::with_scratch_memory(|| subtransaction::attempt(read)).ok()??);
+    if layout.constraints.get().is_none() {
+        let _ = layout.constraints.set(subtransaction::if_possible(read)??);
     }
     layout.constraints.get()
 }

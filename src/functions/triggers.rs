@@ -5,7 +5,7 @@ use monom_pipeline::error::{Cause, Error, Result};
 use super::access::is_owned;
 use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{catalog, report};
+use crate::pg::{catalog, report, rights};
 use crate::store::{tables, write};
 
 /// A table's row in the store has changed.
@@ -54,11 +54,14 @@ pub fn report_losses(call: &Call) -> Result<Reply> {
         } else {
             "part of the model"
         };
-        let message = format!(
-            "monom no longer uses {part} of \"{}\": {}",
-            catalog::relation_name(relation),
-            untold.join("; ")
+        let mut message = format!(
+            "monom no longer uses {part} of \"{}\"",
+            catalog::relation_name(relation)
         );
+        // The reasons can name the model's expressions, and the command may be a type's owner's.
+        if rights::caller_acts_as(bound.layout.class.owner) {
+            message = format!("{message}: {}", untold.join("; "));
+        }
         let mut told = bound.binding.clone();
         told.reported.extend(untold);
         write::replace_binding(relation, &bound.binding, &told)?;

@@ -29,6 +29,28 @@ const WIDENINGS: [u32; 12] = [
     pg_sys::F_FLOAT4_INT2,
 ];
 
+/// PostgreSQL's estimators that evaluate the side of an operator that reads no column. Others only guess.
+const EVALUATING_ESTIMATORS: [u32; 18] = [
+    pg_sys::F_EQSEL,
+    pg_sys::F_NEQSEL,
+    pg_sys::F_SCALARLTSEL,
+    pg_sys::F_SCALARLESEL,
+    pg_sys::F_SCALARGTSEL,
+    pg_sys::F_SCALARGESEL,
+    pg_sys::F_PREFIXSEL,
+    pg_sys::F_LIKESEL,
+    pg_sys::F_NLIKESEL,
+    pg_sys::F_ICLIKESEL,
+    pg_sys::F_ICNLIKESEL,
+    pg_sys::F_REGEXEQSEL,
+    pg_sys::F_REGEXNESEL,
+    pg_sys::F_ICREGEXEQSEL,
+    pg_sys::F_ICREGEXNESEL,
+    pg_sys::F_ARRAYCONTSEL,
+    pg_sys::F_TSMATCHSEL,
+    pg_sys::F_MATCHINGSEL,
+];
+
 /// A node in the memory of the plan, or of the call, that is under way.
 #[derive(Clone, Copy)]
 pub struct Expr(pub(super) *mut pg_sys::Node);
@@ -102,13 +124,12 @@ impl Binary {
         })
     }
 
-    /// Whether PostgreSQL's own code estimates it, which evaluates the side that reads no column.
+    /// Whether PostgreSQL, in estimating it, evaluates the side that reads no column.
     pub fn has_built_in_estimator(self) -> bool {
         match self.operator {
             Oid::INVALID => self.function.to_u32() == pg_sys::F_STARTS_WITH,
             operator => {
-                let estimator = unsafe { pg_sys::get_oprrest(operator) };
-                estimator != Oid::INVALID && is_built_in(estimator)
+                EVALUATING_ESTIMATORS.contains(&unsafe { pg_sys::get_oprrest(operator) }.to_u32())
             }
         }
     }
@@ -268,6 +289,7 @@ impl Expr {
         let Calls {
             functions,
             has_domain_check,
+            ..
         } = self.calls();
         functions.into_iter().all(is_built_in) && !has_domain_check && self.is_immutable()
     }
@@ -275,6 +297,15 @@ impl Expr {
     /// The functions that it calls, those of operators and conversions too.
     pub fn functions(self) -> Vec<Oid> {
         self.calls().functions
+    }
+
+    /// Whether its constants can be printed however their types have changed since it was stored.
+    pub fn has_lasting_constants(self) -> bool {
+        let is_lasting = |kind: Oid| match kind {
+            pg_sys::RECORDOID | pg_sys::RECORDARRAYOID => false,
+            _ => is_built_in(kind) || unsafe { pg_sys::type_is_enum(kind) },
+        };
+        self.calls().constant_types.into_iter().all(is_lasting)
     }
 
     fn calls(self) -> Calls {
@@ -345,6 +376,7 @@ impl Expr {
 struct Calls {
     functions: Vec<Oid>,
     has_domain_check: bool,
+    constant_types: Vec<Oid>,
 }
 
 /// A walker that adds to a [`Calls`]. It has nothing to drop, so an error may jump over it.
@@ -358,6 +390,11 @@ unsafe extern "C-unwind" fn collect_calls(node: *mut pg_sys::Node, calls: *mut c
             return false;
         }
         (*calls.cast::<Calls>()).has_domain_check |= (*node).type_ == NodeTag::T_CoerceToDomain;
+        if (*node).type_ == NodeTag::T_Const {
+            (*calls.cast::<Calls>())
+                .constant_types
+                .push((*node.cast::<pg_sys::Const>()).consttype);
+        }
         unbound::check_functions_in_node(node, add, calls);
         unbound::expression_tree_walker(node, collect_calls, calls)
     }

@@ -46,6 +46,7 @@ pub mod support;
 pub mod text;
 pub mod threads;
 mod toast;
+pub mod type_locks;
 pub mod types;
 mod unbound;
 mod varlena;

@@ -62,12 +62,12 @@ impl OpenRelation {
         if is_absent {
             None
         } else {
-            Self::of_extension(relation)
+            Self::without_waiting(relation)
         }
     }
 
-    /// One of the extension's own tables or indexes. `None` rather than waiting for a lock.
-    pub(super) fn of_extension(relation: Oid) -> Option<Self> {
+    /// `None` if it is locked or gone. The lock is given up when it is closed.
+    pub(super) fn without_waiting(relation: Oid) -> Option<Self> {
         unsafe {
             pg_sys::ConditionalLockRelationOid(relation, READ_LOCK).then_some(())?;
             if catalog::class(relation).is_none() {

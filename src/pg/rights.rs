@@ -18,6 +18,11 @@ pub fn acts_as(role: Oid) -> bool {
     unsafe { pg_sys::has_privs_of_role(current_user(), role) }
 }
 
+/// The same for whoever gave the command, inside a SECURITY DEFINER function too.
+pub fn caller_acts_as(role: Oid) -> bool {
+    unsafe { pg_sys::has_privs_of_role(pg_sys::GetOuterUserId(), role) }
+}
+
 /// Whether `user`, or the current user if that is invalid, sees every row of the given columns.
 pub fn can_read(relation: Oid, user: Oid, mut columns: impl Iterator<Item = i16>) -> bool {
     let role = if user == Oid::INVALID {

@@ -69,7 +69,7 @@ pub struct StoreTable(OpenRelation);
 impl StoreTable {
     /// `None` rather than waiting for a lock.
     pub fn open(table: Oid) -> Option<Self> {
-        OpenRelation::of_extension(table).map(Self)
+        OpenRelation::without_waiting(table).map(Self)
     }
 
     /// Shows `visit` the row that has this key.
@@ -96,7 +96,7 @@ impl StoreTable {
             );
             pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
             // A rebuild of the index must not hold up planning; the table is small enough to scan.
-            let open_index = OpenRelation::of_extension(index);
+            let open_index = OpenRelation::without_waiting(index);
             let scan = pg_sys::systable_beginscan(
                 table.raw(),
                 index,

@@ -3,31 +3,49 @@
 use pgrx::{PgSqlErrorCode as Code, pg_sys};
 
 use super::guard::{self, Failure};
+use super::session;
 
 /// Runs `work` in a subtransaction, and gives the message of an error in it. Errors that are not
-/// about the work itself, such as a cancel, go on. Needs [`super::session::may_load`].
+/// about the work itself, such as a cancel or a lack of memory, go on. Needs [`super::session::may_load`].
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
-    subtransaction(work, Ending::Commit).map_err(|failure| {
-        if ends_the_statement(&failure) {
-            failure.resume();
-        }
-        failure.message()
+    subtransaction(work, Ending::Commit).map_err(|failure| match kind_of(&failure) {
+        FailureKind::OfTheWork => failure.message(),
+        FailureKind::Passing | FailureKind::EndsTheStatement => failure.resume(),
     })
 }
 
-fn ends_the_statement(failure: &Failure) -> bool {
+/// Runs work that a query can do without, and that may be tried again. `None` if it fails, or if no
+/// subtransaction can begin just now.
+pub fn if_possible<T>(work: impl FnOnce() -> T) -> Option<T> {
+    session::may_load().then_some(())?;
+    match session::with_scratch_memory(|| subtransaction(work, Ending::Commit)) {
+        Ok(result) => Some(result),
+        Err(failure) => match kind_of(&failure) {
+            FailureKind::OfTheWork => None,
+            FailureKind::Passing if guard::is_planning() => None,
+            FailureKind::Passing | FailureKind::EndsTheStatement => failure.resume(),
+        },
+    }
+}
+
+enum FailureKind {
+    OfTheWork,
+    Passing,
+    EndsTheStatement,
+}
+
+fn kind_of(failure: &Failure) -> FailureKind {
     let Failure::Server(report) = failure else {
-        return false;
+        return FailureKind::OfTheWork;
     };
     match report.sql_error_code() {
         Code::ERRCODE_QUERY_CANCELED
         | Code::ERRCODE_T_R_DEADLOCK_DETECTED
-        | Code::ERRCODE_T_R_SERIALIZATION_FAILURE => true,
-        // A query can do without its model.
+        | Code::ERRCODE_T_R_SERIALIZATION_FAILURE => FailureKind::EndsTheStatement,
         Code::ERRCODE_OUT_OF_MEMORY
         | Code::ERRCODE_LOCK_NOT_AVAILABLE
-        | Code::ERRCODE_STATEMENT_TOO_COMPLEX => !guard::is_planning(),
-        _ => false,
+        | Code::ERRCODE_STATEMENT_TOO_COMPLEX => FailureKind::Passing,
+        _ => FailureKind::OfTheWork,
     }
 }
 

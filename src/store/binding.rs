@@ -301,10 +301,22 @@ impl Binding {
         let attribute = self.attribute_now(relation, name)?;
         if self.retyped.contains(&attribute.number) {
             return Err(format!(
-                "the table was rewritten to change the type of \"{name}\""
+                "the values of \"{name}\" may have changed when the table was rewritten for a new column type"
             ));
         }
         Ok(attribute)
+    }
+
+    /// Those of the model's columns and expressions.
+    pub fn types(&self, relation: Oid) -> impl Iterator<Item = Oid> {
+        let of_columns = self
+            .columns
+            .iter()
+            .filter_map(move |bound| catalog::attribute(relation, bound.number));
+        let resolved = self.resolved(relation).unwrap_or_default().iter().flatten();
+        of_columns
+            .map(|attribute| attribute.kind)
+            .chain(resolved.map(|column| column.kind.into()))
     }
 
     /// The columns that the model can still read, under the model's names for them.

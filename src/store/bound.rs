@@ -16,7 +16,7 @@ use super::layout::Layout;
 use crate::pg::function::is_built_in;
 use crate::pg::invalidation::{Dependency, Invalidation};
 use crate::pg::relation::Size;
-use crate::pg::{Oid, catalog, session, subtransaction, types};
+use crate::pg::{Oid, catalog, subtransaction, type_locks, types};
 
 /// Summing the counts of every partition is too slow to do for each plan.
 const FAMILY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -121,8 +121,11 @@ impl BoundModel {
     /// Parsed when first needed. `None` if the column is lost, or that cannot be done just now.
     pub fn dictionary(&self, column: usize) -> Option<&TypedDictionary> {
         let cell = &self.dictionaries[column];
-        if cell.get().is_none() && session::may_load() {
-            let _ = cell.set(self.parse_dictionary(column));
+        if cell.get().is_none() {
+            let _locks = type_locks::take(self.columns[column].iter().map(|learned| learned.kind))?;
+            let _ = cell.set(subtransaction::if_possible(|| {
+                self.parse_dictionary(column)
+            })?);
         }
         cell.get()?.as_deref().ok()
     }
@@ -209,8 +212,8 @@ impl BoundModel {
         let checked = *self.family_change.lock();
         let is_due = checked.is_none_or(|checked| checked.at.elapsed() >= FAMILY_CHECK_INTERVAL);
         // The members are not locked, and may be dropped as they are counted.
-        let check = || subtransaction::attempt(|| self.change(Size::default())).ok();
-        (is_due && session::may_load())
+        let check = || subtransaction::if_possible(|| self.change(Size::default()));
+        is_due
             .then(check)
             .flatten()
             .or(checked.map(|checked| checked.change))

@@ -16,7 +16,7 @@ use super::tables::{self, field};
 use crate::pg::invalidation::Invalidation;
 use crate::pg::process_wide::ProcessWide;
 use crate::pg::store_row::{FoundRow, Key, StoreTable, Version};
-use crate::pg::{Oid, catalog, session, subtransaction};
+use crate::pg::{Oid, catalog, subtransaction, type_locks};
 use crate::settings;
 
 /// What is known of any relation that a query has read.
@@ -138,14 +138,13 @@ pub fn invalidate(invalidation: Invalidation) {
 /// Reads the catalogs in a subtransaction, since a table that the query has not locked may change
 /// under it. What was read is kept only if nothing has changed meanwhile.
 fn load<T>(read: impl FnOnce() -> Option<T>, keep: impl FnOnce(&mut Cache, &T)) -> Option<T> {
-    session::may_load().then_some(())?;
     let invalidations = CACHE.with(|cache| cache.invalidations);
-    let loaded = session::with_scratch_memory(|| subtransaction::attempt(read)).ok()??;
+    let loaded = subtransaction::if_possible(read)??;
     CACHE.with(|cache| (cache.invalidations == invalidations).then(|| keep(cache, &loaded)));
     Some(loaded)
 }
 
-/// `None` if the store is locked.
+/// `None` if the store is locked, or a type that the model reads.
 fn read_entry(relation: Oid) -> Option<Entry> {
     let mut entry = Entry {
         stored: None,
@@ -154,12 +153,16 @@ fn read_entry(relation: Oid) -> Option<Entry> {
     // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
     if let Some(store) = tables::find("models").filter(|&store| store != relation) {
         CACHE.with(|cache| cache.store = Some(store));
-        entry.stored = StoreTable::open(store)?.find(Key::Oid(relation), |row| bind(relation, row));
+        if let Some(found) =
+            StoreTable::open(store)?.find(Key::Oid(relation), |row| bind(relation, row))
+        {
+            entry.stored = Some(found?);
+        }
     }
     Some(entry)
 }
 
-fn bind(relation: Oid, row: &FoundRow) -> StoredModel {
+fn bind(relation: Oid, row: &FoundRow) -> Option<StoredModel> {
     let file = parsed(row, relation);
     let join_place = || {
         Some(JoinPlace {
@@ -167,19 +170,22 @@ fn bind(relation: Oid, row: &FoundRow) -> StoredModel {
             position: row.text(field::JOIN_POSITION)?.parse().ok()?,
         })
     };
-    let bound = || {
-        file.table()?;
+    let binding = file.table().and_then(|_| {
         row.text(field::UNUSABLE).map_or(Ok(()), Err)?;
-        let binding = Binding::from_json(&row.text(field::BINDING).unwrap_or_default())?;
-        BoundModel::new(relation, file.clone(), binding, join_place())
-    };
-    match bound() {
-        Ok(model) => StoredModel::Bound(Arc::new(model)),
-        Err(reason) => StoredModel::Unusable {
-            file,
-            reason: reason.into(),
+        Binding::from_json(&row.text(field::BINDING).unwrap_or_default())
+    });
+    let _locks = type_locks::take(binding.iter().flat_map(|binding| binding.types(relation)))?;
+    Some(
+        match binding
+            .and_then(|binding| BoundModel::new(relation, file.clone(), binding, join_place()))
+        {
+            Ok(model) => StoredModel::Bound(Arc::new(model)),
+            Err(reason) => StoredModel::Unusable {
+                file,
+                reason: reason.into(),
+            },
         },
-    }
+    )
 }
 
 fn parsed(row: &FoundRow, relation: Oid) -> Arc<ParsedFile> {

@@ -103,7 +103,9 @@ impl TypedDictionary {
         let settings = if is_plain { &[] } else { READ_SETTINGS };
         let parsed = session::with_scratch_memory(|| {
             subtransaction::attempt(|| session::with_settings(settings, read))
-        })?;
+        });
+        // PostgreSQL's message would quote a value.
+        let parsed = parsed.map_err(|_| "its values can no longer be read")?;
         parsed.ok_or_else(|| "its values no longer sort as they did".to_owned())
     }
 

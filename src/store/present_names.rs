@@ -51,15 +51,18 @@ pub fn of_column(bound: &BoundModel, index: usize) -> Option<String> {
         .all(|read| catalog::attribute(bound.relation, read.number).is_some())
         .then_some(())?;
     let print = || {
-        deparse::expression(
-            Expr::restored(&text::to_server(&parsed.written)),
-            bound.relation,
-        )
+        let written = Expr::restored(&text::to_server(&parsed.written));
+        written
+            .has_lasting_constants()
+            .then(|| deparse::expression(written, bound.relation))
     };
     // A function that was dropped may have been made again.
+    let printed = subtransaction::attempt(|| session::with_settings(READ_SETTINGS, print));
     Some(
-        subtransaction::attempt(|| session::with_settings(READ_SETTINGS, print))
-            .unwrap_or_else(|_| column.name.clone()),
+        printed
+            .ok()
+            .flatten()
+            .unwrap_or_else(|| column.name.clone()),
     )
 }
 
