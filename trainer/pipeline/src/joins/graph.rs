@@ -38,6 +38,7 @@ pub struct Graph {
 }
 
 impl Graph {
+    /// Keys that any chain of joins links are one group. Refuses more than a model can hold.
     pub fn new(database: &dyn Database, joins: &[Join]) -> Result<Self> {
         let mut graph = Self {
             tables: Vec::new(),
@@ -161,6 +162,7 @@ impl Graph {
         })
     }
 
+    /// The number of a side's key, which is added, with its table, if it is new.
     fn key(
         &mut self,
         database: &dyn Database,
@@ -214,6 +216,7 @@ impl Graph {
         Ok(self.keys.len() - 1)
     }
 
+    /// The type in which one column of all these keys is compared, or else why there is none.
     fn common(
         &self,
         database: &dyn Database,

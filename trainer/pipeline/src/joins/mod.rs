@@ -1,6 +1,7 @@
 //! Learning joins: which keys are joined, their values, and the counts that a join model keeps.
 
 mod buckets;
+mod classes;
 mod counts;
 mod graph;
 mod key;

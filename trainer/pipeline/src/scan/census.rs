@@ -44,7 +44,8 @@ impl Gap {
         };
     }
 
-    /// The values it would hold in the whole table, by Haas and Stokes's estimator.
+    /// The values it would hold in the whole table, by Haas and Stokes's estimator: with the share
+    /// `sampled` of the rows read, values / (1 - (1 - sampled) * singles / rows).
     fn distinct(self, sampled: f64) -> u32 {
         (self.values as f64
             / (1.0 - (1.0 - sampled) * self.singles as f64 / self.rows.max(1) as f64))
@@ -68,6 +69,7 @@ struct Census {
 }
 
 impl Census {
+    /// Values must come in ascending order. One that is too long to name joins the gap.
     fn add(&mut self, value: &str, rows: u64, table_rows: u64) {
         if value.len() > limits::VALUE_BYTES {
             return self.after.add(Gap::of_value(rows));
@@ -140,6 +142,8 @@ impl Census {
     }
 }
 
+/// Each column's dictionary and counts, within the budgets for a column and a table. Fails unless
+/// every column has the `rows` that were counted before.
 pub(super) fn take(
     context: Context<'_>,
     source: &Source,

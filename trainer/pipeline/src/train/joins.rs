@@ -123,6 +123,7 @@ impl<'a> PreparedJoins<'a> {
     }
 }
 
+/// By default, the queries that [`ROW_VISITS`] allow if each joins three tables of the mean size.
 fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
     let rows = scope.tables.iter().map(|source| source.rows()).sum::<u64>() * 3
         / scope.tables.len().max(3) as u64;

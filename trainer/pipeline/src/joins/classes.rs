@@ -1,0 +1,87 @@
+//! Reading a user's join conditions as classes of learned keys.
+
+use std::cmp::Reverse;
+
+use monom_models::join::End;
+
+use super::keys::Keys;
+
+/// Two columns that a query makes equal, each as its member and its name.
+type Equality = [(usize, String); 2];
+
+impl Keys {
+    /// The classes of keys that the equalities amount to. They must be the whole of the join and
+    /// connect the members, whose `tables` are given, without a cycle; else this says why not.
+    pub fn classes(
+        &self,
+        tables: &[usize],
+        equalities: &[Equality],
+    ) -> Result<Vec<Vec<End>>, String> {
+        let mut unused: Vec<_> = equalities.iter().collect();
+        let mut classes: Vec<Vec<End>> = Vec::new();
+        let mut components: Vec<_> = (0..tables.len()).collect();
+        for ends in self.joinable_ends(tables) {
+            let needed = self.equalities_between(ends);
+            let is_written = |needed| unused.iter().any(|written| is_same(written, needed));
+            if !needed.iter().all(is_written) {
+                continue;
+            }
+            unused.retain(|written| !needed.iter().any(|needed| is_same(written, needed)));
+            let has_an_end = |class: &mut Vec<End>| ends.iter().any(|end| class.contains(end));
+            let mut merged: Vec<_> = classes.extract_if(.., has_an_end).flatten().collect();
+            let new: Vec<_> = ends
+                .into_iter()
+                .filter(|end| !merged.contains(end))
+                .collect();
+            let [kept, gone] = ends.map(|end| components[end.member]);
+            if kept == gone && !new.is_empty() {
+                return Err("its joins form a cycle".to_owned());
+            }
+            for component in components
+                .iter_mut()
+                .filter(|component| **component == gone)
+            {
+                *component = kept;
+            }
+            merged.extend(new);
+            classes.push(merged);
+        }
+        let is_connected = components
+            .iter()
+            .all(|&component| component == components[0]);
+        if !unused.is_empty() || !is_connected {
+            return Err("its tables are not connected by learned joins alone".to_owned());
+        }
+        Ok(classes)
+    }
+
+    /// Every two members' keys of one group. The widest come first, so that a composite key takes
+    /// its equalities before a key of one of its columns can.
+    fn joinable_ends(&self, tables: &[usize]) -> Vec<[End; 2]> {
+        let mut ends = Vec::new();
+        for (member, &table) in tables.iter().enumerate() {
+            let keys = (0..self.keys.len()).filter(|&key| self.keys[key].table == table);
+            ends.extend(keys.map(|key| End { member, key }));
+        }
+        ends.sort_by_key(|end| Reverse(self.keys[end.key].columns.len()));
+        let can_join = |[left, right]: &[End; 2]| {
+            left.member < right.member && self.keys[left.key].group == self.keys[right.key].group
+        };
+        let with_each = |&left: &End| ends.iter().map(move |&right| [left, right]);
+        ends.iter().flat_map(with_each).filter(can_join).collect()
+    }
+
+    fn equalities_between(&self, ends: [End; 2]) -> Vec<Equality> {
+        let column =
+            |end: End, at: usize| (end.member, self.keys[end.key].columns[at].name.clone());
+        let width = self.keys[ends[0].key].columns.len();
+        (0..width)
+            .map(|at| ends.map(|end| column(end, at)))
+            .collect()
+    }
+}
+
+/// Whichever way round they are written.
+fn is_same(written: &Equality, needed: &Equality) -> bool {
+    needed.iter().all(|column| written.contains(column))
+}
