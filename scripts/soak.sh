@@ -21,7 +21,7 @@ sql() {
 }
 
 train() {
-    sql --command='SET client_min_messages = warning' "${@/#/--command=CALL soak.train}"
+    sql --command='SET client_min_messages = error' "${@/#/--command=CALL soak.train}"
 }
 
 start() {
@@ -128,7 +128,7 @@ step_plans() {
 }
 
 step_retrainings() {
-    sql --command='SET client_min_messages = warning' \
+    sql --command='SET client_min_messages = error' \
         --command="CALL soak.watch_memory('retrainings', $SOAK_RETRAININGS, NULL)"
     train '(0)'
 }

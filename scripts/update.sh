@@ -56,10 +56,12 @@ train_with_release() {
 leave_orphans() {
     as postgres shop --output=/dev/null <<'SQL'
 SET client_min_messages = warning;
+SET ROLE alice;
 GRANT USAGE ON SCHEMA app TO visitor;
 CREATE TABLE app.unlearned AS TABLE app.customers;
 CREATE TABLE app.dropped AS TABLE app.customers;
 SELECT monom_train(name, queries => 50, epochs => 1) FROM unnest('{app.unlearned, app.dropped}'::regclass[]) AS name;
+RESET ROLE;
 DELETE FROM monom_internal.models WHERE relation = 'app.unlearned'::regclass;
 ALTER EVENT TRIGGER monom_after_drop DISABLE;
 DROP TABLE app.dropped;

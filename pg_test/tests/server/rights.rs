@@ -354,7 +354,8 @@ fn text_in_an_imported_model_never_becomes_sql() {
         // A dump's row is stored whatever it holds.
         let restore = "INSERT INTO monom_internal.dumped_models (relation, model) VALUES ('public.orders', $1)";
         db.execute(restore, &[&with_name(text)]).unwrap();
-        assert!(state(&mut db, "orders").starts_with("ready: the expression"));
+        let state = state(&mut db, "orders");
+        assert!(state.starts_with("ready: the expression"), "{state}");
         db.run("SELECT monom_score('orders', queries => 5, pairs => 0)");
 
         let options = edited(
@@ -369,7 +370,7 @@ fn text_in_an_imported_model_never_becomes_sql() {
             &edited(&options, r#"\"workload\":null"#, &workload),
         )
         .unwrap();
-        db.run("UPDATE orders SET b = b");
+        db.run("UPDATE orders SET b = b; ANALYZE orders");
         db.run("CALL monom_refresh()");
         assert_eq!(
             db.value::<Vec<String>>("SELECT columns FROM monom_models"),

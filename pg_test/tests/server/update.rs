@@ -108,6 +108,8 @@ fn a_superusers_update_runs_no_code_of_an_owner_as_the_superuser() {
          END $$",
     );
     let mut admin = server.connect("shop");
+    // The release stored no parsed expressions, so the update has to parse them.
+    admin.run("UPDATE monom_internal.models SET binding = (binding::jsonb - 'resolved')::text");
     admin.run(UPDATE);
     assert_eq!(warnings(&mut admin), []);
     check(&server, "shop", "check_estimates(is_updated => true)");
