@@ -273,6 +273,15 @@ ALTER EVENT TRIGGER monom_after_definition_change ENABLE ALWAYS;
 ALTER EVENT TRIGGER monom_after_statistics_change ENABLE ALWAYS;
 ALTER EVENT TRIGGER monom_after_publication_change ENABLE ALWAYS;
 
+-- monom_score gains two result columns. Replacing it would lose its grants and the views that call it.
+UPDATE pg_proc
+SET proallargtypes = proallargtypes || ARRAY['float8'::regtype, 'float8'::regtype]::oid[],
+    proargmodes = proargmodes || '{t,t}'::"char"[],
+    proargnames = proargnames || '{groups_q_error_median,groups_q_error_p95}'::text[]
+WHERE oid = (SELECT objid FROM pg_depend JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid)
+             WHERE extname = 'monom' AND (classid, objid) = (pg_proc.tableoid, pg_proc.oid) AND deptype = 'e')
+  AND proname = 'monom_score';
+
 COMMENT ON PROCEDURE @extschema@.monom_refresh() IS
     'trains your stale and unusable models again with their stored options, committing after each';
 

@@ -2,14 +2,17 @@
 //!
 //! A set of relations is a tree of learned joins, times a `rest`: the selectivities that PostgreSQL
 //! has for everything else, and the rows of the relations outside the tree. Each set is sized once.
+//! A subquery that passes a table's keys on has that table as its stand-in in the tree.
 
 use std::rc::Rc;
 use std::sync::Arc;
 
-use monom_models::join::{Branch, End, Estimator, Kind, Member, Tree};
+use monom_models::join::{Branch, End, Estimator, GroupColumn, Kind, Member, Tree};
+use monom_models::summary::GroupProfile;
 use pgrx::pg_sys::JoinType;
 use rustc_hash::FxHashMap;
 
+use super::group_key::LearnedKey;
 use super::links::{self, Key, KeyFamily, KeyJoin, Link};
 use super::scan::ScanEstimate;
 use crate::pg::expr::Var;
@@ -17,6 +20,7 @@ use crate::pg::join::Join;
 use crate::pg::path::Parameterisation;
 use crate::pg::rel::{Clause, EquivalenceClass, Rel, RelSet};
 use crate::pg::root::Root;
+use crate::store::bound::BoundKey;
 use crate::store::cache;
 use crate::store::file::JoinFile;
 
@@ -31,9 +35,23 @@ pub struct JoinEstimates {
     /// In the estimator's order.
     members: Vec<MemberTable>,
     sets: FxHashMap<RelSet, Rc<SetEstimate>>,
+    /// The numbers of the subqueries in which models have had a say.
+    subqueries: Vec<u32>,
+}
+
+/// How a table stands in for a subquery that passes some of its columns on.
+pub struct StandIn<'a> {
+    pub subquery: Rel,
+    /// The level that scans the table.
+    pub root: Root,
+    /// The subquery has merged the table's rows, and so keeps the distribution of unique keys alone.
+    pub is_merged: bool,
+    /// The subquery's column for one of the table's.
+    pub column_for: &'a dyn Fn(i16) -> Option<Var>,
 }
 
 struct MemberTable {
+    /// The table, or the subquery that it stands in for.
     rel: Rel,
     trained_rows: f64,
 }
@@ -62,83 +80,182 @@ pub struct Matches {
     pub unfiltered: f64,
 }
 
+impl SetEstimate {
+    fn unlearned(rows: f64) -> Rc<Self> {
+        Rc::new(Self {
+            tree: Tree::default(),
+            rest: rows,
+            rows,
+            learned: Vec::new(),
+        })
+    }
+}
+
+/// The rows now of the table that a relation's model is of.
+fn table_rows(table: &ScanEstimate) -> f64 {
+    let scan = &table.scan;
+    if scan.serving.is_part {
+        scan.serving.change.rows.max(scan.tuples)
+    } else {
+        scan.tuples
+    }
+    .max(f64::MIN_POSITIVE)
+}
+
 impl JoinEstimates {
-    /// For the query's tables that share a join model with another.
-    pub fn new<'a>(root: Root, tables: impl Iterator<Item = &'a ScanEstimate>) -> Self {
-        let mut joins = Self::default();
-        for table in tables {
-            joins.add(root, table);
-        }
-        if joins.members.len() < 2 {
-            return Self::default();
-        }
-        joins
-            .keys
-            .sort_by_key(|key| std::cmp::Reverse(key.columns.len()));
-        joins.links = links::links(root, &joins.keys);
-        joins
-            .links
-            .iter()
-            .for_each(|link| joins.estimator.equate(&link.ends));
-        joins
+    /// Adds one of the query's tables, if it has learned joins.
+    pub fn add_table(&mut self, root: Root, table: &ScanEstimate) -> Option<()> {
+        let rel = table.scan.rel;
+        let member = self.add_member(root, rel, table, false, &|number| {
+            Some(Var {
+                rel: rel.number(),
+                number,
+            })
+        })?;
+        let rest =
+            table.left_out_selectivity * table_rows(table) / self.members[member].trained_rows;
+        let alone = self.set_estimate(Tree::of(member), rest, Vec::new());
+        self.sets.insert(rel.set(), Rc::new(alone));
+        Some(())
     }
 
-    fn add(&mut self, root: Root, table: &ScanEstimate) -> Option<()> {
-        let ScanEstimate {
-            scan,
-            learned,
-            left_out_selectivity,
-        } = table;
-        let (rel, serving) = (scan.rel, &scan.serving);
-        (!serving.is_part).then_some(())?;
+    pub fn add_subquery(&mut self, subquery: Rel, rows: f64) {
+        self.subqueries.push(subquery.number());
+        self.sets
+            .insert(subquery.set(), SetEstimate::unlearned(rows));
+    }
+
+    /// The subquery must have been added.
+    pub fn add_stand_in(&mut self, stand_in: &StandIn<'_>, table: &ScanEstimate) -> Option<()> {
+        let subquery = self.sets.get(&stand_in.subquery.set())?.clone();
+        let member = self.add_member(
+            stand_in.root,
+            stand_in.subquery,
+            table,
+            stand_in.is_merged,
+            stand_in.column_for,
+        )?;
+        let tree = subquery.tree.inner_join(&Tree::of(member));
+        let rest = subquery.rows / self.estimator.estimate(&tree);
+        self.sets.insert(
+            stand_in.subquery.set(),
+            Rc::new(SetEstimate {
+                tree,
+                rest,
+                rows: subquery.rows,
+                learned: Vec::new(),
+            }),
+        );
+        Some(())
+    }
+
+    /// `None` if the table has no key that `rel` can be joined on.
+    fn add_member(
+        &mut self,
+        root: Root,
+        rel: Rel,
+        table: &ScanEstimate,
+        only_unique: bool,
+        column_for: &dyn Fn(i16) -> Option<Var>,
+    ) -> Option<usize> {
+        let ScanEstimate { scan, learned, .. } = table;
+        let serving = &scan.serving;
         let joins = cache::joins(&serving.bound)?;
+        let with_columns = |key: &'_ BoundKey| {
+            let is_usable = !only_unique || joins.file.schema().keys[key.key].is_unique;
+            let column = |&number: &i16| column_for(serving.number_in_relation(number)?);
+            let columns = key.numbers.iter().map(column).collect::<Option<_>>()?;
+            let family = KeyFamily {
+                join_file: Arc::as_ptr(joins.file.parsed()),
+                label: key.label,
+            };
+            let end = End {
+                member: self.members.len(),
+                key: key.key,
+            };
+            (is_usable && serving.is_visible(root, scan.rel, 0, &key.numbers)).then_some(Key {
+                end,
+                family,
+                columns,
+            })
+        };
+        let keys: Vec<_> = joins.keys.iter().filter_map(with_columns).collect();
+        (!keys.is_empty()).then_some(())?;
         let summary = serving.model().summary();
         let trained_rows = summary.rows() as f64;
         // As for a scan, never less than a row: what is joined to it should not vanish.
-        let share = learned.share.max(1.0 / trained_rows);
-        let member = Member::new(
+        let share = (learned.share * (scan.tuples / table_rows(table))).max(1.0 / trained_rows);
+        let query = scan.query_within_bounds(learned);
+        let member = self.estimator.add(Member::new(
             joins.file.clone(),
             joins.position,
             summary,
-            &learned.query,
+            &query,
             share,
             learned.new_rows,
-        );
-        let member = self.estimator.add(member)?;
-        let visible = joins
-            .keys
-            .iter()
-            .filter(|key| serving.is_visible(root, rel, 0, &key.numbers));
-        self.keys.extend(visible.map(|key| {
-            Key {
-                end: End {
-                    member,
-                    key: key.key,
-                },
-                family: KeyFamily {
-                    join_file: Arc::as_ptr(joins.file.parsed()),
-                    label: key.label,
-                },
-                columns: key
-                    .numbers
-                    .iter()
-                    .map(|&number| Var {
-                        rel: rel.number(),
-                        number,
-                    })
-                    .collect(),
-            }
-        }));
+        ))?;
+        self.keys.extend(keys);
         self.members.push(MemberTable { rel, trained_rows });
-        let rest = left_out_selectivity * scan.tuples / trained_rows;
-        let alone = SetEstimate {
-            tree: Tree::of(member),
-            rest,
-            rows: share * trained_rows * rest,
-            learned: Vec::new(),
+        Some(member)
+    }
+
+    /// Finds the learned joins among all that has been added.
+    pub fn link(&mut self, root: Root) {
+        if self.members.len() < 2 && self.subqueries.is_empty() {
+            return *self = Self::default();
+        }
+        self.keys
+            .sort_by_key(|key| std::cmp::Reverse(key.columns.len()));
+        self.links = links::links(root, &self.keys);
+        // What a subquery has joined already is in its rows.
+        for link in &mut self.links {
+            let mut rels = Vec::new();
+            link.ends.retain(|end| {
+                let rel = self.members[end.member].rel;
+                rels.push(rel);
+                !rels[..rels.len() - 1].contains(&rel)
+            });
+        }
+        self.links.retain(|link| link.ends.len() > 1);
+        self.links
+            .iter()
+            .for_each(|link| self.estimator.equate(&link.ends));
+    }
+
+    /// The groups that the keys on one star of the whole join form. Those keys are taken from `keys`.
+    pub fn take_group_profile<'a>(
+        &mut self,
+        keys: &mut Vec<LearnedKey<'a>>,
+        sampled: usize,
+    ) -> Option<(GroupProfile, Vec<LearnedKey<'a>>)> {
+        let (_, whole) = self
+            .sets
+            .iter()
+            .max_by_key(|(rels, _)| rels.iter().count())?;
+        let inner_joined = whole.tree.members;
+        let member_of = |key: &LearnedKey<'_>| {
+            self.members
+                .iter()
+                .position(|member| member.rel == key.table.scan.rel)
         };
-        self.sets.insert(rel.set(), Rc::new(alone));
-        Some(())
+        let column = |key: &LearnedKey<'a>| {
+            Some(GroupColumn {
+                member: member_of(key)?,
+                column: key.column,
+                counts: key.table.scan.serving.counts(key.column),
+            })
+        };
+        let columns: Vec<_> = keys.iter().filter_map(column).collect();
+        let (profile, star) = self
+            .estimator
+            .group_profile(inner_joined, &columns, sampled)?;
+        Some((
+            profile,
+            keys.extract_if(.., |key| {
+                member_of(key).is_some_and(|member| star >> member & 1 == 1)
+            })
+            .collect(),
+        ))
     }
 
     /// For each two tables that are joined on a key of one column.
@@ -190,21 +307,16 @@ impl JoinEstimates {
         }
         let [left, right] = [join.left, join.right].map(|side| self.sets.get(&side.set()).cloned());
         (left.is_some() || right.is_some()).then_some(())?;
-        let unlearned = |side: Rel| {
-            Rc::new(SetEstimate {
-                tree: Tree::default(),
-                rest: side.rows(),
-                rows: side.rows(),
-                learned: Vec::new(),
-            })
-        };
         let (left, right) = (
-            left.unwrap_or_else(|| unlearned(join.left)),
-            right.unwrap_or_else(|| unlearned(join.right)),
+            left.unwrap_or_else(|| SetEstimate::unlearned(join.left.rows())),
+            right.unwrap_or_else(|| SetEstimate::unlearned(join.right.rows())),
         );
         let estimate = match join.kind() {
             JoinType::JOIN_INNER => self.inner_join(join, &left, &right),
             JoinType::JOIN_LEFT => self.preserving_join(join, Kind::Left, &left, &right),
+            JoinType::JOIN_SEMI if self.is_lookup(join, &left, &right) => {
+                self.inner_join(join, &left, &right)
+            }
             JoinType::JOIN_SEMI => self.preserving_join(join, Kind::Semi, &left, &right),
             JoinType::JOIN_ANTI => self.preserving_join(join, Kind::Anti, &left, &right),
             _ => return None,
@@ -238,9 +350,61 @@ impl JoinEstimates {
             .partition(|&clause| self.is_linked(clause, &left.tree, &right.tree));
         self.set_estimate(
             left.tree.inner_join(&right.tree),
-            left.rest * right.rest * join.selectivity(others),
+            left.rest * right.rest * self.unlearned_selectivity(join, others),
             learned,
         )
+    }
+
+    /// PostgreSQL multiplies the selectivities of several equalities between two relations. Where one is
+    /// a subquery, its columns are mostly its own key, and cannot have more values than it has rows.
+    fn unlearned_selectivity(&self, join: Join, mut clauses: Vec<Clause>) -> f64 {
+        let mut selectivity = 1.0;
+        let pair_of = |clause: &Clause| {
+            let [left, right] = clause
+                .rels()
+                .iter()
+                .filter_map(|number| join.root.rel(number))
+                .collect::<Vec<_>>()[..]
+            else {
+                return None;
+            };
+            let has_subquery = [left, right]
+                .iter()
+                .any(|rel| self.subqueries.contains(&rel.number()));
+            (has_subquery && clause.is_equality()).then_some([left, right])
+        };
+        while let Some(pair) = clauses
+            .iter()
+            .filter(|_| !self.subqueries.is_empty())
+            .find_map(pair_of)
+        {
+            let equalities: Vec<_> = clauses
+                .extract_if(.., |clause| pair_of(clause) == Some(pair))
+                .collect();
+            let least = if equalities.len() > 1 {
+                pair[0].tuples().max(pair[1].tuples()).max(1.0).recip()
+            } else {
+                0.0
+            };
+            selectivity *= join.selectivity(equalities).max(least);
+        }
+        selectivity * join.selectivity(clauses)
+    }
+
+    /// Whether a semi join finds at most one row for each, through a unique key of plain tables.
+    fn is_lookup(&self, join: Join, left: &SetEstimate, right: &SetEstimate) -> bool {
+        let rels = join.root.base_rels_of(join.right);
+        let are_plain = rels.len() == right.tree.members.count_ones() as usize
+            && !rels.iter().any(|rel| self.subqueries.contains(rel));
+        let mut links = self
+            .links
+            .iter()
+            .filter(|link| link.connects(left.tree.members, right.tree.members));
+        are_plain
+            && links.any(|link| {
+                link.end_among(right.tree.members)
+                    .is_some_and(|to| self.estimator.is_lookup(&right.tree, to))
+            })
     }
 
     /// A left, semi or anti join. Unless it is on learned keys, each left row gives PostgreSQL's rows.

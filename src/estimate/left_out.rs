@@ -31,4 +31,7 @@ pub const TOO_LONG: LeftOut = "it has more than 10000 values";
 pub const TOO_DEEP: LeftOut = "it is nested more than 32 deep";
 pub const TOO_BROAD: LeftOut = "it has too many alternatives across columns";
 pub const PARTITION_KEY: LeftOut = "the model has not learned this partition's key";
+pub const NOT_LEARNED_KEYS: LeftOut = "none of its keys is a learned column or expression";
+pub const NOT_TRACED: LeftOut =
+    "it is not on the learned columns of one table beneath the subquery";
 pub const NOT_LEARNED_JOIN: LeftOut = "it is not a learned join";

@@ -2,11 +2,13 @@
 //!
 //! A table's way reads forwards: [`serving`] finds its model, [`clause`] reads its clauses and
 //! [`bounds`] those of its partition, and [`scan`] asks the model and adds the [`new_rows`].
-//! [`index`] and [`joins`] build on a scan's estimate.
+//! [`index`], [`joins`] and [`groups`] build on a scan's estimate.
 
 mod bounds;
 mod clause;
 mod constants;
+pub mod group_key;
+pub mod groups;
 pub mod index;
 pub mod joins;
 pub mod left_out;

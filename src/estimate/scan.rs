@@ -1,5 +1,6 @@
 //! The estimate for one table: read its clauses, ask the model, and add the new rows.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use monom_models::join::NewRows;
@@ -64,6 +65,7 @@ impl Scan {
     pub fn read(
         root: Root,
         rel: Rel,
+        clauses: impl Iterator<Item = Clause>,
         serving: ServingModel,
         is_estimated: impl Fn(Clause) -> bool,
     ) -> Result<Box<Self>, LeftOut> {
@@ -82,7 +84,7 @@ impl Scan {
             };
             ReadClause { clause, condition }
         };
-        let mut clauses: Vec<_> = rel.clauses().map(read).collect();
+        let mut clauses: Vec<_> = clauses.map(read).collect();
         let conditions = clauses
             .iter()
             .filter_map(|read| read.condition.as_ref().ok());
@@ -174,6 +176,17 @@ impl Scan {
         self.clauses
             .iter()
             .any(|read| read.condition == Err(left_out::NOT_EVALUATED))
+    }
+
+    /// An estimate's query, which lacks a partition's bounds if it has no conditions.
+    pub fn query_within_bounds<'a>(&self, estimate: &'a Estimate) -> Cow<'a, Query> {
+        if self.conditions().next().is_some() || !self.serving.is_part {
+            return Cow::Borrowed(&estimate.query);
+        }
+        Cow::Owned(self.serving.query(&Alternatives::of(
+            self.bounds.conditions(),
+            self.ranked.get(),
+        )))
     }
 
     /// The share of the relation that passes some of its conditions. It never falls as they loosen.

@@ -10,7 +10,7 @@ use super::left_out::{self, LeftOut};
 use crate::pg::rel::Rel;
 use crate::pg::relation::{ASSUMED_PAGES, Size};
 use crate::pg::root::{Root, TableEntry};
-use crate::pg::{Oid, rights};
+use crate::pg::{Oid, catalog, rights};
 use crate::store::bound::BoundModel;
 use crate::store::cache::{self, StoredModel};
 use crate::store::change::Change;
@@ -72,6 +72,15 @@ impl ServingModel {
         self.bound
             .dictionary(column)
             .expect("a clause is learned only if its column's values were read")
+    }
+
+    /// The relation's number for a column of the model's table.
+    pub fn number_in_relation(&self, number: i16) -> Option<i16> {
+        if self.layout.relation == self.bound.relation {
+            return Some(number);
+        }
+        let name = catalog::attribute(self.bound.relation, number)?.name;
+        catalog::attribute_named(self.layout.relation, &name).map(|attribute| attribute.number)
     }
 
     pub fn select(&self, column: usize, set: &ValueSet) -> Selection {

@@ -6,9 +6,11 @@ use serde_json::{Value, json};
 use crate::estimate::left_out::{self, LeftOut};
 use crate::pg::call::{Call, Reply};
 use crate::pg::node::{Covered, Node};
+use crate::pg::observer::ObservedStep;
 use crate::pg::plan::{Outcome, Planned};
 use crate::pg::rel::{Clause, Rel};
 use crate::pg::root::Root;
+use crate::pg::upper::Step;
 use crate::pg::{deparse, session, subtransaction};
 #[cfg(feature = "pg18")]
 use crate::pg::{explain_option::NodeRows, plan::Statement};
@@ -87,60 +89,130 @@ pub fn explain(call: &Call) -> Result<Reply> {
     })
 }
 
-/// `None` unless the node is a scan or a join.
-fn row(node: &Node, ours: &Explained, stock: &Explained) -> Option<Value> {
-    let (name, covered) = node.name.zip(node.gives.as_ref())?;
-    let Covered { root, base_rels } = covered;
-    let rel = root.rel_of(base_rels);
-    let (mut learned, mut left_out) = (Vec::new(), Vec::new());
-    if let Some(rel) = rel {
-        let outer_side = node
-            .outer_side
-            .as_ref()
-            .map_or(&[][..], |side| &side.base_rels);
-        let clauses: Vec<_> = match base_rels[..] {
-            [_] => rel.clauses().collect(),
-            _ => ours
-                .planned
-                .observations
-                .join_clauses(*root, rel, outer_side)
-                .to_vec(),
-        };
-        for clause in clauses {
-            let sql = deparse::clause(*root, clause);
-            let unserved = if base_rels.len() == 1 {
-                left_out::NO_MODEL
-            } else {
-                left_out::NOT_LEARNED_JOIN
-            };
-            match with_level(*root, |level| verdict(level, rel, clause))
-                .flatten()
-                .unwrap_or(Err(unserved))
-            {
-                Ok(()) => learned.push(sql),
-                Err(why) => left_out.push(format!("{sql}: {why}")),
-            }
+/// Both estimates of a node, and what was learned of it.
+#[derive(Default)]
+struct Findings {
+    postgres_rows: Option<f64>,
+    monom_rows: Option<f64>,
+    learned: Vec<String>,
+    left_out: Vec<String>,
+}
+
+impl Findings {
+    fn add(&mut self, part: String, verdict: Result<(), LeftOut>) {
+        match verdict {
+            Ok(()) => self.learned.push(part),
+            Err(why) => self.left_out.push(format!("{part}: {why}")),
         }
     }
+}
+
+/// `None` unless the node is a scan, a join, or a step of the query above those.
+fn row(node: &Node, ours: &Explained, stock: &Explained) -> Option<Value> {
+    let name = node.name?;
+    let (Covered { root, base_rels }, findings) = match (&node.gives, &node.reads) {
+        (Some(covered), _) => (covered, of_scan_or_join(node, covered, ours, stock)),
+        (None, covered) => (
+            covered.as_ref()?,
+            of_step(node, covered.as_ref()?.root, ours, stock)?,
+        ),
+    };
+    let rels = base_rels.iter().filter_map(|&number| root.rel(number));
     Some(json!({
         "node": name,
-        "relations": base_rels.iter().filter_map(|&number| root.rel(number)).map(|rel| root.name(rel)).collect::<Vec<_>>(),
-        "postgres_rows": ours.planned.rel_in(&stock.planned, covered).map(Rel::rows),
-        "monom_rows": rel.map(Rel::rows),
+        "relations": rels.map(|rel| root.name(rel)).collect::<Vec<_>>(),
+        "postgres_rows": findings.postgres_rows,
+        "monom_rows": findings.monom_rows,
         "actual_rows": node.actual.map(|actual| actual.rows_per_loop),
         "loops": node.actual.map(|actual| actual.loops),
-        "learned": learned,
-        "left_out": left_out,
+        "learned": findings.learned,
+        "left_out": findings.left_out,
         "plan_changed": !stock.outcome.has_shape_of(&ours.outcome),
         "postgres_ms": stock.outcome.milliseconds,
         "monom_ms": ours.outcome.milliseconds,
     }))
 }
 
+fn of_scan_or_join(
+    node: &Node,
+    covered: &Covered,
+    ours: &Explained,
+    stock: &Explained,
+) -> Findings {
+    let root = covered.root;
+    let Some(rel) = root.rel_of(&covered.base_rels) else {
+        return Findings::default();
+    };
+    let postgres_rows = ours.planned.rel_in(&stock.planned, covered).map(Rel::rows);
+    let mut findings = Findings {
+        postgres_rows,
+        monom_rows: Some(rel.rows()),
+        ..Findings::default()
+    };
+    let outer_side = node
+        .outer_side
+        .as_ref()
+        .map_or(&[][..], |side| &side.base_rels);
+    let (clauses, unserved) = match covered.base_rels[..] {
+        [_] if root.table(rel).is_some() => (rel.clauses().collect(), left_out::NO_MODEL),
+        [_] => (rel.clauses().collect(), left_out::NOT_TRACED),
+        _ => (
+            ours.planned
+                .observations
+                .join_clauses(root, rel, outer_side)
+                .to_vec(),
+            left_out::NOT_LEARNED_JOIN,
+        ),
+    };
+    for clause in clauses {
+        let verdict = with_level(root, |level| verdict(level, rel, clause)).flatten();
+        findings.add(
+            deparse::clause(root, clause),
+            verdict.unwrap_or(Err(unserved)),
+        );
+    }
+    findings
+}
+
+/// A plan does not say which level a step belongs to, so it is the nearest that has one of its rows.
+/// `None` for a node that the planner added for its own ends.
+fn of_step(node: &Node, beneath: Root, ours: &Explained, stock: &Explained) -> Option<Findings> {
+    let steps = &ours.planned.observations.steps;
+    let is_window = node.name == Some("WindowAgg");
+    let is_it = |step: &ObservedStep, root: Root| {
+        step.root == root && step.rows == node.rows && (step.step == Step::Window) == is_window
+    };
+    let mut levels = std::iter::successors(Some(beneath), |level| level.parent());
+    let place = levels.find_map(|root| steps.iter().position(|step| is_it(step, root)))?;
+    let ObservedStep { root, step, rows } = steps[place];
+    let postgres_rows = stock
+        .planned
+        .observations
+        .steps
+        .get(place)
+        .map(|step| step.rows);
+    let mut findings = Findings {
+        postgres_rows,
+        monom_rows: Some(rows),
+        ..Findings::default()
+    };
+    let is_learned = with_level(root, |level| level.learned_steps.contains(&step)) == Some(true);
+    let verdict = is_learned.then_some(()).ok_or(left_out::NOT_LEARNED_KEYS);
+    match step {
+        Step::Grouping => findings.add("GROUP BY".to_owned(), verdict),
+        Step::Distinct => findings.add("DISTINCT".to_owned(), verdict),
+        Step::Window if is_learned => findings.add("PARTITION BY".to_owned(), verdict),
+        Step::Window | Step::Other => {}
+    }
+    Some(findings)
+}
+
 /// Whether a clause of a scan or a join was learned, or why not. `None` if no model bears on it.
 fn verdict(level: &QueryLevel, rel: Rel, clause: Clause) -> Option<Result<(), LeftOut>> {
     let Some(table) = level.table(rel) else {
-        return level.is_learned_join(rel, clause).then_some(Ok(()));
+        let is_learned =
+            level.learned_above_subqueries.contains(&clause) || level.is_learned_join(rel, clause);
+        return is_learned.then_some(Ok(()));
     };
     Some(
         match table

@@ -1,10 +1,11 @@
 //! `monom_score`.
 
 use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::grouped::GroupedWorkload;
 use monom_pipeline::joins::Join;
 use monom_pipeline::options::Options;
 use monom_pipeline::scope::Scope;
-use monom_pipeline::score::{LabelledWorkload, Score, planned};
+use monom_pipeline::score::{LabelledWorkload, QErrors, Score, planned};
 use monom_pipeline::train::Given;
 use serde_json::{Value, json};
 
@@ -17,6 +18,8 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::{Oid, report};
 
 const DEFAULT_QUERIES: i64 = 1000;
+/// For each of this many generated queries, one more has a GROUP BY.
+const QUERIES_PER_GROUPED: usize = 5;
 
 /// Both estimators are asked through the planner, so the figures are those of the estimates served.
 pub fn score(call: &Call) -> Result<Reply> {
@@ -79,12 +82,21 @@ pub fn score(call: &Call) -> Result<Reply> {
             [settings.queries, settings.pairs],
             settings.seed,
         )?;
-        let score = |with_monom: bool| {
-            workload.score(&mut |selects| planned(context, &scope, selects, with_monom))
+        let grouped = GroupedWorkload::fresh(
+            context,
+            &scope,
+            focus,
+            settings.queries / QUERIES_PER_GROUPED,
+            settings.seed,
+        )?;
+        let scored = |estimator: &str, with_monom: bool| -> Result<Value> {
+            let score =
+                workload.score(&mut |selects| planned(context, &scope, selects, with_monom))?;
+            Ok(row(estimator, &score, grouped.score(context, with_monom)?))
         };
         Ok(Reply::Rows(vec![
-            row("postgres", &score(false)?),
-            row("monom", &score(true)?),
+            scored("postgres", false)?,
+            scored("monom", true)?,
         ]))
     })
 }
@@ -116,7 +128,7 @@ fn joins_of(relation: Oid) -> Result<Vec<Join>> {
     })
 }
 
-fn row(estimator: &str, score: &Score) -> Value {
+fn row(estimator: &str, score: &Score, groups: Option<QErrors>) -> Value {
     let mut row = json!({
         "estimator": estimator,
         "monom": score.monom.map(|monom| monom.mean),
@@ -125,6 +137,8 @@ fn row(estimator: &str, score: &Score) -> Value {
         "stability": score.stability,
         "fidelity_a": score.fidelity_a,
         "fidelity_b": score.fidelity_b,
+        "groups_q_error_median": groups.map(|q_error| rounded(q_error.median)),
+        "groups_q_error_p95": groups.map(|q_error| rounded(q_error.p95)),
     });
     if let Some(q) = score.q_error {
         for (name, value) in [

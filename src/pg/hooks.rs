@@ -6,12 +6,14 @@
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary};
 
+use super::distinct::Statistics;
 use super::join::Join;
 use super::list::items;
 use super::path::{IndexCost, IndexScan};
 use super::process_wide::ProcessWide;
 use super::rel::Rel;
 use super::root::{EntryId, Root};
+use super::upper::UpperRel;
 use super::{guard, observer};
 
 /// What the hooks call, in the order in which a query meets them.
@@ -19,8 +21,8 @@ pub trait Planner {
     /// The planner has read a user's table from the catalogs. Gives whether to cost its index scans.
     fn table_added(root: Root, rel: Rel) -> bool;
 
-    /// PostgreSQL is about to look up statistics for a table. Gives whether nothing will come of them.
-    fn statistics_wanted(root: Root, entry: EntryId) -> bool;
+    /// PostgreSQL is about to look up statistics for a column of a table or a subquery.
+    fn statistics_wanted(root: Root, entry: EntryId, number: i16) -> Statistics;
 
     /// `cost` gives PostgreSQL's own.
     fn cost_index_scan(root: Root, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost;
@@ -28,6 +30,8 @@ pub trait Planner {
     fn scan_paths_built(root: Root, rel: Rel);
 
     fn join_paths_built(join: Join);
+
+    fn upper_paths_built(upper: UpperRel);
 
     /// One of the others has failed, and the rest of the level is PostgreSQL's to estimate.
     fn abandon(root: Root);
@@ -38,6 +42,7 @@ struct Previous {
     relation_stats: pg_sys::get_relation_stats_hook_type,
     rel_paths: pg_sys::set_rel_pathlist_hook_type,
     join_paths: pg_sys::set_join_pathlist_hook_type,
+    upper_paths: pg_sys::create_upper_paths_hook_type,
 }
 
 struct AccessMethod {
@@ -57,6 +62,7 @@ pub fn install<P: Planner>() {
                 .replace(Some(relation_stats::<P>)),
             rel_paths: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(rel_paths::<P>)),
             join_paths: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths::<P>)),
+            upper_paths: (&raw mut pg_sys::create_upper_paths_hook).replace(Some(upper_paths::<P>)),
         }
     });
 }
@@ -173,14 +179,13 @@ unsafe extern "C-unwind" fn relation_stats<P: Planner>(
     data: *mut pg_sys::VariableStatData,
 ) -> bool {
     unsafe {
-        let is_needless = ours::<P, _>(Root(root), || {
-            P::statistics_wanted(Root(root), EntryId(entry))
-        });
-        // Some callers leave `data` uninitialised, so it is only passed on. Saying that it has been
-        // filled in leaves the column without statistics.
         let previous = PREVIOUS.get().and_then(|previous| previous.relation_stats);
-        previous.is_some_and(|previous| previous(root, entry, number, data))
-            || is_needless == Some(true)
+        if previous.is_some_and(|previous| previous(root, entry, number, data)) {
+            return true;
+        }
+        let answer =
+            || P::statistics_wanted(Root(root), EntryId(entry), number).answer(number, data);
+        ours::<P, _>(Root(root), answer) == Some(true)
     }
 }
 
@@ -218,6 +223,26 @@ unsafe extern "C-unwind" fn join_paths<P: Planner>(
         });
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.join_paths) {
             previous(root, result, outer, inner, kind, extra);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn upper_paths<P: Planner>(
+    root: *mut pg_sys::PlannerInfo,
+    kind: pg_sys::UpperRelationKind::Type,
+    input: *mut pg_sys::RelOptInfo,
+    output: *mut pg_sys::RelOptInfo,
+    extra: *mut std::ffi::c_void,
+) {
+    unsafe {
+        if let Some(upper) = UpperRel::new(Root(root), kind, input, Rel(output)) {
+            ours::<P, _>(upper.root, || {
+                P::upper_paths_built(upper);
+                observer::note_upper(upper);
+            });
+        }
+        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.upper_paths) {
+            previous(root, kind, input, output, extra);
         }
     }
 }

@@ -31,6 +31,13 @@ pub(super) unsafe fn oids(list: *const pg_sys::List) -> Vec<Oid> {
     unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
 }
 
+/// # Safety
+/// `list` must be null or a list of integers.
+pub(super) unsafe fn integers(list: *const pg_sys::List) -> Vec<i32> {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).iter().map(|cell| cell.int_value).collect() }
+}
+
 /// A new list in the current memory context.
 pub(super) fn list_of<T>(pointers: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
     // SAFETY: `lappend` only stores the pointer, and takes null as the empty list.

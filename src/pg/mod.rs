@@ -10,6 +10,7 @@ pub mod call;
 pub mod catalog;
 pub mod datum;
 pub mod deparse;
+pub mod distinct;
 #[cfg(feature = "pg18")]
 pub mod explain_option;
 pub mod expr;
@@ -41,6 +42,7 @@ pub mod session;
 pub mod spi;
 pub mod statistics;
 pub mod store_row;
+pub mod subquery;
 pub mod subtransaction;
 pub mod support;
 pub mod text;
@@ -49,6 +51,7 @@ mod toast;
 pub mod type_locks;
 pub mod types;
 mod unbound;
+pub mod upper;
 mod varlena;
 
 pub use pgrx::pg_sys::Oid;

@@ -11,13 +11,14 @@ use super::root::Root;
 pub struct Node {
     #[cfg(feature = "pg18")]
     pub id: i32,
-    #[cfg(feature = "pg18")]
     pub rows: f64,
     pub shape: NodeShape,
-    /// Only a table scan or a join has one.
+    /// Only a scan of a table or a subquery, a join, and a step above the joins have one.
     pub name: Option<&'static str>,
     /// The base relations whose join it gives, unless it groups or limits their rows.
     pub gives: Option<Covered>,
+    /// For a step above the joins, the relations that it reads.
+    pub reads: Option<Covered>,
     /// Those that its first child gives.
     pub outer_side: Option<Covered>,
     pub actual: Option<Actual>,
@@ -95,7 +96,6 @@ impl<'a> PlanReader<'a> {
             self.nodes.push(Node {
                 #[cfg(feature = "pg18")]
                 id: (*plan).plan_node_id,
-                #[cfg(feature = "pg18")]
                 rows: (*plan).plan_rows,
                 shape: NodeShape {
                     kind,
@@ -104,6 +104,7 @@ impl<'a> PlanReader<'a> {
                 },
                 name,
                 gives: None,
+                reads: None,
                 outer_side: None,
                 actual,
             });
@@ -130,7 +131,10 @@ impl<'a> PlanReader<'a> {
                     .nodes
                     .get(place + 1)
                     .is_some_and(|child| child.gives.is_some());
-            if name.is_some() || scanned != 0 || passes_on {
+            if let Some(step) = step_name(plan) {
+                (self.nodes[place].name, self.nodes[place].reads) =
+                    (Some(step), covering(&beneath, true));
+            } else if name.is_some() || scanned != 0 || passes_on {
                 let is_one_scan = beneath.len() == 1
                     && !matches!(kind, NodeTag::T_Append | NodeTag::T_MergeAppend);
                 self.nodes[place].gives = covering(&beneath, !is_one_scan);
@@ -189,6 +193,22 @@ fn covering(beneath: &[Scanned], as_parents: bool) -> Option<Covered> {
         })
 }
 
+/// `None` for an aggregate without groups, and for one process's part of one.
+unsafe fn step_name(plan: *mut pg_sys::Plan) -> Option<&'static str> {
+    match unsafe { (*plan).type_ } {
+        NodeTag::T_Agg => {
+            let aggregate = unsafe { &*plan.cast::<pg_sys::Agg>() };
+            let is_grouped = aggregate.aggstrategy != pg_sys::AggStrategy::AGG_PLAIN;
+            (is_grouped && aggregate.aggsplit != pg_sys::AggSplit::AGGSPLIT_INITIAL_SERIAL)
+                .then_some("Aggregate")
+        }
+        NodeTag::T_Group => Some("Group"),
+        NodeTag::T_Unique => Some("Unique"),
+        NodeTag::T_WindowAgg => Some("WindowAgg"),
+        _ => None,
+    }
+}
+
 unsafe fn index_of(plan: *mut pg_sys::Plan) -> Oid {
     unsafe {
         match (*plan).type_ {
@@ -236,13 +256,13 @@ unsafe fn describe(plan: *mut pg_sys::Plan) -> (Option<&'static str>, u32) {
         NodeTag::T_TidRangeScan => scan(Some("Tid Range Scan")),
         NodeTag::T_ForeignScan => scan(Some("Foreign Scan")),
         NodeTag::T_CustomScan => scan(Some("Custom Scan")),
-        NodeTag::T_SubqueryScan
-        | NodeTag::T_FunctionScan
+        NodeTag::T_SubqueryScan => scan(Some("Subquery Scan")),
+        NodeTag::T_CteScan => scan(Some("CTE Scan")),
+        NodeTag::T_FunctionScan
         | NodeTag::T_TableFuncScan
-        | NodeTag::T_ValuesScan => scan(None),
-        NodeTag::T_CteScan | NodeTag::T_NamedTuplestoreScan | NodeTag::T_WorkTableScan => {
-            scan(None)
-        }
+        | NodeTag::T_ValuesScan
+        | NodeTag::T_NamedTuplestoreScan
+        | NodeTag::T_WorkTableScan => scan(None),
         _ => (None, 0),
     }
 }

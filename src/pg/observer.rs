@@ -10,12 +10,23 @@ use super::guard::Finally;
 use super::join::Join;
 use super::rel::{Clause, Rel};
 use super::root::Root;
+use super::upper::{Step, UpperRel};
 
 #[derive(Default)]
 pub struct Observations {
     /// The query's levels in the order of planning, which is the same whatever the estimates.
     pub roots: Vec<Root>,
     joins: Vec<ObservedJoin>,
+    /// In the order of planning.
+    pub steps: Vec<ObservedStep>,
+}
+
+/// A level's grouping, window or DISTINCT.
+#[derive(Clone, Copy)]
+pub struct ObservedStep {
+    pub root: Root,
+    pub step: Step,
+    pub rows: f64,
 }
 
 /// One way of making a join relation.
@@ -83,6 +94,18 @@ pub(super) fn note_join(join: Join) {
             observations.joins.push(observed())
         });
     }
+}
+
+pub(super) fn note_upper(upper: UpperRel) {
+    let UpperRel { root, step, .. } = upper;
+    note(root, |observations| {
+        observations.steps.extend(
+            upper
+                .rows()
+                .filter(|_| step != Step::Other)
+                .map(|rows| ObservedStep { root, step, rows }),
+        );
+    });
 }
 
 impl Observations {

@@ -84,7 +84,7 @@ impl Rel {
         self.get().rows
     }
 
-    /// Proved to be empty. Its size must have been estimated.
+    /// Proved to be empty. Unlike `IS_DUMMY_REL` this reads no path, so its size must have been estimated.
     pub fn is_dummy(self) -> bool {
         self.rows() == 0.0
     }
@@ -161,7 +161,7 @@ impl Clause {
         self.get().pseudoconstant || self.get().norm_selec > 1.0
     }
 
-    /// Whether PostgreSQL has estimated it, and so has evaluated its stable functions.
+    /// Whether PostgreSQL has estimated it (its `norm_selec` is set), and so has evaluated its stable functions.
     pub fn has_selectivity(self) -> bool {
         self.get().norm_selec >= 0.0
     }
@@ -187,7 +187,7 @@ impl Clause {
         self.get().is_pushed_down || !RelSet::from_raw(self.get().required_relids).is_subset(join)
     }
 
-    /// Sets the selectivity that PostgreSQL remembers for it; `None` has it computed again.
+    /// Sets its `norm_selec`, the selectivity that PostgreSQL remembers; `None` has it computed again.
     pub fn remember_selectivity(self, selectivity: Option<f64>) {
         unsafe { (*self.0).norm_selec = selectivity.unwrap_or(-1.0) }
     }

@@ -1,21 +1,27 @@
 //! What each of the planner's hooks does, in the order in which a query meets them.
+//!
+//! Every table meets steps 1 and 4. Only a table with an index meets step 3, and step 2 comes whenever
+//! PostgreSQL wants statistics. A subquery takes all the steps before the level that reads it.
 
 use super::level::{self, with_level};
+use super::sizes::Costed;
 use super::table::Table;
-use super::{paths, sizes};
+use super::{distinct, joins, origins, paths, sizes, upper};
 use crate::estimate::left_out;
 use crate::estimate::serving::ServingModel;
+use crate::pg::distinct::Statistics;
 use crate::pg::hooks::Planner;
 use crate::pg::join::Join;
 use crate::pg::path::{IndexCost, IndexScan};
 use crate::pg::rel::Rel;
 use crate::pg::root::{EntryId, Root};
+use crate::pg::upper::UpperRel;
 use crate::settings;
 
 pub struct LearnedPlanner;
 
 impl Planner for LearnedPlanner {
-    /// 1. Find the table's model.
+    /// 1. `get_relation_info_hook`: find the table's model. If it has one, we want step 3.
     fn table_added(root: Root, rel: Rel) -> bool {
         if !settings::is_enabled() {
             return false;
@@ -28,36 +34,66 @@ impl Planner for LearnedPlanner {
         is_served
     }
 
-    /// 2. Read its clauses, and spare PostgreSQL the work of estimating those that are learned.
-    fn statistics_wanted(root: Root, entry: EntryId) -> bool {
-        with_level(root, |level| sizes::spare_postgres(level, entry)) == Some(true)
+    /// 2. `get_relation_stats_hook`: save PostgreSQL a needless estimate, or give it a column's
+    ///    distinct values. Neither is needed to follow a table's rows.
+    fn statistics_wanted(root: Root, entry: EntryId, number: i16) -> Statistics {
+        if with_level(root, |level| sizes::spare_postgres(level, entry)) == Some(true) {
+            return Statistics::Needless;
+        }
+        let of_table = || {
+            level::with_served(root, entry, |rel, serving| {
+                distinct::of_table(root, rel, serving, number)
+            })?
+        };
+        let of_subquery = || distinct::of_subquery(root, root.subquery_with_entry(entry)?, number);
+        level::is_any_learned()
+            .then(|| of_table().or_else(of_subquery))
+            .flatten()
+            .unwrap_or(Statistics::Usual)
     }
 
-    /// 3. At the level's first path, estimate every table and write its rows. Then cost the index.
+    /// 3. An index's `amcostestimate`: at the level's first path, estimate every table and write its
+    ///    rows. Then cost the index scan with the learned selectivities.
     fn cost_index_scan(root: Root, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost {
         let correction = with_level(root, |level| {
-            sizes::write_all(level, scan.parameterisation().is_some());
+            let costed = if scan.parameterisation().is_some() {
+                Costed::PerhapsJoins
+            } else {
+                Costed::NoJoins
+            };
+            sizes::write_all(level, costed);
             paths::correct_index_scan(level, scan)
         });
         correction.unwrap_or_default().apply(scan, cost)
     }
 
-    /// 4. Give the table's paths their rows.
+    /// 4. `set_rel_pathlist_hook`: estimate every table and write its rows, unless step 3 has. Then
+    ///    give this one's paths their rows.
     fn scan_paths_built(root: Root, rel: Rel) {
+        if level::is_any_learned() && origins::is_learned_subquery(root, rel) {
+            level::add_learned(root);
+        }
         let are_costs_outdated = with_level(root, |level| {
-            sizes::write_all(level, true);
-            std::mem::take(&mut level.were_sizes_late)
+            sizes::write_all(level, Costed::PerhapsJoins);
+            std::mem::take(&mut level.are_costs_outdated)
         });
-        // This costs index scans again, so the level must be free.
+        // This takes step 3 again, so the level must be free.
         if are_costs_outdated == Some(true) {
             paths::cost_again(root, rel);
         }
         with_level(root, |level| paths::correct_scans(level, rel));
     }
 
-    /// 5. Estimate a join, and write its rows.
+    /// 5. `set_join_pathlist_hook`: estimate a join, and write its rows.
     fn join_paths_built(join: Join) {
-        with_level(join.root, |level| paths::correct_join(level, join));
+        with_level(join.root, |level| joins::correct(level, join));
+    }
+
+    /// 6. `create_upper_paths_hook`: estimate groups, and write their rows.
+    fn upper_paths_built(upper: UpperRel) {
+        if level::is_learned(upper.root) {
+            with_level(upper.root, |level| upper::correct(level, upper));
+        }
     }
 
     fn abandon(root: Root) {

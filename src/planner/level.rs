@@ -1,6 +1,6 @@
 //! What we know of one level of a query, for as long as its plan's memory lasts.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -9,27 +9,59 @@ use smallvec::SmallVec;
 use super::table::Table;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
+use crate::estimate::serving::ServingModel;
+use crate::pg::expr::Expr;
 use crate::pg::rel::{Clause, Rel};
-use crate::pg::root::Root;
+use crate::pg::root::{EntryId, Root};
+use crate::pg::upper::Step;
 
 thread_local! {
     /// These hold the planner's pointers, and so belong to its thread.
-    static LEVELS: RefCell<FxHashMap<Root, Rc<RefCell<QueryLevel>>>> = RefCell::default();
+    static LEVELS: RefCell<FxHashMap<Root, Rc<Registered>>> = RefCell::default();
 }
 
-/// A query or a subquery in which some table has a model.
+/// Our own estimates call PostgreSQL's, which ask us for statistics. So what that needs is kept apart.
+struct Registered {
+    level: RefCell<QueryLevel>,
+    /// Whether a model has had a say in its rows.
+    is_learned: Cell<bool>,
+    /// The tables that are served whole by a model of their own.
+    served: RefCell<SmallVec<[Served; 2]>>,
+}
+
+struct Served {
+    entry: EntryId,
+    number: u32,
+    serving: ServingModel,
+}
+
+/// A query or a subquery in which some table has a model, or that reads such a subquery.
 pub struct QueryLevel {
     pub root: Root,
     /// In the order of their numbers.
     pub(super) tables: SmallVec<[Table; 1]>,
     pub(super) spared: Spared,
     pub(super) is_sized: bool,
-    /// Whether a path that depends on another relation's rows may have been costed before they were ours.
-    pub(super) were_sizes_late: bool,
+    /// Whether the first relation's paths must be costed again; see `paths::cost_again`.
+    pub(super) are_costs_outdated: bool,
     /// The relations whose rows we wrote, from the highest number down.
     pub(super) written: SmallVec<[WrittenRows; 4]>,
     /// Built at the first join, or scan that is parameterised by one.
     pub(super) joins: Option<Box<JoinEstimates>>,
+    /// The rows of the join of all its relations, once that is planned.
+    pub(super) joined_rows: Option<f64>,
+    /// The rank at which its window stops each partition.
+    pub(super) highest_rank: Option<f64>,
+    /// What the levels above have asked about.
+    pub(super) output_values: Vec<OutputValues>,
+    pub learned_above_subqueries: Vec<Clause>,
+    pub learned_steps: Vec<Step>,
+}
+
+/// The distinct values of one of a subquery's columns.
+pub(super) struct OutputValues {
+    pub output: Expr,
+    pub values: f64,
 }
 
 /// What PostgreSQL was told not to bother estimating.
@@ -50,28 +82,57 @@ pub(super) struct WrittenRows {
     pub scans: u32,
 }
 
-/// `None` if no table of the level has a model, or if we are already at work on it.
+fn registered(root: Root) -> Option<Rc<Registered>> {
+    LEVELS.with_borrow(|levels| levels.get(&root).cloned())
+}
+
+fn register(root: Root) -> Rc<Registered> {
+    registered(root).unwrap_or_else(|| {
+        root.on_release(|root| drop(LEVELS.try_with(|levels| levels.borrow_mut().remove(&root))));
+        let level = RefCell::new(QueryLevel {
+            root,
+            tables: SmallVec::new(),
+            spared: Spared::default(),
+            is_sized: false,
+            are_costs_outdated: false,
+            written: SmallVec::new(),
+            joins: None,
+            joined_rows: None,
+            highest_rank: None,
+            output_values: Vec::new(),
+            learned_above_subqueries: Vec::new(),
+            learned_steps: Vec::new(),
+        });
+        let registered = Rc::new(Registered {
+            level,
+            is_learned: Cell::new(false),
+            served: RefCell::default(),
+        });
+        LEVELS.with_borrow_mut(|levels| levels.insert(root, registered.clone()));
+        registered
+    })
+}
+
+/// `None` if the level is nothing to us, or if we are already at work on it.
 pub fn with_level<T>(root: Root, work: impl FnOnce(&mut QueryLevel) -> T) -> Option<T> {
-    let level = LEVELS.with_borrow(|levels| levels.get(&root).cloned())?;
-    level
+    registered(root)?
+        .level
         .try_borrow_mut()
         .ok()
         .map(|mut level| work(&mut level))
 }
 
 pub(super) fn add_table(root: Root, table: Table) {
-    if !LEVELS.with_borrow(|levels| levels.contains_key(&root)) {
-        root.on_release(|root| drop(LEVELS.try_with(|levels| levels.borrow_mut().remove(&root))));
-        let level = QueryLevel {
-            root,
-            tables: SmallVec::new(),
-            spared: Spared::default(),
-            is_sized: false,
-            were_sizes_late: false,
-            written: SmallVec::new(),
-            joins: None,
+    let registered = register(root);
+    let is_whole =
+        |serving: &&ServingModel| !serving.is_part && !serving.bound.binding.baseline.is_family;
+    if let Some(serving) = table.serving().ok().filter(is_whole) {
+        let served = Served {
+            entry: root.entry_id(table.rel),
+            number: table.number,
+            serving: serving.clone(),
         };
-        LEVELS.with_borrow_mut(|levels| levels.insert(root, Rc::new(RefCell::new(level))));
+        registered.served.borrow_mut().push(served);
     }
     with_level(root, |level| {
         match level
@@ -83,6 +144,36 @@ pub(super) fn add_table(root: Root, table: Table) {
             Err(at) => level.tables.insert(at, table),
         }
     });
+}
+
+/// Shows `visit` a table that a model of its own serves whole.
+pub(super) fn with_served<T>(
+    root: Root,
+    entry: EntryId,
+    visit: impl FnOnce(Rel, &ServingModel) -> T,
+) -> Option<T> {
+    let registered = registered(root)?;
+    let served = registered.served.borrow();
+    let found = served.iter().find(|served| served.entry == entry)?;
+    Some(visit(
+        root.rel(found.number)
+            .filter(|&rel| root.entry_id(rel) == entry)?,
+        &found.serving,
+    ))
+}
+
+pub(super) fn add_learned(root: Root) {
+    register(root).is_learned.set(true);
+}
+
+/// Whether a model has had a say in the level's rows.
+pub(super) fn is_learned(root: Root) -> bool {
+    registered(root).is_some_and(|registered| registered.is_learned.get())
+}
+
+/// A quick test that rules out the queries that read no trained table.
+pub(super) fn is_any_learned() -> bool {
+    LEVELS.with_borrow(|levels| !levels.is_empty())
 }
 
 impl QueryLevel {

@@ -5,8 +5,12 @@
 //!
 //! Start at [`hooks`], which lists the steps in the order in which a query meets them.
 
+mod distinct;
 pub mod hooks;
+mod joins;
 pub mod level;
+mod origins;
 mod paths;
 mod sizes;
 pub mod table;
+mod upper;

@@ -1,9 +1,8 @@
-//! Giving the paths of tables and joins the rows and costs that follow from the estimates.
+//! Giving the paths of tables and subqueries the rows and costs that follow from the estimates.
 
+use super::joins;
 use super::level::QueryLevel;
-use super::sizes;
 use crate::estimate::index;
-use crate::pg::join::Join;
 use crate::pg::path::{IndexCost, IndexScan, Parameterisation, QualSelectivity};
 use crate::pg::rel::{Clause, Rel};
 use crate::pg::root::Root;
@@ -51,7 +50,7 @@ fn correct_parameterisation(
 ) -> Option<f64> {
     let root = level.root;
     let selectivity = root.selectivity(parameterisation.clauses(), Some(rel));
-    let matches = sizes::joins(level).matches(root, rel, parameterisation);
+    let matches = joins::estimates(level).matches(root, rel, parameterisation);
     parameterisation.set_rows(
         level.rows(rel)
             * matches
@@ -81,6 +80,11 @@ pub fn correct_scans(level: &mut QueryLevel, rel: Rel) {
         }
         rel.update_paths();
         unround_child(level, rel);
+    } else if level.root.is_subquery(rel)
+        && !level.root.is_union_all(rel)
+        && level.written(rel).is_some()
+    {
+        rel.update_paths();
     }
 }
 
@@ -98,26 +102,5 @@ fn unround_child(level: &QueryLevel, rel: Rel) {
         } else {
             1.0 / f64::from(whole.scans)
         });
-    }
-}
-
-pub fn correct_join(level: &mut QueryLevel, join: Join) {
-    let Some(rows) = join
-        .result
-        .is_top()
-        .then(|| sizes::joins(level).estimate(join))
-        .flatten()
-    else {
-        return;
-    };
-    let before = join.result.rows();
-    join.result.set_rows(rows);
-    if join.result.rows() != before {
-        // PostgreSQL found these with the selectivity that it had for the whole join.
-        let factor = join.result.rows() / before;
-        for parameterisation in join.result.parameterisations() {
-            parameterisation.set_rows((parameterisation.rows() * factor).min(rows));
-        }
-        join.result.update_paths();
     }
 }

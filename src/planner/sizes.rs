@@ -1,13 +1,15 @@
-//! Writing the rows of a level's tables, and the selectivities of the joins between them.
+//! Writing the rows of a level's tables and subqueries.
 
 use rustc_hash::FxHashMap;
 
-use super::level::{QueryLevel, WrittenRows};
-use super::table::Table;
-use crate::estimate::joins::{JoinEstimates, PairSelectivity};
+use super::level::{self, QueryLevel, WrittenRows};
+use super::origins;
 use crate::estimate::scan::ScanEstimate;
+use crate::pg::rel::Rel;
 use crate::pg::root::EntryId;
 
+/// Only a saving, which a first reading can skip.
+///
 /// PostgreSQL's selectivities for the learned clauses would only be thrown away, and looking them up
 /// takes about as long as our whole estimate. So at its first look at a table's statistics, it is told
 /// that those clauses are always true. Gives whether that look is needless too.
@@ -63,9 +65,18 @@ struct Children {
     are_any_ours: bool,
 }
 
-/// Estimates every table at once, since the cost of a parameterised path depends on others' rows.
-/// `is_late` if such a path may have been costed already. Does nothing the second time.
-pub fn write_all(level: &mut QueryLevel, is_late: bool) {
+/// Which paths PostgreSQL has costed so far.
+#[derive(PartialEq)]
+pub enum Costed {
+    NoJoins,
+    /// Perhaps a scan that is repeated for each row of another relation, by that one's old rows.
+    PerhapsJoins,
+}
+
+/// Estimates every table at once, since the cost of a parameterised path depends on others' rows: each
+/// gets its tuples, times the model's share for the learned clauses, times PostgreSQL's for the rest.
+/// Does nothing the second time.
+pub fn write_all(level: &mut QueryLevel, costed: Costed) {
     if std::mem::replace(&mut level.is_sized, true) {
         return;
     }
@@ -85,7 +96,7 @@ pub fn write_all(level: &mut QueryLevel, is_late: bool) {
                 children.scans,
             ),
             (None, Some(at)) => (level.tables[at].estimate(root).map(ScanEstimate::rows), 1),
-            (None, None) => (None, 1),
+            (None, None) => (subquery_rows(level, rel), 1),
         };
         if let Some(rows) = ours {
             rel.set_rows(rows);
@@ -105,7 +116,17 @@ pub fn write_all(level: &mut QueryLevel, is_late: bool) {
         }
     }
     level.spared.rels.clear();
-    level.were_sizes_late = is_late && !level.written.is_empty();
+    if !level.written.is_empty() {
+        level.are_costs_outdated = costed == Costed::PerhapsJoins;
+        level::add_learned(root);
+    }
+}
+
+fn subquery_rows(level: &mut QueryLevel, rel: Rel) -> Option<f64> {
+    (rel.clauses().len() > 0 && origins::is_learned_subquery(level.root, rel)).then_some(())?;
+    let filtered = origins::filtered_subquery(level, rel)?;
+    level.learned_above_subqueries.extend(filtered.learned);
+    Some(filtered.rows)
 }
 
 /// After a failure of ours: has PostgreSQL estimate what it was spared, and leaves it the rest.
@@ -124,52 +145,4 @@ pub fn give_back(level: &mut QueryLevel) {
     sized.for_each(|rel| root.estimate_size_again(rel));
     level.tables.clear();
     (level.is_sized, level.joins) = (true, Some(Box::default()));
-}
-
-/// The estimates of the level's joins, which the first call builds.
-pub fn joins(level: &mut QueryLevel) -> &mut JoinEstimates {
-    write_all(level, false);
-    let QueryLevel {
-        root,
-        tables,
-        joins,
-        ..
-    } = level;
-    joins.get_or_insert_with(|| {
-        let sets: Vec<_> = tables
-            .iter()
-            .map(|table| join_set(table).map(str::to_owned))
-            .collect();
-        let is_shared = |at: &usize| {
-            sets[*at].is_some() && sets.iter().filter(|&set| *set == sets[*at]).count() > 1
-        };
-        let joined: Vec<_> = (0..tables.len()).filter(is_shared).collect();
-        // A parent has only the sum of its children so far.
-        joined.iter().for_each(|&at| _ = tables[at].estimate(*root));
-        let mut joins = Box::new(JoinEstimates::new(
-            *root,
-            joined.iter().filter_map(|&at| tables[at].estimated()),
-        ));
-        // PostgreSQL costs a hash or merge join by its clause's selectivity, not by the join's rows.
-        // Telling it ours also spares it comparing two lists of common values.
-        for PairSelectivity {
-            rels: [left, right],
-            class,
-            selectivity,
-        } in joins.pair_selectivities()
-        {
-            let equalities = root
-                .equalities(left, right)
-                .chain(root.equalities(right, left));
-            equalities
-                .filter(|clause| clause.class() == Some(class))
-                .for_each(|clause| clause.remember_selectivity(Some(selectivity)));
-        }
-        joins
-    })
-}
-
-fn join_set(table: &Table) -> Option<&str> {
-    let place = table.serving().ok()?.bound.join_place.as_ref()?;
-    (table.rel.is_top() && !table.rel.is_dummy()).then_some(&place.set)
 }

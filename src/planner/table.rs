@@ -40,8 +40,10 @@ impl Table {
         let Stage::Found(serving) = &self.stage else {
             return None;
         };
-        self.stage = Scan::read(root, self.rel, serving.clone(), |_| false)
-            .map_or_else(Stage::Refused, Stage::Read);
+        self.stage = Scan::read(root, self.rel, self.rel.clauses(), serving.clone(), |_| {
+            false
+        })
+        .map_or_else(Stage::Refused, Stage::Read);
         match &self.stage {
             Stage::Read(scan) if !scan.awaits_evaluation() => Some(scan),
             _ => None,
@@ -106,7 +108,7 @@ fn read(root: Root, rel: Rel, serving: ServingModel) -> Result<Box<Scan>, LeftOu
     let has_estimated_child =
         root.table(rel).is_some_and(|table| table.is_parent) && root.rels().any(is_estimated_child);
     let is_estimated = |clause: Clause| clause.has_selectivity() || has_estimated_child;
-    let scan = Scan::read(root, rel, serving, is_estimated)?;
+    let scan = Scan::read(root, rel, rel.clauses(), serving, is_estimated)?;
     let may_ask_postgres = |clause: Clause| {
         is_estimated(clause) || clause.is_redundant() || clause.expression().is_immutable()
     };

@@ -7,16 +7,30 @@ use rustc_hash::FxHashMap;
 use super::forest::{End, Forest, Kind, Tree, each_member, has_member};
 use super::graph::Graph;
 use super::inputs;
+use super::lookups::{Reached, Star};
 use super::member::Member;
 use super::messages::{Inputs, Messages, Step};
 use super::model::{Fast, JoinModel};
+use super::trials::Trials;
 use super::walk::Walk;
 use crate::limits;
 use crate::network::{classic, join};
+use crate::summary::{Bounds, GroupProfile, Marginal, add_to_keys, count_bits, spread_rows};
+
+/// A star's groups are read from its synopsis only if this many drawn rows pass.
+const FEWEST_GROUPED_ROWS: usize = 48;
+
+/// A learned column that a query groups by.
+pub struct GroupColumn<'a> {
+    pub member: usize,
+    pub column: usize,
+    pub counts: &'a Marginal,
+}
 
 pub struct Estimator<M> {
     graph: Graph<M>,
     messages: Messages,
+    trials: Trials,
     /// The inner joins of connected members that have been estimated.
     known: FxHashMap<u64, f64>,
 }
@@ -29,6 +43,7 @@ impl<M> Default for Estimator<M> {
                 classes: Vec::new(),
             },
             messages: Messages::default(),
+            trials: Trials::default(),
             known: FxHashMap::default(),
         }
     }
@@ -52,7 +67,13 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
 
     /// Records keys of one group, each of another member, that inner joins make equal.
     pub fn equate(&mut self, ends: &[End]) {
-        self.graph.classes.push(ends.into());
+        // Where equalities form a cycle, the tree is made of those on the finest keys.
+        let values = self.graph.values(ends[0]);
+        let at = self
+            .graph
+            .classes
+            .partition_point(|class| self.graph.values(class[0]) >= values);
+        self.graph.classes.insert(at, ends.into());
         self.known.clear();
     }
 
@@ -60,6 +81,17 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     pub fn can_branch(&self, tree: &Tree) -> bool {
         self.graph.forest(tree.members).components.len() == 1
             && each_member(tree.members).all(|member| !self.is_classic(member))
+    }
+
+    /// Whether a row joins at most one row of `tree` through `to`, which makes a semi join an inner one.
+    pub fn is_lookup(&self, tree: &Tree, to: End) -> bool {
+        let is_star = || {
+            self.graph
+                .star(&self.graph.forest(tree.members), to.member)
+                .members
+                == tree.members
+        };
+        self.graph.key(to).is_unique && tree.branches.is_empty() && is_star()
     }
 
     /// The rows of the inner join of some members, given as a bit for each.
@@ -75,7 +107,14 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     pub fn estimate(&mut self, tree: &Tree) -> f64 {
         self.messages.make_room();
         let forest = self.graph.forest(tree.members);
-        let mut rows = self.graph.cycle_share(&forest);
+        // Unless a synopsis shows otherwise, an equality that closes a cycle is independent of the rest.
+        let cycle_share = |&ends: &[End; 2]| {
+            let measured = self
+                .trials
+                .cycle_share(&self.graph, &forest, tree.members, ends);
+            measured.unwrap_or_else(|| self.graph.selectivity(ends))
+        };
+        let mut rows: f64 = forest.cycles.iter().map(cycle_share).product();
         for &component in &forest.components {
             rows *= self.with_branches(tree, &forest, component);
         }
@@ -93,18 +132,83 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let inner_rows = &self.graph.key(inner).counts.rows;
         let joined = self.messages.total(inner_rows, None, &[up]);
         let passing = self.messages.total(source.units(), source.weights, &[]);
-        (passing > 0.0).then(|| joined / passing)
+        let pair = 1 << outer.member | 1 << inner.member;
+        let forest = self.graph.forest(pair);
+        let bounds = self
+            .graph
+            .stars(&forest, pair)
+            .find(|star| star.members == pair)
+            .map_or(Bounds::NONE, |mut star| {
+                star.reached
+                    .iter_mut()
+                    .for_each(|reached| reached.is_filtered = reached.member == outer.member);
+                self.trials.bounds(&self.graph, &star)
+            });
+        (passing > 0.0).then(|| bounds.clamp(joined) / passing)
     }
 
-    /// The join module's input for an inner join of all the members, and the most rows it can have.
-    pub fn monotone_input(&mut self) -> (join::Input, f64) {
+    /// The groups that some columns form in the inner join of `members`, read from the synopsis of the
+    /// star that has most of them. Gives that star's members too. If too few drawn rows pass every
+    /// filter, those of the members that lead to no grouped column are left out.
+    pub fn group_profile(
+        &mut self,
+        members: u64,
+        columns: &[GroupColumn<'_>],
+        most_rows: usize,
+    ) -> Option<(GroupProfile, u64)> {
+        let forest = self.graph.forest(members);
+        let held = |star: &Star| {
+            columns
+                .iter()
+                .filter(|column| has_member(star.members, column.member))
+                .count()
+        };
+        let star = self
+            .graph
+            .stars(&forest, members)
+            .max_by_key(held)
+            .filter(|star| held(star) > 0 && star.reached.len() > 1)?;
+        let grouped = || {
+            columns
+                .iter()
+                .filter_map(|column| Some((column, star.path_to(column.member)?)))
+        };
+        let leads_to_a_column =
+            |reached: &&Reached| grouped().any(|(_, path)| path.starts_with(&reached.path));
+        let choices: [Vec<_>; 2] = [
+            star.reached.iter().collect(),
+            star.reached.iter().filter(leads_to_a_column).collect(),
+        ];
+        let (passing, used) = choices.iter().find_map(|used| {
+            let passing = self
+                .trials
+                .passing(&self.graph, star.centre(), used.iter().copied())
+                .possibly;
+            (count_bits(&passing) >= FEWEST_GROUPED_ROWS).then_some((passing, used))
+        })?;
+        let drawn = spread_rows(&passing, most_rows);
+        let mut keys = vec![0; drawn.len()];
+        for (column, path) in grouped() {
+            let mut rows: Vec<_> = drawn.iter().map(|&row| row as u32).collect();
+            self.graph.follow(path, &mut rows);
+            let sample = &self.graph.members[column.member].synopsis().rows;
+            let rows: Vec<_> = rows
+                .into_iter()
+                .map(|row| (row as usize).min(sample.rows() - 1))
+                .collect();
+            add_to_keys(&mut keys, &rows, sample, column.column, column.counts);
+        }
+        let population = self.rows_of(
+            used.iter()
+                .fold(0, |bits, reached| bits | 1 << reached.member),
+        );
+        Some((GroupProfile::new(&keys, population)?, star.members))
+    }
+
+    /// The join module's input for an inner join of all the members, and the bounds on its rows.
+    pub fn monotone_input(&mut self) -> (join::Input, Bounds) {
         let all = self.all_members();
-        let forest = self.graph.forest(all);
-        bounded_input(
-            &Walk::new(&self.graph, &forest, &[]),
-            &mut self.messages,
-            all,
-        )
+        self.bounded_input(&self.graph.forest(all), all)
     }
 
     /// The classic network's input for an inner join of all the members.
@@ -157,30 +261,45 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     }
 
     fn through_network(&mut self, forest: &Forest, component: u64) -> f64 {
-        let first = &self.graph.members[component.trailing_zeros() as usize];
-        match &first.model.fast {
-            Fast::Classic(network) => {
+        let first = component.trailing_zeros() as usize;
+        let monotone = (!self.is_classic(first)).then(|| self.bounded_input(forest, component));
+        match (&self.graph.members[first].model.fast, monotone) {
+            (Fast::Monotone(_), Some((input, bounds))) if cfg!(feature = "without-network") => {
+                bounds.clamp(f64::from(input.first_estimate))
+            }
+            (Fast::Monotone(network), Some((input, bounds))) => {
+                bounds.clamp(f64::from(network.log_rows(&input)).exp())
+            }
+            (Fast::Classic(network), _) => {
                 let input = inputs::classic(&self.graph, forest, component);
                 // `max` turns a NaN into a number.
                 f64::from(network.log_rows(&input)).exp().max(0.0)
             }
-            Fast::Monotone(network) => {
-                let walk = Walk::new(&self.graph, forest, &[]);
-                let (input, most) = bounded_input(&walk, &mut self.messages, component);
-                f64::from(network.log_rows(&input)).exp().min(most)
-            }
+            (Fast::Monotone(_), None) => unreachable!("a member is classic only if its network is"),
         }
     }
-}
 
-fn bounded_input<M: Deref<Target = JoinModel>>(
-    walk: &Walk<'_, M>,
-    messages: &mut Messages,
-    component: u64,
-) -> (join::Input, f64) {
-    let first_estimate = walk.rows(messages, component);
-    (
-        inputs::monotone(walk.graph, walk.forest, component, first_estimate),
-        walk.graph.most_rows(walk.forest, component),
-    )
+    /// The bounds are what unique keys prove, and what the synopsis shows if the component is one star.
+    fn bounded_input(&mut self, forest: &Forest, component: u64) -> (join::Input, Bounds) {
+        let graph = &self.graph;
+        let first_estimate = Walk::new(graph, forest, &[]).rows(&mut self.messages, component);
+        let most = graph.most_rows(forest, component);
+        let bounds = match graph
+            .stars(forest, component)
+            .find(|star| star.members == component)
+        {
+            Some(star) => {
+                let tried = self.trials.bounds(graph, &star);
+                Bounds {
+                    least: tried.least.min(most),
+                    most: tried.most.min(most),
+                }
+            }
+            None => Bounds { least: 0.0, most },
+        };
+        (
+            inputs::monotone(graph, forest, component, first_estimate),
+            bounds,
+        )
+    }
 }

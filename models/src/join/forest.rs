@@ -108,11 +108,20 @@ impl Forest {
             components,
         };
         for class in classes {
-            let mut node = Node::new();
+            let (mut node, connected_before) = (Node::new(), forest.components.clone());
             for &end in class.iter().filter(|end| has_member(members, end.member)) {
                 match node.first() {
                     Some(&first) if !forest.connect(first.member, end.member) => {
-                        forest.cycles.push([first, end])
+                        let were_connected = |other: &End| {
+                            let both = 1 << other.member | 1 << end.member;
+                            connected_before
+                                .iter()
+                                .any(|component| component & both == both)
+                        };
+                        forest.cycles.push([
+                            node.iter().copied().find(were_connected).unwrap_or(first),
+                            end,
+                        ]);
                     }
                     _ => node.push(end),
                 }

@@ -22,6 +22,13 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         &self.schema(end.member).keys[end.key]
     }
 
+    /// The distinct values of a key's group.
+    pub fn values(&self, end: End) -> f32 {
+        self.schema(end.member).groups[self.key(end).group]
+            .iter()
+            .sum()
+    }
+
     pub fn forest(&self, members: u64) -> Forest {
         Forest::new(&self.classes, members)
     }
@@ -55,14 +62,8 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         self.members[(component & !looked_up).trailing_zeros() as usize].passing_rows
     }
 
-    /// Equalities that close a cycle count as if independent of the rest, as PostgreSQL counts them.
-    pub fn cycle_share(&self, forest: &Forest) -> f64 {
-        let shares = forest.cycles.iter().map(|&ends| self.selectivity(ends));
-        shares.product()
-    }
-
     /// The share of all pairs of two tables' rows in which the keys are equal.
-    fn selectivity(&self, ends: [End; 2]) -> f64 {
+    pub fn selectivity(&self, ends: [End; 2]) -> f64 {
         let [left, right] = ends.map(|end| self.key(end));
         let values = &self.schema(ends[0].member).groups[left.group];
         let pairs = |bucket: usize| {

@@ -4,6 +4,7 @@ use std::ops::Deref;
 
 use super::messages::Source;
 use super::model::{Fast, JoinModel};
+use super::synopsis::Synopsis;
 use crate::network::classic;
 use crate::query::Query;
 use crate::summary::Summary;
@@ -33,6 +34,9 @@ pub struct Member<M> {
     pub(super) all_rows: f64,
     /// The passing share of each unit; `None` if there is no filter.
     weights: Option<Vec<f32>>,
+    /// `None` if there is none, or no synopsis to try it on.
+    pub(super) filter: Option<Query>,
+    pub(super) new_rows: NewRows,
     /// What a classic network reads instead.
     pub(super) classic_scan: Option<classic::Scan>,
 }
@@ -68,14 +72,22 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
             weights
         });
         let all_rows = summary.rows() as f64;
+        let filter = (has_filter && !model.schema().synopses.is_empty()).then(|| query.clone());
         Self {
             model,
             table,
+            filter,
+            new_rows,
             passing_rows: share * all_rows,
             all_rows,
             weights,
             classic_scan,
         }
+    }
+
+    /// The model must have synopses.
+    pub(super) fn synopsis(&self) -> &Synopsis {
+        &self.model.schema().synopses[self.table]
     }
 
     pub(super) fn source(&self) -> Source<'_> {

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::synopsis::{References, Synopsis};
 use crate::shared::Shared;
 use crate::summary::{Mixture, Summary};
 use crate::table::{Column, TableName};
@@ -120,6 +121,9 @@ pub struct Key {
     pub is_unique: bool,
     #[serde(skip)]
     pub counts: Counts,
+    /// `None` for its group's parent key, and in a model that has no synopses.
+    #[serde(default)]
+    pub references: Option<References>,
 }
 
 /// A join that the user named.
@@ -138,6 +142,9 @@ pub struct JoinSchema {
     /// For each group, the distinct values in each bucket.
     #[serde(skip)]
     pub groups: Vec<Vec<f32>>,
+    /// One for each table, or none.
+    #[serde(skip)]
+    pub synopses: Vec<Synopsis>,
 }
 
 impl JoinSchema {
@@ -210,6 +217,36 @@ impl JoinSchema {
         require(
             self.edges.iter().all(joins_like_keys),
             "a join links keys that do not match",
+        )?;
+        self.check_synopses()
+    }
+
+    fn check_synopses(&self) -> Result<(), Invalid> {
+        require(
+            [0, self.tables.len()].contains(&self.synopses.len()),
+            "a table has no synopsis",
+        )?;
+        let mut of_tables = self.synopses.iter().zip(&self.tables);
+        of_tables.try_for_each(|(synopsis, table)| synopsis.check(table.columns))?;
+        let has_sound_references = |key: &Key| {
+            key.references.as_ref().is_none_or(|references| {
+                let rows = self
+                    .synopses
+                    .get(key.table)
+                    .map(|synopsis| synopsis.rows.rows());
+                let is_parent = |parent: usize| {
+                    self.keys.get(parent).is_some_and(|parent| {
+                        parent.group == key.group && parent.references.is_none()
+                    })
+                };
+                rows == Some(references.targets.len())
+                    && references.thinning > 0
+                    && references.parent.is_none_or(is_parent)
+            })
+        };
+        require(
+            self.keys.iter().all(has_sound_references),
+            "a key's references do not fit its synopsis",
         )
     }
 

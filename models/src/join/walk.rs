@@ -85,7 +85,11 @@ impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
     /// For each bucket, the rows that a branch makes of one outer row.
     fn matched(&self, messages: &mut Messages, branch: &Branch) -> Id {
         let forest = self.graph.forest(branch.tree.members);
-        let share = branch.share * self.graph.cycle_share(&forest) as f32;
+        let cycles = forest
+            .cycles
+            .iter()
+            .map(|&ends| self.graph.selectivity(ends));
+        let share = branch.share * cycles.product::<f64>() as f32;
         let inner = Walk {
             graph: self.graph,
             forest: &forest,

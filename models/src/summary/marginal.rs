@@ -11,6 +11,8 @@ pub struct Marginal {
     below: Vec<u64>,
     /// The distinct values in each gap.
     pub(crate) distinct: Vec<u32>,
+    /// Those of the whole column, without NULL.
+    values: u64,
 }
 
 impl Marginal {
@@ -31,7 +33,18 @@ impl Marginal {
         });
         let below = std::iter::once(0).chain(running).collect();
         require(rows < limits::ROWS, "a column counts too many rows")?;
-        Ok(Self { below, distinct })
+        let in_gaps: u64 = distinct.iter().copied().map(u64::from).sum();
+        let named = counts
+            .iter()
+            .step_by(2)
+            .skip(1)
+            .filter(|&&count| count > 0)
+            .count();
+        Ok(Self {
+            below,
+            distinct,
+            values: in_gaps + named as u64,
+        })
     }
 
     /// The number of ranks, and so one past the last.
@@ -58,6 +71,23 @@ impl Marginal {
 
     pub fn distinct_in_gap(&self, rank: Rank) -> u32 {
         self.distinct[usize::from(rank / 2)]
+    }
+
+    /// The column's distinct values, without NULL.
+    pub fn values(&self) -> u64 {
+        self.values
+    }
+
+    /// The distinct values that have rows, with NULL as one.
+    pub fn values_within(&self, ranks: Range<Rank>) -> u64 {
+        let values = |rank: Rank| {
+            if is_gap(rank) {
+                u64::from(self.distinct_in_gap(rank))
+            } else {
+                self.count(rank).min(1)
+            }
+        };
+        ranks.map(values).sum()
     }
 
     /// Whether the dictionary names every value of the column.

@@ -6,6 +6,7 @@ use std::ops::Range;
 use multiversion::multiversion;
 use smallvec::SmallVec;
 
+use super::passing_rows::PassingRows;
 use super::planes::{BLOCK, Bits, Planes, WORDS};
 use crate::query::{Filter, Query, Rank, WHOLE};
 use crate::{Invalid, require};
@@ -55,6 +56,15 @@ impl Sample {
         }
     }
 
+    pub(crate) fn unclustered(columns: Vec<Planes>, rows: usize) -> Self {
+        let blocks = columns.first().map_or(0, Planes::blocks);
+        Self {
+            rows,
+            columns,
+            block_clusters: vec![0; 2 * blocks],
+        }
+    }
+
     /// Passes only a sample of this many columns, each with all of its rows.
     pub(crate) fn check(&self, columns: usize, table_rows: u64) -> Result<(), Invalid> {
         require(
@@ -97,6 +107,10 @@ impl Sample {
     /// How much each row passes.
     pub fn bitmap(&self, query: &Query) -> Vec<f32> {
         weigh_rows(self, query, &self.probes(query))
+    }
+
+    pub fn passing_rows(&self, query: &Query) -> PassingRows {
+        mark_rows(self, query, &self.probes(query))
     }
 
     /// At most `rows` of the rows, evenly spread.
@@ -239,6 +253,28 @@ fn weigh_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
     }
     weights.truncate(sample.rows);
     weights
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
+fn mark_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> PassingRows {
+    let blocks = sample.rows.div_ceil(BLOCK);
+    let mut rows = PassingRows {
+        surely: Vec::with_capacity(blocks * WORDS),
+        possibly: Vec::with_capacity(blocks * WORDS),
+    };
+    for block in 0..blocks {
+        let Passing { whole, doubtful } = sample.passing(terms, block);
+        rows.surely.extend(whole);
+        rows.possibly.extend(whole);
+        if !is_empty(&doubtful) {
+            sample.weigh(query, block, doubtful, |row, share| {
+                rows.surely[row / 64] |= u64::from(share >= 1.0) << (row % 64);
+                rows.possibly[row / 64] |= u64::from(share > 0.0) << (row % 64);
+                true
+            });
+        }
+    }
+    rows
 }
 
 /// The hits in units of [`HIT`], until they reach `enough`. A block is skipped if the soft bitmap

@@ -195,11 +195,11 @@ fn messages_count_small_tables_exactly() {
             }) && (0..4).all(|member| schema.tables[member].passes(row(member), &filters[member]))
         };
         let truth = (0..ROWS.pow(4)).filter(is_joined).count();
-        let (input, most) = schema
+        let (input, bounds) = schema
             .estimator(&join, &queries(&schema, &join, &filters))
             .monotone_input();
         assert_eq!(input.first_estimate, truth as f32, "seed {seed}: {join:?}");
-        assert!(most >= truth as f64, "seed {seed}: {join:?}");
+        assert!(bounds.most >= truth as f64, "seed {seed}: {join:?}");
         joined += usize::from(truth > 0);
     }
     assert!(joined > 20, "only {joined} joins had rows");

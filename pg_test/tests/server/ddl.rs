@@ -236,7 +236,7 @@ fn the_extension_can_be_dropped_and_created_under_open_connections() {
 }
 
 /// The SQL block that follows a heading of the manual.
-fn documented(heading: &str) -> String {
+pub fn documented(heading: &str) -> String {
     let manual = fs::read_to_string(checkout().join("docs/operating.md")).unwrap();
     let section = manual.split_once(heading).unwrap().1;
     section

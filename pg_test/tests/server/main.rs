@@ -1,5 +1,6 @@
 //! Tests against real servers, a module per risk. They share one binary so that linking happens once.
 
+mod analytics;
 mod bad_input;
 mod bench;
 mod calls;

@@ -2,6 +2,7 @@
 
 use monom_pg_test::{Connection, Server, wait_until};
 
+use crate::ddl::documented;
 use crate::shop::*;
 
 const LOGICAL: (&str, &str) = ("wal_level", "logical");
@@ -97,15 +98,8 @@ impl Pair {
     }
 }
 
-const STAND_INS: &str = "
-    SELECT format('CREATE TABLE %s (%s)', attrelid::regclass,
-                  string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', '))
-    FROM pg_attribute JOIN pg_class ON oid = attrelid
-    WHERE relnamespace = 'monom_internal'::regnamespace AND relkind = 'r' AND attnum > 0 AND NOT attisdropped
-    GROUP BY attrelid";
-
 #[test]
-fn empty_tables_of_the_same_names_restart_a_subscriber_that_lacks_monom() {
+fn the_manuals_tables_restart_a_subscriber_that_lacks_monom() {
     let mut pair = Pair::start("SELECT", "");
     pair.source
         .run(&format!("CREATE EXTENSION monom; {}", train_joins()));
@@ -115,10 +109,7 @@ fn empty_tables_of_the_same_names_restart_a_subscriber_that_lacks_monom() {
             .any(|line| line.contains("ERROR") && line.contains("monom_internal"))
     });
 
-    pair.copy.run("CREATE SCHEMA monom_internal");
-    for stand_in in pair.source.column::<String>(STAND_INS) {
-        pair.copy.run(&stand_in);
-    }
+    pair.copy.run(&documented("## Logical replication"));
     pair.assert_flows();
     for change in [&train("orders"), "SELECT monom_drop('customers')"] {
         pair.source.run(change);

@@ -111,6 +111,7 @@ pub enum Stream {
     Check,
     Weights,
     Batches,
+    Groups,
     Walks,
 }
 

@@ -8,6 +8,7 @@ pub mod context;
 pub mod database;
 pub mod error;
 pub mod fit;
+pub mod grouped;
 pub mod joins;
 pub mod label;
 pub mod loss;

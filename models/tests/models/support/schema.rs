@@ -3,13 +3,14 @@
 use monom_models::file::ModelFile;
 use monom_models::join::{
     Branch, Counts, Edge, End, Estimator, JoinModel, JoinSchema, JoinedTable, Key, Kind, Member,
-    NULL_BUCKET, NewRows, Tree,
+    NO_ROW, NULL_BUCKET, NewRows, References, Synopsis, Tree,
 };
 use monom_models::network::{Architecture, TrainedNetwork};
 use monom_models::query::Query;
+use monom_models::summary::Sample;
 use rand::Rng;
 
-use super::table::{RandomNetwork, Shape, Table, column};
+use super::table::{RandomNetwork, Shape, Table, column, rank};
 use super::{Random, pick, weights};
 
 /// Every table has a key in each group.
@@ -66,6 +67,7 @@ impl Schema {
             keys: Vec::new(),
             edges: Vec::new(),
             groups: vec![values; GROUPS],
+            synopses: Vec::new(),
         };
         let mut keys = Vec::new();
         for (table, group) in
@@ -92,6 +94,7 @@ impl Schema {
                 group,
                 is_unique,
                 counts,
+                references: None,
             });
             keys.push(row_values);
         }
@@ -125,13 +128,56 @@ impl Schema {
         let shapes: Vec<Shape> = (0..random.random_range(2..=4))
             .map(|_| Shape::random(random))
             .collect();
-        Self::new(
+        let schema = Self::new(
             &shapes,
             pick(&[1, 6, 45], random),
             architecture,
             (pick(&[1, 5, 32], random), noise),
             random,
-        )
+        );
+        // A model of 0.1.0 has none.
+        if random.random_ratio(1, 4) {
+            schema
+        } else {
+            schema.with_synopses(random)
+        }
+    }
+
+    /// Each holds its whole table, of which some of the first rows count as drawn.
+    fn with_synopses(mut self, random: &mut Random) -> Self {
+        let mut schema = self.joins().schema().clone();
+        for table in &self.tables {
+            let ranks = |column: usize| {
+                table
+                    .rows
+                    .iter()
+                    .map(|row| rank(&table.dictionaries[column], row[column]))
+                    .collect()
+            };
+            let columns = (0..table.rows[0].len()).map(ranks).collect();
+            let rows = Sample::new(columns, &vec![0; table.rows.len()]);
+            schema.synopses.push(Synopsis {
+                rows,
+                drawn: random.random_range(1..=table.rows.len()),
+            });
+        }
+        for group in 0..GROUPS {
+            let keys = (group..schema.keys.len()).step_by(GROUPS);
+            let unique = keys.clone().filter(|&key| schema.keys[key].is_unique);
+            let parent = unique.max_by_key(|&key| self.keys[key].len());
+            // A unique key's value is its row.
+            let exists =
+                |&value: &usize| parent.is_none_or(|parent| value < self.keys[parent].len());
+            let target =
+                |value: &Option<usize>| value.filter(exists).map_or(NO_ROW, |value| value as u32);
+            for key in keys.filter(|&key| Some(key) != parent) {
+                let targets = self.keys[key].iter().map(target).collect();
+                schema.keys[key].references = Some(References::new(parent, 1, targets));
+            }
+        }
+        self.file.joins =
+            Some(JoinModel::new(schema, self.joins().trained().clone(), LOG_LARGEST).unwrap());
+        self
     }
 
     pub fn joins(&self) -> &JoinModel {

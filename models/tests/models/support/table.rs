@@ -341,7 +341,7 @@ fn place(dictionary: &[i64], value: i64) -> Place {
     }
 }
 
-fn rank(dictionary: &[i64], value: Option<i64>) -> Rank {
+pub fn rank(dictionary: &[i64], value: Option<i64>) -> Rank {
     value.map_or(NULL_RANK, |value| {
         dictionary
             .binary_search(&value)

@@ -2,10 +2,10 @@
 
 use monom_models::join::{self, Counts, Edge, JoinSchema, JoinedTable};
 
-use super::buckets;
 use super::key::Key;
 use super::keys::Keys;
 use super::numbering::Values;
+use super::{buckets, synopses};
 use crate::context::{Context, Stream, random};
 use crate::error::Result;
 use crate::progress;
@@ -47,12 +47,17 @@ pub fn schema(
         keys,
         dropped: false,
     };
-    Ok(JoinSchema {
+    let mut schema = JoinSchema {
         keys: counted.into_iter().flatten().collect(),
         edges: keys.edges.iter().map(edge).collect(),
         groups,
         tables,
-    })
+        synopses: Vec::new(),
+    };
+    context.part(1.0..1.0, |context| {
+        synopses::add(context, sources, keys, &mut schema)
+    })?;
+    Ok(schema)
 }
 
 struct Buckets {
@@ -105,6 +110,7 @@ impl Buckets {
             group: key.group,
             is_unique: degrees.iter().all(|&degree| degree <= 1),
             counts,
+            references: None,
         })
     }
 

@@ -33,6 +33,17 @@ impl Key {
         Ok(degrees)
     }
 
+    /// For a unique key, the row that has each of the group's values.
+    pub(super) fn row_of_each_value(&self, monitor: &dyn Monitor) -> Result<Vec<Option<u32>>> {
+        let mut rows = vec![None; self.group_values.count];
+        self.for_each_row(monitor, |row, value| {
+            if let Some(found) = rows.get_mut(value as usize) {
+                *found = Some(row);
+            }
+        })?;
+        Ok(rows)
+    }
+
     /// For each wanted value, a random one of the rows that it joins, if there are any.
     pub(super) fn random_rows_with(
         &self,

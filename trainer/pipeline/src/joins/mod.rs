@@ -9,6 +9,7 @@ mod keys;
 mod named;
 mod numbering;
 mod resolve;
+mod synopses;
 mod walks;
 
 pub(crate) use counts::schema;

@@ -4,7 +4,6 @@ use std::time::Instant;
 
 use monom_models::join::{Estimator, JoinModel, JoinSchema, Member, NewRows};
 use monom_models::network::{TrainedNetwork, Weights};
-use monom_models::summary::Bounds;
 use monom_models::table::TableModel;
 
 use super::Given;
@@ -92,11 +91,9 @@ impl<'a> PreparedJoins<'a> {
                 let untrained = model(Weights::initial(&config, random))?;
                 self.training_data
                     .fit(context, &config, &settings, 1.0, |select| {
-                        let (input, most) = estimator(&untrained, tables, select).monotone_input();
-                        Encoded {
-                            input,
-                            bounds: Bounds { least: 0.0, most },
-                        }
+                        let (input, bounds) =
+                            estimator(&untrained, tables, select).monotone_input();
+                        Encoded { input, bounds }
                     })?
             }
             Architecture::Classic => {

@@ -1,0 +1,97 @@
+//! Telling PostgreSQL a column's distinct values, from which it costs repeated index probes, hash
+//! buckets and Memoize, and estimates whatever is not learned.
+
+use super::level::{self, QueryLevel, with_level};
+use super::upper::count_of_groups;
+use crate::estimate::serving::ServingModel;
+use crate::pg::distinct::{self, Statistics};
+use crate::pg::expr::{Expr, Var};
+use crate::pg::rel::Rel;
+use crate::pg::root::Root;
+use crate::pg::subquery::Arm;
+
+/// ANALYZE's figure stands unless training counted this many times more.
+const UNDERCOUNT: f64 = 1.25;
+
+/// ANALYZE reads too few rows to see many rare values, and training reads them all. A lower count is
+/// not passed on, since the column may have gained values since.
+pub fn of_table(root: Root, rel: Rel, serving: &ServingModel, number: i16) -> Option<Statistics> {
+    let (relation, column) = (serving.layout.relation, serving.layout.column(number)?);
+    let analysed = distinct::analysed(relation, number)?;
+    let analysed = if analysed < 0.0 {
+        -analysed * rel.tuples()
+    } else {
+        analysed
+    };
+    let distinct = (serving.counts(column).values() as f64).min(rel.tuples());
+    let is_better = distinct > UNDERCOUNT * analysed && !distinct::is_set_by_user(relation, number);
+    (is_better && serving.is_visible(root, rel, 1 << column, &[]))
+        .then_some(Statistics::Corrected { relation, distinct })
+}
+
+/// PostgreSQL has no statistics for a column of a set operation, of a subquery that merges rows, or
+/// (before version 17) of a CTE. Arms are taken to share their values, but for constants.
+pub fn of_subquery(root: Root, rel: Rel, number: i16) -> Option<Statistics> {
+    let arms = root.arms(Var {
+        rel: rel.number(),
+        number,
+    });
+    let is_plain = |arm: &Arm| arm.output.var().is_some() && !arm.root.merges_rows();
+    if !arms.iter().any(|arm| level::is_learned(arm.root))
+        || (root.is_seen_through(rel) && arms.iter().all(is_plain))
+    {
+        return None;
+    }
+    let (mut constants, mut most) = (Vec::<Expr>::new(), 0.0f64);
+    for arm in arms {
+        if arm.output.constant().is_none() {
+            most = most.max(in_arm(arm)?.min(arm.rows));
+        } else if !constants.iter().any(|known| known.equals(arm.output)) {
+            constants.push(arm.output);
+        }
+    }
+    Some(Statistics::OnlyDistinct(
+        (most + constants.len() as f64).round().max(1.0),
+    ))
+}
+
+/// `None` for an aggregate, of whose values nothing is known.
+fn in_arm(arm: Arm) -> Option<f64> {
+    let by_postgres = || {
+        arm.output
+            .vars()
+            .map(|_| arm.root.postgres_groups(&[arm.output], arm.rows))
+    };
+    if arm.is_flattened {
+        return by_postgres();
+    }
+    with_level(arm.root, |level| in_level(level, arm.output)).unwrap_or_else(by_postgres)
+}
+
+fn in_level(level: &mut QueryLevel, output: Expr) -> Option<f64> {
+    if let Some(known) = level
+        .output_values
+        .iter()
+        .find(|known| known.output.equals(output))
+    {
+        return Some(known.values);
+    }
+    let rows = level.joined_rows?;
+    let values = match output
+        .window_call()
+        .filter(|call| call.is_ranking && !level.root.is_aggregated())
+    {
+        // A rank goes as high as its partitions are large.
+        Some(call) => {
+            let size = rows / count_of_groups(level, &level.root.partition_keys(call.window), rows);
+            level.highest_rank.map_or(size, |highest| size.min(highest))
+        }
+        None => output
+            .vars()
+            .map(|_| count_of_groups(level, &[output], rows))?,
+    };
+    level
+        .output_values
+        .push(level::OutputValues { output, values });
+    Some(values)
+}

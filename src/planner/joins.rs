@@ -1,0 +1,124 @@
+//! Writing the rows of a level's joins, and the selectivities of their clauses.
+
+use super::level::QueryLevel;
+use super::origins::{self, Origin};
+use super::sizes::{self, Costed};
+use super::table::Table;
+use crate::estimate::joins::{JoinEstimates, PairSelectivity, StandIn};
+use crate::pg::expr::Var;
+use crate::pg::join::Join;
+use crate::pg::rel::Rel;
+
+pub fn correct(level: &mut QueryLevel, join: Join) {
+    let Some(rows) = join
+        .result
+        .is_top()
+        .then(|| estimates(level).estimate(join))
+        .flatten()
+    else {
+        return;
+    };
+    let before = join.result.rows();
+    join.result.set_rows(rows);
+    if join.result.rows() != before {
+        // PostgreSQL found these with the selectivity that it had for the whole join.
+        let factor = join.result.rows() / before;
+        for parameterisation in join.result.parameterisations() {
+            parameterisation.set_rows((parameterisation.rows() * factor).min(rows));
+        }
+        join.result.update_paths();
+    }
+}
+
+/// Those of the level's joins, which the first call builds.
+pub fn estimates(level: &mut QueryLevel) -> &mut JoinEstimates {
+    sizes::write_all(level, Costed::NoJoins);
+    let joins = level.joins.take().unwrap_or_else(|| build(level));
+    level.joins.insert(joins)
+}
+
+fn build(level: &mut QueryLevel) -> Box<JoinEstimates> {
+    let (root, mut joins) = (level.root, Box::<JoinEstimates>::default());
+    let subqueries: Vec<_> = root
+        .rels()
+        .filter(|&rel| rel.is_top() && origins::is_learned_subquery(root, rel))
+        .collect();
+    let sets: Vec<_> = level
+        .tables
+        .iter()
+        .map(|table| join_set(table).map(str::to_owned))
+        .collect();
+    for (table, set) in level
+        .tables
+        .iter_mut()
+        .zip(&sets)
+        .filter(|(_, set)| set.is_some())
+    {
+        // A join model is loaded only if it may be used.
+        let may_be_joined =
+            !subqueries.is_empty() || sets.iter().filter(|&other| other == set).count() > 1;
+        if let Some(estimate) = may_be_joined.then(|| table.estimate(root)).flatten() {
+            joins.add_table(root, estimate);
+        }
+    }
+    for subquery in subqueries {
+        add_subquery(level, &mut joins, subquery);
+    }
+    joins.link(root);
+    // PostgreSQL costs a hash or merge join by its clause's selectivity, not by the join's rows.
+    // Telling it ours also spares it comparing two lists of common values.
+    for PairSelectivity {
+        rels: [left, right],
+        class,
+        selectivity,
+    } in joins.pair_selectivities()
+    {
+        let equalities = root
+            .equalities(left, right)
+            .chain(root.equalities(right, left));
+        equalities
+            .filter(|clause| clause.class() == Some(class))
+            .for_each(|clause| clause.remember_selectivity(Some(selectivity)));
+    }
+    joins
+}
+
+fn join_set(table: &Table) -> Option<&str> {
+    let place = table.serving().ok()?.bound.join_place.as_ref()?;
+    (table.rel.is_top() && !table.rel.is_dummy()).then_some(&place.set)
+}
+
+/// Each table whose keys the subquery passes on to a join stands in for it on those keys.
+fn add_subquery(level: &mut QueryLevel, joins: &mut JoinEstimates, subquery: Rel) {
+    let root = level.root;
+    joins.add_subquery(subquery, level.rows(subquery));
+    let is_joined = |column: &Var| {
+        root.join_classes()
+            .any(|class| class.members().any(|member| member.var() == Some(*column)))
+    };
+    let with_origin = |column: Var| Some((column, origins::origin(root, column)?));
+    let mut columns: Vec<_> = subquery
+        .needed_columns()
+        .into_iter()
+        .filter(is_joined)
+        .filter_map(with_origin)
+        .collect();
+    while let Some(&(_, table)) = columns.first() {
+        let of_table: Vec<(Var, Origin)> = columns
+            .extract_if(.., |(_, origin)| origin.is_same_table(table))
+            .collect();
+        let column_for = |number: i16| {
+            of_table
+                .iter()
+                .find(|(_, origin)| origin.number == number)
+                .map(|&(column, _)| column)
+        };
+        let stand_in = StandIn {
+            subquery,
+            root: table.root,
+            is_merged: table.is_merged,
+            column_for: &column_for,
+        };
+        table.with_estimate(level, |estimate| joins.add_stand_in(&stand_in, estimate));
+    }
+}
