@@ -32,6 +32,7 @@ pub extern "C-unwind" fn _PG_init() {
     settings::define();
     pg::invalidation::listen(store::cache::invalidate);
     pg::hooks::install::<planner::hooks::LearnedPlanner>();
+    pg::plan_cache::install();
     #[cfg(feature = "pg18")]
     pg::explain_option::install(functions::explain::postgres_rows);
     pg::background::register_launcher();

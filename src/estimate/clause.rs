@@ -264,7 +264,9 @@ impl ClauseReader<'_> {
         let evaluated = match side.shape() {
             Shape::Constant(value) => return Ok(value),
             Shape::Var(_) => return Err(left_out::TWO_COLUMNS),
-            Shape::Parameter => self.root.evaluate(side.stripped()),
+            Shape::Parameter => self
+                .root
+                .evaluate(self.root.through_subquery(side.stripped())),
             _ if side.reads_columns() => return Err(left_out::NOT_CONSTANT),
             _ if self.may_evaluate && binary.has_built_in_estimator() => self.root.evaluate(side),
             _ => return Err(left_out::NOT_EVALUATED),

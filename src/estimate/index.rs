@@ -2,7 +2,8 @@
 
 use monom_models::query::Condition;
 
-use super::scan::ScanEstimate;
+use super::average;
+use super::scan::{Scan, ScanEstimate};
 use crate::pg::path::{IndexClause, IndexScan, QualSelectivity};
 
 struct LearnedIndexClause<'a> {
@@ -12,7 +13,7 @@ struct LearnedIndexClause<'a> {
 
 /// The first qual on each index column gets that column's selectivity given the columns before it,
 /// and the others are hidden. The product is then right for any leading columns, which is what a btree
-/// asks for. Quals that are not learned are not listed, and keep PostgreSQL's selectivity.
+/// asks for. Quals that the model cannot estimate are not listed, and keep PostgreSQL's selectivity.
 pub fn qual_selectivities(estimate: &ScanEstimate, path: IndexScan) -> Vec<QualSelectivity> {
     let scan = &estimate.scan;
     let if_learned = |indexed: IndexClause| {
@@ -40,6 +41,29 @@ pub fn qual_selectivities(estimate: &ScanEstimate, path: IndexScan) -> Vec<QualS
             selectivity: given_before.take(),
         }));
         share_before = share;
+    }
+    quals.extend(averaged_selectivities(scan, path));
+    quals
+}
+
+/// Likewise for equalities with unknown values, each given those before it.
+fn averaged_selectivities(scan: &Scan, path: IndexScan) -> Vec<QualSelectivity> {
+    let (mut quals, mut columns, mut share_before) = (Vec::new(), Vec::new(), 1.0);
+    for indexed in path.clauses() {
+        if let Some((_, column)) = scan
+            .averaged()
+            .find(|&(clause, _)| clause == indexed.source())
+        {
+            columns.push(column);
+            let share = average::share(&scan.serving, &columns);
+            let selectivity = Some((share / share_before).min(1.0));
+            quals.extend(
+                indexed
+                    .quals()
+                    .map(|qual| QualSelectivity { qual, selectivity }),
+            );
+            share_before = share;
+        }
     }
     quals
 }

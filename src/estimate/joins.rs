@@ -14,13 +14,13 @@ use rustc_hash::FxHashMap;
 
 use super::group_key::LearnedKey;
 use super::links::{self, Key, KeyFamily, KeyJoin, Link};
-use super::scan::ScanEstimate;
+use super::scan::{Estimate, ScanEstimate};
 use crate::pg::expr::Var;
 use crate::pg::join::Join;
 use crate::pg::path::Parameterisation;
 use crate::pg::rel::{Clause, EquivalenceClass, Rel, RelSet};
 use crate::pg::root::Root;
-use crate::store::bound::BoundKey;
+use crate::store::bound::{BoundJoins, BoundKey};
 use crate::store::cache;
 use crate::store::file::JoinFile;
 
@@ -102,6 +102,21 @@ fn table_rows(table: &ScanEstimate) -> f64 {
     .max(f64::MIN_POSITIVE)
 }
 
+fn as_member(joins: &BoundJoins, table: &ScanEstimate, learned: &Estimate) -> Member<JoinFile> {
+    let summary = table.scan.serving.model().summary();
+    // As for a scan, never less than a row: what is joined to it should not vanish.
+    let share =
+        (learned.share * (table.scan.tuples / table_rows(table))).max(1.0 / summary.rows() as f64);
+    Member::new(
+        joins.file.clone(),
+        joins.position,
+        summary,
+        &table.scan.query_within_bounds(learned),
+        share,
+        learned.new_rows,
+    )
+}
+
 impl JoinEstimates {
     /// Adds one of the query's tables, if it has learned joins.
     pub fn add_table(&mut self, root: Root, table: &ScanEstimate) -> Option<()> {
@@ -181,19 +196,8 @@ impl JoinEstimates {
         };
         let keys: Vec<_> = joins.keys.iter().filter_map(with_columns).collect();
         (!keys.is_empty()).then_some(())?;
-        let summary = serving.model().summary();
-        let trained_rows = summary.rows() as f64;
-        // As for a scan, never less than a row: what is joined to it should not vanish.
-        let share = (learned.share * (scan.tuples / table_rows(table))).max(1.0 / trained_rows);
-        let query = scan.query_within_bounds(learned);
-        let member = self.estimator.add(Member::new(
-            joins.file.clone(),
-            joins.position,
-            summary,
-            &query,
-            share,
-            learned.new_rows,
-        ))?;
+        let trained_rows = serving.model().summary().rows() as f64;
+        let member = self.estimator.add(as_member(joins, table, learned))?;
         self.keys.extend(keys);
         self.members.push(MemberTable { rel, trained_rows });
         Some(member)
@@ -287,6 +291,18 @@ impl JoinEstimates {
     /// Those of a relation that has been sized here.
     pub fn rows(&self, rel: Rel) -> Option<f64> {
         self.sets.get(&rel.set()).map(|set| set.rows)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = Rel> {
+        self.members.iter().map(|member| member.rel)
+    }
+
+    /// The rows of a join's tree, were one of the [`Self::members`] to have another estimate.
+    pub fn tree_rows_with(&self, join: Rel, table: &ScanEstimate, learned: &Estimate) -> Option<f64> {
+        let tree = &self.sets.get(&join.set())?.tree;
+        let number = self.members().position(|rel| rel == table.scan.rel)?;
+        let member = as_member(cache::joins(&table.scan.serving.bound)?, table, learned);
+        Some(self.estimator.with_member(number, member).estimate(tree))
     }
 
     /// Whether a clause among the relations of a join is accounted for by its tree.

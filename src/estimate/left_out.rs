@@ -19,6 +19,8 @@ pub const NOT_LEARNED: LeftOut = "it is not on a learned column or expression";
 pub const UNREADABLE: LeftOut = "the column's learned values cannot be read";
 pub const TWO_COLUMNS: LeftOut = "it compares two columns";
 pub const NOT_CONSTANT: LeftOut = "its value is not known when the query is planned";
+pub const AVERAGED: LeftOut =
+    "its value is not known when the query is planned, so the model gives an average";
 pub const NOT_EVALUATED: LeftOut =
     "PostgreSQL does not work out its value when the query is planned";
 pub const NOT_ORDER: LeftOut = "its operator is not one of the column's order";

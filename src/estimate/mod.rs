@@ -2,8 +2,9 @@
 //!
 //! A table's way reads forwards: [`serving`] finds its model, [`clause`] reads its clauses and
 //! [`bounds`] those of its partition, and [`scan`] asks the model and adds the [`new_rows`].
-//! [`index`], [`joins`] and [`groups`] build on a scan's estimate.
+//! [`index`], [`joins`], [`groups`], [`walk`] and [`spread`] build on a scan's estimate.
 
+pub mod average;
 mod bounds;
 mod clause;
 mod constants;
@@ -18,3 +19,5 @@ mod new_rows;
 mod partition_key;
 pub mod scan;
 pub mod serving;
+pub mod spread;
+pub mod walk;

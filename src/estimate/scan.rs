@@ -6,6 +6,7 @@ use std::sync::Arc;
 use monom_models::join::NewRows;
 use monom_models::query::{Alternatives, Condition, Query, Term};
 
+use super::average;
 use super::bounds::Bounds;
 use super::clause::ClauseReader;
 use super::constants::{Constants, RankedConstants};
@@ -26,7 +27,7 @@ pub struct Scan {
     pub clauses: Vec<ReadClause>,
     /// The relation's rows now.
     pub tuples: f64,
-    bounds: Bounds,
+    pub(super) bounds: Bounds,
     ranked: RankedConstants,
     /// `None` if the table has not changed.
     mixture: Option<Arc<NewValueMixture>>,
@@ -157,6 +158,17 @@ impl Scan {
             .map(|read| read.clause)
     }
 
+    /// The equalities that were averaged over their columns' values, each with its column.
+    pub fn averaged(&self) -> impl Iterator<Item = (Clause, usize)> {
+        self.clauses
+            .iter()
+            .filter(|read| read.condition == Err(left_out::AVERAGED))
+            .filter_map(|read| {
+                let column = average::column_of_equality(&self.serving, self.rel, read.clause)?;
+                Some((read.clause, column))
+            })
+    }
+
     pub fn conditions(&self) -> impl Iterator<Item = &Condition> + Clone {
         self.clauses
             .iter()
@@ -243,10 +255,16 @@ impl Scan {
 }
 
 impl ScanEstimate {
-    pub fn new(root: Root, scan: Box<Scan>) -> Self {
+    pub fn new(root: Root, mut scan: Box<Scan>) -> Self {
+        let clauses = scan
+            .clauses
+            .iter_mut()
+            .map(|read| (read.clause, &mut read.condition));
+        let left_out_selectivity =
+            average::left_out_selectivity(root, scan.rel, &scan.serving, clauses);
         Self {
             learned: scan.estimate(scan.conditions()),
-            left_out_selectivity: root.selectivity(scan.left_out(), None),
+            left_out_selectivity,
             scan,
         }
     }

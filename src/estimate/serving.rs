@@ -7,6 +7,7 @@ use monom_models::summary::Marginal;
 use monom_models::table::TableModel;
 
 use super::left_out::{self, LeftOut};
+use crate::pg::expr::Expr;
 use crate::pg::rel::Rel;
 use crate::pg::relation::{ASSUMED_PAGES, Size};
 use crate::pg::root::{Root, TableEntry};
@@ -61,6 +62,19 @@ impl ServingModel {
 
     pub fn model(&self) -> &TableModel {
         self.bound.model()
+    }
+
+    /// The learned column or expression that an expression over the relation is, as it stands.
+    pub fn column_of(&self, rel: Rel, expression: Expr) -> Option<usize> {
+        match expression.var() {
+            Some(var) => self
+                .layout
+                .column(var.number)
+                .filter(|_| var.rel == rel.number()),
+            None => self.layout.expression(|trees| {
+                Expr::restored_for(&trees.simplified, rel.number()).equals(expression)
+            }),
+        }
     }
 
     pub fn counts(&self, column: usize) -> &Marginal {

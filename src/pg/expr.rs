@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, BoolExprType, BoolTestType, NodeTag, Oid, ffi::pg_guard
 use super::datum::Value;
 use super::function::is_built_in;
 use super::list::items;
+use super::row_comparison;
 use super::types::base_type;
 use super::unbound;
 
@@ -216,6 +217,9 @@ impl Expr {
                             call.args,
                         )?)
                     }
+                }
+                NodeTag::T_RowCompareExpr => {
+                    Self(row_comparison::spelled_out(self.read())?).shape()
                 }
                 NodeTag::T_NullTest => {
                     let test =

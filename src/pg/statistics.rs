@@ -36,6 +36,23 @@ pub fn of_column(relation: Oid, number: i16, kind: Oid) -> Option<ColumnStatisti
     }?
 }
 
+/// [`ColumnStatistics::correlation`] alone, which is quicker to read.
+pub fn correlation(relation: Oid, number: i16) -> Option<f64> {
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+    let (kind, parts) = (
+        pg_sys::STATISTIC_KIND_CORRELATION,
+        pg_sys::ATTSTATSSLOT_NUMBERS,
+    );
+    // SAFETY: the cache holds rows of pg_statistic.
+    let found = unsafe {
+        with_row(
+            pg_sys::SearchSysCache3(cache, relation.into(), number.into(), false.into()),
+            |tuple| slot(tuple, kind, parts, Oid::INVALID),
+        )
+    };
+    found??.numbers.first().copied()
+}
+
 /// Those of an index or of extended statistics on the expression.
 pub fn of_expression(root: Root, expression: Expr, kind: Oid) -> Option<ColumnStatistics> {
     // SAFETY: the calls are paired as in the planner's own selectivity functions.

@@ -3,7 +3,10 @@
 
 use std::ffi::{c_char, c_int, c_void};
 
-use pgrx::pg_sys::{ErrorData, GucSource, List, MemoryContext, Node, Oid, Relation, Snapshot};
+use pgrx::pg_sys::{
+    ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, PlannedStmt, Query,
+    Relation, Snapshot,
+};
 
 pub(super) type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 pub(super) type Checker = unsafe extern "C-unwind" fn(Oid, *mut c_void) -> bool;
@@ -28,6 +31,14 @@ unsafe extern "C-unwind" {
         walker: Walker,
         context: *mut c_void,
     ) -> bool;
+
+    pub(super) fn standard_planner(
+        query: *mut Query,
+        source: *const c_char,
+        options: c_int,
+        parameters: ParamListInfo,
+    ) -> *mut PlannedStmt;
+    pub(super) fn ResetPlanCache();
 
     pub(super) fn CopyErrorData() -> *mut ErrorData;
     pub(super) fn ThrowErrorData(error: *mut ErrorData);

@@ -6,7 +6,7 @@
 use super::level::{self, with_level};
 use super::sizes::Costed;
 use super::table::Table;
-use super::{distinct, joins, origins, paths, sizes, upper};
+use super::{distinct, generic, joins, origins, paths, sizes, upper, walks};
 use crate::estimate::left_out;
 use crate::estimate::serving::ServingModel;
 use crate::pg::distinct::Statistics;
@@ -68,7 +68,7 @@ impl Planner for LearnedPlanner {
     }
 
     /// 4. `set_rel_pathlist_hook`: estimate every table and write its rows, unless step 3 has. Then
-    ///    give this one's paths their rows.
+    ///    give this one's paths their rows and the costs of stopping early, and judge a generic plan.
     fn scan_paths_built(root: Root, rel: Rel) {
         if level::is_any_learned() && origins::is_learned_subquery(root, rel) {
             level::add_learned(root);
@@ -82,11 +82,14 @@ impl Planner for LearnedPlanner {
             paths::cost_again(root, rel);
         }
         with_level(root, |level| paths::correct_scans(level, rel));
+        walks::charge_scans(root, rel);
+        generic::judge(root, rel);
     }
 
     /// 5. `set_join_pathlist_hook`: estimate a join, and write its rows.
     fn join_paths_built(join: Join) {
         with_level(join.root, |level| joins::correct(level, join));
+        walks::charge_join(join.root, join.result);
     }
 
     /// 6. `create_upper_paths_hook`: estimate groups, and write their rows.

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::leads::Leads;
 use super::table::Table;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
@@ -48,6 +49,7 @@ pub struct QueryLevel {
     pub(super) written: SmallVec<[WrittenRows; 4]>,
     /// Built at the first join, or scan that is parameterised by one.
     pub(super) joins: Option<Box<JoinEstimates>>,
+    pub(super) leads: Leads,
     /// The rows of the join of all its relations, once that is planned.
     pub(super) joined_rows: Option<f64>,
     /// The rank at which its window stops each partition.
@@ -97,6 +99,7 @@ fn register(root: Root) -> Rc<Registered> {
             are_costs_outdated: false,
             written: SmallVec::new(),
             joins: None,
+            leads: Leads::default(),
             joined_rows: None,
             highest_rank: None,
             output_values: Vec::new(),

@@ -6,11 +6,14 @@
 //! Start at [`hooks`], which lists the steps in the order in which a query meets them.
 
 mod distinct;
+mod generic;
 pub mod hooks;
 mod joins;
+mod leads;
 pub mod level;
 mod origins;
 mod paths;
 mod sizes;
 pub mod table;
 mod upper;
+mod walks;

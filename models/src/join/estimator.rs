@@ -65,6 +65,20 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         Some(members.len() - 1)
     }
 
+    /// The same joins, with one member filtered differently.
+    pub fn with_member(&self, number: usize, member: Member<M>) -> Self
+    where
+        M: Clone,
+    {
+        let mut graph = self.graph.clone();
+        graph.members[number] = member;
+        Self {
+            graph,
+            trials: self.trials.without(number),
+            ..Self::default()
+        }
+    }
+
     /// Records keys of one group, each of another member, that inner joins make equal.
     pub fn equate(&mut self, ends: &[End]) {
         // Where equalities form a cycle, the tree is made of those on the finest keys.

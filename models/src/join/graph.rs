@@ -7,6 +7,7 @@ use super::member::Member;
 use super::model::JoinModel;
 use super::schema::{JoinSchema, Key};
 
+#[derive(Clone)]
 pub(super) struct Graph<M> {
     pub members: Vec<Member<M>>,
     /// The keys that inner joins make equal.

@@ -26,6 +26,7 @@ impl NewRows {
 }
 
 /// `M` is a reference to the joins' model.
+#[derive(Clone)]
 pub struct Member<M> {
     pub(super) model: M,
     pub(super) table: usize,

@@ -20,7 +20,7 @@ const MISSED_HITS: f64 = 2.0;
 /// An equality that closes a cycle is taken to be no chance once it holds in this many drawn rows.
 const TELLING_MATCHES: usize = 4;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Trials {
     /// For each member that has a filter, over all the rows of its synopsis.
     filtered: FxHashMap<usize, PassingRows>,
@@ -30,6 +30,14 @@ pub(super) struct Trials {
 }
 
 impl Trials {
+    /// What does not depend on one member's filter.
+    pub fn without(&self, member: usize) -> Self {
+        let mut trials = self.clone();
+        trials.filtered.remove(&member);
+        trials.leading.retain(|reached, _| reached.member != member);
+        trials
+    }
+
     /// The drawn rows of a star's centre that join passing rows of all the given members.
     pub fn passing<'a, M: Deref<Target = JoinModel>>(
         &mut self,

@@ -31,6 +31,24 @@ impl Query {
         }
     }
 
+    /// The query with one more filter.
+    pub fn narrowed(&self, by: &Filter) -> Self {
+        let narrow = |term: &Vec<Filter>| {
+            let mut term = term.clone();
+            match term.binary_search_by_key(&by.column, |filter| filter.column) {
+                Ok(at) => term[at].selection = term[at].selection.intersection(&by.selection),
+                Err(at) => term.insert(at, by.clone()),
+            }
+            term
+        };
+        let narrow_all = |terms: &Vec<Vec<Filter>>| terms.iter().map(narrow).collect();
+        Self {
+            filters: narrow(&self.filters),
+            alternatives: narrow_all(&self.alternatives),
+            looser: self.looser.iter().map(narrow_all).collect(),
+        }
+    }
+
     /// The alternatives, if there are any, and the looser ones: each union holds every passing row.
     pub fn unions(&self) -> impl Iterator<Item = &Vec<Vec<Filter>>> {
         std::iter::once(&self.alternatives)

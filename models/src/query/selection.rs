@@ -41,6 +41,25 @@ impl Selection {
         selection
     }
 
+    /// One of the `values` that a rank holds.
+    pub fn one_of(rank: Rank, values: u32) -> Self {
+        let mut selection = Self::default();
+        selection.push(rank, rank + 1, WHOLE.div_ceil(values));
+        selection
+    }
+
+    /// The ranks of both, each with the smaller of its shares.
+    pub fn intersection(&self, other: &Self) -> Self {
+        let mut both = Self::default();
+        for here in &self.spans {
+            for there in &other.spans {
+                let (start, end) = (here.start.max(there.start), here.end.min(there.end));
+                both.push(start, end, here.share.min(there.share));
+            }
+        }
+        both
+    }
+
     pub fn spans(&self) -> &[Span] {
         &self.spans
     }

@@ -113,6 +113,10 @@ impl Sample {
         mark_rows(self, query, &self.probes(query))
     }
 
+    pub fn rank(&self, row: usize, column: usize) -> Rank {
+        self.columns[column].rank(row)
+    }
+
     /// At most `rows` of the rows, evenly spread.
     pub fn thinned(&self, rows: usize) -> Self {
         let rows = rows.min(self.rows);

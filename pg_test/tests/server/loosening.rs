@@ -8,12 +8,14 @@ use rand_chacha::ChaCha8Rng;
 use crate::estimates::{Estimates, first_seed};
 
 const DRAWS: usize = 12;
+const UNKNOWN: &str = "(SELECT pg_backend_pid())";
 
 /// `id`, `price`, `code` and `tag` have too many values to keep them all.
 fn insert(table: &str, range: &str, kinds: u32) -> String {
     format!(
         "INSERT INTO {table} SELECT n, n % {kinds}, nullif(n % {kinds} / 3 + n % 2, 4), (n * 7919 % 10007 + n / 9) * 0.25,
-           'c' || n, 'w' || n % {kinds}, CASE WHEN n % 9 > 0 THEN n % {kinds} < 9 END, ('10.0.0.0'::inet + n)
+           'c' || n, 'w' || n % {kinds}, CASE WHEN n % 9 > 0 THEN n % {kinds} < 9 END, ('10.0.0.0'::inet + n),
+           n % 60, n % 60 / 6 + n % 2
          FROM generate_series({range}) n"
     )
 }
@@ -32,6 +34,8 @@ fn chains(random: &mut ChaCha8Rng) -> Vec<Vec<String>> {
         format!("kind NOT IN ({k}, {next}, 3)|kind <> ALL ('{{{k}, 3}}')|kind <> {k}|true"),
         format!("family > {f}|family <> {f}|family IS DISTINCT FROM {f}|true"),
         format!("family IS NULL|family IS NULL OR family = {f}|(family < {f}) IS NOT TRUE|true"),
+        format!("(kind, id) > ({next}, {i})|(kind, id) > ({k}, {i})|(kind, id) >= ({k}, {i} - 1)|kind >= {k}|true"),
+        format!("shelf = {UNKNOWN} AND room = {UNKNOWN}|room = {UNKNOWN}|true"),
         "flag|flag IS NOT FALSE|true".to_owned(),
         "NOT flag|flag IS NOT TRUE|true".to_owned(),
         format!("code = 'c{i}'|code LIKE 'c{i}%'|code LIKE 'c{}%'|code LIKE 'c%'|true", &i.to_string()[..1]),
@@ -76,7 +80,8 @@ fn estimates_rise_as_predicates_loosen_also_after_rows_are_appended() {
     let server = Server::with_settings(&[("autovacuum", "off")]);
     let mut db = server.create_database("loosening");
     db.run(
-        "CREATE TABLE t (id integer, kind integer, family integer, price numeric, code text, word text, flag boolean, tag inet);
+        "CREATE TABLE t (id integer, kind integer, family integer, price numeric, code text, word text, flag boolean, tag inet,
+           shelf integer, room integer);
          CREATE TABLE parts (LIKE t) PARTITION BY RANGE (id);
          CREATE TABLE first PARTITION OF parts FOR VALUES FROM (MINVALUE) TO (5000);
          CREATE TABLE second PARTITION OF parts FOR VALUES FROM (5000) TO (MAXVALUE)",

@@ -116,7 +116,7 @@ fn other_clauses_keep_the_selectivity_that_postgres_gives_them() {
         "id % 3 = 0",
         "a < d",
         "id::text LIKE '%5'",
-        "d = (SELECT 3)",
+        "d < (SELECT max(d) FROM other)",
     ] {
         let share = postgres_rows(&mut db, &format!("SELECT * FROM t WHERE {other}")) / 30000.0;
         for condition in [

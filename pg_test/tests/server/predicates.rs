@@ -70,7 +70,7 @@ fn stable_expressions_and_parameters_are_constants() {
     assert_eq!(db.planned_rows("EXECUTE q (3, '{7}', 'w3%')"), 1.0);
     assert_eq!(db.planned_rows("EXECUTE q (NULL, '{1}', 'w3%')"), 0.0);
 
-    // The unknown parameter keeps PostgreSQL's one in twenty, and the rest is still learned.
+    // The unknown parameter gets the average one in twenty, and the rest is still learned.
     db.run("PREPARE generic (text) AS SELECT FROM t WHERE a = 3 AND b = 1 AND word = $1");
     db.run("SET plan_cache_mode = force_generic_plan");
     assert_eq!(db.planned_rows("EXECUTE generic ('w3')"), 5.0);
@@ -94,7 +94,10 @@ fn each_clause_that_is_left_out_has_its_reason() {
         ("a = 3 OR length(word) = 2", "not on a learned column"),
         ("a < b", "compares two columns"),
         ("a < random()", "not known when the query is planned"),
-        ("a = (SELECT 3)", "not known when the query is planned"),
+        (
+            "a < (SELECT max(b) FROM t)",
+            "not known when the query is planned",
+        ),
         ("word ~ 'w1'", "not one of the column's order"),
         ("word ILIKE 'W1%'", "not one of the column's order"),
         ("word LIKE '%1'", "not a plain prefix"),
