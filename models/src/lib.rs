@@ -16,6 +16,7 @@ pub mod query;
 mod shared;
 pub mod summary;
 pub mod table;
+mod ties;
 
 pub use invalid::Invalid;
 use invalid::require;

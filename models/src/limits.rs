@@ -6,6 +6,9 @@ pub const COLUMNS: usize = 64;
 pub const VALUES: usize = 16_384;
 /// The text of one dictionary entry.
 pub const VALUE_BYTES: usize = 1024;
+/// Rows that a model has with their very values, and what those of the values take that no dictionary has.
+pub const SPECIMENS: usize = 8192;
+pub const SPECIMEN_BYTES: usize = 400_000;
 pub const CLUSTERS: usize = 512;
 /// Units in a network's layer.
 pub const HIDDEN: usize = 1024;

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::network::{Architecture, Network, TrainedNetwork, classic, monotone};
 use crate::query::Query;
-use crate::summary::{Dictionary, Summary};
+use crate::summary::{Dictionary, Specimens, Summary};
+use crate::ties::Ties;
 use crate::{Invalid, limits, require};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,6 +49,8 @@ pub struct TableModel {
     pub description: Description,
     dictionaries: Vec<Dictionary>,
     summary: Summary,
+    specimens: Option<Specimens>,
+    ties: Ties,
     trained: TrainedNetwork,
     fast: Fast,
 }
@@ -88,12 +91,26 @@ impl TableModel {
             }
         };
         Ok(Self {
+            ties: Ties::new(dictionaries.len()),
             description,
             dictionaries,
             summary,
+            specimens: None,
             trained,
             fast,
         })
+    }
+
+    pub fn with_specimens(self, specimens: Option<Specimens>) -> Result<Self, Invalid> {
+        if let Some(specimens) = &specimens {
+            specimens.check(self.dictionaries.len(), self.summary.rows())?;
+        }
+        Ok(Self { specimens, ..self })
+    }
+
+    /// A model of 0.1.0 has none.
+    pub fn specimens(&self) -> Option<&Specimens> {
+        self.specimens.as_ref()
     }
 
     pub fn dictionaries(&self) -> &[Dictionary] {
@@ -119,6 +136,21 @@ impl TableModel {
     /// How many of the rows that training read pass the query. A monotone model's estimate never
     /// falls as the query loosens, and its network runs only where the bounds leave a choice.
     pub fn estimate(&self, query: &Query) -> f64 {
+        self.without_ties(query).max(self.least_by_ties(query))
+    }
+
+    fn least_by_ties(&self, query: &Query) -> f64 {
+        match (&self.fast, &self.specimens) {
+            (Fast::Monotone(_), Some(specimens)) => {
+                let estimate = |query: &Query| self.without_ties(query);
+                self.ties
+                    .least_rows(specimens, self.summary.marginals(), query, estimate)
+            }
+            _ => 0.0,
+        }
+    }
+
+    fn without_ties(&self, query: &Query) -> f64 {
         match &self.fast {
             Fast::Classic(_) if query.filters.is_empty() => self.summary.rows() as f64,
             Fast::Classic(network) => {
@@ -180,7 +212,9 @@ impl TableModel {
             .map(|(query, input)| summary.bounds_with_sample(summary.bounds(query), input));
         let rows = bounds
             .zip(logs)
-            .map(|(bounds, log)| bounds.clamp(self.rows_from_log(log)));
+            .map(|(bounds, log)| bounds.clamp(self.rows_from_log(log)))
+            .zip(queries)
+            .map(|(rows, query)| rows.max(self.least_by_ties(query)));
         Ok(rows.collect())
     }
 

@@ -87,6 +87,7 @@ impl Bounds {
                     serving,
                     rel: 1,
                     may_evaluate: false,
+                    may_try: false,
                 };
                 // The planner seldom leaves a child out by a constraint that cannot be read here, so
                 // the children's sum is right without it.

@@ -7,9 +7,11 @@ use super::constants::{Constants, MOST_CONSTANTS};
 use super::left_out::{self, LeftOut};
 use super::like::TextTest;
 use super::serving::ServingModel;
+use super::trial::learned_column;
+use super::{day, fields, on_values};
 use crate::pg::Oid;
 use crate::pg::datum::Value;
-use crate::pg::expr::{Binary, Expr, Shape, Var};
+use crate::pg::expr::{Binary, Expr, Shape};
 use crate::pg::order::Order;
 use crate::pg::root::Root;
 use crate::store::column::CompareFunction;
@@ -26,6 +28,8 @@ pub struct ClauseReader<'a> {
     /// Whether PostgreSQL has estimated the clause. Only then may we run its stable functions, and
     /// only those that PostgreSQL's own estimators run.
     pub may_evaluate: bool,
+    /// Whether a test of any shape may be tried on the values of its column.
+    pub may_try: bool,
 }
 
 /// A model's column as a clause uses it.
@@ -57,6 +61,13 @@ fn negated_if(is_negated: bool, condition: Condition) -> Condition {
     } else {
         condition
     }
+}
+
+fn is_logic(clause: Expr) -> bool {
+    matches!(
+        clause.shape(),
+        Shape::And(_) | Shape::Or(_) | Shape::Not(_) | Shape::Is { .. }
+    )
 }
 
 pub fn is_true(condition: Condition) -> Condition {
@@ -119,10 +130,46 @@ impl ClauseReader<'_> {
                 Ok(negated_if(!value.as_bool(), Condition::And(Vec::new())))
             }
             Shape::Var(_) | Shape::Parameter | Shape::Widening { .. } | Shape::Other => {
-                Err(left_out::NOT_LEARNED)
+                Err(left_out::NO_SET)
             }
         };
-        understood.or_else(|why| self.boolean(clause, constants).map_err(|_| why))
+        match understood.or_else(|why| self.boolean(clause, constants).map_err(|_| why)) {
+            Err(left_out::NO_SET) if self.may_try && !is_logic(clause) => {
+                self.other_test(clause, constants)
+            }
+            read => read,
+        }
+    }
+
+    /// A test that is no plain comparison of a learned column with a constant.
+    fn other_test(self, test: Expr, constants: &mut Constants) -> Result<Condition, LeftOut> {
+        if let Shape::Binary(binary) = test.shape() {
+            if let Some(condition) = fields::condition(self.serving, self.rel, binary, constants) {
+                return Ok(condition);
+            }
+            match self.on_day(binary, constants) {
+                Err(left_out::NO_SET) => {}
+                read => return read,
+            }
+        }
+        on_values::condition(self.root, self.serving, self.rel, test, constants)
+    }
+
+    fn on_day(self, binary: Binary, constants: &mut Constants) -> Result<Condition, LeftOut> {
+        let (time, other, is_commuted) = match (binary.left.date_of(), binary.right.date_of()) {
+            (Some(time), _) => (time, binary.right, false),
+            (_, Some(time)) => (time, binary.left, true),
+            _ => return Err(left_out::NO_SET),
+        };
+        let column = self.operand(time)?.column;
+        let dates = Order::of(pg_sys::DATEOID);
+        let comparison = dates.and_then(|dates| dates.comparison(binary.operator));
+        let op = comparison.ok_or(left_out::NO_SET)?.op;
+        let op = if is_commuted { op.commuted() } else { op };
+        match self.value(binary, other)? {
+            Some(day) => day::condition(self.serving, column, op, day, constants),
+            None => Ok(Condition::Unknown),
+        }
     }
 
     /// A boolean column or learned expression that stands alone.
@@ -236,26 +283,20 @@ impl ClauseReader<'_> {
     }
 
     fn operand(self, expression: Expr) -> Result<Operand, LeftOut> {
-        let layout = &self.serving.layout;
-        let shape = expression.shape();
-        let column = match shape {
-            Shape::Var(Var { rel, number }) => layout.column(number).filter(|_| rel == self.rel),
-            Shape::Constant(_) | Shape::Parameter => None,
-            _ => layout.expression(|trees| {
-                Expr::restored_for(&trees.simplified, self.rel).equals(expression)
-            }),
-        };
-        match (column, shape) {
-            (Some(column), _) if self.serving.bound.dictionary(column).is_some() => Ok(Operand {
+        let column = learned_column(self.serving, self.rel, expression);
+        match column {
+            Some(column) if self.serving.bound.dictionary(column).is_some() => Ok(Operand {
                 column,
                 widened: None,
             }),
-            (Some(_), _) => Err(left_out::UNREADABLE),
-            (None, Shape::Widening { operand, to }) => Ok(Operand {
-                widened: Some(to),
-                ..self.operand(operand)?
-            }),
-            (None, _) => Err(left_out::NOT_LEARNED),
+            Some(_) => Err(left_out::UNREADABLE),
+            None => match expression.shape() {
+                Shape::Widening { operand, to } => Ok(Operand {
+                    widened: Some(to),
+                    ..self.operand(operand)?
+                }),
+                _ => Err(left_out::NO_SET),
+            },
         }
     }
 
@@ -263,12 +304,11 @@ impl ClauseReader<'_> {
     fn value(self, binary: Binary, side: Expr) -> Result<Option<Value>, LeftOut> {
         let evaluated = match side.shape() {
             Shape::Constant(value) => return Ok(value),
-            Shape::Var(_) => return Err(left_out::TWO_COLUMNS),
-            Shape::Parameter => self
-                .root
-                .evaluate(self.root.through_subquery(side.stripped())),
-            _ if side.reads_columns() => return Err(left_out::NOT_CONSTANT),
-            _ if self.may_evaluate && binary.has_built_in_estimator() => self.root.evaluate(side),
+            Shape::Var(_) => return Err(left_out::NO_SET),
+            Shape::Parameter => self.root.evaluate(self.root.through_subquery(side.stripped())),
+            _ if side.reads_columns() => return Err(left_out::NO_SET),
+            _ if !binary.has_built_in_estimator() => return Err(left_out::NO_SET),
+            _ if self.may_evaluate => self.root.evaluate(side),
             _ => return Err(left_out::NOT_EVALUATED),
         };
         evaluated.constant().ok_or(left_out::NOT_CONSTANT)
@@ -304,12 +344,12 @@ impl ClauseReader<'_> {
                     function: None,
                 }),
         };
-        found.ok_or(left_out::NOT_ORDER)
+        found.ok_or(left_out::NO_SET)
     }
 
     fn check_collation(self, binary: Binary, operand: Operand) -> Result<(), LeftOut> {
         let is_columns = binary.collation == self.serving.bound.column(operand.column).collation;
-        is_columns.then_some(()).ok_or(left_out::OTHER_COLLATION)
+        is_columns.then_some(()).ok_or(left_out::NO_SET)
     }
 
     /// Comparing records of two types can raise an error, which the query itself may never meet.

@@ -4,6 +4,8 @@ use monom_models::query::{self, Condition, Op, Place, Point, ValueSet};
 use smallvec::SmallVec;
 
 use super::left_out::{self, LeftOut};
+use super::on_values::TriedSet;
+use super::trial::Allowance;
 use crate::store::bound::BoundModel;
 use crate::store::dictionary::{Constant, TypedDictionary};
 
@@ -13,6 +15,7 @@ pub const MOST_CONSTANTS: usize = 10_000;
 pub struct Constants {
     points: Vec<OfColumn<Constant>>,
     sets: Vec<OfColumn<SetConstant>>,
+    pub allowance: Allowance,
 }
 
 struct OfColumn<T> {
@@ -22,9 +25,13 @@ struct OfColumn<T> {
 
 pub enum SetConstant {
     /// The values that start with this text, or with `is_whole` are it.
-    Prefix { text: Vec<u8>, is_whole: bool },
+    Prefix {
+        text: Vec<u8>,
+        is_whole: bool,
+    },
     /// Values of the model's own dictionary. It means nothing in another.
     Listed(ValueSet),
+    Tried(TriedSet),
 }
 
 /// [`Constants`] placed in one set of dictionaries.
@@ -119,6 +126,10 @@ impl Constants {
         let set = |OfColumn { column, constant }: &OfColumn<SetConstant>| match constant {
             SetConstant::Prefix { text, is_whole } => dictionary(*column).matching(text, *is_whole),
             SetConstant::Listed(set) => set.clone(),
+            SetConstant::Tried(set) => match (dictionary(*column), bound.dictionary(*column)) {
+                (given, Some(models)) if std::ptr::eq(given, models) => set.in_model(),
+                (given, _) => set.in_new(given),
+            },
         };
         RankedConstants {
             points: query::points(&places, compare),

@@ -3,7 +3,7 @@
 use monom_models::query::Condition;
 
 use super::average;
-use super::scan::{Scan, ScanEstimate};
+use super::scan::{Estimate, Scan, ScanEstimate};
 use crate::pg::path::{IndexClause, IndexScan, QualSelectivity};
 
 struct LearnedIndexClause<'a> {
@@ -27,11 +27,17 @@ pub fn qual_selectivities(estimate: &ScanEstimate, path: IndexScan) -> Vec<QualS
     for on_column in learned.chunk_by(|left, right| left.indexed.column() == right.indexed.column())
     {
         leading += on_column.len();
+        let is_leading = |clause| {
+            learned[..leading]
+                .iter()
+                .any(|lead| lead.indexed.source() == clause)
+        };
+        let share_of =
+            |estimate: &Estimate| estimate.share * scan.tried_selectivity(estimate, is_leading);
         let share = if leading == scan.conditions().count() {
-            estimate.learned.share
+            share_of(&estimate.learned)
         } else {
-            scan.estimate(learned[..leading].iter().map(|clause| clause.condition))
-                .share
+            share_of(&scan.estimate(learned[..leading].iter().map(|clause| clause.condition)))
         };
         let share = share.max(1.0 / scan.tuples.max(1.0));
         let mut given_before = Some((share / share_before).min(1.0));

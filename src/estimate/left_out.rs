@@ -17,18 +17,18 @@ pub const NOT_ESTIMATED: LeftOut = "PostgreSQL did not estimate the table's clau
 pub const REDUNDANT: LeftOut = "it reads no column, or repeats what other clauses say";
 pub const NOT_LEARNED: LeftOut = "it is not on a learned column or expression";
 pub const UNREADABLE: LeftOut = "the column's learned values cannot be read";
-pub const TWO_COLUMNS: LeftOut = "it compares two columns";
 pub const NOT_CONSTANT: LeftOut = "its value is not known when the query is planned";
 pub const AVERAGED: LeftOut =
     "its value is not known when the query is planned, so the model gives an average";
 pub const NOT_EVALUATED: LeftOut =
     "PostgreSQL does not work out its value when the query is planned";
-pub const NOT_ORDER: LeftOut = "its operator is not one of the column's order";
-pub const OTHER_COLLATION: LeftOut = "it uses another collation than the column's";
 pub const OTHER_RECORD: LeftOut = "its value is a record of another type";
-pub const NOT_PREFIX: LeftOut = "its pattern is not a plain prefix";
-pub const PREFIX_NOT_RANGE: LeftOut =
-    "a prefix is not a range in the column's collation, and not all its values are kept";
+/// Such a clause is tried on the model's values, so this is never the last word on it.
+pub const NO_SET: LeftOut = "it is no plain comparison of a column with a constant";
+pub const NOT_HARMLESS: LeftOut = "it uses a function or type that is not run on a model's values";
+pub const FAILS: LeftOut = "it raises errors on the model's values";
+pub const TOO_COSTLY: LeftOut = "it is too costly to try on the model's values";
+pub const NO_SPECIMENS: LeftOut = "the model has no specimens of its columns";
 pub const TOO_LONG: LeftOut = "it has more than 10000 values";
 pub const TOO_DEEP: LeftOut = "it is nested more than 32 deep";
 pub const TOO_BROAD: LeftOut = "it has too many alternatives across columns";

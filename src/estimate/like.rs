@@ -45,15 +45,15 @@ impl TextTest {
     ) -> Result<Condition, LeftOut> {
         let learned = serving.bound.column(column);
         if !is_text(learned.kind) || !types::is_deterministic(learned.collation) {
-            return Err(left_out::NOT_ORDER);
+            return Err(left_out::NO_SET);
         }
         let Some(pattern) = pattern else {
             return Ok(Condition::Unknown);
         };
-        let pattern = pattern.text_bytes().ok_or(left_out::NOT_ORDER)?;
+        let pattern = pattern.text_bytes().ok_or(left_out::NO_SET)?;
         let (text, is_whole) = match self {
             Self::StartsWith => (pattern.to_vec(), false),
-            Self::Like | Self::NotLike => fixed_start(pattern).ok_or(left_out::NOT_PREFIX)?,
+            Self::Like | Self::NotLike => fixed_start(pattern).ok_or(left_out::NO_SET)?,
         };
         let matches = if serving.dictionary(column).is_bytewise {
             let end = [&text[..], if is_whole { &[] } else { &PAST_ANY_TEXT }].concat();
@@ -64,7 +64,7 @@ impl TextTest {
         } else if serving.counts(column).is_exact() {
             constants.within(column, SetConstant::Prefix { text, is_whole })
         } else {
-            return Err(left_out::PREFIX_NOT_RANGE);
+            return Err(left_out::NO_SET);
         };
         Ok(if self == Self::NotLike {
             matches.negated()

@@ -2,12 +2,15 @@
 //!
 //! A table's way reads forwards: [`serving`] finds its model, [`clause`] reads its clauses and
 //! [`bounds`] those of its partition, and [`scan`] asks the model and adds the [`new_rows`].
+//! A clause that is no plain comparison becomes a [`trial`], [`on_values`] or [`on_specimens`].
 //! [`index`], [`joins`], [`groups`], [`walk`] and [`spread`] build on a scan's estimate.
 
 pub mod average;
 mod bounds;
 mod clause;
 mod constants;
+mod day;
+mod fields;
 pub mod group_key;
 pub mod groups;
 pub mod index;
@@ -16,8 +19,11 @@ pub mod left_out;
 mod like;
 mod links;
 mod new_rows;
+mod on_specimens;
+mod on_values;
 mod partition_key;
 pub mod scan;
 pub mod serving;
 pub mod spread;
+mod trial;
 pub mod walk;

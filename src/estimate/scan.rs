@@ -12,6 +12,7 @@ use super::clause::ClauseReader;
 use super::constants::{Constants, RankedConstants};
 use super::left_out::{self, LeftOut};
 use super::new_rows::{self, NewRowsQuery};
+use super::on_specimens::{self, Remaining, SpecimenReader, TriedClause};
 use super::serving::ServingModel;
 use crate::pg::rel::{Clause, Rel};
 use crate::pg::root::Root;
@@ -36,7 +37,9 @@ pub struct Scan {
 
 pub struct ReadClause {
     pub clause: Clause,
+    /// For a clause that was tried on the specimens, one that every row meets.
     pub condition: Result<Condition, LeftOut>,
+    tried: Option<TriedClause>,
 }
 
 /// The constants and the bounds, as they lie in the dictionaries of new values.
@@ -57,6 +60,7 @@ pub struct Estimate {
 pub struct ScanEstimate {
     pub scan: Box<Scan>,
     pub learned: Estimate,
+    /// What the clauses that are in no [`Query`] leave: those tried on the specimens, and PostgreSQL's.
     pub left_out_selectivity: f64,
 }
 
@@ -77,13 +81,32 @@ impl Scan {
                 serving: &serving,
                 rel: rel.number(),
                 may_evaluate: is_estimated(clause),
+                may_try: true,
             };
             let condition = if clause.is_redundant() {
                 Err(left_out::REDUNDANT)
             } else {
                 reader.read(clause.expression(), &mut constants)
             };
-            ReadClause { clause, condition }
+            let (condition, tried) = match condition {
+                Err(left_out::NO_SET) => {
+                    let reader = SpecimenReader {
+                        root,
+                        serving: &serving,
+                        rel: rel.number(),
+                    };
+                    match reader.read(clause.expression(), &mut constants.allowance) {
+                        Ok(tried) => (Ok(Condition::And(Vec::new())), Some(tried)),
+                        Err(why) => (Err(why), None),
+                    }
+                }
+                condition => (condition, None),
+            };
+            ReadClause {
+                clause,
+                condition,
+                tried,
+            }
         };
         let mut clauses: Vec<_> = clauses.map(read).collect();
         let conditions = clauses
@@ -201,6 +224,26 @@ impl Scan {
         )))
     }
 
+    /// What those of the chosen clauses that were tried on the specimens leave of an estimate's rows.
+    pub fn tried_selectivity(
+        &self,
+        estimate: &Estimate,
+        is_chosen: impl Fn(Clause) -> bool,
+    ) -> f64 {
+        let chosen = self
+            .clauses
+            .iter()
+            .filter(|read| read.tried.is_some() && is_chosen(read.clause));
+        let tried: Vec<_> = chosen.filter_map(|read| read.tried.as_ref()).collect();
+        let Remaining {
+            of_trained_rows,
+            of_new_rows,
+        } = on_specimens::remaining(&self.serving, &estimate.query, &tried);
+        let new = estimate.new_rows.share * estimate.new_rows.passing;
+        let new_part = if new > 0.0 { new / estimate.share } else { 0.0 };
+        of_trained_rows + new_part * (of_new_rows - of_trained_rows)
+    }
+
     /// The share of the relation that passes some of its conditions. It never falls as they loosen.
     pub fn estimate<'a>(
         &'a self,
@@ -260,11 +303,11 @@ impl ScanEstimate {
             .clauses
             .iter_mut()
             .map(|read| (read.clause, &mut read.condition));
-        let left_out_selectivity =
-            average::left_out_selectivity(root, scan.rel, &scan.serving, clauses);
+        let unlearned = average::left_out_selectivity(root, scan.rel, &scan.serving, clauses);
+        let learned = scan.estimate(scan.conditions());
         Self {
-            learned: scan.estimate(scan.conditions()),
-            left_out_selectivity,
+            left_out_selectivity: unlearned * scan.tried_selectivity(&learned, |_| true),
+            learned,
             scan,
         }
     }

@@ -1,11 +1,13 @@
 //! Values of any type, and comparing them.
 
 use std::cmp::Ordering;
+use std::hash::BuildHasher;
 
 use pgrx::pg_sys::{self, Datum, Oid};
+use rustc_hash::FxBuildHasher;
 
 use super::types::base_type;
-use super::varlena;
+use super::{text, varlena};
 
 /// A value that is not NULL. It points into memory that its maker keeps, such as the plan's.
 #[derive(Clone, Copy)]
@@ -27,6 +29,39 @@ impl Value {
         Self {
             datum: true.into(),
             kind: pg_sys::BOOLOID,
+        }
+    }
+
+    /// In the current memory context.
+    pub fn text(text: &str) -> Self {
+        Self {
+            datum: varlena::new(text::to_server(text).as_bytes()),
+            kind: pg_sys::TEXTOID,
+        }
+    }
+
+    /// `None` unless it is a finite date.
+    pub fn next_day(self) -> Option<Self> {
+        let day = self.datum.value() as i32;
+        (self.kind == pg_sys::DATEOID && day != i32::MIN && day != i32::MAX).then(|| Self {
+            datum: (day + 1).into(),
+            ..self
+        })
+    }
+
+    /// A hash of the bytes that it is stored as.
+    pub fn fingerprint(self) -> u64 {
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: the value has its type's length, or else a header that gives it or a zero at its end.
+        unsafe {
+            pg_sys::get_typlenbyval(self.kind, &mut length, &mut by_value);
+            let start = self.datum.cast_mut_ptr::<u8>();
+            FxBuildHasher.hash_one(match length {
+                _ if by_value => return self.datum.value() as u64,
+                0.. => std::slice::from_raw_parts(start, length as usize),
+                -1 => varlena::bytes(self.datum),
+                _ => std::ffi::CStr::from_ptr(start.cast()).to_bytes(),
+            })
         }
     }
 

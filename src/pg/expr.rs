@@ -108,6 +108,10 @@ pub enum Shape {
 }
 
 impl Binary {
+    pub fn is_equality(self) -> bool {
+        unsafe { pg_sys::get_oprrest(self.operator) }.to_u32() == pg_sys::F_EQSEL
+    }
+
     unsafe fn new(
         operator: Oid,
         function: Oid,
@@ -137,12 +141,32 @@ impl Binary {
 }
 
 impl Expr {
-    unsafe fn read<'a, T>(self) -> &'a T {
+    pub(super) unsafe fn read<'a, T>(self) -> &'a T {
         unsafe { &*self.0.cast() }
     }
 
-    fn tag(self) -> NodeTag {
+    pub(super) fn tag(self) -> NodeTag {
         unsafe { (*self.0).type_ }
+    }
+
+    /// Whether the two are one node.
+    pub fn is(self, other: Self) -> bool {
+        self.0 == other.0
+    }
+
+    /// Whether it is a call of a function, as most casts are.
+    pub fn is_call(self) -> bool {
+        self.tag() == NodeTag::T_FuncExpr
+    }
+
+    /// The timestamp that it is the date of.
+    pub fn date_of(self) -> Option<Self> {
+        let call = self
+            .is_call()
+            .then(|| unsafe { self.read::<pg_sys::FuncExpr>() })?;
+        let casts = [pg_sys::F_DATE_TIMESTAMP, pg_sys::F_DATE_TIMESTAMPTZ];
+        casts.contains(&call.funcid.to_u32()).then_some(())?;
+        unsafe { items(call.args) }.next().map(Self)
     }
 
     /// Without the conversions that change only its type's or its collation's name.

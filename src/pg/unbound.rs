@@ -9,6 +9,7 @@ use pgrx::pg_sys::{
 };
 
 pub(super) type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
+pub(super) type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 pub(super) type Checker = unsafe extern "C-unwind" fn(Oid, *mut c_void) -> bool;
 
 unsafe extern "C-unwind" {
@@ -31,6 +32,12 @@ unsafe extern "C-unwind" {
         walker: Walker,
         context: *mut c_void,
     ) -> bool;
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
+    pub(super) fn expression_tree_mutator(
+        node: *mut Node,
+        mutator: Mutator,
+        context: *mut c_void,
+    ) -> *mut Node;
 
     pub(super) fn standard_planner(
         query: *mut Query,

@@ -13,6 +13,7 @@ use super::column::{ColumnFinder, LearnedColumn, Loss};
 use super::dictionary::TypedDictionary;
 use super::file::{JoinFile, ParsedFile};
 use super::layout::Layout;
+use super::trials::Trials;
 use crate::pg::function::is_built_in;
 use crate::pg::invalidation::{Dependency, Invalidation};
 use crate::pg::relation::Size;
@@ -28,6 +29,7 @@ pub struct BoundModel {
     pub join_place: Option<JoinPlace>,
     /// That of its own table.
     pub layout: Arc<Layout>,
+    pub trials: Trials,
     /// Besides those of its table.
     pub(super) outdated_by: Vec<Invalidation>,
     /// The cache fills this at the first join that might use it.
@@ -96,6 +98,7 @@ impl BoundModel {
                 .into_iter()
                 .map(Dependency::invalidation)
                 .collect(),
+            trials: Trials::new(columns.len()),
             joins: OnceCell::new(),
             dictionaries: columns.iter().map(|_| OnceCell::new()).collect(),
             family_change: Mutex::default(),

@@ -8,8 +8,10 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::binding::{Binding, ParsedExpression, ReadColumn, ResolvedColumn, has_learned_type};
+use crate::pg::expr::Expr;
 use crate::pg::function::{body_checksum, is_built_in};
 use crate::pg::invalidation::Dependency;
+use crate::pg::json::Keys;
 use crate::pg::order::{Comparison, Order};
 use crate::pg::{Oid, catalog, parse, session, subtransaction, text, types};
 
@@ -31,6 +33,8 @@ impl From<String> for Loss {
 
 pub struct LearnedColumn {
     pub source: Source,
+    /// If it is the text of a field in a column of JSON documents.
+    pub field: Option<Keys>,
     /// Beneath any domains.
     pub kind: Oid,
     pub collation: Oid,
@@ -209,7 +213,10 @@ impl ColumnFinder<'_> {
             function,
             right: order.input,
         };
+        let trees = source.expression.as_ref();
+        let path = trees.and_then(|trees| Expr::restored(&trees.simplified).json_path());
         Ok(LearnedColumn {
+            field: path.filter(|path| path.is_text).map(|path| path.keys),
             source,
             kind,
             collation,

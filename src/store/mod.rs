@@ -18,4 +18,5 @@ pub mod mixture;
 pub mod new_values;
 pub mod present_names;
 pub mod tables;
+pub mod trials;
 pub mod write;

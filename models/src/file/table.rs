@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::container::{Reader, Writer};
 use crate::network::{Architecture, TrainedNetwork};
-use crate::summary::{Dictionary, Histograms, Marginal, Mixture, Planes, Sample, Summary};
+use crate::summary::{
+    Dictionary, Histograms, Marginal, Mixture, Planes, Sample, Specimens, Summary,
+};
 use crate::table::{Description, TableModel};
 use crate::{Invalid, limits, require};
 
@@ -17,6 +19,14 @@ pub struct Manifest {
     sample_rows: usize,
     sample_shifts: Vec<u8>,
     enough_hits: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    specimens: Option<SpecimensManifest>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SpecimensManifest {
+    rows: usize,
+    shifts: Vec<u8>,
 }
 
 /// Adds the tensors of the file's table number `at`.
@@ -60,6 +70,9 @@ pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
             .map(|column| column.shift)
             .collect(),
         enough_hits: summary.enough_hits,
+        specimens: model
+            .specimens()
+            .map(|specimens| write_specimens(writer, at, specimens)),
     }
 }
 
@@ -72,6 +85,7 @@ pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel
         sample_rows,
         sample_shifts,
         enough_hits,
+        specimens,
     } = manifest;
     require(
         description.columns.len() <= limits::COLUMNS,
@@ -95,6 +109,7 @@ pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel
         dictionaries.push(Dictionary::from_parts(
             reader.get(&name("text"))?,
             reader.get(&name("ends"))?,
+            limits::VALUE_BYTES,
         )?);
         marginals.push(Marginal::new(
             &reader.shared(&name("counts"))?,
@@ -117,10 +132,63 @@ pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel
         hidden,
         weights: reader.weights(&format!("table.{at}.weights."))?,
     };
+    let specimens = specimens.map(|manifest| read_specimens(reader, at, manifest));
     TableModel::new(
         description,
         dictionaries,
         Summary::new(marginals, sample, mixture, enough_hits)?,
         trained,
-    )
+    )?
+    .with_specimens(specimens.transpose()?)
+}
+
+fn write_specimens(writer: &mut Writer, at: usize, specimens: &Specimens) -> SpecimensManifest {
+    let columns = &specimens.ranks.columns;
+    for (column, planes) in columns.iter().enumerate() {
+        let name = |part: &str| format!("table.{at}.specimens.{column}.{part}");
+        writer.put(name("ranks"), &planes.words);
+        if let Some(values) = specimens.gap_values(column) {
+            writer.put(name("text"), values.text.as_bytes());
+            writer.put(name("ends"), &values.ends);
+        }
+    }
+    writer.put(
+        format!("table.{at}.specimens.blocks"),
+        &specimens.ranks.block_clusters,
+    );
+    SpecimensManifest {
+        rows: specimens.rows(),
+        shifts: columns.iter().map(|planes| planes.shift).collect(),
+    }
+}
+
+fn read_specimens(
+    reader: &Reader,
+    at: usize,
+    SpecimensManifest { rows, shifts }: SpecimensManifest,
+) -> Result<Specimens, Invalid> {
+    require(
+        shifts.len() <= limits::COLUMNS,
+        "a table has too many columns",
+    )?;
+    let (mut columns, mut gap_values) = (Vec::new(), Vec::new());
+    for (column, shift) in shifts.into_iter().enumerate() {
+        let name = |part: &str| format!("table.{at}.specimens.{column}.{part}");
+        columns.push(Planes::from_parts(
+            shift,
+            reader.shared(&name("ranks"))?,
+            rows,
+        )?);
+        let values = || {
+            let (text, ends) = (reader.get(&name("text"))?, reader.get(&name("ends"))?);
+            Dictionary::from_parts(text, ends, limits::SPECIMEN_BYTES)
+        };
+        gap_values.push(reader.has(&name("text")).then(values).transpose()?);
+    }
+    let ranks = Sample {
+        rows,
+        columns,
+        block_clusters: reader.get(&format!("table.{at}.specimens.blocks"))?,
+    };
+    Ok(Specimens { ranks, gap_values })
 }

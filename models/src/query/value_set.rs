@@ -5,7 +5,8 @@ use std::ops::Range;
 use smallvec::{SmallVec, smallvec};
 
 use super::point::{Cut, Point, start_of};
-use super::rank::{NULL_RANK, Rank};
+use super::rank::{NULL_RANK, Rank, gap_rank, value_rank};
+use crate::limits;
 
 const FIRST_VALUE: Cut = start_of(NULL_RANK + 1);
 const END: Cut = start_of(Rank::MAX);
@@ -82,6 +83,30 @@ impl ValueSet {
         Self {
             cuts: cuts.collect(),
         }
+    }
+
+    /// The set for a test that was tried on NULL and on each of a dictionary's values. A gap passes if
+    /// the two nearest values do. A value past every dictionary passes too, so that the set is never
+    /// empty: a query must keep the same alternatives in the dictionaries of new values.
+    pub fn of_passing(null_passes: bool, passes: &[bool]) -> Self {
+        let gap_passes = |index: usize| {
+            let above = index.min(passes.len().saturating_sub(1)).max(1);
+            passes.get(above - 1..=above) == Some(&[true; 2])
+        };
+        let mut cuts = SmallVec::new();
+        let mut from_here = |rank: Rank, passes: bool| {
+            if passes != (cuts.len() % 2 == 1) {
+                cuts.push(start_of(rank));
+            }
+        };
+        from_here(NULL_RANK, null_passes);
+        for (index, &value_passes) in passes.iter().enumerate() {
+            from_here(gap_rank(index), gap_passes(index));
+            from_here(value_rank(index), value_passes);
+        }
+        from_here(gap_rank(passes.len()), gap_passes(passes.len()));
+        from_here(value_rank(passes.len()), false);
+        Self { cuts }.union(&Self::any_of([Point::value(limits::VALUES)]))
     }
 
     pub fn is_empty(&self) -> bool {

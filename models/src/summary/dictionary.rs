@@ -11,8 +11,13 @@ pub struct Dictionary {
 }
 
 impl Dictionary {
-    /// Checks the parts that a file gave, so that [`Self::get`] can trust them.
-    pub(crate) fn from_parts(text: Vec<u8>, ends: Vec<u32>) -> Result<Self, Invalid> {
+    /// Checks the parts that a file gave, so that [`Self::get`] can trust them. A value may have
+    /// `longest` bytes.
+    pub(crate) fn from_parts(
+        text: Vec<u8>,
+        ends: Vec<u32>,
+        longest: usize,
+    ) -> Result<Self, Invalid> {
         let text =
             String::from_utf8(text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
         require(!text.contains('\0'), "a value holds a zero byte")?;
@@ -21,7 +26,7 @@ impl Dictionary {
         for &end in &ends {
             let value = text.get(start..end as usize);
             require(
-                value.is_some_and(|value| value.len() <= limits::VALUE_BYTES),
+                value.is_some_and(|value| value.len() <= longest),
                 "a value has a wrong length",
             )?;
             start = end as usize;
@@ -29,7 +34,7 @@ impl Dictionary {
         Ok(Self { text, ends })
     }
 
-    /// Adds a value that is greater than the rest.
+    /// Adds a value after the rest.
     pub fn push(&mut self, value: &str) {
         self.text.push_str(value);
         self.ends.push(self.text.len() as u32);

@@ -9,6 +9,7 @@ mod mixture;
 mod passing_rows;
 mod planes;
 mod sample;
+mod specimens;
 mod table;
 
 pub use bounds::Bounds;
@@ -21,4 +22,5 @@ pub use passing_rows::PassingRows;
 pub(crate) use passing_rows::{count_bits, look_up};
 pub use planes::Planes;
 pub use sample::Sample;
+pub use specimens::{Cell, Specimens};
 pub use table::{CLASSIC_SAMPLE_ROWS, Summary};

@@ -165,6 +165,13 @@ impl Column {
                     quoted(patterns.choose(random).unwrap())
                 )
             }
+            (10, _) if has_like && !self.declared.contains("COLLATE") => {
+                let tests = ["LIKE '%b%'", "ILIKE 'A_'", "~ '^a|c$'", "|| 'x' > 'ab'"];
+                format!("{not} {name} {}", tests.choose(random).unwrap())
+            }
+            (10, "integer" | "bigint" | "numeric" | "date" | "mood") => {
+                format!("coalesce({name}, {same_type}) {op} {same_type}")
+            }
             _ => format!("{name} {op} {a}"),
         }
     }

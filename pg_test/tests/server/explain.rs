@@ -65,7 +65,7 @@ fn an_estimate_is_of_from_and_where_before_rounding() {
 fn explain_gives_both_estimates_the_clauses_and_what_happened() {
     let server = Server::start();
     let mut db = trained(&server);
-    let query = "SELECT * FROM t JOIN plain USING (id) WHERE a = 1 AND b = 1 AND a <> t.id";
+    let query = "SELECT * FROM t JOIN plain USING (id) WHERE a = 1 AND b = 1 AND repeat(a::text, 1) <> t.id::text";
     let rows = explained(&mut db, query, true);
     assert_eq!(rows.len(), 3);
     assert_eq!(rows[0]["relations"], json!(["t", "plain"]));
@@ -82,7 +82,9 @@ fn explain_gives_both_estimates_the_clauses_and_what_happened() {
     assert_eq!(scan["learned"], json!(["(a = 1)", "(b = 1)"]));
     assert_eq!(
         scan["left_out"],
-        json!(["(a <> id): it compares two columns"])
+        json!([
+            "(repeat((a)::text, 1) <> (id)::text): it uses a function or type that is not run on a model's values"
+        ])
     );
 
     let rows = explained(&mut db, "SELECT * FROM plain WHERE id = 1", false);

@@ -63,7 +63,7 @@ fn those_of_indexes_and_statistics_are_learned_by_default() {
     assert_eq!(db.learn("users"), [""; 0]);
     assert_eq!(
         db.learned_columns("users").len(),
-        6,
+        7,
         "{:?}",
         db.learned_columns("users")
     );
@@ -113,7 +113,16 @@ fn an_index_whose_expression_cannot_be_learned_does_not_stop_training() {
         notices.contains("point(") && notices.contains("no order"),
         "{notices}"
     );
-    assert_eq!(db.learned_columns("users"), ["id", "email", "payload"]);
+    assert_eq!(
+        db.learned_columns("users"),
+        [
+            "id",
+            "email",
+            "payload",
+            "(payload ->> 'size'::text)",
+            "(payload ->> 'kind'::text)"
+        ]
+    );
     db.assert_exact("users WHERE id < 100 AND email = 'User3@Example.com'");
 }
 

@@ -43,6 +43,7 @@ mod trainer_workloads;
 mod training_options;
 mod transactions;
 mod travel;
+mod trials;
 mod types;
 mod update;
 mod user_code;

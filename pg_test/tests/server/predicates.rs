@@ -90,18 +90,17 @@ fn each_clause_that_is_left_out_has_its_reason() {
         .collect();
     let list = |length: usize| format!("a = ANY ('{{{}}}')", vec!["3"; length].join(","));
     for (test, reason) in [
-        ("a + 1 = 4", "not on a learned column"),
-        ("a = 3 OR length(word) = 2", "not on a learned column"),
-        ("a < b", "compares two columns"),
+        ("ctid::text = '(0,1)'", "not on a learned column"),
+        (
+            "a = 3 OR repeat(word, 2) = 'x'",
+            "not run on a model's values",
+        ),
+        ("word::integer = 1", "raises errors"),
         ("a < random()", "not known when the query is planned"),
         (
             "a < (SELECT max(b) FROM t)",
             "not known when the query is planned",
         ),
-        ("word ~ 'w1'", "not one of the column's order"),
-        ("word ILIKE 'W1%'", "not one of the column's order"),
-        ("word LIKE '%1'", "not a plain prefix"),
-        ("word LIKE 'w_'", "not a plain prefix"),
         (&nested, "nested more than 32 deep"),
         (&list(10_001), "more than 10000 values"),
         (&arms.join(" OR "), "too many alternatives"),
@@ -112,7 +111,9 @@ fn each_clause_that_is_left_out_has_its_reason() {
     db.assert_exact(&format!("t WHERE {}", list(10_000)));
     db.assert_exact(&format!("t WHERE {}", arms[..32].join(" OR ")));
     db.assert_left_out("t TABLESAMPLE SYSTEM (50) WHERE a = 3", "takes a sample");
-    assert!((db.unrounded("t WHERE a = 3 AND b = 1 AND a + 1 > 0") - 100.0 / 3.0).abs() < 1e-6);
+    assert!(
+        (db.unrounded("t WHERE a = 3 AND b = 1 AND a + random() > 0") - 100.0 / 3.0).abs() < 1e-6
+    );
 
     db.run(&format!(
         "SELECT monom_train('t', architecture => 'classic', {QUICKLY})"

@@ -13,10 +13,7 @@ fn collations_are_the_columns_own() {
     );
     db.learn("plain");
     db.assert_exact("plain WHERE word < 'a'");
-    db.assert_left_out(
-        "plain WHERE word < 'a' COLLATE \"POSIX\"",
-        "another collation",
-    );
+    db.assert_exact("plain WHERE word < 'a' COLLATE \"POSIX\"");
     if !db.has_icu() {
         return;
     }
@@ -29,8 +26,8 @@ fn collations_are_the_columns_own() {
     db.assert_exact("words WHERE few < 'b'");
     db.assert_exact("words WHERE few LIKE 'B%'");
     db.assert_near("words WHERE many >= 'b' AND few = 'Banana'");
-    db.assert_left_out("words WHERE few < 'b' COLLATE \"C\"", "another collation");
-    db.assert_left_out("words WHERE many LIKE 'B%'", "a prefix is not a range");
+    db.assert_exact("words WHERE few < 'b' COLLATE \"C\"");
+    db.assert_near("words WHERE many LIKE 'Banana1%' AND few = 'Banana'");
 
     db.run("ALTER TABLE plain ALTER word TYPE text COLLATE \"en-x-icu\"");
     assert_eq!(db.model_state("plain").state, "unusable");

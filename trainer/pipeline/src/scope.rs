@@ -36,7 +36,7 @@ impl Scope {
         let table = Table::describe(context.database, oid)?;
         let subject = progress::table_subject(&table.name.name, 0, 1);
         let Read { source, .. } = context.stage(&subject, READING, |context| {
-            let surveyed = Surveyed::new(context, table, options.columns.as_deref(), Vec::new())?;
+            let surveyed = Surveyed::new(context, table, options, Vec::new())?;
             surveyed.read(context, &scratch, options.settings()?.seed)
         })?;
         Ok(Self {
@@ -61,10 +61,10 @@ impl Scope {
         };
         let mut surveyed = Vec::new();
         for (at, table) in graph.tables.iter().enumerate() {
-            let columns = options_of(table.oid).columns;
+            let options = options_of(table.oid);
             surveyed.push(context.stage(&subject(at), 0.0..0.0, |context| {
                 let keys = graph.numbers_sql(at);
-                Surveyed::new(context, table.clone(), columns.as_deref(), keys)
+                Surveyed::new(context, table.clone(), &options, keys)
             })?);
         }
 

@@ -5,6 +5,7 @@ use monom_models::join::{Branch, End, Estimator, JoinModel, Kind, Member, NewRow
 use monom_models::query::{
     self, Alternatives, Condition, Constants, Gaps, Place, Query, Selection,
 };
+use monom_models::summary::Cell;
 use monom_models::table::TableModel;
 use rand::Rng;
 
@@ -26,6 +27,7 @@ pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
             .iter()
             .flat_map(|column| [column.name.as_str(), &column.type_name]);
         assert!(texts.chain(names).all(|text| !text.contains('\0')));
+        read_specimens(model, random);
         for _ in 0..8 {
             let rows = model.estimate(&any_query(model, random));
             assert!(
@@ -39,6 +41,28 @@ pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
     }
     ModelFile::from_bytes(&file.to_bytes()).expect("what was read can be written and read again");
     Ok(())
+}
+
+fn read_specimens(model: &TableModel, random: &mut Random) {
+    let Some(specimens) = model.specimens() else {
+        return;
+    };
+    for (column, counts) in model.summary().marginals().iter().enumerate() {
+        for cell in specimens.cells(column, counts).unwrap_or_default() {
+            let text = match cell {
+                Cell::Null => continue,
+                Cell::Kept(index) => model.dictionaries()[column].get(index.into()),
+                Cell::InGap(index) => specimens.gap_values(column).unwrap().get(index.into()),
+            };
+            assert!(!text.contains('\0'));
+        }
+    }
+    let (query, passes) = (any_query(model, random), vec![true; specimens.rows()]);
+    let share = specimens.share(&query, &passes, 0.5, model.description.rows);
+    assert!(
+        (0.0..=1.0).contains(&share),
+        "the specimens' share is {share}"
+    );
 }
 
 fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {

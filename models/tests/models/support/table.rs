@@ -5,7 +5,9 @@ use monom_models::query::{
     self, Alternatives, Condition, Constants, Gaps, NULL_RANK, Op, Place, Point, Query, Rank,
     Selection, ValueSet, gap_rank, value_rank,
 };
-use monom_models::summary::{Dictionary, Histograms, Marginal, Mixture, Sample, Summary};
+use monom_models::summary::{
+    Dictionary, Histograms, Marginal, Mixture, Sample, Specimens, Summary,
+};
 use monom_models::table::{Column, Description, TableModel, TableName};
 use rand::Rng;
 use rand::seq::index;
@@ -163,7 +165,30 @@ impl Table {
             hidden,
             weights,
         };
-        TableModel::new(description, dictionaries, self.summary.clone(), trained).unwrap()
+        TableModel::new(description, dictionaries, self.summary.clone(), trained)
+            .and_then(|model| model.with_specimens(Some(self.specimens())))
+            .unwrap()
+    }
+
+    /// A few rows of rising ranks, which go without the last column's values.
+    fn specimens(&self) -> Specimens {
+        let rows = self.summary.rows();
+        let ranks = |counts: &Marginal| -> Vec<_> {
+            (0..rows.min(5))
+                .map(|row| counts.rank_at(row * rows / 5))
+                .collect()
+        };
+        let ranks: Vec<_> = self.summary.marginals().iter().map(ranks).collect();
+        let gap_values = |column: usize| {
+            let mut values = Dictionary::default();
+            let in_gaps = ranks[column]
+                .iter()
+                .filter(|&&rank| monom_models::query::is_gap(rank));
+            in_gaps.for_each(|rank| values.push(&format!("{rank}é")));
+            (column + 1 < ranks.len()).then_some(values)
+        };
+        let gap_values = (0..ranks.len()).map(gap_values).collect();
+        Specimens::new(ranks, gap_values)
     }
 
     /// A value of the column, or something close to one.

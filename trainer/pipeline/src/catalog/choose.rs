@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use super::fields::common_fields;
 use super::operand::Operand;
 use super::table::Table;
 use super::types::Types;
+use super::used::used_expressions;
 use crate::database::Database;
 use crate::error::{Cause, Error, Result};
+use crate::options::Options;
 
 /// How many are learned when the user names none.
 const DEFAULT_COLUMNS: usize = 32;
@@ -48,11 +51,13 @@ impl Omission {
     }
 }
 
-/// Takes the `named` columns; or else the first [`DEFAULT_COLUMNS`] candidates that can be learned.
-pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) -> Result<Chosen> {
+/// Takes the columns that the options name; or else the first [`DEFAULT_COLUMNS`] candidates that can
+/// be learned, and then fields of documents while there is room.
+pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Result<Chosen> {
+    let named = options.columns.as_deref();
     let candidates = match named {
         Some(named) => named.to_vec(),
-        None => default_candidates(database, table)?,
+        None => default_candidates(database, table, options)?,
     };
     let mut types = Types::new(database);
     let mut operands: Vec<Operand> = Vec::new();
@@ -85,6 +90,9 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
         };
         omitted.entry(omission).or_default().push(name);
     }
+    if named.is_none() && database.runs_expressions() {
+        add_fields(database, table, &mut types, &mut operands)?;
+    }
     let sentence = |(omission, names): (Omission, Vec<String>)| {
         format!(
             "left out \"{}\" of \"{}\": {}",
@@ -116,11 +124,43 @@ pub fn choose(database: &dyn Database, table: &Table, named: Option<&[String]>) 
     Ok(Chosen { operands, left_out })
 }
 
-/// The expressions of indexes, extended statistics and the partition key, then the notable columns, then the rest.
-fn default_candidates(database: &dyn Database, table: &Table) -> Result<Vec<String>> {
+fn add_fields(
+    database: &dyn Database,
+    table: &Table,
+    types: &mut Types<'_>,
+    operands: &mut Vec<Operand>,
+) -> Result<()> {
+    for field in common_fields(database, table)? {
+        let name = &field.expression;
+        if operands.len() < DEFAULT_COLUMNS
+            && operands.iter().all(|operand| operand.name != *name)
+            && !(field.may_fail && table.failure_of(database, name)?.is_some())
+        {
+            operands.extend(table.operand(database, types, name)?);
+        }
+    }
+    Ok(())
+}
+
+/// The expressions of indexes, extended statistics, the partition key and the workload, then the
+/// notable columns, then the rest.
+fn default_candidates(
+    database: &dyn Database,
+    table: &Table,
+    options: &Options,
+) -> Result<Vec<String>> {
     let mut attributes: Vec<_> = table.attributes.iter().collect();
     attributes.sort_by_key(|attribute| !attribute.is_notable);
     let mut candidates = table.expressions(database)?;
+    if let Some(workload) = options
+        .workload
+        .as_deref()
+        .filter(|_| database.runs_expressions())
+    {
+        let mut used = used_expressions(database, table, workload)?;
+        used.retain(|expression| !candidates.contains(expression));
+        candidates.extend(used);
+    }
     candidates.extend(attributes.iter().map(|attribute| attribute.name.clone()));
     Ok(candidates)
 }

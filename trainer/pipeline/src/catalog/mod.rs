@@ -1,10 +1,12 @@
 //! What the catalog says of a table: its columns, their types' order, and which of them to learn.
 
 mod choose;
+mod fields;
 mod operand;
 mod resolve;
 mod table;
 mod types;
+mod used;
 
 pub use choose::{Chosen, choose};
 pub use operand::{Operand, is_null};

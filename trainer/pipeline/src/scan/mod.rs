@@ -8,6 +8,7 @@ mod ranks;
 mod read;
 mod search;
 mod source;
+mod specimens;
 
 pub use block::Block;
 pub use place::{Placed, place};

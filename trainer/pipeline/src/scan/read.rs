@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::block::Block;
 use super::source::Source;
-use super::{census, ranks};
+use super::{census, ranks, specimens};
 use crate::catalog::{Chosen, Operand, Table, choose};
 use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Result};
+use crate::options::Options;
 use crate::scratch::{Column, Picks, Scratch};
 
 /// Past this many rows, training reads a sample of the table's pages of about this size.
@@ -38,12 +39,12 @@ impl Surveyed {
     pub fn new(
         context: Context<'_>,
         table: Table,
-        columns: Option<&[String]>,
+        options: &Options,
         keys: Vec<String>,
     ) -> Result<Self> {
         let started = Instant::now();
         context.monitor.progress("counting rows", 0, 1)?;
-        let Chosen { operands, left_out } = choose(context.database, &table, columns)?;
+        let Chosen { operands, left_out } = choose(context.database, &table, options)?;
         let table_rows = context
             .database
             .count(&format!("SELECT count(*) FROM {}", table.sql()))?;
@@ -78,6 +79,7 @@ impl Surveyed {
             sampling: String::new(),
             drawn: Block::default(),
             drawn_at: Vec::new(),
+            specimens: None,
             ranks: Vec::new(),
             reading_time: Duration::ZERO,
         };
@@ -98,6 +100,8 @@ impl Surveyed {
         source.drawn_at = drawn.iter().map(|position| position as u32).collect();
         let picks = Picks::new(source.drawn_at.iter().copied());
         source.drawn = context.part(0.98..1.0, |context| source.gather(context, &picks))?;
+        source.specimens =
+            Some(context.part(1.0..1.0, |context| specimens::take(context, &source))?);
         source.reading_time = self.time_taken + started.elapsed();
         Ok(Read {
             source,

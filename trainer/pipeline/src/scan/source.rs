@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use monom_models::query::Rank;
-use monom_models::summary::{Dictionary, Marginal};
+use monom_models::summary::{Dictionary, Marginal, Specimens};
 
 use super::block::Block;
 use crate::catalog::{Operand, Table};
@@ -24,6 +24,7 @@ pub struct Source {
     /// Random rows in random order, and where each was in the scan.
     pub drawn: Block,
     pub drawn_at: Vec<u32>,
+    pub specimens: Option<Specimens>,
     /// Every row that was read, a column for each operand.
     pub(crate) ranks: Vec<Column<Rank>>,
     pub(crate) reading_time: Duration,

@@ -1,7 +1,7 @@
 //! How large each part of a table's summary may be: its bins, its clusters and its sample.
 
 use monom_models::limits;
-use monom_models::summary::{Marginal, Planes};
+use monom_models::summary::{Marginal, Planes, Specimens};
 
 use super::bins::Bins;
 use crate::scan::Source;
@@ -125,13 +125,14 @@ pub fn enough_hits(source: &Source) -> u32 {
     }
 }
 
-/// The bytes that the dictionaries leave for the histograms and the sample.
+/// The bytes that the dictionaries and the specimens leave for the histograms and the sample.
 fn room(source: &Source) -> usize {
     let values = source
         .dictionaries
         .iter()
         .flat_map(|dictionary| dictionary.iter());
-    MODEL_BYTES.saturating_sub(values.map(|value| value.len() + VALUE_OVERHEAD_BYTES).sum())
+    let named: usize = values.map(|value| value.len() + VALUE_OVERHEAD_BYTES).sum();
+    MODEL_BYTES.saturating_sub(named + source.specimens.as_ref().map_or(0, Specimens::bytes))
 }
 
 /// What a row of the sample takes. A column with no rows in its gaps needs a bit less.

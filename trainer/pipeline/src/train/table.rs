@@ -92,6 +92,7 @@ impl<'a> PreparedTable<'a> {
             self.clustered.summary.clone(),
             trained,
         )
+        .and_then(|model| model.with_specimens(self.source.specimens.clone()))
         .map_err(Error::internal)?;
         let device = settings.open_device()?;
 

@@ -1,0 +1,190 @@
+//! A clause of any shape, as a formula over a model's columns that can be tried on its values.
+
+use std::time::Duration;
+
+use pgrx::pg_sys;
+
+use super::fields;
+use super::left_out::{self, LeftOut};
+use super::serving::ServingModel;
+use crate::pg::expr::{Expr, Shape, Var};
+use crate::pg::formula::{Formula, Halt, Hole};
+use crate::pg::harmless::is_plain;
+use crate::pg::root::Root;
+use crate::pg::session;
+use crate::store::trials::{Remembered, TrialKey};
+
+/// The processor time that one scan's trials may take together.
+const MOST_TIME: Duration = Duration::from_millis(40);
+/// A formula is remembered as too costly if it had this much, so that a fair chance is not denied it.
+const FAIR_TIME: Duration = Duration::from_millis(20);
+const MOST_NODES: usize = 500;
+
+/// What is left of a scan's time for trials.
+pub struct Allowance(Duration);
+
+impl Default for Allowance {
+    fn default() -> Self {
+        Self(MOST_TIME)
+    }
+}
+
+#[derive(Clone)]
+pub struct Trial {
+    pub formula: Formula,
+    /// The model's column for each of the formula's inputs.
+    pub columns: Vec<usize>,
+}
+
+/// An expression whose nodes are all harmless, or else are learned.
+pub struct Outline {
+    expression: Expr,
+    holes: Vec<Hole>,
+    pub columns: Vec<usize>,
+    nodes: usize,
+}
+
+/// The model's column for a column or an expression of table number `rel`.
+pub fn learned_column(serving: &ServingModel, rel: u32, expression: Expr) -> Option<usize> {
+    let layout = &serving.layout;
+    match expression.shape() {
+        Shape::Var(Var { rel: of, number }) => layout.column(number).filter(|_| of == rel),
+        Shape::Constant(_) | Shape::Parameter => None,
+        _ => match expression.json_path().filter(|path| path.is_text) {
+            Some(path) => fields::column(serving, rel, &path),
+            None => (0..layout.sources.len()).find(|&column| {
+                let source = layout.sources[column].as_ref();
+                let trees = source.and_then(|source| source.expression.as_ref());
+                trees.is_some_and(|trees| {
+                    serving.bound.column(column).field.is_none()
+                        && Expr::restored_for(&trees.simplified, rel).equals(expression)
+                })
+            }),
+        },
+    }
+}
+
+impl Outline {
+    pub fn of(serving: &ServingModel, rel: u32, expression: Expr) -> Result<Self, LeftOut> {
+        let mut outline = Self {
+            expression,
+            holes: Vec::new(),
+            columns: Vec::new(),
+            nodes: 0,
+        };
+        outline.add(serving, rel, expression, false)?;
+        if outline.columns.is_empty() {
+            return Err(left_out::NOT_LEARNED);
+        }
+        Ok(outline)
+    }
+
+    fn add(
+        &mut self,
+        serving: &ServingModel,
+        rel: u32,
+        part: Expr,
+        is_cast: bool,
+    ) -> Result<(), LeftOut> {
+        self.nodes += 1;
+        if self.nodes > MOST_NODES {
+            return Err(left_out::TOO_COSTLY);
+        }
+        // A relabelling stays in the formula, since it can name a type or a collation.
+        let is_bare = part.is(part.stripped());
+        if is_bare && let Some(column) = learned_column(serving, rel, part) {
+            return self.add_hole(part, column, false);
+        }
+        if is_bare && let Some(column) = fields::standing_in(serving, rel, part, is_cast) {
+            return self.add_hole(part, column, true);
+        }
+        if is_bare && part.var().is_some() {
+            return Err(left_out::NOT_LEARNED);
+        }
+        if !part.is_harmless() {
+            return Err(if part.is_decided_late() {
+                left_out::NOT_CONSTANT
+            } else {
+                left_out::NOT_HARMLESS
+            });
+        }
+        let parts = part.parts();
+        let is_cast = parts.len() == 1 && is_number_or_boolean(part) && part.is_call();
+        parts
+            .into_iter()
+            .try_for_each(|inner| self.add(serving, rel, inner, is_cast))
+    }
+
+    fn add_hole(&mut self, part: Expr, column: usize, is_json_text: bool) -> Result<(), LeftOut> {
+        if !is_plain(part.kind()) {
+            return Err(left_out::NOT_HARMLESS);
+        }
+        let known = self.columns.iter().position(|&known| known == column);
+        let input = known.unwrap_or_else(|| {
+            self.columns.push(column);
+            self.columns.len() - 1
+        });
+        self.holes.push(Hole {
+            part,
+            input,
+            is_json_text,
+        });
+        Ok(())
+    }
+
+    /// Nothing is run on values that the user may not see.
+    pub fn trial(self, root: Root, serving: &ServingModel, rel: u32) -> Result<Trial, LeftOut> {
+        let bits = self
+            .columns
+            .iter()
+            .fold(0, |bits, column| bits | 1 << column);
+        let is_visible = |rel| serving.is_visible(root, rel, bits, &[]);
+        if !root.rel(rel).is_some_and(is_visible) {
+            return Err(left_out::HIDDEN);
+        }
+        let is_read = |&column: &usize| serving.bound.dictionary(column).is_some();
+        if !session::may_load() || !self.columns.iter().all(is_read) {
+            return Err(left_out::UNREADABLE);
+        }
+        let formula = Formula::new(root, self.expression, &self.holes, self.columns.len());
+        Ok(Trial {
+            formula: formula.ok_or(left_out::FAILS)?,
+            columns: self.columns,
+        })
+    }
+}
+
+fn is_number_or_boolean(expression: Expr) -> bool {
+    use pg_sys::{BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
+    [
+        BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID,
+    ]
+    .contains(&expression.kind())
+}
+
+impl Trial {
+    /// What `work` gave for this formula before, or else gives now within the allowance.
+    pub fn remembered<T: Clone>(
+        &self,
+        outcomes: &Remembered<T>,
+        Allowance(time_left): &mut Allowance,
+        work: impl FnOnce(&mut Duration) -> Result<T, Halt>,
+    ) -> Result<T, LeftOut> {
+        let key = TrialKey {
+            formula: self.formula.text(),
+            columns: self.columns.clone(),
+        };
+        let outcome = outcomes.get(&key).unwrap_or_else(|| {
+            let is_fair = *time_left >= FAIR_TIME;
+            let outcome = work(time_left);
+            if is_fair || !matches!(outcome, Err(Halt::TooCostly)) {
+                outcomes.insert(key, outcome.clone());
+            }
+            outcome
+        });
+        outcome.map_err(|halt| match halt {
+            Halt::Fails => left_out::FAILS,
+            Halt::TooCostly => left_out::TOO_COSTLY,
+        })
+    }
+}

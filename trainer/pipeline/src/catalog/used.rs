@@ -1,0 +1,65 @@
+//! The expressions over a table that a workload's queries filter on.
+
+use std::collections::BTreeMap;
+
+use super::resolve::resolve_columns;
+use super::table::Table;
+use crate::database::Database;
+use crate::error::{Cause, Result};
+use crate::workload::{Condition, Statement, lexer, script, sql};
+
+const MOST_EXPRESSIONS: usize = 8;
+/// The spellings that the server is asked about.
+const MOST_TRIED: usize = 64;
+
+/// In their canonical form, the most used first. A workload may come from a log of anyone's queries,
+/// so an expression that could name anything but PostgreSQL's own functions is passed over.
+pub(super) fn used_expressions(
+    database: &dyn Database,
+    table: &Table,
+    workload: &[String],
+) -> Result<Vec<String>> {
+    let mut uses = BTreeMap::<String, usize>::new();
+    let texts = workload.iter().flat_map(|text| script::statements(text));
+    for statement in texts.filter_map(|text| sql::parse(text).ok()) {
+        for expression in over_table(&statement, table) {
+            *uses.entry(expression.to_owned()).or_default() += 1;
+        }
+    }
+    let mut written: Vec<_> = uses.into_iter().collect();
+    written.retain(|(text, _)| !lexer::lexemes(text).any(|lexeme| lexeme.is(".")));
+    written.sort_by_key(|&(_, uses)| std::cmp::Reverse(uses));
+    let mut expressions = Vec::new();
+    for (text, _) in written.into_iter().take(MOST_TRIED) {
+        match resolve_columns(database, table.oid, &[text]) {
+            Ok(names) => expressions.extend(
+                names
+                    .into_iter()
+                    .find(|name| table.attribute(name).is_err() && !expressions.contains(name)),
+            ),
+            Err(error) if is_refusal(error.cause) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    expressions.truncate(MOST_EXPRESSIONS);
+    Ok(expressions)
+}
+
+fn is_refusal(cause: Cause) -> bool {
+    use Cause::{BadInput, Limit, NotOwner, UnknownColumn, Unsupported};
+    [BadInput, Limit, NotOwner, UnknownColumn, Unsupported].contains(&cause)
+}
+
+fn over_table<'a>(statement: &'a Statement, table: &Table) -> Vec<&'a str> {
+    let is_tables = |alias: Option<&String>| {
+        statement.tables.iter().any(|written| {
+            written.name.eq_ignore_ascii_case(&table.name.name)
+                && alias.is_none_or(|alias| *alias == written.alias)
+        })
+    };
+    let columns = statement.filter.iter().flat_map(Condition::columns);
+    columns
+        .filter(|column| column.is_expression && is_tables(column.table.as_ref()))
+        .map(|column| column.name.as_str())
+        .collect()
+}
