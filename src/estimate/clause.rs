@@ -305,7 +305,9 @@ impl ClauseReader<'_> {
         let evaluated = match side.shape() {
             Shape::Constant(value) => return Ok(value),
             Shape::Var(_) => return Err(left_out::NO_SET),
-            Shape::Parameter => self.root.evaluate(self.root.through_subquery(side.stripped())),
+            Shape::Parameter => self
+                .root
+                .evaluate(self.root.through_subquery(side.stripped())),
             _ if side.reads_columns() => return Err(left_out::NO_SET),
             _ if !binary.has_built_in_estimator() => return Err(left_out::NO_SET),
             _ if self.may_evaluate => self.root.evaluate(side),

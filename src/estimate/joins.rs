@@ -298,7 +298,12 @@ impl JoinEstimates {
     }
 
     /// The rows of a join's tree, were one of the [`Self::members`] to have another estimate.
-    pub fn tree_rows_with(&self, join: Rel, table: &ScanEstimate, learned: &Estimate) -> Option<f64> {
+    pub fn tree_rows_with(
+        &self,
+        join: Rel,
+        table: &ScanEstimate,
+        learned: &Estimate,
+    ) -> Option<f64> {
         let tree = &self.sets.get(&join.set())?.tree;
         let number = self.members().position(|rel| rel == table.scan.rel)?;
         let member = as_member(cache::joins(&table.scan.serving.bound)?, table, learned);

@@ -95,12 +95,6 @@ impl Marginal {
         self.distinct.iter().all(|&values| values == 0)
     }
 
-    /// The column's distinct values, named or not.
-    pub fn values(&self) -> u64 {
-        let unnamed: u64 = self.distinct.iter().copied().map(u64::from).sum();
-        unnamed + self.distinct.len() as u64 - 1
-    }
-
     /// The rank of the row at `position` in the column's order.
     pub fn rank_at(&self, position: u64) -> Rank {
         (self.below.partition_point(|&below| below <= position) - 1) as Rank
