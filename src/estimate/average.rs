@@ -9,6 +9,7 @@ use monom_models::summary::Marginal;
 
 use super::left_out::{self, LeftOut};
 use super::serving::ServingModel;
+use crate::pg::distinct;
 use crate::pg::expr::{Binary, Expr, Shape};
 use crate::pg::rel::{Clause, Rel};
 use crate::pg::root::Root;
@@ -31,6 +32,7 @@ pub fn left_out_selectivity<'a>(
             .then(|| column_of_equality(serving, rel, clause))
             .flatten()
             .filter(|&column| !columns.contains(&column) && knows_values(serving, column))
+            .filter(|&column| !is_counted_by_user(serving, column))
             .filter(|column| serving.is_visible(root, rel, 1 << column, &[]));
         match column {
             Some(column) => {
@@ -73,6 +75,15 @@ fn knows_values(serving: &ServingModel, column: usize) -> bool {
     !serving.is_part
         && counts.values() > 0
         && (counts.rows() == serving.model().description.rows || counts.is_exact())
+}
+
+/// An `n_distinct` that the user has set outranks the model's count.
+fn is_counted_by_user(serving: &ServingModel, column: usize) -> bool {
+    let source = serving.layout.sources[column].as_ref();
+    source.is_some_and(|source| {
+        source.expression.is_none()
+            && distinct::is_set_by_user(serving.layout.relation, source.reads[0])
+    })
 }
 
 /// The share of the table that one combination of the columns' values has, on average.

@@ -45,20 +45,25 @@ pub fn analysed(relation: Oid, number: i16) -> Option<f64> {
     }
 }
 
-/// Whether the column has options, all of which set its `n_distinct`.
+/// PostgreSQL's struct of this name, which pgrx lacks. Zero is an option that is not set.
+#[repr(C)]
+struct AttributeOpts {
+    header: i32,
+    n_distinct: f64,
+    n_distinct_inherited: f64,
+}
+
+/// Whether the column's `n_distinct` is set. Some builds of PostgreSQL give every column other options.
 pub fn is_set_by_user(relation: Oid, number: i16) -> bool {
-    let has_options = |row| {
-        unsafe {
-            field(
-                SysCacheIdentifier::ATTNUM,
-                row,
-                pg_sys::Anum_pg_attribute_attoptions,
-            )
-        }
-        .is_some()
+    let is_set = |row| unsafe {
+        let options = pg_sys::Anum_pg_attribute_attoptions;
+        let stored = field(SysCacheIdentifier::ATTNUM, row, options)?;
+        let parsed = pg_sys::attribute_reloptions(stored, false);
+        let parsed = parsed.cast::<AttributeOpts>().as_ref()?;
+        Some(parsed.n_distinct != 0.0 || parsed.n_distinct_inherited != 0.0)
     };
-    unsafe { with_row(pg_sys::SearchSysCacheAttNum(relation, number), has_options) }
-        .unwrap_or(false)
+    unsafe { with_row(pg_sys::SearchSysCacheAttNum(relation, number), is_set) }.flatten()
+        == Some(true)
 }
 
 impl Statistics {

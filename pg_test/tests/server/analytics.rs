@@ -247,18 +247,22 @@ fn probes_are_costed_by_the_true_distinct_values() {
          ALTER TABLE parts ALTER batch SET STATISTICS 1, ALTER id SET STATISTICS 1; CREATE INDEX ON parts (batch)",
     );
     db.learn("parts");
+    db.run("CREATE TABLE wanted AS SELECT 7 AS batch; ANALYZE wanted");
     let index_rows = |db: &mut Connection| {
-        let plan =
-            db.plan("SELECT FROM parts WHERE batch = (SELECT max(n) FROM generate_series(1, 9) n)");
-        let nodes = plan_nodes(&plan);
-        nodes
-            .iter()
-            .find(|node| node["Index Name"] == "parts_batch_idx")
-            .unwrap()["Plan Rows"]
-            .as_f64()
-            .unwrap()
+        [
+            "SELECT FROM parts WHERE batch = (SELECT max(n) FROM generate_series(1, 9) n)",
+            "SELECT FROM wanted JOIN parts USING (batch)",
+        ]
+        .map(|query| {
+            let plan = db.plan(query);
+            let nodes = plan_nodes(&plan);
+            let probe = nodes
+                .iter()
+                .find(|node| node["Index Name"] == "parts_batch_idx");
+            probe.unwrap()["Plan Rows"].as_f64().unwrap()
+        })
     };
-    assert_eq!(index_rows(&mut db), 6.0);
+    assert_eq!(index_rows(&mut db), [6.0; 2]);
     db.run("ALTER TABLE parts ALTER batch SET (n_distinct = 1000); ANALYZE parts");
-    assert_eq!(index_rows(&mut db), 60.0);
+    assert_eq!(index_rows(&mut db), [60.0; 2]);
 }
