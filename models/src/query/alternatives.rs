@@ -32,6 +32,7 @@ impl Alternatives {
         for condition in conditions {
             all.narrow(condition, Sought::TRUE, constants);
         }
+        all.narrow_to_hulls();
         Self {
             looser: all.with_fewer_unions(),
             terms: all.multiplied_out(),
@@ -52,18 +53,7 @@ impl Alternatives {
     /// The narrowest single conjunction that holds every alternative. With none, it is one that no
     /// row meets.
     pub fn hull(&self) -> Term {
-        let Some((first, rest)) = self.terms.split_first() else {
-            return vec![(0, ValueSet::default())];
-        };
-        // A column that some alternative leaves free is free in the hull.
-        let across = |(column, set): &(usize, ValueSet)| {
-            let widen = |hull: ValueSet, term: &Term| {
-                let (_, set) = term.iter().find(|(other, _)| other == column)?;
-                Some(hull.union(set))
-            };
-            Some((*column, rest.iter().try_fold(set.clone(), widen)?))
-        };
-        first.iter().filter_map(across).collect()
+        hull(&self.terms)
     }
 
     /// The query that a model reads. `select` turns one column's set into its ranks.
@@ -113,6 +103,17 @@ impl Factors {
         self.unions
             .iter()
             .fold(common, |terms, arms| product(&terms, arms))
+    }
+
+    /// A looser union that leaves out an OR still meets that OR's hull. Otherwise the query with the
+    /// hull in the OR's place, which is wider, could get fewer rows.
+    fn narrow_to_hulls(&mut self) {
+        if self.unions.len() > 1 {
+            let hulls: Vec<_> = self.unions.iter().flat_map(|arms| hull(arms)).collect();
+            for (column, set) in &hulls {
+                self.restrict(*column, set);
+            }
+        }
     }
 
     /// The product for each choice of the unions, but for none and all.
@@ -204,6 +205,21 @@ impl Factors {
     fn restrict(&mut self, column: usize, set: &ValueSet) {
         self.common.take_if(|term| !restrict(term, column, set));
     }
+}
+
+fn hull(terms: &[Term]) -> Term {
+    let Some((first, rest)) = terms.split_first() else {
+        return vec![(0, ValueSet::default())];
+    };
+    // A column that some alternative leaves free is free in the hull.
+    let across = |(column, set): &(usize, ValueSet)| {
+        let widen = |hull: ValueSet, term: &Term| {
+            let (_, set) = term.iter().find(|(other, _)| other == column)?;
+            Some(hull.union(set))
+        };
+        Some((*column, rest.iter().try_fold(set.clone(), widen)?))
+    };
+    first.iter().filter_map(across).collect()
 }
 
 /// Arms on one and the same column become a single set.
