@@ -147,6 +147,24 @@ BEGIN
     PERFORM monom_internal.warn_if_published();
 END $$;
 
+-- A binding numbers the publisher's columns. A subscriber that began as a copy of the same cluster has
+-- the same identity and may have the same OIDs, so only the row's arrival tells that it is not its own.
+CREATE FUNCTION monom_internal.disown_binding() RETURNS trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NEW.binding <> '' AND pg_replication_origin_session_is_setup() THEN
+        NEW.binding := jsonb_set(NEW.binding::jsonb - 'resolved', '{baseline,database}', '[0, 0]')::text;
+    END IF;
+    RETURN NEW;
+EXCEPTION WHEN data_exception THEN
+    -- The library refuses a damaged binding, and replication must go on.
+    RETURN NEW;
+END $$;
+
+CREATE TRIGGER disown_binding BEFORE INSERT OR UPDATE ON monom_internal.models
+    FOR EACH ROW EXECUTE FUNCTION monom_internal.disown_binding();
+ALTER TABLE monom_internal.models ENABLE REPLICA TRIGGER disown_binding;
+
 -- DDL. These triggers never stop a command, give up on any lock that they cannot have at once, and
 -- need the library only when a command touches a trained table or what its model uses.
 
@@ -317,7 +335,7 @@ BEGIN
         EXECUTE format(
             'REVOKE ALL ON FUNCTION monom_internal.marker_support, monom_internal.marker_template, monom_internal.erase_markers,
                  monom_internal.prepare_marking, monom_internal.after_statistics_change, monom_internal.dump_support,
-                 monom_internal.warn_if_published, monom_internal.after_publication_change,
+                 monom_internal.warn_if_published, monom_internal.after_publication_change, monom_internal.disown_binding,
                  monom_internal.report_losses, monom_internal.report_changes, monom_internal.after_definition_change
              FROM %s', grantee);
     END LOOP;
