@@ -18,8 +18,6 @@ use crate::pg::call::{Call, Reply};
 use crate::pg::{Oid, report};
 
 const DEFAULT_QUERIES: i64 = 1000;
-/// For each of this many generated queries, one more has a GROUP BY.
-const QUERIES_PER_GROUPED: usize = 5;
 
 /// Both estimators are asked through the planner, so the figures are those of the estimates served.
 pub fn score(call: &Call) -> Result<Reply> {
@@ -82,13 +80,8 @@ pub fn score(call: &Call) -> Result<Reply> {
             [settings.queries, settings.pairs],
             settings.seed,
         )?;
-        let grouped = GroupedWorkload::fresh(
-            context,
-            &scope,
-            focus,
-            settings.queries / QUERIES_PER_GROUPED,
-            settings.seed,
-        )?;
+        let grouped =
+            GroupedWorkload::fresh(context, &scope, focus, settings.queries, settings.seed)?;
         let scored = |estimator: &str, with_monom: bool| -> Result<Value> {
             let score =
                 workload.score(&mut |selects| planned(context, &scope, selects, with_monom))?;

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use monom_pipeline::comparable::Comparable;
 use monom_pipeline::context::Context;
+use monom_pipeline::grouped::GroupedWorkload;
 use monom_pipeline::label::label;
 use monom_pipeline::options::{Labels, Options};
 use monom_pipeline::queries::Select;
@@ -110,11 +111,21 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     exam.truths.extend(&truths);
     exam.pairs.extend(usable.given.pairs);
 
-    let planner =
-        |with_monom: bool| exam.score(&mut |selects| planned(context, &scope, selects, with_monom));
-    let mut estimators: Vec<(&str, Scores)> = vec![("postgres", planner(false)?.into())];
+    let grouped = GroupedWorkload::fresh(
+        context,
+        &scope,
+        scope.focus(),
+        settings.queries,
+        settings.seed,
+    )?;
+
+    let planner = |with_monom: bool| -> Result<Scores> {
+        let score = exam.score(&mut |selects| planned(context, &scope, selects, with_monom))?;
+        Ok(Scores::from(score).with_groups(grouped.score(context, with_monom)?))
+    };
+    let mut estimators = vec![("postgres", planner(false)?)];
     if installed.is_some() {
-        estimators.push(("monom", planner(true)?.into()));
+        estimators.push(("monom", planner(true)?));
     }
     if let Some(predictions) = predictions {
         let rows: Vec<f64> = usable.positions.iter().map(|at| predictions[*at]).collect();

@@ -19,6 +19,8 @@ pub struct Scores {
     pub stability: Option<f64>,
     pub fidelity_a: Option<f64>,
     pub fidelity_b: Option<f64>,
+    pub groups_q_error_median: Option<f64>,
+    pub groups_q_error_p95: Option<f64>,
 }
 
 /// One column of the table.
@@ -45,11 +47,20 @@ impl From<Score> for Scores {
             stability: score.stability,
             fidelity_a: score.fidelity_a,
             fidelity_b: score.fidelity_b,
+            ..Self::default()
         }
     }
 }
 
 impl Scores {
+    pub fn with_groups(self, groups: Option<QErrors>) -> Self {
+        Self {
+            groups_q_error_median: groups.map(|errors| errors.median),
+            groups_q_error_p95: groups.map(|errors| errors.p95),
+            ..self
+        }
+    }
+
     pub fn q_errors(&self) -> Option<QErrors> {
         Some(QErrors {
             p25: self.q_error_p25?,
@@ -61,7 +72,7 @@ impl Scores {
         })
     }
 
-    fn measures(&self) -> [Measure; 12] {
+    fn measures(&self) -> [Measure; 14] {
         [
             ("Q-error p25", self.q_error_p25, 2),
             ("median", self.q_error_median, 3),
@@ -75,6 +86,8 @@ impl Scores {
             ("stability", self.stability, 2),
             ("fidelity A", self.fidelity_a, 2),
             ("fidelity B", self.fidelity_b, 2),
+            ("groups median", self.groups_q_error_median, 2),
+            ("groups p95", self.groups_q_error_p95, 2),
         ]
         .map(|(heading, value, decimals)| Measure {
             heading,

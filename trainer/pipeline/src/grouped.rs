@@ -12,6 +12,8 @@ use crate::queries::{Generator, Select};
 use crate::scope::{Focus, Scope};
 use crate::score::QErrors;
 
+/// For each of this many generated queries, one more has a GROUP BY.
+const QUERIES_PER_GROUPED: usize = 5;
 /// The server counts each query's groups, so there are only as many as this many rows read allow.
 const ROW_VISITS: u64 = 100_000_000;
 const MOST_QUERIES: usize = 200;
@@ -27,16 +29,16 @@ pub struct GroupedWorkload {
 }
 
 impl GroupedWorkload {
-    /// At most `count` generated queries, each with up to two filters on a table and up to three keys.
+    /// To go with `ungrouped` generated queries. Each has up to two filters on a table and three keys.
     pub fn fresh(
         context: Context<'_>,
         scope: &Scope,
         focus: Focus,
-        count: usize,
+        ungrouped: usize,
         seed: u64,
     ) -> Result<Self> {
         let rows: u64 = scope.tables.iter().map(|source| source.table_rows).sum();
-        let count = count
+        let count = (ungrouped / QUERIES_PER_GROUPED)
             .min(MOST_QUERIES)
             .min((ROW_VISITS / rows.max(1)) as usize);
         let random = &mut random(seed, Stream::Groups);
