@@ -177,6 +177,19 @@ impl Column {
     }
 }
 
+/// Under IS UNKNOWN PostgreSQL works out no stable cast and checks no domain, so neither may we.
+fn with_plain_constants(columns: &[Column]) -> Vec<Column> {
+    let plain = columns
+        .iter()
+        .filter(|column| column.declared != "positive");
+    plain
+        .map(|&column| Column {
+            others: &[],
+            ..column
+        })
+        .collect()
+}
+
 /// Up to two levels of AND and OR.
 fn condition(columns: &[Column], depth: u32, random: &mut ChaCha8Rng) -> String {
     if depth == 0 || random.random_bool(0.25) {
@@ -196,7 +209,8 @@ fn condition(columns: &[Column], depth: u32, random: &mut ChaCha8Rng) -> String 
                 .unwrap()
         ),
         2 => format!(
-            "({left}) IS {}",
+            "({}) IS {}",
+            condition(&with_plain_constants(columns), depth - 1, random),
             ["UNKNOWN", "NOT UNKNOWN"].choose(random).unwrap()
         ),
         _ => both,

@@ -103,7 +103,8 @@ fn explain_gives_both_estimates_the_clauses_and_what_happened() {
         .iter()
         .map(|row| row["monom_rows"].clone())
         .collect();
-    assert_eq!(sizes, [200, 1000]);
+    // The CTE's scan keeps PostgreSQL's third of its rows.
+    assert_eq!(sizes, [67, 200, 1000]);
 }
 
 #[test]

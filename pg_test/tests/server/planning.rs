@@ -112,10 +112,13 @@ fn a_better_estimate_changes_the_plan() {
 fn other_clauses_keep_the_selectivity_that_postgres_gives_them() {
     let server = Server::start();
     let mut db = trained(&server);
+    db.run(
+        "CREATE FUNCTION opaque(integer) RETURNS integer IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'",
+    );
     for other in [
-        "id % 3 = 0",
-        "a < d",
-        "id::text LIKE '%5'",
+        "opaque(id) % 3 = 0",
+        "a < opaque(d)",
+        "repeat(id::text, 2) LIKE '%5'",
         "d < (SELECT max(d) FROM other)",
     ] {
         let share = postgres_rows(&mut db, &format!("SELECT * FROM t WHERE {other}")) / 30000.0;

@@ -69,7 +69,13 @@ fn a_statement_goes_generic_only_if_one_plan_serves_every_value() {
             "1",
             false,
         ),
-        (&format!("{joined} collection = $1"), "1", false),
+        // The other table is so small that hashing it suits the tiny collection too.
+        (&format!("{joined} collection = $1"), "1", true),
+        (
+            "SELECT count(*) FROM passages p JOIN passages o ON o.id = p.author WHERE p.collection = $1",
+            "1",
+            false,
+        ),
         (
             &format!("{joined} shelf BETWEEN $1 AND $2"),
             "0, 300",

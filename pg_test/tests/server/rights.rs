@@ -66,7 +66,8 @@ fn nobody_but_the_owner_reaches_a_model() {
 
     alice.run(CHANGE);
     bob.run("CALL monom_refresh()");
-    bob.run("SELECT monom_internal.refresh('orders')");
+    let refused = bob.error("SELECT monom_internal.refresh('orders')");
+    assert_eq!(refused.sqlstate, "42501");
     assert_eq!(export(&mut alice, "orders"), file);
 
     server.connect("shop").run("GRANT alice TO bob");

@@ -80,15 +80,19 @@ const USABLE: &[&str] = &[
 
 /// Conditions that a model's ranks cannot hold, and that would select other rows without their casts.
 const UNUSABLE: &[&str] = &[
-    "ts::date = '2013-01-02'",
-    "price::int = 2",
-    "a::text < '2'",
     "mood::text < 'd'",
-    "s::varchar(2) = 'v1'",
     "code LIKE 'c1'",
     "a IN (SELECT 1)",
     "word ILIKE 'w%1'",
     "a < k",
+];
+
+/// Conditions on expressions that only training with such a workload learns.
+const ON_EXPRESSIONS: &[&str] = &[
+    "ts::date = '2013-01-02'",
+    "price::int = 2",
+    "a::text < '2'",
+    "s::varchar(2) = 'v1'",
 ];
 
 fn events(server: &Server) -> Connection {
@@ -119,7 +123,7 @@ fn true_counts(db: &mut Connection, queries: &[String]) -> Vec<i64> {
 fn label_counts_what_the_server_would() {
     let server = Server::start();
     let mut db = events(&server);
-    let queries = queries(&mut db, &[USABLE, UNUSABLE].concat());
+    let queries = queries(&mut db, &[USABLE, UNUSABLE, ON_EXPRESSIONS].concat());
     write(&server, "q.sql", queries.join(";\n") + ";");
     let labelled = queries.iter().zip(true_counts(&mut db, &queries));
     let expected: String = labelled
@@ -135,7 +139,7 @@ fn label_counts_what_the_server_would() {
 fn scoring_finds_the_true_counts_and_leaves_out_what_it_would_get_wrong() {
     let server = Server::start();
     let mut db = events(&server);
-    let queries = queries(&mut db, &[USABLE, UNUSABLE].concat());
+    let queries = queries(&mut db, &[USABLE, UNUSABLE, ON_EXPRESSIONS].concat());
     write(&server, "q.sql", queries.join(";\n") + ";");
     let counts = true_counts(&mut db, &queries).into_iter();
     write(
@@ -263,4 +267,26 @@ fn constants_run_no_code_but_the_listed_built_in_functions() {
         messages.contains("1 of 20 workload") && !messages.contains("WARNING"),
         "{messages}"
     );
+}
+
+#[test]
+fn training_learns_the_expressions_that_a_workload_filters_on() {
+    let server = Server::start();
+    let mut db = events(&server);
+    let workload = queries(&mut db, ON_EXPRESSIONS);
+    let train = "SELECT FROM monom_train('events', workload => $1, queries => 0, epochs => 1)";
+    db.execute(train, &[&workload]).unwrap();
+    let columns: Vec<String> = db.value("SELECT columns FROM monom_models");
+    let learned = [
+        "(ts)::date",
+        "(price)::integer",
+        "(a)::text",
+        "(s)::character varying(2)",
+    ];
+    for expression in learned {
+        assert!(
+            columns.iter().any(|column| column == expression),
+            "{columns:?}"
+        );
+    }
 }
