@@ -17,4 +17,7 @@ if [[ ! -f $prefix/.complete ]]; then
     micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "postgresql=$major" >&2
     touch "$prefix/.complete"
 fi
+# These builds' headers ask for xlocale.h, which glibc 2.26 merged into locale.h.
+xlocale=$prefix/include/server/xlocale.h
+[[ $(uname) != Linux || -f $xlocale ]] || echo '#include <locale.h>' >"$xlocale"
 echo "$prefix/bin/pg_config"
