@@ -106,6 +106,8 @@ fn empty_row() -> pg_sys::HeapTuple {
         let row =
             pg_sys::heap_form_tuple((*catalog).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
         pg_sys::table_close(catalog, lock);
+        // What PostgreSQL assumes without statistics; zero would say that there are none.
+        fixed_part(row).stanullfrac = pg_sys::DEFAULT_UNK_SEL as f32;
         row
     }
 }

@@ -63,7 +63,7 @@ impl Formula {
         let tree = if tree.is_immutable() {
             tree
         } else {
-            subtransaction::attempt(|| quietly(|| root.evaluate(tree))).ok()?
+            subtransaction::try_out(|| quietly(|| root.evaluate(tree)))?
         };
         Some(Self { tree, inputs })
     }
@@ -116,7 +116,7 @@ impl Formula {
                     is_late = stopwatch.has_run_out();
                 }
             };
-            if session::with_scratch_memory(|| subtransaction::attempt(|| quietly(go_on))).is_err()
+            if session::with_scratch_memory(|| subtransaction::try_out(|| quietly(go_on))).is_none()
             {
                 visit(None);
                 (row, failures) = (row + 1, failures + 1);

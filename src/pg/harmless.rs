@@ -2,17 +2,18 @@
 //!
 //! SAFETY, for this whole file: as in `expr.rs`.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 
 use pgrx::pg_sys::{self, NodeTag, Oid, ffi::pg_guard_ffi_boundary};
 
+use super::datum::Value;
 use super::expr::Expr;
 use super::function::is_built_in;
 use super::types::base_type;
 use super::unbound;
 
 /// Stable functions that read nothing but their arguments, the clock and settings. So does any that
-/// takes a date or a time. Others can run queries and take locks.
+/// is for a date or a time. Others can run queries and take locks.
 const HARMLESS_STABLE: [u32; 17] = [
     pg_sys::F_NOW,
     pg_sys::F_STATEMENT_TIMESTAMP,
@@ -85,12 +86,11 @@ impl Expr {
     /// Whether its top node runs only PostgreSQL's own code, with no effect but a result or an error.
     pub fn is_harmless(self) -> bool {
         let is_call_harmless = |function: Oid| {
-            let is_stable_harmless = || {
-                let takes_time = |part: &Self| TIMES.contains(&part.kind());
-                HARMLESS_STABLE.contains(&function.to_u32()) || self.parts().iter().any(takes_time)
-            };
+            let is_stable_harmless =
+                || HARMLESS_STABLE.contains(&function.to_u32()) || is_for_times(function);
             is_built_in(function)
                 && !UNBOUNDED.contains(&function.to_u32())
+                && !self.may_backtrack(function)
                 && match unsafe { pg_sys::func_volatile(function) } as u8 {
                     pg_sys::PROVOLATILE_IMMUTABLE => true,
                     pg_sys::PROVOLATILE_STABLE => is_stable_harmless(),
@@ -134,6 +134,42 @@ impl Expr {
         };
         is_node_harmless && is_plain(self.kind())
     }
+
+    /// Whether it is a call with a regular expression that may have a back-reference, which can take
+    /// exponential time on one value.
+    fn may_backtrack(self, function: Oid) -> bool {
+        let name = unsafe { CStr::from_ptr(pg_sys::get_func_name(function)) };
+        if !name.to_string_lossy().contains("regex")
+            && function.to_u32() != pg_sys::F_SUBSTRING_TEXT_TEXT
+        {
+            return false;
+        }
+        let refers_back = |pattern: Value| {
+            let is_reference = |pair: &[u8]| pair[0] == b'\\' && pair[1].is_ascii_digit();
+            pattern
+                .text_bytes()
+                .is_none_or(|text| text.windows(2).any(is_reference))
+        };
+        match self.parts().get(1).and_then(|pattern| pattern.constant()) {
+            None => true,
+            Some(None) => false,
+            Some(Some(constant)) => match constant.elements(usize::MAX) {
+                Some(patterns) => patterns.into_iter().flatten().any(refers_back),
+                None => refers_back(constant),
+            },
+        }
+    }
+}
+
+/// Whether a built-in function is declared to take a date or a time. One that takes any type may call
+/// a user's cast, whatever it is given.
+fn is_for_times(function: Oid) -> bool {
+    let (mut kinds, mut count) = (std::ptr::null_mut(), 0);
+    unsafe { pg_sys::get_func_signature(function, &mut kinds, &mut count) };
+    let kinds = unsafe { std::slice::from_raw_parts(kinds, count as usize) };
+    let is_pseudo =
+        |&kind: &Oid| unsafe { pg_sys::get_typtype(kind) } as u8 == pg_sys::TYPTYPE_PSEUDO;
+    kinds.iter().any(|kind| TIMES.contains(kind)) && !kinds.iter().any(is_pseudo)
 }
 
 /// Whether PostgreSQL's functions that take any type call only its own code for this one, which is

@@ -7,6 +7,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 
+use super::catalog;
 use super::expr::{Expr, Var};
 use super::list::{integers, items};
 use super::rel::{Clause, Rel};
@@ -85,18 +86,18 @@ impl Root {
                     let child = self
                         .rel(link.child_relid)
                         .filter(|child| !child.is_dummy())?;
-                    Some(Arm {
+                    let arm = Arm {
                         root: self,
                         output: Expr(output),
                         rows: child.rows(),
                         is_flattened: true,
-                    })
+                    };
+                    // A lateral reference leads sideways, and to the same arms many times over.
+                    let own = arm.output.var().filter(|var| var.rel == child.number());
+                    let beneath = own.map(|var| self.arms(var));
+                    Some(beneath.filter(|arms| !arms.is_empty()).unwrap_or(vec![arm]))
                 });
-            let opened = |arm: Arm| match arm.output.var().map(|var| self.arms(var)) {
-                Some(beneath) if !beneath.is_empty() => beneath,
-                _ => vec![arm],
-            };
-            return flattened.flat_map(opened).collect();
+            return flattened.flatten().collect();
         }
         let arm = |root: Self, rows: f64| {
             let entry = unsafe {
@@ -125,7 +126,8 @@ impl Root {
         }
     }
 
-    /// The level that a subquery or a CTE reads, as `set_cte_pathlist` finds it.
+    /// The level that a subquery or a CTE reads, as `set_cte_pathlist` finds it. `None` for one that
+    /// writes, whose target list is what it stores and not what it returns.
     pub fn level_beneath(self, rel: Rel) -> Option<Self> {
         let entry = self.raw_entry(rel);
         if entry.rtekind != RTEKind::RTE_CTE {
@@ -143,6 +145,7 @@ impl Root {
                 .nth(plan)
                 .filter(|level| !level.is_null())
                 .map(Self)
+                .filter(|level| level.query().commandType == pg_sys::CmdType::CMD_SELECT)
         }
     }
 }
@@ -174,14 +177,21 @@ impl Expr {
 }
 
 impl Clause {
-    /// A copy that reads other columns, for estimating only. `None` if a column has no replacement.
-    pub fn translated(self, replacement: impl Fn(Var) -> Option<Var>) -> Option<Self> {
+    /// A copy that reads columns of the table `relation`, for estimating only. `None` if a column has
+    /// no replacement, or one whose values are stored in another way.
+    pub fn translated(
+        self,
+        relation: pg_sys::Oid,
+        replacement: impl Fn(Var) -> Option<Var>,
+    ) -> Option<Self> {
         self.expression().vars()?;
         unsafe {
             let expression =
                 pg_sys::copyObjectImpl(self.expression().0.cast()).cast::<pg_sys::Node>();
             for node in items::<pg_sys::Var>(pg_sys::pull_var_clause(expression, 0)) {
                 let Var { rel, number } = replacement(Expr(node.cast()).var()?)?;
+                let kind = catalog::attribute(relation, number)?.kind;
+                pg_sys::IsBinaryCoercible(kind, (*node).vartype).then_some(())?;
                 ((*node).varno, (*node).varattno) = (rel as _, number);
             }
             let copy =

@@ -14,6 +14,18 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     })
 }
 
+/// Runs work on values that the query itself may never meet, and so gives `None` even if it runs out of
+/// stack or memory. Needs [`super::session::may_load`].
+pub fn try_out<T>(work: impl FnOnce() -> T) -> Option<T> {
+    match subtransaction(work, Ending::Commit) {
+        Ok(result) => Some(result),
+        Err(failure) => match kind_of(&failure) {
+            FailureKind::OfTheWork | FailureKind::Passing => None,
+            FailureKind::EndsTheStatement => failure.resume(),
+        },
+    }
+}
+
 /// Runs work that a query can do without, and that may be tried again. `None` if it fails, or if no
 /// subtransaction can begin just now.
 pub fn if_possible<T>(work: impl FnOnce() -> T) -> Option<T> {

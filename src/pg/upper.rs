@@ -64,6 +64,10 @@ impl UpperRel {
     }
 
     pub fn input_rows(self) -> f64 {
+        // These steps add their input's own paths to their output, which frees those that it rejects.
+        if self.step == Step::Other {
+            return self.input.rows();
+        }
         unsafe { (*self.input.get().cheapest_total_path).rows }
     }
 

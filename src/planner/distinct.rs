@@ -1,6 +1,8 @@
 //! Telling PostgreSQL a column's distinct values, from which it costs repeated index probes, hash
 //! buckets and Memoize, and estimates whatever is not learned.
 
+use std::cell::Cell;
+
 use super::level::{self, QueryLevel, with_level};
 use super::upper::count_of_groups;
 use crate::estimate::serving::ServingModel;
@@ -12,6 +14,37 @@ use crate::pg::subquery::Arm;
 
 /// ANALYZE's figure stands unless training counted this many times more.
 const UNDERCOUNT: f64 = 1.25;
+
+/// One subquery's column leads PostgreSQL to ask about those beneath it. They are followed this far,
+/// and this many in all.
+const DEEPEST: u32 = 8;
+const MOST_LOOKUPS: u32 = 256;
+
+thread_local! {
+    static DEPTH: Cell<u32> = const { Cell::new(0) };
+    static LOOKUPS: Cell<u32> = const { Cell::new(0) };
+}
+
+/// A lookup of a subquery's column that is under way.
+struct Lookup;
+
+impl Lookup {
+    fn begin() -> Option<Self> {
+        let depth = DEPTH.get();
+        let before = if depth == 0 { 0 } else { LOOKUPS.get() };
+        (depth < DEEPEST && before < MOST_LOOKUPS).then(|| {
+            DEPTH.set(depth + 1);
+            LOOKUPS.set(before + 1);
+            Self
+        })
+    }
+}
+
+impl Drop for Lookup {
+    fn drop(&mut self) {
+        DEPTH.set(DEPTH.get() - 1);
+    }
+}
 
 /// ANALYZE reads too few rows to see many rare values, and training reads them all. A lower count is
 /// not passed on, since the column may have gained values since.
@@ -32,6 +65,7 @@ pub fn of_table(root: Root, rel: Rel, serving: &ServingModel, number: i16) -> Op
 /// PostgreSQL has no statistics for a column of a set operation, of a subquery that merges rows, or
 /// (before version 17) of a CTE. Arms are taken to share their values, but for constants.
 pub fn of_subquery(root: Root, rel: Rel, number: i16) -> Option<Statistics> {
+    let _lookup = Lookup::begin()?;
     let arms = root.arms(Var {
         rel: rel.number(),
         number,

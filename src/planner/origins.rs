@@ -103,9 +103,10 @@ pub fn filtered_subquery(level: &mut QueryLevel, rel: Rel) -> Option<FilteredSub
             number: origin.number,
         })
     };
+    let relation = table.root.table(table.rel)?.relation;
     let translated: Vec<_> = rel
         .clauses()
-        .filter_map(|clause| Some((clause, clause.translated(beneath)?)))
+        .filter_map(|clause| Some((clause, clause.translated(relation, beneath)?)))
         .collect();
     table.with_estimate(level, |estimate| {
         let clauses = estimate

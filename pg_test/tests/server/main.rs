@@ -21,6 +21,7 @@ mod loosening;
 mod manual;
 mod migrations;
 mod neighbours;
+mod odd_shapes;
 mod planning;
 mod predicates;
 mod prepared;
