@@ -7,8 +7,11 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::pg::session;
 
+/// Shown as 0.2, and yet told apart from a 0.2 that somebody has set.
+const UNSET_STALE_FRACTION: f64 = 0.2_f64.next_up();
+
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(0.2);
+static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(UNSET_STALE_FRACTION);
 static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(256 << 10);
 static REFRESH_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(0);
 
@@ -30,6 +33,10 @@ pub fn is_enabled() -> bool {
 pub fn stale_fraction() -> f64 {
     define();
     STALE_FRACTION.get()
+}
+
+pub fn is_stale_fraction_set() -> bool {
+    stale_fraction() != UNSET_STALE_FRACTION
 }
 
 pub fn cache_bytes() -> usize {
@@ -54,7 +61,7 @@ fn register() {
     GucRegistry::define_float_guc(
         c"monom.stale_fraction",
         c"Share of a table's rows that may change before its model is stale.",
-        c"The planner does not use a stale model, and monom_refresh() trains it again.",
+        c"monom_refresh() trains a stale model again. If this is set, the planner does not use one.",
         &STALE_FRACTION,
         0.0,
         1e6,

@@ -73,6 +73,7 @@ pub fn equated_column(serving: &ServingModel, rel: Rel, binary: Binary) -> Optio
 fn knows_values(serving: &ServingModel, column: usize) -> bool {
     let counts = serving.counts(column);
     !serving.is_part
+        && !serving.change.is_stale()
         && counts.values() > 0
         && (counts.rows() == serving.model().description.rows || counts.is_exact())
 }

@@ -24,6 +24,9 @@ use crate::store::bound::{BoundJoins, BoundKey};
 use crate::store::cache;
 use crate::store::file::JoinFile;
 
+/// The keys of new rows are not sampled, so a stale table's joins serve only up to this change.
+const MOST_CHANGE: f64 = 1.25;
+
 /// With more tables than this on one key, their pairs and triples are not estimated ahead of the search.
 const MOST_ON_A_KEY: usize = 12;
 
@@ -175,6 +178,7 @@ impl JoinEstimates {
     ) -> Option<usize> {
         let ScanEstimate { scan, learned, .. } = table;
         let serving = &scan.serving;
+        (!serving.change.is_stale() || serving.change.share <= MOST_CHANGE).then_some(())?;
         let joins = cache::joins(&serving.bound)?;
         let with_columns = |key: &'_ BoundKey| {
             let is_usable = !only_unique || joins.file.schema().keys[key.key].is_unique;

@@ -2,6 +2,7 @@
 //!
 //! A table's way reads forwards: [`serving`] finds its model, [`clause`] reads its clauses and
 //! [`bounds`] those of its partition, and [`scan`] asks the model and adds the [`new_rows`].
+//! On a table that has changed, it holds the result to what is [`observed`] on its pages.
 //! A clause that is no plain comparison becomes a [`trial`], [`on_values`] or [`on_specimens`].
 //! [`index`], [`joins`], [`groups`], [`walk`] and [`spread`] build on a scan's estimate.
 
@@ -19,6 +20,7 @@ pub mod left_out;
 mod like;
 mod links;
 mod new_rows;
+mod observed;
 mod on_specimens;
 mod on_values;
 mod partition_key;

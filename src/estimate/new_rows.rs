@@ -38,6 +38,7 @@ pub fn mixture(
         layout,
         change,
         is_part,
+        ..
     } = serving;
     (tuples > 0.0).then_some(())?;
     let model_rows = serving.model().description.rows as f64;

@@ -12,6 +12,7 @@ use super::clause::ClauseReader;
 use super::constants::{Constants, RankedConstants};
 use super::left_out::{self, LeftOut};
 use super::new_rows::{self, NewRowsQuery};
+use super::observed::Observed;
 use super::on_specimens::{self, Remaining, SpecimenReader, TriedClause};
 use super::serving::ServingModel;
 use crate::pg::rel::{Clause, Rel};
@@ -33,6 +34,7 @@ pub struct Scan {
     /// `None` if the table has not changed.
     mixture: Option<Arc<NewValueMixture>>,
     among_new_values: Option<Box<AmongNewValues>>,
+    observed: Option<Box<Observed>>,
 }
 
 pub struct ReadClause {
@@ -155,7 +157,12 @@ impl Scan {
                     ranked,
                 })
             });
+        let sample = (columns != 0).then(|| serving.sample(root, rel)).flatten();
+        let observed = sample
+            .and_then(|sample| Observed::new(sample, &serving, &constants, columns, tuples))
+            .map(Box::new);
         Ok(Box::new(Self {
+            observed,
             rel,
             serving,
             clauses,
@@ -289,6 +296,10 @@ impl Scan {
                 }
                 .estimate()
             });
+        let (learned_share, new_rows) = match &self.observed {
+            Some(observed) => observed.correct(serving, conditions, learned_share, new_rows),
+            None => (learned_share, new_rows),
+        };
         Estimate {
             query,
             new_rows,

@@ -12,11 +12,18 @@ use crate::pg::rel::Rel;
 use crate::pg::relation::{ASSUMED_PAGES, Size};
 use crate::pg::root::{Root, TableEntry};
 use crate::pg::{Oid, catalog, rights};
+use crate::settings;
 use crate::store::bound::BoundModel;
 use crate::store::cache::{self, StoredModel};
 use crate::store::change::Change;
 use crate::store::dictionary::TypedDictionary;
 use crate::store::layout::Layout;
+use crate::store::page_sample::PageSample;
+use crate::store::present_rows::Served;
+
+/// A stale model stands aside once this share of the table is new, or the table is down to this share.
+const MOST_NEW: f64 = 0.8;
+const LEAST_LEFT: f64 = 0.1;
 
 #[derive(Clone)]
 pub struct ServingModel {
@@ -25,6 +32,8 @@ pub struct ServingModel {
     pub layout: Arc<Layout>,
     /// That of the model's table.
     pub change: Change,
+    /// The same, with every update of a row counted.
+    counted_change: Change,
     /// The model is of a larger table, of which this relation is a part.
     pub is_part: bool,
 }
@@ -48,16 +57,52 @@ impl ServingModel {
         let change = bound
             .recent_change(|| table_size(root, rel, &bound))
             .ok_or(left_out::NOT_LOADED)?;
-        if change.is_stale() {
-            return Err(left_out::STALE);
-        }
         let layout = cache::layout(&bound, table.relation).ok_or(left_out::NOT_LOADED)?;
-        Ok(Self {
+        let mut serving = Self {
             bound,
             layout,
             change,
+            counted_change: change,
             is_part: !is_own || lacks_children,
-        })
+        };
+        serving.change = serving.served(rel).distinct_change(|| root.open(rel));
+        if serving.change.is_stale() && !serving.outlasts_change(root, rel, table) {
+            return Err(left_out::STALE);
+        }
+        Ok(serving)
+    }
+
+    /// A stale model serves for as long as it knows a fair part of the table, and the rest can be sampled.
+    fn outlasts_change(&self, root: Root, rel: Rel, table: TableEntry) -> bool {
+        let Change { rows, added, .. } = self.change;
+        let is_known = |sample: Arc<PageSample>| {
+            let all = sample.new_rows + sample.trained_rows;
+            self.is_part || !sample.is_whole || sample.new_rows <= MOST_NEW * all
+        };
+        !settings::is_stale_fraction_set()
+            && added <= MOST_NEW * rows
+            && rows >= LEAST_LEFT * self.model().description.rows as f64
+            && (table.is_parent || self.sample(root, rel).is_some_and(is_known))
+    }
+
+    /// A sample of the relation as it is now, if it has changed.
+    pub fn sample(&self, root: Root, rel: Rel) -> Option<Arc<PageSample>> {
+        root.table(rel).filter(|table| !table.is_parent)?;
+        self.served(rel).sample(|| root.open(rel))
+    }
+
+    fn served(&self, rel: Rel) -> Served<'_> {
+        Served {
+            bound: &self.bound,
+            layout: &self.layout,
+            change: self.counted_change,
+            size: Size {
+                pages: rel.pages(),
+                tuples: rel.tuples(),
+                ..Size::default()
+            },
+            is_part: self.is_part,
+        }
     }
 
     pub fn model(&self) -> &TableModel {

@@ -28,7 +28,7 @@ pub fn score(call: &Call) -> Result<Reply> {
     let state = status.state();
     if let Some(reason) = state.reason() {
         report::notice(&format!(
-            "the model is {}, so the planner does not use it: {reason}",
+            "the model is {}, so the planner may not use it: {reason}",
             state.name()
         ));
     }

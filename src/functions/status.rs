@@ -6,11 +6,13 @@ use monom_models::table::TableModel;
 use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::record::Record;
 
+use crate::pg::relation::OpenRelation;
 use crate::pg::{Oid, catalog};
 use crate::store::bound::BoundModel;
 use crate::store::cache::{self, StoredModel};
 use crate::store::change::{self, Change};
 use crate::store::column::Loss;
+use crate::store::present_rows::Served;
 use crate::store::{present_names, tables};
 
 /// A table's row in the store, usable or not.
@@ -34,7 +36,7 @@ impl State {
         }
     }
 
-    /// Why the planner does not use the model.
+    /// Why the model is not ready.
     pub fn reason(&self) -> Option<String> {
         match self {
             Self::Ready(_) => None,
@@ -140,7 +142,15 @@ impl ModelStatus {
             }
             StoredModel::Bound(bound) => bound,
         };
-        let change = bound.change(change::size_of(self.relation, bound.layout.class));
+        let size = change::size_of(self.relation, bound.layout.class);
+        let served = Served {
+            bound,
+            layout: &bound.layout,
+            change: bound.change(size),
+            size,
+            is_part: false,
+        };
+        let change = served.distinct_change(|| OpenRelation::of_user(self.relation));
         if change.is_stale() {
             State::Stale(change)
         } else {

@@ -19,6 +19,7 @@ pub mod formula;
 pub mod function;
 pub mod guard;
 pub mod harmless;
+pub mod heap;
 pub mod hooks;
 pub mod input;
 pub mod invalidation;

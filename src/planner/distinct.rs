@@ -58,7 +58,7 @@ pub fn of_table(root: Root, rel: Rel, serving: &ServingModel, number: i16) -> Op
     };
     let distinct = (serving.counts(column).values() as f64).min(rel.tuples());
     let is_better = distinct > UNDERCOUNT * analysed && !distinct::is_set_by_user(relation, number);
-    (is_better && serving.is_visible(root, rel, 1 << column, &[]))
+    (is_better && !serving.change.is_stale() && serving.is_visible(root, rel, 1 << column, &[]))
         .then_some(Statistics::Corrected { relation, distinct })
 }
 

@@ -92,7 +92,11 @@ fn groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> Option<Groups> {
         .for_each(|&at| _ = level.tables[at].estimate(root));
     let (mut learned, mut others) = (Vec::new(), Vec::new());
     for (&key, place) in keys.iter().zip(places) {
-        match place.and_then(|at| LearnedKey::new(root, level.tables[at].estimated()?, key)) {
+        // The groups of new rows are not known.
+        let table = place
+            .and_then(|at| level.tables[at].estimated())
+            .filter(|table| !table.scan.serving.change.is_stale());
+        match table.and_then(|table| LearnedKey::new(root, table, key)) {
             Some(learned_key) => learned.push(learned_key),
             None => others.push(key),
         }

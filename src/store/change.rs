@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::page_sample::Frontier;
 use crate::pg::activity::{self, Activity, Counts};
 use crate::pg::catalog::{self, Class};
+use crate::pg::heap::{self, Since};
 use crate::pg::relation::{ASSUMED_PAGES, OpenRelation, Size};
 use crate::pg::{Oid, session};
 use crate::settings;
@@ -26,6 +28,9 @@ pub struct Baseline {
     reported: Counts,
     /// Changes that training saw but that had not yet been reported.
     unreported: Counts,
+    /// Rows that this transaction or a later one wrote are new.
+    #[serde(default)]
+    next_transaction: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -36,11 +41,33 @@ pub struct Change {
     pub share: f64,
     /// The rows that were added since.
     pub added: f64,
+    pub writes: Writes,
+}
+
+/// Rows written since training, as far as they are counted.
+#[derive(Clone, Copy, Debug)]
+pub struct Writes {
+    pub inserted: f64,
+    pub updated: f64,
+    pub deleted: f64,
+}
+
+impl Writes {
+    /// Those that may have been among the trained rows.
+    pub fn altered(self) -> f64 {
+        self.updated + self.deleted
+    }
 }
 
 impl Change {
     pub fn is_stale(self) -> bool {
         self.share > settings::stale_fraction()
+    }
+
+    /// Whether it would be stale even without the rows that were added.
+    pub fn is_reshaped(self) -> bool {
+        let trained = (self.rows - self.added).max(1.0);
+        self.share - self.added / trained > settings::stale_fraction()
     }
 }
 
@@ -108,6 +135,7 @@ impl Baseline {
             analysed_rows: if is_family { family.rows } else { class.tuples },
             reported,
             unreported: [inserting.max(unaccounted), updating, deleting],
+            next_transaction: Some(heap::next_transaction()),
         }
     }
 
@@ -137,7 +165,33 @@ impl Baseline {
             rows,
             share: changed / model_rows,
             added: added.max(0.0),
+            writes: Writes {
+                inserted,
+                updated,
+                deleted,
+            },
         }
+    }
+
+    /// Where the pages of the trained rows are not known, they are taken to be the first `guessed_pages`.
+    pub fn frontier(&self, guessed_pages: f64) -> Frontier {
+        Frontier {
+            transactions: self.later_transactions(),
+            page: match (self.is_family, self.is_comparable()) {
+                (true, _) => u32::MAX,
+                (false, true) => self.pages,
+                (false, false) => guessed_pages.ceil() as u32,
+            },
+        }
+    }
+
+    /// Whether a new row is known for one wherever it lies.
+    pub fn tells_new_rows(&self) -> bool {
+        self.later_transactions().is_some()
+    }
+
+    fn later_transactions(&self) -> Option<Since> {
+        Since::transaction(self.next_transaction.filter(|_| self.is_here())?)
     }
 
     /// Whether it was taken in this very database.

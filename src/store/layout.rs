@@ -2,6 +2,7 @@
 
 use std::ffi::CString;
 use std::sync::Arc;
+use std::time::Instant;
 
 use monom_models::query::ValueSet;
 use once_cell::sync::OnceCell;
@@ -10,6 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::column::{Source, Trees};
 use super::mixture::NewValueMixture;
+use super::page_sample::PageSample;
 use crate::pg::Oid;
 use crate::pg::catalog::{self, Class};
 use crate::pg::expr::Expr;
@@ -34,6 +36,17 @@ pub struct Layout {
     /// The model's values that hash to this partition, by the bound's place among the constraints.
     pub hashed_here: Mutex<FxHashMap<usize, ValueSet>>,
     pub mixture: Mutex<Option<Arc<NewValueMixture>>>,
+    pub(super) sample: Mutex<Option<KeptSample>>,
+}
+
+/// The last sample of the relation's pages, with what was known of its change then.
+#[derive(Clone)]
+pub(super) struct KeptSample {
+    /// `None` if they could not be read.
+    pub sample: Option<Arc<PageSample>>,
+    pub changed: f64,
+    pub pages: u32,
+    pub until: Instant,
 }
 
 impl Layout {
@@ -57,6 +70,7 @@ impl Layout {
             constraints: OnceCell::new(),
             hashed_here: Mutex::default(),
             mixture: Mutex::default(),
+            sample: Mutex::default(),
         }
     }
 

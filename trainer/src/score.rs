@@ -161,7 +161,7 @@ fn installed(context: Context, tables: &[u32]) -> Result<Option<Extension>> {
         terminal::notice("there is no installed model to score, or its table is not yours");
     } else if let Some(state) = states.iter().find(|state| *state != "ready") {
         terminal::warn(format!(
-            "a model is {state}, so the planner uses PostgreSQL's estimates in its place"
+            "a model is {state}, so the planner may use PostgreSQL's estimates in its place"
         ));
     }
     Ok(extension.filter(|_| !states.is_empty()))

@@ -125,6 +125,17 @@ impl ValueSet {
         self.combine(other, |here, there| here && !there)
     }
 
+    /// By rank, whether it holds NULL and each of a dictionary's `values`. The entries of gaps mean nothing.
+    pub fn holds_ranks(&self, values: usize) -> Vec<bool> {
+        let mut holds = vec![false; usize::from(value_rank(values))];
+        let end = holds.len();
+        let first_from = |cut: Cut| (cut.div_ceil(start_of(1)) as usize).min(end);
+        for interval in self.intervals() {
+            holds[first_from(interval.start)..first_from(interval.end)].fill(true);
+        }
+        holds
+    }
+
     /// The set's disjoint parts, in ascending order.
     pub(crate) fn intervals(&self) -> impl Iterator<Item = Range<Cut>> {
         let (pairs, _) = self.cuts.as_chunks();

@@ -141,7 +141,7 @@ fn updates_bring_new_values_but_no_new_keys() {
 }
 
 #[test]
-fn a_stale_model_steps_aside_until_it_is_refreshed() {
+fn a_model_is_stale_until_it_is_refreshed() {
     let server = server(&[]);
     let mut db = server.create_database("stale");
     for table in ["t", "emptied", "untouched"] {
@@ -159,6 +159,8 @@ fn a_stale_model_steps_aside_until_it_is_refreshed() {
     let mut other = server.connect("stale");
     assert_state(&mut other, "t", "stale", 0.3);
     assert_state(&mut other, "emptied", "stale", 1.0);
+    other.assert_near("t WHERE sensor = 7 AND site = 0");
+    other.run("SET monom.stale_fraction = 0.2");
     other.assert_left_out("t WHERE sensor = 7", "the model is stale");
 
     // An open transaction that has read and written the table does not hold the refresh up.

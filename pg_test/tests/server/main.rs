@@ -25,6 +25,7 @@ mod odd_shapes;
 mod planning;
 mod predicates;
 mod prepared;
+mod present_rows;
 mod pretrained;
 mod readme;
 mod relations;

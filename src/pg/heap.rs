@@ -1,0 +1,189 @@
+//! The rows on single pages of a table, read as ANALYZE reads them: with no query, no code of a
+//! user's, and no lock but the one that the table is open under.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::datum::Value;
+use super::relation::OpenRelation;
+
+/// The pages of a table that PostgreSQL's own access method stores.
+#[derive(Clone, Copy)]
+pub struct Heap<'a> {
+    relation: &'a OpenRelation,
+    pub pages: u32,
+}
+
+/// A live row, whose page stays pinned while it is visited.
+pub struct Row<'a> {
+    heap: Heap<'a>,
+    tuple: pg_sys::HeapTupleData,
+    /// Its place on the page.
+    pub offset: u16,
+}
+
+/// A row's columns.
+pub struct Fields<'a> {
+    row: &'a Row<'a>,
+    datums: Vec<Datum>,
+    nulls: Vec<bool>,
+}
+
+pub enum Field {
+    Null,
+    Short(Value),
+    /// Compressed, kept elsewhere, or longer than was asked for.
+    Long,
+}
+
+/// The transactions that have begun to write since some moment.
+#[derive(Clone, Copy)]
+pub struct Since {
+    first: u32,
+    count: u32,
+}
+
+/// The number that the next transaction to write will get. It never wraps around.
+pub fn next_transaction() -> u64 {
+    // SAFETY: reads shared memory under its lock.
+    unsafe { pg_sys::ReadNextFullTransactionId().value }
+}
+
+impl Since {
+    /// `None` once so many have passed that a row's 32 bits no longer tell.
+    pub fn transaction(first: u64) -> Option<Self> {
+        let count = i32::try_from(next_transaction().checked_sub(first)?).ok()?;
+        Some(Self {
+            first: first as u32,
+            count: count as u32,
+        })
+    }
+
+    pub fn wrote(self, row: &Row) -> bool {
+        // SAFETY: the page is pinned. Freezing leaves this field as it was.
+        let writer = unsafe { pg_sys::HeapTupleHeaderGetRawXmin(row.tuple.t_data) };
+        writer.into_inner().wrapping_sub(self.first) < self.count
+    }
+}
+
+impl<'a> Heap<'a> {
+    /// `None` for a relation that is stored in another way, or not at all.
+    pub fn of(relation: &'a OpenRelation) -> Option<Self> {
+        let raw = relation.raw();
+        // SAFETY: the relation is open, and one that has this access method has storage.
+        unsafe {
+            ((*raw).rd_tableam == pg_sys::GetHeapamTableAmRoutine()).then(|| Self {
+                relation,
+                pages: pg_sys::RelationGetNumberOfBlocksInFork(
+                    raw,
+                    pg_sys::ForkNumber::MAIN_FORKNUM,
+                ),
+            })
+        }
+    }
+
+    /// Visits the rows that are committed or this transaction's own. It must run in a subtransaction,
+    /// whose end releases the page after an error.
+    pub fn read(self, number: u32, visit: impl FnMut(&Row)) {
+        assert!(number < self.pages);
+        pgrx::check_for_interrupts!();
+        // SAFETY: as in a sequential scan. The lock covers the tests of visibility, and the pin keeps
+        // the visible rows in place.
+        unsafe {
+            let buffer = pg_sys::ReadBuffer(self.relation.raw(), number);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            let page = pg_sys::BufferGetPage(buffer);
+            let live = |offset: u16| {
+                let item = pg_sys::PageGetItemId(page, offset);
+                ((*item).lp_flags() == pg_sys::LP_NORMAL).then_some(())?;
+                let mut tuple = pg_sys::HeapTupleData {
+                    t_len: (*item).lp_len(),
+                    t_tableOid: (*self.relation.raw()).rd_id,
+                    t_data: pg_sys::PageGetItem(page, item).cast(),
+                    ..Default::default()
+                };
+                pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, number, offset);
+                let snapshot = &raw mut pg_sys::SnapshotSelfData;
+                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot, buffer).then_some(Row {
+                    heap: self,
+                    tuple,
+                    offset,
+                })
+            };
+            let offsets = 1..=pg_sys::PageGetMaxOffsetNumber(page);
+            let rows: Vec<_> = offsets.filter_map(live).collect();
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+            rows.iter().for_each(visit);
+            pg_sys::ReleaseBuffer(buffer);
+        }
+    }
+}
+
+impl Row<'_> {
+    pub fn fields(&self) -> Fields<'_> {
+        // SAFETY: the vectors have a place for each of the relation's columns.
+        unsafe {
+            let description = (*self.heap.relation.raw()).rd_att;
+            let columns = (*description).natts as usize;
+            let (mut datums, mut nulls) = (vec![Datum::null(); columns], vec![true; columns]);
+            pg_sys::heap_deform_tuple(
+                &mut { self.tuple },
+                description,
+                datums.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
+            Fields {
+                row: self,
+                datums,
+                nulls,
+            }
+        }
+    }
+}
+
+impl Fields<'_> {
+    pub fn get(&self, column: HeapColumn, most_bytes: usize) -> Field {
+        assert_eq!(column.relation, self.row.tuple.t_tableOid);
+        let datum = self.datums[column.index];
+        // SAFETY: a value of variable length starts with a header.
+        let is_long = || unsafe {
+            let header = datum.cast_mut_ptr();
+            pgrx::varatt_is_1b_e(header)
+                || pgrx::varatt_is_4b_c(header)
+                || pgrx::varsize_any(header) > most_bytes
+        };
+        match self.nulls[column.index] {
+            true => Field::Null,
+            false if column.has_header && is_long() => Field::Long,
+            false => Field::Short(Value {
+                datum,
+                kind: column.kind,
+            }),
+        }
+    }
+}
+
+/// A column whose type has been checked.
+#[derive(Clone, Copy)]
+pub struct HeapColumn {
+    relation: Oid,
+    index: usize,
+    kind: Oid,
+    has_header: bool,
+}
+
+impl Heap<'_> {
+    /// `None` unless the column has this type, beneath any domains.
+    pub fn column(self, number: i16, kind: Oid) -> Option<HeapColumn> {
+        // SAFETY: the relation is open.
+        let relation = unsafe { (*self.relation.raw()).rd_id };
+        let declared = super::catalog::attribute(relation, number)?.kind;
+        (super::types::base_type(declared) == kind).then_some(())?;
+        Some(HeapColumn {
+            relation,
+            index: usize::try_from(number - 1).ok()?,
+            kind,
+            // SAFETY: a catalog lookup.
+            has_header: unsafe { pg_sys::get_typlen(kind) } == -1,
+        })
+    }
+}

@@ -1,0 +1,248 @@
+//! A bounded sample of a changed relation as it is now, in which new rows are told from trained ones.
+//!
+//! The tail is the pages that hold only new rows. The head, before it, is read only if rows were
+//! changed there. The choice of pages and rows is fixed, so the same table gives the same sample.
+
+use std::ops::Range;
+
+use monom_models::query::{NULL_RANK, Rank, value_rank};
+use once_cell::sync::OnceCell;
+
+use super::column::LearnedColumn;
+use super::dictionary::TypedDictionary;
+use crate::pg::datum::Comparator;
+use crate::pg::heap::{Field, Heap, HeapColumn, Row, Since};
+use crate::pg::owned_values::OwnedValues;
+use crate::pg::{Oid, subtransaction, type_locks};
+
+/// For the tail, and again for the head.
+const MOST_PAGES: f64 = 512.0;
+const MOST_ROWS: f64 = 4096.0;
+/// A column with a longer value is not sampled.
+const LONGEST_VALUE: usize = 128;
+
+/// What tells a new row from one that training saw.
+#[derive(Clone, Copy)]
+pub struct Frontier {
+    pub transactions: Option<Since>,
+    /// The first page that the relation did not have.
+    pub page: u32,
+}
+
+/// Some pages, and how densely they were sampled.
+#[derive(Clone, Copy)]
+pub struct Stratum {
+    /// The rows that one sampled row stands for.
+    pub weight: f64,
+    /// The rows between one page that was read and the next.
+    pub gap: f64,
+}
+
+/// Where a sampled row is from.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub stratum: u8,
+    pub is_new: bool,
+}
+
+pub struct PageSample {
+    /// The tail, and then the head if it was read.
+    pub strata: Vec<Stratum>,
+    pub origins: Vec<Origin>,
+    /// The live rows in the pages that the strata cover.
+    pub new_rows: f64,
+    pub trained_rows: f64,
+    /// Whether the strata cover the whole relation.
+    pub is_whole: bool,
+    /// For each of the model's columns; `None` for an expression and for long values.
+    columns: Vec<Option<SampledColumn>>,
+}
+
+struct SampledColumn {
+    source: HeapColumn,
+    values: OwnedValues,
+    /// The row that each value is of. The other rows have NULL.
+    rows: Vec<u16>,
+    ranked: OnceCell<RankedColumn>,
+}
+
+pub struct RankedColumn {
+    pub dictionary: TypedDictionary,
+    /// For each row.
+    pub ranks: Vec<Rank>,
+}
+
+impl Frontier {
+    fn is_past(self, page: u32, row: &Row) -> bool {
+        page >= self.page || self.transactions.is_some_and(|since| since.wrote(row))
+    }
+
+    /// The last page that has a trained row, taking those to come before the new ones.
+    fn start_of_tail(self, heap: Heap) -> u32 {
+        let is_all_new = |page: u32| {
+            let mut has_trained = false;
+            heap.read(page, |row| has_trained |= !self.is_past(page, row));
+            !has_trained
+        };
+        // Galloping reads one page where nothing was appended.
+        let (mut low, mut high, mut step) = (0, self.page.min(heap.pages), 1_u32);
+        while low < high {
+            let page = high.saturating_sub(step).max(low.midpoint(high));
+            if is_all_new(page) {
+                (high, step) = (page, step.saturating_mul(2));
+            } else {
+                low = page + 1;
+            }
+        }
+        low.saturating_sub(1)
+    }
+}
+
+impl PageSample {
+    /// Reads the tail, and gives the pages of the head too. `columns` has the number and type of each
+    /// of the model's columns that is one of the relation's.
+    pub fn of_tail(
+        heap: Heap,
+        frontier: Frontier,
+        columns: impl Iterator<Item = Option<(i16, Oid)>>,
+    ) -> (Self, Range<u32>) {
+        let column = |(number, kind): (i16, Oid)| {
+            Some(SampledColumn {
+                source: heap.column(number, kind)?,
+                values: OwnedValues::new(kind),
+                rows: Vec::new(),
+                ranked: OnceCell::new(),
+            })
+        };
+        let start = frontier.start_of_tail(heap);
+        let mut sample = Self {
+            strata: Vec::new(),
+            origins: Vec::new(),
+            new_rows: 0.0,
+            trained_rows: 0.0,
+            is_whole: start == 0,
+            columns: columns.map(|found| column(found?)).collect(),
+        };
+        sample.add_stratum(heap, frontier, start..heap.pages, 1.0);
+        (sample, 0..start)
+    }
+
+    /// `effort` is the share of the limits that may be spent.
+    pub fn add_head(&mut self, heap: Heap, frontier: Frontier, head: Range<u32>, effort: f64) {
+        self.add_stratum(heap, frontier, head, effort);
+        self.is_whole = true;
+    }
+
+    fn add_stratum(&mut self, heap: Heap, frontier: Frontier, pages: Range<u32>, effort: f64) {
+        let chosen = spread_over(pages.clone(), (MOST_PAGES * effort).ceil() as u64);
+        let mut live = 0.0;
+        for &page in &chosen {
+            heap.read(page, |_| live += 1.0);
+        }
+        let pages_per_read = pages.len() as f64 / chosen.len().max(1) as f64;
+        let kept_share = (MOST_ROWS * effort / live).min(1.0);
+        // Rows may come between the two passes.
+        let most = self.origins.len() + 2 * MOST_ROWS as usize;
+        let stratum = self.strata.len() as u8;
+        for &page in &chosen {
+            heap.read(page, |row| {
+                let is_new = frontier.is_past(page, row);
+                *if is_new {
+                    &mut self.new_rows
+                } else {
+                    &mut self.trained_rows
+                } += pages_per_read;
+                let is_kept = scattered(u64::from(page) << 16 | u64::from(row.offset)) < kept_share;
+                if is_kept && self.origins.len() < most {
+                    self.push(row, Origin { stratum, is_new });
+                }
+            });
+        }
+        self.strata.push(Stratum {
+            weight: pages_per_read / kept_share,
+            gap: (pages_per_read - 1.0).max(0.0) * live / chosen.len().max(1) as f64,
+        });
+    }
+
+    fn push(&mut self, row: &Row, origin: Origin) {
+        let fields = row.fields();
+        for slot in &mut self.columns {
+            let Some(column) = slot else { continue };
+            match fields.get(column.source, LONGEST_VALUE) {
+                Field::Null => {}
+                Field::Long => *slot = None,
+                Field::Short(value) => {
+                    column.values.push(value);
+                    column.rows.push(self.origins.len() as u16);
+                }
+            }
+        }
+        self.origins.push(origin);
+    }
+
+    /// A column that [`Self::rank`] has sorted.
+    pub fn ranked(&self, column: usize) -> Option<&RankedColumn> {
+        self.columns[column].as_ref()?.ranked.get()
+    }
+
+    /// Sorts a column's values, unless that is done or cannot be done just now.
+    pub fn rank(&self, column: usize, learned: &LearnedColumn, is_bytewise: bool) -> Option<()> {
+        let sampled = self.columns[column].as_ref()?;
+        if sampled.ranked.get().is_none() {
+            let _locks = type_locks::take([learned.kind])?;
+            let rank = || sampled.rank(learned, is_bytewise, self.origins.len());
+            let _ = sampled.ranked.set(subtransaction::if_possible(rank)?);
+        }
+        Some(())
+    }
+}
+
+impl SampledColumn {
+    fn rank(&self, learned: &LearnedColumn, is_bytewise: bool, rows: usize) -> RankedColumn {
+        let mut comparator = Comparator::new(learned.own_comparison.function, learned.collation);
+        let mut compare = |left: usize, right: usize| {
+            let (left, right) = (self.values.get(left), self.values.get(right));
+            if is_bytewise {
+                left.text_bytes().cmp(&right.text_bytes())
+            } else {
+                comparator.compare(left, right)
+            }
+        };
+        let mut order: Vec<_> = (0..self.values.len()).collect();
+        order.sort_unstable_by(|&left, &right| compare(left, right));
+        let (mut distinct, mut ranks) = (OwnedValues::new(learned.kind), vec![NULL_RANK; rows]);
+        for (place, &at) in order.iter().enumerate() {
+            if place == 0 || compare(order[place - 1], at).is_ne() {
+                distinct.push(self.values.get(at));
+            }
+            ranks[usize::from(self.rows[at])] = value_rank(distinct.len() - 1);
+        }
+        RankedColumn {
+            dictionary: TypedDictionary::new(distinct, learned, is_bytewise),
+            ranks,
+        }
+    }
+}
+
+/// One page from each of at most `most` equal runs, at no fixed place, since data has periods.
+fn spread_over(pages: Range<u32>, most: u64) -> Vec<u32> {
+    let length = pages.len() as u64;
+    let runs = length.min(most);
+    let pick = |run: u64| {
+        let (start, end) = (run * length / runs, (run + 1) * length / runs);
+        pages.start + (start + (scattered(run) * (end - start) as f64) as u64) as u32
+    };
+    (0..runs).map(pick).collect()
+}
+
+/// A number from 0 up to 1 that looks random, by SplitMix64's finaliser (Steele et al.).
+fn scattered(key: u64) -> f64 {
+    let mix = |bits: u64, shift: u32, factor: u64| (bits ^ (bits >> shift)).wrapping_mul(factor);
+    let start = key.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let bits = mix(
+        mix(start, 30, 0xbf58_476d_1ce4_e5b9),
+        27,
+        0x94d0_49bb_1331_11eb,
+    );
+    (bits >> 11) as f64 / (1_u64 << 53) as f64
+}
