@@ -25,6 +25,7 @@ pub mod input;
 pub mod invalidation;
 pub mod join;
 pub mod json;
+mod key_lookup;
 mod list;
 pub mod locks;
 pub mod measure;

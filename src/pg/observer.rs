@@ -46,6 +46,11 @@ thread_local! {
     static OBSERVING: RefCell<Option<Observing>> = const { RefCell::new(None) };
 }
 
+/// Whether the plan is being made to be asked about.
+pub fn is_observing() -> bool {
+    OBSERVING.with_borrow(Option::is_some)
+}
+
 /// Runs `plan`, which must plan one query in the current memory context.
 pub(super) fn observe<T>(plan: impl FnOnce() -> T) -> (T, Observations) {
     let memory = unsafe { pg_sys::CurrentMemoryContext };

@@ -12,6 +12,7 @@ use crate::estimate::serving::ServingModel;
 use crate::pg::distinct::Statistics;
 use crate::pg::hooks::Planner;
 use crate::pg::join::Join;
+use crate::pg::observer;
 use crate::pg::path::{IndexCost, IndexScan};
 use crate::pg::rel::Rel;
 use crate::pg::root::{EntryId, Root};
@@ -23,7 +24,7 @@ pub struct LearnedPlanner;
 impl Planner for LearnedPlanner {
     /// 1. `get_relation_info_hook`: find the table's model. If it has one, we want step 3.
     fn table_added(root: Root, rel: Rel) -> bool {
-        if !settings::is_enabled() {
+        if !settings::is_enabled() || (root.is_key_lookup(rel) && !observer::is_observing()) {
             return false;
         }
         let found = ServingModel::find(root, rel);
@@ -41,9 +42,9 @@ impl Planner for LearnedPlanner {
             return Statistics::Needless;
         }
         let of_table = || {
-            level::with_served(root, entry, |rel, serving| {
+            level::table_statistics(root, entry, number, |rel, serving| {
                 distinct::of_table(root, rel, serving, number)
-            })?
+            })
         };
         let of_subquery = || distinct::of_subquery(root, root.subquery_with_entry(entry)?, number);
         level::is_any_learned()

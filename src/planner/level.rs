@@ -11,6 +11,7 @@ use super::table::Table;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
 use crate::estimate::serving::ServingModel;
+use crate::pg::distinct::Statistics;
 use crate::pg::expr::Expr;
 use crate::pg::rel::{Clause, Rel};
 use crate::pg::root::{EntryId, Root};
@@ -34,6 +35,7 @@ struct Served {
     entry: EntryId,
     number: u32,
     serving: ServingModel,
+    statistics: RefCell<FxHashMap<i16, Option<Statistics>>>,
 }
 
 /// A query or a subquery in which some table has a model, or that reads such a subquery.
@@ -134,6 +136,7 @@ pub(super) fn add_table(root: Root, table: Table) {
             entry: root.entry_id(table.rel),
             number: table.number,
             serving: serving.clone(),
+            statistics: RefCell::default(),
         };
         registered.served.borrow_mut().push(served);
     }
@@ -149,20 +152,27 @@ pub(super) fn add_table(root: Root, table: Table) {
     });
 }
 
-/// Shows `visit` a table that a model of its own serves whole.
-pub(super) fn with_served<T>(
+/// What `find` makes of a column of a table that a model of its own serves whole. It is asked once,
+/// while PostgreSQL looks a column up for each clause and join.
+pub(super) fn table_statistics(
     root: Root,
     entry: EntryId,
-    visit: impl FnOnce(Rel, &ServingModel) -> T,
-) -> Option<T> {
+    column: i16,
+    find: impl FnOnce(Rel, &ServingModel) -> Option<Statistics>,
+) -> Option<Statistics> {
     let registered = registered(root)?;
     let served = registered.served.borrow();
-    let found = served.iter().find(|served| served.entry == entry)?;
-    Some(visit(
-        root.rel(found.number)
-            .filter(|&rel| root.entry_id(rel) == entry)?,
-        &found.serving,
-    ))
+    let table = served.iter().find(|served| served.entry == entry)?;
+    if let Some(&known) = table.statistics.borrow().get(&column) {
+        return known;
+    }
+    let rel = root.rel(table.number);
+    let found = find(
+        rel.filter(|&rel| root.entry_id(rel) == entry)?,
+        &table.serving,
+    );
+    table.statistics.borrow_mut().insert(column, found);
+    found
 }
 
 pub(super) fn add_learned(root: Root) {

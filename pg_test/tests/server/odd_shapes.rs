@@ -119,3 +119,16 @@ fn values_that_a_query_never_meets_neither_fail_nor_stall_it() {
         );
     }
 }
+
+#[test]
+fn commands_that_plan_a_table_without_a_query_work() {
+    let server = Server::start();
+    let mut db = trained(&server);
+    db.run("CREATE UNIQUE INDEX by_id ON t (id); CLUSTER t USING by_id");
+    assert_eq!(
+        db.planned_rows("SELECT * FROM t WHERE id = 7 AND a = 7"),
+        1.0
+    );
+    // The plan does without the model, and a question about the estimate does not.
+    db.assert_exact("t WHERE id = 7 AND a = 17");
+}
