@@ -52,6 +52,7 @@ pub mod spi;
 pub mod statistics;
 mod stopwatch;
 pub mod store_row;
+pub mod subplans;
 pub mod subquery;
 pub mod subtransaction;
 pub mod support;

@@ -17,7 +17,7 @@ pub struct UpperRel {
     pub root: Root,
     pub step: Step,
     input: Rel,
-    output: Rel,
+    pub output: Rel,
 }
 
 #[derive(Clone, Copy, PartialEq)]

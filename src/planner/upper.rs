@@ -7,6 +7,7 @@ use super::level::QueryLevel;
 use crate::estimate::group_key::LearnedKey;
 use crate::estimate::groups::{Compared, Groups, compared_with_number};
 use crate::pg::expr::Expr;
+use crate::pg::subplans;
 use crate::pg::upper::{Step, UpperRel};
 
 /// With more grouping sets than this, all keep PostgreSQL's estimate.
@@ -14,7 +15,13 @@ const MOST_GROUPING_SETS: usize = 32;
 
 pub fn correct(level: &mut QueryLevel, upper: UpperRel) {
     let rows = upper.input_rows();
-    level.joined_rows.get_or_insert(rows);
+    if level.joined_rows.is_none() {
+        level.joined_rows = Some(rows);
+        // A loop that stops early repeats its scan less often than its rows say.
+        if level.root.has_joins() && (level.root.demand().is_none() || level.root.merges_rows()) {
+            subplans::count_loops(upper.output);
+        }
+    }
     let learned = match upper.step {
         _ if rows == 0.0 => None,
         Step::Grouping => grouped_rows(level, rows),

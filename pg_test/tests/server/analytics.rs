@@ -266,3 +266,56 @@ fn probes_are_costed_by_the_true_distinct_values() {
     db.run("ALTER TABLE parts ALTER batch SET (n_distinct = 1000); ANALYZE parts");
     assert_eq!(index_rows(&mut db), [60.0; 2]);
 }
+
+#[test]
+fn a_filter_may_pick_the_few_values_that_a_subquery_has() {
+    let server = Server::start();
+    let mut db = server.create_database("weeks");
+    db.run(
+        "CREATE TABLE days AS SELECT n AS id, n / 7 AS week, n / 364 AS year FROM generate_series(0, 27999) n;
+         CREATE TABLE takings AS SELECT 7280 + n % 728 AS day FROM generate_series(1, 20000) n; ANALYZE",
+    );
+    db.run(&format!(
+        "SELECT monom_train_joins(ARRAY['takings.day = days.id'], {QUICKLY})"
+    ));
+    let query = |filter: &str| {
+        format!(
+            "WITH weekly AS MATERIALIZED (SELECT week FROM takings JOIN days ON id = day GROUP BY week)
+             SELECT FROM weekly JOIN days USING (week) WHERE {filter}"
+        )
+    };
+    let rows = ["year = 20", "year IN (20, 21)", "year < 30", "true"]
+        .map(|filter| db.planned_rows(&query(filter)));
+    assert!(rows.is_sorted(), "{rows:?}");
+    assert!(
+        q_error(rows[0], 364.0) < 8.0 && q_error(rows[3], 728.0) < 1.5,
+        "{rows:?}"
+    );
+}
+
+#[test]
+fn a_subquery_in_a_repeated_scans_filter_is_hashed() {
+    let server = Server::start();
+    let mut db = server.create_database("repeated");
+    db.run(
+        "CREATE TABLE people AS SELECT n AS id, n % 9 AS kind FROM generate_series(1, 50000) n;
+         CREATE TABLE visits AS SELECT n AS person, n % 100 AS day FROM generate_series(1, 20000) n;
+         CREATE TABLE calls AS SELECT n * 2 AS person FROM generate_series(1, 20000) n;
+         ALTER TABLE people ADD PRIMARY KEY (id); CREATE INDEX ON calls (person); ANALYZE",
+    );
+    db.learn("visits");
+    db.run("SET enable_hashjoin = off; SET enable_mergejoin = off");
+    let query = "SELECT sum(kind) FROM visits JOIN people p ON id = person
+                 WHERE day < 50 AND (kind = 0 OR EXISTS (SELECT FROM calls c WHERE c.person = p.id))";
+    let is_hashed =
+        |db: &mut Connection, query: &str| db.plan(query).to_string().contains("hashed SubPlan");
+    assert!(is_hashed(&mut db, query));
+    assert!(!is_hashed(
+        &mut db,
+        &query.replace("day < 50", "person = 7 AND day = 7")
+    ));
+    let sum: i64 = db.value(query);
+    db.run("SET monom.enabled = off");
+    assert!(!is_hashed(&mut db, query));
+    assert_eq!(db.value::<i64>(query), sum);
+}

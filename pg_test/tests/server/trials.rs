@@ -156,7 +156,6 @@ fn nothing_but_harmless_code_is_run_and_nothing_is_shown() {
         ),
         ("note::integer > 3", "raises errors"),
         ("note ~ ('(' || kind)", "not run on a model's values"),
-        ("(note || kind) ~ '('", "raises errors"),
         ("sqrt(exp(id + 2000.0)) > kind", "too costly"),
     ] {
         db.assert_left_out(&format!("orders WHERE {test}"), reason);

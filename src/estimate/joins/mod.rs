@@ -4,20 +4,20 @@
 //! has for everything else, and the rows of the relations outside the tree. Each set is sized once.
 //! A subquery that passes a table's keys on has that table as its stand-in in the tree.
 
+mod pairs;
+mod probes;
+
 use std::rc::Rc;
 use std::sync::Arc;
 
-use monom_models::join::{Branch, End, Estimator, GroupColumn, Kind, Member, Tree};
+use monom_models::join::{End, Estimator, GroupColumn, Member, Tree};
 use monom_models::summary::GroupProfile;
-use pgrx::pg_sys::JoinType;
 use rustc_hash::FxHashMap;
 
 use super::group_key::LearnedKey;
-use super::links::{self, Key, KeyFamily, KeyJoin, Link};
+use super::links::{self, Key, KeyFamily, Link};
 use super::scan::{Estimate, ScanEstimate};
 use crate::pg::expr::Var;
-use crate::pg::join::Join;
-use crate::pg::path::Parameterisation;
 use crate::pg::rel::{Clause, EquivalenceClass, Rel, RelSet};
 use crate::pg::root::Root;
 use crate::store::bound::{BoundJoins, BoundKey};
@@ -26,7 +26,6 @@ use crate::store::file::JoinFile;
 
 /// The keys of new rows are not sampled, so a stale table's joins serve only up to this change.
 const MOST_CHANGE: f64 = 1.25;
-
 /// With more tables than this on one key, their pairs and triples are not estimated ahead of the search.
 const MOST_ON_A_KEY: usize = 12;
 
@@ -325,32 +324,6 @@ impl JoinEstimates {
         })
     }
 
-    /// The join's rows. `None` if neither side has a learned part, and for a full join.
-    pub fn estimate(&mut self, join: Join) -> Option<f64> {
-        if let Some(rows) = self.rows(join.result) {
-            return Some(rows);
-        }
-        let [left, right] = [join.left, join.right].map(|side| self.sets.get(&side.set()).cloned());
-        (left.is_some() || right.is_some()).then_some(())?;
-        let (left, right) = (
-            left.unwrap_or_else(|| SetEstimate::unlearned(join.left.rows())),
-            right.unwrap_or_else(|| SetEstimate::unlearned(join.right.rows())),
-        );
-        let estimate = match join.kind() {
-            JoinType::JOIN_INNER => self.inner_join(join, &left, &right),
-            JoinType::JOIN_LEFT => self.preserving_join(join, Kind::Left, &left, &right),
-            JoinType::JOIN_SEMI if self.is_lookup(join, &left, &right) => {
-                self.inner_join(join, &left, &right)
-            }
-            JoinType::JOIN_SEMI => self.preserving_join(join, Kind::Semi, &left, &right),
-            JoinType::JOIN_ANTI => self.preserving_join(join, Kind::Anti, &left, &right),
-            _ => return None,
-        };
-        let rows = estimate.rows;
-        self.sets.insert(join.result.set(), Rc::new(estimate));
-        Some(rows)
-    }
-
     fn set_estimate(&mut self, tree: Tree, rest: f64, learned: Vec<Clause>) -> SetEstimate {
         SetEstimate {
             rows: rest * self.estimator.estimate(&tree),
@@ -367,171 +340,5 @@ impl JoinEstimates {
             })
         };
         clause.class().is_some_and(links)
-    }
-
-    fn inner_join(&mut self, join: Join, left: &SetEstimate, right: &SetEstimate) -> SetEstimate {
-        let (learned, others): (Vec<_>, Vec<_>) = join
-            .clauses()
-            .partition(|&clause| self.is_linked(clause, &left.tree, &right.tree));
-        self.set_estimate(
-            left.tree.inner_join(&right.tree),
-            left.rest * right.rest * self.unlearned_selectivity(join, others),
-            learned,
-        )
-    }
-
-    /// PostgreSQL multiplies the selectivities of several equalities between two relations. Where one is
-    /// a subquery, its columns are mostly its own key, and cannot have more values than it has rows.
-    fn unlearned_selectivity(&self, join: Join, mut clauses: Vec<Clause>) -> f64 {
-        let mut selectivity = 1.0;
-        let pair_of = |clause: &Clause| {
-            let [left, right] = clause
-                .rels()
-                .iter()
-                .filter_map(|number| join.root.rel(number))
-                .collect::<Vec<_>>()[..]
-            else {
-                return None;
-            };
-            let has_subquery = [left, right]
-                .iter()
-                .any(|rel| self.subqueries.contains(&rel.number()));
-            (has_subquery && clause.is_equality()).then_some([left, right])
-        };
-        while let Some(pair) = clauses
-            .iter()
-            .filter(|_| !self.subqueries.is_empty())
-            .find_map(pair_of)
-        {
-            let equalities: Vec<_> = clauses
-                .extract_if(.., |clause| pair_of(clause) == Some(pair))
-                .collect();
-            let least = if equalities.len() > 1 {
-                pair[0].tuples().max(pair[1].tuples()).max(1.0).recip()
-            } else {
-                0.0
-            };
-            selectivity *= join.selectivity(equalities).max(least);
-        }
-        selectivity * join.selectivity(clauses)
-    }
-
-    /// Whether a semi join finds at most one row for each, through a unique key of plain tables.
-    fn is_lookup(&self, join: Join, left: &SetEstimate, right: &SetEstimate) -> bool {
-        let rels = join.root.base_rels_of(join.right);
-        let are_plain = rels.len() == right.tree.members.count_ones() as usize
-            && !rels.iter().any(|rel| self.subqueries.contains(rel));
-        let mut links = self
-            .links
-            .iter()
-            .filter(|link| link.connects(left.tree.members, right.tree.members));
-        are_plain
-            && links.any(|link| {
-                link.end_among(right.tree.members)
-                    .is_some_and(|to| self.estimator.is_lookup(&right.tree, to))
-            })
-    }
-
-    /// A left, semi or anti join. Unless it is on learned keys, each left row gives PostgreSQL's rows.
-    fn preserving_join(
-        &mut self,
-        join: Join,
-        kind: Kind,
-        left: &SetEstimate,
-        right: &SetEstimate,
-    ) -> SetEstimate {
-        self.branch(join, kind, left, right).unwrap_or_else(|| {
-            self.set_estimate(
-                left.tree.clone(),
-                left.rest * join.rows_per_left_row(),
-                Vec::new(),
-            )
-        })
-    }
-
-    fn branch(
-        &mut self,
-        join: Join,
-        kind: Kind,
-        left: &SetEstimate,
-        right: &SetEstimate,
-    ) -> Option<SetEstimate> {
-        let (rels, left_rels) = (join.result.set(), join.left.set());
-        let (mut matching, filtering): (Vec<_>, Vec<_>) = join
-            .clauses()
-            .partition(|clause| kind == Kind::Semi || !clause.filters_result_of(&rels));
-        let left_keys = self
-            .keys
-            .iter()
-            .filter(|key| left_rels.has(key.columns[0].rel));
-        let right_keys = self
-            .keys
-            .iter()
-            .filter(|key| right.tree.has(key.end.member));
-        let KeyJoin { from, to, clauses } = links::key_join(&matching, left_keys, right_keys)?;
-        self.estimator.can_branch(&right.tree).then_some(())?;
-        matching.retain(|clause| !clauses.contains(clause));
-        let share = (right.rest * join.selectivity(matching)).min(1e18) as f32;
-        let mut tree = left.tree.clone();
-        tree.attach(&Branch {
-            kind,
-            from,
-            to,
-            share,
-            tree: right.tree.clone(),
-        })
-        .then_some(())?;
-        Some(self.set_estimate(tree, left.rest * join.selectivity(filtering), clauses))
-    }
-
-    /// For a scan that is run for each row of one other table, to which it has a learned join.
-    pub fn matches(
-        &mut self,
-        root: Root,
-        rel: Rel,
-        parameterisation: Parameterisation,
-    ) -> Option<Matches> {
-        let inner = self.sets.get(&rel.set())?.clone();
-        let outer = self
-            .sets
-            .get(&parameterisation.outer())
-            .filter(|outer| outer.tree.members.count_ones() == 1)?
-            .clone();
-        let link = self
-            .links
-            .iter()
-            .position(|link| link.connects(outer.tree.members, inner.tree.members))?;
-        let (from, to) = (
-            self.links[link].end_among(outer.tree.members)?,
-            self.links[link].end_among(inner.tree.members)?,
-        );
-        let (learned, others): (Vec<_>, Vec<_>) = parameterisation
-            .clauses()
-            .partition(|&clause| self.is_linked(clause, &outer.tree, &inner.tree));
-        (!learned.is_empty()).then_some(())?;
-        let per_outer_row = self.estimator.matches_per_row(from, to)?;
-        let joined = self.estimator.estimate(&outer.tree.inner_join(&inner.tree));
-        let factor = root.selectivity(others, Some(rel))
-            * self.worst_skew(link, outer.tree.members, inner.tree.members);
-        let filtered = factor * joined / (outer.rows / outer.rest) / (inner.rows / inner.rest);
-        filtered.is_finite().then(|| Matches {
-            filtered,
-            unfiltered: factor * per_outer_row / self.members[to.member].trained_rows,
-        })
-    }
-
-    /// The same scan serves once the outer table has been joined to a third on the link's key, which
-    /// repeats its busiest values. It is sized for the worst, since a nested loop too cheap does more harm.
-    fn worst_skew(&mut self, link: usize, outer: u64, inner: u64) -> f64 {
-        let ends = &self.links[link].ends;
-        let thirds = ends
-            .iter()
-            .map(|end| 1 << end.member)
-            .filter(|third| third & (outer | inner) == 0 && ends.len() <= MOST_ON_A_KEY);
-        let mut fan_out =
-            |from: u64| self.estimator.rows_of(from | inner) / self.estimator.rows_of(from);
-        thirds
-            .map(|third| fan_out(outer | third) / fan_out(outer))
-            .fold(1.0, f64::max)
     }
 }

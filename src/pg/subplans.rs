@@ -1,0 +1,79 @@
+//! Telling PostgreSQL how often a filter's subquery will run.
+//!
+//! It chooses between running an `EXISTS` under an `OR` for each row and hashing it once by the rows of
+//! one scan, and forgets that a nested loop repeats the scan.
+//!
+//! SAFETY, for this whole file: as in `rel.rs`. A path keeps those beneath it alive.
+
+use pgrx::pg_sys::{self, NodeTag, RelOptKind};
+
+use super::expr::Expr;
+use super::list::items;
+use super::rel::Rel;
+
+/// Multiplies the cost of a call by the loops, for such subqueries in the filters beneath the
+/// relation's cheapest path. Only that choice reads the cost from here on.
+pub fn count_loops(top: Rel) {
+    let paths = unsafe { items::<pg_sys::Path>(top.get().pathlist) };
+    let cheapest =
+        paths.min_by(|&left, &right| unsafe { (*left).total_cost.total_cmp(&(*right).total_cost) });
+    let mut pending = Vec::from_iter(cheapest.map(|path| (path, 1.0)));
+    while let Some((path, loops)) = pending.pop() {
+        use NodeTag::*;
+        match unsafe { (*path).type_ } {
+            kind @ (T_NestPath | T_HashPath | T_MergePath) => {
+                let join = unsafe { &*path.cast::<pg_sys::JoinPath>() };
+                let (outer, inner) = (join.outerjoinpath, join.innerjoinpath);
+                let is_repeated = kind == T_NestPath && unsafe { !(*inner).param_info.is_null() };
+                let repeats = if is_repeated {
+                    unsafe { (*outer).rows }
+                } else {
+                    1.0
+                };
+                pending.extend([(outer, loops), (inner, loops * repeats)]);
+            }
+            // Each of these starts as a projection does, with the path that it reads.
+            T_ProjectionPath
+            | T_SortPath
+            | T_IncrementalSortPath
+            | T_LimitPath
+            | T_AggPath
+            | T_GroupPath
+            | T_GroupingSetsPath
+            | T_WindowAggPath
+            | T_UpperUniquePath
+            | T_UniquePath
+            | T_GatherPath
+            | T_GatherMergePath
+            | T_MaterialPath
+            | T_MemoizePath => {
+                pending.push((
+                    unsafe { (*path.cast::<pg_sys::ProjectionPath>()).subpath },
+                    loops,
+                ));
+            }
+            _ if loops > 1.0 => charge(Rel(unsafe { (*path).parent }), loops),
+            _ => {}
+        }
+    }
+}
+
+fn charge(scanned: Rel, loops: f64) {
+    if scanned.get().reloptkind != RelOptKind::RELOPT_BASEREL {
+        return;
+    }
+    let mut pending: Vec<Expr> = scanned
+        .clauses()
+        .map(|clause| clause.expression())
+        .collect();
+    while let Some(part) = pending.pop() {
+        match part.tag() {
+            NodeTag::T_BoolExpr => pending.extend(part.parts()),
+            NodeTag::T_AlternativeSubPlan => unsafe {
+                let choices = part.read::<pg_sys::AlternativeSubPlan>().subplans;
+                items::<pg_sys::SubPlan>(choices).for_each(|plan| (*plan).per_call_cost *= loops);
+            },
+            _ => {}
+        }
+    }
+}
