@@ -48,6 +48,31 @@ pub fn next_transaction() -> u64 {
     unsafe { pg_sys::ReadNextFullTransactionId().value }
 }
 
+/// This connection's own transaction or subtransaction, whose rows a read has taken for live.
+#[derive(Clone, Copy)]
+pub struct OwnWriter(pg_sys::TransactionId);
+
+impl OwnWriter {
+    /// `None` if it has written nothing.
+    pub fn current() -> Option<Self> {
+        // SAFETY: these only read the transaction's state.
+        let innermost_first = unsafe {
+            [
+                pg_sys::GetCurrentTransactionIdIfAny(),
+                pg_sys::GetTopTransactionIdIfAny(),
+            ]
+        };
+        let is_assigned = |&writer: &pg_sys::TransactionId| writer != pg_sys::InvalidTransactionId;
+        innermost_first.into_iter().find(is_assigned).map(Self)
+    }
+
+    /// It must have been current lately, since VACUUM discards the fates of old transactions.
+    pub fn was_rolled_back(self) -> bool {
+        // SAFETY: a lookup in the commit log.
+        unsafe { pg_sys::TransactionIdDidAbort(self.0) }
+    }
+}
+
 impl Since {
     /// `None` once so many have passed that a row's 32 bits no longer tell.
     pub fn transaction(first: u64) -> Option<Self> {

@@ -10,10 +10,11 @@ use pgrx::pg_sys::{self, NodeTag, RelOptKind};
 use super::expr::Expr;
 use super::list::items;
 use super::rel::Rel;
+use super::root::Root;
 
 /// Multiplies the cost of a call by the loops, for such subqueries in the filters beneath the
 /// relation's cheapest path. Only that choice reads the cost from here on.
-pub fn count_loops(top: Rel) {
+pub fn count_loops(root: Root, top: Rel) {
     let paths = unsafe { items::<pg_sys::Path>(top.get().pathlist) };
     let cheapest =
         paths.min_by(|&left, &right| unsafe { (*left).total_cost.total_cmp(&(*right).total_cost) });
@@ -52,13 +53,13 @@ pub fn count_loops(top: Rel) {
                     loops,
                 ));
             }
-            _ if loops > 1.0 => charge(Rel(unsafe { (*path).parent }), loops),
+            _ if loops > 1.0 => charge(root, Rel(unsafe { (*path).parent }), loops),
             _ => {}
         }
     }
 }
 
-fn charge(scanned: Rel, loops: f64) {
+fn charge(root: Root, scanned: Rel, loops: f64) {
     if scanned.get().reloptkind != RelOptKind::RELOPT_BASEREL {
         return;
     }
@@ -71,9 +72,52 @@ fn charge(scanned: Rel, loops: f64) {
             NodeTag::T_BoolExpr => pending.extend(part.parts()),
             NodeTag::T_AlternativeSubPlan => unsafe {
                 let choices = part.read::<pg_sys::AlternativeSubPlan>().subplans;
-                items::<pg_sys::SubPlan>(choices).for_each(|plan| (*plan).per_call_cost *= loops);
+                let plans = || items::<pg_sys::SubPlan>(choices);
+                let level = |plan: *mut pg_sys::SubPlan| {
+                    items::<pg_sys::PlannerInfo>((*root.get().glob).subroots)
+                        .nth((*plan).plan_id as usize - 1)
+                        .filter(|level| !level.is_null())
+                };
+                let mut hashed = plans().filter(|&plan| (*plan).useHashTable);
+                if hashed.all(|plan| level(plan).is_some_and(|level| cannot_fail(Root(level)))) {
+                    plans().for_each(|plan| (*plan).per_call_cost *= loops);
+                }
             },
             _ => {}
         }
     }
+}
+
+/// A hashed subquery tests rows that no probe would have reached, so it must read plain tables and run
+/// only leakproof functions on them.
+fn cannot_fail(level: Root) -> bool {
+    let is_plain = |rel: Rel| {
+        level.table(rel).is_some_and(|table| !table.is_foreign) && !level.has_security_quals(rel)
+    };
+    if level.get().simple_rel_array.is_null() || !level.rels().all(is_plain) {
+        return false;
+    }
+    let query = level.query();
+    let mut pending = vec![query.jointree.cast::<pg_sys::Node>()];
+    unsafe {
+        pending.extend(
+            items::<pg_sys::TargetEntry>(query.targetList).map(|entry| (*entry).expr.cast()),
+        );
+        while let Some(node) = pending.pop() {
+            match node.as_ref().map(|node| node.type_) {
+                None | Some(NodeTag::T_RangeTblRef) => {}
+                Some(NodeTag::T_FromExpr) => {
+                    let from = &*node.cast::<pg_sys::FromExpr>();
+                    pending.extend(items(from.fromlist).chain([from.quals]));
+                }
+                Some(NodeTag::T_JoinExpr) => {
+                    let join = &*node.cast::<pg_sys::JoinExpr>();
+                    pending.extend([join.larg, join.rarg, join.quals]);
+                }
+                Some(_) if pg_sys::contain_leaked_vars(node) => return false,
+                Some(_) => {}
+            }
+        }
+    }
+    true
 }

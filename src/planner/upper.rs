@@ -19,7 +19,7 @@ pub fn correct(level: &mut QueryLevel, upper: UpperRel) {
         level.joined_rows = Some(rows);
         // A loop that stops early repeats its scan less often than its rows say.
         if level.root.has_joins() && (level.root.demand().is_none() || level.root.merges_rows()) {
-            subplans::count_loops(upper.output);
+            subplans::count_loops(level.root, upper.output);
         }
     }
     let learned = match upper.step {

@@ -2,7 +2,7 @@
 
 use std::ffi::CString;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use monom_models::query::ValueSet;
 use once_cell::sync::OnceCell;
@@ -15,6 +15,7 @@ use super::page_sample::PageSample;
 use crate::pg::Oid;
 use crate::pg::catalog::{self, Class};
 use crate::pg::expr::Expr;
+use crate::pg::heap::OwnWriter;
 use crate::pg::partition::PartitionBound;
 
 /// What every row of a relation meets, and its siblings' rows may not.
@@ -45,8 +46,12 @@ pub(super) struct KeptSample {
     /// `None` if they could not be read.
     pub sample: Option<Arc<PageSample>>,
     pub changed: f64,
+    /// A count that rises as the relation itself is written.
+    pub writes: f64,
     pub pages: u32,
-    pub until: Instant,
+    pub writer: Option<OwnWriter>,
+    pub taken: Instant,
+    pub took: Duration,
 }
 
 impl Layout {

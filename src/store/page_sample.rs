@@ -100,11 +100,13 @@ impl Frontier {
 
 impl PageSample {
     /// Reads the tail, and gives the pages of the head too. `columns` has the number and type of each
-    /// of the model's columns that is one of the relation's.
+    /// of the model's columns that is one of the relation's. `effort` gives the share of the limits
+    /// that a tail of so many pages may have.
     pub fn of_tail(
         heap: Heap,
         frontier: Frontier,
         columns: impl Iterator<Item = Option<(i16, Oid)>>,
+        effort: impl FnOnce(usize) -> f64,
     ) -> (Self, Range<u32>) {
         let column = |(number, kind): (i16, Oid)| {
             Some(SampledColumn {
@@ -123,7 +125,8 @@ impl PageSample {
             is_whole: start == 0,
             columns: columns.map(|found| column(found?)).collect(),
         };
-        sample.add_stratum(heap, frontier, start..heap.pages, 1.0);
+        let tail = start..heap.pages;
+        sample.add_stratum(heap, frontier, tail.clone(), effort(tail.len()));
         (sample, 0..start)
     }
 

@@ -7,7 +7,8 @@ use super::bound::BoundModel;
 use super::change::Change;
 use super::layout::{KeptSample, Layout};
 use super::page_sample::PageSample;
-use crate::pg::heap::Heap;
+use crate::pg::activity::{self, Activity};
+use crate::pg::heap::{Heap, OwnWriter};
 use crate::pg::relation::{OpenRelation, Size};
 use crate::pg::{session, subtransaction};
 
@@ -18,11 +19,13 @@ const GROWTH: f64 = 0.125;
 /// Otherwise it is kept for this many times as long as it took, which bounds the time spent.
 const KEPT_FOR: u32 = 200;
 const KEPT_AT_LEAST: Duration = Duration::from_millis(100);
+/// Rows come and go as other transactions end, with no change in the pages or the counts.
+const LONGEST_KEPT: Duration = Duration::from_secs(5);
 /// The head is read once this share of the table has changed there.
 const ALTERED: f64 = 0.002;
 /// Where writes are not counted, a table that has shrunk by this share is taken to have lost rows.
 const SHRUNK: f64 = 0.05;
-/// The least share of the limits that the head of a partition gets.
+/// The least share of the limits that a partition gets.
 const LEAST_EFFORT: f64 = 1.0 / 32.0;
 
 /// A relation that a model serves.
@@ -43,10 +46,24 @@ impl Served<'_> {
         let changed = self.changed_rows();
         (changed >= FEW_ROWS).then_some(())?;
         let kept = self.layout.sample.lock().clone();
+        let writes = if self.is_part {
+            let Activity {
+                reported, pending, ..
+            } = activity::of(self.layout.relation);
+            activity::sum(reported, pending).iter().sum::<i64>() as f64
+        } else {
+            changed
+        };
         let is_current = |kept: &KeptSample| {
             let added = f64::from(self.size.pages.abs_diff(kept.pages)) * self.rows_per_page();
-            let moved = (changed - kept.changed).abs().max(added);
-            moved < FEW_ROWS || (moved < GROWTH * kept.changed && Instant::now() < kept.until)
+            let moved = (writes - kept.writes).abs().max(added);
+            let lifetime = match moved {
+                ..FEW_ROWS => LONGEST_KEPT,
+                _ if moved < GROWTH * kept.changed => KEPT_AT_LEAST,
+                _ => return false,
+            };
+            kept.taken.elapsed() < lifetime.max(kept.took * KEPT_FOR)
+                && !kept.writer.is_some_and(OwnWriter::was_rolled_back)
         };
         if kept.as_ref().is_some_and(is_current) || !session::may_load() {
             return kept?.sample;
@@ -57,7 +74,10 @@ impl Served<'_> {
             sample: sample.clone(),
             changed,
             pages: self.size.pages,
-            until: Instant::now() + (start.elapsed() * KEPT_FOR).max(KEPT_AT_LEAST),
+            writes,
+            writer: OwnWriter::current(),
+            taken: start,
+            took: start.elapsed(),
         });
         sample
     }
@@ -91,7 +111,12 @@ impl Served<'_> {
             is_plain.then(|| (source.reads[0], self.bound.column(column).kind))
         };
         let columns = (0..self.layout.sources.len()).map(column);
-        let (mut sample, head) = PageSample::of_tail(heap, frontier, columns);
+        let effort = |rows: f64, of_table: f64| match self.is_part {
+            true => (rows / of_table.max(1.0)).clamp(LEAST_EFFORT, 1.0),
+            false => 1.0,
+        };
+        let tail_effort = |pages: usize| effort(pages as f64 * self.rows_per_page(), change.added);
+        let (mut sample, head) = PageSample::of_tail(heap, frontier, columns, tail_effort);
 
         // New rows fill the room that VACUUM has made before they go to the end.
         let in_head = if self.is_part {
@@ -102,12 +127,7 @@ impl Served<'_> {
         let altered = change.writes.altered() + in_head.max(0.0);
         let has_shrunk = change.rows < (1.0 - SHRUNK) * model_rows;
         if !sample.is_whole && (altered >= FEW_ROWS.max(ALTERED * model_rows) || has_shrunk) {
-            let effort = if self.is_part {
-                (self.size.tuples / change.rows.max(1.0)).clamp(LEAST_EFFORT, 1.0)
-            } else {
-                1.0
-            };
-            sample.add_head(heap, frontier, head, effort);
+            sample.add_head(heap, frontier, head, effort(self.size.tuples, change.rows));
         }
         Some(sample)
     }

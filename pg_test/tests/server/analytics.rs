@@ -314,6 +314,10 @@ fn a_subquery_in_a_repeated_scans_filter_is_hashed() {
         &mut db,
         &query.replace("day < 50", "person = 7 AND day = 7")
     ));
+    // No probe reaches the row that this divides by zero.
+    let may_fail = query.replace("= p.id)", "= p.id AND 1 / (c.person - 40000) <= 0)");
+    assert!(!is_hashed(&mut db, &may_fail));
+    db.run(&may_fail);
     let sum: i64 = db.value(query);
     db.run("SET monom.enabled = off");
     assert!(!is_hashed(&mut db, query));

@@ -1,6 +1,6 @@
 //! Rows that came after training are seen before ANALYZE, and a stale model goes on serving.
 
-use monom_pg_test::{Connection, Server};
+use monom_pg_test::{Connection, Server, wait_until};
 
 use crate::estimates::Estimates;
 use crate::shop::postgres_rows;
@@ -138,4 +138,26 @@ fn updating_one_row_many_times_makes_nothing_stale() {
     assert_eq!(db.model_state("jobs").state, "ready");
     db.run("UPDATE jobs SET note = '' WHERE id <= 2100");
     assert_eq!(db.model_state("jobs").state, "stale");
+}
+
+#[test]
+fn a_sample_does_not_outlast_the_transactions_that_it_saw() {
+    let server = server();
+    let mut db = trained(&server);
+    for [begin, undo] in [
+        ["BEGIN", "ROLLBACK"],
+        ["BEGIN; SAVEPOINT s", "ROLLBACK TO s"],
+    ] {
+        db.run(&format!("{begin}; DELETE FROM jobs WHERE tenant = 4"));
+        assert!(db.planned_rows(&format!("SELECT FROM {CORRELATED}")) < 100.0);
+        db.run(undo);
+        db.assert_near(CORRELATED);
+        db.run("ROLLBACK");
+    }
+    db.run("SET track_counts = off");
+    db.run(&format!("BEGIN; {NEW_TENANT}"));
+    let (mut other, query) = (server.connect("jobs"), "SELECT FROM jobs WHERE tenant = 21");
+    assert!(other.planned_rows(query) < 100.0);
+    db.run("COMMIT");
+    wait_until("the commit shows", || other.planned_rows(query) > 500.0);
 }
