@@ -3,9 +3,9 @@
 use monom_models::query::{self, Condition, Op, Place, Point, ValueSet};
 use smallvec::SmallVec;
 
+use super::allowance::Allowance;
 use super::left_out::{self, LeftOut};
-use super::on_values::TriedSet;
-use super::trial::Allowance;
+use super::tried_set::TriedSet;
 use crate::store::bound::BoundModel;
 use crate::store::dictionary::{Constant, TypedDictionary};
 

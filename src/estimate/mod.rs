@@ -6,6 +6,7 @@
 //! A clause that is no plain comparison becomes a [`trial`], [`on_values`] or [`on_specimens`].
 //! [`index`], [`joins`], [`groups`], [`walk`] and [`spread`] build on a scan's estimate.
 
+mod allowance;
 pub mod average;
 mod bounds;
 mod clause;
@@ -28,4 +29,5 @@ pub mod scan;
 pub mod serving;
 pub mod spread;
 mod trial;
+mod tried_set;
 pub mod walk;

@@ -6,10 +6,11 @@ use monom_models::query::Query;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
+use super::allowance::Allowance;
 use super::constants::MOST_CONSTANTS;
 use super::left_out::{self, LeftOut};
 use super::serving::ServingModel;
-use super::trial::{Allowance, Outline, Trial};
+use super::trial::{Outline, Trial};
 use crate::pg::datum::Value;
 use crate::pg::expr::{Binary, Expr, Shape};
 use crate::pg::formula::Halt;

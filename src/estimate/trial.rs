@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use pgrx::pg_sys;
 
+use super::allowance::Allowance;
 use super::fields;
 use super::left_out::{self, LeftOut};
 use super::serving::ServingModel;
@@ -14,20 +15,9 @@ use crate::pg::root::Root;
 use crate::pg::session;
 use crate::store::trials::{Remembered, TrialKey};
 
-/// The processor time that one scan's trials may take together.
-const MOST_TIME: Duration = Duration::from_millis(40);
 /// A formula is remembered as too costly if it had this much, so that a fair chance is not denied it.
 const FAIR_TIME: Duration = Duration::from_millis(20);
 const MOST_NODES: usize = 500;
-
-/// What is left of a scan's time for trials.
-pub struct Allowance(Duration);
-
-impl Default for Allowance {
-    fn default() -> Self {
-        Self(MOST_TIME)
-    }
-}
 
 #[derive(Clone)]
 pub struct Trial {

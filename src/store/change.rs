@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::page_sample::Frontier;
 use crate::pg::activity::{self, Activity, Counts};
 use crate::pg::catalog::{self, Class};
 use crate::pg::heap::{self, Since};
@@ -42,6 +41,14 @@ pub struct Change {
     /// The rows that were added since.
     pub added: f64,
     pub writes: Writes,
+}
+
+/// What tells a new row from one that training saw.
+#[derive(Clone, Copy)]
+pub struct Frontier {
+    pub transactions: Option<Since>,
+    /// The first page that the relation did not have.
+    pub page: u32,
 }
 
 /// Rows written since training, as far as they are counted.

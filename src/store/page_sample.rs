@@ -8,10 +8,11 @@ use std::ops::Range;
 use monom_models::query::{NULL_RANK, Rank, value_rank};
 use once_cell::sync::OnceCell;
 
+use super::change::Frontier;
 use super::column::LearnedColumn;
 use super::dictionary::TypedDictionary;
 use crate::pg::datum::Comparator;
-use crate::pg::heap::{Field, Heap, HeapColumn, Row, Since};
+use crate::pg::heap::{Field, Heap, HeapColumn, Row};
 use crate::pg::owned_values::OwnedValues;
 use crate::pg::{Oid, subtransaction, type_locks};
 
@@ -20,14 +21,6 @@ const MOST_PAGES: f64 = 512.0;
 const MOST_ROWS: f64 = 4096.0;
 /// A column with a longer value is not sampled.
 const LONGEST_VALUE: usize = 128;
-
-/// What tells a new row from one that training saw.
-#[derive(Clone, Copy)]
-pub struct Frontier {
-    pub transactions: Option<Since>,
-    /// The first page that the relation did not have.
-    pub page: u32,
-}
 
 /// Some pages, and how densely they were sampled.
 #[derive(Clone, Copy)]
