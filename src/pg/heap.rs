@@ -85,7 +85,7 @@ impl Since {
 
     pub fn wrote(self, row: &Row) -> bool {
         // SAFETY: the page is pinned. Freezing leaves this field as it was.
-        let writer = unsafe { pg_sys::HeapTupleHeaderGetRawXmin(row.tuple.t_data) };
+        let writer = unsafe { (*row.tuple.t_data).t_choice.t_heap.t_xmin };
         writer.into_inner().wrapping_sub(self.first) < self.count
     }
 }

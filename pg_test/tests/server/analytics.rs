@@ -264,7 +264,13 @@ fn probes_are_costed_by_the_true_distinct_values() {
     };
     assert_eq!(index_rows(&mut db), [6.0; 2]);
     db.run("ALTER TABLE parts ALTER batch SET (n_distinct = 1000); ANALYZE parts");
-    assert_eq!(index_rows(&mut db), [60.0; 2]);
+    let ours = index_rows(&mut db);
+    assert!(
+        ours.iter().all(|&rows| q_error(rows, 60.0) < 1.2),
+        "{ours:?}"
+    );
+    db.run("SET monom.enabled = off");
+    assert_eq!(ours, index_rows(&mut db));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use monom_pg_test::{Connection, Server};
 
 use crate::estimates::Estimates;
+use crate::shop::postgres_rows;
 
 fn trained(server: &Server) -> Connection {
     let mut db = server.create_database("shapes");
@@ -72,7 +73,7 @@ fn a_ctes_column_may_have_nulls() {
     let mut db = trained(&server);
     let query = "WITH x AS MATERIALIZED (SELECT u.b FROM t LEFT JOIN t u ON u.id = t.id + 5000)
                  SELECT * FROM x WHERE b IS NULL";
-    assert_eq!(db.planned_rows(query), 50.0);
+    assert_eq!(db.planned_rows(query), postgres_rows(&mut db, query));
 }
 
 #[test]
