@@ -67,7 +67,7 @@ impl Observed {
             ranked.map_or_else(|| serving.dictionary(column), |ranked| &ranked.dictionary)
         });
         let tuples = if sample.is_whole {
-            sample.new_rows + sample.trained_rows
+            sample.rows()
         } else {
             tuples.max(sample.new_rows)
         };

@@ -76,8 +76,7 @@ impl ServingModel {
     fn outlasts_change(&self, root: Root, rel: Rel, table: TableEntry) -> bool {
         let Change { rows, added, .. } = self.change;
         let is_known = |sample: Arc<PageSample>| {
-            let all = sample.new_rows + sample.trained_rows;
-            self.is_part || !sample.is_whole || sample.new_rows <= MOST_NEW * all
+            self.is_part || !sample.is_whole || sample.new_rows <= MOST_NEW * sample.rows()
         };
         !settings::is_stale_fraction_set()
             && added <= MOST_NEW * rows

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::Value;
 use super::relation::OpenRelation;
+use super::{catalog, session, types};
 
 /// The pages of a table that PostgreSQL's own access method stores.
 #[derive(Clone, Copy)]
@@ -93,24 +94,19 @@ impl Since {
 impl<'a> Heap<'a> {
     /// `None` for a relation that is stored in another way, or not at all.
     pub fn of(relation: &'a OpenRelation) -> Option<Self> {
-        let raw = relation.raw();
         // SAFETY: the relation is open, and one that has this access method has storage.
-        unsafe {
-            ((*raw).rd_tableam == pg_sys::GetHeapamTableAmRoutine()).then(|| Self {
-                relation,
-                pages: pg_sys::RelationGetNumberOfBlocksInFork(
-                    raw,
-                    pg_sys::ForkNumber::MAIN_FORKNUM,
-                ),
-            })
-        }
+        let is_heap = unsafe { (*relation.raw()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() };
+        is_heap.then(|| Self {
+            relation,
+            pages: relation.pages(),
+        })
     }
 
     /// Visits the rows that are committed or this transaction's own. It must run in a subtransaction,
     /// whose end releases the page after an error.
     pub fn read(self, number: u32, visit: impl FnMut(&Row)) {
         assert!(number < self.pages);
-        pgrx::check_for_interrupts!();
+        session::check_for_interrupts();
         // SAFETY: as in a sequential scan. The lock covers the tests of visibility, and the pin keeps
         // the visible rows in place.
         unsafe {
@@ -201,8 +197,8 @@ impl Heap<'_> {
     pub fn column(self, number: i16, kind: Oid) -> Option<HeapColumn> {
         // SAFETY: the relation is open.
         let relation = unsafe { (*self.relation.raw()).rd_id };
-        let declared = super::catalog::attribute(relation, number)?.kind;
-        (super::types::base_type(declared) == kind).then_some(())?;
+        let declared = catalog::attribute(relation, number)?.kind;
+        (types::base_type(declared) == kind).then_some(())?;
         Some(HeapColumn {
             relation,
             index: usize::try_from(number - 1).ok()?,

@@ -106,8 +106,13 @@ impl OpenRelation {
 
     /// The relation must have storage.
     pub fn is_empty(&self) -> bool {
+        self.pages() == 0
+    }
+
+    /// The relation must have storage.
+    pub(super) fn pages(&self) -> u32 {
         unsafe {
-            pg_sys::RelationGetNumberOfBlocksInFork(self.raw, pg_sys::ForkNumber::MAIN_FORKNUM) == 0
+            pg_sys::RelationGetNumberOfBlocksInFork(self.raw, pg_sys::ForkNumber::MAIN_FORKNUM)
         }
     }
 

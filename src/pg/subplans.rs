@@ -73,13 +73,11 @@ fn charge(root: Root, scanned: Rel, loops: f64) {
             NodeTag::T_AlternativeSubPlan => unsafe {
                 let choices = part.read::<pg_sys::AlternativeSubPlan>().subplans;
                 let plans = || items::<pg_sys::SubPlan>(choices);
-                let level = |plan: *mut pg_sys::SubPlan| {
-                    items::<pg_sys::PlannerInfo>((*root.get().glob).subroots)
-                        .nth((*plan).plan_id as usize - 1)
-                        .filter(|level| !level.is_null())
-                };
                 let mut hashed = plans().filter(|&plan| (*plan).useHashTable);
-                if hashed.all(|plan| level(plan).is_some_and(|level| cannot_fail(Root(level)))) {
+                if hashed.all(|plan| {
+                    root.level_of_subplan((*plan).plan_id)
+                        .is_some_and(cannot_fail)
+                }) {
                     plans().for_each(|plan| (*plan).per_call_cost *= loops);
                 }
             },

@@ -140,13 +140,17 @@ impl Root {
                 CStr::from_ptr((*cte).ctename) == CStr::from_ptr(entry.ctename)
             };
             let place = items(owner.query().cteList).position(is_named)?;
-            let plan = usize::try_from(integers(owner.get().cte_plan_ids).get(place)? - 1).ok()?;
-            items::<pg_sys::PlannerInfo>((*self.get().glob).subroots)
-                .nth(plan)
-                .filter(|level| !level.is_null())
-                .map(Self)
+            self.level_of_subplan(*integers(owner.get().cte_plan_ids).get(place)?)
                 .filter(|level| level.query().commandType == pg_sys::CmdType::CMD_SELECT)
         }
+    }
+
+    /// Subplans are numbered from 1, across all the levels of a statement.
+    pub(super) fn level_of_subplan(self, number: i32) -> Option<Self> {
+        unsafe { items::<pg_sys::PlannerInfo>((*self.get().glob).subroots) }
+            .nth(usize::try_from(number - 1).ok()?)
+            .filter(|level| !level.is_null())
+            .map(Self)
     }
 }
 

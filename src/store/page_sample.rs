@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use monom_models::query::{NULL_RANK, Rank, value_rank};
+use monom_pipeline::scan::scramble;
 use once_cell::sync::OnceCell;
 
 use super::change::Frontier;
@@ -42,7 +43,7 @@ pub struct PageSample {
     /// The tail, and then the head if it was read.
     pub strata: Vec<Stratum>,
     pub origins: Vec<Origin>,
-    /// The live rows in the pages that the strata cover.
+    /// Of [`Self::rows`].
     pub new_rows: f64,
     pub trained_rows: f64,
     /// Whether the strata cover the whole relation.
@@ -176,6 +177,11 @@ impl PageSample {
         self.origins.push(origin);
     }
 
+    /// The live rows in the pages that the strata cover.
+    pub fn rows(&self) -> f64 {
+        self.new_rows + self.trained_rows
+    }
+
     /// A column that [`Self::rank`] has sorted.
     pub fn ranked(&self, column: usize) -> Option<&RankedColumn> {
         self.columns[column].as_ref()?.ranked.get()
@@ -231,14 +237,9 @@ fn spread_over(pages: Range<u32>, most: u64) -> Vec<u32> {
     (0..runs).map(pick).collect()
 }
 
-/// A number from 0 up to 1 that looks random, by SplitMix64's finaliser (Steele et al.).
+/// A number from 0 up to 1 that looks random: the one at place `key` in SplitMix64's sequence.
 fn scattered(key: u64) -> f64 {
-    let mix = |bits: u64, shift: u32, factor: u64| (bits ^ (bits >> shift)).wrapping_mul(factor);
-    let start = key.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let bits = mix(
-        mix(start, 30, 0xbf58_476d_1ce4_e5b9),
-        27,
-        0x94d0_49bb_1331_11eb,
-    );
+    const STEP: u64 = 0x9E37_79B9_7F4A_7C15;
+    let bits = scramble(key.wrapping_mul(STEP) as i64);
     (bits >> 11) as f64 / (1_u64 << 53) as f64
 }

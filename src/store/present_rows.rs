@@ -145,8 +145,7 @@ impl Served<'_> {
         };
         let writes = change.writes;
         let written = writes.inserted + writes.deleted + writes.updated.min(sample.new_rows);
-        let rows = sample.new_rows + sample.trained_rows;
-        let changed = written.max((rows - self.model_rows()).abs());
+        let changed = written.max((sample.rows() - self.model_rows()).abs());
         Change {
             share: change.share.min(changed / self.model_rows()),
             ..change

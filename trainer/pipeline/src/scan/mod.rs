@@ -13,7 +13,6 @@ mod specimens;
 pub use block::Block;
 pub use place::{Placed, place};
 pub(crate) use ranks::NULL_HASH;
-#[cfg(test)]
-pub(crate) use ranks::scramble;
+pub use ranks::scramble;
 pub(crate) use read::{Read, Surveyed};
 pub use source::Source;
