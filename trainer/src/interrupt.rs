@@ -2,8 +2,8 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread;
 use std::time::Duration;
-use std::{process, thread};
 
 use monom_pipeline::error::{Cause, Error, Result};
 
@@ -36,7 +36,9 @@ pub fn install() -> Result<(), ctrlc::Error> {
         let _ = all_done.recv_timeout(CANCEL_PATIENCE);
         terminal::clear();
         terminal::say("ERROR", "interrupted");
-        process::exit(EXIT_STATUS);
+        // SAFETY: ends the process. `exit` would first run the destructors of Kerberos and OpenSSL,
+        // which another thread may be using inside libpq.
+        unsafe { libc::_exit(EXIT_STATUS) }
     })
 }
 

@@ -272,12 +272,15 @@ fn ctrl_c_ends_a_handshake_that_has_no_timeout() {
     prepare(&server);
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = silent.local_addr().unwrap().port();
-    let waiting = start(&mut connect(
-        &server,
-        &format!("host=127.0.0.1 port={port}"),
-    ));
-    let _unanswered = silent.accept().unwrap();
-    press_ctrl_c(waiting);
+    // The signal may find libpq anywhere in its libraries.
+    for _ in 0..50 {
+        let waiting = start(&mut connect(
+            &server,
+            &format!("host=127.0.0.1 port={port}"),
+        ));
+        let _unanswered = silent.accept().unwrap();
+        press_ctrl_c(waiting);
+    }
 }
 
 #[test]
