@@ -300,6 +300,46 @@ WHERE oid = (SELECT objid FROM pg_depend JOIN pg_extension e ON (refclassid, ref
              WHERE extname = 'monom' AND (classid, objid) = (pg_proc.tableoid, pg_proc.oid) AND deptype = 'e')
   AND proname = 'monom_score';
 
+-- So too the training functions gain the argument "size". A default can only be copied from another function.
+DO $$
+DECLARE
+    trainer oid;
+BEGIN
+    FOR trainer IN
+        SELECT p.oid FROM pg_proc p
+        JOIN pg_depend ON (classid, objid, deptype) = (p.tableoid, p.oid, 'e')
+        JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid)
+        WHERE extname = 'monom' AND proname IN ('monom_train', 'monom_train_joins')
+    LOOP
+        EXECUTE format('CREATE FUNCTION monom_internal.widened(%s, size text DEFAULT NULL) RETURNS %s LANGUAGE c AS %L, %L',
+                       pg_get_function_arguments(trainer), pg_get_function_result(trainer), 'MODULE_PATHNAME', 'monom_train');
+        UPDATE pg_proc
+        SET (pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults) = (
+            SELECT pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults
+            FROM pg_proc WHERE proname = 'widened' AND pronamespace = 'monom_internal'::regnamespace)
+        WHERE oid = trainer;
+        DROP FUNCTION monom_internal.widened;
+    END LOOP;
+END $$;
+
+CREATE FUNCTION monom_internal.accept_old_signatures() RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_accept_old_signatures';
+
+-- A dump of 0.1.0 grants and revokes those functions by their old arguments.
+CREATE FUNCTION monom_internal.before_grant() RETURNS event_trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF strpos(lower(current_query()), 'monom_train') > 0 THEN
+        PERFORM monom_internal.accept_old_signatures();
+    END IF;
+EXCEPTION WHEN OTHERS THEN
+    RAISE WARNING 'monom could not look for its functions in this command: %', SQLERRM;
+END $$;
+
+CREATE EVENT TRIGGER monom_before_grant ON ddl_command_start WHEN TAG IN ('GRANT', 'REVOKE')
+    EXECUTE FUNCTION monom_internal.before_grant();
+ALTER EVENT TRIGGER monom_before_grant ENABLE ALWAYS;
+
 COMMENT ON PROCEDURE @extschema@.monom_refresh() IS
     'trains your stale and unusable models again with their stored options, committing after each';
 
@@ -336,7 +376,8 @@ BEGIN
             'REVOKE ALL ON FUNCTION monom_internal.marker_support, monom_internal.marker_template, monom_internal.erase_markers,
                  monom_internal.prepare_marking, monom_internal.after_statistics_change, monom_internal.dump_support,
                  monom_internal.warn_if_published, monom_internal.after_publication_change, monom_internal.disown_binding,
-                 monom_internal.report_losses, monom_internal.report_changes, monom_internal.after_definition_change
+                 monom_internal.report_losses, monom_internal.report_changes, monom_internal.after_definition_change,
+                 monom_internal.accept_old_signatures, monom_internal.before_grant
              FROM %s', grantee);
     END LOOP;
 END $$;

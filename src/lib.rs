@@ -65,6 +65,7 @@ pg::call::export! {
     monom_forget => functions::triggers::forget_dropped_table,
     monom_invalidate => functions::triggers::invalidate,
     monom_report_losses => functions::triggers::report_losses,
+    monom_accept_old_signatures => functions::triggers::accept_old_signatures,
     monom_canonical_expression => functions::expression::canonical,
     monom_marker => functions::marker::do_nothing,
     monom_prepare_marking => functions::marker::prepare_marking,

@@ -17,6 +17,9 @@ mod shared;
 pub mod summary;
 pub mod table;
 mod ties;
+mod training;
 
 pub use invalid::Invalid;
 use invalid::require;
+pub use shared::Shared;
+pub use training::Training;

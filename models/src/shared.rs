@@ -1,14 +1,13 @@
-//! The large arrays, which stay in the file that they were read from: copying them would take most
-//! of the time that a connection needs to load a model.
+//! A model's arrays, which stay in the file that they were read from, so that connections can share them.
 
 use std::marker::PhantomData;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
 use bytemuck::Pod;
 use bytes::Bytes;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Shared<T> {
+pub struct Shared<T> {
     bytes: Bytes,
     element: PhantomData<T>,
 }
@@ -34,6 +33,21 @@ impl<T: Pod + Send> Shared<T> {
             },
             Err(_) => bytemuck::pod_collect_to_vec::<u8, T>(&bytes).into(),
         }
+    }
+
+    /// `None` if there are no such elements.
+    pub(crate) fn part(&self, elements: Range<usize>) -> Option<Self> {
+        let part = bytemuck::cast_slice(self.get(elements)?);
+        Some(Self {
+            bytes: self.bytes.slice_ref(part),
+            element: PhantomData,
+        })
+    }
+}
+
+impl<T: Pod + Send> FromIterator<T> for Shared<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(values: I) -> Self {
+        Vec::from_iter(values).into()
     }
 }
 

@@ -1,5 +1,7 @@
 //! A trained model of one table.
 
+use std::sync::OnceLock;
+
 use candle_core::Device;
 use serde::{Deserialize, Serialize};
 
@@ -7,7 +9,7 @@ use crate::network::{Architecture, Network, TrainedNetwork, classic, monotone};
 use crate::query::Query;
 use crate::summary::{Dictionary, Specimens, Summary};
 use crate::ties::Ties;
-use crate::{Invalid, limits, require};
+use crate::{Invalid, Training, limits, require};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableName {
@@ -32,15 +34,15 @@ pub struct Description {
     /// The table's rows, which exceed the rows read if training took a sample.
     pub rows: u64,
     pub columns: Vec<Column>,
-    /// How it was trained. The trainer writes and reads this.
-    pub training: serde_json::Value,
+    pub training: Training,
 }
 
-/// The network in plain Rust, which is what the planner runs.
+/// The network in plain Rust, which is what the planner runs. A small table's sample answers every
+/// query, so a monotone one is built when first needed.
 #[derive(Clone, Debug)]
 enum Fast {
-    Monotone(Box<monotone::Fast>),
-    Classic(classic::Fast),
+    Monotone(OnceLock<Box<monotone::Fast>>),
+    Classic(Box<classic::Fast>),
 }
 
 /// All that is needed to estimate one table's filters.
@@ -82,12 +84,12 @@ impl TableModel {
                 let config = summary.monotone_config(trained.hidden);
                 let config = config.ok_or(Invalid("the clusters are missing".to_owned()))?;
                 trained.weights.check(&config)?;
-                Fast::Monotone(Box::new(monotone::Fast::new(&config, &trained.weights)))
+                Fast::Monotone(OnceLock::new())
             }
             Architecture::Classic => {
                 let config = summary.classic_config(trained.hidden);
                 trained.weights.check(&config)?;
-                Fast::Classic(classic::Fast::new(&config, &trained.weights))
+                Fast::Classic(Box::new(classic::Fast::new(&config, &trained.weights)))
             }
         };
         Ok(Self {
@@ -169,10 +171,14 @@ impl TableModel {
                 };
                 let bounds = self.summary.bounds_with_sample(bounds, &input);
                 if bounds.is_exact() {
-                    bounds.most
-                } else {
-                    bounds.clamp(self.rows_from_log(network.log_rows(&input)))
+                    return bounds.most;
                 }
+                let network = network.get_or_init(|| {
+                    let config = self.summary.monotone_config(self.trained.hidden);
+                    let config = config.expect("the input came from clusters");
+                    Box::new(monotone::Fast::new(&config, &self.trained.weights))
+                });
+                bounds.clamp(self.rows_from_log(network.log_rows(&input)))
             }
         }
     }

@@ -11,6 +11,7 @@ use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
 use crate::pg::spi::Parameter::{Bytes, Relation, Text};
 use crate::pg::{Oid, catalog, report, rights, session};
+use crate::store::binding::Origin;
 use crate::store::bound::JoinPlace;
 use crate::store::write::Row;
 use crate::store::{join_sets, markers, present_names, tables, write};
@@ -126,7 +127,7 @@ pub fn restore(call: &Call) -> Result<Reply> {
             relation,
             model,
             &write::key_columns(joins.as_ref(), position),
-            false,
+            Origin::BroughtIn,
         )
     };
     write::put(Row {

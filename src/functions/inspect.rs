@@ -1,6 +1,8 @@
 //! `monom_models`, `monom_joins` and `monom_history`.
 
-use monom_models::file;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::Join;
 use monom_pipeline::record::Record;
@@ -26,29 +28,49 @@ fn owned_models() -> Result<impl Iterator<Item = Oid>> {
 }
 
 pub fn models(_: &Call) -> Result<Reply> {
-    let mut rows = Vec::new();
+    let (mut rows, unmarked) = (Vec::new(), markers::lacking()?);
+    let mut join_sets = HashMap::new();
     for relation in owned_models()? {
         session::check_for_interrupts();
-        if let Some(status) = ModelStatus::find(relation) {
-            rows.push(model_row(relation, &status)?);
-        }
+        let Some(status) = ModelStatus::find(relation) else {
+            continue;
+        };
+        let joins = match status.bound().map(|bound| &bound.join_place) {
+            Some(None) => &None,
+            Some(Some(place)) => match join_sets.entry(place.set.clone()) {
+                Entry::Occupied(known) => &*known.into_mut(),
+                Entry::Vacant(unknown) => unknown.insert(LearnedJoins::of(relation)?),
+            },
+            None => &LearnedJoins::of(relation)?,
+        };
+        rows.push(model_row(
+            relation,
+            &status,
+            joins.as_ref(),
+            unmarked.contains(&relation),
+        ));
     }
     Ok(Reply::Rows(rows))
 }
 
-fn model_row(relation: Oid, status: &ModelStatus) -> Result<Value> {
-    let (state, joins) = (status.state(), LearnedJoins::of(relation)?);
+fn model_row(
+    relation: Oid,
+    status: &ModelStatus,
+    joins: Option<&LearnedJoins>,
+    is_unmarked: bool,
+) -> Value {
+    let state = status.state();
     let has_damaged_joins = joins.is_none()
         && status
             .bound()
             .is_some_and(|bound| bound.join_place.is_some());
     let reason = match state.reason().or_else(|| status.losses_in_words()) {
         None if has_damaged_joins => Some(DAMAGED_JOINS.to_owned()),
-        None if markers::are_missing(relation)? => Some(UNMARKED.to_owned()),
+        None if is_unmarked => Some(UNMARKED.to_owned()),
         reason => reason,
     };
     let own_joins = joins
-        .iter()
+        .into_iter()
         .flat_map(LearnedJoins::joins)
         .filter(|join| has_table(join, relation));
     let mut row = json!({
@@ -66,7 +88,7 @@ fn model_row(relation: Oid, status: &ModelStatus) -> Result<Value> {
     if let Ok(record) = status.record() {
         add_record(&mut row, &record);
     }
-    Ok(row)
+    row
 }
 
 pub fn joins(_: &Call) -> Result<Reply> {
@@ -81,7 +103,7 @@ pub fn joins(_: &Call) -> Result<Reply> {
         listed_tables.extend(learned.joins().flat_map(Join::tables));
         let (record, bytes) = (
             Record::from_json(&learned.model.training),
-            file::write(&[], Some(&learned.model)).len(),
+            learned.model.parsed().bytes,
         );
         for join in learned
             .joins()

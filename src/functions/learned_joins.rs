@@ -1,15 +1,15 @@
 //! A table's learned joins, as a user would name them now.
 
-use monom_models::join::JoinModel;
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::{self, Join, Side};
 
 use crate::pg::{Oid, catalog};
-use crate::store::{join_sets, present_names};
+use crate::store::file::JoinFile;
+use crate::store::{cache, join_sets, present_names, tables};
 
 /// What a table shares with those that it is joined to.
 pub struct LearnedJoins {
-    pub model: JoinModel,
+    pub model: JoinFile,
     /// Those whose tables and columns are still there.
     pub edges: Vec<Edge>,
 }
@@ -23,7 +23,9 @@ pub struct Edge {
 impl LearnedJoins {
     /// `None` if the table has none, or they cannot be read.
     pub fn of(relation: Oid) -> Result<Option<Self>> {
-        let Some(model) = join_sets::read(relation)? else {
+        tables::wait();
+        let set = join_sets::id(relation)?;
+        let Some(model) = set.and_then(|set| cache::join_file(&set, relation)) else {
             return Ok(None);
         };
         let members = join_sets::members(relation)?;

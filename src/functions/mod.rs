@@ -10,6 +10,7 @@ pub mod marker;
 mod reading;
 pub mod refresh;
 pub mod remove;
+mod renew;
 mod result_row;
 pub mod score;
 mod status;

@@ -9,6 +9,7 @@ use monom_pipeline::catalog::resolve_columns;
 use monom_pipeline::context::{Context, Monitor};
 use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::options::Options;
 
 use crate::pg::spi::Spi;
 use crate::pg::{Oid, catalog, report, rights, session, threads};
@@ -40,6 +41,15 @@ impl Monitor for Notices {
     fn notice(&self, message: &str) {
         report::notice(message);
     }
+}
+
+/// The option `threads`, or its default.
+pub fn thread_count(threads: Option<i64>) -> Result<usize> {
+    let options = Options {
+        threads,
+        ..Options::default()
+    };
+    Ok(options.settings()?.threads)
 }
 
 /// Runs `work` on one snapshot, under a safe search path, and as the tables' owner, whose

@@ -4,7 +4,7 @@ use monom_pipeline::error::{Cause, Error, Result};
 
 use super::access::{is_owned, lock_as_owner, require_owner};
 use super::status::ModelStatus;
-use super::train;
+use super::{renew, train};
 use crate::pg::call::{Call, Reply};
 use crate::pg::{Oid, catalog, guard, report, session, subtransaction};
 use crate::store::{join_sets, markers, tables, write};
@@ -33,8 +33,8 @@ pub fn failure(table: &str, why: String) -> Error {
     .hint("The stale model stays. Train the table with monom_train().")
 }
 
-/// Mends what can be mended without training, and then trains the model again if it is stale or any
-/// of it is lost. Gives whether it did.
+/// Mends what can be mended without training, and then renews the model if it is stale or any of it is
+/// lost. Gives whether it did.
 pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
     if catalog::class(relation).is_none() {
         return Ok(false);
@@ -52,6 +52,10 @@ pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
     // Whoever held the lock may have done the work.
     if !needs_training() {
         return markers::add(relation).map(|()| false);
+    }
+    tables::warn_if_published()?;
+    if renew::alone(relation, threads)? {
+        return Ok(true);
     }
     // Planning a query runs some of its tables' code, and unattended that must be their owner's doing.
     if join_sets::members(relation)?

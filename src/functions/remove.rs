@@ -8,7 +8,7 @@ use super::learned_joins::LearnedJoins;
 use super::reading::AS_CALLER;
 use crate::pg::call::{Call, Reply};
 use crate::pg::session;
-use crate::store::{join_sets, write};
+use crate::store::{copies, join_sets, write};
 
 pub fn model(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_drop()");
@@ -42,5 +42,6 @@ pub fn joins(call: &Call) -> Result<Reply> {
         })?;
         join_sets::drop_joins(tables[0], |place, _| place == edge.place)?;
     }
+    copies::remove_needless_joins();
     Ok(Reply::Nothing)
 }

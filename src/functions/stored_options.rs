@@ -32,12 +32,7 @@ impl StoredOptions {
             if stored.of_tables.contains_key(&table.to_u32()) {
                 continue;
             }
-            let mut options =
-                for_this_server(ModelStatus::find(table).and_then(|status| status.record().ok()));
-            options.columns = options
-                .columns
-                .and_then(|columns| readable_columns(table, &columns));
-            stored.of_tables.insert(table.to_u32(), options);
+            stored.of_tables.insert(table.to_u32(), of_table(table));
             let Some(learned) = LearnedJoins::of(table)? else {
                 continue;
             };
@@ -56,6 +51,16 @@ impl StoredOptions {
     pub fn of_table(&self, table: u32) -> Options {
         self.of_tables.get(&table).cloned().unwrap_or_default()
     }
+}
+
+/// The options that one table was last trained with.
+pub fn of_table(table: Oid) -> Options {
+    let mut options =
+        for_this_server(ModelStatus::find(table).and_then(|status| status.record().ok()));
+    options.columns = options
+        .columns
+        .and_then(|columns| readable_columns(table, &columns));
+    options
 }
 
 /// A model that was trained on a GPU elsewhere must still be trainable here.

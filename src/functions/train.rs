@@ -1,10 +1,13 @@
 //! `monom_train`, `monom_train_joins`, and training again with stored options.
 
+use std::collections::HashMap;
 use std::time::Instant;
 
+use monom_models::Training;
 use monom_models::file::{self, ModelFile};
 use monom_pipeline::catalog::resolve_columns;
 use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::fold::Extent;
 use monom_pipeline::joins::{self, Join};
 use monom_pipeline::options::Options;
 use monom_pipeline::record::Record;
@@ -15,11 +18,12 @@ use serde_json::{Value, json};
 
 use super::access::{lock_all_as_owner, lock_as_owner};
 use super::learned_joins::{condition, connected_to};
-use super::reading::{AS_CALLER, read};
+use super::reading::{AS_CALLER, read, thread_count};
 use super::result_row::add_record;
 use super::stored_options::StoredOptions;
 use crate::pg::call::{Call, Reply};
 use crate::pg::{Oid, catalog, report, session};
+use crate::store::binding::Origin;
 use crate::store::{tables, write};
 
 /// What one model file is trained for.
@@ -53,9 +57,9 @@ pub fn table(call: &Call) -> Result<Reply> {
     Ok(Reply::Rows(rows))
 }
 
-/// Trains a table with its stored options, on their number of threads unless another is given.
+/// Trains a table and those joined to it with their stored options, on its number of threads unless
+/// another is given.
 pub fn again(relation: Oid, threads: Option<i64>) -> Result<()> {
-    tables::warn_if_published()?;
     let stored = StoredOptions::of(&[relation])?;
     let options = stored.of_table(relation.to_u32());
     with_its_joins(relation, &stored, &options, threads.or(options.threads)).map(drop)
@@ -115,6 +119,7 @@ fn common_options(call: &Call, first: usize) -> Result<Options> {
         pairs: call.integer(first + 11),
         threads: call.integer(first + 12),
         seed: call.integer(first + 13),
+        size: call.text(first + 14),
     })
 }
 
@@ -156,13 +161,8 @@ fn train(
         Subject::Table(relation) => vec![lock_as_owner(relation)?],
         Subject::Joins(joins) => lock_all_as_owner(joins.iter().flat_map(Join::tables))?,
     };
-    let thread_count = Options {
-        threads,
-        ..Options::default()
-    }
-    .settings()?
-    .threads;
-    let (file, relations) = read(&tables, thread_count, |context| {
+    let mut extents = HashMap::new();
+    let (file, relations) = read(&tables, thread_count(threads)?, |context| {
         let scope = match subject {
             Subject::Table(relation) => Scope::table(context, relation.to_u32(), options)?,
             Subject::Joins(joins) => Scope::joined(context, joins, options_of)?,
@@ -172,6 +172,9 @@ fn train(
             .iter()
             .map(|source| Oid::from(source.table.oid))
             .collect();
+        for &relation in &relations {
+            extents.insert(relation, Extent::of(context.database, relation.to_u32())?);
+        }
         let mut workload = options.workload.clone().unwrap_or_default();
         if let Subject::Joins(_) = subject {
             workload.extend(
@@ -190,20 +193,16 @@ fn train(
     write::install(
         &file,
         &relations.iter().copied().map(Some).collect::<Vec<_>>(),
-        true,
+        |relation| Origin::Trained(extents[&relation].clone()),
     )?;
     result_rows(subject, &file, &relations)
 }
 
 /// Also warns of any network that did worse than PostgreSQL.
 fn result_rows(subject: Subject<'_>, file: &ModelFile, relations: &[Oid]) -> Result<Vec<Value>> {
-    let with_record = |mut row: Value, training: &Value, name: String| -> Result<Value> {
+    let with_record = |mut row: Value, training: &Training, name: String| -> Result<Value> {
         let record = Record::from_json(training)?;
-        if let Some(warning) = record.warning() {
-            report::warning(
-                &Error::new(Cause::Internal, format!("{name}: {warning}")).hint(WORSE_HINT),
-            );
-        }
+        warn_if_worse(&name, &record);
         add_record(&mut row, &record);
         Ok(row)
     };
@@ -223,4 +222,12 @@ fn result_rows(subject: Subject<'_>, file: &ModelFile, relations: &[Oid]) -> Res
         rows.push(with_record(row, &model.training, "the joins".to_owned())?);
     }
     Ok(rows)
+}
+
+pub(super) fn warn_if_worse(name: &str, record: &Record) {
+    if let Some(warning) = record.warning() {
+        report::warning(
+            &Error::new(Cause::Internal, format!("{name}: {warning}")).hint(WORSE_HINT),
+        );
+    }
 }

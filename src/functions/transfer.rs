@@ -10,6 +10,7 @@ use super::reading::read;
 use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
 use crate::pg::{Oid, catalog, report, session};
+use crate::store::binding::Origin;
 use crate::store::{join_sets, present_names, tables, write};
 
 /// The table's model first, then those of the tables joined to it, all under their present names.
@@ -62,7 +63,7 @@ pub fn import(call: &Call) -> Result<Reply> {
             .try_for_each(|table| Table::describe(context.database, table.to_u32()).map(drop))
     })?;
     tables::warn_if_published()?;
-    write::install(&file, &relations, false).map(|()| Reply::Nothing)
+    write::install(&file, &relations, |_| Origin::BroughtIn).map(|()| Reply::Nothing)
 }
 
 fn refusal(why: impl std::fmt::Display) -> Error {

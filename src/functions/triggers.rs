@@ -5,7 +5,7 @@ use monom_pipeline::error::{Cause, Error, Result};
 use super::access::is_owned;
 use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{catalog, report, rights};
+use crate::pg::{catalog, grant, report, rights};
 use crate::store::{tables, write};
 
 /// A table's row in the store has changed.
@@ -69,5 +69,12 @@ pub fn report_losses(call: &Call) -> Result<Reply> {
             &Error::new(Cause::WrongKind, message).hint("CALL monom_refresh() trains it again."),
         );
     }
+    Ok(Reply::Nothing)
+}
+
+/// Before a `GRANT` or `REVOKE`: version 0.1.0 and its dumps name the training functions without `size`.
+pub fn accept_old_signatures(_: &Call) -> Result<Reply> {
+    grant::add_text_argument(c"monom_train", 16);
+    grant::add_text_argument(c"monom_train_joins", 15);
     Ok(Reply::Nothing)
 }

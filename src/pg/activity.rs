@@ -68,3 +68,9 @@ pub fn of(relation: Oid) -> Activity {
     }
     activity
 }
+
+/// Whether changes are counted at all.
+pub fn is_tracked() -> bool {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::pgstat_track_counts }
+}

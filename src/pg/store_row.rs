@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::relation::OpenRelation;
 use super::{text, toast, varlena};
 
+#[derive(Clone, Copy)]
 pub enum Key<'a> {
     Oid(Oid),
     Text(&'a str),
@@ -27,6 +28,9 @@ pub struct Version {
     place: [u16; 3],
 }
 
+/// Tells a large value from any other of its database. It stays when the row's other fields change.
+pub type ValueId = [u8; 12];
+
 impl FoundRow {
     fn field(&self, number: i32) -> Option<pg_sys::Datum> {
         let mut is_null = true;
@@ -40,6 +44,18 @@ impl FoundRow {
         // SAFETY: as said, and `find` has a snapshot.
         self.field(number)
             .map(|value| unsafe { toast::bytes(value) })
+    }
+
+    /// The field must be a bytea. `None` if it is small enough to be in the row.
+    pub fn value_id(&self, number: i32) -> Option<ValueId> {
+        // SAFETY: as said.
+        let pointer = unsafe { toast::pointer(self.field(number)?.cast_mut_ptr()) }?;
+        let words = [
+            pointer.va_toastrelid.to_u32(),
+            pointer.va_valueid.to_u32(),
+            pointer.va_extinfo,
+        ];
+        words.map(u32::to_le_bytes).as_flattened().try_into().ok()
     }
 
     pub fn text(&self, number: i32) -> Option<String> {

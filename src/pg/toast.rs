@@ -1,7 +1,7 @@
 //! Reading a large value into memory of our own.
 //!
-//! A model is megabytes long and is read by every connection. PostgreSQL's way of reading it would
-//! spend most of its time faulting in pages one by one, and the result would have to be copied.
+//! A model is megabytes long. PostgreSQL's way of reading it would spend most of its time faulting in
+//! pages one by one, and the result would have to be copied.
 
 use bytes::Bytes;
 use memmap2::MmapOptions;
@@ -25,18 +25,28 @@ pub(super) unsafe fn bytes(value: pg_sys::Datum) -> Bytes {
     }
 }
 
+/// `None` if the value is in its row.
+///
+/// # Safety
+/// `stored` must be a value of variable length, as its row has it.
+pub(super) unsafe fn pointer(stored: *mut pg_sys::varlena) -> Option<pg_sys::varatt_external> {
+    // SAFETY: the tag says what follows.
+    unsafe {
+        let is_on_disk = pgrx::varatt_is_1b_e(stored)
+            && u32::from(pgrx::vartag_external(stored)) == pg_sys::vartag_external::VARTAG_ONDISK;
+        is_on_disk.then(|| {
+            let pointer = stored.byte_add(POINTER_START);
+            pointer.cast::<pg_sys::varatt_external>().read_unaligned()
+        })
+    }
+}
+
 /// `None` unless the value is large and stored uncompressed, and there is memory for it.
 unsafe fn from_disk(stored: *mut pg_sys::varlena) -> Option<Bytes> {
     // SAFETY: the steps of PostgreSQL's `toast_fetch_datum`. The access method writes `length` bytes
     // after the header. After an error the abort closes the table, and unwinding frees the memory.
     unsafe {
-        (pgrx::varatt_is_1b_e(stored)
-            && u32::from(pgrx::vartag_external(stored)) == pg_sys::vartag_external::VARTAG_ONDISK)
-            .then_some(())?;
-        let pointer = stored
-            .byte_add(POINTER_START)
-            .cast::<pg_sys::varatt_external>()
-            .read_unaligned();
+        let pointer = pointer(stored)?;
         let length = (pointer.va_extinfo & pg_sys::VARLENA_EXTSIZE_MASK) as usize;
         (length + pg_sys::VARHDRSZ == pointer.va_rawsize as usize && length > LARGE)
             .then_some(())?;

@@ -6,6 +6,7 @@
 
 use monom_models::table::{Column, TableModel};
 use monom_pipeline::database::READ_SETTINGS;
+use monom_pipeline::fold::Extent;
 use serde::{Deserialize, Serialize};
 
 use super::change::Baseline;
@@ -28,6 +29,17 @@ pub struct Binding {
     /// The losses that the user has been told of.
     #[serde(default)]
     pub reported: Vec<String>,
+    /// Where the table ended at training.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    extent: Option<Extent>,
+}
+
+/// Where a model that is being stored comes from.
+#[derive(Clone)]
+pub enum Origin {
+    /// It has just been trained on this table, which then ended here.
+    Trained(Option<Extent>),
+    BroughtIn,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -151,15 +163,18 @@ impl ResolvedColumn {
 }
 
 impl Binding {
-    /// Finds the model's columns, and the `keys` of its joins, by name. `is_fresh` if it has just
-    /// been trained on this table.
+    /// Finds the model's columns, and the `keys` of its joins, by name.
     pub fn new(
         relation: Oid,
         class: Class,
         model: &TableModel,
         keys: &[&Column],
-        is_fresh: bool,
+        origin: Origin,
     ) -> Self {
+        let (is_fresh, extent) = match origin {
+            Origin::Trained(extent) => (true, extent),
+            Origin::BroughtIn => (false, None),
+        };
         let numbered = |Attribute { name, number, .. }| NumberedColumn { name, number };
         let mut binding = Self {
             columns: catalog::attributes(relation)
@@ -170,6 +185,7 @@ impl Binding {
             retyped: Vec::new(),
             resolved: None,
             reported: Vec::new(),
+            extent,
         };
         binding.resolve(relation, class.owner, model);
         let named = || model.description.columns.iter().chain(keys.iter().copied());
@@ -186,6 +202,11 @@ impl Binding {
             read.contains(&bound.number) || named().any(|column| column.name == bound.name)
         });
         binding
+    }
+
+    /// Where the table ended at training, unless that was elsewhere.
+    pub fn extent(&self) -> Option<&Extent> {
+        self.extent.as_ref().filter(|_| self.baseline.is_comparable())
     }
 
     pub fn from_json(json: &str) -> Result<Self, String> {

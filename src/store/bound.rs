@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use monom_models::table::{Column, TableModel};
 use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
+use pgrx::pg_sys::C_COLLATION_OID;
 
 use super::binding::{Binding, has_learned_type};
 use super::change::Change;
@@ -148,8 +149,18 @@ impl BoundModel {
         Ok(parsed)
     }
 
-    /// Why a column does not serve, if it does not. This reads its dictionary.
+    /// Why a column does not serve, if it does not. This reads its dictionary, unless that was read here
+    /// at training and nothing can have changed its order.
     pub fn loss(&self, column: usize) -> Option<&Loss> {
+        let has_fixed_order = |learned: &LearnedColumn| {
+            is_built_in(learned.kind)
+                && [Oid::INVALID, C_COLLATION_OID].contains(&learned.collation)
+        };
+        if self.binding.baseline.is_comparable()
+            && self.columns[column].as_ref().is_ok_and(has_fixed_order)
+        {
+            return None;
+        }
         self.dictionary(column);
         self.dictionaries[column].get()?.as_ref().err()
     }

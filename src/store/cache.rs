@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::binding::Binding;
 use super::bound::{BoundJoins, BoundModel, JoinPlace};
-use super::file::ParsedFile;
+use super::file::{JoinFile, ParsedFile};
 use super::layout::Layout;
 use super::tables::{self, field};
 use crate::pg::invalidation::Invalidation;
@@ -99,14 +99,15 @@ pub fn layout(model: &Arc<BoundModel>, relation: Oid) -> Option<Arc<Layout>> {
 pub fn joins(model: &BoundModel) -> Option<&BoundJoins> {
     let JoinPlace { set, position } = model.join_place.as_ref()?;
     if model.joins.get().is_none() {
-        let read = || {
-            let sets = StoreTable::open(tables::find("join_sets")?)?;
-            let file = sets.find(Key::Text(set), |row| parsed(row, model.relation))?;
-            Some(model.bind_joins(file, *position))
-        };
+        let read = || Some(model.bind_joins(read_joins(set, model.relation)?, *position));
         let _ = model.joins.set(load(read, |_, _| ())?);
     }
     model.joins.get()?.as_ref()
+}
+
+/// A set of joins that `relation` is in, whether or not its model can use them.
+pub fn join_file(set: &str, relation: Oid) -> Option<JoinFile> {
+    JoinFile::new(load(|| read_joins(set, relation), |_, _| ())?)
 }
 
 /// Changes whenever any table is analysed.
@@ -162,8 +163,13 @@ fn read_entry(relation: Oid) -> Option<Entry> {
     Some(entry)
 }
 
+fn read_joins(set: &str, relation: Oid) -> Option<Arc<ParsedFile>> {
+    let sets = StoreTable::open(tables::find("join_sets")?)?;
+    sets.find(Key::Text(set), |row| parsed(row, Key::Text(set), relation))
+}
+
 fn bind(relation: Oid, row: &FoundRow) -> Option<StoredModel> {
-    let file = parsed(row, relation);
+    let file = parsed(row, Key::Oid(relation), relation);
     let join_place = || {
         Some(JoinPlace {
             set: row.text(field::JOIN_SET)?,
@@ -188,13 +194,13 @@ fn bind(relation: Oid, row: &FoundRow) -> Option<StoredModel> {
     )
 }
 
-fn parsed(row: &FoundRow, relation: Oid) -> Arc<ParsedFile> {
+fn parsed(row: &FoundRow, key: Key<'_>, relation: Oid) -> Arc<ParsedFile> {
     let version = row.version();
     CACHE
         .with(|cache| cache.files.get(&version).cloned())
         .unwrap_or_else(|| {
             let (file, room) = (
-                Arc::new(ParsedFile::read(row, relation)),
+                Arc::new(ParsedFile::read(row, key, relation)),
                 settings::cache_bytes(),
             );
             CACHE.with(|cache| {

@@ -28,7 +28,7 @@ pub struct Baseline {
     /// Changes that training saw but that had not yet been reported.
     unreported: Counts,
     /// Rows that this transaction or a later one wrote are new.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     next_transaction: Option<u64>,
 }
 
@@ -57,6 +57,8 @@ pub struct Writes {
     pub inserted: f64,
     pub updated: f64,
     pub deleted: f64,
+    /// Whether the counts have run without a break since training.
+    pub are_complete: bool,
 }
 
 impl Writes {
@@ -158,7 +160,13 @@ impl Baseline {
                 self.table_rows(class, size, model_rows),
             )
         };
-        let [inserted, updated, deleted] = self.writes_since(activity);
+        let writes = self.writes_since(activity);
+        let Writes {
+            inserted,
+            updated,
+            deleted,
+            ..
+        } = writes;
         let grown = rows - model_rows;
         let added = if self.is_family {
             // A family's rows are those of the last ANALYZE.
@@ -172,11 +180,7 @@ impl Baseline {
             rows,
             share: changed / model_rows,
             added: added.max(0.0),
-            writes: Writes {
-                inserted,
-                updated,
-                deleted,
-            },
+            writes,
         }
     }
 
@@ -207,11 +211,11 @@ impl Baseline {
     }
 
     /// Whether the sizes that were noted are those of the rows that the model counts.
-    fn is_comparable(&self) -> bool {
+    pub fn is_comparable(&self) -> bool {
         self.is_fresh && self.is_here()
     }
 
-    fn writes_since(&self, now: Activity) -> [f64; 3] {
+    fn writes_since(&self, now: Activity) -> Writes {
         // After a reset, and in a copy of the database, the counts start again.
         let continues = self.is_here()
             && now
@@ -225,7 +229,14 @@ impl Baseline {
             Counts::default()
         };
         let now = activity::sum(now.reported, now.pending);
-        std::array::from_fn(|at| (now[at] - before[at]).max(0) as f64)
+        let [inserted, updated, deleted] =
+            std::array::from_fn(|at| (now[at] - before[at]).max(0) as f64);
+        Writes {
+            inserted,
+            updated,
+            deleted,
+            are_complete: continues && activity::is_tracked(),
+        }
     }
 
     fn family_rows(&self, family: &Family, model_rows: f64) -> f64 {

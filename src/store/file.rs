@@ -4,16 +4,18 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use monom_models::file::ModelFile;
+use bytes::Bytes;
+use monom_models::file::{Checked, ModelFile};
 use monom_models::join::JoinModel;
 use monom_models::table::TableModel;
 use monom_pipeline::error::{Cause, Error};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use super::copies;
 use super::dictionary::TypedDictionary;
 use super::tables::field;
-use crate::pg::store_row::FoundRow;
+use crate::pg::store_row::{FoundRow, Key};
 use crate::pg::{Oid, catalog, report, subtransaction};
 
 pub struct ParsedFile {
@@ -27,16 +29,21 @@ pub struct ParsedFile {
 
 impl ParsedFile {
     /// Warns if the file, which is stored for `relation`, is damaged.
-    pub(super) fn read(row: &FoundRow, relation: Oid) -> Self {
+    pub(super) fn read(row: &FoundRow, key: Key<'_>, relation: Oid) -> Self {
+        let value = row.value_id(field::MODEL);
+        let of_copy = |copy: Bytes| {
+            Some(Self::of(&copy, Checked::Before)).filter(|file| file.contents.is_ok())
+        };
+        if let Some(file) = value.and_then(|value| of_copy(copies::open(key, value)?)) {
+            return file;
+        }
         let read = || {
             let bytes = row.bytes(field::MODEL).unwrap_or_default();
-            (
-                ModelFile::from_shared(&bytes).map_err(|damage| damage.to_string()),
-                bytes.len(),
-            )
+            (Self::of(&bytes, Checked::Never), bytes)
         };
-        let (contents, bytes) = subtransaction::attempt(read).unwrap_or_else(|why| (Err(why), 0));
-        if let Err(damage) = &contents {
+        let (file, bytes) = subtransaction::attempt(read)
+            .unwrap_or_else(|why| (Self::new(Err(why), 0), Bytes::new()));
+        if let Err(damage) = &file.contents {
             let message = format!(
                 "the stored model of \"{}\" is damaged",
                 catalog::relation_name(relation)
@@ -48,7 +55,18 @@ impl ParsedFile {
                     ))
                     .hint("Train the table again, or remove the model with monom_drop()."),
             );
+            return file;
         }
+        let copy = subtransaction::if_possible(|| copies::add(key, value?, &bytes));
+        copy.flatten().and_then(of_copy).unwrap_or(file)
+    }
+
+    fn of(bytes: &Bytes, checked: Checked) -> Self {
+        let contents = ModelFile::from_shared(bytes, checked);
+        Self::new(contents.map_err(|damage| damage.to_string()), bytes.len())
+    }
+
+    fn new(contents: Result<ModelFile, String>, bytes: usize) -> Self {
         Self {
             contents,
             bytes,

@@ -52,6 +52,23 @@ pub fn add(joins: &JoinModel) -> Result<String> {
     database::parse(execute(sql, &[Bytes(Some(&file::write(&[], Some(joins))))])?[0][0].as_deref())
 }
 
+/// Gives all the tables that share the relation's joins these instead. Gives the new set's id.
+pub fn replace(relation: Oid, joins: &JoinModel) -> Result<String> {
+    let set = add(joins)?;
+    let sql = "UPDATE monom_internal.models SET join_set = $2
+               WHERE join_set = (SELECT join_set FROM monom_internal.models WHERE relation = $1)";
+    execute(sql, &[Relation(relation), Text(Some(&set))]).map(|_| set)
+}
+
+/// The id of the relation's set of joins.
+pub fn id(relation: Oid) -> Result<Option<String>> {
+    let sql = "SELECT join_set FROM monom_internal.models WHERE relation = $1";
+    Ok(execute(sql, &[Relation(relation)])?
+        .concat()
+        .pop()
+        .flatten())
+}
+
 /// Removes the joins, among those that the table shares, that `is_dropped` picks by their place
 /// and their tables. A table with no join left goes its own way. Gives how many were removed.
 pub fn drop_joins(relation: Oid, is_dropped: impl Fn(usize, [Oid; 2]) -> bool) -> Result<usize> {

@@ -2,7 +2,7 @@
 
 use monom_pipeline::error::Result;
 
-use super::tables::execute;
+use super::tables::{execute, relations};
 use crate::pg::Oid;
 use crate::pg::spi::Parameter::Relation;
 
@@ -39,4 +39,16 @@ pub fn remove_needless(relation: Oid) -> Result<()> {
         &[Relation(relation)],
     )
     .map(drop)
+}
+
+/// The tables of which [`are_missing`] holds. That is slow, so it is asked only where in doubt.
+pub fn lacking() -> Result<Vec<Oid>> {
+    let sql = "SELECT relation::oid FROM (
+                 SELECT relation FROM monom_internal.models JOIN pg_class ON oid = relation
+                 WHERE current_setting('shared_preload_libraries') !~ '(^|[,/\" ])monom($|[,.\" ])'
+                   AND (relkind = 'p' OR oid NOT IN (SELECT relation FROM monom_internal.markers
+                                                     WHERE namespace = 'pg_catalog'::regnamespace))
+                 OFFSET 0) doubtful
+               WHERE EXISTS (SELECT FROM monom_internal.unmarked(relation))";
+    relations(sql, &[])
 }

@@ -1,7 +1,7 @@
 //! Models in the database and in each backend's memory, and how fresh they are.
 //!
-//! A row of [`tables`] holds a model's [`file`] and its [`binding`] to a table. The [`cache`] makes
-//! these into a [`bound`] model, whose [`column`]s have a [`dictionary`] each and a [`layout`] in
+//! A row of [`tables`] holds a model's [`file`], which connections share as [`copies`], and its
+//! [`binding`] to a table. The [`cache`] makes these into a [`bound`] model, whose [`column`]s have a [`dictionary`] each and a [`layout`] in
 //! every relation that it serves. [`write`] changes the rows.
 
 pub mod binding;
@@ -9,6 +9,7 @@ pub mod bound;
 pub mod cache;
 pub mod change;
 pub mod column;
+pub mod copies;
 pub mod dictionary;
 pub mod file;
 pub mod join_sets;

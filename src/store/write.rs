@@ -7,13 +7,13 @@ use monom_models::join::JoinModel;
 use monom_models::table::{Column, TableModel};
 use monom_pipeline::error::{Cause, Error, Result};
 
-use super::binding::{Binding, has_learned_type};
+use super::binding::{Binding, Origin, has_learned_type};
 use super::bound::JoinPlace;
 use super::column::{ColumnFinder, Loss};
 use super::dictionary::TypedDictionary;
 use super::present_names::LOST;
 use super::tables::{self, execute};
-use super::{join_sets, markers};
+use super::{copies, join_sets, markers};
 use crate::pg::spi::Parameter::{Bytes, Relation, Text};
 use crate::pg::{Oid, catalog, locks, report, types};
 
@@ -53,7 +53,11 @@ pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
 }
 
 /// Stores a file's tables for the given relations, in place of any models that they have.
-pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> Result<()> {
+pub fn install(
+    file: &ModelFile,
+    relations: &[Option<Oid>],
+    origin_of: impl Fn(Oid) -> Origin,
+) -> Result<()> {
     let present = || {
         file.tables
             .iter()
@@ -80,34 +84,61 @@ pub fn install(file: &ModelFile, relations: &[Option<Oid>], is_fresh: bool) -> R
         };
         let position = file.join_position(model).filter(is_joined);
         let keys = key_columns(joins.as_ref(), position);
-        let binding = bind(relation, model, &keys, is_fresh)
-            .and_then(|binding| check_fit(relation, &binding, model, &keys).map(|()| binding))
-            .map_err(|why| {
-                Error::new(
-                    Cause::WrongKind,
-                    format!(
-                        "the model does not fit \"{}\": {why}",
-                        catalog::relation_name(relation)
-                    ),
-                )
-                .hint("A model needs columns of the names, types and order that it was trained on.")
-            })?;
         let join_place = set
             .clone()
             .zip(position)
             .map(|(set, position)| JoinPlace { set, position });
-        put(Row {
-            relation,
-            model: &file::write(&[model], None),
-            binding: Ok(binding),
-            join_place,
-        })?;
+        put_model(relation, model, &keys, origin_of(relation), join_place)?;
     }
     relations
         .iter()
         .flatten()
         .try_for_each(|&relation| markers::add(relation))?;
     tables::sweep()
+}
+
+/// Stores a table's new model alone, with the joins that have been carried over to it and its position
+/// in them. The caller has locked the models.
+pub fn renew(
+    relation: Oid,
+    model: &TableModel,
+    joins: Option<(&JoinModel, usize)>,
+    origin: Origin,
+) -> Result<()> {
+    let (mut keys, mut join_place) = (Vec::new(), None);
+    if let Some((joins, position)) = joins {
+        keys = key_columns(Some(joins), Some(position));
+        let set = join_sets::replace(relation, joins)?;
+        join_place = Some(JoinPlace { set, position });
+    }
+    put_model(relation, model, &keys, origin, join_place)?;
+    markers::add(relation)?;
+    tables::sweep()
+}
+
+fn put_model(
+    relation: Oid,
+    model: &TableModel,
+    keys: &[&Column],
+    origin: Origin,
+    join_place: Option<JoinPlace>,
+) -> Result<()> {
+    let binding = bind(relation, model, keys, origin)
+        .and_then(|binding| check_fit(relation, &binding, model, keys).map(|()| binding))
+        .map_err(|why| {
+            let table = catalog::relation_name(relation);
+            Error::new(
+                Cause::WrongKind,
+                format!("the model does not fit \"{table}\": {why}"),
+            )
+            .hint("A model needs columns of the names, types and order that it was trained on.")
+        })?;
+    put(Row {
+        relation,
+        model: &file::write(&[model], None),
+        binding: Ok(binding),
+        join_place,
+    })
 }
 
 /// The columns of the keys of one of a join model's tables.
@@ -122,10 +153,10 @@ pub fn bind(
     relation: Oid,
     model: &TableModel,
     keys: &[&Column],
-    is_fresh: bool,
+    origin: Origin,
 ) -> Result<Binding, String> {
     let class = catalog::class(relation).ok_or("the table is gone")?;
-    Ok(Binding::new(relation, class, model, keys, is_fresh))
+    Ok(Binding::new(relation, class, model, keys, origin))
 }
 
 /// Every column must be there, but for those that were lost before the model was exported.
@@ -226,5 +257,7 @@ pub fn remove(relation: Oid) -> Result<bool> {
         &[Relation(relation)],
     )?;
     markers::remove_needless(relation)?;
-    tables::sweep().map(|()| !removed.is_empty())
+    tables::sweep()?;
+    copies::remove(relation);
+    Ok(!removed.is_empty())
 }

@@ -48,6 +48,9 @@ pub struct Fitting {
     /// Where to train: auto, cpu or cuda [default: auto]
     #[arg(long, value_name = "NAME")]
     device: Option<String>,
+    /// The most that each table's model may take, as 500kB [default: about 4MB]
+    #[arg(long, value_name = "SIZE")]
+    size: Option<String>,
 }
 
 impl Drawing {
@@ -85,6 +88,7 @@ impl Fitting {
             batch_size: self.batch_size,
             labels: self.labels.clone(),
             device: self.device.clone(),
+            size: self.size.clone(),
             ..drawing.options()
         }
     }
@@ -109,6 +113,7 @@ pub fn to_arguments(options: &Options) -> Vec<String> {
         seed,
         labels,
         device,
+        size,
         columns,
         threads: _,
         workload: _,
@@ -126,6 +131,7 @@ pub fn to_arguments(options: &Options) -> Vec<String> {
         ("--seed", text(seed)),
         ("--labels", labels),
         ("--device", device),
+        ("--size", size),
         ("--columns", columns.map(|columns| columns.join(","))),
     ];
     let words = |(flag, value): (&str, Option<String>)| match value {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
+use monom_models::Training;
 use monom_models::file::ModelFile;
 use monom_pipeline::options::{MOST_QUERIES, MOST_WORKLOAD_BYTES, Options};
 use monom_pipeline::record::Record;
@@ -196,7 +197,7 @@ fn summarise(file: &ModelFile, names: &[String]) -> Result<Vec<Outcome>> {
 }
 
 /// Also warns if the network did worse than PostgreSQL.
-fn summary(kind: &str, tables: &[String], training: &Value) -> Result<Outcome> {
+fn summary(kind: &str, tables: &[String], training: &Training) -> Result<Outcome> {
     let record = Record::from_json(training)?;
     let subject = format!("{kind} {}", tables.join(", "));
     if let Some(warning) = record.warning() {

@@ -50,6 +50,21 @@ impl Writer {
         self.put_shaped(name, vec![values.len()], values);
     }
 
+    /// One array for each column, end to end. A header with fewer tensors is smaller and quicker to read.
+    pub fn put_each<'a, T: Element>(
+        &mut self,
+        name: String,
+        arrays: impl Iterator<Item = &'a Shared<T>>,
+    ) {
+        let (mut values, mut ends) = (Vec::new(), Vec::new());
+        for array in arrays {
+            values.extend_from_slice(array);
+            ends.push(values.len() as u32);
+        }
+        self.put(format!("{name}.ends"), &ends);
+        self.put(name, &values);
+    }
+
     pub fn put_weights(&mut self, prefix: &str, weights: &Weights) {
         for (name, Array { shape, values }) in &weights.arrays {
             self.put_shaped(format!("{prefix}{name}"), shape.clone(), values);
@@ -80,16 +95,27 @@ impl Writer {
     }
 }
 
+/// Whether these very bytes have been read and found sound before.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Checked {
+    Never,
+    /// The checks that would read every page are then left out.
+    Before,
+}
+
 /// The tensors of a file whose version and checksum are sound.
 pub struct Reader {
     index: Metadata,
     data: Bytes,
+    pub checked: Checked,
 }
 
 impl Reader {
     /// Gives the manifest too. Nothing large is parsed before its size is known to be bearable.
-    pub fn open<M: DeserializeOwned>(bytes: &Bytes) -> Result<(Self, M), Damage> {
-        check_envelope(bytes)?;
+    pub fn open<M: DeserializeOwned>(bytes: &Bytes, checked: Checked) -> Result<(Self, M), Damage> {
+        if checked == Checked::Never {
+            check_envelope(bytes)?;
+        }
         let header_length = header_length(bytes);
         require(header_length <= HEADER_BYTES, "its header is too large")?;
         check_items(header(bytes, header_length).unwrap_or_default())?;
@@ -97,7 +123,14 @@ impl Reader {
             SafeTensors::read_metadata(bytes).map_err(|error| Invalid(error.to_string()))?;
         let manifest = parse_manifest(&index)?;
         let data = bytes.slice(LENGTH_BYTES + header_length..);
-        Ok((Self { index, data }, manifest))
+        Ok((
+            Self {
+                index,
+                data,
+                checked,
+            },
+            manifest,
+        ))
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -118,6 +151,31 @@ impl Reader {
         Ok(Shared::new(self.data.slice_ref(bytes)))
     }
 
+    /// What [`Writer::put_each`] was given as `<prefix>.<part>`, for this many columns.
+    pub fn each<T: Element>(
+        &self,
+        prefix: &str,
+        part: &str,
+        columns: usize,
+    ) -> Result<Vec<Shared<T>>, Invalid> {
+        let name = format!("{prefix}.{part}");
+        if !self.has(&name) {
+            let of_version_1 = |column: usize| self.shared(&format!("{prefix}.{column}.{part}"));
+            return (0..columns).map(of_version_1).collect();
+        }
+        let (values, ends) = (
+            self.shared(&name)?,
+            self.shared::<u32>(&format!("{name}.ends"))?,
+        );
+        let mut start = 0;
+        let array =
+            |&end: &u32| values.part(std::mem::replace(&mut start, end as usize)..end as usize);
+        let arrays = (ends.len() == columns).then(|| ends.iter().map(array).collect());
+        arrays
+            .flatten()
+            .ok_or_else(|| Invalid(format!("the tensor {name} does not match the columns")))
+    }
+
     /// Every tensor under the prefix, named by the rest of its name.
     pub fn weights(&self, prefix: &str) -> Result<Weights, Invalid> {
         let mut weights = Weights::default();
@@ -125,7 +183,7 @@ impl Reader {
             if let Some(weight_name) = name.strip_prefix(prefix) {
                 let array = Array {
                     shape: info.shape.clone(),
-                    values: self.get(&name)?,
+                    values: self.shared(&name)?,
                 };
                 weights.arrays.insert(weight_name.to_owned(), array);
             }

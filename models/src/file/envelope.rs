@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 /// The name of our one metadata entry.
 pub const KEY: &str = "monom";
 /// A safetensors file starts with its header's length.

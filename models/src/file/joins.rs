@@ -3,10 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::container::{Reader, Writer};
-use crate::Invalid;
-use crate::join::{Counts, JoinModel, JoinSchema, Synopsis};
+use super::summary;
+use crate::join::{Carried, Counts, JoinModel, JoinSchema, Synopsis};
 use crate::network::{Architecture, TrainedNetwork};
-use crate::summary::{Planes, Sample};
+use crate::summary::Sample;
+use crate::{Invalid, Training, limits, require};
 
 const WEIGHTS: &str = "joins.weights.";
 
@@ -17,9 +18,18 @@ pub struct Manifest {
     architecture: Architecture,
     hidden: usize,
     log_largest: f32,
-    training: serde_json::Value,
+    training: Training,
     #[serde(default)]
     synopses: Vec<SynopsisManifest>,
+    #[serde(default)]
+    carried: Vec<CarriedManifest>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct CarriedManifest {
+    table: usize,
+    known_share: f64,
+    summary: summary::Manifest,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -32,8 +42,15 @@ struct SynopsisManifest {
 
 pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
     let schema = model.schema();
+    let mut carried = Vec::new();
     for (at, table) in schema.tables.iter().enumerate() {
         writer.put(format!("joins.table.{at}.units"), &table.units);
+        carried.extend(
+            table
+                .carried
+                .iter()
+                .map(|old| write_carried(writer, at, old)),
+        );
     }
     for (at, values) in schema.groups.iter().enumerate() {
         writer.put(format!("joins.group.{at}.values"), values);
@@ -66,7 +83,27 @@ pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
         log_largest: model.log_largest,
         training: model.training.clone(),
         synopses,
+        carried,
     }
+}
+
+fn write_carried(writer: &mut Writer, table: usize, carried: &Carried) -> CarriedManifest {
+    let prefix = format!("joins.table.{table}.carried");
+    writer.put(format!("{prefix}.unknown"), &carried.unknown_by_cluster);
+    CarriedManifest {
+        table,
+        known_share: carried.known_share,
+        summary: summary::write(writer, &prefix, &carried.summary),
+    }
+}
+
+fn read_carried(reader: &Reader, manifest: &CarriedManifest) -> Result<Carried, Invalid> {
+    let prefix = format!("joins.table.{}.carried", manifest.table);
+    Ok(Carried {
+        summary: summary::read(reader, &prefix, &manifest.summary)?,
+        known_share: manifest.known_share,
+        unknown_by_cluster: reader.get(&format!("{prefix}.unknown"))?,
+    })
 }
 
 fn write_synopsis(
@@ -74,13 +111,12 @@ fn write_synopsis(
     at: usize,
     Synopsis { rows, drawn }: &Synopsis,
 ) -> SynopsisManifest {
-    for (column, planes) in rows.columns.iter().enumerate() {
-        writer.put(format!("joins.table.{at}.synopsis.{column}"), &planes.words);
-    }
+    let words = rows.columns.iter().map(|planes| &planes.words);
+    writer.put_each(format!("joins.table.{at}.synopsis"), words);
     SynopsisManifest {
         rows: rows.rows(),
         drawn: *drawn,
-        shifts: rows.columns.iter().map(|planes| planes.shift).collect(),
+        shifts: summary::shifts(rows),
     }
 }
 
@@ -89,19 +125,13 @@ fn read_synopsis(
     at: usize,
     manifest: SynopsisManifest,
 ) -> Result<Synopsis, Invalid> {
-    let planes = |(column, &shift): (usize, &u8)| {
-        Planes::from_parts(
-            shift,
-            reader.shared(&format!("joins.table.{at}.synopsis.{column}"))?,
-            manifest.rows,
-        )
-    };
-    let columns = manifest
-        .shifts
-        .iter()
-        .enumerate()
-        .map(planes)
-        .collect::<Result<_, _>>()?;
+    let shifts = &manifest.shifts;
+    require(
+        shifts.len() <= limits::COLUMNS,
+        "a table has too many columns",
+    )?;
+    let words = reader.each(&format!("joins.table.{at}"), "synopsis", shifts.len())?;
+    let columns = summary::planes(words, shifts, manifest.rows)?;
     Ok(Synopsis {
         rows: Sample::unclustered(columns, manifest.rows),
         drawn: manifest.drawn,
@@ -117,9 +147,12 @@ pub fn read(reader: &Reader, manifest: Manifest) -> Result<JoinModel, Invalid> {
         log_largest,
         training,
         synopses,
+        carried,
     } = manifest;
     for (at, table) in schema.tables.iter_mut().enumerate() {
         table.units = reader.get(&format!("joins.table.{at}.units"))?;
+        let old = carried.iter().find(|old| old.table == at);
+        table.carried = old.map(|old| read_carried(reader, old)).transpose()?;
     }
     for at in 0..groups {
         schema

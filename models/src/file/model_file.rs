@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::container::{Reader, Writer};
+use super::container::{Checked, Reader, Writer};
 use super::damage::Damage;
 use super::{joins, table};
 use crate::join::JoinModel;
@@ -33,12 +33,12 @@ impl ModelFile {
         if bytes.len() > limits::FILE_BYTES {
             return Err(Damage::Oversized(bytes.len()));
         }
-        Self::from_shared(&Bytes::copy_from_slice(bytes))
+        Self::from_shared(&Bytes::copy_from_slice(bytes), Checked::Never)
     }
 
     /// The models go on using the file's memory.
-    pub fn from_shared(bytes: &Bytes) -> Result<Self, Damage> {
-        let (reader, manifest) = Reader::open::<Manifest>(bytes)?;
+    pub fn from_shared(bytes: &Bytes, checked: Checked) -> Result<Self, Damage> {
+        let (reader, manifest) = Reader::open::<Manifest>(bytes, checked)?;
         require(
             manifest.tables.len() <= limits::CONNECTED_TABLES,
             "it holds too many tables",

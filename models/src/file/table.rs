@@ -1,12 +1,11 @@
-//! One table's model in the file, under the prefix `table.<n>.`.
+//! One table's model in the file, under the prefix `table.<n>`.
 
 use serde::{Deserialize, Serialize};
 
-use super::container::{Reader, Writer};
+use super::container::{Checked, Reader, Writer};
+use super::summary;
 use crate::network::{Architecture, TrainedNetwork};
-use crate::summary::{
-    Dictionary, Histograms, Marginal, Mixture, Planes, Sample, Specimens, Summary,
-};
+use crate::summary::{Dictionary, Sample, Specimens};
 use crate::table::{Description, TableModel};
 use crate::{Invalid, limits, require};
 
@@ -16,9 +15,8 @@ pub struct Manifest {
     description: Description,
     architecture: Architecture,
     hidden: usize,
-    sample_rows: usize,
-    sample_shifts: Vec<u8>,
-    enough_hits: u32,
+    #[serde(flatten)]
+    summary: summary::Manifest,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     specimens: Option<SpecimensManifest>,
 }
@@ -27,168 +25,128 @@ pub struct Manifest {
 struct SpecimensManifest {
     rows: usize,
     shifts: Vec<u8>,
+    /// The columns whose values took too much room.
+    without_values: Vec<usize>,
 }
 
 /// Adds the tensors of the file's table number `at`.
 pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
-    let summary = model.summary();
-    let columns = model.dictionaries().iter().zip(summary.marginals());
-    for (column, (dictionary, marginal)) in columns.enumerate() {
-        let name = |part: &str| format!("table.{at}.column.{column}.{part}");
-        let counts: Vec<u32> = (0..marginal.ranks())
-            .map(|rank| marginal.count(rank) as u32)
-            .collect();
-        writer.put(name("text"), dictionary.text.as_bytes());
-        writer.put(name("ends"), &dictionary.ends);
-        writer.put(name("counts"), &counts);
-        writer.put(name("distinct"), &marginal.distinct);
-        writer.put(name("sample"), &summary.sample.columns[column].words);
-        if let Some(mixture) = &summary.mixture {
-            writer.put(name("edges"), &mixture.columns[column].edges);
-            writer.put(name("cumulative"), &mixture.columns[column].cumulative);
-        }
-    }
-    if let Some(mixture) = &summary.mixture {
-        writer.put(format!("table.{at}.clusters"), &mixture.sizes);
-    }
-    writer.put(format!("table.{at}.blocks"), &summary.sample.block_clusters);
+    let prefix = format!("table.{at}");
+    write_dictionaries(writer, &format!("{prefix}.column"), model.dictionaries());
     let TrainedNetwork {
         architecture,
         hidden,
         weights,
     } = model.trained();
-    writer.put_weights(&format!("table.{at}.weights."), weights);
+    writer.put_weights(&format!("{prefix}.weights."), weights);
     Manifest {
         description: model.description.clone(),
         architecture: *architecture,
         hidden: *hidden,
-        sample_rows: summary.sample.rows,
-        sample_shifts: summary
-            .sample
-            .columns
-            .iter()
-            .map(|column| column.shift)
-            .collect(),
-        enough_hits: summary.enough_hits,
+        summary: summary::write(writer, &prefix, model.summary()),
         specimens: model
             .specimens()
-            .map(|specimens| write_specimens(writer, at, specimens)),
+            .map(|specimens| write_specimens(writer, &format!("{prefix}.specimens"), specimens)),
     }
 }
 
 /// Reads the file's table number `at`. Each part's constructor checks it.
 pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
-    let Manifest {
-        description,
-        architecture,
-        hidden,
-        sample_rows,
-        sample_shifts,
-        enough_hits,
-        specimens,
-    } = manifest;
-    require(
-        description.columns.len() <= limits::COLUMNS,
-        "a table has too many columns",
+    let (prefix, columns) = (format!("table.{at}"), manifest.description.columns.len());
+    require(columns <= limits::COLUMNS, "a table has too many columns")?;
+    let dictionaries = read_dictionaries(
+        reader,
+        &format!("{prefix}.column"),
+        columns,
+        limits::VALUE_BYTES,
     )?;
-    let clusters = format!("table.{at}.clusters");
-    let mut mixture = if reader.has(&clusters) {
-        Some(Mixture::new(reader.get(&clusters)?, Vec::new()))
-    } else {
-        None
-    };
-    let block_clusters = reader.get(&format!("table.{at}.blocks"))?;
-    let mut sample = Sample {
-        rows: sample_rows,
-        columns: Vec::new(),
-        block_clusters,
-    };
-    let (mut dictionaries, mut marginals) = (Vec::new(), Vec::new());
-    for (column, shift) in (0..description.columns.len()).zip(sample_shifts) {
-        let name = |part: &str| format!("table.{at}.column.{column}.{part}");
-        dictionaries.push(Dictionary::from_parts(
-            reader.get(&name("text"))?,
-            reader.get(&name("ends"))?,
-            limits::VALUE_BYTES,
-        )?);
-        marginals.push(Marginal::new(
-            &reader.shared(&name("counts"))?,
-            reader.get(&name("distinct"))?,
-        )?);
-        sample.columns.push(Planes::from_parts(
-            shift,
-            reader.shared(&name("sample"))?,
-            sample_rows,
-        )?);
-        if let Some(mixture) = &mut mixture {
-            mixture.columns.push(Histograms {
-                edges: reader.get(&name("edges"))?,
-                cumulative: reader.shared(&name("cumulative"))?,
-            });
-        }
-    }
     let trained = TrainedNetwork {
-        architecture,
-        hidden,
-        weights: reader.weights(&format!("table.{at}.weights."))?,
+        architecture: manifest.architecture,
+        hidden: manifest.hidden,
+        weights: reader.weights(&format!("{prefix}.weights."))?,
     };
-    let specimens = specimens.map(|manifest| read_specimens(reader, at, manifest));
-    TableModel::new(
-        description,
-        dictionaries,
-        Summary::new(marginals, sample, mixture, enough_hits)?,
-        trained,
-    )?
-    .with_specimens(specimens.transpose()?)
+    let specimens = manifest
+        .specimens
+        .map(|manifest| read_specimens(reader, &format!("{prefix}.specimens"), manifest));
+    let summary = summary::read(reader, &prefix, &manifest.summary)?;
+    TableModel::new(manifest.description, dictionaries, summary, trained)?
+        .with_specimens(specimens.transpose()?)
 }
 
-fn write_specimens(writer: &mut Writer, at: usize, specimens: &Specimens) -> SpecimensManifest {
-    let columns = &specimens.ranks.columns;
-    for (column, planes) in columns.iter().enumerate() {
-        let name = |part: &str| format!("table.{at}.specimens.{column}.{part}");
-        writer.put(name("ranks"), &planes.words);
-        if let Some(values) = specimens.gap_values(column) {
-            writer.put(name("text"), values.text.as_bytes());
-            writer.put(name("ends"), &values.ends);
-        }
-    }
-    writer.put(
-        format!("table.{at}.specimens.blocks"),
-        &specimens.ranks.block_clusters,
+fn write_dictionaries(writer: &mut Writer, prefix: &str, columns: &[Dictionary]) {
+    writer.put_each(
+        format!("{prefix}.text"),
+        columns.iter().map(|values| &values.text),
     );
+    writer.put_each(
+        format!("{prefix}.ends"),
+        columns.iter().map(|values| &values.ends),
+    );
+}
+
+fn read_dictionaries(
+    reader: &Reader,
+    prefix: &str,
+    columns: usize,
+    longest: usize,
+) -> Result<Vec<Dictionary>, Invalid> {
+    let texts = reader.each(prefix, "text", columns)?.into_iter();
+    let parts = texts.zip(reader.each(prefix, "ends", columns)?);
+    let dictionaries: Vec<_> = parts
+        .map(|(text, ends)| Dictionary { text, ends })
+        .collect();
+    if reader.checked == Checked::Never {
+        dictionaries
+            .iter()
+            .try_for_each(|values| values.check(longest))?;
+    }
+    Ok(dictionaries)
+}
+
+fn write_specimens(
+    writer: &mut Writer,
+    prefix: &str,
+    Specimens { ranks, gap_values }: &Specimens,
+) -> SpecimensManifest {
+    writer.put_each(
+        format!("{prefix}.ranks"),
+        ranks.columns.iter().map(|planes| &planes.words),
+    );
+    let values: Vec<_> = gap_values
+        .iter()
+        .map(|values| values.clone().unwrap_or_default())
+        .collect();
+    write_dictionaries(writer, prefix, &values);
     SpecimensManifest {
-        rows: specimens.rows(),
-        shifts: columns.iter().map(|planes| planes.shift).collect(),
+        rows: ranks.rows(),
+        shifts: summary::shifts(ranks),
+        without_values: (0..values.len())
+            .filter(|&column| gap_values[column].is_none())
+            .collect(),
     }
 }
 
 fn read_specimens(
     reader: &Reader,
-    at: usize,
-    SpecimensManifest { rows, shifts }: SpecimensManifest,
+    prefix: &str,
+    manifest: SpecimensManifest,
 ) -> Result<Specimens, Invalid> {
+    let SpecimensManifest {
+        rows,
+        shifts,
+        without_values,
+    } = manifest;
     require(
         shifts.len() <= limits::COLUMNS,
         "a table has too many columns",
     )?;
-    let (mut columns, mut gap_values) = (Vec::new(), Vec::new());
-    for (column, shift) in shifts.into_iter().enumerate() {
-        let name = |part: &str| format!("table.{at}.specimens.{column}.{part}");
-        columns.push(Planes::from_parts(
-            shift,
-            reader.shared(&name("ranks"))?,
-            rows,
-        )?);
-        let values = || {
-            let (text, ends) = (reader.get(&name("text"))?, reader.get(&name("ends"))?);
-            Dictionary::from_parts(text, ends, limits::SPECIMEN_BYTES)
-        };
-        gap_values.push(reader.has(&name("text")).then(values).transpose()?);
-    }
-    let ranks = Sample {
-        rows,
-        columns,
-        block_clusters: reader.get(&format!("table.{at}.specimens.blocks"))?,
-    };
-    Ok(Specimens { ranks, gap_values })
+    let planes = summary::planes(reader.each(prefix, "ranks", shifts.len())?, &shifts, rows)?;
+    let values = read_dictionaries(reader, prefix, shifts.len(), limits::SPECIMEN_BYTES)?;
+    let values = values.into_iter().enumerate();
+    Ok(Specimens {
+        ranks: Sample::unclustered(planes, rows),
+        gap_values: values
+            .map(|(column, values)| (!without_values.contains(&column)).then_some(values))
+            .collect(),
+    })
 }

@@ -53,6 +53,10 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
         new_rows: NewRows,
     ) -> Self {
         let tables = &model.schema().tables;
+        let (summary, new_rows) = match &tables[table].carried {
+            Some(old) => (&old.summary, old.new_rows(summary, query, share, new_rows)),
+            None => (summary, new_rows),
+        };
         let is_classic = matches!(model.fast, Fast::Classic(_));
         let classic_scan = is_classic.then(|| {
             let first_column = tables[..table].iter().map(|earlier| earlier.columns).sum();

@@ -5,6 +5,7 @@
 //! soft bitmaps through these counts estimates any acyclic join with no training for its shape.
 //! Counts forget which row a key refers to, so a star or a snowflake is also tried on a synopsis.
 
+mod carried;
 mod estimator;
 mod forest;
 mod graph;
@@ -18,6 +19,7 @@ mod synopsis;
 mod trials;
 mod walk;
 
+pub(crate) use carried::Carried;
 pub use estimator::{Estimator, GroupColumn};
 pub use forest::{Branch, End, Kind, Tree};
 pub use member::{Member, NewRows};

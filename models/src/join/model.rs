@@ -3,7 +3,7 @@
 use super::schema::JoinSchema;
 use crate::network::{Architecture, TrainedNetwork, classic, join};
 use crate::table::{Column, TableName};
-use crate::{Invalid, require};
+use crate::{Invalid, Training, require};
 
 #[derive(Clone, Debug)]
 pub(super) enum Fast {
@@ -13,13 +13,12 @@ pub(super) enum Fast {
 
 #[derive(Clone, Debug)]
 pub struct JoinModel {
-    schema: JoinSchema,
+    pub(super) schema: JoinSchema,
     trained: TrainedNetwork,
     /// The logarithm of the largest join that a classic network can express.
     pub(crate) log_largest: f32,
     pub(super) fast: Fast,
-    /// How it was trained. The trainer writes and reads this.
-    pub training: serde_json::Value,
+    pub training: Training,
 }
 
 impl JoinSchema {
@@ -73,7 +72,7 @@ impl JoinModel {
             trained,
             log_largest,
             fast,
-            training: serde_json::Value::Null,
+            training: Training::default(),
         })
     }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::carried::Carried;
 use super::synopsis::{References, Synopsis};
 use crate::shared::Shared;
 use crate::summary::{Mixture, Summary};
@@ -13,7 +14,7 @@ pub const NULL_BUCKET: u16 = 0;
 /// A table up to this size is joined row by row, from its sample.
 const SMALL_TABLE: u64 = 4096;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JoinedTable {
     pub table: TableName,
     pub(crate) fingerprint: u32,
@@ -22,6 +23,9 @@ pub struct JoinedTable {
     /// The rows in each unit.
     #[serde(skip)]
     pub(crate) units: Vec<f32>,
+    /// If the table has had a new model since the joins were learned.
+    #[serde(skip)]
+    pub(crate) carried: Option<Carried>,
 }
 
 impl JoinedTable {
@@ -39,6 +43,7 @@ impl JoinedTable {
             columns: summary.marginals().len(),
             by_row,
             units,
+            carried: None,
         }
     }
 
@@ -50,9 +55,17 @@ impl JoinedTable {
         self.units.len()
     }
 
-    /// Whether these joins were learned with this very summary.
+    /// Whether these joins were learned with this very summary, or carried over to it.
     pub fn fits(&self, summary: &Summary) -> bool {
-        *self == Self::new(self.table.clone(), summary)
+        let counted = match &self.carried {
+            Some(carried) if !carried.fits(summary) => return false,
+            Some(carried) => Self::new(self.table.clone(), &carried.summary),
+            None => Self::new(self.table.clone(), summary),
+        };
+        self.fingerprint == summary.fingerprint()
+            && self.columns == counted.columns
+            && self.by_row == counted.by_row
+            && self.units == counted.units
     }
 }
 
@@ -134,7 +147,7 @@ pub struct Edge {
     pub dropped: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JoinSchema {
     pub tables: Vec<JoinedTable>,
     pub keys: Vec<Key>,
@@ -168,6 +181,7 @@ impl JoinSchema {
                 is_sized && table.columns <= limits::COLUMNS,
                 "a joined table has a wrong size",
             )?;
+            table.carried.iter().try_for_each(Carried::check)?;
         }
         for values in &self.groups {
             let is_sized =

@@ -9,6 +9,8 @@
 //!
 //! Their mean logarithm is the starting point, which the predicate and output modules correct.
 
+use std::ops::Range;
+
 use candle_core::{Result, Tensor};
 use candle_nn::VarBuilder;
 use smallvec::SmallVec;
@@ -16,7 +18,7 @@ use smallvec::SmallVec;
 use super::definition::{self, Network, Spec};
 use super::layers::{matrix, positive, positive_value, positive_values};
 use super::rising_sets::{Element, FastRisingSets, RisingSets, Shape};
-use super::weights::Weights;
+use super::weights::{Array, Weights};
 use crate::kernels;
 use crate::summary::SoftBitmap;
 
@@ -98,6 +100,23 @@ impl definition::Config for Config {
             sets: RisingSets::new(self.shape(), &weights)?,
         })
     }
+}
+
+/// Carries trained weights over to other clusters. Each is made of a range of the old ones, which had
+/// these `sizes`, and takes their mean.
+pub fn regroup_weights(weights: &mut Weights, sizes: &[f32], groups: &[Range<usize>]) {
+    let mean = |view: &[f32], group: &Range<usize>| {
+        let sizes = &sizes[group.clone()];
+        let weighted = view[group.clone()].iter().zip(sizes);
+        weighted.map(|(weight, size)| weight * size).sum::<f32>() / sizes.iter().sum::<f32>()
+    };
+    let views = weights.get("table.clusters").chunks_exact(sizes.len());
+    let values = views.flat_map(|view| groups.iter().map(move |group| mean(view, group)));
+    let array = Array {
+        shape: vec![VIEWS, groups.len()],
+        values: values.collect(),
+    };
+    weights.arrays.insert("table.clusters".to_owned(), array);
 }
 
 /// Cluster weights move slower than the rest: there are many, and each sees few queries.

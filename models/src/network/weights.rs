@@ -7,7 +7,7 @@ use candle_nn::VarBuilder;
 use rand::Rng;
 
 use super::definition::{Config, Spec};
-use crate::{Invalid, require};
+use crate::{Invalid, Shared, require};
 
 /// No trained weight comes near this, and below it no layer overflows.
 const LARGEST: f32 = 1e3;
@@ -16,7 +16,7 @@ const LARGEST: f32 = 1e3;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Array {
     pub shape: Vec<usize>,
-    pub values: Vec<f32>,
+    pub values: Shared<f32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -39,6 +39,12 @@ impl Weights {
         Self {
             arrays: config.layout().into_iter().map(draw).collect(),
         }
+    }
+
+    /// What the weights for `config` take in a file.
+    pub fn bytes(config: &impl Config) -> usize {
+        let values = |spec: &Spec| spec.shape.iter().product::<usize>();
+        size_of::<f32>() * config.layout().iter().map(values).sum::<usize>()
     }
 
     pub fn tensors(&self, device: &Device) -> candle_core::Result<HashMap<String, Tensor>> {
@@ -75,7 +81,7 @@ impl Weights {
             layout.len() == self.arrays.len() && layout.iter().all(fits),
             "the weights do not fit the network",
         )?;
-        let mut values = self.arrays.values().flat_map(|array| &array.values);
+        let mut values = self.arrays.values().flat_map(|array| array.values.iter());
         require(
             values.all(|value| value.abs() <= LARGEST),
             "a weight is out of range",

@@ -1,29 +1,39 @@
 //! A column's named values in ascending order, in the text form of their type.
 
+use crate::shared::Shared;
 use crate::{Invalid, limits, require};
 
 /// The values share one buffer, so that loading a model does not allocate for each.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Dictionary {
-    pub(crate) text: String,
+    pub(crate) text: Shared<u8>,
     /// Where each value ends in `text`.
-    pub(crate) ends: Vec<u32>,
+    pub(crate) ends: Shared<u32>,
+}
+
+impl<S: AsRef<str>> FromIterator<S> for Dictionary {
+    fn from_iter<I: IntoIterator<Item = S>>(values: I) -> Self {
+        let mut text = Vec::new();
+        let end_of = |value: S| {
+            text.extend(value.as_ref().bytes());
+            text.len() as u32
+        };
+        Self {
+            ends: values.into_iter().map(end_of).collect(),
+            text: text.into(),
+        }
+    }
 }
 
 impl Dictionary {
-    /// Checks the parts that a file gave, so that [`Self::get`] can trust them. A value may have
-    /// `longest` bytes.
-    pub(crate) fn from_parts(
-        text: Vec<u8>,
-        ends: Vec<u32>,
-        longest: usize,
-    ) -> Result<Self, Invalid> {
+    /// Checks what a file gave, so that [`Self::get`] can trust it. A value may have `longest` bytes.
+    pub(crate) fn check(&self, longest: usize) -> Result<(), Invalid> {
         let text =
-            String::from_utf8(text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
+            str::from_utf8(&self.text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
         require(!text.contains('\0'), "a value holds a zero byte")?;
-        require(ends.len() <= limits::VALUES, "a column has too many values")?;
+        require(self.len() <= limits::VALUES, "a column has too many values")?;
         let mut start = 0;
-        for &end in &ends {
+        for &end in self.ends.iter() {
             let value = text.get(start..end as usize);
             require(
                 value.is_some_and(|value| value.len() <= longest),
@@ -31,13 +41,7 @@ impl Dictionary {
             )?;
             start = end as usize;
         }
-        Ok(Self { text, ends })
-    }
-
-    /// Adds a value after the rest.
-    pub fn push(&mut self, value: &str) {
-        self.text.push_str(value);
-        self.ends.push(self.text.len() as u32);
+        Ok(())
     }
 
     pub fn len(&self) -> usize {
@@ -50,7 +54,7 @@ impl Dictionary {
 
     pub fn get(&self, index: usize) -> &str {
         let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
-        &self.text[start as usize..self.ends[index] as usize]
+        str::from_utf8(&self.text[start as usize..self.ends[index] as usize]).unwrap_or_default()
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &str> {

@@ -1,50 +1,60 @@
 //! One column's exact row count for each rank.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use crate::query::{Rank, Selection, WHOLE, is_gap};
+use crate::shared::Shared;
 use crate::{Invalid, limits, require};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Marginal {
     /// The rows below each rank, then all rows.
-    below: Vec<u64>,
+    pub(crate) below: Shared<u32>,
     /// The distinct values in each gap.
-    pub(crate) distinct: Vec<u32>,
-    /// Those of the whole column, without NULL.
-    values: u64,
+    pub(crate) distinct: Shared<u32>,
+    values: OnceLock<u64>,
 }
 
 impl Marginal {
     /// `counts` has the rows of each rank, and `distinct` the values in each gap.
-    pub fn new(counts: &[u32], distinct: Vec<u32>) -> Result<Self, Invalid> {
-        require(
-            (1..=limits::VALUES + 1).contains(&distinct.len()),
-            "a column has too many values",
-        )?;
-        require(
-            counts.len() == 2 * distinct.len(),
-            "a column's counts do not match its values",
-        )?;
+    pub fn new(counts: &[u32], distinct: impl Into<Shared<u32>>) -> Result<Self, Invalid> {
         let mut rows = 0;
         let running = counts.iter().map(|&count| {
             rows += u64::from(count);
-            rows
+            rows as u32
         });
         let below = std::iter::once(0).chain(running).collect();
-        require(rows < limits::ROWS, "a column counts too many rows")?;
-        let in_gaps: u64 = distinct.iter().copied().map(u64::from).sum();
-        let named = counts
-            .iter()
-            .step_by(2)
-            .skip(1)
-            .filter(|&&count| count > 0)
-            .count();
-        Ok(Self {
+        require(rows <= u32::MAX.into(), "a column counts too many rows")?;
+        let marginal = Self::from_parts(below, distinct.into());
+        marginal.check().map(|()| marginal)
+    }
+
+    /// They must pass [`Self::check`].
+    pub(crate) fn from_parts(below: Shared<u32>, distinct: Shared<u32>) -> Self {
+        Self {
             below,
             distinct,
-            values: in_gaps + named as u64,
-        })
+            values: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Invalid> {
+        require(
+            (1..=limits::VALUES + 1).contains(&self.distinct.len()),
+            "a column has too many values",
+        )?;
+        require(
+            self.below.len() == 2 * self.distinct.len() + 1
+                && self.below[0] == 0
+                && self.below.is_sorted(),
+            "a column's counts do not match its values",
+        )
+    }
+
+    /// Other rows in the same dictionary.
+    pub fn with_counts(&self, counts: &[u32]) -> Result<Self, Invalid> {
+        Self::new(counts, self.distinct.clone())
     }
 
     /// The number of ranks, and so one past the last.
@@ -58,7 +68,7 @@ impl Marginal {
 
     /// The rows of all lower ranks.
     pub fn below(&self, rank: Rank) -> u64 {
-        self.below[usize::from(rank)]
+        self.below[usize::from(rank)].into()
     }
 
     pub fn within(&self, ranks: Range<Rank>) -> u64 {
@@ -75,7 +85,9 @@ impl Marginal {
 
     /// The column's distinct values, without NULL.
     pub fn values(&self) -> u64 {
-        self.values
+        *self
+            .values
+            .get_or_init(|| self.values_within(1..self.ranks()))
     }
 
     /// The distinct values that have rows, with NULL as one.
@@ -97,7 +109,10 @@ impl Marginal {
 
     /// The rank of the row at `position` in the column's order.
     pub fn rank_at(&self, position: u64) -> Rank {
-        (self.below.partition_point(|&below| below <= position) - 1) as Rank
+        (self
+            .below
+            .partition_point(|&below| u64::from(below) <= position)
+            - 1) as Rank
     }
 
     /// Selected rows in units of 1 / [`WHOLE`]; integers keep sums of them exact.

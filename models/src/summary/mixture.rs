@@ -37,7 +37,7 @@ impl DerefMut for SoftBitmap {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Histograms {
     /// Each bin's first rank, then the end of the ranks.
-    pub(crate) edges: Vec<Rank>,
+    pub(crate) edges: Shared<Rank>,
     /// A row for each edge and an entry for each cluster: its share below the edge, out of `FULL`.
     pub(crate) cumulative: Shared<u16>,
 }
@@ -62,9 +62,31 @@ impl Histograms {
             }
         }
         Self {
-            edges,
+            edges: edges.into(),
             cumulative: cumulative.into(),
         }
+    }
+
+    /// Each bin's first rank, then the end of the ranks.
+    pub fn edges(&self) -> &[Rank] {
+        &self.edges
+    }
+
+    /// Each cluster's share of the rows that come before `position` in the column's order.
+    pub(crate) fn shares_below(&self, marginal: &Marginal, position: u64) -> Vec<f64> {
+        let clusters = self.cumulative.len() / self.edges.len();
+        let bins = &self.edges[..self.edges.len() - 1];
+        let bin = bins.partition_point(|&edge| marginal.below(edge) <= position) - 1;
+        let rows = marginal.within(self.edges[bin]..self.edges[bin + 1]);
+        let along = match position - marginal.below(self.edges[bin]) {
+            before if before < rows => before as f64 / rows as f64,
+            _ => 1.0,
+        };
+        let row = |edge: usize| &self.cumulative[edge * clusters..][..clusters];
+        let share = |(&below, &above): (&u16, &u16)| {
+            (f64::from(below) + along * (f64::from(above) - f64::from(below))) / FULL as f64
+        };
+        row(bin).iter().zip(row(bin + 1)).map(share).collect()
     }
 
     /// A rank's start in bins times `FULL`. Inside a bin it follows the column's own counts.
@@ -173,6 +195,10 @@ impl Mixture {
     /// The rows in each cluster.
     pub fn sizes(&self) -> &[f32] {
         &self.sizes
+    }
+
+    pub fn histograms(&self, column: usize) -> &Histograms {
+        &self.columns[column]
     }
 
     /// Alternatives combine as 1 - product(1 - p), which rises with each; inclusion-exclusion would not.

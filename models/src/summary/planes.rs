@@ -67,6 +67,11 @@ impl Planes {
         largest.max(1).ilog2() as usize + 1
     }
 
+    /// The most of `rows` that leave no block partly filled.
+    pub fn whole_blocks(rows: usize) -> usize {
+        rows / BLOCK * BLOCK
+    }
+
     pub(super) fn blocks(&self) -> usize {
         self.words.len() / self.depth / WORDS
     }
@@ -77,6 +82,19 @@ impl Planes {
             code << 1 | (plane[row / 64 % WORDS] >> (row % 64) & 1) as Rank
         };
         self.block(row / BLOCK).iter().rev().fold(0, push) << self.shift
+    }
+
+    /// Every row's rank, and zeros to fill the last block.
+    pub(super) fn ranks(&self) -> impl Iterator<Item = Rank> {
+        (0..self.blocks() * WORDS).flat_map(|word| {
+            let mut ranks: [Rank; 64] = [0; 64];
+            for (bit, plane) in (self.shift..).zip(self.block(word / WORDS)) {
+                for (row, rank) in ranks.iter_mut().enumerate() {
+                    *rank |= ((plane[word % WORDS] >> row & 1) as Rank) << bit;
+                }
+            }
+            ranks
+        })
     }
 
     /// The stored numbers that stand for some ranks.

@@ -46,9 +46,17 @@ struct Passing {
 impl Sample {
     /// `clusters` gives each row's cluster and must ascend.
     pub fn new(columns: Vec<Vec<Rank>>, clusters: &[u16]) -> Self {
-        let block_clusters = clusters
-            .chunks(BLOCK)
-            .flat_map(|block| [block[0], block[block.len() - 1]]);
+        let exactly: Vec<_> = clusters.iter().map(|&cluster| [cluster; 2]).collect();
+        Self::among_clusters(columns, &exactly)
+    }
+
+    /// `clusters` gives the first and the last cluster that each row may be in.
+    pub fn among_clusters(columns: Vec<Vec<Rank>>, clusters: &[[u16; 2]]) -> Self {
+        let block_clusters = clusters.chunks(BLOCK).flat_map(|block| {
+            let widen =
+                |[first, last]: [u16; 2], row: &[u16; 2]| [first.min(row[0]), last.max(row[1])];
+            block.iter().fold(block[0], widen)
+        });
         Self {
             rows: clusters.len(),
             columns: columns.iter().map(|ranks| Planes::new(ranks)).collect(),
@@ -115,6 +123,16 @@ impl Sample {
 
     pub fn rank(&self, row: usize, column: usize) -> Rank {
         self.columns[column].rank(row)
+    }
+
+    /// Every row's rank in a column.
+    pub fn ranks(&self, column: usize) -> impl Iterator<Item = Rank> {
+        self.columns[column].ranks().take(self.rows)
+    }
+
+    /// The first and the last cluster that a row may be in.
+    pub fn clusters_of(&self, row: usize) -> [u16; 2] {
+        self.block_clusters.as_chunks().0[row / BLOCK]
     }
 
     /// At most `rows` of the rows, evenly spread.

@@ -60,7 +60,7 @@ impl Specimens {
         ranks.chain(values).sum()
     }
 
-    pub(crate) fn rank(&self, column: usize, row: usize) -> Rank {
+    pub fn rank(&self, column: usize, row: usize) -> Rank {
         self.ranks.columns[column].rank(row)
     }
 

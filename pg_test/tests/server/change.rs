@@ -193,7 +193,7 @@ fn reads_and_writes_go_on_during_a_refresh() {
     // Training waits inside this function for as long as the test holds the lock.
     db.run(&format!(
         "CREATE FUNCTION gate(n integer) RETURNS integer IMMUTABLE LANGUAGE plpgsql AS
-           'BEGIN IF n = 1 THEN PERFORM pg_advisory_xact_lock_shared(1); END IF; RETURN n % 2; END';
+           'BEGIN IF n % {ROWS} = 1 THEN PERFORM pg_advisory_xact_lock_shared(1); END IF; RETURN n % 2; END';
          SELECT monom_train('t', '{{site, gate(id)}}', {QUICKLY})"
     ));
     db.run(&insert("t", ROWS + 1, ROWS + 3000));

@@ -1,6 +1,6 @@
 //! Damaged models: refused at import, and harmless in the store.
 
-use monom_models::file::seal;
+use monom_models::file::{VERSION, seal};
 use monom_pg_test::{Connection, Message};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -34,7 +34,7 @@ fn flipped(file: &[u8]) -> Vec<u8> {
 }
 
 fn newer(file: &[u8]) -> Vec<u8> {
-    edited(file, r#""monom":"1 "#, r#""monom":"99 "#)
+    edited(file, &format!(r#""monom":"{VERSION} "#), r#""monom":"99 "#)
 }
 
 #[test]

@@ -155,10 +155,12 @@ fn the_cache_keeps_what_fits_and_lets_the_least_recently_used_go() {
     let loads = |room: i64, tables: &[&str]| {
         let mut db = server.connect("shop");
         db.run(&format!("SET monom.cache_size = '{}kB'", room / 1024));
-        tables
-            .iter()
-            .map(|table| blocks_read(&mut db, &SCAN.replace("orders", table)) > 0)
-            .collect::<Vec<_>>()
+        let is_loaded = |table: &&str| {
+            // A shared copy would hide that a model is loaded.
+            let _ = std::fs::remove_dir_all(server.data_directory().join(COPIES));
+            blocks_read(&mut db, &SCAN.replace("orders", table)) > 0
+        };
+        tables.iter().map(is_loaded).collect::<Vec<_>>()
     };
     let visits = ["first", "second", "first", "third", "first", "second"];
     assert_eq!(

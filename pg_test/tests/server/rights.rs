@@ -277,10 +277,15 @@ fn a_superuser_runs_the_code_of_a_table_only_as_its_owner() {
     ));
     assert!((refusal.message + &refusal.detail).contains("within security-restricted operation"));
 
-    // With two owners, neither can read both tables, and the superuser must ask for it by name.
+    // With two owners, each table can be refreshed alone. But neither can read both, so the superuser
+    // must ask by name for their joins to be learned again.
     admin.run(&format!(
         "ALTER TABLE customers OWNER TO postgres; {CHANGE}"
     ));
+    admin.take_notices();
+    admin.run("CALL monom_refresh()");
+    assert_witnessed_only_the_owner(&mut admin);
+    admin.run(CHANGE);
     admin.take_notices();
     admin.run("CALL monom_refresh()");
     assert!(

@@ -23,6 +23,8 @@ pub const JOIN: &str = "SELECT * FROM orders JOIN customers ON customer = id WHE
 /// Enough change to make the model of `orders` stale.
 pub const CHANGE: &str =
     "INSERT INTO orders SELECT * FROM orders; ANALYZE orders; SELECT pg_stat_force_next_flush()";
+/// Where the copies of models lie that connections share, in the data directory.
+pub const COPIES: &str = "base/pgsql_tmp/pgsql_tmp_monom";
 /// Options with which training goes on until it is stopped.
 pub const ENDLESS: &str = "queries => 5000, epochs => 10000, batch_size => 1";
 

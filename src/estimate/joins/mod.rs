@@ -199,7 +199,10 @@ impl JoinEstimates {
         };
         let keys: Vec<_> = joins.keys.iter().filter_map(with_columns).collect();
         (!keys.is_empty()).then_some(())?;
-        let trained_rows = serving.model().summary().rows() as f64;
+        let learned_on = joins
+            .file
+            .summary_of(joins.position, serving.model().summary());
+        let trained_rows = learned_on.rows() as f64;
         let member = self.estimator.add(as_member(joins, table, learned))?;
         self.keys.extend(keys);
         self.members.push(MemberTable { rel, trained_rows });

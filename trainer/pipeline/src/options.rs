@@ -23,6 +23,9 @@ const DEFAULT_BATCH_SIZE: usize = 256;
 /// More threads than this gain little, and the machine is a database server first.
 const DEFAULT_THREADS: usize = 4;
 
+const ROWS_PER_QUERY: u64 = 2;
+const FEWEST_QUERIES: u64 = 500;
+
 /// The defaults that depend on the architecture.
 struct Defaults {
     queries: usize,
@@ -63,6 +66,8 @@ pub struct Options {
     pub pairs: Option<i64>,
     pub threads: Option<i64>,
     pub seed: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<String>,
 }
 
 /// The D of the loss: see [`crate::loss`].
@@ -105,6 +110,9 @@ pub struct Settings {
     pub pairs: usize,
     pub threads: usize,
     pub seed: u64,
+    /// The most bytes of a table's model, if the user has said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<usize>,
 }
 
 impl Options {
@@ -181,11 +189,28 @@ impl Options {
                 cores.min(DEFAULT_THREADS),
             )?,
             seed: self.seed.unwrap_or(0) as u64,
+            size: self.size.as_deref().map(bytes).transpose()?,
         };
         if settings.device == Processor::Cuda {
             settings.open_device()?;
         }
         Ok(settings)
+    }
+
+    /// The settings for a table of this many rows. One that its sample holds whole leaves a monotone
+    /// network little to learn, so by default it gets fewer queries.
+    pub fn settings_for(&self, rows: u64) -> Result<Settings> {
+        let settings = self.settings()?;
+        if settings.architecture == Architecture::Classic || settings.size.is_some() {
+            return Ok(settings);
+        }
+        let queries =
+            (rows / ROWS_PER_QUERY).clamp(FEWEST_QUERIES, MONOTONE_DEFAULTS.queries as u64);
+        Self {
+            queries: self.queries.or(Some(queries as i64)),
+            ..self.clone()
+        }
+        .settings()
     }
 
     fn check_lists(&self) -> Result<()> {
@@ -252,6 +277,37 @@ fn choice<T: Copy>(option: &str, given: &Option<String>, choices: &[(&str, T)]) 
         .collect();
     let message = format!("invalid value \"{given}\" for option \"{option}\"");
     Err(Error::new(Cause::BadInput, message).hint(format!("Use one of {}.", names.join(", "))))
+}
+
+/// Reads a size as `pg_size_bytes()` does: a kB is 1,024 bytes.
+fn bytes(size: &str) -> Result<usize> {
+    const UNITS: [(&str, u32); 6] = [
+        ("", 0),
+        ("b", 0),
+        ("bytes", 0),
+        ("kb", 10),
+        ("mb", 20),
+        ("gb", 30),
+    ];
+    let number = size
+        .trim()
+        .trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
+    let unit = &size.trim()[number.len()..];
+    let unit = UNITS
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(unit));
+    let bytes = unit.zip(number.trim().parse::<f64>().ok());
+    let bytes = bytes.map(|(&(_, bits), number)| number * f64::from(1 << bits));
+    bytes
+        .filter(|bytes| (1.0..f64::INFINITY).contains(bytes))
+        .map(|bytes| bytes as usize)
+        .ok_or_else(|| {
+            Error::new(
+                Cause::BadInput,
+                format!("invalid value \"{size}\" for option \"size\""),
+            )
+            .hint("Give a positive number and a unit, such as '500kB' or '2MB'.")
+        })
 }
 
 fn whole(

@@ -1,5 +1,8 @@
 //! What a model remembers of its training.
 
+use std::time::SystemTime;
+
+use monom_models::Training;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -27,8 +30,8 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn from_json(json: &serde_json::Value) -> Result<Self> {
-        Self::deserialize(json)
+    pub fn from_json(json: &Training) -> Result<Self> {
+        json.read()
             .map_err(|error| Error::internal(format!("its record of training is invalid: {error}")))
     }
 
@@ -39,7 +42,13 @@ impl Record {
             .warning(&self.postgres_score.q_error?, self.held_out_queries)
     }
 
-    pub fn to_json(&self) -> Result<serde_json::Value> {
-        serde_json::to_value(self).map_err(Error::internal)
+    /// The present time, as `trained_at` has it.
+    pub fn now() -> f64 {
+        let since = SystemTime::UNIX_EPOCH.elapsed();
+        since.map_or(0.0, |since| since.as_secs_f64())
+    }
+
+    pub fn to_json(&self) -> Result<Training> {
+        Training::of(self).map_err(Error::internal)
     }
 }

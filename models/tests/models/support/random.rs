@@ -23,12 +23,9 @@ pub fn pick<T: Clone>(items: &[T], random: &mut Random) -> T {
 /// The starting weights, each moved by up to `noise`.
 pub fn weights(config: &impl Config, noise: f32, random: &mut Random) -> Weights {
     let mut weights = Weights::initial(config, random);
-    for value in weights
-        .arrays
-        .values_mut()
-        .flat_map(|array| &mut array.values)
-    {
-        *value += noise * random.random_range(-1.0..1.0);
+    for array in weights.arrays.values_mut() {
+        let moved = |value: &f32| value + noise * random.random_range(-1.0..1.0);
+        array.values = array.values.iter().map(moved).collect();
     }
     weights
 }

@@ -150,15 +150,12 @@ impl Table {
             columns: (0..self.columns())
                 .map(|at| column(&format!("c{at}")))
                 .collect(),
-            training: serde_json::json!({"seed": 1, "history": [0.1, 1e-300]}),
+            training: monom_models::Training::of(
+                &serde_json::json!({"seed": 1, "history": [0.1, 1e-300]}),
+            )
+            .unwrap(),
         };
-        let in_text = |values: &Vec<i64>| {
-            let mut dictionary = Dictionary::default();
-            values
-                .iter()
-                .for_each(|value| dictionary.push(&format!("{value}é")));
-            dictionary
-        };
+        let in_text = |values: &Vec<i64>| values.iter().map(|value| format!("{value}é")).collect();
         let dictionaries = self.dictionaries.iter().map(in_text).collect();
         let trained = TrainedNetwork {
             architecture,
@@ -180,11 +177,10 @@ impl Table {
         };
         let ranks: Vec<_> = self.summary.marginals().iter().map(ranks).collect();
         let gap_values = |column: usize| {
-            let mut values = Dictionary::default();
             let in_gaps = ranks[column]
                 .iter()
                 .filter(|&&rank| monom_models::query::is_gap(rank));
-            in_gaps.for_each(|rank| values.push(&format!("{rank}é")));
+            let values: Dictionary = in_gaps.map(|rank| format!("{rank}é")).collect();
             (column + 1 < ranks.len()).then_some(values)
         };
         let gap_values = (0..ranks.len()).map(gap_values).collect();

@@ -73,7 +73,7 @@ where
         });
     }
     for (array, variable) in weights.arrays.values_mut().zip(&descent.variables) {
-        array.values = variable.flatten_all()?.to_vec1()?;
+        array.values = variable.flatten_all()?.to_vec1()?.into();
     }
     weights.check(config).map_err(|_| diverged())?;
     Ok((weights, history))

@@ -135,7 +135,7 @@ fn by_server(
                 format!(
                     "SELECT {} FROM {}",
                     some.iter().map(count).collect::<Vec<_>>().join(", "),
-                    scope.tables[table].rows_sql()
+                    scope.tables[table].rows_sql
                 )
             }
         };

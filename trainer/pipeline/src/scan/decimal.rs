@@ -93,9 +93,7 @@ mod tests {
             "NaN",
         ];
         for first in [0, 1] {
-            let mut dictionary = Dictionary::default();
-            let named = ascending.iter().skip(first).step_by(2);
-            named.for_each(|value| dictionary.push(value));
+            let dictionary: Dictionary = ascending.iter().skip(first).step_by(2).collect();
             let decimals = Decimals::new(&dictionary).unwrap();
             for (rank, value) in (value_rank(0) - first as Rank..).zip(ascending) {
                 assert_eq!(decimals.rank(value), Some(rank), "{value}");
@@ -105,10 +103,7 @@ mod tests {
 
     #[test]
     fn trailing_zeros_change_nothing() {
-        let mut dictionary = Dictionary::default();
-        for value in ["-1.50", "0", "10.0"] {
-            dictionary.push(value);
-        }
+        let dictionary = Dictionary::from_iter(["-1.50", "0", "10.0"]);
         let decimals = Decimals::new(&dictionary).unwrap();
         for (at, value) in ["-1.5", "0.000", "10"].into_iter().enumerate() {
             assert_eq!(decimals.rank(value), Some(value_rank(at)));

@@ -187,6 +187,6 @@ fn query(
     let (outer, inner, names) = (outer.join(", "), inner.join(", "), names.join(", "));
     Ok(format!(
         "SELECT {outer}, tableoid FROM (SELECT {inner}, tableoid FROM {} OFFSET 0) source ({names})",
-        source.rows_sql()
+        source.rows_sql
     ))
 }

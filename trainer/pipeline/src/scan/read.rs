@@ -3,21 +3,19 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::block::Block;
 use super::source::Source;
 use super::{census, ranks, specimens};
 use crate::catalog::{Chosen, Operand, Table, choose};
-use crate::context::{Context, Stream, random};
+use crate::context::Context;
 use crate::error::{Cause, Result};
 use crate::options::Options;
-use crate::scratch::{Column, Picks, Scratch};
+use crate::room::Room;
+use crate::scratch::{Column, Scratch};
 
 /// Past this many rows, training reads a sample of the table's pages of about this size.
 const MOST_UNSAMPLED_ROWS: u64 = 25_000_000;
 /// A table that cannot be sampled has its rows numbered in 32 bits.
 const MOST_WHOLE_ROWS: u64 = 4_000_000_000;
-/// Rows drawn at random, for clustering, for the sample bitmap and to centre queries on.
-const DRAWN_ROWS: u64 = 400_000;
 
 /// A table whose columns are chosen and whose rows are counted, so that a run can refuse early.
 pub(crate) struct Surveyed {
@@ -27,6 +25,7 @@ pub(crate) struct Surveyed {
     /// SQL for each join key: a bigint that stands for its value, or NULL.
     keys: Vec<String>,
     time_taken: Duration,
+    room: Room,
 }
 
 pub(crate) struct Read {
@@ -45,6 +44,7 @@ impl Surveyed {
         let started = Instant::now();
         context.monitor.progress("counting rows", 0, 1)?;
         let Chosen { operands, left_out } = choose(context.database, &table, options)?;
+        let room = Room::new(&table, &operands, options)?;
         let table_rows = context
             .database
             .count(&format!("SELECT count(*) FROM {}", table.sql()))?;
@@ -54,6 +54,7 @@ impl Surveyed {
             table_rows,
             keys,
             time_taken: started.elapsed(),
+            room,
         };
         surveyed.check_size()?;
         for sentence in &left_out {
@@ -70,38 +71,27 @@ impl Surveyed {
     pub fn read(self, context: Context<'_>, scratch: &Arc<Scratch>, seed: u64) -> Result<Read> {
         let started = Instant::now();
         let is_sampled = self.table_rows > MOST_UNSAMPLED_ROWS && self.can_be_sampled();
-        let mut source = Source {
-            table: self.table,
-            operands: self.operands,
-            dictionaries: Vec::new(),
-            marginals: Vec::new(),
-            table_rows: self.table_rows,
-            sampling: String::new(),
-            drawn: Block::default(),
-            drawn_at: Vec::new(),
-            specimens: None,
-            ranks: Vec::new(),
-            reading_time: Duration::ZERO,
-        };
+        let mut source = Source::unread(self.table, self.operands, self.table_rows, self.room);
         let rows = if is_sampled {
             sample_pages(context, &mut source, seed)?
         } else {
             source.table_rows
         };
-        (source.dictionaries, source.marginals) =
-            context.part(0.0..0.5, |context| census::take(context, &source, rows))?;
+        let count = |column: usize| census::count(context.database, &source, column, rows);
+        let columns = context.part(0.0..0.5, |context| {
+            census::take(context, &source, rows, count)
+        })?;
+        (source.dictionaries, source.marginals) = columns
+            .into_iter()
+            .map(|column| (column.dictionary, column.counts))
+            .unzip();
         let copied = context.part(0.5..0.98, |context| {
             ranks::copy(context, &source, &self.keys, scratch)
         })?;
         source.ranks = copied.ranks;
 
-        let random = &mut random(seed, Stream::Sample);
-        let drawn = rand::seq::index::sample(random, rows as usize, rows.min(DRAWN_ROWS) as usize);
-        source.drawn_at = drawn.iter().map(|position| position as u32).collect();
-        let picks = Picks::new(source.drawn_at.iter().copied());
-        source.drawn = context.part(0.98..1.0, |context| source.gather(context, &picks))?;
-        source.specimens =
-            Some(context.part(1.0..1.0, |context| specimens::take(context, &source))?);
+        context.part(0.98..1.0, |context| source.draw(context, seed))?;
+        source.specimens = context.part(1.0..1.0, |context| specimens::take(context, &source))?;
         source.reading_time = self.time_taken + started.elapsed();
         Ok(Read {
             source,
@@ -138,10 +128,10 @@ impl Surveyed {
 /// Limits every later read to the same random pages, and gives their rows.
 fn sample_pages(context: Context<'_>, source: &mut Source, seed: u64) -> Result<u64> {
     let percent = 100.0 * MOST_UNSAMPLED_ROWS as f64 / source.table_rows as f64;
-    source.sampling = format!("TABLESAMPLE SYSTEM ({percent}) REPEATABLE ({seed})");
+    source.rows_sql += &format!(" TABLESAMPLE SYSTEM ({percent}) REPEATABLE ({seed})");
     let rows = context
         .database
-        .count(&format!("SELECT count(*) FROM {}", source.rows_sql()))?;
+        .count(&format!("SELECT count(*) FROM {}", source.rows_sql))?;
     context.monitor.notice(&format!(
         "\"{}\" has {} rows; training on a sample of {rows}",
         source.table.name.name, source.table_rows

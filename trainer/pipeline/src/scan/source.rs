@@ -7,10 +7,14 @@ use monom_models::summary::{Dictionary, Marginal, Specimens};
 
 use super::block::Block;
 use crate::catalog::{Operand, Table};
-use crate::context::Context;
+use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Error, Result};
 use crate::progress;
+use crate::room::Room;
 use crate::scratch::{Column, Picks};
+
+/// Rows drawn at random, for clustering, for the sample bitmap and to centre queries on.
+pub(crate) const DRAWN_ROWS: u64 = 400_000;
 
 /// A table as training sees it.
 pub struct Source {
@@ -19,8 +23,8 @@ pub struct Source {
     pub dictionaries: Vec<Dictionary>,
     pub marginals: Vec<Marginal>,
     pub table_rows: u64,
-    /// `TABLESAMPLE ...`, or nothing.
-    pub sampling: String,
+    /// The rows that training reads, as an item of FROM.
+    pub rows_sql: String,
     /// Random rows in random order, and where each was in the scan.
     pub drawn: Block,
     pub drawn_at: Vec<u32>,
@@ -28,17 +32,44 @@ pub struct Source {
     /// Every row that was read, a column for each operand.
     pub(crate) ranks: Vec<Column<Rank>>,
     pub(crate) reading_time: Duration,
+    pub(crate) room: Room,
 }
 
 impl Source {
+    pub(super) fn unread(
+        table: Table,
+        operands: Vec<Operand>,
+        table_rows: u64,
+        room: Room,
+    ) -> Self {
+        Self {
+            rows_sql: table.sql(),
+            table,
+            operands,
+            dictionaries: Vec::new(),
+            marginals: Vec::new(),
+            table_rows,
+            drawn: Block::default(),
+            drawn_at: Vec::new(),
+            specimens: None,
+            ranks: Vec::new(),
+            reading_time: Duration::ZERO,
+            room,
+        }
+    }
+
+    /// Draws random rows, once the ranks have been read.
+    pub(super) fn draw(&mut self, context: Context<'_>, seed: u64) -> Result<()> {
+        let (random, rows) = (&mut random(seed, Stream::Sample), self.rows());
+        let drawn = rand::seq::index::sample(random, rows as usize, rows.min(DRAWN_ROWS) as usize);
+        self.drawn_at = drawn.iter().map(|position| position as u32).collect();
+        self.drawn = self.gather(context, &Picks::new(self.drawn_at.iter().copied()))?;
+        Ok(())
+    }
+
     /// The rows that training reads.
     pub fn rows(&self) -> u64 {
         self.marginals[0].rows()
-    }
-
-    /// The rows that training reads, as an item of FROM.
-    pub fn rows_sql(&self) -> String {
-        format!("{} {}", self.table.sql(), self.sampling)
     }
 
     /// Shows `visit` every row, a block at a time, each as a step of the work.

@@ -2,7 +2,8 @@
 
 use monom_models::limits;
 use monom_models::query::is_gap;
-use monom_models::summary::{Dictionary, Specimens};
+use monom_models::summary::{Cell, Reranking, Specimens};
+use monom_models::table::TableModel;
 use rustc_hash::FxHashMap;
 
 use super::block::Block;
@@ -24,53 +25,113 @@ struct GapValues {
 }
 
 impl GapValues {
+    fn new(by_row: Vec<Option<String>>) -> Self {
+        let mut values = Self { by_row, bytes: 0 };
+        values.bytes = (0..values.by_row.len())
+            .map(|row| values.bytes_of(row))
+            .sum();
+        values
+    }
+
     fn bytes_of(&self, row: usize) -> usize {
         let stored = |value: &String| value.len() + size_of::<u32>();
         self.by_row[row].as_ref().map_or(0, stored)
     }
-
-    fn first(&self, rows: usize) -> Dictionary {
-        let mut values = Dictionary::default();
-        let present = self.by_row[..rows].iter().flatten();
-        present.for_each(|value| values.push(value));
-        values
-    }
 }
 
-pub(super) fn take(context: Context<'_>, source: &Source) -> Result<Specimens> {
-    let drawn = source.drawn.first(limits::SPECIMENS);
-    let mut columns = read(context, source, &drawn)?;
-    let mut rows = rows_that_fit(&columns, drawn.len());
-    while rows < FEWEST_ROWS.min(drawn.len()) {
+/// `None` if the model has no room for any.
+pub(super) fn take(context: Context<'_>, source: &Source) -> Result<Option<Specimens>> {
+    let drawn = source.drawn.first(source.room.specimens());
+    Ok(that_fit(source, &drawn, read(context, source, &drawn)?))
+}
+
+/// A model's specimens and some of the new rows of `source`, in proportion from the first row on.
+pub(super) fn add(
+    context: Context<'_>,
+    source: &Source,
+    model: &TableModel,
+    rerankings: &[Reranking],
+) -> Result<Option<Specimens>> {
+    enum Origin {
+        Known(usize),
+        New(usize),
+    }
+
+    let Some(known) = model.specimens() else {
+        return Ok(None);
+    };
+    let new_share = source.rows() as f64 / (source.rows() + model.summary().rows()) as f64;
+    let new_among = |rows: usize| (rows as f64 * new_share).round() as usize;
+    let drawn = source.drawn.first(new_among(source.room.specimens()));
+    let new_columns = read(context, source, &drawn)?;
+    let origin = |row: usize| match new_among(row) {
+        new if new_among(row + 1) > new => (new < drawn.len()).then_some(Origin::New(new)),
+        new => (row - new < known.rows()).then_some(Origin::Known(row - new)),
+    };
+    let origins: Vec<_> = (0..source.room.specimens()).map_while(origin).collect();
+
+    let (mut rows, mut columns) = (Block::blank(drawn.width, origins.len()), Vec::new());
+    for (column, (reranking, new_values)) in rerankings.iter().zip(new_columns).enumerate() {
+        let rank = |origin: &Origin| match *origin {
+            Origin::Known(row) => reranking.rank(known.rank(column, row), row),
+            Origin::New(row) => drawn.row(row)[column],
+        };
+        let ranks: Vec<_> = origins.iter().map(rank).collect();
+        rows.set_column(column, &ranks);
+        let cells = known.cells(column, &model.summary().marginals()[column]);
+        columns.push(cells.zip(new_values).map(|(cells, new_values)| {
+            let value = |origin: &Origin| match *origin {
+                Origin::New(row) => new_values.by_row[row].as_deref(),
+                Origin::Known(row) => match cells[row] {
+                    Cell::Null => None,
+                    Cell::Kept(index) => Some(model.dictionaries()[column].get(index.into())),
+                    Cell::InGap(index) => Some(known.gap_values(column)?.get(index.into())),
+                },
+            };
+            let in_gap = |(origin, &rank)| Some(value(origin).filter(|_| is_gap(rank))?.to_owned());
+            GapValues::new(origins.iter().zip(&ranks).map(in_gap).collect())
+        }));
+    }
+    Ok(that_fit(source, &rows, columns))
+}
+
+fn that_fit(
+    source: &Source,
+    drawn: &Block,
+    mut columns: Vec<Option<GapValues>>,
+) -> Option<Specimens> {
+    let room = source.room.share_of(limits::SPECIMEN_BYTES);
+    let mut rows = rows_that_fit(&columns, drawn.len(), room);
+    while rows < source.room.share_of(FEWEST_ROWS).min(drawn.len()) {
         let bytes = |column: &&mut Option<GapValues>| column.as_ref().map(|values| values.bytes);
         columns.iter_mut().max_by_key(bytes).map(Option::take);
-        rows = rows_that_fit(&columns, drawn.len());
+        rows = rows_that_fit(&columns, drawn.len(), room);
     }
     let ranks = |column: usize| drawn.rows().take(rows).map(|row| row[column]).collect();
-    let values = |column: &Option<GapValues>| Some(column.as_ref()?.first(rows));
-    Ok(Specimens::new(
-        (0..drawn.width).map(ranks).collect(),
-        columns.iter().map(values).collect(),
-    ))
+    let values = |column: &Option<GapValues>| {
+        Some(column.as_ref()?.by_row[..rows].iter().flatten().collect())
+    };
+    (rows > 0).then(|| {
+        Specimens::new(
+            (0..drawn.width).map(ranks).collect(),
+            columns.iter().map(values).collect(),
+        )
+    })
 }
 
-fn rows_that_fit(columns: &[Option<GapValues>], rows: usize) -> usize {
+fn rows_that_fit(columns: &[Option<GapValues>], rows: usize, room: usize) -> usize {
     let mut bytes = 0;
     let fits = |&row: &usize| {
         let cells = columns.iter().flatten().map(|values| values.bytes_of(row));
         bytes += cells.sum::<usize>();
-        bytes <= limits::SPECIMEN_BYTES
+        bytes <= room
     };
     (0..rows).take_while(fits).count()
 }
 
 /// `None` for a column that is too wide.
 fn read(context: Context<'_>, source: &Source, drawn: &Block) -> Result<Vec<Option<GapValues>>> {
-    let blank = GapValues {
-        by_row: vec![None; drawn.len()],
-        bytes: 0,
-    };
-    let mut columns = vec![Some(blank); drawn.width];
+    let mut columns = vec![Some(GapValues::new(vec![None; drawn.len()])); drawn.width];
     let has_gaps = |&column: &usize| drawn.rows().any(|row| is_gap(row[column]));
     let sought: Vec<usize> = (0..drawn.width).filter(has_gaps).collect();
     if sought.is_empty() {
@@ -113,7 +174,7 @@ fn query(source: &Source, columns: &[usize], positions: &[u32]) -> String {
         "SELECT * FROM (SELECT row_number() OVER () - 1 AS place, {}, tableoid FROM {}) numbered
          WHERE place = ANY ('{{{}}}'::bigint[])",
         list(&mut { values }),
-        source.rows_sql(),
+        source.rows_sql,
         list(&mut positions.iter().map(u32::to_string))
     )
 }

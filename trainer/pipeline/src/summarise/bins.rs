@@ -18,6 +18,11 @@ pub struct Bins {
 impl Bins {
     /// At most `most` bins of like weight. NULL and each common value get their own.
     pub fn new(marginal: &Marginal, most: usize) -> Self {
+        Self::starting_at(marginal, most, |_| true)
+    }
+
+    /// The same, as far as that can be if a bin starts only where it `may_start`.
+    pub fn starting_at(marginal: &Marginal, most: usize, may_start: impl Fn(Rank) -> bool) -> Self {
         let occupied: Vec<Rank> = (0..marginal.ranks())
             .filter(|&rank| marginal.count(rank) > 0)
             .collect();
@@ -28,14 +33,22 @@ impl Bins {
                     + BY_VALUES / occupied.len() as f64
             }
         };
+        // Each run of ranks that must stay together, by its first.
+        let mut runs: Vec<(Rank, f64)> = Vec::new();
+        for &rank in &occupied {
+            match runs.last_mut() {
+                Some((_, run_weight)) if !may_start(rank) => *run_weight += weight(rank),
+                _ => runs.push((rank, weight(rank))),
+            }
+        }
         let cut = |capacity: f64| -> Vec<Rank> {
             let (mut edges, mut filled) = (vec![0], 0.0);
-            for &rank in &occupied {
-                if filled > 0.0 && filled + weight(rank) > capacity {
+            for &(rank, weight) in &runs {
+                if filled > 0.0 && filled + weight > capacity {
                     edges.push(rank);
                     filled = 0.0;
                 }
-                filled += weight(rank);
+                filled += weight;
             }
             edges
         };

@@ -1,13 +1,10 @@
 //! How large each part of a table's summary may be: its bins, its clusters and its sample.
 
-use monom_models::limits;
 use monom_models::summary::{Marginal, Planes, Specimens};
 
 use super::bins::Bins;
-use crate::scan::Source;
+use crate::scan::{DRAWN_ROWS, Source};
 
-/// The sample takes what the rest of the model leaves of this.
-const MODEL_BYTES: usize = 3_850_000;
 /// What a named value takes beside its text: its end, and the counts of its rank and its gap.
 const VALUE_OVERHEAD_BYTES: usize = 16;
 /// What a bin takes in each cluster.
@@ -26,6 +23,7 @@ const HISTOGRAM_BINS: MostBins = MostBins {
 /// estimates as rows of the sample.
 const FEWEST_TABLE_BINS: usize = 1000;
 const MOST_TABLE_BINS: usize = 1800;
+const FEWEST_COLUMN_BINS: usize = 4;
 
 /// Sample hits are counted this far, which bounds planning time. The clusters answer for larger
 /// results; they would miss a tie between columns that is finer than their bins, as of a postcode
@@ -47,8 +45,8 @@ struct MostBins {
 }
 
 impl MostBins {
-    fn cut(self, source: &Source) -> Vec<Bins> {
-        let columns = source.operands.iter().zip(&source.marginals);
+    fn cut(self, source: &Source, marginals: &[Marginal]) -> Vec<Bins> {
+        let columns = source.operands.iter().zip(marginals);
         columns
             .map(|(operand, marginal)| {
                 let most = if operand.kind.is_categorical {
@@ -84,19 +82,24 @@ pub struct TableBins {
 
 impl TableBins {
     /// The finest bins that leave room for all the drawn rows in the sample, within the limits on
-    /// a table's bins.
-    pub fn new(source: &Source) -> Self {
-        let spare = room(source).saturating_sub(source.drawn.len() * row_bits(source) / 8);
+    /// a table's bins. `clustered` counts the rows that will be clustered.
+    pub fn new(source: &Source, clustered: &[Marginal]) -> Self {
+        let drawn = source.rows().min(DRAWN_ROWS) as usize;
+        let spare = room(source).saturating_sub(drawn * row_bits(source) / 8);
+        let fewest = source
+            .room
+            .bins(FEWEST_TABLE_BINS)
+            .max(FEWEST_COLUMN_BINS * clustered.len());
         let affordable =
-            (spare / (BIN_BYTES * limits::CLUSTERS)).clamp(FEWEST_TABLE_BINS, MOST_TABLE_BINS);
+            (spare / (BIN_BYTES * source.room.clusters())).clamp(fewest, MOST_TABLE_BINS);
         let mut most = HISTOGRAM_BINS;
-        let mut histograms = most.cut(source);
+        let mut histograms = most.cut(source, &source.marginals);
         while histograms.iter().map(Bins::count).sum::<usize>() > affordable {
             most = most.less_a_tenth();
-            histograms = most.cut(source);
+            histograms = most.cut(source, &source.marginals);
         }
         Self {
-            clustering: CLUSTERING_BINS.min(most).cut(source),
+            clustering: CLUSTERING_BINS.min(most).cut(source, clustered),
             histograms,
         }
     }
@@ -104,16 +107,22 @@ impl TableBins {
 
 pub fn most_clusters(source: &Source) -> usize {
     if source.rows() <= SMALL_TABLE_ROWS {
-        SMALL_TABLE_CLUSTERS
+        SMALL_TABLE_CLUSTERS.min(source.room.clusters())
     } else {
-        limits::CLUSTERS
+        source.room.clusters()
     }
 }
 
 /// The rows that fit in what the dictionaries and the histograms leave.
 pub fn sample_rows(source: &Source, histograms: &[Bins], clusters: usize) -> usize {
     let edges: usize = histograms.iter().map(|bins| bins.edges.len()).sum();
-    8 * room(source).saturating_sub(BIN_BYTES * edges * clusters) / row_bits(source)
+    let bytes = room(source).saturating_sub(BIN_BYTES * edges * clusters);
+    if !source.room.is_strict {
+        return 8 * bytes / row_bits(source);
+    }
+    // The edges, the clusters' sizes and each block's clusters are too small to matter otherwise.
+    let bytes = bytes.saturating_sub(BIN_BYTES * edges + size_of::<f32>() * clusters);
+    Planes::whole_blocks(8 * bytes / (row_bits(source) + 1)).max(1)
 }
 
 /// How far an estimate counts sample hits. A small table's never stops early.
@@ -132,7 +141,10 @@ fn room(source: &Source) -> usize {
         .iter()
         .flat_map(|dictionary| dictionary.iter());
     let named: usize = values.map(|value| value.len() + VALUE_OVERHEAD_BYTES).sum();
-    MODEL_BYTES.saturating_sub(named + source.specimens.as_ref().map_or(0, Specimens::bytes))
+    source
+        .room
+        .bytes
+        .saturating_sub(named + source.specimens.as_ref().map_or(0, Specimens::bytes))
 }
 
 /// What a row of the sample takes. A column with no rows in its gaps needs a bit less.

@@ -6,6 +6,7 @@ use candle_core::Device;
 use monom_models::network::{TrainedNetwork, Weights};
 use monom_models::query::Query;
 use monom_models::table::{Description, TableModel};
+use monom_models::{Training, file};
 
 use super::Given;
 use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
@@ -14,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::fit::{Encoded, Epoch};
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
+use crate::room;
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
 use crate::score::LabelledWorkload;
@@ -39,7 +41,7 @@ impl<'a> PreparedTable<'a> {
         joins_need_clusters: bool,
     ) -> Result<Self> {
         let source = &scope.tables[table];
-        let settings = options.settings()?;
+        let settings = options.settings_for(source.rows())?;
         let focus = Focus::Table(table);
         let with_clusters = joins_need_clusters || settings.architecture == Architecture::Monotone;
         let mut summariser = context.part(0.0..0.2, |context| {
@@ -68,7 +70,7 @@ impl<'a> PreparedTable<'a> {
         options: &Options,
         started: Instant,
     ) -> Result<TableModel> {
-        let settings = options.settings()?;
+        let settings = options.settings_for(self.source.rows())?;
         let (weights, history) = self.fit_weights(context, &settings)?;
         let description = Description {
             table: self.source.table.name.clone(),
@@ -79,7 +81,7 @@ impl<'a> PreparedTable<'a> {
                 .iter()
                 .map(|operand| operand.column())
                 .collect(),
-            training: serde_json::Value::Null,
+            training: Training::default(),
         };
         let trained = TrainedNetwork {
             architecture: settings.architecture,
@@ -111,10 +113,14 @@ impl<'a> PreparedTable<'a> {
             };
             Ok(rows.into_iter().map(|rows| rows * self.scale).collect())
         };
+        let size = settings.size;
         model.description.training =
             self.training_data
                 .record(options, settings, history, started, &mut estimate)?;
-        Ok(model)
+        match size.map(|size| (file::write(&[&model], None).len(), size)) {
+            Some((bytes, size)) if bytes > size => Err(room::too_small(&self.source.table, bytes)),
+            _ => Ok(model),
+        }
     }
 
     fn fit_weights(

@@ -1,7 +1,8 @@
 //! The labelled queries and the pairs that one network learns from, and those held out from it.
 
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
+use monom_models::Training;
 use monom_models::network::{Config, Network, Weights};
 use rand::seq::SliceRandom;
 
@@ -201,7 +202,7 @@ impl TrainingData {
         history: Vec<Epoch>,
         started: Instant,
         estimate: &mut Estimate<'_>,
-    ) -> Result<serde_json::Value> {
+    ) -> Result<Training> {
         Record {
             options: options.clone(),
             settings,
@@ -210,9 +211,7 @@ impl TrainingData {
             held_out_queries: self.held_out.queries.len(),
             postgres_score: self.postgres_score,
             workload_used: self.workload_used,
-            trained_at: SystemTime::UNIX_EPOCH
-                .elapsed()
-                .map_or(0.0, |since| since.as_secs_f64()),
+            trained_at: Record::now(),
             seconds: started.elapsed().as_secs_f64(),
         }
         .to_json()

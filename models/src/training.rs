@@ -1,0 +1,26 @@
+//! What a model remembers of its training.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+/// JSON that the trainer writes and reads. It stays text, since planning never needs it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Training(Box<RawValue>);
+
+impl Training {
+    pub fn of(record: &impl Serialize) -> serde_json::Result<Self> {
+        serde_json::value::to_raw_value(record).map(Self)
+    }
+
+    pub fn read<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
+        serde_json::from_str(self.0.get())
+    }
+}
+
+impl PartialEq for Training {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.get() == other.0.get()
+    }
+}
