@@ -340,6 +340,23 @@ CREATE EVENT TRIGGER monom_before_grant ON ddl_command_start WHEN TAG IN ('GRANT
     EXECUTE FUNCTION monom_internal.before_grant();
 ALTER EVENT TRIGGER monom_before_grant ENABLE ALWAYS;
 
+-- Watching.
+
+CREATE FUNCTION monom_internal.list_queries() RETURNS TABLE (
+    query text, calls bigint, postgres_ms float8, monom_ms float8, q_error float8, estimator text, reason text)
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_queries';
+
+CREATE VIEW @extschema@.monom_queries AS SELECT * FROM monom_internal.list_queries();
+COMMENT ON VIEW @extschema@.monom_queries IS
+    'the watched statements of this database: their times under each estimator, and their worst estimates';
+GRANT SELECT ON @extschema@.monom_queries TO PUBLIC;
+
+CREATE FUNCTION @extschema@.monom_advise(workload text[] DEFAULT NULL)
+    RETURNS TABLE (command text, reason text, seconds float8)
+    LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'monom_advise';
+COMMENT ON FUNCTION @extschema@.monom_advise IS
+    'what to train for the watched statements, or for a workload, as commands to run; it changes nothing';
+
 COMMENT ON PROCEDURE @extschema@.monom_refresh() IS
     'trains your stale and unusable models again with their stored options, committing after each';
 
@@ -377,7 +394,8 @@ BEGIN
                  monom_internal.prepare_marking, monom_internal.after_statistics_change, monom_internal.dump_support,
                  monom_internal.warn_if_published, monom_internal.after_publication_change, monom_internal.disown_binding,
                  monom_internal.report_losses, monom_internal.report_changes, monom_internal.after_definition_change,
-                 monom_internal.accept_old_signatures, monom_internal.before_grant
+                 monom_internal.accept_old_signatures, monom_internal.before_grant, monom_internal.list_queries
              FROM %s', grantee);
     END LOOP;
 END $$;
+GRANT EXECUTE ON FUNCTION monom_internal.list_queries TO PUBLIC;

@@ -3,6 +3,7 @@
 //! Each module uses only those below it:
 //!
 //! - [`functions`] and [`worker`]: what SQL and the postmaster call
+//! - [`watch`]: the hooks around a statement: what ran, for how long, and with how many rows
 //! - [`planner`]: the hooks, which write rows and costs into PostgreSQL's structures
 //! - [`estimate`]: clauses and relations in, rows out
 //! - [`store`]: models in the database and in memory
@@ -23,6 +24,8 @@ mod settings;
 #[deny(unsafe_code)]
 mod store;
 #[deny(unsafe_code)]
+mod watch;
+#[deny(unsafe_code)]
 mod worker;
 
 pgrx::pg_module_magic!();
@@ -36,6 +39,10 @@ pub extern "C-unwind" fn _PG_init() {
     #[cfg(feature = "pg18")]
     pg::explain_option::install(functions::explain::postgres_rows);
     pg::background::register_launcher();
+    if pg::shared::is_preloading() {
+        pg::shared::request::<watch::shapes::Bucket>();
+        pg::statement_hooks::install::<watch::hooks::StatementWatcher>();
+    }
 }
 
 pg::background::export! {
@@ -55,6 +62,8 @@ pg::call::export! {
     monom_history => functions::inspect::history,
     monom_list_models => functions::inspect::models,
     monom_list_joins => functions::inspect::joins,
+    monom_list_queries => functions::queries::list,
+    monom_advise => functions::advice::advise,
     monom_export => functions::transfer::export,
     monom_import => functions::transfer::import,
     monom_dump => functions::dump::dump,

@@ -5,12 +5,15 @@ use std::time::Duration;
 use once_cell::sync::OnceCell;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
-use crate::pg::session;
+use crate::pg::{session, shared};
 
 /// Shown as 0.2, and yet told apart from a 0.2 that somebody has set.
 const UNSET_STALE_FRACTION: f64 = 0.2_f64.next_up();
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+/// A setting's default is the value that it starts with.
+static WATCH_IF_PRELOADED: GucSetting<bool> = GucSetting::<bool>::new(true);
+static WATCH_OTHERWISE: GucSetting<bool> = GucSetting::<bool>::new(false);
 static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(UNSET_STALE_FRACTION);
 static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(256 << 10);
 static REFRESH_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(0);
@@ -28,6 +31,11 @@ pub fn define() -> bool {
 
 pub fn is_enabled() -> bool {
     define() && ENABLED.get()
+}
+
+/// Only for a library that was preloaded.
+pub fn is_watching() -> bool {
+    WATCH_IF_PRELOADED.get()
 }
 
 pub fn stale_fraction() -> f64 {
@@ -57,6 +65,14 @@ fn register() {
         &ENABLED,
         GucContext::Userset,
         GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_bool_guc(
+        c"monom.watch",
+        c"Times statements, and takes back a plan that has become slower.",
+        c"It needs monom in shared_preload_libraries. The view monom_queries shows what it has seen.",
+        if shared::is_preloading() { &WATCH_IF_PRELOADED } else { &WATCH_OTHERWISE },
+        GucContext::Userset,
+        GucFlags::default(),
     );
     GucRegistry::define_float_guc(
         c"monom.stale_fraction",

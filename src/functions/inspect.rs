@@ -21,7 +21,7 @@ const DAMAGED_JOINS: &str =
 const UNMARKED: &str =
     "a marker is missing, so new connections may not load it; CALL monom_refresh() adds it";
 
-fn owned_models() -> Result<impl Iterator<Item = Oid>> {
+pub(super) fn owned_models() -> Result<impl Iterator<Item = Oid>> {
     Ok(tables::trained_relations()?
         .into_iter()
         .filter(|&relation| is_owned(relation)))

@@ -12,6 +12,7 @@ use monom_pipeline::record::Record;
 use monom_pipeline::scope::Scope;
 use monom_pipeline::train::{self, Given};
 
+use super::observed::Observed;
 use super::reading::{read, readable_columns, thread_count};
 use super::status::{ModelStatus, State};
 use super::stored_options;
@@ -52,7 +53,9 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
     let options = stored_options::of_table(relation);
     let extent = bound.binding.extent();
     if let Some(extent) = extent.filter(|_| options.columns.is_none())
-        && read(&[relation], 1, |context| extent.is_redefined(context.database, relation.to_u32()))?
+        && read(&[relation], 1, |context| {
+            extent.is_redefined(context.database, relation.to_u32())
+        })?
     {
         return Ok(false);
     }
@@ -61,7 +64,9 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
         Some(_) => readable_columns(relation, &status.columns()),
         None => options.columns.clone(),
     };
-    let extent = extent.filter(|_| change.writes.are_complete);
+    let observed = Observed::of(&[relation]);
+    // Folding leaves the network as it is.
+    let extent = extent.filter(|_| change.writes.are_complete && !observed.has_misestimate);
     let mut carried = joins.map(|joins| ((*joins.file).clone(), joins.position));
     let renewed = read(
         &[relation],
@@ -73,7 +78,7 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
             let (model, extent) = match extent.map(fold).transpose()?.flatten() {
                 Some(Folded { model, extent }) => (model, Some(extent)),
                 None => (
-                    train_whole(context, relation, &options, columns)?,
+                    train_whole(context, relation, &options, columns, &observed)?,
                     Extent::of(context.database, relation.to_u32())?,
                 ),
             };
@@ -121,6 +126,7 @@ fn train_whole(
     relation: Oid,
     options: &Options,
     columns: Option<Vec<String>>,
+    observed: &Observed,
 ) -> Result<TableModel> {
     let started = Instant::now();
     let scope = Scope::table(
@@ -135,7 +141,8 @@ fn train_whole(
         context,
         &scope,
         options.workload.as_deref().unwrap_or_default(),
-    )?;
+    )?
+    .with_observed(context, &scope, &observed.queries)?;
     let mut file = train::train(
         context,
         &scope,

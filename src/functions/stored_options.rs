@@ -36,7 +36,7 @@ impl StoredOptions {
             let Some(learned) = LearnedJoins::of(table)? else {
                 continue;
             };
-            stored.of_joins = for_this_server(Record::from_json(&learned.model.training).ok());
+            stored.of_joins = of_learned(&learned);
             for join in learned.joins() {
                 let sides = join.tables().map(Oid::from);
                 if sides.into_iter().all(is_owned) && !stored.joins.contains(join) {
@@ -61,6 +61,18 @@ pub fn of_table(table: Oid) -> Options {
         .columns
         .and_then(|columns| readable_columns(table, &columns));
     options
+}
+
+/// The options that a table's joins were last trained with.
+pub fn of_joins(table: Oid) -> Result<Options> {
+    Ok(LearnedJoins::of(table)?
+        .as_ref()
+        .map(of_learned)
+        .unwrap_or_default())
+}
+
+fn of_learned(joins: &LearnedJoins) -> Options {
+    for_this_server(Record::from_json(&joins.model.training).ok())
 }
 
 /// A model that was trained on a GPU elsewhere must still be trainable here.

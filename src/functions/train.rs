@@ -18,6 +18,7 @@ use serde_json::{Value, json};
 
 use super::access::{lock_all_as_owner, lock_as_owner};
 use super::learned_joins::{condition, connected_to};
+use super::observed::Observed;
 use super::reading::{AS_CALLER, read, thread_count};
 use super::result_row::add_record;
 use super::stored_options::StoredOptions;
@@ -32,6 +33,14 @@ enum Subject<'a> {
     Table(Oid),
     /// These are connected, and their tables are trained with them.
     Joins(&'a [Join]),
+}
+
+#[derive(Clone, Copy)]
+enum Occasion {
+    /// The model then depends on nothing but the rows and the options.
+    Call,
+    /// It also learns from watched statements, and may be on another number of threads.
+    Refresh { threads: Option<i64> },
 }
 
 pub fn table(call: &Call) -> Result<Reply> {
@@ -51,7 +60,7 @@ pub fn table(call: &Call) -> Result<Reply> {
         relation,
         &StoredOptions::of(&[relation])?,
         &options,
-        options.threads,
+        Occasion::Call,
     )?;
     rows.retain(|row| row["relation"] == relation.to_u32());
     Ok(Reply::Rows(rows))
@@ -62,7 +71,7 @@ pub fn table(call: &Call) -> Result<Reply> {
 pub fn again(relation: Oid, threads: Option<i64>) -> Result<()> {
     let stored = StoredOptions::of(&[relation])?;
     let options = stored.of_table(relation.to_u32());
-    with_its_joins(relation, &stored, &options, threads.or(options.threads)).map(drop)
+    with_its_joins(relation, &stored, &options, Occasion::Refresh { threads }).map(drop)
 }
 
 pub fn joins(call: &Call) -> Result<Reply> {
@@ -82,12 +91,16 @@ pub fn joins(call: &Call) -> Result<Reply> {
     }
     let stored = StoredOptions::of(&lock_all_as_owner(named.iter().flat_map(Join::tables))?)?;
     tables::warn_if_published()?;
-    // The workload is kept once, with the joins. The columns that were chosen for a table stay.
-    let options_of = |table: u32| Options {
-        columns: stored.of_table(table).columns,
-        workload: None,
-        queries: options.queries.filter(|&queries| queries > 0),
-        ..options.clone()
+    // This workload is kept once, with the joins. What a table was told to learn stays, as does its size.
+    let options_of = |table: u32| {
+        let own = stored.of_table(table);
+        Options {
+            columns: own.columns,
+            workload: own.workload,
+            size: options.size.clone().or(own.size),
+            queries: options.queries.filter(|&queries| queries > 0),
+            ..options.clone()
+        }
     };
     let mut rows = Vec::new();
     for set in joins::connected_sets(&[&stored.joins[..], &named].concat()) {
@@ -95,7 +108,7 @@ pub fn joins(call: &Call) -> Result<Reply> {
             Subject::Joins(&set),
             &options,
             &options_of,
-            options.threads,
+            Occasion::Call,
         )?);
     }
     Ok(Reply::Rows(rows))
@@ -128,7 +141,7 @@ fn with_its_joins(
     relation: Oid,
     stored: &StoredOptions,
     options: &Options,
-    threads: Option<i64>,
+    occasion: Occasion,
 ) -> Result<Vec<Value>> {
     let options_of = |table: u32| {
         if table == relation.to_u32() {
@@ -143,9 +156,9 @@ fn with_its_joins(
                 threads: options.threads,
                 ..stored.of_joins.clone()
             };
-            train(Subject::Joins(&set), &join_options, &options_of, threads)
+            train(Subject::Joins(&set), &join_options, &options_of, occasion)
         }
-        None => train(Subject::Table(relation), options, &options_of, threads),
+        None => train(Subject::Table(relation), options, &options_of, occasion),
     }
 }
 
@@ -154,12 +167,16 @@ fn train(
     subject: Subject<'_>,
     options: &Options,
     options_of: &dyn Fn(u32) -> Options,
-    threads: Option<i64>,
+    occasion: Occasion,
 ) -> Result<Vec<Value>> {
     let started = Instant::now();
     let tables = match subject {
         Subject::Table(relation) => vec![lock_as_owner(relation)?],
         Subject::Joins(joins) => lock_all_as_owner(joins.iter().flat_map(Join::tables))?,
+    };
+    let (threads, observed) = match occasion {
+        Occasion::Call => (options.threads, Observed::default()),
+        Occasion::Refresh { threads } => (threads.or(options.threads), Observed::of(&tables)),
     };
     let mut extents = HashMap::new();
     let (file, relations) = read(&tables, thread_count(threads)?, |context| {
@@ -184,7 +201,11 @@ fn train(
                     .flatten(),
             );
         }
-        let given = Given::parse(context, &scope, &workload)?;
+        let given = Given::parse(context, &scope, &workload)?.with_observed(
+            context,
+            &scope,
+            &observed.queries,
+        )?;
         Ok((
             monom_pipeline::train::train(context, &scope, options, options_of, &given, started)?,
             relations,

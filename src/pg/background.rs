@@ -11,7 +11,7 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, BackgroundWorker, BackgroundWorkerHandle, BgwHandleStatus, Datum, Oid};
 
 use super::role_settings::ServerSettings;
-use super::{guard, session, text, unbound};
+use super::{guard, session, shared, text, unbound};
 
 const RESTART_SECONDS: i32 = 10;
 /// What an interrupted DROP DATABASE leaves as the connection limit.
@@ -45,7 +45,7 @@ pub(crate) use export;
 /// Has the postmaster keep a launcher running whenever the server can write.
 pub fn register_launcher() {
     unsafe {
-        if pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade {
+        if shared::is_preloading() {
             let launcher = describe(c"monom launcher", c"monom_launcher_main");
             pg_sys::RegisterBackgroundWorker(&mut BackgroundWorker {
                 bgw_restart_time: RESTART_SECONDS,

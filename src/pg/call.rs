@@ -1,5 +1,7 @@
 //! The calling convention of our SQL functions.
 
+use std::cell::Cell;
+
 use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys::{self, Oid};
 use serde_json::Value;
@@ -25,6 +27,15 @@ macro_rules! export {
     )*};
 }
 pub(crate) use export;
+
+thread_local! {
+    static TABLES_GIVEN: Cell<u64> = const { Cell::new(0) };
+}
+
+/// How often one of our functions has returned rows. It tells a statement that only asks monom something.
+pub fn tables_given() -> u64 {
+    TABLES_GIVEN.get()
+}
 
 /// The arguments of a call. The accessors must match the types that the SQL script declares.
 pub struct Call(pg_sys::FunctionCallInfo);
@@ -120,6 +131,7 @@ impl Call {
             Reply::Text(value) => varlena::new(text::to_server(&value).as_bytes()),
             Reply::Bytes(bytes) => varlena::new(&bytes),
             Reply::Rows(rows) => {
+                TABLES_GIVEN.set(TABLES_GIVEN.get() + 1);
                 self.store_rows(&rows);
                 pg_sys::Datum::from(0)
             }

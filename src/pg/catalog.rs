@@ -126,6 +126,12 @@ pub fn relation_sql(relation: Oid) -> String {
     .unwrap_or_default()
 }
 
+/// As any search path finds it.
+pub fn qualified_name(relation: Oid) -> String {
+    let [schema, name] = [schema_name(relation), relation_name(relation)];
+    format!("{}.{}", quoted(&schema), quoted(&name))
+}
+
 pub fn quoted(name: &str) -> String {
     unsafe { text::owned(pg_sys::quote_identifier(text::allocated(name))) }.unwrap_or_default()
 }

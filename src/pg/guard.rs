@@ -110,6 +110,11 @@ impl<F: FnMut()> Drop for Finally<F> {
     }
 }
 
+/// Whether any code of ours is among the callers.
+pub(super) fn is_entered() -> bool {
+    !ENTERED.get().callback.is_null()
+}
+
 pub(super) fn is_planning() -> bool {
     ENTERED.get().is_planner
 }

@@ -5,16 +5,20 @@
 //! unchanged. Everything runs on the backend's own thread.
 
 pub mod activity;
+pub mod analysis;
+pub mod arguments;
 pub mod background;
 pub mod call;
 pub mod candidate;
 pub mod catalog;
+pub mod counted;
 pub mod datum;
 pub mod deparse;
 pub mod distinct;
 #[cfg(feature = "pg18")]
 pub mod explain_option;
 pub mod expr;
+pub mod finished_plan;
 pub mod formula;
 pub mod function;
 pub mod grant;
@@ -31,6 +35,7 @@ mod list;
 pub mod locks;
 pub mod mapping;
 pub mod measure;
+pub mod memory;
 pub mod node;
 pub mod observer;
 pub mod order;
@@ -42,6 +47,7 @@ pub mod path;
 pub mod plan;
 pub mod plan_cache;
 pub mod process_wide;
+pub mod query;
 pub mod rel;
 pub mod relation;
 pub mod report;
@@ -49,8 +55,11 @@ pub mod rights;
 pub mod role_settings;
 pub mod root;
 mod row_comparison;
+pub mod run;
 pub mod session;
+pub mod shared;
 pub mod spi;
+pub mod statement_hooks;
 pub mod statistics;
 mod stopwatch;
 pub mod store_row;
@@ -65,6 +74,7 @@ pub mod type_locks;
 pub mod types;
 mod unbound;
 pub mod upper;
+pub mod usage;
 mod varlena;
 
 pub use pgrx::pg_sys::Oid;

@@ -25,12 +25,24 @@ pub struct Node {
 }
 
 /// What a node does, apart from its estimates.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Hash)]
 pub struct NodeShape {
     pub kind: NodeTag,
     /// Its entry in the finished plan's range table; zero unless it is a scan.
-    scanned: u32,
+    pub(super) scanned: u32,
     index: Oid,
+}
+
+impl NodeShape {
+    pub(super) unsafe fn of(plan: *mut pg_sys::Plan) -> Self {
+        unsafe {
+            Self {
+                kind: (*plan).type_,
+                scanned: describe(plan).1,
+                index: index_of(plan),
+            }
+        }
+    }
 }
 
 /// Some base relations of one level of the query.
@@ -97,11 +109,7 @@ impl<'a> PlanReader<'a> {
                 #[cfg(feature = "pg18")]
                 id: (*plan).plan_node_id,
                 rows: (*plan).plan_rows,
-                shape: NodeShape {
-                    kind,
-                    scanned,
-                    index: index_of(plan),
-                },
+                shape: NodeShape::of(plan),
                 name,
                 gives: None,
                 reads: None,
@@ -194,7 +202,7 @@ fn covering(beneath: &[Scanned], as_parents: bool) -> Option<Covered> {
 }
 
 /// `None` for an aggregate without groups, and for one process's part of one.
-unsafe fn step_name(plan: *mut pg_sys::Plan) -> Option<&'static str> {
+pub(super) unsafe fn step_name(plan: *mut pg_sys::Plan) -> Option<&'static str> {
     match unsafe { (*plan).type_ } {
         NodeTag::T_Agg => {
             let aggregate = unsafe { &*plan.cast::<pg_sys::Agg>() };
@@ -267,7 +275,7 @@ unsafe fn describe(plan: *mut pg_sys::Plan) -> (Option<&'static str>, u32) {
     }
 }
 
-unsafe fn children(node: *mut pg_sys::PlanState) -> Vec<*mut pg_sys::PlanState> {
+pub(super) unsafe fn children(node: *mut pg_sys::PlanState) -> Vec<*mut pg_sys::PlanState> {
     unsafe {
         let array = |first: *mut *mut pg_sys::PlanState, count: i32| {
             (0..count as usize).map(|at| *first.add(at)).collect()

@@ -95,18 +95,22 @@ unsafe fn update_rows(path: *mut pg_sys::Path, is_partial: bool) {
             .as_ref()
             .map_or((*path.parent).rows, |info| info.ppi_rows)
     };
-    // Each process's share, as `get_parallel_divisor` finds it.
-    let workers = f64::from(path.parallel_workers);
+    path.rows = if is_partial && path.parallel_workers > 0 {
+        clamp(rows / parallel_divisor(path.parallel_workers))
+    } else {
+        rows
+    };
+}
+
+/// How many processes' shares a partial plan's rows are, as `get_parallel_divisor` finds it.
+pub(super) fn parallel_divisor(workers: i32) -> f64 {
+    let workers = f64::from(workers);
     let leader = if unsafe { pg_sys::parallel_leader_participation } {
         (1.0 - 0.3 * workers).max(0.0)
     } else {
         0.0
     };
-    path.rows = if is_partial && workers > 0.0 {
-        clamp(rows / (workers + leader))
-    } else {
-        rows
-    };
+    workers + leader
 }
 
 /// An index scan whose cost is being estimated.

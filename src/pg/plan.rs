@@ -9,6 +9,7 @@ use std::time::Instant;
 use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys;
 
+use super::finished_plan::FinishedPlan;
 use super::guard::require_command;
 use super::list::items;
 use super::node::{Covered, Node, PlanReader};
@@ -125,8 +126,7 @@ impl Planned {
     }
 
     pub fn writes(&self) -> bool {
-        let statement = unsafe { &*self.statement };
-        statement.commandType != pg_sys::CmdType::CMD_SELECT || statement.hasModifyingCTE
+        FinishedPlan(self.statement).writes()
     }
 
     /// Starts the plan, which checks the user's rights as EXPLAIN does, and with `run` runs it.

@@ -18,7 +18,7 @@ pub fn notice_in_full(notice: &Error) {
 /// For the server's log alone.
 pub fn log(message: &str) {
     emit(
-        pg_sys::LOG,
+        pg_sys::LOG_SERVER_ONLY,
         Code::ERRCODE_SUCCESSFUL_COMPLETION,
         &Error::new(Cause::Internal, message),
     );

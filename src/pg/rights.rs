@@ -14,6 +14,19 @@ pub fn current_user() -> Oid {
     unsafe { pg_sys::GetUserId() }
 }
 
+/// The current user, and who that is outside any SECURITY DEFINER function.
+pub fn user_and_caller() -> [Oid; 2] {
+    [current_user(), unsafe { pg_sys::GetOuterUserId() }]
+}
+
+pub fn is_superuser(role: Oid) -> bool {
+    unsafe { pg_sys::superuser_arg(role) }
+}
+
+pub fn reads_all_statistics() -> bool {
+    acts_as(pg_sys::ROLE_PG_READ_ALL_STATS.into())
+}
+
 pub fn acts_as(role: Oid) -> bool {
     unsafe { pg_sys::has_privs_of_role(current_user(), role) }
 }

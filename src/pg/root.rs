@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, JoinType, Oid, RelOptKind};
 
 use super::expr::Expr;
 use super::list::{items, list_of};
+use super::memory::Memory;
 use super::rel::{Clause, EquivalenceClass, Rel};
 use super::relation::OpenRelation;
 use super::{catalog, text};
@@ -215,33 +216,12 @@ impl Root {
         }
     }
 
+    pub fn memory(self) -> Memory {
+        Memory(self.get().planner_cxt)
+    }
+
     /// Calls `release`, which must not fail, when the plan's memory is freed.
     pub fn on_release(self, release: fn(Self)) {
-        #[repr(C)]
-        struct Registration {
-            callback: pg_sys::MemoryContextCallback,
-            root: Root,
-            release: fn(Root),
-        }
-        unsafe extern "C-unwind" fn call(registration: *mut std::ffi::c_void) {
-            let Registration { root, release, .. } = unsafe { &*registration.cast() };
-            release(*root);
-        }
-        unsafe {
-            let memory = self.get().planner_cxt;
-            let registration = pg_sys::MemoryContextAlloc(memory, size_of::<Registration>())
-                .cast::<Registration>();
-            let callback = pg_sys::MemoryContextCallback {
-                func: Some(call),
-                arg: registration.cast(),
-                next: std::ptr::null_mut(),
-            };
-            registration.write(Registration {
-                callback,
-                root: self,
-                release,
-            });
-            pg_sys::MemoryContextRegisterResetCallback(memory, registration.cast());
-        }
+        self.memory().on_release(release, self);
     }
 }

@@ -25,7 +25,16 @@ pub fn cluster_identity() -> u64 {
 
 /// Tells this database from every other, a restored copy too.
 pub fn database_identity() -> (u64, u32) {
-    (cluster_identity(), unsafe { pg_sys::MyDatabaseId.to_u32() })
+    (cluster_identity(), database().to_u32())
+}
+
+pub fn database() -> pg_sys::Oid {
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+/// Whether `compute_query_id` is anything but off.
+pub fn has_query_ids() -> bool {
+    unsafe { super::unbound::compute_query_id != 0 }
 }
 
 /// Raises PostgreSQL's error on a standby, in a read-only transaction and in a parallel query.

@@ -35,6 +35,23 @@ impl Root {
         }
     }
 
+    /// Whether the relation is a function in FROM.
+    pub fn is_function(self, rel: Rel) -> bool {
+        matches!(
+            self.raw_entry(rel).rtekind,
+            RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC
+        )
+    }
+
+    /// Whether the relation reads a recursive CTE from outside.
+    pub fn is_recursion(self, rel: Rel) -> bool {
+        let is_cte = self.raw_entry(rel).rtekind == RTEKind::RTE_CTE && self.is_subquery(rel);
+        is_cte
+            && self
+                .level_beneath(rel)
+                .is_some_and(|level| level.get().hasRecursion)
+    }
+
     pub fn subquery_with_entry(self, entry: EntryId) -> Option<Rel> {
         let may_be = matches!(
             unsafe { (*entry.0).rtekind },

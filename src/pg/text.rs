@@ -73,6 +73,11 @@ pub fn from_server(text: &CStr) -> Cow<'_, str> {
     Cow::Owned(result)
 }
 
+/// Whether [`from_server`] gives it for a byte that has no equivalent.
+pub(super) fn is_no_character(letter: char) -> bool {
+    u32::from(letter) >= STRAY_BYTES || letter == char::REPLACEMENT_CHARACTER
+}
+
 /// # Safety
 /// `text` must be null or a C string.
 pub(super) unsafe fn owned(text: *const c_char) -> Option<String> {

@@ -5,12 +5,21 @@ use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_sys::{
     ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, PlannedStmt, Query,
-    Relation, Snapshot,
+    QueryDesc, Relation, ScanDirection, Snapshot, slock_t,
 };
 
 pub(super) type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 pub(super) type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 pub(super) type Checker = unsafe extern "C-unwind" fn(Oid, *mut c_void) -> bool;
+
+/// A `SharedInvalidationMessage` about one row of a system cache.
+#[repr(C)]
+pub(super) struct CacheMessage {
+    pub cache: i8,
+    pub database: Oid,
+    pub hash: u32,
+    pub unused: u32,
+}
 
 unsafe extern "C-unwind" {
     pub(super) fn find_all_inheritors(
@@ -32,6 +41,13 @@ unsafe extern "C-unwind" {
         walker: Walker,
         context: *mut c_void,
     ) -> bool;
+    #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
+    pub(super) fn query_tree_walker(
+        query: *mut Query,
+        walker: Walker,
+        context: *mut c_void,
+        flags: c_int,
+    ) -> bool;
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
     pub(super) fn expression_tree_mutator(
         node: *mut Node,
@@ -46,7 +62,27 @@ unsafe extern "C-unwind" {
         parameters: ParamListInfo,
     ) -> *mut PlannedStmt;
     pub(super) fn ResetPlanCache();
+    pub(super) fn SendSharedInvalidMessages(messages: *const CacheMessage, count: c_int);
 
+    pub(super) static compute_query_id: c_int;
+    pub(super) fn EnableQueryId();
+    pub(super) fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    pub(super) fn standard_ExecutorRun(
+        query: *mut QueryDesc,
+        direction: ScanDirection::Type,
+        count: u64,
+        #[cfg(not(feature = "pg18"))] is_once: bool,
+    );
+    pub(super) fn standard_ExecutorFinish(query: *mut QueryDesc);
+    pub(super) fn standard_ExecutorEnd(query: *mut QueryDesc);
+    pub(super) fn s_lock(
+        lock: *mut slock_t,
+        file: *const c_char,
+        line: c_int,
+        function: *const c_char,
+    ) -> c_int;
+
+    pub(super) fn geterrcode() -> c_int;
     pub(super) fn CopyErrorData() -> *mut ErrorData;
     pub(super) fn ThrowErrorData(error: *mut ErrorData);
     pub(super) fn AllocSetContextCreateInternal(

@@ -16,6 +16,23 @@ pub(super) unsafe fn bytes<'a>(value: Datum) -> &'a [u8] {
     }
 }
 
+/// With its header. The most there is for one that is compressed or kept elsewhere.
+///
+/// # Safety
+/// `value` must have variable length.
+pub(super) unsafe fn length(value: Datum) -> usize {
+    let stored = value.cast_mut_ptr::<pg_sys::varlena>();
+    // SAFETY: the caller's promise.
+    unsafe {
+        let is_plain = pgrx::varatt_is_1b(stored) || pgrx::varatt_is_4b_u(stored);
+        if is_plain && !pgrx::varatt_is_1b_e(stored) {
+            pgrx::varsize_any(stored)
+        } else {
+            usize::MAX
+        }
+    }
+}
+
 /// A text or a bytea in the current memory context.
 pub(super) fn new(bytes: &[u8]) -> Datum {
     // SAFETY: copies that many bytes behind a new header, whatever they are.

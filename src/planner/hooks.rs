@@ -6,7 +6,7 @@
 use super::level::{self, with_level};
 use super::sizes::Costed;
 use super::table::Table;
-use super::{distinct, generic, joins, origins, paths, sizes, upper, walks};
+use super::{directions, distinct, generic, joins, opaque, origins, paths, sizes, upper, walks};
 use crate::estimate::left_out;
 use crate::estimate::serving::ServingModel;
 use crate::pg::distinct::Statistics;
@@ -22,12 +22,17 @@ use crate::settings;
 pub struct LearnedPlanner;
 
 impl Planner for LearnedPlanner {
-    /// 1. `get_relation_info_hook`: find the table's model. If it has one, we want step 3.
+    /// 1. `get_relation_info_hook`: find the table's model, unless watching has withheld it. If it has
+    ///    one, we want step 3.
     fn table_added(root: Root, rel: Rel) -> bool {
         if !settings::is_enabled() || (root.is_key_lookup(rel) && !observer::is_observing()) {
             return false;
         }
+        if directions::of(root).is_withheld {
+            return false;
+        }
         let found = ServingModel::find(root, rel);
+        directions::report_table(root, rel, found.as_ref().ok());
         let is_served = found.is_ok();
         if !matches!(found, Err(left_out::NO_MODEL)) {
             level::add_table(root, Table::new(rel, found));
@@ -71,7 +76,8 @@ impl Planner for LearnedPlanner {
     /// 4. `set_rel_pathlist_hook`: estimate every table and write its rows, unless step 3 has. Then
     ///    give this one's paths their rows and the costs of stopping early, and judge a generic plan.
     fn scan_paths_built(root: Root, rel: Rel) {
-        if level::is_any_learned() && origins::is_learned_subquery(root, rel) {
+        let reads_learned = level::is_any_learned() && origins::is_learned_subquery(root, rel);
+        if reads_learned || directions::of(root).has_factors() {
             level::add_learned(root);
         }
         let are_costs_outdated = with_level(root, |level| {
@@ -83,6 +89,7 @@ impl Planner for LearnedPlanner {
             paths::cost_again(root, rel);
         }
         with_level(root, |level| paths::correct_scans(level, rel));
+        opaque::list(root, rel);
         walks::charge_scans(root, rel);
         generic::judge(root, rel);
     }

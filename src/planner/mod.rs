@@ -5,12 +5,14 @@
 //!
 //! Start at [`hooks`], which lists the steps in the order in which a query meets them.
 
+pub mod directions;
 mod distinct;
 mod generic;
 pub mod hooks;
 mod joins;
 mod leads;
 pub mod level;
+mod opaque;
 mod origins;
 mod paths;
 mod sizes;

@@ -72,19 +72,21 @@ pub fn cost_again(root: Root, rel: Rel) {
 }
 
 pub fn correct_scans(level: &mut QueryLevel, rel: Rel) {
+    let root = level.root;
+    let is_ours = level.estimate(rel).is_some() || level.written(rel).is_some();
     // A parent's paths add up their children's rows by themselves.
-    if level.estimate(rel).is_some() && level.root.table(rel).is_some_and(|table| !table.is_parent)
-    {
+    let is_parent = root.table(rel).is_some_and(|table| table.is_parent) || root.is_union_all(rel);
+    if !is_ours || is_parent {
+        return;
+    }
+    if !root.is_subquery(rel) {
         for parameterisation in rel.parameterisations() {
             correct_parameterisation(level, rel, parameterisation);
         }
-        rel.update_paths();
+    }
+    rel.update_paths();
+    if level.estimate(rel).is_some() {
         unround_child(level, rel);
-    } else if level.root.is_subquery(rel)
-        && !level.root.is_union_all(rel)
-        && level.written(rel).is_some()
-    {
-        rel.update_paths();
     }
 }
 

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::level::{self, QueryLevel, WrittenRows};
-use super::origins;
+use super::{directions, opaque, origins};
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::rel::Rel;
 use crate::pg::root::EntryId;
@@ -98,6 +98,12 @@ pub fn write_all(level: &mut QueryLevel, costed: Costed) {
             (None, Some(at)) => (level.tables[at].estimate(root).map(ScanEstimate::rows), 1),
             (None, None) => (subquery_rows(level, rel), 1),
         };
+        if ours.is_some() {
+            directions::report(root, |findings| findings.is_learned = true);
+        } else if level.spared.rels.contains(&rel) {
+            root.estimate_size_again(rel);
+        }
+        let ours = opaque::corrected_rows(level, rel, ours).or(ours);
         if let Some(rows) = ours {
             rel.set_rows(rows);
             level.written.push(WrittenRows {
@@ -105,8 +111,6 @@ pub fn write_all(level: &mut QueryLevel, costed: Costed) {
                 rows,
                 scans,
             });
-        } else if level.spared.rels.contains(&rel) {
-            root.estimate_size_again(rel);
         }
         if let Some(parent) = root.parent_of(rel) {
             let children = by_parent.entry(parent.number()).or_default();

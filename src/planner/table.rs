@@ -77,6 +77,13 @@ impl Table {
         self.estimated()
     }
 
+    /// Multiplies the rows that it was estimated at.
+    pub fn scale(&mut self, factor: f64) {
+        if let Stage::Estimated(estimate) = &mut self.stage {
+            estimate.left_out_selectivity *= factor;
+        }
+    }
+
     pub fn estimated(&self) -> Option<&ScanEstimate> {
         if let Stage::Estimated(estimate) = &self.stage {
             Some(estimate)

@@ -206,7 +206,9 @@ impl Binding {
 
     /// Where the table ended at training, unless that was elsewhere.
     pub fn extent(&self) -> Option<&Extent> {
-        self.extent.as_ref().filter(|_| self.baseline.is_comparable())
+        self.extent
+            .as_ref()
+            .filter(|_| self.baseline.is_comparable())
     }
 
     pub fn from_json(json: &str) -> Result<Self, String> {

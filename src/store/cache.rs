@@ -58,6 +58,16 @@ static CACHE: ProcessWide<Cache> = ProcessWide::new();
 
 /// Never waits for a lock on the store, and finds no model instead.
 pub fn entry(relation: Oid) -> Entry {
+    find_entry(relation).unwrap_or_default()
+}
+
+/// Changes whenever the relation gets another model, and is zero if it has none. `None` if the store
+/// cannot be read just now.
+pub fn identity(relation: Oid) -> Option<u32> {
+    find_entry(relation).map(|entry| entry.stored.map_or(0, |stored| stored.file().identity))
+}
+
+fn find_entry(relation: Oid) -> Option<Entry> {
     let known = CACHE.with(|cache| {
         let entry = cache.entries.get(&relation)?.clone();
         if let Some(StoredModel::Bound(model)) = &entry.stored {
@@ -69,9 +79,7 @@ pub fn entry(relation: Oid) -> Entry {
         Some(entry)
     });
     let keep = |cache: &mut Cache, entry: &Entry| _ = cache.entries.insert(relation, entry.clone());
-    known
-        .or_else(|| load(|| read_entry(relation), keep))
-        .unwrap_or_default()
+    known.or_else(|| load(|| read_entry(relation), keep))
 }
 
 /// How the model's columns appear in `relation`, which is its table or one beneath it.

@@ -104,7 +104,7 @@ fn remove_where(directory: &Path, is_needless: impl Fn(&str) -> Option<bool>) {
 }
 
 fn of_database(table: &str) -> PathBuf {
-    let (_, database) = session::database_identity();
+    let database = session::database().to_u32();
     [DIRECTORY, &database.to_string(), table].iter().collect()
 }
 

@@ -15,13 +15,15 @@ use rustc_hash::FxHashMap;
 use super::copies;
 use super::dictionary::TypedDictionary;
 use super::tables::field;
-use crate::pg::store_row::{FoundRow, Key};
+use crate::pg::store_row::{FoundRow, Key, ValueId};
 use crate::pg::{Oid, catalog, report, subtransaction};
 
 pub struct ParsedFile {
     /// Or what is wrong with it.
     pub contents: Result<ModelFile, String>,
     pub bytes: usize,
+    /// Tells it from the files that were stored before it.
+    pub(super) identity: u32,
     /// By column. Those of built-in types outlast any change to the table.
     pub(super) dictionaries: Mutex<FxHashMap<usize, Arc<TypedDictionary>>>,
     pub(super) last_used: AtomicU64,
@@ -31,6 +33,18 @@ impl ParsedFile {
     /// Warns if the file, which is stored for `relation`, is damaged.
     pub(super) fn read(row: &FoundRow, key: Key<'_>, relation: Oid) -> Self {
         let value = row.value_id(field::MODEL);
+        Self {
+            identity: value.map_or(1, |value| crc32fast::hash(&value)),
+            ..Self::from_copy_or_row(row, key, value, relation)
+        }
+    }
+
+    fn from_copy_or_row(
+        row: &FoundRow,
+        key: Key<'_>,
+        value: Option<ValueId>,
+        relation: Oid,
+    ) -> Self {
         let of_copy = |copy: Bytes| {
             Some(Self::of(&copy, Checked::Before)).filter(|file| file.contents.is_ok())
         };
@@ -70,6 +84,7 @@ impl ParsedFile {
         Self {
             contents,
             bytes,
+            identity: 0,
             dictionaries: Mutex::default(),
             last_used: AtomicU64::default(),
         }

@@ -24,6 +24,10 @@ pub fn find(name: &str) -> Option<Oid> {
         .filter(|&table| catalog::belongs_to_extension(table, c"monom"))
 }
 
+pub fn are_installed() -> bool {
+    find("models").is_some()
+}
+
 /// Waits for any lock on the store, which the cache does not.
 pub fn wait() {
     ["models", "join_sets"]

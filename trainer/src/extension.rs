@@ -1,7 +1,7 @@
 //! The monom extension in the database, as far as the command needs it.
 
 use anyhow::{Context, Result, bail, ensure};
-use monom_pipeline::catalog::resolve_columns;
+use monom_pipeline::catalog::{Table, resolve_columns};
 use monom_pipeline::database::{Database, identifier};
 use monom_pipeline::joins::{self, Join};
 
@@ -63,6 +63,16 @@ impl Extension {
             oid_array(tables)
         );
         values(database, &sql)
+    }
+
+    /// One of its views, as SQL.
+    pub fn view(&self, database: &dyn Database, name: &str) -> Result<String> {
+        let view = format!("{}.{name}", self.schema);
+        ensure!(
+            Table::find(database, &view).is_ok(),
+            "the database has an older monom, which lacks {name}\nHINT:  Run ALTER EXTENSION monom UPDATE."
+        );
+        Ok(view)
     }
 
     /// The learned joins between the user's tables.

@@ -58,7 +58,7 @@ enum Command {
     Score(score::Arguments),
     /// Run the MonoM paper's experiments on a table, and choose lambda, distance and c
     Tune(tune::Arguments),
-    /// Draw the results of tune on one HTML page
+    /// Draw a live database, or the results of tune, on one HTML page
     Report(report::Arguments),
 }
 

@@ -76,10 +76,11 @@ impl Session {
     /// Begins on the snapshot that another session exported, or else on a new one.
     pub(super) fn begin(&self, snapshot: Option<&str>) -> Result<()> {
         let import = snapshot.map(|name| format!("SET TRANSACTION SNAPSHOT {}", literal(name)));
-        // The transaction rightly idles while a network is fitted.
+        // The transaction rightly idles while a network is fitted. Our thousands of queries are not to be watched.
         self.run_script(&format!(
             "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; {}; {};
-             SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL standard_conforming_strings = on",
+             SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL standard_conforming_strings = on;
+             SET LOCAL monom.watch = off",
             import.unwrap_or_default(),
             self.encoding.setting()
         ))

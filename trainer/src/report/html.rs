@@ -54,3 +54,50 @@ pub fn table(rows: &[Vec<String>]) -> String {
         rows.iter().enumerate().map(row).collect::<String>()
     )
 }
+
+#[derive(Clone, Copy)]
+pub enum Tone {
+    Good,
+    Bad,
+    Plain,
+}
+
+pub struct Bar {
+    pub subject: String,
+    pub length: f64,
+    pub tone: Tone,
+    /// What its length stands for.
+    pub figure: String,
+    pub facts: Vec<String>,
+}
+
+/// The longest fills its column.
+pub fn bars(bars: impl Iterator<Item = Bar>) -> String {
+    let bars: Vec<_> = bars.collect();
+    let longest = bars.iter().map(|bar| bar.length).fold(0.0, f64::max);
+    bars_up_to(longest, bars.into_iter())
+}
+
+pub fn bars_up_to(full_length: f64, bars: impl Iterator<Item = Bar>) -> String {
+    let row = |bar: Bar| {
+        let class = match bar.tone {
+            Tone::Good => "good",
+            Tone::Bad => "bad",
+            Tone::Plain => "plain",
+        };
+        format!(
+            "<section class=\"bar\"><div><code title=\"{subject}\">{subject}</code><small>{}</small></div>\
+             <div><b>{}</b><span><span class=\"{class}\" style=\"width:{:.1}%\"></span></span></div></section>\n",
+            escape(&bar.facts.join(" · ")),
+            escape(&bar.figure),
+            100.0 * bar.length / full_length,
+            subject = escape(&bar.subject),
+        )
+    };
+    let rows: String = bars.map(row).collect();
+    if rows.is_empty() {
+        paragraph("None.")
+    } else {
+        rows
+    }
+}

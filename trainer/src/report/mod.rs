@@ -1,8 +1,9 @@
-//! `report`: the results of `tune` as one self-contained page.
+//! `report`: a live database, or the results of `tune`, as one self-contained page.
 
 mod accuracy;
 mod axis;
 mod chart;
+mod database;
 mod html;
 mod training;
 
@@ -11,35 +12,50 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
+use self::database::Snapshot;
+use crate::connection::Target;
 use crate::files::Destination;
 use crate::outcome::Outcome;
 use crate::results::Results;
 use crate::score_table;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:
+#[command(after_help = "Examples:
+  monom-trainer report --dbname shop --output shop.html
   monom-trainer report results.json --output report.html")]
 pub struct Arguments {
-    /// The file that tune wrote, finished or not
-    results: PathBuf,
+    /// The file that tune wrote, finished or not. Without it, the database is drawn
+    #[arg(conflicts_with = "dbname")]
+    results: Option<PathBuf>,
     /// Where to write the page
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
+    #[command(flatten)]
+    target: Target,
 }
 
 pub fn run(arguments: &Arguments) -> Result<Outcome> {
-    let results = Results::read(&arguments.results)?;
-    ensure!(
-        results.chosen().is_some(),
-        "\"{}\" holds no finished run",
-        arguments.results.display()
-    );
-    Destination::new(&arguments.output)?
-        .apart_from([&arguments.results])?
-        .write(page(&results)?)?;
+    let destination = Destination::new(&arguments.output)?;
+    let json = match &arguments.results {
+        Some(path) => {
+            let results = Results::read(path)?;
+            ensure!(
+                results.chosen().is_some(),
+                "\"{}\" holds no finished run",
+                path.display()
+            );
+            destination.apart_from([path])?.write(page(&results)?)?;
+            json!({ "runs": results.runs.len() })
+        }
+        None => {
+            let snapshot = Snapshot::take(&arguments.target)?;
+            destination.write(snapshot.page())?;
+            json!({ "queries": snapshot.queries.len(), "models": snapshot.models.len() })
+        }
+    };
     Ok(Outcome {
         text: format!("Wrote the report to {}.", arguments.output.display()),
-        json: json!({ "runs": results.runs.len() }),
+        json,
     })
 }
 

@@ -12,7 +12,7 @@ use crate::error::{Cause, Error, Result};
 use crate::options::Options;
 
 /// How many are learned when the user names none.
-const DEFAULT_COLUMNS: usize = 32;
+pub const DEFAULT_COLUMNS: usize = 32;
 /// A column whose values are longer than this on average holds documents, which nobody compares.
 const WIDEST_BYTES: f64 = 256.0;
 const WIDTH_SAMPLE_ROWS: usize = 1000;

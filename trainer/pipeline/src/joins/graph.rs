@@ -37,6 +37,11 @@ pub struct Graph {
     pub groups: Vec<Vec<Part>>,
 }
 
+/// Fails as training these joins would before it reads a row.
+pub fn check(database: &dyn Database, joins: &[Join]) -> Result<()> {
+    Graph::new(database, joins).map(drop)
+}
+
 impl Graph {
     /// Keys that any chain of joins links are one group. Refuses more than a model can hold.
     pub fn new(database: &dyn Database, joins: &[Join]) -> Result<Self> {

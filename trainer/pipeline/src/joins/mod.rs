@@ -14,6 +14,7 @@ mod walks;
 
 pub(crate) use counts::schema;
 pub(crate) use graph::Graph;
+pub use graph::check;
 pub(crate) use key::Key;
 pub use keys::Keys;
 pub use named::{Join, Side, connected_sets};

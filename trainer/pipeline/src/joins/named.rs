@@ -17,6 +17,15 @@ impl Join {
         [left.table, right.table]
     }
 
+    /// Whether each of the other's equalities is one of its own.
+    pub fn implies(&self, other: &Self) -> bool {
+        let own = self.equalities();
+        other
+            .equalities()
+            .iter()
+            .all(|equality| own.contains(equality))
+    }
+
     fn equalities(&self) -> Vec<[(u32, &str); 2]> {
         let Self([left, right]) = self;
         let pairs = left.columns.iter().zip(&right.columns);

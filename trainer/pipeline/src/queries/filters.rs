@@ -39,6 +39,16 @@ const OPEN_END_ODDS: i32 = 10;
 pub fn around(source: &Source, row: Option<&[Rank]>, count: usize, random: &mut Random) -> Query {
     let width = source.operands.len();
     let columns = rand::seq::index::sample(random, width, count.min(width));
+    on_columns(source, row, columns, random)
+}
+
+/// The same, on given columns.
+pub fn on_columns(
+    source: &Source,
+    row: Option<&[Rank]>,
+    columns: impl IntoIterator<Item = usize>,
+    random: &mut Random,
+) -> Query {
     let filter = |column: usize| {
         let marginal = &source.marginals[column];
         let centre = row.map_or_else(|| any_value(marginal, random), |row| row[column]);

@@ -59,6 +59,19 @@ impl<'a> Generator<'a> {
         (0..count).map(|_| self.query()).collect()
     }
 
+    /// A query of the same table that filters the same columns, with other constants.
+    pub fn like(&mut self, scan: &Scan) -> Select {
+        let source = &self.scope.tables[scan.table];
+        let row = source
+            .drawn
+            .row(self.random.random_range(0..source.drawn.len()));
+        let columns = scan.query.filters.iter().map(|filter| filter.column);
+        Select::of_table(
+            scan.table,
+            filters::on_columns(source, Some(row), columns, &mut self.random),
+        )
+    }
+
     /// Fewer than `count` only if the table has hardly a range to vary.
     pub fn pairs(&mut self, count: usize) -> Vec<Pair> {
         let pair = |_| {

@@ -12,6 +12,8 @@ use crate::workload::{Statement, script, sql};
 pub struct Given {
     pub queries: Vec<(Select, Option<u64>)>,
     pub pairs: Vec<Pair>,
+    /// Queries that the server was seen to run. Each stands for others with other constants.
+    pub observed: Vec<Select>,
 }
 
 impl Given {
@@ -26,12 +28,10 @@ impl Given {
                 texts.push(element);
             }
         }
-        let parsed = context.map("reading the workload", &texts, 64, |text| sql::parse(text))?;
-        let statements: Vec<&Usable<Statement>> = parsed.iter().collect();
         let (mut given, mut first_refusal) = (Self::default(), None);
-        for (number, bound) in (1..).zip(scope.bind(context, &statements)?) {
+        for (number, bound) in (1..).zip(selects(context, scope, &texts)?) {
             match bound {
-                Ok(bound) => given.queries.push((bound.select, None)),
+                Ok(select) => given.queries.push((select, None)),
                 Err(why) => {
                     first_refusal = first_refusal.or(Some(format!("query {number} is not: {why}")))
                 }
@@ -45,4 +45,32 @@ impl Given {
         }
         Ok(given)
     }
+
+    /// Adds those of the observed queries that can be used. A notice says how many they are.
+    pub fn with_observed(
+        mut self,
+        context: Context<'_>,
+        scope: &Scope,
+        queries: &[String],
+    ) -> Result<Self> {
+        let texts: Vec<_> = queries.iter().map(String::as_str).collect();
+        self.observed = selects(context, scope, &texts)?
+            .into_iter()
+            .flatten()
+            .collect();
+        if !self.observed.is_empty() {
+            let count = self.observed.len();
+            context.monitor.notice(&format!(
+                "filters and joins of watched statements in the workload: {count}"
+            ));
+        }
+        Ok(self)
+    }
+}
+
+fn selects(context: Context<'_>, scope: &Scope, texts: &[&str]) -> Result<Vec<Usable<Select>>> {
+    let parsed = context.map("reading the workload", texts, 64, |text| sql::parse(text))?;
+    let statements: Vec<&Usable<Statement>> = parsed.iter().collect();
+    let bound = scope.bind(context, &statements)?.into_iter();
+    Ok(bound.map(|bound| bound.map(|bound| bound.select)).collect())
 }

@@ -22,6 +22,8 @@ pub const FITTED: f64 = 0.95;
 /// One query or pair in this many is held out, up to [`MOST_HELD_OUT`].
 const HELD_OUT: usize = 10;
 const MOST_HELD_OUT: usize = 1000;
+/// One generated query in this many filters the columns that an observed one does.
+const LIKE_OBSERVED: usize = 4;
 /// A join over thinned keys with fewer counted rows than this has too rough a label to use.
 const FEWEST_THINNED_ROWS: u64 = 16;
 /// What is generated, and what each worker encodes or scores, between two reports of progress.
@@ -70,11 +72,21 @@ impl TrainingData {
         let workload_used = queries.len();
 
         let mut generator = Generator::new(scope, focus, settings.seed, Stream::TrainingQueries);
-        let generated = context.part(0.0..0.05, |context| {
-            generate(context, "generating queries", settings.queries, |count| {
-                generator.queries(count)
-            })
+        let observed = given.observed.iter().filter(|select| is_readable(select));
+        let alike: Vec<_> = (observed.clone().cycle())
+            .take_while(|_| focus != Focus::Joins)
+            .take(settings.queries / LIKE_OBSERVED)
+            .map(|select| generator.like(&select.scans[0]))
+            .collect();
+        let mut generated = context.part(0.0..0.05, |context| {
+            generate(
+                context,
+                "generating queries",
+                settings.queries - alike.len(),
+                |count| generator.queries(count),
+            )
         })?;
+        generated.extend(observed.cloned().chain(alike));
         let readable = generated.into_iter().filter(is_readable);
         queries.extend(readable.map(|select| Candidate {
             select,

@@ -11,6 +11,7 @@ pub mod evaluate;
 pub mod file;
 pub mod lexer;
 mod list;
+pub mod logged;
 pub mod operand;
 pub mod outline;
 pub mod reason;

@@ -1,0 +1,53 @@
+//! `monom_advise`.
+//!
+//! The [`statements`] are those watched, or a workload's. Those that are misestimated say which
+//! [`tables`] to train, with which further [`columns`] and [`joins`]. That [`training`], and the
+//! [`upkeep`] of the models that exist, become a [`command`] each.
+
+mod columns;
+mod command;
+mod joins;
+mod statements;
+mod tables;
+mod training;
+mod upkeep;
+
+use monom_pipeline::database::READ_SETTINGS;
+use monom_pipeline::error::Result;
+use serde_json::json;
+
+use self::command::Writer;
+use super::queries::what_is_missing;
+use crate::pg::call::{Call, Reply};
+use crate::pg::{report, session, subtransaction};
+
+pub fn advise(call: &Call) -> Result<Reply> {
+    let workload = call.texts(0, "workload")?;
+    if let Some(missing) = what_is_missing().filter(|_| workload.is_none()) {
+        report::notice(&format!("{missing}; or give monom_advise() a workload"));
+    }
+    // Rolling back also gives up the locks that reading the statements and the tables takes.
+    subtransaction::without_effects(|| {
+        let statements = match &workload {
+            Some(workload) => statements::of_workload(workload)?,
+            None => statements::watched(),
+        };
+        session::with_settings(READ_SETTINGS, || {
+            let writer = Writer::new()?;
+            let mut advice = training::advice(&writer, &statements)?;
+            advice.extend(upkeep::stale(&writer, &statements)?);
+            advice.sort_by(|left, right| right.weight.rank(left.weight));
+            if workload.is_none() {
+                advice.extend(upkeep::unused(&writer)?);
+            }
+            let row = |advice: command::Advice| {
+                json!({
+                    "command": advice.command,
+                    "reason": advice.reason,
+                    "seconds": advice.weight.seconds,
+                })
+            };
+            Ok(Reply::Rows(advice.into_iter().map(row).collect()))
+        })
+    })
+}

@@ -1,0 +1,81 @@
+//! One run of a plan.
+//!
+//! SAFETY, for this whole file: as in `hooks.rs`. Nodes are read as their tags say.
+
+use std::hash::{Hash, Hasher};
+
+use pgrx::pg_sys::{self, NodeTag};
+use rustc_hash::FxHasher;
+
+use super::arguments::{Arguments, SourceText};
+use super::finished_plan::FinishedPlan;
+use super::list::items;
+use super::memory::Memory;
+use super::{guard, node};
+
+/// A `QueryDesc`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Run(pub(super) *mut pg_sys::QueryDesc);
+
+impl Run {
+    pub(super) fn get<'a>(self) -> &'a pg_sys::QueryDesc {
+        unsafe { &*self.0 }
+    }
+
+    pub fn plan(self) -> FinishedPlan {
+        FinishedPlan(self.get().plannedstmt)
+    }
+
+    pub fn text(self) -> SourceText {
+        let plan = self.plan().get();
+        SourceText::new(self.get().sourceText, plan.stmt_location, plan.stmt_len)
+    }
+
+    pub fn arguments(self) -> Arguments {
+        Arguments(self.get().params)
+    }
+
+    /// Before it has started.
+    pub fn count_rows(self) {
+        unsafe { (*self.0).instrument_options |= pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 }
+    }
+
+    /// Once it has started: calls `release` when it is over, which may be while its transaction aborts.
+    /// The run can then no longer be read, nor can the catalogs.
+    pub fn on_release(self, release: fn(Self)) {
+        let memory = Memory(unsafe { (*self.get().estate).es_query_cxt });
+        let guarded = |(release, run): (fn(Self), Self)| _ = guard::catch(|| release(run));
+        memory.on_release(guarded, (release, self));
+    }
+
+    /// Once it has started: the same for plans that do the same things in the same order, whichever
+    /// partitions they read.
+    pub fn plan_fingerprint(self) -> u32 {
+        let mut hasher = FxHasher::default();
+        let subplans = unsafe { items((*self.get().estate).es_subplanstates) };
+        let tops = subplans.chain([self.get().planstate]);
+        let mut pending: Vec<_> = tops.map(|top| (top, false)).collect();
+        let mut kinds_in_appends = 0_u64;
+        while let Some((state, is_appended)) = pending.pop() {
+            let Some(plan) = (unsafe { state.as_ref() }).map(|state| state.plan) else {
+                hasher.write_u8(0);
+                continue;
+            };
+            let shape = unsafe { node::NodeShape::of(plan) };
+            let is_partition = is_appended && self.plan().table(shape.scanned).is_some();
+            if is_partition {
+                kinds_in_appends |= 1 << (shape.kind as u32 % u64::BITS);
+                continue;
+            }
+            shape.hash(&mut hasher);
+            if shape.kind == NodeTag::T_Agg {
+                hasher.write_u32(unsafe { (*plan.cast::<pg_sys::Agg>()).aggstrategy });
+            }
+            let appends = matches!(shape.kind, NodeTag::T_Append | NodeTag::T_MergeAppend);
+            let children = unsafe { node::children(state) };
+            pending.extend(children.into_iter().map(|child| (child, appends)));
+        }
+        hasher.write_u64(kinds_in_appends);
+        hasher.finish() as u32
+    }
+}

@@ -1,0 +1,52 @@
+//! What the operating system has counted of this process.
+
+use std::ops::{Add, Sub};
+
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub processor_ms: f64,
+    /// The times that it gave up the processor, to wait for anything.
+    pub waits: i64,
+    pub disk_reads: i64,
+}
+
+impl Usage {
+    pub fn so_far() -> Self {
+        // SAFETY: zeros are a valid struct, which the call fills in.
+        let usage = unsafe {
+            let mut usage: libc::rusage = std::mem::zeroed();
+            libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+            usage
+        };
+        let ms = |time: libc::timeval| time.tv_sec as f64 * 1e3 + time.tv_usec as f64 / 1e3;
+        Self {
+            processor_ms: ms(usage.ru_utime) + ms(usage.ru_stime),
+            waits: usage.ru_nvcsw,
+            disk_reads: usage.ru_inblock,
+        }
+    }
+}
+
+impl Add for Usage {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            processor_ms: self.processor_ms + other.processor_ms,
+            waits: self.waits + other.waits,
+            disk_reads: self.disk_reads + other.disk_reads,
+        }
+    }
+}
+
+impl Sub for Usage {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self {
+            processor_ms: self.processor_ms - earlier.processor_ms,
+            waits: self.waits - earlier.waits,
+            disk_reads: self.disk_reads - earlier.disk_reads,
+        }
+    }
+}

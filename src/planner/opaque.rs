@@ -1,0 +1,69 @@
+//! Relations whose size no model sees, and the factors that watching has remembered for them.
+//!
+//! A factor does not depend on the statement's constants, so it keeps the order of their estimates.
+
+use std::hash::BuildHasher;
+
+use rustc_hash::FxBuildHasher;
+
+use super::directions::{self, OpaqueRelation};
+use super::level::{QueryLevel, with_level};
+use crate::estimate::left_out;
+use crate::estimate::scan::ScanEstimate;
+use crate::pg::function::is_built_in;
+use crate::pg::rel::{Clause, Rel};
+use crate::pg::root::Root;
+
+/// Tells watching of the relation, if it is opaque and watching wants to know.
+pub fn list(root: Root, rel: Rel) {
+    let of_level = || with_level(root, |level| is_opaque(root, rel, level.estimate(rel)));
+    if directions::of(root).lists_opaque && of_level().unwrap_or_else(|| is_opaque(root, rel, None))
+    {
+        let (place, name) = (place(root, rel), root.entry_name(rel));
+        directions::report(root, |findings| {
+            findings.opaque.push(OpaqueRelation { place, name })
+        });
+    }
+}
+
+/// The relation's rows times its factor, if it has one. `learned` are its rows by a model.
+pub fn corrected_rows(level: &mut QueryLevel, rel: Rel, learned: Option<f64>) -> Option<f64> {
+    let root = level.root;
+    let mut factors = directions::of(root).factors.into_iter().flatten();
+    let factor = factors
+        .find(|known| known.place == place(root, rel))?
+        .factor;
+    is_opaque(root, rel, level.estimate(rel)).then_some(())?;
+    let rows = learned.unwrap_or(rel.rows()).max(1.0);
+    let most = root.table(rel).map_or(f64::MAX, |_| rel.tuples().max(rows));
+    let corrected = (rows * f64::from(factor)).min(most);
+    if let Some((at, learned)) = level.position(rel).zip(learned.filter(|&rows| rows > 0.0)) {
+        level.tables[at].scale(corrected / learned);
+    }
+    directions::report(root, |findings| findings.is_corrected = true);
+    Some(corrected)
+}
+
+/// A recursion, a function, or a plain table with a clause that its model leaves out. Without a model,
+/// that is a clause that calls a function which is not PostgreSQL's.
+fn is_opaque(root: Root, rel: Rel, estimate: Option<&ScanEstimate>) -> bool {
+    if !rel.is_top() || rel.is_dummy() {
+        return false;
+    }
+    let Some(table) = root.table(rel) else {
+        return root.is_function(rel) || root.is_recursion(rel);
+    };
+    let is_guessed = |clause: Clause| match estimate {
+        Some(estimate) => matches!(
+            estimate.scan.condition_of(clause),
+            Some(Err(why)) if ![left_out::REDUNDANT, left_out::AVERAGED].contains(why)
+        ),
+        None => !clause.expression().functions().into_iter().all(is_built_in),
+    };
+    !(table.is_parent || table.is_foreign || table.is_sampled) && rel.clauses().any(is_guessed)
+}
+
+fn place(root: Root, rel: Rel) -> u32 {
+    let depth = std::iter::successors(root.parent(), |level| level.parent()).count();
+    FxBuildHasher.hash_one((depth, rel.number(), root.name(rel))) as u32
+}

@@ -1,0 +1,57 @@
+//! What a plan remembers of its making, since it may be cached and run much later.
+
+use super::guard::Estimator;
+use crate::pg::finished_plan::FinishedPlan;
+
+#[derive(Clone, Copy)]
+pub struct Note {
+    pub estimator: Estimator,
+    pub was_enabled: bool,
+    /// Its opaque relations are listed.
+    pub is_detailed: bool,
+    /// That of the shape's record.
+    pub epoch: u8,
+}
+
+/// An opaque relation.
+#[derive(Clone, Copy)]
+pub struct Listed {
+    /// In the plan's range table.
+    pub number: u32,
+    pub place: u32,
+}
+
+impl Note {
+    pub fn leave(self, plan: FinishedPlan, label: u32, opaque: impl Iterator<Item = Listed>) {
+        let first = u32::from_le_bytes([
+            self.estimator as u8,
+            self.was_enabled.into(),
+            self.is_detailed.into(),
+            self.epoch,
+        ]);
+        let listed = opaque.flat_map(|listed| [listed.number, listed.place]);
+        plan.leave_note(label, [first].into_iter().chain(listed));
+    }
+
+    /// `None` if the plan was made unwatched.
+    pub fn read(plan: FinishedPlan) -> Option<Self> {
+        use Estimator::{Corrected, Learned, Postgres};
+        let [estimator, was_enabled, is_detailed, epoch] = plan.note().next()?.to_le_bytes();
+        Some(Self {
+            estimator: *[Postgres, Learned, Corrected].get(usize::from(estimator))?,
+            was_enabled: was_enabled != 0,
+            is_detailed: is_detailed != 0,
+            epoch,
+        })
+    }
+}
+
+pub fn opaque_relations(plan: FinishedPlan) -> impl Iterator<Item = Listed> {
+    let mut words = plan.note().skip(1);
+    std::iter::from_fn(move || {
+        Some(Listed {
+            number: words.next()?,
+            place: words.next()?,
+        })
+    })
+}
