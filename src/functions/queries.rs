@@ -16,6 +16,13 @@ const HIDDEN: &str = "<insufficient privilege>";
 /// The longest in total first, after a row for whatever keeps statements from being watched.
 pub fn list(_: &Call) -> Result<Reply> {
     let mut watched = shapes::of_database();
+    // A shape that was returned starts again as soon as its table is retrained, and not at its next run.
+    for shape in watched
+        .iter_mut()
+        .filter(|shape| shape.record.guard.standing.is_returned())
+    {
+        shape.record.note_trainings(&shape.record.trainings.now());
+    }
     watched.sort_by(|left, right| right.record.total_ms().total_cmp(&left.record.total_ms()));
     let missing = what_is_missing().filter(|_| watched.is_empty());
     let missing = missing.map(|reason| json!({ "reason": reason }));
@@ -55,7 +62,7 @@ fn row(watched: &Watched) -> Value {
     });
     if watched.key.is_visible() {
         let worst = |estimator: Estimator| record.tally(estimator).worst?.q_error;
-        // A plan that has just been mended has no runs yet, and a quick one's are not counted.
+        // A plan that has just been mended has no runs yet.
         let has_run = record.tally(in_use).calls > 0;
         let judged = if has_run {
             in_use

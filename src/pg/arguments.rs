@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 use super::datum::Value;
 use super::expr::Expr;
 use super::types::base_type;
-use super::text;
+use super::{text, varlena};
 
 /// No more of a text is read, nor of a value, nor more parameters.
 const MOST_TEXT_BYTES: usize = 64 << 10;
@@ -122,6 +122,15 @@ impl Value {
         }
     }
 
+    pub(super) fn is_short(self) -> bool {
+        unsafe {
+            match pg_sys::get_typlen(self.kind) {
+                -1 => varlena::length(self.datum) <= MOST_VALUE_BYTES,
+                length => length > 0,
+            }
+        }
+    }
+
     /// As any session reads it back. `None` if it is long, or of a type that few filters have.
     pub fn printed(self) -> Option<String> {
         use pg_sys::*;
@@ -138,9 +147,7 @@ impl Value {
             let is_known = PLAIN.contains(&element)
                 || (DATED.contains(&element) && DateStyle == USE_ISO_DATES as i32)
                 || type_is_enum(element);
-            let is_short =
-                || get_typlen(self.kind) > 0 || super::varlena::length(self.datum) <= MOST_VALUE_BYTES;
-            (is_known && is_short()).then_some(())?;
+            (is_known && self.is_short()).then_some(())?;
             let mut output = Oid::INVALID;
             getTypeOutputInfo(self.kind, &mut output, &mut false);
             super::text::owned(OidOutputFunctionCall(output, self.datum))

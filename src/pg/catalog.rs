@@ -188,6 +188,24 @@ unsafe fn read_attribute(tuple: pg_sys::HeapTuple) -> Option<Attribute> {
     unsafe { with_row(tuple, read) }.filter(|attribute| attribute.number > 0)
 }
 
+/// The numbers of an index's columns in its table; zero for an expression. None if it is no index.
+pub(super) fn index_columns(index: Oid) -> Vec<i16> {
+    let read = |tuple| unsafe {
+        let row = &*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_index>();
+        row.indkey.values.as_slice(row.indnatts as usize).to_vec()
+    };
+    let find = || unsafe {
+        with_row(
+            pg_sys::SearchSysCache1(SysCacheIdentifier::INDEXRELID as i32, index.into()),
+            read,
+        )
+    };
+    (index != Oid::INVALID)
+        .then(find)
+        .flatten()
+        .unwrap_or_default()
+}
+
 pub fn partition_parent(relation: Oid) -> Option<Oid> {
     let parent =
         || unsafe { pg_guard_ffi_boundary(|| unbound::get_partition_parent(relation, true)) };

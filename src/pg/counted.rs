@@ -30,6 +30,8 @@ pub struct CountedNode {
     pub table: Option<Oid>,
     /// For a scan whose rows depend on no other relation's: its place in the plan's range table.
     pub whole_scan: Option<u32>,
+    /// For a recursion's work table: the true rows of one step over their estimate.
+    pub step_error: Option<f64>,
 }
 
 #[derive(Clone, Copy)]
@@ -39,6 +41,8 @@ struct Visit {
     gather: Option<Gather>,
     /// Only steps such as sorting and grouping lie above it.
     is_topmost: bool,
+    /// The step of the recursion that it lies in, if that ran to its end.
+    step: Option<*mut PlanState>,
 }
 
 /// The one that a node runs beneath.
@@ -72,6 +76,7 @@ impl Run {
             ran_to_end: gave_last_row && unsafe { totals(top) }.loops <= 1.0,
             gather: None,
             is_topmost: true,
+            step: None,
         }];
         while let Some(visit) = pending.pop() {
             if !visit.state.is_null() && seen.insert(visit.state) {
@@ -95,6 +100,10 @@ impl Run {
             counts.least_cost +=
                 (totals.rows + totals.filtered) * unsafe { pg_sys::cpu_tuple_cost };
         }
+        let step_error = |step: *mut PlanState| unsafe {
+            let Totals { rows, loops, .. } = self::totals(step);
+            (rows / loops.max(1.0)).max(1.0) / (*(*step).plan).plan_rows.max(1.0)
+        };
         let is_relation = scanned != 0 || is_join(kind) || is_append(kind);
         if !visit.ran_to_end || totals.loops == 0.0 {
             return is_relation;
@@ -114,6 +123,10 @@ impl Run {
                 actual: (totals.rows / shared.map_or(totals.loops, |gather| gather.loops)).max(1.0),
                 table,
                 whole_scan: (scanned != 0 && is_whole).then_some(scanned),
+                step_error: visit
+                    .step
+                    .filter(|_| kind == NodeTag::T_WorkTableScan)
+                    .map(step_error),
             });
         }
         is_relation
@@ -145,6 +158,12 @@ impl Visit {
             ran_to_end: unsafe { self.read_whole(state) },
             gather,
             is_topmost: self.is_topmost && !is_relation,
+            step: match unsafe { (*plan).type_ } {
+                NodeTag::T_RecursiveUnion => self
+                    .ran_to_end
+                    .then_some(unsafe { (*self.state).righttree }),
+                _ => self.step,
+            },
         })
     }
 
@@ -198,6 +217,7 @@ impl Visit {
             ran_to_end,
             gather: None,
             is_topmost: false,
+            step: None,
         };
         unsafe {
             let state = &*self.state;

@@ -48,9 +48,8 @@ impl FinishedPlan {
         self.writes() || !self.get().rowMarks.is_null()
     }
 
-    /// Whether parallel workers may do all its work.
-    pub fn is_left_to_workers(self) -> bool {
-        self.get().parallelModeNeeded && unsafe { !pg_sys::parallel_leader_participation }
+    pub fn is_parallel(self) -> bool {
+        self.get().parallelModeNeeded
     }
 
     pub fn cost(self) -> f64 {
@@ -110,7 +109,12 @@ pub fn make_again(label: u32) {
             unused: 0,
         };
         pg_guard_ffi_boundary(|| unbound::SendSharedInvalidMessages(&message, 1));
-        // Our own transaction might not look for messages before its next run.
-        pg_sys::CallSyscacheCallbacks(LABEL_CACHE, label);
     }
+    // Our own transaction might not look for messages before its next run.
+    make_again_here(label);
+}
+
+/// The same for this connection alone.
+pub fn make_again_here(label: u32) {
+    unsafe { pg_sys::CallSyscacheCallbacks(LABEL_CACHE, label) }
 }

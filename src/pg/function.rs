@@ -29,18 +29,6 @@ pub fn is_compiled(function: Oid) -> bool {
         .is_some_and(|language| matches!(language.to_u32(), INTERNAL_LANGUAGE | C_LANGUAGE))
 }
 
-/// `None` if it is gone.
-pub fn owner(function: Oid) -> Option<Oid> {
-    let owner =
-        |tuple| unsafe { (*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_proc>()).proowner };
-    unsafe {
-        with_row(
-            pg_sys::SearchSysCache1(PROCOID as i32, function.into()),
-            owner,
-        )
-    }
-}
-
 /// Changes when the function's body does. `None` if it is gone.
 pub fn body_checksum(function: Oid) -> Option<u32> {
     let checksum = |tuple| unsafe {

@@ -30,7 +30,7 @@ pub struct NodeShape {
     pub kind: NodeTag,
     /// Its entry in the finished plan's range table; zero unless it is a scan.
     pub(super) scanned: u32,
-    index: Oid,
+    pub(super) index: Oid,
 }
 
 impl NodeShape {

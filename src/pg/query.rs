@@ -3,9 +3,13 @@
 //! SAFETY, for this whole file: as in `expr.rs`. Nothing here locks a table or runs a function.
 
 use std::ffi::{CStr, c_void};
+use std::hash::Hasher;
 
 use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, RTEKind, ffi::pg_guard_ffi_boundary};
+use rustc_hash::FxHasher;
+use smallvec::SmallVec;
 
+use super::datum::Value;
 use super::expr::{Binary, Expr};
 use super::function::is_built_in;
 use super::list::items;
@@ -33,7 +37,7 @@ pub struct Mention {
 pub struct TableColumn {
     pub table: Mention,
     pub number: i16,
-    /// On the way up, rows were merged by GROUP BY or DISTINCT.
+    /// On the way up, rows were merged by GROUP BY or DISTINCT, or came through a recursion.
     pub is_merged: bool,
 }
 
@@ -73,6 +77,24 @@ impl Query {
 
     fn entries<'a>(self) -> impl Iterator<Item = &'a pg_sys::RangeTblEntry> {
         unsafe { items(self.get().rtable).map(|entry| &*entry) }
+    }
+
+    /// Tells apart statements of one identifier that read other tables: those of another schema, or of a
+    /// view that has been replaced. It is quick, and leaves out the subqueries of expressions.
+    pub fn tables_hash(self) -> u32 {
+        let (mut hasher, mut pending) = (
+            FxHasher::default(),
+            SmallVec::<[Self; 8]>::from_elem(self, 1),
+        );
+        while let Some(level) = pending.pop() {
+            for entry in level.entries() {
+                hasher.write_u32(entry.relid.to_u32());
+                pending.extend((!entry.subquery.is_null()).then_some(Self(entry.subquery)));
+            }
+            let ctes = unsafe { items::<pg_sys::CommonTableExpr>(level.get().cteList) };
+            pending.extend(ctes.map(|cte| Self(unsafe { (*cte).ctequery }.cast())));
+        }
+        hasher.finish() as u32
     }
 
     /// Those that it reads, and not one that it only inserts into.
@@ -229,14 +251,15 @@ impl Search {
             }
             RTEKind::RTE_CTE => {
                 let owner = scope.outwards(entry.ctelevelsup)?;
-                let body = unsafe {
+                let cte = unsafe {
                     items::<pg_sys::CommonTableExpr>(owner.level().get().cteList)
                         .find(|&cte| {
                             CStr::from_ptr((*cte).ctename) == CStr::from_ptr(entry.ctename)
                         })
-                        .map(|cte| Query((*cte).ctequery.cast()))
+                        .map(|cte| &*cte)
                 }?;
-                return self.output(&owner.within(body), number, is_merged);
+                let body = owner.within(Query(cte.ctequery.cast()));
+                return self.output(&body, number, is_merged || cte.cterecursive);
             }
             _ => {
                 let column = TableColumn {
@@ -299,21 +322,25 @@ impl Expr {
         self.tag() == NodeTag::T_Var
     }
 
-    /// That of its top node, if that is a call or an operator.
-    pub fn called_function(self) -> Option<Oid> {
-        match self.tag() {
-            NodeTag::T_FuncExpr => Some(unsafe { self.read::<pg_sys::FuncExpr>() }.funcid),
-            NodeTag::T_OpExpr => Some(unsafe { self.read::<pg_sys::OpExpr>() }.opfuncid),
-            _ => None,
-        }
+    /// `None` for any other node, be it an operator or a cast.
+    pub fn function_called_by_name(self) -> Option<Oid> {
+        let call = self
+            .is_call()
+            .then(|| unsafe { self.read::<pg_sys::FuncExpr>() })?;
+        (call.funcformat == pg_sys::CoercionForm::COERCE_EXPLICIT_CALL).then_some(call.funcid)
     }
 
-    /// Whether its value is fixed by those of its parts and columns, and it is no NULL.
+    /// A domain is none.
+    pub fn has_built_in_type(self) -> bool {
+        is_built_in(unsafe { pg_sys::exprType(self.0) })
+    }
+
+    /// Whether its value is fixed by those of its parts and columns, and it is no NULL or long constant.
     pub fn is_settled(self) -> bool {
         use NodeTag::{T_Aggref, T_Const, T_Param, T_Query, T_SubLink, T_WindowFunc};
         match self.tag() {
             T_Param | T_SubLink | T_Query | T_Aggref | T_WindowFunc => false,
-            T_Const => !unsafe { self.read::<pg_sys::Const>() }.constisnull,
+            T_Const => self.constant().flatten().is_some_and(Value::is_short),
             _ => true,
         }
     }

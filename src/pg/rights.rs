@@ -19,10 +19,6 @@ pub fn user_and_caller() -> [Oid; 2] {
     [current_user(), unsafe { pg_sys::GetOuterUserId() }]
 }
 
-pub fn is_superuser(role: Oid) -> bool {
-    unsafe { pg_sys::superuser_arg(role) }
-}
-
 pub fn reads_all_statistics() -> bool {
     acts_as(pg_sys::ROLE_PG_READ_ALL_STATS.into())
 }

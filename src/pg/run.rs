@@ -11,7 +11,7 @@ use super::arguments::{Arguments, SourceText};
 use super::finished_plan::FinishedPlan;
 use super::list::items;
 use super::memory::Memory;
-use super::{guard, node};
+use super::{catalog, guard, node};
 
 /// A `QueryDesc`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -55,7 +55,7 @@ impl Run {
         let subplans = unsafe { items((*self.get().estate).es_subplanstates) };
         let tops = subplans.chain([self.get().planstate]);
         let mut pending: Vec<_> = tops.map(|top| (top, false)).collect();
-        let mut kinds_in_appends = 0_u64;
+        let mut scans_in_appends = 0_u128;
         while let Some((state, is_appended)) = pending.pop() {
             let Some(plan) = (unsafe { state.as_ref() }).map(|state| state.plan) else {
                 hasher.write_u8(0);
@@ -64,7 +64,8 @@ impl Run {
             let shape = unsafe { node::NodeShape::of(plan) };
             let is_partition = is_appended && self.plan().table(shape.scanned).is_some();
             if is_partition {
-                kinds_in_appends |= 1 << (shape.kind as u32 % u64::BITS);
+                scans_in_appends |=
+                    1 << (unsafe { way_of_scanning(state) } % u64::from(u128::BITS));
                 continue;
             }
             shape.hash(&mut hasher);
@@ -75,7 +76,18 @@ impl Run {
             let children = unsafe { node::children(state) };
             pending.extend(children.into_iter().map(|child| (child, appends)));
         }
-        hasher.write_u64(kinds_in_appends);
+        hasher.write_u128(scans_in_appends);
         hasher.finish() as u32
     }
+}
+
+/// A hash of a scan's kind and its indexes' columns, which the partitions of a table share.
+unsafe fn way_of_scanning(scan: *mut pg_sys::PlanState) -> u64 {
+    let (mut hasher, mut pending) = (FxHasher::default(), vec![scan]);
+    while let Some(state) = pending.pop() {
+        let shape = unsafe { node::NodeShape::of((*state).plan) };
+        (shape.kind, catalog::index_columns(shape.index)).hash(&mut hasher);
+        pending.extend(unsafe { node::children(state) });
+    }
+    hasher.finish()
 }

@@ -45,8 +45,10 @@ pub enum Progress {
     /// It may have more rows.
     Partway,
     GaveLastRow,
-    /// It has done the writes and run the triggers that were left.
-    Finished,
+    /// It will give some rows twice.
+    WentBack,
+    /// It was asked for no rows, as when it does the writes and runs the triggers that were left.
+    Unchanged,
 }
 
 struct Previous {
@@ -127,10 +129,11 @@ unsafe extern "C-unwind" fn run<W: Watcher>(
             #[cfg(feature = "pg18")]
             next(query, direction, count);
             let is_exhausted = count == 0 || (*(*query).estate).es_processed < count;
-            if is_exhausted && direction == ScanDirection::ForwardScanDirection {
-                Progress::GaveLastRow
-            } else {
-                Progress::Partway
+            match direction {
+                ScanDirection::ForwardScanDirection if is_exhausted => Progress::GaveLastRow,
+                ScanDirection::ForwardScanDirection => Progress::Partway,
+                ScanDirection::BackwardScanDirection => Progress::WentBack,
+                _ => Progress::Unchanged,
             }
         });
     }
@@ -141,7 +144,7 @@ unsafe extern "C-unwind" fn finish<W: Watcher>(query: *mut QueryDesc) {
         let next = PREVIOUS.get().and_then(|previous| previous.finish);
         let work = || {
             next.unwrap_or(unbound::standard_ExecutorFinish)(query);
-            Progress::Finished
+            Progress::Unchanged
         };
         if Run(query).plan().writes() {
             resumed::<W>(query, work);

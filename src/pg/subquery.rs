@@ -52,6 +52,14 @@ impl Root {
                 .is_some_and(|level| level.get().hasRecursion)
     }
 
+    /// If the relation is the work table of a recursive CTE: the level of that.
+    pub fn recursion_of(self, rel: Rel) -> Option<Self> {
+        let entry = self.raw_entry(rel);
+        (entry.rtekind == RTEKind::RTE_CTE && entry.self_reference).then_some(())?;
+        std::iter::successors(Some(self), |level| level.parent())
+            .find(|level| level.get().hasRecursion)
+    }
+
     pub fn subquery_with_entry(self, entry: EntryId) -> Option<Rel> {
         let may_be = matches!(
             unsafe { (*entry.0).rtekind },

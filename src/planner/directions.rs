@@ -65,6 +65,8 @@ struct Planning {
     memory: Memory,
     directions: Directions,
     findings: Findings,
+    /// See [`turn_of`].
+    levels: Vec<Root>,
 }
 
 thread_local! {
@@ -86,6 +88,7 @@ pub fn begin(directions: Directions) -> Ticket {
             memory,
             directions,
             findings: Findings::default(),
+            levels: Vec::new(),
         })
     });
     ticket
@@ -121,6 +124,19 @@ pub(super) fn report_table(root: Root, rel: Rel, serving: Option<&ServingModel>)
             }
         }
     });
+}
+
+/// How many other levels of the statement were asked about before this one first was.
+pub(super) fn turn_of(root: Root) -> Option<usize> {
+    with_planning(root, |Planning { levels, .. }| {
+        levels
+            .iter()
+            .position(|&known| known == root)
+            .unwrap_or_else(|| {
+                levels.push(root);
+                levels.len() - 1
+            })
+    })
 }
 
 /// `add` must not call PostgreSQL.

@@ -56,6 +56,8 @@ pub struct QueryLevel {
     pub(super) joined_rows: Option<f64>,
     /// The rank at which its window stops each partition.
     pub(super) highest_rank: Option<f64>,
+    /// For a recursion: what a remembered factor made of the rows of its work table.
+    pub(super) work_table_factor: Option<f64>,
     /// What the levels above have asked about.
     pub(super) output_values: Vec<OutputValues>,
     pub learned_above_subqueries: Vec<Clause>,
@@ -104,6 +106,7 @@ fn register(root: Root) -> Rc<Registered> {
             leads: Leads::default(),
             joined_rows: None,
             highest_rank: None,
+            work_table_factor: None,
             output_values: Vec::new(),
             learned_above_subqueries: Vec::new(),
             learned_steps: Vec::new(),

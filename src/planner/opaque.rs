@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 use rustc_hash::FxBuildHasher;
 
 use super::directions::{self, OpaqueRelation};
-use super::level::{QueryLevel, with_level};
+use super::level::{self, QueryLevel, with_level};
 use crate::estimate::left_out;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::function::is_built_in;
@@ -29,29 +29,45 @@ pub fn list(root: Root, rel: Rel) {
 /// The relation's rows times its factor, if it has one. `learned` are its rows by a model.
 pub fn corrected_rows(level: &mut QueryLevel, rel: Rel, learned: Option<f64>) -> Option<f64> {
     let root = level.root;
-    let mut factors = directions::of(root).factors.into_iter().flatten();
-    let factor = factors
-        .find(|known| known.place == place(root, rel))?
-        .factor;
+    let directions = Some(directions::of(root)).filter(|directions| directions.has_factors())?;
     is_opaque(root, rel, level.estimate(rel)).then_some(())?;
+    let mut factors = directions.factors.into_iter().flatten();
+    let place = place(root, rel);
+    let own = factors.find(|known| known.place == place);
+    // A recursion's estimate follows that of its work table, which has a factor of its own.
+    let beneath = root
+        .is_recursion(rel)
+        .then(|| root.level_beneath(rel))
+        .flatten();
+    let inherited =
+        beneath.and_then(|beneath| with_level(beneath, |level| level.work_table_factor)?);
+    (own.is_some() || inherited.is_some()).then_some(())?;
+    let factor = own.map_or(1.0, |own| f64::from(own.factor)) / inherited.unwrap_or(1.0);
+
     let rows = learned.unwrap_or(rel.rows()).max(1.0);
     let most = root.table(rel).map_or(f64::MAX, |_| rel.tuples().max(rows));
-    let corrected = (rows * f64::from(factor)).min(most);
+    let corrected = (rows * factor).clamp(1.0, most);
     if let Some((at, learned)) = level.position(rel).zip(learned.filter(|&rows| rows > 0.0)) {
         level.tables[at].scale(corrected / learned);
+    }
+    if let Some(recursion) = root.recursion_of(rel) {
+        level::add_learned(recursion);
+        with_level(recursion, |level| {
+            level.work_table_factor = Some(corrected / rows)
+        });
     }
     directions::report(root, |findings| findings.is_corrected = true);
     Some(corrected)
 }
 
-/// A recursion, a function, or a plain table with a clause that its model leaves out. Without a model,
+/// A recursion or its work table, a function, or a plain table with a clause that its model leaves out. Without a model,
 /// that is a clause that calls a function which is not PostgreSQL's.
 fn is_opaque(root: Root, rel: Rel, estimate: Option<&ScanEstimate>) -> bool {
     if !rel.is_top() || rel.is_dummy() {
         return false;
     }
     let Some(table) = root.table(rel) else {
-        return root.is_function(rel) || root.is_recursion(rel);
+        return root.is_function(rel) || root.is_recursion(rel) || root.recursion_of(rel).is_some();
     };
     let is_guessed = |clause: Clause| match estimate {
         Some(estimate) => matches!(
@@ -63,7 +79,7 @@ fn is_opaque(root: Root, rel: Rel, estimate: Option<&ScanEstimate>) -> bool {
     !(table.is_parent || table.is_foreign || table.is_sampled) && rel.clauses().any(is_guessed)
 }
 
+/// A statement's levels are planned in the same order whatever the estimates.
 fn place(root: Root, rel: Rel) -> u32 {
-    let depth = std::iter::successors(root.parent(), |level| level.parent()).count();
-    FxBuildHasher.hash_one((depth, rel.number(), root.name(rel))) as u32
+    FxBuildHasher.hash_one((directions::turn_of(root), rel.number(), root.name(rel))) as u32
 }

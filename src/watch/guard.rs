@@ -14,10 +14,9 @@ const MARGIN_MS: f32 = 1.0;
 const DOUBT: f32 = 2.0;
 /// What each selected row may add, where the other estimator's runs were too quick to be counted.
 const MS_PER_ROW: f32 = 0.01;
-/// It takes this many slower runs among the recent ones, of which a timeout counts as two,
+/// It takes this many slower runs among the recent ones, of which a timeout counts as two. They
+/// must also have lost more time than the others gained.
 const STRIKES: u8 = 3;
-/// and the recent runs together must have taken this many times as long as expected.
-const SLOWER_IN_ALL: f32 = 1.5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Estimator {
@@ -68,10 +67,12 @@ pub struct Decision {
     pub against_factors: Option<Evidence>,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Comparison {
     ms: f32,
     expected_ms: f32,
+    /// Negative for a gain, and zero where that is in doubt.
+    loss_ms: f32,
     strikes: u8,
 }
 
@@ -105,7 +106,8 @@ impl Guard {
             return Decision::default();
         }
         let expected = rivals.iter().filter_map(|&rival| self.expected(rival, run));
-        let comparison = Comparison::new(run, expected.min_by(|a, b| a.most.total_cmp(&b.most)));
+        let comparison =
+            Comparison::new(run, expected.min_by(|a, b| a.most().total_cmp(&b.most())));
         self.comparisons.add(comparison);
         let Some(evidence) = self.evidence().filter(|_| comparison.strikes > 0) else {
             return Decision::default();
@@ -137,17 +139,17 @@ impl Guard {
     }
 
     fn evidence(&self) -> Option<Evidence> {
-        let runs = self.comparisons.iter();
-        let total = |of: fn(Comparison) -> f32| runs.clone().map(of).sum::<f32>();
-        let are_many = total(|run| run.strikes.into()) >= STRIKES.into();
-        let has_timeout = runs.clone().any(|run| run.strikes > 1);
-        // A run that timed out would have taken longer.
-        let in_all = total(|run| run.ms * f32::from(run.strikes.max(1)));
-        let count = total(|run| f32::from(u8::from(run.ms > 0.0)));
-        (are_many && in_all > SLOWER_IN_ALL * total(|run| run.expected_ms)).then(|| Evidence {
-            ms: total(|run| run.ms) / count,
-            expected_ms: total(|run| run.expected_ms) / count,
-            has_timeout,
+        let all = self.comparisons.iter();
+        let slower = all.clone().filter(|run| run.strikes > 0);
+        let strikes: u8 = slower.clone().map(|run| run.strikes).sum();
+        let mean = |of: fn(Comparison) -> f32| {
+            slower.clone().map(of).sum::<f32>() / slower.clone().count() as f32
+        };
+        let is_net_loss = || all.map(|run| run.loss_ms).sum::<f32>() > 0.0;
+        (strikes >= STRIKES && is_net_loss()).then(|| Evidence {
+            ms: mean(|run| run.ms),
+            expected_ms: mean(|run| run.expected_ms),
+            has_timeout: slower.clone().any(|run| run.strikes > 1),
         })
     }
 
@@ -184,42 +186,42 @@ impl Guard {
         };
         let reaches_rank = |&ms: &f32| times.clone().filter(|&other| other <= ms).count() >= rank;
         let ms = times.clone().filter(reaches_rank).reduce(f32::min)?;
-        ms.is_finite().then_some(Expected {
-            ms,
-            most: if is_alike { ms } else { DOUBT * ms },
-        })
+        ms.is_finite().then_some(Expected { ms, is_alike })
     }
 }
 
 #[derive(Clone, Copy)]
 struct Expected {
     ms: f32,
-    /// With what is allowed for other constants.
-    most: f32,
+    /// It is from runs with the same constants.
+    is_alike: bool,
+}
+
+impl Expected {
+    fn most(self) -> f32 {
+        if self.is_alike {
+            self.ms
+        } else {
+            DOUBT * self.ms
+        }
+    }
 }
 
 impl Comparison {
     /// A run of which nothing is expected only pushes older ones out.
     fn new(run: Sample, expected: Option<Expected>) -> Self {
         let Some(expected) = expected else {
-            return Self {
-                ms: 0.0,
-                expected_ms: 0.0,
-                strikes: 0,
-            };
+            return Self::default();
         };
         let strikes = match run.is_cut_short {
-            true => 2 * u8::from(run.ms > expected.most + MARGIN_MS),
-            false => u8::from(run.ms > SLOWER * expected.most + MARGIN_MS),
+            true => 2 * u8::from(run.ms > expected.most() + MARGIN_MS),
+            false => u8::from(run.ms > SLOWER * expected.most() + MARGIN_MS),
         };
+        let is_sure = strikes > 0 || (expected.is_alike && !run.is_cut_short);
         Self {
-            // One that was cut short early is no sign of a gain.
-            ms: if run.is_cut_short {
-                run.ms.max(expected.ms)
-            } else {
-                run.ms
-            },
+            ms: run.ms,
             expected_ms: expected.ms,
+            loss_ms: if is_sure { run.ms - expected.ms } else { 0.0 },
             strikes,
         }
     }

@@ -58,15 +58,16 @@ impl Watcher for StatementWatcher {
 
     /// 1. Outline a new shape, and tell the planner whose estimates this one gets.
     fn planning(query: Query, text: SourceText, arguments: Arguments) -> Option<Planning> {
-        let key = Key::of(query.id()).filter(|_| settings::is_watching())?;
+        settings::is_watching().then_some(())?;
+        let key = Key::of(query.id(), query.tables_hash())?;
         let mut brief = Brief::of(key);
         if !brief.has_outline && query.may_read_tables() {
+            is_users(text).then_some(())?;
             add_shape(key, text);
             shapes::set_outline(key, outlining::outline(query, arguments));
         }
         if brief.directions.is_withheld {
-            let known = shapes::with(key, |shape| shape.record.trainings);
-            note_trainings(key, &known?.now());
+            look_for_new_models(key);
             brief = Brief::of(key);
         }
         let mut directions = brief.directions;
@@ -96,7 +97,8 @@ impl Watcher for StatementWatcher {
             plan.tie_to_role();
         }
         // A database without the extension is only watched.
-        if !findings.opaque.is_empty() && !tables::are_installed() {
+        let may_have_factors = || !planning.key.has_borrowed_rights() && tables::are_installed();
+        if !findings.opaque.is_empty() && !may_have_factors() {
             findings.opaque.clear();
         }
         let note = Note {
@@ -108,6 +110,9 @@ impl Watcher for StatementWatcher {
             was_enabled: settings::is_enabled(),
             is_detailed: planning.is_detailed,
             epoch: planning.epoch,
+            is_steered: planning.is_steered,
+            label: planning.key.label(),
+            tables: planning.key.tables,
         };
         let opaque = findings.opaque.iter().filter_map(|opaque| {
             Some(Listed {
@@ -115,14 +120,14 @@ impl Watcher for StatementWatcher {
                 place: opaque.place,
             })
         });
-        note.leave(plan, planning.key.label(), opaque);
+        note.leave(plan, opaque);
     }
 
     /// 3. Decide how closely to look at the run.
     fn starting(run: Run) -> Option<Running> {
         let plan = run.plan();
-        let key = Key::of(plan.query_id()).filter(|_| settings::is_watching())?;
-        let note = Note::read(plan)?;
+        let mut note = Note::read(plan).filter(|_| settings::is_watching())?;
+        let key = Key::of(plan.query_id(), note.tables)?;
         let looks_slow = plan.cost() >= SLOW_COST;
         let look = || {
             shapes::with(key, |shape| {
@@ -133,6 +138,13 @@ impl Watcher for StatementWatcher {
             add_shape(key, run.text());
             look()
         })?;
+        if note.label != key.label() {
+            // It was cached under another role, and will do only if neither is steered.
+            look_for_new_models(key);
+            let (epoch, is_steered) =
+                shapes::with(key, |shape| (shape.record.epoch, shape.record.is_steered()))?;
+            note.epoch = epoch.wrapping_sub((is_steered || note.is_steered).into());
+        }
         if attention == Attention::Counting {
             run.count_rows();
         }
@@ -206,12 +218,27 @@ impl Brief {
     }
 }
 
+/// False for the statements of our own triggers and procedures.
+fn is_users(text: SourceText) -> bool {
+    let text = String::from_utf8_lossy(text.bytes());
+    !["monom_internal.", "pg_event_trigger_"]
+        .iter()
+        .any(|name| text.contains(name))
+}
+
 fn add_shape(key: Key, text: SourceText) {
     shapes::add(key, &logged::normalised(&text.read()));
 }
 
 fn note_trainings(key: Key, present: &Trainings) {
     shapes::with(key, |shape| shape.record.note_trainings(present));
+}
+
+/// For a shape whose planning does not look its models up.
+fn look_for_new_models(key: Key) {
+    if let Some(known) = shapes::with(key, |shape| shape.record.trainings) {
+        note_trainings(key, &known.now());
+    }
 }
 
 fn with_running<T>(run: Run, work: impl FnOnce(&mut Running) -> T) -> Option<T> {
@@ -225,17 +252,24 @@ fn take(run: Run) -> Option<Running> {
 /// May be called while a transaction aborts.
 fn record(running: &Running, outcome: &Outcome) {
     let (key, note) = (running.key, running.note);
-    let Some((decision, epoch)) = shapes::with(key, |shape| {
+    let Some((earlier_epoch, decision, epoch)) = shapes::with(key, |shape| {
         shape.add_worth(outcome.total_ms);
-        (shape.record.add(outcome), shape.record.epoch)
+        (
+            shape.record.epoch,
+            shape.record.add(outcome),
+            shape.record.epoch,
+        )
     }) else {
         return;
     };
     // A shape that has just become slow must be planned once more, to list its opaque relations.
     let lacks_details =
         !note.is_detailed && outcome.misestimate.is_some_and(|off| off.is_serious());
-    if epoch != note.epoch || lacks_details {
+    if epoch != earlier_epoch {
         finished_plan::make_again(key.label());
+    }
+    if epoch != note.epoch || lacks_details {
+        finished_plan::make_again_here(note.label);
     }
     if decision != Decision::default() {
         let text = shapes::text(key).unwrap_or_default();

@@ -11,6 +11,11 @@ pub struct Note {
     pub is_detailed: bool,
     /// That of the shape's record.
     pub epoch: u8,
+    /// It differs from the plan that would have been made unwatched.
+    pub is_steered: bool,
+    /// Of the key that it was made for, which has the roles of that time.
+    pub label: u32,
+    pub tables: u32,
 }
 
 /// An opaque relation.
@@ -22,32 +27,39 @@ pub struct Listed {
 }
 
 impl Note {
-    pub fn leave(self, plan: FinishedPlan, label: u32, opaque: impl Iterator<Item = Listed>) {
+    pub fn leave(self, plan: FinishedPlan, opaque: impl Iterator<Item = Listed>) {
         let first = u32::from_le_bytes([
             self.estimator as u8,
             self.was_enabled.into(),
-            self.is_detailed.into(),
+            u8::from(self.is_detailed) | u8::from(self.is_steered) << 1,
             self.epoch,
         ]);
         let listed = opaque.flat_map(|listed| [listed.number, listed.place]);
-        plan.leave_note(label, [first].into_iter().chain(listed));
+        plan.leave_note(
+            self.label,
+            [first, self.label, self.tables].into_iter().chain(listed),
+        );
     }
 
     /// `None` if the plan was made unwatched.
     pub fn read(plan: FinishedPlan) -> Option<Self> {
         use Estimator::{Corrected, Learned, Postgres};
-        let [estimator, was_enabled, is_detailed, epoch] = plan.note().next()?.to_le_bytes();
+        let mut words = plan.note();
+        let [estimator, was_enabled, flags, epoch] = words.next()?.to_le_bytes();
         Some(Self {
             estimator: *[Postgres, Learned, Corrected].get(usize::from(estimator))?,
             was_enabled: was_enabled != 0,
-            is_detailed: is_detailed != 0,
+            is_detailed: flags & 1 != 0,
             epoch,
+            is_steered: flags & 2 != 0,
+            label: words.next()?,
+            tables: words.next()?,
         })
     }
 }
 
 pub fn opaque_relations(plan: FinishedPlan) -> impl Iterator<Item = Listed> {
-    let mut words = plan.note().skip(1);
+    let mut words = plan.note().skip(3);
     std::iter::from_fn(move || {
         Some(Listed {
             number: words.next()?,

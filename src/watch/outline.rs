@@ -55,7 +55,7 @@ pub struct Equality {
     pub tables: [usize; 2],
     #[serde(rename = "c")]
     pub columns: [i16; 2],
-    /// One side's rows were first merged by GROUP BY or DISTINCT.
+    /// One side's rows were first merged by GROUP BY or DISTINCT, or came through a recursion.
     #[serde(rename = "m", default, skip_serializing_if = "std::ops::Not::not")]
     pub is_merged: bool,
 }

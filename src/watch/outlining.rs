@@ -207,7 +207,7 @@ impl Outliner {
                 is_all: false,
             } if is_value(binary.right) => {
                 let comparison = binary.is_equality().then(|| Comparison {
-                    is_equality: true,
+                    is_equality: false,
                     test: self.list(binary.right),
                 });
                 (binary.left, comparison)

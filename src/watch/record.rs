@@ -8,7 +8,7 @@ use super::trainings::Trainings;
 use crate::planner::directions::Factor;
 
 /// A run that works for this long is slow.
-pub const SLOW_MS: f64 = 1.0;
+pub const SLOW_MS: f64 = 0.5;
 /// After a slow run, this many get a close look.
 const ALERT_RUNS: u8 = 64;
 /// Of a quick shape's runs, the first few by each estimator get one, and then one in so many.
@@ -17,7 +17,7 @@ const LOOK_INTERVAL: u64 = 64;
 /// Counting slows a run by some percent, so after the first few it is done for one in so many.
 const FIRST_COUNTS: u32 = 3;
 const COUNT_INTERVAL: u64 = 16;
-/// An estimate stops being the worst after this many counted runs.
+/// An estimate stops being the worst after this many slow, counted runs.
 const WORST_LASTS: u32 = 8;
 const MOST_BLAMED: usize = 4;
 
@@ -48,7 +48,7 @@ pub struct Tally {
     counts_at_worst: u32,
 }
 
-/// How far off the estimates of one slow run were.
+/// How far off the estimates of one run were.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Misestimate {
     /// Of the worst node that ran to its end, if any did.
@@ -97,8 +97,8 @@ impl Tally {
         (self.calls > 0).then(|| self.total_ms / self.calls as f64)
     }
 
-    fn add_count(&mut self, new: Misestimate) {
-        self.counts = self.counts.saturating_add(1);
+    fn add_count(&mut self, new: Misestimate, is_slow: bool) {
+        self.counts = self.counts.saturating_add(is_slow.into());
         let is_recent = self.counts.saturating_sub(self.counts_at_worst) < WORST_LASTS;
         let mut worst = self.worst.filter(|_| is_recent).unwrap_or_default();
         if new.q_error >= worst.q_error {
@@ -162,11 +162,13 @@ impl Record {
 
     pub fn add(&mut self, outcome: &Outcome) -> Decision {
         self.calls += 1;
+        // A statement that training has made quick still shows that its estimates are now right.
+        let matters = outcome.is_slow || self.tally(Estimator::Postgres).counts > 0;
         let tally = &mut self.tallies[outcome.estimator as usize];
         tally.calls += 1;
         tally.total_ms += outcome.total_ms;
-        if let Some(misestimate) = outcome.misestimate {
-            tally.add_count(misestimate);
+        if let Some(misestimate) = outcome.misestimate.filter(|_| matters) {
+            tally.add_count(misestimate, outcome.is_slow);
         }
         self.alert_runs = match outcome.is_slow {
             true => ALERT_RUNS,
@@ -191,6 +193,7 @@ impl Record {
             self.last_estimator = Some(Estimator::Learned);
         }
         let may_learn = outcome.was_enabled
+            && outcome.is_slow
             && !outcome.opaque_errors.is_empty()
             && !self.guard.standing.is_returned();
         if decision != Decision::default() {
@@ -202,20 +205,16 @@ impl Record {
         decision
     }
 
-    /// Gives the shape a new start if one of its tables has another model. Gives whether it has.
-    pub fn note_trainings(&mut self, present: &Trainings) -> bool {
-        let is_retrained = self.trainings.update(present);
-        if is_retrained {
-            self.epoch = self
-                .epoch
-                .wrapping_add(self.guard.standing.is_returned().into());
+    /// Gives the shape a new start if one of its tables has another model.
+    pub fn note_trainings(&mut self, present: &Trainings) {
+        if self.trainings.update(present) {
             if self.guard.standing.is_returned() {
+                self.epoch = self.epoch.wrapping_add(1);
                 self.last_estimator = Some(Estimator::Learned);
             }
             self.guard.start_again();
             self.factors.lift_ban();
             self.tallies[Estimator::Learned as usize..].fill(Tally::default());
         }
-        is_retrained
     }
 }

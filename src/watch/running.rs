@@ -21,8 +21,12 @@ use crate::planner::directions::Factor;
 const MANY_WAITS: i64 = 20;
 /// and each counts for at most this long.
 const WAIT_MS: f64 = 1.0;
+/// A parallel plan's leader that works for less of the time than this has waited for its workers.
+const IDLE_SHARE: f64 = 0.1;
 /// A plan is overrun if its scans alone should have cost this many times all of it.
 const OVERRUN: f64 = 4.0;
+/// Of a recursion's work table.
+const FEW_ROWS: f64 = 100.0;
 
 #[derive(Clone, Copy)]
 pub struct Running {
@@ -35,7 +39,8 @@ pub struct Running {
     resumed: Option<(Instant, Usage)>,
     /// All that it had spent, if it has been cancelled.
     at_cancel: Option<Spent>,
-    gave_last_row: bool,
+    progress: Progress,
+    fetches: u64,
     /// Only with a close look.
     identity: Option<Identity>,
     tables_given_before: u64,
@@ -52,7 +57,7 @@ struct Identity {
     plan: u32,
     constants: u32,
     locks_rows: bool,
-    is_left_to_workers: bool,
+    is_parallel: bool,
 }
 
 impl Running {
@@ -65,7 +70,8 @@ impl Running {
             spent: Spent::default(),
             resumed: None,
             at_cancel: None,
-            gave_last_row: false,
+            progress: Progress::Partway,
+            fetches: 0,
             identity: None,
             tables_given_before: call::tables_given(),
         }
@@ -82,7 +88,7 @@ impl Running {
                 plan: run.plan_fingerprint(),
                 constants: constants.finish() as u32,
                 locks_rows: run.plan().locks_rows(),
-                is_left_to_workers: run.plan().is_left_to_workers(),
+                is_parallel: run.plan().is_parallel(),
             }
         });
     }
@@ -93,8 +99,9 @@ impl Running {
 
     pub fn pause(&mut self, progress: Progress) {
         (self.spent, self.resumed, self.at_cancel) = (self.spent_by_now(), None, None);
-        if progress != Progress::Finished {
-            self.gave_last_row = progress == Progress::GaveLastRow;
+        if progress != Progress::Unchanged && self.progress != Progress::WentBack {
+            self.progress = progress;
+            self.fetches += 1;
         }
     }
 
@@ -105,22 +112,27 @@ impl Running {
     /// `None` for a statement that called monom itself.
     pub fn finished(&self, run: Run) -> Option<Outcome> {
         let mut outcome = self.outcome(self.spent, false)?;
-        if outcome.is_slow && self.attention == Attention::Counting {
-            let counts = run.counts(self.gave_last_row);
+        let gave_last_row = self.progress == Progress::GaveLastRow;
+        if self.attention == Attention::Counting && self.progress != Progress::WentBack {
+            let counts = run.counts(gave_last_row);
             outcome.misestimate = Some(misestimate(run, &counts));
             outcome.opaque_errors = opaque_errors(run, &counts);
             if let Some(sample) = &mut outcome.sample {
                 sample.rows = counts.selected_rows.map(|rows| rows as f32);
             }
         }
-        outcome.sample.take_if(|_| !self.gave_last_row);
+        // SELECT INTO asks once, for one row. How far a cursor is read is up to its client.
+        outcome
+            .sample
+            .take_if(|_| !gave_last_row && self.fetches != 1);
         Some(outcome)
     }
 
     /// `None` if any other error ended it.
     pub fn cut_short(&self) -> Option<Outcome> {
-        let mut outcome = self.outcome(self.at_cancel?, true)?;
-        // Had it mostly waited, its plan would not be to blame.
+        let spent = self.at_cancel?;
+        let mut outcome = self.outcome(spent, true)?;
+        // Had it mostly waited for a lock, its plan would not be to blame.
         let has_worked = |run: Sample| 4.0 * f64::from(run.ms) > outcome.total_ms;
         outcome.sample.take_if(|&mut run| !has_worked(run));
         outcome.misestimate = outcome
@@ -135,7 +147,7 @@ impl Running {
 
     fn outcome(&self, spent: Spent, is_cut_short: bool) -> Option<Outcome> {
         (call::tables_given() == self.tables_given_before).then_some(())?;
-        let worked_ms = self.worked_ms(spent);
+        let worked_ms = self.worked_ms(spent, is_cut_short);
         Some(Outcome {
             estimator: self.note.estimator,
             was_enabled: self.note.was_enabled,
@@ -154,16 +166,20 @@ impl Running {
         })
     }
 
-    /// The time that the plan is to blame for: without waits for locks, the disk and a processor. Those
-    /// are known only with a close look.
-    fn worked_ms(&self, Spent { time, usage }: Spent) -> f64 {
-        let Some(identity) = self.identity.filter(|known| !known.is_left_to_workers) else {
-            return milliseconds(time);
+    /// The time that the plan is to blame for: without waits for locks, for a processor, and for the disk
+    /// unless it timed out. Those are known only with a close look.
+    fn worked_ms(&self, Spent { time, usage }: Spent, is_cut_short: bool) -> f64 {
+        let ms = milliseconds(time);
+        let is_left_to_workers =
+            |known: &Identity| known.is_parallel && usage.processor_ms < IDLE_SHARE * ms;
+        let Some(identity) = self.identity.filter(|known| !is_left_to_workers(known)) else {
+            return ms;
         };
-        let is_waiting_work =
-            usage.waits >= MANY_WAITS && usage.disk_reads == 0 && !identity.locks_rows;
+        let is_waiting_work = usage.waits >= MANY_WAITS
+            && (usage.disk_reads == 0 || is_cut_short)
+            && !identity.locks_rows;
         let waits = if is_waiting_work { usage.waits } else { 0 };
-        milliseconds(time).min(usage.processor_ms + WAIT_MS * waits as f64)
+        ms.min(usage.processor_ms + WAIT_MS * waits as f64)
     }
 
     fn usage(&self) -> Usage {
@@ -202,9 +218,14 @@ fn opaque_errors(run: Run, counts: &Counts) -> Vec<Factor> {
     let error = |listed: note::Listed| {
         let mut nodes = counts.nodes.iter();
         let node = nodes.find(|node| node.whole_scan == Some(listed.number))?;
+        // What a few rows lead to matters more than their number, and is corrected through it.
+        let rows = match node.step_error.filter(|_| node.actual <= FEW_ROWS) {
+            Some(error) => (node.expected * error).max(1.0),
+            None => node.actual,
+        };
         Some(Factor {
             place: listed.place,
-            factor: (node.actual / node.expected).clamp(1e-12, 1e12) as f32,
+            factor: (rows / node.expected).clamp(1e-12, 1e12) as f32,
         })
     };
     note::opaque_relations(run.plan())

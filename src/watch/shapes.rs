@@ -3,6 +3,7 @@
 //! A shape's key picks one bucket, and a full bucket gives up its least valuable shape. That is taken
 //! from the role that has the most there, so that no role's statements can crowd another's out.
 
+use std::cmp::Reverse;
 use std::hash::BuildHasher;
 
 use rustc_hash::FxBuildHasher;
@@ -27,6 +28,8 @@ pub(super) static SHAPES: SharedArray<Bucket> = SharedArray::new();
 #[derive(Clone, Copy, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Key {
     pub query_id: u64,
+    /// See [`crate::pg::query::Query::tables_hash`].
+    pub tables: u32,
     database: u32,
     /// Whose rights the statement has, and who called the SECURITY DEFINER function that gave it those.
     roles: [u32; 2],
@@ -68,9 +71,10 @@ struct FixedText<const BYTES: usize> {
 
 impl Key {
     /// For the current user. `None` if PostgreSQL has given the statement no identifier.
-    pub fn of(query_id: u64) -> Option<Self> {
+    pub fn of(query_id: u64, tables: u32) -> Option<Self> {
         (query_id != 0).then(|| Self {
             query_id,
+            tables,
             database: session::database().to_u32(),
             roles: rights::user_and_caller().map(Oid::to_u32),
         })
@@ -80,6 +84,11 @@ impl Key {
     pub fn label(self) -> u32 {
         // Zero would stand for every plan.
         (FxBuildHasher.hash_one(self) as u32).max(1)
+    }
+
+    /// Whether it runs inside a SECURITY DEFINER function, whose cached plans serve all its callers.
+    pub fn has_borrowed_rights(self) -> bool {
+        self.roles[0] != self.roles[1]
     }
 
     fn bucket(self) -> usize {
@@ -138,16 +147,13 @@ impl Bucket {
                 .filter(|&&other| other == callers[at])
                 .count()
         };
-        let is_evictable =
-            |&at: &usize| !self.shapes[at].record.is_steered() || callers[at] == caller(Some(key));
+        let is_evictable = |&at: &usize| {
+            !self.shapes[at].record.is_steered() || held(at) > 1 || callers[at] == caller(Some(key))
+        };
         let order = |&at: &usize| {
             let Shape { record, worth, .. } = &self.shapes[at];
             // A float that is not negative sorts as its bits do.
-            (
-                record.is_steered(),
-                BUCKET_SHAPES - held(at),
-                worth.to_bits(),
-            )
+            (Reverse(held(at)), record.is_steered(), worth.to_bits())
         };
         let evicted = (0..BUCKET_SHAPES).filter(is_evictable).min_by_key(order)?;
         for shape in &mut self.shapes {

@@ -1,5 +1,6 @@
 //! Tests against real servers, a module per risk. They share one binary so that linking happens once.
 
+mod advice;
 mod analytics;
 mod bad_input;
 mod bench;
@@ -12,6 +13,8 @@ mod errors;
 mod estimates;
 mod explain;
 mod expressions;
+mod folding;
+mod guard;
 mod harness;
 mod install;
 mod joins;
@@ -29,10 +32,13 @@ mod present_rows;
 mod pretrained;
 mod readme;
 mod relations;
+mod remembered;
 mod replication;
 mod rights;
 mod scale;
+mod sharing;
 mod shop;
+mod size;
 mod trainer_connection;
 mod trainer_encoding;
 mod trainer_label;
@@ -50,5 +56,7 @@ mod types;
 mod update;
 mod user_code;
 mod walks;
+mod watched;
+mod watching;
 mod worker;
 mod workloads;

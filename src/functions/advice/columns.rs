@@ -3,21 +3,24 @@
 use std::ffi::CString;
 
 use monom_models::limits;
-use monom_pipeline::catalog::{DEFAULT_COLUMNS, Table, Types, choose, resolve_columns};
+use monom_pipeline::catalog::{DEFAULT_COLUMNS, Table, Types, choose};
+use monom_pipeline::context::Context;
+use monom_pipeline::database::Database;
 use monom_pipeline::options::Options;
 
 use super::statements::{Estimates, Statement};
 use super::tables::{self, Trainable};
 use crate::functions::reading::AS_CALLER;
 use crate::pg::expr::Expr;
-use crate::pg::function::{self, is_built_in};
-use crate::pg::{Oid, catalog, deparse, rights, subtransaction};
+use crate::pg::function::is_built_in;
+use crate::pg::{Oid, catalog, deparse, subtransaction};
 use crate::watch::outline::TableUse;
 
 /// A column or an expression that a misestimated scan filters on.
 #[derive(Clone, PartialEq)]
 pub struct Wanted {
     name: String,
+    kind: Oid,
     is_expression: bool,
     /// Whether it may be run on the table, to see that it fails on no row. A workload's may not.
     may_be_tried: bool,
@@ -43,8 +46,10 @@ pub fn wanted(statement: &Statement, table_use: &TableUse, table: &Trainable) ->
     };
     let mentioned = Oid::from(table_use.relation);
     let column = |&number: &i16| {
+        let attribute = catalog::attribute(mentioned, number)?;
         Some(Wanted {
-            name: catalog::attribute(mentioned, number)?.name,
+            name: attribute.name,
+            kind: attribute.kind,
             is_expression: false,
             may_be_tried: false,
         })
@@ -52,38 +57,47 @@ pub fn wanted(statement: &Statement, table_use: &TableUse, table: &Trainable) ->
     // A model tries PostgreSQL's own expressions by itself, so those wait until that is seen to fall short.
     let takes_built_in = is_watched && table.status.is_some();
     let expression = |stored: &String| {
-        let print = || printed(stored, mentioned, takes_built_in);
-        Some(Wanted {
-            name: subtransaction::attempt(print).ok()??,
-            is_expression: true,
-            may_be_tried: is_watched,
+        let expression = Expr::restored(&CString::new(stored.as_str()).ok()?);
+        let is_built_in = expression.functions().into_iter().all(is_built_in);
+        ((takes_built_in || !is_built_in) && is_trusted(expression, table.relation)).then(|| {
+            Wanted {
+                name: deparse::expression(expression, mentioned),
+                kind: expression.kind(),
+                is_expression: true,
+                may_be_tried: is_watched,
+            }
         })
     };
+    // What the expression names may be gone.
+    let if_sound = |stored: &String| subtransaction::attempt(|| expression(stored)).ok()?;
     let columns = table_use.columns.iter().filter_map(column);
     columns
-        .chain(table_use.expressions.iter().filter_map(expression))
+        .chain(table_use.expressions.iter().filter_map(if_sound))
         .collect()
 }
 
-/// Anyone may have written the statement, and training runs its expression as the table's owner. So each
-/// function must be harmless, or be that owner's or a superuser's.
-fn printed(stored: &str, relation: Oid, takes_built_in: bool) -> Option<String> {
-    let (expression, owner) = (
-        Expr::restored(&CString::new(stored).ok()?),
-        catalog::owner(relation)?,
-    );
-    let is_trusted = |function: Oid| {
-        !is_built_in(function)
-            && function::owner(function)
-                .is_some_and(|role| role == owner || rights::is_superuser(role))
+/// Anyone may have written the statement. Each training finds the expression's names anew, and runs it as
+/// the table's owner. So it may name only what is PostgreSQL's own and harmless, and functions that nobody
+/// but that owner and superusers can replace.
+fn is_trusted(expression: Expr, relation: Oid) -> bool {
+    let is_owners = |function: Oid| {
+        let untrusted = AS_CALLER.count(&format!(
+            "SELECT count(*) FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace, pg_database, pg_class c, pg_roles r
+             WHERE p.oid = {} AND c.oid = {} AND datname = current_database() AND NOT rolsuper AND r.oid <> relowner
+               AND r.oid IN (proowner, CASE nspowner WHEN 'pg_database_owner'::regrole THEN datdba ELSE nspowner END)",
+            function.to_u32(),
+            relation.to_u32()
+        ));
+        untrusted.is_ok_and(|count| count == 0)
     };
-    let is_allowed = |node: Expr| match node.called_function() {
-        Some(function) if is_trusted(function) => true,
-        _ => node.is_column() || node.is_harmless(),
+    let is_allowed = |node: Expr| {
+        let users_function = node
+            .function_called_by_name()
+            .filter(|&function| !is_built_in(function));
+        node.has_built_in_type() && users_function.map_or_else(|| node.is_harmless(), is_owners)
     };
-    let is_all_built_in = expression.functions().into_iter().all(is_built_in);
-    (expression.nodes().into_iter().all(is_allowed) && (takes_built_in || !is_all_built_in))
-        .then(|| deparse::expression(expression, relation))
+    let nodes = expression.nodes().into_iter();
+    nodes.filter(|node| !node.is_column()).all(is_allowed)
 }
 
 /// `None` if the table's model has all of them that can be learned, or default training would.
@@ -113,23 +127,14 @@ pub fn widened(table: &Trainable, wanted: &[Wanted]) -> Option<Widened> {
     (!added.is_empty()).then_some(Widened { columns, added })
 }
 
-/// Its name as a model would have it.
+/// Its name, unless training would leave it out or fail on it.
 fn learnable(relation: Oid, wanted: &Wanted) -> Option<String> {
-    let name = tables::attempt(&[relation], |context| {
-        let name = resolve_columns(
-            &AS_CALLER,
-            relation.to_u32(),
-            std::slice::from_ref(&wanted.name),
-        )?
-        .pop();
-        let table = Table::describe(context.database, relation.to_u32())?;
-        let types = &mut Types::new(context.database);
-        let operand = name.map(|name| table.operand(context.database, types, &name));
-        Ok(operand.transpose()?.flatten().map(|operand| operand.name))
-    })??;
+    let is_sortable =
+        |context: Context<'_>| Types::new(context.database).sortable(wanted.kind.to_u32());
+    tables::attempt(&[relation], is_sortable)??;
     match wanted.may_be_tried {
-        true => chosen(relation, Some(vec![name]))?.pop(),
-        false => Some(name),
+        true => chosen(relation, Some(vec![wanted.name.clone()]))?.pop(),
+        false => Some(wanted.name.clone()),
     }
 }
 

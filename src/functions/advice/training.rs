@@ -15,7 +15,7 @@ use super::tables::{Tables, Trainable};
 use crate::functions::learned_joins::{LearnedJoins, has_table};
 use crate::functions::stored_options;
 use crate::pg::{Oid, catalog, session};
-use crate::watch::outline::Outline;
+use crate::watch::outline::{Outline, TableUse};
 use crate::watch::record::Misestimate;
 
 /// Places among the statements.
@@ -121,6 +121,11 @@ impl Needs {
             else {
                 continue;
             };
+            if matches!(statement.estimates, Estimates::Unknown)
+                && is_by_key_alone(table_use, &table)
+            {
+                continue;
+            }
             let wanted = columns::wanted(statement, table_use, &table);
             let need = self
                 .tables
@@ -145,6 +150,16 @@ impl Needs {
     }
 }
 
+/// A list or a range of a unique column's values is estimated well enough.
+fn is_by_key_alone(table_use: &TableUse, table: &Trainable) -> bool {
+    let [number] = table_use.columns[..] else {
+        return false;
+    };
+    let column = catalog::attribute(table_use.relation.into(), number);
+    !table_use.has_odd_clause
+        && column.is_some_and(|column| table.unique_keys.contains(&vec![column.name]))
+}
+
 /// For each mention of a table, whether a unique key is equated with values, or with columns of
 /// another such. No estimate can improve on that one row.
 fn looked_up_by_key(tables: &mut Tables, outline: &Outline) -> Vec<bool> {
@@ -153,7 +168,8 @@ fn looked_up_by_key(tables: &mut Tables, outline: &Outline) -> Vec<bool> {
         let table_use = &outline.tables[at];
         let equated = outline.equalities.iter().filter_map(|equality| {
             let side = equality.tables.iter().position(|&table| table == at)?;
-            is_lookup[equality.tables[1 - side]].then_some(equality.columns[side])
+            (!equality.is_merged && is_lookup[equality.tables[1 - side]])
+                .then_some(equality.columns[side])
         });
         let name = |number: i16| Some(catalog::attribute(table_use.relation.into(), number)?.name);
         let pinned = table_use.pinned.iter().copied().chain(equated);

@@ -42,12 +42,7 @@ pub fn unused(writer: &Writer) -> Result<Vec<Advice>> {
         .iter()
         .filter_map(|shape| shape.outline())
         .collect();
-    let is_own_store = |&relation: &Oid| catalog::schema_name(relation) == "monom_internal";
-    let read = outlines
-        .iter()
-        .flat_map(served_by)
-        .filter(|relation| !is_own_store(relation));
-    let read: HashSet<_> = read.collect();
+    let read: HashSet<_> = outlines.iter().flat_map(served_by).collect();
     let mut advice = Vec::new();
     for relation in owned_models()?.filter(|relation| !read.is_empty() && !read.contains(relation))
     {

@@ -26,13 +26,6 @@ pub struct Room {
     pub is_strict: bool,
 }
 
-pub fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name)
-        .ok()
-        .and_then(|v| v.parse().ok())
-        .unwrap_or(default)
-}
-
 impl Room {
     /// Refuses a size in which no model of these columns fits.
     pub fn new(table: &Table, operands: &[Operand], options: &Options) -> Result<Self> {
@@ -84,12 +77,11 @@ impl Room {
 
     /// The histograms take clusters times bins, so those two share the shrinking.
     pub fn clusters(self) -> usize {
-        ((limits::CLUSTERS as f64 * self.scale().powf(knob("KC", 0.5))) as usize)
-            .max(FEWEST_CLUSTERS)
+        ((limits::CLUSTERS as f64 * self.scale().sqrt()) as usize).max(FEWEST_CLUSTERS)
     }
 
     pub fn bins(self, usual: usize) -> usize {
-        (usual as f64 * self.scale().powf(knob("KB", 0.5))) as usize
+        (usual as f64 * self.scale().sqrt()) as usize
     }
 
     /// In whole blocks, and so none in a very small model.

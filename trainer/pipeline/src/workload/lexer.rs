@@ -145,10 +145,9 @@ fn first_lexeme(text: &str) -> Option<(Kind, usize)> {
             }
             _ => (Kind::Punctuation, 1),
         },
-        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (
-            Kind::Number,
-            run_from(1, |byte| byte.is_ascii_digit() || byte == b'.'),
-        ),
+        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => {
+            (Kind::Number, number_length(text.as_bytes()))
+        }
         [b':', b':', ..] => (Kind::Punctuation, 2),
         [first, ..] if is_letter_or_digit(first) => (
             Kind::Word,
@@ -159,6 +158,21 @@ fn first_lexeme(text: &str) -> Option<(Kind, usize)> {
         }
         _ => (Kind::Punctuation, 1),
     })
+}
+
+/// With its exponent, or the letters and underscores of `0xFF` and `1_000`.
+fn number_length(text: &[u8]) -> usize {
+    let is_prefixed = matches!(text, [b'0', b'x' | b'X' | b'o' | b'O' | b'b' | b'B', digit, ..] if digit.is_ascii_hexdigit());
+    let mut length = if is_prefixed { 2 } else { 1 };
+    loop {
+        length += match text[length..] {
+            [digit, ..] if is_prefixed && digit.is_ascii_hexdigit() => 1,
+            [b'0'..=b'9' | b'.', ..] => 1,
+            [b'_' | b'e' | b'E', b'0'..=b'9', ..] => 2,
+            [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => 3,
+            _ => return length,
+        };
+    }
 }
 
 fn is_letter_or_digit(byte: u8) -> bool {

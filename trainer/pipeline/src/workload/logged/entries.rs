@@ -31,13 +31,19 @@ pub struct Entry {
 /// Leaves out commands that have no plan, and a log's other messages.
 pub fn entries(text: &str) -> Vec<Entry> {
     let first = script::statements(text).next().unwrap_or_default();
-    let is_log = script::verb(first) == Verb::Unknown && !text.trim().is_empty()
-        || first.starts_with("execute ");
-    let messages = if is_log { messages(text) } else { Vec::new() };
-    let scripts: Vec<_> = match messages.iter().filter_map(|message| statement_of(message)) {
-        logged if is_log => logged.collect(),
-        _ => vec![(text, None)],
+    let may_be_log = script::verb(first) == Verb::Unknown || first.starts_with("execute ");
+    let messages = if may_be_log {
+        messages(text)
+    } else {
+        Vec::new()
     };
+    let mut scripts: Vec<_> = messages
+        .iter()
+        .filter_map(|message| statement_of(message))
+        .collect();
+    if scripts.is_empty() {
+        scripts.push((text, None));
+    }
     let mut entries = Vec::new();
     for (script, mut ms) in scripts {
         let statements = script::statements(script).map(unwrapped);

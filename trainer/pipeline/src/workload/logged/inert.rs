@@ -42,7 +42,7 @@ pub fn inert(sql: &str, guess: Guess) -> String {
         let (before, after) = (&lexemes[..at], &lexemes[at + 1..]);
         at += 1;
         if !is_withheld(lexeme) {
-            // Such as the rest of 1e5, or the letter before a bit string.
+            // Such as the letter before a bit string.
             let is_joined = |last: &Lexeme| {
                 last.end() == lexeme.start && !is_withheld(last) && last.kind != Kind::Operator
             };
@@ -65,7 +65,10 @@ pub fn inert(sql: &str, guess: Guess) -> String {
                 .iter()
                 .take_while(|unit| is_interval && unit.is_any(&INTERVAL_UNITS))
                 .count();
-        } else if guess == Guess::Numbers && may_be_number(before, after) {
+        } else if guess == Guess::Numbers
+            && lexeme.kind == Kind::Parameter
+            && may_be_number(before, after)
+        {
             words.push(" 0");
         } else {
             words.push(" NULL");

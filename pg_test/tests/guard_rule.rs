@@ -1,0 +1,189 @@
+//! The guard's rule, on runs with seeded noise. The extension links only into a server, so its two
+//! files that need none are compiled in here.
+
+#[allow(dead_code, reason = "the rest is tested in a server")]
+#[path = "../../src/watch/guard.rs"]
+mod guard;
+#[path = "../../src/watch/recent.rs"]
+mod recent;
+
+use guard::Estimator::{self, Corrected, Learned, Postgres};
+use guard::{Guard, Sample, Standing};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+const SEEDS: u64 = 200;
+
+fn run(estimator: Estimator, ms: f32) -> Sample {
+    Sample {
+        ms,
+        plan: estimator as u32,
+        constants: 0,
+        rows: Some(100.0),
+        is_cut_short: false,
+    }
+}
+
+fn with_postgres_at(ms: f32) -> Guard {
+    let mut guard = Guard::default();
+    guard.add(Postgres, run(Postgres, ms));
+    guard
+}
+
+/// How many runs it takes until the standing changes, if 300 do.
+fn runs_until_change(
+    guard: &mut Guard,
+    estimator: Estimator,
+    mut next: impl FnMut() -> Sample,
+) -> Option<u32> {
+    (1..=300).find(|_| guard.add(estimator, next()).standing.is_some())
+}
+
+#[test]
+fn a_slower_plan_is_taken_back_within_five_runs_despite_noise() {
+    for seed in 0..SEEDS {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let mut guard = with_postgres_at(20.0 * random.random_range(1.0..1.5));
+        let slower = || run(Learned, 60.0 * random.random_range(1.0..1.5));
+        assert!(runs_until_change(&mut guard, Learned, slower).is_some_and(|runs| runs <= 4));
+        assert!(guard.standing.is_returned());
+    }
+}
+
+#[test]
+fn noise_and_a_cold_start_take_nothing_back() {
+    for seed in 0..SEEDS {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let mut guard = with_postgres_at(20.0);
+        let mut number = 0;
+        let as_fast = || {
+            number += 1;
+            let is_cold = number <= 2 || number % 9 == 0 && number > 9;
+            let usual = 20.0 * random.random_range(0.7..1.6);
+            run(Learned, if is_cold { 50.0 * usual } else { usual })
+        };
+        assert_eq!(
+            runs_until_change(&mut guard, Learned, as_fast),
+            None,
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn constants_that_select_more_rows_are_allowed_more_time() {
+    for seed in 0..SEEDS {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let mut draw = |estimator: Estimator, most_digits: f32, ms_per_row: f32| {
+            let rows = 10_f32.powf(random.random_range(0.0..most_digits));
+            let ms = (0.1 + ms_per_row * rows) * random.random_range(1.0..1.5);
+            Sample {
+                constants: random.random(),
+                rows: (ms > 0.5).then_some(rows),
+                ..run(estimator, ms)
+            }
+        };
+        // PostgreSQL has seen only light constants.
+        let mut guard = Guard::default();
+        for _ in 0..8 {
+            guard.add(Postgres, draw(Postgres, 3.0, 0.002));
+        }
+        let as_fast = || draw(Learned, 6.0, 0.002);
+        assert_eq!(
+            runs_until_change(&mut guard, Learned, as_fast),
+            None,
+            "seed {seed}"
+        );
+        let slower = || {
+            let run = draw(Learned, 3.0, 0.002);
+            Sample {
+                ms: run.ms + 200.0,
+                ..run
+            }
+        };
+        assert!(runs_until_change(&mut guard, Learned, slower).is_some_and(|runs| runs <= 5));
+    }
+}
+
+#[test]
+fn the_same_plan_is_never_to_blame() {
+    let same = || Sample {
+        plan: Postgres as u32,
+        ..run(Learned, 5000.0)
+    };
+    assert_eq!(
+        runs_until_change(&mut with_postgres_at(1.0), Learned, same),
+        None
+    );
+}
+
+#[test]
+fn timeouts_count_double_unless_postgres_would_have_met_them_too() {
+    let timeout = || Sample {
+        is_cut_short: true,
+        rows: None,
+        ..run(Learned, 1000.0)
+    };
+    assert_eq!(
+        runs_until_change(&mut with_postgres_at(800.0), Learned, timeout),
+        Some(2)
+    );
+    assert_eq!(
+        runs_until_change(&mut with_postgres_at(1200.0), Learned, timeout),
+        None
+    );
+    let mut guard = Guard::default();
+    guard.add(
+        Postgres,
+        Sample {
+            is_cut_short: true,
+            ..run(Postgres, 100.0)
+        },
+    );
+    assert_eq!(
+        runs_until_change(&mut guard, Learned, || run(Learned, 900.0)),
+        None
+    );
+}
+
+#[test]
+fn a_wrong_return_is_undone_once_and_a_training_starts_over() {
+    let mut guard = with_postgres_at(10.0);
+    assert_eq!(
+        runs_until_change(&mut guard, Learned, || run(Learned, 100.0)),
+        Some(3)
+    );
+    assert_eq!(
+        runs_until_change(&mut guard, Postgres, || run(Postgres, 1000.0)),
+        Some(3)
+    );
+    assert!(matches!(guard.standing, Standing::Reinstated(_)));
+    assert_eq!(
+        runs_until_change(&mut guard, Learned, || run(Learned, 100.0)),
+        None
+    );
+    assert_eq!(
+        runs_until_change(&mut guard, Learned, || run(Learned, 9000.0)),
+        Some(3)
+    );
+    assert_eq!(
+        runs_until_change(&mut guard, Postgres, || run(Postgres, 1e6)),
+        None
+    );
+    assert!(matches!(guard.standing, Standing::ReturnedForGood(_)));
+    guard.start_again();
+    assert_eq!(guard.standing, Standing::Trusted);
+}
+
+#[test]
+fn slower_factors_go_and_the_model_stays_if_it_was_faster() {
+    for (learned_ms, is_returned) in [(5.0, false), (90.0, true)] {
+        let mut guard = with_postgres_at(10.0);
+        for _ in 0..2 {
+            guard.add(Learned, run(Learned, learned_ms));
+        }
+        let mut decisions = (0..3).map(|_| guard.add(Corrected, run(Corrected, 100.0)));
+        assert!(decisions.any(|decision| decision.against_factors.is_some()));
+        assert_eq!(guard.standing.is_returned(), is_returned);
+    }
+}
