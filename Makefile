@@ -28,6 +28,7 @@ test: build
 # TABLE and DBNAME name a table of your own; scripts/bench.sh lists the other variables.
 bench: build
 	@scripts/bench.sh
+	$(if $(TABLE),,@scripts/upkeep.sh)
 	$(CARGO) bench --bench '*'
 
 lint:

@@ -23,7 +23,10 @@ start() {
     trap 'stop; rm -rf "$stage"' EXIT
     "$checkout/scripts/stage.sh" "$stage"
     ln -s "$stage" "$link"
-    echo "unix_socket_directories = '$stage/cluster'" >>"$stage/cluster/data/postgresql.conf"
+    cat >>"$stage/cluster/data/postgresql.conf" <<SETTINGS
+unix_socket_directories = '$stage/cluster'
+shared_preload_libraries = 'monom'
+SETTINGS
     if ! as_server_user "$stage/bin/pg_ctl" start --silent --pgdata="$stage/cluster/data" --log="$stage/cluster/log"; then
         cat "$stage/cluster/log" >&2
         fail "the demo's server did not start"
@@ -35,6 +38,8 @@ start() {
 The demo's server is still running, on a private socket in $stage/cluster.
   make demo-psql    opens a psql prompt on it
   make demo-stop    stops it and removes its data
+To see it in a browser:
+  .demo/bin/monom-trainer report --dbname 'host=$stage/cluster user=postgres' --output demo.html
 MESSAGE
 }
 

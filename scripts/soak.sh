@@ -5,6 +5,8 @@ source "$(dirname "$0")/common.sh"
 
 : "${SOAK_QUERIES:=10000}" "${SOAK_STATEMENTS:=100000}" "${SOAK_CALL_ROUNDS:=1000}" "${SOAK_PGBENCH_SECONDS:=120}"
 : "${SOAK_PLANS:=1000000}" "${SOAK_RETRAININGS:=100}" "${SOAK_SEED:=1}" "${SOAK_LIMIT_SECONDS:=3600}"
+: "${SOAK_PRELOAD=monom}"
+[[ $SOAK_PRELOAD =~ ^(monom)?$ ]] || fail "SOAK_PRELOAD is \"$SOAK_PRELOAD\"" "Give monom, or nothing."
 declare -A least=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=2000
     [SOAK_CALL_ROUNDS]=1 [SOAK_RETRAININGS]=40 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
 for name in "${!least[@]}"; do
@@ -36,6 +38,7 @@ log_rotation_size = 0
 log_error_verbosity = verbose
 jit = off
 monom.stale_fraction = 1000000
+shared_preload_libraries = '$SOAK_PRELOAD'
 SETTINGS
     as_server_user "$scratch/bin/pg_ctl" restart --silent --pgdata="$scratch/cluster/data" --log="$scratch/cluster/log"
     export PGHOST=$scratch/cluster PGUSER=postgres PGDATABASE=postgres
@@ -150,7 +153,7 @@ for step; do
     "step_$step"
     ! grep -A 20 'was terminated by signal\|terminating any other active server processes' "$log" >&2 ||
         fail "a server process crashed"
-    sql --command='CALL soak.check_models()'
+    sql --command='CALL soak.check_models()' --command='CALL soak.check_watching()'
     echo "  ($step: $((SECONDS - started)) s)"
 done
 sql --command='CALL soak.check_log(NULL)'

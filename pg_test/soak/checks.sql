@@ -20,6 +20,21 @@ BEGIN
     ASSERT (SELECT count(*) = 5 FROM monom_joins), 'some joins are not in use';
 END $$;
 
+-- Whatever has run, the view can be read, and the advice runs as it stands.
+CREATE PROCEDURE soak.check_watching() LANGUAGE plpgsql SET client_min_messages = error AS $$
+DECLARE
+    advised text;
+BEGIN
+    ASSERT (SELECT count(*) BETWEEN 1 AND 2048 FROM monom_queries), 'the view is empty or has outgrown its memory';
+    FOR advised IN SELECT command FROM monom_advise() WHERE command LIKE 'SELECT%' LOOP
+        BEGIN
+            EXECUTE advised;
+            RAISE SQLSTATE 'UNDO0';
+        EXCEPTION WHEN SQLSTATE 'UNDO0' THEN
+        END;
+    END LOOP;
+END $$;
+
 -- The first value that a statement gives, or its error.
 CREATE FUNCTION soak.outcome(statement text, with_monom boolean) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE

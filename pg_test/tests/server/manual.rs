@@ -7,7 +7,7 @@ use monom_pg_test::{Run, Server, checkout};
 
 #[test]
 fn each_query_of_the_demo_loses_its_repeated_scan() {
-    let server = Server::start();
+    let server = Server::with_settings(&[("shared_preload_libraries", "monom")]);
     server.create_plain_database("demo");
     let tour = server
         .command("psql", "demo")
@@ -27,8 +27,8 @@ fn each_query_of_the_demo_loses_its_repeated_scan() {
         .filter(|line| line.contains("Seq Scan on weather"))
         .filter_map(loops)
         .collect();
-    // Before and after, for the model of one table and for that of the joins.
-    assert_eq!(scans_of_weather, [579, 1, 550, 1], "{}", tour.stdout);
+    // Both queries before the advice is followed, and both after.
+    assert_eq!(scans_of_weather, [579, 550, 1, 1], "{}", tour.stdout);
 }
 
 #[test]
