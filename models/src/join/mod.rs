@@ -6,6 +6,7 @@
 //! Counts forget which row a key refers to, so a star or a snowflake is also tried on a synopsis.
 
 mod carried;
+mod carry;
 mod estimator;
 mod forest;
 mod graph;
@@ -14,6 +15,7 @@ mod lookups;
 mod member;
 mod messages;
 mod model;
+mod new_rows;
 mod schema;
 mod synopsis;
 mod trials;
@@ -22,7 +24,8 @@ mod walk;
 pub(crate) use carried::Carried;
 pub use estimator::{Estimator, GroupColumn};
 pub use forest::{Branch, End, Kind, Tree};
-pub use member::{Member, NewRows};
+pub use member::Member;
 pub use model::JoinModel;
+pub use new_rows::NewRows;
 pub use schema::{Counts, Edge, JoinSchema, JoinedTable, Key, NULL_BUCKET};
 pub use synopsis::{DEEPEST_REFERENCE, NO_ROW, References, Synopsis};

@@ -8,8 +8,8 @@ use rustc_hash::FxHashMap;
 use super::forest::{End, Forest};
 use super::graph::Graph;
 use super::lookups::{Path, Reached, Star};
-use super::member::NewRows;
 use super::model::JoinModel;
+use super::new_rows::NewRows;
 use super::synopsis::{NO_ROW, rows_with_targets};
 use crate::summary::{Bounds, PassingRows, count_bits, look_up};
 

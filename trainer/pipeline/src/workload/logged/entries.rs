@@ -1,6 +1,6 @@
 //! The queries in a script, or in lines of a server's log.
 
-use super::normalised::unwrapped;
+use super::normalised::{QUERY_WORDS, unwrapped};
 use crate::workload::lexer;
 use crate::workload::script::{self, Verb};
 
@@ -16,9 +16,6 @@ const SEVERITIES: [&str; 10] = [
     "FATAL: ",
     "QUERY: ",
     "LOCATION: ",
-];
-const PLANNED_WORDS: [&str; 9] = [
-    "select", "with", "insert", "update", "delete", "merge", "values", "table", "(",
 ];
 
 #[derive(Debug, PartialEq)]
@@ -57,7 +54,7 @@ pub fn entries(text: &str) -> Vec<Entry> {
 
 fn has_plan(statement: &str) -> bool {
     let first = lexer::lexemes(statement).next();
-    first.is_some_and(|first| first.is_any(&PLANNED_WORDS))
+    first.is_some_and(|first| first.is("(") || first.is_any(&QUERY_WORDS))
 }
 
 /// Each from its severity on. A message goes on over the lines that start none.

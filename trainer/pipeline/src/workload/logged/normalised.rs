@@ -7,7 +7,7 @@ use crate::workload::script;
 
 /// These hold a query, which is what gets planned.
 const WRAPPERS: [&str; 3] = ["explain", "prepare", "declare"];
-const QUERY_WORDS: [&str; 8] = [
+pub(super) const QUERY_WORDS: [&str; 8] = [
     "select", "with", "insert", "update", "delete", "merge", "values", "table",
 ];
 /// A number in brackets after one of these is part of a type.
