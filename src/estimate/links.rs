@@ -46,6 +46,17 @@ impl Link {
             .find(|end| members >> end.member & 1 == 1)
     }
 
+    /// The members of each `wider` link that has one of its equalities, which must not count twice.
+    pub fn implied_by(&self, wider: &[Self]) -> Vec<u64> {
+        let overlaps = |link: &&Self| {
+            link.classes
+                .iter()
+                .any(|class| self.classes.contains(class))
+        };
+        let members = |link: &Self| link.ends.iter().fold(0, |bits, end| bits | 1 << end.member);
+        wider.iter().filter(overlaps).map(members).collect()
+    }
+
     pub fn connects(&self, left: u64, right: u64) -> bool {
         self.end_among(left).is_some() && self.end_among(right).is_some()
     }
@@ -82,16 +93,8 @@ pub fn links(root: Root, keys: &[Key]) -> Vec<Link> {
             });
             continue;
         };
-        // One equality must not count twice: through two keys of a table, or through two links.
-        let members = links[at]
-            .ends
-            .iter()
-            .fold(0, |bits, end| bits | 1 << end.member);
-        let repeats = |link: &Link| {
-            link.classes.iter().any(|class| classes.contains(class))
-                && link.connects(members, 1 << key.end.member)
-        };
-        if !links.iter().any(repeats) {
+        // One equality must not count twice, through two keys of a table.
+        if links[at].end_among(1 << key.end.member).is_none() {
             links[at].ends.push(key.end);
         }
     }

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use rustc_hash::FxHashMap;
 
-use super::forest::{End, Forest, Kind, Tree, each_member, has_member};
+use super::forest::{Class, End, Forest, Kind, Tree, each_member, has_member};
 use super::graph::Graph;
 use super::inputs;
 use super::lookups::{Reached, Star};
@@ -81,13 +81,22 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
 
     /// Records keys of one group, each of another member, that inner joins make equal.
     pub fn equate(&mut self, ends: &[End]) {
+        self.equate_further(ends, &[]);
+    }
+
+    /// The same, where wider keys make some of them equal already: those of each `implied` set of members.
+    pub fn equate_further(&mut self, ends: &[End], implied: &[u64]) {
         // Where equalities form a cycle, the tree is made of those on the finest keys.
         let values = self.graph.values(ends[0]);
         let at = self
             .graph
             .classes
-            .partition_point(|class| self.graph.values(class[0]) >= values);
-        self.graph.classes.insert(at, ends.into());
+            .partition_point(|class| self.graph.values(class.ends[0]) >= values);
+        let class = Class {
+            ends: ends.into(),
+            implied: implied.into(),
+        };
+        self.graph.classes.insert(at, class);
         self.known.clear();
     }
 

@@ -88,6 +88,29 @@ pub(super) fn each_member(mut members: u64) -> impl Iterator<Item = usize> {
 /// Ends that must all be equal.
 pub(super) type Node = SmallVec<[End; 4]>;
 
+/// Keys that inner joins make equal.
+#[derive(Clone)]
+pub(super) struct Class {
+    pub ends: Node,
+    /// Sets of members that a wider key makes equal already. One of each set stands for it.
+    pub implied: SmallVec<[u64; 2]>,
+}
+
+impl Class {
+    fn ends_among(&self, members: u64) -> impl Iterator<Item = End> {
+        let mut left = members;
+        self.ends.iter().copied().filter(move |end| {
+            let is_left = has_member(left, end.member);
+            let own_sets = self
+                .implied
+                .iter()
+                .filter(|&&set| is_left && has_member(set, end.member));
+            left = own_sets.fold(left, |left, set| left & !set);
+            is_left
+        })
+    }
+}
+
 /// The equalities among some members, without cycles. It depends on the members alone, so a set of
 /// tables has one estimate whichever order joins them.
 pub(super) struct Forest {
@@ -99,7 +122,7 @@ pub(super) struct Forest {
 }
 
 impl Forest {
-    pub fn new(classes: &[Node], members: u64) -> Self {
+    pub fn new(classes: &[Class], members: u64) -> Self {
         let components: SmallVec<[u64; 8]> =
             each_member(members).map(|member| 1 << member).collect();
         let mut forest = Self {
@@ -109,7 +132,7 @@ impl Forest {
         };
         for class in classes {
             let (mut node, connected_before) = (Node::new(), forest.components.clone());
-            for &end in class.iter().filter(|end| has_member(members, end.member)) {
+            for end in class.ends_among(members) {
                 match node.first() {
                     Some(&first) if !forest.connect(first.member, end.member) => {
                         let were_connected = |other: &End| {

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use super::forest::{Branch, End, Forest, Kind, Node, each_member, has_member};
+use super::forest::{Branch, Class, End, Forest, Kind, each_member, has_member};
 use super::member::Member;
 use super::model::JoinModel;
 use super::schema::{JoinSchema, Key};
@@ -10,8 +10,7 @@ use super::schema::{JoinSchema, Key};
 #[derive(Clone)]
 pub(super) struct Graph<M> {
     pub members: Vec<Member<M>>,
-    /// The keys that inner joins make equal.
-    pub classes: Vec<Node>,
+    pub classes: Vec<Class>,
 }
 
 impl<M: Deref<Target = JoinModel>> Graph<M> {

@@ -329,3 +329,29 @@ fn a_subquery_in_a_repeated_scans_filter_is_hashed() {
     assert!(!is_hashed(&mut db, query));
     assert_eq!(db.value::<i64>(query), sum);
 }
+
+#[test]
+fn a_column_of_a_wider_key_counts_once_in_every_join_order() {
+    let server = Server::start();
+    let mut db = server.create_database("shop");
+    db.run(&format!(
+        "CREATE TABLE items AS SELECT n AS item, n % 50 AS brand FROM generate_series(0, 499) n;
+         CREATE TABLE lines AS SELECT n % 500 AS item, n / 20 AS ticket FROM generate_series(0, 29999) n;
+         CREATE TABLE returns AS SELECT * FROM lines WHERE hashint4(500 * ticket + item) % 4 = 0; ANALYZE;
+         SELECT monom_train_joins(ARRAY['returns.item = lines.item AND returns.ticket = lines.ticket',
+           'lines.item = items.item', 'returns.item = items.item'], {QUICKLY});
+         SET join_collapse_limit = 1"
+    ));
+    let orders = [
+        "items JOIN lines USING (item) JOIN returns USING (item, ticket)",
+        "items JOIN returns USING (item) JOIN lines USING (item, ticket)",
+        "lines JOIN returns USING (item, ticket) JOIN items USING (item)",
+        "returns JOIN items USING (item) JOIN lines USING (item, ticket)",
+    ];
+    for from in orders {
+        let query = |most: u32| format!("SELECT FROM {from} WHERE brand <= {most}");
+        assert!(db.q_error(&query(4)) < 1.3, "{from}");
+        let rows: Vec<_> = (0..50).map(|most| db.planned_rows(&query(most))).collect();
+        assert!(rows.is_sorted(), "{from}: {rows:?}");
+    }
+}

@@ -227,9 +227,10 @@ impl JoinEstimates {
             });
         }
         self.links.retain(|link| link.ends.len() > 1);
-        self.links
-            .iter()
-            .for_each(|link| self.estimator.equate(&link.ends));
+        for (at, link) in self.links.iter().enumerate() {
+            self.estimator
+                .equate_further(&link.ends, &link.implied_by(&self.links[..at]));
+        }
     }
 
     /// The groups that the keys on one star of the whole join form. Those keys are taken from `keys`.
@@ -271,16 +272,21 @@ impl JoinEstimates {
     /// For each two tables that are joined on a key of one column.
     pub fn pair_selectivities(&mut self) -> Vec<PairSelectivity> {
         let mut pairs = Vec::new();
-        for link in self
-            .links
-            .iter()
-            .filter(|link| link.ends.len() <= MOST_ON_A_KEY)
-        {
-            let [class] = link.classes[..] else { continue };
+        for (number, link) in self.links.iter().enumerate() {
+            let (&[class], ..=MOST_ON_A_KEY) = (&link.classes[..], link.ends.len()) else {
+                continue;
+            };
+            let implied = link.implied_by(&self.links[..number]);
             for (at, left) in link.ends.iter().enumerate() {
                 for right in &link.ends[..at] {
                     let rels = [left, right].map(|end| self.members[end.member].rel);
                     let [left, right] = [left, right].map(|end| 1 << end.member);
+                    if implied
+                        .iter()
+                        .any(|set| set & (left | right) == left | right)
+                    {
+                        continue;
+                    }
                     let [both, left, right] =
                         [left | right, left, right].map(|members| self.estimator.rows_of(members));
                     pairs.push(PairSelectivity {

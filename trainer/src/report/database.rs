@@ -89,7 +89,8 @@ impl Snapshot {
             .clone()
             .filter(|(_, (theirs, ours))| (theirs - ours).abs() > LEAST_CHANGE * theirs.max(*ours))
             .collect();
-        changed.sort_by(|(_, (a, b)), (_, (c, d))| (d - c).abs().total_cmp(&(b - a).abs()));
+        let gain = |&(theirs, ours): &(f64, f64)| theirs - ours;
+        changed.sort_by(|(_, left), (_, right)| gain(right).total_cmp(&gain(left)));
         let faster = changed
             .iter()
             .filter(|(_, (theirs, ours))| ours < theirs)
@@ -101,8 +102,9 @@ impl Snapshot {
             compared.count(),
             changed.len() - faster,
         );
-        changed.truncate(MOST_SHOWN);
-        changed.sort_by(|(_, (a, b)), (_, (c, d))| (c - d).total_cmp(&(a - b)));
+        // The smallest gains and losses meet in the middle.
+        let first_loss_shown = changed.len().saturating_sub(MOST_SHOWN).max(faster);
+        changed.drain(faster.min(MOST_SHOWN)..first_loss_shown);
         let bar = |&(query, (theirs, ours)): &(&WatchedQuery, (f64, f64))| {
             let (tone, verb) = if ours < theirs {
                 (Tone::Good, "gains")
