@@ -43,7 +43,7 @@ impl Observed {
                 .unwrap_or_default();
             observed.has_misestimate |= filtered.clone().any(|&at| {
                 let table = &outline.tables[at];
-                !table.has_odd_clause && worst.blamed.contains(&table.relation)
+                !table.has_odd_clause && worst.blames(table.relation.into())
             });
 
             let mut joins = outline.joins();

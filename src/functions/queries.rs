@@ -16,11 +16,8 @@ const HIDDEN: &str = "<insufficient privilege>";
 /// The longest in total first, after a row for whatever keeps statements from being watched.
 pub fn list(_: &Call) -> Result<Reply> {
     let mut watched = shapes::of_database();
-    // A shape that was returned starts again as soon as its table is retrained, and not at its next run.
-    for shape in watched
-        .iter_mut()
-        .filter(|shape| shape.record.guard.standing.is_returned())
-    {
+    // A shape that is steered starts again as soon as its table is retrained, and not at its next run.
+    for shape in watched.iter_mut().filter(|shape| shape.record.is_steered()) {
         shape.record.note_trainings(&shape.record.trainings.now());
     }
     watched.sort_by(|left, right| right.record.total_ms().total_cmp(&left.record.total_ms()));

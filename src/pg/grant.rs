@@ -48,7 +48,10 @@ unsafe fn functions() -> Vec<*mut pg_sys::ObjectWithArgs> {
             .map(|node| &*std::ptr::from_mut(node).cast::<pg_sys::GrantStmt>());
         let of_functions = grant.filter(|grant| {
             grant.targtype == pg_sys::GrantTargetType::ACL_TARGET_OBJECT
-                && grant.objtype == ObjectType::OBJECT_FUNCTION
+                && matches!(
+                    grant.objtype,
+                    ObjectType::OBJECT_FUNCTION | ObjectType::OBJECT_ROUTINE
+                )
         });
         of_functions.map_or(Vec::new(), |grant| items(grant.objects).collect())
     }

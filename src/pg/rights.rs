@@ -19,12 +19,16 @@ pub fn user_and_caller() -> [Oid; 2] {
     [current_user(), unsafe { pg_sys::GetOuterUserId() }]
 }
 
-pub fn reads_all_statistics() -> bool {
-    acts_as(pg_sys::ROLE_PG_READ_ALL_STATS.into())
+pub fn reads_all_statistics(role: Oid) -> bool {
+    has_rights_of(role, pg_sys::ROLE_PG_READ_ALL_STATS.into())
+}
+
+pub fn has_rights_of(member: Oid, role: Oid) -> bool {
+    unsafe { pg_sys::has_privs_of_role(member, role) }
 }
 
 pub fn acts_as(role: Oid) -> bool {
-    unsafe { pg_sys::has_privs_of_role(current_user(), role) }
+    has_rights_of(current_user(), role)
 }
 
 /// The same for whoever gave the command, inside a SECURITY DEFINER function too.

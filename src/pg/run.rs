@@ -76,6 +76,8 @@ impl Run {
             let children = unsafe { node::children(state) };
             pending.extend(children.into_iter().map(|child| (child, appends)));
         }
+        // Compiling can take far longer than the run, and the estimates decide on it.
+        hasher.write_i32(self.plan().get().jitFlags);
         hasher.write_u128(scans_in_appends);
         hasher.finish() as u32
     }

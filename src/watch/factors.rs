@@ -68,11 +68,6 @@ impl Factors {
         };
     }
 
-    /// After a training.
-    pub fn lift_ban(&mut self) {
-        (self.revisions, self.ban) = (0, None);
-    }
-
     /// False if there is no room. A factor that is no longer needed goes.
     fn revise(&mut self, place: u32, error: f32) -> bool {
         let is_own = |known: &Option<Factor>| known.is_some_and(|known| known.place == place);

@@ -62,11 +62,10 @@ impl Watcher for StatementWatcher {
         let key = Key::of(query.id(), query.tables_hash())?;
         let mut brief = Brief::of(key);
         if !brief.has_outline && query.may_read_tables() {
-            is_users(text).then_some(())?;
-            add_shape(key, text);
+            add_shape(key, text)?;
             shapes::set_outline(key, outlining::outline(query, arguments));
         }
-        if brief.directions.is_withheld {
+        if brief.directions.is_withheld || brief.directions.has_factors() {
             look_for_new_models(key);
             brief = Brief::of(key);
         }
@@ -135,7 +134,7 @@ impl Watcher for StatementWatcher {
             })
         };
         let attention = look().or_else(|| {
-            add_shape(key, run.text());
+            add_shape(key, run.text())?;
             look()
         })?;
         if note.label != key.label() {
@@ -218,23 +217,20 @@ impl Brief {
     }
 }
 
-/// False for the statements of our own triggers and procedures.
-fn is_users(text: SourceText) -> bool {
-    let text = String::from_utf8_lossy(text.bytes());
-    !["monom_internal.", "pg_event_trigger_"]
+/// `None` for the statements of our own triggers and procedures.
+fn add_shape(key: Key, text: SourceText) -> Option<()> {
+    let text = text.read();
+    let is_ours = ["monom_internal.", "pg_event_trigger_"]
         .iter()
-        .any(|name| text.contains(name))
-}
-
-fn add_shape(key: Key, text: SourceText) {
-    shapes::add(key, &logged::normalised(&text.read()));
+        .any(|name| text.contains(name));
+    (!is_ours).then(|| shapes::add(key, &logged::normalised(&text)))
 }
 
 fn note_trainings(key: Key, present: &Trainings) {
     shapes::with(key, |shape| shape.record.note_trainings(present));
 }
 
-/// For a shape whose planning does not look its models up.
+/// For when planning would be too late to tell.
 fn look_for_new_models(key: Key) {
     if let Some(known) = shapes::with(key, |shape| shape.record.trainings) {
         note_trainings(key, &known.now());

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::factors::{Ban, Factors};
 use super::guard::{Decision, Estimator, Guard, Sample};
 use super::trainings::Trainings;
+use crate::pg::{Oid, catalog};
 use crate::planner::directions::Factor;
 
 /// A run that works for this long is slow.
@@ -86,6 +87,12 @@ pub struct Outcome {
 impl Misestimate {
     /// An estimate that is this many times off can lead to another plan.
     pub const SERIOUS: f32 = 4.0;
+
+    /// Whether a scan of the table was off, or of one of its partitions or children.
+    pub fn blames(self, table: Oid) -> bool {
+        let is_blamed = |member: Oid| self.blamed.contains(&member.to_u32());
+        self.blamed != [0; MOST_BLAMED] && catalog::family(table).into_iter().any(is_blamed)
+    }
 
     pub fn is_serious(self) -> bool {
         self.is_overrun || self.q_error >= Some(Self::SERIOUS)
@@ -208,12 +215,13 @@ impl Record {
     /// Gives the shape a new start if one of its tables has another model.
     pub fn note_trainings(&mut self, present: &Trainings) {
         if self.trainings.update(present) {
-            if self.guard.standing.is_returned() {
+            if self.is_steered() {
                 self.epoch = self.epoch.wrapping_add(1);
                 self.last_estimator = Some(Estimator::Learned);
             }
             self.guard.start_again();
-            self.factors.lift_ban();
+            // They made up for the errors of other models.
+            self.factors = Factors::default();
             self.tallies[Estimator::Learned as usize..].fill(Tally::default());
         }
     }

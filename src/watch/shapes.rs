@@ -95,10 +95,19 @@ impl Key {
         self.label() as usize % BUCKETS
     }
 
+    /// Whose rights it runs with.
+    pub fn user(self) -> Oid {
+        self.roles[0].into()
+    }
+
     /// Whether the current user may see its text, constants and rows.
     pub fn is_visible(self) -> bool {
-        let is_own = |role: u32| rights::acts_as(role.into());
-        self.roles.into_iter().all(is_own) || rights::reads_all_statistics()
+        self.is_visible_to(rights::current_user())
+    }
+
+    pub fn is_visible_to(self, viewer: Oid) -> bool {
+        let is_own = |role: u32| rights::has_rights_of(viewer, role.into());
+        self.roles.into_iter().all(is_own) || rights::reads_all_statistics(viewer)
     }
 }
 

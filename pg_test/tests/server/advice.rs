@@ -199,3 +199,53 @@ fn pgbench_needs_nothing() {
     let recorded = "SELECT command FROM monom_advise(ARRAY(SELECT query FROM pg_stat_statements WHERE calls >= 400))";
     assert_eq!(db.column::<String>(recorded), [""; 0]);
 }
+
+#[test]
+fn a_function_that_the_writer_may_not_call_and_a_constant_that_the_owner_may_not_see_are_left_out()
+{
+    let server = watching(&[]);
+    let mut db = server.create_database("shop");
+    let function = "(int, int) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE WARNING 'ran'; RETURN true; END $$";
+    db.run(&format!(
+        "{EVENTS} CREATE ROLE ann; CREATE ROLE eve LOGIN; ALTER TABLE events OWNER TO ann; GRANT SELECT ON events TO eve;
+         CREATE FUNCTION open{function}; CREATE FUNCTION closed{function}; REVOKE ALL ON FUNCTION closed FROM PUBLIC"
+    ));
+    let mut eve = server.connect_as("shop", "eve");
+    for call in ["closed(id, a)", "open(id, 31337)"] {
+        repeat(
+            &mut eve,
+            3,
+            &format!("SELECT FROM events WHERE {FILTER} AND (true OR {call})"),
+        );
+    }
+    assert_eq!(
+        commands(&mut db, None),
+        ["SELECT * FROM public.monom_train('public.events'::regclass)"]
+    );
+    assert_eq!(warnings(&mut db), []);
+}
+
+#[test]
+fn a_parent_is_trained_for_its_partitions_and_children() {
+    let server = watching(&[]);
+    let mut db = server.create_database("shop");
+    db.run(&format!(
+        "{EVENTS} CREATE FUNCTION is_rare(int) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 500 = 0; END';
+         CREATE TABLE whole (LIKE events) PARTITION BY RANGE (id); CREATE TABLE part PARTITION OF whole DEFAULT;
+         CREATE TABLE elder (LIKE events); CREATE TABLE child () INHERITS (elder);
+         INSERT INTO whole TABLE events; INSERT INTO child TABLE events; ANALYZE"
+    ));
+    let queries = [
+        "whole WHERE is_rare(id)",
+        "elder WHERE is_rare(id)",
+        &format!("part WHERE {FILTER}"),
+    ];
+    let queries = queries.map(|from| format!("SELECT FROM {from}"));
+    queries.iter().for_each(|query| repeat(&mut db, 3, query));
+    follow(&mut db, None);
+    assert_eq!(
+        db.column::<String>("SELECT relation::text FROM monom_models"),
+        ["elder", "whole"]
+    );
+    assert!(queries.iter().all(|query| db.q_error(query) < 1.2));
+}

@@ -118,6 +118,26 @@ fn no_role_steers_anothers_plan() {
 }
 
 #[test]
+fn a_right_estimate_that_sets_off_compilation_is_taken_back() {
+    let server = watching(&[("jit", "on")]);
+    let mut db = shop(&server);
+    db.run(
+        "CREATE INDEX ON events (a, b, c); SET enable_bitmapscan = off; SET enable_seqscan = off;
+         CREATE FUNCTION dear(int) RETURNS int STABLE COST 1000000 LANGUAGE internal AS 'int4up'",
+    );
+    let sums: String = (1..40)
+        .map(|number| format!(", sum(a * {number} + id)"))
+        .collect();
+    let query = format!("SELECT sum(dear(id)) AS guarded{sums} FROM events WHERE {FILTER}");
+    repeat(&mut db, 3, &query);
+    db.run(&train("events"));
+    repeat(&mut db, 5, &query);
+    // conda-forge's builds have no compiler.
+    let is_compiled: bool = db.value("SELECT pg_jit_available()");
+    assert!(!is_compiled || shape(&mut db, "guarded").estimator == "postgres");
+}
+
+#[test]
 fn waits_for_locks_are_not_the_plans_fault() {
     let server = watching(&[]);
     let mut db = shop(&server);

@@ -66,6 +66,9 @@ fn functions_and_opaque_clauses_get_a_factor_each_and_keep_the_order() {
         .collect();
     assert!(rows.is_sorted(), "{rows:?}");
 
+    db.run(&train("events"));
+    assert!(db.q_error(&opaque(40000)) > 30.0);
+
     let mut plain = server.create_plain_database("plain");
     plain.run(FUNCTIONS);
     repeat(&mut plain, 5, twice);

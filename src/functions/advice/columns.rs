@@ -15,6 +15,7 @@ use crate::pg::expr::Expr;
 use crate::pg::function::is_built_in;
 use crate::pg::{Oid, catalog, deparse, subtransaction};
 use crate::watch::outline::TableUse;
+use crate::watch::shapes::Key;
 
 /// A column or an expression that a misestimated scan filters on.
 #[derive(Clone, PartialEq)]
@@ -33,17 +34,10 @@ pub struct Widened {
 }
 
 pub fn wanted(statement: &Statement, table_use: &TableUse, table: &Trainable) -> Vec<Wanted> {
-    let is_watched = match statement.estimates {
-        Estimates::Off(off) => {
-            let is_part =
-                |&scanned: &u32| tables::lineage(scanned.into()).any(|own| own == table.relation);
-            if !off.blamed.iter().any(is_part) {
-                return Vec::new();
-            }
-            true
-        }
-        Estimates::Good | Estimates::Unknown => false,
-    };
+    if matches!(statement.estimates, Estimates::Off(off) if !off.blames(table.relation)) {
+        return Vec::new();
+    }
+    let is_watched = statement.key.is_some();
     let mentioned = Oid::from(table_use.relation);
     let column = |&number: &i16| {
         let attribute = catalog::attribute(mentioned, number)?;
@@ -59,14 +53,13 @@ pub fn wanted(statement: &Statement, table_use: &TableUse, table: &Trainable) ->
     let expression = |stored: &String| {
         let expression = Expr::restored(&CString::new(stored.as_str()).ok()?);
         let is_built_in = expression.functions().into_iter().all(is_built_in);
-        ((takes_built_in || !is_built_in) && is_trusted(expression, table.relation)).then(|| {
-            Wanted {
+        ((takes_built_in || !is_built_in) && is_trusted(expression, table.relation, statement.key))
+            .then(|| Wanted {
                 name: deparse::expression(expression, mentioned),
                 kind: expression.kind(),
                 is_expression: true,
                 may_be_tried: is_watched,
-            }
-        })
+            })
     };
     // What the expression names may be gone.
     let if_sound = |stored: &String| subtransaction::attempt(|| expression(stored)).ok()?;
@@ -78,13 +71,21 @@ pub fn wanted(statement: &Statement, table_use: &TableUse, table: &Trainable) ->
 
 /// Anyone may have written the statement. Each training finds the expression's names anew, and runs it as
 /// the table's owner. So it may name only what is PostgreSQL's own and harmless, and functions that nobody
-/// but that owner and superusers can replace.
-fn is_trusted(expression: Expr, relation: Oid) -> bool {
+/// but that owner and superusers can replace, and that its writer may call. The owner will also read its
+/// constants among the model's columns.
+fn is_trusted(expression: Expr, relation: Oid, writer: Option<Key>) -> bool {
+    let role = writer.map_or("'public'".to_owned(), |key| {
+        format!("{}::oid", key.user().to_u32())
+    });
+    let is_secret = writer
+        .zip(catalog::owner(relation))
+        .is_some_and(|(key, owner)| !key.is_visible_to(owner));
     let is_owners = |function: Oid| {
         let untrusted = AS_CALLER.count(&format!(
             "SELECT count(*) FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace, pg_database, pg_class c, pg_roles r
-             WHERE p.oid = {} AND c.oid = {} AND datname = current_database() AND NOT rolsuper AND r.oid <> relowner
-               AND r.oid IN (proowner, CASE nspowner WHEN 'pg_database_owner'::regrole THEN datdba ELSE nspowner END)",
+             WHERE p.oid = {} AND c.oid = {} AND datname = current_database()
+               AND r.oid IN (proowner, CASE nspowner WHEN 'pg_database_owner'::regrole THEN datdba ELSE nspowner END)
+               AND (NOT rolsuper AND r.oid <> relowner OR has_function_privilege({role}, p.oid, 'EXECUTE') IS NOT TRUE)",
             function.to_u32(),
             relation.to_u32()
         ));
@@ -94,7 +95,9 @@ fn is_trusted(expression: Expr, relation: Oid) -> bool {
         let users_function = node
             .function_called_by_name()
             .filter(|&function| !is_built_in(function));
-        node.has_built_in_type() && users_function.map_or_else(|| node.is_harmless(), is_owners)
+        !(is_secret && node.constant().is_some())
+            && node.has_built_in_type()
+            && users_function.map_or_else(|| node.is_harmless(), is_owners)
     };
     let nodes = expression.nodes().into_iter();
     nodes.filter(|node| !node.is_column()).all(is_allowed)

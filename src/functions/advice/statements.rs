@@ -12,12 +12,14 @@ use crate::pg::{analysis, report, session, subtransaction};
 use crate::watch::outline::Outline;
 use crate::watch::outlining;
 use crate::watch::record::Misestimate;
-use crate::watch::shapes::{self, Watched};
+use crate::watch::shapes::{self, Key, Watched};
 
 pub struct Statement {
     pub outline: Outline,
     pub weight: Weight,
     pub estimates: Estimates,
+    /// `None` for a workload's, which anyone may have written.
+    pub key: Option<Key>,
 }
 
 #[derive(Clone, Copy)]
@@ -66,6 +68,7 @@ pub fn watched() -> Vec<Statement> {
         let off = tally.worst.filter(|worst| worst.is_serious());
         Some(Statement {
             outline: shape.outline()?,
+            key: Some(shape.key),
             weight: Weight {
                 seconds: Some(shape.record.total_ms() / 1e3),
                 calls: shape.record.calls,
@@ -106,6 +109,7 @@ pub fn of_workload(workload: &[String]) -> Result<Vec<Statement>> {
                 outline,
                 weight: *weight,
                 estimates: Estimates::Unknown,
+                key: None,
             })),
             Err(why) => refusals.push(why),
         }

@@ -11,7 +11,7 @@ use super::columns::{self, Wanted, Widened};
 use super::command::{Advice, Writer, listed};
 use super::joins;
 use super::statements::{Estimates, Statement, Weight};
-use super::tables::{Tables, Trainable};
+use super::tables::{Tables, Trainable, lineage};
 use crate::functions::learned_joins::{LearnedJoins, has_table};
 use crate::functions::stored_options;
 use crate::pg::{Oid, catalog, session};
@@ -104,7 +104,34 @@ impl Needs {
                 needs.add(&mut tables, at, statement);
             }
         }
+        needs.merge_partitions();
         needs
+    }
+
+    /// A partition's own model would hide that of its parent, so where both are wanted it gets none.
+    fn merge_partitions(&mut self) {
+        let is_untrained = |(_, need): &(&u32, &TableNeed)| need.table.status.is_none();
+        let untrained: Vec<_> = self
+            .tables
+            .iter()
+            .filter(is_untrained)
+            .map(|(&table, _)| table)
+            .collect();
+        for table in untrained {
+            let ancestors = lineage(table.into()).skip(1).map(Oid::to_u32);
+            let Some(parent) = ancestors
+                .filter(|parent| self.tables.contains_key(parent))
+                .last()
+            else {
+                continue;
+            };
+            if let Some(part) = self.tables.remove(&table)
+                && let Some(whole) = self.tables.get_mut(&parent)
+            {
+                whole.bearing.extend(part.bearing);
+                whole.wanted.extend(part.wanted);
+            }
+        }
     }
 
     fn add(&mut self, tables: &mut Tables, at: usize, statement: &Statement) {
