@@ -15,7 +15,8 @@ DECLARE
 BEGIN
     EXECUTE array_to_string(settings, ';');
     FOR turn IN 1..5 LOOP
-        EXECUTE format('EXPLAIN (FORMAT JSON, SUMMARY, TIMING OFF, ANALYZE %s) %s', measure = 'Execution Time', query) INTO plan;
+        EXECUTE format('EXPLAIN (FORMAT JSON, SUMMARY, TIMING OFF, ANALYZE %s) %s', (measure = 'Execution Time')::text, query)
+        INTO plan;
         least_ms := least(least_ms, (plan->0->>measure)::float8);
     END LOOP;
     RETURN least_ms;

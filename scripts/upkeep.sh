@@ -35,8 +35,10 @@ in_turns() {
 changes() {
     on_scratch monom-trainer generate flights --preset full --seed 1 --queries "$queries" --pairs 0 \
         --output "$scratch/files/queries.sql" >/dev/null
-    sql --set=queries="$(<"$scratch/files/queries.sql")" --file=- \
-        <<<"INSERT INTO bench.queries SELECT * FROM bench.read_queries(:'queries')"
+    (cd "$scratch/files" && sql --file=-) <<'SQL'
+\set queries `cat queries.sql`
+INSERT INTO bench.queries SELECT * FROM bench.read_queries(:'queries');
+SQL
     sql --output=/dev/null --file=bench/changes.sql
 }
 
