@@ -18,7 +18,7 @@ SELECT pg_stat_force_next_flush();
 CALL bench.note_run('a new tenant',
     'SELECT sum(seconds) FROM visits v WHERE tenant = 30 AND NOT EXISTS (SELECT FROM flags WHERE tenant = 30 AND visit = v.id)');
 CALL bench.note_run('a burst of a new status',
-    $$SELECT max(host) FROM jobs JOIN workers ON workers.id = worker WHERE status = 'queued'$$);
+    $$SELECT count(*) FROM jobs WHERE status = 'queued' AND NOT EXISTS (SELECT FROM workers WHERE workers.id = worker)$$);
 
 -- The queries of flights go to this copy, which starts with the first six months.
 CREATE SCHEMA growing;

@@ -108,12 +108,12 @@ lookups() {
     on_scratch pgbench --initialize --quiet untrained 2>/dev/null
     on_scratch pgbench --initialize --quiet postgres 2>/dev/null
     sql --output=/dev/null --command="SELECT monom_train('pgbench_accounts')"
-    in_turns 'pgbench -S, trained' 'no model' untrained postgres --select-only
+    in_turns 'pgbench -S, trained' 'no model' untrained postgres --select-only --client=4
 
     echo "shared_preload_libraries = 'monom'" >>"$scratch/cluster/data/postgresql.conf"
     as_server_user "$scratch/bin/pg_ctl" restart --silent --pgdata="$scratch/cluster/data" --log="$scratch/cluster/log"
     in_turns 'pgbench -S, watched' 'not watched' \
-        "dbname=postgres options='-c monom.watch=off -c compute_query_id=off'" postgres --select-only
+        "dbname=postgres options='-c monom.watch=off -c compute_query_id=off'" postgres --select-only --client=4
 }
 
 sql --file=data/load.sql --command='CREATE DATABASE untrained TEMPLATE postgres' --command='CREATE SCHEMA bench' \

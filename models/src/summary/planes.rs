@@ -13,6 +13,10 @@ pub(super) const WORDS: usize = 8;
 /// Rows that are tested together.
 pub(super) const BLOCK: usize = 64 * WORDS;
 
+/// From this many ranges on, a block's codes are first cut into digits of so many bits.
+const LIST: usize = 12;
+const DIGIT_BITS: usize = 3;
+
 /// A bit for each row of a block.
 pub(super) type Bits = [u64; WORDS];
 
@@ -108,9 +112,13 @@ impl Planes {
     /// The block's rows that lie in any of some ranges of [`Self::codes`], none of them empty.
     #[inline(always)]
     pub(super) fn within(&self, block: usize, ranges: &[Range<u32>]) -> Bits {
-        let mut within = [0; WORDS];
-        for range in ranges {
-            let planes = self.block(block);
+        let (planes, mut within) = (self.block(block), [0; WORDS]);
+        let is_list = ranges.len() >= LIST;
+        if is_list {
+            let single = ranges.iter().filter(|range| range.len() == 1);
+            within = equal_to_any(planes, single.map(|range| range.start));
+        }
+        for range in ranges.iter().filter(|range| !is_list || range.len() > 1) {
             let rows = if range.len() == 1 {
                 equal(planes, range.start)
             } else {
@@ -142,6 +150,29 @@ fn equal(planes: &[Bits], mut code: u32) -> Bits {
     rows
 }
 
+/// The rows that have one of the `codes`. Those with each value of each digit are found once.
+#[inline(always)]
+fn equal_to_any(planes: &[Bits], codes: impl Iterator<Item = u32>) -> Bits {
+    const DIGITS: usize = (Rank::BITS as usize).div_ceil(DIGIT_BITS);
+    let mut by_digit = [[[0; WORDS]; 1 << DIGIT_BITS]; DIGITS];
+    for (by_value, planes) in by_digit.iter_mut().zip(planes.chunks(DIGIT_BITS)) {
+        for (value, rows) in (0..).zip(by_value) {
+            *rows = equal(planes, value);
+        }
+    }
+    let (by_digit, mut any) = (&by_digit[..planes.len().div_ceil(DIGIT_BITS)], [0; WORDS]);
+    for mut code in codes {
+        let mut rows = [u64::MAX; WORDS];
+        for by_value in by_digit {
+            let with_digit = &by_value[code as usize % by_value.len()];
+            rows = from_fn(|word| rows[word] & with_digit[word]);
+            code >>= DIGIT_BITS;
+        }
+        any = from_fn(|word| any[word] | rows[word]);
+    }
+    any
+}
+
 /// The rows whose code is `code` or more. It works from the lowest bit up: each plane outranks
 /// those before it, which settle its ties.
 #[inline(always)]
@@ -157,4 +188,27 @@ fn at_least(planes: &[Bits], code: u32) -> Bits {
         rows = from_fn(|word| (rows[word] & plane[word]) | (is_zero & (rows[word] | plane[word])));
     }
     rows
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_finds_the_rows_that_its_ranges_find_one_by_one() {
+        for largest in [37, 500, 4000, 65000] {
+            let ranks: Vec<_> = (0..BLOCK as u32)
+                .map(|row| (row * row * 7 % largest) as Rank)
+                .collect();
+            let planes = Planes::new(&ranks);
+            let range =
+                |at: usize| u32::from(ranks[at])..u32::from(ranks[at]) + 1 + u32::from(at == 5);
+            let ranges: Vec<_> = (0..2 * LIST).map(range).collect();
+            let within = planes.within(0, &ranges);
+            for (row, &rank) in ranks.iter().enumerate() {
+                let is_listed = ranges.iter().any(|range| range.contains(&rank.into()));
+                assert_eq!(within[row / 64] >> (row % 64) & 1 == 1, is_listed);
+            }
+        }
+    }
 }

@@ -12,7 +12,7 @@ use crate::query::{Filter, Query, Rank, WHOLE};
 use crate::{Invalid, require};
 
 /// Ranges of one column that are tested a block at a time; the last stands in for any more.
-const MOST_RANGES: usize = 32;
+const MOST_RANGES: usize = 512;
 /// One hit. Hits are summed as integers, so that their order does not matter.
 const HIT: u32 = 1 << 16;
 
