@@ -12,16 +12,25 @@ fn the_readme_sql_gives_better_estimates() {
         .skip(1)
         .map(|rest| rest.split("```").next().unwrap())
         .collect();
-    assert!(blocks.len() >= 2);
-    let server = Server::start();
+    let [story @ .., by_hand, others] = &blocks[..] else {
+        panic!("the README has too little SQL");
+    };
+    let server = Server::with_settings(&[("shared_preload_libraries", "monom")]);
     let mut db = server.create_plain_database("readme");
-    let mut load = server.command("psql", "readme");
-    load.current_dir(checkout())
-        .args(["--set=ON_ERROR_STOP=1", "--file=data/load.sql"])
+    let script = server.directory().join("story.sql");
+    fs::write(&script, story.concat()).unwrap();
+    let mut psql = server.command("psql", "readme");
+    psql.current_dir(checkout())
+        .args(["--set=ON_ERROR_STOP=1", "--file=data/load.sql", "--file"])
+        .arg(script)
         .succeed();
-    db.run(blocks[0]);
+    db.run(story[1]);
+    let watched = "SELECT estimator = 'monom' AND q_error < 3 FROM monom_queries WHERE query LIKE '%JOIN weather%'";
+    assert!(db.value::<bool>(watched));
+    db.run("SELECT monom_drop('weather')");
+    db.run(by_hand);
 
-    let query = blocks[0]
+    let query = by_hand
         .split_once("EXPLAIN ")
         .unwrap()
         .1
@@ -39,7 +48,7 @@ fn the_readme_sql_gives_better_estimates() {
     assert!(scores[0] < 2.0 && scores[1..] == [1.0; 4], "{scores:?}");
     assert!(db.value::<i64>("SELECT size_bytes FROM monom_models") <= 4_000_000);
 
-    blocks[1..].iter().for_each(|block| db.run(block));
+    db.run(others);
     let undocumented: Vec<String> = db.column(
         "SELECT proname::text FROM pg_proc WHERE proname LIKE 'monom\\_%' AND obj_description(oid, 'pg_proc') IS NULL",
     );
