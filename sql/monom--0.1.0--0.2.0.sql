@@ -291,33 +291,52 @@ ALTER EVENT TRIGGER monom_after_definition_change ENABLE ALWAYS;
 ALTER EVENT TRIGGER monom_after_statistics_change ENABLE ALWAYS;
 ALTER EVENT TRIGGER monom_after_publication_change ENABLE ALWAYS;
 
--- monom_score gains two result columns. Replacing it would lose its grants and the views that call it.
-UPDATE pg_proc
-SET proallargtypes = proallargtypes || ARRAY['float8'::regtype, 'float8'::regtype]::oid[],
-    proargmodes = proargmodes || '{t,t}'::"char"[],
-    proargnames = proargnames || '{groups_q_error_median,groups_q_error_p95}'::text[]
-WHERE oid = (SELECT objid FROM pg_depend JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid)
-             WHERE extname = 'monom' AND (classid, objid) = (pg_proc.tableoid, pg_proc.oid) AND deptype = 'e')
-  AND proname = 'monom_score';
-
--- So too the training functions gain the argument "size". A default can only be copied from another function.
+-- monom_score gains two result columns, and the training functions the argument "size". Replacing them
+-- would lose their grants and the views that call them.
+--
+-- Whoever installed the extension may have added members of the same names. So each function is found
+-- by its exact signature and owner, and nothing of its definition is printed and parsed again.
 DO $$
 DECLARE
-    trainer oid;
+    options CONSTANT text :=
+        'workload text[] DEFAULT NULL, architecture text DEFAULT NULL, distance text DEFAULT NULL, labels text DEFAULT NULL,
+         device text DEFAULT NULL, lambda float8 DEFAULT NULL, c float8 DEFAULT NULL, hidden integer DEFAULT NULL,
+         epochs integer DEFAULT NULL, batch_size integer DEFAULT NULL, queries integer DEFAULT NULL, pairs integer DEFAULT NULL,
+         threads integer DEFAULT NULL, seed integer DEFAULT NULL, size text DEFAULT NULL';
+    results CONSTANT text :=
+        '"rows" bigint, size_bytes bigint, seconds float8,
+         q_error_median float8, q_error_p95 float8, q_error_p99 float8, monom float8,
+         postgres_q_error_median float8, postgres_q_error_p95 float8, postgres_q_error_p99 float8, postgres_monom float8,
+         workload_used integer';
+    option_types CONSTANT text := 'text[], text, text, text, text, float8, float8, int4, int4, int4, int4, int4, int4, int4';
+    released regprocedure;
+    definition text;
 BEGIN
-    FOR trainer IN
-        SELECT p.oid FROM pg_proc p
-        JOIN pg_depend ON (classid, objid, deptype) = (p.tableoid, p.oid, 'e')
-        JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid)
-        WHERE extname = 'monom' AND proname IN ('monom_train', 'monom_train_joins')
+    FOR released, definition IN VALUES
+        (format('@extschema@.monom_train(regclass, text[], %s)', option_types)::regprocedure,
+         format('(relation regclass, columns text[] DEFAULT NULL, %s) RETURNS TABLE (relation regclass, %s)', options, results)),
+        (format('@extschema@.monom_train_joins(text[], %s)', option_types)::regprocedure,
+         format('(joins text[] DEFAULT NULL, %s) RETURNS TABLE (relation regclass, joins text[], %s)', options, results)),
+        ('@extschema@.monom_score(regclass, text[], int4, int4, int4, boolean)'::regprocedure,
+         '(relation regclass, workload text[] DEFAULT NULL, queries integer DEFAULT NULL, pairs integer DEFAULT NULL,
+           seed integer DEFAULT NULL, joins boolean DEFAULT NULL) RETURNS TABLE (
+           estimator text, q_error_p25 float8, q_error_median float8, q_error_p75 float8, q_error_p95 float8,
+           q_error_p99 float8, q_error_max float8, monom float8, monom_stddev float8,
+           consistency float8, stability float8, fidelity_a float8, fidelity_b float8,
+           groups_q_error_median float8, groups_q_error_p95 float8)')
     LOOP
-        EXECUTE format('CREATE FUNCTION monom_internal.widened(%s, size text DEFAULT NULL) RETURNS %s LANGUAGE c AS %L, %L',
-                       pg_get_function_arguments(trainer), pg_get_function_result(trainer), 'MODULE_PATHNAME', 'monom_train');
+        -- A default can only be copied from another function.
+        EXECUTE format('CREATE FUNCTION monom_internal.widened %s LANGUAGE c AS %L, %L', definition, 'MODULE_PATHNAME', 'monom_train');
         UPDATE pg_proc
         SET (pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults) = (
             SELECT pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults
             FROM pg_proc WHERE proname = 'widened' AND pronamespace = 'monom_internal'::regnamespace)
-        WHERE oid = trainer;
+        WHERE oid = released
+          AND pg_has_role(proowner, (SELECT relowner FROM pg_class WHERE oid = 'monom_internal.models'::regclass), 'USAGE');
+        IF NOT FOUND THEN
+            RAISE 'function % does not belong to the owner of monom''s other objects', released
+                USING ERRCODE = 'insufficient_privilege', HINT = 'Give it to the owner of the table monom_internal.models.';
+        END IF;
         DROP FUNCTION monom_internal.widened;
     END LOOP;
 END $$;
@@ -354,7 +373,7 @@ GRANT SELECT ON @extschema@.monom_queries TO PUBLIC;
 CREATE FUNCTION @extschema@.monom_advise(workload text[] DEFAULT NULL)
     RETURNS TABLE (command text, reason text, seconds float8)
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'monom_advise';
-COMMENT ON FUNCTION @extschema@.monom_advise IS
+COMMENT ON FUNCTION @extschema@.monom_advise(text[]) IS
     'what to train for the watched statements, or for a workload, as commands to run; it changes nothing';
 
 COMMENT ON PROCEDURE @extschema@.monom_refresh() IS

@@ -12,7 +12,7 @@ use crate::pg::expr::Expr;
 use crate::pg::partition::{self, Admits, PartitionBound};
 use crate::pg::rel::Rel;
 use crate::pg::root::Root;
-use crate::pg::{Oid, parse, subtransaction};
+use crate::pg::{Oid, fallible, parse};
 use crate::store::layout::Constraints;
 
 /// Bounds with more alternatives than this would leave the query too few.
@@ -318,7 +318,7 @@ fn constraints(root: Root, rel: Rel, serving: &ServingModel) -> Option<&Constrai
         ))
     };
     if layout.constraints.get().is_none() {
-        let _ = layout.constraints.set(subtransaction::if_possible(read)??);
+        let _ = layout.constraints.set(fallible::if_possible(read)??);
     }
     layout.constraints.get()
 }

@@ -105,12 +105,13 @@ impl Constants {
         Ok(self.points.len() - 1)
     }
 
-    /// Constants in one gap of a dictionary keep their order among themselves.
+    /// Constants in one gap of a dictionary keep their order among themselves. Fails if the time runs out
+    /// for evaluating a clause on new values, since taking none of them to pass could be far too low.
     pub fn rank<'a>(
-        &self,
+        &mut self,
         bound: &BoundModel,
         dictionary: impl Fn(usize) -> &'a TypedDictionary,
-    ) -> RankedConstants {
+    ) -> Result<RankedConstants, LeftOut> {
         let place = |OfColumn { column, constant }: &OfColumn<Constant>| {
             (*column, dictionary(*column).place(constant))
         };
@@ -124,16 +125,18 @@ impl Constants {
             )
         };
         let set = |OfColumn { column, constant }: &OfColumn<SetConstant>| match constant {
-            SetConstant::Prefix { text, is_whole } => dictionary(*column).matching(text, *is_whole),
-            SetConstant::Listed(set) => set.clone(),
+            SetConstant::Prefix { text, is_whole } => {
+                Ok(dictionary(*column).matching(text, *is_whole))
+            }
+            SetConstant::Listed(set) => Ok(set.clone()),
             SetConstant::Tried(set) => match (dictionary(*column), bound.dictionary(*column)) {
-                (given, Some(models)) if std::ptr::eq(given, models) => set.in_model(),
-                (given, _) => set.in_new(given),
+                (given, Some(models)) if std::ptr::eq(given, models) => Ok(set.in_model()),
+                (given, _) => set.in_new(given, &mut self.allowance),
             },
         };
-        RankedConstants {
+        Ok(RankedConstants {
             points: query::points(&places, compare),
-            sets: self.sets.iter().map(set).collect(),
-        }
+            sets: self.sets.iter().map(set).collect::<Result<_, _>>()?,
+        })
     }
 }

@@ -25,7 +25,7 @@ pub const NOT_EVALUATED: LeftOut =
 pub const OTHER_RECORD: LeftOut = "its value is a record of another type";
 /// Such a clause is tried on the model's values, so this is never the last word on it.
 pub const NO_SET: LeftOut = "it is no plain comparison of a column with a constant";
-pub const NOT_HARMLESS: LeftOut = "it uses a function or type that is not run on a model's values";
+pub const NOT_ALLOWED: LeftOut = "it uses a function or type that is not run on a model's values";
 pub const FAILS: LeftOut = "it raises errors on the model's values";
 pub const TOO_COSTLY: LeftOut = "it is too costly to try on the model's values";
 pub const NO_SPECIMENS: LeftOut = "the model has no specimens of its columns";

@@ -3,9 +3,11 @@
 //! A table's way reads forwards: [`serving`] finds its model, [`clause`] reads its clauses and
 //! [`bounds`] those of its partition, and [`scan`] asks the model and adds the [`new_rows`].
 //! On a table that has changed, it holds the result to what is [`observed`] on its pages.
-//! A clause that is no plain comparison becomes a [`trial`], [`on_values`] or [`on_specimens`].
+//! A clause that is no plain comparison becomes a [`trial`] if it keeps to the [`allow_list`], and is
+//! evaluated [`on_values`] or [`on_specimens`], and [`on_new_rows`].
 //! [`index`], [`joins`], [`groups`], [`walk`] and [`spread`] build on a scan's estimate.
 
+pub mod allow_list;
 mod allowance;
 pub mod average;
 mod bounds;
@@ -22,6 +24,7 @@ mod like;
 mod links;
 mod new_rows;
 mod observed;
+mod on_new_rows;
 mod on_specimens;
 mod on_values;
 mod partition_key;

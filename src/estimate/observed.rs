@@ -9,6 +9,8 @@ use monom_models::join::NewRows;
 use monom_models::query::{Alternatives, Condition, Term};
 
 use super::constants::{Constants, RankedConstants};
+use super::left_out::LeftOut;
+use super::on_specimens::TriedClause;
 use super::serving::ServingModel;
 use crate::store::page_sample::{PageSample, Stratum};
 
@@ -46,11 +48,13 @@ impl Observed {
     pub fn new(
         sample: Arc<PageSample>,
         serving: &ServingModel,
-        constants: &Constants,
+        constants: &mut Constants,
         columns: u64,
         tuples: f64,
-    ) -> Option<Self> {
-        (sample.is_whole || sample.new_rows > 0.0).then_some(())?;
+    ) -> Result<Option<Self>, LeftOut> {
+        if !sample.is_whole && sample.new_rows == 0.0 {
+            return Ok(None);
+        }
         let is_ranked = |&column: &usize| {
             let rank = || {
                 let is_bytewise = serving.dictionary(column).is_bytewise;
@@ -65,18 +69,18 @@ impl Observed {
                 .ranked(column)
                 .filter(|_| sampled_columns >> column & 1 == 1);
             ranked.map_or_else(|| serving.dictionary(column), |ranked| &ranked.dictionary)
-        });
+        })?;
         let tuples = if sample.is_whole {
             sample.rows()
         } else {
             tuples.max(sample.new_rows)
         };
-        (tuples > 0.0).then_some(Self {
+        Ok((tuples > 0.0).then_some(Self {
             sample,
             ranked,
             sampled_columns,
             tuples,
-        })
+        }))
     }
 
     /// The passing share of the trained rows that are left, and the new rows, given what was expected of each.
@@ -89,7 +93,7 @@ impl Observed {
     ) -> (f64, NewRows) {
         let sample = &*self.sample;
         let [mut of_trained, mut of_new] = [Limits::default(); 2];
-        let hits = self.hits(serving, &Alternatives::of(conditions, self.ranked.get()));
+        let hits = self.hits(serving, conditions, &[]);
         for (&stratum, [trained, new]) in sample.strata.iter().zip(hits) {
             // A run of trained rows on a page that happens to be read says little against the model.
             of_trained.add(trained, stratum, TRAINED_ROWS_ERRORS, stratum.gap);
@@ -104,11 +108,11 @@ impl Observed {
         let mut new_rows = NewRows::default();
         if share > 0.0 {
             let prior = (expected.share * expected.passing + unexpected * learned_share) / either;
-            let held = of_new.hold(prior, sample.new_rows);
             new_rows = NewRows {
                 share,
-                passing: (seen * held + (share - seen) * prior) / share,
+                passing: prior,
             };
+            new_rows.passing = self.hold_new_rows(of_new, new_rows);
         }
         if sample.is_whole {
             (
@@ -120,14 +124,53 @@ impl Observed {
         }
     }
 
-    /// For each stratum, among its trained rows and its new ones.
-    fn hits(&self, serving: &ServingModel, alternatives: &Alternatives) -> [[Hits; 2]; 2] {
+    /// The share of the new rows that pass some `tried` clauses as well as the conditions. It is
+    /// `expected.passing`, as far as the sampled new rows that pass them all allow.
+    pub fn passing_with_tried<'a>(
+        &self,
+        serving: &ServingModel,
+        conditions: impl Iterator<Item = &'a Condition>,
+        tried: &[&TriedClause],
+        expected: NewRows,
+    ) -> f64 {
+        let mut limits = Limits::default();
+        let hits = self.hits(serving, conditions, tried);
+        for (&stratum, [_, new]) in self.sample.strata.iter().zip(hits) {
+            limits.add(new, stratum, NEW_ROWS_ERRORS, 0.0);
+        }
+        self.hold_new_rows(limits, expected)
+    }
+
+    /// The new rows that the sample did not cover pass as was expected.
+    fn hold_new_rows(&self, limits: Limits, NewRows { share, passing }: NewRows) -> f64 {
+        let seen = self.sample.new_rows / self.tuples;
+        (seen * limits.hold(passing, self.sample.new_rows) + (share - seen) * passing) / share
+    }
+
+    /// For each stratum, among its trained rows and its new ones. A row on which a tried clause was not
+    /// evaluated passes it as often as the model's rows do.
+    fn hits<'a>(
+        &self,
+        serving: &ServingModel,
+        conditions: impl Iterator<Item = &'a Condition>,
+        tried: &[&TriedClause],
+    ) -> [[Hits; 2]; 2] {
         const FAILS: f32 = -1.0;
+        let alternatives = Alternatives::of(conditions, self.ranked.get());
         let mut chances = vec![FAILS; self.sample.origins.len()];
         for term in alternatives.terms() {
             let (passes, chance) = self.passing(serving, term);
             for (best, passes) in chances.iter_mut().zip(passes) {
                 *best = best.max(if passes { chance as f32 } else { FAILS });
+            }
+        }
+        for clause in tried {
+            for (chance, passes) in chances.iter_mut().zip(&clause.in_page_sample) {
+                match passes {
+                    Some(false) => *chance = FAILS,
+                    None if *chance != FAILS => *chance *= clause.share as f32,
+                    _ => {}
+                }
             }
         }
         let mut hits = [[Hits::default(); 2]; 2];

@@ -9,14 +9,16 @@ use rustc_hash::FxHashMap;
 use super::allowance::Allowance;
 use super::constants::MOST_CONSTANTS;
 use super::left_out::{self, LeftOut};
+use super::on_new_rows::Passes;
 use super::serving::ServingModel;
-use super::trial::{Outline, Trial};
+use super::trial::{Inputs, Outline, Trial};
 use crate::pg::datum::Value;
 use crate::pg::expr::{Binary, Expr, Shape};
 use crate::pg::formula::Halt;
 use crate::pg::root::Root;
 use crate::store::dictionary::TypedDictionary;
-use crate::store::trials::{SpecimenColumn, Truths};
+use crate::store::remembered::Truths;
+use crate::store::trials::SpecimenColumn;
 
 /// Clauses that each pass some specimens, and none together, are taken to pass this many.
 const NO_JOINT_HITS: f64 = 0.5;
@@ -24,13 +26,15 @@ const NO_JOINT_HITS: f64 = 0.5;
 pub struct TriedClause {
     truths: Truths,
     /// Of the table, for this clause alone.
-    share: f64,
+    pub share: f64,
+    /// Empty unless the table has new rows.
+    pub in_page_sample: Passes,
 }
 
 /// What some tried clauses leave of the rows that pass a scan's other clauses.
 pub struct Remaining {
     pub of_trained_rows: f64,
-    /// The specimens are older than these, so the clauses are taken to be independent there.
+    /// The specimens are older than these, so this takes the clauses to be independent there.
     pub of_new_rows: f64,
 }
 
@@ -84,12 +88,13 @@ impl<'a> SpecimenReader<'a> {
         Ok(TriedClause {
             truths,
             share: rows / table_rows,
+            in_page_sample: Passes::new(),
         })
     }
 
     fn ready(&self, expression: Expr) -> Result<Ready<'a>, LeftOut> {
         let serving = self.serving;
-        let outline = Outline::of(serving, self.rel, expression)?;
+        let outline = Outline::of(serving, self.rel, expression, Inputs::ColumnsAndExpressions)?;
         let specimens = serving.model().specimens().ok_or(left_out::NO_SPECIMENS)?;
         let trial = outline.trial(self.root, serving, self.rel)?;
         let input = |&column: &usize| -> Result<_, LeftOut> {

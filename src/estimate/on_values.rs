@@ -5,7 +5,7 @@ use monom_models::query::Condition;
 use super::constants::{Constants, SetConstant};
 use super::left_out::{self, LeftOut};
 use super::serving::ServingModel;
-use super::trial::Outline;
+use super::trial::{Inputs, Outline};
 use super::tried_set::{TriedSet, truths};
 use crate::pg::expr::Expr;
 use crate::pg::root::Root;
@@ -18,20 +18,17 @@ pub fn condition(
     test: Expr,
     constants: &mut Constants,
 ) -> Result<Condition, LeftOut> {
-    let outline = Outline::of(serving, rel, test)?;
+    let outline = Outline::of(serving, rel, test, Inputs::ColumnsAndExpressions)?;
     let column = match outline.columns[..] {
         [column] if serving.counts(column).is_exact() => column,
         _ => return Err(left_out::NO_SET),
     };
     let trial = outline.trial(root, serving, rel)?;
-    let allowance = &mut constants.allowance;
-    let truths = trial.remembered(&serving.bound.trials.on_values, allowance, |time_left| {
-        truths(trial.formula, serving.dictionary(column), time_left)
-    })?;
+    let truths = truths(&trial, serving.dictionary(column), &mut constants.allowance)?;
     // Under IS TRUE a set is taken as it is, with or without NULL.
     let mut result_is = |sought: Option<bool>| {
         let set = TriedSet {
-            formula: trial.formula,
+            trial: trial.clone(),
             sought,
             truths: truths.clone(),
         };

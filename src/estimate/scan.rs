@@ -6,7 +6,7 @@ use std::sync::Arc;
 use monom_models::join::NewRows;
 use monom_models::query::{Alternatives, Condition, Query, Term};
 
-use super::average;
+use super::allowance::Allowance;
 use super::bounds::Bounds;
 use super::clause::ClauseReader;
 use super::constants::{Constants, RankedConstants};
@@ -15,9 +15,11 @@ use super::new_rows::{self, NewRowsQuery};
 use super::observed::Observed;
 use super::on_specimens::{self, Remaining, SpecimenReader, TriedClause};
 use super::serving::ServingModel;
+use super::{average, on_new_rows};
 use crate::pg::rel::{Clause, Rel};
 use crate::pg::root::Root;
 use crate::store::mixture::NewValueMixture;
+use crate::store::page_sample::PageSample;
 
 /// The planner's own size is kept when ours is this close, so that the two agree where they can.
 const SAME_SIZE: f64 = 0.02;
@@ -124,13 +126,14 @@ impl Scan {
         } else {
             Bounds::none(&serving)
         };
-        let ranked = constants.rank(&serving.bound, |column| serving.dictionary(column));
+        let ranked = constants.rank(&serving.bound, |column| serving.dictionary(column))?;
         bounds.count_rows(&serving, &ranked);
         leave_out_what_model_cannot_take(&mut clauses, &serving, &bounds, &ranked);
         let tuples = tuples_now(rel, &serving, &bounds);
         bounds.set_tuples(&serving, tuples);
 
-        let has_changed = columns != 0 && serving.change.share > 0.0;
+        let is_filtered = columns != 0 || clauses.iter().any(|read| read.tried.is_some());
+        let has_changed = is_filtered && serving.change.share > 0.0;
         let mixture = has_changed
             .then(|| {
                 new_rows::mixture(
@@ -145,22 +148,29 @@ impl Scan {
         let among_new_values = mixture
             .as_ref()
             .filter(|mixture| mixture.counted_columns & columns != 0)
-            .map(|mixture| {
+            .map(|mixture| -> Result<_, LeftOut> {
                 let dictionary = |column: usize| {
                     mixture.columns[column]
                         .as_ref()
                         .map_or_else(|| serving.dictionary(column), |new| &new.dictionary)
                 };
-                let ranked = constants.rank(&serving.bound, dictionary);
-                Box::new(AmongNewValues {
+                let ranked = constants.rank(&serving.bound, dictionary)?;
+                Ok(Box::new(AmongNewValues {
                     bounds: Alternatives::of(&bounds.written, ranked.get()).hull(),
                     ranked,
-                })
-            });
-        let sample = (columns != 0).then(|| serving.sample(root, rel)).flatten();
-        let observed = sample
-            .and_then(|sample| Observed::new(sample, &serving, &constants, columns, tuples))
-            .map(Box::new);
+                }))
+            })
+            .transpose()?;
+        let mut observed = None;
+        if let Some(sample) = is_filtered.then(|| serving.sample(root, rel)).flatten() {
+            if sample.new_rows > 0.0 {
+                for read in &mut clauses {
+                    read.try_on_new_rows(root, rel, &serving, &sample, &mut constants.allowance);
+                }
+            }
+            observed =
+                Observed::new(sample, &serving, &mut constants, columns, tuples)?.map(Box::new);
+        }
         Ok(Box::new(Self {
             observed,
             rel,
@@ -237,16 +247,29 @@ impl Scan {
         estimate: &Estimate,
         is_chosen: impl Fn(Clause) -> bool,
     ) -> f64 {
-        let chosen = self
-            .clauses
-            .iter()
-            .filter(|read| read.tried.is_some() && is_chosen(read.clause));
-        let tried: Vec<_> = chosen.filter_map(|read| read.tried.as_ref()).collect();
+        let chosen = self.clauses.iter().filter(|read| is_chosen(read.clause));
+        let tried: Vec<_> = chosen
+            .clone()
+            .filter_map(|read| read.tried.as_ref())
+            .collect();
+        if tried.is_empty() {
+            return 1.0;
+        }
         let Remaining {
             of_trained_rows,
-            of_new_rows,
+            mut of_new_rows,
         } = on_specimens::remaining(&self.serving, &estimate.query, &tried);
-        let new = estimate.new_rows.share * estimate.new_rows.passing;
+        let NewRows { share, passing } = estimate.new_rows;
+        let new = share * passing;
+        if let Some(observed) = self.observed.as_ref().filter(|_| new > 0.0) {
+            let conditions = chosen.filter_map(|read| read.condition.as_ref().ok());
+            let expected = NewRows {
+                share,
+                passing: passing * of_new_rows,
+            };
+            let held = observed.passing_with_tried(&self.serving, conditions, &tried, expected);
+            of_new_rows = (held / passing).min(1.0);
+        }
         let new_part = if new > 0.0 { new / estimate.share } else { 0.0 };
         of_trained_rows + new_part * (of_new_rows - of_trained_rows)
     }
@@ -304,6 +327,26 @@ impl Scan {
             query,
             new_rows,
             share: new_rows.blend(learned_share),
+        }
+    }
+}
+
+impl ReadClause {
+    /// A tried clause that cannot be evaluated on the new rows is left to PostgreSQL, since the model's
+    /// rows alone could make its estimate far too low.
+    fn try_on_new_rows(
+        &mut self,
+        root: Root,
+        rel: Rel,
+        serving: &ServingModel,
+        sample: &PageSample,
+        allowance: &mut Allowance,
+    ) {
+        let Some(tried) = &mut self.tried else { return };
+        let clause = self.clause.expression();
+        match on_new_rows::evaluate(root, serving, rel.number(), clause, sample, allowance) {
+            Ok(passes) => tried.in_page_sample = passes,
+            Err(why) => (self.condition, self.tried) = (Err(why), None),
         }
     }
 }

@@ -154,6 +154,9 @@ impl ServingModel {
 
     /// A model holds the table's values, so it serves only those who may see all of them in the
     /// model's `columns` (a bit for each) and in the table's `others`, as with PostgreSQL's statistics.
+    ///
+    /// A view's owner lends its rights, but not to a model of several partitions or children: the view
+    /// may show only some of them, and PostgreSQL would then use the statistics of those alone.
     pub fn is_visible(&self, root: Root, rel: Rel, columns: u64, others: &[i16]) -> bool {
         let sources = self.bound.layout.sources.iter().enumerate();
         let used = sources
@@ -161,9 +164,11 @@ impl ServingModel {
             .filter_map(|(_, source)| source.as_ref());
         let numbers = used.flat_map(|source| &source.reads).chain(others).copied();
         let can_read = |user: Oid| rights::can_read(self.bound.relation, user, numbers.clone());
+        let is_of_several_tables = self.is_part || self.bound.binding.baseline.is_family;
+        let needs_own_rights = is_of_several_tables || root.may_be_behind_barrier();
         !root.lineage(rel).any(|rel| root.has_security_quals(rel))
             && can_read(rel.user())
-            && (!root.may_be_behind_barrier() || can_read(Oid::INVALID))
+            && (!needs_own_rights || can_read(Oid::INVALID))
     }
 }
 

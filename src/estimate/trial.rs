@@ -4,20 +4,19 @@ use std::time::Duration;
 
 use pgrx::pg_sys;
 
+use super::allow_list::Limits;
 use super::allowance::Allowance;
 use super::fields;
 use super::left_out::{self, LeftOut};
 use super::serving::ServingModel;
 use crate::pg::expr::{Expr, Shape, Var};
 use crate::pg::formula::{Formula, Halt, Hole};
-use crate::pg::harmless::is_plain;
 use crate::pg::root::Root;
 use crate::pg::session;
-use crate::store::trials::{Remembered, TrialKey};
+use crate::store::remembered::{Remembered, TrialKey};
 
 /// A formula is remembered as too costly if it had this much, so that a fair chance is not denied it.
 const FAIR_TIME: Duration = Duration::from_millis(20);
-const MOST_NODES: usize = 500;
 
 #[derive(Clone)]
 pub struct Trial {
@@ -26,12 +25,20 @@ pub struct Trial {
     pub columns: Vec<usize>,
 }
 
-/// An expression whose nodes are all harmless, or else are learned.
+/// An expression whose nodes are all on the allow list, or else are learned.
 pub struct Outline {
     expression: Expr,
     holes: Vec<Hole>,
     pub columns: Vec<usize>,
-    nodes: usize,
+    inputs: Inputs,
+}
+
+/// What a formula may take from the model.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Inputs {
+    ColumnsAndExpressions,
+    /// A sample of the table's pages has no learned expressions, so the formula computes them.
+    Columns,
 }
 
 /// The model's column for a column or an expression of table number `rel`.
@@ -55,60 +62,54 @@ pub fn learned_column(serving: &ServingModel, rel: u32, expression: Expr) -> Opt
 }
 
 impl Outline {
-    pub fn of(serving: &ServingModel, rel: u32, expression: Expr) -> Result<Self, LeftOut> {
+    pub fn of(
+        serving: &ServingModel,
+        rel: u32,
+        expression: Expr,
+        inputs: Inputs,
+    ) -> Result<Self, LeftOut> {
         let mut outline = Self {
             expression,
             holes: Vec::new(),
             columns: Vec::new(),
-            nodes: 0,
+            inputs,
         };
-        outline.add(serving, rel, expression, false)?;
+        outline.add(serving, rel, &mut Limits::default(), expression, false)?;
         if outline.columns.is_empty() {
             return Err(left_out::NOT_LEARNED);
         }
         Ok(outline)
     }
 
+    /// Gives the most bytes that the part's value can have.
     fn add(
         &mut self,
         serving: &ServingModel,
         rel: u32,
+        limits: &mut Limits,
         part: Expr,
         is_cast: bool,
-    ) -> Result<(), LeftOut> {
-        self.nodes += 1;
-        if self.nodes > MOST_NODES {
-            return Err(left_out::TOO_COSTLY);
-        }
+    ) -> Result<f64, LeftOut> {
         // A relabelling stays in the formula, since it can name a type or a collation.
         let is_bare = part.is(part.stripped());
-        if is_bare && let Some(column) = learned_column(serving, rel, part) {
-            return self.add_hole(part, column, false);
+        if is_bare && (self.inputs == Inputs::ColumnsAndExpressions || part.is_column()) {
+            let learned = learned_column(serving, rel, part).map(|column| (column, false));
+            let field = || Some((fields::standing_in(serving, rel, part, is_cast)?, true));
+            if let Some((column, is_json_text)) = learned.or_else(field) {
+                self.add_hole(part, column, is_json_text);
+                return limits.admit_input(part.kind());
+            }
+            if part.var().is_some() {
+                return Err(left_out::NOT_LEARNED);
+            }
         }
-        if is_bare && let Some(column) = fields::standing_in(serving, rel, part, is_cast) {
-            return self.add_hole(part, column, true);
-        }
-        if is_bare && part.var().is_some() {
-            return Err(left_out::NOT_LEARNED);
-        }
-        if !part.is_harmless() {
-            return Err(if part.is_decided_late() {
-                left_out::NOT_CONSTANT
-            } else {
-                left_out::NOT_HARMLESS
-            });
-        }
-        let parts = part.parts();
-        let is_cast = parts.len() == 1 && is_number_or_boolean(part) && part.is_call();
-        parts
-            .into_iter()
-            .try_for_each(|inner| self.add(serving, rel, inner, is_cast))
+        let is_cast = part.is_call() && is_number_or_boolean(part) && part.parts().len() == 1;
+        limits.admit(part, |limits, inner| {
+            self.add(serving, rel, limits, inner, is_cast)
+        })
     }
 
-    fn add_hole(&mut self, part: Expr, column: usize, is_json_text: bool) -> Result<(), LeftOut> {
-        if !is_plain(part.kind()) {
-            return Err(left_out::NOT_HARMLESS);
-        }
+    fn add_hole(&mut self, part: Expr, column: usize, is_json_text: bool) {
         let known = self.columns.iter().position(|&known| known == column);
         let input = known.unwrap_or_else(|| {
             self.columns.push(column);
@@ -119,7 +120,6 @@ impl Outline {
             input,
             is_json_text,
         });
-        Ok(())
     }
 
     /// Nothing is run on values that the user may not see.

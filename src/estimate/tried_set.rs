@@ -1,20 +1,17 @@
 //! The values of a dictionary that pass a formula.
 
-use std::time::Duration;
-
 use monom_models::query::ValueSet;
 
+use super::allowance::Allowance;
+use super::left_out::{self, LeftOut};
+use super::trial::Trial;
 use crate::pg::datum::Value;
-use crate::pg::formula::{Formula, Halt};
 use crate::store::dictionary::TypedDictionary;
-use crate::store::trials::Truths;
-
-/// For another dictionary of a changed column: that of its statistics, or of a sample of its pages.
-const NEW_VALUES_TIME: Duration = Duration::from_millis(2);
+use crate::store::remembered::Truths;
 
 /// The values for which a formula has one of its three results.
 pub struct TriedSet {
-    pub formula: Formula,
+    pub trial: Trial,
     pub sought: Option<bool>,
     /// In the model's own dictionary.
     pub truths: Truths,
@@ -25,10 +22,17 @@ impl TriedSet {
         self.among(&self.truths)
     }
 
-    /// If the formula cannot be tried on them, it has the result for none.
-    pub fn in_new(&self, dictionary: &TypedDictionary) -> ValueSet {
-        let truths = truths(self.formula, dictionary, &mut { NEW_VALUES_TIME });
-        self.among(truths.as_deref().unwrap_or(&self.truths[..1]))
+    /// For another dictionary of a changed column: that of its statistics, or of a sample of its pages.
+    /// If the formula raises errors on those values, none of them is in the set.
+    pub fn in_new(
+        &self,
+        dictionary: &TypedDictionary,
+        allowance: &mut Allowance,
+    ) -> Result<ValueSet, LeftOut> {
+        match truths(&self.trial, dictionary, allowance) {
+            Err(left_out::FAILS) => Ok(self.among(&self.truths[..1])),
+            truths => Ok(self.among(&truths?)),
+        }
     }
 
     fn among(&self, truths: &[Option<bool>]) -> ValueSet {
@@ -39,17 +43,19 @@ impl TriedSet {
 
 /// The result for NULL, and then for each value.
 pub fn truths(
-    formula: Formula,
+    trial: &Trial,
     dictionary: &TypedDictionary,
-    allowance: &mut Duration,
-) -> Result<Truths, Halt> {
+    allowance: &mut Allowance,
+) -> Result<Truths, LeftOut> {
     let values = &dictionary.values;
-    let mut truths = Vec::with_capacity(values.len() + 1);
-    formula.run(
-        values.len() + 1,
-        allowance,
-        |row, _| Some(values.get(row.checked_sub(1)?)),
-        |result| truths.push(result.map(Value::as_bool)),
-    )?;
-    Ok(truths.into())
+    trial.remembered(&dictionary.results, allowance, |time_left| {
+        let mut truths = Vec::with_capacity(values.len() + 1);
+        trial.formula.run(
+            values.len() + 1,
+            time_left,
+            |row, _| Some(values.get(row.checked_sub(1)?)),
+            |result| truths.push(result.map(Value::as_bool)),
+        )?;
+        Ok(truths.into())
+    })
 }

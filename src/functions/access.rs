@@ -2,7 +2,7 @@
 
 use monom_pipeline::error::{Cause, Error, Result};
 
-use crate::pg::{Oid, catalog, locks, rights};
+use crate::pg::{Oid, catalog, give_way, rights};
 
 pub fn is_owned(relation: Oid) -> bool {
     catalog::owner(relation).is_some_and(rights::acts_as)
@@ -27,7 +27,7 @@ pub fn require_owner(relation: Oid) -> Result<()> {
 pub fn lock_as_owner(relation: Oid) -> Result<Oid> {
     // Before the lock as well, so that nobody can queue up on a table that is not theirs.
     require_owner(relation)?;
-    locks::lock_for_reading(relation);
+    give_way::lock_for_reading(relation);
     require_owner(relation).map(|()| relation)
 }
 

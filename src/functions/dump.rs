@@ -10,6 +10,7 @@ use super::access::{is_owned, lock_as_owner, not_a_table};
 use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
 use crate::pg::spi::Parameter::{Bytes, Relation, Text};
+use crate::pg::store_row::Snapshot;
 use crate::pg::{Oid, catalog, report, rights, session};
 use crate::store::binding::Origin;
 use crate::store::bound::JoinPlace;
@@ -72,8 +73,11 @@ fn dumped_row(relation: Oid) -> Result<Option<Value>> {
             None => row["unusable"] = json!(status.state().reason()),
         }
     }
-    let members = join_sets::members(relation)?;
-    if let Some(mut joins) = join_sets::read(relation)?
+    let Some(set) = &join_set else {
+        return Ok(Some(row));
+    };
+    let members = join_sets::members_of(set, Snapshot::Active)?;
+    if let Some(mut joins) = join_sets::read_set(set, Snapshot::Active)?
         .filter(|_| members.iter().all(|member| is_owned(member.relation)))
     {
         present_names::rename_keys(&mut joins, &members);
@@ -143,11 +147,7 @@ pub fn restore(call: &Call) -> Result<Reply> {
 /// Whether a set of joins is another's, or has another table in this place, as when a dump is
 /// restored beside the tables that it was taken from.
 fn is_taken(place: &JoinPlace, relation: Oid) -> Result<bool> {
-    let sql = "SELECT min(relation::oid) FROM monom_internal.models WHERE join_set = $1 HAVING count(*) > 0";
-    let Some(&any_member) = tables::relations(sql, &[Text(Some(&place.set))])?.first() else {
-        return Ok(false);
-    };
-    let mut others = join_sets::members(any_member)?
+    let mut others = join_sets::members_of(&place.set, Snapshot::Latest)?
         .into_iter()
         .filter(|member| member.relation != relation);
     Ok(others.any(|member| member.position == place.position || !is_owned(member.relation)))

@@ -11,8 +11,12 @@ use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::options::Options;
 
+use crate::pg::function_calls::{self, Allowed};
+use crate::pg::names::OtherRoles;
+use crate::pg::parse::Source;
 use crate::pg::spi::Spi;
-use crate::pg::{Oid, catalog, report, rights, session, threads};
+use crate::pg::{Oid, catalog, give_way, report, rights, session, threads};
+use crate::store::{cache, present_names};
 
 const FIRST_REPORT: Duration = Duration::from_secs(2);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
@@ -20,11 +24,20 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 /// The database under the caller's own search path, for finding what names mean.
 pub const AS_CALLER: Spi = Spi {
     runs_expressions: false,
+    source: Source::Caller,
 };
 
 /// Lets a run be cancelled, and tells the user how a long one is going.
-struct Notices {
+pub struct Notices {
     next_report: Cell<Instant>,
+}
+
+impl Notices {
+    pub fn new() -> Self {
+        Self {
+            next_report: Cell::new(Instant::now() + FIRST_REPORT),
+        }
+    }
 }
 
 impl Monitor for Notices {
@@ -53,7 +66,8 @@ pub fn thread_count(threads: Option<i64>) -> Result<usize> {
 }
 
 /// Runs `work` on one snapshot, under a safe search path, and as the tables' owner, whose
-/// expressions it evaluates. If they have several owners it runs as the caller, and evaluates none.
+/// expressions it evaluates. If they have several owners it runs as the caller. It then evaluates
+/// none, and fails rather than let planning or a domain's check run an owner's code.
 pub fn read<T>(
     relations: &[Oid],
     thread_count: usize,
@@ -80,10 +94,10 @@ pub fn read<T>(
     }
     let database = Spi {
         runs_expressions: only_owner.is_some(),
+        source: Source::Printed(OtherRoles::UnlessOverloaded),
     };
-    let monitor = Notices {
-        next_report: Cell::new(Instant::now() + FIRST_REPORT),
-    };
+    let monitor = Notices::new();
+    give_way::before_reading(relations);
     let with_workers = || {
         threads::with_workers(thread_count, |workers| {
             work(Context {
@@ -93,26 +107,49 @@ pub fn read<T>(
             })
         })
     };
-    session::on_one_snapshot(|| rights::as_role(reader, READ_SETTINGS, with_workers))
+    let guarded = || match only_owner {
+        Some(_) => with_workers(),
+        None => function_calls::only(Allowed::TrustedReaders, with_workers),
+    };
+    session::on_one_snapshot(|| rights::as_role(reader, READ_SETTINGS, guarded))
 }
 
-/// Those of a model's columns and expressions that can still be read, in a form that is safe to put
-/// into SQL. Their text may come from any file, and parsing it can run the table owner's code.
+/// The model's `stored` columns and expressions that can still be read, in a form that is safe to put
+/// into SQL. Their text may come from any file.
 pub fn readable_columns(relation: Oid, stored: &[String]) -> Option<Vec<String>> {
+    let entry = cache::entry(relation).stored;
+    let bound = entry.as_ref().and_then(|stored| stored.bound());
+    let from_trees: Vec<_> = bound
+        .iter()
+        .flat_map(|bound| {
+            (0..bound.layout.sources.len()).filter_map(|at| present_names::printed(bound, at))
+        })
+        .collect();
     let resolve = |text: &String| {
-        resolve_columns(&AS_CALLER, relation.to_u32(), std::slice::from_ref(text)).ok()
+        let others = match bound {
+            _ if from_trees.contains(text) => OtherRoles::UnlessOverloaded,
+            Some(bound) => bound.binding.other_roles_in_stored_text(relation),
+            None => OtherRoles::Refused,
+        };
+        resolve_printed(relation, text, others)
     };
-    let resolve_all = || {
-        stored
-            .iter()
-            .take(limits::COLUMNS)
-            .filter_map(resolve)
-            .flatten()
-            .collect()
-    };
-    let mut columns: Vec<_> =
-        rights::as_role(catalog::owner(relation)?, READ_SETTINGS, resolve_all);
+    let mut columns: Vec<_> = stored
+        .iter()
+        .take(limits::COLUMNS)
+        .filter_map(resolve)
+        .collect();
     let mut seen = HashSet::new();
     columns.retain(|column| seen.insert(column.clone()));
     (!columns.is_empty()).then_some(columns)
+}
+
+/// A column's name, or the canonical form of an expression that was printed earlier. `None` if it is refused.
+pub fn resolve_printed(relation: Oid, text: &str, others: OtherRoles) -> Option<String> {
+    let database = Spi {
+        source: Source::Printed(others),
+        ..AS_CALLER
+    };
+    resolve_columns(&database, relation.to_u32(), &[text.to_owned()])
+        .ok()?
+        .pop()
 }

@@ -6,7 +6,7 @@ use super::access::{is_owned, lock_as_owner, require_owner};
 use super::status::ModelStatus;
 use super::{renew, train};
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, catalog, guard, report, session, subtransaction};
+use crate::pg::{Oid, catalog, give_way, guard, report, session, subtransaction};
 use crate::store::{join_sets, markers, tables, write};
 
 /// A failure is a warning, so that the other models still get their turn.
@@ -36,6 +36,10 @@ pub fn failure(table: &str, why: String) -> Error {
 /// Mends what can be mended without training, and then renews the model if it is stale or any of it is
 /// lost. Gives whether it did.
 pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
+    give_way::to_ddl(|| mend_and_renew(relation, threads))
+}
+
+fn mend_and_renew(relation: Oid, threads: Option<i64>) -> Result<bool> {
     if catalog::class(relation).is_none() {
         return Ok(false);
     }
@@ -87,7 +91,7 @@ fn resolve_again(relation: Oid) -> Result<()> {
         return Ok(());
     };
     let mut binding = bound.binding.clone();
-    if binding.resolve(relation, bound.layout.class.owner, bound.model()) {
+    if binding.resolve(relation, bound.model()) {
         write::replace_binding(relation, &bound.binding, &binding)?;
     }
     Ok(())

@@ -8,13 +8,13 @@ use super::learned_joins::LearnedJoins;
 use super::reading::AS_CALLER;
 use crate::pg::call::{Call, Reply};
 use crate::pg::session;
-use crate::store::{copies, join_sets, write};
+use crate::store::{join_sets, tables, write};
 
 pub fn model(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_drop()");
     let relation = lock_as_owner(call.relation()?)?;
     if write::remove(relation)? {
-        Ok(Reply::Nothing)
+        tables::sweep().map(|()| Reply::Nothing)
     } else {
         Err(no_model(relation))
     }
@@ -42,6 +42,5 @@ pub fn joins(call: &Call) -> Result<Reply> {
         })?;
         join_sets::drop_joins(tables[0], |place, _| place == edge.place)?;
     }
-    copies::remove_needless_joins();
     Ok(Reply::Nothing)
 }

@@ -15,12 +15,16 @@ use super::reading::{read, readable_columns};
 use super::result_row::rounded;
 use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, report};
+use crate::pg::{Oid, give_way, report};
 
 const DEFAULT_QUERIES: i64 = 1000;
 
 /// Both estimators are asked through the planner, so the figures are those of the estimates served.
 pub fn score(call: &Call) -> Result<Reply> {
+    give_way::to_ddl(|| score_both(call))
+}
+
+fn score_both(call: &Call) -> Result<Reply> {
     let relation = lock_as_owner(call.relation()?)?;
     let status = ModelStatus::find(relation).ok_or_else(|| no_model(relation))?;
     let options = options(call)?;

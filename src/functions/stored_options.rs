@@ -48,6 +48,11 @@ impl StoredOptions {
         Ok(stored)
     }
 
+    /// Has a table learn these columns, in place of those that it was last told to.
+    pub fn set_columns(&mut self, table: Oid, columns: Vec<String>) {
+        self.of_tables.entry(table.to_u32()).or_default().columns = Some(columns);
+    }
+
     pub fn of_table(&self, table: u32) -> Options {
         self.of_tables.get(&table).cloned().unwrap_or_default()
     }
@@ -63,12 +68,9 @@ pub fn of_table(table: Oid) -> Options {
     options
 }
 
-/// The options that a table's joins were last trained with.
-pub fn of_joins(table: Oid) -> Result<Options> {
-    Ok(LearnedJoins::of(table)?
-        .as_ref()
-        .map(of_learned)
-        .unwrap_or_default())
+/// The options that a table's joins were last trained with, if it has any.
+pub fn of_joins(table: Oid) -> Result<Option<Options>> {
+    Ok(LearnedJoins::of(table)?.as_ref().map(of_learned))
 }
 
 fn of_learned(joins: &LearnedJoins) -> Options {

@@ -6,6 +6,7 @@ use std::time::Instant;
 use monom_models::Training;
 use monom_models::file::{self, ModelFile};
 use monom_pipeline::catalog::resolve_columns;
+use monom_pipeline::database::{Database, READ_SETTINGS};
 use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::fold::Extent;
 use monom_pipeline::joins::{self, Join};
@@ -16,14 +17,14 @@ use monom_pipeline::score::WORSE_HINT;
 use monom_pipeline::train::Given;
 use serde_json::{Value, json};
 
-use super::access::{lock_all_as_owner, lock_as_owner};
+use super::access::{lock_all_as_owner, lock_as_owner, no_relation};
 use super::learned_joins::{condition, connected_to};
 use super::observed::Observed;
-use super::reading::{AS_CALLER, read, thread_count};
+use super::reading::{AS_CALLER, Notices, read, thread_count};
 use super::result_row::add_record;
 use super::stored_options::StoredOptions;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, catalog, report, session};
+use crate::pg::{Oid, catalog, give_way, report, rights, session};
 use crate::store::binding::Origin;
 use crate::store::{tables, write};
 
@@ -45,23 +46,29 @@ enum Occasion {
 
 pub fn table(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_train()");
-    let relation = lock_as_owner(call.relation()?)?;
-    let mut options = Options {
-        columns: call.texts(1, "columns")?,
-        ..common_options(call, 2)?
-    };
-    options.settings()?;
-    options.columns = options
-        .columns
-        .map(|named| resolve_columns(&AS_CALLER, relation.to_u32(), &named))
-        .transpose()?;
+    give_way::to_ddl(|| {
+        let relation = lock_as_owner(call.relation()?)?;
+        let mut options = Options {
+            columns: call.texts(1, "columns")?,
+            ..common_options(call, 2)?
+        };
+        options.settings()?;
+        options.columns = options
+            .columns
+            .map(|named| resolve_columns(&AS_CALLER, relation.to_u32(), &named))
+            .transpose()?;
+        table_with(relation, &StoredOptions::of(&[relation])?, &options)
+    })
+}
+
+/// `options.columns` must have been resolved.
+pub(super) fn table_with(
+    relation: Oid,
+    stored: &StoredOptions,
+    options: &Options,
+) -> Result<Reply> {
     tables::warn_if_published()?;
-    let mut rows = with_its_joins(
-        relation,
-        &StoredOptions::of(&[relation])?,
-        &options,
-        Occasion::Call,
-    )?;
+    let mut rows = with_its_joins(relation, stored, options, Occasion::Call)?;
     rows.retain(|row| row["relation"] == relation.to_u32());
     Ok(Reply::Rows(rows))
 }
@@ -78,18 +85,42 @@ pub fn joins(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_train_joins()");
     let options = common_options(call, 1)?;
     options.settings()?;
-    let named: Vec<_> = match call.texts(0, "joins")? {
-        Some(conditions) => conditions
-            .iter()
-            .map(|condition| joins::resolve(&AS_CALLER, condition))
-            .collect::<Result<_>>()?,
-        None => read(&[], 1, joins::foreign_keys)?,
-    };
-    if named.is_empty() {
+    give_way::to_ddl(|| {
+        let named = match call.texts(0, "joins")? {
+            Some(conditions) => resolve_joins(&conditions)?,
+            None => foreign_keys()?,
+        };
+        let stored = StoredOptions::of(&lock_all_as_owner(named.iter().flat_map(Join::tables))?)?;
+        joins_with(&named, &stored, &options)
+    })
+}
+
+pub(super) fn resolve_joins(conditions: &[String]) -> Result<Vec<Join>> {
+    if conditions.is_empty() {
         return Err(Error::new(Cause::BadInput, "no joins are named")
             .hint("Name some, or pass NULL for all foreign keys."));
     }
-    let stored = StoredOptions::of(&lock_all_as_owner(named.iter().flat_map(Join::tables))?)?;
+    let resolve = |condition: &String| joins::resolve(&AS_CALLER, condition);
+    conditions.iter().map(resolve).collect()
+}
+
+/// Planning a query on a table can run its owner's code, so each is looked into as its owner.
+fn foreign_keys() -> Result<Vec<Join>> {
+    let count = |table: u32, sql: &str| {
+        let table = lock_as_owner(table.into())?;
+        let owner = catalog::owner(table).ok_or_else(|| no_relation(table))?;
+        rights::as_role(owner, &[], || AS_CALLER.count(sql))
+    };
+    let find = || joins::foreign_keys(&AS_CALLER, &Notices::new(), count);
+    session::on_one_snapshot(|| session::with_settings(READ_SETTINGS, find))
+}
+
+/// Learns the `named` joins together with the stored ones. Their tables must be locked.
+pub(super) fn joins_with(
+    named: &[Join],
+    stored: &StoredOptions,
+    options: &Options,
+) -> Result<Reply> {
     tables::warn_if_published()?;
     // This workload is kept once, with the joins. What a table was told to learn stays, as does its size.
     let options_of = |table: u32| {
@@ -103,10 +134,10 @@ pub fn joins(call: &Call) -> Result<Reply> {
         }
     };
     let mut rows = Vec::new();
-    for set in joins::connected_sets(&[&stored.joins[..], &named].concat()) {
+    for set in joins::connected_sets(&[&stored.joins[..], named].concat()) {
         rows.extend(train(
             Subject::Joins(&set),
-            &options,
+            options,
             &options_of,
             Occasion::Call,
         )?);

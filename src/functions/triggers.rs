@@ -1,39 +1,62 @@
 //! What the store's trigger and the event triggers call. Only the extension's owner may.
+//!
+//! Those triggers run as a superuser for whoever gave the command, so no stored text is parsed here.
 
 use monom_pipeline::error::{Cause, Error, Result};
+use serde_json::json;
 
 use super::access::is_owned;
 use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{catalog, grant, report, rights};
-use crate::store::{tables, write};
+use crate::pg::store_row::Snapshot;
+use crate::pg::{Oid, catalog, grant, parse, report, rights};
+use crate::store::tables::{self, field};
+use crate::store::{copies, write};
 
 /// A table's row in the store has changed.
 pub fn invalidate(call: &Call) -> Result<Reply> {
-    let relation = call.relation()?;
-    if catalog::class(relation).is_some() {
-        catalog::family(relation)
-            .into_iter()
-            .for_each(catalog::invalidate);
-    }
-    // A table's neighbours in a join are affected too, so every connection binds all its models again.
-    tables::find("models")
-        .into_iter()
-        .for_each(catalog::invalidate);
+    tables::announce_change(call.relation()?);
     Ok(Reply::Nothing)
+}
+
+/// Each trained table with its binding, as last committed.
+pub fn read_store(_: &Call) -> Result<Reply> {
+    let rows = tables::open("models")?.scan(Snapshot::Latest, |row| {
+        json!({"relation": row.oid(field::KEY).map(Oid::to_u32), "binding": row.text(field::BINDING)})
+    });
+    Ok(Reply::Rows(rows))
 }
 
 pub fn forget_dropped_table(call: &Call) -> Result<Reply> {
     let relation = call.relation()?;
     if catalog::class(relation).is_none() {
-        write::remove(relation)?;
+        parse::forbidden_in(|| write::remove(relation))?;
     }
+    Ok(Reply::Nothing)
+}
+
+pub fn note_retyped(call: &Call) -> Result<Reply> {
+    let numbers: Vec<_> = call
+        .integers(1)
+        .into_iter()
+        .map(|number| number as i16)
+        .collect();
+    write::note_retyped(call.relation()?, &numbers).map(|()| Reply::Nothing)
+}
+
+/// Before a command that may drop the extension.
+pub fn expect_drop(_: &Call) -> Result<Reply> {
+    copies::remove_needless_at_commit();
     Ok(Reply::Nothing)
 }
 
 /// After DDL, says once which parts of a table's model have stopped serving.
 pub fn report_losses(call: &Call) -> Result<Reply> {
     let relation = call.relation()?;
+    parse::forbidden_in(|| report_losses_of(relation))
+}
+
+fn report_losses_of(relation: Oid) -> Result<Reply> {
     let status = is_owned(relation)
         .then(|| ModelStatus::find(relation))
         .flatten();

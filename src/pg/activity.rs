@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::guard::Finally;
+use super::unbound;
 
 /// Rows inserted, updated and deleted.
 pub type Counts = [i64; 3];
@@ -23,11 +24,17 @@ pub struct Activity {
 pub fn of(relation: Oid) -> Activity {
     let mut activity = Activity::default();
     // SAFETY: the entries are copied at once. Reading without the transaction's statistics snapshot
-    // gives current counts, and leaves what the user sees in the statistics views alone.
+    // gives current counts. It also marks that snapshot as not taken, which is undone here.
     unsafe {
+        // Discards a snapshot that is due to be discarded, so that its mode is not brought back.
+        pg_sys::pgstat_get_stat_snapshot_timestamp(&mut false);
+        let mode = unbound::pgStatLocal.snapshot_mode;
         let unsnapped = pg_sys::PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE as i32;
         let consistency = (&raw mut pg_sys::pgstat_fetch_consistency).replace(unsnapped);
-        let _restore = Finally(|| pg_sys::pgstat_fetch_consistency = consistency);
+        let _restore = Finally(|| {
+            pg_sys::pgstat_fetch_consistency = consistency;
+            unbound::pgStatLocal.snapshot_mode = mode;
+        });
         if let Some(entry) = pg_sys::pgstat_fetch_stat_tabentry(relation).as_ref() {
             activity.reported = [
                 entry.tuples_inserted,

@@ -2,16 +2,20 @@
 
 use pgrx::pg_sys::{self, CmdType, NodeTag};
 
-use super::guard::require_command;
+use super::function_calls::{self, Allowed};
 use super::list::items;
 use super::query::Query;
-use super::text;
+use super::{rights, text};
 
-/// None unless it is a SELECT, INSERT, UPDATE, DELETE or MERGE. Nothing is planned or run, but reading
-/// an array's or a row's literal can run a domain's check.
+/// None unless it is a SELECT, INSERT, UPDATE, DELETE or MERGE. Anyone may have written it, so a
+/// literal whose domain's check would call a function raises an error. Nothing is planned or run.
 pub fn queries(sql: &str) -> Vec<Query> {
+    let analyse = || function_calls::only(Allowed::None, || analyse(sql));
+    rights::as_role(rights::current_user(), &[], analyse)
+}
+
+fn analyse(sql: &str) -> Vec<Query> {
     use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
-    require_command();
     // SAFETY: the calls are those of a client's statement, and nodes are read as their tags say.
     unsafe {
         let source = text::allocated(sql);

@@ -117,6 +117,16 @@ impl Call {
         })
     }
 
+    /// The elements of a smallint[] or a bigint[] that are not NULL.
+    pub fn integers(&self, at: usize) -> Vec<i64> {
+        // SAFETY: the argument is an array.
+        let array = self
+            .argument(at)
+            .map(|array| unsafe { varlena::array(array) });
+        let elements = array.into_iter().flat_map(|array| array.elements).flatten();
+        elements.map(|element| element.value() as i64).collect()
+    }
+
     /// What the planner asks of a support function, if it is to simplify a call.
     pub fn simplification(&self) -> Option<Simplification> {
         // SAFETY: only the planner can pass an argument of type internal.

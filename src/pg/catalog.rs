@@ -229,8 +229,3 @@ pub fn invalidate(relation: Oid) {
         unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) }
     }
 }
-
-pub fn database_exists(database: Oid) -> bool {
-    let cache = SysCacheIdentifier::DATABASEOID as i32;
-    unsafe { with_row(pg_sys::SearchSysCache1(cache, database.into()), |_| ()).is_some() }
-}

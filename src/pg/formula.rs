@@ -1,4 +1,4 @@
-//! A query's expression, made into a function of a model's values that runs only harmless code.
+//! A query's expression, made into a function of a model's values that runs only allowed code.
 //!
 //! SAFETY, for this whole file: as in `expr.rs`. A formula's parameters are its inputs, in their order.
 
@@ -12,11 +12,11 @@ use super::expr::Expr;
 use super::guard::Finally;
 use super::root::Root;
 use super::stopwatch::Stopwatch;
-use super::{session, subtransaction, unbound};
+use super::{fallible, session, unbound};
 
-/// The rows on which a formula may raise an error. Each costs a subtransaction.
+/// The rows on which a formula may raise an error. Each error takes some microseconds.
 const MOST_FAILURES: usize = 128;
-/// The settings that a harmless function's result can depend on, as far as an estimate would notice.
+/// The settings that an allowed function's result can depend on, as far as an estimate would notice.
 const SETTINGS: [&CStr; 4] = [
     c"TimeZone",
     c"DateStyle",
@@ -50,8 +50,8 @@ pub struct Formula {
 }
 
 impl Formula {
-    /// `None` if the expression's constant parts raise an error. Every node outside the holes must be
-    /// [`Expr::is_harmless`].
+    /// `None` if the expression's constant parts raise an error. Every node outside the holes must only
+    /// compute, in a short time and with PostgreSQL's own code.
     pub fn new(root: Root, expression: Expr, holes: &[Hole], inputs: usize) -> Option<Self> {
         let swap = |hole: &Hole| Swap {
             old: hole.part.0,
@@ -63,7 +63,7 @@ impl Formula {
         let tree = if tree.is_immutable() {
             tree
         } else {
-            subtransaction::try_out(|| quietly(|| root.evaluate(tree)))?
+            fallible::try_out(|| quietly(|| root.evaluate(tree)))?
         };
         Some(Self { tree, inputs })
     }
@@ -116,8 +116,7 @@ impl Formula {
                     is_late = stopwatch.has_run_out();
                 }
             };
-            if session::with_scratch_memory(|| subtransaction::try_out(|| quietly(go_on))).is_none()
-            {
+            if session::with_scratch_memory(|| fallible::try_out(|| quietly(go_on))).is_none() {
                 visit(None);
                 (row, failures) = (row + 1, failures + 1);
                 is_late = stopwatch.has_run_out();
@@ -169,8 +168,8 @@ impl Machine {
         let (state, context, mut is_null) = (self.state, self.context, false);
         let datum = unsafe {
             pg_sys::CurrentMemoryContext = (*context).ecxt_per_tuple_memory;
+            session::check_for_interrupts();
             if row.is_multiple_of(ROWS_PER_RESET) {
-                session::check_for_interrupts();
                 pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
             }
             (*context).ecxt_param_exec_vals = self.inputs.as_mut_ptr();

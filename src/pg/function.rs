@@ -17,16 +17,28 @@ pub fn is_built_in(object: Oid) -> bool {
 
 /// Whether it is PostgreSQL's or a library's, which only a superuser can install, and so no user's code.
 pub fn is_compiled(function: Oid) -> bool {
+    is_built_in(function) || matches!(language(function), Some(INTERNAL_LANGUAGE | C_LANGUAGE))
+}
+
+/// Whether it is built in and written in C. A few built-in functions are written in SQL.
+pub fn is_internal(function: Oid) -> bool {
+    is_built_in(function) && language(function) == Some(INTERNAL_LANGUAGE)
+}
+
+pub fn is_volatile(function: Oid) -> bool {
+    unsafe { pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_VOLATILE }
+}
+
+fn language(function: Oid) -> Option<u32> {
     let language =
         |tuple| unsafe { (*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_proc>()).prolang };
-    is_built_in(function)
-        || unsafe {
-            with_row(
-                pg_sys::SearchSysCache1(PROCOID as i32, function.into()),
-                language,
-            )
-        }
-        .is_some_and(|language| matches!(language.to_u32(), INTERNAL_LANGUAGE | C_LANGUAGE))
+    unsafe {
+        with_row(
+            pg_sys::SearchSysCache1(PROCOID as i32, function.into()),
+            language,
+        )
+    }
+    .map(Oid::to_u32)
 }
 
 /// Changes when the function's body does. `None` if it is gone.

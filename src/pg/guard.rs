@@ -13,6 +13,7 @@ use std::ffi::{CStr, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use monom_pipeline::error::{Cause, Error};
+use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use pgrx::pg_sys::{self, ErrorData};
 
@@ -47,6 +48,16 @@ pub enum Failure {
     Ours(Box<Error>),
 }
 
+#[derive(PartialEq)]
+pub(super) enum FailureKind {
+    /// The same work would fail again.
+    OfTheWork,
+    /// Memory, stack or a lock was lacking.
+    Passing,
+    /// A cancel, a deadlock or a conflict with recovery.
+    EndsTheStatement,
+}
+
 impl Failure {
     fn from_panic(payload: Box<dyn Any + Send>) -> Self {
         let payload = match payload.downcast::<Self>() {
@@ -77,6 +88,29 @@ impl Failure {
         match self {
             Self::Server(report) => report.message().to_owned(),
             Self::Ours(error) => error.detail.as_ref().unwrap_or(&error.message).clone(),
+        }
+    }
+
+    pub(super) fn kind(&self) -> FailureKind {
+        let Self::Server(report) = self else {
+            return FailureKind::OfTheWork;
+        };
+        match report.sql_error_code() {
+            Code::ERRCODE_QUERY_CANCELED
+            | Code::ERRCODE_T_R_DEADLOCK_DETECTED
+            | Code::ERRCODE_T_R_SERIALIZATION_FAILURE => FailureKind::EndsTheStatement,
+            Code::ERRCODE_OUT_OF_MEMORY
+            | Code::ERRCODE_LOCK_NOT_AVAILABLE
+            | Code::ERRCODE_STATEMENT_TOO_COMPLEX => FailureKind::Passing,
+            _ => FailureKind::OfTheWork,
+        }
+    }
+
+    /// A failure of any other kind goes on.
+    pub(super) fn message_if_of_the_work(self) -> String {
+        match self.kind() {
+            FailureKind::OfTheWork => self.message(),
+            FailureKind::Passing | FailureKind::EndsTheStatement => self.resume(),
         }
     }
 
@@ -119,7 +153,8 @@ pub(super) fn is_planning() -> bool {
     ENTERED.get().is_planner
 }
 
-/// Keeps the planner's path from changing roles, running SQL or users' code, and waiting for locks.
+/// Keeps the planner's path from changing roles, running SQL or users' code, beginning a
+/// subtransaction, and waiting for locks.
 #[track_caller]
 pub(super) fn require_command() {
     assert!(

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::Value;
 use super::relation::OpenRelation;
-use super::{catalog, session, types};
+use super::{catalog, session, types, varlena};
 
 /// The pages of a table that PostgreSQL's own access method stores.
 #[derive(Clone, Copy)]
@@ -31,7 +31,11 @@ pub struct Fields<'a> {
 
 pub enum Field {
     Null,
-    Short(Value),
+    /// `bytes` is zero for a type of fixed length.
+    Short {
+        value: Value,
+        bytes: usize,
+    },
     /// Compressed, kept elsewhere, or longer than was asked for.
     Long,
 }
@@ -92,18 +96,20 @@ impl Since {
 }
 
 impl<'a> Heap<'a> {
-    /// `None` for a relation that is stored in another way, or not at all.
+    /// `None` for a relation that is stored in another way, or not at all, and for one that this
+    /// transaction may be altering: until `ALTER TABLE` has rewritten it, its rows do not have the
+    /// column types that the catalog gives.
     pub fn of(relation: &'a OpenRelation) -> Option<Self> {
         // SAFETY: the relation is open, and one that has this access method has storage.
         let is_heap = unsafe { (*relation.raw()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() };
-        is_heap.then(|| Self {
+        (is_heap && !relation.is_locked_exclusively()).then(|| Self {
             relation,
             pages: relation.pages(),
         })
     }
 
-    /// Visits the rows that are committed or this transaction's own. It must run in a subtransaction,
-    /// whose end releases the page after an error.
+    /// Visits the rows that are committed or this transaction's own. It must run in [`super::fallible`],
+    /// which releases the page after an error.
     pub fn read(self, number: u32, visit: impl FnMut(&Row)) {
         assert!(number < self.pages);
         session::check_for_interrupts();
@@ -165,20 +171,18 @@ impl Fields<'_> {
     pub fn get(&self, column: HeapColumn, most_bytes: usize) -> Field {
         assert_eq!(column.relation, self.row.tuple.t_tableOid);
         let datum = self.datums[column.index];
+        if self.nulls[column.index] {
+            return Field::Null;
+        }
         // SAFETY: a value of variable length starts with a header.
-        let is_long = || unsafe {
-            let header = datum.cast_mut_ptr();
-            pgrx::varatt_is_1b_e(header)
-                || pgrx::varatt_is_4b_c(header)
-                || pgrx::varsize_any(header) > most_bytes
-        };
-        match self.nulls[column.index] {
-            true => Field::Null,
-            false if column.has_header && is_long() => Field::Long,
-            false => Field::Short(Value {
-                datum,
-                kind: column.kind,
-            }),
+        let length = column.has_header.then(|| unsafe { varlena::length(datum) });
+        let kind = column.kind;
+        match length.unwrap_or(0) {
+            bytes if bytes > most_bytes => Field::Long,
+            bytes => Field::Short {
+                value: Value { datum, kind },
+                bytes,
+            },
         }
     }
 }

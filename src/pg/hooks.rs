@@ -45,6 +45,15 @@ struct Previous {
     upper_paths: pg_sys::create_upper_paths_hook_type,
 }
 
+type JoinPathsHook = unsafe extern "C-unwind" fn(
+    *mut pg_sys::PlannerInfo,
+    *mut pg_sys::RelOptInfo,
+    *mut pg_sys::RelOptInfo,
+    *mut pg_sys::RelOptInfo,
+    pg_sys::JoinType::Type,
+    *mut pg_sys::JoinPathExtraData,
+);
+
 struct AccessMethod {
     oid: Oid,
     cost_function: pg_sys::amcostestimate_function,
@@ -217,7 +226,18 @@ unsafe extern "C-unwind" fn join_paths<P: Planner>(
 ) {
     unsafe {
         ours::<P, _>(Root(root), || {
-            let join = Join::new(Root(root), Rel(result), Rel(outer), Rel(inner), &*extra);
+            let is_first_hook = pg_sys::set_join_pathlist_hook
+                .is_some_and(|hook| std::ptr::fn_addr_eq(hook, join_paths::<P> as JoinPathsHook));
+            let has_passed_another_hook = !is_first_hook || { pg_sys::join_search_hook }.is_some();
+            let [result, outer, inner] = [result, outer, inner].map(Rel);
+            let join = Join::new(
+                Root(root),
+                result,
+                outer,
+                inner,
+                &*extra,
+                has_passed_another_hook,
+            );
             observer::note_join(join);
             P::join_paths_built(join);
         });

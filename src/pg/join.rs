@@ -21,6 +21,8 @@ pub struct Join {
     pub right: Rel,
     special: *mut pg_sys::SpecialJoinInfo,
     clauses: *mut pg_sys::List,
+    /// Another extension's hook has seen the join before ours.
+    pub has_passed_another_hook: bool,
 }
 
 impl Join {
@@ -30,6 +32,7 @@ impl Join {
         outer: Rel,
         inner: Rel,
         extra: &pg_sys::JoinPathExtraData,
+        has_passed_another_hook: bool,
     ) -> Self {
         let is_in_order =
             RelSet::from_raw(unsafe { (*extra.sjinfo).min_righthand }).is_subset(&inner.set());
@@ -45,6 +48,7 @@ impl Join {
             right,
             special: extra.sjinfo,
             clauses: extra.restrictlist,
+            has_passed_another_hook,
         }
     }
 
@@ -56,9 +60,17 @@ impl Join {
         unsafe { items(self.clauses) }.map(Clause)
     }
 
+    /// Whether another extension has changed the rows that PostgreSQL gave the result, as pg_hint_plan
+    /// does for a `Rows` hint. It holds only for the first two relations that form the result.
+    pub fn has_rows_of_another_extension(self) -> bool {
+        let [left, right] = [self.left, self.right].map(Rel::rows);
+        !self.result.is_dummy()
+            && self.rows(self.special, self.clauses, [left, right]) != self.result.rows()
+    }
+
     /// PostgreSQL's estimate of this join's rows for each row of its left side.
     pub fn rows_per_left_row(self) -> f64 {
-        self.rows_of_many(self.special, self.clauses, self.right.rows()) / MANY_ROWS
+        self.rows(self.special, self.clauses, [MANY_ROWS, self.right.rows()]) / MANY_ROWS
     }
 
     /// PostgreSQL's selectivity for an inner join of the two sides on some clauses.
@@ -71,19 +83,19 @@ impl Join {
             jointype: JoinType::JOIN_INNER,
             ..unsafe { *self.special }
         };
-        self.rows_of_many(&mut as_inner, list, MANY_ROWS) / (MANY_ROWS * MANY_ROWS)
+        self.rows(&mut as_inner, list, [MANY_ROWS; 2]) / (MANY_ROWS * MANY_ROWS)
     }
 
-    /// PostgreSQL's rows for the join, were its left side to have [`MANY_ROWS`].
-    fn rows_of_many(
+    /// PostgreSQL's rows for the join, were its sides to have the given rows.
+    fn rows(
         self,
         special: *mut pg_sys::SpecialJoinInfo,
         clauses: *mut pg_sys::List,
-        right_rows: f64,
+        [left_rows, right_rows]: [f64; 2],
     ) -> f64 {
         let mut result = *self.result.get();
         let mut left = pg_sys::RelOptInfo {
-            rows: MANY_ROWS,
+            rows: left_rows,
             ..*self.left.get()
         };
         let mut right = pg_sys::RelOptInfo {

@@ -1,5 +1,7 @@
 //! Taking locks, and who holds or awaits which.
 
+use std::collections::BTreeMap;
+
 use pgrx::pg_sys::{self, LOCKTAG, LockInstanceData, Oid};
 
 use super::guard::require_command;
@@ -10,6 +12,20 @@ pub fn lock_for_reading(relation: Oid) {
     require_command();
     // SAFETY: any OID may be locked.
     unsafe { pg_sys::LockRelationOid(relation, pg_sys::AccessShareLock as i32) }
+}
+
+/// Gives false rather than waiting.
+pub fn try_lock_for_reading(relation: Oid) -> bool {
+    require_command();
+    // SAFETY: any OID may be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(relation, pg_sys::AccessShareLock as i32) }
+}
+
+/// The relation of this database that a lock is on, if it is on one. A signal's handler may call this.
+pub(super) fn relation_of(tag: LOCKTAG) -> Option<u32> {
+    let is_relation = tag.locktag_type == pg_sys::LockTagType::LOCKTAG_RELATION as u8;
+    (is_relation && tag.locktag_field1 == session::database().to_u32())
+        .then_some(tag.locktag_field2)
 }
 
 /// Keeps others from changing the relation's model until the transaction ends. PostgreSQL never
@@ -52,6 +68,22 @@ impl Locks {
                 .filter(|lock| lock.pid == pid && is_same(lock.locktag, waiter.locktag));
             waiter.pid != pid && held.any(|lock| conflicts(lock, waiter.waitLockMode))
         })
+    }
+
+    /// The relations on which this process holds ACCESS SHARE and nothing stronger, ascending.
+    pub(super) fn only_read_by_us(&self) -> Vec<u32> {
+        // SAFETY: reads the backend's state.
+        let own = self
+            .0
+            .iter()
+            .filter(|lock| lock.pid == unsafe { pg_sys::MyProcPid });
+        // A lock that was taken by the fast path is listed apart from the others on its relation.
+        let mut modes = BTreeMap::<u32, i32>::new();
+        for (relation, lock) in own.filter_map(|lock| Some((relation_of(lock.locktag)?, lock))) {
+            *modes.entry(relation).or_default() |= lock.holdMask;
+        }
+        modes.retain(|_, modes| *modes == 1 << pg_sys::AccessShareLock);
+        modes.into_keys().collect()
     }
 
     /// Whether someone is dropping, copying, renaming or moving the database, for which it must be idle.

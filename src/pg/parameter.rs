@@ -34,7 +34,8 @@ impl Expr {
 }
 
 impl Root {
-    /// For the result of `(SELECT 3)` or `(SELECT $1)`, what is selected. Anything else is unchanged.
+    /// For the result of `(SELECT 3)` or `(SELECT $1)`, what is selected. Anything else is unchanged,
+    /// and so is `(SELECT NULL)`, which postgres_fdw sends for a value that it does not know yet.
     pub fn through_subquery(self, expression: Expr) -> Expr {
         self.selected(expression).unwrap_or(expression)
     }
@@ -58,8 +59,9 @@ impl Root {
             gives_one_row.then_some(())?;
             let entry = items::<pg_sys::TargetEntry>((*plan).targetlist).next()?;
             let selected = Expr((*entry).expr.cast());
-            ((*selected.0).type_ == NodeTag::T_Const || is_of_statement(selected))
-                .then_some(selected)
+            let is_known =
+                (*selected.0).type_ == NodeTag::T_Const && selected.constant().flatten().is_some();
+            (is_known || is_of_statement(selected)).then_some(selected)
         }
     }
 

@@ -1,46 +1,99 @@
 //! An expression's SQL to its tree.
+//!
+//! [`expression`] is the only place where the text of a learned expression is parsed on its own, be it
+//! given, stored or advised. Parsing can run code, through a domain's check, so it acts as the table's owner.
 
+use std::cell::Cell;
+
+use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::{Cause, Error, Result};
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::catalog::Attribute;
+use super::catalog::{self, Attribute};
 use super::expr::Expr;
-use super::function::is_built_in;
-use super::guard::require_command;
+use super::guard::{Finally, require_command};
 use super::list::{items, list_of};
-use super::text;
+use super::names::{self, OtherRoles};
+use super::{deparse, rights, session, text};
 
-/// One immutable expression over some columns of a table, which gets number 1, under the rules for
-/// an index's. The columns go by the names given here. Reading a literal can run a domain's check.
-pub fn expression(table: &str, columns: &[Attribute], sql: &str) -> Result<Expr> {
+thread_local! {
+    static IS_FORBIDDEN: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Where an expression's text comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    /// The caller has just written it, for the session's search path and settings.
+    Caller,
+    /// It was printed for the settings under which tables are read.
+    Printed(OtherRoles),
+}
+
+pub struct Parsed {
+    pub written: Expr,
+    /// As the planner will have simplified it in a query.
+    pub simplified: Expr,
+}
+
+/// Runs work for a trigger that acts as a superuser. Nothing in it may parse an expression.
+pub fn forbidden_in<T>(work: impl FnOnce() -> T) -> T {
+    let outer = IS_FORBIDDEN.replace(true);
+    let _restore = Finally(|| IS_FORBIDDEN.set(outer));
+    work()
+}
+
+/// One immutable expression over some columns of a table, which gets number 1, under the rules for an
+/// index's. The columns go by the names given here.
+///
+/// It is parsed and simplified in a security-restricted operation, as the table's owner. A caller who
+/// lacks that role's rights keeps its own. After a PostgreSQL error, the abort restores the role.
+pub fn expression(
+    relation: Oid,
+    columns: &[Attribute],
+    sql: &str,
+    source: Source,
+) -> Result<Parsed> {
     require_command();
-    analyse(table, columns, sql)
+    assert!(
+        !IS_FORBIDDEN.get(),
+        "a trigger tried to parse an expression"
+    );
+    let owner = catalog::owner(relation).filter(|&owner| rights::acts_as(owner));
+    let role = owner.unwrap_or_else(rights::current_user);
+    let table = catalog::relation_name(relation);
+    let written = match source {
+        Source::Caller => {
+            let settings = [("search_path", &*session::explicit_search_path())];
+            rights::as_role(role, &settings, || {
+                analyse(&table, columns, sql, OtherRoles::UnlessOverloaded)
+            })
+        }
+        Source::Printed(others) => rights::as_role(role, READ_SETTINGS, || {
+            analyse(&table, columns, sql, others)
+        }),
+    }?;
+    let simplified = rights::as_role(role, READ_SETTINGS, || fold(written));
+    Ok(Parsed {
+        written,
+        simplified,
+    })
 }
 
-/// The expression as the planner will have simplified it in a query. This runs its functions.
-pub fn simplified(expression: Expr) -> Expr {
-    require_command();
-    fold(expression)
+/// A column's name, or an expression in the form that reads back the same under any search path.
+pub fn canonical(relation: Oid, sql: &str, source: Source) -> Result<String> {
+    let tree = expression(relation, &catalog::attributes(relation), sql, source)?.written;
+    Ok(
+        match tree
+            .var()
+            .and_then(|var| catalog::attribute(relation, var.number))
+        {
+            Some(column) => column.name,
+            None => session::with_settings(READ_SETTINGS, || deparse::expression(tree, relation)),
+        },
+    )
 }
 
-/// [`expression`], for the planner's path: `None` unless all that it can name is PostgreSQL's own.
-/// The search path must be `pg_catalog`, outside which a name needs a dot.
-pub fn built_in_expression(table: &str, columns: &[Attribute], sql: &str) -> Option<Expr> {
-    let is_digit = |letter: Option<char>| letter.is_some_and(|letter| letter.is_ascii_digit());
-    let has_dotted_name = sql
-        .split('.')
-        .skip(1)
-        .any(|after_dot| !is_digit(after_dot.chars().next()));
-    let columns: Vec<_> = columns
-        .iter()
-        .filter(|column| is_built_in(column.kind))
-        .cloned()
-        .collect();
-    (!has_dotted_name).then_some(())?;
-    analyse(table, &columns, sql).ok()
-}
-
-/// [`simplified`], for the planner's path: `None` if that would run a user's code.
+/// A tree as the planner will have simplified it in a query. `None` if that would run a user's code.
 pub fn simplified_if_built_in(expression: Expr) -> Option<Expr> {
     expression
         .is_built_in_and_immutable()
@@ -52,12 +105,13 @@ fn fold(expression: Expr) -> Expr {
     Expr(unsafe { pg_sys::eval_const_expressions(std::ptr::null_mut(), expression.0) })
 }
 
-fn analyse(table: &str, columns: &[Attribute], sql: &str) -> Result<Expr> {
+fn analyse(table: &str, columns: &[Attribute], sql: &str, others: OtherRoles) -> Result<Expr> {
     let refusal = |why: &str| Error::new(Cause::BadInput, why);
     let source = text::allocated(&format!("SELECT {sql}"));
     // SAFETY: the parser's nodes are passed on as CREATE INDEX does.
     let tree = unsafe {
         let raw = only_target(source).ok_or_else(|| refusal("it is not one expression"))?;
+        names::check_before_analysis(raw, others)?;
         let state = pg_sys::make_parsestate(std::ptr::null_mut());
         (*state).p_sourcetext = source;
         pg_sys::addNSItemToQuery(state, stand_in(state, table, columns), false, true, true);
@@ -67,6 +121,7 @@ fn analyse(table: &str, columns: &[Attribute], sql: &str) -> Result<Expr> {
             pg_sys::ParseExprKind::EXPR_KIND_INDEX_EXPRESSION,
         );
         pg_sys::assign_expr_collations(state, tree);
+        names::check_after_analysis(tree, others)?;
         Expr(tree)
     };
     let number = |place: i16| Some(columns.get(usize::try_from(place - 1).ok()?)?.number);

@@ -9,6 +9,7 @@ use super::guard::Finally;
 use super::list::{items, list_of};
 use super::rel::{Clause, Rel, RelSet};
 use super::root::Root;
+use super::subpaths;
 
 /// Whole rows, at least one, as the planner requires.
 pub fn clamp(rows: f64) -> f64 {
@@ -61,12 +62,31 @@ impl Rel {
     /// Gives its plain paths rows that may be a fraction, for an Append to add up. The planner does
     /// not expect that of a join's input, so nothing changes where partitions may be joined one by one.
     pub fn set_path_rows(self, rows: f64) {
+        // PostgreSQL 18 divides by the rows of an ordered Append's child.
+        const MIN_ROWS: f64 = 1e-6;
+        let rows = rows.max(MIN_ROWS);
         unsafe {
             if !pg_sys::enable_partitionwise_join {
                 let paths = items::<pg_sys::Path>(self.get().pathlist);
                 paths
                     .filter(|&path| (*path).param_info.is_null())
                     .for_each(|path| (*path).rows = rows);
+            }
+        }
+    }
+
+    /// Gives one row to each path beneath the relation's that has a fraction of one, which EXPLAIN would
+    /// show as none. Every Append must have added up its children by now.
+    pub fn round_up_fractional_paths(self) {
+        let lists = [self.get().pathlist, self.get().partial_pathlist];
+        let tops = lists.into_iter().flat_map(|list| unsafe { items(list) });
+        let mut pending: Vec<*mut pg_sys::Path> = tops.collect();
+        while let Some(path) = pending.pop() {
+            unsafe {
+                if (*path).rows > 0.0 {
+                    (*path).rows = (*path).rows.max(1.0);
+                }
+                pending.extend(subpaths::of(path));
             }
         }
     }

@@ -12,6 +12,7 @@ use pgrx::pg_sys;
 use super::finished_plan::FinishedPlan;
 use super::guard::require_command;
 use super::list::items;
+use super::names::{self, OtherRoles};
 use super::node::{Covered, Node, PlanReader};
 use super::observer::{self, Observations};
 use super::rel::Rel;
@@ -86,6 +87,15 @@ impl Statement {
                 explain_flags: pg_sys::EXEC_FLAG_EXPLAIN_ONLY,
             })
         }
+    }
+
+    /// For SQL of ours that may hold an expression's printed text.
+    pub(super) fn parse_printed(sql: &str) -> Result<Self> {
+        let statement = Self::parse(sql)?;
+        unsafe {
+            names::check_after_analysis(statement.query.cast(), OtherRoles::UnlessOverloaded)
+        }?;
+        Ok(statement)
     }
 
     pub fn plan(self) -> Planned {

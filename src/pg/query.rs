@@ -142,18 +142,41 @@ impl Query {
         }
     }
 
+    /// What it sorts by in ORDER BY, and the arguments of `min` and `max`, which may be planned as sorts.
+    pub fn sort_keys(self) -> Vec<Expr> {
+        let query = self.get();
+        let sorted = unsafe {
+            items(pg_sys::get_sortgrouplist_exprs(
+                query.sortClause,
+                query.targetList,
+            ))
+        };
+        sorted
+            .map(Expr)
+            .chain(self.arguments_of_min_and_max())
+            .collect()
+    }
+
     /// Whether it has a LIMIT, or could be planned as if it had, as `min` and `max` are.
     pub fn may_stop_early(self) -> bool {
-        let is_extreme = |output: Expr| {
-            output.tag() == NodeTag::T_Aggref
-                && unsafe {
-                    let name = pg_sys::get_func_name(output.read::<pg_sys::Aggref>().aggfnoid);
-                    !name.is_null() && [c"min", c"max"].contains(&CStr::from_ptr(name))
-                }
+        !self.get().limitCount.is_null() || self.arguments_of_min_and_max().next().is_some()
+    }
+
+    fn arguments_of_min_and_max(self) -> impl Iterator<Item = Expr> {
+        let expression = |entry: *mut pg_sys::TargetEntry| Expr(unsafe { (*entry).expr }.cast());
+        let argument = move |output: Expr| unsafe {
+            let call =
+                (output.tag() == NodeTag::T_Aggref).then(|| output.read::<pg_sys::Aggref>())?;
+            let name = pg_sys::get_func_name(call.aggfnoid);
+            let is_extreme = !name.is_null() && [c"min", c"max"].contains(&CStr::from_ptr(name));
+            items(call.args)
+                .next()
+                .filter(|_| is_extreme)
+                .map(expression)
         };
-        let mut outputs = unsafe { items::<pg_sys::TargetEntry>(self.get().targetList) };
-        !self.get().limitCount.is_null()
-            || outputs.any(|entry| is_extreme(Expr(unsafe { (*entry).expr }.cast())))
+        unsafe { items(self.get().targetList) }
+            .map(expression)
+            .filter_map(argument)
     }
 
     fn output(self, number: i16) -> Option<Expr> {
@@ -328,11 +351,6 @@ impl Expr {
             .is_call()
             .then(|| unsafe { self.read::<pg_sys::FuncExpr>() })?;
         (call.funcformat == pg_sys::CoercionForm::COERCE_EXPLICIT_CALL).then_some(call.funcid)
-    }
-
-    /// A domain is none.
-    pub fn has_built_in_type(self) -> bool {
-        is_built_in(unsafe { pg_sys::exprType(self.0) })
     }
 
     /// Whether its value is fixed by those of its parts and columns, and it is no NULL or long constant.

@@ -85,6 +85,14 @@ impl OpenRelation {
         self.raw
     }
 
+    /// Whether this transaction holds ACCESS EXCLUSIVE on it, as any command does that changes how its
+    /// rows are stored.
+    pub fn is_locked_exclusively(&self) -> bool {
+        unsafe {
+            pg_sys::CheckRelationLockedByMe(self.raw, pg_sys::AccessExclusiveLock as i32, false)
+        }
+    }
+
     /// The relation must have storage.
     pub fn size(&self) -> Size {
         let mut size = Size {

@@ -44,6 +44,7 @@ pub(super) fn error_data(error: &Error) -> *mut pg_sys::ErrorData {
         Cause::Limit => Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
         Cause::Unsupported => Code::ERRCODE_FEATURE_NOT_SUPPORTED,
         Cause::Interrupted => Code::ERRCODE_QUERY_CANCELED,
+        Cause::Locked => Code::ERRCODE_LOCK_NOT_AVAILABLE,
         Cause::Internal => Code::ERRCODE_INTERNAL_ERROR,
     };
     data(pg_sys::PGERROR, code, error)

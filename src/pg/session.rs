@@ -1,12 +1,18 @@
 //! State of the session, and changes to it that hold for the length of a closure.
 
-use std::ffi::{CStr, CString};
+use std::ffi::{CStr, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
+use monom_pipeline::database::identifier;
 use pgrx::pg_sys;
+
+use super::list::oids;
+use super::text;
 
 pub const MAJOR_VERSION: u32 = pg_sys::PG_MAJORVERSION_NUM;
 
-/// Whether catalogs may be read and subtransactions begun.
+/// Whether a model may be loaded, which takes a new snapshot and changes settings for a moment.
 pub fn may_load() -> bool {
     // SAFETY: reads the backend's state, as do the next few functions.
     unsafe {
@@ -30,6 +36,28 @@ pub fn database_identity() -> (u64, u32) {
 
 pub fn database() -> pg_sys::Oid {
     unsafe { pg_sys::MyDatabaseId }
+}
+
+/// The database's directory, relative to the data directory. `DROP DATABASE` removes it whole.
+pub fn database_directory() -> PathBuf {
+    let path = unsafe { CStr::from_ptr(pg_sys::DatabasePath) };
+    OsStr::from_bytes(path.to_bytes()).into()
+}
+
+/// When the postmaster started.
+pub fn start_time() -> i64 {
+    unsafe { pg_sys::PgStartTime }
+}
+
+/// The schemas of the search path by their names, so that `"$user"` means the same under another role.
+pub fn explicit_search_path() -> String {
+    // SAFETY: the list holds OIDs. A schema that has just been dropped has no name.
+    let names = unsafe {
+        let schemas = oids(pg_sys::fetch_search_path(false)).into_iter();
+        schemas.filter_map(|schema| text::owned(pg_sys::get_namespace_name_or_temp(schema)))
+    };
+    let names: Vec<_> = names.map(|name| identifier(&name)).collect();
+    names.join(", ")
 }
 
 /// Whether `compute_query_id` is anything but off.
@@ -64,7 +92,7 @@ pub fn with_settings<T>(settings: &[(&str, &str)], work: impl FnOnce() -> T) -> 
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in settings {
-            let [name, value] = [name, value].map(|text| CString::new(*text).unwrap_or_default());
+            let [name, value] = [name, value].map(|text| text::to_server(text));
             pg_sys::set_config_option(
                 name.as_ptr(),
                 value.as_ptr(),

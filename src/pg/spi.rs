@@ -7,8 +7,10 @@ use monom_pipeline::error::{Error, Result};
 use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxHashMap;
 
-use super::guard::require_command;
-use super::plan::Planned;
+use super::guard::{Finally, raise, require_command};
+use super::list::list_of;
+use super::parse::{self, Source};
+use super::plan::Statement;
 use super::{session, subtransaction, text, varlena};
 
 const BATCH_ROWS: i64 = 512;
@@ -19,6 +21,8 @@ const REMEMBERED: usize = 16_384;
 pub struct Spi {
     /// False when tables of several owners are read, none of whose code may then run.
     pub runs_expressions: bool,
+    /// Where the expressions come from that it is asked to check.
+    pub source: Source,
 }
 
 struct Column {
@@ -96,17 +100,7 @@ impl Database for Spi {
         // SAFETY: a read-only cursor from opening to closing. After a PostgreSQL error the abort closes it.
         unsafe {
             pg_sys::SPI_connect();
-            let (sql, none) = (text::to_server(sql), std::ptr::null());
-            let cursor = pg_sys::SPI_cursor_open_with_args(
-                none,
-                sql.as_ptr(),
-                0,
-                std::ptr::null_mut(),
-                std::ptr::null_mut(),
-                none,
-                true,
-                pg_sys::CURSOR_OPT_NO_SCROLL as i32,
-            );
+            let cursor = open_cursor(sql);
             let mut row = SpiRow::new((*cursor).tupDesc);
             let result = loop {
                 session::check_for_interrupts();
@@ -141,12 +135,46 @@ impl Database for Spi {
 
     fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
         session::with_scratch_memory(|| {
-            session::with_monom(with_monom, || Ok(Planned::new(sql)?.rows()))
+            session::with_monom(with_monom, || {
+                Ok(Statement::parse_printed(sql)?.plan().rows())
+            })
         })
+    }
+
+    fn canonical_expression(&self, table: u32, sql: &str) -> Result<Result<String, String>> {
+        let parse =
+            || parse::canonical(table.into(), sql, self.source).map_err(|error| error.message);
+        Ok(session::with_scratch_memory(|| subtransaction::attempt(parse)).flatten())
     }
 
     fn runs_expressions(&self) -> bool {
         self.runs_expressions
+    }
+}
+
+/// Does what `SPI_cursor_open` does, but checks the query's names between its analysis and its planning.
+fn open_cursor(sql: &str) -> pg_sys::Portal {
+    // SAFETY: the text, the query and the plan lie in the portal's memory, and last as long as it does.
+    unsafe {
+        let portal = pg_sys::CreateNewPortal();
+        (*portal).cursorOptions = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
+        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace((*portal).portalContext);
+        let _restore = Finally(|| pg_sys::CurrentMemoryContext = outer);
+        let Statement { query, source, .. } =
+            Statement::parse_printed(sql).unwrap_or_else(|error| raise(error));
+        let plan =
+            pg_sys::pg_plan_query(query, source, (*portal).cursorOptions, std::ptr::null_mut());
+        let (tag, no_cached_plan) = (pg_sys::CommandTag::CMDTAG_SELECT, std::ptr::null_mut());
+        pg_sys::PortalDefineQuery(
+            portal,
+            std::ptr::null(),
+            source,
+            tag,
+            list_of([plan]),
+            no_cached_plan,
+        );
+        pg_sys::PortalStart(portal, std::ptr::null_mut(), 0, pg_sys::GetActiveSnapshot());
+        portal
     }
 }
 

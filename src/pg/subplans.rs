@@ -11,6 +11,7 @@ use super::expr::Expr;
 use super::list::items;
 use super::rel::Rel;
 use super::root::Root;
+use super::subpaths;
 
 /// Multiplies the cost of a call by the loops, for such subqueries in the filters beneath the
 /// relation's cheapest path. Only that choice reads the cost from here on.
@@ -33,28 +34,13 @@ pub fn count_loops(root: Root, top: Rel) {
                 };
                 pending.extend([(outer, loops), (inner, loops * repeats)]);
             }
-            // Each of these starts as a projection does, with the path that it reads.
-            T_ProjectionPath
-            | T_SortPath
-            | T_IncrementalSortPath
-            | T_LimitPath
-            | T_AggPath
-            | T_GroupPath
-            | T_GroupingSetsPath
-            | T_WindowAggPath
-            | T_UpperUniquePath
-            | T_UniquePath
-            | T_GatherPath
-            | T_GatherMergePath
-            | T_MaterialPath
-            | T_MemoizePath => {
-                pending.push((
-                    unsafe { (*path.cast::<pg_sys::ProjectionPath>()).subpath },
-                    loops,
-                ));
-            }
-            _ if loops > 1.0 => charge(root, Rel(unsafe { (*path).parent }), loops),
-            _ => {}
+            _ => match unsafe { subpaths::of(path) }[..] {
+                [subpath] if unsafe { (*path).type_ } != T_AppendPath => {
+                    pending.push((subpath, loops))
+                }
+                _ if loops > 1.0 => charge(root, Rel(unsafe { (*path).parent }), loops),
+                _ => {}
+            },
         }
     }
 }

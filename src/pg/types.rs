@@ -138,3 +138,17 @@ fn add_dependencies(kind: Oid, depth: usize, dependencies: &mut Vec<Dependency>)
         .into_iter()
         .try_for_each(|part| add_dependencies(part, depth + 1, dependencies))
 }
+
+/// The type of an array's elements, beneath any domains.
+pub fn element_type(kind: Oid) -> Option<Oid> {
+    let element = unsafe { pg_sys::get_element_type(kind) };
+    (element != Oid::INVALID).then(|| base_type(element))
+}
+
+pub fn is_enum(kind: Oid) -> bool {
+    !is_built_in(kind) && unsafe { pg_sys::type_is_enum(kind) }
+}
+
+pub fn has_fixed_length(kind: Oid) -> bool {
+    unsafe { pg_sys::get_typlen(kind) > 0 }
+}

@@ -4,8 +4,8 @@
 use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_sys::{
-    ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, PlannedStmt, Query,
-    QueryDesc, Relation, ScanDirection, Snapshot, slock_t,
+    ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, ParseState, PlannedStmt,
+    Query, QueryDesc, Relation, ScanDirection, Snapshot, TimestampTz, TypeName, slock_t,
 };
 
 pub(super) type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
@@ -21,7 +21,22 @@ pub(super) struct CacheMessage {
     pub unused: u32,
 }
 
+/// The start of `PgStat_LocalState`.
+#[repr(C)]
+pub(super) struct LocalStatistics {
+    shared_memory: [*mut c_void; 3],
+    pub snapshot_mode: c_int,
+}
+
 unsafe extern "C-unwind" {
+    pub(super) static mut pgStatLocal: LocalStatistics;
+    #[cfg(feature = "pg18")]
+    pub(super) fn pgaio_error_cleanup();
+
+    pub(super) fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
+    pub(super) fn enable_timeout_every(id: c_int, first: TimestampTz, milliseconds: c_int);
+    pub(super) fn disable_timeout(id: c_int, keep_indicator: bool);
+
     pub(super) fn find_all_inheritors(
         parent: Oid,
         lock: c_int,
@@ -29,6 +44,11 @@ unsafe extern "C-unwind" {
     ) -> *mut List;
     pub(super) fn find_inheritance_children(parent: Oid, lock: c_int) -> *mut List;
     pub(super) fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
+    pub(super) fn LookupTypeNameOid(
+        state: *mut ParseState,
+        name: *const TypeName,
+        missing_ok: bool,
+    ) -> Oid;
     pub(super) fn FindDefaultConversion(namespace: Oid, from: i32, to: i32) -> Oid;
     pub(super) fn check_functions_in_node(
         node: *mut Node,
@@ -37,6 +57,12 @@ unsafe extern "C-unwind" {
     ) -> bool;
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
     pub(super) fn expression_tree_walker(
+        node: *mut Node,
+        walker: Walker,
+        context: *mut c_void,
+    ) -> bool;
+    #[cfg_attr(not(feature = "pg15"), link_name = "raw_expression_tree_walker_impl")]
+    pub(super) fn raw_expression_tree_walker(
         node: *mut Node,
         walker: Walker,
         context: *mut c_void,

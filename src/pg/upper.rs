@@ -18,6 +18,8 @@ pub struct UpperRel {
     pub step: Step,
     input: Rel,
     pub output: Rel,
+    /// No step of the level comes after it.
+    pub is_final: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,13 +55,16 @@ impl UpperRel {
             UpperRelationKind::UPPERREL_ORDERED | UpperRelationKind::UPPERREL_FINAL => Step::Other,
             _ => return None,
         };
-        let has_input =
-            unsafe { input.as_ref() }.is_some_and(|input| !input.cheapest_total_path.is_null());
+        let is_final = kind == UpperRelationKind::UPPERREL_FINAL;
+        // The final step's input has no cheapest path after a sort, and needs none.
+        let has_input = unsafe { input.as_ref() }
+            .is_some_and(|input| is_final || !input.cheapest_total_path.is_null());
         (has_input && output.get().reloptkind == RelOptKind::RELOPT_UPPER_REL).then_some(Self {
             root,
             step,
             input: Rel(input),
             output,
+            is_final,
         })
     }
 

@@ -10,12 +10,10 @@ use crate::pg::join::Join;
 use crate::pg::rel::Rel;
 
 pub fn correct(level: &mut QueryLevel, join: Join) {
-    let Some(rows) = join
-        .result
-        .is_top()
-        .then(|| estimates(level).estimate(join))
-        .flatten()
-    else {
+    if !join.result.is_top() || level.hints.cover(join) {
+        return;
+    }
+    let Some(rows) = estimates(level).estimate(join) else {
         return;
     };
     let before = join.result.rows();

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::hints::RowHints;
 use super::leads::Leads;
 use super::table::Table;
 use crate::estimate::joins::JoinEstimates;
@@ -51,6 +52,9 @@ pub struct QueryLevel {
     pub(super) written: SmallVec<[WrittenRows; 4]>,
     /// Built at the first join, or scan that is parameterised by one.
     pub(super) joins: Option<Box<JoinEstimates>>,
+    pub(super) hints: RowHints,
+    /// Whether some partition's paths have a fraction of a row; see `paths::unround_child`.
+    pub(super) has_fractional_paths: bool,
     pub(super) leads: Leads,
     /// The rows of the join of all its relations, once that is planned.
     pub(super) joined_rows: Option<f64>,
@@ -103,6 +107,8 @@ fn register(root: Root) -> Rc<Registered> {
             are_costs_outdated: false,
             written: SmallVec::new(),
             joins: None,
+            hints: RowHints::default(),
+            has_fractional_paths: false,
             leads: Leads::default(),
             joined_rows: None,
             highest_rank: None,

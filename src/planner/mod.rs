@@ -8,6 +8,7 @@
 pub mod directions;
 mod distinct;
 mod generic;
+mod hints;
 pub mod hooks;
 mod joins;
 mod leads;

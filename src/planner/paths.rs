@@ -92,7 +92,7 @@ pub fn correct_scans(level: &mut QueryLevel, rel: Rel) {
 
 /// Gives a child's paths its rows unrounded, or a hundred children would add up to a hundred rows.
 /// Together they still have the one row that the planner requires.
-fn unround_child(level: &QueryLevel, rel: Rel) {
+fn unround_child(level: &mut QueryLevel, rel: Rel) {
     let tables_above = level
         .root
         .lineage(rel)
@@ -104,5 +104,6 @@ fn unround_child(level: &QueryLevel, rel: Rel) {
         } else {
             1.0 / f64::from(whole.scans)
         });
+        level.has_fractional_paths = true;
     }
 }

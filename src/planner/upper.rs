@@ -35,6 +35,9 @@ pub fn correct(level: &mut QueryLevel, upper: UpperRel) {
         upper.set_rows(learned);
         level.learned_steps.push(upper.step);
     }
+    if upper.is_final && level.has_fractional_paths {
+        upper.output.round_up_fractional_paths();
+    }
 }
 
 /// The sum over the grouping sets. `None` unless one of them has a learned key.

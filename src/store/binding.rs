@@ -5,7 +5,6 @@
 //! planner may not. It is stored as JSON and is not dumped. A new field needs a default.
 
 use monom_models::table::{Column, TableModel};
-use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::fold::Extent;
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +13,9 @@ use crate::pg::catalog::{self, Attribute, Class};
 use crate::pg::expr::Expr;
 use crate::pg::function::{body_checksum, is_built_in};
 use crate::pg::invalidation::Dependency;
-use crate::pg::{Oid, parse, rights, session, subtransaction, text, types};
+use crate::pg::names::OtherRoles;
+use crate::pg::parse::{self, Parsed, Source};
+use crate::pg::{Oid, session, subtransaction, text, types};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Binding {
@@ -114,7 +115,13 @@ impl From<&Attribute> for ReadColumn {
 }
 
 impl ResolvedColumn {
-    pub fn of_expression(written: Expr, simplified: Expr, attributes: &[Attribute]) -> Self {
+    fn of_expression(
+        Parsed {
+            written,
+            simplified,
+        }: Parsed,
+        attributes: &[Attribute],
+    ) -> Self {
         let numbers = written.columns_of(1);
         let reads = attributes
             .iter()
@@ -187,7 +194,7 @@ impl Binding {
             reported: Vec::new(),
             extent,
         };
-        binding.resolve(relation, class.owner, model);
+        binding.resolve(relation, model);
         let named = || model.description.columns.iter().chain(keys.iter().copied());
         let resolved = binding
             .resolved
@@ -222,8 +229,9 @@ impl Binding {
 
     /// Looks up those of the model's types and expressions that have not been found in this cluster,
     /// and gives whether that changed anything. This can run the owner's functions, as the owner.
-    pub fn resolve(&mut self, relation: Oid, owner: Oid, model: &TableModel) -> bool {
+    pub fn resolve(&mut self, relation: Oid, model: &TableModel) -> bool {
         let attributes = self.attributes(relation);
+        let source = Source::Printed(self.other_roles_in_stored_text(relation));
         let resolve = |column: &Column| {
             if !column.is_expression {
                 let kind = types::base_type(self.attribute(relation, &column.name)?.kind);
@@ -233,17 +241,13 @@ impl Binding {
                 });
             }
             let parse = || {
-                let written =
-                    parse::expression(&catalog::relation_name(relation), &attributes, &column.name);
-                let written = written.map_err(|error| error.message)?;
+                let parsed = parse::expression(relation, &attributes, &column.name, source);
                 Ok(ResolvedColumn::of_expression(
-                    written,
-                    parse::simplified(written),
+                    parsed.map_err(|error| error.message)?,
                     &attributes,
                 ))
             };
-            let parsed =
-                subtransaction::attempt(|| rights::as_role(owner, READ_SETTINGS, parse)).flatten();
+            let parsed = subtransaction::attempt(parse).flatten();
             let parsed = parsed.map_err(|why| {
                 format!("the expression {} is no longer valid: {why}", column.name)
             })?;
@@ -287,6 +291,21 @@ impl Binding {
             columns,
         });
         true
+    }
+
+    /// Whose objects the model's own text may name. Once it has been parsed in this cluster, it is
+    /// needed again only where an object was missing, whose name anyone may have taken since.
+    pub fn other_roles_in_stored_text(&self, relation: Oid) -> OtherRoles {
+        match self.resolved(relation) {
+            Some(_) => OtherRoles::Refused,
+            None => OtherRoles::UnlessOverloaded,
+        }
+    }
+
+    pub fn add_retyped(&mut self, numbers: &[i16]) {
+        self.retyped.extend(numbers);
+        self.retyped.sort_unstable();
+        self.retyped.dedup();
     }
 
     /// `None` for a binding of 0.1.0, after `pg_upgrade`, and on a logical replica.

@@ -18,7 +18,7 @@ use super::trials::Trials;
 use crate::pg::function::is_built_in;
 use crate::pg::invalidation::{Dependency, Invalidation};
 use crate::pg::relation::Size;
-use crate::pg::{Oid, catalog, subtransaction, type_locks, types};
+use crate::pg::{Oid, catalog, fallible, type_locks, types};
 
 /// Summing the counts of every partition is too slow to do for each plan.
 const FAMILY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -127,9 +127,7 @@ impl BoundModel {
         let cell = &self.dictionaries[column];
         if cell.get().is_none() {
             let _locks = type_locks::take(self.columns[column].iter().map(|learned| learned.kind))?;
-            let _ = cell.set(subtransaction::if_possible(|| {
-                self.parse_dictionary(column)
-            })?);
+            let _ = cell.set(fallible::if_possible(|| self.parse_dictionary(column))?);
         }
         cell.get()?.as_deref().ok()
     }
@@ -226,7 +224,7 @@ impl BoundModel {
         let checked = *self.family_change.lock();
         let is_due = checked.is_none_or(|checked| checked.at.elapsed() >= FAMILY_CHECK_INTERVAL);
         // The members are not locked, and may be dropped as they are counted.
-        let check = || subtransaction::if_possible(|| self.change(Size::default()));
+        let check = || fallible::if_possible(|| self.change(Size::default()));
         is_due
             .then(check)
             .flatten()

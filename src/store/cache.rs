@@ -10,13 +10,14 @@ use rustc_hash::FxHashMap;
 
 use super::binding::Binding;
 use super::bound::{BoundJoins, BoundModel, JoinPlace};
+use super::copies;
 use super::file::{JoinFile, ParsedFile};
 use super::layout::Layout;
 use super::tables::{self, field};
 use crate::pg::invalidation::Invalidation;
 use crate::pg::process_wide::ProcessWide;
 use crate::pg::store_row::{FoundRow, Key, StoreTable, Version};
-use crate::pg::{Oid, catalog, subtransaction, type_locks};
+use crate::pg::{Oid, catalog, fallible, type_locks};
 use crate::settings;
 
 /// What is known of any relation that a query has read.
@@ -45,6 +46,8 @@ struct ChildLayout {
 struct Cache {
     /// `monom_internal.models`.
     store: Option<Oid>,
+    /// Whether the last look for it found none.
+    lacks_store: bool,
     entries: FxHashMap<Oid, Entry>,
     layouts: FxHashMap<Oid, ChildLayout>,
     files: FxHashMap<Version, Arc<ParsedFile>>,
@@ -144,11 +147,11 @@ pub fn invalidate(invalidation: Invalidation) {
     });
 }
 
-/// Reads the catalogs in a subtransaction, since a table that the query has not locked may change
-/// under it. What was read is kept only if nothing has changed meanwhile.
+/// Reads the catalogs, which may fail, since a table that the query has not locked may change
+/// meanwhile. What was read is kept only if nothing has changed.
 fn load<T>(read: impl FnOnce() -> Option<T>, keep: impl FnOnce(&mut Cache, &T)) -> Option<T> {
     let invalidations = CACHE.with(|cache| cache.invalidations);
-    let loaded = subtransaction::if_possible(read)??;
+    let loaded = fallible::if_possible(read)??;
     CACHE.with(|cache| (cache.invalidations == invalidations).then(|| keep(cache, &loaded)));
     Some(loaded)
 }
@@ -160,15 +163,26 @@ fn read_entry(relation: Oid) -> Option<Entry> {
         partition_parent: catalog::partition_parent(relation),
     };
     // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
-    if let Some(store) = tables::find("models").filter(|&store| store != relation) {
-        CACHE.with(|cache| cache.store = Some(store));
-        if let Some(found) =
+    if let Some(store) = find_store().filter(|&store| store != relation)
+        && let Some(found) =
             StoreTable::open(store)?.find(Key::Oid(relation), |row| bind(relation, row))
-        {
-            entry.stored = Some(found?);
-        }
+    {
+        entry.stored = Some(found?);
     }
     Some(entry)
+}
+
+/// A standby runs no code of ours as the extension is dropped, so the first to miss the store tidies up.
+fn find_store() -> Option<Oid> {
+    let store = tables::find("models");
+    let was_known_absent = CACHE.with(|cache| {
+        cache.store = store;
+        std::mem::replace(&mut cache.lacks_store, store.is_none())
+    });
+    if store.is_none() && !was_known_absent {
+        copies::remove_all();
+    }
+    store
 }
 
 fn read_joins(set: &str, relation: Oid) -> Option<Arc<ParsedFile>> {

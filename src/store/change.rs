@@ -13,7 +13,7 @@ use crate::settings;
 const GUESS_ERROR: f64 = 3.0;
 
 /// What was known of a table, and of those beneath it, when its model was stored.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Baseline {
     /// The counts mean nothing in a copy of the database.
     database: (u64, u32),

@@ -3,7 +3,6 @@
 use std::ffi::CString;
 
 use monom_models::table::Column;
-use monom_pipeline::database::READ_SETTINGS;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
@@ -13,7 +12,7 @@ use crate::pg::function::{body_checksum, is_built_in};
 use crate::pg::invalidation::Dependency;
 use crate::pg::json::Keys;
 use crate::pg::order::{Comparison, Order};
-use crate::pg::{Oid, catalog, parse, session, subtransaction, text, types};
+use crate::pg::{Oid, text, types};
 
 /// Why a part of a model does not serve. The other parts still do.
 #[derive(Clone, PartialEq)]
@@ -109,8 +108,13 @@ impl ColumnFinder<'_> {
             };
             return self.with_order(column, source, kind, attribute.collation);
         }
-        let ResolvedColumn { kind, expression } =
-            resolved.map_or_else(|| self.parse_if_built_in(column), Ok)?;
+        // A model is loaded by any role and by triggers, so its text is never parsed here.
+        let ResolvedColumn { kind, expression } = resolved.ok_or_else(|| {
+            format!(
+                "the expression {} has yet to be parsed by this version",
+                column.name
+            )
+        })?;
         let expression = expression.ok_or_else(|| "the model's binding is damaged".to_owned())?;
         self.check(&expression)
             .map_err(|why| format!("the expression {} is no longer valid: {why}", column.name))?;
@@ -122,34 +126,6 @@ impl ColumnFinder<'_> {
             }),
         };
         self.with_order(column, source, kind.into(), expression.collation.into())
-    }
-
-    /// For a binding that has no trees.
-    fn parse_if_built_in(&self, column: &Column) -> Result<ResolvedColumn, Loss> {
-        let attributes = self.binding.attributes(self.relation);
-        let parse = || {
-            let written = parse::built_in_expression(
-                &catalog::relation_name(self.relation),
-                &attributes,
-                &column.name,
-            )?;
-            Some(ResolvedColumn::of_expression(
-                written,
-                parse::simplified_if_built_in(written)?,
-                &attributes,
-            ))
-        };
-        let parsed = subtransaction::attempt(|| session::with_settings(READ_SETTINGS, parse))
-            .ok()
-            .flatten();
-        let parsed = parsed.ok_or_else(|| {
-            format!(
-                "the expression {} has yet to be parsed by this version",
-                column.name
-            )
-        })?;
-        has_learned_type(column, parsed.kind.into())?;
-        Ok(parsed)
     }
 
     fn check(&mut self, expression: &ParsedExpression) -> Result<(), &'static str> {

@@ -1,8 +1,8 @@
 //! Copies of the stored model files, which every connection maps instead of reading its own.
 //!
-//! They lie among PostgreSQL's temporary files, which a restart removes and a backup leaves out. A copy
-//! starts with the identity of the value that it was made from, and is replaced but never changed. If
-//! any of this fails, as on a full disk, a connection keeps the model in its own memory.
+//! They lie in the database's directory, so that they go with the database, and under a name that
+//! backups leave out. A copy starts with the identity of the value that it was made from, and is replaced
+//! but never changed. If any of this fails, as on a full disk, a connection keeps the model in its own memory.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -14,30 +14,43 @@ use bytes::Bytes;
 use super::tables;
 use crate::pg::process_wide::ProcessWide;
 use crate::pg::store_row::{Key, StoreTable, ValueId};
-use crate::pg::{Oid, catalog, mapping, session};
+use crate::pg::{Oid, fallible, mapping, session, transaction};
 
-const DIRECTORY: &str = "base/pgsql_tmp/pgsql_tmp_monom";
+/// pg_basebackup, pg_rewind and pg_checksums pass over any name that starts with "pgsql_tmp".
+const DIRECTORY: &str = "pgsql_tmp_monom";
 /// The file itself starts at a cache line.
-const LEAD: usize = 64;
+const HEADER_BYTES: usize = 64;
 /// A connection that copies many models looks for needless copies only this often.
 const CLEANING_INTERVAL: Duration = Duration::from_secs(10);
 
 static LAST_CLEANED: ProcessWide<Option<Instant>> = ProcessWide::new();
+/// The tables whose models a transaction of this connection has replaced or removed.
+static CHANGED: ProcessWide<Vec<Oid>> = ProcessWide::new();
 
 /// The copy of the file that has this key in the store, if it was made from this value.
 pub(super) fn open(key: Key<'_>, value: ValueId) -> Option<Bytes> {
     let copy = mapping::of(&File::open(path(key)).ok()?)?;
-    (copy.len() > LEAD && copy.starts_with(&value)).then(|| copy.slice(LEAD..))
+    (copy.len() > HEADER_BYTES && copy.starts_with(&header(value)))
+        .then(|| copy.slice(HEADER_BYTES..))
+}
+
+/// A copy is never flushed to disk, so one from before the server started may be torn, and does not match.
+fn header(value: ValueId) -> Vec<u8> {
+    let mut header = [&value[..], &session::start_time().to_le_bytes()].concat();
+    header.resize(HEADER_BYTES, 0);
+    header
 }
 
 /// Makes a copy of a file that was found sound, and opens it.
 pub(super) fn add(key: Key<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
     let path = path(key);
-    let draft = Path::new(DIRECTORY).join(format!("draft_{}", std::process::id()));
+    let draft = directory("drafts").join(std::process::id().to_string());
     let write = || {
-        fs::create_dir_all(path.parent().unwrap_or(&path))?;
+        for file in [&path, &draft] {
+            fs::create_dir_all(file.parent().unwrap_or(file))?;
+        }
         let mut file = File::create_new(&draft)?;
-        file.write_all(&[&value[..], &[0; LEAD]].concat()[..LEAD])?;
+        file.write_all(&header(value))?;
         file.write_all(bytes)
     };
     // Another connection may have been quicker, and may have mapped its copy.
@@ -55,34 +68,51 @@ pub(super) fn add(key: Key<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
     });
     // Nothing else would on a standby. Joins get a new key whenever they change.
     if is_due || matches!(key, Key::Text(_)) {
-        remove_needless_joins();
-        remove_needless_models();
+        remove_needless();
     }
     copy
 }
 
-/// Removes the copies of a model that has left the store, and of any joins that went with it.
-pub fn remove(relation: Oid) {
-    let _ = fs::remove_file(path(Key::Oid(relation)));
-    remove_needless_joins();
+/// For a model that this transaction replaces or removes. Until the commit, other connections would
+/// only copy it again.
+pub fn remove_at_commit(relation: Oid) {
+    CHANGED.with(|changed| changed.push(relation));
+    remove_needless_at_commit();
 }
 
-pub fn remove_needless_joins() {
-    remove_where(&of_database("join_sets"), |name| {
+/// For a transaction that may remove sets of joins, or the extension.
+pub fn remove_needless_at_commit() {
+    transaction::before_commit(|| {
+        for relation in CHANGED.with(std::mem::take) {
+            let _ = fs::remove_file(path(Key::Oid(relation)));
+        }
+        fallible::if_possible(remove_needless);
+    });
+}
+
+/// For a database that lacks the extension.
+pub(super) fn remove_all() {
+    let _ = fs::remove_dir_all(session::database_directory().join(DIRECTORY));
+}
+
+fn remove_needless() {
+    if !tables::are_installed() {
+        return remove_all();
+    }
+    remove_where(&directory("join_sets"), |name| {
         let (pairs, _) = name.as_bytes().as_chunks::<2>();
         let byte = |pair: &[u8; 2]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
         let id = String::from_utf8(pairs.iter().map(byte).collect::<Option<_>>()?).ok()?;
         is_gone("join_sets", Key::Text(&id))
     });
-}
-
-fn remove_needless_models() {
-    let oid = |name: &str| name.parse().ok().map(Oid::from_u32);
-    remove_where(&of_database("models"), |name| {
-        is_gone("models", Key::Oid(oid(name)?))
+    remove_where(&directory("models"), |name| {
+        is_gone("models", Key::Oid(Oid::from_u32(name.parse().ok()?)))
     });
-    remove_where(Path::new(DIRECTORY), |name| {
-        Some(!catalog::database_exists(oid(name)?))
+    // A crash leaves a draft behind. A connection that loses its draft keeps the model in its own memory.
+    let drafts = directory("drafts");
+    remove_where(&drafts, |name| {
+        let written = fs::metadata(drafts.join(name)).ok()?.modified().ok()?;
+        Some(written.elapsed().ok()? >= CLEANING_INTERVAL)
     });
 }
 
@@ -98,23 +128,22 @@ fn is_gone(table: &str, key: Key<'_>) -> Option<bool> {
 fn remove_where(directory: &Path, is_needless: impl Fn(&str) -> Option<bool>) {
     for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
         if entry.file_name().to_str().and_then(&is_needless) == Some(true) {
-            let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()));
+            let _ = fs::remove_file(entry.path());
         }
     }
 }
 
-fn of_database(table: &str) -> PathBuf {
-    let database = session::database().to_u32();
-    [DIRECTORY, &database.to_string(), table].iter().collect()
+fn directory(name: &str) -> PathBuf {
+    session::database_directory().join(DIRECTORY).join(name)
 }
 
 /// A dump may give a set of joins any text as its key, so that is written in hex.
 fn path(key: Key<'_>) -> PathBuf {
     match key {
-        Key::Oid(relation) => of_database("models").join(relation.to_u32().to_string()),
+        Key::Oid(relation) => directory("models").join(relation.to_u32().to_string()),
         Key::Text(id) => {
             let hex: String = id.bytes().map(|byte| format!("{byte:02x}")).collect();
-            of_database("join_sets").join(hex)
+            directory("join_sets").join(hex)
         }
     }
 }

@@ -12,10 +12,11 @@ use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
 
 use super::column::{CompareFunction, LearnedColumn};
+use super::remembered::{Remembered, Truths};
 use crate::pg::datum::{Comparator, Value};
 use crate::pg::measure::{Measure, Scale};
 use crate::pg::owned_values::OwnedValues;
-use crate::pg::{Oid, input, session, subtransaction, types};
+use crate::pg::{Oid, fallible, input, session, types};
 
 /// A collation that sorts these in this order is taken to sort all text by its bytes.
 const IN_BYTE_ORDER: [&str; 7] = [" b", "0", "B", "_", "a", "a b", "aa"];
@@ -68,6 +69,8 @@ pub struct TypedDictionary {
     pub is_bytewise: bool,
     /// The width of the gap after the last value, where that has one.
     pub last_gap_width: Option<f64>,
+    /// What recent formulas gave for NULL and then for each value.
+    pub results: Remembered<Truths>,
     open_gaps: OnceCell<Arc<[Rank]>>,
 }
 
@@ -102,7 +105,7 @@ impl TypedDictionary {
         );
         let settings = if is_plain { &[] } else { READ_SETTINGS };
         let parsed = session::with_scratch_memory(|| {
-            subtransaction::attempt(|| session::with_settings(settings, read))
+            fallible::attempt(|| session::with_settings(settings, read))
         });
         // PostgreSQL's message would quote a value.
         let parsed = parsed.map_err(|_| "its values can no longer be read")?;
@@ -125,6 +128,7 @@ impl TypedDictionary {
             measures,
             is_bytewise,
             last_gap_width: None,
+            results: Remembered::default(),
             open_gaps: OnceCell::new(),
         }
     }

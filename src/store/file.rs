@@ -16,7 +16,7 @@ use super::copies;
 use super::dictionary::TypedDictionary;
 use super::tables::field;
 use crate::pg::store_row::{FoundRow, Key, ValueId};
-use crate::pg::{Oid, catalog, report, subtransaction};
+use crate::pg::{Oid, catalog, fallible, report};
 
 pub struct ParsedFile {
     /// Or what is wrong with it.
@@ -55,8 +55,8 @@ impl ParsedFile {
             let bytes = row.bytes(field::MODEL).unwrap_or_default();
             (Self::of(&bytes, Checked::Never), bytes)
         };
-        let (file, bytes) = subtransaction::attempt(read)
-            .unwrap_or_else(|why| (Self::new(Err(why), 0), Bytes::new()));
+        let (file, bytes) =
+            fallible::attempt(read).unwrap_or_else(|why| (Self::new(Err(why), 0), Bytes::new()));
         if let Err(damage) = &file.contents {
             let message = format!(
                 "the stored model of \"{}\" is damaged",
@@ -71,7 +71,9 @@ impl ParsedFile {
             );
             return file;
         }
-        let copy = subtransaction::if_possible(|| copies::add(key, value?, &bytes));
+        // A rollback would leave the copy behind.
+        let value = value.filter(|_| !row.is_uncommitted());
+        let copy = fallible::if_possible(|| copies::add(key, value?, &bytes));
         copy.flatten().and_then(of_copy).unwrap_or(file)
     }
 

@@ -2,12 +2,14 @@
 
 use monom_models::file::{self, ModelFile};
 use monom_models::join::JoinModel;
-use monom_pipeline::database::{self, Record};
+use monom_pipeline::database;
 use monom_pipeline::error::Result;
 
-use super::tables::{self, execute};
-use crate::pg::Oid;
-use crate::pg::spi::Parameter::{Bytes, Relation, Text};
+use super::copies;
+use super::tables::{self, execute, field};
+use crate::pg::spi::Parameter::Bytes;
+use crate::pg::store_row::{FoundRow, Key, Snapshot, StoreTable};
+use crate::pg::{Oid, catalog};
 
 /// A table at its place in a join model.
 #[derive(Clone, Copy)]
@@ -18,19 +20,23 @@ pub struct Member {
 
 /// The tables that share the relation's join model, itself included; none if it has no joins.
 pub fn members(relation: Oid) -> Result<Vec<Member>> {
-    let sql = "SELECT other.join_position, other.relation::oid
-               FROM monom_internal.models asked JOIN monom_internal.models other USING (join_set)
-               WHERE asked.relation = $1 AND EXISTS (SELECT FROM pg_class WHERE oid = other.relation) ORDER BY 1";
-    let member = |record: &Record| {
-        Ok(Member {
-            position: database::parse(record[0].as_deref())?,
-            relation: Oid::from_u32(database::parse(record[1].as_deref())?),
+    id(relation)?.map_or(Ok(Vec::new()), |set| members_of(&set, Snapshot::Latest))
+}
+
+/// The tables of a set that still exist, in the order of their positions.
+pub fn members_of(set: &str, snapshot: Snapshot) -> Result<Vec<Member>> {
+    let member = |row: &FoundRow| {
+        row.text(field::JOIN_SET).filter(|own| own == set)?;
+        Some(Member {
+            position: row.text(field::JOIN_POSITION)?.parse().ok()?,
+            relation: row.oid(field::KEY)?,
         })
     };
-    execute(sql, &[Relation(relation)])?
-        .iter()
-        .map(member)
-        .collect()
+    let rows = tables::open("models")?.scan(snapshot, member).into_iter();
+    let exists = |member: &Member| catalog::class(member.relation).is_some();
+    let mut members: Vec<_> = rows.flatten().filter(exists).collect();
+    members.sort_by_key(|member| member.position);
+    Ok(members)
 }
 
 pub fn member_at(members: &[Member], position: usize) -> Option<Oid> {
@@ -42,8 +48,16 @@ pub fn member_at(members: &[Member], position: usize) -> Option<Oid> {
 
 /// The stored joins of a table, if they can be read.
 pub fn read(relation: Oid) -> Result<Option<JoinModel>> {
-    let sql = "SELECT s.model FROM monom_internal.models m JOIN monom_internal.join_sets s ON s.id = m.join_set WHERE relation = $1";
-    Ok(tables::bytes(sql, relation)?.and_then(|bytes| ModelFile::from_bytes(&bytes).ok()?.joins))
+    id(relation)?.map_or(Ok(None), |set| read_set(&set, Snapshot::Latest))
+}
+
+pub fn read_set(set: &str, snapshot: Snapshot) -> Result<Option<JoinModel>> {
+    let joins = |row: &FoundRow| {
+        row.text(field::KEY).filter(|id| id == set)?;
+        ModelFile::from_bytes(&row.bytes(field::MODEL)?).ok()?.joins
+    };
+    let rows = tables::open("join_sets")?.scan(snapshot, joins);
+    Ok(rows.into_iter().flatten().next())
 }
 
 /// Gives the new set's id.
@@ -55,18 +69,26 @@ pub fn add(joins: &JoinModel) -> Result<String> {
 /// Gives all the tables that share the relation's joins these instead. Gives the new set's id.
 pub fn replace(relation: Oid, joins: &JoinModel) -> Result<String> {
     let set = add(joins)?;
-    let sql = "UPDATE monom_internal.models SET join_set = $2
-               WHERE join_set = (SELECT join_set FROM monom_internal.models WHERE relation = $1)";
-    execute(sql, &[Relation(relation), Text(Some(&set))]).map(|_| set)
+    move_members(relation, |_| Some(&set))?;
+    Ok(set)
 }
 
 /// The id of the relation's set of joins.
 pub fn id(relation: Oid) -> Result<Option<String>> {
-    let sql = "SELECT join_set FROM monom_internal.models WHERE relation = $1";
-    Ok(execute(sql, &[Relation(relation)])?
-        .concat()
-        .pop()
-        .flatten())
+    tables::text(relation, field::JOIN_SET)
+}
+
+/// Gives each table of the relation's set another set or none, and removes the set.
+fn move_members<'a>(relation: Oid, new_set: impl Fn(Member) -> Option<&'a str>) -> Result<()> {
+    let Some(old_set) = id(relation)? else {
+        return Ok(());
+    };
+    for member in members_of(&old_set, Snapshot::Latest)? {
+        tables::set_text(member.relation, field::JOIN_SET, new_set(member))?;
+    }
+    StoreTable::delete(tables::require("join_sets")?, Key::Text(&old_set));
+    copies::remove_needless_at_commit();
+    Ok(())
 }
 
 /// Removes the joins, among those that the table shares, that `is_dropped` picks by their place
@@ -92,18 +114,10 @@ pub fn drop_joins(relation: Oid, is_dropped: impl Fn(usize, [Oid; 2]) -> bool) -
     }
     let joins = joins.filter(|joins| live(joins) > 0);
     let set = joins.as_ref().map(add).transpose()?;
-    for member in &members {
-        let is_joined = joins
-            .as_ref()
-            .is_some_and(|joins| joins.joins_table(member.position));
-        let parameters = [
-            Relation(member.relation),
-            Text(set.as_deref().filter(|_| is_joined)),
-        ];
-        execute(
-            "UPDATE monom_internal.models SET join_set = $2 WHERE relation = $1",
-            &parameters,
-        )?;
-    }
-    tables::sweep().map(|()| dropped)
+    move_members(relation, |member| {
+        let is_joined = |joins: &JoinModel| joins.joins_table(member.position);
+        set.as_deref()
+            .filter(|_| joins.as_ref().is_some_and(is_joined))
+    })?;
+    Ok(dropped)
 }

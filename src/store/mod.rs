@@ -20,6 +20,7 @@ pub mod new_values;
 pub mod page_sample;
 pub mod present_names;
 pub mod present_rows;
+pub mod remembered;
 pub mod tables;
 pub mod trials;
 pub mod write;

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use monom_models::limits;
 use monom_models::query::{NULL_RANK, Rank, value_rank};
 use monom_pipeline::scan::scramble;
 use once_cell::sync::OnceCell;
@@ -12,16 +13,17 @@ use once_cell::sync::OnceCell;
 use super::change::Frontier;
 use super::column::LearnedColumn;
 use super::dictionary::TypedDictionary;
-use crate::pg::datum::Comparator;
+use super::remembered::{Remembered, Truths};
+use crate::pg::datum::{Comparator, Value};
 use crate::pg::heap::{Field, Heap, HeapColumn, Row};
 use crate::pg::owned_values::OwnedValues;
-use crate::pg::{Oid, subtransaction, type_locks};
+use crate::pg::{Oid, fallible, type_locks};
 
 /// For the tail, and again for the head.
 const MOST_PAGES: f64 = 512.0;
 const MOST_ROWS: f64 = 4096.0;
-/// A column with a longer value is not sampled.
-const LONGEST_VALUE: usize = 128;
+/// A column with a longer value is not sorted, which would take long.
+const MAX_SORTED_BYTES: usize = 128;
 
 /// Some pages, and how densely they were sampled.
 #[derive(Clone, Copy)]
@@ -48,15 +50,20 @@ pub struct PageSample {
     pub trained_rows: f64,
     /// Whether the strata cover the whole relation.
     pub is_whole: bool,
-    /// For each of the model's columns; `None` for an expression and for long values.
+    /// For each of the model's columns; `None` for an expression.
     columns: Vec<Option<SampledColumn>>,
+    /// What recent formulas gave for those new rows whose inputs the sample has.
+    pub results: Remembered<Truths>,
 }
 
-struct SampledColumn {
+pub struct SampledColumn {
     source: HeapColumn,
     values: OwnedValues,
-    /// The row that each value is of. The other rows have NULL.
+    /// The row that each value is of, ascending. The other rows have NULL, or are in `long_rows`.
     rows: Vec<u16>,
+    /// The rows whose values are compressed, stored elsewhere, or longer than a model keeps. Ascending.
+    long_rows: Vec<u16>,
+    is_sortable: bool,
     ranked: OnceCell<RankedColumn>,
 }
 
@@ -107,6 +114,8 @@ impl PageSample {
                 source: heap.column(number, kind)?,
                 values: OwnedValues::new(kind),
                 rows: Vec::new(),
+                long_rows: Vec::new(),
+                is_sortable: true,
                 ranked: OnceCell::new(),
             })
         };
@@ -118,6 +127,7 @@ impl PageSample {
             trained_rows: 0.0,
             is_whole: start == 0,
             columns: columns.map(|found| column(found?)).collect(),
+            results: Remembered::default(),
         };
         let tail = start..heap.pages;
         sample.add_stratum(heap, frontier, tail.clone(), effort(tail.len()));
@@ -163,14 +173,18 @@ impl PageSample {
 
     fn push(&mut self, row: &Row, origin: Origin) {
         let fields = row.fields();
-        for slot in &mut self.columns {
-            let Some(column) = slot else { continue };
-            match fields.get(column.source, LONGEST_VALUE) {
+        let number = self.origins.len() as u16;
+        for column in self.columns.iter_mut().flatten() {
+            match fields.get(column.source, limits::VALUE_BYTES) {
                 Field::Null => {}
-                Field::Long => *slot = None,
-                Field::Short(value) => {
+                Field::Long => {
+                    column.long_rows.push(number);
+                    column.is_sortable = false;
+                }
+                Field::Short { value, bytes } => {
                     column.values.push(value);
-                    column.rows.push(self.origins.len() as u16);
+                    column.rows.push(number);
+                    column.is_sortable &= bytes <= MAX_SORTED_BYTES;
                 }
             }
         }
@@ -182,6 +196,11 @@ impl PageSample {
         self.new_rows + self.trained_rows
     }
 
+    /// `None` for a learned expression.
+    pub fn column(&self, column: usize) -> Option<&SampledColumn> {
+        self.columns[column].as_ref()
+    }
+
     /// A column that [`Self::rank`] has sorted.
     pub fn ranked(&self, column: usize) -> Option<&RankedColumn> {
         self.columns[column].as_ref()?.ranked.get()
@@ -189,17 +208,27 @@ impl PageSample {
 
     /// Sorts a column's values, unless that is done or cannot be done just now.
     pub fn rank(&self, column: usize, learned: &LearnedColumn, is_bytewise: bool) -> Option<()> {
-        let sampled = self.columns[column].as_ref()?;
+        let sampled = self.column(column).filter(|sampled| sampled.is_sortable)?;
         if sampled.ranked.get().is_none() {
             let _locks = type_locks::take([learned.kind])?;
             let rank = || sampled.rank(learned, is_bytewise, self.origins.len());
-            let _ = sampled.ranked.set(subtransaction::if_possible(rank)?);
+            let _ = sampled.ranked.set(fallible::if_possible(rank)?);
         }
         Some(())
     }
 }
 
 impl SampledColumn {
+    pub fn has_value(&self, row: usize) -> bool {
+        self.long_rows.binary_search(&(row as u16)).is_err()
+    }
+
+    /// `None` is NULL, for a row of which [`Self::has_value`] holds.
+    pub fn value(&self, row: usize) -> Option<Value> {
+        let at = self.rows.binary_search(&(row as u16)).ok()?;
+        Some(self.values.get(at))
+    }
+
     fn rank(&self, learned: &LearnedColumn, is_bytewise: bool, rows: usize) -> RankedColumn {
         let mut comparator = Comparator::new(learned.own_comparison.function, learned.collation);
         let mut compare = |left: usize, right: usize| {

@@ -8,12 +8,13 @@ use monom_models::table::{Column, TableModel, TableName};
 use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::record::Record;
 
+use super::binding::{ParsedExpression, ReadColumn};
 use super::bound::BoundModel;
 use super::cache;
 use super::join_sets::{Member, member_at};
 use crate::pg::expr::Expr;
 use crate::pg::relation::OpenRelation;
-use crate::pg::{Oid, catalog, deparse, session, subtransaction, text, types};
+use crate::pg::{Oid, catalog, deparse, fallible, session, text, types};
 
 /// Starts the name of a column whose learned values are no longer the table's, so that none matches it.
 pub const LOST: &str = "(lost) ";
@@ -37,33 +38,31 @@ pub fn of_column(bound: &BoundModel, index: usize) -> Option<String> {
                 .name,
         );
     }
-    let parsed = bound
-        .binding
-        .resolved(bound.relation)
-        .and_then(|columns| columns.get(index)?.as_ref().ok()?.expression.as_ref());
+    let is_there = |read: &ReadColumn| catalog::attribute(bound.relation, read.number).is_some();
+    if parsed(bound, index).is_some_and(|parsed| !parsed.reads.iter().all(is_there)) {
+        return None;
+    }
+    // A function that was dropped may have been made again.
+    Some(printed(bound, index).unwrap_or_else(|| column.name.clone()))
+}
+
+/// A learned expression as SQL, from its tree. `None` if something that it names is gone.
+pub fn printed(bound: &BoundModel, index: usize) -> Option<String> {
+    let parsed = parsed(bound, index)?;
     // Printing would wait for a lock on the table.
-    let (Some(parsed), Some(_open)) = (parsed, OpenRelation::of_user(bound.relation)) else {
-        return Some(column.name.clone());
-    };
-    parsed
-        .reads
-        .iter()
-        .all(|read| catalog::attribute(bound.relation, read.number).is_some())
-        .then_some(())?;
+    let _open = OpenRelation::of_user(bound.relation)?;
     let print = || {
         let written = Expr::restored(&text::to_server(&parsed.written));
         written
             .has_lasting_constants()
             .then(|| deparse::expression(written, bound.relation))
     };
-    // A function that was dropped may have been made again.
-    let printed = subtransaction::attempt(|| session::with_settings(READ_SETTINGS, print));
-    Some(
-        printed
-            .ok()
-            .flatten()
-            .unwrap_or_else(|| column.name.clone()),
-    )
+    fallible::attempt(|| session::with_settings(READ_SETTINGS, print)).ok()?
+}
+
+fn parsed(bound: &BoundModel, index: usize) -> Option<&ParsedExpression> {
+    let columns = bound.binding.resolved(bound.relation)?;
+    columns.get(index)?.as_ref().ok()?.expression.as_ref()
 }
 
 /// The model's record of its training, with the columns that were asked for.

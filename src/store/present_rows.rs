@@ -10,7 +10,7 @@ use super::page_sample::PageSample;
 use crate::pg::activity::{self, Activity};
 use crate::pg::heap::{Heap, OwnWriter};
 use crate::pg::relation::{OpenRelation, Size};
-use crate::pg::{session, subtransaction};
+use crate::pg::{fallible, session};
 
 /// Fewer changed rows than this lead to no other plan.
 const FEW_ROWS: f64 = 16.0;
@@ -68,8 +68,10 @@ impl Served<'_> {
         if kept.as_ref().is_some_and(is_current) || !session::may_load() {
             return kept?.sample;
         }
+        // That lock ends with the transaction, so the lack of a sample is not remembered.
+        let open = open().filter(|open| !open.is_locked_exclusively())?;
         let start = Instant::now();
-        let sample = subtransaction::if_possible(|| self.read(&open()?).map(Arc::new)).flatten();
+        let sample = fallible::if_possible(|| self.read(&open).map(Arc::new)).flatten();
         *self.layout.sample.lock() = Some(KeptSample {
             sample: sample.clone(),
             changed,

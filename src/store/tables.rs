@@ -1,16 +1,21 @@
-//! The extension's tables, and running SQL on them.
+//! The extension's tables, and reading and changing them.
+//!
+//! What an event trigger can reach does not read them by SQL, which would make a user's DDL conflict with
+//! other SERIALIZABLE transactions.
 
 use monom_pipeline::database::{self, READ_SETTINGS, Record};
 use monom_pipeline::error::{Error, Result};
 
 use crate::pg::spi::{self, Parameter};
+use crate::pg::store_row::{Key, StoreTable};
 use crate::pg::{Oid, catalog, locks, rights};
 
 const SCHEMA: &str = "monom_internal";
 
 /// The numbers of the columns of `monom_internal.models`. New ones only ever go at the end.
 pub mod field {
-    /// In `monom_internal.join_sets` too.
+    /// `monom_internal.join_sets` has this column and the next too.
+    pub const KEY: i32 = 1;
     pub const MODEL: i32 = 2;
     pub const BINDING: i32 = 3;
     pub const UNUSABLE: i32 = 4;
@@ -22,6 +27,43 @@ pub mod field {
 pub fn find(name: &str) -> Option<Oid> {
     catalog::find_relation(SCHEMA, name)
         .filter(|&table| catalog::belongs_to_extension(table, c"monom"))
+}
+
+pub fn require(name: &str) -> Result<Oid> {
+    find(name).ok_or_else(missing)
+}
+
+fn missing() -> Error {
+    Error::internal("monom's tables are missing")
+}
+
+pub fn open(name: &str) -> Result<StoreTable> {
+    require(name).map(StoreTable::wait_and_open)
+}
+
+/// A field of the relation's row in `monom_internal.models`, as text.
+pub fn text(relation: Oid, field: i32) -> Result<Option<String>> {
+    let found = open("models")?.find(Key::Oid(relation), |row| row.text(field));
+    Ok(found.flatten())
+}
+
+/// Sets a text field of the relation's row in `monom_internal.models`, if it has one.
+pub fn set_text(relation: Oid, field: i32, text: Option<&str>) -> Result<()> {
+    if StoreTable::update(require("models")?, Key::Oid(relation), field, text) {
+        announce_change(relation);
+    }
+    Ok(())
+}
+
+/// Has every connection forget its models at commit, and its plans for the relation.
+pub fn announce_change(relation: Oid) {
+    if catalog::class(relation).is_some() {
+        catalog::family(relation)
+            .into_iter()
+            .for_each(catalog::invalidate);
+    }
+    // A table's neighbours in a join are affected too.
+    find("models").into_iter().for_each(catalog::invalidate);
 }
 
 pub fn are_installed() -> bool {
@@ -38,9 +80,7 @@ pub fn wait() {
 
 /// Runs SQL as the extension's owner, who alone can reach the store. The caller checks the user's rights.
 pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
-    let owner = find("models")
-        .and_then(catalog::owner)
-        .ok_or_else(|| Error::internal("monom's tables are missing"))?;
+    let owner = catalog::owner(require("models")?).ok_or_else(missing)?;
     rights::as_role(owner, READ_SETTINGS, || spi::execute(sql, parameters))
 }
 
@@ -48,23 +88,6 @@ pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
 pub fn relations(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Oid>> {
     let relation = |record: &Record| database::parse(record[0].as_deref()).map(Oid::from_u32);
     execute(sql, parameters)?.iter().map(relation).collect()
-}
-
-/// The bytea that a query finds for a relation, which it takes as `$1`.
-pub fn bytes(sql: &str, relation: Oid) -> Result<Option<Vec<u8>>> {
-    let records = execute(sql, &[Parameter::Relation(relation)])?;
-    let digit = |letter: u8| char::from(letter).to_digit(16).unwrap_or(0) as u8;
-    let decode = |hex: &str| {
-        let (pairs, _) = hex.as_bytes().as_chunks();
-        pairs
-            .iter()
-            .map(|&[high, low]| digit(high) << 4 | digit(low))
-            .collect()
-    };
-    Ok(records
-        .first()
-        .and_then(|record| record[0].as_deref()?.strip_prefix("\\x"))
-        .map(decode))
 }
 
 /// Every table that has a model, by name.

@@ -12,10 +12,11 @@ use super::bound::JoinPlace;
 use super::column::{ColumnFinder, Loss};
 use super::dictionary::TypedDictionary;
 use super::present_names::LOST;
-use super::tables::{self, execute};
+use super::tables::{self, execute, field};
 use super::{copies, join_sets, markers};
 use crate::pg::spi::Parameter::{Bytes, Relation, Text};
-use crate::pg::{Oid, catalog, locks, report, types};
+use crate::pg::store_row::{Key, StoreTable};
+use crate::pg::{Oid, catalog, give_way, locks, report, types};
 
 /// A row of `monom_internal.models`.
 pub struct Row<'a> {
@@ -44,6 +45,7 @@ pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
         if wanted.is_subset(&held) {
             return Ok(());
         }
+        give_way::note_held_locks();
         // In one order for everyone, against deadlocks.
         wanted
             .difference(&held)
@@ -194,6 +196,7 @@ fn check_fit(
 }
 
 pub fn put(row: Row<'_>) -> Result<()> {
+    copies::remove_at_commit(row.relation);
     let binding = row
         .binding
         .as_ref()
@@ -220,17 +223,24 @@ pub fn put(row: Row<'_>) -> Result<()> {
 
 /// Changes a binding, unless someone has stored another since `old` was read.
 pub fn replace_binding(relation: Oid, old: &Binding, new: &Binding) -> Result<()> {
-    let baseline = serde_json::to_string(&old.baseline).map_err(Error::internal)?;
-    execute(
-        "UPDATE monom_internal.models SET binding = $3
-         WHERE relation = $1 AND nullif(binding, '')::jsonb -> 'baseline' = $2::jsonb",
-        &[
-            Relation(relation),
-            Text(Some(&baseline)),
-            Text(Some(&new.to_json())),
-        ],
-    )
-    .map(drop)
+    if stored_binding(relation)?.is_some_and(|stored| stored.baseline == old.baseline) {
+        tables::set_text(relation, field::BINDING, Some(&new.to_json()))?;
+    }
+    Ok(())
+}
+
+/// Notes that the values of some columns were rewritten to change their type.
+pub fn note_retyped(relation: Oid, numbers: &[i16]) -> Result<()> {
+    let Some(mut binding) = stored_binding(relation)? else {
+        return Ok(());
+    };
+    binding.add_retyped(numbers);
+    tables::set_text(relation, field::BINDING, Some(&binding.to_json()))
+}
+
+fn stored_binding(relation: Oid) -> Result<Option<Binding>> {
+    let json = tables::text(relation, field::BINDING)?;
+    Ok(json.and_then(|json| Binding::from_json(&json).ok()))
 }
 
 /// Takes a table out of its joins, and says so if that loses one to a table that is not `replaced` too.
@@ -252,12 +262,9 @@ fn leave_joins(relation: Oid, replaced: &[Option<Oid>]) -> Result<()> {
 pub fn remove(relation: Oid) -> Result<bool> {
     lock([relation])?;
     join_sets::drop_joins(relation, |_, tables| tables.contains(&relation))?;
-    let removed = execute(
-        "DELETE FROM monom_internal.models WHERE relation = $1 RETURNING true",
-        &[Relation(relation)],
-    )?;
+    let had_model = StoreTable::delete(tables::require("models")?, Key::Oid(relation));
+    tables::announce_change(relation);
     markers::remove_needless(relation)?;
-    tables::sweep()?;
-    copies::remove(relation);
-    Ok(!removed.is_empty())
+    copies::remove_at_commit(relation);
+    Ok(had_model)
 }

@@ -24,6 +24,9 @@ pub struct TableUse {
     /// Those that it is filtered or grouped on.
     #[serde(rename = "c", skip_serializing_if = "Vec::is_empty")]
     pub columns: Vec<i16>,
+    /// The columns that its rows are sorted on, or whose least or greatest value is asked for.
+    #[serde(rename = "s", skip_serializing_if = "Vec::is_empty")]
+    pub sort_columns: Vec<i16>,
     /// Those that are equated with a value.
     #[serde(rename = "p", skip_serializing_if = "Vec::is_empty")]
     pub pinned: Vec<i16>,

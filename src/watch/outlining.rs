@@ -60,6 +60,17 @@ impl Outliner {
                 self.add_column(column);
             }
         }
+        for column in level
+            .sort_keys()
+            .into_iter()
+            .flat_map(|key| scope.columns(key, None))
+        {
+            if let Some(table) = self.table(column.table)
+                && !table.sort_columns.contains(&column.number)
+            {
+                table.sort_columns.push(column.number);
+            }
+        }
         let whole = |expression: Expr| Part {
             expression,
             subquery: None,

@@ -21,25 +21,28 @@ static WRITING: Mutex<()> = Mutex::new(());
 static ACTIONS: Mutex<Vec<Action>> = Mutex::new(Vec::new());
 
 pub fn install() -> Result<(), ctrlc::Error> {
-    ctrlc::set_handler(|| {
-        let _no_more_writes = hold_off();
-        INTERRUPTED.store(true, Ordering::SeqCst);
-        let (running, all_done) = mpsc::channel::<()>();
-        for action in lock(&ACTIONS).drain(..) {
-            let running = running.clone();
-            thread::spawn(move || {
-                action();
-                drop(running);
-            });
-        }
-        drop(running);
-        let _ = all_done.recv_timeout(CANCEL_PATIENCE);
-        terminal::clear();
-        terminal::say("ERROR", "interrupted");
-        // SAFETY: ends the process. `exit` would first run the destructors of Kerberos and OpenSSL,
-        // which another thread may be using inside libpq.
-        unsafe { libc::_exit(EXIT_STATUS) }
-    })
+    ctrlc::set_handler(|| exit("interrupted", EXIT_STATUS))
+}
+
+/// Ends the process from any thread, as Ctrl-C does, with this error.
+pub fn exit(message: &str, status: i32) -> ! {
+    let _no_more_writes = hold_off();
+    INTERRUPTED.store(true, Ordering::SeqCst);
+    let (running, all_done) = mpsc::channel::<()>();
+    for action in lock(&ACTIONS).drain(..) {
+        let running = running.clone();
+        thread::spawn(move || {
+            action();
+            drop(running);
+        });
+    }
+    drop(running);
+    let _ = all_done.recv_timeout(CANCEL_PATIENCE);
+    terminal::clear();
+    terminal::say("ERROR", message);
+    // SAFETY: ends the process. `exit` would first run the destructors of Kerberos and OpenSSL,
+    // which another thread may be using inside libpq.
+    unsafe { libc::_exit(status) }
 }
 
 pub fn on_interrupt(action: impl FnOnce() + Send + 'static) {

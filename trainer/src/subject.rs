@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use indicatif::ProgressBar;
 use monom_pipeline::catalog::{Table, resolve_columns};
 use monom_pipeline::context::{Context, Monitor, Workers};
+use monom_pipeline::database::Database;
 use monom_pipeline::joins::{self, Join};
 use monom_pipeline::options::Options;
 use monom_pipeline::scope::Scope;
@@ -50,8 +51,10 @@ impl Reader {
     /// Checks the options, and then connects.
     pub fn open(target: &Target, options: &Options) -> Result<Self> {
         let workers = Workers::new(options.settings()?.threads)?;
+        let session = Session::open(target)?;
+        session.give_way_to_ddl()?;
         Ok(Self {
-            session: Session::open(target)?,
+            session,
             progress: Progress::default(),
             workers,
         })
@@ -97,7 +100,7 @@ impl Reader {
             found = default_joins()?;
         }
         if found.is_empty() {
-            found = joins::foreign_keys(self.context())?;
+            found = joins::foreign_keys(session, &self.progress, |_, sql| session.count(sql))?;
         }
         Ok(joins::connected_sets(&found)
             .into_iter()

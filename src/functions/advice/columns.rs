@@ -1,155 +1,181 @@
-//! The columns and expressions that a table's model lacks, or would lack after default training.
-
-use std::ffi::CString;
+//! The columns and expressions that a table's model is to gain.
+//!
+//! A model holds the values of whatever it learns. So a table that advice trains learns only the
+//! columns that statements filter, join, group or sort on.
 
 use monom_models::limits;
-use monom_pipeline::catalog::{DEFAULT_COLUMNS, Table, Types, choose};
+use monom_pipeline::catalog::{Table, Types, choose, choose_among};
 use monom_pipeline::context::Context;
-use monom_pipeline::database::Database;
+use monom_pipeline::error::Result;
 use monom_pipeline::options::Options;
 
+use super::expressions::{self, Trusted};
 use super::statements::{Estimates, Statement};
 use super::tables::{self, Trainable};
-use crate::functions::reading::AS_CALLER;
-use crate::pg::expr::Expr;
-use crate::pg::function::is_built_in;
-use crate::pg::{Oid, catalog, deparse, subtransaction};
-use crate::watch::outline::TableUse;
-use crate::watch::shapes::Key;
+use crate::functions::reading::{read, readable_columns};
+use crate::functions::status::ModelStatus;
+use crate::pg::{Oid, catalog};
+use crate::watch::outline::Outline;
 
-/// A column or an expression that a misestimated scan filters on.
-#[derive(Clone, PartialEq)]
-pub struct Wanted {
-    name: String,
-    kind: Oid,
-    is_expression: bool,
-    /// Whether it may be run on the table, to see that it fails on no row. A workload's may not.
-    may_be_tried: bool,
-}
-
-pub struct Widened {
-    /// All that the model is to learn.
+#[derive(Clone, Default)]
+pub struct Addition {
     pub columns: Vec<String>,
-    pub added: Vec<String>,
+    pub expressions: Vec<Trusted>,
 }
 
-pub fn wanted(statement: &Statement, table_use: &TableUse, table: &Trainable) -> Vec<Wanted> {
-    if matches!(statement.estimates, Estimates::Off(off) if !off.blames(table.relation)) {
-        return Vec::new();
+impl Addition {
+    pub fn is_empty(&self) -> bool {
+        self.columns.is_empty() && self.expressions.is_empty()
     }
-    let is_watched = statement.key.is_some();
-    let mentioned = Oid::from(table_use.relation);
-    let column = |&number: &i16| {
-        let attribute = catalog::attribute(mentioned, number)?;
-        Some(Wanted {
-            name: attribute.name,
-            kind: attribute.kind,
-            is_expression: false,
-            may_be_tried: false,
-        })
-    };
-    // A model tries PostgreSQL's own expressions by itself, so those wait until that is seen to fall short.
-    let takes_built_in = is_watched && table.status.is_some();
-    let expression = |stored: &String| {
-        let expression = Expr::restored(&CString::new(stored.as_str()).ok()?);
-        let is_built_in = expression.functions().into_iter().all(is_built_in);
-        ((takes_built_in || !is_built_in) && is_trusted(expression, table.relation, statement.key))
-            .then(|| Wanted {
-                name: deparse::expression(expression, mentioned),
-                kind: expression.kind(),
-                is_expression: true,
-                may_be_tried: is_watched,
-            })
-    };
-    // What the expression names may be gone.
-    let if_sound = |stored: &String| subtransaction::attempt(|| expression(stored)).ok()?;
-    let columns = table_use.columns.iter().filter_map(column);
-    columns
-        .chain(table_use.expressions.iter().filter_map(if_sound))
-        .collect()
-}
 
-/// Anyone may have written the statement. Each training finds the expression's names anew, and runs it as
-/// the table's owner. So it may name only what is PostgreSQL's own and harmless, and functions that nobody
-/// but that owner and superusers can replace, and that its writer may call. The owner will also read its
-/// constants among the model's columns.
-fn is_trusted(expression: Expr, relation: Oid, writer: Option<Key>) -> bool {
-    let role = writer.map_or("'public'".to_owned(), |key| {
-        format!("{}::oid", key.user().to_u32())
-    });
-    let is_secret = writer
-        .zip(catalog::owner(relation))
-        .is_some_and(|(key, owner)| !key.is_visible_to(owner));
-    let is_owners = |function: Oid| {
-        let untrusted = AS_CALLER.count(&format!(
-            "SELECT count(*) FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace, pg_database, pg_class c, pg_roles r
-             WHERE p.oid = {} AND c.oid = {} AND datname = current_database()
-               AND r.oid IN (proowner, CASE nspowner WHEN 'pg_database_owner'::regrole THEN datdba ELSE nspowner END)
-               AND (NOT rolsuper AND r.oid <> relowner OR has_function_privilege({role}, p.oid, 'EXECUTE') IS NOT TRUE)",
-            function.to_u32(),
-            relation.to_u32()
-        ));
-        untrusted.is_ok_and(|count| count == 0)
-    };
-    let is_allowed = |node: Expr| {
-        let users_function = node
-            .function_called_by_name()
-            .filter(|&function| !is_built_in(function));
-        !(is_secret && node.constant().is_some())
-            && node.has_built_in_type()
-            && users_function.map_or_else(|| node.is_harmless(), is_owners)
-    };
-    let nodes = expression.nodes().into_iter();
-    nodes.filter(|node| !node.is_column()).all(is_allowed)
-}
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        let expressions = self.expressions.iter().map(|expression| &expression.sql);
+        self.columns.iter().chain(expressions).cloned()
+    }
 
-/// `None` if the table's model has all of them that can be learned, or default training would.
-pub fn widened(table: &Trainable, wanted: &[Wanted]) -> Option<Widened> {
-    let relation = table.relation;
-    let learned = table.status.as_ref().map(|status| status.columns());
-    let may_lack = |wanted: &Wanted| match &learned {
-        Some(learned) => !learned.contains(&wanted.name),
-        None => wanted.is_expression || catalog::attributes(relation).len() > DEFAULT_COLUMNS,
-    };
-    let lacking: Vec<_> = wanted.iter().filter(|wanted| may_lack(wanted)).collect();
-    let mut columns = match learned {
-        _ if lacking.is_empty() => return None,
-        Some(learned) => learned,
-        None => chosen(relation, None)?,
-    };
-    let mut added = Vec::new();
-    for name in lacking
-        .into_iter()
-        .filter_map(|wanted| learnable(relation, wanted))
-    {
-        if !columns.contains(&name) && columns.len() < limits::COLUMNS {
-            columns.push(name.clone());
-            added.push(name);
+    pub fn add_columns(&mut self, names: impl IntoIterator<Item = String>) {
+        for name in names {
+            if !self.columns.contains(&name) {
+                self.columns.push(name);
+            }
         }
     }
-    (!added.is_empty()).then_some(Widened { columns, added })
-}
 
-/// Its name, unless training would leave it out or fail on it.
-fn learnable(relation: Oid, wanted: &Wanted) -> Option<String> {
-    let is_sortable =
-        |context: Context<'_>| Types::new(context.database).sortable(wanted.kind.to_u32());
-    tables::attempt(&[relation], is_sortable)??;
-    match wanted.may_be_tried {
-        true => chosen(relation, Some(vec![wanted.name.clone()]))?.pop(),
-        false => Some(wanted.name.clone()),
+    pub fn add(&mut self, other: Self) {
+        self.add_columns(other.columns);
+        for expression in other.expressions {
+            if self
+                .expressions
+                .iter()
+                .all(|known| known.sql != expression.sql)
+            {
+                self.expressions.push(expression);
+            }
+        }
+    }
+
+    /// What a misestimated statement asks of the table that it mentions at this place.
+    pub fn wanted(statement: &Statement, at: usize, table: &Trainable) -> Self {
+        let table_use = &statement.outline.tables[at];
+        let is_blamed =
+            !matches!(statement.estimates, Estimates::Off(off) if !off.blames(table.relation));
+        // A model evaluates PostgreSQL's own expressions by itself, so those wait until that is seen to fall short.
+        let takes_built_in = statement.key.is_some() && table.status.is_some();
+        let filtered = expressions::of(statement, table_use)
+            .into_iter()
+            .filter(|_| is_blamed);
+        let trusted = filtered.filter_map(|filtered| filtered.trusted_by(table.relation));
+        let numbers = table_use.columns.iter().chain(&table_use.sort_columns);
+        Self {
+            columns: names(table_use.relation, numbers.copied()),
+            expressions: trusted
+                .filter(|found| takes_built_in || !found.is_built_in)
+                .collect(),
+        }
+    }
+
+    /// Leaves out what the table's model has or has no room for, and what training would refuse.
+    pub fn keep_learnable(&mut self, table: &Trainable) {
+        let relation = table.relation;
+        let learned = table
+            .status
+            .as_ref()
+            .map(ModelStatus::columns)
+            .unwrap_or_default();
+        let is_sortable = |kind: Oid| {
+            let sortable =
+                |context: Context<'_>| Types::new(context.database).sortable(kind.to_u32());
+            tables::attempt(&[relation], sortable).flatten().is_some()
+        };
+        // A first training also learns the fields of documents, which need not be sortable themselves.
+        let has_fields = |name: &String| {
+            let fields =
+                |context: Context<'_>| chosen_among(context, relation, std::slice::from_ref(name));
+            table.status.is_none()
+                && tables::attempt(&[relation], fields).is_some_and(|fields| !fields.is_empty())
+        };
+        self.columns.retain(|name| {
+            let attribute =
+                catalog::attribute_named(relation, name).filter(|_| !learned.contains(name));
+            attribute.is_some_and(|attribute| is_sortable(attribute.kind) || has_fields(name))
+        });
+        self.expressions.retain(|expression| {
+            !learned.contains(&expression.sql)
+                && is_sortable(expression.kind)
+                && (!expression.may_be_run || runs_on_every_row(relation, expression, &learned))
+        });
+        let room = limits::COLUMNS.saturating_sub(learned.len());
+        self.columns.truncate(room);
+        self.expressions.truncate(room - self.columns.len());
+    }
+
+    /// The option `columns` with which the table, which must be locked, learns this and all that it has.
+    pub fn with_learned(&self, relation: Oid) -> Result<Vec<String>> {
+        let learned = ModelStatus::find(relation)
+            .and_then(|status| readable_columns(relation, &status.columns()));
+        let mut all = Self::default();
+        match learned {
+            Some(learned) => all.add_columns(learned.into_iter().chain(self.columns.clone())),
+            None => all.add_columns(read(&[relation], 1, |context| {
+                chosen_among(context, relation, &self.columns)
+            })?),
+        }
+        all.add_columns(
+            self.expressions
+                .iter()
+                .filter_map(|expression| expression.canonical(relation)),
+        );
+        // A first training passes over wide columns, unless it has nothing else.
+        if all.columns.is_empty() {
+            all.add_columns(self.columns.clone());
+        }
+        all.columns.truncate(limits::COLUMNS);
+        Ok(all.columns)
     }
 }
 
-/// What training would take with this option.
-fn chosen(relation: Oid, columns: Option<Vec<String>>) -> Option<Vec<String>> {
-    let options = Options {
-        columns,
-        ..Options::default()
-    };
-    tables::attempt(&[relation], |context| {
+/// The columns on which a statement filters, joins, groups or sorts the table that it mentions at this place.
+pub fn used(outline: &Outline, at: usize) -> Vec<String> {
+    let table_use = &outline.tables[at];
+    let sides = outline
+        .equalities
+        .iter()
+        .flat_map(|equality| equality.tables.into_iter().zip(equality.columns));
+    let joined = sides
+        .filter(|&(table, _)| table == at)
+        .map(|(_, number)| number);
+    let own = table_use
+        .columns
+        .iter()
+        .chain(&table_use.sort_columns)
+        .copied();
+    names(table_use.relation, own.chain(joined))
+}
+
+pub fn names(relation: u32, numbers: impl Iterator<Item = i16>) -> Vec<String> {
+    let name = |number: i16| Some(catalog::attribute(relation.into(), number)?.name);
+    numbers.filter_map(name).collect()
+}
+
+fn chosen_among(context: Context<'_>, relation: Oid, columns: &[String]) -> Result<Vec<String>> {
+    let table = Table::describe(context.database, relation.to_u32())?;
+    choose_among(context.database, &table, columns)
+}
+
+fn runs_on_every_row(relation: Oid, expression: &Trusted, learned: &[String]) -> bool {
+    let run = |context: Context<'_>| {
+        let Some(name) = expression
+            .canonical(relation)
+            .filter(|name| !learned.contains(name))
+        else {
+            return Ok(false);
+        };
+        let options = Options {
+            columns: Some(vec![name]),
+            ..Options::default()
+        };
         let table = Table::describe(context.database, relation.to_u32())?;
-        let operands = choose(context.database, &table, &options)?.operands;
-        Ok(operands.into_iter().map(|operand| operand.name).collect())
-    })
+        choose(context.database, &table, &options).map(|_| true)
+    };
+    tables::attempt(&[relation], run) == Some(true)
 }

@@ -1,11 +1,15 @@
-//! Writing advice as SQL that runs under any search path, whatever the names.
+//! Writing advice as SQL that a superuser can run under any search path, whatever the names.
+//!
+//! A command holds only quoted names and numbers, and calls a function in a schema where no other role can
+//! add an overload.
 
 use monom_pipeline::database::{Database, literal, parse};
-use monom_pipeline::error::{Error, Result};
+use monom_pipeline::error::Result;
 use monom_pipeline::joins::Join;
-use monom_pipeline::options::Options;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
+use super::columns::Addition;
+use super::old_command;
 use super::statements::Weight;
 use crate::functions::learned_joins::condition;
 use crate::functions::reading::AS_CALLER;
@@ -20,72 +24,93 @@ pub struct Advice {
 pub struct Writer {
     /// The extension's, quoted.
     schema: String,
+    /// False until `ALTER EXTENSION monom UPDATE` has added the functions that commands call.
+    is_updated: bool,
 }
 
 impl Writer {
     pub fn new() -> Result<Self> {
-        let sql = "SELECT extnamespace::regnamespace FROM pg_extension WHERE extname = 'monom'";
-        let schema = AS_CALLER.records(sql)?.concat().pop().flatten();
+        let sql = "SELECT extnamespace::regnamespace, extversion <> '0.2.0' FROM pg_extension WHERE extname = 'monom'";
+        let record = AS_CALLER.records(sql)?.concat();
+        let field = |at: usize| record.get(at)?.as_deref();
         Ok(Self {
-            schema: parse(schema.as_deref())?,
+            schema: parse(field(0))?,
+            is_updated: field(1) == Some("t"),
         })
     }
 
-    pub fn train(&self, relation: Oid, options: &Options) -> Result<String> {
-        self.call("monom_train", table(relation), options)
+    pub fn train(&self, relation: Oid, addition: &Addition) -> Result<String> {
+        if !self.is_updated {
+            return old_command::train(&self.schema, relation, addition);
+        }
+        Ok(format!(
+            "SELECT * FROM monom_internal.advised_monom_train({}, {}{})",
+            literal(&catalog::qualified_name(relation)),
+            array(&addition.columns),
+            expression_numbers([addition])
+        ))
     }
 
-    pub fn train_joins(&self, joins: &[Join], options: &Options) -> Result<String> {
+    pub fn train_joins(&self, joins: &[Join], additions: &[(Oid, Addition)]) -> Result<String> {
+        if !self.is_updated {
+            return old_command::train_joins(&self.schema, joins, additions);
+        }
         let conditions: Vec<_> = joins.iter().map(condition).collect();
-        let options = Options {
-            columns: None,
-            ..options.clone()
+        let of_table = |(relation, addition): &(Oid, Addition)| {
+            (
+                catalog::qualified_name(*relation),
+                addition.columns.clone().into(),
+            )
         };
-        self.call("monom_train_joins", argument(&conditions.into()), &options)
+        let columns: Map<_, _> = additions.iter().map(of_table).collect();
+        Ok(format!(
+            "SELECT * FROM monom_internal.advised_monom_train_joins({}, {}{})",
+            array(&conditions),
+            literal(&Value::Object(columns).to_string()),
+            expression_numbers(additions.iter().map(|(_, addition)| addition))
+        ))
     }
 
     pub fn refresh(&self) -> String {
-        format!("CALL {}.monom_refresh()", self.schema)
+        match self.is_updated {
+            true => "CALL monom_internal.advised_monom_refresh()".to_owned(),
+            false => format!("CALL {}.monom_refresh()", self.schema),
+        }
     }
 
     /// As a comment, since running all the advice must lose nothing. No name may end that.
     pub fn drop_if_wanted(&self, relation: Oid) -> String {
-        let command = format!("SELECT {}.monom_drop({})", self.schema, table(relation));
+        let command = format!(
+            "SELECT {}.monom_drop({})",
+            self.schema,
+            old_command::table(relation)
+        );
         format!(
             "-- {}",
             command.replace('\n', "\n-- ").replace('\r', "\r-- ")
         )
     }
+}
 
-    fn call(&self, function: &str, first: String, options: &Options) -> Result<String> {
-        let options = serde_json::to_value(options).map_err(Error::internal)?;
-        let given = options.as_object().into_iter().flatten();
-        let named = given
-            .filter(|(_, value)| !value.is_null())
-            .map(|(name, value)| format!("{name} => {}", argument(value)));
-        let arguments: Vec<_> = [first].into_iter().chain(named).collect();
-        Ok(format!(
-            "SELECT * FROM {}.{function}({})",
-            self.schema,
-            arguments.join(", ")
-        ))
+fn array(texts: &[String]) -> String {
+    let literals: Vec<_> = texts.iter().map(|text| literal(text)).collect();
+    match literals.is_empty() {
+        true => "'{}'".to_owned(),
+        false => format!("ARRAY[{}]", literals.join(", ")),
     }
 }
 
-/// With its type, so that no other function of the name is a better match.
-fn table(relation: Oid) -> String {
-    format!("{}::regclass", literal(&catalog::qualified_name(relation)))
-}
-
-fn argument(value: &Value) -> String {
-    match value {
-        Value::String(text) => literal(text),
-        Value::Array(items) if items.is_empty() => "ARRAY[]::text[]".to_owned(),
-        Value::Array(items) => {
-            let items: Vec<_> = items.iter().map(argument).collect();
-            format!("ARRAY[{}]", items.join(", "))
-        }
-        other => other.to_string(),
+/// A last argument, with its comma, unless there are no expressions.
+fn expression_numbers<'a>(additions: impl IntoIterator<Item = &'a Addition>) -> String {
+    let expressions = additions
+        .into_iter()
+        .flat_map(|addition| &addition.expressions);
+    let numbers: Vec<_> = expressions
+        .map(|expression| expression.number.to_string())
+        .collect();
+    match numbers.is_empty() {
+        true => String::new(),
+        false => format!(", expressions => '{{{}}}'", numbers.join(",")),
     }
 }
 

@@ -1,12 +1,15 @@
 //! `monom_advise`.
 //!
 //! The [`statements`] are those watched, or a workload's. Those that are misestimated say which
-//! [`tables`] to train, with which further [`columns`] and [`joins`]. That [`training`], and the
-//! [`upkeep`] of the models that exist, become a [`command`] each.
+//! [`tables`] to train, with which further [`columns`], [`expressions`] and [`joins`]. That [`training`], and the
+//! [`upkeep`] of the models that exist, become a [`command`] each, which calls [`follow`].
 
 mod columns;
 mod command;
+mod expressions;
+pub mod follow;
 mod joins;
+mod old_command;
 mod statements;
 mod tables;
 mod training;
@@ -29,7 +32,9 @@ pub fn advise(call: &Call) -> Result<Reply> {
     // Rolling back also gives up the locks that reading the statements and the tables takes.
     subtransaction::without_effects(|| {
         let statements = match &workload {
-            Some(workload) => statements::of_workload(workload)?,
+            Some(workload) => {
+                statements::of_workload(workload).inspect(|read| expressions::remember(read))?
+            }
             None => statements::watched(),
         };
         session::with_settings(READ_SETTINGS, || {

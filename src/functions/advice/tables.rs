@@ -23,6 +23,13 @@ pub struct Trainable {
     pub foreign_keys: Vec<Join>,
 }
 
+impl Trainable {
+    pub fn has_unique_key_among(&self, columns: &[String]) -> bool {
+        let is_among = |key: &Vec<String>| key.iter().all(|column| columns.contains(column));
+        self.unique_keys.iter().any(is_among)
+    }
+}
+
 /// Looks each table up once.
 #[derive(Default)]
 pub struct Tables(HashMap<u32, Option<Rc<Trainable>>>);
@@ -46,7 +53,7 @@ pub fn lineage(relation: Oid) -> impl Iterator<Item = Oid> {
     std::iter::successors(Some(relation), |&child| catalog::partition_parent(child))
 }
 
-/// Reads as training would. `None` if training would refuse.
+/// Reads as training would, and then gives up the locks. `None` if training would refuse.
 pub fn attempt<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Result<T>) -> Option<T> {
     let locked = || {
         for &relation in relations {
@@ -54,7 +61,9 @@ pub fn attempt<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Result<T>
         }
         read(relations, 1, work)
     };
-    subtransaction::attempt(locked).ok()?.ok()
+    subtransaction::attempt(|| subtransaction::without_effects(locked))
+        .ok()?
+        .ok()
 }
 
 /// `None` if it is empty or has nothing to learn. A foreign table is for its owner to decide on.

@@ -1,20 +1,19 @@
 //! Advice on what to train: what the misestimated statements use, less what is learned.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::rc::Rc;
 
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::{Join, connected_sets};
-use monom_pipeline::options::Options;
 
-use super::columns::{self, Wanted, Widened};
+use super::columns::{self, Addition};
 use super::command::{Advice, Writer, listed};
 use super::joins;
 use super::statements::{Estimates, Statement, Weight};
 use super::tables::{Tables, Trainable, lineage};
 use crate::functions::learned_joins::{LearnedJoins, has_table};
-use crate::functions::stored_options;
 use crate::pg::{Oid, catalog, session};
+use crate::store::join_sets;
 use crate::watch::outline::{Outline, TableUse};
 use crate::watch::record::Misestimate;
 
@@ -23,7 +22,7 @@ type Bearing = BTreeSet<usize>;
 
 struct TableNeed {
     table: Rc<Trainable>,
-    wanted: Vec<Wanted>,
+    wanted: Addition,
     bearing: Bearing,
 }
 
@@ -31,6 +30,7 @@ struct TableNeed {
 struct Needs {
     tables: BTreeMap<u32, TableNeed>,
     joins: Vec<(Join, Bearing)>,
+    known: Tables,
 }
 
 /// Training one join trains all that are connected to it, so each such set gets one command.
@@ -41,8 +41,9 @@ struct JoinSet {
 }
 
 pub fn advice(writer: &Writer, statements: &[Statement]) -> Result<Vec<Advice>> {
-    let needs = Needs::of(statements);
-    let sets = join_sets(&needs.joins)?;
+    let mut needs = Needs::of(statements);
+    let sets = connected_with_learned(&needs.joins)?;
+    needs.add_keys(&sets);
     let advise = |command: String, lack: String, bearing: &Bearing| {
         let bearing: Vec<_> = bearing.iter().map(|&at| &statements[at]).collect();
         Advice {
@@ -53,29 +54,17 @@ pub fn advice(writer: &Writer, statements: &[Statement]) -> Result<Vec<Advice>> 
     };
 
     let mut advice = Vec::new();
-    for need in needs.tables.values() {
-        let (relation, is_trained) = (need.table.relation, need.table.status.is_some());
-        let name = listed([catalog::relation_name(relation)]);
-        let joins_it = |set: &&JoinSet| set.new.iter().any(|join| has_table(join, relation));
-        let set = sets.iter().find(joins_it);
-        let mut options = stored_options::of_table(relation);
-        let lack = match columns::widened(&need.table, &need.wanted) {
-            Some(Widened { columns, added }) => {
-                options.columns = Some(columns);
-                format!("{name} has not learned {}", listed(added))
-            }
-            None if is_trained || set.is_some() => continue,
-            None => format!("{name} has no model"),
-        };
-        // It then comes before its joins, which need not be trained twice.
-        let bearing = set.map_or_else(|| need.bearing.clone(), |set| &set.bearing | &need.bearing);
-        advice.push(advise(writer.train(relation, &options)?, lack, &bearing));
-    }
+    let mut additions = needs.additions(statements);
     for set in &sets {
-        let options = match set.learned.first() {
-            Some(join) => stored_options::of_joins(join.tables()[0].into())?,
-            None => Options::default(),
+        let is_in_set = |relation: Oid| {
+            set.new
+                .iter()
+                .chain(&set.learned)
+                .any(|join| has_table(join, relation))
         };
+        let own: Vec<_> = additions
+            .extract_if(.., |(relation, _)| is_in_set(*relation))
+            .collect();
         let tables: BTreeSet<_> = set.new.iter().flat_map(Join::tables).collect();
         let names = listed(
             tables
@@ -86,22 +75,52 @@ pub fn advice(writer: &Writer, statements: &[Statement]) -> Result<Vec<Advice>> 
             1 => format!("a join of {names} is not learned"),
             count => format!("{count} joins of {names} are not learned"),
         };
+        let mut bearing = set.bearing.clone();
+        for (relation, _) in &own {
+            bearing.extend(&needs.tables[&relation.to_u32()].bearing);
+        }
+        advice.push(advise(writer.train_joins(&set.new, &own)?, lack, &bearing));
+    }
+    for (relation, addition) in additions {
+        let (need, name) = (
+            &needs.tables[&relation.to_u32()],
+            listed([catalog::relation_name(relation)]),
+        );
+        let lack = match need.table.status {
+            Some(_)
+                if !has_one_owner(
+                    join_sets::members(relation)?
+                        .iter()
+                        .map(|member| member.relation),
+                ) =>
+            {
+                continue;
+            }
+            Some(_) => format!("{name} has not learned {}", listed(addition.names())),
+            None => format!("{name} has no model"),
+        };
         advice.push(advise(
-            writer.train_joins(&set.new, &options)?,
+            writer.train(relation, &addition)?,
             lack,
-            &set.bearing,
+            &need.bearing,
         ));
     }
     Ok(advice)
 }
 
+/// Joined tables are trained together, and tables of several owners can be read as none of them.
+fn has_one_owner(relations: impl IntoIterator<Item = Oid>) -> bool {
+    let owners: HashSet<_> = relations.into_iter().map(catalog::owner).collect();
+    owners.len() <= 1
+}
+
 impl Needs {
     fn of(statements: &[Statement]) -> Self {
-        let (mut needs, mut tables) = (Self::default(), Tables::default());
+        let mut needs = Self::default();
         for (at, statement) in statements.iter().enumerate() {
             session::check_for_interrupts();
             if !matches!(statement.estimates, Estimates::Good) {
-                needs.add(&mut tables, at, statement);
+                needs.add(at, statement);
             }
         }
         needs.merge_partitions();
@@ -129,21 +148,71 @@ impl Needs {
                 && let Some(whole) = self.tables.get_mut(&parent)
             {
                 whole.bearing.extend(part.bearing);
-                whole.wanted.extend(part.wanted);
+                whole.wanted.add(part.wanted);
             }
         }
     }
 
-    fn add(&mut self, tables: &mut Tables, at: usize, statement: &Statement) {
+    fn need(&mut self, table: Rc<Trainable>) -> &mut TableNeed {
+        self.tables
+            .entry(table.relation.to_u32())
+            .or_insert(TableNeed {
+                table,
+                wanted: Addition::default(),
+                bearing: Bearing::new(),
+            })
+    }
+
+    /// A table that only a new join needs is trained too, and learns at least its key.
+    fn add_keys(&mut self, sets: &[JoinSet]) {
+        for side in sets
+            .iter()
+            .flat_map(|set| &set.new)
+            .flat_map(|Join(sides)| sides)
+        {
+            if let Some(table) = self
+                .known
+                .trainable(side.table)
+                .filter(|table| table.status.is_none())
+            {
+                self.need(table).wanted.add_columns(side.columns.clone());
+            }
+        }
+    }
+
+    /// What each table is to gain. A first model also serves the statements that are not misestimated
+    /// yet, so it gets their columns too, but for those of lookups by key.
+    fn additions(&self, statements: &[Statement]) -> Vec<(Oid, Addition)> {
+        let addition = |need: &TableNeed| {
+            let (table, mut addition) = (&need.table, need.wanted.clone());
+            let outlines = statements.iter().map(|statement| &statement.outline);
+            for outline in outlines.filter(|_| table.status.is_none()) {
+                for (at, table_use) in outline.tables.iter().enumerate() {
+                    let pinned =
+                        || columns::names(table_use.relation, table_use.pinned.iter().copied());
+                    if lineage(table_use.relation.into()).any(|own| own == table.relation)
+                        && !table.has_unique_key_among(&pinned())
+                    {
+                        addition.add_columns(columns::used(outline, at));
+                    }
+                }
+            }
+            addition.keep_learnable(table);
+            (!addition.is_empty()).then_some((table.relation, addition))
+        };
+        self.tables.values().filter_map(addition).collect()
+    }
+
+    fn add(&mut self, at: usize, statement: &Statement) {
         let outline = &statement.outline;
-        let by_key = looked_up_by_key(tables, outline);
+        let by_key = looked_up_by_key(&mut self.known, outline);
         if by_key.iter().all(|&is_lookup| is_lookup) {
             return;
         }
-        for (table_use, is_lookup) in outline.tables.iter().zip(by_key) {
+        for (place, (table_use, is_lookup)) in outline.tables.iter().zip(by_key).enumerate() {
             let is_filtered = !is_lookup && !table_use.columns.is_empty();
             let Some(table) = is_filtered
-                .then(|| tables.trainable(table_use.relation))
+                .then(|| self.known.trainable(table_use.relation))
                 .flatten()
             else {
                 continue;
@@ -153,22 +222,12 @@ impl Needs {
             {
                 continue;
             }
-            let wanted = columns::wanted(statement, table_use, &table);
-            let need = self
-                .tables
-                .entry(table.relation.to_u32())
-                .or_insert(TableNeed {
-                    table,
-                    wanted: Vec::new(),
-                    bearing: Bearing::new(),
-                });
+            let wanted = Addition::wanted(statement, place, &table);
+            let need = self.need(table);
             need.bearing.insert(at);
-            for wanted in wanted {
-                need.wanted
-                    .extend((!need.wanted.contains(&wanted)).then_some(wanted));
-            }
+            need.wanted.add(wanted);
         }
-        for join in joins::wanted(tables, outline) {
+        for join in joins::wanted(&mut self.known, outline) {
             match self.joins.iter_mut().find(|(known, _)| *known == join) {
                 Some((_, bearing)) => _ = bearing.insert(at),
                 None => self.joins.push((join, Bearing::from([at]))),
@@ -198,14 +257,12 @@ fn looked_up_by_key(tables: &mut Tables, outline: &Outline) -> Vec<bool> {
             (!equality.is_merged && is_lookup[equality.tables[1 - side]])
                 .then_some(equality.columns[side])
         });
-        let name = |number: i16| Some(catalog::attribute(table_use.relation.into(), number)?.name);
         let pinned = table_use.pinned.iter().copied().chain(equated);
-        let pinned: Vec<_> = pinned.filter_map(name).collect();
-        let is_pinned = |key: &Vec<String>| key.iter().all(|column| pinned.contains(column));
+        let pinned = columns::names(table_use.relation, pinned);
         let table = (!pinned.is_empty()).then(|| tables.trainable(table_use.relation));
         table
             .flatten()
-            .is_some_and(|table| table.unique_keys.iter().any(is_pinned))
+            .is_some_and(|table| table.has_unique_key_among(&pinned))
     };
     while let Some(at) = (0..is_lookup.len()).find(|&at| !is_lookup[at] && has_key(at, &is_lookup))
     {
@@ -214,7 +271,7 @@ fn looked_up_by_key(tables: &mut Tables, outline: &Outline) -> Vec<bool> {
     is_lookup
 }
 
-fn join_sets(wanted: &[(Join, Bearing)]) -> Result<Vec<JoinSet>> {
+fn connected_with_learned(wanted: &[(Join, Bearing)]) -> Result<Vec<JoinSet>> {
     let mut learned: Vec<Join> = Vec::new();
     let tables: BTreeSet<_> = wanted.iter().flat_map(|(join, _)| join.tables()).collect();
     for table in tables.into_iter().map(Oid::from) {
@@ -232,7 +289,13 @@ fn join_sets(wanted: &[(Join, Bearing)]) -> Result<Vec<JoinSet>> {
         let (learned, new): (Vec<_>, Vec<_>) = connected
             .into_iter()
             .partition(|join| learned.contains(join));
-        let new = (!new.is_empty()).then(|| joins::trainable_with(&learned, new))?;
+        let tables = learned
+            .iter()
+            .chain(&new)
+            .flat_map(Join::tables)
+            .map(Oid::from);
+        let new = (!new.is_empty() && has_one_owner(tables))
+            .then(|| joins::trainable_with(&learned, new))?;
         let asked_for = wanted.iter().filter(|(join, _)| new.contains(join));
         let bearing: Bearing = asked_for
             .flat_map(|(_, bearing)| bearing)

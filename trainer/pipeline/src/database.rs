@@ -27,6 +27,8 @@ pub const READ_SETTINGS: &[(&str, &str)] = &[
     ("jit", "off"),
 ];
 
+pub const CHECKING_FUNCTION: &str = "monom_internal.canonical_expression";
+
 /// Values in their type's text form; `None` is NULL.
 pub type Record = Vec<Option<String>>;
 
@@ -68,6 +70,16 @@ pub trait Database {
         plan[0]["Plan"]["Plan Rows"]
             .as_f64()
             .ok_or_else(|| Error::internal("a plan gives no rows"))
+    }
+
+    /// A column's name or an immutable expression over a table's columns, as the server prints it, or why
+    /// the extension refuses the text.
+    fn canonical_expression(&self, table: u32, sql: &str) -> Result<Result<String, String>> {
+        let call = format!("SELECT {CHECKING_FUNCTION}('{table}', {})", literal(sql));
+        match self.attempt(&call)? {
+            Ok(records) => parse(first_value(&records)).map(Ok),
+            Err(why) => Ok(Err(why)),
+        }
     }
 
     /// Whether tables' expressions may be evaluated, which runs their owners' code.

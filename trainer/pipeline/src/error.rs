@@ -15,6 +15,8 @@ pub enum Cause {
     Limit,
     Unsupported,
     Interrupted,
+    /// Another command needed a lock that training held.
+    Locked,
     Internal,
 }
 

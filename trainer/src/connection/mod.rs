@@ -1,6 +1,7 @@
 //! Reaching a server through libpq, and reading it on one snapshot.
 
 mod encoding;
+mod give_way;
 mod libpq;
 mod session;
 mod share;

@@ -12,6 +12,7 @@ use monom_pipeline::database::{Database, READ_SETTINGS, Record, Row, literal, pa
 use monom_pipeline::error::{Cause, Error, Result};
 
 use super::encoding::{self, Encoding};
+use super::give_way::Lookout;
 use super::libpq::{Connection, Report, Rows};
 use super::target::{Route, Target};
 use crate::{interrupt, terminal};
@@ -29,6 +30,7 @@ pub struct Session {
     encoding: Arc<Encoding>,
     database_name: String,
     cursors_declared: Cell<u64>,
+    lookout: Cell<Option<Lookout>>,
     pub runs_expressions: Cell<bool>,
 }
 
@@ -51,6 +53,17 @@ impl Session {
         Self::connect(self.route.clone(), self.encoding.clone())
     }
 
+    /// Ends the process if DDL comes to wait for a table that this session has read, until [`Self::end`].
+    pub fn give_way_to_ddl(&self) -> Result<()> {
+        let pid = self.count("SELECT pg_catalog.pg_backend_pid()")?;
+        let (route, encoding) = (self.route.clone(), self.encoding.clone());
+        self.lookout.set(Some(Lookout::start(pid, || {
+            let other = Self::connect(route, encoding)?;
+            Ok(move |sql: &str| Ok(other.rows_of_script(sql)?))
+        })));
+        Ok(())
+    }
+
     fn connect(route: Route, encoding: Arc<Encoding>) -> anyhow::Result<Self> {
         let connection = route.connect()?;
         let mut session = Self {
@@ -59,6 +72,7 @@ impl Session {
             route,
             encoding,
             cursors_declared: Cell::new(0),
+            lookout: Cell::new(None),
             runs_expressions: Cell::new(true),
         };
         session.show_notices();
@@ -123,10 +137,13 @@ impl Session {
 
     /// Releases the snapshot and the locks. Nothing may be read after this.
     pub fn end(&self) -> Result<()> {
-        if self.connection.is_in_transaction() {
-            self.run_script("ROLLBACK")?;
-        }
-        Ok(())
+        let roll_back = || match self.connection.is_in_transaction() {
+            true => self.run_script("ROLLBACK"),
+            false => Ok(()),
+        };
+        self.lookout
+            .take()
+            .map_or_else(roll_back, |lookout| lookout.stop(roll_back))
     }
 
     /// Ends the reading, and runs each statement with its `bytea` as `$1`: all of them, or none.
@@ -141,12 +158,17 @@ impl Session {
 
     /// For our own statements, of which there may be several.
     fn run_script(&self, sql: &str) -> Result<()> {
+        self.rows_of_script(sql).map(drop)
+    }
+
+    /// How many rows the last statement gives.
+    fn rows_of_script(&self, sql: &str) -> Result<usize> {
         interrupt::check()?;
         let result = self
             .encode(sql)
             .and_then(|sql| self.connection.run_script(&sql));
         result
-            .map(drop)
+            .map(|rows| rows.count())
             .map_err(|report| to_error(&report, &self.encoding))
     }
 

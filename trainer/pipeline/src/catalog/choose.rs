@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::fields::common_fields;
 use super::operand::Operand;
+use super::resolve::refusal_of;
 use super::table::Table;
 use super::types::Types;
 use super::used::used_expressions;
@@ -24,9 +25,10 @@ pub struct Chosen {
 }
 
 /// Why a candidate is not learned, in the order of the notices.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Omission {
     Untrusted,
+    Refused(String),
     Failing,
     Unsortable,
     Wide,
@@ -39,6 +41,7 @@ impl Omission {
             Self::Untrusted => {
                 "expressions are not learned when tables of several owners are joined".to_owned()
             }
+            Self::Refused(why) => why,
             Self::Failing => "it cannot be computed from the columns of every row".to_owned(),
             Self::Unsortable => "the type has no order that can be learned".to_owned(),
             Self::Wide => format!(
@@ -68,6 +71,11 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
             Omission::Untrusted
         } else if named.is_none() && operands.len() == DEFAULT_COLUMNS {
             Omission::Surplus
+        } else if is_expression
+            && named.is_none()
+            && let Some(why) = refusal_of(database, table.oid, &name)?
+        {
+            Omission::Refused(why)
         } else if is_expression && let Some(why) = table.failure_of(database, &name)? {
             if named.is_some() {
                 return Err(
@@ -122,6 +130,26 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
             .unwrap_or(usize::MAX)
     });
     Ok(Chosen { operands, left_out })
+}
+
+/// What [`choose`] would take by default if the table had only the `allowed` columns and the columns of its
+/// partition keys. That includes the expressions of its indexes over those, and the fields of their documents.
+pub fn choose_among(
+    database: &dyn Database,
+    table: &Table,
+    allowed: &[String],
+) -> Result<Vec<String>> {
+    let keys = table.partition_key_columns(database)?;
+    let mut narrowed = table.clone();
+    narrowed
+        .attributes
+        .retain(|attribute| allowed.contains(&attribute.name) || keys.contains(&attribute.name));
+    let names = match choose(database, &narrowed, &Options::default()) {
+        Ok(chosen) => chosen.operands.into_iter().map(|operand| operand.name),
+        Err(error) if error.cause == Cause::WrongKind => return Ok(Vec::new()),
+        Err(error) => return Err(error),
+    };
+    Ok(names.collect())
 }
 
 fn add_fields(

@@ -8,7 +8,7 @@ mod table;
 mod types;
 mod used;
 
-pub use choose::{Chosen, DEFAULT_COLUMNS, choose};
+pub use choose::{Chosen, DEFAULT_COLUMNS, choose, choose_among};
 pub use operand::{Operand, is_null};
 pub use resolve::resolve_columns;
 pub use table::{Attribute, Table};

@@ -1,6 +1,6 @@
 //! What the texts of the `columns` option mean.
 
-use crate::database::{Database, literal, parse};
+use crate::database::{CHECKING_FUNCTION, Database};
 use crate::error::{Cause, Error, Result};
 use crate::workload::lexer;
 use crate::workload::reason::excerpt;
@@ -8,7 +8,6 @@ use crate::workload::reason::excerpt;
 /// Far more than any real expression has, and little enough that no walk of its tree runs out of stack.
 const MOST_LEXEMES: usize = 4000;
 const MOST_BYTES: usize = 64 << 10;
-const CHECKING_FUNCTION: &str = "monom_internal.canonical_expression";
 
 /// Rewrites the `columns` option as exact column names and canonical expressions. It runs under
 /// the user's own search path, before the settings for reading are applied.
@@ -75,11 +74,8 @@ fn canonical_expression(database: &dyn Database, table: u32, text: &str) -> Resu
     {
         return Err(malformed("\"*\" is not one column"));
     }
-    let why = match database.attempt(&format!(
-        "SELECT {CHECKING_FUNCTION}('{table}', {})",
-        literal(text)
-    ))? {
-        Ok(records) => return parse(records.concat().first().and_then(Option::as_deref)),
+    let why = match database.canonical_expression(table, text)? {
+        Ok(canonical) => return Ok(canonical),
         Err(why) => why,
     };
     Err(match may_check_expressions(database)? {
@@ -93,6 +89,19 @@ fn canonical_expression(database: &dyn Database, table: u32, text: &str) -> Resu
         None => refusal(Cause::Unsupported, "an expression is checked by the extension, which is not installed")
             .hint("Run CREATE EXTENSION monom, or name only columns."),
     })
+}
+
+/// Why the extension would not take an expression that the catalog holds, such as a stable one of
+/// extended statistics. `None` too where the extension cannot be asked.
+pub(super) fn refusal_of(
+    database: &dyn Database,
+    table: u32,
+    expression: &str,
+) -> Result<Option<String>> {
+    match database.canonical_expression(table, expression)? {
+        Err(why) if may_check_expressions(database)? == Some(true) => Ok(Some(why)),
+        _ => Ok(None),
+    }
 }
 
 /// Whether the current role may call the checking function; `None` if there is none.

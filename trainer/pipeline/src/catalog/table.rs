@@ -207,11 +207,28 @@ impl Table {
         database: &dyn Database,
         expression: &str,
     ) -> Result<Option<String>> {
+        let names = self
+            .attributes
+            .iter()
+            .map(|attribute| identifier(&attribute.name));
         let query = format!(
-            "SELECT count({expression}) FROM (TABLE {}) \"its columns\"",
+            "SELECT count({expression}) FROM (SELECT {} FROM {}) \"its columns\"",
+            names.collect::<Vec<_>>().join(", "),
             self.sql()
         );
         Ok(database.attempt(&query)?.err())
+    }
+
+    /// The columns that the partition keys read, at every level beneath the table.
+    pub(super) fn partition_key_columns(&self, database: &dyn Database) -> Result<Vec<String>> {
+        // Each such column depends on its own table, which keeps it from being dropped.
+        let records = database.records(&format!(
+            "SELECT DISTINCT attname FROM pg_partition_tree({}::oid)
+             JOIN pg_depend ON (classid, objid, refclassid, refobjid, deptype) = ('pg_class'::regclass, relid, classid, relid, 'i')
+             JOIN pg_attribute ON (attrelid, attnum) = (objid, objsubid)",
+            self.oid
+        ))?;
+        Ok(records.concat().into_iter().flatten().collect())
     }
 }
 

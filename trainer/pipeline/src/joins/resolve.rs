@@ -2,7 +2,7 @@
 
 use super::named::{Join, Side};
 use crate::catalog::Table;
-use crate::context::Context;
+use crate::context::Monitor;
 use crate::database::{Database, identifier, parse};
 use crate::error::{Cause, Error, Result};
 use crate::workload::sql::parse_join;
@@ -60,9 +60,14 @@ pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
     join.ok_or_else(|| malformed("It is empty."))
 }
 
-/// The foreign keys between the caller's tables, less those of empty tables.
-pub fn foreign_keys(context: Context<'_>) -> Result<Vec<Join>> {
-    let records = context.database.records(
+/// The foreign keys between the caller's tables, less those of empty tables. `count` runs a
+/// `SELECT count(*)` that reads the table with the given OID.
+pub fn foreign_keys(
+    database: &dyn Database,
+    monitor: &dyn Monitor,
+    count: impl Fn(u32, &str) -> Result<u64>,
+) -> Result<Vec<Join>> {
+    let records = database.records(
         "WITH mine AS (
            SELECT c.oid, c.oid::regclass::text COLLATE \"C\" AS name FROM pg_class c
            WHERE pg_has_role(c.relowner, 'USAGE') AND c.relpersistence <> 't'
@@ -77,14 +82,11 @@ pub fn foreign_keys(context: Context<'_>) -> Result<Vec<Join>> {
     )?;
     let mut joins = Vec::new();
     'keys: for key in records.chunk_by(|a, b| a[0] == b[0]) {
-        for name in key[0][5..].iter().flatten() {
-            if context.database.count(&format!(
-                "SELECT count(*) FROM (SELECT FROM {name} LIMIT 1) first"
-            ))? == 0
-            {
-                context
-                    .monitor
-                    .notice(&format!("left out a foreign key of {name}, which is empty"));
+        for (table, name) in [(1, 5), (3, 6)].map(|(table, name)| (&key[0][table], &key[0][name])) {
+            let name: String = parse(name.as_deref())?;
+            let sql = format!("SELECT count(*) FROM (SELECT FROM {name} LIMIT 1) first");
+            if count(parse(table.as_deref())?, &sql)? == 0 {
+                monitor.notice(&format!("left out a foreign key of {name}, which is empty"));
                 continue 'keys;
             }
         }

@@ -1,0 +1,45 @@
+//! How large the automaton of a regular expression can be.
+//!
+//! The pattern is not parsed. Each rule errs towards refusing, in all of PostgreSQL's regex flavours.
+
+const MAX_STATES: f64 = 1024.0;
+
+/// `None` if it may be too large, has more than `max_groups` groups, or may have a back reference or a
+/// lookaround constraint, for which matching tries alternatives one by one.
+pub fn states(pattern: &[u8], max_groups: usize) -> Option<f64> {
+    let refers_back = |pair: &[u8]| pair[0] == b'\\' && pair[1].is_ascii_digit();
+    let looks_around = |three: &[u8]| three.starts_with(b"(?") && b"=!<".contains(&three[2]);
+    let groups = pattern.iter().filter(|&&byte| byte == b'(').count();
+    // A comment ends at a newline, and could stand between a group and its bound.
+    if pattern.windows(2).any(refers_back)
+        || pattern.windows(3).any(looks_around)
+        || pattern.contains(&b'\n')
+        || groups > max_groups
+    {
+        return None;
+    }
+
+    // A bound such as {2,5} copies what it follows, and a group may hold all the other copies.
+    let (mut states, mut copies_of_groups) = (pattern.len() as f64, 1.0);
+    for (at, _) in pattern
+        .iter()
+        .enumerate()
+        .filter(|(_, byte)| **byte == b'{')
+    {
+        let bound = pattern[at..].iter().take_while(|&&byte| byte != b'}');
+        let (mut number, mut copies) = (0.0_f64, 1.0_f64);
+        for &byte in bound {
+            number = match byte {
+                b'0'..=b'9' => number * 10.0 + f64::from(byte - b'0'),
+                _ => 0.0,
+            };
+            copies = copies.max(number);
+        }
+        let mut before = pattern[..at].iter().rev();
+        match before.find(|&&byte| byte != b'\\' && !byte.is_ascii_whitespace()) {
+            Some(b')') => copies_of_groups *= copies,
+            _ => states += copies,
+        }
+    }
+    Some(states * copies_of_groups).filter(|&states| states <= MAX_STATES)
+}

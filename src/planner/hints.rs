@@ -1,0 +1,31 @@
+//! Keeping the rows that another extension gives a join, as pg_hint_plan does for a `Rows` hint.
+
+use rustc_hash::FxHashSet;
+
+use crate::pg::join::Join;
+use crate::pg::rel::RelSet;
+
+/// The joins of one level that another extension has sized.
+#[derive(Default)]
+pub struct RowHints {
+    seen: FxHashSet<RelSet>,
+    hinted: Vec<RelSet>,
+}
+
+impl RowHints {
+    /// Whether the join's rows were hinted, or follow from those of a hinted join within it.
+    pub fn cover(&mut self, join: Join) -> bool {
+        if !join.has_passed_another_hook {
+            return false;
+        }
+        let rels = join.result.set();
+        if self.hinted.iter().any(|hinted| hinted.is_subset(&rels)) {
+            return true;
+        }
+        let is_hinted = self.seen.insert(rels.clone()) && join.has_rows_of_another_extension();
+        if is_hinted {
+            self.hinted.push(rels);
+        }
+        is_hinted
+    }
+}
