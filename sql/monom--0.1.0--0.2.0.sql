@@ -313,9 +313,9 @@ DECLARE
     definition text;
 BEGIN
     FOR released, definition IN VALUES
-        (format('@extschema@.monom_train(regclass, text[], %s)', option_types)::regprocedure,
+        (('@extschema@.monom_train(regclass, text[], ' || option_types || ')')::regprocedure,
          format('(relation regclass, columns text[] DEFAULT NULL, %s) RETURNS TABLE (relation regclass, %s)', options, results)),
-        (format('@extschema@.monom_train_joins(text[], %s)', option_types)::regprocedure,
+        (('@extschema@.monom_train_joins(text[], ' || option_types || ')')::regprocedure,
          format('(joins text[] DEFAULT NULL, %s) RETURNS TABLE (relation regclass, joins text[], %s)', options, results)),
         ('@extschema@.monom_score(regclass, text[], int4, int4, int4, boolean)'::regprocedure,
          '(relation regclass, workload text[] DEFAULT NULL, queries integer DEFAULT NULL, pairs integer DEFAULT NULL,

@@ -68,21 +68,25 @@ EXCEPTION WHEN OTHERS THEN
 END $$;
 
 CREATE FUNCTION monom_internal.note_retyped(regclass, smallint[]) RETURNS void
-    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'monom_note_retyped';
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_note_retyped';
 
 CREATE OR REPLACE FUNCTION monom_internal.before_rewrite() RETURNS event_trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms' AS $$
 DECLARE
     for_new_type CONSTANT integer := 4;
+    trained regclass;
 BEGIN
     IF pg_event_trigger_table_rewrite_reason() & for_new_type <> 0 THEN
-        PERFORM monom_internal.note_retyped(relation, ARRAY(
-            SELECT attnum FROM pg_attribute a
-            WHERE attrelid = relation AND attnum > 0 AND age(a.xmin) <= 0
-              AND NOT EXISTS (SELECT FROM pg_statistic WHERE (starelid, staattnum) = (attrelid, attnum))))
-        FROM monom_internal.trained()
-        WHERE relation = pg_event_trigger_table_rewrite_oid()
-           OR relation IN (SELECT pg_partition_ancestors(pg_event_trigger_table_rewrite_oid()));
+        FOR trained IN
+            SELECT relation FROM monom_internal.trained()
+            WHERE relation = pg_event_trigger_table_rewrite_oid()
+               OR relation IN (SELECT pg_partition_ancestors(pg_event_trigger_table_rewrite_oid()))
+        LOOP
+            PERFORM monom_internal.note_retyped(trained, ARRAY(
+                SELECT attnum FROM pg_attribute a
+                WHERE attrelid = trained AND attnum > 0 AND age(a.xmin) <= 0
+                  AND NOT EXISTS (SELECT FROM pg_statistic WHERE (starelid, staattnum) = (attrelid, attnum))));
+        END LOOP;
     END IF;
 EXCEPTION WHEN OTHERS THEN
     RAISE WARNING 'monom could not set aside the columns of a rewritten table: %', SQLERRM;
@@ -109,7 +113,7 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION monom_internal.erase_markers(marked oid, only_dumped boolean) RETURNS void
-    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'monom_erase_markers';
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_erase_markers';
 
 DROP FUNCTION monom_internal.prepare_marking(regclass);
 
@@ -140,7 +144,7 @@ CREATE FUNCTION monom_internal.advised_monom_train(
     q_error_median float8, q_error_p95 float8, q_error_p99 float8, monom float8,
     postgres_q_error_median float8, postgres_q_error_p95 float8, postgres_q_error_p99 float8, postgres_monom float8,
     workload_used integer)
-    LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'monom_train_advised';
+    LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'monom_train_advised';
 
 CREATE FUNCTION monom_internal.advised_monom_train_joins(
     joins text[], columns json DEFAULT '{}', expressions bigint[] DEFAULT '{}'
@@ -149,7 +153,7 @@ CREATE FUNCTION monom_internal.advised_monom_train_joins(
     q_error_median float8, q_error_p95 float8, q_error_p99 float8, monom float8,
     postgres_q_error_median float8, postgres_q_error_p95 float8, postgres_q_error_p99 float8, postgres_monom float8,
     workload_used integer)
-    LANGUAGE c STRICT ROWS 10 AS 'MODULE_PATHNAME', 'monom_train_joins_advised';
+    LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'monom_train_joins_advised';
 
 CREATE PROCEDURE monom_internal.advised_monom_refresh() LANGUAGE plpgsql AS $$
 DECLARE

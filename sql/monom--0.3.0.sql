@@ -183,7 +183,7 @@ END $$;
 -- Removes a table's markers, or with only_dumped those in a user's schema: LIKE copies a marker
 -- there, and 0.1.0 made its markers there.
 CREATE FUNCTION monom_internal.erase_markers(marked oid, only_dumped boolean) RETURNS void
-    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'monom_erase_markers';
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_erase_markers';
 
 -- Removes the markers of a table and its partitions that no model needs, and those that pg_dump would write.
 CREATE FUNCTION monom_internal.remove_markers(root oid) RETURNS void
@@ -352,7 +352,7 @@ BEGIN
 END $$;
 
 CREATE FUNCTION monom_internal.note_retyped(regclass, smallint[]) RETURNS void
-    LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'monom_note_retyped';
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_note_retyped';
 
 -- A new type's USING clause may change every value of its column. PostgreSQL does not say which
 -- columns those are, but it has just changed their rows in the catalog and dropped their statistics.
@@ -360,15 +360,19 @@ CREATE FUNCTION monom_internal.before_rewrite() RETURNS event_trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms' AS $$
 DECLARE
     for_new_type CONSTANT integer := 4;
+    trained regclass;
 BEGIN
     IF pg_event_trigger_table_rewrite_reason() & for_new_type <> 0 THEN
-        PERFORM monom_internal.note_retyped(relation, ARRAY(
-            SELECT attnum FROM pg_attribute a
-            WHERE attrelid = relation AND attnum > 0 AND age(a.xmin) <= 0
-              AND NOT EXISTS (SELECT FROM pg_statistic WHERE (starelid, staattnum) = (attrelid, attnum))))
-        FROM monom_internal.trained()
-        WHERE relation = pg_event_trigger_table_rewrite_oid()
-           OR relation IN (SELECT pg_partition_ancestors(pg_event_trigger_table_rewrite_oid()));
+        FOR trained IN
+            SELECT relation FROM monom_internal.trained()
+            WHERE relation = pg_event_trigger_table_rewrite_oid()
+               OR relation IN (SELECT pg_partition_ancestors(pg_event_trigger_table_rewrite_oid()))
+        LOOP
+            PERFORM monom_internal.note_retyped(trained, ARRAY(
+                SELECT attnum FROM pg_attribute a
+                WHERE attrelid = trained AND attnum > 0 AND age(a.xmin) <= 0
+                  AND NOT EXISTS (SELECT FROM pg_statistic WHERE (starelid, staattnum) = (attrelid, attnum))));
+        END LOOP;
     END IF;
 EXCEPTION WHEN OTHERS THEN
     RAISE WARNING 'monom could not set aside the columns of a rewritten table: %', SQLERRM;
@@ -467,7 +471,7 @@ CREATE FUNCTION monom_internal.advised_monom_train(
     q_error_median float8, q_error_p95 float8, q_error_p99 float8, monom float8,
     postgres_q_error_median float8, postgres_q_error_p95 float8, postgres_q_error_p99 float8, postgres_monom float8,
     workload_used integer)
-    LANGUAGE c STRICT ROWS 1 AS 'MODULE_PATHNAME', 'monom_train_advised';
+    LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'monom_train_advised';
 
 -- "columns" is an object with a list of column names for each table that is to learn more.
 CREATE FUNCTION monom_internal.advised_monom_train_joins(
@@ -477,7 +481,7 @@ CREATE FUNCTION monom_internal.advised_monom_train_joins(
     q_error_median float8, q_error_p95 float8, q_error_p99 float8, monom float8,
     postgres_q_error_median float8, postgres_q_error_p95 float8, postgres_q_error_p99 float8, postgres_monom float8,
     workload_used integer)
-    LANGUAGE c STRICT ROWS 10 AS 'MODULE_PATHNAME', 'monom_train_joins_advised';
+    LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'monom_train_joins_advised';
 
 CREATE PROCEDURE monom_internal.advised_monom_refresh() LANGUAGE plpgsql AS $$
 DECLARE

@@ -72,6 +72,11 @@ SELECT type, parameter, expression FROM (VALUES
     ('text[]'::regtype, NULL, ARRAY[
         $$'{}'$$, $$'{NULL}'$$, $$'{a,a}'$$, $$'{{a},{word}}'$$, $$'[-5:-4]={a,word}'$$, $$array_fill('a'::text, '{300}')$$]),
     ('oid[]', NULL, ARRAY[$$'{}'$$, $$'{NULL,0}'$$, $$ARRAY['mine'::regclass, 'calls.secrets'::regclass]$$]),
+    ('smallint[]', NULL, ARRAY[$$'{}'$$, $$'{NULL,0,-1}'$$, $$'{1,32767}'$$]),
+    ('bigint[]', NULL, ARRAY[$$'{}'$$, $$'{NULL,0,-1}'$$, $$'{9223372036854775807}'$$]),
+    ('json', NULL, ARRAY[
+        $$'{}'$$, $$'[]'$$, $$'null'$$, $$'{"mine": ["a"], "whole": ["a"]}'$$, $$'{"mine": ["a + 1"]}'$$, $$'{"mine": [1]}'$$,
+        $$'{"calls.secrets": ["word"]}'$$, $$'{"seen": []}'$$, $$'{"a.b.c.d": []}'$$]),
     ('regclass', 'relation', ARRAY[$$'mine'$$, $$'whole'$$]),
     ('regclass', NULL, ARRAY[
         $$'mine'$$, $$'whole'$$, $$'part'$$, $$'empty'$$, $$'seen'$$, $$'counter'$$, $$'pair'$$, $$'mine_index'$$,

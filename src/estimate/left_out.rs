@@ -28,6 +28,7 @@ pub const NO_SET: LeftOut = "it is no plain comparison of a column with a consta
 pub const NOT_ALLOWED: LeftOut = "it uses a function or type that is not run on a model's values";
 pub const FAILS: LeftOut = "it raises errors on the model's values";
 pub const TOO_COSTLY: LeftOut = "it is too costly to try on the model's values";
+pub const NEW_ROWS_UNSEEN: LeftOut = "the table has changed, and its pages cannot be sampled";
 pub const NO_SPECIMENS: LeftOut = "the model has no specimens of its columns";
 pub const TOO_LONG: LeftOut = "it has more than 10000 values";
 pub const TOO_DEEP: LeftOut = "it is nested more than 32 deep";

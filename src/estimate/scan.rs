@@ -79,13 +79,15 @@ impl Scan {
         is_estimated: impl Fn(Clause) -> bool,
     ) -> Result<Box<Self>, LeftOut> {
         let mut constants = Constants::default();
+        // The model's values alone could put an evaluated clause far too low.
+        let may_try = !serving.has_unseen_changes(root, rel);
         let read = |clause: Clause| {
             let reader = ClauseReader {
                 root,
                 serving: &serving,
                 rel: rel.number(),
                 may_evaluate: is_estimated(clause),
-                may_try: true,
+                may_try,
             };
             let condition = if clause.is_redundant() {
                 Err(left_out::REDUNDANT)
@@ -93,6 +95,7 @@ impl Scan {
                 reader.read(clause.expression(), &mut constants)
             };
             let (condition, tried) = match condition {
+                Err(left_out::NO_SET) if !may_try => (Err(left_out::NEW_ROWS_UNSEEN), None),
                 Err(left_out::NO_SET) => {
                     let reader = SpecimenReader {
                         root,

@@ -90,6 +90,12 @@ impl ServingModel {
         self.served(rel).sample(|| root.open(rel))
     }
 
+    /// Whether the relation has changed, and no [`Self::sample`] can show how.
+    pub fn has_unseen_changes(&self, root: Root, rel: Rel) -> bool {
+        root.table(rel).is_some_and(|table| !table.is_parent)
+            && self.served(rel).has_unseen_changes(|| root.open(rel))
+    }
+
     fn served(&self, rel: Rel) -> Served<'_> {
         Served {
             bound: &self.bound,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pgrx::pg_sys;
 
-use super::allow_list::Limits;
+use super::allow_list::Usage;
 use super::allowance::Allowance;
 use super::fields;
 use super::left_out::{self, LeftOut};
@@ -74,7 +74,7 @@ impl Outline {
             columns: Vec::new(),
             inputs,
         };
-        outline.add(serving, rel, &mut Limits::default(), expression, false)?;
+        outline.add(serving, rel, &mut Usage::default(), expression, false)?;
         if outline.columns.is_empty() {
             return Err(left_out::NOT_LEARNED);
         }
@@ -86,7 +86,7 @@ impl Outline {
         &mut self,
         serving: &ServingModel,
         rel: u32,
-        limits: &mut Limits,
+        usage: &mut Usage,
         part: Expr,
         is_cast: bool,
     ) -> Result<f64, LeftOut> {
@@ -97,15 +97,15 @@ impl Outline {
             let field = || Some((fields::standing_in(serving, rel, part, is_cast)?, true));
             if let Some((column, is_json_text)) = learned.or_else(field) {
                 self.add_hole(part, column, is_json_text);
-                return limits.admit_input(part.kind());
+                return usage.admit_input(part.kind());
             }
             if part.var().is_some() {
                 return Err(left_out::NOT_LEARNED);
             }
         }
         let is_cast = part.is_call() && is_number_or_boolean(part) && part.parts().len() == 1;
-        limits.admit(part, |limits, inner| {
-            self.add(serving, rel, limits, inner, is_cast)
+        usage.admit(part, |usage, inner| {
+            self.add(serving, rel, usage, inner, is_cast)
         })
     }
 

@@ -16,12 +16,12 @@ use crate::pg::names::OtherRoles;
 use crate::pg::parse::Source;
 use crate::pg::spi::Spi;
 use crate::pg::{Oid, catalog, give_way, report, rights, session, threads};
-use crate::store::{cache, present_names};
+use crate::store::{cache, join_sets, present_names};
 
 const FIRST_REPORT: Duration = Duration::from_secs(2);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The database under the caller's own search path, for finding what names mean.
+/// The database under whatever role and settings are current, for reading the catalogs.
 pub const AS_CALLER: Spi = Spi {
     runs_expressions: false,
     source: Source::Caller,
@@ -66,19 +66,15 @@ pub fn thread_count(threads: Option<i64>) -> Result<usize> {
 }
 
 /// Runs `work` on one snapshot, under a safe search path, and as the tables' owner, whose
-/// expressions it evaluates. If they have several owners it runs as the caller. It then evaluates
-/// none, and fails rather than let planning or a domain's check run an owner's code.
+/// expressions it evaluates. If they have several owners it runs as the caller, and evaluates none.
+/// Where a table or a partition belongs to a role with fewer rights than the one that reads it, this
+/// fails rather than let planning or a domain's check run that role's code.
 pub fn read<T>(
     relations: &[Oid],
     thread_count: usize,
     work: impl FnOnce(Context<'_>) -> Result<T>,
 ) -> Result<T> {
-    let mut owners = relations
-        .iter()
-        .filter_map(|&relation| catalog::owner(relation));
-    let only_owner = owners
-        .next()
-        .filter(|&first| owners.all(|owner| owner == first));
+    let only_owner = only_owner(relations.iter().copied());
     let reader = only_owner.unwrap_or_else(rights::current_user);
     if let Some(&hidden) = relations
         .iter()
@@ -107,11 +103,33 @@ pub fn read<T>(
             })
         })
     };
-    let guarded = || match only_owner {
-        Some(_) => with_workers(),
-        None => function_calls::only(Allowed::TrustedReaders, with_workers),
+    let is_untrusted = |&table: &Oid| {
+        catalog::owner(table).is_some_and(|owner| !rights::has_rights_of(owner, reader))
+    };
+    let families = relations.iter().copied().flat_map(catalog::family);
+    let untrusted: Vec<_> = families.filter(is_untrusted).collect();
+    let guarded = || {
+        if untrusted.is_empty() {
+            return with_workers();
+        }
+        function_calls::check_range_columns(&untrusted);
+        function_calls::only(Allowed::TrustedReadOnly, with_workers)
     };
     session::on_one_snapshot(|| rights::as_role(reader, READ_SETTINGS, guarded))
+}
+
+/// `None` if the tables have several owners, or there are none.
+pub fn only_owner(relations: impl IntoIterator<Item = Oid>) -> Option<Oid> {
+    let mut owners = relations.into_iter().filter_map(catalog::owner);
+    let first = owners.next()?;
+    owners.all(|owner| owner == first).then_some(first)
+}
+
+/// Joined tables are trained together, and tables of several owners can be read as none of them.
+pub fn is_joined_to_another_owner(relation: Oid) -> Result<bool> {
+    let members = join_sets::members(relation)?;
+    let joined = members.iter().map(|member| member.relation);
+    Ok(only_owner(joined.chain([relation])).is_none())
 }
 
 /// The model's `stored` columns and expressions that can still be read, in a form that is safe to put
@@ -126,10 +144,9 @@ pub fn readable_columns(relation: Oid, stored: &[String]) -> Option<Vec<String>>
         })
         .collect();
     let resolve = |text: &String| {
-        let others = match bound {
-            _ if from_trees.contains(text) => OtherRoles::UnlessOverloaded,
-            Some(bound) => bound.binding.other_roles_in_stored_text(relation),
-            None => OtherRoles::Refused,
+        let others = match from_trees.contains(text) {
+            true => OtherRoles::UnlessOverloaded,
+            false => OtherRoles::Refused,
         };
         resolve_printed(relation, text, others)
     };

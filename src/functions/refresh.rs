@@ -3,11 +3,13 @@
 use monom_pipeline::error::{Cause, Error, Result};
 
 use super::access::{is_owned, lock_as_owner, require_owner};
+use super::reading::is_joined_to_another_owner;
 use super::status::ModelStatus;
 use super::{renew, train};
 use crate::pg::call::{Call, Reply};
+use crate::pg::names::OtherRoles;
 use crate::pg::{Oid, catalog, give_way, guard, report, session, subtransaction};
-use crate::store::{join_sets, markers, tables, write};
+use crate::store::{markers, tables, write};
 
 /// A failure is a warning, so that the other models still get their turn.
 pub fn one(call: &Call) -> Result<Reply> {
@@ -62,10 +64,7 @@ fn mend_and_renew(relation: Oid, threads: Option<i64>) -> Result<bool> {
         return Ok(true);
     }
     // Planning a query runs some of its tables' code, and unattended that must be their owner's doing.
-    if join_sets::members(relation)?
-        .iter()
-        .any(|member| catalog::owner(member.relation) != catalog::owner(relation))
-    {
+    if is_joined_to_another_owner(relation)? {
         return Err(Error::new(
             Cause::NotOwner,
             "It is joined to a table that has another owner.",
@@ -84,14 +83,15 @@ pub fn rebind(call: &Call) -> Result<Reply> {
     Ok(Reply::Nothing)
 }
 
-/// Parses the expressions that the binding has no trees for.
+/// Parses the expressions that the binding has no trees for. Their text is old, and any role may have
+/// taken a name that has become free since.
 fn resolve_again(relation: Oid) -> Result<()> {
     let status = ModelStatus::find(relation);
     let Some(bound) = status.as_ref().and_then(ModelStatus::bound) else {
         return Ok(());
     };
     let mut binding = bound.binding.clone();
-    if binding.resolve(relation, bound.model()) {
+    if binding.resolve(relation, bound.model(), OtherRoles::Refused) {
         write::replace_binding(relation, &bound.binding, &binding)?;
     }
     Ok(())

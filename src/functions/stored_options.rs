@@ -58,13 +58,13 @@ impl StoredOptions {
     }
 }
 
-/// The options that one table was last trained with.
+/// The options that one table was last trained with. `columns` is empty if all that it named are gone.
 pub fn of_table(table: Oid) -> Options {
     let mut options =
         for_this_server(ModelStatus::find(table).and_then(|status| status.record().ok()));
     options.columns = options
         .columns
-        .and_then(|columns| readable_columns(table, &columns));
+        .map(|columns| readable_columns(table, &columns).unwrap_or_default());
     options
 }
 

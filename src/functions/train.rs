@@ -6,7 +6,7 @@ use std::time::Instant;
 use monom_models::Training;
 use monom_models::file::{self, ModelFile};
 use monom_pipeline::catalog::resolve_columns;
-use monom_pipeline::database::{Database, READ_SETTINGS};
+use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::fold::Extent;
 use monom_pipeline::joins::{self, Join};
@@ -17,14 +17,14 @@ use monom_pipeline::score::WORSE_HINT;
 use monom_pipeline::train::Given;
 use serde_json::{Value, json};
 
-use super::access::{lock_all_as_owner, lock_as_owner, no_relation};
+use super::access::{lock_all_as_owner, lock_as_owner};
 use super::learned_joins::{condition, connected_to};
 use super::observed::Observed;
 use super::reading::{AS_CALLER, Notices, read, thread_count};
 use super::result_row::add_record;
 use super::stored_options::StoredOptions;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, catalog, give_way, report, rights, session};
+use crate::pg::{Oid, catalog, give_way, report, session};
 use crate::store::binding::Origin;
 use crate::store::{tables, write};
 
@@ -108,8 +108,7 @@ pub(super) fn resolve_joins(conditions: &[String]) -> Result<Vec<Join>> {
 fn foreign_keys() -> Result<Vec<Join>> {
     let count = |table: u32, sql: &str| {
         let table = lock_as_owner(table.into())?;
-        let owner = catalog::owner(table).ok_or_else(|| no_relation(table))?;
-        rights::as_role(owner, &[], || AS_CALLER.count(sql))
+        read(&[table], 1, |context| context.database.count(sql))
     };
     let find = || joins::foreign_keys(&AS_CALLER, &Notices::new(), count);
     session::on_one_snapshot(|| session::with_settings(READ_SETTINGS, find))
@@ -205,6 +204,7 @@ fn train(
         Subject::Table(relation) => vec![lock_as_owner(relation)?],
         Subject::Joins(joins) => lock_all_as_owner(joins.iter().flat_map(Join::tables))?,
     };
+    require_columns(&tables, options_of)?;
     let (threads, observed) = match occasion {
         Occasion::Call => (options.threads, Observed::default()),
         Occasion::Refresh { threads } => (threads.or(options.threads), Observed::of(&tables)),
@@ -248,6 +248,21 @@ fn train(
         |relation| Origin::Trained(extents[&relation].clone()),
     )?;
     result_rows(subject, &file, &relations)
+}
+
+/// Falling back on the default columns would put values into a model that were kept out of it.
+fn require_columns(tables: &[Oid], options_of: &dyn Fn(u32) -> Options) -> Result<()> {
+    let has_none = |table: &&Oid| options_of(table.to_u32()).columns == Some(Vec::new());
+    let Some(&table) = tables.iter().find(has_none) else {
+        return Ok(());
+    };
+    let name = catalog::relation_name(table);
+    Err(Error::new(
+        Cause::UnknownColumn,
+        format!("cannot train a model for \"{name}\""),
+    )
+    .detail("None of the columns and expressions that it was told to learn is left.")
+    .hint("Name others in monom_train(), or remove the model with monom_drop()."))
 }
 
 /// Also warns of any network that did worse than PostgreSQL.

@@ -5,7 +5,7 @@
 use monom_pipeline::error::{Cause, Error, Result};
 use serde_json::json;
 
-use super::access::is_owned;
+use super::access::{is_owned, require_owner};
 use super::status::ModelStatus;
 use crate::pg::call::{Call, Reply};
 use crate::pg::store_row::Snapshot;
@@ -21,6 +21,7 @@ pub fn invalidate(call: &Call) -> Result<Reply> {
 
 /// Each trained table with its binding, as last committed.
 pub fn read_store(_: &Call) -> Result<Reply> {
+    require_owner(tables::require("models")?)?;
     let rows = tables::open("models")?.scan(Snapshot::Latest, |row| {
         json!({"relation": row.oid(field::KEY).map(Oid::to_u32), "binding": row.text(field::BINDING)})
     });
@@ -30,7 +31,7 @@ pub fn read_store(_: &Call) -> Result<Reply> {
 pub fn forget_dropped_table(call: &Call) -> Result<Reply> {
     let relation = call.relation()?;
     if catalog::class(relation).is_none() {
-        parse::forbidden_in(|| write::remove(relation))?;
+        parse::with_parsing_forbidden(|| write::remove(relation))?;
     }
     Ok(Reply::Nothing)
 }
@@ -41,7 +42,9 @@ pub fn note_retyped(call: &Call) -> Result<Reply> {
         .into_iter()
         .map(|number| number as i16)
         .collect();
-    write::note_retyped(call.relation()?, &numbers).map(|()| Reply::Nothing)
+    let relation = call.relation()?;
+    require_owner(relation)?;
+    write::note_retyped(relation, &numbers).map(|()| Reply::Nothing)
 }
 
 /// Before a command that may drop the extension.
@@ -53,7 +56,7 @@ pub fn expect_drop(_: &Call) -> Result<Reply> {
 /// After DDL, says once which parts of a table's model have stopped serving.
 pub fn report_losses(call: &Call) -> Result<Reply> {
     let relation = call.relation()?;
-    parse::forbidden_in(|| report_losses_of(relation))
+    parse::with_parsing_forbidden(|| report_losses_of(relation))
 }
 
 fn report_losses_of(relation: Oid) -> Result<Reply> {

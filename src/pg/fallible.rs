@@ -13,7 +13,7 @@ use super::session;
 /// Gives the message of an error in `work`. Errors that are not about the work itself, such as a
 /// cancel or a lack of memory, go on.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
-    run(work).map_err(Failure::message_if_of_the_work)
+    run(work).map_err(Failure::message_if_permanent)
 }
 
 /// Runs work on values that the query itself may never meet, and so gives `None` even if it runs out of
@@ -30,7 +30,7 @@ pub fn if_possible<T>(work: impl FnOnce() -> T) -> Option<T> {
     }
     match session::with_scratch_memory(|| run(work)) {
         Ok(result) => Some(result),
-        Err(failure) if failure.kind() == FailureKind::OfTheWork || guard::is_planning() => None,
+        Err(failure) if failure.kind() == FailureKind::Permanent || guard::is_planning() => None,
         Err(failure) => failure.resume(),
     }
 }

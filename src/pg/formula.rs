@@ -5,6 +5,7 @@
 use std::ffi::{CStr, c_void};
 use std::time::Duration;
 
+use monom_models::limits;
 use pgrx::pg_sys::{self, NodeTag, Oid, ffi::pg_guard_ffi_boundary};
 
 use super::datum::Value;
@@ -12,7 +13,7 @@ use super::expr::Expr;
 use super::guard::Finally;
 use super::root::Root;
 use super::stopwatch::Stopwatch;
-use super::{fallible, session, unbound};
+use super::{fallible, length, session, unbound};
 
 /// The rows on which a formula may raise an error. Each error takes some microseconds.
 const MOST_FAILURES: usize = 128;
@@ -138,6 +139,8 @@ struct Machine {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
     inputs: Vec<pg_sys::ParamExecData>,
+    /// For each input, once it has had a value.
+    holds_numerics: Vec<Option<bool>>,
     kind: Oid,
 }
 
@@ -149,12 +152,14 @@ impl Machine {
                 state: pg_sys::ExecInitExpr(formula.tree.0.cast(), std::ptr::null_mut()),
                 context: pg_sys::CreateStandaloneExprContext(),
                 inputs: vec![pg_sys::ParamExecData::default(); formula.inputs],
+                holds_numerics: vec![None; formula.inputs],
                 kind: formula.tree.kind(),
             }
         }
     }
 
-    /// The result holds until the next call, and until then the row's memory is current.
+    /// The result holds until the next call, and until then the row's memory is current. A row whose numerics
+    /// have more digits than the allow list reckons with gives NULL.
     fn evaluate(
         &mut self,
         row: usize,
@@ -162,6 +167,13 @@ impl Machine {
     ) -> Option<Value> {
         for (at, slot) in self.inputs.iter_mut().enumerate() {
             let value = input(row, at);
+            if let Some(value) = value
+                && *self.holds_numerics[at]
+                    .get_or_insert_with(|| length::holds_numerics(value.kind))
+                && value.digits() > limits::VALUE_BYTES
+            {
+                return None;
+            }
             slot.isnull = value.is_none();
             slot.value = value.map_or(0.into(), |value| value.datum);
         }

@@ -12,15 +12,15 @@ use pgrx::pg_sys::{self, ObjectAccessType, Oid};
 
 use super::function::{is_compiled, is_volatile};
 use super::guard::{self, Finally};
-use super::{names, rights, text};
+use super::{catalog, names, rights, text, types};
 
 type Hook = unsafe extern "C-unwind" fn(ObjectAccessType::Type, Oid, Oid, c_int, *mut c_void);
 
 #[derive(Clone, Copy)]
 pub enum Allowed {
     None,
-    /// Those that cannot write, and that are compiled or belong to a role with the current user's rights.
-    TrustedReaders,
+    /// Functions that cannot write, and that are compiled or belong to a role with the current user's rights.
+    TrustedReadOnly,
 }
 
 thread_local! {
@@ -51,6 +51,16 @@ pub fn only<T>(allowed: Allowed, work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// Raises an error unless [`Allowed::TrustedReadOnly`] covers the `subtype_diff` of each range column.
+/// The planner calls that function without telling the hook, and it is the only such function that an
+/// ordinary role can supply.
+pub fn check_range_columns(tables: &[Oid]) {
+    let columns = tables.iter().copied().flat_map(catalog::attributes);
+    for function in columns.filter_map(|column| types::subtype_diff(column.kind)) {
+        check(Allowed::TrustedReadOnly, function);
+    }
+}
+
 unsafe extern "C-unwind" fn on_access(
     access: ObjectAccessType::Type,
     catalog: Oid,
@@ -74,7 +84,7 @@ unsafe extern "C-unwind" fn on_access(
 
 fn check(allowed: Allowed, function: Oid) {
     // Training notes each table's size.
-    const VOLATILE_READERS: [u32; 2] = [
+    const VOLATILE_BUT_READ_ONLY: [u32; 2] = [
         pg_sys::F_PG_RELATION_SIZE_REGCLASS,
         pg_sys::F_PG_RELATION_SIZE_REGCLASS_TEXT,
     ];
@@ -84,15 +94,15 @@ fn check(allowed: Allowed, function: Oid) {
     };
     let (doing, hint) = match allowed {
         Allowed::None => ("reading the statement", "Leave the statement out."),
-        Allowed::TrustedReaders
-            if VOLATILE_READERS.contains(&function.to_u32())
+        Allowed::TrustedReadOnly
+            if VOLATILE_BUT_READ_ONLY.contains(&function.to_u32())
                 || !is_volatile(function) && is_trusted() =>
         {
             return;
         }
-        Allowed::TrustedReaders => (
+        Allowed::TrustedReadOnly => (
             "reading tables of several owners",
-            "Give the joined tables to one owner.",
+            "Give the tables and their partitions to one owner.",
         ),
     };
     // SAFETY: a catalog lookup.

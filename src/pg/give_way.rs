@@ -25,7 +25,7 @@ const ANY_TIMEOUT: c_int = c_int::MAX;
 
 static TIMEOUT: OnceCell<c_int> = OnceCell::new();
 /// The relations that only our reading keeps locked, ascending. Null while no command gives way.
-static READ: AtomicPtr<Vec<u32>> = AtomicPtr::new(std::ptr::null_mut());
+static READ_LOCKS: AtomicPtr<Vec<u32>> = AtomicPtr::new(std::ptr::null_mut());
 /// Whether the timer has cancelled the command.
 static HAS_CANCELLED: AtomicBool = AtomicBool::new(false);
 
@@ -49,7 +49,7 @@ pub fn to_ddl<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
         let _stop = Finally(|| {
             // SAFETY: the timeout is registered, and need not be running.
             unsafe { unbound::disable_timeout(timeout, false) };
-            replace_read(None);
+            replace_read_locks(None);
             IS_GIVING_WAY.set(false);
         });
         // SAFETY: the timeout is registered.
@@ -74,7 +74,7 @@ pub fn to_ddl<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
     }
 }
 
-/// Locks a relation for reading. If that means waiting, the locks held so far are given way on meanwhile.
+/// Locks a relation for reading. While it waits, the command still gives way on the locks that it holds.
 pub fn lock_for_reading(relation: Oid) {
     if !locks::try_lock_for_reading(relation) {
         note_held_locks();
@@ -102,13 +102,13 @@ pub fn before_reading(tables: &[Oid]) {
 /// Call this before any long wait or work that follows the taking of a lock.
 pub fn note_held_locks() {
     if IS_GIVING_WAY.get() {
-        replace_read(Some(Locks::now().only_read_by_us()));
+        replace_read_locks(Some(Locks::now().only_read_by_us()));
     }
 }
 
-fn replace_read(relations: Option<Vec<u32>>) {
+fn replace_read_locks(relations: Option<Vec<u32>>) {
     let new = relations.map_or(std::ptr::null_mut(), |list| Box::into_raw(Box::new(list)));
-    let old = READ.swap(new, SeqCst);
+    let old = READ_LOCKS.swap(new, SeqCst);
     if !old.is_null() {
         // SAFETY: it came from a box. The handler runs on this thread, and so is not in the middle of using it.
         drop(unsafe { Box::from_raw(old) });
@@ -121,7 +121,7 @@ extern "C" fn look_for_waiters() {
     // SAFETY: the processes and their locks lie in shared memory, which stays mapped. The flags that are
     // set are those of a cancel's own handler, and the timer's caller sets the latch.
     unsafe {
-        let Some(read) = READ
+        let Some(read) = READ_LOCKS
             .load(SeqCst)
             .as_ref()
             .filter(|_| !HAS_CANCELLED.load(SeqCst))

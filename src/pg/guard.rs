@@ -51,9 +51,9 @@ pub enum Failure {
 #[derive(PartialEq)]
 pub(super) enum FailureKind {
     /// The same work would fail again.
-    OfTheWork,
+    Permanent,
     /// Memory, stack or a lock was lacking.
-    Passing,
+    Transient,
     /// A cancel, a deadlock or a conflict with recovery.
     EndsTheStatement,
 }
@@ -93,7 +93,7 @@ impl Failure {
 
     pub(super) fn kind(&self) -> FailureKind {
         let Self::Server(report) = self else {
-            return FailureKind::OfTheWork;
+            return FailureKind::Permanent;
         };
         match report.sql_error_code() {
             Code::ERRCODE_QUERY_CANCELED
@@ -101,16 +101,16 @@ impl Failure {
             | Code::ERRCODE_T_R_SERIALIZATION_FAILURE => FailureKind::EndsTheStatement,
             Code::ERRCODE_OUT_OF_MEMORY
             | Code::ERRCODE_LOCK_NOT_AVAILABLE
-            | Code::ERRCODE_STATEMENT_TOO_COMPLEX => FailureKind::Passing,
-            _ => FailureKind::OfTheWork,
+            | Code::ERRCODE_STATEMENT_TOO_COMPLEX => FailureKind::Transient,
+            _ => FailureKind::Permanent,
         }
     }
 
     /// A failure of any other kind goes on.
-    pub(super) fn message_if_of_the_work(self) -> String {
+    pub(super) fn message_if_permanent(self) -> String {
         match self.kind() {
-            FailureKind::OfTheWork => self.message(),
-            FailureKind::Passing | FailureKind::EndsTheStatement => self.resume(),
+            FailureKind::Permanent => self.message(),
+            FailureKind::Transient | FailureKind::EndsTheStatement => self.resume(),
         }
     }
 

@@ -96,16 +96,21 @@ impl Since {
 }
 
 impl<'a> Heap<'a> {
-    /// `None` for a relation that is stored in another way, or not at all, and for one that this
-    /// transaction may be altering: until `ALTER TABLE` has rewritten it, its rows do not have the
-    /// column types that the catalog gives.
+    /// `None` unless it [`Self::is_readable`].
     pub fn of(relation: &'a OpenRelation) -> Option<Self> {
-        // SAFETY: the relation is open, and one that has this access method has storage.
-        let is_heap = unsafe { (*relation.raw()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() };
-        (is_heap && !relation.is_locked_exclusively()).then(|| Self {
+        Self::is_readable(relation).then(|| Self {
             relation,
             pages: relation.pages(),
         })
+    }
+
+    /// False for a relation that is stored in another way, or not at all, and for one that this
+    /// transaction may be altering: until `ALTER TABLE` has rewritten it, its rows do not have the
+    /// column types that the catalog gives.
+    pub fn is_readable(relation: &OpenRelation) -> bool {
+        // SAFETY: the relation is open, and one that has this access method has storage.
+        let is_heap = unsafe { (*relation.raw()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() };
+        is_heap && !relation.is_locked_exclusively()
     }
 
     /// Visits the rows that are committed or this transaction's own. It must run in [`super::fallible`],

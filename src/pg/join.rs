@@ -21,7 +21,7 @@ pub struct Join {
     pub right: Rel,
     special: *mut pg_sys::SpecialJoinInfo,
     clauses: *mut pg_sys::List,
-    /// Another extension's hook has seen the join before ours.
+    /// Another extension may have sized the join: its hook runs before ours, or it directs the join search.
     pub has_passed_another_hook: bool,
 }
 

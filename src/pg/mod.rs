@@ -33,6 +33,7 @@ pub mod invalidation;
 pub mod join;
 pub mod json;
 mod key_lookup;
+pub mod length;
 mod list;
 pub mod locks;
 pub mod mapping;

@@ -12,7 +12,7 @@ use pgrx::pg_sys::SysCacheIdentifier::{OPERNAMENSP, OPEROID, PROCNAMEARGSNSP, PR
 use pgrx::pg_sys::{self, HeapTuple, NodeTag, Oid, ffi::pg_guard_ffi_boundary};
 
 use super::catalog::with_row;
-use super::function::is_built_in;
+use super::function::{is_built_in, is_compiled};
 use super::list::oids;
 use super::{rights, text, unbound};
 
@@ -30,6 +30,8 @@ pub enum OtherRoles {
 #[derive(Clone, Copy)]
 enum Object {
     Function(Oid),
+    /// The function of a cast, where that is not compiled.
+    Cast(Oid),
     Operator(Oid),
     Type(Oid),
 }
@@ -51,7 +53,7 @@ pub(super) unsafe fn check_before_analysis(
     unsafe { check(raw, collect_type_names, others) }
 }
 
-/// Checks the functions, operators and domains of an expression or a query, none of which has run yet.
+/// Checks the functions, operators, casts and types of an expression or a query, none of which has run yet.
 ///
 /// # Safety
 /// `tree` must be an expression or a query after analysis.
@@ -86,6 +88,8 @@ impl Object {
         };
         let why = match others {
             _ if rights::has_rights_of(entry.owner, rights::current_user()) => return Ok(()),
+            // The owner of a type can give it a cast at any time, and no name shows that.
+            _ if matches!(self, Self::Cast(_)) => "and would run as a cast",
             OtherRoles::UnlessOverloaded if !self.shares_name(&entry) => return Ok(()),
             OtherRoles::UnlessOverloaded => {
                 "and another role has an object of that name in its schema"
@@ -106,7 +110,7 @@ impl Object {
     /// `None` for one that is built in or gone.
     fn entry(self) -> Option<Entry> {
         let (cache, object) = match self {
-            Self::Function(function) => (PROCOID, function),
+            Self::Function(function) | Self::Cast(function) => (PROCOID, function),
             Self::Operator(operator) => (OPEROID, operator),
             Self::Type(kind) => (TYPEOID, kind),
         };
@@ -120,7 +124,7 @@ impl Object {
         let (name, schema, owner) = unsafe {
             let row = pg_sys::GETSTRUCT(row);
             match self {
-                Self::Function(_) => {
+                Self::Function(_) | Self::Cast(_) => {
                     let row = &*row.cast::<pg_sys::FormData_pg_proc>();
                     (row.proname, row.pronamespace, row.proowner)
                 }
@@ -141,12 +145,12 @@ impl Object {
         }
     }
 
-    /// Whether its schema has an overload that belongs to another role.
+    /// Whether its schema has an overload that belongs to another role. A type competes with functions,
+    /// since a call that matches none of them exactly is read as a cast to the type of that name.
     fn shares_name(self, own: &Entry) -> bool {
-        let cache = match self {
-            Self::Function(_) => PROCNAMEARGSNSP,
-            Self::Operator(_) => OPERNAMENSP,
-            Self::Type(_) => return false,
+        let (cache, kind) = match self {
+            Self::Operator(_) => (OPERNAMENSP, self),
+            _ => (PROCNAMEARGSNSP, Self::Function(Oid::INVALID)),
         };
         unsafe {
             let name = own.name.data.as_ptr().into();
@@ -154,7 +158,7 @@ impl Object {
             let members = (*list).members.as_slice((*list).n_members as usize);
             let mut overloads = members
                 .iter()
-                .map(|&member| self.read(&raw mut (*member).tuple));
+                .map(|&member| kind.read(&raw mut (*member).tuple));
             let is_shared =
                 overloads.any(|other| other.schema == own.schema && other.owner != own.owner);
             pg_sys::ReleaseCatCacheList(list);
@@ -180,7 +184,7 @@ unsafe extern "C-unwind" fn collect_type_names(
     }
 }
 
-/// A walker that adds to a `Vec<Object>`. A cast's function is found by its types and not by a name.
+/// A walker of analysed trees that adds to a `Vec<Object>`.
 unsafe extern "C-unwind" fn collect_objects(node: *mut pg_sys::Node, found: *mut c_void) -> bool {
     use NodeTag::*;
     unsafe {
@@ -193,6 +197,8 @@ unsafe extern "C-unwind" fn collect_objects(node: *mut pg_sys::Node, found: *mut
                 let call = &*node.cast::<pg_sys::FuncExpr>();
                 if call.funcformat == pg_sys::CoercionForm::COERCE_EXPLICIT_CALL {
                     add(Object::Function(call.funcid));
+                } else if !is_compiled(call.funcid) {
+                    add(Object::Cast(call.funcid));
                 }
             }
             Some(T_Aggref) => add(Object::Function((*node.cast::<pg_sys::Aggref>()).aggfnoid)),
@@ -209,6 +215,7 @@ unsafe extern "C-unwind" fn collect_objects(node: *mut pg_sys::Node, found: *mut
             Some(T_CoerceToDomain) => add(Object::Type(
                 (*node.cast::<pg_sys::CoerceToDomain>()).resulttype,
             )),
+            Some(T_CoerceViaIO) => add(Object::Type(pg_sys::exprType(node))),
             _ => {}
         }
         unbound::expression_tree_walker(node, collect_objects, found)

@@ -2,7 +2,7 @@
 //!
 //! SAFETY, for this whole file: as in `expr.rs`.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, ffi::pg_guard_ffi_boundary};
 
@@ -15,14 +15,16 @@ use super::{text, unbound};
 pub enum Operation {
     /// `None` is NULL.
     Constant(Option<Value>),
-    /// It picks, tests or collects the values of its parts, as `CASE`, `AND` and `ARRAY[...]` do.
-    Choice,
-    /// It compares its parts by their type's default order, as `GREATEST` does.
-    Extreme,
+    /// A construct that calls no function on its parts: `CASE`, `AND`, `ARRAY[...]`, `CURRENT_DATE` and the like.
+    Syntax,
+    /// It compares its parts by their type's default order, as `GREATEST` and a row comparison do.
+    Ordering,
     /// A call by this SQL name, which may be that of a cast.
     Function(String),
-    /// A call of this operator, perhaps for each element of an array.
+    /// A call of this operator.
     Operator(String),
+    /// A call of this operator for each element of an array, as in `= ANY`.
+    OperatorOnElements(String),
     /// A cast that prints its part and reads it as another type.
     CastThroughText,
     /// A cast of each element of its first part, by its second.
@@ -63,21 +65,28 @@ impl Expr {
             T_OpExpr | T_DistinctExpr | T_NullIfExpr => Operation::Operator(operator_name(
                 unsafe { self.read::<pg_sys::OpExpr>() }.opno,
             )?),
-            T_ScalarArrayOpExpr => Operation::Operator(operator_name(
+            T_ScalarArrayOpExpr => Operation::OperatorOnElements(operator_name(
                 unsafe { self.read::<pg_sys::ScalarArrayOpExpr>() }.opno,
             )?),
             T_RowCompareExpr => {
                 let operators = unsafe { self.read::<pg_sys::RowCompareExpr>() }.opnos;
                 let mut operators = unsafe { super::list::oids(operators) }.into_iter();
-                operators.all(is_built_in).then_some(Operation::Extreme)?
+                operators.all(is_built_in).then_some(Operation::Ordering)?
             }
             // Reading a domain, or an array of one, runs its check.
             T_CoerceViaIO if self.has_built_in_type() => Operation::CastThroughText,
             T_ArrayCoerceExpr => Operation::CastOfElements,
-            T_MinMaxExpr => Operation::Extreme,
+            T_MinMaxExpr => Operation::Ordering,
+            // CURRENT_SCHEMA can create the session's temporary schema.
+            T_SQLValueFunction => {
+                let function = unsafe { self.read::<pg_sys::SQLValueFunction>() }.op;
+                (function != pg_sys::SQLValueFunctionOp::SVFOP_CURRENT_SCHEMA)
+                    .then_some(Operation::Syntax)?
+            }
             T_BoolExpr | T_NullTest | T_BooleanTest | T_RelabelType | T_CaseExpr
-            | T_CaseTestExpr | T_CoalesceExpr | T_ArrayExpr | T_SubscriptingRef
-            | T_SQLValueFunction => Operation::Choice,
+            | T_CaseTestExpr | T_CoalesceExpr | T_ArrayExpr | T_SubscriptingRef => {
+                Operation::Syntax
+            }
             _ => return None,
         })
     }
@@ -94,22 +103,6 @@ fn operator_name(operator: Oid) -> Option<String> {
 }
 
 impl Value {
-    /// Its length once it is fetched and decompressed, which this does not do. A `numeric` counts its
-    /// digits, since it stores a run of zeros in no space and arithmetic writes them out.
-    pub fn bytes(self) -> usize {
-        unsafe {
-            match pg_sys::get_typlen(self.kind) {
-                _ if self.kind == pg_sys::NUMERICOID => {
-                    let output = pg_sys::F_NUMERIC_OUT.into();
-                    CStr::from_ptr(pg_sys::OidOutputFunctionCall(output, self.datum)).count_bytes()
-                }
-                length @ 0.. => length as usize,
-                -1 => pg_sys::toast_raw_datum_size(self.datum) - pg_sys::VARHDRSZ,
-                _ => CStr::from_ptr(self.datum.cast_mut_ptr()).count_bytes(),
-            }
-        }
-    }
-
     /// `None` unless it is an `integer`.
     pub fn as_integer(self) -> Option<i32> {
         (self.kind == pg_sys::INT4OID).then(|| self.datum.value() as i32)

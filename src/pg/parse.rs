@@ -36,7 +36,7 @@ pub struct Parsed {
 }
 
 /// Runs work for a trigger that acts as a superuser. Nothing in it may parse an expression.
-pub fn forbidden_in<T>(work: impl FnOnce() -> T) -> T {
+pub fn with_parsing_forbidden<T>(work: impl FnOnce() -> T) -> T {
     let outer = IS_FORBIDDEN.replace(true);
     let _restore = Finally(|| IS_FORBIDDEN.set(outer));
     work()

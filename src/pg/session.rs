@@ -34,6 +34,11 @@ pub fn database_identity() -> (u64, u32) {
     (cluster_identity(), database().to_u32())
 }
 
+pub fn is_standby() -> bool {
+    // SAFETY: reads shared memory.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
 pub fn database() -> pg_sys::Oid {
     unsafe { pg_sys::MyDatabaseId }
 }

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, NodeTag, Path};
 
 use super::list::items;
 
-/// Those of the same query level: none for a scan, be it of a subquery.
+/// The paths right beneath this one. A scan has none, be it of a subquery.
 ///
 /// # Safety
 /// `path` must be alive.
@@ -21,6 +21,11 @@ pub(super) unsafe fn of(path: *mut Path) -> Vec<*mut Path> {
             T_AppendPath => items((*path.cast::<pg_sys::AppendPath>()).subpaths).collect(),
             T_MergeAppendPath => {
                 items((*path.cast::<pg_sys::MergeAppendPath>()).subpaths).collect()
+            }
+            T_MinMaxAggPath => {
+                let aggregates = (*path.cast::<pg_sys::MinMaxAggPath>()).mmaggregates;
+                let aggregates = items::<pg_sys::MinMaxAggInfo>(aggregates);
+                aggregates.map(|aggregate| (*aggregate).path).collect()
             }
             // Each of these starts as a projection does, with the path that it reads.
             T_ProjectionPath

@@ -35,7 +35,9 @@ pub fn count_loops(root: Root, top: Rel) {
                 pending.extend([(outer, loops), (inner, loops * repeats)]);
             }
             _ => match unsafe { subpaths::of(path) }[..] {
-                [subpath] if unsafe { (*path).type_ } != T_AppendPath => {
+                [subpath]
+                    if !matches!(unsafe { (*path).type_ }, T_AppendPath | T_MinMaxAggPath) =>
+                {
                     pending.push((subpath, loops))
                 }
                 _ if loops > 1.0 => charge(root, Rel(unsafe { (*path).parent }), loops),

@@ -8,7 +8,7 @@ use super::guard::{self, Failure};
 /// Runs `work` in a subtransaction, and gives the message of an error in it. Errors that are not
 /// about the work itself, such as a cancel or a lack of memory, go on.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
-    subtransaction(work, Ending::Commit).map_err(Failure::message_if_of_the_work)
+    subtransaction(work, Ending::Commit).map_err(Failure::message_if_permanent)
 }
 
 /// Runs `work` read-only, and then undoes even what that allows, such as writes to temporary tables.

@@ -105,6 +105,20 @@ pub(super) fn structure(kind: Oid) -> Structure {
     }
 }
 
+/// The `subtype_diff` function of a range or a multirange, or of a domain over one.
+pub fn subtype_diff(kind: Oid) -> Option<Oid> {
+    let kind = base_type(kind);
+    match structure(kind) {
+        Structure::Multirange { range } => subtype_diff(range),
+        Structure::Range { .. } => {
+            let flags = pg_sys::TYPECACHE_RANGE_INFO as i32;
+            let entry = unsafe { &*pg_sys::lookup_type_cache(kind, flags) };
+            Some(entry.rng_subdiff_finfo.fn_oid).filter(|&function| function != Oid::INVALID)
+        }
+        _ => None,
+    }
+}
+
 /// What values of a type that is no domain depend on. `None` if reading or comparing them would run
 /// a user's code: a domain's check that [`super::input`] cannot pass over, or an order written in SQL.
 pub fn dependencies_if_harmless(kind: Oid) -> Option<Vec<Dependency>> {

@@ -13,8 +13,8 @@ pub struct RowHints {
 }
 
 impl RowHints {
-    /// Whether the join's rows were hinted, or follow from those of a hinted join within it.
-    pub fn cover(&mut self, join: Join) -> bool {
+    /// Records the join, and gives whether its rows were hinted or follow from those of a hinted join within it.
+    pub fn record(&mut self, join: Join) -> bool {
         if !join.has_passed_another_hook {
             return false;
         }

@@ -10,7 +10,7 @@ use crate::pg::join::Join;
 use crate::pg::rel::Rel;
 
 pub fn correct(level: &mut QueryLevel, join: Join) {
-    if !join.result.is_top() || level.hints.cover(join) {
+    if !join.result.is_top() || level.hints.record(join) {
         return;
     }
     let Some(rows) = estimates(level).estimate(join) else {

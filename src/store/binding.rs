@@ -194,7 +194,7 @@ impl Binding {
             reported: Vec::new(),
             extent,
         };
-        binding.resolve(relation, model);
+        binding.resolve(relation, model, OtherRoles::UnlessOverloaded);
         let named = || model.description.columns.iter().chain(keys.iter().copied());
         let resolved = binding
             .resolved
@@ -229,9 +229,9 @@ impl Binding {
 
     /// Looks up those of the model's types and expressions that have not been found in this cluster,
     /// and gives whether that changed anything. This can run the owner's functions, as the owner.
-    pub fn resolve(&mut self, relation: Oid, model: &TableModel) -> bool {
+    pub fn resolve(&mut self, relation: Oid, model: &TableModel, others: OtherRoles) -> bool {
         let attributes = self.attributes(relation);
-        let source = Source::Printed(self.other_roles_in_stored_text(relation));
+        let source = Source::Printed(others);
         let resolve = |column: &Column| {
             if !column.is_expression {
                 let kind = types::base_type(self.attribute(relation, &column.name)?.kind);
@@ -291,15 +291,6 @@ impl Binding {
             columns,
         });
         true
-    }
-
-    /// Whose objects the model's own text may name. Once it has been parsed in this cluster, it is
-    /// needed again only where an object was missing, whose name anyone may have taken since.
-    pub fn other_roles_in_stored_text(&self, relation: Oid) -> OtherRoles {
-        match self.resolved(relation) {
-            Some(_) => OtherRoles::Refused,
-            None => OtherRoles::UnlessOverloaded,
-        }
     }
 
     pub fn add_retyped(&mut self, numbers: &[i16]) {

@@ -162,6 +162,7 @@ fn read_entry(relation: Oid) -> Option<Entry> {
         stored: None,
         partition_parent: catalog::partition_parent(relation),
     };
+    copies::tidy_on_standby();
     // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
     if let Some(store) = find_store().filter(|&store| store != relation)
         && let Some(found) =

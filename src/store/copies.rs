@@ -7,7 +7,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -20,10 +20,9 @@ use crate::pg::{Oid, fallible, mapping, session, transaction};
 const DIRECTORY: &str = "pgsql_tmp_monom";
 /// The file itself starts at a cache line.
 const HEADER_BYTES: usize = 64;
-/// A connection that copies many models looks for needless copies only this often.
+/// How often a standby looks for needless copies, and how long a draft may take.
 const CLEANING_INTERVAL: Duration = Duration::from_secs(10);
 
-static LAST_CLEANED: ProcessWide<Option<Instant>> = ProcessWide::new();
 /// The tables whose models a transaction of this connection has replaced or removed.
 static CHANGED: ProcessWide<Vec<Oid>> = ProcessWide::new();
 
@@ -62,25 +61,33 @@ pub(super) fn add(key: Key<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
         })
     });
     let _ = fs::remove_file(&draft);
-    let is_due = LAST_CLEANED.with(|last| {
-        let is_due = last.is_none_or(|last| last.elapsed() >= CLEANING_INTERVAL);
-        is_due.then(|| *last = Some(Instant::now())).is_some()
-    });
-    // Nothing else would on a standby. Joins get a new key whenever they change.
-    if is_due || matches!(key, Key::Text(_)) {
+    // A set of joins gets a new key whenever it changes.
+    if matches!(key, Key::Text(_)) {
         remove_needless();
     }
     copy
 }
 
-/// For a model that this transaction replaces or removes. Until the commit, other connections would
-/// only copy it again.
+/// A standby runs no code of ours when a model is dropped, so its connections take turns to look for
+/// the copies that are left over. A file's time tells them when one last did.
+pub(super) fn tidy_on_standby() {
+    if !session::is_standby() {
+        return;
+    }
+    let stamp = directory("tidied");
+    if is_old(&stamp) != Some(false) && fs::write(&stamp, " ").is_ok() {
+        remove_needless();
+    }
+}
+
+/// Removes the copy of a model that this transaction replaces or drops. That waits for the commit, since
+/// other connections still see the old model, and would copy it again.
 pub fn remove_at_commit(relation: Oid) {
     CHANGED.with(|changed| changed.push(relation));
     remove_needless_at_commit();
 }
 
-/// For a transaction that may remove sets of joins, or the extension.
+/// Removes the copies of any sets of joins that this transaction drops, or all if it drops the extension.
 pub fn remove_needless_at_commit() {
     transaction::before_commit(|| {
         for relation in CHANGED.with(std::mem::take) {
@@ -90,7 +97,7 @@ pub fn remove_needless_at_commit() {
     });
 }
 
-/// For a database that lacks the extension.
+/// Removes every copy, in a database that lacks the extension.
 pub(super) fn remove_all() {
     let _ = fs::remove_dir_all(session::database_directory().join(DIRECTORY));
 }
@@ -110,10 +117,13 @@ fn remove_needless() {
     });
     // A crash leaves a draft behind. A connection that loses its draft keeps the model in its own memory.
     let drafts = directory("drafts");
-    remove_where(&drafts, |name| {
-        let written = fs::metadata(drafts.join(name)).ok()?.modified().ok()?;
-        Some(written.elapsed().ok()? >= CLEANING_INTERVAL)
-    });
+    remove_where(&drafts, |name| is_old(&drafts.join(name)));
+}
+
+/// `None` if the file is missing.
+fn is_old(file: &Path) -> Option<bool> {
+    let written = fs::metadata(file).ok()?.modified().ok()?;
+    Some(written.elapsed().ok()? >= CLEANING_INTERVAL)
 }
 
 /// `None` if the store cannot be read just now.

@@ -68,7 +68,7 @@ impl Served<'_> {
         if kept.as_ref().is_some_and(is_current) || !session::may_load() {
             return kept?.sample;
         }
-        // That lock ends with the transaction, so the lack of a sample is not remembered.
+        // An ACCESS EXCLUSIVE lock ends with the transaction, so the lack of a sample is not remembered.
         let open = open().filter(|open| !open.is_locked_exclusively())?;
         let start = Instant::now();
         let sample = fallible::if_possible(|| self.read(&open).map(Arc::new)).flatten();
@@ -82,6 +82,11 @@ impl Served<'_> {
             took: start.elapsed(),
         });
         sample
+    }
+
+    /// Whether the relation has changed, and its pages cannot be read to see how.
+    pub fn has_unseen_changes(self, open: impl FnOnce() -> Option<OpenRelation>) -> bool {
+        self.changed_rows() >= FEW_ROWS && !open().is_some_and(|open| Heap::is_readable(&open))
     }
 
     fn model_rows(self) -> f64 {

@@ -2,6 +2,7 @@
 
 use monom_pg_test::{Connection, Run};
 
+use crate::estimates::Estimates;
 use crate::shop::*;
 use crate::watched::*;
 
@@ -69,7 +70,7 @@ fn a_walk_that_reads_far_more_than_planned_is_advised_on_though_no_count_is_off(
     );
     assert_eq!(
         commands(&mut db, None),
-        ["SELECT * FROM public.monom_train('public.log'::regclass)"]
+        ["SELECT * FROM monom_internal.advised_monom_train('public.log', ARRAY['at', 'id'])"]
     );
 }
 
@@ -161,7 +162,7 @@ fn a_workload_needs_no_preloading_and_none_of_it_runs() {
         advice.iter().map(|row| (row.get(0), row.get(1))).collect();
     assert!(
         matches!(&advice[..], [(events, Some(2.5)), (joins, None)]
-        if events.contains("'public.events'") && events.contains("witness") && joins.contains("public.orders.customer = public.customers.id")),
+        if events.contains("'public.events'") && events.contains("expressions =>") && joins.contains("public.orders.customer = public.customers.id")),
         "{advice:#?}"
     );
     let notices: Vec<_> = db
@@ -175,7 +176,15 @@ fn a_workload_needs_no_preloading_and_none_of_it_runs() {
     );
     assert_eq!(db.true_rows("TABLE customers"), 200.0);
     follow(&mut db, Some(&workload));
-    assert_all_learned(&mut db);
+    assert_learned(&mut db, JOIN);
+    assert_eq!(
+        db.learned_columns("events"),
+        [
+            "a",
+            "b",
+            "public.witness((b + public.witness('-1'::integer)))"
+        ]
+    );
     assert_eq!(commands(&mut db, Some(&workload)), [""; 0]);
     let oversized = db.error("SELECT monom_advise(ARRAY[repeat('SELECT 1;', 1000000)])");
     assert!(oversized.message.contains("too large"));
@@ -220,7 +229,9 @@ fn a_function_that_the_writer_may_not_call_and_a_constant_that_the_owner_may_not
     }
     assert_eq!(
         commands(&mut db, None),
-        ["SELECT * FROM public.monom_train('public.events'::regclass)"]
+        [
+            "SELECT * FROM monom_internal.advised_monom_train('public.events', ARRAY['a', 'b', 'c', 'id'])"
+        ]
     );
     assert_eq!(warnings(&mut db), []);
 }
@@ -248,4 +259,77 @@ fn a_parent_is_trained_for_its_partitions_and_children() {
         ["elder", "whole"]
     );
     assert!(queries.iter().all(|query| db.q_error(query) < 1.2));
+}
+
+#[test]
+fn a_first_model_learns_only_the_columns_that_statements_filter_join_group_or_sort_on() {
+    let server = watching(&[]);
+    let mut db = server.create_database("shop");
+    db.run(
+        "CREATE TABLE accounts (id int PRIMARY KEY, email text UNIQUE, password text, plan int, joined int, profile json, notes jsonb);
+         CREATE INDEX ON accounts (upper(password)); CREATE INDEX ON accounts (abs(plan));
+         CREATE TABLE visits (account int REFERENCES accounts, city int, zone int, day int, token text) PARTITION BY RANGE (day);
+         CREATE TABLE all_days PARTITION OF visits DEFAULT;
+         INSERT INTO accounts SELECT n, 'user' || n, md5(n::text), n % 3, n, json_build_object('tier', n % 4), jsonb_build_object('pin', n)
+         FROM generate_series(1, 500) n;
+         INSERT INTO visits SELECT 1 + n % 500, n % 50, n % 50, n % 7, md5(n::text) FROM generate_series(1, 50000) n; ANALYZE",
+    );
+    let joined = "SELECT password, token FROM visits JOIN accounts ON id = account WHERE city = 3 AND zone = 3";
+    repeat(&mut db, 5, joined);
+    db.run("SELECT FROM accounts WHERE email = 'user1' AND password = 'guess'");
+    db.run("SELECT plan FROM accounts WHERE profile ->> 'tier' = '1' GROUP BY plan");
+    db.run("SELECT * FROM accounts ORDER BY joined LIMIT 3");
+    follow(&mut db, None);
+    for refresh in [
+        "SELECT",
+        "UPDATE accounts SET plan = plan; UPDATE visits SET day = day",
+    ] {
+        db.run(refresh);
+        db.run("CALL monom_refresh()");
+        assert_eq!(
+            db.learned_columns("accounts"),
+            [
+                "id",
+                "plan",
+                "joined",
+                "abs(plan)",
+                "(profile ->> 'tier'::text)"
+            ]
+        );
+        assert_eq!(
+            db.learned_columns("visits"),
+            ["account", "city", "zone", "day"]
+        );
+        assert!(db.q_error(joined) < 1.5);
+    }
+}
+
+#[test]
+fn a_role_that_may_not_call_monom_train_cannot_train_by_advice() {
+    let server = server(&[]);
+    let mut alice = trained_by(&server, "shop", "alice");
+    let advised = "SELECT monom_internal.advised_monom_train('orders', '{a}')";
+    alice.run(advised);
+    server
+        .connect("shop")
+        .run("REVOKE ALL ON FUNCTION monom_train FROM PUBLIC");
+    assert_eq!(
+        alice.error(advised).message,
+        "permission denied for function monom_train"
+    );
+}
+
+#[test]
+fn a_refresh_learns_no_other_columns_once_the_named_ones_are_gone() {
+    let server = server(&[]);
+    let mut db = trained(&server, "shop");
+    db.run(&format!(
+        "CREATE TABLE t AS TABLE orders; SELECT monom_train('t', '{{a}}', {QUICK});
+         ALTER TABLE t DROP a; INSERT INTO t TABLE t"
+    ));
+    db.take_notices();
+    db.run("CALL monom_refresh()");
+    let warnings = format!("{:?}", warnings(&mut db));
+    assert!(warnings.contains("None of the columns"), "{warnings}");
+    assert!(!db.learned_columns("t").contains(&"note".to_owned()));
 }

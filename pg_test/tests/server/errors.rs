@@ -1,7 +1,6 @@
 //! An error that is raised while planning reaches the client as it was raised.
 
 use std::env;
-use std::path::PathBuf;
 use std::process::Command;
 
 use monom_pg_test::{Connection, Message, Run, Server, checkout};
@@ -88,25 +87,26 @@ fn a_cancel_while_planning_cancels_the_statement() {
     assert_all_learned(&mut db);
 }
 
-fn compile_failing_hooks(server: &Server) -> PathBuf {
+/// Compiles `neighbour.c`, and gives the command that loads it.
+pub fn load_neighbour(server: &Server) -> String {
     let pg_config = env::var_os("PG_CONFIG").unwrap_or("pg_config".into());
     let headers = Command::new(pg_config)
         .args(["--includedir-server", "--includedir"])
         .succeed();
-    let library = server.directory().join("failing_hooks.so");
+    let library = server.directory().join("neighbour.so");
     Command::new("cc")
         .args(["-shared", "-fPIC", "-D_GNU_SOURCE", "-o"])
         .arg(&library)
         .args(headers.stdout.lines().map(|path| format!("-I{path}")))
-        .arg(checkout().join("pg_test/tests/server/failing_hooks.c"))
+        .arg(checkout().join("pg_test/tests/server/neighbour.c"))
         .succeed();
-    library
+    format!("LOAD '{}'", library.display())
 }
 
 #[test]
 fn another_extensions_error_is_unchanged_whichever_was_loaded_first() {
     let server = server(&[]);
-    let load = format!("LOAD '{}'", compile_failing_hooks(&server).display());
+    let load = load_neighbour(&server);
     let mut stock = stock(&server);
     stock.run(&load);
     trained(&server, "shop");

@@ -158,3 +158,19 @@ fn a_connections_values_do_not_outlive_their_type_or_function() {
         }
     }
 }
+
+#[test]
+fn statistics_on_an_expression_that_is_not_immutable_are_left_out() {
+    let server = Server::start();
+    let mut db = server.create_database("expressions");
+    db.run(
+        "CREATE TABLE t AS SELECT n % 10 AS a, date '2025-01-01' + n % 300 AS d FROM generate_series(1, 1000) n;
+         CREATE STATISTICS mixed ON date_trunc('day', d), (a + random()), abs(a) FROM t",
+    );
+    let notices = db.learn("t");
+    assert!(
+        notices.concat().contains("must be marked IMMUTABLE"),
+        "{notices:?}"
+    );
+    assert_eq!(db.learned_columns("t"), ["a", "d", "abs(a)"]);
+}

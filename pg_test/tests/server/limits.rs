@@ -157,7 +157,7 @@ fn the_cache_keeps_what_fits_and_lets_the_least_recently_used_go() {
         db.run(&format!("SET monom.cache_size = '{}kB'", room / 1024));
         let is_loaded = |table: &&str| {
             // A shared copy would hide that a model is loaded.
-            let _ = std::fs::remove_dir_all(server.data_directory().join(COPIES));
+            let _ = std::fs::remove_dir_all(copies(&server, "shop"));
             blocks_read(&mut db, &SCAN.replace("orders", table)) > 0
         };
         tables.iter().map(is_loaded).collect::<Vec<_>>()

@@ -1,7 +1,9 @@
 //! Tests against real servers, a module per risk. They share one binary so that linking happens once.
 
 mod advice;
+mod allow_list;
 mod analytics;
+mod authors;
 mod bad_input;
 mod bench;
 mod calls;
@@ -14,6 +16,7 @@ mod estimates;
 mod explain;
 mod expressions;
 mod folding;
+mod giving_way;
 mod guard;
 mod harness;
 mod install;
@@ -38,6 +41,7 @@ mod rights;
 mod scale;
 mod sharing;
 mod shop;
+mod side_effects;
 mod size;
 mod trainer_connection;
 mod trainer_encoding;

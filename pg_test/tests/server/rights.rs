@@ -222,6 +222,14 @@ fn a_partition_does_not_open_the_model_of_its_parent() {
     );
     alice.run(&train("events"));
     assert_postgres(&mut bob, &SCAN.replace("orders", "early"));
+    alice.run(
+        "CREATE VIEW of_part AS TABLE early; CREATE VIEW pruned AS SELECT * FROM events WHERE day < 5;
+         GRANT SELECT ON of_part, pruned TO bob",
+    );
+    for view in ["of_part", "pruned"] {
+        assert_postgres(&mut bob, &SCAN.replace("orders", view));
+        assert_learned(&mut alice, &SCAN.replace("orders", view));
+    }
     alice.run("GRANT SELECT ON events TO bob");
     assert_learned(&mut bob, &SCAN.replace("orders", "events"));
     alice

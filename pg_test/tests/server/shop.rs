@@ -1,6 +1,7 @@
 //! Two small joined tables on which PostgreSQL's estimates are far off, and checks of whose
 //! estimates a connection gets. The modules about running monom in production share them.
 
+use std::path::PathBuf;
 use std::thread::{self, JoinHandle};
 
 use monom_pg_test::{Connection, Message, Server, q_error, wait_until};
@@ -23,8 +24,6 @@ pub const JOIN: &str = "SELECT * FROM orders JOIN customers ON customer = id WHE
 /// Enough change to make the model of `orders` stale.
 pub const CHANGE: &str =
     "INSERT INTO orders SELECT * FROM orders; ANALYZE orders; SELECT pg_stat_force_next_flush()";
-/// Where the copies of models lie that connections share, in the data directory.
-pub const COPIES: &str = "base/pgsql_tmp/pgsql_tmp_monom";
 /// Options with which training goes on until it is stopped.
 pub const ENDLESS: &str = "queries => 5000, epochs => 10000, batch_size => 1";
 
@@ -65,6 +64,15 @@ pub fn empty_database_of(server: &Server, database: &str, owner: &str) -> Connec
     }
     admin.run(&format!("CREATE DATABASE {database} OWNER {owner}"));
     server.connect_as(database, owner)
+}
+
+/// Where the copies of a database's models lie, which its connections share.
+pub fn copies(server: &Server, database: &str) -> PathBuf {
+    let sql = format!("SELECT oid FROM pg_database WHERE datname = '{database}'");
+    let database: u32 = server.connect("postgres").value(&sql);
+    server
+        .data_directory()
+        .join(format!("base/{database}/pgsql_tmp_monom"))
 }
 
 /// The rows that the planner expects with monom off.

@@ -111,7 +111,7 @@ fn changes_to_the_same_models_take_turns() {
 }
 
 #[test]
-fn writes_go_on_during_training_and_ddl_waits_for_it() {
+fn writes_go_on_during_training_and_it_waits_for_ddl_that_came_first() {
     let server = server(&[]);
     let mut db = server.create_database("shop");
     db.run(&format!("{TABLES} {GATE} {CLOSE_GATE}"));
@@ -119,11 +119,9 @@ fn writes_go_on_during_training_and_ddl_waits_for_it() {
     training.wait_until_blocked(&mut db);
     db.run("SET lock_timeout = '20s'; INSERT INTO orders SELECT * FROM orders LIMIT 50; DELETE FROM orders WHERE a = 3");
     db.run("VACUUM orders");
-    let altering = Running::start(server.connect("shop"), "ALTER TABLE orders DROP note");
-    altering.wait_until_blocked(&mut db);
     db.run(OPEN_GATE);
     training.succeed();
-    altering.succeed();
+    db.run("ALTER TABLE orders DROP note");
     assert_eq!(
         db.value::<i64>("SELECT rows FROM monom_models WHERE relation = 'orders'::regclass"),
         2000

@@ -125,6 +125,71 @@ fn a_large_table_is_estimated_and_its_estimates_keep_their_order() {
 }
 
 #[test]
+fn evaluated_clauses_see_new_rows_and_keep_their_order() {
+    let server = Server::with_settings(&[("autovacuum", "off")]);
+    let mut db = server.create_database("trials");
+    let rows = |first: u32, last: u32, start: &str, word: &str| {
+        format!(
+            "SELECT n AS id, n % 4 AS kind, timestamptz '{start}' + (n - {first}) * interval '20 s' AS created,
+                    '{word} ' || md5(n::text) AS note FROM generate_series({first}, {last}) n"
+        )
+    };
+    let old = rows(1, 30_000, "2025-01-01", "ok");
+    db.run(&format!(
+        "CREATE TABLE plain AS {old}; CREATE INDEX ON plain (upper(note));
+         CREATE TABLE few_values AS {old} LIMIT 4000;
+         CREATE TABLE parted (LIKE plain) PARTITION BY RANGE (id); CREATE TABLE past PARTITION OF parted FOR VALUES FROM (0) TO (30001);
+         CREATE TABLE future PARTITION OF parted DEFAULT; INSERT INTO parted {old}"
+    ));
+    let today = "date_trunc('day', created) = '2025-04-01'";
+    let chain = [
+        format!("{today} AND kind = 1 AND note LIKE '%error a%'"),
+        format!("{today} AND kind = 1 AND note LIKE '%error%'"),
+        format!("{today} AND kind = 1"),
+        format!("{today} AND kind < 9"),
+        today.to_owned(),
+        "date_trunc('day', created) <= '2025-04-01'".to_owned(),
+    ];
+    for table in ["plain", "few_values", "parted"] {
+        db.learn(table);
+        db.run(&format!(
+            "INSERT INTO {table} {}",
+            rows(30_001, 32_000, "2025-04-01", "error")
+        ));
+        for change in ["SELECT", &format!("ANALYZE {table}")] {
+            db.run(change);
+            for test in [
+                &chain[2],
+                today,
+                "created + interval '1 day' > '2025-04-01'",
+                "upper(note) LIKE '%ERROR%'",
+            ] {
+                db.assert_near(&format!("{table} WHERE {test}"));
+            }
+            db.assert_near(&format!(
+                "{table} WHERE created > '2025-03-01' AND strpos(note, 'ok') = 0"
+            ));
+            let estimates = chain
+                .each_ref()
+                .map(|test| db.unrounded(&format!("{table} WHERE {test}")));
+            let rises = |tight: &f64, loose: &f64| *tight <= loose * (1.0 + 1e-9);
+            assert!(estimates.is_sorted_by(rises), "{table}: {estimates:?}");
+        }
+    }
+    db.run(&format!(
+        "CREATE TABLE wordy AS SELECT repeat(note, 5) AS body FROM ({old}) old; SELECT monom_train('wordy', '{{body}}', {QUICKLY});
+         INSERT INTO wordy SELECT repeat(note, 5) FROM ({}) new",
+        rows(30_001, 32_000, "2025-04-01", "error")
+    ));
+    db.assert_near("wordy WHERE body LIKE '%error%'");
+
+    db.run("BEGIN; LOCK plain");
+    for test in [today, "kind % 3 = 1"] {
+        db.assert_left_out(&format!("plain WHERE {test}"), "cannot be sampled");
+    }
+}
+
+#[test]
 fn nothing_but_harmless_code_is_run_and_nothing_is_shown() {
     let server = Server::start();
     let mut db = orders(&server, 1500);
@@ -156,7 +221,11 @@ fn nothing_but_harmless_code_is_run_and_nothing_is_shown() {
         ),
         ("note::integer > 3", "raises errors"),
         ("note ~ ('(' || kind)", "not run on a model's values"),
-        ("sqrt(exp(id + 2000.0)) > kind", "too costly"),
+        (
+            "sqrt(exp(id + 2000.0)) > kind",
+            "not run on a model's values",
+        ),
+        ("replace(note, name, note) > name", "too costly"),
     ] {
         db.assert_left_out(&format!("orders WHERE {test}"), reason);
     }

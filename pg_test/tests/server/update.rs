@@ -126,3 +126,36 @@ fn an_update_that_is_rolled_back_leaves_the_old_extension_serving() {
     assert_eq!(catalog(&mut db), before);
     check(&server, "shop", "check_estimates(is_updated => false)");
 }
+
+#[test]
+fn a_database_at_0_2_0_works_under_this_library_and_updates_to_a_new_one() {
+    let server = server(&[]);
+    let mut db = restored(
+        &server,
+        "shop",
+        "CREATE EXTENSION monom VERSION '0.2.0'",
+        "--exit-on-error",
+    );
+    db.run("SET search_path = app, public");
+    for step in ["SELECT", UPDATE] {
+        db.run(step);
+        check(&server, "shop", "check_estimates(is_updated => true)");
+        db.run(&format!("CREATE TABLE more AS TABLE orders; {} ALTER TABLE more ALTER a TYPE bigint; DROP TABLE more", train("more")));
+        db.run("CALL monom_refresh()");
+        check(&server, "shop", "check_markers()");
+        assert_eq!(warnings(&mut db), []);
+    }
+    db.run("RESET search_path");
+    let mut fresh = empty_database_of(&server, "fresh", "alice");
+    fresh.run("CREATE EXTENSION monom");
+    assert_eq!(catalog(&mut db), catalog(&mut fresh));
+}
+
+#[test]
+fn this_version_installs_from_one_script_that_writes_to_no_catalog() {
+    let script = checkout().join(format!("sql/monom--{}.sql", env!("CARGO_PKG_VERSION")));
+    let script = std::fs::read_to_string(script).unwrap();
+    for write in ["UPDATE pg_", "INSERT INTO pg_", "DELETE FROM pg_"] {
+        assert!(!script.contains(write), "{write}");
+    }
+}

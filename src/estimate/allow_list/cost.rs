@@ -29,11 +29,13 @@ pub enum Cost {
     Substituting,
     /// A second argument, which must be a constant, gives a length or a scale.
     Padding,
-    /// Its overloads on `numeric` take as many steps as their result has digits, and are not allowed.
+    /// It is allowed only on types of fixed length. On `numeric`, no argument's length bounds its work.
     OnlyFixedLength,
-    /// A second argument of type text is a regular expression, here and in the next two.
+    /// It tests its first argument by a regular expression, if its second is a text.
     RegexMatch,
+    /// It also finds where the match lies.
     RegexExtract,
+    /// It puts its third argument in the place of each match.
     RegexReplace,
     /// It parses a text by a text search configuration.
     TextSearch,

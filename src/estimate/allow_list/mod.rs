@@ -15,6 +15,7 @@ use self::cost::{Cost, FIXED_LENGTH_BYTES, Worst};
 use self::names::has_type;
 use super::left_out::{self, LeftOut};
 use crate::pg::expr::Expr;
+use crate::pg::length::holds_numerics;
 use crate::pg::operation::Operation;
 use crate::pg::{Oid, types};
 
@@ -27,16 +28,18 @@ const MAX_BYTES: f64 = (256 << 10) as f64;
 const MAX_STEPS: f64 = (16 << 20) as f64;
 /// The digits of the longest `numeric`, which a text as short as `1e131071` can come close to.
 const MAX_NUMERIC_DIGITS: f64 = 131_072.0 + 16_383.0;
+/// The least that an element of an array takes, where its type has no fixed length.
+const MIN_ELEMENT_BYTES: f64 = 4.0;
 
 /// What the nodes of one expression have used of the limits so far.
 #[derive(Default)]
-pub struct Limits {
+pub struct Usage {
     nodes: usize,
     constant_bytes: usize,
     steps: f64,
 }
 
-impl Limits {
+impl Usage {
     /// The most bytes that a sampled value of this type has.
     pub fn sampled_bytes(kind: Oid) -> f64 {
         if types::has_fixed_length(kind) {
@@ -70,13 +73,15 @@ impl Limits {
                 self.constant_bytes += bytes;
                 return self.check(bytes as f64);
             }
-            Operation::Choice => Some(Cost::Linear),
-            Operation::Extreme => {
+            Operation::Syntax => Some(Cost::Linear),
+            Operation::Ordering => {
                 let has_order = |part: &Expr| names::has_type_and_its_order(part.kind());
                 parts.iter().all(has_order).then_some(Cost::Linear)
             }
             Operation::Function(name) => names::function(name),
-            Operation::Operator(name) => names::operator(name),
+            Operation::Operator(name) | Operation::OperatorOnElements(name) => {
+                names::operator(name)
+            }
             Operation::CastThroughText => Some(Cost::Expanding),
             Operation::CastOfElements => Some(Cost::Substituting),
         };
@@ -85,11 +90,18 @@ impl Limits {
 
         let bytes = parts.iter().map(|&part| admit_part(self, part));
         let bytes = bytes.collect::<Result<Vec<_>, _>>()?;
+        if let (Operation::OperatorOnElements(_), &[scalar, array]) = (&operation, &bytes[..]) {
+            self.steps += scalar * array / MIN_ELEMENT_BYTES;
+        }
+        let longest_part = bytes.iter().copied().fold(0.0, f64::max);
         let Worst { bytes, steps } = cost.worst(&parts, &bytes).ok_or(left_out::NOT_ALLOWED)?;
         self.steps += steps;
         self.check(match operation {
             _ if types::has_fixed_length(kind) => FIXED_LENGTH_BYTES,
-            Operation::CastThroughText if holds_numerics(kind) => bytes.max(MAX_NUMERIC_DIGITS),
+            Operation::CastThroughText if kind == pg_sys::NUMERICOID => MAX_NUMERIC_DIGITS,
+            Operation::CastThroughText if holds_numerics(kind) => {
+                longest_part / MIN_ELEMENT_BYTES * MAX_NUMERIC_DIGITS
+            }
             _ => bytes + FIXED_LENGTH_BYTES,
         })
     }
@@ -112,9 +124,4 @@ impl Limits {
             .then_some(result_bytes)
             .ok_or(left_out::TOO_COSTLY)
     }
-}
-
-fn holds_numerics(kind: Oid) -> bool {
-    let kind = types::element_type(kind).unwrap_or(kind);
-    [pg_sys::NUMERICOID, pg_sys::NUMRANGEOID, pg_sys::JSONBOID].contains(&kind)
 }

@@ -12,8 +12,8 @@ use crate::pg::types;
 const FUNCTIONS: [(Cost, &str); 11] = [
     (
         Cost::Linear,
-        "abs age array_append array_cat array_length array_lower array_ndims array_position array_prepend \
-         array_remove array_upper ascii bit_count bool box cardinality casefold ceil ceiling char char_length \
+        "abs age array_append array_cat array_length array_lower array_ndims array_prepend \
+         array_upper ascii bit_count bool box cardinality casefold ceil ceiling char char_length \
          character_length chr cidr circle date date_bin date_part date_trunc daterange decode extract family \
          float4 float8 floor get_bit get_byte hashint4 hashint8 hashtext host initcap int2 int4 int4range int8 \
          int8range interval isempty isfinite json_array_length json_typeof jsonb_array_length jsonb_exists \
@@ -27,9 +27,9 @@ const FUNCTIONS: [(Cost, &str); 11] = [
     (Cost::Expanding, "concat encode to_char"),
     (
         Cost::Quadratic,
-        "btrim json_extract_path json_extract_path_text jsonb_contains jsonb_exists_all jsonb_exists_any \
-         jsonb_extract_path jsonb_extract_path_text like like_escape ltrim notlike position rtrim split_part \
-         string_to_array strpos translate",
+        "array_position array_remove btrim json_extract_path json_extract_path_text jsonb_contains \
+         jsonb_exists_all jsonb_exists_any jsonb_extract_path jsonb_extract_path_text like like_escape ltrim \
+         notlike position rtrim split_part string_to_array strpos translate",
     ),
     (Cost::Arithmetic, "div mod"),
     (Cost::Substituting, "array_to_string concat_ws replace"),

@@ -3,6 +3,8 @@
 //! The pattern is not parsed. Each rule errs towards refusing, in all of PostgreSQL's regex flavours.
 
 const MAX_STATES: f64 = 1024.0;
+/// The time to compile a pattern can double with each constraint, such as `\y` or `^`.
+const MAX_CONSTRAINTS: f64 = 8.0;
 
 /// `None` if it may be too large, has more than `max_groups` groups, or may have a back reference or a
 /// lookaround constraint, for which matching tries alternatives one by one.
@@ -10,7 +12,7 @@ pub fn states(pattern: &[u8], max_groups: usize) -> Option<f64> {
     let refers_back = |pair: &[u8]| pair[0] == b'\\' && pair[1].is_ascii_digit();
     let looks_around = |three: &[u8]| three.starts_with(b"(?") && b"=!<".contains(&three[2]);
     let groups = pattern.iter().filter(|&&byte| byte == b'(').count();
-    // A comment ends at a newline, and could stand between a group and its bound.
+    // In the expanded syntax a comment runs up to a newline, and could stand between a group and its bound.
     if pattern.windows(2).any(refers_back)
         || pattern.windows(3).any(looks_around)
         || pattern.contains(&b'\n')
@@ -31,15 +33,35 @@ pub fn states(pattern: &[u8], max_groups: usize) -> Option<f64> {
         for &byte in bound {
             number = match byte {
                 b'0'..=b'9' => number * 10.0 + f64::from(byte - b'0'),
-                _ => 0.0,
+                b',' => 0.0,
+                // The expanded syntax allows spaces between the digits.
+                _ => number,
             };
             copies = copies.max(number);
         }
         let mut before = pattern[..at].iter().rev();
-        match before.find(|&&byte| byte != b'\\' && !byte.is_ascii_whitespace()) {
+        match before.find(|&&byte| byte != b'\\' && byte.is_ascii_graphic()) {
             Some(b')') => copies_of_groups *= copies,
             _ => states += copies,
         }
     }
-    Some(states * copies_of_groups).filter(|&states| states <= MAX_STATES)
+    let states = states * copies_of_groups;
+    let constraints = inner_constraints(pattern) as f64 * copies_of_groups;
+    (states <= MAX_STATES && constraints <= MAX_CONSTRAINTS).then_some(states)
+}
+
+/// Counts the constraints, but for a `^` that starts the pattern and a `$` that ends it.
+fn inner_constraints(pattern: &[u8]) -> usize {
+    let pattern = pattern.strip_suffix(b"$").unwrap_or(pattern);
+    let is_constraint = |&at: &usize| match pattern[..=at] {
+        [
+            ..,
+            b'\\',
+            b'A' | b'Z' | b'm' | b'M' | b'y' | b'Y' | b'<' | b'>',
+        ] => true,
+        [.., b':', b'<' | b'>'] | [.., b'$'] => true,
+        [.., before, b'^'] => before != b'[' || pattern[..at].ends_with(b"\\["),
+        _ => false,
+    };
+    (0..pattern.len()).filter(is_constraint).count()
 }

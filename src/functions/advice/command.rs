@@ -24,8 +24,8 @@ pub struct Advice {
 pub struct Writer {
     /// The extension's, quoted.
     schema: String,
-    /// False until `ALTER EXTENSION monom UPDATE` has added the functions that commands call.
-    is_updated: bool,
+    /// False in a database at 0.2.0, which lacks the functions that commands call.
+    has_advised_functions: bool,
 }
 
 impl Writer {
@@ -35,12 +35,12 @@ impl Writer {
         let field = |at: usize| record.get(at)?.as_deref();
         Ok(Self {
             schema: parse(field(0))?,
-            is_updated: field(1) == Some("t"),
+            has_advised_functions: field(1) == Some("t"),
         })
     }
 
     pub fn train(&self, relation: Oid, addition: &Addition) -> Result<String> {
-        if !self.is_updated {
+        if !self.has_advised_functions {
             return old_command::train(&self.schema, relation, addition);
         }
         Ok(format!(
@@ -52,7 +52,7 @@ impl Writer {
     }
 
     pub fn train_joins(&self, joins: &[Join], additions: &[(Oid, Addition)]) -> Result<String> {
-        if !self.is_updated {
+        if !self.has_advised_functions {
             return old_command::train_joins(&self.schema, joins, additions);
         }
         let conditions: Vec<_> = joins.iter().map(condition).collect();
@@ -72,13 +72,14 @@ impl Writer {
     }
 
     pub fn refresh(&self) -> String {
-        match self.is_updated {
+        match self.has_advised_functions {
             true => "CALL monom_internal.advised_monom_refresh()".to_owned(),
             false => format!("CALL {}.monom_refresh()", self.schema),
         }
     }
 
-    /// As a comment, since running all the advice must lose nothing. No name may end that.
+    /// The command is commented out, since running all the advice must lose nothing. So is each further line
+    /// of a name that has several.
     pub fn drop_if_wanted(&self, relation: Oid) -> String {
         let command = format!(
             "SELECT {}.monom_drop({})",

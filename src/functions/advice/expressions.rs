@@ -12,7 +12,7 @@ use rustc_hash::FxBuildHasher;
 
 use super::statements::{self, Statement};
 use super::tables::lineage;
-use crate::estimate::allow_list::Limits;
+use crate::estimate::allow_list::Usage;
 use crate::estimate::left_out::{self, LeftOut};
 use crate::functions::reading::{AS_CALLER, resolve_printed};
 use crate::pg::expr::Expr;
@@ -34,7 +34,7 @@ pub struct Filtered {
     mentioned: Oid,
     tree: String,
     /// `None` for a workload's statement.
-    writer: Option<Key>,
+    author: Option<Key>,
 }
 
 /// An expression that a table's owner can trust.
@@ -44,7 +44,7 @@ pub struct Trusted {
     pub sql: String,
     pub kind: Oid,
     pub is_built_in: bool,
-    /// Whether it may be run on the table, to see that it fails on no row. A workload's may not.
+    /// Whether giving advice may run it, to see that it fails on no row. Only training runs a workload's.
     pub may_be_run: bool,
 }
 
@@ -52,7 +52,7 @@ pub fn of(statement: &Statement, table_use: &TableUse) -> Vec<Filtered> {
     let filtered = |tree: &String| Filtered {
         mentioned: table_use.relation.into(),
         tree: tree.clone(),
-        writer: statement.key,
+        author: statement.key,
     };
     table_use.expressions.iter().map(filtered).collect()
 }
@@ -98,14 +98,14 @@ impl Filtered {
     pub fn trusted_by(&self, relation: Oid) -> Option<Trusted> {
         let judge = || {
             let expression = Expr::restored(&CString::new(self.tree.as_str()).ok()?);
-            self.admit(relation, &mut Limits::default(), expression)
+            self.admit(relation, &mut Usage::default(), expression)
                 .ok()?;
             Some(Trusted {
                 number: self.number(),
                 sql: deparse::expression(expression, self.mentioned),
                 kind: expression.kind(),
                 is_built_in: expression.functions().into_iter().all(is_built_in),
-                may_be_run: self.writer.is_some(),
+                may_be_run: self.author.is_some(),
             })
         };
         // What the expression names may be gone.
@@ -113,37 +113,37 @@ impl Filtered {
     }
 
     /// Training runs the expression as the table's owner. So it may have only what is on the allow list, and
-    /// functions that nobody but that owner and superusers can replace, and that its writer may call. The owner
+    /// functions that nobody but that owner and superusers can replace, and that its author may call. The owner
     /// will also read its constants among the model's columns. Gives the most bytes that the node's value has.
-    fn admit(&self, relation: Oid, limits: &mut Limits, node: Expr) -> Result<f64, LeftOut> {
+    fn admit(&self, relation: Oid, usage: &mut Usage, node: Expr) -> Result<f64, LeftOut> {
         if node.is_column() {
-            return Ok(Limits::sampled_bytes(node.kind()));
+            return Ok(Usage::sampled_bytes(node.kind()));
         }
-        let is_secret = self
-            .writer
+        let hides_constants_from_owner = self
+            .author
             .zip(catalog::owner(relation))
             .is_some_and(|(key, owner)| !key.is_visible_to(owner));
-        if !node.has_built_in_type() || (is_secret && node.constant().is_some()) {
+        if !node.has_built_in_type() || (hides_constants_from_owner && node.constant().is_some()) {
             return Err(left_out::NOT_ALLOWED);
         }
-        let admit_part = |limits: &mut Limits, part: Expr| self.admit(relation, limits, part);
+        let admit_part = |usage: &mut Usage, part: Expr| self.admit(relation, usage, part);
         match node
             .function_called_by_name()
             .filter(|&function| !is_built_in(function))
         {
-            Some(function) if self.is_owners(function, relation) => {
+            Some(function) if self.is_trusted_function(function, relation) => {
                 for part in node.parts() {
-                    admit_part(limits, part)?;
+                    admit_part(usage, part)?;
                 }
-                Ok(Limits::sampled_bytes(node.kind()))
+                Ok(Usage::sampled_bytes(node.kind()))
             }
             Some(_) => Err(left_out::NOT_ALLOWED),
-            None => limits.admit(node, admit_part),
+            None => usage.admit(node, admit_part),
         }
     }
 
-    fn is_owners(&self, function: Oid, relation: Oid) -> bool {
-        let role = self.writer.map_or("'public'".to_owned(), |key| {
+    fn is_trusted_function(&self, function: Oid, relation: Oid) -> bool {
+        let role = self.author.map_or("'public'".to_owned(), |key| {
             format!("{}::oid", key.user().to_u32())
         });
         let untrusted = AS_CALLER.count(&format!(

@@ -10,7 +10,7 @@ use monom_pipeline::joins::Join;
 use super::columns::Addition;
 use super::expressions;
 use crate::functions::access::{lock_all_as_owner, lock_as_owner};
-use crate::functions::reading::AS_CALLER;
+use crate::functions::reading::{AS_CALLER, only_owner};
 use crate::functions::status::ModelStatus;
 use crate::functions::stored_options::StoredOptions;
 use crate::functions::train::{joins_with, resolve_joins, table_with};
@@ -32,7 +32,7 @@ pub fn train(call: &Call) -> Result<Reply> {
 pub fn train_joins(call: &Call) -> Result<Reply> {
     require_right_to("monom_train_joins")?;
     let columns: BTreeMap<String, Vec<String>> =
-        serde_json::from_str(&call.text(1).unwrap_or_default()).map_err(|why| {
+        serde_json::from_str(call.text(1).as_deref().unwrap_or("{}")).map_err(|why| {
             Error::new(Cause::BadInput, format!("\"columns\" is malformed: {why}")).hint(ASK_AGAIN)
         })?;
     give_way::to_ddl(|| {
@@ -57,6 +57,12 @@ fn options_with(
     numbers: &[i64],
 ) -> Result<StoredOptions> {
     let mut stored = StoredOptions::of(tables)?;
+    // A table may have changed hands since the advice was given.
+    let joined = stored.joins.iter().flat_map(Join::tables).map(Oid::from);
+    if only_owner(joined.chain(tables.iter().copied())).is_none() {
+        let message = "advice is not followed for joined tables of several owners";
+        return Err(Error::new(Cause::NotOwner, message).hint(ASK_AGAIN));
+    }
     let mut unknown = numbers.to_vec();
     for (relation, columns) in columns {
         // Training would take any other text for an expression.
@@ -94,7 +100,7 @@ fn options_with(
     if !unknown.is_empty() {
         let message =
             "left out an advised expression, because its statement is no longer known or trusted";
-        report::notice_in_full(&Error::new(Cause::BadInput, message).hint(ASK_AGAIN));
+        report::warning(&Error::new(Cause::BadInput, message).hint(ASK_AGAIN));
     }
     Ok(stored)
 }

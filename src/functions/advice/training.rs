@@ -1,6 +1,6 @@
 //! Advice on what to train: what the misestimated statements use, less what is learned.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use monom_pipeline::error::Result;
@@ -12,24 +12,24 @@ use super::joins;
 use super::statements::{Estimates, Statement, Weight};
 use super::tables::{Tables, Trainable, lineage};
 use crate::functions::learned_joins::{LearnedJoins, has_table};
+use crate::functions::reading::{is_joined_to_another_owner, only_owner};
 use crate::pg::{Oid, catalog, session};
-use crate::store::join_sets;
 use crate::watch::outline::{Outline, TableUse};
 use crate::watch::record::Misestimate;
 
-/// Places among the statements.
-type Bearing = BTreeSet<usize>;
+/// The positions of the statements that a piece of advice would help.
+type Helped = BTreeSet<usize>;
 
 struct TableNeed {
     table: Rc<Trainable>,
     wanted: Addition,
-    bearing: Bearing,
+    helped: Helped,
 }
 
 #[derive(Default)]
 struct Needs {
     tables: BTreeMap<u32, TableNeed>,
-    joins: Vec<(Join, Bearing)>,
+    joins: Vec<(Join, Helped)>,
     known: Tables,
 }
 
@@ -37,19 +37,19 @@ struct Needs {
 struct JoinSet {
     learned: Vec<Join>,
     new: Vec<Join>,
-    bearing: Bearing,
+    helped: Helped,
 }
 
 pub fn advice(writer: &Writer, statements: &[Statement]) -> Result<Vec<Advice>> {
     let mut needs = Needs::of(statements);
     let sets = connected_with_learned(&needs.joins)?;
     needs.add_keys(&sets);
-    let advise = |command: String, lack: String, bearing: &Bearing| {
-        let bearing: Vec<_> = bearing.iter().map(|&at| &statements[at]).collect();
+    let advise = |command: String, lack: String, helped: &Helped| {
+        let helped: Vec<_> = helped.iter().map(|&at| &statements[at]).collect();
         Advice {
             command,
-            reason: format!("{lack}; {}", misestimated(&bearing)),
-            weight: Weight::of(bearing),
+            reason: format!("{lack}; {}", misestimated(&helped)),
+            weight: Weight::of(helped),
         }
     };
 
@@ -75,11 +75,11 @@ pub fn advice(writer: &Writer, statements: &[Statement]) -> Result<Vec<Advice>> 
             1 => format!("a join of {names} is not learned"),
             count => format!("{count} joins of {names} are not learned"),
         };
-        let mut bearing = set.bearing.clone();
+        let mut helped = set.helped.clone();
         for (relation, _) in &own {
-            bearing.extend(&needs.tables[&relation.to_u32()].bearing);
+            helped.extend(&needs.tables[&relation.to_u32()].helped);
         }
-        advice.push(advise(writer.train_joins(&set.new, &own)?, lack, &bearing));
+        advice.push(advise(writer.train_joins(&set.new, &own)?, lack, &helped));
     }
     for (relation, addition) in additions {
         let (need, name) = (
@@ -87,31 +87,17 @@ pub fn advice(writer: &Writer, statements: &[Statement]) -> Result<Vec<Advice>> 
             listed([catalog::relation_name(relation)]),
         );
         let lack = match need.table.status {
-            Some(_)
-                if !has_one_owner(
-                    join_sets::members(relation)?
-                        .iter()
-                        .map(|member| member.relation),
-                ) =>
-            {
-                continue;
-            }
+            Some(_) if is_joined_to_another_owner(relation)? => continue,
             Some(_) => format!("{name} has not learned {}", listed(addition.names())),
             None => format!("{name} has no model"),
         };
         advice.push(advise(
             writer.train(relation, &addition)?,
             lack,
-            &need.bearing,
+            &need.helped,
         ));
     }
     Ok(advice)
-}
-
-/// Joined tables are trained together, and tables of several owners can be read as none of them.
-fn has_one_owner(relations: impl IntoIterator<Item = Oid>) -> bool {
-    let owners: HashSet<_> = relations.into_iter().map(catalog::owner).collect();
-    owners.len() <= 1
 }
 
 impl Needs {
@@ -147,7 +133,7 @@ impl Needs {
             if let Some(part) = self.tables.remove(&table)
                 && let Some(whole) = self.tables.get_mut(&parent)
             {
-                whole.bearing.extend(part.bearing);
+                whole.helped.extend(part.helped);
                 whole.wanted.add(part.wanted);
             }
         }
@@ -159,7 +145,7 @@ impl Needs {
             .or_insert(TableNeed {
                 table,
                 wanted: Addition::default(),
-                bearing: Bearing::new(),
+                helped: Helped::new(),
             })
     }
 
@@ -224,13 +210,13 @@ impl Needs {
             }
             let wanted = Addition::wanted(statement, place, &table);
             let need = self.need(table);
-            need.bearing.insert(at);
+            need.helped.insert(at);
             need.wanted.add(wanted);
         }
         for join in joins::wanted(&mut self.known, outline) {
             match self.joins.iter_mut().find(|(known, _)| *known == join) {
-                Some((_, bearing)) => _ = bearing.insert(at),
-                None => self.joins.push((join, Bearing::from([at]))),
+                Some((_, helped)) => _ = helped.insert(at),
+                None => self.joins.push((join, Helped::from([at]))),
             }
         }
     }
@@ -271,7 +257,7 @@ fn looked_up_by_key(tables: &mut Tables, outline: &Outline) -> Vec<bool> {
     is_lookup
 }
 
-fn connected_with_learned(wanted: &[(Join, Bearing)]) -> Result<Vec<JoinSet>> {
+fn connected_with_learned(wanted: &[(Join, Helped)]) -> Result<Vec<JoinSet>> {
     let mut learned: Vec<Join> = Vec::new();
     let tables: BTreeSet<_> = wanted.iter().flat_map(|(join, _)| join.tables()).collect();
     for table in tables.into_iter().map(Oid::from) {
@@ -294,17 +280,14 @@ fn connected_with_learned(wanted: &[(Join, Bearing)]) -> Result<Vec<JoinSet>> {
             .chain(&new)
             .flat_map(Join::tables)
             .map(Oid::from);
-        let new = (!new.is_empty() && has_one_owner(tables))
+        let new = (!new.is_empty() && only_owner(tables).is_some())
             .then(|| joins::trainable_with(&learned, new))?;
         let asked_for = wanted.iter().filter(|(join, _)| new.contains(join));
-        let bearing: Bearing = asked_for
-            .flat_map(|(_, bearing)| bearing)
-            .copied()
-            .collect();
+        let helped: Helped = asked_for.flat_map(|(_, helped)| helped).copied().collect();
         (!new.is_empty()).then_some(JoinSet {
             learned,
             new,
-            bearing,
+            helped,
         })
     };
     Ok(connected_sets(&all).into_iter().filter_map(set).collect())

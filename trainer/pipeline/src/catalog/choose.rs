@@ -193,9 +193,10 @@ fn default_candidates(
     Ok(candidates)
 }
 
+/// `format` prints a value by its type's output function, where a cast could be any role's code.
 fn is_wide(database: &dyn Database, table: &Table, operand: &Operand) -> Result<bool> {
     let wide = database.count(&format!(
-        "SELECT (coalesce(avg(octet_length(value::text)), 0) > {WIDEST_BYTES})::integer
+        "SELECT (coalesce(avg(octet_length(rtrim(format('%s', value)))) FILTER (WHERE num_nonnulls(value) = 1), 0) > {WIDEST_BYTES})::integer
          FROM (SELECT {} AS value, ctid FROM {} LIMIT {WIDTH_SAMPLE_ROWS}) first",
         operand.sql(None),
         table.sql()

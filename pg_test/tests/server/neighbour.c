@@ -1,8 +1,12 @@
-/* An extension whose planner hooks chain as usual, but for the one that neighbour.fails_in names. */
+/* An extension whose planner hooks chain as usual, but for the one that neighbour.fails_in names.
+ * It also gives a join of two tables the rows in neighbour.join_rows, in the way that pg_hint_plan does,
+ * and tells of each subtransaction. */
 
 #include "postgres.h"
 
+#include "access/xact.h"
 #include "fmgr.h"
+#include "optimizer/pathnode.h"
 #include "optimizer/paths.h"
 #include "optimizer/plancat.h"
 #include "optimizer/planner.h"
@@ -64,8 +68,41 @@ static void on_upper(PlannerInfo *root, UpperRelationKind stage, RelOptInfo *inp
     enter("upper");
 }
 
+static RelOptInfo *search_joins(PlannerInfo *root, int levels, List *rels)
+{
+    const char *rows = GetConfigOption("neighbour.join_rows", true, false);
+    RelOptInfo *left = linitial(rels), *right = lsecond(rels);
+
+    if (rows != NULL && levels == 2 && left->reloptkind == RELOPT_BASEREL && right->reloptkind == RELOPT_BASEREL)
+    {
+        Relids both = bms_union(left->relids, right->relids);
+        SpecialJoinInfo inner = {.type = T_SpecialJoinInfo, .jointype = JOIN_INNER,
+                                 .min_lefthand = left->relids, .min_righthand = right->relids,
+                                 .syn_lefthand = left->relids, .syn_righthand = right->relids};
+        RelOptInfo *join;
+
+#if PG_VERSION_NUM >= 160000
+        build_join_rel(root, both, left, right, &inner, NIL, NULL)->rows = atof(rows);
+#else
+        build_join_rel(root, both, left, right, &inner, NULL)->rows = atof(rows);
+#endif
+        join = make_join_rel(root, left, right);
+        set_cheapest(join);
+        return join;
+    }
+    return standard_join_search(root, levels, rels);
+}
+
+static void on_subtransaction(SubXactEvent event, SubTransactionId own, SubTransactionId parent, void *argument)
+{
+    if (event == SUBXACT_EVENT_START_SUB)
+        ereport(NOTICE, errmsg("a subtransaction began"));
+}
+
 void _PG_init(void)
 {
+    RegisterSubXactCallback(on_subtransaction, NULL);
+    join_search_hook = search_joins;
     previous_info = get_relation_info_hook;
     previous_stats = get_relation_stats_hook;
     previous_rel = set_rel_pathlist_hook;
