@@ -47,7 +47,8 @@ soak: build
 	@scripts/soak.sh $(ARGS)
 
 test-update: build
-	@scripts/update.sh
+	@scripts/update.sh 0.1.0
+	@scripts/update.sh 0.2.0
 
 # Under sudo, install what the user built: root seldom has cargo, and would leave its files in target/.
 install: $(if $(SUDO_USER),,build)

@@ -1,15 +1,18 @@
 #!/usr/bin/env bash
-# Usage: update.sh [record]
-# Builds release 0.1.0 from this repository's history, lets it train a private server, and updates that
-# server to the present build. With "record", it keeps the release's dump as the tests' fixture instead.
-[[ $# -eq 0 || $* == record ]] || {
-    echo "usage: update.sh [record]" >&2
+# Usage: update.sh 0.1.0|0.2.0|record
+# Builds that release from this repository's history, lets it train a private server, and updates that
+# server to the present build. With "record", it keeps the dump of 0.1.0 as the tests' fixture instead.
+case $* in
+0.1.0 | record) version=0.1.0 released_commit=9761526f27ce194e3e03c55a525a29bbba73d750 ;;
+0.2.0) version=0.2.0 released_commit=48cbb9ee7f8332bd83945ddbca3ecf4730c63b60 ;;
+*)
+    echo "usage: update.sh 0.1.0|0.2.0|record" >&2
     exit 1
-}
+    ;;
+esac
 source "$(dirname "$0")/scratch.sh"
 
-released_commit=9761526f27ce194e3e03c55a525a29bbba73d750
-release=${RELEASE_DIR:-$target_dir/0.1.0-pg$(pg_major)}
+release=${RELEASE_DIR:-$target_dir}/$version-pg$(pg_major)
 files=$checkout/pg_test/update
 
 build_release() {
@@ -89,7 +92,7 @@ check_after_update() {
     as alice fresh --command='CREATE EXTENSION monom'
     diff <(as postgres fresh --file="$files/catalog.sql") <(as postgres shop --file="$files/catalog.sql") ||
         fail "the updated extension differs from a new one"
-    echo "After it, the estimates are the same, the markers have moved, and the catalog is that of a new install."
+    echo "After it, the estimates are the same, the markers are in pg_catalog, and the catalog is that of a new install."
 }
 
 check_restore() {
@@ -103,12 +106,14 @@ check_restore() {
 
 build_release
 train_with_release
-if [[ $# -gt 0 ]]; then
+if [[ $1 == record ]]; then
     install -m 644 "$scratch/files/dump" "$files/0.1.0.dump"
     exit
 fi
-leave_orphans
-[[ -n $(visit) ]] || fail "the release does not show its own fault, so this check proves nothing"
+if [[ $version == 0.1.0 ]]; then
+    leave_orphans
+    [[ -n $(visit) ]] || fail "the release does not show its own fault, so this check proves nothing"
+fi
 install_from "$checkout" "$target_dir"
 check_before_update
 as alice shop --command='ALTER EXTENSION monom UPDATE'
