@@ -69,7 +69,14 @@ for job in "${@:-build}"; do
         ;;
     package) need dpkg-dev has dpkg-shlibdeps ;;
     python) need python3-pip python3 -m pip --version ;;
-    soak) need sqlsmith has sqlsmith ;;
+    soak)
+        need sqlsmith has sqlsmith
+        # For building PostgreSQL's source package.
+        need bzip2 has bzip2
+        need bison has bison
+        need flex has flex
+        need perl perl -MFindBin -e 1
+        ;;
     lint)
         need shellcheck has shellcheck
         cargo clippy --version >/dev/null 2>&1 || rustup component add clippy

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: soak.sh [results | sqlsmith | explain | calls | pgbench | plans | retrainings]...
+# Usage: soak.sh [results | sqlsmith | explain | calls | pgbench | plans | retrainings | regress]...
 # Runs long tests on a private server, which it then removes. docs/contributing.md gives the sizes.
 source "$(dirname "$0")/common.sh"
 
@@ -136,10 +136,15 @@ step_retrainings() {
     train '(0)'
 }
 
-[[ $# -gt 0 ]] || set -- results sqlsmith explain calls pgbench plans retrainings
+# On servers of its own, which are built with assertions.
+step_regress() {
+    "${bounded[@]}" "$checkout/scripts/regress.sh"
+}
+
+[[ $# -gt 0 ]] || set -- results sqlsmith explain calls pgbench plans retrainings regress
 for step; do
     [[ $(type -t "step_$step") == function ]] ||
-        fail "unknown step \"$step\"" "Choose from results, sqlsmith, explain, calls, pgbench, plans and retrainings."
+        fail "unknown step \"$step\"" "Choose from results, sqlsmith, explain, calls, pgbench, plans, retrainings and regress."
 done
 
 source "$checkout/scripts/scratch.sh"
