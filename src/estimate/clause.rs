@@ -8,7 +8,7 @@ use super::left_out::{self, LeftOut};
 use super::like::TextTest;
 use super::serving::ServingModel;
 use super::trial::learned_column;
-use super::{day, fields, on_values};
+use super::{day, on_fields, on_values};
 use crate::pg::Oid;
 use crate::pg::datum::Value;
 use crate::pg::expr::{Binary, Expr, Shape};
@@ -144,7 +144,8 @@ impl ClauseReader<'_> {
     /// A test that is no plain comparison of a learned column with a constant.
     fn other_test(self, test: Expr, constants: &mut Constants) -> Result<Condition, LeftOut> {
         if let Shape::Binary(binary) = test.shape() {
-            if let Some(condition) = fields::condition(self.serving, self.rel, binary, constants) {
+            if let Some(condition) = on_fields::condition(self.serving, self.rel, binary, constants)
+            {
                 return Ok(condition);
             }
             match self.on_day(binary, constants) {

@@ -15,14 +15,12 @@ use super::new_rows::{self, NewRowsQuery};
 use super::observed::Observed;
 use super::on_specimens::{self, Remaining, SpecimenReader, TriedClause};
 use super::serving::ServingModel;
+use super::table_size::{trained_rows, tuples_now};
 use super::{average, on_new_rows};
 use crate::pg::rel::{Clause, Rel};
 use crate::pg::root::Root;
 use crate::store::mixture::NewValueMixture;
 use crate::store::page_sample::PageSample;
-
-/// The planner's own size is kept when ours is this close, so that the two agree where they can.
-const SAME_SIZE: f64 = 0.02;
 
 /// A table of the query, with its clauses read.
 pub struct Scan {
@@ -398,32 +396,5 @@ fn leave_out_what_model_cannot_take(
         } else {
             breadth = broader;
         }
-    }
-}
-
-fn tuples_now(rel: Rel, serving: &ServingModel, bounds: &Bounds) -> f64 {
-    let (planners, class) = (rel.tuples().max(0.0), serving.layout.class);
-    let ours = if !serving.is_part {
-        serving.change.rows
-    } else if class.is_partition && class.tuples < 0.0 {
-        bounds.tuples(serving).unwrap_or(planners)
-    } else {
-        planners
-    };
-    if (ours - planners).abs() <= SAME_SIZE * ours {
-        planners
-    } else {
-        ours
-    }
-}
-
-/// The relation's rows at training; for a part, whose size then is not kept, at its last ANALYZE.
-fn trained_rows(serving: &ServingModel, bounds: &Bounds, tuples: f64) -> f64 {
-    let model_rows = serving.model().description.rows as f64;
-    match serving.layout.class.tuples {
-        _ if !serving.is_part => model_rows,
-        analysed if analysed >= 0.0 => analysed,
-        _ if bounds.is_new() => 0.0,
-        _ => tuples * model_rows / serving.change.rows,
     }
 }

@@ -125,7 +125,7 @@ pub fn only_owner(relations: impl IntoIterator<Item = Oid>) -> Option<Oid> {
     owners.all(|owner| owner == first).then_some(first)
 }
 
-/// Joined tables are trained together, and tables of several owners can be read as none of them.
+/// Training such a table reads the others too, and so cannot act as the owner of each.
 pub fn is_joined_to_another_owner(relation: Oid) -> Result<bool> {
     let members = join_sets::members(relation)?;
     let joined = members.iter().map(|member| member.relation);

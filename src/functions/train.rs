@@ -24,7 +24,7 @@ use super::reading::{AS_CALLER, Notices, read, thread_count};
 use super::result_row::add_record;
 use super::stored_options::StoredOptions;
 use crate::pg::call::{Call, Reply};
-use crate::pg::{Oid, catalog, give_way, report, session};
+use crate::pg::{Oid, catalog, give_way, report, rights, session};
 use crate::store::binding::Origin;
 use crate::store::{tables, write};
 
@@ -108,7 +108,12 @@ pub(super) fn resolve_joins(conditions: &[String]) -> Result<Vec<Join>> {
 fn foreign_keys() -> Result<Vec<Join>> {
     let count = |table: u32, sql: &str| {
         let table = lock_as_owner(table.into())?;
-        read(&[table], 1, |context| context.database.count(sql))
+        let is_hidden = |owner: Oid| !rights::can_read(table, owner, std::iter::empty());
+        match catalog::owner(table).is_some_and(is_hidden) {
+            // Row security keeps the owner from looking, so the table is taken to have rows.
+            true => Ok(1),
+            false => read(&[table], 1, |context| context.database.count(sql)),
+        }
     };
     let find = || joins::foreign_keys(&AS_CALLER, &Notices::new(), count);
     session::on_one_snapshot(|| session::with_settings(READ_SETTINGS, find))

@@ -25,7 +25,7 @@ pub enum Allowed {
 
 thread_local! {
     static ALLOWED: Cell<Option<Allowed>> = const { Cell::new(None) };
-    /// The hook that ours has replaced, while ours is among those that PostgreSQL calls.
+    /// The hook that ours has replaced, which may be none. The outer `None` says that ours is not installed.
     static PREVIOUS: Cell<Option<Option<Hook>>> = const { Cell::new(None) };
 }
 
@@ -52,8 +52,8 @@ pub fn only<T>(allowed: Allowed, work: impl FnOnce() -> T) -> T {
 }
 
 /// Raises an error unless [`Allowed::TrustedReadOnly`] covers the `subtype_diff` of each range column.
-/// The planner calls that function without telling the hook, and it is the only such function that an
-/// ordinary role can supply.
+/// The planner calls that function without telling the hook. Only a superuser can supply any other
+/// function that it calls in this way.
 pub fn check_range_columns(tables: &[Oid]) {
     let columns = tables.iter().copied().flat_map(catalog::attributes);
     for function in columns.filter_map(|column| types::subtype_diff(column.kind)) {

@@ -20,7 +20,8 @@ pub fn holds_numerics(kind: Oid) -> bool {
 }
 
 impl Value {
-    /// Its length once it is fetched and decompressed, plus the digits of its numerics.
+    /// The bytes that it can take in a computation: its length once it is fetched and decompressed, and one
+    /// more for each digit of its numerics.
     pub fn bytes(self) -> usize {
         let stored = unsafe {
             match pg_sys::get_typlen(self.kind) {

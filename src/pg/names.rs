@@ -119,7 +119,7 @@ impl Object {
         unsafe { with_row(row, |row| self.read(row)) }
     }
 
-    /// `row` must be of this kind of object.
+    /// Reads any row of the catalog that has this kind of object.
     unsafe fn read(self, row: HeapTuple) -> Entry {
         let (name, schema, owner) = unsafe {
             let row = pg_sys::GETSTRUCT(row);
@@ -150,7 +150,9 @@ impl Object {
     fn shares_name(self, own: &Entry) -> bool {
         let (cache, kind) = match self {
             Self::Operator(_) => (OPERNAMENSP, self),
-            _ => (PROCNAMEARGSNSP, Self::Function(Oid::INVALID)),
+            Self::Function(oid) | Self::Cast(oid) | Self::Type(oid) => {
+                (PROCNAMEARGSNSP, Self::Function(oid))
+            }
         };
         unsafe {
             let name = own.name.data.as_ptr().into();

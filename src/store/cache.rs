@@ -17,7 +17,7 @@ use super::tables::{self, field};
 use crate::pg::invalidation::Invalidation;
 use crate::pg::process_wide::ProcessWide;
 use crate::pg::store_row::{FoundRow, Key, StoreTable, Version};
-use crate::pg::{Oid, catalog, fallible, type_locks};
+use crate::pg::{Oid, catalog, fallible, session, type_locks};
 use crate::settings;
 
 /// What is known of any relation that a query has read.
@@ -162,7 +162,9 @@ fn read_entry(relation: Oid) -> Option<Entry> {
         stored: None,
         partition_parent: catalog::partition_parent(relation),
     };
-    copies::tidy_on_standby();
+    if session::is_standby() {
+        copies::tidy_if_due();
+    }
     // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
     if let Some(store) = find_store().filter(|&store| store != relation)
         && let Some(found) =

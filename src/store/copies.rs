@@ -20,7 +20,7 @@ use crate::pg::{Oid, fallible, mapping, session, transaction};
 const DIRECTORY: &str = "pgsql_tmp_monom";
 /// The file itself starts at a cache line.
 const HEADER_BYTES: usize = 64;
-/// How often a standby looks for needless copies, and how long a draft may take.
+/// How often connections look for needless copies, and how long a draft may take.
 const CLEANING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The tables whose models a transaction of this connection has replaced or removed.
@@ -61,19 +61,17 @@ pub(super) fn add(key: Key<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
         })
     });
     let _ = fs::remove_file(&draft);
-    // A set of joins gets a new key whenever it changes.
-    if matches!(key, Key::Text(_)) {
-        remove_needless();
+    match key {
+        // A set of joins gets a new key whenever it changes.
+        Key::Text(_) => remove_needless(),
+        Key::Oid(_) => tidy_if_due(),
     }
     copy
 }
 
-/// A standby runs no code of ours when a model is dropped, so its connections take turns to look for
-/// the copies that are left over. A file's time tells them when one last did.
-pub(super) fn tidy_on_standby() {
-    if !session::is_standby() {
-        return;
-    }
+/// Looks for copies that are left over: on a standby, which runs no code of ours as a model is dropped, or
+/// from a reader that was quicker than such a commit. A file's time says when a connection last looked.
+pub(super) fn tidy_if_due() {
     let stamp = directory("tidied");
     if is_old(&stamp) != Some(false) && fs::write(&stamp, " ").is_ok() {
         remove_needless();

@@ -91,6 +91,7 @@ fn everyday_expressions_are_evaluated() {
     for test in [
         "round(price, 1) * round(price, 2) > 50",
         "digits::numeric * price > 20",
+        "digits::numeric + right(w, 1)::numeric > 6",
         "sqrt(id) < ln(id) + 2",
         "replace(replace(w, ' ', ''), 'o', '0') = 'w0rd3'",
         r"regexp_replace(w, '\D', '', 'g') = digits",

@@ -266,6 +266,8 @@ fn tables_of_two_owners_and_the_search_for_foreign_keys_run_no_owners_code() {
     }
     eve.run("DROP STATISTICS own.folded");
     assert_unseen(&mut admin, &train("own.t"));
+    eve.run("ALTER TABLE own.t ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY");
+    assert_unseen(&mut admin, &format!("SELECT monom_train_joins({QUICK})"));
 }
 
 #[test]

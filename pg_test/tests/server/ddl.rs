@@ -236,8 +236,8 @@ fn the_extension_can_be_dropped_and_created_under_open_connections() {
 }
 
 /// The SQL block that follows a heading of the manual.
-pub fn documented(heading: &str) -> String {
-    let manual = fs::read_to_string(checkout().join("docs/operating.md")).unwrap();
+pub fn documented(page: &str, heading: &str) -> String {
+    let manual = fs::read_to_string(checkout().join(format!("docs/{page}.md"))).unwrap();
     let section = manual.split_once(heading).unwrap().1;
     section
         .split_once("```sql")
@@ -261,7 +261,7 @@ fn the_manual_recovers_a_server_that_has_lost_the_library() {
     let mut db = server.connect("shop");
     assert_eq!(db.error(SCAN).sqlstate, "58P01");
     db.run("CREATE TABLE plain (a int); ALTER TABLE plain ALTER a TYPE text; DROP TABLE plain");
-    db.run(&documented("## If the library is lost"));
+    db.run(&documented("operating", "## If the library is lost"));
     assert_postgres(&mut db, JOIN);
     assert_eq!(warnings(&mut db), []);
     server
@@ -276,6 +276,6 @@ fn the_manual_recovers_a_server_that_has_lost_the_library() {
     admin.run(&point("monom", "lost"));
     let mut db = server.connect("shop");
     db.run("DROP TABLE customers");
-    db.run(&documented("## Removing monom"));
+    db.run(&documented("operating", "## Removing monom"));
     assert_postgres(&mut db, SCAN);
 }

@@ -109,7 +109,8 @@ fn the_manuals_tables_restart_a_subscriber_that_lacks_monom() {
             .any(|line| line.contains("ERROR") && line.contains("monom_internal"))
     });
 
-    pair.copy.run(&documented("## Logical replication"));
+    pair.copy
+        .run(&documented("operating", "## Logical replication"));
     pair.assert_flows();
     for change in [&train("orders"), "SELECT monom_drop('customers')"] {
         pair.source.run(change);

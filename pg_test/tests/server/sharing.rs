@@ -4,6 +4,8 @@ use std::fs;
 
 use monom_pg_test::{Connection, Run, Server};
 
+use crate::ddl::documented;
+use crate::estimates::Estimates;
 use crate::shop::*;
 
 /// The copies that a connection has mapped. Only the server may read its own maps.
@@ -103,6 +105,22 @@ fn copies_go_with_their_model_extension_or_database() {
             assert_eq!(copies_with(&server, "Note 7"), 0, "{removal}");
         }
     }
+}
+
+#[test]
+fn the_manuals_statement_purges_deleted_rows_and_learns_no_other_column() {
+    let server = server(&[]);
+    let mut db = trained(&server, "shop");
+    db.run(&format!(
+        "SELECT monom_train('orders', '{{note, lower(note)}}', {QUICK})"
+    ));
+    let holds_deleted = "SELECT position('Note 7' IN monom_export('orders')) > 0";
+    let has_deleted = |db: &mut Connection| db.value::<bool>(holds_deleted);
+    db.run("DELETE FROM orders WHERE note LIKE 'Note 7%'");
+    assert!(has_deleted(&mut db));
+    db.run(&documented("security", "## Purging values"));
+    assert!(!has_deleted(&mut db));
+    assert_eq!(db.learned_columns("orders"), ["note", "lower(note)"]);
 }
 
 #[test]

@@ -23,7 +23,7 @@ const MAX_NODES: usize = 500;
 /// For all of an expression's constants, which are printed at each planning to find its earlier results.
 const MAX_CONSTANT_BYTES: usize = 16 << 10;
 /// For the result of any node.
-const MAX_BYTES: f64 = (256 << 10) as f64;
+const MAX_BYTES: f64 = (512 << 10) as f64;
 /// For one evaluation. A step handles about a byte, so this is some hundredths of a second.
 const MAX_STEPS: f64 = (16 << 20) as f64;
 /// The digits of the longest `numeric`, which a text as short as `1e131071` can come close to.

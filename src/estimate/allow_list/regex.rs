@@ -60,6 +60,7 @@ fn inner_constraints(pattern: &[u8]) -> usize {
             b'A' | b'Z' | b'm' | b'M' | b'y' | b'Y' | b'<' | b'>',
         ] => true,
         [.., b':', b'<' | b'>'] | [.., b'$'] => true,
+        // `[^` starts a negated set of characters, unless the bracket is escaped.
         [.., before, b'^'] => before != b'[' || pattern[..at].ends_with(b"\\["),
         _ => false,
     };
