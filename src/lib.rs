@@ -13,6 +13,8 @@
 //! explain. To follow a query from there, start at [`planner::hooks`].
 
 #[deny(unsafe_code)]
+mod drift;
+#[deny(unsafe_code)]
 mod estimate;
 #[deny(unsafe_code)]
 mod functions;
@@ -28,61 +30,63 @@ mod watch;
 #[deny(unsafe_code)]
 mod worker;
 
+use self::functions::{advice, reports, storage, training};
+
 pgrx::pg_module_magic!();
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
-    pg::invalidation::listen(store::cache::invalidate);
-    pg::hooks::install::<planner::hooks::LearnedPlanner>();
-    pg::plan_cache::install();
+    pg::backend::invalidation::listen(store::model::cache::invalidate);
+    pg::optimizer::hooks::install::<planner::hooks::LearnedPlanner>();
+    pg::optimizer::plan_cache::install();
     #[cfg(feature = "pg18")]
-    pg::explain_option::install(functions::explain::postgres_rows);
-    pg::background::register_launcher();
-    if pg::shared::is_preloading() {
-        pg::shared::request::<watch::shapes::Bucket>();
-        pg::statement_hooks::install::<watch::hooks::StatementWatcher>();
+    pg::statement::explain_option::install(reports::explain::postgres_rows);
+    pg::backend::background::register_launcher();
+    if pg::backend::shared_memory::is_preloading() {
+        pg::backend::shared_memory::request::<watch::statements::Bucket>();
+        pg::statement::hooks::install::<watch::hooks::StatementWatcher>();
     }
 }
 
-pg::background::export! {
+pg::backend::background::export! {
     launcher => worker::launcher::run,
-    worker => worker::visit::run,
+    worker => worker::database::run,
 }
 
 // A database that has not been updated still calls the names that it knows, so none is ever removed.
-pg::call::export! {
-    monom_train => functions::train::table,
-    monom_train_joins => functions::train::joins,
-    monom_refresh_one => functions::refresh::one,
-    monom_rebind => functions::refresh::rebind,
-    monom_score => functions::score::score,
-    monom_estimate => functions::explain::estimate,
-    monom_explain => functions::explain::explain,
-    monom_history => functions::inspect::history,
-    monom_list_models => functions::inspect::models,
-    monom_list_joins => functions::inspect::joins,
-    monom_list_queries => functions::queries::list,
-    monom_advise => functions::advice::advise,
-    monom_train_advised => functions::advice::follow::train,
-    monom_train_joins_advised => functions::advice::follow::train_joins,
-    monom_export => functions::transfer::export,
-    monom_import => functions::transfer::import,
-    monom_dump => functions::dump::dump,
-    monom_dump_support => functions::dump::support,
-    monom_restore => functions::dump::restore,
-    monom_drop => functions::remove::model,
-    monom_drop_joins => functions::remove::joins,
-    monom_forget => functions::triggers::forget_dropped_table,
-    monom_invalidate => functions::triggers::invalidate,
-    monom_read_store => functions::triggers::read_store,
-    monom_note_retyped => functions::triggers::note_retyped,
-    monom_expect_drop => functions::triggers::expect_drop,
-    monom_report_losses => functions::triggers::report_losses,
-    monom_accept_old_signatures => functions::triggers::accept_old_signatures,
-    monom_canonical_expression => functions::expression::canonical,
-    monom_marker => functions::marker::do_nothing,
-    monom_add_marker => functions::marker::add,
-    monom_erase_markers => functions::marker::erase,
-    monom_prepare_marking => functions::marker::prepare_marking,
+pg::fmgr::call::export! {
+    monom_train => training::train::table,
+    monom_train_joins => training::train::joins,
+    monom_refresh_one => training::refresh::one,
+    monom_rebind => training::refresh::rebind,
+    monom_score => reports::score::score,
+    monom_estimate => reports::explain::estimate,
+    monom_explain => reports::explain::explain,
+    monom_history => reports::models::history,
+    monom_list_models => reports::models::models,
+    monom_list_joins => reports::models::joins,
+    monom_list_queries => reports::queries::list,
+    monom_advise => advice::advise,
+    monom_train_advised => advice::advised_training::train,
+    monom_train_joins_advised => advice::advised_training::train_joins,
+    monom_export => storage::transfer::export,
+    monom_import => storage::transfer::import,
+    monom_dump => storage::dump::dump,
+    monom_dump_support => storage::dump::support,
+    monom_restore => storage::dump::restore,
+    monom_drop => storage::remove::model,
+    monom_drop_joins => storage::remove::joins,
+    monom_forget => storage::triggers::forget_dropped_table,
+    monom_invalidate => storage::triggers::invalidate,
+    monom_read_store => storage::triggers::read_store,
+    monom_note_retyped => storage::triggers::note_retyped,
+    monom_expect_drop => storage::triggers::expect_drop,
+    monom_report_losses => storage::triggers::report_losses,
+    monom_accept_old_signatures => storage::triggers::accept_old_signatures,
+    monom_canonical_expression => training::expression::canonical,
+    monom_marker => storage::marker::do_nothing,
+    monom_add_marker => storage::marker::add,
+    monom_erase_markers => storage::marker::erase,
+    monom_prepare_marking => storage::marker::prepare_marking,
 }

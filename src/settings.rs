@@ -5,7 +5,7 @@ use std::time::Duration;
 use once_cell::sync::OnceCell;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
-use crate::pg::{session, shared};
+use crate::pg::backend::{session, shared_memory};
 
 /// Shown as 0.2, and yet told apart from a 0.2 that somebody has set.
 const UNSET_STALE_FRACTION: f64 = 0.2_f64.next_up();
@@ -70,7 +70,7 @@ fn register() {
         c"monom.watch",
         c"Times statements, and takes back a plan that has become slower.",
         c"It needs monom in shared_preload_libraries. The view monom_queries shows what it has seen.",
-        if shared::is_preloading() { &WATCH_IF_PRELOADED } else { &WATCH_OTHERWISE },
+        if shared_memory::is_preloading() { &WATCH_IF_PRELOADED } else { &WATCH_OTHERWISE },
         GucContext::Userset,
         GucFlags::default(),
     );

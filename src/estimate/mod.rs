@@ -7,32 +7,12 @@
 //! evaluated [`on_values`] or [`on_specimens`], and [`on_new_rows`].
 //! [`index`], [`joins`], [`groups`], [`walk`] and [`spread`] build on a scan's estimate.
 
-pub mod allow_list;
-mod allowance;
-pub mod average;
-mod bounds;
-mod clause;
-mod constants;
-mod day;
-mod fields;
-pub mod group_key;
+pub mod clause;
+pub mod fallback;
 pub mod groups;
-pub mod index;
 pub mod joins;
-pub mod left_out;
-mod like;
-mod links;
-mod new_rows;
-mod observed;
-mod on_fields;
-mod on_new_rows;
-mod on_specimens;
-mod on_values;
-mod partition_key;
+pub mod partition;
+pub mod paths;
 pub mod scan;
 pub mod serving;
-pub mod spread;
-mod table_size;
-mod trial;
-mod tried_set;
-pub mod walk;
+pub mod table_size;

@@ -6,21 +6,22 @@ use std::sync::Arc;
 use monom_models::join::NewRows;
 use monom_models::query::{Alternatives, Condition, Query, Term};
 
-use super::allowance::Allowance;
-use super::bounds::Bounds;
-use super::clause::ClauseReader;
-use super::constants::{Constants, RankedConstants};
-use super::left_out::{self, LeftOut};
-use super::new_rows::{self, NewRowsQuery};
-use super::observed::Observed;
-use super::on_specimens::{self, Remaining, SpecimenReader, TriedClause};
+use super::clause::constants::{Constants, RankedConstants};
+use super::clause::evaluation_budget::Allowance;
+use super::clause::on_value_sample::{Remaining, SpecimenReader, TriedClause};
+use super::clause::reader::ClauseReader;
+use super::clause::{on_new_rows, on_value_sample, param_equality};
+use super::fallback::Fallback;
+use super::partition::bounds::Bounds;
 use super::serving::ServingModel;
 use super::table_size::{trained_rows, tuples_now};
-use super::{average, on_new_rows};
-use crate::pg::rel::{Clause, Rel};
-use crate::pg::root::Root;
-use crate::store::mixture::NewValueMixture;
-use crate::store::page_sample::PageSample;
+use crate::drift::mixture::NewValueMixture;
+use crate::drift::new_rows;
+use crate::drift::new_rows::NewRowsQuery;
+use crate::drift::page_sample::PageSample;
+use crate::drift::sample_limits::Observed;
+use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::root::Root;
 
 /// A table of the query, with its clauses read.
 pub struct Scan {
@@ -29,7 +30,7 @@ pub struct Scan {
     pub clauses: Vec<ReadClause>,
     /// The relation's rows now.
     pub tuples: f64,
-    pub(super) bounds: Bounds,
+    pub bounds: Bounds,
     ranked: RankedConstants,
     /// `None` if the table has not changed.
     mixture: Option<Arc<NewValueMixture>>,
@@ -40,7 +41,7 @@ pub struct Scan {
 pub struct ReadClause {
     pub clause: Clause,
     /// For a clause that was tried on the specimens, one that every row meets.
-    pub condition: Result<Condition, LeftOut>,
+    pub condition: Result<Condition, Fallback>,
     tried: Option<TriedClause>,
 }
 
@@ -75,7 +76,7 @@ impl Scan {
         clauses: impl Iterator<Item = Clause>,
         serving: ServingModel,
         is_estimated: impl Fn(Clause) -> bool,
-    ) -> Result<Box<Self>, LeftOut> {
+    ) -> Result<Box<Self>, Fallback> {
         let mut constants = Constants::default();
         // The model's values alone could put an evaluated clause far too low.
         let may_try = !serving.has_unseen_changes(root, rel);
@@ -88,13 +89,13 @@ impl Scan {
                 may_try,
             };
             let condition = if clause.is_redundant() {
-                Err(left_out::REDUNDANT)
+                Err(Fallback::Redundant)
             } else {
                 reader.read(clause.expression(), &mut constants)
             };
             let (condition, tried) = match condition {
-                Err(left_out::NO_SET) if !may_try => (Err(left_out::NEW_ROWS_UNSEEN), None),
-                Err(left_out::NO_SET) => {
+                Err(Fallback::NotAComparison) if !may_try => (Err(Fallback::PagesNotSampled), None),
+                Err(Fallback::NotAComparison) => {
                     let reader = SpecimenReader {
                         root,
                         serving: &serving,
@@ -119,7 +120,7 @@ impl Scan {
             .filter_map(|read| read.condition.as_ref().ok());
         let columns = conditions.fold(0, |bits, condition| bits | condition.columns());
         if !serving.is_visible(root, rel, columns, &[]) {
-            return Err(left_out::HIDDEN);
+            return Err(Fallback::Hidden);
         }
 
         let mut bounds = if serving.is_part {
@@ -149,7 +150,7 @@ impl Scan {
         let among_new_values = mixture
             .as_ref()
             .filter(|mixture| mixture.counted_columns & columns != 0)
-            .map(|mixture| -> Result<_, LeftOut> {
+            .map(|mixture| -> Result<_, Fallback> {
                 let dictionary = |column: usize| {
                     mixture.columns[column]
                         .as_ref()
@@ -203,9 +204,10 @@ impl Scan {
     pub fn averaged(&self) -> impl Iterator<Item = (Clause, usize)> {
         self.clauses
             .iter()
-            .filter(|read| read.condition == Err(left_out::AVERAGED))
+            .filter(|read| read.condition == Err(Fallback::Averaged))
             .filter_map(|read| {
-                let column = average::column_of_equality(&self.serving, self.rel, read.clause)?;
+                let column =
+                    param_equality::column_of_equality(&self.serving, self.rel, read.clause)?;
                 Some((read.clause, column))
             })
     }
@@ -217,7 +219,7 @@ impl Scan {
     }
 
     /// `None` for a clause that is not the relation's own.
-    pub fn condition_of(&self, clause: Clause) -> Option<&Result<Condition, LeftOut>> {
+    pub fn condition_of(&self, clause: Clause) -> Option<&Result<Condition, Fallback>> {
         self.clauses
             .iter()
             .find(|read| read.clause == clause)
@@ -228,7 +230,7 @@ impl Scan {
     pub fn awaits_evaluation(&self) -> bool {
         self.clauses
             .iter()
-            .any(|read| read.condition == Err(left_out::NOT_EVALUATED))
+            .any(|read| read.condition == Err(Fallback::NotEvaluated))
     }
 
     /// An estimate's query, which lacks a partition's bounds if it has no conditions.
@@ -259,7 +261,7 @@ impl Scan {
         let Remaining {
             of_trained_rows,
             mut of_new_rows,
-        } = on_specimens::remaining(&self.serving, &estimate.query, &tried);
+        } = on_value_sample::remaining(&self.serving, &estimate.query, &tried);
         let NewRows { share, passing } = estimate.new_rows;
         let new = share * passing;
         if let Some(observed) = self.observed.as_ref().filter(|_| new > 0.0) {
@@ -358,7 +360,8 @@ impl ScanEstimate {
             .clauses
             .iter_mut()
             .map(|read| (read.clause, &mut read.condition));
-        let unlearned = average::left_out_selectivity(root, scan.rel, &scan.serving, clauses);
+        let unlearned =
+            param_equality::left_out_selectivity(root, scan.rel, &scan.serving, clauses);
         let learned = scan.estimate(scan.conditions());
         Self {
             left_out_selectivity: unlearned * scan.tried_selectivity(&learned, |_| true),
@@ -390,9 +393,9 @@ fn leave_out_what_model_cannot_take(
             let always = bounds
                 .imply(condition, ranked)
                 .then(|| Condition::And(Vec::new()));
-            read.condition = always.ok_or(left_out::PARTITION_KEY);
+            read.condition = always.ok_or(Fallback::PartitionKey);
         } else if broader > serving.model().breadth() {
-            read.condition = Err(left_out::TOO_BROAD);
+            read.condition = Err(Fallback::TooManyAlternatives);
         } else {
             breadth = broader;
         }

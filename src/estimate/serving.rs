@@ -6,20 +6,22 @@ use monom_models::query::{Alternatives, Query, Selection, ValueSet};
 use monom_models::summary::Marginal;
 use monom_models::table::TableModel;
 
-use super::left_out::{self, LeftOut};
-use crate::pg::expr::Expr;
-use crate::pg::rel::Rel;
-use crate::pg::relation::{ASSUMED_PAGES, Size};
-use crate::pg::root::{Root, TableEntry};
-use crate::pg::{Oid, catalog, rights};
+use super::fallback::Fallback;
+use crate::drift::change::Change;
+use crate::drift::page_sample::PageSample;
+use crate::drift::sampling::Served;
+use crate::pg::access::relation::{ASSUMED_PAGES, Size};
+use crate::pg::backend::privileges;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::root::{Root, TableEntry};
+use crate::pg::{Oid, catalog};
 use crate::settings;
-use crate::store::bound::BoundModel;
-use crate::store::cache::{self, StoredModel};
-use crate::store::change::Change;
-use crate::store::dictionary::TypedDictionary;
-use crate::store::layout::Layout;
-use crate::store::page_sample::PageSample;
-use crate::store::present_rows::Served;
+use crate::store::model::bound::BoundModel;
+use crate::store::model::cache;
+use crate::store::model::cache::StoredModel;
+use crate::store::model::dictionary::TypedDictionary;
+use crate::store::model::layout::Layout;
 
 /// A stale model stands aside once this share of the table is new, or the table is down to this share.
 const MOST_NEW: f64 = 0.8;
@@ -40,24 +42,24 @@ pub struct ServingModel {
 
 impl ServingModel {
     /// The relation's model, or why there is none or it must stand aside.
-    pub fn find(root: Root, rel: Rel) -> Result<Self, LeftOut> {
-        let table = root.table(rel).ok_or(left_out::NO_MODEL)?;
-        let StoredModel::Bound(bound) = nearest(root, rel, table).ok_or(left_out::NO_MODEL)? else {
-            return Err(left_out::UNUSABLE);
+    pub fn find(root: Root, rel: Rel) -> Result<Self, Fallback> {
+        let table = root.table(rel).ok_or(Fallback::NoModel)?;
+        let StoredModel::Bound(bound) = nearest(root, rel, table).ok_or(Fallback::NoModel)? else {
+            return Err(Fallback::Unusable);
         };
         let is_own = bound.relation == table.relation;
         let lacks_children = bound.binding.baseline.is_family && !table.is_parent;
         if bound.is_lost() {
-            return Err(left_out::UNUSABLE);
+            return Err(Fallback::Unusable);
         } else if table.is_sampled {
-            return Err(left_out::SAMPLED);
+            return Err(Fallback::TableSample);
         } else if is_own && lacks_children && root.parent_of(rel).is_none() {
-            return Err(left_out::WITHOUT_CHILDREN);
+            return Err(Fallback::OnlyParent);
         }
         let change = bound
             .recent_change(|| table_size(root, rel, &bound))
-            .ok_or(left_out::NOT_LOADED)?;
-        let layout = cache::layout(&bound, table.relation).ok_or(left_out::NOT_LOADED)?;
+            .ok_or(Fallback::NotLoaded)?;
+        let layout = cache::layout(&bound, table.relation).ok_or(Fallback::NotLoaded)?;
         let mut serving = Self {
             bound,
             layout,
@@ -67,7 +69,7 @@ impl ServingModel {
         };
         serving.change = serving.served(rel).distinct_change(|| root.open(rel));
         if serving.change.is_stale() && !serving.outlasts_change(root, rel, table) {
-            return Err(left_out::STALE);
+            return Err(Fallback::Stale);
         }
         Ok(serving)
     }
@@ -169,7 +171,7 @@ impl ServingModel {
             .filter(|(column, _)| columns >> column & 1 == 1)
             .filter_map(|(_, source)| source.as_ref());
         let numbers = used.flat_map(|source| &source.reads).chain(others).copied();
-        let can_read = |user: Oid| rights::can_read(self.bound.relation, user, numbers.clone());
+        let can_read = |user: Oid| privileges::can_read(self.bound.relation, user, numbers.clone());
         let is_of_several_tables = self.is_part || self.bound.binding.baseline.is_family;
         let needs_own_rights = is_of_several_tables || root.may_be_behind_barrier();
         !root.lineage(rel).any(|rel| root.has_security_quals(rel))

@@ -1,8 +1,8 @@
 //! A relation's rows before any filter, now and at training.
 
-use super::bounds::Bounds;
+use super::partition::bounds::Bounds;
 use super::serving::ServingModel;
-use crate::pg::rel::Rel;
+use crate::pg::optimizer::rel::Rel;
 
 /// The planner's own size is kept when ours is this close, so that the two agree where they can.
 const SAME_SIZE: f64 = 0.02;

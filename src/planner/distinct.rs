@@ -3,14 +3,16 @@
 
 use std::cell::Cell;
 
-use super::level::{self, QueryLevel, with_level};
+use super::query_level;
+use super::query_level::{QueryLevel, with_level};
 use super::upper::count_of_groups;
 use crate::estimate::serving::ServingModel;
-use crate::pg::distinct::{self, Statistics};
-use crate::pg::expr::{Expr, Var};
-use crate::pg::rel::Rel;
-use crate::pg::root::Root;
-use crate::pg::subquery::Arm;
+use crate::pg::catalog::distinct;
+use crate::pg::catalog::distinct::Statistics;
+use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::root::Root;
+use crate::pg::optimizer::subquery::Arm;
 
 /// ANALYZE's figure stands unless training counted this many times more.
 const UNDERCOUNT: f64 = 1.25;
@@ -71,7 +73,7 @@ pub fn of_subquery(root: Root, rel: Rel, number: i16) -> Option<Statistics> {
         number,
     });
     let is_plain = |arm: &Arm| arm.output.var().is_some() && !arm.root.merges_rows();
-    if !arms.iter().any(|arm| level::is_learned(arm.root))
+    if !arms.iter().any(|arm| query_level::is_learned(arm.root))
         || (root.is_seen_through(rel) && arms.iter().all(is_plain))
     {
         return None;
@@ -126,6 +128,6 @@ fn in_level(level: &mut QueryLevel, output: Expr) -> Option<f64> {
     };
     level
         .output_values
-        .push(level::OutputValues { output, values });
+        .push(query_level::OutputValues { output, values });
     Some(values)
 }

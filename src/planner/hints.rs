@@ -2,8 +2,8 @@
 
 use rustc_hash::FxHashSet;
 
-use crate::pg::join::Join;
-use crate::pg::rel::RelSet;
+use crate::pg::optimizer::join::Join;
+use crate::pg::optimizer::rel::RelSet;
 
 /// The joins of one level that another extension has sized.
 #[derive(Default)]

@@ -1,13 +1,14 @@
 //! Writing the rows of a level's joins, and the selectivities of their clauses.
 
-use super::level::QueryLevel;
-use super::origins::{self, Origin};
-use super::sizes::{self, Costed};
+use super::origins::Origin;
+use super::query_level::QueryLevel;
+use super::sizes::Costed;
 use super::table::Table;
+use super::{origins, sizes};
 use crate::estimate::joins::{JoinEstimates, PairSelectivity, StandIn};
-use crate::pg::expr::Var;
-use crate::pg::join::Join;
-use crate::pg::rel::Rel;
+use crate::pg::nodes::expr::Var;
+use crate::pg::optimizer::join::Join;
+use crate::pg::optimizer::rel::Rel;
 
 pub fn correct(level: &mut QueryLevel, join: Join) {
     if !join.result.is_top() || level.hints.record(join) {

@@ -5,18 +5,18 @@
 //!
 //! Start at [`hooks`], which lists the steps in the order in which a query meets them.
 
-pub mod directions;
+pub mod corrections;
 mod distinct;
-mod generic;
+pub mod generic_plan;
 mod hints;
 pub mod hooks;
 mod joins;
-mod leads;
-pub mod level;
-mod opaque;
 mod origins;
+pub mod overrides;
 mod paths;
+pub mod query_level;
 mod sizes;
+pub mod startup_costs;
+pub mod startup_fractions;
 pub mod table;
 mod upper;
-mod walks;

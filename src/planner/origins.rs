@@ -1,11 +1,12 @@
 //! Following a subquery's column down to the trained table that it comes from, so that a filter or a
 //! join on it is still learned.
 
-use super::level::{self, QueryLevel, with_level};
+use super::query_level;
+use super::query_level::{QueryLevel, with_level};
 use crate::estimate::scan::{Scan, ScanEstimate};
-use crate::pg::expr::Var;
-use crate::pg::rel::{Clause, Rel};
-use crate::pg::root::Root;
+use crate::pg::nodes::expr::Var;
+use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::root::Root;
 
 /// Subqueries within subqueries are followed this far.
 const DEEPEST: usize = 8;
@@ -36,7 +37,9 @@ pub fn is_learned_subquery(root: Root, rel: Rel) -> bool {
             number: 1,
         })
     };
-    root.is_subquery(rel) && !rel.is_dummy() && arms().iter().any(|arm| level::is_learned(arm.root))
+    root.is_subquery(rel)
+        && !rel.is_dummy()
+        && arms().iter().any(|arm| query_level::is_learned(arm.root))
 }
 
 pub fn origin(mut root: Root, mut column: Var) -> Option<Origin> {

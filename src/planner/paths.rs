@@ -1,11 +1,11 @@
 //! Giving the paths of tables and subqueries the rows and costs that follow from the estimates.
 
 use super::joins;
-use super::level::QueryLevel;
-use crate::estimate::index;
-use crate::pg::path::{IndexCost, IndexScan, Parameterisation, QualSelectivity};
-use crate::pg::rel::{Clause, Rel};
-use crate::pg::root::Root;
+use super::query_level::QueryLevel;
+use crate::estimate::paths::index_quals;
+use crate::pg::optimizer::path::{IndexCost, IndexScan, Parameterisation, QualSelectivity};
+use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::root::Root;
 
 /// How an index scan's cost is to differ from PostgreSQL's.
 #[derive(Default)]
@@ -18,7 +18,7 @@ pub struct IndexCorrection {
 pub fn correct_index_scan(level: &mut QueryLevel, scan: IndexScan) -> IndexCorrection {
     let Some(quals) = level
         .estimate(scan.rel())
-        .map(|estimate| index::qual_selectivities(estimate, scan))
+        .map(|estimate| index_quals::qual_selectivities(estimate, scan))
     else {
         return IndexCorrection::default();
     };

@@ -2,11 +2,11 @@
 
 use rustc_hash::FxHashMap;
 
-use super::level::{self, QueryLevel, WrittenRows};
-use super::{directions, opaque, origins};
+use super::query_level::{QueryLevel, WrittenRows};
+use super::{corrections, origins, overrides, query_level};
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::rel::Rel;
-use crate::pg::root::EntryId;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::root::EntryId;
 
 /// Only a saving, which a first reading can skip.
 ///
@@ -99,11 +99,11 @@ pub fn write_all(level: &mut QueryLevel, costed: Costed) {
             (None, None) => (subquery_rows(level, rel), 1),
         };
         if ours.is_some() {
-            directions::report(root, |findings| findings.is_learned = true);
+            overrides::report(root, |findings| findings.is_learned = true);
         } else if level.spared.rels.contains(&rel) {
             root.estimate_size_again(rel);
         }
-        let ours = opaque::corrected_rows(level, rel, ours).or(ours);
+        let ours = corrections::corrected_rows(level, rel, ours).or(ours);
         if let Some(rows) = ours {
             rel.set_rows(rows);
             level.written.push(WrittenRows {
@@ -122,7 +122,7 @@ pub fn write_all(level: &mut QueryLevel, costed: Costed) {
     level.spared.rels.clear();
     if !level.written.is_empty() {
         level.are_costs_outdated = costed == Costed::PerhapsJoins;
-        level::add_learned(root);
+        query_level::add_learned(root);
     }
 }
 

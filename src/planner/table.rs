@@ -1,10 +1,10 @@
 //! One table of a query that has a model, on its way from being found to being estimated.
 
-use crate::estimate::left_out::{self, LeftOut};
+use crate::estimate::fallback::Fallback;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::estimate::serving::ServingModel;
-use crate::pg::rel::{Clause, Rel};
-use crate::pg::root::Root;
+use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::root::Root;
 
 pub struct Table {
     pub rel: Rel,
@@ -16,11 +16,11 @@ enum Stage {
     Found(ServingModel),
     Read(Box<Scan>),
     Estimated(ScanEstimate),
-    Refused(LeftOut),
+    Refused(Fallback),
 }
 
 impl Table {
-    pub fn new(rel: Rel, found: Result<ServingModel, LeftOut>) -> Self {
+    pub fn new(rel: Rel, found: Result<ServingModel, Fallback>) -> Self {
         Self {
             rel,
             number: rel.number(),
@@ -62,7 +62,7 @@ impl Table {
                     .map(|read| read.clause)
                     .eq(rel.clauses())
         };
-        let scan = match std::mem::replace(&mut self.stage, Stage::Refused(left_out::NOT_LOADED)) {
+        let scan = match std::mem::replace(&mut self.stage, Stage::Refused(Fallback::NotLoaded)) {
             Stage::Read(scan) if is_final(&scan) => Ok(scan),
             Stage::Read(scan) => read(root, rel, scan.serving),
             Stage::Found(serving) => read(root, rel, serving),
@@ -92,18 +92,18 @@ impl Table {
         }
     }
 
-    pub fn serving(&self) -> Result<&ServingModel, LeftOut> {
+    pub fn serving(&self) -> Result<&ServingModel, Fallback> {
         match &self.stage {
             Stage::Found(serving) => Ok(serving),
             Stage::Read(scan) | Stage::Estimated(ScanEstimate { scan, .. }) => Ok(&scan.serving),
-            Stage::Refused(why) => Err(why),
+            Stage::Refused(why) => Err(*why),
         }
     }
 }
 
 /// Evaluates only what PostgreSQL has. It estimates a parent's clauses on its children alone, and a
 /// foreign table's only if the wrapper asks.
-fn read(root: Root, rel: Rel, serving: ServingModel) -> Result<Box<Scan>, LeftOut> {
+fn read(root: Root, rel: Rel, serving: ServingModel) -> Result<Box<Scan>, Fallback> {
     let is_estimated_child = |child: Rel| {
         child != rel
             && !child.is_dummy()
@@ -123,6 +123,6 @@ fn read(root: Root, rel: Rel, serving: ServingModel) -> Result<Box<Scan>, LeftOu
     if is_harmless {
         Ok(scan)
     } else {
-        Err(left_out::NOT_ESTIMATED)
+        Err(Fallback::NotEstimated)
     }
 }

@@ -3,12 +3,12 @@
 use monom_models::query::Op;
 
 use super::joins;
-use super::level::QueryLevel;
-use crate::estimate::group_key::LearnedKey;
-use crate::estimate::groups::{Compared, Groups, compared_with_number};
-use crate::pg::expr::Expr;
-use crate::pg::subplans;
-use crate::pg::upper::{Step, UpperRel};
+use super::query_level::QueryLevel;
+use crate::estimate::groups::count::{Compared, Groups, compared_with_number};
+use crate::estimate::groups::key::LearnedKey;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::optimizer::subplans;
+use crate::pg::optimizer::upper::{Step, UpperRel};
 
 /// With more grouping sets than this, all keep PostgreSQL's estimate.
 const MOST_GROUPING_SETS: usize = 32;

@@ -2,9 +2,9 @@
 
 use monom_pipeline::error::Result;
 
-use super::tables::{execute, relations};
+use super::persist::tables::{execute, relations};
 use crate::pg::Oid;
-use crate::pg::spi::Parameter::Relation;
+use crate::pg::fmgr::spi::Parameter::Relation;
 
 /// Whether a new connection could plan a query on the table, or on a partition, without the library.
 pub fn are_missing(relation: Oid) -> Result<bool> {

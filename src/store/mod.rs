@@ -4,23 +4,7 @@
 //! [`binding`] to a table. The [`cache`] makes these into a [`bound`] model, whose [`column`]s have a [`dictionary`] each and a [`layout`] in
 //! every relation that it serves. [`write`] changes the rows.
 
-pub mod binding;
-pub mod bound;
-pub mod cache;
-pub mod change;
-pub mod column;
-pub mod copies;
-pub mod dictionary;
-pub mod file;
-pub mod join_sets;
-pub mod layout;
 pub mod markers;
-pub mod mixture;
-pub mod new_values;
-pub mod page_sample;
-pub mod present_names;
-pub mod present_rows;
-pub mod remembered;
-pub mod tables;
-pub mod trials;
+pub mod model;
+pub mod persist;
 pub mod write;

@@ -2,21 +2,27 @@
 
 use std::collections::BTreeSet;
 
-use monom_models::file::{self, ModelFile};
+use monom_models::file;
+use monom_models::file::ModelFile;
 use monom_models::join::JoinModel;
 use monom_models::table::{Column, TableModel};
 use monom_pipeline::error::{Cause, Error, Result};
 
-use super::binding::{Binding, Origin, has_learned_type};
-use super::bound::JoinPlace;
-use super::column::{ColumnFinder, Loss};
-use super::dictionary::TypedDictionary;
-use super::present_names::LOST;
-use super::tables::{self, execute, field};
-use super::{copies, join_sets, markers};
-use crate::pg::spi::Parameter::{Bytes, Relation, Text};
-use crate::pg::store_row::{Key, StoreTable};
-use crate::pg::{Oid, catalog, give_way, locks, report, types};
+use super::markers;
+use super::model::bound::JoinPlace;
+use super::model::column::{ColumnFinder, Loss};
+use super::model::current_names::LOST;
+use super::model::dictionary::TypedDictionary;
+use super::persist::binding::{Binding, Origin, has_learned_type};
+use super::persist::tables::{execute, field};
+use super::persist::{join_sets, mapped_copies, tables};
+use crate::pg::access::store_table::{Key, StoreTable};
+use crate::pg::access::yield_to_ddl;
+use crate::pg::backend::locks;
+use crate::pg::base::report;
+use crate::pg::catalog::types;
+use crate::pg::fmgr::spi::Parameter::{Bytes, Relation, Text};
+use crate::pg::{Oid, catalog};
 
 /// A row of `monom_internal.models`.
 pub struct Row<'a> {
@@ -45,7 +51,7 @@ pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
         if wanted.is_subset(&held) {
             return Ok(());
         }
-        give_way::note_held_locks();
+        yield_to_ddl::note_held_locks();
         // In one order for everyone, against deadlocks.
         wanted
             .difference(&held)
@@ -196,7 +202,7 @@ fn check_fit(
 }
 
 pub fn put(row: Row<'_>) -> Result<()> {
-    copies::remove_at_commit(row.relation);
+    mapped_copies::remove_at_commit(row.relation);
     let binding = row
         .binding
         .as_ref()
@@ -265,6 +271,6 @@ pub fn remove(relation: Oid) -> Result<bool> {
     let had_model = StoreTable::delete(tables::require("models")?, Key::Oid(relation));
     tables::announce_change(relation);
     markers::remove_needless(relation)?;
-    copies::remove_at_commit(relation);
+    mapped_copies::remove_at_commit(relation);
     Ok(had_model)
 }

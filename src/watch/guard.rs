@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::recent::Recent;
+use super::ring::Recent;
 
 /// A run is slower if it takes this many times as long as expected, and the margin more.
 const SLOWER: f32 = 1.75;
@@ -53,9 +53,11 @@ pub struct Evidence {
 pub enum Standing {
     #[default]
     Trusted,
+    #[serde(rename = "Returned")]
     Returned(Evidence),
     /// PostgreSQL's plan was then slower still, as after the data has grown.
     Reinstated(Evidence),
+    #[serde(rename = "ReturnedForGood")]
     ReturnedForGood(Evidence),
 }
 
@@ -82,6 +84,7 @@ pub struct Guard {
     samples: [Recent<Sample>; 3],
     /// Of the runs since the last decision.
     comparisons: Recent<Comparison>,
+    #[serde(rename = "standing")]
     pub standing: Standing,
 }
 

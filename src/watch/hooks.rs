@@ -6,22 +6,24 @@ use std::time::{Duration, Instant};
 use monom_pipeline::workload::logged;
 use rustc_hash::FxHashMap;
 
+use super::execution::Running;
 use super::guard::{Decision, Estimator};
-use super::note::{Listed, Note};
-use super::record::{Attention, Outcome};
-use super::running::Running;
-use super::shapes::{self, Key};
-use super::trainings::Trainings;
-use super::{outlining, reasons};
-use crate::pg::arguments::{Arguments, SourceText};
-use crate::pg::finished_plan::{self, FinishedPlan};
-use crate::pg::query::Query;
-use crate::pg::report;
-use crate::pg::run::Run;
-use crate::pg::statement_hooks::{Progress, Watcher};
-use crate::planner::directions::{self, Directions, Ticket};
+use super::history::{Attention, Outcome};
+use super::model_versions::Trainings;
+use super::plan_info::{Listed, Note};
+use super::statements::Key;
+use super::{reasons, statements, summarise};
+use crate::pg::base::report;
+use crate::pg::nodes::params::{Arguments, SourceText};
+use crate::pg::statement::hooks::{Progress, Watcher};
+use crate::pg::statement::planned_stmt;
+use crate::pg::statement::planned_stmt::FinishedPlan;
+use crate::pg::statement::query::Query;
+use crate::pg::statement::query_desc::Run;
+use crate::planner::overrides;
+use crate::planner::overrides::{Directions, Ticket};
 use crate::settings;
-use crate::store::tables;
+use crate::store::persist::tables;
 
 /// A plan of this cost takes about a millisecond or more.
 const SLOW_COST: f64 = 200.0;
@@ -63,7 +65,7 @@ impl Watcher for StatementWatcher {
         let mut brief = Brief::of(key);
         if !brief.has_outline && query.may_read_tables() {
             add_shape(key, text)?;
-            shapes::set_outline(key, outlining::outline(query, arguments));
+            statements::set_outline(key, summarise::outline(query, arguments));
         }
         if brief.directions.is_withheld || brief.directions.has_factors() {
             look_for_new_models(key);
@@ -75,7 +77,7 @@ impl Watcher for StatementWatcher {
         }
         Some(Planning {
             key,
-            ticket: directions::begin(directions),
+            ticket: overrides::begin(directions),
             epoch: brief.epoch,
             is_detailed: directions.lists_opaque,
             is_steered: directions.is_withheld || directions.has_factors(),
@@ -85,7 +87,7 @@ impl Watcher for StatementWatcher {
 
     /// 2. Note in the plan how it was made.
     fn planned(planning: Planning, plan: FinishedPlan) {
-        let Some(mut findings) = directions::end(planning.ticket) else {
+        let Some(mut findings) = overrides::end(planning.ticket) else {
             return;
         };
         JUST_PLANNED.set(Some((planning.key, planning.began.elapsed())));
@@ -129,7 +131,7 @@ impl Watcher for StatementWatcher {
         let key = Key::of(plan.query_id(), note.tables)?;
         let looks_slow = plan.cost() >= SLOW_COST;
         let look = || {
-            shapes::with(key, |shape| {
+            statements::with(key, |shape| {
                 shape.record.attention(note.estimator, looks_slow)
             })
         };
@@ -141,7 +143,7 @@ impl Watcher for StatementWatcher {
             // It was cached under another role, and will do only if neither is steered.
             look_for_new_models(key);
             let (epoch, is_steered) =
-                shapes::with(key, |shape| (shape.record.epoch, shape.record.is_steered()))?;
+                statements::with(key, |shape| (shape.record.epoch, shape.record.is_steered()))?;
             note.epoch = epoch.wrapping_sub((is_steered || note.is_steered).into());
         }
         if attention == Attention::Counting {
@@ -197,7 +199,7 @@ impl Brief {
             epoch: 0,
             has_outline: false,
         };
-        let known = shapes::with(key, |shape| {
+        let known = statements::with(key, |shape| {
             let record = &shape.record;
             let is_withheld = record.guard.standing.is_returned();
             Self {
@@ -223,16 +225,16 @@ fn add_shape(key: Key, text: SourceText) -> Option<()> {
     let is_ours = ["monom_internal.", "pg_event_trigger_"]
         .iter()
         .any(|name| text.contains(name));
-    (!is_ours).then(|| shapes::add(key, &logged::normalised(&text)))
+    (!is_ours).then(|| statements::add(key, &logged::normalised(&text)))
 }
 
 fn note_trainings(key: Key, present: &Trainings) {
-    shapes::with(key, |shape| shape.record.note_trainings(present));
+    statements::with(key, |shape| shape.record.note_trainings(present));
 }
 
 /// For when planning would be too late to tell.
 fn look_for_new_models(key: Key) {
-    if let Some(known) = shapes::with(key, |shape| shape.record.trainings) {
+    if let Some(known) = statements::with(key, |shape| shape.record.trainings) {
         note_trainings(key, &known.now());
     }
 }
@@ -248,7 +250,7 @@ fn take(run: Run) -> Option<Running> {
 /// May be called while a transaction aborts.
 fn record(running: &Running, outcome: &Outcome) {
     let (key, note) = (running.key, running.note);
-    let Some((earlier_epoch, decision, epoch)) = shapes::with(key, |shape| {
+    let Some((earlier_epoch, decision, epoch)) = statements::with(key, |shape| {
         shape.add_worth(outcome.total_ms);
         (
             shape.record.epoch,
@@ -262,13 +264,13 @@ fn record(running: &Running, outcome: &Outcome) {
     let lacks_details =
         !note.is_detailed && outcome.misestimate.is_some_and(|off| off.is_serious());
     if epoch != earlier_epoch {
-        finished_plan::make_again(key.label());
+        planned_stmt::make_again(key.label());
     }
     if epoch != note.epoch || lacks_details {
-        finished_plan::make_again_here(note.label);
+        planned_stmt::make_again_here(note.label);
     }
     if decision != Decision::default() {
-        let text = shapes::text(key).unwrap_or_default();
+        let text = statements::text(key).unwrap_or_default();
         report::log(&reasons::for_log(decision, key.query_id, &text));
     }
 }

@@ -4,16 +4,16 @@
 //! which are [`saved`] over a restart. From its runs the [`guard`] decides whose estimates it gets, and
 //! [`factors`] are learned for sizes that no model sees. Its [`outline`] says what could be trained.
 
-pub mod factors;
+pub mod corrections;
+pub mod execution;
 pub mod guard;
+pub mod history;
 pub mod hooks;
-mod note;
-pub mod outline;
-pub mod outlining;
+pub mod model_versions;
+pub mod plan_info;
 pub mod reasons;
-mod recent;
-pub mod record;
-mod running;
-mod saved;
-pub mod shapes;
-pub mod trainings;
+pub mod ring;
+pub mod stat_file;
+pub mod statements;
+pub mod summarise;
+pub mod summary;

@@ -1,8 +1,8 @@
 //! Why a shape gets the estimates that it does, in words.
 
-use super::factors::Ban;
+use super::corrections::Ban;
 use super::guard::{Decision, Evidence, Standing};
-use super::record::Record;
+use super::history::Record;
 
 /// The log gets this many characters of a statement.
 const LOGGED_CHARACTERS: usize = 400;

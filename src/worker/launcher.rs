@@ -4,9 +4,11 @@ use std::time::{Duration, Instant};
 
 use monom_pipeline::error::{Cause, Error};
 
-use crate::pg::background::{self, Status, Worker};
-use crate::pg::locks::Locks;
-use crate::pg::{Oid, report};
+use crate::pg::Oid;
+use crate::pg::backend::background;
+use crate::pg::backend::background::{Status, Worker};
+use crate::pg::backend::locks::Locks;
+use crate::pg::base::report;
 use crate::settings::refresh_interval;
 
 /// How often the launcher looks for those whom its worker holds up.

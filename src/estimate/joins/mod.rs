@@ -4,6 +4,7 @@
 //! has for everything else, and the rows of the relations outside the tree. Each set is sized once.
 //! A subquery that passes a table's keys on has that table as its stand-in in the tree.
 
+pub mod links;
 mod pairs;
 mod probes;
 
@@ -14,15 +15,15 @@ use monom_models::join::{End, Estimator, GroupColumn, Member, Tree};
 use monom_models::summary::GroupProfile;
 use rustc_hash::FxHashMap;
 
-use super::group_key::LearnedKey;
-use super::links::{self, Key, KeyFamily, Link};
+use self::links::{Key, KeyFamily, Link};
+use super::groups::key::LearnedKey;
 use super::scan::{Estimate, ScanEstimate};
-use crate::pg::expr::Var;
-use crate::pg::rel::{Clause, EquivalenceClass, Rel, RelSet};
-use crate::pg::root::Root;
-use crate::store::bound::{BoundJoins, BoundKey};
-use crate::store::cache;
-use crate::store::file::JoinFile;
+use crate::pg::nodes::expr::Var;
+use crate::pg::optimizer::rel::{Clause, EquivalenceClass, Rel, RelSet};
+use crate::pg::optimizer::root::Root;
+use crate::store::model::bound::{BoundJoins, BoundKey};
+use crate::store::model::cache;
+use crate::store::model::file::JoinFile;
 
 /// The keys of new rows are not sampled, so a stale table's joins serve only up to this change.
 const MOST_CHANGE: f64 = 1.25;

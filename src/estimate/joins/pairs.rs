@@ -5,10 +5,10 @@ use std::rc::Rc;
 use monom_models::join::{Branch, Kind};
 use pgrx::pg_sys::JoinType;
 
-use super::{JoinEstimates, SetEstimate};
-use crate::estimate::links::{self, KeyJoin};
-use crate::pg::join::Join;
-use crate::pg::rel::{Clause, Rel};
+use super::links::KeyJoin;
+use super::{JoinEstimates, SetEstimate, links};
+use crate::pg::optimizer::join::Join;
+use crate::pg::optimizer::rel::{Clause, Rel};
 
 impl JoinEstimates {
     /// The join's rows. `None` if neither side has a learned part, and for a full join.

@@ -1,9 +1,9 @@
 //! The rows of a scan that is repeated for each row of another table.
 
 use super::{JoinEstimates, MOST_ON_A_KEY, Matches};
-use crate::pg::path::Parameterisation;
-use crate::pg::rel::Rel;
-use crate::pg::root::Root;
+use crate::pg::optimizer::path::Parameterisation;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::root::Root;
 
 impl JoinEstimates {
     /// For a scan that is run for each row of one other table, to which it has a learned join.

@@ -9,13 +9,14 @@ use monom_pipeline::context::Context;
 use monom_pipeline::error::Result;
 use monom_pipeline::options::Options;
 
-use super::expressions::{self, Trusted};
+use super::expressions::Trusted;
 use super::statements::{Estimates, Statement};
-use super::tables::{self, Trainable};
-use crate::functions::reading::{read, readable_columns};
-use crate::functions::status::ModelStatus;
+use super::tables::Trainable;
+use super::{expressions, tables};
+use crate::functions::common::status::ModelStatus;
+use crate::functions::common::table_reading::{read, readable_columns};
 use crate::pg::{Oid, catalog};
-use crate::watch::outline::Outline;
+use crate::watch::summary::Outline;
 
 #[derive(Clone, Default)]
 pub struct Addition {

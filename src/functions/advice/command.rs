@@ -11,8 +11,8 @@ use serde_json::{Map, Value};
 use super::columns::Addition;
 use super::old_command;
 use super::statements::Weight;
-use crate::functions::learned_joins::condition;
-use crate::functions::reading::AS_CALLER;
+use crate::functions::common::learned_joins::condition;
+use crate::functions::common::table_reading::AS_CALLER;
 use crate::pg::{Oid, catalog};
 
 pub struct Advice {

@@ -10,17 +10,20 @@ use std::hash::BuildHasher;
 use monom_pipeline::database::{Database, READ_SETTINGS};
 use rustc_hash::FxBuildHasher;
 
-use super::statements::{self, Statement};
+use super::statements;
+use super::statements::Statement;
 use super::tables::lineage;
-use crate::estimate::allow_list::Usage;
-use crate::estimate::left_out::{self, LeftOut};
-use crate::functions::reading::{AS_CALLER, resolve_printed};
-use crate::pg::expr::Expr;
-use crate::pg::function::is_built_in;
-use crate::pg::names::OtherRoles;
-use crate::pg::{Oid, catalog, deparse, session, subtransaction};
-use crate::watch::outline::TableUse;
-use crate::watch::shapes::Key;
+use crate::estimate::clause::allow_list::Usage;
+use crate::estimate::fallback::Fallback;
+use crate::functions::common::table_reading::{AS_CALLER, resolve_printed};
+use crate::pg::backend::{session, subtransaction};
+use crate::pg::catalog::function::is_built_in;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::name_ownership::OtherRoles;
+use crate::pg::optimizer::deparse;
+use crate::pg::{Oid, catalog};
+use crate::watch::statements::Key;
+use crate::watch::summary::TableUse;
 
 thread_local! {
     /// The expressions in the last advice on a workload, which no other connection knows.
@@ -115,7 +118,7 @@ impl Filtered {
     /// Training runs the expression as the table's owner. So it may have only what is on the allow list, and
     /// functions that nobody but that owner and superusers can replace, and that its author may call. The owner
     /// will also read its constants among the model's columns. Gives the most bytes that the node's value has.
-    fn admit(&self, relation: Oid, usage: &mut Usage, node: Expr) -> Result<f64, LeftOut> {
+    fn admit(&self, relation: Oid, usage: &mut Usage, node: Expr) -> Result<f64, Fallback> {
         if node.is_column() {
             return Ok(Usage::sampled_bytes(node.kind()));
         }
@@ -124,7 +127,7 @@ impl Filtered {
             .zip(catalog::owner(relation))
             .is_some_and(|(key, owner)| !key.is_visible_to(owner));
         if !node.has_built_in_type() || (hides_constants_from_owner && node.constant().is_some()) {
-            return Err(left_out::NOT_ALLOWED);
+            return Err(Fallback::NotAllowed);
         }
         let admit_part = |usage: &mut Usage, part: Expr| self.admit(relation, usage, part);
         match node
@@ -137,7 +140,7 @@ impl Filtered {
                 }
                 Ok(Usage::sampled_bytes(node.kind()))
             }
-            Some(_) => Err(left_out::NOT_ALLOWED),
+            Some(_) => Err(Fallback::NotAllowed),
             None => usage.admit(node, admit_part),
         }
     }

@@ -1,10 +1,12 @@
 //! Which joins to learn for the equalities of a statement.
 
-use monom_pipeline::joins::{self, Join, Side};
+use monom_pipeline::joins;
+use monom_pipeline::joins::{Join, Side};
 
-use super::tables::{self, Tables, Trainable};
+use super::tables;
+use super::tables::{Tables, Trainable};
 use crate::pg::{Oid, catalog};
-use crate::watch::outline::{Equality, Outline};
+use crate::watch::summary::{Equality, Outline};
 
 /// Foreign keys where those explain the equalities, since they also serve statements yet to come.
 /// Otherwise the join as it is written.

@@ -4,25 +4,26 @@
 //! [`tables`] to train, with which further [`columns`], [`expressions`] and [`joins`]. That [`training`], and the
 //! [`upkeep`] of the models that exist, become a [`command`] each, which calls [`follow`].
 
+pub mod advised_training;
 mod columns;
 mod command;
 mod expressions;
-pub mod follow;
 mod joins;
+pub mod maintenance;
 mod old_command;
 mod statements;
 mod tables;
 mod training;
-mod upkeep;
 
 use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::Result;
 use serde_json::json;
 
 use self::command::Writer;
-use super::queries::what_is_missing;
-use crate::pg::call::{Call, Reply};
-use crate::pg::{report, session, subtransaction};
+use super::reports::queries::what_is_missing;
+use crate::pg::backend::{session, subtransaction};
+use crate::pg::base::report;
+use crate::pg::fmgr::call::{Call, Reply};
 
 pub fn advise(call: &Call) -> Result<Reply> {
     let workload = call.texts(0, "workload")?;
@@ -40,10 +41,10 @@ pub fn advise(call: &Call) -> Result<Reply> {
         session::with_settings(READ_SETTINGS, || {
             let writer = Writer::new()?;
             let mut advice = training::advice(&writer, &statements)?;
-            advice.extend(upkeep::stale(&writer, &statements)?);
+            advice.extend(maintenance::stale(&writer, &statements)?);
             advice.sort_by(|left, right| right.weight.rank(left.weight));
             if workload.is_none() {
-                advice.extend(upkeep::unused(&writer)?);
+                advice.extend(maintenance::unused(&writer)?);
             }
             let row = |advice: command::Advice| {
                 json!({

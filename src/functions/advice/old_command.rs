@@ -9,8 +9,8 @@ use monom_pipeline::options::Options;
 use serde_json::Value;
 
 use super::columns::Addition;
-use crate::functions::learned_joins::condition;
-use crate::functions::stored_options;
+use crate::functions::common::learned_joins::condition;
+use crate::functions::common::stored_options;
 use crate::pg::{Oid, catalog};
 
 /// `schema` is the extension's, quoted.

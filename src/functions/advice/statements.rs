@@ -5,14 +5,17 @@ use std::collections::BTreeMap;
 
 use monom_pipeline::error::Result;
 use monom_pipeline::options::Options;
-use monom_pipeline::workload::logged::{self, Guess};
+use monom_pipeline::workload::logged;
+use monom_pipeline::workload::logged::Guess;
 
-use crate::pg::arguments::Arguments;
-use crate::pg::{analysis, report, session, subtransaction};
-use crate::watch::outline::Outline;
-use crate::watch::outlining;
-use crate::watch::record::Misestimate;
-use crate::watch::shapes::{self, Key, Watched};
+use crate::pg::backend::{session, subtransaction};
+use crate::pg::base::report;
+use crate::pg::nodes::params::Arguments;
+use crate::pg::statement::analysis;
+use crate::watch::history::Misestimate;
+use crate::watch::statements::{Key, Watched};
+use crate::watch::summary::Outline;
+use crate::watch::{statements, summarise};
 
 pub struct Statement {
     pub outline: Outline,
@@ -76,7 +79,7 @@ pub fn watched() -> Vec<Statement> {
             estimates: off.map_or(Estimates::Good, Estimates::Off),
         })
     };
-    let shapes = shapes::of_database();
+    let shapes = statements::of_database();
     let visible = shapes.iter().filter(|shape| shape.key.is_visible());
     visible.filter_map(statement).collect()
 }
@@ -130,7 +133,7 @@ fn outlines(sql: &str, guess: Guess) -> Result<Vec<Outline>, String> {
     let inert = logged::inert(sql, guess);
     let analyse = || {
         let queries = session::with_settings(QUOTING, || analysis::queries(&inert));
-        let outline = |query| outlining::outline(query, Arguments::NONE);
+        let outline = |query| summarise::outline(query, Arguments::NONE);
         queries.into_iter().map(outline).collect()
     };
     // Each statement's locks go with it, or a long workload would run out of them.

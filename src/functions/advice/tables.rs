@@ -9,10 +9,11 @@ use monom_pipeline::database::{Database, Record, parse};
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::{Join, Side};
 
-use crate::functions::access::{is_owned, lock_as_owner};
-use crate::functions::reading::{AS_CALLER, read};
-use crate::functions::status::ModelStatus;
-use crate::pg::{Oid, catalog, subtransaction};
+use crate::functions::common::access::{is_owned, lock_as_owner};
+use crate::functions::common::status::ModelStatus;
+use crate::functions::common::table_reading::{AS_CALLER, read};
+use crate::pg::backend::subtransaction;
+use crate::pg::{Oid, catalog};
 
 /// A table that the user could train as it is now.
 pub struct Trainable {

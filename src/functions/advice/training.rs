@@ -6,16 +6,17 @@ use std::rc::Rc;
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::{Join, connected_sets};
 
-use super::columns::{self, Addition};
+use super::columns::Addition;
 use super::command::{Advice, Writer, listed};
-use super::joins;
 use super::statements::{Estimates, Statement, Weight};
 use super::tables::{Tables, Trainable, lineage};
-use crate::functions::learned_joins::{LearnedJoins, has_table};
-use crate::functions::reading::{is_joined_to_another_owner, only_owner};
-use crate::pg::{Oid, catalog, session};
-use crate::watch::outline::{Outline, TableUse};
-use crate::watch::record::Misestimate;
+use super::{columns, joins};
+use crate::functions::common::learned_joins::{LearnedJoins, has_table};
+use crate::functions::common::table_reading::{is_joined_to_another_owner, only_owner};
+use crate::pg::backend::session;
+use crate::pg::{Oid, catalog};
+use crate::watch::history::Misestimate;
+use crate::watch::summary::{Outline, TableUse};
 
 /// The positions of the statements that a piece of advice would help.
 type Helped = BTreeSet<usize>;

@@ -1,0 +1,14 @@
+pub mod allow_list;
+pub mod constants;
+pub mod date_cast;
+pub mod evaluated_set;
+pub mod evaluation_budget;
+pub mod evaluator;
+pub mod json_fields;
+pub mod json_operators;
+pub mod like;
+pub mod on_dictionary;
+pub mod on_new_rows;
+pub mod on_value_sample;
+pub mod param_equality;
+pub mod reader;

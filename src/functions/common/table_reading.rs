@@ -1,0 +1,178 @@
+//! The setting in which the trainer reads tables from inside a backend.
+
+use std::cell::Cell;
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use monom_models::limits;
+use monom_pipeline::catalog::resolve_columns;
+use monom_pipeline::context::{Context, Monitor};
+use monom_pipeline::database::READ_SETTINGS;
+use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::options::Options;
+
+use crate::pg::access::yield_to_ddl;
+use crate::pg::backend::{privileges, session};
+use crate::pg::base::report;
+use crate::pg::fmgr::call_filter;
+use crate::pg::fmgr::call_filter::Allowed;
+use crate::pg::fmgr::spi::Spi;
+use crate::pg::nodes::name_ownership::OtherRoles;
+use crate::pg::nodes::parse::Source;
+use crate::pg::os::threads;
+use crate::pg::{Oid, catalog};
+use crate::store::model::{cache, current_names};
+use crate::store::persist::join_sets;
+
+const FIRST_REPORT: Duration = Duration::from_secs(2);
+const REPORT_INTERVAL: Duration = Duration::from_secs(5);
+
+/// The database under whatever role and settings are current, for reading the catalogs.
+pub const AS_CALLER: Spi = Spi {
+    runs_expressions: false,
+    source: Source::Caller,
+};
+
+/// Lets a run be cancelled, and tells the user how a long one is going.
+pub struct Notices {
+    next_report: Cell<Instant>,
+}
+
+impl Notices {
+    pub fn new() -> Self {
+        Self {
+            next_report: Cell::new(Instant::now() + FIRST_REPORT),
+        }
+    }
+}
+
+impl Monitor for Notices {
+    fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()> {
+        session::check_for_interrupts();
+        let percent = 100 * done / total.max(1);
+        if percent > 0 && Instant::now() >= self.next_report.get() {
+            self.next_report.set(Instant::now() + REPORT_INTERVAL);
+            report::notice(&format!("{phase}: {percent}%"));
+        }
+        Ok(())
+    }
+
+    fn notice(&self, message: &str) {
+        report::notice(message);
+    }
+}
+
+/// The option `threads`, or its default.
+pub fn thread_count(threads: Option<i64>) -> Result<usize> {
+    let options = Options {
+        threads,
+        ..Options::default()
+    };
+    Ok(options.settings()?.threads)
+}
+
+/// Runs `work` on one snapshot, under a safe search path, and as the tables' owner, whose
+/// expressions it evaluates. If they have several owners it runs as the caller, and evaluates none.
+/// Where a table or a partition belongs to a role with fewer rights than the one that reads it, this
+/// fails rather than let planning or a domain's check run that role's code.
+pub fn read<T>(
+    relations: &[Oid],
+    thread_count: usize,
+    work: impl FnOnce(Context<'_>) -> Result<T>,
+) -> Result<T> {
+    let only_owner = only_owner(relations.iter().copied());
+    let reader = only_owner.unwrap_or_else(privileges::current_user);
+    if let Some(&hidden) = relations
+        .iter()
+        .find(|&&relation| !privileges::can_read(relation, reader, std::iter::empty()))
+    {
+        let message = format!(
+            "row security hides rows of \"{}\"",
+            catalog::relation_name(hidden)
+        );
+        return Err(Error::new(Cause::NotOwner, message)
+            .detail("The table is read as its owner, who is subject to its policies.")
+            .hint("Use ALTER TABLE ... NO FORCE ROW LEVEL SECURITY for as long as it takes."));
+    }
+    let database = Spi {
+        runs_expressions: only_owner.is_some(),
+        source: Source::Printed(OtherRoles::UnlessOverloaded),
+    };
+    let monitor = Notices::new();
+    yield_to_ddl::before_reading(relations);
+    let with_workers = || {
+        threads::with_workers(thread_count, |workers| {
+            work(Context {
+                database: &database,
+                monitor: &monitor,
+                workers,
+            })
+        })
+    };
+    let is_untrusted = |&table: &Oid| {
+        catalog::owner(table).is_some_and(|owner| !privileges::has_rights_of(owner, reader))
+    };
+    let families = relations.iter().copied().flat_map(catalog::family);
+    let untrusted: Vec<_> = families.filter(is_untrusted).collect();
+    let guarded = || {
+        if untrusted.is_empty() {
+            return with_workers();
+        }
+        call_filter::check_range_columns(&untrusted);
+        call_filter::only(Allowed::TrustedReadOnly, with_workers)
+    };
+    session::on_one_snapshot(|| privileges::as_role(reader, READ_SETTINGS, guarded))
+}
+
+/// `None` if the tables have several owners, or there are none.
+pub fn only_owner(relations: impl IntoIterator<Item = Oid>) -> Option<Oid> {
+    let mut owners = relations.into_iter().filter_map(catalog::owner);
+    let first = owners.next()?;
+    owners.all(|owner| owner == first).then_some(first)
+}
+
+/// Training such a table reads the others too, and so cannot act as the owner of each.
+pub fn is_joined_to_another_owner(relation: Oid) -> Result<bool> {
+    let members = join_sets::members(relation)?;
+    let joined = members.iter().map(|member| member.relation);
+    Ok(only_owner(joined.chain([relation])).is_none())
+}
+
+/// The model's `stored` columns and expressions that can still be read, in a form that is safe to put
+/// into SQL. Their text may come from any file.
+pub fn readable_columns(relation: Oid, stored: &[String]) -> Option<Vec<String>> {
+    let entry = cache::entry(relation).stored;
+    let bound = entry.as_ref().and_then(|stored| stored.bound());
+    let from_trees: Vec<_> = bound
+        .iter()
+        .flat_map(|bound| {
+            (0..bound.layout.sources.len()).filter_map(|at| current_names::printed(bound, at))
+        })
+        .collect();
+    let resolve = |text: &String| {
+        let others = match from_trees.contains(text) {
+            true => OtherRoles::UnlessOverloaded,
+            false => OtherRoles::Refused,
+        };
+        resolve_printed(relation, text, others)
+    };
+    let mut columns: Vec<_> = stored
+        .iter()
+        .take(limits::COLUMNS)
+        .filter_map(resolve)
+        .collect();
+    let mut seen = HashSet::new();
+    columns.retain(|column| seen.insert(column.clone()));
+    (!columns.is_empty()).then_some(columns)
+}
+
+/// A column's name, or the canonical form of an expression that was printed earlier. `None` if it is refused.
+pub fn resolve_printed(relation: Oid, text: &str, others: OtherRoles) -> Option<String> {
+    let database = Spi {
+        source: Source::Printed(others),
+        ..AS_CALLER
+    };
+    resolve_columns(&database, relation.to_u32(), &[text.to_owned()])
+        .ok()?
+        .pop()
+}

@@ -1,0 +1,4 @@
+pub mod explain;
+pub mod models;
+pub mod queries;
+pub mod score;

@@ -1,0 +1,5 @@
+pub mod dump;
+pub mod marker;
+pub mod remove;
+pub mod transfer;
+pub mod triggers;

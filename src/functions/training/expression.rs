@@ -1,0 +1,29 @@
+//! `monom_internal.canonical_expression`, with which `monom-trainer` checks an expression that a user names.
+
+use monom_pipeline::error::{Cause, Error, Result};
+
+use crate::functions::common::access::{is_owned, no_relation, not_a_table};
+use crate::pg::backend::{locks, privileges};
+use crate::pg::catalog;
+use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::nodes::parse;
+use crate::pg::nodes::parse::Source;
+
+/// A column's name, or an expression in the form that reads back the same under any search path.
+pub fn canonical(call: &Call) -> Result<Reply> {
+    let relation = call.relation()?;
+    let class = catalog::class(relation).ok_or_else(|| no_relation(relation))?;
+    let table = catalog::relation_name(relation);
+    if !is_owned(relation) && !privileges::can_read_some_column(relation) {
+        return Err(Error::new(
+            Cause::NotOwner,
+            format!("permission denied for table {table}"),
+        ));
+    }
+    if !class.is_table() {
+        return Err(not_a_table(relation));
+    }
+    locks::lock_for_reading(relation);
+    let sql = call.text(1).unwrap_or_default();
+    parse::canonical(relation, &sql, Source::Caller).map(Reply::Text)
+}

@@ -1,0 +1,151 @@
+//! Ending a long command as soon as DDL waits for a table that it reads.
+//!
+//! Every later query on that table queues behind the DDL, so the application would stand still for as
+//! long as the command runs. The command may be deep in one long scan, where only a signal reaches it. So a
+//! timer looks for such waiters, and cancels the command as `statement_timeout` would.
+
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicPtr};
+
+use monom_pipeline::error::{Cause, Error, Result};
+use once_cell::sync::OnceCell;
+use pgrx::pg_sys;
+use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+
+use super::relation::OpenRelation;
+use crate::pg::backend::locks::Locks;
+use crate::pg::backend::{locks, session};
+use crate::pg::base::error_boundary::{FailureKind, Finally};
+use crate::pg::base::list::oids;
+use crate::pg::base::{error_boundary, ffi};
+use crate::pg::catalog;
+
+const LOOK_EVERY_MILLISECONDS: c_int = 50;
+/// `RegisterTimeout` takes any number from `USER_TIMEOUT` on as a request for a free one.
+const ANY_TIMEOUT: c_int = c_int::MAX;
+
+static TIMEOUT: OnceCell<c_int> = OnceCell::new();
+/// The relations that only our reading keeps locked, ascending. Null while no command gives way.
+static READ_LOCKS: AtomicPtr<Vec<u32>> = AtomicPtr::new(std::ptr::null_mut());
+/// Whether the timer has cancelled the command.
+static HAS_CANCELLED: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    static IS_GIVING_WAY: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a command, and fails it if another waits for a relation that this transaction only reads.
+pub fn to_ddl<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
+    error_boundary::require_command();
+    if IS_GIVING_WAY.get() {
+        return command();
+    }
+    // SAFETY: the handler is safe in a signal's context.
+    let timeout = *TIMEOUT.get_or_init(|| unsafe {
+        pg_guard_ffi_boundary(|| ffi::RegisterTimeout(ANY_TIMEOUT, look_for_waiters))
+    });
+    HAS_CANCELLED.store(false, SeqCst);
+    let watched = || {
+        IS_GIVING_WAY.set(true);
+        let _stop = Finally(|| {
+            // SAFETY: the timeout is registered, and need not be running.
+            unsafe { ffi::disable_timeout(timeout, false) };
+            replace_read_locks(None);
+            IS_GIVING_WAY.set(false);
+        });
+        // SAFETY: the timeout is registered.
+        unsafe {
+            let now = pg_sys::GetCurrentTimestamp();
+            pg_guard_ffi_boundary(|| {
+                ffi::enable_timeout_every(timeout, now, LOOK_EVERY_MILLISECONDS)
+            });
+        }
+        command()
+    };
+    // A cancel of ours that came at the very end must not hit the next statement.
+    let result = error_boundary::catch(|| (watched(), session::check_for_interrupts()).0);
+    match result {
+        Ok(result) => result,
+        Err(failure) if !HAS_CANCELLED.load(SeqCst) || failure.kind() != FailureKind::EndsTheStatement => failure.resume(),
+        Err(_) => error_boundary::raise(
+            Error::new(Cause::Locked, "monom gave way to a command that needs to lock a table which it was reading")
+                .detail("Every query on that table would have waited behind that command. No model was changed.")
+                .hint("Try again when that command has finished."),
+        ),
+    }
+}
+
+/// Locks a relation for reading. While it waits, the command still gives way on the locks that it holds.
+pub fn lock_for_reading(relation: Oid) {
+    if !locks::try_lock_for_reading(relation) {
+        note_held_locks();
+        locks::lock_for_reading(relation);
+    }
+}
+
+/// Takes the locks that queries on these tables would take one by one, so as to give way on all of them.
+pub fn before_reading(tables: &[Oid]) {
+    if !IS_GIVING_WAY.get() {
+        return;
+    }
+    for table in tables.iter().flat_map(|&table| catalog::family(table)) {
+        lock_for_reading(table);
+        let Some(open) = OpenRelation::without_waiting(table) else {
+            continue;
+        };
+        // SAFETY: the relation is open, and the list is a copy.
+        let indexes = unsafe { oids(pg_sys::RelationGetIndexList(open.raw())) };
+        indexes.into_iter().for_each(lock_for_reading);
+    }
+    note_held_locks();
+}
+
+/// Call this before any long wait or work that follows the taking of a lock.
+pub fn note_held_locks() {
+    if IS_GIVING_WAY.get() {
+        replace_read_locks(Some(Locks::now().only_read_by_us()));
+    }
+}
+
+fn replace_read_locks(relations: Option<Vec<u32>>) {
+    let new = relations.map_or(std::ptr::null_mut(), |list| Box::into_raw(Box::new(list)));
+    let old = READ_LOCKS.swap(new, SeqCst);
+    if !old.is_null() {
+        // SAFETY: it came from a box. The handler runs on this thread, and so is not in the middle of using it.
+        drop(unsafe { Box::from_raw(old) });
+    }
+}
+
+/// The timer's handler. It may take no lock, so it reads what each process waits for as that changes. A
+/// torn reading matches one of our relations only by a rare chance, and then costs a needless cancel.
+extern "C" fn look_for_waiters() {
+    // SAFETY: the processes and their locks lie in shared memory, which stays mapped. The flags that are
+    // set are those of a cancel's own handler, and the timer's caller sets the latch.
+    unsafe {
+        let Some(read) = READ_LOCKS
+            .load(SeqCst)
+            .as_ref()
+            .filter(|_| !HAS_CANCELLED.load(SeqCst))
+        else {
+            return;
+        };
+        let all = &*pg_sys::ProcGlobal;
+        for process in (0..all.allProcCount as usize).map(|at| all.allProcs.add(at)) {
+            let lock = (&raw const (*process).waitLock).read_volatile();
+            let mode = (&raw const (*process).waitLockMode).read_volatile();
+            if lock.is_null() || mode != pg_sys::AccessExclusiveLock as i32 {
+                continue;
+            }
+            let relation = locks::relation_of((&raw const (*lock).tag).read_volatile());
+            if relation.is_some_and(|relation| read.binary_search(&relation).is_ok()) {
+                HAS_CANCELLED.store(true, SeqCst);
+                (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
+                (&raw mut pg_sys::InterruptPending).write_volatile(1);
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,11 @@
+pub mod background;
+pub mod fallible;
+pub mod invalidation;
+pub mod locks;
+pub mod pgstat;
+pub mod privileges;
+pub mod role_settings;
+pub mod session;
+pub mod shared_memory;
+pub mod subtransaction;
+pub mod transaction;

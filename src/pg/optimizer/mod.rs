@@ -1,0 +1,17 @@
+pub mod candidate;
+pub mod deparse;
+pub mod evaluable;
+pub mod hooks;
+pub mod initplan;
+pub mod join;
+pub mod key_lookup;
+pub mod path;
+pub mod plan_cache;
+pub mod recorder;
+pub mod rel;
+pub mod root;
+pub mod statistics;
+pub(in crate::pg) mod subpaths;
+pub mod subplans;
+pub mod subquery;
+pub mod upper;

@@ -1,0 +1,4 @@
+pub(in crate::pg) mod cpu_timer;
+pub mod mmap;
+pub mod rusage;
+pub mod threads;

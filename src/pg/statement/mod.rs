@@ -1,0 +1,10 @@
+pub mod analysis;
+pub mod explain;
+#[cfg(feature = "pg18")]
+pub mod explain_option;
+pub mod hooks;
+pub mod plan_reader;
+pub mod planned_stmt;
+pub mod query;
+pub mod query_desc;
+pub mod row_counts;

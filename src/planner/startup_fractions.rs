@@ -1,0 +1,35 @@
+//! The leads of walks that a level has worked out, since many paths share one.
+
+use crate::estimate::paths::ordered_scan::Course;
+use crate::pg::optimizer::rel::Rel;
+
+#[derive(Default)]
+pub struct Leads {
+    known: Vec<(Question, f64)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Question {
+    pub rel: Rel,
+    pub course: Course,
+    pub sought: Sought,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sought {
+    /// The table's matches, among its rows that pass on these columns.
+    Matches { enforced: u64 },
+    /// The rows of the level's whole join, among the table's matches.
+    Joined,
+}
+
+impl Leads {
+    pub fn get(&self, question: Question) -> Option<f64> {
+        let mut known = self.known.iter();
+        known.find_map(|&(asked, lead)| (asked == question).then_some(lead))
+    }
+
+    pub fn add(&mut self, question: Question, lead: f64) {
+        self.known.push((question, lead));
+    }
+}

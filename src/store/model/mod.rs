@@ -1,0 +1,9 @@
+pub mod bound;
+pub mod cache;
+pub mod column;
+pub mod current_names;
+pub mod dictionary;
+pub mod file;
+pub mod layout;
+pub mod result_cache;
+pub mod value_sample;

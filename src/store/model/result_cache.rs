@@ -1,0 +1,45 @@
+//! The results of the formulas that were last evaluated on some values.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use crate::pg::optimizer::evaluable::Halt;
+
+const MOST_REMEMBERED: usize = 128;
+const LONGEST_REMEMBERED_BYTES: usize = 16 << 10;
+
+/// A formula's result for each value or row. `None` is NULL.
+pub type Truths = Arc<[Option<bool>]>;
+
+/// A formula's text, and the model's columns that are its inputs.
+#[derive(PartialEq, Eq, Hash)]
+pub struct TrialKey {
+    pub formula: Vec<u8>,
+    pub columns: Vec<usize>,
+}
+
+pub struct Remembered<T>(Mutex<FxHashMap<TrialKey, Result<T, Halt>>>);
+
+impl<T> Default for Remembered<T> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<T: Clone> Remembered<T> {
+    pub fn get(&self, key: &TrialKey) -> Option<Result<T, Halt>> {
+        self.0.lock().get(key).cloned()
+    }
+
+    pub fn insert(&self, key: TrialKey, outcome: Result<T, Halt>) {
+        let mut outcomes = self.0.lock();
+        if outcomes.len() == MOST_REMEMBERED {
+            outcomes.clear();
+        }
+        if key.formula.len() <= LONGEST_REMEMBERED_BYTES {
+            outcomes.insert(key, outcome);
+        }
+    }
+}
