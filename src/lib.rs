@@ -12,8 +12,14 @@
 //! A connection loads the library when the planner meets a table's marker, which the SQL scripts
 //! explain. To follow a query from there, start at [`planner::hooks`].
 
+// Unit tests run without a server. Leaving the entry points out lets the linker drop all that calls PostgreSQL, so a
+// test that reaches such code fails to link.
+#![cfg_attr(test, allow(dead_code, unused_imports, unused_macros))]
+
 #[deny(unsafe_code)]
 mod drift;
+#[cfg(not(test))]
+mod entry_points;
 #[deny(unsafe_code)]
 mod estimate;
 #[deny(unsafe_code)]
@@ -29,64 +35,3 @@ mod store;
 mod watch;
 #[deny(unsafe_code)]
 mod worker;
-
-use self::functions::{advice, reports, storage, training};
-
-pgrx::pg_module_magic!();
-
-#[pgrx::pg_guard]
-pub extern "C-unwind" fn _PG_init() {
-    settings::define();
-    pg::backend::invalidation::listen(store::model::cache::invalidate);
-    pg::optimizer::hooks::install::<planner::hooks::LearnedPlanner>();
-    pg::optimizer::plan_cache::install();
-    #[cfg(feature = "pg18")]
-    pg::statement::explain_option::install(reports::explain::postgres_rows);
-    pg::backend::background::register_launcher();
-    if pg::backend::shared_memory::is_preloading() {
-        pg::backend::shared_memory::request::<watch::statements::Bucket>();
-        pg::statement::hooks::install::<watch::hooks::StatementWatcher>();
-    }
-}
-
-pg::backend::background::export! {
-    launcher => worker::launcher::run,
-    worker => worker::database::run,
-}
-
-// A database that has not been updated still calls the names that it knows, so none is ever removed.
-pg::fmgr::call::export! {
-    monom_train => training::train::table,
-    monom_train_joins => training::train::joins,
-    monom_refresh_one => training::refresh::one,
-    monom_rebind => training::refresh::rebind,
-    monom_score => reports::score::score,
-    monom_estimate => reports::explain::estimate,
-    monom_explain => reports::explain::explain,
-    monom_history => reports::models::history,
-    monom_list_models => reports::models::models,
-    monom_list_joins => reports::models::joins,
-    monom_list_queries => reports::queries::list,
-    monom_advise => advice::advise,
-    monom_train_advised => advice::advised_training::train,
-    monom_train_joins_advised => advice::advised_training::train_joins,
-    monom_export => storage::transfer::export,
-    monom_import => storage::transfer::import,
-    monom_dump => storage::dump::dump,
-    monom_dump_support => storage::dump::support,
-    monom_restore => storage::dump::restore,
-    monom_drop => storage::remove::model,
-    monom_drop_joins => storage::remove::joins,
-    monom_forget => storage::triggers::forget_dropped_table,
-    monom_invalidate => storage::triggers::invalidate,
-    monom_read_store => storage::triggers::read_store,
-    monom_note_retyped => storage::triggers::note_retyped,
-    monom_expect_drop => storage::triggers::expect_drop,
-    monom_report_losses => storage::triggers::report_losses,
-    monom_accept_old_signatures => storage::triggers::accept_old_signatures,
-    monom_canonical_expression => training::expression::canonical,
-    monom_marker => storage::marker::do_nothing,
-    monom_add_marker => storage::marker::add,
-    monom_erase_markers => storage::marker::erase,
-    monom_prepare_marking => storage::marker::prepare_marking,
-}

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::pg::access::heap;
-use crate::pg::access::heap::Since;
-use crate::pg::access::relation::{ASSUMED_PAGES, OpenRelation, Size};
-use crate::pg::backend::pgstat::{Activity, Counts};
+use crate::pg::access::heap::TransactionsSince;
+use crate::pg::access::relation::{ASSUMED_PAGES, OpenRelation, RelationSize};
+use crate::pg::backend::pgstat::{TableStats, WriteCounts};
 use crate::pg::backend::{pgstat, session};
 use crate::pg::catalog::Class;
 use crate::pg::{Oid, catalog};
@@ -23,13 +23,13 @@ pub struct Baseline {
     is_fresh: bool,
     /// Whether the model covers partitions or children.
     #[serde(rename = "is_family")]
-    pub is_family: bool,
+    pub has_children: bool,
     pages: u32,
     planned_rows: f64,
     analysed_rows: f64,
-    reported: Counts,
+    reported: WriteCounts,
     /// Changes that training saw but that had not yet been reported.
-    unreported: Counts,
+    unreported: WriteCounts,
     /// Rows that this transaction or a later one wrote are new.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     next_transaction: Option<u64>,
@@ -40,7 +40,7 @@ pub struct Change {
     /// The table's rows now.
     pub rows: f64,
     /// Changed rows over the rows at training.
-    pub share: f64,
+    pub fraction: f64,
     /// The rows that were added since.
     pub added: f64,
     pub writes: Writes,
@@ -49,7 +49,7 @@ pub struct Change {
 /// What tells a new row from one that training saw.
 #[derive(Clone, Copy)]
 pub struct Frontier {
-    pub transactions: Option<Since>,
+    pub transactions: Option<TransactionsSince>,
     /// The first page that the relation did not have.
     pub page: u32,
 }
@@ -73,20 +73,20 @@ impl Writes {
 
 impl Change {
     pub fn is_stale(self) -> bool {
-        self.share > settings::stale_fraction()
+        self.fraction > settings::stale_fraction()
     }
 
     /// Whether it would be stale even without the rows that were added.
     pub fn is_reshaped(self) -> bool {
         let trained = (self.rows - self.added).max(1.0);
-        self.share - self.added / trained > settings::stale_fraction()
+        self.fraction - self.added / trained > settings::stale_fraction()
     }
 }
 
 /// The sums over a table and those beneath it.
 #[derive(Default)]
 struct Family {
-    activity: Activity,
+    activity: TableStats,
     /// As the statistics have them.
     rows: f64,
 }
@@ -94,15 +94,15 @@ struct Family {
 impl Family {
     fn of(relation: Oid) -> Self {
         let mut family = Self::default();
-        for member in catalog::family(relation) {
+        for member in catalog::inheritors(relation) {
             let Some(class) = catalog::class(member).filter(|class| !class.is_partitioned()) else {
                 continue;
             };
-            let Activity {
+            let TableStats {
                 reported,
                 pending,
                 live_rows,
-            } = pgstat::of(member);
+            } = pgstat::table_stats(member);
             family.activity.reported = pgstat::sum(family.activity.reported, reported);
             family.activity.pending = pgstat::sum(family.activity.pending, pending);
             family.activity.live_rows += live_rows;
@@ -117,19 +117,19 @@ impl Family {
 }
 
 /// A table's size as the planner would find it, for a command. It does not wait for a lock.
-pub fn size_of(relation: Oid, class: Class) -> Size {
+pub fn size_of(relation: Oid, class: Class) -> RelationSize {
     let open = class
         .has_storage()
         .then(|| OpenRelation::of_user(relation))
         .flatten();
-    open.map_or(Size::from_catalog(class), |open| open.size())
+    open.map_or(RelationSize::from_catalog(class), |open| open.size())
 }
 
 impl Baseline {
     pub fn take(relation: Oid, class: Class, model_rows: u64, is_fresh: bool) -> Self {
-        let is_family = class.is_partitioned() || catalog::family(relation).len() > 1;
+        let is_family = class.is_partitioned() || catalog::inheritors(relation).len() > 1;
         let family = Family::of(relation);
-        let Activity {
+        let TableStats {
             reported,
             pending,
             live_rows,
@@ -141,25 +141,31 @@ impl Baseline {
         Self {
             database: session::database_identity(),
             is_fresh,
-            is_family,
+            has_children: is_family,
             pages: size.pages,
             planned_rows: size.tuples,
             analysed_rows: if is_family { family.rows } else { class.tuples },
             reported,
             unreported: [inserting.max(unaccounted), updating, deleting],
-            next_transaction: Some(heap::next_transaction()),
+            next_transaction: Some(heap::next_transaction_id()),
         }
     }
 
     /// The change is the greater of the counted writes and the growth in rows, since counts can be
     /// off, reset or on a standby. `size` is the planner's, and is not used for a family.
-    pub fn change(&self, relation: Oid, class: Class, size: Size, model_rows: f64) -> Change {
-        let (activity, rows) = if self.is_family {
+    pub fn change(
+        &self,
+        relation: Oid,
+        class: Class,
+        size: RelationSize,
+        model_rows: f64,
+    ) -> Change {
+        let (activity, rows) = if self.has_children {
             let family = Family::of(relation);
             (family.activity, self.family_rows(&family, model_rows))
         } else {
             (
-                pgstat::of(relation),
+                pgstat::table_stats(relation),
                 self.table_rows(class, size, model_rows),
             )
         };
@@ -171,7 +177,7 @@ impl Baseline {
             ..
         } = writes;
         let grown = rows - model_rows;
-        let added = if self.is_family {
+        let added = if self.has_children {
             // A family's rows are those of the last ANALYZE.
             grown.max(inserted)
         } else {
@@ -181,7 +187,7 @@ impl Baseline {
         let changed = (inserted + updated + deleted).max(grown.abs());
         Change {
             rows,
-            share: changed / model_rows,
+            fraction: changed / model_rows,
             added: added.max(0.0),
             writes,
         }
@@ -191,7 +197,7 @@ impl Baseline {
     pub fn frontier(&self, guessed_pages: f64) -> Frontier {
         Frontier {
             transactions: self.later_transactions(),
-            page: match (self.is_family, self.is_comparable()) {
+            page: match (self.has_children, self.is_comparable()) {
                 (true, _) => u32::MAX,
                 (false, true) => self.pages,
                 (false, false) => guessed_pages.ceil() as u32,
@@ -204,8 +210,8 @@ impl Baseline {
         self.later_transactions().is_some()
     }
 
-    fn later_transactions(&self) -> Option<Since> {
-        Since::transaction(self.next_transaction.filter(|_| self.is_here())?)
+    fn later_transactions(&self) -> Option<TransactionsSince> {
+        TransactionsSince::transaction(self.next_transaction.filter(|_| self.is_here())?)
     }
 
     /// Whether it was taken in this very database.
@@ -218,7 +224,7 @@ impl Baseline {
         self.is_fresh && self.is_here()
     }
 
-    fn writes_since(&self, now: Activity) -> Writes {
+    fn writes_since(&self, now: TableStats) -> Writes {
         // After a reset, and in a copy of the database, the counts start again.
         let continues = self.is_here()
             && now
@@ -229,7 +235,7 @@ impl Baseline {
         let before = if continues {
             pgstat::sum(self.reported, self.unreported)
         } else {
-            Counts::default()
+            WriteCounts::default()
         };
         let now = pgstat::sum(now.reported, now.pending);
         let [inserted, updated, deleted] =
@@ -238,13 +244,13 @@ impl Baseline {
             inserted,
             updated,
             deleted,
-            are_complete: continues && pgstat::is_tracked(),
+            are_complete: continues && pgstat::is_tracking_counts(),
         }
     }
 
     fn family_rows(&self, family: &Family, model_rows: f64) -> f64 {
         // Statistics that were off at training, or that a restore has yet to build, are no change.
-        if family.rows <= 0.0 && family.activity.reported == Counts::default() {
+        if family.rows <= 0.0 && family.activity.reported == WriteCounts::default() {
             return model_rows;
         }
         let growth = family.rows - self.analysed_rows;
@@ -255,7 +261,7 @@ impl Baseline {
         }
     }
 
-    fn table_rows(&self, class: Class, size: Size, model_rows: f64) -> f64 {
+    fn table_rows(&self, class: Class, size: RelationSize, model_rows: f64) -> f64 {
         if class.tuples < 0.0 && size.is_empty {
             0.0
         } else if self.is_comparable() && class.tuples == self.analysed_rows {

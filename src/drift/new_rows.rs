@@ -11,9 +11,10 @@ use smallvec::SmallVec;
 
 use super::mixture::{GROUPS, NO_GROUP, NewValueMixture, Occasion, Part};
 use super::new_values::{Growth, NewValues};
-use crate::estimate::partition::bounds::{Bounds, set_of};
+use crate::estimate::partition::bounds::{PartitionBounds, set_of};
 use crate::estimate::serving::ServingModel;
-use crate::pg::backend::session;
+use crate::pg::base::memory;
+use crate::pg::base::memory::MemoryContext;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::optimizer::rel::Rel;
 use crate::pg::optimizer::root::Root;
@@ -38,14 +39,14 @@ pub fn mixture(
         bound,
         layout,
         change,
-        is_part,
+        is_child: is_part,
         ..
     } = serving;
     (tuples > 0.0).then_some(())?;
     let model_rows = serving.model().description.rows as f64;
     let added = (tuples - trained_rows).min(change.added);
     let growth_steps = [
-        change.share * model_rows / tuples,
+        change.fraction * model_rows / tuples,
         added / tuples,
         change.added / model_rows,
     ]
@@ -68,21 +69,33 @@ pub fn mixture(
         table_added,
         table_size,
     };
-    let new_values = |column: usize| {
+    let new_values = |column: usize, memory: MemoryContext| {
         let (source, learned) = (layout.sources[column].as_ref()?, bound.column(column));
         let known = bound.dictionary(column)?;
         let statistics = match &source.expression {
             Some(trees) => statistics::of_expression(
                 root,
-                Expr::restored_for(&trees.simplified, rel.number()),
-                learned.kind,
+                Expr::deserialise_for(&trees.simplified, rel.rti(), memory),
+                learned.type_oid,
+                memory,
             ),
-            None => statistics::of_column(layout.relation, source.reads[0], learned.kind),
+            None => {
+                statistics::of_column(layout.relation, source.attnums[0], learned.type_oid, memory)
+            }
         };
-        NewValues::new(learned, known, serving.counts(column), statistics, growth)
+        NewValues::new(
+            learned,
+            known,
+            serving.value_counts(column),
+            statistics,
+            growth,
+        )
     };
-    let columns =
-        session::with_scratch_memory(|| (0..layout.sources.len()).map(new_values).collect());
+    let columns = memory::with_scratch(|memory| {
+        (0..layout.sources.len())
+            .map(|column| new_values(column, memory))
+            .collect()
+    });
     // How much of the change fell to one partition is not known.
     let mixture = Arc::new(NewValueMixture::new(
         occasion,
@@ -97,7 +110,7 @@ pub fn mixture(
 pub struct NewRowsQuery<'a> {
     pub serving: &'a ServingModel,
     pub mixture: &'a NewValueMixture,
-    pub bounds: &'a Bounds,
+    pub bounds: &'a PartitionBounds,
     pub known: &'a Alternatives,
     /// The same as `known` where the second dictionaries count no rows, and are not read.
     pub new: &'a Alternatives,
@@ -184,7 +197,7 @@ impl NewRowsQuery<'_> {
             let others = known
                 .iter()
                 .filter(|(column, _)| !part.has(group_of[*column]));
-            let ask_model = || self.bounds.share_of_sets(self.serving, others);
+            let ask_model = || self.bounds.selectivity_of_sets(self.serving, others);
             if inside > 0.0 {
                 inside * *outside[part.groups & filtered_groups].get_or_insert_with(ask_model)
             } else {
@@ -205,7 +218,7 @@ impl NewRowsQuery<'_> {
         let selection = self.bounds.select(self.serving, column, known);
         let of_old = self
             .bounds
-            .share_of_column(self.serving, column, &selection);
+            .column_selectivity(self.serving, column, &selection);
         let counted = match (
             set_of(new, column).filter(|_| values.share > 0.0),
             set_of(self.new_bounds, column),

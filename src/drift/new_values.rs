@@ -8,6 +8,7 @@ use std::sync::Arc;
 use monom_models::query::{NULL_RANK, Place, Rank, Selection, ValueSet, gap_rank, value_rank};
 use monom_models::summary::Marginal;
 
+use crate::pg::catalog::measure;
 use crate::pg::catalog::measure::Scale;
 use crate::pg::catalog::owned_values::OwnedValues;
 use crate::pg::catalog::value::Value;
@@ -72,8 +73,12 @@ impl NewValues {
         };
         let is_analysed = statistics.is_some();
         let statistics = statistics.unwrap_or_else(|| finder.assumed_statistics());
-        let common_share: f64 = statistics.common.iter().map(|common| common.share).sum();
-        let uncommon_share = (1.0 - statistics.null_share - common_share).max(0.0);
+        let common_share: f64 = statistics
+            .common
+            .iter()
+            .map(|common| common.frequency)
+            .sum();
+        let uncommon_share = (1.0 - statistics.null_fraction - common_share).max(0.0);
         let distinct = if statistics.distinct < 0.0 {
             -statistics.distinct * growth.tuples
         } else {
@@ -95,7 +100,7 @@ impl NewValues {
             entry.share_before -= entry.share;
         }
         finder.add_common(&statistics.common);
-        let nulls = finder.surplus(NULL_RANK, statistics.null_share);
+        let nulls = finder.surplus(NULL_RANK, statistics.null_fraction);
 
         // Added rows that the statistics do not show lie past the end, if the column rises.
         let found = finder.found() + nulls;
@@ -106,13 +111,13 @@ impl NewValues {
         } else {
             0.0
         };
-        let tail = unfound * (1.0 - statistics.null_share);
+        let tail = unfound * (1.0 - statistics.null_fraction);
         // Statistics from before training may differ from the model by more than has changed since.
         let scale = (1.0 - tail) * (SURGE * growth.changed / found).min(1.0);
 
         let units = |share: f64| (share.clamp(0.0, 1.0) * RELATION) as u32;
         let values_in = |share: f64| (share / one_value.max(1.0 / growth.tuples)).ceil() as u32;
-        let mut values = OwnedValues::new(column.kind);
+        let mut values = OwnedValues::new(column.type_oid);
         let (mut rows_by_rank, mut values_by_gap) = (vec![units(nulls * scale)], Vec::new());
         for entry in &finder.entries {
             values.push(entry.value);
@@ -166,9 +171,9 @@ impl NewValues {
 }
 
 /// A value of a second dictionary. Shares are of the relation.
-struct Entry {
-    value: Value,
-    constant: Constant,
+struct Entry<'a> {
+    value: Value<'a>,
+    constant: Constant<'a>,
     share: f64,
     /// That of the gap before it.
     share_before: f64,
@@ -181,20 +186,20 @@ struct Finder<'a> {
     counts: &'a Marginal,
     growth: Growth,
     /// Ascending.
-    entries: Vec<Entry>,
+    entries: Vec<Entry<'a>>,
 }
 
 fn number(value: Value) -> f64 {
-    value.measure().map_or(f64::NAN, |measure| measure.number)
+    measure::of(value).map_or(f64::NAN, |measure| measure.number)
 }
 
-impl Finder<'_> {
-    fn constant(&self, value: Value) -> Constant {
+impl<'a> Finder<'a> {
+    fn constant(&self, value: Value<'a>) -> Constant<'a> {
         Constant::new(value, Some(self.column.own_comparison))
     }
 
     /// Adds one if the value has none.
-    fn entry(&mut self, value: Value) -> &mut Entry {
+    fn entry(&mut self, value: Value<'a>) -> &mut Entry<'a> {
         let constant = self.constant(value);
         let found = self
             .entries
@@ -221,7 +226,7 @@ impl Finder<'_> {
             .sum()
     }
 
-    fn greatest(&self) -> Option<Value> {
+    fn greatest(&self) -> Option<Value<'a>> {
         self.known
             .values
             .len()
@@ -251,7 +256,7 @@ impl Finder<'_> {
     }
 
     fn rank(&self, value: Value) -> Rank {
-        match self.known.place(&self.constant(value)) {
+        match self.known.locate(&self.constant(value)) {
             Place::Value(index) => value_rank(index),
             Place::Gap { index, .. } => gap_rank(index),
         }
@@ -269,8 +274,12 @@ impl Finder<'_> {
         }
     }
 
-    fn add_common(&mut self, common: &[CommonValue]) {
-        for &CommonValue { value, share } in common {
+    fn add_common(&mut self, common: &[CommonValue<'a>]) {
+        for &CommonValue {
+            value,
+            frequency: share,
+        } in common
+        {
             let surplus = self.surplus(self.rank(value), share);
             if surplus > 0.0 {
                 self.entry(value).share += surplus;
@@ -279,7 +288,7 @@ impl Finder<'_> {
     }
 
     /// Adds the parts of a histogram, of a `share` of the rows, in which training saw nothing.
-    fn add_buckets(&mut self, bounds: &[Value], share: f64) {
+    fn add_buckets(&mut self, bounds: &[Value<'a>], share: f64) {
         let empty_gap =
             |&value: &Value| Some(self.rank(value)).filter(|&rank| self.counts.count(rank) == 0);
         let gaps: Vec<_> = bounds.iter().map(empty_gap).collect();
@@ -304,11 +313,11 @@ impl Finder<'_> {
     }
 
     /// For a column that was never analysed. Times and unique numbers are taken to rise.
-    fn assumed_statistics(&self) -> ColumnStatistics {
+    fn assumed_statistics(&self) -> ColumnStatistics<'a> {
         let distinct = self.known_distinct();
         let rises = match self
             .greatest()
-            .and_then(Value::measure)
+            .and_then(measure::of)
             .map(|measure| measure.scale)
         {
             Some(Scale::LocalTime | Scale::ZonedTime) => true,
@@ -316,7 +325,7 @@ impl Finder<'_> {
             _ => false,
         };
         ColumnStatistics {
-            null_share: self.counts.count(NULL_RANK) as f64 / self.counts.rows() as f64,
+            null_fraction: self.counts.count(NULL_RANK) as f64 / self.counts.rows() as f64,
             distinct: distinct.max(ASSUMED_VALUES),
             correlation: f64::from(rises),
             common: Vec::new(),

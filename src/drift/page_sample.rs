@@ -12,14 +12,14 @@ use once_cell::sync::OnceCell;
 
 use super::change::Frontier;
 use crate::pg::Oid;
-use crate::pg::access::heap::{Field, Heap, HeapColumn, Row};
+use crate::pg::access::heap::{Field, Heap, HeapColumn, HeapRow};
 use crate::pg::access::type_locks;
 use crate::pg::backend::fallible;
 use crate::pg::catalog::owned_values::OwnedValues;
 use crate::pg::catalog::value::{Comparator, Value};
 use crate::store::model::column::LearnedColumn;
 use crate::store::model::dictionary::TypedDictionary;
-use crate::store::model::result_cache::{Remembered, Truths};
+use crate::store::model::result_cache::{ResultCache, Truths};
 
 /// For the tail, and again for the head.
 const MOST_PAGES: f64 = 512.0;
@@ -55,7 +55,7 @@ pub struct PageSample {
     /// For each of the model's columns; `None` for an expression.
     columns: Vec<Option<SampledColumn>>,
     /// What recent formulas gave for those new rows whose inputs the sample has.
-    pub results: Remembered<Truths>,
+    pub results: ResultCache<Truths>,
 }
 
 pub struct SampledColumn {
@@ -76,7 +76,7 @@ pub struct RankedColumn {
 }
 
 impl Frontier {
-    fn is_past(self, page: u32, row: &Row) -> bool {
+    fn is_past(self, page: u32, row: &HeapRow) -> bool {
         page >= self.page || self.transactions.is_some_and(|since| since.wrote(row))
     }
 
@@ -129,7 +129,7 @@ impl PageSample {
             trained_rows: 0.0,
             is_whole: start == 0,
             columns: columns.map(|found| column(found?)).collect(),
-            results: Remembered::default(),
+            results: ResultCache::default(),
         };
         let tail = start..heap.pages;
         sample.add_stratum(heap, frontier, tail.clone(), effort(tail.len()));
@@ -173,7 +173,7 @@ impl PageSample {
         });
     }
 
-    fn push(&mut self, row: &Row, origin: Origin) {
+    fn push(&mut self, row: &HeapRow, origin: Origin) {
         let fields = row.fields();
         let number = self.origins.len() as u16;
         for column in self.columns.iter_mut().flatten() {
@@ -212,9 +212,9 @@ impl PageSample {
     pub fn rank(&self, column: usize, learned: &LearnedColumn, is_bytewise: bool) -> Option<()> {
         let sampled = self.column(column).filter(|sampled| sampled.is_sortable)?;
         if sampled.ranked.get().is_none() {
-            let _locks = type_locks::take([learned.kind])?;
+            let _locks = type_locks::take([learned.type_oid])?;
             let rank = || sampled.rank(learned, is_bytewise, self.origins.len());
-            let _ = sampled.ranked.set(fallible::if_possible(rank)?);
+            let _ = sampled.ranked.set(fallible::try_load(rank)?);
         }
         Some(())
     }
@@ -226,7 +226,7 @@ impl SampledColumn {
     }
 
     /// `None` is NULL, for a row of which [`Self::has_value`] holds.
-    pub fn value(&self, row: usize) -> Option<Value> {
+    pub fn value(&self, row: usize) -> Option<Value<'_>> {
         let at = self.rows.binary_search(&(row as u16)).ok()?;
         Some(self.values.get(at))
     }
@@ -243,7 +243,7 @@ impl SampledColumn {
         };
         let mut order: Vec<_> = (0..self.values.len()).collect();
         order.sort_unstable_by(|&left, &right| compare(left, right));
-        let (mut distinct, mut ranks) = (OwnedValues::new(learned.kind), vec![NULL_RANK; rows]);
+        let (mut distinct, mut ranks) = (OwnedValues::new(learned.type_oid), vec![NULL_RANK; rows]);
         for (place, &at) in order.iter().enumerate() {
             if place == 0 || compare(order[place - 1], at).is_ne() {
                 distinct.push(self.values.get(at));

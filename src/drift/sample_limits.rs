@@ -10,7 +10,7 @@ use monom_models::query::{Alternatives, Condition, Term};
 
 use super::page_sample::{PageSample, Stratum};
 use crate::estimate::clause::constants::{Constants, RankedConstants};
-use crate::estimate::clause::on_value_sample::TriedClause;
+use crate::estimate::clause::on_value_sample::EvaluatedClause;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 
@@ -130,7 +130,7 @@ impl Observed {
         &self,
         serving: &ServingModel,
         conditions: impl Iterator<Item = &'a Condition>,
-        tried: &[&TriedClause],
+        tried: &[&EvaluatedClause],
         expected: NewRows,
     ) -> f64 {
         let mut limits = Limits::default();
@@ -153,7 +153,7 @@ impl Observed {
         &self,
         serving: &ServingModel,
         conditions: impl Iterator<Item = &'a Condition>,
-        tried: &[&TriedClause],
+        tried: &[&EvaluatedClause],
     ) -> [[Hits; 2]; 2] {
         const FAILS: f32 = -1.0;
         let alternatives = Alternatives::of(conditions, self.ranked.get());
@@ -168,7 +168,7 @@ impl Observed {
             for (chance, passes) in chances.iter_mut().zip(&clause.in_page_sample) {
                 match passes {
                     Some(false) => *chance = FAILS,
-                    None if *chance != FAILS => *chance *= clause.share as f32,
+                    None if *chance != FAILS => *chance *= clause.selectivity as f32,
                     _ => {}
                 }
             }
@@ -194,7 +194,7 @@ impl Observed {
                     *passes &= holds[usize::from(rank)];
                 }
             } else {
-                let counts = serving.counts(*column);
+                let counts = serving.value_counts(*column);
                 chance *= counts.selected(&serving.select(*column, set)) / counts.rows() as f64;
             }
         }

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::change::Change;
 use super::page_sample::PageSample;
-use crate::pg::access::heap::{Heap, OwnWriter};
-use crate::pg::access::relation::{OpenRelation, Size};
-use crate::pg::backend::pgstat::Activity;
+use crate::pg::access::heap::{Heap, OwnTransaction};
+use crate::pg::access::relation::{OpenRelation, RelationSize};
+use crate::pg::backend::pgstat::TableStats;
 use crate::pg::backend::{fallible, pgstat, session};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::layout::{KeptSample, Layout};
@@ -36,7 +36,7 @@ pub struct Served<'a> {
     /// That of the model's table, as counted.
     pub change: Change,
     /// The planner's.
-    pub size: Size,
+    pub size: RelationSize,
     pub is_part: bool,
 }
 
@@ -47,9 +47,9 @@ impl Served<'_> {
         (changed >= FEW_ROWS).then_some(())?;
         let kept = self.layout.sample.lock().clone();
         let writes = if self.is_part {
-            let Activity {
+            let TableStats {
                 reported, pending, ..
-            } = pgstat::of(self.layout.relation);
+            } = pgstat::table_stats(self.layout.relation);
             pgstat::sum(reported, pending).iter().sum::<i64>() as f64
         } else {
             changed
@@ -63,21 +63,21 @@ impl Served<'_> {
                 _ => return false,
             };
             kept.taken.elapsed() < lifetime.max(kept.took * KEPT_FOR)
-                && !kept.writer.is_some_and(OwnWriter::was_rolled_back)
+                && !kept.writer.is_some_and(OwnTransaction::was_rolled_back)
         };
-        if kept.as_ref().is_some_and(is_current) || !session::may_load() {
+        if kept.as_ref().is_some_and(is_current) || !session::can_load_models() {
             return kept?.sample;
         }
         // An ACCESS EXCLUSIVE lock ends with the transaction, so the lack of a sample is not remembered.
         let open = open().filter(|open| !open.is_locked_exclusively())?;
         let start = Instant::now();
-        let sample = fallible::if_possible(|| self.read(&open).map(Arc::new)).flatten();
+        let sample = fallible::try_load(|| self.read(&open).map(Arc::new)).flatten();
         *self.layout.sample.lock() = Some(KeptSample {
             sample: sample.clone(),
             changed,
             pages: self.size.pages,
             writes,
-            writer: OwnWriter::current(),
+            writer: OwnTransaction::current(),
             taken: start,
             took: start.elapsed(),
         });
@@ -99,7 +99,7 @@ impl Served<'_> {
 
     /// A part's own growth counts too, since a standby knows of no other change.
     fn changed_rows(self) -> f64 {
-        let of_table = self.change.share * self.model_rows();
+        let of_table = self.change.fraction * self.model_rows();
         if self.is_part {
             of_table.max(self.size.tuples - self.layout.class.tuples.max(0.0))
         } else {
@@ -115,7 +115,7 @@ impl Served<'_> {
         let column = |column: usize| {
             let source = self.layout.sources[column].as_ref()?;
             let is_plain = source.expression.is_none();
-            is_plain.then(|| (source.reads[0], self.bound.column(column).kind))
+            is_plain.then(|| (source.attnums[0], self.bound.column(column).type_oid))
         };
         let columns = (0..self.layout.sources.len()).map(column);
         let effort = |rows: f64, of_table: f64| match self.is_part {
@@ -144,7 +144,7 @@ impl Served<'_> {
     pub fn distinct_change(self, open: impl FnOnce() -> Option<OpenRelation>) -> Change {
         let (change, baseline) = (self.change, &self.bound.binding.baseline);
         let may_be_less = change.is_stale() && change.writes.updated > 0.0;
-        let sample = (may_be_less && !baseline.is_family && baseline.tells_new_rows())
+        let sample = (may_be_less && !baseline.has_children && baseline.tells_new_rows())
             .then(|| self.sample(open))
             .flatten();
         let Some(sample) = sample.filter(|sample| sample.is_whole) else {
@@ -154,7 +154,7 @@ impl Served<'_> {
         let written = writes.inserted + writes.deleted + writes.updated.min(sample.new_rows);
         let changed = written.max((sample.rows() - self.model_rows()).abs());
         Change {
-            share: change.share.min(changed / self.model_rows()),
+            fraction: change.fraction.min(changed / self.model_rows()),
             ..change
         }
     }

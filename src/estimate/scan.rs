@@ -7,30 +7,33 @@ use monom_models::join::NewRows;
 use monom_models::query::{Alternatives, Condition, Query, Term};
 
 use super::clause::constants::{Constants, RankedConstants};
-use super::clause::evaluation_budget::Allowance;
-use super::clause::on_value_sample::{Remaining, SpecimenReader, TriedClause};
+use super::clause::evaluation_budget::EvaluationBudget;
+use super::clause::on_value_sample::{
+    ConditionalSelectivity, EvaluatedClause, ValueSampleEvaluator,
+};
 use super::clause::reader::ClauseReader;
 use super::clause::{on_new_rows, on_value_sample, param_equality};
 use super::fallback::Fallback;
-use super::partition::bounds::Bounds;
+use super::partition::bounds::PartitionBounds;
 use super::serving::ServingModel;
-use super::table_size::{trained_rows, tuples_now};
+use super::table_size::{current_tuples, trained_rows};
 use crate::drift::mixture::NewValueMixture;
 use crate::drift::new_rows;
 use crate::drift::new_rows::NewRowsQuery;
 use crate::drift::page_sample::PageSample;
 use crate::drift::sample_limits::Observed;
-use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 use crate::pg::optimizer::root::Root;
 
 /// A table of the query, with its clauses read.
-pub struct Scan {
-    pub rel: Rel,
+pub struct Scan<'p> {
+    pub rel: Rel<'p>,
     pub serving: ServingModel,
-    pub clauses: Vec<ReadClause>,
+    pub clauses: Vec<ReadClause<'p>>,
     /// The relation's rows now.
     pub tuples: f64,
-    pub bounds: Bounds,
+    pub bounds: PartitionBounds,
     ranked: RankedConstants,
     /// `None` if the table has not changed.
     mixture: Option<Arc<NewValueMixture>>,
@@ -38,11 +41,11 @@ pub struct Scan {
     observed: Option<Box<Observed>>,
 }
 
-pub struct ReadClause {
-    pub clause: Clause,
+pub struct ReadClause<'p> {
+    pub clause: RestrictInfo<'p>,
     /// For a clause that was tried on the specimens, one that every row meets.
     pub condition: Result<Condition, Fallback>,
-    tried: Option<TriedClause>,
+    evaluated: Option<EvaluatedClause>,
 }
 
 /// The constants and the bounds, as they lie in the dictionaries of new values.
@@ -52,41 +55,41 @@ struct AmongNewValues {
 }
 
 /// What the model says of some conditions.
-pub struct Estimate {
+pub struct LearnedEstimate {
     pub query: Query,
     pub new_rows: NewRows,
     /// Of the relation as it is now.
-    pub share: f64,
+    pub selectivity: f64,
 }
 
 /// A table's rows: its learned clauses by the model, and the others by PostgreSQL.
-pub struct ScanEstimate {
-    pub scan: Box<Scan>,
-    pub learned: Estimate,
+pub struct ScanEstimate<'p> {
+    pub scan: Box<Scan<'p>>,
+    pub learned: LearnedEstimate,
     /// What the clauses that are in no [`Query`] leave: those tried on the specimens, and PostgreSQL's.
-    pub left_out_selectivity: f64,
+    pub other_selectivity: f64,
 }
 
-impl Scan {
+impl<'p> Scan<'p> {
     /// `is_estimated` says which clauses PostgreSQL has estimated. Fails if the user may not see the
     /// values that the clauses ask about.
     pub fn read(
-        root: Root,
-        rel: Rel,
-        clauses: impl Iterator<Item = Clause>,
+        root: Root<'p>,
+        rel: Rel<'p>,
+        clauses: impl Iterator<Item = RestrictInfo<'p>>,
         serving: ServingModel,
-        is_estimated: impl Fn(Clause) -> bool,
+        is_estimated: impl Fn(RestrictInfo<'p>) -> bool,
     ) -> Result<Box<Self>, Fallback> {
         let mut constants = Constants::default();
         // The model's values alone could put an evaluated clause far too low.
         let may_try = !serving.has_unseen_changes(root, rel);
-        let read = |clause: Clause| {
+        let read = |clause: RestrictInfo<'p>| {
             let reader = ClauseReader {
                 root,
                 serving: &serving,
-                rel: rel.number(),
-                may_evaluate: is_estimated(clause),
-                may_try,
+                rti: rel.rti(),
+                may_run_stable_functions: is_estimated(clause),
+                may_evaluate_on_values: may_try,
             };
             let condition = if clause.is_redundant() {
                 Err(Fallback::Redundant)
@@ -96,12 +99,12 @@ impl Scan {
             let (condition, tried) = match condition {
                 Err(Fallback::NotAComparison) if !may_try => (Err(Fallback::PagesNotSampled), None),
                 Err(Fallback::NotAComparison) => {
-                    let reader = SpecimenReader {
+                    let reader = ValueSampleEvaluator {
                         root,
                         serving: &serving,
-                        rel: rel.number(),
+                        rti: rel.rti(),
                     };
-                    match reader.read(clause.expression(), &mut constants.allowance) {
+                    match reader.evaluate(clause.expression(), &mut constants.budget) {
                         Ok(tried) => (Ok(Condition::And(Vec::new())), Some(tried)),
                         Err(why) => (Err(why), None),
                     }
@@ -111,7 +114,7 @@ impl Scan {
             ReadClause {
                 clause,
                 condition,
-                tried,
+                evaluated: tried,
             }
         };
         let mut clauses: Vec<_> = clauses.map(read).collect();
@@ -123,19 +126,19 @@ impl Scan {
             return Err(Fallback::Hidden);
         }
 
-        let mut bounds = if serving.is_part {
-            Bounds::read(root, rel, &serving, &mut constants)
+        let mut bounds = if serving.is_child {
+            PartitionBounds::read(root, rel, &serving, &mut constants)
         } else {
-            Bounds::none(&serving)
+            PartitionBounds::none(&serving)
         };
         let ranked = constants.rank(&serving.bound, |column| serving.dictionary(column))?;
         bounds.count_rows(&serving, &ranked);
         leave_out_what_model_cannot_take(&mut clauses, &serving, &bounds, &ranked);
-        let tuples = tuples_now(rel, &serving, &bounds);
+        let tuples = current_tuples(rel, &serving, &bounds);
         bounds.set_tuples(&serving, tuples);
 
-        let is_filtered = columns != 0 || clauses.iter().any(|read| read.tried.is_some());
-        let has_changed = is_filtered && serving.change.share > 0.0;
+        let is_filtered = columns != 0 || clauses.iter().any(|read| read.evaluated.is_some());
+        let has_changed = is_filtered && serving.change.fraction > 0.0;
         let mixture = has_changed
             .then(|| {
                 new_rows::mixture(
@@ -167,7 +170,7 @@ impl Scan {
         if let Some(sample) = is_filtered.then(|| serving.sample(root, rel)).flatten() {
             if sample.new_rows > 0.0 {
                 for read in &mut clauses {
-                    read.try_on_new_rows(root, rel, &serving, &sample, &mut constants.allowance);
+                    read.try_on_new_rows(root, rel, &serving, &sample, &mut constants.budget);
                 }
             }
             observed =
@@ -186,14 +189,14 @@ impl Scan {
         }))
     }
 
-    pub fn learned(&self) -> impl Iterator<Item = Clause> {
+    pub fn learned_clauses(&self) -> impl Iterator<Item = RestrictInfo<'p>> {
         self.clauses
             .iter()
             .filter(|read| read.condition.is_ok())
             .map(|read| read.clause)
     }
 
-    pub fn left_out(&self) -> impl Iterator<Item = Clause> {
+    pub fn fallback_clauses(&self) -> impl Iterator<Item = RestrictInfo<'p>> {
         self.clauses
             .iter()
             .filter(|read| read.condition.is_err())
@@ -201,7 +204,7 @@ impl Scan {
     }
 
     /// The equalities that were averaged over their columns' values, each with its column.
-    pub fn averaged(&self) -> impl Iterator<Item = (Clause, usize)> {
+    pub fn param_equalities(&self) -> impl Iterator<Item = (RestrictInfo<'p>, usize)> {
         self.clauses
             .iter()
             .filter(|read| read.condition == Err(Fallback::Averaged))
@@ -219,7 +222,7 @@ impl Scan {
     }
 
     /// `None` for a clause that is not the relation's own.
-    pub fn condition_of(&self, clause: Clause) -> Option<&Result<Condition, Fallback>> {
+    pub fn condition_of(&self, clause: RestrictInfo) -> Option<&Result<Condition, Fallback>> {
         self.clauses
             .iter()
             .find(|read| read.clause == clause)
@@ -234,8 +237,8 @@ impl Scan {
     }
 
     /// An estimate's query, which lacks a partition's bounds if it has no conditions.
-    pub fn query_within_bounds<'a>(&self, estimate: &'a Estimate) -> Cow<'a, Query> {
-        if self.conditions().next().is_some() || !self.serving.is_part {
+    pub fn query_within_bounds<'a>(&self, estimate: &'a LearnedEstimate) -> Cow<'a, Query> {
+        if self.conditions().next().is_some() || !self.serving.is_child {
             return Cow::Borrowed(&estimate.query);
         }
         Cow::Owned(self.serving.query(&Alternatives::of(
@@ -245,23 +248,23 @@ impl Scan {
     }
 
     /// What those of the chosen clauses that were tried on the specimens leave of an estimate's rows.
-    pub fn tried_selectivity(
+    pub fn evaluated_selectivity(
         &self,
-        estimate: &Estimate,
-        is_chosen: impl Fn(Clause) -> bool,
+        estimate: &LearnedEstimate,
+        is_chosen: impl Fn(RestrictInfo) -> bool,
     ) -> f64 {
         let chosen = self.clauses.iter().filter(|read| is_chosen(read.clause));
         let tried: Vec<_> = chosen
             .clone()
-            .filter_map(|read| read.tried.as_ref())
+            .filter_map(|read| read.evaluated.as_ref())
             .collect();
         if tried.is_empty() {
             return 1.0;
         }
-        let Remaining {
+        let ConditionalSelectivity {
             of_trained_rows,
             mut of_new_rows,
-        } = on_value_sample::remaining(&self.serving, &estimate.query, &tried);
+        } = on_value_sample::conditional_selectivity(&self.serving, &estimate.query, &tried);
         let NewRows { share, passing } = estimate.new_rows;
         let new = share * passing;
         if let Some(observed) = self.observed.as_ref().filter(|_| new > 0.0) {
@@ -273,7 +276,11 @@ impl Scan {
             let held = observed.passing_with_tried(&self.serving, conditions, &tried, expected);
             of_new_rows = (held / passing).min(1.0);
         }
-        let new_part = if new > 0.0 { new / estimate.share } else { 0.0 };
+        let new_part = if new > 0.0 {
+            new / estimate.selectivity
+        } else {
+            0.0
+        };
         of_trained_rows + new_part * (of_new_rows - of_trained_rows)
     }
 
@@ -281,12 +288,12 @@ impl Scan {
     pub fn estimate<'a>(
         &'a self,
         conditions: impl Iterator<Item = &'a Condition> + Clone,
-    ) -> Estimate {
+    ) -> LearnedEstimate {
         if conditions.clone().next().is_none() {
-            return Estimate {
+            return LearnedEstimate {
                 query: Query::default(),
                 new_rows: NewRows::default(),
-                share: 1.0,
+                selectivity: 1.0,
             };
         }
         let (serving, bounds) = (&self.serving, &self.bounds);
@@ -295,14 +302,14 @@ impl Scan {
             self.ranked.get(),
         );
         let query = serving.query(&bounded);
-        let learned_share = bounds.share(serving, &query);
+        let learned_share = bounds.selectivity(serving, &query);
         let new_rows = self
             .mixture
             .as_deref()
             .map_or_else(NewRows::default, |mixture| {
                 let unbounded =
                     |ranked: &RankedConstants| Alternatives::of(conditions.clone(), ranked.get());
-                let known = if serving.is_part {
+                let known = if serving.is_child {
                     &unbounded(&self.ranked)
                 } else {
                     &bounded
@@ -326,45 +333,47 @@ impl Scan {
             Some(observed) => observed.correct(serving, conditions, learned_share, new_rows),
             None => (learned_share, new_rows),
         };
-        Estimate {
+        LearnedEstimate {
             query,
             new_rows,
-            share: new_rows.blend(learned_share),
+            selectivity: new_rows.blend(learned_share),
         }
     }
 }
 
-impl ReadClause {
+impl<'p> ReadClause<'p> {
     /// A tried clause that cannot be evaluated on the new rows is left to PostgreSQL, since the model's
     /// rows alone could make its estimate far too low.
     fn try_on_new_rows(
         &mut self,
-        root: Root,
-        rel: Rel,
+        root: Root<'p>,
+        rel: Rel<'p>,
         serving: &ServingModel,
         sample: &PageSample,
-        allowance: &mut Allowance,
+        allowance: &mut EvaluationBudget,
     ) {
-        let Some(tried) = &mut self.tried else { return };
+        let Some(tried) = &mut self.evaluated else {
+            return;
+        };
         let clause = self.clause.expression();
-        match on_new_rows::evaluate(root, serving, rel.number(), clause, sample, allowance) {
+        match on_new_rows::evaluate(root, serving, rel.rti(), clause, sample, allowance) {
             Ok(passes) => tried.in_page_sample = passes,
-            Err(why) => (self.condition, self.tried) = (Err(why), None),
+            Err(why) => (self.condition, self.evaluated) = (Err(why), None),
         }
     }
 }
 
-impl ScanEstimate {
-    pub fn new(root: Root, mut scan: Box<Scan>) -> Self {
+impl<'p> ScanEstimate<'p> {
+    pub fn new(root: Root<'p>, mut scan: Box<Scan<'p>>) -> Self {
         let clauses = scan
             .clauses
             .iter_mut()
             .map(|read| (read.clause, &mut read.condition));
         let unlearned =
-            param_equality::left_out_selectivity(root, scan.rel, &scan.serving, clauses);
+            param_equality::fallback_selectivity(root, scan.rel, &scan.serving, clauses);
         let learned = scan.estimate(scan.conditions());
         Self {
-            left_out_selectivity: unlearned * scan.tried_selectivity(&learned, |_| true),
+            other_selectivity: unlearned * scan.evaluated_selectivity(&learned, |_| true),
             learned,
             scan,
         }
@@ -372,7 +381,7 @@ impl ScanEstimate {
 
     /// Not rounded.
     pub fn rows(&self) -> f64 {
-        self.scan.tuples * self.learned.share * self.left_out_selectivity
+        self.scan.tuples * self.learned.selectivity * self.other_selectivity
     }
 }
 
@@ -380,7 +389,7 @@ impl ScanEstimate {
 fn leave_out_what_model_cannot_take(
     clauses: &mut [ReadClause],
     serving: &ServingModel,
-    bounds: &Bounds,
+    bounds: &PartitionBounds,
     ranked: &RankedConstants,
 ) {
     let mut breadth = bounds.breadth();
@@ -389,7 +398,7 @@ fn leave_out_what_model_cannot_take(
             continue;
         };
         let broader = breadth.saturating_mul(condition.breadth().max(1));
-        if condition.columns() & bounds.ceded != 0 {
+        if condition.columns() & bounds.fallback_columns != 0 {
             let always = bounds
                 .imply(condition, ranked)
                 .then(|| Condition::And(Vec::new()));

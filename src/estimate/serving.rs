@@ -10,7 +10,7 @@ use super::fallback::Fallback;
 use crate::drift::change::Change;
 use crate::drift::page_sample::PageSample;
 use crate::drift::sampling::Served;
-use crate::pg::access::relation::{ASSUMED_PAGES, Size};
+use crate::pg::access::relation::{ASSUMED_PAGES, RelationSize};
 use crate::pg::backend::privileges;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::optimizer::rel::Rel;
@@ -37,7 +37,7 @@ pub struct ServingModel {
     /// The same, with every update of a row counted.
     counted_change: Change,
     /// The model is of a larger table, of which this relation is a part.
-    pub is_part: bool,
+    pub is_child: bool,
 }
 
 impl ServingModel {
@@ -48,8 +48,8 @@ impl ServingModel {
             return Err(Fallback::Unusable);
         };
         let is_own = bound.relation == table.relation;
-        let lacks_children = bound.binding.baseline.is_family && !table.is_parent;
-        if bound.is_lost() {
+        let lacks_children = bound.binding.baseline.has_children && !table.is_parent;
+        if bound.has_no_usable_column() {
             return Err(Fallback::Unusable);
         } else if table.is_sampled {
             return Err(Fallback::TableSample);
@@ -65,7 +65,7 @@ impl ServingModel {
             layout,
             change,
             counted_change: change,
-            is_part: !is_own || lacks_children,
+            is_child: !is_own || lacks_children,
         };
         serving.change = serving.served(rel).distinct_change(|| root.open(rel));
         if serving.change.is_stale() && !serving.outlasts_change(root, rel, table) {
@@ -78,7 +78,7 @@ impl ServingModel {
     fn outlasts_change(&self, root: Root, rel: Rel, table: TableEntry) -> bool {
         let Change { rows, added, .. } = self.change;
         let is_known = |sample: Arc<PageSample>| {
-            self.is_part || !sample.is_whole || sample.new_rows <= MOST_NEW * sample.rows()
+            self.is_child || !sample.is_whole || sample.new_rows <= MOST_NEW * sample.rows()
         };
         !settings::is_stale_fraction_set()
             && added <= MOST_NEW * rows
@@ -103,12 +103,12 @@ impl ServingModel {
             bound: &self.bound,
             layout: &self.layout,
             change: self.counted_change,
-            size: Size {
+            size: RelationSize {
                 pages: rel.pages(),
                 tuples: rel.tuples(),
-                ..Size::default()
+                ..RelationSize::default()
             },
-            is_part: self.is_part,
+            is_part: self.is_child,
         }
     }
 
@@ -121,15 +121,15 @@ impl ServingModel {
         match expression.var() {
             Some(var) => self
                 .layout
-                .column(var.number)
-                .filter(|_| var.rel == rel.number()),
-            None => self.layout.expression(|trees| {
-                Expr::restored_for(&trees.simplified, rel.number()).equals(expression)
-            }),
+                .column(var.attnum)
+                .filter(|_| var.rti == rel.rti()),
+            None => self
+                .layout
+                .expression(|trees| expression.equals_serialised(&trees.simplified, rel.rti())),
         }
     }
 
-    pub fn counts(&self, column: usize) -> &Marginal {
+    pub fn value_counts(&self, column: usize) -> &Marginal {
         &self.model().summary().marginals()[column]
     }
 
@@ -141,19 +141,23 @@ impl ServingModel {
     }
 
     /// The relation's number for a column of the model's table.
-    pub fn number_in_relation(&self, number: i16) -> Option<i16> {
+    pub fn attnum_in_relation(&self, number: i16) -> Option<i16> {
         if self.layout.relation == self.bound.relation {
             return Some(number);
         }
         let name = catalog::attribute(self.bound.relation, number)?.name;
-        catalog::attribute_named(self.layout.relation, &name).map(|attribute| attribute.number)
+        catalog::attribute_named(self.layout.relation, &name).map(|attribute| attribute.attnum)
     }
 
     pub fn select(&self, column: usize, set: &ValueSet) -> Selection {
         if set.is_empty() {
             return Selection::default();
         }
-        Selection::new(set, self.counts(column), self.dictionary(column).gaps())
+        Selection::new(
+            set,
+            self.value_counts(column),
+            self.dictionary(column).gaps(),
+        )
     }
 
     pub fn query(&self, alternatives: &Alternatives) -> Query {
@@ -170,11 +174,14 @@ impl ServingModel {
         let used = sources
             .filter(|(column, _)| columns >> column & 1 == 1)
             .filter_map(|(_, source)| source.as_ref());
-        let numbers = used.flat_map(|source| &source.reads).chain(others).copied();
+        let numbers = used
+            .flat_map(|source| &source.attnums)
+            .chain(others)
+            .copied();
         let can_read = |user: Oid| privileges::can_read(self.bound.relation, user, numbers.clone());
-        let is_of_several_tables = self.is_part || self.bound.binding.baseline.is_family;
+        let is_of_several_tables = self.is_child || self.bound.binding.baseline.has_children;
         let needs_own_rights = is_of_several_tables || root.may_be_behind_barrier();
-        !root.lineage(rel).any(|rel| root.has_security_quals(rel))
+        !root.ancestors(rel).any(|rel| root.has_security_quals(rel))
             && can_read(rel.user())
             && (!needs_own_rights || can_read(Oid::INVALID))
     }
@@ -185,7 +192,7 @@ impl ServingModel {
 fn nearest(root: Root, rel: Rel, table: TableEntry) -> Option<StoredModel> {
     let mut entry = cache::entry(table.relation);
     let mut parents = root
-        .lineage(rel)
+        .ancestors(rel)
         .skip(1)
         .map_while(|parent| root.table(parent));
     while entry.stored.is_none() {
@@ -200,30 +207,30 @@ fn nearest(root: Root, rel: Rel, table: TableEntry) -> Option<StoredModel> {
 }
 
 /// The size of the model's table, which is opened only if the query has locked it.
-fn table_size(root: Root, rel: Rel, bound: &BoundModel) -> Size {
+fn table_size(root: Root, rel: Rel, bound: &BoundModel) -> RelationSize {
     let class = bound.layout.class;
     let is_models = |&rel: &Rel| {
         root.table(rel)
             .is_some_and(|table| table.relation == bound.relation)
     };
     let Some(rel) = root
-        .lineage(rel)
+        .ancestors(rel)
         .find(is_models)
         .filter(|_| class.has_storage())
     else {
-        return Size::from_catalog(class);
+        return RelationSize::from_catalog(class);
     };
     // The planner does not measure a parent, and assumes some pages for a table never vacuumed.
     let is_measured = root.table(rel).is_some_and(|table| !table.is_parent)
         && (class.tuples >= 0.0 || rel.pages() > ASSUMED_PAGES);
     if is_measured {
-        Size {
+        RelationSize {
             pages: rel.pages(),
             tuples: rel.tuples(),
-            ..Size::default()
+            ..RelationSize::default()
         }
     } else {
         root.open(rel)
-            .map_or(Size::from_catalog(class), |open| open.size())
+            .map_or(RelationSize::from_catalog(class), |open| open.size())
     }
 }

@@ -8,11 +8,13 @@ use super::query_level::{QueryLevel, with_level};
 use super::upper::count_of_groups;
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::distinct;
-use crate::pg::catalog::distinct::Statistics;
+use crate::pg::catalog::distinct::StatsOverride;
 use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::nodes::tree;
 use crate::pg::optimizer::rel::Rel;
 use crate::pg::optimizer::root::Root;
 use crate::pg::optimizer::subquery::Arm;
+use crate::pg::optimizer::{grouping, subquery};
 
 /// ANALYZE's figure stands unless training counted this many times more.
 const UNDERCOUNT: f64 = 1.25;
@@ -50,31 +52,40 @@ impl Drop for Lookup {
 
 /// ANALYZE reads too few rows to see many rare values, and training reads them all. A lower count is
 /// not passed on, since the column may have gained values since.
-pub fn of_table(root: Root, rel: Rel, serving: &ServingModel, number: i16) -> Option<Statistics> {
+pub fn of_table(
+    root: Root,
+    rel: Rel,
+    serving: &ServingModel,
+    number: i16,
+) -> Option<StatsOverride> {
     let (relation, column) = (serving.layout.relation, serving.layout.column(number)?);
-    let analysed = distinct::analysed(relation, number)?;
+    let analysed = distinct::analysed_n_distinct(relation, number)?;
     let analysed = if analysed < 0.0 {
         -analysed * rel.tuples()
     } else {
         analysed
     };
-    let distinct = (serving.counts(column).values() as f64).min(rel.tuples());
+    let distinct = (serving.value_counts(column).values() as f64).min(rel.tuples());
     let is_better = distinct > UNDERCOUNT * analysed && !distinct::is_set_by_user(relation, number);
     (is_better && !serving.change.is_stale() && serving.is_visible(root, rel, 1 << column, &[]))
-        .then_some(Statistics::Corrected { relation, distinct })
+        .then_some(StatsOverride::Corrected { relation, distinct })
 }
 
 /// PostgreSQL has no statistics for a column of a set operation, of a subquery that merges rows, or
 /// (before version 17) of a CTE. Arms are taken to share their values, but for constants.
-pub fn of_subquery(root: Root, rel: Rel, number: i16) -> Option<Statistics> {
+pub fn of_subquery(root: Root, rel: Rel, number: i16) -> Option<StatsOverride> {
     let _lookup = Lookup::begin()?;
-    let arms = root.arms(Var {
-        rel: rel.number(),
-        number,
-    });
-    let is_plain = |arm: &Arm| arm.output.var().is_some() && !arm.root.merges_rows();
+    let arms = subquery::arms(
+        root,
+        Var {
+            rti: rel.rti(),
+            attnum: number,
+        },
+    );
+    let is_plain =
+        |arm: &Arm| arm.output.var().is_some() && !grouping::is_aggregated_or_distinct(arm.root);
     if !arms.iter().any(|arm| query_level::is_learned(arm.root))
-        || (root.is_seen_through(rel) && arms.iter().all(is_plain))
+        || (subquery::has_postgres_statistics(root, rel) && arms.iter().all(is_plain))
     {
         return None;
     }
@@ -86,17 +97,16 @@ pub fn of_subquery(root: Root, rel: Rel, number: i16) -> Option<Statistics> {
             constants.push(arm.output);
         }
     }
-    Some(Statistics::OnlyDistinct(
+    Some(StatsOverride::OnlyDistinct(
         (most + constants.len() as f64).round().max(1.0),
     ))
 }
 
 /// `None` for an aggregate, of whose values nothing is known.
-fn in_arm(arm: Arm) -> Option<f64> {
+fn in_arm<'p>(arm: Arm<'p>) -> Option<f64> {
     let by_postgres = || {
-        arm.output
-            .vars()
-            .map(|_| arm.root.postgres_groups(&[arm.output], arm.rows))
+        tree::vars(arm.output)
+            .map(|_| grouping::estimate_num_groups(arm.root, &[arm.output], arm.rows))
     };
     if arm.is_flattened {
         return by_postgres();
@@ -104,7 +114,7 @@ fn in_arm(arm: Arm) -> Option<f64> {
     with_level(arm.root, |level| in_level(level, arm.output)).unwrap_or_else(by_postgres)
 }
 
-fn in_level(level: &mut QueryLevel, output: Expr) -> Option<f64> {
+fn in_level<'p>(level: &mut QueryLevel<'p>, output: Expr<'p>) -> Option<f64> {
     if let Some(known) = level
         .output_values
         .iter()
@@ -113,18 +123,20 @@ fn in_level(level: &mut QueryLevel, output: Expr) -> Option<f64> {
         return Some(known.values);
     }
     let rows = level.joined_rows?;
-    let values = match output
-        .window_call()
-        .filter(|call| call.is_ranking && !level.root.is_aggregated())
+    let values = match grouping::window_call(output)
+        .filter(|call| call.is_ranking && !grouping::is_aggregated(level.root))
     {
         // A rank goes as high as its partitions are large.
         Some(call) => {
-            let size = rows / count_of_groups(level, &level.root.partition_keys(call.window), rows);
+            let size = rows
+                / count_of_groups(
+                    level,
+                    &grouping::window_partition_keys(level.root, call.window),
+                    rows,
+                );
             level.highest_rank.map_or(size, |highest| size.min(highest))
         }
-        None => output
-            .vars()
-            .map(|_| count_of_groups(level, &[output], rows))?,
+        None => tree::vars(output).map(|_| count_of_groups(level, &[output], rows))?,
     };
     level
         .output_values

@@ -5,13 +5,17 @@
 
 use super::query_level::{QueryLevel, with_level};
 use crate::estimate::clause::param_equality;
-use crate::estimate::paths::row_range::Spread;
+use crate::estimate::paths::row_range::RowRange;
 use crate::estimate::scan::{Scan, ScanEstimate};
-use crate::pg::nodes::expr::{Expr, Shape, Var};
-use crate::pg::optimizer::candidate::{Candidate, Demand};
-use crate::pg::optimizer::plan_cache;
-use crate::pg::optimizer::rel::{Clause, Rel};
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::nodes::expr_kind::ExprKind;
+use crate::pg::optimizer::index_path::IndexPath;
+use crate::pg::optimizer::path::Path;
+use crate::pg::optimizer::pathlist::Pathlist;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
+use crate::pg::optimizer::root::{Root, TupleFraction};
+use crate::pg::optimizer::{initplan, plan_cache};
 
 /// Rows within this factor of each other are taken to lead to the same plan.
 const ALIKE: f64 = 4.0;
@@ -26,33 +30,33 @@ const ASSUMED_LIST: f64 = 10.0;
 /// The ceiling of a generic plan that is refused whatever it costs.
 const REFUSED: f64 = 0.0;
 
-pub fn judge(root: Root, rel: Rel) {
-    if root.is_unbound()
-        && let Some(ceiling) = with_level(root, |level| ceiling(level, rel)).flatten()
+pub fn limit_cost<'p>(root: Root<'p>, rel: Rel<'p>, paths: Pathlist) {
+    if root.lacks_bound_params()
+        && let Some(ceiling) = with_level(root, |level| ceiling(level, rel, paths)).flatten()
     {
         plan_cache::refuse_above(root, ceiling);
     }
 }
 
 /// The most that the generic plan may cost, as far as this table goes. `None` if any cost will do.
-fn ceiling(level: &QueryLevel, rel: Rel) -> Option<f64> {
+fn ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Option<f64> {
     let (root, table) = (level.root, level.estimate(rel)?);
     let scan = &*table.scan;
     let open: Vec<_> = scan
-        .left_out()
+        .fallback_clauses()
         .filter(|&clause| is_open(root, scan, clause))
         .collect();
     (!open.is_empty() && plan_cache::is_choosing() && has_choice(root, rel)).then_some(())?;
-    let cheapest = rel.cheapest()?;
+    let cheapest = paths.cheapest()?;
     let (rows, fan_out) = (rel.rows(), FanOut::of(level, rel));
     let found = most_found(scan, cheapest);
     let is_lookup = found.is_some_and(|found| found <= (ALIKE * rows).min(FEW_ROWS));
 
-    if let Some(demand) = root.demand() {
+    if let Some(demand) = root.tuple_fraction() {
         // A walk that drops rows is as long as the values make it.
-        let walk = early_walk(root, rel, cheapest, demand);
+        let walk = early_walk(root, rel, paths, cheapest, demand);
         let is_direct =
-            |walk: Candidate| walk.index_walk().is_some() && applies_all(walk, rel.clauses());
+            |walk: Path| IndexPath::of(walk).is_some() && applies_all(walk, rel.clauses());
         match walk {
             Some(walk) if is_direct(walk) && !root.has_joins() => return None,
             Some(walk) if is_direct(walk) && fan_out.most <= FEW_ROWS => return None,
@@ -66,7 +70,8 @@ fn ceiling(level: &QueryLevel, rel: Rel) -> Option<f64> {
     }
     // With nothing above it to depend on its rows, an index is good for a long way.
     let is_probe = |found: f64| {
-        found <= scan.tuples * table.learned.share.min(INDEXED_SHARE) && applies_all(cheapest, open)
+        found <= scan.tuples * table.learned.selectivity.min(INDEXED_SHARE)
+            && applies_all(cheapest, open)
     };
     if is_alone(root) && found.is_some_and(is_probe) {
         return None;
@@ -78,10 +83,11 @@ fn ceiling(level: &QueryLevel, rel: Rel) -> Option<f64> {
 }
 
 /// Whether a custom plan would know more of the clause's rows.
-fn is_open(root: Root, scan: &Scan, clause: Clause) -> bool {
+fn is_open<'p>(root: Root<'p>, scan: &Scan<'p>, clause: RestrictInfo<'p>) -> bool {
     let expression = clause.expression();
-    let read = || expression.columns_of(scan.rel.number());
-    root.reads_statement_parameter(expression) && scan.serving.layout.columns_reading(&read()) != 0
+    let read = || expression.attnums_of(scan.rel.rti());
+    initplan::reads_extern_param(root, expression)
+        && scan.serving.layout.columns_reading(&read()) != 0
 }
 
 fn is_alone(root: Root) -> bool {
@@ -89,55 +95,76 @@ fn is_alone(root: Root) -> bool {
 }
 
 /// Whether the path's index leaves none of the clauses to be checked.
-fn applies_all(path: Candidate, clauses: impl IntoIterator<Item = Clause>) -> bool {
-    path.index_scan()
+fn applies_all<'p>(path: Path, clauses: impl IntoIterator<Item = RestrictInfo<'p>>) -> bool {
+    IndexPath::of_plain_or_bitmap(path)
         .is_some_and(|index| clauses.into_iter().all(|clause| index.enforces(clause)))
 }
 
 /// Whether the table's rows can lead to plans that differ by more than planning costs.
 fn has_choice(root: Root, rel: Rel) -> bool {
-    let is_small = || root.rels().map(Rel::reading_cost).sum::<f64>() <= TRIFLING_COST;
+    let is_small = || root.rels().map(Rel::seq_scan_cost).sum::<f64>() <= TRIFLING_COST;
     let has_one_plan = is_alone(root) && (!rel.has_indexes() || is_small());
     let is_parent = root.table(rel).is_some_and(|table| table.is_parent);
     !(has_one_plan || is_parent || root.has_min_max_plan())
 }
 
 /// The most rows that a path's index can find for any values. `None` unless equalities bound them.
-fn most_found(scan: &Scan, path: Candidate) -> Option<f64> {
-    let index = path.index_scan()?;
+fn most_found(scan: &Scan, path: Path) -> Option<f64> {
+    let index = IndexPath::of_plain_or_bitmap(path)?;
     if index.finds_one_row() {
         return Some(1.0);
     }
-    let most = |clause: Clause| {
-        let (binary, values) = match clause.expression().shape() {
-            Shape::Binary(binary) => (binary, 1.0),
-            Shape::Quantified {
+    let most = |clause: RestrictInfo| {
+        let (binary, values) = match ExprKind::of(clause.expression()) {
+            ExprKind::Binary(binary) => (binary, 1.0),
+            ExprKind::Quantified {
                 binary,
                 is_all: false,
-            } => (binary, binary.right.listed().unwrap_or(ASSUMED_LIST)),
+            } => (
+                binary,
+                binary.right.array_expr_length().unwrap_or(ASSUMED_LIST),
+            ),
             _ => return None,
         };
         let column = param_equality::equated_column(&scan.serving, scan.rel, binary)?;
-        Some(values * Spread::of_column(&scan.serving, column).most)
+        Some(values * RowRange::of_column(&scan.serving, column).max)
     };
-    let indexed = index.clauses().map(|indexed| indexed.source());
+    let indexed = index.clauses().map(|indexed| indexed.restrict_info());
     indexed.filter_map(most).reduce(f64::min)
 }
 
 /// The path that a level which stops early would take instead of reading all the table's matches.
-fn early_walk(root: Root, rel: Rel, cheapest: Candidate, demand: Demand) -> Option<Candidate> {
-    let share = demand.share_of(rel.rows());
-    rel.candidates()
-        .filter(|path| path.suits_order(root))
-        .min_by(|left, right| left.cost_of(share).total_cmp(&right.cost_of(share)))
-        .filter(|walk| walk.cost_of(share) <= ALIKE * cheapest.total())
+fn early_walk<'h>(
+    root: Root,
+    rel: Rel,
+    paths: Pathlist<'h>,
+    cheapest: Path,
+    demand: TupleFraction,
+) -> Option<Path<'h>> {
+    let share = demand.fraction_of(rel.rows());
+    paths
+        .unparameterised()
+        .filter(|path| path.matches_first_pathkey(root))
+        .min_by(|left, right| {
+            left.fractional_cost(share)
+                .total_cmp(&right.fractional_cost(share))
+        })
+        .filter(|walk| walk.fractional_cost(share) <= ALIKE * cheapest.total_cost())
 }
 
 /// Whether the open clauses are equalities whose values all give about as many rows.
-fn is_even(table: &ScanEstimate, open: &[Clause]) -> bool {
-    let is_averaged = |&clause: &Clause| table.scan.averaged().any(|(other, _)| other == clause);
+fn is_even(table: &ScanEstimate, open: &[RestrictInfo]) -> bool {
+    let is_averaged = |&clause: &RestrictInfo| {
+        table
+            .scan
+            .param_equalities()
+            .any(|(other, _)| other == clause)
+    };
     open.iter().all(is_averaged) && {
-        let Spread { least, most } = Spread::of_scan(table);
+        let RowRange {
+            min: least,
+            max: most,
+        } = RowRange::of_scan(table);
         most <= ALIKE * least.max(1.0)
     }
 }
@@ -145,8 +172,8 @@ fn is_even(table: &ScanEstimate, open: &[Clause]) -> bool {
 /// The cost past which a plan that reads this table whole, or another that is worth an index, may be
 /// clearly better.
 fn rival_cost(root: Root, rel: Rel) -> f64 {
-    let costs = root.rels().map(Rel::reading_cost);
-    let own = Some(rel.reading_cost()).filter(|&cost| cost > TRIFLING_COST);
+    let costs = root.rels().map(Rel::seq_scan_cost);
+    let own = Some(rel.seq_scan_cost()).filter(|&cost| cost > TRIFLING_COST);
     costs
         .filter(|&cost| cost > TRIFLING_COST)
         .map(|cost| ALIKE * cost)
@@ -164,7 +191,7 @@ struct FanOut {
 impl FanOut {
     fn of(level: &QueryLevel, rel: Rel) -> Self {
         let root = level.root;
-        let number = root.lineage(rel).last().unwrap_or(rel).number();
+        let number = root.ancestors(rel).last().unwrap_or(rel).rti();
         let mut fan_out = Self {
             typical: 1.0,
             most: 1.0,
@@ -174,7 +201,7 @@ impl FanOut {
             let (near, far): (Vec<_>, Vec<_>) = class
                 .members()
                 .filter_map(Expr::var)
-                .partition(|var| var.rel == number);
+                .partition(|var| var.rti == number);
             for var in far.into_iter().filter(|_| !near.is_empty()) {
                 fan_out.add(level, var);
             }
@@ -183,14 +210,17 @@ impl FanOut {
     }
 
     fn add(&mut self, level: &QueryLevel, key: Var) -> Option<()> {
-        let rel = level.root.rel(key.rel)?;
+        let rel = level.root.rel(key.rti)?;
         let serving = level.table(rel)?.serving().ok()?;
-        let column = serving.layout.column(key.number)?;
+        let column = serving.layout.column(key.attnum)?;
         serving
             .is_visible(level.root, rel, 1 << column, &[])
             .then_some(())?;
-        let Spread { least, most } = Spread::of_column(serving, column);
-        let typical = serving.change.rows / serving.counts(column).values().max(1) as f64;
+        let RowRange {
+            min: least,
+            max: most,
+        } = RowRange::of_column(serving, column);
+        let typical = serving.change.rows / serving.value_counts(column).values().max(1) as f64;
         self.typical = self.typical.max(typical);
         self.most = self.most.max(most);
         self.skew = self

@@ -3,13 +3,13 @@
 use rustc_hash::FxHashSet;
 
 use crate::pg::optimizer::join::Join;
-use crate::pg::optimizer::rel::RelSet;
+use crate::pg::optimizer::relids::Relids;
 
 /// The joins of one level that another extension has sized.
 #[derive(Default)]
 pub struct RowHints {
-    seen: FxHashSet<RelSet>,
-    hinted: Vec<RelSet>,
+    seen: FxHashSet<Relids>,
+    hinted: Vec<Relids>,
 }
 
 impl RowHints {
@@ -18,7 +18,7 @@ impl RowHints {
         if !join.has_passed_another_hook {
             return false;
         }
-        let rels = join.result.set();
+        let rels = join.joinrel.relids();
         if self.hinted.iter().any(|hinted| hinted.is_subset(&rels)) {
             return true;
         }

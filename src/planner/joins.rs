@@ -5,42 +5,42 @@ use super::query_level::QueryLevel;
 use super::sizes::Costed;
 use super::table::Table;
 use super::{origins, sizes};
-use crate::estimate::joins::{JoinEstimates, PairSelectivity, StandIn};
+use crate::estimate::joins::{JoinEstimates, PairSelectivity, SubqueryProxy};
 use crate::pg::nodes::expr::Var;
 use crate::pg::optimizer::join::Join;
 use crate::pg::optimizer::rel::Rel;
 
-pub fn correct(level: &mut QueryLevel, join: Join) {
-    if !join.result.is_top() || level.hints.record(join) {
+pub fn correct<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
+    if level.hints.record(join) {
         return;
     }
     let Some(rows) = estimates(level).estimate(join) else {
         return;
     };
-    let before = join.result.rows();
-    join.result.set_rows(rows);
-    if join.result.rows() != before {
+    let before = join.joinrel.rows();
+    join.joinrel.set_rows(rows);
+    if join.joinrel.rows() != before {
         // PostgreSQL found these with the selectivity that it had for the whole join.
-        let factor = join.result.rows() / before;
-        for parameterisation in join.result.parameterisations() {
+        let factor = join.joinrel.rows() / before;
+        for parameterisation in join.joinrel.param_path_infos() {
             parameterisation.set_rows((parameterisation.rows() * factor).min(rows));
         }
-        join.result.update_paths();
+        join.paths().update_rows();
     }
 }
 
 /// Those of the level's joins, which the first call builds.
-pub fn estimates(level: &mut QueryLevel) -> &mut JoinEstimates {
-    sizes::write_all(level, Costed::NoJoins);
+pub fn estimates<'l, 'p>(level: &'l mut QueryLevel<'p>) -> &'l mut JoinEstimates<'p> {
+    sizes::set_base_rel_sizes(level, Costed::NoJoins);
     let joins = level.joins.take().unwrap_or_else(|| build(level));
     level.joins.insert(joins)
 }
 
-fn build(level: &mut QueryLevel) -> Box<JoinEstimates> {
+fn build<'p>(level: &mut QueryLevel<'p>) -> Box<JoinEstimates<'p>> {
     let (root, mut joins) = (level.root, Box::<JoinEstimates>::default());
     let subqueries: Vec<_> = root
         .rels()
-        .filter(|&rel| rel.is_top() && origins::is_learned_subquery(root, rel))
+        .filter(|&rel| rel.is_base_or_join() && origins::is_learned_subquery(root, rel))
         .collect();
     let sets: Vec<_> = level
         .tables
@@ -73,22 +73,22 @@ fn build(level: &mut QueryLevel) -> Box<JoinEstimates> {
     } in joins.pair_selectivities()
     {
         let equalities = root
-            .equalities(left, right)
-            .chain(root.equalities(right, left));
+            .implied_equalities(left, right)
+            .chain(root.implied_equalities(right, left));
         equalities
-            .filter(|clause| clause.class() == Some(class))
-            .for_each(|clause| clause.remember_selectivity(Some(selectivity)));
+            .filter(|clause| clause.equivalence_class() == Some(class))
+            .for_each(|clause| clause.set_norm_selec(Some(selectivity)));
     }
     joins
 }
 
-fn join_set(table: &Table) -> Option<&str> {
-    let place = table.serving().ok()?.bound.join_place.as_ref()?;
-    (table.rel.is_top() && !table.rel.is_dummy()).then_some(&place.set)
+fn join_set<'t>(table: &'t Table) -> Option<&'t str> {
+    let place = table.serving().ok()?.bound.join_membership.as_ref()?;
+    (table.rel.is_base_or_join() && !table.rel.is_dummy()).then_some(&place.set)
 }
 
 /// Each table whose keys the subquery passes on to a join stands in for it on those keys.
-fn add_subquery(level: &mut QueryLevel, joins: &mut JoinEstimates, subquery: Rel) {
+fn add_subquery<'p>(level: &mut QueryLevel<'p>, joins: &mut JoinEstimates<'p>, subquery: Rel<'p>) {
     let root = level.root;
     joins.add_subquery(subquery, level.rows(subquery));
     let is_joined = |column: &Var| {
@@ -97,7 +97,7 @@ fn add_subquery(level: &mut QueryLevel, joins: &mut JoinEstimates, subquery: Rel
     };
     let with_origin = |column: Var| Some((column, origins::origin(root, column)?));
     let mut columns: Vec<_> = subquery
-        .needed_columns()
+        .target_vars()
         .into_iter()
         .filter(is_joined)
         .filter_map(with_origin)
@@ -112,12 +112,14 @@ fn add_subquery(level: &mut QueryLevel, joins: &mut JoinEstimates, subquery: Rel
                 .find(|(_, origin)| origin.number == number)
                 .map(|&(column, _)| column)
         };
-        let stand_in = StandIn {
+        let stand_in = SubqueryProxy {
             subquery,
             root: table.root,
             is_merged: table.is_merged,
             column_for: &column_for,
         };
-        table.with_estimate(level, |estimate| joins.add_stand_in(&stand_in, estimate));
+        table.with_estimate(level, |estimate| {
+            joins.add_subquery_proxy(&stand_in, estimate)
+        });
     }
 }

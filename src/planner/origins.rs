@@ -5,17 +5,20 @@ use super::query_level;
 use super::query_level::{QueryLevel, with_level};
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::pg::nodes::expr::Var;
-use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::nodes::tree;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 use crate::pg::optimizer::root::Root;
+use crate::pg::optimizer::{grouping, subquery};
 
 /// Subqueries within subqueries are followed this far.
 const DEEPEST: usize = 8;
 
 /// A table's column, at the level that scans the table.
 #[derive(Clone, Copy)]
-pub struct Origin {
-    pub root: Root,
-    pub rel: Rel,
+pub struct Origin<'p> {
+    pub root: Root<'p>,
+    pub rel: Rel<'p>,
     pub number: i16,
     /// On the way up, rows were merged by GROUP BY or DISTINCT.
     pub is_merged: bool,
@@ -24,20 +27,23 @@ pub struct Origin {
 }
 
 /// A subquery's rows once its own clauses are learned.
-pub struct FilteredSubquery {
+pub struct FilteredSubquery<'p> {
     pub rows: f64,
-    pub learned: Vec<Clause>,
+    pub learned: Vec<RestrictInfo<'p>>,
 }
 
 /// Whether a model has had a say in the rows of a subquery.
 pub fn is_learned_subquery(root: Root, rel: Rel) -> bool {
     let arms = || {
-        root.arms(Var {
-            rel: rel.number(),
-            number: 1,
-        })
+        subquery::arms(
+            root,
+            Var {
+                rti: rel.rti(),
+                attnum: 1,
+            },
+        )
     };
-    root.is_subquery(rel)
+    subquery::is_subquery(root, rel)
         && !rel.is_dummy()
         && arms().iter().any(|arm| query_level::is_learned(arm.root))
 }
@@ -45,20 +51,26 @@ pub fn is_learned_subquery(root: Root, rel: Rel) -> bool {
 pub fn origin(mut root: Root, mut column: Var) -> Option<Origin> {
     let (mut is_merged, mut is_mixed) = (false, false);
     for _ in 0..DEEPEST {
-        let arms = root.arms(column);
+        let arms = subquery::arms(root, column);
         let arm = arms
             .iter()
             .max_by(|left, right| left.rows.total_cmp(&right.rows))?;
-        is_merged |= !arm.is_flattened && arm.root.merges_rows();
+        is_merged |= !arm.is_flattened && grouping::is_aggregated_or_distinct(arm.root);
         is_mixed |= arms.len() > 1
-            || (!arm.is_flattened && arm.root.rels().filter(|rel| rel.is_top()).nth(1).is_some());
+            || (!arm.is_flattened
+                && arm
+                    .root
+                    .rels()
+                    .filter(|rel| rel.is_base_or_join())
+                    .nth(1)
+                    .is_some());
         (root, column) = (arm.root, arm.output.var()?);
-        let rel = root.rel(column.rel)?;
+        let rel = root.rel(column.rti)?;
         if root.table(rel).is_some() {
             return Some(Origin {
                 root,
                 rel,
-                number: column.number,
+                number: column.attnum,
                 is_merged,
                 is_mixed,
             });
@@ -67,7 +79,7 @@ pub fn origin(mut root: Root, mut column: Var) -> Option<Origin> {
     None
 }
 
-impl Origin {
+impl<'p> Origin<'p> {
     pub fn is_same_table(self, other: Self) -> bool {
         self.root == other.root && self.rel == other.rel
     }
@@ -75,10 +87,10 @@ impl Origin {
     /// Shows `visit` the table's estimate, if it has one. `current` is the level that we are at work on.
     pub fn with_estimate<T>(
         self,
-        current: &mut QueryLevel,
-        visit: impl FnOnce(&ScanEstimate) -> Option<T>,
+        current: &mut QueryLevel<'p>,
+        visit: impl FnOnce(&ScanEstimate<'p>) -> Option<T>,
     ) -> Option<T> {
-        let in_level = |level: &mut QueryLevel| {
+        let in_level = |level: &mut QueryLevel<'p>| {
             let at = level.position(self.rel).filter(|_| !self.rel.is_dummy())?;
             visit(level.tables[at].estimate(self.root)?)
         };
@@ -92,32 +104,40 @@ impl Origin {
 
 /// For a subquery that gives some of one table's rows: the share of those that pass the subquery's
 /// clauses too, by the table's model. `None` if no clause is learned.
-pub fn filtered_subquery(level: &mut QueryLevel, rel: Rel) -> Option<FilteredSubquery> {
+pub fn filtered_subquery<'p>(
+    level: &mut QueryLevel<'p>,
+    rel: Rel<'p>,
+) -> Option<FilteredSubquery<'p>> {
     let root = level.root;
     let plain_origin =
         |var: Var| origin(root, var).filter(|origin| !origin.is_merged && !origin.is_mixed);
     let table = rel
         .clauses()
-        .find_map(|clause| plain_origin(*clause.expression().vars()?.first()?))?;
+        .find_map(|clause| plain_origin(*tree::vars(clause.expression())?.first()?))?;
     let beneath = |var: Var| {
         let origin = plain_origin(var).filter(|origin| origin.is_same_table(table))?;
         Some(Var {
-            rel: origin.rel.number(),
-            number: origin.number,
+            rti: origin.rel.rti(),
+            attnum: origin.number,
         })
     };
     let relation = table.root.table(table.rel)?.relation;
     let translated: Vec<_> = rel
         .clauses()
-        .filter_map(|clause| Some((clause, clause.translated(relation, beneath)?)))
+        .filter_map(|clause| {
+            Some((
+                clause,
+                subquery::translate_clause(clause, relation, beneath)?,
+            ))
+        })
         .collect();
     table.with_estimate(level, |estimate| {
         let clauses = estimate
             .scan
-            .learned()
+            .learned_clauses()
             .chain(translated.iter().map(|&(_, copy)| copy));
         // The table's own clauses were learned, so their values may be worked out again.
-        let is_estimated = |clause: Clause| {
+        let is_estimated = |clause: RestrictInfo| {
             clause.has_selectivity() || estimate.scan.condition_of(clause).is_some()
         };
         let both = Scan::read(
@@ -128,14 +148,15 @@ pub fn filtered_subquery(level: &mut QueryLevel, rel: Rel) -> Option<FilteredSub
             is_estimated,
         )
         .ok()?;
-        let is_learned = |copy: Clause| both.condition_of(copy).is_some_and(Result::is_ok);
+        let is_learned = |copy: RestrictInfo| both.condition_of(copy).is_some_and(Result::is_ok);
         let learned: Vec<_> = translated
             .iter()
             .filter(|&&(_, copy)| is_learned(copy))
             .map(|&(clause, _)| clause)
             .collect();
-        (!learned.is_empty() && estimate.learned.share > 0.0).then_some(())?;
-        let share = (both.estimate(both.conditions()).share / estimate.learned.share).min(1.0);
+        (!learned.is_empty() && estimate.learned.selectivity > 0.0).then_some(())?;
+        let share =
+            (both.estimate(both.conditions()).selectivity / estimate.learned.selectivity).min(1.0);
         let others = rel.clauses().filter(|clause| !learned.contains(clause));
         Some(FilteredSubquery {
             rows: rel.tuples() * share * root.selectivity(others, None),

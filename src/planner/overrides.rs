@@ -7,67 +7,67 @@ use smallvec::SmallVec;
 
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
-use crate::pg::base::memory::Memory;
+use crate::pg::base::memory;
+use crate::pg::base::memory::MemoryContextId;
 use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::Root;
-use crate::pg::statement::planned_stmt::EntryName;
+use crate::pg::optimizer::root::{Root, RootId, RteId};
 
 /// The most relations of one statement that can have a factor.
-pub const MOST_FACTORS: usize = 4;
+pub const MAX_CORRECTIONS: usize = 4;
 
 /// How many times the estimate's rows one relation has.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Factor {
+pub struct Correction {
     /// Tells it from the statement's other relations, in every planning.
     #[serde(rename = "place")]
-    pub place: u32,
+    pub fingerprint: u32,
     pub factor: f32,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Directions {
+pub struct PlanOverrides {
     /// No model is to serve.
-    pub is_withheld: bool,
+    pub disables_models: bool,
     /// Whether to list the relations that could have a factor.
-    pub lists_opaque: bool,
-    pub factors: [Option<Factor>; MOST_FACTORS],
+    pub lists_unmodelled: bool,
+    pub corrections: [Option<Correction>; MAX_CORRECTIONS],
 }
 
-impl Directions {
-    pub fn has_factors(self) -> bool {
-        self.factors.iter().any(Option::is_some)
+impl PlanOverrides {
+    pub fn has_corrections(self) -> bool {
+        self.corrections.iter().any(Option::is_some)
     }
 }
 
 #[derive(Default)]
-pub struct Findings {
+pub struct PlanReport {
     /// A model has had a say in some rows.
     pub is_learned: bool,
     /// A factor has.
     pub is_corrected: bool,
     /// Those whose training would bear on the plan.
     pub tables: SmallVec<[Oid; 8]>,
-    pub opaque: Vec<OpaqueRelation>,
+    pub unmodelled: Vec<UnmodelledRelation>,
 }
 
 /// One whose size no model sees.
-pub struct OpaqueRelation {
-    pub place: u32,
-    pub name: EntryName,
+pub struct UnmodelledRelation {
+    pub fingerprint: u32,
+    pub rte_id: RteId,
 }
 
 /// Stands for a planning that is under way.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Ticket(u64);
+pub struct PlanningId(u64);
 
 struct Planning {
-    ticket: Ticket,
+    ticket: PlanningId,
     /// Nested planning has a memory context of its own.
-    memory: Memory,
-    directions: Directions,
-    findings: Findings,
+    memory: MemoryContextId,
+    directions: PlanOverrides,
+    findings: PlanReport,
     /// See [`turn_of`].
-    levels: Vec<Root>,
+    levels: Vec<RootId>,
 }
 
 thread_local! {
@@ -77,25 +77,25 @@ thread_local! {
 }
 
 /// For the statement that is about to be planned in the current memory context.
-pub fn begin(directions: Directions) -> Ticket {
-    let (ticket, memory) = (
-        Ticket(TICKETS.replace(TICKETS.get() + 1)),
-        Memory::current(),
-    );
-    memory.on_release(|ticket| drop(end(ticket)), ticket);
+pub fn begin(directions: PlanOverrides) -> PlanningId {
+    let ticket = PlanningId(TICKETS.replace(TICKETS.get() + 1));
+    let memory = memory::with_current(|memory| {
+        memory.on_reset(|ticket| drop(end(ticket)), ticket);
+        memory.id()
+    });
     PLANNINGS.with_borrow_mut(|plannings| {
         plannings.push(Planning {
             ticket,
             memory,
             directions,
-            findings: Findings::default(),
+            findings: PlanReport::default(),
             levels: Vec::new(),
         })
     });
     ticket
 }
 
-pub fn end(ticket: Ticket) -> Option<Findings> {
+pub fn end(ticket: PlanningId) -> Option<PlanReport> {
     let remove = |plannings: &RefCell<Vec<Planning>>| {
         let mut plannings = plannings.try_borrow_mut().ok()?;
         let at = plannings.iter().rposition(|known| known.ticket == ticket)?;
@@ -105,7 +105,7 @@ pub fn end(ticket: Ticket) -> Option<Findings> {
 }
 
 /// The default if the statement is not watched.
-pub(super) fn of(root: Root) -> Directions {
+pub(super) fn of(root: Root) -> PlanOverrides {
     with_planning(root, |planning| planning.directions).unwrap_or_default()
 }
 
@@ -114,7 +114,7 @@ pub(super) fn report_table(root: Root, rel: Rel, serving: Option<&ServingModel>)
     report(root, |findings| {
         let own = root
             .table(rel)
-            .filter(|_| rel.is_top())
+            .filter(|_| rel.is_base_or_join())
             .map(|table| table.relation);
         for table in own
             .into_iter()
@@ -128,20 +128,20 @@ pub(super) fn report_table(root: Root, rel: Rel, serving: Option<&ServingModel>)
 }
 
 /// How many other levels of the statement were asked about before this one first was.
-pub(super) fn turn_of(root: Root) -> Option<usize> {
+pub(super) fn query_level_number(root: Root) -> Option<usize> {
     with_planning(root, |Planning { levels, .. }| {
         levels
             .iter()
-            .position(|&known| known == root)
+            .position(|&known| known == root.id())
             .unwrap_or_else(|| {
-                levels.push(root);
+                levels.push(root.id());
                 levels.len() - 1
             })
     })
 }
 
 /// `add` must not call PostgreSQL.
-pub(super) fn report(root: Root, add: impl FnOnce(&mut Findings)) {
+pub(super) fn report(root: Root, add: impl FnOnce(&mut PlanReport)) {
     with_planning(root, |planning| add(&mut planning.findings));
 }
 
@@ -149,7 +149,7 @@ fn with_planning<T>(root: Root, work: impl FnOnce(&mut Planning) -> T) -> Option
     PLANNINGS.with_borrow_mut(|plannings| {
         let mut innermost_first = plannings.iter_mut().rev();
         innermost_first
-            .find(|planning| planning.memory == root.memory())
+            .find(|planning| planning.memory == root.memory().id())
             .map(work)
     })
 }

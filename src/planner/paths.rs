@@ -3,39 +3,50 @@
 use super::joins;
 use super::query_level::QueryLevel;
 use crate::estimate::paths::index_quals;
-use crate::pg::optimizer::path::{IndexCost, IndexScan, Parameterisation, QualSelectivity};
-use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::index_path::{IndexCost, IndexPath, QualSelectivity};
+use crate::pg::optimizer::param_path_info::ParamPathInfo;
+use crate::pg::optimizer::pathlist::{BaseRelPaths, Pathlist};
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 use crate::pg::optimizer::root::Root;
+use crate::pg::optimizer::subquery;
 
 /// How an index scan's cost is to differ from PostgreSQL's.
 #[derive(Default)]
-pub struct IndexCorrection {
-    quals: Vec<QualSelectivity>,
+pub struct IndexCorrection<'h> {
+    quals: Vec<QualSelectivity<'h>>,
     /// How many times more rows a learned join finds than PostgreSQL expects.
     join_factor: Option<f64>,
 }
 
-pub fn correct_index_scan(level: &mut QueryLevel, scan: IndexScan) -> IndexCorrection {
+pub fn correct_index_scan<'h>(
+    level: &mut QueryLevel,
+    rel: Rel,
+    scan: IndexPath<'h>,
+) -> IndexCorrection<'h> {
     let Some(quals) = level
-        .estimate(scan.rel())
+        .estimate(rel)
         .map(|estimate| index_quals::qual_selectivities(estimate, scan))
     else {
         return IndexCorrection::default();
     };
-    let is_indexed = |clause: Clause| scan.clauses().any(|indexed| indexed.source() == clause);
-    let join_factor = scan.parameterisation().and_then(|parameterisation| {
-        correct_parameterisation(level, scan.rel(), parameterisation)
+    let is_indexed = |clause: RestrictInfo| {
+        scan.clauses()
+            .any(|indexed| indexed.restrict_info() == clause)
+    };
+    let join_factor = scan.param_info().and_then(|parameterisation| {
+        correct_parameterisation(level, rel, parameterisation)
             .filter(|_| parameterisation.clauses().all(is_indexed))
     });
     scan.update_rows();
     IndexCorrection { quals, join_factor }
 }
 
-impl IndexCorrection {
-    pub fn apply(self, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost {
+impl IndexCorrection<'_> {
+    pub fn apply(self, rel: Rel, scan: IndexPath, cost: impl FnOnce() -> IndexCost) -> IndexCost {
         let mut cost = scan.with_selectivities(&self.quals, cost);
         if let Some(factor) = self.join_factor {
-            cost.scale(factor, scan.rel().tuples());
+            cost.scale(factor, rel.tuples());
         }
         cost
     }
@@ -46,11 +57,11 @@ impl IndexCorrection {
 fn correct_parameterisation(
     level: &mut QueryLevel,
     rel: Rel,
-    parameterisation: Parameterisation,
+    parameterisation: ParamPathInfo,
 ) -> Option<f64> {
     let root = level.root;
     let selectivity = root.selectivity(parameterisation.clauses(), Some(rel));
-    let matches = joins::estimates(level).matches(root, rel, parameterisation);
+    let matches = joins::estimates(level).probe_selectivity(root, rel, parameterisation);
     parameterisation.set_rows(
         level.rows(rel)
             * matches
@@ -62,44 +73,45 @@ fn correct_parameterisation(
 
 /// A repeated index scan is costed by the rows of the tables that it is run for. No hook comes between
 /// PostgreSQL's sizes and the first table's paths, so those are built again once the rows are ours.
-pub fn cost_again(root: Root, rel: Rel) {
+pub fn cost_again(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
     let is_plain = root
         .table(rel)
         .is_some_and(|table| !table.is_parent && !table.is_foreign && !table.is_sampled);
-    if is_plain && !rel.is_dummy() && rel.parameterisations().next().is_some() {
-        rel.rebuild_parameterised_paths(root);
+    if is_plain && !rel.is_dummy() && rel.param_path_infos().next().is_some() {
+        paths.rebuild_parameterised_index_paths();
     }
 }
 
-pub fn correct_scans(level: &mut QueryLevel, rel: Rel) {
+pub fn correct_scans(level: &mut QueryLevel, rel: Rel, paths: Pathlist) {
     let root = level.root;
     let is_ours = level.estimate(rel).is_some() || level.written(rel).is_some();
     // A parent's paths add up their children's rows by themselves.
-    let is_parent = root.table(rel).is_some_and(|table| table.is_parent) || root.is_union_all(rel);
+    let is_parent =
+        root.table(rel).is_some_and(|table| table.is_parent) || subquery::is_union_all(root, rel);
     if !is_ours || is_parent {
         return;
     }
-    if !root.is_subquery(rel) {
-        for parameterisation in rel.parameterisations() {
+    if !subquery::is_subquery(root, rel) {
+        for parameterisation in rel.param_path_infos() {
             correct_parameterisation(level, rel, parameterisation);
         }
     }
-    rel.update_paths();
+    paths.update_rows();
     if level.estimate(rel).is_some() {
-        unround_child(level, rel);
+        unround_child(level, rel, paths);
     }
 }
 
 /// Gives a child's paths its rows unrounded, or a hundred children would add up to a hundred rows.
 /// Together they still have the one row that the planner requires.
-fn unround_child(level: &mut QueryLevel, rel: Rel) {
+fn unround_child(level: &mut QueryLevel, rel: Rel, paths: Pathlist) {
     let tables_above = level
         .root
-        .lineage(rel)
+        .ancestors(rel)
         .skip(1)
         .take_while(|&parent| level.root.table(parent).is_some());
     if let Some(whole) = tables_above.last().and_then(|top| level.written(top)) {
-        rel.set_path_rows(if whole.rows > 0.0 {
+        paths.set_fractional_rows(if whole.rows > 0.0 {
             level.rows(rel) / whole.rows.min(1.0)
         } else {
             1.0 / f64::from(whole.scans)

@@ -2,60 +2,71 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::thread::LocalKey;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::hints::RowHints;
-use super::startup_fractions::Leads;
+use super::startup_fractions::StartupFractions;
 use super::table::Table;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::distinct::Statistics;
+use crate::pg::catalog::distinct::StatsOverride;
 use crate::pg::nodes::expr::Expr;
-use crate::pg::optimizer::rel::{Clause, Rel};
-use crate::pg::optimizer::root::{EntryId, Root};
-use crate::pg::optimizer::upper::Step;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
+use crate::pg::optimizer::root::{RangeTblEntry, Root};
+use crate::pg::optimizer::root_state::{RootState, StateType};
+use crate::pg::optimizer::upper::UpperStage;
 
 thread_local! {
-    /// These hold the planner's pointers, and so belong to its thread.
-    static LEVELS: RefCell<FxHashMap<Root, Rc<Registered>>> = RefCell::default();
+static LEVELS: RootState<Levels> = RootState::default(); }
+
+struct Levels;
+
+impl StateType for Levels {
+    type State<'p> = Registered<'p>;
+
+    fn table() -> &'static LocalKey<RootState<Self>> {
+        &LEVELS
+    }
 }
 
 /// Our own estimates call PostgreSQL's, which ask us for statistics. So what that needs is kept apart.
-struct Registered {
-    level: RefCell<QueryLevel>,
+struct Registered<'p> {
+    level: RefCell<QueryLevel<'p>>,
     /// Whether a model has had a say in its rows.
     is_learned: Cell<bool>,
     /// The tables that are served whole by a model of their own.
-    served: RefCell<SmallVec<[Served; 2]>>,
+    served: RefCell<SmallVec<[Served<'p>; 2]>>,
 }
 
-struct Served {
-    entry: EntryId,
-    number: u32,
+struct Served<'p> {
+    entry: RangeTblEntry<'p>,
+    rel: Rel<'p>,
     serving: ServingModel,
-    statistics: RefCell<FxHashMap<i16, Option<Statistics>>>,
+    statistics: RefCell<FxHashMap<i16, Option<StatsOverride>>>,
 }
 
 /// A query or a subquery in which some table has a model, or that reads such a subquery.
-pub struct QueryLevel {
-    pub root: Root,
+pub struct QueryLevel<'p> {
+    pub root: Root<'p>,
     /// In the order of their numbers.
-    pub(super) tables: SmallVec<[Table; 1]>,
-    pub(super) spared: Spared,
+    pub(super) tables: SmallVec<[Table<'p>; 1]>,
+    pub(super) skipped: SkippedEstimates<'p>,
     pub(super) is_sized: bool,
     /// Whether the first relation's paths must be costed again; see `paths::cost_again`.
     pub(super) are_costs_outdated: bool,
     /// The relations whose rows we wrote, from the highest number down.
     pub(super) written: SmallVec<[WrittenRows; 4]>,
     /// Built at the first join, or scan that is parameterised by one.
-    pub(super) joins: Option<Box<JoinEstimates>>,
+    pub(super) joins: Option<Box<JoinEstimates<'p>>>,
     pub(super) hints: RowHints,
     /// Whether some partition's paths have a fraction of a row; see `paths::unround_child`.
     pub(super) has_fractional_paths: bool,
-    pub(super) leads: Leads,
+    pub(super) startup_fractions: StartupFractions,
     /// The rows of the join of all its relations, once that is planned.
     pub(super) joined_rows: Option<f64>,
     /// The rank at which its window stops each partition.
@@ -63,22 +74,22 @@ pub struct QueryLevel {
     /// For a recursion: what a remembered factor made of the rows of its work table.
     pub(super) work_table_factor: Option<f64>,
     /// What the levels above have asked about.
-    pub(super) output_values: Vec<OutputValues>,
-    pub learned_above_subqueries: Vec<Clause>,
-    pub learned_steps: Vec<Step>,
+    pub(super) output_values: Vec<OutputValues<'p>>,
+    pub learned_above_subqueries: Vec<RestrictInfo<'p>>,
+    pub learned_stages: Vec<UpperStage>,
 }
 
 /// The distinct values of one of a subquery's columns.
-pub(super) struct OutputValues {
-    pub output: Expr,
+pub(super) struct OutputValues<'p> {
+    pub output: Expr<'p>,
     pub values: f64,
 }
 
 /// What PostgreSQL was told not to bother estimating.
 #[derive(Default)]
-pub(super) struct Spared {
-    pub clauses: SmallVec<[Clause; 24]>,
-    pub rels: SmallVec<[Rel; 2]>,
+pub(super) struct SkippedEstimates<'p> {
+    pub clauses: SmallVec<[RestrictInfo<'p>; 24]>,
+    pub rels: SmallVec<[Rel<'p>; 2]>,
     /// The place of the table that PostgreSQL last asked about.
     pub last_asked: usize,
 }
@@ -93,42 +104,42 @@ pub(super) struct WrittenRows {
 }
 
 fn registered(root: Root) -> Option<Rc<Registered>> {
-    LEVELS.with_borrow(|levels| levels.get(&root).cloned())
+    RootState::<Levels>::get(root)
 }
 
 fn register(root: Root) -> Rc<Registered> {
     registered(root).unwrap_or_else(|| {
-        root.on_release(|root| drop(LEVELS.try_with(|levels| levels.borrow_mut().remove(&root))));
         let level = RefCell::new(QueryLevel {
             root,
             tables: SmallVec::new(),
-            spared: Spared::default(),
+            skipped: SkippedEstimates::default(),
             is_sized: false,
             are_costs_outdated: false,
             written: SmallVec::new(),
             joins: None,
             hints: RowHints::default(),
             has_fractional_paths: false,
-            leads: Leads::default(),
+            startup_fractions: StartupFractions::default(),
             joined_rows: None,
             highest_rank: None,
             work_table_factor: None,
             output_values: Vec::new(),
             learned_above_subqueries: Vec::new(),
-            learned_steps: Vec::new(),
+            learned_stages: Vec::new(),
         });
-        let registered = Rc::new(Registered {
-            level,
-            is_learned: Cell::new(false),
-            served: RefCell::default(),
-        });
-        LEVELS.with_borrow_mut(|levels| levels.insert(root, registered.clone()));
-        registered
+        RootState::<Levels>::insert(
+            root,
+            Registered {
+                level,
+                is_learned: Cell::new(false),
+                served: RefCell::default(),
+            },
+        )
     })
 }
 
 /// `None` if the level is nothing to us, or if we are already at work on it.
-pub fn with_level<T>(root: Root, work: impl FnOnce(&mut QueryLevel) -> T) -> Option<T> {
+pub fn with_level<'p, T>(root: Root<'p>, work: impl FnOnce(&mut QueryLevel<'p>) -> T) -> Option<T> {
     registered(root)?
         .level
         .try_borrow_mut()
@@ -136,14 +147,14 @@ pub fn with_level<T>(root: Root, work: impl FnOnce(&mut QueryLevel) -> T) -> Opt
         .map(|mut level| work(&mut level))
 }
 
-pub(super) fn add_table(root: Root, table: Table) {
+pub(super) fn add_table<'p>(root: Root<'p>, table: Table<'p>) {
     let registered = register(root);
     let is_whole =
-        |serving: &&ServingModel| !serving.is_part && !serving.bound.binding.baseline.is_family;
+        |serving: &&ServingModel| !serving.is_child && !serving.bound.binding.baseline.has_children;
     if let Some(serving) = table.serving().ok().filter(is_whole) {
         let served = Served {
-            entry: root.entry_id(table.rel),
-            number: table.number,
+            entry: root.rte(table.rel),
+            rel: table.rel,
             serving: serving.clone(),
             statistics: RefCell::default(),
         };
@@ -152,7 +163,7 @@ pub(super) fn add_table(root: Root, table: Table) {
     with_level(root, |level| {
         match level
             .tables
-            .binary_search_by_key(&table.number, |table| table.number)
+            .binary_search_by_key(&table.rel.rti(), |table| table.rel.rti())
         {
             // Some versions start over when they remove a join.
             Ok(at) => level.tables[at] = table,
@@ -165,26 +176,26 @@ pub(super) fn add_table(root: Root, table: Table) {
 /// while PostgreSQL looks a column up for each clause and join.
 pub(super) fn table_statistics(
     root: Root,
-    entry: EntryId,
+    entry: RangeTblEntry,
     column: i16,
-    find: impl FnOnce(Rel, &ServingModel) -> Option<Statistics>,
-) -> Option<Statistics> {
+    find: impl FnOnce(Rel, &ServingModel) -> Option<StatsOverride>,
+) -> Option<StatsOverride> {
     let registered = registered(root)?;
     let served = registered.served.borrow();
     let table = served.iter().find(|served| served.entry == entry)?;
     if let Some(&known) = table.statistics.borrow().get(&column) {
         return known;
     }
-    let rel = root.rel(table.number);
     let found = find(
-        rel.filter(|&rel| root.entry_id(rel) == entry)?,
+        root.rel(table.rel.rti())
+            .filter(|&rel| root.rte(rel) == entry)?,
         &table.serving,
     );
     table.statistics.borrow_mut().insert(column, found);
     found
 }
 
-pub(super) fn add_learned(root: Root) {
+pub(super) fn mark_learned(root: Root) {
     register(root).is_learned.set(true);
 }
 
@@ -195,30 +206,30 @@ pub(super) fn is_learned(root: Root) -> bool {
 
 /// A quick test that rules out the queries that read no trained table.
 pub(super) fn is_any_learned() -> bool {
-    LEVELS.with_borrow(|levels| !levels.is_empty())
+    !RootState::<Levels>::is_empty()
 }
 
-impl QueryLevel {
+impl<'p> QueryLevel<'p> {
     pub(super) fn position(&self, rel: Rel) -> Option<usize> {
         let at = self
             .tables
-            .binary_search_by_key(&rel.number(), |table| table.number)
+            .binary_search_by_key(&rel.rti(), |table| table.rel.rti())
             .ok()?;
         (self.tables[at].rel == rel).then_some(at)
     }
 
-    pub fn table(&self, rel: Rel) -> Option<&Table> {
+    pub fn table(&self, rel: Rel) -> Option<&Table<'p>> {
         self.position(rel).map(|at| &self.tables[at])
     }
 
-    pub fn estimate(&self, rel: Rel) -> Option<&ScanEstimate> {
+    pub fn estimate(&self, rel: Rel) -> Option<&ScanEstimate<'p>> {
         self.table(rel)?.estimated()
     }
 
     pub(super) fn written(&self, rel: Rel) -> Option<WrittenRows> {
         let at = self
             .written
-            .binary_search_by(|written| rel.number().cmp(&written.number))
+            .binary_search_by(|written| rel.rti().cmp(&written.number))
             .ok()?;
         Some(self.written[at])
     }
@@ -237,7 +248,7 @@ impl QueryLevel {
         }
     }
 
-    pub fn is_learned_join(&self, join: Rel, clause: Clause) -> bool {
+    pub fn is_learned_join(&self, join: Rel, clause: RestrictInfo) -> bool {
         self.joins
             .as_ref()
             .is_some_and(|joins| joins.is_learned(join, clause))

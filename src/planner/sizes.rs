@@ -6,18 +6,18 @@ use super::query_level::{QueryLevel, WrittenRows};
 use super::{corrections, origins, overrides, query_level};
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::EntryId;
+use crate::pg::optimizer::root::RangeTblEntry;
 
 /// Only a saving, which a first reading can skip.
 ///
 /// PostgreSQL's selectivities for the learned clauses would only be thrown away, and looking them up
 /// takes about as long as our whole estimate. So at its first look at a table's statistics, it is told
 /// that those clauses are always true. Gives whether that look is needless too.
-pub fn spare_postgres(level: &mut QueryLevel, entry: EntryId) -> bool {
+pub fn skip_default_selectivity<'p>(level: &mut QueryLevel<'p>, entry: RangeTblEntry<'p>) -> bool {
     let QueryLevel {
         root,
         tables,
-        spared,
+        skipped: spared,
         is_sized: false,
         ..
     } = level
@@ -28,7 +28,7 @@ pub fn spare_postgres(level: &mut QueryLevel, entry: EntryId) -> bool {
     let mut places =
         (spared.last_asked..tables.len()).chain(0..spared.last_asked.min(tables.len()));
     let Some(at) =
-        places.find(|&at| tables[at].remains(*root) && root.entry_id(tables[at].rel) == entry)
+        places.find(|&at| !tables[at].rel.is_removed() && root.rte(tables[at].rel) == entry)
     else {
         return false;
     };
@@ -46,9 +46,9 @@ pub fn spare_postgres(level: &mut QueryLevel, entry: EntryId) -> bool {
         return false;
     };
     spared.rels.push(rel);
-    spared.clauses.extend(scan.learned());
-    scan.learned()
-        .for_each(|clause| clause.remember_selectivity(Some(1.0)));
+    spared.clauses.extend(scan.learned_clauses());
+    scan.learned_clauses()
+        .for_each(|clause| clause.set_norm_selec(Some(1.0)));
     // An OR's arms and join clauses keep selectivities of their own, which are used later.
     !rel.has_join_clauses()
         && scan
@@ -76,21 +76,21 @@ pub enum Costed {
 /// Estimates every table at once, since the cost of a parameterised path depends on others' rows: each
 /// gets its tuples, times the model's share for the learned clauses, times PostgreSQL's for the rest.
 /// Does nothing the second time.
-pub fn write_all(level: &mut QueryLevel, costed: Costed) {
+pub fn set_base_rel_sizes(level: &mut QueryLevel, costed: Costed) {
     if std::mem::replace(&mut level.is_sized, true) {
         return;
     }
     let root = level.root;
-    level.tables.retain(|table| table.remains(root));
+    level.tables.retain(|table| !table.rel.is_removed());
     level
-        .spared
+        .skipped
         .clauses
         .drain(..)
-        .for_each(|clause| clause.remember_selectivity(None));
+        .for_each(|clause| clause.set_norm_selec(None));
     let mut by_parent = FxHashMap::<u32, Children>::default();
     // Children come before their parents.
     for rel in root.rels().rev().filter(|rel| !rel.is_dummy()) {
-        let (ours, scans) = match (by_parent.get(&rel.number()), level.position(rel)) {
+        let (ours, scans) = match (by_parent.get(&rel.rti()), level.position(rel)) {
             (Some(children), _) => (
                 children.are_any_ours.then_some(children.rows),
                 children.scans,
@@ -100,33 +100,33 @@ pub fn write_all(level: &mut QueryLevel, costed: Costed) {
         };
         if ours.is_some() {
             overrides::report(root, |findings| findings.is_learned = true);
-        } else if level.spared.rels.contains(&rel) {
-            root.estimate_size_again(rel);
+        } else if level.skipped.rels.contains(&rel) {
+            root.set_baserel_size_estimates(rel);
         }
         let ours = corrections::corrected_rows(level, rel, ours).or(ours);
         if let Some(rows) = ours {
             rel.set_rows(rows);
             level.written.push(WrittenRows {
-                number: rel.number(),
+                number: rel.rti(),
                 rows,
                 scans,
             });
         }
         if let Some(parent) = root.parent_of(rel) {
-            let children = by_parent.entry(parent.number()).or_default();
+            let children = by_parent.entry(parent.rti()).or_default();
             children.rows += ours.unwrap_or(rel.rows());
             children.scans += scans;
             children.are_any_ours |= ours.is_some();
         }
     }
-    level.spared.rels.clear();
+    level.skipped.rels.clear();
     if !level.written.is_empty() {
         level.are_costs_outdated = costed == Costed::PerhapsJoins;
-        query_level::add_learned(root);
+        query_level::mark_learned(root);
     }
 }
 
-fn subquery_rows(level: &mut QueryLevel, rel: Rel) -> Option<f64> {
+fn subquery_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> Option<f64> {
     (rel.clauses().len() > 0 && origins::is_learned_subquery(level.root, rel)).then_some(())?;
     let filtered = origins::filtered_subquery(level, rel)?;
     level.learned_above_subqueries.extend(filtered.learned);
@@ -134,19 +134,19 @@ fn subquery_rows(level: &mut QueryLevel, rel: Rel) -> Option<f64> {
 }
 
 /// After a failure of ours: has PostgreSQL estimate what it was spared, and leaves it the rest.
-pub fn give_back(level: &mut QueryLevel) {
+pub fn restore_default_estimates(level: &mut QueryLevel) {
     let root = level.root;
     level
-        .spared
+        .skipped
         .clauses
         .drain(..)
-        .for_each(|clause| clause.remember_selectivity(None));
+        .for_each(|clause| clause.set_norm_selec(None));
     let sized = level
-        .spared
+        .skipped
         .rels
         .drain(..)
         .filter(|&spared| root.rels().any(|rel| rel == spared) && spared.rows() > 0.0);
-    sized.for_each(|rel| root.estimate_size_again(rel));
+    sized.for_each(|rel| root.set_baserel_size_estimates(rel));
     level.tables.clear();
     (level.is_sized, level.joins) = (true, Some(Box::default()));
 }

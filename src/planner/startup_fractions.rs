@@ -1,17 +1,16 @@
 //! The leads of walks that a level has worked out, since many paths share one.
 
-use crate::estimate::paths::ordered_scan::Course;
-use crate::pg::optimizer::rel::Rel;
+use crate::estimate::paths::ordered_scan::ScanOrder;
 
 #[derive(Default)]
-pub struct Leads {
-    known: Vec<(Question, f64)>,
+pub struct StartupFractions {
+    known: Vec<(StartupKey, f64)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub struct Question {
-    pub rel: Rel,
-    pub course: Course,
+pub struct StartupKey {
+    pub rti: u32,
+    pub order: ScanOrder,
     pub sought: Sought,
 }
 
@@ -23,13 +22,13 @@ pub enum Sought {
     Joined,
 }
 
-impl Leads {
-    pub fn get(&self, question: Question) -> Option<f64> {
+impl StartupFractions {
+    pub fn get(&self, question: StartupKey) -> Option<f64> {
         let mut known = self.known.iter();
         known.find_map(|&(asked, lead)| (asked == question).then_some(lead))
     }
 
-    pub fn add(&mut self, question: Question, lead: f64) {
+    pub fn add(&mut self, question: StartupKey, lead: f64) {
         self.known.push((question, lead));
     }
 }

@@ -3,40 +3,35 @@
 use crate::estimate::fallback::Fallback;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::estimate::serving::ServingModel;
-use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 use crate::pg::optimizer::root::Root;
 
-pub struct Table {
-    pub rel: Rel,
-    pub number: u32,
-    stage: Stage,
+pub struct Table<'p> {
+    pub rel: Rel<'p>,
+
+    stage: Stage<'p>,
 }
 
-enum Stage {
+enum Stage<'p> {
     Found(ServingModel),
-    Read(Box<Scan>),
-    Estimated(ScanEstimate),
+    Read(Box<Scan<'p>>),
+    Estimated(ScanEstimate<'p>),
     Refused(Fallback),
 }
 
-impl Table {
-    pub fn new(rel: Rel, found: Result<ServingModel, Fallback>) -> Self {
+impl<'p> Table<'p> {
+    pub fn new(rel: Rel<'p>, found: Result<ServingModel, Fallback>) -> Self {
         Self {
             rel,
-            number: rel.number(),
+
             stage: found.map_or_else(Stage::Refused, Stage::Found),
         }
     }
 
-    /// The planner frees a relation whose join it removes, so `rel` may not be read until this holds.
-    /// It holds for every table once the level is sized.
-    pub fn remains(&self, root: Root) -> bool {
-        root.rel(self.number) == Some(self.rel)
-    }
-
     /// Reads the clauses ahead of PostgreSQL's own estimate. `None` if that was tried before, or if
     /// one of them has a value that only PostgreSQL may be the first to work out.
-    pub fn read_early(&mut self, root: Root) -> Option<&Scan> {
+    pub fn read_early(&mut self, root: Root<'p>) -> Option<&Scan<'p>> {
         let Stage::Found(serving) = &self.stage else {
             return None;
         };
@@ -51,7 +46,7 @@ impl Table {
     }
 
     /// Estimates it, once PostgreSQL has. `None` if its model must stand aside.
-    pub fn estimate(&mut self, root: Root) -> Option<&ScanEstimate> {
+    pub fn estimate(&mut self, root: Root<'p>) -> Option<&ScanEstimate<'p>> {
         let rel = self.rel;
         // The planner can derive more clauses after it first looks at statistics.
         let is_final = |scan: &Scan| {
@@ -80,11 +75,11 @@ impl Table {
     /// Multiplies the rows that it was estimated at.
     pub fn scale(&mut self, factor: f64) {
         if let Stage::Estimated(estimate) = &mut self.stage {
-            estimate.left_out_selectivity *= factor;
+            estimate.other_selectivity *= factor;
         }
     }
 
-    pub fn estimated(&self) -> Option<&ScanEstimate> {
+    pub fn estimated(&self) -> Option<&ScanEstimate<'p>> {
         if let Stage::Estimated(estimate) = &self.stage {
             Some(estimate)
         } else {
@@ -103,23 +98,27 @@ impl Table {
 
 /// Evaluates only what PostgreSQL has. It estimates a parent's clauses on its children alone, and a
 /// foreign table's only if the wrapper asks.
-fn read(root: Root, rel: Rel, serving: ServingModel) -> Result<Box<Scan>, Fallback> {
+fn read<'p>(
+    root: Root<'p>,
+    rel: Rel<'p>,
+    serving: ServingModel,
+) -> Result<Box<Scan<'p>>, Fallback> {
     let is_estimated_child = |child: Rel| {
         child != rel
             && !child.is_dummy()
-            && root.lineage(child).any(|parent| parent == rel)
+            && root.ancestors(child).any(|parent| parent == rel)
             && child
                 .clauses()
                 .all(|clause| clause.has_selectivity() || clause.is_redundant())
     };
     let has_estimated_child =
         root.table(rel).is_some_and(|table| table.is_parent) && root.rels().any(is_estimated_child);
-    let is_estimated = |clause: Clause| clause.has_selectivity() || has_estimated_child;
+    let is_estimated = |clause: RestrictInfo| clause.has_selectivity() || has_estimated_child;
     let scan = Scan::read(root, rel, rel.clauses(), serving, is_estimated)?;
-    let may_ask_postgres = |clause: Clause| {
+    let may_ask_postgres = |clause: RestrictInfo| {
         is_estimated(clause) || clause.is_redundant() || clause.expression().is_immutable()
     };
-    let is_harmless = scan.left_out().all(may_ask_postgres);
+    let is_harmless = scan.fallback_clauses().all(may_ask_postgres);
     if is_harmless {
         Ok(scan)
     } else {

@@ -9,14 +9,14 @@ use monom_models::table::{Column, TableModel};
 use monom_pipeline::error::{Cause, Error, Result};
 
 use super::markers;
-use super::model::bound::JoinPlace;
-use super::model::column::{ColumnFinder, Loss};
+use super::model::bound::JoinMembership;
+use super::model::column::{ColumnFinder, UnusableColumn};
 use super::model::current_names::LOST;
 use super::model::dictionary::TypedDictionary;
-use super::persist::binding::{Binding, Origin, has_learned_type};
+use super::persist::binding::{Binding, ModelOrigin, has_learned_type};
 use super::persist::tables::{execute, field};
 use super::persist::{join_sets, mapped_copies, tables};
-use crate::pg::access::store_table::{Key, StoreTable};
+use crate::pg::access::store_table::{RowKey, StoreTable};
 use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::locks;
 use crate::pg::base::report;
@@ -25,12 +25,12 @@ use crate::pg::fmgr::spi::Parameter::{Bytes, Relation, Text};
 use crate::pg::{Oid, catalog};
 
 /// A row of `monom_internal.models`.
-pub struct Row<'a> {
+pub struct ModelRow<'a> {
     pub relation: Oid,
     pub model: &'a [u8],
     /// Or why the model is unusable.
     pub binding: Result<Binding, String>,
-    pub join_place: Option<JoinPlace>,
+    pub join_membership: Option<JoinMembership>,
 }
 
 /// Waits for whoever is changing these tables' models, or those of the tables joined to them, and
@@ -64,7 +64,7 @@ pub fn lock(relations: impl IntoIterator<Item = Oid>) -> Result<()> {
 pub fn install(
     file: &ModelFile,
     relations: &[Option<Oid>],
-    origin_of: impl Fn(Oid) -> Origin,
+    origin_of: impl Fn(Oid) -> ModelOrigin,
 ) -> Result<()> {
     let present = || {
         file.tables
@@ -95,7 +95,7 @@ pub fn install(
         let join_place = set
             .clone()
             .zip(position)
-            .map(|(set, position)| JoinPlace { set, position });
+            .map(|(set, position)| JoinMembership { set, position });
         put_model(relation, model, &keys, origin_of(relation), join_place)?;
     }
     relations
@@ -111,13 +111,13 @@ pub fn renew(
     relation: Oid,
     model: &TableModel,
     joins: Option<(&JoinModel, usize)>,
-    origin: Origin,
+    origin: ModelOrigin,
 ) -> Result<()> {
     let (mut keys, mut join_place) = (Vec::new(), None);
     if let Some((joins, position)) = joins {
         keys = key_columns(Some(joins), Some(position));
         let set = join_sets::replace(relation, joins)?;
-        join_place = Some(JoinPlace { set, position });
+        join_place = Some(JoinMembership { set, position });
     }
     put_model(relation, model, &keys, origin, join_place)?;
     markers::add(relation)?;
@@ -128,8 +128,8 @@ fn put_model(
     relation: Oid,
     model: &TableModel,
     keys: &[&Column],
-    origin: Origin,
-    join_place: Option<JoinPlace>,
+    origin: ModelOrigin,
+    join_place: Option<JoinMembership>,
 ) -> Result<()> {
     let binding = bind(relation, model, keys, origin)
         .and_then(|binding| check_fit(relation, &binding, model, keys).map(|()| binding))
@@ -141,11 +141,11 @@ fn put_model(
             )
             .hint("A model needs columns of the names, types and order that it was trained on.")
         })?;
-    put(Row {
+    put(ModelRow {
         relation,
         model: &file::write(&[model], None),
         binding: Ok(binding),
-        join_place,
+        join_membership: join_place,
     })
 }
 
@@ -161,7 +161,7 @@ pub fn bind(
     relation: Oid,
     model: &TableModel,
     keys: &[&Column],
-    origin: Origin,
+    origin: ModelOrigin,
 ) -> Result<Binding, String> {
     let class = catalog::class(relation).ok_or("the table is gone")?;
     Ok(Binding::new(relation, class, model, keys, origin))
@@ -185,7 +185,7 @@ fn check_fit(
                 let parsed = TypedDictionary::parse(&found, &model.dictionaries()[index]);
                 parsed.map_err(|why| format!("\"{}\" does not fit: {why}", column.name))?;
             }
-            Err(Loss {
+            Err(UnusableColumn {
                 reason,
                 needs_training: true,
             }) if !column.name.starts_with(LOST) => return Err(reason),
@@ -196,12 +196,12 @@ fn check_fit(
     kept_keys.try_for_each(|column| {
         has_learned_type(
             column,
-            types::base_type(binding.attribute(relation, &column.name)?.kind),
+            types::base_type(binding.attribute(relation, &column.name)?.type_oid),
         )
     })
 }
 
-pub fn put(row: Row<'_>) -> Result<()> {
+pub fn put(row: ModelRow<'_>) -> Result<()> {
     mapped_copies::remove_at_commit(row.relation);
     let binding = row
         .binding
@@ -209,7 +209,7 @@ pub fn put(row: Row<'_>) -> Result<()> {
         .map(Binding::to_json)
         .unwrap_or_default();
     let position = row
-        .join_place
+        .join_membership
         .as_ref()
         .map(|place| place.position.to_string());
     execute(
@@ -220,7 +220,7 @@ pub fn put(row: Row<'_>) -> Result<()> {
             Bytes(Some(row.model)),
             Text(Some(&binding)),
             Text(row.binding.as_ref().err().map(String::as_str)),
-            Text(row.join_place.as_ref().map(|place| place.set.as_str())),
+            Text(row.join_membership.as_ref().map(|place| place.set.as_str())),
             Text(position.as_deref()),
         ],
     )
@@ -268,7 +268,7 @@ fn leave_joins(relation: Oid, replaced: &[Option<Oid>]) -> Result<()> {
 pub fn remove(relation: Oid) -> Result<bool> {
     lock([relation])?;
     join_sets::drop_joins(relation, |_, tables| tables.contains(&relation))?;
-    let had_model = StoreTable::delete(tables::require("models")?, Key::Oid(relation));
+    let had_model = StoreTable::delete(tables::require("models")?, RowKey::Oid(relation));
     tables::announce_change(relation);
     markers::remove_needless(relation)?;
     mapped_copies::remove_at_commit(relation);

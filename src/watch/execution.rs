@@ -6,17 +6,18 @@ use std::time::{Duration, Instant};
 use monom_pipeline::workload::logged;
 use rustc_hash::FxHasher;
 
-use super::guard::Sample;
-use super::history::{Attention, Misestimate, Outcome, SLOW_MS};
+use super::guard::Timing;
+use super::history::{ExecutionResult, Instrumentation, Misestimate, SLOW_MS};
 use super::plan_info;
-use super::plan_info::Note;
-use super::statements::Key;
+use super::plan_info::PlanInfo;
+use super::statements::StatementKey;
 use crate::pg::fmgr::call;
-use crate::pg::os::rusage::Usage;
-use crate::pg::statement::hooks::Progress;
-use crate::pg::statement::query_desc::Run;
-use crate::pg::statement::row_counts::Counts;
-use crate::planner::overrides::Factor;
+use crate::pg::os::rusage::ResourceUsage;
+use crate::pg::statement::hooks::FetchResult;
+use crate::pg::statement::query_desc::QueryDesc;
+use crate::pg::statement::row_counts;
+use crate::pg::statement::row_counts::RowCounts;
+use crate::planner::overrides::Correction;
 
 /// A few waits are for a lock or a client. This many are part of the work, as with a foreign server,
 const MANY_WAITS: i64 = 20;
@@ -30,17 +31,17 @@ const OVERRUN: f64 = 4.0;
 const FEW_ROWS: f64 = 100.0;
 
 #[derive(Clone, Copy)]
-pub struct Running {
-    pub key: Key,
-    pub note: Note,
-    attention: Attention,
+pub struct Execution {
+    pub key: StatementKey,
+    pub note: PlanInfo,
+    attention: Instrumentation,
     planning: Duration,
     /// Of the stretches that are over.
     spent: Spent,
-    resumed: Option<(Instant, Usage)>,
+    resumed: Option<(Instant, ResourceUsage)>,
     /// All that it had spent, if it has been cancelled.
     at_cancel: Option<Spent>,
-    progress: Progress,
+    progress: FetchResult,
     fetches: u64,
     /// Only with a close look.
     identity: Option<Identity>,
@@ -50,7 +51,7 @@ pub struct Running {
 #[derive(Clone, Copy, Default)]
 struct Spent {
     time: Duration,
-    usage: Usage,
+    usage: ResourceUsage,
 }
 
 #[derive(Clone, Copy)]
@@ -61,8 +62,13 @@ struct Identity {
     is_parallel: bool,
 }
 
-impl Running {
-    pub fn new(key: Key, note: Note, attention: Attention, planning: Duration) -> Self {
+impl Execution {
+    pub fn new(
+        key: StatementKey,
+        note: PlanInfo,
+        attention: Instrumentation,
+        planning: Duration,
+    ) -> Self {
         Self {
             key,
             note,
@@ -71,7 +77,7 @@ impl Running {
             spent: Spent::default(),
             resumed: None,
             at_cancel: None,
-            progress: Progress::Partway,
+            progress: FetchResult::Partway,
             fetches: 0,
             identity: None,
             tables_given_before: call::tables_given(),
@@ -79,12 +85,12 @@ impl Running {
     }
 
     /// Once the run has started.
-    pub fn identify(&mut self, run: Run) {
-        self.identity = (self.attention >= Attention::Close).then(|| {
+    pub fn identify(&mut self, run: QueryDesc) {
+        self.identity = (self.attention >= Instrumentation::CpuTime).then(|| {
             let mut constants = FxHasher::default();
             let text = String::from_utf8_lossy(run.text().bytes());
             logged::literals(&text).for_each(|literal| constants.write(literal.as_bytes()));
-            run.arguments().hash(&mut constants);
+            run.params().hash(&mut constants);
             Identity {
                 plan: run.plan_fingerprint(),
                 constants: constants.finish() as u32,
@@ -98,9 +104,9 @@ impl Running {
         self.resumed = Some((Instant::now(), self.usage()));
     }
 
-    pub fn pause(&mut self, progress: Progress) {
+    pub fn pause(&mut self, progress: FetchResult) {
         (self.spent, self.resumed, self.at_cancel) = (self.spent_by_now(), None, None);
-        if progress != Progress::Unchanged && self.progress != Progress::WentBack {
+        if progress != FetchResult::NoMovement && self.progress != FetchResult::Backward {
             self.progress = progress;
             self.fetches += 1;
         }
@@ -111,13 +117,13 @@ impl Running {
     }
 
     /// `None` for a statement that called monom itself.
-    pub fn finished(&self, run: Run) -> Option<Outcome> {
+    pub fn finished(&self, run: QueryDesc) -> Option<ExecutionResult> {
         let mut outcome = self.outcome(self.spent, false)?;
-        let gave_last_row = self.progress == Progress::GaveLastRow;
-        if self.attention == Attention::Counting && self.progress != Progress::WentBack {
-            let counts = run.counts(gave_last_row);
+        let gave_last_row = self.progress == FetchResult::Exhausted;
+        if self.attention == Instrumentation::Rows && self.progress != FetchResult::Backward {
+            let counts = row_counts::collect(run, gave_last_row);
             outcome.misestimate = Some(misestimate(run, &counts));
-            outcome.opaque_errors = opaque_errors(run, &counts);
+            outcome.unmodelled_errors = opaque_errors(run, &counts);
             if let Some(sample) = &mut outcome.sample {
                 sample.rows = counts.selected_rows.map(|rows| rows as f32);
             }
@@ -130,11 +136,11 @@ impl Running {
     }
 
     /// `None` if any other error ended it.
-    pub fn cut_short(&self) -> Option<Outcome> {
+    pub fn cut_short(&self) -> Option<ExecutionResult> {
         let spent = self.at_cancel?;
         let mut outcome = self.outcome(spent, true)?;
         // Had it mostly waited for a lock, its plan would not be to blame.
-        let has_worked = |run: Sample| 4.0 * f64::from(run.ms) > outcome.total_ms;
+        let has_worked = |run: Timing| 4.0 * f64::from(run.ms) > outcome.total_ms;
         outcome.sample.take_if(|&mut run| !has_worked(run));
         outcome.misestimate = outcome
             .sample
@@ -146,16 +152,16 @@ impl Running {
         Some(outcome)
     }
 
-    fn outcome(&self, spent: Spent, is_cut_short: bool) -> Option<Outcome> {
+    fn outcome(&self, spent: Spent, is_cut_short: bool) -> Option<ExecutionResult> {
         (call::tables_given() == self.tables_given_before).then_some(())?;
         let worked_ms = self.worked_ms(spent, is_cut_short);
-        Some(Outcome {
+        Some(ExecutionResult {
             estimator: self.note.estimator,
             was_enabled: self.note.was_enabled,
             epoch: self.note.epoch,
             total_ms: milliseconds(self.planning + spent.time),
             is_slow: worked_ms >= SLOW_MS,
-            sample: self.identity.map(|identity| Sample {
+            sample: self.identity.map(|identity| Timing {
                 ms: worked_ms as f32,
                 plan: identity.plan,
                 constants: identity.constants,
@@ -163,7 +169,7 @@ impl Running {
                 is_cut_short,
             }),
             misestimate: None,
-            opaque_errors: Vec::new(),
+            unmodelled_errors: Vec::new(),
         })
     }
 
@@ -172,7 +178,7 @@ impl Running {
     fn worked_ms(&self, Spent { time, usage }: Spent, is_cut_short: bool) -> f64 {
         let ms = milliseconds(time);
         let is_left_to_workers =
-            |known: &Identity| known.is_parallel && usage.processor_ms < IDLE_SHARE * ms;
+            |known: &Identity| known.is_parallel && usage.cpu_ms < IDLE_SHARE * ms;
         let Some(identity) = self.identity.filter(|known| !is_left_to_workers(known)) else {
             return ms;
         };
@@ -180,11 +186,13 @@ impl Running {
             && (usage.disk_reads == 0 || is_cut_short)
             && !identity.locks_rows;
         let waits = if is_waiting_work { usage.waits } else { 0 };
-        ms.min(usage.processor_ms + WAIT_MS * waits as f64)
+        ms.min(usage.cpu_ms + WAIT_MS * waits as f64)
     }
 
-    fn usage(&self) -> Usage {
-        self.identity.map(|_| Usage::so_far()).unwrap_or_default()
+    fn usage(&self) -> ResourceUsage {
+        self.identity
+            .map(|_| ResourceUsage::now())
+            .unwrap_or_default()
     }
 
     fn spent_by_now(&self) -> Spent {
@@ -199,15 +207,17 @@ fn milliseconds(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
 
-fn misestimate(run: Run, counts: &Counts) -> Misestimate {
+fn misestimate(run: QueryDesc, counts: &RowCounts) -> Misestimate {
     let mut nodes: Vec<_> = counts.nodes.iter().collect();
     nodes.sort_by(|left, right| right.q_error().total_cmp(&left.q_error()));
     let mut found = Misestimate {
         q_error: nodes.first().map(|worst| worst.q_error().min(1e30) as f32),
-        is_overrun: counts.least_cost > OVERRUN * run.plan().cost(),
+        is_overrun: counts.min_scan_cost > OVERRUN * run.plan().cost(),
         ..Misestimate::default()
     };
-    nodes.retain(|node| node.whole_scan.is_some() && node.q_error() >= Misestimate::SERIOUS.into());
+    nodes.retain(|node| {
+        node.unparameterised_scan_rti.is_some() && node.q_error() >= Misestimate::SERIOUS.into()
+    });
     let tables = nodes.iter().filter_map(|node| node.table);
     for (place, table) in found.blamed.iter_mut().zip(tables) {
         *place = table.to_u32();
@@ -215,21 +225,21 @@ fn misestimate(run: Run, counts: &Counts) -> Misestimate {
     found
 }
 
-fn opaque_errors(run: Run, counts: &Counts) -> Vec<Factor> {
+fn opaque_errors(run: QueryDesc, counts: &RowCounts) -> Vec<Correction> {
     let error = |listed: plan_info::Listed| {
         let mut nodes = counts.nodes.iter();
-        let node = nodes.find(|node| node.whole_scan == Some(listed.number))?;
+        let node = nodes.find(|node| node.unparameterised_scan_rti == Some(listed.number))?;
         // What a few rows lead to matters more than their number, and is corrected through it.
-        let rows = match node.step_error.filter(|_| node.actual <= FEW_ROWS) {
-            Some(error) => (node.expected * error).max(1.0),
-            None => node.actual,
+        let rows = match node.step_error.filter(|_| node.actual_rows <= FEW_ROWS) {
+            Some(error) => (node.estimated_rows * error).max(1.0),
+            None => node.actual_rows,
         };
-        Some(Factor {
-            place: listed.place,
-            factor: (rows / node.expected).clamp(1e-12, 1e12) as f32,
+        Some(Correction {
+            fingerprint: listed.place,
+            factor: (rows / node.estimated_rows).clamp(1e-12, 1e12) as f32,
         })
     };
-    plan_info::opaque_relations(run.plan())
+    plan_info::unmodelled_relations(run.plan())
         .filter_map(error)
         .collect()
 }

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ring::Recent;
+use super::ring::Ring;
 
 /// A run is slower if it takes this many times as long as expected, and the margin more.
 const SLOWER: f32 = 1.75;
@@ -28,7 +28,7 @@ pub enum Estimator {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Sample {
+pub struct Timing {
     /// The time that it worked, without its waits for locks, the disk and a processor.
     pub ms: f32,
     /// Hashes.
@@ -50,23 +50,23 @@ pub struct Evidence {
 
 /// Since the shape's tables were last trained. It only ever moves down this list, so it cannot flap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub enum Standing {
+pub enum GuardState {
     #[default]
     Trusted,
     #[serde(rename = "Returned")]
-    Returned(Evidence),
+    Reverted(Evidence),
     /// PostgreSQL's plan was then slower still, as after the data has grown.
     Reinstated(Evidence),
     #[serde(rename = "ReturnedForGood")]
-    ReturnedForGood(Evidence),
+    RevertedForGood(Evidence),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Decision {
     /// The new one, if it has changed.
-    pub standing: Option<Standing>,
+    pub new_state: Option<GuardState>,
     /// Why the shape's factors are to go, if they are.
-    pub against_factors: Option<Evidence>,
+    pub against_corrections: Option<Evidence>,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -81,25 +81,25 @@ struct Comparison {
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Guard {
     /// By estimator.
-    samples: [Recent<Sample>; 3],
+    samples: [Ring<Timing>; 3],
     /// Of the runs since the last decision.
-    comparisons: Recent<Comparison>,
+    comparisons: Ring<Comparison>,
     #[serde(rename = "standing")]
-    pub standing: Standing,
+    pub state: GuardState,
 }
 
-impl Standing {
-    pub fn is_returned(self) -> bool {
-        matches!(self, Self::Returned(_) | Self::ReturnedForGood(_))
+impl GuardState {
+    pub fn is_reverted(self) -> bool {
+        matches!(self, Self::Reverted(_) | Self::RevertedForGood(_))
     }
 }
 
 impl Guard {
-    pub fn add(&mut self, estimator: Estimator, run: Sample) -> Decision {
+    pub fn add(&mut self, estimator: Estimator, run: Timing) -> Decision {
         use Estimator::{Corrected, Learned, Postgres};
-        let rivals: &[Estimator] = match (estimator, self.standing) {
-            (Postgres, Standing::Returned(_)) => &[Learned],
-            (_, standing) if standing.is_returned() => &[],
+        let rivals: &[Estimator] = match (estimator, self.state) {
+            (Postgres, GuardState::Reverted(_)) => &[Learned],
+            (_, standing) if standing.is_reverted() => &[],
             (Postgres, _) => &[],
             (Learned, _) => &[Postgres],
             (Corrected, _) => &[Postgres, Learned],
@@ -115,19 +115,19 @@ impl Guard {
         let Some(evidence) = self.evidence().filter(|_| comparison.strikes > 0) else {
             return Decision::default();
         };
-        self.comparisons = Recent::default();
+        self.comparisons = Ring::default();
         let is_corrected = estimator == Corrected;
         let standing = (!is_corrected || self.is_slower_uncorrected()).then(|| {
-            self.standing = match self.standing {
-                Standing::Trusted => Standing::Returned(evidence),
-                Standing::Returned(_) => Standing::Reinstated(evidence),
-                _ => Standing::ReturnedForGood(evidence),
+            self.state = match self.state {
+                GuardState::Trusted => GuardState::Reverted(evidence),
+                GuardState::Reverted(_) => GuardState::Reinstated(evidence),
+                _ => GuardState::RevertedForGood(evidence),
             };
-            self.standing
+            self.state
         });
         Decision {
-            standing,
-            against_factors: is_corrected.then_some(evidence),
+            new_state: standing,
+            against_corrections: is_corrected.then_some(evidence),
         }
     }
 
@@ -138,7 +138,7 @@ impl Guard {
 
     /// After a training. PostgreSQL's runs still hold.
     pub fn start_again(&mut self) {
-        (self.comparisons, self.standing) = Default::default();
+        (self.comparisons, self.state) = Default::default();
     }
 
     fn evidence(&self) -> Option<Evidence> {
@@ -159,21 +159,21 @@ impl Guard {
     /// Whether the last two runs by the models alone were slower than PostgreSQL's too.
     fn is_slower_uncorrected(&self) -> bool {
         let runs = self.samples[Estimator::Learned as usize].iter().take(2);
-        let is_slower = |&run: &Sample| {
+        let is_slower = |&run: &Timing| {
             Comparison::new(run, self.expected(Estimator::Postgres, run)).strikes > 0
         };
         runs.filter(is_slower).count() == 2
     }
 
     /// `None` if the rival has no runs, chooses this very plan too, or tends to time out.
-    fn expected(&self, rival: Estimator, run: Sample) -> Option<Expected> {
+    fn expected(&self, rival: Estimator, run: Timing) -> Option<Expected> {
         let all = self.samples[rival as usize].iter();
         let is_alike = all.clone().any(|other| other.constants == run.constants);
         let others = all.filter(|other| !is_alike || other.constants == run.constants);
         if others.clone().any(|other| other.plan == run.plan) {
             return None;
         }
-        let scaled = |other: Sample| match (other.rows, run.rows) {
+        let scaled = |other: Timing| match (other.rows, run.rows) {
             _ if other.is_cut_short => f32::INFINITY,
             (Some(theirs), Some(ours)) => other.ms * (ours / theirs.max(1.0)).max(1.0),
             (None, Some(ours)) if !is_alike => other.ms + MS_PER_ROW * ours,
@@ -212,7 +212,7 @@ impl Expected {
 
 impl Comparison {
     /// A run of which nothing is expected only pushes older ones out.
-    fn new(run: Sample, expected: Option<Expected>) -> Self {
+    fn new(run: Timing, expected: Option<Expected>) -> Self {
         let Some(expected) = expected else {
             return Self::default();
         };

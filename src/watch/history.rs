@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::corrections::{Ban, Factors};
-use super::guard::{Decision, Estimator, Guard, Sample};
-use super::model_versions::Trainings;
+use super::corrections::{Ban, Corrections};
+use super::guard::{Decision, Estimator, Guard, Timing};
+use super::model_versions::ModelVersions;
 use crate::pg::{Oid, catalog};
-use crate::planner::overrides::Factor;
+use crate::planner::overrides::Correction;
 
 /// A run that works for this long is slow.
 pub const SLOW_MS: f64 = 0.5;
@@ -23,7 +23,7 @@ const WORST_LASTS: u32 = 8;
 const MOST_BLAMED: usize = 4;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Record {
+pub struct History {
     pub calls: u64,
     /// By estimator. Ours start again at each training.
     tallies: [Tally; 3],
@@ -31,9 +31,9 @@ pub struct Record {
     last_estimator: Option<Estimator>,
     pub guard: Guard,
     #[serde(rename = "factors")]
-    pub factors: Factors,
+    pub corrections: Corrections,
     #[serde(rename = "trainings")]
-    pub trainings: Trainings,
+    pub model_versions: ModelVersions,
     /// Changes whenever the shape's cached plans must be made again.
     pub epoch: u8,
     pub has_been_slow: bool,
@@ -64,26 +64,26 @@ pub struct Misestimate {
 
 /// How closely a run is looked at.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Attention {
-    Clock,
+pub enum Instrumentation {
+    WallTime,
     /// Also its plan, its constants and its processor time.
-    Close,
+    CpuTime,
     /// Also its nodes' rows.
-    Counting,
+    Rows,
 }
 
 /// What one run showed.
-pub struct Outcome {
+pub struct ExecutionResult {
     pub estimator: Estimator,
     pub was_enabled: bool,
     pub epoch: u8,
     pub total_ms: f64,
     pub is_slow: bool,
     /// `None` without a close look, and for a cursor that was left early.
-    pub sample: Option<Sample>,
+    pub sample: Option<Timing>,
     pub misestimate: Option<Misestimate>,
     /// Each opaque relation's true rows over its estimate, if they were counted.
-    pub opaque_errors: Vec<Factor>,
+    pub unmodelled_errors: Vec<Correction>,
 }
 
 impl Misestimate {
@@ -93,7 +93,7 @@ impl Misestimate {
     /// Whether a scan of the table was off, or of one of its partitions or children.
     pub fn blames(self, table: Oid) -> bool {
         let is_blamed = |member: Oid| self.blamed.contains(&member.to_u32());
-        self.blamed != [0; MOST_BLAMED] && catalog::family(table).into_iter().any(is_blamed)
+        self.blamed != [0; MOST_BLAMED] && catalog::inheritors(table).into_iter().any(is_blamed)
     }
 
     pub fn is_serious(self) -> bool {
@@ -119,7 +119,7 @@ impl Tally {
     }
 }
 
-impl Record {
+impl History {
     pub fn tally(&self, estimator: Estimator) -> Tally {
         self.tallies[estimator as usize]
     }
@@ -127,8 +127,8 @@ impl Record {
     /// The one that the next run is to get.
     pub fn estimator(&self) -> Estimator {
         match self.last_estimator {
-            _ if self.guard.standing.is_returned() => Estimator::Postgres,
-            _ if self.factors.are_in_use() => Estimator::Corrected,
+            _ if self.guard.state.is_reverted() => Estimator::Postgres,
+            _ if self.corrections.are_in_use() => Estimator::Corrected,
             Some(Estimator::Corrected) => self.uncorrected(),
             last => last.unwrap_or(Estimator::Postgres),
         }
@@ -149,27 +149,27 @@ impl Record {
 
     /// Whether its plans differ from those that it would get unwatched.
     pub fn is_steered(&self) -> bool {
-        self.guard.standing.is_returned() || self.factors.are_in_use()
+        self.guard.state.is_reverted() || self.corrections.are_in_use()
     }
 
     /// `looks_slow` says whether the plan's cost promises a slow run, which counts until one is timed.
-    pub fn attention(&self, estimator: Estimator, looks_slow: bool) -> Attention {
+    pub fn instrumentation(&self, estimator: Estimator, looks_slow: bool) -> Instrumentation {
         let tally = self.tally(estimator);
         let is_due = |interval: u64| tally.calls.is_multiple_of(interval);
         let wants_count = tally.counts < FIRST_COUNTS
             || self.guard.is_suspicious()
-            || self.factors.are_in_doubt()
+            || self.corrections.are_in_doubt()
             || is_due(COUNT_INTERVAL);
         match self.alert_runs {
-            0 if self.calls == 0 && looks_slow => Attention::Counting,
-            0 if tally.calls < FIRST_RUNS || is_due(LOOK_INTERVAL) => Attention::Close,
-            0 => Attention::Clock,
-            _ if wants_count => Attention::Counting,
-            _ => Attention::Close,
+            0 if self.calls == 0 && looks_slow => Instrumentation::Rows,
+            0 if tally.calls < FIRST_RUNS || is_due(LOOK_INTERVAL) => Instrumentation::CpuTime,
+            0 => Instrumentation::WallTime,
+            _ if wants_count => Instrumentation::Rows,
+            _ => Instrumentation::CpuTime,
         }
     }
 
-    pub fn add(&mut self, outcome: &Outcome) -> Decision {
+    pub fn add(&mut self, outcome: &ExecutionResult) -> Decision {
         self.calls += 1;
         // A statement that training has made quick still shows that its estimates are now right.
         let matters = outcome.is_slow || self.tally(Estimator::Postgres).counts > 0;
@@ -195,19 +195,19 @@ impl Record {
             .sample
             .map(|run| self.guard.add(outcome.estimator, run));
         let decision = judged.unwrap_or_default();
-        if let Some(evidence) = decision.against_factors {
-            self.factors.drop_for(Ban::Slower(evidence));
+        if let Some(evidence) = decision.against_corrections {
+            self.corrections.drop_for(Ban::Slower(evidence));
         }
-        if decision.standing.is_some() {
+        if decision.new_state.is_some() {
             self.last_estimator = Some(Estimator::Learned);
         }
         let may_learn = outcome.was_enabled
             && outcome.is_slow
-            && !outcome.opaque_errors.is_empty()
-            && !self.guard.standing.is_returned();
+            && !outcome.unmodelled_errors.is_empty()
+            && !self.guard.state.is_reverted();
         if decision != Decision::default() {
             self.epoch = self.epoch.wrapping_add(1);
-        } else if may_learn && self.factors.learn(&outcome.opaque_errors) {
+        } else if may_learn && self.corrections.learn(&outcome.unmodelled_errors) {
             self.tallies[Estimator::Corrected as usize] = Tally::default();
             self.epoch = self.epoch.wrapping_add(1);
         }
@@ -215,15 +215,15 @@ impl Record {
     }
 
     /// Gives the shape a new start if one of its tables has another model.
-    pub fn note_trainings(&mut self, present: &Trainings) {
-        if self.trainings.update(present) {
+    pub fn update_model_versions(&mut self, present: &ModelVersions) {
+        if self.model_versions.update(present) {
             if self.is_steered() {
                 self.epoch = self.epoch.wrapping_add(1);
                 self.last_estimator = Some(Estimator::Learned);
             }
             self.guard.start_again();
             // They made up for the errors of other models.
-            self.factors = Factors::default();
+            self.corrections = Corrections::default();
             self.tallies[Estimator::Learned as usize..].fill(Tally::default());
         }
     }

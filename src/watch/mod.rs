@@ -7,6 +7,8 @@
 pub mod corrections;
 pub mod execution;
 pub mod guard;
+#[cfg(test)]
+mod guard_tests;
 pub mod history;
 pub mod hooks;
 pub mod model_versions;

@@ -16,9 +16,9 @@ struct Training {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Trainings([Option<Training>; MOST_TABLES]);
+pub struct ModelVersions([Option<Training>; MOST_TABLES]);
 
-impl Trainings {
+impl ModelVersions {
     /// Leaves out a table whose model cannot be looked up just now.
     pub fn of(tables: impl IntoIterator<Item = Oid>) -> Self {
         let present = |relation: Oid| {

@@ -1,10 +1,10 @@
 //! What a plan remembers of its making, since it may be cached and run much later.
 
 use super::guard::Estimator;
-use crate::pg::statement::planned_stmt::FinishedPlan;
+use crate::pg::statement::planned_stmt::PlannedStmt;
 
 #[derive(Clone, Copy)]
-pub struct Note {
+pub struct PlanInfo {
     pub estimator: Estimator,
     pub was_enabled: bool,
     /// Its opaque relations are listed.
@@ -26,8 +26,8 @@ pub struct Listed {
     pub place: u32,
 }
 
-impl Note {
-    pub fn leave(self, plan: FinishedPlan, opaque: impl Iterator<Item = Listed>) {
+impl PlanInfo {
+    pub fn leave(self, plan: PlannedStmt, opaque: impl Iterator<Item = Listed>) {
         let first = u32::from_le_bytes([
             self.estimator as u8,
             self.was_enabled.into(),
@@ -35,16 +35,16 @@ impl Note {
             self.epoch,
         ]);
         let listed = opaque.flat_map(|listed| [listed.number, listed.place]);
-        plan.leave_note(
+        plan.attach_words(
             self.label,
             [first, self.label, self.tables].into_iter().chain(listed),
         );
     }
 
     /// `None` if the plan was made unwatched.
-    pub fn read(plan: FinishedPlan) -> Option<Self> {
+    pub fn read(plan: PlannedStmt) -> Option<Self> {
         use Estimator::{Corrected, Learned, Postgres};
-        let mut words = plan.note();
+        let mut words = plan.attached_words();
         let [estimator, was_enabled, flags, epoch] = words.next()?.to_le_bytes();
         Some(Self {
             estimator: *[Postgres, Learned, Corrected].get(usize::from(estimator))?,
@@ -58,8 +58,8 @@ impl Note {
     }
 }
 
-pub fn opaque_relations(plan: FinishedPlan) -> impl Iterator<Item = Listed> {
-    let mut words = plan.note().skip(3);
+pub fn unmodelled_relations(plan: PlannedStmt) -> impl Iterator<Item = Listed> {
+    let mut words = plan.attached_words().skip(3);
     std::iter::from_fn(move || {
         Some(Listed {
             number: words.next()?,

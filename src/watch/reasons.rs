@@ -1,33 +1,33 @@
 //! Why a shape gets the estimates that it does, in words.
 
 use super::corrections::Ban;
-use super::guard::{Decision, Evidence, Standing};
-use super::history::Record;
+use super::guard::{Decision, Evidence, GuardState};
+use super::history::History;
 
 /// The log gets this many characters of a statement.
 const LOGGED_CHARACTERS: usize = 400;
 
 /// `None` if watching has changed nothing.
-pub fn of(record: &Record) -> Option<String> {
-    let of_factors = match record.factors.ban {
-        _ if record.guard.standing.is_returned() => None,
+pub fn of(record: &History) -> Option<String> {
+    let of_factors = match record.corrections.ban {
+        _ if record.guard.state.is_reverted() => None,
         Some(Ban::Slower(evidence)) => Some(against_factors(evidence)),
         Some(Ban::Erratic) => {
             Some("remembered sizes were dropped, since they differ from run to run".to_owned())
         }
-        None => record.factors.are_in_use().then(|| {
+        None => record.corrections.are_in_use().then(|| {
             "a size that no model sees is corrected by a factor from earlier runs".to_owned()
         }),
     };
-    let reasons = [of_standing(record.guard.standing), of_factors];
+    let reasons = [of_standing(record.guard.state), of_factors];
     let reasons: Vec<_> = reasons.into_iter().flatten().collect();
     (!reasons.is_empty()).then(|| reasons.join("; "))
 }
 
 /// All in ASCII, since text cannot be converted while a transaction aborts.
 pub(super) fn for_log(decision: Decision, query_id: u64, text: &str) -> String {
-    let of_standing = decision.standing.and_then(of_standing);
-    let reason = of_standing.or(decision.against_factors.map(against_factors));
+    let of_standing = decision.new_state.and_then(of_standing);
+    let reason = of_standing.or(decision.against_corrections.map(against_factors));
     let printable = |letter: char| match letter {
         ' '..='~' => letter,
         _ => '?',
@@ -44,14 +44,14 @@ pub(super) fn for_log(decision: Decision, query_id: u64, text: &str) -> String {
     )
 }
 
-fn of_standing(standing: Standing) -> Option<String> {
+fn of_standing(standing: GuardState) -> Option<String> {
     match standing {
-        Standing::Trusted => None,
-        Standing::Returned(evidence) | Standing::ReturnedForGood(evidence) => Some(format!(
+        GuardState::Trusted => None,
+        GuardState::Reverted(evidence) | GuardState::RevertedForGood(evidence) => Some(format!(
             "returned to PostgreSQL's estimates until its tables are trained again, since monom's plan {}",
             slower(evidence)
         )),
-        Standing::Reinstated(evidence) => Some(format!(
+        GuardState::Reinstated(evidence) => Some(format!(
             "given monom's estimates again, since PostgreSQL's plan {}",
             slower(evidence)
         )),

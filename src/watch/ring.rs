@@ -6,15 +6,15 @@ const KEPT: usize = 8;
 
 /// The newest first.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Recent<T>([Option<T>; KEPT]);
+pub struct Ring<T>([Option<T>; KEPT]);
 
-impl<T: Copy> Default for Recent<T> {
+impl<T: Copy> Default for Ring<T> {
     fn default() -> Self {
         Self([None; KEPT])
     }
 }
 
-impl<T: Copy> Recent<T> {
+impl<T: Copy> Ring<T> {
     pub fn add(&mut self, item: T) {
         self.0.rotate_right(1);
         self.0[0] = Some(item);

@@ -9,7 +9,7 @@ use std::{fs, io};
 use monom_pipeline::error::{Cause, Error};
 
 use super::statements;
-use super::statements::{BUCKETS, Bucket, SHAPES, Watched};
+use super::statements::{BUCKETS, Bucket, SHAPES, WatchedStatement};
 use crate::pg::backend::shared_memory::{Resident, SharedArray};
 use crate::pg::base::report;
 
@@ -48,7 +48,7 @@ fn heading(json: &[u8]) -> String {
     format!("{FORMAT} {:08x}\n", crc32fast::hash(json))
 }
 
-fn read() -> io::Result<Vec<Watched>> {
+fn read() -> io::Result<Vec<WatchedStatement>> {
     let mut bytes = Vec::new();
     File::open(PATH)?.take(MOST_BYTES).read_to_end(&mut bytes)?;
     let (_, json) = bytes
@@ -58,7 +58,7 @@ fn read() -> io::Result<Vec<Watched>> {
     serde_json::from_slice(json).map_err(io::Error::other)
 }
 
-fn write(watched: &[Watched]) -> io::Result<()> {
+fn write(watched: &[WatchedStatement]) -> io::Result<()> {
     let json = serde_json::to_vec(watched)?;
     let mut file = File::create(DRAFT)?;
     file.write_all(heading(&json).as_bytes())?;

@@ -9,8 +9,8 @@ use std::hash::BuildHasher;
 use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
-use super::history::Record;
-use super::summary::Outline;
+use super::history::History;
+use super::summary::QuerySummary;
 use crate::pg::Oid;
 use crate::pg::backend::shared_memory::SharedArray;
 use crate::pg::backend::{privileges, session};
@@ -27,7 +27,7 @@ const RUN_WORTH: f32 = 0.1;
 pub(super) static SHAPES: SharedArray<Bucket> = SharedArray::new();
 
 #[derive(Clone, Copy, PartialEq, Hash, Serialize, Deserialize)]
-pub struct Key {
+pub struct StatementKey {
     pub query_id: u64,
     /// See [`crate::pg::statement::query::Query::tables_hash`].
     pub tables: u32,
@@ -38,22 +38,22 @@ pub struct Key {
 
 /// A copy of all that is kept of a shape.
 #[derive(Serialize, Deserialize)]
-pub struct Watched {
-    pub key: Key,
+pub struct WatchedStatement {
+    pub key: StatementKey,
     #[serde(rename = "record")]
-    pub record: Record,
+    pub history: History,
     pub text: String,
     /// Empty until the shape has been planned.
     #[serde(rename = "outline")]
-    outline: String,
+    summary: String,
     worth: f32,
 }
 
 #[derive(Clone, Copy)]
-pub struct Shape {
-    pub record: Record,
+pub struct StatementEntry {
+    pub history: History,
     text: FixedText<TEXT_BYTES>,
-    outline: FixedText<OUTLINE_BYTES>,
+    summary: FixedText<OUTLINE_BYTES>,
     worth: f32,
 }
 
@@ -61,8 +61,8 @@ pub struct Shape {
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct Bucket {
-    keys: [Option<Key>; BUCKET_SHAPES],
-    shapes: [Shape; BUCKET_SHAPES],
+    keys: [Option<StatementKey>; BUCKET_SHAPES],
+    shapes: [StatementEntry; BUCKET_SHAPES],
 }
 
 #[derive(Clone, Copy)]
@@ -72,14 +72,14 @@ struct FixedText<const BYTES: usize> {
     bytes: [u8; BYTES],
 }
 
-impl Key {
+impl StatementKey {
     /// For the current user. `None` if PostgreSQL has given the statement no identifier.
     pub fn of(query_id: u64, tables: u32) -> Option<Self> {
         (query_id != 0).then(|| Self {
             query_id,
             tables,
             database: session::database().to_u32(),
-            roles: privileges::user_and_caller().map(Oid::to_u32),
+            roles: privileges::current_and_outer_user().map(Oid::to_u32),
         })
     }
 
@@ -109,20 +109,20 @@ impl Key {
     }
 
     pub fn is_visible_to(self, viewer: Oid) -> bool {
-        let is_own = |role: u32| privileges::has_rights_of(viewer, role.into());
+        let is_own = |role: u32| privileges::has_privs_of_role(viewer, role.into());
         self.roles.into_iter().all(is_own) || privileges::reads_all_statistics(viewer)
     }
 }
 
-impl Watched {
-    pub fn outline(&self) -> Option<Outline> {
-        serde_json::from_str(&self.outline).ok()
+impl WatchedStatement {
+    pub fn summary(&self) -> Option<QuerySummary> {
+        serde_json::from_str(&self.summary).ok()
     }
 }
 
-impl Shape {
-    pub fn has_outline(&self) -> bool {
-        self.outline.length > 0
+impl StatementEntry {
+    pub fn has_summary(&self) -> bool {
+        self.summary.length > 0
     }
 
     pub fn add_worth(&mut self, ms: f64) {
@@ -130,28 +130,28 @@ impl Shape {
     }
 }
 
-impl Default for Shape {
+impl Default for StatementEntry {
     fn default() -> Self {
         Self {
-            record: Record::default(),
+            history: History::default(),
             text: FixedText::new(""),
-            outline: FixedText::new(""),
+            summary: FixedText::new(""),
             worth: 0.0,
         }
     }
 }
 
 impl Bucket {
-    fn position(&self, key: Key) -> Option<usize> {
+    fn position(&self, key: StatementKey) -> Option<usize> {
         self.keys.iter().position(|&known| known == Some(key))
     }
 
     /// `None` if the only shapes to evict are steered, and are other roles' last.
-    fn make_room(&mut self, key: Key) -> Option<usize> {
+    fn make_room(&mut self, key: StatementKey) -> Option<usize> {
         if let Some(free) = self.keys.iter().position(Option::is_none) {
             return Some(free);
         }
-        let caller = |key: Option<Key>| key.map(|key| key.roles[1]);
+        let caller = |key: Option<StatementKey>| key.map(|key| key.roles[1]);
         let callers = self.keys.map(caller);
         let held = |at: usize| {
             callers
@@ -160,10 +160,16 @@ impl Bucket {
                 .count()
         };
         let is_evictable = |&at: &usize| {
-            !self.shapes[at].record.is_steered() || held(at) > 1 || callers[at] == caller(Some(key))
+            !self.shapes[at].history.is_steered()
+                || held(at) > 1
+                || callers[at] == caller(Some(key))
         };
         let order = |&at: &usize| {
-            let Shape { record, worth, .. } = &self.shapes[at];
+            let StatementEntry {
+                history: record,
+                worth,
+                ..
+            } = &self.shapes[at];
             // A float that is not negative sorts as its bits do.
             (Reverse(held(at)), record.is_steered(), worth.to_bits())
         };
@@ -194,7 +200,10 @@ pub fn exist() -> bool {
 }
 
 /// `None` if the shape is not there. `work` runs under a spinlock, and must not call PostgreSQL.
-pub(super) fn with<T>(key: Key, work: impl FnOnce(&mut Shape) -> T) -> Option<T> {
+pub(super) fn with_entry<T>(
+    key: StatementKey,
+    work: impl FnOnce(&mut StatementEntry) -> T,
+) -> Option<T> {
     SHAPES.with(key.bucket(), |bucket| {
         let at = bucket.position(key)?;
         Some(work(&mut bucket.shapes[at]))
@@ -202,30 +211,30 @@ pub(super) fn with<T>(key: Key, work: impl FnOnce(&mut Shape) -> T) -> Option<T>
 }
 
 /// Does nothing if it is there, or if there is no room.
-pub(super) fn add(key: Key, text: &str) {
-    let shape = Shape {
+pub(super) fn add(key: StatementKey, text: &str) {
+    let shape = StatementEntry {
         text: FixedText::new(text),
-        ..Shape::default()
+        ..StatementEntry::default()
     };
     insert(key, &shape);
 }
 
-pub(super) fn set_outline(key: Key, outline: Outline) {
+pub(super) fn set_summary(key: StatementKey, outline: QuerySummary) {
     let outline = FixedText::new(&outline.into_json(OUTLINE_BYTES));
-    with(key, |shape| shape.outline = outline);
+    with_entry(key, |shape| shape.summary = outline);
 }
 
-pub(super) fn restore(watched: &Watched) {
-    let shape = Shape {
-        record: watched.record,
+pub(super) fn restore(watched: &WatchedStatement) {
+    let shape = StatementEntry {
+        history: watched.history,
         text: FixedText::new(&watched.text),
-        outline: FixedText::new(&watched.outline),
+        summary: FixedText::new(&watched.summary),
         worth: watched.worth,
     };
     insert(watched.key, &shape);
 }
 
-fn insert(key: Key, shape: &Shape) {
+fn insert(key: StatementKey, shape: &StatementEntry) {
     SHAPES.with(key.bucket(), |bucket| {
         let is_new = bucket.position(key).is_none();
         if let Some(at) = is_new.then(|| bucket.make_room(key)).flatten() {
@@ -234,17 +243,17 @@ fn insert(key: Key, shape: &Shape) {
     });
 }
 
-pub(super) fn text(key: Key) -> Option<String> {
-    with(key, |shape| shape.text).map(|text| text.read())
+pub(super) fn text(key: StatementKey) -> Option<String> {
+    with_entry(key, |shape| shape.text).map(|text| text.read())
 }
 
 /// Those of this database that have run, whoever may see them.
-pub fn of_database() -> Vec<Watched> {
+pub fn of_database() -> Vec<WatchedStatement> {
     let database = session::database().to_u32();
     copies(|key| key.database == database)
 }
 
-pub(super) fn copies(is_wanted: impl Fn(Key) -> bool) -> Vec<Watched> {
+pub(super) fn copies(is_wanted: impl Fn(StatementKey) -> bool) -> Vec<WatchedStatement> {
     let copy = |number: usize| {
         let (key, shape) = SHAPES.with(number / BUCKET_SHAPES, |bucket| {
             let at = number % BUCKET_SHAPES;
@@ -253,11 +262,11 @@ pub(super) fn copies(is_wanted: impl Fn(Key) -> bool) -> Vec<Watched> {
                 bucket.shapes[at],
             ))
         })??;
-        (shape.record.calls > 0).then(|| Watched {
+        (shape.history.calls > 0).then(|| WatchedStatement {
             key,
-            record: shape.record,
+            history: shape.history,
             text: shape.text.read(),
-            outline: shape.outline.read(),
+            summary: shape.summary.read(),
             worth: shape.worth,
         })
     };

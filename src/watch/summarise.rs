@@ -2,10 +2,13 @@
 
 use monom_pipeline::database::literal;
 
-use super::summary::{Equality, Filter, Outline, TableUse};
-use crate::pg::nodes::expr::{Binary, Expr, Shape};
-use crate::pg::nodes::params::Arguments;
-use crate::pg::statement::query::{InSubquery, Mention, Query, Scope, TableColumn};
+use super::summary::{Equality, Filter, QuerySummary, TableUse};
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::expr_kind::{Binary, ExprKind};
+use crate::pg::nodes::params::Params;
+use crate::pg::nodes::{params, tree};
+use crate::pg::statement::query;
+use crate::pg::statement::query::{InSubquery, Query, QueryScope, TableColumn, TableRef};
 
 /// Past these a statement is outlined in part.
 const MOST_LEVELS: usize = 256;
@@ -17,45 +20,45 @@ const MOST_EXPRESSIONS: usize = 3;
 const MOST_EXPRESSION_NODES: usize = 24;
 const COMPARISONS: [&str; 6] = ["=", "<>", "<", "<=", ">", ">="];
 
-struct Outliner {
-    arguments: Arguments,
+struct Outliner<'p> {
+    arguments: Params<'p>,
     /// In the order of the outline's tables.
-    mentions: Vec<Mention>,
-    outline: Outline,
+    mentions: Vec<TableRef>,
+    outline: QuerySummary,
     clauses_left: usize,
 }
 
 /// A condition, or a part of one.
 #[derive(Clone, Copy)]
-struct Part {
-    expression: Expr,
+struct Part<'p> {
+    expression: Expr<'p>,
     /// The subquery whose IN it is the test of.
-    subquery: Option<Query>,
+    subquery: Option<Query<'p>>,
     /// Every row must meet it, since only ANDs lie above it.
     is_required: bool,
 }
 
-pub fn outline(statement: Query, arguments: Arguments) -> Outline {
+pub fn summarise(statement: Query, arguments: Params) -> QuerySummary {
     let mut outliner = Outliner {
         arguments,
         mentions: Vec::new(),
-        outline: Outline::default(),
+        outline: QuerySummary::default(),
         clauses_left: MOST_CLAUSES,
     };
-    for scope in Scope::all(statement).take(MOST_LEVELS) {
+    for scope in QueryScope::all(statement).take(MOST_LEVELS) {
         outliner.add_level(&scope);
     }
     outliner.outline
 }
 
-impl Outliner {
-    fn add_level(&mut self, scope: &Scope) {
+impl<'p> Outliner<'p> {
+    fn add_level(&mut self, scope: &QueryScope<'p>) {
         let level = scope.level();
         for mention in level.tables() {
             self.place(mention);
         }
         self.outline.may_stop_early |= level.may_stop_early();
-        for key in level.keys() {
+        for key in level.grouping_keys() {
             for column in scope.columns(key, None) {
                 self.add_column(column);
             }
@@ -66,45 +69,48 @@ impl Outliner {
             .flat_map(|key| scope.columns(key, None))
         {
             if let Some(table) = self.table(column.table)
-                && !table.sort_columns.contains(&column.number)
+                && !table.sort_columns.contains(&column.attnum)
             {
-                table.sort_columns.push(column.number);
+                table.sort_columns.push(column.attnum);
             }
         }
-        let whole = |expression: Expr| Part {
+        let whole = |expression: Expr<'p>| Part {
             expression,
             subquery: None,
             is_required: true,
         };
-        let mut pending: Vec<_> = level.conditions().into_iter().map(whole).collect();
+        let mut pending: Vec<_> = level.quals().into_iter().map(whole).collect();
         while let Some(part) = pending.pop().filter(|_| self.clauses_left > 0) {
             self.clauses_left -= 1;
             let beneath = |is_required: bool| {
-                move |expression: Expr| Part {
+                move |expression: Expr<'p>| Part {
                     expression,
                     is_required,
                     ..part
                 }
             };
-            match (part.expression.in_subquery(), part.expression.shape()) {
+            match (
+                query::as_in_subquery(part.expression),
+                ExprKind::of(part.expression),
+            ) {
                 (Some(InSubquery { test, subquery }), _) => pending.push(Part {
                     expression: test,
                     subquery: Some(subquery),
                     is_required: false,
                 }),
-                (_, Shape::And(all)) => {
+                (_, ExprKind::And(all)) => {
                     pending.extend(all.into_iter().rev().map(beneath(part.is_required)))
                 }
-                (_, Shape::Or(any)) => pending.extend(any.into_iter().map(beneath(false))),
-                (_, Shape::Not(negated)) => pending.push(beneath(false)(negated)),
-                (_, Shape::Binary(binary)) if self.add_join(scope, part, binary) => {}
+                (_, ExprKind::Or(any)) => pending.extend(any.into_iter().map(beneath(false))),
+                (_, ExprKind::Not(negated)) => pending.push(beneath(false)(negated)),
+                (_, ExprKind::Binary(binary)) if self.add_join(scope, part, binary) => {}
                 _ => self.add_filter(scope, part),
             }
         }
     }
 
     /// Gives whether it equates columns of two mentions.
-    fn add_join(&mut self, scope: &Scope, part: Part, binary: Binary) -> bool {
+    fn add_join(&mut self, scope: &QueryScope, part: Part, binary: Binary) -> bool {
         let [lefts, rights] =
             [binary.left, binary.right].map(|side| scope.columns(side, part.subquery));
         let pairs = lefts
@@ -121,7 +127,7 @@ impl Outliner {
             }
             let equality = Equality {
                 tables: [left.min(right), left.max(right)],
-                columns: pair.map(|column| column.number),
+                columns: pair.map(|column| column.attnum),
                 is_merged: pair.iter().any(|column| column.is_merged),
             };
             let known = &mut self.outline.equalities;
@@ -134,12 +140,10 @@ impl Outliner {
     }
 
     /// A clause whose columns are of several relations is no table's own.
-    fn add_filter(&mut self, scope: &Scope, part: Part) {
-        let vars = part
-            .expression
-            .nodes()
+    fn add_filter(&mut self, scope: &QueryScope, part: Part) {
+        let vars = tree::descendants(part.expression)
             .into_iter()
-            .filter(|node| node.is_column());
+            .filter(|node| node.is_var());
         let read: Vec<_> = vars
             .take(MOST_FILTERS)
             .map(|var| scope.columns(var, None))
@@ -166,11 +170,11 @@ impl Outliner {
             let comparison = comparison.as_ref().filter(|_| part.is_required);
             table.has_odd_clause |= comparison.is_none();
             if comparison.is_some_and(|comparison| comparison.is_equality) {
-                table.pinned.push(column.number);
+                table.pinned.push(column.attnum);
             }
             let test = comparison.and_then(|comparison| comparison.test.clone());
             if let Some(test) = test.filter(|_| table.filters.len() < MOST_FILTERS) {
-                let column = column.number;
+                let column = column.attnum;
                 table.filters.push(Filter { column, test });
             }
         }
@@ -183,22 +187,22 @@ impl Outliner {
     }
 
     /// The side of a clause that reads columns, and what it is compared with. Otherwise the whole clause.
-    fn compared(&self, clause: Expr) -> (Expr, Option<Comparison>) {
-        let is_value = |side: Expr| !side.nodes().into_iter().any(Expr::is_column);
+    fn compared(&self, clause: Expr<'p>) -> (Expr<'p>, Option<Comparison>) {
+        let is_value = |side: Expr| !tree::descendants(side).into_iter().any(Expr::is_var);
         let of_one_column = |test: &str| Comparison {
             is_equality: false,
             test: Some(test.to_owned()),
         };
-        match clause.shape() {
-            Shape::IsNull {
+        match ExprKind::of(clause) {
+            ExprKind::IsNull {
                 operand,
                 is_negated,
             } => {
                 let test = if is_negated { "IS NOT NULL" } else { "IS NULL" };
                 (operand, Some(of_one_column(test)))
             }
-            Shape::Var(_) => (clause, Some(of_one_column("IS TRUE"))),
-            Shape::Binary(binary) => {
+            ExprKind::Var(_) => (clause, Some(of_one_column("IS TRUE"))),
+            ExprKind::Binary(binary) => {
                 let sides = match (is_value(binary.left), is_value(binary.right)) {
                     (false, true) => Some((binary.left, binary.operator_name(), binary.right)),
                     (true, false) => Some((binary.right, binary.commutator_name(), binary.left)),
@@ -213,7 +217,7 @@ impl Outliner {
                 });
                 (operand, comparison)
             }
-            Shape::Quantified {
+            ExprKind::Quantified {
                 binary,
                 is_all: false,
             } if is_value(binary.right) => {
@@ -229,11 +233,13 @@ impl Outliner {
 
     /// As SQL.
     fn value(&self, value: Expr) -> Option<String> {
-        let value = match value.shape() {
-            Shape::Widening { operand, .. } => operand,
+        let value = match ExprKind::of(value) {
+            ExprKind::Widening { operand, .. } => operand,
             _ => value,
         };
-        Some(literal(&self.arguments.value_of(value)?.printed()?))
+        Some(literal(&params::print_value(
+            self.arguments.value_of(value)?,
+        )?))
     }
 
     /// The test of `= ANY` with this array.
@@ -241,9 +247,11 @@ impl Outliner {
         if let Some(array) = self.value(array) {
             return Some(format!("= ANY ({array})"));
         }
-        let listed = array.listed().filter(|&count| count <= MOST_LISTED as f64);
+        let listed = array
+            .array_expr_length()
+            .filter(|&count| count <= MOST_LISTED as f64);
         let values = listed
-            .map(|_| array.parts())?
+            .map(|_| tree::children(array))?
             .into_iter()
             .map(|value| self.value(value));
         let values: Vec<_> = values.collect::<Option<_>>()?;
@@ -252,18 +260,18 @@ impl Outliner {
 
     fn add_column(&mut self, column: TableColumn) {
         if let Some(table) = self.table(column.table)
-            && !table.columns.contains(&column.number)
+            && !table.columns.contains(&column.attnum)
         {
-            table.columns.push(column.number);
+            table.columns.push(column.attnum);
         }
     }
 
-    fn table(&mut self, mention: Mention) -> Option<&mut TableUse> {
+    fn table(&mut self, mention: TableRef) -> Option<&mut TableUse> {
         self.place(mention).map(|at| &mut self.outline.tables[at])
     }
 
     /// Adds the mention if it is new, and there is room.
-    fn place(&mut self, mention: Mention) -> Option<usize> {
+    fn place(&mut self, mention: TableRef) -> Option<usize> {
         let known = self.mentions.iter().position(|&known| known == mention);
         known.or_else(|| {
             (self.mentions.len() < MOST_TABLES).then(|| {
@@ -286,15 +294,15 @@ struct Comparison {
 }
 
 /// The tree of an expression over one table, if a model could learn it and it can always be printed.
-fn stored(scope: &Scope, expression: Expr) -> Option<String> {
-    let nodes = expression.nodes();
-    (nodes.len() <= MOST_EXPRESSION_NODES && nodes.into_iter().all(Expr::is_settled))
-        .then_some(())?;
-    (expression.is_immutable() && expression.has_lasting_constants()).then_some(())?;
-    let number = |var: Expr| Some(scope.columns(var, None).first()?.number);
-    expression
-        .over_one_table(number)?
-        .stored()
+fn stored(scope: &QueryScope, expression: Expr) -> Option<String> {
+    let nodes = tree::descendants(expression);
+    (nodes.len() <= MOST_EXPRESSION_NODES
+        && nodes.into_iter().all(query::depends_only_on_children))
+    .then_some(())?;
+    (expression.is_immutable() && tree::has_printable_constants(expression)).then_some(())?;
+    let number = |var: Expr| Some(scope.columns(var, None).first()?.attnum);
+    tree::copy_for_one_table(expression, number)?
+        .serialise()
         .into_string()
         .ok()
 }

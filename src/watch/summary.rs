@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Outline {
+pub struct QuerySummary {
     /// One for each mention of a table.
     #[serde(rename = "t")]
     pub tables: Vec<TableUse>,
@@ -63,7 +63,7 @@ pub struct Equality {
     pub is_merged: bool,
 }
 
-impl Outline {
+impl QuerySummary {
     /// Leaves out the least needed parts until it fits.
     pub(super) fn into_json(mut self, most_bytes: usize) -> String {
         loop {

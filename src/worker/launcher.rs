@@ -7,7 +7,7 @@ use monom_pipeline::error::{Cause, Error};
 use crate::pg::Oid;
 use crate::pg::backend::background;
 use crate::pg::backend::background::{Status, Worker};
-use crate::pg::backend::locks::Locks;
+use crate::pg::backend::locks::LockStatus;
 use crate::pg::base::report;
 use crate::settings::refresh_interval;
 
@@ -46,10 +46,10 @@ fn supervise(database: Oid) {
             Status::Starting => {}
             Status::Ended => return,
             Status::Running { pid } => {
-                let locks = Locks::now();
-                if refresh_interval().is_none() || locks.is_claimed(database) {
+                let locks = LockStatus::now();
+                if refresh_interval().is_none() || locks.is_database_locked(database) {
                     worker.terminate();
-                } else if locks.is_in_the_way(pid) {
+                } else if locks.blocks_another_process(pid) {
                     worker.cancel();
                 }
             }

@@ -4,19 +4,19 @@ use monom_models::query;
 use monom_models::query::{Condition, Op, Place, Point, ValueSet};
 use smallvec::SmallVec;
 
-use super::evaluated_set::TriedSet;
-use super::evaluation_budget::Allowance;
+use super::evaluated_set::EvaluatedSet;
+use super::evaluation_budget::EvaluationBudget;
 use crate::estimate::fallback::Fallback;
 use crate::store::model::bound::BoundModel;
 use crate::store::model::dictionary::{Constant, TypedDictionary};
 
-pub const MOST_CONSTANTS: usize = 10_000;
+pub const MAX_CONSTANTS: usize = 10_000;
 
 #[derive(Default)]
-pub struct Constants {
-    points: Vec<OfColumn<Constant>>,
-    sets: Vec<OfColumn<SetConstant>>,
-    pub allowance: Allowance,
+pub struct Constants<'p> {
+    points: Vec<OfColumn<Constant<'p>>>,
+    sets: Vec<OfColumn<SetConstant<'p>>>,
+    pub budget: EvaluationBudget,
 }
 
 struct OfColumn<T> {
@@ -24,7 +24,7 @@ struct OfColumn<T> {
     constant: T,
 }
 
-pub enum SetConstant {
+pub enum SetConstant<'p> {
     /// The values that start with this text, or with `is_whole` are it.
     Prefix {
         text: Vec<u8>,
@@ -32,7 +32,7 @@ pub enum SetConstant {
     },
     /// Values of the model's own dictionary. It means nothing in another.
     Listed(ValueSet),
-    Tried(TriedSet),
+    Evaluated(EvaluatedSet<'p>),
 }
 
 /// [`Constants`] placed in one set of dictionaries.
@@ -50,7 +50,7 @@ impl RankedConstants {
     }
 }
 
-impl Constants {
+impl<'p> Constants<'p> {
     /// Takes back the constants that `add` has added, if it fails.
     pub fn all_or_none<T>(
         &mut self,
@@ -67,7 +67,7 @@ impl Constants {
         &mut self,
         column: usize,
         op: Op,
-        constant: Constant,
+        constant: Constant<'p>,
     ) -> Result<Condition, Fallback> {
         self.add_point(column, constant)
             .map(|point| Condition::Compare { column, op, point })
@@ -76,7 +76,7 @@ impl Constants {
     pub fn any_of(
         &mut self,
         column: usize,
-        constants: impl Iterator<Item = Constant>,
+        constants: impl Iterator<Item = Constant<'p>>,
     ) -> Result<Condition, Fallback> {
         let first = self.points.len();
         for constant in constants {
@@ -90,7 +90,7 @@ impl Constants {
         })
     }
 
-    pub fn within(&mut self, column: usize, constant: SetConstant) -> Condition {
+    pub fn within(&mut self, column: usize, constant: SetConstant<'p>) -> Condition {
         self.sets.push(OfColumn { column, constant });
         Condition::Within {
             column,
@@ -98,8 +98,8 @@ impl Constants {
         }
     }
 
-    fn add_point(&mut self, column: usize, constant: Constant) -> Result<usize, Fallback> {
-        if self.points.len() == MOST_CONSTANTS {
+    fn add_point(&mut self, column: usize, constant: Constant<'p>) -> Result<usize, Fallback> {
+        if self.points.len() == MAX_CONSTANTS {
             return Err(Fallback::TooManyValues);
         }
         self.points.push(OfColumn { column, constant });
@@ -114,7 +114,7 @@ impl Constants {
         dictionary: impl Fn(usize) -> &'a TypedDictionary,
     ) -> Result<RankedConstants, Fallback> {
         let place = |OfColumn { column, constant }: &OfColumn<Constant>| {
-            (*column, dictionary(*column).place(constant))
+            (*column, dictionary(*column).locate(constant))
         };
         let places: SmallVec<[(usize, Place); 24]> = self.points.iter().map(place).collect();
         let compare = |left: usize, right: usize| {
@@ -130,9 +130,11 @@ impl Constants {
                 Ok(dictionary(*column).matching(text, *is_whole))
             }
             SetConstant::Listed(set) => Ok(set.clone()),
-            SetConstant::Tried(set) => match (dictionary(*column), bound.dictionary(*column)) {
-                (given, Some(models)) if std::ptr::eq(given, models) => Ok(set.in_model()),
-                (given, _) => set.in_new(given, &mut self.allowance),
+            SetConstant::Evaluated(set) => match (dictionary(*column), bound.dictionary(*column)) {
+                (given, Some(models)) if std::ptr::eq(given, models) => {
+                    Ok(set.in_model_dictionary())
+                }
+                (given, _) => set.in_dictionary(given, &mut self.budget),
             },
         };
         Ok(RankedConstants {

@@ -11,20 +11,20 @@ use crate::store::model::column::CompareFunction;
 use crate::store::model::dictionary::Constant;
 
 /// `column::date op day`. The column's order compares a time with a day's start in the session's zone.
-pub fn condition(
+pub fn condition<'a>(
     serving: &ServingModel,
     column: usize,
     op: Op,
-    day: Value,
-    constants: &mut Constants,
+    day: Value<'a>,
+    constants: &mut Constants<'a>,
 ) -> Result<Condition, Fallback> {
     let order = serving.bound.column(column).order;
     let right = pg_sys::DATEOID;
     let function = order
-        .function(order.input, right)
+        .compare_function(order.input_type, right)
         .ok_or(Fallback::NotAComparison)?;
     let next_day = day.next_day().ok_or(Fallback::NotAComparison)?;
-    let mut compare = |op: Op, day: Value| {
+    let mut compare = |op: Op, day: Value<'a>| {
         let comparison = CompareFunction { function, right };
         constants.compare(column, op, Constant::new(day, Some(comparison)))
     };

@@ -6,9 +6,9 @@ use std::time::Duration;
 const MOST_TIME: Duration = Duration::from_millis(40);
 
 /// What is left of a scan's time for trials.
-pub struct Allowance(pub Duration);
+pub struct EvaluationBudget(pub Duration);
 
-impl Default for Allowance {
+impl Default for EvaluationBudget {
     fn default() -> Self {
         Self(MOST_TIME)
     }

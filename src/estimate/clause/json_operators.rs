@@ -9,7 +9,8 @@ use super::json_fields::column;
 use crate::estimate::serving::ServingModel;
 use crate::pg::base::text;
 use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr::Binary;
+use crate::pg::nodes::expr_kind::Binary;
+use crate::pg::nodes::json;
 use crate::pg::nodes::json::JsonPath;
 use crate::store::model::dictionary::Constant;
 
@@ -19,11 +20,11 @@ const DOCUMENT_BYTES: usize = 4096;
 /// `@>`, `<@` and `=` with a constant all of whose fields are learned, and `?` on documents that are
 /// not learned whole. A string is not told from the number or boolean that it spells, nor a field that
 /// is JSON's null from one that is missing.
-pub fn condition(
+pub fn condition<'a>(
     serving: &ServingModel,
     rel: u32,
-    binary: Binary,
-    constants: &mut Constants,
+    binary: Binary<'a>,
+    constants: &mut Constants<'a>,
 ) -> Option<Condition> {
     let function = binary.function.to_u32();
     let Binary { left, right, .. } = binary;
@@ -33,17 +34,17 @@ pub fn condition(
         pg_sys::F_JSONB_CONTAINS | pg_sys::F_JSONB_EQ | pg_sys::F_JSONB_EXISTS => (left, right),
         _ => return None,
     };
-    let (mut path, constant) = (field.json_path()?, constant.constant()??);
+    let (mut path, constant) = (json::path(field)?, constant.constant()??);
     let readable = |path: &JsonPath| {
         column(serving, rel, path).filter(|&column| serving.bound.dictionary(column).is_some())
     };
-    let documents = serving.layout.column(path.document.number);
+    let documents = serving.layout.column(path.document.attnum);
     if function == pg_sys::F_JSONB_EXISTS {
         path.keys.push(constant.text_bytes()?.to_vec());
         let column = readable(&path).filter(|_| documents.is_none())?;
         return Some(Condition::IsNull { column }.negated());
     }
-    let sought = constant.json(DOCUMENT_BYTES)?;
+    let sought = json::document(constant, DOCUMENT_BYTES)?;
     if function == pg_sys::F_JSONB_EQ && sought.is_object() {
         return None;
     }
@@ -51,7 +52,7 @@ pub fn condition(
     add_leaves(&sought, &mut path, &readable, &mut leaves)?;
     let equals = |Leaf { column, text }: Leaf| {
         let comparison = serving.bound.column(column).own_comparison;
-        let constant = Constant::new(Value::text(&text), Some(comparison));
+        let constant = Constant::new(Value::text(&text, left.memory()), Some(comparison));
         constants.compare(column, Op::Eq, constant).ok()
     };
     let all = Condition::And(leaves.into_iter().map(equals).collect::<Option<_>>()?);

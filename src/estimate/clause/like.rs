@@ -8,7 +8,7 @@ use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::types;
 use crate::pg::catalog::value::{Value, is_text};
-use crate::pg::nodes::expr::Binary;
+use crate::pg::nodes::expr_kind::Binary;
 use crate::store::model::dictionary::Constant;
 
 const TEXT_NOT_LIKE_OPERATOR: u32 = 1210;
@@ -44,7 +44,7 @@ impl TextTest {
         pattern: Option<Value>,
     ) -> Result<Condition, Fallback> {
         let learned = serving.bound.column(column);
-        if !is_text(learned.kind) || !types::is_deterministic(learned.collation) {
+        if !is_text(learned.type_oid) || !types::is_deterministic(learned.collation) {
             return Err(Fallback::NotAComparison);
         }
         let Some(pattern) = pattern else {
@@ -53,7 +53,7 @@ impl TextTest {
         let pattern = pattern.text_bytes().ok_or(Fallback::NotAComparison)?;
         let (text, is_whole) = match self {
             Self::StartsWith => (pattern.to_vec(), false),
-            Self::Like | Self::NotLike => fixed_start(pattern).ok_or(Fallback::NotAComparison)?,
+            Self::Like | Self::NotLike => fixed_start(&pattern).ok_or(Fallback::NotAComparison)?,
         };
         let matches = if serving.dictionary(column).is_bytewise {
             let end = [&text[..], if is_whole { &[] } else { &PAST_ANY_TEXT }].concat();
@@ -61,7 +61,7 @@ impl TextTest {
                 constants.compare(column, Op::Ge, Constant::Bytes(text))?,
                 constants.compare(column, Op::Le, Constant::Bytes(end))?,
             ])
-        } else if serving.counts(column).is_exact() {
+        } else if serving.value_counts(column).is_exact() {
             constants.within(column, SetConstant::Prefix { text, is_whole })
         } else {
             return Err(Fallback::NotAComparison);

@@ -3,8 +3,8 @@
 //! The model's own values are all older than those rows, and say nothing of a clause such as
 //! `date_trunc('day', created) = current_date`.
 
-use super::evaluation_budget::Allowance;
-use super::evaluator::{Inputs, Outline};
+use super::evaluation_budget::EvaluationBudget;
+use super::evaluator::{ExprTemplate, Inputs};
 use crate::drift::page_sample::PageSample;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
@@ -16,19 +16,19 @@ use crate::pg::optimizer::root::Root;
 /// long to sample, and for every row if the clause needs a column that the model has not learned.
 pub type Passes = Vec<Option<bool>>;
 
-pub fn evaluate(
-    root: Root,
+pub fn evaluate<'p>(
+    root: Root<'p>,
     serving: &ServingModel,
     rel: u32,
-    clause: Expr,
+    clause: Expr<'p>,
     sample: &PageSample,
-    allowance: &mut Allowance,
+    allowance: &mut EvaluationBudget,
 ) -> Result<Passes, Fallback> {
     let mut passes = vec![None; sample.origins.len()];
-    let Ok(outline) = Outline::of(serving, rel, clause, Inputs::Columns) else {
+    let Ok(outline) = ExprTemplate::of(serving, rel, clause, Inputs::Columns) else {
         return Ok(passes);
     };
-    let trial = outline.trial(root, serving, rel)?;
+    let trial = outline.into_evaluator(root, serving, rel)?;
     let columns = trial.columns.iter().map(|&column| sample.column(column));
     let Some(columns) = columns.collect::<Option<Vec<_>>>() else {
         return Ok(passes);
@@ -37,9 +37,9 @@ pub fn evaluate(
         sample.origins[row].is_new && columns.iter().all(|column| column.has_value(row))
     };
     let rows: Vec<_> = (0..sample.origins.len()).filter(is_known).collect();
-    let truths = trial.remembered(&sample.results, allowance, |time_left| {
+    let truths = trial.cached(&sample.results, allowance, |time_left| {
         let mut truths = Vec::with_capacity(rows.len());
-        trial.formula.run(
+        trial.expression.run(
             rows.len(),
             time_left,
             |at, input| columns[input].value(rows[at]),

@@ -10,8 +10,11 @@ use monom_models::summary::Marginal;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::distinct;
-use crate::pg::nodes::expr::{Binary, Expr, Shape};
-use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::expr_kind::{Binary, ExprKind};
+use crate::pg::nodes::tree;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 use crate::pg::optimizer::root::Root;
 
 /// The rows of the sample whose values are tried, where several columns have unknown ones.
@@ -19,11 +22,11 @@ const DRAWS: usize = 16;
 
 /// That of a scan's clauses which are not learned: the model's for equalities with unknown values,
 /// which this marks, and PostgreSQL's for the rest.
-pub fn left_out_selectivity<'a>(
-    root: Root,
+pub fn fallback_selectivity<'a, 'p>(
+    root: Root<'p>,
     rel: Rel,
     serving: &ServingModel,
-    clauses: impl Iterator<Item = (Clause, &'a mut Result<Condition, Fallback>)>,
+    clauses: impl Iterator<Item = (RestrictInfo<'p>, &'a mut Result<Condition, Fallback>)>,
 ) -> f64 {
     let (mut columns, mut others) = (Vec::new(), Vec::new());
     for (clause, condition) in clauses {
@@ -42,12 +45,12 @@ pub fn left_out_selectivity<'a>(
             None => others.push(clause),
         }
     }
-    share(serving, &columns) * root.selectivity(others, None)
+    selectivity(serving, &columns) * root.selectivity(others, None)
 }
 
-pub fn column_of_equality(serving: &ServingModel, rel: Rel, clause: Clause) -> Option<usize> {
-    match clause.expression().shape() {
-        Shape::Binary(binary) => equated_column(serving, rel, binary),
+pub fn column_of_equality(serving: &ServingModel, rel: Rel, clause: RestrictInfo) -> Option<usize> {
+    match ExprKind::of(clause.expression()) {
+        ExprKind::Binary(binary) => equated_column(serving, rel, binary),
         _ => None,
     }
 }
@@ -63,7 +66,7 @@ pub fn equated_column(serving: &ServingModel, rel: Rel, binary: Binary) -> Optio
             .op
             == Op::Eq
             && binary.collation == learned.collation;
-        (is_equality && !value.reads_columns() && !value.parameters().is_empty()).then_some(column)
+        (is_equality && !value.contains_vars() && !tree::params(value).is_empty()).then_some(column)
     };
     column_of(binary.left, binary.right, false)
         .or_else(|| column_of(binary.right, binary.left, true))
@@ -71,8 +74,8 @@ pub fn equated_column(serving: &ServingModel, rel: Rel, binary: Binary) -> Optio
 
 /// A partition has only some of the table's values, and training may have read only some of its rows.
 fn knows_values(serving: &ServingModel, column: usize) -> bool {
-    let counts = serving.counts(column);
-    !serving.is_part
+    let counts = serving.value_counts(column);
+    !serving.is_child
         && !serving.change.is_stale()
         && counts.values() > 0
         && (counts.rows() == serving.model().description.rows || counts.is_exact())
@@ -83,14 +86,14 @@ fn is_counted_by_user(serving: &ServingModel, column: usize) -> bool {
     let source = serving.layout.sources[column].as_ref();
     source.is_some_and(|source| {
         source.expression.is_none()
-            && distinct::is_set_by_user(serving.layout.relation, source.reads[0])
+            && distinct::is_set_by_user(serving.layout.relation, source.attnums[0])
     })
 }
 
 /// The share of the table that one combination of the columns' values has, on average.
-pub fn share(serving: &ServingModel, columns: &[usize]) -> f64 {
+pub fn selectivity(serving: &ServingModel, columns: &[usize]) -> f64 {
     let (mut fewest, mut most, mut not_null) = (1.0_f64, 1.0, 1.0_f64);
-    for counts in columns.iter().map(|&column| serving.counts(column)) {
+    for counts in columns.iter().map(|&column| serving.value_counts(column)) {
         let values = counts.values() as f64;
         (fewest, most) = (fewest.max(values), most * values);
         not_null = not_null.min(1.0 - counts.count(NULL_RANK) as f64 / counts.rows() as f64);
@@ -118,7 +121,7 @@ pub fn draws(serving: &ServingModel, columns: &[usize]) -> impl Iterator<Item = 
 pub fn one_value(serving: &ServingModel, column: usize, rank: Rank) -> Filter {
     Filter {
         column,
-        selection: Selection::one_of(rank, values_in(serving.counts(column), rank)),
+        selection: Selection::one_of(rank, values_in(serving.value_counts(column), rank)),
     }
 }
 

@@ -3,16 +3,18 @@
 use monom_models::query::{Condition, Op};
 use pgrx::pg_sys;
 
-use super::constants::{Constants, MOST_CONSTANTS};
+use super::constants::{Constants, MAX_CONSTANTS};
 use super::evaluator::learned_column;
 use super::like::TextTest;
 use super::{date_cast, json_operators, on_dictionary};
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
-use crate::pg::catalog::btree::Order;
+use crate::pg::catalog::btree::BtreeOrder;
 use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr::{Binary, Expr, Shape};
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::expr_kind::{Binary, ExprKind};
+use crate::pg::optimizer::initplan;
 use crate::pg::optimizer::root::Root;
 use crate::store::model::column::CompareFunction;
 use crate::store::model::dictionary::Constant;
@@ -20,16 +22,16 @@ use crate::store::model::dictionary::Constant;
 const DEEPEST: usize = 32;
 
 #[derive(Clone, Copy)]
-pub struct ClauseReader<'a> {
-    pub root: Root,
+pub struct ClauseReader<'a, 'p> {
+    pub root: Root<'p>,
     pub serving: &'a ServingModel,
     /// The number that the expressions give their table.
-    pub rel: u32,
+    pub rti: u32,
     /// Whether PostgreSQL has estimated the clause. Only then may we run its stable functions, and
     /// only those that PostgreSQL's own estimators run.
-    pub may_evaluate: bool,
+    pub may_run_stable_functions: bool,
     /// Whether a test of any shape may be tried on the values of its column.
-    pub may_try: bool,
+    pub may_evaluate_on_values: bool,
 }
 
 /// A model's column as a clause uses it.
@@ -41,10 +43,10 @@ struct Operand {
 }
 
 /// The two sides of a comparison.
-struct Sides {
+struct Sides<'p> {
     operand: Operand,
     /// `None` is NULL.
-    value: Option<Value>,
+    value: Option<Value<'p>>,
     /// The value was written first.
     is_commuted: bool,
 }
@@ -65,8 +67,8 @@ fn negated_if(is_negated: bool, condition: Condition) -> Condition {
 
 fn is_logic(clause: Expr) -> bool {
     matches!(
-        clause.shape(),
-        Shape::And(_) | Shape::Or(_) | Shape::Not(_) | Shape::Is { .. }
+        ExprKind::of(clause),
+        ExprKind::And(_) | ExprKind::Or(_) | ExprKind::Not(_) | ExprKind::Is { .. }
     )
 }
 
@@ -74,67 +76,72 @@ pub fn is_true(condition: Condition) -> Condition {
     Condition::IsTrue(Box::new(condition))
 }
 
-impl ClauseReader<'_> {
+impl<'a, 'p: 'a> ClauseReader<'a, 'p> {
     /// The condition refers to values that it adds to `constants`.
-    pub fn read(self, clause: Expr, constants: &mut Constants) -> Result<Condition, Fallback> {
+    pub fn read(
+        self,
+        clause: Expr<'p>,
+        constants: &mut Constants<'a>,
+    ) -> Result<Condition, Fallback> {
         constants.all_or_none(|constants| self.condition(clause, constants, 0))
     }
 
     fn condition(
         self,
-        clause: Expr,
-        constants: &mut Constants,
+        clause: Expr<'p>,
+        constants: &mut Constants<'a>,
         depth: usize,
     ) -> Result<Condition, Fallback> {
         if depth > DEEPEST {
             return Err(Fallback::TooDeep);
         }
-        let mut each = |parts: &[Expr]| -> Result<Vec<_>, _> {
+        let mut each = |parts: &[Expr<'p>]| -> Result<Vec<_>, _> {
             parts
                 .iter()
                 .map(|&part| self.condition(part, constants, depth + 1))
                 .collect()
         };
-        let understood = match clause.shape() {
-            Shape::And(parts) => each(&parts).map(Condition::And),
-            Shape::Or(parts) => each(&parts).map(Condition::Or),
-            Shape::Not(inner) => self
+        let understood = match ExprKind::of(clause) {
+            ExprKind::And(parts) => each(&parts).map(Condition::And),
+            ExprKind::Or(parts) => each(&parts).map(Condition::Or),
+            ExprKind::Not(inner) => self
                 .condition(inner, constants, depth + 1)
                 .map(Condition::negated),
-            Shape::Is {
+            ExprKind::Is {
                 operand,
                 value,
                 is_negated,
             } => {
                 // PostgreSQL does not look inside IS UNKNOWN.
                 let reader = Self {
-                    may_evaluate: self.may_evaluate && value.is_some(),
+                    may_run_stable_functions: self.may_run_stable_functions && value.is_some(),
                     ..self
                 };
                 let inner = reader.condition(operand, constants, depth + 1);
                 inner.map(|inner| negated_if(is_negated, has_truth_value(inner, value)))
             }
-            Shape::IsNull {
+            ExprKind::IsNull {
                 operand,
                 is_negated,
             } => self
                 .operand(operand)
                 .map(|Operand { column, .. }| negated_if(is_negated, Condition::IsNull { column })),
-            Shape::Binary(binary) => self.binary(binary, constants),
-            Shape::IsDistinct(binary) => self
+            ExprKind::Binary(binary) => self.binary(binary, constants),
+            ExprKind::IsDistinct(binary) => self
                 .is_not_distinct(binary, constants)
                 .map(Condition::negated),
-            Shape::Quantified { binary, is_all } => self.quantified(binary, is_all, constants),
-            Shape::Constant(None) => Ok(Condition::Unknown),
-            Shape::Constant(Some(value)) => {
+            ExprKind::Quantified { binary, is_all } => self.quantified(binary, is_all, constants),
+            ExprKind::Constant(None) => Ok(Condition::Unknown),
+            ExprKind::Constant(Some(value)) => {
                 Ok(negated_if(!value.as_bool(), Condition::And(Vec::new())))
             }
-            Shape::Var(_) | Shape::Parameter | Shape::Widening { .. } | Shape::Other => {
-                Err(Fallback::NotAComparison)
-            }
+            ExprKind::Var(_)
+            | ExprKind::Parameter
+            | ExprKind::Widening { .. }
+            | ExprKind::Other => Err(Fallback::NotAComparison),
         };
         match understood.or_else(|why| self.boolean(clause, constants).map_err(|_| why)) {
-            Err(Fallback::NotAComparison) if self.may_try && !is_logic(clause) => {
+            Err(Fallback::NotAComparison) if self.may_evaluate_on_values && !is_logic(clause) => {
                 self.other_test(clause, constants)
             }
             read => read,
@@ -142,10 +149,14 @@ impl ClauseReader<'_> {
     }
 
     /// A test that is no plain comparison of a learned column with a constant.
-    fn other_test(self, test: Expr, constants: &mut Constants) -> Result<Condition, Fallback> {
-        if let Shape::Binary(binary) = test.shape() {
+    fn other_test(
+        self,
+        test: Expr<'p>,
+        constants: &mut Constants<'a>,
+    ) -> Result<Condition, Fallback> {
+        if let ExprKind::Binary(binary) = ExprKind::of(test) {
             if let Some(condition) =
-                json_operators::condition(self.serving, self.rel, binary, constants)
+                json_operators::condition(self.serving, self.rti, binary, constants)
             {
                 return Ok(condition);
             }
@@ -154,17 +165,24 @@ impl ClauseReader<'_> {
                 read => return read,
             }
         }
-        on_dictionary::condition(self.root, self.serving, self.rel, test, constants)
+        on_dictionary::condition(self.root, self.serving, self.rti, test, constants)
     }
 
-    fn on_day(self, binary: Binary, constants: &mut Constants) -> Result<Condition, Fallback> {
-        let (time, other, is_commuted) = match (binary.left.date_of(), binary.right.date_of()) {
+    fn on_day(
+        self,
+        binary: Binary<'p>,
+        constants: &mut Constants<'a>,
+    ) -> Result<Condition, Fallback> {
+        let (time, other, is_commuted) = match (
+            binary.left.date_cast_argument(),
+            binary.right.date_cast_argument(),
+        ) {
             (Some(time), _) => (time, binary.right, false),
             (_, Some(time)) => (time, binary.left, true),
             _ => return Err(Fallback::NotAComparison),
         };
         let column = self.operand(time)?.column;
-        let dates = Order::of(pg_sys::DATEOID);
+        let dates = BtreeOrder::of(pg_sys::DATEOID);
         let comparison = dates.and_then(|dates| dates.comparison(binary.operator));
         let op = comparison.ok_or(Fallback::NotAComparison)?.op;
         let op = if is_commuted { op.commuted() } else { op };
@@ -175,17 +193,21 @@ impl ClauseReader<'_> {
     }
 
     /// A boolean column or learned expression that stands alone.
-    fn boolean(self, clause: Expr, constants: &mut Constants) -> Result<Condition, Fallback> {
+    fn boolean(self, clause: Expr, constants: &mut Constants<'a>) -> Result<Condition, Fallback> {
         let column = self.operand(clause)?.column;
         let comparison = self.serving.bound.column(column).own_comparison;
         constants.compare(
             column,
             Op::Eq,
-            Constant::new(Value::truth(), Some(comparison)),
+            Constant::new(Value::bool_true(), Some(comparison)),
         )
     }
 
-    fn binary(self, binary: Binary, constants: &mut Constants) -> Result<Condition, Fallback> {
+    fn binary(
+        self,
+        binary: Binary<'p>,
+        constants: &mut Constants<'a>,
+    ) -> Result<Condition, Fallback> {
         let sides = self.sides(binary)?;
         match TextTest::of(binary).filter(|_| !sides.is_commuted) {
             Some(test) => {
@@ -198,8 +220,8 @@ impl ClauseReader<'_> {
 
     fn is_not_distinct(
         self,
-        binary: Binary,
-        constants: &mut Constants,
+        binary: Binary<'p>,
+        constants: &mut Constants<'a>,
     ) -> Result<Condition, Fallback> {
         match self.sides(binary)? {
             Sides {
@@ -215,9 +237,9 @@ impl ClauseReader<'_> {
 
     fn comparison(
         self,
-        binary: Binary,
-        sides: Sides,
-        constants: &mut Constants,
+        binary: Binary<'p>,
+        sides: Sides<'p>,
+        constants: &mut Constants<'a>,
     ) -> Result<Condition, Fallback> {
         let Meaning { op, function } = self.meaning(binary, sides.operand, sides.is_commuted)?;
         let Some(value) = sides.value else {
@@ -229,9 +251,9 @@ impl ClauseReader<'_> {
 
     fn quantified(
         self,
-        binary: Binary,
+        binary: Binary<'p>,
         is_all: bool,
-        constants: &mut Constants,
+        constants: &mut Constants<'a>,
     ) -> Result<Condition, Fallback> {
         let operand = self.operand(binary.left)?;
         let Meaning { op, function } = self.meaning(binary, operand, false)?;
@@ -239,7 +261,7 @@ impl ClauseReader<'_> {
             return Ok(Condition::Unknown);
         };
         let elements = array
-            .elements(MOST_CONSTANTS)
+            .elements(MAX_CONSTANTS, self.root.memory())
             .ok_or(Fallback::TooManyValues)?;
         let first = elements.iter().flatten().next();
         first.map_or(Ok(()), |&value| self.check_type(operand, function, value))?;
@@ -270,7 +292,7 @@ impl ClauseReader<'_> {
         })
     }
 
-    fn sides(self, binary: Binary) -> Result<Sides, Fallback> {
+    fn sides(self, binary: Binary<'p>) -> Result<Sides<'p>, Fallback> {
         let (operand, other, is_commuted) = match self.operand(binary.left) {
             Ok(operand) => (operand, binary.right, false),
             Err(why) => (
@@ -287,15 +309,15 @@ impl ClauseReader<'_> {
     }
 
     fn operand(self, expression: Expr) -> Result<Operand, Fallback> {
-        let column = learned_column(self.serving, self.rel, expression);
+        let column = learned_column(self.serving, self.rti, expression);
         match column {
             Some(column) if self.serving.bound.dictionary(column).is_some() => Ok(Operand {
                 column,
                 widened: None,
             }),
             Some(_) => Err(Fallback::Unreadable),
-            None => match expression.shape() {
-                Shape::Widening { operand, to } => Ok(Operand {
+            None => match ExprKind::of(expression) {
+                ExprKind::Widening { operand, to } => Ok(Operand {
                     widened: Some(to),
                     ..self.operand(operand)?
                 }),
@@ -305,16 +327,17 @@ impl ClauseReader<'_> {
     }
 
     /// The value of one side of `binary`. `None` is NULL.
-    fn value(self, binary: Binary, side: Expr) -> Result<Option<Value>, Fallback> {
-        let evaluated = match side.shape() {
-            Shape::Constant(value) => return Ok(value),
-            Shape::Var(_) => return Err(Fallback::NotAComparison),
-            Shape::Parameter => self
-                .root
-                .evaluate(self.root.through_subquery(side.stripped())),
-            _ if side.reads_columns() => return Err(Fallback::NotAComparison),
+    fn value(self, binary: Binary<'p>, side: Expr<'p>) -> Result<Option<Value<'p>>, Fallback> {
+        let evaluated = match ExprKind::of(side) {
+            ExprKind::Constant(value) => return Ok(value),
+            ExprKind::Var(_) => return Err(Fallback::NotAComparison),
+            ExprKind::Parameter => self.root.estimate_expression_value(initplan::inline_result(
+                self.root,
+                side.strip_relabel(),
+            )),
+            _ if side.contains_vars() => return Err(Fallback::NotAComparison),
             _ if !binary.has_built_in_estimator() => return Err(Fallback::NotAComparison),
-            _ if self.may_evaluate => self.root.evaluate(side),
+            _ if self.may_run_stable_functions => self.root.estimate_expression_value(side),
             _ => return Err(Fallback::NotEvaluated),
         };
         evaluated.constant().ok_or(Fallback::NotConstant)
@@ -339,7 +362,7 @@ impl ClauseReader<'_> {
                     function: Some(operator.function),
                 })
             }
-            Some(wider) => Order::of(wider)
+            Some(wider) => BtreeOrder::of(wider)
                 .and_then(|order| order.comparison(binary.operator))
                 .map(|comparison| Meaning {
                     op: if is_commuted {
@@ -366,7 +389,7 @@ impl ClauseReader<'_> {
         value: Value,
     ) -> Result<(), Fallback> {
         let takes_any_record = function.is_some_and(|function| function.right == pg_sys::RECORDOID);
-        let is_columns = || value.kind == self.serving.bound.column(operand.column).kind;
+        let is_columns = || value.type_oid() == self.serving.bound.column(operand.column).type_oid;
         (!takes_any_record || is_columns())
             .then_some(())
             .ok_or(Fallback::OtherRecordType)

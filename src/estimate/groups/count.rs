@@ -11,8 +11,11 @@ use pgrx::pg_sys;
 use super::key::LearnedKey;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::catalog::btree::Order;
-use crate::pg::nodes::expr::{Expr, Shape};
+use crate::pg::catalog::btree::BtreeOrder;
+use crate::pg::catalog::measure;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::expr_kind::ExprKind;
+use crate::pg::optimizer::grouping;
 use crate::pg::optimizer::root::Root;
 
 /// One row in this many is sampled, within the limits below, so that the work stays small beside the query's.
@@ -52,7 +55,7 @@ impl Groups {
                 profile: Some(profile),
             });
         }
-        learned.sort_by_key(|key| key.table.scan.rel.number());
+        learned.sort_by_key(|key| key.table.scan.rel.rti());
         for keys in learned.chunk_by(|left, right| left.table.scan.rel == right.table.scan.rel) {
             let passing = keys[0].table.rows().max(1.0);
             let reached = if is_joined {
@@ -64,7 +67,7 @@ impl Groups {
         }
         if !others.is_empty() {
             factors.push(Self {
-                count: root.postgres_groups(others, rows),
+                count: grouping::estimate_num_groups(root, others, rows),
                 rows,
                 profile: None,
             });
@@ -96,7 +99,7 @@ impl Groups {
         let profile = scan.serving.model().summary().group_profile(
             &query,
             &columns,
-            scan.tuples * learned.share,
+            scan.tuples * learned.selectivity,
             sampled,
         );
         let count = profile.as_ref().map_or(rows, |profile| {
@@ -122,14 +125,14 @@ impl Groups {
     }
 
     /// Those that pass HAVING. Of its conditions, those that compare `count(*)` with a number are learned.
-    pub fn passing(&self, root: Root, having: &[Expr]) -> f64 {
+    pub fn passing_having(&self, root: Root, having: &[Expr]) -> f64 {
         let Some(profile) = &self.profile else {
-            return self.count * root.having_selectivity(having);
+            return self.count * grouping::having_selectivity(root, having);
         };
         let (mut least, mut past, mut others) = (1.0f64, f64::INFINITY, Vec::new());
         for &condition in having {
             match compared_with_number(condition)
-                .filter(|compared| compared.operand.is_count_of_rows())
+                .filter(|compared| grouping::is_count_star(compared.operand))
             {
                 Some(Compared {
                     op: Op::Gt, number, ..
@@ -150,22 +153,26 @@ impl Groups {
             }
         }
         let at_least = |size: f64| profile.share_of_at_least(size, self.rows);
-        self.count * (at_least(least) - at_least(past)).max(0.0) * root.having_selectivity(&others)
+        self.count
+            * (at_least(least) - at_least(past)).max(0.0)
+            * grouping::having_selectivity(root, &others)
     }
 }
 
 /// `operand op number`, for an operand of type bigint.
-pub struct Compared {
-    pub operand: Expr,
+pub struct Compared<'p> {
+    pub operand: Expr<'p>,
     pub op: Op,
     pub number: f64,
 }
 
 pub fn compared_with_number(condition: Expr) -> Option<Compared> {
-    let Shape::Binary(binary) = condition.shape() else {
+    let ExprKind::Binary(binary) = ExprKind::of(condition) else {
         return None;
     };
-    let op = Order::of(pg_sys::INT8OID)?.comparison(binary.operator)?.op;
+    let op = BtreeOrder::of(pg_sys::INT8OID)?
+        .comparison(binary.operator)?
+        .op;
     let (operand, op, value) = match binary.right.constant() {
         Some(value) => (binary.left, op, value),
         None => (binary.right, op.commuted(), binary.left.constant()?),
@@ -173,7 +180,7 @@ pub fn compared_with_number(condition: Expr) -> Option<Compared> {
     Some(Compared {
         operand,
         op,
-        number: value?.measure()?.number,
+        number: measure::of(value?)?.number,
     })
 }
 

@@ -1,26 +1,21 @@
 //! Reading a key of GROUP BY or DISTINCT as a model's column.
 
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::nodes::expr::Expr;
 use crate::pg::optimizer::root::Root;
 
 /// A key that is one of a model's columns.
 #[derive(Clone, Copy)]
 pub struct LearnedKey<'a> {
-    pub table: &'a ScanEstimate,
+    pub table: &'a ScanEstimate<'a>,
     pub column: usize,
 }
 
 impl<'a> LearnedKey<'a> {
     /// `None` unless the table's model has the key, and the user may see its values.
-    pub fn new(root: Root, table: &'a ScanEstimate, key: Expr) -> Option<Self> {
+    pub fn new(root: Root, table: &'a ScanEstimate<'a>, key: Expr) -> Option<Self> {
         let (serving, rel) = (&table.scan.serving, table.scan.rel);
-        let column = match key.var() {
-            Some(Var { number, .. }) => serving.layout.column(number),
-            None => serving.layout.expression(|trees| {
-                Expr::restored_for(&trees.simplified, rel.number()).equals(key)
-            }),
-        }?;
+        let column = serving.column_of(rel, key)?;
         serving
             .is_visible(root, rel, 1 << column, &[])
             .then_some(Self { table, column })

@@ -3,13 +3,14 @@
 use monom_models::join::End;
 use smallvec::SmallVec;
 
-use crate::pg::nodes::expr::{Expr, Shape, Var};
-use crate::pg::optimizer::rel::{Clause, EquivalenceClass};
+use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::nodes::expr_kind::ExprKind;
+use crate::pg::optimizer::restrict_info::{EquivalenceClass, RestrictInfo};
 use crate::pg::optimizer::root::Root;
 use crate::store::model::file::ParsedFile;
 
 /// A learned key of one of the query's tables.
-pub struct Key {
+pub struct QueryKey {
     pub end: End,
     pub family: KeyFamily,
     pub columns: SmallVec<[Var; 2]>,
@@ -24,20 +25,20 @@ pub struct KeyFamily {
 }
 
 /// Keys that inner joins make equal, and the planner's class for each of their columns.
-pub struct Link {
+pub struct Link<'p> {
     family: KeyFamily,
-    pub classes: Vec<EquivalenceClass>,
+    pub classes: Vec<EquivalenceClass<'p>>,
     pub ends: Vec<End>,
 }
 
 /// Two keys that a join's own clauses make equal.
-pub struct KeyJoin {
+pub struct KeyJoin<'p> {
     pub from: End,
     pub to: End,
-    pub clauses: Vec<Clause>,
+    pub clauses: Vec<RestrictInfo<'p>>,
 }
 
-impl Link {
+impl<'p> Link<'p> {
     /// Its first end among some members, which have a bit each.
     pub fn end_among(&self, members: u64) -> Option<End> {
         self.ends
@@ -63,8 +64,8 @@ impl Link {
 }
 
 /// `keys` come widest first, so that a composite key goes before any key that is part of it.
-pub fn links(root: Root, keys: &[Key]) -> Vec<Link> {
-    let with_class = |class: EquivalenceClass| {
+pub fn links<'p>(root: Root<'p>, keys: &[QueryKey]) -> Vec<Link<'p>> {
+    let with_class = |class: EquivalenceClass<'p>| {
         class
             .members()
             .filter_map(Expr::var)
@@ -102,8 +103,8 @@ pub fn links(root: Root, keys: &[Key]) -> Vec<Link> {
     links
 }
 
-fn equates(clause: Clause, from: Var, to: Var) -> bool {
-    let Shape::Binary(binary) = clause.expression().shape() else {
+fn equates(clause: RestrictInfo, from: Var, to: Var) -> bool {
+    let ExprKind::Binary(binary) = ExprKind::of(clause.expression()) else {
         return false;
     };
     let sides = [binary.left.var(), binary.right.var()];
@@ -113,12 +114,12 @@ fn equates(clause: Clause, from: Var, to: Var) -> bool {
 }
 
 /// The widest pair of an outer and an inner key that the clauses join.
-pub fn key_join<'a>(
-    clauses: &[Clause],
-    mut outer: impl Iterator<Item = &'a Key>,
-    inner: impl Iterator<Item = &'a Key> + Clone,
-) -> Option<KeyJoin> {
-    let joined = |from: &Key, to: &Key| {
+pub fn key_join<'a, 'p>(
+    clauses: &[RestrictInfo<'p>],
+    mut outer: impl Iterator<Item = &'a QueryKey>,
+    inner: impl Iterator<Item = &'a QueryKey> + Clone,
+) -> Option<KeyJoin<'p>> {
+    let joined = |from: &QueryKey, to: &QueryKey| {
         let clause = |(&from, &to): (&Var, &Var)| {
             clauses
                 .iter()

@@ -15,11 +15,13 @@ use monom_models::join::{End, Estimator, GroupColumn, Member, Tree};
 use monom_models::summary::GroupProfile;
 use rustc_hash::FxHashMap;
 
-use self::links::{Key, KeyFamily, Link};
+use self::links::{KeyFamily, Link, QueryKey};
 use super::groups::key::LearnedKey;
-use super::scan::{Estimate, ScanEstimate};
+use super::scan::{LearnedEstimate, ScanEstimate};
 use crate::pg::nodes::expr::Var;
-use crate::pg::optimizer::rel::{Clause, EquivalenceClass, Rel, RelSet};
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::relids::Relids;
+use crate::pg::optimizer::restrict_info::{EquivalenceClass, RestrictInfo};
 use crate::pg::optimizer::root::Root;
 use crate::store::model::bound::{BoundJoins, BoundKey};
 use crate::store::model::cache;
@@ -28,62 +30,62 @@ use crate::store::model::file::JoinFile;
 /// The keys of new rows are not sampled, so a stale table's joins serve only up to this change.
 const MOST_CHANGE: f64 = 1.25;
 /// With more tables than this on one key, their pairs and triples are not estimated ahead of the search.
-const MOST_ON_A_KEY: usize = 12;
+const MAX_TABLES_PER_KEY: usize = 12;
 
 #[derive(Default)]
-pub struct JoinEstimates {
+pub struct JoinEstimates<'p> {
     estimator: Estimator<JoinFile>,
-    keys: Vec<Key>,
-    links: Vec<Link>,
+    keys: Vec<QueryKey>,
+    links: Vec<Link<'p>>,
     /// In the estimator's order.
-    members: Vec<MemberTable>,
-    sets: FxHashMap<RelSet, Rc<SetEstimate>>,
+    members: Vec<MemberTable<'p>>,
+    sets: FxHashMap<Relids, Rc<SetEstimate<'p>>>,
     /// The numbers of the subqueries in which models have had a say.
     subqueries: Vec<u32>,
 }
 
 /// How a table stands in for a subquery that passes some of its columns on.
-pub struct StandIn<'a> {
-    pub subquery: Rel,
+pub struct SubqueryProxy<'a, 'p> {
+    pub subquery: Rel<'p>,
     /// The level that scans the table.
-    pub root: Root,
+    pub root: Root<'p>,
     /// The subquery has merged the table's rows, and so keeps the distribution of unique keys alone.
     pub is_merged: bool,
     /// The subquery's column for one of the table's.
     pub column_for: &'a dyn Fn(i16) -> Option<Var>,
 }
 
-struct MemberTable {
+struct MemberTable<'p> {
     /// The table, or the subquery that it stands in for.
-    rel: Rel,
+    rel: Rel<'p>,
     trained_rows: f64,
 }
 
 /// Its rows are `rest` times those of its tree.
-struct SetEstimate {
+struct SetEstimate<'p> {
     tree: Tree,
     rest: f64,
     rows: f64,
     /// The clauses that the tree accounts for, as the set was first built.
-    learned: Vec<Clause>,
+    learned: Vec<RestrictInfo<'p>>,
 }
 
 /// The selectivity of the equality that a class gives between two tables.
-pub struct PairSelectivity {
-    pub rels: [Rel; 2],
-    pub class: EquivalenceClass,
+pub struct PairSelectivity<'p> {
+    pub rels: [Rel<'p>; 2],
+    pub class: EquivalenceClass<'p>,
     pub selectivity: f64,
 }
 
 /// The shares of a relation's rows that join one row of another.
 #[derive(Clone, Copy)]
-pub struct Matches {
+pub struct ProbeSelectivity {
     /// Of those that pass its filters.
     pub filtered: f64,
     pub unfiltered: f64,
 }
 
-impl SetEstimate {
+impl<'p> SetEstimate<'p> {
     fn unlearned(rows: f64) -> Rc<Self> {
         Rc::new(Self {
             tree: Tree::default(),
@@ -97,7 +99,7 @@ impl SetEstimate {
 /// The rows now of the table that a relation's model is of.
 fn table_rows(table: &ScanEstimate) -> f64 {
     let scan = &table.scan;
-    if scan.serving.is_part {
+    if scan.serving.is_child {
         scan.serving.change.rows.max(scan.tuples)
     } else {
         scan.tuples
@@ -105,11 +107,15 @@ fn table_rows(table: &ScanEstimate) -> f64 {
     .max(f64::MIN_POSITIVE)
 }
 
-fn as_member(joins: &BoundJoins, table: &ScanEstimate, learned: &Estimate) -> Member<JoinFile> {
+fn as_member(
+    joins: &BoundJoins,
+    table: &ScanEstimate,
+    learned: &LearnedEstimate,
+) -> Member<JoinFile> {
     let summary = table.scan.serving.model().summary();
     // As for a scan, never less than a row: what is joined to it should not vanish.
-    let share =
-        (learned.share * (table.scan.tuples / table_rows(table))).max(1.0 / summary.rows() as f64);
+    let share = (learned.selectivity * (table.scan.tuples / table_rows(table)))
+        .max(1.0 / summary.rows() as f64);
     Member::new(
         joins.file.clone(),
         joins.position,
@@ -120,32 +126,35 @@ fn as_member(joins: &BoundJoins, table: &ScanEstimate, learned: &Estimate) -> Me
     )
 }
 
-impl JoinEstimates {
+impl<'p> JoinEstimates<'p> {
     /// Adds one of the query's tables, if it has learned joins.
-    pub fn add_table(&mut self, root: Root, table: &ScanEstimate) -> Option<()> {
+    pub fn add_table(&mut self, root: Root<'p>, table: &ScanEstimate<'p>) -> Option<()> {
         let rel = table.scan.rel;
         let member = self.add_member(root, rel, table, false, &|number| {
             Some(Var {
-                rel: rel.number(),
-                number,
+                rti: rel.rti(),
+                attnum: number,
             })
         })?;
-        let rest =
-            table.left_out_selectivity * table_rows(table) / self.members[member].trained_rows;
+        let rest = table.other_selectivity * table_rows(table) / self.members[member].trained_rows;
         let alone = self.set_estimate(Tree::of(member), rest, Vec::new());
-        self.sets.insert(rel.set(), Rc::new(alone));
+        self.sets.insert(rel.relids(), Rc::new(alone));
         Some(())
     }
 
     pub fn add_subquery(&mut self, subquery: Rel, rows: f64) {
-        self.subqueries.push(subquery.number());
+        self.subqueries.push(subquery.rti());
         self.sets
-            .insert(subquery.set(), SetEstimate::unlearned(rows));
+            .insert(subquery.relids(), SetEstimate::unlearned(rows));
     }
 
     /// The subquery must have been added.
-    pub fn add_stand_in(&mut self, stand_in: &StandIn<'_>, table: &ScanEstimate) -> Option<()> {
-        let subquery = self.sets.get(&stand_in.subquery.set())?.clone();
+    pub fn add_subquery_proxy(
+        &mut self,
+        stand_in: &SubqueryProxy<'_, 'p>,
+        table: &ScanEstimate<'p>,
+    ) -> Option<()> {
+        let subquery = self.sets.get(&stand_in.subquery.relids())?.clone();
         let member = self.add_member(
             stand_in.root,
             stand_in.subquery,
@@ -156,7 +165,7 @@ impl JoinEstimates {
         let tree = subquery.tree.inner_join(&Tree::of(member));
         let rest = subquery.rows / self.estimator.estimate(&tree);
         self.sets.insert(
-            stand_in.subquery.set(),
+            stand_in.subquery.relids(),
             Rc::new(SetEstimate {
                 tree,
                 rest,
@@ -170,20 +179,20 @@ impl JoinEstimates {
     /// `None` if the table has no key that `rel` can be joined on.
     fn add_member(
         &mut self,
-        root: Root,
-        rel: Rel,
-        table: &ScanEstimate,
+        root: Root<'p>,
+        rel: Rel<'p>,
+        table: &ScanEstimate<'p>,
         only_unique: bool,
         column_for: &dyn Fn(i16) -> Option<Var>,
     ) -> Option<usize> {
         let ScanEstimate { scan, learned, .. } = table;
         let serving = &scan.serving;
-        (!serving.change.is_stale() || serving.change.share <= MOST_CHANGE).then_some(())?;
+        (!serving.change.is_stale() || serving.change.fraction <= MOST_CHANGE).then_some(())?;
         let joins = cache::joins(&serving.bound)?;
         let with_columns = |key: &'_ BoundKey| {
             let is_usable = !only_unique || joins.file.schema().keys[key.key].is_unique;
-            let column = |&number: &i16| column_for(serving.number_in_relation(number)?);
-            let columns = key.numbers.iter().map(column).collect::<Option<_>>()?;
+            let column = |&number: &i16| column_for(serving.attnum_in_relation(number)?);
+            let columns = key.attnums.iter().map(column).collect::<Option<_>>()?;
             let family = KeyFamily {
                 join_file: Arc::as_ptr(joins.file.parsed()),
                 label: key.label,
@@ -192,7 +201,7 @@ impl JoinEstimates {
                 member: self.members.len(),
                 key: key.key,
             };
-            (is_usable && serving.is_visible(root, scan.rel, 0, &key.numbers)).then_some(Key {
+            (is_usable && serving.is_visible(root, scan.rel, 0, &key.attnums)).then_some(QueryKey {
                 end,
                 family,
                 columns,
@@ -211,7 +220,7 @@ impl JoinEstimates {
     }
 
     /// Finds the learned joins among all that has been added.
-    pub fn link(&mut self, root: Root) {
+    pub fn link(&mut self, root: Root<'p>) {
         if self.members.len() < 2 && self.subqueries.is_empty() {
             return *self = Self::default();
         }
@@ -254,7 +263,7 @@ impl JoinEstimates {
             Some(GroupColumn {
                 member: member_of(key)?,
                 column: key.column,
-                counts: key.table.scan.serving.counts(key.column),
+                counts: key.table.scan.serving.value_counts(key.column),
             })
         };
         let columns: Vec<_> = keys.iter().filter_map(column).collect();
@@ -271,10 +280,10 @@ impl JoinEstimates {
     }
 
     /// For each two tables that are joined on a key of one column.
-    pub fn pair_selectivities(&mut self) -> Vec<PairSelectivity> {
+    pub fn pair_selectivities(&mut self) -> Vec<PairSelectivity<'p>> {
         let mut pairs = Vec::new();
         for (number, link) in self.links.iter().enumerate() {
-            let (&[class], ..=MOST_ON_A_KEY) = (&link.classes[..], link.ends.len()) else {
+            let (&[class], ..=MAX_TABLES_PER_KEY) = (&link.classes[..], link.ends.len()) else {
                 continue;
             };
             let implied = link.implied_by(&self.links[..number]);
@@ -303,10 +312,10 @@ impl JoinEstimates {
 
     /// Those of a relation that has been sized here.
     pub fn rows(&self, rel: Rel) -> Option<f64> {
-        self.sets.get(&rel.set()).map(|set| set.rows)
+        self.sets.get(&rel.relids()).map(|set| set.rows)
     }
 
-    pub fn members(&self) -> impl Iterator<Item = Rel> {
+    pub fn members(&self) -> impl Iterator<Item = Rel<'p>> {
         self.members.iter().map(|member| member.rel)
     }
 
@@ -315,26 +324,33 @@ impl JoinEstimates {
         &self,
         join: Rel,
         table: &ScanEstimate,
-        learned: &Estimate,
+        learned: &LearnedEstimate,
     ) -> Option<f64> {
-        let tree = &self.sets.get(&join.set())?.tree;
+        let tree = &self.sets.get(&join.relids())?.tree;
         let number = self.members().position(|rel| rel == table.scan.rel)?;
         let member = as_member(cache::joins(&table.scan.serving.bound)?, table, learned);
         Some(self.estimator.with_member(number, member).estimate(tree))
     }
 
     /// Whether a clause among the relations of a join is accounted for by its tree.
-    pub fn is_learned(&self, rel: Rel, clause: Clause) -> bool {
-        let rels = rel.set();
-        let is_same = |learned: &Clause| {
-            *learned == clause || (learned.class().is_some() && learned.class() == clause.class())
+    pub fn is_learned(&self, rel: Rel, clause: RestrictInfo) -> bool {
+        let rels = rel.relids();
+        let is_same = |learned: &RestrictInfo| {
+            *learned == clause
+                || (learned.equivalence_class().is_some()
+                    && learned.equivalence_class() == clause.equivalence_class())
         };
         self.sets.iter().any(|(subset, estimate)| {
             subset.is_subset(&rels) && estimate.learned.iter().any(is_same)
         })
     }
 
-    fn set_estimate(&mut self, tree: Tree, rest: f64, learned: Vec<Clause>) -> SetEstimate {
+    fn set_estimate(
+        &mut self,
+        tree: Tree,
+        rest: f64,
+        learned: Vec<RestrictInfo<'p>>,
+    ) -> SetEstimate<'p> {
         SetEstimate {
             rows: rest * self.estimator.estimate(&tree),
             tree,
@@ -343,12 +359,12 @@ impl JoinEstimates {
         }
     }
 
-    fn is_linked(&self, clause: Clause, left: &Tree, right: &Tree) -> bool {
+    fn is_linked(&self, clause: RestrictInfo, left: &Tree, right: &Tree) -> bool {
         let links = |class| {
             self.links.iter().any(|link| {
                 link.classes.contains(&class) && link.connects(left.members, right.members)
             })
         };
-        clause.class().is_some_and(links)
+        clause.equivalence_class().is_some_and(links)
     }
 }

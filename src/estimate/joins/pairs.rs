@@ -8,21 +8,23 @@ use pgrx::pg_sys::JoinType;
 use super::links::KeyJoin;
 use super::{JoinEstimates, SetEstimate, links};
 use crate::pg::optimizer::join::Join;
-use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 
-impl JoinEstimates {
+impl<'p> JoinEstimates<'p> {
     /// The join's rows. `None` if neither side has a learned part, and for a full join.
-    pub fn estimate(&mut self, join: Join) -> Option<f64> {
-        if let Some(rows) = self.rows(join.result) {
+    pub fn estimate(&mut self, join: Join<'p, '_>) -> Option<f64> {
+        if let Some(rows) = self.rows(join.joinrel) {
             return Some(rows);
         }
-        let [left, right] = [join.left, join.right].map(|side| self.sets.get(&side.set()).cloned());
+        let [left, right] =
+            [join.left, join.right].map(|side| self.sets.get(&side.relids()).cloned());
         (left.is_some() || right.is_some()).then_some(())?;
         let (left, right) = (
             left.unwrap_or_else(|| SetEstimate::unlearned(join.left.rows())),
             right.unwrap_or_else(|| SetEstimate::unlearned(join.right.rows())),
         );
-        let estimate = match join.kind() {
+        let estimate = match join.join_type() {
             JoinType::JOIN_INNER => self.inner_join(join, &left, &right),
             JoinType::JOIN_LEFT => self.preserving_join(join, Kind::Left, &left, &right),
             JoinType::JOIN_SEMI if self.is_lookup(join, &left, &right) => {
@@ -33,11 +35,16 @@ impl JoinEstimates {
             _ => return None,
         };
         let rows = estimate.rows;
-        self.sets.insert(join.result.set(), Rc::new(estimate));
+        self.sets.insert(join.joinrel.relids(), Rc::new(estimate));
         Some(rows)
     }
 
-    fn inner_join(&mut self, join: Join, left: &SetEstimate, right: &SetEstimate) -> SetEstimate {
+    fn inner_join(
+        &mut self,
+        join: Join<'p, '_>,
+        left: &SetEstimate<'p>,
+        right: &SetEstimate<'p>,
+    ) -> SetEstimate<'p> {
         let (learned, others): (Vec<_>, Vec<_>) = join
             .clauses()
             .partition(|&clause| self.is_linked(clause, &left.tree, &right.tree));
@@ -50,11 +57,11 @@ impl JoinEstimates {
 
     /// PostgreSQL multiplies the selectivities of several equalities between two relations. Where one is
     /// a subquery, its columns are mostly its own key, and cannot have more values than it has rows.
-    fn unlearned_selectivity(&self, join: Join, mut clauses: Vec<Clause>) -> f64 {
+    fn unlearned_selectivity(&self, join: Join, mut clauses: Vec<RestrictInfo>) -> f64 {
         let mut selectivity = 1.0;
-        let pair_of = |clause: &Clause| {
+        let pair_of = |clause: &RestrictInfo| {
             let [left, right] = clause
-                .rels()
+                .relids()
                 .iter()
                 .filter_map(|number| join.root.rel(number))
                 .collect::<Vec<_>>()[..]
@@ -63,7 +70,7 @@ impl JoinEstimates {
             };
             let has_subquery = [left, right]
                 .iter()
-                .any(|rel| self.subqueries.contains(&rel.number()));
+                .any(|rel| self.subqueries.contains(&rel.rti()));
             (has_subquery && clause.is_equality()).then_some([left, right])
         };
         while let Some(pair) = clauses
@@ -89,7 +96,7 @@ impl JoinEstimates {
     /// ones, as a year picks the weeks that had sales. This is the geometric mean of no such tie and the
     /// closest one. With either, the join's rows never fall as the filter loosens.
     fn with_likely_overlap(&self, pair: [Rel; 2], independent: f64) -> f64 {
-        let (subquery, table) = match pair.map(|rel| self.subqueries.contains(&rel.number())) {
+        let (subquery, table) = match pair.map(|rel| self.subqueries.contains(&rel.rti())) {
             [true, false] => (pair[0], pair[1]),
             [false, true] => (pair[1], pair[0]),
             _ => return independent,
@@ -118,11 +125,11 @@ impl JoinEstimates {
     /// A left, semi or anti join. Unless it is on learned keys, each left row gives PostgreSQL's rows.
     fn preserving_join(
         &mut self,
-        join: Join,
+        join: Join<'p, '_>,
         kind: Kind,
-        left: &SetEstimate,
-        right: &SetEstimate,
-    ) -> SetEstimate {
+        left: &SetEstimate<'p>,
+        right: &SetEstimate<'p>,
+    ) -> SetEstimate<'p> {
         self.branch(join, kind, left, right).unwrap_or_else(|| {
             self.set_estimate(
                 left.tree.clone(),
@@ -134,19 +141,19 @@ impl JoinEstimates {
 
     fn branch(
         &mut self,
-        join: Join,
+        join: Join<'p, '_>,
         kind: Kind,
-        left: &SetEstimate,
-        right: &SetEstimate,
-    ) -> Option<SetEstimate> {
-        let (rels, left_rels) = (join.result.set(), join.left.set());
+        left: &SetEstimate<'p>,
+        right: &SetEstimate<'p>,
+    ) -> Option<SetEstimate<'p>> {
+        let (rels, left_rels) = (join.joinrel.relids(), join.left.relids());
         let (mut matching, filtering): (Vec<_>, Vec<_>) = join
             .clauses()
-            .partition(|clause| kind == Kind::Semi || !clause.filters_result_of(&rels));
+            .partition(|clause| kind == Kind::Semi || !clause.is_pushed_down(&rels));
         let left_keys = self
             .keys
             .iter()
-            .filter(|key| left_rels.has(key.columns[0].rel));
+            .filter(|key| left_rels.has(key.columns[0].rti));
         let right_keys = self
             .keys
             .iter()

@@ -1,22 +1,22 @@
 //! The rows of a scan that is repeated for each row of another table.
 
-use super::{JoinEstimates, MOST_ON_A_KEY, Matches};
-use crate::pg::optimizer::path::Parameterisation;
+use super::{JoinEstimates, MAX_TABLES_PER_KEY, ProbeSelectivity};
+use crate::pg::optimizer::param_path_info::ParamPathInfo;
 use crate::pg::optimizer::rel::Rel;
 use crate::pg::optimizer::root::Root;
 
-impl JoinEstimates {
+impl<'p> JoinEstimates<'p> {
     /// For a scan that is run for each row of one other table, to which it has a learned join.
-    pub fn matches(
+    pub fn probe_selectivity(
         &mut self,
         root: Root,
         rel: Rel,
-        parameterisation: Parameterisation,
-    ) -> Option<Matches> {
-        let inner = self.sets.get(&rel.set())?.clone();
+        parameterisation: ParamPathInfo,
+    ) -> Option<ProbeSelectivity> {
+        let inner = self.sets.get(&rel.relids())?.clone();
         let outer = self
             .sets
-            .get(&parameterisation.outer())
+            .get(&parameterisation.required_outer())
             .filter(|outer| outer.tree.members.count_ones() == 1)?
             .clone();
         let link = self
@@ -36,7 +36,7 @@ impl JoinEstimates {
         let factor = root.selectivity(others, Some(rel))
             * self.worst_skew(link, outer.tree.members, inner.tree.members);
         let filtered = factor * joined / (outer.rows / outer.rest) / (inner.rows / inner.rest);
-        filtered.is_finite().then(|| Matches {
+        filtered.is_finite().then(|| ProbeSelectivity {
             filtered,
             unfiltered: factor * per_outer_row / self.members[to.member].trained_rows,
         })
@@ -49,7 +49,7 @@ impl JoinEstimates {
         let thirds = ends
             .iter()
             .map(|end| 1 << end.member)
-            .filter(|third| third & (outer | inner) == 0 && ends.len() <= MOST_ON_A_KEY);
+            .filter(|third| third & (outer | inner) == 0 && ends.len() <= MAX_TABLES_PER_KEY);
         let mut fan_out =
             |from: u64| self.estimator.rows_of(from | inner) / self.estimator.rows_of(from);
         thirds

@@ -10,7 +10,7 @@ use crate::estimate::clause::reader::{ClauseReader, is_true};
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
 use crate::pg::access::partition;
-use crate::pg::access::partition::{Admits, PartitionBound};
+use crate::pg::access::partition::{BoundSpec, PartitionBound};
 use crate::pg::backend::fallible;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::parse;
@@ -21,7 +21,7 @@ use crate::store::model::layout::Constraints;
 /// Bounds with more alternatives than this would leave the query too few.
 const BROADEST: usize = 4;
 
-pub struct Bounds {
+pub struct PartitionBounds {
     /// Those that mean the same in any dictionary.
     pub written: Vec<Condition>,
     /// Those that list the model's values.
@@ -29,7 +29,7 @@ pub struct Bounds {
     /// The bounds of a part in which training saw no rows.
     unmet: Vec<Condition>,
     /// A bit for each column whose values in this part the model cannot tell from those in the others.
-    pub ceded: u64,
+    pub fallback_columns: u64,
     /// The model's rows within the bounds.
     rows: f64,
     /// The narrowest conjunction that holds the bounds, and its rows.
@@ -51,12 +51,12 @@ struct Hashed {
 }
 
 /// A partitioned table of the query, and its partition that is or holds the relation.
-struct HashLevel {
-    parent: Rel,
-    partition: Rel,
+struct HashLevel<'p> {
+    parent: Rel<'p>,
+    partition: Rel<'p>,
 }
 
-impl Bounds {
+impl PartitionBounds {
     /// Those of a whole table.
     pub fn none(serving: &ServingModel) -> Self {
         let rows = serving.model().summary().rows() as f64;
@@ -64,7 +64,7 @@ impl Bounds {
             written: Vec::new(),
             listed: Vec::new(),
             unmet: Vec::new(),
-            ceded: 0,
+            fallback_columns: 0,
             rows,
             hull: Term::new(),
             hull_rows: rows,
@@ -78,7 +78,12 @@ impl Bounds {
     }
 
     /// Those of a part. They refer to values that this adds to `constants`.
-    pub fn read(root: Root, rel: Rel, serving: &ServingModel, constants: &mut Constants) -> Self {
+    pub fn read<'a, 'p: 'a>(
+        root: Root<'p>,
+        rel: Rel<'p>,
+        serving: &'a ServingModel,
+        constants: &mut Constants<'a>,
+    ) -> Self {
         let mut bounds = Self::none(serving);
         match constraints(root, rel, serving) {
             Some(Constraints::Partition(levels)) => {
@@ -88,31 +93,33 @@ impl Bounds {
                 let reader = ClauseReader {
                     root,
                     serving,
-                    rel: 1,
-                    may_evaluate: false,
-                    may_try: false,
+                    rti: 1,
+                    may_run_stable_functions: false,
+                    may_evaluate_on_values: false,
                 };
                 // The planner seldom leaves a child out by a constraint that cannot be read here, so
                 // the children's sum is right without it.
                 for check in checks {
-                    if let Ok(condition) = reader.read(Expr::restored(check), constants) {
+                    if let Ok(condition) =
+                        reader.read(Expr::deserialise(check, root.memory()), constants)
+                    {
                         // No row makes a constraint false, though some may make it NULL.
                         bounds.add_if_narrow(serving, is_true(condition.negated()).negated());
                     }
                 }
             }
-            None => bounds.ceded = u64::MAX,
+            None => bounds.fallback_columns = u64::MAX,
         }
         bounds
     }
 
-    fn add_partition(
+    fn add_partition<'a, 'p>(
         &mut self,
-        root: Root,
-        rel: Rel,
-        serving: &ServingModel,
-        levels: &[PartitionBound],
-        constants: &mut Constants,
+        root: Root<'p>,
+        rel: Rel<'p>,
+        serving: &'a ServingModel,
+        levels: &'a [PartitionBound],
+        constants: &mut Constants<'a>,
     ) {
         let mut hash_levels = SmallVec::<[HashLevel; 2]>::new();
         for (level, bound) in levels.iter().enumerate() {
@@ -120,7 +127,7 @@ impl Bounds {
                 serving,
                 parts: &bound.key,
             };
-            if let Admits::Hash { modulus, remainder } = bound.admits {
+            if let BoundSpec::Hash { modulus, remainder } = bound.spec {
                 let columns = (0..bound.key.len())
                     .try_fold(0, |bits, part| Some(bits | 1 << key.column(part)?));
                 if let Some((columns, hash_level)) =
@@ -142,9 +149,9 @@ impl Bounds {
                     continue;
                 }
             }
-            for Conjunct { parts, condition } in key.conjuncts(&bound.admits, constants) {
+            for Conjunct { parts, condition } in key.conjuncts(&bound.spec, constants) {
                 if !condition.is_ok_and(|condition| self.add_if_narrow(serving, condition)) {
-                    self.ceded |= key.columns_reading(parts);
+                    self.fallback_columns |= key.columns_reading(parts);
                 }
             }
         }
@@ -191,7 +198,7 @@ impl Bounds {
                 .fold(self.hashed.columns, |bits, condition| {
                     bits | condition.columns()
                 });
-            self.ceded |= keys;
+            self.fallback_columns |= keys;
             self.unmet = std::mem::take(&mut self.written);
             self.listed.clear();
         }
@@ -214,7 +221,7 @@ impl Bounds {
     /// The part's rows now, if the model can tell.
     pub fn tuples(&self, serving: &ServingModel) -> Option<f64> {
         let is_told = self.conditions().next().is_some() || self.hashed.columns != 0;
-        (is_told && self.ceded == 0).then(|| self.rows_now(serving) * self.hashed.of_all)
+        (is_told && self.fallback_columns == 0).then(|| self.rows_now(serving) * self.hashed.of_all)
     }
 
     fn rows_now(&self, serving: &ServingModel) -> f64 {
@@ -228,7 +235,7 @@ impl Bounds {
     }
 
     /// The share of the part's trained rows that pass a query, of which the bounds are a part.
-    pub fn share(&self, serving: &ServingModel, query: &Query) -> f64 {
+    pub fn selectivity(&self, serving: &ServingModel, query: &Query) -> f64 {
         self.share_among(serving, query, self.rows)
     }
 
@@ -247,7 +254,7 @@ impl Bounds {
     }
 
     /// The same for a conjunction that does not yet have the bounds.
-    pub fn share_of_sets<'a>(
+    pub fn selectivity_of_sets<'a>(
         &self,
         serving: &ServingModel,
         sets: impl Iterator<Item = &'a (usize, ValueSet)>,
@@ -274,27 +281,27 @@ impl Bounds {
     }
 
     /// The share of the column's trained values within its own bound that are selected, by its counts.
-    pub fn share_of_column(
+    pub fn column_selectivity(
         &self,
         serving: &ServingModel,
         column: usize,
         selection: &Selection,
     ) -> f64 {
-        let counts = serving.counts(column);
+        let counts = serving.value_counts(column);
         let within = |bound: &ValueSet| counts.selected(&serving.select(column, bound));
         counts.selected(selection) / set_of(&self.hull, column).map_or(counts.rows() as f64, within)
     }
 }
 
-impl HashLevel {
+impl<'p> HashLevel<'p> {
     /// `None` unless the query reads `rel` through `parent`, at or below the model's table.
-    fn find(root: Root, rel: Rel, serving: &ServingModel, parent: Oid) -> Option<Self> {
+    fn find(root: Root<'p>, rel: Rel<'p>, serving: &ServingModel, parent: Oid) -> Option<Self> {
         let is = |rel: Rel, relation: Oid| {
             root.table(rel)
                 .is_some_and(|table| table.relation == relation)
         };
         let mut below_model = root
-            .lineage(rel)
+            .ancestors(rel)
             .take_while(|&rel| !is(rel, serving.bound.relation));
         below_model.find_map(|partition| {
             Some(Self {
@@ -306,22 +313,22 @@ impl HashLevel {
 }
 
 /// `None` if they cannot be read just now.
-fn constraints(root: Root, rel: Rel, serving: &ServingModel) -> Option<&Constraints> {
+fn constraints<'a>(root: Root, rel: Rel, serving: &'a ServingModel) -> Option<&'a Constraints> {
     let layout = &serving.layout;
     let read = || {
         if layout.class.is_partition {
             return partition::bounds(layout.relation).map(Constraints::Partition);
         }
-        let checks = root.open(rel)?.check_constraints().into_iter();
+        let checks = root.open(rel)?.check_constraints(root.memory()).into_iter();
         Some(Constraints::Checks(
             checks
                 .filter_map(parse::simplified_if_built_in)
-                .map(Expr::stored)
+                .map(Expr::serialise)
                 .collect(),
         ))
     };
     if layout.constraints.get().is_none() {
-        let _ = layout.constraints.set(fallible::if_possible(read)??);
+        let _ = layout.constraints.set(fallible::try_load(read)??);
     }
     layout.constraints.get()
 }

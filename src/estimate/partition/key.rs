@@ -9,7 +9,8 @@ use crate::estimate::clause::constants::Constants;
 use crate::estimate::clause::reader::is_true;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::access::partition::{Admits, KeyPart, KeySource, RangeEnd};
+use crate::pg::access::partition::{BoundSpec, KeyPart, KeySource, RangeDatum};
+use crate::pg::base::memory;
 use crate::pg::catalog::value::Value;
 use crate::pg::nodes::expr::Expr;
 use crate::store::model::dictionary::Constant;
@@ -27,30 +28,33 @@ pub struct PartitionKey<'a> {
     pub parts: &'a [KeyPart],
 }
 
-impl PartitionKey<'_> {
+impl<'a> PartitionKey<'a> {
     /// The model's column that a part of the key is.
     pub fn column(self, part: usize) -> Option<usize> {
         let layout = &self.serving.layout;
         match &self.parts[part].source {
             KeySource::Column(number) => layout.column(*number),
-            KeySource::Expression(key) => layout
-                .expression(|trees| Expr::restored(&trees.written).equals(Expr::restored(key))),
+            KeySource::Expression(key) => layout.expression(|trees| {
+                memory::with_current(|memory| {
+                    Expr::deserialise(key, memory).equals_serialised(&trees.written, 1)
+                })
+            }),
         }
     }
 
     /// A bit for each of the model's columns that reads what these parts read.
     pub fn columns_reading(self, parts: Range<usize>) -> u64 {
         self.parts[parts].iter().fold(0, |bits, part| {
-            bits | self.serving.layout.columns_reading(&part.reads)
+            bits | self.serving.layout.columns_reading(&part.attnums)
         })
     }
 
     /// A hash bound has none that can be written.
-    pub fn conjuncts(self, admits: &Admits, constants: &mut Constants) -> Vec<Conjunct> {
+    pub fn conjuncts(self, admits: &'a BoundSpec, constants: &mut Constants<'a>) -> Vec<Conjunct> {
         let condition = match admits {
-            Admits::Range { lower, upper } => return self.range(lower, upper, constants),
-            Admits::Hash { .. } => Err(Fallback::PartitionKey),
-            Admits::Listed { values, has_null } => self.ordered_column(0).and_then(|column| {
+            BoundSpec::Range { lower, upper } => return self.range(lower, upper, constants),
+            BoundSpec::Hash { .. } => Err(Fallback::PartitionKey),
+            BoundSpec::Listed { values, has_null } => self.ordered_column(0).and_then(|column| {
                 let listed = values
                     .iter()
                     .flat_map(|values| values.iter())
@@ -63,7 +67,7 @@ impl PartitionKey<'_> {
                     is_listed
                 })
             }),
-            Admits::Default { siblings } => constants.all_or_none(|constants| {
+            BoundSpec::Default { siblings } => constants.all_or_none(|constants| {
                 let mut sibling = |admits| {
                     let conjuncts = self.conjuncts(admits, constants).into_iter();
                     conjuncts
@@ -89,9 +93,9 @@ impl PartitionKey<'_> {
     /// No part is NULL, the leading parts that the two ends share are fixed, and the rest lie between.
     fn range(
         self,
-        lower: &[RangeEnd],
-        upper: &[RangeEnd],
-        constants: &mut Constants,
+        lower: &'a [RangeDatum],
+        upper: &'a [RangeDatum],
+        constants: &mut Constants<'a>,
     ) -> Vec<Conjunct> {
         let not_null = |part: usize| Conjunct {
             parts: part..part + 1,
@@ -101,7 +105,7 @@ impl PartitionKey<'_> {
         };
         let mut conjuncts: Vec<_> = (0..self.parts.len()).map(not_null).collect();
         let mut first = 0;
-        while let ([RangeEnd::At(low), _, ..], [RangeEnd::At(high), ..]) =
+        while let ([RangeDatum::Value(low), _, ..], [RangeDatum::Value(high), ..]) =
             (&lower[first..], &upper[first..])
             && self.are_equal(first, low.get(0), high.get(0))
         {
@@ -114,7 +118,7 @@ impl PartitionKey<'_> {
         for (end, op) in [(lower, Op::Gt), (upper, Op::Lt)] {
             let valued = end[first..]
                 .iter()
-                .take_while(|end| matches!(end, RangeEnd::At(_)))
+                .take_while(|end| matches!(end, RangeDatum::Value(_)))
                 .count();
             if valued > 0 {
                 let condition =
@@ -132,17 +136,17 @@ impl PartitionKey<'_> {
     /// The lower end is inside and the upper one is not.
     fn beyond(
         self,
-        end: &[RangeEnd],
+        end: &'a [RangeDatum],
         first: usize,
         side: Op,
-        constants: &mut Constants,
+        constants: &mut Constants<'a>,
     ) -> Result<Condition, Fallback> {
-        let RangeEnd::At(values) = &end[first] else {
+        let RangeDatum::Value(values) = &end[first] else {
             return Err(Fallback::PartitionKey);
         };
         let value = values.get(0);
         let op = match (end.get(first + 1), side) {
-            (Some(RangeEnd::At(_)), _) => {
+            (Some(RangeDatum::Value(_)), _) => {
                 let tied = vec![
                     self.compare(first, Op::Eq, value, constants)?,
                     self.beyond(end, first + 1, side, constants)?,
@@ -152,8 +156,8 @@ impl PartitionKey<'_> {
                     Condition::And(tied),
                 ]));
             }
-            (None | Some(RangeEnd::Least), Op::Gt) => Op::Ge,
-            (Some(RangeEnd::Greatest), Op::Lt) => Op::Le,
+            (None | Some(RangeDatum::MinValue), Op::Gt) => Op::Ge,
+            (Some(RangeDatum::MaxValue), Op::Lt) => Op::Le,
             _ => side,
         };
         self.compare(first, op, value, constants)
@@ -163,14 +167,14 @@ impl PartitionKey<'_> {
         self,
         part: usize,
         op: Op,
-        value: Value,
-        constants: &mut Constants,
+        value: Value<'a>,
+        constants: &mut Constants<'a>,
     ) -> Result<Condition, Fallback> {
         let column = self.ordered_column(part)?;
         constants.compare(column, op, self.constant(column, value))
     }
 
-    fn are_equal(self, part: usize, left: Value, right: Value) -> bool {
+    fn are_equal(self, part: usize, left: Value<'a>, right: Value<'a>) -> bool {
         self.ordered_column(part).is_ok_and(|column| {
             let [left, right] = [left, right].map(|value| self.constant(column, value));
             self.serving
@@ -180,7 +184,7 @@ impl PartitionKey<'_> {
         })
     }
 
-    fn constant(self, column: usize, value: Value) -> Constant {
+    fn constant(self, column: usize, value: Value<'a>) -> Constant<'a> {
         Constant::new(
             value,
             Some(self.serving.bound.column(column).own_comparison),
@@ -191,7 +195,7 @@ impl PartitionKey<'_> {
     fn ordered_column(self, part: usize) -> Result<usize, Fallback> {
         let is_alike = |&column: &usize| {
             let (learned, key) = (self.serving.bound.column(column), &self.parts[part]);
-            learned.order.family == key.family
+            learned.order.opfamily == key.opfamily
                 && learned.collation == key.collation
                 && self.serving.bound.dictionary(column).is_some()
         };
@@ -205,7 +209,7 @@ impl PartitionKey<'_> {
         let [part] = self.parts else { return None };
         let column = self
             .column(0)
-            .filter(|&column| self.serving.counts(column).is_exact())?;
+            .filter(|&column| self.serving.value_counts(column).is_exact())?;
         let hashes = part.hashes(self.serving.bound.dictionary(column)?.values.iter())?;
         let set = ValueSet::any_of(
             (0..hashes.len())

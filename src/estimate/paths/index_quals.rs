@@ -3,23 +3,27 @@
 use monom_models::query::Condition;
 
 use crate::estimate::clause::param_equality;
-use crate::estimate::scan::{Estimate, Scan, ScanEstimate};
-use crate::pg::optimizer::path::{IndexClause, IndexScan, QualSelectivity};
+use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
+use crate::pg::optimizer::index_path::{IndexClause, IndexPath, QualSelectivity};
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 
-struct LearnedIndexClause<'a> {
-    indexed: IndexClause,
-    condition: &'a Condition,
+struct LearnedIndexClause<'a, 's> {
+    indexed: IndexClause<'a>,
+    condition: &'s Condition,
 }
 
 /// The first qual on each index column gets that column's selectivity given the columns before it,
 /// and the others are hidden. The product is then right for any leading columns, which is what a btree
 /// asks for. Quals that the model cannot estimate are not listed, and keep PostgreSQL's selectivity.
-pub fn qual_selectivities(estimate: &ScanEstimate, path: IndexScan) -> Vec<QualSelectivity> {
+pub fn qual_selectivities<'a>(
+    estimate: &ScanEstimate,
+    path: IndexPath<'a>,
+) -> Vec<QualSelectivity<'a>> {
     let scan = &estimate.scan;
-    let if_learned = |indexed: IndexClause| {
+    let if_learned = |indexed: IndexClause<'a>| {
         Some(LearnedIndexClause {
             indexed,
-            condition: scan.condition_of(indexed.source())?.as_ref().ok()?,
+            condition: scan.condition_of(indexed.restrict_info())?.as_ref().ok()?,
         })
     };
     let learned: Vec<_> = path.clauses().filter_map(if_learned).collect();
@@ -27,13 +31,14 @@ pub fn qual_selectivities(estimate: &ScanEstimate, path: IndexScan) -> Vec<QualS
     for on_column in learned.chunk_by(|left, right| left.indexed.column() == right.indexed.column())
     {
         leading += on_column.len();
-        let is_leading = |clause| {
+        let is_leading = |clause: RestrictInfo| {
             learned[..leading]
                 .iter()
-                .any(|lead| lead.indexed.source() == clause)
+                .any(|lead| lead.indexed.restrict_info() == clause)
         };
-        let share_of =
-            |estimate: &Estimate| estimate.share * scan.tried_selectivity(estimate, is_leading);
+        let share_of = |estimate: &LearnedEstimate| {
+            estimate.selectivity * scan.evaluated_selectivity(estimate, is_leading)
+        };
         let share = if leading == scan.conditions().count() {
             share_of(&estimate.learned)
         } else {
@@ -53,15 +58,15 @@ pub fn qual_selectivities(estimate: &ScanEstimate, path: IndexScan) -> Vec<QualS
 }
 
 /// Likewise for equalities with unknown values, each given those before it.
-fn averaged_selectivities(scan: &Scan, path: IndexScan) -> Vec<QualSelectivity> {
+fn averaged_selectivities<'a>(scan: &Scan, path: IndexPath<'a>) -> Vec<QualSelectivity<'a>> {
     let (mut quals, mut columns, mut share_before) = (Vec::new(), Vec::new(), 1.0);
     for indexed in path.clauses() {
         if let Some((_, column)) = scan
-            .averaged()
-            .find(|&(clause, _)| clause == indexed.source())
+            .param_equalities()
+            .find(|&(clause, _)| clause == indexed.restrict_info())
         {
             columns.push(column);
-            let share = param_equality::share(&scan.serving, &columns);
+            let share = param_equality::selectivity(&scan.serving, &columns);
             let selectivity = Some((share / share_before).min(1.0));
             quals.extend(
                 indexed

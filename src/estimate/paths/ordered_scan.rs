@@ -8,9 +8,9 @@ use monom_models::network::Architecture;
 use monom_models::query::{Condition, Filter, NULL_RANK, Query, Rank, Selection};
 use monom_models::summary::Marginal;
 
-use crate::estimate::scan::{Estimate, Scan, ScanEstimate};
-use crate::pg::nodes::expr::Shape;
-use crate::pg::optimizer::path::{IndexClause, IndexScan};
+use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
+use crate::pg::nodes::expr_kind::ExprKind;
+use crate::pg::optimizer::index_path::{IndexClause, IndexPath};
 use crate::pg::optimizer::root::Root;
 use crate::pg::optimizer::statistics;
 
@@ -29,16 +29,16 @@ const QUANTILES: u64 = 16;
 
 /// The order in which a scan meets a table's rows.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Course {
+pub struct ScanOrder {
     pub column: usize,
     is_descending: bool,
     are_nulls_first: bool,
 }
 
-impl Course {
+impl ScanOrder {
     /// By the index's first column that the scan does not hold to one value. `None` if the model lacks
     /// that column, or cannot tell where along it the scan starts.
-    pub fn of_index(root: Root, scan: &Scan, index: IndexScan) -> Option<Self> {
+    pub fn of_index(root: Root, scan: &Scan, index: IndexPath) -> Option<Self> {
         let on = |at: usize| {
             index
                 .clauses()
@@ -46,7 +46,7 @@ impl Course {
         };
         let at = (0..).find(|&at| !on(at).any(fixes_value))?;
         let is_learned = |indexed: IndexClause| {
-            scan.condition_of(indexed.source())
+            scan.condition_of(indexed.restrict_info())
                 .is_some_and(Result::is_ok)
         };
         on(at).all(is_learned).then_some(())?;
@@ -54,7 +54,7 @@ impl Course {
         let column = scan.serving.column_of(scan.rel, key.expression)?;
         let learned = scan.serving.bound.column(column);
         let is_same_order =
-            key.family == learned.order.family && key.collation == learned.collation;
+            key.opfamily == learned.order.opfamily && key.collation == learned.collation;
         (is_same_order && can_follow(root, scan, column)).then_some(Self {
             column,
             is_descending: key.is_descending,
@@ -92,13 +92,13 @@ impl Course {
 }
 
 fn fixes_value(indexed: IndexClause) -> bool {
-    let clause = indexed.source();
+    let clause = indexed.restrict_info();
     clause.is_equality()
         || matches!(
-            clause.expression().shape(),
-            Shape::Var(_)
-                | Shape::Not(_)
-                | Shape::IsNull {
+            ExprKind::of(clause.expression()),
+            ExprKind::Var(_)
+                | ExprKind::Not(_)
+                | ExprKind::IsNull {
                     is_negated: false,
                     ..
                 }
@@ -108,13 +108,13 @@ fn fixes_value(indexed: IndexClause) -> bool {
 fn can_follow(root: Root, scan: &Scan, column: usize) -> bool {
     scan.serving.model().trained().architecture == Architecture::Monotone
         && !scan.bounds.is_new()
-        && scan.bounds.ceded >> column & 1 == 0
+        && scan.bounds.fallback_columns >> column & 1 == 0
         && scan.serving.is_visible(root, scan.rel, 1 << column, &[])
 }
 
 /// `None` unless the column follows the table's physical order, one way or the other.
 fn falls_with_pages(scan: &Scan, column: usize) -> Option<bool> {
-    let (layout, counts) = (&scan.serving.layout, scan.serving.counts(column));
+    let (layout, counts) = (&scan.serving.layout, scan.serving.value_counts(column));
     let source = layout.sources[column].as_ref()?;
     let is_spread = || {
         (0..QUANTILES)
@@ -122,12 +122,12 @@ fn falls_with_pages(scan: &Scan, column: usize) -> Option<bool> {
             .is_sorted_by(|low, high| low < high)
     };
     (source.expression.is_none() && counts.count(NULL_RANK) == 0 && is_spread()).then_some(())?;
-    let correlation = statistics::correlation(layout.relation, source.reads[0])?;
+    let correlation = statistics::correlation(layout.relation, source.attnums[0])?;
     (correlation.abs() >= IN_PHYSICAL_ORDER).then_some(correlation < 0.0)
 }
 
 /// A bit for each column whose conditions the index applies, so that it meets no row that fails them.
-pub fn enforced_columns(scan: &Scan, index: IndexScan) -> u64 {
+pub fn enforced_columns(scan: &Scan, index: IndexPath) -> u64 {
     let enforced = scan
         .clauses
         .iter()
@@ -144,13 +144,18 @@ pub fn bounded_columns(scan: &Scan) -> u64 {
 }
 
 /// Whether a scan that meets only rows that pass on the `enforced` columns has learned conditions left.
-pub fn filters(scan: &Scan, enforced: u64) -> bool {
+pub fn has_learned_filter(scan: &Scan, enforced: u64) -> bool {
     scan.conditions()
         .any(|condition| condition.columns() & !enforced != 0)
 }
 
 /// The lead of a scan that is to give the share `wanted` of its table's matches.
-pub fn lead(table: &ScanEstimate, course: Course, enforced: u64, wanted: f64) -> f64 {
+pub fn startup_fraction(
+    table: &ScanEstimate,
+    course: ScanOrder,
+    enforced: u64,
+    wanted: f64,
+) -> f64 {
     let ScanEstimate { scan, learned, .. } = table;
     let model = scan.serving.model();
     if scan.serving.change.is_reshaped() {
@@ -168,29 +173,30 @@ pub fn lead(table: &ScanEstimate, course: Course, enforced: u64, wanted: f64) ->
         };
     }
     let telling = (TELLING_HITS * unseen_per_hit(scan) / matches).min(MOST_PASSED_OVER);
-    Walk::new(scan, course, &met_by(scan, enforced)).lead(wanted.max(telling), |first| {
-        model.estimate(&learned.query.narrowed(first)) / matches
-    })
+    OrderedScan::new(scan, course, &met_by(scan, enforced))
+        .startup_fraction(wanted.max(telling), |first| {
+            model.estimate(&learned.query.narrowed(first)) / matches
+        })
 }
 
 /// A share of a scan, well below the `expected` one, that is all but sure to hold `limit` matches: even
 /// if each row that has changed since training was one, and each that was added is met first.
-pub fn shortcut(
+pub fn fraction_read_for_limit(
     table: &ScanEstimate,
-    course: Course,
+    course: ScanOrder,
     enforced: u64,
     limit: f64,
     expected: f64,
 ) -> Option<f64> {
     let ScanEstimate { scan, learned, .. } = table;
-    scan.left_out().next().is_none().then_some(())?;
+    scan.fallback_clauses().next().is_none().then_some(())?;
     let (model, change) = (scan.serving.model(), scan.serving.change);
-    let altered = (change.share * model.description.rows as f64 - change.added).max(0.0);
+    let altered = (change.fraction * model.description.rows as f64 - change.added).max(0.0);
     let unseen = unseen_per_hit(scan);
     let needed = limit + limit * unseen.min(1.0) + TELLING_HITS * unseen + altered;
     let met = met_by(scan, enforced);
-    let (walk, all) = (Walk::new(scan, course, &met), model.estimate(&met));
-    let counts = scan.serving.counts(course.column);
+    let (walk, all) = (OrderedScan::new(scan, course, &met), model.estimate(&met));
+    let counts = scan.serving.value_counts(course.column);
     let (mut share, mut shortest) = (expected, None);
     loop {
         share /= TOLERANCE;
@@ -221,34 +227,39 @@ fn met_by(scan: &Scan, enforced: u64) -> Query {
 }
 
 /// A table's estimate for the rows that also pass a filter.
-pub fn narrowed(table: &ScanEstimate, by: &Filter) -> Estimate {
+pub fn narrowed(table: &ScanEstimate, by: &Filter) -> LearnedEstimate {
     let (model, learned) = (table.scan.serving.model(), &table.learned);
     let query = learned.query.narrowed(by);
     let kept = model.estimate(&query) / model.estimate(&learned.query).max(f64::MIN_POSITIVE);
-    Estimate {
+    LearnedEstimate {
         query,
         new_rows: NewRows::default(),
-        share: learned.share * kept,
+        selectivity: learned.selectivity * kept,
     }
 }
 
 /// The share of the matches that training saw which must be found to have `wanted` of all. `None` if
 /// the rows that came since are richer in matches and may be met first.
-fn among_trained_rows(scan: &Scan, learned: &Estimate, course: Course, wanted: f64) -> Option<f64> {
+fn among_trained_rows(
+    scan: &Scan,
+    learned: &LearnedEstimate,
+    course: ScanOrder,
+    wanted: f64,
+) -> Option<f64> {
     let new_matches = learned.new_rows.share * learned.new_rows.passing;
-    if learned.new_rows.passing <= TOLERANCE * learned.share {
+    if learned.new_rows.passing <= TOLERANCE * learned.selectivity {
         Some(wanted)
     } else if falls_with_pages(scan, course.column) == Some(course.is_descending) {
-        Some(wanted * learned.share / (learned.share - new_matches).max(0.0))
+        Some(wanted * learned.selectivity / (learned.selectivity - new_matches).max(0.0))
     } else {
-        (new_matches < wanted * learned.share).then_some(wanted)
+        (new_matches < wanted * learned.selectivity).then_some(wanted)
     }
 }
 
 /// A scan of the rows that pass a query, along a course.
-pub struct Walk<'a> {
-    scan: &'a Scan,
-    course: Course,
+pub struct OrderedScan<'a> {
+    scan: &'a Scan<'a>,
+    course: ScanOrder,
     met: &'a Query,
 }
 
@@ -262,16 +273,16 @@ struct Progress {
     found: f64,
 }
 
-impl<'a> Walk<'a> {
-    pub fn new(scan: &'a Scan, course: Course, met: &'a Query) -> Self {
+impl<'a> OrderedScan<'a> {
+    pub fn new(scan: &'a Scan<'a>, course: ScanOrder, met: &'a Query) -> Self {
         Self { scan, course, met }
     }
 
     /// Bisects for the place where the share `wanted` of the matches is reached. `found` gives the
     /// share of them that a filter keeps. Evenly spread matches take one call of it.
-    pub fn lead(&self, wanted: f64, mut found: impl FnMut(&Filter) -> f64) -> f64 {
+    pub fn startup_fraction(&self, wanted: f64, mut found: impl FnMut(&Filter) -> f64) -> f64 {
         let model = self.scan.serving.model();
-        let counts = self.scan.serving.counts(self.course.column);
+        let counts = self.scan.serving.value_counts(self.course.column);
         let all = model.estimate(self.met);
         let even = (TOLERANCE * wanted).min(wanted.midpoint(1.0));
         let mut after = |steps: Rank| {

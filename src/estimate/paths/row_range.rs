@@ -9,26 +9,33 @@ use crate::estimate::serving::ServingModel;
 
 /// The least and the most rows that the values lead to.
 #[derive(Clone, Copy)]
-pub struct Spread {
-    pub least: f64,
-    pub most: f64,
+pub struct RowRange {
+    pub min: f64,
+    pub max: f64,
 }
 
-impl Spread {
+impl RowRange {
     fn of(rows: impl Iterator<Item = f64>) -> Self {
         let none = Self {
-            least: f64::INFINITY,
-            most: 0.0,
+            min: f64::INFINITY,
+            max: 0.0,
         };
-        rows.fold(none, |Self { least, most }, rows| Self {
-            least: least.min(rows),
-            most: most.max(rows),
-        })
+        rows.fold(
+            none,
+            |Self {
+                 min: least,
+                 max: most,
+             },
+             rows| Self {
+                min: least.min(rows),
+                max: most.max(rows),
+            },
+        )
     }
 
     /// The rows that one value of a column has.
     pub fn of_column(serving: &ServingModel, column: usize) -> Self {
-        let counts = serving.counts(column);
+        let counts = serving.value_counts(column);
         let scale = serving.change.rows / counts.rows() as f64;
         Self::of(held_ranks(counts).map(|rank| rows_per_value(counts, rank) * scale))
     }
@@ -37,7 +44,11 @@ impl Spread {
     /// and commonest of each column.
     pub fn of_scan(table: &ScanEstimate) -> Self {
         let serving = &table.scan.serving;
-        let columns: Vec<_> = table.scan.averaged().map(|(_, column)| column).collect();
+        let columns: Vec<_> = table
+            .scan
+            .param_equalities()
+            .map(|(_, column)| column)
+            .collect();
         let scale = serving.change.rows / serving.model().summary().rows() as f64;
         let rows = |values: Vec<Filter>| {
             let narrow = |query: Query, value: &Filter| query.narrowed(value);
@@ -45,7 +56,7 @@ impl Spread {
             serving.model().estimate(&query) * scale
         };
         let extreme = |column: usize, sign: f64| {
-            let counts = serving.counts(column);
+            let counts = serving.value_counts(column);
             let key = |rank: &Rank| sign * rows_per_value(counts, *rank);
             let rank = held_ranks(counts).min_by(|a, b| key(a).total_cmp(&key(b)))?;
             Some(rows(vec![param_equality::one_value(serving, column, rank)]))

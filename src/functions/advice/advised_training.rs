@@ -24,7 +24,7 @@ const ASK_AGAIN: &str = "Run monom_advise() again.";
 
 pub fn train(call: &Call) -> Result<Reply> {
     require_right_to("monom_train")?;
-    yield_to_ddl::to_ddl(|| {
+    yield_to_ddl::run(|| {
         let relation = lock_as_owner(call.relation()?)?;
         let columns = call.texts(1, "columns")?.unwrap_or_default();
         let stored = options_with(&[relation], vec![(relation, columns)], &call.integers(2))?;
@@ -38,7 +38,7 @@ pub fn train_joins(call: &Call) -> Result<Reply> {
         serde_json::from_str(call.text(1).as_deref().unwrap_or("{}")).map_err(|why| {
             Error::new(Cause::BadInput, format!("\"columns\" is malformed: {why}")).hint(ASK_AGAIN)
         })?;
-    yield_to_ddl::to_ddl(|| {
+    yield_to_ddl::run(|| {
         let named = resolve_joins(&call.texts(0, "joins")?.unwrap_or_default())?;
         let tables = lock_all_as_owner(named.iter().flat_map(Join::tables))?;
         let of_table = |(table, columns): (String, Vec<String>)| {

@@ -16,7 +16,7 @@ use super::{expressions, tables};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::table_reading::{read, readable_columns};
 use crate::pg::{Oid, catalog};
-use crate::watch::summary::Outline;
+use crate::watch::summary::QuerySummary;
 
 #[derive(Clone, Default)]
 pub struct Addition {
@@ -57,7 +57,7 @@ impl Addition {
 
     /// What a misestimated statement asks of the table that it mentions at this place.
     pub fn wanted(statement: &Statement, at: usize, table: &Trainable) -> Self {
-        let table_use = &statement.outline.tables[at];
+        let table_use = &statement.summary.tables[at];
         let is_blamed =
             !matches!(statement.estimates, Estimates::Off(off) if !off.blames(table.relation));
         // A model evaluates PostgreSQL's own expressions by itself, so those wait until that is seen to fall short.
@@ -98,7 +98,7 @@ impl Addition {
         self.columns.retain(|name| {
             let attribute =
                 catalog::attribute_named(relation, name).filter(|_| !learned.contains(name));
-            attribute.is_some_and(|attribute| is_sortable(attribute.kind) || has_fields(name))
+            attribute.is_some_and(|attribute| is_sortable(attribute.type_oid) || has_fields(name))
         });
         self.expressions.retain(|expression| {
             !learned.contains(&expression.sql)
@@ -136,7 +136,7 @@ impl Addition {
 }
 
 /// The columns on which a statement filters, joins, groups or sorts the table that it mentions at this place.
-pub fn used(outline: &Outline, at: usize) -> Vec<String> {
+pub fn used(outline: &QuerySummary, at: usize) -> Vec<String> {
     let table_use = &outline.tables[at];
     let sides = outline
         .equalities

@@ -13,16 +13,19 @@ use rustc_hash::FxBuildHasher;
 use super::statements;
 use super::statements::Statement;
 use super::tables::lineage;
-use crate::estimate::clause::allow_list::Usage;
+use crate::estimate::clause::allow_list::AllowListCheck;
 use crate::estimate::fallback::Fallback;
 use crate::functions::common::table_reading::{AS_CALLER, resolve_printed};
 use crate::pg::backend::{session, subtransaction};
+use crate::pg::base::memory;
+use crate::pg::base::memory::MemoryContext;
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::name_ownership::OtherRoles;
+use crate::pg::nodes::tree;
 use crate::pg::optimizer::deparse;
 use crate::pg::{Oid, catalog};
-use crate::watch::statements::Key;
+use crate::watch::statements::StatementKey;
 use crate::watch::summary::TableUse;
 
 thread_local! {
@@ -37,7 +40,7 @@ pub struct Filtered {
     mentioned: Oid,
     tree: String,
     /// `None` for a workload's statement.
-    author: Option<Key>,
+    author: Option<StatementKey>,
 }
 
 /// An expression that a table's owner can trust.
@@ -62,7 +65,7 @@ pub fn of(statement: &Statement, table_use: &TableUse) -> Vec<Filtered> {
 
 fn of_all(statements: &[Statement]) -> Vec<Filtered> {
     let of_statement = |statement: &Statement| -> Vec<_> {
-        let tables = statement.outline.tables.iter();
+        let tables = statement.summary.tables.iter();
         tables
             .flat_map(|table_use| of(statement, table_use))
             .collect()
@@ -99,28 +102,36 @@ impl Filtered {
 
     /// `None` unless the owner of `relation`, which is the mentioned table or a parent, can trust it.
     pub fn trusted_by(&self, relation: Oid) -> Option<Trusted> {
-        let judge = || {
-            let expression = Expr::restored(&CString::new(self.tree.as_str()).ok()?);
-            self.admit(relation, &mut Usage::default(), expression)
+        let judge = |memory: MemoryContext| {
+            let expression = Expr::deserialise(&CString::new(self.tree.as_str()).ok()?, memory);
+            self.admit(relation, &mut AllowListCheck::default(), expression)
                 .ok()?;
             Some(Trusted {
                 number: self.number(),
                 sql: deparse::expression(expression, self.mentioned),
-                kind: expression.kind(),
-                is_built_in: expression.functions().into_iter().all(is_built_in),
+                kind: expression.type_oid(),
+                is_built_in: tree::functions(expression).into_iter().all(is_built_in),
                 may_be_run: self.author.is_some(),
             })
         };
         // What the expression names may be gone.
-        subtransaction::attempt(|| session::with_settings(READ_SETTINGS, judge)).ok()?
+        subtransaction::attempt(|| {
+            session::with_settings(READ_SETTINGS, || memory::with_current(judge))
+        })
+        .ok()?
     }
 
     /// Training runs the expression as the table's owner. So it may have only what is on the allow list, and
     /// functions that nobody but that owner and superusers can replace, and that its author may call. The owner
     /// will also read its constants among the model's columns. Gives the most bytes that the node's value has.
-    fn admit(&self, relation: Oid, usage: &mut Usage, node: Expr) -> Result<f64, Fallback> {
-        if node.is_column() {
-            return Ok(Usage::sampled_bytes(node.kind()));
+    fn admit(
+        &self,
+        relation: Oid,
+        usage: &mut AllowListCheck,
+        node: Expr,
+    ) -> Result<f64, Fallback> {
+        if node.is_var() {
+            return Ok(AllowListCheck::sampled_bytes(node.type_oid()));
         }
         let hides_constants_from_owner = self
             .author
@@ -129,16 +140,16 @@ impl Filtered {
         if !node.has_built_in_type() || (hides_constants_from_owner && node.constant().is_some()) {
             return Err(Fallback::NotAllowed);
         }
-        let admit_part = |usage: &mut Usage, part: Expr| self.admit(relation, usage, part);
+        let admit_part = |usage: &mut AllowListCheck, part: Expr| self.admit(relation, usage, part);
         match node
             .function_called_by_name()
             .filter(|&function| !is_built_in(function))
         {
             Some(function) if self.is_trusted_function(function, relation) => {
-                for part in node.parts() {
+                for part in tree::children(node) {
                     admit_part(usage, part)?;
                 }
-                Ok(Usage::sampled_bytes(node.kind()))
+                Ok(AllowListCheck::sampled_bytes(node.type_oid()))
             }
             Some(_) => Err(Fallback::NotAllowed),
             None => usage.admit(node, admit_part),

@@ -6,11 +6,11 @@ use monom_pipeline::joins::{Join, Side};
 use super::tables;
 use super::tables::{Tables, Trainable};
 use crate::pg::{Oid, catalog};
-use crate::watch::summary::{Equality, Outline};
+use crate::watch::summary::{Equality, QuerySummary};
 
 /// Foreign keys where those explain the equalities, since they also serve statements yet to come.
 /// Otherwise the join as it is written.
-pub fn wanted(tables: &mut Tables, outline: &Outline) -> Vec<Join> {
+pub fn wanted(tables: &mut Tables, outline: &QuerySummary) -> Vec<Join> {
     let mut wanted = Vec::new();
     for equalities in outline.joins() {
         wanted.extend(between(tables, outline, &equalities).into_iter().flatten());
@@ -28,7 +28,11 @@ pub fn wanted(tables: &mut Tables, outline: &Outline) -> Vec<Join> {
 }
 
 /// For the equalities between two mentions of tables.
-fn between(tables: &mut Tables, outline: &Outline, equalities: &[Equality]) -> Option<Vec<Join>> {
+fn between(
+    tables: &mut Tables,
+    outline: &QuerySummary,
+    equalities: &[Equality],
+) -> Option<Vec<Join>> {
     let mentioned = equalities[0].tables.map(|at| outline.tables[at].relation);
     let [left, right] = mentioned.map(|relation| tables.trainable(relation));
     let sides = [left?, right?];

@@ -13,7 +13,7 @@ use crate::pg::backend::session;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::join_sets;
 use crate::watch::statements;
-use crate::watch::summary::Outline;
+use crate::watch::summary::QuerySummary;
 
 /// One command renews them all.
 pub fn stale(writer: &Writer, statements: &[Statement]) -> Result<Option<Advice>> {
@@ -23,7 +23,7 @@ pub fn stale(writer: &Writer, statements: &[Statement]) -> Result<Option<Advice>
     };
     let stale: Vec<_> = owned_models()?.filter(needs_training).collect();
     let reads_one = |statement: &&Statement| {
-        served_by(&statement.outline).any(|relation| stale.contains(&relation))
+        served_by(&statement.summary).any(|relation| stale.contains(&relation))
     };
     let names = listed(
         stale
@@ -41,7 +41,7 @@ pub fn stale(writer: &Writer, statements: &[Statement]) -> Result<Option<Advice>
 pub fn unused(writer: &Writer) -> Result<Vec<Advice>> {
     let outlines: Vec<_> = statements::of_database()
         .iter()
-        .filter_map(|shape| shape.outline())
+        .filter_map(|shape| shape.summary())
         .collect();
     let read: HashSet<_> = outlines.iter().flat_map(served_by).collect();
     let mut advice = Vec::new();
@@ -67,7 +67,7 @@ pub fn unused(writer: &Writer) -> Result<Vec<Advice>> {
 }
 
 /// The tables whose models could serve the statement.
-fn served_by(outline: &Outline) -> impl Iterator<Item = Oid> {
+fn served_by(outline: &QuerySummary) -> impl Iterator<Item = Oid> {
     let tables = outline.tables.iter();
     tables.flat_map(|table| lineage(table.relation.into()))
 }

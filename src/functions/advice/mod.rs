@@ -31,7 +31,7 @@ pub fn advise(call: &Call) -> Result<Reply> {
         report::notice(&format!("{missing}; or give monom_advise() a workload"));
     }
     // Rolling back also gives up the locks that reading the statements and the tables takes.
-    subtransaction::without_effects(|| {
+    subtransaction::read_only_then_rollback(|| {
         let statements = match &workload {
             Some(workload) => {
                 statements::of_workload(workload).inspect(|read| expressions::remember(read))?

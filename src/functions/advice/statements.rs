@@ -9,20 +9,21 @@ use monom_pipeline::workload::logged;
 use monom_pipeline::workload::logged::Guess;
 
 use crate::pg::backend::{session, subtransaction};
-use crate::pg::base::report;
-use crate::pg::nodes::params::Arguments;
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::{memory, report};
+use crate::pg::nodes::params::Params;
 use crate::pg::statement::analysis;
 use crate::watch::history::Misestimate;
-use crate::watch::statements::{Key, Watched};
-use crate::watch::summary::Outline;
+use crate::watch::statements::{StatementKey, WatchedStatement};
+use crate::watch::summary::QuerySummary;
 use crate::watch::{statements, summarise};
 
 pub struct Statement {
-    pub outline: Outline,
+    pub summary: QuerySummary,
     pub weight: Weight,
     pub estimates: Estimates,
     /// `None` for a workload's, which anyone may have written.
-    pub key: Option<Key>,
+    pub key: Option<StatementKey>,
 }
 
 #[derive(Clone, Copy)]
@@ -66,15 +67,15 @@ impl Weight {
 
 /// Those that the user may see.
 pub fn watched() -> Vec<Statement> {
-    let statement = |shape: &Watched| {
-        let tally = shape.record.tally(shape.record.uncorrected());
+    let statement = |shape: &WatchedStatement| {
+        let tally = shape.history.tally(shape.history.uncorrected());
         let off = tally.worst.filter(|worst| worst.is_serious());
         Some(Statement {
-            outline: shape.outline()?,
+            summary: shape.summary()?,
             key: Some(shape.key),
             weight: Weight {
-                seconds: Some(shape.record.total_ms() / 1e3),
-                calls: shape.record.calls,
+                seconds: Some(shape.history.total_ms() / 1e3),
+                calls: shape.history.calls,
             },
             estimates: off.map_or(Estimates::Good, Estimates::Off),
         })
@@ -109,7 +110,7 @@ pub fn of_workload(workload: &[String]) -> Result<Vec<Statement>> {
             .or_else(|why| outlines(sql, Guess::Numbers).or(Err(why)))
         {
             Ok(outlines) => statements.extend(outlines.into_iter().map(|outline| Statement {
-                outline,
+                summary: outline,
                 weight: *weight,
                 estimates: Estimates::Unknown,
                 key: None,
@@ -127,16 +128,17 @@ pub fn of_workload(workload: &[String]) -> Result<Vec<Statement>> {
     Ok(statements)
 }
 
-fn outlines(sql: &str, guess: Guess) -> Result<Vec<Outline>, String> {
+fn outlines(sql: &str, guess: Guess) -> Result<Vec<QuerySummary>, String> {
     // The text was cut into literals by these rules, and the server must agree.
     const QUOTING: &[(&str, &str)] = &[("standard_conforming_strings", "on")];
     let inert = logged::inert(sql, guess);
-    let analyse = || {
-        let queries = session::with_settings(QUOTING, || analysis::queries(&inert));
-        let outline = |query| summarise::outline(query, Arguments::NONE);
+    let analyse = |memory: MemoryContext| {
+        let queries = session::with_settings(QUOTING, || analysis::queries(&inert, memory));
+        let outline = |query| summarise::summarise(query, Params::NONE);
         queries.into_iter().map(outline).collect()
     };
     // Each statement's locks go with it, or a long workload would run out of them.
-    let undone = || subtransaction::without_effects(analyse);
-    session::with_scratch_memory(|| subtransaction::attempt(undone))
+    memory::with_scratch(|memory| {
+        subtransaction::attempt(|| subtransaction::read_only_then_rollback(|| analyse(memory)))
+    })
 }

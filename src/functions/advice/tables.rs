@@ -62,7 +62,7 @@ pub fn attempt<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Result<T>
         }
         read(relations, 1, work)
     };
-    subtransaction::attempt(|| subtransaction::without_effects(locked))
+    subtransaction::attempt(|| subtransaction::read_only_then_rollback(locked))
         .ok()?
         .ok()
 }

@@ -16,7 +16,7 @@ use crate::functions::common::table_reading::{is_joined_to_another_owner, only_o
 use crate::pg::backend::session;
 use crate::pg::{Oid, catalog};
 use crate::watch::history::Misestimate;
-use crate::watch::summary::{Outline, TableUse};
+use crate::watch::summary::{QuerySummary, TableUse};
 
 /// The positions of the statements that a piece of advice would help.
 type Helped = BTreeSet<usize>;
@@ -172,7 +172,7 @@ impl Needs {
     fn additions(&self, statements: &[Statement]) -> Vec<(Oid, Addition)> {
         let addition = |need: &TableNeed| {
             let (table, mut addition) = (&need.table, need.wanted.clone());
-            let outlines = statements.iter().map(|statement| &statement.outline);
+            let outlines = statements.iter().map(|statement| &statement.summary);
             for outline in outlines.filter(|_| table.status.is_none()) {
                 for (at, table_use) in outline.tables.iter().enumerate() {
                     let pinned =
@@ -191,7 +191,7 @@ impl Needs {
     }
 
     fn add(&mut self, at: usize, statement: &Statement) {
-        let outline = &statement.outline;
+        let outline = &statement.summary;
         let by_key = looked_up_by_key(&mut self.known, outline);
         if by_key.iter().all(|&is_lookup| is_lookup) {
             return;
@@ -235,7 +235,7 @@ fn is_by_key_alone(table_use: &TableUse, table: &Trainable) -> bool {
 
 /// For each mention of a table, whether a unique key is equated with values, or with columns of
 /// another such. No estimate can improve on that one row.
-fn looked_up_by_key(tables: &mut Tables, outline: &Outline) -> Vec<bool> {
+fn looked_up_by_key(tables: &mut Tables, outline: &QuerySummary) -> Vec<bool> {
     let mut is_lookup = vec![false; outline.tables.len()];
     let mut has_key = |at: usize, is_lookup: &[bool]| {
         let table_use = &outline.tables[at];

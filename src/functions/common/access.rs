@@ -7,13 +7,13 @@ use crate::pg::backend::privileges;
 use crate::pg::{Oid, catalog};
 
 pub fn is_owned(relation: Oid) -> bool {
-    catalog::owner(relation).is_some_and(privileges::acts_as)
+    catalog::owner(relation).is_some_and(privileges::current_user_has_privs_of)
 }
 
 pub fn require_owner(relation: Oid) -> Result<()> {
     match catalog::owner(relation) {
         None => Err(no_relation(relation)),
-        Some(owner) if privileges::acts_as(owner) => Ok(()),
+        Some(owner) if privileges::current_user_has_privs_of(owner) => Ok(()),
         Some(_) => Err(Error::new(
             Cause::NotOwner,
             format!(

@@ -13,7 +13,7 @@ use crate::pg::access::relation::OpenRelation;
 use crate::pg::{Oid, catalog};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::cache::StoredModel;
-use crate::store::model::column::Loss;
+use crate::store::model::column::UnusableColumn;
 use crate::store::model::{cache, current_names};
 use crate::store::persist::tables;
 
@@ -44,7 +44,7 @@ impl State {
             Self::Ready(_) => None,
             Self::Stale(change) => Some(format!(
                 "about {:.0}% of the rows have changed, which is past monom.stale_fraction",
-                100.0 * change.share
+                100.0 * change.fraction
             )),
             Self::Unusable(reason) => Some(reason.clone()),
         }
@@ -86,7 +86,7 @@ impl ModelStatus {
     }
 
     /// A copy that fits the table as it is now, as far as that can be.
-    pub fn model_under_present_names(&self) -> Result<TableModel> {
+    pub fn model_under_current_names(&self) -> Result<TableModel> {
         self.bound().map_or_else(
             || self.model().cloned(),
             |bound| Ok(current_names::table_model(bound)),
@@ -114,14 +114,14 @@ impl ModelStatus {
     }
 
     /// The columns and join keys that do not serve.
-    pub fn losses(&self) -> Vec<Loss> {
+    pub fn unusable_columns(&self) -> Vec<UnusableColumn> {
         let Some(bound) = self.bound() else {
             return Vec::new();
         };
-        let of_keys = cache::joins(bound).map_or(&[][..], |joins| &joins.losses);
+        let of_keys = cache::joins(bound).map_or(&[][..], |joins| &joins.unusable_keys);
         let mut losses = Vec::new();
         for loss in (0..bound.layout.sources.len())
-            .filter_map(|column| bound.loss(column))
+            .filter_map(|column| bound.why_unusable(column))
             .chain(of_keys)
         {
             losses.extend((!losses.contains(loss)).then(|| loss.clone()));
@@ -132,7 +132,7 @@ impl ModelStatus {
     pub fn is_unusable(&self) -> bool {
         self.bound().is_none_or(|bound| {
             let columns = bound.layout.sources.len();
-            columns > 0 && (0..columns).all(|column| bound.loss(column).is_some())
+            columns > 0 && (0..columns).all(|column| bound.why_unusable(column).is_some())
         })
     }
 
@@ -140,7 +140,7 @@ impl ModelStatus {
         let bound = match &self.stored {
             StoredModel::Unusable { reason, .. } => return State::Unusable(reason.to_string()),
             StoredModel::Bound(_) if self.is_unusable() => {
-                return State::Unusable(self.losses_in_words().unwrap_or_default());
+                return State::Unusable(self.unusable_reasons().unwrap_or_default());
             }
             StoredModel::Bound(bound) => bound,
         };
@@ -160,8 +160,12 @@ impl ModelStatus {
         }
     }
 
-    pub fn losses_in_words(&self) -> Option<String> {
-        let reasons: Vec<_> = self.losses().into_iter().map(|loss| loss.reason).collect();
+    pub fn unusable_reasons(&self) -> Option<String> {
+        let reasons: Vec<_> = self
+            .unusable_columns()
+            .into_iter()
+            .map(|loss| loss.reason)
+            .collect();
         (!reasons.is_empty()).then(|| reasons.join("; "))
     }
 
@@ -169,6 +173,9 @@ impl ModelStatus {
     pub fn needs_training(&self) -> bool {
         self.bound().is_none()
             || matches!(self.state(), State::Stale(_))
-            || self.losses().iter().any(|loss| loss.needs_training)
+            || self
+                .unusable_columns()
+                .iter()
+                .any(|loss| loss.needs_training)
     }
 }

@@ -18,7 +18,7 @@ use crate::pg::fmgr::call_filter;
 use crate::pg::fmgr::call_filter::Allowed;
 use crate::pg::fmgr::spi::Spi;
 use crate::pg::nodes::name_ownership::OtherRoles;
-use crate::pg::nodes::parse::Source;
+use crate::pg::nodes::parse::SqlSource;
 use crate::pg::os::threads;
 use crate::pg::{Oid, catalog};
 use crate::store::model::{cache, current_names};
@@ -30,7 +30,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 /// The database under whatever role and settings are current, for reading the catalogs.
 pub const AS_CALLER: Spi = Spi {
     runs_expressions: false,
-    source: Source::Caller,
+    source: SqlSource::Caller,
 };
 
 /// Lets a run be cancelled, and tells the user how a long one is going.
@@ -96,7 +96,7 @@ pub fn read<T>(
     }
     let database = Spi {
         runs_expressions: only_owner.is_some(),
-        source: Source::Printed(OtherRoles::UnlessOverloaded),
+        source: SqlSource::Printed(OtherRoles::UnlessOverloaded),
     };
     let monitor = Notices::new();
     yield_to_ddl::before_reading(relations);
@@ -110,16 +110,16 @@ pub fn read<T>(
         })
     };
     let is_untrusted = |&table: &Oid| {
-        catalog::owner(table).is_some_and(|owner| !privileges::has_rights_of(owner, reader))
+        catalog::owner(table).is_some_and(|owner| !privileges::has_privs_of_role(owner, reader))
     };
-    let families = relations.iter().copied().flat_map(catalog::family);
+    let families = relations.iter().copied().flat_map(catalog::inheritors);
     let untrusted: Vec<_> = families.filter(is_untrusted).collect();
     let guarded = || {
         if untrusted.is_empty() {
             return with_workers();
         }
         call_filter::check_range_columns(&untrusted);
-        call_filter::only(Allowed::TrustedReadOnly, with_workers)
+        call_filter::allow_only(Allowed::TrustedReadOnly, with_workers)
     };
     session::on_one_snapshot(|| privileges::as_role(reader, READ_SETTINGS, guarded))
 }
@@ -169,7 +169,7 @@ pub fn readable_columns(relation: Oid, stored: &[String]) -> Option<Vec<String>>
 /// A column's name, or the canonical form of an expression that was printed earlier. `None` if it is refused.
 pub fn resolve_printed(relation: Oid, text: &str, others: OtherRoles) -> Option<String> {
     let database = Spi {
-        source: Source::Printed(others),
+        source: SqlSource::Printed(others),
         ..AS_CALLER
     };
     resolve_columns(&database, relation.to_u32(), &[text.to_owned()])

@@ -5,23 +5,25 @@ use serde_json::{Value, json};
 
 use crate::estimate::fallback::Fallback;
 use crate::pg::backend::{session, subtransaction};
+use crate::pg::base::memory;
 use crate::pg::fmgr::call::{Call, Reply};
 use crate::pg::optimizer::deparse;
-use crate::pg::optimizer::recorder::ObservedStep;
-use crate::pg::optimizer::rel::{Clause, Rel};
+use crate::pg::optimizer::recorder::RecordedStage;
+use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::restrict_info::RestrictInfo;
 use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::upper::Step;
+use crate::pg::optimizer::upper::UpperStage;
 #[cfg(feature = "pg18")]
-use crate::pg::statement::explain::Statement;
-use crate::pg::statement::explain::{Outcome, Planned};
+use crate::pg::statement::explain::AnalysedQuery;
+use crate::pg::statement::explain::{ExplainedPlan, RecordedPlan};
 #[cfg(feature = "pg18")]
 use crate::pg::statement::explain_option::NodeRows;
-use crate::pg::statement::plan_reader::{Covered, Node};
+use crate::pg::statement::plan_reader::{BaseRels, PlanNode};
 use crate::planner::query_level::{QueryLevel, with_level};
 
-struct Explained {
-    planned: Planned,
-    outcome: Outcome,
+struct Explained<'p> {
+    planned: RecordedPlan<'p>,
+    outcome: ExplainedPlan<'p>,
 }
 
 fn query(call: &Call) -> Result<String> {
@@ -31,55 +33,55 @@ fn query(call: &Call) -> Result<String> {
 
 pub fn estimate(call: &Call) -> Result<Reply> {
     let sql = query(call)?;
-    session::with_scratch_memory(|| {
-        let planned = Planned::new(&sql)?;
+    memory::with_scratch(|memory| {
+        let planned = RecordedPlan::new(&sql, memory)?;
         // For the check of the user's rights.
         planned.execute(false);
         let outermost = planned
-            .observations
+            .record
             .roots
             .iter()
             .find(|root| root.parent().is_none());
         Ok(Reply::Float(
             outermost
-                .and_then(|&root| unrounded_rows(root))
+                .and_then(|&root| unrounded_rows(&planned, root))
                 .unwrap_or_else(|| planned.rows()),
         ))
     })
 }
 
 /// Those of the join of all the level's relations.
-fn unrounded_rows(root: Root) -> Option<f64> {
+fn unrounded_rows<'p>(planned: &RecordedPlan<'p>, root: Root<'p>) -> Option<f64> {
     let base_rels: Vec<_> = root
         .rels()
-        .filter(|rel| rel.is_top())
-        .map(Rel::number)
+        .filter(|rel| rel.is_base_or_join())
+        .map(Rel::rti)
         .collect();
-    let whole = root.rel_of(&base_rels)?;
+    let whole = planned.find_rel(root, &base_rels)?;
     Some(with_level(root, |level| level.rows(whole)).unwrap_or(whole.rows()))
 }
 
 pub fn explain(call: &Call) -> Result<Reply> {
     let (sql, run) = (query(call)?, call.boolean(1).unwrap_or(false));
-    let explain = || {
-        let planned = Planned::new(&sql)?;
-        if run && planned.writes() {
-            return Err(Error::new(
-                Cause::BadInput,
-                "monom_explain cannot run a query that writes",
-            )
-            .hint("Leave \"run\" off."));
-        }
-        Ok(Explained {
-            outcome: planned.execute(run),
-            planned,
-        })
-    };
-    session::with_scratch_memory(|| {
-        subtransaction::without_effects(|| {
+    memory::with_scratch(|memory| {
+        let explain = || {
+            let planned = RecordedPlan::new(&sql, memory)?;
+            if run && planned.writes() {
+                return Err(Error::new(
+                    Cause::BadInput,
+                    "monom_explain cannot run a query that writes",
+                )
+                .hint("Leave \"run\" off."));
+            }
+            Ok(Explained {
+                outcome: planned.execute(run),
+                planned,
+            })
+        };
+        subtransaction::read_only_then_rollback(|| {
             let (stock, ours) = (
-                session::with_monom(false, explain)?,
-                session::with_monom(true, explain)?,
+                session::with_monom_enabled(false, explain)?,
+                session::with_monom_enabled(true, explain)?,
             );
             Ok(Reply::Rows(
                 ours.outcome
@@ -111,9 +113,15 @@ impl Findings {
 }
 
 /// `None` unless the node is a scan, a join, or a step of the query above those.
-fn row(node: &Node, ours: &Explained, stock: &Explained) -> Option<Value> {
+fn row<'p>(node: &PlanNode<'p>, ours: &Explained<'p>, stock: &Explained<'p>) -> Option<Value> {
     let name = node.name?;
-    let (Covered { root, base_rels }, findings) = match (&node.gives, &node.reads) {
+    let (
+        BaseRels {
+            root,
+            rtis: base_rels,
+        },
+        findings,
+    ) = match (&node.output_rels, &node.input_rels) {
         (Some(covered), _) => (covered, of_scan_or_join(node, covered, ours, stock)),
         (None, covered) => (
             covered.as_ref()?,
@@ -130,38 +138,38 @@ fn row(node: &Node, ours: &Explained, stock: &Explained) -> Option<Value> {
         "loops": node.actual.map(|actual| actual.loops),
         "learned": findings.learned,
         "left_out": findings.left_out,
-        "plan_changed": !stock.outcome.has_shape_of(&ours.outcome),
+        "plan_changed": !stock.outcome.has_same_nodes(&ours.outcome),
         "postgres_ms": stock.outcome.milliseconds,
         "monom_ms": ours.outcome.milliseconds,
     }))
 }
 
-fn of_scan_or_join(
-    node: &Node,
-    covered: &Covered,
-    ours: &Explained,
-    stock: &Explained,
+fn of_scan_or_join<'p>(
+    node: &PlanNode<'p>,
+    covered: &BaseRels<'p>,
+    ours: &Explained<'p>,
+    stock: &Explained<'p>,
 ) -> Findings {
     let root = covered.root;
-    let Some(rel) = root.rel_of(&covered.base_rels) else {
+    let Some(rel) = ours.planned.find_rel(root, &covered.rtis) else {
         return Findings::default();
     };
-    let postgres_rows = ours.planned.rel_in(&stock.planned, covered).map(Rel::rows);
+    let postgres_rows = ours
+        .planned
+        .matching_rel(&stock.planned, covered)
+        .map(Rel::rows);
     let mut findings = Findings {
         postgres_rows,
         monom_rows: Some(rel.rows()),
         ..Findings::default()
     };
-    let outer_side = node
-        .outer_side
-        .as_ref()
-        .map_or(&[][..], |side| &side.base_rels);
-    let (clauses, unserved) = match covered.base_rels[..] {
+    let outer_side = node.outer_rels.as_ref().map_or(&[][..], |side| &side.rtis);
+    let (clauses, unserved) = match covered.rtis[..] {
         [_] if root.table(rel).is_some() => (rel.clauses().collect(), Fallback::NoModel),
         [_] => (rel.clauses().collect(), Fallback::NotTracedToTable),
         _ => (
             ours.planned
-                .observations
+                .record
                 .join_clauses(root, rel, outer_side)
                 .to_vec(),
             Fallback::NotLearnedJoin,
@@ -179,39 +187,45 @@ fn of_scan_or_join(
 
 /// A plan does not say which level a step belongs to, so it is the nearest that has one of its rows.
 /// `None` for a node that the planner added for its own ends.
-fn of_step(node: &Node, beneath: Root, ours: &Explained, stock: &Explained) -> Option<Findings> {
-    let steps = &ours.planned.observations.steps;
+fn of_step<'p>(
+    node: &PlanNode<'p>,
+    beneath: Root<'p>,
+    ours: &Explained<'p>,
+    stock: &Explained<'p>,
+) -> Option<Findings> {
+    let steps = &ours.planned.record.stages;
     let is_window = node.name == Some("WindowAgg");
-    let is_it = |step: &ObservedStep, root: Root| {
-        step.root == root && step.rows == node.rows && (step.step == Step::Window) == is_window
+    let is_it = |step: &RecordedStage<'p>, root: Root<'p>| {
+        step.root == root
+            && step.rows == node.rows
+            && (step.stage == UpperStage::Window) == is_window
     };
     let mut levels = std::iter::successors(Some(beneath), |level| level.parent());
     let place = levels.find_map(|root| steps.iter().position(|step| is_it(step, root)))?;
-    let ObservedStep { root, step, rows } = steps[place];
-    let postgres_rows = stock
-        .planned
-        .observations
-        .steps
-        .get(place)
-        .map(|step| step.rows);
+    let RecordedStage {
+        root,
+        stage: step,
+        rows,
+    } = steps[place];
+    let postgres_rows = stock.planned.record.stages.get(place).map(|step| step.rows);
     let mut findings = Findings {
         postgres_rows,
         monom_rows: Some(rows),
         ..Findings::default()
     };
-    let is_learned = with_level(root, |level| level.learned_steps.contains(&step)) == Some(true);
+    let is_learned = with_level(root, |level| level.learned_stages.contains(&step)) == Some(true);
     let verdict = is_learned.then_some(()).ok_or(Fallback::NoLearnedKey);
     match step {
-        Step::Grouping => findings.add("GROUP BY".to_owned(), verdict),
-        Step::Distinct => findings.add("DISTINCT".to_owned(), verdict),
-        Step::Window if is_learned => findings.add("PARTITION BY".to_owned(), verdict),
-        Step::Window | Step::Other => {}
+        UpperStage::Grouping => findings.add("GROUP BY".to_owned(), verdict),
+        UpperStage::Distinct => findings.add("DISTINCT".to_owned(), verdict),
+        UpperStage::Window if is_learned => findings.add("PARTITION BY".to_owned(), verdict),
+        UpperStage::Window | UpperStage::Other => {}
     }
     Some(findings)
 }
 
 /// Whether a clause of a scan or a join was learned, or why not. `None` if no model bears on it.
-fn verdict(level: &QueryLevel, rel: Rel, clause: Clause) -> Option<Result<(), Fallback>> {
+fn verdict(level: &QueryLevel, rel: Rel, clause: RestrictInfo) -> Option<Result<(), Fallback>> {
     let Some(table) = level.table(rel) else {
         let is_learned =
             level.learned_above_subqueries.contains(&clause) || level.is_learned_join(rel, clause);
@@ -230,37 +244,35 @@ fn verdict(level: &QueryLevel, rel: Rel, clause: Clause) -> Option<Result<(), Fa
 
 /// The nodes of the statement's plan, each with the rows that PostgreSQL alone expects of it.
 #[cfg(feature = "pg18")]
-pub fn postgres_rows(statement: Statement) -> Vec<NodeRows> {
-    session::with_scratch_memory(|| {
-        let (stock, ours) = (
-            session::with_monom(false, || statement.plan()),
-            statement.plan(),
-        );
-        let (stock_outcome, outcome) = (stock.execute(false), ours.execute(false));
-        let is_same_plan = stock_outcome.has_shape_of(&outcome);
-        // A node may give its relation's rows for one loop or one process; both figures then do.
-        let scaled = |node: &Node| {
-            let covered = node.gives.as_ref()?;
-            let our_rows = covered.root.rel_of(&covered.base_rels)?.rows().max(1.0);
-            Some((node.rows * ours.rel_in(&stock, covered)?.rows() / our_rows).max(1.0))
+pub fn postgres_rows<'p>(query: AnalysedQuery<'p>) -> Vec<NodeRows> {
+    let (stock, ours) = (
+        session::with_monom_enabled(false, || query.plan()),
+        query.plan(),
+    );
+    let (stock_outcome, outcome) = (stock.execute(false), ours.execute(false));
+    let is_same_plan = stock_outcome.has_same_nodes(&outcome);
+    // A node may give its relation's rows for one loop or one process; both figures then do.
+    let scaled = |node: &PlanNode<'p>| {
+        let covered = node.output_rels.as_ref()?;
+        let our_rows = ours.find_rel(covered.root, &covered.rtis)?.rows().max(1.0);
+        Some((node.rows * ours.matching_rel(&stock, covered)?.rows() / our_rows).max(1.0))
+    };
+    let with_rows = |(at, node): (usize, &PlanNode<'p>)| {
+        let rows = if is_same_plan || at == 0 {
+            stock_outcome.nodes[at].rows
+        } else {
+            scaled(node)?
         };
-        let with_rows = |(at, node): (usize, &Node)| {
-            let rows = if is_same_plan || at == 0 {
-                stock_outcome.nodes[at].rows
-            } else {
-                scaled(node)?
-            };
-            Some(NodeRows {
-                id: node.id,
-                kind: node.shape.kind,
-                rows,
-            })
-        };
-        outcome
-            .nodes
-            .iter()
-            .enumerate()
-            .filter_map(with_rows)
-            .collect()
-    })
+        Some(NodeRows {
+            id: node.id,
+            kind: node.signature.tag,
+            rows,
+        })
+    };
+    outcome
+        .nodes
+        .iter()
+        .enumerate()
+        .filter_map(with_rows)
+        .collect()
 }

@@ -37,7 +37,7 @@ pub fn models(_: &Call) -> Result<Reply> {
         let Some(status) = ModelStatus::find(relation) else {
             continue;
         };
-        let joins = match status.bound().map(|bound| &bound.join_place) {
+        let joins = match status.bound().map(|bound| &bound.join_membership) {
             Some(None) => &None,
             Some(Some(place)) => match join_sets.entry(place.set.clone()) {
                 Entry::Occupied(known) => &*known.into_mut(),
@@ -65,8 +65,8 @@ fn model_row(
     let has_damaged_joins = joins.is_none()
         && status
             .bound()
-            .is_some_and(|bound| bound.join_place.is_some());
-    let reason = match state.reason().or_else(|| status.losses_in_words()) {
+            .is_some_and(|bound| bound.join_membership.is_some());
+    let reason = match state.reason().or_else(|| status.unusable_reasons()) {
         None if has_damaged_joins => Some(DAMAGED_JOINS.to_owned()),
         None if is_unmarked => Some(UNMARKED.to_owned()),
         reason => reason,
@@ -80,7 +80,7 @@ fn model_row(
         "state": state.name(),
         "reason": reason,
         "size_bytes": status.bytes(),
-        "changed_fraction": state.change().map(|change| change.share),
+        "changed_fraction": state.change().map(|change| change.fraction),
         "joins": own_joins.map(condition).collect::<Vec<_>>(),
     });
     if let Ok(model) = status.model() {

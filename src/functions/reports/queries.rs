@@ -7,7 +7,7 @@ use crate::pg::backend::session;
 use crate::pg::fmgr::call::{Call, Reply};
 use crate::settings;
 use crate::watch::guard::Estimator;
-use crate::watch::statements::Watched;
+use crate::watch::statements::WatchedStatement;
 use crate::watch::{reasons, statements};
 
 /// As `pg_stat_statements` has it.
@@ -17,10 +17,15 @@ const HIDDEN: &str = "<insufficient privilege>";
 pub fn list(_: &Call) -> Result<Reply> {
     let mut watched = statements::of_database();
     // A shape that is steered starts again as soon as its table is retrained, and not at its next run.
-    for shape in watched.iter_mut().filter(|shape| shape.record.is_steered()) {
-        shape.record.note_trainings(&shape.record.trainings.now());
+    for shape in watched
+        .iter_mut()
+        .filter(|shape| shape.history.is_steered())
+    {
+        shape
+            .history
+            .update_model_versions(&shape.history.model_versions.now());
     }
-    watched.sort_by(|left, right| right.record.total_ms().total_cmp(&left.record.total_ms()));
+    watched.sort_by(|left, right| right.history.total_ms().total_cmp(&left.history.total_ms()));
     let missing = what_is_missing().filter(|_| watched.is_empty());
     let missing = missing.map(|reason| json!({ "reason": reason }));
     Ok(Reply::Rows(
@@ -41,8 +46,8 @@ pub fn what_is_missing() -> Option<&'static str> {
     }
 }
 
-fn row(watched: &Watched) -> Value {
-    let record = &watched.record;
+fn row(watched: &WatchedStatement) -> Value {
+    let record = &watched.history;
     let in_use = record.estimator();
     let is_corrected =
         in_use == Estimator::Corrected || record.tally(Estimator::Learned).calls == 0;

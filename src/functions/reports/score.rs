@@ -23,7 +23,7 @@ const DEFAULT_QUERIES: i64 = 1000;
 
 /// Both estimators are asked through the planner, so the figures are those of the estimates served.
 pub fn score(call: &Call) -> Result<Reply> {
-    yield_to_ddl::to_ddl(|| score_both(call))
+    yield_to_ddl::run(|| score_both(call))
 }
 
 fn score_both(call: &Call) -> Result<Reply> {

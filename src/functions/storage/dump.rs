@@ -15,11 +15,11 @@ use crate::pg::base::report;
 use crate::pg::fmgr::call::{Call, Reply};
 use crate::pg::fmgr::spi::Parameter::{Bytes, Relation, Text};
 use crate::pg::{Oid, catalog};
-use crate::store::model::bound::JoinPlace;
+use crate::store::model::bound::JoinMembership;
 use crate::store::model::current_names;
-use crate::store::persist::binding::Origin;
+use crate::store::persist::binding::ModelOrigin;
 use crate::store::persist::{join_sets, tables};
-use crate::store::write::Row;
+use crate::store::write::ModelRow;
 use crate::store::{markers, write};
 
 /// The rows that pg_dump writes: the models of the tables that the user owns.
@@ -117,7 +117,7 @@ pub fn restore(call: &Call) -> Result<Reply> {
     let mut join_place = call
         .text(3)
         .zip(position)
-        .map(|(set, position)| JoinPlace { set, position });
+        .map(|(set, position)| JoinMembership { set, position });
     if let Some(place) = &mut join_place {
         while is_taken(place, relation)? {
             place.set.push('+');
@@ -136,14 +136,14 @@ pub fn restore(call: &Call) -> Result<Reply> {
             relation,
             model,
             &write::key_columns(joins.as_ref(), position),
-            Origin::BroughtIn,
+            ModelOrigin::Imported,
         )
     };
-    write::put(Row {
+    write::put(ModelRow {
         relation,
         model,
         binding: call.text(2).map_or_else(bind, Err),
-        join_place,
+        join_membership: join_place,
     })?;
     markers::add(relation)?;
     tables::sweep().map(|()| Reply::Nothing)
@@ -151,7 +151,7 @@ pub fn restore(call: &Call) -> Result<Reply> {
 
 /// Whether a set of joins is another's, or has another table in this place, as when a dump is
 /// restored beside the tables that it was taken from.
-fn is_taken(place: &JoinPlace, relation: Oid) -> Result<bool> {
+fn is_taken(place: &JoinMembership, relation: Oid) -> Result<bool> {
     let mut others = join_sets::members_of(&place.set, Snapshot::Latest)?
         .into_iter()
         .filter(|member| member.relation != relation);

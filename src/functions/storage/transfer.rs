@@ -14,7 +14,7 @@ use crate::pg::base::report;
 use crate::pg::fmgr::call::{Call, Reply};
 use crate::pg::{Oid, catalog};
 use crate::store::model::current_names;
-use crate::store::persist::binding::Origin;
+use crate::store::persist::binding::ModelOrigin;
 use crate::store::persist::{join_sets, tables};
 use crate::store::write;
 
@@ -34,7 +34,7 @@ pub fn export(call: &Call) -> Result<Reply> {
     for table in std::iter::once(relation).chain(neighbours) {
         let mut model = ModelStatus::find(table)
             .ok_or_else(|| no_model(table))?
-            .model_under_present_names()?;
+            .model_under_current_names()?;
         model.description.table = current_names::of_table(table);
         models.push(model);
     }
@@ -68,7 +68,7 @@ pub fn import(call: &Call) -> Result<Reply> {
             .try_for_each(|table| Table::describe(context.database, table.to_u32()).map(drop))
     })?;
     tables::warn_if_published()?;
-    write::install(&file, &relations, |_| Origin::BroughtIn).map(|()| Reply::Nothing)
+    write::install(&file, &relations, |_| ModelOrigin::Imported).map(|()| Reply::Nothing)
 }
 
 fn refusal(why: impl std::fmt::Display) -> Error {

@@ -73,7 +73,7 @@ fn report_losses_of(relation: Oid) -> Result<Reply> {
     };
     let losses = status
         .iter()
-        .flat_map(ModelStatus::losses)
+        .flat_map(ModelStatus::unusable_columns)
         .filter(|loss| loss.needs_training);
     let untold: Vec<_> = losses
         .map(|loss| loss.reason)
@@ -90,13 +90,13 @@ fn report_losses_of(relation: Oid) -> Result<Reply> {
             catalog::relation_name(relation)
         );
         // The reasons can name the model's expressions, and the command may be a type's owner's.
-        if privileges::caller_acts_as(bound.layout.class.owner) {
+        if privileges::outer_user_has_privs_of(bound.layout.class.owner) {
             message = format!("{message}: {}", untold.join("; "));
         }
         let mut told = bound.binding.clone();
         told.reported.extend(untold);
         write::replace_binding(relation, &bound.binding, &told)?;
-        report::notice_in_full(
+        report::notice_with_detail(
             &Error::new(Cause::WrongKind, message).hint("CALL monom_refresh() trains it again."),
         );
     }

@@ -7,7 +7,7 @@ use crate::pg::backend::{locks, privileges};
 use crate::pg::catalog;
 use crate::pg::fmgr::call::{Call, Reply};
 use crate::pg::nodes::parse;
-use crate::pg::nodes::parse::Source;
+use crate::pg::nodes::parse::SqlSource;
 
 /// A column's name, or an expression in the form that reads back the same under any search path.
 pub fn canonical(call: &Call) -> Result<Reply> {
@@ -25,5 +25,5 @@ pub fn canonical(call: &Call) -> Result<Reply> {
     }
     locks::lock_for_reading(relation);
     let sql = call.text(1).unwrap_or_default();
-    parse::canonical(relation, &sql, Source::Caller).map(Reply::Text)
+    parse::canonical(relation, &sql, SqlSource::Caller).map(Reply::Text)
 }

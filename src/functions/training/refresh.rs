@@ -42,7 +42,7 @@ pub fn failure(table: &str, why: String) -> Error {
 /// Mends what can be mended without training, and then renews the model if it is stale or any of it is
 /// lost. Gives whether it did.
 pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
-    yield_to_ddl::to_ddl(|| mend_and_renew(relation, threads))
+    yield_to_ddl::run(|| mend_and_renew(relation, threads))
 }
 
 fn mend_and_renew(relation: Oid, threads: Option<i64>) -> Result<bool> {

@@ -21,7 +21,7 @@ use crate::functions::common::stored_options;
 use crate::functions::common::table_reading::{read, readable_columns, thread_count};
 use crate::pg::{Oid, catalog};
 use crate::store::model::{cache, current_names};
-use crate::store::persist::binding::Origin;
+use crate::store::persist::binding::ModelOrigin;
 use crate::store::persist::join_sets::Member;
 use crate::store::write;
 
@@ -34,12 +34,12 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
     let Some(status) = ModelStatus::find(relation) else {
         return Ok(false);
     };
-    let is_whole = status.losses().is_empty();
+    let is_whole = status.unusable_columns().is_empty();
     let (Some(bound), State::Stale(change), true) = (status.bound(), status.state(), is_whole)
     else {
         return Ok(false);
     };
-    let old = status.model_under_present_names()?;
+    let old = status.model_under_current_names()?;
     let joins = cache::joins(bound);
     let known_share = joins.map_or(1.0, |joins| joins.file.known_share(joins.position))
         * kept_share(change, &old);
@@ -48,7 +48,7 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
             && old.trained().architecture == Architecture::Monotone
             && known_share >= LEAST_KNOWN
     });
-    if bound.join_place.is_some() && !can_be_carried {
+    if bound.join_membership.is_some() && !can_be_carried {
         return Ok(false);
     }
 
@@ -110,7 +110,7 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
         );
     }
     let joins = carried.as_ref().map(|(joins, position)| (joins, *position));
-    write::renew(relation, &model, joins, Origin::Trained(extent)).map(|()| true)
+    write::renew(relation, &model, joins, ModelOrigin::Trained(extent)).map(|()| true)
 }
 
 /// The share of the present rows that are as the model knows them.
@@ -118,7 +118,7 @@ fn kept_share(change: Change, model: &TableModel) -> f64 {
     let (rows, writes) = (model.description.rows as f64, change.writes);
     let updated = writes
         .updated
-        .min(change.share * rows - writes.inserted - writes.deleted);
+        .min(change.fraction * rows - writes.inserted - writes.deleted);
     let kept = (rows - writes.deleted - updated.max(0.0)).min(change.rows - writes.inserted);
     (kept / change.rows.max(1.0)).clamp(0.0, 1.0)
 }

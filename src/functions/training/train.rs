@@ -29,7 +29,7 @@ use crate::pg::backend::{privileges, session};
 use crate::pg::base::report;
 use crate::pg::fmgr::call::{Call, Reply};
 use crate::pg::{Oid, catalog};
-use crate::store::persist::binding::Origin;
+use crate::store::persist::binding::ModelOrigin;
 use crate::store::persist::tables;
 use crate::store::write;
 
@@ -51,7 +51,7 @@ enum Occasion {
 
 pub fn table(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_train()");
-    yield_to_ddl::to_ddl(|| {
+    yield_to_ddl::run(|| {
         let relation = lock_as_owner(call.relation()?)?;
         let mut options = Options {
             columns: call.texts(1, "columns")?,
@@ -86,7 +86,7 @@ pub fn joins(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_train_joins()");
     let options = common_options(call, 1)?;
     options.settings()?;
-    yield_to_ddl::to_ddl(|| {
+    yield_to_ddl::run(|| {
         let named = match call.texts(0, "joins")? {
             Some(conditions) => resolve_joins(&conditions)?,
             None => foreign_keys()?,
@@ -247,7 +247,7 @@ fn train(
     write::install(
         &file,
         &relations.iter().copied().map(Some).collect::<Vec<_>>(),
-        |relation| Origin::Trained(extents[&relation].clone()),
+        |relation| ModelOrigin::Trained(extents[&relation].clone()),
     )?;
     result_rows(subject, &file, &relations)
 }

@@ -8,7 +8,7 @@ use monom_pipeline::database::identifier;
 use crate::pg::{Oid, catalog};
 use crate::watch::guard::Estimator;
 use crate::watch::statements;
-use crate::watch::summary::{Equality, Outline};
+use crate::watch::summary::{Equality, QuerySummary};
 
 /// Those of the statements that took longest are taken first.
 const MOST_QUERIES: usize = 2000;
@@ -25,11 +25,11 @@ impl Observed {
     pub fn of(relations: &[Oid]) -> Self {
         let mut watched = statements::of_database();
         watched.retain(|shape| shape.key.is_visible());
-        watched.sort_by(|left, right| right.record.total_ms().total_cmp(&left.record.total_ms()));
+        watched.sort_by(|left, right| right.history.total_ms().total_cmp(&left.history.total_ms()));
         let mut observed = Self::default();
         for (shape, outline) in watched
             .iter()
-            .filter_map(|shape| Some((shape, shape.outline()?)))
+            .filter_map(|shape| Some((shape, shape.summary()?)))
         {
             let is_ours = |&at: &usize| relations.contains(&outline.tables[at].relation.into());
             let ours: Vec<_> = (0..outline.tables.len()).filter(is_ours).collect();
@@ -37,7 +37,7 @@ impl Observed {
                 .iter()
                 .filter(|&&at| !outline.tables[at].filters.is_empty());
             let worst = shape
-                .record
+                .history
                 .tally(Estimator::Learned)
                 .worst
                 .unwrap_or_default();
@@ -75,7 +75,7 @@ fn tables_of(equalities: &[Equality]) -> Vec<usize> {
 }
 
 /// `None` if a column is gone.
-fn count(outline: &Outline, tables: &[usize], equalities: &[Equality]) -> Option<String> {
+fn count(outline: &QuerySummary, tables: &[usize], equalities: &[Equality]) -> Option<String> {
     let relation = |at: usize| Oid::from(outline.tables[at].relation);
     let column = |at: usize, number: i16| {
         let name = catalog::attribute(relation(at), number)?.name;

@@ -19,7 +19,7 @@ pub struct Heap<'a> {
 }
 
 /// A live row, whose page stays pinned while it is visited.
-pub struct Row<'a> {
+pub struct HeapRow<'a> {
     heap: Heap<'a>,
     tuple: pg_sys::HeapTupleData,
     /// Its place on the page.
@@ -28,16 +28,16 @@ pub struct Row<'a> {
 
 /// A row's columns.
 pub struct Fields<'a> {
-    row: &'a Row<'a>,
+    row: &'a HeapRow<'a>,
     datums: Vec<Datum>,
     nulls: Vec<bool>,
 }
 
-pub enum Field {
+pub enum Field<'a> {
     Null,
     /// `bytes` is zero for a type of fixed length.
     Short {
-        value: Value,
+        value: Value<'a>,
         bytes: usize,
     },
     /// Compressed, kept elsewhere, or longer than was asked for.
@@ -46,22 +46,22 @@ pub enum Field {
 
 /// The transactions that have begun to write since some moment.
 #[derive(Clone, Copy)]
-pub struct Since {
+pub struct TransactionsSince {
     first: u32,
     count: u32,
 }
 
 /// The number that the next transaction to write will get. It never wraps around.
-pub fn next_transaction() -> u64 {
+pub fn next_transaction_id() -> u64 {
     // SAFETY: reads shared memory under its lock.
     unsafe { pg_sys::ReadNextFullTransactionId().value }
 }
 
 /// This connection's own transaction or subtransaction, whose rows a read has taken for live.
 #[derive(Clone, Copy)]
-pub struct OwnWriter(pg_sys::TransactionId);
+pub struct OwnTransaction(pg_sys::TransactionId);
 
-impl OwnWriter {
+impl OwnTransaction {
     /// `None` if it has written nothing.
     pub fn current() -> Option<Self> {
         // SAFETY: these only read the transaction's state.
@@ -82,17 +82,17 @@ impl OwnWriter {
     }
 }
 
-impl Since {
+impl TransactionsSince {
     /// `None` once so many have passed that a row's 32 bits no longer tell.
     pub fn transaction(first: u64) -> Option<Self> {
-        let count = i32::try_from(next_transaction().checked_sub(first)?).ok()?;
+        let count = i32::try_from(next_transaction_id().checked_sub(first)?).ok()?;
         Some(Self {
             first: first as u32,
             count: count as u32,
         })
     }
 
-    pub fn wrote(self, row: &Row) -> bool {
+    pub fn wrote(self, row: &HeapRow) -> bool {
         // SAFETY: the page is pinned. Freezing leaves this field as it was.
         let writer = unsafe { (*row.tuple.t_data).t_choice.t_heap.t_xmin };
         writer.into_inner().wrapping_sub(self.first) < self.count
@@ -119,7 +119,7 @@ impl<'a> Heap<'a> {
 
     /// Visits the rows that are committed or this transaction's own. It must run in [`crate::pg::backend::fallible`],
     /// which releases the page after an error.
-    pub fn read(self, number: u32, visit: impl FnMut(&Row)) {
+    pub fn read(self, number: u32, visit: impl FnMut(&HeapRow)) {
         assert!(number < self.pages);
         session::check_for_interrupts();
         // SAFETY: as in a sequential scan. The lock covers the tests of visibility, and the pin keeps
@@ -139,11 +139,13 @@ impl<'a> Heap<'a> {
                 };
                 pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, number, offset);
                 let snapshot = &raw mut pg_sys::SnapshotSelfData;
-                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot, buffer).then_some(Row {
-                    heap: self,
-                    tuple,
-                    offset,
-                })
+                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot, buffer).then_some(
+                    HeapRow {
+                        heap: self,
+                        tuple,
+                        offset,
+                    },
+                )
             };
             let offsets = 1..=pg_sys::PageGetMaxOffsetNumber(page);
             let rows: Vec<_> = offsets.filter_map(live).collect();
@@ -154,7 +156,7 @@ impl<'a> Heap<'a> {
     }
 }
 
-impl Row<'_> {
+impl HeapRow<'_> {
     pub fn fields(&self) -> Fields<'_> {
         // SAFETY: the vectors have a place for each of the relation's columns.
         unsafe {
@@ -177,7 +179,7 @@ impl Row<'_> {
 }
 
 impl Fields<'_> {
-    pub fn get(&self, column: HeapColumn, most_bytes: usize) -> Field {
+    pub fn get(&self, column: HeapColumn, most_bytes: usize) -> Field<'_> {
         assert_eq!(column.relation, self.row.tuple.t_tableOid);
         let datum = self.datums[column.index];
         if self.nulls[column.index] {
@@ -189,7 +191,8 @@ impl Fields<'_> {
         match length.unwrap_or(0) {
             bytes if bytes > most_bytes => Field::Long,
             bytes => Field::Short {
-                value: Value { datum, kind },
+                // SAFETY: the column has this type, and the page stays pinned while the row is borrowed.
+                value: unsafe { Value::new(datum, kind) },
                 bytes,
             },
         }
@@ -210,7 +213,7 @@ impl Heap<'_> {
     pub fn column(self, number: i16, kind: Oid) -> Option<HeapColumn> {
         // SAFETY: the relation is open.
         let relation = unsafe { (*self.relation.raw()).rd_id };
-        let declared = catalog::attribute(relation, number)?.kind;
+        let declared = catalog::attribute(relation, number)?.type_oid;
         (types::base_type(declared) == kind).then_some(())?;
         Some(HeapColumn {
             relation,

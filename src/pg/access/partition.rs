@@ -18,8 +18,9 @@ use crate::pg::catalog;
 use crate::pg::catalog::function::is_compiled;
 use crate::pg::catalog::owned_values::OwnedValues;
 use crate::pg::catalog::value::Value;
-use crate::pg::catalog::{field, with_row};
+use crate::pg::catalog::{syscache_attr, with_syscache_tuple};
 use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::tree;
 
 /// The numbers of pg_partitioned_table's columns.
 const KEY_COLUMNS: u32 = 5;
@@ -35,15 +36,15 @@ const EXTENDED_HASH_FUNCTION: i16 = 2;
 pub struct PartitionBound {
     pub parent: Oid,
     pub key: Vec<KeyPart>,
-    pub admits: Admits,
+    pub spec: BoundSpec,
 }
 
 /// A column or an expression of a partition key, in the column numbers of the partition at the bottom.
 pub struct KeyPart {
     pub source: KeySource,
     /// The columns that it reads.
-    pub reads: Vec<i16>,
-    pub family: Oid,
+    pub attnums: Vec<i16>,
+    pub opfamily: Oid,
     input: Oid,
     pub collation: Oid,
 }
@@ -53,15 +54,15 @@ pub enum KeySource {
     Expression(CString),
 }
 
-pub enum Admits {
+pub enum BoundSpec {
     Listed {
         values: Option<OwnedValues>,
         has_null: bool,
     },
     /// From the lower row up to the upper one, in the order of rows.
     Range {
-        lower: Vec<RangeEnd>,
-        upper: Vec<RangeEnd>,
+        lower: Vec<RangeDatum>,
+        upper: Vec<RangeDatum>,
     },
     Hash {
         modulus: u64,
@@ -69,15 +70,15 @@ pub enum Admits {
     },
     /// Whatever none of its siblings admits.
     Default {
-        siblings: Vec<Admits>,
+        siblings: Vec<BoundSpec>,
     },
 }
 
-pub enum RangeEnd {
-    Least,
+pub enum RangeDatum {
+    MinValue,
     /// Holds one value.
-    At(OwnedValues),
-    Greatest,
+    Value(OwnedValues),
+    MaxValue,
 }
 
 /// The bounds of a partition and of each table that it is a partition of, upwards.
@@ -87,7 +88,7 @@ pub fn bounds(partition: Oid) -> Option<Vec<PartitionBound>> {
         bounds.push(PartitionBound {
             parent,
             key: key(parent, partition)?,
-            admits: admits(parent, child)?,
+            spec: admits(parent, child)?,
         });
         child = parent;
     }
@@ -96,27 +97,28 @@ pub fn bounds(partition: Oid) -> Option<Vec<PartitionBound>> {
 
 fn key(parent: Oid, partition: Oid) -> Option<Vec<KeyPart>> {
     let in_partition = |number| {
-        Some(catalog::attribute_named(partition, &catalog::attribute(parent, number)?.name)?.number)
+        Some(catalog::attribute_named(partition, &catalog::attribute(parent, number)?.name)?.attnum)
     };
     let read = |tuple| unsafe {
-        let columns = &*field(PARTRELID, tuple, KEY_COLUMNS)?.cast_mut_ptr::<pg_sys::int2vector>();
+        let columns =
+            &*syscache_attr(PARTRELID, tuple, KEY_COLUMNS)?.cast_mut_ptr::<pg_sys::int2vector>();
         let columns = columns.values.as_slice(columns.dim1 as usize);
         let [classes, collations] = [KEY_CLASSES, KEY_COLLATIONS].map(|number| {
             Some(
-                (*field(PARTRELID, tuple, number)?.cast_mut_ptr::<pg_sys::oidvector>())
+                (*syscache_attr(PARTRELID, tuple, number)?.cast_mut_ptr::<pg_sys::oidvector>())
                     .values
                     .as_slice(columns.len()),
             )
         });
-        let stored = field(PARTRELID, tuple, KEY_EXPRESSIONS)
+        let stored = syscache_attr(PARTRELID, tuple, KEY_EXPRESSIONS)
             .map_or(std::ptr::null_mut(), |text| node(text));
-        let mut expressions = items(stored).map(Expr);
+        let mut expressions = Expr::list(stored);
         let part = |((&number, &class), &collation): ((&i16, &Oid), &Oid)| {
             let (source, reads) = if number == 0 {
-                let expression = expressions.next()?.renumbered(1, in_partition)?;
+                let expression = tree::renumber_vars(expressions.next()?, 1, in_partition)?;
                 (
-                    KeySource::Expression(expression.stored()),
-                    expression.columns_of(1),
+                    KeySource::Expression(expression.serialise()),
+                    expression.attnums_of(1),
                 )
             } else {
                 (
@@ -130,8 +132,8 @@ fn key(parent: Oid, partition: Oid) -> Option<Vec<KeyPart>> {
             );
             Some(KeyPart {
                 source,
-                reads,
-                family,
+                attnums: reads,
+                opfamily: family,
                 input,
                 collation,
             })
@@ -144,7 +146,7 @@ fn key(parent: Oid, partition: Oid) -> Option<Vec<KeyPart>> {
             .collect()
     };
     unsafe {
-        with_row(
+        with_syscache_tuple(
             pg_sys::SearchSysCache1(PARTRELID as i32, parent.into()),
             read,
         )
@@ -157,21 +159,21 @@ unsafe fn node<T>(text: Datum) -> *mut T {
 
 fn stored_bound<'a>(partition: Oid) -> Option<&'a pg_sys::PartitionBoundSpec> {
     let read = |tuple| unsafe {
-        Some(&*node(field(
+        Some(&*node(syscache_attr(
             RELOID,
             tuple,
             pg_sys::Anum_pg_class_relpartbound,
         )?))
     };
     unsafe {
-        with_row(
+        with_syscache_tuple(
             pg_sys::SearchSysCache1(RELOID as i32, partition.into()),
             read,
         )
     }?
 }
 
-fn admits(parent: Oid, partition: Oid) -> Option<Admits> {
+fn admits(parent: Oid, partition: Oid) -> Option<BoundSpec> {
     let bound = stored_bound(partition)?;
     if !bound.is_default {
         return Some(explicit(bound));
@@ -185,34 +187,33 @@ fn admits(parent: Oid, partition: Oid) -> Option<Admits> {
         .into_iter()
         .filter_map(stored_bound)
         .filter(|bound| !bound.is_default);
-    Some(Admits::Default {
+    Some(BoundSpec::Default {
         siblings: siblings.map(explicit).collect(),
     })
 }
 
-fn explicit(bound: &pg_sys::PartitionBoundSpec) -> Admits {
+fn explicit(bound: &pg_sys::PartitionBoundSpec) -> BoundSpec {
     let range_ends = |list| unsafe {
         let end = |end: *mut pg_sys::PartitionRangeDatum| match (*end).kind {
-            PartitionRangeDatumKind::PARTITION_RANGE_DATUM_MINVALUE => RangeEnd::Least,
-            PartitionRangeDatumKind::PARTITION_RANGE_DATUM_MAXVALUE => RangeEnd::Greatest,
-            _ => OwnedValues::of(Expr((*end).value).constant().flatten())
-                .map_or(RangeEnd::Least, RangeEnd::At),
+            PartitionRangeDatumKind::PARTITION_RANGE_DATUM_MINVALUE => RangeDatum::MinValue,
+            PartitionRangeDatumKind::PARTITION_RANGE_DATUM_MAXVALUE => RangeDatum::MaxValue,
+            _ => OwnedValues::of(Expr::from_raw((*end).value).constant().flatten())
+                .map_or(RangeDatum::MinValue, RangeDatum::Value),
         };
         items(list).map(end).collect()
     };
     match bound.strategy as u8 {
-        b'h' => Admits::Hash {
+        b'h' => BoundSpec::Hash {
             modulus: bound.modulus as u64,
             remainder: bound.remainder as u64,
         },
-        b'r' => Admits::Range {
+        b'r' => BoundSpec::Range {
             lower: range_ends(bound.lowerdatums),
             upper: range_ends(bound.upperdatums),
         },
         _ => {
-            let listed =
-                unsafe { items(bound.listdatums) }.filter_map(|constant| Expr(constant).constant());
-            Admits::Listed {
+            let listed = unsafe { Expr::list(bound.listdatums) }.filter_map(Expr::constant);
+            BoundSpec::Listed {
                 has_null: listed.clone().any(|value| value.is_none()),
                 values: OwnedValues::of(listed.flatten()),
             }
@@ -223,13 +224,18 @@ fn explicit(bound: &pg_sys::PartitionBoundSpec) -> Admits {
 impl KeyPart {
     /// The hash by which each value is routed, if this is all of a hash key. NULL's is zero. `None` if
     /// the function is a user's code.
-    pub fn hashes(&self, values: impl Iterator<Item = Value>) -> Option<Vec<u64>> {
+    pub fn hashes<'v>(&self, values: impl Iterator<Item = Value<'v>>) -> Option<Vec<u64>> {
         let function = unsafe {
-            pg_sys::get_opfamily_proc(self.family, self.input, self.input, EXTENDED_HASH_FUNCTION)
+            pg_sys::get_opfamily_proc(
+                self.opfamily,
+                self.input,
+                self.input,
+                EXTENDED_HASH_FUNCTION,
+            )
         };
         (function != Oid::INVALID && is_compiled(function)).then_some(())?;
         let hash = |value: Value| unsafe {
-            pg_sys::OidFunctionCall2Coll(function, self.collation, value.datum, HASH_SEED.into())
+            pg_sys::OidFunctionCall2Coll(function, self.collation, value.datum(), HASH_SEED.into())
                 .value() as u64
         };
         Some(

@@ -8,6 +8,7 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 
 use crate::pg::base::error_boundary::require_command;
+use crate::pg::base::memory::MemoryContext;
 use crate::pg::catalog;
 use crate::pg::catalog::Class;
 use crate::pg::nodes::expr::Expr;
@@ -19,7 +20,7 @@ pub const ASSUMED_PAGES: u32 = 10;
 
 /// The planner's idea of a table's size.
 #[derive(Clone, Copy, Default)]
-pub struct Size {
+pub struct RelationSize {
     pub pages: u32,
     pub tuples: f64,
     /// It has no pages, as after TRUNCATE, whatever the planner assumes.
@@ -28,7 +29,7 @@ pub struct Size {
     pub is_unknown: bool,
 }
 
-impl Size {
+impl RelationSize {
     pub fn from_catalog(class: Class) -> Self {
         Self {
             pages: 0,
@@ -96,10 +97,10 @@ impl OpenRelation {
     }
 
     /// The relation must have storage.
-    pub fn size(&self) -> Size {
-        let mut size = Size {
+    pub fn size(&self) -> RelationSize {
+        let mut size = RelationSize {
             is_empty: self.is_empty(),
-            ..Size::default()
+            ..RelationSize::default()
         };
         let (widths, all_visible) = (std::ptr::null_mut(), &mut 0.0);
         unsafe {
@@ -127,7 +128,7 @@ impl OpenRelation {
     }
 
     /// The validated CHECK constraints as they were written, on table number 1.
-    pub fn check_constraints(&self) -> Vec<Expr> {
+    pub fn check_constraints<'m>(&self, memory: MemoryContext<'m>) -> Vec<Expr<'m>> {
         unsafe {
             let Some(constraints) = (*(*self.raw).rd_att).constr.as_ref() else {
                 return Vec::new();
@@ -136,7 +137,7 @@ impl OpenRelation {
                 (0..usize::from(constraints.num_check)).map(|at| &*constraints.check.add(at));
             checks
                 .filter(|check| check.ccvalid)
-                .map(|check| Expr::restored(CStr::from_ptr(check.ccbin)))
+                .map(|check| Expr::deserialise(CStr::from_ptr(check.ccbin), memory))
                 .collect()
         }
     }

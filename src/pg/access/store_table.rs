@@ -12,7 +12,7 @@ use crate::pg::base::error_boundary::require_command;
 use crate::pg::base::{text, toast, varlena};
 
 #[derive(Clone, Copy)]
-pub enum Key<'a> {
+pub enum RowKey<'a> {
     Oid(Oid),
     Text(&'a str),
 }
@@ -25,7 +25,7 @@ pub struct FoundRow {
 
 /// Changes whenever the row does. VACUUM FULL gives a row's place to another, but in a new file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Version {
+pub struct RowVersion {
     file: Oid,
     inserter: u32,
     place: [u16; 3],
@@ -69,7 +69,7 @@ impl FoundRow {
 
     pub fn text(&self, number: i32) -> Option<String> {
         // SAFETY: prints a field of any type.
-        unsafe { text::owned(pg_sys::SPI_getvalue(self.tuple, self.layout, number)) }
+        unsafe { text::from_server_pointer(pg_sys::SPI_getvalue(self.tuple, self.layout, number)) }
     }
 
     /// Whether this transaction wrote it, which may yet roll back.
@@ -78,7 +78,7 @@ impl FoundRow {
         unsafe { pg_sys::TransactionIdIsCurrentTransactionId(self.version().inserter.into()) }
     }
 
-    pub fn version(&self) -> Version {
+    pub fn version(&self) -> RowVersion {
         // SAFETY: the tuple is on a page that the scan holds.
         let (place, inserter) = unsafe {
             (
@@ -86,7 +86,7 @@ impl FoundRow {
                 (*(*self.tuple).t_data).t_choice.t_heap.t_xmin,
             )
         };
-        Version {
+        RowVersion {
             file: self.file,
             inserter: inserter.into(),
             place: [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid],
@@ -126,7 +126,7 @@ impl StoreTable {
     }
 
     /// Sets a text field of the row that has this key, and gives whether there is one. No trigger fires.
-    pub fn update(table: Oid, key: Key<'_>, field: i32, text: Option<&str>) -> bool {
+    pub fn update(table: Oid, key: RowKey<'_>, field: i32, text: Option<&str>) -> bool {
         Self::change(table, key, |table, row| {
             let (mut field, mut is_null) = (field, text.is_none());
             let mut value = varlena::new(text::to_server(text.unwrap_or_default()).as_bytes());
@@ -146,14 +146,18 @@ impl StoreTable {
     }
 
     /// Gives whether there was a row with this key. No trigger fires.
-    pub fn delete(table: Oid, key: Key<'_>) -> bool {
+    pub fn delete(table: Oid, key: RowKey<'_>) -> bool {
         // SAFETY: the row is one of the table's.
         Self::change(table, key, |table, row| unsafe {
             pg_sys::CatalogTupleDelete(table, &mut { (*row.tuple).t_self })
         })
     }
 
-    fn change(table: Oid, key: Key<'_>, change: impl FnOnce(pg_sys::Relation, &FoundRow)) -> bool {
+    fn change(
+        table: Oid,
+        key: RowKey<'_>,
+        change: impl FnOnce(pg_sys::Relation, &FoundRow),
+    ) -> bool {
         let table = Self::open_with(table, pg_sys::RowExclusiveLock);
         let is_found = table.find(key, |row| change(table.0.raw(), row)).is_some();
         // SAFETY: a command may do so at any time. A row cannot be changed twice in one command.
@@ -199,11 +203,11 @@ impl StoreTable {
     }
 
     /// Shows `visit` the row that has this key.
-    pub fn find<T>(&self, key: Key<'_>, visit: impl FnOnce(&FoundRow) -> T) -> Option<T> {
+    pub fn find<T>(&self, key: RowKey<'_>, visit: impl FnOnce(&FoundRow) -> T) -> Option<T> {
         let Self(table) = self;
         let (equal, value) = match key {
-            Key::Oid(oid) => (pg_sys::F_OIDEQ, oid.into()),
-            Key::Text(id) => (
+            RowKey::Oid(oid) => (pg_sys::F_OIDEQ, oid.into()),
+            RowKey::Text(id) => (
                 pg_sys::F_TEXTEQ,
                 varlena::new(text::to_server(id).as_bytes()),
             ),

@@ -32,7 +32,11 @@ pub fn take(kinds: impl IntoIterator<Item = Oid>) -> Option<TypeLocks> {
         let relation = unsafe { pg_sys::get_typ_typrelid(kind) };
         if relation != Oid::INVALID {
             held.push(OpenRelation::without_waiting(relation)?);
-            pending.extend(catalog::attributes(relation).iter().map(|field| field.kind));
+            pending.extend(
+                catalog::attributes(relation)
+                    .iter()
+                    .map(|field| field.type_oid),
+            );
         }
         pending.extend(unsafe {
             [

@@ -16,7 +16,7 @@ use pgrx::pg_sys::Oid;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 
 use super::relation::OpenRelation;
-use crate::pg::backend::locks::Locks;
+use crate::pg::backend::locks::LockStatus;
 use crate::pg::backend::{locks, session};
 use crate::pg::base::error_boundary::{FailureKind, Finally};
 use crate::pg::base::list::oids;
@@ -38,7 +38,7 @@ thread_local! {
 }
 
 /// Runs a command, and fails it if another waits for a relation that this transaction only reads.
-pub fn to_ddl<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn run<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
     error_boundary::require_command();
     if IS_GIVING_WAY.get() {
         return command();
@@ -91,7 +91,7 @@ pub fn before_reading(tables: &[Oid]) {
     if !IS_GIVING_WAY.get() {
         return;
     }
-    for table in tables.iter().flat_map(|&table| catalog::family(table)) {
+    for table in tables.iter().flat_map(|&table| catalog::inheritors(table)) {
         lock_for_reading(table);
         let Some(open) = OpenRelation::without_waiting(table) else {
             continue;
@@ -106,7 +106,7 @@ pub fn before_reading(tables: &[Oid]) {
 /// Call this before any long wait or work that follows the taking of a lock.
 pub fn note_held_locks() {
     if IS_GIVING_WAY.get() {
-        replace_read_locks(Some(Locks::now().only_read_by_us()));
+        replace_read_locks(Some(LockStatus::now().relations_only_read()));
     }
 }
 

@@ -30,13 +30,13 @@ macro_rules! export {
             #[unsafe(no_mangle)]
             unsafe extern "C-unwind" fn monom_launcher_main(_argument: pgrx::pg_sys::Datum) {
                 // SAFETY: the postmaster calls this and the next, in a new process.
-                unsafe { $crate::pg::backend::background::live(None, $launcher) }
+                unsafe { $crate::pg::backend::background::run_process(None, $launcher) }
             }
 
             #[unsafe(no_mangle)]
             unsafe extern "C-unwind" fn monom_worker_main(database: pgrx::pg_sys::Datum) {
                 unsafe {
-                    $crate::pg::backend::background::live(
+                    $crate::pg::backend::background::run_process(
                         Some((database.value() as u32).into()),
                         $worker,
                     )
@@ -81,9 +81,9 @@ fn describe(name: &CStr, function: &CStr) -> BackgroundWorker {
 ///
 /// # Safety
 /// Must be the first thing that a background process does.
-pub unsafe fn live(database: Option<Oid>, life: fn()) {
+pub unsafe fn run_process(database: Option<Oid>, life: fn()) {
     unsafe {
-        error_boundary::command(|| {
+        error_boundary::in_command(|| {
             pg_guard_ffi_boundary(|| {
                 ffi::pqsignal(libc::SIGTERM, ffi::die);
                 ffi::pqsignal(libc::SIGHUP, ffi::SignalHandlerForConfigReload);
@@ -108,7 +108,7 @@ pub unsafe fn live(database: Option<Oid>, life: fn()) {
 /// Without its launcher, a worker would not give way to anyone.
 unsafe extern "C-unwind" fn stop_running_worker(_code: c_int, _argument: Datum) {
     if !RUNNING.get().is_null() {
-        unsafe { error_boundary::command(|| pg_sys::TerminateBackgroundWorker(RUNNING.get())) }
+        unsafe { error_boundary::in_command(|| pg_sys::TerminateBackgroundWorker(RUNNING.get())) }
     }
 }
 
@@ -188,7 +188,8 @@ pub fn databases() -> Vec<Oid> {
 }
 
 pub fn database_name() -> String {
-    unsafe { text::owned(pg_sys::get_database_name(pg_sys::MyDatabaseId)) }.unwrap_or_default()
+    unsafe { text::from_server_pointer(pg_sys::get_database_name(pg_sys::MyDatabaseId)) }
+        .unwrap_or_default()
 }
 
 /// The launcher's hold on the one worker that it has started.

@@ -9,8 +9,8 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::ResourceReleasePhase as Phase;
 
 use super::session;
-use crate::pg::base::error_boundary;
 use crate::pg::base::error_boundary::{Failure, FailureKind};
+use crate::pg::base::{error_boundary, memory};
 
 /// Gives the message of an error in `work`. Errors that are not about the work itself, such as a
 /// cancel or a lack of memory, go on.
@@ -20,17 +20,17 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 
 /// Runs work on values that the query itself may never meet, and so gives `None` even if it runs out of
 /// stack or memory.
-pub fn try_out<T>(work: impl FnOnce() -> T) -> Option<T> {
+pub fn ignoring_errors<T>(work: impl FnOnce() -> T) -> Option<T> {
     run(work).ok()
 }
 
 /// Runs work that a query can do without, and that may be tried again. `None` if it fails, or if no
 /// model can be loaded just now.
-pub fn if_possible<T>(work: impl FnOnce() -> T) -> Option<T> {
-    if !session::may_load() {
+pub fn try_load<T>(work: impl FnOnce() -> T) -> Option<T> {
+    if !session::can_load_models() {
         return None;
     }
-    match session::with_scratch_memory(|| run(work)) {
+    match memory::with_scratch(|_| run(work)) {
         Ok(result) => Some(result),
         Err(failure)
             if failure.kind() == FailureKind::Permanent || error_boundary::is_planning() =>

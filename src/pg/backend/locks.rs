@@ -7,6 +7,7 @@ use pgrx::pg_sys::{LOCKTAG, LockInstanceData, Oid};
 
 use super::session;
 use crate::pg::base::error_boundary::require_command;
+use crate::pg::base::memory;
 
 /// Keeps a relation from being altered or dropped until the transaction ends, as reading it would.
 pub fn lock_for_reading(relation: Oid) {
@@ -45,19 +46,19 @@ pub fn lock_model(relation: Oid) {
 }
 
 /// What pg_locks shows at one moment.
-pub struct Locks(Vec<LockInstanceData>);
+pub struct LockStatus(Vec<LockInstanceData>);
 
-impl Locks {
+impl LockStatus {
     pub fn now() -> Self {
         // SAFETY: the result has `nelements` entries, which are copied before their memory goes.
-        Self(session::with_scratch_memory(|| unsafe {
+        Self(memory::with_scratch(|_| unsafe {
             let all = &*pg_sys::GetLockStatusData();
             std::slice::from_raw_parts(all.locks, all.nelements as usize).to_vec()
         }))
     }
 
     /// Whether anyone waits for a lock that the process holds.
-    pub fn is_in_the_way(&self, pid: i32) -> bool {
+    pub fn blocks_another_process(&self, pid: i32) -> bool {
         let mut waiting = self
             .0
             .iter()
@@ -72,7 +73,7 @@ impl Locks {
     }
 
     /// The relations on which this process holds ACCESS SHARE and nothing stronger, ascending.
-    pub(in crate::pg) fn only_read_by_us(&self) -> Vec<u32> {
+    pub(in crate::pg) fn relations_only_read(&self) -> Vec<u32> {
         // SAFETY: reads the backend's state.
         let own = self
             .0
@@ -88,7 +89,7 @@ impl Locks {
     }
 
     /// Whether someone is dropping, copying, renaming or moving the database, for which it must be idle.
-    pub fn is_claimed(&self, database: Oid) -> bool {
+    pub fn is_database_locked(&self, database: Oid) -> bool {
         let tag = LOCKTAG {
             locktag_field2: pg_sys::DatabaseRelationId.to_u32(),
             locktag_field3: database.to_u32(),

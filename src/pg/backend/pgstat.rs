@@ -7,23 +7,23 @@ use crate::pg::base::error_boundary::Finally;
 use crate::pg::base::ffi;
 
 /// Rows inserted, updated and deleted.
-pub type Counts = [i64; 3];
+pub type WriteCounts = [i64; 3];
 
-pub fn sum(left: Counts, right: Counts) -> Counts {
+pub fn sum(left: WriteCounts, right: WriteCounts) -> WriteCounts {
     std::array::from_fn(|at| left[at] + right[at])
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Activity {
+pub struct TableStats {
     /// What all connections have reported.
-    pub reported: Counts,
+    pub reported: WriteCounts,
     /// What this one has yet to report.
-    pub pending: Counts,
+    pub pending: WriteCounts,
     pub live_rows: i64,
 }
 
-pub fn of(relation: Oid) -> Activity {
-    let mut activity = Activity::default();
+pub fn table_stats(relation: Oid) -> TableStats {
+    let mut activity = TableStats::default();
     // SAFETY: the entries are copied at once. Reading without the transaction's statistics snapshot
     // gives current counts. It also marks that snapshot as not taken, which is undone here.
     unsafe {
@@ -78,7 +78,7 @@ pub fn of(relation: Oid) -> Activity {
 }
 
 /// Whether changes are counted at all.
-pub fn is_tracked() -> bool {
+pub fn is_tracking_counts() -> bool {
     // SAFETY: reads a setting.
     unsafe { pg_sys::pgstat_track_counts }
 }

@@ -16,24 +16,24 @@ pub fn current_user() -> Oid {
 }
 
 /// The current user, and who that is outside any SECURITY DEFINER function.
-pub fn user_and_caller() -> [Oid; 2] {
+pub fn current_and_outer_user() -> [Oid; 2] {
     [current_user(), unsafe { pg_sys::GetOuterUserId() }]
 }
 
 pub fn reads_all_statistics(role: Oid) -> bool {
-    has_rights_of(role, pg_sys::ROLE_PG_READ_ALL_STATS.into())
+    has_privs_of_role(role, pg_sys::ROLE_PG_READ_ALL_STATS.into())
 }
 
-pub fn has_rights_of(member: Oid, role: Oid) -> bool {
+pub fn has_privs_of_role(member: Oid, role: Oid) -> bool {
     unsafe { pg_sys::has_privs_of_role(member, role) }
 }
 
-pub fn acts_as(role: Oid) -> bool {
-    has_rights_of(current_user(), role)
+pub fn current_user_has_privs_of(role: Oid) -> bool {
+    has_privs_of_role(current_user(), role)
 }
 
 /// The same for whoever gave the command, inside a SECURITY DEFINER function too.
-pub fn caller_acts_as(role: Oid) -> bool {
+pub fn outer_user_has_privs_of(role: Oid) -> bool {
     unsafe { pg_sys::has_privs_of_role(pg_sys::GetOuterUserId(), role) }
 }
 

@@ -13,7 +13,7 @@ use crate::pg::base::text;
 pub const MAJOR_VERSION: u32 = pg_sys::PG_MAJORVERSION_NUM;
 
 /// Whether a model may be loaded, which takes a new snapshot and changes settings for a moment.
-pub fn may_load() -> bool {
+pub fn can_load_models() -> bool {
     // SAFETY: reads the backend's state, as do the next few functions.
     unsafe {
         pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() && !pg_sys::IsBinaryUpgrade
@@ -59,7 +59,9 @@ pub fn explicit_search_path() -> String {
     // SAFETY: the list holds OIDs. A schema that has just been dropped has no name.
     let names = unsafe {
         let schemas = oids(pg_sys::fetch_search_path(false)).into_iter();
-        schemas.filter_map(|schema| text::owned(pg_sys::get_namespace_name_or_temp(schema)))
+        schemas.filter_map(|schema| {
+            text::from_server_pointer(pg_sys::get_namespace_name_or_temp(schema))
+        })
     };
     let names: Vec<_> = names.map(|name| identifier(&name)).collect();
     names.join(", ")
@@ -116,7 +118,7 @@ pub fn with_settings<T>(settings: &[(&str, &str)], work: impl FnOnce() -> T) -> 
 }
 
 /// Runs `work` with `monom.enabled` set.
-pub fn with_monom<T>(is_enabled: bool, work: impl FnOnce() -> T) -> T {
+pub fn with_monom_enabled<T>(is_enabled: bool, work: impl FnOnce() -> T) -> T {
     with_settings(
         &[("monom.enabled", if is_enabled { "on" } else { "off" })],
         work,
@@ -131,23 +133,6 @@ pub fn on_one_snapshot<T>(work: impl FnOnce() -> T) -> T {
         pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
         let result = work();
         pg_sys::PopActiveSnapshot();
-        result
-    }
-}
-
-/// Runs `work` in a memory context that is freed afterwards.
-pub fn with_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: the context is current only here. After an error it goes with its parent.
-    unsafe {
-        let parent = pg_sys::CurrentMemoryContext;
-        let scratch =
-            pg_sys::AllocSetContextCreateInternal(parent, c"monom".as_ptr(), 0, 8 << 10, 8 << 20);
-        pg_sys::CurrentMemoryContext = scratch;
-        let restore =
-            crate::pg::base::error_boundary::Finally(|| pg_sys::CurrentMemoryContext = parent);
-        let result = work();
-        drop(restore);
-        pg_sys::MemoryContextDelete(scratch);
         result
     }
 }

@@ -96,7 +96,7 @@ unsafe extern "C-unwind" fn reserve<T: Resident>() {
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.request) {
             previous();
         }
-        error_boundary::command(|| pg_sys::RequestAddinShmemSpace(bytes::<T>()));
+        error_boundary::in_command(|| pg_sys::RequestAddinShmemSpace(bytes::<T>()));
     }
 }
 
@@ -105,7 +105,7 @@ unsafe extern "C-unwind" fn create<T: Resident>() {
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.startup) {
             previous();
         }
-        error_boundary::command(|| {
+        error_boundary::in_command(|| {
             // PostgreSQL aligns it to a cache line.
             let first = pg_sys::ShmemInitStruct(NAME.as_ptr(), bytes::<T>(), &mut false);
             let first = first.cast::<Locked<T>>();
@@ -118,7 +118,7 @@ unsafe extern "C-unwind" fn create<T: Resident>() {
             T::array().0.store(first, Ordering::Relaxed);
             pg_sys::on_shmem_exit(Some(stop::<T>), 0.into());
         });
-        error_boundary::hook(T::server_started);
+        error_boundary::in_planner_hook(T::server_started);
     }
 }
 
@@ -126,6 +126,6 @@ unsafe extern "C-unwind" fn stop<T: Resident>(code: c_int, _argument: pg_sys::Da
     // An immediate shutdown may have ended a process in the middle of a change.
     let is_whole = |item: &Locked<T>| unsafe { item.lock.get().read_volatile() } == 0;
     if code == 0 && T::array().items().iter().all(is_whole) {
-        unsafe { error_boundary::hook(T::server_stopping) };
+        unsafe { error_boundary::in_planner_hook(T::server_stopping) };
     }
 }

@@ -13,7 +13,7 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 }
 
 /// Runs `work` read-only, and then undoes even what that allows, such as writes to temporary tables.
-pub fn without_effects<T>(work: impl FnOnce() -> T) -> T {
+pub fn read_only_then_rollback<T>(work: impl FnOnce() -> T) -> T {
     let read_only = || {
         // SAFETY: the end of the subtransaction restores the flag.
         unsafe { pg_sys::XactReadOnly = true };

@@ -34,7 +34,7 @@ unsafe extern "C-unwind" fn on_event(event: XactEvent::Type, _argument: *mut c_v
     match event {
         // SAFETY: this frame has nothing to drop.
         XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => unsafe {
-            error_boundary::command(|| PENDING.take().into_iter().for_each(|work| work()))
+            error_boundary::in_command(|| PENDING.take().into_iter().for_each(|work| work()))
         },
         _ => drop(PENDING.try_with(RefCell::take)),
     }

@@ -5,9 +5,9 @@ use parking_lot::Mutex;
 
 /// A value behind a lock that is held only for the length of a closure. A backend has one thread,
 /// so finding it locked is a bug, and fails rather than waiting for ever.
-pub struct ProcessWide<T>(Lazy<Mutex<T>>);
+pub struct BackendLocal<T>(Lazy<Mutex<T>>);
 
-impl<T: Default> ProcessWide<T> {
+impl<T: Default> BackendLocal<T> {
     pub const fn new() -> Self {
         Self(Lazy::new(Mutex::default))
     }

@@ -167,7 +167,7 @@ pub(in crate::pg) fn require_command() {
 ///
 /// # Safety
 /// No Rust frame between this and PostgreSQL may have anything to drop.
-pub unsafe fn command<T>(work: impl FnOnce() -> T) -> T {
+pub unsafe fn in_command<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the caller's promise.
     unsafe { enter(false, work).unwrap_or_else(|failure| throw(failure)) }
 }
@@ -177,14 +177,14 @@ pub unsafe fn command<T>(work: impl FnOnce() -> T) -> T {
 ///
 /// # Safety
 /// As for [`command`].
-pub(in crate::pg) unsafe fn hook<T>(work: impl FnOnce() -> T) -> Option<T> {
+pub(in crate::pg) unsafe fn in_planner_hook<T>(work: impl FnOnce() -> T) -> Option<T> {
     // SAFETY: the caller's promise.
     unsafe {
         match enter(true, work) {
             Ok(result) => Some(result),
             Err(failure @ Failure::Server(_)) => throw(failure),
             Err(failure) => {
-                command(move || {
+                in_command(move || {
                     report::log(&format!(
                         "monom left an estimate to PostgreSQL: {}",
                         failure.message()

@@ -3,40 +3,42 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 
-/// # Safety
-/// `list` must be null or a list that outlives `'a` unchanged.
-unsafe fn cells<'a>(list: *const pg_sys::List) -> &'a [pg_sys::ListCell] {
-    // SAFETY: a list has `length` cells at `elements`.
-    unsafe {
-        list.as_ref().map_or(&[], |list| {
-            std::slice::from_raw_parts(list.elements, list.length as usize)
-        })
-    }
-}
-
-/// The items of a list of pointers.
+/// Iterates over a list's cells by index, as `foreach` does, since `lappend` may move them meanwhile.
 ///
 /// # Safety
-/// `list` must be null or a list of `T`s that outlives `'a` unchanged.
-pub(in crate::pg) unsafe fn items<'a, T: 'a>(
+/// `list` must be null or a list that outlives the iterator.
+unsafe fn cells(
     list: *const pg_sys::List,
-) -> impl ExactSizeIterator<Item = *mut T> + Clone + 'a {
+) -> impl ExactSizeIterator<Item = pg_sys::ListCell> + Clone {
     // SAFETY: the caller's promise.
-    unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()) }
+    let length = unsafe { list.as_ref() }.map_or(0, |list| list.length as usize);
+    // SAFETY: a list's array of cells can move, but never shrinks.
+    (0..length).map(move |index| unsafe { *(*list).elements.add(index) })
+}
+
+/// Iterates over a list of pointers.
+///
+/// # Safety
+/// `list` must be null or a list of `T`s that outlives the iterator.
+pub(in crate::pg) unsafe fn items<T>(
+    list: *const pg_sys::List,
+) -> impl ExactSizeIterator<Item = *mut T> + Clone {
+    // SAFETY: the caller's promise.
+    unsafe { cells(list).map(|cell| cell.ptr_value.cast()) }
 }
 
 /// # Safety
 /// `list` must be null or a list of OIDs.
 pub(in crate::pg) unsafe fn oids(list: *const pg_sys::List) -> Vec<Oid> {
     // SAFETY: the caller's promise.
-    unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
+    unsafe { cells(list).map(|cell| cell.oid_value).collect() }
 }
 
 /// # Safety
 /// `list` must be null or a list of integers.
 pub(in crate::pg) unsafe fn integers(list: *const pg_sys::List) -> Vec<i32> {
     // SAFETY: the caller's promise.
-    unsafe { cells(list).iter().map(|cell| cell.int_value).collect() }
+    unsafe { cells(list).map(|cell| cell.int_value).collect() }
 }
 
 /// A new list in the current memory context.

@@ -3,6 +3,7 @@ pub mod error_boundary;
 pub(in crate::pg) mod ffi;
 pub(in crate::pg) mod list;
 pub mod memory;
+pub(in crate::pg) mod node;
 pub mod report;
 pub mod text;
 pub(in crate::pg) mod toast;

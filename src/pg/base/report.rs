@@ -4,14 +4,14 @@ use monom_pipeline::error::{Cause, Error};
 use pgrx::pg_sys::panic::ErrorReportWithLevel;
 use pgrx::{PgSqlErrorCode as Code, pg_sys};
 
-use super::text::allocated;
+use super::text::palloc_server_string;
 
 pub fn notice(message: &str) {
-    notice_in_full(&Error::new(Cause::Internal, message));
+    notice_with_detail(&Error::new(Cause::Internal, message));
 }
 
 /// A notice that has a detail or a hint.
-pub fn notice_in_full(notice: &Error) {
+pub fn notice_with_detail(notice: &Error) {
     emit(pg_sys::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, notice);
 }
 
@@ -62,13 +62,16 @@ pub(in crate::pg) fn rebuilt(report: &ErrorReportWithLevel) -> *mut pg_sys::Erro
 }
 
 fn data(level: u32, code: Code, report: &Error) -> *mut pg_sys::ErrorData {
-    let optional = |text: &Option<String>| text.as_deref().map_or(std::ptr::null_mut(), allocated);
+    let optional = |text: &Option<String>| {
+        text.as_deref()
+            .map_or(std::ptr::null_mut(), palloc_server_string)
+    };
     let data = pg_sys::ErrorData {
         elevel: level as i32,
         sqlerrcode: code as i32,
         filename: c"monom".as_ptr(),
         funcname: c"report".as_ptr(),
-        message: allocated(&report.message),
+        message: palloc_server_string(&report.message),
         detail: optional(&report.detail),
         hint: optional(&report.hint),
         ..Default::default()

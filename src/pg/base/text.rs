@@ -76,13 +76,13 @@ pub fn from_server(text: &CStr) -> Cow<'_, str> {
 }
 
 /// Whether [`from_server`] gives it for a byte that has no equivalent.
-pub(in crate::pg) fn is_no_character(letter: char) -> bool {
+pub(in crate::pg) fn is_untranslatable(letter: char) -> bool {
     u32::from(letter) >= STRAY_BYTES || letter == char::REPLACEMENT_CHARACTER
 }
 
 /// # Safety
 /// `text` must be null or a C string.
-pub(in crate::pg) unsafe fn owned(text: *const c_char) -> Option<String> {
+pub(in crate::pg) unsafe fn from_server_pointer(text: *const c_char) -> Option<String> {
     // SAFETY: the caller's promise.
     (!text.is_null()).then(|| from_server(unsafe { CStr::from_ptr(text) }).into_owned())
 }
@@ -128,7 +128,7 @@ pub fn to_server(text: &str) -> CString {
 }
 
 /// A copy in the current memory context.
-pub(in crate::pg) fn allocated(text: &str) -> *mut c_char {
+pub(in crate::pg) fn palloc_server_string(text: &str) -> *mut c_char {
     // SAFETY: copies a C string.
     unsafe { pg_sys::pstrdup(to_server(text).as_ptr()) }
 }

@@ -1,5 +1,7 @@
 //! Values of variable length: texts, byte strings and arrays.
 
+use std::borrow::Cow;
+
 use pgrx::pg_sys;
 use pgrx::pg_sys::{Datum, Oid};
 
@@ -14,6 +16,20 @@ pub(in crate::pg) unsafe fn bytes<'a>(value: Datum) -> &'a [u8] {
             stored = pg_sys::pg_detoast_datum_packed(stored);
         }
         pgrx::varlena_to_byte_slice(stored)
+    }
+}
+
+/// Returns the same bytes as [`bytes`], in a form that does not depend on the current memory context.
+///
+/// # Safety
+/// `value` must have variable length, and must outlive `'a`.
+pub(in crate::pg) unsafe fn detoasted<'a>(value: Datum) -> Cow<'a, [u8]> {
+    // SAFETY: the caller's promise. The bytes of a value that had to be detoasted are copied at once.
+    unsafe {
+        match length(value) {
+            usize::MAX => Cow::Owned(bytes(value).to_vec()),
+            _ => Cow::Borrowed(pgrx::varlena_to_byte_slice(value.cast_mut_ptr())),
+        }
     }
 }
 

@@ -12,10 +12,10 @@ use super::function::is_compiled;
 const STRATEGIES: [Op; 5] = [Op::Lt, Op::Le, Op::Eq, Op::Ge, Op::Gt];
 
 #[derive(Clone, Copy, PartialEq)]
-pub struct Order {
-    pub family: Oid,
+pub struct BtreeOrder {
+    pub opfamily: Oid,
     /// The type that its operators take, which may be polymorphic.
-    pub input: Oid,
+    pub input_type: Oid,
 }
 
 /// An operator of an [`Order`].
@@ -36,13 +36,13 @@ impl Comparison {
     }
 }
 
-impl Order {
+impl BtreeOrder {
     pub fn of(kind: Oid) -> Option<Self> {
         let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
         let entry = unsafe { &*pg_sys::lookup_type_cache(kind, wanted as i32) };
         (entry.cmp_proc != Oid::INVALID).then_some(Self {
-            family: entry.btree_opf,
-            input: entry.btree_opintype,
+            opfamily: entry.btree_opf,
+            input_type: entry.btree_opintype,
         })
     }
 
@@ -60,10 +60,10 @@ impl Order {
     fn member(self, operator: Oid) -> Option<Comparison> {
         let (mut strategy, mut left, mut right) = (0, Oid::INVALID, Oid::INVALID);
         unsafe {
-            pg_sys::op_in_opfamily(operator, self.family).then_some(())?;
+            pg_sys::op_in_opfamily(operator, self.opfamily).then_some(())?;
             pg_sys::get_op_opfamily_properties(
                 operator,
-                self.family,
+                self.opfamily,
                 false,
                 &mut strategy,
                 &mut left,
@@ -79,8 +79,8 @@ impl Order {
 
     /// The function that compares values of these types. One that is a user's code counts as none,
     /// since it would be run on a model's values.
-    pub fn function(self, left: Oid, right: Oid) -> Option<Oid> {
-        let function = unsafe { pg_sys::get_opfamily_proc(self.family, left, right, 1) };
+    pub fn compare_function(self, left: Oid, right: Oid) -> Option<Oid> {
+        let function = unsafe { pg_sys::get_opfamily_proc(self.opfamily, left, right, 1) };
         (function != Oid::INVALID && is_compiled(function)).then_some(function)
     }
 }

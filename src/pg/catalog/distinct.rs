@@ -5,14 +5,14 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::{Oid, SysCacheIdentifier};
 
-use super::relations::{field, with_row};
+use super::relations::{syscache_attr, with_syscache_tuple};
 
 /// What to answer when PostgreSQL looks up a column's statistics.
 #[derive(Clone, Copy)]
-pub enum Statistics {
-    Usual,
+pub enum StatsOverride {
+    Default,
     /// Nothing will come of them.
-    Needless,
+    Skipped,
     /// The table's own row, with this `n_distinct`. The user must be allowed to see the column's values.
     Corrected {
         relation: Oid,
@@ -38,9 +38,9 @@ unsafe fn fixed_part<'a>(row: pg_sys::HeapTuple) -> &'a mut pg_sys::FormData_pg_
 }
 
 /// As in pg_stats: negative for a share of the rows.
-pub fn analysed(relation: Oid, number: i16) -> Option<f64> {
+pub fn analysed_n_distinct(relation: Oid, number: i16) -> Option<f64> {
     unsafe {
-        with_row(statistics_row(relation, number), |row| {
+        with_syscache_tuple(statistics_row(relation, number), |row| {
             f64::from(fixed_part(row).stadistinct)
         })
     }
@@ -58,16 +58,16 @@ struct AttributeOpts {
 pub fn is_set_by_user(relation: Oid, number: i16) -> bool {
     let is_set = |row| unsafe {
         let options = pg_sys::Anum_pg_attribute_attoptions;
-        let stored = field(SysCacheIdentifier::ATTNUM, row, options)?;
+        let stored = syscache_attr(SysCacheIdentifier::ATTNUM, row, options)?;
         let parsed = pg_sys::attribute_reloptions(stored, false);
         let parsed = parsed.cast::<AttributeOpts>().as_ref()?;
         Some(parsed.n_distinct != 0.0 || parsed.n_distinct_inherited != 0.0)
     };
-    unsafe { with_row(pg_sys::SearchSysCacheAttNum(relation, number), is_set) }.flatten()
+    unsafe { with_syscache_tuple(pg_sys::SearchSysCacheAttNum(relation, number), is_set) }.flatten()
         == Some(true)
 }
 
-impl Statistics {
+impl StatsOverride {
     /// Gives whether the lookup is answered.
     ///
     /// # Safety
@@ -80,10 +80,10 @@ impl Statistics {
         unsafe extern "C-unwind" fn goes_with_the_plan(_row: pg_sys::HeapTuple) {}
         unsafe {
             let (row, distinct) = match self {
-                Self::Usual => return false,
-                Self::Needless => return true,
+                Self::Default => return false,
+                Self::Skipped => return true,
                 Self::Corrected { relation, distinct } => (
-                    with_row(statistics_row(relation, number), |row| {
+                    with_syscache_tuple(statistics_row(relation, number), |row| {
                         pg_sys::heap_copytuple(row)
                     }),
                     distinct,

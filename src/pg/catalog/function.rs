@@ -6,7 +6,7 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 use pgrx::pg_sys::SysCacheIdentifier::PROCOID;
 
-use super::relations::{field, with_row};
+use super::relations::{syscache_attr, with_syscache_tuple};
 use crate::pg::base::varlena;
 
 const INTERNAL_LANGUAGE: u32 = 12;
@@ -35,7 +35,7 @@ fn language(function: Oid) -> Option<u32> {
     let language =
         |tuple| unsafe { (*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_proc>()).prolang };
     unsafe {
-        with_row(
+        with_syscache_tuple(
             pg_sys::SearchSysCache1(PROCOID as i32, function.into()),
             language,
         )
@@ -50,14 +50,14 @@ pub fn body_checksum(function: Oid) -> Option<u32> {
         let mut checksum = crc32fast::Hasher::new();
         for body in bodies
             .into_iter()
-            .filter_map(|number| field(PROCOID, tuple, number))
+            .filter_map(|number| syscache_attr(PROCOID, tuple, number))
         {
             checksum.update(varlena::bytes(body));
         }
         checksum.finalize()
     };
     unsafe {
-        with_row(
+        with_syscache_tuple(
             pg_sys::SearchSysCache1(PROCOID as i32, function.into()),
             checksum,
         )

@@ -40,7 +40,7 @@ pub fn parse<'a>(kind: Oid, texts: impl Iterator<Item = &'a str>) -> OwnedValues
                 modifier,
             );
             restore_type(datum, kind, &structure);
-            values.push(Value { datum, kind });
+            values.push(Value::new(datum, kind));
         }
     }
     values

@@ -12,7 +12,7 @@ use pgrx::pg_sys::{Datum, JsonbIteratorToken, Oid, jbvType};
 use super::types;
 use super::value::Value;
 use crate::pg::backend::session;
-use crate::pg::base::varlena;
+use crate::pg::base::{memory, varlena};
 
 /// A value that is stored in more bytes than this is too long for any use, and is not looked into.
 const MAX_INSPECTED_BYTES: usize = 64 << 10;
@@ -20,41 +20,6 @@ const MAX_INSPECTED_BYTES: usize = 64 << 10;
 pub fn holds_numerics(kind: Oid) -> bool {
     let kind = types::element_type(kind).unwrap_or(kind);
     [pg_sys::NUMERICOID, pg_sys::NUMRANGEOID, pg_sys::JSONBOID].contains(&kind)
-}
-
-impl Value {
-    /// The bytes that it can take in a computation: its length once it is fetched and decompressed, and one
-    /// more for each digit of its numerics.
-    pub fn bytes(self) -> usize {
-        let stored = unsafe {
-            match pg_sys::get_typlen(self.kind) {
-                length @ 0.. => length as usize,
-                -1 => pg_sys::toast_raw_datum_size(self.datum) - pg_sys::VARHDRSZ,
-                _ => CStr::from_ptr(self.datum.cast_mut_ptr()).count_bytes(),
-            }
-        };
-        match stored <= MAX_INSPECTED_BYTES && holds_numerics(self.kind) {
-            true => stored + self.digits(),
-            false => stored,
-        }
-    }
-
-    /// The digits of all the numerics in a value whose type [`holds_numerics`].
-    pub(in crate::pg) fn digits(self) -> usize {
-        match self.kind {
-            pg_sys::NUMERICOID => unsafe { numeric_digits(self.datum) },
-            pg_sys::JSONBOID => unsafe { jsonb_digits(self.datum) },
-            pg_sys::NUMRANGEOID => unsafe {
-                session::check_for_interrupts();
-                let printed = pg_sys::OidOutputFunctionCall(pg_sys::F_RANGE_OUT.into(), self.datum);
-                CStr::from_ptr(printed).count_bytes()
-            },
-            _ => {
-                let elements = self.elements(usize::MAX).into_iter().flatten().flatten();
-                elements.map(Self::digits).sum()
-            }
-        }
-    }
 }
 
 /// Counts the digits by the binary format, which starts with four 16-bit fields. The second is the weight
@@ -83,5 +48,42 @@ unsafe fn jsonb_digits(jsonb: Datum) -> usize {
                 _ => {}
             }
         }
+    }
+}
+
+/// The bytes that it can take in a computation: its length once it is fetched and decompressed, and one
+/// more for each digit of its numerics.
+pub fn max_bytes(value: Value) -> usize {
+    let stored = unsafe {
+        match pg_sys::get_typlen(value.type_oid()) {
+            length @ 0.. => length as usize,
+            -1 => pg_sys::toast_raw_datum_size(value.datum()) - pg_sys::VARHDRSZ,
+            _ => CStr::from_ptr(value.datum().cast_mut_ptr()).count_bytes(),
+        }
+    };
+    match stored <= MAX_INSPECTED_BYTES && holds_numerics(value.type_oid()) {
+        true => stored + digits(value),
+        false => stored,
+    }
+}
+
+/// The digits of all the numerics in a value whose type [`holds_numerics`].
+pub(in crate::pg) fn digits(value: Value) -> usize {
+    match value.type_oid() {
+        pg_sys::NUMERICOID => unsafe { numeric_digits(value.datum()) },
+        pg_sys::JSONBOID => unsafe { jsonb_digits(value.datum()) },
+        pg_sys::NUMRANGEOID => unsafe {
+            session::check_for_interrupts();
+            let printed = pg_sys::OidOutputFunctionCall(pg_sys::F_RANGE_OUT.into(), value.datum());
+            CStr::from_ptr(printed).count_bytes()
+        },
+        _ => memory::with_current(|memory| {
+            let elements = value
+                .elements(usize::MAX, memory)
+                .into_iter()
+                .flatten()
+                .flatten();
+            elements.map(digits).sum()
+        }),
     }
 }

@@ -30,9 +30,9 @@ impl OwnedValues {
     }
 
     /// Copies of values that have one type. `None` if there are none.
-    pub fn of(values: impl IntoIterator<Item = Value>) -> Option<Self> {
+    pub fn of<'v>(values: impl IntoIterator<Item = Value<'v>>) -> Option<Self> {
         let mut values = values.into_iter().peekable();
-        let mut copies = Self::new(values.peek()?.kind);
+        let mut copies = Self::new(values.peek()?.type_oid());
         values.for_each(|value| copies.push(value));
         Some(copies)
     }
@@ -40,14 +40,14 @@ impl OwnedValues {
     /// `value` must have this type, or one stored the same way.
     pub fn push(&mut self, value: Value) {
         if self.by_value {
-            return self.values.push(value.datum.value());
+            return self.values.push(value.datum().value());
         }
         // SAFETY: the value has its type's length, or else a header that gives it.
         let stored: &[u8] = unsafe {
             match usize::try_from(self.length) {
-                Ok(length) => std::slice::from_raw_parts(value.datum.cast_mut_ptr(), length),
+                Ok(length) => std::slice::from_raw_parts(value.datum().cast_mut_ptr(), length),
                 Err(_) => {
-                    let plain = pg_sys::pg_detoast_datum(value.datum.cast_mut_ptr());
+                    let plain = pg_sys::pg_detoast_datum(value.datum().cast_mut_ptr());
                     std::slice::from_raw_parts(plain.cast(), pgrx::varsize_any(plain))
                 }
             }
@@ -66,20 +66,18 @@ impl OwnedValues {
     }
 
     /// Valid until this is changed or dropped.
-    pub fn get(&self, index: usize) -> Value {
+    pub fn get(&self, index: usize) -> Value<'_> {
         let stored = self.values[index];
         let datum = if self.by_value {
             stored.into()
         } else {
             self.words[stored..].as_ptr().into()
         };
-        Value {
-            datum,
-            kind: self.kind,
-        }
+        // SAFETY: the datum is of this type, and points into `self`, which is borrowed.
+        unsafe { Value::new(datum, self.kind) }
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = Value> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Value<'_>> {
         (0..self.len()).map(|index| self.get(index))
     }
 }

@@ -18,40 +18,40 @@ use crate::pg::base::{ffi, text};
 pub struct Class {
     pub owner: Oid,
     pub namespace: Oid,
-    pub kind: u8,
+    pub relkind: u8,
     pub is_partition: bool,
     pub is_unlogged: bool,
     /// Dropped ones included.
-    pub attributes: i16,
+    pub natts: i16,
     /// As of the last ANALYZE or VACUUM; negative if there has been none.
     pub tuples: f64,
 }
 
 impl Class {
     pub fn is_partitioned(self) -> bool {
-        self.kind == pg_sys::RELKIND_PARTITIONED_TABLE
+        self.relkind == pg_sys::RELKIND_PARTITIONED_TABLE
     }
 
     pub fn has_storage(self) -> bool {
         matches!(
-            self.kind,
+            self.relkind,
             pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW
         )
     }
 
     /// Whether it is of a kind that can have a model.
     pub fn is_table(self) -> bool {
-        self.has_storage() || self.is_partitioned() || self.kind == pg_sys::RELKIND_FOREIGN_TABLE
+        self.has_storage() || self.is_partitioned() || self.relkind == pg_sys::RELKIND_FOREIGN_TABLE
     }
 }
 
 #[derive(Clone)]
 pub struct Attribute {
     pub name: String,
-    pub number: i16,
+    pub attnum: i16,
     /// As declared, so perhaps a domain.
-    pub kind: Oid,
-    pub modifier: i32,
+    pub type_oid: Oid,
+    pub typmod: i32,
     pub collation: Oid,
 }
 
@@ -59,7 +59,7 @@ pub struct Attribute {
 ///
 /// # Safety
 /// `tuple` must be null or a cache's entry.
-pub(in crate::pg) unsafe fn with_row<T>(
+pub(in crate::pg) unsafe fn with_syscache_tuple<T>(
     tuple: pg_sys::HeapTuple,
     read: impl FnOnce(pg_sys::HeapTuple) -> T,
 ) -> Option<T> {
@@ -72,7 +72,7 @@ pub(in crate::pg) unsafe fn with_row<T>(
 ///
 /// # Safety
 /// `tuple` must be an entry of `cache`.
-pub(in crate::pg) unsafe fn field(
+pub(in crate::pg) unsafe fn syscache_attr(
     cache: SysCacheIdentifier::Type,
     tuple: pg_sys::HeapTuple,
     number: u32,
@@ -85,17 +85,17 @@ pub(in crate::pg) unsafe fn field(
 
 pub fn class(relation: Oid) -> Option<Class> {
     unsafe {
-        with_row(
+        with_syscache_tuple(
             pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into()),
             |tuple| {
                 let row = &*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_class>();
                 Class {
                     owner: row.relowner,
                     namespace: row.relnamespace,
-                    kind: row.relkind as u8,
+                    relkind: row.relkind as u8,
                     is_partition: row.relispartition,
                     is_unlogged: row.relpersistence as u8 == pg_sys::RELPERSISTENCE_UNLOGGED,
-                    attributes: row.relnatts,
+                    natts: row.relnatts,
                     tuples: f64::from(row.reltuples),
                 }
             },
@@ -108,19 +108,21 @@ pub fn owner(relation: Oid) -> Option<Oid> {
 }
 
 pub fn relation_name(relation: Oid) -> String {
-    unsafe { text::owned(pg_sys::get_rel_name(relation)) }
+    unsafe { text::from_server_pointer(pg_sys::get_rel_name(relation)) }
         .unwrap_or_else(|| relation.to_u32().to_string())
 }
 
 pub fn schema_name(relation: Oid) -> String {
-    let name = |class: Class| unsafe { text::owned(pg_sys::get_namespace_name(class.namespace)) };
+    let name = |class: Class| unsafe {
+        text::from_server_pointer(pg_sys::get_namespace_name(class.namespace))
+    };
     class(relation).and_then(name).unwrap_or_default()
 }
 
 /// The relation's name as a query under the present search path would write it.
 pub fn relation_sql(relation: Oid) -> String {
     unsafe {
-        text::owned(pg_sys::OidOutputFunctionCall(
+        text::from_server_pointer(pg_sys::OidOutputFunctionCall(
             pg_sys::F_REGCLASSOUT.into(),
             relation.into(),
         ))
@@ -135,7 +137,8 @@ pub fn qualified_name(relation: Oid) -> String {
 }
 
 pub fn quoted(name: &str) -> String {
-    unsafe { text::owned(pg_sys::quote_identifier(text::allocated(name))) }.unwrap_or_default()
+    unsafe { text::from_server_pointer(pg_sys::quote_identifier(text::palloc_server_string(name))) }
+        .unwrap_or_default()
 }
 
 pub fn find_relation(schema: &str, name: &str) -> Option<Oid> {
@@ -170,7 +173,7 @@ pub fn attribute(relation: Oid, number: i16) -> Option<Attribute> {
 }
 
 pub fn attributes(relation: Oid) -> Vec<Attribute> {
-    let count = class(relation).map_or(0, |class| class.attributes);
+    let count = class(relation).map_or(0, |class| class.natts);
     (1..=count)
         .filter_map(|number| attribute(relation, number))
         .collect()
@@ -180,14 +183,14 @@ unsafe fn read_attribute(tuple: pg_sys::HeapTuple) -> Option<Attribute> {
     let read = |tuple| unsafe {
         let row = &*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_attribute>();
         Attribute {
-            name: text::owned(row.attname.data.as_ptr()).unwrap_or_default(),
-            number: row.attnum,
-            kind: row.atttypid,
-            modifier: row.atttypmod,
+            name: text::from_server_pointer(row.attname.data.as_ptr()).unwrap_or_default(),
+            attnum: row.attnum,
+            type_oid: row.atttypid,
+            typmod: row.atttypmod,
             collation: row.attcollation,
         }
     };
-    unsafe { with_row(tuple, read) }.filter(|attribute| attribute.number > 0)
+    unsafe { with_syscache_tuple(tuple, read) }.filter(|attribute| attribute.attnum > 0)
 }
 
 /// The numbers of an index's columns in its table; zero for an expression. None if it is no index.
@@ -197,7 +200,7 @@ pub(in crate::pg) fn index_columns(index: Oid) -> Vec<i16> {
         row.indkey.values.as_slice(row.indnatts as usize).to_vec()
     };
     let find = || unsafe {
-        with_row(
+        with_syscache_tuple(
             pg_sys::SearchSysCache1(SysCacheIdentifier::INDEXRELID as i32, index.into()),
             read,
         )
@@ -214,7 +217,7 @@ pub fn partition_parent(relation: Oid) -> Option<Oid> {
 }
 
 /// The relation and everything that inherits from it. Can fail if one of those is being dropped.
-pub fn family(relation: Oid) -> Vec<Oid> {
+pub fn inheritors(relation: Oid) -> Vec<Oid> {
     let (lock, parents) = (pg_sys::NoLock as i32, std::ptr::null_mut());
     unsafe {
         oids(pg_guard_ffi_boundary(|| {

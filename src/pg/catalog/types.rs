@@ -5,7 +5,7 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 
-use super::btree::Order;
+use super::btree::BtreeOrder;
 use super::function::{is_built_in, is_compiled};
 use crate::pg::backend::invalidation::Dependency;
 use crate::pg::base::text;
@@ -39,8 +39,8 @@ pub fn name(kind: Oid) -> String {
         pg_sys::FORMAT_TYPE_FORCE_QUALIFY
     };
     let flags = (pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN | qualify) as u16;
-    let name =
-        unsafe { text::owned(pg_sys::format_type_extended(kind, -1, flags)) }.unwrap_or_default();
+    let name = unsafe { text::from_server_pointer(pg_sys::format_type_extended(kind, -1, flags)) }
+        .unwrap_or_default();
     // A type of the same name earlier in the search path has a built-in one qualified.
     name.strip_prefix("pg_catalog.")
         .filter(|_| is_built_in(kind))
@@ -122,7 +122,7 @@ pub fn subtype_diff(kind: Oid) -> Option<Oid> {
 
 /// What values of a type that is no domain depend on. `None` if reading or comparing them would run
 /// a user's code: a domain's check that [`super::input`] cannot pass over, or an order written in SQL.
-pub fn dependencies_if_harmless(kind: Oid) -> Option<Vec<Dependency>> {
+pub fn dependencies_if_no_user_code(kind: Oid) -> Option<Vec<Dependency>> {
     let mut dependencies = Vec::new();
     add_dependencies(kind, 0, &mut dependencies).map(|()| dependencies)
 }
@@ -132,8 +132,8 @@ fn add_dependencies(kind: Oid, depth: usize, dependencies: &mut Vec<Dependency>)
         return Some(());
     }
     (depth < DEEPEST && base_type(kind) == kind).then_some(())?;
-    let order = Order::of(kind)?;
-    order.function(order.input, order.input)?;
+    let order = BtreeOrder::of(kind)?;
+    order.compare_function(order.input_type, order.input_type)?;
     dependencies.push(Dependency::Type(kind));
     let past_domains = |part: Oid| if depth == 0 { base_type(part) } else { part };
     let parts = match structure(kind) {

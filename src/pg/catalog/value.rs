@@ -1,21 +1,24 @@
 //! Values of any type, and comparing them.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::hash::BuildHasher;
+use std::marker::PhantomData;
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::{Datum, Oid};
 use rustc_hash::FxBuildHasher;
 
 use super::types::base_type;
+use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::{text, varlena};
 
-/// A value that is not NULL. It points into memory that its maker keeps, such as the plan's.
+/// A datum that is not NULL, with its type. What it points to stays allocated for `'a`.
 #[derive(Clone, Copy)]
-pub struct Value {
-    pub(in crate::pg) datum: Datum,
-    /// Never a domain.
-    pub kind: Oid,
+pub struct Value<'a> {
+    datum: Datum,
+    type_oid: Oid,
+    lifetime: PhantomData<&'a [u8]>,
 }
 
 pub fn is_text(kind: Oid) -> bool {
@@ -25,26 +28,41 @@ pub fn is_text(kind: Oid) -> bool {
     )
 }
 
-impl Value {
-    pub fn truth() -> Self {
+impl<'a> Value<'a> {
+    /// # Safety
+    /// `datum` must be a value of `type_oid`, which must be no domain, and must stay allocated for `'a`.
+    pub(in crate::pg) unsafe fn new(datum: Datum, type_oid: Oid) -> Self {
         Self {
-            datum: true.into(),
-            kind: pg_sys::BOOLOID,
+            datum,
+            type_oid,
+            lifetime: PhantomData,
         }
     }
 
-    /// In the current memory context.
-    pub fn text(text: &str) -> Self {
-        Self {
-            datum: varlena::new(text::to_server(text).as_bytes()),
-            kind: pg_sys::TEXTOID,
-        }
+    pub fn bool_true() -> Self {
+        // SAFETY: a boolean is passed by value.
+        unsafe { Self::new(true.into(), pg_sys::BOOLOID) }
+    }
+
+    pub fn text(text: &str, memory: MemoryContext<'a>) -> Self {
+        let datum = memory.enter(|| varlena::new(text::to_server(text).as_bytes()));
+        // SAFETY: the datum is a text in `memory`.
+        unsafe { Self::new(datum, pg_sys::TEXTOID) }
+    }
+
+    pub(in crate::pg) fn datum(self) -> Datum {
+        self.datum
+    }
+
+    /// Returns the value's type, which is never a domain.
+    pub fn type_oid(self) -> Oid {
+        self.type_oid
     }
 
     /// `None` unless it is a finite date.
     pub fn next_day(self) -> Option<Self> {
         let day = self.datum.value() as i32;
-        (self.kind == pg_sys::DATEOID && day != i32::MIN && day != i32::MAX).then(|| Self {
+        (self.type_oid == pg_sys::DATEOID && day != i32::MIN && day != i32::MAX).then(|| Self {
             datum: (day + 1).into(),
             ..self
         })
@@ -55,7 +73,7 @@ impl Value {
         let (mut length, mut by_value) = (0, false);
         // SAFETY: the value has its type's length, or else a header that gives it or a zero at its end.
         unsafe {
-            pg_sys::get_typlenbyval(self.kind, &mut length, &mut by_value);
+            pg_sys::get_typlenbyval(self.type_oid, &mut length, &mut by_value);
             let start = self.datum.cast_mut_ptr::<u8>();
             FxBuildHasher.hash_one(match length {
                 _ if by_value => return self.datum.value() as u64,
@@ -70,27 +88,35 @@ impl Value {
         self.datum.value() != 0
     }
 
-    /// Those of a text, varchar or char.
-    pub fn text_bytes(&self) -> Option<&[u8]> {
-        // SAFETY: these types have variable length.
-        is_text(self.kind).then(|| unsafe { varlena::bytes(self.datum) })
+    /// Returns the characters of a text, varchar or char, in the database's encoding.
+    pub fn text_bytes(self) -> Option<Cow<'a, [u8]>> {
+        // SAFETY: these types have variable length, and the value lives for `'a`.
+        is_text(self.type_oid).then(|| unsafe { varlena::detoasted(self.datum) })
     }
 
-    /// Its elements, if it is an array of at most `most`. `None` among them is NULL.
-    pub fn elements(self, most: usize) -> Option<Vec<Option<Self>>> {
+    /// Returns the elements of an array that has at most `max`; a `None` among them is NULL. If the array has to be
+    /// detoasted, the copy goes into `memory`.
+    pub fn elements(self, max: usize, memory: MemoryContext<'a>) -> Option<Vec<Option<Self>>> {
+        // SAFETY: the lookup takes any type.
+        if unsafe { pg_sys::get_base_element_type(self.type_oid) } == Oid::INVALID {
+            return None;
+        }
         // SAFETY: only arrays have an element type.
-        let array = unsafe {
-            (pg_sys::get_base_element_type(self.kind) != Oid::INVALID)
-                .then(|| varlena::array(self.datum))?
-        };
-        let kind = base_type(array.element_type);
-        let typed = |datum: Option<Datum>| {
-            Some(Self {
-                datum: datum?,
-                kind,
-            })
-        };
-        (array.elements.len() <= most).then(|| array.elements.into_iter().map(typed).collect())
+        let array = memory.enter(|| unsafe { varlena::array(self.datum) });
+        let type_oid = base_type(array.element_type);
+        // SAFETY: each element is inside the array or its copy.
+        let typed = |datum: Option<Datum>| datum.map(|datum| unsafe { Self::new(datum, type_oid) });
+        (array.elements.len() <= max).then(|| array.elements.into_iter().map(typed).collect())
+    }
+
+    /// `None` unless it is an `integer`.
+    pub fn as_integer(self) -> Option<i32> {
+        (self.type_oid == pg_sys::INT4OID).then(|| self.datum.value() as i32)
+    }
+
+    /// `None` unless it is a `regconfig`.
+    pub fn as_text_search_configuration(self) -> Option<Oid> {
+        (self.type_oid == pg_sys::REGCONFIGOID).then(|| Oid::from_u32(self.datum.value() as u32))
     }
 }
 

@@ -99,7 +99,10 @@ impl Call {
 
     fn text_of(value: pg_sys::Datum) -> String {
         // SAFETY: the value is a text.
-        unsafe { text::owned(pg_sys::text_to_cstring(value.cast_mut_ptr())).unwrap_or_default() }
+        unsafe {
+            text::from_server_pointer(pg_sys::text_to_cstring(value.cast_mut_ptr()))
+                .unwrap_or_default()
+        }
     }
 
     pub fn texts(&self, at: usize, name: &str) -> Result<Option<Vec<String>>> {
@@ -156,14 +159,16 @@ impl Call {
             pg_sys::InitMaterializedSRF(self.0, 0);
             let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             let inputs = pg_sys::TupleDescGetAttInMetadata(result.setDesc);
-            let name =
-                |number| text::owned(pg_sys::SPI_fname(result.setDesc, number)).unwrap_or_default();
+            let name = |number| {
+                text::from_server_pointer(pg_sys::SPI_fname(result.setDesc, number))
+                    .unwrap_or_default()
+            };
             let names: Vec<_> = (1..=(*result.setDesc).natts).map(name).collect();
             for row in rows {
                 let field = |name: &String| {
                     literal(&row[name])
                         .as_deref()
-                        .map_or(std::ptr::null_mut(), text::allocated)
+                        .map_or(std::ptr::null_mut(), text::palloc_server_string)
                 };
                 let mut fields: Vec<_> = names.iter().map(field).collect();
                 let tuple = pg_sys::BuildTupleFromCStrings(inputs, fields.as_mut_ptr());
@@ -199,7 +204,7 @@ pub unsafe fn dispatch(
     let call = Call(info);
     // SAFETY: the caller's promise.
     unsafe {
-        error_boundary::command(|| {
+        error_boundary::in_command(|| {
             call.reply(function(&call).unwrap_or_else(|error| error_boundary::raise(error)))
         })
     }

@@ -35,7 +35,7 @@ thread_local! {
 }
 
 /// Any other function that `work` comes to call raises an error instead.
-pub fn only<T>(allowed: Allowed, work: impl FnOnce() -> T) -> T {
+pub fn allow_only<T>(allowed: Allowed, work: impl FnOnce() -> T) -> T {
     let (hook, outer) = (
         &raw mut pg_sys::object_access_hook,
         ALLOWED.replace(Some(allowed)),
@@ -61,7 +61,7 @@ pub fn only<T>(allowed: Allowed, work: impl FnOnce() -> T) -> T {
 /// function that it calls in this way.
 pub fn check_range_columns(tables: &[Oid]) {
     let columns = tables.iter().copied().flat_map(catalog::attributes);
-    for function in columns.filter_map(|column| types::subtype_diff(column.kind)) {
+    for function in columns.filter_map(|column| types::subtype_diff(column.type_oid)) {
         check(Allowed::TrustedReadOnly, function);
     }
 }
@@ -79,7 +79,7 @@ unsafe extern "C-unwind" fn on_access(
             .get()
             .filter(|_| access == ObjectAccessType::OAT_FUNCTION_EXECUTE)
         {
-            error_boundary::command(|| check(allowed, object));
+            error_boundary::in_command(|| check(allowed, object));
         }
         if let Some(previous) = PREVIOUS.get().flatten() {
             previous(access, catalog, object, column, argument);
@@ -95,7 +95,7 @@ fn check(allowed: Allowed, function: Oid) {
     ];
     let is_trusted = || {
         let is_trusted_owner =
-            |owner: Oid| privileges::has_rights_of(owner, privileges::current_user());
+            |owner: Oid| privileges::has_privs_of_role(owner, privileges::current_user());
         is_compiled(function)
             || name_ownership::function_owner(function).is_some_and(is_trusted_owner)
     };
@@ -113,7 +113,8 @@ fn check(allowed: Allowed, function: Oid) {
         ),
     };
     // SAFETY: a catalog lookup.
-    let name = unsafe { text::owned(pg_sys::get_func_name(function)) }.unwrap_or_default();
+    let name =
+        unsafe { text::from_server_pointer(pg_sys::get_func_name(function)) }.unwrap_or_default();
     let message = format!("{doing} would run function \"{name}\" with your rights");
     error_boundary::raise(Error::new(Cause::NotOwner, message).hint(hint))
 }

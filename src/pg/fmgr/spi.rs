@@ -11,10 +11,11 @@ use rustc_hash::FxHashMap;
 use crate::pg::backend::{session, subtransaction};
 use crate::pg::base::error_boundary::{Finally, raise, require_command};
 use crate::pg::base::list::list_of;
-use crate::pg::base::{text, varlena};
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::{memory, text, varlena};
 use crate::pg::nodes::parse;
-use crate::pg::nodes::parse::Source;
-use crate::pg::statement::explain::Statement;
+use crate::pg::nodes::parse::SqlSource;
+use crate::pg::statement::explain::AnalysedQuery;
 
 const BATCH_ROWS: i64 = 512;
 /// Texts remembered for each column whose values fit a datum.
@@ -25,7 +26,7 @@ pub struct Spi {
     /// False when tables of several owners are read, none of whose code may then run.
     pub runs_expressions: bool,
     /// Where the expressions come from that it is asked to check.
-    pub source: Source,
+    pub source: SqlSource,
 }
 
 struct Column {
@@ -109,7 +110,7 @@ impl Database for Spi {
                 session::check_for_interrupts();
                 pg_sys::SPI_cursor_fetch(cursor, true, BATCH_ROWS);
                 let (batch, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
-                let visited = session::with_scratch_memory(|| {
+                let visited = memory::with_scratch(|_| {
                     (0..count).try_for_each(|at| {
                         pg_sys::heap_deform_tuple(
                             *(*batch).vals.add(at),
@@ -137,9 +138,9 @@ impl Database for Spi {
     }
 
     fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
-        session::with_scratch_memory(|| {
-            session::with_monom(with_monom, || {
-                Ok(Statement::parse_printed(sql)?.plan().rows())
+        memory::with_scratch(|memory| {
+            session::with_monom_enabled(with_monom, || {
+                Ok(AnalysedQuery::parse_printed(sql, memory)?.plan().rows())
             })
         })
     }
@@ -147,7 +148,7 @@ impl Database for Spi {
     fn canonical_expression(&self, table: u32, sql: &str) -> Result<Result<String, String>> {
         let parse =
             || parse::canonical(table.into(), sql, self.source).map_err(|error| error.message);
-        Ok(session::with_scratch_memory(|| subtransaction::attempt(parse)).flatten())
+        Ok(memory::with_scratch(|_| subtransaction::attempt(parse)).flatten())
     }
 
     fn runs_expressions(&self) -> bool {
@@ -163,8 +164,9 @@ fn open_cursor(sql: &str) -> pg_sys::Portal {
         (*portal).cursorOptions = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
         let outer = (&raw mut pg_sys::CurrentMemoryContext).replace((*portal).portalContext);
         let _restore = Finally(|| pg_sys::CurrentMemoryContext = outer);
-        let Statement { query, source, .. } =
-            Statement::parse_printed(sql).unwrap_or_else(|error| raise(error));
+        let AnalysedQuery { query, source, .. } =
+            AnalysedQuery::parse_printed(sql, MemoryContext::from_raw((*portal).portalContext))
+                .unwrap_or_else(|error| raise(error));
         let plan =
             pg_sys::pg_plan_query(query, source, (*portal).cursorOptions, std::ptr::null_mut());
         let (tag, no_cached_plan) = (pg_sys::CommandTag::CMDTAG_SELECT, std::ptr::null_mut());
@@ -227,7 +229,7 @@ pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
             let record = |at: usize| {
                 (1..=(*rows.tupdesc).natts)
                     .map(|number| {
-                        text::owned(pg_sys::SPI_getvalue(
+                        text::from_server_pointer(pg_sys::SPI_getvalue(
                             *rows.vals.add(at),
                             rows.tupdesc,
                             number,

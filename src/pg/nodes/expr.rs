@@ -1,431 +1,206 @@
-//! Expression trees, as far as we read them.
-//!
-//! SAFETY, for this whole file: an `Expr` is never null, each node is read as the struct of its tag,
-//! and the functions that are called take any expression.
+//! One node of an expression tree.
 
-use std::ffi::{CStr, CString, c_void};
+use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{BoolExprType, BoolTestType, NodeTag, Oid};
+use pgrx::pg_sys::{NodeTag, Oid};
 
-use super::row_comparison;
-use crate::pg::base::ffi;
-use crate::pg::base::list::items;
+use crate::pg::base::memory;
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::node::{Tagged, wrapper};
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::catalog::types::base_type;
 use crate::pg::catalog::value::Value;
 
-/// The conversions between number types that keep their order.
-const WIDENINGS: [u32; 12] = [
-    pg_sys::F_INT4_INT2,
-    pg_sys::F_INT8_INT2,
-    pg_sys::F_INT8_INT4,
-    pg_sys::F_NUMERIC_INT2,
-    pg_sys::F_NUMERIC_INT4,
-    pg_sys::F_NUMERIC_INT8,
-    pg_sys::F_FLOAT8_INT2,
-    pg_sys::F_FLOAT8_INT4,
-    pg_sys::F_FLOAT8_INT8,
-    pg_sys::F_FLOAT8_FLOAT4,
-    pg_sys::F_FLOAT8_NUMERIC,
-    pg_sys::F_FLOAT4_INT2,
-];
+wrapper! {
+    /// An expression after parse analysis. [`super::expr_kind`] classifies one, and [`super::tree`] walks one.
+    Expr(pg_sys::Node)
+}
 
-/// PostgreSQL's estimators that evaluate the side of an operator that reads no column. Others only guess.
-const EVALUATING_ESTIMATORS: [u32; 18] = [
-    pg_sys::F_EQSEL,
-    pg_sys::F_NEQSEL,
-    pg_sys::F_SCALARLTSEL,
-    pg_sys::F_SCALARLESEL,
-    pg_sys::F_SCALARGTSEL,
-    pg_sys::F_SCALARGESEL,
-    pg_sys::F_PREFIXSEL,
-    pg_sys::F_LIKESEL,
-    pg_sys::F_NLIKESEL,
-    pg_sys::F_ICLIKESEL,
-    pg_sys::F_ICNLIKESEL,
-    pg_sys::F_REGEXEQSEL,
-    pg_sys::F_REGEXNESEL,
-    pg_sys::F_ICREGEXEQSEL,
-    pg_sys::F_ICREGEXNESEL,
-    pg_sys::F_ARRAYCONTSEL,
-    pg_sys::F_TSMATCHSEL,
-    pg_sys::F_MATCHINGSEL,
-];
-
-/// A node in the memory of the plan, or of the call, that is under way.
-#[derive(Clone, Copy)]
-pub struct Expr(pub(in crate::pg) *mut pg_sys::Node);
-
-/// A column of one of a query's relations.
+/// A column of one of a query level's relations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Var {
-    pub rel: u32,
-    pub number: i16,
+    pub rti: u32,
+    pub attnum: i16,
 }
 
-/// A call of an operator or a function with two arguments.
-#[derive(Clone, Copy)]
-pub struct Binary {
-    /// Invalid for a function.
-    pub operator: Oid,
-    pub function: Oid,
-    pub collation: Oid,
-    pub left: Expr,
-    pub right: Expr,
-}
-
-pub enum Shape {
-    Var(Var),
-    /// `None` is NULL.
-    Constant(Option<Value>),
-    Parameter,
-    Binary(Binary),
-    IsDistinct(Binary),
-    /// `left op ANY (right)`, or with `is_all` ALL.
-    Quantified {
-        binary: Binary,
-        is_all: bool,
-    },
-    IsNull {
-        operand: Expr,
-        is_negated: bool,
-    },
-    /// `IS [NOT] TRUE` or `FALSE`; `UNKNOWN` has no value.
-    Is {
-        operand: Expr,
-        value: Option<bool>,
-        is_negated: bool,
-    },
-    And(Vec<Expr>),
-    Or(Vec<Expr>),
-    Not(Expr),
-    /// A conversion between number types that keeps their order.
-    Widening {
-        operand: Expr,
-        to: Oid,
-    },
-    Other,
-}
-
-impl Binary {
-    pub fn is_equality(self) -> bool {
-        unsafe { pg_sys::get_oprrest(self.operator) }.to_u32() == pg_sys::F_EQSEL
+impl<'a> Expr<'a> {
+    /// Reads a tree that [`Self::serialise`] or the catalog has written.
+    pub fn deserialise(stored: &CStr, memory: MemoryContext<'a>) -> Self {
+        // SAFETY: the new nodes are in `memory`.
+        memory.enter(|| unsafe { Self::from_raw(pg_sys::stringToNode(stored.as_ptr()).cast()) })
     }
 
-    unsafe fn new(
-        operator: Oid,
-        function: Oid,
-        collation: Oid,
-        list: *mut pg_sys::List,
-    ) -> Option<Self> {
-        let mut arguments = unsafe { items(list) }.map(Expr);
-        (arguments.len() == 2).then_some(())?;
-        Some(Self {
-            operator,
-            function,
-            collation,
-            left: arguments.next()?,
-            right: arguments.next()?,
-        })
-    }
-
-    /// Whether PostgreSQL, in estimating it, evaluates the side that reads no column.
-    pub fn has_built_in_estimator(self) -> bool {
-        match self.operator {
-            Oid::INVALID => self.function.to_u32() == pg_sys::F_STARTS_WITH,
-            operator => {
-                EVALUATING_ESTIMATORS.contains(&unsafe { pg_sys::get_oprrest(operator) }.to_u32())
-            }
+    /// Like [`Self::deserialise`], for a tree over range table entry 1 that is to read entry `rti` instead.
+    pub fn deserialise_for(stored: &CStr, rti: u32, memory: MemoryContext<'a>) -> Self {
+        let expr = Self::deserialise(stored, memory);
+        if rti != 1 {
+            // SAFETY: the tree is new, so changing it in place affects nothing else.
+            memory.enter(|| unsafe { pg_sys::ChangeVarNodes(expr.raw(), 1, rti as i32, 0) });
         }
+        expr
     }
-}
 
-impl Expr {
-    pub(in crate::pg) unsafe fn read<'a, T>(self) -> &'a T {
-        unsafe { &*self.0.cast() }
+    /// Writes the tree as `nodeToString` does. The text holds OIDs, so it is valid only within one cluster.
+    pub fn serialise(self) -> CString {
+        // SAFETY: `nodeToString` takes any node, and returns a C string.
+        unsafe { CStr::from_ptr(pg_sys::nodeToString(self.raw().cast())) }.to_owned()
+    }
+
+    /// Returns the memory context of this node. Nodes that are derived from it go there, and so live as long.
+    pub fn memory(self) -> MemoryContext<'a> {
+        // SAFETY: every node is a chunk from `palloc`, and a context cannot be reset while its chunk is alive.
+        unsafe { MemoryContext::from_raw(pg_sys::GetMemoryChunkContext(self.raw().cast())) }
     }
 
     pub(in crate::pg) fn tag(self) -> NodeTag {
-        unsafe { (*self.0).type_ }
+        self.get().type_
     }
 
-    /// Whether the two are one node.
-    pub fn is(self, other: Self) -> bool {
-        self.0 == other.0
+    /// Returns the node's struct if it is a `T`.
+    pub(in crate::pg) fn cast<T: Tagged>(self) -> Option<&'a T> {
+        // SAFETY: the tag says that it is a `T`.
+        (self.tag() == T::TAG).then(|| unsafe { self.cast_unchecked() })
     }
 
-    /// Whether it is a call of a function, as most casts are.
-    pub fn is_call(self) -> bool {
+    /// # Safety
+    /// The node must be a `T`.
+    pub(in crate::pg) unsafe fn cast_unchecked<T>(self) -> &'a T {
+        // SAFETY: the caller's promise.
+        unsafe { &*self.raw().cast() }
+    }
+
+    /// Strips the casts that change only the name of the type or the collation, such as to and from a domain.
+    pub fn strip_relabel(mut self) -> Self {
+        loop {
+            let argument = match (
+                self.cast::<pg_sys::RelabelType>(),
+                self.cast::<pg_sys::CoerceToDomain>(),
+            ) {
+                (Some(relabel), _) => relabel.arg,
+                (_, Some(coercion)) => coercion.arg,
+                _ => return self,
+            };
+            // SAFETY: a cast's argument lives as long as the cast.
+            self = unsafe { Self::from_raw(argument.cast()) };
+        }
+    }
+
+    /// Whether this is a `Var` of any query level.
+    pub fn is_var(self) -> bool {
+        self.tag() == NodeTag::T_Var
+    }
+
+    /// Returns the column that this is, if it is a `Var` of the current query level.
+    pub fn var(self) -> Option<Var> {
+        let var = self.strip_relabel().cast::<pg_sys::Var>()?;
+        (var.varlevelsup == 0).then_some(Var {
+            rti: var.varno as u32,
+            attnum: var.varattno,
+        })
+    }
+
+    /// Returns the value of a `Const`. The inner `None` is SQL's NULL.
+    pub fn constant(self) -> Option<Option<Value<'a>>> {
+        let constant = self.strip_relabel().cast::<pg_sys::Const>()?;
+        // SAFETY: the datum has the constant's type, and lives as long as the node.
+        let value = || unsafe { Value::new(constant.constvalue, base_type(constant.consttype)) };
+        Some((!constant.constisnull).then(value))
+    }
+
+    /// Whether this is a function call, as most casts are.
+    pub fn is_func_expr(self) -> bool {
         self.tag() == NodeTag::T_FuncExpr
     }
 
-    /// The timestamp that it is the date of.
-    pub fn date_of(self) -> Option<Self> {
+    /// Returns the function that this calls by name, as opposed to through an operator or a cast.
+    pub fn function_called_by_name(self) -> Option<Oid> {
+        let call = self.cast::<pg_sys::FuncExpr>()?;
+        (call.funcformat == pg_sys::CoercionForm::COERCE_EXPLICIT_CALL).then_some(call.funcid)
+    }
+
+    /// Returns `time` for `time::date`, where that is a timestamp with or without a time zone.
+    pub fn date_cast_argument(self) -> Option<Self> {
+        const CASTS: [u32; 2] = [pg_sys::F_DATE_TIMESTAMP, pg_sys::F_DATE_TIMESTAMPTZ];
         let call = self
-            .is_call()
-            .then(|| unsafe { self.read::<pg_sys::FuncExpr>() })?;
-        let casts = [pg_sys::F_DATE_TIMESTAMP, pg_sys::F_DATE_TIMESTAMPTZ];
-        casts.contains(&call.funcid.to_u32()).then_some(())?;
-        unsafe { items(call.args) }.next().map(Self)
+            .cast::<pg_sys::FuncExpr>()
+            .filter(|call| CASTS.contains(&call.funcid.to_u32()))?;
+        // SAFETY: a call's arguments live as long as the call.
+        unsafe { Self::list(call.args) }.next()
     }
 
-    /// Without the conversions that change only its type's or its collation's name.
-    pub fn stripped(mut self) -> Self {
-        loop {
-            self = Self(match self.tag() {
-                NodeTag::T_RelabelType => unsafe { self.read::<pg_sys::RelabelType>() }.arg.cast(),
-                NodeTag::T_CoerceToDomain => {
-                    unsafe { self.read::<pg_sys::CoerceToDomain>() }.arg.cast()
-                }
-                _ => return self,
-            });
-        }
+    /// Returns the length of an array whose elements are written out, as in `IN ($1, $2)`.
+    pub fn array_expr_length(self) -> Option<f64> {
+        let array = self.cast::<pg_sys::ArrayExpr>()?;
+        // SAFETY: `elements` is a list of expressions.
+        Some(unsafe { Self::list(array.elements) }.len() as f64)
     }
 
-    pub fn shape(self) -> Shape {
-        unsafe { self.stripped().known_shape() }.unwrap_or(Shape::Other)
+    /// Returns the result's type, or its base type if that is a domain.
+    pub fn type_oid(self) -> Oid {
+        base_type(self.declared_type())
     }
 
-    unsafe fn known_shape(self) -> Option<Shape> {
-        unsafe {
-            let arguments = |list| items::<pg_sys::Node>(list).map(Self);
-            Some(match self.tag() {
-                NodeTag::T_Var => {
-                    let var =
-                        Some(self.read::<pg_sys::Var>()).filter(|var| var.varlevelsup == 0)?;
-                    Shape::Var(Var {
-                        rel: var.varno as u32,
-                        number: var.varattno,
-                    })
-                }
-                NodeTag::T_Const => {
-                    let constant = self.read::<pg_sys::Const>();
-                    let value = || Value {
-                        datum: constant.constvalue,
-                        kind: base_type(constant.consttype),
-                    };
-                    Shape::Constant((!constant.constisnull).then(value))
-                }
-                NodeTag::T_Param => Shape::Parameter,
-                tag @ (NodeTag::T_OpExpr | NodeTag::T_DistinctExpr) => {
-                    let call = self.read::<pg_sys::OpExpr>();
-                    let binary =
-                        Binary::new(call.opno, call.opfuncid, call.inputcollid, call.args)?;
-                    if tag == NodeTag::T_OpExpr {
-                        Shape::Binary(binary)
-                    } else {
-                        Shape::IsDistinct(binary)
-                    }
-                }
-                NodeTag::T_ScalarArrayOpExpr => {
-                    let call = self.read::<pg_sys::ScalarArrayOpExpr>();
-                    let binary =
-                        Binary::new(call.opno, call.opfuncid, call.inputcollid, call.args)?;
-                    Shape::Quantified {
-                        binary,
-                        is_all: !call.useOr,
-                    }
-                }
-                NodeTag::T_FuncExpr => {
-                    let call = self.read::<pg_sys::FuncExpr>();
-                    if WIDENINGS.contains(&call.funcid.to_u32()) {
-                        Shape::Widening {
-                            operand: arguments(call.args).next()?,
-                            to: call.funcresulttype,
-                        }
-                    } else {
-                        Shape::Binary(Binary::new(
-                            Oid::INVALID,
-                            call.funcid,
-                            call.inputcollid,
-                            call.args,
-                        )?)
-                    }
-                }
-                NodeTag::T_RowCompareExpr => {
-                    Self(row_comparison::spelled_out(self.read())?).shape()
-                }
-                NodeTag::T_NullTest => {
-                    let test =
-                        Some(self.read::<pg_sys::NullTest>()).filter(|test| !test.argisrow)?;
-                    let is_negated = test.nulltesttype != pg_sys::NullTestType::IS_NULL;
-                    Shape::IsNull {
-                        operand: Self(test.arg.cast()),
-                        is_negated,
-                    }
-                }
-                NodeTag::T_BooleanTest => {
-                    let test = self.read::<pg_sys::BooleanTest>();
-                    let (value, is_negated) = match test.booltesttype {
-                        BoolTestType::IS_TRUE => (Some(true), false),
-                        BoolTestType::IS_NOT_TRUE => (Some(true), true),
-                        BoolTestType::IS_FALSE => (Some(false), false),
-                        BoolTestType::IS_NOT_FALSE => (Some(false), true),
-                        other => (None, other == BoolTestType::IS_NOT_UNKNOWN),
-                    };
-                    Shape::Is {
-                        operand: Self(test.arg.cast()),
-                        value,
-                        is_negated,
-                    }
-                }
-                NodeTag::T_BoolExpr => {
-                    let logic = self.read::<pg_sys::BoolExpr>();
-                    match logic.boolop {
-                        BoolExprType::AND_EXPR => Shape::And(arguments(logic.args).collect()),
-                        BoolExprType::OR_EXPR => Shape::Or(arguments(logic.args).collect()),
-                        _ => Shape::Not(arguments(logic.args).next()?),
-                    }
-                }
-                _ => return None,
-            })
-        }
+    /// Whether the result's type is built in. A domain never is.
+    pub fn has_built_in_type(self) -> bool {
+        is_built_in(self.declared_type())
     }
 
-    pub fn var(self) -> Option<Var> {
-        if let Shape::Var(var) = self.shape() {
-            Some(var)
-        } else {
-            None
-        }
-    }
-
-    /// Its value if it is a constant, which is `None` for NULL.
-    pub fn constant(self) -> Option<Option<Value>> {
-        if let Shape::Constant(value) = self.shape() {
-            Some(value)
-        } else {
-            None
-        }
-    }
-
-    /// The type beneath any domains.
-    pub fn kind(self) -> Oid {
-        base_type(unsafe { pg_sys::exprType(self.0) })
+    fn declared_type(self) -> Oid {
+        // SAFETY: `exprType` raises an error for a node that has no type.
+        unsafe { pg_sys::exprType(self.raw()) }
     }
 
     pub fn collation(self) -> Oid {
-        unsafe { pg_sys::exprCollation(self.0) }
+        // SAFETY: `exprCollation` raises an error for a node that has no type.
+        unsafe { pg_sys::exprCollation(self.raw()) }
     }
 
     pub fn is_immutable(self) -> bool {
-        unsafe { !pg_sys::contain_mutable_functions(self.0) }
+        // SAFETY: the function only walks the tree.
+        unsafe { !pg_sys::contain_mutable_functions(self.raw()) }
     }
 
-    /// Whether evaluating it runs no user's code and depends on no setting.
-    pub fn is_built_in_and_immutable(self) -> bool {
-        let Calls {
-            functions,
-            has_domain_check,
-            ..
-        } = self.calls();
-        functions.into_iter().all(is_built_in) && !has_domain_check && self.is_immutable()
+    /// Whether this is a parameter or a subplan, or calls a volatile function.
+    pub fn is_known_only_at_execution(self) -> bool {
+        use NodeTag::{T_AlternativeSubPlan, T_Param, T_SubPlan};
+        matches!(self.tag(), T_Param | T_SubPlan | T_AlternativeSubPlan)
+            // SAFETY: the function only walks the tree.
+            || unsafe { pg_sys::contain_volatile_functions(self.raw()) }
     }
 
-    /// The functions that it calls, those of operators and conversions too.
-    pub fn functions(self) -> Vec<Oid> {
-        self.calls().functions
+    pub fn contains_vars(self) -> bool {
+        // SAFETY: the function only walks the tree.
+        unsafe { pg_sys::contain_var_clause(self.raw()) }
     }
 
-    /// Whether its constants can be printed however their types have changed since it was stored.
-    pub fn has_lasting_constants(self) -> bool {
-        let is_lasting = |kind: Oid| match kind {
-            pg_sys::RECORDOID | pg_sys::RECORDARRAYOID => false,
-            _ => is_built_in(kind) || unsafe { pg_sys::type_is_enum(kind) },
-        };
-        self.calls().constant_types.into_iter().all(is_lasting)
-    }
-
-    fn calls(self) -> Calls {
-        let mut calls = Calls::default();
-        unsafe { pg_guard_ffi_boundary(|| collect_calls(self.0, (&raw mut calls).cast())) };
-        calls
-    }
-
-    pub fn reads_columns(self) -> bool {
-        unsafe { pg_sys::contain_var_clause(self.0) }
-    }
-
-    /// The numbers of the columns of `rel` that it reads; zero stands for the whole row.
-    pub fn columns_of(self, rel: u32) -> Vec<i16> {
-        let (mut set, mut member, mut numbers) = (std::ptr::null_mut(), -1, Vec::new());
+    /// Returns the columns that this reads of range table entry `rti`. Zero stands for the whole row.
+    pub fn attnums_of(self, rti: u32) -> Vec<i16> {
+        let (mut set, mut member, mut attnums) = (std::ptr::null_mut(), -1, Vec::new());
+        // SAFETY: `set` starts as the empty `Bitmapset`, and `pull_varattnos` only adds to it.
         unsafe {
-            pg_sys::pull_varattnos(self.0, rel, &mut set);
+            pg_sys::pull_varattnos(self.raw(), rti, &mut set);
             while let next @ 0.. = pg_sys::bms_next_member(set, member) {
-                numbers.push((next + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16);
+                attnums.push((next + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16);
                 member = next;
             }
         }
-        numbers
+        attnums
     }
 
-    /// Changes, in place, an expression over one table into one over table number `rel`, whose
-    /// columns have other numbers. `None` if one has no number there.
-    pub fn renumbered(self, rel: u32, number: impl Fn(i16) -> Option<i16>) -> Option<Self> {
-        for var in unsafe { items::<pg_sys::Var>(pg_sys::pull_var_clause(self.0, 0)) } {
-            let var = unsafe { &mut *var };
-            // The analyser can put one node in two places, and `varnosyn` marks those that are done.
-            if var.varnosyn != 0 {
-                (var.varno, var.varattno, var.varnosyn) = (rel as _, number(var.varattno)?, 0);
-            }
+    /// Whether two trees are the same, apart from a relabelling at the top. `==` compares addresses instead.
+    pub fn equals(self, other: Expr) -> bool {
+        // SAFETY: `equal` takes any two nodes.
+        unsafe {
+            pg_sys::equal(
+                self.strip_relabel().raw().cast(),
+                other.strip_relabel().raw().cast(),
+            )
         }
-        for var in unsafe { items::<pg_sys::Var>(pg_sys::pull_var_clause(self.0, 0)) } {
-            let var = unsafe { &mut *var };
-            (var.varnosyn, var.varattnosyn) = (rel, var.varattno);
-        }
-        Some(self)
     }
 
-    /// A form that outlives the plan, and holds within one cluster.
-    pub fn stored(self) -> CString {
-        unsafe { CStr::from_ptr(pg_sys::nodeToString(self.0.cast())) }.to_owned()
-    }
-
-    /// From [`Self::stored`] or the catalog.
-    pub fn restored(stored: &CStr) -> Self {
-        Self(unsafe { pg_sys::stringToNode(stored.as_ptr()) }.cast())
-    }
-
-    /// [`Self::restored`], with its table's number changed from 1 to `rel`.
-    pub fn restored_for(stored: &CStr, rel: u32) -> Self {
-        let expression = Self::restored(stored);
-        if rel != 1 {
-            unsafe { pg_sys::ChangeVarNodes(expression.0, 1, rel as i32, 0) };
-        }
-        expression
-    }
-
-    pub fn equals(self, other: Self) -> bool {
-        unsafe { pg_sys::equal(self.stripped().0.cast(), other.stripped().0.cast()) }
-    }
-}
-
-#[derive(Default)]
-struct Calls {
-    functions: Vec<Oid>,
-    has_domain_check: bool,
-    constant_types: Vec<Oid>,
-}
-
-/// A walker that adds to a [`Calls`]. It has nothing to drop, so an error may jump over it.
-unsafe extern "C-unwind" fn collect_calls(node: *mut pg_sys::Node, calls: *mut c_void) -> bool {
-    unsafe extern "C-unwind" fn add(function: Oid, calls: *mut c_void) -> bool {
-        unsafe { (*calls.cast::<Calls>()).functions.push(function) };
-        false
-    }
-    unsafe {
-        if node.is_null() {
-            return false;
-        }
-        (*calls.cast::<Calls>()).has_domain_check |= (*node).type_ == NodeTag::T_CoerceToDomain;
-        if (*node).type_ == NodeTag::T_Const {
-            (*calls.cast::<Calls>())
-                .constant_types
-                .push((*node.cast::<pg_sys::Const>()).consttype);
-        }
-        ffi::check_functions_in_node(node, add, calls);
-        ffi::expression_tree_walker(node, collect_calls, calls)
+    /// Whether this [`equals`](Self::equals) a serialised tree over entry 1, when that is read as over entry `rti`.
+    pub fn equals_serialised(self, stored: &CStr, rti: u32) -> bool {
+        memory::with_current(|memory| Expr::deserialise_for(stored, rti, memory).equals(self))
     }
 }

@@ -17,7 +17,7 @@ use crate::pg::backend::privileges;
 use crate::pg::base::list::oids;
 use crate::pg::base::{ffi, text};
 use crate::pg::catalog::function::{is_built_in, is_compiled};
-use crate::pg::catalog::with_row;
+use crate::pg::catalog::with_syscache_tuple;
 
 /// Which objects of other roles a name may lead to. Those of a superuser, and of any role that has the
 /// current user's rights anyway, are always accepted.
@@ -86,7 +86,7 @@ impl Object {
             return Ok(());
         };
         let why = match others {
-            _ if privileges::has_rights_of(entry.owner, privileges::current_user()) => {
+            _ if privileges::has_privs_of_role(entry.owner, privileges::current_user()) => {
                 return Ok(());
             }
             // The owner of a type can give it a cast at any time, and no name shows that.
@@ -103,7 +103,7 @@ impl Object {
                 pg_sys::GetUserNameFromId(entry.owner, true),
             ]
         }
-        .map(|name| unsafe { text::owned(name) }.unwrap_or_default());
+        .map(|name| unsafe { text::from_server_pointer(name) }.unwrap_or_default());
         let message = format!("\"{name}\" belongs to role \"{owner}\", {why}");
         Err(Error::new(Cause::NotOwner, message).hint("Give it to the table's owner."))
     }
@@ -117,7 +117,7 @@ impl Object {
         };
         let row = (!is_built_in(object))
             .then(|| unsafe { pg_sys::SearchSysCache1(cache as i32, object.into()) })?;
-        unsafe { with_row(row, |row| self.read(row)) }
+        unsafe { with_syscache_tuple(row, |row| self.read(row)) }
     }
 
     /// Reads any row of the catalog that has this kind of object.

@@ -11,12 +11,13 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::{NodeTag, Oid};
 
 use super::expr::Expr;
-use super::name_ownership;
 use super::name_ownership::OtherRoles;
+use super::{name_ownership, tree};
 use crate::pg::backend::{privileges, session};
 use crate::pg::base::error_boundary::{Finally, require_command};
 use crate::pg::base::list::{items, list_of};
-use crate::pg::base::text;
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::{memory, text};
 use crate::pg::catalog;
 use crate::pg::catalog::Attribute;
 use crate::pg::optimizer::deparse;
@@ -27,17 +28,17 @@ thread_local! {
 
 /// Where an expression's text comes from.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Source {
+pub enum SqlSource {
     /// The caller has just written it, for the session's search path and settings.
     Caller,
     /// It was printed for the settings under which tables are read.
     Printed(OtherRoles),
 }
 
-pub struct Parsed {
-    pub written: Expr,
+pub struct Parsed<'m> {
+    pub written: Expr<'m>,
     /// As the planner will have simplified it in a query.
-    pub simplified: Expr,
+    pub simplified: Expr<'m>,
 }
 
 /// Runs work for a trigger that acts as a superuser. Nothing in it may parse an expression.
@@ -52,29 +53,31 @@ pub fn with_parsing_forbidden<T>(work: impl FnOnce() -> T) -> T {
 ///
 /// It is parsed and simplified in a security-restricted operation, as the table's owner. A caller who
 /// lacks that role's rights keeps its own. After a PostgreSQL error, the abort restores the role.
-pub fn expression(
+pub fn expression<'m>(
     relation: Oid,
     columns: &[Attribute],
     sql: &str,
-    source: Source,
-) -> Result<Parsed> {
+    source: SqlSource,
+    memory: MemoryContext<'m>,
+) -> Result<Parsed<'m>> {
     require_command();
     assert!(
         !IS_FORBIDDEN.get(),
         "a trigger tried to parse an expression"
     );
-    let owner = catalog::owner(relation).filter(|&owner| privileges::acts_as(owner));
+    let owner =
+        catalog::owner(relation).filter(|&owner| privileges::current_user_has_privs_of(owner));
     let role = owner.unwrap_or_else(privileges::current_user);
     let table = catalog::relation_name(relation);
     let written = match source {
-        Source::Caller => {
+        SqlSource::Caller => {
             let settings = [("search_path", &*session::explicit_search_path())];
             privileges::as_role(role, &settings, || {
-                analyse(&table, columns, sql, OtherRoles::UnlessOverloaded)
+                analyse(&table, columns, sql, OtherRoles::UnlessOverloaded, memory)
             })
         }
-        Source::Printed(others) => privileges::as_role(role, READ_SETTINGS, || {
-            analyse(&table, columns, sql, others)
+        SqlSource::Printed(others) => privileges::as_role(role, READ_SETTINGS, || {
+            analyse(&table, columns, sql, others, memory)
         }),
     }?;
     let simplified = privileges::as_role(role, READ_SETTINGS, || fold(written));
@@ -85,36 +88,56 @@ pub fn expression(
 }
 
 /// A column's name, or an expression in the form that reads back the same under any search path.
-pub fn canonical(relation: Oid, sql: &str, source: Source) -> Result<String> {
-    let tree = expression(relation, &catalog::attributes(relation), sql, source)?.written;
-    Ok(
-        match tree
-            .var()
-            .and_then(|var| catalog::attribute(relation, var.number))
-        {
-            Some(column) => column.name,
-            None => session::with_settings(READ_SETTINGS, || deparse::expression(tree, relation)),
-        },
-    )
+pub fn canonical(relation: Oid, sql: &str, source: SqlSource) -> Result<String> {
+    memory::with_current(|memory| {
+        let tree = expression(
+            relation,
+            &catalog::attributes(relation),
+            sql,
+            source,
+            memory,
+        )?
+        .written;
+        Ok(
+            match tree
+                .var()
+                .and_then(|var| catalog::attribute(relation, var.attnum))
+            {
+                Some(column) => column.name,
+                None => {
+                    session::with_settings(READ_SETTINGS, || deparse::expression(tree, relation))
+                }
+            },
+        )
+    })
 }
 
 /// A tree as the planner will have simplified it in a query. `None` if that would run a user's code.
 pub fn simplified_if_built_in(expression: Expr) -> Option<Expr> {
-    expression
-        .is_built_in_and_immutable()
-        .then(|| fold(expression))
+    tree::is_built_in_and_immutable(expression).then(|| fold(expression))
 }
 
 fn fold(expression: Expr) -> Expr {
     // SAFETY: takes any expression, and no planner state is needed without parameters.
-    Expr(unsafe { pg_sys::eval_const_expressions(std::ptr::null_mut(), expression.0) })
+    expression.memory().enter(|| unsafe {
+        Expr::from_raw(pg_sys::eval_const_expressions(
+            std::ptr::null_mut(),
+            expression.raw(),
+        ))
+    })
 }
 
-fn analyse(table: &str, columns: &[Attribute], sql: &str, others: OtherRoles) -> Result<Expr> {
+fn analyse<'m>(
+    table: &str,
+    columns: &[Attribute],
+    sql: &str,
+    others: OtherRoles,
+    memory: MemoryContext<'m>,
+) -> Result<Expr<'m>> {
     let refusal = |why: &str| Error::new(Cause::BadInput, why);
-    let source = text::allocated(&format!("SELECT {sql}"));
+    let source = text::palloc_server_string(&format!("SELECT {sql}"));
     // SAFETY: the parser's nodes are passed on as CREATE INDEX does.
-    let tree = unsafe {
+    let tree = memory.enter(|| unsafe {
         let raw = only_target(source).ok_or_else(|| refusal("it is not one expression"))?;
         name_ownership::check_before_analysis(raw, others)?;
         let state = pg_sys::make_parsestate(std::ptr::null_mut());
@@ -127,13 +150,10 @@ fn analyse(table: &str, columns: &[Attribute], sql: &str, others: OtherRoles) ->
         );
         pg_sys::assign_expr_collations(state, tree);
         name_ownership::check_after_analysis(tree, others)?;
-        Expr(tree)
-    };
-    let number = |place: i16| Some(columns.get(usize::try_from(place - 1).ok()?)?.number);
-    match tree
-        .renumbered(1, number)
-        .filter(|tree| !tree.columns_of(1).is_empty())
-    {
+        Ok::<_, Error>(Expr::from_raw(tree))
+    })?;
+    let number = |place: i16| Some(columns.get(usize::try_from(place - 1).ok()?)?.attnum);
+    match tree::renumber_vars(tree, 1, number).filter(|tree| !tree.attnums_of(1).is_empty()) {
         None => Err(refusal("it must read some of the table's own columns")),
         Some(tree) if !tree.is_immutable() => {
             Err(refusal("its functions must be marked IMMUTABLE"))
@@ -180,21 +200,21 @@ unsafe fn stand_in(
     // SAFETY: each list has an item for every column.
     unsafe {
         for column in columns {
-            kinds = pg_sys::lappend_oid(kinds, column.kind);
-            modifiers = pg_sys::lappend_int(modifiers, column.modifier);
+            kinds = pg_sys::lappend_oid(kinds, column.type_oid);
+            modifiers = pg_sys::lappend_int(modifiers, column.typmod);
             collations = pg_sys::lappend_oid(collations, column.collation);
         }
         let row = list_of(
             columns
                 .iter()
-                .map(|column| pg_sys::makeNullConst(column.kind, -1, column.collation)),
+                .map(|column| pg_sys::makeNullConst(column.type_oid, -1, column.collation)),
         );
         let names = list_of(
             columns
                 .iter()
-                .map(|column| pg_sys::makeString(text::allocated(&column.name))),
+                .map(|column| pg_sys::makeString(text::palloc_server_string(&column.name))),
         );
-        let alias = pg_sys::makeAlias(text::allocated(table), names);
+        let alias = pg_sys::makeAlias(text::palloc_server_string(table), names);
         pg_sys::addRangeTableEntryForValues(
             state,
             list_of([row]),

@@ -10,7 +10,7 @@ use crate::pg::base::list::{items, list_of, oids};
 /// `(a, b) > (x, y)` is `a > x OR (a >= x AND b > y)`, whose every part loosens along with it.
 ///
 /// PostgreSQL evaluates only the first pair, so this is `None` if a later one has anything to evaluate.
-pub(in crate::pg) unsafe fn spelled_out(
+pub(in crate::pg) unsafe fn expand(
     comparison: &pg_sys::RowCompareExpr,
 ) -> Option<*mut pg_sys::Node> {
     unsafe {

@@ -5,7 +5,7 @@ use std::ffi::CString;
 use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 
-use super::rel::Clause;
+use super::restrict_info::RestrictInfo;
 use super::root::Root;
 use crate::pg::backend::subtransaction;
 use crate::pg::base::error_boundary::require_command;
@@ -22,8 +22,8 @@ pub fn expression(expression: Expr, relation: Oid) -> String {
     // SAFETY: the calls are those of `pg_get_expr`.
     unsafe {
         let context = pg_sys::deparse_context_for(pg_sys::get_rel_name(relation), relation);
-        text::owned(pg_sys::deparse_expression(
-            expression.0,
+        text::from_server_pointer(pg_sys::deparse_expression(
+            expression.raw(),
             context,
             false,
             false,
@@ -33,9 +33,9 @@ pub fn expression(expression: Expr, relation: Oid) -> String {
 }
 
 /// A clause of a planned query, with the names of its tables if it has several.
-pub fn clause(root: Root, clause: Clause) -> String {
+pub fn clause(root: Root, clause: RestrictInfo) -> String {
     require_command();
-    let stored = clause.expression().stored().into_bytes();
+    let stored = clause.expression().serialise().into_bytes();
     let has = |node: &str| {
         stored
             .windows(node.len())
@@ -48,15 +48,15 @@ pub fn clause(root: Root, clause: Clause) -> String {
     let printable = if has("{PARAM ") {
         let as_clients = String::from_utf8_lossy(&stored)
             .replace("{PARAM :paramkind 1 ", "{PARAM :paramkind 0 ");
-        Expr::restored(&CString::new(as_clients).unwrap_or_default())
+        Expr::deserialise(&CString::new(as_clients).unwrap_or_default(), root.memory())
     } else {
         clause.expression()
     };
-    let is_qualified = clause.rels().iter().count() > 1;
+    let is_qualified = clause.relids().iter().count() > 1;
     // SAFETY: the calls are EXPLAIN's, on a statement that has only its range table.
     let print = || unsafe {
         let mut statement = pg_sys::PlannedStmt {
-            rtable: root.range_table(),
+            rtable: root.query().rtable,
             ..Default::default()
         };
         let used = pg_sys::bms_add_range(
@@ -66,8 +66,8 @@ pub fn clause(root: Root, clause: Clause) -> String {
         );
         let names = pg_sys::select_rtable_names_for_explain(statement.rtable, used);
         let context = pg_sys::deparse_context_for_plan_tree(&mut statement, names);
-        text::owned(pg_sys::deparse_expression(
-            printable.0,
+        text::from_server_pointer(pg_sys::deparse_expression(
+            printable.raw(),
             context,
             is_qualified,
             false,

@@ -13,11 +13,12 @@ use pgrx::pg_sys::{NodeTag, Oid};
 use super::root::Root;
 use crate::pg::backend::{fallible, session};
 use crate::pg::base::error_boundary::Finally;
-use crate::pg::base::ffi;
+use crate::pg::base::{ffi, memory};
 use crate::pg::catalog::length;
 use crate::pg::catalog::value::Value;
 use crate::pg::nodes::expr::Expr;
-use crate::pg::os::cpu_timer::Stopwatch;
+use crate::pg::nodes::tree;
+use crate::pg::os::cpu_timer::CpuTimer;
 
 /// The rows on which a formula may raise an error. Each error takes some microseconds.
 const MOST_FAILURES: usize = 128;
@@ -32,8 +33,8 @@ const ROWS_PER_RESET: usize = 32;
 
 /// A part of an expression whose values the caller has.
 #[derive(Clone, Copy)]
-pub struct Hole {
-    pub part: Expr,
+pub struct InputBinding<'a> {
+    pub node: Expr<'a>,
     /// Which of the formula's inputs fills it.
     pub input: usize,
     /// The input is the text of a JSON value, and the part is that value.
@@ -42,40 +43,49 @@ pub struct Hole {
 
 /// Why a formula gives no results.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Halt {
+pub enum EvaluationError {
     Fails,
     TooCostly,
 }
 
-/// Lives as long as the plan's memory.
+/// An expression whose columns have been replaced with numbered inputs.
 #[derive(Clone, Copy)]
-pub struct Formula {
-    tree: Expr,
+pub struct EvaluableExpr<'p> {
+    tree: Expr<'p>,
     inputs: usize,
 }
 
-impl Formula {
+impl<'p> EvaluableExpr<'p> {
     /// `None` if the expression's constant parts raise an error. Every node outside the holes must only
     /// compute, in a short time and with PostgreSQL's own code.
-    pub fn new(root: Root, expression: Expr, holes: &[Hole], inputs: usize) -> Option<Self> {
-        let swap = |hole: &Hole| Swap {
-            old: hole.part.0,
-            new: unsafe { parameter(hole) },
+    pub fn new(
+        root: Root<'p>,
+        expression: Expr<'p>,
+        holes: &[InputBinding],
+        inputs: usize,
+    ) -> Option<Self> {
+        let swap = |hole: &InputBinding| Swap {
+            old: hole.node.raw(),
+            new: root.memory().enter(|| unsafe { parameter(hole) }),
         };
         let swaps: Vec<_> = holes.iter().map(swap).collect();
         let context = (&raw const swaps).cast_mut().cast();
-        let tree = Expr(unsafe { pg_guard_ffi_boundary(|| swap_nodes(expression.0, context)) });
+        let tree = root.memory().enter(|| unsafe {
+            Expr::from_raw(pg_guard_ffi_boundary(|| {
+                swap_nodes(expression.raw(), context)
+            }))
+        });
         let tree = if tree.is_immutable() {
             tree
         } else {
-            fallible::try_out(|| quietly(|| root.evaluate(tree)))?
+            fallible::ignoring_errors(|| quietly(|| root.estimate_expression_value(tree)))?
         };
         Some(Self { tree, inputs })
     }
 
     /// Formulas with the same text give the same results.
-    pub fn text(self) -> Vec<u8> {
-        let stored = self.tree.stored();
+    pub fn cache_key(self) -> Vec<u8> {
+        let stored = self.tree.serialise();
         let (mut text, mut is_location) = (Vec::new(), false);
         for word in stored.as_bytes().split_inclusive(|&byte| byte == b' ') {
             let kept = |byte: &&u8| !(is_location && byte.is_ascii_digit());
@@ -96,18 +106,20 @@ impl Formula {
     ///
     /// Nothing of an error or a notice is shown or logged, since it could quote a value. Errors are
     /// borne on a few rows, which another clause may keep from the formula when the query runs.
-    pub fn run(
+    pub fn run<'v>(
         self,
         rows: usize,
         allowance: &mut Duration,
-        input: impl Fn(usize, usize) -> Option<Value>,
+        input: impl Fn(usize, usize) -> Option<Value<'v>>,
         mut visit: impl FnMut(Option<Value>),
-    ) -> Result<(), Halt> {
-        let mut stopwatch = Stopwatch::start(*allowance);
+    ) -> Result<(), EvaluationError> {
+        let mut stopwatch = CpuTimer::start(*allowance);
         let (mut row, mut failures, mut has_result) = (0, 0, false);
         // PostgreSQL's own estimators try a plain operator on common values, and raise its errors.
-        let parts = self.tree.parts();
-        let is_plain = parts.iter().all(|part| part.stripped().parts().is_empty());
+        let parts = tree::children(self.tree);
+        let is_plain = parts
+            .iter()
+            .all(|part| tree::children(part.strip_relabel()).is_empty());
         let most_failures = if is_plain { 0 } else { MOST_FAILURES };
         let mut is_late = allowance.is_zero();
         while row < rows && !is_late && failures <= most_failures {
@@ -121,7 +133,7 @@ impl Formula {
                     is_late = stopwatch.has_run_out();
                 }
             };
-            if session::with_scratch_memory(|| fallible::try_out(|| quietly(go_on))).is_none() {
+            if memory::with_scratch(|_| fallible::ignoring_errors(|| quietly(go_on))).is_none() {
                 visit(None);
                 (row, failures) = (row + 1, failures + 1);
                 is_late = stopwatch.has_run_out();
@@ -129,9 +141,9 @@ impl Formula {
         }
         *allowance = stopwatch.left();
         if failures > most_failures || failures > 0 && !has_result {
-            Err(Halt::Fails)
+            Err(EvaluationError::Fails)
         } else if row < rows {
-            Err(Halt::TooCostly)
+            Err(EvaluationError::TooCostly)
         } else {
             Ok(())
         }
@@ -149,37 +161,37 @@ struct Machine {
 }
 
 impl Machine {
-    fn new(formula: Formula) -> Self {
+    fn new(formula: EvaluableExpr) -> Self {
         unsafe {
-            pg_sys::fix_opfuncids(formula.tree.0);
+            pg_sys::fix_opfuncids(formula.tree.raw());
             Self {
-                state: pg_sys::ExecInitExpr(formula.tree.0.cast(), std::ptr::null_mut()),
+                state: pg_sys::ExecInitExpr(formula.tree.raw().cast(), std::ptr::null_mut()),
                 context: pg_sys::CreateStandaloneExprContext(),
                 inputs: vec![pg_sys::ParamExecData::default(); formula.inputs],
                 holds_numerics: vec![None; formula.inputs],
-                kind: formula.tree.kind(),
+                kind: formula.tree.type_oid(),
             }
         }
     }
 
     /// The result holds until the next call, and until then the row's memory is current. A row whose numerics
     /// have more digits than the allow list reckons with gives NULL.
-    fn evaluate(
-        &mut self,
+    fn evaluate<'s, 'v: 's>(
+        &'s mut self,
         row: usize,
-        input: impl Fn(usize, usize) -> Option<Value>,
-    ) -> Option<Value> {
+        input: impl Fn(usize, usize) -> Option<Value<'v>>,
+    ) -> Option<Value<'s>> {
         for (at, slot) in self.inputs.iter_mut().enumerate() {
             let value = input(row, at);
             if let Some(value) = value
                 && *self.holds_numerics[at]
-                    .get_or_insert_with(|| length::holds_numerics(value.kind))
-                && value.digits() > limits::VALUE_BYTES
+                    .get_or_insert_with(|| length::holds_numerics(value.type_oid()))
+                && length::digits(value) > limits::VALUE_BYTES
             {
                 return None;
             }
             slot.isnull = value.is_none();
-            slot.value = value.map_or(0.into(), |value| value.datum);
+            slot.value = value.map_or(0.into(), |value| value.datum());
         }
         let (state, context, mut is_null) = (self.state, self.context, false);
         let datum = unsafe {
@@ -192,10 +204,7 @@ impl Machine {
             let evaluate = (*state).evalfunc?;
             pg_guard_ffi_boundary(|| evaluate(state, context, &mut is_null))
         };
-        (!is_null).then_some(Value {
-            datum,
-            kind: self.kind,
-        })
+        (!is_null).then(|| unsafe { Value::new(datum, self.kind) })
     }
 }
 
@@ -218,11 +227,11 @@ unsafe fn new_node<T>(node: T) -> *mut pg_sys::Node {
     }
 }
 
-unsafe fn parameter(hole: &Hole) -> *mut pg_sys::Node {
+unsafe fn parameter(hole: &InputBinding) -> *mut pg_sys::Node {
     let (kind, collation) = if hole.is_json_text {
         (pg_sys::TEXTOID, pg_sys::DEFAULT_COLLATION_OID)
     } else {
-        (hole.part.kind(), hole.part.collation())
+        (hole.node.type_oid(), hole.node.collation())
     };
     let header = |type_| pg_sys::Expr { type_ };
     unsafe {
@@ -241,7 +250,7 @@ unsafe fn parameter(hole: &Hole) -> *mut pg_sys::Node {
         new_node(pg_sys::CoerceViaIO {
             xpr: header(NodeTag::T_CoerceViaIO),
             arg: parameter.cast(),
-            resulttype: hole.part.kind(),
+            resulttype: hole.node.type_oid(),
             location: -1,
             ..Default::default()
         })

@@ -8,36 +8,46 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 
+use super::index_path::{IndexCost, IndexPath};
 use super::join::Join;
-use super::path::{IndexCost, IndexScan};
+use super::pathlist::BaseRelPaths;
 use super::recorder;
 use super::rel::Rel;
-use super::root::{EntryId, Root};
+use super::root::{RangeTblEntry, Root};
 use super::upper::UpperRel;
-use crate::pg::base::backend_local::ProcessWide;
+use crate::pg::base::backend_local::BackendLocal;
 use crate::pg::base::error_boundary;
 use crate::pg::base::list::items;
-use crate::pg::catalog::distinct::Statistics;
+use crate::pg::catalog::distinct::StatsOverride;
 
 /// What the hooks call, in the order in which a query meets them.
-pub trait Planner {
+pub trait PlannerHooks {
     /// The planner has read a user's table from the catalogs. Gives whether to cost its index scans.
-    fn table_added(root: Root, rel: Rel) -> bool;
+    fn get_relation_info(root: Root, rel: Rel) -> bool;
 
     /// PostgreSQL is about to look up statistics for a column of a table or a subquery.
-    fn statistics_wanted(root: Root, entry: EntryId, number: i16) -> Statistics;
+    fn get_relation_stats<'p>(
+        root: Root<'p>,
+        entry: RangeTblEntry<'p>,
+        number: i16,
+    ) -> StatsOverride;
 
     /// `cost` gives PostgreSQL's own.
-    fn cost_index_scan(root: Root, scan: IndexScan, cost: impl FnOnce() -> IndexCost) -> IndexCost;
+    fn cost_index_scan<'p>(
+        root: Root<'p>,
+        rel: Rel<'p>,
+        scan: IndexPath,
+        cost: impl FnOnce() -> IndexCost,
+    ) -> IndexCost;
 
-    fn scan_paths_built(root: Root, rel: Rel);
+    fn set_rel_pathlist<'p>(root: Root<'p>, rel: Rel<'p>, paths: &mut BaseRelPaths);
 
-    fn join_paths_built(join: Join);
+    fn set_join_pathlist(join: Join);
 
-    fn upper_paths_built(upper: UpperRel);
+    fn create_upper_paths(upper: UpperRel);
 
     /// One of the others has failed, and the rest of the level is PostgreSQL's to estimate.
-    fn abandon(root: Root);
+    fn fall_back(root: Root);
 }
 
 struct Previous {
@@ -63,9 +73,9 @@ struct AccessMethod {
 }
 
 static PREVIOUS: OnceCell<Previous> = OnceCell::new();
-static ACCESS_METHODS: ProcessWide<Vec<AccessMethod>> = ProcessWide::new();
+static ACCESS_METHODS: BackendLocal<Vec<AccessMethod>> = BackendLocal::new();
 
-pub fn install<P: Planner>() {
+pub fn install<P: PlannerHooks>() {
     PREVIOUS.get_or_init(|| unsafe {
         Previous {
             relation_info: (&raw mut pg_sys::get_relation_info_hook)
@@ -81,17 +91,17 @@ pub fn install<P: Planner>() {
 
 /// Runs our part of a hook. If that fails, PostgreSQL's estimates stand.
 #[inline]
-unsafe fn ours<P: Planner, T>(root: Root, work: impl FnOnce() -> T) -> Option<T> {
+unsafe fn ours<P: PlannerHooks, T>(root: Root, work: impl FnOnce() -> T) -> Option<T> {
     unsafe {
-        let result = error_boundary::hook(work);
+        let result = error_boundary::in_planner_hook(work);
         if result.is_none() {
-            error_boundary::hook(|| P::abandon(root));
+            error_boundary::in_planner_hook(|| P::fall_back(root));
         }
         result
     }
 }
 
-unsafe extern "C-unwind" fn relation_info<P: Planner>(
+unsafe extern "C-unwind" fn relation_info<P: PlannerHooks>(
     root: *mut pg_sys::PlannerInfo,
     relation: Oid,
     is_parent: bool,
@@ -102,8 +112,8 @@ unsafe extern "C-unwind" fn relation_info<P: Planner>(
             previous(root, relation, is_parent, rel);
         }
         if relation.to_u32() >= pg_sys::FirstNormalObjectId {
-            ours::<P, _>(Root(root), || {
-                if P::table_added(Root(root), Rel(rel)) {
+            ours::<P, _>(Root::from_raw(root), || {
+                if P::get_relation_info(Root::from_raw(root), Rel::from_raw(root, rel)) {
                     items((*rel).indexlist).for_each(|index| wrap_cost_function::<P>(index));
                 }
             });
@@ -121,7 +131,7 @@ fn usual_cost_function(method: Oid) -> pg_sys::amcostestimate_function {
 }
 
 /// An index whose cost function is not its access method's usual one is left alone.
-unsafe fn wrap_cost_function<P: Planner>(index: *mut pg_sys::IndexOptInfo) {
+unsafe fn wrap_cost_function<P: PlannerHooks>(index: *mut pg_sys::IndexOptInfo) {
     unsafe {
         // PostgreSQL before 17 declares the field without its arguments.
         let field = (&raw mut (*index).amcostestimate).cast::<pg_sys::amcostestimate_function>();
@@ -144,7 +154,7 @@ unsafe fn wrap_cost_function<P: Planner>(index: *mut pg_sys::IndexOptInfo) {
 }
 
 #[allow(clippy::too_many_arguments, reason = "the signature is PostgreSQL's")]
-unsafe extern "C-unwind" fn index_cost<P: Planner>(
+unsafe extern "C-unwind" fn index_cost<P: PlannerHooks>(
     root: *mut pg_sys::PlannerInfo,
     path: *mut pg_sys::IndexPath,
     loops: f64,
@@ -175,16 +185,18 @@ unsafe extern "C-unwind" fn index_cost<P: Planner>(
             }
         };
         let cost_with_model = || {
-            P::cost_index_scan(Root(root), IndexScan(path), || {
+            let rel = Root::from_raw(root).keep(Rel::from_raw(root, (*path).path.parent));
+            P::cost_index_scan(Root::from_raw(root), rel, IndexPath::from_raw(path), || {
                 pg_guard_ffi_boundary(cost_as_usual)
             })
         };
-        let cost = ours::<P, _>(Root(root), cost_with_model).unwrap_or_else(cost_as_usual);
+        let cost =
+            ours::<P, _>(Root::from_raw(root), cost_with_model).unwrap_or_else(cost_as_usual);
         (*total, *selectivity) = (cost.total, cost.selectivity);
     }
 }
 
-unsafe extern "C-unwind" fn relation_stats<P: Planner>(
+unsafe extern "C-unwind" fn relation_stats<P: PlannerHooks>(
     root: *mut pg_sys::PlannerInfo,
     entry: *mut pg_sys::RangeTblEntry,
     number: pg_sys::AttrNumber,
@@ -195,13 +207,15 @@ unsafe extern "C-unwind" fn relation_stats<P: Planner>(
         if previous.is_some_and(|previous| previous(root, entry, number, data)) {
             return true;
         }
-        let answer =
-            || P::statistics_wanted(Root(root), EntryId(entry), number).answer(number, data);
-        ours::<P, _>(Root(root), answer) == Some(true)
+        let answer = || {
+            P::get_relation_stats(Root::from_raw(root), RangeTblEntry::from_raw(entry), number)
+                .answer(number, data)
+        };
+        ours::<P, _>(Root::from_raw(root), answer) == Some(true)
     }
 }
 
-unsafe extern "C-unwind" fn rel_paths<P: Planner>(
+unsafe extern "C-unwind" fn rel_paths<P: PlannerHooks>(
     root: *mut pg_sys::PlannerInfo,
     rel: *mut pg_sys::RelOptInfo,
     number: pg_sys::Index,
@@ -209,9 +223,14 @@ unsafe extern "C-unwind" fn rel_paths<P: Planner>(
 ) {
     unsafe {
         // Ours first, so that the paths that other extensions add start from the learned rows.
-        ours::<P, _>(Root(root), || {
-            recorder::note_root(Root(root));
-            P::scan_paths_built(Root(root), Rel(rel));
+        ours::<P, _>(Root::from_raw(root), || {
+            recorder::record_root(Root::from_raw(root));
+            let rel = Root::from_raw(root).keep(Rel::from_raw(root, rel));
+            P::set_rel_pathlist(
+                Root::from_raw(root),
+                rel,
+                &mut BaseRelPaths::new(Root::from_raw(root), rel),
+            );
         });
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.rel_paths) {
             previous(root, rel, number, entry);
@@ -219,7 +238,7 @@ unsafe extern "C-unwind" fn rel_paths<P: Planner>(
     }
 }
 
-unsafe extern "C-unwind" fn join_paths<P: Planner>(
+unsafe extern "C-unwind" fn join_paths<P: PlannerHooks>(
     root: *mut pg_sys::PlannerInfo,
     result: *mut pg_sys::RelOptInfo,
     outer: *mut pg_sys::RelOptInfo,
@@ -228,21 +247,25 @@ unsafe extern "C-unwind" fn join_paths<P: Planner>(
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
     unsafe {
-        ours::<P, _>(Root(root), || {
+        ours::<P, _>(Root::from_raw(root), || {
             let is_first_hook = pg_sys::set_join_pathlist_hook
                 .is_some_and(|hook| std::ptr::fn_addr_eq(hook, join_paths::<P> as JoinPathsHook));
             let has_passed_another_hook = !is_first_hook || { pg_sys::join_search_hook }.is_some();
-            let [result, outer, inner] = [result, outer, inner].map(Rel);
+            let [result, outer, inner] = [result, outer, inner].map(|rel| Rel::from_raw(root, rel));
+            // A join of partitions keeps PostgreSQL's estimate.
+            if !result.is_base_or_join() {
+                return;
+            }
             let join = Join::new(
-                Root(root),
+                Root::from_raw(root),
                 result,
                 outer,
                 inner,
                 &*extra,
                 has_passed_another_hook,
             );
-            recorder::note_join(join);
-            P::join_paths_built(join);
+            recorder::record_join(join);
+            P::set_join_pathlist(join);
         });
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.join_paths) {
             previous(root, result, outer, inner, kind, extra);
@@ -250,7 +273,7 @@ unsafe extern "C-unwind" fn join_paths<P: Planner>(
     }
 }
 
-unsafe extern "C-unwind" fn upper_paths<P: Planner>(
+unsafe extern "C-unwind" fn upper_paths<P: PlannerHooks>(
     root: *mut pg_sys::PlannerInfo,
     kind: pg_sys::UpperRelationKind::Type,
     input: *mut pg_sys::RelOptInfo,
@@ -258,10 +281,15 @@ unsafe extern "C-unwind" fn upper_paths<P: Planner>(
     extra: *mut std::ffi::c_void,
 ) {
     unsafe {
-        if let Some(upper) = UpperRel::new(Root(root), kind, input, Rel(output)) {
+        if let Some(upper) = UpperRel::new(
+            Root::from_raw(root),
+            kind,
+            input,
+            Rel::from_raw(root, output),
+        ) {
             ours::<P, _>(upper.root, || {
-                P::upper_paths_built(upper);
-                recorder::note_upper(upper);
+                P::create_upper_paths(upper);
+                recorder::record_upper(upper);
             });
         }
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.upper_paths) {

@@ -5,38 +5,44 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::JoinType;
 
-use super::rel::{Clause, Rel, RelSet};
+use super::pathlist::Pathlist;
+use super::rel::Rel;
+use super::relids::Relids;
+use super::restrict_info::RestrictInfo;
 use super::root::Root;
-use crate::pg::base::list::{items, list_of};
+use crate::pg::base::list::list_of;
 
 /// So many rows that PostgreSQL's rounding of a join's result is lost in them.
 const MANY_ROWS: f64 = 1e30;
 
-/// Two relations that are being joined.
+/// Two relations that are being joined. GEQO may free them after the hook's call, for which `'h` stands.
 #[derive(Clone, Copy)]
-pub struct Join {
-    pub root: Root,
-    pub result: Rel,
+pub struct Join<'p, 'h> {
+    pub root: Root<'p>,
+    pub joinrel: Rel<'h>,
     /// The preserved side of a left, semi or anti join.
-    pub left: Rel,
-    pub right: Rel,
+    pub left: Rel<'h>,
+    pub right: Rel<'h>,
     special: *mut pg_sys::SpecialJoinInfo,
     clauses: *mut pg_sys::List,
     /// Another extension may have sized the join: its hook runs before ours, or it directs the join search.
     pub has_passed_another_hook: bool,
 }
 
-impl Join {
-    pub(in crate::pg) fn new(
-        root: Root,
-        result: Rel,
-        outer: Rel,
-        inner: Rel,
+impl<'p, 'h> Join<'p, 'h> {
+    /// # Safety
+    /// These must be the arguments of a call of `set_join_pathlist_hook` for a join of base relations, and `'h` must
+    /// end with it. A join of partitions will not do, since GEQO may free its clauses.
+    pub(super) unsafe fn new(
+        root: Root<'p>,
+        result: Rel<'h>,
+        outer: Rel<'h>,
+        inner: Rel<'h>,
         extra: &pg_sys::JoinPathExtraData,
         has_passed_another_hook: bool,
     ) -> Self {
         let is_in_order =
-            RelSet::from_raw(unsafe { (*extra.sjinfo).min_righthand }).is_subset(&inner.set());
+            unsafe { Relids::from_raw((*extra.sjinfo).min_righthand) }.is_subset(&inner.relids());
         let (left, right) = if is_in_order {
             (outer, inner)
         } else {
@@ -44,7 +50,7 @@ impl Join {
         };
         Self {
             root,
-            result,
+            joinrel: result,
             left,
             right,
             special: extra.sjinfo,
@@ -53,20 +59,26 @@ impl Join {
         }
     }
 
-    pub fn kind(self) -> JoinType::Type {
+    pub fn join_type(self) -> JoinType::Type {
         unsafe { (*self.special).jointype }
     }
 
-    pub fn clauses(self) -> impl Iterator<Item = Clause> + Clone {
-        unsafe { items(self.clauses) }.map(Clause)
+    pub fn clauses(self) -> impl Iterator<Item = RestrictInfo<'p>> + Clone {
+        // SAFETY: the list lasts through the hook's call, and its clauses are in the planner's memory.
+        unsafe { RestrictInfo::list(self.clauses) }
+    }
+
+    pub fn paths(self) -> Pathlist<'h> {
+        // SAFETY: this is the join's own hook, in which no wrapper adds a path.
+        unsafe { Pathlist::of(self.joinrel) }
     }
 
     /// Whether another extension has changed the rows that PostgreSQL gave the result, as pg_hint_plan
     /// does for a `Rows` hint. It holds only for the first two relations that form the result.
     pub fn has_rows_of_another_extension(self) -> bool {
         let [left, right] = [self.left, self.right].map(Rel::rows);
-        !self.result.is_dummy()
-            && self.rows(self.special, self.clauses, [left, right]) != self.result.rows()
+        !self.joinrel.is_dummy()
+            && self.rows(self.special, self.clauses, [left, right]) != self.joinrel.rows()
     }
 
     /// PostgreSQL's estimate of this join's rows for each row of its left side.
@@ -75,8 +87,8 @@ impl Join {
     }
 
     /// PostgreSQL's selectivity for an inner join of the two sides on some clauses.
-    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause>) -> f64 {
-        let list = list_of(clauses.into_iter().map(|clause| clause.0));
+    pub fn selectivity<'c>(self, clauses: impl IntoIterator<Item = RestrictInfo<'c>>) -> f64 {
+        let list = list_of(clauses.into_iter().map(|clause| clause.raw()));
         if list.is_null() {
             return 1.0;
         }
@@ -94,7 +106,7 @@ impl Join {
         clauses: *mut pg_sys::List,
         [left_rows, right_rows]: [f64; 2],
     ) -> f64 {
-        let mut result = *self.result.get();
+        let mut result = *self.joinrel.get();
         let mut left = pg_sys::RelOptInfo {
             rows: left_rows,
             ..*self.left.get()
@@ -105,7 +117,7 @@ impl Join {
         };
         unsafe {
             pg_sys::set_joinrel_size_estimates(
-                self.root.0,
+                self.root.raw(),
                 &mut result,
                 &mut left,
                 &mut right,

@@ -1,238 +1,200 @@
-//! Changing the row counts of relations and of their paths, while those are being built.
-//!
-//! SAFETY, for this whole file: as in `rel.rs`. These are called only from the hook of the relation
-//! that they change, when all the paths that it lists are alive.
+//! One way to produce a relation's rows, with its costs.
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::NodeTag;
+use pgrx::pg_sys::{JoinType, NodeTag};
 
-use super::rel::{Clause, Rel, RelSet};
 use super::root::Root;
-use super::subpaths;
-use crate::pg::base::error_boundary::Finally;
-use crate::pg::base::list::{items, list_of};
+use super::rows::{clamp_row_est, parallel_divisor};
+use crate::pg::base::list::items;
+use crate::pg::base::node::wrapper;
 
-/// Whole rows, at least one, as the planner requires.
-pub fn clamp(rows: f64) -> f64 {
-    if rows.is_nan() {
-        1.0
-    } else {
-        rows.round_ties_even().clamp(1.0, 1e100)
-    }
+wrapper! {
+    /// A `Path`. Its inputs live as long as it does.
+    Path(pg_sys::Path)
 }
 
-/// A way to scan a relation once for each row of others.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Parameterisation(*mut pg_sys::ParamPathInfo);
+/// The outer input of a join that reads one outer row at a time, as its own rows are fetched.
+pub struct PipelinedOuter<'a> {
+    pub outer: Path<'a>,
+    /// What both inputs cost before the join can return its first row.
+    pub startup_cost: f64,
+}
 
-impl Parameterisation {
-    pub fn outer(self) -> RelSet {
-        RelSet::from_raw(unsafe { (*self.0).ppi_req_outer })
-    }
-
-    pub fn clauses(self) -> impl Iterator<Item = Clause> + Clone {
-        unsafe { items((*self.0).ppi_clauses) }.map(Clause)
+impl<'a> Path<'a> {
+    /// Returns the range table index of the relation that the path scans, which is zero for a join.
+    pub fn rti(self) -> u32 {
+        // SAFETY: a relation outlives its paths.
+        unsafe { (*self.get().parent).relid }
     }
 
     pub fn rows(self) -> f64 {
-        unsafe { (*self.0).ppi_rows }
+        self.get().rows
     }
 
-    pub fn set_rows(self, rows: f64) {
-        unsafe { (*self.0).ppi_rows = clamp(rows) }
-    }
-}
-
-impl Rel {
-    pub fn set_rows(self, rows: f64) {
-        unsafe { (*self.0).rows = clamp(rows) }
+    pub(super) fn set_rows(self, rows: f64) {
+        // SAFETY: the path is allocated.
+        unsafe { (*self.raw()).rows = rows }
     }
 
-    pub fn parameterisations(self) -> impl Iterator<Item = Parameterisation> {
-        unsafe { items(self.get().ppilist) }.map(Parameterisation)
+    /// Sets the rows from the path's parameterisation or else its relation, and divides a partial path's among the
+    /// workers.
+    pub(super) fn update_rows(self, is_partial: bool) {
+        let path = self.get();
+        // SAFETY: the relation and any `ParamPathInfo` outlive the path.
+        let rows = unsafe {
+            path.param_info
+                .as_ref()
+                .map_or((*path.parent).rows, |info| info.ppi_rows)
+        };
+        self.set_rows(match is_partial && path.parallel_workers > 0 {
+            true => clamp_row_est(rows / parallel_divisor(path.parallel_workers)),
+            false => rows,
+        });
     }
 
-    /// Gives the paths built so far the rows that the relation and its parameterisations now have.
-    pub fn update_paths(self) {
-        unsafe {
-            items(self.get().pathlist).for_each(|path| update_rows(path, false));
-            items(self.get().partial_pathlist).for_each(|path| update_rows(path, true));
-        }
+    pub fn is_parameterised(self) -> bool {
+        !self.get().param_info.is_null()
     }
 
-    /// Gives its plain paths rows that may be a fraction, for an Append to add up. The planner does
-    /// not expect that of a join's input, so nothing changes where partitions may be joined one by one.
-    pub fn set_path_rows(self, rows: f64) {
-        // PostgreSQL 18 divides by the rows of an ordered Append's child.
-        const MIN_ROWS: f64 = 1e-6;
-        let rows = rows.max(MIN_ROWS);
-        unsafe {
-            if !pg_sys::enable_partitionwise_join {
-                let paths = items::<pg_sys::Path>(self.get().pathlist);
-                paths
-                    .filter(|&path| (*path).param_info.is_null())
-                    .for_each(|path| (*path).rows = rows);
-            }
-        }
+    pub fn is_seq_scan(self) -> bool {
+        self.get().pathtype == NodeTag::T_SeqScan
     }
 
-    /// Gives one row to each path beneath the relation's that has a fraction of one, which EXPLAIN would
-    /// show as none. Every Append must have added up its children by now.
-    pub fn round_up_fractional_paths(self) {
-        let lists = [self.get().pathlist, self.get().partial_pathlist];
-        let tops = lists.into_iter().flat_map(|list| unsafe { items(list) });
-        let mut pending: Vec<*mut pg_sys::Path> = tops.collect();
-        while let Some(path) = pending.pop() {
-            unsafe {
-                if (*path).rows > 0.0 {
-                    (*path).rows = (*path).rows.max(1.0);
+    pub fn startup_cost(self) -> f64 {
+        self.get().startup_cost
+    }
+
+    pub fn total_cost(self) -> f64 {
+        self.get().total_cost
+    }
+
+    /// Returns the cost of fetching a fraction of the rows, as `compare_fractional_path_costs` computes it.
+    pub fn fractional_cost(self, fraction: f64) -> f64 {
+        self.startup_cost() + fraction.min(1.0) * (self.total_cost() - self.startup_cost())
+    }
+
+    /// Raises the startup cost to `base_cost` plus `fraction` of the rest of the total cost, which stays as it is.
+    pub fn raise_startup_cost(self, base_cost: f64, fraction: f64) {
+        let raised = base_cost + fraction * (self.total_cost() - base_cost);
+        let startup_cost = raised.min(self.total_cost()).max(self.startup_cost());
+        // SAFETY: the path is allocated.
+        unsafe { (*self.raw()).startup_cost = startup_cost }
+    }
+
+    /// Multiplies the run cost by a factor below one. The total cost is then too low for all the rows, so this is
+    /// only for a path under a hard limit.
+    pub fn scale_run_cost(self, factor: f64) {
+        let total_cost = self.fractional_cost(factor);
+        // SAFETY: the path is allocated.
+        unsafe { (*self.raw()).total_cost = total_cost }
+    }
+
+    /// Whether the rows would have to be sorted to get the order that the query level wants.
+    pub fn needs_sort(self, root: Root) -> bool {
+        // SAFETY: both are lists of `PathKey`s.
+        unsafe { !pg_sys::pathkeys_contained_in(root.get().query_pathkeys, self.get().pathkeys) }
+    }
+
+    /// Whether the rows come sorted by the first key that the query level wants. True if it wants no order.
+    pub fn matches_first_pathkey(self, root: Root) -> bool {
+        // SAFETY: both are lists of `PathKey`s, which are canonical and so can be compared by address.
+        let first = |keys| unsafe { items::<pg_sys::PathKey>(keys) }.next();
+        first(root.get().query_pathkeys).is_none_or(|key| first(self.get().pathkeys) == Some(key))
+    }
+
+    /// Returns a join's outer and inner inputs.
+    pub fn join_inputs(self) -> Option<[Self; 2]> {
+        let is_join = matches!(
+            self.get().type_,
+            NodeTag::T_NestPath | NodeTag::T_HashPath | NodeTag::T_MergePath
+        );
+        // SAFETY: each of these starts with a `JoinPath`.
+        is_join.then(|| unsafe {
+            let join = &*self.raw().cast::<pg_sys::JoinPath>();
+            [join.outerjoinpath, join.innerjoinpath].map(|input| Self::from_raw(input))
+        })
+    }
+
+    /// Returns the outer input of a join that returns rows in that input's order, without first reading all of it.
+    pub fn pipelined_outer(self) -> Option<PipelinedOuter<'a>> {
+        use JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
+        let [outer, inner] = self.join_inputs()?;
+        let is_inner_read_first = match self.get().type_ {
+            NodeTag::T_MergePath => {
+                // SAFETY: the tag says that it is a `MergePath`.
+                let merge = unsafe { &*self.raw().cast::<pg_sys::MergePath>() };
+                if !merge.outersortkeys.is_null() {
+                    return None;
                 }
-                pending.extend(subpaths::of(path));
+                !merge.innersortkeys.is_null()
             }
-        }
+            tag => tag == NodeTag::T_HashPath,
+        };
+        let inner_cost = match is_inner_read_first {
+            true => inner.total_cost(),
+            false => inner.startup_cost(),
+        };
+        // SAFETY: `join_inputs` has found that it starts with a `JoinPath`.
+        let join_type = unsafe { (*self.raw().cast::<pg_sys::JoinPath>()).jointype };
+        matches!(join_type, JOIN_INNER | JOIN_LEFT | JOIN_SEMI | JOIN_ANTI).then(|| {
+            PipelinedOuter {
+                outer,
+                startup_cost: outer.startup_cost() + inner_cost,
+            }
+        })
     }
 
-    /// Builds a plain table's parameterised index paths again, for the rows that the others now have.
-    pub fn rebuild_parameterised_paths(self, root: Root) {
-        unsafe {
-            let is_rebuilt = |&path: &*mut pg_sys::Path| {
-                !(*path).param_info.is_null()
-                    && matches!(
-                        (*path).type_,
-                        NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath
-                    )
+    /// Follows pipelined joins and Gather Merges down to the path that decides the order of the rows.
+    pub fn outermost_scan(mut self) -> Self {
+        loop {
+            self = match self.pipelined_outer() {
+                Some(PipelinedOuter { outer, .. }) => outer,
+                None if self.get().type_ == NodeTag::T_GatherMergePath => self.subpaths()[0],
+                None => return self,
             };
-            (*self.0).pathlist =
-                list_of(items(self.get().pathlist).filter(|path| !is_rebuilt(path)));
-            pg_sys::create_index_paths(root.0, self.0);
         }
     }
-}
 
-unsafe fn update_rows(path: *mut pg_sys::Path, is_partial: bool) {
-    let path = unsafe { &mut *path };
-    let rows = unsafe {
-        path.param_info
-            .as_ref()
-            .map_or((*path.parent).rows, |info| info.ppi_rows)
-    };
-    path.rows = if is_partial && path.parallel_workers > 0 {
-        clamp(rows / parallel_divisor(path.parallel_workers))
-    } else {
-        rows
-    };
-}
-
-/// How many processes' shares a partial plan's rows are, as `get_parallel_divisor` finds it.
-pub(in crate::pg) fn parallel_divisor(workers: i32) -> f64 {
-    let workers = f64::from(workers);
-    let leader = if unsafe { pg_sys::parallel_leader_participation } {
-        (1.0 - 0.3 * workers).max(0.0)
-    } else {
-        0.0
-    };
-    workers + leader
-}
-
-/// An index scan whose cost is being estimated.
-#[derive(Clone, Copy)]
-pub struct IndexScan(pub(in crate::pg) *mut pg_sys::IndexPath);
-
-/// A clause of the query, as an index uses it.
-#[derive(Clone, Copy)]
-pub struct IndexClause(*mut pg_sys::IndexClause);
-
-/// The selectivity that PostgreSQL is to take for one of an index's quals.
-pub struct QualSelectivity {
-    pub qual: Clause,
-    /// `None` hides the qual, so that it is not paired with the other end of its range.
-    pub selectivity: Option<f64>,
-}
-
-impl IndexClause {
-    pub fn source(self) -> Clause {
-        Clause(unsafe { (*self.0).rinfo })
-    }
-
-    pub fn column(self) -> i16 {
-        unsafe { (*self.0).indexcol }
-    }
-
-    pub fn quals(self) -> impl Iterator<Item = Clause> {
-        unsafe { items((*self.0).indexquals) }.map(Clause)
-    }
-}
-
-impl IndexScan {
-    pub fn rel(self) -> Rel {
-        Rel(unsafe { (*self.0).path.parent })
-    }
-
-    pub fn parameterisation(self) -> Option<Parameterisation> {
-        let info = unsafe { (*self.0).path.param_info };
-        (!info.is_null()).then_some(Parameterisation(info))
-    }
-
-    /// In the order of the index's columns.
-    pub fn clauses(self) -> impl Iterator<Item = IndexClause> {
-        unsafe { items((*self.0).indexclauses) }.map(IndexClause)
-    }
-
-    /// The planner divides a partial path's rows after this.
-    pub fn update_rows(self) {
-        unsafe { update_rows(self.0.cast(), false) }
-    }
-
-    /// Runs `cost` while PostgreSQL takes the quals to have the given selectivities.
-    pub fn with_selectivities<T>(self, quals: &[QualSelectivity], cost: impl FnOnce() -> T) -> T {
+    /// Returns the path's inputs within its query level. A scan has none, even of a subquery.
+    pub fn subpaths(self) -> Vec<Self> {
+        use NodeTag::*;
+        let path = self.raw();
+        // SAFETY: each arm reads the struct that its tags name, and a path's inputs live as long as it does.
         unsafe {
-            let rel = self.rel().0;
-            let extended_statistics = (*rel).statlist;
-            let before: Vec<_> = quals
-                .iter()
-                .map(
-                    |QualSelectivity {
-                         qual: Clause(qual), ..
-                     }| (*qual, (**qual).norm_selec, (**qual).pseudoconstant),
-                )
-                .collect();
-            let _restore = Finally(move || {
-                (*rel).statlist = extended_statistics;
-                for &(qual, selectivity, is_pseudoconstant) in before.iter().rev() {
-                    ((*qual).norm_selec, (*qual).pseudoconstant) = (selectivity, is_pseudoconstant);
+            match (*path).type_ {
+                T_AppendPath => Self::list((*path.cast::<pg_sys::AppendPath>()).subpaths).collect(),
+                T_MergeAppendPath => {
+                    Self::list((*path.cast::<pg_sys::MergeAppendPath>()).subpaths).collect()
                 }
-            });
-            // Extended statistics would answer before the remembered selectivities are looked at.
-            if !quals.is_empty() {
-                (*rel).statlist = std::ptr::null_mut();
-            }
-            for &QualSelectivity {
-                qual: Clause(qual),
-                selectivity,
-            } in quals
-            {
-                match selectivity {
-                    Some(selectivity) => (*qual).norm_selec = selectivity,
-                    None => (*qual).pseudoconstant = true,
+                T_MinMaxAggPath => {
+                    let aggregates = (*path.cast::<pg_sys::MinMaxAggPath>()).mmaggregates;
+                    let aggregates = items::<pg_sys::MinMaxAggInfo>(aggregates);
+                    aggregates
+                        .map(|aggregate| Self::from_raw((*aggregate).path))
+                        .collect()
                 }
+                // Each of these starts as a `ProjectionPath` does, with its one input.
+                T_ProjectionPath
+                | T_ProjectSetPath
+                | T_SortPath
+                | T_IncrementalSortPath
+                | T_LimitPath
+                | T_AggPath
+                | T_GroupPath
+                | T_GroupingSetsPath
+                | T_WindowAggPath
+                | T_UpperUniquePath
+                | T_UniquePath
+                | T_GatherPath
+                | T_GatherMergePath
+                | T_MaterialPath
+                | T_MemoizePath
+                | T_LockRowsPath
+                | T_ModifyTablePath => vec![Self::from_raw(
+                    (*path.cast::<pg_sys::ProjectionPath>()).subpath,
+                )],
+                _ => self.join_inputs().map_or(Vec::new(), Vec::from),
             }
-            cost()
         }
-    }
-}
-
-/// What an index's access method says of a scan.
-pub struct IndexCost {
-    pub total: f64,
-    pub selectivity: f64,
-}
-
-impl IndexCost {
-    /// Makes the scan return `factor` times the rows, and pay for their index entries.
-    pub fn scale(&mut self, factor: f64, tuples: f64) {
-        let selectivity = (self.selectivity * factor).min(1.0);
-        let per_tuple = unsafe { pg_sys::cpu_index_tuple_cost + pg_sys::cpu_operator_cost };
-        self.total += (selectivity - self.selectivity).max(0.0) * tuples * per_tuple;
-        self.selectivity = selectivity;
     }
 }

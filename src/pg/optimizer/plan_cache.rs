@@ -20,7 +20,8 @@ const PROHIBITIVE_COST: f64 = 1e10;
 
 /// The most that a level lets its statement's generic plan cost.
 struct Ceiling {
-    root: Root,
+    /// The statement's `PlannerGlobal`, which lives as long as the ceiling is listed.
+    global: *mut pg_sys::PlannerGlobal,
     cost: f64,
 }
 
@@ -43,16 +44,20 @@ pub fn is_choosing() -> bool {
 
 /// Has the statement planned for each set of values, if its generic plan turns out to cost more than this.
 pub fn refuse_above(root: Root, cost: f64) {
-    root.on_release(release);
-    CEILINGS.with_borrow_mut(|ceilings| ceilings.push(Ceiling { root, cost }));
+    let global = root.get().glob;
+    root.memory().on_reset(release, global);
+    CEILINGS.with_borrow_mut(|ceilings| ceilings.push(Ceiling { global, cost }));
 }
 
 /// A ceiling that is still here was never applied. That happens to the statement whose planning loaded
 /// the library, too late for the hook, so the connection's cached plans are made again, once.
-fn release(root: Root) {
+fn release(global: *mut pg_sys::PlannerGlobal) {
     let is_unapplied = CEILINGS.try_with(|ceilings| {
         let mut ceilings = ceilings.borrow_mut();
-        ceilings.extract_if(.., |left| left.root == root).count() > 0
+        ceilings
+            .extract_if(.., |left| left.global == global)
+            .count()
+            > 0
     });
     if is_unapplied == Ok(true) && !WERE_PLANS_RESET.replace(true) {
         // It only marks them, as an invalidation does.
@@ -71,7 +76,7 @@ unsafe extern "C-unwind" fn plan(
         let statement =
             planner.unwrap_or(ffi::standard_planner)(query, source, options, parameters);
         let is_statements =
-            |ceiling: &mut Ceiling| (*ceiling.root.get().glob).finalrtable == (*statement).rtable;
+            |ceiling: &mut Ceiling| (*ceiling.global).finalrtable == (*statement).rtable;
         let lowest = CEILINGS.with_borrow_mut(|ceilings| {
             let own = ceilings.extract_if(.., is_statements);
             own.map(|ceiling| ceiling.cost).reduce(f64::min)

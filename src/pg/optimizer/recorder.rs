@@ -4,42 +4,44 @@
 
 use std::cell::RefCell;
 
-use pgrx::pg_sys;
-
 use super::join::Join;
-use super::rel::{Clause, Rel};
+use super::rel::Rel;
+use super::restrict_info::RestrictInfo;
 use super::root::Root;
-use super::upper::{Step, UpperRel};
+use super::upper::{UpperRel, UpperStage};
 use crate::pg::base::error_boundary::Finally;
+use crate::pg::base::memory;
+use crate::pg::base::memory::{MemoryContext, MemoryContextId};
 
 #[derive(Default)]
-pub struct Observations {
+pub struct PlanningRecord<'m> {
     /// The query's levels in the order of planning, which is the same whatever the estimates.
-    pub roots: Vec<Root>,
-    joins: Vec<ObservedJoin>,
+    pub roots: Vec<Root<'m>>,
+    joins: Vec<ObservedJoin<'m>>,
     /// In the order of planning.
-    pub steps: Vec<ObservedStep>,
+    pub stages: Vec<RecordedStage<'m>>,
 }
 
 /// A level's grouping, window or DISTINCT.
 #[derive(Clone, Copy)]
-pub struct ObservedStep {
-    pub root: Root,
-    pub step: Step,
+pub struct RecordedStage<'m> {
+    pub root: Root<'m>,
+    pub stage: UpperStage,
     pub rows: f64,
 }
 
 /// One way of making a join relation.
-struct ObservedJoin {
-    result: Rel,
-    sides: [Rel; 2],
-    clauses: Vec<Clause>,
+struct ObservedJoin<'m> {
+    result: Rel<'m>,
+    sides: [Rel<'m>; 2],
+    clauses: Vec<RestrictInfo<'m>>,
 }
 
 struct Observing {
     /// Nested planning has a memory context of its own.
-    memory: pg_sys::MemoryContext,
-    observations: Observations,
+    memory: MemoryContextId,
+    /// Its true lifetime is that of `memory`.
+    observations: PlanningRecord<'static>,
 }
 
 thread_local! {
@@ -47,52 +49,60 @@ thread_local! {
 }
 
 /// Whether the plan is being made to be asked about.
-pub fn is_observing() -> bool {
+pub fn is_recording() -> bool {
     OBSERVING.with_borrow(Option::is_some)
 }
 
-/// Runs `plan`, which must plan one query in the current memory context.
-pub(in crate::pg) fn observe<T>(plan: impl FnOnce() -> T) -> (T, Observations) {
-    let memory = unsafe { pg_sys::CurrentMemoryContext };
+/// Runs `plan` in `memory`, and records the one query that it plans there.
+pub(in crate::pg) fn record<'m, T>(
+    memory: MemoryContext<'m>,
+    plan: impl FnOnce() -> T,
+) -> (T, PlanningRecord<'m>) {
     let mut outer = OBSERVING.replace(Some(Observing {
-        memory,
-        observations: Observations::default(),
+        memory: memory.id(),
+        observations: PlanningRecord::default(),
     }));
     let _restore = Finally(|| OBSERVING.set(outer.take()));
-    let planned = plan();
-    (
-        planned,
-        OBSERVING
-            .take()
-            .map(|observing| observing.observations)
-            .unwrap_or_default(),
-    )
+    let planned = memory.enter(plan);
+    let record = OBSERVING
+        .take()
+        .map(|observing| observing.observations)
+        .unwrap_or_default();
+    // SAFETY: only a lifetime changes, and `note` has admitted only nodes that are in `memory`.
+    (planned, unsafe {
+        std::mem::transmute::<PlanningRecord<'static>, PlanningRecord<'m>>(record)
+    })
 }
 
-fn note(root: Root, add: impl FnOnce(&mut Observations)) {
-    OBSERVING.with_borrow_mut(|observing| match observing {
-        Some(Observing {
-            memory,
-            observations,
-        }) if *memory == root.get().planner_cxt => add(observations),
-        _ => {}
+/// Lets `add` change the record, if `root` belongs to the planning that is being recorded.
+fn note<'p>(root: Root<'p>, add: impl FnOnce(&mut PlanningRecord<'p>)) {
+    OBSERVING.with_borrow_mut(|observing| {
+        if let Some(observing) = observing
+            .as_mut()
+            .filter(|observing| observing.memory == root.memory().id())
+        {
+            // SAFETY: only a lifetime changes, to that of the memory which the record's nodes are in.
+            add(unsafe { &mut *(&raw mut observing.observations).cast() })
+        }
     });
 }
 
-pub(in crate::pg) fn note_root(root: Root) {
-    note(root, |Observations { roots, .. }| {
+pub(in crate::pg) fn record_root(root: Root) {
+    note(root, |PlanningRecord { roots, .. }| {
         if !roots.contains(&root) {
             roots.push(root);
         }
     });
 }
 
-pub(in crate::pg) fn note_join(join: Join) {
+pub(in crate::pg) fn record_join(join: Join) {
     // The genetic optimiser frees the joins that it only tries.
-    if unsafe { pg_sys::CurrentMemoryContext } == join.root.get().planner_cxt {
+    if memory::with_current(|memory| memory.id()) == join.root.memory().id() {
+        // SAFETY: the join is being built in the planner's own memory, and so were its inputs.
+        let kept = |rel: Rel| unsafe { Rel::from_raw(join.root.raw(), rel.raw()) };
         let observed = || ObservedJoin {
-            result: join.result,
-            sides: [join.left, join.right],
+            result: kept(join.joinrel),
+            sides: [join.left, join.right].map(kept),
             clauses: join.clauses().collect(),
         };
         note(join.root, |observations| {
@@ -101,21 +111,29 @@ pub(in crate::pg) fn note_join(join: Join) {
     }
 }
 
-pub(in crate::pg) fn note_upper(upper: UpperRel) {
-    let UpperRel { root, step, .. } = upper;
+pub(in crate::pg) fn record_upper(upper: UpperRel) {
+    let UpperRel {
+        root, stage: step, ..
+    } = upper;
     note(root, |observations| {
-        observations.steps.extend(
-            upper
-                .rows()
-                .filter(|_| step != Step::Other)
-                .map(|rows| ObservedStep { root, step, rows }),
-        );
+        observations
+            .stages
+            .extend(
+                upper
+                    .rows()
+                    .filter(|_| step != UpperStage::Other)
+                    .map(|rows| RecordedStage {
+                        root,
+                        stage: step,
+                        rows,
+                    }),
+            );
     });
 }
 
-impl Observations {
+impl<'m> PlanningRecord<'m> {
     /// The clauses of a join that has the base relations `side` on one side, or else of its first making.
-    pub fn join_clauses(&self, root: Root, result: Rel, side: &[u32]) -> &[Clause] {
+    pub fn join_clauses(&self, root: Root, result: Rel, side: &[u32]) -> &[RestrictInfo<'m>] {
         let mut ways = self.joins.iter().filter(|join| join.result == result);
         let has_side =
             |join: &&ObservedJoin| join.sides.iter().any(|&rel| root.base_rels_of(rel) == side);

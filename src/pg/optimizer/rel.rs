@@ -1,91 +1,127 @@
-//! The planner's relations and their clauses.
-//!
-//! SAFETY, for this whole file: these wrappers are made only from pointers that the planner hands
-//! to a hook, and are used only while that plan's memory lasts. No path is read here, since
-//! `add_path` may free one that a finished relation still lists.
+//! The planner's relations. Their paths can be reached only from their own hooks, through [`super::pathlist`].
+
+use std::marker::PhantomData;
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::{Oid, RelOptKind};
-use smallvec::SmallVec;
 
-use crate::pg::base::list::items;
-use crate::pg::nodes::expr::Expr;
+use super::param_path_info::ParamPathInfo;
+use super::relids::Relids;
+use super::restrict_info::RestrictInfo;
+use crate::pg::nodes::expr::{Expr, Var};
 
-/// A set of relations' numbers.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct RelSet(SmallVec<[u64; 1]>);
+/// A `RelOptInfo`: a table, a subquery, a join or an upper relation.
+///
+/// The planner can free one before it has finished. GEQO frees the joins that it only tries, so a hook is lent a join
+/// for that call alone. Join removal frees a base relation, so one that can be kept checks for that at each use.
+#[derive(Clone, Copy)]
+pub struct Rel<'a> {
+    raw: *mut pg_sys::RelOptInfo,
+    root: *mut pg_sys::PlannerInfo,
+    rti: u32,
+    may_be_removed: bool,
+    lifetime: PhantomData<&'a pg_sys::RelOptInfo>,
+}
 
-impl RelSet {
-    pub(in crate::pg) fn from_raw(set: *const pg_sys::Bitmapset) -> Self {
-        let words = unsafe {
-            set.as_ref()
-                .map_or(&[][..], |set| set.words.as_slice(set.nwords as usize))
-        };
-        let used = words
-            .iter()
-            .rposition(|&word| word != 0)
-            .map_or(0, |last| last + 1);
-        Self(words[..used].into())
-    }
-
-    pub fn has(&self, number: u32) -> bool {
-        self.0
-            .get(number as usize / 64)
-            .is_some_and(|word| word >> (number % 64) & 1 == 1)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = u32> {
-        (0..64 * self.0.len() as u32).filter(|&number| self.has(number))
-    }
-
-    pub fn is_subset(&self, other: &Self) -> bool {
-        self.0
-            .iter()
-            .enumerate()
-            .all(|(at, word)| word & !other.0.get(at).unwrap_or(&0) == 0)
+impl PartialEq for Rel<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.raw == other.raw
     }
 }
 
-/// A `RelOptInfo`: a table, a subquery or a join.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Rel(pub(in crate::pg) *mut pg_sys::RelOptInfo);
-
-/// A `RestrictInfo`.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Clause(pub(in crate::pg) *mut pg_sys::RestrictInfo);
-
-/// A set of expressions that the query makes equal.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct EquivalenceClass(pub(in crate::pg) *mut pg_sys::EquivalenceClass);
-
-impl Rel {
-    pub(in crate::pg) fn get<'a>(self) -> &'a pg_sys::RelOptInfo {
-        unsafe { &*self.0 }
+impl<'a> Rel<'a> {
+    /// # Safety
+    /// `raw` must be a relation of `root`, and both must stay allocated for `'a`.
+    pub(in crate::pg) unsafe fn from_raw(
+        root: *mut pg_sys::PlannerInfo,
+        raw: *mut pg_sys::RelOptInfo,
+    ) -> Self {
+        Self {
+            raw,
+            root,
+            // SAFETY: the caller's promise.
+            rti: unsafe { (*raw).relid },
+            may_be_removed: false,
+            lifetime: PhantomData,
+        }
     }
 
-    /// Its place in the range table; zero for a join.
-    pub fn number(self) -> u32 {
-        self.get().relid
+    /// Looks a base relation up in `simple_rel_array`.
+    ///
+    /// # Safety
+    /// The planner's memory must last for `'a`.
+    pub(super) unsafe fn find(root: *mut pg_sys::PlannerInfo, rti: u32) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        let raw = unsafe { simple_rel(root, rti) };
+        (!raw.is_null()).then_some(Self {
+            raw,
+            root,
+            rti,
+            may_be_removed: true,
+            lifetime: PhantomData,
+        })
     }
 
-    pub fn set(self) -> RelSet {
-        RelSet::from_raw(self.get().relids)
+    /// # Safety
+    /// This must be a base relation, and the planner's memory must last for `'p`.
+    pub(super) unsafe fn checked_for_removal<'p>(self) -> Rel<'p> {
+        Rel {
+            may_be_removed: true,
+            lifetime: PhantomData,
+            ..self
+        }
     }
 
-    /// A base relation or a join of them, and no child of either.
-    pub fn is_top(self) -> bool {
+    /// Whether join removal has taken the relation out of the query. Most other methods then panic.
+    pub fn is_removed(self) -> bool {
+        // SAFETY: the `PlannerInfo` lasts for `'a`.
+        self.may_be_removed && unsafe { simple_rel(self.root, self.rti) } != self.raw
+    }
+
+    pub(super) fn is_base_rel_of(self, root: *mut pg_sys::PlannerInfo) -> bool {
+        self.root == root && self.rti != 0
+    }
+
+    pub(in crate::pg) fn raw(self) -> *mut pg_sys::RelOptInfo {
+        assert!(!self.is_removed(), "the planner has removed the relation");
+        self.raw
+    }
+
+    pub(in crate::pg) fn get(self) -> &'a pg_sys::RelOptInfo {
+        // SAFETY: `raw` has checked that the relation is still there.
+        unsafe { &*self.raw() }
+    }
+
+    /// Returns the range table index, which is zero for a join.
+    pub fn rti(self) -> u32 {
+        self.rti
+    }
+
+    pub fn relids(self) -> Relids {
+        // SAFETY: `relids` is a `Bitmapset`.
+        unsafe { Relids::from_raw(self.get().relids) }
+    }
+
+    /// Whether this is a base relation or a join of base relations, rather than a child of either.
+    pub fn is_base_or_join(self) -> bool {
         matches!(
             self.get().reloptkind,
             RelOptKind::RELOPT_BASEREL | RelOptKind::RELOPT_JOINREL
         )
     }
 
-    /// Zero until its size has been estimated, and then only if it is proved to be empty.
+    /// Returns the estimated rows. They are zero before the relation is sized, and if it is proved to be empty.
     pub fn rows(self) -> f64 {
         self.get().rows
     }
 
-    /// Proved to be empty. Unlike `IS_DUMMY_REL` this reads no path, so its size must have been estimated.
+    /// Replaces the estimated rows. The paths built so far keep theirs.
+    pub fn set_rows(self, rows: f64) {
+        // SAFETY: `raw` has checked that the relation is still there.
+        unsafe { (*self.raw()).rows = super::rows::clamp_row_est(rows) }
+    }
+
+    /// Whether a relation that has been sized is proved to be empty. Unlike `IS_DUMMY_REL`, this reads no path.
     pub fn is_dummy(self) -> bool {
         self.rows() == 0.0
     }
@@ -94,114 +130,84 @@ impl Rel {
         self.get().pages
     }
 
-    /// A table's rows before any clause.
+    /// Returns a table's rows before any clause is applied.
     pub fn tuples(self) -> f64 {
         self.get().tuples
     }
 
-    /// Whose rights apply; invalid for the current user's.
+    /// Returns roughly what a sequential scan of the table costs.
+    pub fn seq_scan_cost(self) -> f64 {
+        // SAFETY: settings change only on this thread.
+        let (per_page, per_tuple) = unsafe { (pg_sys::seq_page_cost, pg_sys::cpu_tuple_cost) };
+        f64::from(self.pages()) * per_page + self.tuples().max(0.0) * per_tuple
+    }
+
+    pub fn has_indexes(self) -> bool {
+        !self.get().indexlist.is_null()
+    }
+
+    /// Returns the role whose privileges apply, as a view's owner's do. It is invalid for the current user.
     pub fn user(self) -> Oid {
         self.get().userid
     }
 
-    /// Those that read this relation alone.
-    pub fn clauses(self) -> impl ExactSizeIterator<Item = Clause> + Clone {
-        unsafe { items(self.get().baserestrictinfo) }.map(Clause)
+    /// Returns the clauses that read this relation alone: its `baserestrictinfo`.
+    pub fn clauses(self) -> impl ExactSizeIterator<Item = RestrictInfo<'a>> + Clone {
+        // SAFETY: the planner never frees a `RestrictInfo`.
+        unsafe { RestrictInfo::list(self.get().baserestrictinfo) }
     }
 
-    /// Other than those that equivalence classes give.
+    /// Whether the relation has join clauses other than those from equivalence classes.
     pub fn has_join_clauses(self) -> bool {
         !self.get().joininfo.is_null()
     }
 
-    /// Its partitions that were not pruned, or `None` if it has no partitions.
-    fn partitions(self) -> Option<impl Iterator<Item = Self>> {
-        let pg_sys::RelOptInfo {
-            nparts, part_rels, ..
-        } = *self.get();
-        (nparts > 0 && !part_rels.is_null()).then_some(())?;
-        let partitions = unsafe { std::slice::from_raw_parts(part_rels, nparts as usize) };
-        Some(
-            partitions
-                .iter()
-                .copied()
-                .filter(|rel| !rel.is_null())
-                .map(Self),
-        )
+    /// Returns the plain columns that the rest of the query needs from this relation.
+    pub fn target_vars(self) -> Vec<Var> {
+        // SAFETY: every relation has a target, which is a list of expressions.
+        unsafe { Expr::list((*self.get().reltarget).exprs) }
+            .filter_map(Expr::var)
+            .collect()
     }
 
+    /// Returns the parameterisations for which paths have been built so far.
+    pub fn param_path_infos(self) -> impl Iterator<Item = ParamPathInfo<'a>> {
+        // SAFETY: `add_path` frees only paths, and these are in the relation's memory.
+        unsafe { ParamPathInfo::list(self.get().ppilist) }
+    }
+
+    /// Whether some of the relation's partitions were pruned.
     pub fn is_pruned(self) -> bool {
+        // SAFETY: `live_parts` is a `Bitmapset`, or null for an empty one.
         unsafe { pg_sys::bms_num_members(self.get().live_parts) < self.get().nparts }
     }
 
-    /// Its rows in the partitions that were not pruned, and at least one for each.
+    /// Returns the tuples of the partitions that were not pruned, counting at least one for each.
     pub fn live_tuples(self) -> f64 {
-        self.partitions()
-            .map_or(self.tuples().max(1.0), |partitions| {
-                partitions.map(Self::live_tuples).sum()
-            })
+        let rel = self.get();
+        if rel.nparts <= 0 || rel.part_rels.is_null() {
+            return self.tuples().max(1.0);
+        }
+        // SAFETY: the array has `nparts` slots, each a relation of this query level or null if it was pruned.
+        unsafe {
+            let partitions = std::slice::from_raw_parts(rel.part_rels, rel.nparts as usize).iter();
+            let live = partitions.filter(|raw| !raw.is_null());
+            live.map(|&raw| Self::from_raw(self.root, raw).live_tuples())
+                .sum()
+        }
     }
 }
 
-impl Clause {
-    fn get<'a>(self) -> &'a pg_sys::RestrictInfo {
-        unsafe { &*self.0 }
-    }
-
-    pub fn expression(self) -> Expr {
-        Expr(self.get().clause.cast())
-    }
-
-    /// The relations that it reads.
-    pub fn rels(self) -> RelSet {
-        RelSet::from_raw(self.get().clause_relids)
-    }
-
-    /// PostgreSQL counts it as always true: it reads no row, or repeats what other clauses say.
-    pub fn is_redundant(self) -> bool {
-        self.get().pseudoconstant || self.get().norm_selec > 1.0
-    }
-
-    /// Whether PostgreSQL has estimated it (its `norm_selec` is set), and so has evaluated its stable functions.
-    pub fn has_selectivity(self) -> bool {
-        self.get().norm_selec >= 0.0
-    }
-
-    /// The class whose members it equates.
-    pub fn class(self) -> Option<EquivalenceClass> {
-        let pg_sys::RestrictInfo {
-            left_ec, right_ec, ..
-        } = *self.get();
-        (!left_ec.is_null() && left_ec == right_ec).then_some(EquivalenceClass(left_ec))
-    }
-
-    pub fn is_or(self) -> bool {
-        !self.get().orclause.is_null()
-    }
-
-    pub fn is_equality(self) -> bool {
-        !self.get().mergeopfamilies.is_null()
-    }
-
-    /// At an outer join, whether it filters the result rather than deciding what matches.
-    pub fn filters_result_of(self, join: &RelSet) -> bool {
-        self.get().is_pushed_down || !RelSet::from_raw(self.get().required_relids).is_subset(join)
-    }
-
-    /// Sets its `norm_selec`, the selectivity that PostgreSQL remembers; `None` has it computed again.
-    pub fn remember_selectivity(self, selectivity: Option<f64>) {
-        unsafe { (*self.0).norm_selec = selectivity.unwrap_or(-1.0) }
-    }
-}
-
-impl EquivalenceClass {
-    /// Those of base relations, and not of their children.
-    pub fn members(self) -> impl Iterator<Item = Expr> {
-        let members = unsafe {
-            items::<pg_sys::EquivalenceMember>((*self.0).ec_members).map(|member| &*member)
-        };
-        members
-            .filter(|member| !member.em_is_child)
-            .map(|member| Expr(member.em_expr.cast()))
+/// Returns a slot of `simple_rel_array`, or null past its end.
+///
+/// # Safety
+/// `root` must be allocated.
+unsafe fn simple_rel(root: *mut pg_sys::PlannerInfo, rti: u32) -> *mut pg_sys::RelOptInfo {
+    // SAFETY: the caller's promise, and the array has as many slots as it says.
+    unsafe {
+        match rti < (*root).simple_rel_array_size as u32 {
+            true => *(*root).simple_rel_array.add(rti as usize),
+            false => std::ptr::null_mut(),
+        }
     }
 }

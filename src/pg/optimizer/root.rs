@@ -1,65 +1,125 @@
-//! One level of a query, as the planner sees it, and PostgreSQL's own estimates for its clauses.
-//!
-//! SAFETY, for this whole file: as in `rel.rs`.
+//! One query level as the planner sees it, and PostgreSQL's own estimates for its clauses.
+
+use std::marker::PhantomData;
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::{JoinType, Oid, RelOptKind};
 
-use super::rel::{Clause, EquivalenceClass, Rel};
+use super::rel::Rel;
+use super::restrict_info::{EquivalenceClass, RestrictInfo};
 use crate::pg::access::relation::OpenRelation;
-use crate::pg::base::list::{items, list_of};
-use crate::pg::base::memory::Memory;
+use crate::pg::base::list::list_of;
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::node::wrapper;
 use crate::pg::base::text;
 use crate::pg::catalog;
 use crate::pg::nodes::expr::Expr;
 
-/// A `PlannerInfo`.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Root(pub(in crate::pg) *mut pg_sys::PlannerInfo);
+/// A `PlannerInfo`. `'p` is the life of the planner's memory, which all the query levels of a statement share.
+///
+/// `'p` is invariant: it cannot be shortened to match another node's. [`super::root_state`] relies on that.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Root<'p>(*mut pg_sys::PlannerInfo, PhantomData<*mut &'p ()>);
 
-/// A table in a query's range table.
+/// The address of a [`Root`]. It can only be compared, so it may outlive the planning.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct RootId(usize);
+
+wrapper! {
+    /// A range table entry, by which `get_relation_stats_hook` names a relation.
+    RangeTblEntry(pg_sys::RangeTblEntry)
+}
+
+/// Identifies a range table entry both during planning and in the finished plan, which has a copy of the entry.
+/// It is the address of the entry's `eref`, which the copy shares.
+#[derive(Clone, Copy, PartialEq)]
+pub struct RteId(pub(in crate::pg) *mut pg_sys::Alias);
+
+/// The range table entry of a table.
 #[derive(Clone, Copy)]
 pub struct TableEntry {
     pub relation: Oid,
-    /// It stands for its children too, each of which has an entry of its own.
+    /// Whether the entry stands for the table's children too, each of which has an entry of its own.
     pub is_parent: bool,
     pub is_sampled: bool,
     pub is_foreign: bool,
 }
 
-/// A `RangeTblEntry`, which can only be matched with its relation.
-#[derive(Clone, Copy, PartialEq)]
-pub struct EntryId(pub(in crate::pg) *const pg_sys::RangeTblEntry);
+/// How much of a query level's result is expected to be read: the planner's `tuple_fraction`.
+#[derive(Clone, Copy)]
+pub enum TupleFraction {
+    Rows(f64),
+    Fraction(f64),
+}
 
-impl Root {
-    pub(in crate::pg) fn get<'a>(self) -> &'a pg_sys::PlannerInfo {
+impl TupleFraction {
+    /// Returns the fraction that is read of a relation with this many rows. It can be above 1.
+    pub fn fraction_of(self, rows: f64) -> f64 {
+        match self {
+            Self::Rows(wanted) => wanted / rows,
+            Self::Fraction(fraction) => fraction,
+        }
+    }
+}
+
+impl<'p> Root<'p> {
+    /// # Safety
+    /// `raw` must be a query level of the one planning that `'p` stands for, whose memory lasts for `'p`.
+    pub(in crate::pg) unsafe fn from_raw(raw: *mut pg_sys::PlannerInfo) -> Self {
+        Self(raw, PhantomData)
+    }
+
+    pub(in crate::pg) fn raw(self) -> *mut pg_sys::PlannerInfo {
+        self.0
+    }
+
+    pub(in crate::pg) fn get(self) -> &'p pg_sys::PlannerInfo {
+        // SAFETY: the promise made to `from_raw`.
         unsafe { &*self.0 }
     }
 
-    pub(in crate::pg) fn range_table(self) -> *mut pg_sys::List {
-        unsafe { (*self.get().parse).rtable }
+    pub(in crate::pg) fn query(self) -> &'p pg_sys::Query {
+        // SAFETY: every `PlannerInfo` has its query.
+        unsafe { &*self.get().parse }
     }
 
-    /// The level that this one is a subquery of.
+    pub fn id(self) -> RootId {
+        RootId(self.0.addr())
+    }
+
+    pub fn memory(self) -> MemoryContext<'p> {
+        // SAFETY: this is the context that `'p` stands for.
+        unsafe { MemoryContext::from_raw(self.get().planner_cxt) }
+    }
+
+    /// Returns the query level that this one is a subquery of.
     pub fn parent(self) -> Option<Self> {
         let parent = self.get().parent_root;
-        (!parent.is_null()).then_some(Self(parent))
+        (!parent.is_null()).then_some(Self(parent, PhantomData))
     }
 
-    /// The level that a relation scans, if it is a subquery.
-    pub fn of_subquery(rel: Rel) -> Option<Self> {
-        let subquery = rel.get().subroot;
-        (!subquery.is_null()).then_some(Self(subquery))
+    /// Returns the query level that one of this level's relations scans, if it is a subquery.
+    pub fn subroot(self, rel: Rel) -> Option<Self> {
+        assert!(rel.is_base_rel_of(self.0));
+        let subroot = rel.get().subroot;
+        (!subroot.is_null()).then_some(Self(subroot, PhantomData))
     }
 
-    pub fn rel(self, number: u32) -> Option<Rel> {
-        (number < self.get().simple_rel_array_size as u32).then_some(())?;
-        let rel = unsafe { *self.get().simple_rel_array.add(number as usize) };
-        (!rel.is_null()).then_some(Rel(rel))
+    /// Returns the base relation or child that has this range table index.
+    pub fn rel(self, rti: u32) -> Option<Rel<'p>> {
+        // SAFETY: the relation is in the planner's memory.
+        unsafe { Rel::find(self.0, rti) }
     }
 
-    /// The base relations and their children. A child's number is above its parent's.
-    pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel> {
+    /// Lets a base relation that a hook was lent be kept for the rest of the planning.
+    pub fn keep(self, rel: Rel) -> Rel<'p> {
+        assert!(rel.is_base_rel_of(self.0));
+        // SAFETY: a base relation is in the planner's memory, unless join removal has freed it.
+        unsafe { rel.checked_for_removal() }
+    }
+
+    /// Returns the base relations and their children. A child comes after its parent.
+    pub fn rels(self) -> impl DoubleEndedIterator<Item = Rel<'p>> {
         let is_live = |rel: &Rel| {
             matches!(
                 rel.get().reloptkind,
@@ -67,117 +127,128 @@ impl Root {
             )
         };
         (1..self.get().simple_rel_array_size as u32)
-            .filter_map(move |number| self.rel(number))
+            .filter_map(move |rti| self.rel(rti))
             .filter(is_live)
     }
 
-    /// The relation that joins exactly these base relations, whose numbers must ascend.
-    pub fn rel_of(self, numbers: &[u32]) -> Option<Rel> {
-        if let [only] = numbers {
-            return self.rel(*only);
-        }
-        let joins_them = |rel: &Rel| self.base_rels_of(*rel) == numbers;
-        unsafe { items(self.get().join_rel_list) }
-            .map(Rel)
-            .find(joins_them)
-    }
-
-    /// From PostgreSQL 16 a join's set also numbers its outer joins, which this leaves out.
+    /// Returns the range table indexes of a join's base relations. From PostgreSQL 16, `relids` also has those of
+    /// its outer joins.
     pub fn base_rels_of(self, rel: Rel) -> Vec<u32> {
-        rel.set()
+        rel.relids()
             .iter()
-            .filter(|&number| self.rel(number).is_some())
+            .filter(|&rti| self.rel(rti).is_some())
             .collect()
     }
 
-    pub(in crate::pg) fn raw_entry<'a>(self, rel: Rel) -> &'a pg_sys::RangeTblEntry {
-        unsafe { &**self.get().simple_rte_array.add(rel.number() as usize) }
+    /// Returns a base relation's range table entry.
+    pub fn rte(self, rel: Rel) -> RangeTblEntry<'p> {
+        assert!(rel.is_base_rel_of(self.0));
+        // SAFETY: the array has an entry for each base relation of this level.
+        unsafe { RangeTblEntry::from_raw(*self.get().simple_rte_array.add(rel.rti() as usize)) }
     }
 
-    pub fn entry_id(self, rel: Rel) -> EntryId {
-        EntryId(self.raw_entry(rel))
+    pub fn rte_id(self, rel: Rel) -> RteId {
+        RteId(self.rte(rel).get().eref)
     }
 
-    /// `None` unless the relation is a table.
+    /// Returns the table that a base relation scans, or `None` for a subquery, a function and the like.
     pub fn table(self, rel: Rel) -> Option<TableEntry> {
-        let entry = self.raw_entry(rel);
-        (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(TableEntry {
-            relation: entry.relid,
-            is_parent: entry.inh,
-            is_sampled: !entry.tablesample.is_null(),
-            is_foreign: entry.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE,
+        let rte = self.rte(rel).get();
+        (rte.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(TableEntry {
+            relation: rte.relid,
+            is_parent: rte.inh,
+            is_sampled: !rte.tablesample.is_null(),
+            is_foreign: rte.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE,
         })
     }
 
-    /// Opens one of the query's tables, which it has locked. This is the planner's only way to one.
+    /// Opens one of the query's tables. A planner hook may open no other, since that would take a new lock.
     pub fn open(self, rel: Rel) -> Option<OpenRelation> {
-        self.table(rel)
-            .map(|table| unsafe { OpenRelation::already_locked(table.relation) })
+        let table = self.table(rel)?;
+        // SAFETY: the parser or the planner has locked every table in the range table.
+        Some(unsafe { OpenRelation::already_locked(table.relation) })
     }
 
-    /// Row security, or a security-barrier view that is being updated, filters it.
+    /// Whether row security, or a security-barrier view that is being updated, filters the relation.
     pub fn has_security_quals(self, rel: Rel) -> bool {
-        !self.raw_entry(rel).securityQuals.is_null()
+        !self.rte(rel).get().securityQuals.is_null()
     }
 
-    /// The table's name, or the alias of anything else.
+    /// Returns a table's name, or the alias of any other base relation.
     pub fn name(self, rel: Rel) -> String {
-        match self.table(rel) {
-            Some(table) => catalog::relation_name(table.relation),
-            None => unsafe {
-                self.raw_entry(rel)
-                    .eref
-                    .as_ref()
-                    .and_then(|names| text::owned(names.aliasname))
-            }
-            .unwrap_or_default(),
+        if let Some(table) = self.table(rel) {
+            return catalog::relation_name(table.relation);
         }
+        // SAFETY: `eref` is null or an `Alias`, whose name is a C string.
+        let alias = unsafe {
+            self.rte(rel)
+                .get()
+                .eref
+                .as_ref()
+                .and_then(|eref| text::from_server_pointer(eref.aliasname))
+        };
+        alias.unwrap_or_default()
     }
 
-    /// The inheritance parent or UNION ALL that the relation is part of.
-    pub fn parent_of(self, rel: Rel) -> Option<Rel> {
+    /// Returns the inheritance parent or UNION ALL that a relation is a child of.
+    pub fn parent_of(self, rel: Rel) -> Option<Rel<'p>> {
+        assert!(rel.is_base_rel_of(self.0));
         let links = Some(self.get().append_rel_array).filter(|links| !links.is_null())?;
-        let link = unsafe { (*links.add(rel.number() as usize)).as_ref() }?;
-        // Finishing the plan shifts both numbers, so only their difference holds afterwards.
+        // SAFETY: the array has a slot for each base relation, which is null unless that is a child.
+        let link = unsafe { (*links.add(rel.rti() as usize)).as_ref() }?;
+        // `set_plan_references` adds an offset to both indexes, so only their difference holds after planning.
         self.rel(
-            rel.number()
+            rel.rti()
                 .wrapping_add(link.parent_relid)
                 .wrapping_sub(link.child_relid),
         )
     }
 
-    /// The relation, then its parent, and so on.
-    pub fn lineage(self, rel: Rel) -> impl Iterator<Item = Rel> + Clone {
+    /// Returns the relation itself, then its parent, and so on.
+    pub fn ancestors<'r>(self, rel: Rel<'r>) -> impl Iterator<Item = Rel<'r>> + Clone + use<'p, 'r>
+    where
+        'p: 'r,
+    {
         std::iter::successors(Some(rel), move |&child| self.parent_of(child))
     }
 
-    /// Whether this level may be the inside of a security-barrier view.
+    /// Whether this query level may be the inside of a security-barrier view.
     pub fn may_be_behind_barrier(self) -> bool {
-        let has_barrier = |root: Self| unsafe {
-            items::<pg_sys::RangeTblEntry>(root.range_table())
-                .any(|entry| (*entry).security_barrier)
+        let has_barrier = |root: Self| {
+            // SAFETY: `rtable` is the query's list of range table entries.
+            unsafe { RangeTblEntry::list(root.query().rtable) }
+                .any(|rte| rte.get().security_barrier)
         };
         std::iter::successors(self.parent(), |root| root.parent()).any(has_barrier)
     }
 
-    /// The expression with stable functions and known parameters replaced by their values. This runs
-    /// those functions, so it is only for what PostgreSQL has evaluated too, or what is harmless.
-    pub fn evaluate(self, expression: Expr) -> Expr {
-        Expr(unsafe { pg_sys::estimate_expression_value(self.0, expression.0) })
+    /// Replaces an expression's stable functions and known parameters with their values. This runs those
+    /// functions, so use it only on what PostgreSQL has evaluated too, or on what is on the allow list.
+    pub fn estimate_expression_value(self, expr: Expr<'p>) -> Expr<'p> {
+        // SAFETY: the result is made of new nodes in the planner's memory, and of the argument's.
+        self.memory().enter(|| unsafe {
+            Expr::from_raw(pg_sys::estimate_expression_value(self.0, expr.raw()))
+        })
     }
 
-    /// PostgreSQL's estimate for clauses on one relation; with `rel`, for one row of the others.
-    pub fn selectivity(self, clauses: impl IntoIterator<Item = Clause>, rel: Option<Rel>) -> f64 {
-        let list = list_of(clauses.into_iter().map(|clause| clause.0));
+    /// Returns PostgreSQL's selectivity for a list of clauses. With `rel`, the columns of other relations count as
+    /// constants, as in a parameterised scan of `rel`.
+    pub fn selectivity<'c>(
+        self,
+        clauses: impl IntoIterator<Item = RestrictInfo<'c>>,
+        rel: Option<Rel>,
+    ) -> f64 {
+        let list = list_of(clauses.into_iter().map(RestrictInfo::raw));
         if list.is_null() {
             return 1.0;
         }
-        let number = rel.map_or(0, |rel| rel.number() as i32);
+        let rti = rel.map_or(0, |rel| rel.rti() as i32);
+        // SAFETY: clauses that are not estimated as join clauses need no `SpecialJoinInfo`.
         unsafe {
             pg_sys::clauselist_selectivity(
                 self.0,
                 list,
-                number,
+                rti,
                 JoinType::JOIN_INNER,
                 std::ptr::null_mut(),
             )
@@ -185,45 +256,85 @@ impl Root {
     }
 
     /// Has PostgreSQL estimate a plain table's rows again.
-    pub fn estimate_size_again(self, rel: Rel) {
-        unsafe { pg_sys::set_baserel_size_estimates(self.0, rel.0) }
+    pub fn set_baserel_size_estimates(self, rel: Rel) {
+        assert!(rel.is_base_rel_of(self.0));
+        // SAFETY: the function takes any base relation of this level.
+        unsafe { pg_sys::set_baserel_size_estimates(self.0, rel.raw()) }
     }
 
-    /// The classes of expressions that inner joins make equal, other than to a constant.
-    pub fn join_classes(self) -> impl Iterator<Item = EquivalenceClass> {
-        let is_join = |&class: &*mut pg_sys::EquivalenceClass| unsafe {
-            !((*class).ec_has_const || (*class).ec_has_volatile || (*class).ec_broken)
-        };
-        unsafe { items(self.get().eq_classes) }
-            .filter(is_join)
-            .map(EquivalenceClass)
+    /// Returns the equivalence classes that can give join clauses: those with no constant and nothing volatile.
+    pub fn join_classes(self) -> impl Iterator<Item = EquivalenceClass<'p>> {
+        // SAFETY: the planner makes equivalence classes in its own memory, and never frees one.
+        unsafe { EquivalenceClass::list(self.get().eq_classes) }.filter(|class| {
+            let class = class.get();
+            !(class.ec_has_const || class.ec_has_volatile || class.ec_broken)
+        })
     }
 
-    /// The equalities that will join two base relations, made now rather than when first needed.
-    pub fn equalities(self, outer: Rel, inner: Rel) -> impl Iterator<Item = Clause> {
-        unsafe {
+    /// Returns the equalities that will join two base relations. The planner would make them later, and reuses these.
+    pub fn implied_equalities(
+        self,
+        outer: Rel,
+        inner: Rel,
+    ) -> impl Iterator<Item = RestrictInfo<'p>> + use<'p> {
+        assert!(outer.is_base_rel_of(self.0) && inner.is_base_rel_of(self.0));
+        // SAFETY: an inner join needs no `SpecialJoinInfo`, and the list and its clauses are in the planner's memory.
+        self.memory().enter(|| unsafe {
             let outer = outer.get().relids;
             let both = pg_sys::bms_union(outer, inner.get().relids);
-            #[cfg(feature = "pg15")]
-            let list = pg_sys::generate_join_implied_equalities(self.0, both, outer, inner.0);
-            #[cfg(not(feature = "pg15"))]
-            let list = pg_sys::generate_join_implied_equalities(
+            RestrictInfo::list(pg_sys::generate_join_implied_equalities(
                 self.0,
                 both,
                 outer,
-                inner.0,
+                inner.raw(),
+                #[cfg(not(feature = "pg15"))]
                 std::ptr::null_mut(),
-            );
-            items(list).map(Clause)
+            ))
+        })
+    }
+
+    /// Whether the statement is planned without values for any parameters, as for a generic plan.
+    pub fn lacks_bound_params(self) -> bool {
+        // SAFETY: every `PlannerInfo` has the statement's `PlannerGlobal`.
+        unsafe { (*self.get().glob).boundParams.is_null() }
+    }
+
+    /// Returns how much of this level's scans and joins is expected to be read, or `None` for all of it.
+    pub fn tuple_fraction(self) -> Option<TupleFraction> {
+        let query = self.query();
+        match self.get().tuple_fraction {
+            ..=0.0 => None,
+            _ if query.hasAggs && query.groupClause.is_null() => None,
+            rows @ 1.0.. => Some(TupleFraction::Rows(rows)),
+            fraction => Some(TupleFraction::Fraction(fraction)),
         }
     }
 
-    pub fn memory(self) -> Memory {
-        Memory(self.get().planner_cxt)
+    /// Returns the hard limit on the rows that are read from this level's scans and joins, if there is one.
+    pub fn limit_tuples(self) -> Option<f64> {
+        Some(self.get().limit_tuples).filter(|&rows| rows > 0.0)
     }
 
-    /// Calls `release`, which must not fail, when the plan's memory is freed.
-    pub fn on_release(self, release: fn(Self)) {
-        self.memory().on_release(release, self);
+    /// Whether this level would like its scans and joins to deliver rows in some order.
+    pub fn has_query_pathkeys(self) -> bool {
+        !self.get().query_pathkeys.is_null()
+    }
+
+    pub fn has_joins(self) -> bool {
+        // SAFETY: `all_baserels` is a `Bitmapset`, or null for an empty one.
+        unsafe { pg_sys::bms_num_members(self.get().all_baserels) > 1 }
+    }
+
+    /// Whether the relation is the join of all this level's base relations, or the only one.
+    pub fn covers_all_baserels(self, rel: Rel) -> bool {
+        // SAFETY: both are `Bitmapset`s.
+        rel.is_base_or_join()
+            && unsafe { pg_sys::bms_is_subset(self.get().all_baserels, rel.get().relids) }
+    }
+
+    /// Whether this level's `min` and `max` have been planned as subqueries, each an index scan with `LIMIT 1`.
+    pub fn has_min_max_plan(self) -> bool {
+        let grouped = pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG as usize;
+        self.query().hasAggs && !self.get().upper_rels[grouped].is_null()
     }
 }

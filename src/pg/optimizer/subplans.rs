@@ -8,42 +8,39 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::{NodeTag, RelOptKind};
 
+use super::pathlist::Pathlist;
 use super::rel::Rel;
 use super::root::Root;
-use super::subpaths;
+use super::subquery;
 use crate::pg::base::list::items;
 use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::tree;
 
 /// Multiplies the cost of a call by the loops, for such subqueries in the filters beneath the
 /// relation's cheapest path. Only that choice reads the cost from here on.
-pub fn count_loops(root: Root, top: Rel) {
-    let paths = unsafe { items::<pg_sys::Path>(top.get().pathlist) };
-    let cheapest =
-        paths.min_by(|&left, &right| unsafe { (*left).total_cost.total_cmp(&(*right).total_cost) });
+pub fn count_loops(root: Root, paths: Pathlist) {
+    let cheapest = paths
+        .complete()
+        .min_by(|left, right| left.total_cost().total_cmp(&right.total_cost()));
     let mut pending = Vec::from_iter(cheapest.map(|path| (path, 1.0)));
     while let Some((path, loops)) = pending.pop() {
-        use NodeTag::*;
-        match unsafe { (*path).type_ } {
-            kind @ (T_NestPath | T_HashPath | T_MergePath) => {
-                let join = unsafe { &*path.cast::<pg_sys::JoinPath>() };
-                let (outer, inner) = (join.outerjoinpath, join.innerjoinpath);
-                let is_repeated = kind == T_NestPath && unsafe { !(*inner).param_info.is_null() };
-                let repeats = if is_repeated {
-                    unsafe { (*outer).rows }
-                } else {
-                    1.0
-                };
+        let tag = path.get().type_;
+        match (path.join_inputs(), &path.subpaths()[..]) {
+            (Some([outer, inner]), _) => {
+                let is_repeated = tag == NodeTag::T_NestPath && inner.is_parameterised();
+                let repeats = if is_repeated { outer.rows() } else { 1.0 };
                 pending.extend([(outer, loops), (inner, loops * repeats)]);
             }
-            _ => match unsafe { subpaths::of(path) }[..] {
-                [subpath]
-                    if !matches!(unsafe { (*path).type_ }, T_AppendPath | T_MinMaxAggPath) =>
-                {
-                    pending.push((subpath, loops))
+            (None, &[subpath])
+                if !matches!(tag, NodeTag::T_AppendPath | NodeTag::T_MinMaxAggPath) =>
+            {
+                pending.push((subpath, loops))
+            }
+            _ => {
+                if let Some(scanned) = root.rel(path.rti()).filter(|_| loops > 1.0) {
+                    charge(root, scanned, loops)
                 }
-                _ if loops > 1.0 => charge(root, Rel(unsafe { (*path).parent }), loops),
-                _ => {}
-            },
+            }
         }
     }
 }
@@ -58,14 +55,13 @@ fn charge(root: Root, scanned: Rel, loops: f64) {
         .collect();
     while let Some(part) = pending.pop() {
         match part.tag() {
-            NodeTag::T_BoolExpr => pending.extend(part.parts()),
+            NodeTag::T_BoolExpr => pending.extend(tree::children(part)),
             NodeTag::T_AlternativeSubPlan => unsafe {
-                let choices = part.read::<pg_sys::AlternativeSubPlan>().subplans;
+                let choices = part.cast_unchecked::<pg_sys::AlternativeSubPlan>().subplans;
                 let plans = || items::<pg_sys::SubPlan>(choices);
                 let mut hashed = plans().filter(|&plan| (*plan).useHashTable);
                 if hashed.all(|plan| {
-                    root.level_of_subplan((*plan).plan_id)
-                        .is_some_and(cannot_fail)
+                    subquery::subplan_root(root, (*plan).plan_id).is_some_and(cannot_fail)
                 }) {
                     plans().for_each(|plan| (*plan).per_call_cost *= loops);
                 }

@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-pub struct Stopwatch {
+pub struct CpuTimer {
     /// The thread's processor time at which it runs out.
     limit: Duration,
     /// It cannot run out before this, and the wall clock is much cheaper to read.
     next_look: Instant,
 }
 
-impl Stopwatch {
+impl CpuTimer {
     pub fn start(allowance: Duration) -> Self {
         Self {
             limit: processor_time() + allowance,

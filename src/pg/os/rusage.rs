@@ -3,15 +3,15 @@
 use std::ops::{Add, Sub};
 
 #[derive(Clone, Copy, Default)]
-pub struct Usage {
-    pub processor_ms: f64,
+pub struct ResourceUsage {
+    pub cpu_ms: f64,
     /// The times that it gave up the processor, to wait for anything.
     pub waits: i64,
     pub disk_reads: i64,
 }
 
-impl Usage {
-    pub fn so_far() -> Self {
+impl ResourceUsage {
+    pub fn now() -> Self {
         // SAFETY: zeros are a valid struct, which the call fills in.
         let usage = unsafe {
             let mut usage: libc::rusage = std::mem::zeroed();
@@ -20,31 +20,31 @@ impl Usage {
         };
         let ms = |time: libc::timeval| time.tv_sec as f64 * 1e3 + time.tv_usec as f64 / 1e3;
         Self {
-            processor_ms: ms(usage.ru_utime) + ms(usage.ru_stime),
+            cpu_ms: ms(usage.ru_utime) + ms(usage.ru_stime),
             waits: usage.ru_nvcsw,
             disk_reads: usage.ru_inblock,
         }
     }
 }
 
-impl Add for Usage {
+impl Add for ResourceUsage {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
         Self {
-            processor_ms: self.processor_ms + other.processor_ms,
+            cpu_ms: self.cpu_ms + other.cpu_ms,
             waits: self.waits + other.waits,
             disk_reads: self.disk_reads + other.disk_reads,
         }
     }
 }
 
-impl Sub for Usage {
+impl Sub for ResourceUsage {
     type Output = Self;
 
     fn sub(self, earlier: Self) -> Self {
         Self {
-            processor_ms: self.processor_ms - earlier.processor_ms,
+            cpu_ms: self.cpu_ms - earlier.cpu_ms,
             waits: self.waits - earlier.waits,
             disk_reads: self.disk_reads - earlier.disk_reads,
         }

@@ -6,22 +6,23 @@ use pgrx::pg_sys::{CmdType, NodeTag};
 use super::query::Query;
 use crate::pg::backend::privileges;
 use crate::pg::base::list::items;
+use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::text;
 use crate::pg::fmgr::call_filter;
 use crate::pg::fmgr::call_filter::Allowed;
 
 /// None unless it is a SELECT, INSERT, UPDATE, DELETE or MERGE. Anyone may have written it, so a
 /// literal whose domain's check would call a function raises an error. Nothing is planned or run.
-pub fn queries(sql: &str) -> Vec<Query> {
-    let analyse = || call_filter::only(Allowed::None, || analyse(sql));
+pub fn queries<'m>(sql: &str, memory: MemoryContext<'m>) -> Vec<Query<'m>> {
+    let analyse = || call_filter::allow_only(Allowed::None, || analyse(sql, memory));
     privileges::as_role(privileges::current_user(), &[], analyse)
 }
 
-fn analyse(sql: &str) -> Vec<Query> {
+fn analyse<'m>(sql: &str, memory: MemoryContext<'m>) -> Vec<Query<'m>> {
     use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
     // SAFETY: the calls are those of a client's statement, and nodes are read as their tags say.
-    unsafe {
-        let source = text::allocated(sql);
+    memory.enter(|| unsafe {
+        let source = text::palloc_server_string(sql);
         let is_plannable = |&parsed: &*mut pg_sys::RawStmt| {
             matches!(
                 (*(*parsed).stmt).type_,
@@ -38,7 +39,7 @@ fn analyse(sql: &str) -> Vec<Query> {
             .filter(is_plannable)
             .flat_map(analysed)
             .filter(|&query| (*query).commandType != CmdType::CMD_UTILITY)
-            .map(Query)
+            .map(|query| Query::from_raw(query))
             .collect()
-    }
+    })
 }

@@ -9,20 +9,24 @@ use std::time::Instant;
 use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys;
 
-use super::plan_reader::{Covered, Node, PlanReader};
-use super::planned_stmt::FinishedPlan;
+use super::plan_reader::{BaseRels, PlanNode, PlanReader};
+use super::planned_stmt::PlannedStmt;
 use crate::pg::base::error_boundary::require_command;
 use crate::pg::base::list::items;
+use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::text;
 use crate::pg::nodes::name_ownership;
 use crate::pg::nodes::name_ownership::OtherRoles;
 use crate::pg::optimizer::recorder;
-use crate::pg::optimizer::recorder::Observations;
+use crate::pg::optimizer::recorder::PlanningRecord;
 use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::root::Root;
 
 /// A query after analysis and rewriting. It can be planned any number of times.
 #[derive(Clone, Copy)]
-pub struct Statement {
+pub struct AnalysedQuery<'m> {
+    /// Where its plans are made. The other pointers live at least as long.
+    pub(in crate::pg) memory: MemoryContext<'m>,
     pub(in crate::pg) query: *mut pg_sys::Query,
     pub(in crate::pg) source: *const c_char,
     pub(in crate::pg) cursor_options: i32,
@@ -32,36 +36,36 @@ pub struct Statement {
     pub(in crate::pg) explain_flags: u32,
 }
 
-pub struct Planned {
-    input: Statement,
+pub struct RecordedPlan<'m> {
+    input: AnalysedQuery<'m>,
     statement: *mut pg_sys::PlannedStmt,
-    pub observations: Observations,
+    pub record: PlanningRecord<'m>,
 }
 
-pub struct Outcome {
+pub struct ExplainedPlan<'m> {
     /// Parents before their children.
-    pub nodes: Vec<Node>,
+    pub nodes: Vec<PlanNode<'m>>,
     pub milliseconds: Option<f64>,
 }
 
-impl Outcome {
+impl ExplainedPlan<'_> {
     /// Whether two plans do the same things in the same order.
-    pub fn has_shape_of(&self, other: &Self) -> bool {
+    pub fn has_same_nodes(&self, other: &Self) -> bool {
         self.nodes
             .iter()
-            .map(|node| node.shape)
-            .eq(other.nodes.iter().map(|node| node.shape))
+            .map(|node| node.signature)
+            .eq(other.nodes.iter().map(|node| node.signature))
     }
 }
 
-impl Statement {
-    fn parse(sql: &str) -> Result<Self> {
+impl<'m> AnalysedQuery<'m> {
+    fn parse(sql: &str, memory: MemoryContext<'m>) -> Result<Self> {
         let refusal = || {
             Error::new(Cause::BadInput, "the text is not a single query")
                 .hint("Give one SELECT, INSERT, UPDATE or DELETE.")
         };
-        unsafe {
-            let source = text::allocated(sql);
+        memory.enter(|| unsafe {
+            let source = text::palloc_server_string(sql);
             let [parsed] =
                 items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source)).collect::<Vec<_>>()[..]
             else {
@@ -81,6 +85,7 @@ impl Statement {
                 return Err(refusal());
             }
             Ok(Self {
+                memory,
                 query,
                 source,
                 cursor_options: pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
@@ -88,12 +93,12 @@ impl Statement {
                 environment: std::ptr::null_mut(),
                 explain_flags: pg_sys::EXEC_FLAG_EXPLAIN_ONLY,
             })
-        }
+        })
     }
 
     /// For SQL of ours that may hold an expression's printed text.
-    pub(in crate::pg) fn parse_printed(sql: &str) -> Result<Self> {
-        let statement = Self::parse(sql)?;
+    pub(in crate::pg) fn parse_printed(sql: &str, memory: MemoryContext<'m>) -> Result<Self> {
+        let statement = Self::parse(sql, memory)?;
         unsafe {
             name_ownership::check_after_analysis(
                 statement.query.cast(),
@@ -103,37 +108,44 @@ impl Statement {
         Ok(statement)
     }
 
-    pub fn plan(self) -> Planned {
+    pub fn plan(self) -> RecordedPlan<'m> {
         require_command();
-        let (statement, observations) = recorder::observe(|| unsafe {
+        let (statement, observations) = recorder::record(self.memory, || unsafe {
             let query = pg_sys::copyObjectImpl(self.query.cast()).cast();
             pg_sys::pg_plan_query(query, self.source, self.cursor_options, self.parameters)
         });
-        Planned {
+        RecordedPlan {
             input: self,
             statement,
-            observations,
+            record: observations,
         }
     }
 }
 
-impl Planned {
-    pub fn new(sql: &str) -> Result<Self> {
-        Statement::parse(sql).map(Statement::plan)
+impl<'m> RecordedPlan<'m> {
+    pub fn new(sql: &str, memory: MemoryContext<'m>) -> Result<Self> {
+        AnalysedQuery::parse(sql, memory).map(AnalysedQuery::plan)
+    }
+
+    /// Returns the relation of one of this plan's query levels that joins exactly these base relations, in ascending order.
+    pub fn find_rel(&self, root: Root<'m>, rtis: &[u32]) -> Option<Rel<'m>> {
+        if let [only] = rtis {
+            return root.rel(*only);
+        }
+        // SAFETY: planning is over, so the list holds no join that GEQO will free.
+        let mut joins =
+            unsafe { items(root.get().join_rel_list).map(|join| Rel::from_raw(root.raw(), join)) };
+        joins.find(|&join| root.base_rels_of(join) == rtis)
     }
 
     /// What `other`, a plan of the same query, has for the relation that one of our nodes gives.
-    pub fn rel_in(&self, other: &Self, covered: &Covered) -> Option<Rel> {
+    pub fn matching_rel(&self, other: &Self, covered: &BaseRels<'m>) -> Option<Rel<'m>> {
         let level = self
-            .observations
+            .record
             .roots
             .iter()
             .position(|&root| root == covered.root)?;
-        other
-            .observations
-            .roots
-            .get(level)?
-            .rel_of(&covered.base_rels)
+        other.find_rel(*other.record.roots.get(level)?, &covered.rtis)
     }
 
     pub fn rows(&self) -> f64 {
@@ -141,11 +153,12 @@ impl Planned {
     }
 
     pub fn writes(&self) -> bool {
-        FinishedPlan(self.statement).writes()
+        // SAFETY: the plan is in the input's memory context.
+        unsafe { PlannedStmt::from_raw(self.statement) }.writes()
     }
 
     /// Starts the plan, which checks the user's rights as EXPLAIN does, and with `run` runs it.
-    pub fn execute(&self, run: bool) -> Outcome {
+    pub fn execute(&self, run: bool) -> ExplainedPlan<'m> {
         unsafe {
             let instrument = if run {
                 pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32
@@ -180,7 +193,7 @@ impl Planned {
                 pg_sys::ExecutorFinish(query);
             }
             let milliseconds = run.then(|| started.elapsed().as_secs_f64() * 1e3);
-            let mut reader = PlanReader::new((*self.statement).rtable, &self.observations.roots);
+            let mut reader = PlanReader::new((*self.statement).rtable, &self.record.roots);
             let subplans = items::<pg_sys::PlanState>((*(*query).estate).es_subplanstates);
             for top in std::iter::once((*query).planstate)
                 .chain(subplans)
@@ -190,7 +203,7 @@ impl Planned {
             }
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
-            Outcome {
+            ExplainedPlan {
                 nodes: reader.nodes,
                 milliseconds,
             }

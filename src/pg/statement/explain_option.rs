@@ -8,8 +8,8 @@ use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
 use pgrx::pg_sys::ExplainState;
 
-use super::explain::Statement;
-use crate::pg::base::error_boundary;
+use super::explain::AnalysedQuery;
+use crate::pg::base::{error_boundary, memory};
 
 const NAME: &CStr = c"monom";
 
@@ -25,14 +25,14 @@ pub struct NodeRows {
 struct State(*const [NodeRows]);
 
 struct Installed {
-    postgres_rows: fn(Statement) -> Vec<NodeRows>,
+    postgres_rows: fn(AnalysedQuery) -> Vec<NodeRows>,
     previous_one_query: pg_sys::ExplainOneQuery_hook_type,
     previous_per_node: pg_sys::explain_per_node_hook_type,
 }
 
 static INSTALLED: OnceCell<Installed> = OnceCell::new();
 
-pub fn install(postgres_rows: fn(Statement) -> Vec<NodeRows>) {
+pub fn install(postgres_rows: fn(AnalysedQuery) -> Vec<NodeRows>) {
     INSTALLED.get_or_init(|| unsafe {
         pg_sys::RegisterExtensionExplainOption(NAME.as_ptr(), Some(option));
         Installed {
@@ -67,7 +67,7 @@ unsafe extern "C-unwind" fn option(
     _parser: *mut pg_sys::ParseState,
 ) {
     unsafe {
-        error_boundary::command(|| {
+        error_boundary::in_command(|| {
             let mut state = std::ptr::null_mut();
             if pg_sys::defGetBoolean(option) {
                 state = pg_sys::palloc(size_of::<State>());
@@ -95,7 +95,7 @@ unsafe extern "C-unwind" fn one_query(
         return;
     };
     unsafe {
-        error_boundary::command(|| {
+        error_boundary::in_command(|| {
             let Some(state) = state(explain) else { return };
             let generic = if (*explain).generic {
                 pg_sys::EXEC_FLAG_EXPLAIN_GENERIC
@@ -103,15 +103,17 @@ unsafe extern "C-unwind" fn one_query(
                 0
             };
             let explain_flags = pg_sys::EXEC_FLAG_EXPLAIN_ONLY | generic;
-            let statement = Statement {
-                query,
-                source,
-                cursor_options,
-                parameters,
-                environment,
-                explain_flags,
-            };
-            let mut nodes = (installed.postgres_rows)(statement);
+            let mut nodes = memory::with_scratch(|memory| {
+                (installed.postgres_rows)(AnalysedQuery {
+                    memory,
+                    query,
+                    source,
+                    cursor_options,
+                    parameters,
+                    environment,
+                    explain_flags,
+                })
+            });
             nodes.sort_by_key(|node| node.id);
             *state = allocated(&nodes);
         });
@@ -157,7 +159,7 @@ unsafe extern "C-unwind" fn per_node(
         {
             previous(node, ancestors, relationship, name, explain);
         }
-        error_boundary::command(|| {
+        error_boundary::in_command(|| {
             let (nodes, plan) = (
                 state(explain).map_or(&[][..], |state| &*state.0),
                 &*(*node).plan,

@@ -9,36 +9,36 @@ use crate::pg::base::list::items;
 use crate::pg::optimizer::rel::Rel;
 use crate::pg::optimizer::root::Root;
 
-pub struct Node {
+pub struct PlanNode<'m> {
     #[cfg(feature = "pg18")]
     pub id: i32,
     pub rows: f64,
-    pub shape: NodeShape,
+    pub signature: NodeSignature,
     /// Only a scan of a table or a subquery, a join, and a step above the joins have one.
     pub name: Option<&'static str>,
     /// The base relations whose join it gives, unless it groups or limits their rows.
-    pub gives: Option<Covered>,
+    pub output_rels: Option<BaseRels<'m>>,
     /// For a step above the joins, the relations that it reads.
-    pub reads: Option<Covered>,
+    pub input_rels: Option<BaseRels<'m>>,
     /// Those that its first child gives.
-    pub outer_side: Option<Covered>,
-    pub actual: Option<Actual>,
+    pub outer_rels: Option<BaseRels<'m>>,
+    pub actual: Option<ActualRows>,
 }
 
 /// What a node does, apart from its estimates.
 #[derive(Clone, Copy, PartialEq, Hash)]
-pub struct NodeShape {
-    pub kind: NodeTag,
+pub struct NodeSignature {
+    pub tag: NodeTag,
     /// Its entry in the finished plan's range table; zero unless it is a scan.
     pub(in crate::pg) scanned: u32,
     pub(in crate::pg) index: Oid,
 }
 
-impl NodeShape {
+impl NodeSignature {
     pub(in crate::pg) unsafe fn of(plan: *mut pg_sys::Plan) -> Self {
         unsafe {
             Self {
-                kind: (*plan).type_,
+                tag: (*plan).type_,
                 scanned: describe(plan).1,
                 index: index_of(plan),
             }
@@ -48,33 +48,33 @@ impl NodeShape {
 
 /// Some base relations of one level of the query.
 #[derive(Clone)]
-pub struct Covered {
-    pub root: Root,
+pub struct BaseRels<'m> {
+    pub root: Root<'m>,
     /// Their numbers, ascending.
-    pub base_rels: Vec<u32>,
+    pub rtis: Vec<u32>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Actual {
+pub struct ActualRows {
     pub rows_per_loop: f64,
     pub loops: f64,
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::pg) struct Scanned {
-    root: Root,
-    rel: Rel,
+pub(in crate::pg) struct Scanned<'m> {
+    root: Root<'m>,
+    rel: Rel<'m>,
 }
 
-pub(in crate::pg) struct PlanReader<'a> {
+pub(in crate::pg) struct PlanReader<'a, 'm> {
     range_table: *mut pg_sys::List,
-    roots: &'a [Root],
+    roots: &'a [Root<'m>],
     /// Parents before their children.
-    pub nodes: Vec<Node>,
+    pub nodes: Vec<PlanNode<'m>>,
 }
 
-impl<'a> PlanReader<'a> {
-    pub(in crate::pg) fn new(range_table: *mut pg_sys::List, roots: &'a [Root]) -> Self {
+impl<'a, 'm> PlanReader<'a, 'm> {
+    pub(in crate::pg) fn new(range_table: *mut pg_sys::List, roots: &'a [Root<'m>]) -> Self {
         Self {
             range_table,
             roots,
@@ -88,7 +88,7 @@ impl<'a> PlanReader<'a> {
         &mut self,
         node: *mut pg_sys::PlanState,
         gather_loops: Option<f64>,
-    ) -> Vec<Scanned> {
+    ) -> Vec<Scanned<'m>> {
         unsafe {
             pg_sys::check_stack_depth();
             let plan = (*node).plan;
@@ -99,22 +99,22 @@ impl<'a> PlanReader<'a> {
             });
             let actual = counts.filter(|counts| counts.nloops > 0.0).map(|counts| {
                 let loops = gather_loops.unwrap_or(counts.nloops);
-                Actual {
+                ActualRows {
                     rows_per_loop: counts.ntuples / loops,
                     loops,
                 }
             });
             let (name, scanned) = describe(plan);
             let place = self.nodes.len();
-            self.nodes.push(Node {
+            self.nodes.push(PlanNode {
                 #[cfg(feature = "pg18")]
                 id: (*plan).plan_node_id,
                 rows: (*plan).plan_rows,
-                shape: NodeShape::of(plan),
+                signature: NodeSignature::of(plan),
                 name,
-                gives: None,
-                reads: None,
-                outer_side: None,
+                output_rels: None,
+                input_rels: None,
+                outer_rels: None,
                 actual,
             });
             let mut beneath = Vec::new();
@@ -129,7 +129,7 @@ impl<'a> PlanReader<'a> {
                 };
                 beneath.extend(self.read(child, gather_loops));
                 if child == (*node).lefttree {
-                    self.nodes[place].outer_side = covering(&beneath, true);
+                    self.nodes[place].outer_rels = covering(&beneath, true);
                 }
             }
             if let Some(scanned) = self.scanned(scanned) {
@@ -139,39 +139,39 @@ impl<'a> PlanReader<'a> {
                 && self
                     .nodes
                     .get(place + 1)
-                    .is_some_and(|child| child.gives.is_some());
+                    .is_some_and(|child| child.output_rels.is_some());
             if let Some(step) = step_name(plan) {
-                (self.nodes[place].name, self.nodes[place].reads) =
+                (self.nodes[place].name, self.nodes[place].input_rels) =
                     (Some(step), covering(&beneath, true));
             } else if name.is_some() || scanned != 0 || passes_on {
                 let is_one_scan = beneath.len() == 1
                     && !matches!(kind, NodeTag::T_Append | NodeTag::T_MergeAppend);
-                self.nodes[place].gives = covering(&beneath, !is_one_scan);
+                self.nodes[place].output_rels = covering(&beneath, !is_one_scan);
             }
             beneath
         }
     }
 
     /// The finished plan has one range table, whose entries share their names with the planner's.
-    fn scanned(&self, number: u32) -> Option<Scanned> {
+    fn scanned(&self, number: u32) -> Option<Scanned<'m>> {
         let entry = unsafe { items::<pg_sys::RangeTblEntry>(self.range_table) }
             .nth((number as usize).checked_sub(1)?)?;
         let mut rels = self
             .roots
             .iter()
             .flat_map(|&root| root.rels().map(move |rel| Scanned { root, rel }));
-        rels.find(|Scanned { root, rel }| root.raw_entry(*rel).eref == unsafe { (*entry).eref })
+        rels.find(|Scanned { root, rel }| root.rte(*rel).get().eref == unsafe { (*entry).eref })
     }
 }
 
-impl Scanned {
+impl Scanned<'_> {
     /// The relation, then the subquery scan that it is beneath, and so on.
     fn outwards(self) -> impl Iterator<Item = Self> {
         std::iter::successors(Some(self), |inner| {
             let root = inner.root.parent()?;
             let rel = root
                 .rels()
-                .find(|&rel| Root::of_subquery(rel) == Some(inner.root))?;
+                .find(|&rel| root.subroot(rel) == Some(inner.root))?;
             Some(Self { root, rel })
         })
     }
@@ -179,26 +179,29 @@ impl Scanned {
 
 /// The level at which the relations meet, and what they are there. A join is of whole tables, so
 /// with `as_parents` a partition stands for its table.
-fn covering(beneath: &[Scanned], as_parents: bool) -> Option<Covered> {
+fn covering<'m>(beneath: &[Scanned<'m>], as_parents: bool) -> Option<BaseRels<'m>> {
     beneath
         .first()?
         .outwards()
         .find_map(|Scanned { root, .. }| {
-            let number = |scanned: &Scanned| {
+            let number = |scanned: &Scanned<'m>| {
                 let rel = scanned.outwards().find(|outer| outer.root == root)?.rel;
                 Some(
                     if as_parents {
-                        root.lineage(rel).last()?
+                        root.ancestors(rel).last()?
                     } else {
                         rel
                     }
-                    .number(),
+                    .rti(),
                 )
             };
             let mut base_rels: Vec<_> = beneath.iter().map(number).collect::<Option<_>>()?;
             base_rels.sort_unstable();
             base_rels.dedup();
-            Some(Covered { root, base_rels })
+            Some(BaseRels {
+                root,
+                rtis: base_rels,
+            })
         })
 }
 

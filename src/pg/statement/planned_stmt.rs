@@ -11,32 +11,19 @@ use pgrx::pg_sys::{NodeTag, Oid, SysCacheIdentifier};
 
 use crate::pg::base::ffi;
 use crate::pg::base::list::items;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::Root;
+use crate::pg::base::node::wrapper;
+use crate::pg::optimizer::root::RteId;
 
 const NOTE_CACHE: i32 = -0x6d6f_6e6f;
 /// A plan's label passes for the hash of a function, whose change has the plan made again.
 const LABEL_CACHE: i32 = SysCacheIdentifier::PROCOID as i32;
 
-/// A `PlannedStmt`.
-#[derive(Clone, Copy)]
-pub struct FinishedPlan(pub(in crate::pg) *mut pg_sys::PlannedStmt);
-
-/// Stands for one of the planner's relations until its plan is finished.
-#[derive(Clone, Copy, PartialEq)]
-pub struct EntryName(*mut pg_sys::Alias);
-
-impl Root {
-    pub fn entry_name(self, rel: Rel) -> EntryName {
-        EntryName(self.raw_entry(rel).eref)
-    }
+wrapper! {
+    /// A finished plan, which the plan cache may keep.
+    PlannedStmt(pg_sys::PlannedStmt)
 }
 
-impl FinishedPlan {
-    pub(in crate::pg) fn get<'a>(self) -> &'a pg_sys::PlannedStmt {
-        unsafe { &*self.0 }
-    }
-
+impl PlannedStmt<'_> {
     /// The same for statements that differ only in their constants. Zero if PostgreSQL gives none.
     pub fn query_id(self) -> u64 {
         u64::from_ne_bytes(self.get().queryId.to_ne_bytes())
@@ -59,7 +46,7 @@ impl FinishedPlan {
     }
 
     /// The relation's place in the plan's range table, whose entries share their names with the planner's.
-    pub fn number_of(self, name: EntryName) -> Option<u32> {
+    pub fn rti_of(self, name: RteId) -> Option<u32> {
         let mut entries = unsafe { items::<pg_sys::RangeTblEntry>(self.get().rtable) };
         let at = entries.position(|entry| unsafe { (*entry).eref } == name.0)?;
         Some(at as u32 + 1)
@@ -73,12 +60,12 @@ impl FinishedPlan {
     }
 
     /// Keeps a connection from using it for another role.
-    pub fn tie_to_role(self) {
+    pub fn set_depends_on_role(self) {
         unsafe { (*self.0).dependsOnRole = true }
     }
 
     /// `label` is for [`make_again`].
-    pub fn leave_note(self, label: u32, words: impl IntoIterator<Item = u32>) {
+    pub fn attach_words(self, label: u32, words: impl IntoIterator<Item = u32>) {
         let add = |cache: i32, word: u32| unsafe {
             let item = pg_sys::palloc(size_of::<pg_sys::PlanInvalItem>());
             item.cast::<pg_sys::PlanInvalItem>()
@@ -93,7 +80,7 @@ impl FinishedPlan {
         words.into_iter().for_each(|word| add(NOTE_CACHE, word));
     }
 
-    pub fn note(self) -> impl Iterator<Item = u32> {
+    pub fn attached_words(self) -> impl Iterator<Item = u32> {
         unsafe { items::<pg_sys::PlanInvalItem>(self.get().invalItems).map(|item| &*item) }
             .filter(|item| item.cacheId == NOTE_CACHE)
             .map(|item| item.hashValue)
@@ -102,7 +89,7 @@ impl FinishedPlan {
 
 /// Has every connection to this database drop its cached plans with that label. It needs no
 /// transaction, and works on a standby.
-pub fn make_again(label: u32) {
+pub fn invalidate_plans(label: u32) {
     unsafe {
         let message = ffi::CacheMessage {
             cache: LABEL_CACHE as i8,
@@ -113,10 +100,10 @@ pub fn make_again(label: u32) {
         pg_guard_ffi_boundary(|| ffi::SendSharedInvalidMessages(&message, 1));
     }
     // Our own transaction might not look for messages before its next run.
-    make_again_here(label);
+    invalidate_local_plans(label);
 }
 
 /// The same for this connection alone.
-pub fn make_again_here(label: u32) {
+pub fn invalidate_local_plans(label: u32) {
     unsafe { pg_sys::CallSyscacheCallbacks(LABEL_CACHE, label) }
 }

@@ -11,46 +11,47 @@ use pgrx::pg_sys::{CmdType, NodeTag, Oid, RTEKind};
 use rustc_hash::FxHasher;
 use smallvec::SmallVec;
 
+use crate::pg::base::ffi;
 use crate::pg::base::list::items;
-use crate::pg::base::{ffi, text};
-use crate::pg::catalog::function::is_built_in;
-use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr::{Binary, Expr};
+use crate::pg::base::node::wrapper;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::params;
 
 /// A column is followed through this many subqueries, joins and arms in all.
 const MOST_STEPS: u32 = 64;
 
-/// A `Query`: one level of a statement.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Query(pub(in crate::pg) *mut pg_sys::Query);
+wrapper! {
+    /// One query level of a statement, after parse analysis and rewriting.
+    Query(pg_sys::Query)
+}
 
 /// A level, after those that it lies within.
 #[derive(Clone)]
-pub struct Scope(Vec<Query>);
+pub struct QueryScope<'a>(Vec<Query<'a>>);
 
 /// One mention of a user's table.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Mention {
+pub struct TableRef {
     pub relation: Oid,
     entry: *const pg_sys::RangeTblEntry,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct TableColumn {
-    pub table: Mention,
-    pub number: i16,
+    pub table: TableRef,
+    pub attnum: i16,
     /// On the way up, rows were merged by GROUP BY or DISTINCT, or came through a recursion.
     pub is_merged: bool,
 }
 
 /// `x IN (SELECT ...)`.
-pub struct InSubquery {
+pub struct InSubquery<'a> {
     /// On the subquery's columns, which [`Scope::columns`] finds when it is given the subquery.
-    pub test: Expr,
-    pub subquery: Query,
+    pub test: Expr<'a>,
+    pub subquery: Query<'a>,
 }
 
-impl Mention {
+impl TableRef {
     fn of(entry: &pg_sys::RangeTblEntry) -> Option<Self> {
         let is_users_table = entry.rtekind == RTEKind::RTE_RELATION
             && entry.relid.to_u32() >= pg_sys::FirstNormalObjectId
@@ -62,11 +63,7 @@ impl Mention {
     }
 }
 
-impl Query {
-    fn get<'a>(self) -> &'a pg_sys::Query {
-        unsafe { &*self.0 }
-    }
-
+impl<'a> Query<'a> {
     /// As [`super::planned_stmt::FinishedPlan::query_id`].
     pub fn id(self) -> u64 {
         u64::from_ne_bytes(self.get().queryId.to_ne_bytes())
@@ -77,7 +74,7 @@ impl Query {
         !self.get().rtable.is_null() || self.get().hasSubLinks
     }
 
-    fn entries<'a>(self) -> impl Iterator<Item = &'a pg_sys::RangeTblEntry> {
+    fn entries(self) -> impl Iterator<Item = &'a pg_sys::RangeTblEntry> {
         unsafe { items(self.get().rtable).map(|entry| &*entry) }
     }
 
@@ -91,24 +88,26 @@ impl Query {
         while let Some(level) = pending.pop() {
             for entry in level.entries() {
                 hasher.write_u32(entry.relid.to_u32());
-                pending.extend((!entry.subquery.is_null()).then_some(Self(entry.subquery)));
+                pending.extend(
+                    (!entry.subquery.is_null()).then(|| unsafe { Self::from_raw(entry.subquery) }),
+                );
             }
             let ctes = unsafe { items::<pg_sys::CommonTableExpr>(level.get().cteList) };
-            pending.extend(ctes.map(|cte| Self(unsafe { (*cte).ctequery }.cast())));
+            pending.extend(ctes.map(|cte| unsafe { Self::from_raw((*cte).ctequery.cast()) }));
         }
         hasher.finish() as u32
     }
 
     /// Those that it reads, and not one that it only inserts into.
-    pub fn tables(self) -> impl Iterator<Item = Mention> {
+    pub fn tables(self) -> impl Iterator<Item = TableRef> {
         let query = self.get();
         let entries = self.entries();
         let is_insert = query.commandType == CmdType::CMD_INSERT;
-        entries.filter_map(move |entry| Mention::of(entry).filter(|_| !is_insert))
+        entries.filter_map(move |entry| TableRef::of(entry).filter(|_| !is_insert))
     }
 
     /// Those of WHERE and of every ON.
-    pub fn conditions(self) -> Vec<Expr> {
+    pub fn quals(self) -> Vec<Expr<'a>> {
         let mut pending = vec![self.get().jointree.cast::<pg_sys::Node>()];
         let mut conditions = Vec::new();
         #[cfg(not(any(feature = "pg15", feature = "pg16")))]
@@ -129,23 +128,28 @@ impl Query {
             }
         }
         let present = conditions.into_iter().filter(|node| !node.is_null());
-        present.map(Expr).collect()
+        present
+            .map(|node| unsafe { Expr::from_raw(node) })
+            .collect()
     }
 
     /// What it groups by, in GROUP BY, DISTINCT and its windows.
-    pub fn keys(self) -> Vec<Expr> {
+    pub fn grouping_keys(self) -> Vec<Expr<'a>> {
         let query = self.get();
         unsafe {
             let windows = items::<pg_sys::WindowClause>(query.windowClause);
             let lists = windows.map(|window| (*window).partitionClause);
             let lists = lists.chain([query.groupClause, query.distinctClause]);
             let keys = |list| items(pg_sys::get_sortgrouplist_exprs(list, query.targetList));
-            lists.flat_map(keys).map(Expr).collect()
+            lists
+                .flat_map(keys)
+                .map(|node| Expr::from_raw(node))
+                .collect()
         }
     }
 
     /// What it sorts by in ORDER BY, and the arguments of `min` and `max`, which may be planned as sorts.
-    pub fn sort_keys(self) -> Vec<Expr> {
+    pub fn sort_keys(self) -> Vec<Expr<'a>> {
         let query = self.get();
         let sorted = unsafe {
             items(pg_sys::get_sortgrouplist_exprs(
@@ -154,7 +158,7 @@ impl Query {
             ))
         };
         sorted
-            .map(Expr)
+            .map(|node| unsafe { Expr::from_raw(node) })
             .chain(self.arguments_of_min_and_max())
             .collect()
     }
@@ -164,11 +168,12 @@ impl Query {
         !self.get().limitCount.is_null() || self.arguments_of_min_and_max().next().is_some()
     }
 
-    fn arguments_of_min_and_max(self) -> impl Iterator<Item = Expr> {
-        let expression = |entry: *mut pg_sys::TargetEntry| Expr(unsafe { (*entry).expr }.cast());
+    fn arguments_of_min_and_max(self) -> impl Iterator<Item = Expr<'a>> {
+        let expression =
+            |entry: *mut pg_sys::TargetEntry| unsafe { Expr::from_raw((*entry).expr.cast()) };
         let argument = move |output: Expr| unsafe {
-            let call =
-                (output.tag() == NodeTag::T_Aggref).then(|| output.read::<pg_sys::Aggref>())?;
+            let call = (output.tag() == NodeTag::T_Aggref)
+                .then(|| output.cast_unchecked::<pg_sys::Aggref>())?;
             let name = pg_sys::get_func_name(call.aggfnoid);
             let is_extreme = !name.is_null() && [c"min", c"max"].contains(&CStr::from_ptr(name));
             items(call.args)
@@ -181,10 +186,10 @@ impl Query {
             .filter_map(argument)
     }
 
-    fn output(self, number: i16) -> Option<Expr> {
+    fn output(self, number: i16) -> Option<Expr<'a>> {
         (self.get().commandType == CmdType::CMD_SELECT).then_some(())?;
         let entry = unsafe { pg_sys::get_tle_by_resno(self.get().targetList, number).as_ref() }?;
-        Some(Expr(entry.expr.cast()))
+        Some(unsafe { Expr::from_raw(entry.expr.cast()) })
     }
 
     fn merges_rows(self) -> bool {
@@ -199,7 +204,7 @@ impl Query {
                     .as_ref()
                     .is_some_and(|node| node.type_ == NodeTag::T_Query)
                 {
-                    (*found.cast::<Vec<Query>>()).push(Query(node.cast()));
+                    (*found.cast::<Vec<Query>>()).push(Query::from_raw(node.cast()));
                     return false;
                 }
                 ffi::expression_tree_walker(node, collect, found)
@@ -212,9 +217,9 @@ impl Query {
     }
 }
 
-impl Scope {
+impl<'a> QueryScope<'a> {
     /// Each level of a statement.
-    pub fn all(statement: Query) -> impl Iterator<Item = Self> {
+    pub fn all(statement: Query<'a>) -> impl Iterator<Item = Self> {
         let mut pending = vec![Self(vec![statement])];
         std::iter::from_fn(move || {
             let scope = pending.pop()?;
@@ -224,11 +229,11 @@ impl Scope {
         })
     }
 
-    pub fn level(&self) -> Query {
+    pub fn level(&self) -> Query<'a> {
         self.0[self.0.len() - 1]
     }
 
-    fn within(&self, subquery: Query) -> Self {
+    fn within(&self, subquery: Query<'a>) -> Self {
         Self([&self.0[..], &[subquery]].concat())
     }
 
@@ -239,12 +244,12 @@ impl Scope {
 
     /// The tables' columns that an expression is, as it stands: one for each arm of a set operation, and
     /// none if it computes anything. `subquery` is that of the [`InSubquery`] whose test it is in.
-    pub fn columns(&self, expression: Expr, subquery: Option<Query>) -> Vec<TableColumn> {
+    pub fn columns(&self, expression: Expr, subquery: Option<Query<'a>>) -> Vec<TableColumn> {
         let mut search = Search {
             found: Vec::new(),
             steps_left: MOST_STEPS,
         };
-        match subquery.zip(expression.subquery_column()) {
+        match subquery.zip(sublink_column(expression)) {
             Some((subquery, number)) => search.output(&self.within(subquery), number, false),
             None => search.expression(self, expression, false),
         };
@@ -258,10 +263,11 @@ struct Search {
 }
 
 impl Search {
-    fn expression(&mut self, scope: &Scope, expression: Expr, is_merged: bool) -> Option<()> {
+    fn expression(&mut self, scope: &QueryScope, expression: Expr, is_merged: bool) -> Option<()> {
         self.steps_left = self.steps_left.checked_sub(1)?;
-        let var = Some(expression.stripped()).filter(|var| var.tag() == NodeTag::T_Var)?;
-        let var = Some(unsafe { var.read::<pg_sys::Var>() }).filter(|var| var.varattno > 0)?;
+        let var = Some(expression.strip_relabel()).filter(|var| var.tag() == NodeTag::T_Var)?;
+        let var =
+            Some(unsafe { var.cast_unchecked::<pg_sys::Var>() }).filter(|var| var.varattno > 0)?;
         let (scope, number) = (scope.outwards(var.varlevelsup)?, var.varattno);
         let entry = scope.level().entries().nth(var.varno as usize - 1)?;
         let listed = |list| unsafe { items::<pg_sys::Node>(list) }.nth(number as usize - 1);
@@ -270,7 +276,11 @@ impl Search {
             #[cfg(feature = "pg18")]
             RTEKind::RTE_GROUP => listed(entry.groupexprs),
             RTEKind::RTE_SUBQUERY if !entry.subquery.is_null() => {
-                return self.output(&scope.within(Query(entry.subquery)), number, is_merged);
+                return self.output(
+                    &scope.within(unsafe { Query::from_raw(entry.subquery) }),
+                    number,
+                    is_merged,
+                );
             }
             RTEKind::RTE_CTE => {
                 let owner = scope.outwards(entry.ctelevelsup)?;
@@ -281,13 +291,13 @@ impl Search {
                         })
                         .map(|cte| &*cte)
                 }?;
-                let body = owner.within(Query(cte.ctequery.cast()));
+                let body = owner.within(unsafe { Query::from_raw(cte.ctequery.cast()) });
                 return self.output(&body, number, is_merged || cte.cterecursive);
             }
             _ => {
                 let column = TableColumn {
-                    table: Mention::of(entry)?,
-                    number,
+                    table: TableRef::of(entry)?,
+                    attnum: number,
                     is_merged,
                 };
                 self.found
@@ -296,10 +306,10 @@ impl Search {
             }
         };
         let stands_for = stands_for.filter(|node| !node.is_null())?;
-        self.expression(&scope, Expr(stands_for), is_merged)
+        self.expression(&scope, unsafe { Expr::from_raw(stands_for) }, is_merged)
     }
 
-    fn output(&mut self, scope: &Scope, number: i16, is_merged: bool) -> Option<()> {
+    fn output(&mut self, scope: &QueryScope, number: i16, is_merged: bool) -> Option<()> {
         self.steps_left = self.steps_left.checked_sub(1)?;
         let level = scope.level();
         if level.get().setOperations.is_null() {
@@ -307,87 +317,37 @@ impl Search {
             return self.expression(scope, level.output(number)?, is_merged);
         }
         for arm in level.entries().filter(|entry| !entry.subquery.is_null()) {
-            self.output(&scope.within(Query(arm.subquery)), number, is_merged);
+            self.output(
+                &scope.within(unsafe { Query::from_raw(arm.subquery) }),
+                number,
+                is_merged,
+            );
         }
         Some(())
     }
 }
 
-impl Expr {
-    pub fn in_subquery(self) -> Option<InSubquery> {
-        (self.tag() == NodeTag::T_SubLink).then_some(())?;
-        let link = unsafe { self.read::<pg_sys::SubLink>() };
-        (link.subLinkType == pg_sys::SubLinkType::ANY_SUBLINK).then(|| InSubquery {
-            test: Self(link.testexpr),
-            subquery: Query(link.subselect.cast()),
-        })
-    }
-
-    fn subquery_column(self) -> Option<i16> {
-        let parameter = Some(self.stripped()).filter(|node| node.tag() == NodeTag::T_Param)?;
-        let parameter = unsafe { parameter.read::<pg_sys::Param>() };
-        (parameter.paramkind == pg_sys::ParamKind::PARAM_SUBLINK)
-            .then_some(parameter.paramid as i16)
-    }
-
-    /// It and all beneath it, but for the insides of subqueries.
-    pub fn nodes(self) -> Vec<Self> {
-        let (mut nodes, mut read) = (vec![self], 0);
-        while let Some(&node) = nodes.get(read) {
-            nodes.extend(node.parts());
-            read += 1;
-        }
-        nodes
-    }
-
-    /// Be it of this level or of one above.
-    pub fn is_column(self) -> bool {
-        self.tag() == NodeTag::T_Var
-    }
-
-    /// `None` for any other node, be it an operator or a cast.
-    pub fn function_called_by_name(self) -> Option<Oid> {
-        let call = self
-            .is_call()
-            .then(|| unsafe { self.read::<pg_sys::FuncExpr>() })?;
-        (call.funcformat == pg_sys::CoercionForm::COERCE_EXPLICIT_CALL).then_some(call.funcid)
-    }
-
-    /// Whether its value is fixed by those of its parts and columns, and it is no NULL or long constant.
-    pub fn is_settled(self) -> bool {
-        use NodeTag::{T_Aggref, T_Const, T_Param, T_Query, T_SubLink, T_WindowFunc};
-        match self.tag() {
-            T_Param | T_SubLink | T_Query | T_Aggref | T_WindowFunc => false,
-            T_Const => self.constant().flatten().is_some_and(Value::is_short),
-            _ => true,
-        }
-    }
-
-    /// A copy that reads table number 1, with the `number` of each column there.
-    pub fn over_one_table(self, number: impl Fn(Self) -> Option<i16>) -> Option<Self> {
-        let copy = Self(unsafe { pg_sys::copyObjectImpl(self.0.cast()) }.cast());
-        for column in copy.nodes().into_iter().filter(|node| node.is_column()) {
-            let number = number(column)?;
-            let var = unsafe { &mut *column.0.cast::<pg_sys::Var>() };
-            (var.varno, var.varattno, var.varlevelsup) = (1, number, 0);
-            (var.varnosyn, var.varattnosyn) = (1, number);
-        }
-        Some(copy)
-    }
+pub fn as_in_subquery(expr: Expr) -> Option<InSubquery> {
+    (expr.tag() == NodeTag::T_SubLink).then_some(())?;
+    let link = unsafe { expr.cast_unchecked::<pg_sys::SubLink>() };
+    (link.subLinkType == pg_sys::SubLinkType::ANY_SUBLINK).then(|| InSubquery {
+        test: unsafe { Expr::from_raw(link.testexpr) },
+        subquery: unsafe { Query::from_raw(link.subselect.cast()) },
+    })
 }
 
-impl Binary {
-    /// `None` for a function, and for an operator that is not PostgreSQL's.
-    pub fn operator_name(self) -> Option<String> {
-        built_in_name(self.operator)
-    }
-
-    /// That of the operator which says the same with the sides exchanged.
-    pub fn commutator_name(self) -> Option<String> {
-        built_in_name(unsafe { pg_sys::get_commutator(self.operator) })
-    }
+fn sublink_column(expr: Expr) -> Option<i16> {
+    let parameter = Some(expr.strip_relabel()).filter(|node| node.tag() == NodeTag::T_Param)?;
+    let parameter = unsafe { parameter.cast_unchecked::<pg_sys::Param>() };
+    (parameter.paramkind == pg_sys::ParamKind::PARAM_SUBLINK).then_some(parameter.paramid as i16)
 }
 
-fn built_in_name(operator: Oid) -> Option<String> {
-    is_built_in(operator).then(|| unsafe { text::owned(pg_sys::get_opname(operator)) })?
+/// Whether its value is fixed by those of its parts and columns, and it is no NULL or long constant.
+pub fn depends_only_on_children(expr: Expr) -> bool {
+    use NodeTag::{T_Aggref, T_Const, T_Param, T_Query, T_SubLink, T_WindowFunc};
+    match expr.tag() {
+        T_Param | T_SubLink | T_Query | T_Aggref | T_WindowFunc => false,
+        T_Const => expr.constant().flatten().is_some_and(params::is_short),
+        _ => true,
+    }
 }

@@ -9,46 +9,57 @@ use pgrx::pg_sys::NodeTag;
 use rustc_hash::FxHasher;
 
 use super::plan_reader;
-use super::planned_stmt::FinishedPlan;
+use super::planned_stmt::PlannedStmt;
 use crate::pg::base::error_boundary;
 use crate::pg::base::list::items;
-use crate::pg::base::memory::Memory;
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::node::wrapper;
 use crate::pg::catalog;
-use crate::pg::nodes::params::{Arguments, SourceText};
+use crate::pg::nodes::params::{Params, SourceText};
 
-/// A `QueryDesc`.
+wrapper! {
+    /// One execution of a plan.
+    QueryDesc(pg_sys::QueryDesc)
+}
+
+/// The address of a [`QueryDesc`]. It can only be compared, so it may outlive the execution.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Run(pub(in crate::pg) *mut pg_sys::QueryDesc);
+pub struct QueryDescId(usize);
 
-impl Run {
-    pub(in crate::pg) fn get<'a>(self) -> &'a pg_sys::QueryDesc {
-        unsafe { &*self.0 }
+impl<'a> QueryDesc<'a> {
+    pub fn id(self) -> QueryDescId {
+        QueryDescId(self.raw().addr())
     }
 
-    pub fn plan(self) -> FinishedPlan {
-        FinishedPlan(self.get().plannedstmt)
+    pub fn plan(self) -> PlannedStmt<'a> {
+        // SAFETY: a plan outlives its execution.
+        unsafe { PlannedStmt::from_raw(self.get().plannedstmt) }
     }
 
-    pub fn text(self) -> SourceText {
+    pub fn text(self) -> SourceText<'a> {
         let plan = self.plan().get();
-        SourceText::new(self.get().sourceText, plan.stmt_location, plan.stmt_len)
+        // SAFETY: the text outlives the execution.
+        unsafe { SourceText::new(self.get().sourceText, plan.stmt_location, plan.stmt_len) }
     }
 
-    pub fn arguments(self) -> Arguments {
-        Arguments(self.get().params)
+    pub fn params(self) -> Params<'a> {
+        // SAFETY: the parameters outlive the execution.
+        unsafe { Params::from_raw(self.get().params) }
     }
 
     /// Before it has started.
-    pub fn count_rows(self) {
+    pub fn instrument_rows(self) {
         unsafe { (*self.0).instrument_options |= pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 }
     }
 
     /// Once it has started: calls `release` when it is over, which may be while its transaction aborts.
     /// The run can then no longer be read, nor can the catalogs.
-    pub fn on_release(self, release: fn(Self)) {
-        let memory = Memory(unsafe { (*self.get().estate).es_query_cxt });
-        let guarded = |(release, run): (fn(Self), Self)| _ = error_boundary::catch(|| release(run));
-        memory.on_release(guarded, (release, self));
+    pub fn on_release(self, release: fn(QueryDescId)) {
+        let memory = unsafe { MemoryContext::from_raw((*self.get().estate).es_query_cxt) };
+        let guarded = |(release, run): (fn(QueryDescId), QueryDescId)| {
+            _ = error_boundary::catch(|| release(run))
+        };
+        memory.on_reset(guarded, (release, self.id()));
     }
 
     /// Once it has started: the same for plans that do the same things in the same order, whichever
@@ -64,7 +75,7 @@ impl Run {
                 hasher.write_u8(0);
                 continue;
             };
-            let shape = unsafe { plan_reader::NodeShape::of(plan) };
+            let shape = unsafe { plan_reader::NodeSignature::of(plan) };
             let is_partition = is_appended && self.plan().table(shape.scanned).is_some();
             if is_partition {
                 scans_in_appends |=
@@ -72,10 +83,10 @@ impl Run {
                 continue;
             }
             shape.hash(&mut hasher);
-            if shape.kind == NodeTag::T_Agg {
+            if shape.tag == NodeTag::T_Agg {
                 hasher.write_u32(unsafe { (*plan.cast::<pg_sys::Agg>()).aggstrategy });
             }
-            let appends = matches!(shape.kind, NodeTag::T_Append | NodeTag::T_MergeAppend);
+            let appends = matches!(shape.tag, NodeTag::T_Append | NodeTag::T_MergeAppend);
             let children = unsafe { plan_reader::children(state) };
             pending.extend(children.into_iter().map(|child| (child, appends)));
         }
@@ -90,8 +101,8 @@ impl Run {
 unsafe fn way_of_scanning(scan: *mut pg_sys::PlanState) -> u64 {
     let (mut hasher, mut pending) = (FxHasher::default(), vec![scan]);
     while let Some(state) = pending.pop() {
-        let shape = unsafe { plan_reader::NodeShape::of((*state).plan) };
-        (shape.kind, catalog::index_columns(shape.index)).hash(&mut hasher);
+        let shape = unsafe { plan_reader::NodeSignature::of((*state).plan) };
+        (shape.tag, catalog::index_columns(shape.index)).hash(&mut hasher);
         pending.extend(unsafe { plan_reader::children(state) });
     }
     hasher.finish()

@@ -10,28 +10,28 @@ use pgrx::pg_sys::{AggStrategy, JoinType, NodeTag, Oid, PlanState, SubLinkType};
 use rustc_hash::FxHashSet;
 
 use super::plan_reader;
-use super::plan_reader::NodeShape;
-use super::query_desc::Run;
+use super::plan_reader::NodeSignature;
+use super::query_desc::QueryDesc;
 use crate::pg::base::list::items;
-use crate::pg::optimizer::path::parallel_divisor;
+use crate::pg::optimizer::rows::parallel_divisor;
 
 #[derive(Default)]
-pub struct Counts {
+pub struct RowCounts {
     /// The scans, joins and groupings that ran to their end.
     pub nodes: Vec<CountedNode>,
     /// The rows of FROM and WHERE, which are the same under any plan. `None` if not all were read.
     pub selected_rows: Option<f64>,
     /// The least that the planner would have charged for the rows that the scans looked at.
-    pub least_cost: f64,
+    pub min_scan_cost: f64,
 }
 
 /// Its rows are those of one loop, in all processes together, and at least one.
 pub struct CountedNode {
-    pub expected: f64,
-    pub actual: f64,
+    pub estimated_rows: f64,
+    pub actual_rows: f64,
     pub table: Option<Oid>,
     /// For a scan whose rows depend on no other relation's: its place in the plan's range table.
-    pub whole_scan: Option<u32>,
+    pub unparameterised_scan_rti: Option<u32>,
     /// For a recursion's work table: the true rows of one step over their estimate.
     pub step_error: Option<f64>,
 }
@@ -64,74 +64,7 @@ struct Totals {
 
 impl CountedNode {
     pub fn q_error(&self) -> f64 {
-        (self.expected / self.actual).max(self.actual / self.expected)
-    }
-}
-
-impl Run {
-    pub fn counts(self, gave_last_row: bool) -> Counts {
-        let (mut counts, mut seen) = (Counts::default(), FxHashSet::default());
-        let top = self.get().planstate;
-        let mut pending = vec![Visit {
-            state: top,
-            // A cursor may have been wound back.
-            ran_to_end: gave_last_row && unsafe { totals(top) }.loops <= 1.0,
-            gather: None,
-            is_topmost: true,
-            step: None,
-        }];
-        while let Some(visit) = pending.pop() {
-            if !visit.state.is_null() && seen.insert(visit.state) {
-                unsafe {
-                    let is_relation = self.add(visit, &mut counts);
-                    pending.extend(visit.subplans());
-                    pending.extend(visit.inputs(is_relation));
-                }
-            }
-        }
-        counts
-    }
-
-    /// Gives whether the node is a scan, a join or an Append.
-    unsafe fn add(self, visit: Visit, counts: &mut Counts) -> bool {
-        let plan = unsafe { (*visit.state).plan };
-        let (NodeShape { kind, scanned, .. }, totals) =
-            unsafe { (NodeShape::of(plan), totals(visit.state)) };
-        let table = self.plan().table(scanned);
-        if table.is_some() {
-            counts.least_cost +=
-                (totals.rows + totals.filtered) * unsafe { pg_sys::cpu_tuple_cost };
-        }
-        let step_error = |step: *mut PlanState| unsafe {
-            let Totals { rows, loops, .. } = self::totals(step);
-            (rows / loops.max(1.0)).max(1.0) / (*(*step).plan).plan_rows.max(1.0)
-        };
-        let is_relation = scanned != 0 || is_join(kind) || is_append(kind);
-        if !visit.ran_to_end || totals.loops == 0.0 {
-            return is_relation;
-        }
-        if visit.is_topmost && is_relation {
-            counts.selected_rows = Some(totals.rows);
-        }
-        let shared = visit.gather.filter(|_| unsafe { is_partial(visit.state) });
-        let is_judged = scanned != 0
-            || is_join(kind)
-            || (shared.is_none() && unsafe { plan_reader::step_name(plan) }.is_some());
-        let divisor = shared.map_or(Some(1.0), |gather| gather.divisor);
-        if let Some(divisor) = divisor.filter(|_| is_judged) {
-            let is_whole = table.is_none() || unsafe { (*plan).extParam.is_null() };
-            counts.nodes.push(CountedNode {
-                expected: (unsafe { (*plan).plan_rows } * divisor).max(1.0),
-                actual: (totals.rows / shared.map_or(totals.loops, |gather| gather.loops)).max(1.0),
-                table,
-                whole_scan: (scanned != 0 && is_whole).then_some(scanned),
-                step_error: visit
-                    .step
-                    .filter(|_| kind == NodeTag::T_WorkTableScan)
-                    .map(step_error),
-            });
-        }
-        is_relation
+        (self.estimated_rows / self.actual_rows).max(self.actual_rows / self.estimated_rows)
     }
 }
 
@@ -269,4 +202,73 @@ unsafe fn totals(state: *mut PlanState) -> Totals {
         loops: counted.nloops + f64::from(counted.running),
         filtered: counted.nfiltered1,
     })
+}
+
+pub fn collect(query_desc: QueryDesc, gave_last_row: bool) -> RowCounts {
+    let (mut counts, mut seen) = (RowCounts::default(), FxHashSet::default());
+    let top = query_desc.get().planstate;
+    let mut pending = vec![Visit {
+        state: top,
+        // A cursor may have been wound back.
+        ran_to_end: gave_last_row && unsafe { totals(top) }.loops <= 1.0,
+        gather: None,
+        is_topmost: true,
+        step: None,
+    }];
+    while let Some(visit) = pending.pop() {
+        if !visit.state.is_null() && seen.insert(visit.state) {
+            unsafe {
+                let is_relation = add_node(query_desc, visit, &mut counts);
+                pending.extend(visit.subplans());
+                pending.extend(visit.inputs(is_relation));
+            }
+        }
+    }
+    counts
+}
+
+/// Gives whether the node is a scan, a join or an Append.
+unsafe fn add_node(query_desc: QueryDesc, visit: Visit, counts: &mut RowCounts) -> bool {
+    let plan = unsafe { (*visit.state).plan };
+    let (
+        NodeSignature {
+            tag: kind, scanned, ..
+        },
+        totals,
+    ) = unsafe { (NodeSignature::of(plan), totals(visit.state)) };
+    let table = query_desc.plan().table(scanned);
+    if table.is_some() {
+        counts.min_scan_cost += (totals.rows + totals.filtered) * unsafe { pg_sys::cpu_tuple_cost };
+    }
+    let step_error = |step: *mut PlanState| unsafe {
+        let Totals { rows, loops, .. } = self::totals(step);
+        (rows / loops.max(1.0)).max(1.0) / (*(*step).plan).plan_rows.max(1.0)
+    };
+    let is_relation = scanned != 0 || is_join(kind) || is_append(kind);
+    if !visit.ran_to_end || totals.loops == 0.0 {
+        return is_relation;
+    }
+    if visit.is_topmost && is_relation {
+        counts.selected_rows = Some(totals.rows);
+    }
+    let shared = visit.gather.filter(|_| unsafe { is_partial(visit.state) });
+    let is_judged = scanned != 0
+        || is_join(kind)
+        || (shared.is_none() && unsafe { plan_reader::step_name(plan) }.is_some());
+    let divisor = shared.map_or(Some(1.0), |gather| gather.divisor);
+    if let Some(divisor) = divisor.filter(|_| is_judged) {
+        let is_whole = table.is_none() || unsafe { (*plan).extParam.is_null() };
+        counts.nodes.push(CountedNode {
+            estimated_rows: (unsafe { (*plan).plan_rows } * divisor).max(1.0),
+            actual_rows: (totals.rows / shared.map_or(totals.loops, |gather| gather.loops))
+                .max(1.0),
+            table,
+            unparameterised_scan_rti: (scanned != 0 && is_whole).then_some(scanned),
+            step_error: visit
+                .step
+                .filter(|_| kind == NodeTag::T_WorkTableScan)
+                .map(step_error),
+        });
+    }
+    is_relation
 }

@@ -8,13 +8,13 @@ use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
 use pgrx::pg_sys::C_COLLATION_OID;
 
-use super::column::{ColumnFinder, LearnedColumn, Loss};
+use super::column::{ColumnFinder, LearnedColumn, UnusableColumn};
 use super::dictionary::TypedDictionary;
 use super::file::{JoinFile, ParsedFile};
 use super::layout::Layout;
-use super::value_sample::Trials;
+use super::value_sample::ValueSampleCache;
 use crate::drift::change::Change;
-use crate::pg::access::relation::Size;
+use crate::pg::access::relation::RelationSize;
 use crate::pg::access::type_locks;
 use crate::pg::backend::fallible;
 use crate::pg::backend::invalidation::{Dependency, Invalidation};
@@ -30,22 +30,22 @@ pub struct BoundModel {
     pub relation: Oid,
     pub file: Arc<ParsedFile>,
     pub binding: Binding,
-    pub join_place: Option<JoinPlace>,
+    pub join_membership: Option<JoinMembership>,
     /// That of its own table.
     pub layout: Arc<Layout>,
-    pub trials: Trials,
+    pub value_sample: ValueSampleCache,
     /// Besides those of its table.
     pub outdated_by: Vec<Invalidation>,
     /// The cache fills this at the first join that might use it.
     pub joins: OnceCell<Option<BoundJoins>>,
-    columns: Vec<Result<LearnedColumn, Loss>>,
-    dictionaries: Vec<OnceCell<Result<Arc<TypedDictionary>, Loss>>>,
+    columns: Vec<Result<LearnedColumn, UnusableColumn>>,
+    dictionaries: Vec<OnceCell<Result<Arc<TypedDictionary>, UnusableColumn>>>,
     family_change: Mutex<Option<CheckedChange>>,
 }
 
 /// Which stored set of joins a table is in, and which of its tables it is.
 #[derive(Clone)]
-pub struct JoinPlace {
+pub struct JoinMembership {
     pub set: String,
     pub position: usize,
 }
@@ -55,7 +55,7 @@ pub struct BoundJoins {
     pub file: JoinFile,
     pub position: usize,
     pub keys: Vec<BoundKey>,
-    pub losses: Vec<Loss>,
+    pub unusable_keys: Vec<UnusableColumn>,
 }
 
 /// One of the table's keys that some join uses.
@@ -64,7 +64,7 @@ pub struct BoundKey {
     pub key: usize,
     /// The keys that it can be joined to have the same.
     pub label: usize,
-    pub numbers: Vec<i16>,
+    pub attnums: Vec<i16>,
 }
 
 #[derive(Clone, Copy)]
@@ -78,7 +78,7 @@ impl BoundModel {
         relation: Oid,
         file: Arc<ParsedFile>,
         binding: Binding,
-        join_place: Option<JoinPlace>,
+        join_place: Option<JoinMembership>,
     ) -> Result<Self, String> {
         let class = catalog::class(relation).ok_or("the table is gone")?;
         let mut finder = ColumnFinder {
@@ -102,14 +102,14 @@ impl BoundModel {
                 .into_iter()
                 .map(Dependency::invalidation)
                 .collect(),
-            trials: Trials::new(columns.len()),
+            value_sample: ValueSampleCache::new(columns.len()),
             joins: OnceCell::new(),
             dictionaries: columns.iter().map(|_| OnceCell::new()).collect(),
             family_change: Mutex::default(),
             columns,
             file,
             binding,
-            join_place,
+            join_membership: join_place,
         })
     }
 
@@ -129,14 +129,17 @@ impl BoundModel {
     pub fn dictionary(&self, column: usize) -> Option<&TypedDictionary> {
         let cell = &self.dictionaries[column];
         if cell.get().is_none() {
-            let _locks = type_locks::take(self.columns[column].iter().map(|learned| learned.kind))?;
-            let _ = cell.set(fallible::if_possible(|| self.parse_dictionary(column))?);
+            let _locks =
+                type_locks::take(self.columns[column].iter().map(|learned| learned.type_oid))?;
+            let _ = cell.set(fallible::try_load(|| self.parse_dictionary(column))?);
         }
         cell.get()?.as_deref().ok()
     }
 
-    fn parse_dictionary(&self, index: usize) -> Result<Arc<TypedDictionary>, Loss> {
-        let column = self.columns[index].as_ref().map_err(Loss::clone)?;
+    fn parse_dictionary(&self, index: usize) -> Result<Arc<TypedDictionary>, UnusableColumn> {
+        let column = self.columns[index]
+            .as_ref()
+            .map_err(UnusableColumn::clone)?;
         let known = self.file.dictionaries.lock().get(&index).cloned();
         if let Some(known) = known.filter(|known| known.is_of(column)) {
             return Ok(known);
@@ -144,7 +147,7 @@ impl BoundModel {
         let name = &self.model().description.columns[index].name;
         let parsed = TypedDictionary::parse(column, &self.model().dictionaries()[index]);
         let parsed = Arc::new(parsed.map_err(|why| format!("\"{name}\" does not fit: {why}"))?);
-        if is_built_in(column.kind) {
+        if is_built_in(column.type_oid) {
             self.file.dictionaries.lock().insert(index, parsed.clone());
         }
         Ok(parsed)
@@ -152,9 +155,9 @@ impl BoundModel {
 
     /// Why a column does not serve, if it does not. This reads its dictionary, unless that was read here
     /// at training and nothing can have changed its order.
-    pub fn loss(&self, column: usize) -> Option<&Loss> {
+    pub fn why_unusable(&self, column: usize) -> Option<&UnusableColumn> {
         let has_fixed_order = |learned: &LearnedColumn| {
-            is_built_in(learned.kind)
+            is_built_in(learned.type_oid)
                 && [Oid::INVALID, C_COLLATION_OID].contains(&learned.collation)
         };
         if self.binding.baseline.is_comparable()
@@ -167,7 +170,7 @@ impl BoundModel {
     }
 
     /// Whether no column is left.
-    pub fn is_lost(&self) -> bool {
+    pub fn has_no_usable_column(&self) -> bool {
         self.columns.iter().all(Result::is_err) && !self.columns.is_empty()
     }
 
@@ -193,54 +196,54 @@ impl BoundModel {
             match schema.keys[key]
                 .columns
                 .iter()
-                .map(|column| self.key_number(column))
+                .map(|column| self.key_attnum(column))
                 .collect()
             {
                 Ok(numbers) => keys.push(BoundKey {
                     key,
                     label,
-                    numbers,
+                    attnums: numbers,
                 }),
-                Err(reason) => losses.push(Loss::from(reason)),
+                Err(reason) => losses.push(UnusableColumn::from(reason)),
             }
         }
         Some(BoundJoins {
             file,
             position,
             keys,
-            losses,
+            unusable_keys: losses,
         })
     }
 
     /// The number of a column that is part of a join's key.
-    pub fn key_number(&self, column: &Column) -> Result<i16, String> {
+    pub fn key_attnum(&self, column: &Column) -> Result<i16, String> {
         let attribute = self.binding.attribute(self.relation, &column.name)?;
-        has_learned_type(column, types::base_type(attribute.kind)).map(|()| attribute.number)
+        has_learned_type(column, types::base_type(attribute.type_oid)).map(|()| attribute.attnum)
     }
 
     /// How the table has changed, given its `size`. A family's change may be a second old, and is
     /// `None` if it cannot be worked out just now.
-    pub fn recent_change(&self, size: impl FnOnce() -> Size) -> Option<Change> {
-        if !self.binding.baseline.is_family {
+    pub fn recent_change(&self, size: impl FnOnce() -> RelationSize) -> Option<Change> {
+        if !self.binding.baseline.has_children {
             return Some(self.change(size()));
         }
         let checked = *self.family_change.lock();
         let is_due = checked.is_none_or(|checked| checked.at.elapsed() >= FAMILY_CHECK_INTERVAL);
         // The members are not locked, and may be dropped as they are counted.
-        let check = || fallible::if_possible(|| self.change(Size::default()));
+        let check = || fallible::try_load(|| self.change(RelationSize::default()));
         is_due
             .then(check)
             .flatten()
             .or(checked.map(|checked| checked.change))
     }
 
-    pub fn change(&self, size: Size) -> Change {
+    pub fn change(&self, size: RelationSize) -> Change {
         let model_rows = self.model().description.rows as f64;
         let change =
             self.binding
                 .baseline
                 .change(self.relation, self.layout.class, size, model_rows);
-        if self.binding.baseline.is_family {
+        if self.binding.baseline.has_children {
             *self.family_change.lock() = Some(CheckedChange {
                 at: Instant::now(),
                 change,

@@ -8,14 +8,14 @@ use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
 
-use super::bound::{BoundJoins, BoundModel, JoinPlace};
+use super::bound::{BoundJoins, BoundModel, JoinMembership};
 use super::file::{JoinFile, ParsedFile};
 use super::layout::Layout;
-use crate::pg::access::store_table::{FoundRow, Key, StoreTable, Version};
+use crate::pg::access::store_table::{FoundRow, RowKey, RowVersion, StoreTable};
 use crate::pg::access::type_locks;
 use crate::pg::backend::invalidation::Invalidation;
 use crate::pg::backend::{fallible, session};
-use crate::pg::base::backend_local::ProcessWide;
+use crate::pg::base::backend_local::BackendLocal;
 use crate::pg::{Oid, catalog};
 use crate::settings;
 use crate::store::persist::binding::Binding;
@@ -52,14 +52,14 @@ struct Cache {
     lacks_store: bool,
     entries: FxHashMap<Oid, Entry>,
     layouts: FxHashMap<Oid, ChildLayout>,
-    files: FxHashMap<Version, Arc<ParsedFile>>,
+    files: FxHashMap<RowVersion, Arc<ParsedFile>>,
     /// Ticks at each use of a model.
     clock: u64,
     invalidations: u64,
     statistics_changes: u64,
 }
 
-static CACHE: ProcessWide<Cache> = ProcessWide::new();
+static CACHE: BackendLocal<Cache> = BackendLocal::new();
 
 /// Never waits for a lock on the store, and finds no model instead.
 pub fn entry(relation: Oid) -> Entry {
@@ -110,7 +110,7 @@ pub fn layout(model: &Arc<BoundModel>, relation: Oid) -> Option<Arc<Layout>> {
 
 /// The model's joins, which are read at the first call.
 pub fn joins(model: &BoundModel) -> Option<&BoundJoins> {
-    let JoinPlace { set, position } = model.join_place.as_ref()?;
+    let JoinMembership { set, position } = model.join_membership.as_ref()?;
     if model.joins.get().is_none() {
         let read = || Some(model.bind_joins(read_joins(set, model.relation)?, *position));
         let _ = model.joins.set(load(read, |_, _| ())?);
@@ -153,7 +153,7 @@ pub fn invalidate(invalidation: Invalidation) {
 /// meanwhile. What was read is kept only if nothing has changed.
 fn load<T>(read: impl FnOnce() -> Option<T>, keep: impl FnOnce(&mut Cache, &T)) -> Option<T> {
     let invalidations = CACHE.with(|cache| cache.invalidations);
-    let loaded = fallible::if_possible(read)??;
+    let loaded = fallible::try_load(read)??;
     CACHE.with(|cache| (cache.invalidations == invalidations).then(|| keep(cache, &loaded)));
     Some(loaded)
 }
@@ -170,7 +170,7 @@ fn read_entry(relation: Oid) -> Option<Entry> {
     // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
     if let Some(store) = find_store().filter(|&store| store != relation)
         && let Some(found) =
-            StoreTable::open(store)?.find(Key::Oid(relation), |row| bind(relation, row))
+            StoreTable::open(store)?.find(RowKey::Oid(relation), |row| bind(relation, row))
     {
         entry.stored = Some(found?);
     }
@@ -192,13 +192,15 @@ fn find_store() -> Option<Oid> {
 
 fn read_joins(set: &str, relation: Oid) -> Option<Arc<ParsedFile>> {
     let sets = StoreTable::open(tables::find("join_sets")?)?;
-    sets.find(Key::Text(set), |row| parsed(row, Key::Text(set), relation))
+    sets.find(RowKey::Text(set), |row| {
+        parsed(row, RowKey::Text(set), relation)
+    })
 }
 
 fn bind(relation: Oid, row: &FoundRow) -> Option<StoredModel> {
-    let file = parsed(row, Key::Oid(relation), relation);
+    let file = parsed(row, RowKey::Oid(relation), relation);
     let join_place = || {
-        Some(JoinPlace {
+        Some(JoinMembership {
             set: row.text(field::JOIN_SET)?,
             position: row.text(field::JOIN_POSITION)?.parse().ok()?,
         })
@@ -221,7 +223,7 @@ fn bind(relation: Oid, row: &FoundRow) -> Option<StoredModel> {
     )
 }
 
-fn parsed(row: &FoundRow, key: Key<'_>, relation: Oid) -> Arc<ParsedFile> {
+fn parsed(row: &FoundRow, key: RowKey<'_>, relation: Oid) -> Arc<ParsedFile> {
     let version = row.version();
     CACHE
         .with(|cache| cache.files.get(&version).cloned())

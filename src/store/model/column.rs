@@ -8,11 +8,12 @@ use smallvec::SmallVec;
 
 use crate::pg::Oid;
 use crate::pg::backend::invalidation::Dependency;
-use crate::pg::base::text;
-use crate::pg::catalog::btree::{Comparison, Order};
+use crate::pg::base::{memory, text};
+use crate::pg::catalog::btree::{BtreeOrder, Comparison};
 use crate::pg::catalog::function::{body_checksum, is_built_in};
 use crate::pg::catalog::types;
 use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::json;
 use crate::pg::nodes::json::Keys;
 use crate::store::persist::binding::{
     Binding, ParsedExpression, ReadColumn, ResolvedColumn, has_learned_type,
@@ -20,12 +21,12 @@ use crate::store::persist::binding::{
 
 /// Why a part of a model does not serve. The other parts still do.
 #[derive(Clone, PartialEq)]
-pub struct Loss {
+pub struct UnusableColumn {
     pub reason: String,
     pub needs_training: bool,
 }
 
-impl From<String> for Loss {
+impl From<String> for UnusableColumn {
     fn from(reason: String) -> Self {
         Self {
             reason,
@@ -35,13 +36,13 @@ impl From<String> for Loss {
 }
 
 pub struct LearnedColumn {
-    pub source: Source,
+    pub source: ColumnSource,
     /// If it is the text of a field in a column of JSON documents.
     pub field: Option<Keys>,
     /// Beneath any domains.
-    pub kind: Oid,
+    pub type_oid: Oid,
     pub collation: Oid,
-    pub order: Order,
+    pub order: BtreeOrder,
     /// How two of its own values are compared.
     pub own_comparison: CompareFunction,
     operators: Mutex<Vec<KnownOperator>>,
@@ -49,9 +50,9 @@ pub struct LearnedColumn {
 
 /// Where a relation has a learned column's values.
 #[derive(Clone)]
-pub struct Source {
+pub struct ColumnSource {
     /// The numbers of the relation's columns that it reads.
-    pub reads: SmallVec<[i16; 2]>,
+    pub attnums: SmallVec<[i16; 2]>,
     pub expression: Option<Trees>,
 }
 
@@ -93,7 +94,7 @@ pub struct ColumnFinder<'a> {
 
 impl ColumnFinder<'_> {
     /// `index` is the column's place in the model.
-    pub fn find(&mut self, index: usize, column: &Column) -> Result<LearnedColumn, Loss> {
+    pub fn find(&mut self, index: usize, column: &Column) -> Result<LearnedColumn, UnusableColumn> {
         let resolved = self
             .binding
             .resolved(self.relation)
@@ -101,13 +102,13 @@ impl ColumnFinder<'_> {
         let resolved = resolved.cloned().transpose()?;
         if !column.is_expression {
             let attribute = self.binding.attribute(self.relation, &column.name)?;
-            let kind = types::base_type(attribute.kind);
+            let kind = types::base_type(attribute.type_oid);
             // A type may have been renamed.
             if resolved.is_none_or(|resolved| resolved.kind != kind.to_u32()) {
                 has_learned_type(column, kind)?;
             }
-            let source = Source {
-                reads: SmallVec::from_slice(&[attribute.number]),
+            let source = ColumnSource {
+                attnums: SmallVec::from_slice(&[attribute.attnum]),
                 expression: None,
             };
             return self.with_order(column, source, kind, attribute.collation);
@@ -122,8 +123,8 @@ impl ColumnFinder<'_> {
         let expression = expression.ok_or_else(|| "the model's binding is damaged".to_owned())?;
         self.check(&expression)
             .map_err(|why| format!("the expression {} is no longer valid: {why}", column.name))?;
-        let source = Source {
-            reads: expression.reads.iter().map(|read| read.number).collect(),
+        let source = ColumnSource {
+            attnums: expression.reads.iter().map(|read| read.number).collect(),
             expression: Some(Trees {
                 written: text::to_server(&expression.written),
                 simplified: text::to_server(&expression.simplified),
@@ -165,40 +166,43 @@ impl ColumnFinder<'_> {
     fn with_order(
         &mut self,
         column: &Column,
-        source: Source,
+        source: ColumnSource,
         kind: Oid,
         collation: Oid,
-    ) -> Result<LearnedColumn, Loss> {
+    ) -> Result<LearnedColumn, UnusableColumn> {
         if !types::exists(kind) || !types::collation_exists(collation) {
             return Err(format!("the type or collation of \"{}\" was dropped", column.name).into());
         }
-        let unserved = || Loss {
+        let unserved = || UnusableColumn {
             reason: format!(
                 "\"{}\" is not used, because reading or sorting its type would run a user's code",
                 column.name
             ),
             needs_training: false,
         };
-        let order = Order::of(kind).ok_or_else(|| format!("\"{}\" has no order", column.name))?;
+        let order =
+            BtreeOrder::of(kind).ok_or_else(|| format!("\"{}\" has no order", column.name))?;
         let function = order
-            .function(order.input, order.input)
+            .compare_function(order.input_type, order.input_type)
             .ok_or_else(unserved)?;
         self.dependencies
-            .extend(types::dependencies_if_harmless(kind).ok_or_else(unserved)?);
+            .extend(types::dependencies_if_no_user_code(kind).ok_or_else(unserved)?);
         self.dependencies
             .extend((!is_built_in(function)).then_some(Dependency::Function(function)));
         self.dependencies
             .extend((!is_built_in(collation)).then_some(Dependency::Collation(collation)));
         let own_comparison = CompareFunction {
             function,
-            right: order.input,
+            right: order.input_type,
         };
         let trees = source.expression.as_ref();
-        let path = trees.and_then(|trees| Expr::restored(&trees.simplified).json_path());
+        let path = trees.and_then(|trees| {
+            memory::with_current(|memory| json::path(Expr::deserialise(&trees.simplified, memory)))
+        });
         Ok(LearnedColumn {
             field: path.filter(|path| path.is_text).map(|path| path.keys),
             source,
-            kind,
+            type_oid: kind,
             collation,
             order,
             own_comparison,
@@ -221,8 +225,10 @@ impl LearnedColumn {
             } else {
                 comparison
             };
-            (comparison.left == self.order.input).then_some(())?;
-            let function = self.order.function(comparison.left, comparison.right)?;
+            (comparison.left == self.order.input_type).then_some(())?;
+            let function = self
+                .order
+                .compare_function(comparison.left, comparison.right)?;
             Some(Operator {
                 comparison,
                 function: CompareFunction {

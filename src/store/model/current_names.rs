@@ -12,9 +12,10 @@ use super::bound::BoundModel;
 use super::cache;
 use crate::pg::access::relation::OpenRelation;
 use crate::pg::backend::{fallible, session};
-use crate::pg::base::text;
+use crate::pg::base::{memory, text};
 use crate::pg::catalog::types;
 use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::tree;
 use crate::pg::optimizer::deparse;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::binding::{ParsedExpression, ReadColumn};
@@ -56,10 +57,11 @@ pub fn printed(bound: &BoundModel, index: usize) -> Option<String> {
     // Printing would wait for a lock on the table.
     let _open = OpenRelation::of_user(bound.relation)?;
     let print = || {
-        let written = Expr::restored(&text::to_server(&parsed.written));
-        written
-            .has_lasting_constants()
-            .then(|| deparse::expression(written, bound.relation))
+        memory::with_current(|memory| {
+            let written = Expr::deserialise(&text::to_server(&parsed.written), memory);
+            tree::has_printable_constants(written)
+                .then(|| deparse::expression(written, bound.relation))
+        })
     };
     fallible::attempt(|| session::with_settings(READ_SETTINGS, print)).ok()?
 }
@@ -91,9 +93,9 @@ pub fn record(bound: &BoundModel) -> Option<Record> {
 pub fn table_model(bound: &BoundModel) -> TableModel {
     let mut model = bound.model().clone();
     for (index, column) in model.description.columns.iter_mut().enumerate() {
-        match (bound.loss(index), of_column(bound, index)) {
+        match (bound.why_unusable(index), of_column(bound, index)) {
             (None, Some(name)) => {
-                (column.name, column.type_name) = (name, types::name(bound.column(index).kind))
+                (column.name, column.type_name) = (name, types::name(bound.column(index).type_oid))
             }
             (Some(loss), Some(name)) if !loss.needs_training || is_unparsed(bound, column) => {
                 column.name = name
@@ -141,7 +143,7 @@ pub fn rename_keys(joins: &mut JoinModel, members: &[Member]) {
         else {
             return;
         };
-        let is_lost = bound.key_number(column).is_err();
+        let is_lost = bound.key_attnum(column).is_err();
         column.name = of_key(relation, column).unwrap_or_else(|| std::mem::take(&mut column.name));
         if is_lost {
             mark_lost(column);

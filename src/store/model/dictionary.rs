@@ -1,5 +1,6 @@
 //! A dictionary as values of its column's type, in which a query's constants can be found.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,13 +13,14 @@ use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
 
 use super::column::{CompareFunction, LearnedColumn};
-use super::result_cache::{Remembered, Truths};
+use super::result_cache::{ResultCache, Truths};
 use crate::pg::Oid;
 use crate::pg::backend::{fallible, session};
+use crate::pg::base::memory;
 use crate::pg::catalog::measure::{Measure, Scale};
 use crate::pg::catalog::owned_values::OwnedValues;
 use crate::pg::catalog::value::{Comparator, Value};
-use crate::pg::catalog::{input, types};
+use crate::pg::catalog::{input, measure, types};
 
 /// A collation that sorts these in this order is taken to sort all text by its bytes.
 const IN_BYTE_ORDER: [&str; 7] = [" b", "0", "B", "_", "a", "a b", "aa"];
@@ -26,32 +28,32 @@ const IN_BYTE_ORDER: [&str; 7] = [" b", "0", "B", "_", "a", "a b", "aa"];
 const HALFWAY: f64 = 0.5;
 
 /// Something to be found among a column's values.
-pub enum Constant {
-    Typed(TypedConstant),
+pub enum Constant<'a> {
+    Typed(TypedConstant<'a>),
     /// A boundary in a column that sorts by bytes.
     Bytes(Vec<u8>),
 }
 
-pub struct TypedConstant {
-    value: Value,
+pub struct TypedConstant<'a> {
+    value: Value<'a>,
     measure: Option<Measure>,
     /// `None` if the column was converted to another number type.
     comparison: Option<CompareFunction>,
 }
 
-impl Constant {
-    pub fn new(value: Value, comparison: Option<CompareFunction>) -> Self {
+impl<'a> Constant<'a> {
+    pub fn new(value: Value<'a>, comparison: Option<CompareFunction>) -> Self {
         Self::Typed(TypedConstant {
             value,
-            measure: value.measure(),
+            measure: measure::of(value),
             comparison,
         })
     }
 
-    fn bytes(&self) -> Option<&[u8]> {
+    fn bytes(&self) -> Option<Cow<'_, [u8]>> {
         match self {
             Self::Typed(typed) => typed.value.text_bytes(),
-            Self::Bytes(bytes) => Some(bytes),
+            Self::Bytes(bytes) => Some(bytes.into()),
         }
     }
 }
@@ -72,7 +74,7 @@ pub struct TypedDictionary {
     /// The width of the gap after the last value, where that has one.
     pub last_gap_width: Option<f64>,
     /// What recent formulas gave for NULL and then for each value.
-    pub results: Remembered<Truths>,
+    pub results: ResultCache<Truths>,
     open_gaps: OnceCell<Arc<[Rank]>>,
 }
 
@@ -81,24 +83,24 @@ impl TypedDictionary {
     /// renamed enum label can bring about.
     pub fn parse(column: &LearnedColumn, dictionary: &Dictionary) -> Result<Self, String> {
         let read = || {
-            let values = input::parse(column.kind, dictionary.iter());
+            let values = input::parse(column.type_oid, dictionary.iter());
             let mut comparator = Comparator::new(column.own_comparison.function, column.collation);
             let mut ascend = |values: &OwnedValues| {
                 values
                     .iter()
                     .is_sorted_by(|&low, &high| comparator.compare(low, high).is_lt())
             };
-            let is_bytewise = matches!(column.kind, pg_sys::TEXTOID | pg_sys::VARCHAROID)
+            let is_bytewise = matches!(column.type_oid, pg_sys::TEXTOID | pg_sys::VARCHAROID)
                 && types::is_deterministic(column.collation)
                 && values
                     .iter()
                     .is_sorted_by(|low, high| low.text_bytes() < high.text_bytes())
-                && ascend(&input::parse(column.kind, IN_BYTE_ORDER.into_iter()));
+                && ascend(&input::parse(column.type_oid, IN_BYTE_ORDER.into_iter()));
             (is_bytewise || ascend(&values)).then(|| Self::new(values, column, is_bytewise))
         };
         // These types read the same under any settings, and changing them costs more than reading.
         let is_plain = matches!(
-            column.kind,
+            column.type_oid,
             pg_sys::INT2OID
                 | pg_sys::INT4OID
                 | pg_sys::INT8OID
@@ -106,9 +108,8 @@ impl TypedDictionary {
                 | pg_sys::TEXTOID
         );
         let settings = if is_plain { &[] } else { READ_SETTINGS };
-        let parsed = session::with_scratch_memory(|| {
-            fallible::attempt(|| session::with_settings(settings, read))
-        });
+        let parsed =
+            memory::with_scratch(|_| fallible::attempt(|| session::with_settings(settings, read)));
         // PostgreSQL's message would quote a value.
         let parsed = parsed.map_err(|_| "its values can no longer be read")?;
         parsed.ok_or_else(|| "its values no longer sort as they did".to_owned())
@@ -116,7 +117,7 @@ impl TypedDictionary {
 
     /// `values` must ascend.
     pub fn new(values: OwnedValues, column: &LearnedColumn, is_bytewise: bool) -> Self {
-        let measures: Option<Vec<_>> = values.iter().map(Value::measure).collect();
+        let measures: Option<Vec<_>> = values.iter().map(measure::of).collect();
         let measures = measures.and_then(|all| {
             Some(Measures {
                 scale: all.first()?.scale,
@@ -125,18 +126,18 @@ impl TypedDictionary {
         });
         Self {
             values,
-            kind: column.kind,
+            kind: column.type_oid,
             collation: column.collation,
             measures,
             is_bytewise,
             last_gap_width: None,
-            results: Remembered::default(),
+            results: ResultCache::default(),
             open_gaps: OnceCell::new(),
         }
     }
 
     pub fn is_of(&self, column: &LearnedColumn) -> bool {
-        self.kind == column.kind && self.collation == column.collation
+        self.kind == column.type_oid && self.collation == column.collation
     }
 
     pub fn gaps(&self) -> Gaps {
@@ -156,8 +157,12 @@ impl TypedDictionary {
                 text.starts_with(prefix)
             }
         };
-        let matching = (0..self.values.len())
-            .filter(|&index| self.values.get(index).text_bytes().is_some_and(matches));
+        let matching = (0..self.values.len()).filter(|&index| {
+            self.values
+                .get(index)
+                .text_bytes()
+                .is_some_and(|text| matches(&text))
+        });
         // A point past every dictionary stands for the matches that this one lacks, so that the set is
         // never empty: a query must keep the same alternatives in the dictionaries of new values.
         ValueSet::any_of(matching.chain([limits::VALUES]).map(Point::value))
@@ -186,15 +191,15 @@ impl TypedDictionary {
     }
 
     /// The value that equals the constant, or else the gap that it lies in.
-    pub fn place(&self, constant: &Constant) -> Place {
+    pub fn locate(&self, constant: &Constant) -> Place {
         match (constant.bytes().filter(|_| self.is_bytewise), constant) {
             (Some(bytes), _) => {
                 let gap = |index| Place::Gap {
                     index,
-                    along: self.along_bytes(index, bytes).unwrap_or(HALFWAY),
+                    along: self.along_bytes(index, &bytes).unwrap_or(HALFWAY),
                 };
                 self.search(0..self.values.len(), |value| {
-                    value.text_bytes().cmp(&Some(bytes))
+                    value.text_bytes().as_deref().cmp(&Some(&bytes))
                 })
                 .map_or_else(gap, Place::Value)
             }
@@ -238,12 +243,12 @@ impl TypedDictionary {
             }
             if [value, self.values.get(first)]
                 .iter()
-                .all(|value| value.is_measured_exactly(measure.number))
+                .all(|&value| measure::is_exact(value, measure.number))
             {
                 return Ok(first);
             }
             if comparison.is_none() {
-                return self.search(candidates, |candidate| candidate.break_tie(value));
+                return self.search(candidates, |candidate| measure::break_tie(candidate, value));
             }
         }
         let mut comparator = Comparator::new(comparison.ok_or(0usize)?.function, self.collation);
@@ -272,7 +277,7 @@ impl TypedDictionary {
         if self.is_bytewise
             && let Some((left, right)) = left.bytes().zip(right.bytes())
         {
-            return left.cmp(right);
+            return left.cmp(&right);
         }
         let (Constant::Typed(left), Constant::Typed(right)) = (left, right) else {
             return Ordering::Equal;
@@ -286,13 +291,13 @@ impl TypedDictionary {
         let function = || {
             column
                 .order
-                .function(left.comparison?.right, right.comparison?.right)
+                .compare_function(left.comparison?.right, right.comparison?.right)
         };
         match function() {
             Some(function) => {
                 Comparator::new(function, self.collation).compare(left.value, right.value)
             }
-            None => left.value.break_tie(right.value),
+            None => measure::break_tie(left.value, right.value),
         }
     }
 
@@ -313,7 +318,7 @@ impl TypedDictionary {
     fn along_bytes(&self, gap: usize, bytes: &[u8]) -> Option<f64> {
         (1..self.values.len()).contains(&gap).then_some(())?;
         let (low, high) = (self.values.get(gap - 1), self.values.get(gap));
-        let (low, high) = (low.text_bytes()?, high.text_bytes()?);
+        let (low, high) = (&*low.text_bytes()?, &*high.text_bytes()?);
         let shared = low
             .iter()
             .zip(high)

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::dictionary::TypedDictionary;
-use crate::pg::access::store_table::{FoundRow, Key, ValueId};
+use crate::pg::access::store_table::{FoundRow, RowKey, ValueId};
 use crate::pg::backend::fallible;
 use crate::pg::base::report;
 use crate::pg::{Oid, catalog};
@@ -33,7 +33,7 @@ pub struct ParsedFile {
 
 impl ParsedFile {
     /// Warns if the file, which is stored for `relation`, is damaged.
-    pub fn read(row: &FoundRow, key: Key<'_>, relation: Oid) -> Self {
+    pub fn read(row: &FoundRow, key: RowKey<'_>, relation: Oid) -> Self {
         let value = row.value_id(field::MODEL);
         Self {
             identity: value.map_or(1, |value| crc32fast::hash(&value)),
@@ -43,7 +43,7 @@ impl ParsedFile {
 
     fn from_copy_or_row(
         row: &FoundRow,
-        key: Key<'_>,
+        key: RowKey<'_>,
         value: Option<ValueId>,
         relation: Oid,
     ) -> Self {
@@ -75,7 +75,7 @@ impl ParsedFile {
         }
         // A rollback would leave the copy behind.
         let value = value.filter(|_| !row.is_uncommitted());
-        let copy = fallible::if_possible(|| mapped_copies::add(key, value?, &bytes));
+        let copy = fallible::try_load(|| mapped_copies::add(key, value?, &bytes));
         copy.flatten().and_then(of_copy).unwrap_or(file)
     }
 

@@ -9,13 +9,15 @@ use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::column::{Source, Trees};
+use super::column::{ColumnSource, Trees};
 use crate::drift::mixture::NewValueMixture;
 use crate::drift::page_sample::PageSample;
-use crate::pg::access::heap::OwnWriter;
+use crate::pg::access::heap::OwnTransaction;
 use crate::pg::access::partition::PartitionBound;
+use crate::pg::base::memory;
 use crate::pg::catalog::Class;
 use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::tree;
 use crate::pg::{Oid, catalog};
 
 /// What every row of a relation meets, and its siblings' rows may not.
@@ -29,7 +31,7 @@ pub struct Layout {
     pub relation: Oid,
     pub class: Class,
     /// For each of the model's columns; `None` if it is lost.
-    pub sources: Vec<Option<Source>>,
+    pub sources: Vec<Option<ColumnSource>>,
     /// The model's column for each column number.
     by_number: Vec<Option<usize>>,
     // The estimator works these out when it first needs them.
@@ -49,17 +51,17 @@ pub struct KeptSample {
     /// A count that rises as the relation itself is written.
     pub writes: f64,
     pub pages: u32,
-    pub writer: Option<OwnWriter>,
+    pub writer: Option<OwnTransaction>,
     pub taken: Instant,
     pub took: Duration,
 }
 
 impl Layout {
-    pub fn new(relation: Oid, class: Class, sources: Vec<Option<Source>>) -> Self {
-        let mut by_number = vec![None; class.attributes as usize + 1];
+    pub fn new(relation: Oid, class: Class, sources: Vec<Option<ColumnSource>>) -> Self {
+        let mut by_number = vec![None; class.natts as usize + 1];
         for (column, source) in sources.iter().enumerate() {
-            if let Some(Source {
-                reads,
+            if let Some(ColumnSource {
+                attnums: reads,
                 expression: None,
             }) = source
                 && let Some(place) = by_number.get_mut(reads[0] as usize)
@@ -84,12 +86,15 @@ impl Layout {
         let in_child = |number: i16| {
             let inherited = catalog::attribute(self.relation, number)?;
             let found = catalog::attribute_named(child, &inherited.name)?;
-            (found.kind == inherited.kind && found.collation == inherited.collation)
-                .then_some(found.number)
+            (found.type_oid == inherited.type_oid && found.collation == inherited.collation)
+                .then_some(found.attnum)
         };
-        let renumbered =
-            |tree: &CString| Some(Expr::restored(tree).renumbered(1, in_child)?.stored());
-        let source_in_child = |source: &Source| {
+        let renumbered = |tree: &CString| {
+            memory::with_current(|memory| {
+                Some(tree::renumber_vars(Expr::deserialise(tree, memory), 1, in_child)?.serialise())
+            })
+        };
+        let source_in_child = |source: &ColumnSource| {
             let expression = match &source.expression {
                 Some(trees) => Some(Trees {
                     written: renumbered(&trees.written)?,
@@ -97,9 +102,9 @@ impl Layout {
                 }),
                 None => None,
             };
-            Some(Source {
-                reads: source
-                    .reads
+            Some(ColumnSource {
+                attnums: source
+                    .attnums
                     .iter()
                     .map(|&number| in_child(number))
                     .collect::<Option<_>>()?,
@@ -121,7 +126,7 @@ impl Layout {
 
     /// The model's column for the first expression whose trees pass a test.
     pub fn expression(&self, is_sought: impl Fn(&Trees) -> bool) -> Option<usize> {
-        let trees = |source: &'_ Option<Source>| {
+        let trees = |source: &'_ Option<ColumnSource>| {
             source
                 .as_ref()
                 .and_then(|source| source.expression.as_ref())
@@ -133,7 +138,7 @@ impl Layout {
     /// A bit for each of the model's columns that reads any of the relation's.
     pub fn columns_reading(&self, numbers: &[i16]) -> u64 {
         let reads_any =
-            |source: &Source| source.reads.iter().any(|number| numbers.contains(number));
+            |source: &ColumnSource| source.attnums.iter().any(|number| numbers.contains(number));
         let reading = (0..self.sources.len())
             .filter(|&column| self.sources[column].as_ref().is_some_and(reads_any));
         reading.fold(0, |bits, column| bits | 1 << column)

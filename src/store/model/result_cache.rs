@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::pg::optimizer::evaluable::Halt;
+use crate::pg::optimizer::evaluable::EvaluationError;
 
 const MOST_REMEMBERED: usize = 128;
 const LONGEST_REMEMBERED_BYTES: usize = 16 << 10;
@@ -15,30 +15,30 @@ pub type Truths = Arc<[Option<bool>]>;
 
 /// A formula's text, and the model's columns that are its inputs.
 #[derive(PartialEq, Eq, Hash)]
-pub struct TrialKey {
-    pub formula: Vec<u8>,
+pub struct EvaluationKey {
+    pub expression: Vec<u8>,
     pub columns: Vec<usize>,
 }
 
-pub struct Remembered<T>(Mutex<FxHashMap<TrialKey, Result<T, Halt>>>);
+pub struct ResultCache<T>(Mutex<FxHashMap<EvaluationKey, Result<T, EvaluationError>>>);
 
-impl<T> Default for Remembered<T> {
+impl<T> Default for ResultCache<T> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<T: Clone> Remembered<T> {
-    pub fn get(&self, key: &TrialKey) -> Option<Result<T, Halt>> {
+impl<T: Clone> ResultCache<T> {
+    pub fn get(&self, key: &EvaluationKey) -> Option<Result<T, EvaluationError>> {
         self.0.lock().get(key).cloned()
     }
 
-    pub fn insert(&self, key: TrialKey, outcome: Result<T, Halt>) {
+    pub fn insert(&self, key: EvaluationKey, outcome: Result<T, EvaluationError>) {
         let mut outcomes = self.0.lock();
         if outcomes.len() == MOST_REMEMBERED {
             outcomes.clear();
         }
-        if key.formula.len() <= LONGEST_REMEMBERED_BYTES {
+        if key.expression.len() <= LONGEST_REMEMBERED_BYTES {
             outcomes.insert(key, outcome);
         }
     }

@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 use crate::drift::change::Baseline;
 use crate::pg::backend::invalidation::Dependency;
 use crate::pg::backend::{session, subtransaction};
-use crate::pg::base::text;
+use crate::pg::base::{memory, text};
 use crate::pg::catalog::function::{body_checksum, is_built_in};
 use crate::pg::catalog::{Attribute, Class, types};
 use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::name_ownership::OtherRoles;
-use crate::pg::nodes::parse;
-use crate::pg::nodes::parse::{Parsed, Source};
+use crate::pg::nodes::parse::{Parsed, SqlSource};
+use crate::pg::nodes::{parse, tree};
 use crate::pg::{Oid, catalog};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -40,10 +40,10 @@ pub struct Binding {
 
 /// Where a model that is being stored comes from.
 #[derive(Clone)]
-pub enum Origin {
+pub enum ModelOrigin {
     /// It has just been trained on this table, which then ended here.
     Trained(Option<Extent>),
-    BroughtIn,
+    Imported,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -101,9 +101,9 @@ pub struct FunctionBody {
 impl From<&Attribute> for ReadColumn {
     fn from(
         &Attribute {
-            number,
-            kind,
-            modifier,
+            attnum: number,
+            type_oid: kind,
+            typmod: modifier,
             collation,
             ..
         }: &Attribute,
@@ -125,20 +125,19 @@ impl ResolvedColumn {
         }: Parsed,
         attributes: &[Attribute],
     ) -> Self {
-        let numbers = written.columns_of(1);
+        let numbers = written.attnums_of(1);
         let reads = attributes
             .iter()
-            .filter(|attribute| numbers.contains(&attribute.number));
+            .filter(|attribute| numbers.contains(&attribute.attnum));
         // Simplifying replaces a function written in SQL with those that it calls.
-        let functions = written
-            .functions()
+        let functions = tree::functions(written)
             .into_iter()
-            .chain(simplified.functions());
+            .chain(tree::functions(simplified));
         let body = |function: Oid| FunctionBody {
             function: function.to_u32(),
             checksum: body_checksum(function),
         };
-        let stored = |tree: Expr| text::from_server(&tree.stored()).into_owned();
+        let stored = |tree: Expr| text::from_server(&tree.serialise()).into_owned();
         let expression = ParsedExpression {
             written: stored(written),
             simplified: stored(simplified),
@@ -150,7 +149,7 @@ impl ResolvedColumn {
                 .collect(),
         };
         Self {
-            kind: simplified.kind().to_u32(),
+            kind: simplified.type_oid().to_u32(),
             expression: Some(expression),
         }
     }
@@ -158,7 +157,7 @@ impl ResolvedColumn {
     fn depends_on(&self) -> impl Iterator<Item = u32> {
         let kind = Some(self.kind.into()).filter(|&kind| types::exists(kind));
         let of_type = kind
-            .and_then(types::dependencies_if_harmless)
+            .and_then(types::dependencies_if_no_user_code)
             .unwrap_or_default();
         let functions = self
             .expression
@@ -179,13 +178,17 @@ impl Binding {
         class: Class,
         model: &TableModel,
         keys: &[&Column],
-        origin: Origin,
+        origin: ModelOrigin,
     ) -> Self {
         let (is_fresh, extent) = match origin {
-            Origin::Trained(extent) => (true, extent),
-            Origin::BroughtIn => (false, None),
+            ModelOrigin::Trained(extent) => (true, extent),
+            ModelOrigin::Imported => (false, None),
         };
-        let numbered = |Attribute { name, number, .. }| NumberedColumn { name, number };
+        let numbered = |Attribute {
+                            name,
+                            attnum: number,
+                            ..
+                        }| NumberedColumn { name, number };
         let mut binding = Self {
             columns: catalog::attributes(relation)
                 .into_iter()
@@ -234,21 +237,24 @@ impl Binding {
     /// and gives whether that changed anything. This can run the owner's functions, as the owner.
     pub fn resolve(&mut self, relation: Oid, model: &TableModel, others: OtherRoles) -> bool {
         let attributes = self.attributes(relation);
-        let source = Source::Printed(others);
+        let source = SqlSource::Printed(others);
         let resolve = |column: &Column| {
             if !column.is_expression {
-                let kind = types::base_type(self.attribute(relation, &column.name)?.kind);
+                let kind = types::base_type(self.attribute(relation, &column.name)?.type_oid);
                 return has_learned_type(column, kind).map(|()| ResolvedColumn {
                     kind: kind.to_u32(),
                     expression: None,
                 });
             }
             let parse = || {
-                let parsed = parse::expression(relation, &attributes, &column.name, source);
-                Ok(ResolvedColumn::of_expression(
-                    parsed.map_err(|error| error.message)?,
-                    &attributes,
-                ))
+                memory::with_current(|memory| {
+                    let parsed =
+                        parse::expression(relation, &attributes, &column.name, source, memory);
+                    Ok(ResolvedColumn::of_expression(
+                        parsed.map_err(|error| error.message)?,
+                        &attributes,
+                    ))
+                })
             };
             let parsed = subtransaction::attempt(parse).flatten();
             let parsed = parsed.map_err(|why| {
@@ -335,7 +341,7 @@ impl Binding {
     /// The same, unless its values were rewritten.
     pub fn attribute(&self, relation: Oid, name: &str) -> Result<Attribute, String> {
         let attribute = self.attribute_now(relation, name)?;
-        if self.retyped.contains(&attribute.number) {
+        if self.retyped.contains(&attribute.attnum) {
             return Err(format!(
                 "the values of \"{name}\" may have changed when the table was rewritten for a new column type"
             ));
@@ -351,7 +357,7 @@ impl Binding {
             .filter_map(move |bound| catalog::attribute(relation, bound.number));
         let resolved = self.resolved(relation).unwrap_or_default().iter().flatten();
         of_columns
-            .map(|attribute| attribute.kind)
+            .map(|attribute| attribute.type_oid)
             .chain(resolved.map(|column| column.kind.into()))
     }
 

@@ -8,7 +8,7 @@ use monom_pipeline::error::Result;
 
 use super::tables::{execute, field};
 use super::{mapped_copies, tables};
-use crate::pg::access::store_table::{FoundRow, Key, Snapshot, StoreTable};
+use crate::pg::access::store_table::{FoundRow, RowKey, Snapshot, StoreTable};
 use crate::pg::fmgr::spi::Parameter::Bytes;
 use crate::pg::{Oid, catalog};
 
@@ -87,7 +87,7 @@ fn move_members<'a>(relation: Oid, new_set: impl Fn(Member) -> Option<&'a str>) 
     for member in members_of(&old_set, Snapshot::Latest)? {
         tables::set_text(member.relation, field::JOIN_SET, new_set(member))?;
     }
-    StoreTable::delete(tables::require("join_sets")?, Key::Text(&old_set));
+    StoreTable::delete(tables::require("join_sets")?, RowKey::Text(&old_set));
     mapped_copies::remove_needless_at_commit();
     Ok(())
 }

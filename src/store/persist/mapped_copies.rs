@@ -14,9 +14,9 @@ use bytes::Bytes;
 
 use super::tables;
 use crate::pg::Oid;
-use crate::pg::access::store_table::{Key, StoreTable, ValueId};
+use crate::pg::access::store_table::{RowKey, StoreTable, ValueId};
 use crate::pg::backend::{fallible, session, transaction};
-use crate::pg::base::backend_local::ProcessWide;
+use crate::pg::base::backend_local::BackendLocal;
 use crate::pg::os::mmap;
 
 /// pg_basebackup, pg_rewind and pg_checksums pass over any name that starts with "pgsql_tmp".
@@ -27,11 +27,11 @@ const HEADER_BYTES: usize = 64;
 const CLEANING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The tables whose models a transaction of this connection has replaced or removed.
-static CHANGED: ProcessWide<Vec<Oid>> = ProcessWide::new();
+static CHANGED: BackendLocal<Vec<Oid>> = BackendLocal::new();
 
 /// The copy of the file that has this key in the store, if it was made from this value.
-pub fn open(key: Key<'_>, value: ValueId) -> Option<Bytes> {
-    let copy = mmap::of(&File::open(path(key)).ok()?)?;
+pub fn open(key: RowKey<'_>, value: ValueId) -> Option<Bytes> {
+    let copy = mmap::map_file(&File::open(path(key)).ok()?)?;
     (copy.len() > HEADER_BYTES && copy.starts_with(&header(value)))
         .then(|| copy.slice(HEADER_BYTES..))
 }
@@ -44,7 +44,7 @@ fn header(value: ValueId) -> Vec<u8> {
 }
 
 /// Makes a copy of a file that was found sound, and opens it.
-pub fn add(key: Key<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
+pub fn add(key: RowKey<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
     let path = path(key);
     let draft = directory("drafts").join(std::process::id().to_string());
     let write = || {
@@ -66,8 +66,8 @@ pub fn add(key: Key<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
     let _ = fs::remove_file(&draft);
     match key {
         // A set of joins gets a new key whenever it changes.
-        Key::Text(_) => remove_needless(),
-        Key::Oid(_) => tidy_if_due(),
+        RowKey::Text(_) => remove_needless(),
+        RowKey::Oid(_) => tidy_if_due(),
     }
     copy
 }
@@ -92,9 +92,9 @@ pub fn remove_at_commit(relation: Oid) {
 pub fn remove_needless_at_commit() {
     transaction::before_commit(|| {
         for relation in CHANGED.with(std::mem::take) {
-            let _ = fs::remove_file(path(Key::Oid(relation)));
+            let _ = fs::remove_file(path(RowKey::Oid(relation)));
         }
-        fallible::if_possible(remove_needless);
+        fallible::try_load(remove_needless);
     });
 }
 
@@ -111,10 +111,10 @@ fn remove_needless() {
         let (pairs, _) = name.as_bytes().as_chunks::<2>();
         let byte = |pair: &[u8; 2]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
         let id = String::from_utf8(pairs.iter().map(byte).collect::<Option<_>>()?).ok()?;
-        is_gone("join_sets", Key::Text(&id))
+        is_gone("join_sets", RowKey::Text(&id))
     });
     remove_where(&directory("models"), |name| {
-        is_gone("models", Key::Oid(Oid::from_u32(name.parse().ok()?)))
+        is_gone("models", RowKey::Oid(Oid::from_u32(name.parse().ok()?)))
     });
     // A crash leaves a draft behind. A connection that loses its draft keeps the model in its own memory.
     let drafts = directory("drafts");
@@ -128,7 +128,7 @@ fn is_old(file: &Path) -> Option<bool> {
 }
 
 /// `None` if the store cannot be read just now.
-fn is_gone(table: &str, key: Key<'_>) -> Option<bool> {
+fn is_gone(table: &str, key: RowKey<'_>) -> Option<bool> {
     Some(
         StoreTable::open(tables::find(table)?)?
             .find(key, |_| ())
@@ -149,10 +149,10 @@ fn directory(name: &str) -> PathBuf {
 }
 
 /// A dump may give a set of joins any text as its key, so that is written in hex.
-fn path(key: Key<'_>) -> PathBuf {
+fn path(key: RowKey<'_>) -> PathBuf {
     match key {
-        Key::Oid(relation) => directory("models").join(relation.to_u32().to_string()),
-        Key::Text(id) => {
+        RowKey::Oid(relation) => directory("models").join(relation.to_u32().to_string()),
+        RowKey::Text(id) => {
             let hex: String = id.bytes().map(|byte| format!("{byte:02x}")).collect();
             directory("join_sets").join(hex)
         }

@@ -7,7 +7,7 @@ use monom_pipeline::database;
 use monom_pipeline::database::{READ_SETTINGS, Record};
 use monom_pipeline::error::{Error, Result};
 
-use crate::pg::access::store_table::{Key, StoreTable};
+use crate::pg::access::store_table::{RowKey, StoreTable};
 use crate::pg::backend::{locks, privileges};
 use crate::pg::fmgr::spi;
 use crate::pg::fmgr::spi::Parameter;
@@ -46,13 +46,13 @@ pub fn open(name: &str) -> Result<StoreTable> {
 
 /// A field of the relation's row in `monom_internal.models`, as text.
 pub fn text(relation: Oid, field: i32) -> Result<Option<String>> {
-    let found = open("models")?.find(Key::Oid(relation), |row| row.text(field));
+    let found = open("models")?.find(RowKey::Oid(relation), |row| row.text(field));
     Ok(found.flatten())
 }
 
 /// Sets a text field of the relation's row in `monom_internal.models`, if it has one.
 pub fn set_text(relation: Oid, field: i32, text: Option<&str>) -> Result<()> {
-    if StoreTable::update(require("models")?, Key::Oid(relation), field, text) {
+    if StoreTable::update(require("models")?, RowKey::Oid(relation), field, text) {
         announce_change(relation);
     }
     Ok(())
@@ -61,7 +61,7 @@ pub fn set_text(relation: Oid, field: i32, text: Option<&str>) -> Result<()> {
 /// Has every connection forget its models at commit, and its plans for the relation.
 pub fn announce_change(relation: Oid) {
     if catalog::class(relation).is_some() {
-        catalog::family(relation)
+        catalog::inheritors(relation)
             .into_iter()
             .for_each(catalog::invalidate);
     }

@@ -60,7 +60,7 @@ impl Cost {
         let pairs = (first + 1.0) * (all - first + 1.0);
         let worst = |bytes: f64, steps: f64| Some(Worst { bytes, steps });
         let pattern = arguments.get(1).filter(|second| {
-            let kind = second.kind();
+            let kind = second.type_oid();
             is_text(types::element_type(kind).unwrap_or(kind))
         });
         match (self, pattern) {
@@ -77,7 +77,7 @@ impl Cost {
                 worst(all + length, all + length)
             }
             (Self::OnlyFixedLength, _) => {
-                let is_fixed = |argument: &Expr| types::has_fixed_length(argument.kind());
+                let is_fixed = |argument: &Expr| types::has_fixed_length(argument.type_oid());
                 worst(all, all).filter(|_| arguments.iter().all(is_fixed))
             }
             (Self::RegexMatch, Some(&pattern)) => worst(all, first * states(pattern, usize::MAX)?),
@@ -93,7 +93,9 @@ impl Cost {
                 worst(EXPANSION * all, all * all).filter(|_| has_stock_configuration(arguments))
             }
             (Self::TextSearchMatch, _) => {
-                let parses_text = arguments.iter().any(|argument| is_text(argument.kind()));
+                let parses_text = arguments
+                    .iter()
+                    .any(|argument| is_text(argument.type_oid()));
                 worst(all, pairs).filter(|_| !parses_text || has_stock_configuration(arguments))
             }
         }
@@ -105,11 +107,11 @@ fn states(patterns: Expr, max_groups: usize) -> Option<f64> {
     let Some(constant) = patterns.constant()? else {
         return Some(0.0);
     };
-    let patterns = match is_text(constant.kind) {
+    let patterns = match is_text(constant.type_oid()) {
         true => vec![Some(constant)],
-        false => constant.elements(MAX_PATTERNS)?,
+        false => constant.elements(MAX_PATTERNS, patterns.memory())?,
     };
-    let states = |pattern: Value| regex::states(pattern.text_bytes()?, max_groups);
+    let states = |pattern: Value| regex::states(&pattern.text_bytes()?, max_groups);
     patterns.into_iter().flatten().map(states).sum()
 }
 
@@ -121,5 +123,5 @@ fn has_stock_configuration(arguments: &[Expr]) -> bool {
             .constant()??
             .as_text_search_configuration()
     };
-    fallible::try_out(|| operation::is_stock_text_search(named())) == Some(true)
+    fallible::ignoring_errors(|| operation::is_stock_text_search(named())) == Some(true)
 }

@@ -16,9 +16,10 @@ use self::names::has_type;
 use crate::estimate::fallback::Fallback;
 use crate::pg::Oid;
 use crate::pg::catalog::length::holds_numerics;
-use crate::pg::catalog::types;
+use crate::pg::catalog::{length, types};
 use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::operation::Operation;
+use crate::pg::nodes::{operation, tree};
 
 const MAX_NODES: usize = 500;
 /// For all of an expression's constants, which are printed at each planning to find its earlier results.
@@ -34,13 +35,13 @@ const MIN_ELEMENT_BYTES: f64 = 4.0;
 
 /// What the nodes of one expression have used of the limits so far.
 #[derive(Default)]
-pub struct Usage {
+pub struct AllowListCheck {
     nodes: usize,
     constant_bytes: usize,
     steps: f64,
 }
 
-impl Usage {
+impl AllowListCheck {
     /// The most bytes that a sampled value of this type has.
     pub fn sampled_bytes(kind: Oid) -> f64 {
         if types::has_fixed_length(kind) {
@@ -52,31 +53,34 @@ impl Usage {
 
     /// Admits a node, and gives the most bytes that its value can have. `admit_part` does the same for
     /// each expression right beneath it.
-    pub fn admit(
+    pub fn admit<'a>(
         &mut self,
-        node: Expr,
-        mut admit_part: impl FnMut(&mut Self, Expr) -> Result<f64, Fallback>,
+        node: Expr<'a>,
+        mut admit_part: impl FnMut(&mut Self, Expr<'a>) -> Result<f64, Fallback>,
     ) -> Result<f64, Fallback> {
-        let refusal = || match node.is_decided_late() {
+        let refusal = || match node.is_known_only_at_execution() {
             true => Fallback::NotConstant,
             false => Fallback::NotAllowed,
         };
-        let (kind, operation) = (node.kind(), node.operation().ok_or_else(refusal)?);
+        let (kind, operation) = (
+            node.type_oid(),
+            operation::classify(node).ok_or_else(refusal)?,
+        );
         let is_configuration = kind == pg_sys::REGCONFIGOID && node.constant().is_some();
         if !has_type(kind) && !is_configuration {
             return Err(refusal());
         }
-        let parts = node.parts();
+        let parts = tree::children(node);
         self.nodes += 1;
         let cost = match &operation {
             Operation::Constant(value) => {
-                let bytes = value.map_or(0, |value| value.bytes());
+                let bytes = value.map_or(0, |value| length::max_bytes(value));
                 self.constant_bytes += bytes;
                 return self.check(bytes as f64);
             }
             Operation::Syntax => Some(Cost::Linear),
             Operation::Ordering => {
-                let has_order = |part: &Expr| names::has_type_and_its_order(part.kind());
+                let has_order = |part: &Expr| names::has_type_and_its_order(part.type_oid());
                 parts.iter().all(has_order).then_some(Cost::Linear)
             }
             Operation::Function(name) => names::function(name),

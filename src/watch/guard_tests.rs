@@ -1,21 +1,20 @@
-//! The guard's rule, on runs with seeded noise. The extension links only into a server, so its two
-//! files that need none are compiled in here.
+//! The guard's rule, on executions with seeded noise.
 
-#[allow(dead_code, reason = "the rest is tested in a server")]
-#[path = "../../src/watch/guard.rs"]
-mod guard;
-#[path = "../../src/watch/recent.rs"]
-mod recent;
-
-use guard::Estimator::{self, Corrected, Learned, Postgres};
-use guard::{Guard, Sample, Standing};
-use rand::{Rng, SeedableRng};
+use super::guard::Estimator;
+use super::guard::Estimator::Corrected;
+use super::guard::Estimator::Learned;
+use super::guard::Estimator::Postgres;
+use super::guard::Guard;
+use super::guard::GuardState;
+use super::guard::Timing;
+use rand::Rng;
+use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 const SEEDS: u64 = 200;
 
-fn run(estimator: Estimator, ms: f32) -> Sample {
-    Sample {
+fn run(estimator: Estimator, ms: f32) -> Timing {
+    Timing {
         ms,
         plan: estimator as u32,
         constants: 0,
@@ -34,9 +33,9 @@ fn with_postgres_at(ms: f32) -> Guard {
 fn runs_until_change(
     guard: &mut Guard,
     estimator: Estimator,
-    mut next: impl FnMut() -> Sample,
+    mut next: impl FnMut() -> Timing,
 ) -> Option<u32> {
-    (1..=300).find(|_| guard.add(estimator, next()).standing.is_some())
+    (1..=300).find(|_| guard.add(estimator, next()).new_state.is_some())
 }
 
 #[test]
@@ -46,7 +45,7 @@ fn a_slower_plan_is_taken_back_within_five_runs_despite_noise() {
         let mut guard = with_postgres_at(20.0 * random.random_range(1.0..1.5));
         let slower = || run(Learned, 60.0 * random.random_range(1.0..1.5));
         assert!(runs_until_change(&mut guard, Learned, slower).is_some_and(|runs| runs <= 4));
-        assert!(guard.standing.is_returned());
+        assert!(guard.state.is_reverted());
     }
 }
 
@@ -77,7 +76,7 @@ fn constants_that_select_more_rows_are_allowed_more_time() {
         let mut draw = |estimator: Estimator, most_digits: f32, ms_per_row: f32| {
             let rows = 10_f32.powf(random.random_range(0.0..most_digits));
             let ms = (0.1 + ms_per_row * rows) * random.random_range(1.0..1.5);
-            Sample {
+            Timing {
                 constants: random.random(),
                 rows: (ms > 0.5).then_some(rows),
                 ..run(estimator, ms)
@@ -96,7 +95,7 @@ fn constants_that_select_more_rows_are_allowed_more_time() {
         );
         let slower = || {
             let run = draw(Learned, 3.0, 0.002);
-            Sample {
+            Timing {
                 ms: run.ms + 200.0,
                 ..run
             }
@@ -107,7 +106,7 @@ fn constants_that_select_more_rows_are_allowed_more_time() {
 
 #[test]
 fn the_same_plan_is_never_to_blame() {
-    let same = || Sample {
+    let same = || Timing {
         plan: Postgres as u32,
         ..run(Learned, 5000.0)
     };
@@ -119,7 +118,7 @@ fn the_same_plan_is_never_to_blame() {
 
 #[test]
 fn timeouts_count_double_unless_postgres_would_have_met_them_too() {
-    let timeout = || Sample {
+    let timeout = || Timing {
         is_cut_short: true,
         rows: None,
         ..run(Learned, 1000.0)
@@ -135,7 +134,7 @@ fn timeouts_count_double_unless_postgres_would_have_met_them_too() {
     let mut guard = Guard::default();
     guard.add(
         Postgres,
-        Sample {
+        Timing {
             is_cut_short: true,
             ..run(Postgres, 100.0)
         },
@@ -157,7 +156,7 @@ fn a_wrong_return_is_undone_once_and_a_training_starts_over() {
         runs_until_change(&mut guard, Postgres, || run(Postgres, 1000.0)),
         Some(3)
     );
-    assert!(matches!(guard.standing, Standing::Reinstated(_)));
+    assert!(matches!(guard.state, GuardState::Reinstated(_)));
     assert_eq!(
         runs_until_change(&mut guard, Learned, || run(Learned, 100.0)),
         None
@@ -170,20 +169,20 @@ fn a_wrong_return_is_undone_once_and_a_training_starts_over() {
         runs_until_change(&mut guard, Postgres, || run(Postgres, 1e6)),
         None
     );
-    assert!(matches!(guard.standing, Standing::ReturnedForGood(_)));
+    assert!(matches!(guard.state, GuardState::RevertedForGood(_)));
     guard.start_again();
-    assert_eq!(guard.standing, Standing::Trusted);
+    assert_eq!(guard.state, GuardState::Trusted);
 }
 
 #[test]
 fn slower_factors_go_and_the_model_stays_if_it_was_faster() {
-    for (learned_ms, is_returned) in [(5.0, false), (90.0, true)] {
+    for (learned_ms, is_reverted) in [(5.0, false), (90.0, true)] {
         let mut guard = with_postgres_at(10.0);
         for _ in 0..2 {
             guard.add(Learned, run(Learned, learned_ms));
         }
         let mut decisions = (0..3).map(|_| guard.add(Corrected, run(Corrected, 100.0)));
-        assert!(decisions.any(|decision| decision.against_factors.is_some()));
-        assert_eq!(guard.standing.is_returned(), is_returned);
+        assert!(decisions.any(|decision| decision.against_corrections.is_some()));
+        assert_eq!(guard.state.is_reverted(), is_reverted);
     }
 }

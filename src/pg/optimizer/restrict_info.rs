@@ -1,0 +1,83 @@
+//! The planner's clauses, and the equivalence classes that equalities form.
+
+use pgrx::pg_sys;
+
+use super::relids::Relids;
+use crate::pg::base::list::items;
+use crate::pg::base::node::wrapper;
+use crate::pg::nodes::expr::Expr;
+
+wrapper! {
+    /// One of the ANDed clauses of WHERE or ON, with what the planner knows of it.
+    RestrictInfo(pg_sys::RestrictInfo)
+}
+
+wrapper! {
+    /// A set of expressions that the query makes equal.
+    EquivalenceClass(pg_sys::EquivalenceClass)
+}
+
+impl<'a> RestrictInfo<'a> {
+    pub fn expression(self) -> Expr<'a> {
+        // SAFETY: every `RestrictInfo` has a clause, which lives at least as long.
+        unsafe { Expr::from_raw(self.get().clause.cast()) }
+    }
+
+    /// Returns the relations that the clause reads.
+    pub fn relids(self) -> Relids {
+        // SAFETY: `clause_relids` is a `Bitmapset`, or null for an empty one.
+        unsafe { Relids::from_raw(self.get().clause_relids) }
+    }
+
+    /// Whether PostgreSQL gives the clause a selectivity of 1, because it reads no row or repeats other clauses.
+    pub fn is_redundant(self) -> bool {
+        self.get().pseudoconstant || self.get().norm_selec > 1.0
+    }
+
+    /// Whether PostgreSQL has estimated the clause, and so has already run its stable functions.
+    pub fn has_selectivity(self) -> bool {
+        self.get().norm_selec >= 0.0
+    }
+
+    /// Sets the selectivity that PostgreSQL caches for the clause. `None` has it computed again.
+    pub fn set_norm_selec(self, selectivity: Option<f64>) {
+        // SAFETY: the node is allocated, and the field is only a cache.
+        unsafe { (*self.raw()).norm_selec = selectivity.unwrap_or(-1.0) }
+    }
+
+    /// Returns the equivalence class of which the clause equates two members.
+    pub fn equivalence_class(self) -> Option<EquivalenceClass<'a>> {
+        let (left, right) = (self.get().left_ec, self.get().right_ec);
+        // SAFETY: the planner makes equivalence classes in its own memory, and never frees one.
+        (!left.is_null() && left == right).then(|| unsafe { EquivalenceClass::from_raw(left) })
+    }
+
+    pub fn is_or(self) -> bool {
+        !self.get().orclause.is_null()
+    }
+
+    /// Whether the clause is an equality that a merge join could use.
+    pub fn is_equality(self) -> bool {
+        !self.get().mergeopfamilies.is_null()
+    }
+
+    /// Whether the clause filters an outer join's result, rather than deciding which rows match. This is
+    /// `RINFO_IS_PUSHED_DOWN`.
+    pub fn is_pushed_down(self, join: &Relids) -> bool {
+        // SAFETY: `required_relids` is a `Bitmapset`, or null for an empty one.
+        self.get().is_pushed_down
+            || !unsafe { Relids::from_raw(self.get().required_relids) }.is_subset(join)
+    }
+}
+
+impl<'a> EquivalenceClass<'a> {
+    /// Returns the members that belong to base relations, without their translations for children.
+    pub fn members(self) -> impl Iterator<Item = Expr<'a>> {
+        // SAFETY: the members and their expressions live as long as their class.
+        unsafe {
+            items::<pg_sys::EquivalenceMember>(self.get().ec_members)
+                .filter(|&member| !(*member).em_is_child)
+                .map(|member| Expr::from_raw((*member).em_expr.cast()))
+        }
+    }
+}
