@@ -10,10 +10,10 @@ use std::sync::LazyLock;
 use libfuzzer_sys::{fuzz_mutator, fuzz_target, fuzzer_mutate};
 use monom_models::file;
 use rand::Rng;
-use support::damage::{Parts, sound_files};
+use support::damage::{Parts, valid_files};
 use support::soundness::read_and_estimate;
 
-static SOUND_FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(sound_files);
+static VALID_FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(valid_files);
 
 fuzz_target!(|bytes: &[u8]| {
     let mut sealed = bytes.to_vec();
@@ -24,18 +24,18 @@ fuzz_target!(|bytes: &[u8]| {
     }
 });
 
-// Changing bytes at random seldom keeps offsets and shapes in step, so half the changes are to parts.
-fuzz_mutator!(|data: &mut [u8], size: usize, most: usize, seed: u32| {
+// Random byte changes seldom keep offsets and shapes consistent, so half the mutations change a parsed part.
+fuzz_mutator!(|data: &mut [u8], size: usize, max_size: usize, seed: u32| {
     let random = &mut support::seeded(seed.into());
     let changed = match Parts::of(&data[..size]) {
-        _ if random.random() => return fuzzer_mutate(data, size, most),
+        _ if random.random() => return fuzzer_mutate(data, size, max_size),
         Some(mut parts) => {
             parts.damage(random);
             parts.sealed()
         }
-        None => support::pick(&SOUND_FILES, random),
+        None => support::pick(&VALID_FILES, random),
     };
-    let size = changed.len().min(most);
+    let size = changed.len().min(max_size);
     data[..size].copy_from_slice(&changed[..size]);
     size
 });

@@ -1,4 +1,4 @@
-//! One estimate with ten predicates, from the query to its rows: as the planner makes it, and in candle.
+//! Times one estimate with ten predicates, from query to rows: in plain Rust as the planner runs it, and in candle.
 
 #[path = "../tests/models/support/mod.rs"]
 mod support;
@@ -20,17 +20,17 @@ fn main() {
     divan::main();
 }
 
-/// The query is one that the bounds do not decide, so the network always runs.
+/// Builds a model and a query that the bounds do not decide, so that the network always runs.
 fn subject(architecture: Architecture, hidden: usize) -> (TableModel, Query) {
     let random = &mut support::seeded(1);
-    let shape = Shape {
+    let spec = Shape {
         rows: 100_000,
         columns: 14,
         clusters: limits::CLUSTERS,
         sample_rows: 16_384,
         has_gaps: false,
     };
-    let table = Table::new(shape, random);
+    let table = Table::new(spec, random);
     let varied = (0..table.columns()).filter(|&column| table.dictionaries[column].len() > 1);
     let below_median = |column: usize| {
         let values = &table.dictionaries[column];

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod dependencies;
 mod features;
 pub mod file;
 mod invalid;
@@ -16,7 +17,6 @@ pub mod query;
 mod shared;
 pub mod summary;
 pub mod table;
-mod ties;
 mod training;
 
 pub use invalid::Invalid;

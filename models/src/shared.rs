@@ -1,4 +1,4 @@
-//! A model's arrays, which stay in the file that they were read from, so that connections can share them.
+//! Read-only arrays that point into a model file's bytes, so that backends can share one copy.
 
 use std::marker::PhantomData;
 use std::ops::{Deref, Range};
@@ -12,7 +12,7 @@ pub struct Shared<T> {
     element: PhantomData<T>,
 }
 
-/// Lends a vector's memory to [`Bytes`].
+/// Lets [`Bytes`] own a vector of any element type.
 struct Owner<T> {
     values: Vec<T>,
 }
@@ -24,7 +24,7 @@ impl<T: Pod> AsRef<[u8]> for Owner<T> {
 }
 
 impl<T: Pod + Send> Shared<T> {
-    /// Copies the bytes only if they are not aligned.
+    /// Views the bytes as an array, and copies them only if they are misaligned.
     pub fn new(bytes: Bytes) -> Self {
         match bytemuck::try_cast_slice::<u8, T>(&bytes) {
             Ok(_) => Self {
@@ -35,11 +35,11 @@ impl<T: Pod + Send> Shared<T> {
         }
     }
 
-    /// `None` if there are no such elements.
-    pub(crate) fn part(&self, elements: Range<usize>) -> Option<Self> {
-        let part = bytemuck::cast_slice(self.get(elements)?);
+    /// Returns a subarray that shares this one's memory, or `None` if the range is out of bounds.
+    pub(crate) fn slice(&self, elements: Range<usize>) -> Option<Self> {
+        let slice = bytemuck::cast_slice(self.get(elements)?);
         Some(Self {
-            bytes: self.bytes.slice_ref(part),
+            bytes: self.bytes.slice_ref(slice),
             element: PhantomData,
         })
     }

@@ -1,14 +1,14 @@
-//! A trained model of one table.
+//! The trained model of one table, and its row estimates.
 
 use std::sync::OnceLock;
 
 use candle_core::Device;
 use serde::{Deserialize, Serialize};
 
+use crate::dependencies::Dependencies;
 use crate::network::{Architecture, Network, TrainedNetwork, classic, monotone};
 use crate::query::Query;
 use crate::summary::{Dictionary, Specimens, Summary};
-use crate::ties::Ties;
 use crate::{Invalid, Training, limits, require};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,17 +17,17 @@ pub struct TableName {
     pub name: String,
 }
 
-/// A column or an immutable expression. Models bind by name and type, since a restore changes numbers.
+/// A learned column or immutable expression. Models bind by name and type, since a restore changes attnums and OIDs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     /// A column's name, or an expression's SQL.
     pub name: String,
     pub is_expression: bool,
-    /// The type beneath any domains, qualified unless it is in pg_catalog.
+    /// The base type of any domain, schema-qualified unless it is in pg_catalog.
     pub type_name: String,
 }
 
-/// What a model says of its table, apart from counts.
+/// A model's metadata: which table and columns it covers, and how it was trained.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Description {
     pub table: TableName,
@@ -37,28 +37,28 @@ pub struct Description {
     pub training: Training,
 }
 
-/// The network in plain Rust, which is what the planner runs. A small table's sample answers every
-/// query, so a monotone one is built when first needed.
+/// The network in plain Rust, which the planner runs. A monotone one is built on first use, since a small table's
+/// sample answers every query without it.
 #[derive(Clone, Debug)]
-enum Fast {
-    Monotone(OnceLock<Box<monotone::Fast>>),
-    Classic(Box<classic::Fast>),
+enum PlainNetwork {
+    Monotone(OnceLock<Box<monotone::PlainMscn>>),
+    Classic(Box<classic::PlainMscn>),
 }
 
-/// All that is needed to estimate one table's filters.
+/// Everything needed to estimate the rows that pass one table's filters.
 #[derive(Clone, Debug)]
 pub struct TableModel {
     pub description: Description,
     dictionaries: Vec<Dictionary>,
     summary: Summary,
-    specimens: Option<Specimens>,
-    ties: Ties,
+    value_sample: Option<Specimens>,
+    dependencies: Dependencies,
     trained: TrainedNetwork,
-    fast: Fast,
+    network: PlainNetwork,
 }
 
 impl TableModel {
-    /// Checks that the parts belong together, so that no estimate can fail.
+    /// Builds a model after checking that its parts belong together, so that no estimate can fail.
     pub fn new(
         description: Description,
         dictionaries: Vec<Dictionary>,
@@ -69,50 +69,54 @@ impl TableModel {
             .marginals()
             .iter()
             .map(|marginal| usize::from(marginal.ranks()));
-        let named_ranks = dictionaries
+        let dictionary_ranks = dictionaries
             .iter()
             .map(|dictionary| 2 * dictionary.len() + 2);
-        let fits = description.columns.len() == dictionaries.len() && counted_ranks.eq(named_ranks);
+        let fits =
+            description.columns.len() == dictionaries.len() && counted_ranks.eq(dictionary_ranks);
         require(fits, "the columns do not match their counts")?;
         require(
             (summary.rows()..limits::ROWS).contains(&description.rows),
             "the table's size is out of range",
         )?;
         trained.check_size()?;
-        let fast = match trained.architecture {
+        let network = match trained.architecture {
             Architecture::Monotone => {
                 let config = summary.monotone_config(trained.hidden);
                 let config = config.ok_or(Invalid("the clusters are missing".to_owned()))?;
                 trained.weights.check(&config)?;
-                Fast::Monotone(OnceLock::new())
+                PlainNetwork::Monotone(OnceLock::new())
             }
             Architecture::Classic => {
                 let config = summary.classic_config(trained.hidden);
                 trained.weights.check(&config)?;
-                Fast::Classic(Box::new(classic::Fast::new(&config, &trained.weights)))
+                PlainNetwork::Classic(Box::new(classic::PlainMscn::new(&config, &trained.weights)))
             }
         };
         Ok(Self {
-            ties: Ties::new(dictionaries.len()),
+            dependencies: Dependencies::new(dictionaries.len()),
             description,
             dictionaries,
             summary,
-            specimens: None,
+            value_sample: None,
             trained,
-            fast,
+            network,
         })
     }
 
-    pub fn with_specimens(self, specimens: Option<Specimens>) -> Result<Self, Invalid> {
-        if let Some(specimens) = &specimens {
-            specimens.check(self.dictionaries.len(), self.summary.rows())?;
+    pub fn with_specimens(self, value_sample: Option<Specimens>) -> Result<Self, Invalid> {
+        if let Some(value_sample) = &value_sample {
+            value_sample.check(self.dictionaries.len(), self.summary.rows())?;
         }
-        Ok(Self { specimens, ..self })
+        Ok(Self {
+            value_sample,
+            ..self
+        })
     }
 
-    /// A model of 0.1.0 has none.
+    /// Returns the value sample, which a model from release 0.1.0 lacks.
     pub fn specimens(&self) -> Option<&Specimens> {
-        self.specimens.as_ref()
+        self.value_sample.as_ref()
     }
 
     pub fn dictionaries(&self) -> &[Dictionary] {
@@ -127,41 +131,42 @@ impl TableModel {
         &self.trained
     }
 
-    /// How many alternatives a query may have; the published MSCN reads conjunctions only.
+    /// Returns how many alternatives a query may have; the published MSCN reads only conjunctions.
     pub fn breadth(&self) -> usize {
-        match self.fast {
-            Fast::Monotone(_) => limits::ALTERNATIVES,
-            Fast::Classic(_) => 1,
+        match self.network {
+            PlainNetwork::Monotone(_) => limits::ALTERNATIVES,
+            PlainNetwork::Classic(_) => 1,
         }
     }
 
-    /// How many of the rows that training read pass the query. A monotone model's estimate never
-    /// falls as the query loosens, and its network runs only where the bounds leave a choice.
+    /// Estimates how many of the rows that training read pass the query. A monotone model's estimate never falls as the
+    /// query loosens.
     pub fn estimate(&self, query: &Query) -> f64 {
-        self.without_ties(query).max(self.least_by_ties(query))
+        self.network_estimate(query)
+            .max(self.dependency_floor(query))
     }
 
-    fn least_by_ties(&self, query: &Query) -> f64 {
-        match (&self.fast, &self.specimens) {
-            (Fast::Monotone(_), Some(specimens)) => {
-                let estimate = |query: &Query| self.without_ties(query);
-                self.ties
-                    .least_rows(specimens, self.summary.marginals(), query, estimate)
-            }
-            _ => 0.0,
-        }
+    /// Returns the floor that functional dependencies put on a monotone model's estimate, or zero if there is none.
+    fn dependency_floor(&self, query: &Query) -> f64 {
+        let (PlainNetwork::Monotone(_), Some(sample)) = (&self.network, &self.value_sample) else {
+            return 0.0;
+        };
+        let estimate = |query: &Query| self.network_estimate(query);
+        self.dependencies
+            .min_rows(sample, self.summary.marginals(), query, estimate)
     }
 
-    fn without_ties(&self, query: &Query) -> f64 {
-        match &self.fast {
-            Fast::Classic(_) if query.filters.is_empty() => self.summary.rows() as f64,
-            Fast::Classic(network) => {
+    /// Returns the network's estimate. A monotone network is clamped to the bounds, and skipped if they are exact.
+    fn network_estimate(&self, query: &Query) -> f64 {
+        match &self.network {
+            PlainNetwork::Classic(_) if query.filters.is_empty() => self.summary.rows() as f64,
+            PlainNetwork::Classic(network) => {
                 self.rows_from_log(network.log_rows(&self.summary.classic_input(query)))
             }
-            Fast::Monotone(_) if cfg!(feature = "without-network") => {
+            PlainNetwork::Monotone(_) if cfg!(feature = "without-network") => {
                 self.summary.estimate_without_network(query).unwrap_or(0.0)
             }
-            Fast::Monotone(network) => {
+            PlainNetwork::Monotone(network) => {
                 let bounds = self.summary.bounds(query);
                 if bounds.is_exact() {
                     return bounds.most;
@@ -176,25 +181,29 @@ impl TableModel {
                 let network = network.get_or_init(|| {
                     let config = self.summary.monotone_config(self.trained.hidden);
                     let config = config.expect("the input came from clusters");
-                    Box::new(monotone::Fast::new(&config, &self.trained.weights))
+                    Box::new(monotone::PlainMscn::new(&config, &self.trained.weights))
                 });
                 bounds.clamp(self.rows_from_log(network.log_rows(&input)))
             }
         }
     }
 
-    /// [`Self::estimate`] for many queries at once, through candle.
+    /// Computes [`Self::estimate`] for many queries at once, in candle.
     pub fn estimate_batch(
         &self,
         queries: &[Query],
         device: &Device,
     ) -> candle_core::Result<Vec<f64>> {
+        if queries.is_empty() {
+            return Ok(Vec::new());
+        }
         match (
-            self.trained.architecture,
+            &self.network,
             self.summary.monotone_config(self.trained.hidden),
         ) {
-            _ if queries.is_empty() => Ok(Vec::new()),
-            (Architecture::Monotone, Some(config)) => self.monotone_batch(&config, queries, device),
+            (PlainNetwork::Monotone(_), Some(config)) => {
+                self.monotone_batch(&config, queries, device)
+            }
             _ => self.classic_batch(queries, device),
         }
     }
@@ -212,16 +221,13 @@ impl TableModel {
             .collect();
         let network = self.trained.weights.network(config, device)?;
         let logs = network.log_rows_of(&inputs)?;
-        let bounds = queries
-            .iter()
-            .zip(&inputs)
-            .map(|(query, input)| summary.bounds_with_sample(summary.bounds(query), input));
-        let rows = bounds
-            .zip(logs)
-            .map(|(bounds, log)| bounds.clamp(self.rows_from_log(log)))
-            .zip(queries)
-            .map(|(rows, query)| rows.max(self.least_by_ties(query)));
-        Ok(rows.collect())
+        let rows = |((query, input), log)| {
+            let bounds = summary.bounds_with_sample(summary.bounds(query), input);
+            bounds
+                .clamp(self.rows_from_log(log))
+                .max(self.dependency_floor(query))
+        };
+        Ok(queries.iter().zip(&inputs).zip(logs).map(rows).collect())
     }
 
     fn classic_batch(&self, queries: &[Query], device: &Device) -> candle_core::Result<Vec<f64>> {
@@ -243,7 +249,7 @@ impl TableModel {
         Ok(queries.iter().zip(logs).map(rows).collect())
     }
 
-    /// A network's output as rows, and no more than the table has. A NaN gives them all.
+    /// Converts a network's output to rows, capped at the table's size. NaN becomes the table's size.
     fn rows_from_log(&self, log_rows: f32) -> f64 {
         f64::from(log_rows).exp().min(self.summary.rows() as f64)
     }

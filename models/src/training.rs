@@ -1,10 +1,10 @@
-//! What a model remembers of its training.
+//! The record of a model's training, which is stored with the model.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-/// JSON that the trainer writes and reads. It stays text, since planning never needs it.
+/// The training record as JSON. Only the trainer parses it, so loading a model for planning does not.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Training(Box<RawValue>);

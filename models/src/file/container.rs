@@ -1,4 +1,4 @@
-//! The safetensors container: named tensors and a manifest, written and read back.
+//! Writes and reads the safetensors container: named tensors and a manifest.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -9,8 +9,8 @@ use safetensors::{Dtype, SafeTensors};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::damage::Damage;
 use super::envelope::{self, Envelope, KEY, LENGTH_BYTES, VERSION};
+use super::error::FileError;
 use crate::network::{Array, Weights};
 use crate::shared::Shared;
 use crate::{Invalid, limits, require};
@@ -19,9 +19,9 @@ use crate::{Invalid, limits, require};
 compile_error!("model files are little-endian, and are read without swapping bytes");
 
 /// The longest header that is read.
-const HEADER_BYTES: u64 = 16 << 20;
-/// What a header may take once parsed. One that is full of epochs stays below this.
-const PARSED_BYTES: usize = 192 << 20;
+const MAX_HEADER_BYTES: u64 = 16 << 20;
+/// The most memory that a parsed header may need. The longest training history stays below this.
+const MAX_PARSED_BYTES: usize = 192 << 20;
 
 /// A number that a tensor can hold.
 pub trait Element: Pod + Send {
@@ -50,8 +50,8 @@ impl Writer {
         self.put_shaped(name, vec![values.len()], values);
     }
 
-    /// One array for each column, end to end. A header with fewer tensors is smaller and quicker to read.
-    pub fn put_each<'a, T: Element>(
+    /// Writes one array per column as a single tensor, since a header with fewer tensors is quicker to read.
+    pub fn put_per_column<'a, T: Element>(
         &mut self,
         name: String,
         arrays: impl Iterator<Item = &'a Shared<T>>,
@@ -80,7 +80,7 @@ impl Writer {
         self.tensors.insert(name, tensor);
     }
 
-    /// The whole file, sealed.
+    /// Returns the whole file, with its checksum.
     pub fn finish(self, manifest: &impl Serialize) -> Vec<u8> {
         let manifest = serde_json::to_string(manifest).expect("a manifest has only string keys");
         let metadata = HashMap::from([(KEY.to_owned(), envelope::unsealed_entry(&manifest))]);
@@ -95,15 +95,15 @@ impl Writer {
     }
 }
 
-/// Whether these very bytes have been read and found sound before.
+/// Whether these same bytes have already been validated.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Checked {
     Never,
-    /// The checks that would read every page are then left out.
+    /// The bytes were valid before, so the checks that would touch every page are skipped.
     Before,
 }
 
-/// The tensors of a file whose version and checksum are sound.
+/// The tensors of a file whose version and checksum are valid.
 pub struct Reader {
     index: Metadata,
     data: Bytes,
@@ -111,26 +111,27 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Gives the manifest too. Nothing large is parsed before its size is known to be bearable.
-    pub fn open<M: DeserializeOwned>(bytes: &Bytes, checked: Checked) -> Result<(Self, M), Damage> {
+    /// Opens a file and parses its manifest. No JSON is parsed until its memory use is known to be bounded.
+    pub fn open<M: DeserializeOwned>(
+        bytes: &Bytes,
+        checked: Checked,
+    ) -> Result<(Self, M), FileError> {
         if checked == Checked::Never {
             check_envelope(bytes)?;
         }
         let header_length = header_length(bytes);
-        require(header_length <= HEADER_BYTES, "its header is too large")?;
-        check_items(header(bytes, header_length).unwrap_or_default())?;
+        require(header_length <= MAX_HEADER_BYTES, "its header is too large")?;
+        check_parsed_size(header(bytes, header_length).unwrap_or_default())?;
         let (header_length, index) =
             SafeTensors::read_metadata(bytes).map_err(|error| Invalid(error.to_string()))?;
         let manifest = parse_manifest(&index)?;
         let data = bytes.slice(LENGTH_BYTES + header_length..);
-        Ok((
-            Self {
-                index,
-                data,
-                checked,
-            },
-            manifest,
-        ))
+        let reader = Self {
+            index,
+            data,
+            checked,
+        };
+        Ok((reader, manifest))
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -142,7 +143,7 @@ impl Reader {
         self.shared(name).map(|values| values.to_vec())
     }
 
-    /// A tensor's values, left in the file's memory. One of another type counts as missing.
+    /// Returns a tensor's values without copying them. A tensor of another type counts as missing.
     pub fn shared<T: Element>(&self, name: &str) -> Result<Shared<T>, Invalid> {
         let info = self.index.info(name).filter(|info| info.dtype == T::TYPE);
         let offsets = info.map(|info| info.data_offsets);
@@ -151,8 +152,8 @@ impl Reader {
         Ok(Shared::new(self.data.slice_ref(bytes)))
     }
 
-    /// What [`Writer::put_each`] was given as `<prefix>.<part>`, for this many columns.
-    pub fn each<T: Element>(
+    /// Reads the arrays of this many columns that [`Writer::put_per_column`] wrote as `<prefix>.<part>`.
+    pub fn per_column<T: Element>(
         &self,
         prefix: &str,
         part: &str,
@@ -163,20 +164,18 @@ impl Reader {
             let of_version_1 = |column: usize| self.shared(&format!("{prefix}.{column}.{part}"));
             return (0..columns).map(of_version_1).collect();
         }
-        let (values, ends) = (
-            self.shared(&name)?,
-            self.shared::<u32>(&format!("{name}.ends"))?,
-        );
+        let values = self.shared(&name)?;
+        let ends = self.shared::<u32>(&format!("{name}.ends"))?;
         let mut start = 0;
         let array =
-            |&end: &u32| values.part(std::mem::replace(&mut start, end as usize)..end as usize);
+            |&end: &u32| values.slice(std::mem::replace(&mut start, end as usize)..end as usize);
         let arrays = (ends.len() == columns).then(|| ends.iter().map(array).collect());
         arrays
             .flatten()
             .ok_or_else(|| Invalid(format!("the tensor {name} does not match the columns")))
     }
 
-    /// Every tensor under the prefix, named by the rest of its name.
+    /// Reads every tensor under the prefix, named by the rest of its name.
     pub fn weights(&self, prefix: &str) -> Result<Weights, Invalid> {
         let mut weights = Weights::default();
         for (name, info) in self.index.tensors() {
@@ -192,19 +191,19 @@ impl Reader {
     }
 }
 
-/// Passes a model file of a version that we read, unchanged since it was written.
-fn check_envelope(bytes: &[u8]) -> Result<(), Damage> {
+/// Checks that the bytes are a model file of a supported version, unchanged since it was written.
+fn check_envelope(bytes: &[u8]) -> Result<(), FileError> {
     if bytes.len() > limits::FILE_BYTES {
-        return Err(Damage::Oversized(bytes.len()));
+        return Err(FileError::Oversized(bytes.len()));
     }
-    match Envelope::of(bytes) {
-        None if envelope::is_cut_short(bytes) => Err(Damage::Truncated),
-        None => Err(Damage::NotAModel),
-        Some(envelope) if !envelope.fits(bytes) => Err(Damage::Truncated),
-        Some(envelope) if envelope.version > VERSION => Err(Damage::Newer(envelope.version)),
+    match Envelope::parse(bytes) {
+        None if envelope::is_truncated(bytes) => Err(FileError::Truncated),
+        None => Err(FileError::NotAModel),
+        Some(envelope) if !envelope.fits(bytes) => Err(FileError::Truncated),
+        Some(envelope) if envelope.version > VERSION => Err(FileError::Newer(envelope.version)),
         Some(envelope) if envelope.is_sealed(bytes) => Ok(()),
-        Some(_) if is_short(bytes) => Err(Damage::Truncated),
-        Some(_) => Err(Damage::Altered),
+        Some(_) if is_truncated(bytes) => Err(FileError::Truncated),
+        Some(_) => Err(FileError::Altered),
     }
 }
 
@@ -214,11 +213,12 @@ fn header_length(bytes: &[u8]) -> u64 {
         .map_or(0, |length| u64::from_le_bytes(*length))
 }
 
-/// `None` if the file ends before its header does.
+/// Returns the file's JSON header, or `None` if the file ends before the header does.
 fn header(bytes: &[u8], length: u64) -> Option<&[u8]> {
     bytes.get(LENGTH_BYTES..LENGTH_BYTES + length as usize)
 }
 
+/// Parses the manifest out of the header's metadata entry.
 fn parse_manifest<M: DeserializeOwned>(index: &Metadata) -> Result<M, Invalid> {
     let entry = index
         .metadata()
@@ -230,32 +230,33 @@ fn parse_manifest<M: DeserializeOwned>(index: &Metadata) -> Result<M, Invalid> {
     // PostgreSQL's text cannot hold a zero byte.
     let has_zero = manifest.contains("\\u0000") && manifest.replace("\\\\", "").contains("\\u0000");
     require(!has_zero, "a name holds a zero byte")?;
-    check_items(manifest.as_bytes())?;
+    check_parsed_size(manifest.as_bytes())?;
     serde_json::from_str(manifest).map_err(|error| Invalid(error.to_string()))
 }
 
 /// Whether the file ends before its header says that it should.
-fn is_short(bytes: &[u8]) -> bool {
+fn is_truncated(bytes: &[u8]) -> bool {
     let header_length = header_length(bytes);
-    if header_length > HEADER_BYTES {
+    if header_length > MAX_HEADER_BYTES {
         return false;
     }
     let Some(header) = header(bytes, header_length) else {
         return true;
     };
     let data_length = bytes.len() - LENGTH_BYTES - header.len();
-    check_items(header).is_ok()
+    check_parsed_size(header).is_ok()
         && serde_json::from_slice::<Metadata>(header)
             .is_ok_and(|index| data_length < index.data_len())
 }
 
-/// Small items grow up to a hundredfold when JSON is parsed, so its length alone bounds too little.
-fn check_items(json: &[u8]) -> Result<(), Invalid> {
+/// Rejects JSON that would need more than [`MAX_PARSED_BYTES`] once parsed. Its length is too weak a bound, since small
+/// items grow up to a hundredfold, so this counts the objects, arrays and commas outside strings.
+fn check_parsed_size(json: &[u8]) -> Result<(), Invalid> {
     const ITEM: usize = size_of::<serde_json::Value>();
-    // The room that a map and a vector reserve for their first entry.
+    // The memory that a map and a vector reserve for their first entry.
     const OBJECT: usize = 20 * ITEM;
     const ARRAY: usize = 4 * ITEM;
-    if json.len() <= PARSED_BYTES / OBJECT {
+    if json.len() <= MAX_PARSED_BYTES / OBJECT {
         return Ok(());
     }
     let (mut parsed, mut in_text, mut escaped) = (0, false, false);
@@ -271,5 +272,5 @@ fn check_items(json: &[u8]) -> Result<(), Invalid> {
             _ => {}
         }
     }
-    require(parsed <= PARSED_BYTES, "its header has too many items")
+    require(parsed <= MAX_PARSED_BYTES, "its header has too many items")
 }

@@ -1,13 +1,13 @@
-//! The joins in the file, under the prefix `joins.`.
+//! Writes and reads the join model, whose tensors have the prefix `joins.`.
 
 use serde::{Deserialize, Serialize};
 
 use super::container::{Reader, Writer};
 use super::summary;
-use crate::join::{Carried, Counts, JoinModel, JoinSchema, Synopsis};
+use crate::join::{CarriedSummary, Counts, JoinModel, JoinSchema, Synopsis};
 use crate::network::{Architecture, TrainedNetwork};
 use crate::summary::Sample;
-use crate::{Invalid, Training, limits, require};
+use crate::{Invalid, Training};
 
 const WEIGHTS: &str = "joins.weights.";
 
@@ -17,7 +17,8 @@ pub struct Manifest {
     groups: usize,
     architecture: Architecture,
     hidden: usize,
-    log_largest: f32,
+    #[serde(rename = "log_largest")]
+    max_log_rows: f32,
     training: Training,
     #[serde(default)]
     synopses: Vec<SynopsisManifest>,
@@ -28,7 +29,8 @@ pub struct Manifest {
 #[derive(Serialize, Deserialize)]
 struct CarriedManifest {
     table: usize,
-    known_share: f64,
+    #[serde(rename = "known_share")]
+    known_fraction: f64,
     summary: summary::Manifest,
 }
 
@@ -36,148 +38,123 @@ struct CarriedManifest {
 struct SynopsisManifest {
     rows: usize,
     drawn: usize,
-    /// That of each column's planes.
+    /// The `shift` of each column's bit planes.
     shifts: Vec<u8>,
 }
 
 pub fn write(writer: &mut Writer, model: &JoinModel) -> Manifest {
     let schema = model.schema();
     let mut carried = Vec::new();
-    for (at, table) in schema.tables.iter().enumerate() {
-        writer.put(format!("joins.table.{at}.units"), &table.units);
-        carried.extend(
-            table
-                .carried
-                .iter()
-                .map(|old| write_carried(writer, at, old)),
-        );
+    for (index, table) in schema.tables.iter().enumerate() {
+        writer.put(format!("joins.table.{index}.units"), &table.units);
+        if let Some(old) = &table.carried {
+            carried.push(write_carried(writer, index, old));
+        }
     }
-    for (at, values) in schema.groups.iter().enumerate() {
-        writer.put(format!("joins.group.{at}.values"), values);
+    for (index, values) in schema.groups.iter().enumerate() {
+        writer.put(format!("joins.group.{index}.values"), values);
     }
-    for (at, key) in schema.keys.iter().enumerate() {
-        writer.put(format!("joins.key.{at}.cells"), &key.counts.cells);
-        writer.put(format!("joins.key.{at}.rows"), &key.counts.rows);
-        writer.put(format!("joins.key.{at}.present"), &key.counts.present);
+    for (index, key) in schema.keys.iter().enumerate() {
+        writer.put(format!("joins.key.{index}.cells"), &key.counts.cells);
+        writer.put(format!("joins.key.{index}.rows"), &key.counts.rows);
+        writer.put(format!("joins.key.{index}.present"), &key.counts.distinct);
         if let Some(references) = &key.references {
-            writer.put(format!("joins.key.{at}.targets"), &references.targets);
+            writer.put(format!("joins.key.{index}.targets"), &references.targets);
         }
     }
     let synopses = schema
         .synopses
         .iter()
         .enumerate()
-        .map(|(at, synopsis)| write_synopsis(writer, at, synopsis))
+        .map(|(index, synopsis)| write_synopsis(writer, index, synopsis))
         .collect();
-    let TrainedNetwork {
-        architecture,
-        hidden,
-        weights,
-    } = model.trained();
-    writer.put_weights(WEIGHTS, weights);
+    let trained = model.trained();
+    writer.put_weights(WEIGHTS, &trained.weights);
     Manifest {
         schema: schema.clone(),
         groups: schema.groups.len(),
-        architecture: *architecture,
-        hidden: *hidden,
-        log_largest: model.log_largest,
+        architecture: trained.architecture,
+        hidden: trained.hidden,
+        max_log_rows: model.max_log_rows,
         training: model.training.clone(),
         synopses,
         carried,
     }
 }
 
-fn write_carried(writer: &mut Writer, table: usize, carried: &Carried) -> CarriedManifest {
+fn write_carried(writer: &mut Writer, table: usize, carried: &CarriedSummary) -> CarriedManifest {
     let prefix = format!("joins.table.{table}.carried");
-    writer.put(format!("{prefix}.unknown"), &carried.unknown_by_cluster);
+    writer.put(format!("{prefix}.unknown"), &carried.unseen_by_cluster);
     CarriedManifest {
         table,
-        known_share: carried.known_share,
+        known_fraction: carried.known_fraction,
         summary: summary::write(writer, &prefix, &carried.summary),
     }
 }
 
-fn read_carried(reader: &Reader, manifest: &CarriedManifest) -> Result<Carried, Invalid> {
+fn read_carried(reader: &Reader, manifest: &CarriedManifest) -> Result<CarriedSummary, Invalid> {
     let prefix = format!("joins.table.{}.carried", manifest.table);
-    Ok(Carried {
+    Ok(CarriedSummary {
         summary: summary::read(reader, &prefix, &manifest.summary)?,
-        known_share: manifest.known_share,
-        unknown_by_cluster: reader.get(&format!("{prefix}.unknown"))?,
+        known_fraction: manifest.known_fraction,
+        unseen_by_cluster: reader.get(&format!("{prefix}.unknown"))?,
     })
 }
 
-fn write_synopsis(
-    writer: &mut Writer,
-    at: usize,
-    Synopsis { rows, drawn }: &Synopsis,
-) -> SynopsisManifest {
-    let words = rows.columns.iter().map(|planes| &planes.words);
-    writer.put_each(format!("joins.table.{at}.synopsis"), words);
+fn write_synopsis(writer: &mut Writer, table: usize, synopsis: &Synopsis) -> SynopsisManifest {
+    let name = format!("joins.table.{table}.synopsis");
     SynopsisManifest {
-        rows: rows.rows(),
-        drawn: *drawn,
-        shifts: summary::shifts(rows),
+        rows: synopsis.rows.rows(),
+        drawn: synopsis.drawn,
+        shifts: summary::write_planes(writer, name, &synopsis.rows),
     }
 }
 
 fn read_synopsis(
     reader: &Reader,
-    at: usize,
+    table: usize,
     manifest: SynopsisManifest,
 ) -> Result<Synopsis, Invalid> {
-    let shifts = &manifest.shifts;
-    require(
-        shifts.len() <= limits::COLUMNS,
-        "a table has too many columns",
-    )?;
-    let words = reader.each(&format!("joins.table.{at}"), "synopsis", shifts.len())?;
-    let columns = summary::planes(words, shifts, manifest.rows)?;
-    Ok(Synopsis {
-        rows: Sample::unclustered(columns, manifest.rows),
-        drawn: manifest.drawn,
-    })
+    let (rows, drawn, shifts) = (manifest.rows, manifest.drawn, manifest.shifts);
+    let prefix = format!("joins.table.{table}");
+    let planes = summary::read_planes(reader, &prefix, "synopsis", &shifts, rows)?;
+    let rows = Sample::unclustered(planes, rows);
+    Ok(Synopsis { rows, drawn })
 }
 
 pub fn read(reader: &Reader, manifest: Manifest) -> Result<JoinModel, Invalid> {
-    let Manifest {
-        mut schema,
-        groups,
-        architecture,
-        hidden,
-        log_largest,
-        training,
-        synopses,
-        carried,
-    } = manifest;
-    for (at, table) in schema.tables.iter_mut().enumerate() {
-        table.units = reader.get(&format!("joins.table.{at}.units"))?;
-        let old = carried.iter().find(|old| old.table == at);
+    let mut schema = manifest.schema;
+    for (index, table) in schema.tables.iter_mut().enumerate() {
+        table.units = reader.get(&format!("joins.table.{index}.units"))?;
+        let old = manifest.carried.iter().find(|old| old.table == index);
         table.carried = old.map(|old| read_carried(reader, old)).transpose()?;
     }
-    for at in 0..groups {
+    for index in 0..manifest.groups {
         schema
             .groups
-            .push(reader.get(&format!("joins.group.{at}.values"))?);
+            .push(reader.get(&format!("joins.group.{index}.values"))?);
     }
-    for (at, key) in schema.keys.iter_mut().enumerate() {
+    for (index, key) in schema.keys.iter_mut().enumerate() {
         key.counts = Counts {
-            cells: reader.shared(&format!("joins.key.{at}.cells"))?,
-            rows: reader.get(&format!("joins.key.{at}.rows"))?,
-            present: reader.get(&format!("joins.key.{at}.present"))?,
+            cells: reader.shared(&format!("joins.key.{index}.cells"))?,
+            rows: reader.get(&format!("joins.key.{index}.rows"))?,
+            distinct: reader.get(&format!("joins.key.{index}.present"))?,
         };
         if let Some(references) = &mut key.references {
-            references.targets = reader.shared(&format!("joins.key.{at}.targets"))?;
+            references.targets = reader.shared(&format!("joins.key.{index}.targets"))?;
         }
     }
-    for (at, synopsis) in synopses.into_iter().enumerate() {
-        schema.synopses.push(read_synopsis(reader, at, synopsis)?);
+    for (index, synopsis) in manifest.synopses.into_iter().enumerate() {
+        schema
+            .synopses
+            .push(read_synopsis(reader, index, synopsis)?);
     }
     let trained = TrainedNetwork {
-        architecture,
-        hidden,
+        architecture: manifest.architecture,
+        hidden: manifest.hidden,
         weights: reader.weights(WEIGHTS)?,
     };
-    let mut model = JoinModel::new(schema, trained, log_largest)?;
-    model.training = training;
+    let mut model = JoinModel::new(schema, trained, manifest.max_log_rows)?;
+    model.training = manifest.training;
     Ok(model)
 }

@@ -1,20 +1,20 @@
-//! The model file: one safetensors file that holds some tables' models and the joins among them.
+//! The model file: one safetensors file that holds the models of some tables and of the joins among them.
 //!
-//! Its one metadata entry, `monom`, reads `<version> <checksum> <manifest>`. The checksum is the
-//! CRC-32 of every other byte of the file, in eight hex digits; the manifest is JSON. Times appear
-//! only in the manifest, so the same training gives the same tensors. Reading trusts nothing.
+//! The file's one metadata entry, `monom`, reads `<version> <checksum> <manifest>`. The checksum is the CRC-32 of all
+//! the file's other bytes, in eight hex digits; the manifest is JSON. Times appear only in the manifest, so the same
+//! training yields the same tensors. The reader treats every file as untrusted.
 //!
-//! Version 1 has a tensor for each part of each column, where version 2 has one for each part.
+//! Version 1 has a tensor for each array of each column, where version 2 concatenates the columns' arrays.
 
 mod container;
-mod damage;
 mod envelope;
+mod error;
 mod joins;
 mod model_file;
 mod summary;
 mod table;
 
 pub use container::Checked;
-pub use damage::Damage;
 pub use envelope::{VERSION, seal};
+pub use error::FileError;
 pub use model_file::{ModelFile, write};

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::container::{Checked, Reader, Writer};
-use super::damage::Damage;
+use super::error::FileError;
 use super::{joins, table};
 use crate::join::JoinModel;
 use crate::table::TableModel;
@@ -19,7 +19,7 @@ struct Manifest {
 #[derive(Clone, Debug, Default)]
 pub struct ModelFile {
     pub tables: Vec<TableModel>,
-    /// Its tables are found among `tables` by name; some may be absent.
+    /// The join model, whose tables are matched to `tables` by name; some may be absent.
     pub joins: Option<JoinModel>,
 }
 
@@ -28,16 +28,16 @@ impl ModelFile {
         write(&self.tables.iter().collect::<Vec<_>>(), self.joins.as_ref())
     }
 
-    /// Reads a copy of the bytes. Whatever they are, it gives usable models or says what is wrong.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Damage> {
+    /// Reads models from a copy of the bytes. For any input, returns usable models or says what is wrong.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, FileError> {
         if bytes.len() > limits::FILE_BYTES {
-            return Err(Damage::Oversized(bytes.len()));
+            return Err(FileError::Oversized(bytes.len()));
         }
         Self::from_shared(&Bytes::copy_from_slice(bytes), Checked::Never)
     }
 
-    /// The models go on using the file's memory.
-    pub fn from_shared(bytes: &Bytes, checked: Checked) -> Result<Self, Damage> {
+    /// Reads models that keep pointing into `bytes`, without copying.
+    pub fn from_shared(bytes: &Bytes, checked: Checked) -> Result<Self, FileError> {
         let (reader, manifest) = Reader::open::<Manifest>(bytes, checked)?;
         require(
             manifest.tables.len() <= limits::CONNECTED_TABLES,
@@ -47,7 +47,7 @@ impl ModelFile {
             .tables
             .into_iter()
             .enumerate()
-            .map(|(at, entry)| table::read(&reader, at, entry));
+            .map(|(index, entry)| table::read(&reader, index, entry));
         let file = Self {
             tables: tables.collect::<Result<_, Invalid>>()?,
             joins: manifest
@@ -59,13 +59,13 @@ impl ModelFile {
         Ok(file)
     }
 
-    /// No table appears twice, and the joins were trained with these very summaries.
+    /// Checks that no table appears twice, and that the join model matches each table's summary.
     fn check(&self) -> Result<(), Invalid> {
-        for (at, model) in self.tables.iter().enumerate() {
+        for (index, model) in self.tables.iter().enumerate() {
             let is_same_table =
                 |other: &TableModel| other.description.table == model.description.table;
             require(
-                !self.tables[..at].iter().any(is_same_table),
+                !self.tables[..index].iter().any(is_same_table),
                 "it holds one table twice",
             )?;
             if let Some((joins, position)) = self.joins.as_ref().zip(self.join_position(model)) {
@@ -78,25 +78,21 @@ impl ModelFile {
         Ok(())
     }
 
-    /// Which of the joins' tables this is.
+    /// Returns the index of a model's table among the join model's tables.
     pub fn join_position(&self, model: &TableModel) -> Option<usize> {
-        self.joins
-            .as_ref()?
-            .schema()
-            .tables
-            .iter()
-            .position(|joined| joined.table == model.description.table)
+        let mut tables = self.joins.as_ref()?.schema().tables.iter();
+        tables.position(|joined| joined.table == model.description.table)
     }
 }
 
-/// The file for these models.
+/// Serialises the models as one file.
 pub fn write(tables: &[&TableModel], joins: Option<&JoinModel>) -> Vec<u8> {
     let mut writer = Writer::default();
     let manifest = Manifest {
         tables: tables
             .iter()
             .enumerate()
-            .map(|(at, model)| table::write(&mut writer, at, model))
+            .map(|(index, model)| table::write(&mut writer, index, model))
             .collect(),
         joins: joins.map(|model| joins::write(&mut writer, model)),
     };

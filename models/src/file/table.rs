@@ -1,4 +1,4 @@
-//! One table's model in the file, under the prefix `table.<n>`.
+//! Writes and reads one table's model, whose tensors have the prefix `table.<n>`.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +9,7 @@ use crate::summary::{Dictionary, Sample, Specimens};
 use crate::table::{Description, TableModel};
 use crate::{Invalid, limits, require};
 
-/// What the tensors do not say of a table's model.
+/// The parts of a table's model that are not in tensors.
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
     description: Description,
@@ -17,68 +17,60 @@ pub struct Manifest {
     hidden: usize,
     #[serde(flatten)]
     summary: summary::Manifest,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    specimens: Option<SpecimensManifest>,
+    #[serde(rename = "specimens", default, skip_serializing_if = "Option::is_none")]
+    value_sample: Option<ValueSampleManifest>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct SpecimensManifest {
+struct ValueSampleManifest {
     rows: usize,
     shifts: Vec<u8>,
-    /// The columns whose values took too much room.
+    /// The columns whose values exceeded the size budget.
     without_values: Vec<usize>,
 }
 
-/// Adds the tensors of the file's table number `at`.
-pub fn write(writer: &mut Writer, at: usize, model: &TableModel) -> Manifest {
-    let prefix = format!("table.{at}");
+/// Writes the tensors of the file's table at `index`, and returns its manifest.
+pub fn write(writer: &mut Writer, index: usize, model: &TableModel) -> Manifest {
+    let prefix = format!("table.{index}");
     write_dictionaries(writer, &format!("{prefix}.column"), model.dictionaries());
-    let TrainedNetwork {
-        architecture,
-        hidden,
-        weights,
-    } = model.trained();
-    writer.put_weights(&format!("{prefix}.weights."), weights);
+    let trained = model.trained();
+    writer.put_weights(&format!("{prefix}.weights."), &trained.weights);
     Manifest {
         description: model.description.clone(),
-        architecture: *architecture,
-        hidden: *hidden,
+        architecture: trained.architecture,
+        hidden: trained.hidden,
         summary: summary::write(writer, &prefix, model.summary()),
-        specimens: model
-            .specimens()
-            .map(|specimens| write_specimens(writer, &format!("{prefix}.specimens"), specimens)),
+        value_sample: model.specimens().map(|value_sample| {
+            write_value_sample(writer, &format!("{prefix}.specimens"), value_sample)
+        }),
     }
 }
 
-/// Reads the file's table number `at`. Each part's constructor checks it.
-pub fn read(reader: &Reader, at: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
-    let (prefix, columns) = (format!("table.{at}"), manifest.description.columns.len());
+/// Reads the file's table at `index`. Each part's constructor validates it.
+pub fn read(reader: &Reader, index: usize, manifest: Manifest) -> Result<TableModel, Invalid> {
+    let (prefix, columns) = (format!("table.{index}"), manifest.description.columns.len());
     require(columns <= limits::COLUMNS, "a table has too many columns")?;
-    let dictionaries = read_dictionaries(
-        reader,
-        &format!("{prefix}.column"),
-        columns,
-        limits::VALUE_BYTES,
-    )?;
+    let column_prefix = format!("{prefix}.column");
+    let dictionaries = read_dictionaries(reader, &column_prefix, columns, limits::VALUE_BYTES)?;
     let trained = TrainedNetwork {
         architecture: manifest.architecture,
         hidden: manifest.hidden,
         weights: reader.weights(&format!("{prefix}.weights."))?,
     };
-    let specimens = manifest
-        .specimens
-        .map(|manifest| read_specimens(reader, &format!("{prefix}.specimens"), manifest));
+    let value_sample = manifest
+        .value_sample
+        .map(|manifest| read_value_sample(reader, &format!("{prefix}.specimens"), manifest));
     let summary = summary::read(reader, &prefix, &manifest.summary)?;
     TableModel::new(manifest.description, dictionaries, summary, trained)?
-        .with_specimens(specimens.transpose()?)
+        .with_specimens(value_sample.transpose()?)
 }
 
 fn write_dictionaries(writer: &mut Writer, prefix: &str, columns: &[Dictionary]) {
-    writer.put_each(
+    writer.put_per_column(
         format!("{prefix}.text"),
         columns.iter().map(|values| &values.text),
     );
-    writer.put_each(
+    writer.put_per_column(
         format!("{prefix}.ends"),
         columns.iter().map(|values| &values.ends),
     );
@@ -88,59 +80,47 @@ fn read_dictionaries(
     reader: &Reader,
     prefix: &str,
     columns: usize,
-    longest: usize,
+    max_bytes: usize,
 ) -> Result<Vec<Dictionary>, Invalid> {
-    let texts = reader.each(prefix, "text", columns)?.into_iter();
-    let parts = texts.zip(reader.each(prefix, "ends", columns)?);
+    let texts = reader.per_column(prefix, "text", columns)?.into_iter();
+    let parts = texts.zip(reader.per_column(prefix, "ends", columns)?);
     let dictionaries: Vec<_> = parts
         .map(|(text, ends)| Dictionary { text, ends })
         .collect();
     if reader.checked == Checked::Never {
         dictionaries
             .iter()
-            .try_for_each(|values| values.check(longest))?;
+            .try_for_each(|values| values.check(max_bytes))?;
     }
     Ok(dictionaries)
 }
 
-fn write_specimens(
+fn write_value_sample(
     writer: &mut Writer,
     prefix: &str,
     Specimens { ranks, gap_values }: &Specimens,
-) -> SpecimensManifest {
-    writer.put_each(
-        format!("{prefix}.ranks"),
-        ranks.columns.iter().map(|planes| &planes.words),
-    );
+) -> ValueSampleManifest {
     let values: Vec<_> = gap_values
         .iter()
         .map(|values| values.clone().unwrap_or_default())
         .collect();
     write_dictionaries(writer, prefix, &values);
-    SpecimensManifest {
+    ValueSampleManifest {
         rows: ranks.rows(),
-        shifts: summary::shifts(ranks),
+        shifts: summary::write_planes(writer, format!("{prefix}.ranks"), ranks),
         without_values: (0..values.len())
             .filter(|&column| gap_values[column].is_none())
             .collect(),
     }
 }
 
-fn read_specimens(
+fn read_value_sample(
     reader: &Reader,
     prefix: &str,
-    manifest: SpecimensManifest,
+    manifest: ValueSampleManifest,
 ) -> Result<Specimens, Invalid> {
-    let SpecimensManifest {
-        rows,
-        shifts,
-        without_values,
-    } = manifest;
-    require(
-        shifts.len() <= limits::COLUMNS,
-        "a table has too many columns",
-    )?;
-    let planes = summary::planes(reader.each(prefix, "ranks", shifts.len())?, &shifts, rows)?;
+    let (rows, shifts, without_values) = (manifest.rows, manifest.shifts, manifest.without_values);
+    let planes = summary::read_planes(reader, prefix, "ranks", &shifts, rows)?;
     let values = read_dictionaries(reader, prefix, shifts.len(), limits::SPECIMEN_BYTES)?;
     let values = values.into_iter().enumerate();
     Ok(Specimens {

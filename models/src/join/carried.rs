@@ -1,59 +1,144 @@
-//! What joins keep when one of their tables gets a new model.
+//! Carries a join model over to a new model of one of its tables.
 //!
-//! The joins count keys by the clusters of the table as it was, and counting again would read the other
-//! tables. So they carry its old summary, put into the new dictionaries, and take the rest as new rows.
+//! The joins count keys by the table's old clusters, and counting again would mean reading the other tables. So they
+//! keep the old summary, translated to the new dictionaries, and treat the table's other rows as new rows.
 
+use super::model::JoinModel;
 use super::new_rows::NewRows;
 use crate::query::Query;
-use crate::summary::Summary;
+use crate::summary::{Mixture, Reranking, Summary};
 use crate::{Invalid, kernels, require};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Carried {
-    /// The rows that the joins were learned on.
+pub(crate) struct CarriedSummary {
+    /// The summary of the rows that the joins were trained on.
     pub summary: Summary,
-    /// The share of the present model's rows that are among those.
-    pub known_share: f64,
-    /// For each of the present model's clusters, its share of all the other rows.
-    pub unknown_by_cluster: Vec<f32>,
+    /// The fraction of the current model's rows that the joins were trained on.
+    pub known_fraction: f64,
+    /// For each of the current model's clusters, its fraction of all the rows that the joins have not seen.
+    pub unseen_by_cluster: Vec<f32>,
 }
 
-impl Carried {
+impl CarriedSummary {
     pub fn check(&self) -> Result<(), Invalid> {
-        let is_share = |share: &f32| (0.0..=1.0).contains(share);
+        let is_fraction = |fraction: &f32| (0.0..=1.0).contains(fraction);
         require(
-            (0.0..=1.0).contains(&self.known_share) && self.unknown_by_cluster.iter().all(is_share),
+            (0.0..=1.0).contains(&self.known_fraction)
+                && self.unseen_by_cluster.iter().all(is_fraction),
             "a share of a joined table is out of range",
         )
     }
 
-    /// Whether a query on `present` can be tried on the old rows.
-    pub fn fits(&self, present: &Summary) -> bool {
-        let [old, new] = [&self.summary, present]
+    /// Whether a query ranked for the `current` summary can be evaluated on the old one.
+    pub fn fits(&self, current: &Summary) -> bool {
+        let [old, new] = [&self.summary, current]
             .map(|summary| summary.marginals().iter().map(|counts| counts.ranks()));
-        let clusters = present.mixture().map(|mixture| mixture.sizes().len());
-        old.eq(new) && clusters == Some(self.unknown_by_cluster.len())
+        let clusters = current.mixture().map(|mixture| mixture.sizes().len());
+        old.eq(new) && clusters == Some(self.unseen_by_cluster.len())
     }
 
-    /// All the rows that the joins do not know: those of the `present` model, of which `share` pass the
-    /// query, and `later` ones. Their passing share rises with the query.
+    /// Combines all the rows that the joins have not seen: some of the `current` model's, on which the query has this
+    /// `selectivity` overall, and the `later` ones. The resulting selectivity is monotone in the query.
     pub fn new_rows(
         &self,
-        present: &Summary,
+        current: &Summary,
         query: &Query,
-        share: f64,
+        selectivity: f64,
         later: NewRows,
     ) -> NewRows {
-        let unknown = 1.0 - self.known_share;
-        let by_clusters = present.mixture().map_or(share, |mixture| {
-            let bitmap = mixture.soft_bitmap(present.marginals(), query);
-            kernels::dot(&bitmap, &self.unknown_by_cluster).into()
+        let unseen = 1.0 - self.known_fraction;
+        let by_clusters = current.mixture().map_or(selectivity, |mixture| {
+            let bitmap = mixture.soft_bitmap(current.marginals(), query);
+            kernels::dot(&bitmap, &self.unseen_by_cluster).into()
         });
-        let passing = later.blend((unknown * by_clusters).min(share));
-        let share = later.share + (1.0 - later.share) * unknown;
+        let passing = later.blend((unseen * by_clusters).min(selectivity));
+        let fraction = later.share + (1.0 - later.share) * unseen;
         NewRows {
-            share,
-            passing: (passing / share.max(f64::MIN_POSITIVE)).min(1.0),
+            share: fraction,
+            passing: (passing / fraction.max(f64::MIN_POSITIVE)).min(1.0),
         }
     }
+}
+
+impl JoinModel {
+    /// Returns the summary by whose clusters the joins count a table's keys, given its `current` model's summary.
+    pub fn summary_of<'a>(&'a self, table: usize, current: &'a Summary) -> &'a Summary {
+        let carried = self.schema.tables[table].carried.as_ref();
+        carried.map_or(current, |carried| &carried.summary)
+    }
+
+    /// Returns the fraction of a table model's rows that the joins were trained on.
+    pub fn known_share(&self, table: usize) -> f64 {
+        let carried = self.schema.tables[table].carried.as_ref();
+        carried.map_or(1.0, |carried| carried.known_fraction)
+    }
+
+    /// Carries the joins over from a table's `old` summary to its `new` one. `rerankings` map the counts of the old
+    /// [`Self::counted_summary`] to the new dictionaries.
+    pub fn carry(
+        &mut self,
+        table: usize,
+        [old, new]: [&Summary; 2],
+        rerankings: &[Reranking],
+        known_fraction: f64,
+    ) -> Result<(), Invalid> {
+        let learned = self.summary_of(table, old);
+        let mixture = new
+            .mixture()
+            .ok_or_else(|| Invalid("the clusters are missing".to_owned()))?;
+        // Only a table that is joined row by row has a use for its sample.
+        let is_by_row = self.schema.tables[table].by_row;
+        let summary = learned.reranked(rerankings, if is_by_row { usize::MAX } else { 1 })?;
+        let carried = CarriedSummary {
+            unseen_by_cluster: unseen_by_cluster(&summary, new, mixture, known_fraction),
+            summary,
+            known_fraction,
+        };
+        if let Some(synopsis) = self.schema.synopses.get_mut(table) {
+            synopsis.rows = synopsis.rows.reranked(rerankings);
+        }
+        let joined = &mut self.schema.tables[table];
+        (joined.fingerprint, joined.carried) = (new.fingerprint(), Some(carried));
+        self.schema.check()
+    }
+}
+
+/// Estimates how the rows that the joins have not seen are distributed over the new clusters. A bin's rows are unseen
+/// to the extent that the old counts fall short of the new. Each cluster uses its most informative column: the one in
+/// which its unseen fraction differs most from the whole table's.
+fn unseen_by_cluster(
+    old: &Summary,
+    new: &Summary,
+    mixture: &Mixture,
+    known_fraction: f64,
+) -> Vec<f32> {
+    let (sizes, overall) = (mixture.sizes(), 1.0 - known_fraction);
+    let kept_per_old_row = known_fraction * new.rows() as f64 / old.rows() as f64;
+    let mut fractions = vec![overall; sizes.len()];
+    for (column, (old, new)) in old.marginals().iter().zip(new.marginals()).enumerate() {
+        let histograms = mixture.histograms(column);
+        let mut by_column = vec![0.0; sizes.len()];
+        for ends in histograms.edges().windows(2) {
+            let [old_rows, rows] = [old, new].map(|counts| counts.within(ends[0]..ends[1]) as f64);
+            let unseen = (1.0 - kept_per_old_row * old_rows / rows.max(1.0)).max(0.0);
+            let [below, through] =
+                [ends[0], ends[1]].map(|edge| histograms.fractions_below(new, new.below(edge)));
+            for (cluster, fraction) in by_column.iter_mut().enumerate() {
+                *fraction += unseen * (through[cluster] - below[cluster]).max(0.0);
+            }
+        }
+        for (fraction, candidate) in fractions.iter_mut().zip(by_column) {
+            if (candidate - overall).abs() > (*fraction - overall).abs() {
+                *fraction = candidate;
+            }
+        }
+    }
+    let rows = || {
+        fractions
+            .iter()
+            .zip(sizes)
+            .map(|(fraction, &size)| fraction * f64::from(size))
+    };
+    let all = rows().sum::<f64>().max(f64::MIN_POSITIVE);
+    rows().map(|rows| (rows / all) as f32).collect()
 }

@@ -1,4 +1,4 @@
-//! Estimates for the joins of one query. All are in rows of the tables as training read them.
+//! Estimates the joins of one query. All counts are in rows of the tables as training read them.
 
 use std::ops::Deref;
 
@@ -7,18 +7,18 @@ use rustc_hash::FxHashMap;
 use super::forest::{Class, End, Forest, Kind, Tree, each_member, has_member};
 use super::graph::Graph;
 use super::inputs;
-use super::lookups::{Reached, Star};
 use super::member::Member;
-use super::messages::{Inputs, Messages, Step};
-use super::model::{Fast, JoinModel};
-use super::trials::Trials;
-use super::walk::Walk;
+use super::messages::{MessageIds, Messages, Step};
+use super::model::{JoinModel, PlainNetwork};
+use super::star::{Reached, Star};
+use super::synopsis_hits::SynopsisHits;
+use super::traversal::Traversal;
 use crate::limits;
 use crate::network::{classic, join};
-use crate::summary::{Bounds, GroupProfile, Marginal, add_to_keys, count_bits, spread_rows};
+use crate::summary::{Bounds, GroupProfile, Marginal, count_bits, hash_group_column, spread_rows};
 
-/// A star's groups are read from its synopsis only if this many drawn rows pass.
-const FEWEST_GROUPED_ROWS: usize = 48;
+/// A star's groups are estimated from its synopsis only if at least this many drawn rows pass.
+const MIN_GROUPED_ROWS: usize = 48;
 
 /// A learned column that a query groups by.
 pub struct GroupColumn<'a> {
@@ -27,12 +27,13 @@ pub struct GroupColumn<'a> {
     pub counts: &'a Marginal,
 }
 
+/// One query's join graph, with caches that all of its sub-plans share.
 pub struct Estimator<M> {
     graph: Graph<M>,
     messages: Messages,
-    trials: Trials,
-    /// The inner joins of connected members that have been estimated.
-    known: FxHashMap<u64, f64>,
+    hits: SynopsisHits,
+    /// The rows of each connected set of members whose inner join has been estimated.
+    cached_rows: FxHashMap<u64, f64>,
 }
 
 impl<M> Default for Estimator<M> {
@@ -43,14 +44,14 @@ impl<M> Default for Estimator<M> {
                 classes: Vec::new(),
             },
             messages: Messages::default(),
-            trials: Trials::default(),
-            known: FxHashMap::default(),
+            hits: SynopsisHits::default(),
+            cached_rows: FxHashMap::default(),
         }
     }
 }
 
 impl<M: Deref<Target = JoinModel>> Estimator<M> {
-    /// Gives the member's number, unless there are too many or a classic network would see a table twice.
+    /// Adds a member and returns its index; `None` if there are too many, or a classic network would see a table twice.
     pub fn add(&mut self, member: Member<M>) -> Option<usize> {
         let members = &mut self.graph.members;
         let is_same_table = |other: &Member<M>| {
@@ -65,39 +66,39 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         Some(members.len() - 1)
     }
 
-    /// The same joins, with one member filtered differently.
-    pub fn with_member(&self, number: usize, member: Member<M>) -> Self
+    /// Returns an estimator for the same joins, with one member replaced by a differently filtered one.
+    pub fn with_member(&self, index: usize, member: Member<M>) -> Self
     where
         M: Clone,
     {
         let mut graph = self.graph.clone();
-        graph.members[number] = member;
+        graph.members[index] = member;
         Self {
             graph,
-            trials: self.trials.without(number),
+            hits: self.hits.without(index),
             ..Self::default()
         }
     }
 
-    /// Records keys of one group, each of another member, that inner joins make equal.
+    /// Records an equivalence class: keys of one group, each of a different member, that inner joins make equal.
     pub fn equate(&mut self, ends: &[End]) {
         self.equate_further(ends, &[]);
     }
 
-    /// The same, where wider keys make some of them equal already: those of each `implied` set of members.
+    /// Like [`Self::equate`], where a wider key already equates the members within each `implied` set.
     pub fn equate_further(&mut self, ends: &[End], implied: &[u64]) {
-        // Where equalities form a cycle, the tree is made of those on the finest keys.
-        let values = self.graph.values(ends[0]);
-        let at = self
+        // Keep the classes with more distinct values first, so that a cycle is broken at its coarsest key.
+        let values = self.graph.distinct_values(ends[0]);
+        let position = self
             .graph
             .classes
-            .partition_point(|class| self.graph.values(class.ends[0]) >= values);
+            .partition_point(|class| self.graph.distinct_values(class.ends[0]) >= values);
         let class = Class {
             ends: ends.into(),
             implied: implied.into(),
         };
-        self.graph.classes.insert(at, class);
-        self.known.clear();
+        self.graph.classes.insert(position, class);
+        self.cached_rows.clear();
     }
 
     /// Whether `tree` can be the inner side of a left, semi or anti join.
@@ -108,16 +109,12 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
 
     /// Whether a row joins at most one row of `tree` through `to`, which makes a semi join an inner one.
     pub fn is_lookup(&self, tree: &Tree, to: End) -> bool {
-        let is_star = || {
-            self.graph
-                .star(&self.graph.forest(tree.members), to.member)
-                .members
-                == tree.members
-        };
+        let forest = || self.graph.forest(tree.members);
+        let is_star = || self.graph.star(&forest(), to.member).members == tree.members;
         self.graph.key(to).is_unique && tree.branches.is_empty() && is_star()
     }
 
-    /// The rows of the inner join of some members, given as a bit for each.
+    /// Estimates the rows of the inner join of a bitmask of members.
     pub fn rows_of(&mut self, members: u64) -> f64 {
         self.estimate(&Tree {
             members,
@@ -125,72 +122,69 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         })
     }
 
-    /// The rows of a join, which depend on the tree alone and not on what was estimated before.
-    /// Unconnected members multiply.
+    /// Estimates the rows of a join: the product of its connected components' rows, and of the selectivities of the
+    /// equalities that close cycles. The result depends only on the tree, not on what was estimated before.
     pub fn estimate(&mut self, tree: &Tree) -> f64 {
-        self.messages.make_room();
+        self.messages.evict_if_full();
         let forest = self.graph.forest(tree.members);
         // Unless a synopsis shows otherwise, an equality that closes a cycle is independent of the rest.
-        let cycle_share = |&ends: &[End; 2]| {
+        let cycle_selectivity = |&ends: &[End; 2]| {
             let measured = self
-                .trials
-                .cycle_share(&self.graph, &forest, tree.members, ends);
+                .hits
+                .cycle_selectivity(&self.graph, &forest, tree.members, ends);
             measured.unwrap_or_else(|| self.graph.selectivity(ends))
         };
-        let mut rows: f64 = forest.cycles.iter().map(cycle_share).product();
+        let mut rows: f64 = forest.cycles.iter().map(cycle_selectivity).product();
         for &component in &forest.components {
-            rows *= self.with_branches(tree, &forest, component);
+            rows *= self.component_rows(tree, &forest, component);
         }
         rows.min(f64::MAX)
     }
 
-    /// The rows of `inner`, whatever its filters, that each passing row of `outer` joins.
-    /// `None` if no row of `outer` passes, or if the network is classic.
+    /// Estimates how many rows of `inner`, ignoring its filters, each passing row of `outer` joins. Returns `None` if
+    /// no row of `outer` passes, or if the network is classic.
     pub fn matches_per_row(&mut self, outer: End, inner: End) -> Option<f64> {
         if self.is_classic(outer.member) {
             return None;
         }
         let source = self.graph.members[outer.member].source();
-        let up = self.messages.get(Step::Up(outer, Inputs::new()), source);
+        let up = self
+            .messages
+            .get(Step::Up(outer, MessageIds::new()), source);
         let inner_rows = &self.graph.key(inner).counts.rows;
         let joined = self.messages.total(inner_rows, None, &[up]);
         let passing = self.messages.total(source.units(), source.weights, &[]);
         let pair = 1 << outer.member | 1 << inner.member;
         let forest = self.graph.forest(pair);
-        let bounds = self
-            .graph
-            .stars(&forest, pair)
-            .find(|star| star.members == pair)
-            .map_or(Bounds::NONE, |mut star| {
-                star.reached
-                    .iter_mut()
-                    .for_each(|reached| reached.is_filtered = reached.member == outer.member);
-                self.trials.bounds(&self.graph, &star)
-            });
+        let mut bounds = Bounds::NONE;
+        if let Some(mut star) = self.graph.star_of_all(&forest, pair) {
+            for reached in &mut star.reached {
+                reached.is_filtered = reached.member == outer.member;
+            }
+            bounds = self.hits.bounds(&self.graph, &star);
+        }
         (passing > 0.0).then(|| bounds.clamp(joined) / passing)
     }
 
-    /// The groups that some columns form in the inner join of `members`, read from the synopsis of the
-    /// star that has most of them. Gives that star's members too. If too few drawn rows pass every
-    /// filter, those of the members that lead to no grouped column are left out.
+    /// Profiles the groups that `columns` form in the inner join of `members`, from the synopsis of the star that has
+    /// most of those columns. Also returns that star's members. If too few drawn rows pass every filter, drops the
+    /// filters of members that lead to no grouped column; if there are still too few, returns `None`.
     pub fn group_profile(
         &mut self,
         members: u64,
         columns: &[GroupColumn<'_>],
-        most_rows: usize,
+        max_rows: usize,
     ) -> Option<(GroupProfile, u64)> {
         let forest = self.graph.forest(members);
-        let held = |star: &Star| {
-            columns
-                .iter()
-                .filter(|column| has_member(star.members, column.member))
-                .count()
+        let columns_in = |star: &Star| {
+            let is_in_star = |column: &&GroupColumn| has_member(star.members, column.member);
+            columns.iter().filter(is_in_star).count()
         };
         let star = self
             .graph
             .stars(&forest, members)
-            .max_by_key(held)
-            .filter(|star| held(star) > 0 && star.reached.len() > 1)?;
+            .max_by_key(columns_in)
+            .filter(|star| columns_in(star) > 0 && star.reached.len() > 1)?;
         let grouped = || {
             columns
                 .iter()
@@ -203,13 +197,11 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
             star.reached.iter().filter(leads_to_a_column).collect(),
         ];
         let (passing, used) = choices.iter().find_map(|used| {
-            let passing = self
-                .trials
-                .passing(&self.graph, star.centre(), used.iter().copied())
-                .possibly;
-            (count_bits(&passing) >= FEWEST_GROUPED_ROWS).then_some((passing, used))
+            let reached = used.iter().copied();
+            let rows = self.hits.passing(&self.graph, star.centre(), reached);
+            (count_bits(&rows.possibly) >= MIN_GROUPED_ROWS).then_some((rows.possibly, used))
         })?;
-        let drawn = spread_rows(&passing, most_rows);
+        let drawn = spread_rows(&passing, max_rows);
         let mut keys = vec![0; drawn.len()];
         for (column, path) in grouped() {
             let mut rows: Vec<_> = drawn.iter().map(|&row| row as u32).collect();
@@ -219,12 +211,10 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
                 .into_iter()
                 .map(|row| (row as usize).min(sample.rows() - 1))
                 .collect();
-            add_to_keys(&mut keys, &rows, sample, column.column, column.counts);
+            hash_group_column(&mut keys, &rows, sample, column.column, column.counts);
         }
-        let population = self.rows_of(
-            used.iter()
-                .fold(0, |bits, reached| bits | 1 << reached.member),
-        );
+        let used = used.iter().map(|reached| 1 << reached.member);
+        let population = self.rows_of(used.fold(0, |all, bit| all | bit));
         Some((GroupProfile::new(&keys, population)?, star.members))
     }
 
@@ -248,13 +238,13 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         self.graph.members[member].classic_scan.is_some()
     }
 
-    /// A component with the branches that hang from it. Left joins never take rows from its inner
-    /// join, and semi and anti joins never add any.
-    fn with_branches(&mut self, tree: &Tree, forest: &Forest, component: u64) -> f64 {
-        let inner_rows = self.inner_join(forest, component);
+    /// Estimates a component together with its branches. Left joins never take rows from the component's inner join,
+    /// and semi and anti joins never add any.
+    fn component_rows(&mut self, tree: &Tree, forest: &Forest, component: u64) -> f64 {
+        let inner_rows = self.inner_join_rows(forest, component);
         let (mut adds, mut removes) = (false, false);
         for branch in &tree.branches {
-            if has_member(component, branch.from.member) && !self.graph.keeps_count(branch) {
+            if has_member(component, branch.from.member) && !self.graph.keeps_row_count(branch) {
                 adds |= branch.kind == Kind::Left;
                 removes |= branch.kind != Kind::Left;
             }
@@ -262,8 +252,8 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         if !adds && !removes {
             return inner_rows;
         }
-        let walk = Walk::new(&self.graph, forest, &tree.branches);
-        let rows = walk.rows_at(&mut self.messages, component.trailing_zeros() as usize);
+        let traversal = Traversal::new(&self.graph, forest, &tree.branches);
+        let rows = traversal.rows_at(&mut self.messages, component.trailing_zeros() as usize);
         match (adds, removes) {
             (true, true) => rows,
             (true, false) => rows.max(inner_rows),
@@ -271,58 +261,52 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         }
     }
 
-    fn inner_join(&mut self, forest: &Forest, component: u64) -> f64 {
+    /// Estimates a component's inner join, through the cache.
+    fn inner_join_rows(&mut self, forest: &Forest, component: u64) -> f64 {
         if component.count_ones() == 1 {
             return self.graph.members[component.trailing_zeros() as usize].passing_rows;
         }
-        if let Some(&rows) = self.known.get(&component) {
+        if let Some(&rows) = self.cached_rows.get(&component) {
             return rows;
         }
-        let rows = self.through_network(forest, component);
-        self.known.insert(component, rows);
+        let rows = self.network_estimate(forest, component);
+        self.cached_rows.insert(component, rows);
         rows
     }
 
-    fn through_network(&mut self, forest: &Forest, component: u64) -> f64 {
+    /// Runs the join network on a component's inner join. A monotone network's result is clamped to the bounds.
+    fn network_estimate(&mut self, forest: &Forest, component: u64) -> f64 {
         let first = component.trailing_zeros() as usize;
-        let monotone = (!self.is_classic(first)).then(|| self.bounded_input(forest, component));
-        match (&self.graph.members[first].model.fast, monotone) {
-            (Fast::Monotone(_), Some((input, bounds))) if cfg!(feature = "without-network") => {
-                bounds.clamp(f64::from(input.first_estimate))
-            }
-            (Fast::Monotone(network), Some((input, bounds))) => {
-                bounds.clamp(f64::from(network.log_rows(&input)).exp())
-            }
-            (Fast::Classic(network), _) => {
-                let input = inputs::classic(&self.graph, forest, component);
-                // `max` turns a NaN into a number.
-                f64::from(network.log_rows(&input)).exp().max(0.0)
-            }
-            (Fast::Monotone(_), None) => unreachable!("a member is classic only if its network is"),
+        if let PlainNetwork::Classic(network) = &self.graph.members[first].model.network {
+            let input = inputs::classic(&self.graph, forest, component);
+            // `max` turns a NaN into a number.
+            return f64::from(network.log_rows(&input)).exp().max(0.0);
         }
+        let (input, bounds) = self.bounded_input(forest, component);
+        bounds.clamp(match &self.graph.members[first].model.network {
+            PlainNetwork::Monotone(network) if !cfg!(feature = "without-network") => {
+                f64::from(network.log_rows(&input)).exp()
+            }
+            _ => f64::from(input.message_estimate),
+        })
     }
 
-    /// The bounds are what unique keys prove, and what the synopsis shows if the component is one star.
+    /// Returns the join module's input for a component, and the bounds on its rows: what unique keys prove, narrowed by
+    /// the synopsis if the component is one star.
     fn bounded_input(&mut self, forest: &Forest, component: u64) -> (join::Input, Bounds) {
         let graph = &self.graph;
-        let first_estimate = Walk::new(graph, forest, &[]).rows(&mut self.messages, component);
-        let most = graph.most_rows(forest, component);
-        let bounds = match graph
-            .stars(forest, component)
-            .find(|star| star.members == component)
-        {
-            Some(star) => {
-                let tried = self.trials.bounds(graph, &star);
-                Bounds {
-                    least: tried.least.min(most),
-                    most: tried.most.min(most),
-                }
-            }
-            None => Bounds { least: 0.0, most },
+        let message_estimate =
+            Traversal::new(graph, forest, &[]).rows(&mut self.messages, component);
+        let max = graph.max_rows(forest, component);
+        let mut bounds = Bounds {
+            least: 0.0,
+            most: max,
         };
-        (
-            inputs::monotone(graph, forest, component, first_estimate),
-            bounds,
-        )
+        if let Some(star) = graph.star_of_all(forest, component) {
+            let sampled = self.hits.bounds(graph, &star);
+            (bounds.least, bounds.most) = (sampled.least.min(max), sampled.most.min(max));
+        }
+        let input = inputs::monotone(graph, forest, component, message_estimate);
+        (input, bounds)
     }
 }

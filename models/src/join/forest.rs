@@ -1,8 +1,8 @@
-//! The shape of a join, and its reduction to trees.
+//! The structure of a join, and the reduction of its equalities to a forest that messages can be passed along.
 
 use smallvec::SmallVec;
 
-/// A key of one of a query's tables.
+/// One side of a join equality: a key of one of the query's members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct End {
     pub member: usize,
@@ -22,12 +22,12 @@ pub struct Branch {
     pub kind: Kind,
     pub from: End,
     pub to: End,
-    /// The selectivity of what is not learned on the inner side and in the join's condition.
+    /// The selectivity of the unlearned clauses on the inner side and in the join condition.
     pub share: f32,
     pub tree: Tree,
 }
 
-/// Members that are inner-joined, a bit for each, with the other joins that hang from them.
+/// A bitmask of inner-joined members, with the left, semi and anti joins that branch from them.
 #[derive(Clone, Debug, Default)]
 pub struct Tree {
     pub members: u64,
@@ -55,14 +55,14 @@ impl Tree {
         }
     }
 
-    /// Hangs a branch from the member that it joins. A left join may continue another left join;
-    /// anything else must start from a member whose rows are all kept.
+    /// Attaches a branch to the member that it joins, and returns whether it could. A left join may continue another
+    /// left join; any other branch must start from an inner-joined member.
     pub fn attach(&mut self, branch: &Branch) -> bool {
         if self.has(branch.from.member) {
-            let at = self
+            let position = self
                 .branches
                 .partition_point(|other| other.to.member < branch.to.member);
-            self.branches.insert(at, branch.clone());
+            self.branches.insert(position, branch.clone());
             return true;
         }
         let mut left_joins = self
@@ -85,50 +85,52 @@ pub(super) fn each_member(mut members: u64) -> impl Iterator<Item = usize> {
     })
 }
 
-/// Ends that must all be equal.
+/// A node of the forest: keys that must all be equal.
 pub(super) type Node = SmallVec<[End; 4]>;
 
-/// Keys that inner joins make equal.
+/// An equivalence class: keys that inner joins make equal.
 #[derive(Clone)]
 pub(super) struct Class {
     pub ends: Node,
-    /// Sets of members that a wider key makes equal already. One of each set stands for it.
+    /// Sets of members that a wider key already equates. Only one member of each set joins through this class.
     pub implied: SmallVec<[u64; 2]>,
 }
 
 impl Class {
+    /// Returns the class's keys that belong to `members`, keeping only the first of each `implied` set.
     fn ends_among(&self, members: u64) -> impl Iterator<Item = End> {
-        let mut left = members;
+        let mut remaining = members;
         self.ends.iter().copied().filter(move |end| {
-            let is_left = has_member(left, end.member);
-            let own_sets = self
-                .implied
-                .iter()
-                .filter(|&&set| is_left && has_member(set, end.member));
-            left = own_sets.fold(left, |left, set| left & !set);
-            is_left
+            if !has_member(remaining, end.member) {
+                return false;
+            }
+            for &set in &self.implied {
+                if has_member(set, end.member) {
+                    remaining &= !set;
+                }
+            }
+            true
         })
     }
 }
 
-/// The equalities among some members, without cycles. It depends on the members alone, so a set of
-/// tables has one estimate whichever order joins them.
+/// A spanning forest of the equalities among some members. It depends only on the members, so a set of tables has one
+/// estimate whatever the join order.
 pub(super) struct Forest {
     pub nodes: SmallVec<[Node; 4]>,
-    /// Equalities left out because they would close a cycle.
+    /// The equalities that are not in the forest, because they would close a cycle.
     pub cycles: SmallVec<[[End; 2]; 2]>,
     /// The connected sets of members.
     pub components: SmallVec<[u64; 8]>,
 }
 
 impl Forest {
+    /// Builds the forest from the classes in order. A key that would link connected members goes to `cycles`.
     pub fn new(classes: &[Class], members: u64) -> Self {
-        let components: SmallVec<[u64; 8]> =
-            each_member(members).map(|member| 1 << member).collect();
         let mut forest = Self {
             nodes: SmallVec::new(),
             cycles: SmallVec::new(),
-            components,
+            components: each_member(members).map(|member| 1 << member).collect(),
         };
         for class in classes {
             let (mut node, connected_before) = (Node::new(), forest.components.clone());
@@ -141,10 +143,8 @@ impl Forest {
                                 .iter()
                                 .any(|component| component & both == both)
                         };
-                        forest.cycles.push([
-                            node.iter().copied().find(were_connected).unwrap_or(first),
-                            end,
-                        ]);
+                        let other = node.iter().copied().find(were_connected);
+                        forest.cycles.push([other.unwrap_or(first), end]);
                     }
                     _ => node.push(end),
                 }
@@ -162,18 +162,16 @@ impl Forest {
             .filter(move |node| has_member(component, node[0].member))
     }
 
-    /// False if the two were connected already.
+    /// Merges the components of two members. Returns false if they were already connected.
     fn connect(&mut self, left: usize, right: usize) -> bool {
         let find = |member: usize| {
             self.components
                 .iter()
                 .position(|&component| has_member(component, member))
         };
-        let Some((left, right)) = find(left)
-            .zip(find(right))
-            .filter(|(left, right)| left != right)
-        else {
-            return false;
+        let (left, right) = match (find(left), find(right)) {
+            (Some(left), Some(right)) if left != right => (left, right),
+            _ => return false,
         };
         let merged = self.components.remove(left.max(right));
         self.components[left.min(right)] |= merged;

@@ -1,4 +1,4 @@
-//! A query's join graph, and what follows from its keys alone.
+//! A query's join graph, and the bounds and selectivities that follow from its keys alone.
 
 use std::ops::Deref;
 
@@ -22,29 +22,28 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         &self.schema(end.member).keys[end.key]
     }
 
-    /// The distinct values of a key's group.
-    pub fn values(&self, end: End) -> f32 {
-        self.schema(end.member).groups[self.key(end).group]
-            .iter()
-            .sum()
+    /// Returns the number of distinct values in a key's group.
+    pub fn distinct_values(&self, end: End) -> f32 {
+        let buckets = &self.schema(end.member).groups[self.key(end).group];
+        buckets.iter().sum()
     }
 
     pub fn forest(&self, members: u64) -> Forest {
         Forest::new(&self.classes, members)
     }
 
-    /// Whether a branch leaves the number of rows as it is: a left join to one table by its unique key.
-    pub fn keeps_count(&self, branch: &Branch) -> bool {
+    /// Whether a branch leaves the row count unchanged, as a left join to one table by its unique key does.
+    pub fn keeps_row_count(&self, branch: &Branch) -> bool {
         let mut further = branch.tree.branches.iter();
         branch.kind == Kind::Left
             && branch.tree.members.count_ones() == 1
             && self.key(branch.to).is_unique
-            && further.all(|next| next.kind != Kind::Left || self.keeps_count(next))
+            && further.all(|next| next.kind != Kind::Left || self.keeps_row_count(next))
     }
 
-    /// The most rows that the inner join of a component can have, or `f64::MAX` if nothing limits it.
-    /// An empty table empties it, and joining only unique keys to a table cannot add to its rows.
-    pub fn most_rows(&self, forest: &Forest, component: u64) -> f64 {
+    /// Returns the most rows that a component's inner join can have, or `f64::MAX` if nothing limits it. An empty table
+    /// empties the join, and joining only unique keys to a table cannot add to its rows.
+    pub fn max_rows(&self, forest: &Forest, component: u64) -> f64 {
         if each_member(component).any(|member| self.members[member].passing_rows == 0.0) {
             return 0.0;
         }
@@ -62,7 +61,8 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         self.members[(component & !looked_up).trailing_zeros() as usize].passing_rows
     }
 
-    /// The share of all pairs of two tables' rows in which the keys are equal.
+    /// Returns the unfiltered selectivity of an equality: the sum over non-NULL buckets of left rows × right rows /
+    /// distinct values, divided by the size of the cross product.
     pub fn selectivity(&self, ends: [End; 2]) -> f64 {
         let [left, right] = ends.map(|end| self.key(end));
         let values = &self.schema(ends[0].member).groups[left.group];

@@ -1,16 +1,16 @@
-//! One use of a table in a query: what passes its filters, in the form that joins read.
+//! A member of a join: one occurrence of a table in a query, with its filters in the form that joins read.
 
 use std::ops::Deref;
 
 use super::messages::Source;
-use super::model::{Fast, JoinModel};
+use super::model::{JoinModel, PlainNetwork};
 use super::new_rows::NewRows;
 use super::synopsis::Synopsis;
 use crate::network::classic;
 use crate::query::Query;
 use crate::summary::Summary;
 
-/// `M` is a reference to the joins' model.
+/// One occurrence of a table in a query. `M` is a reference to the join model.
 #[derive(Clone)]
 pub struct Member<M> {
     pub(super) model: M,
@@ -18,31 +18,34 @@ pub struct Member<M> {
     /// The table model's estimate, among the rows that training read.
     pub(super) passing_rows: f64,
     pub(super) all_rows: f64,
-    /// The passing share of each unit; `None` if there is no filter.
+    /// The filter's selectivity in each unit, or `None` if there is no filter.
     weights: Option<Vec<f32>>,
-    /// `None` if there is none, or no synopsis to try it on.
+    /// The filter to evaluate on the synopsis, or `None` if there is no filter or no synopsis.
     pub(super) filter: Option<Query>,
     pub(super) new_rows: NewRows,
-    /// What a classic network reads instead.
+    /// The member's features for a classic network, which reads no `weights`.
     pub(super) classic_scan: Option<classic::Scan>,
 }
 
 impl<M: Deref<Target = JoinModel>> Member<M> {
-    /// `summary` must fit the model's table, and `share` is the table model's selectivity.
+    /// Builds a member. `summary` must fit the join model's table, and `selectivity` is the table model's estimate.
     pub fn new(
         model: M,
         table: usize,
         summary: &Summary,
         query: &Query,
-        share: f64,
+        selectivity: f64,
         new_rows: NewRows,
     ) -> Self {
         let tables = &model.schema().tables;
         let (summary, new_rows) = match &tables[table].carried {
-            Some(old) => (&old.summary, old.new_rows(summary, query, share, new_rows)),
+            Some(old) => (
+                &old.summary,
+                old.new_rows(summary, query, selectivity, new_rows),
+            ),
             None => (summary, new_rows),
         };
-        let is_classic = matches!(model.fast, Fast::Classic(_));
+        let is_classic = matches!(model.network, PlainNetwork::Classic(_));
         let classic_scan = is_classic.then(|| {
             let first_column = tables[..table].iter().map(|earlier| earlier.columns).sum();
             summary.classic_scan(table, first_column, query)
@@ -52,7 +55,7 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
             let mut weights = match summary.mixture() {
                 _ if tables[table].by_row => summary.sample().bitmap(query),
                 Some(mixture) => mixture.soft_bitmap(summary.marginals(), query).to_vec(),
-                None => vec![share as f32],
+                None => vec![selectivity as f32],
             };
             if new_rows.share > 0.0 {
                 for weight in &mut weights {
@@ -68,14 +71,14 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
             table,
             filter,
             new_rows,
-            passing_rows: share * all_rows,
+            passing_rows: selectivity * all_rows,
             all_rows,
             weights,
             classic_scan,
         }
     }
 
-    /// The model must have synopses.
+    /// Returns the table's synopsis. Panics if the model has none.
     pub(super) fn synopsis(&self) -> &Synopsis {
         &self.model.schema().synopses[self.table]
     }

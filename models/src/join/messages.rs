@@ -1,5 +1,5 @@
-//! The vectors that pass along a join tree. Each is computed once for a query, however many of its
-//! sub-plans need it, and each rises with the soft bitmaps (except past an anti join).
+//! The messages of belief propagation: vectors that pass along a join tree. Each is computed once for a query, however
+//! many sub-plans need it, and each is monotone in the soft bitmaps (except past an anti join).
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
@@ -8,27 +8,28 @@ use super::forest::{End, Kind};
 use super::schema::{Counts, JoinSchema, JoinedTable, NULL_BUCKET};
 use crate::kernels;
 
-/// Keeps products finite in single precision.
-const LARGEST: f32 = 1e18;
-/// Vectors kept for one query; about 8 MB.
+/// The cap on a message's entries, which keeps products finite in single precision.
+const MAX_ENTRY: f32 = 1e18;
+/// The messages that are cached for one query; about 8 MB.
 const CAPACITY: usize = 4096;
 
-pub(super) type Id = usize;
-pub(super) type Inputs = SmallVec<[Id; 4]>;
+pub(super) type MessageId = usize;
+pub(super) type MessageIds = SmallVec<[MessageId; 4]>;
 
+/// How one message is computed from others, which is also its cache key.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Step {
-    /// For each bucket, the member's passing rows per key value, weighted by vectors over its units.
-    Up(End, Inputs),
-    /// For each of the member's units, the mean over its rows of vectors over the buckets.
-    Down(End, Inputs),
-    /// For each bucket, what an outer row becomes given an `Up`, thinned by a share (as bits).
-    Match(Kind, End, Id, u32),
+    /// Member to node: for each bucket, the member's passing rows per key value, weighted by the input messages.
+    Up(End, MessageIds),
+    /// Node to member: for each unit, the mean over its rows of the product of the input messages.
+    Down(End, MessageIds),
+    /// For each bucket, the rows that one outer row produces, given an `Up` and a further selectivity (as bits).
+    Match(Kind, End, MessageId, u32),
 }
 
 impl Step {
-    pub fn matching(kind: Kind, end: End, up: Id, share: f32) -> Self {
-        Self::Match(kind, end, up, share.to_bits())
+    pub fn matching(kind: Kind, end: End, up: MessageId, selectivity: f32) -> Self {
+        Self::Match(kind, end, up, selectivity.to_bits())
     }
 
     /// The key whose counts the step reads.
@@ -38,12 +39,12 @@ impl Step {
     }
 }
 
-/// A member as the messages see it.
+/// The parts of a member that messages are computed from.
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a> {
     pub schema: &'a JoinSchema,
     pub table: usize,
-    /// The passing share of each unit; `None` if all rows pass.
+    /// The filter's selectivity in each unit, or `None` if all rows pass.
     pub weights: Option<&'a [f32]>,
 }
 
@@ -69,127 +70,114 @@ impl<'a> Source<'a> {
 
 #[derive(Default)]
 pub(super) struct Messages {
-    known: FxHashMap<Step, Id>,
+    ids: FxHashMap<Step, MessageId>,
     vectors: Vec<Vec<f32>>,
 }
 
 impl Messages {
-    /// Forgets every vector if there are too many. No `Id` may be held across this.
-    pub fn make_room(&mut self) {
+    /// Empties the cache if it is over capacity, which invalidates every `MessageId`.
+    pub fn evict_if_full(&mut self) {
         if self.vectors.len() > CAPACITY {
             *self = Self::default();
         }
     }
 
-    pub fn get(&mut self, step: Step, source: Source<'_>) -> Id {
-        if let Some(&id) = self.known.get(&step) {
+    /// Returns the ID of a step's message, computing the message unless it is cached.
+    pub fn get(&mut self, step: Step, source: Source<'_>) -> MessageId {
+        if let Some(&id) = self.ids.get(&step) {
             return id;
         }
+        let key = step.end().key;
         let vector = match &step {
-            Step::Up(end, inputs) => up(
-                source,
-                end.key,
-                self.product(source.weights, inputs).as_deref(),
-            ),
-            Step::Down(end, inputs) => down(
-                source,
-                end.key,
-                self.product(None, inputs).unwrap_or_default(),
-            ),
-            Step::Match(kind, end, up, share) => matches(
-                source,
-                end.key,
-                *kind,
-                &self.vectors[*up],
-                f32::from_bits(*share),
-            ),
+            Step::Up(_, inputs) => up(source, key, self.product(source.weights, inputs).as_deref()),
+            Step::Down(_, inputs) => {
+                down(source, key, self.product(None, inputs).unwrap_or_default())
+            }
+            &Step::Match(kind, _, up, bits) => {
+                matches(source, key, kind, &self.vectors[up], f32::from_bits(bits))
+            }
         };
         self.vectors.push(vector);
-        self.known.insert(step, self.vectors.len() - 1);
+        self.ids.insert(step, self.vectors.len() - 1);
         self.vectors.len() - 1
     }
 
-    /// The sum over `sizes` of the product of `weights` and the inputs.
-    pub fn total(&self, sizes: &[f32], weights: Option<&[f32]>, inputs: &[Id]) -> f64 {
+    /// Returns the dot product of `sizes` with the element-wise product of `weights` and the input messages.
+    pub fn total(&self, sizes: &[f32], weights: Option<&[f32]>, inputs: &[MessageId]) -> f64 {
         let product = self
             .product(weights, inputs)
             .unwrap_or_else(|| vec![1.0; sizes.len()]);
         f64::from(kernels::dot(&product, sizes))
     }
 
-    fn product(&self, weights: Option<&[f32]>, inputs: &[Id]) -> Option<Vec<f32>> {
+    /// Returns the element-wise product of `weights` and the input messages, or `None` if there are no factors.
+    fn product(&self, weights: Option<&[f32]>, inputs: &[MessageId]) -> Option<Vec<f32>> {
         let mut factors = weights
             .into_iter()
             .chain(inputs.iter().map(|&id| self.vectors[id].as_slice()));
         let mut product = factors.next()?.to_vec();
-        factors.for_each(|factor| kernels::multiply(&mut product, factor, LARGEST));
+        factors.for_each(|factor| kernels::multiply(&mut product, factor, MAX_ENTRY));
         Some(product)
     }
 }
 
+/// Computes a [`Step::Up`] message. The NULL bucket matches nothing, so it gets zero.
 fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
     let (table, counts, values) = (source.table(), source.counts(key), source.values(key));
     let mut rows = match weights {
         None => counts.rows.clone(),
         Some(weights) if table.by_row => {
             let mut rows = vec![0.0; values.len()];
-            counts
-                .cells
-                .iter()
-                .zip(weights)
-                .for_each(|(&bucket, weight)| rows[usize::from(bucket)] += weight);
+            for (&bucket, weight) in counts.cells.iter().zip(weights) {
+                rows[usize::from(bucket)] += weight;
+            }
             rows
         }
-        Some(weights) => kernels::sum_weighted_half_rows(weights, &counts.cells),
+        Some(weights) => kernels::sum_weighted_bf16_rows(weights, &counts.cells),
     };
     rows.truncate(values.len());
     rows.iter_mut()
         .zip(values)
-        .for_each(|(rows, values)| *rows = (*rows / values).min(LARGEST));
+        .for_each(|(rows, values)| *rows = (*rows / values).min(MAX_ENTRY));
     rows[usize::from(NULL_BUCKET)] = 0.0;
     rows
 }
 
+/// Computes a [`Step::Down`] message, skipping the clusters in which no row passes.
 fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
     let (table, counts) = (source.table(), source.counts(key));
     if table.by_row {
-        return counts
-            .cells
-            .iter()
-            .map(|&bucket| message[usize::from(bucket)])
-            .collect();
+        let of_row = |&bucket: &u16| message[usize::from(bucket)];
+        return counts.cells.iter().map(of_row).collect();
     }
     let mut sums = vec![0.0; table.units()];
     message.resize(Counts::stride(message.len()), 0.0);
-    kernels::dot_half_rows(
-        &mut sums,
-        &counts.cells,
-        &message,
-        source.weights.unwrap_or(&table.units),
-    );
+    let needed = source.weights.unwrap_or(&table.units);
+    kernels::dot_bf16_rows(&mut sums, &counts.cells, &message, needed);
     sums.iter_mut()
         .zip(&table.units)
-        .for_each(|(sum, size)| *sum = (*sum / size).min(LARGEST));
+        .for_each(|(sum, size)| *sum = (*sum / size).min(MAX_ENTRY));
     sums
 }
 
-/// A value has rows with the chance `present / values`. If it has, they are as many as the bucket's
-/// mean degree, and each passes on its own.
-fn matches(source: Source<'_>, key: usize, kind: Kind, up: &[f32], share: f32) -> Vec<f32> {
-    let Counts { rows, present, .. } = source.counts(key);
+/// Computes a [`Step::Match`] message. A bucket's value occurs in the key with probability h = distinct / values, and
+/// then has the bucket's mean degree d of rows, which each pass with probability p. A semi join keeps h (1 - (1 - p)^d)
+/// of an outer row, and an anti join the rest. A left join makes max(1, passing rows + 1 - h).
+fn matches(source: Source<'_>, key: usize, kind: Kind, up: &[f32], selectivity: f32) -> Vec<f32> {
+    let Counts { rows, distinct, .. } = source.counts(key);
     let values = source.values(key);
     let of_bucket = |bucket: usize| -> f32 {
-        let has_rows = (present[bucket] / values[bucket]).min(1.0);
-        let passing = (up[bucket] * share).min(LARGEST);
+        let has_rows = (distinct[bucket] / values[bucket]).min(1.0);
+        let passing = (up[bucket] * selectivity).min(MAX_ENTRY);
         if kind == Kind::Left {
-            // Exact for a unique key, and unlike the mean over a binomial it rises in floating point.
+            // This is exact for a unique key and, unlike the binomial mean, monotone in floating point.
             return (passing + (1.0 - has_rows)).max(1.0);
         }
         let matched = if passing == 0.0 || has_rows == 0.0 {
             0.0
         } else {
             let each_passes = f64::from((passing * values[bucket] / rows[bucket]).min(1.0));
-            let degree = f64::from((rows[bucket] / present[bucket]).clamp(1.0, LARGEST));
+            let degree = f64::from((rows[bucket] / distinct[bucket]).clamp(1.0, MAX_ENTRY));
             has_rows * -(degree * (-each_passes).ln_1p()).exp_m1() as f32
         };
         if kind == Kind::Semi {

@@ -1,27 +1,28 @@
-//! Learned joins.
+//! Learned estimates for joins.
 //!
-//! Keys that are joined to each other form a group, whose values are put in buckets. Each key keeps
-//! its table's rows by (unit, bucket), where a unit is a cluster, or a row of a small table. Passing
-//! soft bitmaps through these counts estimates any acyclic join with no training for its shape.
-//! Counts forget which row a key refers to, so a star or a snowflake is also tried on a synopsis.
+//! Keys that are joined to each other form a *group*, whose values are divided into *buckets*. Each key counts its
+//! table's rows by unit and bucket, where a *unit* is a cluster, or a single row of a small table. Passing soft bitmaps
+//! through these counts, as in belief propagation, estimates any acyclic join with no training for its join graph. The
+//! counts forget which row a key refers to, so a star or snowflake join is also evaluated on a synopsis.
+//!
+//! A *member* is one occurrence of a table in a query, and a set of members is a `u64` bitmask.
 
 mod carried;
-mod carry;
 mod estimator;
 mod forest;
 mod graph;
 mod inputs;
-mod lookups;
 mod member;
 mod messages;
 mod model;
 mod new_rows;
 mod schema;
+mod star;
 mod synopsis;
-mod trials;
-mod walk;
+mod synopsis_hits;
+mod traversal;
 
-pub(crate) use carried::Carried;
+pub(crate) use carried::CarriedSummary;
 pub use estimator::{Estimator, GroupColumn};
 pub use forest::{Branch, End, Kind, Tree};
 pub use member::Member;

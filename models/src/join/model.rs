@@ -6,18 +6,18 @@ use crate::table::{Column, TableName};
 use crate::{Invalid, Training, require};
 
 #[derive(Clone, Debug)]
-pub(super) enum Fast {
-    Monotone(join::Fast),
-    Classic(classic::Fast),
+pub(super) enum PlainNetwork {
+    Monotone(join::PlainJoinModule),
+    Classic(classic::PlainMscn),
 }
 
 #[derive(Clone, Debug)]
 pub struct JoinModel {
     pub(super) schema: JoinSchema,
     trained: TrainedNetwork,
-    /// The logarithm of the largest join that a classic network can express.
-    pub(crate) log_largest: f32,
-    pub(super) fast: Fast,
+    /// The log row count of the largest join that a classic network can express.
+    pub(crate) max_log_rows: f32,
+    pub(super) network: PlainNetwork,
     pub training: Training,
 }
 
@@ -30,14 +30,14 @@ impl JoinSchema {
         }
     }
 
-    pub fn classic_config(&self, hidden: usize, log_largest: f32) -> classic::Config {
+    pub fn classic_config(&self, hidden: usize, max_log_rows: f32) -> classic::Config {
         let columns: usize = self.tables.iter().map(|table| table.columns).sum();
         classic::Config {
             tables: self.tables.len(),
             columns,
             joins: self.edges.len(),
             hidden,
-            log_largest,
+            log_largest: max_log_rows,
         }
     }
 }
@@ -46,32 +46,31 @@ impl JoinModel {
     pub fn new(
         schema: JoinSchema,
         trained: TrainedNetwork,
-        log_largest: f32,
+        max_log_rows: f32,
     ) -> Result<Self, Invalid> {
         schema.check()?;
         trained.check_size()?;
         require(
-            (0.0..=200.0).contains(&log_largest),
+            (0.0..=200.0).contains(&max_log_rows),
             "the largest join is out of range",
         )?;
-        let fast = match trained.architecture {
+        let network = match trained.architecture {
             Architecture::Monotone => {
-                trained
-                    .weights
-                    .check(&schema.monotone_config(trained.hidden))?;
-                Fast::Monotone(join::Fast::new(&trained.weights))
+                let config = schema.monotone_config(trained.hidden);
+                trained.weights.check(&config)?;
+                PlainNetwork::Monotone(join::PlainJoinModule::new(&trained.weights))
             }
             Architecture::Classic => {
-                let config = schema.classic_config(trained.hidden, log_largest);
+                let config = schema.classic_config(trained.hidden, max_log_rows);
                 trained.weights.check(&config)?;
-                Fast::Classic(classic::Fast::new(&config, &trained.weights))
+                PlainNetwork::Classic(classic::PlainMscn::new(&config, &trained.weights))
             }
         };
         Ok(Self {
             schema,
             trained,
-            log_largest,
-            fast,
+            max_log_rows,
+            network,
             training: Training::default(),
         })
     }
@@ -84,24 +83,24 @@ impl JoinModel {
         &self.trained
     }
 
-    /// Drops the joins that `is_dropped` picks by their place and their two tables.
+    /// Drops the joins that `is_dropped` picks, given each join's index and its two tables.
     pub fn drop_edges(&mut self, is_dropped: impl Fn(usize, [usize; 2]) -> bool) {
-        for (at, edge) in self.schema.edges.iter_mut().enumerate() {
-            edge.dropped |= is_dropped(at, edge.keys.map(|key| self.schema.keys[key].table));
+        for (index, edge) in self.schema.edges.iter_mut().enumerate() {
+            edge.dropped |= is_dropped(index, edge.keys.map(|key| self.schema.keys[key].table));
         }
     }
 
-    /// Gives the tables their present names. One that has none gets a name that no table can have.
+    /// Gives the tables their current names. A table with none gets an empty name, which matches no real table.
     pub fn rename_tables(&mut self, name: impl Fn(usize) -> Option<TableName>) {
-        for (at, table) in self.schema.tables.iter_mut().enumerate() {
-            table.table = name(at).unwrap_or(TableName {
+        for (index, table) in self.schema.tables.iter_mut().enumerate() {
+            table.table = name(index).unwrap_or(TableName {
                 schema: String::new(),
                 name: String::new(),
             });
         }
     }
 
-    /// Shows `rename` each column of each key, with the place of the key's table.
+    /// Calls `rename` on each column of each key, with the index of the key's table.
     pub fn rename_keys(&mut self, mut rename: impl FnMut(usize, &mut Column)) {
         for key in &mut self.schema.keys {
             key.columns
@@ -110,6 +109,7 @@ impl JoinModel {
         }
     }
 
+    /// Whether any join that is not dropped involves the table.
     pub fn joins_table(&self, table: usize) -> bool {
         self.schema
             .live_edges(|_| true)

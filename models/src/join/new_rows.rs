@@ -1,16 +1,16 @@
-//! The rows that a model has not seen.
+//! Accounts for the rows that were added to a table after training.
 
-/// The rows of a table that came after training, and that a model cannot speak for.
+/// The rows of a table that its model has not seen.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct NewRows {
-    /// Their share of the table.
+    /// The new rows' fraction of the table.
     pub share: f64,
-    /// The share of them that pass the query.
+    /// The query's selectivity among the new rows.
     pub passing: f64,
 }
 
 impl NewRows {
-    /// The passing share of the whole table, given that of the rows that training saw.
+    /// Returns the selectivity over the whole table, given the `learned` one over the rows that training saw.
     pub fn blend(self, learned: f64) -> f64 {
         (1.0 - self.share) * learned + self.share * self.passing
     }

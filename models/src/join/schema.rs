@@ -2,36 +2,37 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::carried::Carried;
+use super::carried::CarriedSummary;
 use super::synopsis::{References, Synopsis};
 use crate::shared::Shared;
 use crate::summary::{Mixture, Summary};
 use crate::table::{Column, TableName};
 use crate::{Invalid, kernels, limits, require};
 
-/// Holds the rows whose key is NULL, which match nothing.
+/// The bucket for rows whose key is NULL, which match nothing.
 pub const NULL_BUCKET: u16 = 0;
-/// A table up to this size is joined row by row, from its sample.
-const SMALL_TABLE: u64 = 4096;
+/// A table up to this size, if its sample has every row, has rows as its units instead of clusters.
+const MAX_BY_ROW: u64 = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JoinedTable {
     pub table: TableName,
     pub(crate) fingerprint: u32,
     pub(crate) columns: usize,
+    /// Whether the table's units are rows, and not clusters.
     pub(crate) by_row: bool,
     /// The rows in each unit.
     #[serde(skip)]
     pub(crate) units: Vec<f32>,
-    /// If the table has had a new model since the joins were learned.
+    /// The table's old summary, if the table has been retrained since the joins were.
     #[serde(skip)]
-    pub(crate) carried: Option<Carried>,
+    pub(crate) carried: Option<CarriedSummary>,
 }
 
 impl JoinedTable {
     pub fn new(table: TableName, summary: &Summary) -> Self {
         let by_row =
-            summary.rows() <= SMALL_TABLE && summary.sample().rows() as u64 == summary.rows();
+            summary.rows() <= MAX_BY_ROW && summary.sample().rows() as u64 == summary.rows();
         let units = match summary.mixture().map(Mixture::sizes) {
             _ if by_row => vec![1.0; summary.sample().rows()],
             Some(sizes) => sizes.to_vec(),
@@ -55,7 +56,7 @@ impl JoinedTable {
         self.units.len()
     }
 
-    /// Whether these joins were learned with this very summary, or carried over to it.
+    /// Whether the joins were trained with this same summary, or carried over to it.
     pub fn fits(&self, summary: &Summary) -> bool {
         let counted = match &self.carried {
             Some(carried) if !carried.fits(summary) => return false,
@@ -72,78 +73,71 @@ impl JoinedTable {
 /// A key's rows by unit and bucket.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Counts {
-    /// Each row's bucket if the units are rows; else a bfloat16 count for each cluster and bucket.
+    /// Each row's bucket if the units are rows; otherwise a bfloat16 matrix of counts, clusters by buckets.
     pub(crate) cells: Shared<u16>,
     /// The rows in each bucket.
     pub(crate) rows: Vec<f32>,
-    /// The distinct values of each bucket that this key has.
-    pub(crate) present: Vec<f32>,
+    /// The number of each bucket's distinct values that occur in this key.
+    pub(crate) distinct: Vec<f32>,
 }
 
 impl Counts {
-    pub fn by_row(buckets: Vec<u16>, present: Vec<f32>) -> Self {
-        let mut rows = vec![0.0; present.len()];
-        buckets
-            .iter()
-            .for_each(|&bucket| rows[usize::from(bucket)] += 1.0);
+    pub fn by_row(buckets: Vec<u16>, distinct: Vec<f32>) -> Self {
+        let mut rows = vec![0.0; distinct.len()];
+        for &bucket in &buckets {
+            rows[usize::from(bucket)] += 1.0;
+        }
         Self {
             cells: buckets.into(),
             rows,
-            present,
+            distinct,
         }
     }
 
-    /// `counts` holds each cluster's buckets in turn.
-    pub fn by_cluster(counts: &[u32], present: Vec<f32>) -> Self {
-        let stride = Self::stride(present.len());
-        let padded = |cluster: &[u32]| {
-            cluster
-                .iter()
-                .map(|&count| kernels::narrow(count as f32))
-                .chain(std::iter::repeat(0))
-                .take(stride)
-                .collect::<Vec<u16>>()
-        };
-        let cells: Vec<u16> = counts
-            .chunks_exact(present.len())
-            .flat_map(padded)
-            .collect();
-        // Summed as a filtered table's rows are, so that no filter can ever give more.
-        let mut rows = kernels::sum_weighted_half_rows(&vec![1.0; cells.len() / stride], &cells);
-        rows.truncate(present.len());
+    /// Builds a key's counts from `counts`, a matrix of clusters by buckets.
+    pub fn by_cluster(counts: &[u32], distinct: Vec<f32>) -> Self {
+        let stride = Self::stride(distinct.len());
+        let mut cells = Vec::new();
+        for cluster in counts.chunks_exact(distinct.len()) {
+            cells.extend(cluster.iter().map(|&count| kernels::to_bf16(count as f32)));
+            cells.resize(cells.len().next_multiple_of(stride), 0);
+        }
+        // Sum exactly as a filtered table's rows are summed, so that rounding never lets a filter add rows.
+        let mut rows = kernels::sum_weighted_bf16_rows(&vec![1.0; cells.len() / stride], &cells);
+        rows.truncate(distinct.len());
         Self {
             cells: cells.into(),
             rows,
-            present,
+            distinct,
         }
     }
 
-    /// The cells of one cluster: its buckets, padded with zeros to whole vectors.
+    /// Returns the length of a cluster's row of cells: its buckets, padded to whole vectors.
     pub(super) fn stride(buckets: usize) -> usize {
-        buckets.next_multiple_of(kernels::HALF_LANES)
+        buckets.next_multiple_of(kernels::BF16_LANES)
     }
 }
 
-/// One or more columns of a table that are joined together.
+/// A join key: one or more columns of a table.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Key {
     pub table: usize,
-    /// In the same order for every key of the group.
+    /// The key's columns, in the same order for every key of the group.
     pub columns: Vec<Column>,
     pub group: usize,
     pub is_unique: bool,
     #[serde(skip)]
     pub counts: Counts,
-    /// `None` for its group's parent key, and in a model that has no synopses.
+    /// The rows that the key refers to. `None` for its group's parent key, and in a model without synopses.
     #[serde(default)]
     pub references: Option<References>,
 }
 
-/// A join that the user named.
+/// A join that the user declared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Edge {
     pub keys: [usize; 2],
-    /// A dropped join keeps its place, which the network's weights depend on.
+    /// Whether the user dropped the join. It keeps its index, which the network's weights depend on.
     pub dropped: bool,
 }
 
@@ -155,12 +149,13 @@ pub struct JoinSchema {
     /// For each group, the distinct values in each bucket.
     #[serde(skip)]
     pub groups: Vec<Vec<f32>>,
-    /// One for each table, or none.
+    /// A synopsis for each table, or none at all.
     #[serde(skip)]
     pub synopses: Vec<Synopsis>,
 }
 
 impl JoinSchema {
+    /// Checks every size, count and index, so that no estimate can panic or overflow.
     pub(crate) fn check(&self) -> Result<(), Invalid> {
         let in_range = (1..=limits::CONNECTED_TABLES).contains(&self.tables.len())
             && (1..=limits::JOIN_KEYS).contains(&self.keys.len())
@@ -169,19 +164,19 @@ impl JoinSchema {
             in_range,
             "the number of joined tables or keys is out of range",
         )?;
-        let are_counts = |values: &[f32], least: f32| {
+        let are_counts = |values: &[f32], min: f32| {
             values
                 .iter()
-                .all(|count| (least..limits::ROWS as f32).contains(count))
+                .all(|count| (min..limits::ROWS as f32).contains(count))
         };
         for table in &self.tables {
-            let is_sized = (1..=SMALL_TABLE as usize).contains(&table.units.len())
+            let is_sized = (1..=MAX_BY_ROW as usize).contains(&table.units.len())
                 && are_counts(&table.units, 1.0);
             require(
                 is_sized && table.columns <= limits::COLUMNS,
                 "a joined table has a wrong size",
             )?;
-            table.carried.iter().try_for_each(Carried::check)?;
+            table.carried.iter().try_for_each(CarriedSummary::check)?;
         }
         for values in &self.groups {
             let is_sized =
@@ -194,11 +189,7 @@ impl JoinSchema {
             else {
                 return Err(Invalid("a key names no table or group".to_owned()));
             };
-            let Counts {
-                cells,
-                rows,
-                present,
-            } = &key.counts;
+            let cells = &key.counts.cells;
             let cells_fit = if table.by_row {
                 cells.len() == table.units()
                     && cells
@@ -207,9 +198,9 @@ impl JoinSchema {
             } else {
                 let largest = cells.iter().copied().max().unwrap_or(0);
                 cells.len() == table.units() * Counts::stride(group.len())
-                    && are_counts(&[kernels::widen(largest)], 0.0)
+                    && are_counts(&[kernels::from_bf16(largest)], 0.0)
             };
-            let totals_fit = [rows, present]
+            let totals_fit = [&key.counts.rows, &key.counts.distinct]
                 .iter()
                 .all(|totals| totals.len() == group.len() && are_counts(totals, 0.0));
             require(
@@ -235,6 +226,7 @@ impl JoinSchema {
         self.check_synopses()
     }
 
+    /// Checks that each key has a target for every row of its table's synopsis, and a valid parent.
     fn check_synopses(&self) -> Result<(), Invalid> {
         require(
             [0, self.tables.len()].contains(&self.synopses.len()),
@@ -242,7 +234,7 @@ impl JoinSchema {
         )?;
         let mut of_tables = self.synopses.iter().zip(&self.tables);
         of_tables.try_for_each(|(synopsis, table)| synopsis.check(table.columns))?;
-        let has_sound_references = |key: &Key| {
+        let has_valid_references = |key: &Key| {
             key.references.as_ref().is_none_or(|references| {
                 let rows = self
                     .synopses
@@ -259,33 +251,30 @@ impl JoinSchema {
             })
         };
         require(
-            self.keys.iter().all(has_sound_references),
+            self.keys.iter().all(has_valid_references),
             "a key's references do not fit its synopsis",
         )
     }
 
-    /// The joins that are not dropped and whose tables are both `present`.
-    pub fn live_edges(&self, present: impl Fn(usize) -> bool) -> impl Iterator<Item = &Edge> {
+    /// Returns the joins that are not dropped and whose tables both satisfy `is_present`.
+    pub fn live_edges(&self, is_present: impl Fn(usize) -> bool) -> impl Iterator<Item = &Edge> {
         self.edges.iter().filter(move |edge| {
-            !edge.dropped && edge.keys.iter().all(|&key| present(self.keys[key].table))
+            let has_table = |key: usize| is_present(self.keys[key].table);
+            !edge.dropped && edge.keys.into_iter().all(has_table)
         })
     }
 
-    /// A label for each key that a live join touches. Keys with the same label can be joined.
-    pub fn joinable(&self, present: impl Fn(usize) -> bool) -> Vec<Option<usize>> {
-        let mut labels = vec![None; self.keys.len()];
-        for &Edge {
-            keys: [left, right],
-            ..
-        } in self.live_edges(present)
-        {
-            let kept = *labels[left].get_or_insert(left);
-            let merged = *labels[right].get_or_insert(right);
-            labels
+    /// Returns a class number for each key that a live join touches. Keys in the same class can be joined.
+    pub fn joinable(&self, is_present: impl Fn(usize) -> bool) -> Vec<Option<usize>> {
+        let mut classes = vec![None; self.keys.len()];
+        for [left, right] in self.live_edges(is_present).map(|edge| edge.keys) {
+            let kept = *classes[left].get_or_insert(left);
+            let merged = *classes[right].get_or_insert(right);
+            classes
                 .iter_mut()
-                .filter(|label| **label == Some(merged))
-                .for_each(|label| *label = Some(kept));
+                .filter(|class| **class == Some(merged))
+                .for_each(|class| *class = Some(kept));
         }
-        labels
+        classes
     }
 }

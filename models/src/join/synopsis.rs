@@ -1,8 +1,8 @@
 //! Join synopses, after Acharya et al. (1999): random rows of each table, with the rows that they refer to.
 //!
-//! A group's *parent* is its largest unique key. Every other key of the group has, for each row of its
-//! table's synopsis, the row of the parent's synopsis that it refers to. So a star or a snowflake
-//! can be tried on the rows that were drawn from the table at its centre.
+//! A group's *parent* is its largest unique key. Every other key of the group stores, for each row of its table's
+//! synopsis, the row of the parent's synopsis that it refers to. So a star or snowflake join can be evaluated on the
+//! rows that were drawn from the table at its centre.
 
 use std::sync::OnceLock;
 
@@ -12,24 +12,24 @@ use crate::shared::Shared;
 use crate::summary::Sample;
 use crate::{Invalid, limits, require};
 
-/// Stands for NULL, and for a value that the parent lacks.
+/// The target of a NULL key, or of a value that the parent lacks.
 pub const NO_ROW: u32 = u32::MAX;
-/// References are followed this far from a drawn row. Past that they may lead to no row.
+/// The longest foreign-key path from a drawn row whose targets are sure to be in the synopses.
 pub const DEEPEST_REFERENCE: usize = 4;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Synopsis {
-    /// The drawn rows in random order, and then those that are here only because others refer to them.
+    /// The `drawn` rows in random order, followed by the rows that are here only because others refer to them.
     pub rows: Sample,
     pub drawn: usize,
 }
 
-/// What a key's rows in a synopsis refer to.
+/// For each row of a key's synopsis, the target: the row of the parent key's synopsis that it refers to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct References {
-    /// `None` if the group has no unique key; the targets then only number the values.
+    /// The group's parent key, or `None` if it has no unique key; the targets then only number the values.
     pub parent: Option<usize>,
-    /// If the group has too many values, only one in this many is followed, and the rest lead to no row.
+    /// If the group has too many values, only one in this many has a target, and the rest have [`NO_ROW`].
     pub thinning: u32,
     #[serde(skip)]
     pub(crate) targets: Shared<u32>,
@@ -45,7 +45,7 @@ impl PartialEq for References {
     }
 }
 
-/// A bit for each row that has a target.
+/// Returns a bitmap of the rows that have a target.
 pub(super) fn rows_with_targets(targets: &[u32]) -> Vec<u64> {
     let word = |targets: &[u32]| {
         (0..).zip(targets).fold(0, |word, (bit, &target)| {
@@ -65,7 +65,7 @@ impl References {
         }
     }
 
-    /// A bit for each of its table's `drawn` rows that has a target.
+    /// Returns a cached bitmap of the table's `drawn` rows that have a target.
     pub(super) fn joining(&self, drawn: usize) -> &[u64] {
         self.joining
             .get_or_init(|| rows_with_targets(&self.targets[..drawn]))

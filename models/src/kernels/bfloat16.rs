@@ -6,21 +6,21 @@ use multiversion::multiversion;
 
 use super::floats::{LANES, sum_lanes};
 
-/// The value of a bfloat16.
+/// Converts a bfloat16 to single precision.
 #[inline(always)]
-pub fn widen(half: u16) -> f32 {
+pub fn from_bf16(half: u16) -> f32 {
     f32::from_bits(u32::from(half) << 16)
 }
 
-/// The nearest bfloat16, which keeps a count to 0.4% in half the memory.
-pub fn narrow(value: f32) -> u16 {
+/// Rounds to the nearest bfloat16, which keeps a count to 0.4% in half the memory.
+pub fn to_bf16(value: f32) -> u16 {
     ((value.to_bits() + 0x8000) >> 16) as u16
 }
 
-/// Cells of a bfloat16 matrix's row that are handled together; its length must be a multiple.
-pub const HALF_LANES: usize = 2 * LANES;
+/// The cells of a bfloat16 matrix's row that are processed together. A row's length must be a multiple of this.
+pub const BF16_LANES: usize = 2 * LANES;
 
-/// What belongs to a row's even cells, and to its odd ones. Keeping them apart needs no shuffle.
+/// One value for a row's even cells and one for its odd cells. Keeping them apart avoids a vector shuffle.
 #[derive(Clone, Copy)]
 struct Interleaved<T> {
     even: T,
@@ -38,12 +38,12 @@ fn widen_pair(cells: [u16; 2]) -> Interleaved<f32> {
 
 #[derive(Clone, Copy, Default)]
 struct WeightedRow {
-    /// The row's number times a stride.
+    /// The row's index times a stride.
     start: u32,
     weight: f32,
 }
 
-/// The rows whose weight is not zero. A branch here would be mispredicted.
+/// Returns the rows whose weight is not zero, without a branch, which would be mispredicted.
 #[inline(always)]
 fn nonzero(weights: &[f32], stride: usize) -> Vec<WeightedRow> {
     let mut kept = vec![WeightedRow::default(); weights.len()];
@@ -59,9 +59,9 @@ fn nonzero(weights: &[f32], stride: usize) -> Vec<WeightedRow> {
     kept
 }
 
-/// The sum of each row of a bfloat16 matrix times its weight.
+/// Returns the sum of a bfloat16 matrix's rows, each multiplied by its weight.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn sum_weighted_half_rows(weights: &[f32], matrix: &[u16]) -> Vec<f32> {
+pub fn sum_weighted_bf16_rows(weights: &[f32], matrix: &[u16]) -> Vec<f32> {
     let pairs = matrix.len() / weights.len() / 2;
     let (cell_pairs, _) = matrix.as_chunks::<2>();
     // Four rows a pass, so that the sums are seldom stored.
@@ -101,36 +101,35 @@ fn add_four_rows(
     }
 }
 
-/// The product of `vector` with each row of a bfloat16 matrix whose `needed` entry is not zero.
-/// The other entries of `out` stay as they are.
+/// Writes to `out` the dot product of `vector` with each row of a bfloat16 matrix whose `needed` entry is not zero.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn dot_half_rows(out: &mut [f32], matrix: &[u16], vector: &[f32], needed: &[f32]) {
-    let apart = |tile: &[f32; HALF_LANES]| Interleaved {
-        even: from_fn(|at| tile[2 * at]),
-        odd: from_fn(|at| tile[2 * at + 1]),
+pub fn dot_bf16_rows(out: &mut [f32], matrix: &[u16], vector: &[f32], needed: &[f32]) {
+    let deinterleave = |tile: &[f32; BF16_LANES]| Interleaved {
+        even: from_fn(|lane| tile[2 * lane]),
+        odd: from_fn(|lane| tile[2 * lane + 1]),
     };
     let (tiles, _) = vector.as_chunks();
-    let factors: Vec<Interleaved<[f32; LANES]>> = tiles.iter().map(apart).collect();
+    let factors: Vec<Interleaved<[f32; LANES]>> = tiles.iter().map(deinterleave).collect();
     let rows = nonzero(needed, 1);
     // Adding up each row's lanes is left for later, which keeps this loop in whole vectors.
     let mut lane_sums = Vec::with_capacity(rows.len());
     for row in &rows {
         let (cells, _) =
-            matrix[row.start as usize * vector.len()..][..vector.len()].as_chunks::<HALF_LANES>();
+            matrix[row.start as usize * vector.len()..][..vector.len()].as_chunks::<BF16_LANES>();
         let mut sums = Interleaved {
             even: [0.0; LANES],
             odd: [0.0; LANES],
         };
         for (cells, factors) in cells.iter().zip(&factors) {
             let pairs: [u32; LANES] = bytemuck::cast(*cells);
-            let even: [f32; LANES] = from_fn(|at| widen_pair(bytemuck::cast(pairs[at])).even);
-            let odd: [f32; LANES] = from_fn(|at| widen_pair(bytemuck::cast(pairs[at])).odd);
+            let even: [f32; LANES] = from_fn(|lane| widen_pair(bytemuck::cast(pairs[lane])).even);
+            let odd: [f32; LANES] = from_fn(|lane| widen_pair(bytemuck::cast(pairs[lane])).odd);
             sums = Interleaved {
-                even: from_fn(|at| sums.even[at] + factors.even[at] * even[at]),
-                odd: from_fn(|at| sums.odd[at] + factors.odd[at] * odd[at]),
+                even: from_fn(|lane| sums.even[lane] + factors.even[lane] * even[lane]),
+                odd: from_fn(|lane| sums.odd[lane] + factors.odd[lane] * odd[lane]),
             };
         }
-        lane_sums.push(from_fn(|at| sums.even[at] + sums.odd[at]));
+        lane_sums.push(from_fn(|lane| sums.even[lane] + sums.odd[lane]));
     }
     for (row, sums) in rows.iter().zip(&lane_sums) {
         out[row.start as usize] = sum_lanes(*sums);

@@ -1,4 +1,4 @@
-//! Vectors and matrices in single precision.
+//! Vector and matrix arithmetic in single precision.
 
 use std::array::from_fn;
 use std::hint::black_box;
@@ -47,23 +47,23 @@ pub fn add_weighted_rows(out: &mut [f32], weights: &[f32], matrix: &[f32]) {
         }
         *out = sums;
     }
-    for (at, out) in (width - rest.len()..).zip(rest) {
+    for (column, out) in (width - rest.len()..).zip(rest) {
         for (row, weight) in weights.iter().enumerate() {
-            *out += weight * matrix[row * width + at];
+            *out += weight * matrix[row * width + column];
         }
     }
 }
 
-/// Multiplies element by element, up to `largest`.
+/// Multiplies `out` by `factors` element by element, capping each product at `max`.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn multiply(out: &mut [f32], factors: &[f32], largest: f32) {
+pub fn multiply(out: &mut [f32], factors: &[f32], max: f32) {
     out.iter_mut()
         .zip(factors)
-        .for_each(|(out, factor)| *out = (*out * factor).min(largest));
+        .for_each(|(out, factor)| *out = (*out * factor).min(max));
 }
 
-/// The standard logarithm, taken in double precision. C libraries differ in the last bit of the
-/// single-precision one, and none promises that it never falls.
+/// Returns the natural logarithm, computed in double precision. C libraries differ in the last bit of the
+/// single-precision function, and none promises that it is monotone.
 pub fn ln(value: f32) -> f32 {
     f64::from(value).ln() as f32
 }

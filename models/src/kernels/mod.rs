@@ -1,12 +1,12 @@
 //! The planner's inner loops, compiled for each vector width and chosen at run time.
 //!
-//! Every sum runs in one fixed order and nothing is fused, so each result rises with its inputs
-//! in floating point too, and is the same on every processor.
+//! Every sum runs in one fixed order with no fused multiply-add, so each result is monotone in its inputs even in
+//! floating point, and is the same on every CPU.
 
 mod bfloat16;
 mod floats;
-mod shares;
+mod selectivity;
 
-pub use bfloat16::{HALF_LANES, dot_half_rows, narrow, sum_weighted_half_rows, widen};
+pub use bfloat16::{BF16_LANES, dot_bf16_rows, from_bf16, sum_weighted_bf16_rows, to_bf16};
 pub use floats::{add_weighted_rows, dot, ln, multiply};
-pub use shares::{Between, FULL_BITS, add_shares, multiply_by_shares};
+pub use selectivity::{Between, FULL_BITS, add_selectivities, multiply_by_selectivities};

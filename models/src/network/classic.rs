@@ -15,10 +15,10 @@ use crate::summary::CLASSIC_SAMPLE_ROWS;
 /// The set modules. Each has two layers, and the output module's two come after them all.
 const MODULES: [&str; 3] = ["table", "predicate", "join"];
 const OUTPUT_LAYER: usize = 2 * MODULES.len();
-/// A predicate is one-hot in its column and in these many operators, and ends with its value.
+/// The operators `<`, `=` and `>`. A predicate is a one-hot column, a one-hot operator, and a value.
 const OPERATORS: usize = 3;
 
-/// Something of each set module, in the order of [`MODULES`].
+/// One `T` for each set module, in the order of [`MODULES`].
 type PerModule<T> = [T; MODULES.len()];
 
 struct LayerShape {
@@ -27,11 +27,11 @@ struct LayerShape {
     outputs: usize,
 }
 
-/// What the network reads of one query.
+/// The classic network's input for one query.
 #[derive(Clone, Debug)]
 pub struct Input {
     pub scans: Vec<Scan>,
-    /// Indexes among the network's joins.
+    /// The query's joins, as indexes among the network's.
     pub joins: Vec<usize>,
 }
 
@@ -41,12 +41,12 @@ pub struct Config {
     pub columns: usize,
     pub joins: usize,
     pub hidden: usize,
-    /// The logarithm of the rows that an output of one stands for.
+    /// The log row count that a sigmoid output of one stands for.
     pub log_largest: f32,
 }
 
 impl Config {
-    /// The numbers in an element of each set.
+    /// Returns the number of features in an element of each set.
     fn widths(&self) -> PerModule<usize> {
         [
             self.tables + CLASSIC_SAMPLE_ROWS,
@@ -111,11 +111,8 @@ impl definition::Config for Config {
     type Network = Mscn;
 
     fn layout(&self) -> Vec<Spec> {
-        let specs = |LayerShape {
-                         name,
-                         inputs,
-                         outputs,
-                     }| {
+        let specs = |layer: LayerShape| {
+            let (name, inputs, outputs) = (layer.name, layer.inputs, layer.outputs);
             let spread = (inputs as f32).sqrt().recip();
             [
                 Spec::new(&format!("{name}.weight"), &[inputs, outputs], 0.0, spread),
@@ -133,13 +130,10 @@ impl definition::Config for Config {
                 bias: of_layer.get_unchecked("bias")?,
             })
         };
+        let layers = self.layers().into_iter().map(layer);
         Ok(Mscn {
             config: self.clone(),
-            layers: self
-                .layers()
-                .into_iter()
-                .map(layer)
-                .collect::<Result<_>>()?,
+            layers: layers.collect::<Result<_>>()?,
         })
     }
 }
@@ -150,7 +144,7 @@ struct Linear {
 }
 
 impl Module for Linear {
-    /// The bias is spread by a product, whose gradient candle finds far faster than a broadcast's.
+    /// Applies the layer. The bias is spread by a product, whose gradient candle finds far faster than a broadcast's.
     fn forward(&self, inputs: &Tensor) -> Result<Tensor> {
         let ones = Tensor::ones((inputs.dim(0)?, 1), inputs.dtype(), inputs.device())?;
         inputs.matmul(&self.weight)? + ones.matmul(&self.bias)?
@@ -178,10 +172,10 @@ impl Network for Mscn {
             let two_layers =
                 |rows: &Tensor| rows.apply(&layers[0])?.relu()?.apply(&layers[1])?.relu();
             let sums = set.pool(inputs.len(), self.config.hidden, device, two_layers)?;
-            let share = |sizes: &PerModule<usize>| {
+            let mean_weights = |sizes: &PerModule<usize>| {
                 std::iter::repeat_n((sizes[module].max(1) as f32).recip(), self.config.hidden)
             };
-            means.push((sums * matrix(&sizes, device, share)?)?);
+            means.push((sums * matrix(&sizes, device, mean_weights)?)?);
         }
         let output = Tensor::cat(&means, 1)?
             .apply(&self.layers[OUTPUT_LAYER])?
@@ -193,20 +187,20 @@ impl Network for Mscn {
 
 /// [`Mscn`] in plain Rust.
 #[derive(Clone, Debug)]
-pub struct Fast {
+pub struct PlainMscn {
     config: Config,
-    layers: Vec<FastLinear>,
+    layers: Vec<PlainLinear>,
 }
 
 #[derive(Clone, Debug)]
-struct FastLinear {
+struct PlainLinear {
     weight: Vec<f32>,
     bias: Vec<f32>,
 }
 
-impl Fast {
+impl PlainMscn {
     pub fn new(config: &Config, weights: &Weights) -> Self {
-        let layer = |LayerShape { name, .. }| FastLinear {
+        let layer = |LayerShape { name, .. }| PlainLinear {
             weight: weights.get(&format!("{name}.weight")).to_vec(),
             bias: weights.get(&format!("{name}.bias")).to_vec(),
         };
@@ -216,10 +210,10 @@ impl Fast {
         }
     }
 
-    /// The logarithm of the rows, from zero to [`Config::log_largest`].
+    /// Returns the log row count, from zero to [`Config::max_log_rows`].
     pub fn log_rows(&self, input: &Input) -> f32 {
         let linear = |layer: usize, inputs: &[f32]| {
-            let FastLinear { weight, bias } = &self.layers[layer];
+            let PlainLinear { weight, bias } = &self.layers[layer];
             let mut outputs = bias.clone();
             kernels::add_weighted_rows(&mut outputs, inputs, weight);
             outputs

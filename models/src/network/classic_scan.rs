@@ -6,8 +6,8 @@ use std::ops::Range;
 use crate::query::{NULL_RANK, Query, Rank, Selection};
 use crate::summary::{Marginal, Sample};
 
-/// A sample row in a partly selected gap passes if this much of the gap does.
-const PASSING_SHARE: f32 = 0.5;
+/// A sample row in a partly selected gap passes if at least this fraction of the gap is selected.
+const MIN_PASSING_FRACTION: f32 = 0.5;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Operator {
@@ -33,8 +33,8 @@ pub struct Scan {
 }
 
 impl Scan {
-    /// Values are scaled between the column's first and last rank, which serves every type.
-    /// `first_column` is where the table's columns start among the network's.
+    /// Featurises a query. Each run of selected rows becomes `=`, or `>` and `<`, with the rank scaled to [0, 1] as the
+    /// value, which works for every type. `first_column` is where the table's columns start among the network's.
     pub fn new(
         table: usize,
         first_column: usize,
@@ -45,7 +45,7 @@ impl Scan {
         let bitmap = sample.bitmap(query);
         let passing = (0..)
             .zip(bitmap)
-            .filter(|(_, weight)| *weight >= PASSING_SHARE)
+            .filter(|(_, weight)| *weight >= MIN_PASSING_FRACTION)
             .map(|(row, _)| row)
             .collect();
         let mut predicates = Vec::new();
@@ -64,20 +64,16 @@ impl Scan {
                 // No value lies past the last rank.
                 add(Operator::Greater, marginal.ranks());
             }
-            for Range {
-                start: from,
-                end: to,
-            } in runs
-            {
-                let (first, last) = (marginal.rank_at(from), marginal.rank_at(to - 1));
+            for Range { start, end } in runs {
+                let (first, last) = (marginal.rank_at(start), marginal.rank_at(end - 1));
                 if first == last {
                     add(Operator::Equal, first);
                     continue;
                 }
-                if from > marginal.count(NULL_RANK) || (from > 0 && to == marginal.rows()) {
+                if start > marginal.count(NULL_RANK) || (start > 0 && end == marginal.rows()) {
                     add(Operator::Greater, first);
                 }
-                if to < marginal.rows() {
+                if end < marginal.rows() {
                     add(Operator::Less, last);
                 }
             }
@@ -90,8 +86,7 @@ impl Scan {
     }
 }
 
-/// The selected rows as runs of positions in the sorted column, so that ranks with no rows make no
-/// difference.
+/// Returns the selected rows as runs of positions in the sorted column, so that empty ranks make no difference.
 fn runs(selection: &Selection, marginal: &Marginal) -> Vec<Range<u64>> {
     let mut runs: Vec<Range<u64>> = Vec::new();
     for span in selection.spans() {

@@ -1,18 +1,18 @@
-//! What every network offers, so that one training loop serves them all.
+//! The traits that every network implements, so that one training loop serves them all.
 
 use candle_core::Tensor;
 
-/// Inputs that go through candle together when no gradient is needed.
+/// The batch size in candle when no gradient is needed.
 const INFERENCE_BATCH: usize = 1024;
 
 /// A network in candle.
 pub trait Network: Sync {
     type Input: Send + Sync;
 
-    /// The natural logarithm of each input's rows, before any bounds.
+    /// Returns the natural logarithm of each input's rows, before any bounds.
     fn log_rows(&self, inputs: &[&Self::Input]) -> candle_core::Result<Tensor>;
 
-    /// [`Self::log_rows`] for any number of inputs, as plain numbers.
+    /// Computes [`Self::log_rows`] for any number of inputs, as plain numbers.
     fn log_rows_of(&self, inputs: &[Self::Input]) -> candle_core::Result<Vec<f32>> {
         let mut logs = Vec::with_capacity(inputs.len());
         for batch in inputs.chunks(INFERENCE_BATCH) {
@@ -23,18 +23,18 @@ pub trait Network: Sync {
     }
 }
 
-/// The sizes that fix a network's shape.
+/// The sizes that determine a network's layout.
 pub trait Config: Sync {
     type Network: Network;
 
     /// Every weight's name, shape and starting values.
     fn layout(&self) -> Vec<Spec>;
 
-    /// The network over weights that follow [`Self::layout`].
+    /// Builds the network from weights that follow [`Self::layout`].
     fn build(&self, weights: candle_nn::VarBuilder<'_>) -> candle_core::Result<Self::Network>;
 }
 
-/// One array of a network, which starts uniform within `centre` plus or minus `spread`.
+/// The name and shape of one weight array, which is initialised uniformly within `centre` ± `spread`.
 pub struct Spec {
     pub(super) name: String,
     pub(super) shape: Vec<usize>,

@@ -1,5 +1,5 @@
-//! The monotone network's join module. It corrects the estimate that passing messages along the
-//! join tree gives, from that estimate, each table's selectivity and the keys that are joined.
+//! The monotone network's join module, which corrects the estimate from message passing along the join tree. Its inputs
+//! are that estimate, each table's selectivity, and the keys that are joined.
 
 use candle_core::{Result, Tensor};
 use candle_nn::VarBuilder;
@@ -8,19 +8,20 @@ use smallvec::SmallVec;
 use super::definition::Spec;
 use super::layers::{matrix, positive, positive_values};
 use super::monotone::LOG_SCALE;
-use super::rising_sets::{Element, FastRisingSets, RisingSets, Shape};
+use super::monotone_sets::{Dimensions, Element, MonotoneSets, PlainMonotoneSets};
 use super::{Network, Weights};
 use crate::kernels;
 
-/// The most that the logarithm is corrected, since queries may join in shapes that training never drew.
-const LARGEST_CORRECTION: f32 = std::f32::consts::LN_2;
+/// Limits the correction to a factor of two, since a query may have a join graph that training never drew.
+const MAX_CORRECTION: f32 = std::f32::consts::LN_2;
 
 #[derive(Clone, Debug)]
 pub struct Input {
-    pub first_estimate: f32,
+    /// The rows that message passing estimates.
+    pub message_estimate: f32,
     /// Each table's scaled log selectivity.
     pub tables: SmallVec<[Element<1>; 8]>,
-    /// For each key of the model, its share of the keys that the query joins.
+    /// For each key of the model, its fraction of all the keys that the query joins.
     pub keys: SmallVec<[f32; 16]>,
 }
 
@@ -32,10 +33,10 @@ pub struct Config {
 }
 
 impl Config {
-    fn shape(&self) -> Shape {
-        Shape {
-            kinds: self.tables,
-            rising: 1,
+    fn dimensions(&self) -> Dimensions {
+        Dimensions {
+            embeddings: self.tables,
+            monotone: 1,
             free: self.keys,
             hidden: self.hidden,
         }
@@ -46,7 +47,7 @@ impl super::Config for Config {
     type Network = JoinModule;
 
     fn layout(&self) -> Vec<Spec> {
-        let mut layout = RisingSets::<1>::layout(self.shape());
+        let mut layout = MonotoneSets::<1>::layout(self.dimensions());
         layout.extend([
             Spec::new("join.floor", &[1, 1], -1.0, 0.0),
             Spec::new("join.slope", &[1, 1], 0.0, 0.0),
@@ -60,7 +61,7 @@ impl super::Config for Config {
             floor: weights.get_unchecked("join.floor")?,
             slope: weights.get_unchecked("join.slope")?,
             keys: weights.get_unchecked("join.keys")?,
-            sets: RisingSets::new(self.shape(), &weights)?,
+            sets: MonotoneSets::new(self.dimensions(), &weights)?,
         })
     }
 }
@@ -69,7 +70,7 @@ pub struct JoinModule {
     floor: Tensor,
     slope: Tensor,
     keys: Tensor,
-    sets: RisingSets<1>,
+    sets: MonotoneSets<1>,
 }
 
 impl Network for JoinModule {
@@ -77,50 +78,50 @@ impl Network for JoinModule {
 
     fn log_rows(&self, inputs: &[&Input]) -> Result<Tensor> {
         let device = self.floor.device();
-        let first = matrix(inputs, device, |input| [input.first_estimate])?;
-        let first = first.broadcast_add(&positive(&self.floor)?)?.log()?;
+        let base = matrix(inputs, device, |input| [input.message_estimate])?;
+        let base = base.broadcast_add(&positive(&self.floor)?)?.log()?;
         let keys = matrix(inputs, device, |input| input.keys.clone())?;
         let sets: Vec<&[Element<1>]> = inputs.iter().map(|input| input.tables.as_slice()).collect();
         let correction = self
             .sets
-            .forward(&sets, &(&first * f64::from(LOG_SCALE))?, &keys)?;
+            .forward(&sets, &(&base * f64::from(LOG_SCALE))?, &keys)?;
         let corrected =
-            ((first.matmul(&positive(&self.slope)?)? + correction)? + keys.matmul(&self.keys)?)?;
-        let reach = f64::from(LARGEST_CORRECTION);
+            ((base.matmul(&positive(&self.slope)?)? + correction)? + keys.matmul(&self.keys)?)?;
+        let limit = f64::from(MAX_CORRECTION);
         corrected
-            .maximum(&(&first - reach)?)?
-            .minimum(&(&first + reach)?)?
+            .maximum(&(&base - limit)?)?
+            .minimum(&(&base + limit)?)?
             .squeeze(1)
     }
 }
 
 /// [`JoinModule`] in plain Rust.
 #[derive(Clone, Debug)]
-pub struct Fast {
+pub struct PlainJoinModule {
     floor: f32,
     slope: f32,
     keys: Vec<f32>,
-    sets: FastRisingSets<1>,
+    sets: PlainMonotoneSets<1>,
 }
 
-impl Fast {
+impl PlainJoinModule {
     pub fn new(weights: &Weights) -> Self {
         Self {
             floor: positive_values(weights, "join.floor")[0],
             slope: positive_values(weights, "join.slope")[0],
             keys: weights.get("join.keys").to_vec(),
-            sets: FastRisingSets::new(weights),
+            sets: PlainMonotoneSets::new(weights),
         }
     }
 
     pub fn log_rows(&self, input: &Input) -> f32 {
-        let first = kernels::ln(input.first_estimate + self.floor);
+        let base = kernels::ln(input.message_estimate + self.floor);
         let correction = self
             .sets
-            .forward(&input.tables, &[LOG_SCALE * first], &input.keys);
-        let corrected = self.slope * first + correction + kernels::dot(&input.keys, &self.keys);
+            .forward(&input.tables, &[LOG_SCALE * base], &input.keys);
+        let corrected = self.slope * base + correction + kernels::dot(&input.keys, &self.keys);
         corrected
-            .max(first - LARGEST_CORRECTION)
-            .min(first + LARGEST_CORRECTION)
+            .max(base - MAX_CORRECTION)
+            .min(base + MAX_CORRECTION)
     }
 }

@@ -1,16 +1,16 @@
-//! Pieces that the networks share, each in candle and in plain Rust.
+//! Building blocks that the networks share, in candle and in plain Rust.
 //!
-//! A rising layer has positive weights, stored as logarithms. Its first half of units use ReLU and
-//! the rest its mirror image, -relu(-x): with ReLU alone it could only learn convex functions.
+//! A monotone layer has positive weights, stored as logarithms. The first half of its units use ReLU and the rest its
+//! mirror image, -relu(-x): with ReLU alone it could only learn convex functions.
 
 use candle_core::{Device, Result, Tensor};
 
 use super::weights::Weights;
 
-/// Stored logarithms are cut off here, so that any weights give finite results.
+/// Stored logarithms are clamped to plus or minus this, so that any weights give finite results.
 const LOG_LIMIT: f32 = 12.0;
 
-/// The weights that some stored logarithms stand for.
+/// Converts stored logarithms to positive weights.
 pub fn positive(logarithms: &Tensor) -> Result<Tensor> {
     logarithms.clamp(-LOG_LIMIT, LOG_LIMIT)?.exp()
 }
@@ -20,37 +20,30 @@ pub fn positive_value(logarithm: f32) -> f32 {
 }
 
 pub fn positive_values(weights: &Weights, name: &str) -> Vec<f32> {
-    weights
-        .get(name)
-        .iter()
-        .copied()
-        .map(positive_value)
-        .collect()
+    let logarithms = weights.get(name).iter();
+    logarithms.copied().map(positive_value).collect()
 }
 
-/// One for each ReLU unit and minus one for each mirrored unit.
+/// Returns a row with 1 for each ReLU unit and -1 for each mirrored unit.
 pub fn signs(hidden: usize, device: &Device) -> Result<Tensor> {
-    Tensor::from_iter(
-        (0..hidden).map(|unit| if unit < hidden / 2 { 1f32 } else { -1f32 }),
-        device,
-    )?
-    .unsqueeze(0)
+    let signs = (0..hidden).map(|unit| if unit < hidden / 2 { 1f32 } else { -1f32 });
+    Tensor::from_iter(signs, device)?.unsqueeze(0)
 }
 
-/// ReLU on the first half of the units, and its mirror image on the rest.
+/// Applies ReLU to the first half of the units, and its mirror image to the rest.
 pub fn activate_values(units: &mut [f32]) {
     let (plain, mirrored) = units.split_at_mut(units.len() / 2);
     plain.iter_mut().for_each(|unit| *unit = unit.max(0.0));
     mirrored.iter_mut().for_each(|unit| *unit = unit.min(0.0));
 }
 
-/// `inputs` times `weights`, activated. The signs go on the small side of the product, and the
-/// result is left with them on: the next layer takes them off its own weights.
+/// Applies a monotone layer, but leaves the mirrored units negated; [`after_signs`] undoes that in the next layer. The
+/// signs are applied to the weights because they are smaller than the batch.
 pub fn signed_layer(inputs: &Tensor, weights: &Tensor, signs: &Tensor) -> Result<Tensor> {
     inputs.matmul(&weights.broadcast_mul(signs)?)?.relu()
 }
 
-/// Weights for a layer that reads the output of [`signed_layer`].
+/// Adapts a layer's weights to read the output of [`signed_layer`].
 pub fn after_signs(weights: &Tensor, signs: &Tensor) -> Result<Tensor> {
     weights.broadcast_mul(&signs.t()?)
 }
@@ -71,7 +64,7 @@ impl Elements {
         }
     }
 
-    /// Adds an element of zeros for the caller to fill.
+    /// Adds an element of zeros to set `owner`, and returns it for the caller to fill.
     pub fn push(&mut self, owner: usize) -> &mut [f32] {
         self.owners.push(owner as u32);
         self.values.resize(self.owners.len() * self.width, 0.0);
@@ -82,8 +75,7 @@ impl Elements {
         self.values.chunks_exact(self.width)
     }
 
-    /// Passes the elements through `module`, which gives `hidden` units, and sums each of the
-    /// `sets`. An empty set gives zeros.
+    /// Passes the elements through `module`, which has `hidden` outputs, and sums by set. An empty set yields zeros.
     pub fn pool(
         self,
         sets: usize,
@@ -96,17 +88,13 @@ impl Elements {
         if elements == 0 {
             return Ok(zeros);
         }
-        let outputs = module(&Tensor::from_vec(
-            self.values,
-            (elements, self.width),
-            device,
-        )?)?;
+        let inputs = Tensor::from_vec(self.values, (elements, self.width), device)?;
         let owners = Tensor::from_vec(self.owners, elements, device)?;
-        zeros.index_add(&owners, &outputs, 0)
+        zeros.index_add(&owners, &module(&inputs)?, 0)
     }
 }
 
-/// A row for each input.
+/// Builds a matrix with one `row` for each input.
 pub fn matrix<I, R: IntoIterator<Item = f32>>(
     inputs: &[I],
     device: &Device,

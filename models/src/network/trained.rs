@@ -1,4 +1,4 @@
-//! What a model keeps of its network.
+//! A trained network, as a model stores it.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,13 +8,13 @@ use crate::{Invalid, limits, require};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Architecture {
-    /// Its estimate never falls as a query loosens, whatever its weights.
+    /// The monotone MSCN, whose estimate never falls as a query loosens, whatever its weights.
     Monotone,
     /// MSCN as published.
     Classic,
 }
 
-/// With the summary that it was trained on, this is enough to build the network again.
+/// A network's architecture, size and weights, which together with its summary are enough to rebuild it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TrainedNetwork {
     pub architecture: Architecture,
@@ -23,7 +23,7 @@ pub struct TrainedNetwork {
 }
 
 impl TrainedNetwork {
-    /// Comes before any layout is worked out from `hidden`.
+    /// Checks `hidden`, which must be done before a layout is computed from it.
     pub(crate) fn check_size(&self) -> Result<(), Invalid> {
         require(
             (1..=limits::HIDDEN).contains(&self.hidden),

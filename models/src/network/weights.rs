@@ -1,4 +1,4 @@
-//! Named arrays of weights, apart from any device.
+//! Named arrays of weights, independent of any candle device.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -9,8 +9,8 @@ use rand::Rng;
 use super::definition::{Config, Spec};
 use crate::{Invalid, Shared, require};
 
-/// No trained weight comes near this, and below it no layer overflows.
-const LARGEST: f32 = 1e3;
+/// The largest valid weight. No trained weight comes near it, and below it no layer overflows.
+const MAX_WEIGHT: f32 = 1e3;
 
 /// A matrix of weights, row by row.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,7 +25,7 @@ pub struct Weights {
 }
 
 impl Weights {
-    /// Drawn from our own generator, because candle cannot seed its one for the CPU.
+    /// Draws starting weights from our own generator, because candle cannot seed its CPU generator.
     pub fn initial(config: &impl Config, random: &mut impl Rng) -> Self {
         let draw = |spec: Spec| {
             let values = (0..spec.shape.iter().product())
@@ -41,7 +41,7 @@ impl Weights {
         }
     }
 
-    /// What the weights for `config` take in a file.
+    /// Returns the size in a model file of the weights for `config`.
     pub fn bytes(config: &impl Config) -> usize {
         let values = |spec: &Spec| spec.shape.iter().product::<usize>();
         size_of::<f32>() * config.layout().iter().map(values).sum::<usize>()
@@ -56,20 +56,17 @@ impl Weights {
             .collect()
     }
 
-    /// The candle network with these weights.
+    /// Builds the candle network with these weights.
     pub fn network<C: Config>(
         &self,
         config: &C,
         device: &Device,
     ) -> candle_core::Result<C::Network> {
-        config.build(VarBuilder::from_tensors(
-            self.tensors(device)?,
-            DType::F32,
-            device,
-        ))
+        let tensors = self.tensors(device)?;
+        config.build(VarBuilder::from_tensors(tensors, DType::F32, device))
     }
 
-    /// Whether these are usable weights for `config`.
+    /// Checks that the weights have the names and shapes that `config` needs, and are in range.
     pub fn check(&self, config: &impl Config) -> Result<(), Invalid> {
         let layout = config.layout();
         let fits = |spec: &Spec| {
@@ -83,12 +80,12 @@ impl Weights {
         )?;
         let mut values = self.arrays.values().flat_map(|array| array.values.iter());
         require(
-            values.all(|value| value.abs() <= LARGEST),
+            values.all(|value| value.abs() <= MAX_WEIGHT),
             "a weight is out of range",
         )
     }
 
-    /// Panics on a name that the layout lacks, so weights must pass [`Self::check`] first.
+    /// Returns the named array. Panics if there is none, so the weights must have passed [`Self::check`].
     pub(super) fn get(&self, name: &str) -> &[f32] {
         &self.arrays[name].values
     }

@@ -1,8 +1,8 @@
-//! The reduction of conditions to sets of values.
+//! Reduces conditions to disjunctive normal form, with one set of values for each column of each term.
 
 use smallvec::{SmallVec, smallvec};
 
-use super::condition::{Condition, Constants, Sought};
+use super::condition::{Condition, Constants, Target};
 use super::filter::{Filter, Query};
 use super::selection::Selection;
 use super::value_set::ValueSet;
@@ -15,26 +15,26 @@ type Terms = SmallVec<[Term; 1]>;
 #[derive(Clone, Debug)]
 pub struct Alternatives {
     terms: Terms,
-    /// See [`Query::looser`].
-    looser: Vec<Terms>,
+    /// The relaxed unions; see [`Query::relaxations`].
+    relaxations: Vec<Terms>,
 }
 
 impl Alternatives {
-    /// The rows for which all the conditions are true.
+    /// Reduces the AND of the conditions to the alternatives for which it is true.
     pub fn of<'a>(
         conditions: impl IntoIterator<Item = &'a Condition>,
         constants: Constants<'_>,
     ) -> Self {
-        let mut all = Factors {
+        let mut all = Conjuncts {
             common: Some(Vec::with_capacity(8)),
             unions: Vec::new(),
         };
         for condition in conditions {
-            all.narrow(condition, Sought::TRUE, constants);
+            all.narrow(condition, Target::TRUE, constants);
         }
         all.narrow_to_hulls();
         Self {
-            looser: all.with_fewer_unions(),
+            relaxations: all.relaxations(),
             terms: all.multiplied_out(),
         }
     }
@@ -43,20 +43,19 @@ impl Alternatives {
         &self.terms
     }
 
-    /// The terms, and the looser unions of [`Query::looser`].
+    /// Returns the terms, followed by each relaxed union (see [`Query::relaxations`]).
     pub fn unions(&self) -> impl Iterator<Item = &[Term]> {
         std::iter::once(&self.terms)
-            .chain(&self.looser)
+            .chain(&self.relaxations)
             .map(|terms| &terms[..])
     }
 
-    /// The narrowest single conjunction that holds every alternative. With none, it is one that no
-    /// row meets.
+    /// Returns the narrowest single conjunction that contains every alternative; an impossible one if there are none.
     pub fn hull(&self) -> Term {
         hull(&self.terms)
     }
 
-    /// The query that a model reads. `select` turns one column's set into its ranks.
+    /// Builds the query that a model reads. `select` turns one column's set of values into its ranks.
     pub fn query(&self, select: impl Fn(usize, &ValueSet) -> Selection) -> Query {
         let filters = |term: &Term| -> Vec<Filter> {
             term.iter()
@@ -78,8 +77,8 @@ impl Alternatives {
             terms => Query {
                 filters: filters(&self.hull()),
                 alternatives: terms.iter().map(filters).collect(),
-                looser: self
-                    .looser
+                relaxations: self
+                    .relaxations
                     .iter()
                     .map(|terms| terms.iter().map(filters).collect())
                     .collect(),
@@ -88,16 +87,16 @@ impl Alternatives {
     }
 }
 
-/// A conjunction, and the ORs across columns that a row must meet as well.
-struct Factors {
-    /// `None` if no row can meet it.
+/// A condition on its way to disjunctive normal form: a conjunction ANDed with some ORs across columns.
+struct Conjuncts {
+    /// The conjunction, or `None` if no row can satisfy it.
     common: Option<Term>,
-    /// Each has two arms or more.
+    /// The ORs across columns, each with at least two arms.
     unions: Vec<Vec<Term>>,
 }
 
-impl Factors {
-    /// The disjunctive normal form, less the terms that no row can meet.
+impl Conjuncts {
+    /// Returns the disjunctive normal form, without the terms that no row can satisfy.
     fn multiplied_out(self) -> Terms {
         let common = self.common.into_iter().collect();
         self.unions
@@ -105,8 +104,8 @@ impl Factors {
             .fold(common, |terms, arms| product(&terms, arms))
     }
 
-    /// A looser union that leaves out an OR still meets that OR's hull. Otherwise the query with the
-    /// hull in the OR's place, which is wider, could get fewer rows.
+    /// ANDs each OR's hull into the conjunction, so that a relaxation that omits the OR still has its hull. Otherwise
+    /// replacing the OR by its hull, which loosens the query, could lower the estimate.
     fn narrow_to_hulls(&mut self) {
         if self.unions.len() > 1 {
             let hulls: Vec<_> = self.unions.iter().flat_map(|arms| hull(arms)).collect();
@@ -116,8 +115,8 @@ impl Factors {
         }
     }
 
-    /// The product for each choice of the unions, but for none and all.
-    fn with_fewer_unions(&self) -> Vec<Terms> {
+    /// Returns the disjunctive normal form for each proper, non-empty subset of the ORs.
+    fn relaxations(&self) -> Vec<Terms> {
         let Some(common) = self.common.as_ref().filter(|_| self.unions.len() > 1) else {
             return Vec::new();
         };
@@ -131,8 +130,8 @@ impl Factors {
         choices
     }
 
-    /// Keeps only the rows that are sought of the condition, by SQL's three-valued logic.
-    fn narrow(&mut self, condition: &Condition, sought: Sought, constants: Constants<'_>) {
+    /// ANDs in the rows for which the condition has the `target` truth value, by SQL's three-valued logic.
+    fn narrow(&mut self, condition: &Condition, target: Target, constants: Constants<'_>) {
         let (column, true_for) = match condition {
             Condition::Compare { column, op, point } => {
                 (*column, ValueSet::compare(*op, constants.points[*point]))
@@ -143,35 +142,35 @@ impl Factors {
             ),
             Condition::Within { column, set } => (*column, constants.sets[*set].clone()),
             Condition::IsNull { column } => {
-                let set = if sought.includes_true() {
+                let set = if target.includes_true() {
                     ValueSet::null()
                 } else {
                     ValueSet::not_null()
                 };
                 return self.restrict(*column, &set);
             }
-            Condition::Unknown if sought.negated => return,
+            Condition::Unknown if target.negated => return,
             Condition::Unknown => return self.common = None,
-            Condition::Not(inner) => return self.narrow(inner, sought.under_not(), constants),
+            Condition::Not(inner) => return self.narrow(inner, target.under_not(), constants),
             Condition::IsTrue(inner) => {
-                return self.narrow(inner, sought.under_is_true(), constants);
+                return self.narrow(inner, target.under_is_true(), constants);
             }
             Condition::And(parts) | Condition::Or(parts) => {
-                if matches!(condition, Condition::And(_)) == sought.includes_true() {
+                if matches!(condition, Condition::And(_)) == target.includes_true() {
                     return parts
                         .iter()
-                        .for_each(|part| self.narrow(part, sought, constants));
+                        .for_each(|part| self.narrow(part, target, constants));
                 }
-                return self.narrow_to_any(parts, sought, constants);
+                return self.narrow_to_any(parts, target, constants);
             }
         };
         // A comparison is neither true nor false for NULL.
-        let with_value = if sought.value {
+        let with_value = if target.value {
             true_for
         } else {
             ValueSet::not_null().minus(&true_for)
         };
-        let set = if sought.negated {
+        let set = if target.negated {
             ValueSet::everything().minus(&with_value)
         } else {
             with_value
@@ -179,16 +178,16 @@ impl Factors {
         self.restrict(column, &set);
     }
 
-    /// Keeps only the rows that are sought of at least one of the parts.
-    fn narrow_to_any(&mut self, parts: &[Condition], sought: Sought, constants: Constants<'_>) {
+    /// ANDs in the rows for which at least one of the parts has the `target` truth value.
+    fn narrow_to_any(&mut self, parts: &[Condition], target: Target, constants: Constants<'_>) {
         let mut arms = Vec::new();
         for part in parts {
-            let mut factors = Self {
+            let mut conjuncts = Self {
                 common: Some(Term::new()),
                 unions: Vec::new(),
             };
-            factors.narrow(part, sought, constants);
-            for term in factors.multiplied_out() {
+            conjuncts.narrow(part, target, constants);
+            for term in conjuncts.multiplied_out() {
                 add_arm(&mut arms, term);
             }
         }
@@ -211,7 +210,7 @@ fn hull(terms: &[Term]) -> Term {
     let Some((first, rest)) = terms.split_first() else {
         return vec![(0, ValueSet::default())];
     };
-    // A column that some alternative leaves free is free in the hull.
+    // A column that any alternative leaves unfiltered is unfiltered in the hull.
     let across = |(column, set): &(usize, ValueSet)| {
         let widen = |hull: ValueSet, term: &Term| {
             let (_, set) = term.iter().find(|(other, _)| other == column)?;
@@ -222,7 +221,7 @@ fn hull(terms: &[Term]) -> Term {
     first.iter().filter_map(across).collect()
 }
 
-/// Arms on one and the same column become a single set.
+/// Adds an arm to an OR. Arms that filter the same single column merge into one set.
 fn add_arm(arms: &mut Vec<Term>, term: Term) {
     if let [(column, set)] = term.as_slice() {
         for arm in arms.iter_mut() {
@@ -237,22 +236,22 @@ fn add_arm(arms: &mut Vec<Term>, term: Term) {
     arms.push(term);
 }
 
-/// Intersects one column of the term with the set. False if that leaves no row.
+/// Intersects one column of the term with the set. Returns false if that leaves no row.
 fn restrict(term: &mut Term, column: usize, set: &ValueSet) -> bool {
-    let at = term.partition_point(|(other, _)| *other < column);
-    match term.get_mut(at) {
+    let index = term.partition_point(|(other, _)| *other < column);
+    match term.get_mut(index) {
         Some((other, kept)) if *other == column => {
             *kept = kept.intersection(set);
             !kept.is_empty()
         }
         _ => {
-            term.insert(at, (column, set.clone()));
+            term.insert(index, (column, set.clone()));
             !set.is_empty()
         }
     }
 }
 
-/// Each term with each arm.
+/// Distributes AND over OR: intersects each term with each arm, and drops the empty results.
 fn product(terms: &[Term], arms: &[Term]) -> Terms {
     let both = |mut term: Term, arm: &Term| {
         arm.iter()

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::point::Point;
 use super::value_set::{Op, ValueSet};
 
-/// Constants are indexes into [`Constants`], so that one condition serves several dictionaries.
+/// A boolean expression on a table. Constants are indexes into [`Constants`], so it can serve several dictionaries.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Condition {
     Compare {
@@ -25,7 +25,7 @@ pub enum Condition {
     IsNull {
         column: usize,
     },
-    /// A comparison with NULL.
+    /// A comparison with NULL, which is neither true nor false.
     Unknown,
     And(Vec<Condition>),
     Or(Vec<Condition>),
@@ -33,32 +33,32 @@ pub enum Condition {
     IsTrue(Box<Condition>),
 }
 
-/// What a condition's indexes stand for, in one model's dictionaries.
+/// The constants that a condition's indexes refer to, located in one model's dictionaries.
 #[derive(Clone, Copy)]
 pub struct Constants<'a> {
     pub points: &'a [Point],
     pub sets: &'a [ValueSet],
 }
 
-/// The rows sought: those where a condition is `value`, or with `negated` those where it is not.
+/// Which rows of a condition are wanted: those where it `IS value`, or with `negated` those where it `IS NOT value`.
 #[derive(Clone, Copy)]
-pub(super) struct Sought {
+pub(super) struct Target {
     pub value: bool,
     pub negated: bool,
 }
 
-impl Sought {
+impl Target {
     pub const TRUE: Self = Self {
         value: true,
         negated: false,
     };
 
-    /// Whether rows where the condition is true are among those sought.
+    /// Whether the rows where the condition is true are among those wanted.
     pub fn includes_true(self) -> bool {
         self.value != self.negated
     }
 
-    /// What to seek of `x`, when this is sought of `NOT x`.
+    /// Returns the target for `x`, given this target for `NOT x`.
     pub fn under_not(self) -> Self {
         Self {
             value: !self.value,
@@ -66,7 +66,7 @@ impl Sought {
         }
     }
 
-    /// What to seek of `x`, when this is sought of `x IS TRUE`, which is never NULL.
+    /// Returns the target for `x`, given this target for `x IS TRUE`, which is never NULL.
     pub fn under_is_true(self) -> Self {
         Self {
             value: true,
@@ -80,7 +80,7 @@ impl Condition {
         Self::Not(Box::new(self))
     }
 
-    /// A bit for each column that the condition reads.
+    /// Returns a bitmask of the columns that the condition reads.
     pub fn columns(&self) -> u64 {
         match self {
             Self::Compare { column, .. }
@@ -95,26 +95,25 @@ impl Condition {
         }
     }
 
-    /// The most alternatives it can reduce to. It depends on the shape alone, so that two queries
-    /// that differ in their constants are both learned or both left out.
+    /// Returns the most alternatives that the condition can reduce to. The number ignores constants, so two queries
+    /// that differ only in those are both learned or both fall back to PostgreSQL.
     pub fn breadth(&self) -> usize {
-        self.breadth_of(Sought::TRUE)
+        self.count_alternatives(Target::TRUE)
     }
 
-    /// Parts that must all hold multiply their alternatives, and the others add theirs up. Any test
-    /// of a single column is one set.
-    fn breadth_of(&self, sought: Sought) -> usize {
+    /// Counts alternatives: an AND multiplies those of its parts, an OR adds them, and a one-column test has one.
+    fn count_alternatives(&self, target: Target) -> usize {
         match self {
             Self::And(parts) | Self::Or(parts) if self.columns().count_ones() > 1 => {
-                let breadths = parts.iter().map(|part| part.breadth_of(sought));
-                if matches!(self, Self::And(_)) == sought.includes_true() {
-                    breadths.fold(1, usize::saturating_mul)
+                let counts = parts.iter().map(|part| part.count_alternatives(target));
+                if matches!(self, Self::And(_)) == target.includes_true() {
+                    counts.fold(1, usize::saturating_mul)
                 } else {
-                    breadths.fold(0, usize::saturating_add)
+                    counts.fold(0, usize::saturating_add)
                 }
             }
-            Self::Not(inner) => inner.breadth_of(sought.under_not()),
-            Self::IsTrue(inner) => inner.breadth_of(sought.under_is_true()),
+            Self::Not(inner) => inner.count_alternatives(target.under_not()),
+            Self::IsTrue(inner) => inner.count_alternatives(target.under_is_true()),
             _ => 1,
         }
     }

@@ -2,7 +2,7 @@
 
 use super::selection::Selection;
 
-/// All that a query asks of one column.
+/// All of a query's predicates on one column, as a selection of ranks.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Filter {
     pub column: usize,
@@ -12,17 +12,17 @@ pub struct Filter {
 /// The learned part of one table's WHERE clause.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Query {
-    /// What every passing row meets, in column order.
+    /// The filters that every passing row satisfies, in column order.
     pub filters: Vec<Filter>,
-    /// For an OR across columns: a row passes if it meets one of these, each within `filters`.
+    /// For an OR across columns, the conjunctions of which a row must satisfy one. Each lies within `filters`.
     pub alternatives: Vec<Vec<Filter>>,
-    /// The alternatives with only some of several such ORs. Multiplying ORs out repeats their arms,
-    /// which would count twice and let an added OR raise the estimate; these hold it down.
-    pub looser: Vec<Vec<Vec<Filter>>>,
+    /// With several such ORs, the alternatives of each subset of them. Multiplying ORs out repeats their arms, which
+    /// would count twice and let an added OR raise the estimate; these looser unions cap it.
+    pub relaxations: Vec<Vec<Vec<Filter>>>,
 }
 
 impl Query {
-    /// All of the filters, which must be on different columns.
+    /// Returns the AND of the filters, which must be on different columns.
     pub fn conjunction(mut filters: Vec<Filter>) -> Self {
         filters.sort_by_key(|filter| filter.column);
         Self {
@@ -31,13 +31,15 @@ impl Query {
         }
     }
 
-    /// The query with one more filter.
+    /// Returns the query ANDed with one more filter.
     pub fn narrowed(&self, by: &Filter) -> Self {
         let narrow = |term: &Vec<Filter>| {
             let mut term = term.clone();
             match term.binary_search_by_key(&by.column, |filter| filter.column) {
-                Ok(at) => term[at].selection = term[at].selection.intersection(&by.selection),
-                Err(at) => term.insert(at, by.clone()),
+                Ok(index) => {
+                    term[index].selection = term[index].selection.intersection(&by.selection)
+                }
+                Err(index) => term.insert(index, by.clone()),
             }
             term
         };
@@ -45,15 +47,15 @@ impl Query {
         Self {
             filters: narrow(&self.filters),
             alternatives: narrow_all(&self.alternatives),
-            looser: self.looser.iter().map(narrow_all).collect(),
+            relaxations: self.relaxations.iter().map(narrow_all).collect(),
         }
     }
 
-    /// The alternatives, if there are any, and the looser ones: each union holds every passing row.
+    /// Returns the alternatives, if any, and then each relaxation. Every union contains all passing rows.
     pub fn unions(&self) -> impl Iterator<Item = &Vec<Vec<Filter>>> {
         std::iter::once(&self.alternatives)
             .filter(|terms| !terms.is_empty())
-            .chain(&self.looser)
+            .chain(&self.relaxations)
     }
 
     /// The conjunctions whose union is the query.

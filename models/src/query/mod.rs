@@ -1,8 +1,8 @@
-//! From SQL's conditions to what a model reads.
+//! Turns SQL conditions into the queries that a model reads.
 //!
-//! A column's dictionary of `n` sorted values gives `2n + 2` ranks: NULL, then the gap before each
-//! value and the value itself, then the gap after the last. A [`Condition`] over constants placed
-//! among those ranks becomes exact [`ValueSet`]s, and each of those a [`Selection`].
+//! A column's dictionary of `n` sorted values defines `2n + 2` ranks: NULL, then the *gap* before each value and the
+//! value itself, then the gap after the last. A gap holds the values that the dictionary omits. A [`Condition`] whose
+//! constants are located among those ranks reduces to exact [`ValueSet`]s, and each of those to a [`Selection`].
 
 mod alternatives;
 mod condition;
@@ -15,7 +15,7 @@ mod value_set;
 pub use alternatives::{Alternatives, Term};
 pub use condition::{Condition, Constants};
 pub use filter::{Filter, Query};
-pub(crate) use point::{ALONG_BITS, Cut, along_of, rank_of, start_of};
+pub(crate) use point::{Cut, OFFSET_BITS, offset_of, rank_of, start_of};
 pub use point::{Place, Point, points};
 pub use rank::{NULL_RANK, Rank, gap_rank, is_gap, value_rank};
 pub use selection::{Gaps, Selection, Span, WHOLE};

@@ -1,4 +1,4 @@
-//! Where a query's constants lie among a column's ranks.
+//! Locates a query's constants among a column's ranks.
 
 use std::cmp::Ordering;
 
@@ -6,33 +6,33 @@ use smallvec::SmallVec;
 
 use super::rank::{Rank, gap_rank, value_rank};
 
-/// A boundary between values: the rank, then how far along a gap, then the order among the query's
-/// constants in that gap. Comparing cuts as integers compares them as values.
+/// A boundary between values. From the high bits down: the rank, the offset within a gap, and the order among the
+/// query's constants in that gap. Comparing cuts as integers therefore compares them as values.
 pub(crate) type Cut = u64;
 
-pub(crate) const ALONG_BITS: u32 = 24;
+pub(crate) const OFFSET_BITS: u32 = 24;
 const ORDER_BITS: u32 = 24;
-const ALONG_MAX: u64 = (1 << ALONG_BITS) - 1;
+const MAX_OFFSET: u64 = (1 << OFFSET_BITS) - 1;
 
-/// The cut before everything of this rank.
+/// Returns the cut before every value of this rank.
 pub(crate) const fn start_of(rank: Rank) -> Cut {
-    (rank as Cut) << (ALONG_BITS + ORDER_BITS)
+    (rank as Cut) << (OFFSET_BITS + ORDER_BITS)
 }
 
 pub(crate) const fn rank_of(cut: Cut) -> Rank {
-    (cut >> (ALONG_BITS + ORDER_BITS)) as Rank
+    (cut >> (OFFSET_BITS + ORDER_BITS)) as Rank
 }
 
-/// How far along its gap a cut lies, out of two to the power of [`ALONG_BITS`].
-pub(crate) const fn along_of(cut: Cut) -> u64 {
-    (cut >> ORDER_BITS) & ALONG_MAX
+/// Returns a cut's offset within its gap, as a fixed-point fraction of [`OFFSET_BITS`] bits.
+pub(crate) const fn offset_of(cut: Cut) -> u64 {
+    (cut >> ORDER_BITS) & MAX_OFFSET
 }
 
-/// What a search of the dictionary found for a constant.
+/// The result of searching a column's dictionary for a constant.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Place {
     Value(usize),
-    /// Before value `index`, a share `along` of the way from the one before it.
+    /// The constant lies before value `index`, a `fraction` of the way from the previous value.
     Gap {
         index: usize,
         along: f64,
@@ -47,7 +47,7 @@ pub struct Point {
 }
 
 impl Point {
-    /// The dictionary's value number `index`.
+    /// Returns the point of the dictionary's value at `index`.
     pub fn value(index: usize) -> Self {
         Self {
             before: start_of(value_rank(index)),
@@ -63,55 +63,56 @@ struct Gap {
     index: usize,
 }
 
-/// A constant that the dictionary does not name.
+/// A constant that is not in the dictionary.
 struct InGap {
     gap: Gap,
-    along: u64,
+    offset: u64,
     constant: usize,
 }
 
-/// Turns the places of a query's constants, each with its column, into points. Constants in one
-/// gap of one column are ordered by `compare`, so that an impossible range is empty even between
-/// two dictionary values. Where their positions disagree with that order, the order wins.
+/// Turns the dictionary positions of a query's constants, each with its column, into points. `compare` orders the
+/// constants that share a gap, so that an impossible range is empty even between two dictionary values. Where the
+/// interpolated fractions disagree with that order, the order wins.
 pub fn points(
-    places: &[(usize, Place)],
+    positions: &[(usize, Place)],
     mut compare: impl FnMut(usize, usize) -> Ordering,
 ) -> SmallVec<[Point; 24]> {
-    let mut points = SmallVec::from_elem(Point::default(), places.len());
+    let mut points = SmallVec::from_elem(Point::default(), positions.len());
     let mut sorted: SmallVec<[InGap; 24]> = SmallVec::new();
-    for (constant, &(column, place)) in places.iter().enumerate() {
-        match place {
+    for (constant, &(column, position)) in positions.iter().enumerate() {
+        match position {
             Place::Value(index) => points[constant] = Point::value(index),
-            Place::Gap { index, along } => {
-                // Insertion, since a sort may panic if a user-defined type's order is inconsistent.
+            Place::Gap {
+                index,
+                along: fraction,
+            } => {
+                // Sort by insertion, since the standard sort may panic on a user-defined type's inconsistent order.
                 let gap = Gap { column, index };
-                let at = sorted.partition_point(|other| {
+                let slot = sorted.partition_point(|other| {
                     let by_gap = other.gap.cmp(&gap);
                     by_gap
                         .then_with(|| compare(other.constant, constant))
                         .is_le()
                 });
-                let along = ((along * (1 << ALONG_BITS) as f64) as u64).min(ALONG_MAX);
-                sorted.insert(
-                    at,
-                    InGap {
-                        gap,
-                        along,
-                        constant,
-                    },
-                );
+                let offset = ((fraction * (1 << OFFSET_BITS) as f64) as u64).min(MAX_OFFSET);
+                let in_gap = InGap {
+                    gap,
+                    offset,
+                    constant,
+                };
+                sorted.insert(slot, in_gap);
             }
         }
     }
-    let (mut along, mut order) = (0, 0);
-    for (at, this) in sorted.iter().enumerate() {
-        let previous = sorted[..at].last();
+    let (mut offset, mut order) = (0, 0);
+    for (slot, this) in sorted.iter().enumerate() {
+        let previous = sorted[..slot].last();
         match previous.filter(|previous| previous.gap == this.gap) {
-            None => (along, order) = (this.along, 0),
+            None => (offset, order) = (this.offset, 0),
             Some(previous) if compare(previous.constant, this.constant).is_eq() => {}
-            Some(_) => (along, order) = (along.max(this.along), order + 1),
+            Some(_) => (offset, order) = (offset.max(this.offset), order + 1),
         }
-        let before = start_of(gap_rank(this.gap.index)) | along << ORDER_BITS | (2 * order + 1);
+        let before = start_of(gap_rank(this.gap.index)) | offset << ORDER_BITS | (2 * order + 1);
         points[this.constant] = Point {
             before,
             after: before + 1,

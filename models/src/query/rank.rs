@@ -1,10 +1,10 @@
-//! The numbering of a column's values: NULL is 0, gaps are odd, and named values are even.
+//! Ranks, which number a column's values in order: NULL is 0, gaps are odd, and dictionary values are even.
 
 pub type Rank = u16;
 
 pub const NULL_RANK: Rank = 0;
 
-/// The rank of the dictionary's value number `index`.
+/// Returns the rank of the dictionary's value at `index`.
 pub const fn value_rank(index: usize) -> Rank {
     (2 * index + 2) as Rank
 }

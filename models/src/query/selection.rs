@@ -1,4 +1,4 @@
-//! How much of each rank a filter takes.
+//! Selections: the fraction of each rank that a filter selects.
 
 use std::ops::Range;
 
@@ -6,33 +6,33 @@ use smallvec::SmallVec;
 
 use super::rank::Rank;
 
-/// The share of a rank that is taken entirely.
+/// The fixed-point fraction that means one: a rank that is selected entirely.
 pub const WHOLE: u32 = 1 << 24;
 
-/// Whether a column's type can say how far along a gap a constant lies.
+/// Whether a column's type lets a constant's position within a gap be interpolated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gaps {
     Measured,
     Opaque,
 }
 
-/// Ranks `start..end`, taken whole; or one gap, taken in part.
+/// Either the whole of ranks `start..end`, or a fraction of one gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
     pub start: Rank,
     pub end: Rank,
-    /// Out of [`WHOLE`].
+    /// The selected fraction, out of [`WHOLE`].
     pub share: u32,
 }
 
-/// Ascending, disjoint spans.
+/// The ranks of one column that a filter selects, as ascending, disjoint spans.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selection {
     spans: SmallVec<[Span; 3]>,
 }
 
 impl Selection {
-    /// Whole ranks, given in ascending order.
+    /// Selects whole ranks, which must be given in ascending order.
     pub fn of_ranks(ranges: impl IntoIterator<Item = Range<Rank>>) -> Self {
         let mut selection = Self::default();
         for range in ranges {
@@ -41,14 +41,14 @@ impl Selection {
         selection
     }
 
-    /// One of the `values` that a rank holds.
+    /// Selects a single value from a rank that holds `values` distinct ones.
     pub fn one_of(rank: Rank, values: u32) -> Self {
         let mut selection = Self::default();
         selection.push(rank, rank + 1, WHOLE.div_ceil(values));
         selection
     }
 
-    /// The ranks of both, each with the smaller of its shares.
+    /// Returns the ranks that both select, each with the smaller of its two fractions.
     pub fn intersection(&self, other: &Self) -> Self {
         let mut both = Self::default();
         for here in &self.spans {
@@ -64,7 +64,7 @@ impl Selection {
         &self.spans
     }
 
-    /// From the first rank touched to the last.
+    /// Returns the range from the first selected rank to the last.
     pub fn hull(&self) -> Range<Rank> {
         self.spans
             .first()
@@ -72,12 +72,12 @@ impl Selection {
             .map_or(0..0, |(first, last)| first.start..last.end)
     }
 
-    /// Whether no gap is taken in part.
+    /// Whether no gap is only partly selected.
     pub fn is_whole(&self) -> bool {
         self.spans.iter().all(|span| span.share == WHOLE)
     }
 
-    /// How much of a rank is taken, out of [`WHOLE`].
+    /// Returns the selected fraction of a rank, out of [`WHOLE`].
     pub fn share_of(&self, rank: Rank) -> u32 {
         let span = self
             .spans
@@ -86,14 +86,18 @@ impl Selection {
             .map_or(0, |span| span.share)
     }
 
-    /// Adds ranks above the rest. Whole spans that touch become one.
-    pub(crate) fn push(&mut self, start: Rank, end: Rank, share: u32) {
+    /// Appends ranks above those already selected, merging whole spans that touch.
+    pub(crate) fn push(&mut self, start: Rank, end: Rank, fraction: u32) {
         match self.spans.last_mut() {
             _ if start >= end => {}
-            Some(last) if last.end >= start && last.share == WHOLE && share == WHOLE => {
+            Some(last) if last.end >= start && last.share == WHOLE && fraction == WHOLE => {
                 last.end = last.end.max(end);
             }
-            _ => self.spans.push(Span { start, end, share }),
+            _ => self.spans.push(Span {
+                start,
+                end,
+                share: fraction,
+            }),
         }
     }
 }

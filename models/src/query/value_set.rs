@@ -35,7 +35,7 @@ impl Op {
     }
 }
 
-/// Ascending cuts: the set holds what lies between the first and second, the third and fourth...
+/// A set of values as ascending cuts: it holds what lies between the first and second, the third and fourth, and so on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ValueSet {
     cuts: SmallVec<[Cut; 4]>,
@@ -85,27 +85,27 @@ impl ValueSet {
         }
     }
 
-    /// The set for a test that was tried on NULL and on each of a dictionary's values. A gap passes if
-    /// the two nearest values do. A value past every dictionary passes too, so that the set is never
-    /// empty: a query must keep the same alternatives in the dictionaries of new values.
+    /// Builds the set for a test that was evaluated on NULL and on each dictionary value. A gap passes if the two
+    /// nearest values do. A dummy value beyond every dictionary passes too, so that the set is never empty: a query
+    /// must reduce to the same alternatives in the dictionaries of new values.
     pub fn of_passing(null_passes: bool, passes: &[bool]) -> Self {
         let gap_passes = |index: usize| {
             let above = index.min(passes.len().saturating_sub(1)).max(1);
             passes.get(above - 1..=above) == Some(&[true; 2])
         };
         let mut cuts = SmallVec::new();
-        let mut from_here = |rank: Rank, passes: bool| {
+        let mut mark = |rank: Rank, passes: bool| {
             if passes != (cuts.len() % 2 == 1) {
                 cuts.push(start_of(rank));
             }
         };
-        from_here(NULL_RANK, null_passes);
+        mark(NULL_RANK, null_passes);
         for (index, &value_passes) in passes.iter().enumerate() {
-            from_here(gap_rank(index), gap_passes(index));
-            from_here(value_rank(index), value_passes);
+            mark(gap_rank(index), gap_passes(index));
+            mark(value_rank(index), value_passes);
         }
-        from_here(gap_rank(passes.len()), gap_passes(passes.len()));
-        from_here(value_rank(passes.len()), false);
+        mark(gap_rank(passes.len()), gap_passes(passes.len()));
+        mark(value_rank(passes.len()), false);
         Self { cuts }.union(&Self::any_of([Point::value(limits::VALUES)]))
     }
 
@@ -125,7 +125,7 @@ impl ValueSet {
         self.combine(other, |here, there| here && !there)
     }
 
-    /// By rank, whether it holds NULL and each of a dictionary's `values`. The entries of gaps mean nothing.
+    /// Returns, by rank, whether the set contains NULL and each of a dictionary's `values`. Ignore the gaps' entries.
     pub fn holds_ranks(&self, values: usize) -> Vec<bool> {
         let mut holds = vec![false; usize::from(value_rank(values))];
         let end = holds.len();
@@ -142,8 +142,8 @@ impl ValueSet {
         pairs.iter().map(|&[from, to]| from..to)
     }
 
-    /// The values for which `keep` holds, given whether each set has them. It merges the two lists
-    /// of cuts: a value is in a set if an odd number of its cuts come before it.
+    /// Returns the values for which `keep` holds, given whether each set contains them. Merges the two lists of cuts: a
+    /// value is in a set if an odd number of that set's cuts precede it.
     fn combine(&self, other: &Self, keep: impl Fn(bool, bool) -> bool) -> Self {
         let (left, right) = (&self.cuts, &other.cuts);
         let mut cuts = SmallVec::new();

@@ -1,6 +1,6 @@
-//! The range that an estimate is held to.
+//! The range that a row estimate is clamped to.
 
-/// The least and the most rows that a query can return.
+/// The minimum and maximum number of rows that a query can return.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bounds {
     pub least: f64,
@@ -8,18 +8,18 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    /// For a network whose output is served as it is.
+    /// Bounds that leave any estimate unchanged.
     pub const NONE: Self = Self {
         least: 0.0,
         most: f64::INFINITY,
     };
 
-    /// The nearest count within the bounds. A NaN gives the least, and if they cross, `most` wins.
+    /// Returns the nearest count within the bounds. NaN becomes `min`, and `max` wins if the bounds cross.
     pub fn clamp(self, rows: f64) -> f64 {
         rows.max(self.least).min(self.most)
     }
 
-    /// Whether they leave nothing to estimate.
+    /// Whether the bounds meet, which leaves nothing to estimate.
     pub fn is_exact(self) -> bool {
         self.least >= self.most
     }

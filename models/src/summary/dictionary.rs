@@ -1,9 +1,9 @@
-//! A column's named values in ascending order, in the text form of their type.
+//! A column's dictionary: the values that have a rank of their own, in ascending order and in their type's text form.
 
 use crate::shared::Shared;
 use crate::{Invalid, limits, require};
 
-/// The values share one buffer, so that loading a model does not allocate for each.
+/// A list of strings in one buffer, so that loading a model does not allocate for each value.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Dictionary {
     pub(crate) text: Shared<u8>,
@@ -26,8 +26,8 @@ impl<S: AsRef<str>> FromIterator<S> for Dictionary {
 }
 
 impl Dictionary {
-    /// Checks what a file gave, so that [`Self::get`] can trust it. A value may have `longest` bytes.
-    pub(crate) fn check(&self, longest: usize) -> Result<(), Invalid> {
+    /// Validates a dictionary from a file, so that [`Self::get`] can trust it. No value may exceed `max_bytes`.
+    pub(crate) fn check(&self, max_bytes: usize) -> Result<(), Invalid> {
         let text =
             str::from_utf8(&self.text).map_err(|_| Invalid("a value is not UTF-8".to_owned()))?;
         require(!text.contains('\0'), "a value holds a zero byte")?;
@@ -36,7 +36,7 @@ impl Dictionary {
         for &end in self.ends.iter() {
             let value = text.get(start..end as usize);
             require(
-                value.is_some_and(|value| value.len() <= longest),
+                value.is_some_and(|value| value.len() <= max_bytes),
                 "a value has a wrong length",
             )?;
             start = end as usize;

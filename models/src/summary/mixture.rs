@@ -1,5 +1,5 @@
-//! The soft bitmap. The table is cut into clusters within which columns are nearly independent; a
-//! cluster's entry is the product of its columns' passing shares.
+//! The mixture model behind the soft bitmap. The table is divided into clusters within which columns are nearly
+//! independent, so a query's selectivity in a cluster is the product of its filters' selectivities there.
 
 use std::ops::{Deref, DerefMut};
 
@@ -9,13 +9,13 @@ use crate::query::{Filter, Query, Rank, Span, WHOLE};
 use crate::shared::Shared;
 use crate::{Invalid, limits, require};
 
-/// A whole cluster in a cumulative histogram, and a whole bin in a place along one.
+/// Fixed-point one, both for a fraction of a cluster and for an offset within a bin.
 const FULL: u64 = 1 << kernels::FULL_BITS;
 
-/// For each cluster, the share of its rows that pass a query.
+/// A query's selectivity in each cluster.
 #[derive(Clone)]
 pub struct SoftBitmap {
-    shares: [f32; limits::CLUSTERS],
+    selectivities: [f32; limits::CLUSTERS],
     clusters: usize,
 }
 
@@ -23,13 +23,13 @@ impl Deref for SoftBitmap {
     type Target = [f32];
 
     fn deref(&self) -> &[f32] {
-        &self.shares[..self.clusters]
+        &self.selectivities[..self.clusters]
     }
 }
 
 impl DerefMut for SoftBitmap {
     fn deref_mut(&mut self) -> &mut [f32] {
-        &mut self.shares[..self.clusters]
+        &mut self.selectivities[..self.clusters]
     }
 }
 
@@ -38,12 +38,12 @@ impl DerefMut for SoftBitmap {
 pub struct Histograms {
     /// Each bin's first rank, then the end of the ranks.
     pub(crate) edges: Shared<Rank>,
-    /// A row for each edge and an entry for each cluster: its share below the edge, out of `FULL`.
+    /// A matrix of edges by clusters: the fraction of the cluster that lies below the edge, out of `FULL`.
     pub(crate) cumulative: Shared<u16>,
 }
 
 impl Histograms {
-    /// `counts` holds each cluster's bins in turn.
+    /// Builds the histograms from `counts`, a matrix of clusters by bins.
     pub fn from_counts(edges: Vec<Rank>, counts: &[u32]) -> Self {
         let bins = edges.len() - 1;
         let clusters = counts.len() / bins;
@@ -72,57 +72,60 @@ impl Histograms {
         &self.edges
     }
 
-    /// Each cluster's share of the rows that come before `position` in the column's order.
-    pub(crate) fn shares_below(&self, marginal: &Marginal, position: u64) -> Vec<f64> {
+    /// Returns the fraction of each cluster's rows that precede row `position` in the column's sort order.
+    pub(crate) fn fractions_below(&self, marginal: &Marginal, position: u64) -> Vec<f64> {
         let clusters = self.cumulative.len() / self.edges.len();
         let bins = &self.edges[..self.edges.len() - 1];
         let bin = bins.partition_point(|&edge| marginal.below(edge) <= position) - 1;
         let rows = marginal.within(self.edges[bin]..self.edges[bin + 1]);
-        let along = match position - marginal.below(self.edges[bin]) {
+        let offset = match position - marginal.below(self.edges[bin]) {
             before if before < rows => before as f64 / rows as f64,
             _ => 1.0,
         };
         let row = |edge: usize| &self.cumulative[edge * clusters..][..clusters];
-        let share = |(&below, &above): (&u16, &u16)| {
-            (f64::from(below) + along * (f64::from(above) - f64::from(below))) / FULL as f64
+        let fraction = |(&below, &above): (&u16, &u16)| {
+            (f64::from(below) + offset * (f64::from(above) - f64::from(below))) / FULL as f64
         };
-        row(bin).iter().zip(row(bin + 1)).map(share).collect()
+        row(bin).iter().zip(row(bin + 1)).map(fraction).collect()
     }
 
-    /// A rank's start in bins times `FULL`. Inside a bin it follows the column's own counts.
-    fn place(&self, marginal: &Marginal, rank: Rank) -> u64 {
+    /// Returns where a rank starts, in bins times `FULL`. Within a bin, the column's marginal gives the offset.
+    fn bin_position(&self, marginal: &Marginal, rank: Rank) -> u64 {
         let bin = self.edges.partition_point(|&edge| edge <= rank) - 1;
         let before = marginal.within(self.edges[bin]..rank);
-        let along = if before == 0 {
+        let offset = if before == 0 {
             0
         } else {
             before * FULL / marginal.within(self.edges[bin]..self.edges[bin + 1])
         };
-        bin as u64 * FULL + along
+        bin as u64 * FULL + offset
     }
 
-    /// The histogram's rows on either side of a [`Self::place`].
-    fn between(&self, place: u64, clusters: usize) -> Between<'_> {
+    /// Returns the rows of the cumulative histogram on either side of a [`Self::bin_position`].
+    fn between(&self, position: u64, clusters: usize) -> Between<'_> {
         let row = |edge: u64| &self.cumulative[edge as usize * clusters..][..clusters];
         Between {
-            below: row(place / FULL),
-            above: row(place.div_ceil(FULL)),
-            along: (place % FULL) as i32,
+            below: row(position / FULL),
+            above: row(position.div_ceil(FULL)),
+            offset: (position % FULL) as i32,
         }
     }
 
-    /// Multiplies each cluster's entry by its share of the spans.
+    /// Multiplies each cluster's entry in `bitmap` by the spans' selectivity in that cluster.
     fn narrow(&self, marginal: &Marginal, spans: &[Span], bitmap: &mut [f32]) {
         let clusters = bitmap.len();
-        // Spans that touch are read as one run of places, `from..to`; `earlier` sums the runs before it.
+        let between = |position: u64| self.between(position, clusters);
+        // Spans that touch are read as one run of bin positions, `from..to`; `earlier` sums the runs before it.
         let mut earlier = Vec::new();
         let (mut from, mut to) = (0, 0);
-        for (at, span) in spans.iter().enumerate() {
-            let start = self.place(marginal, span.start);
-            let end = self.place(marginal, span.end);
+        for (index, span) in spans.iter().enumerate() {
+            let start = self.bin_position(marginal, span.start);
+            let end = self.bin_position(marginal, span.end);
             let length = ((end - start) * u64::from(span.share)).div_ceil(u64::from(WHOLE));
-            // A gap lies in one bin, so its part may sit at either end: next to a neighbour saves a pass.
-            let joins_next = spans.get(at + 1).is_some_and(|next| next.start == span.end);
+            // A gap lies in one bin, so its selected part can go at either end. Joining a neighbour saves a pass.
+            let joins_next = spans
+                .get(index + 1)
+                .is_some_and(|next| next.start == span.end);
             let start = if joins_next && start != to {
                 end - length
             } else {
@@ -131,22 +134,13 @@ impl Histograms {
             if start != to {
                 if from < to {
                     earlier.resize(clusters, 0);
-                    kernels::add_shares(
-                        &mut earlier,
-                        self.between(from, clusters),
-                        self.between(to, clusters),
-                    );
+                    kernels::add_selectivities(&mut earlier, between(from), between(to));
                 }
                 from = start;
             }
             to = start + length;
         }
-        kernels::multiply_by_shares(
-            bitmap,
-            self.between(from, clusters),
-            self.between(to, clusters),
-            &earlier,
-        );
+        kernels::multiply_by_selectivities(bitmap, between(from), between(to), &earlier);
     }
 }
 
@@ -162,7 +156,7 @@ impl Mixture {
         Self { sizes, columns }
     }
 
-    /// Passes only a mixture that any query of these columns can read within its arrays.
+    /// Checks that no query on these columns can index outside the mixture's arrays.
     pub(crate) fn check(&self, marginals: &[Marginal]) -> Result<(), Invalid> {
         let clusters = self.sizes.len();
         require(
@@ -201,7 +195,8 @@ impl Mixture {
         &self.columns[column]
     }
 
-    /// Alternatives combine as 1 - product(1 - p), which rises with each; inclusion-exclusion would not.
+    /// Returns the query's selectivity in each cluster. Alternatives combine as 1 - product(1 - p), which is monotone
+    /// in each p, unlike inclusion-exclusion. The result is the minimum over the query's hull and all its unions.
     pub fn soft_bitmap(&self, marginals: &[Marginal], query: &Query) -> SoftBitmap {
         let mut bitmap = self.conjunction(marginals, &query.filters);
         for terms in query.unions() {
@@ -209,23 +204,24 @@ impl Mixture {
             // Rounding must not put a union below its largest alternative.
             let mut best = vec![0f32; bitmap.len()];
             for term in terms {
-                for (cluster, &share) in self.conjunction(marginals, term).iter().enumerate() {
-                    failing[cluster] *= 1.0 - f64::from(share);
-                    best[cluster] = best[cluster].max(share);
+                let of_term = self.conjunction(marginals, term);
+                for (cluster, &selectivity) in of_term.iter().enumerate() {
+                    failing[cluster] *= 1.0 - f64::from(selectivity);
+                    best[cluster] = best[cluster].max(selectivity);
                 }
             }
-            for (cluster, share) in bitmap.iter_mut().enumerate() {
-                *share = share.min(best[cluster].max((1.0 - failing[cluster]) as f32));
+            for (cluster, selectivity) in bitmap.iter_mut().enumerate() {
+                *selectivity = selectivity.min(best[cluster].max((1.0 - failing[cluster]) as f32));
             }
         }
         bitmap
     }
 
-    /// Each cluster's product of its columns' passing shares.
+    /// Returns, for each cluster, the product of the filters' selectivities.
     #[inline(always)]
     fn conjunction(&self, marginals: &[Marginal], filters: &[Filter]) -> SoftBitmap {
         let mut bitmap = SoftBitmap {
-            shares: [1.0; limits::CLUSTERS],
+            selectivities: [1.0; limits::CLUSTERS],
             clusters: self.sizes.len(),
         };
         for Filter { column, selection } in filters {

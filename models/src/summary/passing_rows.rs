@@ -1,12 +1,15 @@
-//! Which rows of a sample pass a query, a bit for each.
+//! Bitmaps of the sample rows that pass a query.
+
+use std::iter::zip;
 
 use multiversion::multiversion;
 
-/// A row in a partly selected gap is one that may pass. Both sets only grow as the query loosens.
+/// The rows that surely pass, and those that possibly do, as a row in a partly selected gap may. Both bitmaps only grow
+/// as the query loosens.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PassingRows {
     pub surely: Vec<u64>,
-    /// Has those that surely pass.
+    /// A superset of `surely`.
     pub possibly: Vec<u64>,
 }
 
@@ -21,14 +24,8 @@ impl PassingRows {
     }
 
     pub fn intersect(&mut self, other: &Self) {
-        for (ours, theirs) in [
-            (&mut self.surely, &other.surely),
-            (&mut self.possibly, &other.possibly),
-        ] {
-            ours.iter_mut()
-                .zip(theirs)
-                .for_each(|(ours, theirs)| *ours &= theirs);
-        }
+        zip(&mut self.surely, &other.surely).for_each(|(ours, theirs)| *ours &= theirs);
+        zip(&mut self.possibly, &other.possibly).for_each(|(ours, theirs)| *ours &= theirs);
     }
 }
 
@@ -41,9 +38,9 @@ pub fn count_bits(bits: &[u64]) -> usize {
     count
 }
 
-/// For each of `rows`, its bit among `bits`; zero for one past their end.
+/// Returns a bitmap of the bit that each of `rows` has in `bits`; a row beyond their end gets zero.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-pub fn look_up(bits: &[u64], rows: &[u32]) -> Vec<u64> {
+pub fn gather_bits(bits: &[u64], rows: &[u32]) -> Vec<u64> {
     // With a last word of zeros for the rows past the end, the loop needs no branch.
     let halves = [bytemuck::cast_slice::<u64, u32>(bits), &[0]].concat();
     let last = (halves.len() - 1) as u32;
@@ -55,16 +52,16 @@ pub fn look_up(bits: &[u64], rows: &[u32]) -> Vec<u64> {
         let bit = |row: u32| halves[(row / 32).min(last) as usize] >> (row % 32) & 1;
         *half = (0..)
             .zip(rows)
-            .fold(0, |half, (place, &row)| half | bit(row) << place);
+            .fold(0, |half, (position, &row)| half | bit(row) << position);
     }
     found
 }
 
-/// Ascending.
+/// Returns the positions of the set bits, in ascending order.
 pub fn set_bits(bits: &[u64]) -> impl Iterator<Item = usize> {
-    bits.iter().enumerate().flat_map(|(at, &word)| {
+    bits.iter().enumerate().flat_map(|(index, &word)| {
         let without_lowest = |&word: &u64| Some(word & word.wrapping_sub(1));
         let words = std::iter::successors(Some(word), without_lowest).take_while(|&word| word != 0);
-        words.map(move |word| 64 * at + word.trailing_zeros() as usize)
+        words.map(move |word| 64 * index + word.trailing_zeros() as usize)
     })
 }

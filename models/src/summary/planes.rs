@@ -1,5 +1,5 @@
-//! One column of the sample, stored a bit at a time, as in Li and Patel's "BitWeaving" (SIGMOD 2013).
-//! A rank takes only the bits that it needs, and a range is tested on a whole block of rows at once.
+//! One column of the sample, stored as bit planes, as in Li and Patel's "BitWeaving" (SIGMOD 2013). A row's *code* is
+//! its rank, in only as many bits as the column needs, and a range is tested on a whole block of rows at once.
 
 use std::array::from_fn;
 use std::ops::Range;
@@ -13,8 +13,8 @@ pub(super) const WORDS: usize = 8;
 /// Rows that are tested together.
 pub(super) const BLOCK: usize = 64 * WORDS;
 
-/// From this many ranges on, a block's codes are first cut into digits of so many bits.
-const LIST: usize = 12;
+/// From this many ranges on, single codes are tested a digit of [`DIGIT_BITS`] at a time, by [`equal_to_any`].
+const MIN_LIST_RANGES: usize = 12;
 const DIGIT_BITS: usize = 3;
 
 /// A bit for each row of a block.
@@ -22,9 +22,9 @@ pub(super) type Bits = [u64; WORDS];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Planes {
-    /// One if no row lies in a gap: every rank is then even, and its lowest bit is not kept.
+    /// The low bits of a rank that its code omits: one if no row lies in a gap, since every rank is then even.
     pub(crate) shift: u8,
-    /// The planes of each block.
+    /// The number of planes in each block, which is the bits of a code.
     depth: usize,
     /// Each block's planes in turn, lowest bit first.
     pub(crate) words: Shared<u64>,
@@ -36,10 +36,10 @@ impl Planes {
         let shift = u8::from(used_bits.is_multiple_of(2));
         let depth = Self::depth(used_bits >> shift);
         let mut words = vec![0; ranks.len().div_ceil(BLOCK) * depth * WORDS];
-        for (at, ranks) in ranks.chunks(64).enumerate() {
+        for (chunk, ranks) in ranks.chunks(64).enumerate() {
             for bit in 0..depth {
                 let push = |word: u64, rank: &Rank| word << 1 | u64::from(rank >> shift >> bit & 1);
-                words[(at / WORDS * depth + bit) * WORDS + at % WORDS] =
+                words[(chunk / WORDS * depth + bit) * WORDS + chunk % WORDS] =
                     ranks.iter().rev().fold(0, push);
             }
         }
@@ -50,7 +50,7 @@ impl Planes {
         }
     }
 
-    /// Checks the parts that a file gave: whole planes, and no more of them than a rank has bits.
+    /// Builds the planes from a file's words, checking that each plane is whole and that a code fits a rank.
     pub(crate) fn from_parts(shift: u8, words: Shared<u64>, rows: usize) -> Result<Self, Invalid> {
         let plane = rows.div_ceil(BLOCK).max(1) * WORDS;
         let depth = words.len() / plane;
@@ -66,12 +66,12 @@ impl Planes {
         })
     }
 
-    /// The bits that numbers up to `largest` take.
+    /// Returns the number of bits needed for codes up to `largest`.
     pub fn depth(largest: Rank) -> usize {
         largest.max(1).ilog2() as usize + 1
     }
 
-    /// The most of `rows` that leave no block partly filled.
+    /// Rounds a number of rows down to whole blocks.
     pub fn whole_blocks(rows: usize) -> usize {
         rows / BLOCK * BLOCK
     }
@@ -88,7 +88,7 @@ impl Planes {
         self.block(row / BLOCK).iter().rev().fold(0, push) << self.shift
     }
 
-    /// Every row's rank, and zeros to fill the last block.
+    /// Returns every row's rank, padded with zeros to the end of the last block.
     pub(super) fn ranks(&self) -> impl Iterator<Item = Rank> {
         (0..self.blocks() * WORDS).flat_map(|word| {
             let mut ranks: [Rank; 64] = [0; 64];
@@ -101,7 +101,7 @@ impl Planes {
         })
     }
 
-    /// The stored numbers that stand for some ranks.
+    /// Returns the range of codes for ranks `start..end`.
     pub(super) fn codes(&self, start: Rank, end: Rank) -> Range<u32> {
         let code = |rank: Rank| {
             ((u32::from(rank) + u32::from(self.shift)) >> self.shift).min(1 << self.depth)
@@ -109,11 +109,11 @@ impl Planes {
         code(start)..code(end)
     }
 
-    /// The block's rows that lie in any of some ranges of [`Self::codes`], none of them empty.
+    /// Returns the block's rows that lie in any of some non-empty ranges of [`Self::codes`].
     #[inline(always)]
     pub(super) fn within(&self, block: usize, ranges: &[Range<u32>]) -> Bits {
         let (planes, mut within) = (self.block(block), [0; WORDS]);
-        let is_list = ranges.len() >= LIST;
+        let is_list = ranges.len() >= MIN_LIST_RANGES;
         if is_list {
             let single = ranges.iter().filter(|range| range.len() == 1);
             within = equal_to_any(planes, single.map(|range| range.start));
@@ -150,7 +150,7 @@ fn equal(planes: &[Bits], mut code: u32) -> Bits {
     rows
 }
 
-/// The rows that have one of the `codes`. Those with each value of each digit are found once.
+/// Returns the rows that have any of the `codes`. The rows for each value of each digit are computed only once.
 #[inline(always)]
 fn equal_to_any(planes: &[Bits], codes: impl Iterator<Item = u32>) -> Bits {
     const DIGITS: usize = (Rank::BITS as usize).div_ceil(DIGIT_BITS);
@@ -173,8 +173,8 @@ fn equal_to_any(planes: &[Bits], codes: impl Iterator<Item = u32>) -> Bits {
     any
 }
 
-/// The rows whose code is `code` or more. It works from the lowest bit up: each plane outranks
-/// those before it, which settle its ties.
+/// Returns the rows whose code is at least `code`. The comparison goes from the lowest bit up: each plane overrides the
+/// lower ones, which only break its ties.
 #[inline(always)]
 fn at_least(planes: &[Bits], code: u32) -> Bits {
     if code >> planes.len() != 0 {
@@ -202,8 +202,8 @@ mod tests {
                 .collect();
             let planes = Planes::new(&ranks);
             let range =
-                |at: usize| u32::from(ranks[at])..u32::from(ranks[at]) + 1 + u32::from(at == 5);
-            let ranges: Vec<_> = (0..2 * LIST).map(range).collect();
+                |row: usize| u32::from(ranks[row])..u32::from(ranks[row]) + 1 + u32::from(row == 5);
+            let ranges: Vec<_> = (0..2 * MIN_LIST_RANGES).map(range).collect();
             let within = planes.within(0, &ranges);
             for (row, &rank) in ranks.iter().enumerate() {
                 let is_listed = ranges.iter().any(|range| range.contains(&rank.into()));

@@ -1,24 +1,22 @@
-//! Putting a summary's rows into other dictionaries, without reading the rows again.
+//! Translates a summary's ranks to new dictionaries, without reading the table again.
 //!
-//! Both dictionaries keep the column's order, so a row keeps its position in that order. Where a rank
-//! has been split, its rows are dealt out among the parts.
+//! Both dictionaries follow the column's sort order, so a row keeps its position in that order. Where a rank has been
+//! split, its rows are distributed among the new ranks.
 
 use super::marginal::Marginal;
 use super::mixture::{Histograms, Mixture};
 use super::sample::Sample;
 use super::table::Summary;
+use super::{GOLDEN, Planes};
 use crate::query::Rank;
 use crate::{Invalid, require};
 
-/// Multiples of 2^64 over the golden ratio spread evenly, whatever their number.
-const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
-
-/// The same rows of one column, counted in two dictionaries.
+/// The mapping between two dictionaries of one column, given by the same rows' counts in each.
 pub struct Reranking {
     from: Marginal,
     to: Marginal,
-    /// For each rank of the first, its one rank in the second; `None` if it is split.
-    whole: Vec<Option<Rank>>,
+    /// The new rank of each old rank, or `None` if the old rank is split.
+    unsplit: Vec<Option<Rank>>,
 }
 
 impl Reranking {
@@ -28,28 +26,28 @@ impl Reranking {
             "the dictionaries count other rows",
         )?;
         let rank_at = |position: u64| to.rank_at(position.min(to.rows() - 1));
-        let whole = |rank: Rank| {
+        let unsplit = |rank: Rank| {
             let first = rank_at(from.below(rank));
             (to.below(first + 1) >= from.below(rank + 1)).then_some(first)
         };
         Ok(Self {
-            whole: (0..from.ranks()).map(whole).collect(),
+            unsplit: (0..from.ranks()).map(unsplit).collect(),
             from,
             to,
         })
     }
 
-    /// The rows in the second dictionary.
+    /// Returns the column's counts in the new dictionary.
     pub fn counts(&self) -> &Marginal {
         &self.to
     }
 
-    /// The new rank of some row number `row`.
+    /// Returns the new rank of a row with the old `rank`. If that rank is split, the row's number picks the part.
     pub fn rank(&self, rank: Rank, row: usize) -> Rank {
         let rank = rank.min(self.from.ranks() - 1);
-        self.whole[usize::from(rank)].unwrap_or_else(|| {
-            let along = (row as u64).wrapping_mul(GOLDEN) >> 32;
-            let position = self.from.below(rank) + ((along * self.from.count(rank)) >> 32);
+        self.unsplit[usize::from(rank)].unwrap_or_else(|| {
+            let offset = (row as u64).wrapping_mul(GOLDEN) >> 32;
+            let position = self.from.below(rank) + ((offset * self.from.count(rank)) >> 32);
             self.to.rank_at(position)
         })
     }
@@ -60,7 +58,7 @@ impl Reranking {
         ranks.map(|(row, rank)| self.rank(rank, row)).collect()
     }
 
-    /// Whether a bin may start at this new rank and yet split no old bin, beyond the rank itself.
+    /// Whether a bin can start at this new rank without splitting an old bin, except within the rank itself.
     pub fn is_edge(&self, histograms: &Histograms, rank: Rank) -> bool {
         let (edges, start) = (histograms.edges(), self.to.below(rank));
         let next = edges.partition_point(|&edge| self.from.below(edge) < start);
@@ -69,12 +67,13 @@ impl Reranking {
             .is_some_and(|&edge| self.from.below(edge) < start + self.to.count(rank).max(1))
     }
 
-    /// Each cluster's rows in turn, in bins that have these `edges` among the new ranks. They are
-    /// rounded up, so that no bin is emptied.
+    /// Returns row counts as a matrix of clusters by bins, for bins with these `edges` among the new ranks. An occupied
+    /// bin gets at least one row.
     pub fn bin_counts(&self, histograms: &Histograms, sizes: &[f32], edges: &[Rank]) -> Vec<u32> {
         const ROUNDING_ERROR: f64 = 1e-6;
-        let shares_below = |&edge: &Rank| histograms.shares_below(&self.from, self.to.below(edge));
-        let below: Vec<_> = edges.iter().map(shares_below).collect();
+        let fractions_below =
+            |&edge: &Rank| histograms.fractions_below(&self.from, self.to.below(edge));
+        let below: Vec<_> = edges.iter().map(fractions_below).collect();
         let mut counts = Vec::with_capacity(sizes.len() * edges.len());
         for (cluster, &size) in sizes.iter().enumerate() {
             counts.extend(below.windows(2).map(|ends| {
@@ -85,35 +84,31 @@ impl Reranking {
         counts
     }
 
+    /// Returns a column's histograms over the new ranks, keeping the old bins as far as possible.
     fn histograms(&self, histograms: &Histograms, sizes: &[f32]) -> Histograms {
         let is_kept = |&rank: &Rank| self.to.count(rank) > 0 && self.is_edge(histograms, rank);
-        let inner = (1..self.to.ranks()).filter(is_kept);
-        let edges: Vec<_> = [0]
-            .into_iter()
-            .chain(inner)
-            .chain([self.to.ranks()])
-            .collect();
+        let mut edges = vec![0];
+        edges.extend((1..self.to.ranks()).filter(is_kept));
+        edges.push(self.to.ranks());
         let counts = self.bin_counts(histograms, sizes, &edges);
         Histograms::from_counts(edges, &counts)
     }
 }
 
 impl Sample {
-    /// `rerankings` has one for each column.
+    /// Returns the sample in the new dictionaries, given a reranking for each column.
     pub(crate) fn reranked(&self, rerankings: &[Reranking]) -> Self {
-        let planes = |(column, reranking): (usize, &Reranking)| {
-            super::Planes::new(&reranking.ranks(self, column))
-        };
+        let planes = |column: usize| Planes::new(&rerankings[column].ranks(self, column));
         Self {
             rows: self.rows,
-            columns: rerankings.iter().enumerate().map(planes).collect(),
+            columns: (0..rerankings.len()).map(planes).collect(),
             block_clusters: self.block_clusters.clone(),
         }
     }
 }
 
 impl Summary {
-    /// The same clusters, and at most `sample_rows` of the sample.
+    /// Returns the summary in the new dictionaries, with the same clusters and at most `sample_rows` sample rows.
     pub(crate) fn reranked(
         &self,
         rerankings: &[Reranking],
@@ -128,7 +123,7 @@ impl Summary {
             rerankings.iter().map(|column| column.to.clone()).collect(),
             self.sample.thinned(sample_rows).reranked(rerankings),
             mixture,
-            self.enough_hits,
+            self.max_hits,
         )
     }
 }

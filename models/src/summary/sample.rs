@@ -1,7 +1,8 @@
-//! The sample bitmap: which of some stored rows pass a query.
+//! The sample of ranked rows, which yields MSCN's sample bitmap and the count of a query's hits.
 
 use std::array::from_fn;
 use std::ops::Range;
+use std::slice::from_ref;
 
 use multiversion::multiversion;
 use smallvec::SmallVec;
@@ -11,12 +12,12 @@ use super::planes::{BLOCK, Bits, Planes, WORDS};
 use crate::query::{Filter, Query, Rank, WHOLE};
 use crate::{Invalid, require};
 
-/// Ranges of one column that are tested a block at a time; the last stands in for any more.
-const MOST_RANGES: usize = 512;
-/// One hit. Hits are summed as integers, so that their order does not matter.
+/// The most ranges of one column that are tested a block at a time; the last is widened to cover any more.
+const MAX_RANGES: usize = 512;
+/// One hit in fixed point. Hits are summed as integers, so that their order does not matter.
 const HIT: u32 = 1 << 16;
 
-/// Rows in cluster order, so that most blocks of a narrow query can be skipped.
+/// Sampled rows in cluster order, so that a selective query can skip most blocks.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Sample {
     pub(crate) rows: usize,
@@ -29,8 +30,8 @@ pub struct Sample {
 struct Probe<'a> {
     planes: &'a Planes,
     covered: SmallVec<[Range<u32>; 2]>,
-    /// Those of the covered codes that may not pass whole.
-    doubtful: SmallVec<[Range<u32>; 2]>,
+    /// The covered codes whose rows may pass only in part, or not at all.
+    partial: SmallVec<[Range<u32>; 2]>,
 }
 
 /// The probes of one conjunction.
@@ -39,18 +40,18 @@ type Probes<'a> = SmallVec<[Probe<'a>; 12]>;
 /// The rows of a block that may pass a query.
 struct Passing {
     whole: Bits,
-    /// Those that must be weighed one by one.
-    doubtful: Bits,
+    /// The rows whose passing fraction must be computed one at a time.
+    partial: Bits,
 }
 
 impl Sample {
-    /// `clusters` gives each row's cluster and must ascend.
+    /// Builds a sample from each column's ranks and each row's cluster. The clusters must ascend.
     pub fn new(columns: Vec<Vec<Rank>>, clusters: &[u16]) -> Self {
-        let exactly: Vec<_> = clusters.iter().map(|&cluster| [cluster; 2]).collect();
-        Self::among_clusters(columns, &exactly)
+        let ranges: Vec<_> = clusters.iter().map(|&cluster| [cluster; 2]).collect();
+        Self::among_clusters(columns, &ranges)
     }
 
-    /// `clusters` gives the first and the last cluster that each row may be in.
+    /// Builds a sample from each column's ranks, and the first and last cluster that each row may be in.
     pub fn among_clusters(columns: Vec<Vec<Rank>>, clusters: &[[u16; 2]]) -> Self {
         let block_clusters = clusters.chunks(BLOCK).flat_map(|block| {
             let widen =
@@ -73,7 +74,7 @@ impl Sample {
         }
     }
 
-    /// Passes only a sample of this many columns, each with all of its rows.
+    /// Checks that the sample has this many columns, each with all of its rows.
     pub(crate) fn check(&self, columns: usize, table_rows: u64) -> Result<(), Invalid> {
         require(
             (1..=table_rows).contains(&(self.rows as u64)),
@@ -90,31 +91,25 @@ impl Sample {
         self.rows
     }
 
-    /// The passing rows, counted no further than `enough`: the cap bounds the work and keeps the
-    /// order. A row in a partly selected gap counts in part. `order` lists filters narrowest first.
-    pub fn hits(&self, query: &Query, soft_bitmap: &[f32], order: &[usize], enough: u32) -> f32 {
-        let enough = enough * HIT;
+    /// Counts the passing rows up to `max_hits`, a cap that bounds the work and preserves monotonicity. A row in a
+    /// partly selected gap counts as a fraction. `order` lists the filters' indexes, most selective first.
+    pub fn hits(&self, query: &Query, soft_bitmap: &[f32], order: &[usize], max_hits: u32) -> f32 {
+        let max_hits = max_hits * HIT;
         let hits = if query.alternatives.is_empty() {
             let mut probes = Probes::new();
-            for &at in order {
-                probes.push(self.probe(&query.filters[at]));
+            for &filter in order {
+                probes.push(self.probe(&query.filters[filter]));
             }
-            count_hits(
-                self,
-                query,
-                std::slice::from_ref(&probes),
-                soft_bitmap,
-                enough,
-            )
+            count_hits(self, query, from_ref(&probes), soft_bitmap, max_hits)
         } else {
-            count_hits(self, query, &self.probes(query), soft_bitmap, enough)
+            count_hits(self, query, &self.probes(query), soft_bitmap, max_hits)
         };
-        hits.min(enough) as f32 / HIT as f32
+        hits.min(max_hits) as f32 / HIT as f32
     }
 
-    /// How much each row passes.
+    /// Returns the sample bitmap: each row's passing fraction, from zero to one.
     pub fn bitmap(&self, query: &Query) -> Vec<f32> {
-        weigh_rows(self, query, &self.probes(query))
+        row_fractions(self, query, &self.probes(query))
     }
 
     pub fn passing_rows(&self, query: &Query) -> PassingRows {
@@ -135,7 +130,7 @@ impl Sample {
         self.block_clusters.as_chunks().0[row / BLOCK]
     }
 
-    /// At most `rows` of the rows, evenly spread.
+    /// Returns a sample of at most `rows` of these rows, evenly spaced.
     pub fn thinned(&self, rows: usize) -> Self {
         let rows = rows.min(self.rows);
         let pick = |column: &Planes| {
@@ -154,30 +149,29 @@ impl Sample {
             .collect()
     }
 
+    /// Translates a filter into ranges of its column's codes.
     #[inline]
     fn probe(&self, Filter { column, selection }: &Filter) -> Probe<'_> {
         let planes = &self.columns[*column];
         let mut probe = Probe {
             planes,
             covered: SmallVec::new(),
-            doubtful: SmallVec::new(),
+            partial: SmallVec::new(),
         };
         for span in selection.spans() {
             let codes = planes.codes(span.start, span.end);
             if !codes.is_empty() {
                 let bridged = append(&mut probe.covered, codes.clone());
                 if bridged.is_some() || span.share != WHOLE {
-                    append(
-                        &mut probe.doubtful,
-                        bridged.unwrap_or(codes.start)..codes.end,
-                    );
+                    let start = bridged.unwrap_or(codes.start);
+                    append(&mut probe.partial, start..codes.end);
                 }
             }
         }
         probe
     }
 
-    /// The block's rows that meet any of the terms.
+    /// Returns the block's rows that may satisfy any of the terms.
     #[inline(always)]
     fn passing(&self, terms: &[Probes<'_>], block: usize) -> Passing {
         let (mut whole, mut covered) = ([0; WORDS], [0; WORDS]);
@@ -197,22 +191,22 @@ impl Sample {
                 }
             }
             covered = from_fn(|word| covered[word] | rows[word]);
-            for probe in probes.iter().filter(|probe| !probe.doubtful.is_empty()) {
-                let doubtful = probe.planes.within(block, &probe.doubtful);
-                rows = from_fn(|word| rows[word] & !doubtful[word]);
+            for probe in probes.iter().filter(|probe| !probe.partial.is_empty()) {
+                let partial = probe.planes.within(block, &probe.partial);
+                rows = from_fn(|word| rows[word] & !partial[word]);
             }
             whole = from_fn(|word| whole[word] | rows[word]);
         }
         Passing {
             whole,
-            doubtful: from_fn(|word| covered[word] & !whole[word]),
+            partial: from_fn(|word| covered[word] & !whole[word]),
         }
     }
 
-    /// Shows `visit` each of the block's `rows` with its share, until that gives false. A row's
-    /// share of a term is the product of its columns' shares, and its best term counts.
+    /// Calls `visit` with each of the block's `rows` and its passing fraction, until it returns false. A row's fraction
+    /// is the largest over the query's terms of the product of its columns' selected fractions.
     #[inline(never)]
-    fn weigh(
+    fn visit_fractions(
         &self,
         query: &Query,
         block: usize,
@@ -223,13 +217,13 @@ impl Sample {
             while bits != 0 {
                 let row = block * BLOCK + 64 * word + bits.trailing_zeros() as usize;
                 bits &= bits - 1;
-                let share = |Filter { column, selection }: &Filter| {
+                let fraction = |Filter { column, selection }: &Filter| {
                     selection.share_of(self.columns[*column].rank(row)) as f32 / WHOLE as f32
                 };
                 let terms = query
                     .terms()
                     .iter()
-                    .map(|term| term.iter().map(share).product::<f32>());
+                    .map(|term| term.iter().map(fraction).product::<f32>());
                 if !visit(row, terms.fold(0.0, f32::max)) {
                     return;
                 }
@@ -238,10 +232,10 @@ impl Sample {
     }
 }
 
-/// Adds codes above the rest. If there is no room, the last range is stretched over codes that were
-/// not asked for, and the first of those is returned.
+/// Appends `codes`, which lie above all the ranges. At [`MAX_RANGES`], widens the last range instead, and returns the
+/// first code that it then covers without having been selected.
 fn append(ranges: &mut SmallVec<[Range<u32>; 2]>, codes: Range<u32>) -> Option<u32> {
-    let is_full = ranges.len() == MOST_RANGES;
+    let is_full = ranges.len() == MAX_RANGES;
     match ranges.last_mut() {
         Some(last) if last.end >= codes.start || is_full => {
             let old_end = std::mem::replace(&mut last.end, codes.end);
@@ -259,24 +253,25 @@ fn is_empty(rows: &Bits) -> bool {
     rows.iter().fold(0, |any, word| any | word) == 0
 }
 
-/// Each row's share, from zero to one.
+/// The vectorised body of [`Sample::bitmap`].
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-fn weigh_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
-    let mut weights = Vec::with_capacity(sample.rows.next_multiple_of(BLOCK));
+fn row_fractions(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
+    let mut fractions = Vec::with_capacity(sample.rows.next_multiple_of(BLOCK));
     for block in 0..sample.rows.div_ceil(BLOCK) {
-        let Passing { whole, doubtful } = sample.passing(terms, block);
+        let Passing { whole, partial } = sample.passing(terms, block);
         for &bits in bytemuck::cast_slice::<u64, u32>(&whole) {
-            weights.extend((0..32).map(|row| if bits & 1 << row == 0 { 0.0 } else { 1.0 }));
+            fractions.extend((0..32).map(|row| if bits & 1 << row == 0 { 0.0 } else { 1.0 }));
         }
-        sample.weigh(query, block, doubtful, |row, share| {
-            weights[row] = share;
+        sample.visit_fractions(query, block, partial, |row, fraction| {
+            fractions[row] = fraction;
             true
         });
     }
-    weights.truncate(sample.rows);
-    weights
+    fractions.truncate(sample.rows);
+    fractions
 }
 
+/// The vectorised body of [`Sample::passing_rows`].
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 fn mark_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> PassingRows {
     let blocks = sample.rows.div_ceil(BLOCK);
@@ -285,13 +280,13 @@ fn mark_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> PassingRows {
         possibly: Vec::with_capacity(blocks * WORDS),
     };
     for block in 0..blocks {
-        let Passing { whole, doubtful } = sample.passing(terms, block);
+        let Passing { whole, partial } = sample.passing(terms, block);
         rows.surely.extend(whole);
         rows.possibly.extend(whole);
-        if !is_empty(&doubtful) {
-            sample.weigh(query, block, doubtful, |row, share| {
-                rows.surely[row / 64] |= u64::from(share >= 1.0) << (row % 64);
-                rows.possibly[row / 64] |= u64::from(share > 0.0) << (row % 64);
+        if !is_empty(&partial) {
+            sample.visit_fractions(query, block, partial, |row, fraction| {
+                rows.surely[row / 64] |= u64::from(fraction >= 1.0) << (row % 64);
+                rows.possibly[row / 64] |= u64::from(fraction > 0.0) << (row % 64);
                 true
             });
         }
@@ -299,36 +294,36 @@ fn mark_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> PassingRows {
     rows
 }
 
-/// The hits in units of [`HIT`], until they reach `enough`. A block is skipped if the soft bitmap
-/// rules out all of its clusters.
+/// Counts hits in units of [`HIT`] until they reach `max_hits`, skipping blocks whose clusters the soft bitmap rules
+/// out.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl+popcnt", "x86_64+avx2+popcnt"))]
 fn count_hits(
     sample: &Sample,
     query: &Query,
     terms: &[Probes],
     soft_bitmap: &[f32],
-    enough: u32,
+    max_hits: u32,
 ) -> u32 {
     let mut hits = 0;
     let (block_clusters, _) = sample.block_clusters.as_chunks();
     for (block, &[first, last]) in block_clusters.iter().enumerate() {
-        let shares = soft_bitmap
+        let selectivities = soft_bitmap
             .get(usize::from(first)..=usize::from(last))
             .unwrap_or(&[]);
-        if shares.iter().all(|&share| share == 0.0) {
+        if selectivities.iter().all(|&entry| entry == 0.0) {
             continue;
         }
-        let Passing { whole, doubtful } = sample.passing(terms, block);
+        let Passing { whole, partial } = sample.passing(terms, block);
         if !is_empty(&whole) {
             hits += whole.iter().map(|word| word.count_ones()).sum::<u32>() * HIT;
         }
-        if hits < enough && !is_empty(&doubtful) {
-            sample.weigh(query, block, doubtful, |_, share| {
-                hits += (share * HIT as f32) as u32;
-                hits < enough
+        if hits < max_hits && !is_empty(&partial) {
+            sample.visit_fractions(query, block, partial, |_, fraction| {
+                hits += (fraction * HIT as f32) as u32;
+                hits < max_hits
             });
         }
-        if hits >= enough {
+        if hits >= max_hits {
             break;
         }
     }

@@ -1,4 +1,4 @@
-//! A table's summaries together, and the bounds that their counts prove.
+//! All of a table's summaries, and the bounds that their counts prove.
 
 use std::sync::OnceLock;
 
@@ -9,15 +9,15 @@ use super::sample::Sample;
 use crate::query::{Filter, Query, WHOLE};
 use crate::{Invalid, limits, require};
 
-/// The rows of a table's bitmap in the published MSCN.
+/// The length of a table's sample bitmap in the published MSCN.
 pub const CLASSIC_SAMPLE_ROWS: usize = 1000;
-/// Below this, a count of hits and their fractions fits 32 bits.
+/// The cap on sample hits must be below this, so that a fixed-point count of hits fits 32 bits.
 const HITS_LIMIT: u32 = 1 << 15;
 
-/// [`Bounds`] in units of 1 / [`WHOLE`] of a row, whose sums are exact.
-struct MassBounds {
-    least: u64,
-    most: u64,
+/// [`Bounds`] times [`WHOLE`]: integers, so that sums are exact.
+struct ScaledBounds {
+    min: u64,
+    max: u64,
 }
 
 /// Everything that a model knows of a table's rows.
@@ -25,20 +25,20 @@ struct MassBounds {
 pub struct Summary {
     pub(crate) marginals: Vec<Marginal>,
     pub(crate) sample: Sample,
-    /// Absent only where nothing reads it: a classic model that no monotone join uses.
+    /// The clusters, which are absent only for a classic model that no monotone join model uses.
     pub(crate) mixture: Option<Mixture>,
-    /// Sample hits are counted this far.
-    pub(crate) enough_hits: u32,
+    /// The number of sample hits at which counting stops.
+    pub(crate) max_hits: u32,
     classic_sample: OnceLock<Sample>,
 }
 
 impl Summary {
-    /// Checks that the parts describe the same columns and rows.
+    /// Builds a summary after checking that its parts describe the same columns and rows.
     pub fn new(
         marginals: Vec<Marginal>,
         sample: Sample,
         mixture: Option<Mixture>,
-        enough_hits: u32,
+        max_hits: u32,
     ) -> Result<Self, Invalid> {
         require(
             (1..=limits::COLUMNS).contains(&marginals.len()),
@@ -50,7 +50,7 @@ impl Summary {
             "the columns count different rows",
         )?;
         require(
-            (1..HITS_LIMIT).contains(&enough_hits),
+            (1..HITS_LIMIT).contains(&max_hits),
             "the cap on sample hits is out of range",
         )?;
         sample.check(marginals.len(), rows)?;
@@ -61,7 +61,7 @@ impl Summary {
             marginals,
             sample,
             mixture,
-            enough_hits,
+            max_hits,
             classic_sample: OnceLock::new(),
         })
     }
@@ -89,7 +89,7 @@ impl Summary {
         self.mixture.as_ref()
     }
 
-    /// Tells summaries apart, so that join data is never used with another training's clusters.
+    /// Returns a hash that tells summaries apart, so that a join model never meets another training's clusters.
     pub fn fingerprint(&self) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&self.rows().to_le_bytes());
@@ -102,39 +102,33 @@ impl Summary {
         hasher.finalize()
     }
 
-    /// What single columns' counts prove. A union has at least the rows of its largest term, and at
-    /// most those of all its terms together.
+    /// Returns the bounds that the per-column counts prove. A union has at least the rows of its largest term, and at
+    /// most the sum of its terms' rows.
     pub fn bounds(&self, query: &Query) -> Bounds {
-        let MassBounds {
-            mut least,
-            mut most,
-        } = self.conjunction_bounds(&query.filters);
-        let least_of_terms = query
+        let ScaledBounds { mut min, mut max } = self.conjunction_bounds(&query.filters);
+        let term_minima = query
             .alternatives
             .iter()
-            .map(|term| self.conjunction_bounds(term).least);
-        least = least_of_terms.max().unwrap_or(least);
+            .map(|term| self.conjunction_bounds(term).min);
+        min = term_minima.max().unwrap_or(min);
         for terms in query.unions() {
-            let most_of_terms = terms.iter().map(|term| self.conjunction_bounds(term).most);
-            most = most.min(most_of_terms.fold(0, u64::saturating_add));
+            let term_maxima = terms.iter().map(|term| self.conjunction_bounds(term).max);
+            max = max.min(term_maxima.fold(0, u64::saturating_add));
         }
         Bounds {
-            least: least as f64 / f64::from(WHOLE),
-            most: most as f64 / f64::from(WHOLE),
+            least: min as f64 / f64::from(WHOLE),
+            most: max as f64 / f64::from(WHOLE),
         }
     }
 
-    /// The Fréchet bounds: at most the smallest count, and at least all rows less each filter's misses.
-    fn conjunction_bounds(&self, filters: &[Filter]) -> MassBounds {
+    /// Returns the Fréchet bounds: at most the smallest filter's rows, and at least all rows less each filter's misses.
+    fn conjunction_bounds(&self, filters: &[Filter]) -> ScaledBounds {
         let all = self.rows() * u64::from(WHOLE);
-        let mut bounds = MassBounds {
-            least: all,
-            most: all,
-        };
+        let mut bounds = ScaledBounds { min: all, max: all };
         for filter in filters {
-            let mass = self.marginals[filter.column].mass(&filter.selection);
-            bounds.least = bounds.least.saturating_sub(all - mass);
-            bounds.most = bounds.most.min(mass);
+            let scaled_rows = self.marginals[filter.column].scaled_rows(&filter.selection);
+            bounds.min = bounds.min.saturating_sub(all - scaled_rows);
+            bounds.max = bounds.max.min(scaled_rows);
         }
         bounds
     }

@@ -1,4 +1,4 @@
-//! Conditions reduce to the very rows that SQL's three-valued logic gives.
+//! Tests that conditions reduce to exactly the rows that SQL's three-valued logic selects.
 
 use std::cmp::Ordering;
 
@@ -39,7 +39,7 @@ fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
                 };
                 let passes = clauses
                     .iter()
-                    .all(|clause| clause.of_row(&row) == Some(true));
+                    .all(|clause| clause.evaluate(&row) == Some(true));
                 let terms = reduced.alternatives.terms();
                 assert_eq!(
                     terms.iter().any(holds),
@@ -50,7 +50,10 @@ fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
                     !passes || holds(&reduced.alternatives.hull()),
                     "seed {seed}: {clauses:?}"
                 );
-                assert!(terms.len() <= reduced.breadth, "seed {seed}: {clauses:?}");
+                assert!(
+                    terms.len() <= reduced.max_alternatives,
+                    "seed {seed}: {clauses:?}"
+                );
                 passing_rows += usize::from(passes);
                 failing_rows += usize::from(!passes);
             }
@@ -61,16 +64,16 @@ fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
 }
 
 #[test]
-fn with_every_value_named_a_whole_sample_marks_the_passing_rows() {
+fn a_complete_sample_without_gaps_marks_exactly_the_passing_rows() {
     for (seed, mut random) in seeds(0..100) {
-        let shape = Shape {
+        let spec = Shape {
             rows: 200,
             columns: 4,
             clusters: 7,
             sample_rows: 200,
             has_gaps: false,
         };
-        let table = Table::new(shape, &mut random);
+        let table = Table::new(spec, &mut random);
         for _ in 0..40 {
             let clauses = [3, 1].map(|depth| Clause::tree(&table, depth, &mut random));
             let query = table.query(&clauses);
@@ -91,15 +94,15 @@ fn with_every_value_named_a_whole_sample_marks_the_passing_rows() {
     }
 }
 
-/// The rows selected from a column whose 80 rows hold 8 values, all in the gap before its one name.
+/// Returns the rows selected from a column whose 80 rows hold 8 values, all in the gap before its one dictionary value.
 fn selected_in_gap(comparisons: &[(Op, f64)], gaps: Gaps) -> f64 {
     let marginal = Marginal::new(&[0, 80, 0, 0], vec![8, 0]).unwrap();
-    let places: Vec<_> = comparisons
+    let positions: Vec<_> = comparisons
         .iter()
         .map(|&(_, along)| (0, Place::Gap { index: 0, along }))
         .collect();
-    let positions: Vec<_> = comparisons.iter().map(|&(_, along)| along).collect();
-    let points = query::points(&places, |a, b| positions[a].total_cmp(&positions[b]));
+    let fractions: Vec<_> = comparisons.iter().map(|&(_, along)| along).collect();
+    let points = query::points(&positions, |a, b| fractions[a].total_cmp(&fractions[b]));
     let sets = comparisons
         .iter()
         .zip(points)
@@ -109,8 +112,8 @@ fn selected_in_gap(comparisons: &[(Op, f64)], gaps: Gaps) -> f64 {
 }
 
 #[test]
-fn a_gap_is_shared_by_position_or_else_by_shape() {
-    for (comparisons, measured, opaque) in [
+fn a_gap_is_divided_by_position_or_else_by_operator() {
+    for (comparisons, measured, unmeasured) in [
         (&[(Op::Eq, 0.3)][..], 10.0, 10.0),
         (&[(Op::Ne, 0.3)], 80.0, 80.0),
         (&[(Op::Lt, 0.3)], 30.0, 40.0),
@@ -127,7 +130,7 @@ fn a_gap_is_shared_by_position_or_else_by_shape() {
         );
         assert_eq!(
             selected_in_gap(comparisons, Gaps::Opaque),
-            opaque,
+            unmeasured,
             "{comparisons:?}"
         );
     }
@@ -139,12 +142,15 @@ fn an_inconsistent_order_or_position_still_gives_a_selection() {
     let orders = [Ordering::Less, Ordering::Equal, Ordering::Greater];
     for (seed, mut random) in seeds(0..300) {
         let along = |_| pick(&[f64::NAN, f64::INFINITY, -1.0, 0.0, 0.4, 1.0], &mut random);
-        let places: Vec<_> = (0..30)
+        let positions: Vec<_> = (0..30)
             .map(along)
             .map(|along| (0, Place::Gap { index: 0, along }))
             .collect();
-        let set = ValueSet::any_of(query::points(&places, |_, _| pick(&orders, &mut random)));
-        let share = Selection::new(&set, &marginal, Gaps::Measured).share_of(1);
-        assert!((WHOLE / 8..=WHOLE).contains(&share), "seed {seed}: {share}");
+        let set = ValueSet::any_of(query::points(&positions, |_, _| pick(&orders, &mut random)));
+        let fraction = Selection::new(&set, &marginal, Gaps::Measured).share_of(1);
+        assert!(
+            (WHOLE / 8..=WHOLE).contains(&fraction),
+            "seed {seed}: {fraction}"
+        );
     }
 }

@@ -1,30 +1,30 @@
-//! A model file is read back as it was written, or refused with the cause.
+//! Tests that a model file is read back as it was written, or rejected with the right reason.
 
 use monom_models::Invalid;
-use monom_models::file::{self, Damage, ModelFile};
+use monom_models::file::{self, FileError, ModelFile};
 use monom_models::limits;
 use monom_models::network::Architecture::{Classic, Monotone};
 use rand::Rng;
 use serde_json::{Value, json};
 
 use crate::support::clause::Clause;
-use crate::support::damage::{Parts, sound_files};
+use crate::support::damage::{Parts, valid_files};
 use crate::support::schema::{Join, Schema};
 use crate::support::soundness::read_and_estimate;
 use crate::support::{pick, seeds};
 
-fn damage(bytes: &[u8]) -> Damage {
+fn rejection(bytes: &[u8]) -> FileError {
     ModelFile::from_bytes(bytes)
         .map(drop)
         .expect_err("the file was accepted")
 }
 
-fn invalid(cause: &str) -> Damage {
-    Damage::Invalid(Invalid(cause.to_owned()))
+fn invalid(cause: &str) -> FileError {
+    FileError::Invalid(Invalid(cause.to_owned()))
 }
 
-/// Fails if reading the file and estimating with it takes much more memory than the file does.
-fn within_memory(bytes: &[u8]) -> Result<(), Damage> {
+/// Reads a file and estimates with it, and panics if that takes much more memory than the file's size.
+fn read_within_memory_limit(bytes: &[u8]) -> Result<(), FileError> {
     let mut result = Ok(());
     let peak = allocation_counter::measure(|| result = read_and_estimate(bytes)).bytes_max;
     assert!(
@@ -70,65 +70,68 @@ fn a_round_trip_keeps_every_byte_and_estimate() {
 
 #[test]
 fn a_file_cut_anywhere_is_truncated() {
-    let bytes = &sound_files()[1];
+    let bytes = &valid_files()[1];
     for length in 0..bytes.len() {
         // The first eight bytes are a length, which tells nothing of the format.
         let cause = if length <= 8 {
-            Damage::NotAModel
+            FileError::NotAModel
         } else {
-            Damage::Truncated
+            FileError::Truncated
         };
-        assert_eq!(damage(&bytes[..length]), cause, "at {length}");
+        assert_eq!(rejection(&bytes[..length]), cause, "at {length}");
     }
 }
 
 #[test]
 fn any_changed_bit_is_noticed() {
-    let bytes = &sound_files()[1];
+    let bytes = &valid_files()[1];
     let data = 8 + u64::from_le_bytes(*bytes.first_chunk().unwrap()) as usize;
-    for at in 0..bytes.len() {
+    for offset in 0..bytes.len() {
         let mut changed = bytes.clone();
-        changed[at] ^= 1 << (at % 8);
-        let cause = damage(&changed);
-        assert!(at < data || cause == Damage::Altered, "at {at}: {cause}");
+        changed[offset] ^= 1 << (offset % 8);
+        let cause = rejection(&changed);
+        assert!(
+            offset < data || cause == FileError::Altered,
+            "at {offset}: {cause}"
+        );
     }
-    assert_eq!(damage(&[bytes, &b"\n"[..]].concat()), Damage::Altered);
+    assert_eq!(rejection(&[bytes, &b"\n"[..]].concat()), FileError::Altered);
 }
 
 #[test]
 fn other_versions_sizes_and_formats_give_their_cause() {
     let with_version = |version: u32| {
-        let bytes = &sound_files()[1];
+        let bytes = &valid_files()[1];
         let key = br#""monom":""#;
-        let at = bytes
+        let offset = bytes
             .windows(key.len())
             .position(|window| window == key)
             .unwrap()
             + key.len();
-        let rest = &bytes[at + file::VERSION.to_string().len()..];
-        let mut bytes = [&bytes[..at], version.to_string().as_bytes(), rest].concat();
+        let rest = &bytes[offset + file::VERSION.to_string().len()..];
+        let mut bytes = [&bytes[..offset], version.to_string().as_bytes(), rest].concat();
         file::seal(&mut bytes);
         bytes
     };
     assert!(ModelFile::from_bytes(&with_version(file::VERSION)).is_ok());
     for version in [file::VERSION + 1, 1000, u32::MAX] {
-        assert_eq!(damage(&with_version(version)), Damage::Newer(version));
+        assert_eq!(rejection(&with_version(version)), FileError::Newer(version));
     }
-    assert_eq!(damage(&with_version(0)), Damage::NotAModel);
+    assert_eq!(rejection(&with_version(0)), FileError::NotAModel);
     assert_eq!(
-        damage(&vec![0; limits::FILE_BYTES + 1]),
-        Damage::Oversized(limits::FILE_BYTES + 1)
+        rejection(&vec![0; limits::FILE_BYTES + 1]),
+        FileError::Oversized(limits::FILE_BYTES + 1)
     );
-    assert_eq!(damage(b"\x02\0\0\0\0\0\0\0{}"), Damage::NotAModel);
+    assert_eq!(rejection(b"\x02\0\0\0\0\0\0\0{}"), FileError::NotAModel);
     assert_eq!(
-        damage(b"SELECT monom_export('flights');\n"),
-        Damage::NotAModel
+        rejection(b"SELECT monom_export('flights');\n"),
+        FileError::NotAModel
     );
 }
 
 #[test]
 fn invalid_content_is_named() {
-    let bytes = &sound_files()[0];
+    let bytes = &valid_files()[0];
     for (path, value, cause) in [
         (
             "/tables/0/hidden",
@@ -178,42 +181,45 @@ fn invalid_content_is_named() {
     ] {
         let mut parts = Parts::of(bytes).unwrap();
         *parts.manifest.pointer_mut(path).unwrap() = value;
-        assert_eq!(damage(&parts.sealed()), invalid(cause), "{path}");
+        assert_eq!(rejection(&parts.sealed()), invalid(cause), "{path}");
     }
     let mut parts = Parts::of(bytes).unwrap();
     parts.tensor("table.0.weights.output.last").data[..4].copy_from_slice(&f32::NAN.to_le_bytes());
-    assert_eq!(damage(&parts.sealed()), invalid("a weight is out of range"));
+    assert_eq!(
+        rejection(&parts.sealed()),
+        invalid("a weight is out of range")
+    );
 }
 
 #[test]
 fn a_header_of_countless_small_items_is_refused_before_it_is_parsed() {
     let refusal = Err(invalid("its header has too many items"));
     for (item, count) in [(json!([[0]]), 1 << 20), (json!({"": 0}), 1 << 19)] {
-        let mut parts = Parts::of(&sound_files()[1]).unwrap();
+        let mut parts = Parts::of(&valid_files()[1]).unwrap();
         parts.manifest["tables"][0]["description"]["training"] = Value::Array(vec![item; count]);
-        assert_eq!(within_memory(&parts.sealed()), refusal);
+        assert_eq!(read_within_memory_limit(&parts.sealed()), refusal);
     }
-    let mut parts = Parts::of(&sound_files()[1]).unwrap();
+    let mut parts = Parts::of(&valid_files()[1]).unwrap();
     parts.tensor("table.0.blocks").entry["shape"] = json!(vec![1; 7 << 20]);
     let bytes = parts.sealed();
-    assert_eq!(within_memory(&bytes), refusal);
-    assert!(within_memory(&bytes[..bytes.len() - 1]).is_err());
+    assert_eq!(read_within_memory_limit(&bytes), refusal);
+    assert!(read_within_memory_limit(&bytes[..bytes.len() - 1]).is_err());
 }
 
 #[test]
-fn punctuation_inside_text_is_no_item() {
-    let mut parts = Parts::of(&sound_files()[1]).unwrap();
+fn punctuation_inside_strings_is_not_counted_as_items() {
+    let mut parts = Parts::of(&valid_files()[1]).unwrap();
     parts.manifest["tables"][0]["description"]["training"] = json!(["\\", "\"{[,".repeat(1 << 19)]);
     assert!(ModelFile::from_bytes(&parts.sealed()).is_ok());
 }
 
 #[test]
 fn resealed_changes_to_manifest_and_tensors_do_no_harm() {
-    let (files, mut accepted) = (sound_files(), 0);
+    let (files, mut accepted) = (valid_files(), 0);
     for (_, mut random) in seeds(0..8_000) {
         let mut parts = Parts::of(&files[pick(&[0, 0, 0, 1, 2, 3], &mut random)]).unwrap();
         (0..pick(&[1, 1, 2, 4], &mut random)).for_each(|_| parts.damage(&mut random));
-        accepted += usize::from(within_memory(&parts.sealed()).is_ok());
+        accepted += usize::from(read_within_memory_limit(&parts.sealed()).is_ok());
     }
     assert!(
         (1_000..7_000).contains(&accepted),
@@ -223,19 +229,19 @@ fn resealed_changes_to_manifest_and_tensors_do_no_harm() {
 
 #[test]
 fn resealed_changes_to_any_byte_do_no_harm() {
-    let (files, mut accepted) = (sound_files(), 0);
+    let (files, mut accepted) = (valid_files(), 0);
     for (_, mut random) in seeds(0..8_000) {
         let mut bytes = pick(&files[..3], &mut random);
         for _ in 0..pick(&[1, 1, 3], &mut random) {
-            let at = random.random_range(0..bytes.len());
-            bytes[at] = if bytes[at].is_ascii_digit() {
+            let offset = random.random_range(0..bytes.len());
+            bytes[offset] = if bytes[offset].is_ascii_digit() {
                 random.random_range(b'0'..=b'9')
             } else {
                 random.random()
             };
         }
         file::seal(&mut bytes);
-        accepted += usize::from(within_memory(&bytes).is_ok());
+        accepted += usize::from(read_within_memory_limit(&bytes).is_ok());
     }
     assert!(
         (1_000..7_000).contains(&accepted),

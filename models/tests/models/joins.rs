@@ -1,4 +1,4 @@
-//! The rules for joins, for any weights.
+//! Tests the rules that join estimates keep for any weights.
 
 use monom_models::join::{Kind, NewRows, Tree};
 use monom_models::network::Architecture::Monotone;
@@ -34,8 +34,8 @@ fn estimate(schema: &Schema, join: &Join, filters: &[Vec<Clause>]) -> f64 {
         .estimate(&join.tree)
 }
 
-/// Loosens one member's filters step by step, and then removes them.
-fn follows_its_members(kinds: &[Kind]) {
+/// Asserts that the estimate is monotone while one member's filters are loosened step by step and then removed.
+fn assert_monotone_in_members(kinds: &[Kind]) {
     let mut changes = 0;
     for (seed, mut random) in seeds(0..200) {
         let schema = Schema::random(Monotone, noise(&mut random), &mut random);
@@ -73,27 +73,27 @@ fn follows_its_members(kinds: &[Kind]) {
 
 #[test]
 fn an_inner_join_rises_with_each_table() {
-    follows_its_members(&[]);
+    assert_monotone_in_members(&[]);
 }
 
 #[test]
 fn a_left_join_rises_with_both_sides() {
-    follows_its_members(&[Kind::Left]);
+    assert_monotone_in_members(&[Kind::Left]);
 }
 
 #[test]
 fn a_semi_join_rises_with_both_sides() {
-    follows_its_members(&[Kind::Semi]);
+    assert_monotone_in_members(&[Kind::Semi]);
 }
 
 #[test]
 fn an_anti_join_rises_with_its_outer_side_and_falls_with_its_inner() {
-    follows_its_members(&[Kind::Anti]);
+    assert_monotone_in_members(&[Kind::Anti]);
 }
 
 #[test]
-fn mixed_and_nested_joins_do_likewise() {
-    follows_its_members(&KINDS);
+fn mixed_and_nested_joins_are_monotone_in_each_table() {
+    assert_monotone_in_members(&KINDS);
 }
 
 #[test]
@@ -174,7 +174,7 @@ fn a_left_join_keeps_its_outer_rows_and_semi_and_anti_joins_add_none() {
 #[test]
 fn messages_count_small_tables_exactly() {
     const ROWS: usize = 14;
-    let shape = Shape {
+    let spec = Shape {
         rows: ROWS,
         columns: 2,
         clusters: 2,
@@ -183,7 +183,7 @@ fn messages_count_small_tables_exactly() {
     };
     let mut joined = 0;
     for (seed, mut random) in seeds(0..100) {
-        let schema = Schema::new(&[shape; 4], ROWS, Monotone, (2, 0.0), &mut random);
+        let schema = Schema::new(&[spec; 4], ROWS, Monotone, (2, 0.0), &mut random);
         let join = Join::of_all(&schema, &mut random);
         let filters = filters(&schema, &join, &mut random);
         let is_joined = |combination: &usize| {
@@ -198,7 +198,10 @@ fn messages_count_small_tables_exactly() {
         let (input, bounds) = schema
             .estimator(&join, &queries(&schema, &join, &filters))
             .monotone_input();
-        assert_eq!(input.first_estimate, truth as f32, "seed {seed}: {join:?}");
+        assert_eq!(
+            input.message_estimate, truth as f32,
+            "seed {seed}: {join:?}"
+        );
         assert!(bounds.most >= truth as f64, "seed {seed}: {join:?}");
         joined += usize::from(truth > 0);
     }

@@ -1,4 +1,4 @@
-//! What holds for any table and any weights, checked on seeded random ones.
+//! Property tests on seeded random tables and weights.
 
 mod conditions;
 mod file;

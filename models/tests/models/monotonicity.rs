@@ -9,8 +9,8 @@ use crate::support::clause::Clause;
 use crate::support::table::{RandomNetwork, SPACING, Table};
 use crate::support::{Random, noise, pick, seeds};
 
-/// `chain` gives ever looser queries.
-fn never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
+/// Asserts that estimates never fall along the ever looser queries that `chain` returns.
+fn assert_never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
     let mut rises_by_the_network = 0;
     for (seed, mut random) in seeds(0..400) {
         let table = Table::random(&mut random);
@@ -22,7 +22,9 @@ fn never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
         let model = table.model("t", network, &mut random);
         for _ in 0..25 {
             let mut chain = chain(&table, &mut random);
-            chain.retain(|clauses| table.reduce(clauses, &[]).breadth <= limits::ALTERNATIVES);
+            chain.retain(|clauses| {
+                table.reduce(clauses, &[]).max_alternatives <= limits::ALTERNATIVES
+            });
             let estimates: Vec<f64> = chain
                 .iter()
                 .map(|clauses| model.estimate(&table.query(clauses)))
@@ -45,7 +47,7 @@ fn never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
     );
 }
 
-/// `moving` is loosened by `step` again and again, beside some other predicates.
+/// Returns a chain of queries in which `moving` is loosened by `step` each time, beside some fixed predicates.
 fn steps(table: &Table, mut moving: Clause, step: i64, random: &mut Random) -> Vec<Vec<Clause>> {
     let others = Clause::conjuncts(table, 3, random);
     let next = |_| {
@@ -69,22 +71,22 @@ fn range(table: &Table, random: &mut Random) -> Clause {
 
 #[test]
 fn a_range_widens_in_long_steps() {
-    never_falls(|table, random| steps(table, range(table, random), 15 * SPACING, random));
+    assert_never_falls(|table, random| steps(table, range(table, random), 15 * SPACING, random));
 }
 
 #[test]
 fn a_range_widens_by_one_value() {
-    never_falls(|table, random| steps(table, range(table, random), SPACING, random));
+    assert_never_falls(|table, random| steps(table, range(table, random), SPACING, random));
 }
 
 #[test]
 fn a_range_widens_between_two_values() {
-    never_falls(|table, random| steps(table, range(table, random), 1, random));
+    assert_never_falls(|table, random| steps(table, range(table, random), 1, random));
 }
 
 #[test]
 fn a_list_grows_or_its_negation_shrinks() {
-    never_falls(|table, random| {
+    assert_never_falls(|table, random| {
         let list = Clause::list(table, random.random_range(0..table.columns()), random);
         steps(
             table,
@@ -97,7 +99,7 @@ fn a_list_grows_or_its_negation_shrinks() {
 
 #[test]
 fn a_constant_moves_inside_an_or_across_columns() {
-    never_falls(|table, random| {
+    assert_never_falls(|table, random| {
         steps(
             table,
             Clause::alternatives(table, random),
@@ -109,7 +111,7 @@ fn a_constant_moves_inside_an_or_across_columns() {
 
 #[test]
 fn a_constant_moves_inside_any_condition() {
-    never_falls(|table, random| {
+    assert_never_falls(|table, random| {
         let trees = Clause::And(vec![
             Clause::tree(table, 3, random),
             Clause::tree(table, 2, random),
@@ -120,7 +122,7 @@ fn a_constant_moves_inside_any_condition() {
 
 #[test]
 fn an_or_gains_an_arm() {
-    never_falls(|table, random| {
+    assert_never_falls(|table, random| {
         let (others, mut arms) = (Clause::conjuncts(table, 2, random), Vec::new());
         let next = |_| {
             let mut arm = Clause::conjuncts(table, 1, random);
@@ -132,7 +134,7 @@ fn an_or_gains_an_arm() {
     });
 }
 
-/// The clauses, then ever fewer of them.
+/// Returns a chain of queries that starts with all the clauses and drops one at each step.
 fn removals(mut clauses: Vec<Clause>, random: &mut Random) -> Vec<Vec<Clause>> {
     let mut chain = vec![clauses.clone()];
     while !clauses.is_empty() {
@@ -144,12 +146,12 @@ fn removals(mut clauses: Vec<Clause>, random: &mut Random) -> Vec<Vec<Clause>> {
 
 #[test]
 fn a_predicate_is_removed() {
-    never_falls(|table, random| removals(Clause::conjuncts(table, 6, random), random));
+    assert_never_falls(|table, random| removals(Clause::conjuncts(table, 6, random), random));
 }
 
 #[test]
 fn one_of_several_ors_across_columns_is_removed() {
-    never_falls(|table, random| {
+    assert_never_falls(|table, random| {
         let mut clauses = Clause::conjuncts(table, 2, random);
         clauses
             .extend((0..random.random_range(1..=3)).map(|_| Clause::alternatives(table, random)));
@@ -159,7 +161,7 @@ fn one_of_several_ors_across_columns_is_removed() {
 
 #[test]
 fn any_condition_is_removed() {
-    never_falls(|table, random| {
+    assert_never_falls(|table, random| {
         removals(
             [1, 3, 2]
                 .map(|depth| Clause::tree(table, depth, random))

@@ -1,4 +1,4 @@
-//! The planner's plain networks give what candle gives.
+//! Tests that the planner's plain networks match candle's output.
 
 use candle_core::Device;
 use monom_models::network::Architecture::{Classic, Monotone};
@@ -6,19 +6,19 @@ use monom_models::network::{Config, Network, TrainedNetwork, Weights, classic, j
 use monom_models::query::Query;
 
 use crate::support::clause::Clause;
-use crate::support::schema::{Join, LOG_LARGEST, Schema};
+use crate::support::schema::{Join, MAX_LOG_ROWS, Schema};
 use crate::support::table::{RandomNetwork, Table};
 use crate::support::{Random, pick, seeds, weights};
 
 const HIDDEN: [usize; 5] = [1, 2, 17, 32, 70];
 
-/// `fast` gives each input what the network of `config` and `weights` gives it in candle.
-fn assert_twins<C: Config>(
+/// Asserts that `plain` returns for each input what the network of `config` and `weights` returns in candle.
+fn assert_matches_candle<C: Config>(
     seed: u64,
     config: &C,
     weights: &Weights,
     inputs: &[<C::Network as Network>::Input],
-    fast: impl Fn(&<C::Network as Network>::Input) -> f32,
+    plain: impl Fn(&<C::Network as Network>::Input) -> f32,
 ) {
     let in_candle = weights
         .network(config, &Device::Cpu)
@@ -26,7 +26,7 @@ fn assert_twins<C: Config>(
         .log_rows_of(inputs)
         .unwrap();
     assert_eq!(in_candle.len(), inputs.len());
-    for (plain, candle) in inputs.iter().map(fast).zip(in_candle) {
+    for (plain, candle) in inputs.iter().map(plain).zip(in_candle) {
         assert!(
             (plain - candle).abs() <= 1e-4 * candle.abs().max(1.0),
             "seed {seed}: {plain} and {candle}"
@@ -41,7 +41,7 @@ fn queries(table: &Table, random: &mut Random) -> Vec<Query> {
 }
 
 #[test]
-fn the_monotone_network() {
+fn the_plain_monotone_network_matches_candle() {
     for (seed, mut random) in seeds(0..100) {
         let table = Table::random(&mut random);
         let config = table
@@ -53,15 +53,15 @@ fn the_monotone_network() {
             .iter()
             .map(|query| table.summary.monotone_input(query).unwrap())
             .collect();
-        let fast = monotone::Fast::new(&config, &weights);
-        assert_twins(seed, &config, &weights, &inputs, |input| {
-            fast.log_rows(input)
+        let plain = monotone::PlainMscn::new(&config, &weights);
+        assert_matches_candle(seed, &config, &weights, &inputs, |input| {
+            plain.log_rows(input)
         });
     }
 }
 
 #[test]
-fn the_classic_network() {
+fn the_plain_classic_network_matches_candle() {
     for (seed, mut random) in seeds(0..60) {
         let table = Table::random(&mut random);
         let config = table.summary.classic_config(pick(&HIDDEN, &mut random));
@@ -70,15 +70,15 @@ fn the_classic_network() {
             .iter()
             .map(|query| table.summary.classic_input(query))
             .collect();
-        let fast = classic::Fast::new(&config, &weights);
-        assert_twins(seed, &config, &weights, &inputs, |input| {
-            fast.log_rows(input)
+        let plain = classic::PlainMscn::new(&config, &weights);
+        assert_matches_candle(seed, &config, &weights, &inputs, |input| {
+            plain.log_rows(input)
         });
     }
 }
 
 #[test]
-fn both_networks_for_joins() {
+fn the_plain_join_networks_match_candle() {
     for (seed, mut random) in seeds(0..80) {
         let architecture = [Monotone, Classic][seed as usize % 2];
         let schema = Schema::random(architecture, 0.2, &mut random);
@@ -98,18 +98,18 @@ fn both_networks_for_joins() {
                 .map(|(input, _)| input)
                 .collect();
             let config = schema.joins().schema().monotone_config(hidden);
-            let fast = join::Fast::new(weights);
-            assert_twins(seed, &config, weights, &inputs, |input| {
-                fast.log_rows(input)
+            let plain = join::PlainJoinModule::new(weights);
+            assert_matches_candle(seed, &config, weights, &inputs, |input| {
+                plain.log_rows(input)
             });
         } else {
             let inputs: Vec<_> = estimators
                 .map(|estimator| estimator.classic_input())
                 .collect();
-            let config = schema.joins().schema().classic_config(hidden, LOG_LARGEST);
-            let fast = classic::Fast::new(&config, weights);
-            assert_twins(seed, &config, weights, &inputs, |input| {
-                fast.log_rows(input)
+            let config = schema.joins().schema().classic_config(hidden, MAX_LOG_ROWS);
+            let plain = classic::PlainMscn::new(&config, weights);
+            assert_matches_candle(seed, &config, weights, &inputs, |input| {
+                plain.log_rows(input)
             });
         }
     }

@@ -1,4 +1,4 @@
-//! Stability and both fidelity rules, for any weights.
+//! Tests Wang et al.'s stability rule and both fidelity rules, for any weights.
 
 use monom_models::network::Architecture::Monotone;
 use monom_models::query::Op;
@@ -57,9 +57,9 @@ fn a_query_gets_one_estimate_whatever_came_before_and_whatever_its_order() {
 fn the_whole_domain_gives_every_row() {
     for_random_models(|seed, table, model, random| {
         let whole = |column: usize| {
-            let (named, beyond) = (&table.dictionaries[column], pick(&[0, 1, 1000], random));
-            let low = Clause::Compare(column, Op::Ge, named.first().unwrap_or(&0) - beyond);
-            let high = Clause::Compare(column, Op::Le, named.last().unwrap_or(&0) + beyond);
+            let (dictionary, beyond) = (&table.dictionaries[column], pick(&[0, 1, 1000], random));
+            let low = Clause::Compare(column, Op::Ge, dictionary.first().unwrap_or(&0) - beyond);
+            let high = Clause::Compare(column, Op::Le, dictionary.last().unwrap_or(&0) + beyond);
             Clause::Or(vec![Clause::And(vec![low, high]), Clause::IsNull(column)])
         };
         let clauses: Vec<Clause> = (0..table.columns()).map(whole).collect();
@@ -98,7 +98,7 @@ fn an_impossible_range_gives_no_rows() {
 }
 
 #[test]
-fn one_column_whose_values_are_all_named_is_counted_exactly() {
+fn one_column_without_gaps_is_counted_exactly() {
     for (seed, mut random) in seeds(0..200) {
         let table = Table::new(
             Shape {

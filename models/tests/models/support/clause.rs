@@ -10,12 +10,12 @@ use super::{Random, pick};
 
 pub const OPS: [Op; 6] = [Op::Lt, Op::Le, Op::Eq, Op::Ne, Op::Ge, Op::Gt];
 
-/// A test of a column starts with that column's number.
+/// A WHERE clause. In a variant that tests a column, the first field is the column's index.
 #[derive(Clone, Debug)]
 pub enum Clause {
     Compare(usize, Op, i64),
     In(usize, Vec<i64>),
-    /// As LIKE arrives: the set of values from the first bound up to the second.
+    /// A precomputed set of values, as for LIKE.
     Within(usize, Range<i64>),
     IsNull(usize),
     Unknown,
@@ -26,10 +26,10 @@ pub enum Clause {
 }
 
 impl Clause {
-    /// `None` is SQL's NULL.
-    pub fn of_row(&self, row: &[Option<i64>]) -> Option<bool> {
+    /// Evaluates the clause on a row; `None` is SQL's NULL.
+    pub fn evaluate(&self, row: &[Option<i64>]) -> Option<bool> {
         let decided_by = |parts: &[Clause], decisive: bool| {
-            let values: Vec<Option<bool>> = parts.iter().map(|part| part.of_row(row)).collect();
+            let values: Vec<Option<bool>> = parts.iter().map(|part| part.evaluate(row)).collect();
             if values.contains(&Some(decisive)) {
                 Some(decisive)
             } else if values.contains(&None) {
@@ -53,8 +53,8 @@ impl Clause {
             Self::Unknown => None,
             Self::And(parts) => decided_by(parts, false),
             Self::Or(parts) => decided_by(parts, true),
-            Self::Not(inner) => inner.of_row(row).map(|value| !value),
-            Self::IsTrue(inner) => Some(inner.of_row(row) == Some(true)),
+            Self::Not(inner) => inner.evaluate(row).map(|value| !value),
+            Self::IsTrue(inner) => Some(inner.evaluate(row) == Some(true)),
         }
     }
 
@@ -70,7 +70,7 @@ impl Clause {
         }
     }
 
-    /// Some lists have more ranges than the sample tests in vector registers.
+    /// Returns a random IN list. Some lists are long enough for the sample to test them by digits.
     pub fn list(table: &Table, column: usize, random: &mut Random) -> Self {
         Self::In(
             column,
@@ -84,9 +84,9 @@ impl Clause {
         Self::predicate(table, random.random_range(0..table.columns()), random)
     }
 
-    /// Up to `most` predicates, for an AND.
-    pub fn conjuncts(table: &Table, most: usize, random: &mut Random) -> Vec<Self> {
-        (0..random.random_range(0..=most))
+    /// Returns up to `max` random predicates, for an AND.
+    pub fn conjuncts(table: &Table, max: usize, random: &mut Random) -> Vec<Self> {
+        (0..random.random_range(0..=max))
             .map(|_| Self::any_predicate(table, random))
             .collect()
     }
@@ -128,7 +128,7 @@ impl Clause {
         self.shift(table, step, random);
     }
 
-    /// A negative step tightens.
+    /// Loosens the clause for a positive `step`, and tightens it for a negative one.
     fn shift(&mut self, table: &Table, step: i64, random: &mut Random) {
         match self {
             Self::Compare(_, Op::Lt | Op::Le, constant) => *constant += step,
@@ -140,8 +140,8 @@ impl Clause {
             Self::Within(_, range) if random.random() => range.start -= step,
             Self::Within(_, range) => range.end += step,
             Self::And(parts) | Self::Or(parts) if !parts.is_empty() => {
-                let at = random.random_range(0..parts.len());
-                parts[at].shift(table, step, random);
+                let index = random.random_range(0..parts.len());
+                parts[index].shift(table, step, random);
             }
             Self::Not(inner) => inner.shift(table, -step, random),
             Self::IsTrue(inner) => inner.shift(table, step, random),

@@ -12,7 +12,7 @@ use super::table::Shape;
 use super::{Random, pick, seeded};
 
 /// Small files of both architectures, with one table joined by cluster and one by row.
-pub fn sound_files() -> Vec<Vec<u8>> {
+pub fn valid_files() -> Vec<Vec<u8>> {
     let by_cluster = Shape {
         rows: 90,
         columns: 2,
@@ -48,7 +48,7 @@ pub struct Parts {
 
 #[derive(Clone)]
 pub struct Tensor {
-    /// What the header says of it.
+    /// The tensor's entry in the header.
     pub entry: Value,
     pub data: Vec<u8>,
 }
@@ -170,7 +170,7 @@ fn nodes(value: &Value) -> usize {
     }
 }
 
-/// Changes the node that comes after `left` others.
+/// Damages the JSON node that comes after `left` others in depth-first order.
 fn damage_node(value: &mut Value, left: &mut usize, random: &mut Random) {
     let is_chosen = *left == 0;
     *left = left.wrapping_sub(1);

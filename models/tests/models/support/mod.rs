@@ -1,7 +1,7 @@
 //! Random tables, clauses and models. The benchmarks and the fuzzer include this module too, and
 //! nothing outside it builds a model.
 
-// Each of those uses a part of it.
+// The tests, the benchmarks and the fuzzer each use only part of this module.
 #![allow(dead_code)]
 
 pub mod clause;

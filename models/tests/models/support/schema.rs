@@ -13,9 +13,9 @@ use rand::Rng;
 use super::table::{RandomNetwork, Shape, Table, column, rank};
 use super::{Random, pick, weights};
 
-/// Every table has a key in each group.
+/// The number of key groups. Every table has a key in each.
 pub const GROUPS: usize = 2;
-pub const LOG_LARGEST: f32 = 20.0;
+pub const MAX_LOG_ROWS: f32 = 20.0;
 
 pub struct Schema {
     pub tables: Vec<Table>,
@@ -25,22 +25,19 @@ pub struct Schema {
 }
 
 impl Schema {
-    /// With as many `buckets` as a key can have values, each value gets its own.
+    /// Builds random tables with their models. With as many `buckets` as a key has values, each value gets its own.
     pub fn new(
-        shapes: &[Shape],
+        specs: &[Shape],
         buckets: usize,
         architecture: Architecture,
         (hidden, noise): (usize, f32),
         random: &mut Random,
     ) -> Self {
-        let tables: Vec<Table> = shapes
-            .iter()
-            .map(|&shape| Table::new(shape, random))
-            .collect();
+        let tables: Vec<Table> = specs.iter().map(|&spec| Table::new(spec, random)).collect();
         let models: Vec<_> = (tables.iter().enumerate())
-            .map(|(at, table)| {
+            .map(|(index, table)| {
                 table.model(
-                    &format!("t{at}"),
+                    &format!("t{index}"),
                     RandomNetwork {
                         architecture,
                         hidden,
@@ -53,7 +50,7 @@ impl Schema {
         let joined = models
             .iter()
             .map(|model| JoinedTable::new(model.description.table.clone(), model.summary()));
-        let domain = shapes.iter().map(|shape| shape.rows).max().unwrap();
+        let domain = specs.iter().map(|spec| spec.rows).max().unwrap();
         let in_bucket = |bucket: usize| {
             (0..domain)
                 .filter(|value| value % buckets + 1 == bucket)
@@ -101,7 +98,7 @@ impl Schema {
         let weights = match architecture {
             Architecture::Monotone => weights(&schema.monotone_config(hidden), noise, random),
             Architecture::Classic => {
-                weights(&schema.classic_config(hidden, LOG_LARGEST), noise, random)
+                weights(&schema.classic_config(hidden, MAX_LOG_ROWS), noise, random)
             }
         };
         let joins = JoinModel::new(
@@ -111,7 +108,7 @@ impl Schema {
                 hidden,
                 weights,
             },
-            LOG_LARGEST,
+            MAX_LOG_ROWS,
         )
         .unwrap();
         Self {
@@ -125,17 +122,17 @@ impl Schema {
     }
 
     pub fn random(architecture: Architecture, noise: f32, random: &mut Random) -> Self {
-        let shapes: Vec<Shape> = (0..random.random_range(2..=4))
+        let specs: Vec<Shape> = (0..random.random_range(2..=4))
             .map(|_| Shape::random(random))
             .collect();
         let schema = Self::new(
-            &shapes,
+            &specs,
             pick(&[1, 6, 45], random),
             architecture,
             (pick(&[1, 5, 32], random), noise),
             random,
         );
-        // A model of 0.1.0 has none.
+        // A model from release 0.1.0 has no synopses.
         if random.random_ratio(1, 4) {
             schema
         } else {
@@ -143,7 +140,7 @@ impl Schema {
         }
     }
 
-    /// Each holds its whole table, of which some of the first rows count as drawn.
+    /// Adds synopses that each hold their whole table, of which some leading rows count as drawn.
     fn with_synopses(mut self, random: &mut Random) -> Self {
         let mut schema = self.joins().schema().clone();
         for table in &self.tables {
@@ -176,7 +173,7 @@ impl Schema {
             }
         }
         self.file.joins =
-            Some(JoinModel::new(schema, self.joins().trained().clone(), LOG_LARGEST).unwrap());
+            Some(JoinModel::new(schema, self.joins().trained().clone(), MAX_LOG_ROWS).unwrap());
         self
     }
 
@@ -184,19 +181,19 @@ impl Schema {
         self.file.joins.as_ref().unwrap()
     }
 
-    /// Holds the members of `join`, each filtered by its query.
+    /// Builds an estimator with the members of `join`, each filtered by its query.
     pub fn estimator(&self, join: &Join, queries: &[Query]) -> Estimator<&JoinModel> {
         let mut estimator = Estimator::default();
         for ((&table, query), &new_rows) in join.tables.iter().zip(queries).zip(&join.new_rows) {
             let model = &self.file.tables[table];
-            let share = new_rows.blend(model.estimate(query) / model.summary().rows() as f64);
+            let selectivity = new_rows.blend(model.estimate(query) / model.summary().rows() as f64);
             estimator
                 .add(Member::new(
                     self.joins(),
                     table,
                     model.summary(),
                     query,
-                    share,
+                    selectivity,
                     new_rows,
                 ))
                 .unwrap();
@@ -208,26 +205,26 @@ impl Schema {
     }
 }
 
-/// By cluster, or with no `clusters` by row.
+/// Counts a key's values by cluster, or by row if there are no `clusters`.
 fn counts(values: &[Option<usize>], buckets: usize, clusters: Option<&[u16]>) -> Counts {
     let bucket =
         |value: &Option<usize>| value.map_or(NULL_BUCKET, |value| (value % buckets + 1) as u16);
-    let mut present = vec![0.0; buckets + 1];
+    let mut distinct = vec![0.0; buckets + 1];
     for value in values
         .iter()
         .flatten()
         .collect::<std::collections::BTreeSet<_>>()
     {
-        present[value % buckets + 1] += 1.0;
+        distinct[value % buckets + 1] += 1.0;
     }
     let Some(clusters) = clusters else {
-        return Counts::by_row(values.iter().map(bucket).collect(), present);
+        return Counts::by_row(values.iter().map(bucket).collect(), distinct);
     };
     let mut cells = vec![0; (usize::from(clusters[clusters.len() - 1]) + 1) * (buckets + 1)];
     for (value, &cluster) in values.iter().zip(clusters) {
         cells[usize::from(cluster) * (buckets + 1) + usize::from(bucket(value))] += 1;
     }
-    Counts::by_cluster(&cells, present)
+    Counts::by_cluster(&cells, distinct)
 }
 
 /// A query's FROM clause. Its first three fields have an entry for each member.
@@ -235,7 +232,7 @@ fn counts(values: &[Option<usize>], buckets: usize, clusters: Option<&[u16]>) ->
 pub struct Join {
     pub tables: Vec<usize>,
     pub new_rows: Vec<NewRows>,
-    /// Whether more rows of the member mean more rows of the join, as they do but for anti joins.
+    /// Whether more rows of the member mean more rows of the join, which an anti join reverses.
     pub rises: Vec<bool>,
     pub classes: Vec<Vec<End>>,
     pub tree: Tree,
@@ -287,6 +284,7 @@ impl Join {
         }
     }
 
+    /// Adds an inner join of this many new `members`, with branches nested up to `depth` deep, and returns its tree.
     fn grow(
         &mut self,
         schema: &Schema,
@@ -334,12 +332,12 @@ impl Join {
                 self.end(random.random_range(added.clone()), group),
                 self.end(first, group),
             );
-            let share = pick(&[1.0, 1.0, 0.3, 2.5], random);
+            let selectivity = pick(&[1.0, 1.0, 0.3, 2.5], random);
             assert!(tree.attach(&Branch {
                 kind,
                 from,
                 to,
-                share,
+                share: selectivity,
                 tree: inner
             }));
         }

@@ -1,6 +1,6 @@
-//! What must hold for any model file that is accepted, however it was damaged.
+//! Assertions that must hold for any model file that is accepted, however it was damaged.
 
-use monom_models::file::{Damage, ModelFile};
+use monom_models::file::{FileError, ModelFile};
 use monom_models::join::{Branch, End, Estimator, JoinModel, Kind, Member, NewRows, Tree};
 use monom_models::query::{
     self, Alternatives, Condition, Constants, Gaps, Place, Query, Selection,
@@ -13,7 +13,7 @@ use super::clause::OPS;
 use super::{Random, pick, seeded};
 
 /// Reads a file and, if it is accepted, uses it as the planner would. Panics if anything is amiss.
-pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
+pub fn read_and_estimate(bytes: &[u8]) -> Result<(), FileError> {
     let file = ModelFile::from_bytes(bytes)?;
     let random = &mut seeded(0);
     for model in &file.tables {
@@ -27,7 +27,7 @@ pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
             .iter()
             .flat_map(|column| [column.name.as_str(), &column.type_name]);
         assert!(texts.chain(names).all(|text| !text.contains('\0')));
-        read_specimens(model, random);
+        read_value_sample(model, random);
         for _ in 0..8 {
             let rows = model.estimate(&any_query(model, random));
             assert!(
@@ -43,31 +43,31 @@ pub fn read_and_estimate(bytes: &[u8]) -> Result<(), Damage> {
     Ok(())
 }
 
-fn read_specimens(model: &TableModel, random: &mut Random) {
-    let Some(specimens) = model.specimens() else {
+fn read_value_sample(model: &TableModel, random: &mut Random) {
+    let Some(sample) = model.specimens() else {
         return;
     };
     for (column, counts) in model.summary().marginals().iter().enumerate() {
-        for cell in specimens.cells(column, counts).unwrap_or_default() {
+        for cell in sample.cells(column, counts).unwrap_or_default() {
             let text = match cell {
                 Cell::Null => continue,
                 Cell::Kept(index) => model.dictionaries()[column].get(index.into()),
-                Cell::InGap(index) => specimens.gap_values(column).unwrap().get(index.into()),
+                Cell::InGap(index) => sample.gap_values(column).unwrap().get(index.into()),
             };
             assert!(!text.contains('\0'));
         }
     }
-    let (query, passes) = (any_query(model, random), vec![true; specimens.rows()]);
-    let share = specimens.share(&query, &passes, 0.5, model.description.rows);
+    let (query, passes) = (any_query(model, random), vec![true; sample.rows()]);
+    let selectivity = sample.share(&query, &passes, 0.5, model.description.rows);
     assert!(
-        (0.0..=1.0).contains(&share),
-        "the specimens' share is {share}"
+        (0.0..=1.0).contains(&selectivity),
+        "the value sample's selectivity is {selectivity}"
     );
 }
 
 fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
     let schema = joins.schema();
-    let labels = schema.joinable(|_| true);
+    let classes = schema.joinable(|_| true);
     let is_number = |rows: f64| {
         assert!(
             rows.is_finite() && rows >= 0.0,
@@ -83,13 +83,13 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
                 .iter()
                 .find(|model| file.join_position(model) == Some(table))?;
             let query = any_query(model, random);
-            let share = model.estimate(&query) / model.summary().rows() as f64;
+            let selectivity = model.estimate(&query) / model.summary().rows() as f64;
             let member = Member::new(
                 joins,
                 table,
                 model.summary(),
                 &query,
-                share,
+                selectivity,
                 NewRows::default(),
             );
             Some(End {
@@ -101,7 +101,7 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
             continue;
         };
         let third = add(edge.keys[1]);
-        assert_eq!(labels[from.key], labels[to.key]);
+        assert_eq!(classes[from.key], classes[to.key]);
         let (outer, inner) = (Tree::of(from.member), Tree::of(to.member));
         for kind in [Kind::Left, Kind::Semi, Kind::Anti] {
             let mut tree = outer.clone();
@@ -132,13 +132,13 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
 
 /// A query made from nothing but the model's column dictionaries.
 fn any_query(model: &TableModel, random: &mut Random) -> Query {
-    let (mut places, mut conditions) = (Vec::new(), Vec::new());
+    let (mut positions, mut conditions) = (Vec::new(), Vec::new());
     for point in 0..random.random_range(0..4) {
         let column = random.random_range(0..model.dictionaries().len());
         let values = model.dictionaries()[column].len();
         let index = random.random_range(0..=values);
         let is_value = index < values && random.random();
-        let place = if is_value {
+        let position = if is_value {
             Place::Value(index)
         } else {
             Place::Gap {
@@ -146,7 +146,7 @@ fn any_query(model: &TableModel, random: &mut Random) -> Query {
                 along: random.random(),
             }
         };
-        places.push((column, place));
+        positions.push((column, position));
         let compare = Condition::Compare {
             column,
             op: pick(&OPS, random),
@@ -158,7 +158,7 @@ fn any_query(model: &TableModel, random: &mut Random) -> Query {
     if model.breadth() > 1 && random.random_ratio(1, 3) {
         conditions = vec![Condition::Or(conditions)];
     }
-    let points = query::points(&places, |a, b| a.cmp(&b));
+    let points = query::points(&positions, |a, b| a.cmp(&b));
     let gaps = pick(&[Gaps::Measured, Gaps::Opaque], random);
     let constants = Constants {
         points: &points,

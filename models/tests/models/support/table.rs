@@ -61,7 +61,7 @@ impl RandomNetwork {
 }
 
 pub struct Table {
-    /// In cluster order.
+    /// The table's rows, in cluster order.
     pub rows: Vec<Vec<Option<i64>>>,
     pub clusters: Vec<u16>,
     pub dictionaries: Vec<Vec<i64>>,
@@ -74,31 +74,36 @@ impl Table {
         Self::new(Shape::random(random), random)
     }
 
-    pub fn new(shape: Shape, random: &mut Random) -> Self {
-        let columns: Vec<_> = (0..shape.columns)
-            .map(|_| values(shape.rows, random))
+    pub fn new(spec: Shape, random: &mut Random) -> Self {
+        let columns: Vec<_> = (0..spec.columns)
+            .map(|_| values(spec.rows, random))
             .collect();
         let dictionaries: Vec<_> = columns
             .iter()
-            .map(|values| dictionary(values, shape.has_gaps, random))
+            .map(|values| dictionary(values, spec.has_gaps, random))
             .collect();
         let ranks: Vec<Vec<Rank>> = (columns.iter().zip(&dictionaries))
-            .map(|(values, named)| values.iter().map(|&value| rank(named, value)).collect())
+            .map(|(values, dictionary)| {
+                values
+                    .iter()
+                    .map(|&value| rank(dictionary, value))
+                    .collect()
+            })
             .collect();
-        let clusters: Vec<u16> = (0..shape.rows)
-            .map(|row| (row * shape.clusters / shape.rows) as u16)
+        let clusters: Vec<u16> = (0..spec.rows)
+            .map(|row| (row * spec.clusters / spec.rows) as u16)
             .collect();
 
         let marginals: Vec<_> = columns
             .iter()
             .zip(&dictionaries)
-            .map(|(values, named)| marginal(values, named))
+            .map(|(values, dictionary)| marginal(values, dictionary))
             .collect();
-        let mut sampled = index::sample(random, shape.rows, shape.sample_rows).into_vec();
+        let mut sampled = index::sample(random, spec.rows, spec.sample_rows).into_vec();
         sampled.sort_unstable();
         let of_sample = |all: &Vec<u16>| sampled.iter().map(|&row| all[row]).collect::<Vec<_>>();
         let sample = Sample::new(ranks.iter().map(of_sample).collect(), &of_sample(&clusters));
-        let mut sizes = vec![0.0; shape.clusters];
+        let mut sizes = vec![0.0; spec.clusters];
         clusters
             .iter()
             .for_each(|&cluster| sizes[usize::from(cluster)] += 1.0);
@@ -108,12 +113,12 @@ impl Table {
             .map(|(ranks, marginal)| histograms(ranks, marginal.ranks(), &clusters, random));
         let mixture = Mixture::new(sizes, histograms.collect());
         Self {
-            rows: (0..shape.rows)
+            rows: (0..spec.rows)
                 .map(|row| columns.iter().map(|column| column[row]).collect())
                 .collect(),
             clusters,
             dictionaries,
-            gaps: (0..shape.columns)
+            gaps: (0..spec.columns)
                 .map(|_| pick(&[Gaps::Measured, Gaps::Opaque], random))
                 .collect(),
             summary: Summary::new(
@@ -148,7 +153,7 @@ impl Table {
             table: table_name(name),
             rows: self.rows.len() as u64,
             columns: (0..self.columns())
-                .map(|at| column(&format!("c{at}")))
+                .map(|index| column(&format!("c{index}")))
                 .collect(),
             training: monom_models::Training::of(
                 &serde_json::json!({"seed": 1, "history": [0.1, 1e-300]}),
@@ -163,12 +168,12 @@ impl Table {
             weights,
         };
         TableModel::new(description, dictionaries, self.summary.clone(), trained)
-            .and_then(|model| model.with_specimens(Some(self.specimens())))
+            .and_then(|model| model.with_specimens(Some(self.value_sample())))
             .unwrap()
     }
 
-    /// A few rows of rising ranks, which go without the last column's values.
-    fn specimens(&self) -> Specimens {
+    /// Builds a value sample of a few rows with ascending ranks, without the last column's values.
+    fn value_sample(&self) -> Specimens {
         let rows = self.summary.rows();
         let ranks = |counts: &Marginal| -> Vec<_> {
             (0..rows.min(5))
@@ -196,7 +201,7 @@ impl Table {
     pub fn passes(&self, row: usize, clauses: &[Clause]) -> bool {
         clauses
             .iter()
-            .all(|clause| clause.of_row(&self.rows[row]) == Some(true))
+            .all(|clause| clause.evaluate(&self.rows[row]) == Some(true))
     }
 
     pub fn count(&self, clauses: &[Clause]) -> f64 {
@@ -212,7 +217,7 @@ impl Table {
         self.reduce(clauses, &[]).alternatives.query(select)
     }
 
-    /// `probes` are further constants, each with its column, to be placed among those of the clauses.
+    /// Reduces the clauses to value sets. `probes` are extra constants, each with its column, to locate among theirs.
     pub fn reduce(&self, clauses: &[Clause], probes: &[(usize, i64)]) -> Reduced {
         let mut reader = Reader {
             constants: probes.to_vec(),
@@ -220,15 +225,15 @@ impl Table {
         };
         let conditions: Vec<Condition> = clauses.iter().map(|clause| reader.read(clause)).collect();
         let Reader { constants, sets } = reader;
-        let places: Vec<_> = constants
+        let positions: Vec<_> = constants
             .iter()
-            .map(|&(column, value)| (column, place(&self.dictionaries[column], value)))
+            .map(|&(column, value)| (column, locate(&self.dictionaries[column], value)))
             .collect();
         let values: Vec<_> = constants.iter().map(|&(_, value)| value).collect();
-        let points = query::points(&places, |a, b| values[a].cmp(&values[b]));
-        let between = |&at: &usize| {
-            ValueSet::compare(Op::Ge, points[at])
-                .intersection(&ValueSet::compare(Op::Lt, points[at + 1]))
+        let points = query::points(&positions, |a, b| values[a].cmp(&values[b]));
+        let between = |&index: &usize| {
+            ValueSet::compare(Op::Ge, points[index])
+                .intersection(&ValueSet::compare(Op::Lt, points[index + 1]))
         };
         let sets: Vec<ValueSet> = sets.iter().map(between).collect();
         Reduced {
@@ -239,7 +244,7 @@ impl Table {
                     sets: &sets,
                 },
             ),
-            breadth: conditions.iter().map(Condition::breadth).product(),
+            max_alternatives: conditions.iter().map(Condition::breadth).product(),
             probes: points[..probes.len()].to_vec(),
         }
     }
@@ -248,14 +253,14 @@ impl Table {
 /// Some clauses as sets of values.
 pub struct Reduced {
     pub alternatives: Alternatives,
-    pub breadth: usize,
+    pub max_alternatives: usize,
     pub probes: Vec<Point>,
 }
 
 /// Turns clauses into conditions, and collects their constants, each with its column.
 struct Reader {
     constants: Vec<(usize, i64)>,
-    /// The first of each set's two constants.
+    /// For each set, the index of the first of its two constants.
     sets: Vec<usize>,
 }
 
@@ -317,14 +322,15 @@ pub fn column(name: &str) -> Column {
     }
 }
 
-/// Values follow the row's position, and so its cluster, more or less closely.
+/// Returns a random column whose values are more or less correlated with the row's position, and so with its cluster.
 fn values(rows: usize, random: &mut Random) -> Vec<Option<i64>> {
     let distinct = pick(&[1.0, 2.0, 9.0, 40.0, 40.0, 300.0, 300.0], random);
     let (scatter, skew) = (pick(&[0.05, 0.4, 1.0], random), pick(&[1, 3], random));
     let nulls = pick(&[0.0, 0.0, 0.0, 0.0, 0.02, 0.1, 0.1, 0.3, 0.6, 1.0], random);
     let value = |row: usize| {
-        let share = (1.0 - scatter) * row as f64 / rows as f64 + scatter * random.random::<f64>();
-        (!random.random_bool(nulls)).then(|| (share.powi(skew) * distinct) as i64 * SPACING)
+        let position =
+            (1.0 - scatter) * row as f64 / rows as f64 + scatter * random.random::<f64>();
+        (!random.random_bool(nulls)).then(|| (position.powi(skew) * distinct) as i64 * SPACING)
     };
     (0..rows).map(value).collect()
 }
@@ -336,19 +342,23 @@ fn distinct(values: &[Option<i64>]) -> Vec<i64> {
     values
 }
 
-/// As in training, the least and the greatest value are always named.
+/// Picks a column's dictionary. As in training, it always has the smallest and the largest value.
 fn dictionary(values: &[Option<i64>], has_gaps: bool, random: &mut Random) -> Vec<i64> {
     let all = distinct(values);
-    let named = if has_gaps {
+    let dictionary = if has_gaps {
         pick(&[0.03, 0.2, 0.6, 1.0], random)
     } else {
         1.0
     };
-    let is_named = |at: &usize| *at == 0 || at + 1 == all.len() || random.random_bool(named);
-    (0..all.len()).filter(is_named).map(|at| all[at]).collect()
+    let is_kept =
+        |index: &usize| *index == 0 || index + 1 == all.len() || random.random_bool(dictionary);
+    (0..all.len())
+        .filter(is_kept)
+        .map(|index| all[index])
+        .collect()
 }
 
-fn place(dictionary: &[i64], value: i64) -> Place {
+fn locate(dictionary: &[i64], value: i64) -> Place {
     match dictionary.binary_search(&value) {
         Ok(index) => Place::Value(index),
         Err(index) if index == 0 || index == dictionary.len() => Place::Gap { index, along: 0.5 },

@@ -1,10 +1,10 @@
-//! Why a model file is refused.
+//! The reasons why a model file is rejected.
 
 use super::envelope::VERSION;
 use crate::{Invalid, limits};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Damage {
+pub enum FileError {
     #[error("it is not a monom model file")]
     NotAModel,
     #[error("it has {0} bytes, and a model file may have {max}", max = limits::FILE_BYTES)]

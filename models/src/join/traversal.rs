@@ -1,4 +1,4 @@
-//! Walking a join tree from one member outwards, to gather the messages that reach it.
+//! Traverses a join tree outwards from one member, and computes the messages that reach that member.
 
 use std::ops::Deref;
 
@@ -6,18 +6,18 @@ use smallvec::smallvec;
 
 use super::forest::{Branch, End, Forest, Kind, each_member};
 use super::graph::Graph;
-use super::messages::{Id, Inputs, Messages, Step};
+use super::messages::{MessageId, MessageIds, Messages, Step};
 use super::model::JoinModel;
 
-pub(super) struct Walk<'a, M> {
+pub(super) struct Traversal<'a, M> {
     pub graph: &'a Graph<M>,
     pub forest: &'a Forest,
     branches: &'a [Branch],
-    /// Inside a semi or anti join, only the existence of a match counts.
+    /// Whether only the existence of a match counts, as inside a semi or anti join.
     counts_existence: bool,
 }
 
-impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
+impl<'a, M: Deref<Target = JoinModel>> Traversal<'a, M> {
     pub fn new(graph: &'a Graph<M>, forest: &'a Forest, branches: &'a [Branch]) -> Self {
         Self {
             graph,
@@ -27,8 +27,8 @@ impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
         }
     }
 
-    /// The rows of a component of two or more members. With one node they meet in its buckets, and
-    /// else at the member that most others join.
+    /// Estimates the rows of a component of two or more members. If all join on one node, sums over that node's
+    /// buckets; otherwise sums over the units of the member with the most joins.
     pub fn rows(&self, messages: &mut Messages, component: u64) -> f64 {
         let mut nodes = self.forest.nodes_in(component);
         let ends = nodes.clone().flatten();
@@ -37,20 +37,20 @@ impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
         let Some(node) = nodes.next().filter(|_| degree(&hub) == 1) else {
             return self.rows_at(messages, hub);
         };
-        let ups: Inputs = node.iter().map(|&end| self.up(messages, end)).collect();
+        let ups: MessageIds = node.iter().map(|&end| self.up(messages, end)).collect();
         let values = &self.graph.schema(hub).groups[self.graph.key(node[0]).group];
         messages.total(values, None, &ups)
     }
 
-    /// The rows of the component that holds `member`, added up over that member's units.
+    /// Estimates the rows of the component that contains `member`, summed over that member's units.
     pub fn rows_at(&self, messages: &mut Messages, member: usize) -> f64 {
         let downs = self.downs(messages, member, None);
         let source = self.graph.members[member].source();
         messages.total(source.units(), source.weights, &downs)
     }
 
-    /// What the part of the join behind `end` offers to the node that `end` is in.
-    fn up(&self, messages: &mut Messages, end: End) -> Id {
+    /// Returns the message that the subtree behind `end` sends to the node that contains `end`.
+    fn up(&self, messages: &mut Messages, end: End) -> MessageId {
         let downs = self.downs(messages, end.member, Some(end));
         let up = self.step(messages, Step::Up(end, downs));
         if self.counts_existence {
@@ -60,9 +60,9 @@ impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
         }
     }
 
-    /// What reaches a member through each of its joins, but for the node it was reached by.
-    fn downs(&self, messages: &mut Messages, member: usize, reached_by: Option<End>) -> Inputs {
-        let mut downs = Inputs::new();
+    /// Returns the messages that reach a member through each of its joins, except the one it was `reached_by`.
+    fn downs(&self, messages: &mut Messages, member: usize, reached_by: Option<End>) -> MessageIds {
+        let mut downs = MessageIds::new();
         for node in &self.forest.nodes {
             let leads_on = |end: &&End| end.member == member && Some(**end) != reached_by;
             if let Some(&near) = node.iter().find(leads_on) {
@@ -72,9 +72,9 @@ impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
             }
         }
         for branch in self.branches {
-            let is_idle = branch.kind == Kind::Left
-                && (self.counts_existence || self.graph.keeps_count(branch));
-            if branch.from.member == member && !is_idle {
+            let has_no_effect = branch.kind == Kind::Left
+                && (self.counts_existence || self.graph.keeps_row_count(branch));
+            if branch.from.member == member && !has_no_effect {
                 let matched = self.matched(messages, branch);
                 downs.push(self.step(messages, Step::Down(branch.from, smallvec![matched])));
             }
@@ -82,15 +82,15 @@ impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
         downs
     }
 
-    /// For each bucket, the rows that a branch makes of one outer row.
-    fn matched(&self, messages: &mut Messages, branch: &Branch) -> Id {
+    /// Returns, for each bucket, the rows that a left, semi or anti join produces from one outer row.
+    fn matched(&self, messages: &mut Messages, branch: &Branch) -> MessageId {
         let forest = self.graph.forest(branch.tree.members);
         let cycles = forest
             .cycles
             .iter()
             .map(|&ends| self.graph.selectivity(ends));
-        let share = branch.share * cycles.product::<f64>() as f32;
-        let inner = Walk {
+        let selectivity = branch.share * cycles.product::<f64>() as f32;
+        let inner = Traversal {
             graph: self.graph,
             forest: &forest,
             branches: &branch.tree.branches,
@@ -98,10 +98,13 @@ impl<'a, M: Deref<Target = JoinModel>> Walk<'a, M> {
         };
         let behind = inner.downs(messages, branch.to.member, None);
         let up = self.step(messages, Step::Up(branch.to, behind));
-        self.step(messages, Step::matching(branch.kind, branch.to, up, share))
+        self.step(
+            messages,
+            Step::matching(branch.kind, branch.to, up, selectivity),
+        )
     }
 
-    fn step(&self, messages: &mut Messages, step: Step) -> Id {
+    fn step(&self, messages: &mut Messages, step: Step) -> MessageId {
         let source = self.graph.members[step.end().member].source();
         messages.get(step, source)
     }

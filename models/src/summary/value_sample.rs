@@ -1,6 +1,6 @@
-//! A few random rows with their very values, on which a clause of any shape can be tried.
+//! The value sample: a few thousand random rows with their real values, on which any clause can be evaluated.
 //!
-//! A rank names a value that its dictionary keeps, so only the values that lie in gaps are stored.
+//! A rank identifies a dictionary value, so only the values that lie in gaps are stored.
 
 use super::dictionary::Dictionary;
 use super::marginal::Marginal;
@@ -8,28 +8,28 @@ use super::sample::Sample;
 use crate::query::{NULL_RANK, Query, Rank, is_gap};
 use crate::{Invalid, limits, require};
 
-/// A count of hits is believed to within this many standard deviations, and at least one hit.
-const DOUBT: f64 = 0.5;
+/// The margin around a count of hits, in standard deviations.
+const DEVIATIONS: f64 = 0.5;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Specimens {
     pub(crate) ranks: Sample,
-    /// Each column's values that lie in gaps, in the rows' order. `None` if they took too much room.
+    /// Each column's values that lie in gaps, in row order, or `None` if they exceeded the size budget.
     pub(crate) gap_values: Vec<Option<Dictionary>>,
 }
 
-/// Where one row's value of a column is.
+/// Where to find one row's value of a column.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cell {
     Null,
-    /// In the column's dictionary.
+    /// The value is at this index of the column's dictionary.
     Kept(u16),
-    /// Among [`Specimens::gap_values`].
+    /// The value is at this index of [`ValueSample::gap_values`].
     InGap(u16),
 }
 
 impl Specimens {
-    /// `ranks` has each column's.
+    /// Builds a value sample from each column's ranks and in-gap values.
     pub fn new(ranks: Vec<Vec<Rank>>, gap_values: Vec<Option<Dictionary>>) -> Self {
         let rows = ranks.first().map_or(0, Vec::len);
         Self {
@@ -51,7 +51,7 @@ impl Specimens {
         self.ranks.rows()
     }
 
-    /// What they take in a file.
+    /// Returns the value sample's size in a model file.
     pub fn bytes(&self) -> usize {
         let ranks = self.ranks.columns.iter();
         let ranks = ranks.map(|column| size_of_val(&column.words[..]));
@@ -68,7 +68,7 @@ impl Specimens {
         self.gap_values[column].as_ref()
     }
 
-    /// Every row's cell of a column, whose `counts` are given. `None` if some row's value is not there.
+    /// Returns every row's cell for a column with these `counts`, or `None` if any row's value was not stored.
     pub fn cells(&self, column: usize, counts: &Marginal) -> Option<Vec<Cell>> {
         let mut in_gaps = 0..self.gap_values(column)?.len() as u16;
         let cell = |row: usize| match self.rank(column, row) {
@@ -80,9 +80,9 @@ impl Specimens {
         (0..self.rows()).map(cell).collect()
     }
 
-    /// The share of the `table_rows` that pass both the query and a test, which `passes` has for each
-    /// specimen. It is `expected`, as far as the specimens that pass both allow, and it never falls as
-    /// any of the three rises.
+    /// Estimates the selectivity of the query ANDed with a clause whose result on each sampled row is in `passes`.
+    /// Returns `expected`, clamped to the hits of both ± max(0.5 √hits, 1); the margin shrinks to zero as the sample
+    /// nears `table_rows`. The result is monotone in the query, `passes` and `expected`.
     pub fn share(&self, query: &Query, passes: &[bool], expected: f64, table_rows: u64) -> f64 {
         let weights = self.ranks.bitmap(query).into_iter().zip(passes);
         let hits: f64 = weights
@@ -90,8 +90,8 @@ impl Specimens {
             .map(|(weight, _)| f64::from(weight))
             .sum();
         let rows = self.rows() as f64;
-        let unseen = (1.0 - rows / table_rows as f64).max(0.0);
-        let doubt = unseen.sqrt() * (DOUBT * hits.sqrt()).max(1.0);
-        expected.clamp((hits - doubt) / rows, (hits + doubt) / rows)
+        let unsampled = (1.0 - rows / table_rows as f64).max(0.0);
+        let margin = unsampled.sqrt() * (DEVIATIONS * hits.sqrt()).max(1.0);
+        expected.clamp((hits - margin) / rows, (hits + margin) / rows)
     }
 }

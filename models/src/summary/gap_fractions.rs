@@ -1,7 +1,7 @@
-//! From a set of values to a selection of ranks.
+//! Converts a set of values to a selection of ranks.
 //!
-//! A gap holds several values that the dictionary does not name, so a set may take a share of it.
-//! The share counts every value that the set may touch: a larger set never gets a smaller share.
+//! A gap holds several values that are not in the dictionary, so a set may select a fraction of it. The fraction counts
+//! every value that the set may touch, so a larger set never gets a smaller fraction.
 
 use std::ops::Range;
 
@@ -9,14 +9,14 @@ use smallvec::SmallVec;
 
 use super::marginal::Marginal;
 use crate::query::{
-    ALONG_BITS, Cut, Gaps, Rank, Selection, ValueSet, WHOLE, along_of, rank_of, start_of,
+    Cut, Gaps, OFFSET_BITS, Rank, Selection, ValueSet, WHOLE, offset_of, rank_of, start_of,
 };
 
 /// The parts of a set that lie inside one gap, in ascending order.
 type Pieces = SmallVec<[Range<Cut>; 4]>;
 
 impl Selection {
-    /// The ranks of the marginal's column that the set touches.
+    /// Selects the ranks of the marginal's column that the set touches.
     pub fn new(set: &ValueSet, marginal: &Marginal, gaps: Gaps) -> Self {
         let mut selection = Self::default();
         let mut pieces = Pieces::new();
@@ -44,7 +44,7 @@ impl Selection {
         selection
     }
 
-    /// Adds the gap that the pieces lie in, if there are any, and clears them.
+    /// Appends the fraction of their gap that the pieces select, if there are any pieces, and clears them.
     fn push_gap(&mut self, pieces: &mut Pieces, marginal: &Marginal, gaps: Gaps) {
         let Some(rank) = pieces.first().map(|piece| rank_of(piece.start)) else {
             return;
@@ -53,20 +53,20 @@ impl Selection {
         let touched = match gaps {
             _ if values == 1 => 1,
             Gaps::Measured => touched_by_position(pieces, rank, values),
-            Gaps::Opaque => touched_by_shape(pieces, rank, values),
+            Gaps::Opaque => touched_without_positions(pieces, rank, values),
         };
         self.push(rank, rank + 1, (touched * u64::from(WHOLE) / values) as u32);
         pieces.clear();
     }
 }
 
-/// Spreads the gap's values evenly, and counts those that the pieces reach.
+/// Counts the gap's values that the pieces reach, assuming that the values are evenly spaced.
 fn touched_by_position(pieces: &[Range<Cut>], rank: Rank, values: u64) -> u64 {
     let slot = |cut: Cut| {
         if rank_of(cut) > rank {
             values - 1
         } else {
-            (along_of(cut) * values) >> ALONG_BITS
+            (offset_of(cut) * values) >> OFFSET_BITS
         }
     };
     let (mut touched, mut next_slot) = (0, 0);
@@ -78,8 +78,9 @@ fn touched_by_position(pieces: &[Range<Cut>], rank: Rank, values: u64) -> u64 {
     touched
 }
 
-/// With no positions, a single constant is one value and any range is half of them.
-fn touched_by_shape(pieces: &[Range<Cut>], rank: Rank, values: u64) -> u64 {
+/// Guesses how many of the gap's values the pieces reach, for a type that cannot be interpolated: all for `<>`, one for
+/// each `=` (up to half), and half for any range.
+fn touched_without_positions(pieces: &[Range<Cut>], rank: Rank, values: u64) -> u64 {
     let is_point = |from: Cut, to: Cut| from % 2 == 1 && to == from + 1;
     let spans_the_gap =
         pieces[0].start == start_of(rank) && pieces[pieces.len() - 1].end == start_of(rank + 1);

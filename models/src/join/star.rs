@@ -1,4 +1,4 @@
-//! Which members of a join are looked up from which: reached by a key that refers to their parent key.
+//! Finds the stars of a join: a centre, and the members that it reaches by following foreign keys to parent keys.
 
 use std::ops::Deref;
 
@@ -9,21 +9,21 @@ use super::graph::Graph;
 use super::model::JoinModel;
 use super::synopsis::{DEEPEST_REFERENCE, NO_ROW};
 
-/// The keys that lead from one member to another; empty from a member to itself.
-pub(super) type Path = SmallVec<[End; DEEPEST_REFERENCE]>;
+/// The foreign keys that lead from one member to another; empty from a member to itself.
+pub(super) type KeyPath = SmallVec<[End; DEEPEST_REFERENCE]>;
 
-/// A member, and the way to it from the centre of a star.
+/// A member of a star, with the foreign-key path to it from the centre.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Reached {
     pub member: usize,
-    pub path: Path,
+    pub path: KeyPath,
     /// Whether the member's filter applies.
     pub is_filtered: bool,
 }
 
-/// A member and all that are looked up from it, directly or through each other.
+/// A centre and all the members that its foreign keys reach, directly or indirectly: a star or snowflake.
 pub(super) struct Star {
-    /// The centre first.
+    /// The star's members, with the centre first.
     pub reached: SmallVec<[Reached; 8]>,
     pub members: u64,
 }
@@ -33,7 +33,7 @@ impl Star {
         self.reached[0].member
     }
 
-    pub fn path_to(&self, member: usize) -> Option<&Path> {
+    pub fn path_to(&self, member: usize) -> Option<&KeyPath> {
         self.reached
             .iter()
             .find(|reached| reached.member == member)
@@ -43,21 +43,17 @@ impl Star {
 
 impl<M: Deref<Target = JoinModel>> Graph<M> {
     fn refers_to(&self, from: End, to: End) -> bool {
-        self.key(from)
-            .references
-            .as_ref()
-            .is_some_and(|references| references.parent == Some(to.key))
+        let references = self.key(from).references.as_ref();
+        references.is_some_and(|references| references.parent == Some(to.key))
     }
 
-    /// The star of each member that is not itself looked up. None if the model has no synopses.
+    /// Returns the star of each member that no other member refers to; none if the model has no synopses.
     pub fn stars(&self, forest: &Forest, members: u64) -> impl Iterator<Item = Star> {
         let is_looked_up = move |member: usize| {
-            let mut ends = forest
-                .nodes
-                .iter()
-                .flat_map(|node| node.iter().map(move |&end| (node, end)));
-            ends.any(|(node, to)| {
-                to.member == member && node.iter().any(|&from| self.refers_to(from, to))
+            forest.nodes.iter().any(|node| {
+                let is_referred_to = |to: End| node.iter().any(|&from| self.refers_to(from, to));
+                node.iter()
+                    .any(|&to| to.member == member && is_referred_to(to))
             })
         };
         let centres = each_member(members).filter(move |&member| {
@@ -66,6 +62,13 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         centres.map(|centre| self.star(forest, centre))
     }
 
+    /// Returns the star that contains all the `members`, if there is one.
+    pub fn star_of_all(&self, forest: &Forest, members: u64) -> Option<Star> {
+        self.stars(forest, members)
+            .find(|star| star.members == members)
+    }
+
+    /// Builds the star of `centre` by breadth-first search, to at most [`MAX_REFERENCE_DEPTH`].
     pub fn star(&self, forest: &Forest, centre: usize) -> Star {
         let mut star = Star {
             reached: SmallVec::new(),
@@ -73,7 +76,7 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         };
         star.reached.push(Reached {
             member: centre,
-            path: Path::new(),
+            path: KeyPath::new(),
             is_filtered: true,
         });
         let mut next = 0;
@@ -103,23 +106,19 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         star
     }
 
-    /// Replaces rows of the synopsis at a path's start by those at its end.
+    /// Replaces rows of the synopsis at a path's start by the rows that they refer to at its end.
     pub fn follow(&self, path: &[End], rows: &mut [u32]) {
         for &end in path {
-            let targets = self
-                .key(end)
-                .references
-                .as_ref()
-                .map_or(&[][..], |references| &references.targets);
+            let references = self.key(end).references.as_ref();
+            let targets = references.map_or(&[][..], |references| &references.targets);
             rows.iter_mut()
                 .for_each(|row| *row = targets.get(*row as usize).copied().unwrap_or(NO_ROW));
         }
     }
 
-    /// One in this many of the rows that lead to a member is followed there.
-    pub fn thinning(&self, reached: &Reached) -> f64 {
-        let references = reached
-            .path
+    /// Returns n, where only one in n of the references to a path's last table has a target.
+    pub fn thinning(&self, path: &[End]) -> f64 {
+        let references = path
             .last()
             .and_then(|&end| self.key(end).references.as_ref());
         references.map_or(1.0, |references| f64::from(references.thinning))
