@@ -176,8 +176,8 @@ impl SynopsisHits {
 }
 
 /// Widens `rows` to allow for rows added since training. The drawn rows are in random order, so the first of them stand
-/// for the new fraction. None of those surely passes, and of those that are `joining`, the new rows' selectivity
-/// possibly does.
+/// for the new rows. None of those surely passes. A part of them, given by the new rows' selectivity, possibly passes
+/// if it is `joining`.
 fn allow_for_new_rows(rows: &mut PassingRows, joining: &[u64], new: NewRows) {
     let words = |fraction: f64| (fraction * joining.len() as f64).ceil() as usize;
     for word in rows.surely.iter_mut().take(words(new.share)) {
