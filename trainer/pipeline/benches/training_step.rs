@@ -1,4 +1,4 @@
-//! Steps of the training loop, on one thread and batches of the default size.
+//! Benchmarks steps of the training loop, on one thread and with batches of the default size.
 
 #[path = "../../../models/tests/models/support/mod.rs"]
 mod support;
@@ -17,7 +17,7 @@ use monom_pipeline::options::{Options, Settings};
 use support::clause::Clause;
 use support::table::{Shape, Table};
 
-/// Each call also sets up a network, which this many steps make negligible.
+/// The steps in one call: enough to make setting up the network negligible.
 const STEPS: usize = 50;
 const LAMBDAS: [f64; 2] = [0.0, 0.1];
 
@@ -25,7 +25,7 @@ fn main() {
     divan::main();
 }
 
-/// Fitting reads no database, and nobody watches it here.
+/// A stub database and monitor, since fitting reads no database and needs no progress reports.
 struct Offline;
 
 impl Database for Offline {
@@ -46,12 +46,12 @@ impl Monitor for Offline {
     fn notice(&self, _: &str) {}
 }
 
-struct Subject {
+struct Fixture {
     table: Table,
     settings: Settings,
 }
 
-fn subject(architecture: &str, lambda: f64) -> Subject {
+fn fixture(architecture: &str, lambda: f64) -> Fixture {
     let shape = Shape {
         rows: 5_000,
         columns: 10,
@@ -64,7 +64,7 @@ fn subject(architecture: &str, lambda: f64) -> Subject {
         lambda: Some(lambda),
         ..Options::default()
     };
-    Subject {
+    Fixture {
         table: Table::new(shape, &mut support::seeded(1)),
         settings: Settings {
             epochs: STEPS,
@@ -73,10 +73,10 @@ fn subject(architecture: &str, lambda: f64) -> Subject {
     }
 }
 
-/// One batch makes an epoch. Items a second are steps a second.
+/// Measures steps per second, with one batch to an epoch.
 fn steps<C: Config>(
     bencher: Bencher,
-    Subject { table, settings }: &Subject,
+    Fixture { table, settings }: &Fixture,
     config: &C,
     input: impl Fn(&Query) -> <C::Network as Network>::Input,
 ) {
@@ -119,11 +119,11 @@ fn steps<C: Config>(
 
 #[divan::bench(args = LAMBDAS, sample_count = 5)]
 fn monotone(bencher: Bencher, lambda: f64) {
-    let subject = subject("monotone", lambda);
-    let (summary, hidden) = (&subject.table.summary, subject.settings.hidden);
+    let fixture = fixture("monotone", lambda);
+    let (summary, hidden) = (&fixture.table.summary, fixture.settings.hidden);
     steps(
         bencher,
-        &subject,
+        &fixture,
         &summary.monotone_config(hidden).unwrap(),
         |query| summary.monotone_input(query).unwrap(),
     );
@@ -131,11 +131,11 @@ fn monotone(bencher: Bencher, lambda: f64) {
 
 #[divan::bench(args = LAMBDAS, sample_count = 5)]
 fn classic(bencher: Bencher, lambda: f64) {
-    let subject = subject("classic", lambda);
-    let (summary, hidden) = (&subject.table.summary, subject.settings.hidden);
+    let fixture = fixture("classic", lambda);
+    let (summary, hidden) = (&fixture.table.summary, fixture.settings.hidden);
     steps(
         bencher,
-        &subject,
+        &fixture,
         &summary.classic_config(hidden),
         |query| summary.classic_input(query),
     );

@@ -9,16 +9,16 @@ use rayon::prelude::*;
 use crate::database::Database;
 use crate::error::{Error, Result};
 
-/// The caller's side of a long run. It is only ever called on the caller's thread.
+/// Receives a run's progress and notices, always on the caller's thread.
 pub trait Monitor {
-    /// Called many times a second. An error stops the run.
+    /// Reports progress, many times a second. An error stops the run, which is how it is cancelled.
     fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()>;
 
     /// Tells the user something that does not stop the run.
     fn notice(&self, message: &str);
 }
 
-/// Made once for a run, and copied into every stage.
+/// What a stage needs from its caller. It is made once for a run, and copied into every stage.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub database: &'a dyn Database,
@@ -27,7 +27,7 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Maps on the workers, `stride` items between reports so that a cancel is seen in time.
+    /// Maps `items` in parallel. Progress is reported after every `stride` items per worker, so a cancel is seen soon.
     pub fn map<T: Sync, R: Send>(
         &self,
         phase: &str,
@@ -45,15 +45,15 @@ impl Context<'_> {
     }
 }
 
-/// Threads that start with the creator's signal mask and are gone when this is dropped. Work is
-/// always cut into the same pieces, so results do not depend on their number.
+/// A thread pool whose threads inherit the creator's signal mask and are joined on drop. Work is always cut into the
+/// same pieces, so results do not depend on the number of threads.
 pub struct Workers {
     pool: Option<rayon::ThreadPool>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Workers {
-    /// With a count of one, no thread is started and the caller does the work.
+    /// Starts `count` threads. With a count of one it starts none, and the caller does the work.
     pub fn new(count: usize) -> Result<Self> {
         let mut workers = Self {
             pool: None,
@@ -78,7 +78,7 @@ impl Workers {
         self.threads.len().max(1)
     }
 
-    /// The results, in the order of the items.
+    /// Maps `items` in parallel, and returns the results in the same order.
     pub fn map<T: Sync, R: Send>(&self, items: &[T], each: impl Fn(&T) -> R + Sync) -> Vec<R> {
         match &self.pool {
             Some(pool) if items.len() > 1 => pool.install(|| items.par_iter().map(&each).collect()),
@@ -99,8 +99,8 @@ impl Drop for Workers {
 
 pub type Random = ChaCha8Rng;
 
-/// Each use of chance has its own stream, so that changing one stage leaves the others as they
-/// were. A stream's position here is its number, so add new ones at the end.
+/// An independent stream of random numbers for each stage, so that changing one stage does not affect the others. A
+/// variant's position is its stream number, so add new ones at the end.
 #[derive(Clone, Copy)]
 pub enum Stream {
     Sample,
@@ -112,10 +112,10 @@ pub enum Stream {
     Weights,
     Batches,
     Groups,
-    Walks,
+    RandomJoins,
 }
 
-/// The same numbers for the same seed and stream, on any machine.
+/// Returns a generator that yields the same numbers for the same seed and stream on any machine.
 pub fn random(seed: u64, stream: Stream) -> Random {
     let mut random = Random::seed_from_u64(seed);
     random.set_stream(stream as u64);

@@ -1,4 +1,7 @@
-//! monom's training pipeline: scan, summarise, generate, label, fit, score.
+//! monom's training pipeline, shared by the extension and `monom-trainer`. Start at [`train::train`].
+//!
+//! [`scan`] reads a table as ranks, `summarise` builds its clusters and sample, [`queries`] generates a workload,
+//! [`label`] counts each query's true rows, [`fit`] trains the network, and [`score`] measures it on held-out queries.
 //!
 //! Internal to monom: this interface may change in any release.
 
@@ -17,11 +20,12 @@ pub mod options;
 mod progress;
 pub mod queries;
 pub mod record;
-mod room;
+
 pub mod scan;
 pub mod scope;
 pub mod score;
 mod scratch;
+mod size_budget;
 mod summarise;
 pub mod train;
 pub mod workload;

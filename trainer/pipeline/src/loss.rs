@@ -13,41 +13,42 @@ use candle_core::{DType, Result, Tensor};
 use crate::comparable::Comparable;
 use crate::options::Distance;
 
-/// A Q-error above this pulls no harder in [`tempered`].
+/// The Q-error above which the linear term of [`tempered`] has no gradient.
 const Q_ERROR_CAP: f64 = 20.0;
-/// Makes two zeros 0 apart by Jaccard's distance. Its square still fits single precision.
-const LEAST_DIVISOR: f64 = 1e-12;
+/// Makes the Jaccard distance of two zeros 0. Its square still fits single precision.
+const MIN_DIVISOR: f64 = 1e-12;
 
-/// Each query's max(estimate / true, true / estimate), from the logarithms of both.
+/// Returns each query's max(estimate / true, true / estimate), from the logarithms of both.
 pub fn q_errors(log_estimates: &Tensor, log_truths: &Tensor) -> Result<Tensor> {
     let difference = (log_estimates - log_truths)?;
     // Unlike `abs`, this has no gradient at zero, where an estimate is already right.
     (difference.relu()? + difference.neg()?.relu()?)?.exp()
 }
 
-/// What the monotone network minimises in place of the Q-error, whose outliers swamp its gradient.
+/// Returns min(q, cap) + ln q for each Q-error q. The monotone network minimises this in place of the plain Q-error,
+/// whose outliers would swamp the gradient.
 pub fn tempered(q_errors: &Tensor) -> Result<Tensor> {
     q_errors.minimum(Q_ERROR_CAP)? + q_errors.log()?
 }
 
-/// Each pair's term, (S(D(w_a, w_b)) - S(D(e_a, e_b)))^2, where `a` is the loose query.
+/// Returns each pair's term, (S(D(w_a, w_b)) - S(D(e_a, e_b)))^2, where `a` is the loose query.
 pub fn regulariser(
     widths: Comparable<&Tensor>,
     estimates: Comparable<&Tensor>,
     distance: Distance,
     c: f64,
 ) -> Result<Tensor> {
-    let order_of_widths = sigmoid(&apart(widths, distance)?, c)?;
-    let order_of_estimates = sigmoid(&apart(estimates, distance)?, c)?;
+    let order_of_widths = sigmoid(&signed_distance(widths, distance)?, c)?;
+    let order_of_estimates = sigmoid(&signed_distance(estimates, distance)?, c)?;
     (order_of_widths - order_of_estimates)?.sqr()
 }
 
-/// The paper's D.
-fn apart(pair: Comparable<&Tensor>, distance: Distance) -> Result<Tensor> {
+/// The paper's D: a - b, or for Jaccard (a - b) / max(a, b).
+fn signed_distance(pair: Comparable<&Tensor>, distance: Distance) -> Result<Tensor> {
     let Comparable { loose, tight } = pair;
     match distance {
         Distance::Difference => loose - tight,
-        Distance::Jaccard => (loose - tight)? / loose.maximum(tight)?.maximum(LEAST_DIVISOR)?,
+        Distance::Jaccard => (loose - tight)? / loose.maximum(tight)?.maximum(MIN_DIVISOR)?,
     }
 }
 

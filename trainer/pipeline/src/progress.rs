@@ -6,35 +6,34 @@ use std::ops::Range;
 use crate::context::{Context, Monitor};
 use crate::error::Result;
 
-/// A stretch of some work, in shares of it.
+/// A range of some work, in fractions of the whole from 0 to 1.
 pub type Span = Range<f64>;
 
 pub const READING: Span = 0.0..0.4;
 pub const AFTER_READING: Span = READING.end..1.0;
 
-/// What a part gives as its total, which is fine enough to be divided again.
+/// The total that a span reports to its parent. It is large so that nested spans keep their precision.
 const STEPS: u64 = 1 << 24;
 
 impl Context<'_> {
-    /// Runs `work` as a span of the whole run. Its phases name the `subject`, and report the run's
-    /// percentage, which is at least one.
+    /// Runs `work` as a span of the whole run. Its reports name the `subject` and give the run's percentage, from 1.
     pub(crate) fn stage<T>(
         self,
         subject: &str,
         span: Span,
         work: impl FnOnce(Context<'_>) -> T,
     ) -> T {
-        let monitor = &Stage {
-            outer: self.monitor,
+        let monitor = &StageMonitor {
+            parent: self.monitor,
             subject,
         };
         Context { monitor, ..self }.part(span, work)
     }
 
-    /// Runs `work` as a span of the caller's own. What it reports never falls.
+    /// Runs `work`, mapping its progress into a `span` of the caller's. The reported progress never goes backwards.
     pub(crate) fn part<T>(self, span: Span, work: impl FnOnce(Context<'_>) -> T) -> T {
-        let monitor = &Part {
-            outer: self.monitor,
+        let monitor = &SpanMonitor {
+            parent: self.monitor,
             reached: Cell::new(span.start),
             span,
         };
@@ -42,7 +41,7 @@ impl Context<'_> {
     }
 }
 
-/// Cuts a span into one for each weight, in proportion.
+/// Divides a span into one for each weight, in proportion.
 pub fn divide(span: Span, weights: impl IntoIterator<Item = u64>) -> Vec<Span> {
     let weights: Vec<_> = weights.into_iter().collect();
     let unit = (span.end - span.start) / weights.iter().sum::<u64>().max(1) as f64;
@@ -55,53 +54,53 @@ pub fn divide(span: Span, weights: impl IntoIterator<Item = u64>) -> Vec<Span> {
     weights.into_iter().map(next).collect()
 }
 
-/// The span of one of `count` equal steps.
-pub fn step(at: usize, count: usize) -> Span {
-    at as f64 / count as f64..(at + 1) as f64 / count as f64
+/// Returns the span of one of `count` equal steps.
+pub fn step(index: usize, count: usize) -> Span {
+    index as f64 / count as f64..(index + 1) as f64 / count as f64
 }
 
-/// How progress names a table, given its place among a run's tables.
-pub fn table_subject(name: &str, at: usize, count: usize) -> String {
+/// Returns how progress reports name a table, given its index among the run's `count` tables.
+pub fn table_subject(name: &str, index: usize, count: usize) -> String {
     match count {
         1 => format!("\"{name}\""),
-        _ => format!("\"{name}\" ({} of {count})", at + 1),
+        _ => format!("\"{name}\" ({} of {count})", index + 1),
     }
 }
 
-struct Stage<'a> {
-    outer: &'a dyn Monitor,
+struct StageMonitor<'a> {
+    parent: &'a dyn Monitor,
     subject: &'a str,
 }
 
-impl Monitor for Stage<'_> {
+impl Monitor for StageMonitor<'_> {
     fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()> {
         let phase = format!("{phase}: {}, overall", self.subject);
-        self.outer
+        self.parent
             .progress(&phase, (100 * done / total).max(1), 100)
     }
 
     fn notice(&self, message: &str) {
-        self.outer.notice(message);
+        self.parent.notice(message);
     }
 }
 
-struct Part<'a> {
-    outer: &'a dyn Monitor,
+struct SpanMonitor<'a> {
+    parent: &'a dyn Monitor,
     span: Span,
     reached: Cell<f64>,
 }
 
-impl Monitor for Part<'_> {
+impl Monitor for SpanMonitor<'_> {
     fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()> {
-        let share = (done as f64 / total.max(1) as f64).min(1.0);
-        let now = self.span.start + share * (self.span.end - self.span.start);
+        let fraction = (done as f64 / total.max(1) as f64).min(1.0);
+        let now = self.span.start + fraction * (self.span.end - self.span.start);
         self.reached.update(|reached| reached.max(now));
         let steps = (self.reached.get() * STEPS as f64).ceil() as u64;
-        self.outer.progress(phase, steps, STEPS)
+        self.parent.progress(phase, steps, STEPS)
     }
 
     fn notice(&self, message: &str) {
-        self.outer.notice(message);
+        self.parent.notice(message);
     }
 }
 
@@ -146,8 +145,8 @@ mod tests {
             monitor: &offline,
             workers: &Workers::new(1)?,
         };
-        for (at, span) in divide(0.0..1.0, [1, 3]).into_iter().enumerate() {
-            context.stage(&table_subject("t", at, 2), span, |context| {
+        for (index, span) in divide(0.0..1.0, [1, 3]).into_iter().enumerate() {
+            context.stage(&table_subject("t", index, 2), span, |context| {
                 context.monitor.progress("starting", 0, 0)?;
                 context.part(step(1, 2), |context| {
                     context.monitor.progress("reading", 1, 2)

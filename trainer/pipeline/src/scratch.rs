@@ -1,5 +1,5 @@
-//! Where training keeps a number for each row, so that its memory does not grow with the rows: the
-//! first few in memory, and the rest in one temporary file that has no name.
+//! Storage for per-row data during training, so that memory does not grow with the table. The first blocks stay in
+//! memory, and the rest spill to one unnamed temporary file.
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -14,30 +14,31 @@ use crate::error::{Cause, Error, Result};
 
 /// The rows in each block of a column but its last.
 pub const BLOCK_ROWS: usize = 1 << 16;
-/// What a run keeps in memory before it starts a file.
+/// The bytes that a run keeps in memory before it spills to a file.
 pub const HELD_BYTES: u64 = 32 << 20;
 
+/// The memory and the temporary file that all of a run's [`Column`]s share.
 pub struct Scratch {
     directory: PathBuf,
-    most_held: u64,
-    /// The bytes of all blocks so far, and of those in the file.
-    stored: AtomicU64,
-    written: AtomicU64,
+    max_memory_bytes: u64,
+    total_bytes: AtomicU64,
+    file_bytes: AtomicU64,
     file: OnceLock<File>,
 }
 
 impl Scratch {
-    /// Touches the directory only once more than `most_held` bytes are stored.
-    pub fn new(directory: PathBuf, most_held: u64) -> Arc<Self> {
+    /// Creates the storage. The directory is not touched until more than `max_memory_bytes` are stored.
+    pub fn new(directory: PathBuf, max_memory_bytes: u64) -> Arc<Self> {
         Arc::new(Self {
             directory,
-            most_held,
-            stored: AtomicU64::new(0),
-            written: AtomicU64::new(0),
+            max_memory_bytes,
+            total_bytes: AtomicU64::new(0),
+            file_bytes: AtomicU64::new(0),
             file: OnceLock::new(),
         })
     }
 
+    /// Returns a new, empty column.
     pub fn column<T>(self: &Arc<Self>) -> Column<T> {
         Column {
             scratch: self.clone(),
@@ -58,11 +59,11 @@ impl Scratch {
     fn write<T: Pod>(&self, values: &[T], offset: u64) -> Result<Stored<T>> {
         self.file()
             .and_then(|file| file.write_all_at(bytemuck::cast_slice(values), offset))
-            .map_err(|error| self.failure(&error))?;
-        Ok(Stored::Written { offset })
+            .map_err(|error| self.io_error(&error))?;
+        Ok(Stored::Spilled { offset })
     }
 
-    fn failure(&self, error: &std::io::Error) -> Error {
+    fn io_error(&self, error: &std::io::Error) -> Error {
         let directory = self.directory.display();
         Error::new(
             Cause::Limit,
@@ -74,8 +75,8 @@ impl Scratch {
 }
 
 enum Stored<T> {
-    Held(Vec<T>),
-    Written { offset: u64 },
+    InMemory(Vec<T>),
+    Spilled { offset: u64 },
 }
 
 /// A value for each row of a table, in the order of the scan.
@@ -90,11 +91,15 @@ impl<T: Pod> Column<T> {
     pub fn push(&mut self, values: &[T]) -> Result<()> {
         assert!(self.rows.is_multiple_of(BLOCK_ROWS) && values.len() <= BLOCK_ROWS);
         let (scratch, bytes) = (&self.scratch, size_of_val(values) as u64);
-        let fits = scratch.stored.fetch_add(bytes, Ordering::Relaxed) + bytes <= scratch.most_held;
+        let fits = scratch.total_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes
+            <= scratch.max_memory_bytes;
         self.blocks.push(if fits {
-            Stored::Held(values.to_vec())
+            Stored::InMemory(values.to_vec())
         } else {
-            scratch.write(values, scratch.written.fetch_add(bytes, Ordering::Relaxed))?
+            scratch.write(
+                values,
+                scratch.file_bytes.fetch_add(bytes, Ordering::Relaxed),
+            )?
         });
         self.rows += values.len();
         Ok(())
@@ -112,32 +117,33 @@ impl<T: Pod> Column<T> {
         (self.rows - block * BLOCK_ROWS).min(BLOCK_ROWS)
     }
 
+    /// Returns one block's values, reading them from the file if they were spilled.
     pub fn block(&self, block: usize) -> Result<Cow<'_, [T]>> {
         let offset = match &self.blocks[block] {
-            Stored::Held(values) => return Ok(Cow::Borrowed(values)),
-            Stored::Written { offset } => *offset,
+            Stored::InMemory(values) => return Ok(Cow::Borrowed(values)),
+            Stored::Spilled { offset } => *offset,
         };
         let mut values = vec![T::zeroed(); self.rows_in(block)];
         self.scratch
             .file()
             .and_then(|file| file.read_exact_at(bytemuck::cast_slice_mut(&mut values), offset))
-            .map_err(|error| self.scratch.failure(&error))?;
+            .map_err(|error| self.scratch.io_error(&error))?;
         Ok(Cow::Owned(values))
     }
 
-    /// The values of some rows, in the order asked for. Each block is read at most once.
-    pub fn gather(&self, rows: &Picks) -> Result<Vec<T>> {
+    /// Returns the values of some rows, in the order asked for. Each block is read at most once.
+    pub fn gather(&self, rows: &RowList) -> Result<Vec<T>> {
         let mut gathered = vec![T::zeroed(); rows.ascending.len()];
-        for picks in rows.ascending.chunk_by(|a, b| a.block() == b.block()) {
-            let values = self.block(picks[0].block())?;
-            for pick in picks {
-                gathered[pick.place as usize] = values[pick.row as usize % BLOCK_ROWS];
+        for in_block in rows.ascending.chunk_by(|a, b| a.block() == b.block()) {
+            let values = self.block(in_block[0].block())?;
+            for wanted in in_block {
+                gathered[wanted.position as usize] = values[wanted.row as usize % BLOCK_ROWS];
             }
         }
         Ok(gathered)
     }
 
-    /// Replaces each block by as many values of a type that is no larger, in the same room.
+    /// Converts each block to as many values of a type that is no larger. Spilled blocks are overwritten in place.
     pub fn narrow<U: Pod>(
         self,
         mut convert: impl FnMut(&[T]) -> Result<Vec<U>>,
@@ -148,8 +154,8 @@ impl<T: Pod> Column<T> {
             let values = convert(&self.block(block)?)?;
             assert_eq!(values.len(), self.rows_in(block));
             narrowed.blocks.push(match stored {
-                Stored::Held(_) => Stored::Held(values),
-                Stored::Written { offset } => self.scratch.write(&values, *offset)?,
+                Stored::InMemory(_) => Stored::InMemory(values),
+                Stored::Spilled { offset } => self.scratch.write(&values, *offset)?,
             });
         }
         narrowed.rows = self.rows;
@@ -157,28 +163,30 @@ impl<T: Pod> Column<T> {
     }
 }
 
-/// Some rows, sorted once to be gathered from any of a table's columns.
-pub struct Picks {
-    ascending: Vec<Pick>,
+/// Row numbers, sorted once so that [`Column::gather`] can fetch them from any of a table's columns.
+pub struct RowList {
+    ascending: Vec<SortedRow>,
 }
 
-struct Pick {
+struct SortedRow {
     row: u32,
-    /// Where it was asked for.
-    place: u32,
+    /// The row's position in the order asked for.
+    position: u32,
 }
 
-impl Pick {
+impl SortedRow {
     fn block(&self) -> usize {
         self.row as usize / BLOCK_ROWS
     }
 }
 
-impl Picks {
+impl RowList {
     pub fn new(rows: impl IntoIterator<Item = u32>) -> Self {
-        let picks = (0..).zip(rows).map(|(place, row)| Pick { row, place });
-        let mut ascending: Vec<_> = picks.collect();
-        ascending.sort_unstable_by_key(|pick| pick.row);
+        let in_block = (0..)
+            .zip(rows)
+            .map(|(position, row)| SortedRow { row, position });
+        let mut ascending: Vec<_> = in_block.collect();
+        ascending.sort_unstable_by_key(|wanted| wanted.row);
         Self { ascending }
     }
 
@@ -204,7 +212,7 @@ mod tests {
         let root = |block: &[u64]| Ok(block.iter().map(|n| n.isqrt() as u32).collect());
         let roots = first.narrow(root).unwrap();
         let rows = [196_612, 0, 65_536, 7, 65_535, 7, 140_000];
-        assert_eq!(roots.gather(&Picks::new(rows)).unwrap(), rows);
+        assert_eq!(roots.gather(&RowList::new(rows)).unwrap(), rows);
         let blocks: Vec<_> = (0..4).map(|block| second.block(block).unwrap()).collect();
         assert!(blocks.concat() == values);
         let left_behind = std::fs::read_dir(directory.path().join("new")).unwrap();

@@ -1,4 +1,4 @@
-//! The loss and the scores, against values worked out by hand.
+//! Tests of the loss and the scores, against values worked out from their formulas.
 
 use candle_core::{Device, Tensor, Var};
 use monom_pipeline::comparable::Comparable;
@@ -6,7 +6,7 @@ use monom_pipeline::loss::{q_errors, regulariser, sigmoid, tempered};
 use monom_pipeline::options::Distance::{self, Difference, Jaccard};
 use monom_pipeline::score::{Monom, QErrors, q_error};
 
-/// In single precision, as in training.
+/// Returns a tensor in single precision, as in training.
 fn tensor(values: &[f32]) -> Tensor {
     Tensor::new(values, &Device::Cpu).unwrap()
 }
@@ -24,12 +24,12 @@ fn assert_close(found: &[f32], expected: &[f32]) {
     );
 }
 
-/// The cases below write a pair as its loose value, then its tight one.
+/// Returns the pair of a loose value and a tight one.
 fn pair<T>([loose, tight]: [T; 2]) -> Comparable<T> {
     Comparable { loose, tight }
 }
 
-/// One pair's term, and its slope in each of the two estimates.
+/// One pair's term of the regulariser, and its derivative by each of the two estimates.
 struct Term {
     value: f32,
     slopes: Comparable<f32>,
@@ -113,18 +113,18 @@ fn the_gradient_matches_finite_differences_and_is_not_zero() {
         let variable = Var::from_tensor(&double(&logs)).unwrap();
         let gradients = loss(&variable).unwrap().backward().unwrap();
         let slopes: Vec<f64> = gradients.get(&variable).unwrap().to_vec1().unwrap();
-        for (at, slope) in slopes.into_iter().enumerate() {
+        for (index, slope) in slopes.into_iter().enumerate() {
             let moved = |by: f64| {
                 let mut logs = logs;
-                logs[at] += by;
+                logs[index] += by;
                 loss(&double(&logs)).unwrap().to_scalar::<f64>().unwrap()
             };
             let measured = (moved(STEP) - moved(-STEP)) / (2.0 * STEP);
             assert!(
                 (slope - measured).abs() < 1e-6,
-                "{distance:?}, input {at}: {slope} and {measured}"
+                "{distance:?}, input {index}: {slope} and {measured}"
             );
-            assert!(slope.abs() > 1e-2, "{distance:?}, input {at}: {slope}");
+            assert!(slope.abs() > 1e-2, "{distance:?}, input {index}: {slope}");
         }
     }
 }
@@ -204,7 +204,7 @@ fn percentiles_are_interpolated_between_the_sorted_q_errors() {
 }
 
 #[test]
-fn monom_is_the_share_of_pairs_in_order_and_a_tie_is_in_order() {
+fn monom_is_the_fraction_of_pairs_in_order_and_a_tie_is_in_order() {
     let score = Monom::of(
         [
             [2.0, 1.0],

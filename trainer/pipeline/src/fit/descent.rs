@@ -1,4 +1,4 @@
-//! The one training loop, for every network: Adam over shuffled batches.
+//! The training loop of every network: Adam over shuffled batches.
 
 use std::time::Instant;
 
@@ -15,24 +15,31 @@ use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Error, Result};
 use crate::options::{Architecture, Settings};
 
-/// The published rate, and the one from which the monotone network's falls along a cosine.
+/// The learning rate of the MSCN paper.
 const CLASSIC_RATE: f64 = 0.001;
+/// The monotone network's initial learning rate, which decays to zero along a cosine.
 const MONOTONE_RATE: f64 = 0.02;
-/// Queries in a batch for each pair. A monotone network breaks no pair, so it sees few.
+/// Queries in a batch for each pair. A monotone network never misorders a pair, so it needs few.
 const MONOTONE_QUERIES_PER_PAIR: usize = 16;
 
-/// Trains from seeded weights, and gives the last ones with each epoch's losses. The number of
-/// threads changes neither. A loss or a weight that runs away gives an error.
+/// A network's final weights, and the losses of each epoch.
+pub struct Fitted {
+    pub weights: Weights,
+    pub history: Vec<Epoch>,
+}
+
+/// Trains a network from seeded weights. The result does not depend on the number of threads. Fails if a loss or a
+/// weight diverges.
 pub fn fit<C: Config, I: Sync>(
     context: Context<'_>,
     config: &C,
     settings: &Settings,
     dataset: &Dataset<I>,
-) -> Result<(Weights, Vec<Epoch>)>
+) -> Result<Fitted>
 where
     C::Network: Network<Input = I>,
 {
-    // Where the bounds give the count, the network is never asked.
+    // If a query's bounds fix its count, the network is never asked about it, so there is nothing to learn.
     let mut queries: Vec<_> = dataset.training.queries.iter().collect();
     queries.retain(|example| !example.query.bounds.is_exact());
     let mut pairs = Vec::new();
@@ -76,10 +83,10 @@ where
         array.values = variable.flatten_all()?.to_vec1()?.into();
     }
     weights.check(config).map_err(|_| diverged())?;
-    Ok((weights, history))
+    Ok(Fitted { weights, history })
 }
 
-/// A network part of the way through its training.
+/// The state of gradient descent: the network, its optimiser and the steps taken.
 struct Descent<'a, N> {
     context: Context<'a>,
     objective: Objective<'a, N>,
@@ -126,19 +133,19 @@ impl<'a, N: Network> Descent<'a, N> {
         })
     }
 
-    /// Moves the weights once, by the sum of the pieces' gradients, and adds their losses to `totals`.
+    /// Takes one Adam step on the sum of the pieces' gradients, and adds their losses to `totals`.
     fn step(&mut self, batch: &Batch<'_, N::Input>, totals: &mut Totals) -> Result<()> {
         let mut sum = None;
         let with_gradients = |loss: PieceLoss| Ok((loss.objective.backward()?, loss.totals));
         self.for_each_piece(batch, with_gradients, |(gradients, piece_totals)| {
             totals.add(piece_totals);
-            sum = Some(added(sum.take(), gradients, &self.variables)?);
+            sum = Some(add_gradients(sum.take(), gradients, &self.variables)?);
             Ok(())
         })?;
         if self.objective.settings.architecture == Architecture::Monotone {
-            let turn = std::f64::consts::PI * self.steps_done as f64 / self.steps as f64;
+            let angle = std::f64::consts::PI * self.steps_done as f64 / self.steps as f64;
             self.adam
-                .set_learning_rate(MONOTONE_RATE * turn.cos().midpoint(1.0));
+                .set_learning_rate(MONOTONE_RATE * angle.cos().midpoint(1.0));
         }
         if let Some(gradients) = sum {
             self.adam.step(&gradients)?;
@@ -147,6 +154,7 @@ impl<'a, N: Network> Descent<'a, N> {
         Ok(())
     }
 
+    /// Returns the losses of some examples, without changing a weight.
     fn evaluate(&self, examples: &Examples<N::Input>) -> Result<Totals> {
         let queries: Vec<_> = examples.queries.iter().collect();
         let pairs: Vec<_> = examples.pairs.iter().collect();
@@ -166,8 +174,8 @@ impl<'a, N: Network> Descent<'a, N> {
         Ok(totals)
     }
 
-    /// Gives each piece's loss to `on_worker`, and its results to `in_order` on this thread. Only a
-    /// piece for each worker is in memory at once, and a cancel is seen between them.
+    /// Computes each piece's loss and passes it to `on_worker`, whose results go to `in_order` on this thread. Only one
+    /// piece per worker is in memory at once, and a cancel is seen between pieces.
     fn for_each_piece<R: Send>(
         &self,
         batch: &Batch<'_, N::Input>,
@@ -183,7 +191,9 @@ impl<'a, N: Network> Descent<'a, N> {
             .chunks(workers.count())
         {
             monitor.progress("training", self.steps_done as u64, self.steps as u64)?;
-            for result in workers.map(pieces, |piece| on_worker(objective.of(piece, batch)?)) {
+            for result in workers.map(pieces, |piece| {
+                on_worker(objective.piece_loss(piece, batch)?)
+            }) {
                 in_order(result?)?;
             }
         }
@@ -191,8 +201,8 @@ impl<'a, N: Network> Descent<'a, N> {
     }
 }
 
-/// `gradients`, with the `sum` of the earlier pieces' added for each variable.
-fn added(
+/// Returns `gradients` plus the `sum` of the earlier pieces' gradients, for each variable.
+fn add_gradients(
     sum: Option<GradStore>,
     mut gradients: GradStore,
     variables: &[Var],
@@ -203,7 +213,7 @@ fn added(
                 Some(gradient) => (earlier + gradient)?,
                 None => earlier.clone(),
             };
-            // Or the sum would keep every piece's activations alive.
+            // Without `detach`, the sum would keep every piece's activations alive.
             gradients.insert(variable, total.detach());
         }
     }

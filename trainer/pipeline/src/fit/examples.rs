@@ -1,13 +1,13 @@
-//! Queries and pairs as a network reads them. `I` is its input.
+//! Queries and pairs, encoded for a network. `I` is the network's input type.
 
 use monom_models::summary::Bounds;
 
 use crate::comparable::Comparable;
 
-/// One query.
+/// One query as a network's input.
 pub struct Encoded<I> {
     pub input: I,
-    /// What the served estimate is clamped to.
+    /// The bounds that the estimate is clamped to at planning time.
     pub bounds: Bounds,
 }
 
@@ -26,7 +26,7 @@ pub struct Example<I> {
     pub rows: f64,
 }
 
-/// A pair needs no counts: the widths of the range that differs give its order.
+/// A directly comparable pair. It needs no counts: the widths of the range that differs give its order.
 pub struct PairExample<I> {
     pub inputs: Comparable<I>,
     pub widths: Comparable<f32>,
@@ -39,6 +39,6 @@ pub struct Examples<I> {
 
 pub struct Dataset<I> {
     pub training: Examples<I>,
-    /// Its loss is recorded after each epoch, and changes no weight.
+    /// Examples whose loss is recorded after each epoch, and which change no weight.
     pub validation: Examples<I>,
 }

@@ -1,8 +1,8 @@
-//! The losses that each epoch leaves behind.
+//! The losses that are recorded for each epoch.
 
 use serde::{Deserialize, Serialize};
 
-/// The loss is the mean Q-error plus lambda times the regulariser.
+/// The loss and its two terms: `loss` = `q_error` + lambda × `regulariser`, each a mean.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Loss {
     pub loss: f64,
@@ -17,13 +17,12 @@ pub struct Epoch {
     pub seconds: f64,
 }
 
-/// Sums of the two parts over some queries and pairs.
+/// Sums of the loss's two terms over some queries and pairs.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Totals {
     pub q_errors: f64,
     pub queries: usize,
-    /// The regulariser's.
-    pub terms: f64,
+    pub regularisers: f64,
     pub pairs: usize,
 }
 
@@ -31,18 +30,18 @@ impl Totals {
     pub fn add(&mut self, other: Self) {
         self.q_errors += other.q_errors;
         self.queries += other.queries;
-        self.terms += other.terms;
+        self.regularisers += other.regularisers;
         self.pairs += other.pairs;
     }
 
-    /// With no queries the mean Q-error is one, and with no pairs the regulariser is zero.
+    /// Returns the mean loss. With no queries the Q-error is one, and with no pairs the regulariser is zero.
     pub fn mean(self, lambda: f64) -> Loss {
         let q_error = if self.queries == 0 {
             1.0
         } else {
             self.q_errors / self.queries as f64
         };
-        let regulariser = self.terms / self.pairs.max(1) as f64;
+        let regulariser = self.regularisers / self.pairs.max(1) as f64;
         Loss {
             loss: q_error + lambda * regulariser,
             q_error,

@@ -1,4 +1,4 @@
-//! What one step minimises: the loss of a batch, worked out a piece at a time.
+//! What one training step minimises: the loss of a batch, computed a piece at a time so that threads can share it.
 
 use candle_core::{DType, Device, Result, Tensor};
 use monom_models::network::Network;
@@ -9,11 +9,11 @@ use crate::comparable::Comparable;
 use crate::loss;
 use crate::options::{Architecture, Settings};
 
-/// Batches are cut into pieces of this size, whatever the number of threads.
-const PIECE: usize = 128;
-/// A network with more units gets smaller pieces, since a cancel waits for one.
+/// The queries in a piece of a batch. It is fixed so that sums do not depend on the number of threads.
+const PIECE_QUERIES: usize = 128;
+/// A network with more hidden units than this gets smaller pieces, since a cancel waits for a piece to finish.
 const PIECE_UNITS: usize = 256;
-/// Stand in for no bound, and have finite logarithms.
+/// Stand-ins for an absent bound, whose logarithms are finite.
 const NO_FLOOR: f64 = 1e-20;
 const NO_CEILING: f64 = 1e30;
 
@@ -24,20 +24,21 @@ pub struct Batch<'a, I> {
 }
 
 impl<I> Batch<'_, I> {
-    /// Even pieces, for a network of `hidden` units.
+    /// Splits the batch into pieces of equal size, for a network of `hidden` units.
     pub fn pieces(&self, hidden: usize) -> Vec<Self> {
         let Self { queries, pairs } = *self;
-        let size = PIECE / hidden.div_ceil(PIECE_UNITS);
+        let size = PIECE_QUERIES / hidden.div_ceil(PIECE_UNITS);
         let count = queries.len().max(pairs.len()).div_ceil(size);
-        let part = |length: usize, at: usize| length * at / count..length * (at + 1) / count;
-        let piece = |at| Self {
-            queries: &queries[part(queries.len(), at)],
-            pairs: &pairs[part(pairs.len(), at)],
+        let range =
+            |length: usize, index: usize| length * index / count..length * (index + 1) / count;
+        let piece = |index| Self {
+            queries: &queries[range(queries.len(), index)],
+            pairs: &pairs[range(pairs.len(), index)],
         };
         (0..count).map(piece).collect()
     }
 
-    /// The queries, then each pair's loose query, then each pair's tight one.
+    /// Returns the queries' inputs, then each pair's loose query, then each pair's tight one.
     fn inputs(&self) -> Vec<&I> {
         let queries = self.queries.iter().map(|example| &example.query.input);
         let loose = self.pairs.iter().map(|pair| &pair.inputs.loose);
@@ -47,7 +48,7 @@ impl<I> Batch<'_, I> {
 }
 
 pub struct PieceLoss {
-    /// The piece's part of what is minimised. Those of a batch's pieces add up to the batch's.
+    /// The piece's contribution to the batch's loss, which is the sum over its pieces.
     pub objective: Tensor,
     pub totals: Totals,
 }
@@ -59,8 +60,8 @@ pub struct Objective<'a, N> {
 }
 
 impl<N: Network> Objective<'_, N> {
-    /// The piece's part of the batch's mean Q-error plus lambda times its mean regulariser.
-    pub fn of(
+    /// Returns the piece's contribution to the batch's mean Q-error plus lambda times its mean regulariser.
+    pub fn piece_loss(
         &self,
         piece: &Batch<'_, N::Input>,
         batch: &Batch<'_, N::Input>,
@@ -90,22 +91,22 @@ impl<N: Network> Objective<'_, N> {
             let terms = self
                 .regulariser(piece.pairs, estimates.as_ref())?
                 .sum_all()?;
-            totals.terms = f64::from(terms.to_scalar::<f32>()?);
+            totals.regularisers = f64::from(terms.to_scalar::<f32>()?);
             let weight = self.settings.lambda / batch.pairs.len() as f64;
             objective = (objective + (terms * weight)?)?;
         }
         Ok(PieceLoss { objective, totals })
     }
 
-    /// Past a bound the served estimate stops moving. Only where that bound is the truth is nothing
-    /// left to learn, so only there is the estimate clamped here, which stops its gradient.
+    /// Returns each query's Q-error. The planner clamps estimates to the query's bounds, but here a bound applies only
+    /// if it equals the true count: then nothing is left to learn past it, and clamping stops the gradient.
     fn q_errors(&self, queries: &[&Example<N::Input>], log_rows: &Tensor) -> Result<Tensor> {
         let logs = |rows_of: fn(&Example<N::Input>) -> f64| {
             let logs = queries.iter().map(|example| rows_of(example).ln() as f32);
             Tensor::from_iter(logs, &self.device)
         };
-        let served = log_rows.maximum(&logs(floor)?)?.minimum(&logs(ceiling)?)?;
-        loss::q_errors(&served, &logs(truth)?)
+        let clamped = log_rows.maximum(&logs(floor)?)?.minimum(&logs(ceiling)?)?;
+        loss::q_errors(&clamped, &logs(truth)?)
     }
 
     fn regulariser(
@@ -122,11 +123,12 @@ impl<N: Network> Objective<'_, N> {
     }
 }
 
-/// A count below one counts as one.
+/// Returns the true count, raised to one so that it has a logarithm.
 fn truth<I>(example: &Example<I>) -> f64 {
     example.rows.max(1.0)
 }
 
+/// Returns the true count if the query's lower bound reaches it, and otherwise no bound.
 fn floor<I>(example: &Example<I>) -> f64 {
     if example.rows <= example.query.bounds.least.max(1.0) {
         truth(example)
@@ -135,6 +137,7 @@ fn floor<I>(example: &Example<I>) -> f64 {
     }
 }
 
+/// Returns the true count if the query's upper bound equals it, and otherwise no bound.
 fn ceiling<I>(example: &Example<I>) -> f64 {
     if example.rows >= example.query.bounds.most {
         truth(example)

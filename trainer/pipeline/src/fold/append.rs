@@ -1,4 +1,4 @@
-//! Folding a table's appended rows into its model. The network is not trained again.
+//! Adding a table's appended rows to its model. The summary is updated, and the network is not trained again.
 
 use std::time::Instant;
 
@@ -7,7 +7,7 @@ use monom_models::network::{Architecture, monotone};
 use monom_models::table::{Description, TableModel};
 
 use super::extent::Extent;
-use super::learned;
+use super::learned_operands;
 use crate::catalog::{Operand, Table};
 use crate::context::Context;
 use crate::database::{Database, parse};
@@ -15,24 +15,26 @@ use crate::error::{Error, Result};
 use crate::progress::{self, AFTER_READING, READING};
 use crate::record::Record;
 use crate::scan::Appended;
-use crate::scratch::{HELD_BYTES, Scratch};
-use crate::summarise::Grown;
 
-/// A table is read whole once the changes that folds have missed come to this share of its rows.
-const MOST_UNREAD: f64 = 0.02;
-/// Fewer new rows than this would be too few for a sampled model to be sure of reading one.
-const FEWEST_READ_ROWS: f64 = 64.0;
+use crate::summarise::GrownSummary;
+
+/// A table is trained again in full once incremental refreshes have missed changes to this fraction of its rows.
+const MAX_UNREAD_FRACTION: f64 = 0.02;
+/// The minimum number of new rows expected to be read. With fewer, a model of a sampled table might read none.
+const MIN_READ_ROWS: f64 = 64.0;
 /// A summary counts its rows in 32 bits.
-const MOST_READ_ROWS: u64 = 2_000_000_000;
+const MAX_READ_ROWS: u64 = 2_000_000_000;
 
 pub struct Folded {
     pub model: TableModel,
     pub extent: Extent,
 }
 
-/// The model with the rows that lie past its `extent`, given the rows that are counted as `inserted`
-/// and as `altered` since. `None` if training again would be truer or about as cheap. The model must
-/// have its columns' present names.
+/// Returns the model updated with the rows that lie past its `extent`. `inserted` and `altered` are the counts of rows
+/// written since then. The model must have its columns' current names.
+///
+/// Returns `None` if full training would be more accurate or about as cheap: the table has more than doubled, too many
+/// changes were not appends, or the table was rewritten or redefined.
 pub fn append(
     context: Context<'_>,
     table: u32,
@@ -42,46 +44,46 @@ pub fn append(
     let (started, database) = (Instant::now(), context.database);
     let (summary, rows) = (model.summary(), model.description.rows);
     let is_worthwhile = model.trained().architecture == Architecture::Monotone
-        && summary.rows() < MOST_READ_ROWS
-        && extent.unread_rows + altered <= MOST_UNREAD * (rows as f64 + inserted);
+        && summary.rows() < MAX_READ_ROWS
+        && extent.unread_rows + altered <= MAX_UNREAD_FRACTION * (rows as f64 + inserted);
     let (Some(mixture), true) = (summary.mixture(), is_worthwhile) else {
         return Ok(None);
     };
     let table = Table::describe(database, table)?;
-    let (Some(mut now), Some(operands)) = (
-        Extent::of(database, table.oid)?,
-        learned::operands(database, &table, model)?,
-    ) else {
+    let current = Extent::of(database, table.oid)?;
+    let operands = learned_operands(database, &table, model)?;
+    let (Some(mut now), Some(operands)) = (current, operands) else {
         return Ok(None);
     };
     let Some(rows_sql) = now.rows_since(extent, &table) else {
         return Ok(None);
     };
-    let added = count(database, &rows_sql, &operands)?;
+    let added = count_appended(database, &rows_sql, &operands)?;
     now.unread_rows = extent.unread_rows + altered + (inserted - added as f64).max(0.0);
     let read_rows = added as f64 * summary.rows() as f64 / rows as f64;
     if added > rows
-        || read_rows < FEWEST_READ_ROWS
-        || now.unread_rows > MOST_UNREAD * (rows + added) as f64
+        || read_rows < MIN_READ_ROWS
+        || now.unread_rows > MAX_UNREAD_FRACTION * (rows + added) as f64
     {
         return Ok(None);
     }
 
     let mut record = Record::from_json(&model.description.training)?;
     let subject = progress::table_subject(&table.name.name, 0, 1);
-    let scratch = Scratch::new(database.scratch_directory(), HELD_BYTES);
+
     let appended = context.stage(&subject, READING, |context| {
         Appended::read(
             context,
             model,
-            (table, operands),
-            (&rows_sql, added),
+            table,
+            operands,
+            &rows_sql,
+            added,
             &record.options,
-            &scratch,
         )
     })?;
-    let Grown { summary, origins } = context.stage(&subject, AFTER_READING, |context| {
-        Grown::new(context, summary, mixture, &appended, record.settings.seed)
+    let GrownSummary { summary, origins } = context.stage(&subject, AFTER_READING, |context| {
+        GrownSummary::new(context, summary, mixture, &appended, record.settings.seed)
     })?;
     let mut trained = model.trained().clone();
     monotone::regroup_weights(&mut trained.weights, mixture.sizes(), &origins);
@@ -94,22 +96,22 @@ pub fn append(
         training: record.to_json()?,
     };
     let model = TableModel::new(description, source.dictionaries, summary, trained)
-        .and_then(|model| model.with_specimens(source.specimens))
+        .and_then(|model| model.with_specimens(source.value_sample))
         .map_err(Error::internal)?;
     let fits = |size: usize| file::write(&[&model], None).len() <= size;
-    Ok(record
-        .settings
-        .size
-        .is_none_or(fits)
-        .then_some(Folded { model, extent: now }))
+    let is_within_size = record.settings.size.is_none_or(fits);
+    Ok(is_within_size.then_some(Folded { model, extent: now }))
 }
 
-/// Zero if an expression fails for one of the rows, which training knows how to deal with.
-fn count(database: &dyn Database, rows_sql: &str, operands: &[Operand]) -> Result<u64> {
+/// Counts the appended rows. Returns zero if a learned expression fails on one of them, which leaves that case to full
+/// training.
+fn count_appended(database: &dyn Database, rows_sql: &str, operands: &[Operand]) -> Result<u64> {
     let expressions = operands.iter().filter(|operand| operand.is_expression);
-    let tried: String = expressions
+    let expression_counts: String = expressions
         .map(|operand| format!(", count({})", operand.sql(None)))
         .collect();
-    let counted = database.attempt(&format!("SELECT count(*){tried} FROM {rows_sql}"))?;
+    let counted = database.attempt(&format!(
+        "SELECT count(*){expression_counts} FROM {rows_sql}"
+    ))?;
     counted.map_or(Ok(0), |records| parse(records[0][0].as_deref()))
 }

@@ -1,7 +1,7 @@
-//! Putting a group's key values in buckets.
+//! Assigning a group's key values to buckets.
 //!
-//! The heaviest values get a bucket each. The rest are clustered by their degree in each table and
-//! by the row that they refer to, so that values in a bucket join alike and pass filters alike.
+//! The most frequent values get a bucket each. The rest are clustered by their degree (their number of rows) in each
+//! table and by the row that they refer to, so that the values in a bucket join alike and pass filters alike.
 
 use monom_models::join::NULL_BUCKET;
 use rand::Rng;
@@ -11,34 +11,38 @@ use super::numbering::NULL_VALUE;
 use crate::context::{Context, Random};
 use crate::error::Result;
 use crate::scan::Source;
-use crate::scratch::Picks;
+use crate::scratch::RowList;
 use crate::summarise::{Bins, Clusters, Points, renumber_occupied};
 
-/// Buckets of a group, with the one for NULL. Planning time grows with this.
-const BUCKETS: usize = 192;
-const HEAVY_BUCKETS: usize = 72;
+/// The most buckets of a group, including the one for NULL. Planning time grows with this.
+const MAX_BUCKETS: usize = 192;
+/// The most buckets that hold a single frequent value.
+const MAX_HEAVY_BUCKETS: usize = 72;
 const FITTING_VALUES: usize = 50_000;
 /// Degrees are binned by half powers of two.
 const DEGREE_BINS: usize = 64;
 /// A degree counts as this many features, since it matters more than any one attribute.
 const DEGREE_WEIGHT: usize = 2;
-const ATTRIBUTES: usize = 12;
+/// The most columns of the referenced row that serve as features.
+const MAX_ATTRIBUTES: usize = 12;
 const ATTRIBUTE_BINS: usize = 16;
-const MOST_FEATURES: usize = 60;
+const MAX_FEATURES: usize = 60;
 const VALUES_PER_REPORT: usize = 1 << 16;
 
-/// The bucket of each value of the group that has these keys. No bucket is empty.
-pub fn of_group(
+/// Returns the bucket of each value of the group that has these keys. No bucket is empty.
+pub fn assign_buckets(
     context: Context<'_>,
     tables: &[Source],
     keys: &[&Key],
     random: &mut Random,
 ) -> Result<Vec<u16>> {
-    let values = keys[0].group_values.count;
-    if values <= BUCKETS {
+    let values = keys[0].numbering.count;
+    if values <= MAX_BUCKETS {
         return Ok((0..values as u16).collect());
     }
-    let profile = context.part(0.0..0.3, |context| Profile::new(context, tables, keys))?;
+    let profile = context.part(0.0..0.3, |context| {
+        ValueFeatures::new(context, tables, keys)
+    })?;
     let mut buckets = vec![NULL_BUCKET; values];
     let mut first_shared = NULL_BUCKET + 1;
     for value in profile.heavy_values() {
@@ -53,35 +57,31 @@ pub fn of_group(
     let mut fitting = fitting_values(keys, &rest, random)?;
     fitting.retain(|&value| is_shared(value));
 
-    let most = BUCKETS - usize::from(first_shared);
+    let max_clusters = MAX_BUCKETS - usize::from(first_shared);
     let clusters = context.part(0.3..0.7, |context| {
-        Clusters::fit(
-            context,
-            &profile.points(&fitting),
-            profile.cells(),
-            most,
-            random,
-        )
+        let points = profile.points(&fitting);
+        Clusters::fit(context, &points, profile.cells(), max_clusters, random)
     })?;
-    let mut labels = Vec::new();
-    for some in rest.chunks(VALUES_PER_REPORT) {
+    let mut assignments = Vec::new();
+    for chunk in rest.chunks(VALUES_PER_REPORT) {
         context
             .monitor
-            .progress("grouping keys", labels.len() as u64, rest.len() as u64)?;
-        labels.extend(clusters.assign(context, &profile.points(some)));
+            .progress("grouping keys", assignments.len() as u64, rest.len() as u64)?;
+        assignments.extend(clusters.assign(context, &profile.points(chunk)));
     }
     let mut sizes = vec![0; clusters.count()];
-    for &label in &labels {
-        sizes[usize::from(label)] += 1;
+    for &assigned in &assignments {
+        sizes[usize::from(assigned)] += 1;
     }
     let renumbered = renumber_occupied(&sizes);
-    for (&value, label) in rest.iter().zip(labels) {
-        buckets[value as usize] = first_shared + renumbered[usize::from(label)];
+    for (&value, assigned) in rest.iter().zip(assignments) {
+        buckets[value as usize] = first_shared + renumbered[usize::from(assigned)];
     }
     Ok(buckets)
 }
 
-/// Half are drawn from the `values`, and half by row, so that busy values get finer buckets.
+/// Draws the values that the clusters are fitted on: half uniformly from `values`, and half from random rows, so that
+/// frequent values get finer buckets.
 fn fitting_values(keys: &[&Key], values: &[u32], random: &mut Random) -> Result<Vec<u32>> {
     let mut fitting = Vec::new();
     let mut rows = vec![Vec::new(); keys.len()];
@@ -91,25 +91,25 @@ fn fitting_values(keys: &[&Key], values: &[u32], random: &mut Random) -> Result<
         fitting.push(values[random.random_range(0..values.len())]);
     }
     for (key, rows) in keys.iter().zip(rows) {
-        fitting.extend(key.values.gather(&Picks::new(rows))?);
+        fitting.extend(key.values.gather(&RowList::new(rows))?);
     }
     Ok(fitting)
 }
 
-/// What is known of each value of a group.
-struct Profile {
-    /// Its largest share of any table's rows, less one row.
+/// The features by which a group's values are clustered. Each inner vector is indexed by value.
+struct ValueFeatures {
+    /// Each value's largest fraction of any table's rows, not counting its first row.
     weights: Vec<f32>,
-    /// For each key, the bin of its degree.
+    /// For each key, the bin of each value's degree.
     degrees: Vec<Vec<u8>>,
-    /// For each column of the row that it refers to, one more than the bin; zero if there is no row.
+    /// For each column of the row that a value refers to, its bin plus one; zero if there is no such row.
     attributes: Vec<Vec<u8>>,
 }
 
-impl Profile {
-    /// Values refer to the rows of the largest table in which the key is unique.
+impl ValueFeatures {
+    /// Collects the features. A value is taken to refer to a row of the largest table in which the key is unique.
     fn new(context: Context<'_>, tables: &[Source], keys: &[&Key]) -> Result<Self> {
-        let values = keys[0].group_values.count;
+        let values = keys[0].numbering.count;
         let mut profile = Self {
             weights: vec![0.0; values],
             degrees: Vec::new(),
@@ -124,7 +124,7 @@ impl Profile {
             if degrees.iter().all(|&degree| degree <= 1) {
                 unique_keys.push(key);
             }
-            if profile.degrees.len() < MOST_FEATURES {
+            if profile.degrees.len() < MAX_FEATURES {
                 profile
                     .degrees
                     .push(degrees.iter().map(degree_bin).collect());
@@ -134,12 +134,12 @@ impl Profile {
             return Ok(profile);
         };
         let source = &tables[parent.table];
-        let room = MOST_FEATURES.saturating_sub(DEGREE_WEIGHT * keys.len());
+        let spare_features = MAX_FEATURES.saturating_sub(DEGREE_WEIGHT * keys.len());
         let columns = source.marginals.iter().zip(&source.ranks);
-        for (marginal, ranks) in columns.take(ATTRIBUTES.min(room)) {
+        for (marginal, ranks) in columns.take(MAX_ATTRIBUTES.min(spare_features)) {
             let bins = Bins::new(marginal, ATTRIBUTE_BINS);
             let mut attribute = vec![0; values];
-            parent.for_each_with(context.monitor, ranks, |value, rank| {
+            parent.for_each_value_with(context.monitor, ranks, |value, rank| {
                 if let Some(bin) = attribute.get_mut(value as usize) {
                     *bin = 1 + bins.of_rank[usize::from(rank)] as u8;
                 }
@@ -149,20 +149,20 @@ impl Profile {
         Ok(profile)
     }
 
-    /// The heaviest values, as far as they weigh over twice the mean.
+    /// Returns the values that get a bucket each: the heaviest, if they weigh over twice the mean.
     fn heavy_values(&self) -> Vec<u32> {
         let weight = |value: &u32| self.weights[*value as usize];
         let mut values: Vec<_> = (NULL_VALUE + 1..self.weights.len() as u32).collect();
         let mean = values.iter().map(weight).sum::<f32>() / values.len() as f32;
         let heavier_first = |a: &u32, b: &u32| weight(b).total_cmp(&weight(a)).then(a.cmp(b));
-        let (heaviest, ..) = values.select_nth_unstable_by(HEAVY_BUCKETS, heavier_first);
+        let (heaviest, ..) = values.select_nth_unstable_by(MAX_HEAVY_BUCKETS, heavier_first);
         let heavy = heaviest.iter().filter(|value| weight(value) > 2.0 * mean);
         heavy.copied().collect()
     }
 
     fn features(&self) -> impl Iterator<Item = &Vec<u8>> {
         let degrees = std::iter::repeat_n(&self.degrees, DEGREE_WEIGHT).flatten();
-        degrees.chain(&self.attributes).take(MOST_FEATURES)
+        degrees.chain(&self.attributes).take(MAX_FEATURES)
     }
 
     fn cells(&self) -> usize {
@@ -184,6 +184,7 @@ impl Profile {
     }
 }
 
+/// Returns 1 + floor(2 log2(degree)), or 0 for no rows.
 fn degree_bin(&degree: &u32) -> u8 {
     match u64::from(degree).pow(2).checked_ilog2() {
         Some(half_powers) => (1 + half_powers).min(DEGREE_BINS as u32 - 1) as u8,

@@ -1,4 +1,4 @@
-//! Reading a user's join conditions as classes of learned keys.
+//! Turning a query's join conditions into equivalence classes of learned keys.
 
 use std::cmp::Reverse;
 
@@ -10,8 +10,8 @@ use super::keys::Keys;
 type Equality = [(usize, String); 2];
 
 impl Keys {
-    /// The classes of keys that the equalities amount to. They must be the whole of the join and
-    /// connect the members, whose `tables` are given, without a cycle; else this says why not.
+    /// Returns the equivalence classes of keys that the equalities form, given each member's table. Fails with the
+    /// reason unless learned keys account for every equality and connect the members without a cycle.
     pub fn classes(
         &self,
         tables: &[usize],
@@ -33,15 +33,14 @@ impl Keys {
                 .into_iter()
                 .filter(|end| !merged.contains(end))
                 .collect();
-            let [kept, gone] = ends.map(|end| components[end.member]);
-            if kept == gone && !new.is_empty() {
+            let [kept, absorbed] = ends.map(|end| components[end.member]);
+            if kept == absorbed && !new.is_empty() {
                 return Err("its joins form a cycle".to_owned());
             }
-            for component in components
-                .iter_mut()
-                .filter(|component| **component == gone)
-            {
-                *component = kept;
+            for component in &mut components {
+                if *component == absorbed {
+                    *component = kept;
+                }
             }
             merged.extend(new);
             classes.push(merged);
@@ -55,8 +54,8 @@ impl Keys {
         Ok(classes)
     }
 
-    /// Every two members' keys of one group. The widest come first, so that a composite key takes
-    /// its equalities before a key of one of its columns can.
+    /// Returns every pair of two members' keys that are in one group. The widest come first, so that a composite key
+    /// takes its equalities before a key on one of its columns can.
     fn joinable_ends(&self, tables: &[usize]) -> Vec<[End; 2]> {
         let mut ends = Vec::new();
         for (member, &table) in tables.iter().enumerate() {
@@ -71,17 +70,18 @@ impl Keys {
         ends.iter().flat_map(with_each).filter(can_join).collect()
     }
 
+    /// Returns the column equalities that make two keys equal.
     fn equalities_between(&self, ends: [End; 2]) -> Vec<Equality> {
         let column =
-            |end: End, at: usize| (end.member, self.keys[end.key].columns[at].name.clone());
+            |end: End, index: usize| (end.member, self.keys[end.key].columns[index].name.clone());
         let width = self.keys[ends[0].key].columns.len();
         (0..width)
-            .map(|at| ends.map(|end| column(end, at)))
+            .map(|index| ends.map(|end| column(end, index)))
             .collect()
     }
 }
 
-/// Whichever way round they are written.
+/// Whether two equalities are of the same columns, in either order.
 fn is_same(written: &Equality, needed: &Equality) -> bool {
     needed.iter().all(|column| written.contains(column))
 }

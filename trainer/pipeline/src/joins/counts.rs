@@ -1,28 +1,29 @@
-//! What a join model keeps: every key's rows by unit and bucket.
+//! Counting what a join model keeps: every key's rows by bucket, for each cluster, or for each row of a small table.
 
 use monom_models::join::{self, Counts, Edge, JoinSchema, JoinedTable};
 
 use super::key::Key;
 use super::keys::Keys;
-use super::numbering::Values;
+use super::numbering::Numbering;
 use super::{buckets, synopses};
 use crate::context::{Context, Stream, random};
 use crate::error::Result;
 use crate::progress;
 use crate::scan::Source;
-use crate::scratch::Picks;
+use crate::scratch::RowList;
 use crate::summarise::ClusteredSummary;
 
-/// Takes one group at a time, so that only its values are in memory.
-pub fn schema(
+/// Builds the join schema: every group's buckets, every key's counts, and the synopses. It takes one group at a time,
+/// so that only that group's values are in memory.
+pub fn build_schema(
     context: Context<'_>,
     sources: &[Source],
     keys: &Keys,
     summaries: &[ClusteredSummary],
     seed: u64,
 ) -> Result<JoinSchema> {
-    let named = sources.iter().zip(summaries);
-    let tables: Vec<_> = named
+    let summarised = sources.iter().zip(summaries);
+    let tables: Vec<_> = summarised
         .map(|(source, clustered)| JoinedTable::new(source.table.name.clone(), &clustered.summary))
         .collect();
     let random = &mut random(seed, Stream::Clusters);
@@ -31,13 +32,11 @@ pub fn schema(
     for group in 0..keys.groups() {
         context.part(progress::step(group, keys.groups()), |context| {
             let members: Vec<_> = keys.in_group(group).map(|key| &keys.keys[key]).collect();
-            let buckets = Buckets::new(
-                buckets::of_group(context, sources, &members, random)?,
-                members[0].group_values,
-            );
-            for (at, key) in keys.in_group(group).zip(members) {
+            let of_value = buckets::assign_buckets(context, sources, &members, random)?;
+            let buckets = Buckets::new(of_value, members[0].numbering);
+            for (index, key) in keys.in_group(group).zip(members) {
                 let (table, clustered) = (&tables[key.table], &summaries[key.table]);
-                counted[at] = Some(buckets.count(context, key, table, clustered)?);
+                counted[index] = Some(buckets.count_key(context, key, table, clustered)?);
             }
             groups.push(buckets.distinct(|_| true));
             Result::<()>::Ok(())
@@ -60,14 +59,15 @@ pub fn schema(
     Ok(schema)
 }
 
+/// The buckets of one group's values.
 struct Buckets {
     of_value: Vec<u16>,
     count: usize,
-    values: Values,
+    values: Numbering,
 }
 
 impl Buckets {
-    fn new(of_value: Vec<u16>, values: Values) -> Self {
+    fn new(of_value: Vec<u16>, values: Numbering) -> Self {
         let last = of_value.iter().copied().max().unwrap_or(0);
         Self {
             count: usize::from(last) + 1,
@@ -76,7 +76,7 @@ impl Buckets {
         }
     }
 
-    /// For each bucket, the values that its chosen numbers stand for.
+    /// Returns each bucket's distinct values among those that are chosen. A thinned value counts for all it stands for.
     fn distinct(&self, is_chosen: impl Fn(usize) -> bool) -> Vec<f32> {
         let mut distinct = vec![0; self.count];
         for (value, &bucket) in self.of_value.iter().enumerate() {
@@ -87,7 +87,8 @@ impl Buckets {
         distinct.into_iter().map(|values| values as f32).collect()
     }
 
-    fn count(
+    /// Counts one key's rows into the buckets, and returns the key as the model keeps it.
+    fn count_key(
         &self,
         context: Context<'_>,
         key: &Key,
@@ -95,14 +96,17 @@ impl Buckets {
         clustered: &ClusteredSummary,
     ) -> Result<join::Key> {
         let degrees = key.degrees(context.monitor)?;
-        let present = self.distinct(|value| degrees[value] > 0);
+        let distinct_in_table = self.distinct(|value| degrees[value] > 0);
         let counts = if table.is_by_row() {
-            let rows = Picks::new(clustered.sampled_at.iter().copied());
+            let rows = RowList::new(clustered.sample_positions.iter().copied());
             let values = key.values.gather(&rows)?.into_iter();
             let buckets = values.map(|value| self.of_value[value as usize]);
-            Counts::by_row(buckets.collect(), present)
+            Counts::by_row(buckets.collect(), distinct_in_table)
         } else {
-            Counts::by_cluster(&self.cells(context, key, table, clustered)?, present)
+            Counts::by_cluster(
+                &self.rows_by_cluster(context, key, table, clustered)?,
+                distinct_in_table,
+            )
         };
         Ok(join::Key {
             table: key.table,
@@ -114,56 +118,50 @@ impl Buckets {
         })
     }
 
-    /// The rows of each cluster's buckets in turn. A row whose value was left out is spread as its
-    /// cluster's thinned rows are, or as the whole table's if the cluster has none.
-    fn cells(
+    /// Returns the rows in each bucket of each cluster in turn. Rows whose value was dropped by thinning are spread
+    /// like their cluster's thinned rows, or like the whole table's if the cluster has none.
+    fn rows_by_cluster(
         &self,
         context: Context<'_>,
         key: &Key,
         table: &JoinedTable,
         clustered: &ClusteredSummary,
     ) -> Result<Vec<u32>> {
-        let mut cells = vec![0; table.units() * self.count];
-        let (mut thinned, mut thinned_in_all) = (cells.clone(), vec![0; self.count]);
-        let mut left_out = vec![0; table.units()];
-        key.for_each_with(context.monitor, &clustered.clusters, |value, cluster| {
+        let mut counts = vec![0; table.units() * self.count];
+        let (mut thinned, mut thinned_total) = (counts.clone(), vec![0; self.count]);
+        let mut dropped_rows = vec![0; table.units()];
+        key.for_each_value_with(context.monitor, &clustered.clusters, |value, cluster| {
             let cluster = usize::from(cluster);
             let Some(bucket) = self.of_value.get(value as usize).copied().map(usize::from) else {
-                left_out[cluster] += 1;
+                dropped_rows[cluster] += 1;
                 return;
             };
-            cells[cluster * self.count + bucket] += 1;
+            counts[cluster * self.count + bucket] += 1;
             if self.values.weight(value) > 1 {
                 thinned[cluster * self.count + bucket] += 1;
-                thinned_in_all[bucket] += 1;
+                thinned_total[bucket] += 1;
             }
         })?;
-        let clusters = cells.chunks_mut(self.count).zip(thinned.chunks(self.count));
-        for ((cells, thinned), rows) in clusters.zip(left_out) {
+        let clusters = counts
+            .chunks_mut(self.count)
+            .zip(thinned.chunks(self.count));
+        for ((counts, thinned), rows) in clusters.zip(dropped_rows) {
             let has_thinned = thinned.iter().any(|&rows| rows > 0);
-            spread(
-                rows,
-                if has_thinned {
-                    thinned
-                } else {
-                    &thinned_in_all
-                },
-                cells,
-            );
+            let pattern = if has_thinned { thinned } else { &thinned_total };
+            spread(rows, pattern, counts);
         }
-        Ok(cells)
+        Ok(counts)
     }
 }
 
-/// Adds `rows` to the cells in proportion to the `pattern`, losing none to rounding. A pattern of
-/// zeros takes none.
-fn spread(rows: u32, pattern: &[u32], cells: &mut [u32]) {
+/// Adds `rows` to the counts in proportion to the `pattern`, losing none to rounding. A pattern of zeros adds nothing.
+fn spread(rows: u32, pattern: &[u32], counts: &mut [u32]) {
     let whole: u64 = pattern.iter().copied().map(u64::from).sum();
-    let (mut reached, mut given) = (0, 0);
-    for (cell, &part) in cells.iter_mut().zip(pattern) {
+    let (mut reached, mut added) = (0, 0);
+    for (count, &part) in counts.iter_mut().zip(pattern) {
         reached += u64::from(part);
         let due = (u64::from(rows) * reached / whole.max(1)) as u32;
-        *cell += due - given;
-        given = due;
+        *count += due - added;
+        added = due;
     }
 }

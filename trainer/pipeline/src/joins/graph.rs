@@ -1,69 +1,65 @@
-//! Connected joins as tables, keys and groups of keys that share their values.
+//! The join graph: connected joins resolved to tables, keys, and groups of keys that share their values.
 
 use monom_models::limits;
 
-use super::named::{Join, Side};
+use super::join::{Join, Side};
 use crate::catalog::{Operand, SortableType, Table, Types, is_null};
 use crate::database::{Database, parse};
 use crate::error::{Cause, Error, Result};
 
 const INTEGERS: [&str; 3] = ["smallint", "integer", "bigint"];
-/// Their hashes fold 64 bits into 32, so that distinct keys would collide.
-const FOLDED: [&str; 4] = [
+/// Types whose hash functions first reduce 64 bits to 32, so that distinct keys would collide.
+const WEAKLY_HASHED: [&str; 4] = [
     "bigint",
     "timestamp without time zone",
     "timestamp with time zone",
     "time without time zone",
 ];
 
+/// The columns of one side of a join. `table` and `group` are indexes in the [`Graph`].
 pub struct Key {
     pub table: usize,
     pub columns: Vec<Operand>,
     pub group: usize,
 }
 
-/// One column of a group's keys.
-pub struct Part {
+/// One column of a group's keys, which may be composite.
+pub struct GroupColumn {
     /// The type that all the keys' values convert to.
-    pub kind: SortableType,
-    /// If not, its text is hashed instead.
+    pub common_type: SortableType,
+    /// Whether the type has a good 64-bit hash function. If not, its text is hashed instead.
     hashes_well: bool,
 }
 
+#[derive(Default)]
 pub struct Graph {
     pub tables: Vec<Table>,
     pub keys: Vec<Key>,
     pub edges: Vec<[usize; 2]>,
-    pub groups: Vec<Vec<Part>>,
+    pub groups: Vec<Vec<GroupColumn>>,
 }
 
-/// Fails as training these joins would before it reads a row.
+/// Checks that these joins can be trained, without reading a row.
 pub fn check(database: &dyn Database, joins: &[Join]) -> Result<()> {
     Graph::new(database, joins).map(drop)
 }
 
 impl Graph {
-    /// Keys that any chain of joins links are one group. Refuses more than a model can hold.
+    /// Resolves the joins. Keys that any chain of joins links form one group. Fails if there are more tables or keys
+    /// than a model can hold, or if a group's types cannot be compared.
     pub fn new(database: &dyn Database, joins: &[Join]) -> Result<Self> {
-        let mut graph = Self {
-            tables: Vec::new(),
-            keys: Vec::new(),
-            edges: Vec::new(),
-            groups: Vec::new(),
-        };
+        let mut graph = Self::default();
         let mut types = Types::new(database);
         for join in joins {
-            let [left, right] = graph.aligned(join);
+            let [left, right] = graph.aligned_sides(join);
             let edge = [
-                graph.key(database, &mut types, &left)?,
-                graph.key(database, &mut types, &right)?,
+                graph.intern_key(database, &mut types, &left)?,
+                graph.intern_key(database, &mut types, &right)?,
             ];
             let [kept, merged] = edge.map(|key| graph.keys[key].group);
-            graph
-                .keys
-                .iter_mut()
-                .filter(|key| key.group == merged)
-                .for_each(|key| key.group = kept);
+            for key in graph.keys.iter_mut().filter(|key| key.group == merged) {
+                key.group = kept;
+            }
             graph.edges.push(edge);
             if graph.tables.len() > limits::CONNECTED_TABLES
                 || graph.keys.len().max(graph.edges.len()) > limits::JOIN_KEYS
@@ -78,24 +74,24 @@ impl Graph {
                 );
             }
         }
-        let mut labels: Vec<usize> = graph.keys.iter().map(|key| key.group).collect();
-        labels.sort_unstable();
-        labels.dedup();
-        graph
-            .keys
-            .iter_mut()
-            .for_each(|key| key.group = labels.partition_point(|&label| label < key.group));
-        for group in 0..labels.len() {
-            let keys: Vec<&Key> = graph.keys.iter().filter(|key| key.group == group).collect();
-            let parts = (0..keys[0].columns.len())
-                .map(|part| graph.common(database, &mut types, &keys, part));
-            let parts = parts.collect::<Result<_>>()?;
-            graph.groups.push(parts);
+        // Number the groups that are left from zero.
+        let mut ids: Vec<_> = graph.keys.iter().map(|key| key.group).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        for key in &mut graph.keys {
+            key.group = ids.partition_point(|&id| id < key.group);
+        }
+        for group in 0..ids.len() {
+            let keys: Vec<_> = graph.keys.iter().filter(|key| key.group == group).collect();
+            let group_columns = (0..keys[0].columns.len())
+                .map(|index| graph.resolve_column(database, &mut types, &keys, index));
+            let group_columns = group_columns.collect::<Result<_>>()?;
+            graph.groups.push(group_columns);
         }
         Ok(graph)
     }
 
-    /// The key that the group's first join names first, for messages.
+    /// Describes a group by its first key, for messages.
     pub fn name_of_group(&self, group: usize) -> String {
         let key = self.keys.iter().find(|key| key.group == group);
         let key = key.expect("every group has a key");
@@ -104,54 +100,39 @@ impl Graph {
         format!("the key ({}) of \"{table}\"", columns.join(", "))
     }
 
-    /// For each key of a table, SQL for a bigint that is equal where the server finds values equal:
-    /// an integer itself, and else a hash.
+    /// Returns [`Self::bigint_sql`] for each key of a table.
     pub fn numbers_sql(&self, table: usize) -> Vec<String> {
-        let hash = |key: &Key| {
-            if let [only] = &self.groups[key.group][..]
-                && INTEGERS.contains(&&*only.kind.name)
-            {
-                return format!("{}::{}", key.columns[0].sql(None), only.kind.name);
-            }
-            let value = |(column, part): (&Operand, &Part)| {
-                format!(
-                    "{}::{}{}",
-                    column.sql(None),
-                    part.kind.name,
-                    if part.hashes_well { "" } else { "::text" }
-                )
-            };
-            let values: Vec<String> = key
-                .columns
-                .iter()
-                .zip(&self.groups[key.group])
-                .map(value)
-                .collect();
-            let nulls: Vec<String> = key
-                .columns
-                .iter()
-                .map(|column| is_null(&column.sql(None)))
-                .collect();
-            format!(
-                "CASE WHEN {} THEN NULL ELSE hash_record_extended(ROW({}), 0) END",
-                nulls.join(" OR "),
-                values.join(", ")
-            )
-        };
-        self.keys
-            .iter()
-            .filter(|key| key.table == table)
-            .map(hash)
-            .collect()
+        let keys = self.keys.iter().filter(|key| key.table == table);
+        keys.map(|key| self.bigint_sql(key)).collect()
     }
 
-    /// The join with its columns in the order of a key that is known already.
-    fn aligned(&self, Join(sides): &Join) -> [Side; 2] {
+    /// Returns SQL for a bigint that is equal wherever the server finds the key's values equal: an integer key itself,
+    /// and otherwise a hash. It is NULL if any of the key's columns is.
+    fn bigint_sql(&self, key: &Key) -> String {
+        let group_columns = &self.groups[key.group];
+        if let [only] = &group_columns[..]
+            && INTEGERS.contains(&&*only.common_type.name)
+        {
+            return format!("{}::{}", key.columns[0].sql(None), only.common_type.name);
+        }
+        let (mut values, mut nulls) = (Vec::new(), Vec::new());
+        for (column, common) in key.columns.iter().zip(group_columns) {
+            let value = column.sql(None);
+            let cast = if common.hashes_well { "" } else { "::text" };
+            values.push(format!("{value}::{}{cast}", common.common_type.name));
+            nulls.push(is_null(&value));
+        }
+        let (values, nulls) = (values.join(", "), nulls.join(" OR "));
+        format!("CASE WHEN {nulls} THEN NULL ELSE hash_record_extended(ROW({values}), 0) END")
+    }
+
+    /// Returns the join's sides, with their columns reordered to match a known key if one has the same columns.
+    fn aligned_sides(&self, Join(sides): &Join) -> [Side; 2] {
         let order = |side: &Side| -> Option<Vec<usize>> {
-            let like = self.keys.iter().filter(|key| {
+            let mut candidates = self.keys.iter().filter(|key| {
                 self.tables[key.table].oid == side.table && key.columns.len() == side.columns.len()
             });
-            like.into_iter().find_map(|key| {
+            candidates.find_map(|key| {
                 key.columns
                     .iter()
                     .map(|column| side.columns.iter().position(|name| *name == column.name))
@@ -163,32 +144,28 @@ impl Graph {
         };
         sides.each_ref().map(|side| Side {
             table: side.table,
-            columns: order.iter().map(|&at| side.columns[at].clone()).collect(),
+            columns: order
+                .iter()
+                .map(|&index| side.columns[index].clone())
+                .collect(),
         })
     }
 
-    /// The number of a side's key, which is added, with its table, if it is new.
-    fn key(
+    /// Returns the index of a side's key, first adding the key and its table if they are new.
+    fn intern_key(
         &mut self,
         database: &dyn Database,
         types: &mut Types<'_>,
         side: &Side,
     ) -> Result<usize> {
-        let table = self
-            .tables
-            .iter()
-            .position(|table| table.oid == side.table)
-            .unwrap_or(self.tables.len());
+        let known = self.tables.iter().position(|table| table.oid == side.table);
+        let table = known.unwrap_or(self.tables.len());
         if table == self.tables.len() {
             self.tables.push(Table::describe(database, side.table)?);
         }
         let is_same = |key: &Key| {
-            key.table == table
-                && key
-                    .columns
-                    .iter()
-                    .map(|column| &column.name)
-                    .eq(&side.columns)
+            let names = key.columns.iter().map(|column| &column.name);
+            key.table == table && names.eq(&side.columns)
         };
         if let Some(known) = self.keys.iter().position(is_same) {
             return Ok(known);
@@ -198,20 +175,13 @@ impl Graph {
             let described = &self.tables[table];
             described.attribute(name)?;
             let unordered = || {
-                Error::new(
-                    Cause::WrongKind,
-                    format!(
-                        "the values of {}.{name} cannot be compared",
-                        described.name.name
-                    ),
-                )
-                .hint("Join on columns whose type has a default btree order.")
+                let table = &described.name.name;
+                let message = format!("the values of {table}.{name} cannot be compared");
+                Error::new(Cause::WrongKind, message)
+                    .hint("Join on columns whose type has a default btree order.")
             };
-            columns.push(
-                described
-                    .operand(database, types, name)?
-                    .ok_or_else(unordered)?,
-            );
+            let operand = described.operand(database, types, name)?;
+            columns.push(operand.ok_or_else(unordered)?);
         }
         self.keys.push(Key {
             table,
@@ -221,58 +191,52 @@ impl Graph {
         Ok(self.keys.len() - 1)
     }
 
-    /// The type in which one column of all these keys is compared, or else why there is none.
-    fn common(
+    /// Finds the type in which one column of all these keys is compared, by having the server resolve a COALESCE of
+    /// them. Fails if there is none, or it has no order.
+    fn resolve_column(
         &self,
         database: &dyn Database,
         types: &mut Types<'_>,
         keys: &[&Key],
-        part: usize,
-    ) -> Result<Part> {
+        index: usize,
+    ) -> Result<GroupColumn> {
         let columns = || {
             keys.iter()
-                .map(|key| (&self.tables[key.table], &key.columns[part]))
+                .map(|key| (&self.tables[key.table], &key.columns[index]))
         };
         let incomparable = |why: String| {
-            let names: Vec<String> = columns()
+            let names: Vec<_> = columns()
                 .map(|(table, column)| {
                     format!("{}.{} ({})", table.name.name, column.name, column.kind.name)
                 })
                 .collect();
-            Error::new(
-                Cause::WrongKind,
-                format!("the types of {} cannot be compared", names.join(" and ")),
-            )
-            .detail(why)
-            .hint("Join columns of like types and collations.")
+            let message = format!("the types of {} cannot be compared", names.join(" and "));
+            Error::new(Cause::WrongKind, message)
+                .detail(why)
+                .hint("Join columns of like types and collations.")
         };
-        let values: Vec<String> = columns()
-            .map(|(table, column)| {
-                format!(
-                    "(SELECT {} FROM {} WHERE false)",
-                    column.sql(None),
-                    table.sql()
-                )
-            })
-            .collect();
+        let subquery = |(table, column): (&Table, &Operand)| {
+            let (value, table) = (column.sql(None), table.sql());
+            format!("(SELECT {value} FROM {table} WHERE false)")
+        };
+        let values: Vec<_> = columns().map(subquery).collect();
         // Sorting the value also finds collations that conflict.
         let found = database.attempt(&format!(
             "SELECT pg_typeof(value)::oid FROM (SELECT coalesce({}) AS value ORDER BY 1) common",
             values.join(", ")
         ))?;
         let oid: u32 = parse(found.map_err(incomparable)?[0][0].as_deref())?;
-        let kind = types
+        let common_type = types
             .sortable(oid)?
             .ok_or_else(|| incomparable("They have no common order.".to_owned()))?;
-        let is_hashable = database
-            .attempt(&format!(
-                "SELECT hash_record_extended(ROW(NULL::{}), 0)",
-                kind.name
-            ))?
-            .is_ok();
-        Ok(Part {
-            hashes_well: is_hashable && !FOLDED.contains(&&*kind.name),
-            kind,
+        let probe = format!(
+            "SELECT hash_record_extended(ROW(NULL::{}), 0)",
+            common_type.name
+        );
+        let is_hashable = database.attempt(&probe)?.is_ok();
+        Ok(GroupColumn {
+            hashes_well: is_hashable && !WEAKLY_HASHED.contains(&&*common_type.name),
+            common_type,
         })
     }
 }

@@ -1,9 +1,9 @@
-//! One key of a table, with the number of each row's value.
+//! One join key of a table that has been read, with each row's value as a small number.
 
 use rand::Rng;
 use rustc_hash::FxHashMap;
 
-use super::numbering::{NULL_VALUE, Values};
+use super::numbering::{NULL_VALUE, Numbering};
 use crate::catalog::Operand;
 use crate::context::{Monitor, Random};
 use crate::error::Result;
@@ -13,17 +13,17 @@ pub struct Key {
     pub table: usize,
     pub columns: Vec<Operand>,
     pub group: usize,
-    /// Each row's value, which may be [`super::numbering::LEFT_OUT`].
+    /// Each row's value number, which may be [`super::numbering::DROPPED_VALUE`].
     pub(crate) values: Column<u32>,
-    pub(crate) group_values: Values,
-    /// Whether each of its values is kept and stands for itself.
-    pub(super) is_whole: bool,
+    pub(crate) numbering: Numbering,
+    /// Whether each of the key's values is kept and stands only for itself, so that its joins are counted exactly.
+    pub(super) is_exact: bool,
 }
 
 impl Key {
-    /// The rows that have each of the group's values. NULL is given none, as it joins none.
+    /// Returns the number of rows that have each of the group's values. NULL gets zero, since it joins nothing.
     pub(super) fn degrees(&self, monitor: &dyn Monitor) -> Result<Vec<u32>> {
-        let mut degrees = vec![0; self.group_values.count];
+        let mut degrees = vec![0; self.numbering.count];
         self.for_each_row(monitor, |_, value| {
             if let Some(degree) = degrees.get_mut(value as usize) {
                 *degree += 1;
@@ -33,9 +33,9 @@ impl Key {
         Ok(degrees)
     }
 
-    /// For a unique key, the row that has each of the group's values.
+    /// Returns the row that has each of the group's values. The key must be unique.
     pub(super) fn row_of_each_value(&self, monitor: &dyn Monitor) -> Result<Vec<Option<u32>>> {
-        let mut rows = vec![None; self.group_values.count];
+        let mut rows = vec![None; self.numbering.count];
         self.for_each_row(monitor, |row, value| {
             if let Some(found) = rows.get_mut(value as usize) {
                 *found = Some(row);
@@ -44,14 +44,14 @@ impl Key {
         Ok(rows)
     }
 
-    /// For each wanted value, a random one of the rows that it joins, if there are any.
+    /// Returns a random row for each wanted value, or `None` if no row has it. It takes two passes over the key.
     pub(super) fn random_rows_with(
         &self,
         monitor: &dyn Monitor,
         wanted: &[u32],
         random: &mut Random,
     ) -> Result<Vec<Option<u32>>> {
-        /// One row, known by how many later ones have its value.
+        /// One row, identified by its value and by how many later rows have that value.
         #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         struct Occurrence {
             value: u32,
@@ -59,17 +59,18 @@ impl Key {
         }
 
         let degrees = self.degrees(monitor)?;
-        let mut to_come = vec![0; degrees.len()];
+        let mut remaining = vec![0; degrees.len()];
         let choose = |&value: &u32| {
             let degree = *degrees.get(value as usize).filter(|&&degree| degree > 0)?;
-            to_come[value as usize] = degree;
+            remaining[value as usize] = degree;
             let later = random.random_range(0..degree);
             Some(Occurrence { value, later })
         };
         let chosen: Vec<_> = wanted.iter().map(choose).collect();
-        let mut rows: FxHashMap<_, _> = chosen.iter().flatten().map(|&one| (one, 0)).collect();
+        let mut rows: FxHashMap<_, _> =
+            chosen.iter().flatten().map(|&choice| (choice, 0)).collect();
         self.for_each_row(monitor, |row, value| {
-            if let Some(later @ 1..) = to_come.get_mut(value as usize) {
+            if let Some(later @ 1..) = remaining.get_mut(value as usize) {
                 *later -= 1;
                 let later = *later;
                 if let Some(found) = rows.get_mut(&Occurrence { value, later }) {
@@ -77,11 +78,14 @@ impl Key {
                 }
             }
         })?;
-        Ok(chosen.iter().map(|one| one.map(|one| rows[&one])).collect())
+        Ok(chosen
+            .iter()
+            .map(|choice| choice.map(|choice| rows[&choice]))
+            .collect())
     }
 
-    /// Shows `visit` each row's value, with its value in another column of the table.
-    pub(super) fn for_each_with<T: bytemuck::Pod>(
+    /// Calls `visit` with each row's key value and its value in an `other` column of the table.
+    pub(super) fn for_each_value_with<T: bytemuck::Pod>(
         &self,
         monitor: &dyn Monitor,
         other: &Column<T>,

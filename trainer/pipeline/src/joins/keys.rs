@@ -3,9 +3,9 @@
 use monom_models::join::End;
 use monom_models::query::Op;
 
-use super::graph::{Graph, Part};
+use super::graph::{Graph, GroupColumn};
 use super::key::Key;
-use super::numbering::{self, MOST_VALUES};
+use super::numbering::{self, MAX_VALUES};
 use crate::catalog::Operand;
 use crate::context::Context;
 use crate::error::Result;
@@ -15,12 +15,13 @@ use crate::scratch::Column;
 #[derive(Default)]
 pub struct Keys {
     pub keys: Vec<Key>,
+    /// The joins, each as the indexes of its two keys.
     pub edges: Vec<[usize; 2]>,
-    groups: Vec<Vec<Part>>,
+    groups: Vec<Vec<GroupColumn>>,
 }
 
 impl Keys {
-    /// `hashes` has each table's, in the order of its keys. They are numbered a group at a time.
+    /// Numbers the values of each group in turn. `hashes` has, for each table, the hashes of its keys in their order.
     pub(crate) fn new(
         context: Context<'_>,
         graph: Graph,
@@ -34,7 +35,7 @@ impl Keys {
         for (group, hashes) in by_group.into_iter().enumerate() {
             let (values, keys) = context
                 .part(progress::step(group, graph.groups.len()), |context| {
-                    numbering::number(context.monitor, hashes, MOST_VALUES)
+                    numbering::number(context.monitor, hashes, MAX_VALUES)
                 })?;
             if values.thinning > 1 {
                 context.monitor.notice(&format!(
@@ -45,16 +46,16 @@ impl Keys {
             }
             numbered.push((values, keys));
         }
-        let keys = graph.keys.into_iter().map(|named| {
-            let (group_values, keys) = &mut numbered[named.group];
+        let keys = graph.keys.into_iter().map(|graph_key| {
+            let (numbering, keys) = &mut numbered[graph_key.group];
             let key = keys.remove(0);
             Key {
-                table: named.table,
-                columns: named.columns,
-                group: named.group,
+                table: graph_key.table,
+                columns: graph_key.columns,
+                group: graph_key.group,
                 values: key.values,
-                group_values: *group_values,
-                is_whole: key.is_whole,
+                numbering: *numbering,
+                is_exact: key.is_exact,
             }
         });
         Ok(Self {
@@ -64,31 +65,34 @@ impl Keys {
         })
     }
 
+    /// Returns the number of groups.
     pub fn groups(&self) -> usize {
         self.groups.len()
     }
 
+    /// Returns the indexes of a group's keys.
     pub(super) fn in_group(&self, group: usize) -> impl Iterator<Item = usize> {
         (0..self.keys.len()).filter(move |&key| self.keys[key].group == group)
     }
 
-    /// The most result rows that one counted row of a join stands for; one if its count is exact.
+    /// Returns the most result rows that one counted row of a join stands for, which is one if its count is exact.
     pub(crate) fn thinning(&self, classes: &[Vec<End>]) -> u64 {
         let of_class = |class: &Vec<End>| {
-            let is_exact = class.iter().any(|end| self.keys[end.key].is_whole);
-            let thinning = self.keys[class[0].key].group_values.thinning;
+            let is_exact = class.iter().any(|end| self.keys[end.key].is_exact);
+            let thinning = self.keys[class[0].key].numbering.thinning;
             if is_exact { 1 } else { u64::from(thinning) }
         };
         classes.iter().map(of_class).fold(1, u64::saturating_mul)
     }
 
+    /// Whether the named column of a table is part of a key.
     pub fn has_column(&self, table: usize, name: &str) -> bool {
         self.keys
             .iter()
             .any(|key| key.table == table && key.columns.iter().any(|column| column.name == name))
     }
 
-    /// The pairs of a member's column and another's that make the classes' keys equal.
+    /// Returns the pairs of columns, each with its member, whose equality makes the classes' keys equal.
     pub fn equalities<'a>(
         &'a self,
         classes: &'a [Vec<End>],
@@ -96,12 +100,12 @@ impl Keys {
         self.typed_equalities(classes).map(|(pair, _)| pair)
     }
 
-    /// The join condition, for members named t0, t1 and so on.
+    /// Returns the join condition in SQL, for members named t0, t1 and so on.
     pub fn join_sql(&self, classes: &[Vec<End>]) -> String {
-        let equality = |(pair, part): ([(usize, &Operand); 2], &Part)| {
+        let equality = |(pair, common): ([(usize, &Operand); 2], &GroupColumn)| {
             let [left, right] =
                 pair.map(|(member, column)| column.sql(Some(&format!("t{member}"))));
-            format!("{left} {} {right}", part.kind.operator(Op::Eq))
+            format!("{left} {} {right}", common.common_type.operator(Op::Eq))
         };
         self.typed_equalities(classes)
             .map(equality)
@@ -109,20 +113,19 @@ impl Keys {
             .join(" AND ")
     }
 
+    /// Returns [`Self::equalities`], each with the type in which it is compared.
     fn typed_equalities<'a>(
         &'a self,
         classes: &'a [Vec<End>],
-    ) -> impl Iterator<Item = ([(usize, &'a Operand); 2], &'a Part)> {
+    ) -> impl Iterator<Item = ([(usize, &'a Operand); 2], &'a GroupColumn)> {
         let pairs = classes
             .iter()
             .flat_map(|class| class[1..].iter().map(|&other| [class[0], other]));
         pairs.flat_map(move |ends| {
-            let parts = self.groups[self.keys[ends[0].key].group].iter().enumerate();
-            parts.map(move |(at, part)| {
-                (
-                    ends.map(|end| (end.member, &self.keys[end.key].columns[at])),
-                    part,
-                )
+            let group_columns = self.groups[self.keys[ends[0].key].group].iter().enumerate();
+            group_columns.map(move |(index, common)| {
+                let column = |end: End| (end.member, &self.keys[end.key].columns[index]);
+                (ends.map(column), common)
             })
         })
     }

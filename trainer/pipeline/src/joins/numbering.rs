@@ -1,8 +1,8 @@
 //! Giving the values of a group of keys small numbers, in bounded memory.
 //!
-//! If there are too many, one value in n is kept, chosen by its hash so that every table keeps the
-//! same ones (Chen and Yi, 2017), and stands for n. The values that chance must not miss are all
-//! kept and stand for themselves: those of small tables, and the commonest of the others.
+//! If there are too many values they are thinned: one in n is kept and stands for n. It is chosen by its hash, so that
+//! every table keeps the same ones (Chen and Yi, 2017). Values that sampling must not miss are all kept and stand for
+//! themselves: those of small tables, and the most common values of the others.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -13,32 +13,32 @@ use crate::scratch::Column;
 
 /// The number of a key that has a NULL in it.
 pub const NULL_VALUE: u32 = 0;
-/// The number of every value that is not kept.
-pub const LEFT_OUT: u32 = u32::MAX;
-/// The values of one group that are numbered. It just fills a hash table of 2^22 slots.
-pub const MOST_VALUES: usize = 3_500_000;
+/// The number of every value that thinning drops.
+pub const DROPPED_VALUE: u32 = u32::MAX;
+/// The most values of one group that are numbered. This many just fill a hash table of 2^22 slots.
+pub const MAX_VALUES: usize = 3_500_000;
 
 /// A join model keeps the bucket of each row of a table this small.
 const SMALL_TABLE_ROWS: usize = 4096;
 /// A value is common if it occurs this often among at most this many evenly spaced rows.
 const COMMON_HITS: u32 = 4;
-const MOST_PROBED_ROWS: usize = 1 << 18;
+const MAX_PROBED_ROWS: usize = 1 << 18;
 /// The hashes from which a group's distinct values are estimated, within about one percent.
 const SKETCH_HASHES: usize = 1 << 15;
 const PHASE: &str = "numbering keys";
 
-/// What a group's numbers stand for.
+/// How a group's values are numbered.
 #[derive(Clone, Copy, Debug)]
-pub struct Values {
-    /// With [`NULL_VALUE`].
+pub struct Numbering {
+    /// How many numbers there are, including [`NULL_VALUE`].
     pub count: usize,
     /// Numbers from this one on stand for `thinning` values each.
     pub first_thinned: u32,
     pub thinning: u32,
 }
 
-impl Values {
-    /// The values that a number stands for.
+impl Numbering {
+    /// Returns how many values a number stands for.
     pub fn weight(&self, value: u32) -> u32 {
         if value < self.first_thinned {
             1
@@ -50,27 +50,27 @@ impl Values {
 
 pub struct NumberedKey {
     pub values: Column<u32>,
-    /// Whether each of its values is kept and stands for itself.
-    pub is_whole: bool,
+    /// Whether each of the key's values is kept and stands only for itself.
+    pub is_exact: bool,
 }
 
-/// Numbers the values of some keys, in the order in which they first occur. All are kept if there
-/// are at most about `most`.
+/// Numbers the values of some keys, in the order in which they first occur. They are thinned only if there are more
+/// than about `max_values`.
 pub fn number(
     monitor: &dyn Monitor,
     keys: Vec<Column<u64>>,
-    most: usize,
-) -> Result<(Values, Vec<NumberedKey>)> {
-    let thinning = thinning(monitor, &keys, most)?;
-    // Half of the room goes to chance, and the keys share the rest.
-    let quota = (most / 2 / keys.len()).max(SMALL_TABLE_ROWS);
-    let is_whole = |key: &Column<u64>| thinning == 1 || key.rows() <= quota;
+    max_values: usize,
+) -> Result<(Numbering, Vec<NumberedKey>)> {
+    let thinning = thinning(monitor, &keys, max_values)?;
+    // Half of the numbers go to sampled values, and the keys share the rest for the values that are always kept.
+    let quota = (max_values / 2 / keys.len()).max(SMALL_TABLE_ROWS);
+    let is_exact = |key: &Column<u64>| thinning == 1 || key.rows() <= quota;
     let mut numbers = Numbers::default();
     for key in keys.iter().filter(|_| thinning > 1) {
-        if is_whole(key) {
+        if is_exact(key) {
             for_each_hash(monitor, key, 1, |hash| _ = numbers.add(hash))?;
         } else {
-            add_common(monitor, key, quota, &mut numbers)?;
+            add_most_common(monitor, key, quota, &mut numbers)?;
         }
     }
     let first_thinned = numbers.next();
@@ -78,19 +78,19 @@ pub fn number(
     let mut number = |&hash: &u64| match hash {
         NULL_HASH => NULL_VALUE,
         _ if hash <= highest_kept => numbers.add(hash),
-        _ => numbers.of_hash.get(&hash).copied().unwrap_or(LEFT_OUT),
+        _ => numbers.of_hash.get(&hash).copied().unwrap_or(DROPPED_VALUE),
     };
     let mut numbered = Vec::new();
     for key in keys {
         numbered.push(NumberedKey {
-            is_whole: is_whole(&key),
+            is_exact: is_exact(&key),
             values: key.narrow(|hashes| {
                 monitor.progress(PHASE, 0, 1)?;
                 Ok(hashes.iter().map(&mut number).collect())
             })?,
         });
     }
-    let values = Values {
+    let values = Numbering {
         count: numbers.next() as usize,
         first_thinned,
         thinning,
@@ -114,10 +114,11 @@ impl Numbers {
     }
 }
 
-/// One if the keys have at most `most` distinct values, and else the n that leaves half as many.
-/// They are estimated from those whose hashes are lowest (Wegman's adaptive sampling).
-fn thinning(monitor: &dyn Monitor, keys: &[Column<u64>], most: usize) -> Result<u32> {
-    if keys.iter().map(Column::rows).sum::<usize>() <= most {
+/// Returns n such that one value in n is kept: one if the keys have at most `max_values` distinct values, and otherwise
+/// enough to leave half that many. The distinct values are estimated from the lowest hashes (Wegman's adaptive
+/// sampling).
+fn thinning(monitor: &dyn Monitor, keys: &[Column<u64>], max_values: usize) -> Result<u32> {
+    if keys.iter().map(Column::rows).sum::<usize>() <= max_values {
         return Ok(1);
     }
     let (mut lowest, mut halvings) = (FxHashSet::default(), 0);
@@ -131,19 +132,19 @@ fn thinning(monitor: &dyn Monitor, keys: &[Column<u64>], most: usize) -> Result<
         })?;
     }
     Ok(match lowest.len() << halvings {
-        distinct if distinct <= most => 1,
-        distinct => distinct.div_ceil(most / 2) as u32,
+        distinct if distinct <= max_values => 1,
+        distinct => distinct.div_ceil(max_values / 2) as u32,
     })
 }
 
-/// Adds at most `quota` of the key's commonest values.
-fn add_common(
+/// Numbers at most `quota` of the key's most common values.
+fn add_most_common(
     monitor: &dyn Monitor,
     key: &Column<u64>,
     quota: usize,
     numbers: &mut Numbers,
 ) -> Result<()> {
-    let probed = (quota * COMMON_HITS as usize).min(MOST_PROBED_ROWS);
+    let probed = (quota * COMMON_HITS as usize).min(MAX_PROBED_ROWS);
     let mut hits = FxHashMap::<u64, u32>::default();
     for_each_hash(monitor, key, key.rows().div_ceil(probed), |hash| {
         let hits = hits.entry(hash).or_default();
@@ -188,8 +189,9 @@ mod tests {
         fn notice(&self, _: &str) {}
     }
 
-    /// A parent of 400,000 rows, a child with a third of its rows on one of them, and a small child.
-    fn family(most: usize) -> (Values, [Vec<u32>; 3]) {
+    /// Numbers the keys of a parent of 400,000 rows, a child with a third of its rows on one of them, and a small
+    /// child.
+    fn parent_and_children(max_values: usize) -> (Numbering, [Vec<u32>; 3]) {
         let scratch = Scratch::new(std::env::temp_dir(), 1 << 20);
         let column = |keys: Vec<i64>| {
             let (hashes, mut column) = (keys.into_iter().map(scramble), scratch.column());
@@ -205,7 +207,7 @@ mod tests {
                 .collect(),
             (1000..2000).collect(),
         ];
-        let (values, keys) = number(&Quiet, keys.map(column).into(), most).unwrap();
+        let (values, keys) = number(&Quiet, keys.map(column).into(), max_values).unwrap();
         let read = |key: usize| {
             let column = &keys[key].values;
             let blocks = (0..column.blocks()).map(|block| column.block(block).unwrap());
@@ -216,7 +218,7 @@ mod tests {
 
     #[test]
     fn values_that_fit_are_all_kept() {
-        let (values, [parent, child, _]) = family(420_000);
+        let (values, [parent, child, _]) = parent_and_children(420_000);
         assert_eq!((values.count, values.thinning), (400_001, 1));
         assert!(parent.into_iter().eq(1..=400_000));
         assert_eq!((child[0], child[200_000]), (6, 200_001));
@@ -224,14 +226,14 @@ mod tests {
 
     #[test]
     fn too_many_values_are_thinned_alike_in_every_key() {
-        let (values, [parent, child, small]) = family(40_000);
+        let (values, [parent, child, small]) = parent_and_children(40_000);
         assert!(values.count <= 40_000, "{values:?}");
         assert!(child[100_000..] == parent[100_000..300_000] && small == parent[1000..2000]);
         for value in small.iter().chain(&child[..1]) {
             assert_eq!(values.weight(*value), 1);
         }
         for key in [parent, child] {
-            let kept = key.iter().filter(|&&value| value != LEFT_OUT);
+            let kept = key.iter().filter(|&&value| value != DROPPED_VALUE);
             let rows: u32 = kept.map(|&value| values.weight(value)).sum();
             let ratio = f64::from(rows) / key.len() as f64;
             assert!((0.97..1.03).contains(&ratio), "{ratio}");

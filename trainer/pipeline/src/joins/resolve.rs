@@ -1,38 +1,32 @@
-//! Finding the joins that a user means.
+//! Resolving the joins to learn, from a user's join condition or from the foreign keys.
 
-use super::named::{Join, Side};
+use super::join::{Join, Side};
 use crate::catalog::Table;
 use crate::context::Monitor;
 use crate::database::{Database, identifier, parse};
 use crate::error::{Cause, Error, Result};
 use crate::workload::sql::parse_join;
 
-/// Reads a condition such as `a.x = b.y AND a.z = b.w`, under the user's own search path.
+/// Resolves a condition such as `a.x = b.y AND a.z = b.w`, under the user's own search path.
 pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
     let malformed = |why: &str| {
-        Error::new(
-            Cause::BadInput,
-            format!("malformed join condition \"{condition}\""),
-        )
-        .detail(why)
-        .hint("Write it as 'a.x = b.y', with AND between the columns of a composite key.")
+        let message = format!("malformed join condition \"{condition}\"");
+        Error::new(Cause::BadInput, message)
+            .detail(why)
+            .hint("Write it as 'a.x = b.y', with AND between the columns of a composite key.")
     };
     let column = |mut parts: Vec<String>| -> Result<(u32, String)> {
         let name = parts
             .pop()
             .filter(|_| !parts.is_empty())
             .ok_or_else(|| malformed("A column lacks its table."))?;
-        let table: Vec<String> = parts.iter().map(|part| identifier(part)).collect();
+        let table: Vec<_> = parts.iter().map(|part| identifier(part)).collect();
         let missing = |_| {
-            Error::new(
-                Cause::UnknownTable,
-                format!("relation \"{}\" does not exist", parts.join(".")),
-            )
+            let message = format!("relation \"{}\" does not exist", parts.join("."));
+            Error::new(Cause::UnknownTable, message)
         };
-        Ok((
-            Table::find(database, &table.join(".")).map_err(missing)?,
-            name,
-        ))
+        let oid = Table::find(database, &table.join(".")).map_err(missing)?;
+        Ok((oid, name))
     };
     let mut join: Option<Join> = None;
     for (left, right) in parse_join(condition).map_err(|why| malformed(&why))? {
@@ -60,8 +54,8 @@ pub fn resolve(database: &dyn Database, condition: &str) -> Result<Join> {
     join.ok_or_else(|| malformed("It is empty."))
 }
 
-/// The foreign keys between the caller's tables, less those of empty tables. `count` runs a
-/// `SELECT count(*)` that reads the table with the given OID.
+/// Returns the foreign keys between the caller's tables, less those of empty tables. `count` runs a `SELECT count(*)`
+/// that reads the table with the given OID.
 pub fn foreign_keys(
     database: &dyn Database,
     monitor: &dyn Monitor,
@@ -74,11 +68,11 @@ pub fn foreign_keys(
              AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'))
          SELECT k.oid, parent.oid, p.attname, child.oid, c.attname, parent.name, child.name
          FROM pg_constraint k JOIN mine parent ON parent.oid = k.confrelid JOIN mine child ON child.oid = k.conrelid,
-              unnest(k.confkey, k.conkey) WITH ORDINALITY AS pair (referenced, referencing, place)
+              unnest(k.confkey, k.conkey) WITH ORDINALITY AS pair (referenced, referencing, ordinal)
               , pg_attribute p, pg_attribute c
          WHERE k.contype = 'f' AND k.conparentid = 0
            AND (p.attrelid, p.attnum) = (parent.oid, referenced) AND (c.attrelid, c.attnum) = (child.oid, referencing)
-         ORDER BY parent.name, child.name, k.conname, place",
+         ORDER BY parent.name, child.name, k.conname, ordinal",
     )?;
     let mut joins = Vec::new();
     'keys: for key in records.chunk_by(|a, b| a[0] == b[0]) {
@@ -90,14 +84,12 @@ pub fn foreign_keys(
                 continue 'keys;
             }
         }
-        let side = |at: usize| -> Result<Side> {
-            let columns: Vec<String> = key
-                .iter()
-                .map(|record| parse(record[at + 1].as_deref()))
-                .collect::<Result<_>>()?;
+        // A side's OID is in one field of the records, and its column's name in the next.
+        let side = |field: usize| -> Result<Side> {
+            let columns = key.iter().map(|record| parse(record[field + 1].as_deref()));
             Ok(Side {
-                table: parse(key[0][at].as_deref())?,
-                columns,
+                table: parse(key[0][field].as_deref())?,
+                columns: columns.collect::<Result<_>>()?,
             })
         };
         joins.push(Join([side(1)?, side(3)?]));

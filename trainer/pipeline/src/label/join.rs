@@ -1,4 +1,5 @@
-//! Counting a join along its tree, in time linear in its tables.
+//! Counting a join's rows without producing them, by summing counts per key value up its join tree. The time is linear
+//! in the sizes of its tables.
 
 use monom_models::join::End;
 use monom_models::query::Filter;
@@ -9,13 +10,14 @@ use crate::joins::{Key, NULL_VALUE};
 use crate::queries::Select;
 use crate::scope::Scope;
 
-/// Exact unless the join's keys are thinned; then each kept value counts for those it stands for.
+/// Counts a join's rows. The count is exact unless its keys are thinned, when each kept value counts for all those that
+/// it stands for.
 pub fn count(scope: &Scope, select: &Select) -> Result<u64> {
-    // The first member needs no sums by value, so the largest goes first.
+    // The root of the tree needs no sums by key value, so the largest table is the root.
     let rows = |member: &usize| scope.tables[select.scans[*member].table].rows();
     let largest = (0..select.scans.len()).max_by_key(rows).unwrap_or(0);
     let mut total: u64 = 0;
-    weigh(scope, select, largest, None, &mut |_, rows| {
+    visit_weighted_rows(scope, select, largest, None, &mut |_, rows| {
         total = rows
             .iter()
             .fold(total, |sum, row| sum.saturating_add(row.weight));
@@ -24,33 +26,34 @@ pub fn count(scope: &Scope, select: &Select) -> Result<u64> {
     Ok(total)
 }
 
-/// A row of a block, and the result rows that it gives.
+/// A row of a block, and the number of result rows that it produces.
 #[derive(Clone, Copy)]
 struct Weighted {
     row: usize,
     weight: u64,
 }
 
-/// What joins one of a member's keys: the result rows that lie behind each value.
-struct Behind<'a> {
+/// The tables that join to one of a member's keys from below in the join tree.
+struct Subtree<'a> {
     key: &'a Key,
+    /// The rows of the subtree's join that have each key value.
     by_value: Vec<u64>,
 }
 
-/// Shows `add` each block's passing rows of a member, weighted by all that lies behind them, that
-/// is, in every class but the one that the member was reached by.
-fn weigh(
+/// Calls `add` with each block's rows of `member` that pass its filters, each weighted by the rows that join it from
+/// the subtrees below. Those hang from every equivalence class but the one that the member was `reached_by`.
+fn visit_weighted_rows(
     scope: &Scope,
     select: &Select,
     member: usize,
     reached_by: Option<End>,
     add: &mut dyn FnMut(usize, &[Weighted]) -> Result<()>,
 ) -> Result<()> {
-    let mut behind = Vec::new();
+    let mut subtrees = Vec::new();
     for class in &select.classes {
-        let leads_on = |end: &&End| end.member == member && Some(**end) != reached_by;
-        if let Some(&near) = class.iter().find(leads_on) {
-            behind.push(through_class(scope, select, class, near)?);
+        let leads_down = |end: &&End| end.member == member && Some(**end) != reached_by;
+        if let Some(&near) = class.iter().find(leads_down) {
+            subtrees.push(count_subtree(scope, select, class, near)?);
         }
     }
     let scan = &select.scans[member];
@@ -74,7 +77,7 @@ fn weigh(
             let ranks = source.block(block)?;
             multiply(&mut rows, |row| passes(&scan.query, ranks.row(row)).into());
         }
-        for Behind { key, by_value } in &behind {
+        for Subtree { key, by_value } in &subtrees {
             if !rows.is_empty() {
                 let values = key.values.block(block)?;
                 multiply(&mut rows, |row| {
@@ -89,43 +92,44 @@ fn weigh(
     Ok(())
 }
 
-/// The product, for each value, of what the class's other ends offer to the `near` one.
-fn through_class<'a>(
+/// Returns the subtree below the key `near`: for each value, the product of the weighted rows that have it in the
+/// class's other members.
+fn count_subtree<'a>(
     scope: &'a Scope,
     select: &Select,
     class: &[End],
     near: End,
-) -> Result<Behind<'a>> {
+) -> Result<Subtree<'a>> {
     let key = &scope.keys.keys[near.key];
     let mut by_value = Vec::new();
     for &far in class.iter().filter(|&&end| end != near) {
-        let mut offered = vec![0_u64; key.group_values.count];
-        weigh(scope, select, far.member, Some(far), &mut |block, rows| {
+        let mut sums = vec![0_u64; key.numbering.count];
+        visit_weighted_rows(scope, select, far.member, Some(far), &mut |block, rows| {
             let values = scope.keys.keys[far.key].values.block(block)?;
             for &Weighted { row, weight } in rows {
-                if let Some(sum) = offered.get_mut(values[row] as usize) {
+                if let Some(sum) = sums.get_mut(values[row] as usize) {
                     *sum = sum.saturating_add(weight);
                 }
             }
             Ok(())
         })?;
-        for (product, earlier) in offered.iter_mut().zip(by_value) {
+        for (product, earlier) in sums.iter_mut().zip(by_value) {
             *product = product.saturating_mul(earlier);
         }
-        by_value = offered;
+        by_value = sums;
     }
     by_value[NULL_VALUE as usize] = 0;
-    for product in &mut by_value[key.group_values.first_thinned as usize..] {
-        *product = product.saturating_mul(key.group_values.thinning.into());
+    for product in &mut by_value[key.numbering.first_thinned as usize..] {
+        *product = product.saturating_mul(key.numbering.thinning.into());
     }
-    Ok(Behind { key, by_value })
+    Ok(Subtree { key, by_value })
 }
 
-/// Multiplies each row's weight and drops the rows that have none, with no branch to mispredict.
+/// Multiplies each row's weight by its `factor` and drops the rows of weight zero, with no branch to mispredict.
 fn multiply(rows: &mut Vec<Weighted>, factor: impl Fn(usize) -> u64) {
     let (all, mut kept) = (rows.as_mut_slice(), 0);
-    for at in 0..all.len() {
-        let Weighted { row, weight } = all[at];
+    for index in 0..all.len() {
+        let Weighted { row, weight } = all[index];
         let weight = weight.saturating_mul(factor(row));
         all[kept] = Weighted { row, weight };
         kept += usize::from(weight > 0);

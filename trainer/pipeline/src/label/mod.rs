@@ -1,4 +1,4 @@
-//! True counts for queries, over the rows that training read.
+//! Labelling: the true row counts of queries, over the rows that training read.
 
 mod join;
 mod scan;
@@ -14,21 +14,22 @@ use crate::queries::Select;
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
 
-/// Labels of each kind that are checked against the server's own COUNT(*).
+/// How many single-table labels, or join labels, are checked against the server's own COUNT(*).
 const CHECKED_SCANS: usize = 24;
 const CHECKED_JOINS: usize = 6;
 /// The server takes too long to count a join larger than this.
-const LARGEST_CHECKED_JOIN: u64 = 2_000_000;
-const ROWS_BETWEEN_REPORTS: u64 = 4_000_000;
-/// Counts that one statement asks the server for.
+const MAX_CHECKED_JOIN_ROWS: u64 = 2_000_000;
+const ROWS_PER_REPORT: u64 = 4_000_000;
+/// The counts that one SQL statement asks the server for.
 const COUNTS_PER_SCAN: usize = 32;
 
-/// Is shown each block of a table's rows.
+/// A callback for each block of a table's rows.
 pub type OnBlock<'a> = dyn FnMut(&Block) -> Result<()> + 'a;
 
-/// Counts the queries, which must all have the `focus`. For a table, `on_block` sees its rows, so
-/// that one pass serves both. The server counts those that ranks cannot decide, and a few of the
-/// rest; any difference is an error.
+/// Returns the true count of each query; all must have this `focus`. For a single table, `on_block` is called with its
+/// rows, so that one pass serves both labelling and summarising.
+///
+/// The server counts the queries that ranks cannot decide, and a few of the rest as a check. A difference is an error.
 pub fn label(
     context: Context<'_>,
     scope: &Scope,
@@ -37,39 +38,40 @@ pub fn label(
     (method, seed): (Labels, u64),
     on_block: Option<&mut OnBlock<'_>>,
 ) -> Result<Vec<u64>> {
-    let (ours, mut theirs): (Vec<_>, Vec<_>) =
-        (0..selects.len()).partition(|&at| method == Labels::Scan && selects[at].is_whole());
-    let pick = |chosen: &[usize]| -> Vec<_> { chosen.iter().map(|&at| selects[at]).collect() };
-    let our_share = 0.9 * ours.len() as f64 / selects.len().max(1) as f64;
-    let counted = context.part(0.0..our_share, |context| {
-        by_ranks(context, scope, focus, &pick(&ours), on_block)
+    let (local, mut for_server): (Vec<_>, Vec<_>) =
+        (0..selects.len()).partition(|&index| method == Labels::Scan && selects[index].is_whole());
+    let pick =
+        |chosen: &[usize]| -> Vec<_> { chosen.iter().map(|&index| selects[index]).collect() };
+    let local_fraction = 0.9 * local.len() as f64 / selects.len().max(1) as f64;
+    let counted = context.part(0.0..local_fraction, |context| {
+        count_by_ranks(context, scope, focus, &pick(&local), on_block)
     })?;
     let mut counts = vec![None; selects.len()];
-    for (&at, count) in ours.iter().zip(counted) {
-        counts[at] = Some(count);
+    for (&index, count) in local.iter().zip(counted) {
+        counts[index] = Some(count);
     }
 
-    let can_check = |&at: &usize| {
-        let is_exact = scope.keys.thinning(&selects[at].classes) == 1;
-        is_exact && (focus != Focus::Joins || counts[at] <= Some(LARGEST_CHECKED_JOIN))
+    let can_check = |&index: &usize| {
+        let is_exact = scope.keys.thinning(&selects[index].classes) == 1;
+        is_exact && (focus != Focus::Joins || counts[index] <= Some(MAX_CHECKED_JOIN_ROWS))
     };
-    let checkable: Vec<_> = ours.into_iter().filter(can_check).collect();
+    let checkable: Vec<_> = local.into_iter().filter(can_check).collect();
     let checked = match focus {
         Focus::Joins => CHECKED_JOINS,
         Focus::Table(_) => CHECKED_SCANS,
     };
-    theirs.extend(checkable.choose_multiple(&mut random(seed, Stream::Check), checked));
-    let server_counts = context.part(our_share..1.0, |context| {
-        by_server(context, scope, focus, &pick(&theirs))
+    for_server.extend(checkable.choose_multiple(&mut random(seed, Stream::Check), checked));
+    let server_counts = context.part(local_fraction..1.0, |context| {
+        count_in_server(context, scope, focus, &pick(&for_server))
     })?;
-    for (&at, count) in theirs.iter().zip(server_counts) {
-        if let Some(counted) = counts[at].replace(count)
+    for (&index, count) in for_server.iter().zip(server_counts) {
+        if let Some(counted) = counts[index].replace(count)
             && counted != count
         {
             return Err(Error::internal("a label differs from the server's count")
                 .detail(format!(
                     "Training counted {counted} rows and the server {count}: {}",
-                    scope.clauses(selects[at])
+                    scope.clauses(selects[index])
                 ))
                 .hint("Train with labels => 'sql', and report this."));
         }
@@ -77,7 +79,8 @@ pub fn label(
     Ok(counts.into_iter().flatten().collect())
 }
 
-fn by_ranks(
+/// Counts the queries on the ranks that training has stored, without asking the server.
+fn count_by_ranks(
     context: Context<'_>,
     scope: &Scope,
     focus: Focus,
@@ -86,12 +89,10 @@ fn by_ranks(
 ) -> Result<Vec<u64>> {
     let Focus::Table(table) = focus else {
         let rows: u64 = scope.tables.iter().map(Source::rows).sum();
-        let stride = (ROWS_BETWEEN_REPORTS / rows).clamp(1, 8) as usize;
+        let stride = (ROWS_PER_REPORT / rows).clamp(1, 8) as usize;
         let count = |select: &&Select| join::count(scope, select);
-        return context
-            .map("labelling", selects, stride, count)?
-            .into_iter()
-            .collect();
+        let counts = context.map("labelling", selects, stride, count)?;
+        return counts.into_iter().collect();
     };
     if selects.is_empty() && on_block.is_none() {
         return Ok(Vec::new());
@@ -109,34 +110,31 @@ fn by_ranks(
     Ok(counter.counts())
 }
 
-fn by_server(
+/// Counts the queries in SQL: each join in its own statement, and several queries of one table in one scan.
+fn count_in_server(
     context: Context<'_>,
     scope: &Scope,
     focus: Focus,
     selects: &[&Select],
 ) -> Result<Vec<u64>> {
     let mut counts = Vec::new();
-    for some in selects.chunks(if focus == Focus::Joins {
-        1
-    } else {
-        COUNTS_PER_SCAN
-    }) {
-        context.monitor.progress(
-            "counting in the server",
-            counts.len() as u64,
-            selects.len() as u64,
-        )?;
+    let per_statement = match focus {
+        Focus::Joins => 1,
+        Focus::Table(_) => COUNTS_PER_SCAN,
+    };
+    for chunk in selects.chunks(per_statement) {
+        let (done, total) = (counts.len() as u64, selects.len() as u64);
+        context
+            .monitor
+            .progress("counting in the server", done, total)?;
         let sql = match focus {
-            Focus::Joins => format!("SELECT count(*) {}", scope.clauses(some[0])),
+            Focus::Joins => format!("SELECT count(*) {}", scope.clauses(chunk[0])),
             Focus::Table(table) => {
                 let count = |select: &&Select| {
                     format!("count(*) FILTER (WHERE {})", scope.filter(&select.scans[0]))
                 };
-                format!(
-                    "SELECT {} FROM {}",
-                    some.iter().map(count).collect::<Vec<_>>().join(", "),
-                    scope.tables[table].rows_sql
-                )
+                let list = chunk.iter().map(count).collect::<Vec<_>>().join(", ");
+                format!("SELECT {list} FROM {}", scope.tables[table].rows_sql)
             }
         };
         for count in context.database.records(&sql)?.concat() {

@@ -12,26 +12,27 @@ use crate::error::Result;
 use crate::scan::Block;
 
 const WORDS: usize = 8;
-/// Queries that are counted together.
-const GROUP: usize = WORDS * 64;
-const GROUPS_BETWEEN_REPORTS: usize = 32;
+/// The queries that are counted together, one bit each.
+const GROUP_QUERIES: usize = WORDS * 64;
+const GROUPS_PER_REPORT: usize = 32;
 /// Rows are first added in counters of this many bits, which stay in registers.
 const LOW_BITS: usize = 4;
 
 type Bits = [u64; WORDS];
 
+/// The running counts of some queries of one table.
 pub struct Counter<'a> {
     marginals: &'a [Marginal],
     queries: Vec<&'a Query>,
     counts: Vec<u64>,
 }
 
-/// The queries of a group that accept each rank. Neighbouring ranks mostly share their bits, and
-/// keeping those once is what lets them stay in the processor's cache.
+/// For each rank of each column, a bit for each query of a group that accepts it. Neighbouring ranks mostly have the
+/// same bits, which are stored once so that they stay in the CPU's cache.
 struct Accepted {
     /// Where each column's ranks start in `of_rank`.
     starts: Vec<usize>,
-    /// Each rank's place in `bits`.
+    /// Each rank's index in `bits`.
     of_rank: Vec<u32>,
     bits: Vec<Aligned>,
 }
@@ -49,11 +50,13 @@ impl<'a> Counter<'a> {
         }
     }
 
+    /// Adds a block's passing rows to each query's count.
     pub fn add(&mut self, context: Context<'_>, block: &Block) -> Result<()> {
-        let groups: Vec<_> = self.queries.chunks(GROUP).collect();
-        let counts = context.map("labelling", &groups, GROUPS_BETWEEN_REPORTS, |group| {
+        let groups: Vec<_> = self.queries.chunks(GROUP_QUERIES).collect();
+        let counts = context.map("labelling", &groups, GROUPS_PER_REPORT, |group| {
             let mut counts = count_passing(&Accepted::new(self.marginals, group), &block.ranks);
-            // Only users' queries have alternatives; the bits above stand for their hull.
+            // Only users' queries have alternatives (OR). The bits test only the conjunction that encloses them, so
+            // those queries are counted row by row.
             for (count, query) in counts.iter_mut().zip(*group) {
                 if !query.alternatives.is_empty() {
                     *count = block.rows().filter(|row| passes(query, row)).count() as u64;
@@ -73,16 +76,16 @@ impl<'a> Counter<'a> {
 }
 
 impl Accepted {
-    /// Lists the ranks at which each query stops and starts accepting, then runs along them.
+    /// Lists the ranks at which each query starts or stops accepting, then sweeps over them in order.
     fn new(marginals: &[Marginal], group: &[&Query]) -> Self {
         let mut flips = vec![Vec::new(); marginals.len()];
-        for (at, query) in group.iter().enumerate() {
+        for (index, query) in group.iter().enumerate() {
             for Filter { column, selection } in &query.filters {
                 let ends = selection
                     .spans()
                     .iter()
                     .flat_map(|span| [span.start, span.end]);
-                flips[*column].extend(ends.chain([0]).map(|rank| (rank, at)));
+                flips[*column].extend(ends.chain([0]).map(|rank| (rank, index)));
             }
         }
         let (mut starts, mut of_rank, mut bits) = (Vec::new(), Vec::new(), Vec::new());
@@ -110,6 +113,7 @@ impl Accepted {
     }
 }
 
+/// Whether a row of ranks satisfies the query.
 pub fn passes(query: &Query, row: &[Rank]) -> bool {
     query.terms().iter().any(|term| {
         term.iter()
@@ -117,6 +121,7 @@ pub fn passes(query: &Query, row: &[Rank]) -> bool {
     })
 }
 
+/// Adds one to each query's bit-sliced counter where `carry` has its bit set.
 #[inline(always)]
 fn carry_into(counter: &mut [Bits], mut carry: Bits) {
     for plane in counter {
@@ -126,6 +131,7 @@ fn carry_into(counter: &mut [Bits], mut carry: Bits) {
     }
 }
 
+/// Returns how many rows each query of a group accepts. `ranks` holds the rows one after another.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 fn count_passing(accepted: &Accepted, ranks: &[Rank]) -> Vec<u64> {
     let starts = accepted.starts.as_slice();
@@ -133,13 +139,13 @@ fn count_passing(accepted: &Accepted, ranks: &[Rank]) -> Vec<u64> {
     let mut high = vec![[0; WORDS]; planes];
     let mut low = [[0; WORDS]; LOW_BITS];
     for rows in ranks.chunks(starts.len() << LOW_BITS) {
-        // So few rows overflow a low counter at most once.
+        // A chunk has 2^LOW_BITS rows, so it overflows a low counter at most once.
         let mut overflow = [0; WORDS];
         for row in rows.chunks_exact(starts.len()) {
             let mut carry = [u64::MAX; WORDS];
             for (&start, &rank) in starts.iter().zip(row) {
-                let place = accepted.of_rank[start + usize::from(rank)];
-                let Aligned(bits) = &accepted.bits[place as usize];
+                let index = accepted.of_rank[start + usize::from(rank)];
+                let Aligned(bits) = &accepted.bits[index as usize];
                 carry = std::array::from_fn(|word| carry[word] & bits[word]);
             }
             for plane in &mut low {
@@ -151,12 +157,12 @@ fn count_passing(accepted: &Accepted, ranks: &[Rank]) -> Vec<u64> {
         }
         carry_into(&mut high, overflow);
     }
-    let count = |at: usize| {
+    let count = |query: usize| {
         low.iter()
             .chain(&high)
             .enumerate()
-            .map(|(bit, plane)| (plane[at / 64] >> (at % 64) & 1) << bit)
+            .map(|(bit, plane)| (plane[query / 64] >> (query % 64) & 1) << bit)
             .sum()
     };
-    (0..GROUP).map(count).collect()
+    (0..GROUP_QUERIES).map(count).collect()
 }

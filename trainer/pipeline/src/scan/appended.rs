@@ -1,92 +1,87 @@
-//! Reading only the rows that came after a model was trained, in dictionaries that hold all rows.
-
-use std::sync::Arc;
+//! Reading only the rows that were appended after a model was trained, with dictionaries that cover old and new rows.
 
 use monom_models::query::{NULL_RANK, gap_rank, value_rank};
 use monom_models::summary::{Marginal, Reranking};
 use monom_models::table::TableModel;
 
-use super::census::{self, Census, Counted, Gap};
 use super::source::Source;
-use super::{ranks, specimens};
+use super::value_counts::{self, CountedColumn, RankCounts, ValueCounts};
+use super::{ranks, value_sample};
 use crate::catalog::{Operand, Table};
 use crate::context::Context;
 use crate::database::{Database, literal, parse};
 use crate::error::{Error, Result};
 use crate::options::Options;
-use crate::room::Room;
-use crate::scratch::Scratch;
+use crate::scratch::{HELD_BYTES, Scratch};
+use crate::size_budget::SizeBudget;
 
+/// A table's appended rows, ready to be merged into its model's summary.
 pub(crate) struct Appended {
-    /// Its counts and specimens are those of all rows; its ranks and drawn rows are the new ones.
+    /// The table. Its value counts and value sample cover all rows; its ranks and drawn rows are only the new ones.
     pub source: Source,
+    /// Each column's value counts over the new rows alone.
     pub new_counts: Vec<Marginal>,
-    /// From the model's dictionaries to the source's.
+    /// Each column's mapping from the model's dictionary to the source's.
     pub rerankings: Vec<Reranking>,
 }
 
 impl Appended {
-    /// `rows_sql` gives the table's `added` rows. If the model read a sample, so does this, at its rate.
+    /// Reads the `added` rows of the FROM item `rows_sql`. If the model was trained on a sample of the table, the new
+    /// rows are sampled at the same rate, by a hash of their TIDs.
     pub fn read(
         context: Context<'_>,
         model: &TableModel,
-        (table, operands): (Table, Vec<Operand>),
-        (rows_sql, added): (&str, u64),
+        table: Table,
+        operands: Vec<Operand>,
+        rows_sql: &str,
+        added: u64,
         options: &Options,
-        scratch: &Arc<Scratch>,
     ) -> Result<Self> {
         let (known_rows, table_rows) = (model.summary().rows(), model.description.rows);
-        let room = Room::new(&table, &operands, options)?;
-        let mut source = Source::unread(table, operands, table_rows + added, room);
+        let size_budget = SizeBudget::new(&table, &operands, options)?;
+        let mut source = Source::unread(table, operands, table_rows + added, size_budget);
         source.rows_sql = rows_sql.to_owned();
         let mut rows = known_rows + added;
         if known_rows < table_rows {
-            let below = ((1_u128 << 31) * u128::from(known_rows) / u128::from(table_rows)) as u32;
+            let threshold =
+                ((1_u128 << 31) * u128::from(known_rows) / u128::from(table_rows)) as u32;
             source.rows_sql = format!(
-                "(SELECT * FROM {rows_sql} WHERE hashtid(ctid) & {} < {below}) sampled",
+                "(SELECT * FROM {rows_sql} WHERE hashtid(ctid) & {} < {threshold}) sampled",
                 i32::MAX
             );
-            rows = known_rows
-                + context
-                    .database
-                    .count(&format!("SELECT count(*) FROM {}", source.rows_sql))?;
+            rows = known_rows + source.count_rows(context.database)?;
         }
 
         let count =
             |column: usize| count_with_known(context.database, &source, model, column, rows);
         let columns = context.part(0.0..0.5, |context| {
-            census::take(context, &source, rows, count)
+            value_counts::count_columns(context, &source, rows, count)
         })?;
         let (mut all_counts, mut rerankings) = (Vec::new(), Vec::new());
         for (column, known) in columns.into_iter().zip(model.summary().marginals()) {
-            let Counted {
-                dictionary,
-                counts,
-                known_rows,
-            } = column;
+            let CountedColumn {
+                counts, known_rows, ..
+            } = &column;
             let new_rows = (0..)
-                .zip(&known_rows)
+                .zip(known_rows)
                 .map(|(rank, known)| counts.count(rank) as u32 - known);
             let with_counts = |rows: &[u32]| counts.with_counts(rows).map_err(Error::internal);
-            source
-                .marginals
-                .push(with_counts(&new_rows.collect::<Vec<_>>())?);
-            rerankings.push(
-                Reranking::new(known.clone(), with_counts(&known_rows)?)
-                    .map_err(Error::internal)?,
-            );
-            source.dictionaries.push(dictionary);
-            all_counts.push(counts);
+            let new_counts = with_counts(&new_rows.collect::<Vec<_>>())?;
+            source.marginals.push(new_counts);
+            let reranking = Reranking::new(known.clone(), with_counts(known_rows)?);
+            rerankings.push(reranking.map_err(Error::internal)?);
+            source.dictionaries.push(column.dictionary);
+            all_counts.push(column.counts);
         }
-        source.ranks = context
-            .part(0.5..0.98, |context| {
-                ranks::copy(context, &source, &[], scratch)
-            })?
-            .ranks;
+        let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
+        let copied = context.part(0.5..0.98, |context| {
+            ranks::copy(context, &source, &[], &scratch)
+        })?;
+        source.ranks = copied.ranks;
         let seed = options.settings()?.seed;
         context.part(0.98..1.0, |context| source.draw(context, seed ^ known_rows))?;
-        source.specimens = context.part(1.0..1.0, |context| {
-            specimens::add(context, &source, model, &rerankings)
+        source.value_sample = context.part(1.0..1.0, |context| {
+            value_sample::merge(context, &source, model, &rerankings)
         })?;
         let new_counts = std::mem::replace(&mut source.marginals, all_counts);
         Ok(Self {
@@ -97,74 +92,68 @@ impl Appended {
     }
 }
 
-/// One column's census of the model's rows and the new ones. The server sorts the model's values in
-/// among the new.
+/// Counts one column's values over the model's rows and the new ones together. The server sorts the model's dictionary
+/// in among the new values, so that their order is the type's own.
 fn count_with_known(
     database: &dyn Database,
     source: &Source,
     model: &TableModel,
     column: usize,
     rows: u64,
-) -> Result<Census> {
-    let (operand, known) = (
-        &source.operands[column],
-        &model.summary().marginals()[column],
-    );
-    let named: Vec<_> = model.dictionaries()[column].iter().map(literal).collect();
+) -> Result<ValueCounts> {
+    let operand = &source.operands[column];
+    let known = &model.summary().marginals()[column];
+    let known_values: Vec<_> = model.dictionaries()[column].iter().map(literal).collect();
     let sql = format!(
-        "SELECT value, sum(rows)::bigint, max(place) - 1
+        "SELECT value, sum(rows)::bigint, max(ordinal) - 1
          FROM (SELECT {}, count(*), NULL::bigint FROM {} GROUP BY 1
                UNION ALL
-               SELECT value::{} {}, 0, place FROM unnest(ARRAY[{}]::text[]) WITH ORDINALITY AS named (value, place)
-              ) counted (value, rows, place)
+               SELECT value::{} {}, 0, ordinal FROM unnest(ARRAY[{}]::text[]) WITH ORDINALITY AS known (value, ordinal)
+              ) counted (value, rows, ordinal)
          GROUP BY 1 ORDER BY 1",
         operand.sql(None),
         source.rows_sql,
         operand.kind.name,
         operand.collate(),
-        named.join(", ")
+        known_values.join(", ")
     );
-    let with_known = |known_rows: u64, rows: u64| Gap {
+    let with_known = |known_rows: u64, rows: u64| RankCounts {
         known_rows,
-        ..Gap::of_value(known_rows + rows)
+        ..RankCounts::of_value(known_rows + rows)
     };
-    let mut census = Census::default();
-    census.nulls = with_known(known.count(NULL_RANK), 0);
+    let mut counts = ValueCounts::default();
+    counts.nulls = with_known(known.count(NULL_RANK), 0);
     let mut gap = KnownGap::new(known, 0);
     database.stream(&sql, &mut |row| {
         let new_rows = parse(row.text(1))?;
-        let place: Option<usize> = row.text(2).map(|place| parse(Some(place))).transpose()?;
-        match (row.text(0), place) {
-            (None, _) => census.nulls.rows += new_rows,
+        let known_index = row.text(2).map(|text| parse(Some(text))).transpose()?;
+        match (row.text(0), known_index) {
+            (None, _) => counts.nulls.rows += new_rows,
             (Some(value), Some(index)) => {
-                census.after.add(gap.take(gap.rows_left));
-                census.add(
-                    value,
-                    with_known(known.count(value_rank(index)), new_rows),
-                    rows,
-                );
+                counts.after.add(gap.take(gap.rows_left));
+                let own = with_known(known.count(value_rank(index)), new_rows);
+                counts.add(value, own, rows);
                 gap = KnownGap::new(known, index + 1);
             }
             (Some(value), None) if gap.is_split_by(new_rows) => {
-                census.after.add(gap.take(gap.rows_left / 2));
-                census.add(value, Gap::of_value(new_rows), rows);
+                counts.after.add(gap.take(gap.rows_left / 2));
+                counts.add(value, RankCounts::of_value(new_rows), rows);
             }
-            (Some(_), None) => gap.joining.add(Gap::of_value(new_rows)),
+            (Some(_), None) => gap.pending.add(RankCounts::of_value(new_rows)),
         }
         Ok(())
     })?;
-    census.after.add(gap.take(gap.rows_left));
-    Ok(census)
+    counts.after.add(gap.take(gap.rows_left));
+    Ok(counts)
 }
 
-/// A gap of the model's dictionary, as new values arrive in it. Nothing says on which side of one the
-/// known rows lie, so a value is named only if it is common or the gap has grown large.
+/// A gap of the model's dictionary, into which new values are merged in ascending order.
 struct KnownGap {
     rows: u64,
     values: u64,
     rows_left: u64,
-    /// The new values since the last that was named.
-    joining: Gap,
+    /// The new values since the last one that entered the dictionary.
+    pending: RankCounts,
 }
 
 impl KnownGap {
@@ -174,25 +163,27 @@ impl KnownGap {
             rows,
             values: known.distinct_in_gap(gap_rank(index)).into(),
             rows_left: rows,
-            joining: Gap::default(),
+            pending: RankCounts::default(),
         }
     }
 
+    /// Whether a new value with this many `rows` enters the dictionary. Nothing says on which side of it the gap's old
+    /// rows lie, so it enters only if it has half as many rows as the gap, or the pending new rows are twice as many.
     fn is_split_by(&self, rows: u64) -> bool {
-        2 * rows >= self.rows || self.joining.rows >= 2 * self.rows
+        2 * rows >= self.rows || self.pending.rows >= 2 * self.rows
     }
 
-    /// Some of the known rows, with the new ones so far. The more often known values repeat, the more of
-    /// the new are taken to be among them.
-    fn take(&mut self, known_rows: u64) -> Gap {
-        let joining = std::mem::take(&mut self.joining);
+    /// Returns a gap of `known_rows` old rows and the pending new ones. Its distinct values assume that new values
+    /// repeat as often as the old ones do, but are no fewer than the new values alone.
+    fn take(&mut self, known_rows: u64) -> RankCounts {
+        let pending = std::mem::take(&mut self.pending);
         self.rows_left -= known_rows;
-        let values = ((known_rows + joining.values) * self.values).div_ceil(self.rows.max(1));
-        Gap {
-            rows: known_rows + joining.rows,
+        let values = ((known_rows + pending.values) * self.values).div_ceil(self.rows.max(1));
+        RankCounts {
+            rows: known_rows + pending.rows,
             known_rows,
-            values: values.max(joining.values),
-            singles: 0,
+            values: values.max(pending.values),
+            singletons: 0,
         }
     }
 }

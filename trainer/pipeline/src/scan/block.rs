@@ -2,7 +2,7 @@
 
 use monom_models::query::Rank;
 
-/// Some rows' ranks, row after row.
+/// The ranks of some rows, in row-major order. `width` is the number of columns.
 #[derive(Clone, Default)]
 pub struct Block {
     pub width: usize,
@@ -35,7 +35,7 @@ impl Block {
         &self.ranks[row * self.width..][..self.width]
     }
 
-    /// At most its first `rows`.
+    /// Returns a copy of the first `rows` rows, or of all if there are fewer.
     pub fn first(&self, rows: usize) -> Self {
         Self {
             width: self.width,

@@ -1,4 +1,4 @@
-//! The order of integers and `numeric`s, read from their text as the server prints it.
+//! Ranking integers and `numeric`s from their text as the server prints it, which spares the server a search per row.
 
 use std::cmp::Ordering;
 
@@ -8,14 +8,14 @@ use monom_models::summary::Dictionary;
 /// The types that print as plain decimals.
 pub const TYPES: [&str; 4] = ["smallint", "integer", "bigint", "numeric"];
 
-/// A dictionary of such a type, made quick to search.
+/// A dictionary of decimals, with each value rounded to `f64` for a fast binary search.
 pub struct Decimals<'a> {
     dictionary: &'a Dictionary,
     rounded: Vec<f64>,
 }
 
 impl<'a> Decimals<'a> {
-    /// `None` if a value is no number.
+    /// Rounds the dictionary's values. Returns `None` if one is not a number.
     pub fn new(dictionary: &'a Dictionary) -> Option<Self> {
         let rounded = dictionary.iter().map(round).collect::<Option<_>>()?;
         Some(Self {
@@ -24,22 +24,23 @@ impl<'a> Decimals<'a> {
         })
     }
 
-    /// Rounding keeps the order but can make values equal, so the digits settle each tie.
+    /// Returns the rank of a number, or `None` for other text. Rounding keeps the order but can make values equal, so
+    /// the digits settle each tie.
     pub fn rank(&self, text: &str) -> Option<Rank> {
         let rounded = round(text)?;
-        let mut at = self.rounded.partition_point(|&known| known < rounded);
-        while self.rounded.get(at) == Some(&rounded) {
-            match compare(self.dictionary.get(at), text) {
-                Ordering::Less => at += 1,
-                Ordering::Equal => return Some(value_rank(at)),
+        let mut index = self.rounded.partition_point(|&known| known < rounded);
+        while self.rounded.get(index) == Some(&rounded) {
+            match compare(self.dictionary.get(index), text) {
+                Ordering::Less => index += 1,
+                Ordering::Equal => return Some(value_rank(index)),
                 Ordering::Greater => break,
             }
         }
-        Some(gap_rank(at))
+        Some(gap_rank(index))
     }
 }
 
-/// PostgreSQL sorts NaN above infinity.
+/// Parses a number as `f64`. NaN becomes infinity, since PostgreSQL sorts it above all other values.
 fn round(text: &str) -> Option<f64> {
     let number: f64 = text.parse().ok()?;
     Some(if number.is_nan() {
@@ -49,7 +50,8 @@ fn round(text: &str) -> Option<f64> {
     })
 }
 
-/// The server prints no exponent, no negative zero, and no leading zero but the one before a point.
+/// Compares two numbers exactly. It relies on the server printing no exponent, no negative zero, and no leading zero
+/// but the one before a point.
 fn compare(left: &str, right: &str) -> Ordering {
     match (left.strip_prefix('-'), right.strip_prefix('-')) {
         (None, None) => magnitude(left).cmp(&magnitude(right)),
@@ -59,7 +61,7 @@ fn compare(left: &str, right: &str) -> Ordering {
     }
 }
 
-/// Sorts as the unsigned number does: by the length of its whole part, and then digit by digit.
+/// Returns a sort key for an unsigned number: the length of its whole part, and then its digits.
 fn magnitude(text: &str) -> (usize, &str, &str) {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     let is_finite = !matches!(whole, "Infinity" | "NaN");
@@ -105,8 +107,8 @@ mod tests {
     fn trailing_zeros_change_nothing() {
         let dictionary = Dictionary::from_iter(["-1.50", "0", "10.0"]);
         let decimals = Decimals::new(&dictionary).unwrap();
-        for (at, value) in ["-1.5", "0.000", "10"].into_iter().enumerate() {
-            assert_eq!(decimals.rank(value), Some(value_rank(at)));
+        for (index, value) in ["-1.5", "0.000", "10"].into_iter().enumerate() {
+            assert_eq!(decimals.rank(value), Some(value_rank(index)));
         }
     }
 }

@@ -1,19 +1,20 @@
-//! Reading a table as ranks.
+//! Reading a table as ranks: a dictionary of each column's values, and then each row's ranks in those dictionaries.
 
 mod appended;
 mod block;
-mod census;
+
 mod decimal;
-mod place;
+mod locate;
 mod ranks;
 mod read;
 mod search;
 mod source;
-mod specimens;
+mod value_counts;
+mod value_sample;
 
 pub(crate) use appended::Appended;
 pub use block::Block;
-pub use place::{Placed, place};
+pub use locate::{Placed, place};
 pub(crate) use ranks::NULL_HASH;
 pub use ranks::scramble;
 pub(crate) use read::{Read, Surveyed};

@@ -1,4 +1,4 @@
-//! The one pass over a table's rows, which copies each value as its rank and each key as a hash.
+//! The pass over a table's rows that stores each value as its rank, and each join key as a hash.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use monom_models::query::{NULL_RANK, Place, Rank, value_rank};
 use rustc_hash::FxHashMap;
 
 use super::decimal::{self, Decimals};
-use super::place::place;
+use super::locate::place;
 use super::search::rank_sql;
 use super::source::Source;
 use crate::context::Context;
@@ -14,8 +14,9 @@ use crate::database::{Database, parse};
 use crate::error::Result;
 use crate::scratch::{BLOCK_ROWS, Column, Scratch};
 
+/// The hash of a key that has a NULL in it.
 pub const NULL_HASH: u64 = 0;
-const REPORT_ROWS: u64 = 1 << 12;
+const ROWS_PER_REPORT: u64 = 1 << 12;
 
 pub(super) struct Copied {
     pub ranks: Vec<Column<Rank>>,
@@ -24,9 +25,10 @@ pub(super) struct Copied {
 
 /// How a column's values become ranks.
 enum Ranker<'a> {
-    /// The dictionary names every value, so its text is looked up.
+    /// The dictionary holds every value, so its text is looked up.
     Text(FxHashMap<Box<str>, Rank>),
-    Digits(Decimals<'a>),
+    /// The value is a decimal, and is searched for here.
+    Decimal(Decimals<'a>),
     /// The server sends the rank itself.
     Server,
 }
@@ -36,12 +38,12 @@ impl<'a> Ranker<'a> {
         let dictionary = &source.dictionaries[column];
         if source.marginals[column].is_exact() {
             let values = dictionary.iter().enumerate();
-            let ranks = values.map(|(at, value)| (value.into(), value_rank(at)));
+            let ranks = values.map(|(index, value)| (value.into(), value_rank(index)));
             return Self::Text(ranks.collect());
         }
         let is_decimal = decimal::TYPES.contains(&&*source.operands[column].kind.name);
         let decimals = is_decimal.then(|| Decimals::new(dictionary)).flatten();
-        decimals.map_or(Self::Server, Self::Digits)
+        decimals.map_or(Self::Server, Self::Decimal)
     }
 
     fn rank(
@@ -53,11 +55,13 @@ impl<'a> Ranker<'a> {
     ) -> Result<Rank> {
         match self {
             Self::Server => parse(Some(text)),
-            Self::Digits(decimals) => decimals.rank(text).ok_or_else(|| source.changed()),
+            Self::Decimal(decimals) => decimals
+                .rank(text)
+                .ok_or_else(|| source.rows_changed_error()),
             Self::Text(ranks) => match ranks.get(text) {
                 Some(&rank) => Ok(rank),
                 None => {
-                    let rank = other_spelling(database, source, column, text)?;
+                    let rank = rank_from_server(database, source, column, text)?;
                     ranks.insert(text.into(), rank);
                     Ok(rank)
                 }
@@ -66,13 +70,13 @@ impl<'a> Ranker<'a> {
     }
 }
 
-/// A column that is filled a value at a time.
-struct Filling<T> {
+/// Builds a [`Column`] a value at a time.
+struct ColumnBuilder<T> {
     column: Column<T>,
     block: Vec<T>,
 }
 
-impl<T: bytemuck::Pod> Filling<T> {
+impl<T: bytemuck::Pod> ColumnBuilder<T> {
     fn several(scratch: &Arc<Scratch>, count: usize) -> Vec<Self> {
         let empty = |_| Self {
             column: scratch.column(),
@@ -90,13 +94,17 @@ impl<T: bytemuck::Pod> Filling<T> {
         Ok(())
     }
 
-    fn finish(mut self) -> Result<Column<T>> {
-        self.column.push(&self.block)?;
-        Ok(self.column)
+    fn finish_all(builders: Vec<Self>) -> Result<Vec<Column<T>>> {
+        let finish = |mut builder: Self| {
+            builder.column.push(&builder.block)?;
+            Ok(builder.column)
+        };
+        builders.into_iter().map(finish).collect()
     }
 }
 
-/// `keys` are SQL for a bigint, or NULL. Fails if the rows are not those of the census.
+/// Reads every row into scratch storage. `keys` are SQL expressions of type bigint, one for each join key. Fails if the
+/// rows differ from those whose values were counted.
 pub(super) fn copy(
     context: Context<'_>,
     source: &Source,
@@ -104,12 +112,12 @@ pub(super) fn copy(
     scratch: &Arc<Scratch>,
 ) -> Result<Copied> {
     let (database, width) = (context.database, source.operands.len());
-    let mut rankers: Vec<_> = (0..width).map(|at| Ranker::new(source, at)).collect();
-    let mut ranks = Filling::several(scratch, width);
-    let mut hashes = Filling::several(scratch, keys.len());
+    let mut rankers: Vec<_> = (0..width).map(|index| Ranker::new(source, index)).collect();
+    let mut ranks = ColumnBuilder::several(scratch, width);
+    let mut hashes = ColumnBuilder::several(scratch, keys.len());
     let mut rows_read = 0;
-    database.stream(&query(database, source, &rankers, keys)?, &mut |row| {
-        if rows_read % REPORT_ROWS == 0 {
+    database.stream(&scan_sql(database, source, &rankers, keys)?, &mut |row| {
+        if rows_read % ROWS_PER_REPORT == 0 {
             context
                 .monitor
                 .progress("reading rows", rows_read, source.rows())?;
@@ -130,21 +138,15 @@ pub(super) fn copy(
         Ok(())
     })?;
     if rows_read != source.rows() {
-        return Err(source.changed());
+        return Err(source.rows_changed_error());
     }
     Ok(Copied {
-        ranks: ranks
-            .into_iter()
-            .map(Filling::finish)
-            .collect::<Result<_>>()?,
-        key_hashes: hashes
-            .into_iter()
-            .map(Filling::finish)
-            .collect::<Result<_>>()?,
+        ranks: ColumnBuilder::finish_all(ranks)?,
+        key_hashes: ColumnBuilder::finish_all(hashes)?,
     })
 }
 
-/// SplitMix64's mixing, which is one to one but for the number that would pass for NULL.
+/// Hashes a key with SplitMix64's mixing function, which is one to one, except that the result is never `NULL_HASH`.
 pub fn scramble(key: i64) -> u64 {
     let mut bits = (key as u64).wrapping_add(0x9E37_79B9_7F4A_7C15);
     bits = (bits ^ bits >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
@@ -152,8 +154,9 @@ pub fn scramble(key: i64) -> u64 {
     (bits ^ bits >> 31).max(NULL_HASH + 1)
 }
 
-/// Equal values can print differently, as 1.0 and 1.00 do.
-fn other_spelling(
+/// Asks the server for the rank of a value whose text is not in an exact dictionary. Equal values can print
+/// differently, as 1.0 and 1.00 do.
+fn rank_from_server(
     database: &dyn Database,
     source: &Source,
     column: usize,
@@ -162,13 +165,14 @@ fn other_spelling(
     let (operand, dictionary) = (&source.operands[column], &source.dictionaries[column]);
     match place(database, operand, dictionary, &[text])?[0].place {
         Place::Value(index) => Ok(value_rank(index)),
-        Place::Gap { .. } => Err(source.changed()),
+        Place::Gap { .. } => Err(source.rows_changed_error()),
     }
 }
 
-/// Reading `tableoid` rules out an index-only scan, whose order is not the table's. OFFSET keeps
-/// each expression from being copied into every comparison, and the searches into every partition.
-fn query(
+/// Returns the SELECT of every row's values or ranks, and keys. Reading `tableoid` rules out an index-only scan, whose
+/// order is not the table's. OFFSET 0 keeps the planner from copying each expression into every comparison, and the
+/// searches into every partition.
+fn scan_sql(
     database: &dyn Database,
     source: &Source,
     rankers: &[Ranker<'_>],
@@ -176,7 +180,7 @@ fn query(
 ) -> Result<String> {
     let operands = source.operands.iter().map(|operand| operand.sql(None));
     let inner: Vec<_> = operands.chain(keys.iter().cloned()).collect();
-    let names: Vec<_> = (0..inner.len()).map(|at| format!("c{at}")).collect();
+    let names: Vec<_> = (0..inner.len()).map(|index| format!("c{index}")).collect();
     let mut outer = names.clone();
     for (column, ranker) in rankers.iter().enumerate() {
         if matches!(ranker, Ranker::Server) {

@@ -1,21 +1,21 @@
-//! The passes over a table: count its rows, take its dictionaries, then copy its rows as ranks.
+//! The passes over a table: count its rows, build its dictionaries, and then store its rows as ranks.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::source::Source;
-use super::{census, ranks, specimens};
+use super::{ranks, value_counts, value_sample};
 use crate::catalog::{Chosen, Operand, Table, choose};
 use crate::context::Context;
 use crate::error::{Cause, Result};
 use crate::options::Options;
-use crate::room::Room;
 use crate::scratch::{Column, Scratch};
+use crate::size_budget::SizeBudget;
 
 /// Past this many rows, training reads a sample of the table's pages of about this size.
-const MOST_UNSAMPLED_ROWS: u64 = 25_000_000;
-/// A table that cannot be sampled has its rows numbered in 32 bits.
-const MOST_WHOLE_ROWS: u64 = 4_000_000_000;
+const MAX_UNSAMPLED_ROWS: u64 = 25_000_000;
+/// The row limit of a table that cannot be sampled, whose rows are numbered in 32 bits.
+const MAX_FULL_SCAN_ROWS: u64 = 4_000_000_000;
 
 /// A table whose columns are chosen and whose rows are counted, so that a run can refuse early.
 pub(crate) struct Surveyed {
@@ -25,9 +25,10 @@ pub(crate) struct Surveyed {
     /// SQL for each join key: a bigint that stands for its value, or NULL.
     keys: Vec<String>,
     time_taken: Duration,
-    room: Room,
+    size_budget: SizeBudget,
 }
 
+/// A table that has been read, with its join keys.
 pub(crate) struct Read {
     pub source: Source,
     /// For each key, every row's hash of it, with [`ranks::NULL_HASH`] for NULL.
@@ -44,7 +45,7 @@ impl Surveyed {
         let started = Instant::now();
         context.monitor.progress("counting rows", 0, 1)?;
         let Chosen { operands, left_out } = choose(context.database, &table, options)?;
-        let room = Room::new(&table, &operands, options)?;
+        let size_budget = SizeBudget::new(&table, &operands, options)?;
         let table_rows = context
             .database
             .count(&format!("SELECT count(*) FROM {}", table.sql()))?;
@@ -54,7 +55,7 @@ impl Surveyed {
             table_rows,
             keys,
             time_taken: started.elapsed(),
-            room,
+            size_budget,
         };
         surveyed.check_size()?;
         for sentence in &left_out {
@@ -63,23 +64,26 @@ impl Surveyed {
         Ok(surveyed)
     }
 
-    /// The values that reading it will fetch.
+    /// Returns the number of values that reading the table will fetch.
     pub fn cells(&self) -> u64 {
         self.table_rows * (self.operands.len() + self.keys.len()) as u64
     }
 
+    /// Reads the table, or a sample of its pages if it is large: its dictionaries, ranks, drawn rows and value sample.
     pub fn read(self, context: Context<'_>, scratch: &Arc<Scratch>, seed: u64) -> Result<Read> {
         let started = Instant::now();
-        let is_sampled = self.table_rows > MOST_UNSAMPLED_ROWS && self.can_be_sampled();
-        let mut source = Source::unread(self.table, self.operands, self.table_rows, self.room);
+        let is_sampled = self.table_rows > MAX_UNSAMPLED_ROWS && self.can_be_sampled();
+        let mut source =
+            Source::unread(self.table, self.operands, self.table_rows, self.size_budget);
         let rows = if is_sampled {
             sample_pages(context, &mut source, seed)?
         } else {
             source.table_rows
         };
-        let count = |column: usize| census::count(context.database, &source, column, rows);
+        let count =
+            |column: usize| value_counts::count_column(context.database, &source, column, rows);
         let columns = context.part(0.0..0.5, |context| {
-            census::take(context, &source, rows, count)
+            value_counts::count_columns(context, &source, rows, count)
         })?;
         (source.dictionaries, source.marginals) = columns
             .into_iter()
@@ -91,7 +95,8 @@ impl Surveyed {
         source.ranks = copied.ranks;
 
         context.part(0.98..1.0, |context| source.draw(context, seed))?;
-        source.specimens = context.part(1.0..1.0, |context| specimens::take(context, &source))?;
+        source.value_sample =
+            context.part(1.0..1.0, |context| value_sample::read(context, &source))?;
         source.reading_time = self.time_taken + started.elapsed();
         Ok(Read {
             source,
@@ -99,39 +104,43 @@ impl Surveyed {
         })
     }
 
-    /// Pages drawn from two joined tables would seldom hold each other's keys.
+    /// Whether a sample of pages can stand for the table. Samples of two joined tables would seldom hold each other's
+    /// keys, and a foreign table has no TABLESAMPLE.
     fn can_be_sampled(&self) -> bool {
         self.keys.is_empty() && !self.table.is_foreign
     }
 
+    /// Fails if the table is empty or has too many rows.
     fn check_size(&self) -> Result<()> {
         let (table, rows) = (&self.table, self.table_rows);
         if rows == 0 {
             return Err(table.refusal(Cause::WrongKind, "It is empty.", "Load its rows first."));
         }
-        let (most, why) = if self.can_be_sampled() {
+        let (max_rows, why) = if self.can_be_sampled() {
             (monom_models::limits::ROWS - 1, "")
         } else {
             (
-                MOST_WHOLE_ROWS,
+                MAX_FULL_SCAN_ROWS,
                 ", and a joined or foreign table is read whole",
             )
         };
-        if rows > most {
+        if rows > max_rows {
             let detail = format!("It has {rows} rows{why}.");
-            return Err(table.refusal(Cause::Limit, detail, format!("The limit is {most} rows.")));
+            return Err(table.refusal(
+                Cause::Limit,
+                detail,
+                format!("The limit is {max_rows} rows."),
+            ));
         }
         Ok(())
     }
 }
 
-/// Limits every later read to the same random pages, and gives their rows.
+/// Limits every later read of the source to the same random pages, and returns the number of their rows.
 fn sample_pages(context: Context<'_>, source: &mut Source, seed: u64) -> Result<u64> {
-    let percent = 100.0 * MOST_UNSAMPLED_ROWS as f64 / source.table_rows as f64;
+    let percent = 100.0 * MAX_UNSAMPLED_ROWS as f64 / source.table_rows as f64;
     source.rows_sql += &format!(" TABLESAMPLE SYSTEM ({percent}) REPEATABLE ({seed})");
-    let rows = context
-        .database
-        .count(&format!("SELECT count(*) FROM {}", source.rows_sql))?;
+    let rows = source.count_rows(context.database)?;
     context.monitor.notice(&format!(
         "\"{}\" has {} rows; training on a sample of {rows}",
         source.table.name.name, source.table_rows

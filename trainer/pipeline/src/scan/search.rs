@@ -1,7 +1,7 @@
 //! SQL with which the server finds a value's rank in a dictionary.
 //!
-//! `width_bucket` bisects an array, but has to walk along one whose values vary in width. So nested
-//! CASEs first pick a short run of the dictionary.
+//! `width_bucket` bisects an array, but has to step through one whose values vary in width. So nested CASEs first
+//! narrow the search to a short run of the dictionary.
 
 use std::ops::Range;
 
@@ -21,20 +21,17 @@ struct Search<'a> {
     run_values: usize,
 }
 
-/// The rank of the SQL `value`, or NULL.
+/// Returns SQL for the rank of the SQL expression `value`, which is NULL if the value is.
 pub fn rank_sql(
     database: &dyn Database,
     operand: &Operand,
     value: &str,
     dictionary: &Dictionary,
 ) -> Result<String> {
-    // An array has no array type of its own, and is left to the CASEs.
-    let has_arrays = database
-        .attempt(&format!(
-            "SELECT width_bucket(NULL::{0}, ARRAY[NULL::{0}])",
-            operand.kind.name
-        ))?
-        .is_ok();
+    // An array type has no array type of its own, so it is searched by CASEs alone.
+    let type_name = &operand.kind.name;
+    let probe = format!("SELECT width_bucket(NULL::{type_name}, ARRAY[NULL::{type_name}])");
+    let has_arrays = database.attempt(&probe)?.is_ok();
     let search = Search {
         operand,
         value,
@@ -46,47 +43,54 @@ pub fn rank_sql(
         0 => before_all.to_string(),
         values => format!(
             "CASE WHEN {} THEN {before_all} ELSE {} END",
-            search.is_before(0),
-            search.among(0..values)
+            search.is_before_sql(0),
+            search.rank_in_run_sql(0..values)
         ),
     };
-    Ok(format!(
-        "CASE WHEN {} THEN NULL ELSE {rank} END",
-        is_null(value)
-    ))
+    let is_null = is_null(value);
+    Ok(format!("CASE WHEN {is_null} THEN NULL ELSE {rank} END"))
 }
 
 impl Search<'_> {
-    fn is_before(&self, index: usize) -> String {
+    /// Returns SQL for whether the value sorts before the dictionary's value at `index`.
+    fn is_before_sql(&self, index: usize) -> String {
         self.operand
             .compare(self.value, Op::Lt, self.dictionary.get(index))
     }
 
-    /// The rank of a value that is one of these, or in the gap after one.
-    fn among(&self, run: Range<usize>) -> String {
-        let (value, kind) = (self.value, &self.operand.kind);
+    /// Returns SQL for the rank of a value that is in this `run` of the dictionary, or in the gap after one of its
+    /// values.
+    fn rank_in_run_sql(&self, run: Range<usize>) -> String {
+        let (value, value_type) = (self.value, &self.operand.kind);
         if run.len() > self.run_values {
             let middle = run.start.midpoint(run.end);
             return format!(
                 "CASE WHEN {} THEN {} ELSE {} END",
-                self.is_before(middle),
-                self.among(run.start..middle),
-                self.among(middle..run.end)
+                self.is_before_sql(middle),
+                self.rank_in_run_sql(run.start..middle),
+                self.rank_in_run_sql(middle..run.end)
             );
         }
         let first = value_rank(run.start);
         if run.len() == 1 {
-            let named = self.dictionary.get(run.start);
-            let is_named = self.operand.compare(value, Op::Eq, named);
-            return format!("CASE WHEN {is_named} THEN {first} ELSE {} END", first + 1);
+            let entry = self.dictionary.get(run.start);
+            let is_equal = self.operand.compare(value, Op::Eq, entry);
+            return format!("CASE WHEN {is_equal} THEN {first} ELSE {} END", first + 1);
         }
-        let constant = |index| format!("{}::{}", literal(self.dictionary.get(index)), kind.name);
-        let array = format!(
-            "ARRAY[{}]",
-            run.map(constant).collect::<Vec<_>>().join(", ")
+        let constant = |index| {
+            format!(
+                "{}::{}",
+                literal(self.dictionary.get(index)),
+                value_type.name
+            )
+        };
+        let constants: Vec<_> = run.map(constant).collect();
+        let array = format!("ARRAY[{}]", constants.join(", "));
+        let bucket = format!("width_bucket({value}, {array})");
+        let is_equal = format!(
+            "{value} {} ({array})[{bucket}]",
+            value_type.operator(Op::Eq)
         );
-        let reached = format!("width_bucket({value}, {array})");
-        let is_named = format!("{value} {} ({array})[{reached}]", kind.operator(Op::Eq));
-        format!("{first} + 2 * {reached} - CASE WHEN {is_named} THEN 2 ELSE 1 END")
+        format!("{first} + 2 * {bucket} - CASE WHEN {is_equal} THEN 2 ELSE 1 END")
     }
 }

@@ -8,12 +8,13 @@ use monom_models::summary::{Dictionary, Marginal, Specimens};
 use super::block::Block;
 use crate::catalog::{Operand, Table};
 use crate::context::{Context, Stream, random};
+use crate::database::Database;
 use crate::error::{Cause, Error, Result};
 use crate::progress;
-use crate::room::Room;
-use crate::scratch::{Column, Picks};
+use crate::scratch::{Column, RowList};
+use crate::size_budget::SizeBudget;
 
-/// Rows drawn at random, for clustering, for the sample bitmap and to centre queries on.
+/// How many rows are drawn at random, for clustering, for the sample bitmap and to centre generated queries on.
 pub(crate) const DRAWN_ROWS: u64 = 400_000;
 
 /// A table as training sees it.
@@ -22,17 +23,19 @@ pub struct Source {
     pub operands: Vec<Operand>,
     pub dictionaries: Vec<Dictionary>,
     pub marginals: Vec<Marginal>,
+    /// The rows of the whole table, which are more than [`Self::rows`] if it was sampled.
     pub table_rows: u64,
-    /// The rows that training reads, as an item of FROM.
+    /// The rows that training reads, as a FROM item.
     pub rows_sql: String,
-    /// Random rows in random order, and where each was in the scan.
+    /// Random rows, in random order.
     pub drawn: Block,
-    pub drawn_at: Vec<u32>,
-    pub specimens: Option<Specimens>,
+    /// Each drawn row's position in the scan.
+    pub drawn_positions: Vec<u32>,
+    pub value_sample: Option<Specimens>,
     /// Every row that was read, a column for each operand.
     pub(crate) ranks: Vec<Column<Rank>>,
     pub(crate) reading_time: Duration,
-    pub(crate) room: Room,
+    pub(crate) size_budget: SizeBudget,
 }
 
 impl Source {
@@ -40,7 +43,7 @@ impl Source {
         table: Table,
         operands: Vec<Operand>,
         table_rows: u64,
-        room: Room,
+        size_budget: SizeBudget,
     ) -> Self {
         Self {
             rows_sql: table.sql(),
@@ -50,50 +53,58 @@ impl Source {
             marginals: Vec::new(),
             table_rows,
             drawn: Block::default(),
-            drawn_at: Vec::new(),
-            specimens: None,
+            drawn_positions: Vec::new(),
+            value_sample: None,
             ranks: Vec::new(),
             reading_time: Duration::ZERO,
-            room,
+            size_budget,
         }
+    }
+
+    /// Asks the server how many rows `rows_sql` has.
+    pub(super) fn count_rows(&self, database: &dyn Database) -> Result<u64> {
+        database.count(&format!("SELECT count(*) FROM {}", self.rows_sql))
     }
 
     /// Draws random rows, once the ranks have been read.
     pub(super) fn draw(&mut self, context: Context<'_>, seed: u64) -> Result<()> {
         let (random, rows) = (&mut random(seed, Stream::Sample), self.rows());
         let drawn = rand::seq::index::sample(random, rows as usize, rows.min(DRAWN_ROWS) as usize);
-        self.drawn_at = drawn.iter().map(|position| position as u32).collect();
-        self.drawn = self.gather(context, &Picks::new(self.drawn_at.iter().copied()))?;
+        self.drawn_positions = drawn.iter().map(|position| position as u32).collect();
+        self.drawn = self.gather(context, &RowList::new(self.drawn_positions.iter().copied()))?;
         Ok(())
     }
 
-    /// The rows that training reads.
+    /// Returns the number of rows that training reads.
     pub fn rows(&self) -> u64 {
         self.marginals[0].rows()
     }
 
-    /// Shows `visit` every row, a block at a time, each as a step of the work.
+    /// Calls `visit` with every block of rows, each as an equal step of progress.
     pub(crate) fn for_each_block(
         &self,
         context: Context<'_>,
         mut visit: impl FnMut(Context<'_>, &Block) -> Result<()>,
     ) -> Result<()> {
         let blocks = self.ranks[0].blocks();
-        (0..blocks).try_for_each(|at| {
-            let block = self.block(at)?;
-            context.part(progress::step(at, blocks), |context| visit(context, &block))
+        (0..blocks).try_for_each(|index| {
+            let block = self.block(index)?;
+            context.part(progress::step(index, blocks), |context| {
+                visit(context, &block)
+            })
         })
     }
 
-    pub(crate) fn block(&self, at: usize) -> Result<Block> {
-        let mut block = Block::blank(self.ranks.len(), self.ranks[0].rows_in(at));
+    pub(crate) fn block(&self, index: usize) -> Result<Block> {
+        let mut block = Block::blank(self.ranks.len(), self.ranks[0].rows_in(index));
         for (column, ranks) in self.ranks.iter().enumerate() {
-            block.set_column(column, &ranks.block(at)?);
+            block.set_column(column, &ranks.block(index)?);
         }
         Ok(block)
     }
 
-    pub(crate) fn gather(&self, context: Context<'_>, rows: &Picks) -> Result<Block> {
+    /// Returns the ranks of some rows, in the order asked for.
+    pub(crate) fn gather(&self, context: Context<'_>, rows: &RowList) -> Result<Block> {
         let mut block = Block::blank(self.ranks.len(), rows.count());
         for (column, ranks) in self.ranks.iter().enumerate() {
             context
@@ -104,7 +115,8 @@ impl Source {
         Ok(block)
     }
 
-    pub(super) fn changed(&self) -> Error {
+    /// Returns the error for a table whose rows differ between two passes.
+    pub(super) fn rows_changed_error(&self) -> Error {
         let detail = "Its rows changed between two reads on one snapshot.";
         self.table.refusal(
             Cause::Internal,

@@ -1,11 +1,12 @@
-//! Cutting a column's ranks into bins.
+//! Dividing a column's ranks into histogram bins.
 
 use monom_models::query::{NULL_RANK, Rank};
 use monom_models::summary::Marginal;
 
-/// How much of the bins follows the values rather than the rows, which keeps long tails apart.
-const BY_VALUES: f64 = 0.25;
-/// Halvings in the search for the smallest capacity at which the bins are few enough.
+/// The part of a rank's weight that is the same for every rank; the rest follows its rows. It keeps a long tail of rare
+/// values from falling into one bin.
+const UNIFORM_WEIGHT: f64 = 0.25;
+/// The steps of the binary search for the smallest bin capacity at which the bins are few enough.
 const BISECTIONS: usize = 24;
 
 pub struct Bins {
@@ -16,24 +17,28 @@ pub struct Bins {
 }
 
 impl Bins {
-    /// At most `most` bins of like weight. NULL and each common value get their own.
-    pub fn new(marginal: &Marginal, most: usize) -> Self {
-        Self::starting_at(marginal, most, |_| true)
+    /// Returns at most `max_bins` bins of about equal weight. NULL and each of the most common values get their own.
+    pub fn new(marginal: &Marginal, max_bins: usize) -> Self {
+        Self::starting_at(marginal, max_bins, |_| true)
     }
 
-    /// The same, as far as that can be if a bin starts only where it `may_start`.
-    pub fn starting_at(marginal: &Marginal, most: usize, may_start: impl Fn(Rank) -> bool) -> Self {
+    /// Like [`Self::new`], but a bin starts only at a rank where it `may_start`.
+    pub fn starting_at(
+        marginal: &Marginal,
+        max_bins: usize,
+        may_start: impl Fn(Rank) -> bool,
+    ) -> Self {
         let occupied: Vec<Rank> = (0..marginal.ranks())
             .filter(|&rank| marginal.count(rank) > 0)
             .collect();
         let weight = |rank: Rank| match rank {
             NULL_RANK => 1.0,
             _ => {
-                (1.0 - BY_VALUES) * marginal.count(rank) as f64 / marginal.rows() as f64
-                    + BY_VALUES / occupied.len() as f64
+                (1.0 - UNIFORM_WEIGHT) * marginal.count(rank) as f64 / marginal.rows() as f64
+                    + UNIFORM_WEIGHT / occupied.len() as f64
             }
         };
-        // Each run of ranks that must stay together, by its first.
+        // The first rank and the weight of each run of ranks that must stay together.
         let mut runs: Vec<(Rank, f64)> = Vec::new();
         for &rank in &occupied {
             match runs.last_mut() {
@@ -55,7 +60,7 @@ impl Bins {
         let (mut too_small, mut enough) = (0.0, 1.0);
         for _ in 0..BISECTIONS {
             let capacity = f64::midpoint(too_small, enough);
-            if cut(capacity).len() > most {
+            if cut(capacity).len() > max_bins {
                 too_small = capacity;
             } else {
                 enough = capacity;

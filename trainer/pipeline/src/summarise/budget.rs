@@ -1,60 +1,59 @@
-//! How large each part of a table's summary may be: its bins, its clusters and its sample.
+//! Dividing a table's size budget among its histogram bins, its clusters and its sample.
 
-use monom_models::summary::{Marginal, Planes, Specimens};
+use monom_models::summary::{Dictionary, Marginal, Planes, Specimens};
 
 use super::bins::Bins;
 use crate::scan::{DRAWN_ROWS, Source};
 
-/// What a named value takes beside its text: its end, and the counts of its rank and its gap.
+/// What a dictionary's value takes besides its text: its end offset, and the counts of its rank and its gap.
 const VALUE_OVERHEAD_BYTES: usize = 16;
 /// What a bin takes in each cluster.
 const BIN_BYTES: usize = size_of::<u16>();
 
-/// Finer bins for clustering make the tails worse.
-const CLUSTERING_BINS: MostBins = MostBins {
+/// Clustering uses coarser bins than the histograms, since finer ones make the worst estimates worse.
+const CLUSTERING_BINS: MaxBins = MaxBins {
     ordered: 32,
     categorical: 128,
 };
-const HISTOGRAM_BINS: MostBins = MostBins {
+const HISTOGRAM_BINS: MaxBins = MaxBins {
     ordered: 128,
     categorical: 256,
 };
-/// The bins of all the columns together. Past the fewest, the space does more for the worst
-/// estimates as rows of the sample.
-const FEWEST_TABLE_BINS: usize = 1000;
-const MOST_TABLE_BINS: usize = 1800;
-const FEWEST_COLUMN_BINS: usize = 4;
+/// Limits on the bins of all the columns together. Past the minimum, space does more for the worst estimates if it is
+/// spent on rows of the sample.
+const MIN_TABLE_BINS: usize = 1000;
+const MAX_TABLE_BINS: usize = 1800;
+const MIN_COLUMN_BINS: usize = 4;
 
-/// Sample hits are counted this far, which bounds planning time. The clusters answer for larger
-/// results; they would miss a tie between columns that is finer than their bins, as of a postcode
-/// to its city.
+/// An estimate stops counting sample hits here, which bounds planning time. Larger results rely on the clusters, which
+/// miss a functional dependency finer than their bins, such as that of a city on its postcode.
 const ENOUGH_HITS: u32 = 1024;
-/// A table of few columns is quick to count, so there the count goes on to a bin's share of a full
-/// sample.
+/// A table of this few columns is quick to count, so its hits are counted on to about one bin's part of a full sample.
 const NARROW_TABLE_COLUMNS: usize = 6;
 const ENOUGH_NARROW_HITS: u32 = 8192;
 /// A table this small is counted exactly, so it has little use for clusters.
 const SMALL_TABLE_ROWS: u64 = 4096;
 const SMALL_TABLE_CLUSTERS: usize = 32;
 
-/// The most bins of one column, by its kind.
+/// The maximum bins of one column, by whether its type is ordered or categorical.
 #[derive(Clone, Copy)]
-struct MostBins {
+struct MaxBins {
     ordered: usize,
     categorical: usize,
 }
 
-impl MostBins {
+impl MaxBins {
+    /// Divides each column into bins within these limits.
     fn cut(self, source: &Source, marginals: &[Marginal]) -> Vec<Bins> {
         let columns = source.operands.iter().zip(marginals);
         columns
             .map(|(operand, marginal)| {
-                let most = if operand.kind.is_categorical {
+                let max_bins = if operand.kind.is_categorical {
                     self.categorical
                 } else {
                     self.ordered
                 };
-                Bins::new(marginal, most)
+                Bins::new(marginal, max_bins)
             })
             .collect()
     }
@@ -81,51 +80,49 @@ pub struct TableBins {
 }
 
 impl TableBins {
-    /// The finest bins that leave room for all the drawn rows in the sample, within the limits on
-    /// a table's bins. `clustered` counts the rows that will be clustered.
+    /// Chooses the finest bins that still let all the drawn rows fit in the sample, within the limits on a table's
+    /// bins. `clustered` has the value counts of the rows that will be clustered.
     pub fn new(source: &Source, clustered: &[Marginal]) -> Self {
         let drawn = source.rows().min(DRAWN_ROWS) as usize;
-        let spare = room(source).saturating_sub(drawn * row_bits(source) / 8);
-        let fewest = source
-            .room
-            .bins(FEWEST_TABLE_BINS)
-            .max(FEWEST_COLUMN_BINS * clustered.len());
-        let affordable =
-            (spare / (BIN_BYTES * source.room.clusters())).clamp(fewest, MOST_TABLE_BINS);
-        let mut most = HISTOGRAM_BINS;
-        let mut histograms = most.cut(source, &source.marginals);
+        let spare = remaining_bytes(source).saturating_sub(drawn * row_bits(source) / 8);
+        let scaled = source.size_budget.scaled_bins(MIN_TABLE_BINS);
+        let min_bins = scaled.max(MIN_COLUMN_BINS * clustered.len());
+        let affordable = (spare / (BIN_BYTES * source.size_budget.max_clusters()))
+            .clamp(min_bins, MAX_TABLE_BINS);
+        let mut max_bins = HISTOGRAM_BINS;
+        let mut histograms = max_bins.cut(source, &source.marginals);
         while histograms.iter().map(Bins::count).sum::<usize>() > affordable {
-            most = most.less_a_tenth();
-            histograms = most.cut(source, &source.marginals);
+            max_bins = max_bins.less_a_tenth();
+            histograms = max_bins.cut(source, &source.marginals);
         }
         Self {
-            clustering: CLUSTERING_BINS.min(most).cut(source, clustered),
+            clustering: CLUSTERING_BINS.min(max_bins).cut(source, clustered),
             histograms,
         }
     }
 }
 
-pub fn most_clusters(source: &Source) -> usize {
+pub fn max_clusters(source: &Source) -> usize {
     if source.rows() <= SMALL_TABLE_ROWS {
-        SMALL_TABLE_CLUSTERS.min(source.room.clusters())
+        SMALL_TABLE_CLUSTERS.min(source.size_budget.max_clusters())
     } else {
-        source.room.clusters()
+        source.size_budget.max_clusters()
     }
 }
 
-/// The rows that fit in what the dictionaries and the histograms leave.
+/// Returns how many sample rows fit in what the dictionaries, the value sample and the histograms leave.
 pub fn sample_rows(source: &Source, histograms: &[Bins], clusters: usize) -> usize {
     let edges: usize = histograms.iter().map(|bins| bins.edges.len()).sum();
-    let bytes = room(source).saturating_sub(BIN_BYTES * edges * clusters);
-    if !source.room.is_strict {
+    let bytes = remaining_bytes(source).saturating_sub(BIN_BYTES * edges * clusters);
+    if !source.size_budget.is_strict {
         return 8 * bytes / row_bits(source);
     }
-    // The edges, the clusters' sizes and each block's clusters are too small to matter otherwise.
+    // Only a strict budget counts the small items: bin edges, cluster sizes, and a bit per row for blocks' clusters.
     let bytes = bytes.saturating_sub(BIN_BYTES * edges + size_of::<f32>() * clusters);
     Planes::whole_blocks(8 * bytes / (row_bits(source) + 1)).max(1)
 }
 
-/// How far an estimate counts sample hits. A small table's never stops early.
+/// Returns the sample hits at which an estimate stops counting. For a small table it never stops early.
 pub fn enough_hits(source: &Source) -> u32 {
     match source.rows() {
         rows @ ..=SMALL_TABLE_ROWS => rows as u32 + 1,
@@ -134,20 +131,16 @@ pub fn enough_hits(source: &Source) -> u32 {
     }
 }
 
-/// The bytes that the dictionaries and the specimens leave for the histograms and the sample.
-fn room(source: &Source) -> usize {
-    let values = source
-        .dictionaries
-        .iter()
-        .flat_map(|dictionary| dictionary.iter());
-    let named: usize = values.map(|value| value.len() + VALUE_OVERHEAD_BYTES).sum();
-    source
-        .room
-        .bytes
-        .saturating_sub(named + source.specimens.as_ref().map_or(0, Specimens::bytes))
+/// Returns the bytes that the dictionaries and the value sample leave for the histograms and the sample.
+fn remaining_bytes(source: &Source) -> usize {
+    let values = source.dictionaries.iter().flat_map(Dictionary::iter);
+    let dictionaries: usize = values.map(|value| value.len() + VALUE_OVERHEAD_BYTES).sum();
+    let value_sample = source.value_sample.as_ref().map_or(0, Specimens::bytes);
+    let used = dictionaries + value_sample;
+    source.size_budget.bytes.saturating_sub(used)
 }
 
-/// What a row of the sample takes. A column with no rows in its gaps needs a bit less.
+/// Returns the bits of one sample row. A column with no rows in its gaps needs one bit less.
 fn row_bits(source: &Source) -> usize {
     let bits = |marginal: &Marginal| {
         Planes::depth((marginal.ranks() - 1) >> u8::from(marginal.is_exact()))

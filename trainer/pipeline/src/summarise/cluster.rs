@@ -1,5 +1,5 @@
-//! Clusters within which features are nearly independent: hard EM on a mixture of products of
-//! histograms, grown from one cluster by splitting.
+//! Finding clusters within which the features are nearly independent: hard expectation-maximisation (EM) on a mixture
+//! of products of histograms, grown from one cluster by splitting.
 
 use multiversion::multiversion;
 use rand::Rng;
@@ -9,17 +9,17 @@ use super::split::{self, Split};
 use crate::context::{Context, Random};
 use crate::error::Result;
 
-/// The share of clusters that each round of growth splits.
+/// The fraction of the clusters that each round of growth splits.
 const GROWTH: f64 = 0.6;
 const EM_ROUNDS: usize = 3;
 /// A round stalls if it adds less than one cluster for every this many.
 const STALL_RATIO: usize = 50;
-const MOST_STALLS: usize = 3;
-/// The rows that every cell is given in the whole table's histogram, so that none is impossible.
+const MAX_STALLS: usize = 3;
+/// The pseudo-count that every cell gets in the whole table's histogram, so that none is impossible.
 const PSEUDO_ROWS: f32 = 0.5;
-/// Costs are negative log likelihoods in these units, capped so that 16 bits hold any sum of them.
+/// Cost units per nat. Costs are negative log likelihoods, capped so that a row's sum of them fits in 16 bits.
 const COST_UNITS: f32 = 48.0;
-/// The costs that fill the widest vector register.
+/// The number of costs that fill the widest vector register.
 const LANES: usize = 32;
 /// The rows that a worker assigns at a time.
 const CHUNK_ROWS: usize = 4096;
@@ -27,21 +27,23 @@ const CHUNK_ROWS: usize = 4096;
 const SPLITS_PER_REPORT: usize = 16;
 const PHASE: &str = "clustering";
 
+/// Fitted clusters, as the cost of each cell in each of them.
 pub struct Clusters {
     count: usize,
     /// `count`, padded to whole vectors.
     stride: usize,
-    /// A row for each cell, then one for the clusters' own sizes.
+    /// A row of `stride` costs for each cell, then one for the clusters' own sizes.
     costs: Vec<u16>,
 }
 
 impl Clusters {
-    /// At most `most` clusters of the points, whose cells are all below `cells`.
+    /// Fits at most `max_clusters` clusters to the points, whose cells are all below `cells`. Each round splits the
+    /// clusters that gain the most, and then refines all of them by EM.
     pub fn fit(
         context: Context<'_>,
         points: &Points,
         cells: usize,
-        most: usize,
+        max_clusters: usize,
         random: &mut Random,
     ) -> Result<Self> {
         let rows = points.rows().len();
@@ -49,42 +51,42 @@ impl Clusters {
         for &cell in &points.cells {
             prior[usize::from(cell)] += 1.0 / rows as f32;
         }
-        let mut labels = vec![0; rows];
-        let mut clusters = Self::of(points, &mut labels, &prior);
+        let mut assignments = vec![0; rows];
+        let mut clusters = Self::from_assignments(points, &mut assignments, &prior);
         // Splits can be undone by EM, so growth also stops once it stalls.
         let mut stalls = 0;
-        while clusters.count < most && stalls < MOST_STALLS {
+        while clusters.count < max_clusters && stalls < MAX_STALLS {
             let before = clusters.count;
-            let mut splits = clusters.splits(context, points, &labels, &prior, random)?;
-            splits.truncate(((before as f64 * GROWTH).ceil() as usize).min(most - before));
-            // Each new cluster follows its parent, so that like rows lie together in the sample.
-            labels.iter_mut().for_each(|label| *label *= 2);
+            let mut splits = clusters.splits(context, points, &assignments, &prior, random)?;
+            splits.truncate(((before as f64 * GROWTH).ceil() as usize).min(max_clusters - before));
+            // Each new cluster is numbered right after its parent, so that similar rows lie together in the sample.
+            assignments.iter_mut().for_each(|assigned| *assigned *= 2);
             for &row in splits.iter().flat_map(|split| &split.leaving) {
-                labels[row as usize] += 1;
+                assignments[row as usize] += 1;
             }
-            clusters = Self::of(points, &mut labels, &prior);
+            clusters = Self::from_assignments(points, &mut assignments, &prior);
             for _ in 0..EM_ROUNDS {
                 context
                     .monitor
-                    .progress(PHASE, clusters.count as u64, most as u64)?;
-                labels = clusters.assign(context, points);
-                clusters = Self::of(points, &mut labels, &prior);
+                    .progress(PHASE, clusters.count as u64, max_clusters as u64)?;
+                assignments = clusters.assign(context, points);
+                clusters = Self::from_assignments(points, &mut assignments, &prior);
             }
             stalls += usize::from(clusters.count < before + before.div_ceil(STALL_RATIO));
         }
         Ok(clusters)
     }
 
-    /// The best split of each cluster that has one, the most worthwhile first.
+    /// Returns the best split of each cluster that has one, the highest priority first.
     fn splits(
         &self,
         context: Context<'_>,
         points: &Points,
-        labels: &[u16],
+        assignments: &[u16],
         prior: &[f32],
         random: &mut Random,
     ) -> Result<Vec<Split>> {
-        /// Seeds are drawn beforehand, so that the order in which workers run changes nothing.
+        /// A cluster to split. Its seed is drawn beforehand, so that the order in which workers run changes nothing.
         struct Candidate {
             rows: Vec<u32>,
             seed: u64,
@@ -95,14 +97,14 @@ impl Clusters {
             seed: random.random(),
         };
         let mut candidates: Vec<_> = (0..self.count).map(candidate).collect();
-        for (row, &label) in (0..).zip(labels) {
-            candidates[usize::from(label)].rows.push(row);
+        for (row, &assigned) in (0..).zip(assignments) {
+            candidates[usize::from(assigned)].rows.push(row);
         }
         let splits = context.map(PHASE, &candidates, SPLITS_PER_REPORT, |candidate| {
             split::best(points, &candidate.rows, prior, candidate.seed)
         })?;
         let mut splits: Vec<_> = splits.into_iter().flatten().collect();
-        splits.sort_by(|a, b| b.worth.total_cmp(&a.worth));
+        splits.sort_by(|a, b| b.priority.total_cmp(&a.priority));
         Ok(splits)
     }
 
@@ -110,38 +112,49 @@ impl Clusters {
         self.count
     }
 
-    /// Each row's likeliest cluster.
+    /// Returns each row's likeliest cluster: the E step.
     pub fn assign(&self, context: Context<'_>, points: &Points) -> Vec<u16> {
         let chunks: Vec<_> = points.cells.chunks(CHUNK_ROWS * points.width).collect();
-        let labels_of = |cells: &&[u16]| cheapest(cells, points.width, &self.costs, self.stride);
-        context.workers.map(&chunks, labels_of).concat()
+        let assign_chunk =
+            |cells: &&[u16]| cheapest_clusters(cells, points.width, &self.costs, self.stride);
+        context.workers.map(&chunks, assign_chunk).concat()
     }
 
-    /// The clusters that the labels describe. Empty ones are dropped and the labels renumbered. A
-    /// cell costs -ln((its rows + SMOOTHING * prior) / (the cluster's rows + SMOOTHING)).
-    fn of(points: &Points, labels: &mut [u16], prior: &[f32]) -> Self {
-        let mut sizes = vec![0; labels.iter().max().map_or(0, |&last| usize::from(last) + 1)];
-        for &label in labels.iter() {
-            sizes[usize::from(label)] += 1;
+    /// Builds clusters from each row's assignment: the M step. Empty clusters are dropped, and the assignments
+    /// renumbered. A cell costs -ln((its rows + SMOOTHING × prior) / (the cluster's rows + SMOOTHING)).
+    fn from_assignments(points: &Points, assignments: &mut [u16], prior: &[f32]) -> Self {
+        let mut sizes = vec![
+            0;
+            assignments
+                .iter()
+                .max()
+                .map_or(0, |&last| usize::from(last) + 1)
+        ];
+        for &assigned in assignments.iter() {
+            sizes[usize::from(assigned)] += 1;
         }
         let renumbered = renumber_occupied(&sizes);
-        for label in labels.iter_mut() {
-            *label = renumbered[usize::from(*label)];
+        for assigned in assignments.iter_mut() {
+            *assigned = renumbered[usize::from(*assigned)];
         }
         sizes.retain(|&size| size > 0);
 
         let (count, stride) = (sizes.len(), sizes.len().next_multiple_of(LANES));
         let mut counts: Vec<u32> = vec![0; prior.len() * count];
-        for (row, &label) in points.rows().zip(labels.iter()) {
-            let cluster_counts = &mut counts[usize::from(label) * prior.len()..][..prior.len()];
+        for (row, &assigned) in points.rows().zip(assignments.iter()) {
+            let cluster_counts = &mut counts[usize::from(assigned) * prior.len()..][..prior.len()];
             for &cell in row {
                 cluster_counts[usize::from(cell)] += 1;
             }
         }
-        let dearest = (usize::from(u16::MAX - 1) / (points.width + 1)) as u16;
-        let cost = |log_share: f32| ((-log_share * COST_UNITS + 0.5) as u16).min(dearest);
-        let unseen: Vec<f32> = prior.iter().map(|share| (SMOOTHING * share).ln()).collect();
-        let mut costs = vec![dearest; (prior.len() + 1) * stride];
+        let max_cost = (usize::from(u16::MAX - 1) / (points.width + 1)) as u16;
+        let cost =
+            |log_probability: f32| ((-log_probability * COST_UNITS + 0.5) as u16).min(max_cost);
+        let unseen: Vec<f32> = prior
+            .iter()
+            .map(|probability| (SMOOTHING * probability).ln())
+            .collect();
+        let mut costs = vec![max_cost; (prior.len() + 1) * stride];
         for (cluster, (counts, &size)) in counts.chunks_exact(prior.len()).zip(&sizes).enumerate() {
             let log_size = (size as f32 + SMOOTHING).ln();
             for (cell, &count) in counts.iter().enumerate() {
@@ -152,7 +165,8 @@ impl Clusters {
                 };
                 costs[cell * stride + cluster] = cost(log_count - log_size);
             }
-            costs[prior.len() * stride + cluster] = cost((size as f32 / labels.len() as f32).ln());
+            costs[prior.len() * stride + cluster] =
+                cost((size as f32 / assignments.len() as f32).ln());
         }
         Self {
             count,
@@ -162,12 +176,12 @@ impl Clusters {
     }
 }
 
-/// For each row, the cluster whose size and cells cost the least in all.
+/// Returns each row's cluster of the lowest total cost, for its size and the row's cells.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-fn cheapest(cells: &[u16], width: usize, costs: &[u16], stride: usize) -> Vec<u16> {
+fn cheapest_clusters(cells: &[u16], width: usize, costs: &[u16], stride: usize) -> Vec<u16> {
     let sizes = &costs[costs.len() - stride..];
     let mut sums: Vec<u16> = vec![0; stride];
-    let mut labels = Vec::with_capacity(cells.len() / width);
+    let mut assignments = Vec::with_capacity(cells.len() / width);
     for row in cells.chunks_exact(width) {
         sums.copy_from_slice(sizes);
         for &cell in row {
@@ -178,17 +192,17 @@ fn cheapest(cells: &[u16], width: usize, costs: &[u16], stride: usize) -> Vec<u1
                 *sums = std::array::from_fn(|lane| sums[lane].wrapping_add(costs[lane]));
             }
         }
-        // The cluster rides in the low bits, so one minimum finds it and ties go to the first.
+        // The cluster's number is in the low bits, so one minimum finds it, and a tie goes to the first.
         let mut best = u32::MAX;
         for (cluster, &sum) in sums.iter().enumerate() {
             best = best.min(u32::from(sum) << 16 | cluster as u32);
         }
-        labels.push(best as u16);
+        assignments.push(best as u16);
     }
-    labels
+    assignments
 }
 
-/// Each cluster's number once the empty ones are left out. An empty one gets a neighbour's.
+/// Returns each cluster's number once the empty ones are dropped. An empty one gets a neighbour's number.
 pub fn renumber_occupied(sizes: &[u32]) -> Vec<u16> {
     let mut occupied: u16 = 0;
     let number = |&size: &u32| {

@@ -1,7 +1,7 @@
-//! The summary of a table that has grown, from its old summary and its new rows.
+//! The summary of a table that has grown, built from its old summary and its new rows.
 //!
-//! The new rows get clusters of their own, in proportion to their number. Old clusters merge to make
-//! room, and the old sample is thinned to the new one's rate.
+//! The new rows get clusters of their own, in proportion to their number. Old clusters merge so that the total stays
+//! within its limit, and the old sample is thinned to the new one's rate.
 
 use std::ops::Range;
 
@@ -10,14 +10,14 @@ use monom_models::summary::{Histograms, Marginal, Mixture, Reranking, Sample, Su
 
 use super::bins::Bins;
 use super::budget::{self, TableBins};
-use super::tally::{ClusterCounts, Sorted, Tally, by_cluster};
+use super::counter::{ClusterCounter, ClusterCounts, SortedRows, by_cluster};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::scan::{Appended, DRAWN_ROWS};
 
-pub struct Grown {
+pub struct GrownSummary {
     pub summary: Summary,
-    /// For each cluster, the old ones that it is made of; for one of new rows, all of them.
+    /// For each cluster, the old clusters that it is made of. A cluster of new rows lists all of them.
     pub origins: Vec<Range<usize>>,
 }
 
@@ -27,8 +27,8 @@ struct Merged {
     counts: ClusterCounts,
 }
 
-impl Grown {
-    /// `mixture` is the old summary's.
+impl GrownSummary {
+    /// Adds the `appended` rows to the `old` summary, whose `mixture` is given.
     pub fn new(
         context: Context<'_>,
         old: &Summary,
@@ -45,46 +45,42 @@ impl Grown {
         let mut old_counts = Vec::new();
         for (column, (bins, reranking)) in bins.histograms.iter_mut().zip(rerankings).enumerate() {
             let histograms = mixture.histograms(column);
-            *bins = among_old_edges(
-                &source.marginals[column],
-                bins.count(),
-                histograms,
-                reranking,
-            );
+            let counts = &source.marginals[column];
+            *bins = bins_on_old_edges(counts, bins.count(), histograms, reranking);
             old_counts.push(reranking.bin_counts(histograms, mixture.sizes(), &bins.edges));
         }
         let old_sizes = mixture.sizes().iter().map(|&size| size as u32);
         let old_clusters: Vec<_> = by_cluster(old_sizes, &old_counts, &bins.histograms).collect();
 
         let (rows, new_rows) = (source.rows(), source.rows() - old.rows());
-        let most = budget::most_clusters(source);
-        let mut tally = Tally::new(bins);
-        let most_new = (most as u64 * new_rows).div_ceil(rows).min(most as u64 - 1);
+        let max_clusters = budget::max_clusters(source);
+        let mut counter = ClusterCounter::new(bins);
+        let max_new = (max_clusters as u64 * new_rows)
+            .div_ceil(rows)
+            .min(max_clusters as u64 - 1);
         context.part(0.0..0.6, |context| {
-            tally.fit_clusters(context, &source.drawn, most_new as usize, seed)
+            counter.fit_clusters(context, &source.drawn, max_new as usize, seed)
         })?;
         context.part(0.6..1.0, |context| {
             source.for_each_block(context, |context, block| {
-                tally.add(context, block);
+                counter.add(context, block);
                 context
                     .monitor
                     .progress("counting rows into clusters", 1, 1)
             })
         })?;
-        let new_clusters = tally.occupied();
-        let merged = merge(old_clusters, most - new_clusters.len());
+        let new_clusters = counter.occupied();
+        let merged = merge_clusters(old_clusters, max_clusters - new_clusters.len());
 
-        let affordable = budget::sample_rows(
-            source,
-            &tally.bins.histograms,
-            merged.len() + new_clusters.len(),
-        );
+        let cluster_count = merged.len() + new_clusters.len();
+        let affordable = budget::sample_rows(source, &counter.bins.histograms, cluster_count);
+        // Old and new rows must be sampled at one rate: the highest that the budget and both samples allow.
         let rate = ((affordable as u64).min(DRAWN_ROWS) as f64 / rows as f64)
             .min(old.sample().rows() as f64 / old.rows() as f64)
             .min(source.drawn.len() as f64 / new_rows as f64);
         let [of_old, of_new] = [old.rows(), new_rows].map(|rows| (rate * rows as f64) as usize);
-        let new_sample = tally.in_cluster_order(context, &source.drawn.first(of_new));
-        let sample = sample(old.sample(), of_old.max(1), rerankings, &merged, new_sample);
+        let new_sample = counter.in_cluster_order(context, &source.drawn.first(of_new));
+        let sample = merge_samples(old.sample(), of_old.max(1), rerankings, &merged, new_sample);
 
         let (mut origins, mut clusters): (Vec<_>, Vec<_>) = merged
             .into_iter()
@@ -92,13 +88,9 @@ impl Grown {
             .unzip();
         clusters.extend(new_clusters);
         origins.resize(clusters.len(), 0..mixture.sizes().len());
-        let mixture = Some(tally.mixture(&clusters));
-        let summary = Summary::new(
-            source.marginals.clone(),
-            sample,
-            mixture,
-            budget::enough_hits(source),
-        );
+        let mixture = Some(counter.mixture(&clusters));
+        let enough_hits = budget::enough_hits(source);
+        let summary = Summary::new(source.marginals.clone(), sample, mixture, enough_hits);
         Ok(Self {
             summary: summary.map_err(Error::internal)?,
             origins,
@@ -106,56 +98,59 @@ impl Grown {
     }
 }
 
-/// Splitting an old bin would blur it a little more at each refresh, so only a common value does.
-fn among_old_edges(
+/// Returns bins that start only at old bins' edges, or around a value common enough to fill a bin. Splitting any other
+/// old bin would blur its counts a little more at each refresh.
+fn bins_on_old_edges(
     counts: &Marginal,
-    most: usize,
+    max_bins: usize,
     old: &Histograms,
     reranking: &Reranking,
 ) -> Bins {
-    let is_common = |rank: Rank| counts.count(rank) * most as u64 >= counts.rows();
+    let is_common = |rank: Rank| counts.count(rank) * max_bins as u64 >= counts.rows();
     let follows_common = |rank: Rank| {
         counts
             .below(rank)
             .checked_sub(1)
             .is_some_and(|row| is_common(counts.rank_at(row)))
     };
-    Bins::starting_at(counts, most, |rank| {
+    Bins::starting_at(counts, max_bins, |rank| {
         reranking.is_edge(old, rank) || is_common(rank) || follows_common(rank)
     })
 }
 
-/// Merges the most alike neighbours until `most` are left. Clusters lie in the order in which they were
-/// split, so neighbours are akin, and the sample stays in order.
-fn merge(clusters: Vec<ClusterCounts>, most: usize) -> Vec<Merged> {
-    let alone = |(at, counts): (usize, ClusterCounts)| Merged {
-        clusters: at..at + 1,
+/// Merges the most similar neighbours until `max_clusters` are left. Clusters are numbered in the order of their
+/// splits, so neighbours are similar, and the sample stays in cluster order.
+fn merge_clusters(clusters: Vec<ClusterCounts>, max_clusters: usize) -> Vec<Merged> {
+    let alone = |(index, counts): (usize, ClusterCounts)| Merged {
+        clusters: index..index + 1,
         counts,
     };
     let mut merged: Vec<_> = clusters.into_iter().enumerate().map(alone).collect();
-    let loss_at = |merged: &[Merged], at: usize| loss(&merged[at].counts, &merged[at + 1].counts);
-    let mut losses: Vec<_> = (0..merged.len() - 1)
-        .map(|at| loss_at(&merged, at))
+    let cost_at = |merged: &[Merged], index: usize| {
+        merge_cost(&merged[index].counts, &merged[index + 1].counts)
+    };
+    let mut costs: Vec<_> = (0..merged.len() - 1)
+        .map(|index| cost_at(&merged, index))
         .collect();
-    while merged.len() > most
-        && let Some(at) = (0..losses.len()).min_by(|&a, &b| losses[a].total_cmp(&losses[b]))
+    while merged.len() > max_clusters
+        && let Some(index) = (0..costs.len()).min_by(|&a, &b| costs[a].total_cmp(&costs[b]))
     {
-        let (Merged { clusters, counts }, kept) = (merged.remove(at + 1), &mut merged[at]);
+        let (Merged { clusters, counts }, kept) = (merged.remove(index + 1), &mut merged[index]);
         kept.clusters.end = clusters.end;
         kept.counts.rows += counts.rows;
         let bins = kept.counts.columns.iter_mut().flatten();
         bins.zip(counts.columns.concat())
             .for_each(|(rows, more)| *rows += more);
-        losses.remove(at);
-        for at in at.saturating_sub(1)..losses.len().min(at + 1) {
-            losses[at] = loss_at(&merged, at);
+        costs.remove(index);
+        for index in index.saturating_sub(1)..costs.len().min(index + 1) {
+            costs[index] = cost_at(&merged, index);
         }
     }
     merged
 }
 
-/// Ward's criterion, with the Hellinger distance between the two clusters' histograms.
-fn loss(left: &ClusterCounts, right: &ClusterCounts) -> f64 {
+/// Returns the cost of merging two clusters: Ward's criterion, with the Hellinger distance between their histograms.
+fn merge_cost(left: &ClusterCounts, right: &ClusterCounts) -> f64 {
     fn roots(cluster: &ClusterCounts) -> impl Iterator<Item = f64> {
         let bins = cluster.columns.iter().flatten();
         bins.map(|&rows| (f64::from(rows) / f64::from(cluster.rows)).sqrt())
@@ -167,13 +162,13 @@ fn loss(left: &ClusterCounts, right: &ClusterCounts) -> f64 {
     distance / (f64::from(left.rows).recip() + f64::from(right.rows).recip())
 }
 
-/// `rows` of the old sample, evenly spread, and then the new one.
-fn sample(
+/// Returns a sample of `rows` evenly spaced rows of the `old` one, followed by the `new` rows.
+fn merge_samples(
     old: &Sample,
     rows: usize,
     rerankings: &[Reranking],
     merged: &[Merged],
-    new: Sorted,
+    new: SortedRows,
 ) -> Sample {
     let kept: Vec<_> = (0..rows).map(|row| row * old.rows() / rows).collect();
     let number = |cluster: u16| {
@@ -192,8 +187,6 @@ fn sample(
             .chain(new_ranks)
             .collect()
     };
-    Sample::among_clusters(
-        new.columns.into_iter().enumerate().map(column).collect(),
-        &clusters,
-    )
+    let columns = new.columns.into_iter().enumerate().map(column);
+    Sample::among_clusters(columns.collect(), &clusters)
 }

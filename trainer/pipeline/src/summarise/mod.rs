@@ -1,16 +1,17 @@
-//! Building a table's summary: clusters from the drawn rows, then every row's place in them.
+//! Building a table's summary: clusters are fitted to the drawn rows, and then every row is counted into its cluster's
+//! histograms.
 
 mod bins;
 mod budget;
 mod cluster;
+mod counter;
 mod grown;
 mod points;
 mod split;
 mod summariser;
-mod tally;
 
 pub use bins::Bins;
 pub use cluster::{Clusters, renumber_occupied};
-pub use grown::Grown;
+pub use grown::GrownSummary;
 pub use points::Points;
 pub use summariser::{ClusteredSummary, Summariser};

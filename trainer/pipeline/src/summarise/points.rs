@@ -1,9 +1,9 @@
-//! The rows that are clustered.
+//! The input of clustering: rows of binned features.
 
 /// The weight, in rows, of the whole table's histogram in each cluster's.
 pub(super) const SMOOTHING: f32 = 0.5;
 
-/// Rows of features. A cell numbers one bin of one feature, across all the features.
+/// Rows of `width` features each. A cell is one bin of one feature, numbered across all the features.
 pub struct Points {
     pub width: usize,
     pub cells: Vec<u16>,

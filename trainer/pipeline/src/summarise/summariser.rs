@@ -3,7 +3,7 @@
 use monom_models::summary::{CLASSIC_SAMPLE_ROWS, Sample, Summary};
 
 use super::budget::{self, TableBins};
-use super::tally::Tally;
+use super::counter::ClusterCounter;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::options::Architecture;
@@ -16,15 +16,15 @@ pub struct ClusteredSummary {
     pub summary: Summary,
     /// Each row's cluster, if the table is joined.
     pub clusters: Column<u16>,
-    /// Where each row of the sample was in the scan.
-    pub sampled_at: Vec<u32>,
+    /// Each sample row's position in the scan.
+    pub sample_positions: Vec<u32>,
 }
 
 pub struct Summariser<'a> {
     source: &'a Source,
-    tally: Tally,
+    counter: ClusterCounter,
     /// Each row's cluster, kept only if the table is joined.
-    labels: Column<u16>,
+    assignments: Column<u16>,
     is_joined: bool,
 }
 
@@ -38,56 +38,55 @@ impl<'a> Summariser<'a> {
         seed: u64,
     ) -> Result<Self> {
         let source = &scope.tables[table];
-        let mut tally = Tally::new(TableBins::new(source, &source.marginals));
+        let mut counter = ClusterCounter::new(TableBins::new(source, &source.marginals));
         if with_clusters {
-            tally.fit_clusters(context, &source.drawn, budget::most_clusters(source), seed)?;
+            counter.fit_clusters(context, &source.drawn, budget::max_clusters(source), seed)?;
         }
         Ok(Self {
             source,
-            tally,
-            labels: scope.scratch.column(),
+            counter,
+            assignments: scope.scratch.column(),
             is_joined: scope.focus() == Focus::Joins,
         })
     }
 
     /// Counts some rows into their clusters' histograms.
     pub fn add(&mut self, context: Context<'_>, block: &Block) -> Result<()> {
-        let labels = self.tally.add(context, block);
+        let assignments = self.counter.add(context, block);
         if self.is_joined {
-            self.labels.push(&labels)?;
+            self.assignments.push(&assignments)?;
         }
         Ok(())
     }
 
-    /// Leaves out the clusters that got no row, and puts the sample in cluster order.
+    /// Builds the summary, without the clusters that got no row, and with the sample in cluster order.
     pub fn finish(
         self,
         context: Context<'_>,
         architecture: Architecture,
     ) -> Result<ClusteredSummary> {
-        let (source, tally) = (self.source, &self.tally);
-        let most_rows = match architecture {
+        let (source, counter) = (self.source, &self.counter);
+        let max_rows = match architecture {
             Architecture::Classic => CLASSIC_SAMPLE_ROWS,
             Architecture::Monotone => {
-                budget::sample_rows(source, &tally.bins.histograms, tally.clusters())
+                budget::sample_rows(source, &counter.bins.histograms, counter.cluster_count())
             }
         };
-        let sampled = tally.in_cluster_order(context, &source.drawn.first(most_rows));
-        let clusters = tally.occupied();
+        let sampled = counter.in_cluster_order(context, &source.drawn.first(max_rows));
+        let clusters = counter.occupied();
         let summary = Summary::new(
             source.marginals.clone(),
             Sample::new(sampled.columns, &sampled.clusters),
-            (!clusters.is_empty()).then(|| tally.mixture(&clusters)),
+            (!clusters.is_empty()).then(|| counter.mixture(&clusters)),
             budget::enough_hits(source),
         );
+        let position = |&row: &usize| source.drawn_positions[row];
         Ok(ClusteredSummary {
             summary: summary.map_err(Error::internal)?,
-            clusters: self.labels.narrow(|labels| Ok(tally.renumbered(labels)))?,
-            sampled_at: sampled
-                .rows
-                .iter()
-                .map(|&row| source.drawn_at[row])
-                .collect(),
+            clusters: self
+                .assignments
+                .narrow(|assignments| Ok(counter.renumbered(assignments)))?,
+            sample_positions: sampled.rows.iter().map(position).collect(),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Training the model of a scope's joins, once its tables have theirs.
+//! Training the model of a scope's joins, once its tables' models are trained.
 
 use std::time::Instant;
 
@@ -10,19 +10,19 @@ use super::Given;
 use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
-use crate::fit::Encoded;
+use crate::fit::{Encoded, Fitted};
 use crate::joins;
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
 use crate::scope::{Focus, Scope};
 use crate::summarise::ClusteredSummary;
 
-/// Labelling a join visits its tables' rows. By default the queries are as many as this many
-/// visits allow, within these limits.
+/// The total rows that labelling may visit by default, since labelling one join visits every row of its tables.
 const ROW_VISITS: u64 = 2_000_000_000;
-const FEWEST_QUERIES: u64 = 200;
-const MOST_QUERIES: u64 = 5000;
+const MIN_QUERIES: u64 = 200;
+const MAX_QUERIES: u64 = 5000;
 
+/// A scope's join schema and labelled join queries, on which a network can be fitted.
 pub struct PreparedJoins<'a> {
     scope: &'a Scope,
     schema: JoinSchema,
@@ -35,20 +35,15 @@ impl<'a> PreparedJoins<'a> {
         scope: &'a Scope,
         summaries: Vec<ClusteredSummary>,
         options: &Options,
-        given: &Given,
+        user_queries: &Given,
     ) -> Result<Self> {
         let settings = settings(scope, options)?;
         let schema = context.part(0.0..0.3, |context| {
-            joins::schema(
-                context,
-                &scope.tables,
-                &scope.keys,
-                &summaries,
-                settings.seed,
-            )
+            let Scope { tables, keys, .. } = scope;
+            joins::build_schema(context, tables, keys, &summaries, settings.seed)
         })?;
         let training_data = context.part(0.3..1.0, |context| {
-            TrainingData::new(context, scope, Focus::Joins, &settings, given, None)
+            TrainingData::new(context, scope, Focus::Joins, &settings, user_queries, None)
         })?;
         Ok(Self {
             scope,
@@ -57,6 +52,7 @@ impl<'a> PreparedJoins<'a> {
         })
     }
 
+    /// Fits the join network, and scores the model on the held-out queries. `tables` are the joined tables' models.
     pub fn fit(
         &self,
         context: Context<'_>,
@@ -65,16 +61,9 @@ impl<'a> PreparedJoins<'a> {
         started: Instant,
     ) -> Result<JoinModel> {
         let settings = settings(self.scope, options)?;
-        let log_largest = (self
-            .training_data
-            .training
-            .truths
-            .iter()
-            .copied()
-            .max()
-            .unwrap_or(0)
-            .max(2) as f32)
-            .ln();
+        let data = &self.training_data;
+        let largest = data.training.truths.iter().copied().max().unwrap_or(0);
+        let log_largest = (largest.max(2) as f32).ln();
         let model = |weights: Weights| {
             let trained = TrainedNetwork {
                 architecture: settings.architecture,
@@ -85,16 +74,14 @@ impl<'a> PreparedJoins<'a> {
         };
         // A network's inputs do not depend on its weights, so an untrained model encodes them.
         let random = &mut random(settings.seed, Stream::Weights);
-        let (weights, history) = match settings.architecture {
+        let Fitted { weights, history } = match settings.architecture {
             Architecture::Monotone => {
                 let config = self.schema.monotone_config(settings.hidden);
                 let untrained = model(Weights::initial(&config, random))?;
-                self.training_data
-                    .fit(context, &config, &settings, 1.0, |select| {
-                        let (input, bounds) =
-                            estimator(&untrained, tables, select).monotone_input();
-                        Encoded { input, bounds }
-                    })?
+                data.fit(context, &config, &settings, 1.0, |select| {
+                    let (input, bounds) = estimator(&untrained, tables, select).monotone_input();
+                    Encoded { input, bounds }
+                })?
             }
             Architecture::Classic => {
                 let config = self.schema.classic_config(settings.hidden, log_largest);
@@ -102,29 +89,28 @@ impl<'a> PreparedJoins<'a> {
                 let input = |select: &Select| {
                     Encoded::unbounded(estimator(&untrained, tables, select).classic_input())
                 };
-                self.training_data
-                    .fit(context, &config, &settings, 1.0, input)?
+                data.fit(context, &config, &settings, 1.0, input)?
             }
         };
         let mut model = model(weights)?;
-        model.training =
-            self.training_data
-                .record(options, settings, history, started, &mut |selects| {
-                    context.part(FITTED..1.0, |context| {
-                        context.map("scoring", selects, SCORED_PER_REPORT, |select| {
-                            estimate_join(&model, tables, select)
-                        })
-                    })
-                })?;
+        let mut estimate = |selects: &[&Select]| {
+            context.part(FITTED..1.0, |context| {
+                context.map("scoring", selects, SCORED_PER_REPORT, |select| {
+                    estimate_join(&model, tables, select)
+                })
+            })
+        };
+        model.training = data.record(options, settings, history, started, &mut estimate)?;
         Ok(model)
     }
 }
 
-/// By default, the queries that [`ROW_VISITS`] allow if each joins three tables of the mean size.
+/// Returns the settings for joins. The default number of queries is what [`ROW_VISITS`] allows if each joins three
+/// tables of the mean size, kept between [`MIN_QUERIES`] and [`MAX_QUERIES`].
 fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
     let rows = scope.tables.iter().map(|source| source.rows()).sum::<u64>() * 3
         / scope.tables.len().max(3) as u64;
-    let affordable = (ROW_VISITS / rows.max(1)).clamp(FEWEST_QUERIES, MOST_QUERIES) as i64;
+    let affordable = (ROW_VISITS / rows.max(1)).clamp(MIN_QUERIES, MAX_QUERIES) as i64;
     Options {
         queries: options.queries.or(Some(affordable)),
         ..options.clone()
@@ -132,6 +118,7 @@ fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
     .settings()
 }
 
+/// Returns an estimator loaded with the query's tables, their filters' selectivities and its equivalence classes.
 fn estimator<'a>(
     joins: &'a JoinModel,
     tables: &[TableModel],
@@ -140,25 +127,24 @@ fn estimator<'a>(
     let mut estimator = Estimator::default();
     for scan in &select.scans {
         let model = &tables[scan.table];
-        let share = model.estimate(&scan.query) / model.summary().rows() as f64;
+        let selectivity = model.estimate(&scan.query) / model.summary().rows() as f64;
         estimator.add(Member::new(
             joins,
             scan.table,
             model.summary(),
             &scan.query,
-            share,
+            selectivity,
             NewRows::default(),
         ));
     }
-    select
-        .classes
-        .iter()
-        .for_each(|class| estimator.equate(class));
+    for class in &select.classes {
+        estimator.equate(class);
+    }
     estimator
 }
 
-/// A classic network cannot be asked about a join that repeats a table; that gives NaN.
-pub fn estimate_join(joins: &JoinModel, tables: &[TableModel], select: &Select) -> f64 {
+/// Estimates a join's rows. Returns NaN for a classic network and a join that repeats a table, which it cannot encode.
+fn estimate_join(joins: &JoinModel, tables: &[TableModel], select: &Select) -> f64 {
     if joins.trained().architecture == Architecture::Classic && select.repeats_a_table() {
         return f64::NAN;
     }

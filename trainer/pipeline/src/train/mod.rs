@@ -1,58 +1,66 @@
-//! The stages put together. `monom_train()` and `monom-trainer train` both call [`train`].
+//! Training from end to end, once the tables are read. `monom_train()` and `monom-trainer train` both call [`train`].
 
-mod given;
 mod joins;
 mod table;
 mod training_data;
+mod user_queries;
 
 use std::time::{Duration, Instant};
 
-pub use given::Given;
-pub use joins::{PreparedJoins, estimate_join};
+use joins::PreparedJoins;
 use monom_models::file::{self, ModelFile};
 pub use table::PreparedTable;
+pub use user_queries::Given;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::options::{Architecture, Options};
 use crate::progress::{self, AFTER_READING, Span};
-use crate::queries::Select;
+
 use crate::scan::Source;
 use crate::scope::{Focus, Scope};
 
-/// For progress: what any model costs, in values of a table.
-const CELLS_PER_MODEL: u64 = 5_000_000;
-/// The progress of one model at which its queries are labelled.
+/// The fixed cost of training a model, in values of a table (rows × columns). It only apportions progress.
+const VALUES_PER_MODEL: u64 = 5_000_000;
+/// The fraction of one model's progress at which labelling ends and fitting begins.
 const PREPARED: f64 = 0.7;
 
-/// Trains every table of the scope with `options_of` it, and its joins with `options`. `given`
-/// holds the user's own queries; `started` is when reading began. A joined table's time is what
-/// reading and training it took, and all the rest is the joins'.
+/// Trains every table of the scope with `options_of` its OID, and then the joins with `options`.
+///
+/// `started` is when reading began. A joined table's recorded time is what reading and training it took, and the rest
+/// is recorded for the joins.
 pub fn train(
     context: Context<'_>,
     scope: &Scope,
     options: &Options,
     options_of: &dyn Fn(u32) -> Options,
-    given: &Given,
+    user_queries: &Given,
     started: Instant,
 ) -> Result<ModelFile> {
     let is_joined = scope.focus() == Focus::Joins;
     let joins_need_clusters =
         is_joined && options.settings()?.architecture == Architecture::Monotone;
-    let mut spans = spans(scope).into_iter();
+    let mut spans = progress_spans(scope).into_iter();
     let mut file = ModelFile::default();
     let (mut summaries, mut tables_time) = (Vec::new(), Duration::ZERO);
-    for ((at, source), span) in scope.tables.iter().enumerate().zip(&mut spans) {
+    for ((index, source), span) in scope.tables.iter().enumerate().zip(&mut spans) {
         let options = options_of(source.table.oid);
         let started = if is_joined {
             Instant::now() - source.reading_time
         } else {
             started
         };
-        let subject = progress::table_subject(&source.table.name.name, at, scope.tables.len());
+        let subject = progress::table_subject(&source.table.name.name, index, scope.tables.len());
         let model = context.stage(&subject, span, |context| {
             let prepared = context.part(0.0..PREPARED, |context| {
-                PreparedTable::new(context, scope, at, &options, given, joins_need_clusters)
+                PreparedTable::new(
+                    context,
+                    scope,
+                    index,
+                    &options,
+                    user_queries,
+                    joins_need_clusters,
+                )
             })?;
             let model = context.part(PREPARED..1.0, |context| {
                 prepared.fit(context, &options, started)
@@ -67,7 +75,7 @@ pub fn train(
     if let Some(span) = spans.next() {
         let joins = context.stage("the joins", span, |context| {
             let prepared = context.part(0.0..PREPARED, |context| {
-                PreparedJoins::new(context, scope, summaries, options, given)
+                PreparedJoins::new(context, scope, summaries, options, user_queries)
             })?;
             context.part(PREPARED..1.0, |context| {
                 prepared.fit(context, &file.tables, options, started + tables_time)
@@ -79,35 +87,22 @@ pub fn train(
     Ok(file)
 }
 
-/// The progress that each table takes, and then any joins.
-fn spans(scope: &Scope) -> Vec<Span> {
-    let cells = |source: &Source| source.rows() * source.operands.len() as u64;
-    let mut sizes: Vec<_> = scope.tables.iter().map(cells).collect();
+/// Returns the span of progress of each table, and then of any joins, in proportion to their sizes.
+fn progress_spans(scope: &Scope) -> Vec<Span> {
+    let values = |source: &Source| source.rows() * source.operands.len() as u64;
+    let mut sizes: Vec<_> = scope.tables.iter().map(values).collect();
     if scope.focus() == Focus::Joins {
         sizes.push(sizes.iter().sum::<u64>() / 2);
     }
     progress::divide(
         AFTER_READING,
-        sizes.iter().map(|cells| cells + CELLS_PER_MODEL),
+        sizes.iter().map(|values| values + VALUES_PER_MODEL),
     )
 }
 
-/// What cannot be read back must not replace a model.
+/// Fails if a model file cannot be read back, so that such a file never replaces a working model.
 fn check_readable(bytes: &[u8]) -> Result<()> {
     ModelFile::from_bytes(bytes)
         .map(drop)
         .map_err(|damage| Error::internal(format!("cannot keep the model: {damage}")))
-}
-
-/// A model's estimates for queries of the scope that it was trained on, in rows of the whole table.
-pub fn estimate(file: &ModelFile, selects: &[&Select]) -> Vec<f64> {
-    let one = |select: &&Select| match (select.focus(), &file.joins) {
-        (Focus::Joins, Some(joins)) => estimate_join(joins, &file.tables, select),
-        _ => {
-            let model = &file.tables[select.scans[0].table];
-            model.estimate(&select.scans[0].query) * model.description.rows as f64
-                / model.summary().rows() as f64
-        }
-    };
-    selects.iter().map(one).collect()
 }

@@ -3,28 +3,30 @@
 use std::time::Instant;
 
 use candle_core::Device;
-use monom_models::network::{TrainedNetwork, Weights};
+use monom_models::network::TrainedNetwork;
 use monom_models::query::Query;
 use monom_models::table::{Description, TableModel};
 use monom_models::{Training, file};
 
 use super::Given;
 use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
+use crate::catalog::Operand;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::fit::{Encoded, Epoch};
+use crate::fit::{Encoded, Fitted};
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
-use crate::room;
+
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
 use crate::score::LabelledWorkload;
+use crate::size_budget::too_small;
 use crate::summarise::{ClusteredSummary, Summariser};
 
 /// A table's summary and labelled queries, on which any number of networks can be fitted.
 pub struct PreparedTable<'a> {
     source: &'a Source,
-    /// The table's rows for each row read.
+    /// The table's rows for each row read; above one if the table was sampled.
     scale: f64,
     pub(super) clustered: ClusteredSummary,
     training_data: TrainingData,
@@ -37,7 +39,7 @@ impl<'a> PreparedTable<'a> {
         scope: &'a Scope,
         table: usize,
         options: &Options,
-        given: &Given,
+        user_queries: &Given,
         joins_need_clusters: bool,
     ) -> Result<Self> {
         let source = &scope.tables[table];
@@ -49,7 +51,14 @@ impl<'a> PreparedTable<'a> {
         })?;
         let training_data = context.part(0.2..1.0, |context| {
             let on_block = &mut |block: &Block| summariser.add(context, block);
-            TrainingData::new(context, scope, focus, &settings, given, Some(on_block))
+            TrainingData::new(
+                context,
+                scope,
+                focus,
+                &settings,
+                user_queries,
+                Some(on_block),
+            )
         })?;
         Ok(Self {
             source,
@@ -63,7 +72,8 @@ impl<'a> PreparedTable<'a> {
         &self.training_data.held_out
     }
 
-    /// `options` may differ from those it was prepared with in all that concerns fitting alone.
+    /// Fits a network, and returns the model with its score on the held-out queries. `options` may differ from those
+    /// that the table was prepared with only in what concerns fitting.
     pub fn fit(
         &self,
         context: Context<'_>,
@@ -71,16 +81,11 @@ impl<'a> PreparedTable<'a> {
         started: Instant,
     ) -> Result<TableModel> {
         let settings = options.settings_for(self.source.rows())?;
-        let (weights, history) = self.fit_weights(context, &settings)?;
+        let Fitted { weights, history } = self.fit_weights(context, &settings)?;
         let description = Description {
             table: self.source.table.name.clone(),
             rows: self.source.table_rows,
-            columns: self
-                .source
-                .operands
-                .iter()
-                .map(|operand| operand.column())
-                .collect(),
+            columns: self.source.operands.iter().map(Operand::column).collect(),
             training: Training::default(),
         };
         let trained = TrainedNetwork {
@@ -94,15 +99,13 @@ impl<'a> PreparedTable<'a> {
             self.clustered.summary.clone(),
             trained,
         )
-        .and_then(|model| model.with_specimens(self.source.specimens.clone()))
+        .and_then(|model| model.with_specimens(self.source.value_sample.clone()))
         .map_err(Error::internal)?;
         let device = settings.open_device()?;
 
         let mut estimate = |selects: &[&Select]| {
-            let queries: Vec<Query> = selects
-                .iter()
-                .map(|select| query_of(select).clone())
-                .collect();
+            let queries = selects.iter().map(|select| query_of(select).clone());
+            let queries: Vec<_> = queries.collect();
             let rows = match device {
                 Device::Cpu => context.part(FITTED..1.0, |context| {
                     context.map("scoring", &queries, SCORED_PER_REPORT, |query| {
@@ -118,16 +121,13 @@ impl<'a> PreparedTable<'a> {
             self.training_data
                 .record(options, settings, history, started, &mut estimate)?;
         match size.map(|size| (file::write(&[&model], None).len(), size)) {
-            Some((bytes, size)) if bytes > size => Err(room::too_small(&self.source.table, bytes)),
+            Some((bytes, size)) if bytes > size => Err(too_small(&self.source.table, bytes)),
             _ => Ok(model),
         }
     }
 
-    fn fit_weights(
-        &self,
-        context: Context<'_>,
-        settings: &Settings,
-    ) -> Result<(Weights, Vec<Epoch>)> {
+    /// Encodes the queries for the chosen architecture, and fits its network.
+    fn fit_weights(&self, context: Context<'_>, settings: &Settings) -> Result<Fitted> {
         let summary = &self.clustered.summary;
         match settings.architecture {
             Architecture::Monotone => {
@@ -153,7 +153,7 @@ impl<'a> PreparedTable<'a> {
     }
 }
 
-/// The filters of a query of one table.
+/// Returns the filters of a single-table query.
 fn query_of(select: &Select) -> &Query {
     &select.scans[0].query
 }

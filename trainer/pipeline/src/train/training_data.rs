@@ -3,13 +3,13 @@
 use std::time::Instant;
 
 use monom_models::Training;
-use monom_models::network::{Config, Network, Weights};
+use monom_models::network::{Config, Network};
 use rand::seq::SliceRandom;
 
-use super::given::Given;
+use super::Given;
 use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Error, Result};
-use crate::fit::{Dataset, Encoded, Epoch, Example, Examples, PairExample, fit};
+use crate::fit::{Dataset, Encoded, Epoch, Example, Examples, Fitted, PairExample, fit};
 use crate::label::{OnBlock, label};
 use crate::options::{Architecture, Labels, Options, Settings};
 use crate::queries::{Generator, Pair, Select};
@@ -17,23 +17,23 @@ use crate::record::Record;
 use crate::scope::{Focus, Scope};
 use crate::score::{Estimate, LabelledWorkload, Score, planned};
 
-/// The progress at which fitting ends and scoring begins.
+/// The fraction of progress at which fitting ends and scoring begins.
 pub const FITTED: f64 = 0.95;
-/// One query or pair in this many is held out, up to [`MOST_HELD_OUT`].
-const HELD_OUT: usize = 10;
-const MOST_HELD_OUT: usize = 1000;
+/// One query or pair in this many is held out, up to [`MAX_HELD_OUT`].
+const HOLD_OUT_ONE_IN: usize = 10;
+const MAX_HELD_OUT: usize = 1000;
 /// One generated query in this many filters the columns that an observed one does.
-const LIKE_OBSERVED: usize = 4;
-/// A join over thinned keys with fewer counted rows than this has too rough a label to use.
-const FEWEST_THINNED_ROWS: u64 = 16;
-/// What is generated, and what each worker encodes or scores, between two reports of progress.
+const LIKE_OBSERVED_ONE_IN: usize = 4;
+/// The label of a join over thinned keys is too noisy to use if it rests on fewer counted rows than this.
+const MIN_THINNED_ROWS: u64 = 16;
+/// The items that are generated, or that each worker encodes or scores, between two reports of progress.
 const GENERATED_PER_REPORT: usize = 1024;
 const QUERIES_PER_REPORT: usize = 512;
 const PAIRS_PER_REPORT: usize = 256;
 pub const SCORED_PER_REPORT: usize = 64;
 
 /// A query, and its count if the user gave one.
-struct Candidate {
+struct UnlabelledQuery {
     select: Select,
     known_rows: Option<u64>,
 }
@@ -41,67 +41,63 @@ struct Candidate {
 pub struct TrainingData {
     pub training: LabelledWorkload,
     pub held_out: LabelledWorkload,
-    /// How PostgreSQL's own estimates do on the held-out queries.
+    /// The score of PostgreSQL's own estimates on the held-out queries.
     pub postgres_score: Score,
-    /// The user's own queries that are used.
+    /// How many of the user's own queries are used.
     workload_used: usize,
 }
 
 impl TrainingData {
-    /// Takes the user's queries and pairs that this network can read, generates more, and labels
-    /// them. `on_block` is shown the table's rows as labelling reads them.
+    /// Takes the user's queries and pairs that this network can encode, generates more, labels them, and holds some
+    /// out. `on_block` is called with the table's rows as labelling reads them.
     pub fn new(
         context: Context<'_>,
         scope: &Scope,
         focus: Focus,
         settings: &Settings,
-        given: &Given,
+        user_queries: &Given,
         on_block: Option<&mut OnBlock<'_>>,
     ) -> Result<Self> {
-        let is_readable =
-            |select: &Select| select.focus() == focus && can_read(settings.architecture, select);
-        let mut queries: Vec<_> = given
+        let is_usable =
+            |select: &Select| select.focus() == focus && can_encode(settings.architecture, select);
+        let mut queries: Vec<_> = user_queries
             .queries
             .iter()
-            .filter(|(select, _)| is_readable(select))
+            .filter(|(select, _)| is_usable(select))
             .cloned()
-            .map(|(select, known_rows)| Candidate { select, known_rows })
+            .map(|(select, known_rows)| UnlabelledQuery { select, known_rows })
             .collect();
-        let mut pairs = given.pairs.clone();
-        pairs.retain(|pair| is_readable(&pair.loose) && is_readable(&pair.tight));
+        let mut pairs = user_queries.pairs.clone();
+        pairs.retain(|pair| is_usable(&pair.loose) && is_usable(&pair.tight));
         let workload_used = queries.len();
 
         let mut generator = Generator::new(scope, focus, settings.seed, Stream::TrainingQueries);
-        let observed = given.observed.iter().filter(|select| is_readable(select));
+        let observed = user_queries
+            .observed
+            .iter()
+            .filter(|select| is_usable(select));
         let alike: Vec<_> = (observed.clone().cycle())
             .take_while(|_| focus != Focus::Joins)
-            .take(settings.queries / LIKE_OBSERVED)
+            .take(settings.queries / LIKE_OBSERVED_ONE_IN)
             .map(|select| generator.like(&select.scans[0]))
             .collect();
         let mut generated = context.part(0.0..0.05, |context| {
-            generate(
-                context,
-                "generating queries",
-                settings.queries - alike.len(),
-                |count| generator.queries(count),
-            )
+            let draw = |count| generator.queries(count);
+            let count = settings.queries - alike.len();
+            generate(context, "generating queries", count, draw)
         })?;
         generated.extend(observed.cloned().chain(alike));
-        let readable = generated.into_iter().filter(is_readable);
-        queries.extend(readable.map(|select| Candidate {
+        let usable = generated.into_iter().filter(is_usable);
+        queries.extend(usable.map(|select| UnlabelledQuery {
             select,
             known_rows: None,
         }));
-        let generated = context.part(0.05..0.1, |context| {
-            generate(context, "generating pairs", settings.pairs, |count| {
-                generator.pairs(count)
-            })
+        let mut generated = context.part(0.05..0.1, |context| {
+            let draw = |count| generator.pairs(count);
+            generate(context, "generating pairs", settings.pairs, draw)
         })?;
-        pairs.extend(
-            generated
-                .into_iter()
-                .filter(|pair| is_readable(&pair.loose)),
-        );
+        generated.retain(|pair| is_usable(&pair.loose));
+        pairs.extend(generated);
         if queries.is_empty() {
             return Err(Error::new(Cause::BadInput, "there is no usable query to train on").hint(
                 "Let \"queries\" generate some. A classic network cannot learn a table's join to itself.",
@@ -122,17 +118,17 @@ impl TrainingData {
         let truths = context.part(0.1..0.9, |context| {
             truths(context, scope, focus, settings, &queries, on_block)
         })?;
-        let is_sound = |(query, rows): &(Candidate, u64)| {
+        let has_reliable_label = |(query, rows): &(UnlabelledQuery, u64)| {
             let thinning = scope.keys.thinning(&query.select.classes);
             let is_exact =
                 thinning == 1 || query.known_rows.is_some() || settings.labels == Labels::Sql;
-            is_exact || rows / thinning >= FEWEST_THINNED_ROWS
+            is_exact || rows / thinning >= MIN_THINNED_ROWS
         };
-        let labelled = queries.into_iter().zip(truths).filter(is_sound);
+        let labelled = queries.into_iter().zip(truths).filter(has_reliable_label);
         let (mut queries, mut truths): (Vec<_>, Vec<_>) =
             labelled.map(|(query, rows)| (query.select, rows)).unzip();
 
-        let kept = |all: usize| all - (all / HELD_OUT).min(MOST_HELD_OUT);
+        let kept = |all: usize| all - (all / HOLD_OUT_ONE_IN).min(MAX_HELD_OUT);
         let (queries_kept, pairs_kept) = (kept(queries.len()), kept(pairs.len()));
         let held_out = LabelledWorkload::new(
             queries.split_off(queries_kept),
@@ -158,7 +154,7 @@ impl TrainingData {
         settings: &Settings,
         scale: f64,
         encode: impl Fn(&Select) -> Encoded<I> + Sync,
-    ) -> Result<(Weights, Vec<Epoch>)>
+    ) -> Result<Fitted>
     where
         C::Network: Network<Input = I>,
     {
@@ -168,6 +164,7 @@ impl TrainingData {
         })
     }
 
+    /// Encodes the training and held-out workloads, with their labels scaled back to the rows that were read.
     fn examples<I: Send>(
         &self,
         context: Context<'_>,
@@ -206,7 +203,7 @@ impl TrainingData {
         })
     }
 
-    /// The model's [`Record`], with the score of `estimate` on the held-out queries.
+    /// Returns the model's [`Record`], with the score of `estimate` on the held-out queries.
     pub fn record(
         &self,
         options: &Options,
@@ -230,12 +227,10 @@ impl TrainingData {
     }
 }
 
-/// The published MSCN reads conjunctions only, and each table at most once.
-fn can_read(architecture: Architecture, select: &Select) -> bool {
-    let has_alternatives = select
-        .scans
-        .iter()
-        .any(|scan| !scan.query.alternatives.is_empty());
+/// Whether the network can encode the query. The published MSCN takes only conjunctions, and each table at most once.
+fn can_encode(architecture: Architecture, select: &Select) -> bool {
+    let mut scans = select.scans.iter();
+    let has_alternatives = scans.any(|scan| !scan.query.alternatives.is_empty());
     architecture == Architecture::Monotone || !(has_alternatives || select.repeats_a_table())
 }
 
@@ -254,14 +249,14 @@ fn generate<T>(
     Ok(items)
 }
 
-/// Each query's rows in the whole table: as the user gave them, or else counted in the rows read
+/// Returns each query's true rows in the whole table: as the user gave them, or else counted in the rows that were read
 /// and scaled up.
 fn truths(
     context: Context<'_>,
     scope: &Scope,
     focus: Focus,
     settings: &Settings,
-    queries: &[Candidate],
+    queries: &[UnlabelledQuery],
     on_block: Option<&mut OnBlock<'_>>,
 ) -> Result<Vec<u64>> {
     let unlabelled: Vec<_> = queries
@@ -269,18 +264,12 @@ fn truths(
         .filter(|query| query.known_rows.is_none())
         .map(|query| &query.select)
         .collect();
-    let counts = label(
-        context,
-        scope,
-        focus,
-        &unlabelled,
-        (settings.labels, settings.seed),
-        on_block,
-    )?;
+    let labelling = (settings.labels, settings.seed);
+    let counts = label(context, scope, focus, &unlabelled, labelling, on_block)?;
     let scale = scope.scale(focus);
     let mut scaled = counts
         .into_iter()
         .map(|count| (count as f64 * scale).round() as u64);
-    let truth = |query: &Candidate| query.known_rows.or_else(|| scaled.next()).unwrap_or(0);
+    let truth = |query: &UnlabelledQuery| query.known_rows.or_else(|| scaled.next()).unwrap_or(0);
     Ok(queries.iter().map(truth).collect())
 }

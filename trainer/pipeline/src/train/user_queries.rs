@@ -12,13 +12,13 @@ use crate::workload::{Statement, script, sql};
 pub struct Given {
     pub queries: Vec<(Select, Option<u64>)>,
     pub pairs: Vec<Pair>,
-    /// Queries that the server was seen to run. Each stands for others with other constants.
+    /// Queries that the server was seen to run. Each is a template for generated ones with other constants.
     pub observed: Vec<Select>,
 }
 
 impl Given {
-    /// Those of the `workload` option's statements that can be used; each of its elements may hold
-    /// several. A notice says how many they are.
+    /// Parses the `workload` option, each element of which may hold several statements, and keeps the usable ones. If
+    /// any is not usable, a notice says how many are.
     pub fn parse(context: Context<'_>, scope: &Scope, workload: &[String]) -> Result<Self> {
         let mut texts: Vec<&str> = Vec::new();
         for element in workload {
@@ -28,25 +28,25 @@ impl Given {
                 texts.push(element);
             }
         }
-        let (mut given, mut first_refusal) = (Self::default(), None);
-        for (number, bound) in (1..).zip(selects(context, scope, &texts)?) {
+        let (mut user_queries, mut first_refusal) = (Self::default(), None);
+        for (number, bound) in (1..).zip(parse_and_bind(context, scope, &texts)?) {
             match bound {
-                Ok(select) => given.queries.push((select, None)),
+                Ok(select) => user_queries.queries.push((select, None)),
                 Err(why) => {
                     first_refusal = first_refusal.or(Some(format!("query {number} is not: {why}")))
                 }
             }
         }
         if let Some(refusal) = first_refusal {
-            let (usable, all) = (given.queries.len(), texts.len());
+            let (usable, all) = (user_queries.queries.len(), texts.len());
             context.monitor.notice(&format!(
                 "{usable} of {all} workload queries are usable; {refusal}"
             ));
         }
-        Ok(given)
+        Ok(user_queries)
     }
 
-    /// Adds those of the observed queries that can be used. A notice says how many they are.
+    /// Adds the usable ones among the observed `queries`. A notice says how many there are.
     pub fn with_observed(
         mut self,
         context: Context<'_>,
@@ -54,7 +54,7 @@ impl Given {
         queries: &[String],
     ) -> Result<Self> {
         let texts: Vec<_> = queries.iter().map(String::as_str).collect();
-        self.observed = selects(context, scope, &texts)?
+        self.observed = parse_and_bind(context, scope, &texts)?
             .into_iter()
             .flatten()
             .collect();
@@ -68,7 +68,12 @@ impl Given {
     }
 }
 
-fn selects(context: Context<'_>, scope: &Scope, texts: &[&str]) -> Result<Vec<Usable<Select>>> {
+/// Parses each statement and binds it to the scope's tables, or says why it cannot be used.
+fn parse_and_bind(
+    context: Context<'_>,
+    scope: &Scope,
+    texts: &[&str],
+) -> Result<Vec<Usable<Select>>> {
     let parsed = context.map("reading the workload", texts, 64, |text| sql::parse(text))?;
     let statements: Vec<&Usable<Statement>> = parsed.iter().collect();
     let bound = scope.bind(context, &statements)?.into_iter();

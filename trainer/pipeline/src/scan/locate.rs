@@ -7,28 +7,27 @@ use crate::catalog::Operand;
 use crate::database::{Database, literal, parse};
 use crate::error::Result;
 
+/// A value's position in a dictionary.
 #[derive(Clone, Copy, Debug)]
 pub struct Placed {
     pub place: Place,
-    /// Equal for equal values, and greater for greater ones.
+    /// A sort key among the values located together: equal for equal values, and greater for greater ones.
     pub order: u64,
 }
 
-/// Every value must be valid for the column's type.
+/// Locates each value in the dictionary, by having the server sort them together. Every value must be valid for the
+/// column's type. A value in a gap is interpolated if it is a number, and otherwise is put in the middle.
 pub fn place(
     database: &dyn Database,
     operand: &Operand,
     dictionary: &Dictionary,
     values: &[&str],
 ) -> Result<Vec<Placed>> {
-    let all: Vec<String> = dictionary
-        .iter()
-        .chain(values.iter().copied())
-        .map(literal)
-        .collect();
+    let all = dictionary.iter().chain(values.iter().copied());
+    let all: Vec<_> = all.map(literal).collect();
     let sql = format!(
         "SELECT dense_rank() OVER (ORDER BY value::{} {})
-         FROM unnest(ARRAY[{}]::text[]) WITH ORDINALITY AS listed (value, place) ORDER BY place",
+         FROM unnest(ARRAY[{}]::text[]) WITH ORDINALITY AS listed (value, ordinal) ORDER BY ordinal",
         operand.constant_type(values.iter().copied()),
         operand.collate(),
         all.join(", ")
@@ -39,21 +38,22 @@ pub fn place(
         Ok(())
     })?;
     let (known, asked) = orders.split_at(dictionary.len());
-    let placed = |(&order, value): (&u64, &&str)| {
+    let locate = |(&order, value): (&u64, &&str)| {
         let place = match known.binary_search(&order) {
             Ok(index) => Place::Value(index),
             Err(index) => Place::Gap {
                 index,
-                along: along(dictionary, index, value).unwrap_or(0.5),
+                along: interpolate(dictionary, index, value).unwrap_or(0.5),
             },
         };
         Placed { place, order }
     };
-    Ok(asked.iter().zip(values).map(placed).collect())
+    Ok(asked.iter().zip(values).map(locate).collect())
 }
 
-/// How far a number lies between its neighbours.
-fn along(dictionary: &Dictionary, index: usize, value: &str) -> Option<f64> {
+/// Returns how far a number lies between the two values around gap `index`, from 0 to 1. Returns `None` for the first
+/// and last gaps, and for values that are not numbers.
+fn interpolate(dictionary: &Dictionary, index: usize, value: &str) -> Option<f64> {
     let number = |index: usize| {
         (index < dictionary.len()).then(|| dictionary.get(index).parse::<f64>().ok())?
     };

@@ -1,4 +1,4 @@
-//! Reading the very values of the first drawn rows, for the model's specimens.
+//! Reading a model's value sample: the first drawn rows, with their real values as well as their ranks.
 
 use monom_models::limits;
 use monom_models::query::is_gap;
@@ -12,12 +12,12 @@ use crate::context::Context;
 use crate::database::parse;
 use crate::error::Result;
 
-/// The widest columns go without their values, until this many rows fit.
-const FEWEST_ROWS: usize = 1024;
-/// A column that takes more than this for all the rows could not fit for the fewest.
-const MOST_READ_BYTES: usize = limits::SPECIMEN_BYTES * limits::SPECIMENS / FEWEST_ROWS;
+/// The widest columns' values are dropped until this many rows fit.
+const MIN_ROWS: usize = 1024;
+/// A column that takes more than this over a full value sample could not fit even [`MIN_ROWS`], so it is not read on.
+const MAX_READ_BYTES: usize = limits::SPECIMEN_BYTES * limits::SPECIMENS / MIN_ROWS;
 
-/// A column's value for each row where it lies in a gap.
+/// A column's value in each row whose rank is a gap. The dictionary has the other rows' values.
 #[derive(Clone)]
 struct GapValues {
     by_row: Vec<Option<String>>,
@@ -39,14 +39,19 @@ impl GapValues {
     }
 }
 
-/// `None` if the model has no room for any.
-pub(super) fn take(context: Context<'_>, source: &Source) -> Result<Option<Specimens>> {
-    let drawn = source.drawn.first(source.room.specimens());
-    Ok(that_fit(source, &drawn, read(context, source, &drawn)?))
+/// Reads the value sample of a source. Returns `None` if the size budget allows no rows.
+pub(super) fn read(context: Context<'_>, source: &Source) -> Result<Option<Specimens>> {
+    let drawn = source.drawn.first(source.size_budget.value_sample_rows());
+    Ok(fit_to_budget(
+        source,
+        &drawn,
+        read_gap_values(context, source, &drawn)?,
+    ))
 }
 
-/// A model's specimens and some of the new rows of `source`, in proportion from the first row on.
-pub(super) fn add(
+/// Merges a model's value sample with some of the new rows of `source`. Old and new rows are interleaved, so that every
+/// prefix has them in the table's proportion. Returns `None` if the model has no value sample.
+pub(super) fn merge(
     context: Context<'_>,
     source: &Source,
     model: &TableModel,
@@ -60,15 +65,19 @@ pub(super) fn add(
     let Some(known) = model.specimens() else {
         return Ok(None);
     };
-    let new_share = source.rows() as f64 / (source.rows() + model.summary().rows()) as f64;
-    let new_among = |rows: usize| (rows as f64 * new_share).round() as usize;
-    let drawn = source.drawn.first(new_among(source.room.specimens()));
-    let new_columns = read(context, source, &drawn)?;
+    let new_fraction = source.rows() as f64 / (source.rows() + model.summary().rows()) as f64;
+    let new_among = |rows: usize| (rows as f64 * new_fraction).round() as usize;
+    let drawn = source
+        .drawn
+        .first(new_among(source.size_budget.value_sample_rows()));
+    let new_columns = read_gap_values(context, source, &drawn)?;
     let origin = |row: usize| match new_among(row) {
         new if new_among(row + 1) > new => (new < drawn.len()).then_some(Origin::New(new)),
         new => (row - new < known.rows()).then_some(Origin::Known(row - new)),
     };
-    let origins: Vec<_> = (0..source.room.specimens()).map_while(origin).collect();
+    let origins: Vec<_> = (0..source.size_budget.value_sample_rows())
+        .map_while(origin)
+        .collect();
 
     let (mut rows, mut columns) = (Block::blank(drawn.width, origins.len()), Vec::new());
     for (column, (reranking, new_values)) in rerankings.iter().zip(new_columns).enumerate() {
@@ -92,20 +101,21 @@ pub(super) fn add(
             GapValues::new(origins.iter().zip(&ranks).map(in_gap).collect())
         }));
     }
-    Ok(that_fit(source, &rows, columns))
+    Ok(fit_to_budget(source, &rows, columns))
 }
 
-fn that_fit(
+/// Builds the value sample from as many rows as fit the budget, dropping the widest columns' values if too few do.
+fn fit_to_budget(
     source: &Source,
     drawn: &Block,
     mut columns: Vec<Option<GapValues>>,
 ) -> Option<Specimens> {
-    let room = source.room.share_of(limits::SPECIMEN_BYTES);
-    let mut rows = rows_that_fit(&columns, drawn.len(), room);
-    while rows < source.room.share_of(FEWEST_ROWS).min(drawn.len()) {
+    let max_bytes = source.size_budget.scaled(limits::SPECIMEN_BYTES);
+    let mut rows = rows_that_fit(&columns, drawn.len(), max_bytes);
+    while rows < source.size_budget.scaled(MIN_ROWS).min(drawn.len()) {
         let bytes = |column: &&mut Option<GapValues>| column.as_ref().map(|values| values.bytes);
         columns.iter_mut().max_by_key(bytes).map(Option::take);
-        rows = rows_that_fit(&columns, drawn.len(), room);
+        rows = rows_that_fit(&columns, drawn.len(), max_bytes);
     }
     let ranks = |column: usize| drawn.rows().take(rows).map(|row| row[column]).collect();
     let values = |column: &Option<GapValues>| {
@@ -119,62 +129,69 @@ fn that_fit(
     })
 }
 
-fn rows_that_fit(columns: &[Option<GapValues>], rows: usize, room: usize) -> usize {
+/// Returns how many of the first `rows` fit in `max_bytes`.
+fn rows_that_fit(columns: &[Option<GapValues>], rows: usize, max_bytes: usize) -> usize {
     let mut bytes = 0;
     let fits = |&row: &usize| {
         let cells = columns.iter().flatten().map(|values| values.bytes_of(row));
         bytes += cells.sum::<usize>();
-        bytes <= room
+        bytes <= max_bytes
     };
     (0..rows).take_while(fits).count()
 }
 
-/// `None` for a column that is too wide.
-fn read(context: Context<'_>, source: &Source, drawn: &Block) -> Result<Vec<Option<GapValues>>> {
+/// Fetches each column's gap values for the `drawn` rows. A column that is too wide is `None`.
+fn read_gap_values(
+    context: Context<'_>,
+    source: &Source,
+    drawn: &Block,
+) -> Result<Vec<Option<GapValues>>> {
     let mut columns = vec![Some(GapValues::new(vec![None; drawn.len()])); drawn.width];
     let has_gaps = |&column: &usize| drawn.rows().any(|row| is_gap(row[column]));
-    let sought: Vec<usize> = (0..drawn.width).filter(has_gaps).collect();
-    if sought.is_empty() {
+    let with_gaps: Vec<usize> = (0..drawn.width).filter(has_gaps).collect();
+    if with_gaps.is_empty() {
         return Ok(columns);
     }
-    let positions = &source.drawn_at[..drawn.len()];
-    let mut row_at: FxHashMap<u32, usize> = positions.iter().copied().zip(0..).collect();
+    let positions = &source.drawn_positions[..drawn.len()];
+    let mut row_by_position: FxHashMap<u32, usize> = positions.iter().copied().zip(0..).collect();
     context.monitor.progress("reading specimens", 0, 1)?;
-    let sql = query(source, &sought, positions);
+    let sql = values_sql(source, &with_gaps, positions);
     context.database.stream(&sql, &mut |record| {
         let position = parse(record.text(0))?;
-        let row = row_at.remove(&position).ok_or_else(|| source.changed())?;
-        for (field, &column) in (1..).zip(&sought) {
+        let row = row_by_position
+            .remove(&position)
+            .ok_or_else(|| source.rows_changed_error())?;
+        for (field, &column) in (1..).zip(&with_gaps) {
             if let Some(values) = &mut columns[column]
                 && is_gap(drawn.row(row)[column])
             {
                 values.by_row[row] = record.text(field).map(str::to_owned);
                 values.bytes += values.bytes_of(row);
-                // A foreign server may give its rows in another order, and so a NULL here.
-                if values.bytes > MOST_READ_BYTES || values.by_row[row].is_none() {
+                // A foreign server may return its rows in another order, and so a NULL here.
+                if values.bytes > MAX_READ_BYTES || values.by_row[row].is_none() {
                     columns[column] = None;
                 }
             }
         }
         Ok(())
     })?;
-    if !row_at.is_empty() {
-        return Err(source.changed());
+    if !row_by_position.is_empty() {
+        return Err(source.rows_changed_error());
     }
     Ok(columns)
 }
 
-/// The rows are numbered as [`super::ranks`] read them: `tableoid` rules out an index-only scan.
-fn query(source: &Source, columns: &[usize], positions: &[u32]) -> String {
-    let list = |items: &mut dyn Iterator<Item = String>| items.collect::<Vec<_>>().join(", ");
-    let values = columns
-        .iter()
-        .map(|&column| format!("{} AS value{column}", source.operands[column].sql(None)));
+/// Returns the SELECT of some columns of the rows at these scan `positions`. The rows are numbered as [`super::ranks`]
+/// read them: `tableoid` rules out an index-only scan.
+fn values_sql(source: &Source, columns: &[usize], positions: &[u32]) -> String {
+    let value = |&column: &usize| format!("{} AS value{column}", source.operands[column].sql(None));
+    let values: Vec<_> = columns.iter().map(value).collect();
+    let positions: Vec<_> = positions.iter().map(u32::to_string).collect();
     format!(
-        "SELECT * FROM (SELECT row_number() OVER () - 1 AS place, {}, tableoid FROM {}) numbered
-         WHERE place = ANY ('{{{}}}'::bigint[])",
-        list(&mut { values }),
+        "SELECT * FROM (SELECT row_number() OVER () - 1 AS ordinal, {}, tableoid FROM {}) numbered
+         WHERE ordinal = ANY ('{{{}}}'::bigint[])",
+        values.join(", "),
         source.rows_sql,
-        list(&mut positions.iter().map(u32::to_string))
+        positions.join(", ")
     )
 }

@@ -11,26 +11,27 @@ use crate::context::{Context, Stream, random};
 use crate::error::Result;
 use crate::scan::Block;
 
-/// The drawn rows that the clusters are fitted on.
+/// How many of the drawn rows the clusters are fitted on.
 const CLUSTERING_ROWS: usize = 100_000;
 
-/// One cluster's rows.
+/// One cluster's row counts.
 #[derive(Clone)]
 pub struct ClusterCounts {
     pub rows: u32,
-    /// For each column, those of each bin.
+    /// For each column, the rows in each bin.
     pub columns: Vec<Vec<u32>>,
 }
 
 /// Some rows, sorted by their clusters.
-pub struct Sorted {
-    /// Where each was before.
+pub struct SortedRows {
+    /// Each row's index before sorting.
     pub rows: Vec<usize>,
     pub clusters: Vec<u16>,
     pub columns: Vec<Vec<Rank>>,
 }
 
-pub struct Tally {
+/// Assigns rows to clusters, and accumulates each cluster's histograms.
+pub struct ClusterCounter {
     pub bins: TableBins,
     clusters: Option<Clusters>,
     /// The rows seen of each cluster.
@@ -39,8 +40,8 @@ pub struct Tally {
     counts: Vec<Vec<u32>>,
 }
 
-impl Tally {
-    /// Until clusters are fitted, it counts nothing and takes every row to be in the first.
+impl ClusterCounter {
+    /// Returns a counter with no clusters. Until some are fitted it counts nothing, and assigns every row to cluster 0.
     pub fn new(bins: TableBins) -> Self {
         Self {
             bins,
@@ -54,13 +55,13 @@ impl Tally {
         &mut self,
         context: Context<'_>,
         drawn: &Block,
-        most: usize,
+        max_clusters: usize,
         seed: u64,
     ) -> Result<()> {
         let cells = self.bins.clustering.iter().map(Bins::count).sum();
         let points = self.points(&drawn.first(CLUSTERING_ROWS));
         let random = &mut random(seed, Stream::Clusters);
-        let clusters = Clusters::fit(context, &points, cells, most, random)?;
+        let clusters = Clusters::fit(context, &points, cells, max_clusters, random)?;
         self.sizes = vec![0; clusters.count()];
         let no_counts = |bins: &Bins| vec![0; bins.count() * clusters.count()];
         self.counts = self.bins.histograms.iter().map(no_counts).collect();
@@ -68,58 +69,56 @@ impl Tally {
         Ok(())
     }
 
-    /// Counts some rows, and gives each one's cluster.
+    /// Counts some rows, and returns each one's cluster.
     pub fn add(&mut self, context: Context<'_>, block: &Block) -> Vec<u16> {
-        let labels = self.labels(context, block);
+        let assignments = self.assign(context, block);
         if self.clusters.is_some() {
-            for &label in &labels {
-                self.sizes[usize::from(label)] += 1;
+            for &assigned in &assignments {
+                self.sizes[usize::from(assigned)] += 1;
             }
         }
         let columns = self.bins.histograms.iter().zip(&mut self.counts);
         for (column, (bins, counts)) in columns.enumerate() {
-            for (row, &label) in block.rows().zip(&labels) {
+            for (row, &assigned) in block.rows().zip(&assignments) {
                 let bin = bins.of_rank[usize::from(row[column])];
-                counts[usize::from(label) * bins.count() + usize::from(bin)] += 1;
+                counts[usize::from(assigned) * bins.count() + usize::from(bin)] += 1;
             }
         }
-        labels
+        assignments
     }
 
-    /// The clusters that were fitted, whether or not they got a row.
-    pub fn clusters(&self) -> usize {
+    /// Returns the number of clusters that were fitted, whether or not they got a row.
+    pub fn cluster_count(&self) -> usize {
         self.sizes.len()
     }
 
-    /// The clusters that got a row.
+    /// Returns the counts of the clusters that got a row.
     pub fn occupied(&self) -> Vec<ClusterCounts> {
-        let clusters = by_cluster(
-            self.sizes.iter().copied(),
-            &self.counts,
-            &self.bins.histograms,
-        );
+        let sizes = self.sizes.iter().copied();
+        let clusters = by_cluster(sizes, &self.counts, &self.bins.histograms);
         clusters.filter(|cluster| cluster.rows > 0).collect()
     }
 
-    /// The clusters' numbers among those that are [`Self::occupied`].
-    pub fn renumbered(&self, labels: &[u16]) -> Vec<u16> {
+    /// Converts cluster numbers to indexes in [`Self::occupied`].
+    pub fn renumbered(&self, assignments: &[u16]) -> Vec<u16> {
         let numbers = renumber_occupied(&self.sizes);
-        let number = |&label: &u16| numbers.get(usize::from(label)).copied().unwrap_or(0);
-        labels.iter().map(number).collect()
+        let number = |&assigned: &u16| numbers.get(usize::from(assigned)).copied().unwrap_or(0);
+        assignments.iter().map(number).collect()
     }
 
-    pub fn in_cluster_order(&self, context: Context<'_>, block: &Block) -> Sorted {
-        let labels = self.renumbered(&self.labels(context, block));
+    pub fn in_cluster_order(&self, context: Context<'_>, block: &Block) -> SortedRows {
+        let assignments = self.renumbered(&self.assign(context, block));
         let mut rows: Vec<usize> = (0..block.len()).collect();
-        rows.sort_by_key(|&row| labels[row]);
+        rows.sort_by_key(|&row| assignments[row]);
         let column = |column: usize| rows.iter().map(|&row| block.row(row)[column]).collect();
-        Sorted {
-            clusters: rows.iter().map(|&row| labels[row]).collect(),
+        SortedRows {
+            clusters: rows.iter().map(|&row| assignments[row]).collect(),
             columns: (0..block.width).map(column).collect(),
             rows,
         }
     }
 
+    /// Converts the clusters' counts to the model's mixture of histograms.
     pub fn mixture(&self, clusters: &[ClusterCounts]) -> Mixture {
         let histograms = |(column, bins): (usize, &Bins)| {
             let counts = clusters.iter().flat_map(|cluster| &cluster.columns[column]);
@@ -130,14 +129,14 @@ impl Tally {
         Mixture::new(sizes.collect(), columns.collect())
     }
 
-    fn labels(&self, context: Context<'_>, block: &Block) -> Vec<u16> {
+    fn assign(&self, context: Context<'_>, block: &Block) -> Vec<u16> {
         match &self.clusters {
             Some(clusters) => clusters.assign(context, &self.points(block)),
             None => vec![0; block.len()],
         }
     }
 
-    /// The rows with each rank turned into its cell.
+    /// Returns the rows with each rank replaced by its cell.
     fn points(&self, block: &Block) -> Points {
         let mut cells = block.ranks.clone();
         let mut first_cell = 0;
@@ -154,7 +153,7 @@ impl Tally {
     }
 }
 
-/// `counts` has for each column each cluster's bins in turn.
+/// Regroups counts by cluster. `counts` has, for each column, each cluster's bins in turn.
 pub fn by_cluster(
     sizes: impl Iterator<Item = u32>,
     counts: &[Vec<u32>],

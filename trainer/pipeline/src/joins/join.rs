@@ -1,6 +1,6 @@
 //! Joins as the user or a foreign key names them.
 
-/// One side of a join: a table and some of its columns.
+/// One side of a join: a table's OID and some of its columns.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Side {
     pub table: u32,
@@ -17,19 +17,17 @@ impl Join {
         [left.table, right.table]
     }
 
-    /// Whether each of the other's equalities is one of its own.
+    /// Whether this join has every equality of the `other`.
     pub fn implies(&self, other: &Self) -> bool {
-        let own = self.equalities();
-        other
-            .equalities()
-            .iter()
-            .all(|equality| own.contains(equality))
+        let (own, others) = (self.equalities(), other.equalities());
+        others.iter().all(|equality| own.contains(equality))
     }
 
+    /// Returns the join's equalities in a canonical order.
     fn equalities(&self) -> Vec<[(u32, &str); 2]> {
         let Self([left, right]) = self;
         let pairs = left.columns.iter().zip(&right.columns);
-        let mut all: Vec<[(u32, &str); 2]> = pairs
+        let mut all: Vec<_> = pairs
             .map(|(a, b)| [(left.table, &**a), (right.table, &**b)])
             .collect();
         all.iter_mut().for_each(|pair| pair.sort_unstable());
@@ -45,7 +43,7 @@ impl PartialEq for Join {
     }
 }
 
-/// The distinct joins, in sets that share no table. Each set becomes one model.
+/// Divides the distinct joins into sets that share no table. Each set becomes one model.
 pub fn connected_sets(joins: &[Join]) -> Vec<Vec<Join>> {
     let mut sets = Vec::new();
     for join in joins {
@@ -54,8 +52,7 @@ pub fn connected_sets(joins: &[Join]) -> Vec<Vec<Join>> {
                 .flat_map(Join::tables)
                 .any(|table| join.tables().contains(&table))
         };
-        let (touched, apart): (Vec<Vec<Join>>, Vec<Vec<Join>>) =
-            sets.into_iter().partition(touches);
+        let (touched, apart): (Vec<_>, Vec<_>) = sets.into_iter().partition(touches);
         let mut merged = touched.concat();
         if !merged.contains(join) {
             merged.push(join.clone());
