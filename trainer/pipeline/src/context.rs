@@ -27,6 +27,11 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
+    /// Reports that `done` of `total` items of a phase are finished. Fails if the run is cancelled.
+    pub(crate) fn progress(self, phase: &str, done: usize, total: usize) -> Result<()> {
+        self.monitor.progress(phase, done as u64, total as u64)
+    }
+
     /// Maps `items` in parallel. Progress is reported after every `stride` items per worker, so a cancel is seen soon.
     pub fn map<T: Sync, R: Send>(
         &self,
@@ -37,8 +42,7 @@ impl Context<'_> {
     ) -> Result<Vec<R>> {
         let mut results = Vec::with_capacity(items.len());
         for chunk in items.chunks(stride.max(1) * self.workers.count()) {
-            self.monitor
-                .progress(phase, results.len() as u64, items.len() as u64)?;
+            self.progress(phase, results.len(), items.len())?;
             results.extend(self.workers.map(chunk, &each));
         }
         Ok(results)

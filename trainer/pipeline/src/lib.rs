@@ -20,7 +20,6 @@ pub mod options;
 mod progress;
 pub mod queries;
 pub mod record;
-
 pub mod scan;
 pub mod scope;
 pub mod score;

@@ -163,14 +163,11 @@ impl<'a, N: Network> Descent<'a, N> {
             pairs: &pairs,
         };
         let mut totals = Totals::default();
-        self.for_each_piece(
-            &batch,
-            |loss| Ok(loss.totals),
-            |piece_totals| {
-                totals.add(piece_totals);
-                Ok(())
-            },
-        )?;
+        let add = |piece_totals| {
+            totals.add(piece_totals);
+            Ok(())
+        };
+        self.for_each_piece(&batch, |loss| Ok(loss.totals), add)?;
         Ok(totals)
     }
 
@@ -182,18 +179,12 @@ impl<'a, N: Network> Descent<'a, N> {
         on_worker: impl Fn(PieceLoss) -> candle_core::Result<R> + Sync,
         mut in_order: impl FnMut(R) -> Result<()>,
     ) -> Result<()> {
-        let Context {
-            monitor, workers, ..
-        } = self.context;
-        let objective = &self.objective;
-        for pieces in batch
-            .pieces(objective.settings.hidden)
-            .chunks(workers.count())
-        {
-            monitor.progress("training", self.steps_done as u64, self.steps as u64)?;
-            for result in workers.map(pieces, |piece| {
-                on_worker(objective.piece_loss(piece, batch)?)
-            }) {
+        let (context, objective) = (self.context, &self.objective);
+        let pieces = batch.pieces(objective.settings.hidden);
+        for pieces in pieces.chunks(context.workers.count()) {
+            context.progress("training", self.steps_done, self.steps)?;
+            let compute = |piece: &Batch<'_, _>| on_worker(objective.piece_loss(piece, batch)?);
+            for result in context.workers.map(pieces, compute) {
                 in_order(result?)?;
             }
         }

@@ -15,7 +15,6 @@ use crate::error::{Error, Result};
 use crate::progress::{self, AFTER_READING, READING};
 use crate::record::Record;
 use crate::scan::Appended;
-
 use crate::summarise::GrownSummary;
 
 /// A table is trained again in full once incremental refreshes have missed changes to this fraction of its rows.
@@ -25,6 +24,7 @@ const MIN_READ_ROWS: f64 = 64.0;
 /// A summary counts its rows in 32 bits.
 const MAX_READ_ROWS: u64 = 2_000_000_000;
 
+/// A model with the appended rows added, and the extent of the rows that it covers.
 pub struct Folded {
     pub model: TableModel,
     pub extent: Extent,
@@ -52,25 +52,24 @@ pub fn append(
     let table = Table::describe(database, table)?;
     let current = Extent::of(database, table.oid)?;
     let operands = learned_operands(database, &table, model)?;
-    let (Some(mut now), Some(operands)) = (current, operands) else {
+    let (Some(mut current), Some(operands)) = (current, operands) else {
         return Ok(None);
     };
-    let Some(rows_sql) = now.rows_since(extent, &table) else {
+    let Some(rows_sql) = current.rows_since(extent, &table) else {
         return Ok(None);
     };
     let added = count_appended(database, &rows_sql, &operands)?;
-    now.unread_rows = extent.unread_rows + altered + (inserted - added as f64).max(0.0);
+    current.unread_rows = extent.unread_rows + altered + (inserted - added as f64).max(0.0);
     let read_rows = added as f64 * summary.rows() as f64 / rows as f64;
     if added > rows
         || read_rows < MIN_READ_ROWS
-        || now.unread_rows > MAX_UNREAD_FRACTION * (rows + added) as f64
+        || current.unread_rows > MAX_UNREAD_FRACTION * (rows + added) as f64
     {
         return Ok(None);
     }
 
     let mut record = Record::from_json(&model.description.training)?;
     let subject = progress::table_subject(&table.name.name, 0, 1);
-
     let appended = context.stage(&subject, READING, |context| {
         Appended::read(
             context,
@@ -100,7 +99,8 @@ pub fn append(
         .map_err(Error::internal)?;
     let fits = |size: usize| file::write(&[&model], None).len() <= size;
     let is_within_size = record.settings.size.is_none_or(fits);
-    Ok(is_within_size.then_some(Folded { model, extent: now }))
+    let extent = current;
+    Ok(is_within_size.then_some(Folded { model, extent }))
 }
 
 /// Counts the appended rows. Returns zero if a learned expression fails on one of them, which leaves that case to full
@@ -110,8 +110,7 @@ fn count_appended(database: &dyn Database, rows_sql: &str, operands: &[Operand])
     let expression_counts: String = expressions
         .map(|operand| format!(", count({})", operand.sql(None)))
         .collect();
-    let counted = database.attempt(&format!(
-        "SELECT count(*){expression_counts} FROM {rows_sql}"
-    ))?;
+    let sql = format!("SELECT count(*){expression_counts} FROM {rows_sql}");
+    let counted = database.attempt(&sql)?;
     counted.map_or(Ok(0), |records| parse(records[0][0].as_deref()))
 }

@@ -30,7 +30,7 @@ struct Heap {
     relation: u32,
     /// The relfilenode. A rewrite moves every row, and changes this.
     file: u32,
-    /// Zeros if the heap has no row.
+    /// The TID of the heap's last row, or zeros if it has none.
     last_row: Tid,
     #[serde(skip)]
     name_sql: String,

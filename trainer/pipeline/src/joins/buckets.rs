@@ -12,7 +12,7 @@ use crate::context::{Context, Random};
 use crate::error::Result;
 use crate::scan::Source;
 use crate::scratch::RowList;
-use crate::summarise::{Bins, Clusters, Points, renumber_occupied};
+use crate::summarise::{Bins, Clusters, Points, drop_empty_clusters};
 
 /// The most buckets of a group, including the one for NULL. Planning time grows with this.
 const MAX_BUCKETS: usize = 192;
@@ -64,18 +64,12 @@ pub fn assign_buckets(
     })?;
     let mut assignments = Vec::new();
     for chunk in rest.chunks(VALUES_PER_REPORT) {
-        context
-            .monitor
-            .progress("grouping keys", assignments.len() as u64, rest.len() as u64)?;
+        context.progress("grouping keys", assignments.len(), rest.len())?;
         assignments.extend(clusters.assign(context, &profile.points(chunk)));
     }
-    let mut sizes = vec![0; clusters.count()];
-    for &assigned in &assignments {
-        sizes[usize::from(assigned)] += 1;
-    }
-    let renumbered = renumber_occupied(&sizes);
+    drop_empty_clusters(&mut assignments);
     for (&value, assigned) in rest.iter().zip(assignments) {
-        buckets[value as usize] = first_shared + renumbered[usize::from(assigned)];
+        buckets[value as usize] = first_shared + assigned;
     }
     Ok(buckets)
 }

@@ -31,10 +31,10 @@ pub fn build_schema(
     let mut groups = Vec::new();
     for group in 0..keys.groups() {
         context.part(progress::step(group, keys.groups()), |context| {
-            let members: Vec<_> = keys.in_group(group).map(|key| &keys.keys[key]).collect();
-            let of_value = buckets::assign_buckets(context, sources, &members, random)?;
-            let buckets = Buckets::new(of_value, members[0].numbering);
-            for (index, key) in keys.in_group(group).zip(members) {
+            let group_keys: Vec<_> = keys.in_group(group).map(|key| &keys.keys[key]).collect();
+            let of_value = buckets::assign_buckets(context, sources, &group_keys, random)?;
+            let buckets = Buckets::new(of_value, group_keys[0].numbering);
+            for (index, key) in keys.in_group(group).zip(group_keys) {
                 let (table, clustered) = (&tables[key.table], &summaries[key.table]);
                 counted[index] = Some(buckets.count_key(context, key, table, clustered)?);
             }
@@ -63,16 +63,16 @@ pub fn build_schema(
 struct Buckets {
     of_value: Vec<u16>,
     count: usize,
-    values: Numbering,
+    numbering: Numbering,
 }
 
 impl Buckets {
-    fn new(of_value: Vec<u16>, values: Numbering) -> Self {
+    fn new(of_value: Vec<u16>, numbering: Numbering) -> Self {
         let last = of_value.iter().copied().max().unwrap_or(0);
         Self {
             count: usize::from(last) + 1,
             of_value,
-            values,
+            numbering,
         }
     }
 
@@ -81,7 +81,7 @@ impl Buckets {
         let mut distinct = vec![0; self.count];
         for (value, &bucket) in self.of_value.iter().enumerate() {
             if is_chosen(value) {
-                distinct[usize::from(bucket)] += u64::from(self.values.weight(value as u32));
+                distinct[usize::from(bucket)] += u64::from(self.numbering.weight(value as u32));
             }
         }
         distinct.into_iter().map(|values| values as f32).collect()
@@ -103,10 +103,8 @@ impl Buckets {
             let buckets = values.map(|value| self.of_value[value as usize]);
             Counts::by_row(buckets.collect(), distinct_in_table)
         } else {
-            Counts::by_cluster(
-                &self.rows_by_cluster(context, key, table, clustered)?,
-                distinct_in_table,
-            )
+            let rows = self.rows_by_cluster(context, key, table, clustered)?;
+            Counts::by_cluster(&rows, distinct_in_table)
         };
         Ok(join::Key {
             table: key.table,
@@ -137,7 +135,7 @@ impl Buckets {
                 return;
             };
             counts[cluster * self.count + bucket] += 1;
-            if self.values.weight(value) > 1 {
+            if self.numbering.weight(value) > 1 {
                 thinned[cluster * self.count + bucket] += 1;
                 thinned_total[bucket] += 1;
             }

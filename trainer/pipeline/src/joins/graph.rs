@@ -116,10 +116,10 @@ impl Graph {
             return format!("{}::{}", key.columns[0].sql(None), only.common_type.name);
         }
         let (mut values, mut nulls) = (Vec::new(), Vec::new());
-        for (column, common) in key.columns.iter().zip(group_columns) {
+        for (column, shared) in key.columns.iter().zip(group_columns) {
             let value = column.sql(None);
-            let cast = if common.hashes_well { "" } else { "::text" };
-            values.push(format!("{value}::{}{cast}", common.common_type.name));
+            let cast = if shared.hashes_well { "" } else { "::text" };
+            values.push(format!("{value}::{}{cast}", shared.common_type.name));
             nulls.push(is_null(&value));
         }
         let (values, nulls) = (values.join(", "), nulls.join(" OR "));
@@ -144,10 +144,7 @@ impl Graph {
         };
         sides.each_ref().map(|side| Side {
             table: side.table,
-            columns: order
-                .iter()
-                .map(|&index| side.columns[index].clone())
-                .collect(),
+            columns: order.iter().map(|&old| side.columns[old].clone()).collect(),
         })
     }
 

@@ -33,18 +33,18 @@ impl Keys {
         }
         let mut numbered = Vec::new();
         for (group, hashes) in by_group.into_iter().enumerate() {
-            let (values, keys) = context
+            let (numbering, keys) = context
                 .part(progress::step(group, graph.groups.len()), |context| {
                     numbering::number(context.monitor, hashes, MAX_VALUES)
                 })?;
-            if values.thinning > 1 {
+            if numbering.thinning > 1 {
                 context.monitor.notice(&format!(
                     "{} has too many values to keep; its joins are counted on one in {}",
                     graph.name_of_group(group),
-                    values.thinning
+                    numbering.thinning
                 ));
             }
-            numbered.push((values, keys));
+            numbered.push((numbering, keys));
         }
         let keys = graph.keys.into_iter().map(|graph_key| {
             let (numbering, keys) = &mut numbered[graph_key.group];
@@ -102,10 +102,10 @@ impl Keys {
 
     /// Returns the join condition in SQL, for members named t0, t1 and so on.
     pub fn join_sql(&self, classes: &[Vec<End>]) -> String {
-        let equality = |(pair, common): ([(usize, &Operand); 2], &GroupColumn)| {
+        let equality = |(pair, shared): ([(usize, &Operand); 2], &GroupColumn)| {
             let [left, right] =
                 pair.map(|(member, column)| column.sql(Some(&format!("t{member}"))));
-            format!("{left} {} {right}", common.common_type.operator(Op::Eq))
+            format!("{left} {} {right}", shared.common_type.operator(Op::Eq))
         };
         self.typed_equalities(classes)
             .map(equality)
@@ -123,9 +123,9 @@ impl Keys {
             .flat_map(|class| class[1..].iter().map(|&other| [class[0], other]));
         pairs.flat_map(move |ends| {
             let group_columns = self.groups[self.keys[ends[0].key].group].iter().enumerate();
-            group_columns.map(move |(index, common)| {
+            group_columns.map(move |(index, shared)| {
                 let column = |end: End| (end.member, &self.keys[end.key].columns[index]);
-                (ends.map(column), common)
+                (ends.map(column), shared)
             })
         })
     }

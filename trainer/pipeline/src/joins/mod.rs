@@ -11,7 +11,6 @@ mod graph;
 mod join;
 mod key;
 mod keys;
-
 mod numbering;
 mod random_joins;
 mod resolve;

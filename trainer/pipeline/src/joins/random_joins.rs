@@ -84,28 +84,20 @@ impl Walks {
         member: usize,
         random: &mut Random,
     ) -> Result<()> {
-        let (mut leaving, mut arriving) = (BTreeMap::new(), BTreeMap::new());
+        // The joins that leave a parent by each key, and those that arrive at the member by each key.
+        let [mut leaving, mut arriving] = <[BTreeMap<_, Vec<_>>; 2]>::default();
         let mut parent_rows = vec![0; self.joins.len()];
         for (index, join) in self.joins.iter().enumerate() {
-            if let Some(link) = join
-                .members
-                .get(member)
-                .and_then(|joined| joined.reached_by)
-            {
+            let joined = join.members.get(member);
+            if let Some(link) = joined.and_then(|joined| joined.reached_by) {
                 parent_rows[index] = join.members[link.from.member].row;
-                leaving
-                    .entry(link.from.key)
-                    .or_insert(Vec::new())
-                    .push(index);
-                arriving
-                    .entry(link.to_key)
-                    .or_insert(Vec::new())
-                    .push(index);
+                leaving.entry(link.from.key).or_default().push(index);
+                arriving.entry(link.to_key).or_default().push(index);
             }
         }
         let mut values = vec![0; self.joins.len()];
         for (key, joins) in leaving {
-            context.monitor.progress("following keys", 0, 1)?;
+            context.progress("following keys", 0, 1)?;
             let rows = RowList::new(joins.iter().map(|&join| parent_rows[join]));
             for (join, value) in joins.into_iter().zip(keys.keys[key].values.gather(&rows)?) {
                 values[join] = value;
@@ -122,16 +114,15 @@ impl Walks {
         Ok(())
     }
 
+    /// Reads the ranks of every member's row, a table at a time.
     fn fetch_ranks(&mut self, context: Context<'_>, tables: &[Source]) -> Result<()> {
         let mut by_table: Vec<_> = tables.iter().map(|_| Vec::new()).collect();
         for joined in self.joins.iter_mut().flat_map(|join| &mut join.members) {
             by_table[joined.table].push(joined);
         }
         for (source, joined_rows) in tables.iter().zip(by_table) {
-            let rows = source.gather(
-                context,
-                &RowList::new(joined_rows.iter().map(|joined| joined.row)),
-            )?;
+            let wanted = RowList::new(joined_rows.iter().map(|joined| joined.row));
+            let rows = source.gather(context, &wanted)?;
             for (joined, ranks) in joined_rows.into_iter().zip(rows.rows()) {
                 joined.ranks = ranks.to_vec();
             }
@@ -179,11 +170,8 @@ impl<'a> TreeGenerator<'a> {
                 key: link.to_key,
             };
             join.members.push(self.random_row(end.key, next, random));
-            match join
-                .classes
-                .iter_mut()
-                .find(|class| class.contains(&link.from))
-            {
+            let mut classes = join.classes.iter_mut();
+            match classes.find(|class| class.contains(&link.from)) {
                 Some(class) => class.push(end),
                 None => join.classes.push(vec![link.from, end]),
             }

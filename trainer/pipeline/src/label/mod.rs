@@ -101,7 +101,7 @@ fn count_by_ranks(
     let queries = selects.iter().map(|select| &select.scans[0].query);
     let mut counter = Counter::new(&source.marginals, queries.collect());
     source.for_each_block(context, |context, block| {
-        context.monitor.progress("labelling", 0, 1)?;
+        context.progress("labelling", 0, 1)?;
         if let Some(on_block) = &mut on_block {
             on_block(block)?;
         }
@@ -123,10 +123,7 @@ fn count_in_server(
         Focus::Table(_) => COUNTS_PER_SCAN,
     };
     for chunk in selects.chunks(per_statement) {
-        let (done, total) = (counts.len() as u64, selects.len() as u64);
-        context
-            .monitor
-            .progress("counting in the server", done, total)?;
+        context.progress("counting in the server", counts.len(), selects.len())?;
         let sql = match focus {
             Focus::Joins => format!("SELECT count(*) {}", scope.clauses(chunk[0])),
             Focus::Table(table) => {

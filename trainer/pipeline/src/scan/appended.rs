@@ -38,8 +38,8 @@ impl Appended {
         options: &Options,
     ) -> Result<Self> {
         let (known_rows, table_rows) = (model.summary().rows(), model.description.rows);
-        let size_budget = SizeBudget::new(&table, &operands, options)?;
-        let mut source = Source::unread(table, operands, table_rows + added, size_budget);
+        let budget = SizeBudget::new(&table, &operands, options)?;
+        let mut source = Source::unread(table, operands, table_rows + added, budget);
         source.rows_sql = rows_sql.to_owned();
         let mut rows = known_rows + added;
         if known_rows < table_rows {

@@ -2,7 +2,6 @@
 
 mod appended;
 mod block;
-
 mod decimal;
 mod locate;
 mod ranks;

@@ -16,8 +16,9 @@ use crate::scratch::{BLOCK_ROWS, Column, Scratch};
 
 /// The hash of a key that has a NULL in it.
 pub const NULL_HASH: u64 = 0;
-const ROWS_PER_REPORT: u64 = 1 << 12;
+const ROWS_PER_REPORT: usize = 1 << 12;
 
+/// A table's rows in scratch storage: a column of ranks for each operand, and one of hashes for each join key.
 pub(super) struct Copied {
     pub ranks: Vec<Column<Rank>>,
     pub key_hashes: Vec<Column<u64>>,
@@ -115,12 +116,10 @@ pub(super) fn copy(
     let mut rankers: Vec<_> = (0..width).map(|index| Ranker::new(source, index)).collect();
     let mut ranks = ColumnBuilder::several(scratch, width);
     let mut hashes = ColumnBuilder::several(scratch, keys.len());
-    let mut rows_read = 0;
+    let (mut rows_read, rows) = (0, source.rows() as usize);
     database.stream(&scan_sql(database, source, &rankers, keys)?, &mut |row| {
         if rows_read % ROWS_PER_REPORT == 0 {
-            context
-                .monitor
-                .progress("reading rows", rows_read, source.rows())?;
+            context.progress("reading rows", rows_read, rows)?;
         }
         rows_read += 1;
         for (column, (ranker, ranks)) in rankers.iter_mut().zip(&mut ranks).enumerate() {
@@ -137,7 +136,7 @@ pub(super) fn copy(
         }
         Ok(())
     })?;
-    if rows_read != source.rows() {
+    if rows_read != rows {
         return Err(source.rows_changed_error());
     }
     Ok(Copied {

@@ -15,9 +15,10 @@ use crate::size_budget::SizeBudget;
 /// Past this many rows, training reads a sample of the table's pages of about this size.
 const MAX_UNSAMPLED_ROWS: u64 = 25_000_000;
 /// The row limit of a table that cannot be sampled, whose rows are numbered in 32 bits.
-const MAX_FULL_SCAN_ROWS: u64 = 4_000_000_000;
+const MAX_ROWS: u64 = 4_000_000_000;
 
-/// A table whose columns are chosen and whose rows are counted, so that a run can refuse early.
+/// A table that is ready to be read: its columns are chosen and its rows counted. Every table of a run gets this far
+/// before any is read, so that a run can fail early.
 pub(crate) struct Surveyed {
     pub table: Table,
     operands: Vec<Operand>,
@@ -25,7 +26,7 @@ pub(crate) struct Surveyed {
     /// SQL for each join key: a bigint that stands for its value, or NULL.
     keys: Vec<String>,
     time_taken: Duration,
-    size_budget: SizeBudget,
+    budget: SizeBudget,
 }
 
 /// A table that has been read, with its join keys.
@@ -36,6 +37,7 @@ pub(crate) struct Read {
 }
 
 impl Surveyed {
+    /// Chooses the table's columns and counts its rows. Fails if it cannot be trained within the limits.
     pub fn new(
         context: Context<'_>,
         table: Table,
@@ -43,25 +45,24 @@ impl Surveyed {
         keys: Vec<String>,
     ) -> Result<Self> {
         let started = Instant::now();
-        context.monitor.progress("counting rows", 0, 1)?;
+        context.progress("counting rows", 0, 1)?;
         let Chosen { operands, left_out } = choose(context.database, &table, options)?;
-        let size_budget = SizeBudget::new(&table, &operands, options)?;
-        let table_rows = context
-            .database
-            .count(&format!("SELECT count(*) FROM {}", table.sql()))?;
-        let surveyed = Self {
+        let budget = SizeBudget::new(&table, &operands, options)?;
+        let sql = format!("SELECT count(*) FROM {}", table.sql());
+        let table_rows = context.database.count(&sql)?;
+        let reader = Self {
             table,
             operands,
             table_rows,
             keys,
             time_taken: started.elapsed(),
-            size_budget,
+            budget,
         };
-        surveyed.check_size()?;
+        reader.check_size()?;
         for sentence in &left_out {
             context.monitor.notice(sentence);
         }
-        Ok(surveyed)
+        Ok(reader)
     }
 
     /// Returns the number of values that reading the table will fetch.
@@ -73,8 +74,7 @@ impl Surveyed {
     pub fn read(self, context: Context<'_>, scratch: &Arc<Scratch>, seed: u64) -> Result<Read> {
         let started = Instant::now();
         let is_sampled = self.table_rows > MAX_UNSAMPLED_ROWS && self.can_be_sampled();
-        let mut source =
-            Source::unread(self.table, self.operands, self.table_rows, self.size_budget);
+        let mut source = Source::unread(self.table, self.operands, self.table_rows, self.budget);
         let rows = if is_sampled {
             sample_pages(context, &mut source, seed)?
         } else {
@@ -119,18 +119,12 @@ impl Surveyed {
         let (max_rows, why) = if self.can_be_sampled() {
             (monom_models::limits::ROWS - 1, "")
         } else {
-            (
-                MAX_FULL_SCAN_ROWS,
-                ", and a joined or foreign table is read whole",
-            )
+            (MAX_ROWS, ", and a joined or foreign table is read whole")
         };
         if rows > max_rows {
             let detail = format!("It has {rows} rows{why}.");
-            return Err(table.refusal(
-                Cause::Limit,
-                detail,
-                format!("The limit is {max_rows} rows."),
-            ));
+            let hint = format!("The limit is {max_rows} rows.");
+            return Err(table.refusal(Cause::Limit, detail, hint));
         }
         Ok(())
     }

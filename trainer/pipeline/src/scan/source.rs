@@ -35,7 +35,7 @@ pub struct Source {
     /// Every row that was read, a column for each operand.
     pub(crate) ranks: Vec<Column<Rank>>,
     pub(crate) reading_time: Duration,
-    pub(crate) size_budget: SizeBudget,
+    pub(crate) budget: SizeBudget,
 }
 
 impl Source {
@@ -43,7 +43,7 @@ impl Source {
         table: Table,
         operands: Vec<Operand>,
         table_rows: u64,
-        size_budget: SizeBudget,
+        budget: SizeBudget,
     ) -> Self {
         Self {
             rows_sql: table.sql(),
@@ -57,7 +57,7 @@ impl Source {
             value_sample: None,
             ranks: Vec::new(),
             reading_time: Duration::ZERO,
-            size_budget,
+            budget,
         }
     }
 
@@ -107,9 +107,7 @@ impl Source {
     pub(crate) fn gather(&self, context: Context<'_>, rows: &RowList) -> Result<Block> {
         let mut block = Block::blank(self.ranks.len(), rows.count());
         for (column, ranks) in self.ranks.iter().enumerate() {
-            context
-                .monitor
-                .progress("drawing rows", column as u64, block.width as u64)?;
+            context.progress("drawing rows", column, block.width)?;
             block.set_column(column, &ranks.gather(rows)?);
         }
         Ok(block)

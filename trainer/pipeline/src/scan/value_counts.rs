@@ -191,16 +191,14 @@ pub(super) fn count_columns(
 ) -> Result<Vec<CountedColumn>> {
     let (mut columns, width) = (Vec::new(), source.operands.len());
     for column in 0..width {
-        context
-            .monitor
-            .progress("counting values", column as u64, width as u64)?;
+        context.progress("counting values", column, width)?;
         let mut counts = count(column)?;
         if counts.is_thinned {
             counts.thin(rows);
         }
         columns.push(counts);
     }
-    let max_bytes = source.size_budget.scaled(MAX_TABLE_BYTES);
+    let max_bytes = source.budget.scaled(MAX_TABLE_BYTES);
     while columns.iter().map(|counts| counts.bytes).sum::<usize>() > max_bytes {
         let thinnable = columns
             .iter_mut()

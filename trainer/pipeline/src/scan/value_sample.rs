@@ -41,7 +41,7 @@ impl GapValues {
 
 /// Reads the value sample of a source. Returns `None` if the size budget allows no rows.
 pub(super) fn read(context: Context<'_>, source: &Source) -> Result<Option<Specimens>> {
-    let drawn = source.drawn.first(source.size_budget.value_sample_rows());
+    let drawn = source.drawn.first(source.budget.value_sample_rows());
     Ok(fit_to_budget(
         source,
         &drawn,
@@ -69,13 +69,13 @@ pub(super) fn merge(
     let new_among = |rows: usize| (rows as f64 * new_fraction).round() as usize;
     let drawn = source
         .drawn
-        .first(new_among(source.size_budget.value_sample_rows()));
+        .first(new_among(source.budget.value_sample_rows()));
     let new_columns = read_gap_values(context, source, &drawn)?;
     let origin = |row: usize| match new_among(row) {
         new if new_among(row + 1) > new => (new < drawn.len()).then_some(Origin::New(new)),
         new => (row - new < known.rows()).then_some(Origin::Known(row - new)),
     };
-    let origins: Vec<_> = (0..source.size_budget.value_sample_rows())
+    let origins: Vec<_> = (0..source.budget.value_sample_rows())
         .map_while(origin)
         .collect();
 
@@ -110,9 +110,9 @@ fn fit_to_budget(
     drawn: &Block,
     mut columns: Vec<Option<GapValues>>,
 ) -> Option<Specimens> {
-    let max_bytes = source.size_budget.scaled(limits::SPECIMEN_BYTES);
+    let max_bytes = source.budget.scaled(limits::SPECIMEN_BYTES);
     let mut rows = rows_that_fit(&columns, drawn.len(), max_bytes);
-    while rows < source.size_budget.scaled(MIN_ROWS).min(drawn.len()) {
+    while rows < source.budget.scaled(MIN_ROWS).min(drawn.len()) {
         let bytes = |column: &&mut Option<GapValues>| column.as_ref().map(|values| values.bytes);
         columns.iter_mut().max_by_key(bytes).map(Option::take);
         rows = rows_that_fit(&columns, drawn.len(), max_bytes);
@@ -154,7 +154,7 @@ fn read_gap_values(
     }
     let positions = &source.drawn_positions[..drawn.len()];
     let mut row_by_position: FxHashMap<u32, usize> = positions.iter().copied().zip(0..).collect();
-    context.monitor.progress("reading specimens", 0, 1)?;
+    context.progress("reading specimens", 0, 1)?;
     let sql = values_sql(source, &with_gaps, positions);
     context.database.stream(&sql, &mut |record| {
         let position = parse(record.text(0))?;

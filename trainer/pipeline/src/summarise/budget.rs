@@ -3,6 +3,7 @@
 use monom_models::summary::{Dictionary, Marginal, Planes, Specimens};
 
 use super::bins::Bins;
+use crate::catalog::Operand;
 use crate::scan::{DRAWN_ROWS, Source};
 
 /// What a dictionary's value takes besides its text: its end offset, and the counts of its rank and its gap.
@@ -45,17 +46,14 @@ struct MaxBins {
 impl MaxBins {
     /// Divides each column into bins within these limits.
     fn cut(self, source: &Source, marginals: &[Marginal]) -> Vec<Bins> {
-        let columns = source.operands.iter().zip(marginals);
-        columns
-            .map(|(operand, marginal)| {
-                let max_bins = if operand.kind.is_categorical {
-                    self.categorical
-                } else {
-                    self.ordered
-                };
-                Bins::new(marginal, max_bins)
-            })
-            .collect()
+        let cut = |(operand, marginal): (&Operand, &Marginal)| {
+            if operand.kind.is_categorical {
+                Bins::new(marginal, self.categorical)
+            } else {
+                Bins::new(marginal, self.ordered)
+            }
+        };
+        source.operands.iter().zip(marginals).map(cut).collect()
     }
 
     fn less_a_tenth(self) -> Self {
@@ -85,10 +83,10 @@ impl TableBins {
     pub fn new(source: &Source, clustered: &[Marginal]) -> Self {
         let drawn = source.rows().min(DRAWN_ROWS) as usize;
         let spare = remaining_bytes(source).saturating_sub(drawn * row_bits(source) / 8);
-        let scaled = source.size_budget.scaled_bins(MIN_TABLE_BINS);
+        let scaled = source.budget.scaled_bins(MIN_TABLE_BINS);
         let min_bins = scaled.max(MIN_COLUMN_BINS * clustered.len());
-        let affordable = (spare / (BIN_BYTES * source.size_budget.max_clusters()))
-            .clamp(min_bins, MAX_TABLE_BINS);
+        let affordable =
+            (spare / (BIN_BYTES * source.budget.max_clusters())).clamp(min_bins, MAX_TABLE_BINS);
         let mut max_bins = HISTOGRAM_BINS;
         let mut histograms = max_bins.cut(source, &source.marginals);
         while histograms.iter().map(Bins::count).sum::<usize>() > affordable {
@@ -104,9 +102,9 @@ impl TableBins {
 
 pub fn max_clusters(source: &Source) -> usize {
     if source.rows() <= SMALL_TABLE_ROWS {
-        SMALL_TABLE_CLUSTERS.min(source.size_budget.max_clusters())
+        SMALL_TABLE_CLUSTERS.min(source.budget.max_clusters())
     } else {
-        source.size_budget.max_clusters()
+        source.budget.max_clusters()
     }
 }
 
@@ -114,7 +112,7 @@ pub fn max_clusters(source: &Source) -> usize {
 pub fn sample_rows(source: &Source, histograms: &[Bins], clusters: usize) -> usize {
     let edges: usize = histograms.iter().map(|bins| bins.edges.len()).sum();
     let bytes = remaining_bytes(source).saturating_sub(BIN_BYTES * edges * clusters);
-    if !source.size_budget.is_strict {
+    if !source.budget.is_strict {
         return 8 * bytes / row_bits(source);
     }
     // Only a strict budget counts the small items: bin edges, cluster sizes, and a bit per row for blocks' clusters.
@@ -137,7 +135,7 @@ fn remaining_bytes(source: &Source) -> usize {
     let dictionaries: usize = values.map(|value| value.len() + VALUE_OVERHEAD_BYTES).sum();
     let value_sample = source.value_sample.as_ref().map_or(0, Specimens::bytes);
     let used = dictionaries + value_sample;
-    source.size_budget.bytes.saturating_sub(used)
+    source.budget.bytes.saturating_sub(used)
 }
 
 /// Returns the bits of one sample row. A column with no rows in its gaps needs one bit less.

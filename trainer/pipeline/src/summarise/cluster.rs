@@ -66,9 +66,7 @@ impl Clusters {
             }
             clusters = Self::from_assignments(points, &mut assignments, &prior);
             for _ in 0..EM_ROUNDS {
-                context
-                    .monitor
-                    .progress(PHASE, clusters.count as u64, max_clusters as u64)?;
+                context.progress(PHASE, clusters.count, max_clusters)?;
                 assignments = clusters.assign(context, points);
                 clusters = Self::from_assignments(points, &mut assignments, &prior);
             }
@@ -123,21 +121,7 @@ impl Clusters {
     /// Builds clusters from each row's assignment: the M step. Empty clusters are dropped, and the assignments
     /// renumbered. A cell costs -ln((its rows + SMOOTHING × prior) / (the cluster's rows + SMOOTHING)).
     fn from_assignments(points: &Points, assignments: &mut [u16], prior: &[f32]) -> Self {
-        let mut sizes = vec![
-            0;
-            assignments
-                .iter()
-                .max()
-                .map_or(0, |&last| usize::from(last) + 1)
-        ];
-        for &assigned in assignments.iter() {
-            sizes[usize::from(assigned)] += 1;
-        }
-        let renumbered = renumber_occupied(&sizes);
-        for assigned in assignments.iter_mut() {
-            *assigned = renumbered[usize::from(*assigned)];
-        }
-        sizes.retain(|&size| size > 0);
+        let sizes = drop_empty_clusters(assignments);
 
         let (count, stride) = (sizes.len(), sizes.len().next_multiple_of(LANES));
         let mut counts: Vec<u32> = vec![0; prior.len() * count];
@@ -150,10 +134,7 @@ impl Clusters {
         let max_cost = (usize::from(u16::MAX - 1) / (points.width + 1)) as u16;
         let cost =
             |log_probability: f32| ((-log_probability * COST_UNITS + 0.5) as u16).min(max_cost);
-        let unseen: Vec<f32> = prior
-            .iter()
-            .map(|probability| (SMOOTHING * probability).ln())
-            .collect();
+        let unseen: Vec<_> = prior.iter().map(|prior| (SMOOTHING * prior).ln()).collect();
         let mut costs = vec![max_cost; (prior.len() + 1) * stride];
         for (cluster, (counts, &size)) in counts.chunks_exact(prior.len()).zip(&sizes).enumerate() {
             let log_size = (size as f32 + SMOOTHING).ln();
@@ -200,6 +181,21 @@ fn cheapest_clusters(cells: &[u16], width: usize, costs: &[u16], stride: usize) 
         assignments.push(best as u16);
     }
     assignments
+}
+
+/// Renumbers each row's cluster so that none is empty, and returns the clusters' sizes.
+pub fn drop_empty_clusters(assignments: &mut [u16]) -> Vec<u32> {
+    let last = assignments.iter().copied().max().unwrap_or(0);
+    let mut sizes = vec![0; usize::from(last) + 1];
+    for &assigned in assignments.iter() {
+        sizes[usize::from(assigned)] += 1;
+    }
+    let renumbered = renumber_occupied(&sizes);
+    for assigned in assignments {
+        *assigned = renumbered[usize::from(*assigned)];
+    }
+    sizes.retain(|&size| size > 0);
+    sizes
 }
 
 /// Returns each cluster's number once the empty ones are dropped. An empty one gets a neighbour's number.

@@ -64,9 +64,7 @@ impl GrownSummary {
         context.part(0.6..1.0, |context| {
             source.for_each_block(context, |context, block| {
                 counter.add(context, block);
-                context
-                    .monitor
-                    .progress("counting rows into clusters", 1, 1)
+                context.progress("counting rows into clusters", 1, 1)
             })
         })?;
         let new_clusters = counter.occupied();

@@ -11,7 +11,7 @@ mod split;
 mod summariser;
 
 pub use bins::Bins;
-pub use cluster::{Clusters, renumber_occupied};
+pub use cluster::{Clusters, drop_empty_clusters};
 pub use grown::GrownSummary;
 pub use points::Points;
 pub use summariser::{ClusteredSummary, Summariser};

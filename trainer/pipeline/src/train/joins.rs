@@ -35,7 +35,7 @@ impl<'a> PreparedJoins<'a> {
         scope: &'a Scope,
         summaries: Vec<ClusteredSummary>,
         options: &Options,
-        user_queries: &Given,
+        workload: &Given,
     ) -> Result<Self> {
         let settings = settings(scope, options)?;
         let schema = context.part(0.0..0.3, |context| {
@@ -43,7 +43,7 @@ impl<'a> PreparedJoins<'a> {
             joins::build_schema(context, tables, keys, &summaries, settings.seed)
         })?;
         let training_data = context.part(0.3..1.0, |context| {
-            TrainingData::new(context, scope, Focus::Joins, &settings, user_queries, None)
+            TrainingData::new(context, scope, Focus::Joins, &settings, workload, None)
         })?;
         Ok(Self {
             scope,

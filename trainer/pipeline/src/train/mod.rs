@@ -3,20 +3,19 @@
 mod joins;
 mod table;
 mod training_data;
-mod user_queries;
+mod user_workload;
 
 use std::time::{Duration, Instant};
 
 use joins::PreparedJoins;
 use monom_models::file::{self, ModelFile};
 pub use table::PreparedTable;
-pub use user_queries::Given;
+pub use user_workload::Given;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::options::{Architecture, Options};
 use crate::progress::{self, AFTER_READING, Span};
-
 use crate::scan::Source;
 use crate::scope::{Focus, Scope};
 
@@ -34,7 +33,7 @@ pub fn train(
     scope: &Scope,
     options: &Options,
     options_of: &dyn Fn(u32) -> Options,
-    user_queries: &Given,
+    workload: &Given,
     started: Instant,
 ) -> Result<ModelFile> {
     let is_joined = scope.focus() == Focus::Joins;
@@ -58,7 +57,7 @@ pub fn train(
                     scope,
                     index,
                     &options,
-                    user_queries,
+                    workload,
                     joins_need_clusters,
                 )
             })?;
@@ -75,7 +74,7 @@ pub fn train(
     if let Some(span) = spans.next() {
         let joins = context.stage("the joins", span, |context| {
             let prepared = context.part(0.0..PREPARED, |context| {
-                PreparedJoins::new(context, scope, summaries, options, user_queries)
+                PreparedJoins::new(context, scope, summaries, options, workload)
             })?;
             context.part(PREPARED..1.0, |context| {
                 prepared.fit(context, &file.tables, options, started + tables_time)

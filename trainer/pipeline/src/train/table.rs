@@ -16,7 +16,6 @@ use crate::error::{Error, Result};
 use crate::fit::{Encoded, Fitted};
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
-
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
 use crate::score::LabelledWorkload;
@@ -39,7 +38,7 @@ impl<'a> PreparedTable<'a> {
         scope: &'a Scope,
         table: usize,
         options: &Options,
-        user_queries: &Given,
+        workload: &Given,
         joins_need_clusters: bool,
     ) -> Result<Self> {
         let source = &scope.tables[table];
@@ -51,14 +50,7 @@ impl<'a> PreparedTable<'a> {
         })?;
         let training_data = context.part(0.2..1.0, |context| {
             let on_block = &mut |block: &Block| summariser.add(context, block);
-            TrainingData::new(
-                context,
-                scope,
-                focus,
-                &settings,
-                user_queries,
-                Some(on_block),
-            )
+            TrainingData::new(context, scope, focus, &settings, workload, Some(on_block))
         })?;
         Ok(Self {
             source,
@@ -116,38 +108,38 @@ impl<'a> PreparedTable<'a> {
             };
             Ok(rows.into_iter().map(|rows| rows * self.scale).collect())
         };
-        let size = settings.size;
-        model.description.training =
-            self.training_data
-                .record(options, settings, history, started, &mut estimate)?;
-        match size.map(|size| (file::write(&[&model], None).len(), size)) {
-            Some((bytes, size)) if bytes > size => Err(too_small(&self.source.table, bytes)),
-            _ => Ok(model),
+        let (size, data) = (settings.size, &self.training_data);
+        let record = data.record(options, settings, history, started, &mut estimate)?;
+        model.description.training = record;
+        if let Some(size) = size {
+            let bytes = file::write(&[&model], None).len();
+            if bytes > size {
+                return Err(too_small(&self.source.table, bytes));
+            }
         }
+        Ok(model)
     }
 
     /// Encodes the queries for the chosen architecture, and fits its network.
     fn fit_weights(&self, context: Context<'_>, settings: &Settings) -> Result<Fitted> {
-        let summary = &self.clustered.summary;
+        let (summary, data) = (&self.clustered.summary, &self.training_data);
         match settings.architecture {
             Architecture::Monotone => {
                 let config = summary
                     .monotone_config(settings.hidden)
                     .ok_or_else(|| Error::internal("no clusters were prepared"))?;
-                self.training_data
-                    .fit(context, &config, settings, self.scale, |select| {
-                        let query = query_of(select);
-                        let input = summary.monotone_input(query).expect("there are clusters");
-                        let bounds = summary.bounds_with_sample(summary.bounds(query), &input);
-                        Encoded { input, bounds }
-                    })
+                data.fit(context, &config, settings, self.scale, |select| {
+                    let query = query_of(select);
+                    let input = summary.monotone_input(query).expect("there are clusters");
+                    let bounds = summary.bounds_with_sample(summary.bounds(query), &input);
+                    Encoded { input, bounds }
+                })
             }
             Architecture::Classic => {
                 let config = summary.classic_config(settings.hidden);
-                self.training_data
-                    .fit(context, &config, settings, self.scale, |select| {
-                        Encoded::unbounded(summary.classic_input(query_of(select)))
-                    })
+                data.fit(context, &config, settings, self.scale, |select| {
+                    Encoded::unbounded(summary.classic_input(query_of(select)))
+                })
             }
         }
     }

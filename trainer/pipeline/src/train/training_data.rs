@@ -55,27 +55,24 @@ impl TrainingData {
         scope: &Scope,
         focus: Focus,
         settings: &Settings,
-        user_queries: &Given,
+        workload: &Given,
         on_block: Option<&mut OnBlock<'_>>,
     ) -> Result<Self> {
         let is_usable =
             |select: &Select| select.focus() == focus && can_encode(settings.architecture, select);
-        let mut queries: Vec<_> = user_queries
+        let mut queries: Vec<_> = workload
             .queries
             .iter()
             .filter(|(select, _)| is_usable(select))
             .cloned()
             .map(|(select, known_rows)| UnlabelledQuery { select, known_rows })
             .collect();
-        let mut pairs = user_queries.pairs.clone();
+        let mut pairs = workload.pairs.clone();
         pairs.retain(|pair| is_usable(&pair.loose) && is_usable(&pair.tight));
         let workload_used = queries.len();
 
         let mut generator = Generator::new(scope, focus, settings.seed, Stream::TrainingQueries);
-        let observed = user_queries
-            .observed
-            .iter()
-            .filter(|select| is_usable(select));
+        let observed = workload.observed.iter().filter(|select| is_usable(select));
         let alike: Vec<_> = (observed.clone().cycle())
             .take_while(|_| focus != Focus::Joins)
             .take(settings.queries / LIKE_OBSERVED_ONE_IN)
@@ -243,7 +240,7 @@ fn generate<T>(
 ) -> Result<Vec<T>> {
     let mut items = Vec::new();
     for done in (0..count).step_by(GENERATED_PER_REPORT) {
-        context.monitor.progress(phase, done as u64, count as u64)?;
+        context.progress(phase, done, count)?;
         items.extend(draw((count - done).min(GENERATED_PER_REPORT)));
     }
     Ok(items)

@@ -28,22 +28,22 @@ impl Given {
                 texts.push(element);
             }
         }
-        let (mut user_queries, mut first_refusal) = (Self::default(), None);
+        let (mut parsed, mut first_refusal) = (Self::default(), None);
         for (number, bound) in (1..).zip(parse_and_bind(context, scope, &texts)?) {
             match bound {
-                Ok(select) => user_queries.queries.push((select, None)),
+                Ok(select) => parsed.queries.push((select, None)),
                 Err(why) => {
                     first_refusal = first_refusal.or(Some(format!("query {number} is not: {why}")))
                 }
             }
         }
         if let Some(refusal) = first_refusal {
-            let (usable, all) = (user_queries.queries.len(), texts.len());
+            let (usable, all) = (parsed.queries.len(), texts.len());
             context.monitor.notice(&format!(
                 "{usable} of {all} workload queries are usable; {refusal}"
             ));
         }
-        Ok(user_queries)
+        Ok(parsed)
     }
 
     /// Adds the usable ones among the observed `queries`. A notice says how many there are.
