@@ -1,6 +1,6 @@
 //! The paper's directly comparable pair: two queries that differ in one predicate's range.
 
-/// Something of each query of a pair. The loose query's range contains the tight one's.
+/// One value for each query of a directly comparable pair. The loose query's range contains the tight one's.
 #[derive(Clone, Copy, Debug)]
 pub struct Comparable<T> {
     pub loose: T,

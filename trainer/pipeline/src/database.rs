@@ -1,13 +1,13 @@
-//! The one way the trainer reads a database. The extension implements it with SPI and the command
-//! with a connection, so that both run the same pipeline.
+//! The trait through which training reads a database. The extension implements it with SPI and `monom-trainer` with a
+//! client connection, so that both run the same pipeline.
 
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use crate::error::{Error, Result};
 
-/// Settings that hold while the trainer reads. They make values print the same way everywhere and
-/// read back exactly, keep rows in physical order, and keep other people's objects out of the path.
+/// Settings in force while training reads. They make values print the same way everywhere and read back exactly, keep
+/// rows in physical order, and keep users' objects out of the search path.
 pub const READ_SETTINGS: &[(&str, &str)] = &[
     ("search_path", "pg_catalog, pg_temp"),
     ("row_security", "off"),
@@ -27,9 +27,10 @@ pub const READ_SETTINGS: &[(&str, &str)] = &[
     ("jit", "off"),
 ];
 
-pub const CHECKING_FUNCTION: &str = "monom_internal.canonical_expression";
+/// The extension's SQL function that validates an expression and returns its canonical form.
+pub(crate) const CHECKING_FUNCTION: &str = "monom_internal.canonical_expression";
 
-/// Values in their type's text form; `None` is NULL.
+/// One row of a result, with each value in its type's text form. `None` is NULL.
 pub type Record = Vec<Option<String>>;
 
 /// One row of a result. A value is turned into text only when it is asked for.
@@ -40,14 +41,14 @@ pub trait Row {
 
 /// A read-only view of a database, on one snapshot for as long as it lives.
 pub trait Database {
-    /// Shows `visit` each row of a SELECT, in bounded memory. `visit` may run other queries.
+    /// Calls `visit` for each row of a SELECT, in bounded memory. `visit` may run other queries.
     fn stream(&self, sql: &str, visit: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()>;
 
-    /// Runs a SELECT that the server may refuse; a refusal gives its message and harms nothing.
-    /// A cancel or a lost connection is still an outer error.
+    /// Runs a SELECT that may fail. Its error message is the inner `Err`, and the transaction remains usable. A query
+    /// cancel or a lost connection is the outer `Err`.
     fn attempt(&self, sql: &str) -> Result<Result<Vec<Record>, String>>;
 
-    /// Every row of a small result.
+    /// Returns every row of a SELECT whose result is small.
     fn records(&self, sql: &str) -> Result<Vec<Record>> {
         let mut records = Vec::new();
         self.stream(sql, &mut |row| {
@@ -58,7 +59,7 @@ pub trait Database {
         Ok(records)
     }
 
-    /// The rows that the planner expects of a SELECT.
+    /// Returns the planner's row estimate for a SELECT, with monom on or off.
     fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
         self.records(&format!(
             "SELECT set_config('monom.enabled', '{with_monom}', true)"
@@ -72,8 +73,7 @@ pub trait Database {
             .ok_or_else(|| Error::internal("a plan gives no rows"))
     }
 
-    /// A column's name or an immutable expression over a table's columns, as the server prints it, or why
-    /// the extension refuses the text.
+    /// Returns a column name or immutable expression as the server prints it, or why the extension rejects the text.
     fn canonical_expression(&self, table: u32, sql: &str) -> Result<Result<String, String>> {
         let call = format!("SELECT {CHECKING_FUNCTION}('{table}', {})", literal(sql));
         match self.attempt(&call)? {
@@ -87,28 +87,29 @@ pub trait Database {
         true
     }
 
-    /// Where training may keep a temporary file. It is made if need be.
+    /// Returns the directory for training's temporary file. The directory is created when needed.
     fn scratch_directory(&self) -> PathBuf {
         std::env::temp_dir()
     }
 
-    /// The result of a `SELECT count(*)`.
+    /// Runs a query that returns one integer, such as a `SELECT count(*)`.
     fn count(&self, sql: &str) -> Result<u64> {
         parse(first_value(&self.records(sql)?))
     }
 }
 
-fn first_value(records: &[Record]) -> Option<&str> {
+/// Returns the first column of the first row, or `None` if there is no row or the value is NULL.
+pub(crate) fn first_value(records: &[Record]) -> Option<&str> {
     records.first()?.first()?.as_deref()
 }
 
-/// Reads a value that one of our own queries must have returned.
+/// Parses a value returned by one of monom's own queries. A NULL or malformed value is an internal error.
 pub fn parse<T: FromStr>(text: Option<&str>) -> Result<T> {
     text.and_then(|text| text.parse().ok())
         .ok_or_else(|| Error::internal(format!("unexpected value from the server: {text:?}")))
 }
 
-/// A string constant that means the same whatever `standard_conforming_strings` is.
+/// Quotes a string literal so that it means the same whatever `standard_conforming_strings` is.
 pub fn literal(text: &str) -> String {
     let quoted = text.replace('\'', "''");
     if text.contains('\\') {
@@ -118,7 +119,7 @@ pub fn literal(text: &str) -> String {
     }
 }
 
-/// A name in quotes, whether or not it needs them.
+/// Quotes an identifier, whether or not it needs quotes.
 pub fn identifier(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }

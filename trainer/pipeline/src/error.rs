@@ -1,4 +1,4 @@
-//! What can go wrong in training, worded as PostgreSQL words its own errors.
+//! Training's error type, with a message, detail and hint as in PostgreSQL's own errors.
 
 use std::fmt;
 
@@ -10,6 +10,7 @@ pub enum Cause {
     BadInput,
     UnknownColumn,
     UnknownTable,
+    /// The relation is of a kind, or in a state, that does not allow the operation.
     WrongKind,
     NotOwner,
     Limit,
@@ -20,7 +21,7 @@ pub enum Cause {
     Internal,
 }
 
-/// A fact, with its cause and its remedy where they are known.
+/// An error, with its DETAIL and HINT where they are known.
 #[derive(Clone, Debug)]
 pub struct Error {
     pub cause: Cause,
@@ -39,23 +40,23 @@ impl Error {
         }
     }
 
-    /// A fault of ours, which the user cannot mend.
+    pub fn bad_input(message: impl Into<String>) -> Self {
+        Self::new(Cause::BadInput, message)
+    }
+
+    /// Builds an error for a bug in monom, which the user cannot fix.
     pub fn internal(message: impl fmt::Display) -> Self {
         Self::new(Cause::Internal, message.to_string())
     }
 
-    pub fn detail(self, detail: impl Into<String>) -> Self {
-        Self {
-            detail: Some(detail.into()),
-            ..self
-        }
+    pub fn detail(mut self, detail: impl Into<String>) -> Self {
+        self.detail = Some(detail.into());
+        self
     }
 
-    pub fn hint(self, hint: impl Into<String>) -> Self {
-        Self {
-            hint: Some(hint.into()),
-            ..self
-        }
+    pub fn hint(mut self, hint: impl Into<String>) -> Self {
+        self.hint = Some(hint.into());
+        self
     }
 }
 

@@ -1,4 +1,4 @@
-//! Training options: as the user gave them, and with our choices filled in.
+//! Training options: as the user gave them ([`Options`]), and validated with defaults filled in ([`Settings`]).
 
 use std::ops::RangeInclusive;
 
@@ -11,20 +11,21 @@ use crate::error::{Cause, Error, Result};
 
 pub const MOST_QUERIES: i64 = 200_000;
 pub const MOST_WORKLOAD_BYTES: usize = 6 << 20;
-const MOST_THREADS: i64 = 256;
-const MOST_EPOCHS: i64 = 10_000;
-const MOST_BATCH_SIZE: i64 = 65_536;
+const MAX_THREADS: i64 = 256;
+const MAX_EPOCHS: i64 = 10_000;
+const MAX_BATCH_SIZE: i64 = 65_536;
 const LAMBDA_RANGE: RangeInclusive<f64> = 0.0..=1e6;
 const C_RANGE: RangeInclusive<f64> = 1e-6..=1e9;
 
 const DEFAULT_LAMBDA: f64 = 0.1;
 const DEFAULT_C: f64 = 10_000.0;
 const DEFAULT_BATCH_SIZE: usize = 256;
-/// More threads than this gain little, and the machine is a database server first.
+/// The default number of threads. More gain little, and the machine is a database server first.
 const DEFAULT_THREADS: usize = 4;
 
+/// By default, a small table gets one training query for this many rows, but at least `MIN_QUERIES`.
 const ROWS_PER_QUERY: u64 = 2;
-const FEWEST_QUERIES: u64 = 500;
+const MIN_QUERIES: u64 = 500;
 
 /// The defaults that depend on the architecture.
 struct Defaults {
@@ -47,7 +48,7 @@ const CLASSIC_DEFAULTS: Defaults = Defaults {
     epochs: 50,
 };
 
-/// Each is `None` unless the user chose it. A model keeps these, to be trained again the same way.
+/// The user's training options; `None` means the default. A model stores them so that it can be retrained alike.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Options {
@@ -70,7 +71,7 @@ pub struct Options {
     pub size: Option<String>,
 }
 
-/// The D of the loss: see [`crate::loss`].
+/// The distance function D of the regulariser; see [`crate::loss`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Distance {
@@ -86,21 +87,22 @@ pub enum Labels {
     Sql,
 }
 
+/// The `device` option: where the network is trained.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Processor {
+pub enum DeviceChoice {
     Auto,
     Cpu,
     Cuda,
 }
 
-/// Options that have been checked, with no blanks.
+/// Validated options, with every default filled in.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     pub architecture: Architecture,
     pub distance: Distance,
     pub labels: Labels,
-    pub device: Processor,
+    pub device: DeviceChoice,
     pub lambda: f64,
     pub c: f64,
     pub hidden: usize,
@@ -110,13 +112,13 @@ pub struct Settings {
     pub pairs: usize,
     pub threads: usize,
     pub seed: u64,
-    /// The most bytes of a table's model, if the user has said.
+    /// The size budget of a table's model in bytes, if the user set one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub size: Option<usize>,
 }
 
 impl Options {
-    /// Fills in the defaults. The first option that is out of range gives an error that names it.
+    /// Validates the options and fills in the defaults. The error names the first invalid option.
     pub fn settings(&self) -> Result<Settings> {
         use Architecture::{Classic, Monotone};
         let architecture = choice(
@@ -129,23 +131,20 @@ impl Options {
             Classic => CLASSIC_DEFAULTS,
         };
         self.check_lists()?;
-        // With a workload of the user's, none need be generated.
-        let has_workload = self
-            .workload
-            .as_ref()
-            .is_some_and(|queries| !queries.is_empty());
-        let fewest = if has_workload { 0 } else { 1 };
-        let queries = whole(
+        // With a user's workload, no queries need to be generated.
+        let workload = self.workload.as_deref().unwrap_or_default();
+        let min_queries = if workload.is_empty() { 1 } else { 0 };
+        let queries = integer(
             "queries",
             self.queries,
-            fewest..=MOST_QUERIES,
+            min_queries..=MOST_QUERIES,
             defaults.queries,
         )?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let devices = [
-            ("auto", Processor::Auto),
-            ("cpu", Processor::Cpu),
-            ("cuda", Processor::Cuda),
+            ("auto", DeviceChoice::Auto),
+            ("cpu", DeviceChoice::Cpu),
+            ("cuda", DeviceChoice::Cuda),
         ];
         let distances = [
             ("jaccard", Distance::Jaccard),
@@ -162,50 +161,49 @@ impl Options {
             device: choice("device", &self.device, &devices)?,
             lambda: real("lambda", self.lambda, LAMBDA_RANGE, DEFAULT_LAMBDA)?,
             c: real("c", self.c, C_RANGE, DEFAULT_C)?,
-            hidden: whole(
+            hidden: integer(
                 "hidden",
                 self.hidden,
                 1..=limits::HIDDEN as i64,
                 defaults.hidden,
             )?,
-            epochs: whole("epochs", self.epochs, 1..=MOST_EPOCHS, defaults.epochs)?,
-            batch_size: whole(
+            epochs: integer("epochs", self.epochs, 1..=MAX_EPOCHS, defaults.epochs)?,
+            batch_size: integer(
                 "batch_size",
                 self.batch_size,
-                1..=MOST_BATCH_SIZE,
+                1..=MAX_BATCH_SIZE,
                 DEFAULT_BATCH_SIZE,
             )?,
             queries,
-            pairs: whole(
+            pairs: integer(
                 "pairs",
                 self.pairs,
                 0..=MOST_QUERIES,
                 queries.div_ceil(defaults.queries_per_pair),
             )?,
-            threads: whole(
+            threads: integer(
                 "threads",
                 self.threads,
-                1..=MOST_THREADS,
+                1..=MAX_THREADS,
                 cores.min(DEFAULT_THREADS),
             )?,
             seed: self.seed.unwrap_or(0) as u64,
-            size: self.size.as_deref().map(bytes).transpose()?,
+            size: self.size.as_deref().map(parse_size).transpose()?,
         };
-        if settings.device == Processor::Cuda {
+        if settings.device == DeviceChoice::Cuda {
             settings.open_device()?;
         }
         Ok(settings)
     }
 
-    /// The settings for a table of this many rows. One that its sample holds whole leaves a monotone
-    /// network little to learn, so by default it gets fewer queries.
+    /// Returns the settings for a table of `rows` rows. A table that fits in its sample leaves the monotone network
+    /// little to learn, so by default it gets fewer queries.
     pub fn settings_for(&self, rows: u64) -> Result<Settings> {
         let settings = self.settings()?;
         if settings.architecture == Architecture::Classic || settings.size.is_some() {
             return Ok(settings);
         }
-        let queries =
-            (rows / ROWS_PER_QUERY).clamp(FEWEST_QUERIES, MONOTONE_DEFAULTS.queries as u64);
+        let queries = (rows / ROWS_PER_QUERY).clamp(MIN_QUERIES, MONOTONE_DEFAULTS.queries as u64);
         Self {
             queries: self.queries.or(Some(queries as i64)),
             ..self.clone()
@@ -213,6 +211,7 @@ impl Options {
         .settings()
     }
 
+    /// Checks the sizes of the `columns` and `workload` options.
     fn check_lists(&self) -> Result<()> {
         if let Some(columns) = &self.columns
             && !(1..=limits::COLUMNS).contains(&columns.len())
@@ -221,9 +220,7 @@ impl Options {
                 "Name between 1 and {} columns, or leave the option out.",
                 limits::COLUMNS
             );
-            return Err(
-                Error::new(Cause::BadInput, "option \"columns\" is empty or too long").hint(hint),
-            );
+            return Err(Error::bad_input("option \"columns\" is empty or too long").hint(hint));
         }
         let workload = self.workload.as_deref().unwrap_or_default();
         let bytes: usize = workload.iter().map(String::len).sum();
@@ -239,7 +236,7 @@ impl Options {
 }
 
 impl Settings {
-    /// `auto` falls back to the CPU; `cuda` gives an error that says what is missing.
+    /// Opens the training device. `auto` falls back to the CPU; `cuda` fails with an error that says what is missing.
     pub fn open_device(&self) -> Result<Device> {
         // The CUDA bindings panic when the driver's library is missing.
         let cuda = || match std::panic::catch_unwind(|| Device::new_cuda(0)) {
@@ -250,9 +247,9 @@ impl Settings {
             Err(_) => Err("The CUDA driver could not be loaded.".to_owned()),
         };
         match self.device {
-            Processor::Cpu => Ok(Device::Cpu),
-            Processor::Auto => Ok(cuda().unwrap_or(Device::Cpu)),
-            Processor::Cuda => cuda().map_err(|why| {
+            DeviceChoice::Cpu => Ok(Device::Cpu),
+            DeviceChoice::Auto => Ok(cuda().unwrap_or(Device::Cpu)),
+            DeviceChoice::Cuda => cuda().map_err(|why| {
                 let error = Error::new(Cause::Unsupported, "no CUDA device is available");
                 error.detail(why).hint("Set \"device\" to 'auto' or 'cpu'.")
             }),
@@ -260,7 +257,7 @@ impl Settings {
     }
 }
 
-/// The first choice is the default.
+/// Matches an option's value against `choices`, ignoring case. The first choice is the default.
 fn choice<T: Copy>(option: &str, given: &Option<String>, choices: &[(&str, T)]) -> Result<T> {
     let mut named = choices.iter();
     let chosen = match given {
@@ -276,11 +273,11 @@ fn choice<T: Copy>(option: &str, given: &Option<String>, choices: &[(&str, T)]) 
         .map(|(name, _)| format!("'{name}'"))
         .collect();
     let message = format!("invalid value \"{given}\" for option \"{option}\"");
-    Err(Error::new(Cause::BadInput, message).hint(format!("Use one of {}.", names.join(", "))))
+    Err(Error::bad_input(message).hint(format!("Use one of {}.", names.join(", "))))
 }
 
-/// Reads a size as `pg_size_bytes()` does: a kB is 1,024 bytes.
-fn bytes(size: &str) -> Result<usize> {
+/// Parses the `size` option as `pg_size_bytes()` does: a kB is 1,024 bytes.
+fn parse_size(size: &str) -> Result<usize> {
     const UNITS: [(&str, u32); 6] = [
         ("", 0),
         ("b", 0),
@@ -302,30 +299,28 @@ fn bytes(size: &str) -> Result<usize> {
         .filter(|bytes| (1.0..f64::INFINITY).contains(bytes))
         .map(|bytes| bytes as usize)
         .ok_or_else(|| {
-            Error::new(
-                Cause::BadInput,
-                format!("invalid value \"{size}\" for option \"size\""),
-            )
-            .hint("Give a positive number and a unit, such as '500kB' or '2MB'.")
+            Error::bad_input(format!("invalid value \"{size}\" for option \"size\""))
+                .hint("Give a positive number and a unit, such as '500kB' or '2MB'.")
         })
 }
 
-fn whole(
+fn integer(
     option: &str,
     given: Option<i64>,
     range: RangeInclusive<i64>,
     default: usize,
 ) -> Result<usize> {
-    given.map_or(Ok(default), |given| {
-        Ok(within(option, given, range)? as usize)
-    })
+    match given {
+        Some(given) => Ok(check_range(option, given, range)? as usize),
+        None => Ok(default),
+    }
 }
 
 fn real(option: &str, given: Option<f64>, range: RangeInclusive<f64>, default: f64) -> Result<f64> {
-    given.map_or(Ok(default), |given| within(option, given, range))
+    given.map_or(Ok(default), |given| check_range(option, given, range))
 }
 
-fn within<T: PartialOrd + std::fmt::Display>(
+fn check_range<T: PartialOrd + std::fmt::Display>(
     option: &str,
     given: T,
     range: RangeInclusive<T>,
@@ -335,5 +330,5 @@ fn within<T: PartialOrd + std::fmt::Display>(
     }
     let message = format!("value {given} is out of range for option \"{option}\"");
     let hint = format!("Use a value between {} and {}.", range.start(), range.end());
-    Err(Error::new(Cause::BadInput, message).hint(hint))
+    Err(Error::bad_input(message).hint(hint))
 }

@@ -1,4 +1,4 @@
-//! What a model remembers of its training.
+//! The record of a model's training: its options, duration, loss history and scores.
 
 use std::time::SystemTime;
 
@@ -10,19 +10,19 @@ use crate::fit::Epoch;
 use crate::options::{Options, Settings};
 use crate::score::Score;
 
-/// Kept in the model file as JSON, so a field may be added only with a default.
+/// How a model was trained. Stored in the model file as JSON, so a new field must have a default.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub options: Options,
     pub settings: Settings,
-    /// In seconds since 1970.
+    /// When the model was trained, in seconds since the Unix epoch.
     pub trained_at: f64,
     pub seconds: f64,
     pub history: Vec<Epoch>,
-    /// Scores on queries that training held out.
+    /// The model's scores on the held-out queries. `postgres_score` is PostgreSQL's on the same queries.
     pub score: Score,
     pub postgres_score: Score,
-    /// The user's own queries that training used.
+    /// How many of the user's own queries training used.
     pub workload_used: usize,
     /// How many queries the scores were taken on; 0 if that was not recorded.
     #[serde(default)]
@@ -35,14 +35,14 @@ impl Record {
             .map_err(|error| Error::internal(format!("its record of training is invalid: {error}")))
     }
 
-    /// Says so if the model did clearly worse than PostgreSQL on the held-out queries.
+    /// Returns a warning if the model did clearly worse than PostgreSQL on the held-out queries.
     pub fn warning(&self) -> Option<String> {
         self.score
             .q_error?
             .warning(&self.postgres_score.q_error?, self.held_out_queries)
     }
 
-    /// The present time, as `trained_at` has it.
+    /// Returns the current time in the unit of `trained_at`.
     pub fn now() -> f64 {
         let since = SystemTime::UNIX_EPOCH.elapsed();
         since.map_or(0.0, |since| since.as_secs_f64())

@@ -11,18 +11,19 @@ use crate::progress::{self, READING};
 use crate::scan::{Read, Source, Surveyed};
 use crate::scratch::{HELD_BYTES, Scratch};
 
-/// For progress: what reading any table costs, beside its values.
+/// The fixed cost of reading a table, in cells (rows times columns), for dividing up the progress bar.
 const CELLS_PER_TABLE: u64 = 100_000;
 
+/// The scanned tables of one training or scoring run, and their join keys.
 pub struct Scope {
     pub tables: Vec<Source>,
-    /// Empty for a single table.
+    /// The join keys; empty for a single table.
     pub keys: Keys,
     pub(crate) walks: Walks,
     pub(crate) scratch: Arc<Scratch>,
 }
 
-/// Which of a scope's queries are meant.
+/// Which model a set of queries is for: that of one table, by its index in the scope, or that of the joins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Focus {
     Table(usize),
@@ -30,7 +31,7 @@ pub enum Focus {
 }
 
 impl Scope {
-    /// `options.columns` must have been resolved.
+    /// Reads one table. `options.columns` must have been through [`crate::catalog::resolve_columns`].
     pub fn table(context: Context<'_>, oid: u32, options: &Options) -> Result<Self> {
         let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
         let table = Table::describe(context.database, oid)?;
@@ -47,7 +48,7 @@ impl Scope {
         })
     }
 
-    /// The joins must be connected; see [`crate::joins::connected_sets`].
+    /// Reads the tables of `joins` and their keys. The joins must be connected; see [`crate::joins::connected_sets`].
     pub fn joined(
         context: Context<'_>,
         joins: &[Join],
@@ -56,14 +57,14 @@ impl Scope {
         let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
         let graph = Graph::new(context.database, joins)?;
         let seed_of = |table: &Table| options_of(table.oid).settings().map(|chosen| chosen.seed);
-        let subject = |at: usize| {
-            progress::table_subject(&graph.tables[at].name.name, at, graph.tables.len())
+        let subject = |index: usize| {
+            progress::table_subject(&graph.tables[index].name.name, index, graph.tables.len())
         };
         let mut surveyed = Vec::new();
-        for (at, table) in graph.tables.iter().enumerate() {
+        for (index, table) in graph.tables.iter().enumerate() {
             let options = options_of(table.oid);
-            surveyed.push(context.stage(&subject(at), 0.0..0.0, |context| {
-                let keys = graph.numbers_sql(at);
+            surveyed.push(context.stage(&subject(index), 0.0..0.0, |context| {
+                let keys = graph.numbers_sql(index);
                 Surveyed::new(context, table.clone(), &options, keys)
             })?);
         }
@@ -72,9 +73,9 @@ impl Scope {
         let sizes = surveyed.iter().map(|table| table.cells() + CELLS_PER_TABLE);
         let spans = progress::divide(0.0..tables_read, sizes);
         let (mut tables, mut key_hashes) = (Vec::new(), Vec::new());
-        for (at, (table, span)) in surveyed.into_iter().zip(spans).enumerate() {
+        for (index, (table, span)) in surveyed.into_iter().zip(spans).enumerate() {
             let seed = seed_of(&table.table)?;
-            let read = context.stage(&subject(at), span, |context| {
+            let read = context.stage(&subject(index), span, |context| {
                 table.read(context, &scratch, seed)
             })?;
             tables.push(read.source);
@@ -96,7 +97,7 @@ impl Scope {
         })
     }
 
-    /// The table's rows for each row that is read; more than one only for a sampled table.
+    /// Returns the factor from a count over the rows read to the whole table's; above 1 only for a sampled table.
     pub fn scale(&self, focus: Focus) -> f64 {
         let Focus::Table(table) = focus else {
             return 1.0;
@@ -104,7 +105,7 @@ impl Scope {
         self.tables[table].table_rows as f64 / self.tables[table].rows() as f64
     }
 
-    /// Joins if there are any, and else the one table.
+    /// Returns the scope's main model: that of the joins if there are any, or else that of its one table.
     pub fn focus(&self) -> Focus {
         if self.keys.keys.is_empty() {
             Focus::Table(0)

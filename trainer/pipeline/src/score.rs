@@ -1,4 +1,5 @@
-//! Scoring an estimator: Q-error, MonoM, and Wang et al.'s other four rules.
+//! Scores an estimator: Q-error, MonoM, and the consistency, stability and fidelity rules of Wang et al., "Are We Ready
+//! For Learned Cardinality Estimation?".
 
 use serde::{Deserialize, Serialize};
 
@@ -11,25 +12,26 @@ use crate::progress::AFTER_READING;
 use crate::queries::{Generator, Pair, Select};
 use crate::scope::{Focus, Scope};
 
-/// Queries drawn for each of the four rules.
+/// The number of queries drawn to check each of the four rules.
 const RULE_CHECKS: usize = 100;
-/// Two counts agree within this share, or within the rounding of the planner's whole rows.
+/// Two row counts agree if they differ by at most this fraction, or by `ROUNDING_ROWS`, since the planner rounds.
 const TOLERANCE: f64 = 0.01;
 const ROUNDING_ROWS: f64 = 2.0;
 
-/// What to do about [`QErrors::warning`].
+/// The HINT that accompanies [`QErrors::warning`].
 pub const WORSE_HINT: &str =
     "Train it with the default options or with more queries, or do without it.";
 
-/// Gives each query's estimated rows.
+/// An estimator under test: returns the estimated rows of each query.
 pub type Estimate<'a> = dyn FnMut(&[&Select]) -> Result<Vec<f64>> + 'a;
 
-/// max(estimate / truth, truth / estimate). A count below one counts as one, on either side.
+/// Returns the Q-error, max(estimate / truth, truth / estimate), with both clamped to at least one row.
 pub fn q_error(estimate: f64, truth: f64) -> f64 {
     let (estimate, truth) = (estimate.max(1.0), truth.max(1.0));
     (estimate / truth).max(truth / estimate)
 }
 
+/// Percentiles of a workload's Q-errors.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct QErrors {
     pub p25: f64,
@@ -41,7 +43,7 @@ pub struct QErrors {
 }
 
 impl QErrors {
-    /// Percentiles are interpolated between the sorted errors. `None` if there are no queries.
+    /// Computes the percentiles by linear interpolation. Returns `None` if there are no queries.
     pub fn of(estimates: &[f64], truths: &[u64]) -> Option<Self> {
         let mut errors: Vec<f64> = estimates
             .iter()
@@ -50,25 +52,25 @@ impl QErrors {
             .collect();
         errors.sort_by(f64::total_cmp);
         let last = errors.len().checked_sub(1)?;
-        let at = |share: f64| {
-            let place = share * last as f64;
-            let (below, above) = (errors[place as usize], errors[place.ceil() as usize]);
-            below + place.fract() * (above - below)
+        let percentile = |fraction: f64| {
+            let position = fraction * last as f64;
+            let (below, above) = (errors[position as usize], errors[position.ceil() as usize]);
+            below + position.fract() * (above - below)
         };
         Some(Self {
-            p25: at(0.25),
-            median: at(0.5),
-            p75: at(0.75),
-            p95: at(0.95),
-            p99: at(0.99),
-            max: at(1.0),
+            p25: percentile(0.25),
+            median: percentile(0.5),
+            p75: percentile(0.75),
+            p95: percentile(0.95),
+            p99: percentile(0.99),
+            max: percentile(1.0),
         })
     }
 
-    /// Says so if a model with these errors is clearly worse than PostgreSQL on the same `queries`.
+    /// Returns a warning if a model with these errors is clearly worse than PostgreSQL on the same `queries` queries.
     ///
-    /// It is if its median is over a fifth higher, and by more than two standard errors; or if its
-    /// 95th percentile is over twice as high. A percentile with under ten queries above it is noise.
+    /// Clearly worse means a median over 1.2 times PostgreSQL's, or a 95th percentile over twice PostgreSQL's, and in
+    /// either case by more than two standard errors. A percentile with under ten queries above it is ignored as noise.
     pub fn warning(&self, postgres: &Self, queries: usize) -> Option<String> {
         // The standard error of a median is 1.25 σ / √n, and the quartiles lie 1.35 σ apart.
         let standard_error =
@@ -88,8 +90,7 @@ impl QErrors {
     }
 }
 
-/// The paper's MonoM: one for a pair whose loose query gets at least the tight one's rows, else
-/// zero.
+/// The paper's MonoM score over pairs: 1 if the loose query's estimate is at least the tight one's, otherwise 0.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Monom {
     pub mean: f64,
@@ -97,9 +98,9 @@ pub struct Monom {
 }
 
 impl Monom {
-    /// From each pair's loose and tight estimate. `None` if there are no pairs.
+    /// Computes MonoM from each pair's two estimates. Returns `None` if there are no pairs.
     pub fn of(estimates: impl IntoIterator<Item = Comparable<f64>>) -> Option<Self> {
-        let mean = share(estimates.into_iter().map(|rows| rows.loose >= rows.tight))?;
+        let mean = pass_fraction(estimates.into_iter().map(|rows| rows.loose >= rows.tight))?;
         Some(Self {
             mean,
             stddev: (mean * (1.0 - mean)).sqrt(),
@@ -107,29 +108,29 @@ impl Monom {
     }
 }
 
-/// Each rule's figure is the share of its checks that hold, or `None` if none could be made.
+/// An estimator's scores. Each rule's is the fraction of its checks that pass, or `None` if it had no checks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Score {
     pub q_error: Option<QErrors>,
     pub monom: Option<Monom>,
-    /// A query's estimate is the sum of its disjoint parts'.
+    /// A query's estimate equals the sum of the estimates of its disjoint parts.
     pub consistency: Option<f64>,
     /// The same query gets the same estimate again.
     pub stability: Option<f64>,
-    /// The whole domain gives every row.
+    /// Filters that span the whole domain are estimated at every row.
     pub fidelity_a: Option<f64>,
-    /// An impossible range gives none.
+    /// An empty range is estimated at no rows.
     pub fidelity_b: Option<f64>,
 }
 
-/// Labelled queries, pairs and the rules' checks, to be put to any number of estimators.
+/// Labelled queries, pairs and rule checks, on which any number of estimators can be scored.
 #[derive(Default)]
 pub struct LabelledWorkload {
     pub queries: Vec<Select>,
     pub truths: Vec<u64>,
     pub pairs: Vec<Pair>,
-    /// Each a query, and then its two disjoint parts.
-    divisions: Vec<[Select; 3]>,
+    /// The consistency checks: each is a query followed by its two disjoint parts.
+    splits: Vec<[Select; 3]>,
     whole_domains: Vec<WholeDomain>,
     impossible: Vec<Select>,
 }
@@ -141,7 +142,7 @@ struct WholeDomain {
 }
 
 impl LabelledWorkload {
-    /// With no checks of the other rules.
+    /// Builds a workload for Q-error and MonoM only, with no rule checks.
     pub fn new(queries: Vec<Select>, truths: Vec<u64>, pairs: Vec<Pair>) -> Self {
         Self {
             queries,
@@ -151,7 +152,8 @@ impl LabelledWorkload {
         }
     }
 
-    /// Fresh queries and pairs, none of them from the stream that training draws on, after `given` ones.
+    /// Generates queries, pairs and rule checks from a random stream that training does not use, and labels the
+    /// queries. The `given` queries come first.
     pub fn fresh(
         context: Context<'_>,
         scope: &Scope,
@@ -180,20 +182,20 @@ impl LabelledWorkload {
             select,
         };
         Self {
-            divisions: (0..RULE_CHECKS)
-                .map_while(|_| generator.division())
+            splits: (0..RULE_CHECKS)
+                .map_while(|_| generator.split_query())
                 .collect(),
             whole_domains: (0..RULE_CHECKS)
-                .map(|_| with_size(generator.whole_domain()))
+                .map(|_| with_size(generator.whole_domain_query()))
                 .collect(),
             impossible: (0..RULE_CHECKS)
-                .map_while(|_| generator.impossible())
+                .map_while(|_| generator.impossible_query())
                 .collect(),
             ..self
         }
     }
 
-    /// Puts every query, pair and check to one estimator.
+    /// Scores one estimator on every query, pair and rule check.
     pub fn score(&self, estimate: &mut Estimate<'_>) -> Result<Score> {
         let mut rows_of = |selects: Vec<&Select>| estimate(&selects);
         let rows = rows_of(self.queries.iter().collect())?;
@@ -202,34 +204,32 @@ impl LabelledWorkload {
             .iter()
             .flat_map(|pair| [&pair.loose, &pair.tight]);
         let pair_rows = rows_of(sides.collect())?;
-        let division_rows = rows_of(self.divisions.iter().flatten().collect())?;
+        let split_rows = rows_of(self.splits.iter().flatten().collect())?;
         // Stability gets as many checks as the other rules.
         let repeated = self.queries.iter().take(self.whole_domains.len());
         let rows_again = rows_of(repeated.collect())?;
-        let whole_rows = rows_of(
-            self.whole_domains
-                .iter()
-                .map(|whole| &whole.select)
-                .collect(),
-        )?;
+        let whole_selects = self.whole_domains.iter().map(|whole| &whole.select);
+        let whole_rows = rows_of(whole_selects.collect())?;
         let impossible_rows = rows_of(self.impossible.iter().collect())?;
 
         let (pairs, _) = pair_rows.as_chunks();
         let pairs = pairs
             .iter()
             .map(|&[loose, tight]| Comparable { loose, tight });
-        let (divisions, _) = division_rows.as_chunks();
+        let (splits, _) = split_rows.as_chunks();
         let adds_up = |&[whole, left, right]: &[f64; 3]| agree(whole, left + right);
         let repeats = rows_again.iter().zip(&rows);
         let wholes = whole_rows.iter().zip(&self.whole_domains);
         Ok(Score {
             q_error: QErrors::of(&rows, &self.truths),
             monom: Monom::of(pairs),
-            consistency: share(divisions.iter().map(adds_up)),
-            stability: share(repeats.map(|(again, first)| again == first)),
-            fidelity_a: share(wholes.map(|(&rows, whole)| agree(rows, whole.table_rows as f64))),
-            // The planner never says less than one row.
-            fidelity_b: share(impossible_rows.iter().map(|&rows| rows <= 1.0)),
+            consistency: pass_fraction(splits.iter().map(adds_up)),
+            stability: pass_fraction(repeats.map(|(again, first)| again == first)),
+            fidelity_a: pass_fraction(
+                wholes.map(|(&rows, whole)| agree(rows, whole.table_rows as f64)),
+            ),
+            // The planner never estimates less than one row.
+            fidelity_b: pass_fraction(impossible_rows.iter().map(|&rows| rows <= 1.0)),
         })
     }
 }
@@ -238,7 +238,7 @@ fn agree(left: f64, right: f64) -> bool {
     (left - right).abs() <= (TOLERANCE * left.max(right)).max(ROUNDING_ROWS)
 }
 
-/// What the server's planner says of each query, with monom on or off.
+/// Returns the server's planner's row estimate for each query, with monom on or off.
 pub fn planned(
     context: Context<'_>,
     scope: &Scope,
@@ -247,7 +247,7 @@ pub fn planned(
 ) -> Result<Vec<f64>> {
     let mut rows = Vec::with_capacity(selects.len());
     for select in selects {
-        // Rounded up, since scoring shows this as it is and "0%" would tell nothing.
+        // Round up, since scoring displays this figure directly and "0%" would say nothing.
         let percent = (100 * (rows.len() + 1)).div_ceil(selects.len());
         context
             .monitor
@@ -258,10 +258,10 @@ pub fn planned(
     Ok(rows)
 }
 
-/// The share of the checks that hold. `None` if there are none.
-fn share(checks: impl Iterator<Item = bool>) -> Option<f64> {
-    let (held, all) = checks.fold((0, 0), |(held, all), holds| {
-        (held + u64::from(holds), all + 1)
+/// Returns the fraction of checks that pass, or `None` if there are none.
+fn pass_fraction(checks: impl Iterator<Item = bool>) -> Option<f64> {
+    let (passed, all) = checks.fold((0, 0), |(passed, all), passes| {
+        (passed + u64::from(passes), all + 1)
     });
-    (all > 0).then(|| held as f64 / all as f64)
+    (all > 0).then(|| passed as f64 / all as f64)
 }

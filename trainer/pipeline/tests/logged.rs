@@ -1,9 +1,9 @@
-//! Statements as a server records them.
+//! Tests normalising, extracting and sanitising the statements that a server logs.
 
 use monom_pipeline::workload::logged::{Guess, entries, inert, normalised};
 
 #[test]
-fn constants_and_comments_go_and_the_rest_stays() {
+fn normalising_replaces_constants_and_drops_comments() {
     for (text, expected) in [
         (
             "SELECT 'a''b', $q$x$q$, E'\\'' -- note\n FROM t1 WHERE a>=-1.5 AND b = $2;",
@@ -30,7 +30,7 @@ fn constants_and_comments_go_and_the_rest_stays() {
 }
 
 #[test]
-fn a_log_gives_its_queries_and_their_durations() {
+fn queries_and_durations_are_extracted_from_a_log() {
     let log = "\
 2026-01-05 10:00:00 UTC [7] app@shop LOG:  duration: 12.5 ms  statement: BEGIN; SELECT a\r
 \tFROM t WHERE b = 'LOG:  x'\r

@@ -1,10 +1,10 @@
-//! When a model is said to score worse than PostgreSQL.
+//! Tests when a model is reported as scoring worse than PostgreSQL.
 
 use monom_pipeline::score::QErrors;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-/// The Q-errors of an estimator whose logarithmic errors are exponential, with this median.
+/// Draws the Q-errors of an estimator whose log errors are exponentially distributed, with the given median Q-error.
 fn draw(random: &mut ChaCha8Rng, median: f64, queries: usize) -> QErrors {
     let estimates: Vec<f64> = (0..queries)
         .map(|_| median.powf(-(1.0 - random.random::<f64>()).log2()))
@@ -12,7 +12,7 @@ fn draw(random: &mut ChaCha8Rng, median: f64, queries: usize) -> QErrors {
     QErrors::of(&estimates, &vec![1; queries]).unwrap()
 }
 
-/// Of 200 trials.
+/// Returns how many of 200 simulated comparisons produce a warning.
 fn warnings(model_median: f64, postgres_median: f64, queries: usize) -> usize {
     let random = &mut ChaCha8Rng::seed_from_u64(1);
     let warns = |_: &usize| {
@@ -25,7 +25,7 @@ fn warnings(model_median: f64, postgres_median: f64, queries: usize) -> usize {
 }
 
 #[test]
-fn a_clearly_worse_model_is_named_and_noise_is_not() {
+fn a_clearly_worse_model_gets_a_warning_and_noise_does_not() {
     for queries in [5, 20, 100, 200, 1000] {
         assert_eq!(warnings(1.04, 1.0, queries), 0, "both near 1, on {queries}");
         assert_eq!(warnings(1.2, 3.0, queries), 0, "better, on {queries}");

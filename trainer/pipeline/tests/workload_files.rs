@@ -1,4 +1,4 @@
-//! Workload files read the same however they were saved, and damage is named by file and line.
+//! Tests that workload files read the same however they were saved, and that errors name the file and line.
 
 use monom_pipeline::error::Cause;
 use monom_pipeline::workload::file::*;
@@ -26,7 +26,8 @@ fn queries(bytes: impl AsRef<[u8]>) -> Vec<(Statement, Option<u64>)> {
         .collect()
 }
 
-fn as_people_save(text: &str, header: &str) -> Vec<Vec<u8>> {
+/// Returns variants of a file as editors and spreadsheets would save it.
+fn saved_variants(text: &str, header: &str) -> Vec<Vec<u8>> {
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
         text.encode_utf16().flat_map(unit).collect::<Vec<u8>>()
     };
@@ -72,7 +73,7 @@ fn saved_files_read_as_clean_ones() {
         (MSCN, "Tables#Joins#Predicates#Count"),
         (SQL, "query||rows"),
     ] {
-        for file in as_people_save(clean, header) {
+        for file in saved_variants(clean, header) {
             assert_eq!(
                 queries(&file),
                 queries(clean),
@@ -89,11 +90,11 @@ fn saved_files_read_as_clean_ones() {
         assert_eq!(queries(cells), queries(MSCN));
     }
     assert_eq!(queries(r#""t##a","<","1#2""#), queries("t##a,<,1#2"));
-    for file in as_people_save("0>1\n1=1\n2 > 0\n", "loose>tight") {
+    for file in saved_variants("0>1\n1=1\n2 > 0\n", "loose>tight") {
         assert_eq!(read_pairs(&source(&file), 3).unwrap(), [(0, 1), (2, 0)]);
     }
     let entries = read_queries(&source(MSCN)).unwrap().entries;
-    for file in as_people_save("1.5e2,812\n7\n", "estimate,truth") {
+    for file in saved_variants("1.5e2,812\n7\n", "estimate,truth") {
         assert_eq!(
             read_predictions(&source(&file), &entries).unwrap(),
             [150.0, 7.0]
@@ -102,7 +103,7 @@ fn saved_files_read_as_clean_ones() {
 }
 
 #[test]
-fn damage_is_named_by_file_line_and_cause() {
+fn errors_name_the_file_line_and_cause() {
     let cases: [(&[u8], &str); 10] = [
         (
             b"t##a,<,1#1\n\nt##a,<#1",
@@ -167,7 +168,7 @@ fn damage_is_named_by_file_line_and_cause() {
 }
 
 #[test]
-fn an_unusable_query_keeps_its_place_and_pairs_follow_when_it_goes() {
+fn an_unusable_query_keeps_its_position_and_pairs_are_renumbered_without_it() {
     let text = "SELECT 1 FROM t\nSELECT 1 FROM t WHERE a ILIKE 'x'\nSELECT 1 FROM t WHERE a = 1";
     let usable: Vec<bool> = read_queries(&source(text))
         .unwrap()
@@ -249,11 +250,12 @@ const PIECES: &[&str] = &[
     "/*",
 ];
 
-fn awkward(most: usize) -> impl Strategy<Value = String> {
-    prop::collection::vec(prop::sample::select(PIECES), 1..most).prop_map(|pieces| pieces.concat())
+fn awkward_text(max_pieces: usize) -> impl Strategy<Value = String> {
+    prop::collection::vec(prop::sample::select(PIECES), 1..max_pieces)
+        .prop_map(|pieces| pieces.concat())
 }
 
-/// Reading ends, and an error names the file.
+/// Checks that every reader terminates, and that any error names the file.
 fn check_any_file(bytes: &[u8]) {
     let (file, entries) = (
         source(bytes),
@@ -283,7 +285,7 @@ proptest! {
     }
 
     #[test]
-    fn no_text_panics(start in 0..4usize, text in awkward(14)) {
+    fn no_text_panics(start in 0..4usize, text in awkward_text(14)) {
         let text = ["", "t##a,=,", "SELECT 1 FROM ", "SELECT 1 FROM t WHERE a "][start].to_owned() + &text;
         check_any_file(text.as_bytes());
         if let Ok(statement) = sql::parse(&text) {
@@ -292,7 +294,7 @@ proptest! {
     }
 
     #[test]
-    fn any_name_and_value_survives_writing(name in awkward(4), value in awkward(6), count in any::<Option<u64>>()) {
+    fn any_name_and_value_survives_writing(name in awkward_text(4), value in awkward_text(6), count in any::<Option<u64>>()) {
         let name = name.replace(['\n', '\r'], "_");
         let column = ColumnRef { table: Some(name.clone()), name: name.clone(), is_expression: false };
         let statement = Statement {

@@ -1,4 +1,4 @@
-//! A file of SQL is cut into the statements that psql would find, and only queries get a position.
+//! Tests that an SQL file is split into the statements that psql would find, and that only queries get a position.
 
 use monom_pipeline::workload::file::{Queries, Source, read_queries};
 use monom_pipeline::workload::outline::Outline;
@@ -12,7 +12,7 @@ fn try_read(text: &str) -> Result<Queries, String> {
     read_queries(&source).map_err(|error| error.message)
 }
 
-/// Each query's line, its WHERE clause as we would write it, and its count.
+/// Returns each query's line number, deparsed WHERE clause and count.
 fn filters(text: &str) -> Vec<(usize, String, Option<u64>)> {
     let entries = try_read(text).unwrap().entries.into_iter();
     entries
@@ -137,7 +137,7 @@ fn a_title_or_a_hash_sign_does_not_hide_the_format() {
 }
 
 #[test]
-fn sql_that_only_the_server_can_read_keeps_its_place() {
+fn sql_that_only_the_server_can_parse_keeps_its_position() {
     for condition in [
         "a OPERATOR(pg_catalog.=) 1",
         "a BETWEEN SYMMETRIC 2 AND 1",
@@ -186,8 +186,8 @@ fn what_hides_the_end_of_a_statement_is_an_error() {
 }
 
 #[test]
-fn a_count_is_of_from_and_where_alone() {
-    let counting = |query: &str| Outline::of(query).map(|outline| outline.counting_sql());
+fn counting_sql_uses_only_from_and_where() {
+    let counting = |query: &str| Outline::of(query).map(|clauses| clauses.counting_sql());
     assert_eq!(
         counting("(SELECT f(a) INTO u FROM t -- x\n WHERE a<-1 AND b = '\\' GROUP BY a LIMIT 1);")
             .unwrap()

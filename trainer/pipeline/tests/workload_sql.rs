@@ -1,9 +1,9 @@
-//! Users' SQL becomes the right plain data, or a reason.
+//! Tests that users' SQL parses into the right `Statement`, or is refused with a reason.
 
 use monom_pipeline::workload::sql::{MAX_BYTES, MAX_OPERATORS, parse, parse_join};
 use monom_pipeline::workload::{ColumnRef, Condition, Constant, Op};
 
-/// The WHERE clause as we would write it, without the quotes around names.
+/// Parses and deparses a WHERE clause, and drops the quotes around names.
 fn reduced(condition: &str) -> String {
     let statement = parse(&format!("SELECT * FROM t WHERE {condition}")).expect(condition);
     assert_eq!(
@@ -94,7 +94,7 @@ fn joins_come_from_on_using_and_where() {
 }
 
 #[test]
-fn names_and_values_stay_text() {
+fn quoting_keeps_names_and_values_from_becoming_sql() {
     let mut statement = parse("SELECT 1 FROM t").unwrap();
     let column = ColumnRef {
         table: None,

@@ -1,30 +1,31 @@
-//! Which of a table's columns and expressions to learn.
+//! Chooses which of a table's columns and expressions to learn.
 
 use std::collections::BTreeMap;
 
-use super::fields::common_fields;
+use super::json_fields::common_fields;
 use super::operand::Operand;
-use super::resolve::refusal_of;
+use super::resolve::rejection_reason;
 use super::table::Table;
 use super::types::Types;
-use super::used::used_expressions;
+use super::workload_expressions::workload_expressions;
 use crate::database::Database;
 use crate::error::{Cause, Error, Result};
 use crate::options::Options;
 
-/// How many are learned when the user names none.
-pub const DEFAULT_COLUMNS: usize = 32;
-/// A column whose values are longer than this on average holds documents, which nobody compares.
-const WIDEST_BYTES: f64 = 256.0;
+/// The most columns and expressions that are learned when the user names none.
+const DEFAULT_COLUMNS: usize = 32;
+/// A column whose average value is wider than this is taken to hold documents, which queries do not compare.
+const MAX_AVERAGE_BYTES: f64 = 256.0;
 const WIDTH_SAMPLE_ROWS: usize = 1000;
 
+/// The columns and expressions to learn.
 pub struct Chosen {
     pub operands: Vec<Operand>,
-    /// A sentence for each reason that some columns were left out.
+    /// One notice for each reason why some candidates were omitted.
     pub left_out: Vec<String>,
 }
 
-/// Why a candidate is not learned, in the order of the notices.
+/// Why a candidate is not learned. Notices are reported in the order of these variants.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Omission {
     Untrusted,
@@ -45,7 +46,7 @@ impl Omission {
             Self::Failing => "it cannot be computed from the columns of every row".to_owned(),
             Self::Unsortable => "the type has no order that can be learned".to_owned(),
             Self::Wide => format!(
-                "values average over {WIDEST_BYTES} bytes; name them in \"columns\" to learn them"
+                "values average over {MAX_AVERAGE_BYTES} bytes; name them in \"columns\" to learn them"
             ),
             Self::Surplus => {
                 format!("only {DEFAULT_COLUMNS} are learned unless they are named in \"columns\"")
@@ -54,8 +55,8 @@ impl Omission {
     }
 }
 
-/// Takes the columns that the options name; or else the first [`DEFAULT_COLUMNS`] candidates that can
-/// be learned, and then fields of documents while there is room.
+/// Chooses the columns that the options name. If they name none, chooses the first `DEFAULT_COLUMNS` candidates that
+/// can be learned, and fills any remaining slots with common JSON fields.
 pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Result<Chosen> {
     let named = options.columns.as_deref();
     let candidates = match named {
@@ -73,15 +74,13 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
             Omission::Surplus
         } else if is_expression
             && named.is_none()
-            && let Some(why) = refusal_of(database, table.oid, &name)?
+            && let Some(why) = rejection_reason(database, table.oid, &name)?
         {
             Omission::Refused(why)
-        } else if is_expression && let Some(why) = table.failure_of(database, &name)? {
+        } else if is_expression && let Some(why) = table.evaluation_error(database, &name)? {
             if named.is_some() {
-                return Err(
-                    Error::new(Cause::BadInput, format!("cannot learn \"{name}\": {why}"))
-                        .hint("Name an expression that can be computed for every row."),
-                );
+                return Err(Error::bad_input(format!("cannot learn \"{name}\": {why}"))
+                    .hint("Name an expression that can be computed for every row."));
             }
             Omission::Failing
         } else {
@@ -99,9 +98,9 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
         omitted.entry(omission).or_default().push(name);
     }
     if named.is_none() && database.runs_expressions() {
-        add_fields(database, table, &mut types, &mut operands)?;
+        add_json_fields(database, table, &mut types, &mut operands)?;
     }
-    let sentence = |(omission, names): (Omission, Vec<String>)| {
+    let notice = |(omission, names): (Omission, Vec<String>)| {
         format!(
             "left out \"{}\" of \"{}\": {}",
             names.join("\", \""),
@@ -109,7 +108,7 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
             omission.reason()
         )
     };
-    let left_out: Vec<String> = omitted.into_iter().map(sentence).collect();
+    let left_out: Vec<String> = omitted.into_iter().map(notice).collect();
     if operands.is_empty() {
         let detail = match left_out.as_slice() {
             [] => "It has no columns.".to_owned(),
@@ -121,19 +120,17 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
             "Name sortable columns or expressions in \"columns\".",
         ));
     }
-    // In the table's order, so that adding an index does not change the model.
+    // Sort into the table's column order, so that adding an index does not change the model.
     operands.sort_by_key(|operand| {
-        table
-            .attributes
-            .iter()
-            .position(|attribute| attribute.name == operand.name)
-            .unwrap_or(usize::MAX)
+        let mut attributes = table.attributes.iter();
+        let index = attributes.position(|attribute| attribute.name == operand.name);
+        index.unwrap_or(usize::MAX)
     });
     Ok(Chosen { operands, left_out })
 }
 
-/// What [`choose`] would take by default if the table had only the `allowed` columns and the columns of its
-/// partition keys. That includes the expressions of its indexes over those, and the fields of their documents.
+/// Returns what [`choose`] would pick by default if the table had only the `allowed` columns and those of its partition
+/// keys. This includes index expressions over those columns, and their JSON fields.
 pub fn choose_among(
     database: &dyn Database,
     table: &Table,
@@ -152,7 +149,8 @@ pub fn choose_among(
     Ok(names.collect())
 }
 
-fn add_fields(
+/// Appends the table's common JSON fields to `operands`, up to `DEFAULT_COLUMNS` in all.
+fn add_json_fields(
     database: &dyn Database,
     table: &Table,
     types: &mut Types<'_>,
@@ -162,7 +160,7 @@ fn add_fields(
         let name = &field.expression;
         if operands.len() < DEFAULT_COLUMNS
             && operands.iter().all(|operand| operand.name != *name)
-            && !(field.may_fail && table.failure_of(database, name)?.is_some())
+            && !(field.may_fail && table.evaluation_error(database, name)?.is_some())
         {
             operands.extend(table.operand(database, types, name)?);
         }
@@ -170,22 +168,20 @@ fn add_fields(
     Ok(())
 }
 
-/// The expressions of indexes, extended statistics, the partition key and the workload, then the
-/// notable columns, then the rest.
+/// Returns the candidates in order of preference: expressions of indexes, extended statistics, the partition key and
+/// the workload; then key columns; then the other columns.
 fn default_candidates(
     database: &dyn Database,
     table: &Table,
     options: &Options,
 ) -> Result<Vec<String>> {
     let mut attributes: Vec<_> = table.attributes.iter().collect();
-    attributes.sort_by_key(|attribute| !attribute.is_notable);
+    attributes.sort_by_key(|attribute| !attribute.is_key);
     let mut candidates = table.expressions(database)?;
-    if let Some(workload) = options
-        .workload
-        .as_deref()
-        .filter(|_| database.runs_expressions())
+    if let Some(workload) = &options.workload
+        && database.runs_expressions()
     {
-        let mut used = used_expressions(database, table, workload)?;
+        let mut used = workload_expressions(database, table, workload)?;
         used.retain(|expression| !candidates.contains(expression));
         candidates.extend(used);
     }
@@ -193,10 +189,11 @@ fn default_candidates(
     Ok(candidates)
 }
 
-/// `format` prints a value by its type's output function, where a cast could be any role's code.
+/// Whether the operand's values in the table's first rows average over `MAX_AVERAGE_BYTES`. Values are printed by
+/// `format`, which calls the type's output function, whereas a cast to text could run any role's code.
 fn is_wide(database: &dyn Database, table: &Table, operand: &Operand) -> Result<bool> {
     let wide = database.count(&format!(
-        "SELECT (coalesce(avg(octet_length(rtrim(format('%s', value)))) FILTER (WHERE num_nonnulls(value) = 1), 0) > {WIDEST_BYTES})::integer
+        "SELECT (coalesce(avg(octet_length(rtrim(format('%s', value)))) FILTER (WHERE num_nonnulls(value) = 1), 0) > {MAX_AVERAGE_BYTES})::integer
          FROM (SELECT {} AS value, ctid FROM {} LIMIT {WIDTH_SAMPLE_ROWS}) first",
         operand.sql(None),
         table.sql()

@@ -1,14 +1,14 @@
-//! What the catalog says of a table: its columns, their types' order, and which of them to learn.
+//! Reads a table's columns and their types' sort order from the system catalogs, and chooses which to learn.
 
 mod choose;
-mod fields;
+mod json_fields;
 mod operand;
 mod resolve;
 mod table;
 mod types;
-mod used;
+mod workload_expressions;
 
-pub use choose::{Chosen, DEFAULT_COLUMNS, choose, choose_among};
+pub use choose::{Chosen, choose, choose_among};
 pub use operand::{Operand, is_null};
 pub use resolve::resolve_columns;
 pub use table::{Attribute, Table};

@@ -7,19 +7,21 @@ use super::types::SortableType;
 use crate::database::{identifier, literal};
 use crate::workload::ColumnRef;
 
+/// A column, or an immutable expression over a table's columns, whose type is sortable.
 #[derive(Clone, Debug)]
 pub struct Operand {
     /// A column's name, or an expression's SQL.
     pub name: String,
     pub is_expression: bool,
     pub kind: SortableType,
-    /// Whether the declared type is a domain over `kind`.
+    /// Whether the declared type is a domain over `base_type`.
     pub(super) is_domain: bool,
-    /// `COLLATE ...`, or nothing.
+    /// The operand's `COLLATE` clause; empty if its type is not collatable.
     pub(super) collate: String,
 }
 
 impl Operand {
+    /// Returns the operand's description as a model stores it.
     pub fn column(&self) -> Column {
         Column {
             name: self.name.clone(),
@@ -28,7 +30,7 @@ impl Operand {
         }
     }
 
-    /// As a workload's statement names it.
+    /// Returns a reference to the operand for use in a `Statement`.
     pub fn reference(&self, alias: Option<&str>) -> ColumnRef {
         ColumnRef {
             table: alias.map(str::to_owned),
@@ -37,7 +39,8 @@ impl Operand {
         }
     }
 
-    /// An expression's columns cannot be qualified, so it needs a query on its table alone.
+    /// Returns the SQL that reads the operand as its base type. `alias` qualifies only a plain column, so an expression
+    /// needs a query on its table alone.
     pub fn sql(&self, alias: Option<&str>) -> String {
         let bare = match alias {
             _ if self.is_expression => format!("({})", self.name),
@@ -51,7 +54,7 @@ impl Operand {
         }
     }
 
-    /// The type to read `values` as: the column's, unless fractions are compared with integers.
+    /// Returns the type to cast `values` to: the column's own, or `numeric` if one does not fit an integer column.
     pub fn constant_type<'a>(&self, values: impl IntoIterator<Item = &'a str>) -> &str {
         let bits = match self.kind.name.as_str() {
             "smallint" => 16,
@@ -71,7 +74,7 @@ impl Operand {
         }
     }
 
-    /// `left op value`, by the operator of the type's own order whatever the search path.
+    /// Returns SQL for `left op value`, using the type's default btree operator whatever the search path.
     pub fn compare(&self, left: &str, op: Op, value: &str) -> String {
         if op == Op::Ne {
             return format!("NOT ({})", self.compare(left, Op::Eq, value));
@@ -89,7 +92,7 @@ impl Operand {
     }
 }
 
-/// Unlike `IS NULL`, this does not look into the fields of a composite value.
+/// Returns SQL that tests for NULL. Unlike `IS NULL`, it does not look into the fields of a composite value.
 pub fn is_null(operand: &str) -> String {
     format!("{operand} IS NOT DISTINCT FROM NULL")
 }

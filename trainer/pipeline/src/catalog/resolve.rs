@@ -1,16 +1,16 @@
-//! What the texts of the `columns` option mean.
+//! Resolves the entries of the `columns` option to column names and canonical expressions.
 
-use crate::database::{CHECKING_FUNCTION, Database};
+use crate::database::{CHECKING_FUNCTION, Database, first_value};
 use crate::error::{Cause, Error, Result};
 use crate::workload::lexer;
 use crate::workload::reason::excerpt;
 
-/// Far more than any real expression has, and little enough that no walk of its tree runs out of stack.
-const MOST_LEXEMES: usize = 4000;
-const MOST_BYTES: usize = 64 << 10;
+/// Far more than any real expression has, yet few enough that recursion over its tree cannot overflow the stack.
+const MAX_LEXEMES: usize = 4000;
+const MAX_BYTES: usize = 64 << 10;
 
-/// Rewrites the `columns` option as exact column names and canonical expressions. It runs under
-/// the user's own search path, before the settings for reading are applied.
+/// Rewrites the `columns` option as exact column names and canonical expressions, without duplicates. Runs under the
+/// user's own search path, before `READ_SETTINGS` are applied.
 pub fn resolve_columns(
     database: &dyn Database,
     table: u32,
@@ -43,7 +43,7 @@ pub fn resolve_columns(
     Ok(resolved)
 }
 
-/// The expression as the server prints it, once the extension has found it fit to be learned.
+/// Has the extension check that an expression can be learned, and returns it as the server prints it.
 fn canonical_expression(database: &dyn Database, table: u32, text: &str) -> Result<String> {
     let refusal = |cause: Cause, why: &str| {
         Error::new(
@@ -58,10 +58,9 @@ fn canonical_expression(database: &dyn Database, table: u32, text: &str) -> Resu
         refusal(Cause::BadInput, why)
             .hint("Name a column, or an immutable expression over the table's columns.")
     };
-    if text.len() > MOST_BYTES || lexer::lexemes(text).count() > MOST_LEXEMES {
-        let hint = format!(
-            "An expression may have {MOST_BYTES} bytes and {MOST_LEXEMES} words and signs."
-        );
+    if text.len() > MAX_BYTES || lexer::lexemes(text).count() > MAX_LEXEMES {
+        let hint =
+            format!("An expression may have {MAX_BYTES} bytes and {MAX_LEXEMES} words and signs.");
         return Err(refusal(Cause::Limit, "it is too long").hint(hint));
     }
     if text.contains('\0') {
@@ -91,9 +90,9 @@ fn canonical_expression(database: &dyn Database, table: u32, text: &str) -> Resu
     })
 }
 
-/// Why the extension would not take an expression that the catalog holds, such as a stable one of
-/// extended statistics. `None` too where the extension cannot be asked.
-pub(super) fn refusal_of(
+/// Returns why the extension rejects an expression from the catalogs, such as a stable one in extended statistics.
+/// Returns `None` if the extension accepts it or cannot be asked.
+pub(super) fn rejection_reason(
     database: &dyn Database,
     table: u32,
     expression: &str,
@@ -104,7 +103,7 @@ pub(super) fn refusal_of(
     }
 }
 
-/// Whether the current role may call the checking function; `None` if there is none.
+/// Whether the current role may call `CHECKING_FUNCTION`; `None` if the extension is not installed.
 fn may_check_expressions(database: &dyn Database) -> Result<Option<bool>> {
     let records = database.records(
         "SELECT pg_catalog.has_schema_privilege(n.oid, 'USAGE') AND pg_catalog.has_function_privilege(p.oid, 'EXECUTE')
@@ -112,5 +111,5 @@ fn may_check_expressions(database: &dyn Database) -> Result<Option<bool>> {
          WHERE n.nspname OPERATOR(pg_catalog.=) 'monom_internal'
            AND p.proname OPERATOR(pg_catalog.=) 'canonical_expression'",
     )?;
-    Ok(records.concat().pop().flatten().map(|may| may == "t"))
+    Ok(first_value(&records).map(|may| may == "t"))
 }

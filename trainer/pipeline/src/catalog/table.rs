@@ -1,20 +1,20 @@
-//! A table that can be trained.
+//! Describes a table that can be trained, and its columns.
 
 use monom_models::table::TableName;
 
 use super::operand::Operand;
 use super::types::Types;
-use crate::database::{Database, Record, identifier, literal, parse};
+use crate::database::{Database, Record, first_value, identifier, literal, parse};
 use crate::error::{Cause, Error, Result};
 
 #[derive(Clone, Debug)]
 pub struct Attribute {
     pub name: String,
     pub type_oid: u32,
-    /// Of a string type, which the server casts to text when a function asks for that.
+    /// Whether the column has a string type, which the server implicitly casts to text for a function's argument.
     pub is_text: bool,
-    /// In an index, a foreign key, the partition key or extended statistics.
-    pub is_notable: bool,
+    /// Whether the column is in an index, a foreign key, the partition key or extended statistics.
+    pub is_key: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -22,12 +22,12 @@ pub struct Table {
     pub oid: u32,
     pub name: TableName,
     pub attributes: Vec<Attribute>,
-    /// It is a foreign table or has one beneath it, so it cannot be sampled.
+    /// Whether the table or any of its descendants is a foreign table, which TABLESAMPLE cannot read.
     pub is_foreign: bool,
 }
 
 impl Table {
-    /// The table that `name` means under the present search path.
+    /// Returns the OID of the table that `name` refers to under the current search path.
     pub fn find(database: &dyn Database, name: &str) -> Result<u32> {
         let found = database.attempt(&format!(
             "SELECT pg_catalog.to_regclass({})::pg_catalog.oid",
@@ -40,17 +40,16 @@ impl Table {
             )
         };
         let records = found.map_err(|refusal| unknown().detail(refusal))?;
-        let oid = records.concat().pop().flatten().ok_or_else(unknown)?;
-        parse(Some(&oid))
+        parse(Some(first_value(&records).ok_or_else(unknown)?))
     }
 
-    /// Refuses a relation that cannot be trained.
+    /// Reads a table's description from the catalogs. Fails for a relation that cannot be trained, such as a view.
     pub fn describe(database: &dyn Database, oid: u32) -> Result<Self> {
         let records = database.records(&format!(
-            "WITH RECURSIVE family (oid) AS (
-               SELECT {oid}::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = family.oid)
+            "WITH RECURSIVE inheritors (oid) AS (
+               SELECT {oid}::oid UNION SELECT inhrelid FROM pg_inherits JOIN inheritors ON inhparent = inheritors.oid)
              SELECT n.nspname, c.relname, c.relkind, c.relpersistence, c.relispopulated,
-                    EXISTS (SELECT FROM family JOIN pg_foreign_table ON ftrelid = family.oid)
+                    EXISTS (SELECT FROM inheritors JOIN pg_foreign_table ON ftrelid = inheritors.oid)
              FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = {oid}"
         ))?;
         let Some(record) = records.first() else {
@@ -59,8 +58,8 @@ impl Table {
                 format!("relation with OID {oid} does not exist"),
             ));
         };
-        let [schema, name, kind, persistence, is_populated, is_foreign] =
-            std::array::from_fn(|at| record[at].clone().unwrap_or_default());
+        let [schema, name, relkind, persistence, is_populated, is_foreign] =
+            std::array::from_fn(|index| record[index].clone().unwrap_or_default());
         let name = TableName { schema, name };
         let table = Self {
             oid,
@@ -70,12 +69,12 @@ impl Table {
         };
         let is_internal =
             ["pg_catalog", "information_schema", "monom_internal"].contains(&&*table.name.schema);
-        let (detail, hint) = match (kind.as_str(), persistence.as_str()) {
+        let (detail, hint) = match (relkind.as_str(), persistence.as_str()) {
             ("v", _) => (
                 "It is a view.",
                 "Train the tables beneath it; queries on the view use their models.",
             ),
-            (kind, _) if !"rpmf".contains(kind) => (
+            (relkind, _) if !"rpmf".contains(relkind) => (
                 "It is not a table.",
                 "Name a table, a materialized view or a foreign table.",
             ),
@@ -93,6 +92,7 @@ impl Table {
         Err(table.refusal(Cause::WrongKind, detail, hint))
     }
 
+    /// Returns the table's schema-qualified, quoted name.
     pub fn sql(&self) -> String {
         format!(
             "{}.{}",
@@ -101,6 +101,7 @@ impl Table {
         )
     }
 
+    /// Builds the error that says that this table cannot be trained.
     pub fn refusal(
         &self,
         cause: Cause,
@@ -129,7 +130,7 @@ impl Table {
             })
     }
 
-    /// A column, or an expression in its canonical form; `None` if its type cannot be sorted.
+    /// Looks up the type and collation of a column or canonical expression. Returns `None` if the type is not sortable.
     pub fn operand(
         &self,
         database: &dyn Database,
@@ -142,42 +143,39 @@ impl Table {
         } else {
             format!("({name})")
         };
-        // A subquery with no rows has the type and the collation, and evaluates nothing.
+        // A subquery with no rows has the operand's type and collation, but evaluates nothing.
         let no_value = format!("(SELECT {sql} FROM {} WHERE false)", self.sql());
         let type_oid = match attribute {
             Some(attribute) => attribute.type_oid,
             None => database.count(&format!("SELECT pg_typeof({no_value})::oid"))? as u32,
         };
-        let Some(kind) = types.sortable(type_oid)? else {
+        let Some(base_type) = types.sortable(type_oid)? else {
             return Ok(None);
         };
-        let collation = if kind.is_collatable {
-            database
-                .records(&format!("SELECT pg_collation_for({no_value})"))?
-                .concat()
-                .pop()
-                .flatten()
+        let collation = if base_type.is_collatable {
+            let sql = format!("SELECT pg_collation_for({no_value})");
+            first_value(&database.records(&sql)?).map(str::to_owned)
         } else {
             None
         };
         Ok(Some(Operand {
             name: name.to_owned(),
             is_expression: attribute.is_none(),
-            is_domain: kind.oid != type_oid,
+            is_domain: base_type.oid != type_oid,
             collate: collation
                 .map(|collation| format!("COLLATE {collation}"))
                 .unwrap_or_default(),
-            kind,
+            kind: base_type,
         }))
     }
 
-    /// Those of the table's indexes and extended statistics that read a column, and a partition key
-    /// that is one expression. An index prints its expressions in one more pair of parentheses.
+    /// Returns the expressions of the table's indexes, extended statistics and single-expression partition key, except
+    /// those that read no column. The extra parentheses that `pg_get_indexdef` prints are stripped.
     pub(super) fn expressions(&self, database: &dyn Database) -> Result<Vec<String>> {
         let records = database.records(&format!(
-            "SELECT regexp_replace(pg_get_indexdef(indexrelid, place::integer, false), '^[(](.*)[)]$', '\\1') COLLATE \"C\"
-             FROM pg_index, unnest(indkey::smallint[]) WITH ORDINALITY AS key (number, place)
-             WHERE indrelid = {0} AND number = 0
+            "SELECT regexp_replace(pg_get_indexdef(indexrelid, ordinal::integer, false), '^[(](.*)[)]$', '\\1') COLLATE \"C\"
+             FROM pg_index, unnest(indkey::smallint[]) WITH ORDINALITY AS key (attnum, ordinal)
+             WHERE indrelid = {0} AND attnum = 0
              UNION
              SELECT unnest(pg_get_statisticsobjdef_expressions(oid)) FROM pg_statistic_ext
              WHERE stxrelid = {0} AND stxexprs::text LIKE '%{{VAR %'
@@ -200,9 +198,9 @@ impl Table {
         Ok(expressions)
     }
 
-    /// Why an expression cannot be computed from the columns of every row, if it cannot. That of a
-    /// partial index need hold for only some, and another may read the row as a whole.
-    pub(super) fn failure_of(
+    /// Evaluates an expression on every row, and returns the server's error if that fails. A partial index's expression
+    /// need only work on some rows, and another may refer to the whole row rather than to columns.
+    pub(super) fn evaluation_error(
         &self,
         database: &dyn Database,
         expression: &str,
@@ -219,9 +217,9 @@ impl Table {
         Ok(database.attempt(&query)?.err())
     }
 
-    /// The columns that the partition keys read, at every level beneath the table.
+    /// Returns the columns that partition keys read, at every level of the table's partition tree.
     pub(super) fn partition_key_columns(&self, database: &dyn Database) -> Result<Vec<String>> {
-        // Each such column depends on its own table, which keeps it from being dropped.
+        // Each partition key column has an internal dependency on its own table, which keeps it from being dropped.
         let records = database.records(&format!(
             "SELECT DISTINCT attname FROM pg_partition_tree({}::oid)
              JOIN pg_depend ON (classid, objid, refclassid, refobjid, deptype) = ('pg_class'::regclass, relid, classid, relid, 'i')
@@ -247,7 +245,7 @@ fn attributes(database: &dyn Database, oid: u32) -> Result<Vec<Attribute>> {
             name: parse(record[0].as_deref())?,
             type_oid: parse(record[1].as_deref())?,
             is_text: record[3].as_deref() == Some("t"),
-            is_notable: record[2].as_deref() == Some("t"),
+            is_key: record[2].as_deref() == Some("t"),
         })
     };
     records.iter().map(attribute).collect()

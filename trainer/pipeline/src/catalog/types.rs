@@ -1,4 +1,4 @@
-//! Types that have a default btree order.
+//! Looks up types that have a default btree operator class.
 
 use std::collections::HashMap;
 
@@ -9,17 +9,18 @@ use crate::error::Result;
 
 #[derive(Clone, Debug)]
 pub struct SortableType {
-    /// The type beneath any domains, as SQL.
+    /// The SQL name of the base type, below any domains.
     pub name: String,
     pub oid: u32,
     pub is_collatable: bool,
-    /// Whether people ask for its values one by one rather than by range.
+    /// Whether queries usually filter the type by equality rather than by range, judged by its `typcategory`.
     pub is_categorical: bool,
-    /// Those of the five btree strategies, from less to greater.
+    /// The qualified operators of the five btree strategies, from `<` to `>`.
     operators: Vec<String>,
 }
 
 impl SortableType {
+    /// Returns the SQL of the btree operator for `op`. `Ne` has none and gets equality, which the caller must negate.
     pub fn operator(&self, op: Op) -> &str {
         &self.operators[match op {
             Op::Lt => 0,
@@ -31,7 +32,7 @@ impl SortableType {
     }
 }
 
-/// Looks types up once each.
+/// A cache of type lookups.
 pub struct Types<'a> {
     database: &'a dyn Database,
     known: HashMap<u32, Option<SortableType>>,
@@ -45,20 +46,21 @@ impl<'a> Types<'a> {
         }
     }
 
-    /// `None` for a type that has no default order.
-    pub fn sortable(&mut self, oid: u32) -> Result<Option<SortableType>> {
-        if !self.known.contains_key(&oid) {
-            let found = self.look_up(oid)?;
-            self.known.insert(oid, found);
+    /// Describes a type, or returns `None` if it has no default btree operator class.
+    pub fn sortable(&mut self, type_oid: u32) -> Result<Option<SortableType>> {
+        if !self.known.contains_key(&type_oid) {
+            let found = self.look_up(type_oid)?;
+            self.known.insert(type_oid, found);
         }
-        Ok(self.known[&oid].clone())
+        Ok(self.known[&type_oid].clone())
     }
 
-    /// The reg* types are left out: they sort by number but print as names, which can change.
-    fn look_up(&self, oid: u32) -> Result<Option<SortableType>> {
+    /// Finds the base type's default btree operator class much as `GetDefaultOpClass` does. The reg* types are
+    /// excluded: they sort by OID but print as names, which can change.
+    fn look_up(&self, type_oid: u32) -> Result<Option<SortableType>> {
         let records = self.database.records(&format!(
             "WITH RECURSIVE chain (oid) AS (
-               SELECT {oid}::oid UNION ALL SELECT typbasetype FROM pg_type JOIN chain USING (oid) WHERE typtype = 'd')
+               SELECT {type_oid}::oid UNION ALL SELECT typbasetype FROM pg_type JOIN chain USING (oid) WHERE typtype = 'd')
              SELECT format_type(t.oid, -1), t.oid, t.typcollation <> 0, t.typcategory IN ('S', 'E', 'B', 'U'),
                     format('OPERATOR(%s.%s)', o.oprnamespace::regnamespace, o.oprname)
              FROM chain JOIN pg_type t USING (oid),
@@ -83,7 +85,7 @@ impl<'a> Types<'a> {
             return Ok(None);
         };
         let name: String = parse(first[0].as_deref())?;
-        // An array or a composite sorts only if what it holds does.
+        // An array or a composite type is sortable only if its elements or fields are.
         if self
             .database
             .attempt(&format!("SELECT NULL::{name} ORDER BY 1"))?

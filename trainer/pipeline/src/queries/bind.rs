@@ -1,5 +1,5 @@
-//! The user's statements as queries in ranks: the server evaluates their constants, their names are
-//! matched, and the constants are placed among each column's values. No text of theirs is ever run.
+//! Converts users' statements into queries over ranks. The server evaluates their constants, their names are resolved,
+//! and each constant is located in its column's dictionary. The user's text is never executed.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -8,7 +8,7 @@ use monom_models::query::{
     self, Alternatives, Constants, Gaps, Place, Point, Query, Selection, ValueSet,
 };
 
-use super::names::Names;
+use super::names::NameResolver;
 use super::select::Select;
 use crate::catalog::Operand;
 use crate::context::Context;
@@ -16,58 +16,58 @@ use crate::database::literal;
 use crate::error::Result;
 use crate::scan::{Placed, Source, place};
 use crate::scope::Scope;
-use crate::workload::evaluate::{Plain, plain_statements};
+use crate::workload::evaluate::plain_statements;
 use crate::workload::reason::{Usable, excerpt, refuse};
-use crate::workload::{ColumnRef, Condition, Statement};
+use crate::workload::{ColumnRef, Condition, Op, Statement};
 
 const PHASE: &str = "reading the workload";
 
-/// A user's query on the tables of a scope.
+/// A user's query, bound to the tables of a scope.
 #[derive(Clone)]
 pub struct Bound {
     pub select: Select,
-    /// Whether a count that was made at another time, or under other settings, is a count of this query.
+    /// Whether the query counts the same rows at any time and under any settings, so that a count in a file is valid.
     pub is_fixed: bool,
 }
 
-/// For each column of one table, where its constants lie. A value that its type refuses is absent.
-type Places<'a> = HashMap<usize, HashMap<&'a str, Placed>>;
+/// For each column of one table, the dictionary position of each constant. Values invalid for the type are absent.
+type ConstantPositions<'a> = HashMap<usize, HashMap<&'a str, Placed>>;
 
 impl Scope {
-    /// Gives a result for each statement, in order.
+    /// Binds each statement to the scope's tables and dictionaries. Returns one result for each statement, in order.
     pub fn bind(
         &self,
         context: Context<'_>,
         statements: &[&Usable<Statement>],
     ) -> Result<Vec<Usable<Bound>>> {
         let type_of = |statement: &Statement, column: &ColumnRef| {
-            Names::new(self, statement)?.type_of(column)
+            NameResolver::new(self, statement)?.type_of(column)
         };
-        let plain = plain_statements(context.database, context.monitor, statements, &type_of)?;
-        let named = context.map(PHASE, &plain, 256, |plain| {
-            let Plain {
-                statement,
-                is_fixed,
-            } = plain.as_ref().map_err(String::clone)?;
+        let evaluated = plain_statements(context.database, context.monitor, statements, &type_of)?;
+        let resolved = context.map(PHASE, &evaluated, 256, |evaluated| {
+            let evaluated = evaluated.as_ref().map_err(String::clone)?;
             Ok(Bound {
-                select: Names::new(self, statement)?.select()?,
-                is_fixed: *is_fixed,
+                select: NameResolver::new(self, &evaluated.statement)?.select()?,
+                is_fixed: evaluated.is_immutable,
             })
         })?;
-        let places_in = |table: usize| {
-            let scans = named.iter().flatten().flat_map(|bound| &bound.select.scans);
+        let positions_in = |table: usize| {
+            let scans = resolved
+                .iter()
+                .flatten()
+                .flat_map(|bound| &bound.select.scans);
             let conditions = scans
                 .filter(|scan| scan.table == table)
                 .flat_map(|scan| scan.written.iter().flatten());
-            place_constants(context, &self.tables[table], conditions)
+            locate_constants(context, &self.tables[table], conditions)
         };
-        let places: Vec<Places> = (0..self.tables.len())
-            .map(places_in)
+        let positions: Vec<ConstantPositions> = (0..self.tables.len())
+            .map(positions_in)
             .collect::<Result<_>>()?;
-        context.map(PHASE, &named, 256, |bound: &Usable<Bound>| {
+        context.map(PHASE, &resolved, 256, |bound: &Usable<Bound>| {
             let mut bound = bound.clone()?;
             for scan in &mut bound.select.scans {
-                let encoder = Encoder::new(&self.tables[scan.table], &places[scan.table]);
+                let encoder = Encoder::new(&self.tables[scan.table], &positions[scan.table]);
                 scan.query = encoder.query(scan.written.as_deref().unwrap_or_default())?;
             }
             Ok(bound)
@@ -75,34 +75,32 @@ impl Scope {
     }
 }
 
-fn place_constants<'a>(
+/// Has the server locate the constants of `conditions` in their columns' dictionaries.
+fn locate_constants<'a>(
     context: Context<'_>,
     source: &Source,
     conditions: impl Iterator<Item = &'a Condition>,
-) -> Result<Places<'a>> {
+) -> Result<ConstantPositions<'a>> {
     let mut constants: BTreeMap<usize, BTreeSet<&str>> = BTreeMap::new();
     for (column, value) in conditions.flat_map(Condition::comparisons) {
         constants
-            .entry(index_of(source, column))
+            .entry(operand_index(source, column))
             .or_default()
             .insert(&value.text);
     }
-    let mut places = Places::new();
+    let mut positions = ConstantPositions::new();
     for (column, values) in constants {
         let operand = &source.operands[column];
         let valid = valid_values(context, operand, &Vec::from_iter(values))?;
-        let placed = place(
-            context.database,
-            operand,
-            &source.dictionaries[column],
-            &valid,
-        )?;
-        places.insert(column, valid.into_iter().zip(placed).collect());
+        let dictionary = &source.dictionaries[column];
+        let placed = place(context.database, operand, dictionary, &valid)?;
+        positions.insert(column, valid.into_iter().zip(placed).collect());
     }
-    Ok(places)
+    Ok(positions)
 }
 
-fn index_of(source: &Source, column: &ColumnRef) -> usize {
+/// Returns the index of a column that name resolution has given its operand's exact name.
+pub(super) fn operand_index(source: &Source, column: &ColumnRef) -> usize {
     let index = source
         .operands
         .iter()
@@ -110,7 +108,7 @@ fn index_of(source: &Source, column: &ColumnRef) -> usize {
     index.expect("columns are named before they are encoded")
 }
 
-/// Those that the column's type accepts, found by halving.
+/// Returns the values that the column's type accepts, bisecting the list when the server rejects it.
 fn valid_values<'a>(
     context: Context<'_>,
     operand: &Operand,
@@ -118,9 +116,9 @@ fn valid_values<'a>(
 ) -> Result<Vec<&'a str>> {
     context.monitor.progress(PHASE, 0, 1)?;
     let listed: Vec<String> = values.iter().map(|value| literal(value)).collect();
-    let kind = operand.constant_type(values.iter().copied());
+    let type_name = operand.constant_type(values.iter().copied());
     let sql = format!(
-        "SELECT count(value::{kind}) FROM unnest(ARRAY[{}]::text[]) value",
+        "SELECT count(value::{type_name}) FROM unnest(ARRAY[{}]::text[]) value",
         listed.join(", ")
     );
     match values {
@@ -128,32 +126,30 @@ fn valid_values<'a>(
         [] | [_] => Ok(Vec::new()),
         _ => {
             let (left, right) = values.split_at(values.len() / 2);
-            Ok([
-                valid_values(context, operand, left)?,
-                valid_values(context, operand, right)?,
-            ]
-            .concat())
+            let mut valid = valid_values(context, operand, left)?;
+            valid.extend(valid_values(context, operand, right)?);
+            Ok(valid)
         }
     }
 }
 
-/// Turns one scan's conditions into a query in ranks.
+/// Converts one scan's conditions into a query over ranks.
 struct Encoder<'a> {
     source: &'a Source,
-    known: &'a Places<'a>,
-    /// The column and the place of each constant met so far.
-    places: Vec<(usize, Place)>,
-    /// Beside each of those, what tells apart the constants that share a gap.
+    known: &'a ConstantPositions<'a>,
+    /// The column and dictionary position of each constant seen so far.
+    positions: Vec<(usize, Place)>,
+    /// Parallel to `positions`: each constant's sort order, which separates constants that fall in the same gap.
     orders: Vec<u64>,
     sets: Vec<ValueSet>,
 }
 
 impl<'a> Encoder<'a> {
-    fn new(source: &'a Source, known: &'a Places<'a>) -> Self {
+    fn new(source: &'a Source, known: &'a ConstantPositions<'a>) -> Self {
         Self {
             source,
             known,
-            places: Vec::new(),
+            positions: Vec::new(),
             orders: Vec::new(),
             sets: Vec::new(),
         }
@@ -164,23 +160,20 @@ impl<'a> Encoder<'a> {
         if all.breadth() > limits::ALTERNATIVES {
             return refuse("it has too many alternatives");
         }
-        let points = query::points(&self.places, |left, right| {
+        let points = query::points(&self.positions, |left, right| {
             self.orders[left].cmp(&self.orders[right])
         });
         let select = |column: usize, set: &ValueSet| {
             Selection::new(set, &self.source.marginals[column], self.gaps(column))
         };
-        Ok(Alternatives::of(
-            [&all],
-            Constants {
-                points: &points,
-                sets: &self.sets,
-            },
-        )
-        .query(select))
+        let constants = Constants {
+            points: &points,
+            sets: &self.sets,
+        };
+        Ok(Alternatives::of([&all], constants).query(select))
     }
 
-    /// Only between numbers is it known how far into a gap a constant lies.
+    /// Returns how to treat a column's gaps. Only for numbers can a constant's position within a gap be interpolated.
     fn gaps(&self, column: usize) -> Gaps {
         let first = self.source.dictionaries[column].iter().next();
         let is_number = first.is_some_and(|value| value.parse::<f64>().is_ok());
@@ -199,14 +192,12 @@ impl<'a> Encoder<'a> {
 
     fn condition(&mut self, written: &Condition) -> Usable<query::Condition> {
         Ok(match written {
-            Condition::Compare { column, op, value } => {
-                self.compare(column, (*op).into(), &value.text)?
+            Condition::Compare { column, op, value } => self.compare(column, *op, &value.text)?,
+            Condition::NotDistinct { column, value } => {
+                query::Condition::IsTrue(Box::new(self.compare(column, Op::Eq, &value.text)?))
             }
-            Condition::NotDistinct { column, value } => query::Condition::IsTrue(Box::new(
-                self.compare(column, query::Op::Eq, &value.text)?,
-            )),
             Condition::IsNull { column } => query::Condition::IsNull {
-                column: index_of(self.source, column),
+                column: operand_index(self.source, column),
             },
             Condition::Prefix { column, prefix } => self.prefix(column, prefix)?,
             Condition::And(parts) => query::Condition::And(self.conditions(parts)?),
@@ -215,28 +206,24 @@ impl<'a> Encoder<'a> {
         })
     }
 
-    fn compare(
-        &mut self,
-        name: &ColumnRef,
-        op: query::Op,
-        value: &str,
-    ) -> Usable<query::Condition> {
-        let column = index_of(self.source, name);
+    fn compare(&mut self, name: &ColumnRef, op: Op, value: &str) -> Usable<query::Condition> {
+        let column = operand_index(self.source, name);
         let placed = self.known.get(&column).and_then(|known| known.get(value));
         let placed = placed
             .ok_or_else(|| format!("'{}' is not a value of \"{}\"", excerpt(value), name.name))?;
-        self.places.push((column, placed.place));
+        self.positions.push((column, placed.place));
         self.orders.push(placed.order);
         Ok(query::Condition::Compare {
             column,
             op,
-            point: self.places.len() - 1,
+            point: self.positions.len() - 1,
         })
     }
 
-    /// A prefix is no range in most collations, so the dictionary must hold every value.
+    /// Converts a LIKE prefix into the set of matching dictionary values. A prefix is not a range in most collations,
+    /// so the dictionary must hold every value of the column.
     fn prefix(&mut self, name: &ColumnRef, prefix: &str) -> Usable<query::Condition> {
-        let column = index_of(self.source, name);
+        let column = operand_index(self.source, name);
         let is_text =
             ["text", "character varying"].contains(&&*self.source.operands[column].kind.name);
         if !is_text || !self.source.marginals[column].is_exact() {

@@ -1,5 +1,5 @@
-//! Drawing filters around a row, much as Wang et al. do in "Are We Ready For Learned Cardinality
-//! Estimation?", but in ranks, and with lists and NULLs.
+//! Draws filters centred on a row, much as Wang et al. do in "Are We Ready For Learned Cardinality Estimation?", but
+//! over ranks, and with IN lists and NULL tests.
 
 use monom_models::query::{Filter, NULL_RANK, Query, Rank, Selection, value_rank};
 use monom_models::summary::Marginal;
@@ -8,8 +8,7 @@ use rand::Rng;
 use crate::context::Random;
 use crate::scan::Source;
 
-/// One uniform draw picks a filter's shape: the first of IS NOT NULL, an equality and a list whose
-/// threshold it is below, or else a range.
+/// Cumulative probabilities of the kinds of filter: IS NOT NULL, equality and IN list. The remainder are ranges.
 struct Thresholds {
     not_null: f64,
     equality: f64,
@@ -26,23 +25,23 @@ const ORDERED: Thresholds = Thresholds {
     equality: 0.15,
     list: 0.18,
 };
-/// A list has its centre, and fewer than this many other values.
+/// An IN list has the centre value, and fewer than this many others.
 const LIST_VALUES: i32 = 5;
-/// An exponential reach averages one part in this many of the column.
-const REACH_RATE: f64 = 20.0;
-/// The share of ranges whose reach is measured in values; the rest are measured in rows.
-const REACH_IN_VALUES: f64 = 0.6;
+/// The rate of the exponential distribution of a range's radius, whose mean is thus 1/20 of the column.
+const RADIUS_RATE: f64 = 20.0;
+/// The fraction of ranges whose radius is measured in dictionary values; the rest are measured in rows.
+const RADIUS_IN_VALUES: f64 = 0.6;
 /// One range in this many has no upper end, and as many have no lower one.
 const OPEN_END_ODDS: i32 = 10;
 
-/// Filters on `count` of the table's columns. With no row, each column has its own random centre.
+/// Draws filters on `count` random columns, centred on `row`. With no row, each column gets its own random centre.
 pub fn around(source: &Source, row: Option<&[Rank]>, count: usize, random: &mut Random) -> Query {
     let width = source.operands.len();
     let columns = rand::seq::index::sample(random, width, count.min(width));
     on_columns(source, row, columns, random)
 }
 
-/// The same, on given columns.
+/// Draws a filter on each of `columns`, centred as in [`around`].
 pub fn on_columns(
     source: &Source,
     row: Option<&[Rank]>,
@@ -51,7 +50,7 @@ pub fn on_columns(
 ) -> Query {
     let filter = |column: usize| {
         let marginal = &source.marginals[column];
-        let centre = row.map_or_else(|| any_value(marginal, random), |row| row[column]);
+        let centre = row.map_or_else(|| random_value(marginal, random), |row| row[column]);
         let is_categorical = source.operands[column].kind.is_categorical;
         Filter {
             column,
@@ -61,30 +60,30 @@ pub fn on_columns(
     Query::conjunction(columns.into_iter().map(filter).collect())
 }
 
-/// The number of values that the dictionary names.
-pub fn values(marginal: &Marginal) -> usize {
+/// Returns the number of values in a column's dictionary.
+fn dictionary_len(marginal: &Marginal) -> usize {
     usize::from(marginal.ranks() / 2) - 1
 }
 
-/// From value `low` to value `high`; an end with no value, or past the dictionary's, is open.
-pub fn between(marginal: &Marginal, low: Option<usize>, high: Option<usize>) -> Selection {
+/// Selects dictionary values `low` to `high` inclusive. An end that is `None` or past the last value is unbounded.
+fn between(marginal: &Marginal, low: Option<usize>, high: Option<usize>) -> Selection {
     let start = low.map_or(NULL_RANK + 1, value_rank);
     let end = high
-        .filter(|&high| high < values(marginal))
+        .filter(|&high| high < dictionary_len(marginal))
         .map_or(marginal.ranks(), |high| value_rank(high) + 1);
     Selection::of_ranks(std::iter::once(start..end))
 }
 
-/// A named value's rank, or NULL's if there is none.
-fn any_value(marginal: &Marginal, random: &mut Random) -> Rank {
-    if values(marginal) == 0 {
+/// Returns the rank of a random dictionary value, or NULL's rank if the dictionary is empty.
+fn random_value(marginal: &Marginal, random: &mut Random) -> Rank {
+    if dictionary_len(marginal) == 0 {
         NULL_RANK
     } else {
-        value_rank(random.random_range(0..values(marginal)))
+        value_rank(random.random_range(0..dictionary_len(marginal)))
     }
 }
 
-/// A filter of a random shape that holds `centre`.
+/// Draws a filter of a random kind that accepts the rank `centre`.
 fn selection(
     marginal: &Marginal,
     is_categorical: bool,
@@ -97,12 +96,12 @@ fn selection(
 
     let (below, above) = (value_at_or_below(centre), value_at_or_above(centre));
     let thresholds = if is_categorical { CATEGORICAL } else { ORDERED };
-    let shape: f64 = random.random();
-    if values(marginal) == 0 || shape < thresholds.not_null {
+    let draw: f64 = random.random();
+    if dictionary_len(marginal) == 0 || draw < thresholds.not_null {
         between(marginal, None, None)
-    } else if shape < thresholds.equality {
+    } else if draw < thresholds.equality {
         between(marginal, below, Some(above))
-    } else if below == Some(above) && shape < thresholds.list {
+    } else if below == Some(above) && draw < thresholds.list {
         list(marginal, centre, random)
     } else {
         range(marginal, centre, random)
@@ -111,25 +110,27 @@ fn selection(
 
 fn list(marginal: &Marginal, centre: Rank, random: &mut Random) -> Selection {
     let others = random.random_range(1..LIST_VALUES);
-    let mut ranks: Vec<_> = (0..others).map(|_| any_value(marginal, random)).collect();
+    let mut ranks: Vec<_> = (0..others)
+        .map(|_| random_value(marginal, random))
+        .collect();
     ranks.push(centre);
     ranks.sort_unstable();
     Selection::of_ranks(ranks.into_iter().map(|rank| rank..rank + 1))
 }
 
-/// Reaches a uniform or an exponential share of the column to each side of the centre.
+/// Draws a range that extends a random fraction of the column, uniform or exponential, to each side of `centre`.
 fn range(marginal: &Marginal, centre: Rank, random: &mut Random) -> Selection {
-    let reach = if random.random() {
+    let radius = if random.random() {
         random.random::<f64>() / 2.0
     } else {
-        -(1.0 - random.random::<f64>()).ln() / REACH_RATE
+        -(1.0 - random.random::<f64>()).ln() / RADIUS_RATE
     };
-    let (low, high) = if random.random_bool(REACH_IN_VALUES) {
-        let steps = (reach * values(marginal) as f64).round() as usize;
+    let (low, high) = if random.random_bool(RADIUS_IN_VALUES) {
+        let steps = (radius * dictionary_len(marginal) as f64).round() as usize;
         let low = value_at_or_below(centre).and_then(|below| below.checked_sub(steps));
         (low, value_at_or_above(centre) + steps)
     } else {
-        let rows = (reach * marginal.rows() as f64) as u64;
+        let rows = (radius * marginal.rows() as f64) as u64;
         let position = marginal.below(centre);
         let low = marginal.rank_at(position.saturating_sub(rows));
         let high = marginal.rank_at((position + rows).min(marginal.rows() - 1));
@@ -145,12 +146,12 @@ fn range(marginal: &Marginal, centre: Rank, random: &mut Random) -> Selection {
     }
 }
 
-/// `None` before the first named value.
+/// Returns the index of the last dictionary value at or below `rank`, or `None` if there is none.
 fn value_at_or_below(rank: Rank) -> Option<usize> {
     usize::from(rank / 2).checked_sub(1)
 }
 
-/// After the last named value, their number. The rank must not be NULL's.
+/// Returns the index of the first dictionary value at or above the non-NULL `rank`, or the dictionary's length.
 fn value_at_or_above(rank: Rank) -> usize {
     usize::from((rank - 1) / 2)
 }

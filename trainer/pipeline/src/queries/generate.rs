@@ -1,4 +1,4 @@
-//! Random queries and directly comparable pairs, on one table or on joined ones.
+//! Generates random queries and directly comparable pairs, on one table or on joins.
 
 use std::ops::Range;
 
@@ -11,19 +11,36 @@ use crate::context::{Random, Stream, random};
 use crate::joins::{Visit, Walk};
 use crate::scope::{Focus, Scope};
 
-/// The share of queries that are centred on a row, and so return one.
-const CENTRED: f64 = 0.9;
-const MOST_FILTERS: usize = 14;
-/// Each table of a join gets as many filters as a random one of these.
+/// The fraction of queries whose filters are centred on an existing row, so that they return at least that row.
+const CENTRED_FRACTION: f64 = 0.9;
+const MAX_FILTERS: usize = 14;
+/// The number of filters on each table of a join is drawn uniformly from this list.
 const JOINED_FILTERS: [usize; 8] = [0, 0, 1, 1, 1, 2, 2, 3];
-/// Draws before giving up on a table that has no range to vary.
-const ATTEMPTS: usize = 40;
+/// How many queries to draw before giving up on finding one with a range filter to vary.
+const MAX_ATTEMPTS: usize = 40;
 
+/// A seeded source of random queries for one table's model or for the join model.
 pub struct Generator<'a> {
     scope: &'a Scope,
     focus: Focus,
     walks: &'a [Walk],
     random: Random,
+}
+
+/// A query, and one of its filters that is a single range of ranks.
+struct RangeQuery {
+    select: Select,
+    scan: usize,
+    column: usize,
+    range: Range<Rank>,
+}
+
+impl RangeQuery {
+    /// Returns the query with `range` in place of the filter's own range.
+    fn with_range(&self, range: Range<Rank>) -> Select {
+        self.select
+            .with(self.scan, self.column, Selection::of_ranks([range]))
+    }
 }
 
 impl<'a> Generator<'a> {
@@ -38,20 +55,22 @@ impl<'a> Generator<'a> {
 
     pub fn query(&mut self) -> Select {
         let Focus::Table(table) = self.focus else {
-            return self.join();
+            return self.join_query();
         };
         let source = &self.scope.tables[table];
-        // People write few predicates; benchmarks write many.
-        let most = source.operands.len().min(if self.random.random_bool(0.3) {
+        // Hand-written queries have few predicates, and benchmarks many, so draw both kinds.
+        let max_filters = if self.random.random_bool(0.3) {
             4
         } else {
-            MOST_FILTERS
-        });
-        let count = self.random.random_range(1..=most);
+            MAX_FILTERS
+        };
+        let count = self
+            .random
+            .random_range(1..=max_filters.min(source.operands.len()));
         let row = source
             .drawn
             .row(self.random.random_range(0..source.drawn.len()));
-        let row = self.random.random_bool(CENTRED).then_some(row);
+        let row = self.random.random_bool(CENTRED_FRACTION).then_some(row);
         Select::of_table(table, filters::around(source, row, count, &mut self.random))
     }
 
@@ -59,7 +78,7 @@ impl<'a> Generator<'a> {
         (0..count).map(|_| self.query()).collect()
     }
 
-    /// A query of the same table that filters the same columns, with other constants.
+    /// Draws a query that filters the same columns of the same table as `scan`, with new constants.
     pub fn like(&mut self, scan: &Scan) -> Select {
         let source = &self.scope.tables[scan.table];
         let row = source
@@ -72,7 +91,7 @@ impl<'a> Generator<'a> {
         )
     }
 
-    /// Fewer than `count` only if the table has hardly a range to vary.
+    /// Draws `count` directly comparable pairs, or fewer if the table has hardly any range to vary.
     pub fn pairs(&mut self, count: usize) -> Vec<Pair> {
         let pair = |_| {
             self.chain(2)
@@ -84,12 +103,14 @@ impl<'a> Generator<'a> {
             .collect()
     }
 
-    /// Queries that differ in one range, loosest first, each strictly within the one before.
-    /// Half of the steps are of a single value, which is where estimators go wrong.
+    /// Draws `length` queries that differ in one range, loosest first, each strictly within the one before. Half of the
+    /// steps are of a single value, which is where estimators tend to break monotonicity.
     pub fn chain(&mut self, length: usize) -> Option<Vec<Select>> {
-        (0..ATTEMPTS).find_map(|_| {
-            let (select, scan, column, mut range) = self.with_a_range()?;
-            let ranks = self.scope.tables[select.scans[scan].table].marginals[column].ranks();
+        (0..MAX_ATTEMPTS).find_map(|_| {
+            let query = self.range_query()?;
+            let table = query.select.scans[query.scan].table;
+            let ranks = self.scope.tables[table].marginals[query.column].ranks();
+            let mut range = query.range.clone();
             let mut ranges = vec![range.clone()];
             while ranges.len() < length {
                 range = self.loosened(range, ranks)?;
@@ -98,32 +119,40 @@ impl<'a> Generator<'a> {
             Some(
                 ranges
                     .into_iter()
-                    .map(|range| select.with(scan, column, Selection::of_ranks([range])))
+                    .map(|range| query.with_range(range))
                     .collect(),
             )
         })
     }
 
-    /// A query, then two that divide its rows between them.
-    pub fn division(&mut self) -> Option<[Select; 3]> {
-        (0..ATTEMPTS).find_map(|_| {
-            let (select, scan, column, range) = self.with_a_range()?;
-            let cuts = range.start / 2 + 1..range.end / 2;
-            let cut = 2 * (!cuts.is_empty()).then(|| self.random.random_range(cuts))?;
-            let [left, right] = [range.start..cut, cut..range.end]
-                .map(|part| select.with(scan, column, Selection::of_ranks([part])));
-            Some([select, left, right])
+    /// Draws a query, followed by two that split one of its ranges and so partition its rows.
+    pub fn split_query(&mut self) -> Option<[Select; 3]> {
+        (0..MAX_ATTEMPTS).find_map(|_| {
+            let query = self.range_query()?;
+            let Range { start, end } = query.range;
+            // Cut at a dictionary value, whose rank is even.
+            let cuts = start / 2 + 1..end / 2;
+            if cuts.is_empty() {
+                return None;
+            }
+            let cut = 2 * self.random.random_range(cuts);
+            let [left, right] = [start..cut, cut..end].map(|part| query.with_range(part));
+            Some([query.select, left, right])
         })
     }
 
-    /// A query with a range that holds nothing.
-    pub fn impossible(&mut self) -> Option<Select> {
-        let (select, scan, column, _) = (0..ATTEMPTS).find_map(|_| self.with_a_range())?;
-        Some(select.with(scan, column, Selection::default()))
+    /// Draws a query with an empty range, which no row satisfies.
+    pub fn impossible_query(&mut self) -> Option<Select> {
+        let query = (0..MAX_ATTEMPTS).find_map(|_| self.range_query())?;
+        Some(
+            query
+                .select
+                .with(query.scan, query.column, Selection::default()),
+        )
     }
 
-    /// A query on one table whose filters span their columns' whole domains.
-    pub fn whole_domain(&mut self) -> Select {
+    /// Draws a query on one table whose filters span their columns' whole domains.
+    pub fn whole_domain_query(&mut self) -> Select {
         let mut select = self.query();
         select.scans.truncate(1);
         select.classes.clear();
@@ -136,20 +165,28 @@ impl<'a> Generator<'a> {
         select
     }
 
-    /// A query, and one of its filters that is a single range of values.
-    fn with_a_range(&mut self) -> Option<(Select, usize, usize, Range<Rank>)> {
+    /// Draws a query and picks one of its filters. Returns `None` unless that is a single range of non-NULL values.
+    fn range_query(&mut self) -> Option<RangeQuery> {
         let select = self.query();
         let scan = self.random.random_range(0..select.scans.len());
         let filter = select.scans[scan].query.filters.choose(&mut self.random)?;
         let (column, range) = (filter.column, filter.selection.hull());
         let has_values =
             !self.scope.tables[select.scans[scan].table].dictionaries[column].is_empty();
-        (filter.selection.spans().len() == 1 && range.start > NULL_RANK && has_values)
-            .then_some((select, scan, column, range))
+        (filter.selection.spans().len() == 1 && range.start > NULL_RANK && has_values).then_some(
+            RangeQuery {
+                select,
+                scan,
+                column,
+                range,
+            },
+        )
     }
 
+    /// Widens `range` at one end: half of the time by one dictionary value, otherwise by up to half of the values
+    /// outside that end. Returns `None` if no value is left outside.
     fn loosened(&mut self, range: Range<Rank>, ranks: Rank) -> Option<Range<Rank>> {
-        // The named values left outside at each end. The ends of a generated range are values or open.
+        // Count the dictionary values beyond each end. The ends of a generated range are values or open.
         let below = if is_gap(range.start) {
             0
         } else {
@@ -157,11 +194,14 @@ impl<'a> Generator<'a> {
         };
         let above = (ranks - range.end) / 2;
         let downwards = above == 0 || (below > 0 && self.random.random());
-        let room = Some(if downwards { below } else { above }).filter(|&room| room > 0)?;
+        let outside = if downwards { below } else { above };
+        if outside == 0 {
+            return None;
+        }
         let steps = if self.random.random() {
             1
         } else {
-            self.random.random_range(1..=room.div_ceil(2))
+            self.random.random_range(1..=outside.div_ceil(2))
         };
         Some(if downwards {
             range.start - 2 * steps..range.end
@@ -170,25 +210,21 @@ impl<'a> Generator<'a> {
         })
     }
 
-    /// A random tree of the joins, with filters around one of its result rows where it has one.
-    fn join(&mut self) -> Select {
+    /// Draws a join query: a random join tree, usually with filters centred on one of its result rows.
+    fn join_query(&mut self) -> Select {
         let Scope { tables, keys, .. } = self.scope;
         let walk = &self.walks[self.random.random_range(0..self.walks.len())];
-        let is_centred = self.random.random_bool(CENTRED);
+        let is_centred = self.random.random_bool(CENTRED_FRACTION);
         let scan = |visit: &Visit| {
             let (table, source) = (visit.table, &tables[visit.table]);
             let row = is_centred.then_some(visit.ranks.as_slice());
             let count = JOINED_FILTERS[self.random.random_range(0..JOINED_FILTERS.len())];
             let mut query = filters::around(source, row, count, &mut self.random);
-            // The planner turns a constant on a key into filters on both sides, and no join at all.
+            // Drop filters on join keys: for `key = constant` the planner filters both sides and drops the join clause.
             query
                 .filters
                 .retain(|filter| !keys.has_column(table, &source.operands[filter.column].name));
-            Scan {
-                table,
-                query,
-                written: None,
-            }
+            Scan::generated(table, query)
         };
         Select {
             scans: walk.members.iter().map(scan).collect(),

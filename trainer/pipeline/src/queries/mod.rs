@@ -1,4 +1,4 @@
-//! Queries in ranks: generating them, and translating them from and to SQL.
+//! Training and scoring queries, whose filters are sets of ranks: generating them, and converting from and to SQL.
 
 mod bind;
 mod filters;

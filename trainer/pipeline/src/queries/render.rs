@@ -1,27 +1,29 @@
-//! Queries in ranks as statements for people and other tools, and as SQL for our own counts.
+//! Converts queries over ranks back into a `Statement` for workload files, or into SQL that the trainer runs.
+//!
+//! The SQL that the trainer runs differs from `Statement::to_sql`: it names each type's btree operators and casts each
+//! constant, so that it compares values in the order that their ranks have.
 
 use monom_models::query::{self, Filter, NULL_RANK, Rank, is_gap};
+use monom_models::table::TableName;
 
+use super::bind::operand_index;
 use super::select::{Scan, Select};
-use crate::catalog::{Operand, is_null};
+use crate::catalog::is_null;
 use crate::database::literal;
 use crate::scan::Source;
 use crate::scope::Scope;
 use crate::workload::{ColumnRef, Condition, Constant, Op, Statement, TableRef};
 
 impl Scope {
-    /// The query as people and other tools read it.
+    /// Converts a query into a `Statement`, to be written to a workload file.
     pub fn statement(&self, select: &Select) -> Statement {
         let mut statement = Statement::default();
-        for (at, scan) in select.scans.iter().enumerate() {
+        for (index, scan) in select.scans.iter().enumerate() {
             let source = &self.tables[scan.table];
-            let (schema, name) = (
-                source.table.name.schema.clone(),
-                source.table.name.name.clone(),
-            );
+            let TableName { schema, name } = source.table.name.clone();
             let is_taken = statement.tables.iter().any(|table| table.alias == name);
             let alias = if is_taken {
-                format!("{name}_{at}")
+                format!("{name}_{index}")
             } else {
                 name.clone()
             };
@@ -44,9 +46,9 @@ impl Scope {
         statement
     }
 
-    /// FROM and WHERE over the whole tables, to be run under the trainer's settings.
+    /// Returns the query's FROM and WHERE clauses as SQL, to be run under `READ_SETTINGS`.
     pub fn clauses(&self, select: &Select) -> String {
-        let of_scan = |scan: &Scan| {
+        let scan_sql = |scan: &Scan| {
             format!(
                 "FROM {} WHERE {}",
                 self.tables[scan.table].table.sql(),
@@ -54,11 +56,11 @@ impl Scope {
             )
         };
         if let [only] = select.scans.as_slice() {
-            return of_scan(only);
+            return scan_sql(only);
         }
         let scans = select.scans.iter().enumerate();
         let tables: Vec<String> = scans
-            .map(|(at, scan)| format!("(SELECT * {}) t{at}", of_scan(scan)))
+            .map(|(index, scan)| format!("(SELECT * {}) t{index}", scan_sql(scan)))
             .collect();
         format!(
             "FROM {} WHERE {}",
@@ -67,54 +69,40 @@ impl Scope {
         )
     }
 
-    /// One scan's WHERE condition.
+    /// Returns one scan's WHERE condition as SQL.
     pub fn filter(&self, scan: &Scan) -> String {
         let source = &self.tables[scan.table];
-        sql(source, &Condition::And(conditions(source, scan)))
+        condition_sql(source, &Condition::And(conditions(source, scan)))
     }
 }
 
-/// The user's own conditions, or else those of the ranks. Their columns name no table.
+/// Returns a scan's conditions, with unqualified columns: the user's own if it has them, else derived from its ranks.
 fn conditions(source: &Source, scan: &Scan) -> Vec<Condition> {
-    let of_ranks = || {
-        scan.query
-            .filters
-            .iter()
-            .flat_map(|filter| of_filter(source, filter))
-            .collect()
-    };
-    scan.written.clone().unwrap_or_else(of_ranks)
+    let filters = scan.query.filters.iter();
+    let from_ranks = filters.flat_map(|filter| filter_conditions(source, filter));
+    scan.written.clone().unwrap_or_else(|| from_ranks.collect())
 }
 
-/// Conditions that together select exactly the filter's ranks.
-fn of_filter(source: &Source, filter: &Filter) -> Vec<Condition> {
-    let (dictionary, ranks) = (
-        &source.dictionaries[filter.column],
-        source.marginals[filter.column].ranks(),
-    );
+/// Returns conditions whose conjunction selects exactly the filter's ranks.
+fn filter_conditions(source: &Source, filter: &Filter) -> Vec<Condition> {
+    let dictionary = &source.dictionaries[filter.column];
+    let ranks = source.marginals[filter.column].ranks();
     let column = source.operands[filter.column].reference(None);
     let null = Condition::IsNull {
         column: column.clone(),
     };
-    let compare = |op: Op, rank: Rank| Condition::Compare {
-        column: column.clone(),
-        op,
-        value: Constant::untyped(dictionary.get(usize::from(rank / 2) - 1)),
+    let compare = |op: Op, rank: Rank| {
+        let value = dictionary.get(usize::from(rank / 2) - 1);
+        Condition::compare(column.clone(), op, Constant::untyped(value))
     };
     // A gap has no value of its own, so it is bounded by its neighbour's.
-    let from = |rank: Rank| {
-        if is_gap(rank) {
-            compare(Op::Gt, rank - 1)
-        } else {
-            compare(Op::Ge, rank)
-        }
+    let from = |rank: Rank| match is_gap(rank) {
+        true => compare(Op::Gt, rank - 1),
+        false => compare(Op::Ge, rank),
     };
-    let up_to = |rank: Rank| {
-        if is_gap(rank) {
-            compare(Op::Lt, rank + 1)
-        } else {
-            compare(Op::Le, rank)
-        }
+    let up_to = |rank: Rank| match is_gap(rank) {
+        true => compare(Op::Lt, rank + 1),
+        false => compare(Op::Le, rank),
     };
     let mut arms: Vec<Vec<Condition>> = Vec::new();
     for span in filter.selection.spans() {
@@ -150,20 +138,17 @@ fn of_filter(source: &Source, filter: &Filter) -> Vec<Condition> {
     }
 }
 
-/// Every column of `condition` must be named as the source names it. Constants are always quoted.
-fn sql(source: &Source, condition: &Condition) -> String {
-    let operand = |column: &ColumnRef| -> &Operand {
-        let found = source
-            .operands
-            .iter()
-            .find(|operand| operand.name == column.name);
-        found.expect("conditions are bound before they are run")
-    };
+/// Deparses a condition whose columns have their operands' exact names. Constants are always quoted.
+fn condition_sql(source: &Source, condition: &Condition) -> String {
+    let operand = |column: &ColumnRef| &source.operands[operand_index(source, column)];
     let compare = |column: &ColumnRef, op: Op, value: &Constant| {
-        operand(column).compare(&operand(column).sql(None), op.into(), &value.text)
+        operand(column).compare(&operand(column).sql(None), op, &value.text)
     };
     let list = |parts: &[Condition], word: &str| {
-        let parts: Vec<String> = parts.iter().map(|part| sql(source, part)).collect();
+        let parts: Vec<String> = parts
+            .iter()
+            .map(|part| condition_sql(source, part))
+            .collect();
         format!("({})", parts.join(word))
     };
     match condition {
@@ -183,6 +168,6 @@ fn sql(source: &Source, condition: &Condition) -> String {
         Condition::Or(parts) if parts.is_empty() => "false".to_owned(),
         Condition::And(parts) => list(parts, " AND "),
         Condition::Or(parts) => list(parts, " OR "),
-        Condition::Not(inner) => format!("(NOT {})", sql(source, inner)),
+        Condition::Not(inner) => format!("(NOT {})", condition_sql(source, inner)),
     }
 }

@@ -7,36 +7,43 @@ use crate::comparable::Comparable;
 use crate::scope::Focus;
 use crate::workload::Condition;
 
-/// One use of a table of the scope.
+/// One occurrence of a table in a query, with its filters.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Scan {
+    /// Index into the scope's tables.
     pub table: usize,
     pub query: Query,
-    /// The conditions as the user wrote them, since their constants may lie between the ranks.
+    /// The user's conditions, kept because their constants may lie between dictionary values; `None` if generated.
     pub written: Option<Vec<Condition>>,
 }
 
-/// What `SELECT COUNT(*)` counts: some scans, inner-joined in a tree.
+/// A query whose rows are counted: one scan, or several inner-joined in a tree.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Select {
     pub scans: Vec<Scan>,
-    /// Sets of equal keys; an end's member is an index into `scans`.
+    /// Equivalence classes of join keys. Each key names its scan by an index into `scans`.
     pub classes: Vec<Vec<End>>,
+}
+
+impl Scan {
+    pub fn generated(table: usize, query: Query) -> Self {
+        Self {
+            table,
+            query,
+            written: None,
+        }
+    }
 }
 
 impl Select {
     pub fn of_table(table: usize, query: Query) -> Self {
         Self {
-            scans: vec![Scan {
-                table,
-                query,
-                written: None,
-            }],
+            scans: vec![Scan::generated(table, query)],
             classes: Vec::new(),
         }
     }
 
-    /// Which model answers it.
+    /// Returns which model estimates this query: a table's, or that of the joins.
     pub fn focus(&self) -> Focus {
         if let [only] = self.scans.as_slice() {
             Focus::Table(only.table)
@@ -45,7 +52,7 @@ impl Select {
         }
     }
 
-    /// Whether the ranks alone say which rows pass.
+    /// Whether ranks alone determine which rows pass, because no filter selects only part of a gap.
     pub fn is_whole(&self) -> bool {
         let mut filters = self
             .scans
@@ -56,25 +63,21 @@ impl Select {
     }
 
     pub fn repeats_a_table(&self) -> bool {
-        let is_repeat = |(at, scan): (usize, &Scan)| {
-            self.scans[..at]
+        let is_repeat = |(index, scan): (usize, &Scan)| {
+            self.scans[..index]
                 .iter()
                 .any(|earlier| earlier.table == scan.table)
         };
         self.scans.iter().enumerate().any(is_repeat)
     }
 
-    /// The same query with one column of one scan filtered otherwise.
+    /// Returns a copy of the query with `selection` as the filter on one column of one scan.
     pub fn with(&self, scan: usize, column: usize, selection: Selection) -> Self {
         let mut changed = self.clone();
         let mut filters = std::mem::take(&mut changed.scans[scan].query.filters);
         filters.retain(|filter| filter.column != column);
         filters.push(Filter { column, selection });
-        changed.scans[scan] = Scan {
-            table: self.scans[scan].table,
-            query: Query::conjunction(filters),
-            written: None,
-        };
+        changed.scans[scan] = Scan::generated(self.scans[scan].table, Query::conjunction(filters));
         changed
     }
 }
@@ -83,8 +86,9 @@ impl Select {
 pub type Pair = Comparable<Select>;
 
 impl Pair {
-    /// The widths, in ranks, of the range that differs. A column that only `tight` filters counts as
-    /// just wider in `loose`; all that matters then is the order. If none differs, they are equal.
+    /// Returns the widths, in ranks, of the range in which the two queries differ, for the regulariser's distance. A
+    /// column that only `tight` filters counts as one rank wider in `loose`, since only the order matters then.
+    /// Identical queries get equal widths.
     pub fn widths(&self) -> Comparable<f32> {
         for (loose_scan, tight_scan) in self.loose.scans.iter().zip(&self.tight.scans) {
             for tight in &tight_scan.query.filters {
@@ -107,7 +111,7 @@ impl Pair {
     }
 }
 
-/// The selected ranks, with a gap counted by its share.
+/// Returns the number of selected ranks, counting a partly selected gap as a fraction.
 fn width(selection: &Selection) -> f32 {
     let ranks = |span: &Span| f32::from(span.end - span.start) * span.share as f32 / WHOLE as f32;
     selection.spans().iter().map(ranks).sum()

@@ -1,12 +1,12 @@
-//! Cuts SQL into lexemes by the rules of PostgreSQL's `scan.l`, with `standard_conforming_strings` on.
+//! Splits SQL into lexemes by the rules of PostgreSQL's `scan.l`, with `standard_conforming_strings` on.
 //!
-//! sqlparser's tokenizer will not do for this: it takes `>=-` for one operator, gives up on a whole
-//! file at one fault, and does not print back what it read.
+//! sqlparser's tokenizer cannot do this job: it reads `>=-` as one operator, gives up on a whole file at the first
+//! error, and does not preserve the text that it read.
 
 const OPERATOR_CHARACTERS: &[u8] = b"+-*/<>=~!@#%^&|`?";
-/// An operator may end in a sign only if it holds one of these.
+/// A multi-character operator may end in `+` or `-` only if it contains one of these characters.
 const NONSTANDARD_CHARACTERS: &[u8] = b"~!@#%^&|`?";
-const LONGEST_OPERATOR: usize = 64;
+const MAX_OPERATOR_LENGTH: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -14,7 +14,7 @@ pub enum Kind {
     QuotedName,
     String,
     Number,
-    /// `$1`
+    /// A parameter symbol, such as `$1`.
     Parameter,
     Operator,
     Punctuation,
@@ -26,7 +26,7 @@ pub enum Kind {
 pub struct Lexeme<'a> {
     pub kind: Kind,
     pub text: &'a str,
-    /// In bytes, from the start of the whole text.
+    /// The byte offset of the lexeme in the whole text.
     pub start: usize,
 }
 
@@ -35,7 +35,7 @@ impl Lexeme<'_> {
         self.start + self.text.len()
     }
 
-    /// Whether this is the keyword or sign, in any letter case.
+    /// Whether the lexeme is the given keyword or symbol, ignoring case.
     pub fn is(&self, word: &str) -> bool {
         self.text.eq_ignore_ascii_case(word)
     }
@@ -44,7 +44,7 @@ impl Lexeme<'_> {
         words.iter().any(|word| self.is(word))
     }
 
-    /// 1 for an opening bracket, -1 for a closing one, and else 0.
+    /// Returns the change in bracket depth: 1 for an opening bracket, -1 for a closing one, otherwise 0.
     pub fn nesting(&self) -> isize {
         match self.text {
             "(" | "[" => 1,
@@ -54,11 +54,11 @@ impl Lexeme<'_> {
     }
 }
 
-/// All of the text but its blanks and comments.
+/// Iterates over the lexemes of `text`, skipping whitespace and comments. Never fails.
 pub fn lexemes(text: &str) -> impl Iterator<Item = Lexeme<'_>> {
     let mut end = 0;
     std::iter::from_fn(move || {
-        let start = end + blank_length(&text[end..]);
+        let start = end + whitespace_length(&text[end..]);
         let (kind, length) = first_lexeme(&text[start..])?;
         end = start + length;
         Some(Lexeme {
@@ -69,32 +69,32 @@ pub fn lexemes(text: &str) -> impl Iterator<Item = Lexeme<'_>> {
     })
 }
 
-/// The lexemes as SQL that means the same, with one space for each run of blanks and comments, and
-/// one between an operator and a sign. `spell` may give another text for a lexeme.
-pub fn respell(lexemes: &[Lexeme], spell: impl Fn(&Lexeme) -> Option<String>) -> String {
+/// Joins lexemes into equivalent SQL, with one space for each run of whitespace and comments, and one between adjacent
+/// operators. `substitute` may return replacement text for a lexeme.
+pub fn join(lexemes: &[Lexeme], substitute: impl Fn(&Lexeme) -> Option<String>) -> String {
     let mut sql = String::new();
-    for (at, lexeme) in lexemes.iter().enumerate() {
+    for (index, lexeme) in lexemes.iter().enumerate() {
         let is_apart = |previous: &Lexeme| {
             previous.end() < lexeme.start || [previous.kind, lexeme.kind] == [Kind::Operator; 2]
         };
-        if lexemes[..at].last().is_some_and(is_apart) {
+        if lexemes[..index].last().is_some_and(is_apart) {
             sql.push(' ');
         }
-        sql.push_str(spell(lexeme).as_deref().unwrap_or(lexeme.text));
+        sql.push_str(substitute(lexeme).as_deref().unwrap_or(lexeme.text));
     }
     sql
 }
 
-/// The length of the blanks and whole comments that the text starts with.
-fn blank_length(text: &str) -> usize {
-    let mut rest = after_line_comments(text);
+/// Returns the length of the whitespace and complete comments at the start of `text`.
+fn whitespace_length(text: &str) -> usize {
+    let mut rest = skip_spaces_and_line_comments(text);
     while let Some(length) = block_comment_length(rest) {
-        rest = after_line_comments(&rest[length..]);
+        rest = skip_spaces_and_line_comments(&rest[length..]);
     }
     text.len() - rest.len()
 }
 
-fn after_line_comments(mut text: &str) -> &str {
+fn skip_spaces_and_line_comments(mut text: &str) -> &str {
     loop {
         text = text.trim_start_matches([' ', '\t', '\n', '\r', '\x0b', '\x0c']);
         if !text.starts_with("--") {
@@ -104,7 +104,7 @@ fn after_line_comments(mut text: &str) -> &str {
     }
 }
 
-/// The length of the whole `/* */` comment that the text starts with. These nest.
+/// Returns the length of the `/* */` comment that starts `text`, or `None` if there is no closed one. Comments nest.
 pub fn block_comment_length(text: &str) -> Option<usize> {
     let (mut rest, mut depth) = (text.strip_prefix("/*")?.as_bytes(), 1_usize);
     while depth > 0 {
@@ -118,6 +118,7 @@ pub fn block_comment_length(text: &str) -> Option<usize> {
     Some(text.len() - rest.len())
 }
 
+/// Returns the kind and length of the lexeme that starts `text`, or `None` if `text` is empty.
 fn first_lexeme(text: &str) -> Option<(Kind, usize)> {
     let closed = |kind: Kind, length: Option<usize>| {
         length.map_or((Kind::Unclosed, text.len()), |length| (kind, length))
@@ -160,7 +161,7 @@ fn first_lexeme(text: &str) -> Option<(Kind, usize)> {
     })
 }
 
-/// With its exponent, or the letters and underscores of `0xFF` and `1_000`.
+/// Returns the length of a numeric literal, including an exponent and the forms `0xFF` and `1_000`.
 fn number_length(text: &[u8]) -> usize {
     let is_prefixed = matches!(text, [b'0', b'x' | b'X' | b'o' | b'O' | b'b' | b'B', digit, ..] if digit.is_ascii_hexdigit());
     let mut length = if is_prefixed { 2 } else { 1 };
@@ -179,11 +180,12 @@ fn is_letter_or_digit(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
 }
 
-/// A string goes on if only blanks with a line break lie between it and the next.
+/// Returns the offset just past a string literal whose content starts at `body`, or `None` if it is not closed. As in
+/// SQL, two literals separated only by whitespace with a line break are one.
 fn string_end(text: &str, mut body: usize, has_escapes: bool) -> Option<usize> {
     loop {
         let end = quote_end(text, body, b'\'', has_escapes)?;
-        let next = text.len() - after_line_comments(&text[end..]).len();
+        let next = text.len() - skip_spaces_and_line_comments(&text[end..]).len();
         if !(text[next..].starts_with('\'') && text[end..next].contains(['\n', '\r'])) {
             return Some(end);
         }
@@ -191,7 +193,7 @@ fn string_end(text: &str, mut body: usize, has_escapes: bool) -> Option<usize> {
     }
 }
 
-/// Just past the quote that closes the `body`. A doubled quote closes nothing.
+/// Returns the offset just past the closing quote of content that starts at `body`. A doubled quote does not close it.
 fn quote_end(text: &str, body: usize, quote: u8, has_escapes: bool) -> Option<usize> {
     let mut rest = &text.as_bytes()[body..];
     loop {
@@ -205,13 +207,14 @@ fn quote_end(text: &str, body: usize, quote: u8, has_escapes: bool) -> Option<us
     }
 }
 
-/// An operator stops at a comment, and one of SQL's own characters leaves its last signs to what follows.
+/// Returns the length of the operator that starts `text`. An operator stops at a comment, and one made only of standard
+/// SQL characters excludes trailing signs, so that `>=-1` is `>=` and `-1`.
 fn operator_length(text: &[u8]) -> usize {
-    let belongs = |&at: &usize| match text[at..] {
+    let belongs = |&index: &usize| match text[index..] {
         [] | [b'-', b'-', ..] | [b'/', b'*', ..] => false,
         [byte, ..] => OPERATOR_CHARACTERS.contains(&byte),
     };
-    let run = &text[..1 + (1..LONGEST_OPERATOR).take_while(belongs).count()];
+    let run = &text[..1 + (1..MAX_OPERATOR_LENGTH).take_while(belongs).count()];
     if run.iter().any(|byte| NONSTANDARD_CHARACTERS.contains(byte)) {
         return run.len();
     }

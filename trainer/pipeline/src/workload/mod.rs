@@ -1,25 +1,17 @@
-//! The queries that users bring, and the files that hold them.
+//! Reads the queries that users supply, from SQL text, workload files and server logs.
 //!
-//! Text is cut into statements (`script`), and a query's FROM and WHERE are found (`outline`) and
-//! read into plain data (`sql`). The server then gives each constant its value (`evaluate`).
+//! `script` splits text into statements, `from_where` finds a query's FROM and WHERE, and `sql` parses those into a
+//! [`Statement`]. `evaluate` then has the server compute its constants. `file` and `logged` read the input formats.
 
-mod condition;
-mod constant;
-mod conversion;
-mod dialect;
 pub mod evaluate;
 pub mod file;
-pub mod lexer;
-mod list;
+pub(crate) mod lexer;
 pub mod logged;
-pub mod operand;
 pub mod outline;
 pub mod reason;
 pub mod script;
 pub mod sql;
 mod statement;
-mod type_name;
-mod write;
 
-pub use constant::is_number;
+pub use sql::constant::is_number;
 pub use statement::{ColumnRef, Condition, Constant, Form, Op, Statement, TableRef};

@@ -1,29 +1,32 @@
-//! Finds a query's FROM and WHERE by its lexemes alone, so that the rest need not be SQL that we can parse.
+//! Finds a query's FROM and WHERE from its lexemes alone, so that sqlparser need not understand the rest of it.
 
 use super::lexer::{self, Kind, Lexeme};
 use super::reason::{Usable, excerpt, refuse};
 
+/// The maximum length of one query's text.
 pub const MAX_BYTES: usize = 1 << 20;
-/// How the reason begins when no parser could read the text, and not merely ours.
-pub const DAMAGED: &str = "syntax error at";
+/// The prefix of a reason which says that the SQL is invalid for any parser, not merely unsupported by sqlparser.
+pub const INVALID_SQL: &str = "syntax error at";
 
 /// Clauses after WHERE, which do not change the rows of FROM and WHERE.
 const LATER_CLAUSES: &[&str] = &[
     "group", "having", "window", "order", "limit", "offset", "fetch", "for",
 ];
-/// After one of these, a reserved word starts no clause.
+/// Lexemes after which a reserved word does not start a clause.
 const BEFORE_NAMES: &[&str] = &[".", "as", "distinct", "collation"];
+/// Lexemes after which a value is expected.
 const BEFORE_VALUES: &[&str] = &["(", ",", "and", "between", "like", "ilike"];
 
+/// The lexemes of the clauses that determine which rows a SELECT reads.
 pub struct Outline<'a> {
     /// The WITH clause, if any.
     pub with: Vec<Lexeme<'a>>,
-    /// What follows the word FROM, to the end of the WHERE clause.
+    /// The lexemes after the keyword FROM, up to the end of the WHERE clause.
     pub from: Vec<Lexeme<'a>>,
 }
 
 impl<'a> Outline<'a> {
-    /// The text must be one SELECT, with or without a semicolon.
+    /// Finds the clauses of one SELECT, with or without a semicolon. Refuses set operations and parameters.
     pub fn of(text: &'a str) -> Usable<Self> {
         let all = checked_lexemes(text)?;
         let mut statements = all
@@ -33,48 +36,48 @@ impl<'a> Outline<'a> {
         if statements.next().is_some() {
             return refuse("it has more than one statement");
         }
-        let keywords = outer_words(query);
+        let keywords = top_level_words(query);
         let find = |words: &[&str], start: usize| {
             keywords
                 .iter()
                 .copied()
-                .find(|&at| at >= start && query[at].is_any(words))
+                .find(|&index| index >= start && query[index].is_any(words))
         };
         if find(&["union", "intersect", "except"], 0).is_some() {
             return refuse("it has a set operation");
         }
-        let is_plain = |&select: &usize| select == 0 || is_reading_with(&query[..select]);
+        let is_plain = |&select: &usize| select == 0 || is_read_only_with(&query[..select]);
         let select = find(&["select"], 0)
             .filter(is_plain)
             .ok_or("it is not a plain SELECT")?;
         let from = find(&["from"], select).ok_or("it has no FROM clause")?;
         let end = find(LATER_CLAUSES, from).unwrap_or(query.len());
-        let outline = Self {
+        let clauses = Self {
             with: query[..select].to_vec(),
             from: query[from + 1..end].to_vec(),
         };
-        match parameter(&outline.with).or(parameter(&outline.from)) {
-            Some(mark) => refuse(format!(
+        match find_parameter(&clauses.with).or(find_parameter(&clauses.from)) {
+            Some(placeholder) => refuse(format!(
                 "it has the parameter `{}`, which is not a literal",
-                excerpt(mark)
+                excerpt(placeholder)
             )),
-            None => Ok(outline),
+            None => Ok(clauses),
         }
     }
 
-    /// One statement that counts the rows of FROM and WHERE as they were written. Where its strings
-    /// end does not depend on `standard_conforming_strings`, which an earlier query might have changed.
+    /// Returns a query that counts the rows of FROM and WHERE as written. Strings with backslashes become `E''`
+    /// strings, so that their ends do not depend on `standard_conforming_strings`, which a query may change.
     pub fn counting_sql(&self) -> String {
         let escaped = |lexeme: &Lexeme| {
             let is_ambiguous = lexeme.text.starts_with('\'') && lexeme.text.contains('\\');
             is_ambiguous.then(|| format!(" E{}", lexeme.text.replace('\\', "\\\\")))
         };
-        let [with, from] = [&self.with, &self.from].map(|part| lexer::respell(part, escaped));
+        let [with, from] = [&self.with, &self.from].map(|part| lexer::join(part, escaped));
         format!("{with} SELECT pg_catalog.count(*) FROM {from}")
     }
 }
 
-/// The lexemes of a text that is within the limit and closes all that it opens.
+/// Lexes `text`, refusing it if it is too long, contains NUL, or leaves a quote or comment unclosed.
 pub fn checked_lexemes(text: &str) -> Usable<Vec<Lexeme<'_>>> {
     if text.len() > MAX_BYTES {
         return refuse(format!("it is longer than {MAX_BYTES} bytes"));
@@ -85,7 +88,7 @@ pub fn checked_lexemes(text: &str) -> Usable<Vec<Lexeme<'_>>> {
     let lexemes: Vec<Lexeme> = lexer::lexemes(text).collect();
     match lexemes.last().filter(|last| last.kind == Kind::Unclosed) {
         Some(last) => refuse(format!(
-            "{DAMAGED} `{}`, which is not closed",
+            "{INVALID_SQL} `{}`, which is not closed",
             excerpt(last.text)
         )),
         None => Ok(lexemes),
@@ -110,20 +113,21 @@ fn without_outer_brackets<'a, 'b>(query: &'b [Lexeme<'a>]) -> &'b [Lexeme<'a>] {
     &query[wrapping..query.len() - wrapping]
 }
 
-/// The positions of the words that may start a clause of the query itself.
-fn outer_words(query: &[Lexeme]) -> Vec<usize> {
+/// Returns the indexes of the words outside all brackets that may start a clause.
+fn top_level_words(query: &[Lexeme]) -> Vec<usize> {
     let mut depth = 0;
-    let is_outer = |&at: &usize| {
-        depth += query[at].nesting();
-        let is_name = query[..at]
+    let is_outer = |&index: &usize| {
+        depth += query[index].nesting();
+        let is_name = query[..index]
             .last()
             .is_some_and(|before| before.is_any(BEFORE_NAMES));
-        depth == 0 && query[at].kind == Kind::Word && !is_name
+        depth == 0 && query[index].kind == Kind::Word && !is_name
     };
     (0..query.len()).filter(is_outer).collect()
 }
 
-fn is_reading_with(clause: &[Lexeme]) -> bool {
+/// Whether `clause` is a WITH clause with no data-modifying statement in it.
+fn is_read_only_with(clause: &[Lexeme]) -> bool {
     let writes = |run: &[Lexeme]| match run {
         [first, second] if second.is("into") => first.is_any(&["insert", "merge"]),
         [first, second] if second.is("from") => first.is("delete"),
@@ -133,17 +137,17 @@ fn is_reading_with(clause: &[Lexeme]) -> bool {
     clause[0].is("with") && !clause.windows(2).any(writes)
 }
 
-/// The mark of a value that is left out: `$1`, or a driver's `?`, `%s` or `:name`.
-fn parameter<'a>(lexemes: &[Lexeme<'a>]) -> Option<&'a str> {
-    let marks = |run: &[Lexeme<'a>]| {
+/// Returns the first parameter placeholder: `$1`, or a driver's `?`, `%s` or `:name`.
+fn find_parameter<'a>(lexemes: &[Lexeme<'a>]) -> Option<&'a str> {
+    let placeholder_in = |run: &[Lexeme<'a>]| {
         let (before, lexeme) = (run[0], run[1]);
         let expects_value = before.kind == Kind::Operator || before.is_any(BEFORE_VALUES);
         let comparison = lexeme.text.strip_suffix(['?', '%']);
-        let is_mark = lexeme.kind == Kind::Parameter
+        let is_placeholder = lexeme.kind == Kind::Parameter
             || (expects_value && lexeme.is_any(&["?", "%", ":"]))
             || comparison
                 .is_some_and(|sign| ["=", "<>", "!=", "<", "<=", ">=", ">"].contains(&sign));
-        is_mark.then_some(lexeme.text)
+        is_placeholder.then_some(lexeme.text)
     };
-    lexemes.windows(2).find_map(marks)
+    lexemes.windows(2).find_map(placeholder_in)
 }

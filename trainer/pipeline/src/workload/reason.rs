@@ -1,6 +1,6 @@
 //! Why a user's query cannot be used.
 
-/// The error is worded to follow "the query is unusable: ".
+/// A result whose error is the reason why a query is unusable, worded to follow "the query is unusable: ".
 pub type Usable<T> = Result<T, String>;
 
 const EXCERPT_CHARACTERS: usize = 100;
@@ -9,7 +9,7 @@ pub fn refuse<T>(reason: impl Into<String>) -> Usable<T> {
     Err(reason.into())
 }
 
-/// The start of a user's text, short enough for a message.
+/// Truncates a user's text to a length that suits an error message.
 pub fn excerpt(text: &(impl ToString + ?Sized)) -> String {
     let text = text.to_string();
     match text.char_indices().nth(EXCERPT_CHARACTERS) {

@@ -1,20 +1,20 @@
-//! Cuts a script into statements as psql would, and also where only a new line shows that one has ended.
+//! Splits a script into statements as psql would, and also at a line break where a semicolon is evidently missing.
 
 use super::lexer::{self, Kind, Lexeme};
 
 const QUERY_WORDS: &[&str] = &["select", "table", "values"];
-const WRITING_WORDS: &[&str] = &["insert", "update", "delete", "merge"];
-/// What PostgreSQL's other commands start with.
-const COMMAND_WORDS: &str = "abort alter analyse analyze begin call checkpoint close cluster comment \
+const DML_WORDS: &[&str] = &["insert", "update", "delete", "merge"];
+/// The first keywords of PostgreSQL's utility commands.
+const UTILITY_WORDS: &str = "abort alter analyse analyze begin call checkpoint close cluster comment \
     commit copy create deallocate declare discard do drop end execute explain fetch grant import listen \
     load lock move notify prepare reassign refresh reindex release reset revoke rollback savepoint \
     security set show start truncate unlisten vacuum";
-/// These can start the line after a whole query only if they start another statement.
+/// Keywords that begin a new statement when they start the line after a complete query.
 const NEXT_STATEMENT_WORDS: &[&str] = &[
     "with", "insert", "update", "delete", "set", "begin", "commit", "rollback", "explain",
 ];
-/// A query cannot end in one of these.
-const OPEN_ENDS: &[&str] = &[
+/// Lexemes that cannot be the last of a query.
+const NON_FINAL_WORDS: &[&str] = &[
     ",",
     ".",
     "all",
@@ -43,7 +43,7 @@ const OPEN_ENDS: &[&str] = &[
     "when",
     "where",
 ];
-/// A query that follows one of these is part of the same statement.
+/// Keywords after which a SELECT continues the same statement.
 const BEFORE_INNER_QUERY: &[&str] = &[
     "union",
     "intersect",
@@ -55,8 +55,9 @@ const BEFORE_INNER_QUERY: &[&str] = &[
     "explain",
 ];
 
+/// Whether a statement is a query, judged by its leading keyword.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verb {
+pub enum StatementKind {
     Query,
     /// Any other command of PostgreSQL or psql.
     Other,
@@ -65,32 +66,32 @@ pub enum Verb {
 
 /// One statement of a script.
 #[derive(Clone, Copy, Debug)]
-pub struct Piece<'a> {
-    /// From its first lexeme to its last, without the semicolon.
+pub struct ScriptStatement<'a> {
+    /// The statement from its first lexeme to its last, without the semicolon.
     pub text: &'a str,
-    /// Where the script goes on.
+    /// The byte offset at which the rest of the script starts.
     pub end: usize,
-    /// Whether a semicolon or a psql command marks its end.
+    /// Whether a semicolon or a psql command ends the statement.
     pub is_terminated: bool,
 }
 
-/// The text of each statement that has any.
+/// Iterates over the text of each non-empty statement of a script.
 pub fn statements(mut script: &str) -> impl Iterator<Item = &str> {
-    let pieces = std::iter::from_fn(move || {
-        let piece = first_statement(script, |_| false)?;
-        script = &script[piece.end..];
-        Some(piece.text)
+    let statements = std::iter::from_fn(move || {
+        let statement = first_statement(script, |_| false)?;
+        script = &script[statement.end..];
+        Some(statement.text)
     });
-    pieces.filter(|text| !text.is_empty())
+    statements.filter(|text| !text.is_empty())
 }
 
-/// `None` if there are only blanks and comments. A line outside brackets also ends the statement if
-/// it starts another, or if `is_foreign` says that it is no part of any.
-pub fn first_statement(script: &str, is_foreign: fn(&str) -> bool) -> Option<Piece<'_>> {
+/// Returns the first statement of `script`, or `None` if there are only whitespace and comments. Outside brackets, the
+/// statement also ends before a line that starts another statement, or for which `is_not_sql` is true.
+pub fn first_statement(script: &str, is_not_sql: fn(&str) -> bool) -> Option<ScriptStatement<'_>> {
     let mut lexemes = lexer::lexemes(script);
     let first = lexemes.next()?;
-    let piece = |text_end: usize, end: usize, is_terminated: bool| {
-        Some(Piece {
+    let statement = |text_end: usize, end: usize, is_terminated: bool| {
+        Some(ScriptStatement {
             text: &script[first.start..text_end],
             end,
             is_terminated,
@@ -98,42 +99,42 @@ pub fn first_statement(script: &str, is_foreign: fn(&str) -> bool) -> Option<Pie
     };
     if first.is("\\") {
         let end = first.start + first_line(&script[first.start..]).len();
-        return piece(end, end, true);
+        return statement(end, end, true);
     }
     if first.is(";") {
-        return piece(first.start, first.end(), true);
+        return statement(first.start, first.end(), true);
     }
     let (mut last, mut depth) = (first, first.nesting());
-    let mut head = Head {
+    let mut prefix = StatementPrefix {
         first,
         has_query: first.is_any(QUERY_WORDS),
     };
     for lexeme in lexemes {
         match lexeme.text {
-            ";" => return piece(last.end(), lexeme.end(), true),
-            "\\" => return piece(last.end(), lexeme.start, true),
+            ";" => return statement(last.end(), lexeme.end(), true),
+            "\\" => return statement(last.end(), lexeme.start, true),
             _ => {}
         }
         if depth <= 0 && script[last.end()..lexeme.start].contains('\n') {
             let line = first_line(&script[lexeme.start..]);
-            if is_foreign(line) || head.ends_between(&last, &lexeme, line) {
-                return piece(last.end(), last.end(), false);
+            if is_not_sql(line) || prefix.ends_between(&last, &lexeme, line) {
+                return statement(last.end(), last.end(), false);
             }
         }
-        head.has_query |= depth == 0 && lexeme.is_any(QUERY_WORDS);
+        prefix.has_query |= depth == 0 && lexeme.is_any(QUERY_WORDS);
         (last, depth) = (lexeme, depth + lexeme.nesting());
     }
-    piece(last.end(), script.len(), false)
+    statement(last.end(), script.len(), false)
 }
 
-/// What has been seen of a statement.
-struct Head<'a> {
+/// What has been seen so far of the statement being split off.
+struct StatementPrefix<'a> {
     first: Lexeme<'a>,
     /// Whether a query has begun outside all brackets.
     has_query: bool,
 }
 
-impl Head<'_> {
+impl StatementPrefix<'_> {
     /// Whether the statement ends with `last`, given that `next` starts the following `line`.
     fn ends_between(&self, last: &Lexeme, next: &Lexeme, line: &str) -> bool {
         if next.is("select") {
@@ -149,7 +150,7 @@ impl Head<'_> {
         self.has_query
             && self.first.is_any(&["select", "with"])
             && next.is_any(NEXT_STATEMENT_WORDS)
-            && !(last.kind == Kind::Operator || last.is_any(OPEN_ENDS))
+            && !(last.kind == Kind::Operator || last.is_any(NON_FINAL_WORDS))
             && !(next.is("with") && is_suffix())
     }
 }
@@ -158,29 +159,29 @@ pub fn first_line(text: &str) -> &str {
     &text[..text.find('\n').unwrap_or(text.len())]
 }
 
-/// What a statement does, by its first word, or the first after its WITH clause.
-pub fn verb(statement: &str) -> Verb {
+/// Classifies a statement by its first keyword, or by the first one after its WITH clause.
+pub fn statement_kind(statement: &str) -> StatementKind {
     let mut lexemes = lexer::lexemes(statement).skip_while(|lexeme| lexeme.is("("));
     let Some(mut word) = lexemes.next() else {
-        return Verb::Unknown;
+        return StatementKind::Unknown;
     };
     if word.is("with") {
         let mut depth = 0;
         let main = lexemes.find(|lexeme| {
             depth += lexeme.nesting();
-            depth == 0 && (lexeme.is_any(QUERY_WORDS) || lexeme.is_any(WRITING_WORDS))
+            depth == 0 && (lexeme.is_any(QUERY_WORDS) || lexeme.is_any(DML_WORDS))
         });
         match main {
             Some(main) => word = main,
-            None => return Verb::Query,
+            None => return StatementKind::Query,
         }
     }
-    let is_command = || COMMAND_WORDS.split(' ').any(|command| word.is(command));
+    let is_command = || UTILITY_WORDS.split(' ').any(|command| word.is(command));
     if word.is_any(QUERY_WORDS) {
-        Verb::Query
-    } else if word.is("\\") || word.is_any(WRITING_WORDS) || is_command() {
-        Verb::Other
+        StatementKind::Query
+    } else if word.is("\\") || word.is_any(DML_WORDS) || is_command() {
+        StatementKind::Other
     } else {
-        Verb::Unknown
+        StatementKind::Unknown
     }
 }

@@ -1,11 +1,11 @@
-//! What must hold for any bytes given to the workload readers. The fuzzer includes this module too.
+//! Invariants of the workload readers that hold for any input. The fuzzer includes this module too.
 
 use monom_pipeline::workload::file::{
     Entry, Format, Source, read_pairs, read_predictions, read_queries, write_pairs, write_query,
 };
 use monom_pipeline::workload::{Statement, sql};
 
-pub const SOUND_FILES: [&str; 11] = [
+pub const VALID_FILES: [&str; 11] = [
     "tables#joins#predicates#count\nposts p,users u#p.owner=u.id#p.score,>,3,u.name,=,'O''Hare'#812\nposts p###9\n",
     "\"s.\"\"T\"\" t##t.a,<>,E'x\\ny',t.b,<=,2020-01-02#\";;\r\n",
     "SELECT COUNT(*) FROM posts p, users u WHERE p.owner = u.id AND p.score BETWEEN -3.5 AND 1e3;||812\n",
@@ -26,7 +26,7 @@ fn source(bytes: &[u8]) -> Source<'_> {
     }
 }
 
-/// Gives the bytes to every reader, and returns how many usable queries they held.
+/// Feeds the bytes to every reader, and returns how many usable queries they held.
 pub fn read_and_write_back(bytes: &[u8]) -> usize {
     let one_query = [Entry {
         line: 1,
@@ -79,7 +79,7 @@ pub fn read_and_write_back(bytes: &[u8]) -> usize {
         .count()
 }
 
-/// What is written for a query never reads as another query.
+/// Checks that a query written in either format never reads back as a different query.
 fn write_back(statement: &Statement) {
     let written = statement.to_sql();
     assert!(!written.contains('\0'), "{written}");

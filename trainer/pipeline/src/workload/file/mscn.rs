@@ -1,13 +1,14 @@
-//! A query as MSCN's files have it: `tables#joins#predicates#count`.
+//! Reads and writes a query in the format of MSCN's workloads: `tables#joins#predicates#count`.
 
 use super::text;
 use crate::database::identifier;
-use crate::workload::constant::constant;
-use crate::workload::dialect::parse_expression;
 use crate::workload::reason::excerpt;
+use crate::workload::sql::constant::constant;
+use crate::workload::sql::dialect::parse_expression;
 use crate::workload::sql::{MAX_BYTES, MAX_TABLES, check_aliases};
-use crate::workload::statement::{ColumnRef, Condition, Constant, Form, Op, Statement, TableRef};
-use crate::workload::write::quote_value;
+use crate::workload::statement::{
+    ColumnRef, Condition, Constant, Form, Op, Statement, TableRef, op_symbol, quote_value,
+};
 
 const OPERATORS: [Op; 6] = [Op::Lt, Op::Le, Op::Eq, Op::Ne, Op::Ge, Op::Gt];
 
@@ -16,12 +17,13 @@ pub fn is_header(line: &str) -> bool {
     line.starts_with("tables#joins#") || line.starts_with("table#join#")
 }
 
+/// Parses one line into a statement and its count, if it has one.
 pub fn read(line: &str) -> Result<(Statement, Option<u64>), String> {
     if line.len() > MAX_BYTES {
         return Err(format!("the line is longer than {MAX_BYTES} bytes"));
     }
     let line = text::without_cell_marks(line);
-    // These files end in .csv, so a spreadsheet cuts them at the commas and saves the cells its own way.
+    // These files are named .csv, so a spreadsheet may have split them at commas and saved the cells its own way.
     let from_cells = |delimiter: char| {
         let cells = split(&line, delimiter)
             .ok()?
@@ -39,24 +41,23 @@ pub fn read(line: &str) -> Result<(Statement, Option<u64>), String> {
 
 fn read_fields(line: &str) -> Result<(Statement, Option<u64>), String> {
     let (tables, joins, predicates, count) = match split(line, '#')?[..] {
-        [tables, joins, predicates] | [tables, joins, predicates, ""] => {
-            (tables, joins, predicates, None)
-        }
-        [tables, joins, predicates, count] => {
-            let wrong = || format!("the count `{}` is not a whole number", excerpt(count));
-            (
-                tables,
-                joins,
-                predicates,
-                Some(text::count(count).ok_or_else(wrong)?),
-            )
-        }
+        [tables, joins, predicates] => (tables, joins, predicates, ""),
+        [tables, joins, predicates, count] => (tables, joins, predicates, count),
         ref fields => {
             return Err(format!(
                 "expected tables#joins#predicates#count, not {} field(s)",
                 fields.len()
             ));
         }
+    };
+    let count = match text::count(count) {
+        None if !count.is_empty() => {
+            return Err(format!(
+                "the count `{}` is not a whole number",
+                excerpt(count)
+            ));
+        }
+        count => count,
     };
     let items = split(predicates, ',')?;
     let (triples, []) = items.as_chunks() else {
@@ -86,18 +87,18 @@ fn read_fields(line: &str) -> Result<(Statement, Option<u64>), String> {
     Ok((statement, count))
 }
 
-/// Splits outside quotes. A quote opens only at the start of a word, so `O'Hare` is plain text.
+/// Splits `text` at each unquoted `separator`. A quote opens only at the start of a word, so `O'Hare` is plain text.
 fn split(text: &str, separator: char) -> Result<Vec<&str>, String> {
     let (mut items, mut start, mut open) = (Vec::new(), 0, None);
     let (mut previous, mut before_previous) = (' ', ' ');
-    for (at, character) in text.char_indices() {
+    for (offset, character) in text.char_indices() {
         let follows_escape_mark = previous == 'E' && before_previous == ',';
         match open {
             Some(quote) if character == quote => open = None,
             Some(_) => {}
             None if character == separator || (separator == ' ' && character.is_whitespace()) => {
-                items.push(text[start..at].trim());
-                start = at + character.len_utf8();
+                items.push(text[start..offset].trim());
+                start = offset + character.len_utf8();
             }
             None if "'\"".contains(character)
                 && (!previous.is_alphanumeric() || follows_escape_mark) =>
@@ -118,24 +119,18 @@ fn split(text: &str, separator: char) -> Result<Vec<&str>, String> {
 }
 
 fn unquote(text: &str) -> Option<String> {
-    Some(
-        text.strip_prefix('"')?
-            .strip_suffix('"')?
-            .replace("\"\"", "\""),
-    )
+    let inside = text.strip_prefix('"')?.strip_suffix('"')?;
+    Some(inside.replace("\"\"", "\""))
 }
 
 fn read_name(text: &str) -> String {
     unquote(text).unwrap_or_else(|| text.to_ascii_lowercase())
 }
 
-/// `name` or `qualifier.name`.
+/// Parses `name` or `qualifier.name`.
 fn read_dotted(text: &str) -> Result<(Option<String>, String), String> {
-    match &split(text, '.')?
-        .into_iter()
-        .map(read_name)
-        .collect::<Vec<_>>()[..]
-    {
+    let parts: Vec<_> = split(text, '.')?.into_iter().map(read_name).collect();
+    match &parts[..] {
         [name] if !name.is_empty() => Ok((None, name.clone())),
         [first, name] if !first.is_empty() && !name.is_empty() => {
             Ok((Some(first.clone()), name.clone()))
@@ -170,11 +165,7 @@ fn read_table(text: &str) -> Result<TableRef, String> {
 
 fn read_column(text: &str) -> Result<ColumnRef, String> {
     let (table, name) = read_dotted(text)?;
-    Ok(ColumnRef {
-        table,
-        name,
-        is_expression: false,
-    })
+    Ok(ColumnRef::column(table, name))
 }
 
 fn read_join(text: &str) -> Result<(ColumnRef, ColumnRef), String> {
@@ -192,18 +183,15 @@ fn read_join(text: &str) -> Result<(ColumnRef, ColumnRef), String> {
 fn read_predicate([column, symbol, value]: &[&str; 3]) -> Result<Condition, String> {
     let op = OPERATORS
         .into_iter()
-        .find(|op| op.symbol() == symbol.replace("!=", "<>"));
+        .find(|op| op_symbol(*op) == symbol.replace("!=", "<>"));
     let op = op.ok_or_else(|| {
         format!(
             "`{}` is not one of the operators < <= = <> >= >",
             excerpt(symbol)
         )
     })?;
-    Ok(Condition::Compare {
-        column: read_column(column)?,
-        op,
-        value: read_value(value)?,
-    })
+    let column = read_column(column)?;
+    Ok(Condition::compare(column, op, read_value(value)?))
 }
 
 fn read_value(text: &str) -> Result<Constant, String> {
@@ -222,7 +210,7 @@ fn read_value(text: &str) -> Result<Constant, String> {
         .ok_or_else(|| format!("the value {} is not a literal", excerpt(text)))
 }
 
-/// `None` for a query that is more than comparisons with untyped values, which this format cannot hold.
+/// Formats a query as one line. Returns `None` unless its filter has only comparisons with untyped values.
 pub fn write(statement: &Statement, count: Option<u64>) -> Option<String> {
     let table = |table: &TableRef| {
         Some(format!(
@@ -247,15 +235,8 @@ fn comma_list(items: impl Iterator<Item = Option<String>>) -> Option<String> {
 
 fn write_predicate(condition: &Condition) -> Option<String> {
     match condition {
-        Condition::Compare {
-            column,
-            op,
-            value:
-                Constant {
-                    text: value,
-                    form: Form::Untyped,
-                },
-        } => {
+        Condition::Compare { column, op, value } if value.form == Form::Untyped => {
+            let value = &value.text;
             let is_plain = |each: char| each.is_alphanumeric() || "+-.:_/<=> ".contains(each);
             let is_bare = !value.is_empty() && value.trim() == value && value.chars().all(is_plain);
             let value = if is_bare {
@@ -263,7 +244,11 @@ fn write_predicate(condition: &Condition) -> Option<String> {
             } else {
                 quote_value(value)
             };
-            Some(format!("{},{},{value}", write_column(column)?, op.symbol()))
+            Some(format!(
+                "{},{},{value}",
+                write_column(column)?,
+                op_symbol(*op)
+            ))
         }
         Condition::And(terms) if !terms.is_empty() => comma_list(terms.iter().map(write_predicate)),
         _ => None,
@@ -287,11 +272,9 @@ fn write_name(name: &str) -> Option<String> {
         && name
             .chars()
             .all(|each| matches!(each, 'a'..='z' | '0'..='9' | '_'));
-    (!name.contains(['\n', '\r'])).then(|| {
-        if is_bare {
-            name.to_owned()
-        } else {
-            identifier(name)
-        }
-    })
+    match is_bare {
+        _ if name.contains(['\n', '\r']) => None,
+        true => Some(name.to_owned()),
+        false => Some(identifier(name)),
+    }
 }

@@ -1,14 +1,14 @@
-//! `.cmp` files: `i>j` says that query `i` contains query `j`, counting from zero.
+//! Reads and writes `.cmp` files, in which `i>j` says that query `i` contains query `j`, counting from zero.
 
 use super::source::Source;
 use super::text;
 use crate::error::Result;
 use crate::workload::reason::excerpt;
 
-/// Positions of the loose query and of the tight one.
+/// The positions in a query file of a pair's loose query and its tight query.
 pub type Pair = (usize, usize);
 
-/// Reads the pairs over a file of `queries` queries. `i=j` lines order nothing, and give none.
+/// Reads the pairs for a file of `queries` queries. `i=j` lines are checked but yield no pair.
 pub fn read_pairs(source: &Source, queries: usize) -> Result<Vec<Pair>> {
     let text = text::decode(source)?;
     let is_title = |line: &str| {
@@ -51,7 +51,7 @@ pub fn write_pairs(pairs: &[Pair]) -> String {
         .collect()
 }
 
-/// The pairs as they are numbered once only the `kept` queries remain.
+/// Renumbers pairs for a file that has only the `kept` queries, dropping the pairs that lose a query.
 pub fn renumber_pairs(pairs: &[Pair], kept: impl IntoIterator<Item = bool>) -> Vec<Pair> {
     let mut numbers = 0..;
     let positions: Vec<Option<usize>> = kept

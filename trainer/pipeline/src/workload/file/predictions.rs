@@ -1,12 +1,12 @@
-//! Another estimator's row counts: one a line, in the order of a file of queries.
+//! Reads another estimator's row estimates: one on each line, in the order of a query file.
 
-use super::entry::Entry;
+use super::queries::Entry;
 use super::source::Source;
 use super::text;
-use crate::error::{Cause, Error, Result};
+use crate::error::{Error, Result};
 use crate::workload::reason::excerpt;
 
-/// A line is `estimate`, or `estimate,count` as MSCN writes it.
+/// Reads one estimate for each of `queries`. A line is `estimate`, or `estimate,count` as MSCN writes it.
 pub fn read_predictions(source: &Source, queries: &[Entry]) -> Result<Vec<f64>> {
     let text = text::decode(source)?;
     let is_title = |line: &str| {
@@ -21,7 +21,7 @@ pub fn read_predictions(source: &Source, queries: &[Entry]) -> Result<Vec<f64>> 
     if lines.len() != queries.len() {
         let (name, found, needed) = (source.name, lines.len(), queries.len());
         let message = format!("{name}: the file has {found} estimates for {needed} queries");
-        return Err(Error::new(Cause::BadInput, message)
+        return Err(Error::bad_input(message)
             .hint("Give one for each SELECT, usable or not, and none for other statements."));
     }
     let read = |(line, query): (&text::Line, &Entry)| {
@@ -33,7 +33,7 @@ pub fn read_predictions(source: &Source, queries: &[Entry]) -> Result<Vec<f64>> 
             {
                 estimate
             }
-            // `1,234` may be a thousand or a fraction.
+            // `1,234` is ambiguous: the comma may separate thousands or decimals.
             Some(_) => {
                 let cause = format!(
                     "what follows the comma in `{}` is not the query's count",

@@ -1,11 +1,40 @@
-//! Files of queries, as SQL or in MSCN's form.
+//! Reads and writes files of queries, in SQL or in MSCN's format.
 
-use super::entry::{Entry, Queries};
 use super::source::Source;
 use super::text::{self, Line};
 use super::{mscn, sql};
-use crate::error::{Cause, Error, Result};
+use crate::error::{Error, Result};
+use crate::workload::reason::Usable;
 use crate::workload::statement::Statement;
+
+/// The contents of a query file.
+#[derive(Clone, Debug, Default)]
+pub struct Queries {
+    pub entries: Vec<Entry>,
+    pub others: Vec<OtherStatement>,
+}
+
+/// One query of a file. Pairs and predictions refer to these by position.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    /// The line on which the query starts.
+    pub line: usize,
+    /// The query as written, without the semicolon; `None` in MSCN's format.
+    pub sql: Option<String>,
+    /// The parsed query, or why a `Statement` cannot represent it.
+    pub statement: Usable<Statement>,
+    /// The true row count, if the file has it.
+    pub count: Option<u64>,
+}
+
+/// A statement that is not a query, such as SET or a psql command. It has no position and is never run.
+#[derive(Clone, Debug, PartialEq)]
+pub struct OtherStatement {
+    pub line: usize,
+    /// The statement as written, with its terminator.
+    pub text: String,
+    pub queries_before: usize,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -15,7 +44,7 @@ pub enum Format {
     Mscn,
 }
 
-/// Reads either format; the first line that is no title decides which.
+/// Reads a query file in either format, which is detected from the first line that is not a title.
 pub fn read_queries(source: &Source) -> Result<Queries> {
     let text = text::decode(source)?;
     let lines = text::data_lines(source, &text, is_title)?;
@@ -25,13 +54,13 @@ pub fn read_queries(source: &Source) -> Result<Queries> {
     };
     if queries.entries.is_empty() {
         let message = format!("{}: the file holds no queries", source.name);
-        return Err(Error::new(Cause::BadInput, message)
+        return Err(Error::bad_input(message)
             .hint("Write each as SELECT COUNT(*) FROM ..., or on a line as tables#joins#predicates#count."));
     }
     Ok(queries)
 }
 
-/// One line without its ending, or `None` if the format cannot hold the query.
+/// Formats a query as one line with no line ending. Returns `None` if the format cannot represent it.
 pub fn write_query(statement: &Statement, count: Option<u64>, format: Format) -> Option<String> {
     match format {
         Format::Mscn => mscn::write(statement, count),
@@ -55,13 +84,15 @@ fn read_mscn(source: &Source, lines: &[Line]) -> Result<Queries> {
     })
 }
 
-/// A damaged line of that format counts too, unless it may be part of a statement or a comment.
+/// Whether a file whose first data line is `line` is in MSCN's format. A malformed line with `#` counts too, unless it
+/// may be part of an SQL statement or comment.
 fn is_mscn(line: &str, whole_text: &str) -> bool {
     let may_be_sql = || sql::starts_statement(whole_text) || sql::starts_statement(line);
     line.contains('#') && !sql::starts_select(line) && (mscn::read(line).is_ok() || !may_be_sql())
 }
 
-/// A damaged first query must not pass for a title, so a title has none of a query's marks.
+/// Whether a line is a title or header. A malformed first query must not be skipped as one, so a line with any of a
+/// query's typical characters is not a title.
 fn is_title(line: &str) -> bool {
     let line = text::without_cell_marks(line).to_ascii_lowercase();
     let has_marks = line.matches('#').count() > 1

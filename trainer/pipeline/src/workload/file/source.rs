@@ -1,4 +1,4 @@
-//! A file to be read, and the errors that name a place in it.
+//! An input file's bytes, and errors that name a line of it.
 
 use std::fmt::Display;
 
@@ -15,10 +15,7 @@ pub struct Source<'a> {
 
 impl Source<'_> {
     pub(super) fn error(&self, line: usize, cause: impl Display) -> Error {
-        Error::new(
-            Cause::BadInput,
-            format!("{}, line {line}: {cause}", self.name),
-        )
+        Error::bad_input(format!("{}, line {line}: {cause}", self.name))
     }
 
     pub(super) fn too_many(&self, line: usize, what: &str) -> Error {

@@ -1,20 +1,20 @@
-//! Files of SQL: a script as psql takes it, or a query on each line, with counts and a spreadsheet's marks.
+//! Reads SQL files: a psql script or one query on each line, with optional counts and spreadsheet quoting.
 
-use super::entry::{Entry, OtherStatement, Queries};
+use super::queries::{Entry, OtherStatement, Queries};
 use super::source::{MAX_LINES, Source};
 use super::text::{self, MAX_TITLE_LINES};
 use crate::error::Result;
 use crate::workload::lexer::{self, Kind, Lexeme};
-use crate::workload::outline::DAMAGED;
+use crate::workload::outline::INVALID_SQL;
 use crate::workload::reason::{Usable, excerpt};
-use crate::workload::script::{self, Piece, Verb, first_line};
+use crate::workload::script::{self, ScriptStatement, StatementKind, first_line};
 use crate::workload::sql::parse;
 use crate::workload::statement::Statement;
 
-/// A count is never longer.
-const LONGEST_COUNT: usize = 32;
+/// The maximum length of the count in `count||SELECT ...`.
+const MAX_COUNT_LENGTH: usize = 32;
 
-/// A query as a file holds it, without the line's ending.
+/// Formats a query and its count as a line of an SQL file, with no line ending.
 pub fn write_sql(query: &str, count: Option<u64>) -> String {
     match count {
         None => format!("{query};"),
@@ -22,6 +22,7 @@ pub fn write_sql(query: &str, count: Option<u64>) -> String {
     }
 }
 
+/// Reads every statement of an SQL file, skipping comments and leading titles.
 pub fn read(source: &Source, text: &str, is_title: fn(&str) -> bool) -> Result<Queries> {
     let mut queries = Queries::default();
     let mut cursor = Cursor {
@@ -55,6 +56,7 @@ pub fn read(source: &Source, text: &str, is_title: fn(&str) -> bool) -> Result<Q
     Ok(queries)
 }
 
+/// The unread text of a file, and the line number at which it starts.
 #[derive(Clone, Copy)]
 struct Cursor<'a> {
     source: &'a Source<'a>,
@@ -88,6 +90,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Reads one statement and its count into `queries`. Malformed SQL fails the whole file.
     fn read_statement(&mut self, queries: &mut Queries) -> Result<()> {
         let (source, line) = (self.source, self.line);
         if queries.entries.len() + queries.others.len() == MAX_LINES {
@@ -95,26 +98,26 @@ impl<'a> Cursor<'a> {
         }
         let (leading_count, script) = split_leading_count(self.rest);
         self.take(self.rest.len() - script.len());
-        let piece = script::first_statement(script, is_foreign);
-        let piece =
-            piece.ok_or_else(|| source.error(line, "expected one SELECT after the count"))?;
-        self.take(piece.end);
-        let written = piece
+        let split = script::first_statement(script, is_not_sql);
+        let split =
+            split.ok_or_else(|| source.error(line, "expected one SELECT after the count"))?;
+        self.take(split.end);
+        let written = split
             .text
             .trim_end_matches(|each| text::is_padding(each) || each == ',');
-        let damaged = |cause: String| source.error(line, cause);
-        let verb = script::verb(written);
+        let malformed = |cause: String| source.error(line, cause);
+
         if !written.starts_with('\\') {
-            check_lexemes(written).map_err(damaged)?;
+            check_lexemes(written).map_err(malformed)?;
         }
-        match verb {
-            Verb::Query => queries.entries.push(Entry {
+        match script::statement_kind(written) {
+            StatementKind::Query => queries.entries.push(Entry {
                 line,
                 sql: Some(written.to_owned()),
-                statement: parse_unless_damaged(written, &piece).map_err(damaged)?,
+                statement: parse_unless_malformed(written, &split).map_err(malformed)?,
                 count: leading_count.or(self.trailing_count()),
             }),
-            Verb::Other => {
+            StatementKind::Other => {
                 let ending = if written.starts_with('\\') { "" } else { ";" };
                 let text = format!("{written}{ending}{}", self.copied_rows(written));
                 queries.others.push(OtherStatement {
@@ -123,9 +126,9 @@ impl<'a> Cursor<'a> {
                     queries_before: queries.entries.len(),
                 });
             }
-            Verb::Unknown => {
+            StatementKind::Unknown => {
                 let start = excerpt(first_line(written));
-                return Err(damaged(format!(
+                return Err(malformed(format!(
                     "expected one SELECT or another statement, not `{start}`"
                 )));
             }
@@ -133,7 +136,7 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
-    /// The last field of `||a||b`, which runs to the next statement or comment or the end of the line.
+    /// Consumes a trailing `||a||b`, up to the next statement, comment or line, and returns its last field as a count.
     fn trailing_count(&mut self) -> Option<u64> {
         let fields = self
             .rest
@@ -156,7 +159,7 @@ impl<'a> Cursor<'a> {
         text::count(last.trim_end_matches(|each| text::is_padding(each) || each == ','))
     }
 
-    /// The lines that follow `COPY ... FROM stdin`.
+    /// Consumes and returns the data lines that follow `statement`, if it is `COPY ... FROM stdin`.
     fn copied_rows(&mut self, statement: &str) -> &'a str {
         const END: &str = "\n\\.";
         let words: Vec<Lexeme> = lexer::lexemes(statement.trim_start_matches('\\')).collect();
@@ -168,14 +171,14 @@ impl<'a> Cursor<'a> {
             true => self.take(
                 self.rest
                     .find(END)
-                    .map_or(self.rest.len(), |at| at + END.len()),
+                    .map_or(self.rest.len(), |offset| offset + END.len()),
             ),
             false => "",
         }
     }
 }
 
-/// Refuses what would hide where a statement ends.
+/// Refuses text that could hide where a statement ends, such as an unclosed quote or unbalanced brackets.
 fn check_lexemes(statement: &str) -> Usable<()> {
     let mut depth = 0;
     for lexeme in lexer::lexemes(statement) {
@@ -186,7 +189,7 @@ fn check_lexemes(statement: &str) -> Usable<()> {
             }
             Kind::Unclosed => {
                 return Err(format!(
-                    "{DAMAGED} `{}`, which is not closed",
+                    "{INVALID_SQL} `{}`, which is not closed",
                     excerpt(first_line(lexeme.text))
                 ));
             }
@@ -200,29 +203,38 @@ fn check_lexemes(statement: &str) -> Usable<()> {
     match depth {
         0 => Ok(()),
         _ => Err(format!(
-            "{DAMAGED} the end of the statement: its brackets do not match"
+            "{INVALID_SQL} the end of the statement: its brackets do not match"
         )),
     }
 }
 
-/// Our parser knows less than the server's, so a query that it cannot read is only unusable. Without a
-/// semicolon, though, it may have swallowed the next, and every later position would be wrong.
-fn parse_unless_damaged(query: &str, piece: &Piece) -> Result<Usable<Statement>, String> {
+/// Parses a query. The outer error fails the file; the inner one marks only this query as unusable.
+///
+/// sqlparser accepts less than the server does, so an unsupported query is merely unusable. But one without a semicolon
+/// may have swallowed the next query, which would shift every later position.
+fn parse_unless_malformed(
+    query: &str,
+    split: &ScriptStatement,
+) -> Result<Usable<Statement>, String> {
     match parse(query) {
-        Err(cause) if cause.starts_with(DAMAGED) => Err(cause),
-        Err(cause) if cause.starts_with("syntax error") && !piece.is_terminated => Err(cause),
+        Err(cause) if cause.starts_with(INVALID_SQL) => Err(cause),
+        Err(cause) if cause.starts_with("syntax error") && !split.is_terminated => Err(cause),
         statement => Ok(statement),
     }
 }
 
-/// STATS-CEB writes `count||SELECT ...`.
+/// Splits the count off `count||SELECT ...`, the format of the STATS-CEB benchmark.
 fn split_leading_count(text: &str) -> (Option<u64>, &str) {
     let bars = text
         .bytes()
-        .take(LONGEST_COUNT)
+        .take(MAX_COUNT_LENGTH)
         .position(|byte| b"|\n".contains(&byte));
-    let split =
-        bars.and_then(|at| Some((text::count(&text[..at])?, text[at..].strip_prefix("||")?)));
+    let split = bars.and_then(|offset| {
+        Some((
+            text::count(&text[..offset])?,
+            text[offset..].strip_prefix("||")?,
+        ))
+    });
     split.map_or((None, text), |(count, rest)| {
         (Some(count), rest.trim_start())
     })
@@ -238,8 +250,9 @@ pub fn starts_select(line: &str) -> bool {
     first_word.is_some_and(|word| word.eq_ignore_ascii_case("select"))
 }
 
-/// Whether a line cannot go on with the statement before it, for a reason that SQL knows nothing of.
-fn is_foreign(line: &str) -> bool {
+/// Whether a line ends the statement before it for a reason outside SQL's grammar: it is a query with a leading count
+/// or quote, a comment, or an empty spreadsheet row.
+fn is_not_sql(line: &str) -> bool {
     let is_marked_query =
         !line.starts_with(|first: char| first.is_ascii_alphabetic()) && line.contains(' ');
     let is_punctuation = line
@@ -249,7 +262,7 @@ fn is_foreign(line: &str) -> bool {
         || (!is_punctuation && text::holds_no_data(line.trim_matches(text::is_padding)))
 }
 
-/// Tells a statement or a comment from a title that starts with the same word, such as "Set of Bob's queries".
+/// Whether `text` starts with a statement or comment, rather than a title like "Set of Bob's queries".
 pub fn starts_statement(text: &str) -> bool {
     let text = text.trim_start_matches(text::is_padding);
     if lexer::block_comment_length(text).is_some() {
@@ -266,9 +279,11 @@ pub fn starts_statement(text: &str) -> bool {
         [first, second, _] if first.is("(") => second.is("select"),
         _ => {
             let is_terminated = || {
-                script::first_statement(text, is_foreign).is_some_and(|piece| piece.is_terminated)
+                script::first_statement(text, is_not_sql).is_some_and(|split| split.is_terminated)
             };
-            is_closed && script::verb(first_line(text)) != Verb::Unknown && is_terminated()
+            is_closed
+                && script::statement_kind(first_line(text)) != StatementKind::Unknown
+                && is_terminated()
         }
     }
 }

@@ -1,19 +1,19 @@
-//! The one place where a file's bytes become lines, however an editor or a spreadsheet saved them.
+//! Decodes a file's bytes into lines, tolerating the encodings and padding that editors and spreadsheets produce.
 
 use super::source::{MAX_FILE_BYTES, MAX_LINES, Source};
 use crate::error::{Cause, Error, Result};
 
-/// More lines of prose than this are no title, but some other kind of file.
+/// The most title lines skipped at the start of a file. More prose than this means that it is not a workload.
 pub const MAX_TITLE_LINES: usize = 5;
 const COMMENT_MARKS: [&str; 3] = ["--", "# ", "```"];
 
 pub struct Line<'a> {
-    /// From 1, as an editor counts.
+    /// The line number, starting from 1.
     pub number: usize,
     pub text: &'a str,
 }
 
-/// The file's text, with `\n` for every line ending.
+/// Decodes a UTF-8 or UTF-16 file, converting every line ending to `\n`.
 pub fn decode(source: &Source) -> Result<String> {
     let text = match source.bytes {
         bytes if bytes.len() > MAX_FILE_BYTES => {
@@ -40,7 +40,7 @@ pub fn decode(source: &Source) -> Result<String> {
         }),
     }?;
     match text.find('\0') {
-        Some(at) => Err(not_unicode(source, &text[..at])),
+        Some(offset) => Err(not_unicode(source, &text[..offset])),
         None => Ok(unify_line_endings(&text)),
     }
 }
@@ -69,6 +69,7 @@ fn unify_line_endings(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
+/// Whether a character is whitespace, a byte order mark, a zero-width space or DOS's end-of-file mark.
 pub fn is_padding(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
 }
@@ -80,7 +81,7 @@ pub fn holds_no_data(line: &str) -> bool {
         || COMMENT_MARKS.iter().any(|mark| line.starts_with(mark))
 }
 
-/// The lines that hold data: no blank lines, no comments, and none of the first that `is_title` picks.
+/// Returns the trimmed data lines of `text`, skipping blank lines, comments and leading titles.
 pub fn data_lines<'a>(
     source: &Source,
     text: &'a str,
@@ -104,7 +105,7 @@ pub fn data_lines<'a>(
     }
 }
 
-/// A line without what a spreadsheet adds: empty cells after it, and quotes around it.
+/// Strips what a spreadsheet adds to a line: trailing empty cells, and enclosing quotes.
 pub fn without_cell_marks(line: &str) -> String {
     let line = line.trim_end_matches([',', ';', '\t', ' ']);
     match line
@@ -116,7 +117,7 @@ pub fn without_cell_marks(line: &str) -> String {
     }
 }
 
-/// A row count; numerical libraries write a whole number as `812.0`.
+/// Parses a row count. `812.0` is accepted, since numerical libraries write integers that way.
 pub fn count(text: &str) -> Option<u64> {
     let text = text.trim();
     text.strip_suffix(".0").unwrap_or(text).parse().ok()

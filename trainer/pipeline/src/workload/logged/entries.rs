@@ -1,10 +1,10 @@
-//! The queries in a script, or in lines of a server's log.
+//! Extracts the plannable statements from a script or from a server log.
 
-use super::normalised::{QUERY_WORDS, unwrapped};
+use super::normalised::{PLANNABLE_WORDS, inner_query};
 use crate::workload::lexer;
-use crate::workload::script::{self, Verb};
+use crate::workload::script::{self, StatementKind};
 
-/// What comes between a line's prefix and its message.
+/// The severity labels that separate a log line's prefix from its message.
 const SEVERITIES: [&str; 10] = [
     "LOG: ",
     "STATEMENT: ",
@@ -19,16 +19,17 @@ const SEVERITIES: [&str; 10] = [
 ];
 
 #[derive(Debug, PartialEq)]
-pub struct Entry {
+pub struct LoggedStatement {
     pub sql: String,
-    /// Its duration, if the log gives one.
+    /// The statement's duration in milliseconds, if the log has it.
     pub ms: Option<f64>,
 }
 
-/// Leaves out commands that have no plan, and a log's other messages.
-pub fn entries(text: &str) -> Vec<Entry> {
+/// Returns the statements of a script or log, skipping utility commands and other log messages.
+pub fn entries(text: &str) -> Vec<LoggedStatement> {
     let first = script::statements(text).next().unwrap_or_default();
-    let may_be_log = script::verb(first) == Verb::Unknown || first.starts_with("execute ");
+    let may_be_log =
+        script::statement_kind(first) == StatementKind::Unknown || first.starts_with("execute ");
     let messages = if may_be_log {
         messages(text)
     } else {
@@ -43,21 +44,25 @@ pub fn entries(text: &str) -> Vec<Entry> {
     }
     let mut entries = Vec::new();
     for (script, mut ms) in scripts {
-        let statements = script::statements(script).map(unwrapped);
-        entries.extend(statements.filter(|sql| has_plan(sql)).map(|sql| Entry {
-            sql: sql.to_owned(),
-            ms: ms.take(),
-        }));
+        let statements = script::statements(script).map(inner_query);
+        entries.extend(
+            statements
+                .filter(|sql| has_plan(sql))
+                .map(|sql| LoggedStatement {
+                    sql: sql.to_owned(),
+                    ms: ms.take(),
+                }),
+        );
     }
     entries
 }
 
 fn has_plan(statement: &str) -> bool {
     let first = lexer::lexemes(statement).next();
-    first.is_some_and(|first| first.is("(") || first.is_any(&QUERY_WORDS))
+    first.is_some_and(|first| first.is("(") || first.is_any(&PLANNABLE_WORDS))
 }
 
-/// Each from its severity on. A message goes on over the lines that start none.
+/// Splits a log into messages, each starting at its severity label and including its continuation lines.
 fn messages(log: &str) -> Vec<String> {
     let mut messages = Vec::<String>::new();
     for line in log.lines() {
@@ -66,20 +71,21 @@ fn messages(log: &str) -> Vec<String> {
         match (start, messages.last_mut()) {
             (Some(start), _) => messages.push(line[start..].to_owned()),
             (None, Some(message)) => message.extend(["\n", line]),
-            // The message alone, as a CSV or JSON log has it.
+            // A bare message, as copied from a CSV or JSON log.
             (None, None) => messages.push(format!("LOG: {line}")),
         }
     }
     messages
 }
 
-/// A message's SQL and its milliseconds. The lines for parsing and binding repeat that for executing.
+/// Returns the SQL and the duration in milliseconds of a log message that reports a statement. `parse` and `bind`
+/// messages are skipped, since the `execute` message repeats their SQL.
 fn statement_of(message: &str) -> Option<(&str, Option<f64>)> {
     if let Some(failed) = message.strip_prefix("STATEMENT: ") {
         return Some((failed, None));
     }
     let mut rest = message.strip_prefix("LOG: ")?.trim_start();
-    // A verbose log gives the SQLSTATE.
+    // A verbose log includes the SQLSTATE.
     rest = rest.strip_prefix("00000: ").unwrap_or(rest);
     let mut ms = None;
     if let Some((number, after)) = rest

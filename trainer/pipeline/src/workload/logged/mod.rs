@@ -1,9 +1,9 @@
-//! Statements as a server records them: without their constants, or in the lines of its log.
+//! Handles statements as a server records them: in log lines, or normalised with `$1` in place of constants.
 
 mod entries;
-mod inert;
 mod normalised;
+mod sanitised;
 
-pub use entries::{Entry, entries};
-pub use inert::{Guess, inert};
+pub use entries::{LoggedStatement, entries};
 pub use normalised::{literals, normalised};
+pub use sanitised::{Guess, inert};

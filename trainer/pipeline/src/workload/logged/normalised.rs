@@ -1,16 +1,17 @@
-//! A statement's text with `$1`, `$2` and so on for its constants.
+//! Normalises a statement's text by replacing its constants with `$1`, `$2` and so on, as pg_stat_statements does.
 
 use std::cell::Cell;
 
 use crate::workload::lexer::{self, Kind, Lexeme};
 use crate::workload::script;
 
-/// These hold a query, which is what gets planned.
+/// Commands that wrap the query that gets planned.
 const WRAPPERS: [&str; 3] = ["explain", "prepare", "declare"];
-pub(super) const QUERY_WORDS: [&str; 8] = [
+/// The first keywords of statements that have a plan.
+pub(super) const PLANNABLE_WORDS: [&str; 8] = [
     "select", "with", "insert", "update", "delete", "merge", "values", "table",
 ];
-/// A number in brackets after one of these is part of a type.
+/// Type names after which a number in parentheses is a type modifier.
 const SIZED_TYPES: [&str; 9] = [
     "numeric",
     "decimal",
@@ -22,23 +23,23 @@ const SIZED_TYPES: [&str; 9] = [
     "time",
     "timestamp",
 ];
-/// These end a list of ORDER BY or GROUP BY.
+/// Keywords that end an ORDER BY or GROUP BY list.
 const AFTER_LISTS: [&str; 9] = [
     "limit", "offset", "fetch", "having", "select", "for", "rows", "range", "groups",
 ];
 
-/// The text of each string and number.
+/// Iterates over the text of each string and numeric literal.
 pub fn literals(text: &str) -> impl Iterator<Item = &str> {
     let literals = lexer::lexemes(text).filter(|lexeme| is_literal(lexeme.kind));
     literals.map(|lexeme| lexeme.text)
 }
 
-/// Without comments, and without an EXPLAIN, PREPARE or DECLARE around it. A text of several statements
-/// stands for the first that has one of those, since the server says where any other lies.
+/// Returns the normalised statement, without comments or an enclosing EXPLAIN, PREPARE or DECLARE. If `text` has
+/// several statements, the first wrapped one is used, since the server reports the location of any other kind.
 pub fn normalised(text: &str) -> String {
     let mut statements = script::statements(text);
-    let wrapped = statements.find(|statement| unwrapped(statement).len() < statement.len());
-    let lexemes: Vec<_> = lexer::lexemes(wrapped.map_or(text, unwrapped)).collect();
+    let wrapped = statements.find(|statement| inner_query(statement).len() < statement.len());
+    let lexemes: Vec<_> = lexer::lexemes(wrapped.map_or(text, inner_query)).collect();
     let lexemes = match lexemes.split_last() {
         Some((last, others)) if last.is(";") => others,
         _ => &lexemes,
@@ -48,8 +49,8 @@ pub fn normalised(text: &str) -> String {
         .filter(|lexeme| lexeme.kind == Kind::Parameter);
     let numbers = parameters.filter_map(|lexeme| lexeme.text[1..].parse::<u32>().ok());
     let last_number = Cell::new(u64::from(numbers.max().unwrap_or(0)));
-    let kept = kept_numbers(lexemes);
-    lexer::respell(lexemes, |lexeme| {
+    let kept = non_constant_numbers(lexemes);
+    lexer::join(lexemes, |lexeme| {
         (is_literal(lexeme.kind) && kept.binary_search(&lexeme.start).is_err()).then(|| {
             last_number.set(last_number.get() + 1);
             format!("${}", last_number.get())
@@ -57,8 +58,8 @@ pub fn normalised(text: &str) -> String {
     })
 }
 
-/// The query inside an EXPLAIN, PREPARE or DECLARE, or else the statement itself.
-pub(super) fn unwrapped(statement: &str) -> &str {
+/// Returns the query inside an EXPLAIN, PREPARE or DECLARE, or else the statement itself.
+pub(super) fn inner_query(statement: &str) -> &str {
     let mut lexemes = lexer::lexemes(statement);
     if !lexemes.next().is_some_and(|first| first.is_any(&WRAPPERS)) {
         return statement;
@@ -68,8 +69,8 @@ pub(super) fn unwrapped(statement: &str) -> &str {
         let next = lexemes.peek();
         let is_next = |words: &[&str]| next.is_some_and(|next| next.is_any(words));
         let starts_query = match lexeme.text {
-            "(" => is_next(&QUERY_WORDS),
-            _ => lexeme.is_any(&QUERY_WORDS) && !is_next(&["hold"]),
+            "(" => is_next(&PLANNABLE_WORDS),
+            _ => lexeme.is_any(&PLANNABLE_WORDS) && !is_next(&["hold"]),
         };
         if depth == 0 && starts_query {
             return &statement[lexeme.start..];
@@ -83,15 +84,15 @@ fn is_literal(kind: Kind) -> bool {
     matches!(kind, Kind::String | Kind::Number | Kind::Unclosed)
 }
 
-/// Where the numbers start that are no constants: a type's size, and a column's place after BY.
-fn kept_numbers(lexemes: &[Lexeme]) -> Vec<usize> {
+/// Returns the offsets of the numbers that are not constants: type modifiers, and column positions after BY.
+fn non_constant_numbers(lexemes: &[Lexeme]) -> Vec<usize> {
     // For each open bracket, whether a number may be an item of the list in it.
     let (mut in_list, mut kept) = (vec![false], Vec::new());
-    for (at, lexeme) in lexemes.iter().enumerate().skip(1) {
-        let previous = &lexemes[at - 1];
+    for (index, lexeme) in lexemes.iter().enumerate().skip(1) {
+        let previous = &lexemes[index - 1];
         let is_listed = in_list.last() == Some(&true) && previous.is_any(&["by", ",", "("]);
         let ends_item = lexemes
-            .get(at + 1)
+            .get(index + 1)
             .is_none_or(|next| next.kind != Kind::Operator);
         match lexeme.nesting() {
             1 => in_list.push(previous.is_any(&SIZED_TYPES)),

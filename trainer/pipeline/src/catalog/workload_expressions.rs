@@ -1,4 +1,4 @@
-//! The expressions over a table that a workload's queries filter on.
+//! Finds the expressions over a table that a workload's queries filter on.
 
 use std::collections::BTreeMap;
 
@@ -8,13 +8,13 @@ use crate::database::Database;
 use crate::error::{Cause, Result};
 use crate::workload::{Condition, Statement, lexer, script, sql};
 
-const MOST_EXPRESSIONS: usize = 8;
-/// The spellings that the server is asked about.
-const MOST_TRIED: usize = 64;
+const MAX_EXPRESSIONS: usize = 8;
+/// The most distinct spellings that the server is asked to resolve.
+const MAX_SPELLINGS: usize = 64;
 
-/// In their canonical form, the most used first. A workload may come from a log of anyone's queries,
-/// so an expression that could name anything but PostgreSQL's own functions is passed over.
-pub(super) fn used_expressions(
+/// Returns the workload's filter expressions over `table` in canonical form, most used first. A workload may come from
+/// a log of anyone's queries, so an expression with a qualified name, which could call a user's function, is skipped.
+pub(super) fn workload_expressions(
     database: &dyn Database,
     table: &Table,
     workload: &[String],
@@ -22,7 +22,7 @@ pub(super) fn used_expressions(
     let mut uses = BTreeMap::<String, usize>::new();
     let texts = workload.iter().flat_map(|text| script::statements(text));
     for statement in texts.filter_map(|text| sql::parse(text).ok()) {
-        for expression in over_table(&statement, table) {
+        for expression in filter_expressions(&statement, table) {
             *uses.entry(expression.to_owned()).or_default() += 1;
         }
     }
@@ -30,7 +30,7 @@ pub(super) fn used_expressions(
     written.retain(|(text, _)| !lexer::lexemes(text).any(|lexeme| lexeme.is(".")));
     written.sort_by_key(|&(_, uses)| std::cmp::Reverse(uses));
     let mut expressions = Vec::new();
-    for (text, _) in written.into_iter().take(MOST_TRIED) {
+    for (text, _) in written.into_iter().take(MAX_SPELLINGS) {
         match resolve_columns(database, table.oid, &[text]) {
             Ok(names) => expressions.extend(
                 names
@@ -41,17 +41,18 @@ pub(super) fn used_expressions(
             Err(error) => return Err(error),
         }
     }
-    expressions.truncate(MOST_EXPRESSIONS);
+    expressions.truncate(MAX_EXPRESSIONS);
     Ok(expressions)
 }
 
+/// Whether an error means only that this expression cannot be learned.
 fn is_refusal(cause: Cause) -> bool {
     use Cause::{BadInput, Limit, NotOwner, UnknownColumn, Unsupported};
     [BadInput, Limit, NotOwner, UnknownColumn, Unsupported].contains(&cause)
 }
 
-fn over_table<'a>(statement: &'a Statement, table: &Table) -> Vec<&'a str> {
-    let is_tables = |alias: Option<&String>| {
+fn filter_expressions<'a>(statement: &'a Statement, table: &Table) -> Vec<&'a str> {
+    let refers_to_table = |alias: Option<&String>| {
         statement.tables.iter().any(|written| {
             written.name.eq_ignore_ascii_case(&table.name.name)
                 && alias.is_none_or(|alias| *alias == written.alias)
@@ -59,7 +60,7 @@ fn over_table<'a>(statement: &'a Statement, table: &Table) -> Vec<&'a str> {
     };
     let columns = statement.filter.iter().flat_map(Condition::columns);
     columns
-        .filter(|column| column.is_expression && is_tables(column.table.as_ref()))
+        .filter(|column| column.is_expression && refers_to_table(column.table.as_ref()))
         .map(|column| column.name.as_str())
         .collect()
 }

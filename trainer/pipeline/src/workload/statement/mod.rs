@@ -1,13 +1,16 @@
-//! A query as plain data: its tables, equi-joins and filter.
+//! A query as plain data: its tables, equi-joins and filter conditions.
 
-use monom_models::query;
+mod deparse;
 
-/// What `SELECT COUNT(*) FROM tables WHERE joins AND filter` counts.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) use deparse::{constant_sql, op_symbol, quote_value};
+pub use monom_models::query::Op;
+
+/// A query of the form `SELECT COUNT(*) FROM tables WHERE joins AND filter`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Statement {
     pub tables: Vec<TableRef>,
     pub joins: Vec<(ColumnRef, ColumnRef)>,
-    /// All of these must be true.
+    /// The filter's conditions, implicitly ANDed.
     pub filter: Vec<Condition>,
 }
 
@@ -15,56 +18,46 @@ pub struct Statement {
 pub struct TableRef {
     pub schema: Option<String>,
     pub name: String,
-    /// The table's own name when the query gives it no other.
+    /// The table's alias, or its name if the query gives it no alias.
     pub alias: String,
 }
 
 /// A column, or an expression over the columns of one table.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ColumnRef {
-    /// The alias of its table, when the query names it.
+    /// The alias of the column's table, if the query qualifies the column.
     pub table: Option<String>,
-    /// For an expression, its SQL without table qualifiers.
+    /// The column's name, or the expression's SQL without table qualifiers.
     pub name: String,
     pub is_expression: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Op {
-    Lt,
-    Le,
-    Eq,
-    Ne,
-    Ge,
-    Gt,
-}
-
-/// What a column is compared with.
+/// The value that a column is compared with.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Constant {
     pub text: String,
     pub form: Form,
 }
 
-/// How a constant's text is to be taken.
+/// How to interpret a constant's text.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Form {
-    /// As a value of the column's type. Evaluation brings every other form to this one.
+    /// A literal of the column's own type. `evaluate` converts every other form to this one.
     Untyped,
-    /// As a number without quotes, which a `real` column is compared with in double precision.
+    /// An unquoted number. PostgreSQL compares it with a `real` column in double precision.
     Number,
-    /// As a pattern of LIKE that has no wildcard, and so equals only unpadded text.
+    /// A LIKE pattern with no wildcard, which acts as equality on text that is not blank-padded.
     Pattern,
-    /// As a value of the type with this SQL name, which must be the column's own. It is never looked up.
+    /// A literal of the type with this SQL name, which must be the column's type. The name is never looked up.
     OfType(String),
-    /// As SQL that we wrote, which holds only literals and harmless built-in casts, operators and functions.
+    /// SQL that monom generated, which holds only literals and allowed built-in casts, operators and functions.
     Expression,
-    /// As an `Expression` in a list, whose items the server would bring to a common type.
+    /// An `Expression` in an IN list or array, whose items the server would coerce to a common type.
     Listed,
 }
 
 /// A condition with SQL's three-valued meaning. An empty `And` is true and an empty `Or` false.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
     Compare {
         column: ColumnRef,
@@ -87,39 +80,12 @@ pub enum Condition {
     Not(Box<Condition>),
 }
 
-impl Op {
-    pub fn symbol(self) -> &'static str {
-        match self {
-            Self::Lt => "<",
-            Self::Le => "<=",
-            Self::Eq => "=",
-            Self::Ne => "<>",
-            Self::Ge => ">=",
-            Self::Gt => ">",
-        }
-    }
-
-    /// The operator that means the same with its sides swapped.
-    pub fn mirrored(self) -> Self {
-        match self {
-            Self::Lt => Self::Gt,
-            Self::Le => Self::Ge,
-            Self::Ge => Self::Le,
-            Self::Gt => Self::Lt,
-            Self::Eq | Self::Ne => self,
-        }
-    }
-}
-
-impl From<Op> for query::Op {
-    fn from(op: Op) -> Self {
-        match op {
-            Op::Lt => Self::Lt,
-            Op::Le => Self::Le,
-            Op::Eq => Self::Eq,
-            Op::Ne => Self::Ne,
-            Op::Ge => Self::Ge,
-            Op::Gt => Self::Gt,
+impl ColumnRef {
+    pub fn column(table: Option<String>, name: String) -> Self {
+        Self {
+            table,
+            name,
+            is_expression: false,
         }
     }
 }
@@ -141,7 +107,11 @@ impl Condition {
     pub const TRUE: Self = Self::And(Vec::new());
     pub const FALSE: Self = Self::Or(Vec::new());
 
-    /// The tests of one column that it is made of, from left to right.
+    pub fn compare(column: ColumnRef, op: Op, value: Constant) -> Self {
+        Self::Compare { column, op, value }
+    }
+
+    /// Returns the condition's leaves, each a test of one column, from left to right.
     pub fn tests(&self) -> Vec<&Self> {
         match self {
             Self::And(terms) | Self::Or(terms) => terms.iter().flat_map(Self::tests).collect(),
@@ -160,7 +130,7 @@ impl Condition {
         }
     }
 
-    /// The column, if this is a test of one.
+    /// Returns the tested column, or `None` for AND, OR and NOT.
     pub fn column_mut(&mut self) -> Option<&mut ColumnRef> {
         match self {
             Self::Compare { column, .. }
@@ -175,7 +145,7 @@ impl Condition {
         self.tests_mut().into_iter().filter_map(Self::column_mut)
     }
 
-    /// Every mention of a column.
+    /// Iterates over every column reference in the condition.
     pub fn columns(&self) -> impl Iterator<Item = &ColumnRef> {
         self.tests().into_iter().filter_map(|test| match test {
             Self::IsNull { column } | Self::Prefix { column, .. } => Some(column),
@@ -183,7 +153,7 @@ impl Condition {
         })
     }
 
-    /// The two sides, if this compares a column with a constant.
+    /// Returns the column and the constant if the condition is a comparison.
     pub fn comparison(&self) -> Option<(&ColumnRef, &Constant)> {
         match self {
             Self::Compare { column, value, .. } | Self::NotDistinct { column, value } => {
@@ -199,7 +169,7 @@ impl Condition {
 }
 
 impl Statement {
-    /// Every mention of a column, in joins and then in the filter.
+    /// Iterates over every column reference, first in the joins and then in the filter.
     pub fn columns(&self) -> impl Iterator<Item = &ColumnRef> {
         let joined = self.joins.iter().flat_map(|(left, right)| [left, right]);
         joined.chain(self.filter.iter().flat_map(Condition::columns))

@@ -1,38 +1,37 @@
-//! The side of a comparison that reads no table.
+//! Parses the side of a comparison that reads no table.
 //!
-//! Training runs as the table's owner, on text that may come from any model's file. So no text of
-//! the user's goes to the server: an expression is written anew here, from quoted literals and the
-//! names listed below and in `type_name`.
+//! Training runs as the table's owner, on text that may come from any model's file. So no user text is sent to the
+//! server: an expression is rebuilt here from quoted literals and the names allowed below and in `type_name`.
 
 use sqlparser::ast::{
     BinaryOperator, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Interval,
     UnaryOperator, Value,
 };
 
-use super::dialect::{MAX_DEPTH, fold, unnested};
+use super::dialect::{MAX_DEPTH, fold_case, unnested};
 use super::operand::describe;
-use super::reason::{Usable, refuse};
-use super::statement::{Constant, Form};
 use super::type_name::TypeName;
-use super::write::{constant_sql, quote_value};
+use crate::workload::reason::{Usable, refuse};
+use crate::workload::statement::{Constant, Form, constant_sql, quote_value};
 
-/// Being stable is not enough: some stable functions read tables or settings, and some fill the memory.
-const FUNCTIONS: &str = "abs age btrim concat date date_bin date_part date_trunc lower \
+/// The functions allowed in a constant. STABLE is not enough: such a function may read tables or exhaust memory.
+const ALLOWED_FUNCTIONS: &str = "abs age btrim concat date date_bin date_part date_trunc lower \
     ltrim make_date make_interval make_time make_timestamp make_timestamptz md5 mod now power round \
     rtrim sqrt statement_timestamp timezone to_date to_timestamp transaction_timestamp trunc upper";
-/// These are part of the grammar, and so in no schema.
+/// The allowed functions that are part of SQL's grammar, and so have no schema.
 const KEYWORD_FUNCTIONS: &str = "coalesce current_date current_time current_timestamp greatest least \
     localtime localtimestamp nullif";
-/// Not `^`, which sqlparser binds more tightly than a sign, unlike the server.
-const OPERATORS: [&str; 6] = ["+", "-", "*", "/", "%", "||"];
-/// A whole number of this many digits is exact in every type of number.
+/// The allowed operators. `^` is excluded because sqlparser, unlike the server, binds it more tightly than a sign.
+const ALLOWED_OPERATORS: [&str; 6] = ["+", "-", "*", "/", "%", "||"];
+/// An integer with at most this many digits is exact in every numeric type, including `real`.
 const EXACT_DIGITS: usize = 7;
 
-/// `None` for NULL, and for anything but a harmless constant.
+/// Converts a literal, or an allowed expression of literals. Returns `None` for anything else, including NULL.
 pub fn constant(expression: &Expr) -> Option<Constant> {
     nested_constant(expression, MAX_DEPTH)
 }
 
+/// Like [`constant`], but fails with the reason.
 pub fn read(expression: &Expr) -> Usable<Constant> {
     match constant(expression) {
         Some(constant) => Ok(constant),
@@ -51,8 +50,8 @@ pub fn is_null(mut expression: &Expr) -> bool {
     matches!(expression, Expr::Value(value) if value.value == Value::Null)
 }
 
-/// The text of strings that are at most joined and cast to text, as a pattern of LIKE is.
-pub fn string(expression: &Expr) -> Option<String> {
+/// Returns the value of a string literal, allowing concatenation and casts to text, as in a LIKE pattern.
+pub fn string_value(expression: &Expr) -> Option<String> {
     nested_string(expression, MAX_DEPTH)
 }
 
@@ -75,16 +74,12 @@ fn nested_string(expression: &Expr, depth: usize) -> Option<String> {
     }
 }
 
-/// The value of `expression` after each of the casts.
-pub fn cast(expression: &Expr, casts: &[TypeName]) -> Option<Constant> {
-    nested_cast(expression, casts, MAX_DEPTH)
-}
-
-fn nested_cast(expression: &Expr, casts: &[TypeName], depth: usize) -> Option<Constant> {
+/// Converts `expression` with `casts` applied in order. A type that is not built in must be a string's only cast.
+pub fn cast(expression: &Expr, casts: &[TypeName], depth: usize) -> Option<Constant> {
     match casts {
         [] => nested_constant(expression, depth),
         [name @ (TypeName::Other(_) | TypeName::Array(_))] => Some(Constant::new(
-            string(expression)?,
+            string_value(expression)?,
             Form::OfType(name.to_sql()),
         )),
         _ => {
@@ -93,14 +88,17 @@ fn nested_cast(expression: &Expr, casts: &[TypeName], depth: usize) -> Option<Co
                 sql = format!("({sql})");
             }
             for name in casts {
-                sql += &matches!(name, TypeName::BuiltIn { .. })
-                    .then(|| format!("::{}", name.to_sql()))?;
+                if !matches!(name, TypeName::BuiltIn { .. }) {
+                    return None;
+                }
+                sql += &format!("::{}", name.to_sql());
             }
             Some(Constant::new(sql, Form::Expression))
         }
     }
 }
 
+/// Implements [`constant`]. Throughout this file, `depth` is the remaining recursion budget.
 fn nested_constant(expression: &Expr, depth: usize) -> Option<Constant> {
     let depth = depth.checked_sub(1)?;
     let part = |expression: &Expr| argument_sql(expression, depth);
@@ -112,13 +110,13 @@ fn nested_constant(expression: &Expr, depth: usize) -> Option<Constant> {
             format: None,
             ..
         } => {
-            return nested_cast(expr, &[TypeName::read(data_type)?], depth);
+            return cast(expr, &[TypeName::read(data_type)?], depth);
         }
         Expr::TypedString(typed) => {
             // Unlike a cast, `char 'ab'` implies no length.
             let name = TypeName::read(&typed.data_type)
                 .filter(|name| !matches!(name.bare_built_in(), Some("character" | "bit")))?;
-            return nested_cast(&Expr::Value(typed.value.clone()), &[name], depth);
+            return cast(&Expr::Value(typed.value.clone()), &[name], depth);
         }
         Expr::UnaryOp {
             op: op @ (UnaryOperator::Plus | UnaryOperator::Minus),
@@ -130,7 +128,7 @@ fn nested_constant(expression: &Expr, depth: usize) -> Option<Constant> {
             _ => format!("({op} {})", part(expr)?),
         },
         Expr::BinaryOp { left, op, right } => {
-            let symbol = OPERATORS
+            let symbol = ALLOWED_OPERATORS
                 .into_iter()
                 .find(|symbol| *symbol == op.to_string())?;
             format!("({} {symbol} {})", part(left)?, part(right)?)
@@ -148,12 +146,8 @@ fn nested_constant(expression: &Expr, depth: usize) -> Option<Constant> {
     Some(Constant::new(sql, Form::Expression))
 }
 
-/// A constant as part of a larger one, where a number must keep its own type.
-pub fn typed_sql(expression: &Expr) -> Option<String> {
-    argument_sql(expression, MAX_DEPTH)
-}
-
-fn argument_sql(expression: &Expr, depth: usize) -> Option<String> {
+/// Returns a constant's SQL for use inside a larger expression, where a number must keep its own type.
+pub fn argument_sql(expression: &Expr, depth: usize) -> Option<String> {
     let constant = nested_constant(expression, depth)?;
     match (&constant.form, unnested(expression)) {
         (Form::OfType(_), _) => None,
@@ -176,19 +170,16 @@ fn literal(value: &Value) -> Option<Constant> {
     }
 }
 
+/// Converts a numeric literal. A small integer is the same in every numeric type, so it needs no evaluation.
 fn number(sign: &str, digits: &str) -> Option<Constant> {
     let text = format!("{sign}{}", digits.replace('_', ""));
     let is_small = digits.len() <= EXACT_DIGITS && text.parse::<i32>().is_ok();
-    is_number(&text).then(|| {
-        Constant::new(
-            text,
-            if is_small {
-                Form::Untyped
-            } else {
-                Form::Number
-            },
-        )
-    })
+    let form = if is_small {
+        Form::Untyped
+    } else {
+        Form::Number
+    };
+    is_number(&text).then(|| Constant::new(text, form))
 }
 
 /// Whether SQL reads the text as a number without quotes.
@@ -196,6 +187,7 @@ pub fn is_number(text: &str) -> bool {
     text.parse::<f64>().is_ok() && text.bytes().all(|byte| b"0123456789.eE+-".contains(&byte))
 }
 
+/// Rebuilds an INTERVAL literal. Returns `None` if it has a precision or a non-standard field.
 fn interval_sql(interval: &Interval) -> Option<String> {
     let fields = [&interval.leading_field, &interval.last_field]
         .into_iter()
@@ -216,17 +208,18 @@ fn interval_sql(interval: &Interval) -> Option<String> {
     (!has_precision && fields.iter().all(is_field)).then(|| format!("({})", sql.trim_end()))
 }
 
+/// Rebuilds a call of an allowed function, qualified by `pg_catalog` so that the search path cannot redirect it.
 fn call_sql(call: &Function, depth: usize) -> Option<String> {
     let is_plain = call.filter.is_none() && call.over.is_none() && call.within_group.is_empty();
     let name = match &call.name.0[..] {
-        [name] if is_plain => fold(name.as_ident()?),
-        [schema, name] if is_plain && fold(schema.as_ident()?) == "pg_catalog" => {
-            fold(name.as_ident()?)
+        [name] if is_plain => fold_case(name.as_ident()?),
+        [schema, name] if is_plain && fold_case(schema.as_ident()?) == "pg_catalog" => {
+            fold_case(name.as_ident()?)
         }
         _ => return None,
     };
     let is_in = |list: &str| list.split(' ').any(|known| known == name);
-    let schema = match (is_in(FUNCTIONS), is_in(KEYWORD_FUNCTIONS)) {
+    let schema = match (is_in(ALLOWED_FUNCTIONS), is_in(KEYWORD_FUNCTIONS)) {
         (true, _) => "pg_catalog.",
         (_, true) => "",
         _ => return None,

@@ -1,4 +1,4 @@
-//! PostgreSQL's dialect for sqlparser, with bounds on the work that any text can cause.
+//! Runs sqlparser with PostgreSQL's dialect, and with limits on the time and stack that any text can consume.
 
 use std::any::TypeId;
 use std::cell::Cell;
@@ -9,23 +9,23 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
 
-use super::lexer::{self, Lexeme};
-use super::outline::{DAMAGED, checked_lexemes};
-use super::reason::{Usable, excerpt, refuse};
+use crate::workload::lexer::{self, Lexeme};
+use crate::workload::outline::{INVALID_SQL, checked_lexemes};
+use crate::workload::reason::{Usable, excerpt, refuse};
 
 pub const MAX_DEPTH: usize = 48;
-/// A chain of operators parses in a loop, but makes a tree as deep as it is long.
+/// The most operators in a query. A chain of them parses in a loop, but makes a tree as deep as it is long.
 pub const MAX_OPERATORS: usize = 2_000;
-/// The parser backtracks, at worst exponentially; honest text needs about one step a token.
+/// The parser's step budget for each token. It backtracks, at worst exponentially; normal SQL needs about one step.
 const STEPS_PER_TOKEN: usize = 8;
 const POSTGRES: PostgreSqlDialect = PostgreSqlDialect {};
 
-/// Words an error of the parser as a reason.
-pub fn syntax(error: ParserError) -> String {
+/// Converts a parser error into the reason why the query is unusable.
+pub fn syntax_reason(error: ParserError) -> String {
     match error {
         ParserError::RecursionLimitExceeded => format!("it is nested more than {MAX_DEPTH} deep"),
         ParserError::ParserError(cause) if cause.ends_with("found: EOF") => {
-            format!("{DAMAGED} the end of the query")
+            format!("{INVALID_SQL} the end of the query")
         }
         ParserError::ParserError(cause) | ParserError::TokenizerError(cause) => {
             format!("syntax error: {}", excerpt(&cause))
@@ -33,28 +33,28 @@ pub fn syntax(error: ParserError) -> String {
     }
 }
 
-/// Reads a text that is one expression.
+/// Parses a text that consists of one expression.
 pub fn parse_expression(text: &str) -> Usable<Expr> {
     with_parser(&checked_lexemes(text)?, |parser| {
-        parser.parse_expr().map_err(syntax)
+        parser.parse_expr().map_err(syntax_reason)
     })
 }
 
-/// Gives `read` a parser over the lexemes, all of which it must take.
+/// Calls `read` with a bounded parser over `lexemes`. Fails if `read` leaves any of them unconsumed.
 pub fn with_parser<T>(
     lexemes: &[Lexeme],
     read: impl FnOnce(&mut Parser) -> Usable<T>,
 ) -> Usable<T> {
-    let standard = |lexeme: &Lexeme| lexeme.is("isnull").then(|| " IS NULL".to_owned());
-    let tokens = Tokenizer::new(&POSTGRES, &lexer::respell(lexemes, standard))
+    let expand_isnull = |lexeme: &Lexeme| lexeme.is("isnull").then(|| " IS NULL".to_owned());
+    let tokens = Tokenizer::new(&POSTGRES, &lexer::join(lexemes, expand_isnull))
         .tokenize()
         .map_err(|error| format!("syntax error: {}", excerpt(&error.message)))?;
-    // An escape can spell one.
+    // An escape sequence can produce a NUL that the raw text did not contain.
     if tokens.iter().any(|token| token.to_string().contains('\0')) {
         return refuse("it contains a NUL character");
     }
-    let dialect = Bounded {
-        steps: Cell::new(STEPS_PER_TOKEN * tokens.len() + 64),
+    let dialect = BoundedDialect {
+        steps_left: Cell::new(STEPS_PER_TOKEN * tokens.len() + 64),
         operators: Cell::new(0),
     };
     let mut parser = Parser::new(&dialect)
@@ -67,17 +67,17 @@ pub fn with_parser<T>(
     let value = result?;
     match parser.peek_token().token {
         Token::EOF => Ok(value),
-        // It may belong to a form that this parser lacks.
+        // The keyword may belong to valid syntax that sqlparser lacks.
         Token::Word(word) if word.keyword != Keyword::NoKeyword => {
             refuse(format!("syntax error: `{word}` is not understood there"))
         }
         Token::SingleQuotedString(_) => refuse("syntax error: a string is not understood there"),
-        other => refuse(format!("{DAMAGED} or near `{}`", excerpt(&other))),
+        other => refuse(format!("{INVALID_SQL} or near `{}`", excerpt(&other))),
     }
 }
 
-/// A name as the server reads it.
-pub fn fold(name: &Ident) -> String {
+/// Returns an identifier as PostgreSQL reads it: in lower case unless it is quoted.
+pub fn fold_case(name: &Ident) -> String {
     if name.quote_style.is_some() {
         name.value.clone()
     } else {
@@ -85,6 +85,7 @@ pub fn fold(name: &Ident) -> String {
     }
 }
 
+/// Strips the parentheses around an expression.
 pub fn unnested(mut expression: &Expr) -> &Expr {
     while let Expr::Nested(inner) = expression {
         expression = inner;
@@ -92,13 +93,14 @@ pub fn unnested(mut expression: &Expr) -> &Expr {
     expression
 }
 
+/// PostgreSQL's dialect, with counters that abort a parse that takes too many steps or operators.
 #[derive(Debug)]
-struct Bounded {
-    steps: Cell<usize>,
+struct BoundedDialect {
+    steps_left: Cell<usize>,
     operators: Cell<usize>,
 }
 
-impl Dialect for Bounded {
+impl Dialect for BoundedDialect {
     fn dialect(&self) -> TypeId {
         POSTGRES.dialect()
     }
@@ -132,8 +134,8 @@ impl Dialect for Bounded {
     }
 
     fn parse_prefix(&self, _: &mut Parser) -> Option<Result<Expr, ParserError>> {
-        self.steps.set(self.steps.get().saturating_sub(1));
-        (self.steps.get() == 0).then_some(Err(ParserError::RecursionLimitExceeded))
+        self.steps_left.set(self.steps_left.get().saturating_sub(1));
+        (self.steps_left.get() == 0).then_some(Err(ParserError::RecursionLimitExceeded))
     }
 
     fn parse_infix(
@@ -150,22 +152,15 @@ impl Dialect for Bounded {
             return Some(Err(ParserError::RecursionLimitExceeded));
         }
         // sqlparser reads `a IS DISTINCT FROM b AND c` as `a IS DISTINCT FROM (b AND c)`.
-        let build = if parser.parse_keywords(&[Keyword::IS, Keyword::DISTINCT, Keyword::FROM]) {
+        use Keyword::{DISTINCT, FROM, IS, NOT};
+        let build = if parser.parse_keywords(&[IS, DISTINCT, FROM]) {
             Expr::IsDistinctFrom
-        } else if parser.parse_keywords(&[
-            Keyword::IS,
-            Keyword::NOT,
-            Keyword::DISTINCT,
-            Keyword::FROM,
-        ]) {
+        } else if parser.parse_keywords(&[IS, NOT, DISTINCT, FROM]) {
             Expr::IsNotDistinctFrom
         } else {
             return None;
         };
-        Some(
-            parser
-                .parse_subexpr(level)
-                .map(|right| build(Box::new(left.clone()), Box::new(right))),
-        )
+        let right = parser.parse_subexpr(level);
+        Some(right.map(|right| build(Box::new(left.clone()), Box::new(right))))
     }
 }

@@ -1,12 +1,12 @@
-//! Writes a `Statement` as SQL that reads back with the same meaning.
+//! Deparses a `Statement` into SQL that parses back with the same meaning.
 
-use super::operand;
-use super::statement::{ColumnRef, Condition, Constant, Form, Op, Statement, TableRef};
+use super::{ColumnRef, Condition, Constant, Form, Op, Statement, TableRef};
 use crate::database::{identifier, literal};
+use crate::workload::sql::operand;
 
 impl Statement {
-    /// One `SELECT COUNT(*)`, without a semicolon, in which every name and value is quoted.
-    /// An expression over columns is SQL by nature and stays so: run only those whose source you trust.
+    /// Returns the statement as a `SELECT COUNT(*)` without a semicolon, with every name and value quoted. Expressions
+    /// over columns are copied as SQL, so run the result only if you trust their source.
     pub fn to_sql(&self) -> String {
         let joins = self
             .joins
@@ -24,13 +24,11 @@ impl Statement {
     }
 
     pub fn tables_sql(&self) -> String {
-        self.tables
-            .iter()
-            .map(table_sql)
-            .collect::<Vec<_>>()
-            .join(", ")
+        let tables: Vec<_> = self.tables.iter().map(table_sql).collect();
+        tables.join(", ")
     }
 
+    /// Returns the SQL for a column or expression, qualified by its table's alias where that is needed.
     pub fn column_sql(&self, column: &ColumnRef) -> String {
         let name = &column.name;
         match (&column.table, column.is_expression) {
@@ -53,36 +51,25 @@ impl Statement {
             let terms: Vec<String> = terms.iter().map(|term| self.condition_sql(term)).collect();
             format!("({})", terms.join(word))
         };
+        let compare = |column: &ColumnRef, operator: &str, value: &Constant| {
+            let column = self.column_sql(column);
+            format!("{column} {operator} {}", constant_sql(value))
+        };
         let like = |column: &ColumnRef, text: &str, wildcard: &str| {
             let escaped = text
                 .replace('\\', "\\\\")
                 .replace('%', "\\%")
                 .replace('_', "\\_");
-            format!(
-                "{} LIKE {}",
-                self.column_sql(column),
-                quote_value(&(escaped + wildcard))
-            )
+            compare(column, "LIKE", &Constant::untyped(escaped + wildcard))
         };
         match condition {
             Condition::Compare { column, value, .. } if value.form == Form::Pattern => {
                 like(column, &value.text, "")
             }
-            Condition::Compare { column, op, value } => {
-                format!(
-                    "{} {} {}",
-                    self.column_sql(column),
-                    op.symbol(),
-                    constant_sql(value)
-                )
-            }
+            Condition::Compare { column, op, value } => compare(column, op_symbol(*op), value),
             Condition::IsNull { column } => format!("{} IS NULL", self.column_sql(column)),
             Condition::NotDistinct { column, value } => {
-                format!(
-                    "{} IS NOT DISTINCT FROM {}",
-                    self.column_sql(column),
-                    constant_sql(value)
-                )
+                compare(column, "IS NOT DISTINCT FROM", value)
             }
             Condition::Prefix { column, prefix } => like(column, prefix, "%"),
             Condition::And(terms) if terms.is_empty() => "TRUE".to_owned(),
@@ -93,7 +80,7 @@ impl Statement {
         }
     }
 
-    /// `column IN (...)`, when the alternatives are equalities on one column that mean the same in a list.
+    /// Returns `column IN (...)` if the ORed conditions are equalities on one column that mean the same in a list.
     fn in_list(&self, alternatives: &[Condition]) -> Option<String> {
         let (subject, first) = alternatives.first()?.comparison()?;
         let is_listable = matches!(first.form, Form::Untyped | Form::Listed);
@@ -117,17 +104,25 @@ impl Statement {
 }
 
 fn table_sql(table: &TableRef) -> String {
-    let schema = table
-        .schema
-        .as_ref()
-        .map(|schema| quote_name(schema) + ".")
-        .unwrap_or_default();
-    let alias = if table.alias == table.name {
-        String::new()
-    } else {
-        format!(" AS {}", quote_name(&table.alias))
-    };
-    format!("{schema}{}{alias}", quote_name(&table.name))
+    let mut sql = quote_name(&table.name);
+    if let Some(schema) = &table.schema {
+        sql = format!("{}.{sql}", quote_name(schema));
+    }
+    if table.alias != table.name {
+        sql = format!("{sql} AS {}", quote_name(&table.alias));
+    }
+    sql
+}
+
+pub fn op_symbol(op: Op) -> &'static str {
+    match op {
+        Op::Lt => "<",
+        Op::Le => "<=",
+        Op::Eq => "=",
+        Op::Ne => "<>",
+        Op::Ge => ">=",
+        Op::Gt => ">",
+    }
 }
 
 pub fn constant_sql(constant: &Constant) -> String {
@@ -138,7 +133,7 @@ pub fn constant_sql(constant: &Constant) -> String {
     }
 }
 
-/// Line breaks are escaped in values and names, so that a statement is always one line.
+/// Quotes a string literal, escaping line breaks so that a statement always fits on one line.
 pub fn quote_value(value: &str) -> String {
     if !value.contains(['\n', '\r']) {
         return literal(value);
@@ -147,17 +142,14 @@ pub fn quote_value(value: &str) -> String {
     format!("E'{}'", escaped.replace('\n', "\\n").replace('\r', "\\r"))
 }
 
+/// Quotes an identifier, escaping line breaks as `quote_value` does.
 fn quote_name(name: &str) -> String {
     if !name.contains(['\n', '\r']) {
         return identifier(name);
     }
-    format!(
-        "U&{}",
-        identifier(
-            &name
-                .replace('\\', "\\\\")
-                .replace('\n', "\\000A")
-                .replace('\r', "\\000D")
-        )
-    )
+    let escaped = name
+        .replace('\\', "\\\\")
+        .replace('\n', "\\000A")
+        .replace('\r', "\\000D");
+    format!("U&{}", identifier(&escaped))
 }

@@ -1,13 +1,13 @@
-//! The type that a cast names.
+//! Parses the type name in a cast, without looking it up in the catalog.
 
 use sqlparser::ast::{ArrayElemTypeDef, DataType};
 
-use super::dialect::fold;
-use super::lexer::{self, Kind};
+use super::dialect::fold_case;
 use crate::database::identifier;
+use crate::workload::lexer::{self, Kind};
 
-/// The types whose casts run nobody's code and look nothing up: first as `format_type` names them,
-/// then by their other names.
+/// The types whose casts run no user code and look nothing up. Each entry has the name that `format_type` returns,
+/// followed by its aliases.
 const BUILT_IN: &[&[&str]] = &[
     &["smallint", "int2"],
     &["integer", "int", "int4"],
@@ -36,23 +36,23 @@ const BUILT_IN: &[&[&str]] = &[
     &["bit"],
     &["float"],
 ];
-/// A longer length would let a short text fill the memory with padding.
-const MODIFIER_DIGITS: usize = 4;
+/// The most digits in a type modifier. A larger length would let a short literal fill memory with padding.
+const MAX_MODIFIER_DIGITS: usize = 4;
 
 #[derive(Clone, Debug)]
 pub enum TypeName {
     BuiltIn {
         name: &'static str,
-        /// Such as `(10,2)` or an interval's ` DAY`, or nothing.
+        /// The type modifier as SQL, such as `(10,2)` or an interval's ` DAY`; may be empty.
         modifiers: String,
     },
-    /// Its name as SQL.
+    /// Any other type, by its quoted SQL name.
     Other(String),
     Array(Box<TypeName>),
 }
 
 impl TypeName {
-    /// `None` for a form that is not understood, such as a length on a type that is not built in.
+    /// Converts a parsed type. Returns `None` for an unsupported form, such as a length on a type that is not built in.
     pub fn read(data_type: &DataType) -> Option<Self> {
         match data_type {
             DataType::Array(ArrayElemTypeDef::SquareBracket(element, _)) => {
@@ -66,12 +66,12 @@ impl TypeName {
                 modifiers: format!(" {fields}"),
             }),
             DataType::Custom(name, modifiers) if modifiers.is_empty() => {
-                let parts = name.0.iter().map(|part| part.as_ident().map(fold));
+                let parts = name.0.iter().map(|part| part.as_ident().map(fold_case));
                 let mut parts: Vec<String> = parts.collect::<Option<_>>()?;
                 if parts.len() == 2 && parts[0] == "pg_catalog" {
                     parts.remove(0);
                 }
-                // In quotes, as the server prints them, these are other types than SQL's.
+                // Quoted, as the server prints them, "char" and "bit" differ from SQL's types of those names.
                 let is_keyword = ["char", "bit"].contains(&parts.join(".").as_str());
                 let quoted: Vec<String> = parts.iter().map(|part| identifier(part)).collect();
                 let built_in = Self::built_in(&parts.join(".")).filter(|_| !is_keyword);
@@ -85,20 +85,20 @@ impl TypeName {
         }
     }
 
+    /// Looks up a lower-case type name, with any modifiers, in `BUILT_IN`.
     fn built_in(sql: &str) -> Option<Self> {
         let (words, modifiers) = match sql.split_once('(') {
             None => (sql.to_owned(), String::new()),
             Some((before, rest)) => {
                 let (numbers, after) = rest.split_once(')')?;
                 let is_short = |digits: &str| {
-                    digits.len() <= MODIFIER_DIGITS
+                    digits.len() <= MAX_MODIFIER_DIGITS
                         && digits.bytes().all(|byte| byte.is_ascii_digit())
                 };
-                let modifiers = numbers
-                    .split(',')
-                    .all(is_short)
-                    .then(|| format!("({numbers})"))?;
-                (format!("{before}{after}"), modifiers)
+                if !numbers.split(',').all(is_short) {
+                    return None;
+                }
+                (format!("{before}{after}"), format!("({numbers})"))
             }
         };
         let names = BUILT_IN
@@ -112,7 +112,7 @@ impl TypeName {
         Some(Self::BuiltIn { name, modifiers })
     }
 
-    /// The name of a built-in type that is written with no length or precision.
+    /// Returns the type's name if it is built in and has no type modifier.
     pub fn bare_built_in(&self) -> Option<&'static str> {
         match self {
             Self::BuiltIn { name, modifiers } if modifiers.is_empty() => Some(name),
@@ -132,7 +132,7 @@ impl TypeName {
     }
 }
 
-/// Whether two SQL names are those of one type. Either may leave out the schema.
+/// Whether two SQL type names name the same type. Either may omit the schema.
 pub fn is_same_type(left: &str, right: &str) -> bool {
     let words = |name: &str| -> Vec<String> {
         let unquoted = lexer::lexemes(name).map(|lexeme| match lexeme.kind {

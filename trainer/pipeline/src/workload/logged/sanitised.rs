@@ -1,12 +1,12 @@
-//! Rewriting a recorded statement so that the server can analyse it, and runs nobody's code in doing so.
+//! Rewrites a logged statement so that the server can run parse analysis on it without running any user's code.
 //!
-//! Each `$1` becomes a NULL, which takes the type that its place asks for. So does any string that could
-//! be an array, a row or a range, since reading one of those runs the checks of the domains in it.
+//! Each `$1` becomes a NULL, which takes its type from its context. So does any string that could be an array, row or
+//! range literal, since the input functions of those run the constraints of the domains in them.
 
 use crate::workload::lexer::{self, Kind, Lexeme};
 
 const ARITHMETIC: [&str; 5] = ["+", "-", "*", "/", "%"];
-/// Types whose literals people write after their names.
+/// Types that are commonly written as `type 'literal'`.
 const TYPE_WORDS: [&str; 14] = [
     "date",
     "time",
@@ -24,27 +24,27 @@ const TYPE_WORDS: [&str; 14] = [
     "inet",
 ];
 const INTERVAL_UNITS: [&str; 7] = ["year", "month", "day", "hour", "minute", "second", "to"];
-/// These take several types, and so no NULL.
-const OF_NUMBERS: [&str; 4] = ["sum", "avg", "abs", "generate_series"];
+/// Functions that are overloaded for several numeric types, and so are ambiguous with a NULL argument.
+const NUMERIC_FUNCTIONS: [&str; 4] = ["sum", "avg", "abs", "generate_series"];
 
-/// What a parameter is taken for where its place does not settle its type.
+/// What replaces a parameter whose context may not determine its type: NULL, or 0 where a number is likely.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Guess {
     Untyped,
     Numbers,
 }
 
-/// For `standard_conforming_strings = on`.
+/// Returns `sql` with its parameters and unsafe strings replaced. Assumes `standard_conforming_strings = on`.
 pub fn inert(sql: &str, guess: Guess) -> String {
     let lexemes: Vec<_> = lexer::lexemes(sql).collect();
-    let (mut words, mut at) = (Vec::<&str>::new(), 0);
-    while let Some(lexeme) = lexemes.get(at) {
-        let (before, after) = (&lexemes[..at], &lexemes[at + 1..]);
-        at += 1;
-        if !is_withheld(lexeme) {
-            // Such as the letter before a bit string.
+    let (mut words, mut index) = (Vec::<&str>::new(), 0);
+    while let Some(lexeme) = lexemes.get(index) {
+        let (before, after) = (&lexemes[..index], &lexemes[index + 1..]);
+        index += 1;
+        if !must_replace(lexeme) {
+            // Keep adjacent lexemes together, such as the `B` before a bit string.
             let is_joined = |last: &Lexeme| {
-                last.end() == lexeme.start && !is_withheld(last) && last.kind != Kind::Operator
+                last.end() == lexeme.start && !must_replace(last) && last.kind != Kind::Operator
             };
             words.extend((!before.last().is_some_and(is_joined)).then_some(" "));
             words.push(lexeme.text);
@@ -57,11 +57,11 @@ pub fn inert(sql: &str, guess: Guess) -> String {
         if ends_with(&["extract", "("]) {
             words.push("epoch");
         } else if let Some(length) = type_name_length(before) {
-            // `interval $1 day` is no syntax.
+            // `interval NULL day` is a syntax error, so write a cast and drop the units.
             let name = take_last(&mut words, length);
             words.extend([" CAST(NULL AS"].into_iter().chain(name).chain([")"]));
             let is_interval = ends_with(&["interval"]);
-            at += after
+            index += after
                 .iter()
                 .take_while(|unit| is_interval && unit.is_any(&INTERVAL_UNITS))
                 .count();
@@ -77,16 +77,16 @@ pub fn inert(sql: &str, guess: Guess) -> String {
     words.concat()
 }
 
-fn is_withheld(lexeme: &Lexeme) -> bool {
+fn must_replace(lexeme: &Lexeme) -> bool {
     match lexeme.kind {
         Kind::Parameter | Kind::Unclosed => true,
-        // Escapes could spell a bracket.
+        // In any but a plain string, an escape sequence could hide a bracket.
         Kind::String => !lexeme.text.starts_with('\'') || lexeme.text.contains(['{', '(', '[']),
         _ => false,
     }
 }
 
-/// The lexemes at the end of `before` that name a type, if any do.
+/// Returns how many lexemes at the end of `before` form a type name, if any do.
 fn type_name_length(before: &[Lexeme]) -> Option<usize> {
     match before {
         [.., name, with, time, zone]
@@ -102,19 +102,19 @@ fn type_name_length(before: &[Lexeme]) -> Option<usize> {
     }
 }
 
-/// The last `count` lexemes that were written, with the blanks before them.
+/// Removes and returns the last `count` lexemes of the output, with the spaces before them.
 fn take_last<'a>(words: &mut Vec<&'a str>, count: usize) -> Vec<&'a str> {
     let mut written = words
         .iter()
         .enumerate()
         .rev()
         .filter(|(_, word)| **word != " ");
-    let first = written.nth(count - 1).map_or(0, |(at, _)| at);
+    let first = written.nth(count - 1).map_or(0, |(index, _)| index);
     [" "].into_iter().chain(words.split_off(first)).collect()
 }
 
-/// Whether it is an operand of arithmetic, a result of CASE, a whole item of a select list, or an
-/// argument that must be a number.
+/// Whether the parameter between `before` and `after` may be a number: an operand of arithmetic, a result of CASE, a
+/// whole select-list item, or an argument of a numeric function.
 fn may_be_number(before: &[Lexeme], after: &[Lexeme]) -> bool {
     let (Some(previous), next) = (before.last(), after.first()) else {
         return false;
@@ -126,7 +126,7 @@ fn may_be_number(before: &[Lexeme], after: &[Lexeme]) -> bool {
     if previous.is_any(&ARITHMETIC) || is_next(&ARITHMETIC) || previous.is_any(&["then", "else"]) {
         return true;
     }
-    // What opens the list that it is an item of. Few lists are longer than this.
+    // Find what opens the list that the parameter is in. Few lists are longer than 1000 lexemes.
     let mut depth = 0;
     let opener = before
         .iter()
@@ -138,10 +138,10 @@ fn may_be_number(before: &[Lexeme], after: &[Lexeme]) -> bool {
             depth > 0 || (depth == 0 && lexeme.is_any(&["select", "from"]))
         });
     previous.is_any(&["select", ",", "("])
-        && opener.is_some_and(|(at, opener)| {
+        && opener.is_some_and(|(index, opener)| {
             opener.is("select")
-                || before[..at]
+                || before[..index]
                     .last()
-                    .is_some_and(|name| name.is_any(&OF_NUMBERS))
+                    .is_some_and(|name| name.is_any(&NUMERIC_FUNCTIONS))
         })
 }

@@ -1,28 +1,36 @@
-//! Reads a user's SQL into a `Statement`. The text is parsed, never run.
+//! Parses a user's SQL into a `Statement`. The text is never executed.
+
+mod condition;
+pub(super) mod constant;
+pub(super) mod dialect;
+mod list;
+pub(crate) mod operand;
+pub(super) mod type_name;
 
 use sqlparser::ast::{BinaryOperator, Expr};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{IsOptional, Parser};
 use sqlparser::tokenizer::Token;
 
-use super::condition::{self, terms};
-pub use super::dialect::{MAX_DEPTH, MAX_OPERATORS};
-use super::dialect::{fold, parse_expression, syntax, unnested, with_parser};
-use super::operand::{self, describe};
-pub use super::outline::MAX_BYTES;
-use super::outline::Outline;
-use super::reason::{Usable, excerpt, refuse};
-use super::statement::{ColumnRef, Condition, Statement, TableRef};
+use self::condition::terms;
+pub use self::dialect::MAX_OPERATORS;
+use self::dialect::{fold_case, parse_expression, syntax_reason, unnested, with_parser};
+use self::operand::describe;
+pub use crate::workload::outline::MAX_BYTES;
+use crate::workload::outline::Outline;
+use crate::workload::reason::{Usable, excerpt, refuse};
+use crate::workload::statement::{ColumnRef, Condition, Statement, TableRef};
 
 pub const MAX_TABLES: usize = 64;
 
 const NOT_A_TABLE: &str = "its FROM clause has something other than whole tables";
-const OTHER_JOINS: &[Keyword] = &[
+const UNSUPPORTED_JOINS: &[Keyword] = &[
     Keyword::LEFT,
     Keyword::RIGHT,
     Keyword::FULL,
     Keyword::NATURAL,
 ];
+/// Keywords that may follow a table's name, and so are not its alias.
 const AFTER_TABLE: &[Keyword] = &[
     Keyword::WHERE,
     Keyword::JOIN,
@@ -36,18 +44,18 @@ const AFTER_TABLE: &[Keyword] = &[
 /// The dotted parts of a column's name, such as schema, table and column.
 pub type DottedName = Vec<String>;
 
-/// Reads the FROM and WHERE of one SELECT.
+/// Parses the FROM and WHERE of one SELECT: inner joins of plain tables, with no subquery.
 pub fn parse(text: &str) -> Usable<Statement> {
-    let outline = Outline::of(text)?;
-    if !outline.with.is_empty() || outline.from.iter().any(|lexeme| lexeme.is("select")) {
+    let clauses = Outline::of(text)?;
+    if !clauses.with.is_empty() || clauses.from.iter().any(|lexeme| lexeme.is("select")) {
         return refuse("it has a subquery");
     }
-    if outline.from.iter().any(|lexeme| lexeme.is("symmetric")) {
+    if clauses.from.iter().any(|lexeme| lexeme.is("symmetric")) {
         return refuse("BETWEEN SYMMETRIC is not supported");
     }
-    let statement = with_parser(&outline.from, |parser| {
+    let statement = with_parser(&clauses.from, |parser| {
         let mut statement = Statement::default();
-        read_tables(parser, &mut statement, 0)?;
+        read_from_list(parser, &mut statement, 0)?;
         if parser.parse_keyword(Keyword::WHERE) {
             read_conditions(parser, &mut statement)?;
         }
@@ -57,10 +65,12 @@ pub fn parse(text: &str) -> Usable<Statement> {
     Ok(statement)
 }
 
-/// Reads `a.x = b.y AND s.a.z = b.w` into the two sides of each equality.
+/// Parses a join condition such as `a.x = b.y AND s.a.z = b.w` into the two sides of each equality.
 pub fn parse_join(text: &str) -> Usable<Vec<(DottedName, DottedName)>> {
     let side = |side: &Expr| match unnested(side) {
-        Expr::CompoundIdentifier(parts) if parts.len() <= 3 => Ok(parts.iter().map(fold).collect()),
+        Expr::CompoundIdentifier(parts) if parts.len() <= 3 => {
+            Ok(parts.iter().map(fold_case).collect())
+        }
         other => refuse(format!(
             "{} is not of the form table.column",
             describe(other)
@@ -89,33 +99,37 @@ fn is_next(parser: &Parser, keywords: &[Keyword]) -> bool {
 
 fn is_name_next(parser: &Parser) -> bool {
     matches!(parser.peek_token_ref().token, Token::Word(_))
-        && !is_next(parser, OTHER_JOINS)
+        && !is_next(parser, UNSUPPORTED_JOINS)
         && !is_next(parser, AFTER_TABLE)
 }
 
 fn read_name(parser: &mut Parser) -> Usable<String> {
-    Ok(fold(&parser.parse_identifier().map_err(syntax)?))
+    Ok(fold_case(
+        &parser.parse_identifier().map_err(syntax_reason)?,
+    ))
 }
 
-/// `depth` counts the brackets around these tables.
-fn read_tables(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
-    read_item(parser, statement, depth)?;
+/// Parses a FROM list with its inner joins into `statement`. `depth` counts the enclosing parentheses.
+fn read_from_list(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
+    read_from_item(parser, statement, depth)?;
     loop {
         if parser.consume_token(&Token::Comma)
             || parser.parse_keywords(&[Keyword::CROSS, Keyword::JOIN])
         {
-            read_item(parser, statement, depth)?;
+            read_from_item(parser, statement, depth)?;
         } else if parser.parse_keyword(Keyword::JOIN)
             || parser.parse_keywords(&[Keyword::INNER, Keyword::JOIN])
         {
-            read_item(parser, statement, depth)?;
+            read_from_item(parser, statement, depth)?;
             if parser.parse_keyword(Keyword::USING) {
                 read_using(parser, statement)?;
             } else {
-                parser.expect_keyword_is(Keyword::ON).map_err(syntax)?;
+                parser
+                    .expect_keyword_is(Keyword::ON)
+                    .map_err(syntax_reason)?;
                 read_conditions(parser, statement)?;
             }
-        } else if is_next(parser, OTHER_JOINS) {
+        } else if is_next(parser, UNSUPPORTED_JOINS) {
             return refuse("it has an outer or natural join");
         } else {
             return Ok(());
@@ -123,12 +137,12 @@ fn read_tables(parser: &mut Parser, statement: &mut Statement, depth: usize) -> 
     }
 }
 
-/// A table, or joins in brackets as the server prints them.
-fn read_item(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
+/// Parses one FROM item: a table, or joins in parentheses as the server prints them.
+fn read_from_item(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
     if depth == MAX_TABLES || !parser.consume_token(&Token::LParen) {
         return read_table(parser, statement);
     }
-    read_tables(parser, statement, depth + 1)?;
+    read_from_list(parser, statement, depth + 1)?;
     if !parser.consume_token(&Token::RParen) || is_name_next(parser) {
         return refuse(NOT_A_TABLE);
     }
@@ -149,11 +163,11 @@ fn read_table(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
     } else {
         name.clone()
     };
-    let goes_on = matches!(
+    let has_suffix = matches!(
         parser.peek_token_ref().token,
         Token::LParen | Token::Period | Token::Mul
     );
-    if goes_on || is_next(parser, &[Keyword::TABLESAMPLE]) {
+    if has_suffix || is_next(parser, &[Keyword::TABLESAMPLE]) {
         return refuse(NOT_A_TABLE);
     }
     if statement.tables.len() == MAX_TABLES {
@@ -173,21 +187,17 @@ fn read_using(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
     };
     for name in parser
         .parse_parenthesized_column_list(IsOptional::Mandatory, false)
-        .map_err(syntax)?
+        .map_err(syntax_reason)?
     {
-        let of = |table: &TableRef| ColumnRef {
-            table: Some(table.alias.clone()),
-            name: fold(&name),
-            is_expression: false,
-        };
+        let of = |table: &TableRef| ColumnRef::column(Some(table.alias.clone()), fold_case(&name));
         statement.joins.push((of(left), of(right)));
     }
     Ok(())
 }
 
-/// Sorts the terms of an ON or WHERE clause into joins and filter.
+/// Parses an ON or WHERE clause, and sorts its ANDed terms into equi-joins and filter conditions.
 fn read_conditions(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
-    let expression = parser.parse_expr().map_err(syntax)?;
+    let expression = parser.parse_expr().map_err(syntax_reason)?;
     for term in terms(&expression, &BinaryOperator::And) {
         if let Expr::BinaryOp {
             left,
@@ -209,16 +219,11 @@ fn read_conditions(parser: &mut Parser, statement: &mut Statement) -> Usable<()>
     Ok(())
 }
 
-/// Every alias must be given to one table, and every qualifier must be an alias.
+/// Checks that no two tables have the same alias, and that every column qualifier is an alias.
 pub(super) fn check_aliases(statement: &Statement) -> Usable<()> {
-    let uses = |alias: &str| {
-        statement
-            .tables
-            .iter()
-            .filter(|table| table.alias == alias)
-            .count()
-    };
-    if let Some(table) = statement.tables.iter().find(|table| uses(&table.alias) > 1) {
+    let tables = &statement.tables;
+    let uses = |alias: &str| tables.iter().filter(|table| table.alias == alias).count();
+    if let Some(table) = tables.iter().find(|table| uses(&table.alias) > 1) {
         return refuse(format!(
             "the table name \"{}\" is given twice",
             excerpt(&table.alias)

@@ -1,22 +1,22 @@
-//! The constants of `IN (...)`, `ARRAY[...]` and `'{...}'`, each with the type that the list gives it.
+//! Parses the constants of `IN (...)`, `ARRAY[...]` and `'{...}'`, each with the type that the list gives it.
 
 use sqlparser::ast::{Expr, Value};
 
 use super::constant;
 use super::dialect::{MAX_DEPTH, unnested};
 use super::operand::describe;
-use super::reason::{Usable, refuse};
-use super::statement::{Constant, Form};
 use super::type_name::TypeName;
+use crate::workload::reason::{Usable, refuse};
+use crate::workload::statement::{Constant, Form};
 
-/// The server brings the column and the items to one type, unless there is only one item.
+/// Converts the items of an IN list. Given several, the server coerces them and the column to a common type.
 pub fn in_items(items: &[Expr]) -> Usable<Vec<Constant>> {
     let constants: Vec<Constant> = items.iter().map(constant::read).collect::<Usable<_>>()?;
     if constants.len() == 1 {
         return Ok(constants);
     }
     if constants.iter().any(|item| item.form == Form::Expression) {
-        return items.iter().map(listed).collect();
+        return items.iter().map(typed_item).collect();
     }
     let of_column = |item: Constant| match item.form {
         Form::Number => Constant::untyped(item.text),
@@ -25,9 +25,9 @@ pub fn in_items(items: &[Expr]) -> Usable<Vec<Constant>> {
     Ok(constants.into_iter().map(of_column).collect())
 }
 
-/// An item beside others that have types of their own.
-fn listed(item: &Expr) -> Usable<Constant> {
-    match constant::typed_sql(item).filter(|_| !is_bare_string(item)) {
+/// Converts an item of a list that has typed items. A bare string is refused: its type would depend on the others.
+fn typed_item(item: &Expr) -> Usable<Constant> {
+    match constant::argument_sql(item, MAX_DEPTH).filter(|_| !is_bare_string(item)) {
         Some(sql) => Ok(Constant::new(sql, Form::Listed)),
         None => refuse(format!(
             "{} takes its type from the other items of its list",
@@ -37,10 +37,10 @@ fn listed(item: &Expr) -> Usable<Constant> {
 }
 
 fn is_bare_string(item: &Expr) -> bool {
-    matches!(unnested(item), Expr::Value(_)) && constant::string(item).is_some()
+    matches!(unnested(item), Expr::Value(_)) && constant::string_value(item).is_some()
 }
 
-/// The elements of an array under any casts.
+/// Converts the elements of an array constructor or array literal, applying any casts of the array to each.
 pub fn elements(array: &Expr) -> Usable<Vec<Constant>> {
     let unsupported = || {
         format!(
@@ -62,11 +62,11 @@ pub fn elements(array: &Expr) -> Usable<Vec<Constant>> {
     let cast_each = |items: &[Expr], casts: &[TypeName]| {
         items
             .iter()
-            .map(|item| constant::cast(item, casts).ok_or_else(unsupported))
+            .map(|item| constant::cast(item, casts, MAX_DEPTH).ok_or_else(unsupported))
             .collect()
     };
     let Expr::Array(array) = inner else {
-        let texts = constant::string(inner)
+        let texts = constant::string_value(inner)
             .and_then(|text| split_array(&text))
             .ok_or_else(unsupported)?;
         let strings: Vec<Expr> = texts
@@ -80,21 +80,20 @@ pub fn elements(array: &Expr) -> Usable<Vec<Constant>> {
         return cast_each(items, &casts);
     }
     if items.iter().all(is_bare_string) {
-        return cast_each(
-            items,
-            &[TypeName::BuiltIn {
-                name: "text",
-                modifiers: String::new(),
-            }],
-        );
+        let text = TypeName::BuiltIn {
+            name: "text",
+            modifiers: String::new(),
+        };
+        return cast_each(items, &[text]);
     }
     let constants: Vec<Constant> = items.iter().map(constant::read).collect::<Usable<_>>()?;
     match constants.iter().any(|item| item.form == Form::Expression) {
-        true => items.iter().map(listed).collect(),
+        true => items.iter().map(typed_item).collect(),
         false => Ok(constants),
     }
 }
 
+/// Splits a one-dimensional array literal into its elements. Returns `None` if it is nested, malformed or has a NULL.
 fn split_array(text: &str) -> Option<Vec<String>> {
     let mut rest = text
         .trim_ascii()
@@ -127,7 +126,7 @@ fn split_array(text: &str) -> Option<Vec<String>> {
     Some(values)
 }
 
-/// Reads up to the closing quote, and gives what follows it.
+/// Reads a quoted array element up to its closing quote, and returns it with the remaining text.
 fn quoted_element(text: &str) -> Option<(String, &str)> {
     let (mut value, mut characters) = (String::new(), text.chars());
     loop {

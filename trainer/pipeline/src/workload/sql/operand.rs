@@ -1,78 +1,75 @@
-//! The side of a comparison that reads a table: a column, or an expression over its columns.
+//! Parses the side of a comparison that reads a table: a column, or an expression over one table's columns.
+
+use std::iter::once;
 
 use sqlparser::ast::{
     AccessExpr, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Subscript, Value,
 };
 
-use super::dialect::{MAX_DEPTH, fold, parse_expression, unnested};
-use super::lexer::{self, Kind};
-use super::reason::{Usable, excerpt, refuse};
-use super::statement::ColumnRef;
+use super::dialect::{MAX_DEPTH, fold_case, parse_expression, unnested};
 use super::type_name::TypeName;
+use crate::workload::lexer::{self, Kind};
+use crate::workload::reason::{Usable, excerpt, refuse};
+use crate::workload::statement::ColumnRef;
 
-/// The server prints a pair of brackets around each operator, which doubles the depth.
-const DEEPEST: usize = 2 * MAX_DEPTH;
+/// The depth limit for an operand. The server's deparser puts parentheses around each operator, doubling the depth.
+const MAX_OPERAND_DEPTH: usize = 2 * MAX_DEPTH;
 
-/// Reads a column, or an expression over the columns of one table.
-pub(super) fn column(expression: &Expr) -> Usable<ColumnRef> {
+/// Converts a column, or an expression over the columns of one table, into a `ColumnRef`.
+pub fn column(expression: &Expr) -> Usable<ColumnRef> {
     let expression = unnested(expression);
     let because = |why: &str| format!("{} {why}", describe(expression));
     let no_column = || because("is neither a literal nor made of columns");
-    let mut bare = is_shallow(expression)
-        .then(|| expression.clone())
-        .ok_or_else(no_column)?;
+    if !is_shallow(expression) {
+        return refuse(no_column());
+    }
+    let mut bare = expression.clone();
     let (mut tables, mut has_column) = (Vec::new(), false);
     let is_understood = visit_columns(&mut bare, 0, &mut |path| {
-        tables.extend(path.iter().rev().nth(1).map(fold));
+        tables.extend(path.iter().rev().nth(1).map(fold_case));
         path.drain(..path.len() - 1);
-        path[0].value = fold(&path[0]);
+        path[0].value = fold_case(&path[0]);
         has_column = true;
-    });
-    is_understood
-        .filter(|()| has_column)
-        .ok_or_else(no_column)?;
+    })
+    .is_some();
+    if !is_understood || !has_column {
+        return refuse(no_column());
+    }
     tables.dedup();
     if tables.len() > 1 {
         return refuse(because("mixes the columns of several tables"));
     }
     let table = tables.pop();
-    Ok(match bare {
-        Expr::Identifier(name) => ColumnRef {
-            table,
-            name: name.value,
-            is_expression: false,
-        },
-        _ => {
-            let name = faithful_sql(&bare).ok_or_else(|| because("is not supported"))?;
-            ColumnRef {
-                table,
-                name,
-                is_expression: true,
-            }
-        }
+    if let Expr::Identifier(name) = bare {
+        return Ok(ColumnRef::column(table, name.value));
+    }
+    Ok(ColumnRef {
+        table,
+        name: round_trip_sql(&bare).ok_or_else(|| because("is not supported"))?,
+        is_expression: true,
     })
 }
 
-/// sqlparser prints some quotes and signs so that they read back as something else.
-fn faithful_sql(expression: &Expr) -> Option<String> {
+/// Prints an expression, or returns `None` if sqlparser's output would parse differently, as some quotes and signs do.
+fn round_trip_sql(expression: &Expr) -> Option<String> {
     Some(expression.to_string()).filter(|sql| parse_expression(sql).as_ref() == Ok(expression))
 }
 
-/// An expression's SQL with `table` in front of each column.
-pub(super) fn qualify(expression: &str, table: &str) -> Option<String> {
+/// Returns an expression's SQL with every column qualified by `table`, or `None` if it cannot be parsed.
+pub fn qualify(expression: &str, table: &str) -> Option<String> {
     let mut parsed = parse_expression(expression).ok()?;
     visit_columns(&mut parsed, 0, &mut |path| {
         path.insert(0, Ident::with_quote('"', table))
     })?;
-    faithful_sql(&parsed)
+    round_trip_sql(&parsed)
 }
 
-/// What is cast and the name of the type, if the operand is a cast to a built-in type with no length.
-pub(super) fn split_cast(operand: &ColumnRef) -> Option<(ColumnRef, &'static str)> {
-    let parsed = operand
-        .is_expression
-        .then(|| parse_expression(&operand.name))?
-        .ok()?;
+/// Splits a cast to a built-in type without a type modifier into its argument and the type's name.
+pub fn split_cast(operand: &ColumnRef) -> Option<(ColumnRef, &'static str)> {
+    if !operand.is_expression {
+        return None;
+    }
+    let parsed = parse_expression(&operand.name).ok()?;
     let Expr::Cast {
         expr, data_type, ..
     } = unnested(&parsed)
@@ -86,9 +83,9 @@ pub(super) fn split_cast(operand: &ColumnRef) -> Option<(ColumnRef, &'static str
     Some((inner, TypeName::read(data_type)?.bare_built_in()?))
 }
 
-/// A text that is the same for an expression as people write it and as the server prints it: without
-/// regard to case, needless brackets, and casts to text of strings and of the columns that `is_text` picks.
-pub fn outward_form(expression: &str, is_text: &dyn Fn(&str) -> bool) -> Option<String> {
+/// Returns a key that is equal for an expression as people write it and as the server prints it. The key ignores case,
+/// redundant parentheses, and casts to text of strings and of the columns for which `is_text` is true.
+pub fn matching_key(expression: &str, is_text: &dyn Fn(&str) -> bool) -> Option<String> {
     let mut parsed = parse_expression(expression).ok()?;
     visit_columns(&mut parsed, 0, &mut |_| {})?;
     normalise(&mut parsed, is_text);
@@ -100,16 +97,16 @@ pub fn outward_form(expression: &str, is_text: &dyn Fn(&str) -> bool) -> Option<
     Some(words.collect::<Vec<_>>().join(" "))
 }
 
-/// Leaves one pair of brackets around each part, so that the text shows how it is grouped.
+/// Strips no-op casts to text, and leaves exactly one pair of parentheses around each node to show the grouping.
 fn normalise(expression: &mut Expr, is_text: &dyn Fn(&str) -> bool) {
     let is_textual = |operand: &Expr| match unnested(operand) {
-        Expr::Identifier(name) => is_text(&fold(name)),
+        Expr::Identifier(name) => is_text(&fold_case(name)),
         Expr::Value(value) => value.value.clone().into_string().is_some(),
         _ => false,
     };
-    let mut part = std::mem::replace(expression, Expr::value(Value::Null));
+    let mut node = std::mem::replace(expression, Expr::value(Value::Null));
     loop {
-        part = match part {
+        node = match node {
             Expr::Nested(inner) => *inner,
             Expr::Cast {
                 expr, data_type, ..
@@ -117,14 +114,14 @@ fn normalise(expression: &mut Expr, is_text: &dyn Fn(&str) -> bool) {
             _ => break,
         };
     }
-    for argument in arguments(&mut part).unwrap_or_default() {
+    for argument in children(&mut node).unwrap_or_default() {
         normalise(argument, is_text);
     }
-    *expression = Expr::Nested(Box::new(part));
+    *expression = Expr::Nested(Box::new(node));
 }
 
-/// An expression for a message.
-pub(super) fn describe(expression: &Expr) -> String {
+/// Returns an excerpt of an expression for an error message.
+pub fn describe(expression: &Expr) -> String {
     if is_shallow(expression) {
         format!("`{}`", excerpt(expression))
     } else {
@@ -132,7 +129,8 @@ pub(super) fn describe(expression: &Expr) -> String {
     }
 }
 
-/// Copying and printing recurse with large frames, so they are kept from long chains of operators.
+/// Whether an expression is shallow enough to clone or print. Both recurse with large stack frames, so a long chain of
+/// operators could overflow the stack.
 fn is_shallow(mut expression: &Expr) -> bool {
     for _ in 0..MAX_DEPTH {
         match expression {
@@ -147,19 +145,19 @@ fn is_shallow(mut expression: &Expr) -> bool {
     false
 }
 
-/// Lets `visit` change the dotted name of each column; `None` for a kind of expression unknown here,
-/// and for one that is too deep.
+/// Calls `visit` on the dotted name of each column, which it may change. Returns `None` if the expression is too deep
+/// or has an unsupported kind of node.
 fn visit_columns(
     expression: &mut Expr,
     depth: usize,
     visit: &mut dyn FnMut(&mut Vec<Ident>),
 ) -> Option<()> {
     let mut path = match expression {
-        _ if depth > DEEPEST => return None,
+        _ if depth > MAX_OPERAND_DEPTH => return None,
         Expr::Identifier(name) => vec![name.clone()],
         Expr::CompoundIdentifier(path) if !path.is_empty() => path.clone(),
         other => {
-            return arguments(other)?
+            return children(other)?
                 .into_iter()
                 .try_for_each(|inner| visit_columns(inner, depth + 1, visit));
         }
@@ -173,8 +171,8 @@ fn visit_columns(
     Some(())
 }
 
-/// The expressions right beneath this one.
-fn arguments(expression: &mut Expr) -> Option<Vec<&mut Expr>> {
+/// Returns an expression's direct children, or `None` for an unsupported kind of node.
+fn children(expression: &mut Expr) -> Option<Vec<&mut Expr>> {
     Some(match expression {
         Expr::Value(value) if matches!(value.value, Value::Placeholder(_)) => return None,
         Expr::Value(_) | Expr::TypedString(_) => Vec::new(),
@@ -202,23 +200,17 @@ fn arguments(expression: &mut Expr) -> Option<Vec<&mut Expr>> {
             substring_from,
             substring_for,
             ..
-        } => [
-            Some(&mut **expr),
-            substring_from.as_deref_mut(),
-            substring_for.as_deref_mut(),
-        ]
-        .into_iter()
-        .flatten()
-        .collect(),
+        } => once(expr)
+            .chain(substring_from)
+            .chain(substring_for)
+            .map(Box::as_mut)
+            .collect(),
         Expr::Trim {
             expr,
             trim_what,
             trim_characters: None,
             ..
-        } => [Some(&mut **expr), trim_what.as_deref_mut()]
-            .into_iter()
-            .flatten()
-            .collect(),
+        } => once(expr).chain(trim_what).map(Box::as_mut).collect(),
         Expr::Case {
             operand,
             conditions,

@@ -1,4 +1,4 @@
-//! Reduces the many ways of writing a predicate to the few kinds of `Condition`.
+//! Converts a parsed predicate into a `Condition`, reducing SQL's many spellings to a few kinds.
 
 use sqlparser::ast::{BinaryOperator, Expr, UnaryOperator, Value};
 
@@ -6,11 +6,11 @@ use super::constant::{self, constant, is_null};
 use super::dialect::unnested;
 use super::list;
 use super::operand::{column, describe};
-use super::outline::MAX_BYTES;
-use super::reason::{Usable, refuse};
-use super::statement::{Condition, Constant, Form, Op};
+use crate::workload::outline::MAX_BYTES;
+use crate::workload::reason::{Usable, refuse};
+use crate::workload::statement::{Condition, Constant, Form, Op};
 
-/// The operands of a chain of `operator`, in order. A loop, since the chain may be long.
+/// Flattens a chain of `operator` into its operands, in order. Does not recurse, since the chain may be long.
 pub fn terms<'a>(expression: &'a Expr, operator: &BinaryOperator) -> Vec<&'a Expr> {
     let (mut pending, mut found) = (vec![expression], Vec::new());
     while let Some(next) = pending.pop() {
@@ -24,6 +24,7 @@ pub fn terms<'a>(expression: &'a Expr, operator: &BinaryOperator) -> Vec<&'a Exp
     found
 }
 
+/// Converts a Boolean expression into a `Condition`, or says why it is not supported.
 pub fn read(expression: &Expr) -> Usable<Condition> {
     let expression = unnested(expression);
     let read_terms = |op: &BinaryOperator| {
@@ -32,11 +33,14 @@ pub fn read(expression: &Expr) -> Usable<Condition> {
             .map(read)
             .collect::<Usable<_>>()
     };
-    let is = |operand: &Expr, truth: &str| {
+    let boolean_test = |operand: &Expr, truth: &str| {
         column(operand).map(|column| Condition::NotDistinct {
             column,
             value: Constant::untyped(truth),
         })
+    };
+    let compare_elements = |operand: &Expr, op: &BinaryOperator, array: &Expr| {
+        compare_each(operand, comparison_op(op)?, list::elements(array)?)
     };
     let null_test = |operand: &Expr| column(operand).map(|column| Condition::IsNull { column });
     Ok(match expression {
@@ -45,11 +49,11 @@ pub fn read(expression: &Expr) -> Usable<Condition> {
             BinaryOperator::Or => Condition::Or(read_terms(op)?),
             BinaryOperator::PGStartsWith => Condition::Prefix {
                 column: column(left)?,
-                prefix: string(right)?,
+                prefix: pattern_text(right)?,
             },
             BinaryOperator::PGLikeMatch => like(left, right, None)?,
             BinaryOperator::PGNotLikeMatch => not(like(left, right, None)?),
-            _ => compare(left, comparison(op)?, right)?,
+            _ => compare(left, comparison_op(op)?, right)?,
         },
         Expr::UnaryOp {
             op: UnaryOperator::Not,
@@ -57,10 +61,10 @@ pub fn read(expression: &Expr) -> Usable<Condition> {
         } => not(read(expr)?),
         Expr::IsNull(operand) | Expr::IsUnknown(operand) => null_test(operand)?,
         Expr::IsNotNull(operand) | Expr::IsNotUnknown(operand) => not(null_test(operand)?),
-        Expr::IsTrue(operand) => is(operand, "true")?,
-        Expr::IsFalse(operand) => is(operand, "false")?,
-        Expr::IsNotTrue(operand) => not(is(operand, "true")?),
-        Expr::IsNotFalse(operand) => not(is(operand, "false")?),
+        Expr::IsTrue(operand) => boolean_test(operand, "true")?,
+        Expr::IsFalse(operand) => boolean_test(operand, "false")?,
+        Expr::IsNotTrue(operand) => not(boolean_test(operand, "true")?),
+        Expr::IsNotFalse(operand) => not(boolean_test(operand, "false")?),
         Expr::IsNotDistinctFrom(left, right) => not_distinct(left, right)?,
         Expr::IsDistinctFrom(left, right) => not(not_distinct(left, right)?),
         Expr::Between {
@@ -85,20 +89,12 @@ pub fn read(expression: &Expr) -> Usable<Condition> {
             compare_op,
             right,
             ..
-        } => Condition::Or(compare_each(
-            left,
-            comparison(compare_op)?,
-            list::elements(right)?,
-        )?),
+        } => Condition::Or(compare_elements(left, compare_op, right)?),
         Expr::AllOp {
             left,
             compare_op,
             right,
-        } => Condition::And(compare_each(
-            left,
-            comparison(compare_op)?,
-            list::elements(right)?,
-        )?),
+        } => Condition::And(compare_elements(left, compare_op, right)?),
         Expr::Like {
             negated,
             any: false,
@@ -108,19 +104,12 @@ pub fn read(expression: &Expr) -> Usable<Condition> {
         } => not_if(*negated, like(expr, pattern, escape_char.as_ref())?),
         Expr::Value(value) if value.value == Value::Boolean(true) => Condition::TRUE,
         Expr::Value(value) if value.value == Value::Boolean(false) => Condition::FALSE,
-        _ => match column(expression) {
-            Ok(column) => Condition::Compare {
-                column,
-                op: Op::Eq,
-                value: Constant::untyped("true"),
-            },
-            Err(_) => {
-                return refuse(format!(
-                    "the condition {} is not supported",
-                    describe(expression)
-                ));
-            }
-        },
+        _ => {
+            let unsupported =
+                |_| format!("the condition {} is not supported", describe(expression));
+            let column = column(expression).map_err(unsupported)?;
+            Condition::compare(column, Op::Eq, Constant::untyped("true"))
+        }
     })
 }
 
@@ -136,7 +125,7 @@ fn not_if(is_negated: bool, condition: Condition) -> Condition {
     }
 }
 
-fn comparison(operator: &BinaryOperator) -> Usable<Op> {
+fn comparison_op(operator: &BinaryOperator) -> Usable<Op> {
     Ok(match operator {
         BinaryOperator::Lt => Op::Lt,
         BinaryOperator::LtEq => Op::Le,
@@ -148,13 +137,14 @@ fn comparison(operator: &BinaryOperator) -> Usable<Op> {
     })
 }
 
+/// Converts `left op right`, with the column on either side, into a comparison that has the column on the left.
 fn compare(left: &Expr, op: Op, right: &Expr) -> Usable<Condition> {
     let Some(value) = constant(left) else {
-        return Ok(Condition::Compare {
-            column: column(left)?,
+        return Ok(Condition::compare(
+            column(left)?,
             op,
-            value: constant::read(right)?,
-        });
+            constant::read(right)?,
+        ));
     };
     // Query builders write `1 = 1` for no filter, and `1 = 0` for an empty list.
     let is_equal =
@@ -166,55 +156,46 @@ fn compare(left: &Expr, op: Op, right: &Expr) -> Usable<Condition> {
     Ok(match (op, is_equal) {
         (Op::Eq, Some(true)) | (Op::Ne, Some(false)) => Condition::TRUE,
         (Op::Eq, Some(false)) | (Op::Ne, Some(true)) => Condition::FALSE,
-        _ => Condition::Compare {
-            column: column(right)?,
-            op: op.mirrored(),
-            value,
-        },
+        _ => Condition::compare(column(right)?, op.commuted(), value),
     })
 }
 
+/// Builds one comparison for each value of an IN list or array.
 fn compare_each(operand: &Expr, op: Op, values: Vec<Constant>) -> Usable<Vec<Condition>> {
     let column = column(operand)?;
     // Each value gets its own copy of the operand.
     if column.name.len().saturating_mul(values.len()) > 16 * MAX_BYTES {
         return refuse("its list of values is too long for so long an expression");
     }
-    Ok(values
-        .into_iter()
-        .map(|value| Condition::Compare {
-            column: column.clone(),
-            op,
-            value,
-        })
-        .collect())
+    let compare = |value| Condition::compare(column.clone(), op, value);
+    Ok(values.into_iter().map(compare).collect())
 }
 
+/// Converts `left IS NOT DISTINCT FROM right`, with the column on either side.
 fn not_distinct(left: &Expr, right: &Expr) -> Usable<Condition> {
-    let is_mirrored = is_null(left) || constant(left).is_some();
-    let (operand, value) = if is_mirrored {
+    let is_commuted = is_null(left) || constant(left).is_some();
+    let (operand, value) = if is_commuted {
         (right, left)
     } else {
         (left, right)
     };
     let column = column(operand)?;
-    Ok(match is_null(value) {
-        true => Condition::IsNull { column },
-        false => Condition::NotDistinct {
-            column,
-            value: constant::read(value)?,
-        },
-    })
+    if is_null(value) {
+        return Ok(Condition::IsNull { column });
+    }
+    let value = constant::read(value)?;
+    Ok(Condition::NotDistinct { column, value })
 }
 
-fn string(expression: &Expr) -> Usable<String> {
-    constant::string(expression)
+fn pattern_text(expression: &Expr) -> Usable<String> {
+    constant::string_value(expression)
         .ok_or_else(|| format!("the pattern {} is not a literal", describe(expression)))
 }
 
-/// Only a prefix, or a pattern with no wildcard, is a range of the column's values.
+/// Converts LIKE into a prefix test, or into an equality if the pattern has no wildcard. Other patterns are refused,
+/// since they are not a range of the column's values.
 fn like(operand: &Expr, pattern: &Expr, escape: Option<&Value>) -> Usable<Condition> {
-    let (column, text) = (column(operand)?, string(pattern)?);
+    let (column, text) = (column(operand)?, pattern_text(pattern)?);
     let not_a_prefix = || refuse(format!("the pattern {} is not a prefix", describe(pattern)));
     let escape = match escape.map(|value| value.clone().into_string()) {
         None => Some('\\'),
@@ -235,9 +216,6 @@ fn like(operand: &Expr, pattern: &Expr, escape: Option<&Value>) -> Usable<Condit
             plain => prefix.push(plain),
         }
     }
-    Ok(Condition::Compare {
-        column,
-        op: Op::Eq,
-        value: Constant::new(prefix, Form::Pattern),
-    })
+    let value = Constant::new(prefix, Form::Pattern);
+    Ok(Condition::compare(column, Op::Eq, value))
 }
