@@ -19,7 +19,8 @@ pub struct Scope {
     pub tables: Vec<Source>,
     /// The join keys; empty for a single table.
     pub keys: Keys,
-    pub(crate) walks: Walks,
+    /// Random join trees, each with a result row, on which generated join queries are centred.
+    pub(crate) random_joins: Walks,
     pub(crate) scratch: Arc<Scratch>,
 }
 
@@ -43,7 +44,7 @@ impl Scope {
         Ok(Self {
             tables: vec![source],
             keys: Keys::default(),
-            walks: Walks::default(),
+            random_joins: Walks::default(),
             scratch,
         })
     }
@@ -85,13 +86,13 @@ impl Scope {
         let seed = seed_of(&graph.tables[0])?;
         context.stage("the joins", tables_read..READING.end, |context| {
             let keys = context.part(0.0..0.5, |context| Keys::new(context, graph, key_hashes))?;
-            let walks = context.part(0.5..1.0, |context| {
+            let random_joins = context.part(0.5..1.0, |context| {
                 Walks::draw(context, &tables, &keys, seed)
             })?;
             Ok(Self {
                 tables,
                 keys,
-                walks,
+                random_joins,
                 scratch,
             })
         })

@@ -23,7 +23,7 @@ const MAX_ATTEMPTS: usize = 40;
 pub struct Generator<'a> {
     scope: &'a Scope,
     focus: Focus,
-    walks: &'a [Walk],
+    random_joins: &'a [Walk],
     random: Random,
 }
 
@@ -48,7 +48,7 @@ impl<'a> Generator<'a> {
         Self {
             scope,
             focus,
-            walks: scope.walks.of_stream(stream),
+            random_joins: scope.random_joins.of_stream(stream),
             random: random(seed, stream),
         }
     }
@@ -213,11 +213,11 @@ impl<'a> Generator<'a> {
     /// Draws a join query: a random join tree, usually with filters centred on one of its result rows.
     fn join_query(&mut self) -> Select {
         let Scope { tables, keys, .. } = self.scope;
-        let walk = &self.walks[self.random.random_range(0..self.walks.len())];
+        let tree = &self.random_joins[self.random.random_range(0..self.random_joins.len())];
         let is_centred = self.random.random_bool(CENTRED_FRACTION);
-        let scan = |visit: &Visit| {
-            let (table, source) = (visit.table, &tables[visit.table]);
-            let row = is_centred.then_some(visit.ranks.as_slice());
+        let scan = |member: &Visit| {
+            let (table, source) = (member.table, &tables[member.table]);
+            let row = is_centred.then_some(member.ranks.as_slice());
             let count = JOINED_FILTERS[self.random.random_range(0..JOINED_FILTERS.len())];
             let mut query = filters::around(source, row, count, &mut self.random);
             // Drop filters on join keys: for `key = constant` the planner filters both sides and drops the join clause.
@@ -227,8 +227,8 @@ impl<'a> Generator<'a> {
             Scan::generated(table, query)
         };
         Select {
-            scans: walk.members.iter().map(scan).collect(),
-            classes: walk.classes.clone(),
+            scans: tree.members.iter().map(scan).collect(),
+            classes: tree.classes.clone(),
         }
     }
 }
