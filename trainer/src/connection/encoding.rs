@@ -1,22 +1,22 @@
-//! Text between the database's encoding and UTF-8.
+//! Converts text between the database's encoding and UTF-8.
 //!
-//! The server fails a whole query over one byte that has no equivalent in UTF-8. So where we can,
-//! we take its bytes as they are and convert them here, the way that the extension does.
+//! The server fails a whole query over one byte that has no equivalent in UTF-8. So where possible the command fetches
+//! the raw bytes and converts them here, in the same way as the extension.
 
 use std::borrow::Cow;
 
 use monom_pipeline::database::Record;
 
-/// A byte with no equivalent travels as the private character this far above its value.
-const STRAY_BYTES: u32 = 0x10_FF00;
+/// A byte with no Unicode equivalent is mapped to the private-use character at this offset plus its value.
+const ESCAPE_BASE: u32 = 0x10_FF00;
 
-/// Gives one row: the encoding's name, and the most bytes that a character takes.
+/// A query for the name of the database's encoding, and its maximum bytes per character.
 pub const DESCRIBE: &str =
     "SELECT name, pg_catalog.pg_encoding_max_length(pg_catalog.pg_char_to_encoding(name))
     FROM pg_catalog.getdatabaseencoding() name";
 
-/// Opens the cursor `monom_characters` on each byte above ASCII that has a character, with that
-/// character. Only PL/pgSQL can try them all in one round trip, and with no error in the log.
+/// Opens the cursor `monom_characters`, which lists each convertible byte above ASCII with its character. Only PL/pgSQL
+/// can try all the bytes in one round trip without logging errors.
 pub const LIST_CHARACTERS: &str = "DO $$
     DECLARE
         convertible pg_catalog.int4[];
@@ -32,24 +32,24 @@ pub const LIST_CHARACTERS: &str = "DO $$
         OPEN characters FOR SELECT code, pg_catalog.chr(code) FROM pg_catalog.unnest(convertible) code;
     END $$";
 
-/// What the bytes on a connection mean.
+/// The encoding of the text on a connection.
 pub enum Encoding {
     /// UTF-8, which the server checks or converts to.
     Utf8,
-    /// Any bytes at all. Those that form UTF-8 are taken for it.
+    /// Arbitrary bytes. Sequences that are valid UTF-8 are read as UTF-8.
     SqlAscii,
-    /// The character of each of the 256 bytes.
+    /// A single-byte encoding, as the character of each of the 256 bytes.
     SingleByte(Vec<char>),
 }
 
 impl Encoding {
-    /// From the rows of [`LIST_CHARACTERS`].
+    /// Builds a single-byte encoding from the rows of [`LIST_CHARACTERS`].
     pub fn single_byte(listed: &[Record]) -> Self {
         let unlisted = |byte: u8| {
             if byte.is_ascii() {
                 byte.into()
             } else {
-                stray(byte)
+                escape_byte(byte)
             }
         };
         let mut characters: Vec<char> = (0..=u8::MAX).map(unlisted).collect();
@@ -63,8 +63,8 @@ impl Encoding {
         Self::SingleByte(characters)
     }
 
-    /// The statement that makes the server speak this encoding until the transaction ends.
-    pub fn setting(&self) -> &'static str {
+    /// Returns the statement that sets `client_encoding` to match until the transaction ends; empty for UTF-8.
+    pub fn set_sql(&self) -> &'static str {
         match self {
             Self::Utf8 => "",
             Self::SqlAscii | Self::SingleByte(_) => "SET LOCAL client_encoding = 'SQL_ASCII'",
@@ -84,7 +84,7 @@ impl Encoding {
                     chunk
                         .valid()
                         .chars()
-                        .chain(chunk.invalid().iter().copied().map(stray))
+                        .chain(chunk.invalid().iter().copied().map(escape_byte))
                 })
                 .collect(),
             (_, Err(_)) => String::from_utf8_lossy(bytes),
@@ -95,7 +95,7 @@ impl Encoding {
     pub fn encode(&self, text: &str) -> Result<Vec<u8>, char> {
         let mut bytes = Vec::with_capacity(text.len() + 1);
         for character in text.chars() {
-            match (self, stray_byte(character)) {
+            match (self, unescape_byte(character)) {
                 _ if character == '\0' => return Err(character),
                 (Self::SingleByte(characters), _) if !character.is_ascii() => {
                     let byte = characters.iter().position(|&known| known == character);
@@ -109,12 +109,12 @@ impl Encoding {
     }
 }
 
-fn stray(byte: u8) -> char {
-    char::from_u32(STRAY_BYTES + u32::from(byte)).expect("these end at the last character")
+fn escape_byte(byte: u8) -> char {
+    char::from_u32(ESCAPE_BASE + u32::from(byte)).expect("these end at the last character")
 }
 
-fn stray_byte(character: char) -> Option<u8> {
-    let byte = u8::try_from(u32::from(character).checked_sub(STRAY_BYTES)?).ok()?;
+fn unescape_byte(character: char) -> Option<u8> {
+    let byte = u8::try_from(u32::from(character).checked_sub(ESCAPE_BASE)?).ok()?;
     (!byte.is_ascii()).then_some(byte)
 }
 

@@ -1,10 +1,10 @@
-//! Reaching a server through libpq, and reading it on one snapshot.
+//! Connects to a server through libpq, and reads it on one snapshot.
 
+mod ddl_poller;
 mod encoding;
-mod give_way;
 mod libpq;
+mod parallel;
 mod session;
-mod share;
 mod target;
 
 pub use self::session::Session;

@@ -1,7 +1,7 @@
-//! The trainer's `Database` over a connection: one read-only transaction on one snapshot.
+//! Implements the pipeline's `Database` over libpq, as one read-only transaction on one snapshot.
 //!
-//! Every statement runs inside a transaction, and every setting and cursor ends with it. So a pooler
-//! may hand the server's connection to another client between transactions.
+//! Every statement runs inside a transaction, and every setting and cursor ends with it. So a pooler may give the
+//! backend to another client between transactions.
 
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -11,68 +11,69 @@ use std::sync::Arc;
 use monom_pipeline::database::{Database, READ_SETTINGS, Record, Row, literal, parse};
 use monom_pipeline::error::{Cause, Error, Result};
 
+use super::ddl_poller::DdlPoller;
 use super::encoding::{self, Encoding};
-use super::give_way::Lookout;
-use super::libpq::{Connection, Report, Rows};
-use super::target::{Route, Target};
-use crate::{interrupt, terminal};
+use super::libpq::{Connection, Diagnostic, Rows};
+use super::target::{Conninfo, Target};
+use crate::terminal::{self, interrupt};
 
 const FIRST_FETCH_ROWS: usize = 256;
-/// Later fetches are sized to hold about this much.
+/// Fetches after the first are sized to return about this many bytes.
 const FETCH_BYTES: usize = 4 << 20;
-/// Classes of SQLSTATE that tell of the server's trouble or a cancel, and not of the query.
-const OUTER_ERRORS: [&[u8]; 6] = [b"08", b"40", b"53", b"57", b"58", b"XX"];
+/// SQLSTATE classes that are not the statement's fault: connection, rollback, resources, cancel, system, internal.
+const FATAL_CLASSES: [&[u8]; 6] = [b"08", b"40", b"53", b"57", b"58", b"XX"];
 const UNTRANSLATABLE_CHARACTER: &[u8] = b"22P05";
 
 pub struct Session {
     pub(super) connection: Connection,
-    route: Route,
+    conninfo: Conninfo,
     encoding: Arc<Encoding>,
     database_name: String,
     cursors_declared: Cell<u64>,
-    lookout: Cell<Option<Lookout>>,
+    poller: Cell<Option<DdlPoller>>,
+    /// Whether tables' expressions may be evaluated; see `Database::runs_expressions`.
     pub runs_expressions: Cell<bool>,
 }
 
 impl Session {
     /// Connects, and begins the transaction.
     pub fn open(target: &Target) -> anyhow::Result<Self> {
-        let mut session = Self::connect(Route::to(target)?, Arc::new(Encoding::Utf8))?;
-        session.route.pin_to(&session.connection);
+        let mut session = Self::connect(Conninfo::new(target)?, Arc::new(Encoding::Utf8))?;
+        session.conninfo.pin_to(&session.connection);
         session.begin(None)?;
         session.encoding = Arc::new(session.find_encoding()?);
         session.show_notices();
         if !matches!(*session.encoding, Encoding::Utf8) {
-            session.run_script(session.encoding.setting())?;
+            session.run_script(session.encoding.set_sql())?;
         }
         Ok(session)
     }
 
-    /// Another connection to the same server, with no transaction yet.
+    /// Opens another connection to the same server, with no transaction yet.
     pub(super) fn sibling(&self) -> anyhow::Result<Self> {
-        Self::connect(self.route.clone(), self.encoding.clone())
+        Self::connect(self.conninfo.clone(), self.encoding.clone())
     }
 
-    /// Ends the process if DDL comes to wait for a table that this session has read, until [`Self::end`].
-    pub fn give_way_to_ddl(&self) -> Result<()> {
+    /// Until [`Self::end`], exits the process if DDL waits for a table that this session has read.
+    pub fn exit_when_blocking_ddl(&self) -> Result<()> {
         let pid = self.count("SELECT pg_catalog.pg_backend_pid()")?;
-        let (route, encoding) = (self.route.clone(), self.encoding.clone());
-        self.lookout.set(Some(Lookout::start(pid, || {
-            let other = Self::connect(route, encoding)?;
-            Ok(move |sql: &str| Ok(other.rows_of_script(sql)?))
+        let (conninfo, encoding) = (self.conninfo.clone(), self.encoding.clone());
+        self.poller.set(Some(DdlPoller::start(pid, || {
+            let other = Self::connect(conninfo, encoding)?;
+            Ok(move |sql: &str| Ok(other.count_script_rows(sql)?))
         })));
         Ok(())
     }
 
-    fn connect(route: Route, encoding: Arc<Encoding>) -> anyhow::Result<Self> {
-        let connection = route.connect()?;
+    fn connect(conninfo: Conninfo, encoding: Arc<Encoding>) -> anyhow::Result<Self> {
+        let connection = conninfo.connect()?;
         let mut session = Self {
             database_name: connection.parameters().remove("dbname").unwrap_or_default(),
             connection,
-            route,
+            conninfo,
             encoding,
             cursors_declared: Cell::new(0),
-            lookout: Cell::new(None),
+            poller: Cell::new(None),
             runs_expressions: Cell::new(true),
         };
         session.show_notices();
@@ -83,24 +84,25 @@ impl Session {
         let encoding = self.encoding.clone();
         self.connection.on_notice(move |notice| {
             let severity = encoding.decode(notice.severity.as_deref().unwrap_or(b"NOTICE"));
-            terminal::say(&severity, to_error(&notice, &encoding));
+            terminal::print(&severity, to_error(&notice, &encoding));
         });
     }
 
-    /// Begins on the snapshot that another session exported, or else on a new one.
+    /// Begins the transaction, on a snapshot that another session exported or else on a new one.
     pub(super) fn begin(&self, snapshot: Option<&str>) -> Result<()> {
         let import = snapshot.map(|name| format!("SET TRANSACTION SNAPSHOT {}", literal(name)));
-        // The transaction rightly idles while a network is fitted. Our thousands of queries are not to be watched.
+        // The transaction idles while a network trains, and monom should not watch the thousands of queries sent here.
         self.run_script(&format!(
             "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; {}; {};
              SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL standard_conforming_strings = on;
              SET LOCAL monom.watch = off",
             import.unwrap_or_default(),
-            self.encoding.setting()
+            self.encoding.set_sql()
         ))
     }
 
-    /// Leaves the conversion to the server for a multibyte encoding, or where PL/pgSQL is not ours to use.
+    /// Chooses how text is converted. Falls back on the server's conversion to UTF-8 for a multibyte encoding, or if
+    /// the user may not run PL/pgSQL.
     fn find_encoding(&self) -> Result<Encoding> {
         let described = self.records(encoding::DESCRIBE)?.concat();
         let described: Vec<&str> = described.iter().flatten().map(String::as_str).collect();
@@ -122,7 +124,7 @@ impl Session {
         parse(exported.concat().pop().flatten().as_deref())
     }
 
-    /// Call this once the user's names are resolved, since it replaces their `search_path`.
+    /// Applies `READ_SETTINGS`. Resolve the user's names first, since this replaces `search_path`.
     pub fn apply_read_settings(&self) -> Result<()> {
         let set = |(name, value): &(&str, &str)| {
             format!(
@@ -141,59 +143,60 @@ impl Session {
             true => self.run_script("ROLLBACK"),
             false => Ok(()),
         };
-        self.lookout
+        self.poller
             .take()
-            .map_or_else(roll_back, |lookout| lookout.stop(roll_back))
+            .map_or_else(roll_back, |poller| poller.stop(roll_back))
     }
 
-    /// Ends the reading, and runs each statement with its `bytea` as `$1`: all of them, or none.
+    /// Ends the read-only transaction, and runs the statements in a new one, each with its `bytea` as `$1`.
     pub fn write<'a>(self, statements: impl IntoIterator<Item = (String, &'a [u8])>) -> Result<()> {
         self.end()?;
-        self.run_script(&format!("BEGIN; {}", self.encoding.setting()))?;
+        self.run_script(&format!("BEGIN; {}", self.encoding.set_sql()))?;
         for (sql, bytes) in statements {
             self.run(&sql, &[bytes])?;
         }
         self.run_script("COMMIT")
     }
 
-    /// For our own statements, of which there may be several.
+    /// Runs a string that may hold several statements. Never pass it the user's SQL.
     fn run_script(&self, sql: &str) -> Result<()> {
-        self.rows_of_script(sql).map(drop)
+        self.count_script_rows(sql).map(drop)
     }
 
-    /// How many rows the last statement gives.
-    fn rows_of_script(&self, sql: &str) -> Result<usize> {
+    /// Runs a script, and returns the number of rows of its last statement.
+    fn count_script_rows(&self, sql: &str) -> Result<usize> {
         interrupt::check()?;
         let result = self
             .encode(sql)
             .and_then(|sql| self.connection.run_script(&sql));
         result
             .map(|rows| rows.count())
-            .map_err(|report| to_error(&report, &self.encoding))
+            .map_err(|diagnostic| to_error(&diagnostic, &self.encoding))
     }
 
     fn run(&self, sql: &str, parameters: &[&[u8]]) -> Result<Rows<'_>> {
         self.try_run(sql, parameters)?
-            .map_err(|report| to_error(&report, &self.encoding))
+            .map_err(|diagnostic| to_error(&diagnostic, &self.encoding))
     }
 
-    fn try_run(&self, sql: &str, parameters: &[&[u8]]) -> Result<Result<Rows<'_>, Report>> {
+    /// Runs one statement. The outer error is Ctrl-C; the inner error is the statement's.
+    fn try_run(&self, sql: &str, parameters: &[&[u8]]) -> Result<Result<Rows<'_>, Diagnostic>> {
         interrupt::check()?;
         Ok(self
             .encode(sql)
             .and_then(|sql| self.connection.run(&sql, parameters)))
     }
 
-    /// Refuses a character as the server would have, had it done the converting.
-    fn encode(&self, sql: &str) -> Result<CString, Report> {
-        let bytes = self.encoding.encode(sql).map_err(|character| Report {
+    /// Converts SQL to the database's encoding. An untranslatable character fails with the server's SQLSTATE for it.
+    fn encode(&self, sql: &str) -> Result<CString, Diagnostic> {
+        let bytes = self.encoding.encode(sql).map_err(|character| Diagnostic {
             sqlstate: Some(UNTRANSLATABLE_CHARACTER.to_vec()),
             message: format!(
                 "character U+{:04X} has no equivalent in the database's encoding",
                 u32::from(character)
             )
             .into_bytes(),
-            ..Report::default()
+            ..Diagnostic::default()
         })?;
         Ok(CString::new(bytes).expect("encoding refuses a zero byte"))
     }
@@ -206,7 +209,7 @@ impl Session {
 }
 
 impl Drop for Session {
-    /// A pooler would throw away a server's connection that was left inside a transaction.
+    /// Rolls back, since a pooler discards a backend that its client leaves inside a transaction.
     fn drop(&mut self) {
         let _ = self.end();
     }
@@ -231,7 +234,7 @@ impl Database for Session {
             if rows.count() < wanted {
                 return self.run_script(&format!("CLOSE {cursor}"));
             }
-            wanted = (FETCH_BYTES * wanted / rows.bytes()).max(1);
+            wanted = (FETCH_BYTES * wanted / rows.memory_size()).max(1);
         }
     }
 
@@ -242,11 +245,11 @@ impl Database for Session {
                 self.run_script("RELEASE attempt")?;
                 Ok(Ok(self.decode(&rows)))
             }
-            Err(report) if is_refusal(&report) => {
+            Err(diagnostic) if is_statement_error(&diagnostic) => {
                 self.run_script("ROLLBACK TO attempt; RELEASE attempt")?;
-                Ok(Err(to_error(&report, &self.encoding).message))
+                Ok(Err(to_error(&diagnostic, &self.encoding).message))
             }
-            Err(report) => Err(to_error(&report, &self.encoding)),
+            Err(diagnostic) => Err(to_error(&diagnostic, &self.encoding)),
         }
     }
 
@@ -254,7 +257,7 @@ impl Database for Session {
         self.runs_expressions.get()
     }
 
-    /// A small result needs no cursor, which saves two round trips.
+    /// Fetches a small result without a cursor, which saves two round trips.
     fn records(&self, sql: &str) -> Result<Vec<Record>> {
         Ok(self.decode(&self.run(sql, &[])?))
     }
@@ -278,28 +281,27 @@ impl Row for FetchedRow<'_> {
     }
 }
 
-/// Whether the fault lies in the statement, so that others may still succeed.
-fn is_refusal(report: &Report) -> bool {
-    let is_outer =
-        |sqlstate: &Vec<u8>| OUTER_ERRORS.iter().any(|class| sqlstate.starts_with(class));
-    report
+/// Whether the error is the statement's own fault, so that other statements may still succeed.
+fn is_statement_error(diagnostic: &Diagnostic) -> bool {
+    let is_fatal = |code: &[u8]| FATAL_CLASSES.iter().any(|class| code.starts_with(class));
+    diagnostic
         .sqlstate
-        .as_ref()
-        .is_some_and(|sqlstate| !is_outer(sqlstate))
+        .as_deref()
+        .is_some_and(|code| !is_fatal(code))
 }
 
-/// The server's own words, or else libpq's reason that it was not reached.
-fn to_error(report: &Report, encoding: &Encoding) -> Error {
-    let Some(sqlstate) = &report.sqlstate else {
-        return Error::internal(String::from_utf8_lossy(&report.message));
+/// Converts an error from the server, or one from libpq itself, to the pipeline's `Error`.
+fn to_error(diagnostic: &Diagnostic, encoding: &Encoding) -> Error {
+    let Some(sqlstate) = &diagnostic.sqlstate else {
+        return Error::internal(String::from_utf8_lossy(&diagnostic.message));
     };
     let text = |bytes: &Vec<u8>| encoding.decode(bytes).into_owned();
     let remedy = || "Mend the value that holds it, or leave its column out.".to_owned();
     let remedy = (sqlstate == UNTRANSLATABLE_CHARACTER).then(remedy);
     Error {
         cause: Cause::BadInput,
-        message: text(&report.message),
-        detail: report.detail.as_ref().map(text),
-        hint: report.hint.as_ref().map(text).or(remedy),
+        message: text(&diagnostic.message),
+        detail: diagnostic.detail.as_ref().map(text),
+        hint: diagnostic.hint.as_ref().map(text).or(remedy),
     }
 }

@@ -1,4 +1,4 @@
-//! Which server to connect to. libpq decides; we add only what its builds and versions differ in.
+//! Chooses the server to connect to. libpq does the work; this only evens out differences between its builds.
 
 use std::collections::HashMap;
 use std::env;
@@ -7,9 +7,9 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::libpq::{self, Connection};
-use crate::interrupt;
+use crate::terminal::interrupt;
 
-/// Where packaged and self-built servers keep their sockets. A build of libpq knows only one.
+/// The socket directories of packaged and self-built servers. A build of libpq defaults to only one of them.
 const SOCKET_DIRECTORIES: [&str; 3] = ["/var/run/postgresql", "/run/postgresql", "/tmp"];
 /// The system's certificate authorities on Debian, on Fedora and on SUSE.
 const SYSTEM_ROOT_FILES: [&str; 3] = [
@@ -17,7 +17,7 @@ const SYSTEM_ROOT_FILES: [&str; 3] = [
     "/etc/pki/tls/certs/ca-bundle.crt",
     "/etc/ssl/ca-bundle.pem",
 ];
-/// The first version to know `sslrootcert=system` and `PGREQUIREAUTH`.
+/// The first libpq version that supports `sslrootcert=system` and `PGREQUIREAUTH`.
 const LIBPQ_16: i32 = 160_000;
 
 #[derive(clap::Args)]
@@ -27,22 +27,22 @@ pub struct Target {
     dbname: Option<String>,
 }
 
-/// Parameters for libpq, of which the later override the earlier.
+/// Connection parameters for libpq. Later entries override earlier ones.
 #[derive(Clone)]
-pub struct Route(Vec<(&'static str, String)>);
+pub struct Conninfo(Vec<(&'static str, String)>);
 
-impl Route {
-    pub fn to(target: &Target) -> Result<Self> {
-        let mut route = Self(Vec::new());
-        route.set("fallback_application_name", "monom-trainer");
-        route.set("dbname", target.dbname.as_deref().unwrap_or_default());
-        route.set("client_encoding", "UTF8");
-        let resolved = route.resolve();
-        route.find_socket(&resolved);
+impl Conninfo {
+    pub fn new(target: &Target) -> Result<Self> {
+        let mut conninfo = Self(Vec::new());
+        conninfo.set("fallback_application_name", "monom-trainer");
+        conninfo.set("dbname", target.dbname.as_deref().unwrap_or_default());
+        conninfo.set("client_encoding", "UTF8");
+        let resolved = conninfo.resolve();
+        conninfo.find_socket(&resolved);
         if libpq::version() < LIBPQ_16 {
-            route.keep_newer_checks(&resolved)?;
+            conninfo.emulate_libpq_16_checks(&resolved)?;
         }
-        Ok(route)
+        Ok(conninfo)
     }
 
     /// Opens a connection whose statements Ctrl-C cancels.
@@ -63,7 +63,7 @@ impl Route {
     /// Makes further connections reach the server that `connection` reached.
     pub fn pin_to(&mut self, connection: &Connection) {
         let address = connection.address();
-        // An empty value overrides nothing, so a list of addresses would outlast its list of hosts.
+        // An empty value overrides nothing, so pinning could leave one host with a whole list of addresses.
         let listed = connection.parameters();
         let can_override =
             |(name, value): &(&str, String)| !value.is_empty() || !listed.contains_key(*name);
@@ -85,16 +85,16 @@ impl Route {
         )
     }
 
-    /// The parameters as libpq completes them; none if it cannot, which connecting then reports.
+    /// Returns the parameters as libpq completes them, or none if they are invalid, which `connect` then reports.
     ///
-    /// Only a connection applies a service file. An invalid value stops this one before it reaches
-    /// for the network, and a password keeps it from warning of the password file a second time.
+    /// libpq applies a service file only when connecting. The invalid `gssencmode` stops this attempt before it uses
+    /// the network, and the dummy password avoids a second warning about the password file.
     fn resolve(&self) -> HashMap<String, String> {
         let overrides = [("gssencmode", "invalid"), ("password", "unused")];
         self.open_with(&overrides).parameters()
     }
 
-    /// With no host named, takes the first of the usual directories that holds the port's socket.
+    /// If no host is named, uses the first of `SOCKET_DIRECTORIES` that holds the port's socket.
     fn find_socket(&mut self, resolved: &HashMap<String, String>) {
         if resolved.contains_key("host") || resolved.contains_key("hostaddr") {
             return;
@@ -107,8 +107,9 @@ impl Route {
         }
     }
 
-    /// An older libpq would pass over these demands in silence, and so trust any server.
-    fn keep_newer_checks(&mut self, resolved: &HashMap<String, String>) -> Result<()> {
+    /// Emulates `sslrootcert=system` and rejects `PGREQUIREAUTH` for a libpq before 16, which would silently ignore
+    /// both and so trust any server.
+    fn emulate_libpq_16_checks(&mut self, resolved: &HashMap<String, String>) -> Result<()> {
         ensure!(
             env::var_os("PGREQUIREAUTH").is_none_or(|methods| methods.is_empty()),
             "PGREQUIREAUTH is set, and needs libpq 16 or later"

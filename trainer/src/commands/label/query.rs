@@ -1,0 +1,142 @@
+//! Prepares each query of a file for `label`: the SQL that counts it, and the form in which it is written back.
+
+use anyhow::{Result, anyhow};
+use monom_pipeline::context::Monitor;
+use monom_pipeline::database::Database;
+use monom_pipeline::workload::evaluate::plain_statements;
+use monom_pipeline::workload::file::{self, Entry, Format};
+use monom_pipeline::workload::outline::Outline;
+use monom_pipeline::workload::reason::{Usable, refuse};
+use monom_pipeline::workload::{ColumnRef, Condition, Form, Statement, is_number};
+
+use super::column_types::ColumnTypes;
+
+/// Makes the server print values in a form that reads back the same under any settings.
+const PORTABLE_OUTPUT: &str = "SELECT pg_catalog.set_config('DateStyle', 'ISO', true),
+    pg_catalog.set_config('extra_float_digits', '3', true)";
+
+pub struct Query {
+    pub counting_sql: String,
+    output: OutputForm,
+}
+
+enum OutputForm {
+    Sql(String),
+    /// A statement that MSCN's `#` format can hold.
+    Mscn(Statement),
+}
+
+impl Query {
+    /// Returns the query's line in the output file, with its count and newline.
+    pub fn labelled(&self, count: u64) -> String {
+        let text = match &self.output {
+            OutputForm::Sql(sql) => file::write_sql(sql, Some(count)),
+            OutputForm::Mscn(statement) => file::write_query(statement, Some(count), Format::Mscn)
+                .expect("it was found to fit"),
+        };
+        text + "\n"
+    }
+}
+
+/// Prepares each entry for the output format, in order. The `#` format holds only comparisons with plain values, so the
+/// server first evaluates any constant expressions.
+pub fn prepare(
+    database: &dyn Database,
+    monitor: &dyn Monitor,
+    entries: &[Entry],
+    format: Format,
+) -> Result<Vec<Result<Query>>> {
+    let types = ColumnTypes::new(database);
+    if format == Format::Sql {
+        return Ok(entries.iter().map(|entry| for_sql(&types, entry)).collect());
+    }
+    database.records(PORTABLE_OUTPUT)?;
+    let statements: Vec<&Usable<Statement>> =
+        entries.iter().map(|entry| &entry.statement).collect();
+    let type_of = |statement: &Statement, column: &ColumnRef| match column.is_expression {
+        true => refuse("it has an expression over columns"),
+        false => types
+            .name(statement, column)
+            .map_err(|error| error.message)?,
+    };
+    let plain = plain_statements(database, monitor, &statements, &type_of)?;
+    let queries = entries.iter().zip(plain).map(|(entry, plain)| match (&entry.statement, plain) {
+        (Ok(statement), _) if fits_mscn(statement) => for_mscn(&types, statement.clone()),
+        (_, Ok(plain)) if fits_mscn(&plain.statement) => for_mscn(&types, plain.statement),
+        (_, plain) => Err(anyhow!(
+            "the # format cannot hold this query: {}\nHINT:  Give the output a name that ends in .sql.",
+            plain.err().as_deref().unwrap_or("it is more than plain comparisons")
+        )),
+    });
+    Ok(queries.collect())
+}
+
+/// Prepares an entry for an SQL file. The user's FROM and WHERE go to the server as typed, so they may hold more than a
+/// `Statement` can.
+fn for_sql(types: &ColumnTypes, entry: &Entry) -> Result<Query> {
+    let unusable = |reason: &String| anyhow!("cannot label this query: {reason}");
+    let Some(typed) = &entry.sql else {
+        let sql = runnable_sql(types, entry.statement.as_ref().map_err(unusable)?)?;
+        return Ok(Query {
+            counting_sql: sql.clone(),
+            output: OutputForm::Sql(sql),
+        });
+    };
+    let unquoted = entry
+        .statement
+        .as_ref()
+        .map_or(Ok(None), |statement| unquote_numbers(types, statement))?;
+    let counting_sql = match unquoted {
+        Some(statement) => statement.to_sql(),
+        None => Outline::of(typed)
+            .map_err(|reason| unusable(&reason))?
+            .counting_sql(),
+    };
+    Ok(Query {
+        counting_sql,
+        output: OutputForm::Sql(typed.clone()),
+    })
+}
+
+fn for_mscn(types: &ColumnTypes, statement: Statement) -> Result<Query> {
+    Ok(Query {
+        counting_sql: runnable_sql(types, &statement)?,
+        output: OutputForm::Mscn(statement),
+    })
+}
+
+fn fits_mscn(statement: &Statement) -> bool {
+    file::write_query(statement, None, Format::Mscn).is_some()
+}
+
+fn runnable_sql(types: &ColumnTypes, statement: &Statement) -> Result<String> {
+    Ok(unquote_numbers(types, statement)?
+        .as_ref()
+        .unwrap_or(statement)
+        .to_sql())
+}
+
+/// Unquotes each number that its integer column would reject as a string, as in the `age,<,3.5` of generated workloads.
+/// Returns `None` if the statement has no such number.
+fn unquote_numbers(types: &ColumnTypes, original: &Statement) -> Result<Option<Statement>> {
+    let mut statement = original.clone();
+    for test in statement.filter.iter_mut().flat_map(Condition::tests_mut) {
+        if let Condition::Compare { column, value, .. } | Condition::NotDistinct { column, value } =
+            test
+            && value.form == Form::Untyped
+            && is_number(&value.text)
+            && value.text.parse::<i16>().is_err()
+        {
+            let is_rejected = match types.name(original, column)?.as_deref() {
+                Ok("smallint") => true,
+                Ok("integer") => value.text.parse::<i32>().is_err(),
+                Ok("bigint") => value.text.parse::<i64>().is_err(),
+                _ => false,
+            };
+            if is_rejected {
+                value.form = Form::Number;
+            }
+        }
+    }
+    Ok((statement != *original).then_some(statement))
+}

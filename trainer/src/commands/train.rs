@@ -1,0 +1,227 @@
+//! The `train` command: runs the pipeline of `monom_train()` and `monom_train_joins()` on the client.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow};
+use monom_models::Training;
+use monom_models::file::ModelFile;
+use monom_pipeline::options::{MOST_QUERIES, MOST_WORKLOAD_BYTES, Options};
+use monom_pipeline::record::Record;
+use monom_pipeline::score::WORSE_HINT;
+use monom_pipeline::train;
+use serde_json::{Value, json};
+
+use crate::commands::Outcome;
+use crate::commands::flags::{FitFlags, QueryFlags};
+use crate::connection::Target;
+use crate::database::extension::{Extension, ModelImport};
+use crate::database::subject::{Reader, ResolvedSubject, Subject, single_subject, table_names};
+use crate::files::Destination;
+use crate::files::workload::{BoundWorkload, Workload, WorkloadFiles};
+use crate::terminal::{self, score_table};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "A flag that is left out has the default that it has in monom_train().
+
+Examples:
+  monom-trainer train flights --dbname postgresql://db.example.com/shop
+  monom-trainer train flights --architecture classic --lambda 1 --output flights.safetensors
+  monom-trainer train flights --workload light.sql --workload-pairs light.cmp --queries 0
+  monom-trainer train --joins 'planes.tailnum = flights.tailnum' 'airports.faa = flights.dest'
+  monom-trainer train --joins"
+)]
+pub struct Arguments {
+    #[command(flatten)]
+    subject: Subject,
+    /// Write the model to a file for monom_import(), instead of installing it
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    workload_files: WorkloadFiles,
+    /// Weight of the monotonicity regulariser [default: 0.1]
+    #[arg(long, value_name = "X", allow_negative_numbers = true)]
+    lambda: Option<f64>,
+    /// The regulariser's distance: jaccard or difference [default: jaccard]
+    #[arg(long, value_name = "NAME")]
+    distance: Option<String>,
+    /// Steepness of the regulariser's sigmoid [default: 10000]
+    #[arg(long, value_name = "X", allow_negative_numbers = true)]
+    c: Option<f64>,
+    #[command(flatten)]
+    fit_flags: FitFlags,
+    #[command(flatten)]
+    query_flags: QueryFlags,
+    #[command(flatten)]
+    target: Target,
+}
+
+/// Where the trained model is stored.
+enum Storage {
+    File(Destination),
+    Database(Extension),
+}
+
+pub fn run(arguments: &Arguments) -> Result<Outcome> {
+    let started = Instant::now();
+    let files = &arguments.workload_files;
+    let workload = files.read()?;
+    let mut options = Options {
+        workload: workload.as_ref().map(workload_to_store),
+        lambda: arguments.lambda,
+        distance: arguments.distance.clone(),
+        c: arguments.c,
+        ..arguments.fit_flags.options(&arguments.query_flags)
+    };
+    let inputs = files.workload.iter().chain(&files.workload_pairs);
+    let file = arguments
+        .output
+        .as_ref()
+        .map(|path| Destination::new(path)?.distinct_from(inputs))
+        .transpose()?;
+    let reader = Reader::open(&arguments.target, &options)?;
+    let mut sets = reader.resolve(&arguments.subject, &mut options)?;
+    if file.is_some() || workload.is_some() {
+        sets = vec![single_subject(sets)?];
+    }
+    let tables: Vec<_> = sets.iter().flat_map(ResolvedSubject::tables).collect();
+    let storage = match file {
+        Some(file) => Storage::File(file),
+        None => Storage::Database(Extension::find_for_import(&reader.session, &tables)?),
+    };
+
+    let (mut models, mut summaries) = (Vec::new(), Vec::new());
+    for set in &sets {
+        let (context, set_started) = (reader.context(), Instant::now());
+        let scope = reader.read(set, &options)?;
+        let bound = match &workload {
+            Some(workload) => workload.bind(context, &scope)?,
+            None => BoundWorkload::default(),
+        };
+        let options_of_table = |_| match set {
+            ResolvedSubject::Table(_) => options.clone(),
+            // The workload is stored once, with the join model. It may have no query for some table, so each table
+            // generates its own even with `--queries 0`.
+            ResolvedSubject::Joins(_) => Options {
+                workload: None,
+                queries: options.queries.filter(|&n| n > 0),
+                ..options.clone()
+            },
+        };
+        let mut file = train::train(
+            context,
+            &scope,
+            &options,
+            &options_of_table,
+            &bound.given,
+            set_started,
+        )?;
+        clear_hardware_options(&mut file)?;
+        summaries.extend(summarise(&file, &table_names(&scope))?);
+        let bytes = file.to_bytes();
+        ModelFile::from_bytes(&bytes).map_err(|damage| {
+            anyhow!("the models do not fit in one file: {damage}\nHINT:  Train them with monom_train_joins().")
+        })?;
+        models.push(ModelImport {
+            table: scope.tables[0].table.oid,
+            bytes,
+        });
+    }
+
+    reader.session.end()?;
+    let done = match storage {
+        Storage::File(file) => {
+            file.write(&models[0].bytes)?;
+            format!("Wrote {}", file.path.display())
+        }
+        Storage::Database(extension) => {
+            extension
+                .import(reader.session, &models)
+                .context("cannot install the model")?;
+            "Installed the model".to_owned()
+        }
+    };
+    let size: usize = models.iter().map(|model| model.bytes.len()).sum();
+    let seconds = started.elapsed().as_secs_f64();
+    let (texts, summaries): (String, Vec<Value>) = summaries
+        .into_iter()
+        .map(|Outcome { text, json }| (text, json))
+        .unzip();
+    Ok(Outcome {
+        text: format!("{texts}{done}: {size} bytes, trained in {seconds:.1} seconds."),
+        json: json!({ "size_bytes": size, "seconds": seconds, "models": summaries }),
+    })
+}
+
+/// Returns as many of the workload's queries as a model may store, for `monom_refresh()` to train on again.
+fn workload_to_store(workload: &Workload) -> Vec<String> {
+    let mut bytes = 0;
+    let fits = |text: &String| {
+        bytes += text.len();
+        bytes <= MOST_WORKLOAD_BYTES
+    };
+    let texts = workload.statements().map(|statement| statement.to_sql());
+    let kept: Vec<_> = texts.take(MOST_QUERIES as usize).take_while(fits).collect();
+    if kept.len() < workload.statements().count() {
+        terminal::notice(format!(
+            "the model keeps only the first {} workload queries for a refresh",
+            kept.len()
+        ));
+    }
+    kept
+}
+
+/// Clears the stored `device` and `threads`: `monom_refresh()` trains on the server, whose hardware may differ.
+fn clear_hardware_options(file: &mut ModelFile) -> Result<()> {
+    let tables = file
+        .tables
+        .iter_mut()
+        .map(|model| &mut model.description.training);
+    for training in tables.chain(file.joins.as_mut().map(|model| &mut model.training)) {
+        let mut record = Record::from_json(training)?;
+        (record.options.device, record.options.threads) = (None, None);
+        *training = record.to_json()?;
+    }
+    Ok(())
+}
+
+/// Returns the held-out scores of each table's model, and then of the join model.
+fn summarise(file: &ModelFile, names: &[String]) -> Result<Vec<Outcome>> {
+    let tables = file.tables.iter().zip(names.chunks(1));
+    let tables = tables.map(|(model, name)| summary("table", name, &model.description.training));
+    let joins = file
+        .joins
+        .iter()
+        .map(|model| summary("joins", names, &model.training));
+    tables.chain(joins).collect()
+}
+
+/// Formats one model's held-out scores, and warns if it did worse than PostgreSQL.
+fn summary(kind: &str, tables: &[String], training: &Training) -> Result<Outcome> {
+    let record = Record::from_json(training)?;
+    let subject = format!("{kind} {}", tables.join(", "));
+    if let Some(warning) = record.warning() {
+        terminal::warn(format!("{subject}: {warning}\nHINT:  {WORSE_HINT}"));
+    }
+    let estimators = [
+        ("postgres", record.postgres_score.into()),
+        ("monom", record.score.into()),
+    ];
+    let with_workload = match record.workload_used {
+        0 => String::new(),
+        used => format!(", with {used} of your queries"),
+    };
+    Ok(Outcome {
+        text: format!(
+            "Trained {subject}{with_workload}. On held-out queries:\n{}\n\n",
+            score_table::text(&estimators)
+        ),
+        json: json!({
+            "kind": kind,
+            "tables": tables,
+            "workload_used": record.workload_used,
+            "scores": score_table::json(&estimators),
+        }),
+    })
+}

@@ -1,0 +1,138 @@
+//! The command's files: size-limited reading, and atomic writing, so that no output is left half written.
+
+pub mod results;
+pub mod workload;
+
+use std::fs::{self, File, Permissions};
+use std::io::{Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use monom_pipeline::workload::file::{MAX_FILE_BYTES, Source};
+use sha2::{Digest, Sha256};
+use tempfile::NamedTempFile;
+
+use crate::terminal::interrupt;
+
+/// Reads a file of at most `MAX_FILE_BYTES`, and passes its content to `parse`.
+pub fn read<T, E>(path: &Path, parse: impl FnOnce(&Source) -> Result<T, E>) -> Result<T>
+where
+    anyhow::Error: From<E>,
+{
+    let (name, limit) = (path.display().to_string(), MAX_FILE_BYTES as u64);
+    let read_error = || format!("cannot read \"{name}\"");
+    let too_large = || format!("{name}: the file is larger than {} MiB", limit >> 20);
+    let file = File::open(path).with_context(read_error)?;
+    ensure!(
+        file.metadata().with_context(read_error)?.len() <= limit,
+        too_large()
+    );
+    // A pipe's metadata has no length, so the read itself is limited too.
+    let mut bytes = Vec::new();
+    file.take(limit + 1)
+        .read_to_end(&mut bytes)
+        .with_context(read_error)?;
+    ensure!(bytes.len() <= MAX_FILE_BYTES, too_large());
+    Ok(parse(&Source {
+        name: &name,
+        bytes: &bytes,
+    })?)
+}
+
+/// An output file. Creating this checks that the path is writable, so a wrong one fails before hours of work.
+pub struct Destination {
+    pub path: PathBuf,
+}
+
+impl Destination {
+    pub fn new(path: &Path) -> Result<Self> {
+        // If the path is a symbolic link, replace its target and keep the link.
+        let path = match fs::canonicalize(path) {
+            Ok(linked) if path.is_symlink() => linked,
+            _ => path.into(),
+        };
+        let destination = Self { path };
+        let _uninterrupted = interrupt::hold_off();
+        destination.write_temporary(b"")?;
+        Ok(destination)
+    }
+
+    /// Fails if this output would replace one of the command's other files.
+    pub fn distinct_from<'a>(self, inputs: impl IntoIterator<Item = &'a PathBuf>) -> Result<Self> {
+        let canonical = |path: &PathBuf| {
+            fs::canonicalize(path)
+                .or_else(|_| std::path::absolute(path))
+                .ok()
+        };
+        let is_input = inputs
+            .into_iter()
+            .any(|input| canonical(input) == canonical(&self.path));
+        ensure!(
+            !is_input,
+            "{}: the command also needs it for something else",
+            self.write_error()
+        );
+        Ok(self)
+    }
+
+    pub fn write(&self, content: impl AsRef<[u8]>) -> Result<()> {
+        write_together(&[(self, content.as_ref())])
+    }
+
+    /// Writes and syncs a temporary file beside the destination, with the same permissions, ready to be renamed.
+    fn write_temporary(&self, content: &[u8]) -> Result<NamedTempFile> {
+        let write = || {
+            let existing = fs::metadata(&self.path).ok();
+            ensure!(
+                existing.as_ref().is_none_or(|file| file.is_file()),
+                "it is not a regular file"
+            );
+            let directory = self
+                .path
+                .parent()
+                .filter(|parent| *parent != Path::new(""))
+                .unwrap_or(Path::new("."));
+            let permissions =
+                existing.map_or(Permissions::from_mode(0o666), |file| file.permissions());
+            let temporary = tempfile::Builder::new()
+                .prefix(".monom-")
+                .permissions(permissions)
+                .tempfile_in(directory);
+            // tempfile's message names the temporary file, which would confuse the user.
+            let mut temporary = temporary.map_err(|error| std::io::Error::from(error.kind()))?;
+            temporary.as_file_mut().write_all(content)?;
+            temporary.as_file().sync_all()?;
+            Ok(temporary)
+        };
+        write().with_context(|| self.write_error())
+    }
+
+    fn write_error(&self) -> String {
+        format!("cannot write \"{}\"", self.path.display())
+    }
+}
+
+/// Writes several files. None is replaced until all are on disk, and Ctrl-C waits for the last.
+pub fn write_together(files: &[(&Destination, &[u8])]) -> Result<()> {
+    let _uninterrupted = interrupt::hold_off();
+    let temporaries = files
+        .iter()
+        .map(|(file, content)| file.write_temporary(content))
+        .collect::<Result<Vec<_>>>()?;
+    for ((file, _), temporary) in files.iter().zip(temporaries) {
+        temporary
+            .persist(&file.path)
+            .map_err(|failure| failure.error)
+            .with_context(|| file.write_error())?;
+    }
+    Ok(())
+}
+
+/// Returns 128 bits of the content's SHA-256 in hex. A resumed command recognises its earlier work by this.
+pub fn digest(content: impl AsRef<[u8]>) -> String {
+    Sha256::digest(content)[..16]
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
+}
