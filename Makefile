@@ -20,7 +20,7 @@ demo-psql:
 demo-stop:
 	@scripts/demo.sh stop
 
-# cargo test alone does not build the library that the servers load.
+# test depends on build, since cargo test alone does not build the library that the servers load.
 test: build
 	@scripts/dependencies.sh test
 	$(CARGO) test --no-fail-fast $(ARGS)

@@ -1,4 +1,4 @@
--- Figures for tables that change: new rows before ANALYZE, a model that goes stale, and its refresh.
+-- Measures monom on tables that change: new rows before ANALYZE, a model that goes stale, and its refresh.
 
 CREATE TABLE visits AS SELECT n AS id, n % 30 AS tenant, n % 500 AS seconds FROM generate_series(1, 150000) n;
 CREATE TABLE flags AS SELECT tenant, id AS visit FROM visits WHERE id % 7 = 0;
@@ -20,7 +20,7 @@ CALL bench.note_run('a new tenant',
 CALL bench.note_run('a burst of a new status',
     $$SELECT count(*) FROM jobs WHERE status = 'queued' AND NOT EXISTS (SELECT FROM workers WHERE workers.id = worker)$$);
 
--- The queries of flights go to this copy, which starts with the first six months.
+-- Through search_path, the queries on flights read this copy, which starts with the first six months.
 CREATE SCHEMA growing;
 CREATE TABLE growing.flights AS SELECT * FROM public.flights WHERE month <= 6 ORDER BY time_hour;
 CREATE TABLE growing.later AS SELECT * FROM public.flights WHERE month > 6 ORDER BY time_hour;
@@ -34,15 +34,15 @@ SELECT pg_stat_force_next_flush();
 CALL bench.count_queries();
 CALL bench.note('p95 Q-error, a quarter more rows', 'PostgreSQL', bench.p95(false), bench.p95(true));
 
--- The refresh is undone, so that the stale model goes on.
+-- The refresh is rolled back, so that the next measurement uses the stale model.
 BEGIN;
-SELECT bench.seconds_of($$SELECT monom_internal.refresh('flights')$$) AS folding \gset
-SELECT bench.p95(true) AS folded \gset
+SELECT bench.seconds_of($$SELECT monom_internal.refresh('flights')$$) AS refreshing \gset
+SELECT bench.p95(true) AS refreshed \gset
 SELECT bench.seconds_of($$SELECT monom_train('flights')$$) AS training \gset
 SELECT bench.p95(true) AS trained \gset
 ROLLBACK;
-CALL bench.note('refreshing that, s', 'training again', :training, :folding);
-CALL bench.note('p95 Q-error after the refresh', 'training again', :trained, :folded);
+CALL bench.note('refreshing that, s', 'training again', :training, :refreshing);
+CALL bench.note('p95 Q-error after the refresh', 'training again', :trained, :refreshed);
 
 INSERT INTO flights SELECT * FROM later OFFSET :quarter;
 ANALYZE flights;

@@ -1,4 +1,4 @@
--- One comparison, of :table alone or of its :joins, on the files that scripts/bench.sh left in this directory.
+-- Compares the estimators on :table or on its :joins, with the query files that scripts/bench.sh wrote here.
 
 \set queries `cat queries.sql`
 \set paired `cat pairs.sql`
@@ -19,7 +19,7 @@ VACUUM ANALYZE;
 CALL bench.analyze('stock', 100);
 CALL bench.choose_statistics();
 SELECT format('CALL bench.train(%L, %L, %L, %L)', schema, :'table', string_to_array(:'joins', ','), :'options')
-FROM bench.estimators WHERE options IS NOT NULL ORDER BY place \gexec
+FROM bench.estimators WHERE options IS NOT NULL ORDER BY ordinal \gexec
 
 \warn measuring
 SELECT format('%s: %s rows, %s queries, %s pairs', :'title', (SELECT count(*) FROM :table),
@@ -37,8 +37,8 @@ SELECT name AS estimator,
        round(seconds::numeric, 1) AS "train s", round(bytes / 1e3) AS "size kB"
 FROM bench.estimators e
 CROSS JOIN bench.accuracy(e)
-JOIN bench.times(is_run => false, most => 500, repeats => 5) planning USING (place)
-JOIN bench.times(is_run => true, most => 200, repeats => 2) run USING (place)
-ORDER BY place;
+JOIN bench.times(is_run => false, max_queries => 500, repeats => 5) planning USING (ordinal)
+JOIN bench.times(is_run => true, max_queries => 200, repeats => 2) run USING (ordinal)
+ORDER BY ordinal;
 \echo :design
 \echo

@@ -1,5 +1,5 @@
 -- Prints a script that makes a copy of :table in another database, with its rows and indexes. It only reads.
--- A domain becomes the type beneath it, and a type that is neither PostgreSQL's own nor an enum becomes text.
+-- A domain becomes its base type, and a type that is neither built in nor an enum becomes text.
 
 BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY;
 SELECT :'table'::pg_catalog.regclass::pg_catalog.oid AS relation \gset
@@ -31,7 +31,7 @@ SELECT statement FROM (
     UNION ALL
     SELECT 2, format('CREATE TABLE %s (%s);', :'copy', string_agg(format('%I %s', attname, declared), ', ' ORDER BY attnum))
     FROM columns
-) statements (place, statement) ORDER BY place;
+) statements (ordinal, statement) ORDER BY ordinal;
 
 SELECT format('COPY %s FROM STDIN;', :'copy');
 COPY (SELECT * FROM :original) TO STDOUT;

@@ -1,7 +1,7 @@
--- The estimators. Each has its own copy of the tables, in its own schema, so that all can be timed in turn.
+-- The estimators to compare. Each has a copy of the tables in its own schema, so that all can be timed in turn.
 
 CREATE TABLE bench.estimators (
-    place integer, schema name, name text, options text, design bench.design, seconds float8, bytes bigint);
+    ordinal integer, schema name, name text, options text, design bench.design, seconds float8, bytes bigint);
 INSERT INTO bench.estimators VALUES
     (1, 'stock', 'PostgreSQL', NULL),
     (2, 'statistics', 'CREATE STATISTICS', NULL),
@@ -20,7 +20,7 @@ CREATE FUNCTION bench.tables(schema name) RETURNS SETOF regclass LANGUAGE sql AS
     SELECT oid FROM pg_class WHERE relnamespace = schema::text::regnamespace AND relkind = 'r' ORDER BY relname
 $$;
 
--- Until the transaction ends, unqualified names mean this estimator's tables.
+-- Makes unqualified names refer to this estimator's tables until the transaction ends.
 CREATE FUNCTION bench.use(estimator bench.estimators) RETURNS void LANGUAGE sql AS $$
     SELECT set_config('search_path', estimator.schema, true),
            set_config('monom.enabled', (estimator.options IS NOT NULL)::text, true)
@@ -46,29 +46,29 @@ BEGIN
     RETURN extract(epoch FROM clock_timestamp() - started);
 END $$;
 
-CREATE PROCEDURE bench.analyze(own name, target integer, chosen bench.design DEFAULT NULL) LANGUAGE plpgsql AS $$
+CREATE PROCEDURE bench.analyze(own_schema name, target integer, chosen bench.design DEFAULT NULL) LANGUAGE plpgsql AS $$
 DECLARE
     relation regclass;
-    taken float8 := 0;
+    elapsed float8 := 0;
 BEGIN
     PERFORM set_config('default_statistics_target', target::text, true);
-    FOR relation IN SELECT bench.tables(own) LOOP
+    FOR relation IN SELECT bench.tables(own_schema) LOOP
         CALL bench.declare_statistics(relation, chosen);
-        taken := taken + bench.seconds_of(format('ANALYZE %s', relation));
+        elapsed := elapsed + bench.seconds_of(format('ANALYZE %s', relation));
     END LOOP;
     UPDATE bench.estimators
-    SET (design, seconds, bytes) = (SELECT chosen, taken, sum(bench.statistics_bytes(t)) FROM bench.tables(own) t)
-    WHERE schema = own;
+    SET (design, seconds, bytes) = (SELECT chosen, elapsed, sum(bench.statistics_bytes(t)) FROM bench.tables(own_schema) t)
+    WHERE schema = own_schema;
 END $$;
 
--- Keeps the design that does best on the first of the very queries that it is scored on, which favours it.
+-- Keeps the design that does best on the first 300 test queries, which favours CREATE STATISTICS.
 CREATE PROCEDURE bench.choose_statistics() LANGUAGE plpgsql AS $$
 DECLARE
     estimator bench.estimators := (SELECT e FROM bench.estimators e WHERE schema = 'statistics');
     design bench.design;
     best bench.design;
     error float8;
-    least_error float8 := 'Infinity';
+    min_error float8 := 'Infinity';
 BEGIN
     INSERT INTO bench.related SELECT t, r.* FROM bench.tables('statistics') t, bench.relatedness(t) r;
     PERFORM bench.use(estimator);
@@ -76,8 +76,8 @@ BEGIN
         CALL bench.analyze('statistics', 10000, design);
         SELECT exp(avg(ln(bench.q_error(sql, true_rows)))) INTO error FROM bench.queries WHERE number <= 300;
         RAISE INFO '%: geometric mean Q-error %', design, round(error::numeric, 3);
-        IF error < least_error THEN
-            SELECT design, error INTO best, least_error;
+        IF error < min_error THEN
+            SELECT design, error INTO best, min_error;
         END IF;
     END LOOP;
     IF best <> design THEN
@@ -85,10 +85,10 @@ BEGIN
     END IF;
 END $$;
 
-CREATE PROCEDURE bench.train(own name, original regclass, joins text[], more_options text) LANGUAGE plpgsql
+CREATE PROCEDURE bench.train(own_schema name, original regclass, joins text[], more_options text) LANGUAGE plpgsql
 SET client_min_messages = warning AS $$
 DECLARE
-    estimator bench.estimators := (SELECT e FROM bench.estimators e WHERE schema = own);
+    estimator bench.estimators := (SELECT e FROM bench.estimators e WHERE schema = own_schema);
     options text := concat_ws(', ', estimator.options, nullif(more_options, ''));
     started timestamptz := clock_timestamp();
     size bigint;
@@ -96,8 +96,8 @@ BEGIN
     RAISE INFO 'training %', estimator.name;
     PERFORM bench.use(estimator);
     EXECUTE 'SELECT sum(size_bytes) FROM public.' || CASE cardinality(joins)
-        WHEN 0 THEN format('monom_train(%L, %s)', (SELECT format('%I.%I', own, relname) FROM pg_class WHERE oid = original), options)
+        WHEN 0 THEN format('monom_train(%L, %s)', (SELECT format('%I.%I', own_schema, relname) FROM pg_class WHERE oid = original), options)
         ELSE format('monom_train_joins(%L, %s)', joins, options) END
     INTO size;
-    UPDATE bench.estimators SET seconds = extract(epoch FROM clock_timestamp() - started), bytes = size WHERE schema = own;
+    UPDATE bench.estimators SET seconds = extract(epoch FROM clock_timestamp() - started), bytes = size WHERE schema = own_schema;
 END $$;

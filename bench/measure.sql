@@ -1,9 +1,9 @@
--- The measures. Every estimate comes from EXPLAIN.
+-- Measures accuracy, planning time and run time. Every estimate comes from EXPLAIN.
 
 CREATE TABLE bench.queries (number bigint, sql text, true_rows bigint);
 CREATE TABLE bench.pairs (loose text, tight text);
 
--- The queries of a file, without their schema and with their counts if they have any.
+-- Parses a file of queries. Removes the schema from table names, and returns each query's count if it has one.
 CREATE FUNCTION bench.read_queries(file text) RETURNS SETOF bench.queries LANGUAGE sql AS $$
     SELECT number, replace(substring(line FROM '^(.*);[|0-9]*$'), '"public"."', '"'), substring(line FROM '\|(\d+)$')::bigint
     FROM string_to_table(file, E'\n') WITH ORDINALITY AS lines (line, number)
@@ -50,27 +50,27 @@ BEGIN
     RETURN 1000 * extract(epoch FROM clock_timestamp() - started);
 END $$;
 
--- The estimators take turns at each query, so that noise falls on all alike.
-CREATE FUNCTION bench.turns(is_run boolean, most integer, repeats integer)
-RETURNS TABLE (estimator_place integer, query_number bigint, ms float8) LANGUAGE plpgsql AS $$
+-- Times each query under each estimator. The estimators take turns, so that noise affects all alike.
+CREATE FUNCTION bench.turns(is_run boolean, max_queries integer, repeats integer)
+RETURNS TABLE (estimator_ordinal integer, query_number bigint, ms float8) LANGUAGE plpgsql AS $$
 DECLARE
     query bench.queries;
     estimator bench.estimators;
 BEGIN
-    FOR query IN SELECT * FROM bench.queries WHERE number <= most LOOP
-        FOR estimator IN SELECT * FROM bench.estimators ORDER BY (place + query.number) % 5 LOOP
+    FOR query IN SELECT * FROM bench.queries WHERE number <= max_queries LOOP
+        FOR estimator IN SELECT * FROM bench.estimators ORDER BY (ordinal + query.number) % 5 LOOP
             PERFORM bench.use(estimator);
             RETURN QUERY
-            SELECT estimator.place, query.number,
+            SELECT estimator.ordinal, query.number,
                    min(CASE WHEN is_run THEN bench.run_ms(query) ELSE bench.planning_ms(query) END)
             FROM generate_series(1, repeats);
         END LOOP;
     END LOOP;
 END $$;
 
--- The mean of each query's best time, and its ratio to PostgreSQL's.
-CREATE FUNCTION bench.times(is_run boolean, most integer, repeats integer)
-RETURNS TABLE (place integer, ms numeric, ratio numeric) LANGUAGE sql AS $$
-    SELECT estimator_place, avg(ms), avg(ms) / first_value(avg(ms)) OVER (ORDER BY estimator_place)
-    FROM bench.turns(is_run, most, repeats) GROUP BY estimator_place
+-- Returns each estimator's mean of its best time per query, and the ratio of that to PostgreSQL's.
+CREATE FUNCTION bench.times(is_run boolean, max_queries integer, repeats integer)
+RETURNS TABLE (ordinal integer, ms numeric, ratio numeric) LANGUAGE sql AS $$
+    SELECT estimator_ordinal, avg(ms), avg(ms) / first_value(avg(ms)) OVER (ORDER BY estimator_ordinal)
+    FROM bench.turns(is_run, max_queries, repeats) GROUP BY estimator_ordinal
 $$;

@@ -4,14 +4,15 @@ CREATE TYPE bench.design AS ENUM (
     'mcv and dependencies on related pairs', 'mcv on related fours', 'mcv on related eights',
     'mcv on eights by distinct values');
 
--- Up to 32 columns that can be sorted and are not constant.
+-- Returns up to 32 columns that can be sorted and are not constant.
 CREATE FUNCTION bench.columns(relation regclass) RETURNS TABLE (name name, distinct_values float8) LANGUAGE sql AS $$
     SELECT attname, CASE WHEN n_distinct < 0 THEN -n_distinct * reltuples ELSE n_distinct END
     FROM pg_class JOIN pg_stats ON (schemaname, tablename) = (relnamespace::regnamespace::text, relname)
     WHERE oid = relation AND correlation IS NOT NULL AND n_distinct <> 1 ORDER BY 2, 1 LIMIT 32
 $$;
 
--- Related columns have fewer distinct pairs of values than they would with one of them shuffled.
+-- Measures how related each two columns are: their distinct pairs of values with one column shuffled, divided by their
+-- actual distinct pairs. Independent columns score about 1.
 CREATE FUNCTION bench.relatedness(relation regclass) RETURNS TABLE (a name, b name, strength float8)
 LANGUAGE plpgsql AS $$
 BEGIN
@@ -20,10 +21,10 @@ BEGIN
             SELECT hashes, lag(hashes) OVER () AS others
             FROM (SELECT ARRAY[%s]::bigint[] AS hashes FROM %s ORDER BY hashtext(ctid::text) LIMIT 5000) drawn)
         SELECT a.name, b.name,
-               (SELECT count(DISTINCT (hashes[a.place] << 32) # others[b.place])::float8
-                       / count(DISTINCT (hashes[a.place] << 32) # hashes[b.place]) FROM sample)
-        FROM bench.columns($1) WITH ORDINALITY a (name, _, place), bench.columns($1) WITH ORDINALITY b (name, _, place)
-        WHERE a.place <> b.place $query$,
+               (SELECT count(DISTINCT (hashes[a.ordinal] << 32) # others[b.ordinal])::float8
+                       / count(DISTINCT (hashes[a.ordinal] << 32) # hashes[b.ordinal]) FROM sample)
+        FROM bench.columns($1) WITH ORDINALITY a (name, _, ordinal), bench.columns($1) WITH ORDINALITY b (name, _, ordinal)
+        WHERE a.ordinal <> b.ordinal $query$,
         (SELECT string_agg(format('coalesce(hashtext(%I::text), 0)', name), ', ') FROM bench.columns(relation)), relation)
     USING relation;
 END $$;
@@ -34,7 +35,7 @@ CREATE FUNCTION bench.groups(regclass, design bench.design) RETURNS SETOF name[]
     SELECT array_agg(name) FROM bench.columns($1) WITH ORDINALITY
     WHERE design = 'mcv on eights by distinct values' GROUP BY (ordinality - 1) / 8 HAVING count(*) > 1
     UNION
-    -- Each column, with those most related to it.
+    -- Group each column with the columns most related to it.
     SELECT ARRAY(SELECT unnest(a || (array_agg(b ORDER BY strength DESC, b))[:others]) ORDER BY 1)
     FROM bench.related, unnest((enum_range(design))[:3], '{1, 3, 7}'::int[]) AS sizes (sized, others)
     WHERE relation = $1 AND sized = design GROUP BY a, others
@@ -56,7 +57,7 @@ BEGIN
     END LOOP;
 END $$;
 
--- As stored, and so compressed.
+-- Returns the size of a table's statistics as stored, that is, compressed.
 CREATE FUNCTION bench.statistics_bytes(relation regclass) RETURNS bigint LANGUAGE sql AS $$
     SELECT (SELECT coalesce(sum(pg_column_size(s)), 0) FROM pg_statistic s WHERE starelid = relation)
          + (SELECT coalesce(sum(pg_column_size(d)), 0)

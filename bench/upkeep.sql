@@ -1,46 +1,46 @@
--- What scripts/upkeep.sh measures with. Each figure is kept beside its baseline.
+-- Functions for scripts/upkeep.sh. Each figure is recorded beside its baseline.
 
-CREATE TABLE bench.figures (place serial, figure text, baseline_is text, baseline float8, monom float8);
+CREATE TABLE bench.figures (ordinal serial, figure text, baseline_is text, baseline float8, monom float8);
 
 CREATE PROCEDURE bench.note(figure text, baseline_is text, baseline float8, monom float8) LANGUAGE sql AS $$
     INSERT INTO bench.figures (figure, baseline_is, baseline, monom) VALUES ($1, $2, $3, $4)
 $$;
 
--- A measure of a query, with some settings changed: the least of five tries.
-CREATE FUNCTION bench.least_of(measure text, query text, VARIADIC settings text[]) RETURNS float8 LANGUAGE plpgsql
+-- Returns the minimum of five tries of a query's 'Planning Time' or 'Execution Time', under the given settings.
+CREATE FUNCTION bench.min_time(measure text, query text, VARIADIC settings text[]) RETURNS float8 LANGUAGE plpgsql
 SET monom.enabled = on SET enable_nestloop = on AS $$
 DECLARE
     plan json;
-    least_ms float8;
+    min_ms float8;
 BEGIN
     EXECUTE array_to_string(settings, ';');
     FOR turn IN 1..5 LOOP
         EXECUTE format('EXPLAIN (FORMAT JSON, SUMMARY, TIMING OFF, ANALYZE %s) %s', (measure = 'Execution Time')::text, query)
         INTO plan;
-        least_ms := least(least_ms, (plan->0->>measure)::float8);
+        min_ms := least(min_ms, (plan->0->>measure)::float8);
     END LOOP;
-    RETURN least_ms;
+    RETURN min_ms;
 END $$;
 
 CREATE PROCEDURE bench.note_run(figure text, query text) LANGUAGE plpgsql AS $$
 DECLARE
-    ours float8 := bench.least_of('Execution Time', query, 'SET LOCAL monom.enabled = on');
-    theirs float8 := bench.least_of('Execution Time', query, 'SET LOCAL monom.enabled = off');
-    attainable float8 := bench.least_of('Execution Time', query, 'SET LOCAL monom.enabled = off', 'SET LOCAL enable_nestloop = off');
+    monom_ms float8 := bench.min_time('Execution Time', query, 'SET LOCAL monom.enabled = on');
+    postgres_ms float8 := bench.min_time('Execution Time', query, 'SET LOCAL monom.enabled = off');
+    no_nestloop_ms float8 := bench.min_time('Execution Time', query, 'SET LOCAL monom.enabled = off', 'SET LOCAL enable_nestloop = off');
 BEGIN
-    CALL bench.note(figure || ', ms', 'PostgreSQL', theirs, ours);
-    CALL bench.note(figure || ', ms', 'no nested loop', attainable, ours);
+    CALL bench.note(figure || ', ms', 'PostgreSQL', postgres_ms, monom_ms);
+    CALL bench.note(figure || ', ms', 'no nested loop', no_nestloop_ms, monom_ms);
 END $$;
 
 CREATE PROCEDURE bench.note_planning(figure text, queries text[]) LANGUAGE sql AS $$
     INSERT INTO bench.figures (figure, baseline_is, baseline, monom)
     SELECT figure || ', us', 'PostgreSQL',
-           1000 * avg(bench.least_of('Planning Time', query, 'SET LOCAL monom.enabled = off')),
-           1000 * avg(bench.least_of('Planning Time', query, 'SET LOCAL monom.enabled = on'))
+           1000 * avg(bench.min_time('Planning Time', query, 'SET LOCAL monom.enabled = off')),
+           1000 * avg(bench.min_time('Planning Time', query, 'SET LOCAL monom.enabled = on'))
     FROM unnest(queries) query
 $$;
 
--- Counts bench.queries on the table as it is now.
+-- Recounts the true rows of bench.queries on the table's current rows.
 CREATE PROCEDURE bench.count_queries() LANGUAGE plpgsql AS $$
 DECLARE
     query bench.queries;
@@ -60,7 +60,7 @@ END $$;
 CREATE FUNCTION bench.private_megabytes() RETURNS float8
     RETURN substring(pg_read_file('/proc/self/status') FROM 'RssAnon:\s*(\d+)')::float8 / 1024;
 
--- What this connection's memory grows by as it plans a query on each small table.
+-- Returns how much this backend's private memory grows as it plans a query on each small table.
 CREATE FUNCTION bench.megabytes_for_small_tables() RETURNS float8 LANGUAGE plpgsql AS $$
 DECLARE
     before float8 := bench.private_megabytes();

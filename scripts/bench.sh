@@ -7,11 +7,11 @@ source "$(dirname "$0")/scratch.sh"
 [[ $queries =~ ^[1-9][0-9]*$ ]] || fail "QUERIES must be a positive whole number, not \"$queries\""
 
 # Usage: compare TITLE TABLE JOINS SUBJECT...
-# JOINS is a comma-separated list, or empty. SUBJECT says the same to monom-trainer.
+# JOINS is a comma-separated list, or empty. SUBJECT names the same table or joins as monom-trainer's arguments.
 compare() (
     cd "$scratch/files"
     echo "== $1: drawing and counting $queries queries" >&2
-    # The full preset draws none of the queries that training does.
+    # The full preset uses a different random stream from training, so these queries are new to the models.
     local generate=(on_scratch monom-trainer generate "${@:4}" --preset full --seed 1)
     "${generate[@]}" --queries "$queries" --pairs 0 --output queries.sql >/dev/null
     "${generate[@]}" --queries $((2 * queries)) --pairs "$queries" --output pairs.sql >/dev/null

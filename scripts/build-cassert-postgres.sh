@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Builds Debian's source package of the PostgreSQL version that PG_CONFIG names, with --enable-cassert,
-# unless that is done. Prints its directory, in which install/ is the server and source/ has its
-# regression suite. It needs no root, and leaves the system's apt sources as they are.
+# Builds Debian's source package of the PostgreSQL version that PG_CONFIG names, with --enable-cassert, unless it is
+# already built. Prints the build's directory, in which install/ is the server and source/ has the regression suite.
+# Needs no root, and does not change the system's apt sources.
 source "$(dirname "$0")/common.sh"
 
 major=$(pg_major)

@@ -6,9 +6,9 @@ source "$(dirname "$0")/common.sh"
 
 major=$(pg_major)
 features=(--features "${FEATURES:-}")
-# 15 is the default, and saying nothing shares the build with plain cargo commands.
+# pg15 is the default feature. Not naming it lets this build share its artifacts with plain cargo commands.
 [[ $major == 15 ]] || features+=(--no-default-features --features "monom/pg$major")
-# The tests run elsewhere, where a relative path would mean something else.
+# The tests run in another directory, so the path must be absolute.
 [[ $PG_CONFIG != */* ]] || PG_CONFIG=$(realpath -s "$PG_CONFIG")
 export PG_CONFIG PGRX_PG_CONFIG_PATH=$PG_CONFIG
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: chart.sh draw|check
-# Draws docs/results.svg from the table of accuracy in docs/benchmarks.md, or checks that it is that drawing.
+# Draws docs/results.svg from the accuracy table in docs/benchmarks.md, or checks that the file is up to date.
 source "$(dirname "$0")/common.sh"
 
 cd "$checkout"

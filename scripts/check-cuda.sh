@@ -4,7 +4,7 @@ source "$(dirname "$0")/common.sh"
 
 toolkit=$tools_dir/cuda
 
-# An interrupted download leaves no toolkit directory.
+# Downloads under a temporary name, so that an interrupted download leaves no toolkit directory.
 fetch_toolkit() {
     "$checkout/scripts/dependencies.sh" python
     echo "Downloading the CUDA toolkit into $toolkit"
@@ -19,7 +19,7 @@ if ! has nvcc; then
     export CUDA_HOME=$toolkit/nvidia/cu13
     export PATH=$CUDA_HOME/bin:$PATH
 fi
-# Otherwise the build asks the GPU.
+# Without this variable, the build asks a GPU for its compute capability.
 export CUDA_COMPUTE_CAP=${CUDA_COMPUTE_CAP:-80}
 
 FEATURES=cuda exec "$checkout/scripts/cargo.sh" check

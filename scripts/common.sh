@@ -1,4 +1,4 @@
-# Shared by the scripts beside it.
+# Variables and functions that the other scripts source.
 # shellcheck shell=bash disable=SC2034
 set -euo pipefail
 
@@ -27,7 +27,8 @@ pg_major() {
     echo "$major"
 }
 
-# PostgreSQL refuses root. "nobody" has no rights on existing clusters, unlike "postgres".
+# Runs a command as "nobody" if the caller is root, since PostgreSQL refuses to run as root. Unlike "postgres", "nobody"
+# has no privileges on existing clusters.
 as_server_user() {
     if [[ $EUID -eq 0 ]]; then
         (cd / && setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups "$@")
@@ -36,7 +37,7 @@ as_server_user() {
     fi
 }
 
-# Keeps the caller's PGHOST, PGSERVICE and the like from leading to another server.
+# Unsets PGHOST, PGSERVICE and the like, so that they cannot direct a client to another server.
 forget_connection_settings() {
     local name
     for name in $(compgen -e PG); do

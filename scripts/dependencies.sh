@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: dependencies.sh [build | test | package | python | lint | soak]...
-# Installs what the named jobs lack through apt; on other systems, names it.
+# Installs the packages that the named jobs need with apt. On a system without apt, lists the missing ones.
 source "$(dirname "$0")/common.sh"
 
 missing=()
@@ -36,7 +36,7 @@ apt_install() {
             "As root, run: apt-get install ${missing[*]/default-postgres/postgresql postgresql-server-dev-all}"
     fi
     echo "Some packages are missing; getting them with apt-get."
-    # One unreachable source need not stop the others from serving.
+    # Carry on if a source is unreachable, since the others may have the packages.
     as_root apt-get update -qq || true
     if [[ " ${missing[*]} " == *" default-postgres "* ]]; then
         major=$(apt-cache depends postgresql | sed -nE 's/.*Depends: postgresql-([0-9]+)$/\1/p')
@@ -64,7 +64,7 @@ for job in "${@:-build}"; do
         ;;
     test)
         need openssl has openssl
-        # Debian keeps it off an ordinary user's PATH.
+        # Debian installs pgbouncer in /usr/sbin, which is not on an ordinary user's PATH.
         PATH=$PATH:/usr/sbin need pgbouncer has pgbouncer
         ;;
     package) need dpkg-dev has dpkg-shlibdeps ;;

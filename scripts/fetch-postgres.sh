@@ -8,7 +8,7 @@ major=${1:-}
     fail "cannot fetch PostgreSQL \"$major\"" "Choose 16, 17 or 18, or install another version and set PG_CONFIG."
 prefix=$tools_dir/postgres-$major
 
-# The prefix is written into the programs, so a download cannot be moved into place once it is whole.
+# The prefix is written into the programs, so a finished download cannot be moved into place. A file marks it.
 if [[ ! -f $prefix/.complete ]]; then
     has micromamba || fail "cannot fetch PostgreSQL $major without micromamba" \
         "Put micromamba on PATH, or install PostgreSQL $major in another way and set PG_CONFIG."

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs PostgreSQL's own regression suite twice on a server built with assertions: on stock, and with monom
-# preloaded and each table trained as it is filled. Fails if a result or an error differs, or a process crashes.
+# Runs PostgreSQL's regression suite twice on a server built with assertions: without monom, and with monom preloaded
+# and each table trained as it is filled. Fails if a result or an error differs, or a process crashes.
 source "$(dirname "$0")/common.sh"
 
 postgres=$("$checkout/scripts/build-cassert-postgres.sh")
@@ -13,7 +13,7 @@ suite=$scratch/cluster/suite
 export PGHOST=$scratch/cluster PGUSER=postgres
 
 # Usage: run_suite NAME LIBRARIES COMMAND_AFTER_LOADING
-# Both runs use one directory, since the results name it. The server reads and writes files there too.
+# Both runs use the same directory, since its path appears in the results. The server also reads and writes there.
 run_suite() {
     local script
     scratch_psql --command="ALTER SYSTEM SET shared_preload_libraries = $2"
@@ -25,7 +25,7 @@ run_suite() {
         mv "$script.new" "$script"
     done
     [[ $EUID -ne 0 ]] || chown -R nobody: "$suite"
-    # It always reports failures, since it compares with the expected files, which lack the added lines.
+    # pg_regress always reports failures, since the expected files lack the added training lines.
     as_server_user env --chdir="$suite" AFTER_LOADING="$3" ./pg_regress --bindir="$scratch/bin" --dlpath="$suite" \
         --inputdir="$suite" --schedule=parallel_schedule --max-connections=1 >"$kept/$1.log" 2>&1 || true
     mkdir "$kept/$1"
@@ -40,7 +40,7 @@ in_regression() {
 
 rm -rf "$kept"
 mkdir -p "$kept"
-# Query identifiers are then computed for watching, and left out of EXPLAIN.
+# With this setting, query IDs are computed for watching but EXPLAIN does not print them.
 scratch_psql --command='ALTER SYSTEM SET compute_query_id = regress'
 scratch_psql --command='ALTER SYSTEM SET max_prepared_transactions = 10'
 run_suite stock DEFAULT true

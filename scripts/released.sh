@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: released.sh check|record
-# Users' databases depend on released SQL scripts and model files, so these never change.
+# Users' databases depend on the released SQL scripts and model files, so "check" fails if one has changed.
 # "record" adds the ones that are not listed yet, and never replaces a checksum.
 source "$(dirname "$0")/common.sh"
 

@@ -1,10 +1,10 @@
-# Sourced by scripts that need a private server for as long as they run.
+# Source this to start a private server with monom installed. The server is removed when the script exits.
 # shellcheck shell=bash
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 scratch=$(mktemp -d -t monom-scratch-XXXXXX)
 
-# A script that sets an exit trap of its own calls this from it.
+# Stops and removes the server. A script that sets its own exit trap must call this from the trap.
 remove_scratch() {
     [[ ! -d $scratch/cluster ]] || "$checkout/scripts/unstage.sh" "$scratch"
     rm -rf "$scratch"
@@ -15,7 +15,7 @@ trap remove_scratch EXIT
 mkdir -m 700 "$scratch/files"
 
 # Usage: on_scratch PROGRAM [ARGUMENT]...
-# Runs one of the server's programs against it, and leaves the caller's PG* variables as they are.
+# Runs a client program against the private server, without changing the caller's PG* variables.
 on_scratch() (
     forget_connection_settings
     PGHOST=$scratch/cluster PGUSER=postgres PGDATABASE=postgres PGCLIENTENCODING=UTF8 exec "$scratch/bin/$1" "${@:2}"

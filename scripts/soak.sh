@@ -7,15 +7,15 @@ source "$(dirname "$0")/common.sh"
 : "${SOAK_PLANS:=1000000}" "${SOAK_RETRAININGS:=100}" "${SOAK_SEED:=1}" "${SOAK_LIMIT_SECONDS:=3600}"
 : "${SOAK_PRELOAD=monom}"
 [[ $SOAK_PRELOAD =~ ^(monom)?$ ]] || fail "SOAK_PRELOAD is \"$SOAK_PRELOAD\"" "Give monom, or nothing."
-declare -A least=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=2000
+declare -A minimum=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=2000
     [SOAK_CALL_ROUNDS]=1 [SOAK_RETRAININGS]=40 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
-for name in "${!least[@]}"; do
-    [[ ${!name} =~ ^[1-9][0-9]{0,8}$ && ${!name} -ge ${least[$name]} ]] ||
-        fail "$name is \"${!name}\"" "Give a whole number of at least ${least[$name]}."
+for name in "${!minimum[@]}"; do
+    [[ ${!name} =~ ^[1-9][0-9]{0,8}$ && ${!name} -ge ${minimum[$name]} ]] ||
+        fail "$name is \"${!name}\"" "Give a whole number of at least ${minimum[$name]}."
 done
 kept_log=$target_dir/soak.csv
 
-# Not a function, so that a job's process is the one that passes signals on.
+# A command prefix that limits run time. It is not a function, so that `$!` is `timeout`, which forwards signals.
 bounded=(timeout --verbose --foreground "$SOAK_LIMIT_SECONDS")
 
 sql() {
@@ -27,7 +27,7 @@ train() {
 }
 
 start() {
-    # The soak's own writes must not make the models step aside.
+    # The high stale_fraction keeps the soak's own writes from making the models stale.
     cat >>"$scratch/cluster/data/postgresql.conf" <<SETTINGS
 autovacuum = on
 logging_collector = on
@@ -64,8 +64,8 @@ step_results() {
     sql --command='CALL soak.compare_results(NULL)'
 }
 
-# Not as a superuser, since it calls any function that it finds. Several run at once, since much of
-# the time goes to the few statements that reach its timeout of one second.
+# sqlsmith runs as an ordinary role, since it calls any function that it finds. Several clients run at once, since much
+# of the time goes to the few statements that reach its timeout of one second.
 step_sqlsmith() {
     local clients=4 each client pids=()
     each=$(((SOAK_STATEMENTS + clients - 1) / clients))
@@ -80,7 +80,7 @@ step_sqlsmith() {
     echo "sqlsmith sent $((each * clients)) statements"
 }
 
-# These read the planner's structures after it has finished with them.
+# Tests monom_explain() and EXPLAIN (MONOM), which read the planner's structures after planning has finished.
 step_explain() {
     local statements=$((SOAK_STATEMENTS / 20 + 1)) answers
     answers=$("${bounded[@]}" sqlsmith --target='user=shop' --exclude-catalog --seed="$SOAK_SEED" --dry-run \
@@ -93,7 +93,7 @@ step_explain() {
     echo "monom_explain described $answers of $statements statements"
 }
 
-# In a database of its own, since the calls that succeed train and drop models.
+# Calls monom's functions as an unprivileged role, in a separate database since some calls train and drop models.
 step_calls() {
     local -x PGDATABASE=calls
     local calls=$scratch/files/calls.sql answers=$scratch/files/answers models
@@ -105,7 +105,7 @@ step_calls() {
     models=$(sql --command='SELECT calls.others_models()')
     sql --username=visitor --set=ON_ERROR_STOP=0 --command='SET statement_timeout = 1000' --file="$calls" >"$answers" 2>&1 ||
         fail "the calls did not finish: $(tail -n 3 "$answers")"
-    # The word that calls.sql hides, and its bytes.
+    # calls.sql hides this word in another role's table. Look for it as text and as hex.
     ! grep --quiet 'classified\|636c6173736966696564' "$answers" || fail "a call showed a value of another's table"
     [[ $(sql --command='SELECT calls.others_models()') == "$models" ]] || fail "a call changed another's model"
     echo "a role with no rights made $(wc -l <"$calls") calls, of which $(grep --count '^psql:.*: ERROR:' "$answers") were refused"
@@ -136,7 +136,7 @@ step_retrainings() {
     train '(0)'
 }
 
-# On servers of its own, which are built with assertions.
+# Runs PostgreSQL's regression suite on a separate server, which is built with assertions.
 step_regress() {
     "${bounded[@]}" "$checkout/scripts/regress.sh"
 }

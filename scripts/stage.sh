@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Usage: stage.sh DIRECTORY
 # Fills an empty directory with a private PostgreSQL that has monom installed:
-#   bin/      its programs and monom-trainer
-#   cluster/  for the server's user alone, with a new data directory in cluster/data
+#   bin/      PostgreSQL's programs and monom-trainer
+#   cluster/  private to the server's user, with a new data directory in cluster/data
 # Files are copied, not linked, since the server's user may be unable to read the originals.
 source "$(dirname "$0")/common.sh"
 
@@ -25,12 +25,12 @@ finds_its_copy() {
     [[ $("$stage/bin/pg_config" --sharedir) == "$stage"/* ]]
 }
 
-# conda-forge's programs go by the paths that were written into them when they were installed, and
-# keep room after each for a longer one. This writes the copy's paths there.
+# conda-forge's programs use absolute paths that were written into them at installation, each followed by zero padding.
+# This rewrites those paths to point into the copy.
 rewrite_paths() {
     PREFIX=$(dirname "$bindir") ROOT=$stage/root perl -0777 -pi -e '
-        my $room = length $ENV{ROOT};
-        s{(\Q$ENV{PREFIX}\E/(?:bin|lib|share)[^\0 ]*\0)\0{$room}}{$ENV{ROOT}$1}g' "$stage"/bin/*
+        my $padding = length $ENV{ROOT};
+        s{(\Q$ENV{PREFIX}\E/(?:bin|lib|share)[^\0 ]*\0)\0{$padding}}{$ENV{ROOT}$1}g' "$stage"/bin/*
 }
 
 for program in postgres initdb psql pgbench vacuumdb \
@@ -39,7 +39,7 @@ for program in postgres initdb psql pgbench vacuumdb \
 done
 mirror "$("$PG_CONFIG" --pkglibdir)"
 mirror "$("$PG_CONFIG" --sharedir)"
-# Relocatable builds also find their own libpq that way.
+# Relocatable builds also find their libraries, such as libpq, relative to their programs.
 for library in $(ldd "$bindir/psql" "$bindir/postgres" | awk '$3 ~ /\/\.\.\// { print $3 }'); do
     mirror "$(realpath -s "$library")"
 done

@@ -7,7 +7,7 @@ source "$(dirname "$0")/common.sh"
 stage=$(realpath "$1")
 
 while IFS= read -r pid_file; do
-    # The file outlives a server that was killed.
+    # A killed server leaves its postmaster.pid behind, so pg_ctl may fail.
     as_server_user "$stage/bin/pg_ctl" stop --silent --mode=immediate --pgdata="$(dirname "$pid_file")" || true
 done < <(find "$stage/cluster" -maxdepth 3 -name postmaster.pid)
 rm -rf "$stage"

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: update.sh 0.1.0|0.2.0|record
-# Builds that release from this repository's history, lets it train a private server, and updates that
-# server to the present build. With "record", it keeps the dump of 0.1.0 as the tests' fixture instead.
+# Builds that release from this repository's history, trains models with it on a private server, and updates that server
+# to the current build. With "record", saves the dump of 0.1.0 as the tests' fixture instead.
 case $* in
 0.1.0 | record) version=0.1.0 released_commit=9761526f27ce194e3e03c55a525a29bbba73d750 ;;
 0.2.0) version=0.2.0 released_commit=48cbb9ee7f8332bd83945ddbca3ecf4730c63b60 ;;
@@ -20,7 +20,7 @@ build_release() {
     git cat-file -e "$released_commit" || fail "the released commit is not here" "Run this in a clone with its whole history."
     mkdir -p "$release/target"
     git archive "$released_commit" | tar --extract --touch --directory="$release"
-    # The dependencies are mostly the same, and take far longer to build than monom.
+    # Start from the current build, whose dependencies are mostly the same and take far longer to build than monom.
     cp -a "$target_dir/release" "$release/target"
     rm "$release"/target/release/{libmonom.so,monom-trainer}
     CARGO_TARGET_DIR=$release/target PG_CONFIG=$PG_CONFIG "$release/scripts/cargo.sh" build
@@ -40,7 +40,7 @@ check() {
     as alice "$1" --file="$files/checks.sql" --command="CALL pg_temp.$2"
 }
 
-# Plans a query as a role with no rights, and prints any call that was made as another role.
+# Plans a query as an unprivileged role, and prints any function call that ran as another role.
 visit() {
     as visitor shop --set=ON_ERROR_STOP=0 --command='SET app.is_watched = on' --command='TABLE app.events' 2>&1 |
         grep 'was run by' || true
@@ -55,7 +55,7 @@ train_with_release() {
     on_scratch pg_dump --username=alice --dbname=shop --format=custom --no-owner --file="$scratch/files/dump"
 }
 
-# A marker without its model, and a model without its table.
+# Leaves a marker without its model, and a model without its table, for the update to clean up.
 leave_orphans() {
     as postgres shop --output=/dev/null <<'SQL'
 SET client_min_messages = warning;

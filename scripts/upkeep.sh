@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: [QUERIES=500] [ROUNDS=9] upkeep.sh
-# Measures, on a private server, how monom keeps up with change and what it costs to leave on.
+# Measures, on a private server, how well monom follows changing tables, and its overhead in time and memory.
 queries=${QUERIES:-500}
 rounds=${ROUNDS:-9}
 source "$(dirname "$0")/scratch.sh"
@@ -21,15 +21,15 @@ microseconds() {
 }
 
 # Usage: in_turns FIGURE BASELINE_IS BASELINE_DATABASE DATABASE PGBENCH_ARGUMENT...
-# The least time of a transaction on each. They alternate, so that noise falls on both alike.
+# Records the minimum time of a transaction on each database. The runs alternate, so that noise affects both alike.
 in_turns() {
-    local round theirs=() ours=()
+    local round baseline_times=() monom_times=()
     for ((round = 0; round < rounds; round++)); do
-        theirs+=("$(microseconds "${@:5}" "$3")")
-        ours+=("$(microseconds "${@:5}" "$4")")
+        baseline_times+=("$(microseconds "${@:5}" "$3")")
+        monom_times+=("$(microseconds "${@:5}" "$4")")
     done
     local IFS=,
-    note "$1, us" "$2" "least(${theirs[*]})" "least(${ours[*]})"
+    note "$1, us" "$2" "least(${baseline_times[*]})" "least(${monom_times[*]})"
 }
 
 changes() {
@@ -64,7 +64,7 @@ connections() {
     echo "EXPLAIN SELECT * FROM flights WHERE carrier = 'VX' AND dest = 'SFO' AND distance > 2500" >"$script"
     in_turns 'connecting and planning one query' 'no model' untrained postgres --connect --file="$script"
 
-    # A process's proportional size counts a shared page by its share of it.
+    # Pss divides a shared page among the processes that map it, so the sum counts each page once.
     printf ';\n\\sleep 3 s\n' >>"$script"
     on_scratch pgbench --no-vacuum --client=90 --transactions=1 --file="$script" >/dev/null &
     pgbench=$!
@@ -125,4 +125,4 @@ done
 scratch_psql --pset=footer=off --command='
     SELECT figure, baseline_is AS against, round(baseline::numeric, 2) AS baseline, round(monom::numeric, 2) AS monom,
            round((monom / baseline)::numeric, 3) AS ratio
-    FROM bench.figures ORDER BY place'
+    FROM bench.figures ORDER BY ordinal'
