@@ -1,0 +1,8 @@
+//! What the planner does with the estimates: paths, costs, generic plans, and what `monom_explain` shows.
+
+mod costs;
+mod explain;
+mod generic_plans;
+mod ordered_scans;
+mod scans;
+mod unusual_queries;
