@@ -1,5 +1,5 @@
 -- Trains each table that is new or has grown since the last call. It runs beside a regression script,
--- which may hold any lock, so it passes over what it cannot have at once.
+-- which may hold any lock, so it skips any table that it cannot lock at once.
 
 SET client_min_messages = error;
 SET search_path = pg_catalog;

@@ -1,4 +1,4 @@
--- Calls of every function of the extension with random arguments, for a role that has next to no rights.
+-- Calls of every function of the extension with random arguments, for a role that has next to no privileges.
 -- That role, "visitor", owns the tables of its own schema and nothing else.
 
 CREATE ROLE visitor LOGIN;
@@ -28,7 +28,7 @@ SELECT FROM monom_train_joins(ARRAY['visitor.mine.a = visitor.whole.a'], queries
 INSERT INTO visitor.files SELECT 'joined', monom_export('visitor.mine');
 RESET ROLE;
 
--- Expressions of each type. Those with a parameter's name are the ones that it may well accept.
+-- Argument expressions of each type. A row that names a parameter lists values that the parameter is likely to accept.
 CREATE TABLE calls.arguments (type regtype, parameter text, expression text);
 
 INSERT INTO calls.arguments
@@ -113,7 +113,7 @@ BEGIN
     RETURN format('(%s)::%s', CASE WHEN random() < 0.05 THEN 'NULL' ELSE chosen END, of_type);
 END $$;
 
--- Most options are left out, or nearly every call would be refused for one of them. With the default
+-- Most options are omitted, or nearly every call would be refused for one of them. With the default
 -- number of queries, though, a training would take seconds.
 CREATE FUNCTION calls.statement(routine pg_proc) RETURNS text
 BEGIN ATOMIC

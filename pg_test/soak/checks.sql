@@ -1,6 +1,6 @@
 -- The soak's steps. Each raises an error if its check fails, and else says what it measured.
 
--- Briefly, since the soak tests the machinery and not the estimates.
+-- Training is brief, since the soak tests the machinery and not the estimates.
 CREATE PROCEDURE soak.train(turn integer) LANGUAGE plpgsql AS $$
 BEGIN
     IF turn % 2 = 0 THEN
@@ -35,7 +35,7 @@ BEGIN
     END LOOP;
 END $$;
 
--- The first value that a statement gives, or its error.
+-- Returns the first value of a statement, or its error.
 CREATE FUNCTION soak.outcome(statement text, with_monom boolean) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     outcome text;
@@ -77,7 +77,7 @@ BEGIN
                      drawn.number, with_rows, replanned);
 END $$;
 
--- Without shared buffers and the programs' own pages, which a connection touches bit by bit.
+-- The backend's memory, without shared buffers and the programs' own pages, which it touches bit by bit.
 CREATE FUNCTION soak.resident_kilobytes() RETURNS float8
     RETURN substring(pg_read_file('/proc/self/status') FROM 'RssAnon:\s*(\d+)')::float8;
 
@@ -148,6 +148,6 @@ BEGIN
     report := format('no crash, and none of the %s errors in the log is monom''s', errors);
 END $$;
 
--- With the rights that sqlsmith had, since planning evaluates some functions.
+-- Use the privileges that sqlsmith had, since planning evaluates some functions.
 CREATE FUNCTION soak.explain(query text, with_monom boolean) RETURNS text SET role = shop
     RETURN soak.outcome('EXPLAIN ' || query, with_monom);

@@ -1,4 +1,4 @@
-//! A client that keeps its notices and panics on errors that a test did not expect.
+//! A test client that collects the server's notices, and panics on any error that the test did not expect.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::mpsc::{Receiver, channel};
@@ -8,7 +8,7 @@ use postgres::{Client, Config, NoTls};
 
 use crate::Message;
 
-/// Dereferences to [`postgres::Client`] for parameters, COPY and cancelling.
+/// A connection to a test server. It dereferences to [`postgres::Client`] for parameters, COPY and cancelling.
 pub struct Connection {
     client: Client,
     notices: Receiver<Message>,
@@ -30,14 +30,14 @@ impl Connection {
         succeeded(sql, self.client.batch_execute(sql));
     }
 
-    /// The first column of a query's only row.
+    /// Runs a query and returns the first column of its only row.
     #[track_caller]
     pub fn value<T: FromSqlOwned>(&mut self, sql: &str) -> T {
         let row = self.client.query_one(sql, &[]);
         succeeded(sql, row.and_then(|row| row.try_get(0)))
     }
 
-    /// The first column of every row.
+    /// Runs a query and returns the first column of every row.
     #[track_caller]
     pub fn column<T: FromSqlOwned>(&mut self, sql: &str) -> Vec<T> {
         let rows = self.client.query(sql, &[]);
@@ -47,7 +47,7 @@ impl Connection {
         )
     }
 
-    /// The error that `sql` must raise.
+    /// Runs `sql`, asserts that it fails, and returns its error.
     #[track_caller]
     pub fn error(&mut self, sql: &str) -> Message {
         let result = self.client.batch_execute(sql);
@@ -55,7 +55,7 @@ impl Connection {
         Message::of(result)
     }
 
-    /// The notices and warnings since the last call.
+    /// Returns the notices and warnings received since the last call.
     pub fn take_notices(&mut self) -> Vec<Message> {
         self.notices.try_iter().collect()
     }
@@ -66,7 +66,7 @@ impl Connection {
     }
 }
 
-/// The value, or a panic that says `what` failed and why.
+/// Unwraps `result`, or panics with `what` and the server's error.
 #[track_caller]
 pub(crate) fn succeeded<T>(what: &str, result: Result<T, postgres::Error>) -> T {
     match result {

@@ -2,7 +2,7 @@
 
 use postgres::error::DbError;
 
-/// An absent detail or hint is empty.
+/// An error or notice from the server. An absent detail or hint is an empty string.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub severity: String,
@@ -13,7 +13,7 @@ pub struct Message {
 }
 
 impl Message {
-    /// The server's error in `result`. Panics on success and on a lost connection.
+    /// Returns the server's error in `result`. Panics on success and on a lost connection.
     #[track_caller]
     pub fn of<T>(result: Result<T, postgres::Error>) -> Self {
         let Err(error) = result else {

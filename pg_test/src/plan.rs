@@ -1,4 +1,4 @@
-//! What the planner expects of a query, and how wrong that is.
+//! Reads the planner's row estimates from `EXPLAIN`, and compares them with true counts.
 
 use postgres::SimpleQueryMessage;
 use serde_json::Value;
@@ -7,7 +7,7 @@ use crate::Connection;
 use crate::connection::succeeded;
 
 impl Connection {
-    /// The top node of `EXPLAIN (FORMAT JSON)`.
+    /// Returns the top node of the query's `EXPLAIN (FORMAT JSON)`.
     #[track_caller]
     pub fn plan(&mut self, query: &str) -> Value {
         let sql = format!("EXPLAIN (FORMAT JSON) {query}");
@@ -21,7 +21,7 @@ impl Connection {
         explained[0]["Plan"].take()
     }
 
-    /// The rows expected of the whole query, so write `SELECT *` rather than `SELECT count(*)`.
+    /// Returns the estimated rows of the plan's top node, so pass `SELECT *` rather than `SELECT count(*)`.
     #[track_caller]
     pub fn planned_rows(&mut self, query: &str) -> f64 {
         self.plan(query)["Plan Rows"]
@@ -36,21 +36,21 @@ impl Connection {
         ))
     }
 
-    /// The Q-error of the planned rows against the true ones.
+    /// Returns the Q-error of the query's estimated rows against its true count.
     #[track_caller]
     pub fn q_error(&mut self, query: &str) -> f64 {
         q_error(self.planned_rows(query), self.true_rows(query))
     }
 }
 
-/// The factor between two row counts, each taken as at least 1.
+/// Returns the Q-error: the larger of two row counts over the smaller, each clamped to at least 1.
 pub fn q_error(estimate: f64, truth: f64) -> f64 {
     assert!(!estimate.is_nan() && !truth.is_nan(), "a row count is NaN");
     let (estimate, truth) = (estimate.max(1.0), truth.max(1.0));
     (estimate / truth).max(truth / estimate)
 }
 
-/// A node and all below it, parents first.
+/// Returns a plan node and all its descendants, parents first.
 pub fn plan_nodes(plan: &Value) -> Vec<&Value> {
     let children = plan["Plans"].as_array().into_iter().flatten();
     std::iter::once(plan)
@@ -58,7 +58,7 @@ pub fn plan_nodes(plan: &Value) -> Vec<&Value> {
         .collect()
 }
 
-/// The rows expected of the plan's first node of a type, such as `Seq Scan`.
+/// Returns the estimated rows of the plan's first node of a type, such as `Seq Scan`.
 #[track_caller]
 pub fn rows_of(plan: &Value, node_type: &str) -> f64 {
     let mut nodes = plan_nodes(plan).into_iter();

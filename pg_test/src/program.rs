@@ -1,22 +1,23 @@
-//! Running a program to its end.
+//! Runs an external program and captures its output.
 
 use std::process::Command;
 
-/// What a program left behind.
+/// The exit code and output of a program that has ended.
 #[derive(Debug)]
 pub struct Finished {
-    /// `None` when a signal ended it.
+    /// The exit code, or `None` if a signal ended the program.
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
 }
 
+/// Runs a [`Command`] to its end and captures its output.
 pub trait Run {
     /// Runs the program, whatever it exits with.
     fn finish(&mut self) -> Finished;
     /// Asserts that the program exits with 0.
     fn succeed(&mut self) -> Finished;
-    /// Asserts that the program exits by itself with another code.
+    /// Asserts that the program exits with a non-zero code, and not by a signal.
     fn fail(&mut self) -> Finished;
 }
 

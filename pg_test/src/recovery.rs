@@ -1,4 +1,4 @@
-//! Crashes, standbys and upgrades.
+//! The methods of [`Server`] for crashes, standbys and `pg_upgrade`.
 
 use std::process::Command;
 
@@ -40,7 +40,7 @@ impl Server {
         });
     }
 
-    /// A hot standby that streams from this server and has its settings.
+    /// Starts a hot standby that streams from this server and has its settings.
     pub fn standby(&self) -> Server {
         let standby = Server::without_data();
         // A slot keeps the WAL that the standby has yet to fetch.

@@ -1,4 +1,4 @@
-//! A private server: starting it, reaching it and stopping it.
+//! Starts, connects to and stops a private PostgreSQL server.
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -16,7 +16,7 @@ const SUPERUSER: &str = "postgres";
 const SOCKET_PORT: u16 = 5432;
 const LOG_LINES_ON_FAILURE: usize = 40;
 
-/// Trusts every user on a socket in its own directory. Dropping it stops and removes it.
+/// A private server that trusts every user on a socket in its own directory. Dropping it stops and removes it.
 pub struct Server {
     directory: PathBuf,
     port: u16,
@@ -34,7 +34,7 @@ impl Server {
         server
     }
 
-    /// Also listens on 127.0.0.1, at [`Self::port`].
+    /// Starts a server that also listens on 127.0.0.1, at [`Self::port`].
     pub fn with_tcp(settings: &[(&str, &str)]) -> Self {
         let mut server = Self::from_template();
         let free =
@@ -56,7 +56,7 @@ impl Server {
         }
     }
 
-    /// A new cluster that has not been started.
+    /// Creates a cluster from the template, without starting it.
     pub(crate) fn from_template() -> Self {
         let server = Self::without_data();
         server
@@ -77,7 +77,7 @@ impl Server {
         ]);
     }
 
-    /// Holds the socket, so it is the host to connect to. Tests may keep files in it.
+    /// The server's directory. It holds the socket, so it is the host to connect to. Tests may keep files in it.
     pub fn directory(&self) -> &Path {
         &self.directory
     }
@@ -135,7 +135,7 @@ impl Server {
         connection
     }
 
-    /// A client such as psql, pg_dump or monom-trainer, run in [`Self::directory`] as the superuser.
+    /// Builds a command for a client such as psql or monom-trainer, run in [`Self::directory`] as the superuser.
     pub fn command(&self, program: &str, database: &str) -> Command {
         let mut command = STAGE.command(program);
         command
@@ -148,7 +148,7 @@ impl Server {
         command
     }
 
-    /// A program that works on the server's files, run as their owner.
+    /// Builds a command for a program that works on the server's files, run as the OS user who owns them.
     pub fn server_command(&self, program: &str) -> Command {
         let mut command = self.command(program, "postgres");
         STAGE

@@ -19,6 +19,7 @@ pub fn checkout() -> &'static Path {
         .expect("pg_test lies inside the checkout")
 }
 
+/// A temporary copy of the PostgreSQL installation with monom installed in it, made by `scripts/stage.sh`.
 pub(crate) struct Stage {
     root: PathBuf,
     server_uid: u32,
@@ -51,7 +52,7 @@ impl Stage {
         self.root.join("bin")
     }
 
-    /// A new data directory to copy, which is faster than initdb.
+    /// The freshly initialised data directory that each server copies, which is faster than running initdb.
     pub(crate) fn template(&self) -> PathBuf {
         self.root.join("cluster/data")
     }
@@ -69,7 +70,7 @@ impl Stage {
             .expect("a file for the server's user");
     }
 
-    /// A staged program, or else one on `PATH`, without the `PG*` variables of whoever runs the tests.
+    /// Builds a command for a staged program, or else one on `PATH`, without the caller's `PG*` variables.
     pub(crate) fn command(&self, program: &str) -> Command {
         let staged = self.bin().join(program);
         let mut command = Command::new(if staged.exists() {
@@ -100,7 +101,7 @@ impl Stage {
     }
 }
 
-/// Cleans up when its input closes, which is when this process ends, even by a signal.
+/// Starts a shell that removes the stage once its input closes, that is, when this process ends, even by a signal.
 fn start_janitor(root: &Path) -> Child {
     Command::new("sh")
         .args(["-c", r#"read -r _; exec "$0" "$1""#])

@@ -1,10 +1,10 @@
-//! Waiting for another process.
+//! Polls for something that another process does.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-/// Generous, since a loaded machine must not fail a test.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// The timeout is generous, since a loaded machine must not fail a test.
+const TIMEOUT: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Polls until `condition` holds; `what` completes "waiting until ...".
@@ -12,7 +12,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting until {what}");
         sleep(POLL_INTERVAL);
     }
 }

@@ -1,4 +1,4 @@
--- The extension's objects with their definitions and rights, a line each and without OIDs.
+-- The extension's objects with their definitions and privileges, a line each and without OIDs.
 
 WITH members AS (
     SELECT classid, objid FROM pg_depend

@@ -1,4 +1,4 @@
--- What must hold of the database of shop.sql under the present library. The procedures are temporary,
+-- What must hold of the database of shop.sql under the current library. The procedures are temporary,
 -- and the first must be called before anything else has loaded the library.
 
 CREATE PROCEDURE pg_temp.check_estimates(is_updated boolean) LANGUAGE plpgsql AS $$

@@ -1,4 +1,4 @@
-//! The other modules prove nothing unless the harness does what it says.
+//! Tests of the test harness, `monom_pg_test`, on which every other module relies.
 
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -1,4 +1,4 @@
-//! Rows that came after training are seen before ANALYZE, and a stale model goes on serving.
+//! Estimates follow a table's current rows: new rows count before ANALYZE, and a stale model keeps serving.
 
 use monom_pg_test::{Connection, Server, wait_until};
 
@@ -38,7 +38,7 @@ fn a_new_tenant_and_a_burst_of_a_new_status_are_seen_at_once() {
         }
         connection.assert_near("jobs WHERE tenant = 21 AND region = 4");
     }
-    // VACUUM makes room, so that the burst lies among the trained rows.
+    // VACUUM frees space, so that the updated rows land on the same pages as the trained rows.
     db.run("DELETE FROM jobs WHERE id % 10 = 0");
     db.run("VACUUM jobs");
     db.run("UPDATE jobs SET status = 'queued' WHERE id % 10 = 1 AND id < 20000");
@@ -102,18 +102,18 @@ fn a_stale_model_serves_unless_the_fraction_is_set_or_little_of_its_table_is_lef
     db.assert_near("jobs WHERE tenant = 24 AND region = 12");
     db.assert_near("jobs WHERE tenant = 4 AND region = 2 AND note = 'n1'");
     db.run("SET monom.stale_fraction = 0.2");
-    db.assert_left_out("jobs WHERE tenant = 4", "the model is stale");
+    db.assert_fallback("jobs WHERE tenant = 4", "the model is stale");
     db.run("RESET monom.stale_fraction");
     db.assert_near(CORRELATED);
     db.run(&format!(
         "TRUNCATE jobs; {}",
         JOBS.split_once(';').unwrap().1
     ));
-    db.assert_left_out("jobs WHERE tenant = 4", "the model is stale");
+    db.assert_fallback("jobs WHERE tenant = 4", "the model is stale");
 }
 
 #[test]
-fn deleted_ranges_and_updated_statuses_fade() {
+fn estimates_follow_deleted_ranges_and_updated_statuses() {
     let server = server();
     let mut db = trained(&server);
     db.run("DELETE FROM jobs WHERE id <= 12000; UPDATE jobs SET status = 'archived' WHERE tenant < 5; ANALYZE jobs");

@@ -1,4 +1,4 @@
-//! Refreshes that read only the appended rows, and no other table.
+//! Incremental refresh: reading only the appended rows, and no other table.
 
 use monom_pg_test::Connection;
 
@@ -13,7 +13,7 @@ const READINGS: &str = "
 const APPEND: &str = "
     INSERT INTO readings SELECT n, n % 10, 20 + n % 5, 'kind ' || 20 + n % 5 FROM generate_series(40001, 50000) n";
 
-/// The rows that a refresh reads of each table, by `pg_stat_user_tables`. It makes some seven passes.
+/// Refreshes, and returns the rows read of `readings` and `sensors`. A refresh makes about seven passes.
 fn rows_read_by_refresh(db: &mut Connection) -> [i64; 2] {
     let read = |db: &mut Connection| {
         db.run("SELECT pg_stat_force_next_flush()");
@@ -40,7 +40,7 @@ fn trained_readings(db: &mut Connection) {
 }
 
 #[test]
-fn an_append_is_folded_in_without_a_pass_over_any_table() {
+fn appended_rows_are_refreshed_incrementally_without_a_full_scan() {
     let server = server(&[]);
     let mut db = server.create_database("shop");
     trained_readings(&mut db);
@@ -66,18 +66,18 @@ fn an_append_is_folded_in_without_a_pass_over_any_table() {
             "{test}"
         );
     }
-    let joined = |most: u32| {
+    let joined = |max: u32| {
         format!(
-            "SELECT FROM readings r JOIN sensors s ON sensor = s.id WHERE site = 0 AND a <= {most}"
+            "SELECT FROM readings r JOIN sensors s ON sensor = s.id WHERE site = 0 AND a <= {max}"
         )
     };
     assert!(db.q_error(&joined(10)) < 1.5 && db.q_error(&joined(30)) < 1.5);
-    let rows: Vec<_> = (0..30).map(|most| db.planned_rows(&joined(most))).collect();
+    let rows: Vec<_> = (0..30).map(|max| db.planned_rows(&joined(max))).collect();
     assert!(rows.is_sorted(), "{rows:?}");
 }
 
 #[test]
-fn updates_have_the_table_read_whole_and_still_no_other() {
+fn after_updates_a_refresh_scans_the_whole_table_but_no_other() {
     let server = server(&[]);
     let mut db = server.create_database("shop");
     trained_readings(&mut db);

@@ -23,18 +23,18 @@ fn load(db: &mut Connection, table: &str) {
     ));
 }
 
-/// Has this connection report its counts of changed rows now, rather than within a second or so.
+/// Makes the backend flush its counts of changed rows now, rather than within a second or so.
 fn flush_statistics(db: &mut Connection) {
     db.run("SELECT pg_stat_force_next_flush()");
     db.run("SELECT");
 }
 
 #[track_caller]
-fn assert_state(db: &mut Connection, table: &str, state: &str, share: f64) {
+fn assert_state(db: &mut Connection, table: &str, state: &str, fraction: f64) {
     let found = db.model_state(table);
     assert!(
-        found.state == state && (found.changed_fraction - share).abs() < 0.02,
-        "{found:?}, not {state} at {share}"
+        found.state == state && (found.changed_fraction - fraction).abs() < 0.02,
+        "{found:?}, not {state} at {fraction}"
     );
 }
 
@@ -69,7 +69,7 @@ fn keys_past_the_maximum_are_found_with_or_without_analyze() {
             ] {
                 db.assert_near(&format!("{table} WHERE {test}"));
             }
-            let all = db.unrounded(&format!("{table} WHERE sensor >= 0"));
+            let all = db.unrounded_rows(&format!("{table} WHERE sensor >= 0"));
             assert!(
                 (all / 11_500.0 - 1.0).abs() < 0.05,
                 "{table} has {all} rows after {step}"
@@ -161,7 +161,7 @@ fn a_model_is_stale_until_it_is_refreshed() {
     assert_state(&mut other, "emptied", "stale", 1.0);
     other.assert_near("t WHERE sensor = 7 AND site = 0");
     other.run("SET monom.stale_fraction = 0.2");
-    other.assert_left_out("t WHERE sensor = 7", "the model is stale");
+    other.assert_fallback("t WHERE sensor = 7", "the model is stale");
 
     // An open transaction that has read and written the table does not hold the refresh up.
     let trained_at =
@@ -223,7 +223,7 @@ fn loading_just_before_training_is_not_change() {
         train("same_transaction")
     ));
 
-    // A connection reports nothing while in a transaction, so the loader's counts arrive after training.
+    // A backend flushes no statistics while in a transaction, so the loader's counts arrive after training.
     let mut loader = server.connect("loaded");
     db.run(&format!(
         "CREATE TABLE by_another {COLUMNS}; CREATE TABLE reloaded {COLUMNS}"
@@ -287,7 +287,7 @@ fn a_restore_is_not_change() {
 }
 
 #[test]
-fn a_standby_and_a_statistics_reset_leave_only_the_size_to_go_by() {
+fn on_a_standby_or_after_a_statistics_reset_staleness_is_judged_by_table_size() {
     let primary = server(&[]);
     let mut db = primary.create_database("replicated");
     load(&mut db, "t");
@@ -313,7 +313,7 @@ fn a_standby_and_a_statistics_reset_leave_only_the_size_to_go_by() {
     ));
     assert_state(&mut on_standby(), "t", "ready", 0.1);
     on_standby().assert_near("t WHERE id > 10000");
-    // The counts that start again are used as they grow.
+    // After the reset, the counters are used again as they grow.
     db.run("UPDATE t SET site = site WHERE id <= 2000; ANALYZE t");
     assert_state(&mut db, "t", "stale", 0.3);
     db.run(&format!(

@@ -39,7 +39,7 @@ fn wait_until_retrained(db: &mut Connection, table: &str, rows: i64) {
 const LAUNCHER: &str = "backend_type = 'monom launcher'";
 
 #[test]
-fn once_turned_on_it_retrains_in_every_database_as_the_owner_and_survives_errors() {
+fn the_worker_retrains_in_every_database_as_the_owner_and_survives_errors() {
     let server = server(&[PRELOADED]);
     let mut shop = trained_by(&server, "shop", "alice");
     shop.run(&format!(
@@ -93,7 +93,7 @@ fn once_turned_on_it_retrains_in_every_database_as_the_owner_and_survives_errors
 }
 
 #[test]
-fn it_obeys_the_settings_of_databases_and_not_those_of_the_first_superuser() {
+fn the_worker_obeys_database_settings_and_not_the_bootstrap_superusers() {
     let server = server(&[PRELOADED]);
     let mut shop = trained_by(&server, "shop", "alice");
     let mut patient = trained_by(&server, "patient", "alice");
@@ -120,7 +120,7 @@ fn it_obeys_the_settings_of_databases_and_not_those_of_the_first_superuser() {
 }
 
 #[test]
-fn it_gives_way_to_ddl_database_commands_a_reload_and_a_shutdown() {
+fn the_worker_yields_to_ddl_database_commands_a_reload_and_a_shutdown() {
     let server = server(&[PRELOADED, ("monom.refresh_interval", "1")]);
     let mut db = server.create_database("shop");
     // The worker's training never ends, and anyone else's is quick.
@@ -189,7 +189,7 @@ fn it_gives_way_to_ddl_database_commands_a_reload_and_a_shutdown() {
 }
 
 #[test]
-fn it_runs_only_when_preloaded_and_on_a_standby_only_after_promotion() {
+fn the_worker_runs_only_when_preloaded_and_on_a_standby_only_after_promotion() {
     let primary = server(&[("monom.refresh_interval", "1")]);
     let mut db = trained(&primary, "shop");
     db.run(CHANGE);
@@ -207,7 +207,7 @@ fn it_runs_only_when_preloaded_and_on_a_standby_only_after_promotion() {
 }
 
 #[test]
-fn it_says_so_when_no_process_is_left_for_it() {
+fn the_launcher_logs_when_no_worker_slot_is_free() {
     let settings = [
         ("max_worker_processes", "1"),
         ("max_logical_replication_workers", "0"),

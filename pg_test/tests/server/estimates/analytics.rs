@@ -1,11 +1,11 @@
-//! Stars, cycles, groups and subqueries, as analytical queries have them.
+//! Estimates for analytical queries: star joins, cycles, groups and subqueries.
 
 use monom_pg_test::{Connection, Server, q_error};
 
 use crate::support::estimates::{Estimates, QUICKLY, quoted};
 
-/// A shop's keys go together: each customer buys from one clerk. Branch 7 has many customers, who
-/// hardly buy. A refund is nearly always to the sale's customer.
+/// A star schema with correlated keys: each customer buys from one clerk. Branch 7 has many customers, who hardly buy.
+/// A refund is nearly always to the sale's customer.
 const TABLES: &str = "
     CREATE TABLE branches AS SELECT n AS id, n % 3 AS region FROM generate_series(0, 49) n;
     CREATE TABLE customers AS SELECT n AS id, n % 50 AS branch, n % 20 AS town, n % 20 / 4 AS county, md5(n::text) AS name
@@ -28,7 +28,7 @@ fn shop(server: &Server) -> Connection {
     server.connect("shop")
 }
 
-/// Each query's plan must be within its Q-error, which PostgreSQL's must miss.
+/// Asserts that monom's estimate of each query is within the given Q-error, and that PostgreSQL's is not.
 #[track_caller]
 fn assert_learned(db: &mut Connection, queries: &[(f64, &str)]) {
     let mut misses = Vec::new();
@@ -53,11 +53,11 @@ fn joins_groups_and_subqueries_are_learned() {
     let server = Server::start();
     let mut db = shop(&server);
     joins_see_the_rows_that_keys_refer_to(&mut db);
-    a_star_keeps_the_order_of_estimates(&mut db);
+    star_join_estimates_are_monotone(&mut db);
     groups_are_learned(&mut db);
-    subqueries_are_seen_through(&mut db);
-    explain_and_score_show_them(&mut db);
-    hidden_values_shape_no_estimate(&server, &mut db);
+    subquery_columns_use_their_tables_models(&mut db);
+    explain_and_score_show_groups_and_subqueries(&mut db);
+    hidden_values_affect_no_estimate(&server, &mut db);
 }
 
 fn joins_see_the_rows_that_keys_refer_to(db: &mut Connection) {
@@ -92,7 +92,7 @@ fn joins_see_the_rows_that_keys_refer_to(db: &mut Connection) {
     );
 }
 
-fn a_star_keeps_the_order_of_estimates(db: &mut Connection) {
+fn star_join_estimates_are_monotone(db: &mut Connection) {
     let filters = [
         "s.size < 9",
         "c.town < 12",
@@ -106,9 +106,9 @@ fn a_star_keeps_the_order_of_estimates(db: &mut Connection) {
         let chosen = filters
             .iter()
             .enumerate()
-            .filter(|(at, _)| kept >> at & 1 == 1);
+            .filter(|(bit, _)| kept >> bit & 1 == 1);
         let conditions: String = chosen.map(|(_, filter)| format!(" AND {filter}")).collect();
-        db.unrounded(&format!("{STAR} WHERE true{conditions}"))
+        db.unrounded_rows(&format!("{STAR} WHERE true{conditions}"))
     };
     let estimates: Vec<_> = (0..1 << filters.len()).map(&mut filtered).collect();
     for (kept, narrow) in estimates.iter().enumerate() {
@@ -143,7 +143,7 @@ fn groups_are_learned(db: &mut Connection) {
     );
 }
 
-fn subqueries_are_seen_through(db: &mut Connection) {
+fn subquery_columns_use_their_tables_models(db: &mut Connection) {
     let ranked =
         "(SELECT *, row_number() OVER (PARTITION BY day ORDER BY id) AS place FROM sales) ranked";
     let yearly = "WITH yearly AS MATERIALIZED (SELECT customer, year, sum(price) FROM sales s JOIN days d ON d.id = s.day GROUP BY 1, 2)";
@@ -175,7 +175,7 @@ fn subqueries_are_seen_through(db: &mut Connection) {
     );
 }
 
-fn explain_and_score_show_them(db: &mut Connection) {
+fn explain_and_score_show_groups_and_subqueries(db: &mut Connection) {
     let query = "WITH kept AS MATERIALIZED (SELECT * FROM sales) SELECT FROM (SELECT DISTINCT town, county FROM customers) places, kept WHERE price = 2";
     let nodes: Vec<String> = db.column(&format!(
         "SELECT concat_ws(' ', node, monom_rows, actual_rows, learned) FROM monom_explain({}, true) WHERE node IN ('Aggregate', 'Unique', 'CTE Scan') ORDER BY 1",
@@ -194,7 +194,7 @@ fn explain_and_score_show_them(db: &mut Connection) {
     }
 }
 
-fn hidden_values_shape_no_estimate(server: &Server, db: &mut Connection) {
+fn hidden_values_affect_no_estimate(server: &Server, db: &mut Connection) {
     db.run(
         "CREATE ROLE reader LOGIN; GRANT SELECT ON customers TO reader;
          ALTER TABLE customers ENABLE ROW LEVEL SECURITY; CREATE POLICY most ON customers USING (id > 0)",

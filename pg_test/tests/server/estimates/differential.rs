@@ -17,8 +17,8 @@ const FLOATS: &str = "-Infinity|-1e30|-2.5|-0|0|1e-30|0.1|0.5|1|2|16777216|1e30|
 const STAMPS: &str = "-infinity|0044-03-15 BC|1999-12-31 23:59:59.999999|2000-01-01|2024-03-10|2024-03-10 03:30|\
                       2024-11-03|2024-11-03 01:30|9999-01-01|9999-01-01 00:00:00.000001|infinity";
 
-/// A type, its values with bars between them, and other types that constants may have.
-const KINDS: &[(&str, &str, &[&str])] = &[
+/// Each column type to test, its values separated by `|`, and other types that constants may have.
+const TYPES: &[(&str, &str, &[&str])] = &[
     (
         "smallint",
         "-32768|-1|0|1|2|3|7|100|32767",
@@ -105,15 +105,15 @@ const KINDS: &[(&str, &str, &[&str])] = &[
 
 #[derive(Clone, Copy)]
 struct Column {
-    number: usize,
+    index: usize,
     declared: &'static str,
     values: &'static str,
     others: &'static [&'static str],
 }
 
 impl Column {
-    /// The type without its collation, as a cast needs it.
-    fn kind(&self) -> &'static str {
+    /// Returns the column's type without its collation, as a cast needs it.
+    fn type_name(&self) -> &'static str {
         self.declared.split(" COLLATE").next().unwrap()
     }
 
@@ -121,29 +121,29 @@ impl Column {
         self.values.split('|').map(quoted).collect()
     }
 
-    /// Mostly of the column's type, sometimes of another, and now and then NULL.
+    /// Draws a constant: mostly of the column's type, sometimes of another, and now and then NULL.
     fn constant(&self, random: &mut ChaCha8Rng) -> String {
         let literal = self.literals().choose(random).unwrap().clone();
         match self.others.choose(random) {
-            _ if random.random_bool(0.03) => format!("NULL::{}", self.kind()),
+            _ if random.random_bool(0.03) => format!("NULL::{}", self.type_name()),
             Some(other) if random.random_bool(0.4) => format!("({literal}::{other})"),
-            _ => format!("{literal}::{}", self.kind()),
+            _ => format!("{literal}::{}", self.type_name()),
         }
     }
 
     fn predicate(&self, random: &mut ChaCha8Rng) -> String {
-        let name = format!("c{}", self.number);
+        let name = format!("c{}", self.index);
         let op = *["<", "<=", "=", "<>", ">=", ">"].choose(random).unwrap();
         let not = if random.random() { "NOT" } else { "" };
         let [a, b] = [(); 2].map(|()| self.constant(random));
         let same_type = format!(
             "{}::{}",
             self.literals().choose(random).unwrap(),
-            self.kind()
+            self.type_name()
         );
         let has_like =
             ["text", "varchar(9)", "char(4)", "text COLLATE \"en-x-icu\""].contains(&self.declared);
-        match (random.random_range(0..12), self.kind()) {
+        match (random.random_range(0..12), self.type_name()) {
             (0..6, "boolean") => format!("{not} {name}"),
             (0, _) => format!("{a} {op} {name}"),
             (1, _) => format!("{name} {not} BETWEEN {a} AND {b}"),
@@ -177,7 +177,8 @@ impl Column {
     }
 }
 
-/// Under IS UNKNOWN PostgreSQL works out no stable cast and checks no domain, so neither may we.
+/// Restricts columns to constants that need no stable cast or domain check. Under IS UNKNOWN PostgreSQL evaluates
+/// neither while planning, so monom must not.
 fn with_plain_constants(columns: &[Column]) -> Vec<Column> {
     let plain = columns
         .iter()
@@ -190,7 +191,7 @@ fn with_plain_constants(columns: &[Column]) -> Vec<Column> {
         .collect()
 }
 
-/// Up to two levels of AND and OR.
+/// Draws a condition with up to `depth` levels of AND and OR.
 fn condition(columns: &[Column], depth: u32, random: &mut ChaCha8Rng) -> String {
     if depth == 0 || random.random_bool(0.25) {
         return columns.choose(random).unwrap().predicate(random);
@@ -217,7 +218,7 @@ fn condition(columns: &[Column], depth: u32, random: &mut ChaCha8Rng) -> String 
     }
 }
 
-/// A quarter of each column's values are left out, so that constants also fall between values.
+/// Draws a VALUES list. A quarter of each column's values are omitted, so that constants also fall between values.
 fn rows(columns: &[Column], random: &mut ChaCha8Rng) -> String {
     let present = |column: &Column| {
         let mut values = column.literals();
@@ -252,26 +253,26 @@ fn encoded_predicates_select_the_rows_that_postgres_selects() {
             "CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)",
         );
     }
-    let mut kinds = KINDS.to_vec();
-    kinds.retain(|&(declared, ..)| {
+    let mut types = TYPES.to_vec();
+    types.retain(|&(declared, ..)| {
         (has_icu || !declared.contains("COLLATE")) && (has_citext || declared != "citext")
     });
 
     for seed in first_seed()..first_seed() + ROUNDS {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
-        kinds.shuffle(random);
-        for (at, kinds) in kinds.chunks(COLUMNS).enumerate() {
-            let column = |(number, &(declared, values, others))| Column {
-                number,
+        types.shuffle(random);
+        for (table_index, types) in types.chunks(COLUMNS).enumerate() {
+            let column = |(index, &(declared, values, others))| Column {
+                index,
                 declared,
                 values,
                 others,
             };
-            let columns: Vec<Column> = kinds.iter().enumerate().map(column).collect();
-            let table = format!("seed_{seed}_table_{at}");
+            let columns: Vec<Column> = types.iter().enumerate().map(column).collect();
+            let table = format!("seed_{seed}_table_{table_index}");
             let declared: Vec<String> = columns
                 .iter()
-                .map(|column| format!("c{} {}", column.number, column.declared))
+                .map(|column| format!("c{} {}", column.index, column.declared))
                 .collect();
             println!("{table}: {declared:?}");
             db.run(&format!("CREATE TABLE {table} ({})", declared.join(", ")));

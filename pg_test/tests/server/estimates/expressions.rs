@@ -1,4 +1,4 @@
-//! Expressions that are learned as if they were columns.
+//! Expressions and JSON fields that are learned as if they were columns.
 
 use monom_pg_test::{Connection, Server};
 
@@ -37,11 +37,11 @@ fn named_expressions_are_found_however_they_are_written() {
     ] {
         db.assert_exact(&format!("(SELECT 1) one, users u WHERE {test}"));
     }
-    db.assert_left_out(
+    db.assert_fallback(
         "users WHERE upper(email) = 'X'",
         "not on a learned column or expression",
     );
-    db.assert_left_out(
+    db.assert_fallback(
         "users WHERE payload ->> 'size' = '3'",
         "not on a learned column or expression",
     );
@@ -53,7 +53,7 @@ fn named_expressions_are_found_however_they_are_written() {
 }
 
 #[test]
-fn those_of_indexes_and_statistics_are_learned_by_default() {
+fn expressions_of_indexes_and_statistics_are_learned_by_default() {
     let server = Server::start();
     let mut db = users(&server);
     db.run(
@@ -127,7 +127,7 @@ fn an_index_whose_expression_cannot_be_learned_does_not_stop_training() {
 }
 
 #[test]
-fn a_connections_values_do_not_outlive_their_type_or_function() {
+fn a_backends_cached_values_do_not_outlive_their_type_or_function() {
     let server = Server::start();
     let mut db = server.create_database("expressions");
     let mut user = server.connect("expressions");
@@ -160,7 +160,7 @@ fn a_connections_values_do_not_outlive_their_type_or_function() {
 }
 
 #[test]
-fn statistics_on_an_expression_that_is_not_immutable_are_left_out() {
+fn statistics_on_an_expression_that_is_not_immutable_are_not_learned() {
     let server = Server::start();
     let mut db = server.create_database("expressions");
     db.run(
@@ -207,7 +207,7 @@ fn fields_are_found_in_wide_documents_and_follow_renames_and_copies() {
             db.assert_exact(&format!("{table} WHERE {test}"));
         }
     }
-    db.assert_left_out(
+    db.assert_fallback(
         "events WHERE payload ->> 'text' = 'x'",
         "not on a learned column",
     );

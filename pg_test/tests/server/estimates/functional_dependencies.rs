@@ -5,7 +5,7 @@ use monom_pg_test::Server;
 use crate::support::estimates::Estimates;
 
 #[test]
-fn ties_between_columns_may_be_finer_than_the_clusters() {
+fn functional_dependencies_may_be_finer_than_the_clusters() {
     let server = Server::start();
     let mut db = server.create_database("fine");
     db.run(
@@ -13,14 +13,16 @@ fn ties_between_columns_may_be_finer_than_the_clusters() {
          FROM generate_series(1, 40000) n",
     );
     db.learn("t");
-    for at in [10, 35, 99] {
-        db.assert_exact(&format!("t WHERE city = {at} AND postcode = {at} * 3"));
-        db.assert_exact(&format!("t WHERE {at} * 9 BETWEEN first AND last"));
+    for value in [10, 35, 99] {
+        db.assert_exact(&format!(
+            "t WHERE city = {value} AND postcode = {value} * 3"
+        ));
+        db.assert_exact(&format!("t WHERE {value} * 9 BETWEEN first AND last"));
     }
 }
 
 #[test]
-fn a_rare_value_is_tied_to_the_columns_that_it_determines() {
+fn a_rare_value_is_estimated_with_the_columns_that_it_determines() {
     let server = Server::start();
     let mut db = server.create_database("trials");
     db.run(
@@ -41,7 +43,7 @@ fn a_rare_value_is_tied_to_the_columns_that_it_determines() {
         sources[..2]
             .iter()
             .for_each(|source| db.assert_near(source));
-        let rows = sources.each_ref().map(|source| db.unrounded(source));
+        let rows = sources.each_ref().map(|source| db.unrounded_rows(source));
         assert!(rows.is_sorted(), "{rows:?} for {sources:?}");
     }
 }

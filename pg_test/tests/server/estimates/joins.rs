@@ -6,7 +6,8 @@ use crate::support::estimates::QUICKLY;
 
 const QUICK: &str = "queries => 400, epochs => 2";
 
-/// Rich users place most orders and write most reviews. Some keys are NULL and some dangle.
+/// Creates and trains joined tables. Rich users place most orders and write most reviews. Some keys are NULL, and some
+/// match no row.
 fn shop(server: &Server) -> Connection {
     let mut db = server.create_database("shop");
     db.run(&format!(
@@ -35,7 +36,7 @@ fn estimate(db: &mut Connection, from: &str) -> f64 {
 }
 
 #[test]
-fn every_shape_of_join_is_estimated() {
+fn every_kind_of_join_is_estimated() {
     let server = Server::start();
     shop(&server);
     let mut db = server.connect("shop");
@@ -110,7 +111,7 @@ fn loosening_a_filter_never_lowers_a_join_but_an_anti_join() {
 }
 
 #[test]
-fn a_set_of_tables_has_one_size() {
+fn every_join_order_and_path_agrees_on_a_joins_size() {
     let server = Server::start();
     let mut db = shop(&server);
     let filter = "WHERE is_rich AND is_gold AND is_long";
@@ -182,7 +183,7 @@ fn joins_that_the_planner_removes_leave_the_rest_alone() {
         "JOIN users b? ON b?.id = u.id",
     ] {
         let joins: String = (0..5)
-            .map(|at| format!(" {}", needless.replace('?', &at.to_string())))
+            .map(|index| format!(" {}", needless.replace('?', &index.to_string())))
             .collect();
         let rows = estimate(
             &mut db,
@@ -197,7 +198,7 @@ fn a_dozen_tables_are_planned_by_both_optimizers() {
     let server = Server::start();
     let mut db = shop(&server);
     let chain: String = (1..12)
-        .map(|at| format!(" JOIN users u{at} ON u{at}.id = u{}.boss", at - 1))
+        .map(|index| format!(" JOIN users u{index} ON u{index}.id = u{}.boss", index - 1))
         .collect();
     let query = format!("SELECT 1 FROM users u0{chain} WHERE u1.is_rich");
     for geqo in ["on", "off"] {
@@ -212,7 +213,7 @@ fn a_dozen_tables_are_planned_by_both_optimizers() {
 }
 
 #[test]
-fn neighbours_keep_matching_joins_through_retraining_dropping_and_import() {
+fn joined_tables_keep_matching_joins_through_retraining_dropping_and_import() {
     let server = Server::start();
     let mut db = shop(&server);
     let rich = "SELECT 1 FROM users u JOIN orders o ON u.id = o.user_id WHERE is_rich";
@@ -310,7 +311,7 @@ fn foreign_keys_are_found_and_bad_joins_change_nothing() {
 }
 
 #[test]
-fn a_column_of_a_wider_key_counts_once_in_every_join_order() {
+fn a_column_of_a_composite_key_counts_once_in_every_join_order() {
     let server = Server::start();
     let mut db = server.create_database("shop");
     db.run(&format!(
@@ -328,9 +329,9 @@ fn a_column_of_a_wider_key_counts_once_in_every_join_order() {
         "returns JOIN items USING (item) JOIN lines USING (item, ticket)",
     ];
     for from in orders {
-        let query = |most: u32| format!("SELECT FROM {from} WHERE brand <= {most}");
+        let query = |max: u32| format!("SELECT FROM {from} WHERE brand <= {max}");
         assert!(db.q_error(&query(4)) < 1.3, "{from}");
-        let rows: Vec<_> = (0..50).map(|most| db.planned_rows(&query(most))).collect();
+        let rows: Vec<_> = (0..50).map(|max| db.planned_rows(&query(max))).collect();
         assert!(rows.is_sorted(), "{from}: {rows:?}");
     }
 }

@@ -1,4 +1,4 @@
-//! Through the real planner, loosening any kind of predicate never lowers the estimate.
+//! Monotonicity through the real planner: loosening any kind of predicate never lowers the estimate.
 
 use monom_pg_test::{Connection, Server};
 use rand::seq::IndexedRandom;
@@ -10,7 +10,7 @@ use crate::support::estimates::{Estimates, first_seed};
 const DRAWS: usize = 12;
 const UNKNOWN: &str = "(SELECT pg_backend_pid())";
 
-/// `id`, `price`, `code` and `tag` have too many values to keep them all.
+/// Returns an INSERT of test rows. `id`, `price`, `code` and `tag` have more values than a dictionary keeps.
 fn insert(table: &str, range: &str, kinds: u32) -> String {
     format!(
         "INSERT INTO {table} SELECT n, n % {kinds}, nullif(n % {kinds} / 3 + n % 2, 4), (n * 7919 % 10007 + n / 9) * 0.25,
@@ -20,7 +20,7 @@ fn insert(table: &str, range: &str, kinds: u32) -> String {
     )
 }
 
-/// Conditions from the tightest to the loosest.
+/// Draws chains of conditions, each ordered from the tightest to the loosest.
 fn chains(random: &mut ChaCha8Rng) -> Vec<Vec<String>> {
     let (i, k) = (random.random_range(0..13_000), random.random_range(0..34));
     let (p, f, next) = (f64::from(i) / 4.0, k / 3, k + 1);
@@ -50,6 +50,7 @@ fn chains(random: &mut ChaCha8Rng) -> Vec<Vec<String>> {
     .collect()
 }
 
+/// Asserts that estimates never fall along any chain of conditions, each combined with two random other conditions.
 fn assert_monotone(db: &mut Connection, table: &str, random: &mut ChaCha8Rng) {
     let mut rises = 0;
     for _ in 0..DRAWS {
@@ -61,7 +62,7 @@ fn assert_monotone(db: &mut Connection, table: &str, random: &mut ChaCha8Rng) {
                 .iter()
                 .map(|condition| format!("{table} WHERE {context} AND ({condition})"));
             let estimates: Vec<_> = sources
-                .map(|source| (db.unrounded(&source), source))
+                .map(|source| (db.unrounded_rows(&source), source))
                 .collect();
             for [(tight_rows, tight), (loose_rows, loose)] in estimates.array_windows() {
                 assert!(

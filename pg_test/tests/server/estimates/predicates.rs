@@ -1,11 +1,11 @@
-//! Where predicates are learned, and why some are not. `differential` covers their logic.
+//! Where predicates are learned, and why some fall back. `differential` tests which rows they select.
 
 use monom_pg_test::{Connection, Server, rows_of};
 
 use crate::support::estimates::{Estimates, QUICKLY};
 use crate::support::shop::assert_postgres;
 
-/// `b` follows from `a`, so 100 rows have `a = 3 AND b = 1`, where PostgreSQL expects 10.
+/// Creates and trains `t`. `a` determines `b`, so 100 rows have `a = 3 AND b = 1`, where PostgreSQL expects 10.
 fn trained(server: &Server) -> Connection {
     let mut db = server.create_database("predicates");
     db.run(
@@ -81,12 +81,12 @@ fn stable_expressions_and_parameters_are_constants() {
 }
 
 #[test]
-fn each_clause_that_is_left_out_has_its_reason() {
+fn each_clause_that_falls_back_has_its_reason() {
     let server = Server::start();
     let mut db = trained(&server);
     let nested = (0..34).fold("a = 1".to_owned(), |inner, _| format!("({inner}) IS TRUE"));
     let arms: Vec<String> = (0..33)
-        .map(|at| format!("(a = {at} AND b < {at})"))
+        .map(|value| format!("(a = {value} AND b < {value})"))
         .collect();
     let list = |length: usize| format!("a = ANY ('{{{}}}')", vec!["3"; length].join(","));
     for (test, reason) in [
@@ -105,22 +105,23 @@ fn each_clause_that_is_left_out_has_its_reason() {
         (&list(10_001), "more than 10000 values"),
         (&arms.join(" OR "), "too many alternatives"),
     ] {
-        db.assert_left_out(&format!("t WHERE {test}"), reason);
+        db.assert_fallback(&format!("t WHERE {test}"), reason);
         assert_postgres(&mut db, &format!("SELECT FROM t WHERE {test}"));
     }
     db.assert_exact(&format!("t WHERE {}", list(10_000)));
     db.assert_exact(&format!("t WHERE {}", arms[..32].join(" OR ")));
-    db.assert_left_out("t TABLESAMPLE SYSTEM (50) WHERE a = 3", "takes a sample");
+    db.assert_fallback("t TABLESAMPLE SYSTEM (50) WHERE a = 3", "takes a sample");
     assert!(
-        (db.unrounded("t WHERE a = 3 AND b = 1 AND a + random() > 0") - 100.0 / 3.0).abs() < 1e-6
+        (db.unrounded_rows("t WHERE a = 3 AND b = 1 AND a + random() > 0") - 100.0 / 3.0).abs()
+            < 1e-6
     );
 
     db.run(&format!(
         "SELECT monom_train('t', architecture => 'classic', {QUICKLY})"
     ));
     assert_eq!(
-        db.reasons("SELECT FROM t WHERE (a = 3 OR a > 7) AND b = 1"),
+        db.fallback_reasons("SELECT FROM t WHERE (a = 3 OR a > 7) AND b = 1"),
         [""; 0]
     );
-    db.assert_left_out("t WHERE a = 3 OR b = 1", "too many alternatives");
+    db.assert_fallback("t WHERE a = 3 OR b = 1", "too many alternatives");
 }

@@ -4,7 +4,7 @@ use monom_pg_test::{Connection, Server};
 
 use crate::support::estimates::{Estimates, QUICKLY};
 
-/// Rows of (day, city, postcode), in which the postcode gives the city.
+/// Returns a query for rows of (day, city, postcode), in which the postcode determines the city.
 fn visits(rows: u32) -> String {
     format!(
         "SELECT n % 101 AS day, n % 40 / 4 AS city, n % 40 AS postcode FROM generate_series(1, {rows}) n"
@@ -12,10 +12,10 @@ fn visits(rows: u32) -> String {
 }
 
 fn partition(db: &mut Connection, parent: &str, count: u32, bound: impl Fn(u32) -> String) {
-    for at in 0..count {
+    for index in 0..count {
         db.run(&format!(
-            "CREATE TABLE {parent}_{at} PARTITION OF {parent} FOR VALUES {}",
-            bound(at)
+            "CREATE TABLE {parent}_{index} PARTITION OF {parent} FOR VALUES {}",
+            bound(index)
         ));
     }
 }
@@ -58,34 +58,34 @@ fn partitions_are_served_by_their_parents_model() {
     ] {
         server.connect("partitions").assert_near(source);
     }
-    db.assert_left_out(
+    db.assert_fallback(
         "later WHERE day = 200",
         "has not learned this partition's key",
     );
     db.assert_exact("t WHERE day > 150");
     db.run("ALTER TABLE t DETACH PARTITION later");
-    db.assert_left_out("later WHERE city = 2", "no model");
+    db.assert_fallback("later WHERE city = 2", "no model");
 }
 
 #[test]
-fn a_hash_key_keeps_its_ties_to_other_columns() {
+fn a_hash_partition_key_keeps_its_functional_dependencies() {
     let server = Server::start();
     let mut db = server.create_database("hash");
     db.run(
         "CREATE TABLE t (day integer, city integer, postcode integer) PARTITION BY HASH (postcode)",
     );
-    partition(&mut db, "t", 4, |at| {
+    partition(&mut db, "t", 4, |index| {
         format!(
-            "WITH (modulus 4, remainder {at}) {}",
-            if at == 0 {
+            "WITH (modulus 4, remainder {index}) {}",
+            if index == 0 {
                 "PARTITION BY RANGE (day)"
             } else {
                 ""
             }
         )
     });
-    partition(&mut db, "t_0", 2, |at| {
-        format!("FROM ({}) TO ({})", at * 60, at * 60 + 60)
+    partition(&mut db, "t_0", 2, |index| {
+        format!("FROM ({}) TO ({})", index * 60, index * 60 + 60)
     });
     db.run(&format!(
         "INSERT INTO t {}; INSERT INTO t VALUES (1, 2, NULL)",
@@ -103,14 +103,14 @@ fn a_hash_key_keeps_its_ties_to_other_columns() {
         ));
     }
     db.assert_near("t WHERE city = 2 AND postcode BETWEEN 8 AND 10");
-    for part in ["t_0", "t_0_1", "t_1", "t_2", "t_3"] {
+    for child in ["t_0", "t_0_1", "t_1", "t_2", "t_3"] {
         for test in [
             "city = 2",
             "city = 2 AND postcode = 9",
             "postcode IS NULL",
             "postcode < 20 AND day > 70",
         ] {
-            db.assert_exact(&format!("{part} WHERE {test}"));
+            db.assert_exact(&format!("{child} WHERE {test}"));
         }
     }
 }
@@ -120,7 +120,7 @@ fn many_partitions_do_not_each_add_a_row() {
     let server = Server::start();
     let mut db = server.create_database("many");
     db.run("CREATE TABLE t (day integer, city integer, postcode integer) PARTITION BY LIST (day)");
-    partition(&mut db, "t", 101, |at| format!("IN ({at})"));
+    partition(&mut db, "t", 101, |index| format!("IN ({index})"));
     db.run(&format!("INSERT INTO t {}", visits(400)));
     db.learn("t");
     assert_eq!(
@@ -161,8 +161,8 @@ fn children_by_inheritance_are_served_through_their_parent() {
         .connect("inheritance")
         .assert_exact("t WHERE city = 2 AND postcode = 9");
     db.assert_exact("t WHERE city = 2 AND postcode = 9 AND day < 20");
-    db.assert_left_out("ONLY t WHERE city = 2", "covers the table's children too");
-    db.assert_left_out("late WHERE city = 2", "no model");
+    db.assert_fallback("ONLY t WHERE city = 2", "covers the table's children too");
+    db.assert_fallback("late WHERE city = 2", "no model");
 }
 
 #[test]
@@ -206,19 +206,19 @@ fn a_table_may_be_sharded_over_other_servers() {
     }
     db.run("CREATE TABLE t (day integer, city integer, postcode integer) PARTITION BY RANGE (day)");
     let shards = [Server::start(), Server::start()];
-    for (at, shard) in shards.iter().enumerate() {
+    for (index, shard) in shards.iter().enumerate() {
         shard
             .connect("postgres")
             .run("CREATE TABLE shard (postcode integer, city integer, day integer)");
         db.run(&format!(
-            "CREATE SERVER s{at} FOREIGN DATA WRAPPER postgres_fdw
+            "CREATE SERVER s{index} FOREIGN DATA WRAPPER postgres_fdw
                OPTIONS (host '{}', port '{}', dbname 'postgres', async_capable 'true', batch_size '500');
-             CREATE USER MAPPING FOR CURRENT_USER SERVER s{at};
-             CREATE FOREIGN TABLE t{at} PARTITION OF t FOR VALUES FROM ({}) TO ({}) SERVER s{at} OPTIONS (table_name 'shard')",
+             CREATE USER MAPPING FOR CURRENT_USER SERVER s{index};
+             CREATE FOREIGN TABLE t{index} PARTITION OF t FOR VALUES FROM ({}) TO ({}) SERVER s{index} OPTIONS (table_name 'shard')",
             shard.directory().display(),
             shard.port(),
-            at * 60,
-            at * 60 + 60
+            index * 60,
+            index * 60 + 60
         ));
     }
     db.run(&format!("INSERT INTO t {}", visits(4000)));
@@ -258,7 +258,7 @@ fn a_table_may_be_sharded_over_other_servers() {
 }
 
 #[test]
-fn reading_a_partition_or_child_does_not_wait_for_its_relatives() {
+fn reading_a_partition_or_child_does_not_wait_for_the_rest_of_its_inheritance_tree() {
     let server = Server::start();
     let mut db = server.create_database("locks");
     db.run(&format!(
@@ -287,7 +287,7 @@ fn reading_a_partition_or_child_does_not_wait_for_its_relatives() {
         let locks: String = others.map(|table| format!("LOCK ONLY {table};")).collect();
         db.run(&format!("BEGIN; {locks}"));
         let mut reader = server.connect("locks");
-        // Unlike a lock's timeout, this cannot be taken for a failure of monom's own and passed over.
+        // Unlike a lock timeout, this cannot be mistaken for a failure of monom's own and ignored.
         reader.run("SET statement_timeout = '30s'");
         let source = format!("{read} WHERE city < 5 AND postcode < 20");
         reader.run(&format!("SELECT FROM {source}"));
@@ -310,8 +310,8 @@ fn the_order_of_tables_in_from_does_not_change_the_cost() {
          CREATE TABLE parted (LIKE trained) PARTITION BY HASH (link)",
     );
     for table in ["split", "parted"] {
-        partition(&mut db, table, 2, |at| {
-            format!("WITH (modulus 2, remainder {at})")
+        partition(&mut db, table, 2, |index| {
+            format!("WITH (modulus 2, remainder {index})")
         });
     }
     db.run(

@@ -1,10 +1,10 @@
-//! Clauses of any shape, which are tried on a model's values, and the fields of documents.
+//! Sample evaluation: clauses of any other form are evaluated on a model's value sample or on a column's dictionary.
 
 use monom_pg_test::{Connection, Server};
 
 use crate::support::estimates::{Estimates, QUICKLY};
 
-/// `id`, `made`, `changed`, `note`, `codes` and `detail` have a value for each row.
+/// Creates and trains `orders`. `id`, `made`, `changed`, `note`, `codes` and `detail` are unique to each row.
 fn orders(server: &Server, rows: u32) -> Connection {
     let mut db = server.create_database("trials");
     db.run(&format!(
@@ -24,7 +24,7 @@ fn orders(server: &Server, rows: u32) -> Connection {
     db
 }
 
-const TESTS: [&str; 36] = [
+const CLAUSES: [&str; 36] = [
     "shipped = due",
     "due = shipped AND kind < 3",
     "shipped > due AND kind = 0",
@@ -69,14 +69,14 @@ fn a_small_table_is_counted_exactly() {
     let mut db = orders(&server, 1500);
     for zone in ["UTC", "Asia/Kolkata"] {
         db.run(&format!("SET TimeZone = '{zone}'"));
-        for test in TESTS {
+        for test in CLAUSES {
             db.assert_exact(&format!("orders WHERE {test}"));
         }
     }
 }
 
 #[test]
-fn a_large_table_is_estimated_and_its_estimates_keep_their_order() {
+fn estimates_for_a_large_table_are_close_and_monotone() {
     let server = Server::with_settings(&[("autovacuum", "off")]);
     let mut db = orders(&server, 40_000);
     let lookups = [
@@ -85,9 +85,12 @@ fn a_large_table_is_estimated_and_its_estimates_keep_their_order() {
         "5 = ANY (codes)",
         "upper(note) = upper('fine ' || left(md5('1'), 8))",
     ];
-    for test in TESTS.iter().chain(&lookups) {
+    for test in CLAUSES.iter().chain(&lookups) {
         let source = format!("orders WHERE {test}");
-        assert_eq!(db.reasons(&format!("SELECT FROM {source}")), [""; 0]);
+        assert_eq!(
+            db.fallback_reasons(&format!("SELECT FROM {source}")),
+            [""; 0]
+        );
         db.assert_near(&source);
     }
 
@@ -113,7 +116,7 @@ fn a_large_table_is_estimated_and_its_estimates_keep_their_order() {
                 let source = |test| format!("orders WHERE ({context}) AND ({test})");
                 let rows: Vec<_> = chain
                     .split('|')
-                    .map(|test| db.unrounded(&source(test)))
+                    .map(|test| db.unrounded_rows(&source(test)))
                     .collect();
                 let rises = |tight: &f64, loose: &f64| *tight <= loose * (1.0 + 1e-12);
                 assert!(rows.is_sorted_by(rises), "{rows:?} for {}", source(chain));
@@ -125,7 +128,7 @@ fn a_large_table_is_estimated_and_its_estimates_keep_their_order() {
 }
 
 #[test]
-fn evaluated_clauses_see_new_rows_and_keep_their_order() {
+fn evaluated_clauses_see_new_rows_and_stay_monotone() {
     let server = Server::with_settings(&[("autovacuum", "off")]);
     let mut db = server.create_database("trials");
     let rows = |first: u32, last: u32, start: &str, word: &str| {
@@ -171,7 +174,7 @@ fn evaluated_clauses_see_new_rows_and_keep_their_order() {
             ));
             let estimates = chain
                 .each_ref()
-                .map(|test| db.unrounded(&format!("{table} WHERE {test}")));
+                .map(|test| db.unrounded_rows(&format!("{table} WHERE {test}")));
             let rises = |tight: &f64, loose: &f64| *tight <= loose * (1.0 + 1e-9);
             assert!(estimates.is_sorted_by(rises), "{table}: {estimates:?}");
         }
@@ -185,12 +188,12 @@ fn evaluated_clauses_see_new_rows_and_keep_their_order() {
 
     db.run("BEGIN; LOCK plain");
     for test in [today, "kind % 3 = 1"] {
-        db.assert_left_out(&format!("plain WHERE {test}"), "cannot be sampled");
+        db.assert_fallback(&format!("plain WHERE {test}"), "cannot be sampled");
     }
 }
 
 #[test]
-fn nothing_but_harmless_code_is_run_and_nothing_is_shown() {
+fn only_harmless_code_is_evaluated_and_no_value_leaks() {
     let server = Server::start();
     let mut db = orders(&server, 1500);
     db.run(
@@ -227,7 +230,7 @@ fn nothing_but_harmless_code_is_run_and_nothing_is_shown() {
         ),
         ("replace(note, name, note) > name", "too costly"),
     ] {
-        db.assert_left_out(&format!("orders WHERE {test}"), reason);
+        db.assert_fallback(&format!("orders WHERE {test}"), reason);
     }
     db.assert_exact("orders WHERE list <> 0 AND 1000 / list > 10");
     db.plan("SELECT FROM orders WHERE numnode(plainto_tsquery('english', left(name, 0))) = 0");
@@ -244,7 +247,7 @@ fn nothing_but_harmless_code_is_run_and_nothing_is_shown() {
     );
 
     db.run("ALTER TABLE orders ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON orders USING (id < 9); SET ROLE reader");
-    let reasons = db.reasons("SELECT FROM orders WHERE id % 10 = kind");
+    let reasons = db.fallback_reasons("SELECT FROM orders WHERE id % 10 = kind");
     assert!(
         reasons.len() == 2 && reasons.iter().all(|why| why.contains("hide")),
         "{reasons:?}"

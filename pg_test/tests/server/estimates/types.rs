@@ -31,7 +31,7 @@ fn collations_are_the_columns_own() {
 
     db.run("ALTER TABLE plain ALTER word TYPE text COLLATE \"en-x-icu\"");
     assert_eq!(db.model_state("plain").state, "unusable");
-    db.assert_left_out("plain WHERE word < 'b'", "values cannot be read");
+    db.assert_fallback("plain WHERE word < 'b'", "values cannot be read");
 }
 
 #[test]
@@ -136,7 +136,9 @@ fn many_values_and_long_ones_do_not_bloat_the_model() {
 fn a_wide_table_keeps_its_notable_columns_and_names_the_rest() {
     let server = Server::start();
     let mut db = server.create_database("wide");
-    let columns: Vec<String> = (1..=40).map(|at| format!("n % {at} AS c{at}")).collect();
+    let columns: Vec<String> = (1..=40)
+        .map(|attnum| format!("n % {attnum} AS c{attnum}"))
+        .collect();
     db.run(&format!(
         "CREATE TABLE t AS SELECT {} FROM generate_series(1, 100) n;
          CREATE TABLE keys AS SELECT generate_series(0, 40) AS key; ALTER TABLE keys ADD PRIMARY KEY (key);
@@ -144,14 +146,14 @@ fn a_wide_table_keeps_its_notable_columns_and_names_the_rest() {
          CREATE STATISTICS ON_T ON c37, c38 FROM t",
         columns.join(", ")
     ));
-    let left_out: Vec<String> = (29..=36).map(|at| format!("\"c{at}\"")).collect();
+    let left_out: Vec<String> = (29..=36).map(|attnum| format!("\"c{attnum}\"")).collect();
     let notices = db.learn("t");
     assert!(
         notices[0].starts_with(&format!("left out {} of \"t\"", left_out.join(", "))),
         "{notices:?}"
     );
     db.assert_exact("t WHERE c1 = 0 AND c28 < 9 AND c37 > 3 AND c39 < 30 AND c40 <> 5");
-    db.assert_left_out("t WHERE c29 = 1", "not on a learned column");
+    db.assert_fallback("t WHERE c29 = 1", "not on a learned column");
 }
 
 #[test]
@@ -167,5 +169,5 @@ fn an_enum_may_gain_labels_but_not_lose_them() {
     db.assert_exact("t WHERE size <= 'medium'");
     db.run("ALTER TYPE size RENAME VALUE 'small' TO 'tiny'");
     assert_eq!(db.model_state("t").state, "unusable");
-    db.assert_left_out("t WHERE size = 'tiny'", "values cannot be read");
+    db.assert_fallback("t WHERE size = 'tiny'", "values cannot be read");
 }

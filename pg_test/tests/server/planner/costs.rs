@@ -5,7 +5,7 @@ use monom_pg_test::{Connection, Server, plan_nodes, q_error};
 use crate::support::estimates::Estimates;
 
 #[test]
-fn probes_are_costed_by_the_true_distinct_values() {
+fn index_probes_are_costed_by_the_true_distinct_values() {
     let server = Server::start();
     let mut db = server.create_database("parts");
     db.run(
@@ -40,7 +40,7 @@ fn probes_are_costed_by_the_true_distinct_values() {
 }
 
 #[test]
-fn a_subquery_in_a_repeated_scans_filter_is_hashed() {
+fn a_subplan_in_a_parameterised_scans_filter_is_hashed() {
     let server = Server::start();
     let mut db = server.create_database("repeated");
     db.run(

@@ -27,7 +27,7 @@ fn explained(db: &mut Connection, query: &str, run: bool) -> Vec<Value> {
 }
 
 #[test]
-fn an_estimate_is_of_from_and_where_before_rounding() {
+fn monom_estimate_returns_the_unrounded_rows_of_from_and_where() {
     let server = Server::start();
     let mut db = trained(&server);
     for (query, rows) in [
@@ -62,7 +62,7 @@ fn an_estimate_is_of_from_and_where_before_rounding() {
 }
 
 #[test]
-fn explain_gives_both_estimates_the_clauses_and_what_happened() {
+fn monom_explain_returns_both_estimates_the_clauses_and_the_actual_rows() {
     let server = Server::start();
     let mut db = trained(&server);
     let query = "SELECT * FROM t JOIN plain USING (id) WHERE a = 1 AND b = 1 AND repeat(a::text, 1) <> t.id::text";
@@ -116,7 +116,7 @@ fn partitions_are_found_inside_subqueries() {
          CREATE TABLE even PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
          CREATE TABLE odd PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 1)",
     );
-    // Each further table shifts the subquery's numbers in the finished plan by one.
+    // Each further table shifts the subquery's range table indexes in the finished plan by one.
     for tables in ["t", "t, plain", "t, plain, plain again"] {
         let rows = explained(
             &mut db,
@@ -132,7 +132,7 @@ fn partitions_are_found_inside_subqueries() {
 }
 
 #[test]
-fn the_explain_option_shows_postgres_beside_us() {
+fn the_explain_option_shows_the_rows_of_postgres_beside_monoms() {
     let server = Server::start();
     let mut db = trained(&server);
     if db.value::<i32>("SELECT current_setting('server_version_num')::integer") < 180_000 {

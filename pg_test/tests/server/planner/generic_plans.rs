@@ -1,10 +1,11 @@
-//! Unknown values get the model's average, and a generic plan wins only if it serves every value.
+//! Prepared statements: a parameter gets the model's average selectivity, and the generic plan is chosen only if it
+//! suits every value.
 
 use monom_pg_test::{Connection, Server, plan_nodes, q_error};
 
 use crate::support::estimates::{Estimates, QUICKLY};
 
-/// Eight large collections and a tiny one. `shelf` tells `room`, and both are even.
+/// Passages in eight large collections and a tiny one. `shelf` determines `room`, and both are uniform.
 const TABLES: &str = "
     CREATE TABLE passages (id integer PRIMARY KEY, collection integer, score integer, shelf integer, room integer,
       author integer);
@@ -27,6 +28,7 @@ fn generic_runs(db: &mut Connection) -> i64 {
     db.value("SELECT sum(generic_plans)::bigint FROM pg_prepared_statements WHERE from_sql")
 }
 
+/// Returns whether a prepared query gets a generic plan in seven runs. PostgreSQL considers one from the sixth.
 fn goes_generic(db: &mut Connection, query: &str, values: &str) -> bool {
     db.run(&format!("PREPARE q AS {query}"));
     db.run(&format!("EXECUTE q ({values});").repeat(7));
@@ -115,7 +117,7 @@ fn drivers_and_functions_keep_their_custom_plans_too() {
 }
 
 #[test]
-fn a_generic_plan_is_given_up_when_its_table_is_trained() {
+fn a_generic_plan_is_abandoned_when_its_table_is_trained() {
     let server = Server::start();
     let mut trainer = server.create_database("prepared");
     trainer.run(TABLES);
@@ -152,12 +154,12 @@ fn unknown_values_get_the_average_of_the_combinations_that_occur() {
     }
     let source = "passages WHERE shelf = (SELECT max(id) FROM shelves) AND room = (SELECT max(id) / 10 FROM shelves)";
     db.assert_near(source);
-    let reasons = db.reasons(&format!("SELECT FROM {source}"));
+    let reasons = db.fallback_reasons(&format!("SELECT FROM {source}"));
     let is_averaged = |reason: &&String| reason.ends_with("so the model gives an average");
     assert_eq!(reasons.iter().filter(is_averaged).count(), 2, "{reasons:?}");
 
     db.assert_exact("passages WHERE collection = (SELECT 99)");
-    db.assert_left_out(
+    db.assert_fallback(
         "passages WHERE collection = (SELECT 99 WHERE now() IS NULL)",
         "an average",
     );

@@ -1,10 +1,10 @@
-//! A query that stops early walks an index only if its matches lie near the start.
+//! Ordered scans: a query with a LIMIT, min or max follows an index only if its matches lie near the index's start.
 
 use monom_pg_test::{Connection, Server, plan_nodes};
 
 use crate::support::estimates::{Estimates, QUICKLY};
 
-/// `made` and `customer` rise with `id`; `shop` and `score` are unrelated to it.
+/// Returns an INSERT of orders. `made` and `customer` rise with `id`; `shop` and `score` are unrelated to it.
 fn orders(range: &str) -> String {
     format!(
         "INSERT INTO orders SELECT n, n, 1 + n / 61, n % 20, hashint4(n), n > 58000
@@ -30,21 +30,29 @@ fn server() -> Server {
     Server::with_settings(&[("autovacuum", "off")])
 }
 
-/// Whether the plan stops early, rather than sorting or aggregating all the matches.
-fn walks(db: &mut Connection, query: &str) -> bool {
+/// Returns whether the plan stops early in an ordered scan, rather than sorting or aggregating all the matches.
+fn is_ordered_scan(db: &mut Connection, query: &str) -> bool {
     let plan = db.plan(query);
     !plan_nodes(&plan)
         .iter()
         .any(|node| node["Node Type"] == "Sort" || node["Node Type"] == "Aggregate")
 }
 
-/// PostgreSQL walks for all of them.
+/// Asserts for each query whether monom's plan is an ordered scan, and that PostgreSQL's always is.
 #[track_caller]
-fn assert_walks(db: &mut Connection, cases: &[(&str, bool)]) {
-    for &(query, is_right) in cases {
-        assert_eq!(walks(db, query), is_right, "{query}: {:#}", db.plan(query));
+fn assert_ordered_scans(db: &mut Connection, cases: &[(&str, bool)]) {
+    for &(query, expected) in cases {
+        assert_eq!(
+            is_ordered_scan(db, query),
+            expected,
+            "{query}: {:#}",
+            db.plan(query)
+        );
         db.run("SET monom.enabled = off");
-        assert!(walks(db, query), "PostgreSQL does not walk for {query}");
+        assert!(
+            is_ordered_scan(db, query),
+            "PostgreSQL does not walk for {query}"
+        );
         db.run("RESET monom.enabled");
     }
 }
@@ -53,7 +61,7 @@ const OLD: &str = "orders WHERE made < 3000";
 const RECENT: &str = "orders WHERE made BETWEEN 57000 AND 70000";
 
 #[test]
-fn a_walk_is_left_only_if_its_matches_lie_far_along_it() {
+fn an_ordered_scan_is_avoided_only_if_its_matches_come_late() {
     let server = server();
     let mut db = trained(&server, "");
     let page =
@@ -90,35 +98,35 @@ fn a_walk_is_left_only_if_its_matches_lie_far_along_it() {
     ];
     let cases = cases
         .each_ref()
-        .map(|(query, walks)| (query.as_str(), *walks));
-    assert_walks(&mut db, &cases);
+        .map(|(query, is_ordered_scan)| (query.as_str(), *is_ordered_scan));
+    assert_ordered_scans(&mut db, &cases);
     db.assert_near("orders WHERE (made, shop) > (59000, 3) AND is_open");
 
     // New rows lie at the end of `id`, and do not change where the old ones are.
     db.run(&orders("60001, 63000"));
     db.run("ANALYZE orders");
-    assert_walks(&mut db, &cases[..4]);
+    assert_ordered_scans(&mut db, &cases[..4]);
     let new = "orders WHERE made > 60100";
-    assert_walks(
+    assert_ordered_scans(
         &mut db,
         &[(&page(new, "id"), false), (&page(new, "id DESC"), true)],
     );
 }
 
 #[test]
-fn nulls_lie_where_the_index_has_them() {
+fn scan_order_follows_the_indexs_nulls_first_or_last() {
     let server = server();
     let mut db = trained(&server, "");
     db.run("UPDATE orders SET score = NULL WHERE made < 3000");
     db.run("VACUUM FULL orders");
     db.learn("orders");
     let page = |order: &str| format!("SELECT * FROM {OLD} ORDER BY {order} LIMIT 10");
-    assert_walks(
+    assert_ordered_scans(
         &mut db,
         &[(&page("score"), false), (&page("score DESC"), true)],
     );
     db.run("CREATE INDEX ON orders (score DESC NULLS LAST)");
-    assert_walks(
+    assert_ordered_scans(
         &mut db,
         &[
             (&page("score NULLS FIRST"), true),
@@ -128,16 +136,16 @@ fn nulls_lie_where_the_index_has_them() {
 }
 
 #[test]
-fn a_few_matches_at_the_start_are_walked_to_unless_they_may_be_gone() {
+fn a_few_early_matches_get_an_ordered_scan_unless_they_may_be_gone() {
     let server = server();
     let mut db = trained(&server, "");
     let query = "SELECT * FROM orders WHERE is_open AND shop = 3 ORDER BY id DESC LIMIT 80";
     db.run("SET cpu_index_tuple_cost = 0.02");
-    assert!(walks(&mut db, query));
-    assert!(!walks(&mut db, &query.replace(" DESC", "")));
+    assert!(is_ordered_scan(&mut db, query));
+    assert!(!is_ordered_scan(&mut db, &query.replace(" DESC", "")));
     db.run("UPDATE orders SET is_open = false WHERE is_open; SELECT pg_stat_force_next_flush()");
     db.run("SELECT");
-    assert!(!walks(&mut db, query));
+    assert!(!is_ordered_scan(&mut db, query));
 }
 
 #[test]
@@ -155,7 +163,7 @@ fn a_limit_without_an_order_reads_the_table_only_if_its_first_pages_match() {
 }
 
 #[test]
-fn a_filter_may_be_a_join_away() {
+fn a_filter_on_a_joined_table_decides_an_ordered_scan() {
     let server = server();
     let mut db = trained(&server, "");
     db.run(&format!(
@@ -170,7 +178,7 @@ fn a_filter_may_be_a_join_away() {
         )
     };
     let semi = "SELECT * FROM orders WHERE customer IN (SELECT id FROM customers WHERE is_old) ORDER BY id DESC LIMIT 10";
-    assert_walks(
+    assert_ordered_scans(
         &mut db,
         &[
             (&page("is_old", "o.id DESC"), false),
@@ -183,7 +191,7 @@ fn a_filter_may_be_a_join_away() {
 }
 
 #[test]
-fn partitions_are_walked_in_turn_or_merged() {
+fn ordered_scans_of_partitions_are_appended_or_merged() {
     let server = server();
     let mut db = trained(
         &server,
@@ -193,7 +201,7 @@ fn partitions_are_walked_in_turn_or_merged() {
     );
     let page =
         |source: &str, order: &str| format!("SELECT * FROM {source} ORDER BY {order} LIMIT 10");
-    assert_walks(
+    assert_ordered_scans(
         &mut db,
         &[
             (&page(OLD, "id DESC"), false),

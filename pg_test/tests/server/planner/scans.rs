@@ -4,7 +4,7 @@ use monom_pg_test::{Connection, Server, q_error, rows_of};
 
 use crate::support::shop::postgres_rows;
 
-/// The three filters are one, so PostgreSQL expects 1 row of 600.
+/// Three perfectly correlated conditions. 600 rows pass, and PostgreSQL expects 1.
 const FILTER: &str = "a = 7 AND b = 7 AND c = 7";
 
 fn trained(server: &Server) -> Connection {
@@ -121,7 +121,8 @@ fn other_clauses_keep_the_selectivity_that_postgres_gives_them() {
         "repeat(id::text, 2) LIKE '%5'",
         "d < (SELECT max(d) FROM other)",
     ] {
-        let share = postgres_rows(&mut db, &format!("SELECT * FROM t WHERE {other}")) / 30000.0;
+        let selectivity =
+            postgres_rows(&mut db, &format!("SELECT * FROM t WHERE {other}")) / 30000.0;
         for condition in [
             format!("{other} AND a < 25 AND b < 25"),
             format!("a < 25 AND b < 25 AND {other}"),
@@ -129,8 +130,8 @@ fn other_clauses_keep_the_selectivity_that_postgres_gives_them() {
             let [both, learned] = [&*condition, "a < 25 AND b < 25"]
                 .map(|filter| db.planned_rows(&format!("SELECT * FROM t WHERE {filter}")));
             assert!(
-                (both - learned * share).abs() <= 1.0,
-                "{condition}: {both} for {learned} * {share}"
+                (both - learned * selectivity).abs() <= 1.0,
+                "{condition}: {both} for {learned} * {selectivity}"
             );
         }
     }

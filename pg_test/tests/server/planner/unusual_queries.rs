@@ -1,4 +1,4 @@
-//! Statements whose shape could lead an estimate astray run as they do without monom.
+//! Unusual statements, which could mislead the estimator, plan and run as they do without monom.
 
 use monom_pg_test::{Connection, Server};
 
@@ -24,7 +24,7 @@ fn count(db: &mut Connection, query: &str) -> i64 {
 }
 
 #[test]
-fn a_filter_above_a_writing_cte_is_not_taken_for_one_on_what_it_stores() {
+fn a_filter_on_a_data_modifying_cte_is_not_applied_to_the_rows_that_it_writes() {
     let server = Server::start();
     let mut db = trained(&server);
     for (writing, filter, rows) in [
@@ -89,7 +89,7 @@ fn a_users_cast_is_not_run_by_a_function_that_takes_any_type() {
         "jsonb_build_array(mood, day)",
         "jsonb_build_object('m', mood, 'd', day)",
     ] {
-        db.assert_left_out(
+        db.assert_fallback(
             &format!("t WHERE {call} @> '[1]'"),
             "is not run on a model's values",
         );
@@ -114,7 +114,7 @@ fn values_that_a_query_never_meets_neither_fail_nor_stall_it() {
         format!("regexp_replace(s, {pattern}, '') = ''"),
         "'x' ~ lower(s)".to_owned(),
     ] {
-        db.assert_left_out(
+        db.assert_fallback(
             &format!("t WHERE a = 1 AND {test}"),
             "is not run on a model's values",
         );
@@ -130,6 +130,6 @@ fn commands_that_plan_a_table_without_a_query_work() {
         db.planned_rows("SELECT * FROM t WHERE id = 7 AND a = 7"),
         1.0
     );
-    // The plan does without the model, and a question about the estimate does not.
+    // Planning skips the model for a lookup by a unique key, but `monom_estimate` still uses it.
     db.assert_exact("t WHERE id = 7 AND a = 17");
 }

@@ -2,7 +2,7 @@
 
 use monom_pg_test::{Run, Server, checkout};
 
-/// The figures on an estimator's line: Q-errors first, up to MonoM.
+/// The number of figures on an estimator's line of output. The Q-errors come first, up to the column `MONOM`.
 const FIGURES: usize = 12;
 const P95: usize = 2;
 const MONOM: usize = 5;

@@ -1,4 +1,4 @@
-//! What a release ships: the install script, the README's and the manual's examples, the pretrained model, `make bench`.
+//! What a release ships: the install script, the examples in the docs, the pretrained model and `make bench`.
 
 mod bench;
 mod install;

@@ -4,7 +4,7 @@ use std::fs;
 
 use monom_pg_test::{Run, Server, checkout, q_error};
 
-/// Processors differ in the last bits of a sum of single-precision numbers, which is far less than this.
+/// The relative error allowed. CPUs differ in the last bits of a single-precision sum, which is far less than this.
 const TOLERANCE: f64 = 1e-3;
 
 #[test]

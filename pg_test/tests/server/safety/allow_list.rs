@@ -1,4 +1,4 @@
-//! Only listed functions are evaluated on sampled values, and only where one evaluation is sure to be short.
+//! Sample evaluation runs only functions on the allow-list, and only where one evaluation is sure to be short.
 
 use monom_pg_test::{Connection, Server};
 
@@ -18,7 +18,7 @@ fn database(server: &Server) -> Connection {
 }
 
 #[test]
-fn what_could_run_long_or_reach_other_code_is_left_to_postgres() {
+fn clauses_that_could_run_long_or_reach_other_code_fall_back() {
     let server = Server::start();
     let mut db = database(&server);
     let nested = |times: usize, call: &str| {
@@ -78,10 +78,10 @@ fn what_could_run_long_or_reach_other_code_is_left_to_postgres() {
         ("strpos(repeat('z', 100000), w) > 0", TOO_COSTLY),
         ("id + 1 = ANY (array_fill(1, '{20000}'))", TOO_COSTLY),
     ] {
-        db.assert_left_out(&format!("t WHERE {test}"), reason);
+        db.assert_fallback(&format!("t WHERE {test}"), reason);
     }
     db.run("SET default_text_search_config = own");
-    db.assert_left_out("t WHERE w @@ 'word'::tsquery", NOT_LISTED);
+    db.assert_fallback("t WHERE w @@ 'word'::tsquery", NOT_LISTED);
 }
 
 #[test]
@@ -111,7 +111,7 @@ fn everyday_expressions_are_evaluated() {
 }
 
 #[test]
-fn a_new_row_with_a_vast_numeric_is_not_computed_with() {
+fn a_huge_numeric_in_a_new_row_is_not_evaluated() {
     let server = Server::start();
     let mut db = database(&server);
     db.run("INSERT INTO t SELECT n, 1e65000, '', '', '1e65000' FROM generate_series(201, 230) n");

@@ -23,7 +23,7 @@ fn whole_error(db: &mut Connection, sql: &str) -> DbError {
     error.as_db_error().expect(sql).clone()
 }
 
-/// The tables of [`trained`], in a database without the extension.
+/// Creates the tables of [`trained`] in a database without the extension.
 fn stock(server: &Server) -> Connection {
     let mut db = server.create_plain_database("stock");
     db.run(TABLES);

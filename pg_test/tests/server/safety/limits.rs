@@ -45,7 +45,7 @@ fn training_refuses_before_it_reads_the_table() {
         "{}",
         deep.sqlstate
     );
-    assert_eq!(stored(&mut db), [0, 0, 0]);
+    assert_eq!(stored_counts(&mut db), [0, 0, 0]);
 
     db.run("DO $$BEGIN FOR n IN 0..512 LOOP EXECUTE format('CREATE TABLE t%s AS SELECT 1 AS k', n); END LOOP; END$$");
     let many = db.error(
@@ -69,9 +69,9 @@ fn training_works_at_the_limits_of_columns_and_hidden_units() {
     assert_learned(&mut db, "SELECT * FROM wide WHERE c1 = 7 AND c64 = 7");
 }
 
-/// Why the condition is not learned, in which case the estimate must be PostgreSQL's. Empty if it
-/// is.
-fn left_out(db: &mut Connection, condition: &str) -> String {
+/// Returns why the condition falls back, after asserting that the estimate is then PostgreSQL's. Returns an empty
+/// string for a learned condition.
+fn fallback_reason(db: &mut Connection, condition: &str) -> String {
     let query = format!("SELECT * FROM orders WHERE {condition}");
     let reasons: Vec<String> =
         db.value(&format!("SELECT left_out FROM monom_explain($${query}$$)"));
@@ -93,9 +93,9 @@ fn planning_falls_back_past_the_limits_of_lists_depth_and_alternatives() {
         let values: Vec<_> = (0..length).map(|n| (n * 3).to_string()).collect();
         format!("a IN ({})", values.join(", "))
     };
-    assert_eq!(left_out(&mut db, &list(10_000)), "");
+    assert_eq!(fallback_reason(&mut db, &list(10_000)), "");
     assert_eq!(
-        left_out(&mut db, &list(10_001)),
+        fallback_reason(&mut db, &list(10_001)),
         "it has more than 10000 values"
     );
 
@@ -104,9 +104,9 @@ fn planning_falls_back_past_the_limits_of_lists_depth_and_alternatives() {
             format!("(a <> {n} {} {inner})", ["AND", "OR"][(depth - n) % 2])
         })
     };
-    assert_eq!(left_out(&mut db, &nested(30)), "");
-    assert!(left_out(&mut db, &nested(40)).contains("nested"));
-    assert!(left_out(&mut db, &nested(1000)).contains("nested"));
+    assert_eq!(fallback_reason(&mut db, &nested(30)), "");
+    assert!(fallback_reason(&mut db, &nested(40)).contains("nested"));
+    assert!(fallback_reason(&mut db, &nested(1000)).contains("nested"));
 
     let alternatives = |count: usize| {
         (0..count)
@@ -114,9 +114,9 @@ fn planning_falls_back_past_the_limits_of_lists_depth_and_alternatives() {
             .collect::<Vec<_>>()
             .join(" OR ")
     };
-    assert_eq!(left_out(&mut db, &alternatives(32)), "");
+    assert_eq!(fallback_reason(&mut db, &alternatives(32)), "");
     assert_eq!(
-        left_out(&mut db, &alternatives(33)),
+        fallback_reason(&mut db, &alternatives(33)),
         "it has too many alternatives across columns"
     );
 

@@ -24,7 +24,7 @@ fn a_preloaded_library_leaves_other_databases_and_look_alikes_alone() {
 }
 
 #[test]
-fn pg_stat_statements_and_auto_explain_work_on_either_side() {
+fn pg_stat_statements_and_auto_explain_work_in_either_load_order() {
     let server = server(&[
         ("auto_explain.log_min_duration", "0"),
         ("pg_stat_statements.track_planning", "on"),

@@ -1,4 +1,4 @@
-//! monom among other extensions, processes, threads and plans.
+//! Planning in parallel workers, and inside functions that the planner itself calls.
 
 use monom_pg_test::plan_nodes;
 

@@ -6,7 +6,7 @@ use crate::support::estimates::Estimates;
 use crate::support::neighbour::load_neighbour;
 use crate::support::shop::*;
 
-/// A new connection loads the model, samples the pages and evaluates a clause that fails on some values.
+/// A query for which a new backend loads the model, samples pages, and evaluates a clause that fails on some values.
 const BUSY: &str = "SELECT * FROM orders WHERE note <> 'Note 1' AND a <> 0 AND 100 / a > b AND lower(note) LIKE '%7'";
 
 #[test]
@@ -93,7 +93,7 @@ fn a_recovery_conflict_while_planning_only_cancels_the_statement() {
 }
 
 #[test]
-fn the_statistics_snapshot_stays() {
+fn planning_keeps_the_statistics_snapshot() {
     let server = server(&[]);
     let mut other = trained(&server, "shop");
     let inserted = "SELECT n_tup_ins FROM pg_stat_user_tables WHERE relname = 'customers'";
@@ -144,7 +144,7 @@ fn serializable_ddl_on_unrelated_tables_commits_and_keeps_the_models_up_to_date(
         db.run("COMMIT");
         assert_eq!([warnings(&mut db), warnings(&mut other)], [[], []]);
         match expected {
-            "none" => assert_eq!(stored(&mut db), [4, 1, 4]),
+            "none" => assert_eq!(stored_counts(&mut db), [4, 1, 4]),
             _ => assert!(state(&mut db, "first").starts_with(expected), "{command}"),
         }
     }

@@ -5,7 +5,7 @@ use crate::support::shop::*;
 #[test]
 fn hidden_values_get_the_estimates_of_postgres() {
     let server = server(&[]);
-    let (mut alice, mut bob) = with_bob(&server);
+    let (mut alice, mut bob) = alice_and_bob(&server);
     assert_eq!(
         bob.error(&format!("SELECT monom_estimate('{SCAN}')"))
             .sqlstate,
@@ -67,7 +67,7 @@ fn hidden_values_get_the_estimates_of_postgres() {
 #[test]
 fn a_partition_does_not_open_the_model_of_its_parent() {
     let server = server(&[]);
-    let (mut alice, mut bob) = with_bob(&server);
+    let (mut alice, mut bob) = alice_and_bob(&server);
     alice.run(
         "CREATE TABLE events (day int, a int, b int) PARTITION BY RANGE (day);
          CREATE TABLE early PARTITION OF events FOR VALUES FROM (0) TO (5);

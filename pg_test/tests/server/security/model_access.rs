@@ -1,4 +1,4 @@
-//! Only a table's owner reaches its model, and a model shows nobody what the table would not.
+//! Only a table's owner can read or change its model, and revoking access to monom's functions breaks no query.
 
 use monom_pg_test::{Message, Run};
 
@@ -7,7 +7,7 @@ use crate::support::shop::*;
 #[test]
 fn nobody_but_the_owner_reaches_a_model() {
     let server = server(&[]);
-    let (mut alice, mut bob) = with_bob(&server);
+    let (mut alice, mut bob) = alice_and_bob(&server);
     alice.run("GRANT ALL ON orders, customers TO bob");
     bob.run("CREATE TABLE mine AS SELECT generate_series(0, 199) AS id");
     let file = export(&mut alice, "orders");
@@ -101,7 +101,7 @@ fn the_store_is_closed_to_owners_default_privileges_and_readers_of_all_data() {
     );
     let may_add = "SELECT has_table_privilege('monom_internal.dumped_models', 'TRIGGER') OR has_schema_privilege('monom_internal', 'CREATE')";
     assert!(!bob.value::<bool>(may_add));
-    assert_eq!(stored(&mut admin), [2, 1, 2]);
+    assert_eq!(stored_counts(&mut admin), [2, 1, 2]);
 }
 
 #[test]
@@ -135,5 +135,5 @@ fn revoking_execute_breaks_no_query_and_no_ddl() {
         assert_eq!(warnings(&mut alice), [], "{statement}");
     }
     assert_learned(&mut server.connect_as("shop", "bob"), SCAN);
-    assert_eq!(stored(&mut admin), [2, 0, 4]);
+    assert_eq!(stored_counts(&mut admin), [2, 0, 4]);
 }

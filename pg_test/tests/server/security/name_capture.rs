@@ -1,24 +1,23 @@
-//! Text keeps its author's rights. Each place where docs/security.md says that text is parsed or SQL is run
-//! is driven here by a superuser, with a witness function of another role's in reach.
+//! Another role cannot get its code run by creating a function, operator or type with a name that monom resolves.
 
 use crate::support::estimates::Estimates;
 use crate::support::shop::*;
-use crate::support::watch::{FILTER, repeat, watching};
+use crate::support::watch::{FILTER, repeat, watching_server};
 use crate::support::witness::*;
 
 #[test]
-fn advised_commands_hold_no_stored_text_and_meet_no_overload() {
+fn advised_commands_hold_no_stored_text_and_call_no_overload() {
     for version in ["", "VERSION '0.2.0'"] {
-        let server = watching(&[]);
-        let (mut admin, mut eve) = database(&server, version);
+        let server = watching_server(&[]);
+        let (mut admin, mut eve) = admin_and_eve(&server, version);
         eve.run(&format!(
             "SELECT monom_train('own.t', ARRAY[{CHECKED}], ARRAY['SELECT * FROM own.t WHERE id = 31337'], lambda => 0.5, {QUICK});
              CREATE FUNCTION monom_train(relation regclass, columns text[], workload text[], lambda numeric, queries int, epochs int, threads int)
                RETURNS int {}",
-            witness("1")
+            witness_body("1")
         ));
         repeat(&mut eve, 3, &format!("SELECT FROM own.t WHERE {FILTER}"));
-        let commands = follow_unseen(&mut admin).concat();
+        let commands = follow_advice_silently(&mut admin).concat();
         let has_stored_text = commands.contains("checked") || commands.contains("31337");
         assert!(!has_stored_text || !version.is_empty(), "{commands}");
         let columns = admin.learned_columns("own.t");
@@ -32,8 +31,8 @@ fn advised_commands_hold_no_stored_text_and_meet_no_overload() {
 
 #[test]
 fn a_name_is_not_captured_by_an_overload_or_once_it_is_free() {
-    let server = watching(&[]);
-    let (mut admin, mut eve) = database(&server, "");
+    let server = watching_server(&[]);
+    let (mut admin, mut eve) = admin_and_eve(&server, "");
     let define = |signature: &str| {
         format!(
             "CREATE FUNCTION {signature} RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 500; END';"
@@ -64,19 +63,19 @@ fn a_name_is_not_captured_by_an_overload_or_once_it_is_free() {
     for name in ["advised", "indexed", "named", "dropped"] {
         eve.run(&format!(
             "CREATE FUNCTION {name}(int) RETURNS int {}",
-            witness("1")
+            witness_body("1")
         ));
     }
     eve.run("CREATE DOMAIN plain AS int CHECK (own.seen(VALUE) > 0)");
-    assert_unseen(
+    assert_witness_silent(
         &mut admin,
-        &format!("SELECT monom_score('by_name', {QUICK_ALONE})"),
+        &format!("SELECT monom_score('by_name', {QUICK_NO_PAIRS})"),
     );
-    assert_unseen(&mut admin, "INSERT INTO by_default TABLE by_default");
-    assert_unseen(&mut admin, "CALL monom_refresh()");
-    assert_unseen(&mut admin, &advised[0]);
-    follow_unseen(&mut admin);
-    assert_unseen(&mut admin, &train("by_default"));
+    assert_witness_silent(&mut admin, "INSERT INTO by_default TABLE by_default");
+    assert_witness_silent(&mut admin, "CALL monom_refresh()");
+    assert_witness_silent(&mut admin, &advised[0]);
+    follow_advice_silently(&mut admin);
+    assert_witness_silent(&mut admin, &train("by_default"));
     assert_eq!(admin.learned_columns("by_name"), ["id", "a"]);
     assert_eq!(admin.learned_columns("by_default"), ["id", "a", "b", "c"]);
     let refusal = admin.error(&format!(
@@ -91,7 +90,7 @@ fn a_name_is_not_captured_by_an_overload_or_once_it_is_free() {
 #[test]
 fn an_overload_that_appears_in_the_middle_of_training_is_not_run() {
     let server = server(&[]);
-    let (mut admin, mut eve) = database(&server, "");
+    let (mut admin, mut eve) = admin_and_eve(&server, "");
     admin.run(&format!(
         "{TABLES} {GATE} {CLOSE_GATE}; CREATE FUNCTION same(anyelement) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'"
     ));
@@ -102,18 +101,18 @@ fn an_overload_that_appears_in_the_middle_of_training_is_not_run() {
     training.wait_until_blocked(&mut admin);
     eve.run(&format!(
         "CREATE FUNCTION same(int) RETURNS int {}",
-        witness("1")
+        witness_body("1")
     ));
     admin.run(OPEN_GATE);
     let (mut trainer, result) = training.finish();
     assert!(result.is_err());
-    assert_unseen(&mut trainer, "SELECT");
+    assert_witness_silent(&mut trainer, "SELECT");
 }
 
 #[test]
 fn a_name_is_not_captured_by_a_domain_or_after_an_upgrade() {
     let server = server(&[]);
-    let (mut admin, mut eve) = database(&server, "");
+    let (mut admin, mut eve) = admin_and_eve(&server, "");
     admin.run(&format!(
         "CREATE FUNCTION bucket(anyelement) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 5; END';
          CREATE FUNCTION dropped(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 5; END';
@@ -125,7 +124,7 @@ fn a_name_is_not_captured_by_a_domain_or_after_an_upgrade() {
     ));
     eve.run(&format!(
         "CREATE DOMAIN bucket AS int CHECK (own.seen(VALUE) > 0); CREATE FUNCTION dropped(int) RETURNS int {}",
-        witness("1")
+        witness_body("1")
     ));
     let mut admin = server.connect("shop");
     admin.run("CALL monom_refresh()");
@@ -138,9 +137,9 @@ fn a_name_is_not_captured_by_a_domain_or_after_an_upgrade() {
 }
 
 #[test]
-fn an_update_passes_over_members_that_the_installer_has_added() {
+fn an_update_ignores_extension_members_that_the_installer_has_added() {
     let server = server(&[]);
-    let (mut admin, mut eve) = database(&server, "");
+    let (mut admin, mut eve) = admin_and_eve(&server, "");
     admin.run("DROP EXTENSION monom; GRANT CREATE ON DATABASE shop TO eve");
     eve.run("CREATE SCHEMA \"a%b\"; CREATE EXTENSION monom VERSION '0.1.0' SCHEMA \"a%b\"");
     for schema in ["own", "\"a%b\""] {
@@ -156,7 +155,7 @@ fn an_update_passes_over_members_that_the_installer_has_added() {
     }
     let planted = "SELECT pg_proc::text FROM pg_proc WHERE proowner = 'eve'::regrole ORDER BY 1";
     let before: Vec<String> = admin.column(planted);
-    assert_unseen(&mut eve, "ALTER EXTENSION monom UPDATE");
+    assert_witness_silent(&mut eve, "ALTER EXTENSION monom UPDATE");
     assert_eq!(admin.column::<String>(planted), before);
     eve.run(&format!(
         "SELECT \"a%b\".monom_train('own.t'::regclass, size => '1MB', {QUICK})"
@@ -164,7 +163,7 @@ fn an_update_passes_over_members_that_the_installer_has_added() {
 }
 
 #[test]
-fn operators_in_the_way_of_the_install_script_are_never_called() {
+fn operators_planted_before_the_install_script_are_never_called() {
     let server = server(&[]);
     let mut alice = empty_database_of(&server, "shop", "alice");
     for (left, right) in [

@@ -1,5 +1,4 @@
-//! Every function of the extension checks rights and survives any argument. The soak makes many more
-//! of the same calls.
+//! Every function of the extension checks privileges and survives any argument. The soak makes many more such calls.
 
 use monom_pg_test::{Connection, Message, Server};
 use postgres::SimpleQueryMessage;
@@ -10,7 +9,7 @@ use crate::support::shop::*;
 const ROUNDS: u32 = 60;
 /// The word that the visitor may not see, and its bytes as a `bytea` shows them.
 const SECRETS: [&str; 2] = ["classified", "636c6173736966696564"];
-/// What undoes a script that has revoked these rights, and grants some that were never there.
+/// Grants `EXECUTE` on every internal routine, as an administrator might to undo a blanket `REVOKE`.
 const GRANT_ALL: &str = "GRANT EXECUTE ON ALL ROUTINES IN SCHEMA monom_internal TO PUBLIC";
 
 fn database(server: &Server) -> Connection {
@@ -19,7 +18,7 @@ fn database(server: &Server) -> Connection {
     admin
 }
 
-/// All that the client gets for a statement, or the error.
+/// Runs a statement, and returns the first column of all its rows as one string, or its error.
 fn answer(db: &mut Connection, sql: &str) -> Result<String, Message> {
     let messages = match db.simple_query(sql) {
         Ok(messages) => messages,
@@ -41,7 +40,7 @@ fn make_random_calls(grants: &str) {
     ));
     let models: String = admin.value("SELECT calls.others_models()");
     let mut visitor = server.connect_as("calls", "visitor");
-    // It ends the few trainings whose options happen to be valid and large.
+    // The timeout ends the few trainings whose options happen to be valid and large.
     visitor.run("SET statement_timeout = '1s'");
 
     let mut succeeded = 0;
@@ -74,7 +73,7 @@ fn random_calls_neither_crash_nor_reach_anothers_model() {
 }
 
 #[test]
-fn random_calls_are_as_harmless_with_the_right_to_execute_everything() {
+fn random_calls_are_as_harmless_with_execute_granted_on_everything() {
     make_random_calls(GRANT_ALL);
 }
 
@@ -108,7 +107,7 @@ fn a_call_on_anothers_table_is_refused_before_it_asks_for_a_lock() {
 }
 
 #[test]
-fn every_odd_text_is_refused_or_taken_wherever_a_text_can_go() {
+fn no_text_argument_causes_an_internal_error() {
     let server = server(&[]);
     let mut admin = database(&server);
     let texts: Vec<String> = admin.column(

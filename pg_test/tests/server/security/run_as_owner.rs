@@ -10,7 +10,7 @@ use crate::support::witness::*;
 #[test]
 fn given_and_stored_expressions_are_parsed_as_the_tables_owner() {
     let server = server(&[]);
-    let (mut admin, mut eve) = database(&server, "");
+    let (mut admin, mut eve) = admin_and_eve(&server, "");
     eve.run("CREATE TABLE own.copy AS TABLE own.t; CREATE TABLE own.k AS SELECT generate_series(0, 49) AS id");
     let workload =
         "ARRAY[$$SELECT * FROM own.t WHERE a = own.seen(1) AND b = ANY ('{1}'::own.checked[])$$]";
@@ -18,26 +18,26 @@ fn given_and_stored_expressions_are_parsed_as_the_tables_owner() {
         &format!("SELECT monom_train('own.t', ARRAY['b', {CHECKED}], {workload}, {QUICK})"),
         &format!("SELECT monom_internal.canonical_expression('own.t', {CHECKED})"),
         &format!("SELECT monom_train_joins(ARRAY['own.t.a = own.k.id'], {QUICK})"),
-        &format!("SELECT monom_score('own.t', {workload}, {QUICK_ALONE})"),
+        &format!("SELECT monom_score('own.t', {workload}, {QUICK_NO_PAIRS})"),
         "TABLE monom_models; TABLE monom_joins; SELECT monom_history('own.t')",
         "SELECT monom_import('own.t', monom_export('own.t'))",
         "INSERT INTO monom_internal.dumped_models SELECT * FROM monom_internal.dump()",
         "INSERT INTO own.t TABLE own.t",
         "CALL monom_refresh()",
     ] {
-        assert_unseen(&mut admin, call);
+        assert_witness_silent(&mut admin, call);
     }
     assert!(admin.learned_columns("own.t")[1].contains("own.checked"));
 }
 
 #[test]
-fn a_readers_text_does_not_get_the_owners_rights() {
+fn a_readers_text_does_not_get_the_owners_privileges() {
     let server = server(&[]);
-    let (mut admin, mut eve) = database(&server, "");
+    let (mut admin, mut eve) = admin_and_eve(&server, "");
     admin.run(&format!(
         "CREATE TABLE theirs AS {ROWS}; GRANT SELECT ON theirs TO eve"
     ));
-    assert_unseen(
+    assert_witness_silent(
         &mut eve,
         &format!("SELECT monom_internal.canonical_expression('theirs', {CHECKED})"),
     );
@@ -46,7 +46,7 @@ fn a_readers_text_does_not_get_the_owners_rights() {
 #[test]
 fn neither_a_trigger_nor_planning_parses_a_binding_from_another_cluster() {
     let server = server(&[]);
-    let (mut admin, mut eve) = database(&server, "");
+    let (mut admin, mut eve) = admin_and_eve(&server, "");
     let temporary = "CREATE DOMAIN pg_temp.unqualified AS int CHECK (own.seen(VALUE) > 0)";
     eve.run(&format!(
         "{temporary}; SELECT monom_train('own.t', ARRAY['b', 'c', {CHECKED}, $$a + cardinality('{{1}}'::unqualified[])$$], {QUICK})"
@@ -62,10 +62,10 @@ fn neither_a_trigger_nor_planning_parses_a_binding_from_another_cluster() {
         admin.run(foreign);
         let mut eve = server.connect_as("shop", "eve");
         eve.run(temporary);
-        assert_unseen(&mut eve, command);
-        assert_unseen(&mut server.connect("shop"), "SELECT FROM own.t WHERE b = 1");
+        assert_witness_silent(&mut eve, command);
+        assert_witness_silent(&mut server.connect("shop"), "SELECT FROM own.t WHERE b = 1");
     }
-    assert_unseen(&mut admin, "CALL monom_refresh()");
+    assert_witness_silent(&mut admin, "CALL monom_refresh()");
     assert!(admin.learned_columns("own.t")[1].contains("own.checked"));
     assert_eq!(state(&mut admin, "own.t"), "ready");
 }
@@ -73,7 +73,7 @@ fn neither_a_trigger_nor_planning_parses_a_binding_from_another_cluster() {
 #[test]
 fn another_roles_function_can_be_learned_and_is_kept_by_a_refresh() {
     let server = server(&[]);
-    let (mut admin, _) = database(&server, "");
+    let (mut admin, _) = admin_and_eve(&server, "");
     admin.run(&format!(
         "CREATE TABLE theirs AS {ROWS}; SELECT monom_train('theirs', '{{own.seen(a)}}', {QUICK})"
     ));

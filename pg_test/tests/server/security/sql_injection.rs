@@ -2,7 +2,7 @@
 
 use monom_pg_test::{Message, Run};
 
-use crate::support::model_file::edited;
+use crate::support::model_file::with_edited_header;
 use crate::support::shop::*;
 use crate::support::watch::FILTER;
 use crate::support::witness::*;
@@ -17,7 +17,7 @@ fn text_in_an_imported_model_never_becomes_sql() {
     ));
     let file = export(&mut db, "orders");
     let with_name = |name: &str| {
-        edited(
+        with_edited_header(
             &file,
             r#"\"name\":\"(a + 1000)\""#,
             &format!(r#"\"name\":\"{name}\""#),
@@ -40,14 +40,14 @@ fn text_in_an_imported_model_never_becomes_sql() {
     }
     db.take_notices();
     for text in hostile {
-        // A dump's row is stored whatever it holds.
+        // A row restored from a dump is stored whatever it holds.
         let restore = "INSERT INTO monom_internal.dumped_models (relation, model) VALUES ('public.orders', $1)";
         db.execute(restore, &[&with_name(text)]).unwrap();
         let state = state(&mut db, "orders");
         assert!(state.starts_with("ready: the expression"), "{state}");
         db.run("SELECT monom_score('orders', queries => 5, pairs => 0)");
 
-        let options = edited(
+        let options = with_edited_header(
             &file,
             r#"\"b\",\"(a + 1000)\"]"#,
             &format!(r#"\"b\",\"{text}\"]"#),
@@ -56,7 +56,7 @@ fn text_in_an_imported_model_never_becomes_sql() {
         import(
             &mut db,
             "orders",
-            &edited(&options, r#"\"workload\":null"#, &workload),
+            &with_edited_header(&options, r#"\"workload\":null"#, &workload),
         )
         .unwrap();
         db.run("UPDATE orders SET b = b; ANALYZE orders");
@@ -110,13 +110,13 @@ fn names_values_and_workloads_stay_text() {
     assert_learned(&mut copy, &query);
 
     db.run("SELECT monom_drop_joins(array_agg(condition)) FROM monom_joins");
-    assert_eq!(stored(&mut db), [1, 0, 1]);
+    assert_eq!(stored_counts(&mut db), [1, 0, 1]);
 }
 
 #[test]
 fn a_workload_for_advice_calls_no_function_however_its_literals_are_written() {
     let server = server(&[]);
-    let (mut admin, _) = database(&server, "");
+    let (mut admin, _) = admin_and_eve(&server, "");
     for literal in [
         r"'{1}'",
         r"E'\173\061}'",
@@ -125,7 +125,7 @@ fn a_workload_for_advice_calls_no_function_however_its_literals_are_written() {
         "''\n'{1}'",
         r"U&'!007B1}' UESCAPE '!'",
     ] {
-        assert_unseen(
+        assert_witness_silent(
             &mut admin,
             &format!(
                 "SELECT monom_advise(ARRAY[$q$SELECT {literal}::own.checked[] FROM own.t WHERE {FILTER}$q$])"

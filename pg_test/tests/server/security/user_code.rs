@@ -6,10 +6,10 @@ use crate::support::estimates::Estimates;
 use crate::support::shop::*;
 use crate::support::witness::WITNESS;
 
-/// Columns `a` and `b` are equal, and 0 to 19.
+/// A query for rows whose columns `a` and `b` are equal, and run from 0 to 19.
 const ROWS: &str = "SELECT n % 20 AS a, n % 20 AS b FROM generate_series(0, 399) n";
 
-/// A database of alice's in which bob may create objects.
+/// Creates a database of alice's in which bob may create objects.
 fn database(server: &Server) -> Connection {
     let mut alice = empty_database_of(server, "shop", "alice");
     server.connect("shop").run("CREATE ROLE bob LOGIN");
@@ -19,7 +19,7 @@ fn database(server: &Server) -> Connection {
     alice
 }
 
-/// Plans the query, which the connection's role need not have the right to run.
+/// Plans the query, which the role need not be allowed to run, and asserts that no witness raised a notice.
 #[track_caller]
 fn assert_plans_in_silence(db: &mut Connection, query: &str) {
     db.run(&format!(
@@ -56,7 +56,7 @@ fn a_partition_key_is_never_computed_for_the_values_of_a_model() {
             assert_plans_in_silence(&mut bob, &SCAN.replace("orders", table));
         }
     }
-    // What the key admits is known from training.
+    // Which rows fall in each partition is known from training.
     for source in ["listed WHERE a = 7 AND b = 7", "low WHERE a > 7 AND b > 7"] {
         server.connect("shop").assert_exact(source);
     }
@@ -82,7 +82,7 @@ fn a_learned_expression_is_not_evaluated_for_a_query_that_does_not_have_it() {
 }
 
 #[test]
-fn the_owner_of_a_child_or_partition_lends_no_rights_to_its_parents_expression() {
+fn the_owner_of_a_child_or_partition_lends_no_privileges_to_its_parents_expression() {
     let server = server(&[]);
     let mut alice = database(&server);
     alice.run(&format!(
@@ -119,7 +119,7 @@ fn a_domains_check_is_not_run_on_the_values_of_a_model() {
          ANALYZE orders; {}",
         train("orders")
     ));
-    // The constants have no zero, which alone the witness reports.
+    // The witness reports only zero, which no constant here is.
     for filter in [
         "a = 7 AND b = 7",
         "list = '{7}'",

@@ -4,7 +4,7 @@ use monom_pg_test::Connection;
 
 use crate::support::shop::*;
 
-/// How many blocks of stored models a query reads.
+/// Returns how many blocks of stored models are read to plan a query.
 fn blocks_read(db: &mut Connection, query: &str) -> i64 {
     let read = "SELECT pg_stat_get_xact_blocks_fetched(reltoastrelid) FROM pg_class WHERE oid = 'monom_internal.models'::regclass";
     db.run("BEGIN");
@@ -16,7 +16,7 @@ fn blocks_read(db: &mut Connection, query: &str) -> i64 {
 }
 
 #[test]
-fn the_cache_keeps_what_fits_and_lets_the_least_recently_used_go() {
+fn the_cache_keeps_what_fits_and_evicts_the_least_recently_used() {
     let server = server(&[]);
     let mut db = server.create_database("shop");
     db.run(TABLES);
@@ -27,12 +27,12 @@ fn the_cache_keeps_what_fits_and_lets_the_least_recently_used_go() {
         ));
     }
     let size: i64 = db.value("SELECT max(size_bytes) FROM monom_models");
-    let loads = |room: i64, tables: &[&str]| {
+    let loads = |cache_size: i64, tables: &[&str]| {
         let mut db = server.connect("shop");
-        db.run(&format!("SET monom.cache_size = '{}kB'", room / 1024));
+        db.run(&format!("SET monom.cache_size = '{}kB'", cache_size / 1024));
         let is_loaded = |table: &&str| {
             // A shared copy would hide that a model is loaded.
-            let _ = std::fs::remove_dir_all(copies(&server, "shop"));
+            let _ = std::fs::remove_dir_all(copies_directory(&server, "shop"));
             blocks_read(&mut db, &SCAN.replace("orders", table)) > 0
         };
         tables.iter().map(is_loaded).collect::<Vec<_>>()

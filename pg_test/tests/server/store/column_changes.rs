@@ -1,5 +1,5 @@
-//! A change to one column leaves the model serving the others. Whatever it switches off, it says so,
-//! and `monom_refresh()` mends.
+//! After DDL on one column, the model keeps serving the others. A notice names whatever it stops serving, and
+//! `monom_refresh()` repairs that.
 
 use monom_pg_test::{Connection, Run, Server};
 
@@ -23,10 +23,10 @@ const PARTITIONED: &str = "
     INSERT INTO sales TABLE rows";
 const COLUMNS: &str = "ARRAY['a', 'b', 'c', 'note', 'mood', 'pair', 'size', 'half(c)']";
 
-/// No migration touches these columns.
-const BYSTANDERS: &str = "a = 7 AND b = 7";
+/// A filter on columns that no migration touches.
+const UNTOUCHED_FILTER: &str = "a = 7 AND b = 7";
 
-/// A database whose extension outlives the schema `public`.
+/// Creates a database with the extension in its own schema, so that `public` can be dropped.
 fn database(server: &Server) -> Connection {
     let mut db = server.create_plain_database("shop");
     db.run(
@@ -36,7 +36,7 @@ fn database(server: &Server) -> Connection {
     server.connect("shop")
 }
 
-/// Trains a new table `sales` and gives a connection that has used every column of its model.
+/// Trains a new table `sales`, and returns a connection that has used every column of its model.
 fn train_sales(server: &Server, db: &mut Connection, table: &str) -> Connection {
     db.run(&format!(
         "{SCHEMA} {table}; ANALYZE sales; SELECT monom_train('sales', {COLUMNS}, {QUICK})"
@@ -44,14 +44,15 @@ fn train_sales(server: &Server, db: &mut Connection, table: &str) -> Connection 
     db.take_notices();
     let mut user = server.connect("shop");
     user.assert_exact(&format!(
-        "sales WHERE {BYSTANDERS} AND c = 7 AND note = 'n7' AND mood = 'calm' AND pair = '(7,7)'::pair
+        "sales WHERE {UNTOUCHED_FILTER} AND c = 7 AND note = 'n7' AND mood = 'calm' AND pair = '(7,7)'::pair
            AND size = 7 AND half(c) = 3"
     ));
     user
 }
 
-fn is_left_out(db: &mut Connection, source: &str) -> bool {
-    !db.reasons(&format!("SELECT FROM {source}")).is_empty()
+fn falls_back(db: &mut Connection, source: &str) -> bool {
+    !db.fallback_reasons(&format!("SELECT FROM {source}"))
+        .is_empty()
 }
 
 fn has_notice_of(db: &mut Connection, table: &str) -> bool {
@@ -66,13 +67,14 @@ fn has_notice_of(db: &mut Connection, table: &str) -> bool {
 #[derive(Clone, Copy)]
 enum Filter {
     Served(&'static str),
-    /// Still served, or else left out with a notice until a refresh.
-    Mended(&'static str),
+    /// The filter is still served, or else falls back with a notice until a refresh.
+    Repaired(&'static str),
     /// The column or expression no longer exists.
     Gone,
 }
-use Filter::{Gone, Mended, Served};
+use Filter::{Gone, Repaired, Served};
 
+/// Runs each migration on a newly trained table, and checks its filter before and after a refresh.
 fn check_migrations(table: &str, migrations: &[(&str, Filter)]) {
     let server = server(&[]);
     let mut db = database(&server);
@@ -83,16 +85,16 @@ fn check_migrations(table: &str, migrations: &[(&str, Filter)]) {
         let is_announced = has_notice_of(&mut db, "sales");
         let mut users = [user, server.connect("shop")];
         for user in &mut users {
-            user.assert_exact(&format!("sales WHERE {BYSTANDERS}"));
+            user.assert_exact(&format!("sales WHERE {UNTOUCHED_FILTER}"));
             match filter {
                 Served(filter) => {
                     user.assert_exact(&format!("sales WHERE {filter}"));
                     assert!(!is_announced, "nothing was switched off");
                 }
-                Mended(filter) if is_left_out(user, &format!("sales WHERE {filter}")) => {
+                Repaired(filter) if falls_back(user, &format!("sales WHERE {filter}")) => {
                     assert!(is_announced, "{filter} was switched off in silence");
                 }
-                Mended(filter) => user.assert_exact(&format!("sales WHERE {filter}")),
+                Repaired(filter) => user.assert_exact(&format!("sales WHERE {filter}")),
                 Gone => {}
             }
         }
@@ -104,8 +106,8 @@ fn check_migrations(table: &str, migrations: &[(&str, Filter)]) {
             assert_eq!(warnings(&mut db), []);
             assert_eq!(state(&mut db, "sales"), "ready");
             for user in &mut users {
-                user.assert_exact(&format!("sales WHERE {BYSTANDERS}"));
-                if let Served(filter) | Mended(filter) = filter {
+                user.assert_exact(&format!("sales WHERE {UNTOUCHED_FILTER}"));
+                if let Served(filter) | Repaired(filter) = filter {
                     user.assert_exact(&format!("sales WHERE b > 2 AND {filter}"));
                 }
                 assert_eq!(warnings(user), []);
@@ -156,7 +158,7 @@ fn a_retyped_column_is_never_answered_from_its_old_values() {
         &[
             (
                 "ALTER TABLE sales ALTER note TYPE text",
-                Mended("note = 'n7'"),
+                Repaired("note = 'n7'"),
             ),
             (
                 "ALTER TABLE sales ALTER note TYPE varchar(20)",
@@ -164,23 +166,23 @@ fn a_retyped_column_is_never_answered_from_its_old_values() {
             ),
             (
                 "ALTER TABLE sales ALTER note TYPE varchar(9) COLLATE \"POSIX\"",
-                Mended("note < 'n'"),
+                Repaired("note < 'n'"),
             ),
             (
                 "ALTER TABLE sales ALTER size TYPE bigint",
-                Mended("size = 7"),
+                Repaired("size = 7"),
             ),
             (
                 "ALTER TABLE sales ALTER c TYPE int USING 9 - c",
-                Mended("c = 2"),
+                Repaired("c = 2"),
             ),
             (
                 "ALTER TABLE sales ALTER c TYPE int USING 9 - c",
-                Mended("half(c) = 1"),
+                Repaired("half(c) = 1"),
             ),
             (
                 "ALTER TABLE sales ALTER c TYPE text, ALTER mood TYPE text",
-                Mended("c = '7' AND mood = 'calm'"),
+                Repaired("c = '7' AND mood = 'calm'"),
             ),
             ("ALTER TABLE sales ALTER note TYPE json USING '1'", Gone),
         ],
@@ -194,22 +196,25 @@ fn a_change_to_a_type_or_function_is_served_or_announced() {
         &[
             (
                 "ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'",
-                Mended("mood = 'blue'"),
+                Repaired("mood = 'blue'"),
             ),
-            ("ALTER TYPE mood RENAME TO temper", Mended("mood = 'sad'")),
+            ("ALTER TYPE mood RENAME TO temper", Repaired("mood = 'sad'")),
             (
                 "ALTER TYPE pair ADD ATTRIBUTE extra int",
-                Mended("pair > '(6,9,)'::pair"),
+                Repaired("pair > '(6,9,)'::pair"),
             ),
             (
                 "ALTER TYPE pair DROP ATTRIBUTE n",
-                Mended("pair = '(7)'::pair"),
+                Repaired("pair = '(7)'::pair"),
             ),
             (
                 "ALTER DOMAIN small ADD CHECK (VALUE < 5) NOT VALID",
-                Mended("size = 7"),
+                Repaired("size = 7"),
             ),
-            ("ALTER FUNCTION half RENAME TO semi", Mended("semi(c) = 3")),
+            (
+                "ALTER FUNCTION half RENAME TO semi",
+                Repaired("semi(c) = 3"),
+            ),
         ],
     );
 }
@@ -223,11 +228,11 @@ fn a_partitioned_table_migrates_like_any_other() {
             ("ALTER TABLE sales DROP c", Gone),
             (
                 "ALTER TABLE sales ALTER size TYPE bigint",
-                Mended("size = 7"),
+                Repaired("size = 7"),
             ),
             (
                 "ALTER TABLE sales ALTER c TYPE int USING 9 - c",
-                Mended("c = 2"),
+                Repaired("c = 2"),
             ),
         ],
     );
@@ -242,14 +247,14 @@ fn a_new_column_does_not_inherit_the_values_of_its_namesake() {
     let mut copy = restored_copy(&server);
     for mut user in [user, server.connect("shop"), server.connect("copy")] {
         user.run("SET search_path = public, tools");
-        user.assert_exact(&format!("sales WHERE {BYSTANDERS}"));
-        assert!(is_left_out(&mut user, "sales WHERE c = 0"));
-        assert!(is_left_out(&mut user, "sales WHERE half(c) = 0"));
+        user.assert_exact(&format!("sales WHERE {UNTOUCHED_FILTER}"));
+        assert!(falls_back(&mut user, "sales WHERE c = 0"));
+        assert!(falls_back(&mut user, "sales WHERE half(c) = 0"));
     }
     assert_eq!(warnings(&mut copy), []);
 }
 
-/// The database `copy`, restored from a dump of `shop`.
+/// Restores a dump of `shop` into the new database `copy`, and connects to it.
 fn restored_copy(server: &Server) -> Connection {
     server
         .command("pg_dump", "shop")
@@ -277,9 +282,9 @@ fn dumps_and_exports_follow_a_migration() {
     import(&mut db, "sales", &file).unwrap();
     for db in [&mut copy, &mut db] {
         db.assert_exact(&format!(
-            "sales WHERE {BYSTANDERS} AND c = 'n7' AND half(note) = 3"
+            "sales WHERE {UNTOUCHED_FILTER} AND c = 'n7' AND half(note) = 3"
         ));
-        if !is_left_out(db, "sales WHERE size = 2") {
+        if !falls_back(db, "sales WHERE size = 2") {
             db.assert_exact("sales WHERE size = 2");
         }
     }
@@ -288,7 +293,7 @@ fn dumps_and_exports_follow_a_migration() {
 }
 
 #[test]
-fn joins_outlive_a_migration_or_are_mended_with_it() {
+fn joins_outlive_a_migration_or_are_repaired_by_a_refresh() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     let mut user = server.connect("shop");
@@ -315,7 +320,7 @@ fn joins_outlive_a_migration_or_are_mended_with_it() {
     assert_learned(&mut user, SCAN);
     db.run("CALL monom_refresh()");
     db.run(&train("orders"));
-    assert_eq!(stored(&mut db), [2, 0, 2]);
+    assert_eq!(stored_counts(&mut db), [2, 0, 2]);
     assert_eq!((warnings(&mut db), warnings(&mut user)), (vec![], vec![]));
 }
 

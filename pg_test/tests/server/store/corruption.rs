@@ -5,17 +5,17 @@ use monom_pg_test::{Connection, Message};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::model_file::{edited, header_end};
+use crate::support::model_file::{header_end, with_edited_header};
 use crate::support::shop::*;
 
-fn flipped(file: &[u8]) -> Vec<u8> {
+fn with_flipped_bit(file: &[u8]) -> Vec<u8> {
     let mut file = file.to_vec();
     *file.last_mut().unwrap() ^= 1;
     file
 }
 
-fn newer(file: &[u8]) -> Vec<u8> {
-    edited(file, &format!(r#""monom":"{VERSION} "#), r#""monom":"99 "#)
+fn with_newer_version(file: &[u8]) -> Vec<u8> {
+    with_edited_header(file, &format!(r#""monom":"{VERSION} "#), r#""monom":"99 "#)
 }
 
 #[test]
@@ -31,15 +31,15 @@ fn import_names_the_cause_and_keeps_the_old_model() {
         ),
         (file[..100].to_vec(), "it is truncated"),
         (file[..file.len() - 1].to_vec(), "it is truncated"),
-        (flipped(&file), "its checksum does not match"),
+        (with_flipped_bit(&file), "its checksum does not match"),
         ([&file[..], b" "].concat(), "its checksum does not match"),
-        (newer(&file), "format version 99"),
+        (with_newer_version(&file), "format version 99"),
         (
-            edited(&file, r#"\"history\""#, r#"\"mystery\""#),
+            with_edited_header(&file, r#"\"history\""#, r#"\"mystery\""#),
             "its record of training is invalid",
         ),
         (
-            edited(&file, r#"\"integer\""#, r#"\"uuid\""#),
+            with_edited_header(&file, r#"\"integer\""#, r#"\"uuid\""#),
             "has type integer, and was learned as uuid",
         ),
     ] {
@@ -69,7 +69,7 @@ fn import_names_the_cause_and_keeps_the_old_model() {
             .contains("the table has no column")
     );
     assert_eq!(
-        (export(&mut db, "orders"), stored(&mut db)),
+        (export(&mut db, "orders"), stored_counts(&mut db)),
         (file, [2, 1, 2])
     );
     assert_all_learned(&mut db);
@@ -89,8 +89,8 @@ fn damage_in_the_store_gives_one_warning_and_the_estimates_of_postgres() {
         for damaged in [
             Vec::new(),
             whole[..whole.len() / 2].to_vec(),
-            flipped(&whole),
-            newer(&whole),
+            with_flipped_bit(&whole),
+            with_newer_version(&whole),
         ] {
             db.execute(
                 &format!("UPDATE monom_internal.{table} SET model = $1 WHERE {rows}"),
@@ -119,7 +119,7 @@ fn damage_in_the_store_gives_one_warning_and_the_estimates_of_postgres() {
     assert_postgres(&mut db, SCAN);
     assert!(state(&mut db, "orders").starts_with("unusable: the stored model is damaged"));
     db.run("UPDATE monom_internal.models SET model = ''; SELECT monom_drop('orders'); DROP TABLE customers");
-    assert_eq!(stored(&mut db), [0, 0, 0]);
+    assert_eq!(stored_counts(&mut db), [0, 0, 0]);
 }
 
 #[track_caller]
@@ -155,13 +155,13 @@ fn no_content_with_a_valid_checksum_harms_the_server() {
         for number in ["0", "-1", "1e300", "549755813887", "18446744073709551615"] {
             changed.push((
                 format!("{field}{number}"),
-                edited(&file, number_after(field), &format!("{field}{number}")),
+                with_edited_header(&file, number_after(field), &format!("{field}{number}")),
             ));
         }
     }
     let mut random = ChaCha8Rng::seed_from_u64(6);
     for _ in 0..150 {
-        let (mut damaged, at) = (
+        let (mut damaged, offset) = (
             file.clone(),
             random.random_range(header_end(&file)..file.len() - 4) & !3,
         );
@@ -174,10 +174,10 @@ fn no_content_with_a_valid_checksum_harms_the_server() {
             u32::MAX,
             random.random(),
         ];
-        damaged[at..at + 4]
+        damaged[offset..offset + 4]
             .copy_from_slice(&words[random.random_range(0..words.len())].to_le_bytes());
         seal(&mut damaged);
-        changed.push((format!("byte {at}"), damaged));
+        changed.push((format!("byte {offset}"), damaged));
     }
     for (from, to) in [
         (&b"calm"[..], &b"cal\0"[..]),
@@ -186,11 +186,11 @@ fn no_content_with_a_valid_checksum_harms_the_server() {
         (b"Note 1", b"Zote 1"),
     ] {
         let mut damaged = file.clone();
-        let at = damaged
+        let offset = damaged
             .windows(from.len())
             .rposition(|window| window == from)
             .unwrap();
-        damaged[at..at + to.len()].copy_from_slice(to);
+        damaged[offset..offset + to.len()].copy_from_slice(to);
         seal(&mut damaged);
         assert!(import(&mut db, "orders", &damaged).is_err(), "{to:?}");
     }

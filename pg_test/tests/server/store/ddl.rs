@@ -1,12 +1,12 @@
-//! A model carries on or steps aside after DDL, never holds it up, and leaves nothing behind.
+//! After DDL a model keeps serving or falls back. It never blocks the DDL, and leaves nothing behind when dropped.
 
 use monom_pg_test::{Connection, Run};
 
-use crate::support::manual::documented;
+use crate::support::manual::documented_sql;
 use crate::support::shop::*;
 
-/// Shows `check` the effect of `ddl`, and then takes it back.
-fn after(db: &mut Connection, ddl: &str, check: impl FnOnce(&mut Connection)) {
+/// Runs `ddl` and `check` in a transaction, rolls it back, and asserts that the models serve as before.
+fn check_after_ddl(db: &mut Connection, ddl: &str, check: impl FnOnce(&mut Connection)) {
     println!("after {ddl}");
     db.run(&format!("BEGIN; {ddl}"));
     check(db);
@@ -29,11 +29,11 @@ fn open_connections_follow_a_change_of_columns_and_the_next_training() {
     // The learned join had over a thousand rows.
     assert!(other.planned_rows(JOIN) < 100.0);
     db.run(&train("customers"));
-    assert_eq!(stored(&mut db), [2, 0, 2]);
+    assert_eq!(stored_counts(&mut db), [2, 0, 2]);
 }
 
 #[test]
-fn the_model_carries_on_through_changes_that_keep_its_columns() {
+fn the_model_keeps_serving_through_ddl_that_keeps_its_columns() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     let mut other = server.connect("shop");
@@ -82,14 +82,14 @@ fn the_model_follows_its_table_and_never_a_namesake_or_a_copy() {
     assert_learned(&mut server.connect("shop"), &moved(JOIN));
     assert_postgres(&mut db, SCAN);
     assert_postgres(&mut db, JOIN);
-    assert_eq!(stored(&mut db), [2, 1, 2]);
+    assert_eq!(stored_counts(&mut db), [2, 1, 2]);
     let schemas = "SELECT DISTINCT stxnamespace::regnamespace::text FROM pg_statistic_ext";
     assert_eq!(db.value::<String>(schemas), "pg_catalog");
 
     let mut bob = server.connect_as("shop", "bob");
     assert_learned(&mut bob, &moved(SCAN));
     bob.run(&moved("DROP TABLE orders"));
-    assert_eq!(stored(&mut db), [1, 0, 1]);
+    assert_eq!(stored_counts(&mut db), [1, 0, 1]);
     db.run("DROP OWNED BY bob; DROP ROLE bob");
     assert_eq!((warnings(&mut db), warnings(&mut bob)), (vec![], vec![]));
 }
@@ -123,19 +123,19 @@ fn every_way_of_dropping_a_table_removes_its_model_and_no_other_join() {
         "ALTER MATERIALIZED VIEW extra.regions OWNER TO bob; DROP OWNED BY bob",
         "SET LOCAL session_replication_role = replica; DROP MATERIALIZED VIEW extra.regions",
     ] {
-        after(&mut db, ddl, |db| {
+        check_after_ddl(&mut db, ddl, |db| {
             assert_eq!(
-                (stored(db), db.true_rows("TABLE monom_joins")),
+                (stored_counts(db), db.true_rows("TABLE monom_joins")),
                 ([2, 1, 2], 1.0)
             );
             assert_all_learned(db);
         });
     }
-    after(&mut db, "DROP TABLE customers CASCADE", |db| {
-        assert_eq!(stored(db), [1, 0, 1])
+    check_after_ddl(&mut db, "DROP TABLE customers CASCADE", |db| {
+        assert_eq!(stored_counts(db), [1, 0, 1])
     });
-    after(&mut db, "DROP TABLE orders, customers CASCADE", |db| {
-        assert_eq!(stored(db), [0, 0, 0])
+    check_after_ddl(&mut db, "DROP TABLE orders, customers CASCADE", |db| {
+        assert_eq!(stored_counts(db), [0, 0, 0])
     });
 }
 
@@ -152,12 +152,15 @@ fn markers_follow_partitions_without_locking_their_siblings() {
     let mut other = server.connect("shop");
     other.run("BEGIN; LOCK one");
     db.run("CREATE TABLE two (LIKE events INCLUDING ALL); ALTER TABLE events ATTACH PARTITION two FOR VALUES IN (2)");
-    assert_eq!(stored(&mut db), [1, 0, 3]);
+    assert_eq!(stored_counts(&mut db), [1, 0, 3]);
     other.run("COMMIT");
     db.run("ALTER TABLE events DETACH PARTITION two CONCURRENTLY");
-    assert_eq!(stored(&mut db), [1, 0, 2]);
+    assert_eq!(stored_counts(&mut db), [1, 0, 2]);
     db.run("DROP TABLE events");
-    assert_eq!((stored(&mut db), warnings(&mut db)), ([0, 0, 0], vec![]));
+    assert_eq!(
+        (stored_counts(&mut db), warnings(&mut db)),
+        ([0, 0, 0], vec![])
+    );
 }
 
 #[test]
@@ -185,16 +188,16 @@ fn ddl_and_planning_do_not_wait_for_the_store_or_for_a_joined_table() {
         [1.0, 0.0]
     );
     db.run("CALL monom_refresh()");
-    assert_eq!(stored(&mut db), [1, 1, 1]);
+    assert_eq!(stored_counts(&mut db), [1, 1, 1]);
     db.run(&train("customers"));
-    assert_eq!(stored(&mut db), [1, 0, 1]);
+    assert_eq!(stored_counts(&mut db), [1, 0, 1]);
 }
 
 #[test]
 fn compacting_the_store_does_not_give_one_table_the_model_of_another() {
     let server = server(&[]);
     let mut db = server.create_database("shop");
-    // Rows of one transaction, each of which moves to the place of the one before it.
+    // The stored rows share a transaction ID, and VACUUM FULL moves each to the TID of the one before it.
     for (table, value) in [("first", 1), ("second", 2), ("third", 3)] {
         db.run(&format!(
             "CREATE TABLE {table} AS SELECT {value} AS a, {value} AS b FROM generate_series(1, 100)"
@@ -246,7 +249,7 @@ fn the_manual_recovers_a_server_that_has_lost_the_library() {
     let mut db = server.connect("shop");
     assert_eq!(db.error(SCAN).sqlstate, "58P01");
     db.run("CREATE TABLE plain (a int); ALTER TABLE plain ALTER a TYPE text; DROP TABLE plain");
-    db.run(&documented("operating", "## If the library is lost"));
+    db.run(&documented_sql("operating", "## If the library is lost"));
     assert_postgres(&mut db, JOIN);
     assert_eq!(warnings(&mut db), []);
     server
@@ -261,6 +264,6 @@ fn the_manual_recovers_a_server_that_has_lost_the_library() {
     admin.run(&point("monom", "lost"));
     let mut db = server.connect("shop");
     db.run("DROP TABLE customers");
-    db.run(&documented("operating", "## Removing monom"));
+    db.run(&documented_sql("operating", "## Removing monom"));
     assert_postgres(&mut db, SCAN);
 }

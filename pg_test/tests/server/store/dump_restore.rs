@@ -1,4 +1,4 @@
-//! Models on standbys, through pg_dump and through pg_upgrade.
+//! Models through `pg_dump` and a restore, in every format and from partial dumps.
 
 use monom_pg_test::{Run, Server};
 
@@ -13,7 +13,7 @@ fn run_as(server: &Server, user: &str, database: &str, line: &str) -> String {
 
 const PSQL: &str = "psql --quiet --set=ON_ERROR_STOP=1 --file=dump";
 
-/// Without the lines that hold a new random key each time.
+/// Returns a plain dump of `shop`, without the `\restrict` lines, which hold a new random key each time.
 fn dump_text(server: &Server, options: &[&str]) -> String {
     let dump = server.command("pg_dump", "shop").args(options).succeed();
     let lines = dump.stdout.lines();
@@ -94,7 +94,11 @@ fn an_owner_who_is_no_superuser_dumps_and_restores_in_every_format() {
             "SELECT * FROM late WHERE a = 7 AND b = 7",
         );
         assert_eq!(export(&mut copy, "orders"), original);
-        assert_eq!(stored(&mut server.connect(&name)), [3, 1, 5], "{dump}");
+        assert_eq!(
+            stored_counts(&mut server.connect(&name)),
+            [3, 1, 5],
+            "{dump}"
+        );
     }
     assert_eq!(
         run_as(
@@ -105,7 +109,7 @@ fn an_owner_who_is_no_superuser_dumps_and_restores_in_every_format() {
         ),
         ""
     );
-    assert_eq!(stored(&mut server.connect("shop")), [3, 1, 5]);
+    assert_eq!(stored_counts(&mut server.connect("shop")), [3, 1, 5]);
 }
 
 #[test]
@@ -129,11 +133,14 @@ fn partial_dumps_bring_the_models_of_the_tables_that_they_hold() {
     let mut copy = restored("excluded", "", "--exclude-table=customers");
     assert_learned(&mut copy, SCAN);
     assert_eq!(
-        (stored(&mut copy), copy.true_rows("TABLE monom_joins")),
+        (
+            stored_counts(&mut copy),
+            copy.true_rows("TABLE monom_joins")
+        ),
         ([1, 1, 1], 0.0)
     );
     copy.run(&train("orders"));
-    assert_eq!(stored(&mut copy), [1, 0, 1]);
+    assert_eq!(stored_counts(&mut copy), [1, 0, 1]);
 
     let mut copy = restored(
         "no_models",
@@ -141,11 +148,11 @@ fn partial_dumps_bring_the_models_of_the_tables_that_they_hold() {
         "--exclude-table-data=monom_internal.dumped_models",
     );
     assert_postgres(&mut copy, SCAN);
-    assert_eq!(stored(&mut copy), [0, 0, 0]);
+    assert_eq!(stored_counts(&mut copy), [0, 0, 0]);
 
     let needs = "CREATE EXTENSION monom; CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad')";
     let mut copy = restored("alone", needs, "--table=orders");
-    assert_eq!(stored(&mut copy), [0, 0, 0]);
+    assert_eq!(stored_counts(&mut copy), [0, 0, 0]);
     import(&mut copy, "orders", &export(&mut db, "orders")).unwrap();
     assert_learned(&mut server.connect("alone"), SCAN);
 
@@ -187,7 +194,7 @@ fn a_dump_restored_beside_its_tables_keeps_their_joins_apart() {
     );
     db.run("DROP SCHEMA old CASCADE; ANALYZE");
     assert_all_learned(&mut db);
-    assert_eq!(stored(&mut db), [2, 1, 2]);
+    assert_eq!(stored_counts(&mut db), [2, 1, 2]);
 }
 
 #[test]
@@ -207,7 +214,7 @@ fn a_restore_keeps_apart_columns_that_have_swapped_names() {
 #[test]
 fn markers_are_added_when_the_library_is_no_longer_preloaded() {
     let server = server(&[("shared_preload_libraries", "monom")]);
-    assert_eq!(stored(&mut trained(&server, "shop")), [2, 1, 0]);
+    assert_eq!(stored_counts(&mut trained(&server, "shop")), [2, 1, 0]);
     assert_all_learned(&mut server.connect("shop"));
     run_as(&server, "postgres", "shop", "pg_dump --file=dump");
     server.configure(&[("shared_preload_libraries", "")]);
@@ -223,5 +230,5 @@ fn markers_are_added_when_the_library_is_no_longer_preloaded() {
     run_as(&server, "postgres", "copy", PSQL);
     copy.run("ANALYZE");
     assert_all_learned(&mut copy);
-    assert_eq!(stored(&mut copy), [2, 1, 2]);
+    assert_eq!(stored_counts(&mut copy), [2, 1, 2]);
 }

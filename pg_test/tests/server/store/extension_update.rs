@@ -1,4 +1,4 @@
-//! From release 0.1.0 to this one, starting from a dump that the release itself made.
+//! `ALTER EXTENSION monom UPDATE` from earlier releases, starting from a dump that release 0.1.0 itself made.
 //! `scripts/update.sh` records that dump, and updates a cluster in which the release has run.
 
 use monom_pg_test::{Connection, Run, Server, checkout};
@@ -8,7 +8,7 @@ use crate::support::shop::*;
 const OLD_EXTENSION: &str = "CREATE EXTENSION monom VERSION '0.1.0'";
 const UPDATE: &str = "ALTER EXTENSION monom UPDATE";
 
-/// A new database of alice's, in which she runs `before` and then restores the release's dump.
+/// Creates a database of alice's, in which she runs `before` and then restores the dump of 0.1.0.
 fn restored(server: &Server, database: &str, before: &str, option: &str) -> Connection {
     let mut db = empty_database_of(server, database, "alice");
     db.run(before);
@@ -149,6 +149,31 @@ fn a_database_at_0_2_0_works_under_this_library_and_updates_to_a_new_one() {
     let mut fresh = empty_database_of(&server, "fresh", "alice");
     fresh.run("CREATE EXTENSION monom");
     assert_eq!(catalog(&mut db), catalog(&mut fresh));
+}
+
+#[test]
+fn grant_and_revoke_accept_the_old_argument_lists_of_the_training_functions() {
+    // Release 0.1.0 had no last argument `size`.
+    let options =
+        "text[], text, text, text, text, float8, float8, int, int, int, int, int, int, int";
+    let server = server(&[]);
+    let mut db = server.create_database("shop");
+    db.run("CREATE ROLE bob; REVOKE ALL ON FUNCTION monom_train, monom_train_joins FROM PUBLIC");
+    for (name, old_arguments) in [
+        ("monom_train", format!("regclass, text[], {options}")),
+        ("monom_train_joins", format!("text[], {options}")),
+    ] {
+        let may_execute =
+            format!("SELECT has_function_privilege('bob', '{name}'::regproc::oid, 'EXECUTE')");
+        for keyword in ["FUNCTION", "ROUTINE"] {
+            let object = format!("{keyword} {name}({old_arguments})");
+            db.run(&format!("GRANT EXECUTE ON {object} TO bob"));
+            assert!(db.value::<bool>(&may_execute), "{object}");
+            db.run(&format!("REVOKE EXECUTE ON {object} FROM bob"));
+            assert!(!db.value::<bool>(&may_execute), "{object}");
+        }
+    }
+    assert_eq!(warnings(&mut db), []);
 }
 
 #[test]

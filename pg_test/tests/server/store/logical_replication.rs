@@ -1,8 +1,8 @@
-//! Logical replication: a publication of all tables takes monom's too, and nobody is left to find out.
+//! Logical replication. A publication of all tables includes monom's, so monom warns of it, and subscribers keep up.
 
 use monom_pg_test::{Connection, Server, wait_until};
 
-use crate::support::manual::documented;
+use crate::support::manual::documented_sql;
 use crate::support::shop::*;
 
 const LOGICAL: (&str, &str) = ("wal_level", "logical");
@@ -83,7 +83,7 @@ impl Pair {
         pair
     }
 
-    /// A new row reaches the subscriber, and so has all that came before it.
+    /// Inserts a row and waits until it, and so every earlier change, has reached the subscriber.
     #[track_caller]
     fn assert_flows(&mut self) {
         let id: i32 = self
@@ -110,7 +110,7 @@ fn the_manuals_tables_restart_a_subscriber_that_lacks_monom() {
     });
 
     pair.copy
-        .run(&documented("operating", "## Logical replication"));
+        .run(&documented_sql("operating", "## Logical replication"));
     pair.assert_flows();
     for change in [&train("orders"), "SELECT monom_drop('customers')"] {
         pair.source.run(change);
@@ -127,7 +127,7 @@ fn a_subscriber_that_has_monom_keeps_up_and_is_not_misled_by_the_publishers_mode
     pair.assert_flows();
     pair.copy.run("ANALYZE orders, customers");
 
-    // The subscriber's columns have other numbers.
+    // The subscriber's columns have other attribute numbers.
     let mut user = pair.subscriber.connect("shop");
     user.run("TABLE monom_models");
     for filter in ["customer = 1", "a = 1", "b > 15", "a + customer = 2"] {

@@ -24,5 +24,5 @@ fn models_survive_pg_upgrade_with_the_worker_on_or_the_library_not_preloaded() {
     }
     let mut db = server.connect("shop");
     db.run("DROP TABLE customers");
-    assert_eq!(stored(&mut db), [1, 0, 1]);
+    assert_eq!(stored_counts(&mut db), [1, 0, 1]);
 }

@@ -1,4 +1,4 @@
-//! Training and dropping as transactions, among other transactions, and cut short.
+//! Training and dropping are transactional: commit, rollback, concurrent changes, cancel and crash.
 
 use monom_pg_test::{Connection, Message, wait_until};
 
@@ -23,7 +23,7 @@ fn training_and_dropping_commit_and_roll_back_for_prepared_statements_too() {
         assert_eq!(prepared_rows(&mut other), before);
         db.run("ROLLBACK");
         assert_eq!([db.planned_rows(SCAN), db.planned_rows(JOIN)], before);
-        assert_eq!(stored(&mut db), [0, 0, 0]);
+        assert_eq!(stored_counts(&mut db), [0, 0, 0]);
 
         db.run(&train_joins());
         let learned = [db.planned_rows(SCAN), db.planned_rows(JOIN)];
@@ -41,7 +41,7 @@ fn training_and_dropping_commit_and_roll_back_for_prepared_statements_too() {
         assert_eq!(prepared_rows(&mut other), [learned[0], before[1]]);
         db.run("SELECT monom_drop('orders'), monom_drop('customers')");
         assert_eq!(prepared_rows(&mut other), before);
-        assert_eq!(stored(&mut db), [0, 0, 0]);
+        assert_eq!(stored_counts(&mut db), [0, 0, 0]);
     }
 }
 
@@ -72,7 +72,7 @@ fn two_phase_commit_and_read_only_transactions_behave_as_for_ddl() {
 }
 
 #[test]
-fn changes_to_the_same_models_take_turns() {
+fn concurrent_changes_to_the_same_models_are_serialised() {
     let server = server(&[]);
     let mut db = server.create_database("shop");
     db.run(TABLES);
@@ -81,7 +81,7 @@ fn changes_to_the_same_models_take_turns() {
         let waiting = Running::start(server.connect("shop"), second);
         waiting.wait_until_blocked(&mut db);
         db.run("COMMIT");
-        (waiting.finish().1, stored(&mut db))
+        (waiting.finish().1, stored_counts(&mut db))
     };
     // The second finds the join that the first learned, and keeps it.
     let (result, counts) = after(&train_joins(), &train("customers"));
@@ -133,7 +133,7 @@ fn writes_go_on_during_training_and_it_waits_for_ddl_that_came_first() {
     late.wait_until_blocked(&mut db);
     db.run("COMMIT");
     late.succeed();
-    assert_eq!(stored(&mut db), [1, 0, 1]);
+    assert_eq!(stored_counts(&mut db), [1, 0, 1]);
 }
 
 #[test]
@@ -171,7 +171,7 @@ fn a_cancel_or_a_timeout_at_any_moment_leaves_the_old_model_and_a_working_connec
         format!("monom_train('orders', labels => 'sql', architecture => 'classic', {QUICK})"),
         "monom_score('orders', queries => 100, pairs => 100)".to_owned(),
     ] {
-        // Ever later, and so through every phase, until the call has time to finish.
+        // Time out ever later, and so in every phase, until the call has time to finish.
         let mut milliseconds = 1.0_f64;
         let mut stopped = 0;
         while let Err(error) = db.batch_execute(&format!(
@@ -198,7 +198,7 @@ fn a_cancel_or_a_timeout_at_any_moment_leaves_the_old_model_and_a_working_connec
 }
 
 #[test]
-fn the_old_model_is_whole_after_a_kill_or_a_termination() {
+fn the_old_model_is_intact_after_a_kill_or_a_termination() {
     let server = server(&[("log_min_messages", "notice")]);
     let mut db = trained(&server, "shop");
     let old = export(&mut db, "orders");
@@ -219,7 +219,7 @@ fn the_old_model_is_whole_after_a_kill_or_a_termination() {
     assert!(terminated.finish().1.is_err());
     assert_eq!(export(&mut db, "orders"), old);
 
-    // One has written its new models, and the other is in mid-training.
+    // Crash while one backend has written new models without committing, and another is in mid-training.
     db.run(&format!(
         "CREATE TABLE copy AS TABLE orders; {}",
         train("copy")

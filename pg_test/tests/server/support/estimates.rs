@@ -1,38 +1,40 @@
-//! Checks of the planner's estimates, for the modules on what is learned. A `source` is what follows FROM.
+//! Checks of the planner's row estimates. A `source` argument is the text of a query after FROM.
 
 use monom_pg_test::{Connection, q_error};
 
-/// Options that keep training short. The summaries, which most of these tests rest on, are as usual.
+/// Options that keep training short. They do not affect the table summaries, on which most estimates rest.
 pub const QUICKLY: &str = "queries => 300, epochs => 2, threads => 1";
 
 /// A table's row of `monom_models`.
 #[derive(Debug)]
 pub struct ModelState {
     pub state: String,
-    /// NaN if it is not known.
+    /// The fraction of rows changed since training, or NaN if unknown.
     pub changed_fraction: f64,
 }
 
+/// Trains tables and checks their estimates through a [`Connection`].
 pub trait Estimates {
-    /// Analyses and trains a table, and gives the notices other than those of progress.
+    /// Analyses and trains a table, and returns the notices other than progress reports.
     fn learn(&mut self, table: &str) -> Vec<String>;
     fn learned_columns(&mut self, table: &str) -> Vec<String>;
     fn model_state(&mut self, table: &str) -> ModelState;
-    /// The estimate before the planner rounds it to whole rows.
-    fn unrounded(&mut self, source: &str) -> f64;
-    /// Each clause that was left out, with the reason.
-    fn reasons(&mut self, query: &str) -> Vec<String>;
-    /// For a table that is small enough to be counted exactly.
+    /// Returns the estimate before the planner rounds it to whole rows.
+    fn unrounded_rows(&mut self, source: &str) -> f64;
+    /// Returns each clause that falls back to PostgreSQL's selectivity, with the reason.
+    fn fallback_reasons(&mut self, query: &str) -> Vec<String>;
+    /// Asserts that no clause falls back and the estimate equals the true count, as it does for a small table.
     fn assert_exact(&mut self, source: &str);
-    /// The rows of the plan are within a Q-error of 2.
+    /// Asserts that the plan's estimated rows are within a Q-error of 2.
     fn assert_near(&mut self, source: &str);
-    fn assert_left_out(&mut self, source: &str, reason: &str);
-    /// Creates the extension if this PostgreSQL has it.
+    /// Asserts that exactly one clause falls back, for a reason that contains `reason`.
+    fn assert_fallback(&mut self, source: &str, reason: &str);
+    /// Creates the extension `name` if this PostgreSQL has it, and returns whether it does.
     fn has_extension(&mut self, name: &str) -> bool;
     fn has_icu(&mut self) -> bool;
 }
 
-/// `MONOM_TEST_SEED` gives the random tests other tables and queries.
+/// Returns `MONOM_TEST_SEED`, or 0. Another seed gives the random tests other tables and queries.
 pub fn first_seed() -> u64 {
     std::env::var("MONOM_TEST_SEED").map_or(0, |seed| seed.parse().unwrap())
 }
@@ -75,7 +77,7 @@ impl Estimates for Connection {
     }
 
     #[track_caller]
-    fn unrounded(&mut self, source: &str) -> f64 {
+    fn unrounded_rows(&mut self, source: &str) -> f64 {
         self.value(&format!(
             "SELECT monom_estimate({})",
             quoted(&format!("SELECT FROM {source}"))
@@ -83,7 +85,7 @@ impl Estimates for Connection {
     }
 
     #[track_caller]
-    fn reasons(&mut self, query: &str) -> Vec<String> {
+    fn fallback_reasons(&mut self, query: &str) -> Vec<String> {
         self.column(&format!(
             "SELECT unnest(left_out) FROM monom_explain({})",
             quoted(query)
@@ -94,12 +96,12 @@ impl Estimates for Connection {
     fn assert_exact(&mut self, source: &str) {
         let query = format!("SELECT FROM {source}");
         // The planner reduces some contradictions to a constant.
-        let reasons = self.reasons(&query);
+        let reasons = self.fallback_reasons(&query);
         assert!(
             reasons.iter().all(|reason| reason.starts_with("false: ")),
             "{source}: {reasons:?}"
         );
-        let (estimate, truth) = (self.unrounded(source), self.true_rows(&query));
+        let (estimate, truth) = (self.unrounded_rows(source), self.true_rows(&query));
         assert!(
             (estimate - truth).abs() < 1e-6,
             "estimated {estimate} for {truth} rows of {source}"
@@ -117,8 +119,8 @@ impl Estimates for Connection {
     }
 
     #[track_caller]
-    fn assert_left_out(&mut self, source: &str, reason: &str) {
-        let reasons = self.reasons(&format!("SELECT FROM {source}"));
+    fn assert_fallback(&mut self, source: &str, reason: &str) {
+        let reasons = self.fallback_reasons(&format!("SELECT FROM {source}"));
         assert!(
             matches!(&reasons[..], [only] if only.contains(reason)),
             "{source}: {reasons:?}"

@@ -4,8 +4,8 @@ use std::fs;
 
 use monom_pg_test::checkout;
 
-/// The SQL block that follows a heading of the manual.
-pub fn documented(page: &str, heading: &str) -> String {
+/// Returns the first SQL block after `heading` in `docs/<page>.md`.
+pub fn documented_sql(page: &str, heading: &str) -> String {
     let manual = fs::read_to_string(checkout().join(format!("docs/{page}.md"))).unwrap();
     let section = manual.split_once(heading).unwrap().1;
     section

@@ -2,13 +2,14 @@
 
 use monom_models::file::seal;
 
+/// Returns the offset at which a safetensors file's header ends and its tensors begin.
 pub fn header_end(file: &[u8]) -> usize {
     8 + u64::from_le_bytes(file[..8].try_into().unwrap()) as usize
 }
 
-/// The file with the first `from` in its header replaced, and a valid checksum.
+/// Returns the model file with the first `from` in its header replaced by `to`, and a valid checksum.
 #[track_caller]
-pub fn edited(file: &[u8], from: &str, to: &str) -> Vec<u8> {
+pub fn with_edited_header(file: &[u8], from: &str, to: &str) -> Vec<u8> {
     let header = std::str::from_utf8(&file[8..header_end(file)]).unwrap();
     assert!(header.contains(from), "{from} is not in {header}");
     let header = header.replacen(from, to, 1);

@@ -1,6 +1,6 @@
-/* An extension whose planner hooks chain as usual, but for the one that neighbour.fails_in names.
+/* An extension whose planner hooks chain as usual, except for the one that neighbour.fails_in names.
  * It also gives a join of two tables the rows in neighbour.join_rows, in the way that pg_hint_plan does,
- * and tells of each subtransaction. */
+ * and raises a notice for each subtransaction. */
 
 #include "postgres.h"
 

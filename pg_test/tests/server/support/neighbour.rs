@@ -5,7 +5,7 @@ use std::process::Command;
 
 use monom_pg_test::{Run, Server, checkout};
 
-/// Compiles `neighbour.c`, and gives the command that loads it.
+/// Compiles `neighbour.c`, and returns the SQL command that loads it.
 pub fn load_neighbour(server: &Server) -> String {
     let pg_config = env::var_os("PG_CONFIG").unwrap_or("pg_config".into());
     let headers = Command::new(pg_config)

@@ -1,5 +1,5 @@
-//! Two small joined tables on which PostgreSQL's estimates are far off, and checks of whose
-//! estimates a connection gets. The modules about running monom in production share them.
+//! The main fixture: two small joined tables on which PostgreSQL's estimates are far off. Also checks of whether a
+//! connection gets monom's estimates or PostgreSQL's, and statements that run in the background.
 
 use std::path::PathBuf;
 use std::thread::{self, JoinHandle};
@@ -17,9 +17,12 @@ pub const TABLES: &str = "
     FROM generate_series(0, 1999) i;
     ANALYZE customers, orders;";
 
+/// Options for a very short training, for tests that need a model but not its best accuracy.
 pub const QUICK: &str = "queries => 100, epochs => 1, threads => 1";
 pub const JOIN_CONDITION: &str = "ARRAY['orders.customer = customers.id']";
+/// A filter on two equal columns, which PostgreSQL underestimates twentyfold.
 pub const SCAN: &str = "SELECT * FROM orders WHERE a = 7 AND b = 7";
+/// A join to the five customers who place most orders, which PostgreSQL underestimates.
 pub const JOIN: &str = "SELECT * FROM orders JOIN customers ON customer = id WHERE region = 0";
 /// Enough change to make the model of `orders` stale.
 pub const CHANGE: &str =
@@ -27,7 +30,7 @@ pub const CHANGE: &str =
 /// Options with which training goes on until it is stopped.
 pub const ENDLESS: &str = "queries => 5000, epochs => 10000, batch_size => 1";
 
-/// A server with no autovacuum, so that statistics change only when a test changes them.
+/// Starts a server without autovacuum, so that statistics change only when a test changes them.
 pub fn server(settings: &[(&str, &str)]) -> Server {
     Server::with_settings(&[&[("autovacuum", "off")], settings].concat())
 }
@@ -40,7 +43,7 @@ pub fn train_joins() -> String {
     format!("SELECT monom_train_joins({JOIN_CONDITION}, {QUICK});")
 }
 
-/// A database with both tables and their join trained.
+/// Creates a database with both tables and their join trained.
 pub fn trained(server: &Server, database: &str) -> Connection {
     let mut db = server.create_database(database);
     db.run(TABLES);
@@ -48,7 +51,7 @@ pub fn trained(server: &Server, database: &str) -> Connection {
     db
 }
 
-/// The same, all of it made by `owner`, who is no superuser.
+/// Like [`trained`], but `owner`, who is not a superuser, creates and owns everything.
 pub fn trained_by(server: &Server, database: &str, owner: &str) -> Connection {
     let mut db = empty_database_of(server, database, owner);
     db.run("CREATE EXTENSION monom");
@@ -66,8 +69,8 @@ pub fn empty_database_of(server: &Server, database: &str, owner: &str) -> Connec
     server.connect_as(database, owner)
 }
 
-/// Where the copies of a database's models lie, which its connections share.
-pub fn copies(server: &Server, database: &str) -> PathBuf {
+/// Returns the directory of a database's shared copies of models.
+pub fn copies_directory(server: &Server, database: &str) -> PathBuf {
     let sql = format!("SELECT oid FROM pg_database WHERE datname = '{database}'");
     let database: u32 = server.connect("postgres").value(&sql);
     server
@@ -75,7 +78,7 @@ pub fn copies(server: &Server, database: &str) -> PathBuf {
         .join(format!("base/{database}/pgsql_tmp_monom"))
 }
 
-/// The rows that the planner expects with monom off.
+/// Returns the planner's row estimate with monom off.
 pub fn postgres_rows(db: &mut Connection, query: &str) -> f64 {
     db.run("SET monom.enabled = off");
     let rows = db.planned_rows(query);
@@ -83,7 +86,7 @@ pub fn postgres_rows(db: &mut Connection, query: &str) -> f64 {
     rows
 }
 
-/// The estimate is right where PostgreSQL's is not.
+/// Asserts that monom's estimate is accurate (Q-error under 1.6), and that PostgreSQL's is not (over 2.5).
 #[track_caller]
 pub fn assert_learned(db: &mut Connection, query: &str) {
     let ours = db.planned_rows(query);
@@ -95,7 +98,7 @@ pub fn assert_learned(db: &mut Connection, query: &str) {
     );
 }
 
-/// The estimate is PostgreSQL's own.
+/// Asserts that the estimate is the same with monom on and off.
 #[track_caller]
 pub fn assert_postgres(db: &mut Connection, query: &str) {
     assert_eq!(db.planned_rows(query), postgres_rows(db, query), "{query}");
@@ -107,7 +110,7 @@ pub fn assert_all_learned(db: &mut Connection) {
     assert_learned(db, JOIN);
 }
 
-/// The state of a table's model, with its reason after a colon.
+/// Returns the state of a table's model, with any reason after a colon, or `none`.
 #[track_caller]
 pub fn state(db: &mut Connection, table: &str) -> String {
     db.value(&format!(
@@ -115,9 +118,9 @@ pub fn state(db: &mut Connection, table: &str) -> String {
     ))
 }
 
-/// How many models, sets of joins and markers there are. Needs a superuser.
+/// Counts the stored models, join sets and markers. Needs a superuser.
 #[track_caller]
-pub fn stored(db: &mut Connection) -> [i64; 3] {
+pub fn stored_counts(db: &mut Connection) -> [i64; 3] {
     ["models", "join_sets", "markers"]
         .map(|name| db.value(&format!("SELECT count(*) FROM monom_internal.{name}")))
 }
@@ -138,7 +141,7 @@ pub fn warnings(db: &mut Connection) -> Vec<Message> {
         .collect()
 }
 
-/// A statement under way on a connection of its own.
+/// A statement that runs in the background, on a connection of its own.
 pub struct Running {
     pub pid: i32,
     thread: JoinHandle<(Connection, Result<(), postgres::Error>)>,
@@ -154,7 +157,7 @@ impl Running {
         Self { pid, thread }
     }
 
-    /// `condition` is on the statement's row of pg_stat_activity.
+    /// Waits until the statement's row of `pg_stat_activity` meets the SQL `condition`.
     #[track_caller]
     pub fn wait_until(&self, observer: &mut Connection, condition: &str) {
         let sql = format!(
@@ -176,7 +179,7 @@ impl Running {
         self.wait_until(observer, "wait_event_type = 'Lock'");
     }
 
-    /// Until it has begun to read `table`.
+    /// Waits until the statement has begun to read `table`, as its lock shows.
     #[track_caller]
     pub fn wait_until_reading(&self, observer: &mut Connection, table: &str) {
         self.wait_until(
@@ -205,7 +208,8 @@ pub const GATE: &str = "
 pub const CLOSE_GATE: &str = "SELECT pg_advisory_lock(1)";
 pub const OPEN_GATE: &str = "SELECT pg_advisory_unlock(1)";
 
-pub fn with_bob(server: &Server) -> (Connection, Connection) {
+/// Returns connections of alice, who owns the trained tables, and of bob, who has no privileges on them.
+pub fn alice_and_bob(server: &Server) -> (Connection, Connection) {
     let alice = trained_by(server, "shop", "alice");
     server
         .connect("shop")

@@ -1,4 +1,4 @@
-//! What the tests of monom-trainer share.
+//! Runs `monom-trainer` on a small database, and reads and writes its files.
 
 use std::fs;
 use std::process::{Child, Command, Stdio};
@@ -17,13 +17,14 @@ pub const SHOP: &str = "
     SELECT n * n / 45001, n % 97, nullif(n % 97, 5) * 0.1, date '2024-01-01' + n / 30 FROM generate_series(1, 3000) n;
     ANALYZE";
 
-/// The command with these space-separated arguments, run in the server's directory.
+/// Builds a `monom-trainer` command with these space-separated arguments, run in the server's directory.
 pub fn trainer(server: &Server, arguments: &str) -> Command {
     let mut command = server.command("monom-trainer", DATABASE);
     command.args(arguments.split_whitespace());
     command
 }
 
+/// Runs the command with `--json`, and parses its output.
 #[track_caller]
 pub fn json(command: &mut Command) -> Value {
     serde_json::from_str(&command.arg("--json").succeed().stdout)
@@ -50,7 +51,7 @@ pub fn read(server: &Server, name: &str) -> String {
     fs::read_to_string(server.directory().join(name)).expect(name)
 }
 
-/// The names in the server's directory, apart from the server's own.
+/// Returns the file names in the server's directory, apart from the server's own.
 pub fn files(server: &Server) -> Vec<String> {
     let names = fs::read_dir(server.directory())
         .unwrap()
@@ -69,6 +70,7 @@ pub fn start(command: &mut Command) -> Child {
         .unwrap()
 }
 
+/// Sends SIGINT, and asserts that the process exits with code 130.
 #[track_caller]
 pub fn press_ctrl_c(mut child: Child) {
     Command::new("sh")

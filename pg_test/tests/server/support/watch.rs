@@ -1,18 +1,18 @@
-//! A server that watches, tables on which to make statements slow, and reading `monom_queries`. The
-//! modules about watching share them.
+//! Fixtures for watching: a server that preloads monom, a table that is slow to scan, and rows of `monom_queries`.
 
 use monom_pg_test::{Connection, Server};
 
 use crate::support::shop::server;
 
-/// A scan of `events` takes some milliseconds, and PostgreSQL expects one row of [`FILTER`] for 1,000.
+/// Creates `events`, whose scan takes some milliseconds. 1,000 rows pass [`FILTER`], and PostgreSQL expects one.
 pub const EVENTS: &str = "
     CREATE TABLE events AS SELECT n AS id, n % 50 AS a, n % 50 AS b, n % 50 AS c FROM generate_series(1, 50000) n;
     ANALYZE events;";
 pub const FILTER: &str = "a = 7 AND b = 7 AND c = 7";
 
+/// A row of `monom_queries`.
 #[derive(Debug)]
-pub struct Shape {
+pub struct WatchedStatement {
     pub query: String,
     pub calls: i64,
     pub postgres_ms: Option<f64>,
@@ -22,7 +22,8 @@ pub struct Shape {
     pub reason: Option<String>,
 }
 
-pub fn watching(settings: &[(&str, &str)]) -> Server {
+/// Starts a server that preloads monom, with JIT and parallel query off so that timings are steady.
+pub fn watching_server(settings: &[(&str, &str)]) -> Server {
     let usual = [
         ("shared_preload_libraries", "monom"),
         ("jit", "off"),
@@ -35,13 +36,13 @@ pub fn repeat(db: &mut Connection, times: usize, sql: &str) {
     (0..times).for_each(|_| db.run(sql));
 }
 
-/// Those whose text has `part` in it.
-pub fn shapes(db: &mut Connection, part: &str) -> Vec<Shape> {
+/// Returns the rows of `monom_queries` whose text contains `part`.
+pub fn watched_statements(db: &mut Connection, part: &str) -> Vec<WatchedStatement> {
     let rows = db.query(
         "SELECT * FROM monom_queries WHERE strpos(query, $1) > 0",
         &[&part],
     );
-    let shape = |row: postgres::Row| Shape {
+    let statement = |row: postgres::Row| WatchedStatement {
         query: row.get("query"),
         calls: row.get("calls"),
         postgres_ms: row.get("postgres_ms"),
@@ -50,12 +51,13 @@ pub fn shapes(db: &mut Connection, part: &str) -> Vec<Shape> {
         estimator: row.get("estimator"),
         reason: row.get("reason"),
     };
-    rows.unwrap().into_iter().map(shape).collect()
+    rows.unwrap().into_iter().map(statement).collect()
 }
 
+/// Returns the one row of `monom_queries` whose text contains `part`.
 #[track_caller]
-pub fn shape(db: &mut Connection, part: &str) -> Shape {
-    let mut found = shapes(db, part);
+pub fn watched_statement(db: &mut Connection, part: &str) -> WatchedStatement {
+    let mut found = watched_statements(db, part);
     assert_eq!(found.len(), 1, "{part}: {found:#?}");
     found.remove(0)
 }

@@ -1,10 +1,10 @@
-//! Witness functions, which raise a warning that names the role that runs them, and checks that none has run.
+//! Witness functions, which warn with the name of the role that runs them, and checks that they stayed silent.
 
 use monom_pg_test::{Connection, Server};
 
 use crate::support::shop::*;
 
-/// `witness(n)` warns of who runs it, and under which search path.
+/// Creates `witness(n)`, which for `n = 0` warns with the role that runs it and its search path.
 pub const WITNESS: &str = "
     CREATE FUNCTION witness(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$
     BEGIN
@@ -15,13 +15,13 @@ pub const WITNESS: &str = "
 pub const ROWS: &str =
     "SELECT n AS id, n % 50 AS a, n % 50 AS b, n % 50 AS c FROM generate_series(1, 20000) n";
 
-/// Parsing it runs the witness.
+/// An expression that runs the witness when it is parsed, through a domain's check.
 pub const CHECKED: &str = "$$a + cardinality('{1}'::own.checked[])$$";
 
-pub const QUICK_ALONE: &str = "queries => 20, pairs => 0";
+pub const QUICK_NO_PAIRS: &str = "queries => 20, pairs => 0";
 
-/// The body of a function of eve's that warns whenever another role runs it.
-pub fn witness(result: &str) -> String {
+/// Returns the body of a function of eve's that warns whenever another role runs it.
+pub fn witness_body(result: &str) -> String {
     format!(
         "IMMUTABLE LANGUAGE plpgsql AS $w$ BEGIN
            IF current_user <> 'eve' THEN RAISE WARNING 'run by %', current_user; END IF; RETURN {result};
@@ -29,8 +29,8 @@ pub fn witness(result: &str) -> String {
     )
 }
 
-/// A superuser's connection and eve's. She may create in `public`, and owns the table `own.t`.
-pub fn database(server: &Server, version: &str) -> (Connection, Connection) {
+/// Returns a superuser's connection and eve's. She may create in `public`, and owns the table `own.t`.
+pub fn admin_and_eve(server: &Server, version: &str) -> (Connection, Connection) {
     let mut admin = server.create_plain_database("shop");
     admin.run(&format!(
         "CREATE EXTENSION monom {version}; CREATE ROLE eve LOGIN; CREATE SCHEMA own AUTHORIZATION eve;
@@ -41,13 +41,14 @@ pub fn database(server: &Server, version: &str) -> (Connection, Connection) {
         "CREATE FUNCTION own.seen(int) RETURNS int {};
          CREATE DOMAIN own.checked AS int CHECK (own.seen(VALUE) > 0);
          CREATE TABLE own.t AS {ROWS}; ANALYZE own.t",
-        witness("$1")
+        witness_body("$1")
     ));
     (admin, eve)
 }
 
+/// Runs `sql`, and asserts that no other role has run a function of eve's since the warnings were last read.
 #[track_caller]
-pub fn assert_unseen(db: &mut Connection, sql: &str) {
+pub fn assert_witness_silent(db: &mut Connection, sql: &str) {
     db.run(sql);
     let seen: Vec<_> = warnings(db)
         .into_iter()
@@ -56,13 +57,13 @@ pub fn assert_unseen(db: &mut Connection, sql: &str) {
     assert_eq!(seen, [], "{sql}");
 }
 
-/// Runs the advice, and gives its commands.
+/// Runs the commands of `monom_advise`, asserts that none runs the witness, and returns them.
 #[track_caller]
-pub fn follow_unseen(admin: &mut Connection) -> Vec<String> {
+pub fn follow_advice_silently(admin: &mut Connection) -> Vec<String> {
     let commands: Vec<String> = admin.column("SELECT command FROM monom_advise()");
-    assert_unseen(admin, "SELECT");
+    assert_witness_silent(admin, "SELECT");
     commands
         .iter()
-        .for_each(|command| assert_unseen(admin, command));
+        .for_each(|command| assert_witness_silent(admin, command));
     commands
 }

@@ -34,7 +34,7 @@ fn set_mode(server: &Server, name: &str, mode: u32) {
     fs::set_permissions(server.directory().join(name), Permissions::from_mode(mode)).unwrap();
 }
 
-/// Writes `name.crt` and `name.key`, self-signed.
+/// Writes a self-signed certificate `name.crt`, and its key `name.key`.
 fn make_certificate(server: &Server, name: &str, subject: &str) {
     let mut openssl = server.command("openssl", DATABASE);
     openssl.args(
@@ -113,7 +113,8 @@ fn names_urls_services_and_password_files_work() {
     assert_fails_with(&mut connect(&server, "sslmode=on"), "invalid sslmode value");
 }
 
-/// Its certificate is for `subject`. Over TCP, ann needs TLS and bob his certificate.
+/// Starts a server with a certificate for `subject`, or returns `None` if this PostgreSQL has no TLS. Over TCP, ann
+/// needs TLS and bob his certificate.
 fn server_with_tls(subject: &str) -> Option<Server> {
     let server = Server::with_tcp(&[]);
     if server

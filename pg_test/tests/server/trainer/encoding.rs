@@ -6,7 +6,7 @@ use crate::support::trainer::*;
 
 const TRAIN: &str = "train wörter --queries 100 --epochs 1";
 
-/// `wörter` holds 10 rows of "é", 20 of "é" with the `odd` bytes after it, and 70 of "z".
+/// Creates the table `wörter`: 10 rows of "é", 20 of "é" followed by the `odd` bytes, and 70 of "z".
 fn words(server: &Server, encoding: &str, odd: &str) -> Connection {
     let mut postgres = server.connect("postgres");
     postgres.run(&format!("DROP DATABASE IF EXISTS {DATABASE} (FORCE)"));
@@ -55,7 +55,7 @@ fn a_byte_with_no_equivalent_in_utf8_is_learned_written_and_counted() {
 }
 
 #[test]
-fn a_character_that_cannot_travel_is_named() {
+fn a_character_that_cannot_be_converted_is_named() {
     let server = Server::start();
     words(&server, "WIN1252", "80");
     assert_fails_with(

@@ -4,7 +4,7 @@ use monom_pg_test::{Connection, Run, Server, wait_until};
 
 use crate::support::trainer::*;
 
-/// Counting `gated` waits for as long as a test holds advisory lock 1.
+/// Creates the table `t`, and the view `gated`, which blocks its reader while a test holds advisory lock 1.
 fn numbers(server: &Server) -> Connection {
     let mut connection = server.create_plain_database(DATABASE);
     connection.run(
@@ -66,7 +66,8 @@ fn a_fraction_compares_with_integers_as_a_number_and_with_reals_and_text_as_thei
 fn all_connections_count_on_one_snapshot() {
     let server = Server::start();
     let mut connection = numbers(&server);
-    let queries = (0..12).map(|at| format!("{}##n,>,-{at}#\n", if at < 3 { "gated" } else { "t" }));
+    let queries =
+        (0..12).map(|index| format!("{}##n,>,-{index}#\n", if index < 3 { "gated" } else { "t" }));
     write(&server, "in.csv", queries.collect::<String>());
     connection.run("SELECT pg_advisory_lock(1)");
     let mut child = start(&mut trainer(
@@ -105,7 +106,7 @@ fn ctrl_c_cancels_keeps_the_old_output_and_resumes_on_a_new_snapshot() {
     assert_eq!(files(&server), ["in.csv", "out.csv", "out.csv.journal"]);
     assert_eq!(read(&server, "out.csv"), "from before");
 
-    // As a crash would leave it.
+    // End the journal with a partial line, as a crash would.
     write(
         &server,
         "out.csv.journal",

@@ -7,9 +7,9 @@ use monom_pg_test::{Run, Server, wait_until};
 
 use crate::support::trainer::*;
 
-/// It names a socket in the server's own directory, so it clashes with nothing.
+/// pgbouncer's port. It only names a socket in the server's own directory, so it clashes with nothing.
 const PORT: &str = "6432";
-/// All that a client could inherit. pgbouncer sets the application's name for each.
+/// Reads all the session state that a pooled client could inherit. pgbouncer sets `application_name` for each client.
 const SESSION_STATE: &str = "SELECT pg_backend_pid(),
     (SELECT array_agg(name || '=' || setting ORDER BY name) FROM pg_settings
      WHERE name <> 'application_name' AND name NOT LIKE '%.%'),
@@ -23,7 +23,7 @@ struct Pooler<'a> {
 }
 
 impl<'a> Pooler<'a> {
-    /// Its clients wait for a server connection without end, and it resets none between them.
+    /// Starts pgbouncer. Its clients wait indefinitely for a server connection, and it resets none between clients.
     fn start(server: &'a Server, pool_size: usize) -> Self {
         let directory = server.directory().display();
         server.write_data_file("users.txt", "\"postgres\" \"\"\n");

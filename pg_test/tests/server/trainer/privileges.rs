@@ -1,4 +1,4 @@
-//! `monom-trainer` runs no code of a table's owner with the rights of another role.
+//! `monom-trainer` runs no code of a table's owner with the privileges of another role.
 
 use monom_pg_test::{Run, Server};
 
@@ -6,7 +6,7 @@ use crate::support::trainer::*;
 
 const TINY: &str = "--queries 100 --epochs 1 --threads 1";
 
-/// `noted` says who runs it. Each table but `harmless` leads to it in its own way.
+/// Tables that each reach the witness function `noted` in their own way, except for `harmless`.
 const TABLES: &str = "
     CREATE FUNCTION noted(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
         AS $$ BEGIN IF n = 7 THEN RAISE WARNING 'ran as %', current_user; END IF; RETURN n; END $$;

@@ -9,7 +9,7 @@ use crate::support::watch::*;
 
 #[test]
 fn the_report_draws_a_database_and_keeps_its_text_as_text() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(&EVENTS.replace("events", "\"<script>\""));
     let query = format!("SELECT id AS \"</code><img src=x>\" FROM \"<script>\" WHERE {FILTER}");

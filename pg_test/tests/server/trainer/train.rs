@@ -9,9 +9,9 @@ use crate::support::trainer::*;
 
 const FLAGS: &str = "--queries 300 --epochs 2 --seed 5";
 const OPTIONS: &str = "queries => 300, epochs => 2, seed => 5";
-/// PostgreSQL takes the two columns to be independent.
+/// A filter on two correlated columns, which PostgreSQL takes to be independent.
 const CORRELATED: &str = "SELECT * FROM orders WHERE total < 10 AND tax < 1";
-/// The first customers have most of the orders.
+/// A skewed join: the first customers have most of the orders.
 const SKEWED: &str = "SELECT * FROM orders JOIN customers ON id = customer WHERE region = 0";
 
 fn shop() -> (Server, Connection) {
@@ -21,7 +21,7 @@ fn shop() -> (Server, Connection) {
     (server, connection)
 }
 
-/// The tensors of a safetensors file. Its header also holds times.
+/// Returns the tensor bytes of a safetensors file, without the header, which holds times that vary.
 fn tensors(model: &[u8]) -> Vec<u8> {
     model[8 + u64::from_le_bytes(*model.first_chunk().unwrap()) as usize..].to_vec()
 }
@@ -226,13 +226,13 @@ fn score_gives_the_figures_of_monom_score_and_takes_predictions_beside_them() {
         "SELECT to_json(s)::text FROM monom_score('orders', queries => 150, pairs => 50, seed => 3) s",
     );
     assert_eq!(outcome["scores"].as_array().unwrap().len(), expected.len());
-    for (at, expected) in expected.iter().enumerate() {
+    for (estimator, expected) in expected.iter().enumerate() {
         for (name, value) in serde_json::from_str::<Value>(expected)
             .unwrap()
             .as_object()
             .unwrap()
         {
-            let figure = &outcome["scores"][at][name];
+            let figure = &outcome["scores"][estimator][name];
             let is_near = figure
                 .as_f64()
                 .zip(value.as_f64())
@@ -251,7 +251,7 @@ fn score_gives_the_figures_of_monom_score_and_takes_predictions_beside_them() {
         &server,
         "score orders --workload q.sql --predictions mine.txt",
     ));
-    let worst = |at: usize| scored["scores"][at]["q_error_max"].as_f64().unwrap();
+    let worst = |estimator: usize| scored["scores"][estimator]["q_error_max"].as_f64().unwrap();
     assert!(
         worst(0) > 5.0 && worst(1) < 1.2 && worst(2) == 4.0,
         "{scored}"
@@ -284,7 +284,7 @@ fn ctrl_c_and_errors_leave_models_and_files_as_they_were() {
         press_ctrl_c(child);
         wait_for(0, "true");
     }
-    // In the middle of installing.
+    // Interrupt the trainer while it installs the model.
     connection.run("BEGIN; LOCK monom_internal.models IN SHARE MODE");
     let child = start(&mut trainer(
         &server,

@@ -12,7 +12,7 @@ fn results(server: &Server, name: &str) -> Value {
     serde_json::from_str(&read(server, name)).unwrap()
 }
 
-/// Each run's scores, which unlike its times must repeat exactly.
+/// Returns each run's scores, which unlike its times must repeat exactly.
 fn scores(server: &Server, name: &str) -> Vec<Value> {
     results(server, name)["runs"]
         .as_array()

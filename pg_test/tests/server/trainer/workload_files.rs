@@ -10,7 +10,7 @@ fn shop() -> Server {
     server
 }
 
-/// The last field of each line of a labelled file.
+/// Returns the counts in a labelled file, which are the last field of each line.
 fn counts(server: &Server, name: &str) -> Vec<u64> {
     read(server, name)
         .lines()
@@ -98,7 +98,7 @@ fn the_presets_have_the_papers_sizes_and_different_queries() {
 }
 
 #[test]
-fn predictions_follow_their_queries_when_some_are_left_out() {
+fn predictions_follow_their_queries_when_some_are_skipped() {
     let server = shop();
     let queries = "SELECT 1 FROM customers WHERE id < 100;||7
         SELECT 1 FROM customers WHERE city ILIKE 'x'
@@ -209,7 +209,7 @@ fn a_script_of_joins_as_the_server_prints_them_is_scored_by_its_queries_position
 }
 
 #[test]
-fn a_count_that_depends_on_the_day_is_made_anew_without_a_warning() {
+fn a_count_that_depends_on_the_day_is_recomputed_without_a_warning() {
     let server = shop();
     write(
         &server,

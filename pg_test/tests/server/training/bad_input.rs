@@ -1,4 +1,4 @@
-//! What training refuses, and the odd tables that it must not.
+//! Training refuses bad arguments with a cause and a hint, and accepts unusual tables.
 
 use monom_pg_test::Server;
 
@@ -98,7 +98,7 @@ fn one_row_and_constant_or_null_columns_just_work() {
             "SELECT monom_train('{table}', architecture => 'classic', {QUICKLY})"
         ));
         assert!(
-            db.unrounded(&format!("{table} WHERE same = 7 AND nothing IS NULL"))
+            db.unrounded_rows(&format!("{table} WHERE same = 7 AND nothing IS NULL"))
                 .is_finite()
         );
         assert_eq!(db.learn(table), [""; 0]);

@@ -1,4 +1,4 @@
-//! Training never keeps DDL, and so the queries behind it, waiting.
+//! Training cancels itself rather than block DDL, and with it the queries that queue behind the DDL.
 
 use std::process::Stdio;
 
@@ -6,15 +6,15 @@ use monom_pg_test::{Message, wait_until};
 
 use crate::support::shop::*;
 
-/// Long enough for any machine, and never reached unless training holds on.
-const PATIENT: &str = "SET lock_timeout = '60s'";
+/// A lock timeout that is long enough for any machine, and is reached only if training keeps its locks.
+const LONG_LOCK_TIMEOUT: &str = "SET lock_timeout = '60s'";
 
 #[test]
-fn it_gives_way_in_a_scan_and_while_fitting_and_the_old_model_is_whole() {
+fn training_yields_to_ddl_in_a_scan_and_while_fitting_and_keeps_the_old_model() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     db.run(&format!(
-        "{PATIENT}; CREATE TABLE events (LIKE orders) PARTITION BY LIST (a); CREATE TABLE rest PARTITION OF events DEFAULT;
+        "{LONG_LOCK_TIMEOUT}; CREATE TABLE events (LIKE orders) PARTITION BY LIST (a); CREATE TABLE rest PARTITION OF events DEFAULT;
          INSERT INTO events TABLE orders; CREATE TABLE other AS TABLE customers"
     ));
     let old = export(&mut db, "orders");
@@ -69,10 +69,10 @@ fn it_gives_way_in_a_scan_and_while_fitting_and_the_old_model_is_whole() {
 }
 
 #[test]
-fn it_gives_way_while_it_waits_for_a_migration_that_then_needs_its_other_table() {
+fn training_yields_while_it_waits_for_a_migration_that_then_needs_its_other_table() {
     let server = server(&[("deadlock_timeout", "60s")]);
     let mut db = trained(&server, "shop");
-    db.run(&format!("{PATIENT}; BEGIN; LOCK customers"));
+    db.run(&format!("{LONG_LOCK_TIMEOUT}; BEGIN; LOCK customers"));
     let training = Running::start(server.connect("shop"), &train("orders"));
     training.wait_until_blocked(&mut db);
     db.run("ALTER TABLE orders ADD x int; COMMIT");
@@ -91,7 +91,7 @@ fn a_transaction_that_has_written_to_the_table_is_not_failed() {
 }
 
 #[test]
-fn the_trainer_gives_way_too() {
+fn the_trainer_yields_to_ddl_too() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
     let old = export(&mut db, "orders");
@@ -104,7 +104,9 @@ fn the_trainer_gives_way_too() {
     wait_until("the trainer reads the table", || {
         db.value("SELECT EXISTS (SELECT FROM pg_locks WHERE relation = 'orders'::regclass)")
     });
-    db.run(&format!("{PATIENT}; ALTER TABLE orders ADD x int"));
+    db.run(&format!(
+        "{LONG_LOCK_TIMEOUT}; ALTER TABLE orders ADD x int"
+    ));
     let ended = trainer.wait_with_output().unwrap();
     assert_eq!(ended.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&ended.stderr).contains("gave way"));

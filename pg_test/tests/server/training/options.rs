@@ -20,7 +20,7 @@ fn the_planner_serves_a_classic_network_as_it_is() {
     connection.run(&format!(
         "SELECT monom_train('orders', {CLASSIC}, epochs => 10, lambda => 0)"
     ));
-    // tune fits the same network, and keeps its notice outputs for some queries.
+    // `tune` fits the same network, and records its outputs for some queries.
     let tune =
         "tune orders --hidden 16 --queries 600 --epochs 10 --batch-size 32 --lambda 0 -o r.json";
     trainer(&server, &format!("{tune} --test-queries 50 --test-pairs 1")).succeed();

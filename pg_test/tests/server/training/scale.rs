@@ -66,9 +66,9 @@ fn two_hundred_connected_tables_train() {
     );
 }
 
-/// The rows pass what is held in memory, and the keys what is numbered.
+/// The tables have more rows than training holds in memory, and more keys than it keeps, so it samples keys by hash.
 #[test]
-fn millions_of_keys_are_thinned_and_their_joins_still_learned() {
+fn millions_of_keys_are_sampled_and_their_joins_still_learned() {
     let server = Server::start();
     let mut db = server.create_database("keys");
     db.run(

@@ -1,4 +1,4 @@
-//! The option `size`.
+//! The training option `size`, which sets a model's size budget.
 
 use monom_pg_test::Run;
 

@@ -6,7 +6,7 @@ use monom_pg_test::{Connection, wait_until};
 
 use crate::support::shop::*;
 
-/// The signals that each thread of a process blocks, apart from its first.
+/// Returns the mask of blocked signals of each thread of a process, apart from its main thread.
 fn extra_threads(pid: i32) -> Vec<u64> {
     let tasks = fs::read_dir(format!("/proc/{pid}/task"))
         .unwrap()

@@ -18,7 +18,7 @@ const EVENTS: &str = "
     CREATE INDEX ON events (lower(s));
     ANALYZE";
 
-/// Conditions that training and scoring must take.
+/// Conditions that training and scoring must accept.
 const USABLE: &[&str] = &[
     "a>=-1",
     "a<>-2 AND a<+3",
@@ -101,7 +101,7 @@ fn events(server: &Server) -> Connection {
     db
 }
 
-/// Each condition as it was typed, and as the server prints it over several lines.
+/// Returns two queries for each condition: as it was typed, and as the server prints it over several lines.
 fn queries(db: &mut Connection, conditions: &[&str]) -> Vec<String> {
     let both_forms = |condition: &&str| {
         let typed = format!("SELECT a FROM events WHERE {condition}");
@@ -136,7 +136,7 @@ fn label_counts_what_the_server_would() {
 }
 
 #[test]
-fn scoring_finds_the_true_counts_and_leaves_out_what_it_would_get_wrong() {
+fn scoring_finds_the_true_counts_and_skips_what_it_would_get_wrong() {
     let server = Server::start();
     let mut db = events(&server);
     let queries = queries(&mut db, &[USABLE, UNUSABLE, ON_EXPRESSIONS].concat());
@@ -189,7 +189,7 @@ fn the_sql_functions_and_a_refresh_take_the_same_queries() {
         "2 of 3 workload queries are usable; query 2 is not: it is not a plain SELECT"
     );
 
-    // The command keeps the queries in its own words, which must read back as the same.
+    // The trainer stores the queries as it prints them, and a refresh must read them back the same.
     write(&server, "q.sql", script);
     let trained = json(&mut trainer(
         &server,

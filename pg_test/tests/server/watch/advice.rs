@@ -1,4 +1,4 @@
-//! `monom_advise`: what it names, and that its commands run as they stand.
+//! `monom_advise`: which tables, columns and joins it recommends, and that its commands run unedited.
 
 use monom_pg_test::{Connection, Run};
 
@@ -6,20 +6,20 @@ use crate::support::estimates::Estimates;
 use crate::support::shop::*;
 use crate::support::watch::*;
 
-fn commands(db: &mut Connection, workload: Option<&[&str]>) -> Vec<String> {
+fn advised_commands(db: &mut Connection, workload: Option<&[&str]>) -> Vec<String> {
     let rows = db.query("SELECT command FROM monom_advise($1)", &[&workload]);
     rows.unwrap().iter().map(|row| row.get(0)).collect()
 }
 
-fn follow(db: &mut Connection, workload: Option<&[&str]>) {
-    commands(db, workload)
+fn follow_advice(db: &mut Connection, workload: Option<&[&str]>) {
+    advised_commands(db, workload)
         .iter()
         .for_each(|command| db.run(command));
 }
 
 #[test]
-fn the_costliest_misestimate_comes_first_and_its_command_runs_whatever_the_names() {
-    let server = watching(&[]);
+fn the_costliest_misestimate_comes_first_and_its_command_quotes_any_name() {
+    let server = watching_server(&[]);
     let mut db = server.create_plain_database("shop");
     db.run(r#"CREATE SCHEMA "My Tools"; CREATE EXTENSION monom SCHEMA "My Tools"; SET search_path = "My Tools""#);
     let (odd, parent) = ("\"E'; --\n\\ \"\"x\"\".y\"", "\"a = b AND c\"");
@@ -33,7 +33,7 @@ fn the_costliest_misestimate_comes_first_and_its_command_runs_whatever_the_names
     repeat(&mut db, 50, &joined);
     repeat(&mut db, 3, &format!("SELECT FROM lesser WHERE {FILTER}"));
     repeat(&mut db, 5, "SELECT FROM right_already WHERE a = 7");
-    let advised = commands(&mut db, None);
+    let advised = advised_commands(&mut db, None);
     assert!(
         matches!(&advised[..], [first, second] if first.contains("monom_train_joins") && second.contains("lesser")),
         "{advised:#?}"
@@ -55,12 +55,12 @@ fn the_costliest_misestimate_comes_first_and_its_command_runs_whatever_the_names
         .arg(script)
         .succeed();
     assert!(db.q_error(&joined) < 1.5);
-    assert_eq!(commands(&mut db, None), [""; 0]);
+    assert_eq!(advised_commands(&mut db, None), [""; 0]);
 }
 
 #[test]
-fn a_walk_that_reads_far_more_than_planned_is_advised_on_though_no_count_is_off() {
-    let server = watching(&[]);
+fn an_ordered_scan_that_reads_far_more_than_planned_gets_advice_though_no_estimate_is_off() {
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run("CREATE TABLE log AS SELECT n AS id, n AS at FROM generate_series(1, 60000) n; CREATE INDEX ON log (id); ANALYZE log");
     repeat(
@@ -69,14 +69,14 @@ fn a_walk_that_reads_far_more_than_planned_is_advised_on_though_no_count_is_off(
         "SELECT * FROM log WHERE at < 3000 ORDER BY id DESC LIMIT 5",
     );
     assert_eq!(
-        commands(&mut db, None),
+        advised_commands(&mut db, None),
         ["SELECT * FROM monom_internal.advised_monom_train('public.log', ARRAY['at', 'id'])"]
     );
 }
 
 #[test]
 fn columns_and_expressions_are_added_to_what_was_learned_if_the_owner_can_trust_them() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     let function = "RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 2; END'";
     db.run(&format!(
@@ -100,7 +100,7 @@ fn columns_and_expressions_are_added_to_what_was_learned_if_the_owner_can_trust_
         );
     }
     repeat(&mut eve, 3, "SELECT FROM events WHERE a = 7 AND b = 7");
-    follow(&mut db, None);
+    follow_advice(&mut db, None);
     let mut columns: Vec<String> = db.value("SELECT columns FROM monom_models");
     columns.sort();
     assert_eq!(columns, ["(id % 7)", "a", "b", "id", "public.parity(id)"]);
@@ -112,7 +112,7 @@ fn columns_and_expressions_are_added_to_what_was_learned_if_the_owner_can_trust_
 
 #[test]
 fn stale_and_unused_models_are_named_and_none_is_dropped() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut db = trained(&server, "shop");
     let idle = "\"idle\nSELECT 1/0\"";
     db.run(&format!(
@@ -126,7 +126,7 @@ fn stale_and_unused_models_are_named_and_none_is_dropped() {
         if stale.starts_with("stale") && stale.contains("orders") && unused.starts_with("unused") && unused.contains("idle")),
         "{reasons:#?}"
     );
-    follow(&mut db, None);
+    follow_advice(&mut db, None);
     assert_eq!(
         db.column::<String>("SELECT state FROM monom_models"),
         ["ready"; 3]
@@ -175,7 +175,7 @@ fn a_workload_needs_no_preloading_and_none_of_it_runs() {
         [r#"1 of 6 different statements could not be read, as in: relation "gone" does not exist"#]
     );
     assert_eq!(db.true_rows("TABLE customers"), 200.0);
-    follow(&mut db, Some(&workload));
+    follow_advice(&mut db, Some(&workload));
     assert_learned(&mut db, JOIN);
     assert_eq!(
         db.learned_columns("events"),
@@ -185,14 +185,14 @@ fn a_workload_needs_no_preloading_and_none_of_it_runs() {
             "public.witness((b + public.witness('-1'::integer)))"
         ]
     );
-    assert_eq!(commands(&mut db, Some(&workload)), [""; 0]);
+    assert_eq!(advised_commands(&mut db, Some(&workload)), [""; 0]);
     let oversized = db.error("SELECT monom_advise(ARRAY[repeat('SELECT 1;', 1000000)])");
     assert!(oversized.message.contains("too large"));
 }
 
 #[test]
-fn pgbench_needs_nothing() {
-    let server = watching(&[("shared_preload_libraries", "monom, pg_stat_statements")]);
+fn pgbench_gets_no_advice() {
+    let server = watching_server(&[("shared_preload_libraries", "monom, pg_stat_statements")]);
     let mut db = server.create_database("bank");
     db.run("CREATE EXTENSION pg_stat_statements");
     server
@@ -203,16 +203,18 @@ fn pgbench_needs_nothing() {
         .command("pgbench", "bank")
         .args(["--client=4", "--transactions=100"])
         .succeed();
-    assert_eq!(shape(&mut db, "UPDATE pgbench_accounts").calls, 400);
-    assert_eq!(commands(&mut db, None), [""; 0]);
+    assert_eq!(
+        watched_statement(&mut db, "UPDATE pgbench_accounts").calls,
+        400
+    );
+    assert_eq!(advised_commands(&mut db, None), [""; 0]);
     let recorded = "SELECT command FROM monom_advise(ARRAY(SELECT query FROM pg_stat_statements WHERE calls >= 400))";
     assert_eq!(db.column::<String>(recorded), [""; 0]);
 }
 
 #[test]
-fn a_function_that_the_writer_may_not_call_and_a_constant_that_the_owner_may_not_see_are_left_out()
-{
-    let server = watching(&[]);
+fn advice_omits_functions_that_the_author_may_not_call_and_constants_that_the_owner_may_not_see() {
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     let function = "(int, int) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE WARNING 'ran'; RETURN true; END $$";
     db.run(&format!(
@@ -228,7 +230,7 @@ fn a_function_that_the_writer_may_not_call_and_a_constant_that_the_owner_may_not
         );
     }
     assert_eq!(
-        commands(&mut db, None),
+        advised_commands(&mut db, None),
         [
             "SELECT * FROM monom_internal.advised_monom_train('public.events', ARRAY['a', 'b', 'c', 'id'])"
         ]
@@ -238,7 +240,7 @@ fn a_function_that_the_writer_may_not_call_and_a_constant_that_the_owner_may_not
 
 #[test]
 fn a_parent_is_trained_for_its_partitions_and_children() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(&format!(
         "{EVENTS} CREATE FUNCTION is_rare(int) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1 % 500 = 0; END';
@@ -253,7 +255,7 @@ fn a_parent_is_trained_for_its_partitions_and_children() {
     ];
     let queries = queries.map(|from| format!("SELECT FROM {from}"));
     queries.iter().for_each(|query| repeat(&mut db, 3, query));
-    follow(&mut db, None);
+    follow_advice(&mut db, None);
     assert_eq!(
         db.column::<String>("SELECT relation::text FROM monom_models"),
         ["elder", "whole"]
@@ -263,7 +265,7 @@ fn a_parent_is_trained_for_its_partitions_and_children() {
 
 #[test]
 fn a_first_model_learns_only_the_columns_that_statements_filter_join_group_or_sort_on() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(
         "CREATE TABLE accounts (id int PRIMARY KEY, email text UNIQUE, password text, plan int, joined int, profile json, notes jsonb);
@@ -279,7 +281,7 @@ fn a_first_model_learns_only_the_columns_that_statements_filter_join_group_or_so
     db.run("SELECT FROM accounts WHERE email = 'user1' AND password = 'guess'");
     db.run("SELECT plan FROM accounts WHERE profile ->> 'tier' = '1' GROUP BY plan");
     db.run("SELECT * FROM accounts ORDER BY joined LIMIT 3");
-    follow(&mut db, None);
+    follow_advice(&mut db, None);
     for refresh in [
         "SELECT",
         "UPDATE accounts SET plan = plan; UPDATE visits SET day = day",

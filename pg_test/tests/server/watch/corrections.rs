@@ -1,4 +1,4 @@
-//! Factors for sizes that no model sees, and watched statements as a refresh's workload.
+//! Corrections that watching remembers for unmodelled relations and clauses, such as functions and recursive CTEs.
 
 use monom_pg_test::{Connection, plan_nodes, q_error, rows_of};
 
@@ -20,8 +20,8 @@ fn function_rows(db: &mut Connection, query: &str) -> Vec<f64> {
 }
 
 #[test]
-fn a_small_subtree_is_walked_by_index_by_its_fifth_run() {
-    let server = watching(&[]);
+fn a_small_recursive_cte_uses_the_index_by_its_fifth_run() {
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(
         "CREATE TABLE nodes AS SELECT n AS id, CASE WHEN n > 59990 THEN 700 ELSE 1 + abs(hashint4(n)) % 200 END AS above
@@ -38,7 +38,7 @@ fn a_small_subtree_is_walked_by_index_by_its_fifth_run() {
     repeat(&mut db, 30, query);
     assert!(q_error(rows_of(&db.plan(query), "CTE Scan"), 11.0) < 2.0);
     assert!(
-        shape(&mut db, "RECURSIVE")
+        watched_statement(&mut db, "RECURSIVE")
             .reason
             .unwrap()
             .contains("factor")
@@ -48,8 +48,8 @@ fn a_small_subtree_is_walked_by_index_by_its_fifth_run() {
 }
 
 #[test]
-fn functions_and_opaque_clauses_get_a_factor_each_and_keep_the_order() {
-    let server = watching(&[]);
+fn functions_and_unmodelled_clauses_get_a_correction_each_and_stay_monotone() {
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(&format!("{EVENTS} {FUNCTIONS} {}", train("events")));
     let twice =
@@ -57,17 +57,17 @@ fn functions_and_opaque_clauses_get_a_factor_each_and_keep_the_order() {
     repeat(&mut db, 4, twice);
     assert_eq!(function_rows(&mut db, twice), [20000.0, 40000.0]);
 
-    let opaque = |most: u32| format!("SELECT * FROM events WHERE is_rare(id) AND id <= {most}");
-    assert!(db.q_error(&opaque(40000)) > 30.0);
-    repeat(&mut db, 4, &opaque(40000));
-    assert!(db.q_error(&opaque(40000)) < 1.2 && db.q_error(&opaque(10000)) < 1.2);
+    let unmodelled = |max: u32| format!("SELECT * FROM events WHERE is_rare(id) AND id <= {max}");
+    assert!(db.q_error(&unmodelled(40000)) > 30.0);
+    repeat(&mut db, 4, &unmodelled(40000));
+    assert!(db.q_error(&unmodelled(40000)) < 1.2 && db.q_error(&unmodelled(10000)) < 1.2);
     let rows: Vec<_> = (0..=100)
-        .map(|step| db.planned_rows(&opaque(500 * step)))
+        .map(|step| db.planned_rows(&unmodelled(500 * step)))
         .collect();
     assert!(rows.is_sorted(), "{rows:?}");
 
     db.run(&train("events"));
-    assert!(db.q_error(&opaque(40000)) > 30.0);
+    assert!(db.q_error(&unmodelled(40000)) > 30.0);
 
     let mut plain = server.create_plain_database("plain");
     plain.run(FUNCTIONS);
@@ -76,8 +76,8 @@ fn functions_and_opaque_clauses_get_a_factor_each_and_keep_the_order() {
 }
 
 #[test]
-fn a_factor_follows_a_change_and_goes_if_it_keeps_changing() {
-    let server = watching(&[]);
+fn a_correction_follows_a_change_and_is_dropped_if_it_keeps_changing() {
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(&format!("{EVENTS} {FUNCTIONS}"));
     let query = |rows: u32| {
@@ -89,5 +89,10 @@ fn a_factor_follows_a_change_and_goes_if_it_keeps_changing() {
     }
     repeat(&mut db, 20, &query(20000));
     assert_eq!(function_rows(&mut db, &query(20000)), [10.0]);
-    assert!(shape(&mut db, "sized").reason.unwrap().contains("dropped"));
+    assert!(
+        watched_statement(&mut db, "sized")
+            .reason
+            .unwrap()
+            .contains("dropped")
+    );
 }

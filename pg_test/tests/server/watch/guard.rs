@@ -1,12 +1,12 @@
-//! Taking back a plan that got slower. Its rule alone is tested in `tests/guard_rule.rs`.
+//! The guard, which reverts a statement to PostgreSQL's estimates if monom's plan is slower.
 
 use monom_pg_test::{Connection, Server};
 
 use crate::support::shop::{Running, train};
 use crate::support::watch::*;
 
-/// A right estimate meets a wrong cost. PostgreSQL expects one event and probes `things`; monom expects
-/// 1,000 and reads all of `things`, where `passes` is far dearer for the last than it says.
+/// Tables on which an accurate estimate leads to a slower plan. PostgreSQL expects one event and probes `things`. monom
+/// expects 1,000 and scans all of `things`, on whose last rows `passes` costs far more than it declares.
 const THINGS: &str = "
     CREATE TABLE things AS SELECT n AS id FROM generate_series(1, 51000) n;
     ALTER TABLE things ADD PRIMARY KEY (id); ANALYZE things;
@@ -35,8 +35,8 @@ fn has_monoms_plan(db: &mut Connection, query: &str) -> bool {
 }
 
 #[test]
-fn a_slower_plan_is_taken_back_in_every_connection_until_the_next_training() {
-    let server = watching(&[]);
+fn a_slower_plan_is_reverted_in_every_backend_until_the_next_training() {
+    let server = watching_server(&[]);
     let (mut db, query) = (shop(&server), query(100));
     repeat(&mut db, 2, &query);
     db.run(&train("events"));
@@ -46,9 +46,9 @@ fn a_slower_plan_is_taken_back_in_every_connection_until_the_next_training() {
 
     repeat(&mut db, 5, &query);
     assert!(!has_monoms_plan(&mut db, &query) && !has_monoms_plan(&mut other, "EXECUTE cached"));
-    let returned = shape(&mut db, "guarded");
-    assert_eq!(returned.estimator, "postgres");
-    assert!(returned.reason.unwrap().contains(LOGGED) && returned.monom_ms > returned.postgres_ms);
+    let reverted = watched_statement(&mut db, "guarded");
+    assert_eq!(reverted.estimator, "postgres");
+    assert!(reverted.reason.unwrap().contains(LOGGED) && reverted.monom_ms > reverted.postgres_ms);
     repeat(&mut db, 10, &query);
     assert_eq!(server.log().matches(LOGGED).count(), 1);
     assert!(db.q_error(&format!("SELECT * FROM events WHERE {FILTER}")) < 1.2);
@@ -58,7 +58,7 @@ fn a_slower_plan_is_taken_back_in_every_connection_until_the_next_training() {
     db.run("ANALYZE events");
     assert!(!has_monoms_plan(&mut db, &query));
     db.run(&train("events"));
-    let renewed = shape(&mut db, "guarded");
+    let renewed = watched_statement(&mut db, "guarded");
     assert_eq!(
         (renewed.estimator.as_str(), renewed.reason),
         ("monom", None)
@@ -70,7 +70,7 @@ fn a_slower_plan_is_taken_back_in_every_connection_until_the_next_training() {
 
 #[test]
 fn timeouts_count_and_so_do_statements_in_functions_on_a_standby() {
-    let primary = watching(&[]);
+    let primary = watching_server(&[]);
     let mut db = shop(&primary);
     let endless = query(100_000_000);
     db.run(&format!(
@@ -86,8 +86,8 @@ fn timeouts_count_and_so_do_statements_in_functions_on_a_standby() {
         db.run("SET statement_timeout = '1s'");
         let _ = db.batch_execute("SELECT nested()");
     }
-    let returned = shape(&mut db, "guarded");
-    assert!(returned.reason.unwrap().contains("timeout") && returned.calls == 6);
+    let reverted = watched_statement(&mut db, "guarded");
+    assert!(reverted.reason.unwrap().contains("timeout") && reverted.calls == 6);
     db.run("RESET monom.enabled");
     assert!(!has_monoms_plan(&mut db, &endless));
     assert!(has_monoms_plan(&mut primary.connect("shop"), &endless));
@@ -95,7 +95,7 @@ fn timeouts_count_and_so_do_statements_in_functions_on_a_standby() {
 
 #[test]
 fn no_role_steers_anothers_plan() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let (mut admin, query) = (shop(&server), query(100));
     let mut pooled = server.connect("shop");
     pooled.run(&format!("SET ROLE ann; {query}; SET ROLE bob; {query}"));
@@ -118,8 +118,8 @@ fn no_role_steers_anothers_plan() {
 }
 
 #[test]
-fn a_right_estimate_that_sets_off_compilation_is_taken_back() {
-    let server = watching(&[("jit", "on")]);
+fn an_accurate_estimate_that_triggers_jit_compilation_is_reverted() {
+    let server = watching_server(&[("jit", "on")]);
     let mut db = shop(&server);
     db.run(
         "CREATE INDEX ON events (a, b, c); SET enable_bitmapscan = off; SET enable_seqscan = off;
@@ -132,14 +132,14 @@ fn a_right_estimate_that_sets_off_compilation_is_taken_back() {
     repeat(&mut db, 3, &query);
     db.run(&train("events"));
     repeat(&mut db, 5, &query);
-    // conda-forge's builds have no compiler.
+    // conda-forge's builds have no JIT compiler.
     let is_compiled: bool = db.value("SELECT pg_jit_available()");
-    assert!(!is_compiled || shape(&mut db, "guarded").estimator == "postgres");
+    assert!(!is_compiled || watched_statement(&mut db, "guarded").estimator == "postgres");
 }
 
 #[test]
 fn waits_for_locks_are_not_the_plans_fault() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut db = shop(&server);
     db.run("CREATE TABLE few AS SELECT id FROM things LIMIT 300; ANALYZE few");
     let query = format!(
@@ -159,7 +159,7 @@ fn waits_for_locks_are_not_the_plans_fault() {
     db.run("SELECT pg_advisory_lock(1)");
     waiter.run("SET statement_timeout = 500");
     (0..3).for_each(|_| _ = waiter.error(&query));
-    let kept = shape(&mut db, "guarded");
+    let kept = watched_statement(&mut db, "guarded");
     assert!(
         kept.estimator == "monom" && kept.monom_ms > Some(300.0),
         "{kept:?}"

@@ -6,8 +6,8 @@ use crate::support::shop::{server, train};
 use crate::support::watch::*;
 
 #[test]
-fn a_shape_has_its_calls_times_and_worst_estimate_and_no_constants() {
-    let server = watching(&[]);
+fn a_statement_has_its_calls_times_and_worst_estimate_and_no_constants() {
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(EVENTS);
     let query = |value: u32| {
@@ -18,7 +18,7 @@ fn a_shape_has_its_calls_times_and_worst_estimate_and_no_constants() {
     (1..4).for_each(|value| db.run(&query(value)));
     db.run(&format!("SELECT 'secret'; EXPLAIN ANALYZE {}", query(4)));
     db.run(&format!("EXPLAIN {}", query(5)));
-    let before = shape(&mut db, "FROM events WHERE");
+    let before = watched_statement(&mut db, "FROM events WHERE");
     assert_eq!(
         before.query,
         "SELECT a, $1 FROM events WHERE a = $2 AND b = $3 AND c = $4 ORDER BY 1"
@@ -32,27 +32,33 @@ fn a_shape_has_its_calls_times_and_worst_estimate_and_no_constants() {
     db.run(&train("events"));
     db.run("SET monom.enabled = off");
     db.run(&query(1));
-    assert_eq!(shape(&mut db, "FROM events WHERE").monom_ms, None);
+    assert_eq!(
+        watched_statement(&mut db, "FROM events WHERE").monom_ms,
+        None
+    );
     db.run("RESET monom.enabled");
     repeat(&mut db, 2, &query(1));
     db.run("SET monom.watch = off");
     db.run(&query(1));
-    let after = shape(&mut db, "FROM events WHERE");
+    let after = watched_statement(&mut db, "FROM events WHERE");
     assert!(
         after.calls == 7 && after.monom_ms > Some(0.0) && after.q_error < Some(1.2),
         "{after:?}"
     );
     assert_eq!((after.estimator.as_str(), after.reason), ("monom", None));
-    assert!(shapes(&mut db, "secret").is_empty() && shapes(&mut db, "monom_").is_empty());
+    assert!(
+        watched_statements(&mut db, "secret").is_empty()
+            && watched_statements(&mut db, "monom_").is_empty()
+    );
 }
 
 #[test]
 fn no_count_is_taken_from_a_node_that_stopped_early() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(EVENTS);
     db.run("CREATE TABLE few AS SELECT n AS id FROM generate_series(1, 20) n; CREATE INDEX ON events (id); ANALYZE");
-    // Each is slow, and has estimates that are right.
+    // Each query is slow, and its estimates are accurate.
     let slow = "(SELECT count(*) FROM events) > 0";
     for (name, query) in [
         (
@@ -88,7 +94,7 @@ fn no_count_is_taken_from_a_node_that_stopped_early() {
             _ => format!("SET enable_nestloop = off; SET enable_hashjoin = off; {sql}"),
         };
         repeat(&mut db, 4, &run);
-        let found = shape(&mut db, name);
+        let found = watched_statement(&mut db, name);
         assert!(found.calls == 4 && found.q_error < Some(1.5), "{found:?}");
     }
     repeat(
@@ -96,12 +102,12 @@ fn no_count_is_taken_from_a_node_that_stopped_early() {
         3,
         &format!("SELECT id AS sorted FROM events WHERE {FILTER} ORDER BY id + 0 LIMIT 3"),
     );
-    assert_eq!(shape(&mut db, "sorted").q_error, Some(1000.0));
+    assert_eq!(watched_statement(&mut db, "sorted").q_error, Some(1000.0));
 }
 
 #[test]
 fn parallel_nested_and_prepared_statements_are_counted_beside_other_extensions() {
-    let server = watching(&[
+    let server = watching_server(&[
         (
             "shared_preload_libraries",
             "pg_stat_statements, monom, auto_explain",
@@ -127,7 +133,7 @@ fn parallel_nested_and_prepared_statements_are_counted_beside_other_extensions()
         .unwrap();
     (0..8).for_each(|value| _ = db.query(&sent, &[&value]).unwrap());
     for name in ["looped", "taken", "prepared", "sent"] {
-        let found = shape(&mut db, name);
+        let found = watched_statement(&mut db, name);
         assert_eq!((found.calls, found.q_error), (8, Some(1000.0)), "{name}");
     }
     assert_eq!(
@@ -140,7 +146,7 @@ fn parallel_nested_and_prepared_statements_are_counted_beside_other_extensions()
     let shared = "SELECT count(*) AS shared FROM events WHERE a < 25";
     assert!(db.plan(shared).to_string().contains("Gather"));
     repeat(&mut db, 3, shared);
-    let found = shape(&mut db, "shared");
+    let found = watched_statement(&mut db, "shared");
     assert!(
         found.calls == 3 && found.q_error.is_some_and(|error| error < 1.1),
         "{found:?}"
@@ -149,7 +155,7 @@ fn parallel_nested_and_prepared_statements_are_counted_beside_other_extensions()
 
 #[test]
 fn a_role_sees_no_text_or_rows_but_its_own() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut admin = server.create_database("shop");
     admin.run(&format!(
         "{EVENTS} CREATE ROLE ann LOGIN; CREATE ROLE bob LOGIN; CREATE ROLE monitor LOGIN IN ROLE pg_read_all_stats;
@@ -163,28 +169,29 @@ fn a_role_sees_no_text_or_rows_but_its_own() {
         3,
         &format!("SELECT id AS anns FROM events WHERE {FILTER}; SELECT lent()"),
     );
-    assert_eq!(shape(&mut ann, "anns").q_error, Some(1000.0));
-    assert!(shapes(&mut ann, "inside").is_empty());
+    assert_eq!(watched_statement(&mut ann, "anns").q_error, Some(1000.0));
+    assert!(watched_statements(&mut ann, "inside").is_empty());
     assert_eq!(
-        shape(&mut server.connect_as("shop", "monitor"), "inside").q_error,
+        watched_statement(&mut server.connect_as("shop", "monitor"), "inside").q_error,
         Some(1000.0)
     );
 
     let mut bob = server.connect_as("shop", "bob");
-    let seen = shapes(&mut bob, "");
-    assert!(seen.len() >= 3 && seen.iter().any(|shape| shape.calls == 3));
+    let seen = watched_statements(&mut bob, "");
+    assert!(seen.len() >= 3 && seen.iter().any(|statement| statement.calls == 3));
     assert!(
         seen.iter()
-            .all(|shape| shape.query == "<insufficient privilege>" && shape.q_error.is_none()),
+            .all(|statement| statement.query == "<insufficient privilege>"
+                && statement.q_error.is_none()),
         "{seen:#?}"
     );
     assert_eq!(bob.value::<i64>("SELECT count(*) FROM monom_advise()"), 0);
-    assert!(shapes(&mut server.create_database("other"), "anns").is_empty());
+    assert!(watched_statements(&mut server.create_database("other"), "anns").is_empty());
 }
 
 #[test]
 fn memory_is_fixed_and_no_role_crowds_another_out() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut admin = server.create_database("shop");
     admin.run("CREATE TABLE t (a int); CREATE ROLE ann LOGIN; CREATE ROLE bob LOGIN; GRANT SELECT ON t TO PUBLIC");
     let (mut ann, mut bob) = (
@@ -198,26 +205,26 @@ fn memory_is_fixed_and_no_role_crowds_another_out() {
          END LOOP; END $$",
     );
     ann.run("SELECT a AS late FROM t WHERE a > 0");
-    assert!((2040..=2048).contains(&shapes(&mut admin, "").len()));
+    assert!((2040..=2048).contains(&watched_statements(&mut admin, "").len()));
     assert_eq!(
         [
-            shape(&mut ann, "early").calls,
-            shape(&mut ann, "late").calls
+            watched_statement(&mut ann, "early").calls,
+            watched_statement(&mut ann, "late").calls
         ],
         [1, 1]
     );
 }
 
 #[test]
-fn shapes_outlast_a_clean_restart_and_a_damaged_file_is_dropped() {
-    let server = watching(&[]);
+fn statements_outlast_a_clean_restart_and_a_damaged_file_is_dropped() {
+    let server = watching_server(&[]);
     let mut db = server.create_database("shop");
     db.run(EVENTS);
     let query = format!("SELECT id AS kept FROM events WHERE {FILTER}");
     repeat(&mut db, 3, &query);
     server.restart();
     let mut db = server.connect("shop");
-    let kept = shape(&mut db, "kept");
+    let kept = watched_statement(&mut db, "kept");
     assert_eq!((kept.calls, kept.q_error), (3, Some(1000.0)));
     assert_eq!(db.value::<i64>("SELECT count(*) FROM monom_advise()"), 1);
 
@@ -241,7 +248,9 @@ fn shapes_outlast_a_clean_restart_and_a_damaged_file_is_dropped() {
                 .count(),
             earlier + 1
         );
-        assert!(shapes(&mut server.connect("shop"), "kept").is_empty() && !path.exists());
+        assert!(
+            watched_statements(&mut server.connect("shop"), "kept").is_empty() && !path.exists()
+        );
     }
 
     let mut db = server.connect("shop");
@@ -249,11 +258,11 @@ fn shapes_outlast_a_clean_restart_and_a_damaged_file_is_dropped() {
     server.kill_backend(db.backend_pid());
     let mut db = server.connect("shop");
     db.run(&query);
-    assert_eq!(shape(&mut db, "kept").calls, 1);
+    assert_eq!(watched_statement(&mut db, "kept").calls, 1);
 }
 
 #[test]
-fn the_view_says_what_is_missing() {
+fn the_view_says_which_setting_watching_lacks() {
     let reason = "SELECT reason FROM monom_queries";
     let plain = server(&[]);
     let mut db = plain.create_database("shop");
@@ -269,7 +278,7 @@ fn the_view_says_what_is_missing() {
             .contains("shared_preload_libraries")
     );
     for setting in ["compute_query_id", "monom.watch"] {
-        let server = watching(&[(setting, "off")]);
+        let server = watching_server(&[(setting, "off")]);
         assert!(
             server
                 .create_database("shop")

@@ -7,7 +7,7 @@ use crate::support::watch::*;
 
 #[test]
 fn a_refresh_trains_on_the_watched_statements_that_its_user_may_see() {
-    let server = watching(&[]);
+    let server = watching_server(&[]);
     let mut admin = server.create_database("shop");
     admin.run(&format!(
         "{EVENTS} CREATE TABLE kinds AS SELECT n AS a, 'kind ' || n AS name FROM generate_series(0, 49) n;

@@ -81,7 +81,7 @@ fn outcomes(
     outcomes
 }
 
-/// How many statements did each of the things that the comparison is about.
+/// Counts the statements that exercised each thing compared, so that the test cannot pass vacuously.
 #[derive(Debug, Default)]
 struct Coverage {
     gave_rows: usize,
@@ -90,6 +90,7 @@ struct Coverage {
     had_other_estimates: usize,
 }
 
+/// Runs random sessions on stock and with monom off and on, and asserts that their outcomes are the same.
 fn compare_with_stock(preloaded: &str, first_session: u64) {
     let server = server(&[
         ("shared_preload_libraries", preloaded),
@@ -108,12 +109,12 @@ fn compare_with_stock(preloaded: &str, first_session: u64) {
         let stock = outcomes(&server, &session, &mut stock_holder, false);
         let off = outcomes(&server, &session, &mut trained_holder, false);
         let on = outcomes(&server, &session, &mut trained_holder, true);
-        for (at, statement) in session.statements.iter().enumerate() {
-            let stock = &stock[at];
-            for (setting, outcome) in [("off", &off[at]), ("on", &on[at])] {
+        for (index, statement) in session.statements.iter().enumerate() {
+            let stock = &stock[index];
+            for (setting, outcome) in [("off", &off[index]), ("on", &on[index])] {
                 if let Some(difference) = outcome.difference_from(stock) {
                     differences.push(format!(
-                        "statement {at} of session {seed} with monom {setting}, {session}\n{}\n{difference}",
+                        "statement {index} of session {seed} with monom {setting}, {session}\n{}\n{difference}",
                         statement.sql
                     ));
                 }
@@ -121,7 +122,7 @@ fn compare_with_stock(preloaded: &str, first_session: u64) {
             coverage.gave_rows += usize::from(stock.has_rows());
             coverage.failed += usize::from(stock.has_failed());
             coverage.called_in_planning += usize::from(stock.has_planning_calls());
-            coverage.had_other_estimates += usize::from(on[at].plan() != off[at].plan());
+            coverage.had_other_estimates += usize::from(on[index].plan() != off[index].plan());
         }
     }
 

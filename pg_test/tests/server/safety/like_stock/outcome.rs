@@ -1,4 +1,4 @@
-//! All that a user can see of one statement.
+//! Everything that a user can observe of one statement: its rows or error, notices and locks.
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
@@ -18,10 +18,10 @@ pub struct Outcome {
     running: Phase,
 }
 
-/// What came of some SQL, in a transaction that was then rolled back.
+/// The effects of planning or running a statement, in a transaction that was then rolled back.
 struct Phase {
     rows: Result<Vec<String>, DbError>,
-    /// Among them the witness's, which give its place, argument, role and search path.
+    /// The notices, including the witness's, which name its call site, argument, role and search path.
     notices: BTreeSet<String>,
     locks: BTreeSet<String>,
 }
@@ -44,7 +44,7 @@ impl Outcome {
         }
     }
 
-    /// The first thing that differs, of those that must not depend on the plan.
+    /// Describes the first difference from `stock`, among the things that must not depend on the plan.
     pub fn difference_from(&self, stock: &Self) -> Option<String> {
         let Self { planning, running } = self;
         // Which rows a function meets is up to the plan, but who runs it is not.
@@ -64,7 +64,7 @@ impl Outcome {
         .or_else(|| (!is_caller_known).then(|| format!("notices: {unknown_callers:?}")))
     }
 
-    /// An error cuts planning short, and the order of the calls before it is nobody's promise.
+    /// Compares the notices of planning, unless planning failed: the order of the calls before an error is unspecified.
     fn planning_notices_differ(&self, stock: &Self) -> Option<String> {
         let (ours, theirs) = (&self.planning, &stock.planning);
         if ours.rows.is_ok() || ours.is_refused_by_executor() {
@@ -120,7 +120,7 @@ impl Phase {
         Ok(rows)
     }
 
-    /// The role and search path of each call of the witness, and any other notice whole.
+    /// Returns the role and search path of each call of the witness, and any other notice whole.
     fn callers(&self) -> BTreeSet<&str> {
         self.notices
             .iter()
@@ -128,7 +128,7 @@ impl Phase {
             .collect()
     }
 
-    /// Rights to tables are checked once the plan is finished.
+    /// Returns whether the error is a missing table privilege, which is checked only after planning has finished.
     fn is_refused_by_executor(&self) -> bool {
         self.rows.as_ref().is_err_and(|error| {
             ["table", "view"].iter().any(|kind| {
@@ -144,7 +144,7 @@ fn row_text(message: &SimpleQueryMessage) -> Option<String> {
         return None;
     };
     let fields: Vec<_> = (0..row.len())
-        .map(|at| row.get(at).unwrap_or("NULL"))
+        .map(|column| row.get(column).unwrap_or("NULL"))
         .collect();
     Some(fields.join("|"))
 }

@@ -40,7 +40,7 @@ const TABLES: &[&str] = &[
     "child_middle",
 ];
 const VIEWS: &[&str] = &["open", "fenced", "united"];
-/// Relatives of other tables, by partitioning, inheritance or a learned join.
+/// Tables that a session may find locked. Each is linked to others by partitioning, inheritance or a learned join.
 const LOCKED_TABLES: &[&str] = &[
     "keyed",
     "keyed_a",
@@ -53,7 +53,7 @@ const LOCKED_TABLES: &[&str] = &[
     "joined",
 ];
 
-// In these, `@` stands for a table's alias, `#` for a digit, `<x>` for an operand and `<v>` for a value.
+// In the templates below, `@` stands for a table's alias, `#` for a digit, `<x>` for an operand and `<v>` for a value.
 const OPERANDS: &[&str] = &[
     "@.a",
     "@.a",
@@ -120,7 +120,7 @@ const CONNECTIVES: &[&str] = &[
     "(<c>) IS NOT TRUE",
     "(<c>) IS NOT UNKNOWN",
 ];
-/// The planner evaluates each of these wherever a row could reach it.
+/// Conditions that raise an error. The planner evaluates each wherever a row could reach it.
 const FAILING: &[&str] = &[
     "t.a = refusal()",
     "t.b > forbidden()",
@@ -153,7 +153,7 @@ const WRITES: &[&str] = &[
 pub struct Session {
     pub role: &'static str,
     pub settings: String,
-    /// Another connection holds this table's strongest lock meanwhile.
+    /// The table on which another connection holds ACCESS EXCLUSIVE meanwhile.
     pub locked_table: Option<&'static str>,
     pub statements: Vec<Statement>,
 }
@@ -232,7 +232,7 @@ fn pick(choices: &[&'static str], random: &mut ChaCha8Rng) -> &'static str {
     choices.choose(random).unwrap()
 }
 
-/// Puts a text of its own in each `gap` of the form.
+/// Replaces each `gap` in the template `form` with a fresh result of `text`.
 fn fill(form: &str, gap: &str, mut text: impl FnMut() -> String) -> String {
     let parts = form.split(gap).map(str::to_owned);
     parts
