@@ -11,7 +11,7 @@ use monom_models::network::{Architecture, Config, Network};
 use monom_models::query::{Op, Query};
 use monom_models::table::TableModel;
 use support::clause::Clause;
-use support::table::{RandomNetwork, Shape, Table};
+use support::table::{RandomNetwork, Table, TableSpec};
 
 const HIDDEN: [usize; 3] = [32, 64, 256];
 const PREDICATES: usize = 10;
@@ -23,7 +23,7 @@ fn main() {
 /// Builds a model and a query that the bounds do not decide, so that the network always runs.
 fn subject(architecture: Architecture, hidden: usize) -> (TableModel, Query) {
     let random = &mut support::seeded(1);
-    let spec = Shape {
+    let spec = TableSpec {
         rows: 100_000,
         columns: 14,
         clusters: limits::CLUSTERS,

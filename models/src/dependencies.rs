@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::sync::OnceLock;
 
 use crate::query::{Filter, Query, Selection};
-use crate::summary::{Cell, Marginal, Specimens};
+use crate::summary::{Cell, Marginal, ValueSample};
 
 /// The fraction of the row pairs with equal values in one column that must also agree in a dependent column.
 const MIN_AGREEMENT: f64 = 0.95;
@@ -32,7 +32,7 @@ impl Dependencies {
     /// side. So returning zero for such a query keeps the order.
     pub fn min_rows(
         &self,
-        sample: &Specimens,
+        sample: &ValueSample,
         marginals: &[Marginal],
         query: &Query,
         estimate: impl Fn(&Query) -> f64,
@@ -97,7 +97,7 @@ fn map_filters(
 
 /// Returns a bitmask of the columns that `column` determines: those in which rows of the value sample agree whenever
 /// they have the same rare (in-gap) value of `column`.
-fn dependent_columns(sample: &Specimens, marginals: &[Marginal], column: usize) -> u64 {
+fn dependent_columns(sample: &ValueSample, marginals: &[Marginal], column: usize) -> u64 {
     let Some(values) = sample
         .gap_values(column)
         .filter(|values| !values.is_empty())

@@ -25,8 +25,8 @@ impl Summary {
             f64::from(input.hits) + unsampled
         };
         Bounds {
-            least: bounds.clamp(f64::from(input.hits)),
-            most: bounds.clamp(max),
+            min: bounds.clamp(f64::from(input.hits)),
+            max: bounds.clamp(max),
         }
     }
 
@@ -45,9 +45,9 @@ impl Summary {
         let rows = self.rows() as f64;
         let element = |Filter { column, selection }: &Filter| {
             let marginal = &self.marginals[*column];
-            let below = marginal.below(selection.hull().start) as f64 / rows;
-            let through = marginal.below(selection.hull().end) as f64 / rows;
-            let selectivity = (marginal.selected(selection) + 1.0) / (rows + 1.0);
+            let below = marginal.rows_below(selection.hull().start) as f64 / rows;
+            let through = marginal.rows_below(selection.hull().end) as f64 / rows;
+            let selectivity = (marginal.selected_rows(selection) + 1.0) / (rows + 1.0);
             let features = [
                 -below as f32,
                 (through - 1.0) as f32,
@@ -81,7 +81,7 @@ impl Summary {
             columns: self.marginals.len(),
             joins: 0,
             hidden,
-            log_largest: (self.rows() as f32).ln(),
+            max_log_rows: (self.rows() as f32).ln(),
         }
     }
 
@@ -119,11 +119,7 @@ impl Summary {
         } else {
             hits + unsampled_per_hit * poisson_limit(hits + 1.0, Z_90)
         };
-        let likely = Bounds {
-            least: min,
-            most: max,
-        }
-        .clamp(from_clusters);
+        let likely = Bounds { min, max }.clamp(from_clusters);
         Some(self.bounds(query).clamp(likely))
     }
 }

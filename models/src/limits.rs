@@ -7,9 +7,9 @@ pub const VALUES: usize = 16_384;
 /// Bytes of text in one dictionary entry.
 pub const VALUE_BYTES: usize = 1024;
 /// Rows of the value sample.
-pub const SPECIMENS: usize = 8192;
+pub const VALUE_SAMPLE_ROWS: usize = 8192;
 /// Bytes of the value sample's values that no dictionary has.
-pub const SPECIMEN_BYTES: usize = 400_000;
+pub const VALUE_SAMPLE_BYTES: usize = 400_000;
 pub const CLUSTERS: usize = 512;
 /// Units in a network's layer.
 pub const HIDDEN: usize = 1024;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::dependencies::Dependencies;
 use crate::network::{Architecture, Network, TrainedNetwork, classic, monotone};
 use crate::query::Query;
-use crate::summary::{Dictionary, Specimens, Summary};
+use crate::summary::{Dictionary, Summary, ValueSample};
 use crate::{Invalid, Training, limits, require};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ pub struct TableModel {
     pub description: Description,
     dictionaries: Vec<Dictionary>,
     summary: Summary,
-    value_sample: Option<Specimens>,
+    value_sample: Option<ValueSample>,
     dependencies: Dependencies,
     trained: TrainedNetwork,
     network: PlainNetwork,
@@ -104,7 +104,7 @@ impl TableModel {
         })
     }
 
-    pub fn with_specimens(self, value_sample: Option<Specimens>) -> Result<Self, Invalid> {
+    pub fn with_value_sample(self, value_sample: Option<ValueSample>) -> Result<Self, Invalid> {
         if let Some(value_sample) = &value_sample {
             value_sample.check(self.dictionaries.len(), self.summary.rows())?;
         }
@@ -115,7 +115,7 @@ impl TableModel {
     }
 
     /// Returns the value sample, which a model from release 0.1.0 lacks.
-    pub fn specimens(&self) -> Option<&Specimens> {
+    pub fn value_sample(&self) -> Option<&ValueSample> {
         self.value_sample.as_ref()
     }
 
@@ -132,7 +132,7 @@ impl TableModel {
     }
 
     /// Returns how many alternatives a query may have; the published MSCN reads only conjunctions.
-    pub fn breadth(&self) -> usize {
+    pub fn max_alternatives(&self) -> usize {
         match self.network {
             PlainNetwork::Monotone(_) => limits::ALTERNATIVES,
             PlainNetwork::Classic(_) => 1,
@@ -169,14 +169,14 @@ impl TableModel {
             PlainNetwork::Monotone(network) => {
                 let bounds = self.summary.bounds(query);
                 if bounds.is_exact() {
-                    return bounds.most;
+                    return bounds.max;
                 }
                 let Some(input) = self.summary.monotone_input(query) else {
-                    return bounds.most;
+                    return bounds.max;
                 };
                 let bounds = self.summary.bounds_with_sample(bounds, &input);
                 if bounds.is_exact() {
-                    return bounds.most;
+                    return bounds.max;
                 }
                 let network = network.get_or_init(|| {
                     let config = self.summary.monotone_config(self.trained.hidden);

@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 pub struct Training(Box<RawValue>);
 
 impl Training {
-    pub fn of(record: &impl Serialize) -> serde_json::Result<Self> {
+    pub fn from_record(record: &impl Serialize) -> serde_json::Result<Self> {
         serde_json::value::to_raw_value(record).map(Self)
     }
 

@@ -2,11 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::pg::access::heap;
-use crate::pg::access::heap::TransactionsSince;
-use crate::pg::access::relation::{ASSUMED_PAGES, OpenRelation, RelationSize};
-use crate::pg::backend::pgstat::{TableStats, WriteCounts};
-use crate::pg::backend::{pgstat, session};
+use crate::pg::access::relation::ASSUMED_PAGES;
+use crate::pg::access::{OpenRelation, RelationSize, TransactionsSince, heap};
+use crate::pg::backend::{TableStats, WriteCounts, pgstat, session};
 use crate::pg::catalog::Class;
 use crate::pg::{Oid, catalog};
 use crate::settings;

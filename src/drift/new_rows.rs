@@ -13,12 +13,9 @@ use super::mixture::{GROUPS, NO_GROUP, NewValueMixture, Occasion, Part};
 use super::new_values::{Growth, NewValues};
 use crate::estimate::partition::bounds::{PartitionBounds, set_of};
 use crate::estimate::serving::ServingModel;
-use crate::pg::base::memory;
-use crate::pg::base::memory::MemoryContext;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::statistics;
+use crate::pg::base::{MemoryContext, memory};
+use crate::pg::nodes::Expr;
+use crate::pg::optimizer::{Rel, Root, statistics};
 use crate::store::model::cache;
 
 /// Growth is followed in steps, so that nothing is built again for every new page.
@@ -126,8 +123,8 @@ impl NewRowsQuery<'_> {
         let passing = match (self.known.terms(), self.new.terms()) {
             (_, new) if new.is_empty() || share == 0.0 => {
                 return NewRows {
-                    share,
-                    passing: 0.0,
+                    fraction: share,
+                    selectivity: 0.0,
                 };
             }
             ([known], [new]) => self.passing_conjunction(known, new, Some(self.learned_share)),
@@ -139,8 +136,8 @@ impl NewRowsQuery<'_> {
             .map(|(part, passing)| part.share * passing)
             .sum();
         NewRows {
-            share,
-            passing: rows / share,
+            fraction: share,
+            selectivity: rows / share,
         }
     }
 

@@ -5,14 +5,13 @@
 
 use std::sync::Arc;
 
-use monom_models::query::{NULL_RANK, Place, Rank, Selection, ValueSet, gap_rank, value_rank};
+use monom_models::query::{
+    DictionaryPosition, NULL_RANK, Rank, Selection, ValueSet, gap_rank, value_rank,
+};
 use monom_models::summary::Marginal;
 
-use crate::pg::catalog::measure;
-use crate::pg::catalog::measure::Scale;
-use crate::pg::catalog::owned_values::OwnedValues;
-use crate::pg::catalog::value::Value;
-use crate::pg::optimizer::statistics::{ColumnStatistics, CommonValue};
+use crate::pg::catalog::{OwnedValues, Scale, Value, measure};
+use crate::pg::optimizer::{ColumnStatistics, CommonValue};
 use crate::store::model::column::LearnedColumn;
 use crate::store::model::dictionary::{Constant, TypedDictionary};
 
@@ -155,7 +154,7 @@ impl NewValues {
     /// The share of the relation whose new values are in a set of the second dictionary.
     pub fn within(&self, set: &ValueSet) -> f64 {
         self.marginal
-            .selected(&Selection::new(set, &self.marginal, self.dictionary.gaps()))
+            .selected_rows(&Selection::new(set, &self.marginal, self.dictionary.gaps()))
             / RELATION
     }
 
@@ -257,8 +256,8 @@ impl<'a> Finder<'a> {
 
     fn rank(&self, value: Value) -> Rank {
         match self.known.locate(&self.constant(value)) {
-            Place::Value(index) => value_rank(index),
-            Place::Gap { index, .. } => gap_rank(index),
+            DictionaryPosition::Value(index) => value_rank(index),
+            DictionaryPosition::Gap { index, .. } => gap_rank(index),
         }
     }
 

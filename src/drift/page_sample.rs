@@ -12,11 +12,9 @@ use once_cell::sync::OnceCell;
 
 use super::change::Frontier;
 use crate::pg::Oid;
-use crate::pg::access::heap::{Field, Heap, HeapColumn, HeapRow};
-use crate::pg::access::type_locks;
+use crate::pg::access::{Field, Heap, HeapColumn, HeapRow, type_locks};
 use crate::pg::backend::fallible;
-use crate::pg::catalog::owned_values::OwnedValues;
-use crate::pg::catalog::value::{Comparator, Value};
+use crate::pg::catalog::{Comparator, OwnedValues, Value};
 use crate::store::model::column::LearnedColumn;
 use crate::store::model::dictionary::TypedDictionary;
 use crate::store::model::result_cache::{ResultCache, Truths};

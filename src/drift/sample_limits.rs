@@ -102,17 +102,18 @@ impl Observed {
 
         // New rows that the statistics do not account for are expected to be like the trained ones.
         let seen = sample.new_rows / self.tuples;
-        let unexpected = (seen - expected.share).max(0.0);
-        let either = expected.share + unexpected;
+        let unexpected = (seen - expected.fraction).max(0.0);
+        let either = expected.fraction + unexpected;
         let share = if sample.is_whole { seen } else { either };
         let mut new_rows = NewRows::default();
         if share > 0.0 {
-            let prior = (expected.share * expected.passing + unexpected * learned_share) / either;
+            let prior =
+                (expected.fraction * expected.selectivity + unexpected * learned_share) / either;
             new_rows = NewRows {
-                share,
-                passing: prior,
+                fraction: share,
+                selectivity: prior,
             };
-            new_rows.passing = self.hold_new_rows(of_new, new_rows);
+            new_rows.selectivity = self.hold_new_rows(of_new, new_rows);
         }
         if sample.is_whole {
             (
@@ -142,7 +143,14 @@ impl Observed {
     }
 
     /// The new rows that the sample did not cover pass as was expected.
-    fn hold_new_rows(&self, limits: Limits, NewRows { share, passing }: NewRows) -> f64 {
+    fn hold_new_rows(
+        &self,
+        limits: Limits,
+        NewRows {
+            fraction: share,
+            selectivity: passing,
+        }: NewRows,
+    ) -> f64 {
         let seen = self.sample.new_rows / self.tuples;
         (seen * limits.hold(passing, self.sample.new_rows) + (share - seen) * passing) / share
     }
@@ -156,7 +164,7 @@ impl Observed {
         tried: &[&EvaluatedClause],
     ) -> [[Hits; 2]; 2] {
         const FAILS: f32 = -1.0;
-        let alternatives = Alternatives::of(conditions, self.ranked.get());
+        let alternatives = Alternatives::from_conditions(conditions, self.ranked.get());
         let mut chances = vec![FAILS; self.sample.origins.len()];
         for term in alternatives.terms() {
             let (passes, chance) = self.passing(serving, term);
@@ -189,13 +197,14 @@ impl Observed {
         for (column, set) in term {
             let is_sampled = self.sampled_columns >> column & 1 == 1;
             if let Some(ranked) = self.sample.ranked(*column).filter(|_| is_sampled) {
-                let holds = set.holds_ranks(ranked.dictionary.values.len());
+                let holds = set.contains_by_rank(ranked.dictionary.values.len());
                 for (passes, &rank) in passes.iter_mut().zip(&ranked.ranks) {
                     *passes &= holds[usize::from(rank)];
                 }
             } else {
                 let counts = serving.value_counts(*column);
-                chance *= counts.selected(&serving.select(*column, set)) / counts.rows() as f64;
+                chance *=
+                    counts.selected_rows(&serving.select(*column, set)) / counts.rows() as f64;
             }
         }
         (passes, chance)

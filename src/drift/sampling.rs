@@ -5,10 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::change::Change;
 use super::page_sample::PageSample;
-use crate::pg::access::heap::{Heap, OwnTransaction};
-use crate::pg::access::relation::{OpenRelation, RelationSize};
-use crate::pg::backend::pgstat::TableStats;
-use crate::pg::backend::{fallible, pgstat, session};
+use crate::pg::access::{Heap, OpenRelation, OwnTransaction, RelationSize};
+use crate::pg::backend::{TableStats, fallible, pgstat, session};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::layout::{KeptSample, Layout};
 

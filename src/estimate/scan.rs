@@ -22,9 +22,7 @@ use crate::drift::new_rows;
 use crate::drift::new_rows::NewRowsQuery;
 use crate::drift::page_sample::PageSample;
 use crate::drift::sample_limits::Observed;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::Root;
+use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
 /// A table of the query, with its clauses read.
 pub struct Scan<'p> {
@@ -161,7 +159,7 @@ impl<'p> Scan<'p> {
                 };
                 let ranked = constants.rank(&serving.bound, dictionary)?;
                 Ok(Box::new(AmongNewValues {
-                    bounds: Alternatives::of(&bounds.written, ranked.get()).hull(),
+                    bounds: Alternatives::from_conditions(&bounds.written, ranked.get()).hull(),
                     ranked,
                 }))
             })
@@ -241,7 +239,7 @@ impl<'p> Scan<'p> {
         if self.conditions().next().is_some() || !self.serving.is_child {
             return Cow::Borrowed(&estimate.query);
         }
-        Cow::Owned(self.serving.query(&Alternatives::of(
+        Cow::Owned(self.serving.query(&Alternatives::from_conditions(
             self.bounds.conditions(),
             self.ranked.get(),
         )))
@@ -265,13 +263,16 @@ impl<'p> Scan<'p> {
             of_trained_rows,
             mut of_new_rows,
         } = on_value_sample::conditional_selectivity(&self.serving, &estimate.query, &tried);
-        let NewRows { share, passing } = estimate.new_rows;
+        let NewRows {
+            fraction: share,
+            selectivity: passing,
+        } = estimate.new_rows;
         let new = share * passing;
         if let Some(observed) = self.observed.as_ref().filter(|_| new > 0.0) {
             let conditions = chosen.filter_map(|read| read.condition.as_ref().ok());
             let expected = NewRows {
-                share,
-                passing: passing * of_new_rows,
+                fraction: share,
+                selectivity: passing * of_new_rows,
             };
             let held = observed.passing_with_tried(&self.serving, conditions, &tried, expected);
             of_new_rows = (held / passing).min(1.0);
@@ -297,7 +298,7 @@ impl<'p> Scan<'p> {
             };
         }
         let (serving, bounds) = (&self.serving, &self.bounds);
-        let bounded = Alternatives::of(
+        let bounded = Alternatives::from_conditions(
             conditions.clone().chain(bounds.conditions()),
             self.ranked.get(),
         );
@@ -307,8 +308,9 @@ impl<'p> Scan<'p> {
             .mixture
             .as_deref()
             .map_or_else(NewRows::default, |mixture| {
-                let unbounded =
-                    |ranked: &RankedConstants| Alternatives::of(conditions.clone(), ranked.get());
+                let unbounded = |ranked: &RankedConstants| {
+                    Alternatives::from_conditions(conditions.clone(), ranked.get())
+                };
                 let known = if serving.is_child {
                     &unbounded(&self.ranked)
                 } else {
@@ -397,13 +399,13 @@ fn leave_out_what_model_cannot_take(
         let Ok(condition) = &read.condition else {
             continue;
         };
-        let broader = breadth.saturating_mul(condition.breadth().max(1));
+        let broader = breadth.saturating_mul(condition.max_alternatives().max(1));
         if condition.columns() & bounds.fallback_columns != 0 {
             let always = bounds
                 .imply(condition, ranked)
                 .then(|| Condition::And(Vec::new()));
             read.condition = always.ok_or(Fallback::PartitionKey);
-        } else if broader > serving.model().breadth() {
+        } else if broader > serving.model().max_alternatives() {
             read.condition = Err(Fallback::TooManyAlternatives);
         } else {
             breadth = broader;

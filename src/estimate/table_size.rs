@@ -2,7 +2,7 @@
 
 use super::partition::bounds::PartitionBounds;
 use super::serving::ServingModel;
-use crate::pg::optimizer::rel::Rel;
+use crate::pg::optimizer::Rel;
 
 /// The planner's own size is kept when ours is this close, so that the two agree where they can.
 const SAME_SIZE: f64 = 0.02;

@@ -13,10 +13,7 @@ use crate::estimate::fallback::Fallback;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::nodes::tree;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::subquery;
+use crate::pg::optimizer::{Rel, RestrictInfo, Root, subquery};
 
 /// Tells watching of the relation, if it is opaque and watching wants to know.
 pub fn report_if_unmodelled(root: Root, rel: Rel) {

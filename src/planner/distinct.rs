@@ -7,14 +7,9 @@ use super::query_level;
 use super::query_level::{QueryLevel, with_level};
 use super::upper::count_of_groups;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::distinct;
-use crate::pg::catalog::distinct::StatsOverride;
-use crate::pg::nodes::expr::{Expr, Var};
-use crate::pg::nodes::tree;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::subquery::Arm;
-use crate::pg::optimizer::{grouping, subquery};
+use crate::pg::catalog::{StatsOverride, distinct};
+use crate::pg::nodes::{Expr, Var, tree};
+use crate::pg::optimizer::{Arm, Rel, Root, grouping, subquery};
 
 /// ANALYZE's figure stands unless training counted this many times more.
 const UNDERCOUNT: f64 = 1.25;
@@ -65,7 +60,7 @@ pub fn of_table(
     } else {
         analysed
     };
-    let distinct = (serving.value_counts(column).values() as f64).min(rel.tuples());
+    let distinct = (serving.value_counts(column).distinct_values() as f64).min(rel.tuples());
     let is_better = distinct > UNDERCOUNT * analysed && !distinct::is_set_by_user(relation, number);
     (is_better && !serving.change.is_stale() && serving.is_visible(root, rel, 1 << column, &[]))
         .then_some(StatsOverride::Corrected { relation, distinct })

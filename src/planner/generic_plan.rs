@@ -7,15 +7,10 @@ use super::query_level::{QueryLevel, with_level};
 use crate::estimate::clause::param_equality;
 use crate::estimate::paths::row_range::RowRange;
 use crate::estimate::scan::{Scan, ScanEstimate};
-use crate::pg::nodes::expr::{Expr, Var};
-use crate::pg::nodes::expr_kind::ExprKind;
-use crate::pg::optimizer::index_path::IndexPath;
-use crate::pg::optimizer::path::Path;
-use crate::pg::optimizer::pathlist::Pathlist;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::{Root, TupleFraction};
-use crate::pg::optimizer::{initplan, plan_cache};
+use crate::pg::nodes::{Expr, ExprKind, Var};
+use crate::pg::optimizer::{
+    IndexPath, Path, Pathlist, Rel, RestrictInfo, Root, TupleFraction, initplan, plan_cache,
+};
 
 /// Rows within this factor of each other are taken to lead to the same plan.
 const ALIKE: f64 = 4.0;
@@ -220,7 +215,8 @@ impl FanOut {
             min: least,
             max: most,
         } = RowRange::of_column(serving, column);
-        let typical = serving.change.rows / serving.value_counts(column).values().max(1) as f64;
+        let typical =
+            serving.change.rows / serving.value_counts(column).distinct_values().max(1) as f64;
         self.typical = self.typical.max(typical);
         self.most = self.most.max(most);
         self.skew = self

@@ -2,8 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use crate::pg::optimizer::join::Join;
-use crate::pg::optimizer::relids::Relids;
+use crate::pg::optimizer::{Join, Relids};
 
 /// The joins of one level that another extension has sized.
 #[derive(Default)]

@@ -12,15 +12,11 @@ use super::{
 };
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::distinct::StatsOverride;
-use crate::pg::optimizer::hooks::PlannerHooks;
-use crate::pg::optimizer::index_path::{IndexCost, IndexPath};
-use crate::pg::optimizer::join::Join;
-use crate::pg::optimizer::pathlist::BaseRelPaths;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::{RangeTblEntry, Root};
-use crate::pg::optimizer::upper::UpperRel;
-use crate::pg::optimizer::{key_lookup, recorder, subquery};
+use crate::pg::catalog::StatsOverride;
+use crate::pg::optimizer::{
+    BaseRelPaths, IndexCost, IndexPath, Join, PlannerHooks, RangeTblEntry, Rel, Root, UpperRel,
+    key_lookup, recorder, subquery,
+};
 use crate::settings;
 
 pub struct LearnedPlanner;

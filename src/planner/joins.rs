@@ -6,9 +6,8 @@ use super::sizes::Costed;
 use super::table::Table;
 use super::{origins, sizes};
 use crate::estimate::joins::{JoinEstimates, PairSelectivity, SubqueryProxy};
-use crate::pg::nodes::expr::Var;
-use crate::pg::optimizer::join::Join;
-use crate::pg::optimizer::rel::Rel;
+use crate::pg::nodes::Var;
+use crate::pg::optimizer::{Join, Rel};
 
 pub fn correct<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
     if level.hints.record(join) {

@@ -4,12 +4,8 @@
 use super::query_level;
 use super::query_level::{QueryLevel, with_level};
 use crate::estimate::scan::{Scan, ScanEstimate};
-use crate::pg::nodes::expr::Var;
-use crate::pg::nodes::tree;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::{grouping, subquery};
+use crate::pg::nodes::{Var, tree};
+use crate::pg::optimizer::{Rel, RestrictInfo, Root, grouping, subquery};
 
 /// Subqueries within subqueries are followed this far.
 const DEEPEST: usize = 8;

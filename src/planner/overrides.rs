@@ -7,10 +7,8 @@ use smallvec::SmallVec;
 
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
-use crate::pg::base::memory;
-use crate::pg::base::memory::MemoryContextId;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::{Root, RootId, RteId};
+use crate::pg::base::{MemoryContextId, memory};
+use crate::pg::optimizer::{Rel, Root, RootId, RteId};
 
 /// The most relations of one statement that can have a factor.
 pub const MAX_CORRECTIONS: usize = 4;

@@ -3,13 +3,10 @@
 use super::joins;
 use super::query_level::QueryLevel;
 use crate::estimate::paths::index_quals;
-use crate::pg::optimizer::index_path::{IndexCost, IndexPath, QualSelectivity};
-use crate::pg::optimizer::param_path_info::ParamPathInfo;
-use crate::pg::optimizer::pathlist::{BaseRelPaths, Pathlist};
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::subquery;
+use crate::pg::optimizer::{
+    BaseRelPaths, IndexCost, IndexPath, ParamPathInfo, Pathlist, QualSelectivity, Rel,
+    RestrictInfo, Root, subquery,
+};
 
 /// How an index scan's cost is to differ from PostgreSQL's.
 #[derive(Default)]

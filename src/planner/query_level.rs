@@ -13,13 +13,11 @@ use super::table::Table;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::distinct::StatsOverride;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::{RangeTblEntry, Root};
-use crate::pg::optimizer::root_state::{RootState, StateType};
-use crate::pg::optimizer::upper::UpperStage;
+use crate::pg::catalog::StatsOverride;
+use crate::pg::nodes::Expr;
+use crate::pg::optimizer::{
+    RangeTblEntry, Rel, RestrictInfo, Root, RootState, StateType, UpperStage,
+};
 
 thread_local! {
 static LEVELS: RootState<Levels> = RootState::default(); }

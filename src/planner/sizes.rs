@@ -5,8 +5,7 @@ use rustc_hash::FxHashMap;
 use super::query_level::{QueryLevel, WrittenRows};
 use super::{corrections, origins, overrides, query_level};
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::RangeTblEntry;
+use crate::pg::optimizer::{RangeTblEntry, Rel};
 
 /// Only a saving, which a first reading can skip.
 ///

@@ -12,11 +12,7 @@ use crate::estimate::paths::ordered_scan::{OrderedScan, ScanOrder};
 use crate::estimate::scan::{LearnedEstimate, ScanEstimate};
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::nodes::tree;
-use crate::pg::optimizer::index_path::IndexPath;
-use crate::pg::optimizer::path::Path;
-use crate::pg::optimizer::pathlist::{BaseRelPaths, Pathlist};
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::{Root, TupleFraction};
+use crate::pg::optimizer::{BaseRelPaths, IndexPath, Path, Pathlist, Rel, Root, TupleFraction};
 
 /// A walk is never followed further than to this share of its matches.
 const MOST_WANTED: f64 = 0.5;

@@ -3,9 +3,7 @@
 use crate::estimate::fallback::Fallback;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::estimate::serving::ServingModel;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::Root;
+use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
 pub struct Table<'p> {
     pub rel: Rel<'p>,

@@ -6,10 +6,8 @@ use super::joins;
 use super::query_level::QueryLevel;
 use crate::estimate::groups::count::{Compared, Groups, compared_with_number};
 use crate::estimate::groups::key::LearnedKey;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::tree;
-use crate::pg::optimizer::upper::{UpperRel, UpperStage};
-use crate::pg::optimizer::{grouping, subplans};
+use crate::pg::nodes::{Expr, tree};
+use crate::pg::optimizer::{UpperRel, UpperStage, grouping, subplans};
 
 /// With more grouping sets than this, all keep PostgreSQL's estimate.
 const MOST_GROUPING_SETS: usize = 32;

@@ -12,11 +12,8 @@ use super::plan_info;
 use super::plan_info::PlanInfo;
 use super::statements::StatementKey;
 use crate::pg::fmgr::call;
-use crate::pg::os::rusage::ResourceUsage;
-use crate::pg::statement::hooks::FetchResult;
-use crate::pg::statement::query_desc::QueryDesc;
-use crate::pg::statement::row_counts;
-use crate::pg::statement::row_counts::RowCounts;
+use crate::pg::os::ResourceUsage;
+use crate::pg::statement::{FetchResult, QueryDesc, RowCounts, row_counts};
 use crate::planner::overrides::Correction;
 
 /// A few waits are for a lock or a client. This many are part of the work, as with a foreign server,

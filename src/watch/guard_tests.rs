@@ -1,15 +1,10 @@
 //! The guard's rule, on executions with seeded noise.
 
-use super::guard::Estimator;
-use super::guard::Estimator::Corrected;
-use super::guard::Estimator::Learned;
-use super::guard::Estimator::Postgres;
-use super::guard::Guard;
-use super::guard::GuardState;
-use super::guard::Timing;
-use rand::Rng;
-use rand::SeedableRng;
+use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+
+use super::guard::Estimator::{Corrected, Learned, Postgres};
+use super::guard::{Estimator, Guard, GuardState, Timing};
 
 const SEEDS: u64 = 200;
 

@@ -14,12 +14,10 @@ use super::plan_info::{Listed, PlanInfo};
 use super::statements::StatementKey;
 use super::{reasons, statements, summarise};
 use crate::pg::base::report;
-use crate::pg::nodes::params::{Params, SourceText};
-use crate::pg::statement::hooks::{FetchResult, StatementHooks};
-use crate::pg::statement::planned_stmt;
-use crate::pg::statement::planned_stmt::PlannedStmt;
-use crate::pg::statement::query::Query;
-use crate::pg::statement::query_desc::{QueryDesc, QueryDescId};
+use crate::pg::nodes::{Params, SourceText};
+use crate::pg::statement::{
+    FetchResult, PlannedStmt, Query, QueryDesc, QueryDescId, StatementHooks, planned_stmt,
+};
 use crate::planner::overrides;
 use crate::planner::overrides::{PlanOverrides, PlanningId};
 use crate::settings;

@@ -1,7 +1,7 @@
 //! What a plan remembers of its making, since it may be cached and run much later.
 
 use super::guard::Estimator;
-use crate::pg::statement::planned_stmt::PlannedStmt;
+use crate::pg::statement::PlannedStmt;
 
 #[derive(Clone, Copy)]
 pub struct PlanInfo {

@@ -10,7 +10,7 @@ use monom_pipeline::error::{Cause, Error};
 
 use super::statements;
 use super::statements::{BUCKETS, Bucket, SHAPES, WatchedStatement};
-use crate::pg::backend::shared_memory::{Resident, SharedArray};
+use crate::pg::backend::{Resident, SharedArray};
 use crate::pg::base::report;
 
 const PATH: &str = "pg_stat/monom.stat";

@@ -12,8 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::history::History;
 use super::summary::QuerySummary;
 use crate::pg::Oid;
-use crate::pg::backend::shared_memory::SharedArray;
-use crate::pg::backend::{privileges, session};
+use crate::pg::backend::{SharedArray, privileges, session};
 
 pub(super) const BUCKETS: usize = 128;
 const BUCKET_SHAPES: usize = 16;

@@ -3,12 +3,8 @@
 use monom_pipeline::database::literal;
 
 use super::summary::{Equality, Filter, QuerySummary, TableUse};
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::expr_kind::{Binary, ExprKind};
-use crate::pg::nodes::params::Params;
-use crate::pg::nodes::{params, tree};
-use crate::pg::statement::query;
-use crate::pg::statement::query::{InSubquery, Query, QueryScope, TableColumn, TableRef};
+use crate::pg::nodes::{Binary, Expr, ExprKind, Params, params, tree};
+use crate::pg::statement::{InSubquery, Query, QueryScope, TableColumn, TableRef, query};
 
 /// Past these a statement is outlined in part.
 const MOST_LEVELS: usize = 256;

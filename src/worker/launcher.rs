@@ -5,9 +5,7 @@ use std::time::{Duration, Instant};
 use monom_pipeline::error::{Cause, Error};
 
 use crate::pg::Oid;
-use crate::pg::backend::background;
-use crate::pg::backend::background::{Status, Worker};
-use crate::pg::backend::locks::LockStatus;
+use crate::pg::backend::{LockStatus, Status, Worker, background};
 use crate::pg::base::report;
 use crate::settings::refresh_interval;
 

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::container::{Reader, Writer};
 use super::summary;
-use crate::join::{CarriedSummary, Counts, JoinModel, JoinSchema, Synopsis};
+use crate::join::{CarriedSummary, JoinModel, JoinSchema, KeyCounts, Synopsis};
 use crate::network::{Architecture, TrainedNetwork};
 use crate::summary::Sample;
 use crate::{Invalid, Training};
@@ -135,7 +135,7 @@ pub fn read(reader: &Reader, manifest: Manifest) -> Result<JoinModel, Invalid> {
             .push(reader.get(&format!("joins.group.{index}.values"))?);
     }
     for (index, key) in schema.keys.iter_mut().enumerate() {
-        key.counts = Counts {
+        key.counts = KeyCounts {
             cells: reader.shared(&format!("joins.key.{index}.cells"))?,
             rows: reader.get(&format!("joins.key.{index}.rows"))?,
             distinct: reader.get(&format!("joins.key.{index}.present"))?,

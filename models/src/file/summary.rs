@@ -5,7 +5,7 @@ use std::iter::zip;
 use serde::{Deserialize, Serialize};
 
 use super::container::{Checked, Reader, Writer};
-use crate::summary::{Histograms, Marginal, Mixture, Planes, Sample, Summary};
+use crate::summary::{BitPlanes, Histograms, Marginal, Mixture, Sample, Summary};
 use crate::{Invalid, limits, require};
 
 /// The parts of a summary that are not in tensors.
@@ -104,10 +104,10 @@ pub fn read_planes(
     part: &str,
     shifts: &[u8],
     rows: usize,
-) -> Result<Vec<Planes>, Invalid> {
+) -> Result<Vec<BitPlanes>, Invalid> {
     let columns = shifts.len();
     require(columns <= limits::COLUMNS, "a table has too many columns")?;
     let words = reader.per_column(prefix, part, columns)?;
-    let planes = |(words, &shift)| Planes::from_parts(shift, words, rows);
+    let planes = |(words, &shift)| BitPlanes::from_parts(shift, words, rows);
     zip(words, shifts).map(planes).collect()
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::container::{Checked, Reader, Writer};
 use super::summary;
 use crate::network::{Architecture, TrainedNetwork};
-use crate::summary::{Dictionary, Sample, Specimens};
+use crate::summary::{Dictionary, Sample, ValueSample};
 use crate::table::{Description, TableModel};
 use crate::{Invalid, limits, require};
 
@@ -40,7 +40,7 @@ pub fn write(writer: &mut Writer, index: usize, model: &TableModel) -> Manifest 
         architecture: trained.architecture,
         hidden: trained.hidden,
         summary: summary::write(writer, &prefix, model.summary()),
-        value_sample: model.specimens().map(|value_sample| {
+        value_sample: model.value_sample().map(|value_sample| {
             write_value_sample(writer, &format!("{prefix}.specimens"), value_sample)
         }),
     }
@@ -62,7 +62,7 @@ pub fn read(reader: &Reader, index: usize, manifest: Manifest) -> Result<TableMo
         .map(|manifest| read_value_sample(reader, &format!("{prefix}.specimens"), manifest));
     let summary = summary::read(reader, &prefix, &manifest.summary)?;
     TableModel::new(manifest.description, dictionaries, summary, trained)?
-        .with_specimens(value_sample.transpose()?)
+        .with_value_sample(value_sample.transpose()?)
 }
 
 fn write_dictionaries(writer: &mut Writer, prefix: &str, columns: &[Dictionary]) {
@@ -98,7 +98,7 @@ fn read_dictionaries(
 fn write_value_sample(
     writer: &mut Writer,
     prefix: &str,
-    Specimens { ranks, gap_values }: &Specimens,
+    ValueSample { ranks, gap_values }: &ValueSample,
 ) -> ValueSampleManifest {
     let values: Vec<_> = gap_values
         .iter()
@@ -118,12 +118,12 @@ fn read_value_sample(
     reader: &Reader,
     prefix: &str,
     manifest: ValueSampleManifest,
-) -> Result<Specimens, Invalid> {
+) -> Result<ValueSample, Invalid> {
     let (rows, shifts, without_values) = (manifest.rows, manifest.shifts, manifest.without_values);
     let planes = summary::read_planes(reader, prefix, "ranks", &shifts, rows)?;
-    let values = read_dictionaries(reader, prefix, shifts.len(), limits::SPECIMEN_BYTES)?;
+    let values = read_dictionaries(reader, prefix, shifts.len(), limits::VALUE_SAMPLE_BYTES)?;
     let values = values.into_iter().enumerate();
-    Ok(Specimens {
+    Ok(ValueSample {
         ranks: Sample::unclustered(planes, rows),
         gap_values: values
             .map(|(column, values)| (!without_values.contains(&column)).then_some(values))

@@ -52,37 +52,37 @@ impl CarriedSummary {
             kernels::dot(&bitmap, &self.unseen_by_cluster).into()
         });
         let passing = later.blend((unseen * by_clusters).min(selectivity));
-        let fraction = later.share + (1.0 - later.share) * unseen;
+        let fraction = later.fraction + (1.0 - later.fraction) * unseen;
         NewRows {
-            share: fraction,
-            passing: (passing / fraction.max(f64::MIN_POSITIVE)).min(1.0),
+            fraction,
+            selectivity: (passing / fraction.max(f64::MIN_POSITIVE)).min(1.0),
         }
     }
 }
 
 impl JoinModel {
     /// Returns the summary by whose clusters the joins count a table's keys, given its `current` model's summary.
-    pub fn summary_of<'a>(&'a self, table: usize, current: &'a Summary) -> &'a Summary {
+    pub fn counted_summary<'a>(&'a self, table: usize, current: &'a Summary) -> &'a Summary {
         let carried = self.schema.tables[table].carried.as_ref();
         carried.map_or(current, |carried| &carried.summary)
     }
 
     /// Returns the fraction of a table model's rows that the joins were trained on.
-    pub fn known_share(&self, table: usize) -> f64 {
+    pub fn known_fraction(&self, table: usize) -> f64 {
         let carried = self.schema.tables[table].carried.as_ref();
         carried.map_or(1.0, |carried| carried.known_fraction)
     }
 
     /// Carries the joins over from a table's `old` summary to its `new` one. `rerankings` map the counts of the old
     /// [`Self::counted_summary`] to the new dictionaries.
-    pub fn carry(
+    pub fn carry_over(
         &mut self,
         table: usize,
         [old, new]: [&Summary; 2],
         rerankings: &[Reranking],
         known_fraction: f64,
     ) -> Result<(), Invalid> {
-        let learned = self.summary_of(table, old);
+        let learned = self.counted_summary(table, old);
         let mixture = new
             .mixture()
             .ok_or_else(|| Invalid("the clusters are missing".to_owned()))?;
@@ -119,10 +119,11 @@ fn unseen_by_cluster(
         let histograms = mixture.histograms(column);
         let mut by_column = vec![0.0; sizes.len()];
         for ends in histograms.edges().windows(2) {
-            let [old_rows, rows] = [old, new].map(|counts| counts.within(ends[0]..ends[1]) as f64);
+            let [old_rows, rows] =
+                [old, new].map(|counts| counts.rows_within(ends[0]..ends[1]) as f64);
             let unseen = (1.0 - kept_per_old_row * old_rows / rows.max(1.0)).max(0.0);
-            let [below, through] =
-                [ends[0], ends[1]].map(|edge| histograms.fractions_below(new, new.below(edge)));
+            let [below, through] = [ends[0], ends[1]]
+                .map(|edge| histograms.fractions_below(new, new.rows_below(edge)));
             for (cluster, fraction) in by_column.iter_mut().enumerate() {
                 *fraction += unseen * (through[cluster] - below[cluster]).max(0.0);
             }

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use rustc_hash::FxHashMap;
 
-use super::forest::{Class, End, Forest, Kind, Tree, each_member, has_member};
+use super::forest::{Class, Forest, JoinEnd, JoinKind, JoinTree, each_member, has_member};
 use super::graph::Graph;
 use super::inputs;
 use super::member::Member;
@@ -81,12 +81,12 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     }
 
     /// Records an equivalence class: keys of one group, each of a different member, that inner joins make equal.
-    pub fn equate(&mut self, ends: &[End]) {
-        self.equate_further(ends, &[]);
+    pub fn equate(&mut self, ends: &[JoinEnd]) {
+        self.equate_with_implied(ends, &[]);
     }
 
     /// Like [`Self::equate`], where a wider key already equates the members within each `implied` set.
-    pub fn equate_further(&mut self, ends: &[End], implied: &[u64]) {
+    pub fn equate_with_implied(&mut self, ends: &[JoinEnd], implied: &[u64]) {
         // Keep the classes with more distinct values first, so that a cycle is broken at its coarsest key.
         let values = self.graph.distinct_values(ends[0]);
         let position = self
@@ -102,13 +102,13 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     }
 
     /// Whether `tree` can be the inner side of a left, semi or anti join.
-    pub fn can_branch(&self, tree: &Tree) -> bool {
+    pub fn can_be_inner_side(&self, tree: &JoinTree) -> bool {
         self.graph.forest(tree.members).components.len() == 1
             && each_member(tree.members).all(|member| !self.is_classic(member))
     }
 
     /// Whether a row joins at most one row of `tree` through `to`, which makes a semi join an inner one.
-    pub fn is_lookup(&self, tree: &Tree, to: End) -> bool {
+    pub fn is_lookup(&self, tree: &JoinTree, to: JoinEnd) -> bool {
         let forest = || self.graph.forest(tree.members);
         let is_star = || self.graph.star(&forest(), to.member).members == tree.members;
         self.graph.key(to).is_unique && tree.branches.is_empty() && is_star()
@@ -116,7 +116,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
 
     /// Estimates the rows of the inner join of a bitmask of members.
     pub fn rows_of(&mut self, members: u64) -> f64 {
-        self.estimate(&Tree {
+        self.estimate(&JoinTree {
             members,
             branches: Vec::new(),
         })
@@ -124,11 +124,11 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
 
     /// Estimates the rows of a join: the product of its connected components' rows, and of the selectivities of the
     /// equalities that close cycles. The result depends only on the tree, not on what was estimated before.
-    pub fn estimate(&mut self, tree: &Tree) -> f64 {
+    pub fn estimate(&mut self, tree: &JoinTree) -> f64 {
         self.messages.evict_if_full();
         let forest = self.graph.forest(tree.members);
         // Unless a synopsis shows otherwise, an equality that closes a cycle is independent of the rest.
-        let cycle_selectivity = |&ends: &[End; 2]| {
+        let cycle_selectivity = |&ends: &[JoinEnd; 2]| {
             let measured = self
                 .hits
                 .cycle_selectivity(&self.graph, &forest, tree.members, ends);
@@ -143,7 +143,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
 
     /// Estimates how many rows of `inner`, ignoring its filters, each passing row of `outer` joins. Returns `None` if
     /// no row of `outer` passes, or if the network is classic.
-    pub fn matches_per_row(&mut self, outer: End, inner: End) -> Option<f64> {
+    pub fn matches_per_row(&mut self, outer: JoinEnd, inner: JoinEnd) -> Option<f64> {
         if self.is_classic(outer.member) {
             return None;
         }
@@ -156,7 +156,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let passing = self.messages.total(source.units(), source.weights, &[]);
         let pair = 1 << outer.member | 1 << inner.member;
         let forest = self.graph.forest(pair);
-        let mut bounds = Bounds::NONE;
+        let mut bounds = Bounds::UNBOUNDED;
         if let Some(mut star) = self.graph.star_of_all(&forest, pair) {
             for reached in &mut star.reached {
                 reached.is_filtered = reached.member == outer.member;
@@ -240,13 +240,13 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
 
     /// Estimates a component together with its branches. Left joins never take rows from the component's inner join,
     /// and semi and anti joins never add any.
-    fn component_rows(&mut self, tree: &Tree, forest: &Forest, component: u64) -> f64 {
+    fn component_rows(&mut self, tree: &JoinTree, forest: &Forest, component: u64) -> f64 {
         let inner_rows = self.inner_join_rows(forest, component);
         let (mut adds, mut removes) = (false, false);
         for branch in &tree.branches {
             if has_member(component, branch.from.member) && !self.graph.keeps_row_count(branch) {
-                adds |= branch.kind == Kind::Left;
-                removes |= branch.kind != Kind::Left;
+                adds |= branch.kind == JoinKind::Left;
+                removes |= branch.kind != JoinKind::Left;
             }
         }
         if !adds && !removes {
@@ -298,13 +298,10 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let message_estimate =
             Traversal::new(graph, forest, &[]).rows(&mut self.messages, component);
         let max = graph.max_rows(forest, component);
-        let mut bounds = Bounds {
-            least: 0.0,
-            most: max,
-        };
+        let mut bounds = Bounds { min: 0.0, max };
         if let Some(star) = graph.star_of_all(forest, component) {
             let sampled = self.hits.bounds(graph, &star);
-            (bounds.least, bounds.most) = (sampled.least.min(max), sampled.most.min(max));
+            (bounds.min, bounds.max) = (sampled.min.min(max), sampled.max.min(max));
         }
         let input = inputs::monotone(graph, forest, component, message_estimate);
         (input, bounds)

@@ -4,13 +4,13 @@ use smallvec::SmallVec;
 
 /// One side of a join equality: a key of one of the query's members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct End {
+pub struct JoinEnd {
     pub member: usize,
     pub key: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum JoinKind {
     Left,
     Semi,
     Anti,
@@ -19,23 +19,23 @@ pub enum Kind {
 /// The inner side of a left, semi or anti join.
 #[derive(Clone, Debug)]
 pub struct Branch {
-    pub kind: Kind,
-    pub from: End,
-    pub to: End,
+    pub kind: JoinKind,
+    pub from: JoinEnd,
+    pub to: JoinEnd,
     /// The selectivity of the unlearned clauses on the inner side and in the join condition.
-    pub share: f32,
-    pub tree: Tree,
+    pub selectivity: f32,
+    pub tree: JoinTree,
 }
 
 /// A bitmask of inner-joined members, with the left, semi and anti joins that branch from them.
 #[derive(Clone, Debug, Default)]
-pub struct Tree {
+pub struct JoinTree {
     pub members: u64,
     pub branches: Vec<Branch>,
 }
 
-impl Tree {
-    pub fn of(member: usize) -> Self {
+impl JoinTree {
+    pub fn of_member(member: usize) -> Self {
         Self {
             members: 1 << member,
             branches: Vec::new(),
@@ -68,8 +68,8 @@ impl Tree {
         let mut left_joins = self
             .branches
             .iter_mut()
-            .filter(|other| other.kind == Kind::Left);
-        branch.kind == Kind::Left && left_joins.any(|other| other.tree.attach(branch))
+            .filter(|other| other.kind == JoinKind::Left);
+        branch.kind == JoinKind::Left && left_joins.any(|other| other.tree.attach(branch))
     }
 }
 
@@ -86,7 +86,7 @@ pub(super) fn each_member(mut members: u64) -> impl Iterator<Item = usize> {
 }
 
 /// A node of the forest: keys that must all be equal.
-pub(super) type Node = SmallVec<[End; 4]>;
+pub(super) type Node = SmallVec<[JoinEnd; 4]>;
 
 /// An equivalence class: keys that inner joins make equal.
 #[derive(Clone)]
@@ -98,7 +98,7 @@ pub(super) struct Class {
 
 impl Class {
     /// Returns the class's keys that belong to `members`, keeping only the first of each `implied` set.
-    fn ends_among(&self, members: u64) -> impl Iterator<Item = End> {
+    fn ends_among(&self, members: u64) -> impl Iterator<Item = JoinEnd> {
         let mut remaining = members;
         self.ends.iter().copied().filter(move |end| {
             if !has_member(remaining, end.member) {
@@ -119,7 +119,7 @@ impl Class {
 pub(super) struct Forest {
     pub nodes: SmallVec<[Node; 4]>,
     /// The equalities that are not in the forest, because they would close a cycle.
-    pub cycles: SmallVec<[[End; 2]; 2]>,
+    pub cycles: SmallVec<[[JoinEnd; 2]; 2]>,
     /// The connected sets of members.
     pub components: SmallVec<[u64; 8]>,
 }
@@ -137,7 +137,7 @@ impl Forest {
             for end in class.ends_among(members) {
                 match node.first() {
                     Some(&first) if !forest.connect(first.member, end.member) => {
-                        let were_connected = |other: &End| {
+                        let were_connected = |other: &JoinEnd| {
                             let both = 1 << other.member | 1 << end.member;
                             connected_before
                                 .iter()

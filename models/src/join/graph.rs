@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use super::forest::{Branch, Class, End, Forest, Kind, each_member, has_member};
+use super::forest::{Branch, Class, Forest, JoinEnd, JoinKind, each_member, has_member};
 use super::member::Member;
 use super::model::JoinModel;
 use super::schema::{JoinSchema, Key};
@@ -18,12 +18,12 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         self.members[member].model.schema()
     }
 
-    pub fn key(&self, end: End) -> &Key {
+    pub fn key(&self, end: JoinEnd) -> &Key {
         &self.schema(end.member).keys[end.key]
     }
 
     /// Returns the number of distinct values in a key's group.
-    pub fn distinct_values(&self, end: End) -> f32 {
+    pub fn distinct_values(&self, end: JoinEnd) -> f32 {
         let buckets = &self.schema(end.member).groups[self.key(end).group];
         buckets.iter().sum()
     }
@@ -35,10 +35,10 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
     /// Whether a branch leaves the row count unchanged, as a left join to one table by its unique key does.
     pub fn keeps_row_count(&self, branch: &Branch) -> bool {
         let mut further = branch.tree.branches.iter();
-        branch.kind == Kind::Left
+        branch.kind == JoinKind::Left
             && branch.tree.members.count_ones() == 1
             && self.key(branch.to).is_unique
-            && further.all(|next| next.kind != Kind::Left || self.keeps_row_count(next))
+            && further.all(|next| next.kind != JoinKind::Left || self.keeps_row_count(next))
     }
 
     /// Returns the most rows that a component's inner join can have, or `f64::MAX` if nothing limits it. An empty table
@@ -63,7 +63,7 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
 
     /// Returns the unfiltered selectivity of an equality: the sum over non-NULL buckets of left rows × right rows /
     /// distinct values, divided by the size of the cross product.
-    pub fn selectivity(&self, ends: [End; 2]) -> f64 {
+    pub fn selectivity(&self, ends: [JoinEnd; 2]) -> f64 {
         let [left, right] = ends.map(|end| self.key(end));
         let values = &self.schema(ends[0].member).groups[left.group];
         let pairs = |bucket: usize| {

@@ -57,7 +57,7 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
                 Some(mixture) => mixture.soft_bitmap(summary.marginals(), query).to_vec(),
                 None => vec![selectivity as f32],
             };
-            if new_rows.share > 0.0 {
+            if new_rows.fraction > 0.0 {
                 for weight in &mut weights {
                     *weight = new_rows.blend(f64::from(*weight)).min(1.0) as f32;
                 }

@@ -4,8 +4,8 @@
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::forest::{End, Kind};
-use super::schema::{Counts, JoinSchema, JoinedTable, NULL_BUCKET};
+use super::forest::{JoinEnd, JoinKind};
+use super::schema::{JoinSchema, JoinedTable, KeyCounts, NULL_BUCKET};
 use crate::kernels;
 
 /// The cap on a message's entries, which keeps products finite in single precision.
@@ -20,20 +20,20 @@ pub(super) type MessageIds = SmallVec<[MessageId; 4]>;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Step {
     /// Member to node: for each bucket, the member's passing rows per key value, weighted by the input messages.
-    Up(End, MessageIds),
+    Up(JoinEnd, MessageIds),
     /// Node to member: for each unit, the mean over its rows of the product of the input messages.
-    Down(End, MessageIds),
+    Down(JoinEnd, MessageIds),
     /// For each bucket, the rows that one outer row produces, given an `Up` and a further selectivity (as bits).
-    Match(Kind, End, MessageId, u32),
+    Match(JoinKind, JoinEnd, MessageId, u32),
 }
 
 impl Step {
-    pub fn matching(kind: Kind, end: End, up: MessageId, selectivity: f32) -> Self {
+    pub fn matching(kind: JoinKind, end: JoinEnd, up: MessageId, selectivity: f32) -> Self {
         Self::Match(kind, end, up, selectivity.to_bits())
     }
 
     /// The key whose counts the step reads.
-    pub fn end(&self) -> End {
+    pub fn end(&self) -> JoinEnd {
         let (Self::Up(end, _) | Self::Down(end, _) | Self::Match(_, end, ..)) = self;
         *end
     }
@@ -58,7 +58,7 @@ impl<'a> Source<'a> {
         &self.table().units
     }
 
-    fn counts(self, key: usize) -> &'a Counts {
+    fn counts(self, key: usize) -> &'a KeyCounts {
         &self.schema.keys[key].counts
     }
 
@@ -151,7 +151,7 @@ fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
         return counts.cells.iter().map(of_row).collect();
     }
     let mut sums = vec![0.0; table.units()];
-    message.resize(Counts::stride(message.len()), 0.0);
+    message.resize(KeyCounts::stride(message.len()), 0.0);
     let needed = source.weights.unwrap_or(&table.units);
     kernels::dot_bf16_rows(&mut sums, &counts.cells, &message, needed);
     sums.iter_mut()
@@ -163,13 +163,19 @@ fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
 /// Computes a [`Step::Match`] message. A bucket's value occurs in the key with probability h = distinct / values, and
 /// then has the bucket's mean degree d of rows, which each pass with probability p. A semi join keeps h (1 - (1 - p)^d)
 /// of an outer row, and an anti join the rest. A left join makes max(1, passing rows + 1 - h).
-fn matches(source: Source<'_>, key: usize, kind: Kind, up: &[f32], selectivity: f32) -> Vec<f32> {
-    let Counts { rows, distinct, .. } = source.counts(key);
+fn matches(
+    source: Source<'_>,
+    key: usize,
+    kind: JoinKind,
+    up: &[f32],
+    selectivity: f32,
+) -> Vec<f32> {
+    let KeyCounts { rows, distinct, .. } = source.counts(key);
     let values = source.values(key);
     let of_bucket = |bucket: usize| -> f32 {
         let has_rows = (distinct[bucket] / values[bucket]).min(1.0);
         let passing = (up[bucket] * selectivity).min(MAX_ENTRY);
-        if kind == Kind::Left {
+        if kind == JoinKind::Left {
             // This is exact for a unique key and, unlike the binomial mean, monotone in floating point.
             return (passing + (1.0 - has_rows)).max(1.0);
         }
@@ -180,7 +186,7 @@ fn matches(source: Source<'_>, key: usize, kind: Kind, up: &[f32], selectivity: 
             let degree = f64::from((rows[bucket] / distinct[bucket]).clamp(1.0, MAX_ENTRY));
             has_rows * -(degree * (-each_passes).ln_1p()).exp_m1() as f32
         };
-        if kind == Kind::Semi {
+        if kind == JoinKind::Semi {
             matched
         } else {
             1.0 - matched

@@ -24,9 +24,9 @@ mod traversal;
 
 pub(crate) use carried::CarriedSummary;
 pub use estimator::{Estimator, GroupColumn};
-pub use forest::{Branch, End, Kind, Tree};
+pub use forest::{Branch, JoinEnd, JoinKind, JoinTree};
 pub use member::Member;
 pub use model::JoinModel;
 pub use new_rows::NewRows;
-pub use schema::{Counts, Edge, JoinSchema, JoinedTable, Key, NULL_BUCKET};
-pub use synopsis::{DEEPEST_REFERENCE, NO_ROW, References, Synopsis};
+pub use schema::{Edge, JoinSchema, JoinedTable, Key, KeyCounts, NULL_BUCKET};
+pub use synopsis::{MAX_REFERENCE_DEPTH, NO_ROW, References, Synopsis};

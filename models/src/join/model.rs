@@ -37,7 +37,7 @@ impl JoinSchema {
             columns,
             joins: self.edges.len(),
             hidden,
-            log_largest: max_log_rows,
+            max_log_rows,
         }
     }
 }

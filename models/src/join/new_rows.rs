@@ -4,14 +4,14 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct NewRows {
     /// The new rows' fraction of the table.
-    pub share: f64,
+    pub fraction: f64,
     /// The query's selectivity among the new rows.
-    pub passing: f64,
+    pub selectivity: f64,
 }
 
 impl NewRows {
     /// Returns the selectivity over the whole table, given the `learned` one over the rows that training saw.
     pub fn blend(self, learned: f64) -> f64 {
-        (1.0 - self.share) * learned + self.share * self.passing
+        (1.0 - self.fraction) * learned + self.fraction * self.selectivity
     }
 }

@@ -72,7 +72,7 @@ impl JoinedTable {
 
 /// A key's rows by unit and bucket.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Counts {
+pub struct KeyCounts {
     /// Each row's bucket if the units are rows; otherwise a bfloat16 matrix of counts, clusters by buckets.
     pub(crate) cells: Shared<u16>,
     /// The rows in each bucket.
@@ -81,7 +81,7 @@ pub struct Counts {
     pub(crate) distinct: Vec<f32>,
 }
 
-impl Counts {
+impl KeyCounts {
     pub fn by_row(buckets: Vec<u16>, distinct: Vec<f32>) -> Self {
         let mut rows = vec![0.0; distinct.len()];
         for &bucket in &buckets {
@@ -127,7 +127,7 @@ pub struct Key {
     pub group: usize,
     pub is_unique: bool,
     #[serde(skip)]
-    pub counts: Counts,
+    pub counts: KeyCounts,
     /// The rows that the key refers to. `None` for its group's parent key, and in a model without synopses.
     #[serde(default)]
     pub references: Option<References>,
@@ -197,7 +197,7 @@ impl JoinSchema {
                         .all(|&bucket| usize::from(bucket) < group.len())
             } else {
                 let largest = cells.iter().copied().max().unwrap_or(0);
-                cells.len() == table.units() * Counts::stride(group.len())
+                cells.len() == table.units() * KeyCounts::stride(group.len())
                     && are_counts(&[kernels::from_bf16(largest)], 0.0)
             };
             let totals_fit = [&key.counts.rows, &key.counts.distinct]
@@ -265,7 +265,7 @@ impl JoinSchema {
     }
 
     /// Returns a class number for each key that a live join touches. Keys in the same class can be joined.
-    pub fn joinable(&self, is_present: impl Fn(usize) -> bool) -> Vec<Option<usize>> {
+    pub fn key_classes(&self, is_present: impl Fn(usize) -> bool) -> Vec<Option<usize>> {
         let mut classes = vec![None; self.keys.len()];
         for [left, right] in self.live_edges(is_present).map(|edge| edge.keys) {
             let kept = *classes[left].get_or_insert(left);

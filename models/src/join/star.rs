@@ -4,13 +4,13 @@ use std::ops::Deref;
 
 use smallvec::SmallVec;
 
-use super::forest::{End, Forest, each_member, has_member};
+use super::forest::{Forest, JoinEnd, each_member, has_member};
 use super::graph::Graph;
 use super::model::JoinModel;
-use super::synopsis::{DEEPEST_REFERENCE, NO_ROW};
+use super::synopsis::{MAX_REFERENCE_DEPTH, NO_ROW};
 
 /// The foreign keys that lead from one member to another; empty from a member to itself.
-pub(super) type KeyPath = SmallVec<[End; DEEPEST_REFERENCE]>;
+pub(super) type KeyPath = SmallVec<[JoinEnd; MAX_REFERENCE_DEPTH]>;
 
 /// A member of a star, with the foreign-key path to it from the centre.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -42,7 +42,7 @@ impl Star {
 }
 
 impl<M: Deref<Target = JoinModel>> Graph<M> {
-    fn refers_to(&self, from: End, to: End) -> bool {
+    fn refers_to(&self, from: JoinEnd, to: JoinEnd) -> bool {
         let references = self.key(from).references.as_ref();
         references.is_some_and(|references| references.parent == Some(to.key))
     }
@@ -51,7 +51,8 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
     pub fn stars(&self, forest: &Forest, members: u64) -> impl Iterator<Item = Star> {
         let is_looked_up = move |member: usize| {
             forest.nodes.iter().any(|node| {
-                let is_referred_to = |to: End| node.iter().any(|&from| self.refers_to(from, to));
+                let is_referred_to =
+                    |to: JoinEnd| node.iter().any(|&from| self.refers_to(from, to));
                 node.iter()
                     .any(|&to| to.member == member && is_referred_to(to))
             })
@@ -83,7 +84,7 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         while let Some(Reached { member, path, .. }) = star
             .reached
             .get(next)
-            .filter(|reached| reached.path.len() < DEEPEST_REFERENCE)
+            .filter(|reached| reached.path.len() < MAX_REFERENCE_DEPTH)
             .cloned()
         {
             for node in &forest.nodes {
@@ -107,7 +108,7 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
     }
 
     /// Replaces rows of the synopsis at a path's start by the rows that they refer to at its end.
-    pub fn follow(&self, path: &[End], rows: &mut [u32]) {
+    pub fn follow(&self, path: &[JoinEnd], rows: &mut [u32]) {
         for &end in path {
             let references = self.key(end).references.as_ref();
             let targets = references.map_or(&[][..], |references| &references.targets);
@@ -117,7 +118,7 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
     }
 
     /// Returns n, where only one in n of the references to a path's last table has a target.
-    pub fn thinning(&self, path: &[End]) -> f64 {
+    pub fn thinning(&self, path: &[JoinEnd]) -> f64 {
         let references = path
             .last()
             .and_then(|&end| self.key(end).references.as_ref());

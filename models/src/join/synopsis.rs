@@ -15,7 +15,7 @@ use crate::{Invalid, limits, require};
 /// The target of a NULL key, or of a value that the parent lacks.
 pub const NO_ROW: u32 = u32::MAX;
 /// The longest foreign-key path from a drawn row whose targets are sure to be in the synopses.
-pub const DEEPEST_REFERENCE: usize = 4;
+pub const MAX_REFERENCE_DEPTH: usize = 4;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Synopsis {

@@ -6,7 +6,7 @@ use std::ops::Deref;
 
 use rustc_hash::FxHashMap;
 
-use super::forest::{End, Forest};
+use super::forest::{Forest, JoinEnd};
 use super::graph::Graph;
 use super::model::JoinModel;
 use super::new_rows::NewRows;
@@ -123,8 +123,8 @@ impl SynopsisHits {
             [&passing.surely, &passing.possibly].map(|bits| count_bits(bits) as f64);
         let margin = |hits: f64| DEVIATIONS * (hits * (1.0 - sampling_rate)).sqrt();
         Bounds {
-            least: (surely - margin(surely)).max(0.0) / sampling_rate,
-            most: (possibly + margin(possibly) + MISSED_HITS * (1.0 - sampling_rate))
+            min: (surely - margin(surely)).max(0.0) / sampling_rate,
+            max: (possibly + margin(possibly) + MISSED_HITS * (1.0 - sampling_rate))
                 / sampling_rate,
         }
     }
@@ -137,10 +137,10 @@ impl SynopsisHits {
         graph: &Graph<M>,
         forest: &Forest,
         members: u64,
-        ends: [End; 2],
+        ends: [JoinEnd; 2],
     ) -> Option<f64> {
         // A parent key's value is identified by its own row, and any other key's by its target.
-        let to_value = |star: &Star, end: End| {
+        let to_value = |star: &Star, end: JoinEnd| {
             let mut path = star.path_to(end.member)?.clone();
             path.extend(graph.key(end).references.is_some().then_some(end));
             Some(path)
@@ -151,7 +151,7 @@ impl SynopsisHits {
         })?;
         let measure = |paths: &[KeyPath; 2]| {
             let drawn = graph.members[star.centre()].synopsis().drawn as u32;
-            let follow = |path: &[End]| {
+            let follow = |path: &[JoinEnd]| {
                 let mut rows: Vec<_> = (0..drawn).collect();
                 graph.follow(path, &mut rows);
                 rows
@@ -180,10 +180,12 @@ impl SynopsisHits {
 /// if it is `joining`.
 fn allow_for_new_rows(rows: &mut PassingRows, joining: &[u64], new: NewRows) {
     let words = |fraction: f64| (fraction * joining.len() as f64).ceil() as usize;
-    for word in rows.surely.iter_mut().take(words(new.share)) {
+    for word in rows.surely.iter_mut().take(words(new.fraction)) {
         *word = 0;
     }
-    for (word, joining) in zip(&mut rows.possibly, joining).take(words(new.share * new.passing)) {
+    for (word, joining) in
+        zip(&mut rows.possibly, joining).take(words(new.fraction * new.selectivity))
+    {
         *word |= joining;
     }
 }

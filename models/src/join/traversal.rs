@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use smallvec::smallvec;
 
-use super::forest::{Branch, End, Forest, Kind, each_member};
+use super::forest::{Branch, Forest, JoinEnd, JoinKind, each_member};
 use super::graph::Graph;
 use super::messages::{MessageId, MessageIds, Messages, Step};
 use super::model::JoinModel;
@@ -50,21 +50,26 @@ impl<'a, M: Deref<Target = JoinModel>> Traversal<'a, M> {
     }
 
     /// Returns the message that the subtree behind `end` sends to the node that contains `end`.
-    fn up(&self, messages: &mut Messages, end: End) -> MessageId {
+    fn up(&self, messages: &mut Messages, end: JoinEnd) -> MessageId {
         let downs = self.downs(messages, end.member, Some(end));
         let up = self.step(messages, Step::Up(end, downs));
         if self.counts_existence {
-            self.step(messages, Step::matching(Kind::Semi, end, up, 1.0))
+            self.step(messages, Step::matching(JoinKind::Semi, end, up, 1.0))
         } else {
             up
         }
     }
 
     /// Returns the messages that reach a member through each of its joins, except the one it was `reached_by`.
-    fn downs(&self, messages: &mut Messages, member: usize, reached_by: Option<End>) -> MessageIds {
+    fn downs(
+        &self,
+        messages: &mut Messages,
+        member: usize,
+        reached_by: Option<JoinEnd>,
+    ) -> MessageIds {
         let mut downs = MessageIds::new();
         for node in &self.forest.nodes {
-            let leads_on = |end: &&End| end.member == member && Some(**end) != reached_by;
+            let leads_on = |end: &&JoinEnd| end.member == member && Some(**end) != reached_by;
             if let Some(&near) = node.iter().find(leads_on) {
                 let far_ends = node.iter().filter(|&&end| end != near);
                 let ups = far_ends.map(|&end| self.up(messages, end)).collect();
@@ -72,7 +77,7 @@ impl<'a, M: Deref<Target = JoinModel>> Traversal<'a, M> {
             }
         }
         for branch in self.branches {
-            let has_no_effect = branch.kind == Kind::Left
+            let has_no_effect = branch.kind == JoinKind::Left
                 && (self.counts_existence || self.graph.keeps_row_count(branch));
             if branch.from.member == member && !has_no_effect {
                 let matched = self.matched(messages, branch);
@@ -89,12 +94,12 @@ impl<'a, M: Deref<Target = JoinModel>> Traversal<'a, M> {
             .cycles
             .iter()
             .map(|&ends| self.graph.selectivity(ends));
-        let selectivity = branch.share * cycles.product::<f64>() as f32;
+        let selectivity = branch.selectivity * cycles.product::<f64>() as f32;
         let inner = Traversal {
             graph: self.graph,
             forest: &forest,
             branches: &branch.tree.branches,
-            counts_existence: branch.kind != Kind::Left,
+            counts_existence: branch.kind != JoinKind::Left,
         };
         let behind = inner.downs(messages, branch.to.member, None);
         let up = self.step(messages, Step::Up(branch.to, behind));

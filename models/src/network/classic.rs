@@ -42,7 +42,7 @@ pub struct Config {
     pub joins: usize,
     pub hidden: usize,
     /// The log row count that a sigmoid output of one stands for.
-    pub log_largest: f32,
+    pub max_log_rows: f32,
 }
 
 impl Config {
@@ -181,7 +181,7 @@ impl Network for Mscn {
             .apply(&self.layers[OUTPUT_LAYER])?
             .relu()?
             .apply(&self.layers[OUTPUT_LAYER + 1])?;
-        (candle_nn::ops::sigmoid(&output)? * f64::from(self.config.log_largest))?.squeeze(1)
+        (candle_nn::ops::sigmoid(&output)? * f64::from(self.config.max_log_rows))?.squeeze(1)
     }
 }
 
@@ -230,6 +230,6 @@ impl PlainMscn {
             }
         }
         let output = linear(OUTPUT_LAYER + 1, &relu(linear(OUTPUT_LAYER, &means)))[0];
-        self.config.log_largest / (1.0 + (-output).exp())
+        self.config.max_log_rows / (1.0 + (-output).exp())
     }
 }

@@ -90,7 +90,7 @@ impl Scan {
 fn runs(selection: &Selection, marginal: &Marginal) -> Vec<Range<u64>> {
     let mut runs: Vec<Range<u64>> = Vec::new();
     for span in selection.spans() {
-        let positions = marginal.below(span.start)..marginal.below(span.end);
+        let positions = marginal.rows_below(span.start)..marginal.rows_below(span.end);
         match runs.last_mut() {
             _ if positions.is_empty() => {}
             Some(last) if last.end == positions.start => last.end = positions.end,

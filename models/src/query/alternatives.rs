@@ -21,7 +21,7 @@ pub struct Alternatives {
 
 impl Alternatives {
     /// Reduces the AND of the conditions to the alternatives for which it is true.
-    pub fn of<'a>(
+    pub fn from_conditions<'a>(
         conditions: impl IntoIterator<Item = &'a Condition>,
         constants: Constants<'_>,
     ) -> Self {
@@ -140,7 +140,7 @@ impl Conjuncts {
                 *column,
                 ValueSet::any_of(constants.points[points.clone()].iter().copied()),
             ),
-            Condition::Within { column, set } => (*column, constants.sets[*set].clone()),
+            Condition::InSet { column, set } => (*column, constants.sets[*set].clone()),
             Condition::IsNull { column } => {
                 let set = if target.includes_true() {
                     ValueSet::null()

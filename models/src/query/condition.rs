@@ -18,7 +18,7 @@ pub enum Condition {
         points: Range<usize>,
     },
     /// A test that the caller has applied to the dictionary itself, such as LIKE.
-    Within {
+    InSet {
         column: usize,
         set: usize,
     },
@@ -85,7 +85,7 @@ impl Condition {
         match self {
             Self::Compare { column, .. }
             | Self::AnyOf { column, .. }
-            | Self::Within { column, .. }
+            | Self::InSet { column, .. }
             | Self::IsNull { column } => 1 << column,
             Self::Unknown => 0,
             Self::And(parts) | Self::Or(parts) => {
@@ -97,7 +97,7 @@ impl Condition {
 
     /// Returns the most alternatives that the condition can reduce to. The number ignores constants, so two queries
     /// that differ only in those are both learned or both fall back to PostgreSQL.
-    pub fn breadth(&self) -> usize {
+    pub fn max_alternatives(&self) -> usize {
         self.count_alternatives(Target::TRUE)
     }
 

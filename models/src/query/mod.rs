@@ -16,7 +16,7 @@ pub use alternatives::{Alternatives, Term};
 pub use condition::{Condition, Constants};
 pub use filter::{Filter, Query};
 pub(crate) use point::{Cut, OFFSET_BITS, offset_of, rank_of, start_of};
-pub use point::{Place, Point, points};
+pub use point::{DictionaryPosition, Point, points};
 pub use rank::{NULL_RANK, Rank, gap_rank, is_gap, value_rank};
 pub use selection::{Gaps, Selection, Span, WHOLE};
 pub use value_set::{Op, ValueSet};

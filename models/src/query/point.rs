@@ -30,12 +30,12 @@ pub(crate) const fn offset_of(cut: Cut) -> u64 {
 
 /// The result of searching a column's dictionary for a constant.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Place {
+pub enum DictionaryPosition {
     Value(usize),
     /// The constant lies before value `index`, a `fraction` of the way from the previous value.
     Gap {
         index: usize,
-        along: f64,
+        fraction: f64,
     },
 }
 
@@ -74,18 +74,15 @@ struct InGap {
 /// constants that share a gap, so that an impossible range is empty even between two dictionary values. Where the
 /// interpolated fractions disagree with that order, the order wins.
 pub fn points(
-    positions: &[(usize, Place)],
+    positions: &[(usize, DictionaryPosition)],
     mut compare: impl FnMut(usize, usize) -> Ordering,
 ) -> SmallVec<[Point; 24]> {
     let mut points = SmallVec::from_elem(Point::default(), positions.len());
     let mut sorted: SmallVec<[InGap; 24]> = SmallVec::new();
     for (constant, &(column, position)) in positions.iter().enumerate() {
         match position {
-            Place::Value(index) => points[constant] = Point::value(index),
-            Place::Gap {
-                index,
-                along: fraction,
-            } => {
+            DictionaryPosition::Value(index) => points[constant] = Point::value(index),
+            DictionaryPosition::Gap { index, fraction } => {
                 // Sort by insertion, since the standard sort may panic on a user-defined type's inconsistent order.
                 let gap = Gap { column, index };
                 let slot = sorted.partition_point(|other| {

@@ -13,7 +13,7 @@ pub const WHOLE: u32 = 1 << 24;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gaps {
     Measured,
-    Opaque,
+    Unmeasured,
 }
 
 /// Either the whole of ranks `start..end`, or a fraction of one gap.
@@ -22,7 +22,7 @@ pub struct Span {
     pub start: Rank,
     pub end: Rank,
     /// The selected fraction, out of [`WHOLE`].
-    pub share: u32,
+    pub fraction: u32,
 }
 
 /// The ranks of one column that a filter selects, as ascending, disjoint spans.
@@ -42,7 +42,7 @@ impl Selection {
     }
 
     /// Selects a single value from a rank that holds `values` distinct ones.
-    pub fn one_of(rank: Rank, values: u32) -> Self {
+    pub fn of_one_value(rank: Rank, values: u32) -> Self {
         let mut selection = Self::default();
         selection.push(rank, rank + 1, WHOLE.div_ceil(values));
         selection
@@ -54,7 +54,7 @@ impl Selection {
         for here in &self.spans {
             for there in &other.spans {
                 let (start, end) = (here.start.max(there.start), here.end.min(there.end));
-                both.push(start, end, here.share.min(there.share));
+                both.push(start, end, here.fraction.min(there.fraction));
             }
         }
         both
@@ -74,29 +74,29 @@ impl Selection {
 
     /// Whether no gap is only partly selected.
     pub fn is_whole(&self) -> bool {
-        self.spans.iter().all(|span| span.share == WHOLE)
+        self.spans.iter().all(|span| span.fraction == WHOLE)
     }
 
     /// Returns the selected fraction of a rank, out of [`WHOLE`].
-    pub fn share_of(&self, rank: Rank) -> u32 {
+    pub fn fraction_of(&self, rank: Rank) -> u32 {
         let span = self
             .spans
             .get(self.spans.partition_point(|span| span.end <= rank));
         span.filter(|span| span.start <= rank)
-            .map_or(0, |span| span.share)
+            .map_or(0, |span| span.fraction)
     }
 
     /// Appends ranks above those already selected, merging whole spans that touch.
     pub(crate) fn push(&mut self, start: Rank, end: Rank, fraction: u32) {
         match self.spans.last_mut() {
             _ if start >= end => {}
-            Some(last) if last.end >= start && last.share == WHOLE && fraction == WHOLE => {
+            Some(last) if last.end >= start && last.fraction == WHOLE && fraction == WHOLE => {
                 last.end = last.end.max(end);
             }
             _ => self.spans.push(Span {
                 start,
                 end,
-                share: fraction,
+                fraction,
             }),
         }
     }

@@ -88,7 +88,7 @@ impl ValueSet {
     /// Builds the set for a test that was evaluated on NULL and on each dictionary value. A gap passes if the two
     /// nearest values do. A dummy value beyond every dictionary passes too, so that the set is never empty: a query
     /// must reduce to the same alternatives in the dictionaries of new values.
-    pub fn of_passing(null_passes: bool, passes: &[bool]) -> Self {
+    pub fn from_test_results(null_passes: bool, passes: &[bool]) -> Self {
         let gap_passes = |index: usize| {
             let above = index.min(passes.len().saturating_sub(1)).max(1);
             passes.get(above - 1..=above) == Some(&[true; 2])
@@ -126,7 +126,7 @@ impl ValueSet {
     }
 
     /// Returns, by rank, whether the set contains NULL and each of a dictionary's `values`. Ignore the gaps' entries.
-    pub fn holds_ranks(&self, values: usize) -> Vec<bool> {
+    pub fn contains_by_rank(&self, values: usize) -> Vec<bool> {
         let mut holds = vec![false; usize::from(value_rank(values))];
         let end = holds.len();
         let first_from = |cut: Cut| (cut.div_ceil(start_of(1)) as usize).min(end);

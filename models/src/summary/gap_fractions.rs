@@ -53,7 +53,7 @@ impl Selection {
         let touched = match gaps {
             _ if values == 1 => 1,
             Gaps::Measured => touched_by_position(pieces, rank, values),
-            Gaps::Opaque => touched_without_positions(pieces, rank, values),
+            Gaps::Unmeasured => touched_without_positions(pieces, rank, values),
         };
         self.push(rank, rank + 1, (touched * u64::from(WHOLE) / values) as u32);
         pieces.clear();

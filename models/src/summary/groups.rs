@@ -96,7 +96,7 @@ impl GroupProfile {
 
     /// Estimates the fraction of the groups among `rows` rows that have at least `size` rows. Scales the sample's group
     /// sizes if they can be trusted, and otherwise assumes a geometric distribution.
-    pub fn share_of_at_least(&self, size: f64, rows: f64) -> f64 {
+    pub fn fraction_with_at_least(&self, size: f64, rows: f64) -> f64 {
         let groups = self.groups_among(rows).max(1.0);
         if size <= 1.0 {
             1.0
@@ -171,14 +171,14 @@ impl Summary {
     }
 
     /// Returns the most distinct values, NULL included, that a column can have among the rows that pass a query.
-    pub fn most_values(&self, query: &Query, column: usize) -> f64 {
+    pub fn max_distinct(&self, query: &Query, column: usize) -> f64 {
         let counts = &self.marginals()[column];
         let Some(filter) = query.filters.iter().find(|filter| filter.column == column) else {
-            return (counts.values() + counts.count(NULL_RANK).min(1)) as f64;
+            return (counts.distinct_values() + counts.count(NULL_RANK).min(1)) as f64;
         };
         let selected = |span: &Span| {
             let values = counts.distinct_within(span.start..span.end) as f64;
-            (values * f64::from(span.share) / f64::from(WHOLE)).ceil()
+            (values * f64::from(span.fraction) / f64::from(WHOLE)).ceil()
         };
         filter.selection.spans().iter().map(selected).sum()
     }

@@ -63,20 +63,20 @@ impl Marginal {
     }
 
     pub fn rows(&self) -> u64 {
-        self.below(self.ranks())
+        self.rows_below(self.ranks())
     }
 
     /// Returns the number of rows in all lower ranks.
-    pub fn below(&self, rank: Rank) -> u64 {
+    pub fn rows_below(&self, rank: Rank) -> u64 {
         self.cumulative[usize::from(rank)].into()
     }
 
-    pub fn within(&self, ranks: Range<Rank>) -> u64 {
-        self.below(ranks.end) - self.below(ranks.start)
+    pub fn rows_within(&self, ranks: Range<Rank>) -> u64 {
+        self.rows_below(ranks.end) - self.rows_below(ranks.start)
     }
 
     pub fn count(&self, rank: Rank) -> u64 {
-        self.within(rank..rank + 1)
+        self.rows_within(rank..rank + 1)
     }
 
     pub fn distinct_in_gap(&self, rank: Rank) -> u32 {
@@ -84,7 +84,7 @@ impl Marginal {
     }
 
     /// Returns the column's number of distinct values, not counting NULL.
-    pub fn values(&self) -> u64 {
+    pub fn distinct_values(&self) -> u64 {
         *self
             .total_distinct
             .get_or_init(|| self.distinct_within(1..self.ranks()))
@@ -118,12 +118,12 @@ impl Marginal {
         selection
             .spans()
             .iter()
-            .map(|span| self.within(span.start..span.end) * u64::from(span.share))
+            .map(|span| self.rows_within(span.start..span.end) * u64::from(span.fraction))
             .sum()
     }
 
     /// Returns the selected rows, counting a partly selected gap by its fraction.
-    pub fn selected(&self, selection: &Selection) -> f64 {
+    pub fn selected_rows(&self, selection: &Selection) -> f64 {
         self.scaled_rows(selection) as f64 / f64::from(WHOLE)
     }
 }

@@ -76,9 +76,9 @@ impl Histograms {
     pub(crate) fn fractions_below(&self, marginal: &Marginal, position: u64) -> Vec<f64> {
         let clusters = self.cumulative.len() / self.edges.len();
         let bins = &self.edges[..self.edges.len() - 1];
-        let bin = bins.partition_point(|&edge| marginal.below(edge) <= position) - 1;
-        let rows = marginal.within(self.edges[bin]..self.edges[bin + 1]);
-        let offset = match position - marginal.below(self.edges[bin]) {
+        let bin = bins.partition_point(|&edge| marginal.rows_below(edge) <= position) - 1;
+        let rows = marginal.rows_within(self.edges[bin]..self.edges[bin + 1]);
+        let offset = match position - marginal.rows_below(self.edges[bin]) {
             before if before < rows => before as f64 / rows as f64,
             _ => 1.0,
         };
@@ -92,11 +92,11 @@ impl Histograms {
     /// Returns where a rank starts, in bins times `FULL`. Within a bin, the column's marginal gives the offset.
     fn bin_position(&self, marginal: &Marginal, rank: Rank) -> u64 {
         let bin = self.edges.partition_point(|&edge| edge <= rank) - 1;
-        let before = marginal.within(self.edges[bin]..rank);
+        let before = marginal.rows_within(self.edges[bin]..rank);
         let offset = if before == 0 {
             0
         } else {
-            before * FULL / marginal.within(self.edges[bin]..self.edges[bin + 1])
+            before * FULL / marginal.rows_within(self.edges[bin]..self.edges[bin + 1])
         };
         bin as u64 * FULL + offset
     }
@@ -121,7 +121,7 @@ impl Histograms {
         for (index, span) in spans.iter().enumerate() {
             let start = self.bin_position(marginal, span.start);
             let end = self.bin_position(marginal, span.end);
-            let length = ((end - start) * u64::from(span.share)).div_ceil(u64::from(WHOLE));
+            let length = ((end - start) * u64::from(span.fraction)).div_ceil(u64::from(WHOLE));
             // A gap lies in one bin, so its selected part can go at either end. Joining a neighbour saves a pass.
             let joins_next = spans
                 .get(index + 1)

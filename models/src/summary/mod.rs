@@ -21,11 +21,11 @@ pub use marginal::Marginal;
 pub use mixture::{Histograms, Mixture, SoftBitmap};
 pub use passing_rows::PassingRows;
 pub(crate) use passing_rows::{count_bits, gather_bits};
-pub use planes::Planes;
+pub use planes::BitPlanes;
 pub use reranking::Reranking;
 pub use sample::Sample;
 pub use table::{CLASSIC_SAMPLE_ROWS, Summary};
-pub use value_sample::{Cell, Specimens};
+pub use value_sample::{Cell, ValueSample};
 
 /// 2^64 divided by the golden ratio, whose wrapping multiples are evenly spread (Fibonacci hashing).
 const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;

@@ -21,7 +21,7 @@ const DIGIT_BITS: usize = 3;
 pub(super) type Bits = [u64; WORDS];
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Planes {
+pub struct BitPlanes {
     /// The low bits of a rank that its code omits: one if no row lies in a gap, since every rank is then even.
     pub(crate) shift: u8,
     /// The number of planes in each block, which is the bits of a code.
@@ -30,7 +30,7 @@ pub struct Planes {
     pub(crate) words: Shared<u64>,
 }
 
-impl Planes {
+impl BitPlanes {
     pub(super) fn new(ranks: &[Rank]) -> Self {
         let used_bits = ranks.iter().fold(0, |used, rank| used | rank);
         let shift = u8::from(used_bits.is_multiple_of(2));
@@ -72,7 +72,7 @@ impl Planes {
     }
 
     /// Rounds a number of rows down to whole blocks.
-    pub fn whole_blocks(rows: usize) -> usize {
+    pub fn round_down_to_blocks(rows: usize) -> usize {
         rows / BLOCK * BLOCK
     }
 
@@ -200,7 +200,7 @@ mod tests {
             let ranks: Vec<_> = (0..BLOCK as u32)
                 .map(|row| (row * row * 7 % largest) as Rank)
                 .collect();
-            let planes = Planes::new(&ranks);
+            let planes = BitPlanes::new(&ranks);
             let range =
                 |row: usize| u32::from(ranks[row])..u32::from(ranks[row]) + 1 + u32::from(row == 5);
             let ranges: Vec<_> = (0..2 * MIN_LIST_RANGES).map(range).collect();

@@ -7,7 +7,7 @@ use super::marginal::Marginal;
 use super::mixture::{Histograms, Mixture};
 use super::sample::Sample;
 use super::table::Summary;
-use super::{GOLDEN, Planes};
+use super::{BitPlanes, GOLDEN};
 use crate::query::Rank;
 use crate::{Invalid, require};
 
@@ -27,8 +27,8 @@ impl Reranking {
         )?;
         let rank_at = |position: u64| to.rank_at(position.min(to.rows() - 1));
         let unsplit = |rank: Rank| {
-            let first = rank_at(from.below(rank));
-            (to.below(first + 1) >= from.below(rank + 1)).then_some(first)
+            let first = rank_at(from.rows_below(rank));
+            (to.rows_below(first + 1) >= from.rows_below(rank + 1)).then_some(first)
         };
         Ok(Self {
             unsplit: (0..from.ranks()).map(unsplit).collect(),
@@ -47,7 +47,7 @@ impl Reranking {
         let rank = rank.min(self.from.ranks() - 1);
         self.unsplit[usize::from(rank)].unwrap_or_else(|| {
             let offset = (row as u64).wrapping_mul(GOLDEN) >> 32;
-            let position = self.from.below(rank) + ((offset * self.from.count(rank)) >> 32);
+            let position = self.from.rows_below(rank) + ((offset * self.from.count(rank)) >> 32);
             self.to.rank_at(position)
         })
     }
@@ -59,12 +59,12 @@ impl Reranking {
     }
 
     /// Whether a bin can start at this new rank without splitting an old bin, except within the rank itself.
-    pub fn is_edge(&self, histograms: &Histograms, rank: Rank) -> bool {
-        let (edges, start) = (histograms.edges(), self.to.below(rank));
-        let next = edges.partition_point(|&edge| self.from.below(edge) < start);
+    pub fn can_start_bin(&self, histograms: &Histograms, rank: Rank) -> bool {
+        let (edges, start) = (histograms.edges(), self.to.rows_below(rank));
+        let next = edges.partition_point(|&edge| self.from.rows_below(edge) < start);
         edges
             .get(next)
-            .is_some_and(|&edge| self.from.below(edge) < start + self.to.count(rank).max(1))
+            .is_some_and(|&edge| self.from.rows_below(edge) < start + self.to.count(rank).max(1))
     }
 
     /// Returns row counts as a matrix of clusters by bins, for bins with these `edges` among the new ranks. An occupied
@@ -72,7 +72,7 @@ impl Reranking {
     pub fn bin_counts(&self, histograms: &Histograms, sizes: &[f32], edges: &[Rank]) -> Vec<u32> {
         const ROUNDING_ERROR: f64 = 1e-6;
         let fractions_below =
-            |&edge: &Rank| histograms.fractions_below(&self.from, self.to.below(edge));
+            |&edge: &Rank| histograms.fractions_below(&self.from, self.to.rows_below(edge));
         let below: Vec<_> = edges.iter().map(fractions_below).collect();
         let mut counts = Vec::with_capacity(sizes.len() * edges.len());
         for (cluster, &size) in sizes.iter().enumerate() {
@@ -86,7 +86,8 @@ impl Reranking {
 
     /// Returns a column's histograms over the new ranks, keeping the old bins as far as possible.
     fn histograms(&self, histograms: &Histograms, sizes: &[f32]) -> Histograms {
-        let is_kept = |&rank: &Rank| self.to.count(rank) > 0 && self.is_edge(histograms, rank);
+        let is_kept =
+            |&rank: &Rank| self.to.count(rank) > 0 && self.can_start_bin(histograms, rank);
         let mut edges = vec![0];
         edges.extend((1..self.to.ranks()).filter(is_kept));
         edges.push(self.to.ranks());
@@ -98,7 +99,7 @@ impl Reranking {
 impl Sample {
     /// Returns the sample in the new dictionaries, given a reranking for each column.
     pub(crate) fn reranked(&self, rerankings: &[Reranking]) -> Self {
-        let planes = |column: usize| Planes::new(&rerankings[column].ranks(self, column));
+        let planes = |column: usize| BitPlanes::new(&rerankings[column].ranks(self, column));
         Self {
             rows: self.rows,
             columns: (0..rerankings.len()).map(planes).collect(),

@@ -8,7 +8,7 @@ use multiversion::multiversion;
 use smallvec::SmallVec;
 
 use super::passing_rows::PassingRows;
-use super::planes::{BLOCK, Bits, Planes, WORDS};
+use super::planes::{BLOCK, BitPlanes, Bits, WORDS};
 use crate::query::{Filter, Query, Rank, WHOLE};
 use crate::{Invalid, require};
 
@@ -21,14 +21,14 @@ const HIT: u32 = 1 << 16;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Sample {
     pub(crate) rows: usize,
-    pub(crate) columns: Vec<Planes>,
+    pub(crate) columns: Vec<BitPlanes>,
     /// The first and last cluster of each block.
     pub(crate) block_clusters: Vec<u16>,
 }
 
 /// A filter, as ranges of one column's codes.
 struct Probe<'a> {
-    planes: &'a Planes,
+    planes: &'a BitPlanes,
     covered: SmallVec<[Range<u32>; 2]>,
     /// The covered codes whose rows may pass only in part, or not at all.
     partial: SmallVec<[Range<u32>; 2]>,
@@ -48,11 +48,11 @@ impl Sample {
     /// Builds a sample from each column's ranks and each row's cluster. The clusters must ascend.
     pub fn new(columns: Vec<Vec<Rank>>, clusters: &[u16]) -> Self {
         let ranges: Vec<_> = clusters.iter().map(|&cluster| [cluster; 2]).collect();
-        Self::among_clusters(columns, &ranges)
+        Self::with_cluster_ranges(columns, &ranges)
     }
 
     /// Builds a sample from each column's ranks, and the first and last cluster that each row may be in.
-    pub fn among_clusters(columns: Vec<Vec<Rank>>, clusters: &[[u16; 2]]) -> Self {
+    pub fn with_cluster_ranges(columns: Vec<Vec<Rank>>, clusters: &[[u16; 2]]) -> Self {
         let block_clusters = clusters.chunks(BLOCK).flat_map(|block| {
             let widen =
                 |[first, last]: [u16; 2], row: &[u16; 2]| [first.min(row[0]), last.max(row[1])];
@@ -60,13 +60,13 @@ impl Sample {
         });
         Self {
             rows: clusters.len(),
-            columns: columns.iter().map(|ranks| Planes::new(ranks)).collect(),
+            columns: columns.iter().map(|ranks| BitPlanes::new(ranks)).collect(),
             block_clusters: block_clusters.collect(),
         }
     }
 
-    pub(crate) fn unclustered(columns: Vec<Planes>, rows: usize) -> Self {
-        let blocks = columns.first().map_or(0, Planes::blocks);
+    pub(crate) fn unclustered(columns: Vec<BitPlanes>, rows: usize) -> Self {
+        let blocks = columns.first().map_or(0, BitPlanes::blocks);
         Self {
             rows,
             columns,
@@ -126,14 +126,14 @@ impl Sample {
     }
 
     /// The first and the last cluster that a row may be in.
-    pub fn clusters_of(&self, row: usize) -> [u16; 2] {
+    pub fn cluster_range(&self, row: usize) -> [u16; 2] {
         self.block_clusters.as_chunks().0[row / BLOCK]
     }
 
     /// Returns a sample of at most `rows` of these rows, evenly spaced.
     pub fn thinned(&self, rows: usize) -> Self {
         let rows = rows.min(self.rows);
-        let pick = |column: &Planes| {
+        let pick = |column: &BitPlanes| {
             (0..rows)
                 .map(|row| column.rank(row * self.rows / rows))
                 .collect()
@@ -162,7 +162,7 @@ impl Sample {
             let codes = planes.codes(span.start, span.end);
             if !codes.is_empty() {
                 let bridged = append(&mut probe.covered, codes.clone());
-                if bridged.is_some() || span.share != WHOLE {
+                if bridged.is_some() || span.fraction != WHOLE {
                     let start = bridged.unwrap_or(codes.start);
                     append(&mut probe.partial, start..codes.end);
                 }
@@ -218,7 +218,7 @@ impl Sample {
                 let row = block * BLOCK + 64 * word + bits.trailing_zeros() as usize;
                 bits &= bits - 1;
                 let fraction = |Filter { column, selection }: &Filter| {
-                    selection.share_of(self.columns[*column].rank(row)) as f32 / WHOLE as f32
+                    selection.fraction_of(self.columns[*column].rank(row)) as f32 / WHOLE as f32
                 };
                 let terms = query
                     .terms()

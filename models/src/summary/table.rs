@@ -116,8 +116,8 @@ impl Summary {
             max = max.min(term_maxima.fold(0, u64::saturating_add));
         }
         Bounds {
-            least: min as f64 / f64::from(WHOLE),
-            most: max as f64 / f64::from(WHOLE),
+            min: min as f64 / f64::from(WHOLE),
+            max: max as f64 / f64::from(WHOLE),
         }
     }
 

@@ -12,7 +12,7 @@ use crate::{Invalid, limits, require};
 const DEVIATIONS: f64 = 0.5;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Specimens {
+pub struct ValueSample {
     pub(crate) ranks: Sample,
     /// Each column's values that lie in gaps, in row order, or `None` if they exceeded the size budget.
     pub(crate) gap_values: Vec<Option<Dictionary>>,
@@ -23,12 +23,12 @@ pub struct Specimens {
 pub enum Cell {
     Null,
     /// The value is at this index of the column's dictionary.
-    Kept(u16),
+    InDictionary(u16),
     /// The value is at this index of [`ValueSample::gap_values`].
     InGap(u16),
 }
 
-impl Specimens {
+impl ValueSample {
     /// Builds a value sample from each column's ranks and in-gap values.
     pub fn new(ranks: Vec<Vec<Rank>>, gap_values: Vec<Option<Dictionary>>) -> Self {
         let rows = ranks.first().map_or(0, Vec::len);
@@ -40,7 +40,7 @@ impl Specimens {
 
     pub(crate) fn check(&self, columns: usize, table_rows: u64) -> Result<(), Invalid> {
         self.ranks
-            .check(columns, table_rows.min(limits::SPECIMENS as u64))?;
+            .check(columns, table_rows.min(limits::VALUE_SAMPLE_ROWS as u64))?;
         require(
             self.gap_values.len() == columns,
             "the specimens have a wrong shape",
@@ -75,7 +75,7 @@ impl Specimens {
             NULL_RANK => Some(Cell::Null),
             rank if rank >= counts.ranks() => None,
             rank if is_gap(rank) => in_gaps.next().map(Cell::InGap),
-            rank => Some(Cell::Kept(rank / 2 - 1)),
+            rank => Some(Cell::InDictionary(rank / 2 - 1)),
         };
         (0..self.rows()).map(cell).collect()
     }
@@ -83,7 +83,13 @@ impl Specimens {
     /// Estimates the selectivity of the query ANDed with a clause whose result on each sampled row is in `passes`.
     /// Returns `expected`, clamped to the hits of both ± max(0.5 √hits, 1); the margin shrinks to zero as the sample
     /// nears `table_rows`. The result is monotone in the query, `passes` and `expected`.
-    pub fn share(&self, query: &Query, passes: &[bool], expected: f64, table_rows: u64) -> f64 {
+    pub fn selectivity(
+        &self,
+        query: &Query,
+        passes: &[bool],
+        expected: f64,
+        table_rows: u64,
+    ) -> f64 {
         let weights = self.ranks.bitmap(query).into_iter().zip(passes);
         let hits: f64 = weights
             .filter(|(_, passes)| **passes)

@@ -2,11 +2,11 @@
 
 use std::cmp::Ordering;
 
-use monom_models::query::{self, Gaps, Op, Place, Selection, Term, ValueSet, WHOLE};
+use monom_models::query::{self, DictionaryPosition, Gaps, Op, Selection, Term, ValueSet, WHOLE};
 use monom_models::summary::Marginal;
 
 use crate::support::clause::Clause;
-use crate::support::table::{Shape, Table};
+use crate::support::table::{Table, TableSpec};
 use crate::support::{pick, seeds};
 
 #[test]
@@ -66,7 +66,7 @@ fn a_row_is_in_the_value_sets_if_and_only_if_it_passes() {
 #[test]
 fn a_complete_sample_without_gaps_marks_exactly_the_passing_rows() {
     for (seed, mut random) in seeds(0..100) {
-        let spec = Shape {
+        let spec = TableSpec {
             rows: 200,
             columns: 4,
             clusters: 7,
@@ -87,7 +87,7 @@ fn a_complete_sample_without_gaps_marks_exactly_the_passing_rows() {
             );
             let bounds = table.summary.bounds(&query);
             assert!(
-                (bounds.least..=bounds.most).contains(&table.count(&clauses)),
+                (bounds.min..=bounds.max).contains(&table.count(&clauses)),
                 "seed {seed}: {clauses:?}"
             );
         }
@@ -99,16 +99,16 @@ fn selected_in_gap(comparisons: &[(Op, f64)], gaps: Gaps) -> f64 {
     let marginal = Marginal::new(&[0, 80, 0, 0], vec![8, 0]).unwrap();
     let positions: Vec<_> = comparisons
         .iter()
-        .map(|&(_, along)| (0, Place::Gap { index: 0, along }))
+        .map(|&(_, fraction)| (0, DictionaryPosition::Gap { index: 0, fraction }))
         .collect();
-    let fractions: Vec<_> = comparisons.iter().map(|&(_, along)| along).collect();
+    let fractions: Vec<_> = comparisons.iter().map(|&(_, fraction)| fraction).collect();
     let points = query::points(&positions, |a, b| fractions[a].total_cmp(&fractions[b]));
     let sets = comparisons
         .iter()
         .zip(points)
         .map(|(&(op, _), point)| ValueSet::compare(op, point));
     let set = sets.fold(ValueSet::everything(), |all, set| all.intersection(&set));
-    marginal.selected(&Selection::new(&set, &marginal, gaps))
+    marginal.selected_rows(&Selection::new(&set, &marginal, gaps))
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn a_gap_is_divided_by_position_or_else_by_operator() {
             "{comparisons:?}"
         );
         assert_eq!(
-            selected_in_gap(comparisons, Gaps::Opaque),
+            selected_in_gap(comparisons, Gaps::Unmeasured),
             unmeasured,
             "{comparisons:?}"
         );
@@ -141,13 +141,13 @@ fn an_inconsistent_order_or_position_still_gives_a_selection() {
     let marginal = Marginal::new(&[0, 80, 0, 0], vec![8, 0]).unwrap();
     let orders = [Ordering::Less, Ordering::Equal, Ordering::Greater];
     for (seed, mut random) in seeds(0..300) {
-        let along = |_| pick(&[f64::NAN, f64::INFINITY, -1.0, 0.0, 0.4, 1.0], &mut random);
+        let fraction = |_| pick(&[f64::NAN, f64::INFINITY, -1.0, 0.0, 0.4, 1.0], &mut random);
         let positions: Vec<_> = (0..30)
-            .map(along)
-            .map(|along| (0, Place::Gap { index: 0, along }))
+            .map(fraction)
+            .map(|fraction| (0, DictionaryPosition::Gap { index: 0, fraction }))
             .collect();
         let set = ValueSet::any_of(query::points(&positions, |_, _| pick(&orders, &mut random)));
-        let fraction = Selection::new(&set, &marginal, Gaps::Measured).share_of(1);
+        let fraction = Selection::new(&set, &marginal, Gaps::Measured).fraction_of(1);
         assert!(
             (WHOLE / 8..=WHOLE).contains(&fraction),
             "seed {seed}: {fraction}"

@@ -1,6 +1,6 @@
 //! Tests the rules that join estimates keep for any weights.
 
-use monom_models::join::{Kind, NewRows, Tree};
+use monom_models::join::{JoinKind, JoinTree, NewRows};
 use monom_models::network::Architecture::Monotone;
 use monom_models::query::Query;
 use rand::Rng;
@@ -8,10 +8,10 @@ use rand::seq::SliceRandom;
 
 use crate::support::clause::Clause;
 use crate::support::schema::{GROUPS, Join, Schema};
-use crate::support::table::{SPACING, Shape};
+use crate::support::table::{SPACING, TableSpec};
 use crate::support::{Random, noise, pick, seeds};
 
-const KINDS: [Kind; 3] = [Kind::Left, Kind::Semi, Kind::Anti];
+const KINDS: [JoinKind; 3] = [JoinKind::Left, JoinKind::Semi, JoinKind::Anti];
 
 fn filters(schema: &Schema, join: &Join, random: &mut Random) -> Vec<Vec<Clause>> {
     join.tables
@@ -35,7 +35,7 @@ fn estimate(schema: &Schema, join: &Join, filters: &[Vec<Clause>]) -> f64 {
 }
 
 /// Asserts that the estimate is monotone while one member's filters are loosened step by step and then removed.
-fn assert_monotone_in_members(kinds: &[Kind]) {
+fn assert_monotone_in_members(kinds: &[JoinKind]) {
     let mut changes = 0;
     for (seed, mut random) in seeds(0..200) {
         let schema = Schema::random(Monotone, noise(&mut random), &mut random);
@@ -78,17 +78,17 @@ fn an_inner_join_rises_with_each_table() {
 
 #[test]
 fn a_left_join_rises_with_both_sides() {
-    assert_monotone_in_members(&[Kind::Left]);
+    assert_monotone_in_members(&[JoinKind::Left]);
 }
 
 #[test]
 fn a_semi_join_rises_with_both_sides() {
-    assert_monotone_in_members(&[Kind::Semi]);
+    assert_monotone_in_members(&[JoinKind::Semi]);
 }
 
 #[test]
 fn an_anti_join_rises_with_its_outer_side_and_falls_with_its_inner() {
-    assert_monotone_in_members(&[Kind::Anti]);
+    assert_monotone_in_members(&[JoinKind::Anti]);
 }
 
 #[test]
@@ -106,9 +106,9 @@ fn a_set_of_tables_gets_one_size_in_any_order_and_after_any_sub_plans() {
             let at_once = schema.estimator(&join, &queries).estimate(&join.tree);
             let mut estimator = schema.estimator(&join, &queries);
             for _ in 0..3 {
-                let mut parts: Vec<Tree> = (0..64)
+                let mut parts: Vec<JoinTree> = (0..64)
                     .filter(|&member| join.tree.has(member))
-                    .map(Tree::of)
+                    .map(JoinTree::of_member)
                     .collect();
                 let mut branches = join.tree.branches.clone();
                 branches.shuffle(&mut random);
@@ -154,13 +154,13 @@ fn a_left_join_keeps_its_outer_rows_and_semi_and_anti_joins_add_none() {
             let join = Join::random(&schema, &[kind], &mut random);
             let queries = queries(&schema, &join, &filters(&schema, &join, &mut random));
             let mut estimator = schema.estimator(&join, &queries);
-            let outer = estimator.estimate(&Tree {
+            let outer = estimator.estimate(&JoinTree {
                 members: join.tree.members,
                 branches: Vec::new(),
             });
             let joined = estimator.estimate(&join.tree);
             assert!(
-                if kind == Kind::Left {
+                if kind == JoinKind::Left {
                     joined >= outer
                 } else {
                     joined <= outer
@@ -174,7 +174,7 @@ fn a_left_join_keeps_its_outer_rows_and_semi_and_anti_joins_add_none() {
 #[test]
 fn messages_count_small_tables_exactly() {
     const ROWS: usize = 14;
-    let spec = Shape {
+    let spec = TableSpec {
         rows: ROWS,
         columns: 2,
         clusters: 2,
@@ -202,7 +202,7 @@ fn messages_count_small_tables_exactly() {
             input.message_estimate, truth as f32,
             "seed {seed}: {join:?}"
         );
-        assert!(bounds.most >= truth as f64, "seed {seed}: {join:?}");
+        assert!(bounds.max >= truth as f64, "seed {seed}: {join:?}");
         joined += usize::from(truth > 0);
     }
     assert!(joined > 20, "only {joined} joins had rows");

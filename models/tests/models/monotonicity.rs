@@ -36,7 +36,7 @@ fn assert_never_falls(chain: impl Fn(&Table, &mut Random) -> Vec<Vec<Clause>>) {
                     "seed {seed}: {tight_rows} and {loose_rows} for\n{tight:?}\n{loose:?}"
                 );
                 let bounds = table.summary.bounds(&table.query(loose));
-                let is_within_bounds = bounds.least < loose_rows && loose_rows < bounds.most;
+                let is_within_bounds = bounds.min < loose_rows && loose_rows < bounds.max;
                 rises_by_the_network += usize::from(tight_rows < loose_rows && is_within_bounds);
             }
         }

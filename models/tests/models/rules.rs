@@ -7,7 +7,7 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 
 use crate::support::clause::Clause;
-use crate::support::table::{RandomNetwork, Shape, Table};
+use crate::support::table::{RandomNetwork, Table, TableSpec};
 use crate::support::{Random, noise, pick, seeds};
 
 fn monotone_model(table: &Table, random: &mut Random) -> TableModel {
@@ -101,9 +101,9 @@ fn an_impossible_range_gives_no_rows() {
 fn one_column_without_gaps_is_counted_exactly() {
     for (seed, mut random) in seeds(0..200) {
         let table = Table::new(
-            Shape {
+            TableSpec {
                 has_gaps: false,
-                ..Shape::random(&mut random)
+                ..TableSpec::random(&mut random)
             },
             &mut random,
         );

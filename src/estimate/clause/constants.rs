@@ -1,7 +1,7 @@
 //! The values that one scan's conditions refer to, and their ranks in a set of dictionaries.
 
 use monom_models::query;
-use monom_models::query::{Condition, Op, Place, Point, ValueSet};
+use monom_models::query::{Condition, DictionaryPosition, Op, Point, ValueSet};
 use smallvec::SmallVec;
 
 use super::evaluated_set::EvaluatedSet;
@@ -92,7 +92,7 @@ impl<'p> Constants<'p> {
 
     pub fn within(&mut self, column: usize, constant: SetConstant<'p>) -> Condition {
         self.sets.push(OfColumn { column, constant });
-        Condition::Within {
+        Condition::InSet {
             column,
             set: self.sets.len() - 1,
         }
@@ -116,7 +116,8 @@ impl<'p> Constants<'p> {
         let place = |OfColumn { column, constant }: &OfColumn<Constant>| {
             (*column, dictionary(*column).locate(constant))
         };
-        let places: SmallVec<[(usize, Place); 24]> = self.points.iter().map(place).collect();
+        let places: SmallVec<[(usize, DictionaryPosition); 24]> =
+            self.points.iter().map(place).collect();
         let compare = |left: usize, right: usize| {
             let (left, right) = (&self.points[left], &self.points[right]);
             dictionary(left.column).compare(

@@ -6,7 +6,7 @@ use pgrx::pg_sys;
 use super::constants::Constants;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::value::Value;
+use crate::pg::catalog::Value;
 use crate::store::model::column::CompareFunction;
 use crate::store::model::dictionary::Constant;
 

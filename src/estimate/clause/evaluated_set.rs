@@ -5,7 +5,7 @@ use monom_models::query::ValueSet;
 use super::evaluation_budget::EvaluationBudget;
 use super::evaluator::Evaluator;
 use crate::estimate::fallback::Fallback;
-use crate::pg::catalog::value::Value;
+use crate::pg::catalog::Value;
 use crate::store::model::dictionary::TypedDictionary;
 use crate::store::model::result_cache::Truths;
 
@@ -37,7 +37,7 @@ impl<'p> EvaluatedSet<'p> {
 
     fn among(&self, truths: &[Option<bool>]) -> ValueSet {
         let passes: Vec<_> = truths.iter().map(|&truth| truth == self.sought).collect();
-        ValueSet::of_passing(passes[0], &passes[1..])
+        ValueSet::from_test_results(passes[0], &passes[1..])
     }
 }
 

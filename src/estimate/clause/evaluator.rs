@@ -10,11 +10,8 @@ use super::json_fields;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::backend::session;
-use crate::pg::nodes::expr::{Expr, Var};
-use crate::pg::nodes::expr_kind::ExprKind;
-use crate::pg::nodes::{json, tree};
-use crate::pg::optimizer::evaluable::{EvaluableExpr, EvaluationError, InputBinding};
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::{Expr, ExprKind, Var, json, tree};
+use crate::pg::optimizer::{EvaluableExpr, EvaluationError, InputBinding, Root};
 use crate::store::model::result_cache::{EvaluationKey, ResultCache};
 
 /// A formula is remembered as too costly if it had this much, so that a fair chance is not denied it.

@@ -1,9 +1,7 @@
 //! The learned fields of JSON documents, however a query writes them. Each is learned as text.
 
 use crate::estimate::serving::ServingModel;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::json;
-use crate::pg::nodes::json::JsonPath;
+use crate::pg::nodes::{Expr, JsonPath, json};
 
 /// The model's column for the text at a path in a column of table number `rel`.
 pub fn column(serving: &ServingModel, rel: u32, path: &JsonPath) -> Option<usize> {

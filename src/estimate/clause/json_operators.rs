@@ -8,10 +8,8 @@ use super::constants::Constants;
 use super::json_fields::column;
 use crate::estimate::serving::ServingModel;
 use crate::pg::base::text;
-use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr_kind::Binary;
-use crate::pg::nodes::json;
-use crate::pg::nodes::json::JsonPath;
+use crate::pg::catalog::Value;
+use crate::pg::nodes::{Binary, JsonPath, json};
 use crate::store::model::dictionary::Constant;
 
 /// A longer document is not taken apart.

@@ -6,9 +6,9 @@ use pgrx::pg_sys;
 use super::constants::{Constants, SetConstant};
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::types;
-use crate::pg::catalog::value::{Value, is_text};
-use crate::pg::nodes::expr_kind::Binary;
+use crate::pg::catalog::value::is_text;
+use crate::pg::catalog::{Value, types};
+use crate::pg::nodes::Binary;
 use crate::store::model::dictionary::Constant;
 
 const TEXT_NOT_LIKE_OPERATOR: u32 = 1210;

@@ -7,8 +7,8 @@ use super::evaluated_set::{EvaluatedSet, truths};
 use super::evaluator::{ExprTemplate, Inputs};
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::Expr;
+use crate::pg::optimizer::Root;
 
 /// Gives [`Fallback::NotAComparison`] for a test that only the specimens can tell.
 pub fn condition<'a, 'p: 'a>(

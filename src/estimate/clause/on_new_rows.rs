@@ -8,9 +8,9 @@ use super::evaluator::{ExprTemplate, Inputs};
 use crate::drift::page_sample::PageSample;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::optimizer::root::Root;
+use crate::pg::catalog::Value;
+use crate::pg::nodes::Expr;
+use crate::pg::optimizer::Root;
 
 /// Whether each row of the sample passes. `None` for a trained row, for a row with a value that was too
 /// long to sample, and for every row if the clause needs a column that the model has not learned.

@@ -13,11 +13,9 @@ use super::on_new_rows::Passes;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::base::memory;
-use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::expr_kind::{Binary, ExprKind};
-use crate::pg::optimizer::evaluable::EvaluationError;
-use crate::pg::optimizer::root::Root;
+use crate::pg::catalog::Value;
+use crate::pg::nodes::{Binary, Expr, ExprKind};
+use crate::pg::optimizer::{EvaluationError, Root};
 use crate::store::model::dictionary::TypedDictionary;
 use crate::store::model::result_cache::Truths;
 use crate::store::model::value_sample::ValueSampleColumn;
@@ -102,7 +100,10 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
         let serving = self.serving;
         let outline =
             ExprTemplate::of(serving, self.rti, expression, Inputs::ColumnsAndExpressions)?;
-        let specimens = serving.model().specimens().ok_or(Fallback::NoValueSample)?;
+        let specimens = serving
+            .model()
+            .value_sample()
+            .ok_or(Fallback::NoValueSample)?;
         let trial = outline.into_evaluator(self.root, serving, self.rti)?;
         let input = |&column: &usize| -> Result<_, Fallback> {
             let kind = serving.bound.column(column).type_oid;
@@ -217,7 +218,7 @@ pub fn conditional_selectivity(
         .iter()
         .map(|clause| clause.selectivity)
         .reduce(f64::min);
-    let Some((specimens, narrowest)) = model.specimens().zip(narrowest) else {
+    let Some((specimens, narrowest)) = model.value_sample().zip(narrowest) else {
         return ConditionalSelectivity {
             of_trained_rows: 1.0,
             of_new_rows: 1.0,
@@ -231,7 +232,7 @@ pub fn conditional_selectivity(
     let hits = passes.iter().filter(|&&passes| passes).count() as f64;
     let together = narrowest.min(hits.max(NO_JOINT_HITS) / specimens.rows() as f64);
     let of_query = model.estimate(query) / model.summary().rows() as f64;
-    let of_all = specimens.share(query, &passes, of_query * together, model.description.rows);
+    let of_all = specimens.selectivity(query, &passes, of_query * together, model.description.rows);
     ConditionalSelectivity {
         of_trained_rows: if of_query > 0.0 {
             (of_all.min(together) / of_query).min(1.0)

@@ -10,12 +10,8 @@ use monom_models::summary::Marginal;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::distinct;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::expr_kind::{Binary, ExprKind};
-use crate::pg::nodes::tree;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::{Binary, Expr, ExprKind, tree};
+use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
 /// The rows of the sample whose values are tried, where several columns have unknown ones.
 const DRAWS: usize = 16;
@@ -77,7 +73,7 @@ fn knows_values(serving: &ServingModel, column: usize) -> bool {
     let counts = serving.value_counts(column);
     !serving.is_child
         && !serving.change.is_stale()
-        && counts.values() > 0
+        && counts.distinct_values() > 0
         && (counts.rows() == serving.model().description.rows || counts.is_exact())
 }
 
@@ -94,7 +90,7 @@ fn is_counted_by_user(serving: &ServingModel, column: usize) -> bool {
 pub fn selectivity(serving: &ServingModel, columns: &[usize]) -> f64 {
     let (mut fewest, mut most, mut not_null) = (1.0_f64, 1.0, 1.0_f64);
     for counts in columns.iter().map(|&column| serving.value_counts(column)) {
-        let values = counts.values() as f64;
+        let values = counts.distinct_values() as f64;
         (fewest, most) = (fewest.max(values), most * values);
         not_null = not_null.min(1.0 - counts.count(NULL_RANK) as f64 / counts.rows() as f64);
     }
@@ -121,7 +117,7 @@ pub fn draws(serving: &ServingModel, columns: &[usize]) -> impl Iterator<Item = 
 pub fn one_value(serving: &ServingModel, column: usize, rank: Rank) -> Filter {
     Filter {
         column,
-        selection: Selection::one_of(rank, values_in(serving.value_counts(column), rank)),
+        selection: Selection::of_one_value(rank, values_in(serving.value_counts(column), rank)),
     }
 }
 

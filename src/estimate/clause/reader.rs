@@ -10,12 +10,9 @@ use super::{date_cast, json_operators, on_dictionary};
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
-use crate::pg::catalog::btree::BtreeOrder;
-use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::expr_kind::{Binary, ExprKind};
-use crate::pg::optimizer::initplan;
-use crate::pg::optimizer::root::Root;
+use crate::pg::catalog::{BtreeOrder, Value};
+use crate::pg::nodes::{Binary, Expr, ExprKind};
+use crate::pg::optimizer::{Root, initplan};
 use crate::store::model::column::CompareFunction;
 use crate::store::model::dictionary::Constant;
 

@@ -11,12 +11,9 @@ use pgrx::pg_sys;
 use super::key::LearnedKey;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::catalog::btree::BtreeOrder;
-use crate::pg::catalog::measure;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::expr_kind::ExprKind;
-use crate::pg::optimizer::grouping;
-use crate::pg::optimizer::root::Root;
+use crate::pg::catalog::{BtreeOrder, measure};
+use crate::pg::nodes::{Expr, ExprKind};
+use crate::pg::optimizer::{Root, grouping};
 
 /// One row in this many is sampled, within the limits below, so that the work stays small beside the query's.
 const ROWS_PER_SAMPLED_ROW: f64 = 16.0;
@@ -152,7 +149,7 @@ impl Groups {
                 _ => others.push(condition),
             }
         }
-        let at_least = |size: f64| profile.share_of_at_least(size, self.rows);
+        let at_least = |size: f64| profile.fraction_with_at_least(size, self.rows);
         self.count
             * (at_least(least) - at_least(past)).max(0.0)
             * grouping::having_selectivity(root, &others)
@@ -190,7 +187,7 @@ fn most_groups(keys: &[LearnedKey<'_>]) -> f64 {
         let serving = &table.scan.serving;
         let summary = serving.model().summary();
         let values = summary
-            .most_values(&table.scan.query_within_bounds(&table.learned), *column)
+            .max_distinct(&table.scan.query_within_bounds(&table.learned), *column)
             .max(1.0);
         let is_like_a_key = values > 0.1 * summary.rows() as f64;
         if is_like_a_key {

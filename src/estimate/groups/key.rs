@@ -1,8 +1,8 @@
 //! Reading a key of GROUP BY or DISTINCT as a model's column.
 
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::Expr;
+use crate::pg::optimizer::Root;
 
 /// A key that is one of a model's columns.
 #[derive(Clone, Copy)]

@@ -1,17 +1,15 @@
 //! Finding a query's learned keys, and which of its clauses join them.
 
-use monom_models::join::End;
+use monom_models::join::JoinEnd;
 use smallvec::SmallVec;
 
-use crate::pg::nodes::expr::{Expr, Var};
-use crate::pg::nodes::expr_kind::ExprKind;
-use crate::pg::optimizer::restrict_info::{EquivalenceClass, RestrictInfo};
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::{Expr, ExprKind, Var};
+use crate::pg::optimizer::{EquivalenceClass, RestrictInfo, Root};
 use crate::store::model::file::ParsedFile;
 
 /// A learned key of one of the query's tables.
 pub struct QueryKey {
-    pub end: End,
+    pub end: JoinEnd,
     pub family: KeyFamily,
     pub columns: SmallVec<[Var; 2]>,
 }
@@ -28,19 +26,19 @@ pub struct KeyFamily {
 pub struct Link<'p> {
     family: KeyFamily,
     pub classes: Vec<EquivalenceClass<'p>>,
-    pub ends: Vec<End>,
+    pub ends: Vec<JoinEnd>,
 }
 
 /// Two keys that a join's own clauses make equal.
 pub struct KeyJoin<'p> {
-    pub from: End,
-    pub to: End,
+    pub from: JoinEnd,
+    pub to: JoinEnd,
     pub clauses: Vec<RestrictInfo<'p>>,
 }
 
 impl<'p> Link<'p> {
     /// Its first end among some members, which have a bit each.
-    pub fn end_among(&self, members: u64) -> Option<End> {
+    pub fn end_among(&self, members: u64) -> Option<JoinEnd> {
         self.ends
             .iter()
             .copied()

@@ -11,18 +11,15 @@ mod probes;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use monom_models::join::{End, Estimator, GroupColumn, Member, Tree};
+use monom_models::join::{Estimator, GroupColumn, JoinEnd, JoinTree, Member};
 use monom_models::summary::GroupProfile;
 use rustc_hash::FxHashMap;
 
 use self::links::{KeyFamily, Link, QueryKey};
 use super::groups::key::LearnedKey;
 use super::scan::{LearnedEstimate, ScanEstimate};
-use crate::pg::nodes::expr::Var;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::relids::Relids;
-use crate::pg::optimizer::restrict_info::{EquivalenceClass, RestrictInfo};
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::Var;
+use crate::pg::optimizer::{EquivalenceClass, Rel, Relids, RestrictInfo, Root};
 use crate::store::model::bound::{BoundJoins, BoundKey};
 use crate::store::model::cache;
 use crate::store::model::file::JoinFile;
@@ -63,7 +60,7 @@ struct MemberTable<'p> {
 
 /// Its rows are `rest` times those of its tree.
 struct SetEstimate<'p> {
-    tree: Tree,
+    tree: JoinTree,
     rest: f64,
     rows: f64,
     /// The clauses that the tree accounts for, as the set was first built.
@@ -88,7 +85,7 @@ pub struct ProbeSelectivity {
 impl<'p> SetEstimate<'p> {
     fn unlearned(rows: f64) -> Rc<Self> {
         Rc::new(Self {
-            tree: Tree::default(),
+            tree: JoinTree::default(),
             rest: rows,
             rows,
             learned: Vec::new(),
@@ -137,7 +134,7 @@ impl<'p> JoinEstimates<'p> {
             })
         })?;
         let rest = table.other_selectivity * table_rows(table) / self.members[member].trained_rows;
-        let alone = self.set_estimate(Tree::of(member), rest, Vec::new());
+        let alone = self.set_estimate(JoinTree::of_member(member), rest, Vec::new());
         self.sets.insert(rel.relids(), Rc::new(alone));
         Some(())
     }
@@ -162,7 +159,7 @@ impl<'p> JoinEstimates<'p> {
             stand_in.is_merged,
             stand_in.column_for,
         )?;
-        let tree = subquery.tree.inner_join(&Tree::of(member));
+        let tree = subquery.tree.inner_join(&JoinTree::of_member(member));
         let rest = subquery.rows / self.estimator.estimate(&tree);
         self.sets.insert(
             stand_in.subquery.relids(),
@@ -197,7 +194,7 @@ impl<'p> JoinEstimates<'p> {
                 join_file: Arc::as_ptr(joins.file.parsed()),
                 label: key.label,
             };
-            let end = End {
+            let end = JoinEnd {
                 member: self.members.len(),
                 key: key.key,
             };
@@ -211,7 +208,7 @@ impl<'p> JoinEstimates<'p> {
         (!keys.is_empty()).then_some(())?;
         let learned_on = joins
             .file
-            .summary_of(joins.position, serving.model().summary());
+            .counted_summary(joins.position, serving.model().summary());
         let trained_rows = learned_on.rows() as f64;
         let member = self.estimator.add(as_member(joins, table, learned))?;
         self.keys.extend(keys);
@@ -239,7 +236,7 @@ impl<'p> JoinEstimates<'p> {
         self.links.retain(|link| link.ends.len() > 1);
         for (at, link) in self.links.iter().enumerate() {
             self.estimator
-                .equate_further(&link.ends, &link.implied_by(&self.links[..at]));
+                .equate_with_implied(&link.ends, &link.implied_by(&self.links[..at]));
         }
     }
 
@@ -347,7 +344,7 @@ impl<'p> JoinEstimates<'p> {
 
     fn set_estimate(
         &mut self,
-        tree: Tree,
+        tree: JoinTree,
         rest: f64,
         learned: Vec<RestrictInfo<'p>>,
     ) -> SetEstimate<'p> {
@@ -359,7 +356,7 @@ impl<'p> JoinEstimates<'p> {
         }
     }
 
-    fn is_linked(&self, clause: RestrictInfo, left: &Tree, right: &Tree) -> bool {
+    fn is_linked(&self, clause: RestrictInfo, left: &JoinTree, right: &JoinTree) -> bool {
         let links = |class| {
             self.links.iter().any(|link| {
                 link.classes.contains(&class) && link.connects(left.members, right.members)

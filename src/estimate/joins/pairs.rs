@@ -2,14 +2,12 @@
 
 use std::rc::Rc;
 
-use monom_models::join::{Branch, Kind};
+use monom_models::join::{Branch, JoinKind};
 use pgrx::pg_sys::JoinType;
 
 use super::links::KeyJoin;
 use super::{JoinEstimates, SetEstimate, links};
-use crate::pg::optimizer::join::Join;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
+use crate::pg::optimizer::{Join, Rel, RestrictInfo};
 
 impl<'p> JoinEstimates<'p> {
     /// The join's rows. `None` if neither side has a learned part, and for a full join.
@@ -26,12 +24,12 @@ impl<'p> JoinEstimates<'p> {
         );
         let estimate = match join.join_type() {
             JoinType::JOIN_INNER => self.inner_join(join, &left, &right),
-            JoinType::JOIN_LEFT => self.preserving_join(join, Kind::Left, &left, &right),
+            JoinType::JOIN_LEFT => self.preserving_join(join, JoinKind::Left, &left, &right),
             JoinType::JOIN_SEMI if self.is_lookup(join, &left, &right) => {
                 self.inner_join(join, &left, &right)
             }
-            JoinType::JOIN_SEMI => self.preserving_join(join, Kind::Semi, &left, &right),
-            JoinType::JOIN_ANTI => self.preserving_join(join, Kind::Anti, &left, &right),
+            JoinType::JOIN_SEMI => self.preserving_join(join, JoinKind::Semi, &left, &right),
+            JoinType::JOIN_ANTI => self.preserving_join(join, JoinKind::Anti, &left, &right),
             _ => return None,
         };
         let rows = estimate.rows;
@@ -126,7 +124,7 @@ impl<'p> JoinEstimates<'p> {
     fn preserving_join(
         &mut self,
         join: Join<'p, '_>,
-        kind: Kind,
+        kind: JoinKind,
         left: &SetEstimate<'p>,
         right: &SetEstimate<'p>,
     ) -> SetEstimate<'p> {
@@ -142,14 +140,14 @@ impl<'p> JoinEstimates<'p> {
     fn branch(
         &mut self,
         join: Join<'p, '_>,
-        kind: Kind,
+        kind: JoinKind,
         left: &SetEstimate<'p>,
         right: &SetEstimate<'p>,
     ) -> Option<SetEstimate<'p>> {
         let (rels, left_rels) = (join.joinrel.relids(), join.left.relids());
         let (mut matching, filtering): (Vec<_>, Vec<_>) = join
             .clauses()
-            .partition(|clause| kind == Kind::Semi || !clause.is_pushed_down(&rels));
+            .partition(|clause| kind == JoinKind::Semi || !clause.is_pushed_down(&rels));
         let left_keys = self
             .keys
             .iter()
@@ -159,7 +157,9 @@ impl<'p> JoinEstimates<'p> {
             .iter()
             .filter(|key| right.tree.has(key.end.member));
         let KeyJoin { from, to, clauses } = links::key_join(&matching, left_keys, right_keys)?;
-        self.estimator.can_branch(&right.tree).then_some(())?;
+        self.estimator
+            .can_be_inner_side(&right.tree)
+            .then_some(())?;
         matching.retain(|clause| !clauses.contains(clause));
         let share = (right.rest * join.selectivity(matching)).min(1e18) as f32;
         let mut tree = left.tree.clone();
@@ -167,7 +167,7 @@ impl<'p> JoinEstimates<'p> {
             kind,
             from,
             to,
-            share,
+            selectivity: share,
             tree: right.tree.clone(),
         })
         .then_some(())?;

@@ -1,9 +1,7 @@
 //! The rows of a scan that is repeated for each row of another table.
 
 use super::{JoinEstimates, MAX_TABLES_PER_KEY, ProbeSelectivity};
-use crate::pg::optimizer::param_path_info::ParamPathInfo;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::Root;
+use crate::pg::optimizer::{ParamPathInfo, Rel, Root};
 
 impl<'p> JoinEstimates<'p> {
     /// For a scan that is run for each row of one other table, to which it has a learned join.

@@ -9,13 +9,10 @@ use crate::estimate::clause::constants::{Constants, RankedConstants, SetConstant
 use crate::estimate::clause::reader::{ClauseReader, is_true};
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
-use crate::pg::access::partition;
-use crate::pg::access::partition::{BoundSpec, PartitionBound};
+use crate::pg::access::{BoundSpec, PartitionBound, partition};
 use crate::pg::backend::fallible;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::parse;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::root::Root;
+use crate::pg::nodes::{Expr, parse};
+use crate::pg::optimizer::{Rel, Root};
 use crate::store::model::layout::Constraints;
 
 /// Bounds with more alternatives than this would leave the query too few.
@@ -164,8 +161,8 @@ impl PartitionBounds {
     }
 
     fn add_if_narrow(&mut self, serving: &ServingModel, condition: Condition) -> bool {
-        let is_narrow = condition.breadth().saturating_mul(self.breadth())
-            <= BROADEST.min(serving.model().breadth());
+        let is_narrow = condition.max_alternatives().saturating_mul(self.breadth())
+            <= BROADEST.min(serving.model().max_alternatives());
         self.written.extend(is_narrow.then_some(condition));
         is_narrow
     }
@@ -175,7 +172,10 @@ impl PartitionBounds {
     }
 
     pub fn breadth(&self) -> usize {
-        self.written.iter().map(Condition::breadth).product()
+        self.written
+            .iter()
+            .map(Condition::max_alternatives)
+            .product()
     }
 
     /// Finds the model's rows within the bounds. A part in which training saw none is taken to be
@@ -184,7 +184,7 @@ impl PartitionBounds {
         if self.conditions().next().is_none() {
             return;
         }
-        let alternatives = Alternatives::of(self.conditions(), ranked.get());
+        let alternatives = Alternatives::from_conditions(self.conditions(), ranked.get());
         let query = serving.query(&alternatives);
         let rows = serving.model().estimate(&query);
         if rows >= 1.0 {
@@ -213,7 +213,7 @@ impl PartitionBounds {
     pub fn imply(&self, condition: &Condition, ranked: &RankedConstants) -> bool {
         let fails = is_true(condition.clone()).negated();
         condition.columns().count_ones() == 1
-            && Alternatives::of(self.unmet.iter().chain([&fails]), ranked.get())
+            && Alternatives::from_conditions(self.unmet.iter().chain([&fails]), ranked.get())
                 .terms()
                 .is_empty()
     }
@@ -288,8 +288,9 @@ impl PartitionBounds {
         selection: &Selection,
     ) -> f64 {
         let counts = serving.value_counts(column);
-        let within = |bound: &ValueSet| counts.selected(&serving.select(column, bound));
-        counts.selected(selection) / set_of(&self.hull, column).map_or(counts.rows() as f64, within)
+        let within = |bound: &ValueSet| counts.selected_rows(&serving.select(column, bound));
+        counts.selected_rows(selection)
+            / set_of(&self.hull, column).map_or(counts.rows() as f64, within)
     }
 }
 

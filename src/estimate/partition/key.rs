@@ -9,10 +9,10 @@ use crate::estimate::clause::constants::Constants;
 use crate::estimate::clause::reader::is_true;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::access::partition::{BoundSpec, KeyPart, KeySource, RangeDatum};
+use crate::pg::access::{BoundSpec, KeyPart, KeySource, RangeDatum};
 use crate::pg::base::memory;
-use crate::pg::catalog::value::Value;
-use crate::pg::nodes::expr::Expr;
+use crate::pg::catalog::Value;
+use crate::pg::nodes::Expr;
 use crate::store::model::dictionary::Constant;
 
 /// One of the conditions that together make a bound.

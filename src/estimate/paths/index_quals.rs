@@ -4,8 +4,7 @@ use monom_models::query::Condition;
 
 use crate::estimate::clause::param_equality;
 use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
-use crate::pg::optimizer::index_path::{IndexClause, IndexPath, QualSelectivity};
-use crate::pg::optimizer::restrict_info::RestrictInfo;
+use crate::pg::optimizer::{IndexClause, IndexPath, QualSelectivity, RestrictInfo};
 
 struct LearnedIndexClause<'a, 's> {
     indexed: IndexClause<'a>,

@@ -9,10 +9,8 @@ use monom_models::query::{Condition, Filter, NULL_RANK, Query, Rank, Selection};
 use monom_models::summary::Marginal;
 
 use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
-use crate::pg::nodes::expr_kind::ExprKind;
-use crate::pg::optimizer::index_path::{IndexClause, IndexPath};
-use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::statistics;
+use crate::pg::nodes::ExprKind;
+use crate::pg::optimizer::{IndexClause, IndexPath, Root, statistics};
 
 /// Matches that come this many times later than evenly spread ones still count as even.
 const TOLERANCE: f64 = 3.0;
@@ -166,8 +164,8 @@ pub fn startup_fraction(
         return 0.0;
     };
     if wanted >= 1.0 || matches <= 0.0 {
-        return if learned.new_rows.passing > 0.0 {
-            1.0 - learned.new_rows.share
+        return if learned.new_rows.selectivity > 0.0 {
+            1.0 - learned.new_rows.fraction
         } else {
             0.0
         };
@@ -246,8 +244,8 @@ fn among_trained_rows(
     course: ScanOrder,
     wanted: f64,
 ) -> Option<f64> {
-    let new_matches = learned.new_rows.share * learned.new_rows.passing;
-    if learned.new_rows.passing <= TOLERANCE * learned.selectivity {
+    let new_matches = learned.new_rows.fraction * learned.new_rows.selectivity;
+    if learned.new_rows.selectivity <= TOLERANCE * learned.selectivity {
         Some(wanted)
     } else if falls_with_pages(scan, course.column) == Some(course.is_descending) {
         Some(wanted * learned.selectivity / (learned.selectivity - new_matches).max(0.0))
@@ -327,8 +325,8 @@ impl<'a> OrderedScan<'a> {
         let rows = |steps: Rank| {
             let first = self.course.first(steps, counts).selection;
             match range {
-                Some(range) => counts.selected(&range.selection.intersection(&first)),
-                None => counts.selected(&first),
+                Some(range) => counts.selected_rows(&range.selection.intersection(&first)),
+                None => counts.selected_rows(&first),
             }
         };
         let sought = share * rows(counts.ranks());

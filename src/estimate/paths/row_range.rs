@@ -63,7 +63,7 @@ impl RowRange {
         };
         let has_null = |values: &Vec<Filter>| {
             let mut selections = values.iter().map(|value| &value.selection);
-            selections.any(|selection| selection.share_of(NULL_RANK) > 0)
+            selections.any(|selection| selection.fraction_of(NULL_RANK) > 0)
         };
         let drawn = param_equality::draws(serving, &columns).filter(|values| !has_null(values));
         let rarest = columns.iter().filter_map(|&column| extreme(column, 1.0));

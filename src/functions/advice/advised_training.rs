@@ -17,7 +17,7 @@ use crate::functions::training::train::{joins_with, resolve_joins, table_with};
 use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::session;
 use crate::pg::base::report;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
 
 const ASK_AGAIN: &str = "Run monom_advise() again.";
@@ -64,7 +64,7 @@ fn options_with(
     let joined = stored.joins.iter().flat_map(Join::tables).map(Oid::from);
     if only_owner(joined.chain(tables.iter().copied())).is_none() {
         let message = "advice is not followed for joined tables of several owners";
-        return Err(Error::new(Cause::NotOwner, message).hint(ASK_AGAIN));
+        return Err(Error::new(Cause::InsufficientPrivilege, message).hint(ASK_AGAIN));
     }
     let mut unknown = numbers.to_vec();
     for (relation, columns) in columns {
@@ -119,7 +119,7 @@ fn require_right_to(function: &str) -> Result<()> {
     match session::with_settings(READ_SETTINGS, || AS_CALLER.count(&refused))? {
         0 => Ok(()),
         _ => Err(Error::new(
-            Cause::NotOwner,
+            Cause::InsufficientPrivilege,
             format!("permission denied for function {function}"),
         )),
     }

@@ -4,7 +4,7 @@
 //! columns that statements filter, join, group or sort on.
 
 use monom_models::limits;
-use monom_pipeline::catalog::{Table, Types, choose, choose_among};
+use monom_pipeline::catalog::{Table, TypeCache, choose, choose_among};
 use monom_pipeline::context::Context;
 use monom_pipeline::error::Result;
 use monom_pipeline::options::Options;
@@ -85,7 +85,7 @@ impl Addition {
             .unwrap_or_default();
         let is_sortable = |kind: Oid| {
             let sortable =
-                |context: Context<'_>| Types::new(context.database).sortable(kind.to_u32());
+                |context: Context<'_>| TypeCache::new(context.database).sortable(kind.to_u32());
             tables::attempt(&[relation], sortable).flatten().is_some()
         };
         // A first training also learns the fields of documents, which need not be sortable themselves.

@@ -23,7 +23,7 @@ use self::command::Writer;
 use super::reports::queries::what_is_missing;
 use crate::pg::backend::{session, subtransaction};
 use crate::pg::base::report;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 
 pub fn advise(call: &Call) -> Result<Reply> {
     let workload = call.texts(0, "workload")?;

@@ -6,12 +6,11 @@ use std::collections::BTreeMap;
 use monom_pipeline::error::Result;
 use monom_pipeline::options::Options;
 use monom_pipeline::workload::logged;
-use monom_pipeline::workload::logged::Guess;
+use monom_pipeline::workload::logged::ParameterGuess;
 
 use crate::pg::backend::{session, subtransaction};
-use crate::pg::base::memory::MemoryContext;
-use crate::pg::base::{memory, report};
-use crate::pg::nodes::params::Params;
+use crate::pg::base::{MemoryContext, memory, report};
+use crate::pg::nodes::Params;
 use crate::pg::statement::analysis;
 use crate::watch::history::Misestimate;
 use crate::watch::statements::{StatementKey, WatchedStatement};
@@ -106,8 +105,8 @@ pub fn of_workload(workload: &[String]) -> Result<Vec<Statement>> {
     let (mut statements, mut refusals) = (Vec::new(), Vec::new());
     for (sql, weight) in shapes.values() {
         session::check_for_interrupts();
-        match outlines(sql, Guess::Untyped)
-            .or_else(|why| outlines(sql, Guess::Numbers).or(Err(why)))
+        match outlines(sql, ParameterGuess::Untyped)
+            .or_else(|why| outlines(sql, ParameterGuess::Numbers).or(Err(why)))
         {
             Ok(outlines) => statements.extend(outlines.into_iter().map(|outline| Statement {
                 summary: outline,
@@ -128,10 +127,10 @@ pub fn of_workload(workload: &[String]) -> Result<Vec<Statement>> {
     Ok(statements)
 }
 
-fn outlines(sql: &str, guess: Guess) -> Result<Vec<QuerySummary>, String> {
+fn outlines(sql: &str, guess: ParameterGuess) -> Result<Vec<QuerySummary>, String> {
     // The text was cut into literals by these rules, and the server must agree.
     const QUOTING: &[(&str, &str)] = &[("standard_conforming_strings", "on")];
-    let inert = logged::inert(sql, guess);
+    let inert = logged::sanitised(sql, guess);
     let analyse = |memory: MemoryContext| {
         let queries = session::with_settings(QUOTING, || analysis::queries(&inert, memory));
         let outline = |query| summarise::summarise(query, Params::NONE);

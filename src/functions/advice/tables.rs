@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use monom_pipeline::catalog::{Table, Types};
+use monom_pipeline::catalog::{Table, TypeCache};
 use monom_pipeline::context::Context;
 use monom_pipeline::database::{Database, Record, parse};
 use monom_pipeline::error::Result;
@@ -71,7 +71,7 @@ pub fn attempt<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Result<T>
 fn describe(database: &dyn Database, relation: Oid) -> Result<Option<Trainable>> {
     let (table, mut types) = (
         Table::describe(database, relation.to_u32())?,
-        Types::new(database),
+        TypeCache::new(database),
     );
     let mut has_order = false;
     for attribute in &table.attributes {

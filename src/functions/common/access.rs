@@ -15,7 +15,7 @@ pub fn require_owner(relation: Oid) -> Result<()> {
         None => Err(no_relation(relation)),
         Some(owner) if privileges::current_user_has_privs_of(owner) => Ok(()),
         Some(_) => Err(Error::new(
-            Cause::NotOwner,
+            Cause::InsufficientPrivilege,
             format!(
                 "must be owner of table {}",
                 catalog::relation_name(relation)

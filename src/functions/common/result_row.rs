@@ -1,13 +1,13 @@
 //! The columns that several functions' results share.
 
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 use serde_json::{Value, json};
 
 /// An imported model may claim any time, and a timestamp cannot hold them all.
 const SECONDS_TO_YEAR_10000: f64 = 253_402_300_800.0;
 
 /// Adds how a network was trained and what it scored.
-pub fn add_record(row: &mut Value, record: &Record) {
+pub fn add_record(row: &mut Value, record: &TrainingRecord) {
     row["seconds"] = json!((record.seconds * 100.0).round() / 100.0);
     row["trained_at"] = json!(
         (0.0..SECONDS_TO_YEAR_10000)

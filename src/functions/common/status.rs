@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use monom_models::table::TableModel;
 use monom_pipeline::error::{Cause, Error, Result};
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 
 use crate::drift::change;
 use crate::drift::change::Change;
 use crate::drift::sampling::Served;
-use crate::pg::access::relation::OpenRelation;
+use crate::pg::access::OpenRelation;
 use crate::pg::{Oid, catalog};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::cache::StoredModel;
@@ -105,10 +105,10 @@ impl ModelStatus {
         (0..learned.len()).filter_map(name).collect()
     }
 
-    pub fn record(&self) -> Result<Record> {
+    pub fn record(&self) -> Result<TrainingRecord> {
         let renamed = self.bound().and_then(|bound| current_names::record(bound));
         renamed.map_or_else(
-            || Record::from_json(&self.model()?.description.training),
+            || TrainingRecord::from_json(&self.model()?.description.training),
             Ok,
         )
     }

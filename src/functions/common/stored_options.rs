@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::Join;
 use monom_pipeline::options::Options;
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 
 use super::access::is_owned;
 use super::learned_joins::LearnedJoins;
@@ -74,11 +74,11 @@ pub fn of_joins(table: Oid) -> Result<Option<Options>> {
 }
 
 fn of_learned(joins: &LearnedJoins) -> Options {
-    for_this_server(Record::from_json(&joins.model.training).ok())
+    for_this_server(TrainingRecord::from_json(&joins.model.training).ok())
 }
 
 /// A model that was trained on a GPU elsewhere must still be trainable here.
-fn for_this_server(record: Option<Record>) -> Options {
+fn for_this_server(record: Option<TrainingRecord>) -> Options {
     let mut options = record.map(|record| record.options).unwrap_or_default();
     options
         .device

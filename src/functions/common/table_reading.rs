@@ -14,11 +14,8 @@ use monom_pipeline::options::Options;
 use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::{privileges, session};
 use crate::pg::base::report;
-use crate::pg::fmgr::call_filter;
-use crate::pg::fmgr::call_filter::Allowed;
-use crate::pg::fmgr::spi::Spi;
-use crate::pg::nodes::name_ownership::OtherRoles;
-use crate::pg::nodes::parse::SqlSource;
+use crate::pg::fmgr::{Allowed, Spi, call_filter};
+use crate::pg::nodes::{OtherRoles, SqlSource};
 use crate::pg::os::threads;
 use crate::pg::{Oid, catalog};
 use crate::store::model::{cache, current_names};
@@ -90,7 +87,7 @@ pub fn read<T>(
             "row security hides rows of \"{}\"",
             catalog::relation_name(hidden)
         );
-        return Err(Error::new(Cause::NotOwner, message)
+        return Err(Error::new(Cause::InsufficientPrivilege, message)
             .detail("The table is read as its owner, who is subject to its policies.")
             .hint("Use ALTER TABLE ... NO FORCE ROW LEVEL SECURITY for as long as it takes."));
     }

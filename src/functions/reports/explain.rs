@@ -6,19 +6,13 @@ use serde_json::{Value, json};
 use crate::estimate::fallback::Fallback;
 use crate::pg::backend::{session, subtransaction};
 use crate::pg::base::memory;
-use crate::pg::fmgr::call::{Call, Reply};
-use crate::pg::optimizer::deparse;
-use crate::pg::optimizer::recorder::RecordedStage;
-use crate::pg::optimizer::rel::Rel;
-use crate::pg::optimizer::restrict_info::RestrictInfo;
-use crate::pg::optimizer::root::Root;
-use crate::pg::optimizer::upper::UpperStage;
+use crate::pg::fmgr::{Call, Reply};
+use crate::pg::optimizer::{RecordedStage, Rel, RestrictInfo, Root, UpperStage, deparse};
 #[cfg(feature = "pg18")]
 use crate::pg::statement::explain::AnalysedQuery;
-use crate::pg::statement::explain::{ExplainedPlan, RecordedPlan};
 #[cfg(feature = "pg18")]
 use crate::pg::statement::explain_option::NodeRows;
-use crate::pg::statement::plan_reader::{BaseRels, PlanNode};
+use crate::pg::statement::{BaseRels, ExplainedPlan, PlanNode, RecordedPlan};
 use crate::planner::query_level::{QueryLevel, with_level};
 
 struct Explained<'p> {

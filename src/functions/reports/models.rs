@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::Join;
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 use serde_json::{Value, json};
 
 use crate::functions::common::access::{is_owned, lock_as_owner, no_model};
@@ -14,7 +14,7 @@ use crate::functions::common::result_row::add_record;
 use crate::functions::common::status::ModelStatus;
 use crate::pg::Oid;
 use crate::pg::backend::session;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 use crate::store::markers;
 use crate::store::persist::tables;
 
@@ -104,7 +104,7 @@ pub fn joins(_: &Call) -> Result<Reply> {
         };
         listed_tables.extend(learned.joins().flat_map(Join::tables));
         let (record, bytes) = (
-            Record::from_json(&learned.model.training),
+            TrainingRecord::from_json(&learned.model.training),
             learned.model.parsed().bytes,
         );
         for join in learned

@@ -4,7 +4,7 @@ use monom_pipeline::error::Result;
 use serde_json::{Value, json};
 
 use crate::pg::backend::session;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 use crate::settings;
 use crate::watch::guard::Estimator;
 use crate::watch::statements::WatchedStatement;

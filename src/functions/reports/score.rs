@@ -5,8 +5,8 @@ use monom_pipeline::grouped::GroupedWorkload;
 use monom_pipeline::joins::Join;
 use monom_pipeline::options::Options;
 use monom_pipeline::scope::Scope;
-use monom_pipeline::score::{LabelledWorkload, QErrors, Score, planned};
-use monom_pipeline::train::Given;
+use monom_pipeline::score::{LabelledWorkload, QErrors, Score, planner_estimates};
+use monom_pipeline::train::UserWorkload;
 use serde_json::{Value, json};
 
 use crate::functions::common::access::{lock_all_as_owner, lock_as_owner, no_model};
@@ -17,7 +17,7 @@ use crate::functions::common::table_reading::{read, readable_columns};
 use crate::pg::Oid;
 use crate::pg::access::yield_to_ddl;
 use crate::pg::base::report;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 
 const DEFAULT_QUERIES: i64 = 1000;
 
@@ -63,7 +63,7 @@ fn score_both(call: &Call) -> Result<Reply> {
             joins => Scope::joined(context, joins, &options_of)?,
         };
         let focus = scope.focus();
-        let given = Given::parse(
+        let given = UserWorkload::parse(
             context,
             &scope,
             options.workload.as_deref().unwrap_or_default(),
@@ -78,7 +78,7 @@ fn score_both(call: &Call) -> Result<Reply> {
             return Err(Error::new(Cause::BadInput, "there is no usable query to score on")
                 .hint("Give queries on this table, or on its joins with \"joins\", or let \"queries\" generate some."));
         }
-        let workload = LabelledWorkload::fresh(
+        let workload = LabelledWorkload::generate(
             context,
             &scope,
             focus,
@@ -87,10 +87,10 @@ fn score_both(call: &Call) -> Result<Reply> {
             settings.seed,
         )?;
         let grouped =
-            GroupedWorkload::fresh(context, &scope, focus, settings.queries, settings.seed)?;
+            GroupedWorkload::generate(context, &scope, focus, settings.queries, settings.seed)?;
         let scored = |estimator: &str, with_monom: bool| -> Result<Value> {
-            let score =
-                workload.score(&mut |selects| planned(context, &scope, selects, with_monom))?;
+            let score = workload
+                .score(&mut |selects| planner_estimates(context, &scope, selects, with_monom))?;
             Ok(row(estimator, &score, grouped.score(context, with_monom)?))
         };
         Ok(Reply::Rows(vec![

@@ -9,11 +9,11 @@ use serde_json::{Value, json};
 
 use crate::functions::common::access::{is_owned, lock_as_owner, not_a_table};
 use crate::functions::common::status::ModelStatus;
-use crate::pg::access::store_table::Snapshot;
+use crate::pg::access::Snapshot;
 use crate::pg::backend::{privileges, session};
 use crate::pg::base::report;
-use crate::pg::fmgr::call::{Call, Reply};
 use crate::pg::fmgr::spi::Parameter::{Bytes, Relation, Text};
+use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
 use crate::store::model::bound::JoinMembership;
 use crate::store::model::current_names;
@@ -32,7 +32,7 @@ pub fn dump(_: &Call) -> Result<Reply> {
             let table = catalog::relation_name(relation);
             let message =
                 format!("the model of \"{table}\" is not dumped, because you do not own the table");
-            report::warning(&Error::new(Cause::NotOwner, message));
+            report::warning(&Error::new(Cause::InsufficientPrivilege, message));
         }
     }
     Ok(Reply::Rows(rows))
@@ -47,7 +47,7 @@ pub fn support(call: &Call) -> Result<Reply> {
         return Ok(Reply::Nothing);
     };
     report::warning(&Error::new(
-        Cause::NotOwner,
+        Cause::InsufficientPrivilege,
         "monom's models are not dumped, because you may not execute monom_internal.dump()",
     ));
     Ok(Reply::SimplifiedToNull(request))

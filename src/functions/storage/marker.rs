@@ -3,7 +3,7 @@
 use monom_pipeline::error::Result;
 
 use crate::functions::common::access::{is_owned, lock_as_owner};
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
 use crate::store::markers;
 

@@ -7,7 +7,7 @@ use crate::functions::common::access::{lock_all_as_owner, lock_as_owner, no_mode
 use crate::functions::common::learned_joins::LearnedJoins;
 use crate::functions::common::table_reading::AS_CALLER;
 use crate::pg::backend::session;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 use crate::store::persist::{join_sets, tables};
 use crate::store::write;
 

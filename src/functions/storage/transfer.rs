@@ -4,14 +4,14 @@ use monom_models::file;
 use monom_models::file::ModelFile;
 use monom_pipeline::catalog::Table;
 use monom_pipeline::error::{Cause, Error, Result};
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 
 use crate::functions::common::access::{is_owned, lock_as_owner, no_model};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::table_reading::read;
 use crate::pg::backend::session;
 use crate::pg::base::report;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
 use crate::store::model::current_names;
 use crate::store::persist::binding::ModelOrigin;
@@ -58,7 +58,7 @@ pub fn import(call: &Call) -> Result<Reply> {
         .map_err(refusal)?;
     let records = file.tables.iter().map(|model| &model.description.training);
     for training in records.chain(file.joins.as_ref().map(|joins| &joins.training)) {
-        Record::from_json(training).map_err(|error| refusal(error.message))?;
+        TrainingRecord::from_json(training).map_err(|error| refusal(error.message))?;
     }
     let relations = relations_for(&file, relation)?;
     read(&[], 1, |context| {

@@ -7,11 +7,10 @@ use serde_json::json;
 
 use crate::functions::common::access::{is_owned, require_owner};
 use crate::functions::common::status::ModelStatus;
-use crate::pg::access::store_table::Snapshot;
+use crate::pg::access::Snapshot;
 use crate::pg::backend::privileges;
 use crate::pg::base::report;
-use crate::pg::fmgr::call::{Call, Reply};
-use crate::pg::fmgr::grant;
+use crate::pg::fmgr::{Call, Reply, grant};
 use crate::pg::nodes::parse;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::tables::field;

@@ -5,9 +5,8 @@ use monom_pipeline::error::{Cause, Error, Result};
 use crate::functions::common::access::{is_owned, no_relation, not_a_table};
 use crate::pg::backend::{locks, privileges};
 use crate::pg::catalog;
-use crate::pg::fmgr::call::{Call, Reply};
-use crate::pg::nodes::parse;
-use crate::pg::nodes::parse::SqlSource;
+use crate::pg::fmgr::{Call, Reply};
+use crate::pg::nodes::{SqlSource, parse};
 
 /// A column's name, or an expression in the form that reads back the same under any search path.
 pub fn canonical(call: &Call) -> Result<Reply> {
@@ -16,7 +15,7 @@ pub fn canonical(call: &Call) -> Result<Reply> {
     let table = catalog::relation_name(relation);
     if !is_owned(relation) && !privileges::can_read_some_column(relation) {
         return Err(Error::new(
-            Cause::NotOwner,
+            Cause::InsufficientPrivilege,
             format!("permission denied for table {table}"),
         ));
     }

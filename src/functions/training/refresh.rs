@@ -9,8 +9,8 @@ use crate::functions::common::table_reading::is_joined_to_another_owner;
 use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::{session, subtransaction};
 use crate::pg::base::{error_boundary, report};
-use crate::pg::fmgr::call::{Call, Reply};
-use crate::pg::nodes::name_ownership::OtherRoles;
+use crate::pg::fmgr::{Call, Reply};
+use crate::pg::nodes::OtherRoles;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::tables;
 use crate::store::{markers, write};
@@ -70,7 +70,7 @@ fn mend_and_renew(relation: Oid, threads: Option<i64>) -> Result<bool> {
     // Planning a query runs some of its tables' code, and unattended that must be their owner's doing.
     if is_joined_to_another_owner(relation)? {
         return Err(Error::new(
-            Cause::NotOwner,
+            Cause::InsufficientPrivilege,
             "It is joined to a table that has another owner.",
         ));
     }

@@ -6,12 +6,12 @@ use monom_models::network::Architecture;
 use monom_models::table::TableModel;
 use monom_pipeline::context::Context;
 use monom_pipeline::error::Result;
-use monom_pipeline::fold::{Extent, Folded};
+use monom_pipeline::incremental::{Extent, Refreshed};
 use monom_pipeline::options::Options;
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 use monom_pipeline::scope::Scope;
-use monom_pipeline::train::Given;
-use monom_pipeline::{fold, train};
+use monom_pipeline::train::UserWorkload;
+use monom_pipeline::{incremental, train};
 
 use super::train::warn_if_worse;
 use super::watched_workload::Observed;
@@ -41,7 +41,7 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
     };
     let old = status.model_under_current_names()?;
     let joins = cache::joins(bound);
-    let known_share = joins.map_or(1.0, |joins| joins.file.known_share(joins.position))
+    let known_share = joins.map_or(1.0, |joins| joins.file.known_fraction(joins.position))
         * kept_share(change, &old);
     let can_be_carried = joins.is_some_and(|joins| {
         joins.file.trained().architecture == Architecture::Monotone
@@ -75,17 +75,18 @@ pub fn alone(relation: Oid, threads: Option<i64>) -> Result<bool> {
         thread_count(threads.or(options.threads))?,
         |context| {
             let writes = (change.writes.inserted, change.writes.altered());
-            let fold =
-                |extent: &Extent| fold::append(context, relation.to_u32(), (&old, extent), writes);
+            let fold = |extent: &Extent| {
+                incremental::add_appended_rows(context, relation.to_u32(), (&old, extent), writes)
+            };
             let (model, extent) = match extent.map(fold).transpose()?.flatten() {
-                Some(Folded { model, extent }) => (model, Some(extent)),
+                Some(Refreshed { model, extent }) => (model, Some(extent)),
                 None => (
                     train_whole(context, relation, &options, columns, &observed)?,
                     Extent::of(context.database, relation.to_u32())?,
                 ),
             };
             let is_carried = match &mut carried {
-                Some((joins, position)) => fold::carry(
+                Some((joins, position)) => incremental::carry_over_joins(
                     context.database,
                     joins,
                     (relation.to_u32(), *position),
@@ -139,7 +140,7 @@ fn train_whole(
             ..options.clone()
         },
     )?;
-    let given = Given::parse(
+    let given = UserWorkload::parse(
         context,
         &scope,
         options.workload.as_deref().unwrap_or_default(),
@@ -155,6 +156,9 @@ fn train_whole(
     )?;
     let model = file.tables.remove(0);
     let name = format!("\"{}\"", catalog::relation_name(relation));
-    warn_if_worse(&name, &Record::from_json(&model.description.training)?);
+    warn_if_worse(
+        &name,
+        &TrainingRecord::from_json(&model.description.training)?,
+    );
     Ok(model)
 }

@@ -8,14 +8,14 @@ use monom_models::{Training, file};
 use monom_pipeline::catalog::resolve_columns;
 use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::{Cause, Error, Result};
-use monom_pipeline::fold::Extent;
+use monom_pipeline::incremental::Extent;
 use monom_pipeline::joins;
 use monom_pipeline::joins::Join;
 use monom_pipeline::options::Options;
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 use monom_pipeline::scope::Scope;
 use monom_pipeline::score::WORSE_HINT;
-use monom_pipeline::train::Given;
+use monom_pipeline::train::UserWorkload;
 use serde_json::{Value, json};
 
 use super::watched_workload::Observed;
@@ -27,7 +27,7 @@ use crate::functions::common::table_reading::{AS_CALLER, Notices, read, thread_c
 use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::{privileges, session};
 use crate::pg::base::report;
-use crate::pg::fmgr::call::{Call, Reply};
+use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
 use crate::store::persist::binding::ModelOrigin;
 use crate::store::persist::tables;
@@ -234,7 +234,7 @@ fn train(
                     .flatten(),
             );
         }
-        let given = Given::parse(context, &scope, &workload)?.with_observed(
+        let given = UserWorkload::parse(context, &scope, &workload)?.with_observed(
             context,
             &scope,
             &observed.queries,
@@ -270,7 +270,7 @@ fn require_columns(tables: &[Oid], options_of: &dyn Fn(u32) -> Options) -> Resul
 /// Also warns of any network that did worse than PostgreSQL.
 fn result_rows(subject: Subject<'_>, file: &ModelFile, relations: &[Oid]) -> Result<Vec<Value>> {
     let with_record = |mut row: Value, training: &Training, name: String| -> Result<Value> {
-        let record = Record::from_json(training)?;
+        let record = TrainingRecord::from_json(training)?;
         warn_if_worse(&name, &record);
         add_record(&mut row, &record);
         Ok(row)
@@ -293,7 +293,7 @@ fn result_rows(subject: Subject<'_>, file: &ModelFile, relations: &[Oid]) -> Res
     Ok(rows)
 }
 
-pub fn warn_if_worse(name: &str, record: &Record) {
+pub fn warn_if_worse(name: &str, record: &TrainingRecord) {
     if let Some(warning) = record.warning() {
         report::warning(
             &Error::new(Cause::Internal, format!("{name}: {warning}")).hint(WORSE_HINT),

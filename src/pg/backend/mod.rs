@@ -9,3 +9,9 @@ pub mod session;
 pub mod shared_memory;
 pub mod subtransaction;
 pub mod transaction;
+
+pub use self::background::{Status, Worker};
+pub use self::invalidation::{Dependency, Invalidation};
+pub use self::locks::LockStatus;
+pub use self::pgstat::{TableStats, WriteCounts};
+pub use self::shared_memory::{Resident, SharedArray};

@@ -8,3 +8,6 @@ pub mod report;
 pub mod text;
 pub(in crate::pg) mod toast;
 pub(in crate::pg) mod varlena;
+
+pub use self::backend_local::BackendLocal;
+pub use self::memory::{MemoryContext, MemoryContextId};

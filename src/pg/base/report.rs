@@ -40,7 +40,7 @@ pub(in crate::pg) fn error_data(error: &Error) -> *mut pg_sys::ErrorData {
         Cause::UnknownColumn => Code::ERRCODE_UNDEFINED_COLUMN,
         Cause::UnknownTable => Code::ERRCODE_UNDEFINED_TABLE,
         Cause::WrongKind => Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        Cause::NotOwner => Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+        Cause::InsufficientPrivilege => Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
         Cause::Limit => Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
         Cause::Unsupported => Code::ERRCODE_FEATURE_NOT_SUPPORTED,
         Cause::Interrupted => Code::ERRCODE_QUERY_CANCELED,

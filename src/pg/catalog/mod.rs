@@ -10,3 +10,9 @@ pub mod types;
 pub mod value;
 
 pub use self::relations::*;
+
+pub use self::btree::{BtreeOrder, Comparison};
+pub use self::distinct::StatsOverride;
+pub use self::measure::{Measure, Scale};
+pub use self::owned_values::OwnedValues;
+pub use self::value::{Comparator, Value};

@@ -116,5 +116,5 @@ fn check(allowed: Allowed, function: Oid) {
     let name =
         unsafe { text::from_server_pointer(pg_sys::get_func_name(function)) }.unwrap_or_default();
     let message = format!("{doing} would run function \"{name}\" with your rights");
-    error_boundary::raise(Error::new(Cause::NotOwner, message).hint(hint))
+    error_boundary::raise(Error::new(Cause::InsufficientPrivilege, message).hint(hint))
 }

@@ -3,3 +3,7 @@ pub mod call_filter;
 pub mod grant;
 pub mod spi;
 pub mod support;
+
+pub use self::call::{Call, Reply};
+pub use self::call_filter::Allowed;
+pub use self::spi::{Parameter, Spi};

@@ -7,3 +7,11 @@ pub mod params;
 pub mod parse;
 pub(in crate::pg) mod row_comparison;
 pub mod tree;
+
+pub use self::expr::{Expr, Var};
+pub use self::expr_kind::{Binary, ExprKind};
+pub use self::json::{JsonPath, Keys};
+pub use self::name_ownership::OtherRoles;
+pub use self::operation::Operation;
+pub use self::params::{Params, SourceText};
+pub use self::parse::{Parsed, SqlSource};

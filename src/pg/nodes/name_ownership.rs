@@ -105,7 +105,7 @@ impl Object {
         }
         .map(|name| unsafe { text::from_server_pointer(name) }.unwrap_or_default());
         let message = format!("\"{name}\" belongs to role \"{owner}\", {why}");
-        Err(Error::new(Cause::NotOwner, message).hint("Give it to the table's owner."))
+        Err(Error::new(Cause::InsufficientPrivilege, message).hint("Give it to the table's owner."))
     }
 
     /// `None` for one that is built in or gone.

@@ -2,3 +2,5 @@ pub(in crate::pg) mod cpu_timer;
 pub mod mmap;
 pub mod rusage;
 pub mod threads;
+
+pub use self::rusage::ResourceUsage;

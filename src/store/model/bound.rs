@@ -14,10 +14,8 @@ use super::file::{JoinFile, ParsedFile};
 use super::layout::Layout;
 use super::value_sample::ValueSampleCache;
 use crate::drift::change::Change;
-use crate::pg::access::relation::RelationSize;
-use crate::pg::access::type_locks;
-use crate::pg::backend::fallible;
-use crate::pg::backend::invalidation::{Dependency, Invalidation};
+use crate::pg::access::{RelationSize, type_locks};
+use crate::pg::backend::{Dependency, Invalidation, fallible};
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::catalog::types;
 use crate::pg::{Oid, catalog};
@@ -189,7 +187,7 @@ impl BoundModel {
             .fits(self.model().summary())
             .then_some(())?;
         let (mut keys, mut losses) = (Vec::new(), Vec::new());
-        for (key, label) in schema.joinable(|_| true).into_iter().enumerate() {
+        for (key, label) in schema.key_classes(|_| true).into_iter().enumerate() {
             let Some(label) = label.filter(|_| schema.keys[key].table == position) else {
                 continue;
             };

@@ -7,14 +7,11 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use crate::pg::Oid;
-use crate::pg::backend::invalidation::Dependency;
+use crate::pg::backend::Dependency;
 use crate::pg::base::{memory, text};
-use crate::pg::catalog::btree::{BtreeOrder, Comparison};
 use crate::pg::catalog::function::{body_checksum, is_built_in};
-use crate::pg::catalog::types;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::json;
-use crate::pg::nodes::json::Keys;
+use crate::pg::catalog::{BtreeOrder, Comparison, types};
+use crate::pg::nodes::{Expr, Keys, json};
 use crate::store::persist::binding::{
     Binding, ParsedExpression, ReadColumn, ResolvedColumn, has_learned_type,
 };

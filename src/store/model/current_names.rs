@@ -6,16 +6,15 @@
 use monom_models::join::JoinModel;
 use monom_models::table::{Column, TableModel, TableName};
 use monom_pipeline::database::READ_SETTINGS;
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 
 use super::bound::BoundModel;
 use super::cache;
-use crate::pg::access::relation::OpenRelation;
+use crate::pg::access::OpenRelation;
 use crate::pg::backend::{fallible, session};
 use crate::pg::base::{memory, text};
 use crate::pg::catalog::types;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::tree;
+use crate::pg::nodes::{Expr, tree};
 use crate::pg::optimizer::deparse;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::binding::{ParsedExpression, ReadColumn};
@@ -72,9 +71,9 @@ fn parsed(bound: &BoundModel, index: usize) -> Option<&ParsedExpression> {
 }
 
 /// The model's record of its training, with the columns that were asked for.
-pub fn record(bound: &BoundModel) -> Option<Record> {
+pub fn record(bound: &BoundModel) -> Option<TrainingRecord> {
     let description = &bound.model().description;
-    let mut record = Record::from_json(&description.training).ok()?;
+    let mut record = TrainingRecord::from_json(&description.training).ok()?;
     let renamed = |name: String| match description
         .columns
         .iter()

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use monom_models::limits;
-use monom_models::query::{Gaps, Place, Point, Rank, ValueSet, gap_rank};
+use monom_models::query::{DictionaryPosition, Gaps, Point, Rank, ValueSet, gap_rank};
 use monom_models::summary::{Dictionary, Marginal};
 use monom_pipeline::database::READ_SETTINGS;
 use once_cell::sync::OnceCell;
@@ -17,10 +17,7 @@ use super::result_cache::{ResultCache, Truths};
 use crate::pg::Oid;
 use crate::pg::backend::{fallible, session};
 use crate::pg::base::memory;
-use crate::pg::catalog::measure::{Measure, Scale};
-use crate::pg::catalog::owned_values::OwnedValues;
-use crate::pg::catalog::value::{Comparator, Value};
-use crate::pg::catalog::{input, measure, types};
+use crate::pg::catalog::{Comparator, Measure, OwnedValues, Scale, Value, input, measure, types};
 
 /// A collation that sorts these in this order is taken to sort all text by its bytes.
 const IN_BYTE_ORDER: [&str; 7] = [" b", "0", "B", "_", "a", "a b", "aa"];
@@ -144,7 +141,7 @@ impl TypedDictionary {
         if self.measures.is_some() || self.is_bytewise {
             Gaps::Measured
         } else {
-            Gaps::Opaque
+            Gaps::Unmeasured
         }
     }
 
@@ -191,29 +188,29 @@ impl TypedDictionary {
     }
 
     /// The value that equals the constant, or else the gap that it lies in.
-    pub fn locate(&self, constant: &Constant) -> Place {
+    pub fn locate(&self, constant: &Constant) -> DictionaryPosition {
         match (constant.bytes().filter(|_| self.is_bytewise), constant) {
             (Some(bytes), _) => {
-                let gap = |index| Place::Gap {
+                let gap = |index| DictionaryPosition::Gap {
                     index,
-                    along: self.along_bytes(index, &bytes).unwrap_or(HALFWAY),
+                    fraction: self.along_bytes(index, &bytes).unwrap_or(HALFWAY),
                 };
                 self.search(0..self.values.len(), |value| {
                     value.text_bytes().as_deref().cmp(&Some(&bytes))
                 })
-                .map_or_else(gap, Place::Value)
+                .map_or_else(gap, DictionaryPosition::Value)
             }
             (None, Constant::Typed(typed)) => {
                 let along = |index| self.along(index, typed.measure?.number);
-                let gap = |index| Place::Gap {
+                let gap = |index| DictionaryPosition::Gap {
                     index,
-                    along: along(index).unwrap_or(HALFWAY),
+                    fraction: along(index).unwrap_or(HALFWAY),
                 };
-                self.find(typed).map_or_else(gap, Place::Value)
+                self.find(typed).map_or_else(gap, DictionaryPosition::Value)
             }
-            (None, Constant::Bytes(_)) => Place::Gap {
+            (None, Constant::Bytes(_)) => DictionaryPosition::Gap {
                 index: 0,
-                along: HALFWAY,
+                fraction: HALFWAY,
             },
         }
     }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::dictionary::TypedDictionary;
-use crate::pg::access::store_table::{FoundRow, RowKey, ValueId};
+use crate::pg::access::{FoundRow, RowKey, ValueId};
 use crate::pg::backend::fallible;
 use crate::pg::base::report;
 use crate::pg::{Oid, catalog};

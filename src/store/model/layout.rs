@@ -12,12 +12,10 @@ use rustc_hash::FxHashMap;
 use super::column::{ColumnSource, Trees};
 use crate::drift::mixture::NewValueMixture;
 use crate::drift::page_sample::PageSample;
-use crate::pg::access::heap::OwnTransaction;
-use crate::pg::access::partition::PartitionBound;
+use crate::pg::access::{OwnTransaction, PartitionBound};
 use crate::pg::base::memory;
 use crate::pg::catalog::Class;
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::tree;
+use crate::pg::nodes::{Expr, tree};
 use crate::pg::{Oid, catalog};
 
 /// What every row of a relation meets, and its siblings' rows may not.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::pg::optimizer::evaluable::EvaluationError;
+use crate::pg::optimizer::EvaluationError;
 
 const MOST_REMEMBERED: usize = 128;
 const LONGEST_REMEMBERED_BYTES: usize = 16 << 10;

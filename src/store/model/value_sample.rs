@@ -11,9 +11,7 @@ use super::result_cache::{ResultCache, Truths};
 use crate::pg::Oid;
 use crate::pg::backend::{fallible, session};
 use crate::pg::base::memory;
-use crate::pg::catalog::input;
-use crate::pg::catalog::owned_values::OwnedValues;
-use crate::pg::catalog::value::Value;
+use crate::pg::catalog::{OwnedValues, Value, input};
 
 pub struct ValueSampleCache {
     columns: Vec<OnceCell<Option<ValueSampleColumn>>>,
@@ -48,7 +46,7 @@ impl ValueSampleCache {
         kind: Oid,
     ) -> Option<&ValueSampleColumn> {
         let parse = || {
-            let specimens = model.specimens()?;
+            let specimens = model.value_sample()?;
             let cells = specimens.cells(column, &model.summary().marginals()[column])?;
             let texts = specimens.gap_values(column)?;
             let read =
@@ -65,7 +63,7 @@ impl ValueSampleColumn {
     pub fn value<'a>(&'a self, row: usize, kept: &'a TypedDictionary) -> Option<Value<'a>> {
         match self.cells[row] {
             Cell::Null => None,
-            Cell::Kept(index) => Some(kept.values.get(index.into())),
+            Cell::InDictionary(index) => Some(kept.values.get(index.into())),
             Cell::InGap(index) => Some(self.in_gaps.get(index.into())),
         }
     }

@@ -5,19 +5,15 @@
 //! planner may not. It is stored as JSON and is not dumped. A new field needs a default.
 
 use monom_models::table::{Column, TableModel};
-use monom_pipeline::fold::Extent;
+use monom_pipeline::incremental::Extent;
 use serde::{Deserialize, Serialize};
 
 use crate::drift::change::Baseline;
-use crate::pg::backend::invalidation::Dependency;
-use crate::pg::backend::{session, subtransaction};
+use crate::pg::backend::{Dependency, session, subtransaction};
 use crate::pg::base::{memory, text};
 use crate::pg::catalog::function::{body_checksum, is_built_in};
 use crate::pg::catalog::{Attribute, Class, types};
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::name_ownership::OtherRoles;
-use crate::pg::nodes::parse::{Parsed, SqlSource};
-use crate::pg::nodes::{parse, tree};
+use crate::pg::nodes::{Expr, OtherRoles, Parsed, SqlSource, parse, tree};
 use crate::pg::{Oid, catalog};
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use monom_pipeline::error::Result;
 
 use super::tables::{execute, field};
 use super::{mapped_copies, tables};
-use crate::pg::access::store_table::{FoundRow, RowKey, Snapshot, StoreTable};
+use crate::pg::access::{FoundRow, RowKey, Snapshot, StoreTable};
 use crate::pg::fmgr::spi::Parameter::Bytes;
 use crate::pg::{Oid, catalog};
 

@@ -14,9 +14,9 @@ use bytes::Bytes;
 
 use super::tables;
 use crate::pg::Oid;
-use crate::pg::access::store_table::{RowKey, StoreTable, ValueId};
+use crate::pg::access::{RowKey, StoreTable, ValueId};
 use crate::pg::backend::{fallible, session, transaction};
-use crate::pg::base::backend_local::BackendLocal;
+use crate::pg::base::BackendLocal;
 use crate::pg::os::mmap;
 
 /// pg_basebackup, pg_rewind and pg_checksums pass over any name that starts with "pgsql_tmp".

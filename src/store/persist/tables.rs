@@ -7,10 +7,9 @@ use monom_pipeline::database;
 use monom_pipeline::database::{READ_SETTINGS, Record};
 use monom_pipeline::error::{Error, Result};
 
-use crate::pg::access::store_table::{RowKey, StoreTable};
+use crate::pg::access::{RowKey, StoreTable};
 use crate::pg::backend::{locks, privileges};
-use crate::pg::fmgr::spi;
-use crate::pg::fmgr::spi::Parameter;
+use crate::pg::fmgr::{Parameter, spi};
 use crate::pg::{Oid, catalog};
 
 const SCHEMA: &str = "monom_internal";

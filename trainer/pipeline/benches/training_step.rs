@@ -15,7 +15,7 @@ use monom_pipeline::error::{Error, Result};
 use monom_pipeline::fit::{Dataset, Encoded, Example, Examples, PairExample, fit};
 use monom_pipeline::options::{Options, Settings};
 use support::clause::Clause;
-use support::table::{Shape, Table};
+use support::table::{Table, TableSpec};
 
 /// The steps in one call: enough to make setting up the network negligible.
 const STEPS: usize = 50;
@@ -52,7 +52,7 @@ struct Fixture {
 }
 
 fn fixture(architecture: &str, lambda: f64) -> Fixture {
-    let shape = Shape {
+    let shape = TableSpec {
         rows: 5_000,
         columns: 10,
         clusters: limits::CLUSTERS,

@@ -12,7 +12,7 @@ pub enum Cause {
     UnknownTable,
     /// The relation is of a kind, or in a state, that does not allow the operation.
     WrongKind,
-    NotOwner,
+    InsufficientPrivilege,
     Limit,
     Unsupported,
     Interrupted,

@@ -6,7 +6,7 @@ use rand::Rng;
 use crate::context::{Context, Random, Stream, random};
 use crate::error::Result;
 use crate::label::label;
-use crate::options::Labels;
+use crate::options::LabelMethod;
 use crate::queries::{Generator, Select};
 use crate::scope::{Focus, Scope};
 use crate::score::QErrors;
@@ -31,7 +31,7 @@ pub struct GroupedWorkload {
 impl GroupedWorkload {
     /// Generates and counts the grouped queries that accompany `ungrouped` generated ones. Each has up to two filters
     /// on each table, and up to three grouping keys.
-    pub fn fresh(
+    pub fn generate(
         context: Context<'_>,
         scope: &Scope,
         focus: Focus,
@@ -48,7 +48,14 @@ impl GroupedWorkload {
             .iter_mut()
             .for_each(|select| drop_filters(select, random));
         let queries: Vec<_> = selects.iter().collect();
-        let joined_rows = label(context, scope, focus, &queries, (Labels::Scan, seed), None)?;
+        let joined_rows = label(
+            context,
+            scope,
+            focus,
+            &queries,
+            (LabelMethod::Scan, seed),
+            None,
+        )?;
         let mut workload = Self::default();
         for (select, rows) in selects.iter().zip(joined_rows) {
             context.monitor.progress(
@@ -59,7 +66,7 @@ impl GroupedWorkload {
             if rows > 0 && (focus != Focus::Joins || rows <= MAX_JOINED_ROWS) {
                 let query = format!(
                     "SELECT {} GROUP BY {}",
-                    scope.clauses(select),
+                    scope.clauses_sql(select),
                     grouping_keys(scope, select, random)
                 );
                 let count_sql = format!("SELECT count(*) FROM ({query}) groups");

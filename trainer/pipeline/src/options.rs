@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Cause, Error, Result};
 
-pub const MOST_QUERIES: i64 = 200_000;
-pub const MOST_WORKLOAD_BYTES: usize = 6 << 20;
+pub const MAX_QUERIES: i64 = 200_000;
+pub const MAX_WORKLOAD_BYTES: usize = 6 << 20;
 const MAX_THREADS: i64 = 256;
 const MAX_EPOCHS: i64 = 10_000;
 const MAX_BATCH_SIZE: i64 = 65_536;
@@ -82,7 +82,7 @@ pub enum Distance {
 /// How true counts are found: in one pass over the rows, or by a `count(*)` for each query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Labels {
+pub enum LabelMethod {
     Scan,
     Sql,
 }
@@ -101,7 +101,7 @@ pub enum DeviceChoice {
 pub struct Settings {
     pub architecture: Architecture,
     pub distance: Distance,
-    pub labels: Labels,
+    pub labels: LabelMethod,
     pub device: DeviceChoice,
     pub lambda: f64,
     pub c: f64,
@@ -137,7 +137,7 @@ impl Options {
         let queries = integer(
             "queries",
             self.queries,
-            min_queries..=MOST_QUERIES,
+            min_queries..=MAX_QUERIES,
             defaults.queries,
         )?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -156,7 +156,7 @@ impl Options {
             labels: choice(
                 "labels",
                 &self.labels,
-                &[("scan", Labels::Scan), ("sql", Labels::Sql)],
+                &[("scan", LabelMethod::Scan), ("sql", LabelMethod::Sql)],
             )?,
             device: choice("device", &self.device, &devices)?,
             lambda: real("lambda", self.lambda, LAMBDA_RANGE, DEFAULT_LAMBDA)?,
@@ -178,7 +178,7 @@ impl Options {
             pairs: integer(
                 "pairs",
                 self.pairs,
-                0..=MOST_QUERIES,
+                0..=MAX_QUERIES,
                 queries.div_ceil(defaults.queries_per_pair),
             )?,
             threads: integer(
@@ -224,10 +224,10 @@ impl Options {
         }
         let workload = self.workload.as_deref().unwrap_or_default();
         let bytes: usize = workload.iter().map(String::len).sum();
-        if workload.len() > MOST_QUERIES as usize || bytes > MOST_WORKLOAD_BYTES {
+        if workload.len() > MAX_QUERIES as usize || bytes > MAX_WORKLOAD_BYTES {
             let hint = format!(
-                "Give at most {MOST_QUERIES} queries and {} MB.",
-                MOST_WORKLOAD_BYTES >> 20
+                "Give at most {MAX_QUERIES} queries and {} MB.",
+                MAX_WORKLOAD_BYTES >> 20
             );
             return Err(Error::new(Cause::Limit, "option \"workload\" is too large").hint(hint));
         }

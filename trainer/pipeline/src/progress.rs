@@ -27,11 +27,11 @@ impl Context<'_> {
             parent: self.monitor,
             subject,
         };
-        Context { monitor, ..self }.part(span, work)
+        Context { monitor, ..self }.in_span(span, work)
     }
 
     /// Runs `work`, mapping its progress into a `span` of the caller's. The reported progress never goes backwards.
-    pub(crate) fn part<T>(self, span: Span, work: impl FnOnce(Context<'_>) -> T) -> T {
+    pub(crate) fn in_span<T>(self, span: Span, work: impl FnOnce(Context<'_>) -> T) -> T {
         let monitor = &SpanMonitor {
             parent: self.monitor,
             reached: Cell::new(span.start),
@@ -148,7 +148,7 @@ mod tests {
         for (index, span) in divide(0.0..1.0, [1, 3]).into_iter().enumerate() {
             context.stage(&table_subject("t", index, 2), span, |context| {
                 context.monitor.progress("starting", 0, 0)?;
-                context.part(step(1, 2), |context| {
+                context.in_span(step(1, 2), |context| {
                     context.monitor.progress("reading", 1, 2)
                 })?;
                 context.monitor.progress("fitting", 0, 10)

@@ -12,7 +12,7 @@ use crate::score::Score;
 
 /// How a model was trained. Stored in the model file as JSON, so a new field must have a default.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Record {
+pub struct TrainingRecord {
     pub options: Options,
     pub settings: Settings,
     /// When the model was trained, in seconds since the Unix epoch.
@@ -29,7 +29,7 @@ pub struct Record {
     pub held_out_queries: usize,
 }
 
-impl Record {
+impl TrainingRecord {
     pub fn from_json(json: &Training) -> Result<Self> {
         json.read()
             .map_err(|error| Error::internal(format!("its record of training is invalid: {error}")))
@@ -49,6 +49,6 @@ impl Record {
     }
 
     pub fn to_json(&self) -> Result<Training> {
-        Training::of(self).map_err(Error::internal)
+        Training::from_record(self).map_err(Error::internal)
     }
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use crate::catalog::Table;
 use crate::context::Context;
 use crate::error::Result;
-use crate::joins::{Graph, Join, Keys, Walks};
+use crate::joins::{Graph, Join, Keys, RandomJoins};
 use crate::options::Options;
 use crate::progress::{self, READING};
-use crate::scan::{Read, Source, Surveyed};
-use crate::scratch::{HELD_BYTES, Scratch};
+use crate::scan::{Source, SourceWithKeys, TableReader};
+use crate::scratch::{MAX_MEMORY_BYTES, Scratch};
 
 /// The fixed cost of reading a table, in cells (rows times columns), for dividing up the progress bar.
 const CELLS_PER_TABLE: u64 = 100_000;
@@ -20,7 +20,7 @@ pub struct Scope {
     /// The join keys; empty for a single table.
     pub keys: Keys,
     /// Random join trees, each with a result row, on which generated join queries are centred.
-    pub(crate) random_joins: Walks,
+    pub(crate) random_joins: RandomJoins,
     pub(crate) scratch: Arc<Scratch>,
 }
 
@@ -34,17 +34,17 @@ pub enum Focus {
 impl Scope {
     /// Reads one table. `options.columns` must have been through [`crate::catalog::resolve_columns`].
     pub fn table(context: Context<'_>, oid: u32, options: &Options) -> Result<Self> {
-        let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
+        let scratch = Scratch::new(context.database.scratch_directory(), MAX_MEMORY_BYTES);
         let table = Table::describe(context.database, oid)?;
         let subject = progress::table_subject(&table.name.name, 0, 1);
-        let Read { source, .. } = context.stage(&subject, READING, |context| {
-            let surveyed = Surveyed::new(context, table, options, Vec::new())?;
+        let SourceWithKeys { source, .. } = context.stage(&subject, READING, |context| {
+            let surveyed = TableReader::new(context, table, options, Vec::new())?;
             surveyed.read(context, &scratch, options.settings()?.seed)
         })?;
         Ok(Self {
             tables: vec![source],
             keys: Keys::default(),
-            random_joins: Walks::default(),
+            random_joins: RandomJoins::default(),
             scratch,
         })
     }
@@ -55,7 +55,7 @@ impl Scope {
         joins: &[Join],
         options_of: &dyn Fn(u32) -> Options,
     ) -> Result<Self> {
-        let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
+        let scratch = Scratch::new(context.database.scratch_directory(), MAX_MEMORY_BYTES);
         let graph = Graph::new(context.database, joins)?;
         let seed_of = |table: &Table| options_of(table.oid).settings().map(|chosen| chosen.seed);
         let subject = |index: usize| {
@@ -65,13 +65,15 @@ impl Scope {
         for (index, table) in graph.tables.iter().enumerate() {
             let options = options_of(table.oid);
             surveyed.push(context.stage(&subject(index), 0.0..0.0, |context| {
-                let keys = graph.numbers_sql(index);
-                Surveyed::new(context, table.clone(), &options, keys)
+                let keys = graph.keys_sql(index);
+                TableReader::new(context, table.clone(), &options, keys)
             })?);
         }
 
         let tables_read = 0.9 * READING.end;
-        let sizes = surveyed.iter().map(|table| table.cells() + CELLS_PER_TABLE);
+        let sizes = surveyed
+            .iter()
+            .map(|table| table.value_count() + CELLS_PER_TABLE);
         let spans = progress::divide(0.0..tables_read, sizes);
         let (mut tables, mut key_hashes) = (Vec::new(), Vec::new());
         for (index, (table, span)) in surveyed.into_iter().zip(spans).enumerate() {
@@ -85,9 +87,10 @@ impl Scope {
 
         let seed = seed_of(&graph.tables[0])?;
         context.stage("the joins", tables_read..READING.end, |context| {
-            let keys = context.part(0.0..0.5, |context| Keys::new(context, graph, key_hashes))?;
-            let random_joins = context.part(0.5..1.0, |context| {
-                Walks::draw(context, &tables, &keys, seed)
+            let keys =
+                context.in_span(0.0..0.5, |context| Keys::new(context, graph, key_hashes))?;
+            let random_joins = context.in_span(0.5..1.0, |context| {
+                RandomJoins::draw(context, &tables, &keys, seed)
             })?;
             Ok(Self {
                 tables,

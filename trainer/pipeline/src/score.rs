@@ -7,7 +7,7 @@ use crate::comparable::Comparable;
 use crate::context::{Context, Stream};
 use crate::error::Result;
 use crate::label::label;
-use crate::options::Labels;
+use crate::options::LabelMethod;
 use crate::progress::AFTER_READING;
 use crate::queries::{Generator, Pair, Select};
 use crate::scope::{Focus, Scope};
@@ -154,7 +154,7 @@ impl LabelledWorkload {
 
     /// Generates queries, pairs and rule checks from a random stream that training does not use, and labels the
     /// queries. The `given` queries come first.
-    pub fn fresh(
+    pub fn generate(
         context: Context<'_>,
         scope: &Scope,
         focus: Focus,
@@ -165,8 +165,15 @@ impl LabelledWorkload {
         let mut generator = Generator::new(scope, focus, seed, Stream::ScoringQueries);
         given.extend(generator.queries(queries));
         let selects: Vec<_> = given.iter().collect();
-        let counts = context.part(AFTER_READING, |context| {
-            label(context, scope, focus, &selects, (Labels::Scan, seed), None)
+        let counts = context.in_span(AFTER_READING, |context| {
+            label(
+                context,
+                scope,
+                focus,
+                &selects,
+                (LabelMethod::Scan, seed),
+                None,
+            )
         })?;
         let truths: Vec<u64> = counts
             .iter()
@@ -239,7 +246,7 @@ fn agree(left: f64, right: f64) -> bool {
 }
 
 /// Returns the server's planner's row estimate for each query, with monom on or off.
-pub fn planned(
+pub fn planner_estimates(
     context: Context<'_>,
     scope: &Scope,
     selects: &[&Select],
@@ -252,7 +259,7 @@ pub fn planned(
         context
             .monitor
             .progress("asking the planner", percent as u64, 100)?;
-        let sql = format!("SELECT {}", scope.clauses(select));
+        let sql = format!("SELECT {}", scope.clauses_sql(select));
         rows.push(context.database.planned_rows(&sql, with_monom)?);
     }
     Ok(rows)

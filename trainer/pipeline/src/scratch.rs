@@ -15,7 +15,7 @@ use crate::error::{Cause, Error, Result};
 /// The rows in each block of a column but its last.
 pub const BLOCK_ROWS: usize = 1 << 16;
 /// The bytes that a run keeps in memory before it spills to a file.
-pub const HELD_BYTES: u64 = 32 << 20;
+pub const MAX_MEMORY_BYTES: u64 = 32 << 20;
 
 /// The memory and the temporary file that all of a run's [`Column`]s share.
 pub struct Scratch {

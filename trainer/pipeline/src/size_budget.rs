@@ -2,7 +2,7 @@
 
 use monom_models::limits;
 use monom_models::network::{Weights, classic, monotone};
-use monom_models::summary::Planes;
+use monom_models::summary::BitPlanes;
 
 use crate::catalog::{Operand, Table};
 use crate::error::{Cause, Error, Result};
@@ -54,7 +54,7 @@ impl SizeBudget {
                 columns,
                 joins: 0,
                 hidden,
-                log_largest: 1.0,
+                max_log_rows: 1.0,
             }),
         };
         let described: Vec<_> = operands.iter().map(Operand::column).collect();
@@ -89,7 +89,7 @@ impl SizeBudget {
 
     /// Returns the maximum rows of the value sample. They come in whole blocks, so a very small model has none.
     pub fn value_sample_rows(self) -> usize {
-        Planes::whole_blocks(self.scaled(limits::SPECIMENS))
+        BitPlanes::round_down_to_blocks(self.scaled(limits::VALUE_SAMPLE_ROWS))
     }
 
     fn scale(self) -> f64 {

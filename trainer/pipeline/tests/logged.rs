@@ -1,6 +1,6 @@
 //! Tests normalising, extracting and sanitising the statements that a server logs.
 
-use monom_pipeline::workload::logged::{Guess, entries, inert, normalised};
+use monom_pipeline::workload::logged::{ParameterGuess, entries, normalised, sanitised};
 
 #[test]
 fn normalising_replaces_constants_and_drops_comments() {
@@ -67,8 +67,9 @@ fn queries_and_durations_are_extracted_from_a_log() {
 
 #[test]
 fn parameters_and_strings_that_could_hold_a_domain_become_nulls() {
-    let squeezed =
-        |sql: &str, guess: Guess| inert(sql, guess).split_whitespace().collect::<String>();
+    let squeezed = |sql: &str, guess: ParameterGuess| {
+        sanitised(sql, guess).split_whitespace().collect::<String>()
+    };
     let sql = r"SELECT $1, sum($2), d->>'k', '{1}', E'\x7b', U&'!007b' UESCAPE '!' FROM t
                 WHERE a IN ($3) AND d > timestamp with time zone $4 - interval $5 day + $6";
     let expected = |number: &str| {
@@ -77,6 +78,6 @@ fn parameters_and_strings_that_could_hold_a_domain_become_nulls() {
              d>CAST(NULLAStimestampwithtimezone)-CAST(NULLASinterval)+{number}"
         )
     };
-    assert_eq!(squeezed(sql, Guess::Untyped), expected("NULL"));
-    assert_eq!(squeezed(sql, Guess::Numbers), expected("0"));
+    assert_eq!(squeezed(sql, ParameterGuess::Untyped), expected("NULL"));
+    assert_eq!(squeezed(sql, ParameterGuess::Numbers), expected("0"));
 }

@@ -11,8 +11,8 @@ const SQL: &str =
     "SELECT COUNT(*) FROM posts p, users u WHERE p.owner = u.id AND p.score > 3 AND u.views < 50;||812
 SELECT COUNT(*) FROM posts AS p;||0||9\n";
 
-fn source(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Source<'_> {
-    Source {
+fn source(bytes: &(impl AsRef<[u8]> + ?Sized)) -> InputFile<'_> {
+    InputFile {
         name: "file",
         bytes: bytes.as_ref(),
     }

@@ -1,11 +1,11 @@
 //! Tests that an SQL file is split into the statements that psql would find, and that only queries get a position.
 
-use monom_pipeline::workload::file::{Queries, Source, read_queries};
-use monom_pipeline::workload::outline::Outline;
+use monom_pipeline::workload::file::{InputFile, QueryFile, read_queries};
+use monom_pipeline::workload::from_where::FromWhere;
 use monom_pipeline::workload::script;
 
-fn try_read(text: &str) -> Result<Queries, String> {
-    let source = Source {
+fn try_read(text: &str) -> Result<QueryFile, String> {
+    let source = InputFile {
         name: "file",
         bytes: text.as_bytes(),
     };
@@ -86,7 +86,7 @@ it's
 \\.
 SELECT 1 FROM t WHERE a = 2;
 COMMIT";
-    let Queries { entries, others } = try_read(text).unwrap();
+    let QueryFile { entries, others } = try_read(text).unwrap();
     assert_eq!(
         Vec::from_iter(entries.iter().map(|entry| entry.line)),
         [4, 14]
@@ -187,7 +187,7 @@ fn what_hides_the_end_of_a_statement_is_an_error() {
 
 #[test]
 fn counting_sql_uses_only_from_and_where() {
-    let counting = |query: &str| Outline::of(query).map(|clauses| clauses.counting_sql());
+    let counting = |query: &str| FromWhere::of(query).map(|clauses| clauses.counting_sql());
     assert_eq!(
         counting("(SELECT f(a) INTO u FROM t -- x\n WHERE a<-1 AND b = '\\' GROUP BY a LIMIT 1);")
             .unwrap()

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use monom_pipeline::context::Stream;
 use monom_pipeline::options::Settings;
 use monom_pipeline::queries::{Generator, Select};
-use monom_pipeline::workload::file::{self, Pair};
+use monom_pipeline::workload::file::{self, PairPositions};
 use serde_json::json;
 
 use crate::commands::Outcome;
@@ -79,8 +79,9 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let scope = reader.read(&subject, &options)?;
     drop(reader);
     let format = workload::format_of(&arguments.output);
-    let line =
-        |select: &Select| Some(file::write_query(&scope.statement(select), None, format)? + "\n");
+    let line = |select: &Select| {
+        Some(file::write_query(&scope.to_statement(select), None, format)? + "\n")
+    };
     let mut generator = Generator::new(&scope, scope.focus(), settings.seed, stream);
     let (lines, pairs) = generate_workload(&mut generator, &settings, line);
     let hint = "Give the output a name that ends in .sql.";
@@ -117,7 +118,7 @@ fn generate_workload(
     generator: &mut Generator,
     settings: &Settings,
     line: impl Fn(&Select) -> Option<String>,
-) -> (Vec<String>, Vec<Pair>) {
+) -> (Vec<String>, Vec<PairPositions>) {
     let (mut lines, mut pairs) = (Vec::new(), Vec::new());
     let bar = terminal::bar("generating queries", settings.queries as u64);
     let (mut max_length, mut failures) = (MAX_CHAIN_LENGTH, 0);
@@ -133,7 +134,7 @@ fn generate_workload(
         let chain = if length == 1 {
             Some(vec![generator.query()])
         } else {
-            generator.chain(length)
+            generator.nested_queries(length)
         };
         let Some(chain) =
             chain.and_then(|chain| chain.iter().map(&line).collect::<Option<Vec<_>>>())

@@ -7,10 +7,10 @@ use monom_pipeline::comparable::Comparable;
 use monom_pipeline::context::Context;
 use monom_pipeline::grouped::GroupedWorkload;
 use monom_pipeline::label::label;
-use monom_pipeline::options::{Labels, Options};
+use monom_pipeline::options::{LabelMethod, Options};
 use monom_pipeline::queries::Select;
 use monom_pipeline::scope::{Focus, Scope};
-use monom_pipeline::score::{LabelledWorkload, Monom, QErrors, Score, planned};
+use monom_pipeline::score::{LabelledWorkload, Monom, QErrors, Score, planner_estimates};
 use monom_pipeline::workload::file::read_predictions;
 use serde_json::json;
 
@@ -97,16 +97,18 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let truths = true_rows(context, &scope, &bound.given.queries, settings.seed)?;
     let (focus, sizes) = (scope.focus(), [settings.queries, settings.pairs]);
     let mut test =
-        LabelledWorkload::fresh(context, &scope, focus, Vec::new(), sizes, settings.seed)?;
+        LabelledWorkload::generate(context, &scope, focus, Vec::new(), sizes, settings.seed)?;
     test.queries
         .extend(bound.given.queries.into_iter().map(|(select, _)| select));
     test.truths.extend(&truths);
     test.pairs.extend(bound.given.pairs);
 
-    let grouped = GroupedWorkload::fresh(context, &scope, focus, settings.queries, settings.seed)?;
+    let grouped =
+        GroupedWorkload::generate(context, &scope, focus, settings.queries, settings.seed)?;
 
     let planner = |with_monom: bool| -> Result<Scores> {
-        let score = test.score(&mut |selects| planned(context, &scope, selects, with_monom))?;
+        let score =
+            test.score(&mut |selects| planner_estimates(context, &scope, selects, with_monom))?;
         Ok(Scores::from(score).with_groups(grouped.score(context, with_monom)?))
     };
     let mut estimators = vec![("postgres", planner(false)?)];
@@ -171,7 +173,14 @@ fn true_rows(
                 selects.push(select);
             }
         }
-        let counts = label(context, scope, focus, &selects, (Labels::Scan, seed), None)?;
+        let counts = label(
+            context,
+            scope,
+            focus,
+            &selects,
+            (LabelMethod::Scan, seed),
+            None,
+        )?;
         for (index, count) in indexes.into_iter().zip(counts) {
             truths[index] = (count as f64 * scope.scale(focus)).round() as u64;
         }

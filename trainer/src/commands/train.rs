@@ -6,8 +6,8 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow};
 use monom_models::Training;
 use monom_models::file::ModelFile;
-use monom_pipeline::options::{MOST_QUERIES, MOST_WORKLOAD_BYTES, Options};
-use monom_pipeline::record::Record;
+use monom_pipeline::options::{MAX_QUERIES, MAX_WORKLOAD_BYTES, Options};
+use monom_pipeline::record::TrainingRecord;
 use monom_pipeline::score::WORSE_HINT;
 use monom_pipeline::train;
 use serde_json::{Value, json};
@@ -159,10 +159,10 @@ fn workload_to_store(workload: &Workload) -> Vec<String> {
     let mut bytes = 0;
     let fits = |text: &String| {
         bytes += text.len();
-        bytes <= MOST_WORKLOAD_BYTES
+        bytes <= MAX_WORKLOAD_BYTES
     };
     let texts = workload.statements().map(|statement| statement.to_sql());
-    let kept: Vec<_> = texts.take(MOST_QUERIES as usize).take_while(fits).collect();
+    let kept: Vec<_> = texts.take(MAX_QUERIES as usize).take_while(fits).collect();
     if kept.len() < workload.statements().count() {
         terminal::notice(format!(
             "the model keeps only the first {} workload queries for a refresh",
@@ -179,7 +179,7 @@ fn clear_hardware_options(file: &mut ModelFile) -> Result<()> {
         .iter_mut()
         .map(|model| &mut model.description.training);
     for training in tables.chain(file.joins.as_mut().map(|model| &mut model.training)) {
-        let mut record = Record::from_json(training)?;
+        let mut record = TrainingRecord::from_json(training)?;
         (record.options.device, record.options.threads) = (None, None);
         *training = record.to_json()?;
     }
@@ -199,7 +199,7 @@ fn summarise(file: &ModelFile, names: &[String]) -> Result<Vec<Outcome>> {
 
 /// Formats one model's held-out scores, and warns if it did worse than PostgreSQL.
 fn summary(kind: &str, tables: &[String], training: &Training) -> Result<Outcome> {
-    let record = Record::from_json(training)?;
+    let record = TrainingRecord::from_json(training)?;
     let subject = format!("{kind} {}", tables.join(", "));
     if let Some(warning) = record.warning() {
         terminal::warn(format!("{subject}: {warning}\nHINT:  {WORSE_HINT}"));

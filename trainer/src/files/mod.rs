@@ -9,14 +9,14 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use monom_pipeline::workload::file::{MAX_FILE_BYTES, Source};
+use monom_pipeline::workload::file::{InputFile, MAX_FILE_BYTES};
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 
 use crate::terminal::interrupt;
 
 /// Reads a file of at most `MAX_FILE_BYTES`, and passes its content to `parse`.
-pub fn read<T, E>(path: &Path, parse: impl FnOnce(&Source) -> Result<T, E>) -> Result<T>
+pub fn read<T, E>(path: &Path, parse: impl FnOnce(&InputFile) -> Result<T, E>) -> Result<T>
 where
     anyhow::Error: From<E>,
 {
@@ -34,7 +34,7 @@ where
         .read_to_end(&mut bytes)
         .with_context(read_error)?;
     ensure!(bytes.len() <= MAX_FILE_BYTES, too_large());
-    Ok(parse(&Source {
+    Ok(parse(&InputFile {
         name: &name,
         bytes: &bytes,
     })?)

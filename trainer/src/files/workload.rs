@@ -6,9 +6,9 @@ use anyhow::{Result, bail};
 use monom_pipeline::context::Context;
 use monom_pipeline::queries::{Pair, Select};
 use monom_pipeline::scope::Scope;
-use monom_pipeline::train::Given;
+use monom_pipeline::train::UserWorkload;
 use monom_pipeline::workload::Statement;
-use monom_pipeline::workload::file::{self, Entry, Format, Queries};
+use monom_pipeline::workload::file::{self, FileQuery, Format, QueryFile};
 
 use crate::files;
 use crate::terminal;
@@ -31,7 +31,7 @@ pub fn format_of(output: &Path) -> Format {
 }
 
 /// Reads a file of queries, with a notice if it also holds other statements.
-pub fn read_queries(path: &Path) -> Result<Queries> {
+pub fn read_queries(path: &Path) -> Result<QueryFile> {
     let queries = files::read(path, file::read_queries)?;
     let name = path.display();
     match &queries.others[..] {
@@ -61,18 +61,18 @@ pub struct WorkloadFiles {
 
 pub struct Workload {
     path: PathBuf,
-    pub entries: Vec<Entry>,
-    pairs: Vec<file::Pair>,
+    pub entries: Vec<FileQuery>,
+    pairs: Vec<file::PairPositions>,
 }
 
 /// The queries and pairs of a workload that could be bound to the tables.
 #[derive(Default)]
 pub struct BoundWorkload {
-    pub given: Given,
+    pub given: UserWorkload,
     /// The position in the file of each query in `given`.
     pub positions: Vec<usize>,
     /// The pairs in `given`, as indexes into its queries.
-    pub pairs: Vec<file::Pair>,
+    pub pairs: Vec<file::PairPositions>,
 }
 
 impl WorkloadFiles {
@@ -112,7 +112,7 @@ impl Workload {
         for (position, (entry, result)) in self.entries.iter().zip(results).enumerate() {
             match result {
                 Ok(query) => {
-                    let count = entry.count.filter(|_| query.is_fixed);
+                    let count = entry.count.filter(|_| query.is_immutable);
                     bound.given.queries.push((query.select, count));
                     bound.positions.push(position);
                 }
@@ -140,7 +140,7 @@ impl Workload {
         }
         bound.pairs = file::renumber_pairs(&self.pairs, kept);
         let select = |index: usize| bound.given.queries[index].0.clone();
-        let pair = |&(loose, tight): &file::Pair| Pair {
+        let pair = |&(loose, tight): &file::PairPositions| Pair {
             loose: select(loose),
             tight: select(tight),
         };
@@ -171,7 +171,7 @@ impl Workload {
         {
             let rows = context
                 .database
-                .count(&format!("SELECT count(*) {}", scope.clauses(select)))?;
+                .count(&format!("SELECT count(*) {}", scope.clauses_sql(select)))?;
             if rows != count {
                 terminal::warn(format!(
                     "{}, line {}: the count is {count} in the file and {rows} in the database; counting all anew",

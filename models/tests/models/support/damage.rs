@@ -8,19 +8,19 @@ use rand::Rng;
 use serde_json::{Value, json};
 
 use super::schema::Schema;
-use super::table::Shape;
+use super::table::TableSpec;
 use super::{Random, pick, seeded};
 
 /// Small files of both architectures, with one table joined by cluster and one by row.
 pub fn valid_files() -> Vec<Vec<u8>> {
-    let by_cluster = Shape {
+    let by_cluster = TableSpec {
         rows: 90,
         columns: 2,
         clusters: 3,
         sample_rows: 20,
         has_gaps: true,
     };
-    let by_row = Shape {
+    let by_row = TableSpec {
         rows: 12,
         sample_rows: 12,
         ..by_cluster

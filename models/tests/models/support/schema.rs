@@ -2,15 +2,15 @@
 
 use monom_models::file::ModelFile;
 use monom_models::join::{
-    Branch, Counts, Edge, End, Estimator, JoinModel, JoinSchema, JoinedTable, Key, Kind, Member,
-    NO_ROW, NULL_BUCKET, NewRows, References, Synopsis, Tree,
+    Branch, Edge, Estimator, JoinEnd, JoinKind, JoinModel, JoinSchema, JoinTree, JoinedTable, Key,
+    KeyCounts, Member, NO_ROW, NULL_BUCKET, NewRows, References, Synopsis,
 };
 use monom_models::network::{Architecture, TrainedNetwork};
 use monom_models::query::Query;
 use monom_models::summary::Sample;
 use rand::Rng;
 
-use super::table::{RandomNetwork, Shape, Table, column, rank};
+use super::table::{RandomNetwork, Table, TableSpec, column, rank};
 use super::{Random, pick, weights};
 
 /// The number of key groups. Every table has a key in each.
@@ -27,7 +27,7 @@ pub struct Schema {
 impl Schema {
     /// Builds random tables with their models. With as many `buckets` as a key has values, each value gets its own.
     pub fn new(
-        specs: &[Shape],
+        specs: &[TableSpec],
         buckets: usize,
         architecture: Architecture,
         (hidden, noise): (usize, f32),
@@ -122,8 +122,8 @@ impl Schema {
     }
 
     pub fn random(architecture: Architecture, noise: f32, random: &mut Random) -> Self {
-        let specs: Vec<Shape> = (0..random.random_range(2..=4))
-            .map(|_| Shape::random(random))
+        let specs: Vec<TableSpec> = (0..random.random_range(2..=4))
+            .map(|_| TableSpec::random(random))
             .collect();
         let schema = Self::new(
             &specs,
@@ -206,7 +206,7 @@ impl Schema {
 }
 
 /// Counts a key's values by cluster, or by row if there are no `clusters`.
-fn counts(values: &[Option<usize>], buckets: usize, clusters: Option<&[u16]>) -> Counts {
+fn counts(values: &[Option<usize>], buckets: usize, clusters: Option<&[u16]>) -> KeyCounts {
     let bucket =
         |value: &Option<usize>| value.map_or(NULL_BUCKET, |value| (value % buckets + 1) as u16);
     let mut distinct = vec![0.0; buckets + 1];
@@ -218,13 +218,13 @@ fn counts(values: &[Option<usize>], buckets: usize, clusters: Option<&[u16]>) ->
         distinct[value % buckets + 1] += 1.0;
     }
     let Some(clusters) = clusters else {
-        return Counts::by_row(values.iter().map(bucket).collect(), distinct);
+        return KeyCounts::by_row(values.iter().map(bucket).collect(), distinct);
     };
     let mut cells = vec![0; (usize::from(clusters[clusters.len() - 1]) + 1) * (buckets + 1)];
     for (value, &cluster) in values.iter().zip(clusters) {
         cells[usize::from(cluster) * (buckets + 1) + usize::from(bucket(value))] += 1;
     }
-    Counts::by_cluster(&cells, distinct)
+    KeyCounts::by_cluster(&cells, distinct)
 }
 
 /// A query's FROM clause. Its first three fields have an entry for each member.
@@ -234,13 +234,13 @@ pub struct Join {
     pub new_rows: Vec<NewRows>,
     /// Whether more rows of the member mean more rows of the join, which an anti join reverses.
     pub rises: Vec<bool>,
-    pub classes: Vec<Vec<End>>,
-    pub tree: Tree,
+    pub classes: Vec<Vec<JoinEnd>>,
+    pub tree: JoinTree,
 }
 
 impl Join {
     /// An inner join, in which a table may recur, with nested branches of these `kinds`.
-    pub fn random(schema: &Schema, kinds: &[Kind], random: &mut Random) -> Self {
+    pub fn random(schema: &Schema, kinds: &[JoinKind], random: &mut Random) -> Self {
         let mut join = Self::default();
         let members = random.random_range(if kinds.is_empty() { 2..=4 } else { 1..=3 });
         join.tree = join.grow(schema, kinds, (members, 2), true, random);
@@ -269,8 +269,8 @@ impl Join {
         self.tables.len() - 1
     }
 
-    fn end(&self, member: usize, group: usize) -> End {
-        End {
+    fn end(&self, member: usize, group: usize) -> JoinEnd {
+        JoinEnd {
             member,
             key: self.tables[member] * GROUPS + group,
         }
@@ -288,17 +288,17 @@ impl Join {
     fn grow(
         &mut self,
         schema: &Schema,
-        kinds: &[Kind],
+        kinds: &[JoinKind],
         (members, depth): (usize, usize),
         rises: bool,
         random: &mut Random,
-    ) -> Tree {
+    ) -> JoinTree {
         let added = self.tables.len()..self.tables.len() + members;
-        let mut tree = Tree::default();
+        let mut tree = JoinTree::default();
         for member in added.clone() {
             let new_rows = NewRows {
-                share: pick(&[0.0, 0.0, 0.0, 0.15], random),
-                passing: random.random(),
+                fraction: pick(&[0.0, 0.0, 0.0, 0.15], random),
+                selectivity: random.random(),
             };
             tree.members |=
                 1 << self.add(random.random_range(0..schema.tables.len()), new_rows, rises);
@@ -327,7 +327,13 @@ impl Join {
                 self.tables.len(),
             );
             let size = (pick(&[1, 1, 2], random), depth - 1);
-            let inner = self.grow(schema, kinds, size, rises != (kind == Kind::Anti), random);
+            let inner = self.grow(
+                schema,
+                kinds,
+                size,
+                rises != (kind == JoinKind::Anti),
+                random,
+            );
             let (from, to) = (
                 self.end(random.random_range(added.clone()), group),
                 self.end(first, group),
@@ -337,7 +343,7 @@ impl Join {
                 kind,
                 from,
                 to,
-                share: selectivity,
+                selectivity,
                 tree: inner
             }));
         }

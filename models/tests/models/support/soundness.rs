@@ -1,9 +1,11 @@
 //! Assertions that must hold for any model file that is accepted, however it was damaged.
 
 use monom_models::file::{FileError, ModelFile};
-use monom_models::join::{Branch, End, Estimator, JoinModel, Kind, Member, NewRows, Tree};
+use monom_models::join::{
+    Branch, Estimator, JoinEnd, JoinKind, JoinModel, JoinTree, Member, NewRows,
+};
 use monom_models::query::{
-    self, Alternatives, Condition, Constants, Gaps, Place, Query, Selection,
+    self, Alternatives, Condition, Constants, DictionaryPosition, Gaps, Query, Selection,
 };
 use monom_models::summary::Cell;
 use monom_models::table::TableModel;
@@ -44,21 +46,21 @@ pub fn read_and_estimate(bytes: &[u8]) -> Result<(), FileError> {
 }
 
 fn read_value_sample(model: &TableModel, random: &mut Random) {
-    let Some(sample) = model.specimens() else {
+    let Some(sample) = model.value_sample() else {
         return;
     };
     for (column, counts) in model.summary().marginals().iter().enumerate() {
         for cell in sample.cells(column, counts).unwrap_or_default() {
             let text = match cell {
                 Cell::Null => continue,
-                Cell::Kept(index) => model.dictionaries()[column].get(index.into()),
+                Cell::InDictionary(index) => model.dictionaries()[column].get(index.into()),
                 Cell::InGap(index) => sample.gap_values(column).unwrap().get(index.into()),
             };
             assert!(!text.contains('\0'));
         }
     }
     let (query, passes) = (any_query(model, random), vec![true; sample.rows()]);
-    let selectivity = sample.share(&query, &passes, 0.5, model.description.rows);
+    let selectivity = sample.selectivity(&query, &passes, 0.5, model.description.rows);
     assert!(
         (0.0..=1.0).contains(&selectivity),
         "the value sample's selectivity is {selectivity}"
@@ -67,7 +69,7 @@ fn read_value_sample(model: &TableModel, random: &mut Random) {
 
 fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
     let schema = joins.schema();
-    let classes = schema.joinable(|_| true);
+    let classes = schema.key_classes(|_| true);
     let is_number = |rows: f64| {
         assert!(
             rows.is_finite() && rows >= 0.0,
@@ -92,7 +94,7 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
                 selectivity,
                 NewRows::default(),
             );
-            Some(End {
+            Some(JoinEnd {
                 member: estimator.add(member)?,
                 key,
             })
@@ -102,15 +104,18 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
         };
         let third = add(edge.keys[1]);
         assert_eq!(classes[from.key], classes[to.key]);
-        let (outer, inner) = (Tree::of(from.member), Tree::of(to.member));
-        for kind in [Kind::Left, Kind::Semi, Kind::Anti] {
+        let (outer, inner) = (
+            JoinTree::of_member(from.member),
+            JoinTree::of_member(to.member),
+        );
+        for kind in [JoinKind::Left, JoinKind::Semi, JoinKind::Anti] {
             let mut tree = outer.clone();
-            if estimator.can_branch(&inner)
+            if estimator.can_be_inner_side(&inner)
                 && tree.attach(&Branch {
                     kind,
                     from,
                     to,
-                    share: 1.0,
+                    selectivity: 1.0,
                     tree: inner.clone(),
                 })
             {
@@ -122,11 +127,9 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
         let both = outer.inner_join(&inner);
         is_number(estimator.estimate(&both));
         estimator.equate(&[from, to]);
-        is_number(
-            estimator.estimate(
-                &third.map_or(both.clone(), |end| both.inner_join(&Tree::of(end.member))),
-            ),
-        );
+        is_number(estimator.estimate(&third.map_or(both.clone(), |end| {
+            both.inner_join(&JoinTree::of_member(end.member))
+        })));
     }
 }
 
@@ -139,11 +142,11 @@ fn any_query(model: &TableModel, random: &mut Random) -> Query {
         let index = random.random_range(0..=values);
         let is_value = index < values && random.random();
         let position = if is_value {
-            Place::Value(index)
+            DictionaryPosition::Value(index)
         } else {
-            Place::Gap {
+            DictionaryPosition::Gap {
                 index,
-                along: random.random(),
+                fraction: random.random(),
             }
         };
         positions.push((column, position));
@@ -155,15 +158,15 @@ fn any_query(model: &TableModel, random: &mut Random) -> Query {
         let or_null = Condition::Or(vec![compare.clone(), Condition::IsNull { column }]);
         conditions.push(pick(&[compare, or_null], random));
     }
-    if model.breadth() > 1 && random.random_ratio(1, 3) {
+    if model.max_alternatives() > 1 && random.random_ratio(1, 3) {
         conditions = vec![Condition::Or(conditions)];
     }
     let points = query::points(&positions, |a, b| a.cmp(&b));
-    let gaps = pick(&[Gaps::Measured, Gaps::Opaque], random);
+    let gaps = pick(&[Gaps::Measured, Gaps::Unmeasured], random);
     let constants = Constants {
         points: &points,
         sets: &[],
     };
-    Alternatives::of(&conditions, constants)
+    Alternatives::from_conditions(&conditions, constants)
         .query(|column, set| Selection::new(set, &model.summary().marginals()[column], gaps))
 }

@@ -2,11 +2,11 @@
 
 use monom_models::network::{Architecture, TrainedNetwork};
 use monom_models::query::{
-    self, Alternatives, Condition, Constants, Gaps, NULL_RANK, Op, Place, Point, Query, Rank,
-    Selection, ValueSet, gap_rank, value_rank,
+    self, Alternatives, Condition, Constants, DictionaryPosition, Gaps, NULL_RANK, Op, Point,
+    Query, Rank, Selection, ValueSet, gap_rank, value_rank,
 };
 use monom_models::summary::{
-    Dictionary, Histograms, Marginal, Mixture, Sample, Specimens, Summary,
+    Dictionary, Histograms, Marginal, Mixture, Sample, Summary, ValueSample,
 };
 use monom_models::table::{Column, Description, TableModel, TableName};
 use rand::Rng;
@@ -19,7 +19,7 @@ use super::{Random, pick, weights};
 pub const SPACING: i64 = 4;
 
 #[derive(Clone, Copy)]
-pub struct Shape {
+pub struct TableSpec {
     pub rows: usize,
     pub columns: usize,
     pub clusters: usize,
@@ -28,7 +28,7 @@ pub struct Shape {
     pub has_gaps: bool,
 }
 
-impl Shape {
+impl TableSpec {
     pub fn random(random: &mut Random) -> Self {
         let rows = pick(&[1, 7, 150, 400, 400, 1500, 1500, 1500], random);
         Self {
@@ -71,10 +71,10 @@ pub struct Table {
 
 impl Table {
     pub fn random(random: &mut Random) -> Self {
-        Self::new(Shape::random(random), random)
+        Self::new(TableSpec::random(random), random)
     }
 
-    pub fn new(spec: Shape, random: &mut Random) -> Self {
+    pub fn new(spec: TableSpec, random: &mut Random) -> Self {
         let columns: Vec<_> = (0..spec.columns)
             .map(|_| values(spec.rows, random))
             .collect();
@@ -119,7 +119,7 @@ impl Table {
             clusters,
             dictionaries,
             gaps: (0..spec.columns)
-                .map(|_| pick(&[Gaps::Measured, Gaps::Opaque], random))
+                .map(|_| pick(&[Gaps::Measured, Gaps::Unmeasured], random))
                 .collect(),
             summary: Summary::new(
                 marginals,
@@ -155,7 +155,7 @@ impl Table {
             columns: (0..self.columns())
                 .map(|index| column(&format!("c{index}")))
                 .collect(),
-            training: monom_models::Training::of(
+            training: monom_models::Training::from_record(
                 &serde_json::json!({"seed": 1, "history": [0.1, 1e-300]}),
             )
             .unwrap(),
@@ -168,12 +168,12 @@ impl Table {
             weights,
         };
         TableModel::new(description, dictionaries, self.summary.clone(), trained)
-            .and_then(|model| model.with_specimens(Some(self.value_sample())))
+            .and_then(|model| model.with_value_sample(Some(self.value_sample())))
             .unwrap()
     }
 
     /// Builds a value sample of a few rows with ascending ranks, without the last column's values.
-    fn value_sample(&self) -> Specimens {
+    fn value_sample(&self) -> ValueSample {
         let rows = self.summary.rows();
         let ranks = |counts: &Marginal| -> Vec<_> {
             (0..rows.min(5))
@@ -189,7 +189,7 @@ impl Table {
             (column + 1 < ranks.len()).then_some(values)
         };
         let gap_values = (0..ranks.len()).map(gap_values).collect();
-        Specimens::new(ranks, gap_values)
+        ValueSample::new(ranks, gap_values)
     }
 
     /// A value of the column, or something close to one.
@@ -237,14 +237,14 @@ impl Table {
         };
         let sets: Vec<ValueSet> = sets.iter().map(between).collect();
         Reduced {
-            alternatives: Alternatives::of(
+            alternatives: Alternatives::from_conditions(
                 &conditions,
                 Constants {
                     points: &points,
                     sets: &sets,
                 },
             ),
-            max_alternatives: conditions.iter().map(Condition::breadth).product(),
+            max_alternatives: conditions.iter().map(Condition::max_alternatives).product(),
             probes: points[..probes.len()].to_vec(),
         }
     }
@@ -288,7 +288,7 @@ impl Reader {
                 self.constants
                     .extend([(column, range.start), (column, range.end)]);
                 self.sets.push(first);
-                Condition::Within {
+                Condition::InSet {
                     column,
                     set: self.sets.len() - 1,
                 }
@@ -358,15 +358,18 @@ fn dictionary(values: &[Option<i64>], has_gaps: bool, random: &mut Random) -> Ve
         .collect()
 }
 
-fn locate(dictionary: &[i64], value: i64) -> Place {
+fn locate(dictionary: &[i64], value: i64) -> DictionaryPosition {
     match dictionary.binary_search(&value) {
-        Ok(index) => Place::Value(index),
-        Err(index) if index == 0 || index == dictionary.len() => Place::Gap { index, along: 0.5 },
+        Ok(index) => DictionaryPosition::Value(index),
+        Err(index) if index == 0 || index == dictionary.len() => DictionaryPosition::Gap {
+            index,
+            fraction: 0.5,
+        },
         Err(index) => {
             let (low, high) = (dictionary[index - 1], dictionary[index]);
-            Place::Gap {
+            DictionaryPosition::Gap {
                 index,
-                along: (value - low) as f64 / (high - low) as f64,
+                fraction: (value - low) as f64 / (high - low) as f64,
             }
         }
     }

@@ -2,10 +2,9 @@
 
 use super::regex;
 use crate::pg::backend::fallible;
-use crate::pg::catalog::types;
-use crate::pg::catalog::value::{Value, is_text};
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::operation;
+use crate::pg::catalog::value::is_text;
+use crate::pg::catalog::{Value, types};
+use crate::pg::nodes::{Expr, operation};
 
 /// What a value of a fixed-length type can take when it is printed.
 pub const FIXED_LENGTH_BYTES: f64 = 32.0;

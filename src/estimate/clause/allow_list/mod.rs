@@ -17,9 +17,7 @@ use crate::estimate::fallback::Fallback;
 use crate::pg::Oid;
 use crate::pg::catalog::length::holds_numerics;
 use crate::pg::catalog::{length, types};
-use crate::pg::nodes::expr::Expr;
-use crate::pg::nodes::operation::Operation;
-use crate::pg::nodes::{operation, tree};
+use crate::pg::nodes::{Expr, Operation, operation, tree};
 
 const MAX_NODES: usize = 500;
 /// For all of an expression's constants, which are printed at each planning to find its earlier results.

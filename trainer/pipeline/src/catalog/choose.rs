@@ -6,7 +6,7 @@ use super::json_fields::common_fields;
 use super::operand::Operand;
 use super::resolve::rejection_reason;
 use super::table::Table;
-use super::types::Types;
+use super::types::TypeCache;
 use super::workload_expressions::workload_expressions;
 use crate::database::Database;
 use crate::error::{Cause, Error, Result};
@@ -19,10 +19,10 @@ const MAX_AVERAGE_BYTES: f64 = 256.0;
 const WIDTH_SAMPLE_ROWS: usize = 1000;
 
 /// The columns and expressions to learn.
-pub struct Chosen {
+pub struct ChosenColumns {
     pub operands: Vec<Operand>,
     /// One notice for each reason why some candidates were omitted.
-    pub left_out: Vec<String>,
+    pub notices: Vec<String>,
 }
 
 /// Why a candidate is not learned. Notices are reported in the order of these variants.
@@ -57,13 +57,13 @@ impl Omission {
 
 /// Chooses the columns that the options name. If they name none, chooses the first `DEFAULT_COLUMNS` candidates that
 /// can be learned, and fills any remaining slots with common JSON fields.
-pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Result<Chosen> {
+pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Result<ChosenColumns> {
     let named = options.columns.as_deref();
     let candidates = match named {
         Some(named) => named.to_vec(),
         None => default_candidates(database, table, options)?,
     };
-    let mut types = Types::new(database);
+    let mut types = TypeCache::new(database);
     let mut operands: Vec<Operand> = Vec::new();
     let mut omitted: BTreeMap<Omission, Vec<String>> = BTreeMap::new();
     for name in candidates {
@@ -126,7 +126,10 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
         let index = attributes.position(|attribute| attribute.name == operand.name);
         index.unwrap_or(usize::MAX)
     });
-    Ok(Chosen { operands, left_out })
+    Ok(ChosenColumns {
+        operands,
+        notices: left_out,
+    })
 }
 
 /// Returns what [`choose`] would pick by default if the table had only the `allowed` columns and those of its partition
@@ -153,7 +156,7 @@ pub fn choose_among(
 fn add_json_fields(
     database: &dyn Database,
     table: &Table,
-    types: &mut Types<'_>,
+    types: &mut TypeCache<'_>,
     operands: &mut Vec<Operand>,
 ) -> Result<()> {
     for field in common_fields(database, table)? {

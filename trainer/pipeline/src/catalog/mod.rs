@@ -8,8 +8,8 @@ mod table;
 mod types;
 mod workload_expressions;
 
-pub use choose::{Chosen, choose, choose_among};
-pub use operand::{Operand, is_null};
+pub use choose::{ChosenColumns, choose, choose_among};
+pub use operand::{Operand, is_null_sql};
 pub use resolve::resolve_columns;
 pub use table::{Attribute, Table};
-pub use types::{SortableType, Types};
+pub use types::{SortableType, TypeCache};

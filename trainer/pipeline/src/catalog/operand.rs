@@ -13,7 +13,7 @@ pub struct Operand {
     /// A column's name, or an expression's SQL.
     pub name: String,
     pub is_expression: bool,
-    pub kind: SortableType,
+    pub base_type: SortableType,
     /// Whether the declared type is a domain over `base_type`.
     pub(super) is_domain: bool,
     /// The operand's `COLLATE` clause; empty if its type is not collatable.
@@ -26,7 +26,7 @@ impl Operand {
         Column {
             name: self.name.clone(),
             is_expression: self.is_expression,
-            type_name: self.kind.name.clone(),
+            type_name: self.base_type.name.clone(),
         }
     }
 
@@ -48,7 +48,7 @@ impl Operand {
             None => identifier(&self.name),
         };
         if self.is_domain {
-            format!("{bare}::{}", self.kind.name)
+            format!("{bare}::{}", self.base_type.name)
         } else {
             bare
         }
@@ -56,7 +56,7 @@ impl Operand {
 
     /// Returns the type to cast `values` to: the column's own, or `numeric` if one does not fit an integer column.
     pub fn constant_type<'a>(&self, values: impl IntoIterator<Item = &'a str>) -> &str {
-        let bits = match self.kind.name.as_str() {
+        let bits = match self.base_type.name.as_str() {
             "smallint" => 16,
             "integer" => 32,
             "bigint" => 64,
@@ -68,7 +68,7 @@ impl Operand {
                 .is_ok_and(|value| matches!(value >> (bits - 1), 0 | -1))
         };
         if values.into_iter().all(fits) {
-            &self.kind.name
+            &self.base_type.name
         } else {
             "numeric"
         }
@@ -81,7 +81,7 @@ impl Operand {
         }
         format!(
             "{left} {} {}::{}",
-            self.kind.operator(op),
+            self.base_type.operator(op),
             literal(value),
             self.constant_type([value])
         )
@@ -93,6 +93,6 @@ impl Operand {
 }
 
 /// Returns SQL that tests for NULL. Unlike `IS NULL`, it does not look into the fields of a composite value.
-pub fn is_null(operand: &str) -> String {
+pub fn is_null_sql(operand: &str) -> String {
     format!("{operand} IS NOT DISTINCT FROM NULL")
 }

@@ -79,7 +79,7 @@ fn canonical_expression(database: &dyn Database, table: u32, text: &str) -> Resu
     };
     Err(match may_check_expressions(database)? {
         Some(true) => malformed(&why),
-        Some(false) => refusal(Cause::NotOwner, &why)
+        Some(false) => refusal(Cause::InsufficientPrivilege, &why)
             .detail(format!("An expression is checked by {CHECKING_FUNCTION}(), which this role may not call."))
             .hint(format!(
                 "Grant it USAGE on schema monom_internal and EXECUTE on function {CHECKING_FUNCTION}, \

@@ -3,7 +3,7 @@
 use monom_models::table::TableName;
 
 use super::operand::Operand;
-use super::types::Types;
+use super::types::TypeCache;
 use crate::database::{Database, Record, first_value, identifier, literal, parse};
 use crate::error::{Cause, Error, Result};
 
@@ -134,7 +134,7 @@ impl Table {
     pub fn operand(
         &self,
         database: &dyn Database,
-        types: &mut Types<'_>,
+        types: &mut TypeCache<'_>,
         name: &str,
     ) -> Result<Option<Operand>> {
         let attribute = self.attribute(name).ok();
@@ -165,7 +165,7 @@ impl Table {
             collate: collation
                 .map(|collation| format!("COLLATE {collation}"))
                 .unwrap_or_default(),
-            kind: base_type,
+            base_type,
         }))
     }
 

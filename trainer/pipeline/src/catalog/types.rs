@@ -33,12 +33,12 @@ impl SortableType {
 }
 
 /// A cache of type lookups.
-pub struct Types<'a> {
+pub struct TypeCache<'a> {
     database: &'a dyn Database,
     known: HashMap<u32, Option<SortableType>>,
 }
 
-impl<'a> Types<'a> {
+impl<'a> TypeCache<'a> {
     pub fn new(database: &'a dyn Database) -> Self {
         Self {
             database,

@@ -47,8 +47,15 @@ pub(super) fn workload_expressions(
 
 /// Whether an error means only that this expression cannot be learned.
 fn is_refusal(cause: Cause) -> bool {
-    use Cause::{BadInput, Limit, NotOwner, UnknownColumn, Unsupported};
-    [BadInput, Limit, NotOwner, UnknownColumn, Unsupported].contains(&cause)
+    use Cause::{BadInput, InsufficientPrivilege, Limit, UnknownColumn, Unsupported};
+    [
+        BadInput,
+        Limit,
+        InsufficientPrivilege,
+        UnknownColumn,
+        Unsupported,
+    ]
+    .contains(&cause)
 }
 
 fn filter_expressions<'a>(statement: &'a Statement, table: &Table) -> Vec<&'a str> {

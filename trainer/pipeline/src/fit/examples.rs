@@ -15,7 +15,7 @@ impl<I> Encoded<I> {
     pub fn unbounded(input: I) -> Self {
         Self {
             input,
-            bounds: Bounds::NONE,
+            bounds: Bounds::UNBOUNDED,
         }
     }
 }

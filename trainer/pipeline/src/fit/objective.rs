@@ -130,7 +130,7 @@ fn truth<I>(example: &Example<I>) -> f64 {
 
 /// Returns the true count if the query's lower bound reaches it, and otherwise no bound.
 fn floor<I>(example: &Example<I>) -> f64 {
-    if example.rows <= example.query.bounds.least.max(1.0) {
+    if example.rows <= example.query.bounds.min.max(1.0) {
         truth(example)
     } else {
         NO_FLOOR
@@ -139,7 +139,7 @@ fn floor<I>(example: &Example<I>) -> f64 {
 
 /// Returns the true count if the query's upper bound equals it, and otherwise no bound.
 fn ceiling<I>(example: &Example<I>) -> f64 {
-    if example.rows >= example.query.bounds.most {
+    if example.rows >= example.query.bounds.max {
         truth(example)
     } else {
         NO_CEILING

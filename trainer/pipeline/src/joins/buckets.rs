@@ -40,7 +40,7 @@ pub fn assign_buckets(
     if values <= MAX_BUCKETS {
         return Ok((0..values as u16).collect());
     }
-    let profile = context.part(0.0..0.3, |context| {
+    let profile = context.in_span(0.0..0.3, |context| {
         ValueFeatures::new(context, tables, keys)
     })?;
     let mut buckets = vec![NULL_BUCKET; values];
@@ -58,7 +58,7 @@ pub fn assign_buckets(
     fitting.retain(|&value| is_shared(value));
 
     let max_clusters = MAX_BUCKETS - usize::from(first_shared);
-    let clusters = context.part(0.3..0.7, |context| {
+    let clusters = context.in_span(0.3..0.7, |context| {
         let points = profile.points(&fitting);
         Clusters::fit(context, &points, profile.cells(), max_clusters, random)
     })?;

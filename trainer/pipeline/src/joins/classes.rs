@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use monom_models::join::End;
+use monom_models::join::JoinEnd;
 
 use super::keys::Keys;
 
@@ -12,13 +12,13 @@ type Equality = [(usize, String); 2];
 impl Keys {
     /// Returns the equivalence classes of keys that the equalities form, given each member's table. Fails with the
     /// reason unless learned keys account for every equality and connect the members without a cycle.
-    pub fn classes(
+    pub fn equivalence_classes(
         &self,
         tables: &[usize],
         equalities: &[Equality],
-    ) -> Result<Vec<Vec<End>>, String> {
+    ) -> Result<Vec<Vec<JoinEnd>>, String> {
         let mut unused: Vec<_> = equalities.iter().collect();
-        let mut classes: Vec<Vec<End>> = Vec::new();
+        let mut classes: Vec<Vec<JoinEnd>> = Vec::new();
         let mut components: Vec<_> = (0..tables.len()).collect();
         for ends in self.joinable_ends(tables) {
             let needed = self.equalities_between(ends);
@@ -27,7 +27,7 @@ impl Keys {
                 continue;
             }
             unused.retain(|written| !needed.iter().any(|needed| is_same(written, needed)));
-            let has_an_end = |class: &mut Vec<End>| ends.iter().any(|end| class.contains(end));
+            let has_an_end = |class: &mut Vec<JoinEnd>| ends.iter().any(|end| class.contains(end));
             let mut merged: Vec<_> = classes.extract_if(.., has_an_end).flatten().collect();
             let new: Vec<_> = ends
                 .into_iter()
@@ -56,24 +56,25 @@ impl Keys {
 
     /// Returns every pair of two members' keys that are in one group. The widest come first, so that a composite key
     /// takes its equalities before a key on one of its columns can.
-    fn joinable_ends(&self, tables: &[usize]) -> Vec<[End; 2]> {
+    fn joinable_ends(&self, tables: &[usize]) -> Vec<[JoinEnd; 2]> {
         let mut ends = Vec::new();
         for (member, &table) in tables.iter().enumerate() {
             let keys = (0..self.keys.len()).filter(|&key| self.keys[key].table == table);
-            ends.extend(keys.map(|key| End { member, key }));
+            ends.extend(keys.map(|key| JoinEnd { member, key }));
         }
         ends.sort_by_key(|end| Reverse(self.keys[end.key].columns.len()));
-        let can_join = |[left, right]: &[End; 2]| {
+        let can_join = |[left, right]: &[JoinEnd; 2]| {
             left.member < right.member && self.keys[left.key].group == self.keys[right.key].group
         };
-        let with_each = |&left: &End| ends.iter().map(move |&right| [left, right]);
+        let with_each = |&left: &JoinEnd| ends.iter().map(move |&right| [left, right]);
         ends.iter().flat_map(with_each).filter(can_join).collect()
     }
 
     /// Returns the column equalities that make two keys equal.
-    fn equalities_between(&self, ends: [End; 2]) -> Vec<Equality> {
-        let column =
-            |end: End, index: usize| (end.member, self.keys[end.key].columns[index].name.clone());
+    fn equalities_between(&self, ends: [JoinEnd; 2]) -> Vec<Equality> {
+        let column = |end: JoinEnd, index: usize| {
+            (end.member, self.keys[end.key].columns[index].name.clone())
+        };
         let width = self.keys[ends[0].key].columns.len();
         (0..width)
             .map(|index| ends.map(|end| column(end, index)))

@@ -1,6 +1,6 @@
 //! Counting what a join model keeps: every key's rows by bucket, for each cluster, or for each row of a small table.
 
-use monom_models::join::{self, Counts, Edge, JoinSchema, JoinedTable};
+use monom_models::join::{self, Edge, JoinSchema, JoinedTable, KeyCounts};
 
 use super::key::Key;
 use super::keys::Keys;
@@ -30,7 +30,7 @@ pub fn build_schema(
     let mut counted = vec![None; keys.keys.len()];
     let mut groups = Vec::new();
     for group in 0..keys.groups() {
-        context.part(progress::step(group, keys.groups()), |context| {
+        context.in_span(progress::step(group, keys.groups()), |context| {
             let group_keys: Vec<_> = keys.in_group(group).map(|key| &keys.keys[key]).collect();
             let of_value = buckets::assign_buckets(context, sources, &group_keys, random)?;
             let buckets = Buckets::new(of_value, group_keys[0].numbering);
@@ -53,7 +53,7 @@ pub fn build_schema(
         tables,
         synopses: Vec::new(),
     };
-    context.part(1.0..1.0, |context| {
+    context.in_span(1.0..1.0, |context| {
         synopses::add(context, sources, keys, &mut schema)
     })?;
     Ok(schema)
@@ -101,10 +101,10 @@ impl Buckets {
             let rows = RowList::new(clustered.sample_positions.iter().copied());
             let values = key.values.gather(&rows)?.into_iter();
             let buckets = values.map(|value| self.of_value[value as usize]);
-            Counts::by_row(buckets.collect(), distinct_in_table)
+            KeyCounts::by_row(buckets.collect(), distinct_in_table)
         } else {
             let rows = self.rows_by_cluster(context, key, table, clustered)?;
-            Counts::by_cluster(&rows, distinct_in_table)
+            KeyCounts::by_cluster(&rows, distinct_in_table)
         };
         Ok(join::Key {
             table: key.table,

@@ -3,7 +3,7 @@
 use monom_models::limits;
 
 use super::join::{Join, Side};
-use crate::catalog::{Operand, SortableType, Table, Types, is_null};
+use crate::catalog::{Operand, SortableType, Table, TypeCache, is_null_sql};
 use crate::database::{Database, parse};
 use crate::error::{Cause, Error, Result};
 
@@ -49,7 +49,7 @@ impl Graph {
     /// than a model can hold, or if a group's types cannot be compared.
     pub fn new(database: &dyn Database, joins: &[Join]) -> Result<Self> {
         let mut graph = Self::default();
-        let mut types = Types::new(database);
+        let mut types = TypeCache::new(database);
         for join in joins {
             let [left, right] = graph.aligned_sides(join);
             let edge = [
@@ -101,7 +101,7 @@ impl Graph {
     }
 
     /// Returns [`Self::bigint_sql`] for each key of a table.
-    pub fn numbers_sql(&self, table: usize) -> Vec<String> {
+    pub fn keys_sql(&self, table: usize) -> Vec<String> {
         let keys = self.keys.iter().filter(|key| key.table == table);
         keys.map(|key| self.bigint_sql(key)).collect()
     }
@@ -120,7 +120,7 @@ impl Graph {
             let value = column.sql(None);
             let cast = if shared.hashes_well { "" } else { "::text" };
             values.push(format!("{value}::{}{cast}", shared.common_type.name));
-            nulls.push(is_null(&value));
+            nulls.push(is_null_sql(&value));
         }
         let (values, nulls) = (values.join(", "), nulls.join(" OR "));
         format!("CASE WHEN {nulls} THEN NULL ELSE hash_record_extended(ROW({values}), 0) END")
@@ -152,7 +152,7 @@ impl Graph {
     fn intern_key(
         &mut self,
         database: &dyn Database,
-        types: &mut Types<'_>,
+        types: &mut TypeCache<'_>,
         side: &Side,
     ) -> Result<usize> {
         let known = self.tables.iter().position(|table| table.oid == side.table);
@@ -193,7 +193,7 @@ impl Graph {
     fn resolve_column(
         &self,
         database: &dyn Database,
-        types: &mut Types<'_>,
+        types: &mut TypeCache<'_>,
         keys: &[&Key],
         index: usize,
     ) -> Result<GroupColumn> {
@@ -204,7 +204,10 @@ impl Graph {
         let incomparable = |why: String| {
             let names: Vec<_> = columns()
                 .map(|(table, column)| {
-                    format!("{}.{} ({})", table.name.name, column.name, column.kind.name)
+                    format!(
+                        "{}.{} ({})",
+                        table.name.name, column.name, column.base_type.name
+                    )
                 })
                 .collect();
             let message = format!("the types of {} cannot be compared", names.join(" and "));

@@ -1,6 +1,6 @@
 //! The keys of a scope's tables, and the joins that they allow.
 
-use monom_models::join::End;
+use monom_models::join::JoinEnd;
 use monom_models::query::Op;
 
 use super::graph::{Graph, GroupColumn};
@@ -34,7 +34,7 @@ impl Keys {
         let mut numbered = Vec::new();
         for (group, hashes) in by_group.into_iter().enumerate() {
             let (numbering, keys) = context
-                .part(progress::step(group, graph.groups.len()), |context| {
+                .in_span(progress::step(group, graph.groups.len()), |context| {
                     numbering::number(context.monitor, hashes, MAX_VALUES)
                 })?;
             if numbering.thinning > 1 {
@@ -76,8 +76,8 @@ impl Keys {
     }
 
     /// Returns the most result rows that one counted row of a join stands for, which is one if its count is exact.
-    pub(crate) fn thinning(&self, classes: &[Vec<End>]) -> u64 {
-        let of_class = |class: &Vec<End>| {
+    pub(crate) fn thinning(&self, classes: &[Vec<JoinEnd>]) -> u64 {
+        let of_class = |class: &Vec<JoinEnd>| {
             let is_exact = class.iter().any(|end| self.keys[end.key].is_exact);
             let thinning = self.keys[class[0].key].numbering.thinning;
             if is_exact { 1 } else { u64::from(thinning) }
@@ -95,13 +95,13 @@ impl Keys {
     /// Returns the pairs of columns, each with its member, whose equality makes the classes' keys equal.
     pub fn equalities<'a>(
         &'a self,
-        classes: &'a [Vec<End>],
+        classes: &'a [Vec<JoinEnd>],
     ) -> impl Iterator<Item = [(usize, &'a Operand); 2]> {
         self.typed_equalities(classes).map(|(pair, _)| pair)
     }
 
     /// Returns the join condition in SQL, for members named t0, t1 and so on.
-    pub fn join_sql(&self, classes: &[Vec<End>]) -> String {
+    pub fn join_sql(&self, classes: &[Vec<JoinEnd>]) -> String {
         let equality = |(pair, shared): ([(usize, &Operand); 2], &GroupColumn)| {
             let [left, right] =
                 pair.map(|(member, column)| column.sql(Some(&format!("t{member}"))));
@@ -116,7 +116,7 @@ impl Keys {
     /// Returns [`Self::equalities`], each with the type in which it is compared.
     fn typed_equalities<'a>(
         &'a self,
-        classes: &'a [Vec<End>],
+        classes: &'a [Vec<JoinEnd>],
     ) -> impl Iterator<Item = ([(usize, &'a Operand); 2], &'a GroupColumn)> {
         let pairs = classes
             .iter()
@@ -124,7 +124,7 @@ impl Keys {
         pairs.flat_map(move |ends| {
             let group_columns = self.groups[self.keys[ends[0].key].group].iter().enumerate();
             group_columns.map(move |(index, shared)| {
-                let column = |end: End| (end.member, &self.keys[end.key].columns[index]);
+                let column = |end: JoinEnd| (end.member, &self.keys[end.key].columns[index]);
                 (ends.map(column), shared)
             })
         })

@@ -23,5 +23,5 @@ pub use join::{Join, Side, connected_sets};
 pub(crate) use key::Key;
 pub use keys::Keys;
 pub(crate) use numbering::NULL_VALUE;
-pub(crate) use random_joins::{Visit, Walk, Walks};
+pub(crate) use random_joins::{JoinedRow, RandomJoin, RandomJoins};
 pub use resolve::{foreign_keys, resolve};

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use monom_models::join::End;
+use monom_models::join::JoinEnd;
 use monom_models::query::Rank;
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -21,14 +21,14 @@ const JOINS: usize = 16_384;
 const MAX_MEMBERS: usize = 5;
 
 /// A random tree of joined tables, with one row of each.
-pub struct Walk {
-    pub members: Vec<Visit>,
+pub struct RandomJoin {
+    pub members: Vec<JoinedRow>,
     /// The equivalence classes of its keys.
-    pub classes: Vec<Vec<End>>,
+    pub classes: Vec<Vec<JoinEnd>>,
 }
 
 /// One table of a random join, with its row.
-pub struct Visit {
+pub struct JoinedRow {
     pub table: usize,
     /// The ranks of a row that joins the earlier members' rows, or of a random row where none does.
     pub ranks: Vec<Rank>,
@@ -40,16 +40,16 @@ pub struct Visit {
 /// The join of an earlier member to a key of the next.
 #[derive(Clone, Copy)]
 struct Link {
-    from: End,
+    from: JoinEnd,
     to_key: usize,
 }
 
 #[derive(Default)]
-pub struct Walks {
-    joins: Vec<Walk>,
+pub struct RandomJoins {
+    joins: Vec<RandomJoin>,
 }
 
-impl Walks {
+impl RandomJoins {
     /// Draws the join trees, and then finds a result row for each.
     pub fn draw(context: Context<'_>, tables: &[Source], keys: &Keys, seed: u64) -> Result<Self> {
         let random = &mut random(seed, Stream::RandomJoins);
@@ -58,17 +58,17 @@ impl Walks {
             joins: (0..JOINS).map(|_| generator.draw(random)).collect(),
         };
         for member in 1..MAX_MEMBERS {
-            context.part(progress::step(member - 1, MAX_MEMBERS), |context| {
+            context.in_span(progress::step(member - 1, MAX_MEMBERS), |context| {
                 joins.follow(context, keys, member, random)
             })?;
         }
         let last_step = progress::step(MAX_MEMBERS - 1, MAX_MEMBERS);
-        context.part(last_step, |context| joins.fetch_ranks(context, tables))?;
+        context.in_span(last_step, |context| joins.fetch_ranks(context, tables))?;
         Ok(joins)
     }
 
     /// Returns the half of the joins that a stream uses, so that scoring shares none with training.
-    pub fn of_stream(&self, stream: Stream) -> &[Walk] {
+    pub fn for_stream(&self, stream: Stream) -> &[RandomJoin] {
         let (training, scoring) = self.joins.split_at(self.joins.len() / 2);
         match stream {
             Stream::ScoringQueries => scoring,
@@ -153,19 +153,19 @@ impl<'a> TreeGenerator<'a> {
     }
 
     /// Draws one tree. It starts with a learned join, which may be a self-join, and then adds only new tables.
-    fn draw(&self, random: &mut Random) -> Walk {
+    fn draw(&self, random: &mut Random) -> RandomJoin {
         let mut edge = self.keys.edges[random.random_range(0..self.keys.edges.len())];
         edge.rotate_left(random.random_range(0..2));
         let [key, to_key] = edge;
         let size = random.random_range(2..=MAX_MEMBERS.min(self.tables.len().max(2)));
-        let mut join = Walk {
+        let mut join = RandomJoin {
             members: vec![self.random_row(key, None, random)],
             classes: Vec::new(),
         };
-        let from = End { member: 0, key };
+        let from = JoinEnd { member: 0, key };
         let mut next = Some(Link { from, to_key });
         while let Some(link) = next {
-            let end = End {
+            let end = JoinEnd {
                 member: join.members.len(),
                 key: link.to_key,
             };
@@ -181,9 +181,9 @@ impl<'a> TreeGenerator<'a> {
         join
     }
 
-    fn random_row(&self, key: usize, reached_by: Option<Link>, random: &mut Random) -> Visit {
+    fn random_row(&self, key: usize, reached_by: Option<Link>, random: &mut Random) -> JoinedRow {
         let table = self.keys.keys[key].table;
-        Visit {
+        JoinedRow {
             table,
             ranks: Vec::new(),
             row: random.random_range(0..self.tables[table].rows() as u32),
@@ -192,13 +192,13 @@ impl<'a> TreeGenerator<'a> {
     }
 
     /// Picks a random join from a member to a table that is not yet in the tree.
-    fn next_link(&self, join: &Walk, random: &mut Random) -> Option<Link> {
+    fn next_link(&self, join: &RandomJoin, random: &mut Random) -> Option<Link> {
         let mut links = Vec::new();
         for (member, joined) in join.members.iter().enumerate() {
             for &[key, to_key] in &self.key_pairs[joined.table] {
                 let table = self.keys.keys[to_key].table;
                 if join.members.iter().all(|earlier| earlier.table != table) {
-                    let from = End { member, key };
+                    let from = JoinEnd { member, key };
                     links.push(Link { from, to_key });
                 }
             }

@@ -1,7 +1,7 @@
 //! Drawing each table's join synopsis (Acharya et al., 1999): random rows, and the rows that they refer to.
 
-use monom_models::join::{DEEPEST_REFERENCE, JoinSchema, NO_ROW, References, Synopsis};
-use monom_models::summary::{Marginal, Planes, Sample};
+use monom_models::join::{JoinSchema, MAX_REFERENCE_DEPTH, NO_ROW, References, Synopsis};
+use monom_models::summary::{BitPlanes, Marginal, Sample};
 use rustc_hash::FxHashMap;
 
 use super::key::Key;
@@ -125,7 +125,7 @@ impl Draw<'_> {
             }
             self.chosen.push(chosen);
         }
-        for _ in 0..=DEEPEST_REFERENCE {
+        for _ in 0..=MAX_REFERENCE_DEPTH {
             let known: Vec<_> = self.chosen.iter().map(|chosen| chosen.rows.len()).collect();
             for group in 0..self.keys.groups() {
                 self.follow(group, &known)?;
@@ -174,7 +174,7 @@ impl Draw<'_> {
     fn bytes(&self) -> usize {
         let mut bytes = 0;
         for (source, chosen) in self.sources.iter().zip(&self.chosen) {
-            let depth = |marginal: &Marginal| Planes::depth(marginal.ranks() - 1);
+            let depth = |marginal: &Marginal| BitPlanes::depth(marginal.ranks() - 1);
             let row_bits: usize = source.marginals.iter().map(depth).sum();
             bytes += chosen.rows.len() * row_bits / 8;
         }

@@ -1,7 +1,7 @@
 //! Counting a join's rows without producing them, by summing counts per key value up its join tree. The time is linear
 //! in the sizes of its tables.
 
-use monom_models::join::End;
+use monom_models::join::JoinEnd;
 use monom_models::query::Filter;
 
 use super::scan::passes;
@@ -46,12 +46,12 @@ fn visit_weighted_rows(
     scope: &Scope,
     select: &Select,
     member: usize,
-    reached_by: Option<End>,
+    reached_by: Option<JoinEnd>,
     add: &mut dyn FnMut(usize, &[Weighted]) -> Result<()>,
 ) -> Result<()> {
     let mut subtrees = Vec::new();
     for class in &select.classes {
-        let leads_down = |end: &&End| end.member == member && Some(**end) != reached_by;
+        let leads_down = |end: &&JoinEnd| end.member == member && Some(**end) != reached_by;
         if let Some(&near) = class.iter().find(leads_down) {
             subtrees.push(count_subtree(scope, select, class, near)?);
         }
@@ -61,7 +61,7 @@ fn visit_weighted_rows(
     let accepted_ranks = |filter: &Filter| -> Vec<bool> {
         let ranks = 0..source.marginals[filter.column].ranks();
         ranks
-            .map(|rank| filter.selection.share_of(rank) > 0)
+            .map(|rank| filter.selection.fraction_of(rank) > 0)
             .collect()
     };
     let accepted: Vec<_> = scan.query.filters.iter().map(accepted_ranks).collect();
@@ -97,8 +97,8 @@ fn visit_weighted_rows(
 fn count_subtree<'a>(
     scope: &'a Scope,
     select: &Select,
-    class: &[End],
-    near: End,
+    class: &[JoinEnd],
+    near: JoinEnd,
 ) -> Result<Subtree<'a>> {
     let key = &scope.keys.keys[near.key];
     let mut by_value = Vec::new();

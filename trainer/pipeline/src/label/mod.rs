@@ -9,7 +9,7 @@ use self::scan::Counter;
 use crate::context::{Context, Stream, random};
 use crate::database::parse;
 use crate::error::{Error, Result};
-use crate::options::Labels;
+use crate::options::LabelMethod;
 use crate::queries::Select;
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
@@ -35,15 +35,15 @@ pub fn label(
     scope: &Scope,
     focus: Focus,
     selects: &[&Select],
-    (method, seed): (Labels, u64),
+    (method, seed): (LabelMethod, u64),
     on_block: Option<&mut OnBlock<'_>>,
 ) -> Result<Vec<u64>> {
-    let (local, mut for_server): (Vec<_>, Vec<_>) =
-        (0..selects.len()).partition(|&index| method == Labels::Scan && selects[index].is_whole());
+    let (local, mut for_server): (Vec<_>, Vec<_>) = (0..selects.len())
+        .partition(|&index| method == LabelMethod::Scan && selects[index].is_decided_by_ranks());
     let pick =
         |chosen: &[usize]| -> Vec<_> { chosen.iter().map(|&index| selects[index]).collect() };
     let local_fraction = 0.9 * local.len() as f64 / selects.len().max(1) as f64;
-    let counted = context.part(0.0..local_fraction, |context| {
+    let counted = context.in_span(0.0..local_fraction, |context| {
         count_by_ranks(context, scope, focus, &pick(&local), on_block)
     })?;
     let mut counts = vec![None; selects.len()];
@@ -61,7 +61,7 @@ pub fn label(
         Focus::Table(_) => CHECKED_SCANS,
     };
     for_server.extend(checkable.choose_multiple(&mut random(seed, Stream::Check), checked));
-    let server_counts = context.part(local_fraction..1.0, |context| {
+    let server_counts = context.in_span(local_fraction..1.0, |context| {
         count_in_server(context, scope, focus, &pick(&for_server))
     })?;
     for (&index, count) in for_server.iter().zip(server_counts) {
@@ -71,7 +71,7 @@ pub fn label(
             return Err(Error::internal("a label differs from the server's count")
                 .detail(format!(
                     "Training counted {counted} rows and the server {count}: {}",
-                    scope.clauses(selects[index])
+                    scope.clauses_sql(selects[index])
                 ))
                 .hint("Train with labels => 'sql', and report this."));
         }
@@ -125,10 +125,13 @@ fn count_in_server(
     for chunk in selects.chunks(per_statement) {
         context.progress("counting in the server", counts.len(), selects.len())?;
         let sql = match focus {
-            Focus::Joins => format!("SELECT count(*) {}", scope.clauses(chunk[0])),
+            Focus::Joins => format!("SELECT count(*) {}", scope.clauses_sql(chunk[0])),
             Focus::Table(table) => {
                 let count = |select: &&Select| {
-                    format!("count(*) FILTER (WHERE {})", scope.filter(&select.scans[0]))
+                    format!(
+                        "count(*) FILTER (WHERE {})",
+                        scope.filter_sql(&select.scans[0])
+                    )
                 };
                 let list = chunk.iter().map(count).collect::<Vec<_>>().join(", ");
                 format!("SELECT {list} FROM {}", scope.tables[table].rows_sql)

@@ -117,7 +117,7 @@ impl Accepted {
 pub fn passes(query: &Query, row: &[Rank]) -> bool {
     query.terms().iter().any(|term| {
         term.iter()
-            .all(|filter| filter.selection.share_of(row[filter.column]) > 0)
+            .all(|filter| filter.selection.fraction_of(row[filter.column]) > 0)
     })
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use monom_models::limits;
 use monom_models::query::{
-    self, Alternatives, Constants, Gaps, Place, Point, Query, Selection, ValueSet,
+    self, Alternatives, Constants, DictionaryPosition, Gaps, Point, Query, Selection, ValueSet,
 };
 
 use super::names::NameResolver;
@@ -14,9 +14,9 @@ use crate::catalog::Operand;
 use crate::context::Context;
 use crate::database::literal;
 use crate::error::Result;
-use crate::scan::{Placed, Source, place};
+use crate::scan::{LocatedValue, Source, locate_values};
 use crate::scope::Scope;
-use crate::workload::evaluate::plain_statements;
+use crate::workload::evaluate::evaluate_constants;
 use crate::workload::reason::{Usable, excerpt, refuse};
 use crate::workload::{ColumnRef, Condition, Op, Statement};
 
@@ -24,14 +24,14 @@ const PHASE: &str = "reading the workload";
 
 /// A user's query, bound to the tables of a scope.
 #[derive(Clone)]
-pub struct Bound {
+pub struct BoundQuery {
     pub select: Select,
     /// Whether the query counts the same rows at any time and under any settings, so that a count in a file is valid.
-    pub is_fixed: bool,
+    pub is_immutable: bool,
 }
 
 /// For each column of one table, the dictionary position of each constant. Values invalid for the type are absent.
-type ConstantPositions<'a> = HashMap<usize, HashMap<&'a str, Placed>>;
+type ConstantPositions<'a> = HashMap<usize, HashMap<&'a str, LocatedValue>>;
 
 impl Scope {
     /// Binds each statement to the scope's tables and dictionaries. Returns one result for each statement, in order.
@@ -39,16 +39,17 @@ impl Scope {
         &self,
         context: Context<'_>,
         statements: &[&Usable<Statement>],
-    ) -> Result<Vec<Usable<Bound>>> {
+    ) -> Result<Vec<Usable<BoundQuery>>> {
         let type_of = |statement: &Statement, column: &ColumnRef| {
             NameResolver::new(self, statement)?.type_of(column)
         };
-        let evaluated = plain_statements(context.database, context.monitor, statements, &type_of)?;
+        let evaluated =
+            evaluate_constants(context.database, context.monitor, statements, &type_of)?;
         let resolved = context.map(PHASE, &evaluated, 256, |evaluated| {
             let evaluated = evaluated.as_ref().map_err(String::clone)?;
-            Ok(Bound {
+            Ok(BoundQuery {
                 select: NameResolver::new(self, &evaluated.statement)?.select()?,
-                is_fixed: evaluated.is_immutable,
+                is_immutable: evaluated.is_immutable,
             })
         })?;
         let positions_in = |table: usize| {
@@ -58,17 +59,17 @@ impl Scope {
                 .flat_map(|bound| &bound.select.scans);
             let conditions = scans
                 .filter(|scan| scan.table == table)
-                .flat_map(|scan| scan.written.iter().flatten());
+                .flat_map(|scan| scan.user_conditions.iter().flatten());
             locate_constants(context, &self.tables[table], conditions)
         };
         let positions: Vec<ConstantPositions> = (0..self.tables.len())
             .map(positions_in)
             .collect::<Result<_>>()?;
-        context.map(PHASE, &resolved, 256, |bound: &Usable<Bound>| {
+        context.map(PHASE, &resolved, 256, |bound: &Usable<BoundQuery>| {
             let mut bound = bound.clone()?;
             for scan in &mut bound.select.scans {
                 let encoder = Encoder::new(&self.tables[scan.table], &positions[scan.table]);
-                scan.query = encoder.query(scan.written.as_deref().unwrap_or_default())?;
+                scan.query = encoder.query(scan.user_conditions.as_deref().unwrap_or_default())?;
             }
             Ok(bound)
         })
@@ -93,7 +94,7 @@ fn locate_constants<'a>(
         let operand = &source.operands[column];
         let valid = valid_values(context, operand, &Vec::from_iter(values))?;
         let dictionary = &source.dictionaries[column];
-        let placed = place(context.database, operand, dictionary, &valid)?;
+        let placed = locate_values(context.database, operand, dictionary, &valid)?;
         positions.insert(column, valid.into_iter().zip(placed).collect());
     }
     Ok(positions)
@@ -138,7 +139,7 @@ struct Encoder<'a> {
     source: &'a Source,
     known: &'a ConstantPositions<'a>,
     /// The column and dictionary position of each constant seen so far.
-    positions: Vec<(usize, Place)>,
+    positions: Vec<(usize, DictionaryPosition)>,
     /// Parallel to `positions`: each constant's sort order, which separates constants that fall in the same gap.
     orders: Vec<u64>,
     sets: Vec<ValueSet>,
@@ -157,7 +158,7 @@ impl<'a> Encoder<'a> {
 
     fn query(mut self, written: &[Condition]) -> Usable<Query> {
         let all = query::Condition::And(self.conditions(written)?);
-        if all.breadth() > limits::ALTERNATIVES {
+        if all.max_alternatives() > limits::ALTERNATIVES {
             return refuse("it has too many alternatives");
         }
         let points = query::points(&self.positions, |left, right| {
@@ -170,16 +171,16 @@ impl<'a> Encoder<'a> {
             points: &points,
             sets: &self.sets,
         };
-        Ok(Alternatives::of([&all], constants).query(select))
+        Ok(Alternatives::from_conditions([&all], constants).query(select))
     }
 
     /// Returns how to treat a column's gaps. Only for numbers can a constant's position within a gap be interpolated.
     fn gaps(&self, column: usize) -> Gaps {
         let first = self.source.dictionaries[column].iter().next();
         let is_number = first.is_some_and(|value| value.parse::<f64>().is_ok());
-        match is_number && !self.source.operands[column].kind.is_categorical {
+        match is_number && !self.source.operands[column].base_type.is_categorical {
             true => Gaps::Measured,
-            false => Gaps::Opaque,
+            false => Gaps::Unmeasured,
         }
     }
 
@@ -211,7 +212,7 @@ impl<'a> Encoder<'a> {
         let placed = self.known.get(&column).and_then(|known| known.get(value));
         let placed = placed
             .ok_or_else(|| format!("'{}' is not a value of \"{}\"", excerpt(value), name.name))?;
-        self.positions.push((column, placed.place));
+        self.positions.push((column, placed.position));
         self.orders.push(placed.order);
         Ok(query::Condition::Compare {
             column,
@@ -225,7 +226,7 @@ impl<'a> Encoder<'a> {
     fn prefix(&mut self, name: &ColumnRef, prefix: &str) -> Usable<query::Condition> {
         let column = operand_index(self.source, name);
         let is_text =
-            ["text", "character varying"].contains(&&*self.source.operands[column].kind.name);
+            ["text", "character varying"].contains(&&*self.source.operands[column].base_type.name);
         if !is_text || !self.source.marginals[column].is_exact() {
             return refuse(format!(
                 "LIKE on \"{}\" cannot be expressed in its ranks",
@@ -237,7 +238,7 @@ impl<'a> Encoder<'a> {
         self.sets.push(ValueSet::any_of(
             matching.map(|(index, _)| Point::value(index)),
         ));
-        Ok(query::Condition::Within {
+        Ok(query::Condition::InSet {
             column,
             set: self.sets.len() - 1,
         })

@@ -51,7 +51,7 @@ pub fn on_columns(
     let filter = |column: usize| {
         let marginal = &source.marginals[column];
         let centre = row.map_or_else(|| random_value(marginal, random), |row| row[column]);
-        let is_categorical = source.operands[column].kind.is_categorical;
+        let is_categorical = source.operands[column].base_type.is_categorical;
         Filter {
             column,
             selection: selection(marginal, is_categorical, centre, random),
@@ -131,7 +131,7 @@ fn range(marginal: &Marginal, centre: Rank, random: &mut Random) -> Selection {
         (low, value_at_or_above(centre) + steps)
     } else {
         let rows = (radius * marginal.rows() as f64) as u64;
-        let position = marginal.below(centre);
+        let position = marginal.rows_below(centre);
         let low = marginal.rank_at(position.saturating_sub(rows));
         let high = marginal.rank_at((position + rows).min(marginal.rows() - 1));
         (

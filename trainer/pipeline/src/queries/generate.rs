@@ -8,7 +8,7 @@ use rand::seq::IndexedRandom;
 
 use super::{Pair, Scan, Select, filters};
 use crate::context::{Random, Stream, random};
-use crate::joins::{Visit, Walk};
+use crate::joins::{JoinedRow, RandomJoin};
 use crate::scope::{Focus, Scope};
 
 /// The fraction of queries whose filters are centred on an existing row, so that they return at least that row.
@@ -23,7 +23,7 @@ const MAX_ATTEMPTS: usize = 40;
 pub struct Generator<'a> {
     scope: &'a Scope,
     focus: Focus,
-    random_joins: &'a [Walk],
+    random_joins: &'a [RandomJoin],
     random: Random,
 }
 
@@ -39,7 +39,7 @@ impl RangeQuery {
     /// Returns the query with `range` in place of the filter's own range.
     fn with_range(&self, range: Range<Rank>) -> Select {
         self.select
-            .with(self.scan, self.column, Selection::of_ranks([range]))
+            .with_selection(self.scan, self.column, Selection::of_ranks([range]))
     }
 }
 
@@ -48,7 +48,7 @@ impl<'a> Generator<'a> {
         Self {
             scope,
             focus,
-            random_joins: scope.random_joins.of_stream(stream),
+            random_joins: scope.random_joins.for_stream(stream),
             random: random(seed, stream),
         }
     }
@@ -79,7 +79,7 @@ impl<'a> Generator<'a> {
     }
 
     /// Draws a query that filters the same columns of the same table as `scan`, with new constants.
-    pub fn like(&mut self, scan: &Scan) -> Select {
+    pub fn query_like(&mut self, scan: &Scan) -> Select {
         let source = &self.scope.tables[scan.table];
         let row = source
             .drawn
@@ -94,7 +94,7 @@ impl<'a> Generator<'a> {
     /// Draws `count` directly comparable pairs, or fewer if the table has hardly any range to vary.
     pub fn pairs(&mut self, count: usize) -> Vec<Pair> {
         let pair = |_| {
-            self.chain(2)
+            self.nested_queries(2)
                 .and_then(|both| <[Select; 2]>::try_from(both).ok())
         };
         (0..count)
@@ -105,7 +105,7 @@ impl<'a> Generator<'a> {
 
     /// Draws `length` queries that differ in one range, loosest first, each strictly within the one before. Half of the
     /// steps are of a single value, which is where estimators tend to break monotonicity.
-    pub fn chain(&mut self, length: usize) -> Option<Vec<Select>> {
+    pub fn nested_queries(&mut self, length: usize) -> Option<Vec<Select>> {
         (0..MAX_ATTEMPTS).find_map(|_| {
             let query = self.range_query()?;
             let table = query.select.scans[query.scan].table;
@@ -147,7 +147,7 @@ impl<'a> Generator<'a> {
         Some(
             query
                 .select
-                .with(query.scan, query.column, Selection::default()),
+                .with_selection(query.scan, query.column, Selection::default()),
         )
     }
 
@@ -215,7 +215,7 @@ impl<'a> Generator<'a> {
         let Scope { tables, keys, .. } = self.scope;
         let tree = &self.random_joins[self.random.random_range(0..self.random_joins.len())];
         let is_centred = self.random.random_bool(CENTRED_FRACTION);
-        let scan = |member: &Visit| {
+        let scan = |member: &JoinedRow| {
             let (table, source) = (member.table, &tables[member.table]);
             let row = is_centred.then_some(member.ranks.as_slice());
             let count = JOINED_FILTERS[self.random.random_range(0..JOINED_FILTERS.len())];

@@ -47,7 +47,7 @@ impl<'a> NameResolver<'a> {
         let found = self
             .learned_column(column)
             .or_else(|reason| self.join_key(column).map_err(|_| reason))?;
-        Ok(found.operand.kind.name.clone())
+        Ok(found.operand.base_type.name.clone())
     }
 
     /// Builds the statement's scans and joins. Each scan gets its conditions, with columns renamed exactly as their
@@ -73,11 +73,14 @@ impl<'a> NameResolver<'a> {
         let joins = self.statement.joins.iter();
         let equalities = joins.map(|(left, right)| Ok([end(left)?, end(right)?]));
         let equalities = equalities.collect::<Usable<Vec<_>>>()?;
-        let classes = self.scope.keys.classes(&self.tables, &equalities)?;
+        let classes = self
+            .scope
+            .keys
+            .equivalence_classes(&self.tables, &equalities)?;
         let scan = |(&table, filter)| Scan {
             table,
             query: Query::default(),
-            written: Some(filter),
+            user_conditions: Some(filter),
         };
         Ok(Select {
             scans: self.tables.iter().zip(filters).map(scan).collect(),

@@ -8,7 +8,7 @@ use monom_models::table::TableName;
 
 use super::bind::operand_index;
 use super::select::{Scan, Select};
-use crate::catalog::is_null;
+use crate::catalog::is_null_sql;
 use crate::database::literal;
 use crate::scan::Source;
 use crate::scope::Scope;
@@ -16,7 +16,7 @@ use crate::workload::{ColumnRef, Condition, Constant, Op, Statement, TableRef};
 
 impl Scope {
     /// Converts a query into a `Statement`, to be written to a workload file.
-    pub fn statement(&self, select: &Select) -> Statement {
+    pub fn to_statement(&self, select: &Select) -> Statement {
         let mut statement = Statement::default();
         for (index, scan) in select.scans.iter().enumerate() {
             let source = &self.tables[scan.table];
@@ -47,12 +47,12 @@ impl Scope {
     }
 
     /// Returns the query's FROM and WHERE clauses as SQL, to be run under `READ_SETTINGS`.
-    pub fn clauses(&self, select: &Select) -> String {
+    pub fn clauses_sql(&self, select: &Select) -> String {
         let scan_sql = |scan: &Scan| {
             format!(
                 "FROM {} WHERE {}",
                 self.tables[scan.table].table.sql(),
-                self.filter(scan)
+                self.filter_sql(scan)
             )
         };
         if let [only] = select.scans.as_slice() {
@@ -70,7 +70,7 @@ impl Scope {
     }
 
     /// Returns one scan's WHERE condition as SQL.
-    pub fn filter(&self, scan: &Scan) -> String {
+    pub fn filter_sql(&self, scan: &Scan) -> String {
         let source = &self.tables[scan.table];
         condition_sql(source, &Condition::And(conditions(source, scan)))
     }
@@ -80,7 +80,9 @@ impl Scope {
 fn conditions(source: &Source, scan: &Scan) -> Vec<Condition> {
     let filters = scan.query.filters.iter();
     let from_ranks = filters.flat_map(|filter| filter_conditions(source, filter));
-    scan.written.clone().unwrap_or_else(|| from_ranks.collect())
+    scan.user_conditions
+        .clone()
+        .unwrap_or_else(|| from_ranks.collect())
 }
 
 /// Returns conditions whose conjunction selects exactly the filter's ranks.
@@ -153,7 +155,7 @@ fn condition_sql(source: &Source, condition: &Condition) -> String {
     };
     match condition {
         Condition::Compare { column, op, value } => compare(column, *op, value),
-        Condition::IsNull { column } => format!("({})", is_null(&operand(column).sql(None))),
+        Condition::IsNull { column } => format!("({})", is_null_sql(&operand(column).sql(None))),
         Condition::NotDistinct { column, value } => {
             format!("(({}) IS TRUE)", compare(column, Op::Eq, value))
         }

@@ -1,6 +1,6 @@
 //! The queries that training and scoring count, and pairs of them.
 
-use monom_models::join::End;
+use monom_models::join::JoinEnd;
 use monom_models::query::{Filter, Query, Selection, Span, WHOLE};
 
 use crate::comparable::Comparable;
@@ -14,7 +14,7 @@ pub struct Scan {
     pub table: usize,
     pub query: Query,
     /// The user's conditions, kept because their constants may lie between dictionary values; `None` if generated.
-    pub written: Option<Vec<Condition>>,
+    pub user_conditions: Option<Vec<Condition>>,
 }
 
 /// A query whose rows are counted: one scan, or several inner-joined in a tree.
@@ -22,7 +22,7 @@ pub struct Scan {
 pub struct Select {
     pub scans: Vec<Scan>,
     /// Equivalence classes of join keys. Each key names its scan by an index into `scans`.
-    pub classes: Vec<Vec<End>>,
+    pub classes: Vec<Vec<JoinEnd>>,
 }
 
 impl Scan {
@@ -30,7 +30,7 @@ impl Scan {
         Self {
             table,
             query,
-            written: None,
+            user_conditions: None,
         }
     }
 }
@@ -53,7 +53,7 @@ impl Select {
     }
 
     /// Whether ranks alone determine which rows pass, because no filter selects only part of a gap.
-    pub fn is_whole(&self) -> bool {
+    pub fn is_decided_by_ranks(&self) -> bool {
         let mut filters = self
             .scans
             .iter()
@@ -72,7 +72,7 @@ impl Select {
     }
 
     /// Returns a copy of the query with `selection` as the filter on one column of one scan.
-    pub fn with(&self, scan: usize, column: usize, selection: Selection) -> Self {
+    pub fn with_selection(&self, scan: usize, column: usize, selection: Selection) -> Self {
         let mut changed = self.clone();
         let mut filters = std::mem::take(&mut changed.scans[scan].query.filters);
         filters.retain(|filter| filter.column != column);
@@ -113,6 +113,7 @@ impl Pair {
 
 /// Returns the number of selected ranks, counting a partly selected gap as a fraction.
 fn width(selection: &Selection) -> f32 {
-    let ranks = |span: &Span| f32::from(span.end - span.start) * span.share as f32 / WHOLE as f32;
+    let ranks =
+        |span: &Span| f32::from(span.end - span.start) * span.fraction as f32 / WHOLE as f32;
     selection.spans().iter().map(ranks).sum()
 }

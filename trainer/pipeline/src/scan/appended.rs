@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::database::{Database, literal, parse};
 use crate::error::{Error, Result};
 use crate::options::Options;
-use crate::scratch::{HELD_BYTES, Scratch};
+use crate::scratch::{MAX_MEMORY_BYTES, Scratch};
 use crate::size_budget::SizeBudget;
 
 /// A table's appended rows, ready to be merged into its model's summary.
@@ -54,7 +54,7 @@ impl Appended {
 
         let count =
             |column: usize| count_with_known(context.database, &source, model, column, rows);
-        let columns = context.part(0.0..0.5, |context| {
+        let columns = context.in_span(0.0..0.5, |context| {
             value_counts::count_columns(context, &source, rows, count)
         })?;
         let (mut all_counts, mut rerankings) = (Vec::new(), Vec::new());
@@ -73,14 +73,14 @@ impl Appended {
             source.dictionaries.push(column.dictionary);
             all_counts.push(column.counts);
         }
-        let scratch = Scratch::new(context.database.scratch_directory(), HELD_BYTES);
-        let copied = context.part(0.5..0.98, |context| {
+        let scratch = Scratch::new(context.database.scratch_directory(), MAX_MEMORY_BYTES);
+        let copied = context.in_span(0.5..0.98, |context| {
             ranks::copy(context, &source, &[], &scratch)
         })?;
         source.ranks = copied.ranks;
         let seed = options.settings()?.seed;
-        context.part(0.98..1.0, |context| source.draw(context, seed ^ known_rows))?;
-        source.value_sample = context.part(1.0..1.0, |context| {
+        context.in_span(0.98..1.0, |context| source.draw(context, seed ^ known_rows))?;
+        source.value_sample = context.in_span(1.0..1.0, |context| {
             value_sample::merge(context, &source, model, &rerankings)
         })?;
         let new_counts = std::mem::replace(&mut source.marginals, all_counts);
@@ -113,7 +113,7 @@ fn count_with_known(
          GROUP BY 1 ORDER BY 1",
         operand.sql(None),
         source.rows_sql,
-        operand.kind.name,
+        operand.base_type.name,
         operand.collate(),
         known_values.join(", ")
     );

@@ -1,6 +1,6 @@
 //! Asking the server where some values lie in a dictionary.
 
-use monom_models::query::Place;
+use monom_models::query::DictionaryPosition;
 use monom_models::summary::Dictionary;
 
 use crate::catalog::Operand;
@@ -9,20 +9,20 @@ use crate::error::Result;
 
 /// A value's position in a dictionary.
 #[derive(Clone, Copy, Debug)]
-pub struct Placed {
-    pub place: Place,
+pub struct LocatedValue {
+    pub position: DictionaryPosition,
     /// A sort key among the values located together: equal for equal values, and greater for greater ones.
     pub order: u64,
 }
 
 /// Locates each value in the dictionary, by having the server sort them together. Every value must be valid for the
 /// column's type. A value in a gap is interpolated if it is a number, and otherwise is put in the middle.
-pub fn place(
+pub fn locate_values(
     database: &dyn Database,
     operand: &Operand,
     dictionary: &Dictionary,
     values: &[&str],
-) -> Result<Vec<Placed>> {
+) -> Result<Vec<LocatedValue>> {
     let all = dictionary.iter().chain(values.iter().copied());
     let all: Vec<_> = all.map(literal).collect();
     let sql = format!(
@@ -39,14 +39,14 @@ pub fn place(
     })?;
     let (known, asked) = orders.split_at(dictionary.len());
     let locate = |(&order, value): (&u64, &&str)| {
-        let place = match known.binary_search(&order) {
-            Ok(index) => Place::Value(index),
-            Err(index) => Place::Gap {
+        let position = match known.binary_search(&order) {
+            Ok(index) => DictionaryPosition::Value(index),
+            Err(index) => DictionaryPosition::Gap {
                 index,
-                along: interpolate(dictionary, index, value).unwrap_or(0.5),
+                fraction: interpolate(dictionary, index, value).unwrap_or(0.5),
             },
         };
-        Placed { place, order }
+        LocatedValue { position, order }
     };
     Ok(asked.iter().zip(values).map(locate).collect())
 }

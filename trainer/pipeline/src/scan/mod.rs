@@ -13,9 +13,9 @@ mod value_sample;
 
 pub(crate) use appended::Appended;
 pub use block::Block;
-pub use locate::{Placed, place};
+pub use locate::{LocatedValue, locate_values};
 pub(crate) use ranks::NULL_HASH;
 pub use ranks::scramble;
-pub(crate) use read::{Read, Surveyed};
+pub(crate) use read::{SourceWithKeys, TableReader};
 pub(crate) use source::DRAWN_ROWS;
 pub use source::Source;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use monom_models::query::{NULL_RANK, Place, Rank, value_rank};
+use monom_models::query::{DictionaryPosition, NULL_RANK, Rank, value_rank};
 use rustc_hash::FxHashMap;
 
 use super::decimal::{self, Decimals};
-use super::locate::place;
+use super::locate::locate_values;
 use super::search::rank_sql;
 use super::source::Source;
 use crate::context::Context;
@@ -42,7 +42,7 @@ impl<'a> Ranker<'a> {
             let ranks = values.map(|(index, value)| (value.into(), value_rank(index)));
             return Self::Text(ranks.collect());
         }
-        let is_decimal = decimal::TYPES.contains(&&*source.operands[column].kind.name);
+        let is_decimal = decimal::TYPES.contains(&&*source.operands[column].base_type.name);
         let decimals = is_decimal.then(|| Decimals::new(dictionary)).flatten();
         decimals.map_or(Self::Server, Self::Decimal)
     }
@@ -162,9 +162,9 @@ fn rank_from_server(
     text: &str,
 ) -> Result<Rank> {
     let (operand, dictionary) = (&source.operands[column], &source.dictionaries[column]);
-    match place(database, operand, dictionary, &[text])?[0].place {
-        Place::Value(index) => Ok(value_rank(index)),
-        Place::Gap { .. } => Err(source.rows_changed_error()),
+    match locate_values(database, operand, dictionary, &[text])?[0].position {
+        DictionaryPosition::Value(index) => Ok(value_rank(index)),
+        DictionaryPosition::Gap { .. } => Err(source.rows_changed_error()),
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::source::Source;
 use super::{ranks, value_counts, value_sample};
-use crate::catalog::{Chosen, Operand, Table, choose};
+use crate::catalog::{ChosenColumns, Operand, Table, choose};
 use crate::context::Context;
 use crate::error::{Cause, Result};
 use crate::options::Options;
@@ -19,7 +19,7 @@ const MAX_ROWS: u64 = 4_000_000_000;
 
 /// A table that is ready to be read: its columns are chosen and its rows counted. Every table of a run gets this far
 /// before any is read, so that a run can fail early.
-pub(crate) struct Surveyed {
+pub(crate) struct TableReader {
     pub table: Table,
     operands: Vec<Operand>,
     table_rows: u64,
@@ -30,13 +30,13 @@ pub(crate) struct Surveyed {
 }
 
 /// A table that has been read, with its join keys.
-pub(crate) struct Read {
+pub(crate) struct SourceWithKeys {
     pub source: Source,
     /// For each key, every row's hash of it, with [`ranks::NULL_HASH`] for NULL.
     pub key_hashes: Vec<Column<u64>>,
 }
 
-impl Surveyed {
+impl TableReader {
     /// Chooses the table's columns and counts its rows. Fails if it cannot be trained within the limits.
     pub fn new(
         context: Context<'_>,
@@ -46,7 +46,10 @@ impl Surveyed {
     ) -> Result<Self> {
         let started = Instant::now();
         context.progress("counting rows", 0, 1)?;
-        let Chosen { operands, left_out } = choose(context.database, &table, options)?;
+        let ChosenColumns {
+            operands,
+            notices: left_out,
+        } = choose(context.database, &table, options)?;
         let budget = SizeBudget::new(&table, &operands, options)?;
         let sql = format!("SELECT count(*) FROM {}", table.sql());
         let table_rows = context.database.count(&sql)?;
@@ -66,12 +69,17 @@ impl Surveyed {
     }
 
     /// Returns the number of values that reading the table will fetch.
-    pub fn cells(&self) -> u64 {
+    pub fn value_count(&self) -> u64 {
         self.table_rows * (self.operands.len() + self.keys.len()) as u64
     }
 
     /// Reads the table, or a sample of its pages if it is large: its dictionaries, ranks, drawn rows and value sample.
-    pub fn read(self, context: Context<'_>, scratch: &Arc<Scratch>, seed: u64) -> Result<Read> {
+    pub fn read(
+        self,
+        context: Context<'_>,
+        scratch: &Arc<Scratch>,
+        seed: u64,
+    ) -> Result<SourceWithKeys> {
         let started = Instant::now();
         let is_sampled = self.table_rows > MAX_UNSAMPLED_ROWS && self.can_be_sampled();
         let mut source = Source::unread(self.table, self.operands, self.table_rows, self.budget);
@@ -82,23 +90,23 @@ impl Surveyed {
         };
         let count =
             |column: usize| value_counts::count_column(context.database, &source, column, rows);
-        let columns = context.part(0.0..0.5, |context| {
+        let columns = context.in_span(0.0..0.5, |context| {
             value_counts::count_columns(context, &source, rows, count)
         })?;
         (source.dictionaries, source.marginals) = columns
             .into_iter()
             .map(|column| (column.dictionary, column.counts))
             .unzip();
-        let copied = context.part(0.5..0.98, |context| {
+        let copied = context.in_span(0.5..0.98, |context| {
             ranks::copy(context, &source, &self.keys, scratch)
         })?;
         source.ranks = copied.ranks;
 
-        context.part(0.98..1.0, |context| source.draw(context, seed))?;
+        context.in_span(0.98..1.0, |context| source.draw(context, seed))?;
         source.value_sample =
-            context.part(1.0..1.0, |context| value_sample::read(context, &source))?;
+            context.in_span(1.0..1.0, |context| value_sample::read(context, &source))?;
         source.reading_time = self.time_taken + started.elapsed();
-        Ok(Read {
+        Ok(SourceWithKeys {
             source,
             key_hashes: copied.key_hashes,
         })

@@ -8,7 +8,7 @@ use std::ops::Range;
 use monom_models::query::{Op, gap_rank, value_rank};
 use monom_models::summary::Dictionary;
 
-use crate::catalog::{Operand, is_null};
+use crate::catalog::{Operand, is_null_sql};
 use crate::database::{Database, literal};
 use crate::error::Result;
 
@@ -29,7 +29,7 @@ pub fn rank_sql(
     dictionary: &Dictionary,
 ) -> Result<String> {
     // An array type has no array type of its own, so it is searched by CASEs alone.
-    let type_name = &operand.kind.name;
+    let type_name = &operand.base_type.name;
     let probe = format!("SELECT width_bucket(NULL::{type_name}, ARRAY[NULL::{type_name}])");
     let has_arrays = database.attempt(&probe)?.is_ok();
     let search = Search {
@@ -47,7 +47,7 @@ pub fn rank_sql(
             search.rank_in_run_sql(0..values)
         ),
     };
-    let is_null = is_null(value);
+    let is_null = is_null_sql(value);
     Ok(format!("CASE WHEN {is_null} THEN NULL ELSE {rank} END"))
 }
 
@@ -61,7 +61,7 @@ impl Search<'_> {
     /// Returns SQL for the rank of a value that is in this `run` of the dictionary, or in the gap after one of its
     /// values.
     fn rank_in_run_sql(&self, run: Range<usize>) -> String {
-        let (value, value_type) = (self.value, &self.operand.kind);
+        let (value, value_type) = (self.value, &self.operand.base_type);
         if run.len() > self.run_values {
             let middle = run.start.midpoint(run.end);
             return format!(

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use monom_models::query::Rank;
-use monom_models::summary::{Dictionary, Marginal, Specimens};
+use monom_models::summary::{Dictionary, Marginal, ValueSample};
 
 use super::block::Block;
 use crate::catalog::{Operand, Table};
@@ -31,7 +31,7 @@ pub struct Source {
     pub drawn: Block,
     /// Each drawn row's position in the scan.
     pub drawn_positions: Vec<u32>,
-    pub value_sample: Option<Specimens>,
+    pub value_sample: Option<ValueSample>,
     /// Every row that was read, a column for each operand.
     pub(crate) ranks: Vec<Column<Rank>>,
     pub(crate) reading_time: Duration,
@@ -89,7 +89,7 @@ impl Source {
         let blocks = self.ranks[0].blocks();
         (0..blocks).try_for_each(|index| {
             let block = self.block(index)?;
-            context.part(progress::step(index, blocks), |context| {
+            context.in_span(progress::step(index, blocks), |context| {
                 visit(context, &block)
             })
         })

@@ -2,7 +2,7 @@
 
 use monom_models::limits;
 use monom_models::query::is_gap;
-use monom_models::summary::{Cell, Reranking, Specimens};
+use monom_models::summary::{Cell, Reranking, ValueSample};
 use monom_models::table::TableModel;
 use rustc_hash::FxHashMap;
 
@@ -15,7 +15,7 @@ use crate::error::Result;
 /// The widest columns' values are dropped until this many rows fit.
 const MIN_ROWS: usize = 1024;
 /// A column that takes more than this over a full value sample could not fit even [`MIN_ROWS`], so it is not read on.
-const MAX_READ_BYTES: usize = limits::SPECIMEN_BYTES * limits::SPECIMENS / MIN_ROWS;
+const MAX_READ_BYTES: usize = limits::VALUE_SAMPLE_BYTES * limits::VALUE_SAMPLE_ROWS / MIN_ROWS;
 
 /// A column's value in each row whose rank is a gap. The dictionary has the other rows' values.
 #[derive(Clone)]
@@ -40,7 +40,7 @@ impl GapValues {
 }
 
 /// Reads the value sample of a source. Returns `None` if the size budget allows no rows.
-pub(super) fn read(context: Context<'_>, source: &Source) -> Result<Option<Specimens>> {
+pub(super) fn read(context: Context<'_>, source: &Source) -> Result<Option<ValueSample>> {
     let drawn = source.drawn.first(source.budget.value_sample_rows());
     Ok(fit_to_budget(
         source,
@@ -56,13 +56,13 @@ pub(super) fn merge(
     source: &Source,
     model: &TableModel,
     rerankings: &[Reranking],
-) -> Result<Option<Specimens>> {
+) -> Result<Option<ValueSample>> {
     enum Origin {
         Known(usize),
         New(usize),
     }
 
-    let Some(known) = model.specimens() else {
+    let Some(known) = model.value_sample() else {
         return Ok(None);
     };
     let new_fraction = source.rows() as f64 / (source.rows() + model.summary().rows()) as f64;
@@ -93,7 +93,9 @@ pub(super) fn merge(
                 Origin::New(row) => new_values.by_row[row].as_deref(),
                 Origin::Known(row) => match cells[row] {
                     Cell::Null => None,
-                    Cell::Kept(index) => Some(model.dictionaries()[column].get(index.into())),
+                    Cell::InDictionary(index) => {
+                        Some(model.dictionaries()[column].get(index.into()))
+                    }
                     Cell::InGap(index) => Some(known.gap_values(column)?.get(index.into())),
                 },
             };
@@ -109,8 +111,8 @@ fn fit_to_budget(
     source: &Source,
     drawn: &Block,
     mut columns: Vec<Option<GapValues>>,
-) -> Option<Specimens> {
-    let max_bytes = source.budget.scaled(limits::SPECIMEN_BYTES);
+) -> Option<ValueSample> {
+    let max_bytes = source.budget.scaled(limits::VALUE_SAMPLE_BYTES);
     let mut rows = rows_that_fit(&columns, drawn.len(), max_bytes);
     while rows < source.budget.scaled(MIN_ROWS).min(drawn.len()) {
         let bytes = |column: &&mut Option<GapValues>| column.as_ref().map(|values| values.bytes);
@@ -122,7 +124,7 @@ fn fit_to_budget(
         Some(column.as_ref()?.by_row[..rows].iter().flatten().collect())
     };
     (rows > 0).then(|| {
-        Specimens::new(
+        ValueSample::new(
             (0..drawn.width).map(ranks).collect(),
             columns.iter().map(values).collect(),
         )

@@ -1,6 +1,6 @@
 //! Dividing a table's size budget among its histogram bins, its clusters and its sample.
 
-use monom_models::summary::{Dictionary, Marginal, Planes, Specimens};
+use monom_models::summary::{BitPlanes, Dictionary, Marginal, ValueSample};
 
 use super::bins::Bins;
 use crate::catalog::Operand;
@@ -47,7 +47,7 @@ impl MaxBins {
     /// Divides each column into bins within these limits.
     fn cut(self, source: &Source, marginals: &[Marginal]) -> Vec<Bins> {
         let cut = |(operand, marginal): (&Operand, &Marginal)| {
-            if operand.kind.is_categorical {
+            if operand.base_type.is_categorical {
                 Bins::new(marginal, self.categorical)
             } else {
                 Bins::new(marginal, self.ordered)
@@ -117,11 +117,11 @@ pub fn sample_rows(source: &Source, histograms: &[Bins], clusters: usize) -> usi
     }
     // Only a strict budget counts the small items: bin edges, cluster sizes, and a bit per row for blocks' clusters.
     let bytes = bytes.saturating_sub(BIN_BYTES * edges + size_of::<f32>() * clusters);
-    Planes::whole_blocks(8 * bytes / (row_bits(source) + 1)).max(1)
+    BitPlanes::round_down_to_blocks(8 * bytes / (row_bits(source) + 1)).max(1)
 }
 
 /// Returns the sample hits at which an estimate stops counting. For a small table it never stops early.
-pub fn enough_hits(source: &Source) -> u32 {
+pub fn max_hits(source: &Source) -> u32 {
     match source.rows() {
         rows @ ..=SMALL_TABLE_ROWS => rows as u32 + 1,
         _ if source.operands.len() <= NARROW_TABLE_COLUMNS => ENOUGH_NARROW_HITS,
@@ -133,7 +133,7 @@ pub fn enough_hits(source: &Source) -> u32 {
 fn remaining_bytes(source: &Source) -> usize {
     let values = source.dictionaries.iter().flat_map(Dictionary::iter);
     let dictionaries: usize = values.map(|value| value.len() + VALUE_OVERHEAD_BYTES).sum();
-    let value_sample = source.value_sample.as_ref().map_or(0, Specimens::bytes);
+    let value_sample = source.value_sample.as_ref().map_or(0, ValueSample::bytes);
     let used = dictionaries + value_sample;
     source.budget.bytes.saturating_sub(used)
 }
@@ -141,7 +141,7 @@ fn remaining_bytes(source: &Source) -> usize {
 /// Returns the bits of one sample row. A column with no rows in its gaps needs one bit less.
 fn row_bits(source: &Source) -> usize {
     let bits = |marginal: &Marginal| {
-        Planes::depth((marginal.ranks() - 1) >> u8::from(marginal.is_exact()))
+        BitPlanes::depth((marginal.ranks() - 1) >> u8::from(marginal.is_exact()))
     };
     source.marginals.iter().map(bits).sum()
 }

@@ -58,10 +58,10 @@ impl GrownSummary {
         let max_new = (max_clusters as u64 * new_rows)
             .div_ceil(rows)
             .min(max_clusters as u64 - 1);
-        context.part(0.0..0.6, |context| {
+        context.in_span(0.0..0.6, |context| {
             counter.fit_clusters(context, &source.drawn, max_new as usize, seed)
         })?;
-        context.part(0.6..1.0, |context| {
+        context.in_span(0.6..1.0, |context| {
             source.for_each_block(context, |context, block| {
                 counter.add(context, block);
                 context.progress("counting rows into clusters", 1, 1)
@@ -87,7 +87,7 @@ impl GrownSummary {
         clusters.extend(new_clusters);
         origins.resize(clusters.len(), 0..mixture.sizes().len());
         let mixture = Some(counter.mixture(&clusters));
-        let enough_hits = budget::enough_hits(source);
+        let enough_hits = budget::max_hits(source);
         let summary = Summary::new(source.marginals.clone(), sample, mixture, enough_hits);
         Ok(Self {
             summary: summary.map_err(Error::internal)?,
@@ -107,12 +107,12 @@ fn bins_on_old_edges(
     let is_common = |rank: Rank| counts.count(rank) * max_bins as u64 >= counts.rows();
     let follows_common = |rank: Rank| {
         counts
-            .below(rank)
+            .rows_below(rank)
             .checked_sub(1)
             .is_some_and(|row| is_common(counts.rank_at(row)))
     };
     Bins::starting_at(counts, max_bins, |rank| {
-        reranking.is_edge(old, rank) || is_common(rank) || follows_common(rank)
+        reranking.can_start_bin(old, rank) || is_common(rank) || follows_common(rank)
     })
 }
 
@@ -172,7 +172,7 @@ fn merge_samples(
     let number = |cluster: u16| {
         merged.partition_point(|merged| merged.clusters.end <= cluster.into()) as u16
     };
-    let of_old = kept.iter().map(|&row| old.clusters_of(row).map(number));
+    let of_old = kept.iter().map(|&row| old.cluster_range(row).map(number));
     let of_new = new
         .clusters
         .iter()
@@ -186,5 +186,5 @@ fn merge_samples(
             .collect()
     };
     let columns = new.columns.into_iter().enumerate().map(column);
-    Sample::among_clusters(columns.collect(), &clusters)
+    Sample::with_cluster_ranges(columns.collect(), &clusters)
 }

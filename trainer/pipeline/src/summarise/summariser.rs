@@ -78,7 +78,7 @@ impl<'a> Summariser<'a> {
             source.marginals.clone(),
             Sample::new(sampled.columns, &sampled.clusters),
             (!clusters.is_empty()).then(|| counter.mixture(&clusters)),
-            budget::enough_hits(source),
+            budget::max_hits(source),
         );
         let position = |&row: &usize| source.drawn_positions[row];
         Ok(ClusteredSummary {

@@ -6,7 +6,7 @@ use monom_models::join::{Estimator, JoinModel, JoinSchema, Member, NewRows};
 use monom_models::network::{TrainedNetwork, Weights};
 use monom_models::table::TableModel;
 
-use super::Given;
+use super::UserWorkload;
 use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
@@ -35,14 +35,14 @@ impl<'a> PreparedJoins<'a> {
         scope: &'a Scope,
         summaries: Vec<ClusteredSummary>,
         options: &Options,
-        workload: &Given,
+        workload: &UserWorkload,
     ) -> Result<Self> {
         let settings = settings(scope, options)?;
-        let schema = context.part(0.0..0.3, |context| {
+        let schema = context.in_span(0.0..0.3, |context| {
             let Scope { tables, keys, .. } = scope;
             joins::build_schema(context, tables, keys, &summaries, settings.seed)
         })?;
-        let training_data = context.part(0.3..1.0, |context| {
+        let training_data = context.in_span(0.3..1.0, |context| {
             TrainingData::new(context, scope, Focus::Joins, &settings, workload, None)
         })?;
         Ok(Self {
@@ -94,7 +94,7 @@ impl<'a> PreparedJoins<'a> {
         };
         let mut model = model(weights)?;
         let mut estimate = |selects: &[&Select]| {
-            context.part(FITTED..1.0, |context| {
+            context.in_span(FITTED..1.0, |context| {
                 context.map("scoring", selects, SCORED_PER_REPORT, |select| {
                     estimate_join(&model, tables, select)
                 })

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use joins::PreparedJoins;
 use monom_models::file::{self, ModelFile};
 pub use table::PreparedTable;
-pub use user_workload::Given;
+pub use user_workload::UserWorkload;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -33,7 +33,7 @@ pub fn train(
     scope: &Scope,
     options: &Options,
     options_of: &dyn Fn(u32) -> Options,
-    workload: &Given,
+    workload: &UserWorkload,
     started: Instant,
 ) -> Result<ModelFile> {
     let is_joined = scope.focus() == Focus::Joins;
@@ -51,7 +51,7 @@ pub fn train(
         };
         let subject = progress::table_subject(&source.table.name.name, index, scope.tables.len());
         let model = context.stage(&subject, span, |context| {
-            let prepared = context.part(0.0..PREPARED, |context| {
+            let prepared = context.in_span(0.0..PREPARED, |context| {
                 PreparedTable::new(
                     context,
                     scope,
@@ -61,7 +61,7 @@ pub fn train(
                     joins_need_clusters,
                 )
             })?;
-            let model = context.part(PREPARED..1.0, |context| {
+            let model = context.in_span(PREPARED..1.0, |context| {
                 prepared.fit(context, &options, started)
             });
             summaries.push(prepared.clustered);
@@ -73,10 +73,10 @@ pub fn train(
     }
     if let Some(span) = spans.next() {
         let joins = context.stage("the joins", span, |context| {
-            let prepared = context.part(0.0..PREPARED, |context| {
+            let prepared = context.in_span(0.0..PREPARED, |context| {
                 PreparedJoins::new(context, scope, summaries, options, workload)
             })?;
-            context.part(PREPARED..1.0, |context| {
+            context.in_span(PREPARED..1.0, |context| {
                 prepared.fit(context, &file.tables, options, started + tables_time)
             })
         })?;

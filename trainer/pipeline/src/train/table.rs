@@ -8,7 +8,7 @@ use monom_models::query::Query;
 use monom_models::table::{Description, TableModel};
 use monom_models::{Training, file};
 
-use super::Given;
+use super::UserWorkload;
 use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::catalog::Operand;
 use crate::context::Context;
@@ -38,17 +38,17 @@ impl<'a> PreparedTable<'a> {
         scope: &'a Scope,
         table: usize,
         options: &Options,
-        workload: &Given,
+        workload: &UserWorkload,
         joins_need_clusters: bool,
     ) -> Result<Self> {
         let source = &scope.tables[table];
         let settings = options.settings_for(source.rows())?;
         let focus = Focus::Table(table);
         let with_clusters = joins_need_clusters || settings.architecture == Architecture::Monotone;
-        let mut summariser = context.part(0.0..0.2, |context| {
+        let mut summariser = context.in_span(0.0..0.2, |context| {
             Summariser::new(context, scope, table, with_clusters, settings.seed)
         })?;
-        let training_data = context.part(0.2..1.0, |context| {
+        let training_data = context.in_span(0.2..1.0, |context| {
             let on_block = &mut |block: &Block| summariser.add(context, block);
             TrainingData::new(context, scope, focus, &settings, workload, Some(on_block))
         })?;
@@ -91,7 +91,7 @@ impl<'a> PreparedTable<'a> {
             self.clustered.summary.clone(),
             trained,
         )
-        .and_then(|model| model.with_specimens(self.source.value_sample.clone()))
+        .and_then(|model| model.with_value_sample(self.source.value_sample.clone()))
         .map_err(Error::internal)?;
         let device = settings.open_device()?;
 
@@ -99,7 +99,7 @@ impl<'a> PreparedTable<'a> {
             let queries = selects.iter().map(|select| query_of(select).clone());
             let queries: Vec<_> = queries.collect();
             let rows = match device {
-                Device::Cpu => context.part(FITTED..1.0, |context| {
+                Device::Cpu => context.in_span(FITTED..1.0, |context| {
                     context.map("scoring", &queries, SCORED_PER_REPORT, |query| {
                         model.estimate(query)
                     })

@@ -6,16 +6,16 @@ use monom_models::Training;
 use monom_models::network::{Config, Network};
 use rand::seq::SliceRandom;
 
-use super::Given;
+use super::UserWorkload;
 use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Error, Result};
 use crate::fit::{Dataset, Encoded, Epoch, Example, Examples, Fitted, PairExample, fit};
 use crate::label::{OnBlock, label};
-use crate::options::{Architecture, Labels, Options, Settings};
+use crate::options::{Architecture, LabelMethod, Options, Settings};
 use crate::queries::{Generator, Pair, Select};
-use crate::record::Record;
+use crate::record::TrainingRecord;
 use crate::scope::{Focus, Scope};
-use crate::score::{Estimate, LabelledWorkload, Score, planned};
+use crate::score::{Estimate, LabelledWorkload, Score, planner_estimates};
 
 /// The fraction of progress at which fitting ends and scoring begins.
 pub const FITTED: f64 = 0.95;
@@ -55,7 +55,7 @@ impl TrainingData {
         scope: &Scope,
         focus: Focus,
         settings: &Settings,
-        workload: &Given,
+        workload: &UserWorkload,
         on_block: Option<&mut OnBlock<'_>>,
     ) -> Result<Self> {
         let is_usable =
@@ -76,9 +76,9 @@ impl TrainingData {
         let alike: Vec<_> = (observed.clone().cycle())
             .take_while(|_| focus != Focus::Joins)
             .take(settings.queries / LIKE_OBSERVED_ONE_IN)
-            .map(|select| generator.like(&select.scans[0]))
+            .map(|select| generator.query_like(&select.scans[0]))
             .collect();
-        let mut generated = context.part(0.0..0.05, |context| {
+        let mut generated = context.in_span(0.0..0.05, |context| {
             let draw = |count| generator.queries(count);
             let count = settings.queries - alike.len();
             generate(context, "generating queries", count, draw)
@@ -89,7 +89,7 @@ impl TrainingData {
             select,
             known_rows: None,
         }));
-        let mut generated = context.part(0.05..0.1, |context| {
+        let mut generated = context.in_span(0.05..0.1, |context| {
             let draw = |count| generator.pairs(count);
             generate(context, "generating pairs", settings.pairs, draw)
         })?;
@@ -112,13 +112,13 @@ impl TrainingData {
         queries.shuffle(&mut order);
         pairs.shuffle(&mut order);
 
-        let truths = context.part(0.1..0.9, |context| {
+        let truths = context.in_span(0.1..0.9, |context| {
             truths(context, scope, focus, settings, &queries, on_block)
         })?;
         let has_reliable_label = |(query, rows): &(UnlabelledQuery, u64)| {
             let thinning = scope.keys.thinning(&query.select.classes);
             let is_exact =
-                thinning == 1 || query.known_rows.is_some() || settings.labels == Labels::Sql;
+                thinning == 1 || query.known_rows.is_some() || settings.labels == LabelMethod::Sql;
             is_exact || rows / thinning >= MIN_THINNED_ROWS
         };
         let labelled = queries.into_iter().zip(truths).filter(has_reliable_label);
@@ -132,8 +132,8 @@ impl TrainingData {
             truths.split_off(queries_kept),
             pairs.split_off(pairs_kept),
         );
-        let postgres_score = context.part(0.9..1.0, |context| {
-            held_out.score(&mut |selects| planned(context, scope, selects, false))
+        let postgres_score = context.in_span(0.9..1.0, |context| {
+            held_out.score(&mut |selects| planner_estimates(context, scope, selects, false))
         })?;
         Ok(Self {
             training: LabelledWorkload::new(queries, truths, pairs),
@@ -155,8 +155,8 @@ impl TrainingData {
     where
         C::Network: Network<Input = I>,
     {
-        let dataset = context.part(0.0..0.3, |context| self.examples(context, scale, encode))?;
-        context.part(0.3..FITTED, |context| {
+        let dataset = context.in_span(0.0..0.3, |context| self.examples(context, scale, encode))?;
+        context.in_span(0.3..FITTED, |context| {
             fit(context, config, settings, &dataset)
         })
     }
@@ -209,7 +209,7 @@ impl TrainingData {
         started: Instant,
         estimate: &mut Estimate<'_>,
     ) -> Result<Training> {
-        Record {
+        TrainingRecord {
             options: options.clone(),
             settings,
             history,
@@ -217,7 +217,7 @@ impl TrainingData {
             held_out_queries: self.held_out.queries.len(),
             postgres_score: self.postgres_score,
             workload_used: self.workload_used,
-            trained_at: Record::now(),
+            trained_at: TrainingRecord::now(),
             seconds: started.elapsed().as_secs_f64(),
         }
         .to_json()

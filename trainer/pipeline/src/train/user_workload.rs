@@ -9,14 +9,14 @@ use crate::workload::{Statement, script, sql};
 
 /// The user's own queries, with their counts where they are known, and pairs among them.
 #[derive(Clone, Default)]
-pub struct Given {
+pub struct UserWorkload {
     pub queries: Vec<(Select, Option<u64>)>,
     pub pairs: Vec<Pair>,
     /// Queries that the server was seen to run. Each is a template for generated ones with other constants.
     pub observed: Vec<Select>,
 }
 
-impl Given {
+impl UserWorkload {
     /// Parses the `workload` option, each element of which may hold several statements, and keeps the usable ones. If
     /// any is not usable, a notice says how many are.
     pub fn parse(context: Context<'_>, scope: &Scope, workload: &[String]) -> Result<Self> {

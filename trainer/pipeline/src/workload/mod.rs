@@ -5,13 +5,13 @@
 
 pub mod evaluate;
 pub mod file;
+pub mod from_where;
 pub(crate) mod lexer;
 pub mod logged;
-pub mod outline;
 pub mod reason;
 pub mod script;
 pub mod sql;
 mod statement;
 
 pub use sql::constant::is_number;
-pub use statement::{ColumnRef, Condition, Constant, Form, Op, Statement, TableRef};
+pub use statement::{ColumnRef, Condition, Constant, ConstantForm, Op, Statement, TableRef};

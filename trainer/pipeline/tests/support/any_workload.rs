@@ -1,7 +1,8 @@
 //! Invariants of the workload readers that hold for any input. The fuzzer includes this module too.
 
 use monom_pipeline::workload::file::{
-    Entry, Format, Source, read_pairs, read_predictions, read_queries, write_pairs, write_query,
+    FileQuery, Format, InputFile, read_pairs, read_predictions, read_queries, write_pairs,
+    write_query,
 };
 use monom_pipeline::workload::{Statement, sql};
 
@@ -19,8 +20,8 @@ pub const VALID_FILES: [&str; 11] = [
     "\u{feff}estimate\n12.5,1\n",
 ];
 
-fn source(bytes: &[u8]) -> Source<'_> {
-    Source {
+fn source(bytes: &[u8]) -> InputFile<'_> {
+    InputFile {
         name: "file",
         bytes,
     }
@@ -28,7 +29,7 @@ fn source(bytes: &[u8]) -> Source<'_> {
 
 /// Feeds the bytes to every reader, and returns how many usable queries they held.
 pub fn read_and_write_back(bytes: &[u8]) -> usize {
-    let one_query = [Entry {
+    let one_query = [FileQuery {
         line: 1,
         sql: None,
         statement: Err(String::new()),

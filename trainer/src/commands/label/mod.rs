@@ -9,7 +9,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use monom_pipeline::workload::file::{Entry, Format, OtherStatement, Queries};
+use monom_pipeline::workload::file::{FileQuery, Format, OtherStatement, QueryFile};
 use serde_json::json;
 
 use self::count::Task;
@@ -40,8 +40,9 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<Outcome> {
-    let Queries { entries, others } = workload::read_queries(&arguments.workload)?;
-    let location = |entry: &Entry| format!("{}, line {}", arguments.workload.display(), entry.line);
+    let QueryFile { entries, others } = workload::read_queries(&arguments.workload)?;
+    let location =
+        |entry: &FileQuery| format!("{}, line {}", arguments.workload.display(), entry.line);
     let format = workload::format_of(&arguments.output);
     let output = Destination::new(&arguments.output)?;
 
@@ -53,7 +54,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         .zip(prepared)
         .map(|(entry, query)| query.with_context(|| location(entry)));
     let queries: Vec<Query> = queries.collect::<Result<_>>()?;
-    let task = |(entry, query): (&Entry, &Query)| Task {
+    let task = |(entry, query): (&FileQuery, &Query)| Task {
         location: location(entry),
         key: files::digest(format!(
             "{}\0{}",

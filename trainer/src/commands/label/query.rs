@@ -3,11 +3,11 @@
 use anyhow::{Result, anyhow};
 use monom_pipeline::context::Monitor;
 use monom_pipeline::database::Database;
-use monom_pipeline::workload::evaluate::plain_statements;
-use monom_pipeline::workload::file::{self, Entry, Format};
-use monom_pipeline::workload::outline::Outline;
+use monom_pipeline::workload::evaluate::evaluate_constants;
+use monom_pipeline::workload::file::{self, FileQuery, Format};
+use monom_pipeline::workload::from_where::FromWhere;
 use monom_pipeline::workload::reason::{Usable, refuse};
-use monom_pipeline::workload::{ColumnRef, Condition, Form, Statement, is_number};
+use monom_pipeline::workload::{ColumnRef, Condition, ConstantForm, Statement, is_number};
 
 use super::column_types::ColumnTypes;
 
@@ -43,7 +43,7 @@ impl Query {
 pub fn prepare(
     database: &dyn Database,
     monitor: &dyn Monitor,
-    entries: &[Entry],
+    entries: &[FileQuery],
     format: Format,
 ) -> Result<Vec<Result<Query>>> {
     let types = ColumnTypes::new(database);
@@ -59,7 +59,7 @@ pub fn prepare(
             .name(statement, column)
             .map_err(|error| error.message)?,
     };
-    let plain = plain_statements(database, monitor, &statements, &type_of)?;
+    let plain = evaluate_constants(database, monitor, &statements, &type_of)?;
     let queries = entries.iter().zip(plain).map(|(entry, plain)| match (&entry.statement, plain) {
         (Ok(statement), _) if fits_mscn(statement) => for_mscn(&types, statement.clone()),
         (_, Ok(plain)) if fits_mscn(&plain.statement) => for_mscn(&types, plain.statement),
@@ -73,7 +73,7 @@ pub fn prepare(
 
 /// Prepares an entry for an SQL file. The user's FROM and WHERE go to the server as typed, so they may hold more than a
 /// `Statement` can.
-fn for_sql(types: &ColumnTypes, entry: &Entry) -> Result<Query> {
+fn for_sql(types: &ColumnTypes, entry: &FileQuery) -> Result<Query> {
     let unusable = |reason: &String| anyhow!("cannot label this query: {reason}");
     let Some(typed) = &entry.sql else {
         let sql = runnable_sql(types, entry.statement.as_ref().map_err(unusable)?)?;
@@ -88,7 +88,7 @@ fn for_sql(types: &ColumnTypes, entry: &Entry) -> Result<Query> {
         .map_or(Ok(None), |statement| unquote_numbers(types, statement))?;
     let counting_sql = match unquoted {
         Some(statement) => statement.to_sql(),
-        None => Outline::of(typed)
+        None => FromWhere::of(typed)
             .map_err(|reason| unusable(&reason))?
             .counting_sql(),
     };
@@ -120,10 +120,10 @@ fn runnable_sql(types: &ColumnTypes, statement: &Statement) -> Result<String> {
 /// Returns `None` if the statement has no such number.
 fn unquote_numbers(types: &ColumnTypes, original: &Statement) -> Result<Option<Statement>> {
     let mut statement = original.clone();
-    for test in statement.filter.iter_mut().flat_map(Condition::tests_mut) {
+    for test in statement.filter.iter_mut().flat_map(Condition::leaves_mut) {
         if let Condition::Compare { column, value, .. } | Condition::NotDistinct { column, value } =
             test
-            && value.form == Form::Untyped
+            && value.form == ConstantForm::Untyped
             && is_number(&value.text)
             && value.text.parse::<i16>().is_err()
         {
@@ -134,7 +134,7 @@ fn unquote_numbers(types: &ColumnTypes, original: &Statement) -> Result<Option<S
                 _ => false,
             };
             if is_rejected {
-                value.form = Form::Number;
+                value.form = ConstantForm::Number;
             }
         }
     }

@@ -1,7 +1,7 @@
 //! The `tune` command: runs the MonoM paper's experiments on one table, and saves the results after every run.
 
 mod grid;
-mod trial;
+mod test_set;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -10,16 +10,16 @@ use anyhow::{Context as _, Result, ensure};
 use monom_models::table::TableModel;
 use monom_pipeline::context::Context;
 use monom_pipeline::error::Cause;
-use monom_pipeline::options::{MOST_QUERIES, Options};
+use monom_pipeline::options::{MAX_QUERIES, Options};
 use monom_pipeline::queries::Select;
-use monom_pipeline::record::Record;
+use monom_pipeline::record::TrainingRecord;
 use monom_pipeline::scope::Scope;
-use monom_pipeline::score::planned;
-use monom_pipeline::train::{Given, PreparedTable};
+use monom_pipeline::score::planner_estimates;
+use monom_pipeline::train::{PreparedTable, UserWorkload};
 use serde_json::{Map, Value, json};
 
 use self::grid::Grid;
-use self::trial::Trial;
+use self::test_set::TestSet;
 use crate::commands::flags::{self, FitFlags, QueryFlags};
 use crate::commands::generate::{FULL_PAIRS, FULL_QUERIES, LIGHT_QUERIES};
 use crate::commands::{Outcome, report};
@@ -55,10 +55,10 @@ pub struct Arguments {
     #[command(flatten)]
     grid: Grid,
     /// Queries to score each run on
-    #[arg(long, value_name = "N", default_value_t = FULL_QUERIES, value_parser = 1..=MOST_QUERIES)]
+    #[arg(long, value_name = "N", default_value_t = FULL_QUERIES, value_parser = 1..=MAX_QUERIES)]
     test_queries: i64,
     /// Pairs to score each run on
-    #[arg(long, value_name = "N", default_value_t = FULL_PAIRS, value_parser = 1..=MOST_QUERIES)]
+    #[arg(long, value_name = "N", default_value_t = FULL_PAIRS, value_parser = 1..=MAX_QUERIES)]
     test_pairs: i64,
     #[command(flatten)]
     fit_flags: FitFlags,
@@ -90,13 +90,20 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     };
     let table = single_subject(reader.resolve(&subject, &mut options)?)?;
     let scope = reader.read(&table, &options)?;
-    let prepared = PreparedTable::new(context, &scope, 0, &options, &Given::default(), false)?;
+    let prepared = PreparedTable::new(
+        context,
+        &scope,
+        0,
+        &options,
+        &UserWorkload::default(),
+        false,
+    )?;
     let sizes = [arguments.test_queries, arguments.test_pairs].map(|size| size as usize);
-    let mut trial = Trial::new(context, &scope, sizes, options.settings()?.seed)?;
+    let mut test_set = TestSet::new(context, &scope, sizes, options.settings()?.seed)?;
     let labelled = (
         &prepared.held_out().truths,
-        &trial.workload.truths,
-        trial.workload.pairs.len(),
+        &test_set.workload.truths,
+        test_set.workload.pairs.len(),
     );
     let digest = files::digest(json!([table_names(&scope), labelled]).to_string());
     let mut results = match earlier {
@@ -107,11 +114,12 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
             options: shared,
             digest: digest.clone(),
             planned_runs: 0,
-            test_queries: trial.workload.queries.len(),
-            test_pairs: trial.workload.pairs.len(),
-            truth: trial.plotted_truth(),
-            sweeps: std::mem::take(&mut trial.sweeps),
-            postgres: trial.evaluate(&mut |selects| planned(context, &scope, selects, false))?,
+            test_queries: test_set.workload.queries.len(),
+            test_pairs: test_set.workload.pairs.len(),
+            truth: test_set.plotted_truth(),
+            sweeps: std::mem::take(&mut test_set.sweeps),
+            postgres: test_set
+                .evaluate(&mut |selects| planner_estimates(context, &scope, selects, false))?,
             runs: Vec::new(),
         },
     };
@@ -138,7 +146,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         match prepared.fit(context, &grid::options(&params, &options), Instant::now()) {
             Ok(model) => results
                 .runs
-                .push(evaluate_run(context, &scope, &trial, params, &model)?),
+                .push(evaluate_run(context, &scope, &test_set, params, &model)?),
             // A run that diverges is reported, and the other runs go on.
             Err(error) if error.cause == Cause::BadInput => {
                 terminal::warn(format!("{}: {}", params.name(), error.message))
@@ -214,14 +222,15 @@ fn shared_options(options: &Options) -> Result<Map<String, Value>> {
 fn evaluate_run(
     context: Context,
     scope: &Scope,
-    trial: &Trial,
+    test_set: &TestSet,
     params: Hyperparameters,
     model: &TableModel,
 ) -> Result<Run> {
-    let Record { history, score, .. } = Record::from_json(&model.description.training)?;
+    let TrainingRecord { history, score, .. } =
+        TrainingRecord::from_json(&model.description.training)?;
     let rows =
         |select: &&Select| model.estimate(&select.scans[0].query) * scope.scale(select.focus());
-    let test = trial.evaluate(&mut |selects| context.map("scoring", selects, 256, rows))?;
+    let test = test_set.evaluate(&mut |selects| context.map("scoring", selects, 256, rows))?;
     Ok(Run {
         params,
         history,

@@ -4,7 +4,7 @@
 
 use std::cmp::Ordering;
 
-use crate::workload::statement::{ColumnRef, Condition, Constant, Form, Op};
+use crate::workload::statement::{ColumnRef, Condition, Constant, ConstantForm, Op};
 
 const INTEGERS: &[&str] = &["smallint", "integer", "bigint"];
 const FLOATS: &[&str] = &["real", "double precision"];
@@ -88,13 +88,13 @@ impl ColumnType {
     }
 
     /// Whether a literal's text means the same in the column's own type, so that no server need be asked.
-    pub fn needs_no_evaluation(&self, form: &Form) -> bool {
+    pub fn needs_no_evaluation(&self, form: &ConstantForm) -> bool {
         let is_uncast = self.compared_as() == self.name;
         let is_kept =
             is_uncast || is_text_type(&self.name) || is_exact_numeric_type(self.compared_as());
         match form {
-            Form::Untyped => is_kept,
-            Form::Number => is_kept && self.name != "real",
+            ConstantForm::Untyped => is_kept,
+            ConstantForm::Number => is_kept && self.name != "real",
             _ => false,
         }
     }
@@ -130,7 +130,10 @@ impl ColumnType {
     /// Whether a comparison with `constant` is sure to mean the same at any time, in any time zone and date style. The
     /// test is textual and conservative: a date must start with its year, and a `timestamptz` must state its zone.
     pub fn is_immutable(&self, constant: &Constant) -> bool {
-        let is_expression = matches!(constant.form, Form::Expression | Form::Listed);
+        let is_expression = matches!(
+            constant.form,
+            ConstantForm::Expression | ConstantForm::Listed
+        );
         let text = constant.text.as_str();
         if !DATETIMES.contains(&self.name.as_str()) {
             let mentions_time = ["date", "time", "now"]

@@ -17,7 +17,7 @@ use crate::workload::reason::{Usable, excerpt, refuse};
 use crate::workload::sql::operand::split_cast;
 use crate::workload::sql::type_name::is_same_type;
 use crate::workload::statement::{
-    ColumnRef, Condition, Constant, Form, Statement, constant_sql, quote_value,
+    ColumnRef, Condition, Constant, ConstantForm, Statement, constant_sql, quote_value,
 };
 
 /// The number of constants evaluated by one SELECT.
@@ -45,7 +45,7 @@ struct Request {
 type Results = HashMap<Request, Usable<Nearest>>;
 
 /// Evaluates the constants of all statements in batches. Returns one result for each statement, in order.
-pub fn plain_statements(
+pub fn evaluate_constants(
     database: &dyn Database,
     monitor: &dyn Monitor,
     statements: &[&Usable<Statement>],
@@ -99,8 +99,10 @@ fn strip_cast(
 fn request_for(column: &ColumnType, constant: &Constant) -> Option<Request> {
     let sql = match (&constant.form, column.cast) {
         (form, _) if column.needs_no_evaluation(form) => return None,
-        (Form::Untyped, Some(cast)) => format!("{}::{cast}", quote_value(&constant.text)),
-        (Form::Number | Form::Expression | Form::Listed, _) => constant.text.clone(),
+        (ConstantForm::Untyped, Some(cast)) => format!("{}::{cast}", quote_value(&constant.text)),
+        (ConstantForm::Number | ConstantForm::Expression | ConstantForm::Listed, _) => {
+            constant.text.clone()
+        }
         _ => return None,
     };
     Some(Request {
@@ -124,7 +126,7 @@ fn rewrite(
             (*left, *right) = (bare_left, bare_right);
         }
     }
-    for test in statement.filter.iter_mut().flat_map(Condition::tests_mut) {
+    for test in statement.filter.iter_mut().flat_map(Condition::leaves_mut) {
         let Some(operand) = test.column_mut() else {
             continue;
         };
@@ -156,8 +158,8 @@ fn rewrite(
 fn nearest(column: &ColumnType, constant: &Constant, results: &Results) -> Usable<Nearest> {
     let Some(request) = request_for(column, constant) else {
         let fits = match &constant.form {
-            Form::OfType(name) => column.cast.is_none() && is_same_type(name, &column.name),
-            Form::Pattern => is_text_type(&column.name),
+            ConstantForm::OfType(name) => column.cast.is_none() && is_same_type(name, &column.name),
+            ConstantForm::Pattern => is_text_type(&column.name),
             _ => true,
         };
         return match fits {
@@ -167,7 +169,7 @@ fn nearest(column: &ColumnType, constant: &Constant, results: &Results) -> Usabl
     };
     match results[&request].clone()? {
         // Whether the server would round the constant depends on the rest of the list.
-        rounded if rounded.side.is_ne() && constant.form == Form::Listed => {
+        rounded if rounded.side.is_ne() && constant.form == ConstantForm::Listed => {
             refuse(type_mismatch(column))
         }
         nearest => Ok(nearest),

@@ -8,8 +8,8 @@ mod source;
 mod sql;
 mod text;
 
-pub use pairs::{Pair, read_pairs, renumber_pairs, write_pairs};
+pub use pairs::{PairPositions, read_pairs, renumber_pairs, write_pairs};
 pub use predictions::read_predictions;
-pub use queries::{Entry, Format, OtherStatement, Queries, read_queries, write_query};
-pub use source::{MAX_FILE_BYTES, MAX_LINES, Source};
+pub use queries::{FileQuery, Format, OtherStatement, QueryFile, read_queries, write_query};
+pub use source::{InputFile, MAX_FILE_BYTES, MAX_LINES};
 pub use sql::write_sql;

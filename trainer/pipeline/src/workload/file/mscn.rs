@@ -7,7 +7,7 @@ use crate::workload::sql::constant::constant;
 use crate::workload::sql::dialect::parse_expression;
 use crate::workload::sql::{MAX_BYTES, MAX_TABLES, check_aliases};
 use crate::workload::statement::{
-    ColumnRef, Condition, Constant, Form, Op, Statement, TableRef, op_symbol, quote_value,
+    ColumnRef, Condition, Constant, ConstantForm, Op, Statement, TableRef, op_symbol, quote_value,
 };
 
 const OPERATORS: [Op; 6] = [Op::Lt, Op::Le, Op::Eq, Op::Ne, Op::Ge, Op::Gt];
@@ -235,7 +235,7 @@ fn comma_list(items: impl Iterator<Item = Option<String>>) -> Option<String> {
 
 fn write_predicate(condition: &Condition) -> Option<String> {
     match condition {
-        Condition::Compare { column, op, value } if value.form == Form::Untyped => {
+        Condition::Compare { column, op, value } if value.form == ConstantForm::Untyped => {
             let value = &value.text;
             let is_plain = |each: char| each.is_alphanumeric() || "+-.:_/<=> ".contains(each);
             let is_bare = !value.is_empty() && value.trim() == value && value.chars().all(is_plain);

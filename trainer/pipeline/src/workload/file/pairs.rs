@@ -1,15 +1,15 @@
 //! Reads and writes `.cmp` files, in which `i>j` says that query `i` contains query `j`, counting from zero.
 
-use super::source::Source;
+use super::source::InputFile;
 use super::text;
 use crate::error::Result;
 use crate::workload::reason::excerpt;
 
 /// The positions in a query file of a pair's loose query and its tight query.
-pub type Pair = (usize, usize);
+pub type PairPositions = (usize, usize);
 
 /// Reads the pairs for a file of `queries` queries. `i=j` lines are checked but yield no pair.
-pub fn read_pairs(source: &Source, queries: usize) -> Result<Vec<Pair>> {
+pub fn read_pairs(source: &InputFile, queries: usize) -> Result<Vec<PairPositions>> {
     let text = text::decode(source)?;
     let is_title = |line: &str| {
         let has_number = |(left, right): (&str, &str)| {
@@ -44,7 +44,7 @@ pub fn read_pairs(source: &Source, queries: usize) -> Result<Vec<Pair>> {
     Ok(pairs)
 }
 
-pub fn write_pairs(pairs: &[Pair]) -> String {
+pub fn write_pairs(pairs: &[PairPositions]) -> String {
     pairs
         .iter()
         .map(|(loose, tight)| format!("{loose}>{tight}\n"))
@@ -52,7 +52,10 @@ pub fn write_pairs(pairs: &[Pair]) -> String {
 }
 
 /// Renumbers pairs for a file that has only the `kept` queries, dropping the pairs that lose a query.
-pub fn renumber_pairs(pairs: &[Pair], kept: impl IntoIterator<Item = bool>) -> Vec<Pair> {
+pub fn renumber_pairs(
+    pairs: &[PairPositions],
+    kept: impl IntoIterator<Item = bool>,
+) -> Vec<PairPositions> {
     let mut numbers = 0..;
     let positions: Vec<Option<usize>> = kept
         .into_iter()

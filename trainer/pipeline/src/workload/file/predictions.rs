@@ -1,13 +1,13 @@
 //! Reads another estimator's row estimates: one on each line, in the order of a query file.
 
-use super::queries::Entry;
-use super::source::Source;
+use super::queries::FileQuery;
+use super::source::InputFile;
 use super::text;
 use crate::error::{Error, Result};
 use crate::workload::reason::excerpt;
 
 /// Reads one estimate for each of `queries`. A line is `estimate`, or `estimate,count` as MSCN writes it.
-pub fn read_predictions(source: &Source, queries: &[Entry]) -> Result<Vec<f64>> {
+pub fn read_predictions(source: &InputFile, queries: &[FileQuery]) -> Result<Vec<f64>> {
     let text = text::decode(source)?;
     let is_title = |line: &str| {
         let line = text::without_cell_marks(line);
@@ -24,7 +24,7 @@ pub fn read_predictions(source: &Source, queries: &[Entry]) -> Result<Vec<f64>> 
         return Err(Error::bad_input(message)
             .hint("Give one for each SELECT, usable or not, and none for other statements."));
     }
-    let read = |(line, query): (&text::Line, &Entry)| {
+    let read = |(line, query): (&text::Line, &FileQuery)| {
         let cell = text::without_cell_marks(line.text);
         let estimate = match cell.split_once(',') {
             None => &cell,

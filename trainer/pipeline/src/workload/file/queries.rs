@@ -1,6 +1,6 @@
 //! Reads and writes files of queries, in SQL or in MSCN's format.
 
-use super::source::Source;
+use super::source::InputFile;
 use super::text::{self, Line};
 use super::{mscn, sql};
 use crate::error::{Error, Result};
@@ -9,14 +9,14 @@ use crate::workload::statement::Statement;
 
 /// The contents of a query file.
 #[derive(Clone, Debug, Default)]
-pub struct Queries {
-    pub entries: Vec<Entry>,
+pub struct QueryFile {
+    pub entries: Vec<FileQuery>,
     pub others: Vec<OtherStatement>,
 }
 
 /// One query of a file. Pairs and predictions refer to these by position.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Entry {
+pub struct FileQuery {
     /// The line on which the query starts.
     pub line: usize,
     /// The query as written, without the semicolon; `None` in MSCN's format.
@@ -45,7 +45,7 @@ pub enum Format {
 }
 
 /// Reads a query file in either format, which is detected from the first line that is not a title.
-pub fn read_queries(source: &Source) -> Result<Queries> {
+pub fn read_queries(source: &InputFile) -> Result<QueryFile> {
     let text = text::decode(source)?;
     let lines = text::data_lines(source, &text, is_title)?;
     let queries = match lines.first() {
@@ -68,9 +68,9 @@ pub fn write_query(statement: &Statement, count: Option<u64>, format: Format) ->
     }
 }
 
-fn read_mscn(source: &Source, lines: &[Line]) -> Result<Queries> {
+fn read_mscn(source: &InputFile, lines: &[Line]) -> Result<QueryFile> {
     let entry = |line: &Line| match mscn::read(line.text) {
-        Ok((statement, count)) => Ok(Entry {
+        Ok((statement, count)) => Ok(FileQuery {
             line: line.number,
             sql: None,
             statement: Ok(statement),
@@ -78,7 +78,7 @@ fn read_mscn(source: &Source, lines: &[Line]) -> Result<Queries> {
         }),
         Err(cause) => Err(source.error(line.number, cause)),
     };
-    Ok(Queries {
+    Ok(QueryFile {
         entries: lines.iter().map(entry).collect::<Result<_>>()?,
         others: Vec::new(),
     })

@@ -8,12 +8,12 @@ pub const MAX_FILE_BYTES: usize = 512 << 20;
 pub const MAX_LINES: usize = 2_000_000;
 
 /// A file's content, with its name for messages.
-pub struct Source<'a> {
+pub struct InputFile<'a> {
     pub name: &'a str,
     pub bytes: &'a [u8],
 }
 
-impl Source<'_> {
+impl InputFile<'_> {
     pub(super) fn error(&self, line: usize, cause: impl Display) -> Error {
         Error::bad_input(format!("{}, line {line}: {cause}", self.name))
     }

@@ -1,11 +1,11 @@
 //! Reads SQL files: a psql script or one query on each line, with optional counts and spreadsheet quoting.
 
-use super::queries::{Entry, OtherStatement, Queries};
-use super::source::{MAX_LINES, Source};
+use super::queries::{FileQuery, OtherStatement, QueryFile};
+use super::source::{InputFile, MAX_LINES};
 use super::text::{self, MAX_TITLE_LINES};
 use crate::error::Result;
+use crate::workload::from_where::INVALID_SQL;
 use crate::workload::lexer::{self, Kind, Lexeme};
-use crate::workload::outline::INVALID_SQL;
 use crate::workload::reason::{Usable, excerpt};
 use crate::workload::script::{self, ScriptStatement, StatementKind, first_line};
 use crate::workload::sql::parse;
@@ -23,8 +23,8 @@ pub fn write_sql(query: &str, count: Option<u64>) -> String {
 }
 
 /// Reads every statement of an SQL file, skipping comments and leading titles.
-pub fn read(source: &Source, text: &str, is_title: fn(&str) -> bool) -> Result<Queries> {
-    let mut queries = Queries::default();
+pub fn read(source: &InputFile, text: &str, is_title: fn(&str) -> bool) -> Result<QueryFile> {
+    let mut queries = QueryFile::default();
     let mut cursor = Cursor {
         source,
         rest: text,
@@ -59,7 +59,7 @@ pub fn read(source: &Source, text: &str, is_title: fn(&str) -> bool) -> Result<Q
 /// The unread text of a file, and the line number at which it starts.
 #[derive(Clone, Copy)]
 struct Cursor<'a> {
-    source: &'a Source<'a>,
+    source: &'a InputFile<'a>,
     rest: &'a str,
     line: usize,
 }
@@ -72,7 +72,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Reads the statements and comments that start on this line, to the end of the line where the last ends.
-    fn read_line(&mut self, queries: &mut Queries) -> Result<()> {
+    fn read_line(&mut self, queries: &mut QueryFile) -> Result<()> {
         loop {
             let is_filler =
                 |each: char| each != '\n' && (text::is_padding(each) || ",;".contains(each));
@@ -91,7 +91,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Reads one statement and its count into `queries`. Malformed SQL fails the whole file.
-    fn read_statement(&mut self, queries: &mut Queries) -> Result<()> {
+    fn read_statement(&mut self, queries: &mut QueryFile) -> Result<()> {
         let (source, line) = (self.source, self.line);
         if queries.entries.len() + queries.others.len() == MAX_LINES {
             return Err(source.too_many(line, "statements"));
@@ -111,7 +111,7 @@ impl<'a> Cursor<'a> {
             check_lexemes(written).map_err(malformed)?;
         }
         match script::statement_kind(written) {
-            StatementKind::Query => queries.entries.push(Entry {
+            StatementKind::Query => queries.entries.push(FileQuery {
                 line,
                 sql: Some(written.to_owned()),
                 statement: parse_unless_malformed(written, &split).map_err(malformed)?,

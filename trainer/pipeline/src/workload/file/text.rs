@@ -1,6 +1,6 @@
 //! Decodes a file's bytes into lines, tolerating the encodings and padding that editors and spreadsheets produce.
 
-use super::source::{MAX_FILE_BYTES, MAX_LINES, Source};
+use super::source::{InputFile, MAX_FILE_BYTES, MAX_LINES};
 use crate::error::{Cause, Error, Result};
 
 /// The most title lines skipped at the start of a file. More prose than this means that it is not a workload.
@@ -14,7 +14,7 @@ pub struct Line<'a> {
 }
 
 /// Decodes a UTF-8 or UTF-16 file, converting every line ending to `\n`.
-pub fn decode(source: &Source) -> Result<String> {
+pub fn decode(source: &InputFile) -> Result<String> {
     let text = match source.bytes {
         bytes if bytes.len() > MAX_FILE_BYTES => {
             let message = format!(
@@ -45,7 +45,7 @@ pub fn decode(source: &Source) -> Result<String> {
     }
 }
 
-fn decode_utf16(source: &Source, unit: fn([u8; 2]) -> u16) -> Result<String> {
+fn decode_utf16(source: &InputFile, unit: fn([u8; 2]) -> u16) -> Result<String> {
     let (units, odd_byte) = source.bytes.as_chunks();
     let mut text = String::new();
     for character in char::decode_utf16(units.iter().map(|bytes| unit(*bytes))) {
@@ -58,7 +58,7 @@ fn decode_utf16(source: &Source, unit: fn([u8; 2]) -> u16) -> Result<String> {
     }
 }
 
-fn not_unicode(source: &Source, text_before: &str) -> Error {
+fn not_unicode(source: &InputFile, text_before: &str) -> Error {
     let line = unify_line_endings(text_before).matches('\n').count() + 1;
     source
         .error(line, "the text is neither UTF-8 nor UTF-16")
@@ -83,7 +83,7 @@ pub fn holds_no_data(line: &str) -> bool {
 
 /// Returns the trimmed data lines of `text`, skipping blank lines, comments and leading titles.
 pub fn data_lines<'a>(
-    source: &Source,
+    source: &InputFile,
     text: &'a str,
     is_title: fn(&str) -> bool,
 ) -> Result<Vec<Line<'a>>> {

@@ -6,4 +6,4 @@ mod sanitised;
 
 pub use entries::{LoggedStatement, entries};
 pub use normalised::{literals, normalised};
-pub use sanitised::{Guess, inert};
+pub use sanitised::{ParameterGuess, sanitised};

@@ -29,13 +29,13 @@ const NUMERIC_FUNCTIONS: [&str; 4] = ["sum", "avg", "abs", "generate_series"];
 
 /// What replaces a parameter whose context may not determine its type: NULL, or 0 where a number is likely.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Guess {
+pub enum ParameterGuess {
     Untyped,
     Numbers,
 }
 
 /// Returns `sql` with its parameters and unsafe strings replaced. Assumes `standard_conforming_strings = on`.
-pub fn inert(sql: &str, guess: Guess) -> String {
+pub fn sanitised(sql: &str, guess: ParameterGuess) -> String {
     let lexemes: Vec<_> = lexer::lexemes(sql).collect();
     let (mut words, mut index) = (Vec::<&str>::new(), 0);
     while let Some(lexeme) = lexemes.get(index) {
@@ -65,7 +65,7 @@ pub fn inert(sql: &str, guess: Guess) -> String {
                 .iter()
                 .take_while(|unit| is_interval && unit.is_any(&INTERVAL_UNITS))
                 .count();
-        } else if guess == Guess::Numbers
+        } else if guess == ParameterGuess::Numbers
             && lexeme.kind == Kind::Parameter
             && may_be_number(before, after)
         {

@@ -6,9 +6,9 @@ use super::constant::{self, constant, is_null};
 use super::dialect::unnested;
 use super::list;
 use super::operand::{column, describe};
-use crate::workload::outline::MAX_BYTES;
+use crate::workload::from_where::MAX_BYTES;
 use crate::workload::reason::{Usable, refuse};
-use crate::workload::statement::{Condition, Constant, Form, Op};
+use crate::workload::statement::{Condition, Constant, ConstantForm, Op};
 
 /// Flattens a chain of `operator` into its operands, in order. Does not recurse, since the chain may be long.
 pub fn terms<'a>(expression: &'a Expr, operator: &BinaryOperator) -> Vec<&'a Expr> {
@@ -149,7 +149,7 @@ fn compare(left: &Expr, op: Op, right: &Expr) -> Usable<Condition> {
     // Query builders write `1 = 1` for no filter, and `1 = 0` for an empty list.
     let is_equal =
         constant(right).and_then(|other| match (value.text.as_str(), other.text.as_str()) {
-            _ if value == other && value.form == Form::Untyped => Some(true),
+            _ if value == other && value.form == ConstantForm::Untyped => Some(true),
             ("0", "1") | ("1", "0") => Some(false),
             _ => None,
         });
@@ -216,6 +216,6 @@ fn like(operand: &Expr, pattern: &Expr, escape: Option<&Value>) -> Usable<Condit
             plain => prefix.push(plain),
         }
     }
-    let value = Constant::new(prefix, Form::Pattern);
+    let value = Constant::new(prefix, ConstantForm::Pattern);
     Ok(Condition::compare(column, Op::Eq, value))
 }

@@ -12,7 +12,7 @@ use super::dialect::{MAX_DEPTH, fold_case, unnested};
 use super::operand::describe;
 use super::type_name::TypeName;
 use crate::workload::reason::{Usable, refuse};
-use crate::workload::statement::{Constant, Form, constant_sql, quote_value};
+use crate::workload::statement::{Constant, ConstantForm, constant_sql, quote_value};
 
 /// The functions allowed in a constant. STABLE is not enough: such a function may read tables or exhaust memory.
 const ALLOWED_FUNCTIONS: &str = "abs age btrim concat date date_bin date_part date_trunc lower \
@@ -80,7 +80,7 @@ pub fn cast(expression: &Expr, casts: &[TypeName], depth: usize) -> Option<Const
         [] => nested_constant(expression, depth),
         [name @ (TypeName::Other(_) | TypeName::Array(_))] => Some(Constant::new(
             string_value(expression)?,
-            Form::OfType(name.to_sql()),
+            ConstantForm::OfType(name.to_sql()),
         )),
         _ => {
             let mut sql = argument_sql(expression, depth)?;
@@ -93,7 +93,7 @@ pub fn cast(expression: &Expr, casts: &[TypeName], depth: usize) -> Option<Const
                 }
                 sql += &format!("::{}", name.to_sql());
             }
-            Some(Constant::new(sql, Form::Expression))
+            Some(Constant::new(sql, ConstantForm::Expression))
         }
     }
 }
@@ -143,15 +143,15 @@ fn nested_constant(expression: &Expr, depth: usize) -> Option<Constant> {
         Expr::Function(call) => call_sql(call, depth)?,
         _ => return None,
     };
-    Some(Constant::new(sql, Form::Expression))
+    Some(Constant::new(sql, ConstantForm::Expression))
 }
 
 /// Returns a constant's SQL for use inside a larger expression, where a number must keep its own type.
 pub fn argument_sql(expression: &Expr, depth: usize) -> Option<String> {
     let constant = nested_constant(expression, depth)?;
     match (&constant.form, unnested(expression)) {
-        (Form::OfType(_), _) => None,
-        (Form::Expression, _) => Some(constant.text),
+        (ConstantForm::OfType(_), _) => None,
+        (ConstantForm::Expression, _) => Some(constant.text),
         (_, Expr::Value(value)) => match value.value {
             Value::Number(..) | Value::Boolean(_) => Some(constant.text),
             Value::HexStringLiteral(_) => None,
@@ -175,9 +175,9 @@ fn number(sign: &str, digits: &str) -> Option<Constant> {
     let text = format!("{sign}{}", digits.replace('_', ""));
     let is_small = digits.len() <= EXACT_DIGITS && text.parse::<i32>().is_ok();
     let form = if is_small {
-        Form::Untyped
+        ConstantForm::Untyped
     } else {
-        Form::Number
+        ConstantForm::Number
     };
     is_number(&text).then(|| Constant::new(text, form))
 }

@@ -9,8 +9,8 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
 
+use crate::workload::from_where::{INVALID_SQL, checked_lexemes};
 use crate::workload::lexer::{self, Lexeme};
-use crate::workload::outline::{INVALID_SQL, checked_lexemes};
 use crate::workload::reason::{Usable, excerpt, refuse};
 
 pub const MAX_DEPTH: usize = 48;

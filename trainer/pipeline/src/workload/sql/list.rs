@@ -7,7 +7,7 @@ use super::dialect::{MAX_DEPTH, unnested};
 use super::operand::describe;
 use super::type_name::TypeName;
 use crate::workload::reason::{Usable, refuse};
-use crate::workload::statement::{Constant, Form};
+use crate::workload::statement::{Constant, ConstantForm};
 
 /// Converts the items of an IN list. Given several, the server coerces them and the column to a common type.
 pub fn in_items(items: &[Expr]) -> Usable<Vec<Constant>> {
@@ -15,11 +15,14 @@ pub fn in_items(items: &[Expr]) -> Usable<Vec<Constant>> {
     if constants.len() == 1 {
         return Ok(constants);
     }
-    if constants.iter().any(|item| item.form == Form::Expression) {
+    if constants
+        .iter()
+        .any(|item| item.form == ConstantForm::Expression)
+    {
         return items.iter().map(typed_item).collect();
     }
     let of_column = |item: Constant| match item.form {
-        Form::Number => Constant::untyped(item.text),
+        ConstantForm::Number => Constant::untyped(item.text),
         _ => item,
     };
     Ok(constants.into_iter().map(of_column).collect())
@@ -28,7 +31,7 @@ pub fn in_items(items: &[Expr]) -> Usable<Vec<Constant>> {
 /// Converts an item of a list that has typed items. A bare string is refused: its type would depend on the others.
 fn typed_item(item: &Expr) -> Usable<Constant> {
     match constant::argument_sql(item, MAX_DEPTH).filter(|_| !is_bare_string(item)) {
-        Some(sql) => Ok(Constant::new(sql, Form::Listed)),
+        Some(sql) => Ok(Constant::new(sql, ConstantForm::Listed)),
         None => refuse(format!(
             "{} takes its type from the other items of its list",
             describe(item)
@@ -87,7 +90,10 @@ pub fn elements(array: &Expr) -> Usable<Vec<Constant>> {
         return cast_each(items, &[text]);
     }
     let constants: Vec<Constant> = items.iter().map(constant::read).collect::<Usable<_>>()?;
-    match constants.iter().any(|item| item.form == Form::Expression) {
+    match constants
+        .iter()
+        .any(|item| item.form == ConstantForm::Expression)
+    {
         true => items.iter().map(typed_item).collect(),
         false => Ok(constants),
     }

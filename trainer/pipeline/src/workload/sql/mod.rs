@@ -16,8 +16,8 @@ use self::condition::terms;
 pub use self::dialect::MAX_OPERATORS;
 use self::dialect::{fold_case, parse_expression, syntax_reason, unnested, with_parser};
 use self::operand::describe;
-pub use crate::workload::outline::MAX_BYTES;
-use crate::workload::outline::Outline;
+use crate::workload::from_where::FromWhere;
+pub use crate::workload::from_where::MAX_BYTES;
 use crate::workload::reason::{Usable, excerpt, refuse};
 use crate::workload::statement::{ColumnRef, Condition, Statement, TableRef};
 
@@ -46,7 +46,7 @@ pub type DottedName = Vec<String>;
 
 /// Parses the FROM and WHERE of one SELECT: inner joins of plain tables, with no subquery.
 pub fn parse(text: &str) -> Usable<Statement> {
-    let clauses = Outline::of(text)?;
+    let clauses = FromWhere::of(text)?;
     if !clauses.with.is_empty() || clauses.from.iter().any(|lexeme| lexeme.is("select")) {
         return refuse("it has a subquery");
     }

@@ -1,6 +1,6 @@
 //! Deparses a `Statement` into SQL that parses back with the same meaning.
 
-use super::{ColumnRef, Condition, Constant, Form, Op, Statement, TableRef};
+use super::{ColumnRef, Condition, Constant, ConstantForm, Op, Statement, TableRef};
 use crate::database::{identifier, literal};
 use crate::workload::sql::operand;
 
@@ -63,7 +63,7 @@ impl Statement {
             compare(column, "LIKE", &Constant::untyped(escaped + wildcard))
         };
         match condition {
-            Condition::Compare { column, value, .. } if value.form == Form::Pattern => {
+            Condition::Compare { column, value, .. } if value.form == ConstantForm::Pattern => {
                 like(column, &value.text, "")
             }
             Condition::Compare { column, op, value } => compare(column, op_symbol(*op), value),
@@ -83,7 +83,7 @@ impl Statement {
     /// Returns `column IN (...)` if the ORed conditions are equalities on one column that mean the same in a list.
     fn in_list(&self, alternatives: &[Condition]) -> Option<String> {
         let (subject, first) = alternatives.first()?.comparison()?;
-        let is_listable = matches!(first.form, Form::Untyped | Form::Listed);
+        let is_listable = matches!(first.form, ConstantForm::Untyped | ConstantForm::Listed);
         let values = alternatives.iter().map(|alternative| match alternative {
             Condition::Compare {
                 column,
@@ -127,9 +127,11 @@ pub fn op_symbol(op: Op) -> &'static str {
 
 pub fn constant_sql(constant: &Constant) -> String {
     match &constant.form {
-        Form::Untyped | Form::Pattern => quote_value(&constant.text),
-        Form::OfType(name) => format!("{}::{name}", quote_value(&constant.text)),
-        Form::Number | Form::Expression | Form::Listed => constant.text.clone(),
+        ConstantForm::Untyped | ConstantForm::Pattern => quote_value(&constant.text),
+        ConstantForm::OfType(name) => format!("{}::{name}", quote_value(&constant.text)),
+        ConstantForm::Number | ConstantForm::Expression | ConstantForm::Listed => {
+            constant.text.clone()
+        }
     }
 }
 

@@ -36,12 +36,12 @@ pub struct ColumnRef {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Constant {
     pub text: String,
-    pub form: Form,
+    pub form: ConstantForm,
 }
 
 /// How to interpret a constant's text.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Form {
+pub enum ConstantForm {
     /// A literal of the column's own type. `evaluate` converts every other form to this one.
     Untyped,
     /// An unquoted number. PostgreSQL compares it with a `real` column in double precision.
@@ -91,7 +91,7 @@ impl ColumnRef {
 }
 
 impl Constant {
-    pub fn new(text: impl Into<String>, form: Form) -> Self {
+    pub fn new(text: impl Into<String>, form: ConstantForm) -> Self {
         Self {
             text: text.into(),
             form,
@@ -99,7 +99,7 @@ impl Constant {
     }
 
     pub fn untyped(text: impl Into<String>) -> Self {
-        Self::new(text, Form::Untyped)
+        Self::new(text, ConstantForm::Untyped)
     }
 }
 
@@ -112,20 +112,20 @@ impl Condition {
     }
 
     /// Returns the condition's leaves, each a test of one column, from left to right.
-    pub fn tests(&self) -> Vec<&Self> {
+    pub fn leaves(&self) -> Vec<&Self> {
         match self {
-            Self::And(terms) | Self::Or(terms) => terms.iter().flat_map(Self::tests).collect(),
-            Self::Not(term) => term.tests(),
+            Self::And(terms) | Self::Or(terms) => terms.iter().flat_map(Self::leaves).collect(),
+            Self::Not(term) => term.leaves(),
             test => vec![test],
         }
     }
 
-    pub fn tests_mut(&mut self) -> Vec<&mut Self> {
+    pub fn leaves_mut(&mut self) -> Vec<&mut Self> {
         match self {
             Self::And(terms) | Self::Or(terms) => {
-                terms.iter_mut().flat_map(Self::tests_mut).collect()
+                terms.iter_mut().flat_map(Self::leaves_mut).collect()
             }
-            Self::Not(term) => term.tests_mut(),
+            Self::Not(term) => term.leaves_mut(),
             test => vec![test],
         }
     }
@@ -142,12 +142,12 @@ impl Condition {
     }
 
     pub fn columns_mut(&mut self) -> impl Iterator<Item = &mut ColumnRef> {
-        self.tests_mut().into_iter().filter_map(Self::column_mut)
+        self.leaves_mut().into_iter().filter_map(Self::column_mut)
     }
 
     /// Iterates over every column reference in the condition.
     pub fn columns(&self) -> impl Iterator<Item = &ColumnRef> {
-        self.tests().into_iter().filter_map(|test| match test {
+        self.leaves().into_iter().filter_map(|test| match test {
             Self::IsNull { column } | Self::Prefix { column, .. } => Some(column),
             other => other.comparison().map(|(column, _)| column),
         })
@@ -164,7 +164,7 @@ impl Condition {
     }
 
     pub fn comparisons(&self) -> impl Iterator<Item = (&ColumnRef, &Constant)> {
-        self.tests().into_iter().filter_map(Self::comparison)
+        self.leaves().into_iter().filter_map(Self::comparison)
     }
 }
 

@@ -7,12 +7,12 @@ mod append;
 mod carry;
 mod extent;
 
-pub use append::{Folded, append};
-pub use carry::carry;
+pub use append::{Refreshed, add_appended_rows};
+pub use carry::carry_over_joins;
 pub use extent::Extent;
 use monom_models::table::TableModel;
 
-use crate::catalog::{Operand, Table, Types};
+use crate::catalog::{Operand, Table, TypeCache};
 use crate::database::Database;
 use crate::error::Result;
 
@@ -23,7 +23,7 @@ fn learned_operands(
     table: &Table,
     model: &TableModel,
 ) -> Result<Option<Vec<Operand>>> {
-    let mut types = Types::new(database);
+    let mut types = TypeCache::new(database);
     let found = model.description.columns.iter().map(|column| {
         let operand = table.operand(database, &mut types, &column.name)?;
         Ok(operand.filter(|operand| operand.column() == *column))

@@ -4,7 +4,7 @@ use anyhow::Result;
 use monom_models::query::{NULL_RANK, Rank, Selection, is_gap};
 use monom_pipeline::context::Context;
 use monom_pipeline::label::label;
-use monom_pipeline::options::Labels;
+use monom_pipeline::options::LabelMethod;
 use monom_pipeline::queries::Select;
 use monom_pipeline::scope::{Focus, Scope};
 use monom_pipeline::score::{Estimate, LabelledWorkload};
@@ -20,16 +20,16 @@ const MIN_SWEEP_ROWS: u64 = 100;
 const FOCUS: Focus = Focus::Table(0);
 
 /// The test queries and sweeps, which are the same for every run.
-pub struct Trial {
+pub struct TestSet {
     pub workload: LabelledWorkload,
     pub sweeps: Vec<Sweep>,
     /// The queries of each sweep, from the tightest to the loosest.
     steps: Vec<Vec<Select>>,
 }
 
-impl Trial {
+impl TestSet {
     pub fn new(context: Context, scope: &Scope, sizes: [usize; 2], seed: u64) -> Result<Self> {
-        let workload = LabelledWorkload::fresh(context, scope, FOCUS, Vec::new(), sizes, seed)?;
+        let workload = LabelledWorkload::generate(context, scope, FOCUS, Vec::new(), sizes, seed)?;
         // Prefer queries with enough rows to plot, and then those nearest to two filters, which are easy to read.
         let mut candidates: Vec<_> = workload.queries.iter().zip(&workload.truths).collect();
         candidates.sort_by_key(|(select, rows)| {
@@ -45,7 +45,7 @@ impl Trial {
             .unzip();
         let all: Vec<&Select> = steps.iter().flatten().collect();
         let mut counts =
-            label(context, scope, FOCUS, &all, (Labels::Scan, seed), None)?.into_iter();
+            label(context, scope, FOCUS, &all, (LabelMethod::Scan, seed), None)?.into_iter();
         for sweep in &mut sweeps {
             sweep.truth = counts
                 .by_ref()
@@ -99,7 +99,7 @@ fn build_sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
         .map(|filter| filter.column);
     let column = columns.max_by_key(|&column| {
         (
-            !source.operands[column].kind.is_categorical,
+            !source.operands[column].base_type.is_categorical,
             source.dictionaries[column].len(),
         )
     })?;
@@ -112,7 +112,7 @@ fn build_sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
     ranks.dedup();
     let up_to = |rank: &Rank| {
         let range = std::iter::once(NULL_RANK + 1..rank + 1);
-        select.with(0, column, Selection::of_ranks(range))
+        select.with_selection(0, column, Selection::of_ranks(range))
     };
     let steps: Vec<Select> = ranks.iter().map(up_to).collect();
     if steps.len() < 3 {
@@ -121,7 +121,7 @@ fn build_sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
     let dictionary = &source.dictionaries[column];
     let value = |rank: &Rank| dictionary.get(usize::from(rank / 2) - 1).into();
     let sweep = Sweep {
-        query: scope.statement(steps.last()?).to_sql(),
+        query: scope.to_statement(steps.last()?).to_sql(),
         column: source.operands[column].name.clone(),
         values: ranks.iter().map(value).collect(),
         truth: Vec::new(),

@@ -18,14 +18,14 @@ const BEFORE_NAMES: &[&str] = &[".", "as", "distinct", "collation"];
 const BEFORE_VALUES: &[&str] = &["(", ",", "and", "between", "like", "ilike"];
 
 /// The lexemes of the clauses that determine which rows a SELECT reads.
-pub struct Outline<'a> {
+pub struct FromWhere<'a> {
     /// The WITH clause, if any.
     pub with: Vec<Lexeme<'a>>,
     /// The lexemes after the keyword FROM, up to the end of the WHERE clause.
     pub from: Vec<Lexeme<'a>>,
 }
 
-impl<'a> Outline<'a> {
+impl<'a> FromWhere<'a> {
     /// Finds the clauses of one SELECT, with or without a semicolon. Refuses set operations and parameters.
     pub fn of(text: &'a str) -> Usable<Self> {
         let all = checked_lexemes(text)?;

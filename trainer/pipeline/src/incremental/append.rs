@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::database::{Database, parse};
 use crate::error::{Error, Result};
 use crate::progress::{self, AFTER_READING, READING};
-use crate::record::Record;
+use crate::record::TrainingRecord;
 use crate::scan::Appended;
 use crate::summarise::GrownSummary;
 
@@ -25,7 +25,7 @@ const MIN_READ_ROWS: f64 = 64.0;
 const MAX_READ_ROWS: u64 = 2_000_000_000;
 
 /// A model with the appended rows added, and the extent of the rows that it covers.
-pub struct Folded {
+pub struct Refreshed {
     pub model: TableModel,
     pub extent: Extent,
 }
@@ -35,12 +35,12 @@ pub struct Folded {
 ///
 /// Returns `None` if full training would be more accurate or about as cheap: the table has more than doubled, too many
 /// changes were not appends, or the table was rewritten or redefined.
-pub fn append(
+pub fn add_appended_rows(
     context: Context<'_>,
     table: u32,
     (model, extent): (&TableModel, &Extent),
     (inserted, altered): (f64, f64),
-) -> Result<Option<Folded>> {
+) -> Result<Option<Refreshed>> {
     let (started, database) = (Instant::now(), context.database);
     let (summary, rows) = (model.summary(), model.description.rows);
     let is_worthwhile = model.trained().architecture == Architecture::Monotone
@@ -68,7 +68,7 @@ pub fn append(
         return Ok(None);
     }
 
-    let mut record = Record::from_json(&model.description.training)?;
+    let mut record = TrainingRecord::from_json(&model.description.training)?;
     let subject = progress::table_subject(&table.name.name, 0, 1);
     let appended = context.stage(&subject, READING, |context| {
         Appended::read(
@@ -86,7 +86,7 @@ pub fn append(
     })?;
     let mut trained = model.trained().clone();
     monotone::regroup_weights(&mut trained.weights, mixture.sizes(), &origins);
-    (record.trained_at, record.seconds) = (Record::now(), started.elapsed().as_secs_f64());
+    (record.trained_at, record.seconds) = (TrainingRecord::now(), started.elapsed().as_secs_f64());
     let source = appended.source;
     let description = Description {
         table: source.table.name,
@@ -95,12 +95,12 @@ pub fn append(
         training: record.to_json()?,
     };
     let model = TableModel::new(description, source.dictionaries, summary, trained)
-        .and_then(|model| model.with_specimens(source.value_sample))
+        .and_then(|model| model.with_value_sample(source.value_sample))
         .map_err(Error::internal)?;
     let fits = |size: usize| file::write(&[&model], None).len() <= size;
     let is_within_size = record.settings.size.is_none_or(fits);
     let extent = current;
-    Ok(is_within_size.then_some(Folded { model, extent }))
+    Ok(is_within_size.then_some(Refreshed { model, extent }))
 }
 
 /// Counts the appended rows. Returns zero if a learned expression fails on one of them, which leaves that case to full

@@ -1,7 +1,7 @@
 //! Adapting learned joins to a new model of one of their tables, without reading a row.
 
 use monom_models::join::JoinModel;
-use monom_models::query::{NULL_RANK, Place, Rank, gap_rank, is_gap, value_rank};
+use monom_models::query::{DictionaryPosition, NULL_RANK, Rank, gap_rank, is_gap, value_rank};
 use monom_models::summary::{Marginal, Reranking};
 use monom_models::table::TableModel;
 
@@ -9,11 +9,11 @@ use super::learned_operands;
 use crate::catalog::Table;
 use crate::database::Database;
 use crate::error::{Error, Result};
-use crate::scan::{Placed, place};
+use crate::scan::{LocatedValue, locate_values};
 
 /// Adapts `joins` to the `new` model of `table`, which has this `position` among their tables. They were learned on
 /// `known_fraction` of its current rows. Returns false if the two models' columns, or their sort orders, differ.
-pub fn carry(
+pub fn carry_over_joins(
     database: &dyn Database,
     joins: &mut JoinModel,
     (table, position): (u32, usize),
@@ -26,15 +26,15 @@ pub fn carry(
         return Ok(false);
     };
     let mut rerankings = Vec::new();
-    let learned = joins.summary_of(position, old.summary());
+    let learned = joins.counted_summary(position, old.summary());
     for (column, counts) in learned.marginals().iter().enumerate() {
         let values: Vec<_> = old.dictionaries()[column].iter().collect();
-        let rank = |located: Placed| match located.place {
-            Place::Value(index) => value_rank(index),
-            Place::Gap { index, .. } => gap_rank(index),
+        let rank = |located: LocatedValue| match located.position {
+            DictionaryPosition::Value(index) => value_rank(index),
+            DictionaryPosition::Gap { index, .. } => gap_rank(index),
         };
         let dictionary = &new.dictionaries()[column];
-        let located = place(database, &operands[column], dictionary, &values)?;
+        let located = locate_values(database, &operands[column], dictionary, &values)?;
         let ranks: Vec<_> = located.into_iter().map(rank).collect();
         if !ranks.is_sorted() {
             return Ok(false);
@@ -46,7 +46,7 @@ pub fn carry(
     }
     let summaries = [old.summary(), new.summary()];
     joins
-        .carry(position, summaries, &rerankings, known_fraction)
+        .carry_over(position, summaries, &rerankings, known_fraction)
         .map_err(Error::internal)?;
     Ok(true)
 }
@@ -66,10 +66,10 @@ fn recount(old: &Marginal, ranks: &[Rank], current: &Marginal) -> Vec<u32> {
         let end = ranks
             .get(index)
             .map_or(current.ranks(), |&next| next + Rank::from(is_gap(next)));
-        let (rows, all) = (old.count(gap_rank(index)), current.within(first..end));
+        let (rows, all) = (old.count(gap_rank(index)), current.rows_within(first..end));
         let before = |rank: Rank| match all {
             0 => rows * u64::from(rank > first),
-            _ => rows * current.within(first..rank) / all,
+            _ => rows * current.rows_within(first..rank) / all,
         };
         for rank in first..end {
             counts[usize::from(rank)] += (before(rank + 1) - before(rank)) as u32;
