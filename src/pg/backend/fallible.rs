@@ -1,78 +1,65 @@
-//! Work that only reads or computes, and whose errors must not fail the user's statement.
+//! Catching errors in read-only work without a subtransaction, so that they do not fail the user's statement.
 //!
-//! The planner's path may not use a subtransaction for that. Committing one advances the command
-//! counter, perhaps in the middle of DDL, and a recovery conflict inside one ends a standby's connection.
-//! So the work gets a resource owner of its own, and an error is cleaned up after as PostgreSQL's
-//! background writer does it. The work must write nothing, and run no SQL and no user's function.
+//! A planner hook cannot use a subtransaction. Committing one advances the command counter, perhaps in the middle of
+//! DDL, and a recovery conflict inside one terminates a standby's backend. So the work gets its own resource owner,
+//! and errors are cleaned up as in the background writer. The work must not write, or run SQL or a user's function.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::ResourceReleasePhase as Phase;
+use pgrx::pg_sys::ResourceReleasePhase::*;
+use pgrx::pg_sys::{self, InterruptHoldoffCount, QueryCancelHoldoffCount, ResourceOwnerRelease};
 
-use super::session;
-use crate::pg::base::error_boundary::{Failure, FailureKind};
-use crate::pg::base::{error_boundary, memory};
+use super::transaction;
+use crate::pg::base::error_boundary::{self, Failure, FailureKind};
+use crate::pg::base::memory;
 
-/// Gives the message of an error in `work`. Errors that are not about the work itself, such as a
-/// cancel or a lack of memory, go on.
+/// Runs `work`, and returns the message of an error in it. An error that is not about the work itself, such as a
+/// cancel or a lack of memory, is rethrown.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     run(work).map_err(Failure::message_if_permanent)
 }
 
-/// Runs work on values that the query itself may never meet, and so gives `None` even if it runs out of
-/// stack or memory.
+/// Runs `work`, and returns `None` if it fails, even for lack of stack or memory. This suits work on values that the
+/// query itself may never meet.
 pub fn ignoring_errors<T>(work: impl FnOnce() -> T) -> Option<T> {
     run(work).ok()
 }
 
-/// Runs work that a query can do without, and that may be tried again. `None` if it fails, or if no
-/// model can be loaded just now.
+/// Loads something optional, in a scratch memory context. Returns `None` if that fails or no model can be loaded now;
+/// the caller may try again later. Outside the planner, a transient failure is rethrown.
 pub fn try_load<T>(work: impl FnOnce() -> T) -> Option<T> {
-    if !session::can_load_models() {
+    if !transaction::can_load_models() {
         return None;
     }
     match memory::with_scratch(|_| run(work)) {
-        Ok(result) => Some(result),
-        Err(failure)
-            if failure.kind() == FailureKind::Permanent || error_boundary::is_planning() =>
-        {
-            None
-        }
-        Err(failure) => failure.resume(),
+        Err(_) if error_boundary::is_planning() => None,
+        Err(failure) if failure.kind() == FailureKind::Transient => failure.resume(),
+        result => result.ok(),
     }
 }
 
-/// Every lock that the work took is released, whether or not it succeeds.
+/// Runs `work` under its own resource owner, and releases its locks and reverts its settings whether or not it
+/// succeeds. A failure that ends the statement is rethrown.
 fn run<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
-    // SAFETY: the owner is released in the three phases of a subtransaction's end, and is current only here.
+    // SAFETY: the owner is current only during `work`, and is released in the three phases of a subtransaction's end.
     let result = unsafe {
         let (memory, outer) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        let holdoffs = (
-            pg_sys::InterruptHoldoffCount,
-            pg_sys::QueryCancelHoldoffCount,
-        );
-        let own = pg_sys::ResourceOwnerCreate(outer, c"monom".as_ptr());
-        pg_sys::CurrentResourceOwner = own;
-        let settings = pg_sys::NewGUCNestLevel();
+        let holdoffs = (InterruptHoldoffCount, QueryCancelHoldoffCount);
+        let owner = pg_sys::ResourceOwnerCreate(outer, c"monom".as_ptr());
+        pg_sys::CurrentResourceOwner = owner;
+        let guc_level = pg_sys::NewGUCNestLevel();
         let result = error_boundary::catch(work);
         pg_sys::CurrentMemoryContext = memory;
         if result.is_err() {
             release_unowned_resources();
-            // Raising an error zeroes both.
-            (
-                pg_sys::InterruptHoldoffCount,
-                pg_sys::QueryCancelHoldoffCount,
-            ) = holdoffs;
+            // Raising an error zeroes both counts.
+            (InterruptHoldoffCount, QueryCancelHoldoffCount) = holdoffs;
         }
-        for (phase, is_commit) in [
-            (Phase::RESOURCE_RELEASE_BEFORE_LOCKS, result.is_ok()),
-            (Phase::RESOURCE_RELEASE_LOCKS, false),
-            (Phase::RESOURCE_RELEASE_AFTER_LOCKS, result.is_ok()),
-        ] {
-            pg_sys::ResourceOwnerRelease(own, phase, is_commit, false);
-        }
+        ResourceOwnerRelease(owner, RESOURCE_RELEASE_BEFORE_LOCKS, result.is_ok(), false);
+        // Locks are always released as in an abort, since a commit would pass them to the outer owner.
+        ResourceOwnerRelease(owner, RESOURCE_RELEASE_LOCKS, false, false);
+        ResourceOwnerRelease(owner, RESOURCE_RELEASE_AFTER_LOCKS, result.is_ok(), false);
         pg_sys::CurrentResourceOwner = outer;
-        pg_sys::ResourceOwnerDelete(own);
-        pg_sys::AtEOXact_GUC(false, settings);
+        pg_sys::ResourceOwnerDelete(owner);
+        pg_sys::AtEOXact_GUC(false, guc_level);
         result
     };
     match result {
@@ -81,14 +68,14 @@ fn run<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
     }
 }
 
-/// The steps of `AbortSubTransaction` that concern reading.
+/// Releases what no resource owner tracks. These are the steps of `AbortSubTransaction` that concern reading.
 ///
 /// # Safety
 /// An error must just have been caught, in work that began with no lightweight lock held.
 unsafe fn release_unowned_resources() {
-    /// No subtransaction has this number, so no relation is taken to have been created in it.
+    /// No subtransaction has this ID, so no relation is taken to have been created in it.
     const NO_SUBTRANSACTION: pg_sys::SubTransactionId = pg_sys::SubTransactionId::MAX;
-    // SAFETY: the caller's promise. Each call does nothing where there is nothing to release.
+    // SAFETY: whatever is still held belongs to the failed work. Each call does nothing if it has nothing to release.
     unsafe {
         pg_sys::LWLockReleaseAll();
         *pg_sys::my_wait_event_info = 0;

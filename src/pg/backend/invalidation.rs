@@ -1,14 +1,12 @@
-//! PostgreSQL's word that something in the catalogs has changed.
-//!
-//! SAFETY, for this whole file: the callbacks only pass on numbers, and call nothing of PostgreSQL's.
+//! Cache invalidation: hearing from PostgreSQL that something in the catalogs has changed.
 
 use once_cell::sync::OnceCell;
-use pgrx::pg_sys;
-use pgrx::pg_sys::{Datum, Oid, SysCacheIdentifier as Cache};
+use pgrx::pg_sys::SysCacheIdentifier::{self, COLLOID, ENUMOID, PROCOID, STATRELATTINH, TYPEOID};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::base::error_boundary;
 
-/// A catalog object that something cached was made from.
+/// A catalog object that a cached item was built from.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Dependency {
     Relation(Oid),
@@ -17,11 +15,12 @@ pub enum Dependency {
     Collation(Oid),
 }
 
+/// What an invalidation message says may have changed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Invalidation {
     Everything,
     Relation(Oid),
-    /// Some table was analysed.
+    /// A row of `pg_statistic`, so some table was analysed.
     Statistics,
     /// The row of a system cache whose key has this hash.
     Row {
@@ -32,67 +31,57 @@ pub enum Invalidation {
 
 impl Dependency {
     pub fn object(self) -> Oid {
-        let (Self::Relation(object)
-        | Self::Type(object)
-        | Self::Function(object)
-        | Self::Collation(object)) = self;
-        object
+        let (Self::Relation(oid) | Self::Type(oid) | Self::Function(oid) | Self::Collation(oid)) =
+            self;
+        oid
     }
 
-    /// What PostgreSQL will send when it changes.
+    /// Returns the invalidation that PostgreSQL will send when the object changes.
     pub fn invalidation(self) -> Invalidation {
         let (cache, key) = match self {
-            Self::Relation(relation) => return Invalidation::Relation(relation),
-            Self::Type(kind) => (Cache::TYPEOID as i32, kind),
-            Self::Function(function) => (Cache::PROCOID as i32, function),
-            Self::Collation(collation) => (Cache::COLLOID as i32, collation),
+            Self::Relation(oid) => return Invalidation::Relation(oid),
+            Self::Type(oid) => (TYPEOID as i32, oid.into()),
+            Self::Function(oid) => (PROCOID as i32, oid.into()),
+            Self::Collation(oid) => (COLLOID as i32, oid.into()),
         };
-        let unused = Datum::from(0);
+        let unused = Datum::null();
         // SAFETY: each of these caches has one key, an OID.
-        let hash =
-            unsafe { pg_sys::GetSysCacheHashValue(cache, key.into(), unused, unused, unused) };
+        let hash = unsafe { pg_sys::GetSysCacheHashValue(cache, key, unused, unused, unused) };
         Invalidation::Row { cache, hash }
     }
 }
 
 static LISTENER: OnceCell<fn(Invalidation)> = OnceCell::new();
 
-/// Has `listener` told of every change. It may be called at any time, and must not call PostgreSQL.
+/// Registers the one function that receives invalidations. It may be called at any time, and must not call PostgreSQL.
 pub fn listen(listener: fn(Invalidation)) {
     LISTENER.get_or_init(|| listener);
+    // SAFETY: the library is never unloaded, and its callbacks neither unwind nor call PostgreSQL.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), 0.into());
-        for cache in [
-            Cache::STATRELATTINH,
-            Cache::ENUMOID,
-            Cache::TYPEOID,
-            Cache::PROCOID,
-            Cache::COLLOID,
-        ] {
+        for cache in [STATRELATTINH, ENUMOID, TYPEOID, PROCOID, COLLOID] {
             pg_sys::CacheRegisterSyscacheCallback(cache as i32, Some(row_changed), 0.into());
         }
     }
 }
 
-fn tell(invalidation: Invalidation) {
+fn notify(invalidation: Invalidation) {
     // A failure here could not be reported: the transaction may be past its commit.
     let _ = error_boundary::catch(|| LISTENER.get().map(|listener| listener(invalidation)));
 }
 
 extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
-    tell(if relation == Oid::INVALID {
-        Invalidation::Everything
-    } else {
-        Invalidation::Relation(relation)
+    notify(match relation {
+        Oid::INVALID => Invalidation::Everything,
+        _ => Invalidation::Relation(relation),
     });
 }
 
 extern "C-unwind" fn row_changed(_argument: Datum, cache: i32, hash: u32) {
-    tell(match cache as Cache::Type {
-        Cache::STATRELATTINH => Invalidation::Statistics,
-        // A label's row does not name its type.
-        Cache::ENUMOID => Invalidation::Everything,
-        _ if hash == 0 => Invalidation::Everything,
+    notify(match cache as SysCacheIdentifier::Type {
+        STATRELATTINH => Invalidation::Statistics,
+        // The key of an enum label's row does not identify its type. A hash of 0 means that the cache was reset.
+        cache if cache == ENUMOID || hash == 0 => Invalidation::Everything,
         _ => Invalidation::Row { cache, hash },
     });
 }

@@ -1,124 +1,100 @@
-//! Taking locks, and who holds or awaits which.
+//! Heavyweight locks: taking them, and seeing who holds or waits for them.
 
 use std::collections::BTreeMap;
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{LOCKTAG, LockInstanceData, Oid};
+use pgrx::pg_sys::{self, AccessShareLock, LOCKTAG, LockInstanceData, LockTagType, Oid};
 
 use super::session;
 use crate::pg::base::error_boundary::require_command;
 use crate::pg::base::memory;
 
-/// Keeps a relation from being altered or dropped until the transaction ends, as reading it would.
+/// Takes ACCESS SHARE, which keeps a relation from being altered or dropped until the transaction ends.
 pub fn lock_for_reading(relation: Oid) {
     require_command();
     // SAFETY: any OID may be locked.
-    unsafe { pg_sys::LockRelationOid(relation, pg_sys::AccessShareLock as i32) }
+    unsafe { pg_sys::LockRelationOid(relation, AccessShareLock as i32) }
 }
 
-/// Gives false rather than waiting.
+/// Like [`lock_for_reading`], but returns false instead of waiting.
 pub fn try_lock_for_reading(relation: Oid) -> bool {
     require_command();
-    // SAFETY: any OID may be locked.
-    unsafe { pg_sys::ConditionalLockRelationOid(relation, pg_sys::AccessShareLock as i32) }
+    // SAFETY: the relation need not exist to be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(relation, AccessShareLock as i32) }
 }
 
-/// The relation of this database that a lock is on, if it is on one. A signal's handler may call this.
+/// Returns the OID of the relation that `tag` names, if it names one in this database. Safe in a signal handler.
 pub(in crate::pg) fn relation_of(tag: LOCKTAG) -> Option<u32> {
-    let is_relation = tag.locktag_type == pg_sys::LockTagType::LOCKTAG_RELATION as u8;
-    (is_relation && tag.locktag_field1 == session::database().to_u32())
-        .then_some(tag.locktag_field2)
+    let is_relation = tag.locktag_type == LockTagType::LOCKTAG_RELATION as u8;
+    let is_in_this_database = tag.locktag_field1 == session::database().to_u32();
+    (is_relation && is_in_this_database).then_some(tag.locktag_field2)
 }
 
-/// Keeps others from changing the relation's model until the transaction ends. PostgreSQL never
-/// locks a relation as an object, so this holds up nothing else, not even VACUUM.
+/// Keeps others from changing the relation's model until the transaction ends. PostgreSQL never takes an object lock
+/// on a relation, so this blocks nothing else, not even VACUUM.
 pub fn lock_model(relation: Oid) {
     require_command();
-    // SAFETY: any OID may be locked.
-    unsafe {
-        pg_sys::LockDatabaseObject(
-            pg_sys::RelationRelationId,
-            relation,
-            0,
-            pg_sys::ExclusiveLock as i32,
-        )
-    }
+    let mode = pg_sys::ExclusiveLock as i32;
+    // SAFETY: an object lock's tag is only compared, so any OID will do.
+    unsafe { pg_sys::LockDatabaseObject(pg_sys::RelationRelationId, relation, 0, mode) }
 }
 
-/// What pg_locks shows at one moment.
+/// A snapshot of `pg_locks`.
 pub struct LockStatus(Vec<LockInstanceData>);
 
 impl LockStatus {
     pub fn now() -> Self {
-        // SAFETY: the result has `nelements` entries, which are copied before their memory goes.
+        // SAFETY: the result has `nelements` entries, which are copied before their memory context is deleted.
         Self(memory::with_scratch(|_| unsafe {
             let all = &*pg_sys::GetLockStatusData();
             std::slice::from_raw_parts(all.locks, all.nelements as usize).to_vec()
         }))
     }
 
-    /// Whether anyone waits for a lock that the process holds.
+    /// Whether another process waits for a lock that process `pid` holds.
     pub fn blocks_another_process(&self, pid: i32) -> bool {
-        let mut waiting = self
-            .0
+        let held = || self.0.iter().filter(|lock| lock.pid == pid);
+        self.0
             .iter()
-            .filter(|lock| lock.waitLockMode != pg_sys::NoLock as i32);
-        waiting.any(|waiter| {
-            let mut held = self
-                .0
-                .iter()
-                .filter(|lock| lock.pid == pid && is_same(lock.locktag, waiter.locktag));
-            waiter.pid != pid && held.any(|lock| conflicts(lock, waiter.waitLockMode))
-        })
+            .filter(|lock| lock.pid != pid && lock.waitLockMode != pg_sys::NoLock as i32)
+            .any(|waiter| held().any(|lock| blocks(lock, waiter.locktag, waiter.waitLockMode)))
     }
 
-    /// The relations on which this process holds ACCESS SHARE and nothing stronger, ascending.
+    /// Returns the relations on which this backend holds ACCESS SHARE and nothing stronger, in ascending order.
     pub(in crate::pg) fn relations_only_read(&self) -> Vec<u32> {
-        // SAFETY: reads the backend's state.
-        let own = self
-            .0
-            .iter()
-            .filter(|lock| lock.pid == unsafe { pg_sys::MyProcPid });
-        // A lock that was taken by the fast path is listed apart from the others on its relation.
+        let pid = session::backend_pid();
+        // A fast-path lock is listed separately from the other locks on its relation, so the modes are merged.
         let mut modes = BTreeMap::<u32, i32>::new();
-        for (relation, lock) in own.filter_map(|lock| Some((relation_of(lock.locktag)?, lock))) {
-            *modes.entry(relation).or_default() |= lock.holdMask;
+        for lock in self.0.iter().filter(|lock| lock.pid == pid) {
+            if let Some(relation) = relation_of(lock.locktag) {
+                *modes.entry(relation).or_default() |= lock.holdMask;
+            }
         }
-        modes.retain(|_, modes| *modes == 1 << pg_sys::AccessShareLock);
+        modes.retain(|_, modes| *modes == 1 << AccessShareLock);
         modes.into_keys().collect()
     }
 
-    /// Whether someone is dropping, copying, renaming or moving the database, for which it must be idle.
+    /// Whether someone is dropping, copying, renaming or moving the database, which requires it to be idle.
     pub fn is_database_locked(&self, database: Oid) -> bool {
         let tag = LOCKTAG {
             locktag_field2: pg_sys::DatabaseRelationId.to_u32(),
             locktag_field3: database.to_u32(),
-            locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
+            locktag_type: LockTagType::LOCKTAG_OBJECT as u8,
             ..LOCKTAG::default()
         };
-        // A new connection takes this mode.
-        self.0.iter().any(|lock| {
-            is_same(lock.locktag, tag) && conflicts(lock, pg_sys::RowExclusiveLock as i32)
-        })
+        let mode_to_connect = pg_sys::RowExclusiveLock as i32;
+        self.0.iter().any(|lock| blocks(lock, tag, mode_to_connect))
     }
 }
 
-fn is_same(left: LOCKTAG, right: LOCKTAG) -> bool {
-    let fields = |tag: LOCKTAG| {
-        (
-            tag.locktag_type,
-            tag.locktag_field1,
-            tag.locktag_field2,
-            tag.locktag_field3,
-            tag.locktag_field4,
-        )
+/// Whether `held` would block a request to lock `tag` in mode `wanted`.
+fn blocks(held: &LockInstanceData, tag: LOCKTAG, wanted: i32) -> bool {
+    let object = |tag: LOCKTAG| {
+        let oids = [tag.locktag_field1, tag.locktag_field2, tag.locktag_field3];
+        (tag.locktag_type, oids, tag.locktag_field4)
     };
-    fields(left) == fields(right)
-}
-
-fn conflicts(held: &LockInstanceData, wanted: i32) -> bool {
-    let mut modes =
-        (1..=pg_sys::AccessExclusiveLock as i32).filter(|mode| held.holdMask >> mode & 1 == 1);
-    // SAFETY: both are lock modes.
-    modes.any(|mode| unsafe { pg_sys::DoLockModesConflict(mode, wanted) })
+    let all_modes = 1..=pg_sys::AccessExclusiveLock as i32;
+    let mut held_modes = all_modes.filter(|mode| held.holdMask >> mode & 1 == 1);
+    // SAFETY: both are valid lock modes, so they index the table of conflicts.
+    let conflicts = |mode| unsafe { pg_sys::DoLockModesConflict(mode, wanted) };
+    object(held.locktag) == object(tag) && held_modes.any(conflicts)
 }

@@ -1,5 +1,9 @@
+//! The backend process and what it shares with others. Start with [`session`] and [`transaction`] for its state, and
+//! with [`fallible`] for how a planner hook survives an error.
+
 pub mod background;
 pub mod fallible;
+pub mod guc;
 pub mod invalidation;
 pub mod locks;
 pub mod pgstat;

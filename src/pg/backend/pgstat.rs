@@ -1,84 +1,71 @@
-//! The cumulative statistics' counts of changed rows.
+//! The cumulative statistics system's counts of a table's changed rows.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE;
+use pgrx::pg_sys::{self, Oid, pgstat_fetch_consistency};
 
 use crate::pg::base::error_boundary::Finally;
 use crate::pg::base::ffi;
 
-/// Rows inserted, updated and deleted.
+/// The numbers of rows inserted, updated and deleted.
 pub type WriteCounts = [i64; 3];
 
+/// Reads the [`WriteCounts`] from any of the several structs that have these fields.
+macro_rules! write_counts {
+    ($of:expr) => {
+        [$of.tuples_inserted, $of.tuples_updated, $of.tuples_deleted]
+    };
+}
+
 pub fn sum(left: WriteCounts, right: WriteCounts) -> WriteCounts {
-    std::array::from_fn(|at| left[at] + right[at])
+    std::array::from_fn(|index| left[index] + right[index])
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct TableStats {
-    /// What all connections have reported.
+    /// The writes that all backends have flushed to shared memory.
     pub reported: WriteCounts,
-    /// What this one has yet to report.
+    /// The writes that this backend has yet to flush, including those of its open transaction.
     pub pending: WriteCounts,
     pub live_rows: i64,
 }
 
+/// Returns a table's current counts, without using or disturbing the transaction's statistics snapshot.
 pub fn table_stats(relation: Oid) -> TableStats {
-    let mut activity = TableStats::default();
-    // SAFETY: the entries are copied at once. Reading without the transaction's statistics snapshot
-    // gives current counts. It also marks that snapshot as not taken, which is undone here.
+    let mut stats = TableStats::default();
+    // SAFETY: the entries are copied at once, and both globals are restored, after an error too.
     unsafe {
-        // Discards a snapshot that is due to be discarded, so that its mode is not brought back.
+        // Fetching without the snapshot also marks it as not taken, so its mode is saved. This call first discards a
+        // snapshot that is due to be discarded, whose mode must not come back.
         pg_sys::pgstat_get_stat_snapshot_timestamp(&mut false);
-        let mode = ffi::pgStatLocal.snapshot_mode;
-        let unsnapped = pg_sys::PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE as i32;
-        let consistency = (&raw mut pg_sys::pgstat_fetch_consistency).replace(unsnapped);
+        let (mode, consistency) = (ffi::pgStatLocal.snapshot_mode, pgstat_fetch_consistency);
+        pgstat_fetch_consistency = PGSTAT_FETCH_CONSISTENCY_NONE as i32;
         let _restore = Finally(|| {
-            pg_sys::pgstat_fetch_consistency = consistency;
-            ffi::pgStatLocal.snapshot_mode = mode;
+            (ffi::pgStatLocal.snapshot_mode, pgstat_fetch_consistency) = (mode, consistency)
         });
         if let Some(entry) = pg_sys::pgstat_fetch_stat_tabentry(relation).as_ref() {
-            activity.reported = [
-                entry.tuples_inserted,
-                entry.tuples_updated,
-                entry.tuples_deleted,
-            ];
-            #[cfg(feature = "pg15")]
-            let live_rows = entry.n_live_tuples;
-            #[cfg(not(feature = "pg15"))]
-            let live_rows = entry.live_tuples;
-            activity.live_rows = live_rows;
+            stats.reported = write_counts!(entry);
+            stats.live_rows = cfg_select! {
+                feature = "pg15" => entry.n_live_tuples,
+                _ => entry.live_tuples,
+            };
         }
         if let Some(status) = pg_sys::find_tabstat_entry(relation).as_ref() {
-            #[cfg(feature = "pg15")]
-            let ended = [
-                status.t_counts.t_tuples_inserted,
-                status.t_counts.t_tuples_updated,
-                status.t_counts.t_tuples_deleted,
-            ];
-            #[cfg(not(feature = "pg15"))]
-            let ended = [
-                status.counts.tuples_inserted,
-                status.counts.tuples_updated,
-                status.counts.tuples_deleted,
-            ];
-            let open_transactions =
-                std::iter::successors(status.trans.as_ref(), |inner| inner.upper.as_ref());
-            activity.pending = open_transactions
-                .map(|open| {
-                    [
-                        open.tuples_inserted,
-                        open.tuples_updated,
-                        open.tuples_deleted,
-                    ]
-                })
-                .fold(ended, sum);
+            let ended = cfg_select! {
+                feature = "pg15" => {{
+                    let ended = &status.t_counts;
+                    [ended.t_tuples_inserted, ended.t_tuples_updated, ended.t_tuples_deleted]
+                }}
+                _ => write_counts!(status.counts),
+            };
+            let open = std::iter::successors(status.trans.as_ref(), |inner| inner.upper.as_ref());
+            stats.pending = open.map(|xact| write_counts!(xact)).fold(ended, sum);
         }
     }
-    activity
+    stats
 }
 
-/// Whether changes are counted at all.
+/// Whether `track_counts` is on. If it is off, writes are not counted.
 pub fn is_tracking_counts() -> bool {
-    // SAFETY: reads a setting.
+    // SAFETY: only this thread changes settings.
     unsafe { pg_sys::pgstat_track_counts }
 }

@@ -1,30 +1,35 @@
-//! Who the user is, what they may see, and acting as another role.
+//! The current user, privilege checks, and running as another role.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, AclMode, AclResult::ACLCHECK_OK, CheckEnableRlsResult::RLS_ENABLED, Oid};
 
-use super::session;
+use super::guc;
 use crate::pg::base::error_boundary::{Finally, require_command};
 
-const SELECT: pg_sys::AclMode = pg_sys::ACL_SELECT as pg_sys::AclMode;
-const GRANTED: pg_sys::AclResult::Type = pg_sys::AclResult::ACLCHECK_OK;
-
-// SAFETY, for the checks: each is a catalog lookup that takes any OID.
+const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
 
 pub fn current_user() -> Oid {
+    // SAFETY: reads a global that is set when the backend connects.
     unsafe { pg_sys::GetUserId() }
 }
 
-/// The current user, and who that is outside any SECURITY DEFINER function.
-pub fn current_and_outer_user() -> [Oid; 2] {
-    [current_user(), unsafe { pg_sys::GetOuterUserId() }]
+/// Returns the current user outside any SECURITY DEFINER function: the role that gave the command.
+fn outer_user() -> Oid {
+    // SAFETY: reads a global that is set with the session's user.
+    unsafe { pg_sys::GetOuterUserId() }
 }
 
+/// Returns [`current_user`] and [`outer_user`].
+pub fn current_and_outer_user() -> [Oid; 2] {
+    [current_user(), outer_user()]
+}
+
+/// Whether `role` has the privileges of `pg_read_all_stats`.
 pub fn reads_all_statistics(role: Oid) -> bool {
     has_privs_of_role(role, pg_sys::ROLE_PG_READ_ALL_STATS.into())
 }
 
 pub fn has_privs_of_role(member: Oid, role: Oid) -> bool {
+    // SAFETY: a catalog lookup that accepts any OIDs.
     unsafe { pg_sys::has_privs_of_role(member, role) }
 }
 
@@ -32,59 +37,61 @@ pub fn current_user_has_privs_of(role: Oid) -> bool {
     has_privs_of_role(current_user(), role)
 }
 
-/// The same for whoever gave the command, inside a SECURITY DEFINER function too.
+/// Whether the role that gave the command has the privileges of `role`, even inside a SECURITY DEFINER function.
 pub fn outer_user_has_privs_of(role: Oid) -> bool {
-    unsafe { pg_sys::has_privs_of_role(pg_sys::GetOuterUserId(), role) }
+    has_privs_of_role(outer_user(), role)
 }
 
-/// Whether `user`, or the current user if that is invalid, sees every row of the given columns.
-pub fn can_read(relation: Oid, user: Oid, mut columns: impl Iterator<Item = i16>) -> bool {
-    let role = if user == Oid::INVALID {
-        current_user()
-    } else {
-        user
+/// Whether `user` may select the given columns, free of row security. An invalid `user` means the current one.
+pub fn can_read(relation: Oid, user: Oid, mut attnums: impl Iterator<Item = i16>) -> bool {
+    let role = match user {
+        Oid::INVALID => current_user(),
+        _ => user,
     };
+    // SAFETY: catalog lookups, which raise an error for an unknown relation or column.
     unsafe {
-        pg_sys::check_enable_rls(relation, user, true)
-            != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
-            && (pg_sys::pg_class_aclcheck(relation, role, SELECT) == GRANTED
-                || columns.all(|number| {
-                    pg_sys::pg_attribute_aclcheck(relation, number, role, SELECT) == GRANTED
-                }))
+        let column_acl = |attnum| pg_sys::pg_attribute_aclcheck(relation, attnum, role, SELECT);
+        pg_sys::check_enable_rls(relation, user, true) != RLS_ENABLED as i32
+            && (pg_sys::pg_class_aclcheck(relation, role, SELECT) == ACLCHECK_OK
+                || attnums.all(|attnum| column_acl(attnum) == ACLCHECK_OK))
     }
 }
 
+/// Whether the current user may select at least one column. Row security is not considered.
 pub fn can_read_some_column(relation: Oid) -> bool {
     let (user, any) = (current_user(), pg_sys::AclMaskHow::ACLMASK_ANY);
+    // SAFETY: catalog lookups, which raise an error for an unknown relation.
     unsafe {
-        pg_sys::pg_class_aclcheck(relation, user, SELECT) == GRANTED
-            || pg_sys::pg_attribute_aclcheck_all(relation, user, SELECT, any) == GRANTED
+        pg_sys::pg_class_aclcheck(relation, user, SELECT) == ACLCHECK_OK
+            || pg_sys::pg_attribute_aclcheck_all(relation, user, SELECT, any) == ACLCHECK_OK
     }
 }
 
 pub fn can_execute(function: Oid) -> bool {
-    let (user, execute) = (current_user(), pg_sys::ACL_EXECUTE as pg_sys::AclMode);
-    #[cfg(feature = "pg15")]
-    let verdict = unsafe { pg_sys::pg_proc_aclcheck(function, user, execute) };
-    #[cfg(not(feature = "pg15"))]
-    let verdict =
-        unsafe { pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, user, execute) };
-    verdict == GRANTED
+    let (user, execute) = (current_user(), pg_sys::ACL_EXECUTE as AclMode);
+    // SAFETY: a catalog lookup, which raises an error for an unknown function.
+    let result = unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_proc_aclcheck(function, user, execute),
+            _ => pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, user, execute),
+        }
+    };
+    result == ACLCHECK_OK
 }
 
-/// Runs `work` as `role`, who cannot change role or leave anything behind in the session, with some
-/// settings changed. After an error, the abort restores both. The planner's path cannot use this.
+/// Runs `work` as `role` with some settings changed. It is a security-restricted operation, so the role's code cannot
+/// change role or leave anything behind in the session. Not allowed in a planner hook.
 pub fn as_role<T>(role: Oid, settings: &[(&str, &str)], work: impl FnOnce() -> T) -> T {
     require_command();
     let (mut caller, mut flags) = (Oid::INVALID, 0);
-    // SAFETY: the calls are paired as ANALYZE pairs them.
+    // SAFETY: the calls are paired as ANALYZE pairs them. After an error, the abort restores the user and settings.
     unsafe {
         // Under ALTER EXTENSION, the role's code must not be able to add to the extension.
         let was_creating = (&raw mut pg_sys::creating_extension).replace(false);
         let _restore = Finally(|| pg_sys::creating_extension = was_creating);
         pg_sys::GetUserIdAndSecContext(&mut caller, &mut flags);
         pg_sys::SetUserIdAndSecContext(role, flags | pg_sys::SECURITY_RESTRICTED_OPERATION as i32);
-        let result = session::with_settings(settings, work);
+        let result = guc::with_settings(settings, work);
         pg_sys::SetUserIdAndSecContext(caller, flags);
         result
     }

@@ -1,27 +1,26 @@
-//! Undoing `ALTER ROLE ... SET` in a background process, which connects as the bootstrap superuser
-//! but does not work for that role.
-//!
-//! SAFETY, for this whole file: the settings' records last as long as the process.
+//! Undoing `ALTER ROLE ... SET` in a background worker, which connects as the bootstrap superuser but does not work
+//! for that role.
 
+use std::collections::BTreeMap;
 use std::ffi::{CStr, CString};
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::GucSource::{self, PGC_S_DATABASE_USER, PGC_S_OVERRIDE, PGC_S_USER};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{GucContext, GucSource, Oid};
+use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::base::ffi;
+use super::guc;
+pub use super::guc::set;
+use crate::pg::base::ffi::ApplySetting;
 
-const DB_ROLE_SETTING_CATALOG: u32 = 2964;
+/// The OID of the catalog `pg_db_role_setting`.
+const DB_ROLE_SETTING: Oid = Oid::from_u32(2964);
 
-/// The settings of a process that has yet to connect.
-pub(in crate::pg) struct ServerSettings(Vec<Setting>);
+/// The value of each setting before the process connects, when only the server's configuration applies.
+pub(super) struct ServerSettings(BTreeMap<CString, CString>);
 
-struct Setting {
-    name: CString,
-    value: CString,
-}
-
-fn names_with_sources() -> Vec<(CString, GucSource::Type)> {
+/// Lists every setting's name, with the source of its current value.
+fn names_and_sources() -> Vec<(CString, GucSource::Type)> {
+    // SAFETY: the array has `count` pointers to the settings' records, whose names are copied at once.
     unsafe {
         #[cfg(feature = "pg15")]
         let (records, count) = (pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions());
@@ -29,68 +28,41 @@ fn names_with_sources() -> Vec<(CString, GucSource::Type)> {
         let mut count = 0;
         #[cfg(not(feature = "pg15"))]
         let records = pg_sys::get_guc_variables(&mut count);
-        let records = std::slice::from_raw_parts(records, count as usize);
-        records
-            .iter()
-            .map(|&record| (CStr::from_ptr((*record).name).to_owned(), (*record).source))
+        (0..count as usize)
+            .map(|index| &**records.add(index))
+            .map(|record| (CStr::from_ptr(record.name).to_owned(), record.source))
             .collect()
     }
 }
 
 impl ServerSettings {
-    pub(in crate::pg) fn now() -> Self {
+    pub(super) fn save() -> Self {
+        // SAFETY: the value is null or a C string, which is copied before the next call overwrites it.
         let setting = |(name, _): (CString, _)| unsafe {
-            let value = pg_sys::GetConfigOption(name.as_ptr(), true, false).as_ref()?;
-            Some(Setting {
-                name,
-                value: CStr::from_ptr(value).to_owned(),
-            })
+            let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+            (!value.is_null()).then(|| (name, CStr::from_ptr(value).to_owned()))
         };
-        Self(
-            names_with_sources()
-                .into_iter()
-                .filter_map(setting)
-                .collect(),
-        )
+        let names = names_and_sources().into_iter();
+        Self(names.filter_map(setting).collect())
     }
 
-    /// Gives what the role has set the value that the server or the database has. Needs a transaction.
-    pub(in crate::pg) fn restore(&self) {
-        let is_roles = |source| {
-            matches!(
-                source,
-                GucSource::PGC_S_USER | GucSource::PGC_S_DATABASE_USER
-            )
-        };
-        for (name, _) in names_with_sources()
-            .into_iter()
-            .filter(|&(_, source)| is_roles(source))
-        {
-            let before = self.0.iter().find(|setting| setting.name == name);
-            set(&name, before.map_or(c"", |setting| &setting.value));
+    /// Resets what the role has set to the server's values, then reapplies the settings for all roles and for this
+    /// database. Needs a transaction.
+    pub(super) fn restore(&self) {
+        for (name, source) in names_and_sources() {
+            if matches!(source, PGC_S_USER | PGC_S_DATABASE_USER) {
+                guc::set(&name, self.0.get(&name).map_or(c"", CString::as_c_str));
+            }
         }
+        let (all, lock) = (Oid::INVALID, pg_sys::AccessShareLock as i32);
+        // SAFETY: the steps of PostgreSQL's `process_settings`, under the transaction's active snapshot.
         unsafe {
-            let lock = pg_sys::AccessShareLock as i32;
-            let catalog = pg_sys::table_open(DB_ROLE_SETTING_CATALOG.into(), lock);
-            for database in [Oid::INVALID, pg_sys::MyDatabaseId] {
-                let (snapshot, source) = (pg_sys::GetActiveSnapshot(), GucSource::PGC_S_OVERRIDE);
-                pg_guard_ffi_boundary(|| {
-                    ffi::ApplySetting(snapshot, database, Oid::INVALID, catalog, source)
-                });
+            let catalog = pg_sys::table_open(DB_ROLE_SETTING, lock);
+            let snapshot = pg_sys::GetActiveSnapshot();
+            for db in [all, pg_sys::MyDatabaseId] {
+                pg_guard_ffi_boundary(|| ApplySetting(snapshot, db, all, catalog, PGC_S_OVERRIDE));
             }
             pg_sys::table_close(catalog, lock);
         }
-    }
-}
-
-/// Changes a setting for the rest of the process, whatever else has set it.
-pub fn set(name: &CStr, value: &CStr) {
-    unsafe {
-        pg_sys::SetConfigOption(
-            name.as_ptr(),
-            value.as_ptr(),
-            GucContext::PGC_SUSET,
-            GucSource::PGC_S_OVERRIDE,
-        )
     }
 }

@@ -1,138 +1,67 @@
-//! State of the session, and changes to it that hold for the length of a closure.
+//! Facts about this backend, its database and its server, and the check for interrupts.
 
 use std::ffi::{CStr, OsStr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use monom_pipeline::database::identifier;
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::base::list::oids;
+pub use super::guc::{explicit_search_path, has_query_ids, with_monom_enabled, with_settings};
+pub use super::transaction::{can_load_models, is_parallel, on_one_snapshot, require_writable};
 use crate::pg::base::text;
 
 pub const MAJOR_VERSION: u32 = pg_sys::PG_MAJORVERSION_NUM;
 
-/// Whether a model may be loaded, which takes a new snapshot and changes settings for a moment.
-pub fn can_load_models() -> bool {
-    // SAFETY: reads the backend's state, as do the next few functions.
-    unsafe {
-        pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() && !pg_sys::IsBinaryUpgrade
-    }
-}
-
-pub fn is_parallel() -> bool {
-    unsafe { pg_sys::IsInParallelMode() }
-}
-
-/// Stays the same on a standby, and changes with a restore or `pg_upgrade`.
+/// Returns the cluster's system identifier. A standby shares it, and a restore or `pg_upgrade` changes it.
 pub fn cluster_identity() -> u64 {
+    // SAFETY: reads the control file's copy in shared memory, which every backend has attached.
     unsafe { pg_sys::GetSystemIdentifier() }
 }
 
-/// Tells this database from every other, a restored copy too.
+/// Returns the system identifier and the database's OID, which tell it from every other, even a restored copy.
 pub fn database_identity() -> (u64, u32) {
     (cluster_identity(), database().to_u32())
 }
 
 pub fn is_standby() -> bool {
-    // SAFETY: reads shared memory.
+    // SAFETY: reads a flag in shared memory, which needs no lock.
     unsafe { pg_sys::RecoveryInProgress() }
 }
 
-pub fn database() -> pg_sys::Oid {
+pub fn database() -> Oid {
+    // SAFETY: the global is set once, when the backend connects.
     unsafe { pg_sys::MyDatabaseId }
 }
 
-/// The database's directory, relative to the data directory. `DROP DATABASE` removes it whole.
-pub fn database_directory() -> PathBuf {
-    let path = unsafe { CStr::from_ptr(pg_sys::DatabasePath) };
-    OsStr::from_bytes(path.to_bytes()).into()
+pub fn database_name() -> String {
+    // SAFETY: the catalog lookup returns null or a C string.
+    unsafe { text::from_server_pointer(pg_sys::get_database_name(database())) }.unwrap_or_default()
 }
 
-/// When the postmaster started.
+/// Returns the database's directory, relative to the data directory. `DROP DATABASE` removes everything in it.
+pub fn database_directory() -> PathBuf {
+    // SAFETY: the path is set when the backend connects to its database, and is never freed.
+    OsStr::from_bytes(unsafe { CStr::from_ptr(pg_sys::DatabasePath) }.to_bytes()).into()
+}
+
+/// Returns when the postmaster started, as a `TimestampTz`.
 pub fn start_time() -> i64 {
+    // SAFETY: the global is set before any backend is forked.
     unsafe { pg_sys::PgStartTime }
 }
 
-/// The schemas of the search path by their names, so that `"$user"` means the same under another role.
-pub fn explicit_search_path() -> String {
-    // SAFETY: the list holds OIDs. A schema that has just been dropped has no name.
-    let names = unsafe {
-        let schemas = oids(pg_sys::fetch_search_path(false)).into_iter();
-        schemas.filter_map(|schema| {
-            text::from_server_pointer(pg_sys::get_namespace_name_or_temp(schema))
-        })
-    };
-    let names: Vec<_> = names.map(|name| identifier(&name)).collect();
-    names.join(", ")
+pub(super) fn backend_pid() -> i32 {
+    std::process::id() as i32
 }
 
-/// Whether `compute_query_id` is anything but off.
-pub fn has_query_ids() -> bool {
-    unsafe { crate::pg::base::ffi::compute_query_id != 0 }
-}
-
-/// Raises PostgreSQL's error on a standby, in a read-only transaction and in a parallel query.
-pub fn require_writable(function: &CStr) {
-    // SAFETY: each only reads the name.
-    unsafe {
-        pg_sys::PreventCommandDuringRecovery(function.as_ptr());
-        pg_sys::PreventCommandIfReadOnly(function.as_ptr());
-        pg_sys::PreventCommandIfParallelMode(function.as_ptr());
-    }
+/// Whether this session has made temporary objects, which are found whatever the search path says.
+pub fn has_temporary_schema() -> bool {
+    let (mut schema, mut toast_schema) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: the call only writes the two OIDs.
+    unsafe { pg_sys::GetTempNamespaceState(&mut schema, &mut toast_schema) };
+    schema != Oid::INVALID
 }
 
 pub fn check_for_interrupts() {
     pgrx::check_for_interrupts!();
-}
-
-/// Whether this connection has made temporary objects, which any search path finds.
-pub fn has_temporary_schema() -> bool {
-    let (mut schema, mut toast_schema) = (pg_sys::Oid::INVALID, pg_sys::Oid::INVALID);
-    // SAFETY: fills in both.
-    unsafe { pg_sys::GetTempNamespaceState(&mut schema, &mut toast_schema) };
-    schema != pg_sys::Oid::INVALID
-}
-
-pub fn with_settings<T>(settings: &[(&str, &str)], work: impl FnOnce() -> T) -> T {
-    // SAFETY: the nesting level is opened and closed here; an abort closes it otherwise.
-    unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        for (name, value) in settings {
-            let [name, value] = [name, value].map(|text| text::to_server(text));
-            pg_sys::set_config_option(
-                name.as_ptr(),
-                value.as_ptr(),
-                pg_sys::GucContext::PGC_USERSET,
-                pg_sys::GucSource::PGC_S_SESSION,
-                pg_sys::GucAction::GUC_ACTION_SAVE,
-                true,
-                0,
-                false,
-            );
-        }
-        let result = work();
-        pg_sys::AtEOXact_GUC(false, level);
-        result
-    }
-}
-
-/// Runs `work` with `monom.enabled` set.
-pub fn with_monom_enabled<T>(is_enabled: bool, work: impl FnOnce() -> T) -> T {
-    with_settings(
-        &[("monom.enabled", if is_enabled { "on" } else { "off" })],
-        work,
-    )
-}
-
-/// Gives every read-only query in `work` the same snapshot, taken now.
-pub fn on_one_snapshot<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: pushed and popped here; an abort pops it otherwise.
-    unsafe {
-        pg_sys::CommandCounterIncrement();
-        pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
-        let result = work();
-        pg_sys::PopActiveSnapshot();
-        result
-    }
 }

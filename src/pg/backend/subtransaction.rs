@@ -1,47 +1,37 @@
-//! A command's work that may fail, or be undone, without ending the user's transaction. The planner's
-//! path has [`super::fallible`] instead.
+//! Subtransactions, for a command's work that may fail or be undone without ending the user's transaction.
+//! Planner hooks use [`super::fallible`] instead.
 
 use pgrx::pg_sys;
 
-use crate::pg::base::error_boundary;
-use crate::pg::base::error_boundary::Failure;
+use crate::pg::base::error_boundary::{self, Failure};
 
-/// Runs `work` in a subtransaction, and gives the message of an error in it. Errors that are not
-/// about the work itself, such as a cancel or a lack of memory, go on.
+/// Runs `work` in a subtransaction, and returns the message of an error in it. An error that is not about the work
+/// itself, such as a cancel or a lack of memory, is rethrown.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
-    subtransaction(work, Ending::Commit).map_err(Failure::message_if_permanent)
+    run(false, work).map_err(Failure::message_if_permanent)
 }
 
-/// Runs `work` read-only, and then undoes even what that allows, such as writes to temporary tables.
+/// Runs `work` read-only, and then undoes even the writes that this allows, such as those to temporary tables.
 pub fn read_only_then_rollback<T>(work: impl FnOnce() -> T) -> T {
-    let read_only = || {
-        // SAFETY: the end of the subtransaction restores the flag.
-        unsafe { pg_sys::XactReadOnly = true };
-        work()
-    };
-    subtransaction(read_only, Ending::RollBack).unwrap_or_else(|failure| failure.resume())
+    run(true, work).unwrap_or_else(|failure| failure.resume())
 }
 
-#[derive(PartialEq)]
-enum Ending {
-    Commit,
-    RollBack,
-}
-
-fn subtransaction<T>(work: impl FnOnce() -> T, ending: Ending) -> Result<T, Failure> {
+/// Runs `work` in a subtransaction, which commits unless the work fails or `is_read_only`.
+fn run<T>(is_read_only: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
     error_boundary::require_command();
-    // SAFETY: the sequence of a PL/pgSQL exception block.
+    // SAFETY: the sequence of a PL/pgSQL exception block. Ending the subtransaction restores `XactReadOnly`.
     unsafe {
-        let (memory, resources) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = memory;
+        pg_sys::XactReadOnly |= is_read_only;
         let result = error_boundary::catch(work);
-        if ending == Ending::Commit && result.is_ok() {
+        if result.is_ok() && !is_read_only {
             pg_sys::ReleaseCurrentSubTransaction();
         } else {
             pg_sys::RollbackAndReleaseCurrentSubTransaction();
         }
-        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, resources);
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, owner);
         result
     }
 }

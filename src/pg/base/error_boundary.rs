@@ -1,50 +1,47 @@
-//! The ways in from PostgreSQL, and the way out for errors.
+//! The boundary that every call from PostgreSQL into monom crosses, and that errors cross on the way back.
 //!
-//! There are two: a [`command`], which a user asked for, and a planner's [`hook`], in which we are a
-//! guest. Wrappers that a guest may not use call [`require_command`].
+//! A call enters through [`in_command`] if a user asked for it, or through [`in_planner_hook`] if it happens inside
+//! someone else's query. Wrappers that a planner hook must not use call [`require_command`].
 //!
-//! pgrx turns an error into a panic that keeps only some of its fields. So each way in also pushes
-//! an error context callback, which copies the whole error as it is raised, to be raised again.
+//! pgrx turns a PostgreSQL error into a panic that keeps only some of its fields. So each boundary also pushes an
+//! error context callback, which copies the whole error as it is raised. The boundary then rethrows the copy.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ffi::{CStr, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::null_mut;
 
 use monom_pipeline::error::{Cause, Error};
-use pgrx::pg_sys::ErrorData;
+use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
-use pgrx::{PgSqlErrorCode as Code, pg_sys};
+use pgrx::pg_sys::{self, ErrorContextCallback, ErrorData, TopMemoryContext};
 
 use super::{ffi, report};
 
-/// PL/pgSQL can raise an error again after it has caught others.
-const REMEMBERED_ERRORS: usize = 8;
+/// How many copies of errors are kept. One is not enough, as PL/pgSQL can rethrow an error after catching others.
+const MAX_COPIED_ERRORS: usize = 8;
 
-#[derive(Clone, Copy)]
-struct Entered {
-    callback: *mut pg_sys::ErrorContextCallback,
-    is_planner: bool,
-}
-
+/// A copy of a PostgreSQL error, in a memory context of its own.
 struct CopiedError {
     data: *mut ErrorData,
     memory: pg_sys::MemoryContext,
 }
 
 thread_local! {
-    /// The innermost way in.
-    static ENTERED: Cell<Entered> = const { Cell::new(Entered { callback: std::ptr::null_mut(), is_planner: false }) };
-    /// Newest first.
+    /// The error context callback of the innermost boundary, or null outside all of them.
+    static INNERMOST: Cell<*mut ErrorContextCallback> = const { Cell::new(null_mut()) };
+    static IS_PLANNING: Cell<bool> = const { Cell::new(false) };
+    /// The latest errors that were raised inside a boundary, newest first.
     static COPIED_ERRORS: RefCell<VecDeque<CopiedError>> = const { RefCell::new(VecDeque::new()) };
 }
 
-/// Why some work did not end.
+/// An error or a panic that [`catch`] has caught.
 pub enum Failure {
     /// PostgreSQL raised an error, and its transaction or subtransaction must be rolled back.
     Server(Box<ErrorReportWithLevel>),
-    /// We refused, or have a bug.
+    /// monom called [`raise`], or panicked.
     Ours(Box<Error>),
 }
 
@@ -52,7 +49,7 @@ pub enum Failure {
 pub(in crate::pg) enum FailureKind {
     /// The same work would fail again.
     Permanent,
-    /// Memory, stack or a lock was lacking.
+    /// Memory, stack or a lock was not available.
     Transient,
     /// A cancel, a deadlock or a conflict with recovery.
     EndsTheStatement,
@@ -69,21 +66,16 @@ impl Failure {
                 return Self::Server(Box::new(report));
             }
             Ok(CaughtError::RustPanic { ereport, .. }) => ereport.message().to_owned(),
-            Err(payload) => match payload.downcast::<String>() {
-                Ok(message) => *message,
-                Err(payload) => payload
-                    .downcast_ref::<&str>()
-                    .unwrap_or(&"unknown cause")
-                    .to_string(),
+            Err(payload) => match payload.downcast_ref::<&str>() {
+                Some(&message) => message.to_owned(),
+                None => payload.downcast().map_or("unknown cause".into(), |m| *m),
             },
         };
-        Self::Ours(Box::new(Error::new(
-            Cause::Internal,
-            format!("internal error in monom: {message}"),
-        )))
+        let message = format!("internal error in monom: {message}");
+        Self::Ours(Box::new(Error::new(Cause::Internal, message)))
     }
 
-    /// The cause, in one sentence.
+    /// Returns the cause in one sentence. For an error of ours that is the detail, if it has one.
     pub fn message(&self) -> String {
         match self {
             Self::Server(report) => report.message().to_owned(),
@@ -106,7 +98,7 @@ impl Failure {
         }
     }
 
-    /// A failure of any other kind goes on.
+    /// Returns the message of a permanent failure, and rethrows any other.
     pub(in crate::pg) fn message_if_permanent(self) -> String {
         match self.kind() {
             FailureKind::Permanent => self.message(),
@@ -114,28 +106,30 @@ impl Failure {
         }
     }
 
+    /// Continues to unwind, to the next [`catch`] or boundary.
     pub fn resume(self) -> ! {
         resume_unwind(Box::new(self))
     }
 
-    fn into_error_data(self) -> *mut ErrorData {
+    fn into_error_data(self) -> ErrorData {
         match self {
-            Self::Server(report) => copy_of(&report).unwrap_or_else(|| report::rebuilt(&report)),
-            Self::Ours(error) => report::error_data(&error),
+            Self::Server(error) => find_copy(&error).unwrap_or_else(|| report::from_pgrx(&error)),
+            Self::Ours(error) => report::from_our_error(&error),
         }
     }
 }
 
-/// Fails the enclosing command, subtransaction or transaction, which undoes its work.
+/// Raises an error of ours. It fails the enclosing command, subtransaction or transaction, which undoes its work.
 pub fn raise(error: Error) -> ! {
     Failure::Ours(Box::new(error)).resume()
 }
 
+/// Catches any error or panic in `work`. After a PostgreSQL error the caller must roll back, clean up or rethrow.
 pub(in crate::pg) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
     catch_unwind(AssertUnwindSafe(work)).map_err(Failure::from_panic)
 }
 
-/// Runs a closure when it goes out of scope, on an error too.
+/// Runs a closure when it goes out of scope, on an error too, like `PG_FINALLY`.
 pub(in crate::pg) struct Finally<F: FnMut()>(pub F);
 
 impl<F: FnMut()> Drop for Finally<F> {
@@ -144,126 +138,122 @@ impl<F: FnMut()> Drop for Finally<F> {
     }
 }
 
-/// Whether any code of ours is among the callers.
+/// Whether any boundary is on the call stack.
 pub(in crate::pg) fn is_entered() -> bool {
-    !ENTERED.get().callback.is_null()
+    !INNERMOST.get().is_null()
 }
 
+/// Whether the innermost boundary is [`in_planner_hook`].
 pub(in crate::pg) fn is_planning() -> bool {
-    ENTERED.get().is_planner
+    IS_PLANNING.get()
 }
 
-/// Keeps the planner's path from changing roles, running SQL or users' code, beginning a
-/// subtransaction, and waiting for locks.
+/// Panics in a planner hook, which must not change role, run SQL or user code, begin a subtransaction or await a lock.
 #[track_caller]
 pub(in crate::pg) fn require_command() {
-    assert!(
-        !is_planning(),
-        "the planner's path tried what only a command may do"
-    );
-}
-
-/// Runs something that a user asked for. Any failure is an error.
-///
-/// # Safety
-/// No Rust frame between this and PostgreSQL may have anything to drop.
-pub unsafe fn in_command<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: the caller's promise.
-    unsafe { enter(false, work).unwrap_or_else(|failure| throw(failure)) }
-}
-
-/// Runs our part of a planner's hook. An error of PostgreSQL's goes on unchanged. A failure of our
-/// own is logged and gives `None`, and the caller must leave PostgreSQL's estimate standing.
-///
-/// # Safety
-/// As for [`command`].
-pub(in crate::pg) unsafe fn in_planner_hook<T>(work: impl FnOnce() -> T) -> Option<T> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match enter(true, work) {
-            Ok(result) => Some(result),
-            Err(failure @ Failure::Server(_)) => throw(failure),
-            Err(failure) => {
-                in_command(move || {
-                    report::log(&format!(
-                        "monom left an estimate to PostgreSQL: {}",
-                        failure.message()
-                    ))
-                });
-                None
-            }
-        }
+    if is_planning() {
+        panic!("the planner's path tried what only a command may do");
     }
 }
 
+/// Runs something that a user asked for, and throws any failure as a PostgreSQL error.
+///
+/// # Safety
+/// No Rust frame between this call and PostgreSQL may have anything to drop, since an error jumps over them.
+pub unsafe fn in_command<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: neither this frame nor, by the caller's promise, an outer one has anything to drop.
+    enter(false, work).unwrap_or_else(|failure| unsafe { throw(failure) })
+}
+
+/// Runs monom's part of a planner hook, and rethrows a PostgreSQL error unchanged. A failure of our own is logged and
+/// returns `None`, and the caller must then keep PostgreSQL's estimate.
+///
+/// # Safety
+/// No Rust frame between this call and PostgreSQL may have anything to drop, since an error jumps over them.
+pub(in crate::pg) unsafe fn in_planner_hook<T>(work: impl FnOnce() -> T) -> Option<T> {
+    const FALLBACK: &str = "monom left an estimate to PostgreSQL";
+    match enter(true, work) {
+        Ok(result) => return Some(result),
+        // SAFETY: `throw` consumes the failure, which is all that this frame owns.
+        Err(failure @ Failure::Server(_)) => unsafe { throw(failure) },
+        // SAFETY: the failure moves into the closure, so this frame has nothing to drop if logging fails.
+        Err(failure) => unsafe {
+            in_command(move || report::log(&format!("{FALLBACK}: {}", failure.message())))
+        },
+    }
+    None
+}
+
+/// Runs `work` inside a new boundary, with [`copy_error`] on the error context stack.
 #[inline]
-unsafe fn enter<T>(is_planner: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
-    // SAFETY: the callback is on PostgreSQL's stack of them only while this frame lasts.
+fn enter<T>(is_planning: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
+    let mut pushed = ErrorContextCallback::default();
+    let callback = &raw mut pushed;
+    // SAFETY: the callback is popped before this frame ends, since `catch` always returns.
     unsafe {
-        let previous = pg_sys::error_context_stack;
-        let mut pushed = pg_sys::ErrorContextCallback {
+        let previous = (&raw mut pg_sys::error_context_stack).replace(callback);
+        *callback = ErrorContextCallback {
             previous,
             callback: Some(copy_error),
-            arg: std::ptr::null_mut(),
+            arg: callback.cast(),
         };
-        let callback = &raw mut pushed;
-        (*callback).arg = callback.cast();
-        pg_sys::error_context_stack = callback;
-        let outer = ENTERED.replace(Entered {
-            callback,
-            is_planner,
-        });
+        let outer = INNERMOST.replace(callback);
+        let was_planning = IS_PLANNING.replace(is_planning);
         let result = catch(work);
-        ENTERED.set(outer);
+        INNERMOST.set(outer);
+        IS_PLANNING.set(was_planning);
         pg_sys::error_context_stack = previous;
         result
     }
 }
 
-/// The copy has the context of the callers inside our way in, and raising it adds that of the rest.
+/// Throws a failure as a PostgreSQL error. A copied error has the context lines from inside the boundary, and
+/// throwing adds those from outside.
+///
+/// # Safety
+/// No Rust frame between this call and PostgreSQL may have anything to drop.
 unsafe fn throw(failure: Failure) -> ! {
-    // SAFETY: nothing is left to drop when the error is thrown. Wording our own error can raise
-    // another, which is then thrown in its place.
-    unsafe {
-        let error = catch(|| failure.into_error_data()).unwrap_or_else(Failure::into_error_data);
-        ffi::ThrowErrorData(error);
-    }
+    // Converting our message to the database's encoding can raise another error, which is thrown instead.
+    let mut error = catch(|| failure.into_error_data()).unwrap_or_else(Failure::into_error_data);
+    // SAFETY: the failure has been consumed, and PostgreSQL copies the data before it jumps.
+    unsafe { ffi::ThrowErrorData(&mut error) };
     unreachable!("an error does not return")
 }
 
+/// An error context callback that saves the error being raised in [`COPIED_ERRORS`], for the innermost boundary only.
+///
+/// # Safety
+/// PostgreSQL must be in the middle of reporting a message.
 unsafe extern "C-unwind" fn copy_error(callback: *mut c_void) {
-    if ENTERED.get().callback != callback.cast() {
+    if INNERMOST.get() != callback.cast() {
         return;
     }
-    // SAFETY: PostgreSQL calls this while it reports a message, which is when one can be copied.
+    let name = c"monom error".as_ptr();
+    // SAFETY: a message can be copied while it is reported. Only a context that is not in the queue is deleted.
     unsafe {
-        let reporting = pg_sys::CurrentMemoryContext;
-        let name = c"monom error".as_ptr();
-        let memory =
-            ffi::AllocSetContextCreateInternal(pg_sys::TopMemoryContext, name, 0, 1024, 8192);
-        pg_sys::CurrentMemoryContext = memory;
+        let memory = ffi::AllocSetContextCreateInternal(TopMemoryContext, name, 0, 1024, 8192);
+        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(memory);
         let data = ffi::CopyErrorData();
-        pg_sys::CurrentMemoryContext = reporting;
-        let unneeded = if (*data).elevel == pg_sys::PGERROR as i32 {
-            COPIED_ERRORS.with_borrow_mut(|errors| {
-                errors.push_front(CopiedError { data, memory });
-                errors.remove(REMEMBERED_ERRORS).map(|oldest| oldest.memory)
-            })
-        } else {
-            Some(memory)
-        };
-        if let Some(memory) = unneeded {
-            ffi::MemoryContextDelete(memory);
+        pg_sys::CurrentMemoryContext = outer;
+        if (*data).elevel != pg_sys::PGERROR as i32 {
+            return ffi::MemoryContextDelete(memory);
+        }
+        COPIED_ERRORS.with_borrow_mut(|errors| errors.push_front(CopiedError { data, memory }));
+        if let Some(oldest) = COPIED_ERRORS.with_borrow_mut(|all| all.remove(MAX_COPIED_ERRORS)) {
+            ffi::MemoryContextDelete(oldest.memory);
         }
     }
 }
 
-fn copy_of(report: &ErrorReportWithLevel) -> Option<*mut ErrorData> {
-    // SAFETY: a remembered copy's memory is still there.
-    let is_same = |&data: &*mut ErrorData| unsafe {
-        (*data).lineno as u32 == report.line_number()
-            && !(*data).message.is_null()
-            && CStr::from_ptr((*data).message).to_string_lossy() == report.message()
+/// Finds the full copy of an error that pgrx caught, by its message and source line.
+fn find_copy(report: &ErrorReportWithLevel) -> Option<ErrorData> {
+    // SAFETY: a copy's memory is freed only when it leaves the queue.
+    let if_same = |copy: &CopiedError| unsafe {
+        let data = *copy.data;
+        let is_same = data.lineno as u32 == report.line_number()
+            && !data.message.is_null()
+            && CStr::from_ptr(data.message).to_string_lossy() == report.message();
+        is_same.then_some(data)
     };
-    COPIED_ERRORS.with_borrow(|errors| errors.iter().map(|error| error.data).find(is_same))
+    COPIED_ERRORS.with_borrow(|errors| errors.iter().find_map(if_same))
 }

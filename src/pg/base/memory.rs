@@ -6,7 +6,7 @@
 use std::ffi::c_void;
 use std::marker::PhantomData;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, AllocSetContextCreateInternal, CurrentMemoryContext};
 
 use super::error_boundary::Finally;
 
@@ -18,26 +18,22 @@ pub struct MemoryContext<'m>(pg_sys::MemoryContext, PhantomData<&'m ()>);
 #[derive(Clone, Copy, PartialEq)]
 pub struct MemoryContextId(usize);
 
+/// PostgreSQL's reset callback, followed by the Rust function to call and its argument.
 #[repr(C)]
-struct ResetCallback<T> {
-    callback: pg_sys::MemoryContextCallback,
-    argument: T,
-    function: fn(T),
-}
+struct ResetCallback<T>(pg_sys::MemoryContextCallback, fn(T), T);
 
 /// Lends `work` the current memory context. What it allocates there stays until the context's owner frees it.
 pub fn with_current<T>(work: impl FnOnce(MemoryContext<'_>) -> T) -> T {
     // SAFETY: the current context belongs to one of our callers, which cannot free it before we return.
-    work(unsafe { MemoryContext::from_raw(pg_sys::CurrentMemoryContext) })
+    work(unsafe { MemoryContext::from_raw(CurrentMemoryContext) })
 }
 
 /// Runs `work` in a new memory context, and deletes that afterwards.
 pub fn with_scratch<T>(work: impl FnOnce(MemoryContext<'_>) -> T) -> T {
+    let name = c"monom".as_ptr();
     // SAFETY: the result cannot borrow from the context. After an error, the context is freed with its parent.
     unsafe {
-        let parent = pg_sys::CurrentMemoryContext;
-        let raw =
-            pg_sys::AllocSetContextCreateInternal(parent, c"monom".as_ptr(), 0, 8 << 10, 8 << 20);
+        let raw = AllocSetContextCreateInternal(CurrentMemoryContext, name, 0, 8 << 10, 8 << 20);
         let scratch = MemoryContext::from_raw(raw);
         let result = scratch.enter(|| work(scratch));
         pg_sys::MemoryContextDelete(raw);
@@ -60,18 +56,21 @@ impl MemoryContext<'_> {
     pub(in crate::pg) fn enter<T>(self, work: impl FnOnce() -> T) -> T {
         // SAFETY: this context is alive, and so is the outer one, which a caller owns.
         unsafe {
-            let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(self.0);
-            let _restore = Finally(|| pg_sys::CurrentMemoryContext = outer);
+            let outer = (&raw mut CurrentMemoryContext).replace(self.0);
+            let _restore = Finally(|| CurrentMemoryContext = outer);
             work()
         }
     }
 
     /// Calls `function` when the context is reset or deleted, after an error too. It must not fail.
     pub fn on_reset<T: Copy + 'static>(self, function: fn(T), argument: T) {
+        /// # Safety
+        /// `registered` must point to a `ResetCallback<T>`.
         unsafe extern "C-unwind" fn call<T: Copy>(registered: *mut c_void) {
             // SAFETY: PostgreSQL runs a context's callbacks before it frees the memory that they are in.
-            let registered = unsafe { &*registered.cast::<ResetCallback<T>>() };
-            (registered.function)(registered.argument);
+            let ResetCallback(_, function, argument) =
+                unsafe { &*registered.cast::<ResetCallback<T>>() };
+            function(*argument);
         }
         // SAFETY: the struct is allocated in this context, and starts with PostgreSQL's own.
         unsafe {
@@ -81,11 +80,10 @@ impl MemoryContext<'_> {
                 arg: registered,
                 next: std::ptr::null_mut(),
             };
-            registered.cast::<ResetCallback<T>>().write(ResetCallback {
-                callback,
-                argument,
-                function,
-            });
+            std::ptr::write(
+                registered.cast(),
+                ResetCallback(callback, function, argument),
+            );
             pg_sys::MemoryContextRegisterResetCallback(self.0, registered.cast());
         }
     }

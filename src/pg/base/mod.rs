@@ -1,3 +1,5 @@
+//! What every other wrapper builds on. Start with [`error_boundary`] for errors, and [`memory`] for lifetimes.
+
 pub mod backend_local;
 pub mod error_boundary;
 pub(in crate::pg) mod ffi;

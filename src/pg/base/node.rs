@@ -26,7 +26,7 @@ macro_rules! wrapper {
             pub(in crate::pg) unsafe fn list(
                 list: *const pgrx::pg_sys::List,
             ) -> impl ExactSizeIterator<Item = Self> + Clone + use<'a> {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller promises that the list and each element stay allocated for `'a`.
                 unsafe { crate::pg::base::list::items::<$raw>(list).map(|raw| Self::from_raw(raw)) }
             }
 
@@ -36,7 +36,7 @@ macro_rules! wrapper {
 
             /// Reads the struct. PostgreSQL may change it, so the reference must not be kept across a call.
             pub(in crate::pg) fn get(self) -> &'a $raw {
-                // SAFETY: the promise made to `from_raw`.
+                // SAFETY: `from_raw` requires a pointer that is not null and stays valid for `'a`.
                 unsafe { &*self.0 }
             }
         }

@@ -1,8 +1,9 @@
-//! Notices, warnings and errors, in the database's encoding.
+//! Notices, warnings and errors, as `ereport` would make them, in the database's encoding.
 
 use monom_pipeline::error::{Cause, Error};
+use pgrx::PgSqlErrorCode::{self, *};
 use pgrx::pg_sys::panic::ErrorReportWithLevel;
-use pgrx::{PgSqlErrorCode as Code, pg_sys};
+use pgrx::pg_sys::{self, ErrorData};
 
 use super::text::palloc_server_string;
 
@@ -10,76 +11,66 @@ pub fn notice(message: &str) {
     notice_with_detail(&Error::new(Cause::Internal, message));
 }
 
-/// A notice that has a detail or a hint.
+/// Sends a notice with the message, detail and hint of `notice`.
 pub fn notice_with_detail(notice: &Error) {
-    emit(pg_sys::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, notice);
+    emit(pg_sys::NOTICE, ERRCODE_SUCCESSFUL_COMPLETION, notice);
 }
 
-/// For the server's log alone.
+/// Writes to the server's log, and never to the client.
 pub fn log(message: &str) {
+    let text = Error::new(Cause::Internal, message);
     emit(
         pg_sys::LOG_SERVER_ONLY,
-        Code::ERRCODE_SUCCESSFUL_COMPLETION,
-        &Error::new(Cause::Internal, message),
+        ERRCODE_SUCCESSFUL_COMPLETION,
+        &text,
     );
 }
 
 pub fn warning(warning: &Error) {
-    emit(pg_sys::WARNING, Code::ERRCODE_WARNING, warning);
+    emit(pg_sys::WARNING, ERRCODE_WARNING, warning);
 }
 
-fn emit(level: u32, code: Code, report: &Error) {
-    // SAFETY: the report is complete, and below ERROR the call returns.
-    unsafe { pg_sys::ThrowErrorData(data(level, code, report)) }
+fn emit(level: u32, code: PgSqlErrorCode, text: &Error) {
+    // SAFETY: the data is complete, and below ERROR the call returns.
+    unsafe { pg_sys::ThrowErrorData(&mut error_data(level, code, text)) }
 }
 
-/// The error, ready to be thrown.
-pub(in crate::pg) fn error_data(error: &Error) -> *mut pg_sys::ErrorData {
+/// Converts one of our errors for `ThrowErrorData`, with the SQLSTATE of its cause.
+pub(super) fn from_our_error(error: &Error) -> ErrorData {
     let code = match error.cause {
-        Cause::BadInput => Code::ERRCODE_INVALID_PARAMETER_VALUE,
-        Cause::UnknownColumn => Code::ERRCODE_UNDEFINED_COLUMN,
-        Cause::UnknownTable => Code::ERRCODE_UNDEFINED_TABLE,
-        Cause::WrongKind => Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        Cause::InsufficientPrivilege => Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
-        Cause::Limit => Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
-        Cause::Unsupported => Code::ERRCODE_FEATURE_NOT_SUPPORTED,
-        Cause::Interrupted => Code::ERRCODE_QUERY_CANCELED,
-        Cause::Locked => Code::ERRCODE_LOCK_NOT_AVAILABLE,
-        Cause::Internal => Code::ERRCODE_INTERNAL_ERROR,
+        Cause::BadInput => ERRCODE_INVALID_PARAMETER_VALUE,
+        Cause::UnknownColumn => ERRCODE_UNDEFINED_COLUMN,
+        Cause::UnknownTable => ERRCODE_UNDEFINED_TABLE,
+        Cause::WrongKind => ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+        Cause::InsufficientPrivilege => ERRCODE_INSUFFICIENT_PRIVILEGE,
+        Cause::Limit => ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        Cause::Unsupported => ERRCODE_FEATURE_NOT_SUPPORTED,
+        Cause::Interrupted => ERRCODE_QUERY_CANCELED,
+        Cause::Locked => ERRCODE_LOCK_NOT_AVAILABLE,
+        Cause::Internal => ERRCODE_INTERNAL_ERROR,
     };
-    data(pg_sys::PGERROR, code, error)
+    error_data(pg_sys::PGERROR, code, error)
 }
 
-/// PostgreSQL's error, from the fields that pgrx keeps of it.
-pub(in crate::pg) fn rebuilt(report: &ErrorReportWithLevel) -> *mut pg_sys::ErrorData {
-    let error = Error {
-        cause: Cause::Internal,
-        message: report.message().to_owned(),
-        detail: report.detail().map(str::to_owned),
-        hint: report.hint().map(str::to_owned),
-    };
-    data(pg_sys::PGERROR, report.sql_error_code(), &error)
+/// Rebuilds a PostgreSQL error for `ThrowErrorData`, from the few fields that pgrx keeps.
+pub(super) fn from_pgrx(report: &ErrorReportWithLevel) -> ErrorData {
+    let mut text = Error::new(Cause::Internal, report.message());
+    text.detail = report.detail().map(str::to_owned);
+    text.hint = report.hint().map(str::to_owned);
+    error_data(pg_sys::PGERROR, report.sql_error_code(), &text)
 }
 
-fn data(level: u32, code: Code, report: &Error) -> *mut pg_sys::ErrorData {
-    let optional = |text: &Option<String>| {
-        text.as_deref()
-            .map_or(std::ptr::null_mut(), palloc_server_string)
-    };
-    let data = pg_sys::ErrorData {
+/// Fills in an `ErrorData`, whose strings are allocated in the current memory context.
+fn error_data(level: u32, code: PgSqlErrorCode, text: &Error) -> ErrorData {
+    let optional = |text: Option<&str>| text.map_or(std::ptr::null_mut(), palloc_server_string);
+    ErrorData {
         elevel: level as i32,
         sqlerrcode: code as i32,
         filename: c"monom".as_ptr(),
         funcname: c"report".as_ptr(),
-        message: palloc_server_string(&report.message),
-        detail: optional(&report.detail),
-        hint: optional(&report.hint),
+        message: palloc_server_string(&text.message),
+        detail: optional(text.detail.as_deref()),
+        hint: optional(text.hint.as_deref()),
         ..Default::default()
-    };
-    // SAFETY: the allocation is of the right size, and aligned for any type.
-    unsafe {
-        let stored = pg_sys::palloc(size_of_val(&data)).cast::<pg_sys::ErrorData>();
-        stored.write(data);
-        stored
     }
 }

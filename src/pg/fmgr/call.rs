@@ -1,14 +1,13 @@
-//! The calling convention of our SQL functions.
+//! The calling convention of monom's SQL functions: a [`Call`] holds the arguments, and a [`Reply`] the result.
 
 use std::cell::Cell;
 
 use monom_pipeline::error::{Cause, Error, Result};
-use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use serde_json::Value;
 
 use super::support::Simplification;
-use crate::pg::base::{error_boundary, text, varlena};
+use crate::pg::base::{MemoryContext, error_boundary, memory, text, varlena};
 
 /// Exports a `fn(&Call) -> Result<Reply>` as a PostgreSQL function, with its `pg_finfo_` record.
 macro_rules! export {
@@ -21,7 +20,7 @@ macro_rules! export {
 
             #[unsafe(export_name = stringify!($name))]
             unsafe extern "C-unwind" fn function(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                // SAFETY: PostgreSQL passes the call's arguments.
+                // SAFETY: PostgreSQL is the caller, and this frame has nothing to drop.
                 unsafe { $crate::pg::fmgr::call::dispatch(info, $function) }
             }
         };
@@ -30,16 +29,21 @@ macro_rules! export {
 pub(crate) use export;
 
 thread_local! {
-    static TABLES_GIVEN: Cell<u64> = const { Cell::new(0) };
+    static RESULT_SETS: Cell<u64> = const { Cell::new(0) };
 }
 
-/// How often one of our functions has returned rows. It tells a statement that only asks monom something.
+/// Counts the calls of monom's set-returning functions in this backend, to recognise statements that query monom.
 pub fn tables_given() -> u64 {
-    TABLES_GIVEN.get()
+    RESULT_SETS.get()
 }
 
-/// The arguments of a call. The accessors must match the types that the SQL script declares.
-pub struct Call(pg_sys::FunctionCallInfo);
+/// The arguments of a call. An accessor must match the type that the SQL script declares for that index. It returns
+/// `None` for an argument that is NULL, or that an older script does not pass.
+pub struct Call<'m> {
+    info: FunctionCallInfo,
+    /// The memory context in which the function was called. Arguments are detoasted into it.
+    memory: MemoryContext<'m>,
+}
 
 pub enum Reply {
     Nothing,
@@ -47,138 +51,119 @@ pub enum Reply {
     Float(f64),
     Text(String),
     Bytes(Vec<u8>),
-    /// Objects whose fields are named as the result's columns; a missing field is NULL.
+    /// A set of rows, as JSON objects whose keys are the column names. A missing key is NULL.
     Rows(Vec<Value>),
-    /// From a support function: the call is to be replaced with NULL.
+    /// A support function's answer that the call is to be replaced with NULL.
     SimplifiedToNull(Simplification),
 }
 
-impl Call {
-    fn argument(&self, at: usize) -> Option<pg_sys::Datum> {
-        // SAFETY: there are `nargs` arguments.
-        let arguments = unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) };
-        arguments
-            .get(at)
-            .filter(|argument| !argument.isnull)
-            .map(|argument| argument.value)
+impl Call<'_> {
+    fn argument(&self, index: usize) -> Option<Datum> {
+        // SAFETY: the call has `nargs` arguments.
+        let argument =
+            unsafe { (*self.info).args.as_slice((*self.info).nargs as usize) }.get(index)?;
+        (!argument.isnull).then_some(argument.value)
     }
 
-    /// The first argument, a regclass.
+    /// Returns the first argument, a regclass that must not be NULL.
     pub fn relation(&self) -> Result<Oid> {
-        let oid = self
+        let error = || Error::new(Cause::BadInput, "the relation must not be NULL");
+        let value = self
             .argument(0)
-            .map(|value| Oid::from_u32(value.value() as u32));
-        oid.ok_or_else(|| {
-            Error::new(Cause::BadInput, "the relation must not be NULL").hint("Name a table.")
-        })
+            .ok_or_else(|| error().hint("Name a table."))?;
+        Ok(Oid::from_u32(value.value() as u32))
     }
 
-    pub fn boolean(&self, at: usize) -> Option<bool> {
-        self.argument(at).map(|value| value.value() != 0)
+    pub fn boolean(&self, index: usize) -> Option<bool> {
+        Some(self.argument(index)?.value() != 0)
     }
 
-    pub fn integer(&self, at: usize) -> Option<i64> {
-        self.argument(at)
-            .map(|value| i64::from(value.value() as i32))
+    pub fn integer(&self, index: usize) -> Option<i64> {
+        Some(i64::from(self.argument(index)?.value() as i32))
     }
 
-    pub fn float(&self, at: usize) -> Option<f64> {
-        self.argument(at)
-            .map(|value| f64::from_bits(value.value() as u64))
+    pub fn float(&self, index: usize) -> Option<f64> {
+        Some(f64::from_bits(self.argument(index)?.value() as u64))
     }
 
-    pub fn bytes(&self, at: usize) -> Option<&[u8]> {
-        // SAFETY: a bytea argument lives as long as the call.
-        self.argument(at)
-            .map(|value| unsafe { varlena::bytes(value) })
+    pub fn bytes(&self, index: usize) -> Option<&[u8]> {
+        let value = self.argument(index)?;
+        // SAFETY: the argument is a bytea. It and the context that it is detoasted into both outlive the call.
+        Some(self.memory.enter(|| unsafe { varlena::bytes(value) }))
     }
 
-    pub fn text(&self, at: usize) -> Option<String> {
-        self.argument(at).map(Self::text_of)
+    pub fn text(&self, index: usize) -> Option<String> {
+        Self::to_string(self.argument(index))
     }
 
-    fn text_of(value: pg_sys::Datum) -> String {
-        // SAFETY: the value is a text.
-        unsafe {
-            text::from_server_pointer(pg_sys::text_to_cstring(value.cast_mut_ptr()))
-                .unwrap_or_default()
-        }
+    fn to_string(text: Option<Datum>) -> Option<String> {
+        // SAFETY: the datum is a text argument, or an element of a text[] argument.
+        unsafe { text::from_server_pointer(pg_sys::text_to_cstring(text?.cast_mut_ptr())) }
     }
 
-    pub fn texts(&self, at: usize, name: &str) -> Result<Option<Vec<String>>> {
-        let Some(array) = self.argument(at) else {
-            return Ok(None);
-        };
-        // SAFETY: the argument is a text[].
-        let elements = unsafe { varlena::array(array) }.elements;
-        let texts: Option<Vec<_>> = elements
-            .into_iter()
-            .map(|element| element.map(Self::text_of))
-            .collect();
-        texts.map(Some).ok_or_else(|| {
-            Error::new(Cause::BadInput, format!("\"{name}\" must not hold a NULL"))
-                .hint("Leave the NULL out.")
-        })
+    fn elements(&self, index: usize) -> Option<impl Iterator<Item = Option<Datum>>> {
+        // SAFETY: the script declares this argument as an array.
+        let array = unsafe { varlena::array(self.argument(index)?) };
+        Some(array.elements.into_iter())
     }
 
-    /// The elements of a smallint[] or a bigint[] that are not NULL.
-    pub fn integers(&self, at: usize) -> Vec<i64> {
-        // SAFETY: the argument is an array.
-        let array = self
-            .argument(at)
-            .map(|array| unsafe { varlena::array(array) });
-        let elements = array.into_iter().flat_map(|array| array.elements).flatten();
+    /// Returns a text[] argument. A NULL element is an error, which calls the argument `name`.
+    pub fn texts(&self, index: usize, name: &str) -> Result<Option<Vec<String>>> {
+        let error = || Error::new(Cause::BadInput, format!("\"{name}\" must not hold a NULL"));
+        let text = |item| Self::to_string(item).ok_or_else(|| error().hint("Leave the NULL out."));
+        let elements = self.elements(index);
+        elements.map(|items| items.map(text).collect()).transpose()
+    }
+
+    /// Returns the non-NULL elements of a smallint[] or bigint[] argument.
+    pub fn integers(&self, index: usize) -> Vec<i64> {
+        let elements = self.elements(index).into_iter().flatten().flatten();
         elements.map(|element| element.value() as i64).collect()
     }
 
-    /// What the planner asks of a support function, if it is to simplify a call.
+    /// Returns the planner's request to a support function, if it is a request to simplify a call.
     pub fn simplification(&self) -> Option<Simplification> {
         // SAFETY: only the planner can pass an argument of type internal.
         unsafe { Simplification::from_request(self.argument(0)?) }
     }
 
-    fn reply(&self, reply: Reply) -> pg_sys::Datum {
+    fn reply(&self, reply: Reply) -> Datum {
         match reply {
-            Reply::Nothing => pg_sys::Datum::from(0),
+            Reply::Nothing => Datum::null(),
             Reply::Boolean(value) => value.into(),
             Reply::Float(value) => value.to_bits().into(),
             Reply::Text(value) => varlena::new(text::to_server(&value).as_bytes()),
             Reply::Bytes(bytes) => varlena::new(&bytes),
-            Reply::Rows(rows) => {
-                TABLES_GIVEN.set(TABLES_GIVEN.get() + 1);
-                self.store_rows(&rows);
-                pg_sys::Datum::from(0)
-            }
-            Reply::SimplifiedToNull(request) => request.null(),
+            Reply::Rows(rows) => self.materialise(&rows),
+            Reply::SimplifiedToNull(request) => request.null_const(),
         }
     }
 
-    fn store_rows(&self, rows: &[Value]) {
-        // SAFETY: the script declares a set of rows, for which the call sets up the store.
+    /// Returns `rows` through the call's tuplestore, parsing each field with its column's input function.
+    fn materialise(&self, rows: &[Value]) -> Datum {
+        RESULT_SETS.set(RESULT_SETS.get() + 1);
+        // SAFETY: `InitMaterializedSRF` sets up the result or raises an error. Each tuple gets one field per column.
         unsafe {
-            pg_sys::InitMaterializedSRF(self.0, 0);
-            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            pg_sys::InitMaterializedSRF(self.info, 0);
+            let result = &*(*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             let inputs = pg_sys::TupleDescGetAttInMetadata(result.setDesc);
-            let name = |number| {
-                text::from_server_pointer(pg_sys::SPI_fname(result.setDesc, number))
-                    .unwrap_or_default()
-            };
-            let names: Vec<_> = (1..=(*result.setDesc).natts).map(name).collect();
+            let names: Vec<_> = (1..=(*result.setDesc).natts)
+                .map(|attnum| text::from_server_pointer(pg_sys::SPI_fname(result.setDesc, attnum)))
+                .map(Option::unwrap_or_default)
+                .collect();
             for row in rows {
-                let field = |name: &String| {
-                    literal(&row[name])
-                        .as_deref()
-                        .map_or(std::ptr::null_mut(), text::palloc_server_string)
-                };
-                let mut fields: Vec<_> = names.iter().map(field).collect();
+                let field = |name| literal(&row[name]).map(|it| text::palloc_server_string(&it));
+                let fields = names.iter().map(field).map(Option::unwrap_or_default);
+                let mut fields: Vec<_> = fields.collect();
                 let tuple = pg_sys::BuildTupleFromCStrings(inputs, fields.as_mut_ptr());
                 pg_sys::tuplestore_puttuple(result.setResult, tuple);
             }
         }
+        Datum::null()
     }
 }
 
-/// The text that a column's type reads: arrays as PostgreSQL writes them, objects as JSON.
+/// Prints a value for a type's input function: an array in PostgreSQL's syntax, an object as JSON, null as `None`.
 fn literal(value: &Value) -> Option<String> {
     let quoted = |item: &Value| match literal(item) {
         Some(text) => format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"")),
@@ -187,25 +172,23 @@ fn literal(value: &Value) -> Option<String> {
     match value {
         Value::Null => None,
         Value::String(text) => Some(text.clone()),
-        Value::Array(items) => Some(format!(
-            "{{{}}}",
-            items.iter().map(quoted).collect::<Vec<_>>().join(",")
-        )),
+        Value::Array(items) => {
+            let items: Vec<_> = items.iter().map(quoted).collect();
+            Some(format!("{{{}}}", items.join(",")))
+        }
         other => Some(other.to_string()),
     }
 }
 
+/// Calls `function` for PostgreSQL, and converts its reply or throws its error.
+///
 /// # Safety
-/// `info` must be that of a call from PostgreSQL, with no Rust frame above that needs dropping.
-pub unsafe fn dispatch(
-    info: pg_sys::FunctionCallInfo,
-    function: fn(&Call) -> Result<Reply>,
-) -> pg_sys::Datum {
-    let call = Call(info);
-    // SAFETY: the caller's promise.
-    unsafe {
-        error_boundary::in_command(|| {
-            call.reply(function(&call).unwrap_or_else(|error| error_boundary::raise(error)))
-        })
-    }
+/// `info` must come from PostgreSQL's call, and no Rust frame in between may have anything to drop.
+pub unsafe fn dispatch(info: FunctionCallInfo, function: fn(&Call) -> Result<Reply>) -> Datum {
+    let run = |memory: MemoryContext| {
+        let call = Call { info, memory };
+        call.reply(function(&call).unwrap_or_else(|error| error_boundary::raise(error)))
+    };
+    // SAFETY: this frame holds only pointers, and the caller answers for the outer ones.
+    unsafe { error_boundary::in_command(|| memory::with_current(run)) }
 }

@@ -1,120 +1,113 @@
-//! Keeping functions from being called while some work runs.
+//! Restricting which functions may be called while some work runs.
 //!
-//! The executor tells `object_access_hook` of each function before it first calls it, be it in a query,
-//! a domain's check or a constant that the planner folds. The hook is ours only for the length of the
-//! work, since PostgreSQL caches search paths less while there is one.
+//! The executor reports each function to `object_access_hook` before first calling it, whether in a query, a domain's
+//! check or constant folding. Our hook is installed only during the work, since any hook weakens PostgreSQL's caching
+//! of search paths.
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
+use std::ptr::fn_addr_eq;
 
 use monom_pipeline::error::{Cause, Error};
-use pgrx::pg_sys;
-use pgrx::pg_sys::{ObjectAccessType, Oid};
+use pgrx::pg_sys::{self, ObjectAccessType, Oid};
 
 use crate::pg::backend::privileges;
-use crate::pg::base::error_boundary::Finally;
-use crate::pg::base::{error_boundary, text};
-use crate::pg::catalog;
+use crate::pg::base::error_boundary::{self, Finally};
+use crate::pg::base::text;
 use crate::pg::catalog::function::{is_compiled, is_volatile};
-use crate::pg::catalog::types;
-use crate::pg::nodes::name_ownership;
+use crate::pg::catalog::{self, types};
+use crate::pg::nodes::name_ownership::function_owner;
 
 type Hook = unsafe extern "C-unwind" fn(ObjectAccessType::Type, Oid, Oid, c_int, *mut c_void);
 
+/// The functions that [`allow_only`] lets run.
 #[derive(Clone, Copy)]
 pub enum Allowed {
     None,
-    /// Functions that cannot write, and that are compiled or belong to a role with the current user's rights.
+    /// Functions that cannot write, and that are compiled or whose owner has all of the current user's privileges.
     TrustedReadOnly,
 }
 
 thread_local! {
     static ALLOWED: Cell<Option<Allowed>> = const { Cell::new(None) };
-    /// The hook that ours has replaced, which may be none. The outer `None` says that ours is not installed.
+    /// The hook that ours replaced, which may be none. The outer `None` means that ours is not installed.
     static PREVIOUS: Cell<Option<Option<Hook>>> = const { Cell::new(None) };
 }
 
-/// Any other function that `work` comes to call raises an error instead.
+/// Runs `work`, raising an error in place of any call of a function that is not `allowed`.
 pub fn allow_only<T>(allowed: Allowed, work: impl FnOnce() -> T) -> T {
-    let (hook, outer) = (
-        &raw mut pg_sys::object_access_hook,
-        ALLOWED.replace(Some(allowed)),
-    );
+    let hook = &raw mut pg_sys::object_access_hook;
+    let outer = ALLOWED.replace(Some(allowed));
     if PREVIOUS.get().is_none() {
-        // SAFETY: the backend has one thread that calls PostgreSQL.
+        // SAFETY: only this thread uses the hook, and `on_access` chains to the previous one.
         PREVIOUS.set(Some(unsafe { hook.replace(Some(on_access)) }));
     }
-    // SAFETY: as above. A library that was loaded meanwhile may have put its hook before ours, which then stays.
+    // SAFETY: ours is removed only if it is still first. A library that was loaded meanwhile may chain to it.
     let _restore = Finally(|| unsafe {
         ALLOWED.set(outer);
-        if outer.is_none()
-            && (*hook).is_some_and(|first| std::ptr::fn_addr_eq(first, on_access as Hook))
-        {
+        if outer.is_none() && (*hook).is_some_and(|first| fn_addr_eq(first, on_access as Hook)) {
             *hook = PREVIOUS.take().flatten();
         }
     });
     work()
 }
 
-/// Raises an error unless [`Allowed::TrustedReadOnly`] covers the `subtype_diff` of each range column.
-/// The planner calls that function without telling the hook. Only a superuser can supply any other
-/// function that it calls in this way.
+/// Raises an error unless [`Allowed::TrustedReadOnly`] covers the `subtype_diff` of each range column. The planner
+/// calls that function without telling the hook. Only a superuser can supply any other function that it calls so.
 pub fn check_range_columns(tables: &[Oid]) {
     let columns = tables.iter().copied().flat_map(catalog::attributes);
     for function in columns.filter_map(|column| types::subtype_diff(column.type_oid)) {
-        check(Allowed::TrustedReadOnly, function);
+        require_allowed(Allowed::TrustedReadOnly, function);
     }
 }
 
+/// Our `object_access_hook`.
+///
+/// # Safety
+/// The caller must be PostgreSQL or a hook that chains to this one.
 unsafe extern "C-unwind" fn on_access(
     access: ObjectAccessType::Type,
     catalog: Oid,
     object: Oid,
-    column: c_int,
+    sub_id: c_int,
     argument: *mut c_void,
 ) {
-    // SAFETY: this frame has nothing to drop, and the earlier hook gets what ours was given.
-    unsafe {
-        if let Some(allowed) = ALLOWED
-            .get()
-            .filter(|_| access == ObjectAccessType::OAT_FUNCTION_EXECUTE)
-        {
-            error_boundary::in_command(|| check(allowed, object));
-        }
-        if let Some(previous) = PREVIOUS.get().flatten() {
-            previous(access, catalog, object, column, argument);
-        }
+    if let (ObjectAccessType::OAT_FUNCTION_EXECUTE, Some(allowed)) = (access, ALLOWED.get()) {
+        // SAFETY: this frame has nothing to drop.
+        unsafe { error_boundary::in_command(|| require_allowed(allowed, object)) };
+    }
+    if let Some(previous) = PREVIOUS.get().flatten() {
+        // SAFETY: the previous hook gets the arguments that PostgreSQL passed.
+        unsafe { previous(access, catalog, object, sub_id, argument) };
     }
 }
 
-fn check(allowed: Allowed, function: Oid) {
-    // Training notes each table's size.
-    const VOLATILE_BUT_READ_ONLY: [u32; 2] = [
-        pg_sys::F_PG_RELATION_SIZE_REGCLASS,
-        pg_sys::F_PG_RELATION_SIZE_REGCLASS_TEXT,
-    ];
-    let is_trusted = || {
-        let is_trusted_owner =
-            |owner: Oid| privileges::has_privs_of_role(owner, privileges::current_user());
-        is_compiled(function)
-            || name_ownership::function_owner(function).is_some_and(is_trusted_owner)
-    };
+fn is_trusted_read_only(function: Oid) -> bool {
+    match function.to_u32() {
+        // These are volatile but only read. Training uses them to record each table's size.
+        pg_sys::F_PG_RELATION_SIZE_REGCLASS | pg_sys::F_PG_RELATION_SIZE_REGCLASS_TEXT => true,
+        _ if is_volatile(function) => false,
+        _ => is_compiled(function) || function_owner(function).is_some_and(is_trusted),
+    }
+}
+
+/// Whether `owner` could gain nothing from running code as the current user.
+fn is_trusted(owner: Oid) -> bool {
+    privileges::has_privs_of_role(owner, privileges::current_user())
+}
+
+fn require_allowed(allowed: Allowed, function: Oid) {
     let (doing, hint) = match allowed {
         Allowed::None => ("reading the statement", "Leave the statement out."),
-        Allowed::TrustedReadOnly
-            if VOLATILE_BUT_READ_ONLY.contains(&function.to_u32())
-                || !is_volatile(function) && is_trusted() =>
-        {
-            return;
-        }
+        Allowed::TrustedReadOnly if is_trusted_read_only(function) => return,
         Allowed::TrustedReadOnly => (
             "reading tables of several owners",
             "Give the tables and their partitions to one owner.",
         ),
     };
-    // SAFETY: a catalog lookup.
-    let name =
-        unsafe { text::from_server_pointer(pg_sys::get_func_name(function)) }.unwrap_or_default();
+    // SAFETY: the catalog lookup returns null or a C string.
+    let name = unsafe { text::from_server_pointer(pg_sys::get_func_name(function)) };
+    let name = name.unwrap_or_default();
     let message = format!("{doing} would run function \"{name}\" with your rights");
     error_boundary::raise(Error::new(Cause::InsufficientPrivilege, message).hint(hint))
 }

@@ -1,3 +1,5 @@
+//! Calls between SQL and Rust. [`call`] is how SQL calls monom, and [`spi`] is how monom runs SQL.
+
 pub mod call;
 pub mod call_filter;
 pub mod grant;

@@ -1,70 +1,67 @@
-//! Running SQL inside the backend.
+//! Running SQL inside the backend: [`Spi`] streams rows for training, and [`execute`] runs a statement that may write.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char};
+use std::ptr::{null, null_mut};
 
 use monom_pipeline::database::{Database, Record, Row};
 use monom_pipeline::error::{Error, Result};
-use pgrx::pg_sys;
-use pgrx::pg_sys::{Datum, Oid};
+use pgrx::pg_sys::{self, CommandTag::CMDTAG_SELECT, Datum, Oid};
 use rustc_hash::FxHashMap;
 
-use crate::pg::backend::{session, subtransaction};
-use crate::pg::base::error_boundary::{Finally, raise, require_command};
+use crate::pg::backend::{guc, session, subtransaction};
+use crate::pg::base::error_boundary::{raise, require_command};
 use crate::pg::base::list::list_of;
-use crate::pg::base::memory::MemoryContext;
-use crate::pg::base::{memory, text, varlena};
-use crate::pg::nodes::parse;
-use crate::pg::nodes::parse::SqlSource;
+use crate::pg::base::{MemoryContext, memory, text, varlena};
+use crate::pg::nodes::parse::{self, SqlSource};
 use crate::pg::statement::explain::AnalysedQuery;
 
 const BATCH_ROWS: i64 = 512;
-/// Texts remembered for each column whose values fit a datum.
-const REMEMBERED: usize = 16_384;
+/// The most output texts that are cached for one column.
+const MAX_CACHED_TEXTS: usize = 16_384;
 
-/// The database as the trainer reads it, on the active snapshot.
+/// The training pipeline's access to this database. Queries are read-only, and use the active snapshot.
 pub struct Spi {
-    /// False when tables of several owners are read, none of whose code may then run.
+    /// Whether expressions may be evaluated. They may not when tables of several owners are read.
     pub runs_expressions: bool,
-    /// Where the expressions come from that it is asked to check.
+    /// Where the expressions passed to `canonical_expression` come from.
     pub source: SqlSource,
 }
 
 struct Column {
     output: pg_sys::FmgrInfo,
-    remembered: Option<FxHashMap<usize, Box<str>>>,
+    /// Output texts by datum, if the column's type is passed by value.
+    cache: Option<FxHashMap<usize, Box<str>>>,
 }
 
+/// A cursor's current row. Values are converted to text on demand.
+#[derive(Default)]
 struct SpiRow {
     columns: Vec<Column>,
     values: Vec<Datum>,
     nulls: Vec<bool>,
-    last: String,
+    /// The latest text that was not cached.
+    buffer: String,
 }
 
 impl SpiRow {
     /// # Safety
-    /// `layout` must describe a result.
-    unsafe fn new(layout: pg_sys::TupleDesc) -> Self {
-        // SAFETY: the caller's promise; the rest is catalog lookups.
+    /// `tupdesc` must describe a cursor's result, and the current memory context must outlive the row.
+    unsafe fn new(tupdesc: pg_sys::TupleDesc) -> Self {
+        let mut row = Self::default();
+        // SAFETY: every `attnum` is in the descriptor, and the rest is catalog lookups.
         unsafe {
-            let column = |number: i32| {
-                let kind = pg_sys::SPI_gettypeid(layout, number);
+            for attnum in 1..=(*tupdesc).natts {
+                let type_oid = pg_sys::SPI_gettypeid(tupdesc, attnum);
                 let (mut function, mut output) = (Oid::INVALID, pg_sys::FmgrInfo::default());
-                pg_sys::getTypeOutputInfo(kind, &mut function, &mut false);
+                pg_sys::getTypeOutputInfo(type_oid, &mut function, &mut false);
                 pg_sys::fmgr_info(function, &mut output);
-                Column {
-                    output,
-                    remembered: pg_sys::get_typbyval(kind).then(FxHashMap::default),
-                }
-            };
-            let columns: Vec<Column> = (1..=(*layout).natts).map(column).collect();
-            Self {
-                values: vec![Datum::from(0); columns.len()],
-                nulls: vec![true; columns.len()],
-                columns,
-                last: String::new(),
+                let cache = pg_sys::get_typbyval(type_oid).then(FxHashMap::default);
+                row.columns.push(Column { output, cache });
+                row.values.push(Datum::null());
+                row.nulls.push(true);
             }
         }
+        row
     }
 }
 
@@ -75,33 +72,29 @@ impl Row for SpiRow {
 
     fn text(&mut self, column: usize) -> Option<&str> {
         let value = (!self.nulls[column]).then_some(self.values[column])?;
-        let Column { output, remembered } = &mut self.columns[column];
-        // SAFETY: the function is that of the column's type, and its result lasts through the batch.
-        let mut print = || {
-            text::from_server(unsafe { CStr::from_ptr(pg_sys::OutputFunctionCall(output, value)) })
+        let Column { output, cache } = &mut self.columns[column];
+        // SAFETY: the function is the column type's, the value lasts through its batch, and the text is copied at once.
+        let mut print = || unsafe {
+            text::from_server(CStr::from_ptr(pg_sys::OutputFunctionCall(output, value)))
         };
-        match remembered {
-            Some(known) if known.len() < REMEMBERED => {
-                Some(known.entry(value.value()).or_insert_with(|| print().into()))
-            }
-            _ => {
-                self.last.clear();
-                self.last.push_str(&print());
-                Some(&self.last)
-            }
+        if let Some(cache) = cache.as_mut().filter(|it| it.len() < MAX_CACHED_TEXTS) {
+            return Some(cache.entry(value.value()).or_insert_with(|| print().into()));
         }
+        self.buffer.clear();
+        self.buffer.push_str(&print());
+        Some(&self.buffer)
     }
 }
 
 impl Database for Spi {
-    /// With the server's other temporary files. A backend runs in the data directory.
+    /// Returns the server's directory for temporary files, relative to the data directory, in which a backend runs.
     fn scratch_directory(&self) -> std::path::PathBuf {
         "base/pgsql_tmp".into()
     }
 
     fn stream(&self, sql: &str, visit: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
         require_command();
-        // SAFETY: a read-only cursor from opening to closing. After a PostgreSQL error the abort closes it.
+        // SAFETY: `visit` can only borrow a row, whose batch is freed later. After an error the abort closes the cursor.
         unsafe {
             pg_sys::SPI_connect();
             let cursor = open_cursor(sql);
@@ -110,17 +103,13 @@ impl Database for Spi {
                 session::check_for_interrupts();
                 pg_sys::SPI_cursor_fetch(cursor, true, BATCH_ROWS);
                 let (batch, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
-                let visited = memory::with_scratch(|_| {
-                    (0..count).try_for_each(|at| {
-                        pg_sys::heap_deform_tuple(
-                            *(*batch).vals.add(at),
-                            (*batch).tupdesc,
-                            row.values.as_mut_ptr(),
-                            row.nulls.as_mut_ptr(),
-                        );
-                        visit(&mut row)
-                    })
-                });
+                let visit_row = |index| {
+                    let (values, nulls) = (row.values.as_mut_ptr(), row.nulls.as_mut_ptr());
+                    let tuple = *(*batch).vals.add(index);
+                    pg_sys::heap_deform_tuple(tuple, (*batch).tupdesc, values, nulls);
+                    visit(&mut row)
+                };
+                let visited = memory::with_scratch(|_| (0..count).try_for_each(visit_row));
                 pg_sys::SPI_freetuptable(batch);
                 if visited.is_err() || count < BATCH_ROWS as usize {
                     break visited;
@@ -134,21 +123,20 @@ impl Database for Spi {
 
     fn attempt(&self, sql: &str) -> Result<Result<Vec<Record>, String>> {
         subtransaction::attempt(|| self.records(sql))
-            .map_or_else(|refusal| Ok(Err(refusal)), |records| records.map(Ok))
+            .map_or_else(|message| Ok(Err(message)), |records| records.map(Ok))
     }
 
     fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
         memory::with_scratch(|memory| {
-            session::with_monom_enabled(with_monom, || {
-                Ok(AnalysedQuery::parse_printed(sql, memory)?.plan().rows())
-            })
+            let plan = || Ok(AnalysedQuery::parse_printed(sql, memory)?.plan().rows());
+            guc::with_monom_enabled(with_monom, plan)
         })
     }
 
     fn canonical_expression(&self, table: u32, sql: &str) -> Result<Result<String, String>> {
-        let parse =
-            || parse::canonical(table.into(), sql, self.source).map_err(|error| error.message);
-        Ok(memory::with_scratch(|_| subtransaction::attempt(parse)).flatten())
+        let parse = || parse::canonical(table.into(), sql, self.source);
+        let parsed = memory::with_scratch(|_| subtransaction::attempt(parse));
+        Ok(parsed.and_then(|parsed| parsed.map_err(|error| error.message)))
     }
 
     fn runs_expressions(&self) -> bool {
@@ -156,94 +144,70 @@ impl Database for Spi {
     }
 }
 
-/// Does what `SPI_cursor_open` does, but checks the query's names between its analysis and its planning.
+/// Does what `SPI_cursor_open` does, but checks who owns the objects that the query names before planning it.
 fn open_cursor(sql: &str) -> pg_sys::Portal {
-    // SAFETY: the text, the query and the plan lie in the portal's memory, and last as long as it does.
+    // SAFETY: the text, the query and the plan are allocated in the portal's context, and last as long as it does.
     unsafe {
         let portal = pg_sys::CreateNewPortal();
-        (*portal).cursorOptions = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
-        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace((*portal).portalContext);
-        let _restore = Finally(|| pg_sys::CurrentMemoryContext = outer);
-        let AnalysedQuery { query, source, .. } =
-            AnalysedQuery::parse_printed(sql, MemoryContext::from_raw((*portal).portalContext))
-                .unwrap_or_else(|error| raise(error));
-        let plan =
-            pg_sys::pg_plan_query(query, source, (*portal).cursorOptions, std::ptr::null_mut());
-        let (tag, no_cached_plan) = (pg_sys::CommandTag::CMDTAG_SELECT, std::ptr::null_mut());
-        pg_sys::PortalDefineQuery(
-            portal,
-            std::ptr::null(),
-            source,
-            tag,
-            list_of([plan]),
-            no_cached_plan,
-        );
-        pg_sys::PortalStart(portal, std::ptr::null_mut(), 0, pg_sys::GetActiveSnapshot());
+        let options = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
+        (*portal).cursorOptions = options;
+        let memory = MemoryContext::from_raw((*portal).portalContext);
+        memory.enter(|| {
+            let AnalysedQuery { query, source, .. } =
+                AnalysedQuery::parse_printed(sql, memory).unwrap_or_else(|error| raise(error));
+            let plans = list_of([pg_sys::pg_plan_query(query, source, options, null_mut())]);
+            pg_sys::PortalDefineQuery(portal, null(), source, CMDTAG_SELECT, plans, null_mut());
+            pg_sys::PortalStart(portal, null_mut(), 0, pg_sys::GetActiveSnapshot());
+        });
         portal
     }
 }
 
+/// A parameter of [`execute`], in which `None` is NULL.
 pub enum Parameter<'a> {
     Text(Option<&'a str>),
     Bytes(Option<&'a [u8]>),
-    /// Of type oid.
+    /// A relation, passed as type oid.
     Relation(Oid),
 }
 
-/// Runs a statement that may write, on a new snapshot, and gives any rows as text.
+/// Runs a statement that may write, on a new snapshot, and returns any rows as text.
 pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
     require_command();
-    let typed = |parameter: &Parameter<'_>| match parameter {
-        Parameter::Text(value) => (
-            pg_sys::TEXTOID,
-            value.map(|value| varlena::new(text::to_server(value).as_bytes())),
-        ),
-        Parameter::Bytes(value) => (pg_sys::BYTEAOID, value.map(varlena::new)),
-        Parameter::Relation(relation) => (pg_sys::OIDOID, Some((*relation).into())),
-    };
-    // SAFETY: there is a type, a value and a null mark for each parameter.
-    unsafe {
-        pg_sys::SPI_connect();
-        let (mut types, values): (Vec<Oid>, Vec<Option<Datum>>) =
-            parameters.iter().map(typed).unzip();
-        let nulls: Vec<u8> = values
-            .iter()
-            .map(|value| if value.is_some() { b' ' } else { b'n' })
-            .collect();
-        let mut values: Vec<Datum> = values
-            .into_iter()
-            .map(|value| value.unwrap_or(Datum::from(0)))
-            .collect();
-        let sql = text::to_server(sql);
-        let code = pg_sys::SPI_execute_with_args(
-            sql.as_ptr(),
-            types.len() as i32,
-            types.as_mut_ptr(),
-            values.as_mut_ptr(),
-            nulls.as_ptr().cast(),
-            false,
-            0,
-        );
-        let mut records = Vec::new();
+    // SAFETY: `SPI_finish` below, or the abort, disconnects and frees the parameters' datums.
+    unsafe { pg_sys::SPI_connect() };
+    let (mut types, mut values, mut nulls) = (Vec::new(), Vec::new(), Vec::new());
+    let text_datum = |value| varlena::new(text::to_server(value).as_bytes());
+    for parameter in parameters {
+        let (type_oid, value) = match *parameter {
+            Parameter::Text(value) => (pg_sys::TEXTOID, value.map(text_datum)),
+            Parameter::Bytes(value) => (pg_sys::BYTEAOID, value.map(varlena::new)),
+            Parameter::Relation(relation) => (pg_sys::OIDOID, Some(relation.into())),
+        };
+        types.push(type_oid);
+        values.push(value.unwrap_or(Datum::null()));
+        nulls.push(if value.is_some() { b' ' } else { b'n' } as c_char);
+    }
+    let (sql, count) = (text::to_server(sql), parameters.len() as i32);
+    let (types, values, nulls) = (types.as_mut_ptr(), values.as_mut_ptr(), nulls.as_ptr());
+    let mut records = Vec::new();
+    // SAFETY: each array has `count` elements, and the result is copied before `SPI_finish` frees it.
+    let code = unsafe {
+        let code =
+            pg_sys::SPI_execute_with_args(sql.as_ptr(), count, types, values, nulls, false, 0);
         if let Some(rows) = pg_sys::SPI_tuptable.as_ref() {
-            let record = |at: usize| {
-                (1..=(*rows.tupdesc).natts)
-                    .map(|number| {
-                        text::from_server_pointer(pg_sys::SPI_getvalue(
-                            *rows.vals.add(at),
-                            rows.tupdesc,
-                            number,
-                        ))
-                    })
-                    .collect()
-            };
-            records.extend((0..rows.numvals as usize).map(record));
+            for index in 0..rows.numvals as usize {
+                let value =
+                    |attnum| pg_sys::SPI_getvalue(*rows.vals.add(index), rows.tupdesc, attnum);
+                let field = |attnum| text::from_server_pointer(value(attnum));
+                records.push((1..=(*rows.tupdesc).natts).map(field).collect());
+            }
         }
         pg_sys::SPI_finish();
-        if code < 0 {
-            Err(Error::internal(format!("SPI failed with code {code}")))
-        } else {
-            Ok(records)
-        }
+        code
+    };
+    if code < 0 {
+        return Err(Error::internal(format!("SPI failed with code {code}")));
     }
+    Ok(records)
 }

@@ -1,31 +1,31 @@
-//! A planner support function's request to simplify a call. The planner makes it with no check of
-//! the right to execute either function.
-//!
-//! SAFETY, for this whole file: the request is read as its tag says, in the planner's memory.
+//! The planner's request to a support function to simplify a call. The planner makes it without checking the EXECUTE
+//! privilege on either function.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{Datum, NodeTag, Oid};
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
-pub struct Simplification(*mut pg_sys::FuncExpr);
+/// A copy of the function call that a `SupportRequestSimplify` is about. Its pointers are never followed.
+pub struct Simplification(pg_sys::FuncExpr);
 
 impl Simplification {
-    /// `None` for any other kind of request.
+    /// Reads a `SupportRequestSimplify`. Returns `None` for any other kind of request.
     ///
     /// # Safety
     /// `request` must be the argument of a support function.
-    pub(in crate::pg) unsafe fn from_request(request: Datum) -> Option<Self> {
+    pub(super) unsafe fn from_request(request: Datum) -> Option<Self> {
         let request = request.cast_mut_ptr::<pg_sys::SupportRequestSimplify>();
+        // SAFETY: every request starts with a tag, and `fcall` is read only if the tag says that it exists.
         unsafe {
-            ((*request).type_ == NodeTag::T_SupportRequestSimplify).then(|| Self((*request).fcall))
+            ((*request).type_ == NodeTag::T_SupportRequestSimplify).then(|| Self(*(*request).fcall))
         }
     }
 
     pub fn function(&self) -> Oid {
-        unsafe { (*self.0).funcid }
+        self.0.funcid
     }
 
-    /// A NULL to stand in place of the call.
-    pub(in crate::pg) fn null(&self) -> Datum {
-        unsafe { pg_sys::makeNullConst((*self.0).funcresulttype, -1, Oid::INVALID) }.into()
+    /// Makes a NULL constant to replace the call, in the current memory context.
+    pub(super) fn null_const(&self) -> Datum {
+        // SAFETY: the call only looks up the type and allocates a node.
+        unsafe { pg_sys::makeNullConst(self.0.funcresulttype, -1, Oid::INVALID) }.into()
     }
 }

@@ -1,12 +1,12 @@
-//! Mapping a file of ours into memory, so that connections share its pages.
+//! Mapping a file into memory, so that backends share its pages.
 
 use std::fs::File;
 
 use bytes::Bytes;
 use memmap2::Mmap;
 
-/// The file must be in the server's own directory, and be one that is replaced and never changed.
+/// Maps a file read-only. It must be in the data directory, and must only ever be replaced, never changed in place.
 pub fn map_file(file: &File) -> Option<Bytes> {
-    // SAFETY: as said. A mapping outlasts its file's removal.
+    // SAFETY: nothing writes to such a file, and a mapping stays valid after its file is removed.
     unsafe { Mmap::map(file) }.ok().map(Bytes::from_owner)
 }

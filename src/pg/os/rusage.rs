@@ -1,23 +1,21 @@
-//! What the operating system has counted of this process.
+//! The CPU time, waits and disk reads of this process, from `getrusage`.
 
 use std::ops::{Add, Sub};
 
 #[derive(Clone, Copy, Default)]
 pub struct ResourceUsage {
     pub cpu_ms: f64,
-    /// The times that it gave up the processor, to wait for anything.
+    /// Voluntary context switches: how often the process gave up the CPU to wait for something.
     pub waits: i64,
     pub disk_reads: i64,
 }
 
 impl ResourceUsage {
     pub fn now() -> Self {
-        // SAFETY: zeros are a valid struct, which the call fills in.
-        let usage = unsafe {
-            let mut usage: libc::rusage = std::mem::zeroed();
-            libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-            usage
-        };
+        // SAFETY: an `rusage` holds only integers, so zeros are valid.
+        let mut usage = unsafe { std::mem::zeroed() };
+        // SAFETY: the call writes only to `usage`.
+        unsafe { libc::getrusage(libc::RUSAGE_SELF, &mut usage) };
         let ms = |time: libc::timeval| time.tv_sec as f64 * 1e3 + time.tv_usec as f64 / 1e3;
         Self {
             cpu_ms: ms(usage.ru_utime) + ms(usage.ru_stime),
