@@ -1,7 +1,7 @@
 //! Safe wrappers around PostgreSQL. All of the extension's raw pointers and `unsafe` code are here, and no policy:
 //! hooks and workers are handed their callbacks by the modules above. Everything runs on the backend's own thread.
 //!
-//! Each folder uses only those before it:
+//! The folders, from the lowest layer up:
 //!
 //! - [`base`]: errors, memory contexts, lists, text and varlenas
 //! - [`os`]: clocks, mapped files and threads

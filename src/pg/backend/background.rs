@@ -117,7 +117,7 @@ pub fn wait(timeout: Duration) {
     }
 }
 
-/// Runs `work` in a transaction of its own. After any error, rolls back and returns the message.
+/// Runs `work` in a transaction of its own; none may be open. After any error, rolls back and returns the message.
 pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     // SAFETY: reads this backend's transaction state.
     assert!(!unsafe { pg_sys::IsTransactionOrTransactionBlock() });
@@ -183,7 +183,7 @@ impl Worker {
     pub fn start(database: Oid) -> Option<Self> {
         let mut worker = definition(c"monom worker", c"monom_worker_main");
         worker.bgw_main_arg = database.into();
-        worker.bgw_notify_pid = session::backend_pid();
+        worker.bgw_notify_pid = std::process::id() as i32;
         let mut handle = null_mut();
         // SAFETY: the handle is allocated in the top context, so it lasts until `drop` frees it.
         let is_registered = unsafe {

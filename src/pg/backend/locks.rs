@@ -61,7 +61,7 @@ impl LockStatus {
 
     /// Returns the relations on which this backend holds ACCESS SHARE and nothing stronger, in ascending order.
     pub(in crate::pg) fn relations_only_read(&self) -> Vec<u32> {
-        let pid = session::backend_pid();
+        let pid = std::process::id() as i32;
         // A fast-path lock is listed separately from the other locks on its relation, so the modes are merged.
         let mut modes = BTreeMap::<u32, i32>::new();
         for lock in self.0.iter().filter(|lock| lock.pid == pid) {

@@ -50,10 +50,6 @@ pub fn start_time() -> i64 {
     unsafe { pg_sys::PgStartTime }
 }
 
-pub(super) fn backend_pid() -> i32 {
-    std::process::id() as i32
-}
-
 /// Whether this session has made temporary objects, which are found whatever the search path says.
 pub fn has_temporary_schema() -> bool {
     let (mut schema, mut toast_schema) = (Oid::INVALID, Oid::INVALID);

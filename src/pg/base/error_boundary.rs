@@ -23,18 +23,17 @@ use super::{ffi, report};
 /// How many copies of errors are kept. One is not enough, as PL/pgSQL can rethrow an error after catching others.
 const MAX_COPIED_ERRORS: usize = 8;
 
-/// A copy of a PostgreSQL error, in a memory context of its own.
-struct CopiedError {
-    data: *mut ErrorData,
-    memory: pg_sys::MemoryContext,
+#[derive(Clone, Copy)]
+struct Boundary {
+    callback: *mut ErrorContextCallback,
+    is_planning: bool,
 }
 
 thread_local! {
-    /// The error context callback of the innermost boundary, or null outside all of them.
-    static INNERMOST: Cell<*mut ErrorContextCallback> = const { Cell::new(null_mut()) };
-    static IS_PLANNING: Cell<bool> = const { Cell::new(false) };
-    /// The latest errors that were raised inside a boundary, newest first.
-    static COPIED_ERRORS: RefCell<VecDeque<CopiedError>> = const { RefCell::new(VecDeque::new()) };
+    /// The innermost boundary. Outside all of them its callback is null.
+    static INNERMOST: Cell<Boundary> = const { Cell::new(Boundary { callback: null_mut(), is_planning: false }) };
+    /// The latest errors that were raised inside a boundary, newest first. Each has its own memory context.
+    static COPIED_ERRORS: RefCell<VecDeque<*mut ErrorData>> = const { RefCell::new(VecDeque::new()) };
 }
 
 /// An error or a panic that [`catch`] has caught.
@@ -66,10 +65,11 @@ impl Failure {
                 return Self::Server(Box::new(report));
             }
             Ok(CaughtError::RustPanic { ereport, .. }) => ereport.message().to_owned(),
-            Err(payload) => match payload.downcast_ref::<&str>() {
-                Some(&message) => message.to_owned(),
-                None => payload.downcast().map_or("unknown cause".into(), |m| *m),
-            },
+            Err(payload) => {
+                let text = payload.downcast_ref::<String>().map(String::as_str);
+                let text = text.or(payload.downcast_ref::<&str>().copied());
+                text.unwrap_or("unknown cause").to_owned()
+            }
         };
         let message = format!("internal error in monom: {message}");
         Self::Ours(Box::new(Error::new(Cause::Internal, message)))
@@ -140,12 +140,12 @@ impl<F: FnMut()> Drop for Finally<F> {
 
 /// Whether any boundary is on the call stack.
 pub(in crate::pg) fn is_entered() -> bool {
-    !INNERMOST.get().is_null()
+    !INNERMOST.get().callback.is_null()
 }
 
 /// Whether the innermost boundary is [`in_planner_hook`].
 pub(in crate::pg) fn is_planning() -> bool {
-    IS_PLANNING.get()
+    INNERMOST.get().is_planning
 }
 
 /// Panics in a planner hook, which must not change role, run SQL or user code, begin a subtransaction or await a lock.
@@ -187,22 +187,23 @@ pub(in crate::pg) unsafe fn in_planner_hook<T>(work: impl FnOnce() -> T) -> Opti
 /// Runs `work` inside a new boundary, with [`copy_error`] on the error context stack.
 #[inline]
 fn enter<T>(is_planning: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
-    let mut pushed = ErrorContextCallback::default();
-    let callback = &raw mut pushed;
     // SAFETY: the callback is popped before this frame ends, since `catch` always returns.
     unsafe {
-        let previous = (&raw mut pg_sys::error_context_stack).replace(callback);
-        *callback = ErrorContextCallback {
-            previous,
+        let mut pushed = ErrorContextCallback {
+            previous: pg_sys::error_context_stack,
             callback: Some(copy_error),
-            arg: callback.cast(),
+            arg: null_mut(),
         };
-        let outer = INNERMOST.replace(callback);
-        let was_planning = IS_PLANNING.replace(is_planning);
+        let callback = &raw mut pushed;
+        (*callback).arg = callback.cast();
+        pg_sys::error_context_stack = callback;
+        let outer = INNERMOST.replace(Boundary {
+            callback,
+            is_planning,
+        });
         let result = catch(work);
         INNERMOST.set(outer);
-        IS_PLANNING.set(was_planning);
-        pg_sys::error_context_stack = previous;
+        pg_sys::error_context_stack = (*callback).previous;
         result
     }
 }
@@ -225,7 +226,7 @@ unsafe fn throw(failure: Failure) -> ! {
 /// # Safety
 /// PostgreSQL must be in the middle of reporting a message.
 unsafe extern "C-unwind" fn copy_error(callback: *mut c_void) {
-    if INNERMOST.get() != callback.cast() {
+    if INNERMOST.get().callback != callback.cast() {
         return;
     }
     let name = c"monom error".as_ptr();
@@ -238,9 +239,10 @@ unsafe extern "C-unwind" fn copy_error(callback: *mut c_void) {
         if (*data).elevel != pg_sys::PGERROR as i32 {
             return ffi::MemoryContextDelete(memory);
         }
-        COPIED_ERRORS.with_borrow_mut(|errors| errors.push_front(CopiedError { data, memory }));
+        COPIED_ERRORS.with_borrow_mut(|errors| errors.push_front(data));
         if let Some(oldest) = COPIED_ERRORS.with_borrow_mut(|all| all.remove(MAX_COPIED_ERRORS)) {
-            ffi::MemoryContextDelete(oldest.memory);
+            // `CopyErrorData` records in `assoc_context` the context that it copied into.
+            ffi::MemoryContextDelete((*oldest).assoc_context);
         }
     }
 }
@@ -248,12 +250,12 @@ unsafe extern "C-unwind" fn copy_error(callback: *mut c_void) {
 /// Finds the full copy of an error that pgrx caught, by its message and source line.
 fn find_copy(report: &ErrorReportWithLevel) -> Option<ErrorData> {
     // SAFETY: a copy's memory is freed only when it leaves the queue.
-    let if_same = |copy: &CopiedError| unsafe {
-        let data = *copy.data;
-        let is_same = data.lineno as u32 == report.line_number()
-            && !data.message.is_null()
-            && CStr::from_ptr(data.message).to_string_lossy() == report.message();
-        is_same.then_some(data)
+    let if_same = |&copy: &*mut ErrorData| unsafe {
+        let copy = *copy;
+        let is_same = copy.lineno as u32 == report.line_number()
+            && !copy.message.is_null()
+            && CStr::from_ptr(copy.message).to_string_lossy() == report.message();
+        is_same.then_some(copy)
     };
     COPIED_ERRORS.with_borrow(|errors| errors.iter().find_map(if_same))
 }

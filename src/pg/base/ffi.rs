@@ -43,11 +43,7 @@ unsafe extern "C-unwind" {
     pub fn find_all_inheritors(parent: Oid, lock: c_int, parents: *mut *mut List) -> *mut List;
     pub fn find_inheritance_children(parent: Oid, lock: c_int) -> *mut List;
     pub fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
-    pub fn LookupTypeNameOid(
-        parse: *mut ParseState,
-        name: *const TypeName,
-        missing_ok: bool,
-    ) -> Oid;
+    pub fn LookupTypeNameOid(state: *mut ParseState, ty: *const TypeName, missing_ok: bool) -> Oid;
     pub fn FindDefaultConversion(namespace: Oid, from: i32, to: i32) -> Oid;
 
     pub fn check_functions_in_node(node: *mut Node, checker: Checker, arg: *mut c_void) -> bool;

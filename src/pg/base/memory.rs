@@ -62,14 +62,13 @@ impl MemoryContext<'_> {
         }
     }
 
-    /// Calls `function` when the context is reset or deleted, after an error too. It must not fail.
+    /// Calls `function` when the context is reset or deleted, after an error too. The function must not fail.
     pub fn on_reset<T: Copy + 'static>(self, function: fn(T), argument: T) {
         /// # Safety
         /// `registered` must point to a `ResetCallback<T>`.
         unsafe extern "C-unwind" fn call<T: Copy>(registered: *mut c_void) {
             // SAFETY: PostgreSQL runs a context's callbacks before it frees the memory that they are in.
-            let ResetCallback(_, function, argument) =
-                unsafe { &*registered.cast::<ResetCallback<T>>() };
+            let ResetCallback::<T>(_, function, argument) = unsafe { &*registered.cast() };
             function(*argument);
         }
         // SAFETY: the struct is allocated in this context, and starts with PostgreSQL's own.
@@ -80,10 +79,7 @@ impl MemoryContext<'_> {
                 arg: registered,
                 next: std::ptr::null_mut(),
             };
-            std::ptr::write(
-                registered.cast(),
-                ResetCallback(callback, function, argument),
-            );
+            *registered.cast() = ResetCallback(callback, function, argument);
             pg_sys::MemoryContextRegisterResetCallback(self.0, registered.cast());
         }
     }

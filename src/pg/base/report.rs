@@ -3,7 +3,7 @@
 use monom_pipeline::error::{Cause, Error};
 use pgrx::PgSqlErrorCode::{self, *};
 use pgrx::pg_sys::panic::ErrorReportWithLevel;
-use pgrx::pg_sys::{self, ErrorData};
+use pgrx::pg_sys::{self, ErrorData, LOG_SERVER_ONLY, NOTICE, PGERROR, WARNING};
 
 use super::text::palloc_server_string;
 
@@ -13,21 +13,17 @@ pub fn notice(message: &str) {
 
 /// Sends a notice with the message, detail and hint of `notice`.
 pub fn notice_with_detail(notice: &Error) {
-    emit(pg_sys::NOTICE, ERRCODE_SUCCESSFUL_COMPLETION, notice);
+    emit(NOTICE, ERRCODE_SUCCESSFUL_COMPLETION, notice);
 }
 
 /// Writes to the server's log, and never to the client.
 pub fn log(message: &str) {
     let text = Error::new(Cause::Internal, message);
-    emit(
-        pg_sys::LOG_SERVER_ONLY,
-        ERRCODE_SUCCESSFUL_COMPLETION,
-        &text,
-    );
+    emit(LOG_SERVER_ONLY, ERRCODE_SUCCESSFUL_COMPLETION, &text);
 }
 
 pub fn warning(warning: &Error) {
-    emit(pg_sys::WARNING, ERRCODE_WARNING, warning);
+    emit(WARNING, ERRCODE_WARNING, warning);
 }
 
 fn emit(level: u32, code: PgSqlErrorCode, text: &Error) {
@@ -49,7 +45,7 @@ pub(super) fn from_our_error(error: &Error) -> ErrorData {
         Cause::Locked => ERRCODE_LOCK_NOT_AVAILABLE,
         Cause::Internal => ERRCODE_INTERNAL_ERROR,
     };
-    error_data(pg_sys::PGERROR, code, error)
+    error_data(PGERROR, code, error)
 }
 
 /// Rebuilds a PostgreSQL error for `ThrowErrorData`, from the few fields that pgrx keeps.
@@ -57,7 +53,7 @@ pub(super) fn from_pgrx(report: &ErrorReportWithLevel) -> ErrorData {
     let mut text = Error::new(Cause::Internal, report.message());
     text.detail = report.detail().map(str::to_owned);
     text.hint = report.hint().map(str::to_owned);
-    error_data(pg_sys::PGERROR, report.sql_error_code(), &text)
+    error_data(PGERROR, report.sql_error_code(), &text)
 }
 
 /// Fills in an `ErrorData`, whose strings are allocated in the current memory context.

@@ -80,14 +80,12 @@ pub unsafe fn array(array: Datum) -> Array {
         let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
         let elemtype = (*array).elemtype;
         pg_sys::get_typlenbyvalalign(elemtype, &mut typlen, &mut byval, &mut align);
-        let (typlen, values, nulls) = (typlen.into(), &mut values, &mut nulls);
-        deconstruct_array(
-            array, elemtype, typlen, byval, align, values, nulls, &mut count,
-        );
+        let (typlen, values, nulls, count) = (typlen.into(), &mut values, &mut nulls, &mut count);
+        deconstruct_array(array, elemtype, typlen, byval, align, values, nulls, count);
         let element = |index| (!*nulls.add(index)).then(|| *values.add(index));
         Array {
             element_type: elemtype,
-            elements: (0..count as usize).map(element).collect(),
+            elements: (0..*count as usize).map(element).collect(),
         }
     }
 }

@@ -60,18 +60,16 @@ pub enum Reply {
 impl Call<'_> {
     fn argument(&self, index: usize) -> Option<Datum> {
         // SAFETY: the call has `nargs` arguments.
-        let argument =
-            unsafe { (*self.info).args.as_slice((*self.info).nargs as usize) }.get(index)?;
+        let arguments = unsafe { (*self.info).args.as_slice((*self.info).nargs as usize) };
+        let argument = arguments.get(index)?;
         (!argument.isnull).then_some(argument.value)
     }
 
     /// Returns the first argument, a regclass that must not be NULL.
     pub fn relation(&self) -> Result<Oid> {
-        let error = || Error::new(Cause::BadInput, "the relation must not be NULL");
-        let value = self
-            .argument(0)
-            .ok_or_else(|| error().hint("Name a table."))?;
-        Ok(Oid::from_u32(value.value() as u32))
+        let message = "the relation must not be NULL";
+        let error = || Error::new(Cause::BadInput, message).hint("Name a table.");
+        Ok((self.argument(0).ok_or_else(error)?.value() as u32).into())
     }
 
     pub fn boolean(&self, index: usize) -> Option<bool> {
@@ -93,10 +91,10 @@ impl Call<'_> {
     }
 
     pub fn text(&self, index: usize) -> Option<String> {
-        Self::to_string(self.argument(index))
+        Self::read_text(self.argument(index))
     }
 
-    fn to_string(text: Option<Datum>) -> Option<String> {
+    fn read_text(text: Option<Datum>) -> Option<String> {
         // SAFETY: the datum is a text argument, or an element of a text[] argument.
         unsafe { text::from_server_pointer(pg_sys::text_to_cstring(text?.cast_mut_ptr())) }
     }
@@ -110,7 +108,7 @@ impl Call<'_> {
     /// Returns a text[] argument. A NULL element is an error, which calls the argument `name`.
     pub fn texts(&self, index: usize, name: &str) -> Result<Option<Vec<String>>> {
         let error = || Error::new(Cause::BadInput, format!("\"{name}\" must not hold a NULL"));
-        let text = |item| Self::to_string(item).ok_or_else(|| error().hint("Leave the NULL out."));
+        let text = |item| Self::read_text(item).ok_or_else(|| error().hint("Leave the NULL out."));
         let elements = self.elements(index);
         elements.map(|items| items.map(text).collect()).transpose()
     }

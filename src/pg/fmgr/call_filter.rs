@@ -53,7 +53,7 @@ pub fn allow_only<T>(allowed: Allowed, work: impl FnOnce() -> T) -> T {
 }
 
 /// Raises an error unless [`Allowed::TrustedReadOnly`] covers the `subtype_diff` of each range column. The planner
-/// calls that function without telling the hook. Only a superuser can supply any other function that it calls so.
+/// calls that function without telling the hook. Only a superuser can supply any other that it calls this way.
 pub fn check_range_columns(tables: &[Oid]) {
     let columns = tables.iter().copied().flat_map(catalog::attributes);
     for function in columns.filter_map(|column| types::subtype_diff(column.type_oid)) {
@@ -83,17 +83,14 @@ unsafe extern "C-unwind" fn on_access(
 }
 
 fn is_trusted_read_only(function: Oid) -> bool {
+    // An owner who has the current user's privileges gains nothing by running code as that user.
+    let is_trusted = |owner| privileges::has_privs_of_role(owner, privileges::current_user());
     match function.to_u32() {
         // These are volatile but only read. Training uses them to record each table's size.
         pg_sys::F_PG_RELATION_SIZE_REGCLASS | pg_sys::F_PG_RELATION_SIZE_REGCLASS_TEXT => true,
         _ if is_volatile(function) => false,
         _ => is_compiled(function) || function_owner(function).is_some_and(is_trusted),
     }
-}
-
-/// Whether `owner` could gain nothing from running code as the current user.
-fn is_trusted(owner: Oid) -> bool {
-    privileges::has_privs_of_role(owner, privileges::current_user())
 }
 
 fn require_allowed(allowed: Allowed, function: Oid) {

@@ -5,7 +5,7 @@ use std::ptr::{null, null_mut};
 
 use monom_pipeline::database::{Database, Record, Row};
 use monom_pipeline::error::{Error, Result};
-use pgrx::pg_sys::{self, CommandTag::CMDTAG_SELECT, Datum, Oid};
+use pgrx::pg_sys::{self, CommandTag::CMDTAG_SELECT, Datum, Oid, SPI_execute_with_args};
 use rustc_hash::FxHashMap;
 
 use crate::pg::backend::{guc, session, subtransaction};
@@ -94,7 +94,7 @@ impl Database for Spi {
 
     fn stream(&self, sql: &str, visit: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
         require_command();
-        // SAFETY: `visit` can only borrow a row, whose batch is freed later. After an error the abort closes the cursor.
+        // SAFETY: a batch is freed only after its rows are visited. After an error the abort closes the cursor.
         unsafe {
             pg_sys::SPI_connect();
             let cursor = open_cursor(sql);
@@ -190,24 +190,21 @@ pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
     }
     let (sql, count) = (text::to_server(sql), parameters.len() as i32);
     let (types, values, nulls) = (types.as_mut_ptr(), values.as_mut_ptr(), nulls.as_ptr());
-    let mut records = Vec::new();
     // SAFETY: each array has `count` elements, and the result is copied before `SPI_finish` frees it.
-    let code = unsafe {
-        let code =
-            pg_sys::SPI_execute_with_args(sql.as_ptr(), count, types, values, nulls, false, 0);
+    unsafe {
+        let code = SPI_execute_with_args(sql.as_ptr(), count, types, values, nulls, false, 0);
+        let mut records = Vec::new();
         if let Some(rows) = pg_sys::SPI_tuptable.as_ref() {
-            for index in 0..rows.numvals as usize {
-                let value =
-                    |attnum| pg_sys::SPI_getvalue(*rows.vals.add(index), rows.tupdesc, attnum);
+            for tuple in (0..rows.numvals as usize).map(|index| *rows.vals.add(index)) {
+                let value = |attnum| pg_sys::SPI_getvalue(tuple, rows.tupdesc, attnum);
                 let field = |attnum| text::from_server_pointer(value(attnum));
                 records.push((1..=(*rows.tupdesc).natts).map(field).collect());
             }
         }
         pg_sys::SPI_finish();
-        code
-    };
-    if code < 0 {
-        return Err(Error::internal(format!("SPI failed with code {code}")));
+        if code < 0 {
+            return Err(Error::internal(format!("SPI failed with code {code}")));
+        }
+        Ok(records)
     }
-    Ok(records)
 }

@@ -20,8 +20,10 @@ pub fn with_workers<T>(count: usize, work: impl FnOnce(&Workers) -> Result<T>) -
         return Err(Error::new(Cause::Unsupported, message));
     }
     let saved = THREAD_VARIABLES.map(|name| (name, env::var_os(name)));
-    // SAFETY: the workers have not started, so no other thread reads the environment.
-    let _ = THREAD_VARIABLES.map(|name| unsafe { env::set_var(name, "1") });
+    for name in THREAD_VARIABLES {
+        // SAFETY: the workers have not started, so no other thread reads the environment.
+        unsafe { env::set_var(name, "1") };
+    }
     // SAFETY: the workers are dropped before `_restore`, so the process has one thread again.
     let _restore = Finally(|| unsafe {
         for (name, value) in &saved {
