@@ -32,7 +32,7 @@ pub unsafe fn bytes<'a>(value: Datum) -> &'a [u8] {
     }
 }
 
-/// Returns the same bytes as [`bytes`], in a form that does not depend on the current memory context.
+/// Returns the same bytes as [`bytes()`], in a form that does not depend on the current memory context.
 ///
 /// # Safety
 /// `value` must be a varlena, and must outlive `'a`.
