@@ -1,11 +1,10 @@
-//! Open relations: their size and their CHECK constraints.
-//!
-//! SAFETY, for this whole file: the relation is open and locked for as long as its wrapper lasts.
+//! An open relation: its size and its CHECK constraints.
 
 use std::ffi::CStr;
+use std::ptr::null_mut;
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{ForkNumber, Oid};
 
 use crate::pg::base::error_boundary::require_command;
 use crate::pg::base::memory::MemoryContext;
@@ -15,17 +14,17 @@ use crate::pg::nodes::expr::Expr;
 
 const READ_LOCK: i32 = pg_sys::AccessShareLock as i32;
 const NO_LOCK: i32 = pg_sys::NoLock as i32;
-/// The planner takes a table that was never vacuumed to have at least this many pages.
+/// The planner assumes that a table which was never vacuumed has at least this many pages.
 pub const ASSUMED_PAGES: u32 = 10;
 
-/// The planner's idea of a table's size.
+/// A table's size, as the planner estimates it.
 #[derive(Clone, Copy, Default)]
 pub struct RelationSize {
     pub pages: u32,
     pub tuples: f64,
-    /// It has no pages, as after TRUNCATE, whatever the planner assumes.
+    /// The table has no pages, as after TRUNCATE, whatever the planner assumes.
     pub is_empty: bool,
-    /// Its files could not be looked at, so these are the figures of the last ANALYZE.
+    /// The table's files could not be looked at, so `tuples` is the figure of the last ANALYZE.
     pub is_unknown: bool,
 }
 
@@ -40,9 +39,10 @@ impl RelationSize {
     }
 }
 
+/// A relation that stays open and locked until this is dropped.
 pub struct OpenRelation {
     raw: pg_sys::Relation,
-    /// What closing it releases.
+    /// The lock mode that closing the relation releases.
     lock: i32,
 }
 
@@ -50,37 +50,35 @@ impl OpenRelation {
     /// # Safety
     /// The transaction must hold a lock on the relation, as it does on those of a query.
     pub(in crate::pg) unsafe fn already_locked(relation: Oid) -> Self {
-        Self {
-            raw: unsafe { pg_sys::relation_open(relation, NO_LOCK) },
-            lock: NO_LOCK,
-        }
+        // SAFETY: the caller's promise.
+        let raw = unsafe { pg_sys::relation_open(relation, NO_LOCK) };
+        Self { raw, lock: NO_LOCK }
     }
 
-    /// A user's table, which the planner's path may not lock. `None` rather than waiting for a lock,
-    /// if it is gone, and if it is unlogged and this is a standby, which lacks its files.
+    /// Opens a user's table as [`Self::try_open`] does, for a command only: the planner's path may not lock one. Also
+    /// returns `None` for an unlogged table on a standby, which lacks its files.
     pub fn of_user(relation: Oid) -> Option<Self> {
         require_command();
-        let is_absent =
-            catalog::class(relation)?.is_unlogged && unsafe { pg_sys::RecoveryInProgress() };
-        if is_absent {
-            None
-        } else {
-            Self::without_waiting(relation)
+        // SAFETY: the call only reads the server's state.
+        if catalog::class(relation)?.is_unlogged && unsafe { pg_sys::RecoveryInProgress() } {
+            return None;
         }
+        Self::try_open(relation)
     }
 
-    /// `None` if it is locked or gone. The lock is given up when it is closed.
-    pub(in crate::pg) fn without_waiting(relation: Oid) -> Option<Self> {
+    /// Opens a relation under a read lock, which closing it releases. Returns `None` if it is locked or gone.
+    pub(in crate::pg) fn try_open(relation: Oid) -> Option<Self> {
+        // SAFETY: any OID may be locked, and the relation is opened only once it is locked and known to exist.
         unsafe {
-            pg_sys::ConditionalLockRelationOid(relation, READ_LOCK).then_some(())?;
+            if !pg_sys::ConditionalLockRelationOid(relation, READ_LOCK) {
+                return None;
+            }
             if catalog::class(relation).is_none() {
                 pg_sys::UnlockRelationOid(relation, READ_LOCK);
                 return None;
             }
-            Some(Self {
-                raw: pg_sys::relation_open(relation, NO_LOCK),
-                lock: READ_LOCK,
-            })
+            let (raw, lock) = (pg_sys::relation_open(relation, NO_LOCK), READ_LOCK);
+            Some(Self { raw, lock })
         }
     }
 
@@ -88,54 +86,45 @@ impl OpenRelation {
         self.raw
     }
 
-    /// Whether this transaction holds ACCESS EXCLUSIVE on it, as any command does that changes how its
-    /// rows are stored.
+    /// Whether this transaction holds ACCESS EXCLUSIVE on the relation, as any command does that rewrites its rows.
     pub fn is_locked_exclusively(&self) -> bool {
-        unsafe {
-            pg_sys::CheckRelationLockedByMe(self.raw, pg_sys::AccessExclusiveLock as i32, false)
-        }
+        let lock = pg_sys::AccessExclusiveLock as i32;
+        // SAFETY: the relation is open.
+        unsafe { pg_sys::CheckRelationLockedByMe(self.raw, lock, false) }
     }
 
-    /// The relation must have storage.
+    /// Estimates the size as the planner does. The relation must have storage.
     pub fn size(&self) -> RelationSize {
         let mut size = RelationSize {
             is_empty: self.is_empty(),
             ..RelationSize::default()
         };
-        let (widths, all_visible) = (std::ptr::null_mut(), &mut 0.0);
-        unsafe {
-            pg_sys::estimate_rel_size(
-                self.raw,
-                widths,
-                &mut size.pages,
-                &mut size.tuples,
-                all_visible,
-            )
-        };
+        let (pages, tuples, all_visible) = (&mut size.pages, &mut size.tuples, &mut 0.0);
+        // SAFETY: the relation is open, and the columns' widths are optional.
+        unsafe { pg_sys::estimate_rel_size(self.raw, null_mut(), pages, tuples, all_visible) };
         size
     }
 
-    /// The relation must have storage.
+    /// Whether the relation has no pages. It must have storage.
     pub fn is_empty(&self) -> bool {
         self.pages() == 0
     }
 
-    /// The relation must have storage.
+    /// Returns the current number of pages. The relation must have storage.
     pub(in crate::pg) fn pages(&self) -> u32 {
-        unsafe {
-            pg_sys::RelationGetNumberOfBlocksInFork(self.raw, pg_sys::ForkNumber::MAIN_FORKNUM)
-        }
+        // SAFETY: the relation is open.
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw, ForkNumber::MAIN_FORKNUM) }
     }
 
-    /// The validated CHECK constraints as they were written, on table number 1.
+    /// Returns the validated CHECK constraints, not simplified, over range table entry 1.
     pub fn check_constraints<'m>(&self, memory: MemoryContext<'m>) -> Vec<Expr<'m>> {
+        // SAFETY: an open relation keeps its descriptor, which has `num_check` constraints, each with a stored tree.
         unsafe {
             let Some(constraints) = (*(*self.raw).rd_att).constr.as_ref() else {
                 return Vec::new();
             };
-            let checks =
-                (0..usize::from(constraints.num_check)).map(|at| &*constraints.check.add(at));
-            checks
+            (0..usize::from(constraints.num_check))
+                .map(|index| &*constraints.check.add(index))
                 .filter(|check| check.ccvalid)
                 .map(|check| Expr::deserialise(CStr::from_ptr(check.ccbin), memory))
                 .collect()
@@ -144,8 +133,8 @@ impl OpenRelation {
 }
 
 impl Drop for OpenRelation {
-    /// Closing calls nothing that can fail, so it is safe while an error unwinds.
     fn drop(&mut self) {
+        // SAFETY: the relation is open. Closing it cannot fail, so it is safe while an error unwinds.
         unsafe { pg_sys::relation_close(self.raw, self.lock) }
     }
 }

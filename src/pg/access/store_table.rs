@@ -1,117 +1,48 @@
 //! Reading and changing rows of our own tables during a user's statement.
 //!
-//! SPI would plan a second query, check the user's rights and use the transaction's snapshot. This
-//! works as on the catalogs: with the latest committed rows, and no part in serializable conflicts.
+//! SPI would plan a second query, check the user's privileges and use the transaction's snapshot. This works as on the
+//! catalogs: with the latest committed rows, and with no part in serializable conflicts.
+
+use std::ptr::null_mut;
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{Datum, Oid, Relation};
 
+use super::found_row::FoundRow;
 use super::relation::OpenRelation;
 use crate::pg::base::error_boundary::require_command;
-use crate::pg::base::{text, toast, varlena};
+use crate::pg::base::{text, varlena};
 
+/// A value of a [`StoreTable`]'s primary key.
 #[derive(Clone, Copy)]
 pub enum RowKey<'a> {
     Oid(Oid),
     Text(&'a str),
 }
 
-pub struct FoundRow {
-    tuple: pg_sys::HeapTuple,
-    layout: pg_sys::TupleDesc,
-    file: Oid,
-}
-
-/// Changes whenever the row does. VACUUM FULL gives a row's place to another, but in a new file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct RowVersion {
-    file: Oid,
-    inserter: u32,
-    place: [u16; 3],
-}
-
-/// Tells a large value from any other of its database. It stays when the row's other fields change.
-pub type ValueId = [u8; 12];
-
-impl FoundRow {
-    fn field(&self, number: i32) -> Option<pg_sys::Datum> {
-        let mut is_null = true;
-        // SAFETY: the tuple has this layout; a number out of range gives NULL.
-        let value = unsafe { pg_sys::SPI_getbinval(self.tuple, self.layout, number, &mut is_null) };
-        (!is_null).then_some(value)
-    }
-
-    /// The field must be a bytea.
-    pub fn bytes(&self, number: i32) -> Option<bytes::Bytes> {
-        // SAFETY: as said, and `find` has a snapshot.
-        self.field(number)
-            .map(|value| unsafe { toast::bytes(value) })
-    }
-
-    /// The field must be a bytea. `None` if it is small enough to be in the row.
-    pub fn value_id(&self, number: i32) -> Option<ValueId> {
-        // SAFETY: as said.
-        let pointer = unsafe { toast::pointer(self.field(number)?.cast_mut_ptr()) }?;
-        let words = [
-            pointer.va_toastrelid.to_u32(),
-            pointer.va_valueid.to_u32(),
-            pointer.va_extinfo,
-        ];
-        words.map(u32::to_le_bytes).as_flattened().try_into().ok()
-    }
-
-    /// The field must be an oid or a regclass.
-    pub fn oid(&self, number: i32) -> Option<Oid> {
-        self.field(number)
-            .map(|value| Oid::from_u32(value.value() as u32))
-    }
-
-    pub fn text(&self, number: i32) -> Option<String> {
-        // SAFETY: prints a field of any type.
-        unsafe { text::from_server_pointer(pg_sys::SPI_getvalue(self.tuple, self.layout, number)) }
-    }
-
-    /// Whether this transaction wrote it, which may yet roll back.
-    pub fn is_uncommitted(&self) -> bool {
-        // SAFETY: reads the transaction's state.
-        unsafe { pg_sys::TransactionIdIsCurrentTransactionId(self.version().inserter.into()) }
-    }
-
-    pub fn version(&self) -> RowVersion {
-        // SAFETY: the tuple is on a page that the scan holds.
-        let (place, inserter) = unsafe {
-            (
-                (*self.tuple).t_self,
-                (*(*self.tuple).t_data).t_choice.t_heap.t_xmin,
-            )
-        };
-        RowVersion {
-            file: self.file,
-            inserter: inserter.into(),
-            place: [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid],
-        }
-    }
-}
-
-/// Whose changes a scan sees.
+/// Which snapshot a scan reads under.
 #[derive(Clone, Copy)]
 pub enum Snapshot {
     Latest,
-    /// That of the running statement, as a dump needs it.
+    /// The running statement's snapshot, which a dump needs.
     Active,
 }
 
 /// One of the extension's tables, whose first column is its primary key.
 pub struct StoreTable(OpenRelation);
 
+fn text_datum(text: &str) -> Datum {
+    varlena::new(text::to_server(text).as_bytes())
+}
+
 impl StoreTable {
-    /// `None` rather than waiting for a lock.
+    /// Opens the table for reading, or returns `None` if that would mean waiting for a lock.
     pub fn open(table: Oid) -> Option<Self> {
-        OpenRelation::without_waiting(table).map(Self)
+        OpenRelation::try_open(table).map(Self)
     }
 
-    /// For a command, which keeps the lock until its transaction ends.
+    /// Opens the table for a command, which keeps the lock until its transaction ends.
     pub fn wait_and_open(table: Oid) -> Self {
         Self::open_with(table, pg_sys::AccessShareLock)
     }
@@ -125,64 +56,61 @@ impl StoreTable {
         }
     }
 
-    /// Sets a text field of the row that has this key, and gives whether there is one. No trigger fires.
-    pub fn update(table: Oid, key: RowKey<'_>, field: i32, text: Option<&str>) -> bool {
+    /// Sets a text column of the row that has this key, and returns whether there is such a row. No trigger fires.
+    pub fn update(table: Oid, key: RowKey, mut attnum: i32, text: Option<&str>) -> bool {
         Self::change(table, key, |table, row| {
-            let (mut field, mut is_null) = (field, text.is_none());
-            let mut value = varlena::new(text::to_server(text.unwrap_or_default()).as_bytes());
-            // SAFETY: the caller names a field of type text.
+            use pg_sys::heap_modify_tuple_by_cols as modify;
+            let (mut value, mut is_null) = (text_datum(text.unwrap_or_default()), text.is_none());
+            // SAFETY: the row is one of the table's, and the caller names a column of type text.
             unsafe {
-                let changed = pg_sys::heap_modify_tuple_by_cols(
-                    row.tuple,
-                    row.layout,
+                let new = modify(
+                    row,
+                    (*table).rd_att,
                     1,
-                    &mut field,
+                    &mut attnum,
                     &mut value,
                     &mut is_null,
                 );
-                pg_sys::CatalogTupleUpdate(table, &mut { (*row.tuple).t_self }, changed);
+                pg_sys::CatalogTupleUpdate(table, &mut { (*row).t_self }, new);
             }
         })
     }
 
-    /// Gives whether there was a row with this key. No trigger fires.
-    pub fn delete(table: Oid, key: RowKey<'_>) -> bool {
+    /// Deletes the row that has this key, and returns whether there was one. No trigger fires.
+    pub fn delete(table: Oid, key: RowKey) -> bool {
         // SAFETY: the row is one of the table's.
         Self::change(table, key, |table, row| unsafe {
-            pg_sys::CatalogTupleDelete(table, &mut { (*row.tuple).t_self })
+            pg_sys::CatalogTupleDelete(table, &mut { (*row).t_self })
         })
     }
 
-    fn change(
-        table: Oid,
-        key: RowKey<'_>,
-        change: impl FnOnce(pg_sys::Relation, &FoundRow),
-    ) -> bool {
+    fn change(table: Oid, key: RowKey, change: impl FnOnce(Relation, pg_sys::HeapTuple)) -> bool {
         let table = Self::open_with(table, pg_sys::RowExclusiveLock);
-        let is_found = table.find(key, |row| change(table.0.raw(), row)).is_some();
-        // SAFETY: a command may do so at any time. A row cannot be changed twice in one command.
+        let changed = table.find(key, |row| change(table.0.raw(), row.raw()));
+        // Without this, the same row could not be changed a second time.
+        // SAFETY: a command may advance the counter at any time.
         unsafe { pg_sys::CommandCounterIncrement() };
-        is_found
+        changed.is_some()
     }
 
-    /// What `read` gives for each row.
+    /// Calls `read` on each visible row, and returns the results.
+    ///
+    /// A scan under an MVCC snapshot would take a predicate lock. So this scans every version, and tests each in turn.
     pub fn scan<T>(&self, snapshot: Snapshot, mut read: impl FnMut(&FoundRow) -> T) -> Vec<T> {
         let (table, mut results) = (self.0.raw(), Vec::new());
-        // SAFETY: the scan and the snapshot end here or at the abort. A scan under an MVCC snapshot would
-        // take a predicate lock, so this one returns every version, and each is tested in turn.
+        // SAFETY: the scan and the snapshot end here or at the abort. The scan holds each tuple while it is read.
         unsafe {
             let snapshot = pg_sys::RegisterSnapshot(match snapshot {
                 Snapshot::Latest => pg_sys::GetLatestSnapshot(),
                 Snapshot::Active => pg_sys::GetActiveSnapshot(),
             });
-            let (any, no_keys) = (&raw mut pg_sys::SnapshotAnyData, std::ptr::null_mut());
-            let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, any, 0, no_keys);
-            let is_visible = (*(*table).rd_tableam)
-                .tuple_satisfies_snapshot
-                .expect("every access method tests visibility");
+            let any = &raw mut pg_sys::SnapshotAnyData;
+            let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, any, 0, null_mut());
+            let is_visible = (*(*table).rd_tableam).tuple_satisfies_snapshot;
+            let is_visible = is_visible.expect("every access method tests visibility");
             while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
                 if pg_guard_ffi_boundary(|| is_visible(table, (*scan).slot, snapshot)) {
-                    results.push(read(&self.row(tuple)));
+                    results.push(read(&FoundRow::new(&self.0, tuple)));
                 }
             }
             pg_sys::systable_endscan(scan);
@@ -191,52 +119,27 @@ impl StoreTable {
         results
     }
 
-    fn row(&self, tuple: pg_sys::HeapTuple) -> FoundRow {
-        // SAFETY: the table is open.
-        let table = unsafe { &*self.0.raw() };
-        FoundRow {
-            tuple,
-            layout: table.rd_att,
-            // SAFETY: an open table has its row of pg_class.
-            file: unsafe { (*table.rd_rel).relfilenode },
-        }
-    }
-
-    /// Shows `visit` the row that has this key.
-    pub fn find<T>(&self, key: RowKey<'_>, visit: impl FnOnce(&FoundRow) -> T) -> Option<T> {
-        let Self(table) = self;
+    /// Calls `read` on the row that has this key, as last committed or as this transaction has changed it.
+    pub fn find<T>(&self, key: RowKey, read: impl FnOnce(&FoundRow) -> T) -> Option<T> {
+        let (table, mut scan_key) = (self.0.raw(), pg_sys::ScanKeyData::default());
+        let strategy = pg_sys::BTEqualStrategyNumber as u16;
         let (equal, value) = match key {
             RowKey::Oid(oid) => (pg_sys::F_OIDEQ, oid.into()),
-            RowKey::Text(id) => (
-                pg_sys::F_TEXTEQ,
-                varlena::new(text::to_server(id).as_bytes()),
-            ),
+            RowKey::Text(id) => (pg_sys::F_TEXTEQ, text_datum(id)),
         };
         // SAFETY: the scan and the snapshot, which large values are read under, end here or at the abort.
         unsafe {
-            pg_sys::RelationGetIndexList(table.raw());
-            let index = (*table.raw()).rd_pkindex;
-            let mut scan_key = pg_sys::ScanKeyData::default();
-            pg_sys::ScanKeyInit(
-                &mut scan_key,
-                1,
-                pg_sys::BTEqualStrategyNumber as u16,
-                equal.into(),
-                value,
-            );
+            // This call fills in `rd_pkindex`.
+            pg_sys::RelationGetIndexList(table);
+            let index = (*table).rd_pkindex;
+            pg_sys::ScanKeyInit(&mut scan_key, 1, strategy, equal.into(), value);
             let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot());
             // A rebuild of the index must not hold up planning; the table is small enough to scan.
-            let open_index = OpenRelation::without_waiting(index);
-            let scan = pg_sys::systable_beginscan(
-                table.raw(),
-                index,
-                open_index.is_some(),
-                &raw mut pg_sys::SnapshotSelfData,
-                1,
-                &mut scan_key,
-            );
+            let open_index = OpenRelation::try_open(index);
+            let (index_ok, latest) = (open_index.is_some(), &raw mut pg_sys::SnapshotSelfData);
+            let scan = pg_sys::systable_beginscan(table, index, index_ok, latest, 1, &mut scan_key);
             let tuple = pg_sys::systable_getnext(scan);
-            let found = (!tuple.is_null()).then(|| visit(&self.row(tuple)));
+            let found = (!tuple.is_null()).then(|| read(&FoundRow::new(&self.0, tuple)));
             pg_sys::systable_endscan(scan);
             pg_sys::UnregisterSnapshot(snapshot);
             found

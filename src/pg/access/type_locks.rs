@@ -1,7 +1,7 @@
-//! Looking into a composite type locks its relation, which may be a table that the query does not
-//! read. The planner's path must not wait for that, so it first makes sure that it will not.
+//! Locking the relations behind composite types in advance.
 //!
-//! SAFETY, for this whole file: as in `catalog.rs`.
+//! Looking into a composite type locks its relation, which may be a table that the query does not read. The planner's
+//! path must not wait for that lock, so it first tries to take it.
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
@@ -12,39 +12,30 @@ use crate::pg::catalog;
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::catalog::types;
 
-/// While this lasts, some types can be looked into without waiting.
-pub struct TypeLocks {
-    _held: Vec<OpenRelation>,
-}
-
-/// `None` if that would mean waiting while a query is planned. A command may wait.
-pub fn take(kinds: impl IntoIterator<Item = Oid>) -> Option<TypeLocks> {
+/// Locks the relations of all composite types within these types, for as long as the result is kept. Returns `None` if
+/// that would mean waiting. Outside the planner it takes no lock, since a command may wait.
+pub fn take(type_oids: impl IntoIterator<Item = Oid>) -> Option<Vec<OpenRelation>> {
+    let needs_locks = |&type_oid: &Oid| !is_built_in(type_oid) && error_boundary::is_planning();
+    let mut pending: Vec<_> = type_oids.into_iter().filter(needs_locks).collect();
     let mut held = Vec::new();
-    let mut pending: Vec<_> = kinds
-        .into_iter()
-        .filter(|&kind| !is_built_in(kind) && error_boundary::is_planning())
-        .collect();
-    while let Some(kind) = pending.pop() {
-        if is_built_in(kind) || !types::exists(kind) {
+    while let Some(type_oid) = pending.pop() {
+        if is_built_in(type_oid) || !types::exists(type_oid) {
             continue;
         }
-        let kind = types::base_type(kind);
-        let relation = unsafe { pg_sys::get_typ_typrelid(kind) };
+        let type_oid = types::base_type(type_oid);
+        // SAFETY: the lookup takes any OID, and locks no relation of the type's.
+        let relation = unsafe { pg_sys::get_typ_typrelid(type_oid) };
         if relation != Oid::INVALID {
-            held.push(OpenRelation::without_waiting(relation)?);
-            pending.extend(
-                catalog::attributes(relation)
-                    .iter()
-                    .map(|field| field.type_oid),
-            );
+            held.push(OpenRelation::try_open(relation)?);
+            let fields = catalog::attributes(relation);
+            pending.extend(fields.iter().map(|field| field.type_oid));
         }
-        pending.extend(unsafe {
-            [
-                pg_sys::get_element_type(kind),
-                pg_sys::get_range_subtype(kind),
-                pg_sys::get_multirange_range(kind),
-            ]
-        });
+        // SAFETY: each lookup returns the invalid OID for another kind of type.
+        unsafe {
+            pending.push(pg_sys::get_element_type(type_oid));
+            pending.push(pg_sys::get_range_subtype(type_oid));
+            pending.push(pg_sys::get_multirange_range(type_oid));
+        }
     }
-    Some(TypeLocks { _held: held })
+    Some(held)
 }

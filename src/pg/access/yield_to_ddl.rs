@@ -23,50 +23,49 @@ use crate::pg::base::list::oids;
 use crate::pg::base::{error_boundary, ffi};
 use crate::pg::catalog;
 
-const LOOK_EVERY_MILLISECONDS: c_int = 50;
+const CHECK_INTERVAL_MS: c_int = 50;
 /// `RegisterTimeout` takes any number from `USER_TIMEOUT` on as a request for a free one.
 const ANY_TIMEOUT: c_int = c_int::MAX;
 
 static TIMEOUT: OnceCell<c_int> = OnceCell::new();
-/// The relations that only our reading keeps locked, ascending. Null while no command gives way.
+/// The relations on which this backend holds only ACCESS SHARE, ascending. Null outside [`run`].
 static READ_LOCKS: AtomicPtr<Vec<u32>> = AtomicPtr::new(std::ptr::null_mut());
 /// Whether the timer has cancelled the command.
 static HAS_CANCELLED: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
-    static IS_GIVING_WAY: Cell<bool> = const { Cell::new(false) };
+    /// Whether [`run`] is among the callers.
+    static IS_YIELDING: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Runs a command, and fails it if another waits for a relation that this transaction only reads.
+/// Runs a command, and fails it if another backend waits to lock a relation that this transaction only reads.
 pub fn run<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
     error_boundary::require_command();
-    if IS_GIVING_WAY.get() {
+    if IS_YIELDING.get() {
         return command();
     }
-    // SAFETY: the handler is safe in a signal's context.
+    // SAFETY: the handler takes no lock and allocates nothing, so it may run on a signal.
     let timeout = *TIMEOUT.get_or_init(|| unsafe {
-        pg_guard_ffi_boundary(|| ffi::RegisterTimeout(ANY_TIMEOUT, look_for_waiters))
+        pg_guard_ffi_boundary(|| ffi::RegisterTimeout(ANY_TIMEOUT, cancel_if_ddl_waits))
     });
     HAS_CANCELLED.store(false, SeqCst);
-    let watched = || {
-        IS_GIVING_WAY.set(true);
+    let timed_command = || {
+        IS_YIELDING.set(true);
         let _stop = Finally(|| {
             // SAFETY: the timeout is registered, and need not be running.
             unsafe { ffi::disable_timeout(timeout, false) };
             replace_read_locks(None);
-            IS_GIVING_WAY.set(false);
+            IS_YIELDING.set(false);
         });
-        // SAFETY: the timeout is registered.
+        // SAFETY: the timeout is registered, and the closure has nothing to drop.
         unsafe {
             let now = pg_sys::GetCurrentTimestamp();
-            pg_guard_ffi_boundary(|| {
-                ffi::enable_timeout_every(timeout, now, LOOK_EVERY_MILLISECONDS)
-            });
+            pg_guard_ffi_boundary(|| ffi::enable_timeout_every(timeout, now, CHECK_INTERVAL_MS));
         }
         command()
     };
     // A cancel of ours that came at the very end must not hit the next statement.
-    let result = error_boundary::catch(|| (watched(), session::check_for_interrupts()).0);
+    let result = error_boundary::catch(|| (timed_command(), session::check_for_interrupts()).0);
     match result {
         Ok(result) => result,
         Err(failure) if !HAS_CANCELLED.load(SeqCst) || failure.kind() != FailureKind::EndsTheStatement => failure.resume(),
@@ -78,7 +77,7 @@ pub fn run<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
     }
 }
 
-/// Locks a relation for reading. While it waits, the command still gives way on the locks that it holds.
+/// Locks a relation for reading. While it waits, the command still yields on the locks that it already holds.
 pub fn lock_for_reading(relation: Oid) {
     if !locks::try_lock_for_reading(relation) {
         note_held_locks();
@@ -86,14 +85,14 @@ pub fn lock_for_reading(relation: Oid) {
     }
 }
 
-/// Takes the locks that queries on these tables would take one by one, so as to give way on all of them.
+/// Takes the locks that queries on these tables would take one by one, so that the command yields on all of them.
 pub fn before_reading(tables: &[Oid]) {
-    if !IS_GIVING_WAY.get() {
+    if !IS_YIELDING.get() {
         return;
     }
     for table in tables.iter().flat_map(|&table| catalog::inheritors(table)) {
         lock_for_reading(table);
-        let Some(open) = OpenRelation::without_waiting(table) else {
+        let Some(open) = OpenRelation::try_open(table) else {
             continue;
         };
         // SAFETY: the relation is open, and the list is a copy.
@@ -103,9 +102,9 @@ pub fn before_reading(tables: &[Oid]) {
     note_held_locks();
 }
 
-/// Call this before any long wait or work that follows the taking of a lock.
+/// Tells the timer which locks are held. Call this after taking a lock, before any long wait or work.
 pub fn note_held_locks() {
-    if IS_GIVING_WAY.get() {
+    if IS_YIELDING.get() {
         replace_read_locks(Some(LockStatus::now().relations_only_read()));
     }
 }
@@ -114,33 +113,30 @@ fn replace_read_locks(relations: Option<Vec<u32>>) {
     let new = relations.map_or(std::ptr::null_mut(), |list| Box::into_raw(Box::new(list)));
     let old = READ_LOCKS.swap(new, SeqCst);
     if !old.is_null() {
-        // SAFETY: it came from a box. The handler runs on this thread, and so is not in the middle of using it.
+        // SAFETY: `old` came from a box. The handler runs on this thread, and so is not in the middle of using it.
         drop(unsafe { Box::from_raw(old) });
     }
 }
 
-/// The timer's handler. It may take no lock, so it reads what each process waits for as that changes. A
-/// torn reading matches one of our relations only by a rare chance, and then costs a needless cancel.
-extern "C" fn look_for_waiters() {
+/// Handles the timer's signal. It may take no lock, so it reads what each process waits for while that may change. A
+/// torn read matches one of our relations only by a rare chance, and then costs a needless cancel.
+extern "C" fn cancel_if_ddl_waits() {
     // SAFETY: the processes and their locks lie in shared memory, which stays mapped. The flags that are
     // set are those of a cancel's own handler, and the timer's caller sets the latch.
     unsafe {
-        let Some(read) = READ_LOCKS
-            .load(SeqCst)
-            .as_ref()
-            .filter(|_| !HAS_CANCELLED.load(SeqCst))
-        else {
+        let read_locks = READ_LOCKS.load(SeqCst);
+        if read_locks.is_null() || HAS_CANCELLED.load(SeqCst) {
             return;
-        };
+        }
         let all = &*pg_sys::ProcGlobal;
-        for process in (0..all.allProcCount as usize).map(|at| all.allProcs.add(at)) {
+        for process in (0..all.allProcCount as usize).map(|index| all.allProcs.add(index)) {
             let lock = (&raw const (*process).waitLock).read_volatile();
             let mode = (&raw const (*process).waitLockMode).read_volatile();
             if lock.is_null() || mode != pg_sys::AccessExclusiveLock as i32 {
                 continue;
             }
             let relation = locks::relation_of((&raw const (*lock).tag).read_volatile());
-            if relation.is_some_and(|relation| read.binary_search(&relation).is_ok()) {
+            if relation.is_some_and(|relation| (*read_locks).binary_search(&relation).is_ok()) {
                 HAS_CANCELLED.store(true, SeqCst);
                 (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
                 (&raw mut pg_sys::InterruptPending).write_volatile(1);

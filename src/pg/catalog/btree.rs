@@ -1,24 +1,24 @@
 //! A type's default btree order, and what its operators mean.
-//!
-//! SAFETY, for this whole file: as in `catalog.rs`.
 
 use monom_models::query::Op;
 use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 
-use super::function::is_compiled;
+use super::function::support_function;
 
-/// The btree strategies, from 1.
+/// The btree strategies, in the order of their numbers, which start at 1.
 const STRATEGIES: [Op; 5] = [Op::Lt, Op::Le, Op::Eq, Op::Ge, Op::Gt];
+const BTORDER_PROC: i16 = 1;
 
+/// A btree operator family, with the input type of one of its operator classes.
 #[derive(Clone, Copy, PartialEq)]
 pub struct BtreeOrder {
     pub opfamily: Oid,
-    /// The type that its operators take, which may be polymorphic.
+    /// The type that the class's operators take, which may be polymorphic.
     pub input_type: Oid,
 }
 
-/// An operator of an [`Order`].
+/// What an operator of a [`BtreeOrder`] means, with the types of its operands.
 #[derive(Clone, Copy)]
 pub struct Comparison {
     pub op: Op,
@@ -27,60 +27,68 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    pub fn commuted(self) -> Self {
-        Self {
-            op: self.op.commuted(),
-            left: self.right,
-            right: self.left,
+    /// Looks up an operator in a btree operator family. Returns `None` if it is not a member.
+    pub(in crate::pg) fn of(operator: Oid, opfamily: Oid) -> Option<Self> {
+        use pg_sys::get_op_opfamily_properties as get_properties;
+        // SAFETY: the lookup takes any OIDs.
+        if !unsafe { pg_sys::op_in_opfamily(operator, opfamily) } {
+            return None;
         }
+        let (mut strategy, mut left, mut right) = (0, Oid::INVALID, Oid::INVALID);
+        // SAFETY: the lookup only fills in the three variables.
+        unsafe {
+            get_properties(
+                operator,
+                opfamily,
+                false,
+                &mut strategy,
+                &mut left,
+                &mut right,
+            )
+        };
+        let op = *STRATEGIES.get(strategy as usize - 1)?;
+        Some(Self { op, left, right })
+    }
+
+    /// Returns the member of a btree operator family that has this meaning.
+    pub(in crate::pg) fn operator(self, opfamily: Oid) -> Option<Oid> {
+        let strategy = STRATEGIES.iter().position(|&op| op == self.op)? as i16 + 1;
+        // SAFETY: the lookup takes any OIDs.
+        let found =
+            unsafe { pg_sys::get_opfamily_member(opfamily, self.left, self.right, strategy) };
+        (found != Oid::INVALID).then_some(found)
+    }
+
+    pub fn commuted(self) -> Self {
+        let (op, left, right) = (self.op.commuted(), self.right, self.left);
+        Self { op, left, right }
     }
 }
 
 impl BtreeOrder {
-    pub fn of(kind: Oid) -> Option<Self> {
-        let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
-        let entry = unsafe { &*pg_sys::lookup_type_cache(kind, wanted as i32) };
+    /// Returns the type's default order, or `None` if its values cannot be sorted.
+    pub fn of(type_oid: Oid) -> Option<Self> {
+        let flags = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
+        // SAFETY: an entry of the type cache is never freed.
+        let entry = unsafe { &*pg_sys::lookup_type_cache(type_oid, flags as i32) };
         (entry.cmp_proc != Oid::INVALID).then_some(Self {
             opfamily: entry.btree_opf,
             input_type: entry.btree_opintype,
         })
     }
 
-    /// What an operator means, if it is one of the order's or the negator of its equality.
+    /// Returns what an operator means, if it is a member of the family or the negator of its equality.
     pub fn comparison(self, operator: Oid) -> Option<Comparison> {
-        self.member(operator).or_else(|| {
-            let negator = self.member(unsafe { pg_sys::get_negator(operator) })?;
-            (negator.op == Op::Eq).then_some(Comparison {
-                op: Op::Ne,
-                ..negator
-            })
+        Comparison::of(operator, self.opfamily).or_else(|| {
+            // SAFETY: the lookup takes any OID.
+            let negator = Comparison::of(unsafe { pg_sys::get_negator(operator) }, self.opfamily)?;
+            let op = Op::Ne;
+            (negator.op == Op::Eq).then_some(Comparison { op, ..negator })
         })
     }
 
-    fn member(self, operator: Oid) -> Option<Comparison> {
-        let (mut strategy, mut left, mut right) = (0, Oid::INVALID, Oid::INVALID);
-        unsafe {
-            pg_sys::op_in_opfamily(operator, self.opfamily).then_some(())?;
-            pg_sys::get_op_opfamily_properties(
-                operator,
-                self.opfamily,
-                false,
-                &mut strategy,
-                &mut left,
-                &mut right,
-            );
-        }
-        Some(Comparison {
-            op: *STRATEGIES.get(strategy as usize - 1)?,
-            left,
-            right,
-        })
-    }
-
-    /// The function that compares values of these types. One that is a user's code counts as none,
-    /// since it would be run on a model's values.
+    /// Returns the function that compares values of these types, unless it is a user's code.
     pub fn compare_function(self, left: Oid, right: Oid) -> Option<Oid> {
-        let function = unsafe { pg_sys::get_opfamily_proc(self.opfamily, left, right, 1) };
-        (function != Oid::INVALID && is_compiled(function)).then_some(function)
+        support_function(self.opfamily, left, right, BTORDER_PROC)
     }
 }

@@ -1,20 +1,22 @@
-//! Values as numbers, which are quick to search and say how far apart two values are.
-//!
-//! SAFETY, for this whole file: each datum is read as the type that its value has.
+//! Values as floating-point numbers, which are quick to search and say how far apart two values are.
+//! PostgreSQL's `convert_to_scalar` does the same in order to interpolate within a histogram's bucket.
 
 use std::cmp::Ordering;
-use std::ffi::CStr;
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{
+    DATEOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, INTERVALOID, MONEYOID, NUMERICOID,
+    OIDOID, Oid, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID, UUIDOID,
+};
 
-use super::value::{Comparator, Value};
+use super::comparator::Comparator;
+use super::value::Value;
 use crate::pg::base::memory;
 use crate::pg::base::memory::MemoryContext;
 
 const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
 
-/// Measures can be compared among types of the same scale.
+/// A group of types whose measures can be compared with each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scale {
     Number,
@@ -23,120 +25,100 @@ pub enum Scale {
     OfType(Oid),
 }
 
-/// A greater value never gets a smaller number, though it may get the same.
+/// A value as a number. A greater value never gets a smaller number, though it may get the same.
 #[derive(Clone, Copy)]
 pub struct Measure {
     pub scale: Scale,
     pub number: f64,
 }
 
-/// `None` for a type that has no natural number.
+/// Measures a value, or returns `None` if its type has no numeric form. NaN sorts last, and so counts as infinity.
 pub fn of(value: Value) -> Option<Measure> {
     let word = value.datum().value() as u64;
-    let nan_last = |number: f64| {
-        if number.is_nan() {
-            f64::INFINITY
-        } else {
-            number
+    let mut number = match value.type_oid() {
+        INT2OID => f64::from(word as i16),
+        INT4OID => f64::from(word as i32),
+        INT8OID | TIMEOID | MONEYOID => word as i64 as f64,
+        OIDOID => f64::from(word as u32),
+        FLOAT4OID => f64::from(f32::from_bits(word as u32)),
+        FLOAT8OID => f64::from_bits(word),
+        NUMERICOID => {
+            // SAFETY: the value is a `numeric`, and its text is read at once.
+            let printed = unsafe { value.print_with(pg_sys::F_NUMERIC_OUT) };
+            printed.to_str().ok()?.parse().ok()?
         }
-    };
-    let time = |time: i64| match time {
-        i64::MAX | i64::MIN => time as f64 * f64::INFINITY,
-        _ => time as f64,
-    };
-    let number = match value.type_oid() {
-        pg_sys::INT2OID => f64::from(word as i16),
-        pg_sys::INT4OID => f64::from(word as i32),
-        pg_sys::INT8OID | pg_sys::TIMEOID | pg_sys::MONEYOID => word as i64 as f64,
-        pg_sys::OIDOID => f64::from(word as u32),
-        pg_sys::FLOAT4OID => nan_last(f64::from(f32::from_bits(word as u32))),
-        pg_sys::FLOAT8OID => nan_last(f64::from_bits(word)),
-        pg_sys::NUMERICOID => nan_last(unsafe {
-            let digits = pg_sys::OidFunctionCall1Coll(
-                pg_sys::F_NUMERIC_OUT.into(),
-                Oid::INVALID,
-                value.datum(),
-            );
-            CStr::from_ptr(digits.cast_mut_ptr())
-                .to_str()
-                .ok()?
-                .parse()
-                .ok()?
-        }),
-        pg_sys::DATEOID => match word as i32 {
+        DATEOID => match word as i32 {
             day @ (i32::MAX | i32::MIN) => f64::from(day) * f64::INFINITY,
             day => f64::from(day) * MICROSECONDS_PER_DAY as f64,
         },
-        pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => time(word as i64),
-        pg_sys::INTERVALOID => {
+        TIMESTAMPOID | TIMESTAMPTZOID => match word as i64 {
+            time @ (i64::MAX | i64::MIN) => time as f64 * f64::INFINITY,
+            time => time as f64,
+        },
+        INTERVALOID => {
+            // SAFETY: an interval's datum points to this struct.
             let span = unsafe { &*value.datum().cast_mut_ptr::<pg_sys::Interval>() };
             let days = i128::from(span.month) * 30 + i128::from(span.day);
             (days * i128::from(MICROSECONDS_PER_DAY) + i128::from(span.time)) as f64
         }
-        pg_sys::UUIDOID => u64::from_be_bytes(unsafe { *value.datum().cast_mut_ptr() }) as f64,
+        // SAFETY: a UUID's datum points to 16 bytes, of which this reads the first eight.
+        UUIDOID => u64::from_be_bytes(unsafe { *value.datum().cast_mut_ptr() }) as f64,
         _ => return None,
     };
     let scale = match value.type_oid() {
-        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Scale::Number,
-        pg_sys::FLOAT4OID | pg_sys::FLOAT8OID | pg_sys::NUMERICOID => Scale::Number,
-        pg_sys::DATEOID | pg_sys::TIMESTAMPOID => Scale::LocalTime,
-        pg_sys::TIMESTAMPTZOID => Scale::ZonedTime,
-        kind => Scale::OfType(kind),
+        INT2OID | INT4OID | INT8OID | FLOAT4OID | FLOAT8OID | NUMERICOID => Scale::Number,
+        DATEOID | TIMESTAMPOID => Scale::LocalTime,
+        TIMESTAMPTZOID => Scale::ZonedTime,
+        type_oid => Scale::OfType(type_oid),
     };
+    if number.is_nan() {
+        number = f64::INFINITY;
+    }
     Some(Measure { scale, number })
 }
 
-/// Whether two such values are equal whenever their measures are.
+/// Whether `number`, the measure of `value`, was not rounded, so that two such values are equal if their measures are.
 pub fn is_exact(value: Value, number: f64) -> bool {
-    let is_plain = matches!(
-        value.type_oid(),
-        pg_sys::INT2OID
-            | pg_sys::INT4OID
-            | pg_sys::INT8OID
-            | pg_sys::FLOAT4OID
-            | pg_sys::FLOAT8OID
-            | pg_sys::DATEOID
-            | pg_sys::TIMESTAMPOID
-            | pg_sys::TIMESTAMPTZOID
+    let type_oid = value.type_oid();
+    let is_binary = matches!(
+        type_oid,
+        INT2OID | INT4OID | INT8OID | FLOAT4OID | FLOAT8OID
     );
-    is_plain && number.abs() < (1u64 << f64::MANTISSA_DIGITS) as f64
+    let is_time = matches!(type_oid, DATEOID | TIMESTAMPOID | TIMESTAMPTZOID);
+    (is_binary || is_time) && number.abs() < (1u64 << f64::MANTISSA_DIGITS) as f64
 }
 
-/// The order of two numbers that have the same measure, in the wider of their types.
-pub fn break_tie(value: Value, other: Value) -> Ordering {
-    memory::with_current(
-        |memory| match as_numeric(value, memory).zip(as_numeric(other, memory)) {
-            Some((left, right)) => {
-                Comparator::new(pg_sys::F_NUMERIC_CMP.into(), Oid::INVALID).compare(left, right)
-            }
-            None => is_nan(value).cmp(&is_nan(other)),
-        },
-    )
+/// Orders two numbers that have the same measure: as `numeric` if both have exact types, and otherwise with NaN last.
+pub fn break_tie(left: Value, right: Value) -> Ordering {
+    memory::with_current(|memory| {
+        let Some((left, right)) = as_numeric(left, memory).zip(as_numeric(right, memory)) else {
+            return is_nan(left).cmp(&is_nan(right));
+        };
+        Comparator::new(pg_sys::F_NUMERIC_CMP.into(), Oid::INVALID).compare(left, right)
+    })
 }
 
-/// `None` unless the type is exact.
+/// Converts an integer or a `numeric` to `numeric`.
 fn as_numeric<'a>(value: Value<'a>, memory: MemoryContext<'a>) -> Option<Value<'a>> {
-    let whole = match value.type_oid() {
-        pg_sys::NUMERICOID => return Some(value),
-        pg_sys::INT8OID => value.datum().value() as i64,
-        pg_sys::INT2OID | pg_sys::INT4OID => of(value)?.number as i64,
+    let integer = match value.type_oid() {
+        NUMERICOID => return Some(value),
+        INT8OID => value.datum().value() as i64,
+        INT2OID | INT4OID => of(value)?.number as i64,
         _ => return None,
     };
-    Some(unsafe {
-        Value::new(
-            memory.enter(|| pg_sys::int64_to_numeric(whole)).into(),
-            pg_sys::NUMERICOID,
-        )
-    })
+    // SAFETY: the new `numeric` is in `memory`.
+    let numeric = || unsafe { Value::new(pg_sys::int64_to_numeric(integer).into(), NUMERICOID) };
+    Some(memory.enter(numeric))
 }
 
 fn is_nan(value: Value) -> bool {
     match value.type_oid() {
-        pg_sys::NUMERICOID => unsafe {
+        // SAFETY: the value is a `numeric`, and is detoasted first.
+        NUMERICOID => unsafe {
             pg_sys::numeric_is_nan(pg_sys::pg_detoast_datum(value.datum().cast_mut_ptr()).cast())
         },
-        pg_sys::FLOAT4OID => f32::from_bits(value.datum().value() as u32).is_nan(),
-        pg_sys::FLOAT8OID => f64::from_bits(value.datum().value() as u64).is_nan(),
+        FLOAT4OID => f32::from_bits(value.datum().value() as u32).is_nan(),
+        FLOAT8OID => f64::from_bits(value.datum().value() as u64).is_nan(),
         _ => false,
     }
 }

@@ -1,4 +1,7 @@
+//! Catalog lookups, and values of the types that the catalogs define. Start at `relations` and [`Value`].
+
 pub mod btree;
+mod comparator;
 pub mod distinct;
 pub mod function;
 pub mod input;
@@ -6,13 +9,15 @@ pub mod length;
 pub mod measure;
 pub mod owned_values;
 mod relations;
+pub(in crate::pg) mod syscache;
 pub mod types;
 pub mod value;
 
-pub use self::relations::*;
-
 pub use self::btree::{BtreeOrder, Comparison};
+pub use self::comparator::Comparator;
 pub use self::distinct::StatsOverride;
 pub use self::measure::{Measure, Scale};
 pub use self::owned_values::OwnedValues;
-pub use self::value::{Comparator, Value};
+pub use self::relations::*;
+pub(in crate::pg) use self::syscache::with_syscache_tuple;
+pub use self::value::Value;

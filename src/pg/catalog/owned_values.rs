@@ -5,31 +5,32 @@ use pgrx::pg_sys::Oid;
 
 use super::value::Value;
 
-/// A list of values of one type.
+/// A list of values of one type, copied out of PostgreSQL's memory.
 pub struct OwnedValues {
-    kind: Oid,
-    length: i16,
+    type_oid: Oid,
+    typlen: i16,
     by_value: bool,
-    /// Each value itself, or where it starts in `words`.
+    /// Each datum if the type is passed by value, and otherwise the index in `words` at which the value starts.
     values: Vec<usize>,
+    /// The values' bytes, aligned for any type.
     words: Vec<u64>,
 }
 
 impl OwnedValues {
-    pub fn new(kind: Oid) -> Self {
-        let (mut length, mut by_value) = (0, false);
-        // SAFETY: a catalog lookup.
-        unsafe { pg_sys::get_typlenbyval(kind, &mut length, &mut by_value) };
+    pub fn new(type_oid: Oid) -> Self {
+        let (mut typlen, mut by_value) = (0, false);
+        // SAFETY: the lookup raises an error if the type is gone.
+        unsafe { pg_sys::get_typlenbyval(type_oid, &mut typlen, &mut by_value) };
         Self {
-            kind,
-            length,
+            type_oid,
+            typlen,
             by_value,
             values: Vec::new(),
             words: Vec::new(),
         }
     }
 
-    /// Copies of values that have one type. `None` if there are none.
+    /// Copies values that all have one type. Returns `None` if there are none.
     pub fn of<'v>(values: impl IntoIterator<Item = Value<'v>>) -> Option<Self> {
         let mut values = values.into_iter().peekable();
         let mut copies = Self::new(values.peek()?.type_oid());
@@ -37,14 +38,14 @@ impl OwnedValues {
         Some(copies)
     }
 
-    /// `value` must have this type, or one stored the same way.
+    /// Appends a detoasted copy of `value`, which must have the list's type or one that is stored in the same way.
     pub fn push(&mut self, value: Value) {
         if self.by_value {
             return self.values.push(value.datum().value());
         }
-        // SAFETY: the value has its type's length, or else a header that gives it.
-        let stored: &[u8] = unsafe {
-            match usize::try_from(self.length) {
+        // SAFETY: a column's value has its type's fixed length, or else is a varlena.
+        let stored = unsafe {
+            match usize::try_from(self.typlen) {
                 Ok(length) => std::slice::from_raw_parts(value.datum().cast_mut_ptr(), length),
                 Err(_) => {
                     let plain = pg_sys::pg_detoast_datum(value.datum().cast_mut_ptr());
@@ -52,20 +53,16 @@ impl OwnedValues {
                 }
             }
         };
-        let word = |bytes: &[u8]| {
-            u64::from_ne_bytes(std::array::from_fn(|at| {
-                bytes.get(at).copied().unwrap_or(0)
-            }))
-        };
+        let word = |bytes: &[u8]| std::array::from_fn(|index| *bytes.get(index).unwrap_or(&0));
         self.values.push(self.words.len());
-        self.words.extend(stored.chunks(8).map(word));
+        let words = stored.chunks(8).map(word);
+        self.words.extend(words.map(u64::from_ne_bytes));
     }
 
     pub fn len(&self) -> usize {
         self.values.len()
     }
 
-    /// Valid until this is changed or dropped.
     pub fn get(&self, index: usize) -> Value<'_> {
         let stored = self.values[index];
         let datum = if self.by_value {
@@ -74,7 +71,7 @@ impl OwnedValues {
             self.words[stored..].as_ptr().into()
         };
         // SAFETY: the datum is of this type, and points into `self`, which is borrowed.
-        unsafe { Value::new(datum, self.kind) }
+        unsafe { Value::new(datum, self.type_oid) }
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Value<'_>> {

@@ -1,7 +1,7 @@
-//! Values of any type, and comparing them.
+//! A value of any type.
 
 use std::borrow::Cow;
-use std::cmp::Ordering;
+use std::ffi::CStr;
 use std::hash::BuildHasher;
 use std::marker::PhantomData;
 
@@ -21,11 +21,8 @@ pub struct Value<'a> {
     lifetime: PhantomData<&'a [u8]>,
 }
 
-pub fn is_text(kind: Oid) -> bool {
-    matches!(
-        kind,
-        pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID
-    )
+pub fn is_text(type_oid: Oid) -> bool {
+    [pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::BPCHAROID].contains(&type_oid)
 }
 
 impl<'a> Value<'a> {
@@ -59,7 +56,7 @@ impl<'a> Value<'a> {
         self.type_oid
     }
 
-    /// `None` unless it is a finite date.
+    /// Returns the next day, if this is a finite date.
     pub fn next_day(self) -> Option<Self> {
         let day = self.datum.value() as i32;
         (self.type_oid == pg_sys::DATEOID && day != i32::MIN && day != i32::MAX).then(|| Self {
@@ -68,20 +65,29 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// A hash of the bytes that it is stored as.
+    /// Hashes the bytes of the value, after detoasting it and without its header.
     pub fn fingerprint(self) -> u64 {
-        let (mut length, mut by_value) = (0, false);
-        // SAFETY: the value has its type's length, or else a header that gives it or a zero at its end.
+        let (mut typlen, mut by_value) = (0, false);
+        // SAFETY: `typlen` says whether the datum has a fixed length, or is a varlena or a C string.
         unsafe {
-            pg_sys::get_typlenbyval(self.type_oid, &mut length, &mut by_value);
+            pg_sys::get_typlenbyval(self.type_oid, &mut typlen, &mut by_value);
             let start = self.datum.cast_mut_ptr::<u8>();
-            FxBuildHasher.hash_one(match length {
+            FxBuildHasher.hash_one(match typlen {
                 _ if by_value => return self.datum.value() as u64,
-                0.. => std::slice::from_raw_parts(start, length as usize),
+                0.. => std::slice::from_raw_parts(start, typlen as usize),
                 -1 => varlena::bytes(self.datum),
-                _ => std::ffi::CStr::from_ptr(start.cast()).to_bytes(),
+                _ => CStr::from_ptr(start.cast()).to_bytes(),
             })
         }
+    }
+
+    /// Prints the value with a built-in output function, into the current memory context.
+    ///
+    /// # Safety
+    /// The function must take the value's type, and the result must not outlive that context.
+    pub(in crate::pg) unsafe fn print_with(self, function: u32) -> &'a CStr {
+        // SAFETY: the caller's promise.
+        unsafe { CStr::from_ptr(pg_sys::OidOutputFunctionCall(function.into(), self.datum)) }
     }
 
     pub fn as_bool(self) -> bool {
@@ -109,40 +115,13 @@ impl<'a> Value<'a> {
         (array.elements.len() <= max).then(|| array.elements.into_iter().map(typed).collect())
     }
 
-    /// `None` unless it is an `integer`.
+    /// Returns the number, if this is an `integer`.
     pub fn as_integer(self) -> Option<i32> {
         (self.type_oid == pg_sys::INT4OID).then(|| self.datum.value() as i32)
     }
 
-    /// `None` unless it is a `regconfig`.
+    /// Returns the OID, if this is a `regconfig`.
     pub fn as_text_search_configuration(self) -> Option<Oid> {
         (self.type_oid == pg_sys::REGCONFIGOID).then(|| Oid::from_u32(self.datum.value() as u32))
-    }
-}
-
-/// A btree comparison function, bound to a collation, for the length of one plan.
-pub struct Comparator {
-    function: pg_sys::FmgrInfo,
-    collation: Oid,
-}
-
-impl Comparator {
-    /// `function` must be a btree support function for the types that will be compared.
-    pub fn new(function: Oid, collation: Oid) -> Self {
-        let mut comparator = Self {
-            function: pg_sys::FmgrInfo::default(),
-            collation,
-        };
-        // SAFETY: fills in the struct.
-        unsafe { pg_sys::fmgr_info(function, &mut comparator.function) };
-        comparator
-    }
-
-    pub fn compare(&mut self, left: Value, right: Value) -> Ordering {
-        // SAFETY: the promise made to `new`.
-        let sign = unsafe {
-            pg_sys::FunctionCall2Coll(&mut self.function, self.collation, left.datum, right.datum)
-        };
-        (sign.value() as i32).cmp(&0)
     }
 }

@@ -3,8 +3,9 @@
 use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, Oid};
+use pgrx::pg_sys::{NodeTag, Oid, OpExpr, ScalarArrayOpExpr};
 
+use crate::pg::base::list::oids;
 use crate::pg::base::memory;
 use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::node::{Tagged, wrapper};
@@ -26,6 +27,9 @@ pub struct Var {
 
 impl<'a> Expr<'a> {
     /// Reads a tree that [`Self::serialise`] or the catalog has written.
+    ///
+    /// `stringToNode` trusts its input, and a forged or damaged tree can crash the server. So `stored` must come from
+    /// this cluster, through the catalogs or storage that only the extension writes, and never from a user or a dump.
     pub fn deserialise(stored: &CStr, memory: MemoryContext<'a>) -> Self {
         // SAFETY: the new nodes are in `memory`.
         memory.enter(|| unsafe { Self::from_raw(pg_sys::stringToNode(stored.as_ptr()).cast()) })
@@ -73,13 +77,12 @@ impl<'a> Expr<'a> {
     /// Strips the casts that change only the name of the type or the collation, such as to and from a domain.
     pub fn strip_relabel(mut self) -> Self {
         loop {
-            let argument = match (
-                self.cast::<pg_sys::RelabelType>(),
-                self.cast::<pg_sys::CoerceToDomain>(),
-            ) {
-                (Some(relabel), _) => relabel.arg,
-                (_, Some(coercion)) => coercion.arg,
-                _ => return self,
+            let argument = if let Some(relabel) = self.cast::<pg_sys::RelabelType>() {
+                relabel.arg
+            } else if let Some(coercion) = self.cast::<pg_sys::CoerceToDomain>() {
+                coercion.arg
+            } else {
+                return self;
             };
             // SAFETY: a cast's argument lives as long as the cast.
             self = unsafe { Self::from_raw(argument.cast()) };
@@ -119,6 +122,28 @@ impl<'a> Expr<'a> {
         (call.funcformat == pg_sys::CoercionForm::COERCE_EXPLICIT_CALL).then_some(call.funcid)
     }
 
+    /// Returns the operator that this node calls, if it calls exactly one.
+    pub(super) fn operator(self) -> Option<Oid> {
+        use NodeTag::{T_DistinctExpr, T_NullIfExpr, T_OpExpr, T_ScalarArrayOpExpr};
+        // SAFETY: each arm casts to the struct of its tags. `DistinctExpr` and `NullIfExpr` are typedefs of `OpExpr`.
+        Some(unsafe {
+            match self.tag() {
+                T_OpExpr | T_DistinctExpr | T_NullIfExpr => self.cast_unchecked::<OpExpr>().opno,
+                T_ScalarArrayOpExpr => self.cast_unchecked::<ScalarArrayOpExpr>().opno,
+                _ => return None,
+            }
+        })
+    }
+
+    /// Returns the operators that this node calls. A row comparison has one for each column.
+    pub(super) fn operators(self) -> Vec<Oid> {
+        if self.tag() != NodeTag::T_RowCompareExpr {
+            return Vec::from_iter(self.operator());
+        }
+        // SAFETY: the tag says that the node is one, and `opnos` is a list of OIDs.
+        unsafe { oids(self.cast_unchecked::<pg_sys::RowCompareExpr>().opnos) }
+    }
+
     /// Returns `time` for `time::date`, where that is a timestamp with or without a time zone.
     pub fn date_cast_argument(self) -> Option<Self> {
         const CASTS: [u32; 2] = [pg_sys::F_DATE_TIMESTAMP, pg_sys::F_DATE_TIMESTAMPTZ];
@@ -146,7 +171,7 @@ impl<'a> Expr<'a> {
         is_built_in(self.declared_type())
     }
 
-    fn declared_type(self) -> Oid {
+    pub(super) fn declared_type(self) -> Oid {
         // SAFETY: `exprType` raises an error for a node that has no type.
         unsafe { pg_sys::exprType(self.raw()) }
     }
@@ -190,13 +215,9 @@ impl<'a> Expr<'a> {
 
     /// Whether two trees are the same, apart from a relabelling at the top. `==` compares addresses instead.
     pub fn equals(self, other: Expr) -> bool {
+        let (left, right) = (self.strip_relabel(), other.strip_relabel());
         // SAFETY: `equal` takes any two nodes.
-        unsafe {
-            pg_sys::equal(
-                self.strip_relabel().raw().cast(),
-                other.strip_relabel().raw().cast(),
-            )
-        }
+        unsafe { pg_sys::equal(left.raw().cast(), right.raw().cast()) }
     }
 
     /// Whether this [`equals`](Self::equals) a serialised tree over entry 1, when that is read as over entry `rti`.

@@ -1,13 +1,13 @@
 //! Classifying an expression node, for code that reads clauses.
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::{BoolExprType, BoolTestType, NodeTag, Oid};
+use pgrx::pg_sys::{BoolExprType, BoolTestType, List, NodeTag, Oid};
 
 use super::expr::{Expr, Var};
 use super::row_comparison;
-use crate::pg::base::text;
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::catalog::value::Value;
+use crate::pg::catalog::{name_to_string, syscache};
 
 /// The conversions between number types that keep their order.
 const WIDENINGS: [u32; 12] = [
@@ -50,7 +50,7 @@ const EVALUATING_ESTIMATORS: [u32; 18] = [
 /// A call of an operator or a function with two arguments.
 #[derive(Clone, Copy)]
 pub struct Binary<'a> {
-    /// Invalid for a function.
+    /// The invalid OID for a call of a function.
     pub operator: Oid,
     pub function: Oid,
     pub collation: Oid,
@@ -58,9 +58,10 @@ pub struct Binary<'a> {
     pub right: Expr<'a>,
 }
 
+/// What an expression's top node is, once any relabelling is stripped.
 pub enum ExprKind<'a> {
     Var(Var),
-    /// `None` is NULL.
+    /// A constant, where `None` is NULL.
     Constant(Option<Value<'a>>),
     Parameter,
     Binary(Binary<'a>),
@@ -74,7 +75,7 @@ pub enum ExprKind<'a> {
         operand: Expr<'a>,
         is_negated: bool,
     },
-    /// `IS [NOT] TRUE` or `FALSE`; `UNKNOWN` has no value.
+    /// `IS [NOT] TRUE`, `FALSE` or `UNKNOWN`, for which `value` is `None`.
     Is {
         operand: Expr<'a>,
         value: Option<bool>,
@@ -92,101 +93,102 @@ pub enum ExprKind<'a> {
 }
 
 impl Binary<'_> {
-    pub fn is_equality(self) -> bool {
-        unsafe { pg_sys::get_oprrest(self.operator) }.to_u32() == pg_sys::F_EQSEL
-    }
-
-    unsafe fn new(
-        operator: Oid,
-        function: Oid,
-        collation: Oid,
-        list: *mut pg_sys::List,
-    ) -> Option<Self> {
-        let mut arguments = unsafe { Expr::list(list) };
-        (arguments.len() == 2).then_some(())?;
-        Some(Self {
+    /// Returns `None` unless there are exactly two arguments.
+    ///
+    /// # Safety
+    /// `args` must be a list of expressions that outlive the result.
+    unsafe fn new(operator: Oid, function: Oid, collation: Oid, args: *mut List) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        let mut args = unsafe { Expr::list(args) };
+        let (left, right) = (args.next()?, args.next()?);
+        (args.len() == 0).then_some(Self {
             operator,
             function,
             collation,
-            left: arguments.next()?,
-            right: arguments.next()?,
+            left,
+            right,
         })
     }
 
-    /// Whether PostgreSQL, in estimating it, evaluates the side that reads no column.
+    /// Whether the operator is estimated as an equality, by `eqsel`.
+    pub fn is_equality(self) -> bool {
+        self.estimator() == pg_sys::F_EQSEL
+    }
+
+    /// Whether PostgreSQL, in estimating this call, evaluates the side that reads no column.
     pub fn has_built_in_estimator(self) -> bool {
         match self.operator {
             Oid::INVALID => self.function.to_u32() == pg_sys::F_STARTS_WITH,
-            operator => {
-                EVALUATING_ESTIMATORS.contains(&unsafe { pg_sys::get_oprrest(operator) }.to_u32())
-            }
+            _ => EVALUATING_ESTIMATORS.contains(&self.estimator()),
         }
     }
 
-    /// `None` for a function, and for an operator that is not PostgreSQL's.
+    fn estimator(self) -> u32 {
+        // SAFETY: the lookup takes any OID.
+        unsafe { pg_sys::get_oprrest(self.operator) }.to_u32()
+    }
+
+    /// Returns the operator's name, if it is a built-in operator.
     pub fn operator_name(self) -> Option<String> {
         built_in_name(self.operator)
     }
 
-    /// That of the operator which says the same with the sides exchanged.
+    /// Returns the name of the built-in operator that means the same with the sides exchanged.
     pub fn commutator_name(self) -> Option<String> {
-        built_in_name(unsafe { pg_sys::get_commutator(self.operator) })
+        built_in_name(syscache::pg_operator(self.operator)?.oprcom)
     }
 }
 
-unsafe fn classify(expr: Expr) -> Option<ExprKind> {
-    unsafe {
-        let arguments = |list| Expr::list(list);
-        Some(match expr.tag() {
+fn built_in_name(operator: Oid) -> Option<String> {
+    let row = is_built_in(operator).then(|| syscache::pg_operator(operator))??;
+    Some(name_to_string(&row.oprname))
+}
+
+impl<'a> ExprKind<'a> {
+    pub fn of(expr: Expr<'a>) -> Self {
+        classify(expr.strip_relabel()).unwrap_or(ExprKind::Other)
+    }
+}
+
+fn classify(expr: Expr) -> Option<ExprKind> {
+    // SAFETY: each arm casts the node to the struct of its tag, and a node's arguments live as long as the node.
+    Some(unsafe {
+        match expr.tag() {
             NodeTag::T_Var => ExprKind::Var(expr.var()?),
             NodeTag::T_Const => ExprKind::Constant(expr.constant()?),
             NodeTag::T_Param => ExprKind::Parameter,
             tag @ (NodeTag::T_OpExpr | NodeTag::T_DistinctExpr) => {
                 let call = expr.cast_unchecked::<pg_sys::OpExpr>();
                 let binary = Binary::new(call.opno, call.opfuncid, call.inputcollid, call.args)?;
-                if tag == NodeTag::T_OpExpr {
-                    ExprKind::Binary(binary)
-                } else {
-                    ExprKind::IsDistinct(binary)
+                match tag {
+                    NodeTag::T_OpExpr => ExprKind::Binary(binary),
+                    _ => ExprKind::IsDistinct(binary),
                 }
             }
             NodeTag::T_ScalarArrayOpExpr => {
                 let call = expr.cast_unchecked::<pg_sys::ScalarArrayOpExpr>();
                 let binary = Binary::new(call.opno, call.opfuncid, call.inputcollid, call.args)?;
-                ExprKind::Quantified {
-                    binary,
-                    is_all: !call.useOr,
-                }
+                let is_all = !call.useOr;
+                ExprKind::Quantified { binary, is_all }
             }
             NodeTag::T_FuncExpr => {
-                let call = expr.cast_unchecked::<pg_sys::FuncExpr>();
+                let call = expr.cast::<pg_sys::FuncExpr>()?;
                 if WIDENINGS.contains(&call.funcid.to_u32()) {
-                    ExprKind::Widening {
-                        operand: arguments(call.args).next()?,
-                        to: call.funcresulttype,
-                    }
-                } else {
-                    ExprKind::Binary(Binary::new(
-                        Oid::INVALID,
-                        call.funcid,
-                        call.inputcollid,
-                        call.args,
-                    )?)
+                    let (operand, to) = (Expr::list(call.args).next()?, call.funcresulttype);
+                    return Some(ExprKind::Widening { operand, to });
                 }
+                let binary = Binary::new(Oid::INVALID, call.funcid, call.inputcollid, call.args)?;
+                ExprKind::Binary(binary)
             }
             NodeTag::T_RowCompareExpr => {
-                let expanded = expr
-                    .memory()
-                    .enter(|| row_comparison::expand(expr.cast_unchecked()))?;
-                ExprKind::of(Expr::from_raw(expanded))
+                let expanded = row_comparison::expand(expr.cast_unchecked(), expr.memory())?;
+                ExprKind::of(expanded)
             }
-            NodeTag::T_NullTest => {
-                let test = Some(expr.cast_unchecked::<pg_sys::NullTest>())
-                    .filter(|test| !test.argisrow)?;
-                let is_negated = test.nulltesttype != pg_sys::NullTestType::IS_NULL;
+            NodeTag::T_NullTest if !expr.cast_unchecked::<pg_sys::NullTest>().argisrow => {
+                let test = expr.cast_unchecked::<pg_sys::NullTest>();
                 ExprKind::IsNull {
                     operand: Expr::from_raw(test.arg.cast()),
-                    is_negated,
+                    is_negated: test.nulltesttype != pg_sys::NullTestType::IS_NULL,
                 }
             }
             NodeTag::T_BooleanTest => {
@@ -205,25 +207,15 @@ unsafe fn classify(expr: Expr) -> Option<ExprKind> {
                 }
             }
             NodeTag::T_BoolExpr => {
-                let logic = expr.cast_unchecked::<pg_sys::BoolExpr>();
-                match logic.boolop {
-                    BoolExprType::AND_EXPR => ExprKind::And(arguments(logic.args).collect()),
-                    BoolExprType::OR_EXPR => ExprKind::Or(arguments(logic.args).collect()),
-                    _ => ExprKind::Not(arguments(logic.args).next()?),
+                let node = expr.cast_unchecked::<pg_sys::BoolExpr>();
+                let mut args = Expr::list(node.args);
+                match node.boolop {
+                    BoolExprType::AND_EXPR => ExprKind::And(args.collect()),
+                    BoolExprType::OR_EXPR => ExprKind::Or(args.collect()),
+                    _ => ExprKind::Not(args.next()?),
                 }
             }
             _ => return None,
-        })
-    }
-}
-
-impl<'a> ExprKind<'a> {
-    pub fn of(expr: Expr<'a>) -> Self {
-        unsafe { classify(expr.strip_relabel()) }.unwrap_or(ExprKind::Other)
-    }
-}
-
-fn built_in_name(operator: Oid) -> Option<String> {
-    is_built_in(operator)
-        .then(|| unsafe { text::from_server_pointer(pg_sys::get_opname(operator)) })?
+        }
+    })
 }

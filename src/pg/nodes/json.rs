@@ -1,8 +1,6 @@
-//! The ways to write a field of a JSON document, and the documents that queries give.
-//!
-//! SAFETY, for this whole file: as in `expr.rs`.
+//! Recognising the ways to write a field of a JSON column, and reading the JSON constants in queries.
 
-use std::ffi::CStr;
+use std::ptr::NonNull;
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::NodeTag;
@@ -10,26 +8,26 @@ use pgrx::pg_sys::NodeTag;
 use super::expr::{Expr, Var};
 use super::expr_kind::ExprKind;
 use crate::pg::base::list::items;
-use crate::pg::base::text;
+use crate::pg::base::{text, varlena};
 use crate::pg::catalog::value::Value;
 
-/// Keys are followed this far.
-const DEEPEST: usize = 8;
+/// A path may have this many steps, and a step this many keys.
+const MAX_DEPTH: usize = 8;
 
 /// Keys from a document's top down, in the server's encoding.
 pub type Keys = Vec<Vec<u8>>;
 
-/// A column of documents, or something within them.
+/// A JSON column, or a field within its documents.
 pub struct JsonPath {
     pub document: Var,
     pub keys: Keys,
-    /// It is given as text, as by `->>`, and not as JSON.
+    /// Whether the field is extracted as text, as by `->>`, and not as JSON.
     pub is_text: bool,
 }
 
-/// Reads `->`, `->>`, `#>`, `#>>`, subscripts and the functions behind them.
+/// Reads a chain of `->`, `->>`, `#>`, `#>>`, subscripts and the functions behind them, with constant keys.
 pub fn path(expr: Expr) -> Option<JsonPath> {
-    path_within(expr.strip_relabel(), DEEPEST)
+    path_within(expr.strip_relabel(), MAX_DEPTH)
 }
 
 fn path_within(expr: Expr, depth: usize) -> Option<JsonPath> {
@@ -54,25 +52,23 @@ fn path_within(expr: Expr, depth: usize) -> Option<JsonPath> {
                 | pg_sys::F_JSONB_EXTRACT_PATH_TEXT
                 | pg_sys::F_JSON_EXTRACT_PATH
                 | pg_sys::F_JSON_EXTRACT_PATH_TEXT => {
-                    let elements = constant()?.elements(DEEPEST, expr.memory())?.into_iter();
-                    elements
-                        .map(|element| key(element?))
-                        .collect::<Option<_>>()?
+                    let elements = constant()?.elements(MAX_DEPTH, expr.memory())?;
+                    let keys = elements.into_iter().map(|element| key(element?));
+                    keys.collect::<Option<_>>()?
                 }
                 _ => return None,
             };
             (step.left, keys, expr.type_oid() == pg_sys::TEXTOID)
         }
         _ if expr.tag() == NodeTag::T_SubscriptingRef && expr.type_oid() == pg_sys::JSONBOID => {
-            let step = unsafe { expr.cast_unchecked::<pg_sys::SubscriptingRef>() };
-            let keys = unsafe { items(step.refupperindexpr) }
-                .map(|index: *mut pg_sys::Node| {
-                    key((!index.is_null())
-                        .then(|| unsafe { Expr::from_raw(index) })?
-                        .constant()??)
-                })
-                .collect::<Option<_>>()?;
-            (unsafe { Expr::from_raw(step.refexpr.cast()) }, keys, false)
+            // SAFETY: the tag says that the node is one. Its subscripts are expressions, or null if a slice omits them.
+            unsafe {
+                let step = expr.cast_unchecked::<pg_sys::SubscriptingRef>();
+                let keys = items::<pg_sys::Node>(step.refupperindexpr)
+                    .map(|index| key(Expr::from_raw(NonNull::new(index)?.as_ptr()).constant()??))
+                    .collect::<Option<_>>()?;
+                (Expr::from_raw(step.refexpr.cast()), keys, false)
+            }
         }
         _ => return None,
     };
@@ -81,15 +77,15 @@ fn path_within(expr: Expr, depth: usize) -> Option<JsonPath> {
     Some(JsonPath { is_text, ..path })
 }
 
-/// The document, if it is a `jsonb` of at most `most_bytes`.
-pub fn document(value: Value, most_bytes: usize) -> Option<serde_json::Value> {
-    (value.type_oid() == pg_sys::JSONBOID).then_some(())?;
-    (unsafe { crate::pg::base::varlena::bytes(value.datum()) }.len() <= most_bytes).then_some(())?;
-    let printed = unsafe {
-        CStr::from_ptr(pg_sys::OidOutputFunctionCall(
-            pg_sys::F_JSONB_OUT.into(),
-            value.datum(),
-        ))
-    };
+/// Parses a value, if it is a `jsonb` of at most `max_bytes`.
+pub fn document(value: Value, max_bytes: usize) -> Option<serde_json::Value> {
+    if value.type_oid() != pg_sys::JSONBOID
+        // SAFETY: a `jsonb` has variable length.
+        || unsafe { varlena::bytes(value.datum()) }.len() > max_bytes
+    {
+        return None;
+    }
+    // SAFETY: the value is a `jsonb`, and its text is read at once.
+    let printed = unsafe { value.print_with(pg_sys::F_JSONB_OUT) };
     serde_json::from_str(&text::from_server(printed)).ok()
 }

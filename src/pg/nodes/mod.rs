@@ -1,3 +1,5 @@
+//! Expression trees: reading, classifying and walking them, and parsing them from SQL. Start at [`Expr`].
+
 pub mod expr;
 pub mod expr_kind;
 pub mod json;

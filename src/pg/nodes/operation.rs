@@ -1,38 +1,38 @@
-//! What one node of an expression does when it is evaluated.
-//!
-//! SAFETY, for this whole file: as in `expr.rs`.
+//! What one node of an expression does when it is evaluated, for deciding whether it is safe to evaluate.
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::{NodeTag, Oid};
 
 use super::expr::Expr;
-use crate::pg::base::text;
 use crate::pg::catalog::function::{is_built_in, is_internal};
 use crate::pg::catalog::value::Value;
+use crate::pg::catalog::{name_to_string, syscache};
 
 /// A node that runs no code but PostgreSQL's own C functions.
 pub enum Operation<'a> {
-    /// `None` is NULL.
+    /// A constant, where `None` is NULL.
     Constant(Option<Value<'a>>),
-    /// A construct that calls no function on its parts: `CASE`, `AND`, `ARRAY[...]`, `CURRENT_DATE` and the like.
+    /// A construct that calls no function on its arguments: `CASE`, `AND`, `ARRAY[...]`, `CURRENT_DATE` and the like.
     Syntax,
-    /// It compares its parts by their type's default order, as `GREATEST` and a row comparison do.
+    /// A construct that compares its arguments in their type's default order: `GREATEST`, or a row comparison.
     Ordering,
-    /// A call by this SQL name, which may be that of a cast.
+    /// A call of the function with this name, perhaps as a cast.
     Function(String),
     /// A call of this operator.
     Operator(String),
     /// A call of this operator for each element of an array, as in `= ANY`.
     OperatorOnElements(String),
-    /// A cast that prints its part and reads it as another type.
+    /// A cast that prints its argument and reads it as another type.
     CastThroughText,
-    /// A cast of each element of its first part, by its second.
+    /// A cast of an array. Its children are the array and the cast of one element.
     CastOfElements,
 }
 
-fn operator_name(operator: Oid) -> Option<String> {
-    (is_built_in(operator) && is_internal(unsafe { pg_sys::get_opcode(operator) }))
-        .then(|| unsafe { text::from_server_pointer(pg_sys::get_opname(operator)) })?
+/// Returns the name of the operator that a node calls, if that is built in and its function is written in C.
+fn operator_name(expr: Expr) -> Option<String> {
+    let operator = Some(expr.operator()?).filter(|&operator| is_built_in(operator))?;
+    let row = syscache::pg_operator(operator)?;
+    is_internal(row.oprcode).then(|| name_to_string(&row.oprname))
 }
 
 /// Whether a text search configuration, or with `None` the session's default, has only the parser and the
@@ -45,37 +45,30 @@ pub fn is_stock_text_search(configuration: Option<Oid>) -> bool {
         let entry = &*pg_sys::lookup_ts_config_cache(configuration);
         let mut lists = (0..entry.lenmap as usize).map(|token| &*entry.map.add(token));
         is_stock(entry.prsId)
-            && lists.all(|list| (0..list.len as usize).all(|at| is_stock(*list.dictIds.add(at))))
+            && lists.all(|list| (0..list.len as usize).all(|nth| is_stock(*list.dictIds.add(nth))))
     }
 }
 
-/// `None` for a node that may run any other code, or that is of a kind not listed.
+/// Classifies one node, ignoring its children. Returns `None` if it may run other code, or is of an unlisted kind.
 pub fn classify(expr: Expr) -> Option<Operation> {
     use NodeTag::*;
     Some(match expr.tag() {
         T_Const => Operation::Constant(expr.constant()?),
         T_FuncExpr => {
-            let function = unsafe { expr.cast_unchecked::<pg_sys::FuncExpr>() }.funcid;
-            let name = is_internal(function).then(|| unsafe { pg_sys::get_func_name(function) });
-            Operation::Function(unsafe { text::from_server_pointer(name?) }?)
+            let function = expr.cast::<pg_sys::FuncExpr>()?.funcid;
+            let row = is_internal(function).then(|| syscache::pg_proc(function))??;
+            Operation::Function(name_to_string(&row.proname))
         }
-        T_OpExpr | T_DistinctExpr | T_NullIfExpr => Operation::Operator(operator_name(
-            unsafe { expr.cast_unchecked::<pg_sys::OpExpr>() }.opno,
-        )?),
-        T_ScalarArrayOpExpr => Operation::OperatorOnElements(operator_name(
-            unsafe { expr.cast_unchecked::<pg_sys::ScalarArrayOpExpr>() }.opno,
-        )?),
-        T_RowCompareExpr => {
-            let operators = unsafe { expr.cast_unchecked::<pg_sys::RowCompareExpr>() }.opnos;
-            let mut operators = unsafe { crate::pg::base::list::oids(operators) }.into_iter();
-            operators.all(is_built_in).then_some(Operation::Ordering)?
-        }
+        T_OpExpr | T_DistinctExpr | T_NullIfExpr => Operation::Operator(operator_name(expr)?),
+        T_ScalarArrayOpExpr => Operation::OperatorOnElements(operator_name(expr)?),
+        T_RowCompareExpr if expr.operators().into_iter().all(is_built_in) => Operation::Ordering,
         // Reading a domain, or an array of one, runs its check.
         T_CoerceViaIO if expr.has_built_in_type() => Operation::CastThroughText,
         T_ArrayCoerceExpr => Operation::CastOfElements,
         T_MinMaxExpr => Operation::Ordering,
         // CURRENT_SCHEMA can create the session's temporary schema.
         T_SQLValueFunction => {
+            // SAFETY: the tag says that the node is one.
             let function = unsafe { expr.cast_unchecked::<pg_sys::SQLValueFunction>() }.op;
             (function != pg_sys::SQLValueFunctionOp::SVFOP_CURRENT_SCHEMA)
                 .then_some(Operation::Syntax)?

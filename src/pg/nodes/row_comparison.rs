@@ -1,88 +1,71 @@
-//! A comparison of rows, as keyset paging writes it, spelled out column by column.
-//!
-//! SAFETY, for this whole file: as in `expr.rs`. The node's lists all have one length.
+//! Expanding a comparison of rows, as keyset paging writes it, into comparisons of single columns.
 
+use monom_models::query::Op;
 use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, Oid};
+use pgrx::pg_sys::{BOOLOID, NodeTag, Oid, make_opclause};
 
-use crate::pg::base::list::{items, list_of, oids};
+use super::expr::Expr;
+use crate::pg::base::list::{list_of, oids};
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::catalog::btree::Comparison;
 
-/// `(a, b) > (x, y)` is `a > x OR (a >= x AND b > y)`, whose every part loosens along with it.
+/// Expands `(a, b) > (x, y)` to `a > x OR (a >= x AND b > y)`. It has `>=` and not `=`, so that each part only
+/// loosens when the whole does.
 ///
-/// PostgreSQL evaluates only the first pair, so this is `None` if a later one has anything to evaluate.
-pub(in crate::pg) unsafe fn expand(
-    comparison: &pg_sys::RowCompareExpr,
-) -> Option<*mut pg_sys::Node> {
-    unsafe {
-        let [operators, families, collations] = [
-            comparison.opnos,
-            comparison.opfamilies,
-            comparison.inputcollids,
-        ]
-        .map(|list| oids(list));
-        let pairs: Vec<_> = items(comparison.largs)
-            .zip(items(comparison.rargs))
-            .collect();
-        let is_plain = |side: *mut pg_sys::Node| {
-            matches!((*side).type_, NodeTag::T_Const | NodeTag::T_Param)
-                || pg_sys::contain_var_clause(side)
-        };
-        let mut later = pairs
-            .iter()
-            .skip(1)
-            .flat_map(|&(left, right)| [left, right]);
-        later.all(is_plain).then_some(())?;
-
-        let compare = |at: usize, operator: Oid| {
-            let (left, right) = pairs[at];
-            let call = pg_sys::make_opclause(
+/// PostgreSQL's estimator evaluates only the first pair, so this returns `None` if a later one has anything to evaluate.
+pub(super) fn expand<'a>(
+    node: &'a pg_sys::RowCompareExpr,
+    memory: MemoryContext<'a>,
+) -> Option<Expr<'a>> {
+    // SAFETY: these three are lists of OIDs, with an item for each pair.
+    let [operators, opfamilies, collations] =
+        [node.opnos, node.opfamilies, node.inputcollids].map(|list| unsafe { oids(list) });
+    // SAFETY: both sides are lists of expressions.
+    let pairs: Vec<_> = unsafe { Expr::list(node.largs).zip(Expr::list(node.rargs)) }.collect();
+    let is_plain = |side: Expr| {
+        matches!(side.tag(), NodeTag::T_Const | NodeTag::T_Param) || side.contains_vars()
+    };
+    if !pairs
+        .iter()
+        .skip(1)
+        .all(|&(left, right)| is_plain(left) && is_plain(right))
+    {
+        return None;
+    }
+    // SAFETY: each operator takes the types of its pair, and the new nodes are in `memory`.
+    memory.enter(|| unsafe {
+        let compare = |index: usize, operator: Oid| {
+            let (left, right) = (pairs[index].0.raw().cast(), pairs[index].1.raw().cast());
+            let collation = collations[index];
+            let call = make_opclause(
                 operator,
-                pg_sys::BOOLOID,
+                BOOLOID,
                 false,
-                left.cast(),
-                right.cast(),
+                left,
+                right,
                 Oid::INVALID,
-                collations[at],
+                collation,
             );
             pg_sys::set_opfuncid(call.cast());
             call
         };
         let last = pairs.len().checked_sub(1)?;
         let mut rest = compare(last, operators[last]);
-        for at in (0..last).rev() {
-            let [strict, loose] = strict_and_loose(operators[at], families[at])?;
-            let tied = pg_sys::make_andclause(list_of([compare(at, loose), rest]));
-            rest = pg_sys::make_orclause(list_of([compare(at, strict), tied]));
+        for index in (0..last).rev() {
+            let [strict, loose] = strict_and_loose(operators[index], opfamilies[index])?;
+            let tied = pg_sys::make_andclause(list_of([compare(index, loose), rest]));
+            rest = pg_sys::make_orclause(list_of([compare(index, strict), tied]));
         }
-        Some(rest.cast())
-    }
+        Some(Expr::from_raw(rest.cast()))
+    })
 }
 
-/// `<` and `<=` for either of them, and likewise `>` and `>=`.
-unsafe fn strict_and_loose(operator: Oid, family: Oid) -> Option<[Oid; 2]> {
-    let (mut strategy, mut left, mut right) = (0, Oid::INVALID, Oid::INVALID);
-    unsafe {
-        pg_sys::get_op_opfamily_properties(
-            operator,
-            family,
-            false,
-            &mut strategy,
-            &mut left,
-            &mut right,
-        );
-        let strategies = if strategy < pg_sys::BTEqualStrategyNumber as i32 {
-            [
-                pg_sys::BTLessStrategyNumber,
-                pg_sys::BTLessEqualStrategyNumber,
-            ]
-        } else {
-            [
-                pg_sys::BTGreaterStrategyNumber,
-                pg_sys::BTGreaterEqualStrategyNumber,
-            ]
-        };
-        let operators = strategies
-            .map(|wanted| pg_sys::get_opfamily_member(family, left, right, wanted as i16));
-        (!operators.contains(&Oid::INVALID)).then_some(operators)
-    }
+/// Returns the operators `<` and `<=` when given either of them, and likewise `>` and `>=`.
+fn strict_and_loose(operator: Oid, opfamily: Oid) -> Option<[Oid; 2]> {
+    let given = Comparison::of(operator, opfamily)?;
+    let find = |op| Comparison { op, ..given }.operator(opfamily);
+    Some(match given.op {
+        Op::Lt | Op::Le => [find(Op::Lt)?, find(Op::Le)?],
+        _ => [find(Op::Gt)?, find(Op::Ge)?],
+    })
 }

@@ -65,7 +65,7 @@ pub fn params(expr: Expr) -> Vec<Expr> {
     find(expr, |node| node.tag() == NodeTag::T_Param)
 }
 
-/// Returns the columns that the tree reads. `None` if it has an aggregate, a window function or a placeholder.
+/// Returns the columns that the tree reads, or `None` if it has an aggregate, a window function or a placeholder.
 pub fn vars(expr: Expr) -> Option<Vec<Var>> {
     let flags = pg_sys::PVC_INCLUDE_AGGREGATES
         | pg_sys::PVC_INCLUDE_WINDOWFUNCS
@@ -120,8 +120,8 @@ pub(in crate::pg) fn copy(expr: Expr) -> Expr {
         .enter(|| unsafe { Expr::from_raw(pg_sys::copyObjectImpl(expr.raw().cast()).cast()) })
 }
 
-/// Changes a tree over one table, in place, to read range table entry `rti` and other column numbers. `None` if
-/// `new_attnum` has no number for some column.
+/// Changes a tree over one table, in place, to read range table entry `rti` and other column numbers. Returns `None`
+/// if `new_attnum` has no number for some column.
 pub fn renumber_vars(
     expr: Expr,
     rti: u32,

@@ -1,0 +1,122 @@
+//! Typed rows of PostgreSQL's system caches. Each lookup is named after its catalog, and takes that catalog's key.
+
+use std::ffi::CStr;
+use std::marker::PhantomData;
+use std::ops::Deref;
+
+use pgrx::pg_sys;
+use pgrx::pg_sys::SysCacheIdentifier as Cache;
+use pgrx::pg_sys::{Datum, HeapTuple, Oid};
+
+/// A catalog row, pinned in its cache until this is dropped. It dereferences to the row's fixed part, as `GETSTRUCT`.
+pub(in crate::pg) struct Row<Form> {
+    cache: Cache::Type,
+    tuple: HeapTuple,
+    form: PhantomData<Form>,
+}
+
+macro_rules! lookups_by_oid {
+    ($($catalog:ident: $cache:ident => $form:ty,)*) => {$(
+        pub(in crate::pg) fn $catalog(oid: Oid) -> Option<Row<$form>> {
+            // SAFETY: the cache's key is one OID, and its rows have this form.
+            unsafe { Row::new(Cache::$cache, pg_sys::SearchSysCache1(Cache::$cache as i32, oid.into())) }
+        }
+    )*};
+}
+
+lookups_by_oid! {
+    pg_class: RELOID => pg_sys::FormData_pg_class,
+    pg_index: INDEXRELID => pg_sys::FormData_pg_index,
+    pg_opclass: CLAOID => pg_sys::FormData_pg_opclass,
+    pg_operator: OPEROID => pg_sys::FormData_pg_operator,
+    pg_partitioned_table: PARTRELID => (),
+    pg_proc: PROCOID => pg_sys::FormData_pg_proc,
+    pg_type: TYPEOID => pg_sys::FormData_pg_type,
+}
+
+pub(in crate::pg) type AttributeRow = Row<pg_sys::FormData_pg_attribute>;
+
+/// Finds a column that is not dropped.
+pub(in crate::pg) fn pg_attribute(relation: Oid, attnum: i16) -> Option<AttributeRow> {
+    // SAFETY: the function searches this cache.
+    unsafe {
+        Row::new(
+            Cache::ATTNUM,
+            pg_sys::SearchSysCacheAttNum(relation, attnum),
+        )
+    }
+}
+
+/// Finds a column that is not dropped, by its name in the database's encoding.
+pub(in crate::pg) fn pg_attribute_named(relation: Oid, name: &CStr) -> Option<AttributeRow> {
+    let name = name.as_ptr();
+    // SAFETY: the function searches this cache.
+    unsafe {
+        Row::new(
+            Cache::ATTNAME,
+            pg_sys::SearchSysCacheAttName(relation, name),
+        )
+    }
+}
+
+pub(in crate::pg) type StatisticRow = Row<pg_sys::FormData_pg_statistic>;
+
+/// Finds the statistics of a column of the table itself, without its inheritors.
+pub(in crate::pg) fn pg_statistic(relation: Oid, attnum: i16) -> Option<StatisticRow> {
+    let (cache, relation) = (Cache::STATRELATTINH, relation.into());
+    // SAFETY: these are the cache's three keys.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache3(cache as i32, relation, attnum.into(), false.into());
+        Row::new(cache, tuple)
+    }
+}
+
+/// Passes the result of a `SearchSysCache` to `read`, and releases it. Returns `None` if no row was found.
+///
+/// # Safety
+/// `tuple` must be null or a pinned entry of a cache.
+pub(in crate::pg) unsafe fn with_syscache_tuple<T>(
+    tuple: HeapTuple,
+    read: impl FnOnce(HeapTuple) -> T,
+) -> Option<T> {
+    // SAFETY: the caller's promise. The cache's number is never used, since no attribute is read through it.
+    unsafe { Row::<()>::new(0, tuple) }.map(|row| read(row.raw()))
+}
+
+impl<Form> Row<Form> {
+    /// # Safety
+    /// `tuple` must be null or a pinned entry of `cache`, whose rows start with a `Form`.
+    unsafe fn new(cache: Cache::Type, tuple: HeapTuple) -> Option<Self> {
+        let form = PhantomData;
+        (!tuple.is_null()).then(|| Self { cache, tuple, form })
+    }
+
+    pub(in crate::pg) fn raw(&self) -> HeapTuple {
+        self.tuple
+    }
+
+    /// Returns any column of the row, or `None` for NULL. The datum may point into the row.
+    pub(in crate::pg) fn attribute(&self, attnum: u32) -> Option<Datum> {
+        let (cache, mut is_null) = (self.cache as i32, true);
+        // SAFETY: the tuple is an entry of this cache.
+        let datum =
+            unsafe { pg_sys::SysCacheGetAttr(cache, self.tuple, attnum as _, &mut is_null) };
+        (!is_null).then_some(datum)
+    }
+}
+
+impl<Form> Deref for Row<Form> {
+    type Target = Form;
+
+    fn deref(&self) -> &Form {
+        // SAFETY: the promise made to `new`.
+        unsafe { &*pg_sys::GETSTRUCT(self.tuple).cast() }
+    }
+}
+
+impl<Form> Drop for Row<Form> {
+    fn drop(&mut self) {
+        // SAFETY: the entry is pinned once for this row. Unpinning cannot fail, so it is safe while an error unwinds.
+        unsafe { pg_sys::ReleaseSysCache(self.tuple) }
+    }
+}
