@@ -102,9 +102,7 @@ fn key(parent: Oid, partition: Oid, memory: MemoryContext) -> Option<Vec<KeyPart
     let row = syscache::pg_partitioned_table(parent)?;
     // SAFETY: the catalog's columns have these types, and the three vectors have one length. The row stays pinned.
     let (attnums, opclasses, collations, mut expressions) = unsafe {
-        let attnums = &*row
-            .attribute(PARTATTRS)?
-            .cast_mut_ptr::<pg_sys::int2vector>();
+        let attnums: &pg_sys::int2vector = &*row.attribute(PARTATTRS)?.cast_mut_ptr();
         let attnums = attnums.values.as_slice(attnums.dim1 as usize);
         let oids = |attnum| {
             let vector = row.attribute(attnum)?.cast_mut_ptr::<pg_sys::oidvector>();

@@ -57,20 +57,14 @@ impl StoreTable {
     }
 
     /// Sets a text column of the row that has this key, and returns whether there is such a row. No trigger fires.
-    pub fn update(table: Oid, key: RowKey, mut attnum: i32, text: Option<&str>) -> bool {
+    pub fn update(table: Oid, key: RowKey, attnum: i32, text: Option<&str>) -> bool {
         Self::change(table, key, |table, row| {
-            use pg_sys::heap_modify_tuple_by_cols as modify;
-            let (mut value, mut is_null) = (text_datum(text.unwrap_or_default()), text.is_none());
+            let value = &mut text_datum(text.unwrap_or_default());
+            let (attnum, is_null) = (&mut { attnum }, &mut text.is_none());
             // SAFETY: the row is one of the table's, and the caller names a column of type text.
             unsafe {
-                let new = modify(
-                    row,
-                    (*table).rd_att,
-                    1,
-                    &mut attnum,
-                    &mut value,
-                    &mut is_null,
-                );
+                let desc = (*table).rd_att;
+                let new = pg_sys::heap_modify_tuple_by_cols(row, desc, 1, attnum, value, is_null);
                 pg_sys::CatalogTupleUpdate(table, &mut { (*row).t_self }, new);
             }
         })

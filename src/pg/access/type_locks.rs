@@ -12,9 +12,14 @@ use crate::pg::catalog;
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::catalog::types;
 
+/// The locks that [`take`] took. Dropping this releases them.
+pub struct TypeLocks {
+    _held: Vec<OpenRelation>,
+}
+
 /// Locks the relations of all composite types within these types, for as long as the result is kept. Returns `None` if
 /// that would mean waiting. Outside the planner it takes no lock, since a command may wait.
-pub fn take(type_oids: impl IntoIterator<Item = Oid>) -> Option<Vec<OpenRelation>> {
+pub fn take(type_oids: impl IntoIterator<Item = Oid>) -> Option<TypeLocks> {
     let needs_locks = |&type_oid: &Oid| !is_built_in(type_oid) && error_boundary::is_planning();
     let mut pending: Vec<_> = type_oids.into_iter().filter(needs_locks).collect();
     let mut held = Vec::new();
@@ -37,5 +42,5 @@ pub fn take(type_oids: impl IntoIterator<Item = Oid>) -> Option<Vec<OpenRelation
             pending.push(pg_sys::get_multirange_range(type_oid));
         }
     }
-    Some(held)
+    Some(TypeLocks { _held: held })
 }

@@ -66,15 +66,18 @@ pub fn run<T>(command: impl FnOnce() -> Result<T>) -> Result<T> {
     };
     // A cancel of ours that came at the very end must not hit the next statement.
     let result = error_boundary::catch(|| (timed_command(), session::check_for_interrupts()).0);
-    match result {
-        Ok(result) => result,
-        Err(failure) if !HAS_CANCELLED.load(SeqCst) || failure.kind() != FailureKind::EndsTheStatement => failure.resume(),
-        Err(_) => error_boundary::raise(
-            Error::new(Cause::Locked, "monom gave way to a command that needs to lock a table which it was reading")
-                .detail("Every query on that table would have waited behind that command. No model was changed.")
-                .hint("Try again when that command has finished."),
-        ),
+    let failure = match result {
+        Ok(result) => return result,
+        Err(failure) => failure,
+    };
+    if !HAS_CANCELLED.load(SeqCst) || failure.kind() != FailureKind::EndsTheStatement {
+        failure.resume();
     }
+    let message = "monom gave way to a command that needs to lock a table which it was reading";
+    let detail =
+        "Every query on that table would have waited behind that command. No model was changed.";
+    let hint = "Try again when that command has finished.";
+    error_boundary::raise(Error::new(Cause::Locked, message).detail(detail).hint(hint))
 }
 
 /// Locks a relation for reading. While it waits, the command still yields on the locks that it already holds.

@@ -5,6 +5,7 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
 
 use super::function::support_function;
+use super::syscache;
 
 /// The btree strategies, in the order of their numbers, which start at 1.
 const STRATEGIES: [Op; 5] = [Op::Lt, Op::Le, Op::Eq, Op::Ge, Op::Gt];
@@ -29,24 +30,9 @@ pub struct Comparison {
 impl Comparison {
     /// Looks up an operator in a btree operator family. Returns `None` if it is not a member.
     pub(in crate::pg) fn of(operator: Oid, opfamily: Oid) -> Option<Self> {
-        use pg_sys::get_op_opfamily_properties as get_properties;
-        // SAFETY: the lookup takes any OIDs.
-        if !unsafe { pg_sys::op_in_opfamily(operator, opfamily) } {
-            return None;
-        }
-        let (mut strategy, mut left, mut right) = (0, Oid::INVALID, Oid::INVALID);
-        // SAFETY: the lookup only fills in the three variables.
-        unsafe {
-            get_properties(
-                operator,
-                opfamily,
-                false,
-                &mut strategy,
-                &mut left,
-                &mut right,
-            )
-        };
-        let op = *STRATEGIES.get(strategy as usize - 1)?;
+        let row = syscache::pg_amop(operator, opfamily)?;
+        let op = *STRATEGIES.get(row.amopstrategy as usize - 1)?;
+        let (left, right) = (row.amoplefttype, row.amoprighttype);
         Some(Self { op, left, right })
     }
 
@@ -80,8 +66,8 @@ impl BtreeOrder {
     /// Returns what an operator means, if it is a member of the family or the negator of its equality.
     pub fn comparison(self, operator: Oid) -> Option<Comparison> {
         Comparison::of(operator, self.opfamily).or_else(|| {
-            // SAFETY: the lookup takes any OID.
-            let negator = Comparison::of(unsafe { pg_sys::get_negator(operator) }, self.opfamily)?;
+            let negator = syscache::pg_operator(operator)?.oprnegate;
+            let negator = Comparison::of(negator, self.opfamily)?;
             let op = Op::Ne;
             (negator.op == Op::Eq).then_some(Comparison { op, ..negator })
         })

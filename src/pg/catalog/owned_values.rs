@@ -12,7 +12,7 @@ pub struct OwnedValues {
     by_value: bool,
     /// Each datum if the type is passed by value, and otherwise the index in `words` at which the value starts.
     values: Vec<usize>,
-    /// The values' bytes, aligned for any type.
+    /// The values' bytes, each aligned to a word, as `MAXALIGN` would.
     words: Vec<u64>,
 }
 

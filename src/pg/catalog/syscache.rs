@@ -6,7 +6,7 @@ use std::ops::Deref;
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::SysCacheIdentifier as Cache;
-use pgrx::pg_sys::{Datum, HeapTuple, Oid};
+use pgrx::pg_sys::{Datum, FormData_pg_amop, FormData_pg_statistic, HeapTuple, Oid};
 
 /// A catalog row, pinned in its cache until this is dropped. It dereferences to the row's fixed part, as `GETSTRUCT`.
 pub(in crate::pg) struct Row<Form> {
@@ -34,41 +34,33 @@ lookups_by_oid! {
     pg_type: TYPEOID => pg_sys::FormData_pg_type,
 }
 
+/// Finds an operator's membership of an operator family, as a search operator.
+pub(in crate::pg) fn pg_amop(operator: Oid, opfamily: Oid) -> Option<Row<FormData_pg_amop>> {
+    let keys = [operator.into(), pg_sys::AMOP_SEARCH.into(), opfamily.into()];
+    // SAFETY: these are the cache's keys, and its rows have this form.
+    unsafe { Row::search(Cache::AMOPOPID, keys) }
+}
+
+/// Finds the statistics of a column of the table itself, without its inheritors.
+pub(in crate::pg) fn pg_statistic(table: Oid, attnum: i16) -> Option<Row<FormData_pg_statistic>> {
+    let keys = [table.into(), attnum.into(), false.into()];
+    // SAFETY: these are the cache's keys, and its rows have this form.
+    unsafe { Row::search(Cache::STATRELATTINH, keys) }
+}
+
 pub(in crate::pg) type AttributeRow = Row<pg_sys::FormData_pg_attribute>;
 
 /// Finds a column that is not dropped.
-pub(in crate::pg) fn pg_attribute(relation: Oid, attnum: i16) -> Option<AttributeRow> {
+pub(in crate::pg) fn pg_attribute(table: Oid, attnum: i16) -> Option<AttributeRow> {
     // SAFETY: the function searches this cache.
-    unsafe {
-        Row::new(
-            Cache::ATTNUM,
-            pg_sys::SearchSysCacheAttNum(relation, attnum),
-        )
-    }
+    unsafe { Row::new(Cache::ATTNUM, pg_sys::SearchSysCacheAttNum(table, attnum)) }
 }
 
 /// Finds a column that is not dropped, by its name in the database's encoding.
-pub(in crate::pg) fn pg_attribute_named(relation: Oid, name: &CStr) -> Option<AttributeRow> {
+pub(in crate::pg) fn pg_attribute_named(table: Oid, name: &CStr) -> Option<AttributeRow> {
     let name = name.as_ptr();
     // SAFETY: the function searches this cache.
-    unsafe {
-        Row::new(
-            Cache::ATTNAME,
-            pg_sys::SearchSysCacheAttName(relation, name),
-        )
-    }
-}
-
-pub(in crate::pg) type StatisticRow = Row<pg_sys::FormData_pg_statistic>;
-
-/// Finds the statistics of a column of the table itself, without its inheritors.
-pub(in crate::pg) fn pg_statistic(relation: Oid, attnum: i16) -> Option<StatisticRow> {
-    let (cache, relation) = (Cache::STATRELATTINH, relation.into());
-    // SAFETY: these are the cache's three keys.
-    unsafe {
-        let tuple = pg_sys::SearchSysCache3(cache as i32, relation, attnum.into(), false.into());
-        Row::new(cache, tuple)
-    }
+    unsafe { Row::new(Cache::ATTNAME, pg_sys::SearchSysCacheAttName(table, name)) }
 }
 
 /// Passes the result of a `SearchSysCache` to `read`, and releases it. Returns `None` if no row was found.
@@ -89,6 +81,16 @@ impl<Form> Row<Form> {
     unsafe fn new(cache: Cache::Type, tuple: HeapTuple) -> Option<Self> {
         let form = PhantomData;
         (!tuple.is_null()).then(|| Self { cache, tuple, form })
+    }
+
+    /// # Safety
+    /// `cache` must have these three keys, and its rows must start with a `Form`.
+    unsafe fn search(cache: Cache::Type, [key1, key2, key3]: [Datum; 3]) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let tuple = pg_sys::SearchSysCache3(cache as i32, key1, key2, key3);
+            Self::new(cache, tuple)
+        }
     }
 
     pub(in crate::pg) fn raw(&self) -> HeapTuple {

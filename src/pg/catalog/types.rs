@@ -112,8 +112,8 @@ pub fn subtype_diff(type_oid: Oid) -> Option<Oid> {
     }
 }
 
-/// Returns the catalog objects that values of a base type depend on. Returns `None` if reading or comparing the values
-/// would run a user's code: a domain's check that [`super::input`] cannot skip, or an order written in SQL.
+/// Returns the catalog objects that a type's values depend on. Returns `None` for a domain, and if reading or comparing
+/// the values would run a user's code: a domain's check that [`super::input`] cannot skip, or an order written in SQL.
 pub fn dependencies_if_no_user_code(type_oid: Oid) -> Option<Vec<Dependency>> {
     let mut dependencies = Vec::new();
     add_dependencies(type_oid, 0, &mut dependencies).map(|()| dependencies)

@@ -124,8 +124,7 @@ impl Binary<'_> {
     }
 
     fn estimator(self) -> u32 {
-        // SAFETY: the lookup takes any OID.
-        unsafe { pg_sys::get_oprrest(self.operator) }.to_u32()
+        syscache::pg_operator(self.operator).map_or(0, |row| row.oprrest.to_u32())
     }
 
     /// Returns the operator's name, if it is a built-in operator.

@@ -50,16 +50,17 @@ struct Entry {
 /// # Safety
 /// `raw` must be an expression's raw parse tree.
 pub(super) unsafe fn check_before_analysis(raw: *mut Node, others: OtherRoles) -> Result<()> {
-    // SAFETY: the caller's promise. Only a `TypeName` is looked up, which needs no parse state.
+    let mut types = Vec::new();
+    // SAFETY: the caller's promise. Looking up a `TypeName` needs no parse state.
     unsafe {
         for node in all_nodes::<true>(raw) {
             if (*node).type_ == NodeTag::T_TypeName {
                 let look_up = || ffi::LookupTypeNameOid(null_mut(), node.cast(), true);
-                Object::Type(pg_guard_ffi_boundary(look_up)).check(others)?;
+                types.push(Object::Type(pg_guard_ffi_boundary(look_up)));
             }
         }
     }
-    Ok(())
+    types.iter().try_for_each(|object| object.check(others))
 }
 
 /// Checks the functions, operators, casts and types of an expression or a query, none of which has run yet.
@@ -71,14 +72,10 @@ pub(in crate::pg) unsafe fn check_after_analysis(
     others: OtherRoles,
 ) -> Result<()> {
     // SAFETY: the caller's promise.
-    let nodes = unsafe {
-        all_nodes::<false>(tree)
-            .into_iter()
-            .map(|node| Expr::from_raw(node))
-    };
-    nodes
-        .flat_map(objects_of)
-        .try_for_each(|object| object.check(others))
+    let nodes = unsafe { all_nodes::<false>(tree) }.into_iter();
+    // SAFETY: the nodes live as long as the tree.
+    let mut objects = nodes.flat_map(|node| objects_of(unsafe { Expr::from_raw(node) }));
+    objects.try_for_each(|object| object.check(others))
 }
 
 /// Returns a function's owner, or `None` if the function is built in or gone.

@@ -12,7 +12,7 @@ use crate::pg::catalog::btree::Comparison;
 /// Expands `(a, b) > (x, y)` to `a > x OR (a >= x AND b > y)`. It has `>=` and not `=`, so that each part only
 /// loosens when the whole does.
 ///
-/// PostgreSQL's estimator evaluates only the first pair, so this returns `None` if a later one has anything to evaluate.
+/// PostgreSQL's estimator evaluates only the first pair. So this returns `None` if a later one needs evaluating.
 pub(super) fn expand<'a>(
     node: &'a pg_sys::RowCompareExpr,
     memory: MemoryContext<'a>,
@@ -25,27 +25,16 @@ pub(super) fn expand<'a>(
     let is_plain = |side: Expr| {
         matches!(side.tag(), NodeTag::T_Const | NodeTag::T_Param) || side.contains_vars()
     };
-    if !pairs
-        .iter()
-        .skip(1)
-        .all(|&(left, right)| is_plain(left) && is_plain(right))
-    {
+    let mut later = pairs.iter().skip(1);
+    if !later.all(|&(left, right)| is_plain(left) && is_plain(right)) {
         return None;
     }
     // SAFETY: each operator takes the types of its pair, and the new nodes are in `memory`.
     memory.enter(|| unsafe {
         let compare = |index: usize, operator: Oid| {
             let (left, right) = (pairs[index].0.raw().cast(), pairs[index].1.raw().cast());
-            let collation = collations[index];
-            let call = make_opclause(
-                operator,
-                BOOLOID,
-                false,
-                left,
-                right,
-                Oid::INVALID,
-                collation,
-            );
+            let (none, input) = (Oid::INVALID, collations[index]);
+            let call = make_opclause(operator, BOOLOID, false, left, right, none, input);
             pg_sys::set_opfuncid(call.cast());
             call
         };

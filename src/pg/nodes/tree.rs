@@ -10,6 +10,7 @@ use super::expr::{Expr, Var};
 use crate::pg::base::ffi;
 use crate::pg::base::list::items;
 use crate::pg::catalog::function::is_built_in;
+use crate::pg::catalog::types::is_enum;
 
 /// Calls `visit` on each node, parents first, and on a node's children only if it returns true.
 ///
@@ -108,8 +109,7 @@ pub fn has_printable_constants(expr: Expr) -> bool {
         .filter_map(Expr::cast::<pg_sys::Const>);
     constants.all(|constant| match constant.consttype {
         pg_sys::RECORDOID | pg_sys::RECORDARRAYOID => false,
-        // SAFETY: the lookup raises an error if the type is gone.
-        type_oid => is_built_in(type_oid) || unsafe { pg_sys::type_is_enum(type_oid) },
+        type_oid => is_built_in(type_oid) || is_enum(type_oid),
     })
 }
 
