@@ -36,7 +36,7 @@ pub enum Fallback {
     NotEvaluated,
     #[error("its value is a record of another type")]
     OtherRecordType,
-    /// The clause reader goes on to evaluate such a clause on sampled values, so users never see this.
+    /// A clause with this reason is evaluated on sampled values instead, so users never see the text.
     #[error("it is no plain comparison of a column with a constant")]
     NotAComparison,
     #[error("it uses a function or type that is not run on a model's values")]

@@ -1,41 +1,45 @@
-//! The values that one scan's conditions refer to, and their ranks in a set of dictionaries.
+//! The constants that one scan's conditions refer to. They are kept apart from the conditions so that they can be
+//! ranked in several dictionaries: the model's, and those of a changed table's statistics and sampled pages.
 
-use monom_models::query;
-use monom_models::query::{Condition, DictionaryPosition, Op, Point, ValueSet};
+use monom_models::query::{self, Condition, Op, Point, ValueSet};
 use smallvec::SmallVec;
 
-use super::evaluated_set::EvaluatedSet;
-use super::evaluation_budget::EvaluationBudget;
+use super::evaluator::{EvaluationBudget, Evaluator};
 use crate::estimate::fallback::Fallback;
 use crate::store::model::bound::BoundModel;
 use crate::store::model::dictionary::{Constant, TypedDictionary};
+use crate::store::model::result_cache::Truths;
 
 pub const MAX_CONSTANTS: usize = 10_000;
 
+/// A scan's single values and sets of values, each with the model's column that it is compared with.
 #[derive(Default)]
 pub struct Constants<'p> {
-    points: Vec<OfColumn<Constant<'p>>>,
-    sets: Vec<OfColumn<SetConstant<'p>>>,
+    points: Vec<(usize, Constant<'p>)>,
+    sets: Vec<(usize, SetConstant<'p>)>,
     pub budget: EvaluationBudget,
 }
 
-struct OfColumn<T> {
-    column: usize,
-    constant: T,
-}
-
 pub enum SetConstant<'p> {
-    /// The values that start with this text, or with `is_whole` are it.
+    /// The values that start with `text`, or with `is_whole` equal it.
     Prefix {
         text: Vec<u8>,
         is_whole: bool,
     },
-    /// Values of the model's own dictionary. It means nothing in another.
-    Listed(ValueSet),
+    /// Ranks in the model's own dictionary, which mean nothing in another.
+    Ranks(ValueSet),
     Evaluated(EvaluatedSet<'p>),
 }
 
-/// [`Constants`] placed in one set of dictionaries.
+/// The values for which a boolean expression has the given `result`; `None` is NULL.
+pub struct EvaluatedSet<'p> {
+    pub evaluator: Evaluator<'p>,
+    pub result: Option<bool>,
+    /// The expression's results on the model's own dictionary.
+    pub truths: Truths,
+}
+
+/// [`Constants`] as ranks in one dictionary for each column.
 pub struct RankedConstants {
     points: SmallVec<[Point; 24]>,
     sets: Vec<ValueSet>,
@@ -43,15 +47,13 @@ pub struct RankedConstants {
 
 impl RankedConstants {
     pub fn get(&self) -> query::Constants<'_> {
-        query::Constants {
-            points: &self.points,
-            sets: &self.sets,
-        }
+        let Self { points, sets } = self;
+        query::Constants { points, sets }
     }
 }
 
 impl<'p> Constants<'p> {
-    /// Takes back the constants that `add` has added, if it fails.
+    /// Runs `add`, and removes the constants that it added if it fails.
     pub fn all_or_none<T>(
         &mut self,
         add: impl FnOnce(&mut Self) -> Result<T, Fallback>,
@@ -63,16 +65,18 @@ impl<'p> Constants<'p> {
         })
     }
 
+    /// Adds a constant, and returns the condition `column op constant`.
     pub fn compare(
         &mut self,
         column: usize,
         op: Op,
         constant: Constant<'p>,
     ) -> Result<Condition, Fallback> {
-        self.add_point(column, constant)
-            .map(|point| Condition::Compare { column, op, point })
+        let point = self.add_point(column, constant)?;
+        Ok(Condition::Compare { column, op, point })
     }
 
+    /// Adds the constants, and returns the condition `column IN (constants)`, which is false if there are none.
     pub fn any_of(
         &mut self,
         column: usize,
@@ -83,64 +87,74 @@ impl<'p> Constants<'p> {
             self.add_point(column, constant)?;
         }
         let points = first..self.points.len();
-        Ok(if points.is_empty() {
-            Condition::Or(Vec::new())
-        } else {
-            Condition::AnyOf { column, points }
+        Ok(match points.is_empty() {
+            true => Condition::Or(Vec::new()),
+            false => Condition::AnyOf { column, points },
         })
     }
 
-    pub fn within(&mut self, column: usize, constant: SetConstant<'p>) -> Condition {
-        self.sets.push(OfColumn { column, constant });
-        Condition::InSet {
-            column,
-            set: self.sets.len() - 1,
-        }
+    /// Adds a set, and returns the condition that the column's value is in it.
+    pub fn in_set(&mut self, column: usize, constant: SetConstant<'p>) -> Condition {
+        let set = self.sets.len();
+        self.sets.push((column, constant));
+        Condition::InSet { column, set }
     }
 
     fn add_point(&mut self, column: usize, constant: Constant<'p>) -> Result<usize, Fallback> {
         if self.points.len() == MAX_CONSTANTS {
             return Err(Fallback::TooManyValues);
         }
-        self.points.push(OfColumn { column, constant });
+        self.points.push((column, constant));
         Ok(self.points.len() - 1)
     }
 
-    /// Constants in one gap of a dictionary keep their order among themselves. Fails if the time runs out
-    /// for evaluating a clause on new values, since taking none of them to pass could be far too low.
+    /// Finds each constant in its column's `dictionary`. Constants that fall in one gap keep their order. Fails if the
+    /// time for evaluating a clause on new values runs out, since assuming that none passes could be far too low.
     pub fn rank<'a>(
         &mut self,
         bound: &BoundModel,
         dictionary: impl Fn(usize) -> &'a TypedDictionary,
     ) -> Result<RankedConstants, Fallback> {
-        let place = |OfColumn { column, constant }: &OfColumn<Constant>| {
-            (*column, dictionary(*column).locate(constant))
-        };
-        let places: SmallVec<[(usize, DictionaryPosition); 24]> =
-            self.points.iter().map(place).collect();
-        let compare = |left: usize, right: usize| {
-            let (left, right) = (&self.points[left], &self.points[right]);
-            dictionary(left.column).compare(
-                bound.column(left.column),
-                &left.constant,
-                &right.constant,
-            )
-        };
-        let set = |OfColumn { column, constant }: &OfColumn<SetConstant>| match constant {
+        let locate =
+            |(column, constant): &(usize, _)| (*column, dictionary(*column).locate(constant));
+        let positions: SmallVec<[_; 24]> = self.points.iter().map(locate).collect();
+        let points = query::points(&positions, |left: usize, right: usize| {
+            let ((column, left), (_, right)) = (&self.points[left], &self.points[right]);
+            dictionary(*column).compare(bound.column(*column), left, right)
+        });
+        let sets = self.sets.iter().map(|&(column, ref set)| match set {
             SetConstant::Prefix { text, is_whole } => {
-                Ok(dictionary(*column).matching(text, *is_whole))
+                Ok(dictionary(column).matching(text, *is_whole))
             }
-            SetConstant::Listed(set) => Ok(set.clone()),
-            SetConstant::Evaluated(set) => match (dictionary(*column), bound.dictionary(*column)) {
-                (given, Some(models)) if std::ptr::eq(given, models) => {
-                    Ok(set.in_model_dictionary())
+            SetConstant::Ranks(set) => Ok(set.clone()),
+            SetConstant::Evaluated(set) => match (dictionary(column), bound.dictionary(column)) {
+                (given, Some(trained)) if std::ptr::eq(given, trained) => {
+                    Ok(set.ranks(&set.truths))
                 }
-                (given, _) => set.in_dictionary(given, &mut self.budget),
+                (given, _) => set.ranks_in(given, &mut self.budget),
             },
-        };
-        Ok(RankedConstants {
-            points: query::points(&places, compare),
-            sets: self.sets.iter().map(set).collect::<Result<_, _>>()?,
-        })
+        });
+        let sets = sets.collect::<Result<_, _>>()?;
+        Ok(RankedConstants { points, sets })
+    }
+}
+
+impl EvaluatedSet<'_> {
+    /// Evaluates the set in a dictionary of new values. If the expression raises errors there, none of them is in it.
+    fn ranks_in(
+        &self,
+        dictionary: &TypedDictionary,
+        budget: &mut EvaluationBudget,
+    ) -> Result<ValueSet, Fallback> {
+        match self.evaluator.on_dictionary(dictionary, budget) {
+            Err(Fallback::RaisesErrors) => Ok(self.ranks(&self.truths[..1])),
+            truths => Ok(self.ranks(&truths?)),
+        }
+    }
+
+    /// Returns the ranks in the set, given the expression's results on NULL and then on each value.
+    fn ranks(&self, truths: &[Option<bool>]) -> ValueSet {
+        let passes: Vec<_> = truths.iter().map(|&truth| truth == self.result).collect();
+        ValueSet::from_test_results(passes[0], &passes[1..])
     }
 }

@@ -1,181 +1,189 @@
-//! A clause of any shape, as a formula over a model's columns that can be tried on its values.
+//! Runs an arbitrary expression on a model's stored values with PostgreSQL's executor, and caches the results.
 
 use std::time::Duration;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
 
 use super::allow_list::AllowListCheck;
-use super::evaluation_budget::EvaluationBudget;
-use super::json_fields;
+use super::columns::{json_field, learned_column};
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::backend::session;
-use crate::pg::nodes::{Expr, ExprKind, Var, json, tree};
+use crate::pg::catalog::Value;
+use crate::pg::nodes::{Expr, json, tree};
 use crate::pg::optimizer::{EvaluableExpr, EvaluationError, InputBinding, Root};
-use crate::store::model::result_cache::{EvaluationKey, ResultCache};
+use crate::store::model::dictionary::TypedDictionary;
+use crate::store::model::result_cache::{EvaluationKey, ResultCache, Truths};
 
-/// A formula is remembered as too costly if it had this much, so that a fair chance is not denied it.
+/// The CPU time that all of one scan's evaluations may take together.
+const MAX_TIME: Duration = Duration::from_millis(40);
+/// An expression is cached as too costly only if it had this much time, and was not just starved by other clauses.
 const FAIR_TIME: Duration = Duration::from_millis(20);
 
-#[derive(Clone)]
-pub struct Evaluator<'p> {
-    pub expression: EvaluableExpr<'p>,
-    /// The model's column for each of the formula's inputs.
-    pub columns: Vec<usize>,
+/// The CPU time that a scan has left for evaluating clauses.
+pub struct EvaluationBudget(Duration);
+
+impl Default for EvaluationBudget {
+    fn default() -> Self {
+        Self(MAX_TIME)
+    }
 }
 
-/// An expression whose nodes are all on the allow list, or else are learned.
+/// Which parts of an expression are read from the model instead of being computed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Inputs {
+    ColumnsAndExpressions,
+    /// Only plain columns, since a sample of the table's pages has no learned expressions.
+    Columns,
+}
+
+/// An expression in which every node is either one of the model's columns or on the allow list.
 pub struct ExprTemplate<'p> {
-    expression: Expr<'p>,
-    holes: Vec<InputBinding<'p>>,
+    expr: Expr<'p>,
+    bindings: Vec<InputBinding<'p>>,
+    /// The model's column for each of the expression's inputs.
     pub columns: Vec<usize>,
     inputs: Inputs,
 }
 
-/// What a formula may take from the model.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Inputs {
-    ColumnsAndExpressions,
-    /// A sample of the table's pages has no learned expressions, so the formula computes them.
-    Columns,
-}
-
-/// The model's column for a column or an expression of table number `rel`.
-pub fn learned_column(serving: &ServingModel, rel: u32, expression: Expr) -> Option<usize> {
-    let layout = &serving.layout;
-    match ExprKind::of(expression) {
-        ExprKind::Var(Var {
-            rti: of,
-            attnum: number,
-        }) => layout.column(number).filter(|_| of == rel),
-        ExprKind::Constant(_) | ExprKind::Parameter => None,
-        _ => match json::path(expression).filter(|path| path.is_text) {
-            Some(path) => json_fields::column(serving, rel, &path),
-            None => (0..layout.sources.len()).find(|&column| {
-                let source = layout.sources[column].as_ref();
-                let trees = source.and_then(|source| source.expression.as_ref());
-                trees.is_some_and(|trees| {
-                    serving.bound.column(column).field.is_none()
-                        && expression.equals_serialised(&trees.simplified, rel)
-                })
-            }),
-        },
-    }
-}
-
 impl<'p> ExprTemplate<'p> {
+    /// Checks an expression over range table entry `rti` against the allow list, and finds its inputs.
     pub fn of(
         serving: &ServingModel,
-        rel: u32,
-        expression: Expr<'p>,
+        rti: u32,
+        expr: Expr<'p>,
         inputs: Inputs,
     ) -> Result<Self, Fallback> {
-        let mut outline = Self {
-            expression,
-            holes: Vec::new(),
+        let mut template = Self {
+            expr,
+            bindings: Vec::new(),
             columns: Vec::new(),
             inputs,
         };
-        outline.add(
-            serving,
-            rel,
-            &mut AllowListCheck::default(),
-            expression,
-            false,
-        )?;
-        if outline.columns.is_empty() {
+        template.admit(serving, rti, &mut AllowListCheck::default(), expr, false)?;
+        if template.columns.is_empty() {
             return Err(Fallback::NotLearned);
         }
-        Ok(outline)
+        Ok(template)
     }
 
-    /// Gives the most bytes that the part's value can have.
-    fn add(
+    /// Binds or checks a node and those below it, and returns the most bytes that the node's value can have. `is_cast`
+    /// says that its parent casts it to a number or a boolean.
+    fn admit(
         &mut self,
         serving: &ServingModel,
-        rel: u32,
-        usage: &mut AllowListCheck,
-        part: Expr<'p>,
+        rti: u32,
+        check: &mut AllowListCheck,
+        node: Expr<'p>,
         is_cast: bool,
     ) -> Result<f64, Fallback> {
-        // A relabelling stays in the formula, since it can name a type or a collation.
-        let is_bare = part == part.strip_relabel();
-        if is_bare && (self.inputs == Inputs::ColumnsAndExpressions || part.is_var()) {
-            let learned = learned_column(serving, rel, part).map(|column| (column, false));
-            let field = || {
-                Some((
-                    json_fields::column_for_json_value(serving, rel, part, is_cast)?,
-                    true,
-                ))
+        // A relabelling stays in the expression, since it can name a type or a collation.
+        let is_bare = node == node.strip_relabel();
+        if is_bare && (self.inputs == Inputs::ColumnsAndExpressions || node.is_var()) {
+            let learned = learned_column(serving, rti, node);
+            // A field's text, parsed as JSON, equals its JSON value only for numbers and booleans. So the text is
+            // used under a cast to one of those, or if whole documents are not learned.
+            let field_as_json = || {
+                let path = json::path(node).filter(|path| !path.is_text)?;
+                let is_usable = is_cast || serving.layout.column(path.document.attnum).is_none();
+                is_usable.then(|| json_field(serving, rti, &path))?
             };
-            if let Some((column, is_json_text)) = learned.or_else(field) {
-                self.add_hole(part, column, is_json_text);
-                return usage.admit_input(part.type_oid());
+            if let Some(column) = learned.or_else(field_as_json) {
+                self.bind(node, column, learned.is_none());
+                return check.admit_input(node.type_oid());
             }
-            if part.var().is_some() {
+            if node.var().is_some() {
                 return Err(Fallback::NotLearned);
             }
         }
-        let is_cast =
-            part.is_func_expr() && is_number_or_boolean(part) && tree::children(part).len() == 1;
-        usage.admit(part, |usage, inner| {
-            self.add(serving, rel, usage, inner, is_cast)
+        let targets = [
+            BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID,
+        ];
+        let is_cast = node.is_func_expr()
+            && targets.contains(&node.type_oid())
+            && tree::children(node).len() == 1;
+        check.admit(node, |check, child| {
+            self.admit(serving, rti, check, child, is_cast)
         })
     }
 
-    fn add_hole(&mut self, part: Expr<'p>, column: usize, is_json_text: bool) {
+    fn bind(&mut self, node: Expr<'p>, column: usize, is_json_text: bool) {
         let known = self.columns.iter().position(|&known| known == column);
-        let input = known.unwrap_or_else(|| {
-            self.columns.push(column);
-            self.columns.len() - 1
-        });
-        self.holes.push(InputBinding {
-            node: part,
+        let input = known.unwrap_or(self.columns.len());
+        self.columns.extend(known.is_none().then_some(column));
+        self.bindings.push(InputBinding {
+            node,
             input,
             is_json_text,
         });
     }
 
-    /// Nothing is run on values that the user may not see.
+    /// Prepares the expression to be run. Fails if the user may not see the values that it would be run on.
     pub fn into_evaluator(
         self,
         root: Root<'p>,
         serving: &ServingModel,
-        rel: u32,
+        rti: u32,
     ) -> Result<Evaluator<'p>, Fallback> {
-        let bits = self
-            .columns
-            .iter()
-            .fold(0, |bits, column| bits | 1 << column);
-        let is_visible = |rel| serving.is_visible(root, rel, bits, &[]);
-        if !root.rel(rel).is_some_and(is_visible) {
+        let columns = self.columns;
+        let mask = columns.iter().fold(0, |mask, column| mask | 1 << column);
+        let is_visible = |rel| serving.is_visible(root, rel, mask, &[]);
+        if !root.rel(rti).is_some_and(is_visible) {
             return Err(Fallback::Hidden);
         }
-        let is_read = |&column: &usize| serving.bound.dictionary(column).is_some();
-        if !session::can_load_models() || !self.columns.iter().all(is_read) {
+        let is_readable = |&column: &usize| serving.bound.dictionary(column).is_some();
+        if !session::can_load_models() || !columns.iter().all(is_readable) {
             return Err(Fallback::Unreadable);
         }
-        let formula = EvaluableExpr::new(root, self.expression, &self.holes, self.columns.len());
+        let expression = EvaluableExpr::new(root, self.expr, &self.bindings, columns.len())
+            .ok_or(Fallback::RaisesErrors)?;
         Ok(Evaluator {
-            expression: formula.ok_or(Fallback::RaisesErrors)?,
-            columns: self.columns,
+            expression,
+            columns,
         })
     }
 }
 
-fn is_number_or_boolean(expression: Expr) -> bool {
-    use pg_sys::{BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
-    [
-        BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID,
-    ]
-    .contains(&expression.type_oid())
+/// An expression that is ready to be run on stored values.
+#[derive(Clone)]
+pub struct Evaluator<'p> {
+    pub expression: EvaluableExpr<'p>,
+    /// The model's column for each of the expression's inputs.
+    pub columns: Vec<usize>,
 }
 
-impl<'p> Evaluator<'p> {
-    /// What `work` gave for this formula before, or else gives now within the allowance.
+impl Evaluator<'_> {
+    /// Evaluates a predicate of one column on NULL, and then on each value of a dictionary.
+    pub fn on_dictionary(
+        &self,
+        dictionary: &TypedDictionary,
+        budget: &mut EvaluationBudget,
+    ) -> Result<Truths, Fallback> {
+        let values = &dictionary.values;
+        let input = |row: usize, _| Some(values.get(row.checked_sub(1)?));
+        self.truths(&dictionary.results, budget, values.len() + 1, input)
+    }
+
+    /// Evaluates a predicate on some rows, unless `cache` has the results. `input(row, index)` returns an input.
+    pub fn truths<'v>(
+        &self,
+        cache: &ResultCache<Truths>,
+        budget: &mut EvaluationBudget,
+        rows: usize,
+        input: impl Fn(usize, usize) -> Option<Value<'v>>,
+    ) -> Result<Truths, Fallback> {
+        self.cached(cache, budget, |time_left| {
+            let mut truths = Vec::with_capacity(rows);
+            let push = |result: Option<Value>| truths.push(result.map(Value::as_bool));
+            self.expression.run(rows, time_left, input, push)?;
+            Ok(truths.into())
+        })
+    }
+
+    /// Returns this expression's entry in `cache`. If there is none, `work` computes it in the time that is left.
     pub fn cached<T: Clone>(
         &self,
-        outcomes: &ResultCache<T>,
+        cache: &ResultCache<T>,
         EvaluationBudget(time_left): &mut EvaluationBudget,
         work: impl FnOnce(&mut Duration) -> Result<T, EvaluationError>,
     ) -> Result<T, Fallback> {
@@ -183,15 +191,15 @@ impl<'p> Evaluator<'p> {
             expression: self.expression.cache_key(),
             columns: self.columns.clone(),
         };
-        let outcome = outcomes.get(&key).unwrap_or_else(|| {
+        let result = cache.get(&key).unwrap_or_else(|| {
             let is_fair = *time_left >= FAIR_TIME;
-            let outcome = work(time_left);
-            if is_fair || !matches!(outcome, Err(EvaluationError::TooCostly)) {
-                outcomes.insert(key, outcome.clone());
+            let result = work(time_left);
+            if is_fair || !matches!(result, Err(EvaluationError::TooCostly)) {
+                cache.insert(key, result.clone());
             }
-            outcome
+            result
         });
-        outcome.map_err(|halt| match halt {
+        result.map_err(|error| match error {
             EvaluationError::Fails => Fallback::RaisesErrors,
             EvaluationError::TooCostly => Fallback::TooCostly,
         })

@@ -1,26 +1,26 @@
-//! A comparison of a JSON document with a constant, as conditions on its learned fields.
+//! Reduces a comparison of a `jsonb` document with a constant to conditions on its learned fields.
 
 use monom_models::query::{Condition, Op};
 use pgrx::pg_sys;
 use serde_json::Value as Json;
 
+use super::columns::json_field;
 use super::constants::Constants;
-use super::json_fields::column;
+use super::logic::is_true;
 use crate::estimate::serving::ServingModel;
 use crate::pg::base::text;
 use crate::pg::catalog::Value;
 use crate::pg::nodes::{Binary, JsonPath, json};
 use crate::store::model::dictionary::Constant;
 
-/// A longer document is not taken apart.
-const DOCUMENT_BYTES: usize = 4096;
+/// A longer constant is not split into fields.
+const MAX_DOCUMENT_BYTES: usize = 4096;
 
-/// `@>`, `<@` and `=` with a constant all of whose fields are learned, and `?` on documents that are
-/// not learned whole. A string is not told from the number or boolean that it spells, nor a field that
-/// is JSON's null from one that is missing.
+/// Reads `@>`, `<@` and `=` with a constant whose fields are all learned, and `?` on documents that are not learned
+/// whole. Fields are learned as text, so this cannot tell `"1"` from `1`, or a JSON null from a missing field.
 pub fn condition<'a>(
     serving: &ServingModel,
-    rel: u32,
+    rti: u32,
     binary: Binary<'a>,
     constants: &mut Constants<'a>,
 ) -> Option<Condition> {
@@ -34,7 +34,7 @@ pub fn condition<'a>(
     };
     let (mut path, constant) = (json::path(field)?, constant.constant()??);
     let readable = |path: &JsonPath| {
-        column(serving, rel, path).filter(|&column| serving.bound.dictionary(column).is_some())
+        json_field(serving, rti, path).filter(|&column| serving.bound.dictionary(column).is_some())
     };
     let documents = serving.layout.column(path.document.attnum);
     if function == pg_sys::F_JSONB_EXISTS {
@@ -42,12 +42,13 @@ pub fn condition<'a>(
         let column = readable(&path).filter(|_| documents.is_none())?;
         return Some(Condition::IsNull { column }.negated());
     }
-    let sought = json::document(constant, DOCUMENT_BYTES)?;
+    let sought = json::document(constant, MAX_DOCUMENT_BYTES)?;
     if function == pg_sys::F_JSONB_EQ && sought.is_object() {
         return None;
     }
     let mut leaves = Vec::new();
-    add_leaves(&sought, &mut path, &readable, &mut leaves)?;
+    let encode = |key: &str| text::to_server(key).into_bytes();
+    add_leaves(&sought, &mut path, encode, &readable, &mut leaves)?;
     let equals = |Leaf { column, text }: Leaf| {
         let comparison = serving.bound.column(column).own_comparison;
         let constant = Constant::new(Value::text(&text, left.memory()), Some(comparison));
@@ -56,7 +57,7 @@ pub fn condition<'a>(
     let all = Condition::And(leaves.into_iter().map(equals).collect::<Option<_>>()?);
     // A missing field is NULL, but a document that lacks it does not contain it.
     Some(if sought.is_object() {
-        Condition::IsTrue(Box::new(all))
+        is_true(all)
     } else {
         all
     })
@@ -68,19 +69,20 @@ struct Leaf {
     text: String,
 }
 
-/// `None` if the document has an array, a null, a fraction (which can be spelled in several ways), an
-/// empty object or a field that is not learned.
+/// Collects the scalar fields that a document must have at `path` to contain `sought`. Fails on an array, a null, an
+/// empty object, a fraction (which has several spellings) or a field that is not learned.
 fn add_leaves(
     sought: &Json,
     path: &mut JsonPath,
+    encode_key: fn(&str) -> Vec<u8>,
     column_at: &impl Fn(&JsonPath) -> Option<usize>,
     leaves: &mut Vec<Leaf>,
 ) -> Option<()> {
     let text = match sought {
         Json::Object(members) if !members.is_empty() => {
             return members.iter().try_for_each(|(key, member)| {
-                path.keys.push(text::to_server(key).into_bytes());
-                add_leaves(member, path, column_at, leaves)?;
+                path.keys.push(encode_key(key));
+                add_leaves(member, path, encode_key, column_at, leaves)?;
                 path.keys.pop().map(drop)
             });
         }
@@ -89,9 +91,68 @@ fn add_leaves(
         Json::Number(number) => number.as_i64()?.to_string(),
         _ => return None,
     };
-    leaves.push(Leaf {
-        column: column_at(path)?,
-        text,
-    });
+    let column = column_at(path)?;
+    leaves.push(Leaf { column, text });
     Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::pg::nodes::Var;
+
+    const FIELDS: [&str; 4] = ["kind", "paid", "user.id", "user.name"];
+
+    /// Returns the leaves of a constant that is compared with the field at `keys`, each as `path=text`.
+    fn leaves(keys: &[&str], sought: Json) -> Option<Vec<String>> {
+        let mut path = JsonPath {
+            document: Var { rti: 1, attnum: 1 },
+            keys: keys.iter().map(|&key| key.into()).collect(),
+            is_text: false,
+        };
+        let column_at = |path: &JsonPath| {
+            let dotted = path.keys.join(&b'.');
+            FIELDS.iter().position(|field| field.as_bytes() == dotted)
+        };
+        let mut leaves = Vec::new();
+        add_leaves(
+            &sought,
+            &mut path,
+            |key| key.into(),
+            &column_at,
+            &mut leaves,
+        )?;
+        let print = |Leaf { column, text }| format!("{}={text}", FIELDS[column]);
+        Some(leaves.into_iter().map(print).collect())
+    }
+
+    #[test]
+    fn containment_is_an_equality_for_each_scalar() {
+        let sought = json!({"kind": "a\"b", "paid": true, "user": {"id": -7, "name": ""}});
+        let expected = ["kind=a\"b", "paid=true", "user.id=-7", "user.name="];
+        assert_eq!(leaves(&[], sought).unwrap(), expected);
+        assert_eq!(leaves(&["user"], json!({"id": 7})).unwrap(), ["user.id=7"]);
+        assert_eq!(leaves(&["kind"], json!("x")).unwrap(), ["kind=x"]);
+    }
+
+    #[test]
+    fn what_text_equality_cannot_express_is_refused() {
+        for kind in [
+            json!(["x"]),
+            json!(null),
+            json!({}),
+            json!(1.0),
+            json!({"deeper": 1}),
+        ] {
+            assert_eq!(
+                leaves(&[], json!({"kind": kind, "paid": true})),
+                None,
+                "{kind}"
+            );
+        }
+        assert_eq!(leaves(&[], json!({})), None);
+        assert_eq!(leaves(&[], json!({"kind": "x", "unlearned": 1})), None);
+    }
 }

@@ -1,14 +1,20 @@
+//! Reduces a scan's clauses to conditions on a model's columns. Start at [`reader`].
+//!
+//! A [`comparison`] of a learned column with a constant becomes a condition directly. Any other clause that passes the
+//! [`allow_list`] is run by an [`evaluator`]: on one column's dictionary if that is complete, and otherwise
+//! [`on_value_sample`] and [`on_new_rows`]. An equality with an unknown value is averaged by [`param_equality`].
+
 pub mod allow_list;
+mod columns;
+mod comparison;
 pub mod constants;
-pub mod date_cast;
-pub mod evaluated_set;
-pub mod evaluation_budget;
 pub mod evaluator;
-pub mod json_fields;
-pub mod json_operators;
-pub mod like;
-pub mod on_dictionary;
+mod json_operators;
+mod like;
+pub mod logic;
 pub mod on_new_rows;
 pub mod on_value_sample;
 pub mod param_equality;
 pub mod reader;
+
+pub use evaluator as evaluation_budget;

@@ -1,40 +1,38 @@
-//! A clause that is no set of ranks, tried on the few rows whose very values the model has.
-
-use std::time::Duration;
+//! Estimates a clause that reduces to no set of ranks, by evaluating it on the model's value sample.
 
 use monom_models::query::Query;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
 use super::constants::MAX_CONSTANTS;
-use super::evaluation_budget::EvaluationBudget;
-use super::evaluator::{Evaluator, ExprTemplate, Inputs};
+use super::evaluator::{EvaluationBudget, Evaluator, ExprTemplate, Inputs};
 use super::on_new_rows::Passes;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::base::memory;
 use crate::pg::catalog::Value;
 use crate::pg::nodes::{Binary, Expr, ExprKind};
-use crate::pg::optimizer::{EvaluationError, Root};
+use crate::pg::optimizer::Root;
 use crate::store::model::dictionary::TypedDictionary;
 use crate::store::model::result_cache::Truths;
 use crate::store::model::value_sample::ValueSampleColumn;
 
-/// Clauses that each pass some specimens, and none together, are taken to pass this many.
-const NO_JOINT_HITS: f64 = 0.5;
+/// The hits assumed for clauses that no row of the value sample passes together.
+const MIN_JOINT_HITS: f64 = 0.5;
 
 pub struct EvaluatedClause {
+    /// The clause's result on each row of the value sample.
     truths: Truths,
-    /// Of the table, for this clause alone.
+    /// The selectivity of this clause alone, over the whole table.
     pub selectivity: f64,
-    /// Empty unless the table has new rows.
+    /// The clause's results on the sample of the table's pages. Empty unless the table has new rows.
     pub in_page_sample: Passes,
 }
 
-/// What some tried clauses leave of the rows that pass a scan's other clauses.
+/// The selectivity of some evaluated clauses among the rows that pass a scan's other clauses.
 pub struct ConditionalSelectivity {
     pub of_trained_rows: f64,
-    /// The specimens are older than these, so this takes the clauses to be independent there.
+    /// For new rows, which the value sample lacks, the two kinds of clause are assumed to be independent.
     pub of_new_rows: f64,
 }
 
@@ -44,45 +42,38 @@ pub struct ValueSampleEvaluator<'a, 'p> {
     pub rti: u32,
 }
 
-/// A trial whose columns' values have been read.
-struct Ready<'a> {
-    trial: Evaluator<'a>,
-    inputs: Vec<Input<'a>>,
+/// An expression with its inputs in the value sample.
+struct SampledExpr<'a> {
+    evaluator: Evaluator<'a>,
+    columns: Vec<(&'a ValueSampleColumn, &'a TypedDictionary)>,
     rows: usize,
 }
 
-struct Input<'a> {
-    specimens: &'a ValueSampleColumn,
-    kept: &'a TypedDictionary,
-}
-
-/// A search for some constants among an expression's values, or among their elements.
-struct Lookup<'p> {
-    searched: Expr<'p>,
-    is_of_elements: bool,
-    constants: usize,
+impl<'a> SampledExpr<'a> {
+    fn input(&self, row: usize, input: usize) -> Option<Value<'a>> {
+        let (column, dictionary) = self.columns[input];
+        column.value(row, dictionary)
+    }
 }
 
 impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
+    /// Estimates a clause's selectivity by scaling up its hits in the value sample. Up to one hit shows only that the
+    /// rows are few. Then a lookup gets the Good-Turing estimate, capped at one hit's rows, and any other clause with
+    /// no hit gets the geometric mean of one row and one hit's rows.
     pub fn evaluate(
         &self,
         clause: Expr<'p>,
-        allowance: &mut EvaluationBudget,
+        budget: &mut EvaluationBudget,
     ) -> Result<EvaluatedClause, Fallback> {
-        let ready = self.ready(clause)?;
-        let outcomes = &self.serving.bound.value_sample.truths;
-        let truths = ready.trial.cached(outcomes, allowance, |time_left| {
-            let mut truths = Vec::with_capacity(ready.rows);
-            ready.run(time_left, |result| truths.push(result.map(Value::as_bool)))?;
-            Ok(truths.into())
-        })?;
+        let expr = self.prepare(clause)?;
+        let cache = &self.serving.bound.value_sample.truths;
+        let input = |row, input| expr.input(row, input);
+        let truths = expr.evaluator.truths(cache, budget, expr.rows, input)?;
         let hits = truths.iter().filter(|&&truth| truth == Some(true)).count();
         let table_rows = self.serving.model().description.rows as f64;
-        let rows_per_hit = table_rows / ready.rows as f64;
-        // Up to one hit says only that the rows are few. Failing a lookup's better guess, none is
-        // taken as the geometric mean of one row and one hit.
+        let rows_per_hit = table_rows / expr.rows as f64;
         let rows = match hits {
-            0 | 1 if rows_per_hit > 1.0 => match self.rows_looked_up(clause, allowance) {
+            0 | 1 if rows_per_hit > 1.0 => match self.rare_lookup_rows(clause, budget) {
                 Some(rows) => rows.min(rows_per_hit),
                 None if hits == 0 => rows_per_hit.sqrt(),
                 None => rows_per_hit,
@@ -96,80 +87,64 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
         })
     }
 
-    fn ready(&self, expression: Expr<'p>) -> Result<Ready<'a>, Fallback> {
-        let serving = self.serving;
-        let outline =
-            ExprTemplate::of(serving, self.rti, expression, Inputs::ColumnsAndExpressions)?;
-        let specimens = serving
-            .model()
-            .value_sample()
-            .ok_or(Fallback::NoValueSample)?;
-        let trial = outline.into_evaluator(self.root, serving, self.rti)?;
-        let input = |&column: &usize| -> Result<_, Fallback> {
-            let kind = serving.bound.column(column).type_oid;
-            let values = serving
-                .bound
-                .value_sample
-                .column(serving.model(), column, kind);
-            Ok(Input {
-                specimens: values.ok_or(Fallback::NoValueSample)?,
-                kept: serving.dictionary(column),
-            })
+    fn prepare(&self, expr: Expr<'p>) -> Result<SampledExpr<'a>, Fallback> {
+        let (serving, model) = (self.serving, self.serving.model());
+        let template = ExprTemplate::of(serving, self.rti, expr, Inputs::ColumnsAndExpressions)?;
+        let rows = model.value_sample().ok_or(Fallback::NoValueSample)?.rows();
+        let evaluator = template.into_evaluator(self.root, serving, self.rti)?;
+        let values = |&column: &usize| {
+            let type_oid = serving.bound.column(column).type_oid;
+            let values = serving.bound.value_sample.column(model, column, type_oid)?;
+            Some((values, serving.dictionary(column)))
         };
-        Ok(Ready {
-            inputs: trial.columns.iter().map(input).collect::<Result<_, _>>()?,
-            trial,
-            rows: specimens.rows(),
+        let columns: Option<_> = evaluator.columns.iter().map(values).collect();
+        Ok(SampledExpr {
+            columns: columns.ok_or(Fallback::NoValueSample)?,
+            evaluator,
+            rows,
         })
     }
 
-    /// The rows that a lookup of rare constants finds, by Good and Turing's estimate: an item that the
-    /// specimens have once turns up again as often as twice those seen twice, over those seen once.
-    fn rows_looked_up(&self, clause: Expr<'p>, allowance: &mut EvaluationBudget) -> Option<f64> {
+    /// Estimates the rows that a [`Lookup`] of rare constants finds. Returns `None` for any other clause.
+    ///
+    /// Let f1 and f2 count the items that the sample has once and twice. By Good and Turing's estimate, one of the
+    /// former occurs 2 f2 / f1 times in each further sample of that size. So a unique key gets one row.
+    fn rare_lookup_rows(&self, clause: Expr<'p>, budget: &mut EvaluationBudget) -> Option<f64> {
         let lookup = Lookup::of(clause)?;
-        let ready = self.ready(lookup.searched).ok()?;
-        let trials = &self.serving.bound.value_sample;
-        let outcomes = if lookup.is_of_elements {
-            &trials.rare_elements
-        } else {
-            &trials.rare_results
+        let expr = self.prepare(lookup.searched).ok()?;
+        let cache = match lookup.is_of_elements {
+            true => &self.serving.bound.value_sample.rare_elements,
+            false => &self.serving.bound.value_sample.rare_results,
         };
-        let rare_rows = ready.trial.cached(outcomes, allowance, |time_left| {
+        let rows_per_constant = expr.evaluator.cached(cache, budget, |time_left| {
             let mut counts = FxHashMap::<u64, u32>::default();
             let mut count = |item: Value| *counts.entry(item.fingerprint()).or_default() += 1;
-            ready.run(time_left, |result| match result {
+            let visit = |result: Option<Value>| match result {
                 Some(array) if lookup.is_of_elements => memory::with_current(|memory| {
                     let elements = array.elements(MAX_CONSTANTS, memory).unwrap_or_default();
                     elements.into_iter().flatten().for_each(&mut count);
                 }),
                 value => value.into_iter().for_each(&mut count),
-            })?;
+            };
+            let input = |row, input| expr.input(row, input);
+            (expr.evaluator.expression).run(expr.rows, time_left, input, visit)?;
             let seen = |times: u32| counts.values().filter(|&&seen| seen == times).count() as f64;
-            let unseen = self.serving.model().description.rows as f64 / ready.rows as f64 - 1.0;
-            Ok(1.0 + unseen * 2.0 * seen(2) / seen(1).max(1.0))
+            let further = self.serving.model().description.rows as f64 / expr.rows as f64 - 1.0;
+            Ok(1.0 + further * 2.0 * seen(2) / seen(1).max(1.0))
         });
-        Some(rare_rows.ok()? * lookup.constants as f64)
+        Some(rows_per_constant.ok()? * lookup.constants as f64)
     }
 }
 
-impl Ready<'_> {
-    fn run(
-        &self,
-        time_left: &mut Duration,
-        visit: impl FnMut(Option<Value>),
-    ) -> Result<(), EvaluationError> {
-        let input = |row: usize, at: usize| {
-            let Input { specimens, kept } = self.inputs[at];
-            specimens.value(row, kept)
-        };
-        self.trial
-            .expression
-            .run(self.rows, time_left, input, visit)
-    }
+/// A search for some constants among an expression's values, or among their array elements.
+struct Lookup<'p> {
+    searched: Expr<'p>,
+    is_of_elements: bool,
+    constants: usize,
 }
 
 impl<'p> Lookup<'p> {
-    /// `=`, `IN`, `= ANY (array)`, and `@>` and `&&` on arrays.
+    /// Recognises `=`, `IN`, `= ANY (array)`, and `@>` and `&&` on arrays.
     fn of(clause: Expr<'p>) -> Option<Self> {
         let (binary, is_any) = match ExprKind::of(clause) {
             ExprKind::Binary(binary) => (binary, false),
@@ -182,20 +157,13 @@ impl<'p> Lookup<'p> {
             (false, true) => (right, left, false),
             _ => return None,
         };
-        let listed = || {
-            Some(
-                sought
-                    .constant()??
-                    .elements(MAX_CONSTANTS, sought.memory())?
-                    .len(),
-            )
-        };
+        let listed = || sought.constant()??.elements(MAX_CONSTANTS, sought.memory());
         let (is_of_elements, constants) = match binary.function.to_u32() {
             pg_sys::F_ARRAYCONTAINS if is_on_left => (true, 1),
             pg_sys::F_ARRAYCONTAINED if !is_on_left => (true, 1),
-            pg_sys::F_ARRAYOVERLAP => (true, listed()?),
+            pg_sys::F_ARRAYOVERLAP => (true, listed()?.len()),
             _ if !binary.is_equality() => return None,
-            _ if is_any && is_on_left => (false, listed()?),
+            _ if is_any && is_on_left => (false, listed()?.len()),
             _ => (is_any, 1),
         };
         Some(Self {
@@ -206,39 +174,44 @@ impl<'p> Lookup<'p> {
     }
 }
 
-/// The rows of `query` times what remains never fall as it or a clause loosens: they are the least of
-/// the query's own, each clause's own, and what the specimens allow of the two as if independent.
+/// Returns the selectivity of the evaluated `clauses`, given `query`.
+///
+/// Their joint selectivity with the query assumes independence, as far as the value sample's hits allow, and is capped
+/// by the query's own and each clause's own. No term falls as a clause or the query loosens, so neither do the rows.
 pub fn conditional_selectivity(
     serving: &ServingModel,
     query: &Query,
     clauses: &[&EvaluatedClause],
 ) -> ConditionalSelectivity {
     let model = serving.model();
-    let narrowest = clauses
-        .iter()
-        .map(|clause| clause.selectivity)
-        .reduce(f64::min);
-    let Some((specimens, narrowest)) = model.value_sample().zip(narrowest) else {
+    let selectivities = clauses.iter().map(|clause| clause.selectivity);
+    let Some((sample, narrowest)) = model.value_sample().zip(selectivities.reduce(f64::min)) else {
         return ConditionalSelectivity {
             of_trained_rows: 1.0,
             of_new_rows: 1.0,
         };
     };
-    let mut passes = vec![true; specimens.rows()];
+    let mut passes = vec![true; sample.rows()];
     for clause in clauses {
         let both = passes.iter_mut().zip(clause.truths.iter());
         both.for_each(|(passes, &truth)| *passes &= truth == Some(true));
     }
     let hits = passes.iter().filter(|&&passes| passes).count() as f64;
-    let together = narrowest.min(hits.max(NO_JOINT_HITS) / specimens.rows() as f64);
+    let of_clauses = narrowest.min(hits.max(MIN_JOINT_HITS) / sample.rows() as f64);
     let of_query = model.estimate(query) / model.summary().rows() as f64;
-    let of_all = specimens.selectivity(query, &passes, of_query * together, model.description.rows);
+    let joint = sample.selectivity(
+        query,
+        &passes,
+        of_query * of_clauses,
+        model.description.rows,
+    );
+    let given_query = (joint.min(of_clauses) / of_query).min(1.0);
     ConditionalSelectivity {
         of_trained_rows: if of_query > 0.0 {
-            (of_all.min(together) / of_query).min(1.0)
+            given_query
         } else {
-            together
+            of_clauses
         },
-        of_new_rows: together,
+        of_new_rows: of_clauses,
     }
 }

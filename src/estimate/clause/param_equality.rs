@@ -1,8 +1,7 @@
-//! Equalities whose values come only when the plan runs, from a parameter or a subquery.
+//! Estimates equalities whose values come only when the plan runs, from a parameter or a subquery.
 //!
-//! Each combination of values that the table holds is taken to be as likely as any other. That share
-//! does not depend on the scan's other clauses, and another such equality can only lower it, so the
-//! order of estimates is kept.
+//! Every combination of values that occurs in the table is taken to be equally likely. The resulting selectivity does
+//! not depend on the scan's other clauses, and a further equality can only lower it, so estimates stay monotone.
 
 use monom_models::query::{Condition, Filter, NULL_RANK, Op, Query, Rank, Selection, is_gap};
 use monom_models::summary::Marginal;
@@ -13,11 +12,11 @@ use crate::pg::catalog::distinct;
 use crate::pg::nodes::{Binary, Expr, ExprKind, tree};
 use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
-/// The rows of the sample whose values are tried, where several columns have unknown ones.
+/// How many sample rows supply combinations of values to average over.
 const DRAWS: usize = 16;
 
-/// That of a scan's clauses which are not learned: the model's for equalities with unknown values,
-/// which this marks, and PostgreSQL's for the rest.
+/// Returns the selectivity of a scan's clauses that did not become conditions. Equalities with unknown values get the
+/// model's average and are marked [`Fallback::Averaged`]. The rest keep PostgreSQL's selectivity.
 pub fn fallback_selectivity<'a, 'p>(
     root: Root<'p>,
     rel: Rel,
@@ -30,8 +29,10 @@ pub fn fallback_selectivity<'a, 'p>(
         let column = (*why == Fallback::NotConstant)
             .then(|| column_of_equality(serving, rel, clause))
             .flatten()
-            .filter(|&column| !columns.contains(&column) && knows_values(serving, column))
-            .filter(|&column| !is_counted_by_user(serving, column))
+            .filter(|&column| {
+                !columns.contains(&column) && has_true_distinct_count(serving, column)
+            })
+            .filter(|&column| !has_n_distinct_option(serving, column))
             .filter(|column| serving.is_visible(root, rel, 1 << column, &[]));
         match column {
             Some(column) => {
@@ -44,6 +45,7 @@ pub fn fallback_selectivity<'a, 'p>(
     selectivity(serving, &columns) * root.selectivity(others, None)
 }
 
+/// Like [`equated_column`], for a clause that is a plain operator.
 pub fn column_of_equality(serving: &ServingModel, rel: Rel, clause: RestrictInfo) -> Option<usize> {
     match ExprKind::of(clause.expression()) {
         ExprKind::Binary(binary) => equated_column(serving, rel, binary),
@@ -51,25 +53,22 @@ pub fn column_of_equality(serving: &ServingModel, rel: Rel, clause: RestrictInfo
     }
 }
 
-/// The learned column that is compared for equality with an unknown value, or with a list of them.
+/// Returns the learned column that an operator equates with an unknown value, or with a list of them.
 pub fn equated_column(serving: &ServingModel, rel: Rel, binary: Binary) -> Option<usize> {
     let column_of = |side: Expr, value: Expr, is_commuted: bool| {
         let column = serving.column_of(rel, side)?;
         let learned = serving.bound.column(column);
-        let is_equality = learned
-            .operator(binary.operator, is_commuted)?
-            .comparison
-            .op
-            == Op::Eq
-            && binary.collation == learned.collation;
+        let operator = learned.operator(binary.operator, is_commuted)?;
+        let is_equality = operator.comparison.op == Op::Eq && binary.collation == learned.collation;
         (is_equality && !value.contains_vars() && !tree::params(value).is_empty()).then_some(column)
     };
     column_of(binary.left, binary.right, false)
         .or_else(|| column_of(binary.right, binary.left, true))
 }
 
-/// A partition has only some of the table's values, and training may have read only some of its rows.
-fn knows_values(serving: &ServingModel, column: usize) -> bool {
+/// Whether the model's count of a column's distinct values holds for this relation. A partition has only some of the
+/// values, a stale table has new ones, and training may have read only some of the rows.
+fn has_true_distinct_count(serving: &ServingModel, column: usize) -> bool {
     let counts = serving.value_counts(column);
     !serving.is_child
         && !serving.change.is_stale()
@@ -77,8 +76,8 @@ fn knows_values(serving: &ServingModel, column: usize) -> bool {
         && (counts.rows() == serving.model().description.rows || counts.is_exact())
 }
 
-/// An `n_distinct` that the user has set outranks the model's count.
-fn is_counted_by_user(serving: &ServingModel, column: usize) -> bool {
+/// Whether the user has set the column's `n_distinct`, which overrides the model's count.
+fn has_n_distinct_option(serving: &ServingModel, column: usize) -> bool {
     let source = serving.layout.sources[column].as_ref();
     source.is_some_and(|source| {
         source.expression.is_none()
@@ -86,25 +85,28 @@ fn is_counted_by_user(serving: &ServingModel, column: usize) -> bool {
     })
 }
 
-/// The share of the table that one combination of the columns' values has, on average.
+/// Returns the average selectivity of equalities on `columns`: the non-NULL fraction over the distinct combinations.
+///
+/// A combination with n rows is drawn n times as often as one with a single row, so the table's rows times the mean of
+/// 1 / n over drawn rows estimates their number. That is clamped between the largest of the columns' distinct counts
+/// and their product. For one column the two agree, and nothing is drawn.
 pub fn selectivity(serving: &ServingModel, columns: &[usize]) -> f64 {
-    let (mut fewest, mut most, mut not_null) = (1.0_f64, 1.0, 1.0_f64);
+    let (mut min, mut max, mut not_null) = (1.0_f64, 1.0, 1.0_f64);
     for counts in columns.iter().map(|&column| serving.value_counts(column)) {
         let values = counts.distinct_values() as f64;
-        (fewest, most) = (fewest.max(values), most * values);
+        (min, max) = (min.max(values), max * values);
         not_null = not_null.min(1.0 - counts.count(NULL_RANK) as f64 / counts.rows() as f64);
     }
-    if fewest == most {
-        return not_null / most;
+    if min == max {
+        return not_null / max;
     }
-    // A combination that has n rows is drawn n times as often as one that has one.
     let model = serving.model();
     let rarity = |values| 1.0 / model.estimate(&Query::conjunction(values)).max(1.0);
     let mean_rarity = draws(serving, columns).map(rarity).sum::<f64>() / DRAWS as f64;
-    not_null / (mean_rarity * model.summary().rows() as f64).clamp(fewest, most)
+    not_null / (mean_rarity * model.summary().rows() as f64).clamp(min, max)
 }
 
-/// The columns' values in some rows, which are the same for any columns.
+/// Returns equality filters for the columns' values in evenly spaced sample rows, which are the same for any columns.
 pub fn draws(serving: &ServingModel, columns: &[usize]) -> impl Iterator<Item = Vec<Filter>> {
     let sample = serving.model().summary().sample();
     (0..DRAWS).map(move |draw| {
@@ -114,17 +116,17 @@ pub fn draws(serving: &ServingModel, columns: &[usize]) -> impl Iterator<Item = 
     })
 }
 
+/// Returns an equality filter for one of the values that have this rank.
 pub fn one_value(serving: &ServingModel, column: usize, rank: Rank) -> Filter {
-    Filter {
-        column,
-        selection: Selection::of_one_value(rank, values_in(serving.value_counts(column), rank)),
-    }
+    let selection =
+        Selection::of_one_value(rank, distinct_in_rank(serving.value_counts(column), rank));
+    Filter { column, selection }
 }
 
-pub fn values_in(counts: &Marginal, rank: Rank) -> u32 {
-    if is_gap(rank) {
-        counts.distinct_in_gap(rank).max(1)
-    } else {
-        1
+/// Returns how many distinct values share a rank, which only those in a gap of the dictionary do.
+pub fn distinct_in_rank(counts: &Marginal, rank: Rank) -> u32 {
+    match is_gap(rank) {
+        true => counts.distinct_in_gap(rank).max(1),
+        false => 1,
     }
 }

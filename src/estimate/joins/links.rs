@@ -1,104 +1,110 @@
-//! Finding a query's learned keys, and which of its clauses join them.
+//! Finds which of the learned keys of a query's tables its clauses equate.
 
-use monom_models::join::JoinEnd;
+use std::sync::Arc;
+
+use monom_models::join::{JoinEnd, JoinTree};
 use smallvec::SmallVec;
 
 use crate::pg::nodes::{Expr, ExprKind, Var};
 use crate::pg::optimizer::{EquivalenceClass, RestrictInfo, Root};
-use crate::store::model::file::ParsedFile;
+use crate::store::model::file::JoinFile;
 
 /// A learned key of one of the query's tables.
 pub struct QueryKey {
     pub end: JoinEnd,
-    pub family: KeyFamily,
+    pub file: JoinFile,
+    /// Identifies the class of keys that share their buckets, within the join model in `file`.
+    pub label: usize,
     pub columns: SmallVec<[Var; 2]>,
 }
 
-/// Keys of one family can be joined.
-#[derive(Clone, Copy, PartialEq)]
-pub struct KeyFamily {
-    /// Only ever compared.
-    pub join_file: *const ParsedFile,
-    pub label: usize,
+impl QueryKey {
+    /// Whether one join model has learned the join of the two keys.
+    fn can_join(&self, other: &Self) -> bool {
+        self.label == other.label && Arc::ptr_eq(self.file.parsed(), other.file.parsed())
+    }
 }
 
-/// Keys that inner joins make equal, and the planner's class for each of their columns.
+/// A set of keys that inner joins make equal.
 pub struct Link<'p> {
-    family: KeyFamily,
+    /// The index of one of these keys among the query's.
+    first_key: usize,
+    /// The equivalence class of each of the keys' columns.
     pub classes: Vec<EquivalenceClass<'p>>,
     pub ends: Vec<JoinEnd>,
 }
 
-/// Two keys that a join's own clauses make equal.
+impl Link<'_> {
+    /// Returns the link's first end within a bitmask of members.
+    pub fn end_among(&self, members: u64) -> Option<JoinEnd> {
+        let mut ends = self.ends.iter().copied();
+        ends.find(|end| members >> end.member & 1 == 1)
+    }
+
+    /// Returns the members of each `wider` link that includes one of this link's equalities, which must not count twice.
+    pub fn implied_by(&self, wider: &[Self]) -> Vec<u64> {
+        let overlaps = |link: &&Self| link.classes.iter().any(|it| self.classes.contains(it));
+        let members = |link: &Self| link.ends.iter().fold(0, |mask, end| mask | 1 << end.member);
+        wider.iter().filter(overlaps).map(members).collect()
+    }
+
+    pub fn connects(&self, left: &JoinTree, right: &JoinTree) -> bool {
+        self.end_among(left.members).is_some() && self.end_among(right.members).is_some()
+    }
+}
+
+/// Groups joinable keys by their columns' equivalence classes. `keys` must come widest first, and so do the links.
+pub fn find_all<'p>(root: Root<'p>, keys: &[QueryKey]) -> Vec<Link<'p>> {
+    let mut classes_by_var = Vec::new();
+    for class in root.join_classes() {
+        let vars = class.members().filter_map(Expr::var);
+        classes_by_var.extend(vars.map(|var| (var, class)));
+    }
+    let class_of = |column: &Var| Some(classes_by_var.iter().find(|(var, _)| var == column)?.1);
+    let mut links: Vec<Link> = Vec::new();
+    for (index, key) in keys.iter().enumerate() {
+        let Some(classes) = key.columns.iter().map(class_of).collect::<Option<Vec<_>>>() else {
+            continue;
+        };
+        let is_same =
+            |link: &&mut Link| keys[link.first_key].can_join(key) && link.classes == classes;
+        match links.iter_mut().find(is_same) {
+            // One equality must not count twice, through two keys of a table.
+            Some(link) if link.end_among(1 << key.end.member).is_some() => {}
+            Some(link) => link.ends.push(key.end),
+            None => links.push(Link {
+                first_key: index,
+                classes,
+                ends: vec![key.end],
+            }),
+        }
+    }
+    links.retain(|link| link.ends.len() > 1);
+    links
+}
+
+/// Two keys that a left, semi or anti join's own clauses equate.
 pub struct KeyJoin<'p> {
     pub from: JoinEnd,
     pub to: JoinEnd,
     pub clauses: Vec<RestrictInfo<'p>>,
 }
 
-impl<'p> Link<'p> {
-    /// Its first end among some members, which have a bit each.
-    pub fn end_among(&self, members: u64) -> Option<JoinEnd> {
-        self.ends
-            .iter()
-            .copied()
-            .find(|end| members >> end.member & 1 == 1)
-    }
-
-    /// The members of each `wider` link that has one of its equalities, which must not count twice.
-    pub fn implied_by(&self, wider: &[Self]) -> Vec<u64> {
-        let overlaps = |link: &&Self| {
-            link.classes
-                .iter()
-                .any(|class| self.classes.contains(class))
-        };
-        let members = |link: &Self| link.ends.iter().fold(0, |bits, end| bits | 1 << end.member);
-        wider.iter().filter(overlaps).map(members).collect()
-    }
-
-    pub fn connects(&self, left: u64, right: u64) -> bool {
-        self.end_among(left).is_some() && self.end_among(right).is_some()
-    }
-}
-
-/// `keys` come widest first, so that a composite key goes before any key that is part of it.
-pub fn links<'p>(root: Root<'p>, keys: &[QueryKey]) -> Vec<Link<'p>> {
-    let with_class = |class: EquivalenceClass<'p>| {
-        class
-            .members()
-            .filter_map(Expr::var)
-            .map(move |var| (var, class))
-    };
-    let classes_by_var: Vec<_> = root.join_classes().flat_map(with_class).collect();
-    let class_of = |column: &Var| {
-        classes_by_var
-            .iter()
-            .find(|(var, _)| var == column)
-            .map(|&(_, class)| class)
-    };
-    let mut links: Vec<Link> = Vec::new();
-    for key in keys {
-        let Some(classes) = key.columns.iter().map(class_of).collect::<Option<Vec<_>>>() else {
-            continue;
-        };
-        let Some(at) = links
-            .iter()
-            .position(|link| link.family == key.family && link.classes == classes)
-        else {
-            links.push(Link {
-                family: key.family,
-                classes,
-                ends: vec![key.end],
-            });
-            continue;
-        };
-        // One equality must not count twice, through two keys of a table.
-        if links[at].end_among(1 << key.end.member).is_none() {
-            links[at].ends.push(key.end);
-        }
-    }
-    links.retain(|link| link.ends.len() > 1);
-    links
+/// Finds the first pair of an outer and an inner key that the clauses equate, which is the widest.
+pub fn key_join<'a, 'p>(
+    clauses: &[RestrictInfo<'p>],
+    mut outer: impl Iterator<Item = &'a QueryKey>,
+    inner: impl Iterator<Item = &'a QueryKey> + Clone,
+) -> Option<KeyJoin<'p>> {
+    let equality = |(&from, &to)| clauses.iter().copied().find(|&it| equates(it, from, to));
+    outer.find_map(|from| {
+        inner.clone().filter(|to| to.can_join(from)).find_map(|to| {
+            let columns = from.columns.iter().zip(&to.columns);
+            let clauses = columns.map(equality).collect::<Option<_>>()?;
+            let (from, to) = (from.end, to.end);
+            Some(KeyJoin { from, to, clauses })
+        })
+    })
 }
 
 fn equates(clause: RestrictInfo, from: Var, to: Var) -> bool {
@@ -109,37 +115,4 @@ fn equates(clause: RestrictInfo, from: Var, to: Var) -> bool {
     clause.is_equality()
         && !clause.is_redundant()
         && (sides == [Some(from), Some(to)] || sides == [Some(to), Some(from)])
-}
-
-/// The widest pair of an outer and an inner key that the clauses join.
-pub fn key_join<'a, 'p>(
-    clauses: &[RestrictInfo<'p>],
-    mut outer: impl Iterator<Item = &'a QueryKey>,
-    inner: impl Iterator<Item = &'a QueryKey> + Clone,
-) -> Option<KeyJoin<'p>> {
-    let joined = |from: &QueryKey, to: &QueryKey| {
-        let clause = |(&from, &to): (&Var, &Var)| {
-            clauses
-                .iter()
-                .copied()
-                .find(|&clause| equates(clause, from, to))
-        };
-        let clauses = from
-            .columns
-            .iter()
-            .zip(&to.columns)
-            .map(clause)
-            .collect::<Option<_>>()?;
-        Some(KeyJoin {
-            from: from.end,
-            to: to.end,
-            clauses,
-        })
-    };
-    outer.find_map(|from| {
-        inner
-            .clone()
-            .filter(|to| to.family == from.family)
-            .find_map(|to| joined(from, to))
-    })
 }

@@ -1,80 +1,59 @@
-//! What sets a partition, or a child by inheritance, apart from the rest of its model's table. Its
-//! clauses are estimated among the rows that meet its bounds.
+//! Reads a partition's bounds, or an inheritance child's CHECK constraints, as conditions on the parent's model. The
+//! relation's clauses are then estimated among the model's rows that meet those conditions.
 
 use monom_models::query::{Alternatives, Condition, Filter, Query, Selection, Term, ValueSet};
 use smallvec::SmallVec;
 
+use super::hash::{HashBounds, HashLevel};
 use super::key::{Conjunct, PartitionKey};
 use crate::estimate::clause::constants::{Constants, RankedConstants, SetConstant};
-use crate::estimate::clause::reader::{ClauseReader, is_true};
+use crate::estimate::clause::logic::is_true;
+use crate::estimate::clause::reader::ClauseReader;
 use crate::estimate::serving::ServingModel;
-use crate::pg::Oid;
 use crate::pg::access::{BoundSpec, PartitionBound, partition};
 use crate::pg::backend::fallible;
 use crate::pg::nodes::{Expr, parse};
 use crate::pg::optimizer::{Rel, Root};
 use crate::store::model::layout::Constraints;
 
-/// Bounds with more alternatives than this would leave the query too few.
-const BROADEST: usize = 4;
+/// Bounds with more alternatives than this would leave too few for the query's own ORs.
+const MAX_ALTERNATIVES: usize = 4;
 
 pub struct PartitionBounds {
-    /// Those that mean the same in any dictionary.
+    /// The bounds that compare with constants, and so can be ranked in any dictionary.
     pub written: Vec<Condition>,
-    /// Those that list the model's values.
-    listed: Vec<Condition>,
-    /// The bounds of a part in which training saw no rows.
-    unmet: Vec<Condition>,
-    /// A bit for each column whose values in this part the model cannot tell from those in the others.
+    /// The hash bounds that list ranks of the model's own dictionary.
+    rank_lists: Vec<Condition>,
+    /// The bounds of a partition in which training saw no rows. They are not applied to the model.
+    unseen: Vec<Condition>,
+    /// A bitmask of the columns whose values here the model cannot tell from those in other partitions.
     pub fallback_columns: u64,
     /// The model's rows within the bounds.
     rows: f64,
-    /// The narrowest conjunction that holds the bounds, and its rows.
+    /// The narrowest conjunction that contains the bounds, and the model's rows within it.
     hull: Term,
     hull_rows: f64,
-    hashed: Hashed,
-}
-
-/// The hash bounds of the partitioned tables that the query reads this one through. The model's rows
-/// for a filter on their keys all lie in the partitions that were not pruned.
-struct Hashed {
-    columns: u64,
-    /// This partition's share among all those of its hash keys.
-    of_all: f64,
-    /// Its share among those that are left, if some were pruned.
-    of_live: Option<f64>,
-    /// How many times denser the rows of such a filter are here than in the whole table.
-    density: f64,
-}
-
-/// A partitioned table of the query, and its partition that is or holds the relation.
-struct HashLevel<'p> {
-    parent: Rel<'p>,
-    partition: Rel<'p>,
+    hash: HashBounds,
 }
 
 impl PartitionBounds {
-    /// Those of a whole table.
+    /// Returns the bounds of a whole table, which exclude nothing.
     pub fn none(serving: &ServingModel) -> Self {
         let rows = serving.model().summary().rows() as f64;
         Self {
             written: Vec::new(),
-            listed: Vec::new(),
-            unmet: Vec::new(),
+            rank_lists: Vec::new(),
+            unseen: Vec::new(),
             fallback_columns: 0,
             rows,
             hull: Term::new(),
             hull_rows: rows,
-            hashed: Hashed {
-                columns: 0,
-                of_all: 1.0,
-                of_live: None,
-                density: 1.0,
-            },
+            hash: HashBounds::new(&[]),
         }
     }
 
-    /// Those of a part. They refer to values that this adds to `constants`.
+    /// Reads the bounds of a partition or child, and adds their values to `constants`. If the catalog cannot be read
+    /// just now, every column falls back on PostgreSQL's estimate.
     pub fn read<'a, 'p: 'a>(
         root: Root<'p>,
         rel: Rel<'p>,
@@ -94,14 +73,12 @@ impl PartitionBounds {
                     may_run_stable_functions: false,
                     may_evaluate_on_values: false,
                 };
-                // The planner seldom leaves a child out by a constraint that cannot be read here, so
-                // the children's sum is right without it.
+                // A constraint that cannot be read seldom excludes a child, so the children's sum is right without it.
                 for check in checks {
-                    if let Ok(condition) =
-                        reader.read(Expr::deserialise(check, root.memory()), constants)
-                    {
+                    let check = Expr::deserialise(check, root.memory());
+                    if let Ok(condition) = reader.read(check, constants) {
                         // No row makes a constraint false, though some may make it NULL.
-                        bounds.add_if_narrow(serving, is_true(condition.negated()).negated());
+                        bounds.try_add(serving, is_true(condition.negated()).negated());
                     }
                 }
             }
@@ -110,6 +87,7 @@ impl PartitionBounds {
         bounds
     }
 
+    /// Adds the bound at each level of partitioning. The key columns of one that cannot be used fall back.
     fn add_partition<'a, 'p>(
         &mut self,
         root: Root<'p>,
@@ -120,66 +98,58 @@ impl PartitionBounds {
     ) {
         let mut hash_levels = SmallVec::<[HashLevel; 2]>::new();
         for (level, bound) in levels.iter().enumerate() {
-            let key = PartitionKey {
-                serving,
-                parts: &bound.key,
-            };
+            let parts = &bound.key;
+            let key = PartitionKey { serving, parts };
             if let BoundSpec::Hash { modulus, remainder } = bound.spec {
-                let columns = (0..bound.key.len())
-                    .try_fold(0, |bits, part| Some(bits | 1 << key.column(part)?));
-                if let Some((columns, hash_level)) =
-                    columns.zip(HashLevel::find(root, rel, serving, bound.parent))
-                {
-                    self.hashed.columns |= columns;
-                    self.hashed.of_all /= modulus as f64;
-                    hash_levels.push(hash_level);
+                if let Some(found) = HashLevel::find(root, rel, key, bound.parent, modulus) {
+                    hash_levels.push(found);
                     continue;
                 }
-                let known = serving.layout.hashed_here.lock().get(&level).cloned();
-                if let Some((column, set)) = key
-                    .column(0)
-                    .zip(known.or_else(|| key.hashed_to(modulus, remainder)))
+                // The query names the partition itself, so hash the dictionary to find its values.
+                let cached = serving.layout.hashed_here.lock().get(&level).cloned();
+                if let Some(column) = key.column(0)
+                    && let Some(set) = cached.or_else(|| key.values_hashed_to(modulus, remainder))
                 {
                     serving.layout.hashed_here.lock().insert(level, set.clone());
-                    self.listed
-                        .push(constants.within(column, SetConstant::Listed(set)));
+                    let condition = constants.in_set(column, SetConstant::Ranks(set));
+                    self.rank_lists.push(condition);
                     continue;
                 }
             }
             for Conjunct { parts, condition } in key.conjuncts(&bound.spec, constants) {
-                if !condition.is_ok_and(|condition| self.add_if_narrow(serving, condition)) {
-                    self.fallback_columns |= key.columns_reading(parts);
+                if !condition.is_ok_and(|condition| self.try_add(serving, condition)) {
+                    self.fallback_columns |= key.dependent_columns(parts);
                 }
             }
         }
-        if hash_levels.iter().any(|level| level.parent.is_pruned()) {
-            let shares = hash_levels
-                .iter()
-                .map(|level| level.partition.live_tuples() / level.parent.live_tuples());
-            self.hashed.of_live = Some(shares.product());
-        }
+        self.hash = HashBounds::new(&hash_levels);
     }
 
-    fn add_if_narrow(&mut self, serving: &ServingModel, condition: Condition) -> bool {
-        let is_narrow = condition.max_alternatives().saturating_mul(self.breadth())
-            <= BROADEST.min(serving.model().max_alternatives());
-        self.written.extend(is_narrow.then_some(condition));
-        is_narrow
+    /// Adds a condition unless that would make too many alternatives, and returns whether it did.
+    fn try_add(&mut self, serving: &ServingModel, condition: Condition) -> bool {
+        let alternatives = condition.max_alternatives().saturating_mul(self.breadth());
+        let fits = alternatives <= MAX_ALTERNATIVES.min(serving.model().max_alternatives());
+        self.written.extend(fits.then_some(condition));
+        fits
     }
 
     pub fn conditions(&self) -> impl Iterator<Item = &Condition> + Clone {
-        self.written.iter().chain(&self.listed)
+        self.written.iter().chain(&self.rank_lists)
     }
 
+    /// Returns a bitmask of the columns that the [`Self::conditions`] read.
+    pub fn columns(&self) -> u64 {
+        (self.conditions()).fold(0, |mask, condition| mask | condition.columns())
+    }
+
+    /// Returns the most alternatives that the bounds can reduce to.
     pub fn breadth(&self) -> usize {
-        self.written
-            .iter()
-            .map(Condition::max_alternatives)
-            .product()
+        let alternatives = self.written.iter().map(Condition::max_alternatives);
+        alternatives.product()
     }
 
-    /// Finds the model's rows within the bounds. A part in which training saw none is taken to be
-    /// like the whole, but for its key.
+    /// Estimates the model's rows within the bounds. If there are none, the partition is assumed to be like the whole
+    /// table, except in its key columns, which fall back.
     pub fn count_rows(&mut self, serving: &ServingModel, ranked: &RankedConstants) {
         if self.conditions().next().is_none() {
             return;
@@ -193,86 +163,71 @@ impl PartitionBounds {
                 self.hull_rows = serving.model().estimate(&Query::conjunction(query.filters));
             }
         } else {
-            let keys = self
-                .conditions()
-                .fold(self.hashed.columns, |bits, condition| {
-                    bits | condition.columns()
-                });
-            self.fallback_columns |= keys;
-            self.unmet = std::mem::take(&mut self.written);
-            self.listed.clear();
+            self.fallback_columns |= self.hash.columns | self.columns();
+            self.unseen = std::mem::take(&mut self.written);
+            self.rank_lists.clear();
         }
     }
 
-    /// Whether training saw no rows here.
+    /// Whether training saw no rows within the bounds.
     pub fn is_new(&self) -> bool {
-        !self.unmet.is_empty()
+        !self.unseen.is_empty()
     }
 
-    /// Whether every row of a new part passes the condition.
+    /// Whether the bounds of a partition that was empty at training imply a condition on one column.
     pub fn imply(&self, condition: &Condition, ranked: &RankedConstants) -> bool {
         let fails = is_true(condition.clone()).negated();
-        condition.columns().count_ones() == 1
-            && Alternatives::from_conditions(self.unmet.iter().chain([&fails]), ranked.get())
-                .terms()
-                .is_empty()
+        let failing =
+            || Alternatives::from_conditions(self.unseen.iter().chain([&fails]), ranked.get());
+        condition.columns().count_ones() == 1 && failing().terms().is_empty()
     }
 
-    /// The part's rows now, if the model can tell.
+    /// Estimates the partition's current rows. Returns `None` unless the model can apply all of its bounds.
     pub fn tuples(&self, serving: &ServingModel) -> Option<f64> {
-        let is_told = self.conditions().next().is_some() || self.hashed.columns != 0;
-        (is_told && self.fallback_columns == 0).then(|| self.rows_now(serving) * self.hashed.of_all)
+        let is_bounded = self.conditions().next().is_some() || self.hash.columns != 0;
+        let is_known = is_bounded && self.fallback_columns == 0;
+        is_known.then(|| self.current_rows(serving) * self.hash.fraction)
     }
 
-    fn rows_now(&self, serving: &ServingModel) -> f64 {
+    /// Scales the model's rows within the conditions to the table's current size.
+    fn current_rows(&self, serving: &ServingModel) -> f64 {
         self.rows / serving.model().summary().rows() as f64 * serving.change.rows
     }
 
+    /// Records the partition's current rows, on which the selectivity of a filter on a hash key depends.
     pub fn set_tuples(&mut self, serving: &ServingModel, tuples: f64) {
-        if let Some(of_live) = self.hashed.of_live {
-            self.hashed.density = self.rows_now(serving) * of_live / tuples.max(1.0);
-        }
+        self.hash.set_density(self.current_rows(serving), tuples);
     }
 
-    /// The share of the part's trained rows that pass a query, of which the bounds are a part.
+    /// Returns a query's selectivity among the partition's trained rows. The query must include the bounds.
     pub fn selectivity(&self, serving: &ServingModel, query: &Query) -> f64 {
-        self.share_among(serving, query, self.rows)
+        self.selectivity_among(serving, query, self.rows)
     }
 
-    fn share_among(&self, serving: &ServingModel, query: &Query, rows: f64) -> f64 {
-        let Hashed {
-            columns, density, ..
-        } = self.hashed;
-        let is_keyed =
-            |term: &Vec<Filter>| term.iter().any(|filter| columns >> filter.column & 1 == 1);
-        let density = if columns != 0 && query.terms().iter().any(is_keyed) {
-            density
-        } else {
-            1.0
-        };
-        (serving.model().estimate(query) / rows * density).min(1.0)
+    fn selectivity_among(&self, serving: &ServingModel, query: &Query, rows: f64) -> f64 {
+        (serving.model().estimate(query) / rows * self.hash.density(query)).min(1.0)
     }
 
-    /// The same for a conjunction that does not yet have the bounds.
+    /// Like [`Self::selectivity`], for a conjunction that lacks the bounds. Their hull stands in for them.
     pub fn selectivity_of_sets<'a>(
         &self,
         serving: &ServingModel,
         sets: impl Iterator<Item = &'a (usize, ValueSet)>,
     ) -> f64 {
-        let filter = |column: usize, set: &ValueSet| Filter {
+        let filter = |&(column, ref set): &(usize, ValueSet)| Filter {
             column,
             selection: self.select(serving, column, set),
         };
-        let mut filters: Vec<_> = sets.map(|(column, set)| filter(*column, set)).collect();
-        for (column, bound) in &self.hull {
+        let mut filters: Vec<_> = sets.map(filter).collect();
+        for bound @ (column, _) in &self.hull {
             if filters.iter().all(|filter| filter.column != *column) {
-                filters.push(filter(*column, bound));
+                filters.push(filter(bound));
             }
         }
-        self.share_among(serving, &Query::conjunction(filters), self.hull_rows)
+        self.selectivity_among(serving, &Query::conjunction(filters), self.hull_rows)
     }
 
-    /// A set of one column's values, cut down to the column's own bound.
+    /// Selects the ranks of a set of one column's values that lie within that column's bound.
     pub fn select(&self, serving: &ServingModel, column: usize, set: &ValueSet) -> Selection {
         match set_of(&self.hull, column) {
             Some(bound) => serving.select(column, &set.intersection(bound)),
@@ -280,7 +235,7 @@ impl PartitionBounds {
         }
     }
 
-    /// The share of the column's trained values within its own bound that are selected, by its counts.
+    /// Returns a selection's fraction of the trained rows within its column's bound, by the column's counts alone.
     pub fn column_selectivity(
         &self,
         serving: &ServingModel,
@@ -289,31 +244,12 @@ impl PartitionBounds {
     ) -> f64 {
         let counts = serving.value_counts(column);
         let within = |bound: &ValueSet| counts.selected_rows(&serving.select(column, bound));
-        counts.selected_rows(selection)
-            / set_of(&self.hull, column).map_or(counts.rows() as f64, within)
+        let rows = set_of(&self.hull, column).map_or(counts.rows() as f64, within);
+        counts.selected_rows(selection) / rows
     }
 }
 
-impl<'p> HashLevel<'p> {
-    /// `None` unless the query reads `rel` through `parent`, at or below the model's table.
-    fn find(root: Root<'p>, rel: Rel<'p>, serving: &ServingModel, parent: Oid) -> Option<Self> {
-        let is = |rel: Rel, relation: Oid| {
-            root.table(rel)
-                .is_some_and(|table| table.relation == relation)
-        };
-        let mut below_model = root
-            .ancestors(rel)
-            .take_while(|&rel| !is(rel, serving.bound.relation));
-        below_model.find_map(|partition| {
-            Some(Self {
-                parent: root.parent_of(partition).filter(|&rel| is(rel, parent))?,
-                partition,
-            })
-        })
-    }
-}
-
-/// `None` if they cannot be read just now.
+/// Loads and caches a relation's partition bounds or CHECK constraints. Returns `None` if they cannot be read just now.
 fn constraints<'a>(root: Root, rel: Rel, serving: &'a ServingModel) -> Option<&'a Constraints> {
     let layout = &serving.layout;
     let read = || {
@@ -321,12 +257,8 @@ fn constraints<'a>(root: Root, rel: Rel, serving: &'a ServingModel) -> Option<&'
             return partition::bounds(layout.relation).map(Constraints::Partition);
         }
         let checks = root.open(rel)?.check_constraints(root.memory()).into_iter();
-        Some(Constraints::Checks(
-            checks
-                .filter_map(parse::simplified_if_built_in)
-                .map(Expr::serialise)
-                .collect(),
-        ))
+        let usable = checks.filter_map(parse::simplified_if_built_in);
+        Some(Constraints::Checks(usable.map(Expr::serialise).collect()))
     };
     if layout.constraints.get().is_none() {
         let _ = layout.constraints.set(fallible::try_load(read)??);
@@ -334,9 +266,7 @@ fn constraints<'a>(root: Root, rel: Rel, serving: &'a ServingModel) -> Option<&'
     layout.constraints.get()
 }
 
-/// A conjunction's set for one column.
+/// Returns a conjunction's set for one column.
 pub fn set_of(term: &Term, column: usize) -> Option<&ValueSet> {
-    term.iter()
-        .find(|(filtered, _)| *filtered == column)
-        .map(|(_, set)| set)
+    (term.iter()).find_map(|(filtered, set)| (*filtered == column).then_some(set))
 }

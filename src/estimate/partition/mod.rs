@@ -1,2 +1,5 @@
+//! Estimates a partition or inheritance child with its parent's model. Start at [`bounds`].
+
 pub mod bounds;
-pub mod key;
+mod hash;
+mod key;

@@ -1,79 +1,63 @@
-//! The learned selectivity of an index scan's conditions.
-
-use monom_models::query::Condition;
+//! Estimates the selectivity of an index scan's quals, in the form that `amcostestimate` needs.
 
 use crate::estimate::clause::param_equality;
-use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
+use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::pg::optimizer::{IndexClause, IndexPath, QualSelectivity, RestrictInfo};
 
-struct LearnedIndexClause<'a, 's> {
-    indexed: IndexClause<'a>,
-    condition: &'s Condition,
-}
-
-/// The first qual on each index column gets that column's selectivity given the columns before it,
-/// and the others are hidden. The product is then right for any leading columns, which is what a btree
-/// asks for. Quals that the model cannot estimate are not listed, and keep PostgreSQL's selectivity.
+/// Returns selectivities for an index path's quals, whose product is right for any leading columns, as a btree needs.
+///
+/// The first qual on each index column gets that column's selectivity given the columns before it, and the column's
+/// other quals are hidden. Quals that the model cannot estimate are not listed, and keep PostgreSQL's selectivity.
 pub fn qual_selectivities<'a>(
-    estimate: &ScanEstimate,
+    table: &ScanEstimate,
     path: IndexPath<'a>,
 ) -> Vec<QualSelectivity<'a>> {
-    let scan = &estimate.scan;
-    let if_learned = |indexed: IndexClause<'a>| {
-        Some(LearnedIndexClause {
-            indexed,
-            condition: scan.condition_of(indexed.restrict_info())?.as_ref().ok()?,
-        })
+    let scan = &table.scan;
+    let with_condition = |clause: IndexClause<'a>| {
+        let condition = scan.condition_of(clause.restrict_info())?.as_ref().ok()?;
+        Some((clause, condition))
     };
-    let learned: Vec<_> = path.clauses().filter_map(if_learned).collect();
-    let (mut quals, mut leading, mut share_before) = (Vec::new(), 0, 1.0);
-    for on_column in learned.chunk_by(|left, right| left.indexed.column() == right.indexed.column())
-    {
-        leading += on_column.len();
-        let is_leading = |clause: RestrictInfo| {
-            learned[..leading]
-                .iter()
-                .any(|lead| lead.indexed.restrict_info() == clause)
+    let learned: Vec<_> = path.clauses().filter_map(with_condition).collect();
+    let (mut quals, mut count, mut previous) = (Vec::new(), 0, 1.0);
+    for on_column in learned.chunk_by(|(left, _), (right, _)| left.column() == right.column()) {
+        count += on_column.len();
+        let leading = &learned[..count];
+        let estimate = match count == scan.conditions().count() {
+            true => &table.learned,
+            false => &scan.estimate(leading.iter().map(|&(_, condition)| condition)),
         };
-        let share_of = |estimate: &LearnedEstimate| {
-            estimate.selectivity * scan.evaluated_selectivity(estimate, is_leading)
-        };
-        let share = if leading == scan.conditions().count() {
-            share_of(&estimate.learned)
-        } else {
-            share_of(&scan.estimate(learned[..leading].iter().map(|clause| clause.condition)))
-        };
-        let share = share.max(1.0 / scan.tuples.max(1.0));
-        let mut given_before = Some((share / share_before).min(1.0));
-        let column_quals = on_column.iter().flat_map(|clause| clause.indexed.quals());
-        quals.extend(column_quals.map(|qual| QualSelectivity {
-            qual,
-            selectivity: given_before.take(),
-        }));
-        share_before = share;
+        let is_leading =
+            |clause: RestrictInfo| leading.iter().any(|(it, _)| it.restrict_info() == clause);
+        let joint = estimate.selectivity * scan.evaluated_selectivity(estimate, is_leading);
+        let joint = joint.max(1.0 / scan.tuples.max(1.0));
+        let mut conditional = Some((joint / previous).min(1.0));
+        for qual in on_column.iter().flat_map(|(clause, _)| clause.quals()) {
+            let selectivity = conditional.take();
+            quals.push(QualSelectivity { qual, selectivity });
+        }
+        previous = joint;
     }
-    quals.extend(averaged_selectivities(scan, path));
+    add_param_equalities(scan, path, &mut quals);
     quals
 }
 
-/// Likewise for equalities with unknown values, each given those before it.
-fn averaged_selectivities<'a>(scan: &Scan, path: IndexPath<'a>) -> Vec<QualSelectivity<'a>> {
-    let (mut quals, mut columns, mut share_before) = (Vec::new(), Vec::new(), 1.0);
-    for indexed in path.clauses() {
-        if let Some((_, column)) = scan
-            .param_equalities()
-            .find(|&(clause, _)| clause == indexed.restrict_info())
-        {
+/// Adds the average selectivity of each equality with an unknown value, given those before it.
+fn add_param_equalities<'a>(
+    scan: &Scan,
+    path: IndexPath<'a>,
+    quals: &mut Vec<QualSelectivity<'a>>,
+) {
+    let (mut columns, mut previous) = (Vec::new(), 1.0);
+    for clause in path.clauses() {
+        let mut equalities = scan.param_equalities();
+        if let Some((_, column)) = equalities.find(|&(it, _)| it == clause.restrict_info()) {
             columns.push(column);
-            let share = param_equality::selectivity(&scan.serving, &columns);
-            let selectivity = Some((share / share_before).min(1.0));
-            quals.extend(
-                indexed
-                    .quals()
-                    .map(|qual| QualSelectivity { qual, selectivity }),
-            );
-            share_before = share;
+            let joint = param_equality::selectivity(&scan.serving, &columns);
+            let selectivity = Some((joint / previous).min(1.0));
+            for qual in clause.quals() {
+                quals.push(QualSelectivity { qual, selectivity });
+            }
+            previous = joint;
         }
     }
-    quals
 }

@@ -1,233 +1,126 @@
-//! Where a table's matches lie along a scan that can stop early.
+//! Estimates where a table's matches lie along a scan that can stop early, as under LIMIT.
 //!
-//! PostgreSQL takes them to be spread evenly, so that a tenth of them costs a tenth of the scan. The
-//! *lead* is the share of the scan that is spent before they begin to come at that pace.
+//! PostgreSQL assumes that matches are spread evenly, so that a tenth of them costs a tenth of the scan. The *startup
+//! fraction* is the fraction of the scan that is read before they begin to come at that pace. The model finds it by
+//! estimating the matches in prefixes of the scan's order.
 
 use monom_models::join::NewRows;
-use monom_models::network::Architecture;
-use monom_models::query::{Condition, Filter, NULL_RANK, Query, Rank, Selection};
-use monom_models::summary::Marginal;
+use monom_models::query::{Condition, Filter, Query, Rank};
 
+pub use super::scan_order::ScanOrder;
 use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
-use crate::pg::nodes::ExprKind;
-use crate::pg::optimizer::{IndexClause, IndexPath, Root, statistics};
+use crate::pg::optimizer::IndexPath;
 
-/// Matches that come this many times later than evenly spread ones still count as even.
+/// Matches that come up to this many times later than evenly spread ones still count as even.
 const TOLERANCE: f64 = 3.0;
-/// Fewer hits in a sample say little of where the matches begin.
-const TELLING_HITS: f64 = 3.0;
-/// The most of the matches that are passed over to get that many.
-const MOST_PASSED_OVER: f64 = 1.0 / 16.0;
-/// The search ends when it knows the walk's length to within this share of it.
+/// Fewer hits than this in the model's sample say little about where the matches begin.
+const MIN_HITS: f64 = 3.0;
+/// The largest fraction of the matches that the search goes past in order to have [`MIN_HITS`].
+const MAX_SKIPPED: f64 = 1.0 / 16.0;
+/// The search stops at this relative error in the fraction of the scan that is read.
 const PRECISION: f64 = 0.25;
-/// A column stands for the table's physical order from this correlation on.
-const IN_PHYSICAL_ORDER: f64 = 0.95;
-/// PostgreSQL's correlation counts ties as in order, so such a column must differ at this many places.
-const QUANTILES: u64 = 16;
 
-/// The order in which a scan meets a table's rows.
-#[derive(Clone, Copy, PartialEq)]
-pub struct ScanOrder {
-    pub column: usize,
-    is_descending: bool,
-    are_nulls_first: bool,
-}
-
-impl ScanOrder {
-    /// By the index's first column that the scan does not hold to one value. `None` if the model lacks
-    /// that column, or cannot tell where along it the scan starts.
-    pub fn of_index(root: Root, scan: &Scan, index: IndexPath) -> Option<Self> {
-        let on = |at: usize| {
-            index
-                .clauses()
-                .filter(move |indexed| indexed.column() as usize == at)
-        };
-        let at = (0..).find(|&at| !on(at).any(fixes_value))?;
-        let is_learned = |indexed: IndexClause| {
-            scan.condition_of(indexed.restrict_info())
-                .is_some_and(Result::is_ok)
-        };
-        on(at).all(is_learned).then_some(())?;
-        let key = index.key(at)?;
-        let column = scan.serving.column_of(scan.rel, key.expression)?;
-        let learned = scan.serving.bound.column(column);
-        let is_same_order =
-            key.opfamily == learned.order.opfamily && key.collation == learned.collation;
-        (is_same_order && can_follow(root, scan, column)).then_some(Self {
-            column,
-            is_descending: key.is_descending,
-            are_nulls_first: key.are_nulls_first,
-        })
-    }
-
-    /// That of a sequential scan, if a learned column rises or falls with the table's pages.
-    pub fn of_pages(root: Root, scan: &Scan) -> Option<Self> {
-        (0..scan.serving.layout.sources.len()).find_map(|column| {
-            let is_descending = falls_with_pages(scan, column)?;
-            can_follow(root, scan, column).then_some(Self {
-                column,
-                is_descending,
-                are_nulls_first: false,
-            })
-        })
-    }
-
-    /// The first so many ranks.
-    fn first(self, steps: Rank, counts: &Marginal) -> Filter {
-        let end = counts.ranks();
-        let has_null = steps >= if self.are_nulls_first { 1 } else { end };
-        let values = steps - Rank::from(has_null);
-        let values = if self.is_descending {
-            end - values..end
-        } else {
-            1..1 + values
-        };
-        Filter {
-            column: self.column,
-            selection: Selection::of_ranks([NULL_RANK..Rank::from(has_null), values]),
-        }
-    }
-}
-
-fn fixes_value(indexed: IndexClause) -> bool {
-    let clause = indexed.restrict_info();
-    clause.is_equality()
-        || matches!(
-            ExprKind::of(clause.expression()),
-            ExprKind::Var(_)
-                | ExprKind::Not(_)
-                | ExprKind::IsNull {
-                    is_negated: false,
-                    ..
-                }
-        )
-}
-
-fn can_follow(root: Root, scan: &Scan, column: usize) -> bool {
-    scan.serving.model().trained().architecture == Architecture::Monotone
-        && !scan.bounds.is_new()
-        && scan.bounds.fallback_columns >> column & 1 == 0
-        && scan.serving.is_visible(root, scan.rel, 1 << column, &[])
-}
-
-/// `None` unless the column follows the table's physical order, one way or the other.
-fn falls_with_pages(scan: &Scan, column: usize) -> Option<bool> {
-    let (layout, counts) = (&scan.serving.layout, scan.serving.value_counts(column));
-    let source = layout.sources[column].as_ref()?;
-    let is_spread = || {
-        (0..QUANTILES)
-            .map(|at| counts.rank_at(counts.rows() * at / QUANTILES))
-            .is_sorted_by(|low, high| low < high)
-    };
-    (source.expression.is_none() && counts.count(NULL_RANK) == 0 && is_spread()).then_some(())?;
-    let correlation = statistics::correlation(layout.relation, source.attnums[0])?;
-    (correlation.abs() >= IN_PHYSICAL_ORDER).then_some(correlation < 0.0)
-}
-
-/// A bit for each column whose conditions the index applies, so that it meets no row that fails them.
+/// Returns a bitmask of the columns whose conditions the index enforces, so that the scan reads no row that fails them.
 pub fn enforced_columns(scan: &Scan, index: IndexPath) -> u64 {
-    let enforced = scan
-        .clauses
-        .iter()
-        .filter(|read| index.enforces(read.clause));
-    enforced
-        .filter_map(|read| read.condition.as_ref().ok())
-        .fold(0, |bits, condition| bits | condition.columns())
+    let enforced = scan.clauses.iter().filter(|it| index.enforces(it.clause));
+    let conditions = enforced.filter_map(|it| it.condition.as_ref().ok());
+    conditions.fold(0, |mask, condition| mask | condition.columns())
 }
 
-/// A bit for each column by which a partition's rows differ from its siblings'.
+/// Returns a bitmask of the columns by which a partition's rows differ from its siblings'.
 pub fn bounded_columns(scan: &Scan) -> u64 {
-    let bounds = scan.bounds.conditions();
-    bounds.fold(0, |bits, condition| bits | condition.columns())
+    scan.bounds.columns()
 }
 
-/// Whether a scan that meets only rows that pass on the `enforced` columns has learned conditions left.
+/// Whether a scan has a learned condition outside the `enforced` columns, and so discards some rows that it reads.
 pub fn has_learned_filter(scan: &Scan, enforced: u64) -> bool {
-    scan.conditions()
-        .any(|condition| condition.columns() & !enforced != 0)
+    scan.conditions().any(|it| it.columns() & !enforced != 0)
 }
 
-/// The lead of a scan that is to give the share `wanted` of its table's matches.
-pub fn startup_fraction(
-    table: &ScanEstimate,
-    course: ScanOrder,
-    enforced: u64,
-    wanted: f64,
-) -> f64 {
+/// Returns the startup fraction of a scan that must find the fraction `wanted` of its table's matches.
+///
+/// It is zero, which keeps PostgreSQL's cost, if the trained rows have changed much or new rows may hold the first
+/// matches. If the trained rows have too few matches and new rows have some, all trained rows are read first.
+pub fn startup_fraction(table: &ScanEstimate, order: ScanOrder, enforced: u64, wanted: f64) -> f64 {
     let ScanEstimate { scan, learned, .. } = table;
-    let model = scan.serving.model();
     if scan.serving.change.is_reshaped() {
         return 0.0;
     }
-    let matches = model.estimate(&learned.query);
-    let Some(wanted) = among_trained_rows(scan, learned, course, wanted) else {
+    let Some(wanted) = wanted_of_trained_matches(table, order, wanted) else {
         return 0.0;
     };
+    let model = scan.serving.model();
+    let matches = model.estimate(&learned.query);
     if wanted >= 1.0 || matches <= 0.0 {
-        return if learned.new_rows.selectivity > 0.0 {
-            1.0 - learned.new_rows.fraction
+        let new = learned.new_rows;
+        return if new.selectivity > 0.0 {
+            1.0 - new.fraction
         } else {
             0.0
         };
     }
-    let telling = (TELLING_HITS * unseen_per_hit(scan) / matches).min(MOST_PASSED_OVER);
-    OrderedScan::new(scan, course, &met_by(scan, enforced))
-        .startup_fraction(wanted.max(telling), |first| {
-            model.estimate(&learned.query.narrowed(first)) / matches
-        })
+    let resolution = (MIN_HITS * unsampled_per_hit(scan) / matches).min(MAX_SKIPPED);
+    let found = |prefix: &Filter| model.estimate(&learned.query.narrowed(prefix)) / matches;
+    let scanned = scanned_rows(scan, enforced);
+    OrderedScan::new(scan, order, &scanned).startup_fraction(wanted.max(resolution), found)
 }
 
-/// A share of a scan, well below the `expected` one, that is all but sure to hold `limit` matches: even
-/// if each row that has changed since training was one, and each that was added is met first.
+/// Returns a fraction of the scan, well below the `expected` one, that is all but sure to hold `limit` matches. Returns
+/// `None` if there is none, or if a clause is not learned.
+///
+/// Underestimating a scan is dangerous, so the prefix must hold enough matches to cover the sample's error and every
+/// row changed since training, and every added row is assumed to be read first.
 pub fn fraction_read_for_limit(
     table: &ScanEstimate,
-    course: ScanOrder,
+    order: ScanOrder,
     enforced: u64,
     limit: f64,
     expected: f64,
 ) -> Option<f64> {
     let ScanEstimate { scan, learned, .. } = table;
-    scan.fallback_clauses().next().is_none().then_some(())?;
+    if scan.fallback_clauses().next().is_some() {
+        return None;
+    }
     let (model, change) = (scan.serving.model(), scan.serving.change);
     let altered = (change.fraction * model.description.rows as f64 - change.added).max(0.0);
-    let unseen = unseen_per_hit(scan);
-    let needed = limit + limit * unseen.min(1.0) + TELLING_HITS * unseen + altered;
-    let met = met_by(scan, enforced);
-    let (walk, all) = (OrderedScan::new(scan, course, &met), model.estimate(&met));
-    let counts = scan.serving.value_counts(course.column);
-    let (mut share, mut shortest) = (expected, None);
+    let unsampled = unsampled_per_hit(scan);
+    let needed = limit + limit * unsampled.min(1.0) + MIN_HITS * unsampled + altered;
+    let scanned = scanned_rows(scan, enforced);
+    let (ordered, all) = (
+        OrderedScan::new(scan, order, &scanned),
+        model.estimate(&scanned),
+    );
+    let (mut fraction, mut shortest) = (expected, None);
     loop {
-        share /= TOLERANCE;
-        let first = course.first(walk.steps_to(share, counts), counts);
-        let walked = (model.estimate(&met.narrowed(&first)) + change.added) / all;
-        let is_shorter = walked < shortest.unwrap_or(expected);
-        if !is_shorter || model.estimate(&learned.query.narrowed(&first)) < needed {
+        fraction /= TOLERANCE;
+        let prefix = ordered.prefix(ordered.ranks_for(fraction));
+        let read = (model.estimate(&scanned.narrowed(&prefix)) + change.added) / all;
+        let is_shorter = read < shortest.unwrap_or(expected);
+        if !is_shorter || model.estimate(&learned.query.narrowed(&prefix)) < needed {
             return shortest;
         }
-        shortest = Some(walked);
+        shortest = Some(read);
     }
 }
 
-/// The rows that training read and did not keep, for each row of the sample.
-fn unseen_per_hit(scan: &Scan) -> f64 {
+/// Returns how many trained rows outside the model's sample each sample row stands for.
+fn unsampled_per_hit(scan: &Scan) -> f64 {
     let summary = scan.serving.model().summary();
     summary.rows() as f64 / summary.sample().rows() as f64 - 1.0
 }
 
-/// The rows that a scan meets, which are those that pass on the `enforced` columns.
-fn met_by(scan: &Scan, enforced: u64) -> Query {
-    // With no condition at all, a partition's bounds would be left out too.
+/// Returns the query for the rows that a scan reads, which are those that pass on the `enforced` columns.
+fn scanned_rows(scan: &Scan, enforced: u64) -> Query {
+    // With no condition at all, the estimate would omit a partition's bounds too.
     let always = Condition::And(Vec::new());
-    let met = scan
-        .conditions()
-        .filter(|condition| condition.columns() & !enforced == 0);
-    scan.estimate(met.chain([&always])).query
+    let conditions = scan.conditions().filter(|it| it.columns() & !enforced == 0);
+    scan.estimate(conditions.chain([&always])).query
 }
 
-/// A table's estimate for the rows that also pass a filter.
-pub fn narrowed(table: &ScanEstimate, by: &Filter) -> LearnedEstimate {
+/// Returns a table's estimate with one more filter, ignoring new rows.
+pub fn narrowed(table: &ScanEstimate, filter: &Filter) -> LearnedEstimate {
     let (model, learned) = (table.scan.serving.model(), &table.learned);
-    let query = learned.query.narrowed(by);
+    let query = learned.query.narrowed(filter);
     let kept = model.estimate(&query) / model.estimate(&learned.query).max(f64::MIN_POSITIVE);
     LearnedEstimate {
         query,
@@ -236,109 +129,104 @@ pub fn narrowed(table: &ScanEstimate, by: &Filter) -> LearnedEstimate {
     }
 }
 
-/// The share of the matches that training saw which must be found to have `wanted` of all. `None` if
-/// the rows that came since are richer in matches and may be met first.
-fn among_trained_rows(
-    scan: &Scan,
-    learned: &LearnedEstimate,
-    course: ScanOrder,
-    wanted: f64,
-) -> Option<f64> {
-    let new_matches = learned.new_rows.fraction * learned.new_rows.selectivity;
-    if learned.new_rows.selectivity <= TOLERANCE * learned.selectivity {
-        Some(wanted)
-    } else if falls_with_pages(scan, course.column) == Some(course.is_descending) {
-        Some(wanted * learned.selectivity / (learned.selectivity - new_matches).max(0.0))
-    } else {
-        (new_matches < wanted * learned.selectivity).then_some(wanted)
+/// Converts a `wanted` fraction of all matches to one of the trained rows' matches. The two differ only if new rows are
+/// much richer in matches: a scan in physical order reads them last, so the trained rows must supply all it wants. In
+/// any other order they may come first, and the result is `None` if they alone could satisfy the scan.
+fn wanted_of_trained_matches(table: &ScanEstimate, order: ScanOrder, wanted: f64) -> Option<f64> {
+    let (all, new) = (table.learned.selectivity, table.learned.new_rows);
+    if new.selectivity <= TOLERANCE * all {
+        return Some(wanted);
     }
+    let new_matches = new.fraction * new.selectivity;
+    let physical = ScanOrder::physical(&table.scan, order.column);
+    if physical.is_some_and(|physical| physical.is_descending == order.is_descending) {
+        return Some(wanted * all / (all - new_matches).max(0.0));
+    }
+    (new_matches < wanted * all).then_some(wanted)
 }
 
-/// A scan of the rows that pass a query, along a course.
+/// A scan that reads the rows which pass `scanned`, in the given order.
 pub struct OrderedScan<'a> {
     scan: &'a Scan<'a>,
-    course: ScanOrder,
-    met: &'a Query,
+    order: ScanOrder,
+    scanned: &'a Query,
 }
 
-/// How far a walk has come after some ranks.
+/// The fractions of a scan's rows that it has `read`, and of its matches that it has `found`, after some ranks.
 #[derive(Clone, Copy, Default)]
 struct Progress {
-    steps: Rank,
-    /// The share of its rows.
-    walked: f64,
-    /// The share of its matches.
+    ranks: Rank,
+    read: f64,
     found: f64,
 }
 
 impl<'a> OrderedScan<'a> {
-    pub fn new(scan: &'a Scan<'a>, course: ScanOrder, met: &'a Query) -> Self {
-        Self { scan, course, met }
+    pub fn new(scan: &'a Scan<'a>, order: ScanOrder, scanned: &'a Query) -> Self {
+        Self {
+            scan,
+            order,
+            scanned,
+        }
     }
 
-    /// Bisects for the place where the share `wanted` of the matches is reached. `found` gives the
-    /// share of them that a filter keeps. Evenly spread matches take one call of it.
+    /// Returns the startup fraction for finding the fraction `wanted` of the matches. `found` returns the fraction of
+    /// them that lies in a prefix.
+    ///
+    /// This bisects the ranks and interpolates the fraction `read` at which enough are found. The first probe is at
+    /// `even`, the latest that still counts as evenly spread, so even matches take one call. The result s solves
+    /// read = s + even (1 - s), which is how the planner interpolates between a path's startup and total cost.
     pub fn startup_fraction(&self, wanted: f64, mut found: impl FnMut(&Filter) -> f64) -> f64 {
         let model = self.scan.serving.model();
-        let counts = self.scan.serving.value_counts(self.course.column);
-        let all = model.estimate(self.met);
+        let all = model.estimate(self.scanned);
         let even = (TOLERANCE * wanted).min(wanted.midpoint(1.0));
-        let mut after = |steps: Rank| {
-            let first = self.course.first(steps, counts);
-            Progress {
-                steps,
-                walked: model.estimate(&self.met.narrowed(&first)) / all,
-                found: found(&first),
-            }
-        };
-        let mut short = Progress::default();
-        let mut enough = Progress {
-            steps: counts.ranks(),
-            walked: 1.0,
+        let mut low = Progress::default();
+        let mut high = Progress {
+            ranks: self.scan.serving.value_counts(self.order.column).ranks(),
+            read: 1.0,
             found: 1.0,
         };
-        let mut steps = self.steps_to(even, counts);
-        let walked = loop {
-            let progress = after(steps);
-            if progress.found < wanted {
-                short = progress;
-            } else {
-                enough = progress;
+        let mut ranks = self.ranks_for(even);
+        let read = loop {
+            let prefix = self.prefix(ranks);
+            let read = model.estimate(&self.scanned.narrowed(&prefix)) / all;
+            let found = found(&prefix);
+            let bound = if found < wanted { &mut low } else { &mut high };
+            *bound = Progress { ranks, read, found };
+            let weight = (wanted - low.found) / (high.found - low.found);
+            let read = low.read + weight * (high.read - low.read);
+            let is_even = low.ranks == 0 && read <= even && high.read <= TOLERANCE * even;
+            let is_close = high.read - low.read <= PRECISION * low.read;
+            if is_even || is_close || high.ranks - low.ranks <= 1 {
+                break read;
             }
-            let along = (wanted - short.found) / (enough.found - short.found);
-            let walked = short.walked + along * (enough.walked - short.walked);
-            let is_even = short.steps == 0 && walked <= even && enough.walked <= TOLERANCE * even;
-            let is_close = enough.walked - short.walked <= PRECISION * short.walked;
-            if is_even || is_close || enough.steps - short.steps <= 1 {
-                break walked;
-            }
-            steps = short.steps.midpoint(enough.steps);
+            ranks = low.ranks.midpoint(high.ranks);
         };
-        // `max` turns the NaN of an empty scan into a number.
-        ((walked.min(1.0) - even) / (1.0 - even)).max(0.0) * f64::from(all > 0.0)
+        // `min` turns the NaN of an empty scan into a number.
+        ((read.min(1.0) - even) / (1.0 - even)).max(0.0) * f64::from(all > 0.0)
     }
 
-    /// The fewest ranks that hold a share of the scan's rows, going by the column's own counts.
-    fn steps_to(&self, share: f64, counts: &Marginal) -> Rank {
-        let on_course = |filter: &&Filter| filter.column == self.course.column;
-        let range = self.met.filters.iter().find(on_course);
-        let rows = |steps: Rank| {
-            let first = self.course.first(steps, counts).selection;
-            match range {
-                Some(range) => counts.selected_rows(&range.selection.intersection(&first)),
-                None => counts.selected_rows(&first),
-            }
+    fn prefix(&self, ranks: Rank) -> Filter {
+        let counts = self.scan.serving.value_counts(self.order.column);
+        self.order.prefix(ranks, counts)
+    }
+
+    /// Returns the fewest ranks that hold a fraction of the scan's rows, by the ordering column's counts alone.
+    fn ranks_for(&self, fraction: f64) -> Rank {
+        let (column, filters) = (self.order.column, &self.scanned.filters);
+        let counts = self.scan.serving.value_counts(column);
+        let range = filters.iter().find(|filter| filter.column == column);
+        let rows = |ranks| match (range, self.order.prefix(ranks, counts).selection) {
+            (Some(range), prefix) => counts.selected_rows(&range.selection.intersection(&prefix)),
+            (None, prefix) => counts.selected_rows(&prefix),
         };
-        let sought = share * rows(counts.ranks());
-        let (mut short, mut enough) = (0, counts.ranks());
-        while enough - short > 1 {
-            let steps = short.midpoint(enough);
-            if rows(steps) < sought {
-                short = steps;
-            } else {
-                enough = steps;
+        let sought = fraction * rows(counts.ranks());
+        let (mut low, mut high) = (0, counts.ranks());
+        while high - low > 1 {
+            match low.midpoint(high) {
+                middle if rows(middle) < sought => low = middle,
+                middle => high = middle,
             }
         }
-        enough
+        high
     }
 }

@@ -1,4 +1,4 @@
-//! The most that one call can cost, from the most that its arguments can hold.
+//! Bounds the work and the result of one call, given bounds on the lengths of its arguments.
 
 use super::regex;
 use crate::pg::backend::fallible;
@@ -6,61 +6,61 @@ use crate::pg::catalog::value::is_text;
 use crate::pg::catalog::{Value, types};
 use crate::pg::nodes::{Expr, operation};
 
-/// What a value of a fixed-length type can take when it is printed.
+/// The longest printed form assumed for a value of a fixed-length type.
 pub const FIXED_LENGTH_BYTES: f64 = 32.0;
 /// Quoting, escaping and formatting make a text at most about this many times longer.
 const EXPANSION: f64 = 12.0;
 /// `numeric` multiplies and divides four digits at a time on each side.
 const DIGIT_PAIRS_PER_STEP: f64 = 16.0;
-/// The regular expressions that PostgreSQL keeps compiled. More would be compiled again for each value.
+/// How many regular expressions PostgreSQL keeps compiled. More would be compiled again for each value.
 const MAX_PATTERNS: usize = 16;
 
 /// How a call's work and result grow with the lengths of its arguments.
 #[derive(Clone, Copy)]
 pub enum Cost {
-    /// It reads each argument about once, and the result is no longer than all of them.
+    /// Reads each argument about once, and returns no more than their total length.
     Linear,
-    /// It is linear, and the result may be several times longer.
+    /// Does linear work, but may return several times its arguments' length.
     Expanding,
-    /// It may compare each part of the first argument with each part of the others.
+    /// May compare each part of the first argument with each part of the others.
     Quadratic,
     /// Long multiplication or division.
     Arithmetic,
-    /// It may put a copy of the other arguments at each place in the first.
+    /// May insert a copy of the other arguments at each position in the first.
     Substituting,
-    /// A second argument, which must be a constant, gives a length or a scale.
+    /// Pads to the length or scale in its second argument, which must be a constant.
     Padding,
-    /// It is allowed only on types of fixed length. On `numeric`, no argument's length bounds its work.
+    /// Allowed only on fixed-length types. On `numeric`, no argument's length bounds the work.
     OnlyFixedLength,
-    /// It tests its first argument by a regular expression, if its second is a text.
+    /// Matches its first argument against a regular expression, if its second is a text.
     RegexMatch,
-    /// It also finds where the match lies.
+    /// Matches a regular expression, and also finds where the match lies.
     RegexExtract,
-    /// It puts its third argument in the place of each match.
+    /// Replaces each match of a regular expression with its third argument.
     RegexReplace,
-    /// It parses a text by a text search configuration.
+    /// Parses a text with a text search configuration.
     TextSearch,
     /// `@@`, which first parses any argument that is a plain text.
     TextSearchMatch,
 }
 
-/// The most that a value can hold, and the most steps that computing it from its arguments can take.
+/// The most bytes that a call can return, and the most steps that it can take.
 #[derive(Clone, Copy)]
-pub struct Worst {
+pub struct WorstCase {
     pub bytes: f64,
     pub steps: f64,
 }
 
 impl Cost {
-    /// `bytes` has the most that each of the `arguments` can hold. `None` if there is no bound for these.
-    pub fn worst(self, arguments: &[Expr], bytes: &[f64]) -> Option<Worst> {
+    /// Bounds a call whose `arguments` have at most these `bytes`. Returns `None` if no bound is known for them.
+    pub fn worst_case(self, arguments: &[Expr], bytes: &[f64]) -> Option<WorstCase> {
         let all: f64 = bytes.iter().sum();
         let first = bytes.first().copied().unwrap_or(0.0);
         let pairs = (first + 1.0) * (all - first + 1.0);
-        let worst = |bytes: f64, steps: f64| Some(Worst { bytes, steps });
+        let worst = |bytes: f64, steps: f64| Some(WorstCase { bytes, steps });
         let pattern = arguments.get(1).filter(|second| {
-            let kind = second.type_oid();
-            is_text(types::element_type(kind).unwrap_or(kind))
+            let type_oid = second.type_oid();
+            is_text(types::element_type(type_oid).unwrap_or(type_oid))
         });
         match (self, pattern) {
             (Self::Linear, _) | (Self::RegexMatch | Self::RegexExtract, None) => worst(all, all),
@@ -92,16 +92,14 @@ impl Cost {
                 worst(EXPANSION * all, all * all).filter(|_| has_stock_configuration(arguments))
             }
             (Self::TextSearchMatch, _) => {
-                let parses_text = arguments
-                    .iter()
-                    .any(|argument| is_text(argument.type_oid()));
+                let parses_text = arguments.iter().any(|arg| is_text(arg.type_oid()));
                 worst(all, pairs).filter(|_| !parses_text || has_stock_configuration(arguments))
             }
         }
     }
 }
 
-/// The states of a constant pattern's automaton, or of those in a constant list of patterns.
+/// Bounds the automaton states of a constant pattern, or their sum over a constant array of patterns.
 fn states(patterns: Expr, max_groups: usize) -> Option<f64> {
     let Some(constant) = patterns.constant()? else {
         return Some(0.0);
@@ -114,13 +112,10 @@ fn states(patterns: Expr, max_groups: usize) -> Option<f64> {
     patterns.into_iter().flatten().map(states).sum()
 }
 
-/// A configuration can only be given as a constant first argument, since its type is not on the list.
+/// Whether a call's text search configuration runs only PostgreSQL's own code. A call can name one only as a constant
+/// first argument, since `regconfig` is not an allowed type.
 fn has_stock_configuration(arguments: &[Expr]) -> bool {
-    let named = || {
-        arguments
-            .first()?
-            .constant()??
-            .as_text_search_configuration()
-    };
+    let first = || arguments.first()?.constant()?;
+    let named = || first()?.as_text_search_configuration();
     fallible::ignoring_errors(|| operation::is_stock_text_search(named())) == Some(true)
 }

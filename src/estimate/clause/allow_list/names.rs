@@ -4,8 +4,7 @@
 //! those in PostgreSQL's source: it must look nothing up by which an extension's code could be reached,
 //! such as a cast or an encoding conversion, and its [`Cost`] must hold for any arguments.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::*;
 
 use super::cost::Cost;
 use crate::pg::catalog::types;
@@ -63,58 +62,52 @@ const OPERATORS: [(Cost, &str); 6] = [
     (Cost::TextSearchMatch, "@@"),
 ];
 
-/// Arrays of these are allowed too. An array is compared by its elements' default order, and an
-/// extension cannot give these another.
-const TYPES_WITH_ORDER: [Oid; 35] = {
-    use pg_sys::*;
-    [
-        BITOID,
-        BOOLOID,
-        BPCHAROID,
-        BYTEAOID,
-        CHAROID,
-        CIDROID,
-        DATEOID,
-        DATERANGEOID,
-        FLOAT4OID,
-        FLOAT8OID,
-        INETOID,
-        INT2OID,
-        INT4OID,
-        INT4RANGEOID,
-        INT8OID,
-        INT8RANGEOID,
-        INTERVALOID,
-        JSONBOID,
-        MACADDROID,
-        MONEYOID,
-        NAMEOID,
-        NUMERICOID,
-        NUMRANGEOID,
-        TEXTOID,
-        TIMEOID,
-        TIMESTAMPOID,
-        TIMESTAMPTZOID,
-        TIMETZOID,
-        TSQUERYOID,
-        TSRANGEOID,
-        TSTZRANGEOID,
-        TSVECTOROID,
-        UUIDOID,
-        VARBITOID,
-        VARCHAROID,
-    ]
-};
-const TYPES_WITHOUT_ORDER: [Oid; 5] = {
-    use pg_sys::*;
-    [BOXOID, CIRCLEOID, JSONOID, POINTOID, UNKNOWNOID]
-};
+/// Allowed types that have a default btree order. Arrays of them are allowed too: an array is compared by its elements'
+/// default order, which an extension cannot replace for these.
+const TYPES_WITH_ORDER: [Oid; 35] = [
+    BITOID,
+    BOOLOID,
+    BPCHAROID,
+    BYTEAOID,
+    CHAROID,
+    CIDROID,
+    DATEOID,
+    DATERANGEOID,
+    FLOAT4OID,
+    FLOAT8OID,
+    INETOID,
+    INT2OID,
+    INT4OID,
+    INT4RANGEOID,
+    INT8OID,
+    INT8RANGEOID,
+    INTERVALOID,
+    JSONBOID,
+    MACADDROID,
+    MONEYOID,
+    NAMEOID,
+    NUMERICOID,
+    NUMRANGEOID,
+    TEXTOID,
+    TIMEOID,
+    TIMESTAMPOID,
+    TIMESTAMPTZOID,
+    TIMETZOID,
+    TSQUERYOID,
+    TSRANGEOID,
+    TSTZRANGEOID,
+    TSVECTOROID,
+    UUIDOID,
+    VARBITOID,
+    VARCHAROID,
+];
+const TYPES_WITHOUT_ORDER: [Oid; 5] = [BOXOID, CIRCLEOID, JSONOID, POINTOID, UNKNOWNOID];
 
-pub fn function(name: &str) -> Option<Cost> {
+pub fn function_cost(name: &str) -> Option<Cost> {
     find(&FUNCTIONS, name)
 }
 
-pub fn operator(name: &str) -> Option<Cost> {
+pub fn operator_cost(name: &str) -> Option<Cost> {
     find(&OPERATORS, name)
 }
 
@@ -124,13 +117,59 @@ fn find(list: &[(Cost, &str)], name: &str) -> Option<Cost> {
     found.map(|&(cost, _)| cost)
 }
 
-/// `kind` is beneath any domains.
-pub fn has_type(kind: Oid) -> bool {
-    TYPES_WITHOUT_ORDER.contains(&kind) || has_type_and_its_order(kind)
+/// Whether a type is allowed. For a domain, pass its base type.
+pub fn allows_type(type_oid: Oid) -> bool {
+    TYPES_WITHOUT_ORDER.contains(&type_oid) || allows_ordering(type_oid)
 }
 
-pub fn has_type_and_its_order(kind: Oid) -> bool {
-    TYPES_WITH_ORDER.contains(&kind)
-        || types::is_enum(kind)
-        || types::element_type(kind).is_some_and(has_type_and_its_order)
+/// Whether a type is allowed, and so is comparing its values by their default order.
+pub fn allows_ordering(type_oid: Oid) -> bool {
+    TYPES_WITH_ORDER.contains(&type_oid)
+        || types::is_enum(type_oid)
+        || types::element_type(type_oid).is_some_and(allows_ordering)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Cost, FUNCTIONS, OPERATORS, function_cost, operator_cost};
+
+    #[test]
+    fn each_name_has_one_cost() {
+        for list in [&FUNCTIONS[..], &OPERATORS] {
+            let mut seen = std::collections::HashSet::new();
+            for name in list.iter().flat_map(|(_, names)| names.split(' ')) {
+                assert!(
+                    !name.is_empty() && !name.contains(char::is_whitespace),
+                    "{name:?}"
+                );
+                assert!(seen.insert(name), "{name} is listed twice");
+            }
+        }
+    }
+
+    #[test]
+    fn only_whole_names_match() {
+        assert!(matches!(function_cost("lower"), Some(Cost::Linear)));
+        assert!(matches!(operator_cost("~~*"), Some(Cost::Quadratic)));
+        for name in ["", "low", "LOWER", "abs age", "="] {
+            assert!(function_cost(name).is_none(), "{name}");
+        }
+    }
+
+    #[test]
+    fn what_is_unbounded_or_can_reach_other_code_is_not_listed() {
+        let refused = "repeat lpad rpad format factorial jsonb_path_exists convert convert_to convert_from to_jsonb \
+                       query_to_xml current_setting set_config pg_sleep random nextval";
+        for name in refused.split(' ') {
+            assert!(function_cost(name).is_none(), "{name}");
+        }
+        assert!(operator_cost("@?").is_none());
+        for cost in [
+            function_cost("power"),
+            function_cost("exp"),
+            operator_cost("^"),
+        ] {
+            assert!(matches!(cost, Some(Cost::OnlyFixedLength)));
+        }
+    }
 }

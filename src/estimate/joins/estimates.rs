@@ -1,0 +1,167 @@
+//! The join estimates of one query level. Each set of relations is sized once, so every join order agrees.
+
+use std::rc::Rc;
+
+use monom_models::join::{GroupColumn, JoinTree};
+use monom_models::summary::GroupProfile;
+use rustc_hash::FxHashMap;
+
+use super::graph::{JoinGraph, PairSelectivity, SetEstimate, SubqueryProxy, as_member, table_rows};
+use super::pairs;
+use super::probes::{self, ProbeSelectivity};
+use crate::estimate::groups::key::LearnedKey;
+use crate::estimate::scan::{LearnedEstimate, ScanEstimate};
+use crate::pg::nodes::Var;
+use crate::pg::optimizer::{Join, ParamPathInfo, Rel, Relids, RestrictInfo, Root};
+use crate::store::model::cache;
+
+#[derive(Default)]
+pub struct JoinEstimates<'p> {
+    graph: JoinGraph<'p>,
+    sets: FxHashMap<Relids, Rc<SetEstimate<'p>>>,
+}
+
+impl<'p> JoinEstimates<'p> {
+    /// Adds one of the query's tables, if it has learned joins.
+    pub fn add_table(&mut self, root: Root<'p>, table: &ScanEstimate<'p>) -> Option<()> {
+        let (rel, rti) = (table.scan.rel, table.scan.rel.rti());
+        let var = |attnum| Some(Var { rti, attnum });
+        let member = self.graph.add_member(root, rel, table, false, &var)?;
+        let trained_rows = self.graph.members[member].trained_rows;
+        let residual = table.other_selectivity * table_rows(table) / trained_rows;
+        let tree = JoinTree::of_member(member);
+        let set = self.graph.estimate(tree, residual, Vec::new());
+        self.sets.insert(rel.relids(), Rc::new(set));
+        Some(())
+    }
+
+    /// Adds a subquery whose rows depend on a model.
+    pub fn add_subquery(&mut self, subquery: Rel, rows: f64) {
+        self.graph.subqueries.push(subquery.rti());
+        let set = SetEstimate::unlearned(rows);
+        self.sets.insert(subquery.relids(), Rc::new(set));
+    }
+
+    /// Lets a table supply the key distributions of a subquery that has been added. The subquery keeps its rows.
+    pub fn add_subquery_proxy(
+        &mut self,
+        proxy: &SubqueryProxy<'_, 'p>,
+        table: &ScanEstimate<'p>,
+    ) -> Option<()> {
+        let (graph, rel) = (&mut self.graph, proxy.subquery);
+        let set = self.sets.get_mut(&rel.relids())?;
+        let member = graph.add_member(proxy.root, rel, table, proxy.is_merged, proxy.column_for)?;
+        let tree = set.tree.inner_join(&JoinTree::of_member(member));
+        *set = Rc::new(SetEstimate {
+            residual: set.rows / graph.estimator.estimate(&tree),
+            tree,
+            ..SetEstimate::unlearned(set.rows)
+        });
+        Some(())
+    }
+
+    /// Finds the learned joins among the relations that have been added. Call this once, before any estimate.
+    pub fn link(&mut self, root: Root<'p>) {
+        if self.graph.members.len() < 2 && self.graph.subqueries.is_empty() {
+            *self = Self::default();
+        } else {
+            self.graph.find_links(root);
+        }
+    }
+
+    /// Estimates a join's rows. Returns `None` if no model has sized either side, and for a full join.
+    pub fn estimate(&mut self, join: Join<'p, '_>) -> Option<f64> {
+        if let Some(rows) = self.rows(join.joinrel) {
+            return Some(rows);
+        }
+        let [left, right] = [join.left, join.right].map(|side| self.sets.get(&side.relids()));
+        if left.is_none() && right.is_none() {
+            return None;
+        }
+        let unlearned = [join.left, join.right].map(|side| SetEstimate::unlearned(side.rows()));
+        let left = left.map_or(&unlearned[0], Rc::as_ref);
+        let right = right.map_or(&unlearned[1], Rc::as_ref);
+        let set = pairs::estimate(&mut self.graph, join, left, right)?;
+        let rows = set.rows;
+        self.sets.insert(join.joinrel.relids(), Rc::new(set));
+        Some(rows)
+    }
+
+    /// Estimates the join clauses of a scan that is run for each row of one other table, if their join is learned.
+    pub fn probe_selectivity(
+        &mut self,
+        root: Root,
+        rel: Rel,
+        info: ParamPathInfo,
+    ) -> Option<ProbeSelectivity> {
+        let inner = self.sets.get(&rel.relids())?;
+        let outer = self.sets.get(&info.required_outer())?;
+        probes::selectivity(&mut self.graph, root, rel, info, outer, inner)
+    }
+
+    /// See [`JoinGraph::pair_selectivities`].
+    pub fn pair_selectivities(&mut self) -> Vec<PairSelectivity<'p>> {
+        self.graph.pair_selectivities()
+    }
+
+    /// Profiles the groups that the keys in one star of the whole join form, and moves those keys out of `keys`.
+    pub fn take_group_profile<'a>(
+        &mut self,
+        keys: &mut Vec<LearnedKey<'a>>,
+        sampled: usize,
+    ) -> Option<(GroupProfile, Vec<LearnedKey<'a>>)> {
+        let JoinGraph {
+            estimator, members, ..
+        } = &mut self.graph;
+        let sets = self.sets.iter();
+        let (_, whole) = sets.max_by_key(|(relids, _)| relids.iter().count())?;
+        let member_of =
+            |key: &LearnedKey| members.iter().position(|it| it.rel == key.table.scan.rel);
+        let column = |key: &LearnedKey<'a>| {
+            Some(GroupColumn {
+                member: member_of(key)?,
+                column: key.column,
+                counts: key.table.scan.serving.value_counts(key.column),
+            })
+        };
+        let columns: Vec<_> = keys.iter().filter_map(column).collect();
+        let (profile, star) = estimator.group_profile(whole.tree.members, &columns, sampled)?;
+        let in_star = keys.extract_if(.., |key| {
+            member_of(key).is_some_and(|member| star >> member & 1 == 1)
+        });
+        Some((profile, in_star.collect()))
+    }
+
+    /// Returns the rows of a relation that has been sized here.
+    pub fn rows(&self, rel: Rel) -> Option<f64> {
+        self.sets.get(&rel.relids()).map(|set| set.rows)
+    }
+
+    /// Returns the relations that have learned joins.
+    pub fn members(&self) -> impl Iterator<Item = Rel<'p>> {
+        self.graph.members.iter().map(|member| member.rel)
+    }
+
+    /// Estimates a join's tree again, without the residual, as if one of its tables had the estimate `learned`.
+    pub fn tree_rows_with(
+        &self,
+        join: Rel,
+        table: &ScanEstimate,
+        learned: &LearnedEstimate,
+    ) -> Option<f64> {
+        let (tree, estimator) = (&self.sets.get(&join.relids())?.tree, &self.graph.estimator);
+        let index = self.members().position(|rel| rel == table.scan.rel)?;
+        let member = as_member(cache::joins(&table.scan.serving.bound)?, table, learned);
+        Some(estimator.with_member(index, member).estimate(tree))
+    }
+
+    /// Whether a join model has estimated a clause between relations of the join `rel`.
+    pub fn is_learned(&self, rel: Rel, clause: RestrictInfo) -> bool {
+        let (relids, class) = (rel.relids(), clause.equivalence_class());
+        let is_same = |learned: &RestrictInfo| {
+            *learned == clause || (class.is_some() && learned.equivalence_class() == class)
+        };
+        let mut sets = self.sets.iter();
+        sets.any(|(subset, set)| subset.is_subset(&relids) && set.learned.iter().any(is_same))
+    }
+}
