@@ -1,5 +1,7 @@
 //! Why a table or a clause keeps PostgreSQL's estimate.
 
+pub type Result<T, E = Fallback> = std::result::Result<T, E>;
+
 /// A reason for falling back on PostgreSQL's estimate. `monom_explain` shows its text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fallback {

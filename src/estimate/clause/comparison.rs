@@ -6,9 +6,9 @@ use pgrx::pg_sys::{DATEOID, RECORDOID};
 use super::columns::learned_column;
 use super::constants::{Constants, MAX_CONSTANTS};
 use super::like::TextTest;
-use super::logic;
-use crate::estimate::fallback::Fallback;
+use super::logic::{self, TRUE, is_true, negated_if};
 use crate::estimate::fallback::Fallback::NotAComparison;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
 use crate::pg::catalog::{BtreeOrder, Value};
@@ -45,14 +45,14 @@ struct Operator {
 
 impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
     /// Reads a NULL test, an operator, `IS DISTINCT FROM`, `ANY`, `ALL` or a boolean constant.
-    pub fn read(&mut self, leaf: ExprKind<'p>) -> Result<Condition, Fallback> {
+    pub fn read(&mut self, leaf: ExprKind<'p>) -> Result<Condition> {
         match leaf {
             ExprKind::IsNull {
                 operand,
                 is_negated,
             } => {
                 let column = self.operand(operand)?.column;
-                Ok(logic::negated_if(is_negated, Condition::IsNull { column }))
+                Ok(negated_if(is_negated, Condition::IsNull { column }))
             }
             ExprKind::Binary(binary) => {
                 let (operand, value) = self.operand_and_value(binary)?;
@@ -64,22 +64,17 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
             }
             ExprKind::IsDistinct(binary) => match self.operand_and_value(binary)? {
                 (Operand { column, .. }, None) => Ok(Condition::IsNull { column }.negated()),
-                (operand, value) => {
-                    Ok(logic::is_true(self.compare(binary, operand, value)?).negated())
-                }
+                (operand, value) => Ok(is_true(self.compare(binary, operand, value)?).negated()),
             },
             ExprKind::Quantified { binary, is_all } => self.quantified(binary, is_all),
             ExprKind::Constant(None) => Ok(Condition::Unknown),
-            ExprKind::Constant(Some(value)) => Ok(logic::negated_if(
-                !value.as_bool(),
-                Condition::And(Vec::new()),
-            )),
+            ExprKind::Constant(Some(value)) => Ok(negated_if(!value.as_bool(), TRUE)),
             _ => Err(NotAComparison),
         }
     }
 
     /// Reads a boolean column or learned expression that stands alone, as `= true`.
-    pub fn boolean(&mut self, clause: Expr) -> Result<Condition, Fallback> {
+    pub fn boolean(&mut self, clause: Expr) -> Result<Condition> {
         let column = self.operand(clause)?.column;
         let function = self.serving.bound.column(column).own_comparison;
         let constant = Constant::new(Value::bool_true(), Some(function));
@@ -88,7 +83,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
 
     /// Reads `time::date op day` as a range. The column's operator family compares a time with a day's start in the
     /// session's time zone, as the cast does.
-    pub fn date_cast(&mut self, binary: Binary<'p>) -> Result<Condition, Fallback> {
+    pub fn date_cast(&mut self, binary: Binary<'p>) -> Result<Condition> {
         let Binary { left, right, .. } = binary;
         let (time, day, is_commuted) = match [left, right].map(Expr::date_cast_argument) {
             [Some(time), _] => (time, right, false),
@@ -114,7 +109,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
         binary: Binary,
         operand: Operand,
         value: Option<Value<'p>>,
-    ) -> Result<Condition, Fallback> {
+    ) -> Result<Condition> {
         let Operator { op, function } = self.operator(binary, operand)?;
         let Some(value) = value else {
             return Ok(Condition::Unknown);
@@ -124,7 +119,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
         self.constants.compare(operand.column, op, constant)
     }
 
-    fn quantified(&mut self, binary: Binary<'p>, is_all: bool) -> Result<Condition, Fallback> {
+    fn quantified(&mut self, binary: Binary<'p>, is_all: bool) -> Result<Condition> {
         let operand = self.operand(binary.left)?;
         let Operator { op, function } = self.operator(binary, operand)?;
         let Some(array) = self.value(binary, binary.right)? else {
@@ -142,10 +137,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
     }
 
     /// Finds the learned column on either side of an operator, and evaluates the other side.
-    fn operand_and_value(
-        &self,
-        binary: Binary<'p>,
-    ) -> Result<(Operand, Option<Value<'p>>), Fallback> {
+    fn operand_and_value(&self, binary: Binary<'p>) -> Result<(Operand, Option<Value<'p>>)> {
         match self.operand(binary.left) {
             Ok(operand) => Ok((operand, self.value(binary, binary.right)?)),
             Err(why) => {
@@ -157,7 +149,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
     }
 
     /// Matches an expression to a learned column, looking through casts to wider numeric types.
-    fn operand(&self, expr: Expr) -> Result<Operand, Fallback> {
+    fn operand(&self, expr: Expr) -> Result<Operand> {
         let Some(column) = learned_column(self.serving, self.rti, expr) else {
             let ExprKind::Widening { operand, to } = ExprKind::of(expr) else {
                 return Err(NotAComparison);
@@ -177,7 +169,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
     }
 
     /// Evaluates one side of `binary`, running only what PostgreSQL's own estimator runs. `None` is NULL.
-    fn value(&self, binary: Binary<'p>, side: Expr<'p>) -> Result<Option<Value<'p>>, Fallback> {
+    fn value(&self, binary: Binary<'p>, side: Expr<'p>) -> Result<Option<Value<'p>>> {
         let expr = match ExprKind::of(side) {
             ExprKind::Constant(value) => return Ok(value),
             ExprKind::Var(_) => return Err(NotAComparison),
@@ -193,7 +185,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
     }
 
     /// Looks the operator up in the btree family of the column, or of the type that the column is widened to.
-    fn operator(&self, binary: Binary, operand: Operand) -> Result<Operator, Fallback> {
+    fn operator(&self, binary: Binary, operand: Operand) -> Result<Operator> {
         self.check_collation(binary, operand)?;
         if let Some(wider) = operand.widened_to {
             let op = btree_op(wider, binary, operand.is_commuted).ok_or(NotAComparison)?;
@@ -207,7 +199,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
     }
 
     /// Rejects a comparison in another collation than the one that sorted the column's dictionary.
-    fn check_collation(&self, binary: Binary, operand: Operand) -> Result<(), Fallback> {
+    fn check_collation(&self, binary: Binary, operand: Operand) -> Result<()> {
         let is_same = binary.collation == self.serving.bound.column(operand.column).collation;
         if is_same { Ok(()) } else { Err(NotAComparison) }
     }
@@ -218,7 +210,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
         operand: Operand,
         function: Option<CompareFunction>,
         value: Value,
-    ) -> Result<(), Fallback> {
+    ) -> Result<()> {
         if function.is_some_and(|function| function.right == RECORDOID)
             && value.type_oid() != self.serving.bound.column(operand.column).type_oid
         {

@@ -5,7 +5,7 @@ use monom_models::query::{self, Condition, Op, Point, ValueSet};
 use smallvec::SmallVec;
 
 use super::evaluator::{EvaluationBudget, Evaluator};
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::dictionary::{Constant, TypedDictionary};
 use crate::store::model::result_cache::Truths;
@@ -54,10 +54,7 @@ impl RankedConstants {
 
 impl<'p> Constants<'p> {
     /// Runs `add`, and removes the constants that it added if it fails.
-    pub fn all_or_none<T>(
-        &mut self,
-        add: impl FnOnce(&mut Self) -> Result<T, Fallback>,
-    ) -> Result<T, Fallback> {
+    pub fn all_or_none<T>(&mut self, add: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let (points, sets) = (self.points.len(), self.sets.len());
         add(self).inspect_err(|_| {
             self.points.truncate(points);
@@ -66,12 +63,7 @@ impl<'p> Constants<'p> {
     }
 
     /// Adds a constant, and returns the condition `column op constant`.
-    pub fn compare(
-        &mut self,
-        column: usize,
-        op: Op,
-        constant: Constant<'p>,
-    ) -> Result<Condition, Fallback> {
+    pub fn compare(&mut self, column: usize, op: Op, constant: Constant<'p>) -> Result<Condition> {
         let point = self.add_point(column, constant)?;
         Ok(Condition::Compare { column, op, point })
     }
@@ -81,7 +73,7 @@ impl<'p> Constants<'p> {
         &mut self,
         column: usize,
         constants: impl Iterator<Item = Constant<'p>>,
-    ) -> Result<Condition, Fallback> {
+    ) -> Result<Condition> {
         let first = self.points.len();
         for constant in constants {
             self.add_point(column, constant)?;
@@ -100,7 +92,7 @@ impl<'p> Constants<'p> {
         Condition::InSet { column, set }
     }
 
-    fn add_point(&mut self, column: usize, constant: Constant<'p>) -> Result<usize, Fallback> {
+    fn add_point(&mut self, column: usize, constant: Constant<'p>) -> Result<usize> {
         if self.points.len() == MAX_CONSTANTS {
             return Err(Fallback::TooManyValues);
         }
@@ -114,44 +106,34 @@ impl<'p> Constants<'p> {
         &mut self,
         bound: &BoundModel,
         dictionary: impl Fn(usize) -> &'a TypedDictionary,
-    ) -> Result<RankedConstants, Fallback> {
-        let locate =
-            |(column, constant): &(usize, _)| (*column, dictionary(*column).locate(constant));
+    ) -> Result<RankedConstants> {
+        let locate = |(column, value): &(usize, _)| (*column, dictionary(*column).locate(value));
         let positions: SmallVec<[_; 24]> = self.points.iter().map(locate).collect();
         let points = query::points(&positions, |left: usize, right: usize| {
             let ((column, left), (_, right)) = (&self.points[left], &self.points[right]);
             dictionary(*column).compare(bound.column(*column), left, right)
         });
-        let sets = self.sets.iter().map(|&(column, ref set)| match set {
-            SetConstant::Prefix { text, is_whole } => {
-                Ok(dictionary(column).matching(text, *is_whole))
+        let budget = &mut self.budget;
+        let sets = self.sets.iter().map(|(column, set)| {
+            let (given, trained) = (dictionary(*column), bound.dictionary(*column));
+            let is_trained = trained.is_some_and(|trained| std::ptr::eq(given, trained));
+            match set {
+                SetConstant::Prefix { text, is_whole } => Ok(given.matching(text, *is_whole)),
+                SetConstant::Ranks(set) => Ok(set.clone()),
+                SetConstant::Evaluated(set) if is_trained => Ok(set.ranks(&set.truths)),
+                SetConstant::Evaluated(set) => match set.evaluator.on_dictionary(given, budget) {
+                    // If the expression raises errors on new values, none of them is in the set.
+                    Err(Fallback::RaisesErrors) => Ok(set.ranks(&set.truths[..1])),
+                    truths => Ok(set.ranks(&truths?)),
+                },
             }
-            SetConstant::Ranks(set) => Ok(set.clone()),
-            SetConstant::Evaluated(set) => match (dictionary(column), bound.dictionary(column)) {
-                (given, Some(trained)) if std::ptr::eq(given, trained) => {
-                    Ok(set.ranks(&set.truths))
-                }
-                (given, _) => set.ranks_in(given, &mut self.budget),
-            },
         });
-        let sets = sets.collect::<Result<_, _>>()?;
+        let sets = sets.collect::<Result<_>>()?;
         Ok(RankedConstants { points, sets })
     }
 }
 
 impl EvaluatedSet<'_> {
-    /// Evaluates the set in a dictionary of new values. If the expression raises errors there, none of them is in it.
-    fn ranks_in(
-        &self,
-        dictionary: &TypedDictionary,
-        budget: &mut EvaluationBudget,
-    ) -> Result<ValueSet, Fallback> {
-        match self.evaluator.on_dictionary(dictionary, budget) {
-            Err(Fallback::RaisesErrors) => Ok(self.ranks(&self.truths[..1])),
-            truths => Ok(self.ranks(&truths?)),
-        }
-    }
-
     /// Returns the ranks in the set, given the expression's results on NULL and then on each value.
     fn ranks(&self, truths: &[Option<bool>]) -> ValueSet {
         let passes: Vec<_> = truths.iter().map(|&truth| truth == self.result).collect();

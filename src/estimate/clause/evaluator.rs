@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use pgrx::pg_sys::{BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
+use pgrx::pg_sys::{BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID, Oid};
 
 use super::allow_list::AllowListCheck;
 use super::columns::{json_field, learned_column};
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::backend::session;
 use crate::pg::catalog::Value;
@@ -19,6 +19,10 @@ use crate::store::model::result_cache::{EvaluationKey, ResultCache, Truths};
 const MAX_TIME: Duration = Duration::from_millis(40);
 /// An expression is cached as too costly only if it had this much time, and was not just starved by other clauses.
 const FAIR_TIME: Duration = Duration::from_millis(20);
+
+const NUMBERS_AND_BOOL: [Oid; 7] = [
+    BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID,
+];
 
 /// The CPU time that a scan has left for evaluating clauses.
 pub struct EvaluationBudget(Duration);
@@ -48,12 +52,7 @@ pub struct ExprTemplate<'p> {
 
 impl<'p> ExprTemplate<'p> {
     /// Checks an expression over range table entry `rti` against the allow list, and finds its inputs.
-    pub fn of(
-        serving: &ServingModel,
-        rti: u32,
-        expr: Expr<'p>,
-        inputs: Inputs,
-    ) -> Result<Self, Fallback> {
+    pub fn of(serving: &ServingModel, rti: u32, expr: Expr<'p>, inputs: Inputs) -> Result<Self> {
         let mut template = Self {
             expr,
             bindings: Vec::new(),
@@ -76,7 +75,7 @@ impl<'p> ExprTemplate<'p> {
         check: &mut AllowListCheck,
         node: Expr<'p>,
         is_cast: bool,
-    ) -> Result<f64, Fallback> {
+    ) -> Result<f64> {
         // A relabelling stays in the expression, since it can name a type or a collation.
         let is_bare = node == node.strip_relabel();
         if is_bare && (self.inputs == Inputs::ColumnsAndExpressions || node.is_var()) {
@@ -96,11 +95,8 @@ impl<'p> ExprTemplate<'p> {
                 return Err(Fallback::NotLearned);
             }
         }
-        let targets = [
-            BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID,
-        ];
         let is_cast = node.is_func_expr()
-            && targets.contains(&node.type_oid())
+            && NUMBERS_AND_BOOL.contains(&node.type_oid())
             && tree::children(node).len() == 1;
         check.admit(node, |check, child| {
             self.admit(serving, rti, check, child, is_cast)
@@ -124,7 +120,7 @@ impl<'p> ExprTemplate<'p> {
         root: Root<'p>,
         serving: &ServingModel,
         rti: u32,
-    ) -> Result<Evaluator<'p>, Fallback> {
+    ) -> Result<Evaluator<'p>> {
         let columns = self.columns;
         let mask = columns.iter().fold(0, |mask, column| mask | 1 << column);
         let is_visible = |rel| serving.is_visible(root, rel, mask, &[]);
@@ -158,7 +154,7 @@ impl Evaluator<'_> {
         &self,
         dictionary: &TypedDictionary,
         budget: &mut EvaluationBudget,
-    ) -> Result<Truths, Fallback> {
+    ) -> Result<Truths> {
         let values = &dictionary.values;
         let input = |row: usize, _| Some(values.get(row.checked_sub(1)?));
         self.truths(&dictionary.results, budget, values.len() + 1, input)
@@ -171,7 +167,7 @@ impl Evaluator<'_> {
         budget: &mut EvaluationBudget,
         rows: usize,
         input: impl Fn(usize, usize) -> Option<Value<'v>>,
-    ) -> Result<Truths, Fallback> {
+    ) -> Result<Truths> {
         self.cached(cache, budget, |time_left| {
             let mut truths = Vec::with_capacity(rows);
             let push = |result: Option<Value>| truths.push(result.map(Value::as_bool));
@@ -186,7 +182,7 @@ impl Evaluator<'_> {
         cache: &ResultCache<T>,
         EvaluationBudget(time_left): &mut EvaluationBudget,
         work: impl FnOnce(&mut Duration) -> Result<T, EvaluationError>,
-    ) -> Result<T, Fallback> {
+    ) -> Result<T> {
         let key = EvaluationKey {
             expression: self.expression.cache_key(),
             columns: self.columns.clone(),

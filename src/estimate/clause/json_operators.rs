@@ -56,11 +56,8 @@ pub fn condition<'a>(
     };
     let all = Condition::And(leaves.into_iter().map(equals).collect::<Option<_>>()?);
     // A missing field is NULL, but a document that lacks it does not contain it.
-    Some(if sought.is_object() {
-        is_true(all)
-    } else {
-        all
-    })
+    let is_object = sought.is_object();
+    Some(if is_object { is_true(all) } else { all })
 }
 
 /// A learned field, and the text that it must have.

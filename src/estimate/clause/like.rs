@@ -5,7 +5,7 @@ use pgrx::pg_sys;
 
 use super::constants::{Constants, SetConstant};
 use super::logic::negated_if;
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::value::is_text;
 use crate::pg::catalog::{Value, types};
@@ -43,7 +43,7 @@ impl TextTest {
         constants: &mut Constants,
         column: usize,
         pattern: Option<Value>,
-    ) -> Result<Condition, Fallback> {
+    ) -> Result<Condition> {
         let learned = serving.bound.column(column);
         if !is_text(learned.type_oid) || !types::is_deterministic(learned.collation) {
             return Err(Fallback::NotAComparison);

@@ -3,8 +3,11 @@
 use monom_models::query::{Condition, Op};
 
 use super::constants::Constants;
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::Result;
 use crate::store::model::dictionary::Constant;
+
+/// The condition that every row passes.
+pub const TRUE: Condition = Condition::And(Vec::new());
 
 pub fn negated_if(is_negated: bool, condition: Condition) -> Condition {
     match is_negated {
@@ -36,14 +39,14 @@ pub fn quantified<'a>(
     is_all: bool,
     elements: impl Iterator<Item = Constant<'a>>,
     has_null: bool,
-) -> Result<Condition, Fallback> {
+) -> Result<Condition> {
     let mut elements = elements.peekable();
     let is_in_list = matches!((op, is_all), (Op::Eq, false) | (Op::Ne, true));
     let mut arms = if is_in_list && elements.peek().is_some() {
         vec![negated_if(is_all, constants.any_of(column, elements)?)]
     } else {
         let compare = |element| constants.compare(column, op, element);
-        elements.map(compare).collect::<Result<_, _>>()?
+        elements.map(compare).collect::<Result<_>>()?
     };
     arms.extend(has_null.then_some(Condition::Unknown));
     Ok(match is_all {
@@ -57,8 +60,8 @@ pub fn day_range<D>(
     op: Op,
     day: D,
     next_day: D,
-    mut compare: impl FnMut(Op, D) -> Result<Condition, Fallback>,
-) -> Result<Condition, Fallback> {
+    mut compare: impl FnMut(Op, D) -> Result<Condition>,
+) -> Result<Condition> {
     Ok(match op {
         Op::Lt | Op::Ge => compare(op, day)?,
         Op::Le => compare(Op::Lt, next_day)?,

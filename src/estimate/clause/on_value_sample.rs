@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::constants::MAX_CONSTANTS;
 use super::evaluator::{EvaluationBudget, Evaluator, ExprTemplate, Inputs};
 use super::on_new_rows::Passes;
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::base::memory;
 use crate::pg::catalog::Value;
@@ -64,7 +64,7 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
         &self,
         clause: Expr<'p>,
         budget: &mut EvaluationBudget,
-    ) -> Result<EvaluatedClause, Fallback> {
+    ) -> Result<EvaluatedClause> {
         let expr = self.prepare(clause)?;
         let cache = &self.serving.bound.value_sample.truths;
         let input = |row, input| expr.input(row, input);
@@ -87,7 +87,7 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
         })
     }
 
-    fn prepare(&self, expr: Expr<'p>) -> Result<SampledExpr<'a>, Fallback> {
+    fn prepare(&self, expr: Expr<'p>) -> Result<SampledExpr<'a>> {
         let (serving, model) = (self.serving, self.serving.model());
         let template = ExprTemplate::of(serving, self.rti, expr, Inputs::ColumnsAndExpressions)?;
         let rows = model.value_sample().ok_or(Fallback::NoValueSample)?.rows();
@@ -127,7 +127,8 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
                 value => value.into_iter().for_each(&mut count),
             };
             let input = |row, input| expr.input(row, input);
-            (expr.evaluator.expression).run(expr.rows, time_left, input, visit)?;
+            let expression = expr.evaluator.expression;
+            expression.run(expr.rows, time_left, input, visit)?;
             let seen = |times: u32| counts.values().filter(|&&seen| seen == times).count() as f64;
             let further = self.serving.model().description.rows as f64 / expr.rows as f64 - 1.0;
             Ok(1.0 + further * 2.0 * seen(2) / seen(1).max(1.0))
@@ -199,19 +200,14 @@ pub fn conditional_selectivity(
     let hits = passes.iter().filter(|&&passes| passes).count() as f64;
     let of_clauses = narrowest.min(hits.max(MIN_JOINT_HITS) / sample.rows() as f64);
     let of_query = model.estimate(query) / model.summary().rows() as f64;
-    let joint = sample.selectivity(
-        query,
-        &passes,
-        of_query * of_clauses,
-        model.description.rows,
-    );
-    let given_query = (joint.min(of_clauses) / of_query).min(1.0);
+    let independent = of_query * of_clauses;
+    let joint = sample.selectivity(query, &passes, independent, model.description.rows);
+    let of_trained_rows = match of_query > 0.0 {
+        true => (joint.min(of_clauses) / of_query).min(1.0),
+        false => of_clauses,
+    };
     ConditionalSelectivity {
-        of_trained_rows: if of_query > 0.0 {
-            given_query
-        } else {
-            of_clauses
-        },
+        of_trained_rows,
         of_new_rows: of_clauses,
     }
 }

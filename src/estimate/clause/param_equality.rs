@@ -6,7 +6,7 @@
 use monom_models::query::{Condition, Filter, NULL_RANK, Op, Query, Rank, Selection, is_gap};
 use monom_models::summary::Marginal;
 
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::distinct;
 use crate::pg::nodes::{Binary, Expr, ExprKind, tree};
@@ -21,25 +21,21 @@ pub fn fallback_selectivity<'a, 'p>(
     root: Root<'p>,
     rel: Rel,
     serving: &ServingModel,
-    clauses: impl Iterator<Item = (RestrictInfo<'p>, &'a mut Result<Condition, Fallback>)>,
+    clauses: impl Iterator<Item = (RestrictInfo<'p>, &'a mut Result<Condition>)>,
 ) -> f64 {
     let (mut columns, mut others) = (Vec::new(), Vec::new());
     for (clause, condition) in clauses {
         let Err(why) = condition else { continue };
-        let column = (*why == Fallback::NotConstant)
-            .then(|| column_of_equality(serving, rel, clause))
-            .flatten()
-            .filter(|&column| {
-                !columns.contains(&column) && has_true_distinct_count(serving, column)
-            })
-            .filter(|&column| !has_n_distinct_option(serving, column))
-            .filter(|column| serving.is_visible(root, rel, 1 << column, &[]));
-        match column {
-            Some(column) => {
-                *why = Fallback::Averaged;
-                columns.push(column);
-            }
-            None => others.push(clause),
+        if *why == Fallback::NotConstant
+            && let Some(column) = column_of_equality(serving, rel, clause)
+            && !columns.contains(&column)
+            && knows_distinct_count(serving, column)
+            && serving.is_visible(root, rel, 1 << column, &[])
+        {
+            *why = Fallback::Averaged;
+            columns.push(column);
+        } else {
+            others.push(clause);
         }
     }
     selectivity(serving, &columns) * root.selectivity(others, None)
@@ -66,23 +62,17 @@ pub fn equated_column(serving: &ServingModel, rel: Rel, binary: Binary) -> Optio
         .or_else(|| column_of(binary.right, binary.left, true))
 }
 
-/// Whether the model's count of a column's distinct values holds for this relation. A partition has only some of the
-/// values, a stale table has new ones, and training may have read only some of the rows.
-fn has_true_distinct_count(serving: &ServingModel, column: usize) -> bool {
-    let counts = serving.value_counts(column);
+/// Whether the model's count of a column's distinct values holds. A partition has only some of the values, a stale
+/// table has new ones, training may have read only some rows, and an `n_distinct` that the user has set overrides it.
+fn knows_distinct_count(serving: &ServingModel, column: usize) -> bool {
+    let (counts, layout) = (serving.value_counts(column), &serving.layout);
+    let source = layout.sources[column].as_ref();
+    let plain = source.filter(|source| source.expression.is_none());
     !serving.is_child
         && !serving.change.is_stale()
         && counts.distinct_values() > 0
         && (counts.rows() == serving.model().description.rows || counts.is_exact())
-}
-
-/// Whether the user has set the column's `n_distinct`, which overrides the model's count.
-fn has_n_distinct_option(serving: &ServingModel, column: usize) -> bool {
-    let source = serving.layout.sources[column].as_ref();
-    source.is_some_and(|source| {
-        source.expression.is_none()
-            && distinct::is_set_by_user(serving.layout.relation, source.attnums[0])
-    })
+        && !plain.is_some_and(|plain| distinct::is_set_by_user(layout.relation, plain.attnums[0]))
 }
 
 /// Returns the average selectivity of equalities on `columns`: the non-NULL fraction over the distinct combinations.
@@ -118,8 +108,8 @@ pub fn draws(serving: &ServingModel, columns: &[usize]) -> impl Iterator<Item = 
 
 /// Returns an equality filter for one of the values that have this rank.
 pub fn one_value(serving: &ServingModel, column: usize, rank: Rank) -> Filter {
-    let selection =
-        Selection::of_one_value(rank, distinct_in_rank(serving.value_counts(column), rank));
+    let distinct = distinct_in_rank(serving.value_counts(column), rank);
+    let selection = Selection::of_one_value(rank, distinct);
     Filter { column, selection }
 }
 

@@ -7,7 +7,7 @@ use super::constants::{Constants, EvaluatedSet, SetConstant};
 use super::evaluator::{ExprTemplate, Inputs};
 use super::json_operators;
 use super::logic::{has_truth_value, is_true, negated_if};
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::optimizer::Root;
@@ -29,11 +29,7 @@ pub struct ClauseReader<'a, 'p> {
 impl<'a, 'p: 'a> ClauseReader<'a, 'p> {
     /// Reduces a clause to a condition, which refers to values that this adds to `constants`. The error is
     /// [`Fallback::NotAComparison`] if the clause may still be evaluated on the value sample.
-    pub fn read(
-        self,
-        clause: Expr<'p>,
-        constants: &mut Constants<'a>,
-    ) -> Result<Condition, Fallback> {
+    pub fn read(self, clause: Expr<'p>, constants: &mut Constants<'a>) -> Result<Condition> {
         constants.all_or_none(|constants| self.condition(clause, constants, 0))
     }
 
@@ -42,14 +38,14 @@ impl<'a, 'p: 'a> ClauseReader<'a, 'p> {
         clause: Expr<'p>,
         constants: &mut Constants<'a>,
         depth: usize,
-    ) -> Result<Condition, Fallback> {
+    ) -> Result<Condition> {
         use ExprKind::{And, Is, Not, Or};
         if depth > MAX_DEPTH {
             return Err(Fallback::TooDeep);
         }
         let mut read_arm = |arm| self.condition(arm, constants, depth + 1);
         let mut read_arms =
-            |arms: Vec<_>| -> Result<_, _> { arms.into_iter().map(&mut read_arm).collect() };
+            |arms: Vec<_>| arms.into_iter().map(&mut read_arm).collect::<Result<_>>();
         let kind = ExprKind::of(clause);
         let is_leaf = !matches!(kind, And(_) | Or(_) | Not(_) | Is { .. });
         let condition = match kind {
@@ -80,11 +76,7 @@ impl<'a, 'p: 'a> ClauseReader<'a, 'p> {
     }
 
     /// Reads a leaf that is no plain comparison: a JSON operator, a `::date` comparison, or any test of one column.
-    fn other_test(
-        self,
-        test: Expr<'p>,
-        constants: &mut Constants<'a>,
-    ) -> Result<Condition, Fallback> {
+    fn other_test(self, test: Expr<'p>, constants: &mut Constants<'a>) -> Result<Condition> {
         if let ExprKind::Binary(binary) = ExprKind::of(test) {
             let on_fields = json_operators::condition(self.serving, self.rti, binary, constants);
             let on_day = || self.comparisons(constants).date_cast(binary);
@@ -97,11 +89,7 @@ impl<'a, 'p: 'a> ClauseReader<'a, 'p> {
     }
 
     /// Evaluates a test of one column on each of the column's values, if its dictionary holds them all.
-    fn on_dictionary(
-        self,
-        test: Expr<'p>,
-        constants: &mut Constants<'a>,
-    ) -> Result<Condition, Fallback> {
+    fn on_dictionary(self, test: Expr<'p>, constants: &mut Constants<'a>) -> Result<Condition> {
         let serving = self.serving;
         let template = ExprTemplate::of(serving, self.rti, test, Inputs::ColumnsAndExpressions)?;
         let column = match template.columns[..] {

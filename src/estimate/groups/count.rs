@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use monom_models::query::{Filter, Op};
+use monom_models::query::Op;
 use monom_models::summary::GroupProfile;
 use pgrx::pg_sys::INT8OID;
 
@@ -64,7 +64,7 @@ impl Groups {
                 // A join repeats some of the table's rows, and drops others.
                 table_rows = occupied_bins(table_rows, rows);
             }
-            let Self { count, profile, .. } = Self::of_table(keys, table_rows, sampled);
+            let (count, profile) = Self::in_table(keys, table_rows, sampled);
             add_factor(count, profile);
         }
         if !others.is_empty() {
@@ -83,33 +83,22 @@ impl Groups {
 
     /// Estimates the groups among `rows` of the rows that pass one table's filters, from the model's sample. If no
     /// sample row passes, each row is assumed to be a group, up to [`max_groups`].
-    fn of_table(keys: &[LearnedKey<'_>], rows: f64, sampled: usize) -> Self {
+    fn in_table(keys: &[LearnedKey<'_>], rows: f64, sampled: usize) -> (f64, Option<GroupProfile>) {
         let ScanEstimate { scan, learned, .. } = keys[0].table;
         let (query, max) = (scan.query_within_bounds(learned), max_groups(keys));
         let columns: Vec<_> = keys.iter().map(|key| key.column).collect();
-        let (summary, population) = (
-            scan.serving.model().summary(),
-            scan.tuples * learned.selectivity,
-        );
-        let profile = summary.group_profile(&query, &columns, population, sampled);
-        let mut count = rows;
-        if let Some(profile) = &profile {
-            count = profile.groups_among(rows);
-            // With one key and no filter on another column, the true total is known, so scale the sample's to it.
-            let is_on_key = |filter: &Filter| filter.column == columns[0];
-            if columns.len() == 1
-                && query.alternatives.is_empty()
-                && query.filters.iter().all(is_on_key)
-            {
-                count *= max / profile.groups_among(profile.population());
-            }
+        let summary = scan.serving.model().summary();
+        let population = scan.tuples * learned.selectivity;
+        let Some(profile) = summary.group_profile(&query, &columns, population, sampled) else {
+            return (rows.min(max), None);
+        };
+        let mut count = profile.groups_among(rows);
+        // With one key and no filter on another column, the true total is known, so scale the sample's to it.
+        let is_on_key = query.filters.iter().all(|it| it.column == columns[0]);
+        if columns.len() == 1 && is_on_key && query.alternatives.is_empty() {
+            count *= max / profile.groups_among(profile.population());
         }
-        count = count.min(max).min(rows);
-        Self {
-            count,
-            rows,
-            profile,
-        }
+        (count.min(max).min(rows), Some(profile))
     }
 
     /// Estimates the groups that pass HAVING. Comparisons of `count(*)` with a number are answered from the groups'
@@ -120,8 +109,8 @@ impl Groups {
         };
         let (mut sizes, mut others) = (ANY_SIZE, Vec::new());
         for &qual in having {
-            let on_count =
-                compared_with_number(qual).filter(|it| grouping::is_count_star(it.operand));
+            let compared = compared_with_number(qual);
+            let on_count = compared.filter(|it| grouping::is_count_star(it.operand));
             match on_count.and_then(|it| restrict_sizes(&sizes, it.op, it.number)) {
                 Some(restricted) => sizes = restricted,
                 None => others.push(qual),
@@ -176,10 +165,8 @@ pub fn compared_with_number(condition: Expr) -> Option<Compared> {
 /// Returns an upper bound on the groups: the product of each key's distinct values within its own filter.
 fn max_groups(keys: &[LearnedKey<'_>]) -> f64 {
     let distinct = |LearnedKey { table, column }: &LearnedKey<'_>| {
-        let (serving, query) = (
-            &table.scan.serving,
-            table.scan.query_within_bounds(&table.learned),
-        );
+        let serving = &table.scan.serving;
+        let query = table.scan.query_within_bounds(&table.learned);
         let summary = serving.model().summary();
         let distinct = summary.max_distinct(&query, *column).max(1.0);
         match distinct > GROWING_DISTINCT_FRACTION * summary.rows() as f64 {

@@ -1,7 +1,5 @@
 //! The join estimates of one query level. Each set of relations is sized once, so every join order agrees.
 
-use std::rc::Rc;
-
 use monom_models::join::{GroupColumn, JoinTree};
 use monom_models::summary::GroupProfile;
 use rustc_hash::FxHashMap;
@@ -18,7 +16,7 @@ use crate::store::model::cache;
 #[derive(Default)]
 pub struct JoinEstimates<'p> {
     graph: JoinGraph<'p>,
-    sets: FxHashMap<Relids, Rc<SetEstimate<'p>>>,
+    sets: FxHashMap<Relids, SetEstimate<'p>>,
 }
 
 impl<'p> JoinEstimates<'p> {
@@ -31,7 +29,7 @@ impl<'p> JoinEstimates<'p> {
         let residual = table.other_selectivity * table_rows(table) / trained_rows;
         let tree = JoinTree::of_member(member);
         let set = self.graph.estimate(tree, residual, Vec::new());
-        self.sets.insert(rel.relids(), Rc::new(set));
+        self.sets.insert(rel.relids(), set);
         Some(())
     }
 
@@ -39,7 +37,7 @@ impl<'p> JoinEstimates<'p> {
     pub fn add_subquery(&mut self, subquery: Rel, rows: f64) {
         self.graph.subqueries.push(subquery.rti());
         let set = SetEstimate::unlearned(rows);
-        self.sets.insert(subquery.relids(), Rc::new(set));
+        self.sets.insert(subquery.relids(), set);
     }
 
     /// Lets a table supply the key distributions of a subquery that has been added. The subquery keeps its rows.
@@ -51,12 +49,8 @@ impl<'p> JoinEstimates<'p> {
         let (graph, rel) = (&mut self.graph, proxy.subquery);
         let set = self.sets.get_mut(&rel.relids())?;
         let member = graph.add_member(proxy.root, rel, table, proxy.is_merged, proxy.column_for)?;
-        let tree = set.tree.inner_join(&JoinTree::of_member(member));
-        *set = Rc::new(SetEstimate {
-            residual: set.rows / graph.estimator.estimate(&tree),
-            tree,
-            ..SetEstimate::unlearned(set.rows)
-        });
+        set.tree = set.tree.inner_join(&JoinTree::of_member(member));
+        set.residual = set.rows / graph.estimator.estimate(&set.tree);
         Some(())
     }
 
@@ -79,11 +73,11 @@ impl<'p> JoinEstimates<'p> {
             return None;
         }
         let unlearned = [join.left, join.right].map(|side| SetEstimate::unlearned(side.rows()));
-        let left = left.map_or(&unlearned[0], Rc::as_ref);
-        let right = right.map_or(&unlearned[1], Rc::as_ref);
+        let left = left.unwrap_or(&unlearned[0]);
+        let right = right.unwrap_or(&unlearned[1]);
         let set = pairs::estimate(&mut self.graph, join, left, right)?;
         let rows = set.rows;
-        self.sets.insert(join.joinrel.relids(), Rc::new(set));
+        self.sets.insert(join.joinrel.relids(), set);
         Some(rows)
     }
 
@@ -110,26 +104,22 @@ impl<'p> JoinEstimates<'p> {
         keys: &mut Vec<LearnedKey<'a>>,
         sampled: usize,
     ) -> Option<(GroupProfile, Vec<LearnedKey<'a>>)> {
-        let JoinGraph {
-            estimator, members, ..
-        } = &mut self.graph;
+        let (estimator, members) = (&mut self.graph.estimator, &self.graph.members);
         let sets = self.sets.iter();
         let (_, whole) = sets.max_by_key(|(relids, _)| relids.iter().count())?;
-        let member_of =
-            |key: &LearnedKey| members.iter().position(|it| it.rel == key.table.scan.rel);
+        let member = |rel| members.iter().position(|member| member.rel == rel);
         let column = |key: &LearnedKey<'a>| {
             Some(GroupColumn {
-                member: member_of(key)?,
+                member: member(key.table.scan.rel)?,
                 column: key.column,
                 counts: key.table.scan.serving.value_counts(key.column),
             })
         };
         let columns: Vec<_> = keys.iter().filter_map(column).collect();
         let (profile, star) = estimator.group_profile(whole.tree.members, &columns, sampled)?;
-        let in_star = keys.extract_if(.., |key| {
-            member_of(key).is_some_and(|member| star >> member & 1 == 1)
-        });
-        Some((profile, in_star.collect()))
+        let is_in_star = |rel| member(rel).is_some_and(|member| star >> member & 1 == 1);
+        let taken = keys.extract_if(.., |key| is_in_star(key.table.scan.rel));
+        Some((profile, taken.collect()))
     }
 
     /// Returns the rows of a relation that has been sized here.

@@ -75,7 +75,7 @@ pub struct PairSelectivity<'p> {
 }
 
 impl<'p> JoinGraph<'p> {
-    /// Adds a table as `rel`, and returns its index. `column_for` maps the table's attribute numbers to `rel`'s columns.
+    /// Adds a table as `rel`, and returns its index. `column_for` maps the table's columns to those of `rel`.
     /// Returns `None` if the table has changed too much, or has no learned key that `rel` has and the user may see.
     pub fn add_member(
         &mut self,
@@ -198,7 +198,7 @@ pub fn table_rows(ScanEstimate { scan, .. }: &ScanEstimate) -> f64 {
     rows.max(f64::MIN_POSITIVE)
 }
 
-/// Describes a filtered table to the join model. As for a scan, at least one row passes, so that its joins do not vanish.
+/// Describes a filtered table to the join model. At least one row passes, so that its joins do not vanish.
 pub fn as_member(
     joins: &BoundJoins,
     table: &ScanEstimate,

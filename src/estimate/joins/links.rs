@@ -41,7 +41,7 @@ impl Link<'_> {
         ends.find(|end| members >> end.member & 1 == 1)
     }
 
-    /// Returns the members of each `wider` link that includes one of this link's equalities, which must not count twice.
+    /// Returns the members of each `wider` link that has one of this link's equalities, which must not count twice.
     pub fn implied_by(&self, wider: &[Self]) -> Vec<u64> {
         let overlaps = |link: &&Self| link.classes.iter().any(|it| self.classes.contains(it));
         let members = |link: &Self| link.ends.iter().fold(0, |mask, end| mask | 1 << end.member);

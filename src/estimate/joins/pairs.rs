@@ -1,6 +1,6 @@
 //! Estimates the join of two sets of relations, for each join type.
 
-use monom_models::join::{Branch, JoinKind};
+use monom_models::join::{Branch, JoinKind, JoinTree};
 use pgrx::pg_sys::JoinType;
 
 use super::graph::{JoinGraph, SetEstimate};
@@ -22,7 +22,7 @@ pub fn estimate<'p>(
 ) -> Option<SetEstimate<'p>> {
     let kind = match join.join_type() {
         JoinType::JOIN_INNER => None,
-        JoinType::JOIN_SEMI if has_unique_inner(graph, join, left, right) => None,
+        JoinType::JOIN_SEMI if has_unique_inner(graph, join, &left.tree, &right.tree) => None,
         JoinType::JOIN_SEMI => Some(JoinKind::Semi),
         JoinType::JOIN_LEFT => Some(JoinKind::Left),
         JoinType::JOIN_ANTI => Some(JoinKind::Anti),
@@ -82,13 +82,8 @@ fn with_likely_overlap(subquery: Rel, table: Rel, independent: f64) -> f64 {
 }
 
 /// Whether a semi join's right side is plain tables joined through a unique key, which makes it an inner join.
-fn has_unique_inner(
-    graph: &JoinGraph,
-    join: Join,
-    left: &SetEstimate,
-    right: &SetEstimate,
-) -> bool {
-    let (rtis, left, right) = (join.root.base_rels_of(join.right), &left.tree, &right.tree);
+fn has_unique_inner(graph: &JoinGraph, join: Join, left: &JoinTree, right: &JoinTree) -> bool {
+    let rtis = join.root.base_rels_of(join.right);
     let links = graph.links.iter().filter(|link| link.connects(left, right));
     let mut ends = links.filter_map(|link| link.end_among(right.members));
     rtis.len() == right.members.count_ones() as usize

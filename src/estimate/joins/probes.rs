@@ -12,8 +12,8 @@ pub struct ProbeSelectivity {
     pub unfiltered: f64,
 }
 
-/// Returns the join's rows over the product of the two sides' rows, times PostgreSQL's selectivity for unlearned clauses
-/// and the worst skew. Returns `None` unless `outer` is one table that has a learned join to `inner`.
+/// Returns the join's rows over the product of the sides' rows, times the worst skew and PostgreSQL's selectivity for
+/// unlearned clauses. Returns `None` unless `outer` is one table that has a learned join to `inner`.
 pub fn selectivity(
     graph: &mut JoinGraph,
     root: Root,
@@ -40,7 +40,10 @@ pub fn selectivity(
     // The planner uses the same path after joining the outer table to a third one on this key, which repeats the most
     // common values. Size it for the worst such skew, since underestimating a nested loop does more harm.
     let mut fan_out = |outer| estimator.rows_of(outer | inner_mask) / estimator.rows_of(outer);
-    let skew = (link.ends.iter().map(|end| 1 << end.member))
+    let skew = link
+        .ends
+        .iter()
+        .map(|end| 1 << end.member)
         .filter(|third| {
             third & (outer_mask | inner_mask) == 0 && link.ends.len() <= MAX_TABLES_PER_KEY
         })

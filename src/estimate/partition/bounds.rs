@@ -139,7 +139,7 @@ impl PartitionBounds {
 
     /// Returns a bitmask of the columns that the [`Self::conditions`] read.
     pub fn columns(&self) -> u64 {
-        (self.conditions()).fold(0, |mask, condition| mask | condition.columns())
+        self.conditions().fold(0, |mask, it| mask | it.columns())
     }
 
     /// Returns the most alternatives that the bounds can reduce to.
@@ -177,9 +177,9 @@ impl PartitionBounds {
     /// Whether the bounds of a partition that was empty at training imply a condition on one column.
     pub fn imply(&self, condition: &Condition, ranked: &RankedConstants) -> bool {
         let fails = is_true(condition.clone()).negated();
-        let failing =
-            || Alternatives::from_conditions(self.unseen.iter().chain([&fails]), ranked.get());
-        condition.columns().count_ones() == 1 && failing().terms().is_empty()
+        let failing = self.unseen.iter().chain([&fails]);
+        let rows = || Alternatives::from_conditions(failing, ranked.get());
+        condition.columns().count_ones() == 1 && rows().terms().is_empty()
     }
 
     /// Estimates the partition's current rows. Returns `None` unless the model can apply all of its bounds.
@@ -268,5 +268,5 @@ fn constraints<'a>(root: Root, rel: Rel, serving: &'a ServingModel) -> Option<&'
 
 /// Returns a conjunction's set for one column.
 pub fn set_of(term: &Term, column: usize) -> Option<&ValueSet> {
-    (term.iter()).find_map(|(filtered, set)| (*filtered == column).then_some(set))
+    Some(&term.iter().find(|(filtered, _)| *filtered == column)?.1)
 }

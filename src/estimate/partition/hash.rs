@@ -18,7 +18,7 @@ pub struct HashLevel<'p> {
 }
 
 impl<'p> HashLevel<'p> {
-    /// Returns `None` unless the key is learned, and the query reads `rel` through `parent` at or below the model's table.
+    /// Returns `None` unless the key is learned, and `rel` is read through `parent`, at or below the model's table.
     pub fn find(
         root: Root<'p>,
         rel: Rel<'p>,
@@ -26,21 +26,18 @@ impl<'p> HashLevel<'p> {
         parent: Oid,
         modulus: u64,
     ) -> Option<Self> {
-        let columns =
-            (0..key.parts.len()).try_fold(0, |mask, part| Some(mask | 1 << key.column(part)?))?;
+        let mut parts = 0..key.parts.len();
+        let columns = parts.try_fold(0, |mask, part| Some(mask | 1 << key.column(part)?))?;
         let relation = |rel| root.table(rel).map(|table| table.relation);
         let is_below_model = |&rel: &Rel<'p>| relation(rel) != Some(key.serving.bound.relation);
         let mut partitions = root.ancestors(rel).take_while(is_below_model);
-        partitions.find_map(|partition| {
-            let parent = root
-                .parent_of(partition)
-                .filter(|&rel| relation(rel) == Some(parent))?;
-            Some(Self {
-                parent,
-                partition,
-                modulus,
-                columns,
-            })
+        let is_parent = |rel| relation(rel) == Some(parent);
+        let partition = partitions.find(|&rel| root.parent_of(rel).is_some_and(is_parent))?;
+        Some(Self {
+            parent: root.parent_of(partition)?,
+            partition,
+            modulus,
+            columns,
         })
     }
 }
@@ -59,12 +56,11 @@ pub struct HashBounds {
 
 impl HashBounds {
     pub fn new(levels: &[HashLevel]) -> Self {
-        let of_live =
-            |level: &HashLevel| level.partition.live_tuples() / level.parent.live_tuples();
+        let of_live = |it: &HashLevel| it.partition.live_tuples() / it.parent.live_tuples();
         let is_pruned = levels.iter().any(|level| level.parent.is_pruned());
         Self {
             columns: levels.iter().fold(0, |mask, level| mask | level.columns),
-            fraction: (levels.iter()).fold(1.0, |fraction, level| fraction / level.modulus as f64),
+            fraction: levels.iter().fold(1.0, |left, it| left / it.modulus as f64),
             fraction_of_live: is_pruned.then(|| levels.iter().map(of_live).product()),
             density: 1.0,
         }

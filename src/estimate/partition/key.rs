@@ -1,13 +1,13 @@
 //! Turns one partition bound into conditions on a model's columns. No function of the partition key is ever run, so a
 //! key expression can be used only if training has learned it.
 
-use std::ops::Range;
+use std::ops::{BitOr, Range};
 
 use monom_models::query::{Condition, Op, Point, ValueSet};
 
 use crate::estimate::clause::constants::Constants;
 use crate::estimate::clause::logic::is_true;
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::access::{BoundSpec, KeyPart, KeySource, RangeDatum};
 use crate::pg::base::memory;
@@ -19,7 +19,7 @@ use crate::store::model::dictionary::Constant;
 pub struct Conjunct {
     /// The positions in the partition key that the condition is on.
     pub parts: Range<usize>,
-    pub condition: Result<Condition, Fallback>,
+    pub condition: Result<Condition>,
 }
 
 #[derive(Clone, Copy)]
@@ -46,7 +46,7 @@ impl<'a> PartitionKey<'a> {
     /// Returns a bitmask of the model's columns that read any of the table columns that these parts read.
     pub fn dependent_columns(self, parts: Range<usize>) -> u64 {
         let columns = |part: &KeyPart| self.serving.layout.columns_reading(&part.attnums);
-        (self.parts[parts].iter()).fold(0, |mask, part| mask | columns(part))
+        self.parts[parts].iter().map(columns).fold(0, BitOr::bitor)
     }
 
     /// Returns the conditions whose AND is a bound. Those that the model cannot express, as for a hash, are errors.
@@ -69,7 +69,7 @@ impl<'a> PartitionKey<'a> {
                 for sibling in siblings {
                     let conjuncts = self.conjuncts(sibling, constants).into_iter();
                     let conditions = conjuncts.map(|conjunct| conjunct.condition);
-                    arms.push(Condition::And(conditions.collect::<Result<_, _>>()?));
+                    arms.push(Condition::And(conditions.collect::<Result<_>>()?));
                 }
                 Ok(is_true(Condition::Or(arms)).negated())
             }),
@@ -119,18 +119,13 @@ impl<'a> PartitionKey<'a> {
         op: Op,
         end: &'a [RangeDatum],
         constants: &mut Constants<'a>,
-    ) -> Result<Condition, Fallback> {
+    ) -> Result<Condition> {
         let column = self.ordered_column(part)?;
         constants.compare(column, op, self.constant(column, finite(&end[part])?))
     }
 
     /// Whether the two ends of a range have the same value for one part of the key.
-    fn are_equal(
-        self,
-        part: usize,
-        lower: &[RangeDatum],
-        upper: &[RangeDatum],
-    ) -> Result<bool, Fallback> {
+    fn are_equal(self, part: usize, lower: &[RangeDatum], upper: &[RangeDatum]) -> Result<bool> {
         let values = [finite(&lower[part])?, finite(&upper[part])?];
         let (serving, column) = (self.serving, self.ordered_column(part)?);
         let [low, high] = values.map(|value| self.constant(column, value));
@@ -144,7 +139,7 @@ impl<'a> PartitionKey<'a> {
     }
 
     /// Like [`Self::column`], but fails unless the partition key sorts the column as the model does.
-    fn ordered_column(self, part: usize) -> Result<usize, Fallback> {
+    fn ordered_column(self, part: usize) -> Result<usize> {
         let column = self.column(part).filter(|&column| {
             let (learned, key) = (self.serving.bound.column(column), &self.parts[part]);
             learned.order.opfamily == key.opfamily
@@ -171,7 +166,7 @@ impl<'a> PartitionKey<'a> {
 }
 
 /// Returns a range datum's value. Fails for MINVALUE and MAXVALUE.
-fn finite(datum: &RangeDatum) -> Result<Value<'_>, Fallback> {
+fn finite(datum: &RangeDatum) -> Result<Value<'_>> {
     match datum {
         RangeDatum::Value(values) => Ok(values.get(0)),
         _ => Err(Fallback::PartitionKey),
@@ -185,8 +180,8 @@ fn row_comparison(
     parts: Range<usize>,
     side: Op,
     next: Option<&RangeDatum>,
-    compare: &mut impl FnMut(usize, Op) -> Result<Condition, Fallback>,
-) -> Result<Condition, Fallback> {
+    compare: &mut impl FnMut(usize, Op) -> Result<Condition>,
+) -> Result<Condition> {
     let (first, rest) = (parts.start, parts.start + 1..parts.end);
     if rest.is_empty() {
         return match (side, next) {

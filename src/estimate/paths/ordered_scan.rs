@@ -5,9 +5,10 @@
 //! estimating the matches in prefixes of the scan's order.
 
 use monom_models::join::NewRows;
-use monom_models::query::{Condition, Filter, Query, Rank};
+use monom_models::query::{Filter, Query, Rank};
 
 pub use super::scan_order::ScanOrder;
+use crate::estimate::clause::logic::TRUE;
 use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
 use crate::pg::optimizer::IndexPath;
 
@@ -52,12 +53,9 @@ pub fn startup_fraction(table: &ScanEstimate, order: ScanOrder, enforced: u64, w
     let model = scan.serving.model();
     let matches = model.estimate(&learned.query);
     if wanted >= 1.0 || matches <= 0.0 {
-        let new = learned.new_rows;
-        return if new.selectivity > 0.0 {
-            1.0 - new.fraction
-        } else {
-            0.0
-        };
+        let has_new_matches = learned.new_rows.selectivity > 0.0;
+        let trained = 1.0 - learned.new_rows.fraction;
+        return if has_new_matches { trained } else { 0.0 };
     }
     let resolution = (MIN_HITS * unsampled_per_hit(scan) / matches).min(MAX_SKIPPED);
     let found = |prefix: &Filter| model.estimate(&learned.query.narrowed(prefix)) / matches;
@@ -86,10 +84,8 @@ pub fn fraction_read_for_limit(
     let unsampled = unsampled_per_hit(scan);
     let needed = limit + limit * unsampled.min(1.0) + MIN_HITS * unsampled + altered;
     let scanned = scanned_rows(scan, enforced);
-    let (ordered, all) = (
-        OrderedScan::new(scan, order, &scanned),
-        model.estimate(&scanned),
-    );
+    let ordered = OrderedScan::new(scan, order, &scanned);
+    let all = model.estimate(&scanned);
     let (mut fraction, mut shortest) = (expected, None);
     loop {
         fraction /= TOLERANCE;
@@ -112,9 +108,8 @@ fn unsampled_per_hit(scan: &Scan) -> f64 {
 /// Returns the query for the rows that a scan reads, which are those that pass on the `enforced` columns.
 fn scanned_rows(scan: &Scan, enforced: u64) -> Query {
     // With no condition at all, the estimate would omit a partition's bounds too.
-    let always = Condition::And(Vec::new());
     let conditions = scan.conditions().filter(|it| it.columns() & !enforced == 0);
-    scan.estimate(conditions.chain([&always])).query
+    scan.estimate(conditions.chain([&TRUE])).query
 }
 
 /// Returns a table's estimate with one more filter, ignoring new rows.

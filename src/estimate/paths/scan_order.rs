@@ -24,8 +24,8 @@ impl ScanOrder {
     /// Returns an index scan's order, by the first index column that its quals do not fix to one value. Returns `None`
     /// if the model lacks that column or sorts it differently, or if a qual on it is not learned.
     pub fn of_index(root: Root, scan: &Scan, index: IndexPath) -> Option<Self> {
-        let clauses_on =
-            |position| (index.clauses()).filter(move |clause| clause.column() as usize == position);
+        let clauses = || index.clauses();
+        let clauses_on = |position| clauses().filter(move |it| it.column() as usize == position);
         let position = (0..).find(|&position| !clauses_on(position).any(fixes_value))?;
         let mut conditions = clauses_on(position).map(|it| scan.condition_of(it.restrict_info()));
         if !conditions.all(|condition| condition.is_some_and(Result::is_ok)) {
@@ -89,7 +89,7 @@ fn fixes_value(clause: IndexClause) -> bool {
         }
 }
 
-/// Whether the model may be bisected along a column. It must be monotone, and know the column's values in this relation.
+/// Whether the model may be bisected along a column. It must be monotone, and know that column in this relation.
 fn can_search(root: Root, scan: &Scan, column: usize) -> bool {
     scan.serving.model().trained().architecture == Architecture::Monotone
         && !scan.bounds.is_new()

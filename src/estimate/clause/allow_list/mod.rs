@@ -13,7 +13,7 @@ use pgrx::pg_sys;
 
 use self::cost::{Cost, FIXED_LENGTH_BYTES, WorstCase};
 use self::names::allows_type;
-use crate::estimate::fallback::Fallback;
+use crate::estimate::fallback::{Fallback, Result};
 use crate::pg::Oid;
 use crate::pg::catalog::length::holds_numerics;
 use crate::pg::catalog::{length, types};
@@ -52,8 +52,8 @@ impl AllowListCheck {
     pub fn admit<'a>(
         &mut self,
         node: Expr<'a>,
-        mut admit_child: impl FnMut(&mut Self, Expr<'a>) -> Result<f64, Fallback>,
-    ) -> Result<f64, Fallback> {
+        mut admit_child: impl FnMut(&mut Self, Expr<'a>) -> Result<f64>,
+    ) -> Result<f64> {
         let refusal = || match node.is_known_only_at_execution() {
             true => Fallback::NotConstant,
             false => Fallback::NotAllowed,
@@ -88,7 +88,7 @@ impl AllowListCheck {
         self.check_limits(0.0)?;
 
         let bytes = children.iter().map(|&child| admit_child(self, child));
-        let bytes = bytes.collect::<Result<Vec<_>, _>>()?;
+        let bytes = bytes.collect::<Result<Vec<_>>>()?;
         if let (Operation::OperatorOnElements(_), &[scalar, array]) = (&operation, &bytes[..]) {
             self.steps += scalar * array / MIN_ELEMENT_BYTES;
         }
@@ -108,7 +108,7 @@ impl AllowListCheck {
     }
 
     /// Checks a value that the caller supplies, and returns the most bytes that it can have.
-    pub fn admit_input(&mut self, type_oid: Oid) -> Result<f64, Fallback> {
+    pub fn admit_input(&mut self, type_oid: Oid) -> Result<f64> {
         if !allows_type(type_oid) {
             return Err(Fallback::NotAllowed);
         }
@@ -117,7 +117,7 @@ impl AllowListCheck {
     }
 
     /// Returns `result_bytes` if that and the totals so far are within the limits.
-    fn check_limits(&self, result_bytes: f64) -> Result<f64, Fallback> {
+    fn check_limits(&self, result_bytes: f64) -> Result<f64> {
         let is_within = self.nodes <= MAX_NODES
             && self.constant_bytes <= MAX_CONSTANT_BYTES
             && self.steps <= MAX_STEPS

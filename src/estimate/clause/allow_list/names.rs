@@ -62,44 +62,19 @@ const OPERATORS: [(Cost, &str); 6] = [
     (Cost::TextSearchMatch, "@@"),
 ];
 
-/// Allowed types that have a default btree order. Arrays of them are allowed too: an array is compared by its elements'
-/// default order, which an extension cannot replace for these.
-const TYPES_WITH_ORDER: [Oid; 35] = [
-    BITOID,
-    BOOLOID,
-    BPCHAROID,
-    BYTEAOID,
-    CHAROID,
-    CIDROID,
-    DATEOID,
-    DATERANGEOID,
-    FLOAT4OID,
-    FLOAT8OID,
-    INETOID,
-    INT2OID,
-    INT4OID,
-    INT4RANGEOID,
-    INT8OID,
-    INT8RANGEOID,
-    INTERVALOID,
-    JSONBOID,
-    MACADDROID,
-    MONEYOID,
-    NAMEOID,
-    NUMERICOID,
-    NUMRANGEOID,
-    TEXTOID,
-    TIMEOID,
-    TIMESTAMPOID,
-    TIMESTAMPTZOID,
-    TIMETZOID,
-    TSQUERYOID,
-    TSRANGEOID,
-    TSTZRANGEOID,
-    TSVECTOROID,
-    UUIDOID,
-    VARBITOID,
-    VARCHAROID,
+/// Allowed types that have a default btree order, in groups of related ones. Arrays of them are allowed too: an array
+/// is compared by its elements' default order, which an extension cannot replace for these.
+const TYPES_WITH_ORDER: [&[Oid]; 10] = [
+    &[BOOLOID, INT2OID, INT4OID, INT8OID],
+    &[FLOAT4OID, FLOAT8OID, NUMERICOID, MONEYOID],
+    &[TEXTOID, VARCHAROID, BPCHAROID, CHAROID, NAMEOID],
+    &[BYTEAOID, BITOID, VARBITOID, UUIDOID],
+    &[DATEOID, TIMEOID, TIMETZOID],
+    &[TIMESTAMPOID, TIMESTAMPTZOID, INTERVALOID],
+    &[INT4RANGEOID, INT8RANGEOID, NUMRANGEOID],
+    &[DATERANGEOID, TSRANGEOID, TSTZRANGEOID],
+    &[INETOID, CIDROID, MACADDROID],
+    &[JSONBOID, TSQUERYOID, TSVECTOROID],
 ];
 const TYPES_WITHOUT_ORDER: [Oid; 5] = [BOXOID, CIRCLEOID, JSONOID, POINTOID, UNKNOWNOID];
 
@@ -113,8 +88,7 @@ pub fn operator_cost(name: &str) -> Option<Cost> {
 
 fn find(list: &[(Cost, &str)], name: &str) -> Option<Cost> {
     let has_name = |names: &str| names.split(' ').any(|listed| listed == name);
-    let found = list.iter().find(|(_, names)| has_name(names));
-    found.map(|&(cost, _)| cost)
+    Some(list.iter().find(|(_, names)| has_name(names))?.0)
 }
 
 /// Whether a type is allowed. For a domain, pass its base type.
@@ -124,7 +98,9 @@ pub fn allows_type(type_oid: Oid) -> bool {
 
 /// Whether a type is allowed, and so is comparing its values by their default order.
 pub fn allows_ordering(type_oid: Oid) -> bool {
-    TYPES_WITH_ORDER.contains(&type_oid)
+    TYPES_WITH_ORDER
+        .iter()
+        .any(|group| group.contains(&type_oid))
         || types::is_enum(type_oid)
         || types::element_type(type_oid).is_some_and(allows_ordering)
 }
