@@ -113,22 +113,26 @@ impl<'p> Constants<'p> {
             let ((column, left), (_, right)) = (&self.points[left], &self.points[right]);
             dictionary(*column).compare(bound.column(*column), left, right)
         });
-        let budget = &mut self.budget;
-        let sets = self.sets.iter().map(|(column, set)| {
-            let (given, trained) = (dictionary(*column), bound.dictionary(*column));
-            let is_trained = trained.is_some_and(|trained| std::ptr::eq(given, trained));
-            match set {
-                SetConstant::Prefix { text, is_whole } => Ok(given.matching(text, *is_whole)),
-                SetConstant::Ranks(set) => Ok(set.clone()),
-                SetConstant::Evaluated(set) if is_trained => Ok(set.ranks(&set.truths)),
-                SetConstant::Evaluated(set) => match set.evaluator.on_dictionary(given, budget) {
-                    // If the expression raises errors on new values, none of them is in the set.
-                    Err(Fallback::RaisesErrors) => Ok(set.ranks(&set.truths[..1])),
-                    truths => Ok(set.ranks(&truths?)),
+        let mut sets = Vec::with_capacity(self.sets.len());
+        for &(column, ref set) in &self.sets {
+            sets.push(match set {
+                SetConstant::Prefix { text, is_whole } => {
+                    dictionary(column).matching(text, *is_whole)
+                }
+                SetConstant::Ranks(set) => set.clone(),
+                SetConstant::Evaluated(set) => match (dictionary(column), bound.dictionary(column))
+                {
+                    (given, Some(trained)) if std::ptr::eq(given, trained) => {
+                        set.ranks(&set.truths)
+                    }
+                    (given, _) => match set.evaluator.on_dictionary(given, &mut self.budget) {
+                        // If the expression raises errors on new values, none of them is in the set.
+                        Err(Fallback::RaisesErrors) => set.ranks(&set.truths[..1]),
+                        truths => set.ranks(&truths?),
+                    },
                 },
-            }
-        });
-        let sets = sets.collect::<Result<_>>()?;
+            });
+        }
         Ok(RankedConstants { points, sets })
     }
 }

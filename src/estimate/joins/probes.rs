@@ -40,10 +40,8 @@ pub fn selectivity(
     // The planner uses the same path after joining the outer table to a third one on this key, which repeats the most
     // common values. Size it for the worst such skew, since underestimating a nested loop does more harm.
     let mut fan_out = |outer| estimator.rows_of(outer | inner_mask) / estimator.rows_of(outer);
-    let skew = link
-        .ends
-        .iter()
-        .map(|end| 1 << end.member)
+    let members = link.ends.iter().map(|end| 1 << end.member);
+    let skew = members
         .filter(|third| {
             third & (outer_mask | inner_mask) == 0 && link.ends.len() <= MAX_TABLES_PER_KEY
         })

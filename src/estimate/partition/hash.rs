@@ -60,7 +60,7 @@ impl HashBounds {
         let is_pruned = levels.iter().any(|level| level.parent.is_pruned());
         Self {
             columns: levels.iter().fold(0, |mask, level| mask | level.columns),
-            fraction: levels.iter().fold(1.0, |left, it| left / it.modulus as f64),
+            fraction: levels.iter().fold(1.0, |part, it| part / it.modulus as f64),
             fraction_of_live: is_pruned.then(|| levels.iter().map(of_live).product()),
             density: 1.0,
         }
