@@ -10,7 +10,7 @@ pub extern "C-unwind" fn _PG_init() {
     settings::define();
     pg::backend::invalidation::listen(store::model::cache::invalidate);
     pg::optimizer::hooks::install::<planner::hooks::LearnedPlanner>();
-    pg::optimizer::plan_cache::install();
+    pg::optimizer::plan_cache::install::<planner::hooks::LearnedPlanner>();
     #[cfg(feature = "pg18")]
     pg::statement::explain_option::install(reports::explain::postgres_rows);
     pg::backend::background::register_launcher();

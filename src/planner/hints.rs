@@ -4,7 +4,7 @@ use rustc_hash::FxHashSet;
 
 use crate::pg::optimizer::{Join, Relids};
 
-/// The joins of one level that another extension has sized.
+/// The joins of one query level that another extension has sized.
 #[derive(Default)]
 pub struct RowHints {
     seen: FxHashSet<Relids>,
@@ -12,8 +12,9 @@ pub struct RowHints {
 }
 
 impl RowHints {
-    /// Records the join, and gives whether its rows were hinted or follow from those of a hinted join within it.
-    pub fn record(&mut self, join: Join) -> bool {
+    /// Returns whether the join's rows are hinted, or follow from a hinted join within it. Every join must be checked,
+    /// since a hint can be detected only when its join is first built.
+    pub fn check(&mut self, join: Join) -> bool {
         if !join.has_passed_another_hook {
             return false;
         }

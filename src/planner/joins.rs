@@ -1,61 +1,54 @@
-//! Writing the rows of a level's joins, and the selectivities of their clauses.
+//! Setting the rows of a query level's joins, and the selectivities of their clauses.
 
-use super::origins::Origin;
+use super::origins;
 use super::query_level::QueryLevel;
-use super::sizes::Costed;
+use super::sizes::{self, CostedSoFar};
 use super::table::Table;
-use super::{origins, sizes};
-use crate::estimate::joins::{JoinEstimates, PairSelectivity, SubqueryProxy};
+use crate::estimate::joins::{JoinEstimates, SubqueryProxy};
 use crate::pg::nodes::Var;
 use crate::pg::optimizer::{Join, Rel};
 
-pub fn correct<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
-    if level.hints.record(join) {
+/// Replaces the rows of a join and of its paths, unless another extension has hinted them or we have no estimate.
+pub fn set_rows<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
+    if level.hints.check(join) {
         return;
     }
     let Some(rows) = estimates(level).estimate(join) else {
         return;
     };
-    let before = join.joinrel.rows();
+    let old_rows = join.joinrel.rows();
     join.joinrel.set_rows(rows);
-    if join.joinrel.rows() != before {
-        // PostgreSQL found these with the selectivity that it had for the whole join.
-        let factor = join.joinrel.rows() / before;
-        for parameterisation in join.joinrel.param_path_infos() {
-            parameterisation.set_rows((parameterisation.rows() * factor).min(rows));
+    if join.joinrel.rows() != old_rows {
+        // PostgreSQL sized the parameterisations with the same selectivity as the join, so they scale with it.
+        let factor = join.joinrel.rows() / old_rows;
+        for param_info in join.joinrel.param_path_infos() {
+            param_info.set_rows((param_info.rows() * factor).min(rows));
         }
         join.paths().update_rows();
     }
 }
 
-/// Those of the level's joins, which the first call builds.
+/// Returns the estimator for all the level's joins, which the first call builds.
 pub fn estimates<'l, 'p>(level: &'l mut QueryLevel<'p>) -> &'l mut JoinEstimates<'p> {
-    sizes::set_base_rel_sizes(level, Costed::NoJoins);
-    let joins = level.joins.take().unwrap_or_else(|| build(level));
+    sizes::set_base_rel_sizes(level, CostedSoFar::Unparameterised);
+    let joins = level.joins.take().unwrap_or_else(|| build_estimates(level));
     level.joins.insert(joins)
 }
 
-fn build<'p>(level: &mut QueryLevel<'p>) -> Box<JoinEstimates<'p>> {
+/// Gathers the tables and subqueries that a join model covers, and links them by the query's equalities.
+fn build_estimates<'p>(level: &mut QueryLevel<'p>) -> Box<JoinEstimates<'p>> {
     let (root, mut joins) = (level.root, Box::<JoinEstimates>::default());
-    let subqueries: Vec<_> = root
-        .rels()
-        .filter(|&rel| rel.is_base_or_join() && origins::is_learned_subquery(root, rel))
+    let is_learned = |&rel: &Rel| rel.is_base_or_join() && origins::is_learned_subquery(root, rel);
+    let subqueries: Vec<_> = root.rels().filter(is_learned).collect();
+    // Adding a table loads its join model, which is needless unless a subquery or a second table may use it too.
+    let join_sets = || level.tables.iter().map(join_set);
+    let is_needed =
+        |set| !subqueries.is_empty() || join_sets().filter(|&other| other == set).count() > 1;
+    let needed: Vec<_> = join_sets()
+        .map(|set| set.is_some() && is_needed(set))
         .collect();
-    let sets: Vec<_> = level
-        .tables
-        .iter()
-        .map(|table| join_set(table).map(str::to_owned))
-        .collect();
-    for (table, set) in level
-        .tables
-        .iter_mut()
-        .zip(&sets)
-        .filter(|(_, set)| set.is_some())
-    {
-        // A join model is loaded only if it may be used.
-        let may_be_joined =
-            !subqueries.is_empty() || sets.iter().filter(|&other| other == set).count() > 1;
-        if let Some(estimate) = may_be_joined.then(|| table.estimate(root)).flatten() {
+    for (table, is_needed) in level.tables.iter_mut().zip(needed) {
+        if is_needed && let Some(estimate) = table.estimate(root) {
             joins.add_table(root, estimate);
         }
     }
@@ -63,62 +56,52 @@ fn build<'p>(level: &mut QueryLevel<'p>) -> Box<JoinEstimates<'p>> {
         add_subquery(level, &mut joins, subquery);
     }
     joins.link(root);
-    // PostgreSQL costs a hash or merge join by its clause's selectivity, not by the join's rows.
-    // Telling it ours also spares it comparing two lists of common values.
-    for PairSelectivity {
-        rels: [left, right],
-        class,
-        selectivity,
-    } in joins.pair_selectivities()
-    {
-        let equalities = root
-            .implied_equalities(left, right)
-            .chain(root.implied_equalities(right, left));
-        equalities
-            .filter(|clause| clause.equivalence_class() == Some(class))
-            .for_each(|clause| clause.set_norm_selec(Some(selectivity)));
+    // PostgreSQL costs a hash or merge join by its clause's selectivity, not by the join's rows. Caching ours in the
+    // clause also saves it from comparing two MCV lists.
+    for pair in joins.pair_selectivities() {
+        let [left, right] = pair.rels;
+        root.implied_equalities(left, right)
+            .chain(root.implied_equalities(right, left))
+            .filter(|clause| clause.equivalence_class() == Some(pair.class))
+            .for_each(|clause| clause.set_norm_selec(Some(pair.selectivity)));
     }
     joins
 }
 
+/// Returns the name of the set of tables that this one was trained with, which share a join model.
 fn join_set<'t>(table: &'t Table) -> Option<&'t str> {
-    let place = table.serving().ok()?.bound.join_membership.as_ref()?;
-    (table.rel.is_base_or_join() && !table.rel.is_dummy()).then_some(&place.set)
+    let membership = table.serving().ok()?.bound.join_membership.as_ref()?;
+    (table.rel.is_base_or_join() && !table.rel.is_dummy()).then_some(&membership.set)
 }
 
-/// Each table whose keys the subquery passes on to a join stands in for it on those keys.
+/// Adds a subquery to the joins. Each table that some of its join keys come from is its proxy on those keys.
 fn add_subquery<'p>(level: &mut QueryLevel<'p>, joins: &mut JoinEstimates<'p>, subquery: Rel<'p>) {
     let root = level.root;
     joins.add_subquery(subquery, level.rows(subquery));
-    let is_joined = |column: &Var| {
-        root.join_classes()
-            .any(|class| class.members().any(|member| member.var() == Some(*column)))
+    let is_join_key = |column: &Var| {
+        let mut members = root.join_classes().flat_map(|class| class.members());
+        members.any(|member| member.var() == Some(*column))
     };
-    let with_origin = |column: Var| Some((column, origins::origin(root, column)?));
-    let mut columns: Vec<_> = subquery
-        .target_vars()
-        .into_iter()
-        .filter(is_joined)
-        .filter_map(with_origin)
-        .collect();
-    while let Some(&(_, table)) = columns.first() {
-        let of_table: Vec<(Var, Origin)> = columns
-            .extract_if(.., |(_, origin)| origin.is_same_table(table))
-            .collect();
-        let column_for = |number: i16| {
-            of_table
-                .iter()
-                .find(|(_, origin)| origin.number == number)
-                .map(|&(column, _)| column)
+    let keys = subquery.target_vars().into_iter().filter(is_join_key);
+    let with_origin = |key| Some((key, origins::trace(root, key)?));
+    let mut keys: Vec<_> = keys.filter_map(with_origin).collect();
+    while let Some(&(_, table)) = keys.first() {
+        let of_table = keys.extract_if(.., |(_, origin)| origin.is_same_table(table));
+        let of_table: Vec<_> = of_table.collect();
+        let key_for = |attnum| {
+            Some(
+                of_table
+                    .iter()
+                    .find(|(_, origin)| origin.attnum == attnum)?
+                    .0,
+            )
         };
-        let stand_in = SubqueryProxy {
+        let proxy = SubqueryProxy {
             subquery,
             root: table.root,
             is_merged: table.is_merged,
-            column_for: &column_for,
+            column_for: &key_for,
         };
-        table.with_estimate(level, |estimate| {
-            joins.add_subquery_proxy(&stand_in, estimate)
-        });
+        table.with_estimate(level, |estimate| joins.add_subquery_proxy(&proxy, estimate));
     }
 }

@@ -1,22 +1,24 @@
-//! Putting the learned rows into the planner's structures.
+//! The planner hooks, which write learned rows and costs into PostgreSQL's structures.
 //!
-//! PostgreSQL has no hook for selectivity. So once it has sized a query's tables, and before it
-//! costs a path that depends on the sizes, we replace their rows; and a join's, as it is first built.
+//! PostgreSQL has no hook for selectivity. So we replace the rows of a query's tables after it has sized them, and
+//! before it costs a path that depends on them. A join's rows are replaced when the join is first built.
 //!
-//! Start at [`hooks`], which lists the steps in the order in which a query meets them.
+//! Start at [`hooks`], which lists the steps in the order in which a query meets them. A query's rows come from
+//! [`table`], [`sizes`], [`paths`], [`joins`] and [`upper`], in that order, and [`query_level`] holds the state between
+//! steps. A first reading can skip the rest. A table, clause or join is *learned* if a model estimates it.
 
 pub mod corrections;
+mod costs;
 mod distinct;
-pub mod generic_plan;
 mod hints;
 pub mod hooks;
 mod joins;
+mod key_lookup;
 mod origins;
 pub mod overrides;
 mod paths;
 pub mod query_level;
 mod sizes;
-pub mod startup_costs;
-pub mod startup_fractions;
+mod skipping;
 pub mod table;
 mod upper;

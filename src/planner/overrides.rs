@@ -1,4 +1,4 @@
-//! What watching asks of one statement's planning, and what that planning tells it in return.
+//! How `watch` talks to the planner hooks: what it asks of one planning of a statement, and what that reports back.
 
 use std::cell::{Cell, RefCell};
 
@@ -10,23 +10,23 @@ use crate::pg::Oid;
 use crate::pg::base::{MemoryContextId, memory};
 use crate::pg::optimizer::{Rel, Root, RootId, RteId};
 
-/// The most relations of one statement that can have a factor.
+/// The most relations of one statement that can have a correction.
 pub const MAX_CORRECTIONS: usize = 4;
 
-/// How many times the estimate's rows one relation has.
+/// The factor by which one relation's actual rows have differed from its estimate. It is stored in `monom.stat`.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Correction {
-    /// Tells it from the statement's other relations, in every planning.
+    /// Identifies the relation within its statement, in every planning.
     #[serde(rename = "place")]
     pub fingerprint: u32,
     pub factor: f32,
 }
 
+/// What `watch` asks of one planning.
 #[derive(Clone, Copy, Default)]
 pub struct PlanOverrides {
-    /// No model is to serve.
     pub disables_models: bool,
-    /// Whether to list the relations that could have a factor.
+    /// Whether to fill in [`PlanReport::unmodelled`].
     pub lists_unmodelled: bool,
     pub corrections: [Option<Correction>; MAX_CORRECTIONS],
 }
@@ -37,117 +37,106 @@ impl PlanOverrides {
     }
 }
 
+/// What one planning reports back to `watch`.
 #[derive(Default)]
 pub struct PlanReport {
-    /// A model has had a say in some rows.
+    /// Whether a model set any relation's rows.
     pub is_learned: bool,
-    /// A factor has.
+    /// Whether a correction changed any relation's rows.
     pub is_corrected: bool,
-    /// Those whose training would bear on the plan.
+    /// The tables whose training would affect the plan.
     pub tables: SmallVec<[Oid; 8]>,
     pub unmodelled: Vec<UnmodelledRelation>,
 }
 
-/// One whose size no model sees.
+/// A relation that no model can size, and that may therefore get a [`Correction`].
 pub struct UnmodelledRelation {
     pub fingerprint: u32,
     pub rte_id: RteId,
 }
 
-/// Stands for a planning that is under way.
+/// Identifies a planning between [`begin`] and [`end`].
 #[derive(Clone, Copy, PartialEq)]
 pub struct PlanningId(u64);
 
 struct Planning {
-    ticket: PlanningId,
-    /// Nested planning has a memory context of its own.
+    id: PlanningId,
+    /// Tells this planning from a nested one, which has a memory context of its own.
     memory: MemoryContextId,
-    directions: PlanOverrides,
-    findings: PlanReport,
-    /// See [`turn_of`].
+    overrides: PlanOverrides,
+    report: PlanReport,
+    /// The query levels that [`query_level_number`] has numbered.
     levels: Vec<RootId>,
 }
 
 thread_local! {
-    /// The innermost last. One that has failed goes with its memory.
+    /// The plannings under way, innermost last. One that fails is removed when its memory is freed.
     static PLANNINGS: RefCell<Vec<Planning>> = const { RefCell::new(Vec::new()) };
-    static TICKETS: Cell<u64> = const { Cell::new(0) };
+    static NEXT_ID: Cell<u64> = const { Cell::new(0) };
 }
 
-/// For the statement that is about to be planned in the current memory context.
-pub fn begin(directions: PlanOverrides) -> PlanningId {
-    let ticket = PlanningId(TICKETS.replace(TICKETS.get() + 1));
+/// Sets the overrides of the statement that is about to be planned in the current memory context.
+pub fn begin(overrides: PlanOverrides) -> PlanningId {
+    let id = PlanningId(NEXT_ID.replace(NEXT_ID.get() + 1));
     let memory = memory::with_current(|memory| {
-        memory.on_reset(|ticket| drop(end(ticket)), ticket);
+        memory.on_reset(|id| drop(end(id)), id);
         memory.id()
     });
-    PLANNINGS.with_borrow_mut(|plannings| {
-        plannings.push(Planning {
-            ticket,
-            memory,
-            directions,
-            findings: PlanReport::default(),
-            levels: Vec::new(),
-        })
-    });
-    ticket
+    let planning = Planning {
+        id,
+        memory,
+        overrides,
+        report: PlanReport::default(),
+        levels: Vec::new(),
+    };
+    PLANNINGS.with_borrow_mut(|plannings| plannings.push(planning));
+    id
 }
 
-pub fn end(ticket: PlanningId) -> Option<PlanReport> {
+/// Forgets a planning, and returns its report. Returns `None` if it has already ended.
+pub fn end(id: PlanningId) -> Option<PlanReport> {
     let remove = |plannings: &RefCell<Vec<Planning>>| {
         let mut plannings = plannings.try_borrow_mut().ok()?;
-        let at = plannings.iter().rposition(|known| known.ticket == ticket)?;
-        Some(plannings.remove(at).findings)
+        let index = plannings.iter().rposition(|planning| planning.id == id)?;
+        Some(plannings.remove(index).report)
     };
     PLANNINGS.try_with(remove).ok()?
 }
 
-/// The default if the statement is not watched.
+/// Returns the overrides of a query level's statement, or the default if that is not watched.
 pub(super) fn of(root: Root) -> PlanOverrides {
-    with_planning(root, |planning| planning.directions).unwrap_or_default()
+    with_planning(root, |planning| planning.overrides).unwrap_or_default()
 }
 
-/// Notes a table that has been looked up, and the one whose model serves it.
+/// Lets `update` change the report, if the statement is watched. It must not call PostgreSQL.
+pub(super) fn report(root: Root, update: impl FnOnce(&mut PlanReport)) {
+    with_planning(root, |planning| update(&mut planning.report));
+}
+
+/// Reports a table that the query names, and the table whose model serves it, which may be an ancestor.
 pub(super) fn report_table(root: Root, rel: Rel, serving: Option<&ServingModel>) {
-    report(root, |findings| {
-        let own = root
-            .table(rel)
-            .filter(|_| rel.is_base_or_join())
-            .map(|table| table.relation);
-        for table in own
-            .into_iter()
-            .chain(serving.map(|serving| serving.bound.relation))
-        {
-            if !findings.tables.contains(&table) {
-                findings.tables.push(table);
+    report(root, |report| {
+        let named = root.table(rel).filter(|_| rel.is_base_or_join());
+        let trained = serving.map(|serving| serving.bound.relation);
+        for table in named.map(|table| table.relation).into_iter().chain(trained) {
+            if !report.tables.contains(&table) {
+                report.tables.push(table);
             }
         }
     });
 }
 
-/// How many other levels of the statement were asked about before this one first was.
+/// Numbers a watched statement's query levels from zero, in the order in which they are first passed here.
 pub(super) fn query_level_number(root: Root) -> Option<usize> {
     with_planning(root, |Planning { levels, .. }| {
-        levels
-            .iter()
-            .position(|&known| known == root.id())
-            .unwrap_or_else(|| {
-                levels.push(root.id());
-                levels.len() - 1
-            })
-    })
-}
-
-/// `add` must not call PostgreSQL.
-pub(super) fn report(root: Root, add: impl FnOnce(&mut PlanReport)) {
-    with_planning(root, |planning| add(&mut planning.findings));
+        if !levels.contains(&root.id()) {
+            levels.push(root.id());
+        }
+        levels.iter().position(|&level| level == root.id())
+    })?
 }
 
 fn with_planning<T>(root: Root, work: impl FnOnce(&mut Planning) -> T) -> Option<T> {
-    PLANNINGS.with_borrow_mut(|plannings| {
-        let mut innermost_first = plannings.iter_mut().rev();
-        innermost_first
-            .find(|planning| planning.memory == root.memory().id())
-            .map(work)
-    })
+    let is_own = |planning: &&mut Planning| planning.memory == root.memory().id();
+    PLANNINGS.with_borrow_mut(|plannings| plannings.iter_mut().rfind(is_own).map(work))
 }

@@ -1,4 +1,4 @@
-//! One table of a query that has a model, on its way from being found to being estimated.
+//! A table of the query that has a model, on its way from being found to being estimated.
 
 use crate::estimate::fallback::Fallback;
 use crate::estimate::scan::{Scan, ScanEstimate};
@@ -7,119 +7,108 @@ use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
 pub struct Table<'p> {
     pub rel: Rel<'p>,
-
     stage: Stage<'p>,
 }
 
 enum Stage<'p> {
+    /// The model has been found.
     Found(ServingModel),
+    /// The clauses have been read, ahead of PostgreSQL's own estimate. A table may skip this stage.
     Read(Box<Scan<'p>>),
     Estimated(ScanEstimate<'p>),
+    /// The table keeps PostgreSQL's estimate.
     Refused(Fallback),
 }
 
 impl<'p> Table<'p> {
-    pub fn new(rel: Rel<'p>, found: Result<ServingModel, Fallback>) -> Self {
-        Self {
-            rel,
-
-            stage: found.map_or_else(Stage::Refused, Stage::Found),
-        }
+    pub fn new(rel: Rel<'p>, model: Result<ServingModel, Fallback>) -> Self {
+        let stage = model.map_or_else(Stage::Refused, Stage::Found);
+        Self { rel, stage }
     }
 
-    /// Reads the clauses ahead of PostgreSQL's own estimate. `None` if that was tried before, or if
-    /// one of them has a value that only PostgreSQL may be the first to work out.
+    /// Reads the clauses before PostgreSQL has estimated them. Returns `None` on a second call, and if a clause has a
+    /// value, such as a stable function's, that PostgreSQL must be the first to evaluate.
     pub fn read_early(&mut self, root: Root<'p>) -> Option<&Scan<'p>> {
-        let Stage::Found(serving) = &self.stage else {
+        let (rel, Stage::Found(serving)) = (self.rel, &self.stage) else {
             return None;
         };
-        self.stage = Scan::read(root, self.rel, self.rel.clauses(), serving.clone(), |_| {
-            false
-        })
-        .map_or_else(Stage::Refused, Stage::Read);
+        let scan = Scan::read(root, rel, rel.clauses(), serving.clone(), |_| false);
+        self.stage = scan.map_or_else(Stage::Refused, Stage::Read);
         match &self.stage {
             Stage::Read(scan) if !scan.awaits_evaluation() => Some(scan),
             _ => None,
         }
     }
 
-    /// Estimates it, once PostgreSQL has. `None` if its model must stand aside.
+    /// Returns the table's estimate, which the first call makes, or `None` if the model cannot serve this query.
+    /// PostgreSQL must have sized the table already.
     pub fn estimate(&mut self, root: Root<'p>) -> Option<&ScanEstimate<'p>> {
         let rel = self.rel;
-        // The planner can derive more clauses after it first looks at statistics.
-        let is_final = |scan: &Scan| {
-            !scan.awaits_evaluation()
-                && scan
-                    .clauses
-                    .iter()
-                    .map(|read| read.clause)
-                    .eq(rel.clauses())
+        // The planner can derive more clauses after an early reading.
+        let is_complete = |scan: &Scan| {
+            let clauses = scan.clauses.iter().map(|read| read.clause);
+            !scan.awaits_evaluation() && clauses.eq(rel.clauses())
         };
-        let scan = match std::mem::replace(&mut self.stage, Stage::Refused(Fallback::NotLoaded)) {
-            Stage::Read(scan) if is_final(&scan) => Ok(scan),
-            Stage::Read(scan) => read(root, rel, scan.serving),
-            Stage::Found(serving) => read(root, rel, serving),
-            done => {
-                self.stage = done;
-                return self.estimated();
-            }
+        let estimated = |scan| Stage::Estimated(ScanEstimate::new(root, scan));
+        let read =
+            |serving| read_clauses(root, rel, serving).map_or_else(Stage::Refused, estimated);
+        self.stage = match std::mem::replace(&mut self.stage, Stage::Refused(Fallback::NotLoaded)) {
+            Stage::Found(serving) => read(serving),
+            Stage::Read(scan) if is_complete(&scan) => estimated(scan),
+            Stage::Read(scan) => read(scan.serving),
+            finished => finished,
         };
-        self.stage = scan.map_or_else(Stage::Refused, |scan| {
-            Stage::Estimated(ScanEstimate::new(root, scan))
-        });
         self.estimated()
     }
 
-    /// Multiplies the rows that it was estimated at.
+    /// Returns the table's estimate if it has already been made.
+    pub fn estimated(&self) -> Option<&ScanEstimate<'p>> {
+        match &self.stage {
+            Stage::Estimated(estimate) => Some(estimate),
+            _ => None,
+        }
+    }
+
+    /// Multiplies the table's estimated rows by a correction.
     pub fn scale(&mut self, factor: f64) {
         if let Stage::Estimated(estimate) = &mut self.stage {
             estimate.other_selectivity *= factor;
         }
     }
 
-    pub fn estimated(&self) -> Option<&ScanEstimate<'p>> {
-        if let Stage::Estimated(estimate) = &self.stage {
-            Some(estimate)
-        } else {
-            None
-        }
-    }
-
+    /// Returns the model that serves the table, or the reason why none does.
     pub fn serving(&self) -> Result<&ServingModel, Fallback> {
         match &self.stage {
             Stage::Found(serving) => Ok(serving),
             Stage::Read(scan) | Stage::Estimated(ScanEstimate { scan, .. }) => Ok(&scan.serving),
-            Stage::Refused(why) => Err(*why),
+            Stage::Refused(reason) => Err(*reason),
         }
     }
 }
 
-/// Evaluates only what PostgreSQL has. It estimates a parent's clauses on its children alone, and a
-/// foreign table's only if the wrapper asks.
-fn read<'p>(
+/// Reads a table's clauses without running any stable function that PostgreSQL has not run. PostgreSQL estimates a
+/// parent's clauses only on its children, and a foreign table's only if the foreign-data wrapper asks.
+fn read_clauses<'p>(
     root: Root<'p>,
     rel: Rel<'p>,
     serving: ServingModel,
 ) -> Result<Box<Scan<'p>>, Fallback> {
+    let is_settled = |clause: RestrictInfo| clause.has_selectivity() || clause.is_redundant();
     let is_estimated_child = |child: Rel| {
         child != rel
             && !child.is_dummy()
             && root.ancestors(child).any(|parent| parent == rel)
-            && child
-                .clauses()
-                .all(|clause| clause.has_selectivity() || clause.is_redundant())
+            && child.clauses().all(is_settled)
     };
-    let has_estimated_child =
-        root.table(rel).is_some_and(|table| table.is_parent) && root.rels().any(is_estimated_child);
+    let has_estimated_child = root.is_parent_table(rel) && root.rels().any(is_estimated_child);
     let is_estimated = |clause: RestrictInfo| clause.has_selectivity() || has_estimated_child;
     let scan = Scan::read(root, rel, rel.clauses(), serving, is_estimated)?;
+    // We will ask PostgreSQL for the selectivity of each clause that is not learned, which evaluates it too.
     let may_ask_postgres = |clause: RestrictInfo| {
-        is_estimated(clause) || clause.is_redundant() || clause.expression().is_immutable()
+        has_estimated_child || is_settled(clause) || clause.expression().is_immutable()
     };
-    let is_harmless = scan.fallback_clauses().all(may_ask_postgres);
-    if is_harmless {
-        Ok(scan)
-    } else {
-        Err(Fallback::NotEstimated)
+    if !scan.fallback_clauses().all(may_ask_postgres) {
+        return Err(Fallback::NotEstimated);
     }
+    Ok(scan)
 }

@@ -1,40 +1,38 @@
-//! Writing the rows of GROUP BY, DISTINCT, and a window that keeps only its partitions' first rows.
+//! Setting the rows of GROUP BY, DISTINCT, and a window that keeps only the first rows of each partition.
 
 use monom_models::query::Op;
 
+use super::costs::subplans;
 use super::joins;
 use super::query_level::QueryLevel;
-use crate::estimate::groups::count::{Compared, Groups, compared_with_number};
+use crate::estimate::groups::count::{Groups, compared_with_number};
 use crate::estimate::groups::key::LearnedKey;
 use crate::pg::nodes::{Expr, tree};
-use crate::pg::optimizer::{UpperRel, UpperStage, grouping, subplans};
+use crate::pg::optimizer::{UpperRel, UpperStage, grouping};
 
-/// With more grouping sets than this, all keep PostgreSQL's estimate.
-const MOST_GROUPING_SETS: usize = 32;
+/// A query with more grouping sets than this keeps PostgreSQL's estimate for all of them.
+const MAX_GROUPING_SETS: usize = 32;
 
-pub fn correct(level: &mut QueryLevel, upper: UpperRel) {
-    let rows = upper.input_rows();
+/// Replaces the rows of an upper relation's paths, if we have an estimate for its stage.
+pub fn set_rows(level: &mut QueryLevel, upper: UpperRel) {
+    let (root, input_rows) = (level.root, upper.input_rows());
+    // The first upper relation's input is the join of all the level's relations.
     if level.joined_rows.is_none() {
-        level.joined_rows = Some(rows);
-        // A loop that stops early repeats its scan less often than its rows say.
-        if level.root.has_joins()
-            && (level.root.tuple_fraction().is_none()
-                || grouping::is_aggregated_or_distinct(level.root))
-        {
-            subplans::count_loops(level.root, upper.paths());
-        }
+        level.joined_rows = Some(input_rows);
+        subplans::charge_for_loops(root, upper.paths());
     }
-    let learned = match upper.stage {
-        _ if rows == 0.0 => None,
-        UpperStage::Grouping => grouped_rows(level, rows),
-        UpperStage::Window => kept_by_window(level, upper, rows),
-        UpperStage::Distinct if !grouping::is_aggregated(level.root) => {
-            groups(level, &grouping::distinct_keys(level.root), rows).map(|groups| groups.count)
+    let learned_rows = match upper.stage {
+        _ if input_rows == 0.0 => None,
+        UpperStage::Grouping => grouped_rows(level, input_rows),
+        UpperStage::Window => window_rows(level, upper, input_rows),
+        UpperStage::Distinct if !grouping::is_aggregated(root) => {
+            learned_groups(level, &grouping::distinct_keys(root), input_rows)
+                .map(|groups| groups.count)
         }
         UpperStage::Distinct | UpperStage::Other => None,
     };
-    if let Some(learned) = learned {
-        upper.set_rows(learned);
+    if let Some(rows) = learned_rows {
+        upper.set_rows(rows);
         level.learned_stages.push(upper.stage);
     }
     if upper.is_final && level.has_fractional_paths {
@@ -42,90 +40,88 @@ pub fn correct(level: &mut QueryLevel, upper: UpperRel) {
     }
 }
 
-/// The sum over the grouping sets. `None` unless one of them has a learned key.
+/// Returns the groups that pass HAVING, summed over the grouping sets. A set with no learned key gets PostgreSQL's
+/// estimate, and the result is `None` if no set has one.
 fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<f64> {
     let (root, sets) = (level.root, grouping::grouping_sets(level.root));
-    (sets.len() <= MOST_GROUPING_SETS).then_some(())?;
-    let learned: Vec<_> = sets.iter().map(|keys| groups(level, keys, rows)).collect();
-    learned.iter().any(Option::is_some).then_some(())?;
+    if sets.len() > MAX_GROUPING_SETS {
+        return None;
+    }
+    let learned: Vec<_> = sets
+        .iter()
+        .map(|keys| learned_groups(level, keys, rows))
+        .collect();
+    if learned.iter().all(Option::is_none) {
+        return None;
+    }
     let having = grouping::having_quals(root);
-    let passing = |(keys, learned): (&Vec<Expr>, Option<Groups>)| match learned {
+    let passing = sets.iter().zip(learned).map(|(keys, groups)| match groups {
         Some(groups) => groups.passing_having(root, &having),
         None => {
             grouping::estimate_num_groups(root, keys, rows)
                 * grouping::having_selectivity(root, &having)
         }
-    };
-    Some(sets.iter().zip(learned).map(passing).sum())
+    });
+    Some(passing.sum())
 }
 
-/// For `row_number() <= k` and its like: the first k rows of each partition.
-fn kept_by_window(level: &mut QueryLevel, upper: UpperRel, rows: f64) -> Option<f64> {
-    let (window, kept) = upper.run_conditions().into_iter().find_map(|condition| {
-        let Compared {
-            operand,
-            op,
-            number,
-        } = compared_with_number(condition)?;
-        let window = grouping::window_call(operand)
-            .filter(|call| call.is_ranking)?
-            .window;
-        matches!(op, Op::Le | Op::Lt)
-            .then_some((window, if op == Op::Lt { number - 1.0 } else { number }))
+/// Returns the rows that a window keeps under a run condition such as `row_number() <= k`: k for each partition.
+fn window_rows(level: &mut QueryLevel, upper: UpperRel, rows: f64) -> Option<f64> {
+    let (winref, max_rank) = upper.run_conditions().into_iter().find_map(|condition| {
+        let compared = compared_with_number(condition)?;
+        let winref = grouping::ranking_winref(compared.operand)?;
+        match compared.op {
+            Op::Le => Some((winref, compared.number)),
+            Op::Lt => Some((winref, compared.number - 1.0)),
+            _ => None,
+        }
     })?;
-    let partitions = count_of_groups(
-        level,
-        &grouping::window_partition_keys(level.root, window),
-        rows,
-    );
-    level.highest_rank = Some(kept.max(1.0));
-    Some(rows.min(partitions * kept))
+    let keys = grouping::window_partition_keys(level.root, winref);
+    let partitions = num_groups(level, &keys, rows);
+    level.max_rank = Some(max_rank.max(1.0));
+    Some(rows.min(partitions * max_rank))
 }
 
-/// Ours if any key is learned, and else PostgreSQL's.
-pub fn count_of_groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> f64 {
-    groups(level, keys, rows).map_or_else(
-        || grouping::estimate_num_groups(level.root, keys, rows),
-        |groups| groups.count,
-    )
+/// Returns the number of groups that `keys` form in `rows` rows: ours if any key is learned, or else PostgreSQL's.
+pub fn num_groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> f64 {
+    match learned_groups(level, keys, rows) {
+        Some(groups) => groups.count,
+        None => grouping::estimate_num_groups(level.root, keys, rows),
+    }
 }
 
-/// `None` unless a key is learned.
-fn groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> Option<Groups> {
+/// Estimates the groups that `keys` form in `rows` rows. Returns `None` unless some key is learned.
+fn learned_groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> Option<Groups> {
     let root = level.root;
-    let table_of = |level: &QueryLevel, key: Expr| {
+    // Finds the one table that a key reads, if that has a model.
+    let table_index = |&key: &Expr| {
         let vars = tree::vars(key)?;
-        let rel = root
-            .rel(vars.first()?.rti)
-            .filter(|rel| !rel.is_dummy() && vars.iter().all(|var| var.rti == rel.rti()))?;
-        level.position(rel)
+        let rel = root.rel(vars.first()?.rti).filter(|rel| !rel.is_dummy())?;
+        level
+            .table_index(rel)
+            .filter(|_| vars.iter().all(|var| var.rti == rel.rti()))
     };
-    let places: Vec<_> = keys.iter().map(|&key| table_of(level, key)).collect();
-    places.iter().any(Option::is_some).then_some(())?;
-    let is_joined = root
-        .rels()
-        .filter(|rel| rel.is_base_or_join())
-        .nth(1)
-        .is_some();
-    if is_joined {
+    let table_indexes: Vec<_> = keys.iter().map(table_index).collect();
+    if table_indexes.iter().all(Option::is_none) {
+        return None;
+    }
+    if root.has_joins() {
         joins::estimates(level);
     }
-    // A parent has only the sum of its children so far.
-    places
-        .iter()
-        .flatten()
-        .for_each(|&at| _ = level.tables[at].estimate(root));
-    let (mut learned, mut others) = (Vec::new(), Vec::new());
-    for (&key, place) in keys.iter().zip(places) {
-        // The groups of new rows are not known.
-        let table = place
-            .and_then(|at| level.tables[at].estimated())
-            .filter(|table| !table.scan.serving.change.is_stale());
+    // A parent was sized by the sum of its children, and may have no estimate of its own yet.
+    for &index in table_indexes.iter().flatten() {
+        level.tables[index].estimate(root);
+    }
+    let (mut learned_keys, mut other_keys) = (Vec::new(), Vec::new());
+    for (&key, index) in keys.iter().zip(table_indexes) {
+        // A stale model does not know the groups of the table's new rows.
+        let table = index.and_then(|index| level.tables[index].estimated());
+        let table = table.filter(|table| !table.scan.serving.change.is_stale());
         match table.and_then(|table| LearnedKey::new(root, table, key)) {
-            Some(learned_key) => learned.push(learned_key),
-            None => others.push(key),
+            Some(learned_key) => learned_keys.push(learned_key),
+            None => other_keys.push(key),
         }
     }
-    let joins = level.joins.as_deref_mut().filter(|_| is_joined);
-    (!learned.is_empty()).then(|| Groups::new(root, joins, learned, &others, rows))
+    let joins = level.joins.as_deref_mut().filter(|_| root.has_joins());
+    (!learned_keys.is_empty()).then(|| Groups::new(root, joins, learned_keys, &other_keys, rows))
 }

@@ -1,9 +1,8 @@
-//! Expression trees as SQL.
+//! Printing expression trees as SQL.
 
 use std::ffi::CString;
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::restrict_info::RestrictInfo;
 use super::root::Root;
@@ -13,68 +12,50 @@ use crate::pg::base::list::items;
 use crate::pg::base::text;
 use crate::pg::nodes::expr::Expr;
 
-/// Nodes that can be printed only from a finished plan, as `nodeToString` writes them.
+/// The nodes that can be printed only from a finished plan, as `nodeToString` writes them.
 const UNPRINTABLE: [&str; 3] = ["{SUBPLAN", "{ALTERNATIVESUBPLAN", "{PLACEHOLDERVAR"];
 
-/// An expression that reads only the columns of `relation`, which it numbers 1.
+/// Prints an expression that reads only the columns of `relation`, as range table entry 1.
 pub fn expression(expression: Expr, relation: Oid) -> String {
     require_command();
-    // SAFETY: the calls are those of `pg_get_expr`.
+    // SAFETY: these are the calls of `pg_get_expr`, and return a C string.
     unsafe {
         let context = pg_sys::deparse_context_for(pg_sys::get_rel_name(relation), relation);
-        text::from_server_pointer(pg_sys::deparse_expression(
-            expression.raw(),
-            context,
-            false,
-            false,
-        ))
-        .unwrap_or_default()
+        let sql = pg_sys::deparse_expression(expression.raw(), context, false, false);
+        text::from_server_pointer(sql).unwrap_or_default()
     }
 }
 
-/// A clause of a planned query, with the names of its tables if it has several.
+/// Prints a clause of a planned query, with qualified column names if it reads several tables. A clause that cannot be
+/// printed gets a description in parentheses.
 pub fn clause(root: Root, clause: RestrictInfo) -> String {
     require_command();
-    let stored = clause.expression().serialise().into_bytes();
-    let has = |node: &str| {
-        stored
-            .windows(node.len())
-            .any(|window| window == node.as_bytes())
-    };
-    if UNPRINTABLE.into_iter().any(has) {
+    let serialised = clause.expression().serialise();
+    let nodes = serialised.to_string_lossy();
+    if UNPRINTABLE.iter().any(|node| nodes.contains(node)) {
         return "(a condition with a subquery)".to_owned();
     }
-    // So can the parameters that subqueries set; as a client's they print as $1.
-    let printable = if has("{PARAM ") {
-        let as_clients = String::from_utf8_lossy(&stored)
-            .replace("{PARAM :paramkind 1 ", "{PARAM :paramkind 0 ");
-        Expr::deserialise(&CString::new(as_clients).unwrap_or_default(), root.memory())
+    // A `PARAM_EXEC` needs a finished plan too. As a `PARAM_EXTERN` it prints as $1.
+    let printable = if nodes.contains("{PARAM ") {
+        let nodes = nodes.replace("{PARAM :paramkind 1 ", "{PARAM :paramkind 0 ");
+        Expr::deserialise(&CString::new(nodes).unwrap_or_default(), root.memory())
     } else {
         clause.expression()
     };
     let is_qualified = clause.relids().iter().count() > 1;
-    // SAFETY: the calls are EXPLAIN's, on a statement that has only its range table.
+    // SAFETY: these are EXPLAIN's calls, which read only the statement's range table for such an expression.
     let print = || unsafe {
+        let rtable = root.query().rtable;
         let mut statement = pg_sys::PlannedStmt {
-            rtable: root.query().rtable,
+            rtable,
             ..Default::default()
         };
-        let used = pg_sys::bms_add_range(
-            std::ptr::null_mut(),
-            1,
-            items::<()>(statement.rtable).len() as i32,
-        );
-        let names = pg_sys::select_rtable_names_for_explain(statement.rtable, used);
+        let all = pg_sys::bms_add_range(std::ptr::null_mut(), 1, items::<()>(rtable).len() as i32);
+        let names = pg_sys::select_rtable_names_for_explain(rtable, all);
         let context = pg_sys::deparse_context_for_plan_tree(&mut statement, names);
-        text::from_server_pointer(pg_sys::deparse_expression(
-            printable.raw(),
-            context,
-            is_qualified,
-            false,
-        ))
+        let sql = pg_sys::deparse_expression(printable.raw(), context, is_qualified, false);
+        text::from_server_pointer(sql)
     };
-    subtransaction::attempt(print)
-        .ok()
-        .flatten()
-        .unwrap_or_else(|| "(a condition)".to_owned())
+    let sql = subtransaction::attempt(print).ok().flatten();
+    sql.unwrap_or_else(|| "(a condition)".to_owned())
 }

@@ -1,14 +1,11 @@
-//! A query's expression, made into a function of a model's values that runs only allowed code.
-//!
-//! SAFETY, for this whole file: as in `expr.rs`. A formula's parameters are its inputs, in their order.
+//! Turning a query's expression into a function of a model's values, and running it in PostgreSQL's executor.
 
 use std::ffi::{CStr, c_void};
 use std::time::Duration;
 
 use monom_models::limits;
-use pgrx::pg_sys;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{NodeTag, Oid};
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use super::root::Root;
 use crate::pg::backend::{fallible, session};
@@ -20,8 +17,8 @@ use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::tree;
 use crate::pg::os::cpu_timer::CpuTimer;
 
-/// The rows on which a formula may raise an error. Each error takes some microseconds.
-const MOST_FAILURES: usize = 128;
+/// The most rows on which an expression may raise an error. Each error takes some microseconds.
+const MAX_FAILURES: usize = 128;
 /// The settings that an allowed function's result can depend on, as far as an estimate would notice.
 const SETTINGS: [&CStr; 4] = [
     c"TimeZone",
@@ -29,26 +26,27 @@ const SETTINGS: [&CStr; 4] = [
     c"IntervalStyle",
     c"default_text_search_config",
 ];
+/// How often the executor's per-tuple memory is freed.
 const ROWS_PER_RESET: usize = 32;
 
 /// A part of an expression whose values the caller has.
 #[derive(Clone, Copy)]
 pub struct InputBinding<'a> {
     pub node: Expr<'a>,
-    /// Which of the formula's inputs fills it.
+    /// The number of the input that replaces the node.
     pub input: usize,
-    /// The input is the text of a JSON value, and the part is that value.
+    /// Whether the node is a JSON value, and the input is its text.
     pub is_json_text: bool,
 }
 
-/// Why a formula gives no results.
+/// Why an expression could not be evaluated.
 #[derive(Clone, Copy, PartialEq)]
 pub enum EvaluationError {
     Fails,
     TooCostly,
 }
 
-/// An expression whose columns have been replaced with numbered inputs.
+/// An expression whose columns have been replaced with numbered inputs, each a `PARAM_EXEC` parameter.
 #[derive(Clone, Copy)]
 pub struct EvaluableExpr<'p> {
     tree: Expr<'p>,
@@ -56,24 +54,24 @@ pub struct EvaluableExpr<'p> {
 }
 
 impl<'p> EvaluableExpr<'p> {
-    /// `None` if the expression's constant parts raise an error. Every node outside the holes must only
-    /// compute, in a short time and with PostgreSQL's own code.
+    /// Replaces the bound nodes with inputs, and folds stable constants. Returns `None` if those raise an error.
+    /// The caller must have checked every other node against the allow list: it is quick, built in and only computes.
     pub fn new(
         root: Root<'p>,
         expression: Expr<'p>,
-        holes: &[InputBinding],
+        bindings: &[InputBinding],
         inputs: usize,
     ) -> Option<Self> {
-        let swap = |hole: &InputBinding| Swap {
-            old: hole.node.raw(),
-            new: root.memory().enter(|| unsafe { parameter(hole) }),
-        };
-        let swaps: Vec<_> = holes.iter().map(swap).collect();
-        let context = (&raw const swaps).cast_mut().cast();
+        assert!(bindings.iter().all(|binding| binding.input < inputs));
+        // SAFETY: the copy and its parameters are in the planner's memory, and `swaps` outlives the mutator's run.
         let tree = root.memory().enter(|| unsafe {
-            Expr::from_raw(pg_guard_ffi_boundary(|| {
-                swap_nodes(expression.raw(), context)
-            }))
+            let swap = |binding: &InputBinding| Swap {
+                old: binding.node.raw(),
+                new: new_param(binding),
+            };
+            let swaps: Vec<_> = bindings.iter().map(swap).collect();
+            let (node, swaps) = (expression.raw(), (&raw const swaps).cast_mut().cast());
+            Expr::from_raw(pg_guard_ffi_boundary(|| swap_nodes(node, swaps)))
         });
         let tree = if tree.is_immutable() {
             tree
@@ -83,7 +81,8 @@ impl<'p> EvaluableExpr<'p> {
         Some(Self { tree, inputs })
     }
 
-    /// Formulas with the same text give the same results.
+    /// Returns a key that two expressions share only if they give the same results: the tree without its locations
+    /// in the query text, and the settings that it may depend on.
     pub fn cache_key(self) -> Vec<u8> {
         let stored = self.tree.serialise();
         let (mut text, mut is_location) = (Vec::new(), false);
@@ -94,53 +93,55 @@ impl<'p> EvaluableExpr<'p> {
         }
         if !self.tree.is_immutable() {
             for name in SETTINGS {
-                let value = unsafe { pg_sys::GetConfigOption(name.as_ptr(), false, false) };
-                text.extend(unsafe { CStr::from_ptr(value) }.to_bytes_with_nul());
+                // SAFETY: each of these settings exists, and its value is a C string.
+                let value =
+                    unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) };
+                text.extend(value.to_bytes_with_nul());
             }
         }
         text
     }
 
-    /// Shows `visit` the result of each of the `rows`; `None` is NULL, and stands for an error too.
-    /// `input` gives a row's value of one of the inputs. The time taken comes out of `allowance`.
+    /// Passes `visit` the result for each of `rows` rows, where `None` is NULL or an error. `input(row, number)` returns
+    /// a row's value of one input. The CPU time taken is subtracted from `budget`.
     ///
-    /// Nothing of an error or a notice is shown or logged, since it could quote a value. Errors are
-    /// borne on a few rows, which another clause may keep from the formula when the query runs.
+    /// No error or notice is shown or logged, since it could quote a value. Errors are tolerated on a few rows, which
+    /// another clause may filter out when the query runs.
     pub fn run<'v>(
         self,
         rows: usize,
-        allowance: &mut Duration,
+        budget: &mut Duration,
         input: impl Fn(usize, usize) -> Option<Value<'v>>,
         mut visit: impl FnMut(Option<Value>),
     ) -> Result<(), EvaluationError> {
-        let mut stopwatch = CpuTimer::start(*allowance);
+        let mut timer = CpuTimer::start(*budget);
         let (mut row, mut failures, mut has_result) = (0, 0, false);
-        // PostgreSQL's own estimators try a plain operator on common values, and raise its errors.
-        let parts = tree::children(self.tree);
-        let is_plain = parts
-            .iter()
-            .all(|part| tree::children(part.strip_relabel()).is_empty());
-        let most_failures = if is_plain { 0 } else { MOST_FAILURES };
-        let mut is_late = allowance.is_zero();
-        while row < rows && !is_late && failures <= most_failures {
-            let go_on = || {
-                let mut machine = Machine::new(self);
+        // PostgreSQL's own estimators try a plain operator on the MCVs, and raise its errors.
+        let is_leaf = |node: Expr| tree::children(node.strip_relabel()).is_empty();
+        let is_plain = tree::children(self.tree).into_iter().all(is_leaf);
+        let max_failures = if is_plain { 0 } else { MAX_FAILURES };
+        let mut is_late = budget.is_zero();
+        while row < rows && !is_late && failures <= max_failures {
+            // After an error, the executor is set up again for the next row.
+            let resume = || {
+                // SAFETY: the executor is dropped inside `with_scratch`, which also restores the current context.
+                let mut executor = unsafe { Executor::new(self) };
                 while row < rows && !is_late {
-                    let result = machine.evaluate(row, &input);
+                    let result = executor.evaluate(row, &input);
                     has_result |= result.is_some();
                     visit(result);
                     row += 1;
-                    is_late = stopwatch.has_run_out();
+                    is_late = timer.has_run_out();
                 }
             };
-            if memory::with_scratch(|_| fallible::ignoring_errors(|| quietly(go_on))).is_none() {
+            if memory::with_scratch(|_| fallible::ignoring_errors(|| quietly(resume))).is_none() {
                 visit(None);
                 (row, failures) = (row + 1, failures + 1);
-                is_late = stopwatch.has_run_out();
+                is_late = timer.has_run_out();
             }
         }
-        *allowance = stopwatch.left();
-        if failures > most_failures || failures > 0 && !has_result {
+        *budget = timer.left();
+        if failures > max_failures || failures > 0 && !has_result {
             Err(EvaluationError::Fails)
         } else if row < rows {
             Err(EvaluationError::TooCostly)
@@ -150,39 +151,42 @@ impl<'p> EvaluableExpr<'p> {
     }
 }
 
-/// The executor's state for a formula, in the current memory context.
-struct Machine {
+/// The executor's state for one expression.
+struct Executor {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
     inputs: Vec<pg_sys::ParamExecData>,
-    /// For each input, once it has had a value.
+    /// Whether each input contains numerics, which is known from its first value on.
     holds_numerics: Vec<Option<bool>>,
-    kind: Oid,
+    result_type: Oid,
 }
 
-impl Machine {
-    fn new(formula: EvaluableExpr) -> Self {
+impl Executor {
+    /// # Safety
+    /// The result must not outlive `expr` or the current memory context, which the caller must make current again.
+    unsafe fn new(expr: EvaluableExpr) -> Self {
+        // SAFETY: the tree is our own copy, and has no subplan or column that would need a parent plan node.
         unsafe {
-            pg_sys::fix_opfuncids(formula.tree.raw());
+            pg_sys::fix_opfuncids(expr.tree.raw());
             Self {
-                state: pg_sys::ExecInitExpr(formula.tree.raw().cast(), std::ptr::null_mut()),
+                state: pg_sys::ExecInitExpr(expr.tree.raw().cast(), std::ptr::null_mut()),
                 context: pg_sys::CreateStandaloneExprContext(),
-                inputs: vec![pg_sys::ParamExecData::default(); formula.inputs],
-                holds_numerics: vec![None; formula.inputs],
-                kind: formula.tree.type_oid(),
+                inputs: vec![pg_sys::ParamExecData::default(); expr.inputs],
+                holds_numerics: vec![None; expr.inputs],
+                result_type: expr.tree.type_oid(),
             }
         }
     }
 
-    /// The result holds until the next call, and until then the row's memory is current. A row whose numerics
-    /// have more digits than the allow list reckons with gives NULL.
+    /// Evaluates one row, and leaves the per-tuple memory context current. The result lasts until the next call. It is
+    /// NULL if an input has a numeric with more digits than the allow list assumes.
     fn evaluate<'s, 'v: 's>(
         &'s mut self,
         row: usize,
         input: impl Fn(usize, usize) -> Option<Value<'v>>,
     ) -> Option<Value<'s>> {
-        for (at, slot) in self.inputs.iter_mut().enumerate() {
-            let value = input(row, at);
+        for (number, slot) in self.inputs.iter_mut().enumerate() {
+            let value = input(row, number);
             if let Some(value) = value
                 && *self.holds_numerics[at]
                     .get_or_insert_with(|| length::holds_numerics(value.type_oid()))
@@ -194,6 +198,8 @@ impl Machine {
             slot.value = value.map_or(0.into(), |value| value.datum());
         }
         let (state, context, mut is_null) = (self.state, self.context, false);
+        // SAFETY: the promise made to `new`. Each parameter has a slot in `inputs`, and `&mut self` ends the borrow of
+        // the previous result before its memory is reset.
         let datum = unsafe {
             pg_sys::CurrentMemoryContext = (*context).ecxt_per_tuple_memory;
             session::check_for_interrupts();
@@ -204,12 +210,14 @@ impl Machine {
             let evaluate = (*state).evalfunc?;
             pg_guard_ffi_boundary(|| evaluate(state, context, &mut is_null))
         };
-        (!is_null).then(|| unsafe { Value::new(datum, self.kind) })
+        // SAFETY: the datum has the expression's type, and is an input or in memory that lasts until the next call.
+        (!is_null).then(|| unsafe { Value::new(datum, self.result_type) })
     }
 }
 
 /// Runs `work` with notices and warnings off.
 fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: settings change only on this thread, and these are restored after an error too.
     unsafe {
         let levels = (pg_sys::client_min_messages, pg_sys::log_min_messages);
         let _restore = Finally(|| (pg_sys::client_min_messages, pg_sys::log_min_messages) = levels);
@@ -219,54 +227,55 @@ fn quietly<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-unsafe fn new_node<T>(node: T) -> *mut pg_sys::Node {
+/// Copies a node into the current memory context.
+fn new_node<T>(node: T) -> *mut Node {
+    // SAFETY: `palloc` returns memory of this size that is aligned for any node.
     unsafe {
-        let place = pg_sys::palloc(size_of::<T>()).cast::<T>();
-        place.write(node);
-        place.cast()
+        let copy = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        copy.write(node);
+        copy.cast()
     }
 }
 
-unsafe fn parameter(hole: &InputBinding) -> *mut pg_sys::Node {
-    let (kind, collation) = if hole.is_json_text {
-        (pg_sys::TEXTOID, pg_sys::DEFAULT_COLLATION_OID)
-    } else {
-        (hole.node.type_oid(), hole.node.collation())
+/// Builds the `Param` that replaces a bound node, under a cast from text if the input is JSON text.
+fn new_param(binding: &InputBinding) -> *mut Node {
+    let (paramtype, paramcollid) = match binding.is_json_text {
+        true => (pg_sys::TEXTOID, pg_sys::DEFAULT_COLLATION_OID),
+        false => (binding.node.type_oid(), binding.node.collation()),
     };
     let header = |type_| pg_sys::Expr { type_ };
-    unsafe {
-        let parameter = new_node(pg_sys::Param {
-            xpr: header(NodeTag::T_Param),
-            paramkind: pg_sys::ParamKind::PARAM_EXEC,
-            paramid: hole.input as i32,
-            paramtype: kind,
-            paramtypmod: -1,
-            paramcollid: collation,
-            location: -1,
-        });
-        if !hole.is_json_text {
-            return parameter;
-        }
-        new_node(pg_sys::CoerceViaIO {
-            xpr: header(NodeTag::T_CoerceViaIO),
-            arg: parameter.cast(),
-            resulttype: hole.node.type_oid(),
-            location: -1,
-            ..Default::default()
-        })
+    let param = new_node(pg_sys::Param {
+        xpr: header(NodeTag::T_Param),
+        paramkind: pg_sys::ParamKind::PARAM_EXEC,
+        paramid: binding.input as i32,
+        paramtype,
+        paramtypmod: -1,
+        paramcollid,
+        location: -1,
+    });
+    if !binding.is_json_text {
+        return param;
     }
+    new_node(pg_sys::CoerceViaIO {
+        xpr: header(NodeTag::T_CoerceViaIO),
+        arg: param.cast(),
+        resulttype: binding.node.type_oid(),
+        location: -1,
+        ..Default::default()
+    })
 }
 
 struct Swap {
-    old: *mut pg_sys::Node,
-    new: *mut pg_sys::Node,
+    old: *mut Node,
+    new: *mut Node,
 }
 
-/// A mutator that copies a tree and makes a `Vec` of [`Swap`]s in it. It has nothing to drop.
-unsafe extern "C-unwind" fn swap_nodes(
-    node: *mut pg_sys::Node,
-    swaps: *mut c_void,
-) -> *mut pg_sys::Node {
+/// A tree mutator that copies a tree and replaces some of its nodes.
+///
+/// # Safety
+/// `swaps` must point to a `Vec<Swap>`, and the call must be inside `pg_guard_ffi_boundary`.
+unsafe extern "C-unwind" fn swap_nodes(node: *mut Node, swaps: *mut c_void) -> *mut Node {
+    // SAFETY: the caller's promise. This frame has nothing to drop if the mutator raises an error.
     unsafe {
         let listed = &*swaps.cast::<Vec<Swap>>();
         match listed.iter().find(|swap| swap.old == node) {

@@ -1,12 +1,11 @@
-//! The planner's hooks. Each calls both the hook that was there before it and a [`Planner`].
+//! The planner's hooks. Each calls both a [`PlannerHooks`] method and the hook that was installed before it.
 //!
-//! SAFETY, for this whole file: PostgreSQL passes valid pointers. The earlier hook is called from a
-//! frame with nothing to drop, so its errors pass as if we were not there.
+//! The previous hook is called from a frame with nothing to drop, so its errors pass as if we were not there.
 
 use once_cell::sync::OnceCell;
-use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
+use rustc_hash::FxHashMap;
 
 use super::index_path::{IndexCost, IndexPath};
 use super::join::Join;
@@ -16,28 +15,25 @@ use super::rel::Rel;
 use super::root::{RangeTblEntry, Root};
 use super::upper::UpperRel;
 use crate::pg::base::backend_local::BackendLocal;
-use crate::pg::base::error_boundary;
+use crate::pg::base::error_boundary::in_planner_hook;
 use crate::pg::base::list::items;
 use crate::pg::catalog::distinct::StatsOverride;
 
-/// What the hooks call, in the order in which a query meets them.
+/// What the hooks call, in the order in which a query meets them. Most are named after PostgreSQL's hook.
 pub trait PlannerHooks {
-    /// The planner has read a user's table from the catalogs. Gives whether to cost its index scans.
+    /// Called once a user's table is read from the catalogs. Returns whether to call `cost_index_scan` for it.
     fn get_relation_info(root: Root, rel: Rel) -> bool;
 
-    /// PostgreSQL is about to look up statistics for a column of a table or a subquery.
-    fn get_relation_stats<'p>(
-        root: Root<'p>,
-        entry: RangeTblEntry<'p>,
-        number: i16,
-    ) -> StatsOverride;
+    /// Called before PostgreSQL looks up statistics for a column of a table or a subquery.
+    fn get_relation_stats<'p>(root: Root<'p>, rte: RangeTblEntry<'p>, attnum: i16)
+    -> StatsOverride;
 
-    /// `cost` gives PostgreSQL's own.
+    /// Called in place of an index's `amcostestimate`.
     fn cost_index_scan<'p>(
         root: Root<'p>,
         rel: Rel<'p>,
-        scan: IndexPath,
-        cost: impl FnOnce() -> IndexCost,
+        path: IndexPath,
+        amcostestimate: impl FnOnce() -> IndexCost,
     ) -> IndexCost;
 
     fn set_rel_pathlist<'p>(root: Root<'p>, rel: Rel<'p>, paths: &mut BaseRelPaths);
@@ -46,254 +42,222 @@ pub trait PlannerHooks {
 
     fn create_upper_paths(upper: UpperRel);
 
-    /// One of the others has failed, and the rest of the level is PostgreSQL's to estimate.
+    /// Returns the total cost to give a finished plan that has a ceiling; see [`super::plan_cache`]. It must not fail.
+    fn cost_for_plan_cache(total_cost: f64, ceiling: f64) -> f64;
+
+    /// Called after another method has failed, to leave the rest of the query level to PostgreSQL.
     fn fall_back(root: Root);
 }
 
-struct Previous {
-    relation_info: pg_sys::get_relation_info_hook_type,
-    relation_stats: pg_sys::get_relation_stats_hook_type,
-    rel_paths: pg_sys::set_rel_pathlist_hook_type,
-    join_paths: pg_sys::set_join_pathlist_hook_type,
-    upper_paths: pg_sys::create_upper_paths_hook_type,
+struct PreviousHooks {
+    info: pg_sys::get_relation_info_hook_type,
+    stats: pg_sys::get_relation_stats_hook_type,
+    rel: pg_sys::set_rel_pathlist_hook_type,
+    join: pg_sys::set_join_pathlist_hook_type,
+    upper: pg_sys::create_upper_paths_hook_type,
 }
 
-type JoinPathsHook = unsafe extern "C-unwind" fn(
-    *mut pg_sys::PlannerInfo,
-    *mut pg_sys::RelOptInfo,
-    *mut pg_sys::RelOptInfo,
-    *mut pg_sys::RelOptInfo,
-    pg_sys::JoinType::Type,
-    *mut pg_sys::JoinPathExtraData,
-);
-
-struct AccessMethod {
-    oid: Oid,
-    cost_function: pg_sys::amcostestimate_function,
-}
-
-static PREVIOUS: OnceCell<Previous> = OnceCell::new();
-static ACCESS_METHODS: BackendLocal<Vec<AccessMethod>> = BackendLocal::new();
+static PREVIOUS: OnceCell<PreviousHooks> = OnceCell::new();
+/// Each index access method's `amcostestimate`, as it was first seen.
+static COST_FUNCTIONS: BackendLocal<FxHashMap<Oid, pg_sys::amcostestimate_function>> =
+    BackendLocal::new();
 
 pub fn install<P: PlannerHooks>() {
+    // SAFETY: only the backend's own thread uses the hook variables.
     PREVIOUS.get_or_init(|| unsafe {
-        Previous {
-            relation_info: (&raw mut pg_sys::get_relation_info_hook)
-                .replace(Some(relation_info::<P>)),
-            relation_stats: (&raw mut pg_sys::get_relation_stats_hook)
-                .replace(Some(relation_stats::<P>)),
-            rel_paths: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(rel_paths::<P>)),
-            join_paths: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths::<P>)),
-            upper_paths: (&raw mut pg_sys::create_upper_paths_hook).replace(Some(upper_paths::<P>)),
+        PreviousHooks {
+            info: (&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info::<P>)),
+            stats: (&raw mut pg_sys::get_relation_stats_hook).replace(Some(relation_stats::<P>)),
+            rel: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(rel_paths::<P>)),
+            join: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths::<P>)),
+            upper: (&raw mut pg_sys::create_upper_paths_hook).replace(Some(upper_paths::<P>)),
         }
     });
 }
 
-/// Runs our part of a hook. If that fails, PostgreSQL's estimates stand.
+/// Runs our part of a hook. After a failure of our own, calls `fall_back` and returns `None`.
+///
+/// # Safety
+/// `root` must be the hook's argument, and the hook's frame must have nothing to drop.
 #[inline]
-unsafe fn ours<P: PlannerHooks, T>(root: Root, work: impl FnOnce() -> T) -> Option<T> {
+unsafe fn guarded<P: PlannerHooks, T>(
+    root: *mut PlannerInfo,
+    work: impl FnOnce(Root) -> T,
+) -> Option<T> {
+    // SAFETY: the caller's promise. `work` must accept any lifetime, so it cannot keep the `Root`.
     unsafe {
-        let result = error_boundary::in_planner_hook(work);
+        let root = Root::from_raw(root);
+        let result = in_planner_hook(|| work(root));
         if result.is_none() {
-            error_boundary::in_planner_hook(|| P::fall_back(root));
+            in_planner_hook(|| P::fall_back(root));
         }
         result
     }
 }
 
+/// # Safety
+/// Only PostgreSQL may call this, as `get_relation_info_hook`.
 unsafe extern "C-unwind" fn relation_info<P: PlannerHooks>(
-    root: *mut pg_sys::PlannerInfo,
+    root: *mut PlannerInfo,
     relation: Oid,
     is_parent: bool,
-    rel: *mut pg_sys::RelOptInfo,
+    rel: *mut RelOptInfo,
 ) {
+    // SAFETY: `rel` is a relation of `root`, and its indexes have been filled in but not yet used.
     unsafe {
-        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.relation_info) {
+        if let Some(previous) = PREVIOUS.get().and_then(|hooks| hooks.info) {
             previous(root, relation, is_parent, rel);
         }
         if relation.to_u32() >= pg_sys::FirstNormalObjectId {
-            ours::<P, _>(Root::from_raw(root), || {
-                if P::get_relation_info(Root::from_raw(root), Rel::from_raw(root, rel)) {
-                    items((*rel).indexlist).for_each(|index| wrap_cost_function::<P>(index));
+            guarded::<P, _>(root, |root| {
+                if P::get_relation_info(root, Rel::from_raw(root.raw(), rel)) {
+                    items((*rel).indexlist).for_each(|index| wrap_cost_function::<P>(&mut *index));
                 }
             });
         }
     }
 }
 
-fn usual_cost_function(method: Oid) -> pg_sys::amcostestimate_function {
-    ACCESS_METHODS.with(|methods| {
-        methods
-            .iter()
-            .find(|known| known.oid == method)?
-            .cost_function
-    })
-}
-
-/// An index whose cost function is not its access method's usual one is left alone.
-unsafe fn wrap_cost_function<P: PlannerHooks>(index: *mut pg_sys::IndexOptInfo) {
-    unsafe {
-        // PostgreSQL before 17 declares the field without its arguments.
-        let field = (&raw mut (*index).amcostestimate).cast::<pg_sys::amcostestimate_function>();
-        let (Some(function), oid) = (*field, (*index).relam) else {
-            return;
-        };
-        let usual = usual_cost_function(oid).unwrap_or_else(|| {
-            ACCESS_METHODS.with(|methods| {
-                methods.push(AccessMethod {
-                    oid,
-                    cost_function: Some(function),
-                })
-            });
-            function
-        });
-        if std::ptr::fn_addr_eq(usual, function) {
-            *field = Some(index_cost::<P>);
-        }
+/// Has an index costed through [`index_cost`], unless its cost function is not its access method's usual one.
+fn wrap_cost_function<P: PlannerHooks>(index: &mut pg_sys::IndexOptInfo) {
+    // SAFETY: this is the field's true type, which PostgreSQL before 17 declares without its arguments.
+    let field: &mut pg_sys::amcostestimate_function =
+        unsafe { &mut *(&raw mut index.amcostestimate).cast() };
+    if let Some(own) = *field
+        && let Some(usual) =
+            COST_FUNCTIONS.with(|known| *known.entry(index.relam).or_insert(*field))
+        && std::ptr::fn_addr_eq(usual, own)
+    {
+        *field = Some(index_cost::<P>);
     }
 }
 
+/// # Safety
+/// Only PostgreSQL may call this, as an index's `amcostestimate`.
 #[allow(clippy::too_many_arguments, reason = "the signature is PostgreSQL's")]
 unsafe extern "C-unwind" fn index_cost<P: PlannerHooks>(
-    root: *mut pg_sys::PlannerInfo,
+    root: *mut PlannerInfo,
     path: *mut pg_sys::IndexPath,
     loops: f64,
     startup: *mut f64,
     total: *mut f64,
-    selectivity: *mut f64,
-    correlation: *mut f64,
+    selec: *mut f64,
+    corr: *mut f64,
     pages: *mut f64,
 ) {
+    // SAFETY: `cost_index` passes a path that has its index and relation, and outputs that the usual function fills.
+    // Inside `guarded`, that function's errors are turned into panics, so that our destructors run.
     unsafe {
-        let usual = usual_cost_function((*(*path).indexinfo).relam);
-        let cost_as_usual = || {
+        let relam = (*(*path).indexinfo).relam;
+        let usual = COST_FUNCTIONS.with(|known| *known.get(&relam)?);
+        let usual_cost = || {
             if let Some(usual) = usual {
-                usual(
-                    root,
-                    path,
-                    loops,
-                    startup,
-                    total,
-                    selectivity,
-                    correlation,
-                    pages,
-                );
+                usual(root, path, loops, startup, total, selec, corr, pages);
             }
             IndexCost {
                 total: *total,
-                selectivity: *selectivity,
+                selectivity: *selec,
             }
         };
-        let cost_with_model = || {
-            let rel = Root::from_raw(root).keep(Rel::from_raw(root, (*path).path.parent));
-            P::cost_index_scan(Root::from_raw(root), rel, IndexPath::from_raw(path), || {
-                pg_guard_ffi_boundary(cost_as_usual)
-            })
-        };
-        let cost =
-            ours::<P, _>(Root::from_raw(root), cost_with_model).unwrap_or_else(cost_as_usual);
-        (*total, *selectivity) = (cost.total, cost.selectivity);
+        let cost = guarded::<P, _>(root, |root| {
+            let rel = root.keep(Rel::from_raw(root.raw(), (*path).path.parent));
+            let amcostestimate = || pg_guard_ffi_boundary(usual_cost);
+            P::cost_index_scan(root, rel, IndexPath::from_raw(path), amcostestimate)
+        });
+        let cost = cost.unwrap_or_else(usual_cost);
+        (*total, *selec) = (cost.total, cost.selectivity);
     }
 }
 
+/// # Safety
+/// Only PostgreSQL may call this, as `get_relation_stats_hook`.
 unsafe extern "C-unwind" fn relation_stats<P: PlannerHooks>(
-    root: *mut pg_sys::PlannerInfo,
-    entry: *mut pg_sys::RangeTblEntry,
-    number: pg_sys::AttrNumber,
+    root: *mut PlannerInfo,
+    rte: *mut pg_sys::RangeTblEntry,
+    attnum: pg_sys::AttrNumber,
     data: *mut pg_sys::VariableStatData,
 ) -> bool {
+    let previous = PREVIOUS.get().and_then(|hooks| hooks.stats);
+    // SAFETY: a range table entry lasts as long as the planning, and `data` is the hook's own output.
     unsafe {
-        let previous = PREVIOUS.get().and_then(|previous| previous.relation_stats);
-        if previous.is_some_and(|previous| previous(root, entry, number, data)) {
-            return true;
-        }
-        let answer = || {
-            P::get_relation_stats(Root::from_raw(root), RangeTblEntry::from_raw(entry), number)
-                .answer(number, data)
-        };
-        ours::<P, _>(Root::from_raw(root), answer) == Some(true)
+        previous.is_some_and(|previous| previous(root, rte, attnum, data))
+            || guarded::<P, _>(root, |root| {
+                P::get_relation_stats(root, RangeTblEntry::from_raw(rte), attnum)
+                    .answer(attnum, data)
+            }) == Some(true)
     }
 }
 
+/// # Safety
+/// Only PostgreSQL may call this, as `set_rel_pathlist_hook`.
 unsafe extern "C-unwind" fn rel_paths<P: PlannerHooks>(
-    root: *mut pg_sys::PlannerInfo,
-    rel: *mut pg_sys::RelOptInfo,
-    number: pg_sys::Index,
-    entry: *mut pg_sys::RangeTblEntry,
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    rti: pg_sys::Index,
+    rte: *mut pg_sys::RangeTblEntry,
 ) {
+    // SAFETY: `rel` is a base relation of `root`, and its paths are lent only until the previous hook may add more.
     unsafe {
-        // Ours first, so that the paths that other extensions add start from the learned rows.
-        ours::<P, _>(Root::from_raw(root), || {
-            recorder::record_root(Root::from_raw(root));
-            let rel = Root::from_raw(root).keep(Rel::from_raw(root, rel));
-            P::set_rel_pathlist(
-                Root::from_raw(root),
-                rel,
-                &mut BaseRelPaths::new(Root::from_raw(root), rel),
-            );
+        // Ours goes first, so that the paths that other extensions add start from the learned rows.
+        guarded::<P, _>(root, |root| {
+            recorder::record_root(root);
+            let rel = root.keep(Rel::from_raw(root.raw(), rel));
+            P::set_rel_pathlist(root, rel, &mut BaseRelPaths::new(root, rel));
         });
-        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.rel_paths) {
-            previous(root, rel, number, entry);
+        if let Some(previous) = PREVIOUS.get().and_then(|hooks| hooks.rel) {
+            previous(root, rel, rti, rte);
         }
     }
 }
 
+/// # Safety
+/// Only PostgreSQL may call this, as `set_join_pathlist_hook`.
 unsafe extern "C-unwind" fn join_paths<P: PlannerHooks>(
-    root: *mut pg_sys::PlannerInfo,
-    result: *mut pg_sys::RelOptInfo,
-    outer: *mut pg_sys::RelOptInfo,
-    inner: *mut pg_sys::RelOptInfo,
-    kind: pg_sys::JoinType::Type,
+    root: *mut PlannerInfo,
+    joinrel: *mut RelOptInfo,
+    outer: *mut RelOptInfo,
+    inner: *mut RelOptInfo,
+    join_type: pg_sys::JoinType::Type,
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
+    // SAFETY: the three relations and `extra` last through this call, and the `Join` is lent for no longer.
     unsafe {
-        ours::<P, _>(Root::from_raw(root), || {
-            let is_first_hook = pg_sys::set_join_pathlist_hook
-                .is_some_and(|hook| std::ptr::fn_addr_eq(hook, join_paths::<P> as JoinPathsHook));
-            let has_passed_another_hook = !is_first_hook || { pg_sys::join_search_hook }.is_some();
-            let [result, outer, inner] = [result, outer, inner].map(|rel| Rel::from_raw(root, rel));
-            // A join of partitions keeps PostgreSQL's estimate.
-            if !result.is_base_or_join() {
-                return;
+        guarded::<P, _>(root, |root| {
+            let first_hook = pg_sys::set_join_pathlist_hook.map(|hook| hook as *const ());
+            let has_passed_another_hook =
+                first_hook != Some(join_paths::<P> as *const ()) || { pg_sys::join_search_hook }
+                    .is_some();
+            let rels = [joinrel, outer, inner].map(|rel| Rel::from_raw(root.raw(), rel));
+            if let Some(join) = Join::new(root, rels, &*extra, has_passed_another_hook) {
+                recorder::record_join(join);
+                P::set_join_pathlist(join);
             }
-            let join = Join::new(
-                Root::from_raw(root),
-                result,
-                outer,
-                inner,
-                &*extra,
-                has_passed_another_hook,
-            );
-            recorder::record_join(join);
-            P::set_join_pathlist(join);
         });
-        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.join_paths) {
-            previous(root, result, outer, inner, kind, extra);
+        if let Some(previous) = PREVIOUS.get().and_then(|hooks| hooks.join) {
+            previous(root, joinrel, outer, inner, join_type, extra);
         }
     }
 }
 
+/// # Safety
+/// Only PostgreSQL may call this, as `create_upper_paths_hook`.
 unsafe extern "C-unwind" fn upper_paths<P: PlannerHooks>(
-    root: *mut pg_sys::PlannerInfo,
-    kind: pg_sys::UpperRelationKind::Type,
-    input: *mut pg_sys::RelOptInfo,
-    output: *mut pg_sys::RelOptInfo,
+    root: *mut PlannerInfo,
+    stage: pg_sys::UpperRelationKind::Type,
+    input: *mut RelOptInfo,
+    output: *mut RelOptInfo,
     extra: *mut std::ffi::c_void,
 ) {
+    // SAFETY: both relations last through this call, and the `UpperRel` is lent for no longer.
     unsafe {
-        if let Some(upper) = UpperRel::new(
-            Root::from_raw(root),
-            kind,
-            input,
-            Rel::from_raw(root, output),
-        ) {
-            ours::<P, _>(upper.root, || {
+        if let Some(upper) = UpperRel::new(Root::from_raw(root), stage, input, output) {
+            guarded::<P, _>(root, |_| {
                 P::create_upper_paths(upper);
                 recorder::record_upper(upper);
             });
         }
-        if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.upper_paths) {
-            previous(root, kind, input, output, extra);
+        if let Some(previous) = PREVIOUS.get().and_then(|hooks| hooks.upper) {
+            previous(root, stage, input, output, extra);
         }
     }
 }

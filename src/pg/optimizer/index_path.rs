@@ -98,13 +98,16 @@ impl<'a> IndexPath<'a> {
         unsafe { IndexClause::list(self.get().indexclauses) }
     }
 
+    /// Whether one of the index conditions was derived from this clause.
+    pub fn has_clause(self, clause: RestrictInfo) -> bool {
+        self.clauses().any(|own| own.restrict_info() == clause)
+    }
+
     /// Whether the index returns only rows that pass one of the table's clauses, by a condition or by its predicate.
     pub fn enforces(self, clause: RestrictInfo) -> bool {
         // SAFETY: `indrestrictinfo` lists the table's clauses that the index's predicate does not imply.
         let mut not_implied = unsafe { RestrictInfo::list(self.index().indrestrictinfo) };
-        self.clauses()
-            .any(|indexed| indexed.restrict_info() == clause)
-            || !not_implied.any(|other| other == clause)
+        self.has_clause(clause) || !not_implied.any(|other| other == clause)
     }
 
     /// Whether the index is unique, and the scan has an equality for each of its columns.

@@ -1,54 +1,52 @@
-//! The values that a plan is given only when it runs: a statement's parameters and subqueries' results.
-//!
-//! SAFETY, for this whole file: as in `expr.rs`. A subquery that runs once is planned before the
-//! level that uses it is sized.
+//! The values that a plan gets only when it runs: the statement's parameters, and the results of initplans.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, ParamKind};
+use pgrx::pg_sys::{self, NodeTag, ParamKind};
 
 use super::root::Root;
 use crate::pg::base::list::items;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::tree;
 
-fn is_of_statement(expression: Expr) -> bool {
-    expression
-        .cast::<pg_sys::Param>()
-        .is_some_and(|parameter| parameter.paramkind == ParamKind::PARAM_EXTERN)
+fn is_extern_param(expr: Expr) -> bool {
+    let param = expr.cast::<pg_sys::Param>();
+    param.is_some_and(|param| param.paramkind == ParamKind::PARAM_EXTERN)
 }
 
-/// For the result of `(SELECT 3)` or `(SELECT $1)`, what is selected. Anything else is unchanged,
+/// Replaces the result of `(SELECT 3)` or `(SELECT $1)` with what is selected. Anything else is returned unchanged,
 /// and so is `(SELECT NULL)`, which postgres_fdw sends for a value that it does not know yet.
-pub fn inline_result<'p>(root: Root<'p>, expression: Expr<'p>) -> Expr<'p> {
-    selected_value(root, expression).unwrap_or(expression)
+pub fn inline_result<'p>(root: Root<'p>, expr: Expr<'p>) -> Expr<'p> {
+    let is_value =
+        |value: Expr| value.tag() == NodeTag::T_Const && value.constant().flatten().is_some();
+    let selected =
+        selected_expr(root, expr).filter(|&value| is_value(value) || is_extern_param(value));
+    selected.unwrap_or(expr)
 }
 
-fn selected_value<'p>(root: Root<'p>, result: Expr) -> Option<Expr<'p>> {
-    let result = result
-        .cast::<pg_sys::Param>()
-        .filter(|result| result.paramkind == ParamKind::PARAM_EXEC)?;
+/// If `result` is the output of an initplan with no FROM or WHERE, returns the expression that the initplan selects.
+fn selected_expr<'p>(root: Root<'p>, result: Expr) -> Option<Expr<'p>> {
+    let param = result.cast::<pg_sys::Param>();
+    let param = param.filter(|param| param.paramkind == ParamKind::PARAM_EXEC)?;
+    // SAFETY: an initplan is planned before it is listed, in the planner's memory. Its plan is read as a `Result` only
+    // if it has that tag.
     unsafe {
-        let subquery = std::iter::successors(Some(root), |root| root.parent())
+        let initplan = root
+            .enclosing()
             .flat_map(|root| items::<pg_sys::SubPlan>(root.get().init_plans))
-            .map(|subquery| &*subquery)
-            .filter(|subquery| subquery.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK)
-            .find(|subquery| pg_sys::list_member_int(subquery.setParam, result.paramid))?;
-        let plan = items::<pg_sys::Plan>((*root.get().glob).subplans)
-            .nth(subquery.plan_id as usize - 1)?;
-        let gives_one_row = plan.as_ref()?.type_ == NodeTag::T_Result
+            .filter(|&initplan| (*initplan).subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK)
+            .find(|&initplan| pg_sys::list_member_int((*initplan).setParam, param.paramid))?;
+        let mut plans = items::<pg_sys::Plan>((*root.get().glob).subplans);
+        let plan = plans.nth((*initplan).plan_id as usize - 1)?;
+        let returns_one_row = plan.as_ref()?.type_ == NodeTag::T_Result
             && (*plan).lefttree.is_null()
             && (*plan).qual.is_null()
             && (*plan.cast::<pg_sys::Result>()).resconstantqual.is_null();
-        gives_one_row.then_some(())?;
         let entry = items::<pg_sys::TargetEntry>((*plan).targetlist).next()?;
-        let selected = Expr::from_raw((*entry).expr.cast());
-        let is_known =
-            selected.tag() == NodeTag::T_Const && selected.constant().flatten().is_some();
-        (is_known || is_of_statement(selected)).then_some(selected)
+        returns_one_row.then(|| Expr::from_raw((*entry).expr.cast()))
     }
 }
 
-pub fn reads_extern_param<'p>(root: Root<'p>, expression: Expr<'p>) -> bool {
-    let mut parameters = tree::params(expression).into_iter();
-    parameters.any(|parameter| is_of_statement(inline_result(root, parameter)))
+/// Whether the expression reads one of the statement's parameters, directly or as `(SELECT $1)`.
+pub fn reads_extern_param<'p>(root: Root<'p>, expr: Expr<'p>) -> bool {
+    let mut params = tree::params(expr).into_iter();
+    params.any(|param| is_extern_param(inline_result(root, param)))
 }

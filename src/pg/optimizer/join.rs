@@ -1,9 +1,6 @@
 //! A join that the planner is building, and PostgreSQL's own estimates for it.
-//!
-//! SAFETY, for this whole file: as in `rel.rs`.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::JoinType;
+use pgrx::pg_sys::{self, JoinType};
 
 use super::pathlist::Pathlist;
 use super::rel::Rel;
@@ -12,7 +9,7 @@ use super::restrict_info::RestrictInfo;
 use super::root::Root;
 use crate::pg::base::list::list_of;
 
-/// So many rows that PostgreSQL's rounding of a join's result is lost in them.
+/// An input size so large that PostgreSQL's rounding of the join's rows does not matter.
 const MANY_ROWS: f64 = 1e30;
 
 /// Two relations that are being joined. GEQO may free them after the hook's call, for which `'h` stands.
@@ -23,44 +20,44 @@ pub struct Join<'p, 'h> {
     /// The preserved side of a left, semi or anti join.
     pub left: Rel<'h>,
     pub right: Rel<'h>,
-    special: *mut pg_sys::SpecialJoinInfo,
+    sjinfo: *mut pg_sys::SpecialJoinInfo,
     clauses: *mut pg_sys::List,
-    /// Another extension may have sized the join: its hook runs before ours, or it directs the join search.
+    /// Whether another extension may have sized the join: its hook runs before ours, or it directs the join search.
     pub has_passed_another_hook: bool,
 }
 
 impl<'p, 'h> Join<'p, 'h> {
+    /// Returns `None` for a join of partitions, whose clauses GEQO may free. It keeps PostgreSQL's estimate.
+    ///
     /// # Safety
-    /// These must be the arguments of a call of `set_join_pathlist_hook` for a join of base relations, and `'h` must
-    /// end with it. A join of partitions will not do, since GEQO may free its clauses.
+    /// These must be the arguments of a call of `set_join_pathlist_hook`, and `'h` must end with it.
     pub(super) unsafe fn new(
         root: Root<'p>,
-        result: Rel<'h>,
-        outer: Rel<'h>,
-        inner: Rel<'h>,
+        [joinrel, outer, inner]: [Rel<'h>; 3],
         extra: &pg_sys::JoinPathExtraData,
         has_passed_another_hook: bool,
-    ) -> Self {
-        let is_in_order =
-            unsafe { Relids::from_raw((*extra.sjinfo).min_righthand) }.is_subset(&inner.relids());
-        let (left, right) = if is_in_order {
-            (outer, inner)
-        } else {
-            (inner, outer)
-        };
-        Self {
+    ) -> Option<Self> {
+        // SAFETY: every join has a `SpecialJoinInfo`, which is made up for an inner join.
+        let min_right = unsafe { Relids::from_raw((*extra.sjinfo).min_righthand) };
+        let is_in_order = min_right.is_subset(&inner.relids());
+        joinrel.is_base_or_join().then_some(Self {
             root,
-            joinrel: result,
-            left,
-            right,
-            special: extra.sjinfo,
+            joinrel,
+            left: if is_in_order { outer } else { inner },
+            right: if is_in_order { inner } else { outer },
+            sjinfo: extra.sjinfo,
             clauses: extra.restrictlist,
             has_passed_another_hook,
-        }
+        })
+    }
+
+    fn sjinfo(self) -> &'h pg_sys::SpecialJoinInfo {
+        // SAFETY: the struct lasts through the hook's call.
+        unsafe { &*self.sjinfo }
     }
 
     pub fn join_type(self) -> JoinType::Type {
-        unsafe { (*self.special).jointype }
+        self.sjinfo().jointype
     }
 
     pub fn clauses(self) -> impl Iterator<Item = RestrictInfo<'p>> + Clone {
@@ -73,58 +70,36 @@ impl<'p, 'h> Join<'p, 'h> {
         unsafe { Pathlist::of(self.joinrel) }
     }
 
-    /// Whether another extension has changed the rows that PostgreSQL gave the result, as pg_hint_plan
-    /// does for a `Rows` hint. It holds only for the first two relations that form the result.
+    /// Whether another extension has changed the rows that PostgreSQL gave the join, as pg_hint_plan does for a `Rows`
+    /// hint. The answer is valid only for the first pair of relations that forms the join.
     pub fn has_rows_of_another_extension(self) -> bool {
-        let [left, right] = [self.left, self.right].map(Rel::rows);
+        let input_rows = [self.left, self.right].map(Rel::rows);
         !self.joinrel.is_dummy()
-            && self.rows(self.special, self.clauses, [left, right]) != self.joinrel.rows()
+            && self.rows(self.join_type(), self.clauses, input_rows) != self.joinrel.rows()
     }
 
-    /// PostgreSQL's estimate of this join's rows for each row of its left side.
+    /// Returns PostgreSQL's estimate of the join's rows for each row of its left side.
     pub fn rows_per_left_row(self) -> f64 {
-        self.rows(self.special, self.clauses, [MANY_ROWS, self.right.rows()]) / MANY_ROWS
+        let input_rows = [MANY_ROWS, self.right.rows()];
+        self.rows(self.join_type(), self.clauses, input_rows) / MANY_ROWS
     }
 
-    /// PostgreSQL's selectivity for an inner join of the two sides on some clauses.
+    /// Returns PostgreSQL's selectivity for an inner join of the two sides on some clauses.
     pub fn selectivity<'c>(self, clauses: impl IntoIterator<Item = RestrictInfo<'c>>) -> f64 {
-        let list = list_of(clauses.into_iter().map(|clause| clause.raw()));
+        let list = list_of(clauses.into_iter().map(RestrictInfo::raw));
         if list.is_null() {
             return 1.0;
         }
-        let mut as_inner = pg_sys::SpecialJoinInfo {
-            jointype: JoinType::JOIN_INNER,
-            ..unsafe { *self.special }
-        };
-        self.rows(&mut as_inner, list, [MANY_ROWS; 2]) / (MANY_ROWS * MANY_ROWS)
+        self.rows(JoinType::JOIN_INNER, list, [MANY_ROWS; 2]) / (MANY_ROWS * MANY_ROWS)
     }
 
-    /// PostgreSQL's rows for the join, were its sides to have the given rows.
-    fn rows(
-        self,
-        special: *mut pg_sys::SpecialJoinInfo,
-        clauses: *mut pg_sys::List,
-        [left_rows, right_rows]: [f64; 2],
-    ) -> f64 {
-        let mut result = *self.joinrel.get();
-        let mut left = pg_sys::RelOptInfo {
-            rows: left_rows,
-            ..*self.left.get()
-        };
-        let mut right = pg_sys::RelOptInfo {
-            rows: right_rows,
-            ..*self.right.get()
-        };
-        unsafe {
-            pg_sys::set_joinrel_size_estimates(
-                self.root.raw(),
-                &mut result,
-                &mut left,
-                &mut right,
-                special,
-                clauses,
-            )
-        };
-        result.rows
+    /// Returns PostgreSQL's rows for the join, if it had this type, these clauses and inputs of these sizes.
+    fn rows(self, jointype: JoinType::Type, clauses: *mut pg_sys::List, rows: [f64; 2]) -> f64 {
+        let (root, sjinfo) = (self.root.raw(), &mut { *self.sjinfo() });
+        let [join, left, right] = &mut [*self.joinrel.get(), *self.left.get(), *self.right.get()];
+        (sjinfo.jointype, [left.rows, right.rows]) = (jointype, rows);
+        // SAFETY: `clauses` is a list of `RestrictInfo`s, and the function keeps no pointer to our shallow copies.
+        unsafe { pg_sys::set_joinrel_size_estimates(root, join, left, right, sjinfo, clauses) };
+        join.rows
     }
 }

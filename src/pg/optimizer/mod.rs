@@ -1,3 +1,7 @@
+//! Wrappers around the planner's structures and hooks. Start at [`hooks`], then [`root`], [`rel`] and [`path`].
+//!
+//! By convention `'p` is the life of the planner's memory, and `'h` is that of one hook call.
+
 pub mod deparse;
 pub mod evaluable;
 pub mod grouping;
@@ -5,7 +9,6 @@ pub mod hooks;
 pub mod index_path;
 pub mod initplan;
 pub mod join;
-pub mod key_lookup;
 pub mod param_path_info;
 pub mod path;
 pub mod pathlist;

@@ -60,6 +60,10 @@ impl<'a> Path<'a> {
         self.get().pathtype == NodeTag::T_SeqScan
     }
 
+    pub fn is_nest_loop(self) -> bool {
+        self.get().type_ == NodeTag::T_NestPath
+    }
+
     pub fn startup_cost(self) -> f64 {
         self.get().startup_cost
     }
@@ -152,6 +156,15 @@ impl<'a> Path<'a> {
                 None if self.get().type_ == NodeTag::T_GatherMergePath => self.subpaths()[0],
                 None => return self,
             };
+        }
+    }
+
+    /// Returns the path's input if it has exactly one, unless the path is an Append or a MinMaxAgg.
+    pub fn sole_input(self) -> Option<Self> {
+        match (self.get().type_, &self.subpaths()[..]) {
+            (NodeTag::T_AppendPath | NodeTag::T_MinMaxAggPath, _) => None,
+            (_, &[input]) => Some(input),
+            _ => None,
         }
     }
 

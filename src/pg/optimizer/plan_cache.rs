@@ -1,91 +1,79 @@
-//! Keeping the plan cache from settling on a generic plan.
-//!
-//! The cache takes the generic plan if its top node costs less than the custom plans did on average.
-//! That cost is raised once the plan is finished, when it can no longer sway the plan's shape or have
-//! it compiled just in time.
-//!
-//! SAFETY, for this whole file: as in `hooks.rs`. A ceiling is forgotten when its level's memory is freed.
+//! The plan cache, and a `planner_hook` that can change the cost by which the cache judges a finished plan.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ffi::{c_char, c_int};
 
 use once_cell::sync::OnceCell;
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, PlannerGlobal};
 
+use super::hooks::PlannerHooks;
 use super::root::Root;
 use crate::pg::base::ffi;
-
-/// What PostgreSQL adds to a kind of plan that is switched off.
-const PROHIBITIVE_COST: f64 = 1e10;
-
-/// The most that a level lets its statement's generic plan cost.
-struct Ceiling {
-    /// The statement's `PlannerGlobal`, which lives as long as the ceiling is listed.
-    global: *mut pg_sys::PlannerGlobal,
-    cost: f64,
-}
 
 static PREVIOUS: OnceCell<pg_sys::planner_hook_type> = OnceCell::new();
 
 thread_local! {
-    /// Those of the statements that are being planned.
-    static CEILINGS: RefCell<Vec<Ceiling>> = const { RefCell::new(Vec::new()) };
-    static WERE_PLANS_RESET: Cell<bool> = const { Cell::new(false) };
+    /// The cost ceilings of the statements that are being planned. Each is removed before its statement is freed.
+    static CEILINGS: RefCell<Vec<(*mut PlannerGlobal, f64)>> = const { RefCell::new(Vec::new()) };
 }
 
-pub fn install() {
-    PREVIOUS.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(plan)) });
+pub fn install<P: PlannerHooks>() {
+    // SAFETY: only the backend's own thread uses the hook variable.
+    PREVIOUS.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(plan::<P>)) });
 }
 
-/// Whether the cache goes by costs, rather than by `plan_cache_mode`.
-pub fn is_choosing() -> bool {
+/// Whether `plan_cache_mode` lets the cache choose between generic and custom plans by their costs.
+pub fn is_mode_auto() -> bool {
+    // SAFETY: settings change only on this thread.
     unsafe { pg_sys::plan_cache_mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int }
 }
 
-/// Has the statement planned for each set of values, if its generic plan turns out to cost more than this.
-pub fn refuse_above(root: Root, cost: f64) {
+/// Has each of the backend's cached plans made again before its next use.
+pub fn invalidate_all() {
+    // SAFETY: the function only marks the plans, as an invalidation message does at any time.
+    unsafe { ffi::ResetPlanCache() }
+}
+
+/// Adds a ceiling to the statement, whose lowest is passed to [`PlannerHooks::cost_for_plan_cache`]. If the planner's
+/// memory is freed before that, `on_missed` is called instead. It must not fail.
+pub fn add_ceiling(root: Root, ceiling: f64, on_missed: fn()) {
     let global = root.get().glob;
-    root.memory().on_reset(release, global);
-    CEILINGS.with_borrow_mut(|ceilings| ceilings.push(Ceiling { global, cost }));
+    let release = |(global, on_missed): (_, fn())| {
+        if take_lowest_ceiling(|other| other == global).is_some() {
+            on_missed();
+        }
+    };
+    root.memory().on_reset(release, (global, on_missed));
+    CEILINGS.with_borrow_mut(|ceilings| ceilings.push((global, ceiling)));
 }
 
-/// A ceiling that is still here was never applied. That happens to the statement whose planning loaded
-/// the library, too late for the hook, so the connection's cached plans are made again, once.
-fn release(global: *mut pg_sys::PlannerGlobal) {
-    let is_unapplied = CEILINGS.try_with(|ceilings| {
+/// Removes one statement's ceilings, and returns the lowest. The backend may be exiting, and have dropped them all.
+fn take_lowest_ceiling(is_statement: impl Fn(*mut PlannerGlobal) -> bool) -> Option<f64> {
+    let lowest = CEILINGS.try_with(|ceilings| {
         let mut ceilings = ceilings.borrow_mut();
-        ceilings
-            .extract_if(.., |left| left.global == global)
-            .count()
-            > 0
+        let taken = ceilings.extract_if(.., |&mut (global, _)| is_statement(global));
+        taken.map(|(_, ceiling)| ceiling).reduce(f64::min)
     });
-    if is_unapplied == Ok(true) && !WERE_PLANS_RESET.replace(true) {
-        // It only marks them, as an invalidation does.
-        unsafe { ffi::ResetPlanCache() }
-    }
+    lowest.ok()?
 }
 
-unsafe extern "C-unwind" fn plan(
+/// # Safety
+/// Only PostgreSQL may call this, as `planner_hook`.
+unsafe extern "C-unwind" fn plan<P: PlannerHooks>(
     query: *mut pg_sys::Query,
     source: *const c_char,
     options: c_int,
-    parameters: pg_sys::ParamListInfo,
+    params: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
+    let planner = PREVIOUS.get().copied().flatten();
+    // SAFETY: this frame has nothing to drop if the planner fails, and a listed `PlannerGlobal` is still allocated.
     unsafe {
-        let planner = PREVIOUS.get().copied().flatten();
-        let statement =
-            planner.unwrap_or(ffi::standard_planner)(query, source, options, parameters);
-        let is_statements =
-            |ceiling: &mut Ceiling| (*ceiling.global).finalrtable == (*statement).rtable;
-        let lowest = CEILINGS.with_borrow_mut(|ceilings| {
-            let own = ceilings.extract_if(.., is_statements);
-            own.map(|ceiling| ceiling.cost).reduce(f64::min)
-        });
-        if let Some(ceiling) = lowest
+        let statement = planner.unwrap_or(ffi::standard_planner)(query, source, options, params);
+        let ceiling = take_lowest_ceiling(|global| (*global).finalrtable == (*statement).rtable);
+        if let Some(ceiling) = ceiling
             && let Some(top) = (*statement).planTree.as_mut()
-            && top.total_cost > ceiling
         {
-            top.total_cost += PROHIBITIVE_COST;
+            top.total_cost = P::cost_for_plan_cache(top.total_cost, ceiling);
         }
         statement
     }

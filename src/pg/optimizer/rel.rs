@@ -8,6 +8,7 @@ use pgrx::pg_sys::{Oid, RelOptKind};
 use super::param_path_info::ParamPathInfo;
 use super::relids::Relids;
 use super::restrict_info::RestrictInfo;
+use crate::pg::base::list::items;
 use crate::pg::nodes::expr::{Expr, Var};
 
 /// A `RelOptInfo`: a table, a subquery, a join or an upper relation.
@@ -144,6 +145,20 @@ impl<'a> Rel<'a> {
 
     pub fn has_indexes(self) -> bool {
         !self.get().indexlist.is_null()
+    }
+
+    /// Returns the columns that have a unique index of their own, with no predicate.
+    pub fn unique_columns(self) -> impl Iterator<Item = Var> {
+        // SAFETY: the indexes live as long as the relation, and `indexkeys` has a slot for each key column.
+        unsafe {
+            items::<pg_sys::IndexOptInfo>(self.get().indexlist)
+                .map(|index| &*index)
+                .filter(|index| index.unique && index.nkeycolumns == 1 && index.indpred.is_null())
+                .map(move |index| Var {
+                    rti: self.rti,
+                    attnum: *index.indexkeys as i16,
+                })
+        }
     }
 
     /// Returns the role whose privileges apply, as a view's owner's do. It is invalid for the current user.

@@ -11,31 +11,57 @@ impl Relids {
     /// # Safety
     /// `set` must be null or a `Bitmapset`.
     pub(in crate::pg) unsafe fn from_raw(set: *const pg_sys::Bitmapset) -> Self {
+        // SAFETY: the caller's promise, and a `Bitmapset` has `nwords` words.
         let words = unsafe {
             set.as_ref()
-                .map_or(&[][..], |set| set.words.as_slice(set.nwords as usize))
+                .map(|set| set.words.as_slice(set.nwords as usize))
         };
-        let used = words
-            .iter()
-            .rposition(|&word| word != 0)
-            .map_or(0, |last| last + 1);
-        Self(words[..used].into())
+        Self::from_words(words.unwrap_or_default())
     }
 
-    pub fn has(&self, number: u32) -> bool {
-        self.0
-            .get(number as usize / 64)
-            .is_some_and(|word| word >> (number % 64) & 1 == 1)
+    /// Drops trailing zero words, so that equal sets compare and hash as equal.
+    fn from_words(words: &[u64]) -> Self {
+        let last = words.iter().rposition(|&word| word != 0);
+        Self(words[..last.map_or(0, |last| last + 1)].into())
+    }
+
+    pub fn has(&self, rti: u32) -> bool {
+        let word = self.0.get(rti as usize / 64);
+        word.is_some_and(|word| word >> (rti % 64) & 1 == 1)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = u32> {
-        (0..64 * self.0.len() as u32).filter(|&number| self.has(number))
+        (0..64 * self.0.len() as u32).filter(|&rti| self.has(rti))
     }
 
     pub fn is_subset(&self, other: &Self) -> bool {
-        self.0
-            .iter()
-            .enumerate()
-            .all(|(at, word)| word & !other.0.get(at).unwrap_or(&0) == 0)
+        let mut words = self.0.iter().enumerate();
+        words.all(|(index, word)| word & !other.0.get(index).unwrap_or(&0) == 0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Relids;
+
+    #[test]
+    fn trailing_zero_words_do_not_matter() {
+        assert_eq!(Relids::from_words(&[6, 0]), Relids::from_words(&[6]));
+        assert_eq!(Relids::from_words(&[0]), Relids::default());
+    }
+
+    #[test]
+    fn members_are_listed_across_words() {
+        let relids = Relids::from_words(&[1 << 63 | 2, 0, 1]);
+        assert_eq!(Vec::from_iter(relids.iter()), [1, 63, 128]);
+        assert!(!relids.has(64) && !relids.has(1000));
+    }
+
+    #[test]
+    fn subsets_may_differ_in_length() {
+        let (short, long) = (Relids::from_words(&[2]), Relids::from_words(&[6, 1]));
+        assert!(short.is_subset(&long) && long.is_subset(&long));
+        assert!(!long.is_subset(&short) && !Relids::from_words(&[8]).is_subset(&long));
+        assert!(Relids::default().is_subset(&short));
     }
 }

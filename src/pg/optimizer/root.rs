@@ -2,13 +2,12 @@
 
 use std::marker::PhantomData;
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{JoinType, Oid, RelOptKind};
+use pgrx::pg_sys::{self, JoinType, NodeTag, Oid, RelOptKind};
 
 use super::rel::Rel;
 use super::restrict_info::{EquivalenceClass, RestrictInfo};
 use crate::pg::access::relation::OpenRelation;
-use crate::pg::base::list::list_of;
+use crate::pg::base::list::{items, list_of};
 use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::node::wrapper;
 use crate::pg::base::text;
@@ -98,6 +97,16 @@ impl<'p> Root<'p> {
         (!parent.is_null()).then_some(Self(parent, PhantomData))
     }
 
+    /// Returns this query level, then its parent, and so on.
+    pub(super) fn enclosing(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), |root| root.parent())
+    }
+
+    /// Whether the level's relations have been built. They never are for a subquery that is proved to be empty.
+    pub(super) fn has_rels(self) -> bool {
+        !self.get().simple_rel_array.is_null()
+    }
+
     /// Returns the query level that one of this level's relations scans, if it is a subquery.
     pub fn subroot(self, rel: Rel) -> Option<Self> {
         assert!(rel.is_base_rel_of(self.0));
@@ -162,6 +171,34 @@ impl<'p> Root<'p> {
         })
     }
 
+    /// Whether the relation is a local table that is scanned without children and without TABLESAMPLE.
+    pub fn is_plain_table(self, rel: Rel) -> bool {
+        let table = self.table(rel);
+        table.is_some_and(|table| !(table.is_parent || table.is_foreign || table.is_sampled))
+    }
+
+    pub fn is_parent_table(self, rel: Rel) -> bool {
+        self.table(rel).is_some_and(|table| table.is_parent)
+    }
+
+    /// Returns the ANDed conditions of WHERE, if `rel` is all that is in FROM. Unlike [`Rel::clauses`], this works as
+    /// early as `get_relation_info_hook`.
+    pub fn quals_of_sole_rel(
+        self,
+        rel: Rel,
+    ) -> Option<impl Iterator<Item = Expr<'p>> + Clone + use<'p>> {
+        // SAFETY: each node is read as the struct that its tag names. CREATE INDEX and CLUSTER have no join tree.
+        unsafe {
+            let from = self.query().jointree.as_ref()?;
+            let mut tables = items::<pg_sys::RangeTblRef>(from.fromlist);
+            let table = tables.next().filter(|_| tables.len() == 0)?;
+            let is_sole =
+                (*table).type_ == NodeTag::T_RangeTblRef && (*table).rtindex as u32 == rel.rti();
+            let is_list = from.quals.as_ref()?.type_ == NodeTag::T_List;
+            (is_sole && is_list).then(|| Expr::list(from.quals.cast()))
+        }
+    }
+
     /// Opens one of the query's tables. A planner hook may open no other, since that would take a new lock.
     pub fn open(self, rel: Rel) -> Option<OpenRelation> {
         let table = self.table(rel)?;
@@ -212,6 +249,14 @@ impl<'p> Root<'p> {
         std::iter::successors(Some(rel), move |&child| self.parent_of(child))
     }
 
+    /// Returns the top of a table's inheritance tree within the query, which may be the table itself.
+    pub fn topmost_table(self, rel: Rel) -> Option<Rel<'p>> {
+        let ancestors = self.ancestors(self.keep(rel));
+        ancestors
+            .take_while(|&rel| self.table(rel).is_some())
+            .last()
+    }
+
     /// Whether this query level may be the inside of a security-barrier view.
     pub fn may_be_behind_barrier(self) -> bool {
         let has_barrier = |root: Self| {
@@ -219,7 +264,7 @@ impl<'p> Root<'p> {
             unsafe { RangeTblEntry::list(root.query().rtable) }
                 .any(|rte| rte.get().security_barrier)
         };
-        std::iter::successors(self.parent(), |root| root.parent()).any(has_barrier)
+        self.enclosing().skip(1).any(has_barrier)
     }
 
     /// Replaces an expression's stable functions and known parameters with their values. This runs those

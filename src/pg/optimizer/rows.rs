@@ -20,3 +20,19 @@ pub fn parallel_divisor(workers: i32) -> f64 {
         false => workers,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::clamp_row_est;
+
+    #[test]
+    fn rows_are_rounded_half_to_even() {
+        assert_eq!([1.5, 2.5, 2.6].map(clamp_row_est), [2.0, 2.0, 3.0]);
+    }
+
+    #[test]
+    fn rows_are_finite_and_at_least_one() {
+        assert_eq!([-1.0, 0.0, 0.4, f64::NAN].map(clamp_row_est), [1.0; 4]);
+        assert_eq!(clamp_row_est(f64::INFINITY), 1e100);
+    }
+}

@@ -1,91 +1,56 @@
-//! Telling PostgreSQL how often a filter's subquery will run.
-//!
-//! It chooses between running an `EXISTS` under an `OR` for each row and hashing it once by the rows of
-//! one scan, and forgets that a nested loop repeats the scan.
-//!
-//! SAFETY, for this whole file: as in `rel.rs`. A path keeps those beneath it alive.
+//! The subqueries in a relation's filters for which the planner has yet to choose between two subplans.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, RelOptKind};
+use pgrx::pg_sys::{self, NodeTag};
 
-use super::pathlist::Pathlist;
 use super::rel::Rel;
 use super::root::Root;
-use super::subquery;
+use super::subquery::subplan_root;
 use crate::pg::base::list::items;
-use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::tree;
 
-/// Multiplies the cost of a call by the loops, for such subqueries in the filters beneath the
-/// relation's cheapest path. Only that choice reads the cost from here on.
-pub fn count_loops(root: Root, paths: Pathlist) {
-    let cheapest = paths
-        .complete()
-        .min_by(|left, right| left.total_cost().total_cmp(&right.total_cost()));
-    let mut pending = Vec::from_iter(cheapest.map(|path| (path, 1.0)));
-    while let Some((path, loops)) = pending.pop() {
-        let tag = path.get().type_;
-        match (path.join_inputs(), &path.subpaths()[..]) {
-            (Some([outer, inner]), _) => {
-                let is_repeated = tag == NodeTag::T_NestPath && inner.is_parameterised();
-                let repeats = if is_repeated { outer.rows() } else { 1.0 };
-                pending.extend([(outer, loops), (inner, loops * repeats)]);
-            }
-            (None, &[subpath])
-                if !matches!(tag, NodeTag::T_AppendPath | NodeTag::T_MinMaxAggPath) =>
-            {
-                pending.push((subpath, loops))
-            }
-            _ => {
-                if let Some(scanned) = root.rel(path.rti()).filter(|_| loops > 1.0) {
-                    charge(root, scanned, loops)
-                }
-            }
+/// A subquery that can either be run for each row, or be hashed once.
+#[derive(Clone, Copy)]
+pub struct AlternativeSubPlan<'a>(&'a pg_sys::AlternativeSubPlan);
+
+/// Returns the alternative subplans that are under nothing but AND, OR and NOT in a relation's clauses.
+pub fn alternatives_in(rel: Rel) -> Vec<AlternativeSubPlan> {
+    let mut pending: Vec<_> = rel.clauses().map(|clause| clause.expression()).collect();
+    let mut found = Vec::new();
+    while let Some(node) = pending.pop() {
+        match node.tag() {
+            NodeTag::T_BoolExpr => pending.extend(tree::children(node)),
+            _ => found.extend(node.cast().map(AlternativeSubPlan)),
+        }
+    }
+    found
+}
+
+impl AlternativeSubPlan<'_> {
+    /// Returns the query level of each hashed subplan, or `None` for one that has no relations to look at.
+    pub fn hashed_roots(self, root: Root) -> impl Iterator<Item = Option<Root>> {
+        // SAFETY: `subplans` is a list of `SubPlan`s, which live as long as this node.
+        unsafe { items::<pg_sys::SubPlan>(self.0.subplans).map(|plan| &*plan) }
+            .filter(|plan| plan.useHashTable)
+            .map(move |plan| subplan_root(root, plan.plan_id).filter(|root| root.has_rels()))
+    }
+
+    pub fn scale_per_call_cost(self, factor: f64) {
+        // SAFETY: `subplans` is a list of `SubPlan`s, and the field is only an estimate.
+        unsafe {
+            items::<pg_sys::SubPlan>(self.0.subplans)
+                .for_each(|plan| (*plan).per_call_cost *= factor)
         }
     }
 }
 
-fn charge(root: Root, scanned: Rel, loops: f64) {
-    if scanned.get().reloptkind != RelOptKind::RELOPT_BASEREL {
-        return;
-    }
-    let mut pending: Vec<Expr> = scanned
-        .clauses()
-        .map(|clause| clause.expression())
-        .collect();
-    while let Some(part) = pending.pop() {
-        match part.tag() {
-            NodeTag::T_BoolExpr => pending.extend(tree::children(part)),
-            NodeTag::T_AlternativeSubPlan => unsafe {
-                let choices = part.cast_unchecked::<pg_sys::AlternativeSubPlan>().subplans;
-                let plans = || items::<pg_sys::SubPlan>(choices);
-                let mut hashed = plans().filter(|&plan| (*plan).useHashTable);
-                if hashed.all(|plan| {
-                    subquery::subplan_root(root, (*plan).plan_id).is_some_and(cannot_fail)
-                }) {
-                    plans().for_each(|plan| (*plan).per_call_cost *= loops);
-                }
-            },
-            _ => {}
-        }
-    }
-}
-
-/// A hashed subquery tests rows that no probe would have reached, so it must read plain tables and run
-/// only leakproof functions on them.
-fn cannot_fail(level: Root) -> bool {
-    let is_plain = |rel: Rel| {
-        level.table(rel).is_some_and(|table| !table.is_foreign) && !level.has_security_quals(rel)
-    };
-    if level.get().simple_rel_array.is_null() || !level.rels().all(is_plain) {
-        return false;
-    }
-    let query = level.query();
+/// Whether a query level's target list, WHERE and ON clauses pass columns only to leakproof functions.
+pub fn is_leakproof(root: Root) -> bool {
+    let query = root.query();
     let mut pending = vec![query.jointree.cast::<pg_sys::Node>()];
+    // SAFETY: each node is read as the struct that its tag names, and what is not a join tree node is an expression.
     unsafe {
-        pending.extend(
-            items::<pg_sys::TargetEntry>(query.targetList).map(|entry| (*entry).expr.cast()),
-        );
+        let targets = items::<pg_sys::TargetEntry>(query.targetList);
+        pending.extend(targets.map(|entry| (*entry).expr.cast()));
         while let Some(node) = pending.pop() {
             match node.as_ref().map(|node| node.type_) {
                 None | Some(NodeTag::T_RangeTblRef) => {}

@@ -1,12 +1,8 @@
 //! Where the columns of a subquery, a CTE or a set operation come from.
-//!
-//! SAFETY, for this whole file: as in `rel.rs`. A subquery is planned before the level that reads it,
-//! and its planner's state lasts as long.
 
 use std::ffi::CStr;
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::RTEKind;
+use pgrx::pg_sys::{self, RTEKind};
 
 use super::rel::Rel;
 use super::restrict_info::RestrictInfo;
@@ -16,187 +12,183 @@ use crate::pg::catalog;
 use crate::pg::nodes::expr::{Expr, Var};
 use crate::pg::nodes::tree;
 
-/// One arm of a set operation, or all of any other subquery: what it gives for one column.
+/// What one arm of a set operation returns for one column. Any other subquery is its own single arm.
 #[derive(Clone, Copy)]
 pub struct Arm<'p> {
     pub root: Root<'p>,
-    /// In the terms of `root`.
+    /// The column's expression, over the relations of `root`.
     pub output: Expr<'p>,
     pub rows: f64,
-    /// It is a table that the planner has moved into the level of its UNION ALL.
+    /// Whether the planner has pulled the arm up, as a child of its UNION ALL. `root` is then the outer query level.
     pub is_flattened: bool,
 }
 
-/// Whether the relation is a subquery or a CTE that we may look into.
+/// Whether the relation is a subquery or a CTE that we may look into: not a security barrier or a work table.
 pub fn is_subquery(root: Root, rel: Rel) -> bool {
-    let entry = root.rte(rel).get();
-    match entry.rtekind {
-        RTEKind::RTE_SUBQUERY => !entry.security_barrier,
-        RTEKind::RTE_CTE => !entry.self_reference,
+    let rte = root.rte(rel).get();
+    match rte.rtekind {
+        RTEKind::RTE_SUBQUERY => !rte.security_barrier,
+        RTEKind::RTE_CTE => !rte.self_reference,
         _ => false,
     }
 }
 
-/// Whether the relation is a function in FROM.
 pub fn is_function_scan(root: Root, rel: Rel) -> bool {
-    matches!(
-        root.rte(rel).get().rtekind,
-        RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC
-    )
-}
-
-/// Whether the relation reads a recursive CTE from outside.
-pub fn is_recursive_cte(root: Root, rel: Rel) -> bool {
-    let is_cte = root.rte(rel).get().rtekind == RTEKind::RTE_CTE && is_subquery(root, rel);
-    is_cte && subroot(root, rel).is_some_and(|level| level.get().hasRecursion)
-}
-
-/// If the relation is the work table of a recursive CTE: the level of that.
-pub fn root_of_work_table<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
-    let entry = root.rte(rel).get();
-    (entry.rtekind == RTEKind::RTE_CTE && entry.self_reference).then_some(())?;
-    std::iter::successors(Some(root), |level| level.parent()).find(|level| level.get().hasRecursion)
-}
-
-pub fn find_by_rte<'p>(root: Root<'p>, entry: RangeTblEntry) -> Option<Rel<'p>> {
-    let may_be = matches!(
-        entry.get().rtekind,
-        RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE
-    );
-    may_be
-        .then(|| {
-            root.rels()
-                .find(|&rel| root.rte(rel) == entry && is_subquery(root, rel))
-        })
-        .flatten()
+    let kind = root.rte(rel).get().rtekind;
+    kind == RTEKind::RTE_FUNCTION || kind == RTEKind::RTE_TABLEFUNC
 }
 
 /// Whether the relation is a UNION ALL whose arms are its children.
 pub fn is_union_all(root: Root, rel: Rel) -> bool {
-    let entry = root.rte(rel).get();
-    entry.rtekind == RTEKind::RTE_SUBQUERY && entry.inh
+    let rte = root.rte(rel).get();
+    rte.rtekind == RTEKind::RTE_SUBQUERY && rte.inh
 }
 
-/// Whether PostgreSQL finds statistics through the relation by itself, for a plain column of a
-/// subquery that merges no rows.
+/// Returns the query level of the recursive CTE that the relation reads from outside, if it is such a scan.
+pub fn recursive_subroot<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
+    let is_cte = root.rte(rel).get().rtekind == RTEKind::RTE_CTE && is_subquery(root, rel);
+    is_cte
+        .then(|| subroot(root, rel))?
+        .filter(|cte| cte.get().hasRecursion)
+}
+
+/// Returns the query level of the recursive CTE whose work table the relation is, if it is one.
+pub fn root_of_work_table<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
+    let rte = root.rte(rel).get();
+    let is_work_table = rte.rtekind == RTEKind::RTE_CTE && rte.self_reference;
+    is_work_table.then(|| root.enclosing().find(|root| root.get().hasRecursion))?
+}
+
+/// Returns the subquery that has this range table entry.
+pub fn find_by_rte<'p>(root: Root<'p>, rte: RangeTblEntry) -> Option<Rel<'p>> {
+    let is_match = |&rel: &Rel| root.rte(rel) == rte && is_subquery(root, rel);
+    matches!(rte.get().rtekind, RTEKind::RTE_SUBQUERY | RTEKind::RTE_CTE)
+        .then(|| root.rels().find(is_match))?
+}
+
+/// Whether PostgreSQL looks into the subquery for statistics itself, given a plain column and no grouping.
 pub fn has_postgres_statistics(root: Root, rel: Rel) -> bool {
     let sees_ctes = cfg!(not(any(feature = "pg15", feature = "pg16")));
-    let is_kind_seen = sees_ctes || root.rte(rel).get().rtekind == RTEKind::RTE_SUBQUERY;
-    is_kind_seen && subroot(root, rel).is_some_and(|level| level.query().setOperations.is_null())
+    (sees_ctes || root.rte(rel).get().rtekind == RTEKind::RTE_SUBQUERY)
+        && subroot(root, rel).is_some_and(|subroot| subroot.query().setOperations.is_null())
 }
 
-/// None if the column's relation is no subquery, is recursive, or has yet to be planned.
-pub fn arms<'p>(root: Root<'p>, column: Var) -> Vec<Arm<'p>> {
-    let Some(rel) = root
-        .rel(column.rti)
-        .filter(|&rel| column.attnum > 0 && is_subquery(root, rel))
-    else {
+/// Returns the arms of a subquery's column. There are none if the relation is no subquery, is recursive, was proved
+/// to be empty, or has yet to be planned.
+pub fn arms<'p>(root: Root<'p>, rel: Rel, attnum: i16) -> Vec<Arm<'p>> {
+    if attnum <= 0 || !is_subquery(root, rel) {
         return Vec::new();
-    };
+    }
     if is_union_all(root, rel) {
+        // SAFETY: `append_rel_list` is a list of `AppendRelInfo`s in the planner's memory.
         let links = unsafe {
             items::<pg_sys::AppendRelInfo>(root.get().append_rel_list).map(|link| &*link)
         };
-        let flattened = links
-            .filter(|link| link.parent_relid == column.rti)
-            .filter_map(|link| {
-                let output = unsafe { items::<pg_sys::Node>(link.translated_vars) }
-                    .nth(column.attnum as usize - 1)
-                    .filter(|output| !output.is_null())?;
-                let child = root
-                    .rel(link.child_relid)
-                    .filter(|child| !child.is_dummy())?;
-                let arm = Arm {
-                    root,
-                    output: unsafe { Expr::from_raw(output) },
-                    rows: child.rows(),
-                    is_flattened: true,
-                };
-                // A lateral reference leads sideways, and to the same arms many times over.
-                let own = arm.output.var().filter(|var| var.rti == child.rti());
-                let beneath = own.map(|var| arms(root, var));
-                Some(beneath.filter(|arms| !arms.is_empty()).unwrap_or(vec![arm]))
-            });
-        return flattened.flatten().collect();
+        let children = links.filter(|link| link.parent_relid == rel.rti());
+        let arms = children.filter_map(|link| flattened_arms(root, link, attnum));
+        return arms.flatten().collect();
     }
     let arm = |root: Root<'p>, rows: f64| {
-        let entry =
-            unsafe { pg_sys::get_tle_by_resno(root.query().targetList, column.attnum).as_ref() }?;
+        // SAFETY: a target entry and its expression are in the planner's memory.
+        let output = unsafe {
+            let entry = pg_sys::get_tle_by_resno(root.query().targetList, attnum).as_ref()?;
+            Expr::from_raw(entry.expr.cast())
+        };
         Some(Arm {
             root,
-            output: unsafe { Expr::from_raw(entry.expr.cast()) },
+            output,
             rows,
             is_flattened: false,
         })
     };
-    match subroot(root, rel) {
-        // A subquery that was proved empty has no relations.
-        Some(level) if level.get().hasRecursion || level.get().simple_rel_array.is_null() => {
-            Vec::new()
-        }
-        Some(level) if level.query().setOperations.is_null() => {
-            arm(level, rel.tuples()).into_iter().collect()
-        }
-        Some(level) => level
-            .rels()
-            .filter_map(|leaf| arm(level.subroot(leaf)?, leaf.tuples()))
-            .collect(),
+    match subroot(root, rel).filter(|subroot| !subroot.get().hasRecursion && subroot.has_rels()) {
         None => Vec::new(),
+        Some(plain) if plain.query().setOperations.is_null() => {
+            Vec::from_iter(arm(plain, rel.tuples()))
+        }
+        Some(set_operation) => {
+            let leaf_arm = |leaf: Rel| arm(set_operation.subroot(leaf)?, leaf.tuples());
+            set_operation.rels().filter_map(leaf_arm).collect()
+        }
     }
 }
 
-/// The level that a subquery or a CTE reads, as `set_cte_pathlist` finds it. `None` for one that
-/// writes, whose target list is what it stores and not what it returns.
-pub fn subroot<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
-    let entry = root.rte(rel).get();
-    if entry.rtekind != RTEKind::RTE_CTE {
+/// Returns the arms that one child of a UNION ALL contributes: its own if it is a subquery, or else the child itself.
+fn flattened_arms<'p>(
+    root: Root<'p>,
+    link: &'p pg_sys::AppendRelInfo,
+    attnum: i16,
+) -> Option<Vec<Arm<'p>>> {
+    // SAFETY: `translated_vars` has an expression for each of the parent's columns, or null for a dropped one.
+    let output = unsafe {
+        let output = items::<pg_sys::Node>(link.translated_vars).nth(attnum as usize - 1);
+        Expr::from_raw(output.filter(|output| !output.is_null())?)
+    };
+    let child = root.rel(link.child_relid).filter(|rel| !rel.is_dummy())?;
+    // A lateral reference is not followed: it leads sideways, and to the same arms many times over.
+    let column = output.var().filter(|var| var.rti == child.rti());
+    let mut arms = column.map_or(Vec::new(), |column| arms(root, child, column.attnum));
+    if arms.is_empty() {
+        arms.push(Arm {
+            root,
+            output,
+            rows: child.rows(),
+            is_flattened: true,
+        });
+    }
+    Some(arms)
+}
+
+/// Returns the query level of a subquery, or of a CTE as `set_cte_pathlist` finds it. Returns `None` for a CTE that
+/// modifies data, whose target list is what it stores and not what it returns.
+fn subroot<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
+    let rte = root.rte(rel).get();
+    if rte.rtekind != RTEKind::RTE_CTE {
         return root.subroot(rel);
     }
-    let owner = std::iter::successors(Some(root), |level| level.parent())
-        .nth(entry.ctelevelsup as usize)?;
+    let owner = root.enclosing().nth(rte.ctelevelsup as usize)?;
+    // SAFETY: `cteList` is a list of `CommonTableExpr`s, names are C strings, and `cte_plan_ids` is a list of integers.
+    let plan_id = unsafe {
+        let name = CStr::from_ptr(rte.ctename);
+        let mut ctes = items::<pg_sys::CommonTableExpr>(owner.query().cteList);
+        let index = ctes.position(|cte| CStr::from_ptr((*cte).ctename) == name)?;
+        *integers(owner.get().cte_plan_ids).get(index)?
+    };
+    subplan_root(root, plan_id).filter(|cte| cte.query().commandType == pg_sys::CmdType::CMD_SELECT)
+}
+
+/// Returns the query level of a subplan. Plan IDs count from 1, across all the levels of a statement.
+pub(in crate::pg) fn subplan_root(root: Root, plan_id: i32) -> Option<Root> {
+    let index = usize::try_from(plan_id - 1).ok()?;
+    // SAFETY: `subroots` lists query levels of the same planning, or null in place of one.
     unsafe {
-        let is_named = |cte: *mut pg_sys::CommonTableExpr| {
-            CStr::from_ptr((*cte).ctename) == CStr::from_ptr(entry.ctename)
-        };
-        let place = items(owner.query().cteList).position(is_named)?;
-        subplan_root(root, *integers(owner.get().cte_plan_ids).get(place)?)
-            .filter(|level| level.query().commandType == pg_sys::CmdType::CMD_SELECT)
+        let subroot = items::<pg_sys::PlannerInfo>((*root.get().glob).subroots).nth(index)?;
+        (!subroot.is_null()).then(|| Root::from_raw(subroot))
     }
 }
 
-/// Subplans are numbered from 1, across all the levels of a statement.
-pub(in crate::pg) fn subplan_root(root: Root, number: i32) -> Option<Root> {
-    unsafe { items::<pg_sys::PlannerInfo>((*root.get().glob).subroots) }
-        .nth(usize::try_from(number - 1).ok()?)
-        .filter(|level| !level.is_null())
-        .map(|level| unsafe { Root::from_raw(level) })
-}
-
-/// A copy that reads columns of the table `relation`, for estimating only. `None` if a column has
-/// no replacement, or one whose values are stored in another way.
+/// Copies a clause, for estimation only, to read columns of the table `relation`. Returns `None` if a column has no
+/// `replacement`, or one whose type is not binary-coercible to its own.
 pub fn translate_clause(
-    clause: RestrictInfo,
+    original: RestrictInfo,
     relation: pg_sys::Oid,
     replacement: impl Fn(Var) -> Option<Var>,
 ) -> Option<RestrictInfo> {
-    tree::vars(clause.expression())?;
-    let expression = tree::copy(clause.expression());
-    expression.memory().enter(|| unsafe {
-        let expression = expression.raw();
-        for node in items::<pg_sys::Var>(pg_sys::pull_var_clause(expression, 0)) {
-            let Var {
-                rti: rel,
-                attnum: number,
-            } = replacement(Expr::from_raw(node.cast()).var()?)?;
-            let kind = catalog::attribute(relation, number)?.type_oid;
-            pg_sys::IsBinaryCoercible(kind, (*node).vartype).then_some(())?;
-            ((*node).varno, (*node).varattno) = (rel as _, number);
+    tree::vars(original.expression())?;
+    let copy = tree::copy(original.expression());
+    // SAFETY: only the copy's `Var`s change, and the new `RestrictInfo` is in the original clause's memory context.
+    copy.memory().enter(|| unsafe {
+        for node in items::<pg_sys::Var>(pg_sys::pull_var_clause(copy.raw(), 0)) {
+            let Var { rti, attnum } = replacement(Expr::from_raw(node.cast()).var()?)?;
+            let type_oid = catalog::attribute(relation, attnum)?.type_oid;
+            if !pg_sys::IsBinaryCoercible(type_oid, (*node).vartype) {
+                return None;
+            }
+            ((*node).varno, (*node).varattno) = (rti as _, attnum);
         }
-        let copy = pg_sys::palloc(size_of::<pg_sys::RestrictInfo>()).cast::<pg_sys::RestrictInfo>();
-        copy.write(pg_sys::RestrictInfo {
-            clause: expression.cast(),
-            ..*clause.raw()
-        });
-        Some(RestrictInfo::from_raw(copy))
+        let info = pg_sys::palloc(size_of::<pg_sys::RestrictInfo>()).cast::<pg_sys::RestrictInfo>();
+        info.write(*original.get());
+        (*info).clause = copy.raw().cast();
+        Some(RestrictInfo::from_raw(info))
     })
 }

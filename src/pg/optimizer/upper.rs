@@ -1,10 +1,6 @@
-//! The steps of a query above its joins: grouping, windows and DISTINCT.
-//!
-//! SAFETY, for this whole file: as in `rel.rs`. Paths are read only in the hook of their relation,
-//! or from its input's cheapest, which the new paths are built on.
+//! The stages of a query level above its joins: grouping, windows and DISTINCT.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, RelOptKind, UpperRelationKind};
+use pgrx::pg_sys::{self, NodeTag, RelOptKind, UpperRelationKind};
 
 use super::path::Path;
 use super::pathlist::Pathlist;
@@ -20,7 +16,7 @@ pub struct UpperRel<'p, 'h> {
     pub stage: UpperStage,
     input: Rel<'h>,
     output: Rel<'h>,
-    /// No step of the level comes after it.
+    /// Whether this is the query level's last stage.
     pub is_final: bool,
 }
 
@@ -34,7 +30,7 @@ pub enum UpperStage {
 }
 
 impl<'p, 'h> UpperRel<'p, 'h> {
-    /// `None` for a set operation, a partial step and one partition's.
+    /// Returns `None` for a set operation, a partial aggregation, and a stage of a single partition.
     ///
     /// # Safety
     /// These must be the arguments of a call of `create_upper_paths_hook`, and `'h` must end with it.
@@ -42,9 +38,9 @@ impl<'p, 'h> UpperRel<'p, 'h> {
         root: Root<'p>,
         kind: UpperRelationKind::Type,
         input: *mut pg_sys::RelOptInfo,
-        output: Rel<'h>,
+        output: *mut pg_sys::RelOptInfo,
     ) -> Option<Self> {
-        let step = match kind {
+        let stage = match kind {
             UpperRelationKind::UPPERREL_GROUP_AGG => UpperStage::Grouping,
             UpperRelationKind::UPPERREL_WINDOW => UpperStage::Window,
             UpperRelationKind::UPPERREL_DISTINCT => UpperStage::Distinct,
@@ -54,23 +50,27 @@ impl<'p, 'h> UpperRel<'p, 'h> {
             _ => return None,
         };
         let is_final = kind == UpperRelationKind::UPPERREL_FINAL;
-        // The final step's input has no cheapest path after a sort, and needs none.
-        let has_input = unsafe { input.as_ref() }
-            .is_some_and(|input| is_final || !input.cheapest_total_path.is_null());
-        (has_input && output.get().reloptkind == RelOptKind::RELOPT_UPPER_REL).then(|| Self {
-            root,
-            stage: step,
-            input: unsafe { Rel::from_raw(root.raw(), input) },
-            output,
-            is_final,
-        })
+        // SAFETY: the caller's promise. Only `input` can be null.
+        unsafe {
+            // The final stage's input has no cheapest path after a sort, and needs none.
+            let has_input =
+                !input.is_null() && (is_final || !(*input).cheapest_total_path.is_null());
+            (has_input && (*output).reloptkind == RelOptKind::RELOPT_UPPER_REL).then(|| Self {
+                root,
+                stage,
+                input: Rel::from_raw(root.raw(), input),
+                output: Rel::from_raw(root.raw(), output),
+                is_final,
+            })
+        }
     }
 
     pub fn input_rows(self) -> f64 {
-        // These steps add their input's own paths to their output, which frees those that it rejects.
+        // These stages add their input's own paths to their output, which frees those that it rejects.
         if self.stage == UpperStage::Other {
             return self.input.rows();
         }
+        // SAFETY: `new` has checked that there is a cheapest path, and the other stages only build on top of it.
         unsafe { (*self.input.get().cheapest_total_path).rows }
     }
 
@@ -84,22 +84,19 @@ impl<'p, 'h> UpperRel<'p, 'h> {
     }
 
     pub fn set_rows(self, rows: f64) {
-        self.paths()
-            .complete()
-            .for_each(|path| path.set_rows(clamp_row_est(rows)));
+        let paths = self.paths().complete();
+        paths.for_each(|path| path.set_rows(clamp_row_est(rows)));
     }
 
-    /// The conditions on which the last window stops each partition early.
+    /// Returns the conditions on which the last window stops each partition early.
     pub fn run_conditions(self) -> Vec<Expr<'h>> {
+        let mut paths = self.paths().complete();
+        let Some(top) = paths.find(|path| path.get().type_ == NodeTag::T_WindowAggPath) else {
+            return Vec::new();
+        };
+        // SAFETY: the tag says that it is a `WindowAggPath`, whose run condition is a list of expressions.
         unsafe {
-            let top = self
-                .paths()
-                .complete()
-                .map(Path::raw)
-                .find(|&path| (*path).type_ == NodeTag::T_WindowAggPath);
-            let Some(top) = top.map(|path| &*path.cast::<pg_sys::WindowAggPath>()) else {
-                return Vec::new();
-            };
+            let top = &*top.raw().cast::<pg_sys::WindowAggPath>();
             #[cfg(any(feature = "pg15", feature = "pg16"))]
             let conditions = (*top.winclause).runCondition;
             #[cfg(not(any(feature = "pg15", feature = "pg16")))]

@@ -1,0 +1,218 @@
+//! Costing a scan that can stop early by where its matches lie.
+//!
+//! The *startup fraction* is the part of an ordered scan that is read before its matches begin. We move that part from
+//! the run cost to the startup cost, which matters only under `LIMIT`, `EXISTS`, `min` and `max`, or a cursor.
+
+use monom_models::query::Filter;
+
+use crate::estimate::paths::ordered_scan::{self, OrderedScan, ScanOrder};
+use crate::estimate::scan::{LearnedEstimate, ScanEstimate};
+use crate::pg::catalog::function::is_built_in;
+use crate::pg::nodes::tree;
+use crate::pg::optimizer::{BaseRelPaths, IndexPath, Path, Pathlist, Rel, Root};
+use crate::planner::query_level::{QueryLevel, StartupKey, with_level};
+
+/// An ordered scan is never followed further than to this fraction of its matches.
+const MAX_WANTED: f64 = 0.5;
+/// A join's estimate blurs this fraction of its rows along the scan, so we never look for fewer.
+const MIN_WANTED_OF_JOIN: f64 = 1.0 / 512.0;
+
+/// Adjusts the costs of a table's sequential and index scans, if the query level stops early.
+pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
+    if root.tuple_fraction().is_none() {
+        return;
+    }
+    if !root.has_query_pathkeys() {
+        let fraction = with_level(root, |level| charge_seq_scans(level, rel, paths.list()));
+        // Charging the index scans alone would only favour a sequential scan of which nothing is known.
+        let Some(fraction) = fraction.flatten() else {
+            return;
+        };
+        // Index paths that lost to the sequential scan may now win. Rebuilding them calls our hook, so the level must
+        // not be borrowed. An index's cost function may evaluate a clause, which must not run a user's function again.
+        let mut functions = rel
+            .clauses()
+            .flat_map(|clause| tree::functions(clause.expression()));
+        if fraction > 0.0 && !root.has_joins() && functions.all(is_built_in) {
+            paths.add_index_paths();
+        }
+    }
+    let paths = paths.list();
+    with_level(root, |level| {
+        for path in paths.unparameterised_with_partial() {
+            if path.matches_first_pathkey(root)
+                && let Some(index) = IndexPath::of(path)
+                && let Some(fraction) = index_startup_fraction(level, rel, index)
+            {
+                if fraction > 0.0 {
+                    path.raise_startup_cost(path.startup_cost(), fraction);
+                } else if let Some(factor) = early_match_discount(level, rel, paths, path) {
+                    path.scale_run_cost(factor);
+                }
+            }
+        }
+    });
+}
+
+/// For an ordered index scan that would lose to a sort although the rows of the `LIMIT` lie at its start: returns the
+/// fraction of it that will be read, divided by the fraction that PostgreSQL expects.
+fn early_match_discount(level: &QueryLevel, rel: Rel, paths: Pathlist, path: Path) -> Option<f64> {
+    let (root, index) = (level.root, IndexPath::of(path)?);
+    let (limit, table) = (root.limit_tuples()?, level.estimate(rel)?);
+    let expected = limit / rel.rows();
+    let would_lose =
+        expected < 1.0 && path.fractional_cost(expected) > paths.cheapest()?.total_cost();
+    if !root.covers_all_baserels(rel) || !would_lose || path.needs_sort(root) {
+        return None;
+    }
+    let order = ScanOrder::of_index(root, &table.scan, index)?;
+    let enforced = ordered_scan::enforced_columns(&table.scan, index);
+    Some(ordered_scan::fraction_read_for_limit(table, order, enforced, limit, expected)? / expected)
+}
+
+/// Raises the startup cost of a table's sequential scans, and returns their startup fraction. Returns `None` if the
+/// table's physical order is unknown, or cannot affect the plan.
+fn charge_seq_scans(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> Option<f64> {
+    let (root, scan) = (level.root, &level.estimate(rel)?.scan);
+    let has_rival = rel.has_indexes() || root.has_joins();
+    if !rel.is_base_or_join() || !has_rival || !ordered_scan::has_learned_filter(scan, 0) {
+        return None;
+    }
+    let fraction = scan_startup_fraction(level, rel, ScanOrder::of_pages(root, scan)?, 0)?;
+    for path in paths.unparameterised_with_partial() {
+        if path.is_seq_scan() {
+            path.raise_startup_cost(path.startup_cost(), fraction);
+        }
+    }
+    Some(fraction)
+}
+
+/// Returns an index scan's startup fraction, or `None` unless it has a learned filter and a learned order.
+fn index_startup_fraction(level: &mut QueryLevel, rel: Rel, index: IndexPath) -> Option<f64> {
+    let (root, scan) = (level.root, &level.estimate(rel)?.scan);
+    let enforced = ordered_scan::enforced_columns(scan, index);
+    if !ordered_scan::has_learned_filter(scan, enforced) {
+        return None;
+    }
+    let order = ScanOrder::of_index(root, scan, index)?;
+    let bounded = ordered_scan::bounded_columns(scan);
+    if rel.is_base_or_join() || bounded >> order.column & 1 == 0 {
+        return scan_startup_fraction(level, rel, order, enforced);
+    }
+    // Partitions that are read in the order of their key form one scan, whose startup cost is the sum of theirs.
+    let (trained_table, parent) = (scan.serving.bound.relation, root.topmost_table(rel)?);
+    let parent_scan = &level.table_mut(parent)?.estimate(root)?.scan;
+    if parent_scan.serving.bound.relation != trained_table {
+        return None;
+    }
+    scan_startup_fraction(level, parent, order, enforced | bounded)
+}
+
+/// Returns the startup fraction of a scan in `order` that reads only rows which pass on the `enforced` columns.
+/// Returns `None` if all its matches are wanted.
+fn scan_startup_fraction(
+    level: &mut QueryLevel,
+    rel: Rel,
+    order: ScanOrder,
+    enforced: u64,
+) -> Option<f64> {
+    let (root, rows) = (level.root, level.rows(rel));
+    // If the table is joined, or merged with its siblings, only its first match is sure to be read.
+    let wanted = if root.covers_all_baserels(rel) {
+        Some(root.tuple_fraction()?.fraction_of(rows)).filter(|&wanted| wanted < 1.0)?
+    } else if rows < 1.0 {
+        return Some(1.0 - rows);
+    } else {
+        1.0 / rows
+    };
+    let key = StartupKey {
+        rti: rel.rti(),
+        order,
+        enforced: Some(enforced),
+    };
+    Some(cached(level, key, |level| {
+        let (table, wanted) = (level.estimate(rel)?, wanted.min(MAX_WANTED));
+        Some(ordered_scan::startup_fraction(
+            table, order, enforced, wanted,
+        ))
+    }))
+}
+
+/// Charges the paths of the level's whole join for the outermost table's rows that the other tables reject before the
+/// first result. Doing so again changes nothing.
+pub fn adjust_join_paths(root: Root, join: Rel, paths: Pathlist) {
+    let Some(fraction) = root.tuple_fraction() else {
+        return;
+    };
+    let wanted = fraction.fraction_of(join.rows());
+    if wanted < 1.0 && root.covers_all_baserels(join) {
+        with_level(root, |level| {
+            for path in paths.unparameterised_with_partial() {
+                if path.matches_first_pathkey(root)
+                    && let Some(pipelined) = path.pipelined_outer()
+                    && let Some(fraction) = join_startup_fraction(level, join, path, wanted)
+                {
+                    path.raise_startup_cost(pipelined.startup_cost, fraction);
+                }
+            }
+        });
+    }
+}
+
+/// Returns the startup fraction of a join path's outermost scan, when the fraction `wanted` of the join's rows is
+/// read. Returns `None` unless that table is in a learned join, and some other table has a learned filter.
+fn join_startup_fraction(
+    level: &mut QueryLevel,
+    join: Rel,
+    path: Path,
+    wanted: f64,
+) -> Option<f64> {
+    let (root, outermost) = (level.root, path.outermost_scan());
+    let rel = root.rel(outermost.rti())?;
+    let is_other_filtered = |table: &ScanEstimate| {
+        table.scan.rel != rel && ordered_scan::has_learned_filter(&table.scan, 0)
+    };
+    let mut tables = level.tables.iter().filter_map(|table| table.estimated());
+    if !level.joins.as_ref()?.members().any(|member| member == rel)
+        || !tables.any(is_other_filtered)
+    {
+        return None;
+    }
+    let scan = &level.estimate(rel)?.scan;
+    let order = match IndexPath::of(outermost) {
+        Some(index) => ScanOrder::of_index(root, scan, index)?,
+        None if outermost.is_seq_scan() => ScanOrder::of_pages(root, scan)?,
+        None => return None,
+    };
+    let key = StartupKey {
+        rti: rel.rti(),
+        order,
+        enforced: None,
+    };
+    Some(cached(level, key, |level| {
+        let (joins, table) = (level.joins.as_ref()?, level.estimate(rel)?);
+        let rows_with = |learned: &LearnedEstimate| joins.tree_rows_with(join, table, learned);
+        let all = rows_with(&table.learned).filter(|&rows| rows > 0.0)?;
+        // The fraction of the join's rows that come from a first part of the scan.
+        let found = |prefix: &Filter| {
+            rows_with(&ordered_scan::narrowed(table, prefix)).map_or(1.0, |rows| rows / all)
+        };
+        let scan = OrderedScan::new(&table.scan, order, &table.learned.query);
+        Some(scan.startup_fraction(wanted.clamp(MIN_WANTED_OF_JOIN, MAX_WANTED), found))
+    }))
+}
+
+/// Returns a startup fraction from the level's cache, or else computes it. One that cannot be computed is zero.
+fn cached(
+    level: &mut QueryLevel,
+    key: StartupKey,
+    compute: impl FnOnce(&QueryLevel) -> Option<f64>,
+) -> f64 {
+    let mut known = level.startup_fractions.iter();
+    if let Some(&(_, fraction)) = known.find(|(other, _)| *other == key) {
+        return fraction;
+    }
+    let fraction = compute(level).unwrap_or(0.0);
+    level.startup_fractions.push((key, fraction));
+    fraction
+}
