@@ -10,8 +10,6 @@ use super::overrides::{self, PlanOverrides, UnmodelledRelation};
 use super::query_level::{self, QueryLevel, with_level};
 use crate::estimate::fallback::Fallback;
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::catalog::function::is_built_in;
-use crate::pg::nodes::tree;
 use crate::pg::optimizer::{Rel, RestrictInfo, Root, subquery};
 
 /// Adds the relation to the planning's report if it is unmodelled, so that `watch` can count its rows.
@@ -52,9 +50,8 @@ pub fn corrected_rows(
     let rows = learned_rows.unwrap_or(rel.rows()).max(1.0);
     let max_rows = root.table(rel).map_or(f64::MAX, |_| rel.tuples().max(rows));
     let corrected = (rows * factor).clamp(1.0, max_rows);
-    if let Some((table, learned)) = level
-        .table_mut(rel)
-        .zip(learned_rows.filter(|&rows| rows > 0.0))
+    if let (Some(table), Some(learned)) = (level.table_mut(rel), learned_rows)
+        && learned > 0.0
     {
         table.scale(corrected / learned);
     }
@@ -74,9 +71,7 @@ fn is_unmodelled(root: Root, rel: Rel, estimate: Option<&ScanEstimate>) -> bool 
             estimate.scan.condition_of(clause),
             Some(Err(reason)) if ![Fallback::Redundant, Fallback::Averaged].contains(reason)
         ),
-        None => !tree::functions(clause.expression())
-            .into_iter()
-            .all(is_built_in),
+        None => clause.calls_user_function(),
     };
     rel.is_base_or_join()
         && !rel.is_dummy()

@@ -7,9 +7,10 @@
 
 use super::costs::{generic_plan, plan_cache, startup};
 use super::query_level::{self, with_level};
-use super::sizes::{self, CostedSoFar};
 use super::table::Table;
-use super::{corrections, distinct, joins, key_lookup, origins, overrides, paths, skipping, upper};
+use super::{
+    corrections, distinct, joins, key_lookup, origins, overrides, paths, sizes, skipping, upper,
+};
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::StatsOverride;
@@ -62,12 +63,11 @@ impl PlannerHooks for LearnedPlanner {
         path: IndexPath,
         amcostestimate: impl FnOnce() -> IndexCost,
     ) -> IndexCost {
-        let costed = match path.param_info() {
-            Some(_) => CostedSoFar::MaybeParameterised,
-            None => CostedSoFar::Unparameterised,
-        };
         let adjustment = with_level(root, |level| {
-            sizes::set_base_rel_sizes(level, costed);
+            // A parameterised path arrives with a loop count from the outer tables' old rows, so step 4 rebuilds it.
+            if sizes::set_base_rel_sizes(level) {
+                level.are_costs_outdated = path.param_info().is_some();
+            }
             paths::adjust_index_scan(level, rel, path)
         });
         let adjustment = adjustment.unwrap_or_default();
@@ -84,8 +84,7 @@ impl PlannerHooks for LearnedPlanner {
             query_level::mark_learned(root);
         }
         let are_costs_outdated = with_level(root, |level| {
-            sizes::set_base_rel_sizes(level, CostedSoFar::MaybeParameterised);
-            std::mem::take(&mut level.are_costs_outdated)
+            sizes::set_base_rel_sizes(level) || std::mem::take(&mut level.are_costs_outdated)
         });
         // Rebuilding paths takes step 3 again, so the level must not be borrowed.
         if are_costs_outdated == Some(true) {

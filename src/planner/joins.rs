@@ -1,9 +1,8 @@
 //! Setting the rows of a query level's joins, and the selectivities of their clauses.
 
-use super::origins;
 use super::query_level::QueryLevel;
-use super::sizes::{self, CostedSoFar};
 use super::table::Table;
+use super::{origins, sizes};
 use crate::estimate::joins::{JoinEstimates, SubqueryProxy};
 use crate::pg::nodes::Var;
 use crate::pg::optimizer::{Join, Rel};
@@ -30,7 +29,7 @@ pub fn set_rows<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
 
 /// Returns the estimator for all the level's joins, which the first call builds.
 pub fn estimates<'l, 'p>(level: &'l mut QueryLevel<'p>) -> &'l mut JoinEstimates<'p> {
-    sizes::set_base_rel_sizes(level, CostedSoFar::Unparameterised);
+    sizes::set_base_rel_sizes(level);
     let joins = level.joins.take().unwrap_or_else(|| build_estimates(level));
     level.joins.insert(joins)
 }
@@ -42,11 +41,9 @@ fn build_estimates<'p>(level: &mut QueryLevel<'p>) -> Box<JoinEstimates<'p>> {
     let subqueries: Vec<_> = root.rels().filter(is_learned).collect();
     // Adding a table loads its join model, which is needless unless a subquery or a second table may use it too.
     let join_sets = || level.tables.iter().map(join_set);
-    let is_needed =
-        |set| !subqueries.is_empty() || join_sets().filter(|&other| other == set).count() > 1;
-    let needed: Vec<_> = join_sets()
-        .map(|set| set.is_some() && is_needed(set))
-        .collect();
+    let is_shared = |set| join_sets().filter(|&other| other == set).count() > 1;
+    let is_needed = |set: Option<_>| set.is_some() && (!subqueries.is_empty() || is_shared(set));
+    let needed: Vec<_> = join_sets().map(is_needed).collect();
     for (table, is_needed) in level.tables.iter_mut().zip(needed) {
         if is_needed && let Some(estimate) = table.estimate(root) {
             joins.add_table(root, estimate);
@@ -89,12 +86,8 @@ fn add_subquery<'p>(level: &mut QueryLevel<'p>, joins: &mut JoinEstimates<'p>, s
         let of_table = keys.extract_if(.., |(_, origin)| origin.is_same_table(table));
         let of_table: Vec<_> = of_table.collect();
         let key_for = |attnum| {
-            Some(
-                of_table
-                    .iter()
-                    .find(|(_, origin)| origin.attnum == attnum)?
-                    .0,
-            )
+            let mut keys = of_table.iter();
+            keys.find_map(|&(key, origin)| (origin.attnum == attnum).then_some(key))
         };
         let proxy = SubqueryProxy {
             subquery,

@@ -1,5 +1,6 @@
 //! Recognising a query for one row of one table, for which no model could improve on PostgreSQL's estimate.
 
+use crate::pg::nodes::ExprKind::{Binary, Constant, Parameter};
 use crate::pg::nodes::{Expr, ExprKind, Var};
 use crate::pg::optimizer::{Rel, Root};
 
@@ -12,15 +13,10 @@ pub fn is_key_lookup(root: Root, rel: Rel) -> bool {
 }
 
 fn equates_with_value(qual: Expr, key: Var) -> bool {
-    let ExprKind::Binary(binary) = ExprKind::of(qual) else {
+    let Binary(binary) = ExprKind::of(qual) else {
         return false;
     };
-    let is_value = |expr| {
-        matches!(
-            ExprKind::of(expr),
-            ExprKind::Constant(_) | ExprKind::Parameter
-        )
-    };
+    let is_value = |expr| matches!(ExprKind::of(expr), Constant(_) | Parameter);
     let is_pair = |column: Expr, value| column.var() == Some(key) && is_value(value);
     (is_pair(binary.left, binary.right) || is_pair(binary.right, binary.left))
         && binary.is_equality()

@@ -7,7 +7,7 @@
 //! [`table`], [`sizes`], [`paths`], [`joins`] and [`upper`], in that order, and [`query_level`] holds the state between
 //! steps. A first reading can skip the rest. A table, clause or join is *learned* if a model estimates it.
 
-pub mod corrections;
+mod corrections;
 mod costs;
 mod distinct;
 mod hints;
@@ -20,5 +20,5 @@ mod paths;
 pub mod query_level;
 mod sizes;
 mod skipping;
-pub mod table;
+mod table;
 mod upper;

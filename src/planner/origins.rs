@@ -92,12 +92,8 @@ pub fn filtered_subquery_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> O
         let Origin { attnum, .. } = plain_origin(var).filter(|other| other.is_same_table(table))?;
         Some(Var { rti, attnum })
     };
-    let with_copy = |clause| {
-        Some((
-            clause,
-            subquery::translate_clause(clause, relation, table_var)?,
-        ))
-    };
+    let translate = |clause| subquery::translate_clause(clause, relation, table_var);
+    let with_copy = |clause| Some((clause, translate(clause)?));
     let mut translated: Vec<_> = rel.clauses().filter_map(with_copy).collect();
 
     let selectivity = table.with_estimate(level, |ScanEstimate { scan, learned, .. }| {

@@ -6,14 +6,6 @@ use super::query_level::{self, BaseRelSize, QueryLevel};
 use super::{corrections, origins, overrides};
 use crate::estimate::scan::ScanEstimate;
 
-/// The paths that PostgreSQL has costed by the time that we size the level.
-#[derive(Clone, Copy, PartialEq)]
-pub enum CostedSoFar {
-    Unparameterised,
-    /// A parameterised path may have been costed by the outer relation's old rows.
-    MaybeParameterised,
-}
-
 /// The sums over the children of an inheritance parent or a UNION ALL.
 #[derive(Default)]
 struct Children {
@@ -22,14 +14,14 @@ struct Children {
     are_any_replaced: bool,
 }
 
-/// Replaces the rows of all the level's base relations, on the first call only. They are all sized at once, because
-/// the cost of a parameterised path depends on the rows of other relations.
+/// Replaces the rows of all the level's base relations, on the first call only, and returns whether it replaced any.
+/// They are all sized at once, because the cost of a parameterised path depends on the rows of other relations.
 ///
 /// A table gets its tuples, times the model's selectivity for the learned clauses, times PostgreSQL's for the rest. A
 /// parent gets the sum of its children. A relation with no model and no correction keeps PostgreSQL's rows.
-pub fn set_base_rel_sizes(level: &mut QueryLevel, costed: CostedSoFar) {
+pub fn set_base_rel_sizes(level: &mut QueryLevel) -> bool {
     if std::mem::replace(&mut level.is_sized, true) {
-        return;
+        return false;
     }
     let (root, overrides) = (level.root, overrides::of(level.root));
     level.tables.retain(|table| !table.rel.is_removed());
@@ -65,8 +57,9 @@ pub fn set_base_rel_sizes(level: &mut QueryLevel, costed: CostedSoFar) {
         }
     }
     level.skipped.rels.clear();
-    if !level.sizes.is_empty() {
-        level.are_costs_outdated = costed == CostedSoFar::MaybeParameterised;
+    let has_replaced = !level.sizes.is_empty();
+    if has_replaced {
         query_level::mark_learned(root);
     }
+    has_replaced
 }

@@ -47,10 +47,8 @@ fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<f64> {
     if sets.len() > MAX_GROUPING_SETS {
         return None;
     }
-    let learned: Vec<_> = sets
-        .iter()
-        .map(|keys| learned_groups(level, keys, rows))
-        .collect();
+    let groups_of = |keys: &Vec<_>| learned_groups(level, keys, rows);
+    let learned: Vec<_> = sets.iter().map(groups_of).collect();
     if learned.iter().all(Option::is_none) {
         return None;
     }
@@ -97,9 +95,8 @@ fn learned_groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> Option<Gr
     let table_index = |&key: &Expr| {
         let vars = tree::vars(key)?;
         let rel = root.rel(vars.first()?.rti).filter(|rel| !rel.is_dummy())?;
-        level
-            .table_index(rel)
-            .filter(|_| vars.iter().all(|var| var.rti == rel.rti()))
+        let reads_one_table = vars.iter().all(|var| var.rti == rel.rti());
+        level.table_index(rel).filter(|_| reads_one_table)
     };
     let table_indexes: Vec<_> = keys.iter().map(table_index).collect();
     if table_indexes.iter().all(Option::is_none) {

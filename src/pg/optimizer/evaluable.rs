@@ -65,11 +65,8 @@ impl<'p> EvaluableExpr<'p> {
         assert!(bindings.iter().all(|binding| binding.input < inputs));
         // SAFETY: the copy and its parameters are in the planner's memory, and `swaps` outlives the mutator's run.
         let tree = root.memory().enter(|| unsafe {
-            let swap = |binding: &InputBinding| Swap {
-                old: binding.node.raw(),
-                new: new_param(binding),
-            };
-            let swaps: Vec<_> = bindings.iter().map(swap).collect();
+            let swap = |binding: &InputBinding| (binding.node.raw(), new_param(binding));
+            let swaps: Swaps = bindings.iter().map(swap).collect();
             let (node, swaps) = (expression.raw(), (&raw const swaps).cast_mut().cast());
             Expr::from_raw(pg_guard_ffi_boundary(|| swap_nodes(node, swaps)))
         });
@@ -102,7 +99,7 @@ impl<'p> EvaluableExpr<'p> {
         text
     }
 
-    /// Passes `visit` the result for each of `rows` rows, where `None` is NULL or an error. `input(row, number)` returns
+    /// Passes `visit` the result for each of `rows` rows, where `None` is NULL or an error. `input(row, number)` is
     /// a row's value of one input. The CPU time taken is subtracted from `budget`.
     ///
     /// No error or notice is shown or logged, since it could quote a value. Errors are tolerated on a few rows, which
@@ -188,7 +185,7 @@ impl Executor {
         for (number, slot) in self.inputs.iter_mut().enumerate() {
             let value = input(row, number);
             if let Some(value) = value
-                && *self.holds_numerics[at]
+                && *self.holds_numerics[number]
                     .get_or_insert_with(|| length::holds_numerics(value.type_oid()))
                 && length::digits(value) > limits::VALUE_BYTES
             {
@@ -265,21 +262,21 @@ fn new_param(binding: &InputBinding) -> *mut Node {
     })
 }
 
-struct Swap {
-    old: *mut Node,
-    new: *mut Node,
-}
+/// Pairs of an old node and its replacement.
+type Swaps = Vec<(*mut Node, *mut Node)>;
 
 /// A tree mutator that copies a tree and replaces some of its nodes.
 ///
 /// # Safety
-/// `swaps` must point to a `Vec<Swap>`, and the call must be inside `pg_guard_ffi_boundary`.
+/// `swaps` must point to [`Swaps`], and the call must be inside `pg_guard_ffi_boundary`.
 unsafe extern "C-unwind" fn swap_nodes(node: *mut Node, swaps: *mut c_void) -> *mut Node {
     // SAFETY: the caller's promise. This frame has nothing to drop if the mutator raises an error.
     unsafe {
-        let listed = &*swaps.cast::<Vec<Swap>>();
-        match listed.iter().find(|swap| swap.old == node) {
-            Some(swap) => swap.new,
+        match (*swaps.cast::<Swaps>())
+            .iter()
+            .find(|(old, _)| *old == node)
+        {
+            Some(&(_, new)) => new,
             None => ffi::expression_tree_mutator(node, swap_nodes, swaps),
         }
     }

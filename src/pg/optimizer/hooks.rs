@@ -180,11 +180,14 @@ unsafe extern "C-unwind" fn relation_stats<P: PlannerHooks>(
     let previous = PREVIOUS.get().and_then(|hooks| hooks.stats);
     // SAFETY: a range table entry lasts as long as the planning, and `data` is the hook's own output.
     unsafe {
-        previous.is_some_and(|previous| previous(root, rte, attnum, data))
-            || guarded::<P, _>(root, |root| {
-                P::get_relation_stats(root, RangeTblEntry::from_raw(rte), attnum)
-                    .answer(attnum, data)
-            }) == Some(true)
+        if previous.is_some_and(|previous| previous(root, rte, attnum, data)) {
+            return true;
+        }
+        let is_answered = guarded::<P, _>(root, |root| {
+            let stats = P::get_relation_stats(root, RangeTblEntry::from_raw(rte), attnum);
+            stats.answer(attnum, data)
+        });
+        is_answered == Some(true)
     }
 }
 
@@ -223,10 +226,10 @@ unsafe extern "C-unwind" fn join_paths<P: PlannerHooks>(
     // SAFETY: the three relations and `extra` last through this call, and the `Join` is lent for no longer.
     unsafe {
         guarded::<P, _>(root, |root| {
-            let first_hook = pg_sys::set_join_pathlist_hook.map(|hook| hook as *const ());
-            let has_passed_another_hook =
-                first_hook != Some(join_paths::<P> as *const ()) || { pg_sys::join_search_hook }
-                    .is_some();
+            let (first_hook, search_hook) =
+                (pg_sys::set_join_pathlist_hook, pg_sys::join_search_hook);
+            let is_ours = |hook| hook as *const () == join_paths::<P> as *const ();
+            let has_passed_another_hook = !first_hook.is_some_and(is_ours) || search_hook.is_some();
             let rels = [joinrel, outer, inner].map(|rel| Rel::from_raw(root.raw(), rel));
             if let Some(join) = Join::new(root, rels, &*extra, has_passed_another_hook) {
                 recorder::record_join(join);

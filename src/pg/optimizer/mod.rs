@@ -36,7 +36,7 @@ pub use self::recorder::RecordedStage;
 pub use self::rel::Rel;
 pub use self::relids::Relids;
 pub use self::restrict_info::{EquivalenceClass, RestrictInfo};
-pub use self::root::{RangeTblEntry, Root, RootId, RteId, TableEntry, TupleFraction};
+pub use self::root::{RangeTblEntry, Root, RootId, RteId, TableEntry};
 pub use self::root_state::{RootState, StateType};
 pub use self::statistics::{ColumnStatistics, CommonValue};
 pub use self::subquery::Arm;

@@ -8,7 +8,7 @@ use super::rows::clamp_row_est;
 use crate::pg::base::node::wrapper;
 
 wrapper! {
-    /// The clauses and rows that all of a relation's paths share which are run for each row of the same outer relations.
+    /// The join clauses and rows shared by a relation's paths that are run for each row of the same outer relations.
     ParamPathInfo(pg_sys::ParamPathInfo)
 }
 

@@ -5,7 +5,9 @@ use pgrx::pg_sys;
 use super::relids::Relids;
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
+use crate::pg::catalog::function::is_built_in;
 use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::tree;
 
 wrapper! {
     /// One of the ANDed clauses of WHERE or ON, with what the planner knows of it.
@@ -50,6 +52,12 @@ impl<'a> RestrictInfo<'a> {
         let (left, right) = (self.get().left_ec, self.get().right_ec);
         // SAFETY: the planner makes equivalence classes in its own memory, and never frees one.
         (!left.is_null() && left == right).then(|| unsafe { EquivalenceClass::from_raw(left) })
+    }
+
+    /// Whether the clause calls a function that is not built in, perhaps through an operator or a cast.
+    pub fn calls_user_function(self) -> bool {
+        let functions = tree::functions(self.expression());
+        !functions.into_iter().all(is_built_in)
     }
 
     pub fn is_or(self) -> bool {

@@ -47,9 +47,8 @@ pub fn is_union_all(root: Root, rel: Rel) -> bool {
 /// Returns the query level of the recursive CTE that the relation reads from outside, if it is such a scan.
 pub fn recursive_subroot<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
     let is_cte = root.rte(rel).get().rtekind == RTEKind::RTE_CTE && is_subquery(root, rel);
-    is_cte
-        .then(|| subroot(root, rel))?
-        .filter(|cte| cte.get().hasRecursion)
+    let cte = is_cte.then(|| subroot(root, rel)).flatten();
+    cte.filter(|cte| cte.get().hasRecursion)
 }
 
 /// Returns the query level of the recursive CTE whose work table the relation is, if it is one.

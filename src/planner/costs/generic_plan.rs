@@ -117,9 +117,8 @@ fn max_index_rows(scan: &Scan, path: Path) -> Option<f64> {
             _ => return None,
         };
         let column = param_equality::equated_column(&scan.serving, scan.rel, binary)?;
-        Some(
-            values.unwrap_or(DEFAULT_ARRAY_LENGTH) * RowRange::of_column(&scan.serving, column).max,
-        )
+        let rows_per_value = RowRange::of_column(&scan.serving, column).max;
+        Some(values.unwrap_or(DEFAULT_ARRAY_LENGTH) * rows_per_value)
     };
     let clauses = index.clauses().map(|indexed| indexed.restrict_info());
     clauses.filter_map(max_rows).reduce(f64::min)
@@ -154,11 +153,9 @@ fn has_even_rows(table: &ScanEstimate, clauses: &[RestrictInfo]) -> bool {
 /// several times that of scanning another. Tables that are too small to need an index do not count.
 fn rival_cost(root: Root, rel: Rel) -> f64 {
     let scan_cost = |rel: Rel| Some(rel.seq_scan_cost()).filter(|&cost| cost > TRIVIAL_COST);
-    let rivals = root
-        .rels()
-        .filter_map(scan_cost)
-        .map(|cost| SIMILAR_FACTOR * cost);
-    rivals.fold(scan_cost(rel).unwrap_or(f64::INFINITY), f64::min)
+    let own = scan_cost(rel).unwrap_or(f64::INFINITY);
+    let others = root.rels().filter_map(scan_cost);
+    others.map(|cost| SIMILAR_FACTOR * cost).fold(own, f64::min)
 }
 
 /// How many rows one row of a table joins. Each figure is the largest over the joined tables that have a model.

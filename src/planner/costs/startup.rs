@@ -7,8 +7,6 @@ use monom_models::query::Filter;
 
 use crate::estimate::paths::ordered_scan::{self, OrderedScan, ScanOrder};
 use crate::estimate::scan::{LearnedEstimate, ScanEstimate};
-use crate::pg::catalog::function::is_built_in;
-use crate::pg::nodes::tree;
 use crate::pg::optimizer::{BaseRelPaths, IndexPath, Path, Pathlist, Rel, Root};
 use crate::planner::query_level::{QueryLevel, StartupKey, with_level};
 
@@ -30,10 +28,8 @@ pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
         };
         // Index paths that lost to the sequential scan may now win. Rebuilding them calls our hook, so the level must
         // not be borrowed. An index's cost function may evaluate a clause, which must not run a user's function again.
-        let mut functions = rel
-            .clauses()
-            .flat_map(|clause| tree::functions(clause.expression()));
-        if fraction > 0.0 && !root.has_joins() && functions.all(is_built_in) {
+        let calls_user_function = || rel.clauses().any(|clause| clause.calls_user_function());
+        if fraction > 0.0 && !root.has_joins() && !calls_user_function() {
             paths.add_index_paths();
         }
     }
@@ -54,8 +50,8 @@ pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
     });
 }
 
-/// For an ordered index scan that would lose to a sort although the rows of the `LIMIT` lie at its start: returns the
-/// fraction of it that will be read, divided by the fraction that PostgreSQL expects.
+/// Returns the factor for the run cost of an ordered index scan that would lose to a sort, although the rows of the
+/// `LIMIT` lie at its start: the fraction of the scan that will be read, divided by the one that PostgreSQL expects.
 fn early_match_discount(level: &QueryLevel, rel: Rel, paths: Pathlist, path: Path) -> Option<f64> {
     let (root, index) = (level.root, IndexPath::of(path)?);
     let (limit, table) = (root.limit_tuples()?, level.estimate(rel)?);
@@ -125,16 +121,10 @@ fn scan_startup_fraction(
     } else {
         1.0 / rows
     };
-    let key = StartupKey {
-        rti: rel.rti(),
-        order,
-        enforced: Some(enforced),
-    };
-    Some(cached(level, key, |level| {
-        let (table, wanted) = (level.estimate(rel)?, wanted.min(MAX_WANTED));
-        Some(ordered_scan::startup_fraction(
-            table, order, enforced, wanted,
-        ))
+    let wanted = wanted.min(MAX_WANTED);
+    Some(cached(level, rel, order, Some(enforced), |level| {
+        let fraction = |table| ordered_scan::startup_fraction(table, order, enforced, wanted);
+        level.estimate(rel).map(fraction)
     }))
 }
 
@@ -173,9 +163,8 @@ fn join_startup_fraction(
         table.scan.rel != rel && ordered_scan::has_learned_filter(&table.scan, 0)
     };
     let mut tables = level.tables.iter().filter_map(|table| table.estimated());
-    if !level.joins.as_ref()?.members().any(|member| member == rel)
-        || !tables.any(is_other_filtered)
-    {
+    let is_member = level.joins.as_ref()?.members().any(|member| member == rel);
+    if !is_member || !tables.any(is_other_filtered) {
         return None;
     }
     let scan = &level.estimate(rel)?.scan;
@@ -184,12 +173,7 @@ fn join_startup_fraction(
         None if outermost.is_seq_scan() => ScanOrder::of_pages(root, scan)?,
         None => return None,
     };
-    let key = StartupKey {
-        rti: rel.rti(),
-        order,
-        enforced: None,
-    };
-    Some(cached(level, key, |level| {
+    Some(cached(level, rel, order, None, |level| {
         let (joins, table) = (level.joins.as_ref()?, level.estimate(rel)?);
         let rows_with = |learned: &LearnedEstimate| joins.tree_rows_with(join, table, learned);
         let all = rows_with(&table.learned).filter(|&rows| rows > 0.0)?;
@@ -205,9 +189,16 @@ fn join_startup_fraction(
 /// Returns a startup fraction from the level's cache, or else computes it. One that cannot be computed is zero.
 fn cached(
     level: &mut QueryLevel,
-    key: StartupKey,
+    rel: Rel,
+    order: ScanOrder,
+    enforced: Option<u64>,
     compute: impl FnOnce(&QueryLevel) -> Option<f64>,
 ) -> f64 {
+    let key = StartupKey {
+        rti: rel.rti(),
+        order,
+        enforced,
+    };
     let mut known = level.startup_fractions.iter();
     if let Some(&(_, fraction)) = known.find(|(other, _)| *other == key) {
         return fraction;

@@ -13,10 +13,7 @@ pub fn charge_for_loops(root: Root, paths: Pathlist) {
     if stops_early || !root.has_joins() {
         return;
     }
-    let cheapest = paths
-        .complete()
-        .min_by(|a, b| a.total_cost().total_cmp(&b.total_cost()));
-    let mut pending = Vec::from_iter(cheapest.map(|path| (path, 1.0)));
+    let mut pending = Vec::from_iter(paths.cheapest().map(|path| (path, 1.0)));
     while let Some((path, loops)) = pending.pop() {
         if let Some([outer, inner]) = path.join_inputs() {
             let is_repeated = path.is_nest_loop() && inner.is_parameterised();
@@ -24,15 +21,13 @@ pub fn charge_for_loops(root: Root, paths: Pathlist) {
             pending.extend([(outer, loops), (inner, loops * repeats)]);
         } else if let Some(input) = path.sole_input() {
             pending.push((input, loops));
-        } else if let Some(rel) = root
-            .rel(path.rti())
-            .filter(|rel| loops > 1.0 && rel.is_base_or_join())
+        } else if let Some(rel) = root.rel(path.rti())
+            && loops > 1.0
+            && rel.is_base_or_join()
         {
             for subplan in subplans::alternatives_in(rel) {
-                if subplan
-                    .hashed_roots(root)
-                    .all(|root| root.is_some_and(cannot_fail))
-                {
+                let mut hashed = subplan.hashed_roots(root);
+                if hashed.all(|subroot| subroot.is_some_and(cannot_fail)) {
                     subplan.scale_per_call_cost(loops);
                 }
             }
@@ -44,7 +39,6 @@ pub fn charge_for_loops(root: Root, paths: Pathlist) {
 /// hashed subquery tests rows that no probe would have reached, and must raise no error on those.
 fn cannot_fail(root: Root) -> bool {
     let is_local = |rel| root.table(rel).is_some_and(|table| !table.is_foreign);
-    root.rels()
-        .all(|rel| is_local(rel) && !root.has_security_quals(rel))
-        && subplans::is_leakproof(root)
+    let is_safe = |rel| is_local(rel) && !root.has_security_quals(rel);
+    root.rels().all(is_safe) && subplans::is_leakproof(root)
 }
