@@ -1,48 +1,52 @@
-//! Measuring one run, from its start to its end.
+//! Measuring one execution of a plan: its time, the part of that which is the plan's fault, and its misestimates.
 
 use std::hash::Hasher;
 use std::time::{Duration, Instant};
 
-use monom_pipeline::workload::logged;
 use rustc_hash::FxHasher;
 
 use super::guard::Timing;
 use super::history::{ExecutionResult, Instrumentation, Misestimate, SLOW_MS};
-use super::plan_info;
+use super::key::StatementKey;
 use super::plan_info::PlanInfo;
-use super::statements::StatementKey;
+use super::row_counts::RowCounts;
+use super::{plan_fingerprint, plan_info};
 use crate::pg::fmgr::call;
 use crate::pg::os::ResourceUsage;
-use crate::pg::statement::{FetchResult, QueryDesc, RowCounts, row_counts};
+use crate::pg::statement::{FetchResult, PlannedStmt, StartedQuery, scanner};
 use crate::planner::overrides::Correction;
 
-/// A few waits are for a lock or a client. This many are part of the work, as with a foreign server,
+/// A few waits are for a lock or a client. From this many on, waits are part of the work, as with a foreign server.
 const MANY_WAITS: i64 = 20;
-/// and each counts for at most this long.
+/// The most that one such wait counts for.
 const WAIT_MS: f64 = 1.0;
-/// A parallel plan's leader that works for less of the time than this has waited for its workers.
-const IDLE_SHARE: f64 = 0.1;
-/// A plan is overrun if its scans alone should have cost this many times all of it.
+/// A parallel plan's leader that is on the CPU for less than this fraction of the time has waited for its workers.
+const IDLE_FRACTION: f64 = 0.1;
+/// A cancelled execution that worked for less than this fraction of its time mostly waited, as for a lock.
+const MIN_WORK_FRACTION: f64 = 0.25;
+/// A plan is overrun if its scans alone should have cost this many times its total cost.
 const OVERRUN: f64 = 4.0;
-/// Of a recursion's work table.
-const FEW_ROWS: f64 = 100.0;
+/// A work table of at most this many rows is corrected by the error of the recursive step, and not by its own.
+const SMALL_WORK_TABLE: f64 = 100.0;
 
 #[derive(Clone, Copy)]
 pub struct Execution {
     pub key: StatementKey,
-    pub note: PlanInfo,
-    attention: Instrumentation,
-    planning: Duration,
-    /// Of the stretches that are over.
+    pub plan_info: PlanInfo,
+    instrumentation: Instrumentation,
+    planning_time: Duration,
+    /// What the fetches that have ended took.
     spent: Spent,
+    /// The start of the fetch that is under way.
     resumed: Option<(Instant, ResourceUsage)>,
-    /// All that it had spent, if it has been cancelled.
+    /// What had been spent when the execution was cancelled, if it was.
     at_cancel: Option<Spent>,
     progress: FetchResult,
     fetches: u64,
-    /// Only with a close look.
+    /// Known from [`Instrumentation::CpuTime`] on.
     identity: Option<Identity>,
-    tables_given_before: u64,
+    /// The value of [`call::tables_given`] at the start. A statement that changes it is not recorded.
+    tables_given: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -51,10 +55,11 @@ struct Spent {
     usage: ResourceUsage,
 }
 
+/// What was executed.
 #[derive(Clone, Copy)]
 struct Identity {
-    plan: u32,
-    constants: u32,
+    plan_hash: u32,
+    constants_hash: u32,
     locks_rows: bool,
     is_parallel: bool,
 }
@@ -62,38 +67,42 @@ struct Identity {
 impl Execution {
     pub fn new(
         key: StatementKey,
-        note: PlanInfo,
-        attention: Instrumentation,
-        planning: Duration,
+        plan_info: PlanInfo,
+        instrumentation: Instrumentation,
+        planning_time: Duration,
     ) -> Self {
         Self {
             key,
-            note,
-            attention,
-            planning,
+            plan_info,
+            instrumentation,
+            planning_time,
             spent: Spent::default(),
             resumed: None,
             at_cancel: None,
             progress: FetchResult::Partway,
             fetches: 0,
             identity: None,
-            tables_given_before: call::tables_given(),
+            tables_given: call::tables_given(),
         }
     }
 
-    /// Once the run has started.
-    pub fn identify(&mut self, run: QueryDesc) {
-        self.identity = (self.attention >= Instrumentation::CpuTime).then(|| {
-            let mut constants = FxHasher::default();
-            let text = String::from_utf8_lossy(run.text().bytes());
-            logged::literals(&text).for_each(|literal| constants.write(literal.as_bytes()));
-            run.params().hash(&mut constants);
-            Identity {
-                plan: run.plan_fingerprint(),
-                constants: constants.finish() as u32,
-                locks_rows: run.plan().locks_rows(),
-                is_parallel: run.plan().is_parallel(),
+    /// Hashes the plan, and the literals and parameters, if the guard is to judge this execution.
+    pub fn identify(&mut self, query: StartedQuery) {
+        if self.instrumentation == Instrumentation::WallTime {
+            return;
+        }
+        let (desc, mut constants) = (query.desc(), FxHasher::default());
+        for token in scanner::tokens(desc.text()) {
+            if token.is_literal() {
+                constants.write(token.text);
             }
+        }
+        desc.params().hash(&mut constants);
+        self.identity = Some(Identity {
+            plan_hash: plan_fingerprint::of(query),
+            constants_hash: constants.finish() as u32,
+            locks_rows: desc.plan().locks_rows(),
+            is_parallel: desc.plan().is_parallel(),
         });
     }
 
@@ -101,10 +110,10 @@ impl Execution {
         self.resumed = Some((Instant::now(), self.usage()));
     }
 
-    pub fn pause(&mut self, progress: FetchResult) {
+    pub fn pause(&mut self, result: FetchResult) {
         (self.spent, self.resumed, self.at_cancel) = (self.spent_by_now(), None, None);
-        if progress != FetchResult::NoMovement && self.progress != FetchResult::Backward {
-            self.progress = progress;
+        if result != FetchResult::NoMovement && self.progress != FetchResult::Backward {
+            self.progress = result;
             self.fetches += 1;
         }
     }
@@ -113,83 +122,79 @@ impl Execution {
         self.at_cancel = Some(self.spent_by_now());
     }
 
-    /// `None` for a statement that called monom itself.
-    pub fn finished(&self, run: QueryDesc) -> Option<ExecutionResult> {
-        let mut outcome = self.outcome(self.spent, false)?;
-        let gave_last_row = self.progress == FetchResult::Exhausted;
-        if self.attention == Instrumentation::Rows && self.progress != FetchResult::Backward {
-            let counts = row_counts::collect(run, gave_last_row);
-            outcome.misestimate = Some(misestimate(run, &counts));
-            outcome.unmodelled_errors = opaque_errors(run, &counts);
-            if let Some(sample) = &mut outcome.sample {
-                sample.rows = counts.selected_rows.map(|rows| rows as f32);
+    /// Returns the result of an execution that ended normally, or `None` if it read rows from one of our functions.
+    pub fn finished(&self, query: StartedQuery) -> Option<ExecutionResult> {
+        let mut result = self.result(self.spent, false)?;
+        let is_exhausted = self.progress == FetchResult::Exhausted;
+        // SELECT INTO fetches once, for one row. How far any other cursor is read is up to its client.
+        if !is_exhausted && self.fetches != 1 {
+            result.timing = None;
+        }
+        if self.instrumentation == Instrumentation::Rows && self.progress != FetchResult::Backward {
+            let (counts, plan) = (RowCounts::of(query, is_exhausted), query.desc().plan());
+            result.misestimate = Some(misestimate(plan, &counts));
+            result.unmodelled_errors = unmodelled_errors(plan, &counts);
+            if let Some(timing) = &mut result.timing {
+                timing.rows = counts.selected_rows.map(|rows| rows as f32);
             }
         }
-        // SELECT INTO asks once, for one row. How far a cursor is read is up to its client.
-        outcome
-            .sample
-            .take_if(|_| !gave_last_row && self.fetches != 1);
-        Some(outcome)
+        Some(result)
     }
 
-    /// `None` if any other error ended it.
-    pub fn cut_short(&self) -> Option<ExecutionResult> {
-        let spent = self.at_cancel?;
-        let mut outcome = self.outcome(spent, true)?;
-        // Had it mostly waited for a lock, its plan would not be to blame.
-        let has_worked = |run: Timing| 4.0 * f64::from(run.ms) > outcome.total_ms;
-        outcome.sample.take_if(|&mut run| !has_worked(run));
-        outcome.misestimate = outcome
-            .sample
-            .filter(|_| outcome.is_slow)
-            .map(|_| Misestimate {
-                is_overrun: true,
-                ..Misestimate::default()
-            });
-        Some(outcome)
+    /// Returns the result of an execution that a cancel or a timeout ended, or `None` after any other error.
+    pub fn cancelled(&self) -> Option<ExecutionResult> {
+        let mut result = self.result(self.at_cancel?, true)?;
+        let min_work_ms = MIN_WORK_FRACTION * result.total_ms;
+        result.timing = result.timing.filter(|run| f64::from(run.ms) > min_work_ms);
+        if result.timing.is_some() && result.is_slow {
+            result.misestimate.get_or_insert_default().is_overrun = true;
+        }
+        Some(result)
     }
 
-    fn outcome(&self, spent: Spent, is_cut_short: bool) -> Option<ExecutionResult> {
-        (call::tables_given() == self.tables_given_before).then_some(())?;
-        let worked_ms = self.worked_ms(spent, is_cut_short);
+    fn result(&self, spent: Spent, is_cancelled: bool) -> Option<ExecutionResult> {
+        if call::tables_given() != self.tables_given {
+            return None;
+        }
+        let work_ms = self.work_ms(spent, is_cancelled);
         Some(ExecutionResult {
-            estimator: self.note.estimator,
-            was_enabled: self.note.was_enabled,
-            epoch: self.note.epoch,
-            total_ms: milliseconds(self.planning + spent.time),
-            is_slow: worked_ms >= SLOW_MS,
-            sample: self.identity.map(|identity| Timing {
-                ms: worked_ms as f32,
-                plan: identity.plan,
-                constants: identity.constants,
+            estimator: self.plan_info.estimator,
+            was_enabled: self.plan_info.was_enabled,
+            generation: self.plan_info.generation,
+            total_ms: (self.planning_time + spent.time).as_secs_f64() * 1e3,
+            is_slow: work_ms >= SLOW_MS,
+            timing: self.identity.map(|identity| Timing {
+                ms: work_ms as f32,
+                plan: identity.plan_hash,
+                constants: identity.constants_hash,
                 rows: None,
-                is_cut_short,
+                is_cancelled,
             }),
             misestimate: None,
             unmodelled_errors: Vec::new(),
         })
     }
 
-    /// The time that the plan is to blame for: without waits for locks, for a processor, and for the disk
-    /// unless it timed out. Those are known only with a close look.
-    fn worked_ms(&self, Spent { time, usage }: Spent, is_cut_short: bool) -> f64 {
-        let ms = milliseconds(time);
-        let is_left_to_workers =
-            |known: &Identity| known.is_parallel && usage.cpu_ms < IDLE_SHARE * ms;
-        let Some(identity) = self.identity.filter(|known| !is_left_to_workers(known)) else {
+    /// Returns the time that the plan is to blame for: CPU time, plus the waits if there are many and they can be
+    /// neither for row locks nor, unless it was cancelled, for the disk. Falls back on elapsed time if CPU time was not
+    /// measured or was spent by parallel workers.
+    fn work_ms(&self, Spent { time, usage }: Spent, is_cancelled: bool) -> f64 {
+        let ms = time.as_secs_f64() * 1e3;
+        let is_idle = usage.cpu_ms < IDLE_FRACTION * ms;
+        let Some(identity) = self.identity.filter(|plan| !(plan.is_parallel && is_idle)) else {
             return ms;
         };
-        let is_waiting_work = usage.waits >= MANY_WAITS
-            && (usage.disk_reads == 0 || is_cut_short)
+        let are_waits_work = usage.waits >= MANY_WAITS
+            && (usage.disk_reads == 0 || is_cancelled)
             && !identity.locks_rows;
-        let waits = if is_waiting_work { usage.waits } else { 0 };
+        let waits = if are_waits_work { usage.waits } else { 0 };
         ms.min(usage.cpu_ms + WAIT_MS * waits as f64)
     }
 
+    /// Returns the backend's resource usage, or zero if this execution is not worth the system call.
     fn usage(&self) -> ResourceUsage {
-        self.identity
-            .map(|_| ResourceUsage::now())
-            .unwrap_or_default()
+        let measured = self.identity.map(|_| ResourceUsage::now());
+        measured.unwrap_or_default()
     }
 
     fn spent_by_now(&self) -> Spent {
@@ -200,43 +205,42 @@ impl Execution {
     }
 }
 
-fn milliseconds(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
-}
-
-fn misestimate(run: QueryDesc, counts: &RowCounts) -> Misestimate {
+/// Returns the worst Q-error among the counted nodes, and the tables whose own scans were most seriously off.
+fn misestimate(plan: PlannedStmt, counts: &RowCounts) -> Misestimate {
     let mut nodes: Vec<_> = counts.nodes.iter().collect();
     nodes.sort_by(|left, right| right.q_error().total_cmp(&left.q_error()));
-    let mut found = Misestimate {
-        q_error: nodes.first().map(|worst| worst.q_error().min(1e30) as f32),
-        is_overrun: counts.min_scan_cost > OVERRUN * run.plan().cost(),
-        ..Misestimate::default()
-    };
-    nodes.retain(|node| {
-        node.unparameterised_scan_rti.is_some() && node.q_error() >= Misestimate::SERIOUS.into()
-    });
-    let tables = nodes.iter().filter_map(|node| node.table);
-    for (place, table) in found.blamed.iter_mut().zip(tables) {
-        *place = table.to_u32();
+    let q_error = nodes.first().map(|worst| worst.q_error().min(1e30) as f32);
+    nodes.retain(|node| node.q_error() >= Misestimate::SERIOUS.into());
+    let scans = nodes
+        .iter()
+        .filter(|node| node.unparameterised_scan_rti.is_some());
+    let mut tables = scans.filter_map(|node| node.table);
+    Misestimate {
+        q_error,
+        is_overrun: counts.min_scan_cost > OVERRUN * plan.cost(),
+        blamed: std::array::from_fn(|_| tables.next().map_or(0, |table| table.to_u32())),
     }
-    found
 }
 
-fn opaque_errors(run: QueryDesc, counts: &RowCounts) -> Vec<Correction> {
-    let error = |listed: plan_info::Listed| {
+/// Returns the true rows over the estimate for each of the plan's unmodelled relations that was counted.
+fn unmodelled_errors(plan: PlannedStmt, counts: &RowCounts) -> Vec<Correction> {
+    let error = |(rti, fingerprint)| {
         let mut nodes = counts.nodes.iter();
-        let node = nodes.find(|node| node.unparameterised_scan_rti == Some(listed.number))?;
-        // What a few rows lead to matters more than their number, and is corrected through it.
-        let rows = match node.step_error.filter(|_| node.actual_rows <= FEW_ROWS) {
-            Some(error) => (node.estimated_rows * error).max(1.0),
-            None => node.actual_rows,
+        let node = nodes.find(|node| node.unparameterised_scan_rti == Some(rti))?;
+        // The rows that a small work table joins to matter more than its own, and are corrected through it.
+        let rows = match node.step_error {
+            Some(error) if node.actual_rows <= SMALL_WORK_TABLE => {
+                (node.estimated_rows * error).max(1.0)
+            }
+            _ => node.actual_rows,
         };
+        let factor = (rows / node.estimated_rows).clamp(1e-12, 1e12) as f32;
         Some(Correction {
-            fingerprint: listed.place,
-            factor: (rows / node.estimated_rows).clamp(1e-12, 1e12) as f32,
+            fingerprint,
+            factor,
         })
     };
-    plan_info::unmodelled_relations(run.plan())
+    plan_info::unmodelled_relations(plan)
         .filter_map(error)
         .collect()
 }

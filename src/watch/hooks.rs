@@ -1,279 +1,227 @@
-//! What watching does around a statement, in the order in which the statement meets it.
+//! What watching does at each step of a statement, from planning to the end of execution.
+//!
+//! A known statement takes its bucket's lock three times: shared to plan and to start, and exclusively to be recorded.
 
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
-use monom_pipeline::workload::logged;
 use rustc_hash::FxHashMap;
 
 use super::execution::Execution;
-use super::guard::{Decision, Estimator};
-use super::history::{ExecutionResult, Instrumentation};
+use super::guard::Estimator;
+use super::history::{ExecutionResult, History, Instrumentation, Misestimate};
+use super::key::StatementKey;
 use super::model_versions::ModelVersions;
-use super::plan_info::{Listed, PlanInfo};
-use super::statements::StatementKey;
-use super::{reasons, statements, summarise};
+use super::plan_info::PlanInfo;
+use super::{query_text, reasons, statements, summarise};
 use crate::pg::base::report;
 use crate::pg::nodes::{Params, SourceText};
-use crate::pg::statement::{
-    FetchResult, PlannedStmt, Query, QueryDesc, QueryDescId, StatementHooks, planned_stmt,
-};
+use crate::pg::statement::{FetchResult, PlannedStmt, Query, QueryDesc, QueryDescId, StartedQuery};
+use crate::pg::statement::{StatementHooks, planned_stmt, scanner};
 use crate::planner::overrides;
-use crate::planner::overrides::{PlanOverrides, PlanningId};
+use crate::planner::overrides::PlanningId;
 use crate::settings;
 use crate::store::persist::tables;
 
 /// A plan of this cost takes about a millisecond or more.
 const SLOW_COST: f64 = 200.0;
+/// What an execution adds to its entry's usage, beside its milliseconds.
+const USAGE_PER_CALL: f32 = 0.1;
 
 thread_local! {
-    static RUNS: RefCell<FxHashMap<QueryDescId, Execution>> = RefCell::default();
-    /// The last planning's shape and time, which its run adds to its own.
+    static EXECUTIONS: RefCell<FxHashMap<QueryDescId, Execution>> = RefCell::default();
+    /// The statement that was planned last and the time that took, which its execution adds to its own.
     static JUST_PLANNED: Cell<Option<(StatementKey, Duration)>> = const { Cell::new(None) };
 }
 
 pub struct StatementWatcher;
 
+/// A planning that is under way, with what the statement's history held at its start.
 #[derive(Clone, Copy)]
 pub struct Planning {
     key: StatementKey,
-    ticket: PlanningId,
-    epoch: u8,
-    is_detailed: bool,
-    is_steered: bool,
+    id: PlanningId,
+    generation: u8,
+    model_versions: ModelVersions,
+    lists_unmodelled: bool,
+    has_overrides: bool,
     began: Instant,
-}
-
-/// What a shape's record says of its next planning.
-#[derive(Clone, Copy)]
-struct Brief {
-    directions: PlanOverrides,
-    epoch: u8,
-    has_outline: bool,
 }
 
 impl StatementHooks for StatementWatcher {
     type Planning = Planning;
     type Starting = Execution;
 
-    /// 1. Outline a new shape, and tell the planner whose estimates this one gets.
+    /// Adds a new statement, and tells the planner whose estimates this one gets.
     fn before_planning<'a>(
         query: Query<'a>,
         text: SourceText<'a>,
-        arguments: Params<'a>,
+        params: Params<'a>,
     ) -> Option<Planning> {
-        settings::is_watching().then_some(())?;
+        if !settings::is_watching() {
+            return None;
+        }
         let key = StatementKey::of(query.id(), query.tables_hash())?;
-        let mut brief = Brief::of(key);
-        if !brief.has_outline && query.may_read_tables() {
-            add_shape(key, text)?;
-            statements::set_summary(key, summarise::summarise(query, arguments));
+        let known = statements::read(key, |entry| (entry.history, !entry.summary.is_empty()));
+        let (mut history, has_summary) = known.unwrap_or_default();
+        // A query without tables is added only if it is executed, which most PL/pgSQL expressions never are.
+        if !has_summary && query.may_read_tables() {
+            let text = query_text::normalised(text, &scanner::constant_locations(query));
+            statements::add(key, &text, Some(summarise::summarise(query, params)));
         }
-        if brief.directions.disables_models || brief.directions.has_corrections() {
-            look_for_new_models(key);
-            brief = Brief::of(key);
+        if history.has_overrides() {
+            check_for_training(key, &mut history);
         }
-        let mut directions = brief.directions;
-        if directions.has_corrections() && !(settings::is_enabled() && tables::are_installed()) {
-            directions.corrections = Default::default();
+        let mut wanted = history.plan_overrides();
+        if wanted.has_corrections() && !(settings::is_enabled() && tables::are_installed()) {
+            wanted.corrections = Default::default();
         }
         Some(Planning {
             key,
-            ticket: overrides::begin(directions),
-            epoch: brief.epoch,
-            is_detailed: directions.lists_unmodelled,
-            is_steered: directions.disables_models || directions.has_corrections(),
+            id: overrides::begin(wanted),
+            generation: history.generation,
+            model_versions: history.model_versions,
+            lists_unmodelled: wanted.lists_unmodelled,
+            has_overrides: wanted.disables_models || wanted.has_corrections(),
             began: Instant::now(),
         })
     }
 
-    /// 2. Note in the plan how it was made.
+    /// Records which models the planner looked up, and attaches to the plan how it was made.
     fn after_planning(planning: Planning, plan: PlannedStmt) {
-        let Some(mut findings) = overrides::end(planning.ticket) else {
+        let (key, Some(mut report)) = (planning.key, overrides::end(planning.id)) else {
             return;
         };
-        JUST_PLANNED.set(Some((planning.key, planning.began.elapsed())));
-        if !findings.tables.is_empty() {
-            note_trainings(planning.key, &ModelVersions::of(findings.tables));
+        JUST_PLANNED.set(Some((key, planning.began.elapsed())));
+        let versions = ModelVersions::of(report.tables);
+        if !planning.model_versions.contains_all(&versions) {
+            statements::update(key, |entry| entry.history.update_model_versions(&versions));
         }
-        if planning.is_steered {
+        if planning.has_overrides {
             plan.set_depends_on_role();
         }
         // A database without the extension is only watched.
-        let may_have_factors = || !planning.key.has_borrowed_rights() && tables::are_installed();
-        if !findings.unmodelled.is_empty() && !may_have_factors() {
-            findings.unmodelled.clear();
+        let may_correct = || !key.is_in_security_definer() && tables::are_installed();
+        if !report.unmodelled.is_empty() && !may_correct() {
+            report.unmodelled.clear();
         }
-        let note = PlanInfo {
-            estimator: match (findings.is_corrected, findings.is_learned) {
+        let info = PlanInfo {
+            estimator: match (report.is_corrected, report.is_learned) {
                 (true, _) => Estimator::Corrected,
                 (false, true) => Estimator::Learned,
                 (false, false) => Estimator::Postgres,
             },
             was_enabled: settings::is_enabled(),
-            is_detailed: planning.is_detailed,
-            epoch: planning.epoch,
-            is_steered: planning.is_steered,
-            label: planning.key.label(),
-            tables: planning.key.tables,
+            lists_unmodelled: planning.lists_unmodelled,
+            has_overrides: planning.has_overrides,
+            generation: planning.generation,
+            key_hash: key.hash_value(),
+            tables: key.tables,
         };
-        let opaque = findings.unmodelled.iter().filter_map(|opaque| {
-            Some(Listed {
-                number: plan.rti_of(opaque.rte_id)?,
-                place: opaque.fingerprint,
-            })
-        });
-        note.leave(plan, opaque);
+        info.attach(plan, &report.unmodelled);
     }
 
-    /// 3. Decide how closely to look at the run.
-    fn before_start(run: QueryDesc) -> Option<Execution> {
-        let plan = run.plan();
-        let mut note = PlanInfo::read(plan).filter(|_| settings::is_watching())?;
-        let key = StatementKey::of(plan.query_id(), note.tables)?;
-        let looks_slow = plan.cost() >= SLOW_COST;
-        let look = || {
-            statements::with_entry(key, |shape| {
-                shape.history.instrumentation(note.estimator, looks_slow)
-            })
-        };
-        let attention = look().or_else(|| {
-            add_shape(key, run.text())?;
-            look()
-        })?;
-        if note.label != key.label() {
-            // It was cached under another role, and will do only if neither is steered.
-            look_for_new_models(key);
-            let (epoch, is_steered) = statements::with_entry(key, |shape| {
-                (shape.history.epoch, shape.history.is_steered())
-            })?;
-            note.epoch = epoch.wrapping_sub((is_steered || note.is_steered).into());
+    /// Decides what to measure of the execution.
+    fn before_start(query: QueryDesc) -> Option<Execution> {
+        let plan = query.plan();
+        let mut info = PlanInfo::read(plan).filter(|_| settings::is_watching())?;
+        let key = StatementKey::of(plan.query_id(), info.tables)?;
+        let add = || statements::add(key, &query_text::normalised(query.text(), &[]), None);
+        let mut history = statements::read(key, |entry| entry.history).or_else(add)?;
+        let instrumentation = history.instrumentation(info.estimator, plan.cost() >= SLOW_COST);
+        if info.key_hash != key.hash_value() {
+            // The plan was cached under another role. It counts as outdated if either role has overrides.
+            check_for_training(key, &mut history);
+            let is_outdated = history.has_overrides() || info.has_overrides;
+            info.generation = history.generation.wrapping_sub(is_outdated.into());
         }
-        if attention == Instrumentation::Rows {
-            run.instrument_rows();
+        if instrumentation == Instrumentation::Rows {
+            query.instrument_rows();
         }
         let planning = JUST_PLANNED.take().filter(|&(planned, _)| planned == key);
-        let planning = planning.map(|(_, time)| time).unwrap_or_default();
-        Some(Execution::new(key, note, attention, planning))
+        let planning_time = planning.map(|(_, time)| time).unwrap_or_default();
+        Some(Execution::new(key, info, instrumentation, planning_time))
     }
 
-    fn after_start(mut running: Execution, run: QueryDesc) {
-        running.identify(run);
-        run.on_release(|run| {
-            if let Some(running) = take(run)
-                && let Some(outcome) = running.cut_short()
+    /// A cancelled execution never reaches `before_end`, so it is recorded when the abort frees its memory.
+    fn after_start(mut execution: Execution, query: StartedQuery) {
+        execution.identify(query);
+        query.on_release(|id| {
+            if let Some(execution) = take_execution(id)
+                && let Some(result) = execution.cancelled()
             {
-                record(&running, &outcome);
+                record(&execution, &result);
             }
         });
-        RUNS.with_borrow_mut(|runs| runs.insert(run.id(), running));
+        EXECUTIONS.with_borrow_mut(|all| all.insert(query.desc().id(), execution));
     }
 
-    /// 4. Time it.
-    fn before_run(run: QueryDesc) -> bool {
-        with_running(run, Execution::resume).is_some()
+    fn before_run(id: QueryDescId) -> bool {
+        with_execution(id, Execution::resume).is_some()
     }
 
-    fn after_run(run: QueryDesc, progress: FetchResult) {
-        with_running(run, |running| running.pause(progress));
+    fn after_run(id: QueryDescId, result: FetchResult) {
+        with_execution(id, |execution| execution.pause(result));
     }
 
-    fn on_cancel(run: QueryDesc) {
-        with_running(run, Execution::cancel);
+    fn on_cancel(id: QueryDescId) {
+        with_execution(id, Execution::cancel);
     }
 
-    /// 5. Record it. One that was cancelled never gets here, and is recorded when its memory goes.
-    fn before_end(run: QueryDesc) {
-        if let Some(running) = take(run.id())
-            && let Some(outcome) = running.finished(run)
+    fn before_end(query: StartedQuery) {
+        if let Some(execution) = take_execution(query.desc().id())
+            && let Some(result) = execution.finished(query)
         {
-            record(&running, &outcome);
+            record(&execution, &result);
         }
     }
 }
 
-impl Brief {
-    fn of(key: StatementKey) -> Self {
-        let new = Self {
-            directions: PlanOverrides {
-                lists_unmodelled: true,
-                ..PlanOverrides::default()
-            },
-            epoch: 0,
-            has_outline: false,
-        };
-        let known = statements::with_entry(key, |shape| {
-            let record = &shape.history;
-            let is_withheld = record.guard.state.is_reverted();
-            Self {
-                directions: PlanOverrides {
-                    disables_models: is_withheld,
-                    lists_unmodelled: record.has_been_slow || record.calls == 0,
-                    corrections: record
-                        .corrections
-                        .in_use
-                        .map(|known| known.filter(|_| !is_withheld)),
-                },
-                epoch: record.epoch,
-                has_outline: shape.has_summary(),
-            }
+/// Restarts a statement's history, and this copy of it, if one of its tables has been trained. Planning would notice
+/// that too late: a reverted statement never looks its models up, and a cached plan is not planned at all.
+fn check_for_training(key: StatementKey, history: &mut History) {
+    let current = history.model_versions.current();
+    if !history.model_versions.contains_all(&current) {
+        statements::update(key, |entry| {
+            entry.history.update_model_versions(&current);
+            *history = entry.history;
         });
-        known.unwrap_or(new)
     }
 }
 
-/// `None` for the statements of our own triggers and procedures.
-fn add_shape(key: StatementKey, text: SourceText) -> Option<()> {
-    let text = text.read();
-    let is_ours = ["monom_internal.", "pg_event_trigger_"]
-        .iter()
-        .any(|name| text.contains(name));
-    (!is_ours).then(|| statements::add(key, &logged::normalised(&text)))
+fn with_execution<T>(id: QueryDescId, work: impl FnOnce(&mut Execution) -> T) -> Option<T> {
+    EXECUTIONS.with_borrow_mut(|all| all.get_mut(&id).map(work))
 }
 
-fn note_trainings(key: StatementKey, present: &ModelVersions) {
-    statements::with_entry(key, |shape| shape.history.update_model_versions(present));
+fn take_execution(id: QueryDescId) -> Option<Execution> {
+    EXECUTIONS
+        .try_with(|all| all.borrow_mut().remove(&id))
+        .ok()?
 }
 
-/// For when planning would be too late to tell.
-fn look_for_new_models(key: StatementKey) {
-    if let Some(known) = statements::with_entry(key, |shape| shape.history.model_versions) {
-        note_trainings(key, &known.now());
-    }
-}
-
-fn with_running<T>(run: QueryDesc, work: impl FnOnce(&mut Execution) -> T) -> Option<T> {
-    RUNS.with_borrow_mut(|runs| runs.get_mut(&run.id()).map(work))
-}
-
-fn take(run: QueryDescId) -> Option<Execution> {
-    RUNS.try_with(|runs| runs.borrow_mut().remove(&run)).ok()?
-}
-
-/// May be called while a transaction aborts.
-fn record(running: &Execution, outcome: &ExecutionResult) {
-    let (key, note) = (running.key, running.note);
-    let Some((earlier_epoch, decision, epoch)) = statements::with_entry(key, |shape| {
-        shape.add_worth(outcome.total_ms);
-        (
-            shape.history.epoch,
-            shape.history.add(outcome),
-            shape.history.epoch,
-        )
+/// Adds an execution to its statement's history, and acts on what the guard or the corrections decide. This may run
+/// during an abort, so it reads no catalog. It is not put off until later, since the client may disconnect first.
+fn record(execution: &Execution, result: &ExecutionResult) {
+    let (key, info) = (execution.key, execution.plan_info);
+    let Some((before, after, message)) = statements::update(key, |entry| {
+        entry.usage += result.total_ms as f32 + USAGE_PER_CALL;
+        let before = entry.history.generation;
+        let reason = reasons::of_decision(entry.history.add(result));
+        let message = reason.map(|why| reasons::log_line(key.query_id, &why, &entry.text.read()));
+        (before, entry.history.generation, message)
     }) else {
         return;
     };
-    // A shape that has just become slow must be planned once more, to list its opaque relations.
-    let lacks_details =
-        !note.is_detailed && outcome.misestimate.is_some_and(|off| off.is_serious());
-    if epoch != earlier_epoch {
-        planned_stmt::invalidate_plans(key.label());
+    if after != before {
+        planned_stmt::invalidate_plans(key.hash_value());
     }
-    if epoch != note.epoch || lacks_details {
-        planned_stmt::invalidate_local_plans(note.label);
+    // A statement that has just become slow must be planned again, to list its unmodelled relations.
+    let lacks_list =
+        !info.lists_unmodelled && result.misestimate.is_some_and(Misestimate::is_serious);
+    if after != info.generation || lacks_list {
+        planned_stmt::invalidate_local_plans(info.key_hash);
     }
-    if decision != Decision::default() {
-        let text = statements::text(key).unwrap_or_default();
-        report::log(&reasons::for_log(decision, key.query_id, &text));
+    if let Some(message) = message {
+        report::log(&message);
     }
 }

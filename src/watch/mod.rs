@@ -1,21 +1,24 @@
 //! Watching statements as they run, where the library is preloaded.
 //!
-//! Start at [`hooks`]. Each statement shape has a [`record`] among the [`shapes`] in shared memory,
-//! which are [`saved`] over a restart. From its runs the [`guard`] decides whose estimates it gets, and
-//! [`factors`] are learned for sizes that no model sees. Its [`outline`] says what could be trained.
+//! Start at [`hooks`]. Each of the [`statements`] in shared memory has a [`history`], which the [`stat_file`] keeps
+//! over a restart. From its executions, the [`guard`] decides whose estimates it gets, and [`corrections`] are learned
+//! for relations that no model estimates. Its [`summary`] says what could be trained for it.
 
-pub mod corrections;
-pub mod execution;
+mod bucket;
+mod corrections;
+mod execution;
 pub mod guard;
-#[cfg(test)]
-mod guard_tests;
 pub mod history;
 pub mod hooks;
-pub mod model_versions;
-pub mod plan_info;
+mod key;
+mod model_versions;
+mod plan_fingerprint;
+mod plan_info;
+mod query_text;
 pub mod reasons;
-pub mod ring;
-pub mod stat_file;
+mod ring;
+mod row_counts;
+mod stat_file;
 pub mod statements;
 pub mod summarise;
 pub mod summary;

@@ -1,62 +1,57 @@
-//! Which trainings a shape's plans were made with, so that a new one is noticed on a standby too.
+//! The models that a statement was planned with. Comparing them detects a training, on a standby too.
 
 use serde::{Deserialize, Serialize};
 
 use crate::pg::Oid;
 use crate::store::model::cache;
 
-/// A statement's further tables are disregarded.
-const MOST_TABLES: usize = 24;
+/// A training of any further table of the statement goes unnoticed.
+const MAX_TABLES: usize = 24;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct Training {
+struct Version {
     relation: u32,
-    /// See [`cache::identity`].
+    /// The [`cache::identity`] of the table's model.
     model: u32,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct ModelVersions([Option<Training>; MOST_TABLES]);
+pub struct ModelVersions([Option<Version>; MAX_TABLES]);
 
 impl ModelVersions {
-    /// Leaves out a table whose model cannot be looked up just now.
+    /// Returns the current versions for these tables, apart from any whose model cannot be looked up just now.
     pub fn of(tables: impl IntoIterator<Item = Oid>) -> Self {
-        let present = |relation: Oid| {
-            Some(Training {
-                relation: relation.to_u32(),
-                model: cache::identity(relation)?,
-            })
-        };
-        let mut trainings = Self::default();
-        let found = tables.into_iter().filter_map(present);
-        for (place, training) in trainings.0.iter_mut().zip(found) {
-            *place = Some(training);
-        }
-        trainings
+        let mut found = tables.into_iter().filter_map(|table| {
+            let (relation, model) = (table.to_u32(), cache::identity(table)?);
+            Some(Version { relation, model })
+        });
+        Self(std::array::from_fn(|_| found.next()))
     }
 
-    /// Those of the same tables now.
-    pub fn now(&self) -> Self {
+    /// Returns the current versions for the same tables.
+    pub fn current(&self) -> Self {
         Self::of(self.iter().map(|known| Oid::from(known.relation)))
     }
 
-    /// Takes in the `present` ones, and gives whether a table that it knew has another model.
-    pub fn update(&mut self, present: &Self) -> bool {
+    pub fn contains_all(&self, other: &Self) -> bool {
+        other.iter().all(|version| self.0.contains(&Some(version)))
+    }
+
+    /// Merges in the current versions, and returns whether a table that was known has another model.
+    pub fn update(&mut self, current: &Self) -> bool {
         let mut is_retrained = false;
-        for training in present.iter() {
-            let is_its_place = |place: &&mut Option<Training>| {
-                place.is_none_or(|known| known.relation == training.relation)
+        for version in current.iter() {
+            let fits = |slot: &&mut Option<Version>| {
+                slot.is_none_or(|known| known.relation == version.relation)
             };
-            if let Some(place) = self.0.iter_mut().find(is_its_place) {
-                is_retrained |= place
-                    .replace(training)
-                    .is_some_and(|known| known != training);
+            if let Some(slot) = self.0.iter_mut().find(fits) {
+                is_retrained |= slot.replace(version).is_some_and(|known| known != version);
             }
         }
         is_retrained
     }
 
-    fn iter(&self) -> impl Iterator<Item = Training> {
-        self.0.iter().map_while(|&training| training)
+    fn iter(&self) -> impl Iterator<Item = Version> {
+        self.0.iter().map_while(|&version| version)
     }
 }

@@ -1,69 +1,62 @@
-//! What a plan remembers of its making, since it may be cached and run much later.
+//! How a plan was made. This is attached to the plan, which may be cached and executed much later.
 
 use super::guard::Estimator;
 use crate::pg::statement::PlannedStmt;
+use crate::planner::overrides::UnmodelledRelation;
+
+/// A `PlanInfo` takes this many words. Two for each unmodelled relation follow them.
+const WORDS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub struct PlanInfo {
     pub estimator: Estimator,
+    /// Whether `monom.enabled` was on.
     pub was_enabled: bool,
-    /// Its opaque relations are listed.
-    pub is_detailed: bool,
-    /// That of the shape's record.
-    pub epoch: u8,
-    /// It differs from the plan that would have been made unwatched.
-    pub is_steered: bool,
-    /// Of the key that it was made for, which has the roles of that time.
-    pub label: u32,
+    pub lists_unmodelled: bool,
+    /// Whether the statement was reverted or had corrections.
+    pub has_overrides: bool,
+    /// The generation of the statement's history.
+    pub generation: u8,
+    /// The hash of the key that the plan was made for. Another role may execute the plan.
+    pub key_hash: u32,
+    /// The key's hash of the query's tables.
     pub tables: u32,
 }
 
-/// An opaque relation.
-#[derive(Clone, Copy)]
-pub struct Listed {
-    /// In the plan's range table.
-    pub number: u32,
-    pub place: u32,
-}
-
 impl PlanInfo {
-    pub fn leave(self, plan: PlannedStmt, opaque: impl Iterator<Item = Listed>) {
-        let first = u32::from_le_bytes([
+    pub fn attach(self, plan: PlannedStmt, unmodelled: &[UnmodelledRelation]) {
+        let flags = u8::from(self.lists_unmodelled) | u8::from(self.has_overrides) << 1;
+        let bytes = [
             self.estimator as u8,
             self.was_enabled.into(),
-            u8::from(self.is_detailed) | u8::from(self.is_steered) << 1,
-            self.epoch,
-        ]);
-        let listed = opaque.flat_map(|listed| [listed.number, listed.place]);
-        plan.attach_words(
-            self.label,
-            [first, self.label, self.tables].into_iter().chain(listed),
-        );
+            flags,
+            self.generation,
+        ];
+        let own: [u32; WORDS] = [u32::from_le_bytes(bytes), self.key_hash, self.tables];
+        let pair = |rel: &UnmodelledRelation| Some([plan.rti_of(rel.rte_id)?, rel.fingerprint]);
+        let pairs = unmodelled.iter().filter_map(pair).flatten();
+        plan.attach_words(self.key_hash, own.into_iter().chain(pairs));
     }
 
-    /// `None` if the plan was made unwatched.
+    /// Returns what is attached to a plan, or `None` if it was made without watching.
     pub fn read(plan: PlannedStmt) -> Option<Self> {
         use Estimator::{Corrected, Learned, Postgres};
         let mut words = plan.attached_words();
-        let [estimator, was_enabled, flags, epoch] = words.next()?.to_le_bytes();
+        let [estimator, was_enabled, flags, generation] = words.next()?.to_le_bytes();
         Some(Self {
             estimator: *[Postgres, Learned, Corrected].get(usize::from(estimator))?,
             was_enabled: was_enabled != 0,
-            is_detailed: flags & 1 != 0,
-            epoch,
-            is_steered: flags & 2 != 0,
-            label: words.next()?,
+            lists_unmodelled: flags & 1 != 0,
+            has_overrides: flags & 2 != 0,
+            generation,
+            key_hash: words.next()?,
             tables: words.next()?,
         })
     }
 }
 
-pub fn unmodelled_relations(plan: PlannedStmt) -> impl Iterator<Item = Listed> {
-    let mut words = plan.attached_words().skip(3);
-    std::iter::from_fn(move || {
-        Some(Listed {
-            number: words.next()?,
-            place: words.next()?,
-        })
-    })
+/// Returns the range table index and the fingerprint of each unmodelled relation that is listed in a plan.
+pub fn unmodelled_relations(plan: PlannedStmt) -> impl Iterator<Item = (u32, u32)> {
+    let mut words = plan.attached_words().skip(WORDS);
+    std::iter::from_fn(move || words.next().zip(words.next()))
 }

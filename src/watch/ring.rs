@@ -1,16 +1,16 @@
-//! The last few of something, in a fixed space.
+//! The last eight items of a series, in a fixed space that suits shared memory.
 
 use serde::{Deserialize, Serialize};
 
-const KEPT: usize = 8;
+const CAPACITY: usize = 8;
 
-/// The newest first.
+/// The newest item comes first.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Ring<T>([Option<T>; KEPT]);
+pub struct Ring<T>([Option<T>; CAPACITY]);
 
 impl<T: Copy> Default for Ring<T> {
     fn default() -> Self {
-        Self([None; KEPT])
+        Self([None; CAPACITY])
     }
 }
 

@@ -1,39 +1,37 @@
-//! `monom_queries`.
+//! The view `monom_queries`.
 
 use monom_pipeline::error::Result;
 use serde_json::{Value, json};
 
+use crate::functions::common::result_row::rounded_to;
 use crate::pg::backend::session;
 use crate::pg::fmgr::{Call, Reply};
 use crate::settings;
-use crate::watch::guard::Estimator;
+use crate::watch::guard::Estimator::{Corrected, Learned, Postgres};
 use crate::watch::statements::WatchedStatement;
 use crate::watch::{reasons, statements};
 
-/// As `pg_stat_statements` has it.
+/// The text of a statement that the user may not see, as in `pg_stat_statements`.
 const HIDDEN: &str = "<insufficient privilege>";
 
-/// The longest in total first, after a row for whatever keeps statements from being watched.
+/// Returns this database's watched statements, the longest in total first. Only if there are none, and a setting keeps
+/// statements from being watched, returns one row that names the setting.
 pub fn list(_: &Call) -> Result<Reply> {
     let mut watched = statements::of_database();
-    // A shape that is steered starts again as soon as its table is retrained, and not at its next run.
-    for shape in watched
-        .iter_mut()
-        .filter(|shape| shape.history.is_steered())
-    {
-        shape
-            .history
-            .update_model_versions(&shape.history.model_versions.now());
+    if let Some(reason) = what_is_missing().filter(|_| watched.is_empty()) {
+        return Ok(Reply::Rows(vec![json!({ "reason": reason })]));
     }
-    watched.sort_by(|left, right| right.history.total_ms().total_cmp(&left.history.total_ms()));
-    let missing = what_is_missing().filter(|_| watched.is_empty());
-    let missing = missing.map(|reason| json!({ "reason": reason }));
-    Ok(Reply::Rows(
-        missing.into_iter().chain(watched.iter().map(row)).collect(),
-    ))
+    // A training ends a statement's overrides. Show that at once, and not only after its next execution.
+    for WatchedStatement { history, .. } in &mut watched {
+        if history.has_overrides() {
+            history.update_model_versions(&history.model_versions.current());
+        }
+    }
+    statements::sort_longest_first(&mut watched);
+    Ok(Reply::Rows(watched.iter().map(row).collect()))
 }
 
-/// Why this connection's statements are not watched, if they are not.
+/// Returns why this backend's statements are not watched, or `None` if they are.
 pub fn what_is_missing() -> Option<&'static str> {
     if !statements::exist() {
         Some("nothing is watched: add monom to shared_preload_libraries, and restart the server")
@@ -47,34 +45,26 @@ pub fn what_is_missing() -> Option<&'static str> {
 }
 
 fn row(watched: &WatchedStatement) -> Value {
-    let record = &watched.history;
-    let in_use = record.estimator();
-    let is_corrected =
-        in_use == Estimator::Corrected || record.tally(Estimator::Learned).calls == 0;
-    let ours = match is_corrected && record.tally(Estimator::Corrected).calls > 0 {
-        true => Estimator::Corrected,
-        false => Estimator::Learned,
-    };
+    let (history, in_use) = (&watched.history, watched.history.estimator());
+    let has_run = |estimator| history.tally(estimator).calls > 0;
+    let shows_corrected = has_run(Corrected) && (in_use == Corrected || !has_run(Learned));
     let mut row = json!({
         "query": HIDDEN,
-        "calls": record.calls,
-        "postgres_ms": record.tally(Estimator::Postgres).mean_ms(),
-        "monom_ms": record.tally(ours).mean_ms(),
-        "estimator": if in_use == Estimator::Postgres { "postgres" } else { "monom" },
+        "calls": history.calls,
+        "postgres_ms": history.tally(Postgres).mean_ms(),
+        "monom_ms": history.tally(if shows_corrected { Corrected } else { Learned }).mean_ms(),
+        "estimator": if in_use == Postgres { "postgres" } else { "monom" },
     });
     if watched.key.is_visible() {
-        let worst = |estimator: Estimator| record.tally(estimator).worst?.q_error;
-        // A plan that has just been mended has no runs yet.
-        let has_run = record.tally(in_use).calls > 0;
-        let judged = if has_run {
-            in_use
-        } else {
-            record.uncorrected()
+        // A plan that has just been corrected has not run yet.
+        let counted = match has_run(in_use) {
+            true => history.tally(in_use),
+            false => history.tally(history.uncorrected()),
         };
+        let q_error = counted.worst.and_then(|worst| worst.q_error);
         row["query"] = json!(watched.text);
-        row["q_error"] =
-            json!(worst(judged).map(|error| (f64::from(error) * 100.0).round() / 100.0));
-        row["reason"] = json!(reasons::of(record));
+        row["q_error"] = json!(q_error.map(|q_error| rounded_to(q_error.into(), 2)));
+        row["reason"] = json!(reasons::of(history));
     }
     row
 }

@@ -18,4 +18,4 @@ pub use self::background::{Status, Worker};
 pub use self::invalidation::{Dependency, Invalidation};
 pub use self::locks::LockStatus;
 pub use self::pgstat::{TableStats, WriteCounts};
-pub use self::shared_memory::{Resident, SharedArray};
+pub use self::shared_memory::{SharedArray, SharedItem};

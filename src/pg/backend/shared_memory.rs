@@ -1,131 +1,165 @@
-//! An array in the server's shared memory, with a spinlock for each item.
+//! An array in the server's shared memory, with an LWLock from the tranche "monom" for each item.
 //!
-//! SAFETY, for this whole file: the postmaster makes the array before it starts any other process, and
-//! again after a crash. An item is reached only under its lock, or once no other process is left.
+//! The postmaster creates the array before it starts any other process, and again after a crash.
 
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, c_int};
-use std::sync::atomic::{AtomicPtr, Ordering, fence};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicPtr, compiler_fence};
 
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
+use pgrx::pg_sys::LWLockMode;
 
+use crate::pg::base::error_boundary;
 use crate::pg::base::error_boundary::Finally;
-use crate::pg::base::{error_boundary, ffi};
 
 const NAME: &CStr = c"monom";
 
-/// The items of a [`SharedArray`]. They may hold no pointer.
-pub trait Resident: Copy + Default + 'static {
+/// The item type of a [`SharedArray`]. An item must not hold pointers.
+pub trait SharedItem: Copy + Default + 'static {
     const COUNT: usize;
 
     fn array() -> &'static SharedArray<Self>;
 
-    /// In the postmaster, once the array is there.
+    /// Runs in the postmaster, once the array exists.
     fn server_started();
 
-    /// In the postmaster, at a clean shutdown.
+    /// Runs in the postmaster at shutdown, unless the server crashed or an item was left half changed.
     fn server_stopping();
 }
 
 #[repr(C, align(64))]
-struct Locked<T> {
-    lock: UnsafeCell<pg_sys::slock_t>,
+struct Slot<T> {
+    lock: *mut pg_sys::LWLock,
+    /// Stays set if an immediate shutdown ends a process in the middle of a change.
+    is_changing: AtomicBool,
     item: UnsafeCell<T>,
 }
 
-pub struct SharedArray<T>(AtomicPtr<Locked<T>>);
+/// The closures that read and write items must not call PostgreSQL or reach the array again.
+pub struct SharedArray<T>(AtomicPtr<Slot<T>>);
 
-struct Previous {
+struct PreviousHooks {
     request: pg_sys::shmem_request_hook_type,
     startup: pg_sys::shmem_startup_hook_type,
 }
 
-static PREVIOUS: OnceCell<Previous> = OnceCell::new();
+static PREVIOUS: OnceCell<PreviousHooks> = OnceCell::new();
 
-impl<T: Resident> SharedArray<T> {
+impl<T> Slot<T> {
+    /// Holds the lock until the result is dropped. An abort may call this, since it first releases all LWLocks.
+    /// The postmaster cannot wait for a lock, and takes none: it uses the array only while it has no children.
+    fn lock(&self, mode: LWLockMode::Type) -> Option<impl Sized> {
+        // SAFETY: the flag is only read. The lock is initialised, and a child of the postmaster has a `PGPROC`.
+        unsafe {
+            pg_sys::IsUnderPostmaster.then(|| {
+                pg_sys::LWLockAcquire(self.lock, mode);
+                Finally(|| pg_sys::LWLockRelease(self.lock))
+            })
+        }
+    }
+}
+
+impl<T: SharedItem> SharedArray<T> {
     pub const fn new() -> Self {
         Self(AtomicPtr::new(std::ptr::null_mut()))
     }
 
-    /// Empty unless the library was preloaded.
-    fn items(&self) -> &[Locked<T>] {
-        match self.0.load(Ordering::Relaxed) {
+    fn slots(&self) -> &[Slot<T>] {
+        match self.0.load(Relaxed) {
             first if first.is_null() => &[],
+            // SAFETY: `create` initialised this many slots, which stay mapped for the life of the process.
             first => unsafe { std::slice::from_raw_parts(first, T::COUNT) },
         }
     }
 
+    /// Whether the array has been created, which takes preloading.
     pub fn exists(&self) -> bool {
-        !self.items().is_empty()
+        !self.slots().is_empty()
     }
 
-    /// `work` must take microseconds at most, and must not call PostgreSQL.
-    pub fn with<R>(&self, at: usize, work: impl FnOnce(&mut T) -> R) -> Option<R> {
-        let Locked { lock, item } = self.items().get(at)?;
-        unsafe { ffi::s_lock(lock.get(), NAME.as_ptr(), 0, NAME.as_ptr()) };
-        let _release = Finally(|| unsafe {
-            fence(Ordering::Release);
-            lock.get().write_volatile(0);
-        });
-        Some(work(unsafe { &mut *item.get() }))
+    /// Reads an item under a shared lock. Returns `None` if the array does not exist.
+    pub fn read<R>(&self, index: usize, work: impl FnOnce(&T) -> R) -> Option<R> {
+        let slot = self.slots().get(index)?;
+        let _lock = slot.lock(LWLockMode::LW_SHARED);
+        // SAFETY: the lock keeps writers out.
+        Some(work(unsafe { &*slot.item.get() }))
+    }
+
+    /// Changes an item under an exclusive lock. Returns `None` if the array does not exist.
+    pub fn write<R>(&self, index: usize, work: impl FnOnce(&mut T) -> R) -> Option<R> {
+        let slot = self.slots().get(index)?;
+        let _lock = slot.lock(LWLockMode::LW_EXCLUSIVE);
+        slot.is_changing.store(true, Relaxed);
+        compiler_fence(SeqCst);
+        // SAFETY: the lock keeps every other process out.
+        let result = work(unsafe { &mut *slot.item.get() });
+        compiler_fence(SeqCst);
+        slot.is_changing.store(false, Relaxed);
+        Some(result)
     }
 }
 
 /// Whether the postmaster is loading the library, which is the only time to ask for shared memory.
 pub fn is_preloading() -> bool {
+    // SAFETY: only the backend's own thread sets these flags.
     unsafe { pg_sys::process_shared_preload_libraries_in_progress && !pg_sys::IsBinaryUpgrade }
 }
 
-/// Needs [`is_preloading`].
-pub fn request<T: Resident>() {
+/// Has the postmaster create the array. Call this only if [`is_preloading`].
+pub fn request<T: SharedItem>() {
+    // SAFETY: hooks are installed while the library loads, and each calls the one that it replaces.
     PREVIOUS.get_or_init(|| unsafe {
-        Previous {
+        PreviousHooks {
             request: (&raw mut pg_sys::shmem_request_hook).replace(Some(reserve::<T>)),
             startup: (&raw mut pg_sys::shmem_startup_hook).replace(Some(create::<T>)),
         }
     });
 }
 
-fn bytes<T: Resident>() -> usize {
-    T::COUNT * size_of::<Locked<T>>()
-}
-
-unsafe extern "C-unwind" fn reserve<T: Resident>() {
+extern "C-unwind" fn reserve<T: SharedItem>() {
+    // SAFETY: this is `shmem_request_hook`, where requests are allowed, and the frame has nothing to drop.
     unsafe {
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.request) {
             previous();
         }
-        error_boundary::in_command(|| pg_sys::RequestAddinShmemSpace(bytes::<T>()));
+        error_boundary::in_command(|| {
+            pg_sys::RequestAddinShmemSpace(T::COUNT * size_of::<Slot<T>>());
+            pg_sys::RequestNamedLWLockTranche(NAME.as_ptr(), T::COUNT as c_int);
+        });
     }
 }
 
-unsafe extern "C-unwind" fn create<T: Resident>() {
+extern "C-unwind" fn create<T: SharedItem>() {
+    // SAFETY: `reserve` asked for these bytes and locks, and PostgreSQL aligns the bytes to a cache line. No other
+    // process runs yet, and the frame has nothing to drop.
     unsafe {
         if let Some(previous) = PREVIOUS.get().and_then(|previous| previous.startup) {
             previous();
         }
         error_boundary::in_command(|| {
-            // PostgreSQL aligns it to a cache line.
-            let first = pg_sys::ShmemInitStruct(NAME.as_ptr(), bytes::<T>(), &mut false);
-            let first = first.cast::<Locked<T>>();
-            for at in 0..T::COUNT {
-                first.add(at).write(Locked {
-                    lock: UnsafeCell::new(0),
+            let bytes = T::COUNT * size_of::<Slot<T>>();
+            let slots = pg_sys::ShmemInitStruct(NAME.as_ptr(), bytes, &mut false).cast::<Slot<T>>();
+            let locks = pg_sys::GetNamedLWLockTranche(NAME.as_ptr());
+            for index in 0..T::COUNT {
+                slots.add(index).write(Slot {
+                    lock: locks.add(index).cast(),
+                    is_changing: AtomicBool::new(false),
                     item: UnsafeCell::default(),
                 });
             }
-            T::array().0.store(first, Ordering::Relaxed);
+            T::array().0.store(slots, Relaxed);
             pg_sys::on_shmem_exit(Some(stop::<T>), 0.into());
         });
         error_boundary::in_planner_hook(T::server_started);
     }
 }
 
-unsafe extern "C-unwind" fn stop<T: Resident>(code: c_int, _argument: pg_sys::Datum) {
-    // An immediate shutdown may have ended a process in the middle of a change.
-    let is_whole = |item: &Locked<T>| unsafe { item.lock.get().read_volatile() } == 0;
-    if code == 0 && T::array().items().iter().all(is_whole) {
+extern "C-unwind" fn stop<T: SharedItem>(exit_code: c_int, _argument: pg_sys::Datum) {
+    let mut slots = T::array().slots().iter();
+    if exit_code == 0 && !slots.any(|slot| slot.is_changing.load(Relaxed)) {
+        // SAFETY: this frame has nothing to drop.
         unsafe { error_boundary::in_planner_hook(T::server_stopping) };
     }
 }

@@ -1,16 +1,16 @@
-//! Planning a query ourselves, so as to keep the planner's relations beside the plan.
-//!
-//! SAFETY, for this whole file: the calls are EXPLAIN's, in its order; nodes are read as their tags
-//! say; and a `Planned` is used only while the memory context that it was made in lasts.
+//! Planning and executing a query as EXPLAIN does, while keeping the planner's relations beside the plan.
 
 use std::ffi::c_char;
+use std::ptr::{null, null_mut};
 use std::time::Instant;
 
 use monom_pipeline::error::{Cause, Error, Result};
 use pgrx::pg_sys;
 
-use super::plan_reader::{BaseRels, PlanNode, PlanReader};
+use super::plan_reader;
+use super::plan_reader::{BaseRels, PlanNode};
 use super::planned_stmt::PlannedStmt;
+use super::query_desc::StartedQuery;
 use crate::pg::base::error_boundary::require_command;
 use crate::pg::base::list::items;
 use crate::pg::base::memory::MemoryContext;
@@ -25,37 +25,46 @@ use crate::pg::optimizer::root::Root;
 /// A query after analysis and rewriting. It can be planned any number of times.
 #[derive(Clone, Copy)]
 pub struct AnalysedQuery<'m> {
-    /// Where its plans are made. The other pointers live at least as long.
+    /// The context that plans are made in. The other pointers live at least as long.
     pub(in crate::pg) memory: MemoryContext<'m>,
     pub(in crate::pg) query: *mut pg_sys::Query,
     pub(in crate::pg) source: *const c_char,
     pub(in crate::pg) cursor_options: i32,
     pub(in crate::pg) parameters: pg_sys::ParamListInfo,
     pub(in crate::pg) environment: *mut pg_sys::QueryEnvironment,
-    /// For starting the plan without running it.
+    /// The executor's flags for starting the plan without running it.
     pub(in crate::pg) explain_flags: u32,
 }
 
+/// A plan, with what the planner made on the way to it.
 pub struct RecordedPlan<'m> {
     input: AnalysedQuery<'m>,
-    statement: *mut pg_sys::PlannedStmt,
+    statement: PlannedStmt<'m>,
     pub record: PlanningRecord<'m>,
 }
 
 pub struct ExplainedPlan<'m> {
-    /// Parents before their children.
+    /// The plan's nodes, parents first.
     pub nodes: Vec<PlanNode<'m>>,
+    /// The execution time, if the plan was run.
     pub milliseconds: Option<f64>,
 }
 
 impl ExplainedPlan<'_> {
     /// Whether two plans do the same things in the same order.
     pub fn has_same_nodes(&self, other: &Self) -> bool {
-        self.nodes
-            .iter()
-            .map(|node| node.signature)
-            .eq(other.nodes.iter().map(|node| node.signature))
+        let signature = |node: &PlanNode| node.signature;
+        let own = self.nodes.iter().map(signature);
+        own.eq(other.nodes.iter().map(signature))
     }
+}
+
+/// # Safety
+/// `list` must be null or a list of `T`s.
+unsafe fn only_item<T>(list: *mut pg_sys::List) -> Option<*mut T> {
+    // SAFETY: the caller's promise.
+    let mut items = unsafe { items(list) };
+    items.next().filter(|_| items.len() == 0)
 }
 
 impl<'m> AnalysedQuery<'m> {
@@ -64,23 +73,13 @@ impl<'m> AnalysedQuery<'m> {
             Error::new(Cause::BadInput, "the text is not a single query")
                 .hint("Give one SELECT, INSERT, UPDATE or DELETE.")
         };
+        // SAFETY: these are the calls for a client's statement. Each returns a list of such nodes, in `memory`.
         memory.enter(|| unsafe {
             let source = text::palloc_server_string(sql);
-            let [parsed] =
-                items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source)).collect::<Vec<_>>()[..]
-            else {
-                return Err(refusal());
-            };
-            let queries = pg_sys::pg_analyze_and_rewrite_fixedparams(
-                parsed,
-                source,
-                std::ptr::null(),
-                0,
-                std::ptr::null_mut(),
-            );
-            let [query] = items::<pg_sys::Query>(queries).collect::<Vec<_>>()[..] else {
-                return Err(refusal());
-            };
+            let parsed = only_item(pg_sys::pg_parse_query(source)).ok_or_else(refusal)?;
+            let queries =
+                pg_sys::pg_analyze_and_rewrite_fixedparams(parsed, source, null(), 0, null_mut());
+            let query = only_item::<pg_sys::Query>(queries).ok_or_else(refusal)?;
             if (*query).commandType == pg_sys::CmdType::CMD_UTILITY {
                 return Err(refusal());
             }
@@ -89,35 +88,35 @@ impl<'m> AnalysedQuery<'m> {
                 query,
                 source,
                 cursor_options: pg_sys::CURSOR_OPT_PARALLEL_OK as i32,
-                parameters: std::ptr::null_mut(),
-                environment: std::ptr::null_mut(),
+                parameters: null_mut(),
+                environment: null_mut(),
                 explain_flags: pg_sys::EXEC_FLAG_EXPLAIN_ONLY,
             })
         })
     }
 
-    /// For SQL of ours that may hold an expression's printed text.
+    /// Parses SQL of ours that may hold a deparsed expression, and checks who owns what its names resolve to.
     pub(in crate::pg) fn parse_printed(sql: &str, memory: MemoryContext<'m>) -> Result<Self> {
-        let statement = Self::parse(sql, memory)?;
-        unsafe {
-            name_ownership::check_after_analysis(
-                statement.query.cast(),
-                OtherRoles::UnlessOverloaded,
-            )
-        }?;
-        Ok(statement)
+        let parsed = Self::parse(sql, memory)?;
+        let other_roles = OtherRoles::UnlessOverloaded;
+        // SAFETY: the query has been analysed, and lives in `memory`.
+        unsafe { name_ownership::check_after_analysis(parsed.query.cast(), other_roles) }?;
+        Ok(parsed)
     }
 
     pub fn plan(self) -> RecordedPlan<'m> {
         require_command();
-        let (statement, observations) = recorder::record(self.memory, || unsafe {
+        // SAFETY: the planner changes only the copy, and makes the plan in `memory`.
+        let (statement, record) = recorder::record(self.memory, || unsafe {
             let query = pg_sys::copyObjectImpl(self.query.cast()).cast();
-            pg_sys::pg_plan_query(query, self.source, self.cursor_options, self.parameters)
+            let plan =
+                pg_sys::pg_plan_query(query, self.source, self.cursor_options, self.parameters);
+            PlannedStmt::from_raw(plan)
         });
         RecordedPlan {
             input: self,
             statement,
-            record: observations,
+            record,
         }
     }
 }
@@ -127,7 +126,7 @@ impl<'m> RecordedPlan<'m> {
         AnalysedQuery::parse(sql, memory).map(AnalysedQuery::plan)
     }
 
-    /// Returns the relation of one of this plan's query levels that joins exactly these base relations, in ascending order.
+    /// Returns the relation of a query level that joins exactly these base relations, given in ascending order.
     pub fn find_rel(&self, root: Root<'m>, rtis: &[u32]) -> Option<Rel<'m>> {
         if let [only] = rtis {
             return root.rel(*only);
@@ -138,53 +137,41 @@ impl<'m> RecordedPlan<'m> {
         joins.find(|&join| root.base_rels_of(join) == rtis)
     }
 
-    /// What `other`, a plan of the same query, has for the relation that one of our nodes gives.
+    /// Returns the relation that joins the same base relations in `other`, another plan of the same query.
     pub fn matching_rel(&self, other: &Self, covered: &BaseRels<'m>) -> Option<Rel<'m>> {
-        let level = self
-            .record
-            .roots
-            .iter()
-            .position(|&root| root == covered.root)?;
+        let mut roots = self.record.roots.iter();
+        let level = roots.position(|&root| root == covered.root)?;
         other.find_rel(*other.record.roots.get(level)?, &covered.rtis)
     }
 
     pub fn rows(&self) -> f64 {
-        unsafe { (*(*self.statement).planTree).plan_rows }
+        self.statement.top().plan_rows
     }
 
     pub fn writes(&self) -> bool {
-        // SAFETY: the plan is in the input's memory context.
-        unsafe { PlannedStmt::from_raw(self.statement) }.writes()
+        self.statement.writes()
     }
 
-    /// Starts the plan, which checks the user's rights as EXPLAIN does, and with `run` runs it.
+    /// Starts the plan, which checks the user's privileges as EXPLAIN does. With `run`, also runs it and counts rows.
     pub fn execute(&self, run: bool) -> ExplainedPlan<'m> {
+        let (instrument, flags) = match run {
+            true => (pg_sys::InstrumentOption::INSTRUMENT_ROWS, 0),
+            false => (0, self.input.explain_flags),
+        };
+        // SAFETY: these are `ExplainOnePlan`'s calls, in its order. The nodes are read before the executor ends.
         unsafe {
-            let instrument = if run {
-                pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32
-            } else {
-                0
-            };
-            let (snapshot, nowhere) = (pg_sys::GetActiveSnapshot(), pg_sys::None_Receiver);
             let query = pg_sys::CreateQueryDesc(
-                self.statement,
+                self.statement.raw(),
                 self.input.source,
-                snapshot,
-                std::ptr::null_mut(),
-                nowhere,
+                pg_sys::GetActiveSnapshot(),
+                null_mut(),
+                pg_sys::None_Receiver,
                 self.input.parameters,
                 self.input.environment,
-                instrument,
+                instrument as i32,
             );
             let started = Instant::now();
-            pg_sys::ExecutorStart(
-                query,
-                if run {
-                    0
-                } else {
-                    self.input.explain_flags as i32
-                },
-            );
+            pg_sys::ExecutorStart(query, flags as i32);
             if run {
                 #[cfg(not(feature = "pg18"))]
                 pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
@@ -193,18 +180,11 @@ impl<'m> RecordedPlan<'m> {
                 pg_sys::ExecutorFinish(query);
             }
             let milliseconds = run.then(|| started.elapsed().as_secs_f64() * 1e3);
-            let mut reader = PlanReader::new((*self.statement).rtable, &self.record.roots);
-            let subplans = items::<pg_sys::PlanState>((*(*query).estate).es_subplanstates);
-            for top in std::iter::once((*query).planstate)
-                .chain(subplans)
-                .filter(|top| !top.is_null())
-            {
-                reader.read(top, None);
-            }
+            let nodes = plan_reader::read(StartedQuery::from_raw(query), &self.record.roots);
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
             ExplainedPlan {
-                nodes: reader.nodes,
+                nodes,
                 milliseconds,
             }
         }

@@ -1,62 +1,64 @@
-//! The hooks around a whole statement: its planning and its run. Each calls both the hook that was
-//! there before it and a [`Watcher`], which never hears of parallel workers or of our own statements.
+//! The hooks around a statement's planning and execution. Each calls the hook that it replaced, and tells a
+//! [`StatementHooks`] of users' statements: not of parallel workers', extension scripts' or monom's own.
 //!
-//! SAFETY, for this whole file: as in `hooks.rs`.
+//! The next hook is called outside any guard of ours, so its errors jump over these frames, which have nothing to drop.
 
 use std::ffi::{c_char, c_int, c_void};
 
 use once_cell::sync::OnceCell;
-use pgrx::pg_sys;
 use pgrx::pg_sys::ScanDirection;
+use pgrx::{PgSqlErrorCode, pg_sys};
 
+use super::own_routines;
 use super::planned_stmt::PlannedStmt;
 use super::query::Query;
-use super::query_desc::QueryDesc;
+use super::query_desc::{QueryDesc, QueryDescId, StartedQuery};
 use crate::pg::base::{error_boundary, ffi};
 use crate::pg::nodes::params::{Params, SourceText};
 
-/// What the hooks call, in the order in which a statement meets them. Any of these may be its last.
+/// The events of a statement, in order. After an error, no further one is reported.
 pub trait StatementHooks {
     type Planning: Copy + 'static;
     type Starting: Copy + 'static;
 
-    /// The planner has yet to change the query.
+    /// The query is rewritten, and the planner has yet to change it. Returning `None` skips `after_planning`.
     fn before_planning<'a>(
         query: Query<'a>,
         text: SourceText<'a>,
-        arguments: Params<'a>,
+        params: Params<'a>,
     ) -> Option<Self::Planning>;
 
     fn after_planning(planning: Self::Planning, plan: PlannedStmt);
 
-    /// A plan is to be run, be it new or cached.
-    fn before_start(run: QueryDesc) -> Option<Self::Starting>;
+    /// A new or a cached plan is about to be executed. Returning `None` skips `after_start`.
+    fn before_start(query: QueryDesc) -> Option<Self::Starting>;
 
-    fn after_start(starting: Self::Starting, run: QueryDesc);
+    fn after_start(starting: Self::Starting, query: StartedQuery);
 
-    /// Gives whether to hear of the pause. A cursor is resumed for each fetch.
-    fn before_run(run: QueryDesc) -> bool;
+    /// Called for each fetch. Returns whether to report how the fetch ends, by `after_run` or `on_cancel`.
+    fn before_run(id: QueryDescId) -> bool;
 
-    fn after_run(run: QueryDesc, progress: FetchResult);
+    fn after_run(id: QueryDescId, result: FetchResult);
 
     /// A cancel or a timeout is being raised. This must not call PostgreSQL.
-    fn on_cancel(run: QueryDesc);
+    fn on_cancel(id: QueryDescId);
 
-    fn before_end(run: QueryDesc);
+    fn before_end(query: StartedQuery);
 }
 
+/// How a call of `ExecutorRun` or `ExecutorFinish` ended.
 #[derive(Clone, Copy, PartialEq)]
 pub enum FetchResult {
-    /// It may have more rows.
+    /// The plan may have more rows.
     Partway,
     Exhausted,
-    /// It will give some rows twice.
+    /// The cursor moved back, so the plan may return some rows twice.
     Backward,
-    /// It was asked for no rows, as when it does the writes and runs the triggers that were left.
+    /// No rows were asked for, as when `ExecutorFinish` does the remaining writes and runs triggers.
     NoMovement,
 }
 
-struct Previous {
+struct PreviousHooks {
     planner: pg_sys::planner_hook_type,
     start: pg_sys::ExecutorStart_hook_type,
     run: pg_sys::ExecutorRun_hook_type,
@@ -64,79 +66,85 @@ struct Previous {
     end: pg_sys::ExecutorEnd_hook_type,
 }
 
-static PREVIOUS: OnceCell<Previous> = OnceCell::new();
+static PREVIOUS: OnceCell<PreviousHooks> = OnceCell::new();
 
-/// Also has PostgreSQL tell statements' shapes apart, unless `compute_query_id` is off.
-pub fn install<W: StatementHooks>() {
+/// Installs the hooks, and has PostgreSQL compute query IDs unless `compute_query_id` is off.
+pub fn install<H: StatementHooks>() {
+    own_routines::install();
+    // SAFETY: hooks are installed while the library loads, and each calls the one that it replaces.
     PREVIOUS.get_or_init(|| unsafe {
         ffi::EnableQueryId();
-        Previous {
-            planner: (&raw mut pg_sys::planner_hook).replace(Some(plan::<W>)),
-            start: (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start::<W>)),
-            run: (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run::<W>)),
-            finish: (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish::<W>)),
-            end: (&raw mut pg_sys::ExecutorEnd_hook).replace(Some(end::<W>)),
+        PreviousHooks {
+            planner: (&raw mut pg_sys::planner_hook).replace(Some(plan::<H>)),
+            start: (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start::<H>)),
+            run: (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run::<H>)),
+            finish: (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish::<H>)),
+            end: (&raw mut pg_sys::ExecutorEnd_hook).replace(Some(end::<H>)),
         }
     });
 }
 
+/// Reports an event if the statement is a user's. Returns `None` if it is not, or if `event` fails.
+///
+/// # Safety
+/// No Rust frame between this and PostgreSQL may have anything to drop.
 #[inline]
-unsafe fn ours<T>(work: impl FnOnce() -> T) -> Option<T> {
-    unsafe {
-        let is_users = !error_boundary::is_entered()
-            && pg_sys::ParallelWorkerNumber < 0
-            && !pg_sys::creating_extension;
-        is_users
-            .then(|| error_boundary::in_planner_hook(work))
-            .flatten()
+unsafe fn notify<T>(event: impl FnOnce() -> T) -> Option<T> {
+    // SAFETY: only the backend's own thread sets these.
+    let is_internal = unsafe { pg_sys::ParallelWorkerNumber >= 0 || pg_sys::creating_extension };
+    if is_internal || error_boundary::is_entered() || own_routines::are_running() {
+        return None;
     }
+    // SAFETY: the caller's promise.
+    unsafe { error_boundary::in_planner_hook(event) }
 }
 
-unsafe extern "C-unwind" fn plan<W: StatementHooks>(
+unsafe extern "C-unwind" fn plan<H: StatementHooks>(
     query: *mut pg_sys::Query,
     source: *const c_char,
     options: c_int,
-    parameters: pg_sys::ParamListInfo,
+    params: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
+    let next = PREVIOUS.get().and_then(|previous| previous.planner);
+    // SAFETY: the arguments and the plan outlive this call, and no event can keep its wrappers.
     unsafe {
         let text = SourceText::new(source, (*query).stmt_location, (*query).stmt_len);
         let planning =
-            ours(|| W::before_planning(Query::from_raw(query), text, Params::from_raw(parameters)));
-        let next = PREVIOUS.get().and_then(|previous| previous.planner);
-        let plan = next.unwrap_or(ffi::standard_planner)(query, source, options, parameters);
+            notify(|| H::before_planning(Query::from_raw(query), text, Params::from_raw(params)));
+        let plan = next.unwrap_or(ffi::standard_planner)(query, source, options, params);
         if let Some(planning) = planning.flatten() {
-            ours(|| W::after_planning(planning, PlannedStmt::from_raw(plan)));
+            notify(|| H::after_planning(planning, PlannedStmt::from_raw(plan)));
         }
         plan
     }
 }
 
-unsafe extern "C-unwind" fn start<W: StatementHooks>(query: *mut pg_sys::QueryDesc, flags: c_int) {
+unsafe extern "C-unwind" fn start<H: StatementHooks>(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    let next = PREVIOUS.get().and_then(|previous| previous.start);
+    // SAFETY: the `QueryDesc` outlives this call, and has been started once the next hook returns.
     unsafe {
-        let will_run = flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0;
-        let starting = ours(|| {
-            will_run
-                .then(|| W::before_start(QueryDesc::from_raw(query)))
-                .flatten()
-        });
-        let next = PREVIOUS.get().and_then(|previous| previous.start);
+        let starting = match flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY {
+            0 => notify(|| H::before_start(QueryDesc::from_raw(query))),
+            _ => None,
+        };
         next.unwrap_or(ffi::standard_ExecutorStart)(query, flags);
         if let Some(starting) = starting.flatten() {
-            ours(|| W::after_start(starting, QueryDesc::from_raw(query)));
+            notify(|| H::after_start(starting, StartedQuery::from_raw(query)));
         }
     }
 }
 
-unsafe extern "C-unwind" fn run<W: StatementHooks>(
+unsafe extern "C-unwind" fn run<H: StatementHooks>(
     query: *mut pg_sys::QueryDesc,
     direction: ScanDirection::Type,
     count: u64,
     #[cfg(not(feature = "pg18"))] is_once: bool,
 ) {
+    let next = PREVIOUS.get().and_then(|previous| previous.run);
+    let next = next.unwrap_or(ffi::standard_ExecutorRun);
+    // SAFETY: the arguments are passed on as they came, and a query that runs has its `EState`.
     unsafe {
-        let next = PREVIOUS.get().and_then(|previous| previous.run);
-        let next = next.unwrap_or(ffi::standard_ExecutorRun);
-        resumed::<W>(query, || {
+        report_fetch::<H>(query, || {
             #[cfg(not(feature = "pg18"))]
             next(query, direction, count, is_once);
             #[cfg(feature = "pg18")]
@@ -152,56 +160,61 @@ unsafe extern "C-unwind" fn run<W: StatementHooks>(
     }
 }
 
-unsafe extern "C-unwind" fn finish<W: StatementHooks>(query: *mut pg_sys::QueryDesc) {
+unsafe extern "C-unwind" fn finish<H: StatementHooks>(query: *mut pg_sys::QueryDesc) {
+    let next = PREVIOUS.get().and_then(|previous| previous.finish);
+    let next = next.unwrap_or(ffi::standard_ExecutorFinish);
+    // SAFETY: the `QueryDesc` outlives this call, and is passed on as it came.
     unsafe {
-        let next = PREVIOUS.get().and_then(|previous| previous.finish);
-        let work = || {
-            next.unwrap_or(ffi::standard_ExecutorFinish)(query);
-            FetchResult::NoMovement
-        };
-        if QueryDesc::from_raw(query).plan().writes() {
-            resumed::<W>(query, work);
-        } else {
-            work();
+        if !QueryDesc::from_raw(query).plan().writes() {
+            return next(query);
         }
+        report_fetch::<H>(query, || {
+            next(query);
+            FetchResult::NoMovement
+        });
     }
 }
 
-unsafe extern "C-unwind" fn end<W: StatementHooks>(query: *mut pg_sys::QueryDesc) {
+unsafe extern "C-unwind" fn end<H: StatementHooks>(query: *mut pg_sys::QueryDesc) {
+    let next = PREVIOUS.get().and_then(|previous| previous.end);
+    // SAFETY: only a started query is ended, and the event is over before that happens.
     unsafe {
-        ours(|| W::before_end(QueryDesc::from_raw(query)));
-        let next = PREVIOUS.get().and_then(|previous| previous.end);
+        notify(|| H::before_end(StartedQuery::from_raw(query)));
         next.unwrap_or(ffi::standard_ExecutorEnd)(query);
     }
 }
 
-/// An error is seen as it is raised, by a context callback, and so is never caught. Whoever does catch
-/// it takes the callback off PostgreSQL's stack.
+/// Runs `fetch` between its events. A cancel is seen as it is raised, by an error context callback, so no error is
+/// caught here. Whoever does catch it takes the callback off PostgreSQL's stack.
+///
+/// # Safety
+/// No Rust frame between this and PostgreSQL may have anything to drop.
 #[inline]
-unsafe fn resumed<W: StatementHooks>(
+unsafe fn report_fetch<H: StatementHooks>(
     query: *mut pg_sys::QueryDesc,
-    work: impl FnOnce() -> FetchResult + Copy,
+    fetch: impl FnOnce() -> FetchResult + Copy,
 ) {
-    unsafe extern "C-unwind" fn on_message<W: StatementHooks>(query: *mut c_void) {
-        if unsafe { ffi::geterrcode() } == pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int {
-            // SAFETY: the callback is on the stack only while this query runs.
-            let query = unsafe { QueryDesc::from_raw(query.cast()) };
-            let _ = error_boundary::catch(|| W::on_cancel(query));
+    extern "C-unwind" fn on_message<H: StatementHooks>(query: *mut c_void) {
+        // SAFETY: a context callback runs while a message is being reported.
+        if unsafe { ffi::geterrcode() } == PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int {
+            let _ = error_boundary::catch(|| H::on_cancel(QueryDescId(query.addr())));
         }
     }
+    let id = QueryDescId(query.addr());
+    // SAFETY: the caller's promise. The callback is on PostgreSQL's stack only while this frame lasts.
     unsafe {
-        if ours(|| W::before_run(QueryDesc::from_raw(query))) != Some(true) {
-            work();
+        if notify(|| H::before_run(id)) != Some(true) {
+            fetch();
             return;
         }
         let mut callback = pg_sys::ErrorContextCallback {
             previous: pg_sys::error_context_stack,
-            callback: Some(on_message::<W>),
+            callback: Some(on_message::<H>),
             arg: query.cast(),
         };
         pg_sys::error_context_stack = &raw mut callback;
-        let progress = work();
+        let result = fetch();
         pg_sys::error_context_stack = callback.previous;
-        ours(|| W::after_run(QueryDesc::from_raw(query), progress));
+        notify(|| H::after_run(id, result));
     }
 }

@@ -1,11 +1,11 @@
-//! Reading a started plan back in terms of the planner's relations.
-//!
-//! SAFETY, for this whole file: as in `plan.rs`.
+//! Matching the nodes of a started plan to the planner's relations, for `monom_explain` and `EXPLAIN (MONOM)`.
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, Oid};
+use pgrx::pg_sys::NodeTag::*;
 
-use crate::pg::base::list::items;
+use super::plan_state::{NodeSignature, PlanState};
+use super::planned_stmt::PlannedStmt;
+use super::query_desc::StartedQuery;
 use crate::pg::optimizer::rel::Rel;
 use crate::pg::optimizer::root::Root;
 
@@ -14,43 +14,22 @@ pub struct PlanNode<'m> {
     pub id: i32,
     pub rows: f64,
     pub signature: NodeSignature,
-    /// Only a scan of a table or a subquery, a join, and a step above the joins have one.
+    /// EXPLAIN's name for a scan of a table or a subquery, a join or a grouping. Other nodes have none.
     pub name: Option<&'static str>,
-    /// The base relations whose join it gives, unless it groups or limits their rows.
+    /// The base relations whose join the node returns, unless it groups or limits their rows.
     pub output_rels: Option<BaseRels<'m>>,
-    /// For a step above the joins, the relations that it reads.
+    /// The base relations that a grouping reads.
     pub input_rels: Option<BaseRels<'m>>,
-    /// Those that its first child gives.
+    /// The base relations of the node's outer side.
     pub outer_rels: Option<BaseRels<'m>>,
     pub actual: Option<ActualRows>,
 }
 
-/// What a node does, apart from its estimates.
-#[derive(Clone, Copy, PartialEq, Hash)]
-pub struct NodeSignature {
-    pub tag: NodeTag,
-    /// Its entry in the finished plan's range table; zero unless it is a scan.
-    pub(in crate::pg) scanned: u32,
-    pub(in crate::pg) index: Oid,
-}
-
-impl NodeSignature {
-    pub(in crate::pg) unsafe fn of(plan: *mut pg_sys::Plan) -> Self {
-        unsafe {
-            Self {
-                tag: (*plan).type_,
-                scanned: describe(plan).1,
-                index: index_of(plan),
-            }
-        }
-    }
-}
-
-/// Some base relations of one level of the query.
+/// Some base relations of one query level.
 #[derive(Clone)]
 pub struct BaseRels<'m> {
     pub root: Root<'m>,
-    /// Their numbers, ascending.
+    /// The range table indexes, in ascending order.
     pub rtis: Vec<u32>,
 }
 
@@ -61,253 +40,145 @@ pub struct ActualRows {
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::pg) struct Scanned<'m> {
+struct ScannedRel<'m> {
     root: Root<'m>,
     rel: Rel<'m>,
 }
 
-pub(in crate::pg) struct PlanReader<'a, 'm> {
-    range_table: *mut pg_sys::List,
+struct PlanReader<'a, 'm> {
+    plan: PlannedStmt<'a>,
     roots: &'a [Root<'m>],
-    /// Parents before their children.
-    pub nodes: Vec<PlanNode<'m>>,
+    nodes: Vec<PlanNode<'m>>,
 }
 
-impl<'a, 'm> PlanReader<'a, 'm> {
-    pub(in crate::pg) fn new(range_table: *mut pg_sys::List, roots: &'a [Root<'m>]) -> Self {
-        Self {
-            range_table,
-            roots,
-            nodes: Vec::new(),
+/// Returns the nodes of a plan and its subplans, parents first. `roots` are the query levels that it was planned with.
+pub(super) fn read<'m>(query: StartedQuery, roots: &[Root<'m>]) -> Vec<PlanNode<'m>> {
+    let (plan, nodes) = (query.desc().plan(), Vec::new());
+    let mut reader = PlanReader { plan, roots, nodes };
+    for top in std::iter::once(query.top()).chain(query.subplans().flatten()) {
+        reader.add(top, None);
+    }
+    reader.nodes
+}
+
+impl<'m> PlanReader<'_, 'm> {
+    /// Adds a node and those below it, and returns the relations that they scan. For a partial plan, `gather_loops`
+    /// is the loops of its Gather, so that the rows of all processes count as one loop.
+    fn add(&mut self, node: PlanState, gather_loops: Option<f64>) -> Vec<ScannedRel<'m>> {
+        // SAFETY: this only raises an error, and may be called anywhere.
+        unsafe { pg_sys::check_stack_depth() };
+        let (totals, index) = (node.totals(), self.nodes.len());
+        let loops = gather_loops.unwrap_or(totals.loops);
+        self.nodes.push(PlanNode {
+            #[cfg(feature = "pg18")]
+            id: node.id(),
+            rows: node.plan_rows(),
+            signature: node.signature(),
+            name: name(node),
+            output_rels: None,
+            input_rels: None,
+            outer_rels: None,
+            actual: (totals.loops > 0.0).then(|| ActualRows {
+                rows_per_loop: totals.rows / loops,
+                loops,
+            }),
+        });
+        let mut scanned = Vec::new();
+        for child in node.children() {
+            // The inner side of a join runs whole in each process, unless they share a hash table.
+            let is_whole = Some(child) == node.inner() && !node.is_parallel_aware();
+            let gather_loops = match node.gathered_workers() {
+                Some(_) => Some(totals.loops),
+                None => gather_loops.filter(|_| !is_whole),
+            };
+            scanned.extend(self.add(child, gather_loops));
+            if Some(child) == node.outer() {
+                self.nodes[index].outer_rels = common_level_rels(&scanned, true);
+            }
         }
+        if let Some(own) = self.scanned_rel(node) {
+            scanned = vec![own];
+        }
+        let first_child = self.nodes.get(index + 1);
+        let passes_rels_on =
+            keeps_rows(node) && first_child.is_some_and(|child| child.output_rels.is_some());
+        if node.is_grouping() {
+            self.nodes[index].input_rels = common_level_rels(&scanned, true);
+        } else if name(node).is_some() || node.scanrelid().is_some() || passes_rels_on {
+            let is_one_scan = scanned.len() == 1 && !node.is_append();
+            self.nodes[index].output_rels = common_level_rels(&scanned, !is_one_scan);
+        }
+        scanned
     }
 
-    /// Adds a node and those beneath it, and gives the relations that they scan. `gather_loops` is
-    /// the loops of the Gather that the node is a partial plan for.
-    pub(in crate::pg) unsafe fn read(
-        &mut self,
-        node: *mut pg_sys::PlanState,
-        gather_loops: Option<f64>,
-    ) -> Vec<Scanned<'m>> {
-        unsafe {
-            pg_sys::check_stack_depth();
-            let plan = (*node).plan;
-            let kind = (*plan).type_;
-            let counts = (*node).instrument.as_mut().map(|counts| {
-                pg_sys::InstrEndLoop(counts);
-                &*counts
-            });
-            let actual = counts.filter(|counts| counts.nloops > 0.0).map(|counts| {
-                let loops = gather_loops.unwrap_or(counts.nloops);
-                ActualRows {
-                    rows_per_loop: counts.ntuples / loops,
-                    loops,
-                }
-            });
-            let (name, scanned) = describe(plan);
-            let place = self.nodes.len();
-            self.nodes.push(PlanNode {
-                #[cfg(feature = "pg18")]
-                id: (*plan).plan_node_id,
-                rows: (*plan).plan_rows,
-                signature: NodeSignature::of(plan),
-                name,
-                output_rels: None,
-                input_rels: None,
-                outer_rels: None,
-                actual,
-            });
-            let mut beneath = Vec::new();
-            for child in children(node) {
-                // The inner side of a join runs whole in each process, unless they share a hash table.
-                let is_whole = child == (*node).righttree && !(*plan).parallel_aware;
-                let gather_loops = match kind {
-                    NodeTag::T_Gather | NodeTag::T_GatherMerge => {
-                        counts.map(|counts| counts.nloops)
-                    }
-                    _ => gather_loops.filter(|_| !is_whole),
-                };
-                beneath.extend(self.read(child, gather_loops));
-                if child == (*node).lefttree {
-                    self.nodes[place].outer_rels = covering(&beneath, true);
-                }
-            }
-            if let Some(scanned) = self.scanned(scanned) {
-                beneath = vec![scanned];
-            }
-            let passes_on = keeps_rows(kind)
-                && self
-                    .nodes
-                    .get(place + 1)
-                    .is_some_and(|child| child.output_rels.is_some());
-            if let Some(step) = step_name(plan) {
-                (self.nodes[place].name, self.nodes[place].input_rels) =
-                    (Some(step), covering(&beneath, true));
-            } else if name.is_some() || scanned != 0 || passes_on {
-                let is_one_scan = beneath.len() == 1
-                    && !matches!(kind, NodeTag::T_Append | NodeTag::T_MergeAppend);
-                self.nodes[place].output_rels = covering(&beneath, !is_one_scan);
-            }
-            beneath
-        }
-    }
-
-    /// The finished plan has one range table, whose entries share their names with the planner's.
-    fn scanned(&self, number: u32) -> Option<Scanned<'m>> {
-        let entry = unsafe { items::<pg_sys::RangeTblEntry>(self.range_table) }
-            .nth((number as usize).checked_sub(1)?)?;
-        let mut rels = self
-            .roots
-            .iter()
-            .flat_map(|&root| root.rels().map(move |rel| Scanned { root, rel }));
-        rels.find(|Scanned { root, rel }| root.rte(*rel).get().eref == unsafe { (*entry).eref })
+    fn scanned_rel(&self, node: PlanState) -> Option<ScannedRel<'m>> {
+        let id = self.plan.rte_id(node.scanrelid()?)?;
+        self.roots.iter().find_map(|&root| {
+            let rel = root.rels().find(|&rel| root.rte_id(rel) == id)?;
+            Some(ScannedRel { root, rel })
+        })
     }
 }
 
-impl Scanned<'_> {
-    /// The relation, then the subquery scan that it is beneath, and so on.
-    fn outwards(self) -> impl Iterator<Item = Self> {
+impl ScannedRel<'_> {
+    /// Returns the relation, then the subquery that it is in, and so on up to the top query level.
+    fn with_enclosing(self) -> impl Iterator<Item = Self> {
         std::iter::successors(Some(self), |inner| {
             let root = inner.root.parent()?;
-            let rel = root
-                .rels()
-                .find(|&rel| root.subroot(rel) == Some(inner.root))?;
+            let is_subquery = |&rel: &Rel| root.subroot(rel) == Some(inner.root);
+            let rel = root.rels().find(is_subquery)?;
             Some(Self { root, rel })
         })
     }
 }
 
-/// The level at which the relations meet, and what they are there. A join is of whole tables, so
-/// with `as_parents` a partition stands for its table.
-fn covering<'m>(beneath: &[Scanned<'m>], as_parents: bool) -> Option<BaseRels<'m>> {
-    beneath
-        .first()?
-        .outwards()
-        .find_map(|Scanned { root, .. }| {
-            let number = |scanned: &Scanned<'m>| {
-                let rel = scanned.outwards().find(|outer| outer.root == root)?.rel;
-                Some(
-                    if as_parents {
-                        root.ancestors(rel).last()?
-                    } else {
-                        rel
-                    }
-                    .rti(),
-                )
-            };
-            let mut base_rels: Vec<_> = beneath.iter().map(number).collect::<Option<_>>()?;
-            base_rels.sort_unstable();
-            base_rels.dedup();
-            Some(BaseRels {
-                root,
-                rtis: base_rels,
-            })
-        })
-}
-
-/// `None` for an aggregate without groups, and for one process's part of one.
-pub(in crate::pg) unsafe fn step_name(plan: *mut pg_sys::Plan) -> Option<&'static str> {
-    match unsafe { (*plan).type_ } {
-        NodeTag::T_Agg => {
-            let aggregate = unsafe { &*plan.cast::<pg_sys::Agg>() };
-            let is_grouped = aggregate.aggstrategy != pg_sys::AggStrategy::AGG_PLAIN;
-            (is_grouped && aggregate.aggsplit != pg_sys::AggSplit::AGGSPLIT_INITIAL_SERIAL)
-                .then_some("Aggregate")
-        }
-        NodeTag::T_Group => Some("Group"),
-        NodeTag::T_Unique => Some("Unique"),
-        NodeTag::T_WindowAgg => Some("WindowAgg"),
-        _ => None,
-    }
-}
-
-unsafe fn index_of(plan: *mut pg_sys::Plan) -> Oid {
-    unsafe {
-        match (*plan).type_ {
-            NodeTag::T_IndexScan => (*plan.cast::<pg_sys::IndexScan>()).indexid,
-            NodeTag::T_IndexOnlyScan => (*plan.cast::<pg_sys::IndexOnlyScan>()).indexid,
-            NodeTag::T_BitmapIndexScan => (*plan.cast::<pg_sys::BitmapIndexScan>()).indexid,
-            _ => Oid::INVALID,
-        }
-    }
-}
-
-fn keeps_rows(kind: NodeTag) -> bool {
-    use NodeTag::{
-        T_Append, T_Gather, T_GatherMerge, T_Hash, T_IncrementalSort, T_Material, T_Memoize,
-        T_MergeAppend, T_Sort,
-    };
-    [
-        T_Append,
-        T_Gather,
-        T_GatherMerge,
-        T_Hash,
-        T_IncrementalSort,
-        T_Material,
-        T_Memoize,
-        T_MergeAppend,
-        T_Sort,
-    ]
-    .contains(&kind)
-}
-
-/// The name of a table scan or a join, and the range table entry that any scan reads.
-unsafe fn describe(plan: *mut pg_sys::Plan) -> (Option<&'static str>, u32) {
-    let scan =
-        |name: Option<&'static str>| (name, unsafe { (*plan.cast::<pg_sys::Scan>()).scanrelid });
-    match unsafe { (*plan).type_ } {
-        NodeTag::T_NestLoop => (Some("Nested Loop"), 0),
-        NodeTag::T_HashJoin => (Some("Hash Join"), 0),
-        NodeTag::T_MergeJoin => (Some("Merge Join"), 0),
-        NodeTag::T_SeqScan => scan(Some("Seq Scan")),
-        NodeTag::T_SampleScan => scan(Some("Sample Scan")),
-        NodeTag::T_IndexScan => scan(Some("Index Scan")),
-        NodeTag::T_IndexOnlyScan => scan(Some("Index Only Scan")),
-        NodeTag::T_BitmapHeapScan => scan(Some("Bitmap Heap Scan")),
-        NodeTag::T_TidScan => scan(Some("Tid Scan")),
-        NodeTag::T_TidRangeScan => scan(Some("Tid Range Scan")),
-        NodeTag::T_ForeignScan => scan(Some("Foreign Scan")),
-        NodeTag::T_CustomScan => scan(Some("Custom Scan")),
-        NodeTag::T_SubqueryScan => scan(Some("Subquery Scan")),
-        NodeTag::T_CteScan => scan(Some("CTE Scan")),
-        NodeTag::T_FunctionScan
-        | NodeTag::T_TableFuncScan
-        | NodeTag::T_ValuesScan
-        | NodeTag::T_NamedTuplestoreScan
-        | NodeTag::T_WorkTableScan => scan(None),
-        _ => (None, 0),
-    }
-}
-
-pub(in crate::pg) unsafe fn children(node: *mut pg_sys::PlanState) -> Vec<*mut pg_sys::PlanState> {
-    unsafe {
-        let array = |first: *mut *mut pg_sys::PlanState, count: i32| {
-            (0..count as usize).map(|at| *first.add(at)).collect()
+/// Returns the lowest query level that contains all these relations, and the base relations that stand for them there.
+/// Joins are of whole tables, so with `as_parents` a partition stands for its table.
+fn common_level_rels<'m>(scanned: &[ScannedRel<'m>], as_parents: bool) -> Option<BaseRels<'m>> {
+    let mut levels = scanned.first()?.with_enclosing().map(|outer| outer.root);
+    levels.find_map(|root| {
+        let rti = |one: &ScannedRel<'m>| {
+            let rel = one.with_enclosing().find(|outer| outer.root == root)?.rel;
+            let parent = root.ancestors(rel).last().filter(|_| as_parents);
+            Some(parent.unwrap_or(rel).rti())
         };
-        match (*node).type_ {
-            NodeTag::T_AppendState => array(
-                (*node.cast::<pg_sys::AppendState>()).appendplans,
-                (*node.cast::<pg_sys::AppendState>()).as_nplans,
-            ),
-            NodeTag::T_MergeAppendState => array(
-                (*node.cast::<pg_sys::MergeAppendState>()).mergeplans,
-                (*node.cast::<pg_sys::MergeAppendState>()).ms_nplans,
-            ),
-            NodeTag::T_BitmapAndState => array(
-                (*node.cast::<pg_sys::BitmapAndState>()).bitmapplans,
-                (*node.cast::<pg_sys::BitmapAndState>()).nplans,
-            ),
-            NodeTag::T_BitmapOrState => array(
-                (*node.cast::<pg_sys::BitmapOrState>()).bitmapplans,
-                (*node.cast::<pg_sys::BitmapOrState>()).nplans,
-            ),
-            NodeTag::T_SubqueryScanState => {
-                vec![(*node.cast::<pg_sys::SubqueryScanState>()).subplan]
-            }
-            _ => [(*node).lefttree, (*node).righttree]
-                .into_iter()
-                .filter(|child| !child.is_null())
-                .collect(),
-        }
-    }
+        let mut rtis: Vec<_> = scanned.iter().map(rti).collect::<Option<_>>()?;
+        rtis.sort_unstable();
+        rtis.dedup();
+        Some(BaseRels { root, rtis })
+    })
+}
+
+/// Whether a node returns all its input's rows and no others.
+fn keeps_rows(node: PlanState) -> bool {
+    node.is_append()
+        || matches!(
+            node.tag(),
+            T_Gather | T_GatherMerge | T_Sort | T_IncrementalSort
+        )
+        || matches!(node.tag(), T_Hash | T_Material | T_Memoize)
+}
+
+fn name(node: PlanState) -> Option<&'static str> {
+    Some(match node.tag() {
+        T_NestLoop => "Nested Loop",
+        T_HashJoin => "Hash Join",
+        T_MergeJoin => "Merge Join",
+        T_SeqScan => "Seq Scan",
+        T_SampleScan => "Sample Scan",
+        T_IndexScan => "Index Scan",
+        T_IndexOnlyScan => "Index Only Scan",
+        T_BitmapHeapScan => "Bitmap Heap Scan",
+        T_TidScan => "Tid Scan",
+        T_TidRangeScan => "Tid Range Scan",
+        T_ForeignScan => "Foreign Scan",
+        T_CustomScan => "Custom Scan",
+        T_SubqueryScan => "Subquery Scan",
+        T_CteScan => "CTE Scan",
+        T_Agg if node.is_grouping() => "Aggregate",
+        T_Group => "Group",
+        T_Unique => "Unique",
+        T_WindowAgg => "WindowAgg",
+        _ => return None,
+    })
 }

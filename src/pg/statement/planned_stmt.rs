@@ -1,9 +1,7 @@
-//! A finished plan: leaving a note in it, and having every connection make it again.
+//! A finished plan: reading it, attaching data to it, and invalidating it in every backend.
 //!
-//! The plan cache copies a plan, so the note lies in its list of what it depends on, as items of a
-//! system cache that does not exist.
-//!
-//! SAFETY, for this whole file: as in `hooks.rs`.
+//! The plan cache copies a plan, so attached data has to be made of nodes. It goes into `invalItems`, the plan's list
+//! of dependencies, as items of a system cache that does not exist.
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
@@ -11,20 +9,21 @@ use pgrx::pg_sys::{NodeTag, Oid, SysCacheIdentifier};
 
 use crate::pg::base::ffi;
 use crate::pg::base::list::items;
-use crate::pg::base::node::wrapper;
-use crate::pg::optimizer::root::RteId;
 
-const NOTE_CACHE: i32 = -0x6d6f_6e6f;
-/// A plan's label passes for the hash of a function, whose change has the plan made again.
-const LABEL_CACHE: i32 = SysCacheIdentifier::PROCOID as i32;
+use crate::pg::base::node::wrapper;
+use crate::pg::optimizer::root::{RangeTblEntry, RteId};
+
+const DATA_CACHE: i32 = -0x6d6f_6e6f;
+/// A plan is invalidated by passing its hash off as that of a function which the plan depends on.
+const INVALIDATION_CACHE: i32 = SysCacheIdentifier::PROCOID as i32;
 
 wrapper! {
     /// A finished plan, which the plan cache may keep.
     PlannedStmt(pg_sys::PlannedStmt)
 }
 
-impl PlannedStmt<'_> {
-    /// The same for statements that differ only in their constants. Zero if PostgreSQL gives none.
+impl<'a> PlannedStmt<'a> {
+    /// Returns the query ID, which statements share if they differ only in their constants, or zero for none.
     pub fn query_id(self) -> u64 {
         u64::from_ne_bytes(self.get().queryId.to_ne_bytes())
     }
@@ -41,69 +40,91 @@ impl PlannedStmt<'_> {
         self.get().parallelModeNeeded
     }
 
+    pub fn jit_flags(self) -> i32 {
+        self.get().jitFlags
+    }
+
+    pub(super) fn top(self) -> &'a pg_sys::Plan {
+        // SAFETY: only a utility statement lacks a plan tree, and none is wrapped.
+        unsafe { &*self.get().planTree }
+    }
+
     pub fn cost(self) -> f64 {
-        unsafe { (*self.get().planTree).total_cost }
+        self.top().total_cost
     }
 
-    /// The relation's place in the plan's range table, whose entries share their names with the planner's.
-    pub fn rti_of(self, name: RteId) -> Option<u32> {
-        let mut entries = unsafe { items::<pg_sys::RangeTblEntry>(self.get().rtable) };
-        let at = entries.position(|entry| unsafe { (*entry).eref } == name.0)?;
-        Some(at as u32 + 1)
+    fn range_table(self) -> impl Iterator<Item = &'a pg_sys::RangeTblEntry> {
+        // SAFETY: `rtable` is the plan's list of range table entries.
+        unsafe { RangeTblEntry::list(self.get().rtable) }.map(RangeTblEntry::get)
     }
 
-    /// `None` unless that entry of the range table is a table.
-    pub(in crate::pg) fn table(self, number: u32) -> Option<Oid> {
-        let mut entries = unsafe { items::<pg_sys::RangeTblEntry>(self.get().rtable) };
-        let entry = unsafe { &*entries.nth((number as usize).checked_sub(1)?)? };
-        (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(entry.relid)
+    /// Returns the index that one of the planner's range table entries has in the plan's range table.
+    pub fn rti_of(self, id: RteId) -> Option<u32> {
+        let position = self.range_table().position(|rte| rte.eref == id.0)?;
+        Some(position as u32 + 1)
     }
 
-    /// Keeps a connection from using it for another role.
+    pub(super) fn rte_id(self, rti: u32) -> Option<RteId> {
+        Some(RteId(self.range_table().nth(rti as usize - 1)?.eref))
+    }
+
+    /// Returns the table that has this range table index, or `None` for a subquery, a function and the like.
+    pub fn table(self, rti: u32) -> Option<Oid> {
+        let rte = self.range_table().nth(rti as usize - 1)?;
+        (rte.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(rte.relid)
+    }
+
+    /// Keeps the plan cache from using the plan for another role.
     pub fn set_depends_on_role(self) {
+        // SAFETY: sets a flag in the live struct, to which no reference is held.
         unsafe { (*self.0).dependsOnRole = true }
     }
 
-    /// `label` is for [`make_again`].
-    pub fn attach_words(self, label: u32, words: impl IntoIterator<Item = u32>) {
+    /// Attaches data to a plan, and makes [`invalidate_plans`] with `hash` apply to it. Only a plan that the planner
+    /// has just returned will do, since the data goes into the current memory context.
+    pub fn attach_words(self, hash: u32, words: impl IntoIterator<Item = u32>) {
+        // SAFETY: the allocation fits the item, and is in the context that the planner made the plan in.
         let add = |cache: i32, word: u32| unsafe {
-            let item = pg_sys::palloc(size_of::<pg_sys::PlanInvalItem>());
-            item.cast::<pg_sys::PlanInvalItem>()
-                .write(pg_sys::PlanInvalItem {
-                    type_: NodeTag::T_PlanInvalItem,
-                    cacheId: cache,
-                    hashValue: word,
-                });
-            (*self.0).invalItems = pg_sys::lappend((*self.0).invalItems, item);
+            let item: *mut pg_sys::PlanInvalItem =
+                pg_sys::palloc(size_of::<pg_sys::PlanInvalItem>()).cast();
+            item.write(pg_sys::PlanInvalItem {
+                type_: NodeTag::T_PlanInvalItem,
+                cacheId: cache,
+                hashValue: word,
+            });
+            (*self.0).invalItems = pg_sys::lappend((*self.0).invalItems, item.cast());
         };
-        add(LABEL_CACHE, label);
-        words.into_iter().for_each(|word| add(NOTE_CACHE, word));
+        add(INVALIDATION_CACHE, hash);
+        words.into_iter().for_each(|word| add(DATA_CACHE, word));
     }
 
     pub fn attached_words(self) -> impl Iterator<Item = u32> {
+        // SAFETY: `invalItems` is a list of `PlanInvalItem`s, which live as long as the plan.
         unsafe { items::<pg_sys::PlanInvalItem>(self.get().invalItems).map(|item| &*item) }
-            .filter(|item| item.cacheId == NOTE_CACHE)
+            .filter(|item| item.cacheId == DATA_CACHE)
             .map(|item| item.hashValue)
     }
 }
 
-/// Has every connection to this database drop its cached plans with that label. It needs no
-/// transaction, and works on a standby.
-pub fn invalidate_plans(label: u32) {
+/// Invalidates the cached plans with this hash in every backend of the database. This needs no transaction, and works
+/// on a standby.
+pub fn invalidate_plans(hash: u32) {
+    // SAFETY: the message has the layout of a catalog cache's, and is copied into the queue.
     unsafe {
         let message = ffi::CacheMessage {
-            cache: LABEL_CACHE as i8,
+            cache: INVALIDATION_CACHE as i8,
             database: pg_sys::MyDatabaseId,
-            hash: label,
+            hash,
             unused: 0,
         };
         pg_guard_ffi_boundary(|| ffi::SendSharedInvalidMessages(&message, 1));
     }
-    // Our own transaction might not look for messages before its next run.
-    invalidate_local_plans(label);
+    // This backend might not read the queue before it runs the statement again.
+    invalidate_local_plans(hash);
 }
 
-/// The same for this connection alone.
-pub fn invalidate_local_plans(label: u32) {
-    unsafe { pg_sys::CallSyscacheCallbacks(LABEL_CACHE, label) }
+/// Invalidates this backend's cached plans with this hash.
+pub fn invalidate_local_plans(hash: u32) {
+    // SAFETY: invalidation callbacks only mark entries, and may be called at any time.
+    unsafe { pg_sys::CallSyscacheCallbacks(INVALIDATION_CACHE, hash) }
 }

@@ -1,30 +1,27 @@
-//! One run of a plan.
-//!
-//! SAFETY, for this whole file: as in `hooks.rs`. Nodes are read as their tags say.
-
-use std::hash::{Hash, Hasher};
+//! One execution of a plan. What needs a started executor is on a type of its own, [`StartedQuery`].
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::NodeTag;
-use rustc_hash::FxHasher;
 
-use super::plan_reader;
+use super::plan_state::PlanState;
 use super::planned_stmt::PlannedStmt;
 use crate::pg::base::error_boundary;
 use crate::pg::base::list::items;
 use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::node::wrapper;
-use crate::pg::catalog;
 use crate::pg::nodes::params::{Params, SourceText};
 
 wrapper! {
-    /// One execution of a plan.
+    /// One execution of a plan, which may not have started yet.
     QueryDesc(pg_sys::QueryDesc)
 }
 
+/// A [`QueryDesc`] between `ExecutorStart` and `ExecutorEnd`.
+#[derive(Clone, Copy)]
+pub struct StartedQuery<'a>(QueryDesc<'a>);
+
 /// The address of a [`QueryDesc`]. It can only be compared, so it may outlive the execution.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct QueryDescId(usize);
+pub struct QueryDescId(pub(super) usize);
 
 impl<'a> QueryDesc<'a> {
     pub fn id(self) -> QueryDescId {
@@ -47,63 +44,45 @@ impl<'a> QueryDesc<'a> {
         unsafe { Params::from_raw(self.get().params) }
     }
 
-    /// Before it has started.
+    /// Has the executor count each node's rows. This has no effect once the executor has started.
     pub fn instrument_rows(self) {
+        // SAFETY: sets a flag in the live struct, to which no reference is held.
         unsafe { (*self.0).instrument_options |= pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 }
-    }
-
-    /// Once it has started: calls `release` when it is over, which may be while its transaction aborts.
-    /// The run can then no longer be read, nor can the catalogs.
-    pub fn on_release(self, release: fn(QueryDescId)) {
-        let memory = unsafe { MemoryContext::from_raw((*self.get().estate).es_query_cxt) };
-        let guarded = |(release, run): (fn(QueryDescId), QueryDescId)| {
-            _ = error_boundary::catch(|| release(run))
-        };
-        memory.on_reset(guarded, (release, self.id()));
-    }
-
-    /// Once it has started: the same for plans that do the same things in the same order, whichever
-    /// partitions they read.
-    pub fn plan_fingerprint(self) -> u32 {
-        let mut hasher = FxHasher::default();
-        let subplans = unsafe { items((*self.get().estate).es_subplanstates) };
-        let tops = subplans.chain([self.get().planstate]);
-        let mut pending: Vec<_> = tops.map(|top| (top, false)).collect();
-        let mut scans_in_appends = 0_u128;
-        while let Some((state, is_appended)) = pending.pop() {
-            let Some(plan) = (unsafe { state.as_ref() }).map(|state| state.plan) else {
-                hasher.write_u8(0);
-                continue;
-            };
-            let shape = unsafe { plan_reader::NodeSignature::of(plan) };
-            let is_partition = is_appended && self.plan().table(shape.scanned).is_some();
-            if is_partition {
-                scans_in_appends |=
-                    1 << (unsafe { way_of_scanning(state) } % u64::from(u128::BITS));
-                continue;
-            }
-            shape.hash(&mut hasher);
-            if shape.tag == NodeTag::T_Agg {
-                hasher.write_u32(unsafe { (*plan.cast::<pg_sys::Agg>()).aggstrategy });
-            }
-            let appends = matches!(shape.tag, NodeTag::T_Append | NodeTag::T_MergeAppend);
-            let children = unsafe { plan_reader::children(state) };
-            pending.extend(children.into_iter().map(|child| (child, appends)));
-        }
-        // Compiling can take far longer than the run, and the estimates decide on it.
-        hasher.write_i32(self.plan().get().jitFlags);
-        hasher.write_u128(scans_in_appends);
-        hasher.finish() as u32
     }
 }
 
-/// A hash of a scan's kind and its indexes' columns, which the partitions of a table share.
-unsafe fn way_of_scanning(scan: *mut pg_sys::PlanState) -> u64 {
-    let (mut hasher, mut pending) = (FxHasher::default(), vec![scan]);
-    while let Some(state) = pending.pop() {
-        let shape = unsafe { plan_reader::NodeSignature::of((*state).plan) };
-        (shape.tag, catalog::index_columns(shape.index)).hash(&mut hasher);
-        pending.extend(unsafe { plan_reader::children(state) });
+impl<'a> StartedQuery<'a> {
+    /// # Safety
+    /// `ExecutorStart` must have returned for `raw`, and `ExecutorEnd` must not be called during `'a`.
+    pub(super) unsafe fn from_raw(raw: *mut pg_sys::QueryDesc) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { QueryDesc::from_raw(raw) })
     }
-    hasher.finish()
+
+    pub fn desc(self) -> QueryDesc<'a> {
+        self.0
+    }
+
+    pub fn top(self) -> PlanState<'a> {
+        // SAFETY: a started executor has its top node.
+        unsafe { PlanState::from_raw(self.0.get().planstate) }
+    }
+
+    /// Returns the top node of each subplan and CTE, with `None` for one that the planner dropped.
+    pub fn subplans(self) -> impl Iterator<Item = Option<PlanState<'a>>> {
+        // SAFETY: a started executor has its `EState`, whose list holds nulls and nodes of this execution.
+        unsafe {
+            items((*self.0.get().estate).es_subplanstates).map(|top| PlanState::optional(top))
+        }
+    }
+
+    /// Calls `release` when the executor's memory is freed. That may be during an abort, so `release` must not read
+    /// the catalogs.
+    pub fn on_release(self, release: fn(QueryDescId)) {
+        // SAFETY: a started executor has its `EState`, whose context lasts until `ExecutorEnd`.
+        let memory = unsafe { MemoryContext::from_raw((*self.0.get().estate).es_query_cxt) };
+        let guarded =
+            |(release, id): (fn(QueryDescId), _)| _ = error_boundary::catch(|| release(id));
+        memory.on_reset(guarded, (release, self.0.id()));
+    }
 }

@@ -53,6 +53,126 @@ fn a_statement_has_its_calls_times_and_worst_estimate_and_no_constants() {
 }
 
 #[test]
+fn no_constant_or_comment_is_shown_wherever_it_is_written() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    db.run("CREATE TABLE t (a int, s text); CREATE VIEW v AS SELECT * FROM t WHERE a > 5; CREATE ROLE ann; GRANT SELECT ON t TO ann");
+    for (sql, shown) in [
+        (
+            "SELECT a AS signs FROM v -- secret\n WHERE a = -77 AND (s = E'sec\\'ret') = true AND s <> $x$secret$x$;",
+            "SELECT a AS signs FROM v WHERE a = $1 AND (s = $2) = $3 AND s <> $4",
+        ),
+        (
+            "SELECT round(a, 77) AS repeated, 1.5::numeric(5, 2) FROM t GROUP BY round(a, 77), 2 ORDER BY 1 DESC",
+            "SELECT round(a, $1) AS repeated, $2::numeric(5, 2) FROM t GROUP BY round(a, $3), 2 ORDER BY 1 DESC",
+        ),
+        (
+            "EXPLAIN SELECT 'secret'; EXPLAIN (ANALYZE) SELECT a AS explained FROM t WHERE a = 77; SELECT 'secret'",
+            "SELECT a AS explained FROM t WHERE a = $1",
+        ),
+        (
+            "SELECT 77; PREPARE p(int) AS SELECT a AS prepared FROM t WHERE a = $1 AND s = 'secret'; EXECUTE p(77)",
+            "SELECT a AS prepared FROM t WHERE a = $1 AND s = $2",
+        ),
+        ("SELECT 'secret' AS alone, 77", "SELECT $1 AS alone, $2"),
+    ] {
+        db.run(sql);
+        assert_eq!(watched_statement(&mut db, shown).query, shown);
+    }
+
+    // Under another role the cached plan has no entry, just as after an eviction.
+    db.run(
+        "PREPARE c AS SELECT a AS cached FROM t /* secret */ WHERE a = 77 ORDER BY 1; EXECUTE c",
+    );
+    db.run("SET ROLE ann; EXECUTE c; RESET ROLE");
+    let cached = "SELECT a AS cached FROM t WHERE a = $1 ORDER BY 1";
+    assert_eq!(watched_statements(&mut db, cached).len(), 2);
+
+    db.run("SELECT a AS listed FROM t WHERE a IN (77, 78) AND s = 'secret'");
+    let listed = watched_statement(&mut db, "listed").query;
+    assert!(
+        listed.ends_with("IN ($1, $2) AND s = $3")
+            || listed.ends_with("IN ($1 /*, ... */) AND s = $2"),
+        "{listed}"
+    );
+}
+
+#[test]
+fn scanning_a_text_again_raises_no_error_and_repeats_no_notice() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    db.run("CREATE TABLE t (s text)");
+    db.take_notices();
+    db.run(&format!("SELECT s AS {} FROM t", "n".repeat(70)));
+    assert_eq!(db.take_notices().len(), 1);
+
+    repeat(
+        &mut db,
+        8,
+        &format!("SELECT s AS long FROM t WHERE s = '{}'", "é".repeat(50_000)),
+    );
+    let long = watched_statement(&mut db, "AS long");
+    assert_eq!(
+        (long.query.as_str(), long.calls),
+        ("SELECT s AS long FROM t WHERE s =", 8)
+    );
+
+    db.run(r"PREPARE p AS SELECT s AS misread FROM t WHERE s = '\' OR s = 'secret'");
+    db.run("SET standard_conforming_strings = off; EXECUTE p");
+    assert_eq!(
+        watched_statement(&mut db, "misread").query,
+        "SELECT s AS misread FROM t WHERE s = $1"
+    );
+}
+
+#[test]
+fn own_statements_are_told_by_who_runs_them_and_not_by_their_text() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    db.run(&format!("{EVENTS} {}", train("events")));
+    let before = watched_statements(&mut db, "").len();
+    db.run("CREATE TABLE parts (a int) PARTITION BY LIST (a); ALTER TABLE events ALTER c TYPE bigint; DROP TABLE parts");
+    db.run("GRANT SELECT ON events TO PUBLIC");
+    db.run("CALL monom_refresh()");
+    db.run("CALL monom_internal.advised_monom_refresh()");
+    let after = watched_statements(&mut db, "");
+    assert_eq!(after.len(), before, "{after:#?}");
+
+    // An error in one of monom's routines must not leave watching off.
+    db.run(
+        "CREATE ROLE ann; GRANT EXECUTE ON FUNCTION monom_internal.trained TO ann; SET ROLE ann",
+    );
+    db.error("SELECT monom_internal.trained()");
+    db.run("RESET ROLE");
+    db.run(
+        "CREATE FUNCTION audit() RETURNS event_trigger SECURITY DEFINER LANGUAGE plpgsql
+           AS 'BEGIN PERFORM count(*) AS audited FROM pg_event_trigger_ddl_commands(); END';
+         CREATE SCHEMA other;
+         CREATE PROCEDURE other.monom_refresh() LANGUAGE plpgsql AS 'BEGIN PERFORM max(a) AS namesake FROM events; END';
+         CREATE EVENT TRIGGER audit ON ddl_command_end EXECUTE FUNCTION audit();
+         CREATE TABLE later (a int);
+         CALL other.monom_refresh();
+         SELECT count(*) AS named FROM monom_internal.models",
+    );
+    for name in ["audited", "namesake", "named"] {
+        assert_eq!(watched_statement(&mut db, name).calls, 1, "{name}");
+    }
+}
+
+#[test]
+fn a_timeout_is_recorded_before_its_transaction_block_ends() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    let mut client = server.connect("shop");
+    let endless = "SELECT pg_sleep(60) AS endless";
+    client.run("BEGIN; SET LOCAL statement_timeout = 100; SAVEPOINT s");
+    client.error(endless);
+    client.run("ROLLBACK TO s");
+    client.error(endless);
+    assert_eq!(watched_statement(&mut db, "endless").calls, 2);
+}
+
+#[test]
 fn no_count_is_taken_from_a_node_that_stopped_early() {
     let server = watching_server(&[]);
     let mut db = server.create_database("shop");

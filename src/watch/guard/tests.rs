@@ -3,8 +3,8 @@
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::guard::Estimator::{Corrected, Learned, Postgres};
-use super::guard::{Estimator, Guard, GuardState, Timing};
+use super::Estimator::{Corrected, Learned, Postgres};
+use super::{Estimator, Guard, GuardState, Timing};
 
 const SEEDS: u64 = 200;
 
@@ -14,7 +14,7 @@ fn run(estimator: Estimator, ms: f32) -> Timing {
         plan: estimator as u32,
         constants: 0,
         rows: Some(100.0),
-        is_cut_short: false,
+        is_cancelled: false,
     }
 }
 
@@ -24,7 +24,7 @@ fn with_postgres_at(ms: f32) -> Guard {
     guard
 }
 
-/// How many runs it takes until the standing changes, if 300 do.
+/// Returns how many executions it takes to change the guard's state, or `None` if 300 do not.
 fn runs_until_change(
     guard: &mut Guard,
     estimator: Estimator,
@@ -34,7 +34,7 @@ fn runs_until_change(
 }
 
 #[test]
-fn a_slower_plan_is_taken_back_within_five_runs_despite_noise() {
+fn a_slower_plan_is_reverted_within_five_runs_despite_noise() {
     for seed in 0..SEEDS {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         let mut guard = with_postgres_at(20.0 * random.random_range(1.0..1.5));
@@ -45,7 +45,7 @@ fn a_slower_plan_is_taken_back_within_five_runs_despite_noise() {
 }
 
 #[test]
-fn noise_and_a_cold_start_take_nothing_back() {
+fn noise_and_a_cold_start_revert_nothing() {
     for seed in 0..SEEDS {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         let mut guard = with_postgres_at(20.0);
@@ -68,8 +68,8 @@ fn noise_and_a_cold_start_take_nothing_back() {
 fn constants_that_select_more_rows_are_allowed_more_time() {
     for seed in 0..SEEDS {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
-        let mut draw = |estimator: Estimator, most_digits: f32, ms_per_row: f32| {
-            let rows = 10_f32.powf(random.random_range(0.0..most_digits));
+        let mut draw = |estimator: Estimator, max_digits: f32, ms_per_row: f32| {
+            let rows = 10_f32.powf(random.random_range(0.0..max_digits));
             let ms = (0.1 + ms_per_row * rows) * random.random_range(1.0..1.5);
             Timing {
                 constants: random.random(),
@@ -114,7 +114,7 @@ fn the_same_plan_is_never_to_blame() {
 #[test]
 fn timeouts_count_double_unless_postgres_would_have_met_them_too() {
     let timeout = || Timing {
-        is_cut_short: true,
+        is_cancelled: true,
         rows: None,
         ..run(Learned, 1000.0)
     };
@@ -130,7 +130,7 @@ fn timeouts_count_double_unless_postgres_would_have_met_them_too() {
     guard.add(
         Postgres,
         Timing {
-            is_cut_short: true,
+            is_cancelled: true,
             ..run(Postgres, 100.0)
         },
     );
@@ -141,7 +141,7 @@ fn timeouts_count_double_unless_postgres_would_have_met_them_too() {
 }
 
 #[test]
-fn a_wrong_return_is_undone_once_and_a_training_starts_over() {
+fn a_wrong_reversion_is_undone_once_and_a_training_starts_over() {
     let mut guard = with_postgres_at(10.0);
     assert_eq!(
         runs_until_change(&mut guard, Learned, || run(Learned, 100.0)),
@@ -170,7 +170,7 @@ fn a_wrong_return_is_undone_once_and_a_training_starts_over() {
 }
 
 #[test]
-fn slower_factors_go_and_the_model_stays_if_it_was_faster() {
+fn slower_corrections_go_and_the_model_stays_if_it_was_faster() {
     for (learned_ms, is_reverted) in [(5.0, false), (90.0, true)] {
         let mut guard = with_postgres_at(10.0);
         for _ in 0..2 {
