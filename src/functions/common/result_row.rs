@@ -8,7 +8,7 @@ const SECONDS_TO_YEAR_10000: f64 = 253_402_300_800.0;
 
 /// Adds how a network was trained and what it scored.
 pub fn add_record(row: &mut Value, record: &TrainingRecord) {
-    row["seconds"] = json!((record.seconds * 100.0).round() / 100.0);
+    row["seconds"] = json!(rounded_to(record.seconds, 2));
     row["trained_at"] = json!(
         (0.0..SECONDS_TO_YEAR_10000)
             .contains(&record.trained_at)
@@ -35,5 +35,10 @@ pub fn add_record(row: &mut Value, record: &TrainingRecord) {
 }
 
 pub fn rounded(q_error: f64) -> f64 {
-    (q_error * 1e3).round() / 1e3
+    rounded_to(q_error, 3)
+}
+
+pub fn rounded_to(value: f64, decimals: i32) -> f64 {
+    let scale = 10_f64.powi(decimals);
+    (value * scale).round() / scale
 }

@@ -8,7 +8,7 @@ use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_sys::{
     ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, ParseState, PlannedStmt,
-    Query, QueryDesc, Relation, ScanDirection, Snapshot, TimestampTz, TypeName, slock_t,
+    Query, QueryDesc, Relation, ScanDirection, Snapshot, TimestampTz, TypeName,
 };
 
 pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
@@ -77,7 +77,6 @@ unsafe extern "C-unwind" {
     );
     pub fn standard_ExecutorFinish(query: *mut QueryDesc);
     pub fn standard_ExecutorEnd(query: *mut QueryDesc);
-    pub fn s_lock(lock: *mut slock_t, file: *const c_char, line: i32, func: *const c_char) -> i32;
 
     pub fn geterrcode() -> c_int;
     pub fn CopyErrorData() -> *mut ErrorData;
