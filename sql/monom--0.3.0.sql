@@ -3,6 +3,8 @@
 -- Whoever installs a trusted extension may have put objects in its schema.
 SET LOCAL search_path = pg_catalog, pg_temp;
 
+-- The library does not watch the statements of a routine in monom_internal that has a SET clause or is a procedure.
+
 -- The store. Only the extension's functions reach it, once they have checked who owns a table.
 
 CREATE SCHEMA monom_internal;
@@ -22,7 +24,7 @@ CREATE TABLE monom_internal.join_sets (
     model bytea NOT NULL
 );
 
--- Uncompressed, so that a new connection loads a model quickly. Row security with no policy
+-- Uncompressed, so that a new backend loads a model quickly. Row security with no policy
 -- keeps out even those whom default privileges or pg_read_all_data would let in.
 ALTER TABLE monom_internal.models ALTER model SET STORAGE EXTERNAL, ENABLE ROW LEVEL SECURITY;
 ALTER TABLE monom_internal.join_sets ALTER model SET STORAGE EXTERNAL, ENABLE ROW LEVEL SECURITY;
@@ -41,7 +43,7 @@ CREATE TRIGGER announce_change AFTER INSERT OR UPDATE OR DELETE ON monom_interna
     FOR EACH ROW EXECUTE FUNCTION monom_internal.announce_change();
 ALTER TABLE monom_internal.models ENABLE ALWAYS TRIGGER announce_change;
 
--- Removes what belongs to no table, without waiting for anyone else who is doing so.
+-- Removes the models and join sets that belong to no table, without waiting for anyone else who is doing so.
 CREATE FUNCTION monom_internal.sweep() RETURNS void
     LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     DELETE FROM monom_internal.models WHERE relation IN (
@@ -57,7 +59,7 @@ $$;
 CREATE FUNCTION monom_internal.read_store() RETURNS TABLE (relation regclass, binding text)
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_read_store';
 
--- The store as the event triggers read it. Above READ COMMITTED, SQL would miss the newest models, and
+-- Returns the store's rows for the event triggers. Above READ COMMITTED, SQL would miss the newest models, and
 -- would make the user's DDL conflict with other SERIALIZABLE transactions, so the library reads it.
 CREATE FUNCTION monom_internal.trained() RETURNS TABLE (relation regclass, binding text)
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -113,9 +115,9 @@ ALTER TABLE monom_internal.dumped_models ENABLE ALWAYS TRIGGER restore_row;
 
 -- Markers. The planner simplifies the expressions of a table's extended statistics, and asks a
 -- function's support function to help. So a statistics object that names a function of ours makes
--- every connection load the library in time for its first query.
+-- every backend load the library in time for its first query.
 --
--- A stable function is not called for that, and a support function needs no right to execute it.
+-- The planner does not call a stable function to simplify it, and a support function needs no EXECUTE privilege.
 
 CREATE FUNCTION monom_internal.marker_support(internal) RETURNS internal
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'monom_marker';
@@ -123,7 +125,7 @@ CREATE FUNCTION monom_internal.marker_support(internal) RETURNS internal
 CREATE FUNCTION monom_internal.marker() RETURNS boolean
     LANGUAGE c STABLE PARALLEL SAFE SUPPORT monom_internal.marker_support AS 'MODULE_PATHNAME', 'monom_marker';
 
--- Never called. Its default is a marker's list of expressions, in the form that the catalog needs.
+-- This function is never called. Its default is a marker's list of expressions, in the form that the catalog needs.
 CREATE FUNCTION monom_internal.marker_template(boolean DEFAULT monom_internal.marker()) RETURNS boolean
     LANGUAGE sql AS 'SELECT $1';
 
@@ -134,7 +136,7 @@ CREATE VIEW monom_internal.markers AS
     WHERE d.classid = 'pg_catalog.pg_statistic_ext'::regclass::oid AND d.refclassid = 'pg_catalog.pg_proc'::regclass::oid
       AND d.refobjid = 'monom_internal.marker()'::regprocedure::oid;
 
--- A table and its partitions. Unlike pg_partition_tree(), this locks none of them.
+-- Returns a table and its partitions. Unlike pg_partition_tree(), this locks none of them.
 CREATE FUNCTION monom_internal.tree(root oid) RETURNS SETOF oid
     LANGUAGE sql STABLE ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
     WITH RECURSIVE tree (member) AS (
@@ -145,13 +147,14 @@ CREATE FUNCTION monom_internal.tree(root oid) RETURNS SETOF oid
     SELECT member FROM tree
 $$;
 
+-- Whether a table, or a partitioned table above it, has a model.
 CREATE FUNCTION monom_internal.is_served(oid) RETURNS boolean
     LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
     SELECT EXISTS (SELECT FROM monom_internal.trained()
                    WHERE relation = ANY ($1 || ARRAY(SELECT pg_partition_ancestors($1)::oid)))
 $$;
 
--- The table and those of its partitions that need a marker and have none.
+-- Returns the table and those of its partitions that need a marker and have none.
 CREATE FUNCTION monom_internal.unmarked(root oid) RETURNS SETOF oid
     LANGUAGE sql ROWS 1 SET search_path = pg_catalog, pg_temp AS $$
     SELECT member FROM monom_internal.tree(root) AS member
@@ -263,7 +266,7 @@ CREATE FUNCTION monom_internal.forget(regclass) RETURNS void
 CREATE FUNCTION monom_internal.report_losses(regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_report_losses';
 
--- Tells the user of the models that a change to some tables, types, functions or collations has hurt.
+-- Tells the user of the models that a change to some tables, types, functions or collations has affected.
 -- A binding names the objects that its model uses, and a chance match costs only a needless look.
 CREATE FUNCTION monom_internal.report_changes(tables oid[], objects oid[]) RETURNS void
     LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -419,7 +422,7 @@ ALTER EVENT TRIGGER monom_before_drop ENABLE ALWAYS;
 CREATE FUNCTION monom_internal.accept_old_signatures() RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_accept_old_signatures';
 
--- A dump of 0.1.0 grants and revokes those functions by their old arguments.
+-- A dump of 0.1.0 names the training functions by their old arguments in GRANT and REVOKE.
 CREATE FUNCTION monom_internal.before_grant() RETURNS event_trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -434,7 +437,7 @@ CREATE EVENT TRIGGER monom_before_grant ON ddl_command_start WHEN TAG IN ('GRANT
     EXECUTE FUNCTION monom_internal.before_grant();
 ALTER EVENT TRIGGER monom_before_grant ENABLE ALWAYS;
 
--- The rest of what the interface is built on.
+-- The other functions that the interface is built on.
 
 CREATE FUNCTION monom_internal.canonical_expression(regclass, text) RETURNS text
     LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'monom_canonical_expression';
@@ -460,7 +463,7 @@ CREATE FUNCTION monom_internal.list_queries() RETURNS TABLE (
     query text, calls bigint, postgres_ms float8, monom_ms float8, q_error float8, estimator text, reason text)
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_queries';
 
--- What the commands of monom_advise() call. A superuser may run those, so they lie in a schema where
+-- The routines that monom_advise()'s commands call. A superuser may run those, so they are in a schema where
 -- no other role can add an overload. They take names and numbers, and find expressions and stored
 -- options themselves, so that a command holds no SQL that another role wrote.
 
@@ -641,7 +644,7 @@ COMMENT ON FUNCTION @extschema@.monom_advise(text[]) IS
 
 GRANT SELECT ON @extschema@.monom_models, @extschema@.monom_joins, @extschema@.monom_queries TO PUBLIC;
 
--- Rights to the internal objects. Default privileges may have granted anything, and TRIGGER
+-- Privileges on the internal objects. Default privileges may have granted anything, and TRIGGER
 -- or TRUNCATE would get past row security.
 DO $$
 DECLARE
