@@ -17,6 +17,8 @@
 #![cfg_attr(test, allow(dead_code, unused_imports, unused_macros))]
 
 #[deny(unsafe_code)]
+mod compat;
+#[deny(unsafe_code)]
 mod drift;
 #[cfg(not(test))]
 mod entry_points;

@@ -1,121 +1,112 @@
-//! Reading a query's [`Outline`] before it is planned. Nothing is evaluated.
+//! Builds a statement's [`QuerySummary`] from its query tree, before planning. Nothing is evaluated.
 
-use monom_pipeline::database::literal;
-
-use super::summary::{Equality, Filter, QuerySummary, TableUse};
+use super::summary::{Equality, Filter, Operator, QuerySummary, TableUse};
 use crate::pg::nodes::{Binary, Expr, ExprKind, Params, params, tree};
-use crate::pg::statement::{InSubquery, Query, QueryScope, TableColumn, TableRef, query};
+use crate::pg::statement::{Query, QueryScope, TableColumn, TableRef, query};
 
-/// Past these a statement is outlined in part.
-const MOST_LEVELS: usize = 256;
-const MOST_CLAUSES: usize = 1024;
-const MOST_TABLES: usize = 128;
-const MOST_FILTERS: usize = 16;
-const MOST_LISTED: usize = 16;
-const MOST_EXPRESSIONS: usize = 3;
-const MOST_EXPRESSION_NODES: usize = 24;
-const COMPARISONS: [&str; 6] = ["=", "<>", "<", "<=", ">", ">="];
+// Limits on the work for one statement. What lies beyond them is left out of the summary.
+const MAX_QUERY_LEVELS: usize = 256;
+const MAX_CLAUSES: usize = 1024;
+const MAX_TABLES: usize = 128;
+const MAX_VARS_PER_CLAUSE: usize = 16;
+const MAX_FILTERS_PER_TABLE: usize = 16;
+const MAX_LIST_ITEMS: usize = 16;
+const MAX_EXPRESSIONS_PER_TABLE: usize = 3;
+const MAX_EXPRESSION_NODES: usize = 24;
 
-struct Outliner<'p> {
-    arguments: Params<'p>,
-    /// In the order of the outline's tables.
-    mentions: Vec<TableRef>,
-    outline: QuerySummary,
+struct Summariser<'p> {
+    params: Params<'p>,
+    /// The reference that each of `summary.tables` describes.
+    table_refs: Vec<TableRef>,
+    summary: QuerySummary,
     clauses_left: usize,
 }
 
-/// A condition, or a part of one.
+/// A WHERE or ON condition, or one arm of an AND, OR or NOT in it.
 #[derive(Clone, Copy)]
-struct Part<'p> {
-    expression: Expr<'p>,
-    /// The subquery whose IN it is the test of.
+struct Clause<'p> {
+    expr: Expr<'p>,
+    /// The subquery, if the clause is part of the test of `x IN (subquery)`.
     subquery: Option<Query<'p>>,
-    /// Every row must meet it, since only ANDs lie above it.
+    /// Whether every row must pass the clause, since only ANDs enclose it.
     is_required: bool,
 }
 
-pub fn summarise(statement: Query, arguments: Params) -> QuerySummary {
-    let mut outliner = Outliner {
-        arguments,
-        mentions: Vec::new(),
-        outline: QuerySummary::default(),
-        clauses_left: MOST_CLAUSES,
-    };
-    for scope in QueryScope::all(statement).take(MOST_LEVELS) {
-        outliner.add_level(&scope);
-    }
-    outliner.outline
+/// What a plain comparison does to its operand. `values` is `None` if one is unknown or cannot be printed.
+struct Comparison {
+    operator: Operator,
+    values: Option<Vec<String>>,
 }
 
-impl<'p> Outliner<'p> {
+/// Summarises every query level of a statement. `params` supplies the values of `$1` and so on.
+pub fn summarise(statement: Query, params: Params) -> QuerySummary {
+    let mut summariser = Summariser {
+        params,
+        table_refs: Vec::new(),
+        summary: QuerySummary::default(),
+        clauses_left: MAX_CLAUSES,
+    };
+    for scope in QueryScope::all(statement).take(MAX_QUERY_LEVELS) {
+        summariser.add_level(&scope);
+        summariser.add_quals(&scope);
+    }
+    summariser.summary
+}
+
+impl<'p> Summariser<'p> {
+    /// Adds a query level's tables, and the columns that it groups and sorts on.
     fn add_level(&mut self, scope: &QueryScope<'p>) {
         let level = scope.level();
-        for mention in level.tables() {
-            self.place(mention);
+        for table in level.tables() {
+            self.index_of(table);
         }
-        self.outline.may_stop_early |= level.may_stop_early();
-        for key in level.grouping_keys() {
-            for column in scope.columns(key, None) {
-                self.add_column(column);
-            }
+        self.summary.may_stop_early |= level.may_stop_early();
+        let columns = |key| scope.columns(key, None);
+        for column in level.grouping_keys().into_iter().flat_map(columns) {
+            self.add_column(column, |table| &mut table.columns);
         }
-        for column in level
-            .sort_keys()
-            .into_iter()
-            .flat_map(|key| scope.columns(key, None))
-        {
-            if let Some(table) = self.table(column.table)
-                && !table.sort_columns.contains(&column.attnum)
-            {
-                table.sort_columns.push(column.attnum);
-            }
+        for column in level.sort_keys().into_iter().flat_map(columns) {
+            self.add_column(column, |table| &mut table.sort_columns);
         }
-        let whole = |expression: Expr<'p>| Part {
-            expression,
-            subquery: None,
-            is_required: true,
+    }
+
+    /// Walks the ANDs, ORs and NOTs of a query level's conditions, and adds each leaf as a join or a filter.
+    fn add_quals(&mut self, scope: &QueryScope<'p>) {
+        let new_clause = |expr, subquery, is_required| Clause {
+            expr,
+            subquery,
+            is_required,
         };
-        let mut pending: Vec<_> = level.quals().into_iter().map(whole).collect();
-        while let Some(part) = pending.pop().filter(|_| self.clauses_left > 0) {
+        let quals = scope.level().quals().into_iter();
+        let mut pending: Vec<_> = quals.map(|qual| new_clause(qual, None, true)).collect();
+        while let Some(clause) = pending.pop().filter(|_| self.clauses_left > 0) {
             self.clauses_left -= 1;
-            let beneath = |is_required: bool| {
-                move |expression: Expr<'p>| Part {
-                    expression,
-                    is_required,
-                    ..part
-                }
-            };
-            match (
-                query::as_in_subquery(part.expression),
-                ExprKind::of(part.expression),
-            ) {
-                (Some(InSubquery { test, subquery }), _) => pending.push(Part {
-                    expression: test,
-                    subquery: Some(subquery),
-                    is_required: false,
-                }),
-                (_, ExprKind::And(all)) => {
-                    pending.extend(all.into_iter().rev().map(beneath(part.is_required)))
-                }
-                (_, ExprKind::Or(any)) => pending.extend(any.into_iter().map(beneath(false))),
-                (_, ExprKind::Not(negated)) => pending.push(beneath(false)(negated)),
-                (_, ExprKind::Binary(binary)) if self.add_join(scope, part, binary) => {}
-                _ => self.add_filter(scope, part),
+            if let Some(link) = query::as_in_subquery(clause.expr) {
+                pending.push(new_clause(link.test, Some(link.subquery), false));
+                continue;
+            }
+            let conjunct = |expr| Clause { expr, ..clause };
+            let optional = |expr| new_clause(expr, clause.subquery, false);
+            match ExprKind::of(clause.expr) {
+                ExprKind::And(arms) => pending.extend(arms.into_iter().rev().map(conjunct)),
+                ExprKind::Or(arms) => pending.extend(arms.into_iter().map(optional)),
+                ExprKind::Not(negated) => pending.push(optional(negated)),
+                ExprKind::Binary(binary) if self.add_join(scope, clause, binary) => {}
+                _ => self.add_filter(scope, clause),
             }
         }
     }
 
-    /// Gives whether it equates columns of two mentions.
-    fn add_join(&mut self, scope: &QueryScope, part: Part, binary: Binary) -> bool {
-        let [lefts, rights] =
-            [binary.left, binary.right].map(|side| scope.columns(side, part.subquery));
-        let pairs = lefts
-            .iter()
-            .flat_map(|&left| rights.iter().map(move |&right| [left, right]));
+    /// Adds the clause if it equates columns of two different table references. Returns whether it does.
+    fn add_join(&mut self, scope: &QueryScope, clause: Clause, binary: Binary) -> bool {
+        let lefts = scope.columns(binary.left, clause.subquery);
+        let rights = scope.columns(binary.right, clause.subquery);
+        let pairs_with = |&left| rights.iter().map(move |&right| [left, right]);
+        let pairs = lefts.iter().flat_map(pairs_with);
         let mut is_join = false;
         for mut pair in pairs.filter(|[left, right]| left.table != right.table) {
-            let places = pair.map(|column| self.place(column.table));
-            let ([Some(left), Some(right)], true) = (places, binary.is_equality()) else {
+            let indexes = pair.map(|column| self.index_of(column.table));
+            let ([Some(left), Some(right)], true) = (indexes, binary.is_equality()) else {
                 continue;
             };
             if left > right {
@@ -126,8 +117,8 @@ impl<'p> Outliner<'p> {
                 columns: pair.map(|column| column.attnum),
                 is_merged: pair.iter().any(|column| column.is_merged),
             };
-            let known = &mut self.outline.equalities;
-            if known.len() < MOST_CLAUSES && !known.contains(&equality) {
+            let known = &mut self.summary.equalities;
+            if known.len() < MAX_CLAUSES && !known.contains(&equality) {
                 known.push(equality);
             }
             is_join = true;
@@ -135,91 +126,73 @@ impl<'p> Outliner<'p> {
         is_join
     }
 
-    /// A clause whose columns are of several relations is no table's own.
-    fn add_filter(&mut self, scope: &QueryScope, part: Part) {
-        let vars = tree::descendants(part.expression)
-            .into_iter()
-            .filter(|node| node.is_var());
-        let read: Vec<_> = vars
-            .take(MOST_FILTERS)
-            .map(|var| scope.columns(var, None))
-            .collect();
-        let first_table = |columns: &Vec<TableColumn>| columns.first().map(|column| column.table);
-        let Some(table) = read.first().and_then(first_table) else {
+    /// Adds a clause that reads one table: its columns, and its comparison or else the expression that it tests.
+    /// Ignores a clause that reads several tables.
+    fn add_filter(&mut self, scope: &QueryScope, clause: Clause) {
+        let mut vars = tree::descendants(clause.expr);
+        vars.retain(|node| node.is_var());
+        vars.truncate(MAX_VARS_PER_CLAUSE);
+        let read: Vec<_> = vars.iter().map(|&var| scope.columns(var, None)).collect();
+        let mut tables = read.iter().map(|columns| Some(columns.first()?.table));
+        let first = tables.next().flatten();
+        let Some(table_ref) = first.filter(|_| tables.all(|other| other == first)) else {
             return;
         };
-        if !read
-            .iter()
-            .all(|columns| first_table(columns) == Some(table))
-        {
-            return;
-        }
         for column in read.concat() {
-            self.add_column(column);
+            self.add_column(column, |table| &mut table.columns);
         }
-        let (operand, comparison) = self.compared(part.expression);
-        let plain = scope.columns(operand, None);
-        for &column in &plain {
-            let Some(table) = self.table(column.table) else {
-                continue;
-            };
-            let comparison = comparison.as_ref().filter(|_| part.is_required);
-            table.has_odd_clause |= comparison.is_none();
-            if comparison.is_some_and(|comparison| comparison.is_equality) {
-                table.pinned.push(column.attnum);
-            }
-            let test = comparison.and_then(|comparison| comparison.test.clone());
-            if let Some(test) = test.filter(|_| table.filters.len() < MOST_FILTERS) {
-                let column = column.attnum;
-                table.filters.push(Filter { column, test });
+
+        let (operand, comparison) = self.split_comparison(clause.expr);
+        let comparison = comparison.filter(|_| clause.is_required);
+        let plain_columns = scope.columns(operand, None);
+        for column in &plain_columns {
+            if let Some(table) = self.table_use(column.table) {
+                add_comparison(table, column.attnum, comparison.as_ref());
             }
         }
-        if let Some(table) = self.table(table).filter(|_| plain.is_empty()) {
-            table.has_odd_clause = true;
-            let stored =
-                (table.expressions.len() < MOST_EXPRESSIONS).then(|| stored(scope, operand));
-            table.expressions.extend(stored.flatten());
+        if let Some(table) = self
+            .table_use(table_ref)
+            .filter(|_| plain_columns.is_empty())
+        {
+            table.has_complex_clause = true;
+            if table.expressions.len() < MAX_EXPRESSIONS_PER_TABLE {
+                table.expressions.extend(serialise(scope, operand));
+            }
         }
     }
 
-    /// The side of a clause that reads columns, and what it is compared with. Otherwise the whole clause.
-    fn compared(&self, clause: Expr<'p>) -> (Expr<'p>, Option<Comparison>) {
+    /// Splits a clause into the operand that reads columns and the comparison made on it, if that is a plain one. A
+    /// clause with no such operand is returned whole.
+    fn split_comparison(&self, clause: Expr<'p>) -> (Expr<'p>, Option<Comparison>) {
         let is_value = |side: Expr| !tree::descendants(side).into_iter().any(Expr::is_var);
-        let of_one_column = |test: &str| Comparison {
-            is_equality: false,
-            test: Some(test.to_owned()),
-        };
+        let test = |operator, values| Comparison { operator, values };
+        let unary = |operator| Some(test(operator, Some(Vec::new())));
+        let one_value = |value| Some(vec![self.print(value)?]);
         match ExprKind::of(clause) {
             ExprKind::IsNull {
                 operand,
                 is_negated,
-            } => {
-                let test = if is_negated { "IS NOT NULL" } else { "IS NULL" };
-                (operand, Some(of_one_column(test)))
-            }
-            ExprKind::Var(_) => (clause, Some(of_one_column("IS TRUE"))),
+            } => match is_negated {
+                true => (operand, unary(Operator::IsNotNull)),
+                false => (operand, unary(Operator::IsNull)),
+            },
+            ExprKind::Var(_) => (clause, unary(Operator::IsTrue)),
             ExprKind::Binary(binary) => {
-                let sides = match (is_value(binary.left), is_value(binary.right)) {
-                    (false, true) => Some((binary.left, binary.operator_name(), binary.right)),
-                    (true, false) => Some((binary.right, binary.commutator_name(), binary.left)),
-                    _ => None,
+                let (operand, name, value) = match (is_value(binary.left), is_value(binary.right)) {
+                    (false, true) => (binary.left, binary.operator_name(), binary.right),
+                    (true, false) => (binary.right, binary.commutator_name(), binary.left),
+                    _ => return (clause, None),
                 };
-                let Some((operand, Some(operator), value)) = sides else {
+                let Some(name) = name else {
                     return (clause, None);
                 };
-                let comparison = COMPARISONS.contains(&&*operator).then(|| Comparison {
-                    is_equality: operator == "=",
-                    test: self.value(value).map(|value| format!("{operator} {value}")),
-                });
-                (operand, comparison)
+                let operator = Operator::comparison(&name);
+                (operand, operator.map(|op| test(op, one_value(value))))
             }
-            ExprKind::Quantified {
-                binary,
-                is_all: false,
-            } if is_value(binary.right) => {
-                let comparison = binary.is_equality().then(|| Comparison {
-                    is_equality: false,
-                    test: self.list(binary.right),
+            ExprKind::Quantified { binary, is_all } if !is_all && is_value(binary.right) => {
+                let comparison = binary.is_equality().then(|| match one_value(binary.right) {
+                    None => test(Operator::In, self.print_items(binary.right)),
+                    array => test(Operator::Any, array),
                 });
                 (binary.left, comparison)
             }
@@ -227,78 +200,85 @@ impl<'p> Outliner<'p> {
         }
     }
 
-    /// As SQL.
-    fn value(&self, value: Expr) -> Option<String> {
+    /// Prints the value of a constant or a parameter, looking through a widening cast.
+    fn print(&self, value: Expr) -> Option<String> {
         let value = match ExprKind::of(value) {
             ExprKind::Widening { operand, .. } => operand,
             _ => value,
         };
-        Some(literal(&params::print_value(
-            self.arguments.value_of(value)?,
-        )?))
+        params::print_value(self.params.value_of(value)?)
     }
 
-    /// The test of `= ANY` with this array.
-    fn list(&self, array: Expr) -> Option<String> {
-        if let Some(array) = self.value(array) {
-            return Some(format!("= ANY ({array})"));
+    /// Prints the items of a short `ARRAY[...]`, which is what `IN (...)` is parsed into.
+    fn print_items(&self, array: Expr) -> Option<Vec<String>> {
+        if !(1.0..=MAX_LIST_ITEMS as f64).contains(&array.array_expr_length()?) {
+            return None;
         }
-        let listed = array
-            .array_expr_length()
-            .filter(|&count| count <= MOST_LISTED as f64);
-        let values = listed
-            .map(|_| tree::children(array))?
-            .into_iter()
-            .map(|value| self.value(value));
-        let values: Vec<_> = values.collect::<Option<_>>()?;
-        (!values.is_empty()).then(|| format!("IN ({})", values.join(", ")))
+        let items = tree::children(array).into_iter();
+        items.map(|item| self.print(item)).collect()
     }
 
-    fn add_column(&mut self, column: TableColumn) {
-        if let Some(table) = self.table(column.table)
-            && !table.columns.contains(&column.attnum)
+    /// Adds a column to one of its table's lists, unless it is there already.
+    fn add_column(&mut self, column: TableColumn, list: fn(&mut TableUse) -> &mut Vec<i16>) {
+        if let Some(attnums) = self.table_use(column.table).map(list)
+            && !attnums.contains(&column.attnum)
         {
-            table.columns.push(column.attnum);
+            attnums.push(column.attnum);
         }
     }
 
-    fn table(&mut self, mention: TableRef) -> Option<&mut TableUse> {
-        self.place(mention).map(|at| &mut self.outline.tables[at])
+    fn table_use(&mut self, table: TableRef) -> Option<&mut TableUse> {
+        let index = self.index_of(table)?;
+        Some(&mut self.summary.tables[index])
     }
 
-    /// Adds the mention if it is new, and there is room.
-    fn place(&mut self, mention: TableRef) -> Option<usize> {
-        let known = self.mentions.iter().position(|&known| known == mention);
-        known.or_else(|| {
-            (self.mentions.len() < MOST_TABLES).then(|| {
-                self.mentions.push(mention);
-                self.outline.tables.push(TableUse {
-                    relation: mention.relation.to_u32(),
-                    ..TableUse::default()
-                });
-                self.mentions.len() - 1
-            })
-        })
+    /// Returns a table reference's index in the summary, adding it if it is new and the summary is not full.
+    fn index_of(&mut self, table: TableRef) -> Option<usize> {
+        let known = self.table_refs.iter().position(|&known| known == table);
+        if known.is_some() || self.table_refs.len() == MAX_TABLES {
+            return known;
+        }
+        self.table_refs.push(table);
+        self.summary.tables.push(TableUse {
+            relation: table.relation.to_u32(),
+            ..TableUse::default()
+        });
+        Some(self.table_refs.len() - 1)
     }
 }
 
-/// A plain one, with a value.
-struct Comparison {
-    is_equality: bool,
-    /// See [`Filter::test`]. `None` if the value is not known, or cannot be printed.
-    test: Option<String>,
+/// Records a clause on a plain column. `comparison` is `None` unless it is a plain one that every row must pass.
+fn add_comparison(table: &mut TableUse, column: i16, comparison: Option<&Comparison>) {
+    let Some(&Comparison {
+        operator,
+        ref values,
+    }) = comparison
+    else {
+        table.has_complex_clause = true;
+        return;
+    };
+    if operator == Operator::Eq {
+        table.equated_columns.push(column);
+    }
+    if table.filters.len() < MAX_FILTERS_PER_TABLE {
+        table.filters.extend(values.clone().map(|values| Filter {
+            column,
+            operator,
+            values,
+        }));
+    }
 }
 
-/// The tree of an expression over one table, if a model could learn it and it can always be printed.
-fn stored(scope: &QueryScope, expression: Expr) -> Option<String> {
-    let nodes = tree::descendants(expression);
-    (nodes.len() <= MOST_EXPRESSION_NODES
-        && nodes.into_iter().all(query::depends_only_on_children))
-    .then_some(())?;
-    (expression.is_immutable() && tree::has_printable_constants(expression)).then_some(())?;
-    let number = |var: Expr| Some(scope.columns(var, None).first()?.attnum);
-    tree::copy_for_one_table(expression, number)?
-        .serialise()
-        .into_string()
-        .ok()
+/// Serialises an expression over one table, if a model could learn it and it can always be deparsed.
+fn serialise(scope: &QueryScope, expr: Expr) -> Option<String> {
+    let nodes = tree::descendants(expr);
+    let is_learnable = nodes.len() <= MAX_EXPRESSION_NODES
+        && nodes.into_iter().all(query::depends_only_on_children)
+        && expr.is_immutable();
+    if !is_learnable || !tree::has_printable_constants(expr) {
+        return None;
+    }
+    let attnum = |var: Expr| Some(scope.columns(var, None).first()?.attnum);
+    let copy = tree::copy_for_one_table(expr, attnum)?;
+    copy.serialise().into_string().ok()
 }

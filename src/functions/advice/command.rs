@@ -1,99 +1,105 @@
-//! Writing advice as SQL that a superuser can run under any search path, whatever the names.
+//! Writes advice as SQL that a superuser can safely run under any search path, whatever the objects are named.
 //!
-//! A command holds only quoted names and numbers, and calls a function in a schema where no other role can
-//! add an overload.
+//! A command holds only quoted names and numbers, and calls a function in a schema where no other role can add an
+//! overload.
 
 use monom_pipeline::database::{Database, literal, parse};
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::Join;
+use monom_pipeline::options::Options;
 use serde_json::{Map, Value};
 
-use super::columns::Addition;
-use super::old_command;
-use super::statements::Weight;
+use super::needs::TableNeed;
+use crate::compat::advice_0_2;
 use crate::functions::common::learned_joins::condition;
+use crate::functions::common::stored_options;
 use crate::functions::common::table_reading::AS_CALLER;
 use crate::pg::{Oid, catalog};
 
-pub struct Advice {
-    pub command: String,
-    pub reason: String,
-    pub weight: Weight,
-}
-
-pub struct Writer {
-    /// The extension's, quoted.
+pub struct CommandWriter {
+    /// The extension's schema, quoted.
     schema: String,
-    /// False in a database at 0.2.0, which lacks the functions that commands call.
-    has_advised_functions: bool,
+    /// Whether the database's extension is at a version that needs the commands of [`advice_0_2`].
+    is_old: bool,
 }
 
-impl Writer {
+impl CommandWriter {
     pub fn new() -> Result<Self> {
-        let sql = "SELECT extnamespace::regnamespace, extversion <> '0.2.0' FROM pg_extension WHERE extname = 'monom'";
+        let sql = "SELECT extnamespace::regnamespace, extversion FROM pg_extension WHERE extname = 'monom'";
         let record = AS_CALLER.records(sql)?.concat();
-        let field = |at: usize| record.get(at)?.as_deref();
+        let field = |index: usize| record.get(index)?.as_deref();
         Ok(Self {
             schema: parse(field(0))?,
-            has_advised_functions: field(1) == Some("t"),
+            is_old: field(1) == Some(advice_0_2::VERSION),
         })
     }
 
-    pub fn train(&self, relation: Oid, addition: &Addition) -> Result<String> {
-        if !self.has_advised_functions {
-            return old_command::train(&self.schema, relation, addition);
+    pub fn train(&self, need: &TableNeed) -> Result<String> {
+        let relation = need.table.relation;
+        if self.is_old {
+            let columns = Some(need.addition.columns_option(relation)?);
+            let options = Options {
+                columns,
+                ..stored_options::of_table(relation)
+            };
+            return advice_0_2::train(&self.schema, regclass(relation), &options);
         }
         Ok(format!(
             "SELECT * FROM monom_internal.advised_monom_train({}, {}{})",
             literal(&catalog::qualified_name(relation)),
-            array(&addition.columns),
-            expression_numbers([addition])
+            text_array(&need.addition.columns),
+            expressions_argument(std::slice::from_ref(need))
         ))
     }
 
-    pub fn train_joins(&self, joins: &[Join], additions: &[(Oid, Addition)]) -> Result<String> {
-        if !self.has_advised_functions {
-            return old_command::train_joins(&self.schema, joins, additions);
-        }
+    /// Writes the command that learns `joins`, and adds to the models of the `tables` connected to them.
+    pub fn train_joins(&self, joins: &[Join], tables: &[TableNeed]) -> Result<String> {
         let conditions: Vec<_> = joins.iter().map(condition).collect();
-        let of_table = |(relation, addition): &(Oid, Addition)| {
-            (
-                catalog::qualified_name(*relation),
-                addition.columns.clone().into(),
-            )
-        };
-        let columns: Map<_, _> = additions.iter().map(of_table).collect();
+        if self.is_old {
+            let mut options = Options::default();
+            for table in joins.iter().flat_map(Join::tables) {
+                options = stored_options::of_joins(table.into())?.unwrap_or(options);
+            }
+            let first: Result<_> = tables.iter().map(|need| self.train(need)).collect();
+            return advice_0_2::train_joins(&self.schema, first?, conditions, options);
+        }
+        let mut columns = Map::new();
+        for need in tables {
+            let name = catalog::qualified_name(need.table.relation);
+            columns.insert(name, need.addition.columns.clone().into());
+        }
         Ok(format!(
             "SELECT * FROM monom_internal.advised_monom_train_joins({}, {}{})",
-            array(&conditions),
+            text_array(&conditions),
             literal(&Value::Object(columns).to_string()),
-            expression_numbers(additions.iter().map(|(_, addition)| addition))
+            expressions_argument(tables)
         ))
     }
 
     pub fn refresh(&self) -> String {
-        match self.has_advised_functions {
-            true => "CALL monom_internal.advised_monom_refresh()".to_owned(),
-            false => format!("CALL {}.monom_refresh()", self.schema),
+        match self.is_old {
+            true => advice_0_2::refresh(&self.schema),
+            false => "CALL monom_internal.advised_monom_refresh()".to_owned(),
         }
     }
 
-    /// The command is commented out, since running all the advice must lose nothing. So is each further line
-    /// of a name that has several.
-    pub fn drop_if_wanted(&self, relation: Oid) -> String {
+    /// Writes a call of `monom_drop` as a comment, since running all of the advice must lose nothing. A table's name
+    /// may hold line breaks, so every line is commented out.
+    pub fn commented_drop(&self, relation: Oid) -> String {
         let command = format!(
-            "SELECT {}.monom_drop({})",
+            "-- SELECT {}.monom_drop({})",
             self.schema,
-            old_command::table(relation)
+            regclass(relation)
         );
-        format!(
-            "-- {}",
-            command.replace('\n', "\n-- ").replace('\r', "\r-- ")
-        )
+        command.replace('\n', "\n-- ").replace('\r', "\r-- ")
     }
 }
 
-fn array(texts: &[String]) -> String {
+fn regclass(relation: Oid) -> String {
+    literal(&catalog::qualified_name(relation)) + "::pg_catalog.regclass"
+}
+
+fn text_array(texts: &[String]) -> String {
     let literals: Vec<_> = texts.iter().map(|text| literal(text)).collect();
     match literals.is_empty() {
         true => "'{}'".to_owned(),
@@ -101,29 +107,12 @@ fn array(texts: &[String]) -> String {
     }
 }
 
-/// A last argument, with its comma, unless there are no expressions.
-fn expression_numbers<'a>(additions: impl IntoIterator<Item = &'a Addition>) -> String {
-    let expressions = additions
-        .into_iter()
-        .flat_map(|addition| &addition.expressions);
-    let numbers: Vec<_> = expressions
-        .map(|expression| expression.number.to_string())
-        .collect();
-    match numbers.is_empty() {
+/// Writes the argument with the IDs of the tables' new expressions, after a comma. It is empty if there are none.
+fn expressions_argument(tables: &[TableNeed]) -> String {
+    let expressions = tables.iter().flat_map(|need| &need.addition.expressions);
+    let ids: Vec<_> = expressions.map(|found| found.id.to_string()).collect();
+    match ids.is_empty() {
         true => String::new(),
-        false => format!(", expressions => '{{{}}}'", numbers.join(",")),
-    }
-}
-
-/// For a reason: the first few in quotes.
-pub fn listed(names: impl IntoIterator<Item = String>) -> String {
-    const MOST: usize = 8;
-    let names: Vec<_> = names
-        .into_iter()
-        .map(|name| format!("\"{name}\""))
-        .collect();
-    match names.split_at_checked(MOST) {
-        Some((first, rest @ [_, ..])) => format!("{} and {} more", first.join(", "), rest.len()),
-        _ => names.join(", "),
+        false => format!(", expressions => '{{{}}}'", ids.join(",")),
     }
 }

@@ -1,43 +1,44 @@
-//! Which joins to learn for the equalities of a statement.
+//! Chooses the joins to learn for a statement's equi-join clauses.
 
-use monom_pipeline::joins;
-use monom_pipeline::joins::{Join, Side};
+use std::rc::Rc;
 
-use super::tables;
-use super::tables::{Tables, Trainable};
+use monom_pipeline::joins::{self, Join, Side};
+
+use super::tables::{TableCache, Trainable, try_reading};
 use crate::pg::{Oid, catalog};
 use crate::watch::summary::{Equality, QuerySummary};
 
-/// Foreign keys where those explain the equalities, since they also serve statements yet to come.
-/// Otherwise the join as it is written.
-pub fn wanted(tables: &mut Tables, outline: &QuerySummary) -> Vec<Join> {
+/// Returns the joins that would serve a statement, less those that could not be trained or refreshed: joins of tables
+/// with different owners, and joins of a partition that its parent's model serves.
+pub fn for_statement(cache: &mut TableCache, summary: &QuerySummary) -> Vec<Join> {
     let mut wanted = Vec::new();
-    for equalities in outline.joins() {
-        wanted.extend(between(tables, outline, &equalities).into_iter().flatten());
+    for equalities in summary.joins() {
+        wanted.extend(for_pair(cache, summary, &equalities).unwrap_or_default());
     }
-    // No refresh could train the tables of several owners.
     wanted.retain(|join| {
-        let is_trained_itself = |&table: &u32| {
-            let trainable = tables.trainable(table);
+        let has_own_model = |&table: &u32| {
+            let trainable = cache.trainable(table);
             trainable.is_some_and(|found| found.relation.to_u32() == table)
         };
         let [left, right] = join.tables().map(|table| catalog::owner(table.into()));
-        left == right && join.tables().iter().all(is_trained_itself)
+        left == right && join.tables().iter().all(has_own_model)
     });
     wanted
 }
 
-/// For the equalities between two mentions of tables.
-fn between(
-    tables: &mut Tables,
-    outline: &QuerySummary,
+/// Returns the joins for the equalities between two table references. Prefers foreign keys that explain them, which
+/// also serve future statements, and falls back on the join as it is written.
+fn for_pair(
+    cache: &mut TableCache,
+    summary: &QuerySummary,
     equalities: &[Equality],
 ) -> Option<Vec<Join>> {
-    let mentioned = equalities[0].tables.map(|at| outline.tables[at].relation);
-    let [left, right] = mentioned.map(|relation| tables.trainable(relation));
+    let references = equalities[0].tables;
+    let relations = references.map(|index| summary.tables[index].relation);
+    let [left, right] = relations.map(|relation| cache.trainable(relation));
     let sides = [left?, right?];
     let names = |equality: &Equality| {
-        let name = |side: usize| catalog::attribute(mentioned[side].into(), equality.columns[side]);
+        let name = |side: usize| catalog::attribute(relations[side].into(), equality.columns[side]);
         Some([name(0)?.name, name(1)?.name])
     };
     let mut pairs: Vec<_> = equalities.iter().filter_map(names).collect();
@@ -48,23 +49,16 @@ fn between(
         }))
     };
 
+    let written = join_of(&pairs);
     let keys = sides.iter().flat_map(|side| &side.foreign_keys);
-    let mut wanted: Vec<_> = keys
-        .filter(|key| join_of(&pairs).implies(key))
-        .cloned()
-        .collect();
-    let has_foreign_key = !wanted.is_empty();
-    let through_parents: Vec<_> = pairs
-        .iter()
-        .map(|pair| to_one_parent(&sides, pair))
-        .collect();
-    let are_all_through_parents = through_parents.iter().all(Option::is_some);
-    wanted.extend(through_parents.into_iter().flatten().flatten());
+    let mut wanted: Vec<_> = keys.filter(|key| written.implies(key)).cloned().collect();
+    let indirect = Vec::from_iter(pairs.iter().map(|pair| keys_to_same_parent(&sides, pair)));
+    let is_explained = !wanted.is_empty() || indirect.iter().all(Option::is_some);
+    wanted.extend(indirect.into_iter().flatten().flatten());
 
-    // What GROUP BY has merged is no longer spread as its table's rows are.
-    let is_merged = equalities.iter().any(|equality| equality.is_merged);
-    if !(has_foreign_key || are_all_through_parents || is_merged) {
-        // A key names each column once.
+    // After GROUP BY a column is not distributed as it is in its table, so learning the written join would not help.
+    if !is_explained && !equalities.iter().any(|equality| equality.is_merged) {
+        // A key may name each column only once.
         for side in [0, 1] {
             pairs.sort_by(|left, right| left[side].cmp(&right[side]));
             pairs.dedup_by(|left, right| left[side] == right[side]);
@@ -74,10 +68,10 @@ fn between(
     Some(wanted)
 }
 
-/// The foreign keys by which both columns refer to the same one.
-fn to_one_parent(sides: &[impl AsRef<Trainable>; 2], pair: &[String; 2]) -> Option<[Join; 2]> {
+/// Returns a foreign key of each side by which the two columns of `pair` reference the same column.
+fn keys_to_same_parent(sides: &[Rc<Trainable>; 2], pair: &[String; 2]) -> Option<[Join; 2]> {
     let keys = |side: usize| {
-        let all = sides[side].as_ref().foreign_keys.iter();
+        let all = sides[side].foreign_keys.iter();
         all.filter(move |Join([child, _])| child.columns == pair[side..=side])
     };
     keys(0).find_map(|left| {
@@ -86,20 +80,16 @@ fn to_one_parent(sides: &[impl AsRef<Trainable>; 2], pair: &[String; 2]) -> Opti
     })
 }
 
-/// Those of the `new` joins that can be trained together with the `learned` ones.
-pub fn trainable_with(learned: &[Join], new: Vec<Join>) -> Vec<Join> {
-    let is_sound = |new: &[Join]| {
-        let all = [learned, new].concat();
+/// Returns the `new` joins that can be trained together with the `learned` ones, bisecting to find any that cannot.
+pub fn trainable_with(learned: &[Join], new: &[Join]) -> Vec<Join> {
+    let (mut accepted, mut pending) = (Vec::new(), vec![new]);
+    while let Some(batch) = pending.pop().filter(|batch| !batch.is_empty()) {
+        let all = [learned, &accepted, batch].concat();
         let relations: Vec<_> = all.iter().flat_map(Join::tables).map(Oid::from).collect();
-        tables::attempt(&relations, |context| joins::check(context.database, &all)).is_some()
-    };
-    let (mut accepted, mut pending) = (Vec::new(), vec![&new[..]]);
-    // Halving finds the few that are at fault with few checks.
-    while let Some(some) = pending.pop() {
-        if is_sound(&[&accepted[..], some].concat()) {
-            accepted.extend_from_slice(some);
-        } else if some.len() > 1 {
-            let (first, second) = some.split_at(some.len() / 2);
+        if try_reading(&relations, |context| joins::check(context.database, &all)).is_some() {
+            accepted.extend_from_slice(batch);
+        } else if batch.len() > 1 {
+            let (first, second) = batch.split_at(batch.len() / 2);
             pending.extend([second, first]);
         }
     }

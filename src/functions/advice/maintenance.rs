@@ -1,73 +1,63 @@
-//! Advice on the models that exist: which are stale, and which nothing uses.
+//! Advice on the models that exist: refresh the stale ones, and consider dropping the unused ones.
 
 use std::collections::HashSet;
 
 use monom_pipeline::error::Result;
 
-use super::command::{Advice, Writer, listed};
-use super::statements::{Statement, Weight};
-use super::tables::lineage;
-use crate::functions::common::status::ModelStatus;
+use super::command::CommandWriter;
+use super::ranking::{Advice, Weight};
+use super::reasons;
+use super::statements::Statement;
+use super::tables::self_and_ancestors;
 use crate::functions::reports::models::owned_models;
+use crate::functions::training::refresh::needs_training;
 use crate::pg::backend::session;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::join_sets;
 use crate::watch::statements;
 use crate::watch::summary::QuerySummary;
 
-/// One command renews them all.
-pub fn stale(writer: &Writer, statements: &[Statement]) -> Result<Option<Advice>> {
-    let needs_training = |&relation: &Oid| {
-        session::check_for_interrupts();
-        ModelStatus::find(relation).is_some_and(|status| status.needs_training())
-    };
-    let stale: Vec<_> = owned_models()?.filter(needs_training).collect();
-    let reads_one = |statement: &&Statement| {
-        served_by(&statement.summary).any(|relation| stale.contains(&relation))
-    };
-    let names = listed(
-        stale
-            .iter()
-            .map(|&relation| catalog::relation_name(relation)),
-    );
+/// Advises one command that refreshes all of the user's stale or unusable models, if there are any.
+pub fn refresh_stale(writer: &CommandWriter, statements: &[Statement]) -> Result<Option<Advice>> {
+    let owned = owned_models()?.inspect(|_| session::check_for_interrupts());
+    let stale: Vec<_> = owned.filter(|&table| needs_training(table)).collect();
+    let names = reasons::list(stale.iter().map(|&table| catalog::relation_name(table)));
+    let helped = statements
+        .iter()
+        .filter(|statement| serving_tables(&statement.summary).any(|table| stale.contains(&table)));
     Ok((!stale.is_empty()).then(|| Advice {
         command: writer.refresh(),
         reason: format!("stale or unusable: the model of {names}"),
-        weight: Weight::of(statements.iter().filter(reads_one)),
+        weight: Weight::total(helped.map(|statement| statement.weight)),
     }))
 }
 
-/// Every role's statements count here. None is named until some table has been seen to be read.
-pub fn unused(writer: &Writer) -> Result<Vec<Advice>> {
-    let outlines: Vec<_> = statements::of_database()
-        .iter()
-        .filter_map(|shape| shape.summary())
-        .collect();
-    let read: HashSet<_> = outlines.iter().flat_map(served_by).collect();
-    let mut advice = Vec::new();
-    for relation in owned_models()?.filter(|relation| !read.is_empty() && !read.contains(relation))
-    {
-        // Its keys may be what joins the others.
+/// Names the user's models that serve no watched statement of any role. Names none until some table has been read.
+pub fn drop_unused(writer: &CommandWriter) -> Result<Vec<Advice>> {
+    let (mut read, mut advice) = (HashSet::new(), Vec::new());
+    for statement in statements::of_database() {
+        read.extend(serving_tables(&statement.summary().unwrap_or_default()));
+    }
+    for relation in owned_models()?.filter(|table| !read.is_empty() && !read.contains(table)) {
+        // The table's keys may be what connects others that are read.
         let joined = join_sets::members(relation)?;
         if !joined.iter().any(|member| read.contains(&member.relation)) {
+            let name = reasons::list([catalog::relation_name(relation)]);
+            let (seconds, calls) = (Some(0.0), 0);
             advice.push(Advice {
-                command: writer.drop_if_wanted(relation),
+                command: writer.commented_drop(relation),
                 reason: format!(
-                    "unused: no watched statement reads {}; run the command without its dashes to drop the model",
-                    listed([catalog::relation_name(relation)])
+                    "unused: no watched statement reads {name}; run the command without its dashes to drop the model"
                 ),
-                weight: Weight {
-                    seconds: Some(0.0),
-                    calls: 0,
-                },
+                weight: Weight { seconds, calls },
             });
         }
     }
     Ok(advice)
 }
 
-/// The tables whose models could serve the statement.
-fn served_by(outline: &QuerySummary) -> impl Iterator<Item = Oid> {
-    let tables = outline.tables.iter();
-    tables.flat_map(|table| lineage(table.relation.into()))
+/// Iterates over the tables whose models could serve a statement.
+fn serving_tables(summary: &QuerySummary) -> impl Iterator<Item = Oid> {
+    let tables = summary.tables.iter();
+    tables.flat_map(|table| self_and_ancestors(table.relation))
 }

@@ -1,13 +1,12 @@
-//! The statements that advice is given for.
+//! Reads the statements that advice is given for: the watched ones, or those of a workload.
 
-use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use monom_pipeline::error::Result;
 use monom_pipeline::options::Options;
-use monom_pipeline::workload::logged;
-use monom_pipeline::workload::logged::ParameterGuess;
+use monom_pipeline::workload::logged::{self, ParameterGuess};
 
+use super::ranking::Weight;
 use crate::pg::backend::{session, subtransaction};
 use crate::pg::base::{MemoryContext, memory, report};
 use crate::pg::nodes::Params;
@@ -21,123 +20,91 @@ pub struct Statement {
     pub summary: QuerySummary,
     pub weight: Weight,
     pub estimates: Estimates,
-    /// `None` for a workload's, which anyone may have written.
+    /// `None` for a workload's statement, which anyone may have written.
     pub key: Option<StatementKey>,
 }
 
+/// How good a statement's row estimates were.
 #[derive(Clone, Copy)]
 pub enum Estimates {
     Good,
-    Off(Misestimate),
-    /// It is a workload's, and has not been run.
+    Bad(Misestimate),
+    /// The statement comes from a workload, and has not been run.
     Unknown,
 }
 
-/// How much some statements matter.
-#[derive(Clone, Copy, Default)]
-pub struct Weight {
-    /// `None` for a workload that gives no times.
-    pub seconds: Option<f64>,
-    pub calls: u64,
-}
-
-impl Weight {
-    pub fn add(&mut self, other: Self) {
-        self.seconds = [self.seconds, other.seconds]
-            .into_iter()
-            .flatten()
-            .reduce(|a, b| a + b);
-        self.calls += other.calls;
-    }
-
-    pub fn of<'a>(statements: impl IntoIterator<Item = &'a Statement>) -> Self {
-        let mut total = Self::default();
-        statements
-            .into_iter()
-            .for_each(|statement| total.add(statement.weight));
-        total
-    }
-
-    pub fn rank(self, other: Self) -> Ordering {
-        let [own, others] = [self, other].map(|weight| weight.seconds.unwrap_or(0.0));
-        own.total_cmp(&others).then(self.calls.cmp(&other.calls))
-    }
-}
-
-/// Those that the user may see.
+/// Returns the watched statements that the user may see.
 pub fn watched() -> Vec<Statement> {
-    let statement = |shape: &WatchedStatement| {
-        let tally = shape.history.tally(shape.history.uncorrected());
-        let off = tally.worst.filter(|worst| worst.is_serious());
+    let convert = |watched: &WatchedStatement| {
+        let history = &watched.history;
+        let worst = history.tally(history.uncorrected()).worst;
+        let serious = worst.filter(|worst| worst.is_serious());
+        let (seconds, calls) = (Some(history.total_ms() / 1e3), history.calls);
         Some(Statement {
-            summary: shape.summary()?,
-            key: Some(shape.key),
-            weight: Weight {
-                seconds: Some(shape.history.total_ms() / 1e3),
-                calls: shape.history.calls,
-            },
-            estimates: off.map_or(Estimates::Good, Estimates::Off),
+            summary: watched.summary()?,
+            weight: Weight { seconds, calls },
+            estimates: serious.map_or(Estimates::Good, Estimates::Bad),
+            key: Some(watched.key),
         })
     };
-    let shapes = statements::of_database();
-    let visible = shapes.iter().filter(|shape| shape.key.is_visible());
-    visible.filter_map(statement).collect()
+    let all = statements::of_database();
+    let visible = all.iter().filter(|watched| watched.key.is_visible());
+    visible.filter_map(convert).collect()
 }
 
-/// Has the server analyse them under the user's search path. A notice counts those that it cannot.
+/// Reads a workload of SQL or server logs, merging the statements that differ only in their constants. The server
+/// analyses each under the user's search path, and a notice counts those that it rejects.
 pub fn of_workload(workload: &[String]) -> Result<Vec<Statement>> {
-    let limited = Options {
+    // Training's limit on the size of a workload applies here too.
+    let options = Options {
         workload: Some(workload.to_vec()),
         ..Options::default()
     };
-    limited.settings()?;
-    let mut shapes = BTreeMap::<String, (String, Weight)>::new();
+    options.settings()?;
+    let mut distinct = BTreeMap::<String, (String, Weight)>::new();
     for entry in workload.iter().flat_map(|text| logged::entries(text)) {
         session::check_for_interrupts();
-        let shape = shapes.entry(logged::normalised(&entry.sql));
-        let (_, weight) = shape.or_insert((entry.sql, Weight::default()));
-        weight.add(Weight {
-            seconds: entry.ms.map(|ms| ms / 1e3),
-            calls: 1,
-        });
+        let merged = distinct.entry(logged::normalised(&entry.sql));
+        let (_, weight) = merged.or_insert((entry.sql, Weight::default()));
+        let seconds = entry.ms.map(|ms| ms / 1e3);
+        *weight = Weight::total([*weight, Weight { seconds, calls: 1 }]);
     }
 
-    let (mut statements, mut refusals) = (Vec::new(), Vec::new());
-    for (sql, weight) in shapes.values() {
+    let (mut statements, mut errors) = (Vec::new(), Vec::new());
+    for (sql, weight) in distinct.values() {
         session::check_for_interrupts();
-        match outlines(sql, ParameterGuess::Untyped)
-            .or_else(|why| outlines(sql, ParameterGuess::Numbers).or(Err(why)))
-        {
-            Ok(outlines) => statements.extend(outlines.into_iter().map(|outline| Statement {
-                summary: outline,
+        let retry = |why| analyse(sql, ParameterGuess::Numbers).or(Err(why));
+        match analyse(sql, ParameterGuess::Untyped).or_else(retry) {
+            Ok(summaries) => statements.extend(summaries.into_iter().map(|summary| Statement {
+                summary,
                 weight: *weight,
                 estimates: Estimates::Unknown,
                 key: None,
             })),
-            Err(why) => refusals.push(why),
+            Err(why) => errors.push(why),
         }
     }
-    if let Some(why) = refusals.first() {
+    if let Some(why) = errors.first() {
+        let (failed, all) = (errors.len(), distinct.len());
         report::notice(&format!(
-            "{} of {} different statements could not be read, as in: {why}",
-            refusals.len(),
-            shapes.len()
+            "{failed} of {all} different statements could not be read, as in: {why}"
         ));
     }
     Ok(statements)
 }
 
-fn outlines(sql: &str, guess: ParameterGuess) -> Result<Vec<QuerySummary>, String> {
-    // The text was cut into literals by these rules, and the server must agree.
+/// Summarises the queries that a statement is rewritten into, or returns the server's error. Nothing is run.
+fn analyse(sql: &str, guess: ParameterGuess) -> Result<Vec<QuerySummary>, String> {
+    // The server must find the ends of string literals by the same rules as our lexer.
     const QUOTING: &[(&str, &str)] = &[("standard_conforming_strings", "on")];
-    let inert = logged::sanitised(sql, guess);
-    let analyse = |memory: MemoryContext| {
-        let queries = session::with_settings(QUOTING, || analysis::queries(&inert, memory));
-        let outline = |query| summarise::summarise(query, Params::NONE);
-        queries.into_iter().map(outline).collect()
+    let sanitised = logged::sanitised(sql, guess);
+    let work = |memory: MemoryContext| {
+        let queries = session::with_settings(QUOTING, || analysis::queries(&sanitised, memory));
+        let summary = |query| summarise::summarise(query, Params::NONE);
+        queries.into_iter().map(summary).collect()
     };
-    // Each statement's locks go with it, or a long workload would run out of them.
+    // Rolling back releases each statement's locks, or a long workload would fill the lock table.
     memory::with_scratch(|memory| {
-        subtransaction::attempt(|| subtransaction::read_only_then_rollback(|| analyse(memory)))
+        subtransaction::attempt(|| subtransaction::read_only_then_rollback(|| work(memory)))
     })
 }

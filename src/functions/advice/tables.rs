@@ -1,4 +1,4 @@
-//! What the catalogs say of the tables that statements mention.
+//! Looks up what advice needs to know of a table: whether it can be trained, its model, and its keys.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -9,7 +9,7 @@ use monom_pipeline::database::{Database, Record, parse};
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::{Join, Side};
 
-use crate::functions::common::access::{is_owned, lock_as_owner};
+use crate::functions::common::access::{is_owned, lock_all_as_owner};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::table_reading::{AS_CALLER, read};
 use crate::pg::backend::subtransaction;
@@ -18,62 +18,67 @@ use crate::pg::{Oid, catalog};
 /// A table that the user could train as it is now.
 pub struct Trainable {
     pub relation: Oid,
+    /// `None` if the table has no model.
     pub status: Option<ModelStatus>,
-    pub unique_keys: Vec<Vec<String>>,
-    /// Each has this table first.
+    unique_keys: Vec<Vec<String>>,
+    /// The table's foreign keys, each with the referencing side first.
     pub foreign_keys: Vec<Join>,
 }
 
 impl Trainable {
-    pub fn has_unique_key_among(&self, columns: &[String]) -> bool {
+    /// Whether some columns of `relation`, which is this table or one of its partitions, include a unique key.
+    pub fn has_unique_key_among(&self, relation: u32, attnums: &[i16]) -> bool {
+        let columns = column_names(relation, attnums);
         let is_among = |key: &Vec<String>| key.iter().all(|column| columns.contains(column));
         self.unique_keys.iter().any(is_among)
     }
 }
 
-/// Looks each table up once.
 #[derive(Default)]
-pub struct Tables(HashMap<u32, Option<Rc<Trainable>>>);
+pub struct TableCache(HashMap<u32, Option<Rc<Trainable>>>);
 
-impl Tables {
-    /// The table whose model would serve the relation: itself, unless it is a partition of a trained one.
+impl TableCache {
+    /// Returns the table whose model would serve the relation, if the user can train it. That is the relation itself,
+    /// unless it is an untrained partition of a trained table.
     pub fn trainable(&mut self, relation: u32) -> Option<Rc<Trainable>> {
         let look_up = || {
-            let lineage = || lineage(relation.into());
-            let trained = lineage().find(|&table| ModelStatus::find(table).is_some());
-            let relation = Some(trained.unwrap_or(relation.into())).filter(|&own| is_owned(own))?;
-            let described = attempt(&[relation], |context| describe(context.database, relation));
-            described.flatten().map(Rc::new)
+            let trained =
+                self_and_ancestors(relation).find(|&oid| ModelStatus::find(oid).is_some());
+            let table = Some(trained.unwrap_or(relation.into())).filter(|&oid| is_owned(oid))?;
+            try_reading(&[table], |context| describe(context.database, table))?.map(Rc::new)
         };
         self.0.entry(relation).or_insert_with(look_up).clone()
     }
 }
 
-/// The relation, then the table that it is a partition of, and so on.
-pub fn lineage(relation: Oid) -> impl Iterator<Item = Oid> {
-    std::iter::successors(Some(relation), |&child| catalog::partition_parent(child))
+/// Iterates over the relation, the table that it is a partition of, and so on.
+pub fn self_and_ancestors(relation: u32) -> impl Iterator<Item = Oid> {
+    let parent = |&child: &Oid| catalog::partition_parent(child);
+    std::iter::successors(Some(relation.into()), parent)
 }
 
-/// Reads as training would, and then gives up the locks. `None` if training would refuse.
-pub fn attempt<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Result<T>) -> Option<T> {
+/// Returns the names of those columns that still exist.
+pub fn column_names(relation: u32, attnums: &[i16]) -> Vec<String> {
+    let name = |&attnum: &i16| Some(catalog::attribute(relation.into(), attnum)?.name);
+    attnums.iter().filter_map(name).collect()
+}
+
+/// Runs `work` with the role and locks that training would have, and then releases the locks. Returns `None` on any
+/// error, which training would meet too.
+pub fn try_reading<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Result<T>) -> Option<T> {
     let locked = || {
-        for &relation in relations {
-            lock_as_owner(relation)?;
-        }
+        lock_all_as_owner(relations.iter().map(|oid| oid.to_u32()))?;
         read(relations, 1, work)
     };
-    subtransaction::attempt(|| subtransaction::read_only_then_rollback(locked))
-        .ok()?
-        .ok()
+    let result = subtransaction::attempt(|| subtransaction::read_only_then_rollback(locked));
+    result.ok()?.ok()
 }
 
-/// `None` if it is empty or has nothing to learn. A foreign table is for its owner to decide on.
+/// Reads a table's keys. Returns `None` if it is empty, has no sortable column, or is a foreign table, whose training
+/// is for its owner to decide on.
 fn describe(database: &dyn Database, relation: Oid) -> Result<Option<Trainable>> {
-    let (table, mut types) = (
-        Table::describe(database, relation.to_u32())?,
-        TypeCache::new(database),
-    );
-    let mut has_order = false;
+    let table = Table::describe(database, relation.to_u32())?;
+    let (mut types, mut has_order) = (TypeCache::new(database), false);
     for attribute in &table.attributes {
         has_order = has_order || types.sortable(attribute.type_oid)?.is_some();
     }
@@ -84,51 +89,42 @@ fn describe(database: &dyn Database, relation: Oid) -> Result<Option<Trainable>>
     Ok(Some(Trainable {
         relation,
         status: ModelStatus::find(relation),
-        unique_keys: unique_keys(relation)?,
-        foreign_keys: foreign_keys(relation)?,
+        unique_keys: unique_keys(table.oid)?,
+        foreign_keys: foreign_keys(table.oid)?,
     }))
 }
 
-fn unique_keys(relation: Oid) -> Result<Vec<Vec<String>>> {
+/// Returns the key columns of each valid unique index that is neither partial nor on expressions.
+fn unique_keys(table: u32) -> Result<Vec<Vec<String>>> {
     let records = AS_CALLER.records(&format!(
         "SELECT indexrelid, attname FROM pg_index
          JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey[0:indnkeyatts - 1])
-         WHERE indrelid = {} AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
-         ORDER BY 1",
-        relation.to_u32()
+         WHERE indrelid = {table} AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
+         ORDER BY 1"
     ))?;
-    by_first_field(&records).map(|key| names(key, 1)).collect()
+    let keys = records.chunk_by(|left, right| left[0] == right[0]);
+    keys.map(|key| field_of_each(key, 1)).collect()
 }
 
-fn foreign_keys(relation: Oid) -> Result<Vec<Join>> {
+fn foreign_keys(table: u32) -> Result<Vec<Join>> {
     let records = AS_CALLER.records(&format!(
         "SELECT k.oid, c.attname, p.attname, confrelid
          FROM pg_constraint k, unnest(conkey, confkey) WITH ORDINALITY AS pair (referencing, referenced, place),
               pg_attribute c, pg_attribute p
-         WHERE contype = 'f' AND conparentid = 0 AND conrelid = {}
+         WHERE contype = 'f' AND conparentid = 0 AND conrelid = {table}
            AND (c.attrelid, c.attnum) = (conrelid, referencing) AND (p.attrelid, p.attnum) = (confrelid, referenced)
-         ORDER BY 1, place",
-        relation.to_u32()
+         ORDER BY 1, place"
     ))?;
     let join = |key: &[Record]| {
-        let child = Side {
-            table: relation.to_u32(),
-            columns: names(key, 1)?,
-        };
-        let parent = Side {
-            table: parse(key[0][3].as_deref())?,
-            columns: names(key, 2)?,
-        };
-        Ok(Join([child, parent]))
+        let side = |table, field| field_of_each(key, field).map(|columns| Side { table, columns });
+        let parent = parse(key[0][3].as_deref())?;
+        Ok(Join([side(table, 1)?, side(parent, 2)?]))
     };
-    by_first_field(&records).map(join).collect()
+    let keys = records.chunk_by(|left, right| left[0] == right[0]);
+    keys.map(join).collect()
 }
 
-fn by_first_field(records: &[Record]) -> impl Iterator<Item = &[Record]> {
-    records.chunk_by(|left, right| left[0] == right[0])
-}
-
-fn names(records: &[Record], field: usize) -> Result<Vec<String>> {
-    let name = |record: &Record| parse(record[field].as_deref());
-    records.iter().map(name).collect()
+fn field_of_each(records: &[Record], field: usize) -> Result<Vec<String>> {
+    let value = |record: &Record| parse(record[field].as_deref());
+    records.iter().map(value).collect()
 }

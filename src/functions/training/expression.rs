@@ -8,16 +8,14 @@ use crate::pg::catalog;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::nodes::{SqlSource, parse};
 
-/// A column's name, or an expression in the form that reads back the same under any search path.
+/// Returns a column's name as it is, or an expression in a form that parses the same under any search path.
 pub fn canonical(call: &Call) -> Result<Reply> {
     let relation = call.relation()?;
     let class = catalog::class(relation).ok_or_else(|| no_relation(relation))?;
-    let table = catalog::relation_name(relation);
     if !is_owned(relation) && !privileges::can_read_some_column(relation) {
-        return Err(Error::new(
-            Cause::InsufficientPrivilege,
-            format!("permission denied for table {table}"),
-        ));
+        let table = catalog::relation_name(relation);
+        let message = format!("permission denied for table {table}");
+        return Err(Error::new(Cause::InsufficientPrivilege, message));
     }
     if !class.is_table() {
         return Err(not_a_table(relation));

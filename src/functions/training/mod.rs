@@ -1,5 +1,10 @@
+//! Training inside the server. [`train`] has the SQL functions and [`refresh`] renews stale models. Both start a
+//! [`run`], unless a [`single_table_refresh`] is enough. A refresh also learns from the [`watched_workload`].
+
 pub mod expression;
 pub mod refresh;
-pub mod single_table_refresh;
+mod results;
+pub mod run;
+mod single_table_refresh;
 pub mod train;
-pub mod watched_workload;
+mod watched_workload;

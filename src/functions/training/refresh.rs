@@ -1,8 +1,9 @@
-//! What `monom_refresh` and the background worker do for each model.
+//! Refreshes one table's model, for `monom_refresh` and the background worker.
 
 use monom_pipeline::error::{Cause, Error, Result};
 
-use super::{single_table_refresh, train};
+use super::{run, single_table_refresh};
+use crate::compat::rebind_0_2;
 use crate::functions::common::access::{is_owned, lock_as_owner, require_owner};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::table_reading::is_joined_to_another_owner;
@@ -15,81 +16,73 @@ use crate::pg::{Oid, catalog};
 use crate::store::persist::tables;
 use crate::store::{markers, write};
 
-/// A failure is a warning, so that the other models still get their turn.
+/// Implements one step of `monom_refresh`. A failure becomes a warning, so that the other models are still refreshed.
 pub fn one(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_refresh()");
     let relation = call.relation()?;
     if catalog::class(relation).is_some() {
         require_owner(relation)?;
     }
-    if let Err(why) = subtransaction::attempt(|| {
-        refresh(relation, None).unwrap_or_else(|error| error_boundary::raise(error))
-    }) {
+    let work = || refresh(relation, None).unwrap_or_else(|error| error_boundary::raise(error));
+    if let Err(why) = subtransaction::attempt(work) {
         report::warning(&failure(&catalog::relation_name(relation), why));
     }
     Ok(Reply::Nothing)
 }
 
-pub fn failure(table: &str, why: String) -> Error {
-    Error::new(
-        Cause::Internal,
-        format!("could not refresh the model of \"{table}\""),
-    )
-    .detail(why)
-    .hint("The stale model stays. Train the table with monom_train().")
-}
-
-/// Mends what can be mended without training, and then renews the model if it is stale or any of it is
-/// lost. Gives whether it did.
-pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
-    yield_to_ddl::run(|| mend_and_renew(relation, threads))
-}
-
-fn mend_and_renew(relation: Oid, threads: Option<i64>) -> Result<bool> {
-    if catalog::class(relation).is_none() {
-        return Ok(false);
-    }
-    lock_as_owner(relation)?;
-    tables::sweep()?;
-    resolve_again(relation)?;
-    markers::remove_needless(relation)?;
-    let needs_training =
-        || ModelStatus::find(relation).is_some_and(|status| status.needs_training());
-    if !needs_training() && !markers::are_missing(relation)? {
-        return Ok(false);
-    }
-    write::lock([relation])?;
-    // Whoever held the lock may have done the work.
-    if !needs_training() {
-        return markers::add(relation).map(|()| false);
-    }
-    tables::warn_if_published()?;
-    if single_table_refresh::alone(relation, threads)? {
-        return Ok(true);
-    }
-    // Planning a query runs some of its tables' code, and unattended that must be their owner's doing.
-    if is_joined_to_another_owner(relation)? {
-        return Err(Error::new(
-            Cause::InsufficientPrivilege,
-            "It is joined to a table that has another owner.",
-        ));
-    }
-    train::again(relation, threads).map(|()| true)
-}
-
-/// For the update script, which runs as a superuser whoever asked for it. The owners' functions would
-/// find that role's temporary objects, so if it has any, the work is left to `monom_refresh`.
+/// Implements `monom_internal.rebind`, for an old update script.
 pub fn rebind(call: &Call) -> Result<Reply> {
     let relation = call.relation()?;
-    if is_owned(relation) && !session::has_temporary_schema() {
-        resolve_again(relation)?;
-    }
-    Ok(Reply::Nothing)
+    rebind_0_2::rebind(relation, is_owned(relation), resolve_expressions)
 }
 
-/// Parses the expressions that the binding has no trees for. Their text is old, and any role may have
-/// taken a name that has become free since.
-fn resolve_again(relation: Oid) -> Result<()> {
+/// Builds the warning for a refresh that failed.
+pub fn failure(table: &str, why: String) -> Error {
+    let message = format!("could not refresh the model of \"{table}\"");
+    let hint = "The stale model stays. Train the table with monom_train().";
+    Error::new(Cause::Internal, message).detail(why).hint(hint)
+}
+
+/// Repairs what needs no training, such as markers, and then retrains the model if it is stale or partly unusable.
+/// Returns whether it retrained. `threads` overrides the stored option.
+pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
+    yield_to_ddl::run(|| {
+        if catalog::class(relation).is_none() {
+            return Ok(false);
+        }
+        lock_as_owner(relation)?;
+        tables::sweep()?;
+        resolve_expressions(relation)?;
+        markers::remove_needless(relation)?;
+        if !needs_training(relation) && !markers::are_missing(relation)? {
+            return Ok(false);
+        }
+        write::lock([relation])?;
+        // Another backend may have retrained the model while we waited for the lock.
+        if !needs_training(relation) {
+            return markers::add(relation).map(|()| false);
+        }
+        tables::warn_if_published()?;
+        if single_table_refresh::try_refresh(relation, threads)? {
+            return Ok(true);
+        }
+        // Planning a query can run its tables' code, and an unattended refresh may do so only as their owner.
+        if is_joined_to_another_owner(relation)? {
+            let message = "It is joined to a table that has another owner.";
+            return Err(Error::new(Cause::InsufficientPrivilege, message));
+        }
+        run::retrain(relation, threads).map(|()| true)
+    })
+}
+
+/// Whether the table has a model that is stale or partly unusable.
+pub fn needs_training(relation: Oid) -> bool {
+    ModelStatus::find(relation).is_some_and(|status| status.needs_training())
+}
+
+/// Parses the model's expressions for which its binding has no tree. Other roles' objects are refused, because any
+/// role may have taken a name that has become free since the text was written.
+fn resolve_expressions(relation: Oid) -> Result<()> {
     let status = ModelStatus::find(relation);
     let Some(bound) = status.as_ref().and_then(ModelStatus::bound) else {
         return Ok(());

@@ -1,24 +1,24 @@
-//! What a client sent for a statement: its text and its parameters' values.
-//!
-//! SAFETY, for this whole file: both last as long as the hook that they are handed to.
+//! What a client sent for a statement: its source text and the values of its parameters.
 
 use std::ffi::{CStr, CString, c_char};
 use std::hash::Hasher;
 use std::marker::PhantomData;
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, Oid};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Oid, ParamListInfo};
 
 use super::expr::Expr;
 use crate::pg::base::{text, varlena};
 use crate::pg::catalog::types::base_type;
 use crate::pg::catalog::value::Value;
 
-/// No more of a text is read, nor of a value, nor more parameters.
-const MOST_TEXT_BYTES: usize = 64 << 10;
-const MOST_VALUE_BYTES: usize = 256;
-const MOST_PARAMETERS: i32 = 256;
+/// How much of a statement's text is read.
+const MAX_TEXT_BYTES: usize = 64 << 10;
+/// The longest value that is printed, or kept in an expression.
+const MAX_VALUE_BYTES: usize = 256;
+const MAX_HASHED_PARAMS: i32 = 256;
 
+/// One statement's part of a query string, which may hold several.
 #[derive(Clone, Copy)]
 pub struct SourceText<'a> {
     lifetime: PhantomData<&'a CStr>,
@@ -27,15 +27,12 @@ pub struct SourceText<'a> {
     length: usize,
 }
 
-/// A `ParamListInfo`, which may be null.
+/// The values of a statement's parameters: a `ParamListInfo`, which may be null.
 #[derive(Clone, Copy)]
-pub struct Params<'a>(
-    pg_sys::ParamListInfo,
-    PhantomData<&'a pg_sys::ParamListInfoData>,
-);
+pub struct Params<'a>(ParamListInfo, PhantomData<&'a pg_sys::ParamListInfoData>);
 
 impl<'a> SourceText<'a> {
-    /// PostgreSQL gives a negative `start` if it does not know it, and no `length` for all the rest.
+    /// Takes `stmt_location`, which is negative if unknown, and `stmt_len`, which is zero for the rest of the string.
     ///
     /// # Safety
     /// `whole` must be null or a C string that lives for `'a`.
@@ -45,21 +42,24 @@ impl<'a> SourceText<'a> {
             lifetime: PhantomData,
             whole,
             start: start.max(0) as usize,
-            length: known.unwrap_or(usize::MAX).min(MOST_TEXT_BYTES),
+            length: known.unwrap_or(usize::MAX).min(MAX_TEXT_BYTES),
         }
     }
 
-    /// In the database's encoding. It may hold other statements too, if this one is inside an EXPLAIN.
+    /// Returns the text in the database's encoding. For a statement inside EXPLAIN, it may hold other statements too.
     pub fn bytes(self) -> &'a [u8] {
         if self.whole.is_null() {
             return &[];
         }
-        let length = unsafe { libc::strnlen(self.whole, self.start + self.length) };
-        let known = unsafe { std::slice::from_raw_parts(self.whole.cast(), length) };
-        known.get(self.start..).unwrap_or_default()
+        // SAFETY: `whole` is a C string that lives for `'a`, and `strnlen` stops at its end.
+        let prefix = unsafe {
+            let length = libc::strnlen(self.whole, self.start + self.length);
+            std::slice::from_raw_parts(self.whole.cast(), length)
+        };
+        prefix.get(self.start..).unwrap_or_default()
     }
 
-    /// With a question mark for any byte that is no character.
+    /// Returns the text in UTF-8, with a question mark for each byte that cannot be converted.
     pub fn read(self) -> String {
         let terminated = CString::new(self.bytes()).unwrap_or_default();
         text::from_server(&terminated).replace(text::is_untranslatable, "?")
@@ -71,80 +71,78 @@ impl<'a> Params<'a> {
 
     /// # Safety
     /// `raw` must be null or a list that lives for `'a`, with its values.
-    pub(in crate::pg) unsafe fn from_raw(raw: pg_sys::ParamListInfo) -> Self {
+    pub(in crate::pg) unsafe fn from_raw(raw: ParamListInfo) -> Self {
         Self(raw, PhantomData)
     }
 
-    /// `None` for NULL, and for a value that could be had only by running something.
-    fn value(self, number: i32) -> Option<Value<'a>> {
-        let list = unsafe { self.0.as_ref() }?;
-        (1..=list.numParams).contains(&number).then_some(())?;
-        let mut room = pg_sys::ParamExternData::default();
-        let parameter = unsafe {
-            match list.paramFetch {
+    fn count(self) -> i32 {
+        // SAFETY: the list is null or alive, as promised to `from_raw`.
+        unsafe { self.0.as_ref() }.map_or(0, |list| list.numParams)
+    }
+
+    /// Returns the value of `$id`, unless it is NULL or could be fetched only by running something.
+    fn value(self, id: i32) -> Option<Value<'a>> {
+        if !(1..=self.count()).contains(&id) {
+            return None;
+        }
+        let mut workspace = pg_sys::ParamExternData::default();
+        // SAFETY: the list has this parameter. A fetch hook returns a pointer to it, possibly into `workspace`.
+        let param = unsafe {
+            match (*self.0).paramFetch {
                 Some(fetch) => {
-                    let room = &raw mut room;
-                    *pg_sys::ffi::pg_guard_ffi_boundary(|| fetch(self.0, number, true, room))
+                    *pg_guard_ffi_boundary(|| fetch(self.0, id, true, &raw mut workspace))
                 }
-                None => *list.params.as_ptr().add(number as usize - 1),
+                None => *(*self.0).params.as_ptr().add(id as usize - 1),
             }
         };
-        (parameter.ptype != Oid::INVALID && !parameter.isnull)
-            .then(|| unsafe { Value::new(parameter.value, base_type(parameter.ptype)) })
+        // SAFETY: a parameter that has a type and is not NULL holds a value of that type, which lives for `'a`.
+        let value = || unsafe { Value::new(param.value, base_type(param.ptype)) };
+        (param.ptype != Oid::INVALID && !param.isnull).then(value)
     }
 
-    /// That of a constant or a parameter.
-    pub fn value_of(self, expression: Expr<'a>) -> Option<Value<'a>> {
-        let expression = expression.strip_relabel();
-        if expression.tag() != NodeTag::T_Param {
-            return expression.constant()?;
+    /// Returns the value of a constant or of a client's parameter, unless it is NULL.
+    pub fn value_of(self, expr: Expr<'a>) -> Option<Value<'a>> {
+        match expr.strip_relabel().cast::<pg_sys::Param>() {
+            None => expr.constant()?,
+            Some(param) if param.paramkind == pg_sys::ParamKind::PARAM_EXTERN => {
+                self.value(param.paramid)
+            }
+            Some(_) => None,
         }
-        let parameter = unsafe { expression.cast_unchecked::<pg_sys::Param>() };
-        (parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN).then_some(())?;
-        self.value(parameter.paramid)
     }
 
-    /// Other values all but surely give another hash, and the same ones mostly the same.
+    /// Hashes the values, to recognise executions with the same ones. To avoid detoasting, a toasted value counts by
+    /// its address, so equal values do not always hash alike.
     pub fn hash(self, hasher: &mut impl Hasher) {
-        let count = unsafe { self.0.as_ref() }.map_or(0, |list| list.numParams);
-        for number in 1..=count.min(MOST_PARAMETERS) {
-            let Some(value) = self.value(number) else {
-                continue;
-            };
-            hasher.write_i32(number);
-            match stored_bytes(value) {
-                Some(bytes) => hasher.write(bytes),
-                None => hasher.write_usize(value.datum().value()),
+        for id in 1..=self.count().min(MAX_HASHED_PARAMS) {
+            if let Some(value) = self.value(id) {
+                hasher.write_i32(id);
+                hasher.write_u64(match plain_length(value) {
+                    usize::MAX => value.datum().value() as u64,
+                    _ => value.fingerprint(),
+                });
             }
         }
     }
 }
 
-/// What it points to. `None` if it is all in its datum, or is kept elsewhere.
-fn stored_bytes<'a>(value: Value<'a>) -> Option<&'a [u8]> {
-    let (mut length, mut is_by_value) = (0, false);
+/// Returns a value's length in bytes, or `usize::MAX` if it is toasted or a C string.
+fn plain_length(value: Value) -> usize {
+    // SAFETY: the lookup takes any type, and a length of -1 means that the value is a varlena.
     unsafe {
-        pg_sys::get_typlenbyval(value.type_oid(), &mut length, &mut is_by_value);
-        let start = value.datum().cast_mut_ptr::<u8>();
-        let length = match length {
-            _ if is_by_value => return None,
-            -1 if !pgrx::varatt_is_1b_e(start.cast()) => pgrx::varsize_any(start.cast()),
-            length => usize::try_from(length).ok()?,
-        };
-        Some(std::slice::from_raw_parts(start, length))
+        match pg_sys::get_typlen(value.type_oid()) {
+            -1 => varlena::length(value.datum()),
+            length => length.try_into().unwrap_or(usize::MAX),
+        }
     }
 }
 
 pub(in crate::pg) fn is_short(value: Value) -> bool {
-    unsafe {
-        match pg_sys::get_typlen(value.type_oid()) {
-            -1 => varlena::length(value.datum()) <= MOST_VALUE_BYTES,
-            length => length > 0,
-        }
-    }
+    plain_length(value) <= MAX_VALUE_BYTES
 }
 
-/// As any session reads it back. `None` if it is long, or of a type that few filters have.
+/// Prints a value or an array in a form that any session reads back the same. Returns `None` if it is long, of a type
+/// that few filters use, or a date while `DateStyle` is not ISO.
 pub fn print_value(value: Value) -> Option<String> {
     use pg_sys::*;
     const PLAIN: [Oid; 12] = [
@@ -152,15 +150,18 @@ pub fn print_value(value: Value) -> Option<String> {
         BPCHAROID, UUIDOID, TIMEOID,
     ];
     const DATED: [Oid; 3] = [DATEOID, TIMESTAMPOID, TIMESTAMPTZOID];
+    // SAFETY: the lookups take any type, and the output function is that of the value's own type.
     unsafe {
         let element = match get_element_type(value.type_oid()) {
             Oid::INVALID => value.type_oid(),
             element => element,
         };
-        let is_known = PLAIN.contains(&element)
+        let is_printable = PLAIN.contains(&element)
             || (DATED.contains(&element) && DateStyle == USE_ISO_DATES as i32)
             || type_is_enum(element);
-        (is_known && is_short(value)).then_some(())?;
+        if !is_printable || !is_short(value) {
+            return None;
+        }
         let mut output = Oid::INVALID;
         getTypeOutputInfo(value.type_oid(), &mut output, &mut false);
         crate::pg::base::text::from_server_pointer(OidOutputFunctionCall(output, value.datum()))

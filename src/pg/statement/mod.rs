@@ -13,11 +13,13 @@ pub mod plan_state;
 pub mod planned_stmt;
 pub mod query;
 pub mod query_desc;
+mod query_scope;
 pub mod scanner;
 
 pub use self::explain::{ExplainedPlan, RecordedPlan};
 pub use self::hooks::{FetchResult, StatementHooks};
 pub use self::plan_reader::{BaseRels, PlanNode};
 pub use self::planned_stmt::PlannedStmt;
-pub use self::query::{InSubquery, Query, QueryScope, TableColumn, TableRef};
+pub use self::query::{Query, TableRef};
 pub use self::query_desc::{QueryDesc, QueryDescId, StartedQuery};
+pub use self::query_scope::{QueryScope, TableColumn};

@@ -8,6 +8,8 @@ use crate::catalog::{Operand, Table};
 use crate::error::{Cause, Error, Result};
 use crate::options::{Architecture, Options};
 
+/// A table this small is kept whole: estimates count all of its rows, and a join model keeps the bucket of each.
+pub(crate) const SMALL_TABLE_ROWS: u64 = 4096;
 /// The budget when the user gives no size. The file's header and the network's weights come on top.
 const DEFAULT_BYTES: usize = 3_850_000;
 /// Upper bounds on the file's header: a fixed part, a part for each column besides its names, and one for each epoch.

@@ -10,6 +10,7 @@ use crate::context::Monitor;
 use crate::error::Result;
 use crate::scan::NULL_HASH;
 use crate::scratch::Column;
+use crate::size_budget::SMALL_TABLE_ROWS;
 
 /// The number of a key that has a NULL in it.
 pub const NULL_VALUE: u32 = 0;
@@ -18,8 +19,6 @@ pub const DROPPED_VALUE: u32 = u32::MAX;
 /// The most values of one group that are numbered. This many just fill a hash table of 2^22 slots.
 pub const MAX_VALUES: usize = 3_500_000;
 
-/// A join model keeps the bucket of each row of a table this small.
-const SMALL_TABLE_ROWS: usize = 4096;
 /// A value is common if it occurs this often among at most this many evenly spaced rows.
 const COMMON_HITS: u32 = 4;
 const MAX_PROBED_ROWS: usize = 1 << 18;
@@ -63,7 +62,7 @@ pub fn number(
 ) -> Result<(Numbering, Vec<NumberedKey>)> {
     let thinning = thinning(monitor, &keys, max_values)?;
     // Half of the numbers go to sampled values, and the keys share the rest for the values that are always kept.
-    let quota = (max_values / 2 / keys.len()).max(SMALL_TABLE_ROWS);
+    let quota = (max_values / 2 / keys.len()).max(SMALL_TABLE_ROWS as usize);
     let is_exact = |key: &Column<u64>| thinning == 1 || key.rows() <= quota;
     let mut numbers = Numbers::default();
     for key in keys.iter().filter(|_| thinning > 1) {

@@ -5,6 +5,7 @@ use monom_models::summary::{BitPlanes, Dictionary, Marginal, ValueSample};
 use super::bins::Bins;
 use crate::catalog::Operand;
 use crate::scan::{DRAWN_ROWS, Source};
+use crate::size_budget::SMALL_TABLE_ROWS;
 
 /// What a dictionary's value takes besides its text: its end offset, and the counts of its rank and its gap.
 const VALUE_OVERHEAD_BYTES: usize = 16;
@@ -32,8 +33,7 @@ const ENOUGH_HITS: u32 = 1024;
 /// A table of this few columns is quick to count, so its hits are counted on to about one bin's part of a full sample.
 const NARROW_TABLE_COLUMNS: usize = 6;
 const ENOUGH_NARROW_HITS: u32 = 8192;
-/// A table this small is counted exactly, so it has little use for clusters.
-const SMALL_TABLE_ROWS: u64 = 4096;
+/// A small table is counted exactly, so it has little use for clusters.
 const SMALL_TABLE_CLUSTERS: usize = 32;
 
 /// The maximum bins of one column, by whether its type is ordered or categorical.

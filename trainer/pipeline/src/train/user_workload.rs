@@ -28,8 +28,10 @@ impl UserWorkload {
                 texts.push(element);
             }
         }
+        let statements =
+            context.map("reading the workload", &texts, 64, |text| sql::parse(text))?;
         let (mut parsed, mut first_refusal) = (Self::default(), None);
-        for (number, bound) in (1..).zip(parse_and_bind(context, scope, &texts)?) {
+        for (number, bound) in (1..).zip(bind(context, scope, &statements)?) {
             match bound {
                 Ok(select) => parsed.queries.push((select, None)),
                 Err(why) => {
@@ -46,18 +48,16 @@ impl UserWorkload {
         Ok(parsed)
     }
 
-    /// Adds the usable ones among the observed `queries`. A notice says how many there are.
+    /// Adds the usable ones among the observed `statements`. A notice says how many there are.
     pub fn with_observed(
         mut self,
         context: Context<'_>,
         scope: &Scope,
-        queries: &[String],
+        statements: &[Statement],
     ) -> Result<Self> {
-        let texts: Vec<_> = queries.iter().map(String::as_str).collect();
-        self.observed = parse_and_bind(context, scope, &texts)?
-            .into_iter()
-            .flatten()
-            .collect();
+        let statements: Vec<_> = statements.iter().cloned().map(Ok).collect();
+        let bound = bind(context, scope, &statements)?;
+        self.observed = bound.into_iter().flatten().collect();
         if !self.observed.is_empty() {
             let count = self.observed.len();
             context.monitor.notice(&format!(
@@ -68,14 +68,13 @@ impl UserWorkload {
     }
 }
 
-/// Parses each statement and binds it to the scope's tables, or says why it cannot be used.
-fn parse_and_bind(
+/// Binds each statement to the scope's tables, or says why it cannot be used.
+fn bind(
     context: Context<'_>,
     scope: &Scope,
-    texts: &[&str],
+    statements: &[Usable<Statement>],
 ) -> Result<Vec<Usable<Select>>> {
-    let parsed = context.map("reading the workload", texts, 64, |text| sql::parse(text))?;
-    let statements: Vec<&Usable<Statement>> = parsed.iter().collect();
+    let statements = Vec::from_iter(statements);
     let bound = scope.bind(context, &statements)?.into_iter();
     Ok(bound.map(|bound| bound.map(|bound| bound.select)).collect())
 }

@@ -14,4 +14,5 @@ pub mod sql;
 mod statement;
 
 pub use sql::constant::is_number;
+pub use sql::list::split_array;
 pub use statement::{ColumnRef, Condition, Constant, ConstantForm, Op, Statement, TableRef};

@@ -5,8 +5,8 @@ pub type Usable<T> = Result<T, String>;
 
 const EXCERPT_CHARACTERS: usize = 100;
 
-pub fn refuse<T>(reason: impl Into<String>) -> Usable<T> {
-    Err(reason.into())
+pub fn refuse<T, E: From<String>>(reason: impl Into<String>) -> Result<T, E> {
+    Err(reason.into().into())
 }
 
 /// Truncates a user's text to a length that suits an error message.

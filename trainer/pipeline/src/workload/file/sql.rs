@@ -8,7 +8,8 @@ use crate::workload::from_where::INVALID_SQL;
 use crate::workload::lexer::{self, Kind, Lexeme};
 use crate::workload::reason::{Usable, excerpt};
 use crate::workload::script::{self, ScriptStatement, StatementKind, first_line};
-use crate::workload::sql::parse;
+use crate::workload::sql::error::ParseError;
+use crate::workload::sql::{parse, parse_classifying_errors};
 use crate::workload::statement::Statement;
 
 /// The maximum length of the count in `count||SELECT ...`.
@@ -216,10 +217,10 @@ fn parse_unless_malformed(
     query: &str,
     split: &ScriptStatement,
 ) -> Result<Usable<Statement>, String> {
-    match parse(query) {
-        Err(cause) if cause.starts_with(INVALID_SQL) => Err(cause),
-        Err(cause) if cause.starts_with("syntax error") && !split.is_terminated => Err(cause),
-        statement => Ok(statement),
+    match parse_classifying_errors(query) {
+        Err(error @ ParseError::Invalid(_)) => Err(error.into()),
+        Err(error @ ParseError::NotUnderstood(_)) if !split.is_terminated => Err(error.into()),
+        statement => Ok(statement.map_err(String::from)),
     }
 }
 

@@ -9,7 +9,8 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
 
-use crate::workload::from_where::{INVALID_SQL, checked_lexemes};
+use super::error::ParseError;
+use crate::workload::from_where::checked_lexemes;
 use crate::workload::lexer::{self, Lexeme};
 use crate::workload::reason::{Usable, excerpt, refuse};
 
@@ -20,35 +21,37 @@ pub const MAX_OPERATORS: usize = 2_000;
 const STEPS_PER_TOKEN: usize = 8;
 const POSTGRES: PostgreSqlDialect = PostgreSqlDialect {};
 
-/// Converts a parser error into the reason why the query is unusable.
-pub fn syntax_reason(error: ParserError) -> String {
-    match error {
-        ParserError::RecursionLimitExceeded => format!("it is nested more than {MAX_DEPTH} deep"),
-        ParserError::ParserError(cause) if cause.ends_with("found: EOF") => {
-            format!("{INVALID_SQL} the end of the query")
-        }
-        ParserError::ParserError(cause) | ParserError::TokenizerError(cause) => {
-            format!("syntax error: {}", excerpt(&cause))
+impl From<ParserError> for ParseError {
+    fn from(error: ParserError) -> Self {
+        match error {
+            ParserError::RecursionLimitExceeded => {
+                Self::Refused(format!("it is nested more than {MAX_DEPTH} deep"))
+            }
+            ParserError::ParserError(cause) if cause.ends_with("found: EOF") => {
+                Self::Invalid("the end of the query".to_owned())
+            }
+            ParserError::ParserError(cause) | ParserError::TokenizerError(cause) => {
+                Self::NotUnderstood(excerpt(&cause))
+            }
         }
     }
 }
 
 /// Parses a text that consists of one expression.
 pub fn parse_expression(text: &str) -> Usable<Expr> {
-    with_parser(&checked_lexemes(text)?, |parser| {
-        parser.parse_expr().map_err(syntax_reason)
-    })
+    let lexemes = checked_lexemes(text)?;
+    Ok(with_parser(&lexemes, |parser| Ok(parser.parse_expr()?))?)
 }
 
 /// Calls `read` with a bounded parser over `lexemes`. Fails if `read` leaves any of them unconsumed.
 pub fn with_parser<T>(
     lexemes: &[Lexeme],
-    read: impl FnOnce(&mut Parser) -> Usable<T>,
-) -> Usable<T> {
+    read: impl FnOnce(&mut Parser) -> Result<T, ParseError>,
+) -> Result<T, ParseError> {
     let expand_isnull = |lexeme: &Lexeme| lexeme.is("isnull").then(|| " IS NULL".to_owned());
     let tokens = Tokenizer::new(&POSTGRES, &lexer::join(lexemes, expand_isnull))
         .tokenize()
-        .map_err(|error| format!("syntax error: {}", excerpt(&error.message)))?;
+        .map_err(|error| ParseError::NotUnderstood(excerpt(&error.message)))?;
     // An escape sequence can produce a NUL that the raw text did not contain.
     if tokens.iter().any(|token| token.to_string().contains('\0')) {
         return refuse("it contains a NUL character");
@@ -65,15 +68,17 @@ pub fn with_parser<T>(
         return refuse(format!("it has more than {MAX_OPERATORS} operators"));
     }
     let value = result?;
-    match parser.peek_token().token {
-        Token::EOF => Ok(value),
+    Err(match parser.peek_token().token {
+        Token::EOF => return Ok(value),
         // The keyword may belong to valid syntax that sqlparser lacks.
         Token::Word(word) if word.keyword != Keyword::NoKeyword => {
-            refuse(format!("syntax error: `{word}` is not understood there"))
+            ParseError::NotUnderstood(format!("`{word}` is not understood there"))
         }
-        Token::SingleQuotedString(_) => refuse("syntax error: a string is not understood there"),
-        other => refuse(format!("{INVALID_SQL} or near `{}`", excerpt(&other))),
-    }
+        Token::SingleQuotedString(_) => {
+            ParseError::NotUnderstood("a string is not understood there".to_owned())
+        }
+        other => ParseError::Invalid(format!("or near `{}`", excerpt(&other))),
+    })
 }
 
 /// Returns an identifier as PostgreSQL reads it: in lower case unless it is quoted.

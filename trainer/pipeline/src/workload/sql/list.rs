@@ -100,7 +100,7 @@ pub fn elements(array: &Expr) -> Usable<Vec<Constant>> {
 }
 
 /// Splits a one-dimensional array literal into its elements. Returns `None` if it is nested, malformed or has a NULL.
-fn split_array(text: &str) -> Option<Vec<String>> {
+pub fn split_array(text: &str) -> Option<Vec<String>> {
     let mut rest = text
         .trim_ascii()
         .strip_prefix('{')?

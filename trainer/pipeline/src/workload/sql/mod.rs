@@ -3,7 +3,8 @@
 mod condition;
 pub(super) mod constant;
 pub(super) mod dialect;
-mod list;
+pub(super) mod error;
+pub(super) mod list;
 pub(crate) mod operand;
 pub(super) mod type_name;
 
@@ -14,7 +15,8 @@ use sqlparser::tokenizer::Token;
 
 use self::condition::terms;
 pub use self::dialect::MAX_OPERATORS;
-use self::dialect::{fold_case, parse_expression, syntax_reason, unnested, with_parser};
+use self::dialect::{fold_case, parse_expression, unnested, with_parser};
+use self::error::ParseError;
 use self::operand::describe;
 use crate::workload::from_where::FromWhere;
 pub use crate::workload::from_where::MAX_BYTES;
@@ -46,6 +48,11 @@ pub type DottedName = Vec<String>;
 
 /// Parses the FROM and WHERE of one SELECT: inner joins of plain tables, with no subquery.
 pub fn parse(text: &str) -> Usable<Statement> {
+    Ok(parse_classifying_errors(text)?)
+}
+
+/// Like [`parse`], but tells syntax errors from other reasons.
+pub(super) fn parse_classifying_errors(text: &str) -> Result<Statement, ParseError> {
     let clauses = FromWhere::of(text)?;
     if !clauses.with.is_empty() || clauses.from.iter().any(|lexeme| lexeme.is("select")) {
         return refuse("it has a subquery");
@@ -71,7 +78,7 @@ pub fn parse_join(text: &str) -> Usable<Vec<(DottedName, DottedName)>> {
         Expr::CompoundIdentifier(parts) if parts.len() <= 3 => {
             Ok(parts.iter().map(fold_case).collect())
         }
-        other => refuse(format!(
+        other => Err(format!(
             "{} is not of the form table.column",
             describe(other)
         )),
@@ -103,14 +110,16 @@ fn is_name_next(parser: &Parser) -> bool {
         && !is_next(parser, AFTER_TABLE)
 }
 
-fn read_name(parser: &mut Parser) -> Usable<String> {
-    Ok(fold_case(
-        &parser.parse_identifier().map_err(syntax_reason)?,
-    ))
+fn read_name(parser: &mut Parser) -> Result<String, ParseError> {
+    Ok(fold_case(&parser.parse_identifier()?))
 }
 
 /// Parses a FROM list with its inner joins into `statement`. `depth` counts the enclosing parentheses.
-fn read_from_list(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
+fn read_from_list(
+    parser: &mut Parser,
+    statement: &mut Statement,
+    depth: usize,
+) -> Result<(), ParseError> {
     read_from_item(parser, statement, depth)?;
     loop {
         if parser.consume_token(&Token::Comma)
@@ -124,9 +133,7 @@ fn read_from_list(parser: &mut Parser, statement: &mut Statement, depth: usize) 
             if parser.parse_keyword(Keyword::USING) {
                 read_using(parser, statement)?;
             } else {
-                parser
-                    .expect_keyword_is(Keyword::ON)
-                    .map_err(syntax_reason)?;
+                parser.expect_keyword_is(Keyword::ON)?;
                 read_conditions(parser, statement)?;
             }
         } else if is_next(parser, UNSUPPORTED_JOINS) {
@@ -138,7 +145,11 @@ fn read_from_list(parser: &mut Parser, statement: &mut Statement, depth: usize) 
 }
 
 /// Parses one FROM item: a table, or joins in parentheses as the server prints them.
-fn read_from_item(parser: &mut Parser, statement: &mut Statement, depth: usize) -> Usable<()> {
+fn read_from_item(
+    parser: &mut Parser,
+    statement: &mut Statement,
+    depth: usize,
+) -> Result<(), ParseError> {
     if depth == MAX_TABLES || !parser.consume_token(&Token::LParen) {
         return read_table(parser, statement);
     }
@@ -149,7 +160,7 @@ fn read_from_item(parser: &mut Parser, statement: &mut Statement, depth: usize) 
     Ok(())
 }
 
-fn read_table(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
+fn read_table(parser: &mut Parser, statement: &mut Statement) -> Result<(), ParseError> {
     if !is_name_next(parser) || is_next(parser, &[Keyword::ONLY, Keyword::LATERAL]) {
         return refuse(NOT_A_TABLE);
     }
@@ -181,14 +192,11 @@ fn read_table(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
     Ok(())
 }
 
-fn read_using(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
+fn read_using(parser: &mut Parser, statement: &mut Statement) -> Result<(), ParseError> {
     let [left, right] = &statement.tables[..] else {
         return refuse("it joins more than two tables with USING; write the condition with ON");
     };
-    for name in parser
-        .parse_parenthesized_column_list(IsOptional::Mandatory, false)
-        .map_err(syntax_reason)?
-    {
+    for name in parser.parse_parenthesized_column_list(IsOptional::Mandatory, false)? {
         let of = |table: &TableRef| ColumnRef::column(Some(table.alias.clone()), fold_case(&name));
         statement.joins.push((of(left), of(right)));
     }
@@ -196,8 +204,8 @@ fn read_using(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
 }
 
 /// Parses an ON or WHERE clause, and sorts its ANDed terms into equi-joins and filter conditions.
-fn read_conditions(parser: &mut Parser, statement: &mut Statement) -> Usable<()> {
-    let expression = parser.parse_expr().map_err(syntax_reason)?;
+fn read_conditions(parser: &mut Parser, statement: &mut Statement) -> Result<(), ParseError> {
+    let expression = parser.parse_expr()?;
     for term in terms(&expression, &BinaryOperator::And) {
         if let Expr::BinaryOp {
             left,
