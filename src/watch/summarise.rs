@@ -150,9 +150,8 @@ impl<'p> Summariser<'p> {
                 add_comparison(table, column.attnum, comparison.as_ref());
             }
         }
-        if let Some(table) = self
-            .table_use(table_ref)
-            .filter(|_| plain_columns.is_empty())
+        if plain_columns.is_empty()
+            && let Some(table) = self.table_use(table_ref)
         {
             table.has_complex_clause = true;
             if table.expressions.len() < MAX_EXPRESSIONS_PER_TABLE {
@@ -249,23 +248,21 @@ impl<'p> Summariser<'p> {
 
 /// Records a clause on a plain column. `comparison` is `None` unless it is a plain one that every row must pass.
 fn add_comparison(table: &mut TableUse, column: i16, comparison: Option<&Comparison>) {
-    let Some(&Comparison {
-        operator,
-        ref values,
-    }) = comparison
-    else {
+    let Some(Comparison { operator, values }) = comparison else {
         table.has_complex_clause = true;
         return;
     };
-    if operator == Operator::Eq {
+    if *operator == Operator::Eq {
         table.equated_columns.push(column);
     }
-    if table.filters.len() < MAX_FILTERS_PER_TABLE {
-        table.filters.extend(values.clone().map(|values| Filter {
+    if let Some(values) = values.clone()
+        && table.filters.len() < MAX_FILTERS_PER_TABLE
+    {
+        table.filters.push(Filter {
             column,
-            operator,
+            operator: *operator,
             values,
-        }));
+        });
     }
 }
 

@@ -18,7 +18,6 @@ use crate::watch::summary::{Equality, Filter, Operator, QuerySummary};
 /// The most queries that are taken. The statements with the highest total time come first.
 const MAX_QUERIES: usize = 2000;
 
-#[derive(Default)]
 pub struct WatchedWorkload {
     /// Queries that each count the rows of one filtered table, or of a join.
     pub queries: Vec<Statement>,
