@@ -1,10 +1,11 @@
 //! The symbols that PostgreSQL looks up in the library.
 
 use crate::functions::{advice, reports, storage, training};
-use crate::{pg, planner, settings, store, watch, worker};
+use crate::{compat, pg, planner, settings, store, watch, worker};
 
 pgrx::pg_module_magic!();
 
+/// Installs the hooks. Watching statements needs shared memory, which only a preloaded library can have.
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
@@ -12,7 +13,7 @@ pub extern "C-unwind" fn _PG_init() {
     pg::optimizer::hooks::install::<planner::hooks::LearnedPlanner>();
     pg::optimizer::plan_cache::install::<planner::hooks::LearnedPlanner>();
     #[cfg(feature = "pg18")]
-    pg::statement::explain_option::install(reports::explain::postgres_rows);
+    pg::statement::explain_option::install(reports::explain_option::postgres_rows);
     pg::backend::background::register_launcher();
     if pg::backend::shared_memory::is_preloading() {
         pg::backend::shared_memory::request::<watch::statements::Bucket>();
@@ -54,10 +55,10 @@ pg::fmgr::call::export! {
     monom_note_retyped => storage::triggers::note_retyped,
     monom_expect_drop => storage::triggers::expect_drop,
     monom_report_losses => storage::triggers::report_losses,
-    monom_accept_old_signatures => storage::triggers::accept_old_signatures,
+    monom_accept_old_signatures => compat::old_functions::accept_old_signatures,
     monom_canonical_expression => training::expression::canonical,
-    monom_marker => storage::marker::do_nothing,
-    monom_add_marker => storage::marker::add,
-    monom_erase_markers => storage::marker::erase,
-    monom_prepare_marking => storage::marker::prepare_marking,
+    monom_marker => compat::markers::do_nothing,
+    monom_add_marker => compat::markers::insert,
+    monom_erase_markers => compat::markers::erase,
+    monom_prepare_marking => compat::markers::prepare_marking,
 }

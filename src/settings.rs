@@ -7,11 +7,11 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::pg::backend::{session, shared_memory};
 
-/// Shown as 0.2, and yet told apart from a 0.2 that somebody has set.
+/// The default of `monom.stale_fraction`. It is shown as 0.2, yet differs from a 0.2 that a user has set.
 const UNSET_STALE_FRACTION: f64 = 0.2_f64.next_up();
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-/// A setting's default is the value that it starts with.
+/// `monom.watch` has two variables, since pgrx takes a variable's initial value as the setting's default.
 static WATCH_IF_PRELOADED: GucSetting<bool> = GucSetting::<bool>::new(true);
 static WATCH_OTHERWISE: GucSetting<bool> = GucSetting::<bool>::new(false);
 static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(UNSET_STALE_FRACTION);
@@ -20,8 +20,8 @@ static REFRESH_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(0);
 
 static DEFINED: OnceCell<()> = OnceCell::new();
 
-/// Defines the settings once, and gives whether they are. That must wait while a parallel query
-/// runs, during which PostgreSQL would throw away the values that the user has already set.
+/// Defines the settings once, and returns whether they are defined. That is put off during a parallel query, in which
+/// PostgreSQL would discard the values that the user has already set.
 pub fn define() -> bool {
     if DEFINED.get().is_none() && !session::is_parallel() && DEFINED.set(()).is_ok() {
         register();
@@ -33,7 +33,7 @@ pub fn is_enabled() -> bool {
     define() && ENABLED.get()
 }
 
-/// Only for a library that was preloaded.
+/// Returns `monom.watch`. Call this only where the library was preloaded.
 pub fn is_watching() -> bool {
     WATCH_IF_PRELOADED.get()
 }
@@ -52,7 +52,7 @@ pub fn cache_bytes() -> usize {
     CACHE_KILOBYTES.get() as usize * 1024
 }
 
-/// `None` if the worker is off.
+/// Returns `monom.refresh_interval`, or `None` if the worker is off.
 pub fn refresh_interval() -> Option<Duration> {
     Some(Duration::from_secs(REFRESH_SECONDS.get() as u64)).filter(|interval| !interval.is_zero())
 }

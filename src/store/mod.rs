@@ -1,10 +1,6 @@
-//! Models in the database and in each backend's memory, and how fresh they are.
-//!
-//! A row of [`tables`] holds a model's [`file`], which connections share as [`copies`], and its
-//! [`binding`] to a table. The [`cache`] makes these into a [`bound`] model, whose [`column`]s have a [`dictionary`] each and a [`layout`] in
-//! every relation that it serves. [`write`] changes the rows.
+//! Models in the database ([`persist`], changed through [`mod@write`]) and in each backend's memory ([`model`]).
+//! Start at [`model::cache`], which turns a stored row into a model that the planner can use.
 
-pub mod markers;
 pub mod model;
 pub mod persist;
 pub mod write;

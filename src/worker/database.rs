@@ -1,9 +1,9 @@
-//! A worker's life: refreshing each model of one database, as its table's owner.
+//! The background worker, which refreshes each model of one database as its table's owner.
 
 use std::ffi::CStr;
 
 use monom_pipeline::database::READ_SETTINGS;
-use monom_pipeline::error::{Cause, Error};
+use monom_pipeline::error::Error;
 
 use crate::functions::training::refresh;
 use crate::pg::backend::{background, privileges, role_settings};
@@ -11,7 +11,7 @@ use crate::pg::base::{error_boundary, report};
 use crate::pg::{Oid, catalog};
 use crate::store::persist::tables;
 
-/// A database's own settings for these would stall the worker, or fail its every transaction.
+/// Overrides for settings whose value in a database could stall the worker, or fail each of its transactions.
 const WORKER_SETTINGS: &[(&CStr, &CStr)] = &[
     (c"search_path", c"pg_catalog, pg_temp"),
     (c"default_transaction_isolation", c"read committed"),
@@ -20,44 +20,40 @@ const WORKER_SETTINGS: &[(&CStr, &CStr)] = &[
     (c"transaction_timeout", c"0"),
 ];
 
-/// Nobody is waiting for the result.
+/// The worker trains on one thread, since nobody is waiting for the result.
 const THREADS: i64 = 1;
 
 pub fn run() {
-    WORKER_SETTINGS
-        .iter()
-        .for_each(|(name, value)| role_settings::set(name, value));
-    let trained = || match tables::find("models") {
-        Some(_) if !background::is_read_only() => {
-            tables::trained_relations().map_err(|error| error.message)
+    for (name, value) in WORKER_SETTINGS {
+        role_settings::set(name, value);
+    }
+    let trained = || {
+        if !tables::are_installed() || background::is_read_only() {
+            return Ok(Vec::new());
         }
-        _ => Ok(Vec::new()),
+        tables::trained_relations().map_err(|error| error.message)
     };
     match background::transaction(trained).flatten() {
         Ok(relations) => relations.into_iter().for_each(refresh_as_owner),
         Err(why) => report::warning(
-            &Error::new(Cause::Internal, "monom could not list a database's models").detail(why),
+            &Error::internal("monom could not list a database's models").detail(why),
         ),
     }
 }
 
+/// Refreshes one model in a transaction of its own, and logs a retraining or a failure.
 fn refresh_as_owner(relation: Oid) {
     let mut name = format!("OID {}", relation.to_u32());
     let was_trained = background::transaction(|| {
         let Some(owner) = catalog::owner(relation) else {
             return false;
         };
-        name = [
-            background::database_name(),
-            catalog::schema_name(relation),
-            catalog::relation_name(relation),
-        ]
-        .join(".");
+        let (database, schema) = (background::database_name(), catalog::schema_name(relation));
+        name = format!("{database}.{schema}.{}", catalog::relation_name(relation));
         background::report_activity(&format!("monom: refreshing {name}"));
-        privileges::as_role(owner, READ_SETTINGS, || {
-            refresh::refresh(relation, Some(THREADS))
-        })
-        .unwrap_or_else(|error| error_boundary::raise(error))
+        let refresh = || refresh::refresh(relation, Some(THREADS));
+        privileges::as_role(owner, READ_SETTINGS, refresh)
+            .unwrap_or_else(|error| error_boundary::raise(error))
     });
     match was_trained {
         Ok(true) => report::log(&format!("monom retrained the model of \"{name}\"")),

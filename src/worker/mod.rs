@@ -1,5 +1,5 @@
-//! Retraining in the background. As with autovacuum, a [`launcher`] starts a worker to [`visit`] one
-//! database after another, and makes it give way to whoever it holds up.
+//! Refreshes models in the background. As with autovacuum, a [`launcher`] starts a worker for one [`database`] after
+//! another, and cancels a worker that blocks anyone.
 
 pub mod database;
 pub mod launcher;

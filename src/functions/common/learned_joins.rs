@@ -1,62 +1,52 @@
-//! A table's learned joins, as a user would name them now.
+//! A table's learned joins, in terms of the OIDs and current column names of the joined tables.
 
 use monom_pipeline::error::Result;
 use monom_pipeline::joins;
 use monom_pipeline::joins::{Join, Side};
 
+use crate::functions::common::access::is_owned;
 use crate::pg::{Oid, catalog};
 use crate::store::model::file::JoinFile;
 use crate::store::model::{cache, current_names};
 use crate::store::persist::{join_sets, tables};
 
-/// What a table shares with those that it is joined to.
+/// The join model that a table shares with those that it is joined to.
 pub struct LearnedJoins {
     pub model: JoinFile,
-    /// Those whose tables and columns are still there.
+    /// The joins whose tables and columns still exist.
     pub edges: Vec<Edge>,
 }
 
+/// A learned join, with its index among the join model's edges.
 pub struct Edge {
-    /// In the model.
-    pub place: usize,
+    pub index: usize,
     pub join: Join,
 }
 
 impl LearnedJoins {
-    /// `None` if the table has none, or they cannot be read.
+    /// Reads the joins of the table's join set. Returns `None` if it is in none, or the set cannot be read.
     pub fn of(relation: Oid) -> Result<Option<Self>> {
         tables::wait();
         let set = join_sets::id(relation)?;
         let Some(model) = set.and_then(|set| cache::join_file(&set, relation)) else {
             return Ok(None);
         };
-        let members = join_sets::members(relation)?;
+        let (members, schema) = (join_sets::members(relation)?, model.schema());
         let side = |key: usize| {
-            let key = &model.schema().keys[key];
+            let key = &schema.keys[key];
             let table = join_sets::member_at(&members, key.table)?;
-            let columns = key
-                .columns
-                .iter()
-                .map(|column| current_names::of_key(table, column));
+            let name = |column| current_names::key_name(table, column);
             Some(Side {
                 table: table.to_u32(),
-                columns: columns.collect::<Option<_>>()?,
+                columns: key.columns.iter().map(name).collect::<Option<_>>()?,
             })
         };
-        let live = model
-            .schema()
-            .edges
-            .iter()
-            .enumerate()
-            .filter(|(_, edge)| !edge.dropped);
-        let edges = live
-            .filter_map(|(place, edge)| {
-                Some(Edge {
-                    place,
-                    join: Join([side(edge.keys[0])?, side(edge.keys[1])?]),
-                })
-            })
-            .collect();
+        let edge = |index: usize| {
+            let edge = Some(&schema.edges[index]).filter(|edge| !edge.dropped)?;
+            let join = Join([side(edge.keys[0])?, side(edge.keys[1])?]);
+            Some(Edge { index, join })
+        };
+        let edges = (0..schema.edges.len()).filter_map(edge).collect();
         Ok(Some(Self { model, edges }))
     }
 
@@ -69,24 +59,24 @@ pub fn has_table(join: &Join, relation: Oid) -> bool {
     join.tables().contains(&relation.to_u32())
 }
 
-/// Those of the joins that are connected to the table, if any are.
-pub fn connected_to(joins: &[Join], relation: Oid) -> Option<Vec<Join>> {
-    joins::connected_sets(joins)
-        .into_iter()
-        .find(|set| set.iter().any(|join| has_table(join, relation)))
+/// Whether the user owns both tables of a join.
+pub fn is_owned_join(join: &Join) -> bool {
+    join.tables().map(Oid::from).into_iter().all(is_owned)
 }
 
-/// As `monom_train_joins` takes it.
+/// Returns the connected component of `joins` that includes the table, if there is one.
+pub fn connected_to(joins: &[Join], relation: Oid) -> Option<Vec<Join>> {
+    let mut sets = joins::connected_sets(joins).into_iter();
+    sets.find(|set| set.iter().any(|join| has_table(join, relation)))
+}
+
+/// Prints a join's condition as `monom_train_joins()` takes it.
 pub fn condition(Join([left, right]): &Join) -> String {
-    let column = |side: &Side, at: usize| {
-        format!(
-            "{}.{}",
-            catalog::relation_sql(side.table.into()),
-            catalog::quoted(&side.columns[at])
-        )
+    let column = |side: &Side, index: usize| {
+        let table = catalog::relation_sql(side.table.into());
+        format!("{table}.{}", catalog::quoted(&side.columns[index]))
     };
-    let equalities: Vec<_> = (0..left.columns.len())
-        .map(|at| format!("{} = {}", column(left, at), column(right, at)))
-        .collect();
+    let equality = |index| format!("{} = {}", column(left, index), column(right, index));
+    let equalities: Vec<_> = (0..left.columns.len()).map(equality).collect();
     equalities.join(" AND ")
 }

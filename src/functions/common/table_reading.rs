@@ -1,4 +1,4 @@
-//! The setting in which the trainer reads tables from inside a backend.
+//! Lets the training pipeline read tables from inside a backend: as which role, on which snapshot, and with what code.
 
 use std::cell::Cell;
 use std::collections::HashSet;
@@ -24,22 +24,21 @@ use crate::store::persist::join_sets;
 const FIRST_REPORT: Duration = Duration::from_secs(2);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The database under whatever role and settings are current, for reading the catalogs.
+/// Access to the database under the current role and settings, for reading the catalogs.
 pub const AS_CALLER: Spi = Spi {
     runs_expressions: false,
     source: SqlSource::Caller,
 };
 
-/// Lets a run be cancelled, and tells the user how a long one is going.
+/// Reports the progress of a long run as notices, and lets the run be cancelled.
 pub struct Notices {
     next_report: Cell<Instant>,
 }
 
 impl Notices {
     pub fn new() -> Self {
-        Self {
-            next_report: Cell::new(Instant::now() + FIRST_REPORT),
-        }
+        let next_report = Cell::new(Instant::now() + FIRST_REPORT);
+        Self { next_report }
     }
 }
 
@@ -59,7 +58,7 @@ impl Monitor for Notices {
     }
 }
 
-/// The option `threads`, or its default.
+/// Checks the option `threads`, and returns it or its default.
 pub fn thread_count(threads: Option<i64>) -> Result<usize> {
     let options = Options {
         threads,
@@ -68,10 +67,11 @@ pub fn thread_count(threads: Option<i64>) -> Result<usize> {
     Ok(options.settings()?.threads)
 }
 
-/// Runs `work` on one snapshot, under a safe search path, and as the tables' owner, whose
-/// expressions it evaluates. If they have several owners it runs as the caller, and evaluates none.
-/// Where a table or a partition belongs to a role with fewer rights than the one that reads it, this
-/// fails rather than let planning or a domain's check run that role's code.
+/// Runs `work` on one snapshot, under a safe search path, and as the tables' owner, whose expressions it evaluates.
+///
+/// If the tables have several owners, it runs as the caller and evaluates no expression. If a table or partition
+/// belongs to a role that lacks the reader's privileges, it fails rather than let planning or a domain's check run
+/// that role's code.
 pub fn read<T>(
     relations: &[Oid],
     thread_count: usize,
@@ -79,14 +79,10 @@ pub fn read<T>(
 ) -> Result<T> {
     let only_owner = only_owner(relations.iter().copied());
     let reader = only_owner.unwrap_or_else(privileges::current_user);
-    if let Some(&hidden) = relations
-        .iter()
-        .find(|&&relation| !privileges::can_read(relation, reader, std::iter::empty()))
-    {
-        let message = format!(
-            "row security hides rows of \"{}\"",
-            catalog::relation_name(hidden)
-        );
+    let is_hidden = |&table: &Oid| !privileges::can_read(table, reader, std::iter::empty());
+    if let Some(hidden) = relations.iter().copied().find(is_hidden) {
+        let table = catalog::relation_name(hidden);
+        let message = format!("row security hides rows of \"{table}\"");
         return Err(Error::new(Cause::InsufficientPrivilege, message)
             .detail("The table is read as its owner, who is subject to its policies.")
             .hint("Use ALTER TABLE ... NO FORCE ROW LEVEL SECURITY for as long as it takes."));
@@ -109,43 +105,41 @@ pub fn read<T>(
     let is_untrusted = |&table: &Oid| {
         catalog::owner(table).is_some_and(|owner| !privileges::has_privs_of_role(owner, reader))
     };
-    let families = relations.iter().copied().flat_map(catalog::inheritors);
-    let untrusted: Vec<_> = families.filter(is_untrusted).collect();
-    let guarded = || {
+    let inheritors = relations.iter().copied().flat_map(catalog::inheritors);
+    let untrusted: Vec<_> = inheritors.filter(is_untrusted).collect();
+    let filtered = || {
         if untrusted.is_empty() {
             return with_workers();
         }
         call_filter::check_range_columns(&untrusted);
         call_filter::allow_only(Allowed::TrustedReadOnly, with_workers)
     };
-    session::on_one_snapshot(|| privileges::as_role(reader, READ_SETTINGS, guarded))
+    session::on_one_snapshot(|| privileges::as_role(reader, READ_SETTINGS, filtered))
 }
 
-/// `None` if the tables have several owners, or there are none.
+/// Returns the one role that owns all the tables, or `None` if there are several owners or no tables.
 pub fn only_owner(relations: impl IntoIterator<Item = Oid>) -> Option<Oid> {
     let mut owners = relations.into_iter().filter_map(catalog::owner);
     let first = owners.next()?;
     owners.all(|owner| owner == first).then_some(first)
 }
 
-/// Training such a table reads the others too, and so cannot act as the owner of each.
+/// Whether the tables of a relation's join set have several owners, so that training cannot act as the owner of each.
 pub fn is_joined_to_another_owner(relation: Oid) -> Result<bool> {
     let members = join_sets::members(relation)?;
     let joined = members.iter().map(|member| member.relation);
     Ok(only_owner(joined.chain([relation])).is_none())
 }
 
-/// The model's `stored` columns and expressions that can still be read, in a form that is safe to put
-/// into SQL. Their text may come from any file.
+/// Returns those of a model's `stored` column names and expressions that are still valid, if any, in a form that is
+/// safe to put into SQL. The text may come from any file, so it may name other roles' objects only if it is what the
+/// binding's own trees deparse to.
 pub fn readable_columns(relation: Oid, stored: &[String]) -> Option<Vec<String>> {
-    let entry = cache::entry(relation).stored;
-    let bound = entry.as_ref().and_then(|stored| stored.bound());
-    let from_trees: Vec<_> = bound
-        .iter()
-        .flat_map(|bound| {
-            (0..bound.layout.sources.len()).filter_map(|at| current_names::printed(bound, at))
-        })
-        .collect();
+    let mut from_trees = Vec::new();
+    if let Some(bound) = cache::bound_model(relation) {
+        let indexes = 0..bound.layout.sources.len();
+        from_trees.extend(indexes.filter_map(|index| current_names::expression_sql(&bound, index)));
+    }
     let resolve = |text: &String| {
         let others = match from_trees.contains(text) {
             true => OtherRoles::UnlessOverloaded,
@@ -153,23 +147,18 @@ pub fn readable_columns(relation: Oid, stored: &[String]) -> Option<Vec<String>>
         };
         resolve_printed(relation, text, others)
     };
-    let mut columns: Vec<_> = stored
-        .iter()
-        .take(limits::COLUMNS)
-        .filter_map(resolve)
-        .collect();
+    let resolved = stored.iter().take(limits::COLUMNS).filter_map(resolve);
     let mut seen = HashSet::new();
-    columns.retain(|column| seen.insert(column.clone()));
+    let columns: Vec<_> = resolved.filter(|name| seen.insert(name.clone())).collect();
     (!columns.is_empty()).then_some(columns)
 }
 
-/// A column's name, or the canonical form of an expression that was printed earlier. `None` if it is refused.
+/// Checks a column's name or an expression that was printed earlier, and returns its canonical form if it is accepted.
 pub fn resolve_printed(relation: Oid, text: &str, others: OtherRoles) -> Option<String> {
     let database = Spi {
         source: SqlSource::Printed(others),
         ..AS_CALLER
     };
-    resolve_columns(&database, relation.to_u32(), &[text.to_owned()])
-        .ok()?
-        .pop()
+    let resolved = resolve_columns(&database, relation.to_u32(), &[text.to_owned()]);
+    resolved.ok()?.pop()
 }

@@ -1,6 +1,6 @@
-//! `monom_estimate`, `monom_explain` and `EXPLAIN (MONOM)`.
+//! `monom_estimate` and `monom_explain`, which plan a user's query and report its estimates.
 
-use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::error::{Error, Result};
 use serde_json::{Value, json};
 
 use crate::estimate::fallback::Fallback;
@@ -8,265 +8,182 @@ use crate::pg::backend::{session, subtransaction};
 use crate::pg::base::memory;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::optimizer::{RecordedStage, Rel, RestrictInfo, Root, UpperStage, deparse};
-#[cfg(feature = "pg18")]
-use crate::pg::statement::explain::AnalysedQuery;
-#[cfg(feature = "pg18")]
-use crate::pg::statement::explain_option::NodeRows;
 use crate::pg::statement::{BaseRels, ExplainedPlan, PlanNode, RecordedPlan};
 use crate::planner::query_level::{QueryLevel, with_level};
 
+/// A query as it was planned, and perhaps run, with one of the two estimators.
 struct Explained<'p> {
     planned: RecordedPlan<'p>,
     outcome: ExplainedPlan<'p>,
 }
 
-fn query(call: &Call) -> Result<String> {
-    call.text(0)
-        .ok_or_else(|| Error::new(Cause::BadInput, "the query must not be NULL"))
-}
-
-pub fn estimate(call: &Call) -> Result<Reply> {
-    let sql = query(call)?;
-    memory::with_scratch(|memory| {
-        let planned = RecordedPlan::new(&sql, memory)?;
-        // For the check of the user's rights.
-        planned.execute(false);
-        let outermost = planned
-            .record
-            .roots
-            .iter()
-            .find(|root| root.parent().is_none());
-        Ok(Reply::Float(
-            outermost
-                .and_then(|&root| unrounded_rows(&planned, root))
-                .unwrap_or_else(|| planned.rows()),
-        ))
-    })
-}
-
-/// Those of the join of all the level's relations.
-fn unrounded_rows<'p>(planned: &RecordedPlan<'p>, root: Root<'p>) -> Option<f64> {
-    let base_rels: Vec<_> = root
-        .rels()
-        .filter(|rel| rel.is_base_or_join())
-        .map(Rel::rti)
-        .collect();
-    let whole = planned.find_rel(root, &base_rels)?;
-    Some(with_level(root, |level| level.rows(whole)).unwrap_or(whole.rows()))
-}
-
-pub fn explain(call: &Call) -> Result<Reply> {
-    let (sql, run) = (query(call)?, call.boolean(1).unwrap_or(false));
-    memory::with_scratch(|memory| {
-        let explain = || {
-            let planned = RecordedPlan::new(&sql, memory)?;
-            if run && planned.writes() {
-                return Err(Error::new(
-                    Cause::BadInput,
-                    "monom_explain cannot run a query that writes",
-                )
-                .hint("Leave \"run\" off."));
-            }
-            Ok(Explained {
-                outcome: planned.execute(run),
-                planned,
-            })
-        };
-        subtransaction::read_only_then_rollback(|| {
-            let (stock, ours) = (
-                session::with_monom_enabled(false, explain)?,
-                session::with_monom_enabled(true, explain)?,
-            );
-            Ok(Reply::Rows(
-                ours.outcome
-                    .nodes
-                    .iter()
-                    .filter_map(|node| row(node, &ours, &stock))
-                    .collect(),
-            ))
-        })
-    })
-}
-
-/// Both estimates of a node, and what was learned of it.
+/// Both estimates of a plan node, and which of its clauses monom estimated.
 #[derive(Default)]
-struct Findings {
+struct NodeReport {
     postgres_rows: Option<f64>,
     monom_rows: Option<f64>,
+    /// The clauses that a model estimated.
     learned: Vec<String>,
-    left_out: Vec<String>,
+    /// The clauses that PostgreSQL estimated, each with the reason.
+    fallbacks: Vec<String>,
 }
 
-impl Findings {
-    fn add(&mut self, part: String, verdict: Result<(), Fallback>) {
+impl NodeReport {
+    fn add(&mut self, clause: String, verdict: Result<(), Fallback>) {
         match verdict {
-            Ok(()) => self.learned.push(part),
-            Err(why) => self.left_out.push(format!("{part}: {why}")),
+            Ok(()) => self.learned.push(clause),
+            Err(why) => self.fallbacks.push(format!("{clause}: {why}")),
         }
     }
 }
 
-/// `None` unless the node is a scan, a join, or a step of the query above those.
-fn row<'p>(node: &PlanNode<'p>, ours: &Explained<'p>, stock: &Explained<'p>) -> Option<Value> {
+fn query_argument(call: &Call) -> Result<String> {
+    let sql = call.text(0);
+    sql.ok_or_else(|| Error::bad_input("the query must not be NULL"))
+}
+
+/// `monom_estimate()`: returns the estimated rows of a query's FROM and WHERE, or failing that of its plan.
+pub fn estimate(call: &Call) -> Result<Reply> {
+    let sql = query_argument(call)?;
+    memory::with_scratch(|memory| {
+        let planned = RecordedPlan::new(&sql, memory)?;
+        // Starting the executor checks the user's privileges.
+        planned.execute(false);
+        let rows = unrounded_rows(&planned).unwrap_or_else(|| planned.rows());
+        Ok(Reply::Float(rows))
+    })
+}
+
+/// Returns the rows of the join of all the relations of the top query level, before the planner rounds them.
+fn unrounded_rows(planned: &RecordedPlan) -> Option<f64> {
+    let mut roots = planned.record.roots.iter().copied();
+    let root = roots.find(|root| root.parent().is_none())?;
+    let rels = root.rels().filter(|rel| rel.is_base_or_join());
+    let whole = planned.find_rel(root, &rels.map(Rel::rti).collect::<Vec<_>>())?;
+    Some(with_level(root, |level| level.rows(whole)).unwrap_or(whole.rows()))
+}
+
+/// `monom_explain()`: plans a query, and perhaps runs it, without monom and with it. Returns a row for each scan, join
+/// and grouping of monom's plan.
+pub fn explain(call: &Call) -> Result<Reply> {
+    let (sql, run) = (query_argument(call)?, call.boolean(1).unwrap_or(false));
+    memory::with_scratch(|memory| {
+        let explain = || {
+            let planned = RecordedPlan::new(&sql, memory)?;
+            if run && planned.writes() {
+                let error = Error::bad_input("monom_explain cannot run a query that writes");
+                return Err(error.hint("Leave \"run\" off."));
+            }
+            let outcome = planned.execute(run);
+            Ok(Explained { planned, outcome })
+        };
+        subtransaction::read_only_then_rollback(|| {
+            let stock = session::with_monom_enabled(false, explain)?;
+            let ours = session::with_monom_enabled(true, explain)?;
+            let nodes = ours.outcome.nodes.iter();
+            let rows = nodes.filter_map(|node| node_row(node, &ours, &stock));
+            Ok(Reply::Rows(rows.collect()))
+        })
+    })
+}
+
+/// Returns the result row for a node, if the node is a scan, a join or an upper stage such as a grouping.
+fn node_row<'p>(node: &PlanNode<'p>, ours: &Explained<'p>, stock: &Explained<'p>) -> Option<Value> {
     let name = node.name?;
-    let (
-        BaseRels {
-            root,
-            rtis: base_rels,
-        },
-        findings,
-    ) = match (&node.output_rels, &node.input_rels) {
-        (Some(covered), _) => (covered, of_scan_or_join(node, covered, ours, stock)),
-        (None, covered) => (
-            covered.as_ref()?,
-            of_step(node, covered.as_ref()?.root, ours, stock)?,
-        ),
+    let BaseRels { root, rtis } = node.output_rels.as_ref().or(node.input_rels.as_ref())?;
+    let report = match &node.output_rels {
+        Some(rels) => report_rel(node, rels, &ours.planned, &stock.planned).unwrap_or_default(),
+        None => report_stage(node, *root, &ours.planned, &stock.planned)?,
     };
-    let rels = base_rels.iter().filter_map(|&number| root.rel(number));
+    let rels = rtis.iter().filter_map(|&rti| root.rel(rti));
     Some(json!({
         "node": name,
         "relations": rels.map(|rel| root.name(rel)).collect::<Vec<_>>(),
-        "postgres_rows": findings.postgres_rows,
-        "monom_rows": findings.monom_rows,
+        "postgres_rows": report.postgres_rows,
+        "monom_rows": report.monom_rows,
         "actual_rows": node.actual.map(|actual| actual.rows_per_loop),
         "loops": node.actual.map(|actual| actual.loops),
-        "learned": findings.learned,
-        "left_out": findings.left_out,
+        "learned": report.learned,
+        "left_out": report.fallbacks,
         "plan_changed": !stock.outcome.has_same_nodes(&ours.outcome),
         "postgres_ms": stock.outcome.milliseconds,
         "monom_ms": ours.outcome.milliseconds,
     }))
 }
 
-fn of_scan_or_join<'p>(
+/// Reports on a scan or a join of `rels`, from the `RelOptInfo` that each planning made for them.
+fn report_rel<'p>(
     node: &PlanNode<'p>,
-    covered: &BaseRels<'p>,
-    ours: &Explained<'p>,
-    stock: &Explained<'p>,
-) -> Findings {
-    let root = covered.root;
-    let Some(rel) = ours.planned.find_rel(root, &covered.rtis) else {
-        return Findings::default();
-    };
-    let postgres_rows = ours
-        .planned
-        .matching_rel(&stock.planned, covered)
-        .map(Rel::rows);
-    let mut findings = Findings {
-        postgres_rows,
+    rels: &BaseRels<'p>,
+    ours: &RecordedPlan<'p>,
+    stock: &RecordedPlan<'p>,
+) -> Option<NodeReport> {
+    let (root, rel) = (rels.root, ours.find_rel(rels.root, &rels.rtis)?);
+    let mut report = NodeReport {
+        postgres_rows: ours.matching_rel(stock, rels).map(Rel::rows),
         monom_rows: Some(rel.rows()),
-        ..Findings::default()
+        ..NodeReport::default()
     };
-    let outer_side = node.outer_rels.as_ref().map_or(&[][..], |side| &side.rtis);
-    let (clauses, unserved) = match covered.rtis[..] {
+    let outer_rtis = node.outer_rels.as_ref().map_or(&[][..], |side| &side.rtis);
+    let join_clauses = || ours.record.join_clauses(root, rel, outer_rtis).to_vec();
+    let (clauses, without_model) = match rels.rtis[..] {
         [_] if root.table(rel).is_some() => (rel.clauses().collect(), Fallback::NoModel),
         [_] => (rel.clauses().collect(), Fallback::NotTracedToTable),
-        _ => (
-            ours.planned
-                .record
-                .join_clauses(root, rel, outer_side)
-                .to_vec(),
-            Fallback::NotLearnedJoin,
-        ),
+        _ => (join_clauses(), Fallback::NotLearnedJoin),
     };
     for clause in clauses {
         let verdict = with_level(root, |level| verdict(level, rel, clause)).flatten();
-        findings.add(
-            deparse::clause(root, clause),
-            verdict.unwrap_or(Err(unserved)),
-        );
+        let verdict = verdict.unwrap_or(Err(without_model));
+        report.add(deparse::clause(root, clause), verdict);
     }
-    findings
+    Some(report)
 }
 
-/// A plan does not say which level a step belongs to, so it is the nearest that has one of its rows.
-/// `None` for a node that the planner added for its own ends.
-fn of_step<'p>(
+/// Reports on a grouping, DISTINCT or window node. A plan does not say which query level such a node belongs to, so
+/// this takes the nearest level, from its input's upwards, that recorded a stage with the node's rows. Returns `None`
+/// for a node that the planner added for its own purposes.
+fn report_stage<'p>(
     node: &PlanNode<'p>,
-    beneath: Root<'p>,
-    ours: &Explained<'p>,
-    stock: &Explained<'p>,
-) -> Option<Findings> {
-    let steps = &ours.planned.record.stages;
+    input_level: Root<'p>,
+    ours: &RecordedPlan<'p>,
+    stock: &RecordedPlan<'p>,
+) -> Option<NodeReport> {
+    let stages = &ours.record.stages;
     let is_window = node.name == Some("WindowAgg");
-    let is_it = |step: &RecordedStage<'p>, root: Root<'p>| {
-        step.root == root
-            && step.rows == node.rows
-            && (step.stage == UpperStage::Window) == is_window
+    let fits = |recorded: &RecordedStage<'p>, root| {
+        recorded.root == root
+            && recorded.rows == node.rows
+            && (recorded.stage == UpperStage::Window) == is_window
     };
-    let mut levels = std::iter::successors(Some(beneath), |level| level.parent());
-    let place = levels.find_map(|root| steps.iter().position(|step| is_it(step, root)))?;
-    let RecordedStage {
-        root,
-        stage: step,
-        rows,
-    } = steps[place];
-    let postgres_rows = stock.planned.record.stages.get(place).map(|step| step.rows);
-    let mut findings = Findings {
-        postgres_rows,
+    let index = std::iter::successors(Some(input_level), |level| level.parent())
+        .find_map(|root| stages.iter().position(|stage| fits(stage, root)))?;
+    let RecordedStage { root, stage, rows } = stages[index];
+    let mut report = NodeReport {
+        postgres_rows: stock.record.stages.get(index).map(|recorded| recorded.rows),
         monom_rows: Some(rows),
-        ..Findings::default()
+        ..NodeReport::default()
     };
-    let is_learned = with_level(root, |level| level.learned_stages.contains(&step)) == Some(true);
+    let is_learned = with_level(root, |level| level.learned_stages.contains(&stage)) == Some(true);
     let verdict = is_learned.then_some(()).ok_or(Fallback::NoLearnedKey);
-    match step {
-        UpperStage::Grouping => findings.add("GROUP BY".to_owned(), verdict),
-        UpperStage::Distinct => findings.add("DISTINCT".to_owned(), verdict),
-        UpperStage::Window if is_learned => findings.add("PARTITION BY".to_owned(), verdict),
+    match stage {
+        UpperStage::Grouping => report.add("GROUP BY".to_owned(), verdict),
+        UpperStage::Distinct => report.add("DISTINCT".to_owned(), verdict),
+        UpperStage::Window if is_learned => report.add("PARTITION BY".to_owned(), verdict),
         UpperStage::Window | UpperStage::Other => {}
     }
-    Some(findings)
+    Some(report)
 }
 
-/// Whether a clause of a scan or a join was learned, or why not. `None` if no model bears on it.
+/// Returns whether a model estimated a clause of a scan or a join, or why not. Returns `None` if no model applies.
 fn verdict(level: &QueryLevel, rel: Rel, clause: RestrictInfo) -> Option<Result<(), Fallback>> {
     let Some(table) = level.table(rel) else {
         let is_learned =
             level.learned_above_subqueries.contains(&clause) || level.is_learned_join(rel, clause);
         return is_learned.then_some(Ok(()));
     };
-    Some(
-        match table
-            .estimated()
-            .and_then(|estimate| estimate.scan.condition_of(clause))
-        {
-            Some(condition) => condition.as_ref().map(drop).map_err(|&why| why),
-            None => table.serving().map(drop),
-        },
-    )
-}
-
-/// The nodes of the statement's plan, each with the rows that PostgreSQL alone expects of it.
-#[cfg(feature = "pg18")]
-pub fn postgres_rows<'p>(query: AnalysedQuery<'p>) -> Vec<NodeRows> {
-    let (stock, ours) = (
-        session::with_monom_enabled(false, || query.plan()),
-        query.plan(),
-    );
-    let (stock_outcome, outcome) = (stock.execute(false), ours.execute(false));
-    let is_same_plan = stock_outcome.has_same_nodes(&outcome);
-    // A node may give its relation's rows for one loop or one process; both figures then do.
-    let scaled = |node: &PlanNode<'p>| {
-        let covered = node.output_rels.as_ref()?;
-        let our_rows = ours.find_rel(covered.root, &covered.rtis)?.rows().max(1.0);
-        Some((node.rows * ours.matching_rel(&stock, covered)?.rows() / our_rows).max(1.0))
-    };
-    let with_rows = |(at, node): (usize, &PlanNode<'p>)| {
-        let rows = if is_same_plan || at == 0 {
-            stock_outcome.nodes[at].rows
-        } else {
-            scaled(node)?
-        };
-        Some(NodeRows {
-            id: node.id,
-            kind: node.signature.tag,
-            rows,
-        })
-    };
-    outcome
-        .nodes
-        .iter()
-        .enumerate()
-        .filter_map(with_rows)
-        .collect()
+    let estimate = table.estimated();
+    match estimate.and_then(|estimate| estimate.scan.condition_of(clause)) {
+        Some(condition) => Some(condition.as_ref().map(drop).map_err(|&why| why)),
+        None => Some(table.serving().map(drop)),
+    }
 }

@@ -1,6 +1,6 @@
-//! `monom_score`.
+//! `monom_score()`, which measures PostgreSQL's and monom's estimates against true counts.
 
-use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::error::{Error, Result};
 use monom_pipeline::grouped::GroupedWorkload;
 use monom_pipeline::joins::Join;
 use monom_pipeline::options::Options;
@@ -21,7 +21,8 @@ use crate::pg::fmgr::{Call, Reply};
 
 const DEFAULT_QUERIES: i64 = 1000;
 
-/// Both estimators are asked through the planner, so the figures are those of the estimates served.
+/// `monom_score()`: returns a row for each estimator. Both are asked through the planner, so the figures are those of
+/// the estimates that queries really get.
 pub fn score(call: &Call) -> Result<Reply> {
     yield_to_ddl::run(|| score_both(call))
 }
@@ -31,96 +32,71 @@ fn score_both(call: &Call) -> Result<Reply> {
     let status = ModelStatus::find(relation).ok_or_else(|| no_model(relation))?;
     let options = options(call)?;
     let settings = options.settings()?;
+    let (oid, queries, seed) = (relation.to_u32(), settings.queries, settings.seed);
     let state = status.state();
-    if let Some(reason) = state.reason() {
-        report::notice(&format!(
-            "the model is {}, so the planner may not use it: {reason}",
-            state.name()
-        ));
+    if let (name, Some(reason)) = (state.name(), state.reason()) {
+        let message = format!("the model is {name}, so the planner may not use it: {reason}");
+        report::notice(&message);
     }
     status.model()?;
     let columns = readable_columns(relation, &status.columns());
     let options_of = |table: u32| Options {
-        columns: columns.clone().filter(|_| table == relation.to_u32()),
-        // One that training is unlikely to have had, so that the queries are centred on other rows.
+        columns: columns.clone().filter(|_| table == oid),
+        // Training is unlikely to have had this seed, so the queries are centred on other rows.
         seed: Some(!options.seed.unwrap_or(0)),
         ..Options::default()
     };
-    let joins = if call.boolean(5) == Some(true) {
-        joins_of(relation)?
-    } else {
-        Vec::new()
+    let joins = match call.boolean(5) {
+        Some(true) => connected_joins(relation)?,
+        _ => Vec::new(),
     };
-    let tables = lock_all_as_owner(
-        joins
-            .iter()
-            .flat_map(Join::tables)
-            .chain([relation.to_u32()]),
-    )?;
+    let tables = lock_all_as_owner(joins.iter().flat_map(Join::tables).chain([oid]))?;
     read(&tables, settings.threads, |context| {
         let scope = match joins.as_slice() {
-            [] => Scope::table(context, relation.to_u32(), &options_of(relation.to_u32()))?,
+            [] => Scope::table(context, oid, &options_of(oid))?,
             joins => Scope::joined(context, joins, &options_of)?,
         };
         let focus = scope.focus();
-        let given = UserWorkload::parse(
-            context,
-            &scope,
-            options.workload.as_deref().unwrap_or_default(),
-        )?;
-        let given: Vec<_> = given
-            .queries
-            .into_iter()
-            .map(|(select, _)| select)
-            .filter(|select| select.focus() == focus)
-            .collect();
-        if given.is_empty() && settings.queries == 0 {
-            return Err(Error::new(Cause::BadInput, "there is no usable query to score on")
+        let texts = options.workload.as_deref().unwrap_or_default();
+        let parsed = UserWorkload::parse(context, &scope, texts)?.queries;
+        let mut given: Vec<_> = parsed.into_iter().map(|(select, _)| select).collect();
+        given.retain(|select| select.focus() == focus);
+        if given.is_empty() && queries == 0 {
+            return Err(Error::bad_input("there is no usable query to score on")
                 .hint("Give queries on this table, or on its joins with \"joins\", or let \"queries\" generate some."));
         }
-        let workload = LabelledWorkload::generate(
-            context,
-            &scope,
-            focus,
-            given,
-            [settings.queries, settings.pairs],
-            settings.seed,
-        )?;
-        let grouped =
-            GroupedWorkload::generate(context, &scope, focus, settings.queries, settings.seed)?;
-        let scored = |estimator: &str, with_monom: bool| -> Result<Value> {
+        let counts = [queries, settings.pairs];
+        let workload = LabelledWorkload::generate(context, &scope, focus, given, counts, seed)?;
+        let grouped = GroupedWorkload::generate(context, &scope, focus, queries, seed)?;
+        let mut rows = Vec::new();
+        for (estimator, with_monom) in [("postgres", false), ("monom", true)] {
             let score = workload
                 .score(&mut |selects| planner_estimates(context, &scope, selects, with_monom))?;
-            Ok(row(estimator, &score, grouped.score(context, with_monom)?))
-        };
-        Ok(Reply::Rows(vec![
-            scored("postgres", false)?,
-            scored("monom", true)?,
-        ]))
+            rows.push(row(estimator, &score, grouped.score(context, with_monom)?));
+        }
+        Ok(Reply::Rows(rows))
     })
 }
 
+/// Reads the call's options. By default, no queries are generated if the user gives a workload.
 fn options(call: &Call) -> Result<Options> {
     let workload = call.texts(1, "workload")?;
     let has_workload = workload.as_ref().is_some_and(|queries| !queries.is_empty());
+    let default_queries = if has_workload { 0 } else { DEFAULT_QUERIES };
     Ok(Options {
         workload,
-        queries: call
-            .integer(2)
-            .or(Some(if has_workload { 0 } else { DEFAULT_QUERIES })),
+        queries: call.integer(2).or(Some(default_queries)),
         pairs: call.integer(3).or(Some(DEFAULT_QUERIES)),
         seed: call.integer(4),
         ..Options::default()
     })
 }
 
-fn joins_of(relation: Oid) -> Result<Vec<Join>> {
-    let learned: Vec<_> = LearnedJoins::of(relation)?
-        .iter()
-        .flat_map(LearnedJoins::joins)
-        .cloned()
-        .collect();
-    connected_to(&learned, relation).ok_or_else(|| {
+/// Returns the learned joins that are connected to the table, or fails if there are none.
+fn connected_joins(relation: Oid) -> Result<Vec<Join>> {
+    let learned = LearnedJoins::of(relation)?;
+    let joins = learned.iter().flat_map(LearnedJoins::joins).cloned();
+    connected_to(&joins.collect::<Vec<_>>(), relation).ok_or_else(|| {
         no_model(relation)
             .detail("It has no learned joins.")
             .hint("Learn some with monom_train_joins().")
@@ -128,8 +104,14 @@ fn joins_of(relation: Oid) -> Result<Vec<Join>> {
 }
 
 fn row(estimator: &str, score: &Score, groups: Option<QErrors>) -> Value {
-    let mut row = json!({
+    json!({
         "estimator": estimator,
+        "q_error_p25": score.q_error.map(|q_error| rounded(q_error.p25)),
+        "q_error_median": score.q_error.map(|q_error| rounded(q_error.median)),
+        "q_error_p75": score.q_error.map(|q_error| rounded(q_error.p75)),
+        "q_error_p95": score.q_error.map(|q_error| rounded(q_error.p95)),
+        "q_error_p99": score.q_error.map(|q_error| rounded(q_error.p99)),
+        "q_error_max": score.q_error.map(|q_error| rounded(q_error.max)),
         "monom": score.monom.map(|monom| monom.mean),
         "monom_stddev": score.monom.map(|monom| rounded(monom.stddev)),
         "consistency": score.consistency,
@@ -138,18 +120,5 @@ fn row(estimator: &str, score: &Score, groups: Option<QErrors>) -> Value {
         "fidelity_b": score.fidelity_b,
         "groups_q_error_median": groups.map(|q_error| rounded(q_error.median)),
         "groups_q_error_p95": groups.map(|q_error| rounded(q_error.p95)),
-    });
-    if let Some(q) = score.q_error {
-        for (name, value) in [
-            ("p25", q.p25),
-            ("median", q.median),
-            ("p75", q.p75),
-            ("p95", q.p95),
-            ("p99", q.p99),
-            ("max", q.max),
-        ] {
-            row[format!("q_error_{name}")] = json!(rounded(value));
-        }
-    }
-    row
+    })
 }

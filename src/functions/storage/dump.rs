@@ -1,4 +1,4 @@
-//! What pg_dump and a restore call. The extension's SQL script explains how they come to.
+//! The functions through which pg_dump writes models and a restore reads them. The SQL script sets up those calls.
 
 use std::fmt::Write;
 
@@ -7,8 +7,10 @@ use monom_models::file::ModelFile;
 use monom_pipeline::error::{Cause, Error, Result};
 use serde_json::{Value, json};
 
+use crate::compat::markers;
 use crate::functions::common::access::{is_owned, lock_as_owner, not_a_table};
 use crate::functions::common::status::ModelStatus;
+use crate::functions::common::stored_model;
 use crate::pg::access::Snapshot;
 use crate::pg::backend::{privileges, session};
 use crate::pg::base::report;
@@ -17,12 +19,11 @@ use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
 use crate::store::model::bound::JoinMembership;
 use crate::store::model::current_names;
-use crate::store::persist::binding::ModelOrigin;
+use crate::store::persist::binding::{Binding, ModelOrigin};
 use crate::store::persist::{join_sets, tables};
-use crate::store::write::ModelRow;
-use crate::store::{markers, write};
+use crate::store::write;
 
-/// The rows that pg_dump writes: the models of the tables that the user owns.
+/// `monom_internal.dump()`: returns the rows that pg_dump writes, one for each of the user's models.
 pub fn dump(_: &Call) -> Result<Reply> {
     let mut rows = Vec::new();
     for relation in tables::trained_relations()? {
@@ -38,52 +39,46 @@ pub fn dump(_: &Call) -> Result<Reply> {
     Ok(Reply::Rows(rows))
 }
 
-/// Leaves the call out for a role that may not make it, whose pg_dump would otherwise fail.
+/// The support function of [`dump`]. It replaces the call with NULL for a role that may not execute it, whose pg_dump
+/// would otherwise fail.
 pub fn support(call: &Call) -> Result<Reply> {
-    let Some(request) = call
-        .simplification()
-        .filter(|request| !privileges::can_execute(request.function()))
+    let request = call.simplification();
+    let Some(request) = request.filter(|request| !privileges::can_execute(request.function()))
     else {
         return Ok(Reply::Nothing);
     };
-    report::warning(&Error::new(
-        Cause::InsufficientPrivilege,
-        "monom's models are not dumped, because you may not execute monom_internal.dump()",
-    ));
+    let message =
+        "monom's models are not dumped, because you may not execute monom_internal.dump()";
+    report::warning(&Error::new(Cause::InsufficientPrivilege, message));
     Ok(Reply::SimplifiedToNull(request))
 }
 
-/// Column numbers do not survive a restore, so the model travels under its columns' present names.
+/// Returns a table's row for a dump. Attnums do not survive a restore, so the model is written under current names.
+/// Its joins are included only if the user owns all of their tables.
 fn dumped_row(relation: Oid) -> Result<Option<Value>> {
     let sql = "SELECT relation::text, model, unusable, join_set, join_position FROM monom_internal.models WHERE relation = $1";
-    let Some([name, model, unusable, join_set, join_position]) =
-        tables::execute(sql, &[Relation(relation)])?
-            .pop()
-            .and_then(|record| <[_; 5]>::try_from(record).ok())
+    let records = tables::execute(sql, &[Relation(relation)])?;
+    let Some([name, model, unusable, join_set, join_position]) = records.first().map(Vec::as_slice)
     else {
         return Ok(None);
     };
     let mut row = json!({"relation": name, "model": model, "unusable": unusable, "is_marked": markers::are_dumped(relation)?});
     if let Some(status) = ModelStatus::find(relation) {
-        match status
-            .bound()
-            .map(|bound| (bound, current_names::table_model(bound)))
-        {
-            Some((bound, renamed))
-                if renamed.description.columns != bound.model().description.columns =>
-            {
+        if let Some(bound) = status.bound() {
+            let renamed = current_names::table_model(bound);
+            if renamed.description.columns != bound.model().description.columns {
                 row["model"] = bytea(&file::write(&[&renamed], None));
             }
-            Some(_) => {}
-            None => row["unusable"] = json!(status.state().reason()),
+        } else {
+            row["unusable"] = json!(status.state().reason());
         }
     }
-    let Some(set) = &join_set else {
+    let Some(set) = join_set else {
         return Ok(Some(row));
     };
     let members = join_sets::members_of(set, Snapshot::Active)?;
     if let Some(mut joins) = join_sets::read_set(set, Snapshot::Active)?
-        .filter(|_| members.iter().all(|member| is_owned(member.relation)))
+        && members.iter().all(|member| is_owned(member.relation))
     {
         current_names::rename_keys(&mut joins, &members);
         row["joins"] = bytea(&file::write(&[], Some(&joins)));
@@ -98,11 +93,12 @@ fn bytea(bytes: &[u8]) -> Value {
     Value::String(text)
 }
 
-/// Takes one row of a dump. The table's rows may come later. Whatever does not fit is stored too.
+/// `monom_internal.restore()`: stores one row of a dump, perhaps before the table's own rows are restored. A model that
+/// is damaged or does not fit is stored too, so that the restore succeeds.
 pub fn restore(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_import()");
     let relation = lock_as_owner(call.relation()?)?;
-    // Temporary tables go without a trace, which would leave their models behind.
+    // A temporary table is dropped without firing a trigger, which would leave its model behind.
     if !catalog::class(relation).is_some_and(|class| class.is_table())
         || catalog::schema_name(relation).starts_with("pg_")
     {
@@ -110,50 +106,32 @@ pub fn restore(call: &Call) -> Result<Reply> {
     }
     let (model, join_bytes) = (call.bytes(1).unwrap_or_default(), call.bytes(5));
     let joins = join_bytes.and_then(|bytes| ModelFile::from_bytes(bytes).ok()?.joins);
-    let position = call
-        .integer(4)
-        .and_then(|position| position.try_into().ok())
-        .filter(|_| joins.is_some());
-    let mut join_place = call
-        .text(3)
-        .zip(position)
-        .map(|(set, position)| JoinMembership { set, position });
-    if let Some(place) = &mut join_place {
-        while is_taken(place, relation)? {
-            place.set.push('+');
+    let position = call.integer(4).and_then(|n| usize::try_from(n).ok());
+    let stored = call.text(3).zip(position).filter(|_| joins.is_some());
+    let mut membership = stored.map(|(set, position)| JoinMembership { set, position });
+    if let Some(membership) = &mut membership {
+        while is_taken(membership, relation)? {
+            membership.set.push('+');
         }
         let sql = "INSERT INTO monom_internal.join_sets VALUES ($1, $2) ON CONFLICT DO NOTHING";
-        tables::execute(sql, &[Text(Some(&place.set)), Bytes(join_bytes)])?;
+        tables::execute(sql, &[Text(Some(&membership.set)), Bytes(join_bytes)])?;
     }
+    let keys = stored_model::key_columns(joins.as_ref().zip(position));
     let bind = || {
-        let file = ModelFile::from_bytes(model)
-            .map_err(|why| format!("the stored model is damaged: {why}"))?;
-        let model = file
-            .tables
-            .first()
-            .ok_or("the stored model is damaged: it holds no table")?;
-        write::bind(
-            relation,
-            model,
-            &write::key_columns(joins.as_ref(), position),
-            ModelOrigin::Imported,
-        )
+        let damaged = |why: &str| format!("the stored model is damaged: {why}");
+        let file = ModelFile::from_bytes(model).map_err(|why| damaged(&why.to_string()))?;
+        let model = file.tables.first().ok_or(damaged("it holds no table"))?;
+        Binding::new(relation, model, &keys, ModelOrigin::Imported)
     };
-    write::put(ModelRow {
-        relation,
-        model,
-        binding: call.text(2).map_or_else(bind, Err),
-        join_membership: join_place,
-    })?;
-    markers::add(relation)?;
-    tables::sweep().map(|()| Reply::Nothing)
+    let binding = call.text(2).map_or_else(bind, Err);
+    write::put(relation, model, binding, membership)?;
+    stored_model::finish(&[relation]).map(|()| Reply::Nothing)
 }
 
-/// Whether a set of joins is another's, or has another table in this place, as when a dump is
-/// restored beside the tables that it was taken from.
-fn is_taken(place: &JoinMembership, relation: Oid) -> Result<bool> {
-    let mut others = join_sets::members_of(&place.set, Snapshot::Latest)?
-        .into_iter()
-        .filter(|member| member.relation != relation);
-    Ok(others.any(|member| member.position == place.position || !is_owned(member.relation)))
+/// Whether a join set's ID is in use by another user's tables, or by another table at this position. That happens when
+/// a dump is restored beside the tables that it was taken from.
+fn is_taken(membership: &JoinMembership, relation: Oid) -> Result<bool> {
+    let members = join_sets::members_of(&membership.set, Snapshot::Latest)?;
+    let mut others = members.iter().filter(|member| member.relation != relation);
+    Ok(others.any(|member| member.position == membership.position || !is_owned(member.relation)))
 }

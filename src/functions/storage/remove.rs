@@ -1,10 +1,11 @@
-//! `monom_drop` and `monom_drop_joins`.
+//! `monom_drop()` and `monom_drop_joins()`, which remove a model or some learned joins.
 
-use monom_pipeline::error::{Cause, Error, Result};
+use monom_pipeline::error::{Error, Result};
 use monom_pipeline::joins;
 
 use crate::functions::common::access::{lock_all_as_owner, lock_as_owner, no_model};
 use crate::functions::common::learned_joins::LearnedJoins;
+use crate::functions::common::stored_model;
 use crate::functions::common::table_reading::AS_CALLER;
 use crate::pg::backend::session;
 use crate::pg::fmgr::{Call, Reply};
@@ -14,34 +15,28 @@ use crate::store::write;
 pub fn model(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_drop()");
     let relation = lock_as_owner(call.relation()?)?;
-    if write::remove(relation)? {
-        tables::sweep().map(|()| Reply::Nothing)
-    } else {
-        Err(no_model(relation))
+    if !stored_model::remove(relation)? {
+        return Err(no_model(relation));
     }
+    tables::sweep().map(|()| Reply::Nothing)
 }
 
 pub fn joins(call: &Call) -> Result<Reply> {
     session::require_writable(c"monom_drop_joins()");
     let conditions = call.texts(0, "joins")?.ok_or_else(|| {
-        Error::new(Cause::BadInput, "the joins must not be NULL")
+        Error::bad_input("the joins must not be NULL")
             .hint("Name them as the view monom_joins does.")
     })?;
     for condition in conditions {
         let join = joins::resolve(&AS_CALLER, &condition)?;
         let tables = lock_all_as_owner(join.tables())?;
         write::lock(tables.iter().copied())?;
-        let mut edges = LearnedJoins::of(tables[0])?
-            .into_iter()
-            .flat_map(|learned| learned.edges);
-        let edge = edges.find(|edge| edge.join == join).ok_or_else(|| {
-            Error::new(
-                Cause::BadInput,
-                format!("the join \"{condition}\" has not been learned"),
-            )
-            .hint("The view monom_joins lists those that have.")
+        let edges = LearnedJoins::of(tables[0])?.map_or(Vec::new(), |learned| learned.edges);
+        let edge = edges.iter().find(|edge| edge.join == join).ok_or_else(|| {
+            Error::bad_input(format!("the join \"{condition}\" has not been learned"))
+                .hint("The view monom_joins lists those that have.")
         })?;
-        join_sets::drop_joins(tables[0], |place, _| place == edge.place)?;
+        join_sets::drop_joins(tables[0], |index, _| index == edge.index)?;
     }
     Ok(Reply::Nothing)
 }

@@ -62,7 +62,7 @@ pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
         if !needs_training(relation) {
             return markers::add(relation).map(|()| false);
         }
-        tables::warn_if_published()?;
+        stored_model::warn_if_published()?;
         if single_table_refresh::try_refresh(relation, threads)? {
             return Ok(true);
         }
@@ -89,7 +89,7 @@ fn resolve_expressions(relation: Oid) -> Result<()> {
     };
     let mut binding = bound.binding.clone();
     if binding.resolve(relation, bound.model(), OtherRoles::Refused) {
-        write::replace_binding(relation, &bound.binding, &binding)?;
+        stored_model::replace_binding(relation, &bound.binding, &binding)?;
     }
     Ok(())
 }

@@ -42,7 +42,7 @@ enum Trigger {
 
 /// Trains a locked table and those joined to it, and returns its result row. `options.columns` must be resolved.
 pub fn train_table(relation: Oid, stored: &StoredOptions, options: &Options) -> Result<Reply> {
-    tables::warn_if_published()?;
+    stored_model::warn_if_published()?;
     let mut rows = run_with_joins(relation, stored, options, Trigger::Call)?;
     rows.retain(|row| row["relation"] == relation.to_u32());
     Ok(Reply::Rows(rows))
@@ -51,7 +51,7 @@ pub fn train_table(relation: Oid, stored: &StoredOptions, options: &Options) -> 
 /// Trains the `named` joins together with the stored ones, in one run for each connected set. Their tables must be
 /// locked.
 pub fn train_joins(named: &[Join], stored: &StoredOptions, options: &Options) -> Result<Reply> {
-    tables::warn_if_published()?;
+    stored_model::warn_if_published()?;
     // The call's workload is stored once, with the joins. Each table keeps its own columns, workload and size.
     let options_of = |table: u32| {
         let own = stored.of_table(table);
@@ -139,7 +139,7 @@ fn run(
     })?;
     let destinations: Vec<_> = relations.iter().copied().map(Some).collect();
     let origin = |relation| ModelOrigin::Trained(extents[&relation].clone());
-    write::install(&file, &destinations, origin)?;
+    stored_model::install(&file, &destinations, origin)?;
     results::rows(&file, &relations, joins)
 }
 

@@ -1,59 +1,70 @@
-//! The `GRANT` or `REVOKE` that a client has just sent, before it runs.
-//!
-//! SAFETY, for this whole file: nodes are read as their tags say. A statement that is not cached belongs
-//! to its one run, and may be changed.
+//! Reads and changes the function signatures in a client's `GRANT` or `REVOKE`, before the statement runs.
 
 use std::ffi::CStr;
 
 use pgrx::pg_sys;
-use pgrx::pg_sys::{NodeTag, ObjectType};
+use pgrx::pg_sys::ObjectType::{OBJECT_FUNCTION, OBJECT_ROUTINE};
 
 use crate::pg::base::error_boundary::require_command;
 use crate::pg::base::list::items;
+use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::node::wrapper;
 
-/// Where the statement names a function of this `name` with just so many `arguments`, and there is
-/// none, makes it name the one that also takes a last argument of type text.
-pub fn add_text_argument(name: &CStr, arguments: usize) {
+wrapper! {
+    /// A function's name and argument types, as a statement spells them.
+    ObjectWithArgs(pg_sys::ObjectWithArgs)
+}
+
+/// Visits each function that the active portal's statement names, if that is a `GRANT` or `REVOKE` on functions.
+/// A cached statement is skipped, since it is shared between executions and must not be changed.
+pub fn for_each_function(visit: impl FnMut(ObjectWithArgs<'_>)) {
     require_command();
+    // SAFETY: the active portal is running us, so it and its list of `PlannedStmt`s outlive this call.
+    let utility = unsafe {
+        let portal = pg_sys::ActivePortal.as_ref();
+        let uncached = portal.filter(|portal| portal.cplan.is_null());
+        let statement =
+            uncached.and_then(|portal| items::<pg_sys::PlannedStmt>(portal.stmts).next());
+        statement.map_or(std::ptr::null_mut(), |statement| (*statement).utilityStmt)
+    };
+    // SAFETY: `is_a` checks for null and for the tag. A grant on named functions lists them as `ObjectWithArgs`.
     unsafe {
-        for function in functions() {
-            let last_name = items::<pg_sys::String>((*function).objname).last();
-            let is_meant = last_name.is_some_and(|last| CStr::from_ptr((*last).sval) == name)
-                && items::<pg_sys::TypeName>((*function).objargs).len() == arguments;
-            if is_meant && !exists(function) {
-                let memory = pg_sys::GetMemoryChunkContext(function.cast());
-                pgrx::PgMemoryContexts::For(memory).switch_to(|_| {
-                    let text = pg_sys::makeTypeNameFromOid(pg_sys::TEXTOID, -1);
-                    (*function).objargs = pg_sys::lappend((*function).objargs, text.cast());
-                    (*function).objfuncargs = std::ptr::null_mut();
-                });
-            }
+        if pgrx::is_a(utility, pg_sys::NodeTag::T_GrantStmt)
+            && let grant = &*utility.cast::<pg_sys::GrantStmt>()
+            && grant.targtype == pg_sys::GrantTargetType::ACL_TARGET_OBJECT
+            && matches!(grant.objtype, OBJECT_FUNCTION | OBJECT_ROUTINE)
+        {
+            ObjectWithArgs::list(grant.objects).for_each(visit);
         }
     }
 }
 
-unsafe fn exists(function: *mut pg_sys::ObjectWithArgs) -> bool {
-    let found = unsafe { pg_sys::LookupFuncWithArgs(ObjectType::OBJECT_FUNCTION, function, true) };
-    found != pg_sys::Oid::INVALID
-}
+impl ObjectWithArgs<'_> {
+    /// Whether the signature has this unqualified name and this number of arguments.
+    pub fn is(self, name: &CStr, arguments: usize) -> bool {
+        // SAFETY: the parser makes `objname` a list of `String` nodes, and `objargs` a list of `TypeName`s.
+        unsafe {
+            let last_name = items::<pg_sys::String>(self.get().objname).last();
+            last_name.is_some_and(|last| CStr::from_ptr((*last).sval) == name)
+                && items::<pg_sys::TypeName>(self.get().objargs).len() == arguments
+        }
+    }
 
-unsafe fn functions() -> Vec<*mut pg_sys::ObjectWithArgs> {
-    unsafe {
-        let portal = pg_sys::ActivePortal.as_ref();
-        let statements = portal.filter(|portal| portal.cplan.is_null());
-        let statement =
-            statements.and_then(|portal| items::<pg_sys::PlannedStmt>(portal.stmts).next());
-        let grant = statement
-            .and_then(|statement| (*statement).utilityStmt.as_mut())
-            .filter(|node| node.type_ == NodeTag::T_GrantStmt)
-            .map(|node| &*std::ptr::from_mut(node).cast::<pg_sys::GrantStmt>());
-        let of_functions = grant.filter(|grant| {
-            grant.targtype == pg_sys::GrantTargetType::ACL_TARGET_OBJECT
-                && matches!(
-                    grant.objtype,
-                    ObjectType::OBJECT_FUNCTION | ObjectType::OBJECT_ROUTINE
-                )
-        });
-        of_functions.map_or(Vec::new(), |grant| items(grant.objects).collect())
+    /// Whether a function with this signature exists.
+    pub fn exists(self) -> bool {
+        // SAFETY: a catalog lookup that only reads the node.
+        unsafe { pg_sys::LookupFuncWithArgs(OBJECT_FUNCTION, self.0, true) != pg_sys::Oid::INVALID }
+    }
+
+    /// Appends an argument of type `text` to the signature.
+    pub fn add_text_argument(self) {
+        // SAFETY: the statement is not cached, so it may be changed. The new node goes in the statement's own context.
+        unsafe {
+            MemoryContext::from_raw(pg_sys::GetMemoryChunkContext(self.0.cast())).enter(|| {
+                let text = pg_sys::makeTypeNameFromOid(pg_sys::TEXTOID, -1);
+                (*self.0).objargs = pg_sys::lappend((*self.0).objargs, text.cast());
+                (*self.0).objfuncargs = std::ptr::null_mut();
+            });
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Each backend's cache of models.
 //!
-//! A bound model is dropped at any change to its table, or to a type, function or collation that it
-//! uses. Its parsed file is kept by the version of its row, so an ANALYZE does not have it read again.
+//! A bound model is dropped at any invalidation of its table, or of a type, function or collation that it uses. Its
+//! parsed file is cached apart, by the version of its row in the store, so an ANALYZE does not cause it to be reread.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -20,13 +20,14 @@ use crate::store::persist::binding::Binding;
 use crate::store::persist::tables::field;
 use crate::store::persist::{mapped_copies, tables};
 
-/// What is known of any relation that a query has read.
+/// What is cached for each relation that a query has read, including those that have no model.
 #[derive(Clone, Default)]
 pub struct Entry {
     pub stored: Option<StoredModel>,
     pub partition_parent: Option<Oid>,
 }
 
+/// A table's row in the store, loaded.
 #[derive(Clone)]
 pub enum StoredModel {
     Bound(Arc<BoundModel>),
@@ -36,7 +37,7 @@ pub enum StoredModel {
     },
 }
 
-/// How a child's columns match those of an ancestor's model.
+/// A child's layout, and the ancestor's model for which it was made.
 struct ChildLayout {
     model: Weak<BoundModel>,
     layout: Arc<Layout>,
@@ -44,69 +45,71 @@ struct ChildLayout {
 
 #[derive(Default)]
 struct Cache {
-    /// `monom_internal.models`.
+    /// The OID of `monom_internal.models`.
     store: Option<Oid>,
-    /// Whether the last look for it found none.
+    /// Whether the last lookup of the store found none.
     lacks_store: bool,
     entries: FxHashMap<Oid, Entry>,
     layouts: FxHashMap<Oid, ChildLayout>,
     files: FxHashMap<RowVersion, Arc<ParsedFile>>,
-    /// Ticks at each use of a model.
+    /// Counts the uses of models, to find the least recently used file.
     clock: u64,
+    /// Counts invalidations, so that [`load`] can tell whether one arrived while it read.
     invalidations: u64,
     statistics_changes: u64,
 }
 
 static CACHE: BackendLocal<Cache> = BackendLocal::new();
 
-/// Never waits for a lock on the store, and finds no model instead.
+/// Returns a relation's entry, loading it if need be. Rather than wait for a lock on the store, it finds no model.
 pub fn entry(relation: Oid) -> Entry {
-    find_entry(relation).unwrap_or_default()
+    try_entry(relation).unwrap_or_default()
 }
 
-/// Changes whenever the relation gets another model, and is zero if it has none. `None` if the store
+/// Returns the relation's own model, if it has one that could be bound.
+pub fn bound_model(relation: Oid) -> Option<Arc<BoundModel>> {
+    entry(relation).stored?.bound().cloned()
+}
+
+/// Returns a number that changes whenever the relation gets another model: zero if it has none, and `None` if the store
 /// cannot be read just now.
 pub fn identity(relation: Oid) -> Option<u32> {
-    find_entry(relation).map(|entry| entry.stored.map_or(0, |stored| stored.file().identity))
+    try_entry(relation).map(|entry| entry.stored.map_or(0, |stored| stored.file().value_hash))
 }
 
-fn find_entry(relation: Oid) -> Option<Entry> {
-    let known = CACHE.with(|cache| {
+fn try_entry(relation: Oid) -> Option<Entry> {
+    let cached = CACHE.with(|cache| {
         let entry = cache.entries.get(&relation)?.clone();
         if let Some(StoredModel::Bound(model)) = &entry.stored {
             cache.clock += 1;
-            model
-                .files()
-                .for_each(|file| file.last_used.store(cache.clock, Relaxed));
+            for file in model.files() {
+                file.last_used.store(cache.clock, Relaxed);
+            }
         }
         Some(entry)
     });
     let keep = |cache: &mut Cache, entry: &Entry| _ = cache.entries.insert(relation, entry.clone());
-    known.or_else(|| load(|| read_entry(relation), keep))
+    cached.or_else(|| load(|| read_entry(relation), keep))
 }
 
-/// How the model's columns appear in `relation`, which is its table or one beneath it.
+/// Returns where the model's columns are in `relation`, which is the model's table or a partition or child of it.
 pub fn layout(model: &Arc<BoundModel>, relation: Oid) -> Option<Arc<Layout>> {
     if relation == model.relation {
         return Some(model.layout.clone());
     }
-    let known = CACHE.with(|cache| {
+    let cached = CACHE.with(|cache| {
         let child = cache.layouts.get(&relation)?;
         (child.model.as_ptr() == Arc::as_ptr(model)).then(|| child.layout.clone())
     });
     let keep = |cache: &mut Cache, layout: &Arc<Layout>| {
-        cache.layouts.insert(
-            relation,
-            ChildLayout {
-                model: Arc::downgrade(model),
-                layout: layout.clone(),
-            },
-        );
+        let (model, layout) = (Arc::downgrade(model), layout.clone());
+        let child = ChildLayout { model, layout };
+        cache.layouts.insert(relation, child);
     };
-    known.or_else(|| load(|| model.layout.of_child(relation).map(Arc::new), keep))
+    cached.or_else(|| load(|| model.layout.of_child(relation).map(Arc::new), keep))
 }
 
-/// The model's joins, which are read at the first call.
+/// Returns the model's joins, which are read at the first call.
 pub fn joins(model: &BoundModel) -> Option<&BoundJoins> {
     let JoinMembership { set, position } = model.join_membership.as_ref()?;
     if model.joins.get().is_none() {
@@ -116,16 +119,17 @@ pub fn joins(model: &BoundModel) -> Option<&BoundJoins> {
     model.joins.get()?.as_ref()
 }
 
-/// A set of joins that `relation` is in, whether or not its model can use them.
+/// Returns the file of a join set that `relation` is in, whether or not the relation's model can use it.
 pub fn join_file(set: &str, relation: Oid) -> Option<JoinFile> {
     JoinFile::new(load(|| read_joins(set, relation), |_, _| ())?)
 }
 
-/// Changes whenever any table is analysed.
+/// Returns a number that changes whenever any table is analysed.
 pub fn statistics_generation() -> u64 {
     CACHE.with(|cache| cache.statistics_changes)
 }
 
+/// The invalidation callback: drops the entries and layouts that the change may have made wrong.
 pub fn invalidate(invalidation: Invalidation) {
     CACHE.with(|cache| {
         match invalidation {
@@ -147,8 +151,8 @@ pub fn invalidate(invalidation: Invalidation) {
     });
 }
 
-/// Reads the catalogs, which may fail, since a table that the query has not locked may change
-/// meanwhile. What was read is kept only if nothing has changed.
+/// Runs `read`, and caches its result with `keep` unless an invalidation arrived meanwhile. An error in `read` returns
+/// `None`, since a table that the query has not locked may change while its catalog rows are read.
 fn load<T>(read: impl FnOnce() -> Option<T>, keep: impl FnOnce(&mut Cache, &T)) -> Option<T> {
     let invalidations = CACHE.with(|cache| cache.invalidations);
     let loaded = fallible::try_load(read)??;
@@ -156,14 +160,14 @@ fn load<T>(read: impl FnOnce() -> Option<T>, keep: impl FnOnce(&mut Cache, &T)) 
     Some(loaded)
 }
 
-/// `None` if the store is locked, or a type that the model reads.
+/// Reads a relation's entry from the catalogs and the store. Returns `None` if the store or a needed type is locked.
 fn read_entry(relation: Oid) -> Option<Entry> {
     let mut entry = Entry {
         stored: None,
         partition_parent: catalog::partition_parent(relation),
     };
     if session::is_standby() {
-        mapped_copies::tidy_if_due();
+        mapped_copies::clean_up_if_due();
     }
     // CREATE EXTENSION plans a scan of the store to build its index, which cannot be read until then.
     if let Some(store) = find_store().filter(|&store| store != relation)
@@ -175,7 +179,8 @@ fn read_entry(relation: Oid) -> Option<Entry> {
     Some(entry)
 }
 
-/// A standby runs no code of ours as the extension is dropped, so the first to miss the store tidies up.
+/// Looks up `monom_internal.models`. A standby runs no code of ours when the extension is dropped, so a backend that
+/// first finds the store missing removes the mapped copies.
 fn find_store() -> Option<Oid> {
     let store = tables::find("models");
     let was_known_absent = CACHE.with(|cache| {
@@ -189,74 +194,64 @@ fn find_store() -> Option<Oid> {
 }
 
 fn read_joins(set: &str, relation: Oid) -> Option<Arc<ParsedFile>> {
-    let sets = StoreTable::open(tables::find("join_sets")?)?;
-    sets.find(RowKey::Text(set), |row| {
-        parsed(row, RowKey::Text(set), relation)
-    })
+    let key = RowKey::Text(set);
+    StoreTable::open(tables::find("join_sets")?)?.find(key, |row| parsed_file(row, key, relation))
 }
 
+/// Binds the model in a row of the store to its table. Returns `None` if a type that the model reads is locked.
 fn bind(relation: Oid, row: &FoundRow) -> Option<StoredModel> {
-    let file = parsed(row, RowKey::Oid(relation), relation);
-    let join_place = || {
+    let file = parsed_file(row, RowKey::Oid(relation), relation);
+    let membership = || {
         Some(JoinMembership {
             set: row.text(field::JOIN_SET)?,
             position: row.text(field::JOIN_POSITION)?.parse().ok()?,
         })
     };
-    let binding = file.table().and_then(|_| {
-        row.text(field::UNUSABLE).map_or(Ok(()), Err)?;
-        Binding::from_json(&row.text(field::BINDING).unwrap_or_default())
+    let binding = file.table().and_then(|_| match row.text(field::UNUSABLE) {
+        Some(reason) => Err(reason),
+        None => Binding::from_json(&row.text(field::BINDING).unwrap_or_default()),
     });
     let _locks = type_locks::take(binding.iter().flat_map(|binding| binding.types(relation)))?;
-    Some(
-        match binding
-            .and_then(|binding| BoundModel::new(relation, file.clone(), binding, join_place()))
-        {
-            Ok(model) => StoredModel::Bound(Arc::new(model)),
-            Err(reason) => StoredModel::Unusable {
-                file,
-                reason: reason.into(),
-            },
-        },
-    )
+    let bind = |binding| BoundModel::new(relation, file.clone(), binding, membership());
+    Some(match binding.and_then(bind).map_err(Arc::from) {
+        Ok(model) => StoredModel::Bound(Arc::new(model)),
+        Err(reason) => StoredModel::Unusable { file, reason },
+    })
 }
 
-fn parsed(row: &FoundRow, key: RowKey<'_>, relation: Oid) -> Arc<ParsedFile> {
+/// Returns a row's file from the cache, or parses it and evicts others to stay within `monom.cache_size`.
+fn parsed_file(row: &FoundRow, key: RowKey<'_>, relation: Oid) -> Arc<ParsedFile> {
     let version = row.version();
-    CACHE
-        .with(|cache| cache.files.get(&version).cloned())
-        .unwrap_or_else(|| {
-            let (file, room) = (
-                Arc::new(ParsedFile::read(row, key, relation)),
-                settings::cache_bytes(),
-            );
-            CACHE.with(|cache| {
-                cache.shrink_to(room.saturating_sub(file.bytes));
-                file.last_used.store(cache.clock, Relaxed);
-                cache.files.insert(version, file.clone());
-            });
-            file
-        })
+    if let Some(file) = CACHE.with(|cache| cache.files.get(&version).cloned()) {
+        return file;
+    }
+    let file = Arc::new(ParsedFile::read(row, key, relation));
+    let budget = settings::cache_bytes().saturating_sub(file.bytes);
+    CACHE.with(|cache| {
+        cache.shrink_to(budget);
+        file.last_used.store(cache.clock, Relaxed);
+        cache.files.insert(version, file.clone());
+    });
+    file
 }
 
 impl Cache {
-    /// Lets go of the files that were used longest ago.
+    /// Evicts the least recently used files, and the entries that hold them, until the rest fit in `bytes`.
     fn shrink_to(&mut self, bytes: usize) {
-        // Files that nothing is bound to may be old versions. A damaged one stays, so as to warn once.
+        // A file that nothing is bound to may be an old version. A damaged file stays, so that it is warned of once.
         self.files
             .retain(|_, file| Arc::strong_count(file) > 1 || file.contents.is_err());
         loop {
-            let sound = || self.files.iter().filter(|(_, file)| file.contents.is_ok());
-            let is_over = sound().map(|(_, file)| file.bytes).sum::<usize>() > bytes;
-            let oldest = sound().min_by_key(|(_, file)| file.last_used.load(Relaxed));
+            let intact = || self.files.iter().filter(|(_, file)| file.contents.is_ok());
+            let is_over = intact().map(|(_, file)| file.bytes).sum::<usize>() > bytes;
+            let oldest = intact().min_by_key(|(_, file)| file.last_used.load(Relaxed));
             let Some((&version, oldest)) = oldest.filter(|_| is_over) else {
                 return;
             };
+            let is_oldest = |file: &Arc<ParsedFile>| Arc::ptr_eq(file, oldest);
             self.entries.retain(|_, entry| match &entry.stored {
-                Some(StoredModel::Bound(model)) => {
-                    !model.files().any(|file| Arc::ptr_eq(file, oldest))
-                }
-                Some(StoredModel::Unusable { file, .. }) => !Arc::ptr_eq(file, oldest),
+                Some(StoredModel::Bound(model)) => !model.files().any(is_oldest),
+                Some(StoredModel::Unusable { file, .. }) => !is_oldest(file),
                 None => true,
             });
             self.files.remove(&version);

@@ -1,7 +1,7 @@
-//! A model under the names that its table's columns have now.
+//! Translates a model's column names into the names that those columns have now.
 //!
-//! A stored model keeps the names that it was trained with, and follows renames by its binding.
-//! Whatever leaves the database, or is trained again, has no binding and needs the present names.
+//! A stored model keeps the names that it was trained with, and follows renames through its binding. A model that is
+//! exported, dumped or trained again leaves its binding behind, and so needs the current names.
 
 use monom_models::join::JoinModel;
 use monom_models::table::{Column, TableModel, TableName};
@@ -17,43 +17,38 @@ use crate::pg::catalog::types;
 use crate::pg::nodes::{Expr, tree};
 use crate::pg::optimizer::deparse;
 use crate::pg::{Oid, catalog};
-use crate::store::persist::binding::{ParsedExpression, ReadColumn};
 use crate::store::persist::join_sets::{Member, member_at};
+use crate::store::persist::resolved::{ParsedExpression, ReadColumn};
 
-/// Starts the name of a column whose learned values are no longer the table's, so that none matches it.
-pub const LOST: &str = "(lost) ";
+/// Starts the name of a column whose learned values are no longer the table's, so that no real column matches it.
+const LOST_PREFIX: &str = "(lost) ";
 
-pub fn of_table(relation: Oid) -> TableName {
+pub fn table_name(relation: Oid) -> TableName {
     TableName {
         schema: catalog::schema_name(relation),
         name: catalog::relation_name(relation),
     }
 }
 
-/// What to call one of the model's columns when training again. `None` if it is gone.
+/// Returns the current name or SQL of one of the model's columns, or `None` if a column that it needs was dropped.
 pub fn of_column(bound: &BoundModel, index: usize) -> Option<String> {
-    let column = &bound.model().description.columns[index];
+    let (column, relation) = (&bound.model().description.columns[index], bound.relation);
     if !column.is_expression {
-        return Some(
-            bound
-                .binding
-                .attribute_now(bound.relation, &column.name)
-                .ok()?
-                .name,
-        );
+        let attribute = bound.binding.current_attribute(relation, &column.name);
+        return Some(attribute.ok()?.name);
     }
-    let is_there = |read: &ReadColumn| catalog::attribute(bound.relation, read.number).is_some();
-    if parsed(bound, index).is_some_and(|parsed| !parsed.reads.iter().all(is_there)) {
+    let exists = |read: &ReadColumn| catalog::attribute(relation, read.attnum).is_some();
+    if parsed_expression(bound, index).is_some_and(|parsed| !parsed.reads.iter().all(exists)) {
         return None;
     }
-    // A function that was dropped may have been made again.
-    Some(printed(bound, index).unwrap_or_else(|| column.name.clone()))
+    // The old text may still parse, if a function was dropped and then created again.
+    Some(expression_sql(bound, index).unwrap_or_else(|| column.name.clone()))
 }
 
-/// A learned expression as SQL, from its tree. `None` if something that it names is gone.
-pub fn printed(bound: &BoundModel, index: usize) -> Option<String> {
-    let parsed = parsed(bound, index)?;
-    // Printing would wait for a lock on the table.
+/// Deparses a learned expression from its stored tree. Returns `None` if an object that it names is gone.
+pub fn expression_sql(bound: &BoundModel, index: usize) -> Option<String> {
+    let parsed = parsed_expression(bound, index)?;
+    // Deparsing would wait for a lock on the table.
     let _open = OpenRelation::of_user(bound.relation)?;
     let print = || {
         memory::with_current(|memory| {
@@ -65,40 +60,35 @@ pub fn printed(bound: &BoundModel, index: usize) -> Option<String> {
     fallible::attempt(|| session::with_settings(READ_SETTINGS, print)).ok()?
 }
 
-fn parsed(bound: &BoundModel, index: usize) -> Option<&ParsedExpression> {
+fn parsed_expression(bound: &BoundModel, index: usize) -> Option<&ParsedExpression> {
     let columns = bound.binding.resolved(bound.relation)?;
     columns.get(index)?.as_ref().ok()?.expression.as_ref()
 }
 
-/// The model's record of its training, with the columns that were asked for.
+/// Returns the model's training record, with current names in its `columns` option.
 pub fn record(bound: &BoundModel) -> Option<TrainingRecord> {
-    let description = &bound.model().description;
-    let mut record = TrainingRecord::from_json(&description.training).ok()?;
-    let renamed = |name: String| match description
-        .columns
-        .iter()
-        .position(|column| column.name == name)
-    {
+    let learned = &bound.model().description.columns;
+    let mut record = TrainingRecord::from_json(&bound.model().description.training).ok()?;
+    let renamed = |name: String| match learned.iter().position(|column| column.name == name) {
         Some(index) => of_column(bound, index),
         None => Some(name),
     };
-    record.options.columns = record
-        .options
-        .columns
-        .map(|names| names.into_iter().filter_map(renamed).collect());
+    if let Some(names) = &mut record.options.columns {
+        *names = names.drain(..).filter_map(renamed).collect();
+    }
     Some(record)
 }
 
+/// Returns a copy of the model under current names, in which the columns that need training are marked as lost.
 pub fn table_model(bound: &BoundModel) -> TableModel {
     let mut model = bound.model().clone();
     for (index, column) in model.description.columns.iter_mut().enumerate() {
+        let is_unparsed = column.is_expression && bound.binding.resolved(bound.relation).is_none();
         match (bound.why_unusable(index), of_column(bound, index)) {
             (None, Some(name)) => {
                 (column.name, column.type_name) = (name, types::name(bound.column(index).type_oid))
             }
-            (Some(loss), Some(name)) if !loss.needs_training || is_unparsed(bound, column) => {
-                column.name = name
-            }
+            (Some(why), Some(name)) if !why.needs_training || is_unparsed => column.name = name,
             _ => mark_lost(column),
         }
     }
@@ -108,43 +98,39 @@ pub fn table_model(bound: &BoundModel) -> TableModel {
     model
 }
 
-fn is_unparsed(bound: &BoundModel, column: &Column) -> bool {
-    column.is_expression && bound.binding.resolved(bound.relation).is_none()
+/// Whether a column was already unusable when its model was exported or dumped.
+pub fn is_lost(column: &Column) -> bool {
+    column.name.starts_with(LOST_PREFIX)
 }
 
 fn mark_lost(column: &mut Column) {
-    if !column.name.starts_with(LOST) {
-        column.name.insert_str(0, LOST);
+    if !is_lost(column) {
+        column.name.insert_str(0, LOST_PREFIX);
     }
     column.is_expression = false;
 }
 
-/// What to call a column of a join's key when training again. `None` if it is gone.
-pub fn of_key(relation: Oid, column: &Column) -> Option<String> {
-    let name = column.name.trim_start_matches(LOST);
-    let stored = cache::entry(relation).stored;
-    let attribute = match stored.as_ref().and_then(|stored| stored.bound()) {
-        Some(bound) if name == column.name => bound.binding.attribute_now(relation, name).ok(),
+/// Returns the current name of a column of a join key, or `None` if it was dropped.
+pub fn key_name(relation: Oid, column: &Column) -> Option<String> {
+    let name = column.name.trim_start_matches(LOST_PREFIX);
+    let attribute = match cache::bound_model(relation) {
+        Some(bound) if !is_lost(column) => bound.binding.current_attribute(relation, name).ok(),
         _ => catalog::attribute_named(relation, name),
     };
-    attribute.map(|attribute| attribute.name)
+    Some(attribute?.name)
 }
 
-/// Renames the columns of the keys.
+/// Gives the key columns of these `members` their current names, and marks the unusable ones as lost.
 pub fn rename_keys(joins: &mut JoinModel, members: &[Member]) {
     joins.rename_keys(|position, column| {
-        let Some(relation) = member_at(members, position) else {
+        let Some(bound) = member_at(members, position).and_then(cache::bound_model) else {
             return;
         };
-        let Some(bound) = cache::entry(relation)
-            .stored
-            .and_then(|stored| stored.bound().cloned())
-        else {
-            return;
-        };
-        let is_lost = bound.key_attnum(column).is_err();
-        column.name = of_key(relation, column).unwrap_or_else(|| std::mem::take(&mut column.name));
-        if is_lost {
+        let is_unusable = bound.key_attnum(column).is_err();
+        if let Some(name) = key_name(bound.relation, column) {
+            column.name = name;
+        }
+        if is_unusable {
             mark_lost(column);
         }
     });

@@ -1,4 +1,4 @@
-//! A stored model file, parsed.
+//! A stored model file, parsed from its mapped copy or else from its row in the store.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -8,12 +8,12 @@ use bytes::Bytes;
 use monom_models::file::{Checked, ModelFile};
 use monom_models::join::JoinModel;
 use monom_models::table::TableModel;
-use monom_pipeline::error::{Cause, Error};
+use monom_pipeline::error::Error;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::dictionary::TypedDictionary;
-use crate::pg::access::{FoundRow, RowKey, ValueId};
+use crate::pg::access::{FoundRow, RowKey};
 use crate::pg::backend::fallible;
 use crate::pg::base::report;
 use crate::pg::{Oid, catalog};
@@ -21,65 +21,54 @@ use crate::store::persist::mapped_copies;
 use crate::store::persist::tables::field;
 
 pub struct ParsedFile {
-    /// Or what is wrong with it.
+    /// The models in the file, or how it is damaged.
     pub contents: Result<ModelFile, String>,
     pub bytes: usize,
-    /// Tells it from the files that were stored before it.
-    pub identity: u32,
-    /// By column. Those of built-in types outlast any change to the table.
+    /// A hash of the file's TOAST pointer, which tells it from the files that were stored before it.
+    pub value_hash: u32,
+    /// The parsed dictionaries of built-in types, by column. They stay valid through any change to the table.
     pub dictionaries: Mutex<FxHashMap<usize, Arc<TypedDictionary>>>,
+    /// The cache's clock when the file was last used.
     pub last_used: AtomicU64,
 }
 
 impl ParsedFile {
-    /// Warns if the file, which is stored for `relation`, is damaged.
+    /// Reads the file in a row of the store. If it is damaged, a warning names `relation`.
     pub fn read(row: &FoundRow, key: RowKey<'_>, relation: Oid) -> Self {
         let value = row.value_id(field::MODEL);
-        Self {
-            identity: value.map_or(1, |value| crc32fast::hash(&value)),
-            ..Self::from_copy_or_row(row, key, value, relation)
-        }
+        let copy = value.and_then(|value| Self::from_copy(mapped_copies::open(key, value)?));
+        let mut file = copy.unwrap_or_else(|| Self::from_row(row, key, relation));
+        file.value_hash = value.map_or(1, |value| crc32fast::hash(&value));
+        file
     }
 
-    fn from_copy_or_row(
-        row: &FoundRow,
-        key: RowKey<'_>,
-        value: Option<ValueId>,
-        relation: Oid,
-    ) -> Self {
-        let of_copy = |copy: Bytes| {
-            Some(Self::of(&copy, Checked::Before)).filter(|file| file.contents.is_ok())
-        };
-        if let Some(file) = value.and_then(|value| of_copy(mapped_copies::open(key, value)?)) {
-            return file;
-        }
+    fn from_copy(copy: Bytes) -> Option<Self> {
+        Some(Self::parse(&copy, Checked::Before)).filter(|file| file.contents.is_ok())
+    }
+
+    /// Detoasts and checks the file, and then tries to make a mapped copy and use that instead.
+    fn from_row(row: &FoundRow, key: RowKey<'_>, relation: Oid) -> Self {
         let read = || {
             let bytes = row.bytes(field::MODEL).unwrap_or_default();
-            (Self::of(&bytes, Checked::Never), bytes)
+            (Self::parse(&bytes, Checked::Never), bytes)
         };
         let (file, bytes) =
             fallible::attempt(read).unwrap_or_else(|why| (Self::new(Err(why), 0), Bytes::new()));
         if let Err(damage) = &file.contents {
-            let message = format!(
-                "the stored model of \"{}\" is damaged",
-                catalog::relation_name(relation)
-            );
-            report::warning(
-                &Error::new(Cause::Internal, message)
-                    .detail(format!(
-                        "PostgreSQL's own estimates are used, because {damage}."
-                    ))
-                    .hint("Train the table again, or remove the model with monom_drop()."),
-            );
+            let table = catalog::relation_name(relation);
+            let message = format!("the stored model of \"{table}\" is damaged");
+            let detail = format!("PostgreSQL's own estimates are used, because {damage}.");
+            let hint = "Train the table again, or remove the model with monom_drop().";
+            report::warning(&Error::internal(message).detail(detail).hint(hint));
             return file;
         }
         // A rollback would leave the copy behind.
-        let value = value.filter(|_| !row.is_uncommitted());
+        let value = row.value_id(field::MODEL).filter(|_| !row.is_uncommitted());
         let copy = fallible::try_load(|| mapped_copies::add(key, value?, &bytes));
-        copy.flatten().and_then(of_copy).unwrap_or(file)
+        copy.flatten().and_then(Self::from_copy).unwrap_or(file)
     }
 
-    fn of(bytes: &Bytes, checked: Checked) -> Self {
+    fn parse(bytes: &Bytes, checked: Checked) -> Self {
         let contents = ModelFile::from_shared(bytes, checked);
         Self::new(contents.map_err(|damage| damage.to_string()), bytes.len())
     }
@@ -88,13 +77,13 @@ impl ParsedFile {
         Self {
             contents,
             bytes,
-            identity: 0,
+            value_hash: 0,
             dictionaries: Mutex::default(),
             last_used: AtomicU64::default(),
         }
     }
 
-    /// The one table's model that it holds.
+    /// Returns the model in a file that should hold exactly one table's.
     pub fn table(&self) -> Result<&TableModel, String> {
         match self.contents.as_ref().map(|file| file.tables.as_slice()) {
             Ok([model]) => Ok(model),
@@ -108,7 +97,7 @@ impl ParsedFile {
     }
 }
 
-/// A parsed file that holds joins.
+/// A parsed file that is known to hold a join model.
 #[derive(Clone)]
 pub struct JoinFile(Arc<ParsedFile>);
 

@@ -1,3 +1,6 @@
+//! Models in a backend's memory. The [`cache`] parses a stored [`mod@file`] and makes it a [`bound`] model, which has a
+//! [`dictionary`] for each [`mod@column`] and a [`layout`] for each relation that it serves.
+
 pub mod bound;
 pub mod cache;
 pub mod column;

@@ -1,4 +1,4 @@
-//! The results of the formulas that were last evaluated on some values.
+//! A small cache of the results of evaluating expressions on a dictionary or a sample.
 
 use std::sync::Arc;
 
@@ -7,13 +7,13 @@ use rustc_hash::FxHashMap;
 
 use crate::pg::optimizer::EvaluationError;
 
-const MOST_REMEMBERED: usize = 128;
-const LONGEST_REMEMBERED_BYTES: usize = 16 << 10;
+const MAX_ENTRIES: usize = 128;
+const MAX_KEY_BYTES: usize = 16 << 10;
 
-/// A formula's result for each value or row. `None` is NULL.
+/// A clause's truth value for each value or row, where `None` is NULL.
 pub type Truths = Arc<[Option<bool>]>;
 
-/// A formula's text, and the model's columns that are its inputs.
+/// An expression's serialised tree, and the model's columns that are its inputs.
 #[derive(PartialEq, Eq, Hash)]
 pub struct EvaluationKey {
     pub expression: Vec<u8>,
@@ -33,13 +33,14 @@ impl<T: Clone> ResultCache<T> {
         self.0.lock().get(key).cloned()
     }
 
-    pub fn insert(&self, key: EvaluationKey, outcome: Result<T, EvaluationError>) {
-        let mut outcomes = self.0.lock();
-        if outcomes.len() == MOST_REMEMBERED {
-            outcomes.clear();
+    /// Caches a result, unless its expression is very long. A full cache is emptied first.
+    pub fn insert(&self, key: EvaluationKey, result: Result<T, EvaluationError>) {
+        let mut results = self.0.lock();
+        if results.len() == MAX_ENTRIES {
+            results.clear();
         }
-        if key.expression.len() <= LONGEST_REMEMBERED_BYTES {
-            outcomes.insert(key, outcome);
+        if key.expression.len() <= MAX_KEY_BYTES {
+            results.insert(key, result);
         }
     }
 }

@@ -1,5 +1,4 @@
-//! What a connection keeps for trying formulas on a model's values: the specimens' values in their
-//! types, and the results of recent trials.
+//! What a backend caches to evaluate expressions on a model's value sample: the parsed values, and recent results.
 
 use monom_models::summary::Cell;
 use monom_models::table::TableModel;
@@ -13,17 +12,21 @@ use crate::pg::backend::{fallible, session};
 use crate::pg::base::memory;
 use crate::pg::catalog::{OwnedValues, Value, input};
 
+#[derive(Default)]
 pub struct ValueSampleCache {
     columns: Vec<OnceCell<Option<ValueSampleColumn>>>,
+    /// The truth values of recent clauses on each sampled row.
     pub truths: ResultCache<Truths>,
-    /// The rows that have one of a formula's rare results, or one of its results' rare elements.
+    /// The estimated rows for one rare result of an expression.
     pub rare_results: ResultCache<f64>,
+    /// The estimated rows for one rare element of an expression's results.
     pub rare_elements: ResultCache<f64>,
 }
 
-/// One column of the specimens.
+/// One column of the value sample. Each cell is NULL, or points into the dictionary or into `in_gaps`.
 pub struct ValueSampleColumn {
     cells: Vec<Cell>,
+    /// The sampled values that the dictionary lacks.
     in_gaps: OwnedValues,
 }
 
@@ -31,26 +34,24 @@ impl ValueSampleCache {
     pub fn new(columns: usize) -> Self {
         Self {
             columns: (0..columns).map(|_| OnceCell::new()).collect(),
-            truths: ResultCache::default(),
-            rare_results: ResultCache::default(),
-            rare_elements: ResultCache::default(),
+            ..Self::default()
         }
     }
 
-    /// Parsed when first needed, which takes [`session::may_load`]. `None` if the specimens lack the
-    /// column's values, or these no longer fit its type, which is `kind`.
+    /// Returns a column of the value sample, or `None` if the sample lacks it or its values no longer fit the type.
+    /// The first call parses the values, which requires [`session::can_load_models`].
     pub fn column(
         &self,
         model: &TableModel,
         column: usize,
-        kind: Oid,
+        type_oid: Oid,
     ) -> Option<&ValueSampleColumn> {
         let parse = || {
-            let specimens = model.value_sample()?;
-            let cells = specimens.cells(column, &model.summary().marginals()[column])?;
-            let texts = specimens.gap_values(column)?;
-            let read =
-                || session::with_settings(READ_SETTINGS, || input::parse(kind, texts.iter()));
+            let sample = model.value_sample()?;
+            let cells = sample.cells(column, &model.summary().marginals()[column])?;
+            let texts = sample.gap_values(column)?;
+            let parse_texts = || input::parse(type_oid, texts.iter());
+            let read = || session::with_settings(READ_SETTINGS, parse_texts);
             let in_gaps = memory::with_scratch(|_| fallible::attempt(read)).ok()?;
             Some(ValueSampleColumn { cells, in_gaps })
         };
@@ -59,11 +60,11 @@ impl ValueSampleCache {
 }
 
 impl ValueSampleColumn {
-    /// `kept` is the column's dictionary.
-    pub fn value<'a>(&'a self, row: usize, kept: &'a TypedDictionary) -> Option<Value<'a>> {
+    /// Returns a sampled row's value, or `None` for NULL. `known` is the column's dictionary.
+    pub fn value<'a>(&'a self, row: usize, known: &'a TypedDictionary) -> Option<Value<'a>> {
         match self.cells[row] {
             Cell::Null => None,
-            Cell::InDictionary(index) => Some(kept.values.get(index.into())),
+            Cell::InDictionary(index) => Some(known.values.get(index.into())),
             Cell::InGap(index) => Some(self.in_gaps.get(index.into())),
         }
     }

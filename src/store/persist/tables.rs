@@ -1,7 +1,7 @@
-//! The extension's tables, and reading and changing them.
+//! Finds, reads and changes the extension's own tables, `models` and `join_sets`, which together are "the store".
 //!
-//! What an event trigger can reach does not read them by SQL, which would make a user's DDL conflict with
-//! other SERIALIZABLE transactions.
+//! Code that an event trigger can reach does not read them through SQL, since that would make a user's DDL conflict
+//! with other SERIALIZABLE transactions.
 
 use monom_pipeline::database;
 use monom_pipeline::database::{READ_SETTINGS, Record};
@@ -14,7 +14,7 @@ use crate::pg::{Oid, catalog};
 
 const SCHEMA: &str = "monom_internal";
 
-/// The numbers of the columns of `monom_internal.models`. New ones only ever go at the end.
+/// The attnums of `monom_internal.models`. New columns only ever go at the end.
 pub mod field {
     /// `monom_internal.join_sets` has this column and the next too.
     pub const KEY: i32 = 1;
@@ -25,7 +25,7 @@ pub mod field {
     pub const JOIN_POSITION: i32 = 6;
 }
 
-/// One of the extension's tables, if it is installed here. Anyone may make a look-alike where it is not.
+/// Looks up one of the extension's tables. A look-alike, which anyone may create where monom is absent, is ignored.
 pub fn find(name: &str) -> Option<Oid> {
     catalog::find_relation(SCHEMA, name)
         .filter(|&table| catalog::belongs_to_extension(table, c"monom"))
@@ -39,32 +39,32 @@ fn missing() -> Error {
     Error::internal("monom's tables are missing")
 }
 
+/// Opens one of the extension's tables for a command, waiting for any lock.
 pub fn open(name: &str) -> Result<StoreTable> {
     require(name).map(StoreTable::wait_and_open)
 }
 
-/// A field of the relation's row in `monom_internal.models`, as text.
-pub fn text(relation: Oid, field: i32) -> Result<Option<String>> {
+/// Returns a field of the relation's row in `monom_internal.models`, as text.
+pub fn read_field(relation: Oid, field: i32) -> Result<Option<String>> {
     let found = open("models")?.find(RowKey::Oid(relation), |row| row.text(field));
     Ok(found.flatten())
 }
 
 /// Sets a text field of the relation's row in `monom_internal.models`, if it has one.
-pub fn set_text(relation: Oid, field: i32, text: Option<&str>) -> Result<()> {
+pub fn update_field(relation: Oid, field: i32, text: Option<&str>) -> Result<()> {
     if StoreTable::update(require("models")?, RowKey::Oid(relation), field, text) {
         announce_change(relation);
     }
     Ok(())
 }
 
-/// Has every connection forget its models at commit, and its plans for the relation.
+/// Makes every backend drop its bound models at commit, and its cached plans for the relation and its inheritors.
 pub fn announce_change(relation: Oid) {
     if catalog::class(relation).is_some() {
-        catalog::inheritors(relation)
-            .into_iter()
-            .for_each(catalog::invalidate);
+        let inheritors = catalog::inheritors(relation);
+        inheritors.into_iter().for_each(catalog::invalidate);
     }
-    // A table's neighbours in a join are affected too.
+    // Invalidating the store drops every bound model, including those of the tables joined to this one.
     find("models").into_iter().for_each(catalog::invalidate);
 }
 
@@ -72,45 +72,32 @@ pub fn are_installed() -> bool {
     find("models").is_some()
 }
 
-/// Waits for any lock on the store, which the cache does not.
+/// Locks the store for reading. A command calls this before it uses the cache, which never waits for a lock.
 pub fn wait() {
-    ["models", "join_sets"]
-        .into_iter()
-        .filter_map(find)
-        .for_each(locks::lock_for_reading);
+    let found = ["models", "join_sets"].into_iter().filter_map(find);
+    found.for_each(locks::lock_for_reading);
 }
 
-/// Runs SQL as the extension's owner, who alone can reach the store. The caller checks the user's rights.
+/// Runs SQL as the extension's owner, who alone can reach the store. The caller checks the user's privileges.
 pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
     let owner = catalog::owner(require("models")?).ok_or_else(missing)?;
     privileges::as_role(owner, READ_SETTINGS, || spi::execute(sql, parameters))
 }
 
-/// The relations in the first column of a query.
-pub fn relations(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Oid>> {
+/// Runs a query with [`execute`], and returns the OIDs in its first column.
+pub fn query_oids(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Oid>> {
     let relation = |record: &Record| database::parse(record[0].as_deref()).map(Oid::from_u32);
     execute(sql, parameters)?.iter().map(relation).collect()
 }
 
-/// Every table that has a model, by name.
+/// Returns every table that has a model, in order of name.
 pub fn trained_relations() -> Result<Vec<Oid>> {
-    relations(
-        "SELECT pg_class.oid FROM monom_internal.models JOIN pg_class ON pg_class.oid = relation
-         ORDER BY relation::text COLLATE \"C\"",
-        &[],
-    )
+    let sql = "SELECT pg_class.oid FROM monom_internal.models
+               JOIN pg_class ON pg_class.oid = relation ORDER BY relation::text COLLATE \"C\"";
+    query_oids(sql, &[])
 }
 
-/// Removes the rows that belong to no table.
+/// Deletes the models of dropped tables, and the join sets that no model refers to.
 pub fn sweep() -> Result<()> {
     execute("SELECT monom_internal.sweep()", &[]).map(drop)
-}
-
-/// Warns if a write to the store would reach subscribers. A database at 0.1.0 lacks the function.
-pub fn warn_if_published() -> Result<()> {
-    let exists = "SELECT WHERE to_regprocedure('monom_internal.warn_if_published()') IS NOT NULL";
-    if !execute(exists, &[])?.is_empty() {
-        execute("SELECT monom_internal.warn_if_published()", &[])?;
-    }
-    Ok(())
 }
