@@ -1,58 +1,33 @@
 //! How much a table has changed since its model was stored.
 
-use serde::{Deserialize, Serialize};
+use std::time::{Duration, Instant};
 
+use crate::pg::access::RelationSize;
 use crate::pg::access::relation::ASSUMED_PAGES;
-use crate::pg::access::{OpenRelation, RelationSize, TransactionsSince, heap};
-use crate::pg::backend::{TableStats, WriteCounts, pgstat, session};
+use crate::pg::backend::{TableStats, WriteCounts, fallible, pgstat};
 use crate::pg::catalog::Class;
-use crate::pg::{Oid, catalog};
 use crate::settings;
+use crate::store::model::bound::BoundModel;
+use crate::store::persist::baseline::{self, Baseline};
 
-/// A size guessed from pages alone is trusted over the model's only when this many times apart.
+/// A row count guessed from pages alone is trusted over the model's only if they differ by this factor.
 const GUESS_ERROR: f64 = 3.0;
+/// Summing the counts of every partition is too slow to do for each plan.
+const TREE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What was known of a table, and of those beneath it, when its model was stored.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Baseline {
-    /// The counts mean nothing in a copy of the database.
-    database: (u64, u32),
-    /// Whether the model was trained on the table as it then was, rather than brought in.
-    is_fresh: bool,
-    /// Whether the model covers partitions or children.
-    #[serde(rename = "is_family")]
-    pub has_children: bool,
-    pages: u32,
-    planned_rows: f64,
-    analysed_rows: f64,
-    reported: WriteCounts,
-    /// Changes that training saw but that had not yet been reported.
-    unreported: WriteCounts,
-    /// Rows that this transaction or a later one wrote are new.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    next_transaction: Option<u64>,
-}
-
+/// The change in a model's whole table, partitions and children included.
 #[derive(Clone, Copy, Debug)]
 pub struct Change {
-    /// The table's rows now.
+    /// The table's current rows.
     pub rows: f64,
-    /// Changed rows over the rows at training.
+    /// The changed rows, over the rows at training.
     pub fraction: f64,
-    /// The rows that were added since.
+    /// The rows that were added since training.
     pub added: f64,
     pub writes: Writes,
 }
 
-/// What tells a new row from one that training saw.
-#[derive(Clone, Copy)]
-pub struct Frontier {
-    pub transactions: Option<TransactionsSince>,
-    /// The first page that the relation did not have.
-    pub page: u32,
-}
-
-/// Rows written since training, as far as they are counted.
+/// The rows written since training, according to the cumulative statistics.
 #[derive(Clone, Copy, Debug)]
 pub struct Writes {
     pub inserted: f64,
@@ -62,229 +37,163 @@ pub struct Writes {
     pub are_complete: bool,
 }
 
-impl Writes {
-    /// Those that may have been among the trained rows.
-    pub fn altered(self) -> f64 {
-        self.updated + self.deleted
-    }
-}
-
 impl Change {
+    /// Returns the change for planning. An inheritance tree's may be a second old, and is `None` if it is unknown.
+    pub fn recent(bound: &BoundModel, size: impl FnOnce() -> RelationSize) -> Option<Self> {
+        if !bound.binding.baseline.has_children {
+            return Some(Self::measure(bound, size()));
+        }
+        let cached = bound.tree_change.get::<(Instant, Self)>();
+        if (cached.as_ref()).is_none_or(|cached| cached.0.elapsed() >= TREE_CHECK_INTERVAL)
+            // The inheritors are not locked, and may be dropped as they are counted.
+            && let Some(change) = fallible::try_load(|| Self::measure(bound, RelationSize::default()))
+        {
+            return Some(change);
+        }
+        Some(cached?.1)
+    }
+
+    /// Measures the change now. `size` is the planner's, and is not used for an inheritance tree.
+    pub fn measure(bound: &BoundModel, size: RelationSize) -> Self {
+        let (baseline, model_rows) = (&bound.binding.baseline, bound.rows());
+        if !baseline.has_children {
+            let writes = Writes::since(baseline, pgstat::table_stats(bound.relation));
+            let rows = table_rows(baseline, bound.layout.class, size, model_rows);
+            return Self::new(model_rows, rows, writes, false);
+        }
+        let (stats, analysed) = baseline::tree_totals(bound.relation);
+        let rows = tree_rows(baseline, stats, analysed, model_rows);
+        let change = Self::new(model_rows, rows, Writes::since(baseline, stats), true);
+        bound.tree_change.set((Instant::now(), change));
+        change
+    }
+
+    /// Takes the greater of the counted writes and the change in size, since counts can be off, reset or on a standby.
+    fn new(model_rows: f64, rows: f64, writes: Writes, is_tree: bool) -> Self {
+        let grown = rows - model_rows;
+        let added = if is_tree {
+            // An inheritance tree's rows are only those of the last ANALYZE.
+            grown.max(writes.inserted)
+        } else {
+            // Updates add pages too, and may make rows wider.
+            (grown - 2.0 * writes.updated).max(writes.inserted.min(grown))
+        };
+        Self {
+            rows,
+            fraction: (writes.inserted + writes.altered()).max(grown.abs()) / model_rows,
+            added: added.max(0.0),
+            writes,
+        }
+    }
+
     pub fn is_stale(self) -> bool {
         self.fraction > settings::stale_fraction()
     }
 
-    /// Whether it would be stale even without the rows that were added.
+    /// Whether the model would be stale even without the rows that were added.
     pub fn is_reshaped(self) -> bool {
         let trained = (self.rows - self.added).max(1.0);
         self.fraction - self.added / trained > settings::stale_fraction()
     }
 }
 
-/// The sums over a table and those beneath it.
-#[derive(Default)]
-struct Family {
-    activity: TableStats,
-    /// As the statistics have them.
-    rows: f64,
-}
-
-impl Family {
-    fn of(relation: Oid) -> Self {
-        let mut family = Self::default();
-        for member in catalog::inheritors(relation) {
-            let Some(class) = catalog::class(member).filter(|class| !class.is_partitioned()) else {
-                continue;
-            };
-            let TableStats {
-                reported,
-                pending,
-                live_rows,
-            } = pgstat::table_stats(member);
-            family.activity.reported = pgstat::sum(family.activity.reported, reported);
-            family.activity.pending = pgstat::sum(family.activity.pending, pending);
-            family.activity.live_rows += live_rows;
-            family.rows += if class.tuples < 0.0 {
-                live_rows as f64
-            } else {
-                class.tuples
-            };
-        }
-        family
-    }
-}
-
-/// A table's size as the planner would find it, for a command. It does not wait for a lock.
-pub fn size_of(relation: Oid, class: Class) -> RelationSize {
-    let open = class
-        .has_storage()
-        .then(|| OpenRelation::of_user(relation))
-        .flatten();
-    open.map_or(RelationSize::from_catalog(class), |open| open.size())
-}
-
-impl Baseline {
-    pub fn take(relation: Oid, class: Class, model_rows: u64, is_fresh: bool) -> Self {
-        let is_family = class.is_partitioned() || catalog::inheritors(relation).len() > 1;
-        let family = Family::of(relation);
-        let TableStats {
-            reported,
-            pending,
-            live_rows,
-        } = family.activity;
-        let [[inserted, _, deleted], [inserting, updating, deleting]] = [reported, pending];
-        // Rows that the counts do not yet account for were loaded by another connection.
-        let unaccounted = model_rows as i64 + deleting - live_rows.min(inserted - deleted);
-        let size = size_of(relation, class);
+impl Writes {
+    fn since(baseline: &Baseline, now: TableStats) -> Self {
+        // After a statistics reset, and in a copy of the database, the counts start again.
+        let has_not_fallen = (0..3).all(|index| now.reported[index] >= baseline.reported[index]);
+        let continues = baseline.is_here() && has_not_fallen;
+        let before = continues.then(|| pgstat::sum(baseline.reported, baseline.unreported));
+        let (before, now) = (
+            before.unwrap_or_default(),
+            pgstat::sum(now.reported, now.pending),
+        );
+        let count = |index: usize| (now[index] - before[index]).max(0) as f64;
         Self {
-            database: session::database_identity(),
-            is_fresh,
-            has_children: is_family,
-            pages: size.pages,
-            planned_rows: size.tuples,
-            analysed_rows: if is_family { family.rows } else { class.tuples },
-            reported,
-            unreported: [inserting.max(unaccounted), updating, deleting],
-            next_transaction: Some(heap::next_transaction_id()),
-        }
-    }
-
-    /// The change is the greater of the counted writes and the growth in rows, since counts can be
-    /// off, reset or on a standby. `size` is the planner's, and is not used for a family.
-    pub fn change(
-        &self,
-        relation: Oid,
-        class: Class,
-        size: RelationSize,
-        model_rows: f64,
-    ) -> Change {
-        let (activity, rows) = if self.has_children {
-            let family = Family::of(relation);
-            (family.activity, self.family_rows(&family, model_rows))
-        } else {
-            (
-                pgstat::table_stats(relation),
-                self.table_rows(class, size, model_rows),
-            )
-        };
-        let writes = self.writes_since(activity);
-        let Writes {
-            inserted,
-            updated,
-            deleted,
-            ..
-        } = writes;
-        let grown = rows - model_rows;
-        let added = if self.has_children {
-            // A family's rows are those of the last ANALYZE.
-            grown.max(inserted)
-        } else {
-            // Updates add pages too, and may make rows wider.
-            (grown - 2.0 * updated).max(inserted.min(grown))
-        };
-        let changed = (inserted + updated + deleted).max(grown.abs());
-        Change {
-            rows,
-            fraction: changed / model_rows,
-            added: added.max(0.0),
-            writes,
-        }
-    }
-
-    /// Where the pages of the trained rows are not known, they are taken to be the first `guessed_pages`.
-    pub fn frontier(&self, guessed_pages: f64) -> Frontier {
-        Frontier {
-            transactions: self.later_transactions(),
-            page: match (self.has_children, self.is_comparable()) {
-                (true, _) => u32::MAX,
-                (false, true) => self.pages,
-                (false, false) => guessed_pages.ceil() as u32,
-            },
-        }
-    }
-
-    /// Whether a new row is known for one wherever it lies.
-    pub fn tells_new_rows(&self) -> bool {
-        self.later_transactions().is_some()
-    }
-
-    fn later_transactions(&self) -> Option<TransactionsSince> {
-        TransactionsSince::transaction(self.next_transaction.filter(|_| self.is_here())?)
-    }
-
-    /// Whether it was taken in this very database.
-    pub fn is_here(&self) -> bool {
-        self.database == session::database_identity()
-    }
-
-    /// Whether the sizes that were noted are those of the rows that the model counts.
-    pub fn is_comparable(&self) -> bool {
-        self.is_fresh && self.is_here()
-    }
-
-    fn writes_since(&self, now: TableStats) -> Writes {
-        // After a reset, and in a copy of the database, the counts start again.
-        let continues = self.is_here()
-            && now
-                .reported
-                .iter()
-                .zip(self.reported)
-                .all(|(&now, before)| now >= before);
-        let before = if continues {
-            pgstat::sum(self.reported, self.unreported)
-        } else {
-            WriteCounts::default()
-        };
-        let now = pgstat::sum(now.reported, now.pending);
-        let [inserted, updated, deleted] =
-            std::array::from_fn(|at| (now[at] - before[at]).max(0) as f64);
-        Writes {
-            inserted,
-            updated,
-            deleted,
+            inserted: count(0),
+            updated: count(1),
+            deleted: count(2),
             are_complete: continues && pgstat::is_tracking_counts(),
         }
     }
 
-    fn family_rows(&self, family: &Family, model_rows: f64) -> f64 {
+    /// Returns the writes that may have hit trained rows: updates and deletes.
+    pub fn altered(self) -> f64 {
+        self.updated + self.deleted
+    }
+}
+
+/// Returns an inheritance tree's current rows. ANALYZE's count is only an estimate, so if it has moved less than it
+/// differs from the model's exact count, just the movement is used.
+fn tree_rows(baseline: &Baseline, stats: TableStats, analysed: f64, model_rows: f64) -> f64 {
+    let growth = analysed - baseline.analysed_rows;
+    if analysed <= 0.0 && stats.reported == WriteCounts::default() {
         // Statistics that were off at training, or that a restore has yet to build, are no change.
-        if family.rows <= 0.0 && family.activity.reported == WriteCounts::default() {
-            return model_rows;
+        model_rows
+    } else if baseline.is_comparable() && growth.abs() < (analysed - model_rows).abs() {
+        model_rows + growth
+    } else {
+        analysed
+    }
+}
+
+/// Returns a single table's current rows, from the best of the model's count, `reltuples` and the number of pages.
+fn table_rows(baseline: &Baseline, class: Class, size: RelationSize, model_rows: f64) -> f64 {
+    if class.tuples < 0.0 && size.is_empty {
+        0.0
+    } else if baseline.is_comparable() && class.tuples == baseline.analysed_rows {
+        // ANALYZE has found no other count since training, so the model's is scaled by the growth in pages.
+        match baseline.pages {
+            0 => model_rows,
+            _ if size.is_unknown => model_rows,
+            _ if class.tuples > 0.0 => model_rows * (size.tuples / baseline.planned_rows.max(1.0)),
+            pages => model_rows * (f64::from(size.pages) / f64::from(pages)),
         }
-        let growth = family.rows - self.analysed_rows;
-        if self.is_comparable() && growth.abs() < (family.rows - model_rows).abs() {
-            model_rows + growth
+    } else if class.tuples >= 0.0 && class.has_storage() {
+        size.tuples
+    } else if class.tuples >= 0.0 {
+        class.tuples
+    } else {
+        // The table was never analysed, so the planner's count is a guess from its pages.
+        let is_near = (1.0 / GUESS_ERROR..GUESS_ERROR).contains(&(size.tuples / model_rows));
+        let is_assumed = size.pages <= ASSUMED_PAGES && size.tuples > model_rows;
+        let is_emptied = baseline.is_comparable() && size.pages < baseline.pages;
+        if size.is_unknown || !class.has_storage() || ((is_near || is_assumed) && !is_emptied) {
+            model_rows
         } else {
-            family.rows
+            size.tuples
         }
     }
+}
 
-    fn table_rows(&self, class: Class, size: RelationSize, model_rows: f64) -> f64 {
-        if class.tuples < 0.0 && size.is_empty {
-            0.0
-        } else if self.is_comparable() && class.tuples == self.analysed_rows {
-            // ANALYZE has found no other count since, so training's is the best, and only growth adds to it.
-            match self.pages {
-                0 => model_rows,
-                _ if size.is_unknown => model_rows,
-                _ if class.tuples > 0.0 => model_rows * (size.tuples / self.planned_rows.max(1.0)),
-                pages => model_rows * (f64::from(size.pages) / f64::from(pages)),
-            }
-        } else if class.tuples >= 0.0 {
-            if class.has_storage() {
-                size.tuples
-            } else {
-                class.tuples
-            }
-        } else {
-            let is_near = (1.0 / GUESS_ERROR..GUESS_ERROR).contains(&(size.tuples / model_rows));
-            let is_assumed = size.pages <= ASSUMED_PAGES && size.tuples > model_rows;
-            let is_emptied = self.is_comparable() && size.pages < self.pages;
-            if size.is_unknown || !class.has_storage() || ((is_near || is_assumed) && !is_emptied) {
-                model_rows
-            } else {
-                size.tuples
-            }
-        }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Returns the changed fraction and the added rows of a table that had 1,000 rows.
+    fn change(rows: f64, [inserted, updated, deleted]: [f64; 3], is_tree: bool) -> (f64, f64) {
+        let writes = Writes {
+            inserted,
+            updated,
+            deleted,
+            are_complete: true,
+        };
+        let change = Change::new(1000.0, rows, writes, is_tree);
+        (change.fraction, change.added)
+    }
+
+    #[test]
+    fn a_change_in_size_counts_where_writes_were_not_counted() {
+        assert_eq!(change(1250.0, [0.0; 3], false), (0.25, 250.0));
+        assert_eq!(change(500.0, [0.0; 3], false), (0.5, 0.0));
+    }
+
+    #[test]
+    fn the_pages_that_updates_add_are_not_added_rows() {
+        assert_eq!(change(1200.0, [0.0, 250.0, 0.0], false), (0.25, 0.0));
+    }
+
+    #[test]
+    fn an_inheritance_tree_has_added_rows_before_it_is_analysed() {
+        assert_eq!(change(1000.0, [125.0, 0.0, 125.0], true), (0.25, 125.0));
     }
 }

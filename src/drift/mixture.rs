@@ -1,108 +1,126 @@
-//! Which rows have values that the model never saw, such as keys past its maximum or a new category.
+//! Combines the filters on several columns into one selectivity among a relation's new rows.
 //!
-//! Columns whose new values are about equally common are taken to have them in the same rows, and
-//! form a group. Among the changed rows the groups are independent. So the relation is a mixture,
-//! with a part for each set of groups, in which the other columns are as the model knows them.
+//! In each column, independently, a new row has either a new value or a value like those that training saw. So the
+//! new rows are a mixture, with a component for each set of columns that have new values. Within a component, the
+//! filters on those columns pass independently, and the model estimates the others together. The weights do not depend
+//! on the query and each component is monotone, so the sum is monotone too.
 
-use super::new_values::NewValues;
+/// Each component costs a call of the model, so only the likely ones are summed. A column that takes its less likely
+/// case costs 1 of this budget, or 2 if that case is rarer than [`RARE`].
+const BUDGET: u32 = 3;
+const RARE: f64 = 1.0 / 16.0;
+/// Keeps rounding from putting a filter that every row passes above the same query without it.
+const ROUNDING_MARGIN: f64 = 1.0 - 1e-12;
 
-pub const GROUPS: usize = 4;
-/// Takes the columns that may have new values but show none, and any for which there is no other group.
-const LAST_GROUP: usize = GROUPS - 1;
-/// Stands for the group of a column that has no new values. No part has it.
-pub const NO_GROUP: usize = GROUPS;
-/// Shares this close are the same, as far as a histogram can tell.
-const ALIKE: f64 = 0.7;
-
-pub struct NewValueMixture {
-    pub built_for: Occasion,
-    pub columns: Vec<Option<NewValues>>,
-    /// A bit for each column whose second dictionary counts rows.
-    pub counted_columns: u64,
-    /// By column.
-    pub group_of: Vec<usize>,
-    /// Each group's share of the relation.
-    pub group_shares: [f64; GROUPS],
-    pub parts: Vec<Part>,
-}
-
-/// What a mixture must be built again for, when it changes.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Occasion {
-    pub statistics_generation: u64,
-    pub growth_steps: [i32; 3],
-}
-
-/// The rows that are new in just some groups.
+/// A filter on a column that has new values.
 #[derive(Clone, Copy)]
-pub struct Part {
-    /// A bit for each.
-    pub groups: usize,
-    /// Of the relation.
-    pub share: f64,
+pub struct ColumnFilter {
+    pub column: usize,
+    /// The fraction of the new rows that have a new value in this column.
+    pub new_fraction: f64,
+    /// The filter's selectivity among those rows.
+    pub selectivity: f64,
 }
 
-impl Part {
-    pub fn has(self, group: usize) -> bool {
-        self.groups >> group & 1 == 1
-    }
+/// Returns the selectivity of a conjunction among the new rows. `model_without` returns the model's selectivity for
+/// the conjunction without its filters on some columns (a bit for each).
+pub fn selectivity(filters: &[ColumnFilter], model_without: &impl Fn(u64) -> f64) -> f64 {
+    sum_components(
+        filters,
+        0,
+        BUDGET,
+        model_without,
+    )
 }
 
-impl NewValueMixture {
-    /// `changed` is the share of the relation that has changed, or zero if that is not known.
-    pub fn new(built_for: Occasion, columns: Vec<Option<NewValues>>, changed: f64) -> Self {
-        let share_of = |column: usize| {
-            columns[column]
-                .as_ref()
-                .map_or(0.0, |new| new.share.max(new.one_value))
-        };
-        let mut largest_first: Vec<_> = (0..columns.len())
-            .filter(|&column| share_of(column) > 0.0)
-            .collect();
-        largest_first.sort_by(|&left, &right| share_of(right).total_cmp(&share_of(left)));
-        let (mut group_of, mut group_shares) = (vec![NO_GROUP; columns.len()], [0.0; GROUPS]);
-        for column in largest_first {
-            let is_evident = columns[column].as_ref().is_some_and(|new| new.is_evident);
-            let fits =
-                |&group: &usize| is_evident && share_of(column) >= ALIKE * group_shares[group];
-            let group = (0..LAST_GROUP).find(fits).unwrap_or(LAST_GROUP);
-            group_of[column] = group;
-            group_shares[group] = share_of(column).max(group_shares[group]);
+/// Sums over both cases of each of the `filters`, given the earlier columns that have `new` values.
+fn sum_components(
+    filters: &[ColumnFilter],
+    new: u64,
+    budget: u32,
+    model: &impl Fn(u64) -> f64,
+) -> f64 {
+    let [filter, rest @ ..] = filters else {
+        return model(new);
+    };
+    let case = |probability: f64, selectivity: f64, new: u64| {
+        let cost = u32::from(probability <= 0.5) + u32::from(probability < RARE);
+        if cost > budget || probability * selectivity <= 0.0 {
+            return 0.0;
         }
-        let largest = group_shares.into_iter().fold(f64::MIN_POSITIVE, f64::max);
-        let changed = if largest >= ALIKE * changed {
-            largest
-        } else {
-            changed
+        probability * selectivity * sum_components(rest, new, budget - cost, model)
+    };
+    let with_new_value = case(
+        filter.new_fraction,
+        filter.selectivity,
+        new | 1 << filter.column,
+    );
+    (with_new_value + case(1.0 - filter.new_fraction, 1.0, new)) * ROUNDING_MARGIN
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    /// A column's `[new_fraction, selectivity among new values, selectivity in the model]`.
+    type Column = [f64; 3];
+
+    /// Estimates with a model in which the narrowest filter implies the others, and counts the model's calls.
+    fn estimate(columns: &[Column]) -> (f64, usize) {
+        let filter = |column: usize| ColumnFilter {
+            column,
+            new_fraction: columns[column][0],
+            selectivity: columns[column][1],
         };
-        let part = |groups: usize| {
-            let odds = |group: usize| {
-                let of_changed = group_shares[group] / changed;
-                if groups >> group & 1 == 1 {
-                    of_changed
-                } else {
-                    1.0 - of_changed
-                }
-            };
-            Part {
-                groups,
-                share: changed * (0..GROUPS).map(odds).product::<f64>(),
+        let filters: Vec<_> = (0..columns.len()).map(filter).collect();
+        let calls = Cell::new(0);
+        let estimate = selectivity(&filters, &|without| {
+            calls.set(calls.get() + 1);
+            let kept = (0..columns.len()).filter(|column| without >> column & 1 == 0);
+            kept.map(|column| columns[column][2]).fold(1.0, f64::min)
+        });
+        (estimate, calls.get())
+    }
+
+    #[track_caller]
+    fn assert_estimate(columns: &[Column], expected: f64) {
+        assert!((estimate(columns).0 - expected).abs() < 1e-9);
+    }
+
+    #[test]
+    fn new_values_are_independent_and_old_ones_keep_the_models_correlation() {
+        assert_estimate(&[[0.25, 1.0, 0.5]], 0.25 + 0.75 * 0.5);
+        assert_estimate(&[[1.0, 0.0, 0.5]], 0.0);
+        assert_estimate(&[[0.75, 0.0, 1.0], [0.01, 1.0, 0.0]], 0.25 * 0.01);
+        assert_estimate(&[[0.5, 0.0, 0.1], [0.25, 0.0, 0.1]], 0.5 * 0.75 * 0.1);
+    }
+
+    #[test]
+    fn many_filters_need_few_calls_of_the_model() {
+        assert_eq!(estimate(&[[1.0, 0.5, 0.5]; 20]).1, 1);
+        assert_eq!(estimate(&[[0.001, 0.5, 0.5]; 20]).1, 21);
+        assert!(estimate(&[[0.3, 0.5, 0.5]; 8]).1 < 100);
+    }
+
+    #[test]
+    fn loosening_or_removing_a_filter_never_lowers_the_selectivity() {
+        const VALUES: [f64; 8] = [0.0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.99, 1.0];
+        let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+        for _ in 0..20_000 {
+            let tight = [(); 5].map(|()| [(); 3].map(|()| VALUES[random.random_range(0..8)]));
+            let (mut loose, column) = (tight.to_vec(), random.random_range(0..5));
+            match random.random_range(0..3) {
+                0 => _ = loose.remove(column),
+                part => loose[column][part] = 1.0,
             }
-        };
-        let parts = (1..1 << GROUPS)
-            .map(part)
-            .filter(|part| part.share > 0.0)
-            .collect();
-        let counted = (0..columns.len())
-            .filter(|&column| columns[column].as_ref().is_some_and(|new| new.share > 0.0));
-        let counted_columns = counted.fold(0, |bits, column| bits | 1 << column);
-        Self {
-            built_for,
-            columns,
-            counted_columns,
-            group_of,
-            group_shares,
-            parts,
+            assert!(
+                estimate(&tight).0 <= estimate(&loose).0,
+                "{tight:?} {loose:?}"
+            );
         }
     }
 }

@@ -1,241 +1,285 @@
-//! What the rows that came after training add to an estimate.
+//! The estimator for the rows that were written after training.
 //!
-//! The relation is a [`NewValueMixture`]. Its weights do not depend on the query and each of its parts
-//! is monotone, so the sum is; a switch from the model to another estimator would not be.
+//! Each filtered column's [`NewValues`] are combined by [`mixture`]. If the relation has a page sample, the result
+//! is then clamped to the [`Interval`] that the sampled rows allow, which catches what the mixture assumes wrongly.
 
 use std::sync::Arc;
 
 use monom_models::join::NewRows;
-use monom_models::query::{Alternatives, Term, ValueSet};
+use monom_models::query::{Alternatives, Selection, Term, ValueSet};
+use once_cell::sync::OnceCell;
 use smallvec::SmallVec;
 
-use super::mixture::{GROUPS, NO_GROUP, NewValueMixture, Occasion, Part};
-use super::new_values::{Growth, NewValues};
-use crate::estimate::partition::bounds::{PartitionBounds, set_of};
-use crate::estimate::serving::ServingModel;
+use super::interval::{Hits, Interval, Outcome};
+use super::mixture::{self, ColumnFilter};
+use super::new_values::{Growth, NewValues, UNKNOWN_RANK};
+use super::page_sample::PageSample;
+use super::sampling::ServedRelation;
+use super::trained_column::TrainedColumn;
+use crate::pg::access::type_locks;
+use crate::pg::backend::fallible;
 use crate::pg::base::{MemoryContext, memory};
 use crate::pg::nodes::Expr;
-use crate::pg::optimizer::{Rel, Root, statistics};
+use crate::pg::optimizer::{Root, statistics};
 use crate::store::model::cache;
+use crate::store::model::dictionary::TypedDictionary;
 
-/// Growth is followed in steps, so that nothing is built again for every new page.
+/// Growth is rounded to steps, so that an estimator without a sample is not rebuilt for every new page.
 const STEPS_PER_DOUBLING: f64 = 8.0;
 
-/// The share that passes, for each of a mixture's parts.
-type PassingByPart = SmallVec<[f64; 16]>;
-
-/// The mixture of a relation that has changed, which had `trained_rows` of its `tuples` at training.
-pub fn mixture(
-    root: Root,
-    rel: Rel,
-    serving: &ServingModel,
-    trained_rows: f64,
-    tuples: f64,
-) -> Option<Arc<NewValueMixture>> {
-    let ServingModel {
-        bound,
-        layout,
-        change,
-        is_child: is_part,
-        ..
-    } = serving;
-    (tuples > 0.0).then_some(())?;
-    let model_rows = serving.model().description.rows as f64;
-    let added = (tuples - trained_rows).min(change.added);
-    let growth_steps = [
-        change.fraction * model_rows / tuples,
-        added / tuples,
-        change.added / model_rows,
-    ]
-    .map(|share| (share.clamp(1e-12, 1.0).log2() * STEPS_PER_DOUBLING).round() as i32);
-    let occasion = Occasion {
-        statistics_generation: cache::statistics_generation(),
-        growth_steps,
-    };
-    let known = layout.mixture.lock().clone();
-    if let Some(known) = known.filter(|known| known.built_for == occasion) {
-        return Some(known);
-    }
-    let [changed, added, table_added] =
-        growth_steps.map(|steps| (f64::from(steps) / STEPS_PER_DOUBLING).exp2());
-    let table_size = if *is_part { change.rows / tuples } else { 1.0 };
-    let growth = Growth {
-        tuples,
-        changed,
-        added,
-        table_added,
-        table_size,
-    };
-    let new_values = |column: usize, memory: MemoryContext| {
-        let (source, learned) = (layout.sources[column].as_ref()?, bound.column(column));
-        let known = bound.dictionary(column)?;
-        let statistics = match &source.expression {
-            Some(trees) => statistics::of_expression(
-                root,
-                Expr::deserialise_for(&trees.simplified, rel.rti(), memory),
-                learned.type_oid,
-                memory,
-            ),
-            None => {
-                statistics::of_column(layout.relation, source.attnums[0], learned.type_oid, memory)
-            }
-        };
-        NewValues::new(
-            learned,
-            known,
-            serving.value_counts(column),
-            statistics,
-            growth,
-        )
-    };
-    let columns = memory::with_scratch(|memory| {
-        (0..layout.sources.len())
-            .map(|column| new_values(column, memory))
-            .collect()
-    });
-    // How much of the change fell to one partition is not known.
-    let mixture = Arc::new(NewValueMixture::new(
-        occasion,
-        columns,
-        if *is_part { 0.0 } else { changed },
-    ));
-    *layout.mixture.lock() = Some(mixture.clone());
-    Some(mixture)
+/// One relation's estimator. A backend rebuilds it when any of the first three fields would change.
+pub struct NewRowsEstimator {
+    sample: Option<Arc<PageSample>>,
+    statistics_generation: u64,
+    /// Set only without a sample, since a sample is itself taken again as the relation grows.
+    rounded_growth: Option<[f64; 3]>,
+    growth: Growth,
+    /// The fraction of the relation's rows that are new.
+    fraction: f64,
+    /// The new values of each of the model's columns, found when a query first filters on it.
+    columns: Vec<OnceCell<Option<NewValues>>>,
 }
 
-/// A scan's conditions and bounds, in the model's dictionaries and in the second ones.
-pub struct NewRowsQuery<'a> {
-    pub serving: &'a ServingModel,
-    pub mixture: &'a NewValueMixture,
-    pub bounds: &'a PartitionBounds,
-    pub known: &'a Alternatives,
-    /// The same as `known` where the second dictionaries count no rows, and are not read.
+/// A scan's filter, and what the model says about it.
+pub struct ScanFilter<'a> {
+    /// The filter in the model's dictionaries, and in each column's [`NewRowsEstimator::dictionary`].
+    pub trained: &'a Alternatives,
     pub new: &'a Alternatives,
-    pub new_bounds: &'a Term,
-    /// The model's share for the conditions.
-    pub learned_share: f64,
+    /// The model's selectivity for the filter.
+    pub selectivity: f64,
+    /// Returns the model's ranks for a set of one column's values, within a partition's bounds.
+    pub select: &'a dyn Fn(usize, &ValueSet) -> Selection,
+    /// Returns the model's selectivity for a conjunction without its filters on some columns (a bit for each).
+    pub selectivity_without: &'a dyn Fn(&Term, u64) -> f64,
 }
 
-impl NewRowsQuery<'_> {
-    pub fn estimate(&self) -> NewRows {
-        let parts = &self.mixture.parts;
-        let share = parts.iter().map(|part| part.share).sum::<f64>().min(1.0);
-        let passing = match (self.known.terms(), self.new.terms()) {
-            (_, new) if new.is_empty() || share == 0.0 => {
-                return NewRows {
-                    fraction: share,
-                    selectivity: 0.0,
-                };
-            }
-            ([known], [new]) => self.passing_conjunction(known, new, Some(self.learned_share)),
-            _ => self.passing_alternatives(),
+impl NewRowsEstimator {
+    /// Returns the estimator for a relation that had about `trained_rows` of its `tuples` at training, or `None` if
+    /// it is unchanged. Call [`Self::load_columns`] next.
+    pub fn of(
+        root: Root,
+        rti: u32,
+        table: ServedRelation,
+        sample: Option<Arc<PageSample>>,
+        trained_rows: f64,
+    ) -> Option<Arc<Self>> {
+        let (change, model_rows) = (table.change, table.bound.rows());
+        let sample = sample.filter(|sample| sample.is_whole || sample.new_rows > 0.0);
+        let tuples = match &sample {
+            Some(sample) if sample.is_whole => sample.rows(),
+            Some(sample) => table.tuples.max(sample.new_rows),
+            None => table.tuples,
         };
-        let rows: f64 = parts
-            .iter()
-            .zip(passing)
-            .map(|(part, passing)| part.share * passing)
-            .sum();
-        NewRows {
-            fraction: share,
-            selectivity: rows / share,
+        if tuples <= 0.0 || (sample.is_none() && change.fraction <= 0.0) {
+            return None;
         }
-    }
-
-    /// No more rows pass than pass the hull, or the arms of any union together.
-    fn passing_alternatives(&self) -> PassingByPart {
-        let mut most = self.passing_conjunction(&self.known.hull(), &self.new.hull(), None);
-        for (known, new) in self
-            .known
-            .unions()
-            .zip(self.new.unions())
-            .filter(|(known, new)| known.len() == new.len())
+        let mut changed = round_to_step(change.fraction * model_rows / tuples);
+        let added = round_to_step((tuples - trained_rows).min(change.added) / tuples);
+        let table_added = round_to_step(change.added / model_rows);
+        let rounded_growth = sample.is_none().then_some([changed, added, table_added]);
+        let statistics_generation = cache::statistics_generation();
+        if let Some(cached) = table.layout.new_rows.get::<Self>()
+            && cached.sample.as_ref().map(Arc::as_ptr) == sample.as_ref().map(Arc::as_ptr)
+            && cached.statistics_generation == statistics_generation
+            && cached.rounded_growth == rounded_growth
         {
-            let arms: Vec<_> = known
-                .iter()
-                .zip(new)
-                .map(|(known, new)| self.passing_conjunction(known, new, None))
-                .collect();
-            for (part, most) in most.iter_mut().enumerate() {
-                *most = most.min(arms.iter().map(|arm| arm[part]).sum());
-            }
+            return Some(cached);
         }
-        most
-    }
 
-    /// In each part, its groups' columns pass independently, and the others as the model says.
-    fn passing_conjunction(
-        &self,
-        known: &Term,
-        new: &Term,
-        learned_share: Option<f64>,
-    ) -> PassingByPart {
-        let NewValueMixture {
-            columns,
-            group_of,
-            parts,
-            ..
-        } = self.mixture;
-        let (mut by_group, mut filtered_groups) = ([1.0; GROUPS], 0);
-        for (column, set) in known {
-            let group = group_of[*column];
-            filtered_groups |= 1 << group;
-            if let Some(values) = columns[*column].as_ref().filter(|_| group != NO_GROUP) {
-                by_group[group] *= self.passing_in_group(*column, values, set, new);
-            }
+        if let Some(sample) = &sample {
+            // Updated rows may lie in pages that were not sampled. A child's own updates are not counted.
+            let unsampled = f64::from(!sample.is_whole && !table.is_child) * change.writes.updated;
+            changed = ((sample.new_rows + unsampled) / tuples).min(1.0);
         }
-        // The model's share for the filters outside each set of groups, asked at most once.
-        let mut outside = [None; 2 << GROUPS];
-        (outside[0], outside[filtered_groups]) = (learned_share, Some(1.0));
-        let passing = |&part: &Part| {
-            let inside: f64 = (0..GROUPS)
-                .filter(|&group| part.has(group))
-                .map(|group| by_group[group])
-                .product();
-            let others = known
-                .iter()
-                .filter(|(column, _)| !part.has(group_of[*column]));
-            let ask_model = || self.bounds.selectivity_of_sets(self.serving, others);
-            if inside > 0.0 {
-                inside * *outside[part.groups & filtered_groups].get_or_insert_with(ask_model)
+        let growth = Growth {
+            tuples,
+            changed,
+            added: added.min(changed),
+            table_added,
+            table_size: if table.is_child {
+                change.rows / tuples
             } else {
-                0.0
-            }
-        };
-        parts.iter().map(passing).collect()
-    }
-
-    /// The share that passes a column's filter among its group's rows, which hold all its new values.
-    fn passing_in_group(
-        &self,
-        column: usize,
-        values: &NewValues,
-        known: &ValueSet,
-        new: &Term,
-    ) -> f64 {
-        let selection = self.bounds.select(self.serving, column, known);
-        let of_old = self
-            .bounds
-            .column_selectivity(self.serving, column, &selection);
-        let counted = match (
-            set_of(new, column).filter(|_| values.share > 0.0),
-            set_of(self.new_bounds, column),
-        ) {
-            (None, _) => 0.0,
-            (Some(set), None) => values.within(set),
-            // A guess at where new keys lie may reach past the partition that they are in.
-            (Some(set), Some(bound)) => match values.within(bound) {
-                inside if inside > 0.0 => {
-                    values.share * (values.within(&set.intersection(bound)) / inside)
-                }
-                _ => values.share * of_old,
+                1.0
             },
         };
-        let new_share = counted.max(if values.may_be_in(&selection) {
-            values.one_value
-        } else {
-            0.0
-        });
-        let group_share = self.mixture.group_shares[self.mixture.group_of[column]];
-        (new_share / group_share + (1.0 - values.share / group_share) * of_old).min(1.0)
+        let mut estimator = Self {
+            sample,
+            statistics_generation,
+            rounded_growth,
+            growth,
+            fraction: changed,
+            columns: (table.layout.sources.iter().map(|_| OnceCell::new())).collect(),
+        };
+        if table.is_child && estimator.sample.is_none() {
+            // Only the child's own statistics can show how much of the table's change is in it.
+            estimator.load_columns(root, rti, table, u64::MAX);
+            let columns =
+                (0..estimator.columns.len()).filter_map(|column| estimator.values(column));
+            estimator.fraction = columns.map(|values| values.fraction).fold(0.0, f64::max);
+        }
+        Some(table.layout.new_rows.set(estimator))
     }
+
+    /// Finds the new values of the model's `columns` (a bit for each), unless that was done before.
+    pub fn load_columns(&self, root: Root, rti: u32, table: ServedRelation, columns: u64) {
+        let find = |column: usize, memory: MemoryContext| {
+            let source = table.layout.sources[column].as_ref()?;
+            let trained = TrainedColumn {
+                column: table.bound.column(column),
+                dictionary: table.bound.dictionary(column)?,
+                counts: &table.bound.model().summary().marginals()[column],
+            };
+            let (relation, type_oid) = (table.layout.relation, trained.column.type_oid);
+            let statistics = match &source.expression {
+                Some(trees) => {
+                    let expression = Expr::deserialise_for(&trees.simplified, rti, memory);
+                    statistics::of_expression(root, expression, type_oid, memory)
+                }
+                None => statistics::of_column(relation, source.attnums[0], type_oid, memory),
+            };
+            let statistics = statistics.unwrap_or_else(|| trained.assumed_statistics());
+            let find = |sampled| NewValues::find(trained, &statistics, sampled, self.growth);
+            let _locks = type_locks::take([type_oid])?;
+            let sampled = (self.sample.as_deref())
+                .and_then(|sample| Some((sample, sample.columns[column].as_ref()?)));
+            fallible::ignoring_errors(|| find(sampled))?
+        };
+        for (column, cell) in self.columns.iter().enumerate() {
+            // `get_or_init` would deadlock if a type's comparison function planned a query on this table.
+            if columns >> column & 1 == 1 && cell.get().is_none() {
+                let _ = cell.set(memory::with_scratch(|memory| find(column, memory)));
+            }
+        }
+    }
+
+    fn values(&self, column: usize) -> Option<&NewValues> {
+        self.columns[column].get()?.as_ref()
+    }
+
+    /// Returns the dictionary in which to rank a query's constants, if [`Self::load_columns`] has built one.
+    pub fn dictionary(&self, column: usize) -> Option<&TypedDictionary> {
+        Some(&self.values(column)?.dictionary)
+    }
+
+    /// Returns the filter's selectivity among the trained rows that are left, and the estimate for the new rows.
+    pub fn estimate(&self, filter: &ScanFilter) -> (f64, NewRows) {
+        let (mut of_trained, fraction) = (filter.selectivity, self.fraction);
+        let mut selectivity = self.mixture_selectivity(filter);
+        if let Some(sample) = &self.sample {
+            let [trained, new] = self.intervals(sample, filter.new, &[]);
+            selectivity = new.clamp(selectivity, fraction * self.growth.tuples);
+            if sample.is_whole {
+                of_trained = trained.clamp(of_trained, sample.trained_rows);
+            }
+        }
+        (
+            of_trained,
+            NewRows {
+                fraction,
+                selectivity,
+            },
+        )
+    }
+
+    /// Clamps an `expected` selectivity among the new rows, for a filter and some clauses `evaluated` on the sample.
+    pub fn clamp(&self, filter: &Alternatives, evaluated: &[&[Outcome]], expected: f64) -> f64 {
+        self.sample.as_ref().map_or(expected, |sample| {
+            let [_, new] = self.intervals(sample, filter, evaluated);
+            new.clamp(expected, self.fraction * self.growth.tuples)
+        })
+    }
+
+    /// Estimates a filter on the new rows. An OR across columns gets the least of its hull and the sums of its arms.
+    fn mixture_selectivity(&self, filter: &ScanFilter) -> f64 {
+        let conjunction = |(trained, new)| self.conjunction_selectivity(filter, trained, new);
+        match (filter.trained.terms(), filter.new.terms()) {
+            (_, new) if new.is_empty() || self.fraction == 0.0 => 0.0,
+            ([trained], [new]) => conjunction((trained, new)),
+            _ => {
+                let hull = self.conjunction_selectivity(
+                    filter,
+                    &filter.trained.hull(),
+                    &filter.new.hull(),
+                );
+                (filter.trained.unions().zip(filter.new.unions()))
+                    .filter(|(trained, new)| trained.len() == new.len())
+                    .map(|(trained, new)| trained.iter().zip(new).map(conjunction).sum())
+                    .fold(hull, f64::min)
+            }
+        }
+    }
+
+    fn conjunction_selectivity(&self, filter: &ScanFilter, trained: &Term, new: &Term) -> f64 {
+        let column_filter = |&(column, ref in_model): &(usize, ValueSet)| {
+            let values = self.values(column).filter(|values| values.fraction > 0.0)?;
+            let (_, set) = new.iter().find(|(other, _)| *other == column)?;
+            Some(ColumnFilter {
+                column,
+                new_fraction: (values.fraction / self.fraction).min(1.0),
+                selectivity: values.selectivity(set, &(filter.select)(column, in_model)),
+            })
+        };
+        let filters: SmallVec<[_; 8]> = trained.iter().filter_map(column_filter).collect();
+        mixture::selectivity(&filters, &|without| match without.count_ones() as usize {
+            0 if filter.trained.terms().len() == 1 => filter.selectivity,
+            all if all == trained.len() => 1.0,
+            _ => (filter.selectivity_without)(trained, without),
+        })
+    }
+
+    /// Returns the intervals for the trained rows and for the new rows that pass a filter and some evaluated clauses.
+    fn intervals(
+        &self,
+        sample: &PageSample,
+        filter: &Alternatives,
+        evaluated: &[&[Outcome]],
+    ) -> [Interval; 2] {
+        let mut outcomes = vec![Outcome::Fails; sample.origins.len()];
+        for term in filter.terms() {
+            let of_term = self.test_rows(term, outcomes.len());
+            Outcome::merge(&mut outcomes, of_term, Outcome::max);
+        }
+        for clause in evaluated {
+            Outcome::merge(&mut outcomes, clause.iter().copied(), Outcome::min);
+        }
+        let mut hits = [[Hits::default(); 2]; 2];
+        for (origin, outcome) in sample.origins.iter().zip(outcomes) {
+            if outcome != Outcome::Fails {
+                let hits = &mut hits[usize::from(origin.stratum)][usize::from(origin.is_new)];
+                hits.possible += 1;
+                hits.certain += u32::from(outcome == Outcome::Passes);
+            }
+        }
+        let [mut trained, mut new] = [Interval::default(); 2];
+        for (&stratum, [trained_hits, new_hits]) in sample.strata.iter().zip(hits) {
+            trained.add_trained_rows(trained_hits, stratum);
+            new.add_new_rows(new_hits, stratum);
+        }
+        // Any of the new rows outside the sampled pages may pass.
+        new.max += (self.fraction * self.growth.tuples - sample.new_rows).max(0.0);
+        [trained, new]
+    }
+
+    /// Returns the outcome of a conjunction on each of the sample's `rows`.
+    fn test_rows(&self, term: &Term, rows: usize) -> Vec<Outcome> {
+        let mut outcomes = vec![Outcome::Passes; rows];
+        for (column, set) in term {
+            if let Some(values) = self.values(*column)
+                && let Some(ranks) = &values.sample_ranks
+            {
+                let holds = set.contains_by_rank(values.dictionary.values.len());
+                let mut by_rank: Vec<_> = holds.into_iter().map(Outcome::from).collect();
+                by_rank[usize::from(UNKNOWN_RANK)] = Outcome::Unknown;
+                let of_column = ranks.iter().map(|&rank| by_rank[usize::from(rank)]);
+                Outcome::merge(&mut outcomes, of_column, Outcome::min);
+            } else {
+                Outcome::merge(&mut outcomes, [Outcome::Unknown].repeat(rows), Outcome::min);
+            }
+        }
+        outcomes
+    }
+}
+
+fn round_to_step(fraction: f64) -> f64 {
+    ((fraction.clamp(1e-12, 1.0).log2() * STEPS_PER_DOUBLING).round() / STEPS_PER_DOUBLING).exp2()
 }

@@ -1,41 +1,44 @@
-//! The values of one column that came after training, as far as PostgreSQL's statistics show them.
+//! The new values of one column: those that training never saw, and those that have become much more frequent.
 //!
-//! They are made into a second, small dictionary with counts, so that an estimate for them is
-//! monotone for the same reasons as the model's.
+//! They get a small dictionary with counts, like the model's, so estimates on them are monotone for the same reasons.
+//! The page sample fills it. `pg_statistic` supplies only what the sample cannot:
+//!
+//! - the most common values, since ANALYZE reads more rows, and also reads pages in which only a few were updated;
+//! - the number of distinct values, and whether the column rises with the table's physical order;
+//! - the histogram, for a learned expression and for a relation that has no sample.
 
 use std::sync::Arc;
 
-use monom_models::query::{
-    DictionaryPosition, NULL_RANK, Rank, Selection, ValueSet, gap_rank, value_rank,
-};
+use monom_models::query::{Rank, Selection, ValueSet, gap_rank, value_rank};
 use monom_models::summary::Marginal;
 
-use crate::pg::catalog::{OwnedValues, Scale, Value, measure};
-use crate::pg::optimizer::{ColumnStatistics, CommonValue};
-use crate::store::model::column::LearnedColumn;
-use crate::store::model::dictionary::{Constant, TypedDictionary};
+use super::histogram::{self, Frequency};
+use super::page_sample::{PageSample, SampledColumn};
+use super::trained_column::TrainedColumn;
+use crate::pg::catalog::Value;
+use crate::pg::optimizer::ColumnStatistics;
+use crate::store::model::dictionary::TypedDictionary;
 
-/// The whole relation, in the units of a second dictionary's counts.
-const RELATION: f64 = (1u32 << 30) as f64;
-/// A column this well ordered on disk is taken to go on rising in rows that ANALYZE has not seen.
-const ASCENDING: f64 = 0.95;
-const FEWEST_ASCENDING_VALUES: usize = 30;
-/// What PostgreSQL assumes of a column without statistics.
-const ASSUMED_VALUES: f64 = 200.0;
-/// The rows that ANALYZE reads by default, which say how far a share of its may be off by chance.
+/// The rank of a sampled value that is too long to sort. No other row has the rank of a gap.
+pub const UNKNOWN_RANK: Rank = gap_rank(0);
+/// The count that stands for the whole relation in [`NewValues::counts`].
+const ALL_ROWS: f64 = (1u32 << 30) as f64;
+const BUCKETS: f64 = 64.0;
+/// Statistics that show less than this part of the added rows are assumed to be older than those rows.
+const MIN_ANALYSED: f64 = 0.75;
+/// The rows that ANALYZE reads at the default statistics target.
 const ANALYSED_ROWS: f64 = 30_000.0;
-/// A value that training saw has new rows once it is this many times as common, beyond chance.
-const SURGE: f64 = 1.25;
 
-/// How a relation has changed. Shares are of its rows now.
+/// How a relation has changed since training.
 #[derive(Clone, Copy)]
 pub struct Growth {
+    /// The relation's current rows.
     pub tuples: f64,
-    /// The share that was added or updated, at most.
+    /// The greatest fraction of those rows that can have been inserted or updated.
     pub changed: f64,
-    /// The share that was added.
+    /// The fraction of those rows that was inserted.
     pub added: f64,
-    /// The rows added to the model's whole table, over those that it had.
+    /// The rows inserted into the model's whole table, over its rows at training.
     pub table_added: f64,
     /// The rows of the model's whole table, over the relation's.
     pub table_size: f64,
@@ -43,292 +46,179 @@ pub struct Growth {
 
 pub struct NewValues {
     pub dictionary: TypedDictionary,
-    marginal: Marginal,
-    /// The share of the relation that has such values.
-    pub share: f64,
-    /// What PostgreSQL expects of a value that its statistics do not name.
-    pub one_value: f64,
-    /// The statistics show that there are such values, though perhaps not which.
-    pub is_evident: bool,
-    /// The gaps of the model's dictionary that were empty and have room for a value.
+    /// The rank of each row of the page sample, or `None` if the sample lacks the column.
+    pub sample_ranks: Option<Vec<Rank>>,
+    counts: Marginal,
+    /// The fraction of the relation that has a new value.
+    pub fraction: f64,
+    /// The fraction that is expected to have any one value that was not observed.
+    one_value: f64,
+    /// The gaps of the model's dictionary that were empty, and could hold a value.
     open_gaps: Arc<[Rank]>,
 }
 
 impl NewValues {
-    /// Compares a column's statistics, if it has any, with its `known` values and their `counts`.
-    pub fn new(
-        column: &LearnedColumn,
-        known: &TypedDictionary,
-        counts: &Marginal,
-        statistics: Option<ColumnStatistics>,
+    /// Finds a column's new values in its statistics and, if it has one, its page sample.
+    pub fn find(
+        trained: TrainedColumn,
+        statistics: &ColumnStatistics,
+        sampled: Option<(&PageSample, &SampledColumn)>,
         growth: Growth,
     ) -> Option<Self> {
-        let mut finder = Finder {
-            column,
-            known,
-            counts,
-            growth,
-            entries: Vec::new(),
-        };
-        let is_analysed = statistics.is_some();
-        let statistics = statistics.unwrap_or_else(|| finder.assumed_statistics());
-        let common_share: f64 = statistics
-            .common
-            .iter()
-            .map(|common| common.frequency)
-            .sum();
-        let uncommon_share = (1.0 - statistics.null_fraction - common_share).max(0.0);
-        let distinct = if statistics.distinct < 0.0 {
-            -statistics.distinct * growth.tuples
-        } else {
-            statistics.distinct
-        };
-        let more_values = distinct - finder.known_distinct();
-        let mut one_value = uncommon_share / (distinct - statistics.common.len() as f64).max(1.0);
+        // Both inputs go into one dictionary. Where both have a value, the higher frequency wins.
+        let listed = listed_values(trained, statistics, sampled.is_none(), growth);
+        let mut values: Vec<_> = listed.iter().map(|&(value, _)| value).collect();
+        if let Some((sample, column)) = sampled {
+            let sortable = |row| column.value(row).filter(|_| column.is_sortable(row));
+            values.extend((0..sample.origins.len()).map(sortable));
+        }
+        let (mut dictionary, mut ranks) = trained.sort(&values);
+        let mut sample_ranks = ranks.split_off(listed.len());
+        // NULL comes first, so a value's index here is half its rank.
+        let mut frequencies = vec![Frequency::default(); dictionary.values.len() + 1];
+        if let Some((sample, column)) = sampled {
+            for row in (0..sample.origins.len()).filter(|&row| !column.is_sortable(row)) {
+                sample_ranks[row] = UNKNOWN_RANK;
+            }
+            frequencies = sampled_frequencies(trained, sample, &dictionary, &sample_ranks, growth);
+        }
+        for (&(_, listed), rank) in listed.iter().zip(ranks) {
+            if listed.fraction > frequencies[usize::from(rank / 2)].fraction {
+                frequencies[usize::from(rank / 2)] = listed;
+            }
+        }
+        let found: f64 = frequencies.iter().map(|value| value.fraction).sum();
+        let one_value = one_value(trained, statistics, &frequencies, growth.tuples);
 
-        if let Some(greatest) = finder.greatest() {
-            finder.entry(greatest);
-        }
-        finder.add_buckets(&statistics.histogram, uncommon_share);
-        if finder.found() > 0.0 && more_values >= 1.0 {
-            one_value = one_value.min(finder.found() / more_values);
-        }
-        // A bucket ends at a value that some row has.
-        for entry in &mut finder.entries {
-            entry.share = entry.share_before.min(one_value);
-            entry.share_before -= entry.share;
-        }
-        finder.add_common(&statistics.common);
-        let nulls = finder.surplus(NULL_RANK, statistics.null_fraction);
-
-        // Added rows that the statistics do not show lie past the end, if the column rises.
-        let found = finder.found() + nulls;
-        let rises =
-            statistics.correlation > ASCENDING && known.values.len() >= FEWEST_ASCENDING_VALUES;
-        let unfound = if rises && found < 0.75 * growth.added {
-            growth.added - found
-        } else {
-            0.0
+        // In a rising column, the added rows that came after the last one observed lie past the greatest value.
+        let unobserved = match sampled {
+            _ if !trained.is_rising(statistics) => 0.0,
+            Some((sample, _)) => growth.added.min(sample.rows_after_last() / growth.tuples),
+            None if found < MIN_ANALYSED * growth.added => growth.added - found,
+            None => 0.0,
         };
-        let tail = unfound * (1.0 - statistics.null_fraction);
+        let past_greatest = unobserved * (1.0 - statistics.null_fraction);
+        let width =
+            (trained.span()).map(|span| span * growth.table_added * unobserved / growth.added);
+        dictionary.last_gap_width = width.filter(|width| width.is_normal());
+
         // Statistics from before training may differ from the model by more than has changed since.
-        let scale = (1.0 - tail) * (SURGE * growth.changed / found).min(1.0);
+        let scale = ((growth.changed - past_greatest).max(0.0) / found).min(1.0);
+        let (gap_width, depth) = (|gap| dictionary.gap_width(gap), growth.changed / BUCKETS);
+        let mut by_rank = vec![frequencies[0].fraction];
+        by_rank.extend(histogram::spread(&frequencies[1..], gap_width, depth, one_value).concat());
+        by_rank.iter_mut().for_each(|fraction| *fraction *= scale);
+        by_rank.push(past_greatest);
 
-        let units = |share: f64| (share.clamp(0.0, 1.0) * RELATION) as u32;
-        let values_in = |share: f64| (share / one_value.max(1.0 / growth.tuples)).ceil() as u32;
-        let mut values = OwnedValues::new(column.type_oid);
-        let (mut rows_by_rank, mut values_by_gap) = (vec![units(nulls * scale)], Vec::new());
-        for entry in &finder.entries {
-            values.push(entry.value);
-            rows_by_rank
-                .extend([entry.share_before, entry.share].map(|share| units(share * scale)));
-            values_by_gap.push(values_in(entry.share_before));
-        }
-        rows_by_rank.push(units(tail));
-        values_by_gap.push(values_in(tail));
-        let mut dictionary = TypedDictionary::new(values, column, known.is_bytewise);
-        let tail_width = finder.span() * growth.table_added * unfound / growth.added;
-        dictionary.last_gap_width =
-            (tail_width.is_finite() && tail_width > 0.0).then_some(tail_width);
-        let marginal = Marginal::new(&rows_by_rank, values_by_gap).ok()?;
-        let share = (marginal.rows() as f64 / RELATION).min(1.0);
-        // ANALYZE makes no histogram of a single value.
-        let has_lone_value = is_analysed
-            && statistics.histogram.is_empty()
-            && more_values >= 1.0
-            && one_value * growth.tuples >= 1.0;
+        let values_in = |gap: &f64| (gap / one_value.max(1.0 / growth.tuples)).ceil() as u32;
+        let values_by_gap: Vec<_> = by_rank[1..].iter().step_by(2).map(values_in).collect();
+        let rows: Vec<_> = by_rank
+            .iter()
+            .map(|rank| (rank * ALL_ROWS) as u32)
+            .collect();
+        let counts = Marginal::new(&rows, values_by_gap).ok()?;
+        let has_rows = one_value * growth.tuples >= 0.5;
+        let one_value = f64::from(has_rows) * one_value.min(growth.changed);
         Some(Self {
             dictionary,
-            marginal,
-            share,
-            one_value: if one_value * growth.tuples < 0.5 {
-                0.0
-            } else {
-                one_value.min(growth.changed)
-            },
-            is_evident: share > 0.0 || has_lone_value,
-            open_gaps: known.open_gaps(counts),
+            sample_ranks: sampled.map(|_| sample_ranks),
+            fraction: (counts.rows() as f64 / ALL_ROWS).max(one_value),
+            counts,
+            one_value,
+            open_gaps: trained.dictionary.open_gaps(trained.counts),
         })
     }
 
-    /// The share of the relation whose new values are in a set of the second dictionary.
-    pub fn within(&self, set: &ValueSet) -> f64 {
-        self.marginal
-            .selected_rows(&Selection::new(set, &self.marginal, self.dictionary.gaps()))
-            / RELATION
-    }
-
-    /// Whether a selection of the model's dictionary could hold a value that training did not see.
-    pub fn may_be_in(&self, selection: &Selection) -> bool {
-        selection.spans().iter().any(|span| {
-            let first = self.open_gaps.partition_point(|&rank| rank < span.start);
-            self.open_gaps
-                .get(first)
-                .is_some_and(|&rank| rank < span.end)
-        })
-    }
-}
-
-/// A value of a second dictionary. Shares are of the relation.
-struct Entry<'a> {
-    value: Value<'a>,
-    constant: Constant<'a>,
-    share: f64,
-    /// That of the gap before it.
-    share_before: f64,
-}
-
-/// Compares the statistics with what the model knows.
-struct Finder<'a> {
-    column: &'a LearnedColumn,
-    known: &'a TypedDictionary,
-    counts: &'a Marginal,
-    growth: Growth,
-    /// Ascending.
-    entries: Vec<Entry<'a>>,
-}
-
-fn number(value: Value) -> f64 {
-    measure::of(value).map_or(f64::NAN, |measure| measure.number)
-}
-
-impl<'a> Finder<'a> {
-    fn constant(&self, value: Value<'a>) -> Constant<'a> {
-        Constant::new(value, Some(self.column.own_comparison))
-    }
-
-    /// Adds one if the value has none.
-    fn entry(&mut self, value: Value<'a>) -> &mut Entry<'a> {
-        let constant = self.constant(value);
-        let found = self
-            .entries
-            .binary_search_by(|entry| self.known.compare(self.column, &entry.constant, &constant));
-        let at = found.unwrap_or_else(|at| {
-            self.entries.insert(
-                at,
-                Entry {
-                    value,
-                    constant,
-                    share: 0.0,
-                    share_before: 0.0,
-                },
-            );
-            at
+    /// Returns a filter's selectivity among the rows that have new values. The filter is `set` in this dictionary, and
+    /// `in_model` in the model's. If it admits any value that training never saw, it gets at least one value's rows.
+    pub fn selectivity(&self, set: &ValueSet, in_model: &Selection) -> f64 {
+        let admits_unseen = in_model.spans().iter().any(|span| {
+            let gaps_below = |end| self.open_gaps.partition_point(|&gap| gap < end);
+            gaps_below(span.start) < gaps_below(span.end)
         });
-        &mut self.entries[at]
+        let selection = Selection::new(set, &self.counts, self.dictionary.gaps());
+        let floor = if admits_unseen { self.one_value } else { 0.0 };
+        floor.max(self.counts.selected_rows(&selection) / ALL_ROWS) / self.fraction
     }
+}
 
-    fn found(&self) -> f64 {
-        self.entries
-            .iter()
-            .map(|entry| entry.share + entry.share_before)
-            .sum()
+/// Returns those of NULL (as `None`) and the most common values that ANALYZE found more often than training did.
+/// `with_histogram` adds both bounds of each bucket that ends where training saw no rows, with its rows on the upper.
+fn listed_values<'a>(
+    trained: TrainedColumn<'a>,
+    statistics: &ColumnStatistics<'a>,
+    with_histogram: bool,
+    growth: Growth,
+) -> Vec<(Option<Value<'a>>, Frequency)> {
+    let mut listed = Vec::new();
+    let values = statistics.common_values.iter().copied().map(Some);
+    let common = values.zip(&statistics.common_frequencies);
+    for (value, &observed) in common.chain([(None, &statistics.null_fraction)]) {
+        // All of the table's rows with a value may be in this one partition.
+        let before = trained.frequency(value) * growth.table_size;
+        let frequency = Frequency::surplus(observed, observed * ANALYSED_ROWS, before);
+        listed.extend((frequency.fraction > 0.0).then_some((value, frequency)));
     }
-
-    fn greatest(&self) -> Option<Value<'a>> {
-        self.known
-            .values
-            .len()
-            .checked_sub(1)
-            .map(|last| self.known.values.get(last))
-    }
-
-    fn known_distinct(&self) -> f64 {
-        let kept = self.known.values.len();
-        kept as f64
-            + (0..=kept)
-                .map(|gap| f64::from(self.counts.distinct_in_gap(gap_rank(gap))))
-                .sum::<f64>()
-    }
-
-    /// How far the values would reach if all were as dense as the upper half, which new rows continue.
-    fn span(&self) -> f64 {
-        let middle = self.counts.rank_at(
-            self.counts
-                .count(NULL_RANK)
-                .midpoint(self.counts.rows() - 1),
-        );
-        let index = usize::from(middle / 2).saturating_sub(1);
-        self.greatest().map_or(f64::NAN, |last| {
-            2.0 * (number(last) - number(self.known.values.get(index)))
-        })
-    }
-
-    fn rank(&self, value: Value) -> Rank {
-        match self.known.locate(&self.constant(value)) {
-            DictionaryPosition::Value(index) => value_rank(index),
-            DictionaryPosition::Gap { index, .. } => gap_rank(index),
-        }
-    }
-
-    /// The share of rows that must be new for a value of this rank to have the share that it has `now`.
-    fn surplus(&self, rank: Rank, now: f64) -> f64 {
-        let before =
-            self.counts.count(rank) as f64 / self.counts.rows() as f64 * self.growth.table_size;
-        let has_surged = now > SURGE * before + 4.0 * (now / ANALYSED_ROWS).sqrt();
-        if before == 0.0 || has_surged {
-            (now - before) / (1.0 - before)
-        } else {
-            0.0
-        }
-    }
-
-    fn add_common(&mut self, common: &[CommonValue<'a>]) {
-        for &CommonValue {
-            value,
-            frequency: share,
-        } in common
-        {
-            let surplus = self.surplus(self.rank(value), share);
-            if surplus > 0.0 {
-                self.entry(value).share += surplus;
+    if with_histogram {
+        let depth = statistics.uncommon_fraction() / (statistics.histogram.len() as f64 - 1.0);
+        let (bucket, empty) = (Frequency::surplus(depth, 1.0, 0.0), Frequency::default());
+        // The greatest trained value cuts short the bucket that straddles it.
+        listed.push((trained.greatest(), empty));
+        for &[low, high] in statistics.histogram.array_windows() {
+            if trained.frequency(Some(high)) == 0.0 {
+                listed.extend([(Some(low), empty), (Some(high), bucket)]);
             }
         }
     }
+    listed
+}
 
-    /// Adds the parts of a histogram, of a `share` of the rows, in which training saw nothing.
-    fn add_buckets(&mut self, bounds: &[Value<'a>], share: f64) {
-        let empty_gap =
-            |&value: &Value| Some(self.rank(value)).filter(|&rank| self.counts.count(rank) == 0);
-        let gaps: Vec<_> = bounds.iter().map(empty_gap).collect();
-        let (first, last) = (gap_rank(0), gap_rank(self.known.values.len()));
-        for (&[low, high], &[low_gap, high_gap]) in bounds.array_windows().zip(gaps.array_windows())
-        {
-            let (from, to) = match (low_gap, high_gap, self.greatest()) {
-                (None, None, _) => continue,
-                (None, Some(gap), Some(greatest)) if gap == last => (greatest, high),
-                (Some(gap), None, Some(_)) if gap == first => (low, self.known.values.get(0)),
-                _ => (low, high),
-            };
-            let by_width = (number(to) - number(from)) / (number(high) - number(low));
-            let part = match (low_gap, high_gap) {
-                (Some(_), Some(_)) => 1.0,
-                _ if by_width < 1.0 => by_width,
-                _ => 0.5,
-            };
-            self.entry(from);
-            self.entry(to).share_before += part * share / (bounds.len() - 1) as f64;
+/// Compares the sample's new rows with the trained rows, for NULL and then for each value of `dictionary`.
+fn sampled_frequencies(
+    trained: TrainedColumn,
+    sample: &PageSample,
+    dictionary: &TypedDictionary,
+    ranks: &[Rank],
+    growth: Growth,
+) -> Vec<Frequency> {
+    let mut tallies = vec![(0.0, 0.0); usize::from(value_rank(dictionary.values.len()))];
+    for (origin, &rank) in sample.origins.iter().zip(ranks) {
+        if origin.is_new {
+            let (rows, hits) = &mut tallies[usize::from(rank)];
+            *rows += sample.strata[usize::from(origin.stratum)].weight;
+            *hits += 1.0;
         }
     }
-
-    /// For a column that was never analysed. Times and unique numbers are taken to rise.
-    fn assumed_statistics(&self) -> ColumnStatistics<'a> {
-        let distinct = self.known_distinct();
-        let rises = match self
-            .greatest()
-            .and_then(measure::of)
-            .map(|measure| measure.scale)
-        {
-            Some(Scale::LocalTime | Scale::ZonedTime) => true,
-            Some(Scale::Number) => distinct > ASCENDING * self.counts.rows() as f64,
-            _ => false,
-        };
-        ColumnStatistics {
-            null_fraction: self.counts.count(NULL_RANK) as f64 / self.counts.rows() as f64,
-            distinct: distinct.max(ASSUMED_VALUES),
-            correlation: f64::from(rises),
-            common: Vec::new(),
-            histogram: Vec::new(),
+    let all_rows: f64 = tallies.iter().map(|(rows, _)| rows).sum();
+    let frequency = |(value, &(rows, hits))| {
+        if hits == 0.0 {
+            return Frequency::default();
         }
+        let mut frequency = Frequency::surplus(rows / all_rows, hits, trained.frequency(value));
+        frequency.fraction *= sample.new_rows / growth.tuples;
+        frequency
+    };
+    let values = [None].into_iter().chain(dictionary.values.iter().map(Some));
+    values
+        .zip(tallies.iter().step_by(2))
+        .map(frequency)
+        .collect()
+}
+
+/// Returns the frequency of a value that is not among the most common, as PostgreSQL's `var_eq_const` computes it.
+/// If the column has gained distinct values since training, the result is at most their average frequency.
+fn one_value(
+    trained: TrainedColumn,
+    statistics: &ColumnStatistics,
+    new: &[Frequency],
+    tuples: f64,
+) -> f64 {
+    let distinct = statistics.distinct.max(-statistics.distinct * tuples);
+    let uncommon_values = (distinct - statistics.common_values.len() as f64).max(1.0);
+    let average = statistics.uncommon_fraction() / uncommon_values;
+    let gained = distinct - trained.counts.distinct_values() as f64;
+    match new.iter().map(|value| value.uncommon()).sum::<f64>() {
+        in_gained if in_gained > 0.0 && gained >= 1.0 => average.min(in_gained / gained),
+        _ => average,
     }
 }

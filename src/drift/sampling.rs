@@ -1,159 +1,183 @@
-//! When a relation's pages are sampled, and for how long a connection keeps the sample.
+//! The policy for page samples: when a relation is sampled, how much is read, and how long a backend keeps the result.
+//!
+//! Everything else gets its sample from [`ServedRelation::sample`], and copes with any size of sample or with none.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::change::Change;
-use super::page_sample::PageSample;
-use crate::pg::access::{Heap, OpenRelation, OwnTransaction, RelationSize};
-use crate::pg::backend::{TableStats, fallible, pgstat, session};
+use super::page_sample::{PageReader, PageSample, SampledColumn};
+use crate::pg::access::{Heap, OpenRelation, OwnTransaction};
+use crate::pg::backend::{fallible, pgstat, session};
 use crate::store::model::bound::BoundModel;
-use crate::store::model::layout::{KeptSample, Layout};
+use crate::store::model::layout::Layout;
 
-/// Fewer changed rows than this lead to no other plan.
-const FEW_ROWS: f64 = 16.0;
-/// A sample is taken again at once when the change has grown by this share.
-const GROWTH: f64 = 0.125;
-/// Otherwise it is kept for this many times as long as it took, which bounds the time spent.
-const KEPT_FOR: u32 = 200;
-const KEPT_AT_LEAST: Duration = Duration::from_millis(100);
-/// Rows come and go as other transactions end, with no change in the pages or the counts.
-const LONGEST_KEPT: Duration = Duration::from_secs(5);
-/// The head is read once this share of the table has changed there.
-const ALTERED: f64 = 0.002;
-/// Where writes are not counted, a table that has shrunk by this share is taken to have lost rows.
-const SHRUNK: f64 = 0.05;
-/// The least share of the limits that a partition gets.
-const LEAST_EFFORT: f64 = 1.0 / 32.0;
+/// Fewer changed rows than this do not change a plan.
+const MIN_CHANGED_ROWS: f64 = 16.0;
+/// A sample is taken again at once when the change has grown by this fraction.
+const MAX_GROWTH: f64 = 0.125;
+/// Otherwise a sample is kept for this many times as long as it took, which bounds the time spent.
+const LIFETIME_FACTOR: u32 = 200;
+const BUSY_LIFETIME: Duration = Duration::from_millis(100);
+/// Even a quiet table is sampled again, since rows come and go as other transactions end, before any count shows it.
+const QUIET_LIFETIME: Duration = Duration::from_secs(5);
+/// The head is read once this fraction of the table has changed there.
+const MIN_HEAD_CHANGE: f64 = 0.002;
+/// Row counts that differ by less than this fraction may differ only by their errors.
+const SIZE_ERROR: f64 = 0.05;
+/// The smallest fraction of a sample's limits that a partition gets.
+const MIN_EFFORT: f64 = 1.0 / 32.0;
 
-/// A relation that a model serves.
+/// A relation that a model serves: the model's own table, or a partition or child of it.
 #[derive(Clone, Copy)]
-pub struct Served<'a> {
+pub struct ServedRelation<'a> {
     pub bound: &'a BoundModel,
     pub layout: &'a Layout,
-    /// That of the model's table, as counted.
+    /// The change in the model's whole table.
     pub change: Change,
-    /// The planner's.
-    pub size: RelationSize,
-    pub is_part: bool,
+    /// The relation's size according to the planner.
+    pub pages: u32,
+    pub tuples: f64,
+    pub is_child: bool,
 }
 
-impl Served<'_> {
-    /// `None` if next to nothing has changed, or if the relation's pages cannot be read.
+/// A relation's last sample, with what was known about its change at the time.
+struct CachedSample {
+    /// `None` if the pages could not be read.
+    sample: Option<Arc<PageSample>>,
+    changed_rows: f64,
+    /// A count that rises as the relation itself is written.
+    writes: f64,
+    pages: u32,
+    writer: Option<OwnTransaction>,
+    taken_at: Instant,
+    took: Duration,
+}
+
+impl ServedRelation<'_> {
+    /// Returns a recent sample, or `None` if next to nothing has changed or the relation's pages cannot be read.
     pub fn sample(self, open: impl FnOnce() -> Option<OpenRelation>) -> Option<Arc<PageSample>> {
-        let changed = self.changed_rows();
-        (changed >= FEW_ROWS).then_some(())?;
-        let kept = self.layout.sample.lock().clone();
-        let writes = if self.is_part {
-            let TableStats {
-                reported, pending, ..
-            } = pgstat::table_stats(self.layout.relation);
-            pgstat::sum(reported, pending).iter().sum::<i64>() as f64
-        } else {
-            changed
-        };
-        let is_current = |kept: &KeptSample| {
-            let added = f64::from(self.size.pages.abs_diff(kept.pages)) * self.rows_per_page();
-            let moved = (writes - kept.writes).abs().max(added);
-            let lifetime = match moved {
-                ..FEW_ROWS => LONGEST_KEPT,
-                _ if moved < GROWTH * kept.changed => KEPT_AT_LEAST,
-                _ => return false,
-            };
-            kept.taken.elapsed() < lifetime.max(kept.took * KEPT_FOR)
-                && !kept.writer.is_some_and(OwnTransaction::was_rolled_back)
-        };
-        if kept.as_ref().is_some_and(is_current) || !session::can_load_models() {
-            return kept?.sample;
+        let changed_rows = self.changed_rows();
+        if changed_rows < MIN_CHANGED_ROWS {
+            return None;
         }
-        // An ACCESS EXCLUSIVE lock ends with the transaction, so the lack of a sample is not remembered.
+        let mut writes = changed_rows;
+        if self.is_child {
+            let stats = pgstat::table_stats(self.layout.relation);
+            writes = stats.reported.iter().chain(&stats.pending).sum::<i64>() as f64;
+        }
+        let cached = self.layout.page_sample.get::<CachedSample>();
+        let is_current = |cached| self.is_current(cached, writes);
+        if cached.as_deref().is_some_and(is_current) || !session::can_load_models() {
+            return cached?.sample.clone();
+        }
+        // An ACCESS EXCLUSIVE lock ends with the transaction, so the lack of a sample is not cached.
         let open = open().filter(|open| !open.is_locked_exclusively())?;
-        let start = Instant::now();
-        let sample = fallible::try_load(|| self.read(&open).map(Arc::new)).flatten();
-        *self.layout.sample.lock() = Some(KeptSample {
+        let taken_at = Instant::now();
+        let sample = fallible::try_load(|| Some(Arc::new(self.read(Heap::of(&open)?)))).flatten();
+        self.layout.page_sample.set(CachedSample {
             sample: sample.clone(),
-            changed,
-            pages: self.size.pages,
+            changed_rows,
             writes,
+            pages: self.pages,
             writer: OwnTransaction::current(),
-            taken: start,
-            took: start.elapsed(),
+            taken_at,
+            took: taken_at.elapsed(),
         });
         sample
     }
 
+    /// Whether a cached sample is young enough for the amount that was written since, and saw no rolled-back rows.
+    fn is_current(self, cached: &CachedSample, writes: f64) -> bool {
+        let added = self.rows_in(self.pages.abs_diff(cached.pages));
+        let lifetime = match (writes - cached.writes).abs().max(added) {
+            ..MIN_CHANGED_ROWS => QUIET_LIFETIME,
+            written if written < MAX_GROWTH * cached.changed_rows => BUSY_LIFETIME,
+            _ => return false,
+        };
+        cached.taken_at.elapsed() < lifetime.max(cached.took * LIFETIME_FACTOR)
+            && !cached.writer.is_some_and(OwnTransaction::was_rolled_back)
+    }
+
     /// Whether the relation has changed, and its pages cannot be read to see how.
     pub fn has_unseen_changes(self, open: impl FnOnce() -> Option<OpenRelation>) -> bool {
-        self.changed_rows() >= FEW_ROWS && !open().is_some_and(|open| Heap::is_readable(&open))
+        self.changed_rows() >= MIN_CHANGED_ROWS
+            && !open().is_some_and(|open| Heap::is_readable(&open))
     }
 
-    fn model_rows(self) -> f64 {
-        self.bound.model().description.rows as f64
+    fn rows_in(self, pages: u32) -> f64 {
+        f64::from(pages) * (self.tuples / f64::from(self.pages.max(1)))
     }
 
-    fn rows_per_page(self) -> f64 {
-        self.size.tuples / f64::from(self.size.pages.max(1))
-    }
-
-    /// A part's own growth counts too, since a standby knows of no other change.
+    /// Returns the table's changed rows, or a child's own growth if that is more, as it is on a standby.
     fn changed_rows(self) -> f64 {
-        let of_table = self.change.fraction * self.model_rows();
-        if self.is_part {
-            of_table.max(self.size.tuples - self.layout.class.tuples.max(0.0))
-        } else {
-            of_table
+        let in_table = self.change.fraction * self.bound.rows();
+        match self.is_child {
+            true => in_table.max(self.tuples - self.layout.class.tuples.max(0.0)),
+            false => in_table,
         }
     }
 
-    fn read(self, open: &OpenRelation) -> Option<PageSample> {
-        let heap = Heap::of(open)?;
-        let (change, model_rows) = (self.change, self.model_rows());
-        let trained_pages = f64::from(heap.pages) * (1.0 - change.added / change.rows.max(1.0));
-        let frontier = self.bound.binding.baseline.frontier(trained_pages);
-        let column = |column: usize| {
-            let source = self.layout.sources[column].as_ref()?;
-            let is_plain = source.expression.is_none();
-            is_plain.then(|| (source.attnums[0], self.bound.column(column).type_oid))
+    /// Samples the tail, and also the head if enough has changed there. A child gets its proportion of the limits.
+    fn read(self, heap: Heap) -> PageSample {
+        let (change, baseline) = (self.change, &self.bound.binding.baseline);
+        let reader = PageReader {
+            heap,
+            transactions: baseline.later_transactions(),
+            first_new_page: match (baseline.has_children, baseline.is_comparable()) {
+                (true, _) => u32::MAX,
+                (false, true) => baseline.pages,
+                // The trained rows are assumed to come first.
+                _ => (f64::from(heap.pages) * (1.0 - change.added / change.rows.max(1.0))).ceil()
+                    as u32,
+            },
         };
-        let columns = (0..self.layout.sources.len()).map(column);
-        let effort = |rows: f64, of_table: f64| match self.is_part {
-            true => (rows / of_table.max(1.0)).clamp(LEAST_EFFORT, 1.0),
+        let effort = |rows: f64, in_table: f64| match self.is_child {
+            true => (rows / in_table.max(1.0)).clamp(MIN_EFFORT, 1.0),
             false => 1.0,
         };
-        let tail_effort = |pages: usize| effort(pages as f64 * self.rows_per_page(), change.added);
-        let (mut sample, head) = PageSample::of_tail(heap, frontier, columns, tail_effort);
-
-        // New rows fill the room that VACUUM has made before they go to the end.
-        let in_head = if self.is_part {
-            0.0
-        } else {
-            change.writes.inserted - (1.0 + SHRUNK) * sample.new_rows
+        let column = |column: usize| {
+            let source = self.layout.sources[column].as_ref()?;
+            let attnum = source.expression.is_none().then(|| source.attnums[0])?;
+            let type_oid = self.bound.column(column).type_oid;
+            Some(SampledColumn::new(heap.column(attnum, type_oid)?, type_oid))
         };
-        let altered = change.writes.altered() + in_head.max(0.0);
-        let has_shrunk = change.rows < (1.0 - SHRUNK) * model_rows;
-        if !sample.is_whole && (altered >= FEW_ROWS.max(ALTERED * model_rows) || has_shrunk) {
-            sample.add_head(heap, frontier, head, effort(self.size.tuples, change.rows));
+        let mut sample = PageSample {
+            columns: (0..self.layout.sources.len()).map(column).collect(),
+            ..PageSample::default()
+        };
+        let start = reader.start_of_tail();
+        let tail_effort = effort(self.rows_in(heap.pages - start), change.added);
+        sample.add_stratum(reader, start..heap.pages, tail_effort);
+
+        // Inserts that the tail does not account for went into space that VACUUM had freed.
+        let mut in_head = change.writes.altered();
+        if !self.is_child {
+            in_head += (change.writes.inserted - (1.0 + SIZE_ERROR) * sample.new_rows).max(0.0);
         }
-        Some(sample)
+        let has_changed = in_head >= MIN_CHANGED_ROWS.max(MIN_HEAD_CHANGE * self.bound.rows());
+        let has_shrunk = change.rows < (1.0 - SIZE_ERROR) * self.bound.rows();
+        if start > 0 && (has_changed || has_shrunk) {
+            sample.add_stratum(reader, 0..start, effort(self.tuples, change.rows));
+        }
+        sample
     }
 
-    /// The change, with a row that was updated many times counted once. Only a change that would be
-    /// stale is worth the reading.
+    /// Returns the change with each updated row counted once, however often it was updated. That takes a sample, so
+    /// it is only done for a change that would otherwise make the model stale.
     pub fn distinct_change(self, open: impl FnOnce() -> Option<OpenRelation>) -> Change {
-        let (change, baseline) = (self.change, &self.bound.binding.baseline);
-        let may_be_less = change.is_stale() && change.writes.updated > 0.0;
-        let sample = (may_be_less && !baseline.has_children && baseline.tells_new_rows())
-            .then(|| self.sample(open))
-            .flatten();
-        let Some(sample) = sample.filter(|sample| sample.is_whole) else {
-            return change;
-        };
-        let writes = change.writes;
-        let written = writes.inserted + writes.deleted + writes.updated.min(sample.new_rows);
-        let changed = written.max((sample.rows() - self.model_rows()).abs());
-        Change {
-            fraction: change.fraction.min(changed / self.model_rows()),
-            ..change
+        let (mut change, writes) = (self.change, self.change.writes);
+        let (baseline, model_rows) = (&self.bound.binding.baseline, self.bound.rows());
+        if change.is_stale()
+            && writes.updated > 0.0
+            && !baseline.has_children
+            && baseline.later_transactions().is_some()
+            && let Some(sample) = self.sample(open).filter(|sample| sample.is_whole)
+        {
+            let written = writes.inserted + writes.deleted + writes.updated.min(sample.new_rows);
+            let changed = written.max((sample.rows() - model_rows).abs());
+            change.fraction = change.fraction.min(changed / model_rows);
         }
+        change
     }
 }

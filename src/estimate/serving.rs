@@ -1,4 +1,4 @@
-//! Which model, if any, may serve a relation of a query.
+//! Finds the model, if any, that may serve a relation of a query.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use monom_models::table::TableModel;
 use super::fallback::Fallback;
 use crate::drift::change::Change;
 use crate::drift::page_sample::PageSample;
-use crate::drift::sampling::Served;
+use crate::drift::sampling::ServedRelation;
 use crate::pg::access::RelationSize;
 use crate::pg::access::relation::ASSUMED_PAGES;
 use crate::pg::backend::privileges;
@@ -18,33 +18,34 @@ use crate::pg::optimizer::{Rel, Root, TableEntry};
 use crate::pg::{Oid, catalog};
 use crate::settings;
 use crate::store::model::bound::BoundModel;
-use crate::store::model::cache;
-use crate::store::model::cache::StoredModel;
+use crate::store::model::cache::{self, StoredModel};
 use crate::store::model::dictionary::TypedDictionary;
 use crate::store::model::layout::Layout;
 
-/// A stale model stands aside once this share of the table is new, or the table is down to this share.
-const MOST_NEW: f64 = 0.8;
-const LEAST_LEFT: f64 = 0.1;
+/// A stale model stops serving once this fraction of the table is new, or the table has shrunk to this fraction.
+const MAX_NEW: f64 = 0.8;
+const MIN_LEFT: f64 = 0.1;
 
+/// A model, together with one relation of a query that it serves.
 #[derive(Clone)]
 pub struct ServingModel {
     pub bound: Arc<BoundModel>,
-    /// That of the query's relation.
+    /// Where the model's columns are in the query's relation.
     pub layout: Arc<Layout>,
-    /// That of the model's table.
+    /// The change in the model's whole table, with a row that was updated many times counted once.
     pub change: Change,
-    /// The same, with every update of a row counted.
+    /// The change with every update counted, which decides when to sample again.
     counted_change: Change,
-    /// The model is of a larger table, of which this relation is a part.
+    /// Whether the relation is only a partition or child of the model's table, or an inheritance parent's own rows.
     pub is_child: bool,
 }
 
 impl ServingModel {
-    /// The relation's model, or why there is none or it must stand aside.
+    /// Returns the relation's model, or the reason why none can serve.
     pub fn find(root: Root, rel: Rel) -> Result<Self, Fallback> {
         let table = root.table(rel).ok_or(Fallback::NoModel)?;
-        let StoredModel::Bound(bound) = nearest(root, rel, table).ok_or(Fallback::NoModel)? else {
+        let StoredModel::Bound(bound) = nearest_model(root, rel, table).ok_or(Fallback::NoModel)?
+        else {
             return Err(Fallback::Unusable);
         };
         let is_own = bound.relation == table.relation;
@@ -56,9 +57,8 @@ impl ServingModel {
         } else if is_own && lacks_children && root.parent_of(rel).is_none() {
             return Err(Fallback::OnlyParent);
         }
-        let change = bound
-            .recent_change(|| table_size(root, rel, &bound))
-            .ok_or(Fallback::NotLoaded)?;
+        let change = Change::recent(&bound, || table_size(root, rel, &bound));
+        let change = change.ok_or(Fallback::NotLoaded)?;
         let layout = cache::layout(&bound, table.relation).ok_or(Fallback::NotLoaded)?;
         let mut serving = Self {
             bound,
@@ -74,19 +74,19 @@ impl ServingModel {
         Ok(serving)
     }
 
-    /// A stale model serves for as long as it knows a fair part of the table, and the rest can be sampled.
+    /// Whether a stale model still serves: it must know a fair part of the table, and the rest must be open to sampling.
     fn outlasts_change(&self, root: Root, rel: Rel, table: TableEntry) -> bool {
         let Change { rows, added, .. } = self.change;
         let is_known = |sample: Arc<PageSample>| {
-            self.is_child || !sample.is_whole || sample.new_rows <= MOST_NEW * sample.rows()
+            self.is_child || !sample.is_whole || sample.new_rows <= MAX_NEW * sample.rows()
         };
         !settings::is_stale_fraction_set()
-            && added <= MOST_NEW * rows
-            && rows >= LEAST_LEFT * self.model().description.rows as f64
+            && added <= MAX_NEW * rows
+            && rows >= MIN_LEFT * self.bound.rows()
             && (table.is_parent || self.sample(root, rel).is_some_and(is_known))
     }
 
-    /// A sample of the relation as it is now, if it has changed.
+    /// Returns a sample of the relation's current rows, if it has changed. A parent has no pages to sample.
     pub fn sample(&self, root: Root, rel: Rel) -> Option<Arc<PageSample>> {
         root.table(rel).filter(|table| !table.is_parent)?;
         self.served(rel).sample(|| root.open(rel))
@@ -98,17 +98,14 @@ impl ServingModel {
             && self.served(rel).has_unseen_changes(|| root.open(rel))
     }
 
-    fn served(&self, rel: Rel) -> Served<'_> {
-        Served {
+    pub fn served(&self, rel: Rel) -> ServedRelation<'_> {
+        ServedRelation {
             bound: &self.bound,
             layout: &self.layout,
             change: self.counted_change,
-            size: RelationSize {
-                pages: rel.pages(),
-                tuples: rel.tuples(),
-                ..RelationSize::default()
-            },
-            is_part: self.is_child,
+            pages: rel.pages(),
+            tuples: rel.tuples(),
+            is_child: self.is_child,
         }
     }
 
@@ -116,16 +113,12 @@ impl ServingModel {
         self.bound.model()
     }
 
-    /// The learned column or expression that an expression over the relation is, as it stands.
+    /// Returns the learned column or expression that an expression over the relation is, exactly as written.
     pub fn column_of(&self, rel: Rel, expression: Expr) -> Option<usize> {
+        let (layout, rti) = (&self.layout, rel.rti());
         match expression.var() {
-            Some(var) => self
-                .layout
-                .column(var.attnum)
-                .filter(|_| var.rti == rel.rti()),
-            None => self
-                .layout
-                .expression(|trees| expression.equals_serialised(&trees.simplified, rel.rti())),
+            Some(var) => layout.column(var.attnum).filter(|_| var.rti == rti),
+            None => layout.expression(|trees| expression.equals_serialised(&trees.simplified, rti)),
         }
     }
 
@@ -133,97 +126,77 @@ impl ServingModel {
         &self.model().summary().marginals()[column]
     }
 
-    /// Panics unless it was read, as it is for any column that a condition has.
+    /// Returns a column's dictionary. Panics unless it was parsed, as it is for any column that a condition reads.
     pub fn dictionary(&self, column: usize) -> &TypedDictionary {
-        self.bound
-            .dictionary(column)
-            .expect("a clause is learned only if its column's values were read")
+        let dictionary = self.bound.dictionary(column);
+        dictionary.expect("a clause is learned only if its column's values were read")
     }
 
-    /// The relation's number for a column of the model's table.
-    pub fn attnum_in_relation(&self, number: i16) -> Option<i16> {
+    /// Translates an `attnum` of the model's table into the relation's.
+    pub fn attnum_in_relation(&self, attnum: i16) -> Option<i16> {
         if self.layout.relation == self.bound.relation {
-            return Some(number);
+            return Some(attnum);
         }
-        let name = catalog::attribute(self.bound.relation, number)?.name;
+        let name = catalog::attribute(self.bound.relation, attnum)?.name;
         catalog::attribute_named(self.layout.relation, &name).map(|attribute| attribute.attnum)
     }
 
+    /// Returns the model's ranks for a set of one column's values.
     pub fn select(&self, column: usize, set: &ValueSet) -> Selection {
         if set.is_empty() {
             return Selection::default();
         }
-        Selection::new(
-            set,
-            self.value_counts(column),
-            self.dictionary(column).gaps(),
-        )
+        let gaps = self.dictionary(column).gaps();
+        Selection::new(set, self.value_counts(column), gaps)
     }
 
     pub fn query(&self, alternatives: &Alternatives) -> Query {
         alternatives.query(|column, set| self.select(column, set))
     }
 
-    /// A model holds the table's values, so it serves only those who may see all of them in the
-    /// model's `columns` (a bit for each) and in the table's `others`, as with PostgreSQL's statistics.
+    /// Whether the user may see all values of the model's `columns` (a bit for each) and of the table's `others`.
+    /// A model holds the table's values, so it follows the same rule as PostgreSQL's statistics.
     ///
-    /// A view's owner lends its rights, but not to a model of several partitions or children: the view
+    /// A view's owner lends its privileges, but not to a model of several partitions or children: the view
     /// may show only some of them, and PostgreSQL would then use the statistics of those alone.
     pub fn is_visible(&self, root: Root, rel: Rel, columns: u64, others: &[i16]) -> bool {
         let sources = self.bound.layout.sources.iter().enumerate();
         let used = sources
             .filter(|(column, _)| columns >> column & 1 == 1)
             .filter_map(|(_, source)| source.as_ref());
-        let numbers = used
-            .flat_map(|source| &source.attnums)
-            .chain(others)
-            .copied();
-        let can_read = |user: Oid| privileges::can_read(self.bound.relation, user, numbers.clone());
+        let attnums = used.flat_map(|source| &source.attnums).chain(others);
+        let can_read =
+            |user| privileges::can_read(self.bound.relation, user, attnums.clone().copied());
         let is_of_several_tables = self.is_child || self.bound.binding.baseline.has_children;
-        let needs_own_rights = is_of_several_tables || root.may_be_behind_barrier();
+        let needs_own_privileges = is_of_several_tables || root.may_be_behind_barrier();
         !root.ancestors(rel).any(|rel| root.has_security_quals(rel))
             && can_read(rel.user())
-            && (!needs_own_rights || can_read(Oid::INVALID))
+            && (!needs_own_privileges || can_read(Oid::INVALID))
     }
 }
 
-/// The relation's own model, else that of the nearest parent that it is read through, else that
+/// Returns the relation's own model, or else that of the nearest parent that the query reads it through, or else that
 /// of the nearest table that it is a partition of.
-fn nearest(root: Root, rel: Rel, table: TableEntry) -> Option<StoredModel> {
+fn nearest_model(root: Root, rel: Rel, table: TableEntry) -> Option<StoredModel> {
     let mut entry = cache::entry(table.relation);
-    let mut parents = root
-        .ancestors(rel)
-        .skip(1)
-        .map_while(|parent| root.table(parent));
+    let mut parents = root.ancestors(rel).skip(1).map_while(|rel| root.table(rel));
     while entry.stored.is_none() {
-        entry = cache::entry(
-            parents
-                .next()
-                .map(|parent| parent.relation)
-                .or(entry.partition_parent)?,
-        );
+        let in_query = parents.next().map(|parent| parent.relation);
+        entry = cache::entry(in_query.or(entry.partition_parent)?);
     }
     entry.stored
 }
 
-/// The size of the model's table, which is opened only if the query has locked it.
+/// Returns the size of the model's table, which is opened only if the query has locked it.
 fn table_size(root: Root, rel: Rel, bound: &BoundModel) -> RelationSize {
     let class = bound.layout.class;
-    let is_models = |&rel: &Rel| {
-        root.table(rel)
-            .is_some_and(|table| table.relation == bound.relation)
-    };
-    let Some(rel) = root
-        .ancestors(rel)
-        .find(is_models)
-        .filter(|_| class.has_storage())
-    else {
+    let mut tables = (root.ancestors(rel)).filter_map(|rel| Some((rel, root.table(rel)?)));
+    let found = tables.find(|(_, table)| table.relation == bound.relation);
+    let Some((rel, table)) = found.filter(|_| class.has_storage()) else {
         return RelationSize::from_catalog(class);
     };
     // The planner does not measure a parent, and assumes some pages for a table never vacuumed.
-    let is_measured = root.table(rel).is_some_and(|table| !table.is_parent)
-        && (class.tuples >= 0.0 || rel.pages() > ASSUMED_PAGES);
-    if is_measured {
+    if !table.is_parent && (class.tuples >= 0.0 || rel.pages() > ASSUMED_PAGES) {
         RelationSize {
             pages: rel.pages(),
             tuples: rel.tuples(),

@@ -4,9 +4,10 @@ use super::partition::bounds::PartitionBounds;
 use super::serving::ServingModel;
 use crate::pg::optimizer::Rel;
 
-/// The planner's own size is kept when ours is this close, so that the two agree where they can.
+/// The planner's own row count is kept when ours is within this fraction of it, so that the two agree where they can.
 const SAME_SIZE: f64 = 0.02;
 
+/// Returns the relation's current rows. A child keeps the planner's count, unless it is a partition never analysed.
 pub fn current_tuples(rel: Rel, serving: &ServingModel, bounds: &PartitionBounds) -> f64 {
     let (planners, class) = (rel.tuples().max(0.0), serving.layout.class);
     let ours = if !serving.is_child {
@@ -23,9 +24,9 @@ pub fn current_tuples(rel: Rel, serving: &ServingModel, bounds: &PartitionBounds
     }
 }
 
-/// The relation's rows at training; for a part, whose size then is not kept, at its last ANALYZE.
+/// Returns the relation's rows at training. A child's were not recorded, so those of its last ANALYZE stand in.
 pub fn trained_rows(serving: &ServingModel, bounds: &PartitionBounds, tuples: f64) -> f64 {
-    let model_rows = serving.model().description.rows as f64;
+    let model_rows = serving.bound.rows();
     match serving.layout.class.tuples {
         _ if !serving.is_child => model_rows,
         analysed if analysed >= 0.0 => analysed,

@@ -1,10 +1,11 @@
-//! A clause that is no set of ranks, evaluated on the new rows in a sample of the table's pages.
+//! Evaluates a clause that is no set of ranks on the new rows of a page sample.
 //!
-//! The model's own values are all older than those rows, and say nothing of a clause such as
+//! The model's value sample is older than those rows, and says nothing about a clause such as
 //! `date_trunc('day', created) = current_date`.
 
 use super::evaluation_budget::EvaluationBudget;
 use super::evaluator::{ExprTemplate, Inputs};
+use crate::drift::interval::Outcome;
 use crate::drift::page_sample::PageSample;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
@@ -12,43 +13,44 @@ use crate::pg::catalog::Value;
 use crate::pg::nodes::Expr;
 use crate::pg::optimizer::Root;
 
-/// Whether each row of the sample passes. `None` for a trained row, for a row with a value that was too
-/// long to sample, and for every row if the clause needs a column that the model has not learned.
-pub type Passes = Vec<Option<bool>>;
+/// A clause's outcome on each row of a page sample.
+pub type Passes = Vec<Outcome>;
 
+/// Evaluates a clause on the sample's new rows. The outcome is unknown for a trained row, for a row with a value that
+/// was too long to sample, and for every row if the clause needs a column that the model has not learned.
 pub fn evaluate<'p>(
     root: Root<'p>,
     serving: &ServingModel,
-    rel: u32,
+    rti: u32,
     clause: Expr<'p>,
     sample: &PageSample,
-    allowance: &mut EvaluationBudget,
+    budget: &mut EvaluationBudget,
 ) -> Result<Passes, Fallback> {
-    let mut passes = vec![None; sample.origins.len()];
-    let Ok(outline) = ExprTemplate::of(serving, rel, clause, Inputs::Columns) else {
-        return Ok(passes);
+    let mut outcomes = vec![Outcome::Unknown; sample.origins.len()];
+    let Ok(template) = ExprTemplate::of(serving, rti, clause, Inputs::Columns) else {
+        return Ok(outcomes);
     };
-    let trial = outline.into_evaluator(root, serving, rel)?;
-    let columns = trial.columns.iter().map(|&column| sample.column(column));
-    let Some(columns) = columns.collect::<Option<Vec<_>>>() else {
-        return Ok(passes);
+    let evaluator = template.into_evaluator(root, serving, rti)?;
+    let sampled = |&column: &usize| sample.columns[column].as_ref();
+    let Some(columns): Option<Vec<_>> = evaluator.columns.iter().map(sampled).collect() else {
+        return Ok(outcomes);
     };
     let is_known = |&row: &usize| {
         sample.origins[row].is_new && columns.iter().all(|column| column.has_value(row))
     };
     let rows: Vec<_> = (0..sample.origins.len()).filter(is_known).collect();
-    let truths = trial.cached(&sample.results, allowance, |time_left| {
+    let truths = evaluator.cached(&sample.results, budget, |time_left| {
         let mut truths = Vec::with_capacity(rows.len());
-        trial.expression.run(
+        evaluator.expression.run(
             rows.len(),
             time_left,
-            |at, input| columns[input].value(rows[at]),
+            |index, input| columns[input].value(rows[index]),
             |result| truths.push(result.map(Value::as_bool)),
         )?;
         Ok(truths.into())
     })?;
     for (&row, &truth) in rows.iter().zip(truths.iter()) {
-        passes[row] = Some(truth == Some(true));
+        outcomes[row] = Outcome::from(truth == Some(true));
     }
-    Ok(passes)
+    Ok(outcomes)
 }

@@ -234,19 +234,6 @@ impl PartitionBounds {
             None => serving.select(column, set),
         }
     }
-
-    /// Returns a selection's fraction of the trained rows within its column's bound, by the column's counts alone.
-    pub fn column_selectivity(
-        &self,
-        serving: &ServingModel,
-        column: usize,
-        selection: &Selection,
-    ) -> f64 {
-        let counts = serving.value_counts(column);
-        let within = |bound: &ValueSet| counts.selected_rows(&serving.select(column, bound));
-        let rows = set_of(&self.hull, column).map_or(counts.rows() as f64, within);
-        counts.selected_rows(selection) / rows
-    }
 }
 
 /// Loads and caches a relation's partition bounds or CHECK constraints. Returns `None` if they cannot be read just now.

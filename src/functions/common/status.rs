@@ -6,16 +6,15 @@ use monom_models::table::TableModel;
 use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::record::TrainingRecord;
 
-use crate::drift::change;
 use crate::drift::change::Change;
-use crate::drift::sampling::Served;
+use crate::drift::sampling::ServedRelation;
 use crate::pg::access::OpenRelation;
 use crate::pg::{Oid, catalog};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::cache::StoredModel;
 use crate::store::model::column::UnusableColumn;
 use crate::store::model::{cache, current_names};
-use crate::store::persist::tables;
+use crate::store::persist::{baseline, tables};
 
 /// A table's row in the store, usable or not.
 pub struct ModelStatus {
@@ -38,7 +37,7 @@ impl State {
         }
     }
 
-    /// Why the model is not ready.
+    /// Returns why the model is not ready, for `monom_models`.
     pub fn reason(&self) -> Option<String> {
         match self {
             Self::Ready(_) => None,
@@ -51,20 +50,19 @@ impl State {
     }
 
     pub fn change(&self) -> Option<Change> {
-        if let Self::Ready(change) | Self::Stale(change) = self {
-            Some(*change)
-        } else {
-            None
+        match self {
+            Self::Ready(change) | Self::Stale(change) => Some(*change),
+            Self::Unusable(_) => None,
         }
     }
 }
 
 impl ModelStatus {
+    /// Returns the status of a table's model, if it has one. Unlike planning, this waits for a lock on the store.
     pub fn find(relation: Oid) -> Option<Self> {
         tables::wait();
-        cache::entry(relation)
-            .stored
-            .map(|stored| Self { relation, stored })
+        let stored = cache::entry(relation).stored?;
+        Some(Self { relation, stored })
     }
 
     pub fn bound(&self) -> Option<&Arc<BoundModel>> {
@@ -77,15 +75,13 @@ impl ModelStatus {
 
     pub fn model(&self) -> Result<&TableModel> {
         self.stored.file().table().map_err(|_| {
-            let message = format!(
-                "the stored model of \"{}\" is damaged",
-                catalog::relation_name(self.relation)
-            );
+            let name = catalog::relation_name(self.relation);
+            let message = format!("the stored model of \"{name}\" is damaged");
             Error::new(Cause::WrongKind, message).hint("Train the table again.")
         })
     }
 
-    /// A copy that fits the table as it is now, as far as that can be.
+    /// Returns a copy of the model with its columns' current names, as far as they are known.
     pub fn model_under_current_names(&self) -> Result<TableModel> {
         self.bound().map_or_else(
             || self.model().cloned(),
@@ -93,7 +89,7 @@ impl ModelStatus {
         )
     }
 
-    /// The present names of the columns and expressions that it learned, and that are still there.
+    /// Returns the current names of the learned columns and expressions that still exist.
     pub fn columns(&self) -> Vec<String> {
         let learned = self
             .model()
@@ -105,30 +101,30 @@ impl ModelStatus {
         (0..learned.len()).filter_map(name).collect()
     }
 
+    /// Returns the record of the model's training, under the columns' current names.
     pub fn record(&self) -> Result<TrainingRecord> {
-        let renamed = self.bound().and_then(|bound| current_names::record(bound));
-        renamed.map_or_else(
-            || TrainingRecord::from_json(&self.model()?.description.training),
-            Ok,
-        )
+        match self.bound().and_then(|bound| current_names::record(bound)) {
+            Some(renamed) => Ok(renamed),
+            None => TrainingRecord::from_json(&self.model()?.description.training),
+        }
     }
 
-    /// The columns and join keys that do not serve.
+    /// Returns the columns and join keys that cannot be used, without duplicates.
     pub fn unusable_columns(&self) -> Vec<UnusableColumn> {
         let Some(bound) = self.bound() else {
             return Vec::new();
         };
         let of_keys = cache::joins(bound).map_or(&[][..], |joins| &joins.unusable_keys);
-        let mut losses = Vec::new();
-        for loss in (0..bound.layout.sources.len())
-            .filter_map(|column| bound.why_unusable(column))
-            .chain(of_keys)
-        {
-            losses.extend((!losses.contains(loss)).then(|| loss.clone()));
+        let of_columns =
+            (0..bound.layout.sources.len()).flat_map(|column| bound.why_unusable(column));
+        let mut distinct = Vec::new();
+        for column in of_columns.chain(of_keys) {
+            distinct.extend((!distinct.contains(column)).then(|| column.clone()));
         }
-        losses
+        distinct
     }
 
+    /// Whether the model cannot be bound to its table, or has no usable column left.
     pub fn is_unusable(&self) -> bool {
         self.bound().is_none_or(|bound| {
             let columns = bound.layout.sources.len();
@@ -144,13 +140,14 @@ impl ModelStatus {
             }
             StoredModel::Bound(bound) => bound,
         };
-        let size = change::size_of(self.relation, bound.layout.class);
-        let served = Served {
+        let size = baseline::size_of(self.relation, bound.layout.class);
+        let served = ServedRelation {
             bound,
             layout: &bound.layout,
-            change: bound.change(size),
-            size,
-            is_part: false,
+            change: Change::measure(bound, size),
+            pages: size.pages,
+            tuples: size.tuples,
+            is_child: false,
         };
         let change = served.distinct_change(|| OpenRelation::of_user(self.relation));
         if change.is_stale() {
@@ -161,11 +158,8 @@ impl ModelStatus {
     }
 
     pub fn unusable_reasons(&self) -> Option<String> {
-        let reasons: Vec<_> = self
-            .unusable_columns()
-            .into_iter()
-            .map(|loss| loss.reason)
-            .collect();
+        let columns = self.unusable_columns().into_iter();
+        let reasons: Vec<_> = columns.map(|column| column.reason).collect();
         (!reasons.is_empty()).then(|| reasons.join("; "))
     }
 
@@ -173,9 +167,6 @@ impl ModelStatus {
     pub fn needs_training(&self) -> bool {
         self.bound().is_none()
             || matches!(self.state(), State::Stale(_))
-            || self
-                .unusable_columns()
-                .iter()
-                .any(|loss| loss.needs_training)
+            || (self.unusable_columns().iter()).any(|column| column.needs_training)
     }
 }

@@ -38,6 +38,6 @@ pub use self::relids::Relids;
 pub use self::restrict_info::{EquivalenceClass, RestrictInfo};
 pub use self::root::{RangeTblEntry, Root, RootId, RteId, TableEntry};
 pub use self::root_state::{RootState, StateType};
-pub use self::statistics::{ColumnStatistics, CommonValue};
+pub use self::statistics::ColumnStatistics;
 pub use self::subquery::Arm;
 pub use self::upper::{UpperRel, UpperStage};

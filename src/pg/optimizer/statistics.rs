@@ -1,86 +1,63 @@
-//! What ANALYZE last found in a column or an expression.
+//! Reads what ANALYZE last found in a column or an expression, from `pg_statistic`.
 
-use pgrx::pg_sys;
-use pgrx::pg_sys::Oid;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, ATTSTATSSLOT_NUMBERS, ATTSTATSSLOT_VALUES, Oid};
 
 use super::root::Root;
-use crate::pg::base::memory;
-use crate::pg::base::memory::MemoryContext;
+use crate::pg::base::MemoryContext;
 use crate::pg::catalog::types::base_type;
-use crate::pg::catalog::value::Value;
-use crate::pg::catalog::with_syscache_tuple;
+use crate::pg::catalog::{Value, with_syscache_tuple};
 use crate::pg::nodes::expr::Expr;
 
 /// A row of `pg_statistic`.
+#[derive(Default)]
 pub struct ColumnStatistics<'m> {
     pub null_fraction: f64,
-    /// As in pg_stats: negative for a share of the rows.
+    /// The number of distinct values, or if negative their fraction of the rows, as in `pg_stats`.
     pub distinct: f64,
-    /// Between the values' order and the rows'.
+    /// The correlation between the values' order and the rows' physical order.
     pub correlation: f64,
-    pub common: Vec<CommonValue<'m>>,
+    /// The most common values, and the frequency of each.
+    pub common_values: Vec<Value<'m>>,
+    pub common_frequencies: Vec<f64>,
     pub histogram: Vec<Value<'m>>,
 }
 
-#[derive(Clone, Copy)]
-pub struct CommonValue<'m> {
-    pub value: Value<'m>,
-    pub frequency: f64,
+impl ColumnStatistics<'_> {
+    /// Returns the fraction of the rows that the histogram covers.
+    pub fn uncommon_fraction(&self) -> f64 {
+        (1.0 - self.null_fraction - self.common_frequencies.iter().sum::<f64>()).max(0.0)
+    }
 }
 
-pub fn of_column<'m>(
+/// Returns the statistics of a column in the relation's own rows, or `None` if it has none of type `type_oid`.
+pub fn of_column(
     relation: Oid,
-    number: i16,
-    kind: Oid,
-    memory: MemoryContext<'m>,
-) -> Option<ColumnStatistics<'m>> {
-    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-    // SAFETY: the cache holds rows of pg_statistic.
-    unsafe {
-        with_syscache_tuple(
-            pg_sys::SearchSysCache3(cache, relation.into(), number.into(), false.into()),
-            |tuple| read(tuple, kind, memory),
-        )
-    }?
+    attnum: i16,
+    type_oid: Oid,
+    memory: MemoryContext<'_>,
+) -> Option<ColumnStatistics<'_>> {
+    with_row(relation, attnum, |row| row.read(type_oid, memory))?
 }
 
-/// [`ColumnStatistics::correlation`] alone, which is quicker to read.
-pub fn correlation(relation: Oid, number: i16) -> Option<f64> {
-    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-    let (kind, parts) = (
-        pg_sys::STATISTIC_KIND_CORRELATION,
-        pg_sys::ATTSTATSSLOT_NUMBERS,
-    );
-    // SAFETY: the cache holds rows of pg_statistic.
-    let found = unsafe {
-        with_syscache_tuple(
-            pg_sys::SearchSysCache3(cache, relation.into(), number.into(), false.into()),
-            |tuple| {
-                memory::with_current(|memory| {
-                    slot(tuple, kind, parts, Oid::INVALID, memory)?
-                        .numbers
-                        .first()
-                        .copied()
-                })
-            },
-        )
-    };
-    found?
+/// Returns only a column's [`ColumnStatistics::correlation`], which is quicker than reading them all.
+pub fn correlation(relation: Oid, attnum: i16) -> Option<f64> {
+    with_row(relation, attnum, |row| row.correlation())?
 }
 
-/// Those of an index or of extended statistics on the expression.
+/// Returns the statistics that an index or `CREATE STATISTICS` provides for an expression.
 pub fn of_expression<'m>(
     root: Root,
     expression: Expr,
-    kind: Oid,
+    type_oid: Oid,
     memory: MemoryContext<'m>,
 ) -> Option<ColumnStatistics<'m>> {
-    // SAFETY: the calls are paired as in the planner's own selectivity functions.
+    let mut found = pg_sys::VariableStatData::default();
+    // SAFETY: the root and the expression are live nodes. The tuple is a row of pg_statistic, and is released after
+    // its last use, as `ReleaseVariableStats` does it.
     unsafe {
-        let mut found = pg_sys::VariableStatData::default();
         pg_sys::examine_variable(root.raw(), expression.raw(), 0, &mut found);
-        let statistics = read(found.statsTuple.as_mut()?, kind, memory);
+        let statistics = Row(found.statsTuple.as_mut()?).read(type_oid, memory);
         if let Some(release) = found.freefunc {
             pg_guard_ffi_boundary(|| release(found.statsTuple));
         }
@@ -88,88 +65,58 @@ pub fn of_expression<'m>(
     }
 }
 
-/// `None` if the values are not of type `kind`.
-///
-/// # Safety
-/// `tuple` must be a row of pg_statistic.
-unsafe fn read<'m>(
-    tuple: pg_sys::HeapTuple,
-    kind: Oid,
-    memory: MemoryContext<'m>,
-) -> Option<ColumnStatistics<'m>> {
-    // SAFETY: the caller's promise.
+fn with_row<T>(relation: Oid, attnum: i16, read: impl FnOnce(&Row) -> T) -> Option<T> {
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+    // SAFETY: these are the cache's three keys, and the tuple that it returns is held while `read` borrows it.
     unsafe {
-        let row = &*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_statistic>();
-        let [values, numbers] = [pg_sys::ATTSTATSSLOT_VALUES, pg_sys::ATTSTATSSLOT_NUMBERS];
-        let common = slot(
-            tuple,
-            pg_sys::STATISTIC_KIND_MCV,
-            values | numbers,
-            kind,
-            memory,
-        )?;
-        let correlation = slot(
-            tuple,
-            pg_sys::STATISTIC_KIND_CORRELATION,
-            numbers,
-            kind,
-            memory,
-        )?
-        .numbers;
-        let with_shares = common.values.into_iter().zip(common.numbers);
-        Some(ColumnStatistics {
-            null_fraction: f64::from(row.stanullfrac),
-            distinct: f64::from(row.stadistinct),
-            correlation: correlation.first().copied().unwrap_or(0.0),
-            common: with_shares
-                .map(|(value, share)| CommonValue {
-                    value,
-                    frequency: share,
-                })
-                .collect(),
-            histogram: slot(
-                tuple,
-                pg_sys::STATISTIC_KIND_HISTOGRAM,
-                values,
-                kind,
-                memory,
-            )?
-            .values,
-        })
+        let tuple = pg_sys::SearchSysCache3(cache, relation.into(), attnum.into(), false.into());
+        with_syscache_tuple(tuple, |tuple| read(&Row(tuple)))
     }
 }
 
-struct Slot<'m> {
-    values: Vec<Value<'m>>,
-    numbers: Vec<f64>,
-}
+/// A tuple of `pg_statistic` that has not been released.
+struct Row(pg_sys::HeapTuple);
 
-unsafe fn slot<'m>(
-    tuple: pg_sys::HeapTuple,
-    slot_kind: u32,
-    parts: u32,
-    kind: Oid,
-    memory: MemoryContext<'m>,
-) -> Option<Slot<'m>> {
-    let mut slot = pg_sys::AttStatsSlot::default();
-    // SAFETY: the slot is a copy, with as many values and numbers as it says, and is not freed.
-    unsafe {
-        memory.enter(|| {
-            pg_sys::get_attstatsslot(
-                &mut slot,
-                tuple,
-                slot_kind as i32,
-                Oid::INVALID,
-                parts as i32,
-            )
-        });
-        (slot.nvalues == 0 || base_type(slot.valuetype) == kind).then(|| Slot {
-            values: (0..slot.nvalues as usize)
-                .map(|at| Value::new(*slot.values.add(at), kind))
-                .collect(),
-            numbers: (0..slot.nnumbers as usize)
-                .map(|at| f64::from(*slot.numbers.add(at)))
-                .collect(),
+impl Row {
+    /// Returns `None` if the values are not of type `type_oid`.
+    fn read<'m>(&self, type_oid: Oid, memory: MemoryContext<'m>) -> Option<ColumnStatistics<'m>> {
+        let values = |kind| {
+            let slot = memory.enter(|| self.slot(kind, ATTSTATSSLOT_VALUES));
+            // SAFETY: the slot has `nvalues` values, whose type is checked below, and is a copy in `memory`.
+            let value = |index| unsafe { Value::new(*slot.values.add(index), type_oid) };
+            (slot.nvalues == 0 || base_type(slot.valuetype) == type_oid)
+                .then(|| (0..slot.nvalues as usize).map(value).collect())
+        };
+        // SAFETY: the tuple starts with the catalog's fixed columns.
+        let fixed = unsafe { &*pg_sys::GETSTRUCT(self.0).cast::<pg_sys::FormData_pg_statistic>() };
+        Some(ColumnStatistics {
+            null_fraction: f64::from(fixed.stanullfrac),
+            distinct: f64::from(fixed.stadistinct),
+            correlation: self.correlation().unwrap_or(0.0),
+            common_values: values(pg_sys::STATISTIC_KIND_MCV)?,
+            common_frequencies: self.numbers(pg_sys::STATISTIC_KIND_MCV),
+            histogram: values(pg_sys::STATISTIC_KIND_HISTOGRAM)?,
         })
+    }
+
+    fn correlation(&self) -> Option<f64> {
+        self.numbers(pg_sys::STATISTIC_KIND_CORRELATION).pop()
+    }
+
+    fn numbers(&self, kind: u32) -> Vec<f64> {
+        let slot = self.slot(kind, ATTSTATSSLOT_NUMBERS);
+        // SAFETY: the slot has `nnumbers` numbers, in a memory context that outlives this call.
+        let number = |index| f64::from(unsafe { *slot.numbers.add(index) });
+        (0..slot.nnumbers as usize).map(number).collect()
+    }
+
+    /// Copies a `part` of the slot of one `kind` into the current memory context. A missing slot comes back empty.
+    fn slot(&self, kind: u32, part: u32) -> pg_sys::AttStatsSlot {
+        let (mut slot, any_operator) = (pg_sys::AttStatsSlot::default(), Oid::INVALID);
+        // SAFETY: the tuple is a row of pg_statistic.
+        unsafe {
+            pg_sys::get_attstatsslot(&mut slot, self.0, kind as i32, any_operator, part as i32)
+        };
+        slot
     }
 }

@@ -1,44 +1,39 @@
-//! A model bound to its table.
+//! A stored model, bound to the present columns and types of its table.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use monom_models::table::{Column, TableModel};
 use once_cell::sync::OnceCell;
-use parking_lot::Mutex;
 use pgrx::pg_sys::C_COLLATION_OID;
 
 use super::column::{ColumnFinder, LearnedColumn, UnusableColumn};
 use super::dictionary::TypedDictionary;
 use super::file::{JoinFile, ParsedFile};
-use super::layout::Layout;
+use super::layout::{CacheSlot, Layout};
 use super::value_sample::ValueSampleCache;
-use crate::drift::change::Change;
-use crate::pg::access::{RelationSize, type_locks};
+use crate::pg::access::type_locks;
 use crate::pg::backend::{Dependency, Invalidation, fallible};
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::catalog::types;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::binding::{Binding, has_learned_type};
 
-/// Summing the counts of every partition is too slow to do for each plan.
-const FAMILY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-
 pub struct BoundModel {
     pub relation: Oid,
     pub file: Arc<ParsedFile>,
     pub binding: Binding,
     pub join_membership: Option<JoinMembership>,
-    /// That of its own table.
+    /// Where the model's columns are in its own table.
     pub layout: Arc<Layout>,
     pub value_sample: ValueSampleCache,
-    /// Besides those of its table.
+    /// The catalog changes that invalidate this binding, besides any change to the table itself.
     pub outdated_by: Vec<Invalidation>,
-    /// The cache fills this at the first join that might use it.
+    /// The model's joins, which the cache reads for the first query that might use them.
     pub joins: OnceCell<Option<BoundJoins>>,
     columns: Vec<Result<LearnedColumn, UnusableColumn>>,
     dictionaries: Vec<OnceCell<Result<Arc<TypedDictionary>, UnusableColumn>>>,
-    family_change: Mutex<Option<CheckedChange>>,
+    /// The change last measured in the table's inheritance tree.
+    pub tree_change: CacheSlot,
 }
 
 /// Which stored set of joins a table is in, and which of its tables it is.
@@ -58,17 +53,11 @@ pub struct BoundJoins {
 
 /// One of the table's keys that some join uses.
 pub struct BoundKey {
-    /// Its place in the join model.
+    /// The key's index in the join model.
     pub key: usize,
-    /// The keys that it can be joined to have the same.
+    /// The key's class, which it shares with all keys that it can be joined to.
     pub label: usize,
     pub attnums: Vec<i16>,
-}
-
-#[derive(Clone, Copy)]
-struct CheckedChange {
-    at: Instant,
-    change: Change,
 }
 
 impl BoundModel {
@@ -76,7 +65,7 @@ impl BoundModel {
         relation: Oid,
         file: Arc<ParsedFile>,
         binding: Binding,
-        join_place: Option<JoinMembership>,
+        join_membership: Option<JoinMembership>,
     ) -> Result<Self, String> {
         let class = catalog::class(relation).ok_or("the table is gone")?;
         let mut finder = ColumnFinder {
@@ -88,26 +77,21 @@ impl BoundModel {
         let columns: Vec<_> = described
             .map(|(index, column)| finder.find(index, column))
             .collect();
-        let sources = columns
-            .iter()
-            .map(|column| Some(column.as_ref().ok()?.source.clone()))
-            .collect();
+        let source = |column: &Result<LearnedColumn, _>| Some(column.as_ref().ok()?.source.clone());
+        let sources = columns.iter().map(source).collect();
+        let dependencies = finder.dependencies.into_iter();
         Ok(Self {
             relation,
             layout: Arc::new(Layout::new(relation, class, sources)),
-            outdated_by: finder
-                .dependencies
-                .into_iter()
-                .map(Dependency::invalidation)
-                .collect(),
+            outdated_by: dependencies.map(Dependency::invalidation).collect(),
             value_sample: ValueSampleCache::new(columns.len()),
             joins: OnceCell::new(),
             dictionaries: columns.iter().map(|_| OnceCell::new()).collect(),
-            family_change: Mutex::default(),
+            tree_change: CacheSlot::default(),
             columns,
             file,
             binding,
-            join_membership: join_place,
+            join_membership,
         })
     }
 
@@ -115,15 +99,19 @@ impl BoundModel {
         self.file.table().expect("checked when the model was bound")
     }
 
-    /// Panics for a lost column, which no layout leads to.
-    pub fn column(&self, column: usize) -> &LearnedColumn {
-        self.columns[column]
-            .as_ref()
-            .ok()
-            .expect("a lost column is never read")
+    /// Returns the table's rows at training.
+    pub fn rows(&self) -> f64 {
+        self.model().description.rows as f64
     }
 
-    /// Parsed when first needed. `None` if the column is lost, or that cannot be done just now.
+    /// Returns a learned column. Panics for an unusable one, which no layout leads to.
+    pub fn column(&self, column: usize) -> &LearnedColumn {
+        let learned = self.columns[column].as_ref().ok();
+        learned.expect("an unusable column is never read")
+    }
+
+    /// Returns a column's dictionary, parsing it when first needed. Returns `None` if the column is unusable, or
+    /// nothing can be loaded just now.
     pub fn dictionary(&self, column: usize) -> Option<&TypedDictionary> {
         let cell = &self.dictionaries[column];
         if cell.get().is_none() {
@@ -151,8 +139,8 @@ impl BoundModel {
         Ok(parsed)
     }
 
-    /// Why a column does not serve, if it does not. This reads its dictionary, unless that was read here
-    /// at training and nothing can have changed its order.
+    /// Returns why a column is unusable, if it is. This parses its dictionary, unless the model was trained in this
+    /// database and nothing can have changed the values' order.
     pub fn why_unusable(&self, column: usize) -> Option<&UnusableColumn> {
         let has_fixed_order = |learned: &LearnedColumn| {
             is_built_in(learned.type_oid)
@@ -167,86 +155,49 @@ impl BoundModel {
         self.dictionaries[column].get()?.as_ref().err()
     }
 
-    /// Whether no column is left.
     pub fn has_no_usable_column(&self) -> bool {
         self.columns.iter().all(Result::is_err) && !self.columns.is_empty()
     }
 
+    /// Returns the model's file, and that of its joins if it has been read.
     pub fn files(&self) -> impl Iterator<Item = &Arc<ParsedFile>> {
         let joins = self.joins.get().and_then(Option::as_ref);
         std::iter::once(&self.file).chain(joins.map(|joins| joins.file.parsed()))
     }
 
-    /// `None` if the file does not hold joins of this model.
+    /// Binds the keys of the table at `position` in a file of joins. Returns `None` if that table is not this model's.
     pub fn bind_joins(&self, file: Arc<ParsedFile>, position: usize) -> Option<BoundJoins> {
         let file = JoinFile::new(file)?;
         let schema = file.schema();
-        schema
-            .tables
-            .get(position)?
-            .fits(self.model().summary())
-            .then_some(())?;
-        let (mut keys, mut losses) = (Vec::new(), Vec::new());
-        for (key, label) in schema.key_classes(|_| true).into_iter().enumerate() {
-            let Some(label) = label.filter(|_| schema.keys[key].table == position) else {
+        if !schema.tables.get(position)?.fits(self.model().summary()) {
+            return None;
+        }
+        let (mut keys, mut unusable_keys) = (Vec::new(), Vec::new());
+        for (key, class) in schema.key_classes(|_| true).into_iter().enumerate() {
+            let Some(label) = class.filter(|_| schema.keys[key].table == position) else {
                 continue;
             };
-            match schema.keys[key]
-                .columns
-                .iter()
-                .map(|column| self.key_attnum(column))
-                .collect()
-            {
-                Ok(numbers) => keys.push(BoundKey {
+            let columns = schema.keys[key].columns.iter();
+            match columns.map(|column| self.key_attnum(column)).collect() {
+                Ok(attnums) => keys.push(BoundKey {
                     key,
                     label,
-                    attnums: numbers,
+                    attnums,
                 }),
-                Err(reason) => losses.push(UnusableColumn::from(reason)),
+                Err(reason) => unusable_keys.push(UnusableColumn::from(reason)),
             }
         }
         Some(BoundJoins {
             file,
             position,
             keys,
-            unusable_keys: losses,
+            unusable_keys,
         })
     }
 
-    /// The number of a column that is part of a join's key.
+    /// Returns the `attnum` of a column in a join key, or why the column is unusable.
     pub fn key_attnum(&self, column: &Column) -> Result<i16, String> {
         let attribute = self.binding.attribute(self.relation, &column.name)?;
         has_learned_type(column, types::base_type(attribute.type_oid)).map(|()| attribute.attnum)
-    }
-
-    /// How the table has changed, given its `size`. A family's change may be a second old, and is
-    /// `None` if it cannot be worked out just now.
-    pub fn recent_change(&self, size: impl FnOnce() -> RelationSize) -> Option<Change> {
-        if !self.binding.baseline.has_children {
-            return Some(self.change(size()));
-        }
-        let checked = *self.family_change.lock();
-        let is_due = checked.is_none_or(|checked| checked.at.elapsed() >= FAMILY_CHECK_INTERVAL);
-        // The members are not locked, and may be dropped as they are counted.
-        let check = || fallible::try_load(|| self.change(RelationSize::default()));
-        is_due
-            .then(check)
-            .flatten()
-            .or(checked.map(|checked| checked.change))
-    }
-
-    pub fn change(&self, size: RelationSize) -> Change {
-        let model_rows = self.model().description.rows as f64;
-        let change =
-            self.binding
-                .baseline
-                .change(self.relation, self.layout.class, size, model_rows);
-        if self.binding.baseline.has_children {
-            *self.family_change.lock() = Some(CheckedChange {
-                at: Instant::now(),
-                change,
-            });
-        }
-        change
     }
 }

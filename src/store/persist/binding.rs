@@ -10,7 +10,7 @@ use monom_pipeline::incremental::Extent;
 use serde::{Deserialize, Serialize};
 
 use super::resolved::{Resolved, ResolvedColumn};
-use crate::drift::change::Baseline;
+use super::baseline::Baseline;
 use crate::pg::backend::subtransaction;
 use crate::pg::base::memory;
 use crate::pg::catalog::{Attribute, types};

@@ -116,11 +116,16 @@ impl TypedDictionary {
         ValueSet::any_of(indexes.chain([limits::VALUES]).map(Point::value))
     }
 
+    /// Returns the distance between the values around a gap, if it has both and their type has distances.
+    pub fn gap_width(&self, gap: usize) -> Option<f64> {
+        Some(self.numbers.get(gap)? - self.lower_end(gap)?)
+    }
+
     /// Returns the gaps in which the model `counts` no rows, but where a new value could lie. A gap under 1.5 times
     /// the narrowest one is taken to be a single step, as between consecutive days or integers, with no value in it.
     pub fn open_gaps(&self, counts: &Marginal) -> Arc<[Rank]> {
         let find = || {
-            let width = |gap| Some(self.numbers.get(gap)? - self.lower_end(gap)?);
+            let width = |gap| self.gap_width(gap);
             let gaps = 0..=self.values.len();
             let step = gaps.clone().filter_map(width).fold(f64::INFINITY, f64::min);
             let wide = gaps.filter(|&gap| width(gap).is_none_or(|width| width >= 1.5 * step));
