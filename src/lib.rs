@@ -20,7 +20,7 @@
 // Unit tests run without a server. Leaving the entry points out lets the linker drop all that calls PostgreSQL, so a
 // test that reaches such code fails to link.
 #![cfg_attr(test, allow(dead_code, unused_imports, unused_macros))]
-#![deny(unsafe_code)]
+#![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
 
 mod compat;
 mod drift;

@@ -25,12 +25,7 @@ pub struct ColumnFilter {
 /// Returns the selectivity of a conjunction among the new rows. `model_without` returns the model's selectivity for
 /// the conjunction without its filters on some columns (a bit for each).
 pub fn selectivity(filters: &[ColumnFilter], model_without: &impl Fn(u64) -> f64) -> f64 {
-    sum_components(
-        filters,
-        0,
-        BUDGET,
-        model_without,
-    )
+    sum_components(filters, 0, BUDGET, model_without)
 }
 
 /// Sums over both cases of each of the `filters`, given the earlier columns that have `new` values.

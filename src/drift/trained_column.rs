@@ -3,7 +3,7 @@
 use monom_models::query::{DictionaryPosition, NULL_RANK, Rank, gap_rank, value_rank};
 use monom_models::summary::Marginal;
 
-use crate::pg::catalog::{Comparator, OwnedValues, Scale, Value, measure};
+use crate::pg::catalog::{OwnedValues, Scale, Value, measure, with_comparator};
 use crate::pg::optimizer::ColumnStatistics;
 use crate::store::model::column::LearnedColumn;
 use crate::store::model::dictionary::{Constant, TypedDictionary};
@@ -38,22 +38,23 @@ impl<'a> TrainedColumn<'a> {
     /// Returns a new dictionary of some of the column's `values`, and the rank of each in it. `None` is NULL.
     pub fn sort(self, values: &[Option<Value>]) -> (TypedDictionary, Vec<Rank>) {
         let (column, is_bytewise) = (self.column, self.dictionary.is_bytewise);
-        let mut comparator = Comparator::new(column.own_comparison.function, column.collation);
-        let mut compare = |left: Value, right: Value| match is_bytewise {
-            true => left.text_bytes().cmp(&right.text_bytes()),
-            false => comparator.compare(left, right),
-        };
         let not_null = |index| Some((index, values[index]?));
         let mut sorted: Vec<(usize, Value)> = (0..values.len()).filter_map(not_null).collect();
-        sorted.sort_unstable_by(|left, right| compare(left.1, right.1));
         let mut distinct = OwnedValues::new(column.type_oid);
         let mut ranks = vec![NULL_RANK; values.len()];
-        for equal in sorted.chunk_by(|left, right| compare(left.1, right.1).is_eq()) {
-            for &(index, _) in equal {
-                ranks[index] = value_rank(distinct.len());
+        with_comparator(column.own_comparison.function, column.collation, |btree| {
+            let mut compare = |left: Value, right: Value| match is_bytewise {
+                true => left.text_bytes().cmp(&right.text_bytes()),
+                false => btree(left, right),
+            };
+            sorted.sort_unstable_by(|left, right| compare(left.1, right.1));
+            for equal in sorted.chunk_by(|left, right| compare(left.1, right.1).is_eq()) {
+                for &(index, _) in equal {
+                    ranks[index] = value_rank(distinct.len());
+                }
+                distinct.push(equal[0].1);
             }
-            distinct.push(equal[0].1);
-        }
+        });
         (TypedDictionary::new(distinct, column, is_bytewise), ranks)
     }
 

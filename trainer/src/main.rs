@@ -1,5 +1,7 @@
 //! `monom-trainer`: runs the training pipeline of `monom_train()` from a shell, as a client of the server.
 
+#![deny(clippy::undocumented_unsafe_blocks)]
+
 mod commands;
 mod connection;
 mod database;

@@ -16,5 +16,3 @@ pub mod on_new_rows;
 pub mod on_value_sample;
 pub mod param_equality;
 pub mod reader;
-
-pub use evaluator as evaluation_budget;

@@ -1,15 +1,13 @@
-//! Evaluates a clause that is no set of ranks on the new rows of a page sample.
+//! Evaluates a clause that cannot be reduced to ranks on the new rows of a page sample.
 //!
 //! The model's value sample is older than those rows, and says nothing about a clause such as
 //! `date_trunc('day', created) = current_date`.
 
-use super::evaluation_budget::EvaluationBudget;
-use super::evaluator::{ExprTemplate, Inputs};
+use super::evaluator::{EvaluationBudget, ExprTemplate, Inputs};
 use crate::drift::interval::Outcome;
 use crate::drift::page_sample::PageSample;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
-use crate::pg::catalog::Value;
 use crate::pg::nodes::Expr;
 use crate::pg::optimizer::Root;
 
@@ -39,16 +37,8 @@ pub fn evaluate<'p>(
         sample.origins[row].is_new && columns.iter().all(|column| column.has_value(row))
     };
     let rows: Vec<_> = (0..sample.origins.len()).filter(is_known).collect();
-    let truths = evaluator.cached(&sample.results, budget, |time_left| {
-        let mut truths = Vec::with_capacity(rows.len());
-        evaluator.expression.run(
-            rows.len(),
-            time_left,
-            |index, input| columns[input].value(rows[index]),
-            |result| truths.push(result.map(Value::as_bool)),
-        )?;
-        Ok(truths.into())
-    })?;
+    let input = |index: usize, input: usize| columns[input].value(rows[index]);
+    let truths = evaluator.truths(&sample.results, budget, rows.len(), input)?;
     for (&row, &truth) in rows.iter().zip(truths.iter()) {
         outcomes[row] = Outcome::from(truth == Some(true));
     }

@@ -11,4 +11,4 @@ mod pairs;
 mod probes;
 
 pub use estimates::JoinEstimates;
-pub use graph::{PairSelectivity, SubqueryProxy};
+pub use graph::SubqueryProxy;

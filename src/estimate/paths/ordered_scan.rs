@@ -28,11 +28,6 @@ pub fn enforced_columns(scan: &Scan, index: IndexPath) -> u64 {
     conditions.fold(0, |mask, condition| mask | condition.columns())
 }
 
-/// Returns a bitmask of the columns by which a partition's rows differ from its siblings'.
-pub fn bounded_columns(scan: &Scan) -> u64 {
-    scan.bounds.columns()
-}
-
 /// Whether a scan has a learned condition outside the `enforced` columns, and so discards some rows that it reads.
 pub fn has_learned_filter(scan: &Scan, enforced: u64) -> bool {
     scan.conditions().any(|it| it.columns() & !enforced != 0)

@@ -3,9 +3,11 @@
 use monom_pipeline::error::{Cause, Error, Result};
 
 use super::{run, single_table_refresh};
+use crate::compat::markers;
 use crate::compat::rebind_0_2;
 use crate::functions::common::access::{is_owned, lock_as_owner, require_owner};
 use crate::functions::common::status::ModelStatus;
+use crate::functions::common::stored_model;
 use crate::functions::common::table_reading::is_joined_to_another_owner;
 use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::{session, subtransaction};
@@ -14,7 +16,7 @@ use crate::pg::fmgr::{Call, Reply};
 use crate::pg::nodes::OtherRoles;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::tables;
-use crate::store::{markers, write};
+use crate::store::write;
 
 /// Implements one step of `monom_refresh`. A failure becomes a warning, so that the other models are still refreshed.
 pub fn one(call: &Call) -> Result<Reply> {
@@ -89,7 +91,7 @@ fn resolve_expressions(relation: Oid) -> Result<()> {
     };
     let mut binding = bound.binding.clone();
     if binding.resolve(relation, bound.model(), OtherRoles::Refused) {
-        stored_model::replace_binding(relation, &bound.binding, &binding)?;
+        write::replace_binding(relation, &bound.binding, &binding)?;
     }
     Ok(())
 }

@@ -15,13 +15,12 @@ use super::results;
 use super::watched_workload::WatchedWorkload;
 use crate::functions::common::access::{lock_all_as_owner, lock_as_owner};
 use crate::functions::common::learned_joins::connected_to;
+use crate::functions::common::stored_model;
 use crate::functions::common::stored_options::StoredOptions;
 use crate::functions::common::table_reading::{read, thread_count};
 use crate::pg::fmgr::Reply;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::binding::ModelOrigin;
-use crate::store::persist::tables;
-use crate::store::write;
 
 /// What one model file is trained for.
 #[derive(Clone, Copy)]

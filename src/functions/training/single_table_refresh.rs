@@ -16,13 +16,13 @@ use super::results::warn_if_worse;
 use super::watched_workload::WatchedWorkload;
 use crate::drift::change::Change;
 use crate::functions::common::status::{ModelStatus, State};
+use crate::functions::common::stored_model;
 use crate::functions::common::stored_options;
 use crate::functions::common::table_reading::{read, readable_columns, thread_count};
 use crate::pg::Oid;
 use crate::store::model::{cache, current_names};
 use crate::store::persist::binding::ModelOrigin;
 use crate::store::persist::join_sets::Member;
-use crate::store::write;
 
 /// A join model must be retrained once it has seen less than this fraction of one of its tables' current rows.
 const MIN_KNOWN_FRACTION: f64 = 0.4;
@@ -99,7 +99,7 @@ pub fn try_refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
     let joins = kept_joins
         .as_ref()
         .map(|(file, position)| (file, *position));
-    write::renew(relation, &model, joins, ModelOrigin::Trained(extent)).map(|()| true)
+    stored_model::renew(relation, &model, joins, ModelOrigin::Trained(extent)).map(|()| true)
 }
 
 /// Estimates the fraction of the table's current rows that are unchanged since training: the trained rows, less those

@@ -7,31 +7,19 @@ use pgrx::pg_sys::Oid;
 
 use super::value::Value;
 
-/// A btree comparison function, bound to a collation.
-///
-/// Keep one only in a local variable. It must not outlive the memory context in which it was made, where a function
-/// such as `record_cmp` keeps its cache (`fn_mcxt`), and the compiler does not check that.
-pub struct Comparator {
-    function: pg_sys::FmgrInfo,
-    collation: Oid,
-}
+/// Compares two values of the types that a btree comparison function takes.
+pub type Comparator<'a> = &'a mut dyn FnMut(Value, Value) -> Ordering;
 
-impl Comparator {
-    /// `function_oid` must be the btree comparison function of the types that will be compared.
-    pub fn new(function_oid: Oid, collation: Oid) -> Self {
-        let mut function = pg_sys::FmgrInfo::default();
-        // SAFETY: `fmgr_info` fills in the struct, or raises an error if there is no such function.
-        unsafe { pg_sys::fmgr_info(function_oid, &mut function) };
-        Self {
-            function,
-            collation,
-        }
-    }
-
-    pub fn compare(&mut self, left: Value, right: Value) -> Ordering {
-        let (function, left, right) = (&mut self.function, left.datum(), right.datum());
-        // SAFETY: the function takes these types, and its memory context is alive; see `new` and the type.
-        let sign = unsafe { pg_sys::FunctionCall2Coll(function, self.collation, left, right) };
+/// Lends `work` a btree comparison function, bound to a collation. It is only lent, because a function such as
+/// `record_cmp` keeps a cache in the current memory context.
+pub fn with_comparator<T>(function: Oid, collation: Oid, work: impl FnOnce(Comparator) -> T) -> T {
+    let mut info = pg_sys::FmgrInfo::default();
+    // SAFETY: `fmgr_info` fills in the struct, or raises an error if there is no such function.
+    unsafe { pg_sys::fmgr_info(function, &mut info) };
+    work(&mut |left, right| {
+        let (left, right) = (left.datum(), right.datum());
+        // SAFETY: the function takes these types, and its memory context belongs to one of our callers.
+        let sign = unsafe { pg_sys::FunctionCall2Coll(&mut info, collation, left, right) };
         (sign.value() as i32).cmp(&0)
-    }
+    })
 }

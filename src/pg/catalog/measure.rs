@@ -9,7 +9,7 @@ use pgrx::pg_sys::{
     OIDOID, Oid, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID, UUIDOID,
 };
 
-use super::comparator::Comparator;
+use super::comparator::with_comparator;
 use super::value::Value;
 use crate::pg::base::memory;
 use crate::pg::base::memory::MemoryContext;
@@ -94,7 +94,8 @@ pub fn break_tie(left: Value, right: Value) -> Ordering {
         let Some((left, right)) = as_numeric(left, memory).zip(as_numeric(right, memory)) else {
             return is_nan(left).cmp(&is_nan(right));
         };
-        Comparator::new(pg_sys::F_NUMERIC_CMP.into(), Oid::INVALID).compare(left, right)
+        let numeric_cmp = pg_sys::F_NUMERIC_CMP.into();
+        with_comparator(numeric_cmp, Oid::INVALID, |compare| compare(left, right))
     })
 }
 

@@ -14,10 +14,10 @@ pub mod types;
 pub mod value;
 
 pub use self::btree::{BtreeOrder, Comparison};
-pub use self::comparator::Comparator;
+pub use self::comparator::{Comparator, with_comparator};
 pub use self::distinct::StatsOverride;
 pub use self::measure::{Measure, Scale};
 pub use self::owned_values::OwnedValues;
 pub use self::relations::*;
-pub(in crate::pg) use self::syscache::with_syscache_tuple;
+
 pub use self::value::Value;

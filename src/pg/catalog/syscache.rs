@@ -63,18 +63,6 @@ pub(in crate::pg) fn pg_attribute_named(table: Oid, name: &CStr) -> Option<Attri
     unsafe { Row::new(Cache::ATTNAME, pg_sys::SearchSysCacheAttName(table, name)) }
 }
 
-/// Passes the result of a `SearchSysCache` to `read`, and releases it. Returns `None` if no row was found.
-///
-/// # Safety
-/// `tuple` must be null or a pinned entry of a cache.
-pub(in crate::pg) unsafe fn with_syscache_tuple<T>(
-    tuple: HeapTuple,
-    read: impl FnOnce(HeapTuple) -> T,
-) -> Option<T> {
-    // SAFETY: the caller's promise. The cache's number is never used, since no attribute is read through it.
-    unsafe { Row::<()>::new(0, tuple) }.map(|row| read(row.raw()))
-}
-
 impl<Form> Row<Form> {
     /// # Safety
     /// `tuple` must be null or a pinned entry of `cache`, whose rows start with a `Form`.

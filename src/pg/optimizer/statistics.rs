@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, ATTSTATSSLOT_NUMBERS, ATTSTATSSLOT_VALUES, Oid};
 use super::root::Root;
 use crate::pg::base::MemoryContext;
 use crate::pg::catalog::types::base_type;
-use crate::pg::catalog::{Value, with_syscache_tuple};
+use crate::pg::catalog::{Value, syscache};
 use crate::pg::nodes::expr::Expr;
 
 /// A row of `pg_statistic`.
@@ -66,12 +66,7 @@ pub fn of_expression<'m>(
 }
 
 fn with_row<T>(relation: Oid, attnum: i16, read: impl FnOnce(&Row) -> T) -> Option<T> {
-    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
-    // SAFETY: these are the cache's three keys, and the tuple that it returns is held while `read` borrows it.
-    unsafe {
-        let tuple = pg_sys::SearchSysCache3(cache, relation.into(), attnum.into(), false.into());
-        with_syscache_tuple(tuple, |tuple| read(&Row(tuple)))
-    }
+    syscache::pg_statistic(relation, attnum).map(|row| read(&Row(row.raw())))
 }
 
 /// A tuple of `pg_statistic` that has not been released.

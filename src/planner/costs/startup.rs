@@ -91,7 +91,7 @@ fn index_startup_fraction(level: &mut QueryLevel, rel: Rel, index: IndexPath) ->
         return None;
     }
     let order = ScanOrder::of_index(root, scan, index)?;
-    let bounded = ordered_scan::bounded_columns(scan);
+    let bounded = scan.bounds.columns();
     if rel.is_base_or_join() || bounded >> order.column & 1 == 0 {
         return scan_startup_fraction(level, rel, order, enforced);
     }

@@ -9,8 +9,8 @@ use monom_models::table::{Column, TableModel};
 use monom_pipeline::incremental::Extent;
 use serde::{Deserialize, Serialize};
 
-use super::resolved::{Resolved, ResolvedColumn};
 use super::baseline::Baseline;
+use super::resolved::{Resolved, ResolvedColumn};
 use crate::pg::backend::subtransaction;
 use crate::pg::base::memory;
 use crate::pg::catalog::{Attribute, types};

@@ -23,7 +23,9 @@ use super::result_cache::{ResultCache, Truths};
 use crate::pg::Oid;
 use crate::pg::backend::{fallible, session};
 use crate::pg::base::memory;
-use crate::pg::catalog::{Comparator, Measure, OwnedValues, Scale, Value, input, measure, types};
+use crate::pg::catalog::{
+    Comparator, Measure, OwnedValues, Scale, Value, input, measure, types, with_comparator,
+};
 
 /// A collation that sorts these strings in this order is assumed to sort all text by its bytes.
 const IN_BYTE_ORDER: [&str; 7] = [" b", "0", "B", "_", "a", "a b", "aa"];
@@ -53,10 +55,9 @@ impl TypedDictionary {
     /// a renamed enum label or a new collation version.
     pub fn parse(column: &LearnedColumn, dictionary: &Dictionary) -> Result<Self, String> {
         let type_oid = column.type_oid;
-        let read = || {
+        let parse = |compare: Comparator| {
             let values = input::parse(type_oid, dictionary.iter());
-            let mut comparator = Comparator::new(column.own_comparison.function, column.collation);
-            let mut is_below = |&low: &Value, &high: &Value| comparator.compare(low, high).is_lt();
+            let mut is_below = |&low: &Value, &high: &Value| compare(low, high).is_lt();
             let mut ascend = |values: &OwnedValues| values.iter().is_sorted_by(&mut is_below);
             let has_lower_bytes = |low: &Value, high: &Value| low.text_bytes() < high.text_bytes();
             let is_bytewise = matches!(type_oid, TEXTOID | VARCHAROID)
@@ -65,6 +66,7 @@ impl TypedDictionary {
                 && ascend(&input::parse(type_oid, IN_BYTE_ORDER.into_iter()));
             (is_bytewise || ascend(&values)).then(|| Self::new(values, column, is_bytewise))
         };
+        let read = || with_comparator(column.own_comparison.function, column.collation, parse);
         let is_setting_free = SETTING_FREE_TYPES.contains(&type_oid);
         let settings = if is_setting_free { &[] } else { READ_SETTINGS };
         memory::with_scratch(|_| fallible::attempt(|| session::with_settings(settings, read)))
@@ -180,8 +182,10 @@ impl TypedDictionary {
                 return self.binary_search(candidates, |other| measure::break_tie(other, value));
             }
         }
-        let mut comparator = Comparator::new(comparison.ok_or(0usize)?.function, self.collation);
-        self.binary_search(candidates, |other| comparator.compare(other, value))
+        let function = comparison.ok_or(0usize)?.function;
+        with_comparator(function, self.collation, |compare| {
+            self.binary_search(candidates, |other| compare(other, value))
+        })
     }
 
     /// Searches a range of the values, as `slice::binary_search_by` would.
@@ -220,7 +224,9 @@ impl TypedDictionary {
         if let Some((first, second)) = left.comparison.zip(right.comparison)
             && let Some(function) = column.order.compare_function(first.right, second.right)
         {
-            return Comparator::new(function, self.collation).compare(left.value, right.value);
+            return with_comparator(function, self.collation, |compare| {
+                compare(left.value, right.value)
+            });
         }
         measure::break_tie(left.value, right.value)
     }
