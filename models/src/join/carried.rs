@@ -1,12 +1,11 @@
-//! Carries a join model over to a new model of one of its tables.
+//! What a join model keeps of a table whose own model has been replaced.
 //!
 //! The joins count keys by the table's old clusters, and counting again would mean reading the other tables. So they
 //! keep the old summary, translated to the new dictionaries, and treat the table's other rows as new rows.
 
-use super::model::JoinModel;
 use super::new_rows::NewRows;
 use crate::query::Query;
-use crate::summary::{Mixture, Reranking, Summary};
+use crate::summary::{Mixture, Summary};
 use crate::{Invalid, kernels, require};
 
 #[derive(Clone, Debug)]
@@ -60,53 +59,10 @@ impl CarriedSummary {
     }
 }
 
-impl JoinModel {
-    /// Returns the summary by whose clusters the joins count a table's keys, given its `current` model's summary.
-    pub fn counted_summary<'a>(&'a self, table: usize, current: &'a Summary) -> &'a Summary {
-        let carried = self.schema.tables[table].carried.as_ref();
-        carried.map_or(current, |carried| &carried.summary)
-    }
-
-    /// Returns the fraction of a table model's rows that the joins were trained on.
-    pub fn known_fraction(&self, table: usize) -> f64 {
-        let carried = self.schema.tables[table].carried.as_ref();
-        carried.map_or(1.0, |carried| carried.known_fraction)
-    }
-
-    /// Carries the joins over from a table's `old` summary to its `new` one. `rerankings` map the counts of the old
-    /// [`Self::counted_summary`] to the new dictionaries.
-    pub fn carry_over(
-        &mut self,
-        table: usize,
-        [old, new]: [&Summary; 2],
-        rerankings: &[Reranking],
-        known_fraction: f64,
-    ) -> Result<(), Invalid> {
-        let learned = self.counted_summary(table, old);
-        let mixture = new
-            .mixture()
-            .ok_or_else(|| Invalid("the clusters are missing".to_owned()))?;
-        // Only a table that is joined row by row has a use for its sample.
-        let is_by_row = self.schema.tables[table].by_row;
-        let summary = learned.reranked(rerankings, if is_by_row { usize::MAX } else { 1 })?;
-        let carried = CarriedSummary {
-            unseen_by_cluster: unseen_by_cluster(&summary, new, mixture, known_fraction),
-            summary,
-            known_fraction,
-        };
-        if let Some(synopsis) = self.schema.synopses.get_mut(table) {
-            synopsis.rows = synopsis.rows.reranked(rerankings);
-        }
-        let joined = &mut self.schema.tables[table];
-        (joined.fingerprint, joined.carried) = (new.fingerprint(), Some(carried));
-        self.schema.check()
-    }
-}
-
 /// Estimates how the rows that the joins have not seen are distributed over the new clusters. A bin's rows are unseen
 /// to the extent that the old counts fall short of the new. Each cluster uses its most informative column: the one in
 /// which its unseen fraction differs most from the whole table's.
-fn unseen_by_cluster(
+pub(super) fn unseen_by_cluster(
     old: &Summary,
     new: &Summary,
     mixture: &Mixture,

@@ -1,7 +1,9 @@
 //! A trained model of the joins among some tables.
 
+use super::carried::{CarriedSummary, unseen_by_cluster};
 use super::schema::JoinSchema;
 use crate::network::{Architecture, TrainedNetwork, classic, join};
+use crate::summary::{Reranking, Summary};
 use crate::table::{Column, TableName};
 use crate::{Invalid, Training, require};
 
@@ -115,5 +117,46 @@ impl JoinModel {
             .live_edges(|_| true)
             .flat_map(|edge| edge.keys)
             .any(|key| self.schema.keys[key].table == table)
+    }
+
+    /// Returns the summary by whose clusters the joins count a table's keys, given its `current` model's summary.
+    pub fn counted_summary<'a>(&'a self, table: usize, current: &'a Summary) -> &'a Summary {
+        let carried = self.schema.tables[table].carried.as_ref();
+        carried.map_or(current, |carried| &carried.summary)
+    }
+
+    /// Returns the fraction of a table model's rows that the joins were trained on.
+    pub fn known_fraction(&self, table: usize) -> f64 {
+        let carried = self.schema.tables[table].carried.as_ref();
+        carried.map_or(1.0, |carried| carried.known_fraction)
+    }
+
+    /// Carries the joins over from a table's `old` summary to its `new` one. `rerankings` map the counts of the old
+    /// [`Self::counted_summary`] to the new dictionaries.
+    pub fn carry_over(
+        &mut self,
+        table: usize,
+        [old, new]: [&Summary; 2],
+        rerankings: &[Reranking],
+        known_fraction: f64,
+    ) -> Result<(), Invalid> {
+        let learned = self.counted_summary(table, old);
+        let mixture = new
+            .mixture()
+            .ok_or_else(|| Invalid("the clusters are missing".to_owned()))?;
+        // Only a table that is joined row by row has a use for its sample.
+        let is_by_row = self.schema.tables[table].by_row;
+        let summary = learned.reranked(rerankings, if is_by_row { usize::MAX } else { 1 })?;
+        let carried = CarriedSummary {
+            unseen_by_cluster: unseen_by_cluster(&summary, new, mixture, known_fraction),
+            summary,
+            known_fraction,
+        };
+        if let Some(synopsis) = self.schema.synopses.get_mut(table) {
+            synopsis.rows = synopsis.rows.reranked(rerankings);
+        }
+        let joined = &mut self.schema.tables[table];
+        (joined.fingerprint, joined.carried) = (new.fingerprint(), Some(carried));
+        self.schema.check()
     }
 }

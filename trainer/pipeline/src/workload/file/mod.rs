@@ -1,5 +1,6 @@
 //! Reads and writes the workload file formats used in cardinality estimation research.
 
+mod contents;
 mod mscn;
 mod pairs;
 mod predictions;
@@ -8,8 +9,9 @@ mod source;
 mod sql;
 mod text;
 
+pub use contents::{FileQuery, OtherStatement, QueryFile};
 pub use pairs::{PairPositions, read_pairs, renumber_pairs, write_pairs};
 pub use predictions::read_predictions;
-pub use queries::{FileQuery, Format, OtherStatement, QueryFile, read_queries, write_query};
+pub use queries::{Format, read_queries, write_query};
 pub use source::{InputFile, MAX_FILE_BYTES, MAX_LINES};
 pub use sql::write_sql;

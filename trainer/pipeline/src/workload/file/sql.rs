@@ -1,6 +1,6 @@
 //! Reads SQL files: a psql script or one query on each line, with optional counts and spreadsheet quoting.
 
-use super::queries::{FileQuery, OtherStatement, QueryFile};
+use super::contents::{FileQuery, OtherStatement, QueryFile};
 use super::source::{InputFile, MAX_LINES};
 use super::text::{self, MAX_TITLE_LINES};
 use crate::error::Result;
