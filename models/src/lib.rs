@@ -13,6 +13,7 @@ pub mod join;
 mod kernels;
 pub mod limits;
 pub mod network;
+mod new_rows;
 pub mod query;
 mod shared;
 pub mod summary;
@@ -21,5 +22,6 @@ mod training;
 
 pub use invalid::Invalid;
 use invalid::require;
+pub use new_rows::NewRows;
 pub use shared::Shared;
 pub use training::Training;

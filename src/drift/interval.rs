@@ -8,7 +8,7 @@ pub struct Stratum {
     /// The rows that one sampled row stands for.
     pub weight: f64,
     /// The rows between one page that was read and the next.
-    pub gap: f64,
+    pub rows_between_pages: f64,
 }
 
 /// Whether a sampled row passes a filter. AND is the minimum of two outcomes, and OR the maximum.
@@ -62,7 +62,7 @@ impl Interval {
     /// Adds a stratum's trained rows. The model counted them, so it takes three standard errors to overrule it, and a
     /// run of hits on one page that happened to be read is not enough.
     pub fn add_trained_rows(&mut self, hits: Hits, stratum: Stratum) {
-        self.add(hits, stratum, 3.0, stratum.gap);
+        self.add(hits, stratum, 3.0, stratum.rows_between_pages);
     }
 
     /// Adds `hits * weight`, give or take some binomial standard `errors`; both ends are exact if every row was read.
@@ -75,7 +75,7 @@ impl Interval {
             self.min += certain * certain / (certain + error(certain));
         }
         let possible = f64::from(hits.possible) * stratum.weight;
-        self.max += possible + error(possible) + errors * unread + stratum.gap;
+        self.max += possible + error(possible) + errors * unread + stratum.rows_between_pages;
     }
 
     /// Returns the nearest selectivity among `rows` that the interval allows.
@@ -97,7 +97,7 @@ mod tests {
 
     const SPARSE: Stratum = Stratum {
         weight: 50.0,
-        gap: 400.0,
+        rows_between_pages: 400.0,
     };
 
     fn interval(add: fn(&mut Interval, Hits, Stratum), hits: u32, stratum: Stratum) -> Interval {
@@ -117,7 +117,7 @@ mod tests {
     fn a_complete_sample_gives_the_exact_count() {
         let complete = Stratum {
             weight: 1.0,
-            gap: 0.0,
+            rows_between_pages: 0.0,
         };
         let exact = interval(Interval::add_new_rows, 25, complete);
         assert_eq!(
@@ -128,7 +128,7 @@ mod tests {
 
     #[test]
     fn a_sparse_sample_does_not_rule_out_rare_rows() {
-        assert!(interval(Interval::add_new_rows, 0, SPARSE).max > SPARSE.gap);
+        assert!(interval(Interval::add_new_rows, 0, SPARSE).max > SPARSE.rows_between_pages);
         assert!(interval(Interval::add_new_rows, 1, SPARSE).min <= 1.0);
         assert_eq!(interval(Interval::add_trained_rows, 8, SPARSE).min, 0.0);
     }

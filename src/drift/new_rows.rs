@@ -1,20 +1,20 @@
 //! The estimator for the rows that were written after training.
 //!
-//! Each filtered column's [`NewValues`] are combined by [`mixture`]. If the relation has a page sample, the result
-//! is then clamped to the [`Interval`] that the sampled rows allow, which catches what the mixture assumes wrongly.
+//! Each filtered column's [`NewValues`] are combined by a sum over [`cases`]. If the relation has a page sample, the result
+//! is then clamped to the [`Interval`] that the sampled rows allow, which catches what that sum assumes wrongly.
 
 use std::sync::Arc;
 
-use monom_models::join::NewRows;
+use monom_models::NewRows;
 use monom_models::query::{Alternatives, Selection, Term, ValueSet};
 use once_cell::sync::OnceCell;
 use smallvec::SmallVec;
 
+use super::cases::{self, ColumnFilter};
 use super::interval::{Hits, Interval, Outcome};
-use super::mixture::{self, ColumnFilter};
 use super::new_values::{Growth, NewValues, UNKNOWN_RANK};
 use super::page_sample::PageSample;
-use super::sampling::ServedRelation;
+use super::sampling::SamplingTarget;
 use super::trained_column::TrainedColumn;
 use crate::pg::access::type_locks;
 use crate::pg::backend::fallible;
@@ -59,14 +59,14 @@ impl NewRowsEstimator {
     pub fn of(
         root: Root,
         rti: u32,
-        table: ServedRelation,
+        table: SamplingTarget,
         sample: Option<Arc<PageSample>>,
         trained_rows: f64,
     ) -> Option<Arc<Self>> {
         let (change, model_rows) = (table.change, table.bound.rows());
-        let sample = sample.filter(|sample| sample.is_whole || sample.new_rows > 0.0);
+        let sample = sample.filter(|sample| sample.covers_relation || sample.new_rows > 0.0);
         let tuples = match &sample {
-            Some(sample) if sample.is_whole => sample.rows(),
+            Some(sample) if sample.covers_relation => sample.rows(),
             Some(sample) => table.tuples.max(sample.new_rows),
             None => table.tuples,
         };
@@ -88,7 +88,8 @@ impl NewRowsEstimator {
 
         if let Some(sample) = &sample {
             // Updated rows may lie in pages that were not sampled. A child's own updates are not counted.
-            let unsampled = f64::from(!sample.is_whole && !table.is_child) * change.writes.updated;
+            let unsampled =
+                f64::from(!sample.covers_relation && !table.is_child) * change.writes.updated;
             changed = ((sample.new_rows + unsampled) / tuples).min(1.0);
         }
         let growth = Growth {
@@ -121,7 +122,7 @@ impl NewRowsEstimator {
     }
 
     /// Finds the new values of the model's `columns` (a bit for each), unless that was done before.
-    pub fn load_columns(&self, root: Root, rti: u32, table: ServedRelation, columns: u64) {
+    pub fn load_columns(&self, root: Root, rti: u32, table: SamplingTarget, columns: u64) {
         let find = |column: usize, memory: MemoryContext| {
             let source = table.layout.sources[column].as_ref()?;
             let trained = TrainedColumn {
@@ -164,11 +165,11 @@ impl NewRowsEstimator {
     /// Returns the filter's selectivity among the trained rows that are left, and the estimate for the new rows.
     pub fn estimate(&self, filter: &ScanFilter) -> (f64, NewRows) {
         let (mut of_trained, fraction) = (filter.selectivity, self.fraction);
-        let mut selectivity = self.mixture_selectivity(filter);
+        let mut selectivity = self.selectivity_by_cases(filter);
         if let Some(sample) = &self.sample {
             let [trained, new] = self.intervals(sample, filter.new, &[]);
             selectivity = new.clamp(selectivity, fraction * self.growth.tuples);
-            if sample.is_whole {
+            if sample.covers_relation {
                 of_trained = trained.clamp(of_trained, sample.trained_rows);
             }
         }
@@ -190,7 +191,7 @@ impl NewRowsEstimator {
     }
 
     /// Estimates a filter on the new rows. An OR across columns gets the least of its hull and the sums of its arms.
-    fn mixture_selectivity(&self, filter: &ScanFilter) -> f64 {
+    fn selectivity_by_cases(&self, filter: &ScanFilter) -> f64 {
         let conjunction = |(trained, new)| self.conjunction_selectivity(filter, trained, new);
         match (filter.trained.terms(), filter.new.terms()) {
             (_, new) if new.is_empty() || self.fraction == 0.0 => 0.0,
@@ -220,7 +221,7 @@ impl NewRowsEstimator {
             })
         };
         let filters: SmallVec<[_; 8]> = trained.iter().filter_map(column_filter).collect();
-        mixture::selectivity(&filters, &|without| match without.count_ones() as usize {
+        cases::selectivity(&filters, &|without| match without.count_ones() as usize {
             0 if filter.trained.terms().len() == 1 => filter.selectivity,
             all if all == trained.len() => 1.0,
             _ => (filter.selectivity_without)(trained, without),

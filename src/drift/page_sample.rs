@@ -25,12 +25,12 @@ pub struct PageSample {
     /// The tail, and then the head if it was read.
     pub strata: Vec<Stratum>,
     /// An entry for each sampled row.
-    pub origins: Vec<Origin>,
+    pub origins: Vec<RowOrigin>,
     /// The estimated new and trained rows in all pages of the strata.
     pub new_rows: f64,
     pub trained_rows: f64,
     /// Whether the strata cover the whole relation.
-    pub is_whole: bool,
+    pub covers_relation: bool,
     /// An entry for each of the model's columns, which is `None` for a learned expression.
     pub columns: Vec<Option<SampledColumn>>,
     /// The results of recently evaluated clauses, for the new rows whose inputs the sample has.
@@ -39,7 +39,7 @@ pub struct PageSample {
 
 /// Where a sampled row is from.
 #[derive(Clone, Copy)]
-pub struct Origin {
+pub struct RowOrigin {
     pub stratum: u8,
     pub is_new: bool,
 }
@@ -115,18 +115,18 @@ impl PageSample {
                 }
                 let tid = u64::from(page) << 16 | u64::from(row.offset);
                 if unit_hash(tid) < kept_fraction && self.origins.len() < max_rows {
-                    self.push(row, Origin { stratum, is_new });
+                    self.push(row, RowOrigin { stratum, is_new });
                 }
             });
         }
         self.strata.push(Stratum {
             weight: pages_per_read / kept_fraction,
-            gap: (pages_per_read - 1.0).max(0.0) * live / chosen.len().max(1) as f64,
+            rows_between_pages: (pages_per_read - 1.0).max(0.0) * live / chosen.len().max(1) as f64,
         });
-        self.is_whole = pages.start == 0;
+        self.covers_relation = pages.start == 0;
     }
 
-    fn push(&mut self, row: &HeapRow, origin: Origin) {
+    fn push(&mut self, row: &HeapRow, origin: RowOrigin) {
         let fields = row.fields();
         for column in self.columns.iter_mut().flatten() {
             let slot = match fields.get(column.source, limits::VALUE_BYTES) {
@@ -151,7 +151,7 @@ impl PageSample {
 
     /// Returns the expected number of rows after the last one that was sampled.
     pub fn rows_after_last(&self) -> f64 {
-        (self.strata[0].gap + self.strata[0].weight - 1.0).max(0.0) / 2.0
+        (self.strata[0].rows_between_pages + self.strata[0].weight - 1.0).max(0.0) / 2.0
     }
 }
 

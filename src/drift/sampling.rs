@@ -1,6 +1,6 @@
 //! The policy for page samples: when a relation is sampled, how much is read, and how long a backend keeps the result.
 //!
-//! Everything else gets its sample from [`ServedRelation::sample`], and copes with any size of sample or with none.
+//! Everything else gets its sample from [`SamplingTarget::sample`], and copes with any size of sample or with none.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -30,7 +30,7 @@ const MIN_EFFORT: f64 = 1.0 / 32.0;
 
 /// A relation that a model serves: the model's own table, or a partition or child of it.
 #[derive(Clone, Copy)]
-pub struct ServedRelation<'a> {
+pub struct SamplingTarget<'a> {
     pub bound: &'a BoundModel,
     pub layout: &'a Layout,
     /// The change in the model's whole table.
@@ -54,7 +54,7 @@ struct CachedSample {
     took: Duration,
 }
 
-impl ServedRelation<'_> {
+impl SamplingTarget<'_> {
     /// Returns a recent sample, or `None` if next to nothing has changed or the relation's pages cannot be read.
     pub fn sample(self, open: impl FnOnce() -> Option<OpenRelation>) -> Option<Arc<PageSample>> {
         let changed_rows = self.changed_rows();
@@ -172,7 +172,7 @@ impl ServedRelation<'_> {
             && writes.updated > 0.0
             && !baseline.has_children
             && baseline.later_transactions().is_some()
-            && let Some(sample) = self.sample(open).filter(|sample| sample.is_whole)
+            && let Some(sample) = self.sample(open).filter(|sample| sample.covers_relation)
         {
             let written = writes.inserted + writes.deleted + writes.updated.min(sample.new_rows);
             let changed = written.max((sample.rows() - model_rows).abs());

@@ -35,7 +35,7 @@ pub enum Fallback {
     #[error("its value is not known when the query is planned, so the model gives an average")]
     Averaged,
     #[error("PostgreSQL does not work out its value when the query is planned")]
-    NotEvaluated,
+    NotFolded,
     #[error("its value is a record of another type")]
     OtherRecordType,
     /// A clause with this reason is evaluated on sampled values instead, so users never see the text.

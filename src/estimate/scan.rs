@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use monom_models::join::NewRows;
+use monom_models::NewRows;
 use monom_models::query::{Alternatives, Condition, Query};
 
 use super::clause::constants::{Constants, RankedConstants};
@@ -95,6 +95,7 @@ impl<'p> Scan<'p> {
             return Err(Fallback::Hidden);
         }
 
+        // Only a partition or an inheritance child has bounds.
         let mut bounds = if serving.is_child {
             PartitionBounds::read(root, rel, &serving, &mut constants)
         } else {
@@ -108,21 +109,21 @@ impl<'p> Scan<'p> {
         fall_back_beyond_model(&mut clauses, &serving, &bounds, &ranked);
         let mut drift = None;
         if is_filtered {
-            let (rti, sample) = (rel.rti(), serving.sample(root, rel));
+            let sample = serving.page_sample(root, rel);
             if let Some(sample) = sample.as_ref().filter(|sample| sample.new_rows > 0.0) {
                 for read in &mut clauses {
-                    read.evaluate_on_new_rows(root, &serving, rti, sample, &mut constants);
+                    read.evaluate_on_new_rows(root, &serving, rel.rti(), sample, &mut constants);
                 }
             }
-            let mut table = serving.served(rel);
+            let mut table = serving.sampling_target(rel);
             (table.change, table.tuples) = (serving.change, tuples);
             let trained_rows = trained_rows(&serving, &bounds, tuples);
-            if let Some(estimator) = NewRowsEstimator::of(root, rti, table, sample, trained_rows) {
-                estimator.load_columns(root, rti, table, columns);
-                let ranked = constants.rank(&serving.bound, |column| {
-                    (estimator.dictionary(column)).unwrap_or_else(|| serving.dictionary(column))
-                })?;
-                drift = Some(Box::new(Drift { estimator, ranked }));
+            // An unchanged table has no estimator of new rows.
+            if let Some(estimator) =
+                NewRowsEstimator::of(root, rel.rti(), table, sample, trained_rows)
+            {
+                estimator.load_columns(root, rel.rti(), table, columns);
+                drift = Some(Drift::new(estimator, &serving, &mut constants)?);
             }
         }
         Ok(Box::new(Self {
@@ -168,9 +169,9 @@ impl<'p> Scan<'p> {
         Some(&read.condition)
     }
 
-    /// Whether a clause could be learned once PostgreSQL has worked out its value.
-    pub fn awaits_evaluation(&self) -> bool {
-        (self.clauses.iter()).any(|read| read.condition == Err(Fallback::NotEvaluated))
+    /// Whether a clause could be learned once PostgreSQL has folded its value to a constant.
+    pub fn awaits_folding(&self) -> bool {
+        (self.clauses.iter()).any(|read| read.condition == Err(Fallback::NotFolded))
     }
 
     /// Returns an estimate's query with a partition's bounds, which the query lacks if the scan has no conditions.
@@ -211,7 +212,8 @@ impl<'p> Scan<'p> {
             + passing / estimate.selectivity * (of_new_rows - given.of_trained_rows)
     }
 
-    /// Estimates some of the scan's conditions. The selectivity never falls as they loosen.
+    /// Asks the model for the selectivity of some of the scan's conditions, and blends in any new rows. The result never
+    /// falls as the conditions loosen.
     pub fn estimate<'a>(
         &'a self,
         conditions: impl Iterator<Item = &'a Condition> + Clone,
@@ -227,8 +229,9 @@ impl<'p> Scan<'p> {
         let with_bounds = conditions.clone().chain(bounds.conditions());
         let bounded = Alternatives::from_conditions(with_bounds, self.ranked.get());
         let query = serving.query(&bounded);
-        let (mut of_trained, mut new_rows) =
-            (bounds.selectivity(serving, &query), NewRows::default());
+        // This calls `TableModel::estimate`. Without partition bounds, it is the model's rows over all its rows.
+        let mut of_trained = bounds.selectivity(serving, &query);
+        let mut new_rows = NewRows::default();
         if let Some(drift) = &self.drift {
             let reduce = |ranked: &RankedConstants| {
                 Alternatives::from_conditions(conditions.clone(), ranked.get())
@@ -253,6 +256,19 @@ impl<'p> Scan<'p> {
     }
 }
 
+impl Drift {
+    fn new(
+        estimator: Arc<NewRowsEstimator>,
+        serving: &ServingModel,
+        constants: &mut Constants,
+    ) -> Result<Box<Self>, Fallback> {
+        let ranked = constants.rank(&serving.bound, |column| {
+            (estimator.dictionary(column)).unwrap_or_else(|| serving.dictionary(column))
+        })?;
+        Ok(Box::new(Self { estimator, ranked }))
+    }
+}
+
 impl<'p> ReadClause<'p> {
     /// Reads a clause as a condition on ranks if possible, and otherwise evaluates it on the value sample.
     fn new<'a>(
@@ -273,7 +289,10 @@ impl<'p> ReadClause<'p> {
             if reader.may_evaluate_on_values {
                 let evaluator = ValueSampleEvaluator { root, serving, rti };
                 let result = evaluator.evaluate(clause.expression(), &mut constants.budget);
-                condition = result.map(|found| evaluated = Some(found)).map(|()| ALWAYS);
+                (condition, evaluated) = match result {
+                    Ok(found) => (Ok(ALWAYS), Some(found)),
+                    Err(why) => (Err(why), None),
+                };
             }
         }
         Self {
@@ -306,7 +325,7 @@ impl<'p> ReadClause<'p> {
 impl<'p> ScanEstimate<'p> {
     pub fn new(root: Root<'p>, mut scan: Box<Scan<'p>>) -> Self {
         let clauses = (scan.clauses.iter_mut()).map(|read| (read.clause, &mut read.condition));
-        let fallback = param_equality::fallback_selectivity(root, scan.rel, &scan.serving, clauses);
+        let fallback = param_equality::average_or_fall_back(root, scan.rel, &scan.serving, clauses);
         let learned = scan.estimate(scan.conditions());
         Self {
             other_selectivity: fallback * scan.evaluated_selectivity(&learned, |_| true),
@@ -322,14 +341,14 @@ impl<'p> ScanEstimate<'p> {
 }
 
 /// Leaves to PostgreSQL the clauses on a partition key that the model has not learned, and those that would pass the
-/// model's limit on alternatives.
+/// model's limit on alternatives, which are the terms of the disjunctive normal form.
 fn fall_back_beyond_model(
     clauses: &mut [ReadClause],
     serving: &ServingModel,
     bounds: &PartitionBounds,
     ranked: &RankedConstants,
 ) {
-    let mut alternatives = bounds.breadth();
+    let mut alternatives = bounds.max_alternatives();
     for read in clauses {
         let Ok(condition) = &read.condition else {
             continue;

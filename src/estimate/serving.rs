@@ -1,4 +1,4 @@
-//! Finds the model, if any, that may serve a relation of a query.
+//! Finds the model, if any, that serves a relation of a query. A model *serves* a relation if it may estimate it.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use monom_models::table::TableModel;
 use super::fallback::Fallback;
 use crate::drift::change::Change;
 use crate::drift::page_sample::PageSample;
-use crate::drift::sampling::ServedRelation;
+use crate::drift::sampling::SamplingTarget;
 use crate::pg::access::RelationSize;
 use crate::pg::access::relation::ASSUMED_PAGES;
 use crate::pg::backend::privileges;
@@ -29,6 +29,7 @@ const MIN_LEFT: f64 = 0.1;
 /// A model, together with one relation of a query that it serves.
 #[derive(Clone)]
 pub struct ServingModel {
+    /// The model, bound to its table's columns as the catalog now has them.
     pub bound: Arc<BoundModel>,
     /// Where the model's columns are in the query's relation.
     pub layout: Arc<Layout>,
@@ -67,39 +68,44 @@ impl ServingModel {
             counted_change: change,
             is_child: !is_own || lacks_children,
         };
-        serving.change = serving.served(rel).distinct_change(|| root.open(rel));
-        if serving.change.is_stale() && !serving.outlasts_change(root, rel, table) {
+        serving.change = serving
+            .sampling_target(rel)
+            .distinct_change(|| root.open(rel));
+        if serving.change.is_stale() && !serving.is_usable_though_stale(root, rel, table) {
             return Err(Fallback::Stale);
         }
         Ok(serving)
     }
 
     /// Whether a stale model still serves: it must know a fair part of the table, and the rest must be open to sampling.
-    fn outlasts_change(&self, root: Root, rel: Rel, table: TableEntry) -> bool {
+    fn is_usable_though_stale(&self, root: Root, rel: Rel, table: TableEntry) -> bool {
         let Change { rows, added, .. } = self.change;
         let is_known = |sample: Arc<PageSample>| {
-            self.is_child || !sample.is_whole || sample.new_rows <= MAX_NEW * sample.rows()
+            self.is_child || !sample.covers_relation || sample.new_rows <= MAX_NEW * sample.rows()
         };
         !settings::is_stale_fraction_set()
             && added <= MAX_NEW * rows
             && rows >= MIN_LEFT * self.bound.rows()
-            && (table.is_parent || self.sample(root, rel).is_some_and(is_known))
+            && (table.is_parent || self.page_sample(root, rel).is_some_and(is_known))
     }
 
     /// Returns a sample of the relation's current rows, if it has changed. A parent has no pages to sample.
-    pub fn sample(&self, root: Root, rel: Rel) -> Option<Arc<PageSample>> {
+    pub fn page_sample(&self, root: Root, rel: Rel) -> Option<Arc<PageSample>> {
         root.table(rel).filter(|table| !table.is_parent)?;
-        self.served(rel).sample(|| root.open(rel))
+        self.sampling_target(rel).sample(|| root.open(rel))
     }
 
-    /// Whether the relation has changed, and no [`Self::sample`] can show how.
+    /// Whether the relation has changed, and no [`Self::page_sample`] can show how.
     pub fn has_unseen_changes(&self, root: Root, rel: Rel) -> bool {
         root.table(rel).is_some_and(|table| !table.is_parent)
-            && self.served(rel).has_unseen_changes(|| root.open(rel))
+            && self
+                .sampling_target(rel)
+                .has_unseen_changes(|| root.open(rel))
     }
 
-    pub fn served(&self, rel: Rel) -> ServedRelation<'_> {
-        ServedRelation {
+    /// Describes the relation to [`crate::drift`].
+    pub fn sampling_target(&self, rel: Rel) -> SamplingTarget<'_> {
+        SamplingTarget {
             bound: &self.bound,
             layout: &self.layout,
             change: self.counted_change,
@@ -157,7 +163,7 @@ impl ServingModel {
     /// Whether the user may see all values of the model's `columns` (a bit for each) and of the table's `others`.
     /// A model holds the table's values, so it follows the same rule as PostgreSQL's statistics.
     ///
-    /// A view's owner lends its privileges, but not to a model of several partitions or children: the view
+    /// A view's owner's privileges count, but not for a model of several partitions or children: the view
     /// may show only some of them, and PostgreSQL would then use the statistics of those alone.
     pub fn is_visible(&self, root: Root, rel: Rel, columns: u64, others: &[i16]) -> bool {
         let sources = self.bound.layout.sources.iter().enumerate();

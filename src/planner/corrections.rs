@@ -14,7 +14,7 @@ use crate::pg::optimizer::{Rel, RestrictInfo, Root, subquery};
 
 /// Adds the relation to the planning's report if it is unmodelled, so that `watch` can count its rows.
 pub fn report_if_unmodelled(root: Root, rel: Rel) {
-    let by_level = with_level(root, |level| is_unmodelled(root, rel, level.estimate(rel)));
+    let by_level = with_level(root, |level| is_unmodelled(root, rel, level.estimated(rel)));
     if by_level.unwrap_or_else(|| is_unmodelled(root, rel, None)) {
         let relation = UnmodelledRelation {
             fingerprint: fingerprint(root, rel),
@@ -33,7 +33,7 @@ pub fn corrected_rows(
     overrides: &PlanOverrides,
 ) -> Option<f64> {
     let root = level.root;
-    if !overrides.has_corrections() || !is_unmodelled(root, rel, level.estimate(rel)) {
+    if !overrides.has_corrections() || !is_unmodelled(root, rel, level.estimated(rel)) {
         return None;
     }
     let fingerprint = fingerprint(root, rel);
@@ -56,7 +56,7 @@ pub fn corrected_rows(
         table.scale(corrected / learned);
     }
     if let Some(cte) = subquery::root_of_work_table(root, rel) {
-        query_level::mark_learned(cte);
+        query_level::mark_rows_replaced(cte);
         with_level(cte, |cte| cte.work_table_factor = Some(corrected / rows));
     }
     overrides::report(root, |report| report.is_corrected = true);

@@ -76,7 +76,9 @@ fn of_subquery(root: Root, rel: Rel, attnum: i16) -> Option<StatsOverride> {
     let arms = subquery::arms(root, rel, attnum);
     let is_plain =
         |arm: &Arm| arm.output.var().is_some() && !grouping::is_aggregated_or_distinct(arm.root);
-    if !arms.iter().any(|arm| query_level::is_learned(arm.root))
+    if !arms
+        .iter()
+        .any(|arm| query_level::has_replaced_rows(arm.root))
         || (subquery::has_postgres_statistics(root, rel) && arms.iter().all(is_plain))
     {
         return None;
@@ -115,7 +117,9 @@ fn n_distinct_in_level<'p>(level: &mut QueryLevel<'p>, output: Expr<'p>) -> Opti
         Some(winref) if !grouping::is_aggregated(root) => {
             let size =
                 rows / num_groups(level, &grouping::window_partition_keys(root, winref), rows);
-            level.max_rank.map_or(size, |max_rank| size.min(max_rank))
+            level
+                .max_window_rank
+                .map_or(size, |max_rank| size.min(max_rank))
         }
         _ => tree::vars(output).map(|_| num_groups(level, &[output], rows))?,
     };

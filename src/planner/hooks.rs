@@ -37,13 +37,13 @@ impl PlannerHooks for LearnedPlanner {
         let is_served = model.is_ok();
         // A table whose model cannot serve is added too, so that `monom_explain` can say why.
         if !matches!(model, Err(Fallback::NoModel)) {
-            query_level::add_table(root, Table::new(root.keep(rel), model));
+            query_level::add_table(root, Table::new(root.with_planner_lifetime(rel), model));
         }
         is_served
     }
 
-    /// Step 2: saves PostgreSQL an estimate that we will replace, or corrects a column's `n_distinct`. A table's rows
-    /// do not depend on this step.
+    /// Step 2: usually reads the table's clauses ([`Table::read_early`]), so that PostgreSQL can skip their estimates.
+    /// If it does not, step 3 or 4 reads them. Later calls correct a column's `n_distinct`.
     fn get_relation_stats<'p>(
         root: Root<'p>,
         rte: RangeTblEntry<'p>,
@@ -81,7 +81,7 @@ impl PlannerHooks for LearnedPlanner {
         // A level with no model of its own still has rows to set if it reads a learned subquery or has a correction.
         let reads_learned = query_level::any_exists() && origins::is_learned_subquery(root, rel);
         if reads_learned || overrides.has_corrections() {
-            query_level::mark_learned(root);
+            query_level::mark_rows_replaced(root);
         }
         let are_costs_outdated = with_level(root, |level| {
             sizes::set_base_rel_sizes(level) || std::mem::take(&mut level.are_costs_outdated)
@@ -107,7 +107,7 @@ impl PlannerHooks for LearnedPlanner {
 
     /// Step 6: sets the rows of GROUP BY, DISTINCT or a window.
     fn create_upper_paths(upper: UpperRel) {
-        if query_level::is_learned(upper.root) {
+        if query_level::has_replaced_rows(upper.root) {
             with_level(upper.root, |level| upper::set_rows(level, upper));
         }
     }

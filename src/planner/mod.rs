@@ -4,8 +4,10 @@
 //! before it costs a path that depends on them. A join's rows are replaced when the join is first built.
 //!
 //! Start at [`hooks`], which lists the steps in the order in which a query meets them. A query's rows come from
-//! [`table`], [`sizes`], [`paths`], [`joins`] and [`upper`], in that order, and [`query_level`] holds the state between
-//! steps. A first reading can skip the rest. A table, clause or join is *learned* if a model estimates it.
+//! [`skipping`], [`table`], [`sizes`], [`paths`], [`joins`] and [`upper`], in that order, and [`query_level`] holds the
+//! state between steps. A first reading can skip the rest.
+//!
+//! A model *serves* a table if it may estimate it. A table, clause or join is *learned* if a model estimates it.
 
 mod corrections;
 mod costs;

@@ -10,7 +10,7 @@ const MAX_DEPTH: usize = 8;
 
 /// The table column that a subquery's column comes from, in the query level that scans the table.
 #[derive(Clone, Copy)]
-pub struct Origin<'p> {
+pub struct ColumnOrigin<'p> {
     pub root: Root<'p>,
     rel: Rel<'p>,
     pub attnum: i16,
@@ -22,13 +22,13 @@ pub struct Origin<'p> {
 
 /// Whether the relation is a subquery whose rows a model affects.
 pub fn is_learned_subquery(root: Root, rel: Rel) -> bool {
-    let is_learned = |arm: &Arm| query_level::is_learned(arm.root);
+    let is_learned = |arm: &Arm| query_level::has_replaced_rows(arm.root);
     !rel.is_dummy() && subquery::arms(root, rel, 1).iter().any(is_learned)
 }
 
 /// Follows a subquery's column down to a table, through the largest arm of any set operation. Returns `None` if the
 /// column is computed on the way.
-pub fn trace(mut root: Root, mut column: Var) -> Option<Origin> {
+pub fn trace(mut root: Root, mut column: Var) -> Option<ColumnOrigin> {
     let (mut is_merged, mut is_mixed) = (false, false);
     for _ in 0..MAX_DEPTH {
         let arms = subquery::arms(root, root.rel(column.rti)?, column.attnum);
@@ -39,7 +39,7 @@ pub fn trace(mut root: Root, mut column: Var) -> Option<Origin> {
         is_mixed |= arms.len() > 1 || (!arm.is_flattened && base_rels.take(2).count() > 1);
         let rel = root.rel(column.rti)?;
         if root.table(rel).is_some() {
-            return Some(Origin {
+            return Some(ColumnOrigin {
                 root,
                 rel,
                 attnum: column.attnum,
@@ -51,7 +51,7 @@ pub fn trace(mut root: Root, mut column: Var) -> Option<Origin> {
     None
 }
 
-impl<'p> Origin<'p> {
+impl<'p> ColumnOrigin<'p> {
     pub fn is_same_table(self, other: Self) -> bool {
         self.root == other.root && self.rel == other.rel
     }
@@ -89,7 +89,8 @@ pub fn filtered_subquery_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> O
     let table = rel.clauses().find_map(first_origin)?;
     let (relation, rti) = (table.root.table(table.rel)?.relation, table.rel.rti());
     let table_var = |var| {
-        let Origin { attnum, .. } = plain_origin(var).filter(|other| other.is_same_table(table))?;
+        let ColumnOrigin { attnum, .. } =
+            plain_origin(var).filter(|other| other.is_same_table(table))?;
         Some(Var { rti, attnum })
     };
     let translate = |clause| subquery::translate_clause(clause, relation, table_var);

@@ -33,7 +33,7 @@ pub fn adjust_index_scan<'h>(
     rel: Rel,
     path: IndexPath<'h>,
 ) -> IndexAdjustment<'h> {
-    let Some(estimate) = level.estimate(rel) else {
+    let Some(estimate) = level.estimated(rel) else {
         return IndexAdjustment::default();
     };
     let quals = index_quals::qual_selectivities(estimate, path);
@@ -69,7 +69,7 @@ pub fn rebuild_parameterised(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
 /// Sets the rows of a base relation's paths, if we have replaced the relation's own.
 pub fn set_scan_rows(level: &mut QueryLevel, rel: Rel, paths: Pathlist) {
     let root = level.root;
-    let is_replaced = level.estimate(rel).is_some() || level.size(rel).is_some();
+    let is_replaced = level.estimated(rel).is_some() || level.size(rel).is_some();
     // An Append adds up its children's rows by itself.
     if !is_replaced || root.is_parent_table(rel) || subquery::is_union_all(root, rel) {
         return;
@@ -80,7 +80,7 @@ pub fn set_scan_rows(level: &mut QueryLevel, rel: Rel, paths: Pathlist) {
         }
     }
     paths.update_rows();
-    if level.estimate(rel).is_some() {
+    if level.estimated(rel).is_some() {
         unround_if_child(level, rel, paths);
     }
 }

@@ -59,7 +59,7 @@ pub fn set_base_rel_sizes(level: &mut QueryLevel) -> bool {
     level.skipped.rels.clear();
     let has_replaced = !level.sizes.is_empty();
     if has_replaced {
-        query_level::mark_learned(root);
+        query_level::mark_rows_replaced(root);
     }
     has_replaced
 }

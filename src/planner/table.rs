@@ -35,7 +35,7 @@ impl<'p> Table<'p> {
         let scan = Scan::read(root, rel, rel.clauses(), serving.clone(), |_| false);
         self.stage = scan.map_or_else(Stage::Refused, Stage::Read);
         match &self.stage {
-            Stage::Read(scan) if !scan.awaits_evaluation() => Some(scan),
+            Stage::Read(scan) if !scan.awaits_folding() => Some(scan),
             _ => None,
         }
     }
@@ -47,12 +47,13 @@ impl<'p> Table<'p> {
         // The planner can derive more clauses after an early reading.
         let is_complete = |scan: &Scan| {
             let clauses = scan.clauses.iter().map(|read| read.clause);
-            !scan.awaits_evaluation() && clauses.eq(rel.clauses())
+            !scan.awaits_folding() && clauses.eq(rel.clauses())
         };
         let estimated = |scan| Stage::Estimated(ScanEstimate::new(root, scan));
         let read =
             |serving| read_clauses(root, rel, serving).map_or_else(Stage::Refused, estimated);
-        self.stage = match std::mem::replace(&mut self.stage, Stage::Refused(Fallback::NotLoaded)) {
+        let placeholder = Stage::Refused(Fallback::NotLoaded);
+        self.stage = match std::mem::replace(&mut self.stage, placeholder) {
             Stage::Found(serving) => read(serving),
             Stage::Read(scan) if is_complete(&scan) => estimated(scan),
             Stage::Read(scan) => read(scan.serving),
@@ -93,19 +94,22 @@ fn read_clauses<'p>(
     rel: Rel<'p>,
     serving: ServingModel,
 ) -> Result<Box<Scan<'p>>, Fallback> {
-    let is_settled = |clause: RestrictInfo| clause.has_selectivity() || clause.is_redundant();
+    let is_estimated_or_redundant =
+        |clause: RestrictInfo| clause.has_selectivity() || clause.is_redundant();
     let is_estimated_child = |child: Rel| {
         child != rel
             && !child.is_dummy()
             && root.ancestors(child).any(|parent| parent == rel)
-            && child.clauses().all(is_settled)
+            && child.clauses().all(is_estimated_or_redundant)
     };
     let has_estimated_child = root.is_parent_table(rel) && root.rels().any(is_estimated_child);
     let is_estimated = |clause: RestrictInfo| clause.has_selectivity() || has_estimated_child;
     let scan = Scan::read(root, rel, rel.clauses(), serving, is_estimated)?;
     // We will ask PostgreSQL for the selectivity of each clause that is not learned, which evaluates it too.
     let may_ask_postgres = |clause: RestrictInfo| {
-        has_estimated_child || is_settled(clause) || clause.expression().is_immutable()
+        has_estimated_child
+            || is_estimated_or_redundant(clause)
+            || clause.expression().is_immutable()
     };
     if !scan.fallback_clauses().all(may_ask_postgres) {
         return Err(Fallback::NotEstimated);

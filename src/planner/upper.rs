@@ -76,7 +76,7 @@ fn window_rows(level: &mut QueryLevel, upper: UpperRel, rows: f64) -> Option<f64
     })?;
     let keys = grouping::window_partition_keys(level.root, winref);
     let partitions = num_groups(level, &keys, rows);
-    level.max_rank = Some(max_rank.max(1.0));
+    level.max_window_rank = Some(max_rank.max(1.0));
     Some(rows.min(partitions * max_rank))
 }
 

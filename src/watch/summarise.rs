@@ -4,7 +4,7 @@ use super::summary::{Equality, Filter, Operator, QuerySummary, TableUse};
 use crate::pg::nodes::{Binary, Expr, ExprKind, Params, params, tree};
 use crate::pg::statement::{Query, QueryScope, TableColumn, TableRef, query};
 
-// Limits on the work for one statement. What lies beyond them is left out of the summary.
+// Limits on the work for one statement. What lies beyond them is omitted from the summary.
 const MAX_QUERY_LEVELS: usize = 256;
 const MAX_CLAUSES: usize = 1024;
 const MAX_TABLES: usize = 128;
@@ -24,7 +24,7 @@ struct Summariser<'p> {
 
 /// A WHERE or ON condition, or one arm of an AND, OR or NOT in it.
 #[derive(Clone, Copy)]
-struct Clause<'p> {
+struct QualPart<'p> {
     expr: Expr<'p>,
     /// The subquery, if the clause is part of the test of `x IN (subquery)`.
     subquery: Option<Query<'p>>,
@@ -72,7 +72,7 @@ impl<'p> Summariser<'p> {
 
     /// Walks the ANDs, ORs and NOTs of a query level's conditions, and adds each leaf as a join or a filter.
     fn add_quals(&mut self, scope: &QueryScope<'p>) {
-        let new_clause = |expr, subquery, is_required| Clause {
+        let new_clause = |expr, subquery, is_required| QualPart {
             expr,
             subquery,
             is_required,
@@ -85,7 +85,7 @@ impl<'p> Summariser<'p> {
                 pending.push(new_clause(link.test, Some(link.subquery), false));
                 continue;
             }
-            let conjunct = |expr| Clause { expr, ..clause };
+            let conjunct = |expr| QualPart { expr, ..clause };
             let optional = |expr| new_clause(expr, clause.subquery, false);
             match ExprKind::of(clause.expr) {
                 ExprKind::And(arms) => pending.extend(arms.into_iter().rev().map(conjunct)),
@@ -98,7 +98,7 @@ impl<'p> Summariser<'p> {
     }
 
     /// Adds the clause if it equates columns of two different table references. Returns whether it does.
-    fn add_join(&mut self, scope: &QueryScope, clause: Clause, binary: Binary) -> bool {
+    fn add_join(&mut self, scope: &QueryScope, clause: QualPart, binary: Binary) -> bool {
         let lefts = scope.columns(binary.left, clause.subquery);
         let rights = scope.columns(binary.right, clause.subquery);
         let pairs_with = |&left| rights.iter().map(move |&right| [left, right]);
@@ -128,7 +128,7 @@ impl<'p> Summariser<'p> {
 
     /// Adds a clause that reads one table: its columns, and its comparison or else the expression that it tests.
     /// Ignores a clause that reads several tables.
-    fn add_filter(&mut self, scope: &QueryScope, clause: Clause) {
+    fn add_filter(&mut self, scope: &QueryScope, clause: QualPart) {
         let mut vars = tree::descendants(clause.expr);
         vars.retain(|node| node.is_var());
         vars.truncate(MAX_VARS_PER_CLAUSE);

@@ -98,9 +98,9 @@ impl Writer {
 /// Whether these same bytes have already been validated.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Checked {
-    Never,
+    NotYet,
     /// The bytes were valid before, so the checks that would touch every page are skipped.
-    Before,
+    Already,
 }
 
 /// The tensors of a file whose version and checksum are valid.
@@ -116,7 +116,7 @@ impl Reader {
         bytes: &Bytes,
         checked: Checked,
     ) -> Result<(Self, M), FileError> {
-        if checked == Checked::Never {
+        if checked == Checked::NotYet {
             check_envelope(bytes)?;
         }
         let header_length = header_length(bytes);

@@ -33,10 +33,10 @@ impl ModelFile {
         if bytes.len() > limits::FILE_BYTES {
             return Err(FileError::Oversized(bytes.len()));
         }
-        Self::from_shared(&Bytes::copy_from_slice(bytes), Checked::Never)
+        Self::from_shared(&Bytes::copy_from_slice(bytes), Checked::NotYet)
     }
 
-    /// Reads models that keep pointing into `bytes`, without copying.
+    /// Reads models that keep pointing into `bytes`, without copying. [`Checked::Already`] skips the checks that touch every page.
     pub fn from_shared(bytes: &Bytes, checked: Checked) -> Result<Self, FileError> {
         let (reader, manifest) = Reader::open::<Manifest>(bytes, checked)?;
         require(

@@ -85,7 +85,7 @@ fn read_marginals(reader: &Reader, prefix: &str, columns: usize) -> Result<Vec<M
     let marginals: Vec<_> = parts
         .map(|(distinct, below)| Marginal::from_parts(below, distinct))
         .collect();
-    if reader.checked == Checked::Never {
+    if reader.checked == Checked::NotYet {
         marginals.iter().try_for_each(Marginal::check)?;
     }
     Ok(marginals)

@@ -87,7 +87,7 @@ fn read_dictionaries(
     let dictionaries: Vec<_> = parts
         .map(|(text, ends)| Dictionary { text, ends })
         .collect();
-    if reader.checked == Checked::Never {
+    if reader.checked == Checked::NotYet {
         dictionaries
             .iter()
             .try_for_each(|values| values.check(max_bytes))?;

@@ -3,7 +3,7 @@
 //! The joins count keys by the table's old clusters, and counting again would mean reading the other tables. So they
 //! keep the old summary, translated to the new dictionaries, and treat the table's other rows as new rows.
 
-use super::new_rows::NewRows;
+use crate::NewRows;
 use crate::query::Query;
 use crate::summary::{Mixture, Summary};
 use crate::{Invalid, kernels, require};

@@ -1,4 +1,6 @@
 //! Estimates the joins of one query. All counts are in rows of the tables as training read them.
+//!
+//! [`super`] defines members, units, ends and messages.
 
 use std::ops::Deref;
 
@@ -17,11 +19,11 @@ use crate::limits;
 use crate::network::{classic, join};
 use crate::summary::{Bounds, GroupProfile, Marginal, count_bits, hash_group_column, spread_rows};
 
-/// A star's groups are estimated from its synopsis only if at least this many drawn rows pass.
+/// A star's groups are estimated from its synopsis only if at least this many of its rows pass.
 const MIN_GROUPED_ROWS: usize = 48;
 
 /// A learned column that a query groups by.
-pub struct GroupColumn<'a> {
+pub struct GroupByColumn<'a> {
     pub member: usize,
     pub column: usize,
     pub counts: &'a Marginal,
@@ -172,12 +174,12 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     pub fn group_profile(
         &mut self,
         members: u64,
-        columns: &[GroupColumn<'_>],
+        columns: &[GroupByColumn<'_>],
         max_rows: usize,
     ) -> Option<(GroupProfile, u64)> {
         let forest = self.graph.forest(members);
         let columns_in = |star: &Star| {
-            let is_in_star = |column: &&GroupColumn| has_member(star.members, column.member);
+            let is_in_star = |column: &&GroupByColumn| has_member(star.members, column.member);
             columns.iter().filter(is_in_star).count()
         };
         let star = self
@@ -218,7 +220,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         Some((GroupProfile::new(&keys, population)?, star.members))
     }
 
-    /// The join module's input for an inner join of all the members, and the bounds on its rows.
+    /// For training: returns the join module's input for an inner join of all the members, and the bounds on its rows.
     pub fn monotone_input(&mut self) -> (join::Input, Bounds) {
         let all = self.all_members();
         self.bounded_input(&self.graph.forest(all), all)

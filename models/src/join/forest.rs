@@ -22,7 +22,8 @@ pub struct Branch {
     pub kind: JoinKind,
     pub from: JoinEnd,
     pub to: JoinEnd,
-    /// The selectivity of the unlearned clauses on the inner side and in the join condition.
+    /// Multiplies the matches of each outer row: the selectivity of the unlearned clauses on the inner side and in the
+    /// join condition. An unlearned join on the inner side can take it above 1.
     pub selectivity: f32,
     pub tree: JoinTree,
 }

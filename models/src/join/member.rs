@@ -4,8 +4,8 @@ use std::ops::Deref;
 
 use super::messages::Source;
 use super::model::{JoinModel, PlainNetwork};
-use super::new_rows::NewRows;
 use super::synopsis::Synopsis;
+use crate::NewRows;
 use crate::network::classic;
 use crate::query::Query;
 use crate::summary::Summary;

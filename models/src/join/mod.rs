@@ -5,7 +5,8 @@
 //! through these counts, as in belief propagation, estimates any acyclic join with no training for its join graph. The
 //! counts forget which row a key refers to, so a star or snowflake join is also evaluated on a synopsis.
 //!
-//! A *member* is one occurrence of a table in a query, and a set of members is a `u64` bitmask.
+//! A *member* is one occurrence of a table in a query, and a set of members is a `u64` bitmask. An *end* is one
+//! member's key in a join. A *message* holds, for each bucket, the rows that one side of a join offers to the other.
 
 mod carried;
 mod estimator;
@@ -15,7 +16,7 @@ mod inputs;
 mod member;
 mod messages;
 mod model;
-mod new_rows;
+
 mod schema;
 mod star;
 mod synopsis;
@@ -23,10 +24,10 @@ mod synopsis_hits;
 mod traversal;
 
 pub(crate) use carried::CarriedSummary;
-pub use estimator::{Estimator, GroupColumn};
+pub use estimator::{Estimator, GroupByColumn};
 pub use forest::{Branch, JoinEnd, JoinKind, JoinTree};
 pub use member::Member;
 pub use model::JoinModel;
-pub use new_rows::NewRows;
+
 pub use schema::{Edge, JoinSchema, JoinedTable, Key, KeyCounts, NULL_BUCKET};
 pub use synopsis::{MAX_REFERENCE_DEPTH, NO_ROW, References, Synopsis};

@@ -9,9 +9,9 @@ use rustc_hash::FxHashMap;
 use super::forest::{Forest, JoinEnd};
 use super::graph::Graph;
 use super::model::JoinModel;
-use super::new_rows::NewRows;
 use super::star::{KeyPath, Reached, Star};
 use super::synopsis::{NO_ROW, rows_with_targets};
+use crate::NewRows;
 use crate::summary::{Bounds, PassingRows, count_bits, gather_bits};
 
 /// A count of n hits is assumed to be within this many times √n of its expected value.

@@ -21,7 +21,7 @@ const OPERATORS: usize = 3;
 /// One `T` for each set module, in the order of [`MODULES`].
 type PerModule<T> = [T; MODULES.len()];
 
-struct LayerShape {
+struct LayerDimensions {
     name: String,
     inputs: usize,
     outputs: usize,
@@ -55,15 +55,15 @@ impl Config {
         ]
     }
 
-    fn layers(&self) -> Vec<LayerShape> {
+    fn layers(&self) -> Vec<LayerDimensions> {
         let mut layers = Vec::new();
         let mut add_module = |module: &str, inputs: usize, outputs: usize| {
-            layers.push(LayerShape {
+            layers.push(LayerDimensions {
                 name: format!("{module}.0"),
                 inputs,
                 outputs: self.hidden,
             });
-            layers.push(LayerShape {
+            layers.push(LayerDimensions {
                 name: format!("{module}.1"),
                 inputs: self.hidden,
                 outputs,
@@ -111,7 +111,7 @@ impl definition::Config for Config {
     type Network = Mscn;
 
     fn layout(&self) -> Vec<Spec> {
-        let specs = |layer: LayerShape| {
+        let specs = |layer: LayerDimensions| {
             let (name, inputs, outputs) = (layer.name, layer.inputs, layer.outputs);
             let spread = (inputs as f32).sqrt().recip();
             [
@@ -123,7 +123,7 @@ impl definition::Config for Config {
     }
 
     fn build(&self, weights: VarBuilder<'_>) -> Result<Mscn> {
-        let layer = |LayerShape { name, .. }| {
+        let layer = |LayerDimensions { name, .. }| {
             let of_layer = weights.pp(name);
             Ok(Linear {
                 weight: of_layer.get_unchecked("weight")?,
@@ -200,7 +200,7 @@ struct PlainLinear {
 
 impl PlainMscn {
     pub fn new(config: &Config, weights: &Weights) -> Self {
-        let layer = |LayerShape { name, .. }| PlainLinear {
+        let layer = |LayerDimensions { name, .. }| PlainLinear {
             weight: weights.get(&format!("{name}.weight")).to_vec(),
             bias: weights.get(&format!("{name}.bias")).to_vec(),
         };

@@ -2,7 +2,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::condition::{Condition, Constants, Target};
+use super::condition::{Condition, LocatedConstants, Target};
 use super::filter::{Filter, Query};
 use super::selection::Selection;
 use super::value_set::ValueSet;
@@ -23,7 +23,7 @@ impl Alternatives {
     /// Reduces the AND of the conditions to the alternatives for which it is true.
     pub fn from_conditions<'a>(
         conditions: impl IntoIterator<Item = &'a Condition>,
-        constants: Constants<'_>,
+        constants: LocatedConstants<'_>,
     ) -> Self {
         let mut all = Conjuncts {
             common: Some(Vec::with_capacity(8)),
@@ -131,7 +131,7 @@ impl Conjuncts {
     }
 
     /// ANDs in the rows for which the condition has the `target` truth value, by SQL's three-valued logic.
-    fn narrow(&mut self, condition: &Condition, target: Target, constants: Constants<'_>) {
+    fn narrow(&mut self, condition: &Condition, target: Target, constants: LocatedConstants<'_>) {
         let (column, true_for) = match condition {
             Condition::Compare { column, op, point } => {
                 (*column, ValueSet::compare(*op, constants.points[*point]))
@@ -179,7 +179,12 @@ impl Conjuncts {
     }
 
     /// ANDs in the rows for which at least one of the parts has the `target` truth value.
-    fn narrow_to_any(&mut self, parts: &[Condition], target: Target, constants: Constants<'_>) {
+    fn narrow_to_any(
+        &mut self,
+        parts: &[Condition],
+        target: Target,
+        constants: LocatedConstants<'_>,
+    ) {
         let mut arms = Vec::new();
         for part in parts {
             let mut conjuncts = Self {

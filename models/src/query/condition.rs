@@ -35,7 +35,7 @@ pub enum Condition {
 
 /// The constants that a condition's indexes refer to, located in one model's dictionaries.
 #[derive(Clone, Copy)]
-pub struct Constants<'a> {
+pub struct LocatedConstants<'a> {
     pub points: &'a [Point],
     pub sets: &'a [ValueSet],
 }

@@ -12,8 +12,8 @@ pub const WHOLE: u32 = 1 << 24;
 /// Whether a column's type lets a constant's position within a gap be interpolated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gaps {
-    Measured,
-    Unmeasured,
+    Interpolated,
+    NotInterpolated,
 }
 
 /// Either the whole of ranks `start..end`, or a fraction of one gap.

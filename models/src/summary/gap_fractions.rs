@@ -52,8 +52,8 @@ impl Selection {
         let values = u64::from(marginal.distinct_in_gap(rank)).clamp(1, u64::from(WHOLE));
         let touched = match gaps {
             _ if values == 1 => 1,
-            Gaps::Measured => touched_by_position(pieces, rank, values),
-            Gaps::Unmeasured => touched_without_positions(pieces, rank, values),
+            Gaps::Interpolated => touched_by_position(pieces, rank, values),
+            Gaps::NotInterpolated => touched_without_positions(pieces, rank, values),
         };
         self.push(rank, rank + 1, (touched * u64::from(WHOLE) / values) as u32);
         pieces.clear();

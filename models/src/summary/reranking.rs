@@ -122,7 +122,7 @@ impl Summary {
         });
         Self::new(
             rerankings.iter().map(|column| column.to.clone()).collect(),
-            self.sample.thinned(sample_rows).reranked(rerankings),
+            self.sample.evenly_spaced(sample_rows).reranked(rerankings),
             mixture,
             self.max_hits,
         )

@@ -27,15 +27,15 @@ pub struct Sample {
 }
 
 /// A filter, as ranges of one column's codes.
-struct Probe<'a> {
+struct CodeRanges<'a> {
     planes: &'a BitPlanes,
     covered: SmallVec<[Range<u32>; 2]>,
     /// The covered codes whose rows may pass only in part, or not at all.
     partial: SmallVec<[Range<u32>; 2]>,
 }
 
-/// The probes of one conjunction.
-type Probes<'a> = SmallVec<[Probe<'a>; 12]>;
+/// The all_ranges of one conjunction.
+type FilterRanges<'a> = SmallVec<[CodeRanges<'a>; 12]>;
 
 /// The rows of a block that may pass a query.
 struct Passing {
@@ -75,9 +75,9 @@ impl Sample {
     }
 
     /// Checks that the sample has this many columns, each with all of its rows.
-    pub(crate) fn check(&self, columns: usize, table_rows: u64) -> Result<(), Invalid> {
+    pub(crate) fn check(&self, columns: usize, max_rows: u64) -> Result<(), Invalid> {
         require(
-            (1..=table_rows).contains(&(self.rows as u64)),
+            (1..=max_rows).contains(&(self.rows as u64)),
             "the sample's size is out of range",
         )?;
         let blocks = self.rows.div_ceil(BLOCK);
@@ -96,24 +96,24 @@ impl Sample {
     pub fn hits(&self, query: &Query, soft_bitmap: &[f32], order: &[usize], max_hits: u32) -> f32 {
         let max_hits = max_hits * HIT;
         let hits = if query.alternatives.is_empty() {
-            let mut probes = Probes::new();
+            let mut all_ranges = FilterRanges::new();
             for &filter in order {
-                probes.push(self.probe(&query.filters[filter]));
+                all_ranges.push(self.code_ranges(&query.filters[filter]));
             }
-            count_hits(self, query, from_ref(&probes), soft_bitmap, max_hits)
+            count_hits(self, query, from_ref(&all_ranges), soft_bitmap, max_hits)
         } else {
-            count_hits(self, query, &self.probes(query), soft_bitmap, max_hits)
+            count_hits(self, query, &self.all_ranges(query), soft_bitmap, max_hits)
         };
         hits.min(max_hits) as f32 / HIT as f32
     }
 
     /// Returns the sample bitmap: each row's passing fraction, from zero to one.
     pub fn bitmap(&self, query: &Query) -> Vec<f32> {
-        row_fractions(self, query, &self.probes(query))
+        row_fractions(self, query, &self.all_ranges(query))
     }
 
     pub fn passing_rows(&self, query: &Query) -> PassingRows {
-        mark_rows(self, query, &self.probes(query))
+        mark_rows(self, query, &self.all_ranges(query))
     }
 
     pub fn rank(&self, row: usize, column: usize) -> Rank {
@@ -131,7 +131,7 @@ impl Sample {
     }
 
     /// Returns a sample of at most `rows` of these rows, evenly spaced.
-    pub fn thinned(&self, rows: usize) -> Self {
+    pub fn evenly_spaced(&self, rows: usize) -> Self {
         let rows = rows.min(self.rows);
         let pick = |column: &BitPlanes| {
             (0..rows)
@@ -141,19 +141,19 @@ impl Sample {
         Self::new(self.columns.iter().map(pick).collect(), &vec![0; rows])
     }
 
-    fn probes(&self, query: &Query) -> Vec<Probes<'_>> {
+    fn all_ranges(&self, query: &Query) -> Vec<FilterRanges<'_>> {
         query
             .terms()
             .iter()
-            .map(|term| term.iter().map(|filter| self.probe(filter)).collect())
+            .map(|term| term.iter().map(|filter| self.code_ranges(filter)).collect())
             .collect()
     }
 
     /// Translates a filter into ranges of its column's codes.
     #[inline]
-    fn probe(&self, Filter { column, selection }: &Filter) -> Probe<'_> {
+    fn code_ranges(&self, Filter { column, selection }: &Filter) -> CodeRanges<'_> {
         let planes = &self.columns[*column];
-        let mut probe = Probe {
+        let mut code_ranges = CodeRanges {
             planes,
             covered: SmallVec::new(),
             partial: SmallVec::new(),
@@ -161,38 +161,41 @@ impl Sample {
         for span in selection.spans() {
             let codes = planes.codes(span.start, span.end);
             if !codes.is_empty() {
-                let bridged = append(&mut probe.covered, codes.clone());
+                let bridged = append(&mut code_ranges.covered, codes.clone());
                 if bridged.is_some() || span.fraction != WHOLE {
                     let start = bridged.unwrap_or(codes.start);
-                    append(&mut probe.partial, start..codes.end);
+                    append(&mut code_ranges.partial, start..codes.end);
                 }
             }
         }
-        probe
+        code_ranges
     }
 
     /// Returns the block's rows that may satisfy any of the terms.
     #[inline(always)]
-    fn passing(&self, terms: &[Probes<'_>], block: usize) -> Passing {
+    fn passing(&self, terms: &[FilterRanges<'_>], block: usize) -> Passing {
         let (mut whole, mut covered) = ([0; WORDS], [0; WORDS]);
         let rows_left = self.rows - block * BLOCK;
-        'terms: for probes in terms {
+        'terms: for all_ranges in terms {
             let mut rows = [u64::MAX; WORDS];
             if rows_left < BLOCK {
                 rows = from_fn(|word| {
                     !u64::MAX.unbounded_shl(rows_left.saturating_sub(64 * word) as u32)
                 });
             }
-            for probe in probes {
-                let within = probe.planes.within(block, &probe.covered);
+            for code_ranges in all_ranges {
+                let within = code_ranges.planes.within(block, &code_ranges.covered);
                 rows = from_fn(|word| rows[word] & within[word]);
                 if is_empty(&rows) {
                     continue 'terms;
                 }
             }
             covered = from_fn(|word| covered[word] | rows[word]);
-            for probe in probes.iter().filter(|probe| !probe.partial.is_empty()) {
-                let partial = probe.planes.within(block, &probe.partial);
+            for code_ranges in all_ranges
+                .iter()
+                .filter(|code_ranges| !code_ranges.partial.is_empty())
+            {
+                let partial = code_ranges.planes.within(block, &code_ranges.partial);
                 rows = from_fn(|word| rows[word] & !partial[word]);
             }
             whole = from_fn(|word| whole[word] | rows[word]);
@@ -255,7 +258,7 @@ fn is_empty(rows: &Bits) -> bool {
 
 /// The vectorised body of [`Sample::bitmap`].
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-fn row_fractions(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
+fn row_fractions(sample: &Sample, query: &Query, terms: &[FilterRanges]) -> Vec<f32> {
     let mut fractions = Vec::with_capacity(sample.rows.next_multiple_of(BLOCK));
     for block in 0..sample.rows.div_ceil(BLOCK) {
         let Passing { whole, partial } = sample.passing(terms, block);
@@ -273,7 +276,7 @@ fn row_fractions(sample: &Sample, query: &Query, terms: &[Probes]) -> Vec<f32> {
 
 /// The vectorised body of [`Sample::passing_rows`].
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
-fn mark_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> PassingRows {
+fn mark_rows(sample: &Sample, query: &Query, terms: &[FilterRanges]) -> PassingRows {
     let blocks = sample.rows.div_ceil(BLOCK);
     let mut rows = PassingRows {
         surely: Vec::with_capacity(blocks * WORDS),
@@ -300,7 +303,7 @@ fn mark_rows(sample: &Sample, query: &Query, terms: &[Probes]) -> PassingRows {
 fn count_hits(
     sample: &Sample,
     query: &Query,
-    terms: &[Probes],
+    terms: &[FilterRanges],
     soft_bitmap: &[f32],
     max_hits: u32,
 ) -> u32 {

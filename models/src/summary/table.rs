@@ -82,7 +82,7 @@ impl Summary {
     /// The part of the sample that a classic network reads.
     pub(crate) fn classic_sample(&self) -> &Sample {
         self.classic_sample
-            .get_or_init(|| self.sample.thinned(CLASSIC_SAMPLE_ROWS))
+            .get_or_init(|| self.sample.evenly_spaced(CLASSIC_SAMPLE_ROWS))
     }
 
     pub fn mixture(&self) -> Option<&Mixture> {

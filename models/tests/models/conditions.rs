@@ -124,12 +124,12 @@ fn a_gap_is_divided_by_position_or_else_by_operator() {
         (&[(Op::Gt, 0.31), (Op::Lt, 0.3)], 0.0, 0.0),
     ] {
         assert_eq!(
-            selected_in_gap(comparisons, Gaps::Measured),
+            selected_in_gap(comparisons, Gaps::Interpolated),
             measured,
             "{comparisons:?}"
         );
         assert_eq!(
-            selected_in_gap(comparisons, Gaps::Unmeasured),
+            selected_in_gap(comparisons, Gaps::NotInterpolated),
             unmeasured,
             "{comparisons:?}"
         );
@@ -147,7 +147,7 @@ fn an_inconsistent_order_or_position_still_gives_a_selection() {
             .map(|fraction| (0, DictionaryPosition::Gap { index: 0, fraction }))
             .collect();
         let set = ValueSet::any_of(query::points(&positions, |_, _| pick(&orders, &mut random)));
-        let fraction = Selection::new(&set, &marginal, Gaps::Measured).fraction_of(1);
+        let fraction = Selection::new(&set, &marginal, Gaps::Interpolated).fraction_of(1);
         assert!(
             (WHOLE / 8..=WHOLE).contains(&fraction),
             "seed {seed}: {fraction}"

@@ -1,6 +1,7 @@
 //! Tests the rules that join estimates keep for any weights.
 
-use monom_models::join::{JoinKind, JoinTree, NewRows};
+use monom_models::NewRows;
+use monom_models::join::{JoinKind, JoinTree};
 use monom_models::network::Architecture::Monotone;
 use monom_models::query::Query;
 use rand::Rng;

@@ -178,7 +178,7 @@ impl<'a, 'p: 'a> ComparisonReader<'_, 'a, 'p> {
                 return Err(NotAComparison);
             }
             _ if self.may_run_stable_functions => side,
-            _ => return Err(Fallback::NotEvaluated),
+            _ => return Err(Fallback::NotFolded),
         };
         let evaluated = self.root.estimate_expression_value(expr);
         evaluated.constant().ok_or(Fallback::NotConstant)

@@ -1,5 +1,5 @@
 //! The constants that one scan's conditions refer to. They are kept apart from the conditions so that they can be
-//! ranked in several dictionaries: the model's, and those of a changed table's statistics and sampled pages.
+//! ranked in several dictionaries: the model's, and those of a changed table's new values.
 
 use monom_models::query::{self, Condition, Op, Point, ValueSet};
 use smallvec::SmallVec;
@@ -21,10 +21,10 @@ pub struct Constants<'p> {
 }
 
 pub enum SetConstant<'p> {
-    /// The values that start with `text`, or with `is_whole` equal it.
+    /// The values that start with `text`, or with `is_exact_match` equal it.
     Prefix {
         text: Vec<u8>,
-        is_whole: bool,
+        is_exact_match: bool,
     },
     /// Ranks in the model's own dictionary, which mean nothing in another.
     Ranks(ValueSet),
@@ -46,9 +46,9 @@ pub struct RankedConstants {
 }
 
 impl RankedConstants {
-    pub fn get(&self) -> query::Constants<'_> {
+    pub fn get(&self) -> query::LocatedConstants<'_> {
         let Self { points, sets } = self;
-        query::Constants { points, sets }
+        query::LocatedConstants { points, sets }
     }
 }
 
@@ -116,9 +116,10 @@ impl<'p> Constants<'p> {
         let mut sets = Vec::with_capacity(self.sets.len());
         for &(column, ref set) in &self.sets {
             sets.push(match set {
-                SetConstant::Prefix { text, is_whole } => {
-                    dictionary(column).matching(text, *is_whole)
-                }
+                SetConstant::Prefix {
+                    text,
+                    is_exact_match,
+                } => dictionary(column).matching(text, *is_exact_match),
                 SetConstant::Ranks(set) => set.clone(),
                 SetConstant::Evaluated(set) => match (dictionary(column), bound.dictionary(column))
                 {

@@ -52,20 +52,26 @@ impl TextTest {
             return Ok(Condition::Unknown);
         };
         let pattern = pattern.text_bytes().ok_or(Fallback::NotAComparison)?;
-        let (text, is_whole) = match self {
+        let (text, is_exact_match) = match self {
             Self::StartsWith => (pattern.to_vec(), false),
             Self::Like | Self::NotLike => {
                 literal_prefix(&pattern).ok_or(Fallback::NotAComparison)?
             }
         };
         let matches = if serving.dictionary(column).is_bytewise {
-            let end = [&text[..], if is_whole { &[] } else { &PAST_ANY_TEXT }].concat();
+            let end = [&text[..], if is_exact_match { &[] } else { &PAST_ANY_TEXT }].concat();
             Condition::And(vec![
                 constants.compare(column, Op::Ge, Constant::Bytes(text))?,
                 constants.compare(column, Op::Le, Constant::Bytes(end))?,
             ])
         } else if serving.value_counts(column).is_exact() {
-            constants.in_set(column, SetConstant::Prefix { text, is_whole })
+            constants.in_set(
+                column,
+                SetConstant::Prefix {
+                    text,
+                    is_exact_match,
+                },
+            )
         } else {
             return Err(Fallback::NotAComparison);
         };
@@ -118,10 +124,14 @@ mod tests {
     fn a_prefix_matches_what_its_pattern_does() {
         let strings = all_strings(4);
         for pattern in &strings {
-            let Some((prefix, is_whole)) = literal_prefix(pattern) else {
+            let Some((prefix, is_exact_match)) = literal_prefix(pattern) else {
                 continue;
             };
-            let end = [&prefix[..], if is_whole { &[] } else { &PAST_ANY_TEXT }].concat();
+            let end = [
+                &prefix[..],
+                if is_exact_match { &[] } else { &PAST_ANY_TEXT },
+            ]
+            .concat();
             for text in &strings {
                 let is_in_range = (&prefix..=&end).contains(&text);
                 assert_eq!(

@@ -17,7 +17,7 @@ const DRAWS: usize = 16;
 
 /// Returns the selectivity of a scan's clauses that did not become conditions. Equalities with unknown values get the
 /// model's average and are marked [`Fallback::Averaged`]. The rest keep PostgreSQL's selectivity.
-pub fn fallback_selectivity<'a, 'p>(
+pub fn average_or_fall_back<'a, 'p>(
     root: Root<'p>,
     rel: Rel,
     serving: &ServingModel,

@@ -1,6 +1,6 @@
 //! The join estimates of one query level. Each set of relations is sized once, so every join order agrees.
 
-use monom_models::join::{GroupColumn, JoinTree};
+use monom_models::join::{GroupByColumn, JoinTree};
 use monom_models::summary::GroupProfile;
 use rustc_hash::FxHashMap;
 
@@ -109,7 +109,7 @@ impl<'p> JoinEstimates<'p> {
         let (_, whole) = sets.max_by_key(|(relids, _)| relids.iter().count())?;
         let member = |rel| members.iter().position(|member| member.rel == rel);
         let column = |key: &LearnedKey<'a>| {
-            Some(GroupColumn {
+            Some(GroupByColumn {
                 member: member(key.table.scan.rel)?,
                 column: key.column,
                 counts: key.table.scan.serving.value_counts(key.column),

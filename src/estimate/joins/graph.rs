@@ -99,7 +99,7 @@ impl<'p> JoinGraph<'p> {
             is_usable.then(|| QueryKey {
                 end: JoinEnd { member, key },
                 file: joins.file.clone(),
-                label: bound.label,
+                key_group: bound.key_group,
                 columns,
             })
         };

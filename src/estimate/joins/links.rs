@@ -13,15 +13,15 @@ use crate::store::model::file::JoinFile;
 pub struct QueryKey {
     pub end: JoinEnd,
     pub file: JoinFile,
-    /// Identifies the class of keys that share their buckets, within the join model in `file`.
-    pub label: usize,
+    /// Identifies the group of keys that share their buckets, within the join model in `file`.
+    pub key_group: usize,
     pub columns: SmallVec<[Var; 2]>,
 }
 
 impl QueryKey {
     /// Whether one join model has learned the join of the two keys.
     fn can_join(&self, other: &Self) -> bool {
-        self.label == other.label && Arc::ptr_eq(self.file.parsed(), other.file.parsed())
+        self.key_group == other.key_group && Arc::ptr_eq(self.file.parsed(), other.file.parsed())
     }
 }
 

@@ -93,6 +93,7 @@ fn has_unique_inner(graph: &JoinGraph, join: Join, left: &JoinTree, right: &Join
 
 /// Estimates a left, semi or anti join on learned keys, by attaching the right tree to the left one. The other join
 /// clauses thin out the matches, and pushed-down clauses filter the result, both by PostgreSQL's selectivity.
+/// Returns `None` if no learned key joins the two sides, or if the right tree cannot be an inner side.
 fn attach_branch<'p>(
     graph: &mut JoinGraph<'p>,
     join: Join<'p, '_>,

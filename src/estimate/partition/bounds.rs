@@ -21,7 +21,7 @@ const MAX_ALTERNATIVES: usize = 4;
 
 pub struct PartitionBounds {
     /// The bounds that compare with constants, and so can be ranked in any dictionary.
-    pub written: Vec<Condition>,
+    pub comparisons: Vec<Condition>,
     /// The hash bounds that list ranks of the model's own dictionary.
     rank_lists: Vec<Condition>,
     /// The bounds of a partition in which training saw no rows. They are not applied to the model.
@@ -41,7 +41,7 @@ impl PartitionBounds {
     pub fn none(serving: &ServingModel) -> Self {
         let rows = serving.model().summary().rows() as f64;
         Self {
-            written: Vec::new(),
+            comparisons: Vec::new(),
             rank_lists: Vec::new(),
             unseen: Vec::new(),
             fallback_columns: 0,
@@ -127,14 +127,16 @@ impl PartitionBounds {
 
     /// Adds a condition unless that would make too many alternatives, and returns whether it did.
     fn try_add(&mut self, serving: &ServingModel, condition: Condition) -> bool {
-        let alternatives = condition.max_alternatives().saturating_mul(self.breadth());
+        let alternatives = condition
+            .max_alternatives()
+            .saturating_mul(self.max_alternatives());
         let fits = alternatives <= MAX_ALTERNATIVES.min(serving.model().max_alternatives());
-        self.written.extend(fits.then_some(condition));
+        self.comparisons.extend(fits.then_some(condition));
         fits
     }
 
     pub fn conditions(&self) -> impl Iterator<Item = &Condition> + Clone {
-        self.written.iter().chain(&self.rank_lists)
+        self.comparisons.iter().chain(&self.rank_lists)
     }
 
     /// Returns a bitmask of the columns that the [`Self::conditions`] read.
@@ -143,8 +145,8 @@ impl PartitionBounds {
     }
 
     /// Returns the most alternatives that the bounds can reduce to.
-    pub fn breadth(&self) -> usize {
-        let alternatives = self.written.iter().map(Condition::max_alternatives);
+    pub fn max_alternatives(&self) -> usize {
+        let alternatives = self.comparisons.iter().map(Condition::max_alternatives);
         alternatives.product()
     }
 
@@ -164,7 +166,7 @@ impl PartitionBounds {
             }
         } else {
             self.fallback_columns |= self.hash.columns | self.columns();
-            self.unseen = std::mem::take(&mut self.written);
+            self.unseen = std::mem::take(&mut self.comparisons);
             self.rank_lists.clear();
         }
     }

@@ -4,7 +4,7 @@
 //! fraction* is the fraction of the scan that is read before they begin to come at that pace. The model finds it by
 //! estimating the matches in prefixes of the scan's order.
 
-use monom_models::join::NewRows;
+use monom_models::NewRows;
 use monom_models::query::{Filter, Query, Rank};
 
 pub use super::scan_order::ScanOrder;

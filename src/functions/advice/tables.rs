@@ -109,11 +109,11 @@ fn unique_keys(table: u32) -> Result<Vec<Vec<String>>> {
 fn foreign_keys(table: u32) -> Result<Vec<Join>> {
     let records = AS_CALLER.records(&format!(
         "SELECT k.oid, c.attname, p.attname, confrelid
-         FROM pg_constraint k, unnest(conkey, confkey) WITH ORDINALITY AS pair (referencing, referenced, place),
+         FROM pg_constraint k, unnest(conkey, confkey) WITH ORDINALITY AS pair (referencing, referenced, ordinal),
               pg_attribute c, pg_attribute p
          WHERE contype = 'f' AND conparentid = 0 AND conrelid = {table}
            AND (c.attrelid, c.attnum) = (conrelid, referencing) AND (p.attrelid, p.attnum) = (confrelid, referenced)
-         ORDER BY 1, place"
+         ORDER BY 1, ordinal"
     ))?;
     let join = |key: &[Record]| {
         let side = |table, field| field_of_each(key, field).map(|columns| Side { table, columns });

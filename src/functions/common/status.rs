@@ -7,7 +7,7 @@ use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::record::TrainingRecord;
 
 use crate::drift::change::Change;
-use crate::drift::sampling::ServedRelation;
+use crate::drift::sampling::SamplingTarget;
 use crate::pg::access::OpenRelation;
 use crate::pg::{Oid, catalog};
 use crate::store::model::bound::BoundModel;
@@ -141,7 +141,7 @@ impl ModelStatus {
             StoredModel::Bound(bound) => bound,
         };
         let size = baseline::size_of(self.relation, bound.layout.class);
-        let served = ServedRelation {
+        let target = SamplingTarget {
             bound,
             layout: &bound.layout,
             change: Change::measure(bound, size),
@@ -149,7 +149,7 @@ impl ModelStatus {
             tuples: size.tuples,
             is_child: false,
         };
-        let change = served.distinct_change(|| OpenRelation::of_user(self.relation));
+        let change = target.distinct_change(|| OpenRelation::of_user(self.relation));
         if change.is_stale() {
             State::Stale(change)
         } else {

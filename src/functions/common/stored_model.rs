@@ -57,8 +57,8 @@ pub fn install(
     finish(&targets)
 }
 
-/// Replaces one table's model alone. `joins` are the joins that were carried over to the new model, with the table's
-/// position in them. The caller has locked the models.
+/// Replaces one table's model alone. `joins` is the join model, adapted to the new model without retraining, with the
+/// table's position in it. The caller has locked the models.
 pub fn renew(
     relation: Oid,
     model: &TableModel,
@@ -73,7 +73,7 @@ pub fn renew(
 /// The last step of storing models: adds their tables' markers, and deletes the rows that belong to no table.
 pub fn finish(relations: &[Oid]) -> Result<()> {
     relations.iter().copied().try_for_each(markers::add)?;
-    tables::sweep()
+    tables::delete_orphans()
 }
 
 /// Removes a table's model with its joins and markers. Returns whether the table had a model.
@@ -105,22 +105,23 @@ fn check_and_put(
     set: Option<String>,
     origin: ModelOrigin,
 ) -> Result<()> {
-    let misfit = |why: String| {
+    let mismatch = |why: String| {
         let table = relation_name(relation);
         let message = format!("the model does not fit \"{table}\": {why}");
         Error::new(Cause::WrongKind, message)
             .hint("A model needs columns of the names, types and order that it was trained on.")
     };
     let keys = key_columns(joined);
-    let binding = Binding::new(relation, model, &keys, origin).map_err(misfit)?;
-    check_fit(relation, &binding, model, &keys).map_err(misfit)?;
+    let binding = Binding::new(relation, model, &keys, origin).map_err(mismatch)?;
+    check_fit(relation, &binding, model, &keys).map_err(mismatch)?;
     let stored = set.zip(joined);
     let membership = stored.map(|(set, (_, position))| JoinMembership { set, position });
     let bytes = file::write(&[model], None);
     write::put(relation, &bytes, Ok(binding), membership)
 }
 
-/// Checks that the table has each learned column and join key, except those that were lost before an export.
+/// Checks that the table has each learned column and join key, except those that were already dropped or retyped when
+/// the model was exported.
 fn check_fit(
     relation: Oid,
     binding: &Binding,

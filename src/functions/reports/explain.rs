@@ -78,22 +78,26 @@ pub fn explain(call: &Call) -> Result<Reply> {
             Ok(Explained { planned, outcome })
         };
         subtransaction::read_only_then_rollback(|| {
-            let stock = session::with_monom_enabled(false, explain)?;
+            let postgres = session::with_monom_enabled(false, explain)?;
             let ours = session::with_monom_enabled(true, explain)?;
             let nodes = ours.outcome.nodes.iter();
-            let rows = nodes.filter_map(|node| node_row(node, &ours, &stock));
+            let rows = nodes.filter_map(|node| node_row(node, &ours, &postgres));
             Ok(Reply::Rows(rows.collect()))
         })
     })
 }
 
 /// Returns the result row for a node, if the node is a scan, a join or an upper stage such as a grouping.
-fn node_row<'p>(node: &PlanNode<'p>, ours: &Explained<'p>, stock: &Explained<'p>) -> Option<Value> {
+fn node_row<'p>(
+    node: &PlanNode<'p>,
+    ours: &Explained<'p>,
+    postgres: &Explained<'p>,
+) -> Option<Value> {
     let name = node.name?;
     let BaseRels { root, rtis } = node.output_rels.as_ref().or(node.input_rels.as_ref())?;
     let report = match &node.output_rels {
-        Some(rels) => report_rel(node, rels, &ours.planned, &stock.planned).unwrap_or_default(),
-        None => report_stage(node, *root, &ours.planned, &stock.planned)?,
+        Some(rels) => report_rel(node, rels, &ours.planned, &postgres.planned).unwrap_or_default(),
+        None => report_stage(node, *root, &ours.planned, &postgres.planned)?,
     };
     let rels = rtis.iter().filter_map(|&rti| root.rel(rti));
     Some(json!({
@@ -105,8 +109,8 @@ fn node_row<'p>(node: &PlanNode<'p>, ours: &Explained<'p>, stock: &Explained<'p>
         "loops": node.actual.map(|actual| actual.loops),
         "learned": report.learned,
         "left_out": report.fallbacks,
-        "plan_changed": !stock.outcome.has_same_nodes(&ours.outcome),
-        "postgres_ms": stock.outcome.milliseconds,
+        "plan_changed": !postgres.outcome.has_same_nodes(&ours.outcome),
+        "postgres_ms": postgres.outcome.milliseconds,
         "monom_ms": ours.outcome.milliseconds,
     }))
 }
@@ -116,11 +120,11 @@ fn report_rel<'p>(
     node: &PlanNode<'p>,
     rels: &BaseRels<'p>,
     ours: &RecordedPlan<'p>,
-    stock: &RecordedPlan<'p>,
+    postgres: &RecordedPlan<'p>,
 ) -> Option<NodeReport> {
     let (root, rel) = (rels.root, ours.find_rel(rels.root, &rels.rtis)?);
     let mut report = NodeReport {
-        postgres_rows: ours.matching_rel(stock, rels).map(Rel::rows),
+        postgres_rows: ours.matching_rel(postgres, rels).map(Rel::rows),
         monom_rows: Some(rel.rows()),
         ..NodeReport::default()
     };
@@ -146,7 +150,7 @@ fn report_stage<'p>(
     node: &PlanNode<'p>,
     input_level: Root<'p>,
     ours: &RecordedPlan<'p>,
-    stock: &RecordedPlan<'p>,
+    postgres: &RecordedPlan<'p>,
 ) -> Option<NodeReport> {
     let stages = &ours.record.stages;
     let is_window = node.name == Some("WindowAgg");
@@ -159,7 +163,11 @@ fn report_stage<'p>(
         .find_map(|root| stages.iter().position(|stage| fits(stage, root)))?;
     let RecordedStage { root, stage, rows } = stages[index];
     let mut report = NodeReport {
-        postgres_rows: stock.record.stages.get(index).map(|recorded| recorded.rows),
+        postgres_rows: postgres
+            .record
+            .stages
+            .get(index)
+            .map(|recorded| recorded.rows),
         monom_rows: Some(rows),
         ..NodeReport::default()
     };

@@ -8,19 +8,19 @@ use crate::pg::statement::explain_option::NodeRows;
 /// Plans a query with and without monom, and returns the rows that PostgreSQL alone expects at each node of monom's
 /// plan. If the plans differ, only the top node, the scans and the joins have such an estimate.
 pub fn postgres_rows<'p>(query: AnalysedQuery<'p>) -> Vec<NodeRows> {
-    let stock = session::with_monom_enabled(false, || query.plan());
+    let postgres = session::with_monom_enabled(false, || query.plan());
     let ours = query.plan();
-    let (stock_plan, our_plan) = (stock.execute(false), ours.execute(false));
-    let is_same_plan = stock_plan.has_same_nodes(&our_plan);
+    let (postgres_plan, our_plan) = (postgres.execute(false), ours.execute(false));
+    let is_same_plan = postgres_plan.has_same_nodes(&our_plan);
     // A node's rows may be for one loop or one worker, so they are scaled by the ratio of its relation's two estimates.
     let scaled_rows = |node: &PlanNode<'p>| {
         let rels = node.output_rels.as_ref()?;
         let our_rows = ours.find_rel(rels.root, &rels.rtis)?.rows().max(1.0);
-        Some((node.rows * ours.matching_rel(&stock, rels)?.rows() / our_rows).max(1.0))
+        Some((node.rows * ours.matching_rel(&postgres, rels)?.rows() / our_rows).max(1.0))
     };
     let node_rows = |(index, node): (usize, &PlanNode<'p>)| {
         let rows = if is_same_plan || index == 0 {
-            stock_plan.nodes[index].rows
+            postgres_plan.nodes[index].rows
         } else {
             scaled_rows(node)?
         };

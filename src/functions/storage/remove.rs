@@ -18,7 +18,7 @@ pub fn model(call: &Call) -> Result<Reply> {
     if !stored_model::remove(relation)? {
         return Err(no_model(relation));
     }
-    tables::sweep().map(|()| Reply::Nothing)
+    tables::delete_orphans().map(|()| Reply::Nothing)
 }
 
 pub fn joins(call: &Call) -> Result<Reply> {

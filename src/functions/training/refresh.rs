@@ -53,7 +53,7 @@ pub fn refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
             return Ok(false);
         }
         lock_as_owner(relation)?;
-        tables::sweep()?;
+        tables::delete_orphans()?;
         resolve_expressions(relation)?;
         markers::remove_needless(relation)?;
         if !needs_training(relation) && !markers::are_missing(relation)? {

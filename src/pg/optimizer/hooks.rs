@@ -160,7 +160,7 @@ unsafe extern "C-unwind" fn index_cost<P: PlannerHooks>(
             }
         };
         let cost = guarded::<P, _>(root, |root| {
-            let rel = root.keep(Rel::from_raw(root.raw(), (*path).path.parent));
+            let rel = root.with_planner_lifetime(Rel::from_raw(root.raw(), (*path).path.parent));
             let amcostestimate = || pg_guard_ffi_boundary(usual_cost);
             P::cost_index_scan(root, rel, IndexPath::from_raw(path), amcostestimate)
         });
@@ -204,7 +204,7 @@ unsafe extern "C-unwind" fn rel_paths<P: PlannerHooks>(
         // Ours goes first, so that the paths that other extensions add start from the learned rows.
         guarded::<P, _>(root, |root| {
             recorder::record_root(root);
-            let rel = root.keep(Rel::from_raw(root.raw(), rel));
+            let rel = root.with_planner_lifetime(Rel::from_raw(root.raw(), rel));
             P::set_rel_pathlist(root, rel, &mut BaseRelPaths::new(root, rel));
         });
         if let Some(previous) = PREVIOUS.get().and_then(|hooks| hooks.rel) {

@@ -121,7 +121,7 @@ impl<'p> Root<'p> {
     }
 
     /// Lets a base relation that a hook was lent be kept for the rest of the planning.
-    pub fn keep(self, rel: Rel) -> Rel<'p> {
+    pub fn with_planner_lifetime(self, rel: Rel) -> Rel<'p> {
         assert!(rel.is_base_rel_of(self.0));
         // SAFETY: a base relation is in the planner's memory, unless join removal has freed it.
         unsafe { rel.checked_for_removal() }

@@ -51,7 +51,7 @@ pub struct ExplainedPlan<'m> {
 }
 
 impl ExplainedPlan<'_> {
-    /// Whether two plans do the same things in the same order.
+    /// Whether two plans have the same node types, relations and indexes, in order. Quals and estimates are ignored.
     pub fn has_same_nodes(&self, other: &Self) -> bool {
         let signature = |node: &PlanNode| node.signature;
         let own = self.nodes.iter().map(signature);

@@ -16,7 +16,7 @@ const NAME: &CStr = c"monom";
 #[derive(Clone, Copy)]
 pub struct NodeRows {
     pub id: i32,
-    pub kind: pg_sys::NodeTag,
+    pub tag: pg_sys::NodeTag,
     pub rows: f64,
 }
 
@@ -154,7 +154,7 @@ unsafe extern "C-unwind" fn per_node(
             let plan = &*(*node).plan;
             // EXPLAIN planned the query again, and the table could have changed in between.
             if let Ok(index) = nodes.binary_search_by_key(&plan.plan_node_id, |node| node.id)
-                && nodes[index].kind == plan.type_
+                && nodes[index].tag == plan.type_
             {
                 let label = c"PostgreSQL Rows".as_ptr();
                 pg_sys::ExplainPropertyFloat(label, null(), nodes[index].rows, 0, explain);

@@ -28,7 +28,7 @@ pub struct Token<'a> {
     pub text: &'a [u8],
 }
 
-/// A place in a statement's text that its query ID ignores.
+/// A location in a statement's text that its query ID ignores.
 pub struct ConstantLocation {
     /// The first byte of a constant, or all the bytes of a squashed list.
     pub range: Range<usize>,

@@ -37,7 +37,7 @@ pub fn limit_cost<'p>(root: Root<'p>, rel: Rel<'p>, paths: Pathlist) {
 
 /// Returns the most that the generic plan may cost, or `None` if the plan suits this table whatever the values.
 fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Option<f64> {
-    let (root, table) = (level.root, level.estimate(rel)?);
+    let (root, table) = (level.root, level.estimated(rel)?);
     let scan = &*table.scan;
     // A custom plan would know more about a clause that reads both a parameter and a learned column.
     let needs_values = |clause: &RestrictInfo<'p>| {

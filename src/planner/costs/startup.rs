@@ -54,7 +54,7 @@ pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
 /// `LIMIT` lie at its start: the fraction of the scan that will be read, divided by the one that PostgreSQL expects.
 fn early_match_discount(level: &QueryLevel, rel: Rel, paths: Pathlist, path: Path) -> Option<f64> {
     let (root, index) = (level.root, IndexPath::of(path)?);
-    let (limit, table) = (root.limit_tuples()?, level.estimate(rel)?);
+    let (limit, table) = (root.limit_tuples()?, level.estimated(rel)?);
     let expected = limit / rel.rows();
     let would_lose =
         expected < 1.0 && path.fractional_cost(expected) > paths.cheapest()?.total_cost();
@@ -69,7 +69,7 @@ fn early_match_discount(level: &QueryLevel, rel: Rel, paths: Pathlist, path: Pat
 /// Raises the startup cost of a table's sequential scans, and returns their startup fraction. Returns `None` if the
 /// table's physical order is unknown, or cannot affect the plan.
 fn charge_seq_scans(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> Option<f64> {
-    let (root, scan) = (level.root, &level.estimate(rel)?.scan);
+    let (root, scan) = (level.root, &level.estimated(rel)?.scan);
     let has_rival = rel.has_indexes() || root.has_joins();
     if !rel.is_base_or_join() || !has_rival || !ordered_scan::has_learned_filter(scan, 0) {
         return None;
@@ -85,7 +85,7 @@ fn charge_seq_scans(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> Option
 
 /// Returns an index scan's startup fraction, or `None` unless it has a learned filter and a learned order.
 fn index_startup_fraction(level: &mut QueryLevel, rel: Rel, index: IndexPath) -> Option<f64> {
-    let (root, scan) = (level.root, &level.estimate(rel)?.scan);
+    let (root, scan) = (level.root, &level.estimated(rel)?.scan);
     let enforced = ordered_scan::enforced_columns(scan, index);
     if !ordered_scan::has_learned_filter(scan, enforced) {
         return None;
@@ -124,7 +124,7 @@ fn scan_startup_fraction(
     let wanted = wanted.min(MAX_WANTED);
     Some(cached(level, rel, order, Some(enforced), |level| {
         let fraction = |table| ordered_scan::startup_fraction(table, order, enforced, wanted);
-        level.estimate(rel).map(fraction)
+        level.estimated(rel).map(fraction)
     }))
 }
 
@@ -167,14 +167,14 @@ fn join_startup_fraction(
     if !is_member || !tables.any(is_other_filtered) {
         return None;
     }
-    let scan = &level.estimate(rel)?.scan;
+    let scan = &level.estimated(rel)?.scan;
     let order = match IndexPath::of(outermost) {
         Some(index) => ScanOrder::of_index(root, scan, index)?,
         None if outermost.is_seq_scan() => ScanOrder::of_pages(root, scan)?,
         None => return None,
     };
     Some(cached(level, rel, order, None, |level| {
-        let (joins, table) = (level.joins.as_ref()?, level.estimate(rel)?);
+        let (joins, table) = (level.joins.as_ref()?, level.estimated(rel)?);
         let rows_with = |learned: &LearnedEstimate| joins.tree_rows_with(join, table, learned);
         let all = rows_with(&table.learned).filter(|&rows| rows > 0.0)?;
         // The fraction of the join's rows that come from a first part of the scan.

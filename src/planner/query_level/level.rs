@@ -32,7 +32,7 @@ pub struct QueryLevel<'p> {
     /// The rows of the join of all the level's relations, once that is planned.
     pub joined_rows: Option<f64>,
     /// The rank at which the level's window stops each partition.
-    pub max_rank: Option<f64>,
+    pub max_window_rank: Option<f64>,
     /// For a recursive CTE: the factor by which a correction changed the rows of its work table.
     pub work_table_factor: Option<f64>,
     /// The `n_distinct` of each output column that a parent level has asked about.
@@ -94,7 +94,7 @@ impl<'p> QueryLevel<'p> {
             has_fractional_paths: false,
             startup_fractions: Vec::new(),
             joined_rows: None,
-            max_rank: None,
+            max_window_rank: None,
             work_table_factor: None,
             n_distinct_by_output: Vec::new(),
             learned_above_subqueries: Vec::new(),
@@ -129,7 +129,7 @@ impl<'p> QueryLevel<'p> {
     }
 
     /// Returns a table's estimate if it has already been made.
-    pub fn estimate(&self, rel: Rel) -> Option<&ScanEstimate<'p>> {
+    pub fn estimated(&self, rel: Rel) -> Option<&ScanEstimate<'p>> {
         self.table(rel)?.estimated()
     }
 

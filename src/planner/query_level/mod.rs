@@ -5,5 +5,5 @@ mod registry;
 
 pub use self::level::{BaseRelSize, QueryLevel, StartupKey};
 pub use self::registry::{
-    add_table, any_exists, cached_stats, is_learned, mark_learned, with_level,
+    add_table, any_exists, cached_stats, has_replaced_rows, mark_rows_replaced, with_level,
 };

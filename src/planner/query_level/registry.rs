@@ -31,7 +31,7 @@ impl StateType for Registry {
 /// while `level` is borrowed.
 struct Entry<'p> {
     level: RefCell<QueryLevel<'p>>,
-    is_learned: Cell<bool>,
+    has_replaced_rows: Cell<bool>,
     stats: RefCell<SmallVec<[TableStats<'p>; 2]>>,
 }
 
@@ -50,13 +50,13 @@ fn find(root: Root) -> Option<Rc<Entry>> {
 fn find_or_add(root: Root) -> Rc<Entry> {
     let entry = || Entry {
         level: RefCell::new(QueryLevel::new(root)),
-        is_learned: Cell::new(false),
+        has_replaced_rows: Cell::new(false),
         stats: RefCell::default(),
     };
     find(root).unwrap_or_else(|| RootState::<Registry>::insert(root, entry()))
 }
 
-/// Lends `work` the state of a query level. Returns `None` if the level has none, or if a caller has borrowed it.
+/// Runs `work` on the state of a query level. Returns `None` if the level has none, or if a caller has borrowed it.
 pub fn with_level<'p, T>(root: Root<'p>, work: impl FnOnce(&mut QueryLevel<'p>) -> T) -> Option<T> {
     Some(work(&mut *find(root)?.level.try_borrow_mut().ok()?))
 }
@@ -97,13 +97,13 @@ pub fn cached_stats(
     answer
 }
 
-pub fn mark_learned(root: Root) {
-    find_or_add(root).is_learned.set(true);
+pub fn mark_rows_replaced(root: Root) {
+    find_or_add(root).has_replaced_rows.set(true);
 }
 
 /// Whether a model or a correction affects the query level's rows.
-pub fn is_learned(root: Root) -> bool {
-    find(root).is_some_and(|entry| entry.is_learned.get())
+pub fn has_replaced_rows(root: Root) -> bool {
+    find(root).is_some_and(|entry| entry.has_replaced_rows.get())
 }
 
 /// Whether any query level has state. This quickly rules out the queries that read no trained table.

@@ -55,8 +55,8 @@ pub struct BoundJoins {
 pub struct BoundKey {
     /// The key's index in the join model.
     pub key: usize,
-    /// The key's class, which it shares with all keys that it can be joined to.
-    pub label: usize,
+    /// The group of all the keys that this one can be joined to.
+    pub key_group: usize,
     pub attnums: Vec<i16>,
 }
 
@@ -174,14 +174,14 @@ impl BoundModel {
         }
         let (mut keys, mut unusable_keys) = (Vec::new(), Vec::new());
         for (key, class) in schema.key_classes(|_| true).into_iter().enumerate() {
-            let Some(label) = class.filter(|_| schema.keys[key].table == position) else {
+            let Some(key_group) = class.filter(|_| schema.keys[key].table == position) else {
                 continue;
             };
             let columns = schema.keys[key].columns.iter();
             match columns.map(|column| self.key_attnum(column)).collect() {
                 Ok(attnums) => keys.push(BoundKey {
                     key,
-                    label,
+                    key_group,
                     attnums,
                 }),
                 Err(reason) => unusable_keys.push(UnusableColumn::from(reason)),

@@ -43,14 +43,14 @@ impl ParsedFile {
     }
 
     fn from_copy(copy: Bytes) -> Option<Self> {
-        Some(Self::parse(&copy, Checked::Before)).filter(|file| file.contents.is_ok())
+        Some(Self::parse(&copy, Checked::Already)).filter(|file| file.contents.is_ok())
     }
 
     /// Detoasts and checks the file, and then tries to make a mapped copy and use that instead.
     fn from_row(row: &FoundRow, key: RowKey<'_>, relation: Oid) -> Self {
         let read = || {
             let bytes = row.bytes(field::MODEL).unwrap_or_default();
-            (Self::parse(&bytes, Checked::Never), bytes)
+            (Self::parse(&bytes, Checked::NotYet), bytes)
         };
         let (file, bytes) =
             fallible::attempt(read).unwrap_or_else(|why| (Self::new(Err(why), 0), Bytes::new()));

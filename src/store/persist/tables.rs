@@ -98,6 +98,6 @@ pub fn trained_relations() -> Result<Vec<Oid>> {
 }
 
 /// Deletes the models of dropped tables, and the join sets that no model refers to.
-pub fn sweep() -> Result<()> {
+pub fn delete_orphans() -> Result<()> {
     execute("SELECT monom_internal.sweep()", &[]).map(drop)
 }

@@ -52,7 +52,7 @@ struct Fixture {
 }
 
 fn fixture(architecture: &str, lambda: f64) -> Fixture {
-    let shape = TableSpec {
+    let spec = TableSpec {
         rows: 5_000,
         columns: 10,
         clusters: limits::CLUSTERS,
@@ -65,7 +65,7 @@ fn fixture(architecture: &str, lambda: f64) -> Fixture {
         ..Options::default()
     };
     Fixture {
-        table: Table::new(shape, &mut support::seeded(1)),
+        table: Table::new(spec, &mut support::seeded(1)),
         settings: Settings {
             epochs: STEPS,
             ..options.settings().unwrap()

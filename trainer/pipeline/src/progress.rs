@@ -7,10 +7,10 @@ use crate::context::{Context, Monitor};
 use crate::error::Result;
 
 /// A range of some work, in fractions of the whole from 0 to 1.
-pub type Span = Range<f64>;
+pub type ProgressRange = Range<f64>;
 
-pub const READING: Span = 0.0..0.4;
-pub const AFTER_READING: Span = READING.end..1.0;
+pub const READING: ProgressRange = 0.0..0.4;
+pub const AFTER_READING: ProgressRange = READING.end..1.0;
 
 /// The total that a span reports to its parent. It is large so that nested spans keep their precision.
 const STEPS: u64 = 1 << 24;
@@ -20,7 +20,7 @@ impl Context<'_> {
     pub(crate) fn stage<T>(
         self,
         subject: &str,
-        span: Span,
+        span: ProgressRange,
         work: impl FnOnce(Context<'_>) -> T,
     ) -> T {
         let monitor = &StageMonitor {
@@ -31,7 +31,7 @@ impl Context<'_> {
     }
 
     /// Runs `work`, mapping its progress into a `span` of the caller's. The reported progress never goes backwards.
-    pub(crate) fn in_span<T>(self, span: Span, work: impl FnOnce(Context<'_>) -> T) -> T {
+    pub(crate) fn in_span<T>(self, span: ProgressRange, work: impl FnOnce(Context<'_>) -> T) -> T {
         let monitor = &SpanMonitor {
             parent: self.monitor,
             reached: Cell::new(span.start),
@@ -42,7 +42,7 @@ impl Context<'_> {
 }
 
 /// Divides a span into one for each weight, in proportion.
-pub fn divide(span: Span, weights: impl IntoIterator<Item = u64>) -> Vec<Span> {
+pub fn divide(span: ProgressRange, weights: impl IntoIterator<Item = u64>) -> Vec<ProgressRange> {
     let weights: Vec<_> = weights.into_iter().collect();
     let unit = (span.end - span.start) / weights.iter().sum::<u64>().max(1) as f64;
     let mut reached = span.start;
@@ -55,7 +55,7 @@ pub fn divide(span: Span, weights: impl IntoIterator<Item = u64>) -> Vec<Span> {
 }
 
 /// Returns the span of one of `count` equal steps.
-pub fn step(index: usize, count: usize) -> Span {
+pub fn step(index: usize, count: usize) -> ProgressRange {
     index as f64 / count as f64..(index + 1) as f64 / count as f64
 }
 
@@ -86,7 +86,7 @@ impl Monitor for StageMonitor<'_> {
 
 struct SpanMonitor<'a> {
     parent: &'a dyn Monitor,
-    span: Span,
+    span: ProgressRange,
     reached: Cell<f64>,
 }
 

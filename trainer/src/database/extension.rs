@@ -86,10 +86,10 @@ impl Extension {
     /// code, and their text may come from an imported file, so they need a trusted owner and are parsed first.
     pub fn learned_columns(&self, database: &dyn Database, table: u32) -> Result<Vec<String>> {
         let sql = format!(
-            "SELECT name FROM {}.monom_models, unnest(columns) WITH ORDINALITY AS learned (name, place)
+            "SELECT name FROM {}.monom_models, unnest(columns) WITH ORDINALITY AS learned (name, ordinal)
              WHERE relation = {table}::oid AND ({} OR EXISTS (
                SELECT FROM pg_attribute WHERE attrelid = {table} AND attnum > 0 AND attname::text = name))
-             ORDER BY place",
+             ORDER BY ordinal",
             self.schema,
             privileges::trusts_owner(database, table)?
         );

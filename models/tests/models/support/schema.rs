@@ -1,9 +1,10 @@
 //! Random tables with join keys, and random joins among them.
 
+use monom_models::NewRows;
 use monom_models::file::ModelFile;
 use monom_models::join::{
     Branch, Edge, Estimator, JoinEnd, JoinKind, JoinModel, JoinSchema, JoinTree, JoinedTable, Key,
-    KeyCounts, Member, NO_ROW, NULL_BUCKET, NewRows, References, Synopsis,
+    KeyCounts, Member, NO_ROW, NULL_BUCKET, References, Synopsis,
 };
 use monom_models::network::{Architecture, TrainedNetwork};
 use monom_models::query::Query;

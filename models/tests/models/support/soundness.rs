@@ -1,11 +1,10 @@
 //! Assertions that must hold for any model file that is accepted, however it was damaged.
 
+use monom_models::NewRows;
 use monom_models::file::{FileError, ModelFile};
-use monom_models::join::{
-    Branch, Estimator, JoinEnd, JoinKind, JoinModel, JoinTree, Member, NewRows,
-};
+use monom_models::join::{Branch, Estimator, JoinEnd, JoinKind, JoinModel, JoinTree, Member};
 use monom_models::query::{
-    self, Alternatives, Condition, Constants, DictionaryPosition, Gaps, Query, Selection,
+    self, Alternatives, Condition, DictionaryPosition, Gaps, LocatedConstants, Query, Selection,
 };
 use monom_models::summary::Cell;
 use monom_models::table::TableModel;
@@ -162,8 +161,8 @@ fn any_query(model: &TableModel, random: &mut Random) -> Query {
         conditions = vec![Condition::Or(conditions)];
     }
     let points = query::points(&positions, |a, b| a.cmp(&b));
-    let gaps = pick(&[Gaps::Measured, Gaps::Unmeasured], random);
-    let constants = Constants {
+    let gaps = pick(&[Gaps::Interpolated, Gaps::NotInterpolated], random);
+    let constants = LocatedConstants {
         points: &points,
         sets: &[],
     };

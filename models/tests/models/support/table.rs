@@ -2,8 +2,8 @@
 
 use monom_models::network::{Architecture, TrainedNetwork};
 use monom_models::query::{
-    self, Alternatives, Condition, Constants, DictionaryPosition, Gaps, NULL_RANK, Op, Point,
-    Query, Rank, Selection, ValueSet, gap_rank, value_rank,
+    self, Alternatives, Condition, DictionaryPosition, Gaps, LocatedConstants, NULL_RANK, Op,
+    Point, Query, Rank, Selection, ValueSet, gap_rank, value_rank,
 };
 use monom_models::summary::{
     Dictionary, Histograms, Marginal, Mixture, Sample, Summary, ValueSample,
@@ -119,7 +119,7 @@ impl Table {
             clusters,
             dictionaries,
             gaps: (0..spec.columns)
-                .map(|_| pick(&[Gaps::Measured, Gaps::Unmeasured], random))
+                .map(|_| pick(&[Gaps::Interpolated, Gaps::NotInterpolated], random))
                 .collect(),
             summary: Summary::new(
                 marginals,
@@ -239,7 +239,7 @@ impl Table {
         Reduced {
             alternatives: Alternatives::from_conditions(
                 &conditions,
-                Constants {
+                LocatedConstants {
                     points: &points,
                     sets: &sets,
                 },

@@ -29,7 +29,7 @@ pub fn evaluate(condition: &Condition, constants: &[usize], row: &[Option<usize>
         })
     };
     let passes = |condition: &Condition| {
-        let constants = query::Constants {
+        let constants = query::LocatedConstants {
             points: &points,
             sets: &[],
         };

@@ -100,9 +100,9 @@ impl TypedDictionary {
     /// Returns whether a constant's place within a gap can be interpolated.
     pub fn gaps(&self) -> Gaps {
         if self.scale.is_some() || self.is_bytewise {
-            Gaps::Measured
+            Gaps::Interpolated
         } else {
-            Gaps::Unmeasured
+            Gaps::NotInterpolated
         }
     }
 

@@ -108,9 +108,9 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
             omission.reason()
         )
     };
-    let left_out: Vec<String> = omitted.into_iter().map(notice).collect();
+    let notices: Vec<String> = omitted.into_iter().map(notice).collect();
     if operands.is_empty() {
-        let detail = match left_out.as_slice() {
+        let detail = match notices.as_slice() {
             [] => "It has no columns.".to_owned(),
             reasons => format!("It has no usable column: {}.", reasons.join("; ")),
         };
@@ -126,10 +126,7 @@ pub fn choose(database: &dyn Database, table: &Table, options: &Options) -> Resu
         let index = attributes.position(|attribute| attribute.name == operand.name);
         index.unwrap_or(usize::MAX)
     });
-    Ok(ChosenColumns {
-        operands,
-        notices: left_out,
-    })
+    Ok(ChosenColumns { operands, notices })
 }
 
 /// Returns what [`choose`] would pick by default if the table had only the `allowed` columns and those of its partition

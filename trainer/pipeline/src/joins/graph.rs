@@ -24,7 +24,7 @@ pub struct Key {
 }
 
 /// One column of a group's keys, which may be composite.
-pub struct GroupColumn {
+pub struct KeyGroupColumn {
     /// The type that all the keys' values convert to.
     pub common_type: SortableType,
     /// Whether the type has a good 64-bit hash function. If not, its text is hashed instead.
@@ -36,7 +36,7 @@ pub struct Graph {
     pub tables: Vec<Table>,
     pub keys: Vec<Key>,
     pub edges: Vec<[usize; 2]>,
-    pub groups: Vec<Vec<GroupColumn>>,
+    pub groups: Vec<Vec<KeyGroupColumn>>,
 }
 
 /// Checks that these joins can be trained, without reading a row.
@@ -196,7 +196,7 @@ impl Graph {
         types: &mut TypeCache<'_>,
         keys: &[&Key],
         index: usize,
-    ) -> Result<GroupColumn> {
+    ) -> Result<KeyGroupColumn> {
         let columns = || {
             keys.iter()
                 .map(|key| (&self.tables[key.table], &key.columns[index]))
@@ -234,7 +234,7 @@ impl Graph {
             common_type.name
         );
         let is_hashable = database.attempt(&probe)?.is_ok();
-        Ok(GroupColumn {
+        Ok(KeyGroupColumn {
             hashes_well: is_hashable && !WEAKLY_HASHED.contains(&&*common_type.name),
             common_type,
         })

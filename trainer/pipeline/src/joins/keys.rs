@@ -3,7 +3,7 @@
 use monom_models::join::JoinEnd;
 use monom_models::query::Op;
 
-use super::graph::{Graph, GroupColumn};
+use super::graph::{Graph, KeyGroupColumn};
 use super::key::Key;
 use super::numbering::{self, MAX_VALUES};
 use crate::catalog::Operand;
@@ -17,7 +17,7 @@ pub struct Keys {
     pub keys: Vec<Key>,
     /// The joins, each as the indexes of its two keys.
     pub edges: Vec<[usize; 2]>,
-    groups: Vec<Vec<GroupColumn>>,
+    groups: Vec<Vec<KeyGroupColumn>>,
 }
 
 impl Keys {
@@ -102,7 +102,7 @@ impl Keys {
 
     /// Returns the join condition in SQL, for members named t0, t1 and so on.
     pub fn join_sql(&self, classes: &[Vec<JoinEnd>]) -> String {
-        let equality = |(pair, shared): ([(usize, &Operand); 2], &GroupColumn)| {
+        let equality = |(pair, shared): ([(usize, &Operand); 2], &KeyGroupColumn)| {
             let [left, right] =
                 pair.map(|(member, column)| column.sql(Some(&format!("t{member}"))));
             format!("{left} {} {right}", shared.common_type.operator(Op::Eq))
@@ -117,7 +117,7 @@ impl Keys {
     fn typed_equalities<'a>(
         &'a self,
         classes: &'a [Vec<JoinEnd>],
-    ) -> impl Iterator<Item = ([(usize, &'a Operand); 2], &'a GroupColumn)> {
+    ) -> impl Iterator<Item = ([(usize, &'a Operand); 2], &'a KeyGroupColumn)> {
         let pairs = classes
             .iter()
             .flat_map(|class| class[1..].iter().map(|&other| [class[0], other]));

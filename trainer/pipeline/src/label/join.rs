@@ -10,8 +10,8 @@ use crate::joins::{Key, NULL_VALUE};
 use crate::queries::Select;
 use crate::scope::Scope;
 
-/// Counts a join's rows. The count is exact unless its keys are thinned, when each kept value counts for all those that
-/// it stands for.
+/// Counts a join's rows. The count is exact unless its key values were sampled by hash, when each kept value counts for
+/// all those that it stands for.
 pub fn count(scope: &Scope, select: &Select) -> Result<u64> {
     // The root of the tree needs no sums by key value, so the largest table is the root.
     let rows = |member: &usize| scope.tables[select.scans[*member].table].rows();
@@ -40,8 +40,9 @@ struct Subtree<'a> {
     by_value: Vec<u64>,
 }
 
-/// Calls `add` with each block's rows of `member` that pass its filters, each weighted by the rows that join it from
-/// the subtrees below. Those hang from every equivalence class but the one that the member was `reached_by`.
+/// Calls `add` with each block's index, and its rows of the scan `select.scans[member]` that pass the scan's filters.
+/// Each row is weighted by the rows that join it from the subtrees below. Those hang from every equivalence class but
+/// the one that the member was `reached_by`.
 fn visit_weighted_rows(
     scope: &Scope,
     select: &Select,

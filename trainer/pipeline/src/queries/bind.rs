@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use monom_models::limits;
 use monom_models::query::{
-    self, Alternatives, Constants, DictionaryPosition, Gaps, Point, Query, Selection, ValueSet,
+    self, Alternatives, DictionaryPosition, Gaps, LocatedConstants, Point, Query, Selection,
+    ValueSet,
 };
 
 use super::names::NameResolver;
@@ -167,7 +168,7 @@ impl<'a> Encoder<'a> {
         let select = |column: usize, set: &ValueSet| {
             Selection::new(set, &self.source.marginals[column], self.gaps(column))
         };
-        let constants = Constants {
+        let constants = LocatedConstants {
             points: &points,
             sets: &self.sets,
         };
@@ -179,8 +180,8 @@ impl<'a> Encoder<'a> {
         let first = self.source.dictionaries[column].iter().next();
         let is_number = first.is_some_and(|value| value.parse::<f64>().is_ok());
         match is_number && !self.source.operands[column].base_type.is_categorical {
-            true => Gaps::Measured,
-            false => Gaps::Unmeasured,
+            true => Gaps::Interpolated,
+            false => Gaps::NotInterpolated,
         }
     }
 

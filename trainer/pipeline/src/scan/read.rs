@@ -46,10 +46,7 @@ impl TableReader {
     ) -> Result<Self> {
         let started = Instant::now();
         context.progress("counting rows", 0, 1)?;
-        let ChosenColumns {
-            operands,
-            notices: left_out,
-        } = choose(context.database, &table, options)?;
+        let ChosenColumns { operands, notices } = choose(context.database, &table, options)?;
         let budget = SizeBudget::new(&table, &operands, options)?;
         let sql = format!("SELECT count(*) FROM {}", table.sql());
         let table_rows = context.database.count(&sql)?;
@@ -62,7 +59,7 @@ impl TableReader {
             budget,
         };
         reader.check_size()?;
-        for sentence in &left_out {
+        for sentence in &notices {
             context.monitor.notice(sentence);
         }
         Ok(reader)

@@ -1,4 +1,4 @@
-//! Reading a model's value sample: the first drawn rows, with their real values as well as their ranks.
+//! Reading a model's value sample: the first of the randomly sampled rows, with their real values as well as their ranks.
 
 use monom_models::limits;
 use monom_models::query::is_gap;
@@ -49,20 +49,21 @@ pub(super) fn read(context: Context<'_>, source: &Source) -> Result<Option<Value
     ))
 }
 
-/// Merges a model's value sample with some of the new rows of `source`. Old and new rows are interleaved, so that every
-/// prefix has them in the table's proportion. Returns `None` if the model has no value sample.
+/// Merges a model's value sample with some rows of `source`, which holds only the rows appended since training.
+/// `rerankings` map each column's old ranks to its new ones. Old and new rows are interleaved, so that every prefix has
+/// them in the table's proportion. Returns `None` if the model has no value sample.
 pub(super) fn merge(
     context: Context<'_>,
     source: &Source,
     model: &TableModel,
     rerankings: &[Reranking],
 ) -> Result<Option<ValueSample>> {
-    enum Origin {
-        Known(usize),
+    enum MergedRow {
+        Trained(usize),
         New(usize),
     }
 
-    let Some(known) = model.value_sample() else {
+    let Some(trained) = model.value_sample() else {
         return Ok(None);
     };
     let new_fraction = source.rows() as f64 / (source.rows() + model.summary().rows()) as f64;
@@ -72,8 +73,8 @@ pub(super) fn merge(
         .first(new_among(source.budget.value_sample_rows()));
     let new_columns = read_gap_values(context, source, &drawn)?;
     let origin = |row: usize| match new_among(row) {
-        new if new_among(row + 1) > new => (new < drawn.len()).then_some(Origin::New(new)),
-        new => (row - new < known.rows()).then_some(Origin::Known(row - new)),
+        new if new_among(row + 1) > new => (new < drawn.len()).then_some(MergedRow::New(new)),
+        new => (row - new < trained.rows()).then_some(MergedRow::Trained(row - new)),
     };
     let origins: Vec<_> = (0..source.budget.value_sample_rows())
         .map_while(origin)
@@ -81,22 +82,22 @@ pub(super) fn merge(
 
     let (mut rows, mut columns) = (Block::blank(drawn.width, origins.len()), Vec::new());
     for (column, (reranking, new_values)) in rerankings.iter().zip(new_columns).enumerate() {
-        let rank = |origin: &Origin| match *origin {
-            Origin::Known(row) => reranking.rank(known.rank(column, row), row),
-            Origin::New(row) => drawn.row(row)[column],
+        let rank = |origin: &MergedRow| match *origin {
+            MergedRow::Trained(row) => reranking.rank(trained.rank(column, row), row),
+            MergedRow::New(row) => drawn.row(row)[column],
         };
         let ranks: Vec<_> = origins.iter().map(rank).collect();
         rows.set_column(column, &ranks);
-        let cells = known.cells(column, &model.summary().marginals()[column]);
+        let cells = trained.cells(column, &model.summary().marginals()[column]);
         columns.push(cells.zip(new_values).map(|(cells, new_values)| {
-            let value = |origin: &Origin| match *origin {
-                Origin::New(row) => new_values.by_row[row].as_deref(),
-                Origin::Known(row) => match cells[row] {
+            let value = |origin: &MergedRow| match *origin {
+                MergedRow::New(row) => new_values.by_row[row].as_deref(),
+                MergedRow::Trained(row) => match cells[row] {
                     Cell::Null => None,
                     Cell::InDictionary(index) => {
                         Some(model.dictionaries()[column].get(index.into()))
                     }
-                    Cell::InGap(index) => Some(known.gap_values(column)?.get(index.into())),
+                    Cell::InGap(index) => Some(trained.gap_values(column)?.get(index.into())),
                 },
             };
             let in_gap = |(origin, &rank)| Some(value(origin).filter(|_| is_gap(rank))?.to_owned());

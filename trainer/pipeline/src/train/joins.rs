@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use monom_models::join::{Estimator, JoinModel, JoinSchema, Member, NewRows};
+use monom_models::NewRows;
+use monom_models::join::{Estimator, JoinModel, JoinSchema, Member};
 use monom_models::network::{TrainedNetwork, Weights};
 use monom_models::table::TableModel;
 

@@ -15,7 +15,7 @@ pub use user_workload::UserWorkload;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::options::{Architecture, Options};
-use crate::progress::{self, AFTER_READING, Span};
+use crate::progress::{self, AFTER_READING, ProgressRange};
 use crate::scan::Source;
 use crate::scope::{Focus, Scope};
 
@@ -87,7 +87,7 @@ pub fn train(
 }
 
 /// Returns the span of progress of each table, and then of any joins, in proportion to their sizes.
-fn progress_spans(scope: &Scope) -> Vec<Span> {
+fn progress_spans(scope: &Scope) -> Vec<ProgressRange> {
     let values = |source: &Source| source.rows() * source.operands.len() as u64;
     let mut sizes: Vec<_> = scope.tables.iter().map(values).collect();
     if scope.focus() == Focus::Joins {

@@ -1,11 +1,11 @@
 //! Combines the filters on several columns into one selectivity among a relation's new rows.
 //!
 //! In each column, independently, a new row has either a new value or a value like those that training saw. So the
-//! new rows are a mixture, with a component for each set of columns that have new values. Within a component, the
+//! new rows fall into cases, one for each set of columns that have new values. Within a case, the
 //! filters on those columns pass independently, and the model estimates the others together. The weights do not depend
-//! on the query and each component is monotone, so the sum is monotone too.
+//! on the query and each case is monotone, so the sum is monotone too.
 
-/// Each component costs a call of the model, so only the likely ones are summed. A column that takes its less likely
+/// Each case costs a call of the model, so only the likely ones are summed. A column that takes its less likely
 /// case costs 1 of this budget, or 2 if that case is rarer than [`RARE`].
 const BUDGET: u32 = 3;
 const RARE: f64 = 1.0 / 16.0;
@@ -25,16 +25,11 @@ pub struct ColumnFilter {
 /// Returns the selectivity of a conjunction among the new rows. `model_without` returns the model's selectivity for
 /// the conjunction without its filters on some columns (a bit for each).
 pub fn selectivity(filters: &[ColumnFilter], model_without: &impl Fn(u64) -> f64) -> f64 {
-    sum_components(filters, 0, BUDGET, model_without)
+    sum_cases(filters, 0, BUDGET, model_without)
 }
 
 /// Sums over both cases of each of the `filters`, given the earlier columns that have `new` values.
-fn sum_components(
-    filters: &[ColumnFilter],
-    new: u64,
-    budget: u32,
-    model: &impl Fn(u64) -> f64,
-) -> f64 {
+fn sum_cases(filters: &[ColumnFilter], new: u64, budget: u32, model: &impl Fn(u64) -> f64) -> f64 {
     let [filter, rest @ ..] = filters else {
         return model(new);
     };
@@ -43,7 +38,7 @@ fn sum_components(
         if cost > budget || probability * selectivity <= 0.0 {
             return 0.0;
         }
-        probability * selectivity * sum_components(rest, new, budget - cost, model)
+        probability * selectivity * sum_cases(rest, new, budget - cost, model)
     };
     let with_new_value = case(
         filter.new_fraction,

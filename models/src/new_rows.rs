@@ -10,8 +10,8 @@ pub struct NewRows {
 }
 
 impl NewRows {
-    /// Returns the selectivity over the whole table, given the `learned` one over the rows that training saw.
-    pub fn blend(self, learned: f64) -> f64 {
-        (1.0 - self.fraction) * learned + self.fraction * self.selectivity
+    /// Returns the selectivity over the whole table, given the one over the rows that training saw.
+    pub fn blend(self, of_trained: f64) -> f64 {
+        (1.0 - self.fraction) * of_trained + self.fraction * self.selectivity
     }
 }
