@@ -30,7 +30,7 @@ pg::backend::background::export! {
 pg::fmgr::call::export! {
     monom_train => training::train::table,
     monom_train_joins => training::train::joins,
-    monom_refresh_one => training::refresh::one,
+    monom_refresh_one => training::refresh::refresh_or_warn,
     monom_rebind => training::refresh::rebind,
     monom_score => reports::score::score,
     monom_estimate => reports::explain::estimate,

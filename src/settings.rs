@@ -5,7 +5,7 @@ use std::time::Duration;
 use once_cell::sync::OnceCell;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
-use crate::pg::backend::{session, shared_memory};
+use crate::pg::backend::{shared_memory, transaction};
 
 /// The default of `monom.stale_fraction`. It is shown as 0.2, yet differs from a 0.2 that a user has set.
 const UNSET_STALE_FRACTION: f64 = 0.2_f64.next_up();
@@ -23,7 +23,7 @@ static DEFINED: OnceCell<()> = OnceCell::new();
 /// Defines the settings once, and returns whether they are defined. That is put off during a parallel query, in which
 /// PostgreSQL would discard the values that the user has already set.
 pub fn define() -> bool {
-    if DEFINED.get().is_none() && !session::is_parallel() && DEFINED.set(()).is_ok() {
+    if DEFINED.get().is_none() && !transaction::is_parallel() && DEFINED.set(()).is_ok() {
         register();
     }
     DEFINED.get().is_some()

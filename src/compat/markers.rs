@@ -6,10 +6,10 @@
 
 use monom_pipeline::error::Result;
 
-use crate::functions::common::access::{is_owned, lock_as_owner};
 use crate::pg::fmgr::spi::Parameter::Relation;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
+use crate::store::access::{is_owned, lock_as_owner};
 use crate::store::persist::tables::{execute, query_oids};
 
 /// Whether a new backend could plan a query on the table, or on one of its partitions, without loading the library.

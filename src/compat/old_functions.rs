@@ -9,7 +9,8 @@ use crate::store::persist::tables;
 /// training functions without their last argument, `size text`, so this adds that to the statement.
 pub fn accept_old_signatures(_: &Call) -> Result<Reply> {
     grant::for_each_function(|function| {
-        let is_old = function.is(c"monom_train", 16) || function.is(c"monom_train_joins", 15);
+        let is_old = function.has_name_and_arity(c"monom_train", 16)
+            || function.has_name_and_arity(c"monom_train_joins", 15);
         if is_old && !function.exists() {
             function.add_text_argument();
         }

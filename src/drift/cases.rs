@@ -5,8 +5,8 @@
 //! filters on those columns pass independently, and the model estimates the others together. The weights do not depend
 //! on the query and each case is monotone, so the sum is monotone too.
 
-/// Each case costs a call of the model, so only the likely ones are summed. A column that takes its less likely
-/// case costs 1 of this budget, or 2 if that case is rarer than [`RARE`].
+/// Each case costs a call of the model, so only those are summed in which at most this many columns have their less
+/// likely kind of value. A kind that is rarer than [`RARE`] counts twice.
 const BUDGET: u32 = 3;
 const RARE: f64 = 1.0 / 16.0;
 /// Keeps rounding from putting a filter that every row passes above the same query without it.

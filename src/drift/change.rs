@@ -91,7 +91,7 @@ impl Change {
     }
 
     /// Whether the model would be stale even without the rows that were added.
-    pub fn is_reshaped(self) -> bool {
+    pub fn is_stale_without_inserts(self) -> bool {
         let trained = (self.rows - self.added).max(1.0);
         self.fraction - self.added / trained > settings::stale_fraction()
     }
@@ -101,7 +101,7 @@ impl Writes {
     fn since(baseline: &Baseline, now: TableStats) -> Self {
         // After a statistics reset, and in a copy of the database, the counts start again.
         let has_not_fallen = (0..3).all(|index| now.reported[index] >= baseline.reported[index]);
-        let continues = baseline.is_here() && has_not_fallen;
+        let continues = baseline.is_from_this_database() && has_not_fallen;
         let before = continues.then(|| pgstat::sum(baseline.reported, baseline.unreported));
         let (before, now) = (
             before.unwrap_or_default(),
@@ -129,7 +129,7 @@ fn tree_rows(baseline: &Baseline, stats: TableStats, analysed: f64, model_rows: 
     if analysed <= 0.0 && stats.reported == WriteCounts::default() {
         // Statistics that were off at training, or that a restore has yet to build, are no change.
         model_rows
-    } else if baseline.is_comparable() && growth.abs() < (analysed - model_rows).abs() {
+    } else if baseline.was_trained_here() && growth.abs() < (analysed - model_rows).abs() {
         model_rows + growth
     } else {
         analysed
@@ -140,7 +140,7 @@ fn tree_rows(baseline: &Baseline, stats: TableStats, analysed: f64, model_rows: 
 fn table_rows(baseline: &Baseline, class: Class, size: RelationSize, model_rows: f64) -> f64 {
     if class.tuples < 0.0 && size.is_empty {
         0.0
-    } else if baseline.is_comparable() && class.tuples == baseline.analysed_rows {
+    } else if baseline.was_trained_here() && class.tuples == baseline.analysed_rows {
         // ANALYZE has found no other count since training, so the model's is scaled by the growth in pages.
         match baseline.pages {
             0 => model_rows,
@@ -156,7 +156,7 @@ fn table_rows(baseline: &Baseline, class: Class, size: RelationSize, model_rows:
         // The table was never analysed, so the planner's count is a guess from its pages.
         let is_near = (1.0 / GUESS_ERROR..GUESS_ERROR).contains(&(size.tuples / model_rows));
         let is_assumed = size.pages <= ASSUMED_PAGES && size.tuples > model_rows;
-        let is_emptied = baseline.is_comparable() && size.pages < baseline.pages;
+        let is_emptied = baseline.was_trained_here() && size.pages < baseline.pages;
         if size.is_unknown || !class.has_storage() || ((is_near || is_assumed) && !is_emptied) {
             model_rows
         } else {

@@ -27,12 +27,10 @@ use crate::store::model::dictionary::TypedDictionary;
 /// Growth is rounded to steps, so that an estimator without a sample is not rebuilt for every new page.
 const STEPS_PER_DOUBLING: f64 = 8.0;
 
-/// One relation's estimator. A backend rebuilds it when any of the first three fields would change.
+/// One relation's estimator. A backend rebuilds it for each new sample, or without a sample when its key changes.
 pub struct NewRowsEstimator {
     sample: Option<Arc<PageSample>>,
-    statistics_generation: u64,
-    /// Set only without a sample, since a sample is itself taken again as the relation grows.
-    rounded_growth: Option<[f64; 3]>,
+    key: Option<CacheKey>,
     growth: Growth,
     /// The fraction of the relation's rows that are new.
     fraction: f64,
@@ -40,9 +38,18 @@ pub struct NewRowsEstimator {
     columns: Vec<OnceCell<Option<NewValues>>>,
 }
 
+/// What an estimator without a sample was built from. A sample needs no key: it is taken again as the relation grows,
+/// and it is dropped when ANALYZE changes the relation's size.
+#[derive(Clone, Copy, PartialEq)]
+struct CacheKey {
+    statistics_generation: u64,
+    rounded_growth: [f64; 3],
+}
+
 /// A scan's filter, and what the model says about it.
 pub struct ScanFilter<'a> {
-    /// The filter in the model's dictionaries, and in each column's [`NewRowsEstimator::dictionary`].
+    /// The filter in the model's dictionaries, and in each column's [`NewRowsEstimator::dictionary`]. Both have the same
+    /// terms, since one that no trained row can satisfy is kept for the new rows.
     pub trained: &'a Alternatives,
     pub new: &'a Alternatives,
     /// The model's selectivity for the filter.
@@ -54,7 +61,7 @@ pub struct ScanFilter<'a> {
 }
 
 impl NewRowsEstimator {
-    /// Returns the estimator for a relation that had about `trained_rows` of its `tuples` at training, or `None` if
+    /// Returns the estimator for a relation that had about `trained_rows` rows at training, or `None` if
     /// it is unchanged. Call [`Self::load_columns`] next.
     pub fn of(
         root: Root,
@@ -75,13 +82,15 @@ impl NewRowsEstimator {
         }
         let mut changed = round_to_step(change.fraction * model_rows / tuples);
         let added = round_to_step((tuples - trained_rows).min(change.added) / tuples);
-        let table_added = round_to_step(change.added / model_rows);
-        let rounded_growth = sample.is_none().then_some([changed, added, table_added]);
-        let statistics_generation = cache::statistics_generation();
-        if let Some(cached) = table.layout.new_rows.get::<Self>()
+        let table_growth_ratio = round_to_step(change.added / model_rows);
+        let key = sample.is_none().then(|| CacheKey {
+            statistics_generation: cache::statistics_generation(),
+            rounded_growth: [changed, added, table_growth_ratio],
+        });
+        let slot = &table.layout.new_rows[usize::from(table.is_child)];
+        if let Some(cached) = slot.get::<Self>()
             && cached.sample.as_ref().map(Arc::as_ptr) == sample.as_ref().map(Arc::as_ptr)
-            && cached.statistics_generation == statistics_generation
-            && cached.rounded_growth == rounded_growth
+            && cached.key == key
         {
             return Some(cached);
         }
@@ -96,8 +105,8 @@ impl NewRowsEstimator {
             tuples,
             changed,
             added: added.min(changed),
-            table_added,
-            table_size: if table.is_child {
+            table_growth_ratio,
+            table_to_relation_ratio: if table.is_child {
                 change.rows / tuples
             } else {
                 1.0
@@ -105,8 +114,7 @@ impl NewRowsEstimator {
         };
         let mut estimator = Self {
             sample,
-            statistics_generation,
-            rounded_growth,
+            key,
             growth,
             fraction: changed,
             columns: (table.layout.sources.iter().map(|_| OnceCell::new())).collect(),
@@ -117,11 +125,19 @@ impl NewRowsEstimator {
             let columns =
                 (0..estimator.columns.len()).filter_map(|column| estimator.values(column));
             estimator.fraction = columns.map(|values| values.fraction).fold(0.0, f64::max);
+            if estimator
+                .columns
+                .iter()
+                .any(|column| column.get().is_none())
+            {
+                return Some(Arc::new(estimator));
+            }
         }
-        Some(table.layout.new_rows.set(estimator))
+        Some(slot.set(estimator))
     }
 
-    /// Finds the new values of the model's `columns` (a bit for each), unless that was done before.
+    /// Finds the new values of the model's `columns` (a bit for each), unless that was done before. A column whose type
+    /// is locked just now is left for a later call.
     pub fn load_columns(&self, root: Root, rti: u32, table: SamplingTarget, columns: u64) {
         let find = |column: usize, memory: MemoryContext| {
             let source = table.layout.sources[column].as_ref()?;
@@ -140,14 +156,22 @@ impl NewRowsEstimator {
             };
             let statistics = statistics.unwrap_or_else(|| trained.assumed_statistics());
             let find = |sampled| NewValues::find(trained, &statistics, sampled, self.growth);
-            let _locks = type_locks::take([type_oid])?;
+
             let sampled = (self.sample.as_deref())
                 .and_then(|sample| Some((sample, sample.columns[column].as_ref()?)));
             fallible::ignoring_errors(|| find(sampled))?
         };
+        let type_of = |column: usize| {
+            table.layout.sources[column]
+                .is_some()
+                .then(|| table.bound.column(column).type_oid)
+        };
         for (column, cell) in self.columns.iter().enumerate() {
             // `get_or_init` would deadlock if a type's comparison function planned a query on this table.
-            if columns >> column & 1 == 1 && cell.get().is_none() {
+            if columns >> column & 1 == 1
+                && cell.get().is_none()
+                && let Some(_locks) = type_locks::take(type_of(column))
+            {
                 let _ = cell.set(memory::with_scratch(|memory| find(column, memory)));
             }
         }
@@ -203,7 +227,6 @@ impl NewRowsEstimator {
                     &filter.new.hull(),
                 );
                 (filter.trained.unions().zip(filter.new.unions()))
-                    .filter(|(trained, new)| trained.len() == new.len())
                     .map(|(trained, new)| trained.iter().zip(new).map(conjunction).sum())
                     .fold(hull, f64::min)
             }

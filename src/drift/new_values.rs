@@ -9,6 +9,7 @@
 
 use std::sync::Arc;
 
+use monom_models::limits;
 use monom_models::query::{Rank, Selection, ValueSet, gap_rank, value_rank};
 use monom_models::summary::Marginal;
 
@@ -39,9 +40,9 @@ pub struct Growth {
     /// The fraction of those rows that was inserted.
     pub added: f64,
     /// The rows inserted into the model's whole table, over its rows at training.
-    pub table_added: f64,
+    pub table_growth_ratio: f64,
     /// The rows of the model's whole table, over the relation's.
-    pub table_size: f64,
+    pub table_to_relation_ratio: f64,
 }
 
 pub struct NewValues {
@@ -66,7 +67,9 @@ impl NewValues {
         growth: Growth,
     ) -> Option<Self> {
         // Both inputs go into one dictionary. Where both have a value, the higher frequency wins.
-        let listed = listed_values(trained, statistics, sampled.is_none(), growth);
+        let mut listed = listed_values(trained, statistics, sampled.is_none(), growth);
+        let sampled_rows = sampled.map_or(0, |(sample, _)| sample.origins.len());
+        listed.truncate(limits::VALUES.saturating_sub(sampled_rows));
         let mut values: Vec<_> = listed.iter().map(|&(value, _)| value).collect();
         if let Some((sample, column)) = sampled {
             let sortable = |row| column.value(row).filter(|_| column.is_sortable(row));
@@ -88,7 +91,7 @@ impl NewValues {
             }
         }
         let found: f64 = frequencies.iter().map(|value| value.fraction).sum();
-        let one_value = one_value(trained, statistics, &frequencies, growth.tuples);
+        let one_value = uncommon_value_frequency(trained, statistics, &frequencies, growth.tuples);
 
         // In a rising column, the added rows that came after the last one observed lie past the greatest value.
         let unobserved = match sampled {
@@ -98,8 +101,8 @@ impl NewValues {
             None => 0.0,
         };
         let past_greatest = unobserved * (1.0 - statistics.null_fraction);
-        let width =
-            (trained.span()).map(|span| span * growth.table_added * unobserved / growth.added);
+        let width = (trained.span())
+            .map(|span| span * growth.table_growth_ratio * unobserved / growth.added);
         dictionary.last_gap_width = width.filter(|width| width.is_normal());
 
         // Statistics from before training may differ from the model by more than has changed since.
@@ -155,7 +158,7 @@ fn listed_values<'a>(
     let common = values.zip(&statistics.common_frequencies);
     for (value, &observed) in common.chain([(None, &statistics.null_fraction)]) {
         // All of the table's rows with a value may be in this one partition.
-        let before = trained.frequency(value) * growth.table_size;
+        let before = trained.frequency(value) * growth.table_to_relation_ratio;
         let frequency = Frequency::surplus(observed, observed * ANALYSED_ROWS, before);
         listed.extend((frequency.fraction > 0.0).then_some((value, frequency)));
     }
@@ -207,7 +210,7 @@ fn sampled_frequencies(
 
 /// Returns the frequency of a value that is not among the most common, as PostgreSQL's `var_eq_const` computes it.
 /// If the column has gained distinct values since training, the result is at most their average frequency.
-fn one_value(
+fn uncommon_value_frequency(
     trained: TrainedColumn,
     statistics: &ColumnStatistics,
     new: &[Frequency],

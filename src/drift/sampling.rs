@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::change::Change;
 use super::page_sample::{PageReader, PageSample, SampledColumn};
 use crate::pg::access::{Heap, OpenRelation, OwnTransaction};
-use crate::pg::backend::{fallible, pgstat, session};
+use crate::pg::backend::{fallible, pgstat, transaction};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::layout::Layout;
 
@@ -68,7 +68,7 @@ impl SamplingTarget<'_> {
         }
         let cached = self.layout.page_sample.get::<CachedSample>();
         let is_current = |cached| self.is_current(cached, writes);
-        if cached.as_deref().is_some_and(is_current) || !session::can_load_models() {
+        if cached.as_deref().is_some_and(is_current) || !transaction::can_load_models() {
             return cached?.sample.clone();
         }
         // An ACCESS EXCLUSIVE lock ends with the transaction, so the lack of a sample is not cached.
@@ -124,7 +124,7 @@ impl SamplingTarget<'_> {
         let reader = PageReader {
             heap,
             transactions: baseline.later_transactions(),
-            first_new_page: match (baseline.has_children, baseline.is_comparable()) {
+            first_new_page: match (baseline.has_children, baseline.was_trained_here()) {
                 (true, _) => u32::MAX,
                 (false, true) => baseline.pages,
                 // The trained rows are assumed to come first.

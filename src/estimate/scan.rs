@@ -7,6 +7,7 @@ use monom_models::NewRows;
 use monom_models::query::{Alternatives, Condition, Query};
 
 use super::clause::constants::{Constants, RankedConstants};
+use super::clause::logic::TRUE;
 use super::clause::on_value_sample::{EvaluatedClause, ValueSampleEvaluator};
 use super::clause::reader::ClauseReader;
 use super::clause::{on_new_rows, on_value_sample, param_equality};
@@ -17,9 +18,6 @@ use super::table_size::{current_tuples, trained_rows};
 use crate::drift::new_rows::{NewRowsEstimator, ScanFilter};
 use crate::drift::page_sample::PageSample;
 use crate::pg::optimizer::{Rel, RestrictInfo, Root};
-
-/// The condition that every row meets.
-const ALWAYS: Condition = Condition::And(Vec::new());
 
 /// A table of the query, with its clauses read.
 pub struct Scan<'p> {
@@ -37,7 +35,7 @@ pub struct Scan<'p> {
 
 pub struct ReadClause<'p> {
     pub clause: RestrictInfo<'p>,
-    /// The clause as the model reads it, or why it falls back. An evaluated clause has [`ALWAYS`].
+    /// The clause as the model reads it, or why it falls back. An evaluated clause has [`TRUE`].
     pub condition: Result<Condition, Fallback>,
     /// Set for a clause that was evaluated on the value sample.
     evaluated: Option<EvaluatedClause>,
@@ -116,6 +114,7 @@ impl<'p> Scan<'p> {
                 }
             }
             let mut table = serving.sampling_target(rel);
+            // New rows are sized with each updated row counted once, and by our own count of the rows.
             (table.change, table.tuples) = (serving.change, tuples);
             let trained_rows = trained_rows(&serving, &bounds, tuples);
             // An unchanged table has no estimator of new rows.
@@ -234,11 +233,10 @@ impl<'p> Scan<'p> {
         let mut new_rows = NewRows::default();
         if let Some(drift) = &self.drift {
             let reduce = |ranked: &RankedConstants| {
-                Alternatives::from_conditions(conditions.clone(), ranked.get())
+                Alternatives::with_empty_terms(conditions.clone(), ranked.get())
             };
-            let unbounded = serving.is_child.then(|| reduce(&self.ranked));
             (of_trained, new_rows) = drift.estimator.estimate(&ScanFilter {
-                trained: unbounded.as_ref().unwrap_or(&bounded),
+                trained: &reduce(&self.ranked),
                 new: &reduce(&drift.ranked),
                 selectivity: of_trained,
                 select: &|column, set| bounds.select(serving, column, set),
@@ -290,7 +288,7 @@ impl<'p> ReadClause<'p> {
                 let evaluator = ValueSampleEvaluator { root, serving, rti };
                 let result = evaluator.evaluate(clause.expression(), &mut constants.budget);
                 (condition, evaluated) = match result {
-                    Ok(found) => (Ok(ALWAYS), Some(found)),
+                    Ok(found) => (Ok(TRUE), Some(found)),
                     Err(why) => (Err(why), None),
                 };
             }
@@ -355,7 +353,7 @@ fn fall_back_beyond_model(
         };
         let with_clause = alternatives.saturating_mul(condition.max_alternatives().max(1));
         if condition.columns() & bounds.fallback_columns != 0 {
-            let implied = bounds.imply(condition, ranked).then_some(ALWAYS);
+            let implied = bounds.imply(condition, ranked).then_some(TRUE);
             read.condition = implied.ok_or(Fallback::PartitionKey);
         } else if with_clause > serving.model().max_alternatives() {
             read.condition = Err(Fallback::TooManyAlternatives);

@@ -15,7 +15,8 @@
 //!
 //! **Lifetimes.** A wrapper such as `Root<'p>` or `Expr<'p>` is a `Copy` pointer whose lifetime is that of its memory
 //! context. Wrappers are lent to a hook or a closure, and new nodes go into a [`base::MemoryContext`] with the same
-//! lifetime, so safe code cannot keep a node after it is freed.
+//! lifetime, so safe code cannot keep a node after it is freed. The compiler does not check the SQL type of a datum: a
+//! wrapper that needs a certain type says so.
 //!
 //! **Errors.** A PostgreSQL error unwinds as a panic, so destructors run, and [`base::error_boundary`] rethrows it
 //! unchanged. In a planner hook, a failure of our own is logged and PostgreSQL's estimate is kept. To recover from an

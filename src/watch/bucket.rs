@@ -69,17 +69,23 @@ impl Bucket {
     /// so that no role can crowd another out. Of that role's, it has the least usage, and no overrides if possible.
     /// Another role's last entry stays if it has overrides.
     fn evict_for(&mut self, new: StatementKey) -> Option<usize> {
-        let caller = |key: Option<StatementKey>| key.map(|key| key.roles[1]);
+        let caller = |key: Option<StatementKey>| key.map(|key| key.outer_user());
         let callers = self.keys.map(caller);
         let candidate = |(index, entry): (usize, &Entry)| {
-            let held = callers
+            let entries_of_role = callers
                 .iter()
                 .filter(|&&role| role == callers[index])
                 .count();
             let has_overrides = entry.history.has_overrides();
-            let may_go = !has_overrides || held > 1 || callers[index] == caller(Some(new));
+            let may_go =
+                !has_overrides || entries_of_role > 1 || callers[index] == caller(Some(new));
             // A float that is not negative sorts as its bits do.
-            may_go.then_some((Reverse(held), has_overrides, entry.usage.to_bits(), index))
+            may_go.then_some((
+                Reverse(entries_of_role),
+                has_overrides,
+                entry.usage.to_bits(),
+                index,
+            ))
         };
         let (.., evicted) = self
             .entries

@@ -45,8 +45,9 @@ pub struct Execution {
     fetches: u64,
     /// Known from [`Instrumentation::CpuTime`] on.
     identity: Option<Identity>,
-    /// The value of [`call::tables_given`] at the start. A statement that changes it is not recorded.
-    tables_given: u64,
+    /// The value of [`call::result_sets_returned`] at the start. A statement that reads rows from one of our
+    /// functions changes it, and is not recorded.
+    result_sets_returned: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -82,7 +83,7 @@ impl Execution {
             progress: FetchResult::Partway,
             fetches: 0,
             identity: None,
-            tables_given: call::tables_given(),
+            result_sets_returned: call::result_sets_returned(),
         }
     }
 
@@ -153,7 +154,7 @@ impl Execution {
     }
 
     fn result(&self, spent: Spent, is_cancelled: bool) -> Option<ExecutionResult> {
-        if call::tables_given() != self.tables_given {
+        if call::result_sets_returned() != self.result_sets_returned {
             return None;
         }
         let work_ms = self.work_ms(spent, is_cancelled);
@@ -175,9 +176,9 @@ impl Execution {
         })
     }
 
-    /// Returns the time that the plan is to blame for: CPU time, plus the waits if there are many and they can be
-    /// neither for row locks nor, unless it was cancelled, for the disk. Falls back on elapsed time if CPU time was not
-    /// measured or was spent by parallel workers.
+    /// Returns the time that the plan is to blame for: CPU time, plus the waits if there are many. Waits do not count
+    /// if the plan locks rows, or if it read from disk and was not cancelled. Falls back on elapsed time if CPU time
+    /// was not measured or was spent by parallel workers.
     fn work_ms(&self, Spent { time, usage }: Spent, is_cancelled: bool) -> f64 {
         let ms = time.as_secs_f64() * 1e3;
         let is_idle = usage.cpu_ms < IDLE_FRACTION * ms;

@@ -45,6 +45,11 @@ impl StatementKey {
         self.roles[0].into()
     }
 
+    /// Returns the role that called any enclosing SECURITY DEFINER function.
+    pub(super) fn outer_user(self) -> Oid {
+        self.roles[1].into()
+    }
+
     /// Whether the current user may see the statement's text, constants and rows.
     pub fn is_visible(self) -> bool {
         self.is_visible_to(privileges::current_user())

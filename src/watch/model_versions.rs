@@ -11,7 +11,7 @@ const MAX_TABLES: usize = 24;
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Version {
     relation: u32,
-    /// The [`cache::identity`] of the table's model.
+    /// The [`cache::model_version`] of the table's model.
     model: u32,
 }
 
@@ -22,7 +22,7 @@ impl ModelVersions {
     /// Returns the current versions for these tables, apart from any whose model cannot be looked up just now.
     pub fn of(tables: impl IntoIterator<Item = Oid>) -> Self {
         let mut found = tables.into_iter().filter_map(|table| {
-            let (relation, model) = (table.to_u32(), cache::identity(table)?);
+            let (relation, model) = (table.to_u32(), cache::model_version(table)?);
             Some(Version { relation, model })
         });
         Self(std::array::from_fn(|_| found.next()))

@@ -16,6 +16,8 @@ const TYPES_WITH_MODIFIERS: &[&str] = &[
     "numeric",
     "decimal",
     "char",
+    "character",
+    "time",
     "varchar",
     "varying",
     "bit",
@@ -23,7 +25,24 @@ const TYPES_WITH_MODIFIERS: &[&str] = &[
 ];
 /// The tokens that can follow a column position or a type modifier.
 const AFTER_POSITION: &[&str] = &[
-    ",", ")", "asc", "desc", "nulls", "having", "order", "limit", "offset", "union",
+    ",",
+    ")",
+    "asc",
+    "desc",
+    "nulls",
+    "having",
+    "order",
+    "limit",
+    "offset",
+    "union",
+    "except",
+    "intersect",
+    "fetch",
+    "for",
+    "window",
+    "using",
+    "on",
+    "returning",
 ];
 
 /// Returns a statement's text with `$n` for each constant, numbered on from its own parameters.
@@ -38,7 +57,7 @@ pub fn normalised(text: SourceText, constants: &[ConstantLocation]) -> String {
         if token.start < list_end {
             continue;
         }
-        result.extend(follows_gap.then_some(b' '));
+        result.extend((follows_gap && !result.ends_with(b" ")).then_some(b' '));
         let started = constants.partition_point(|constant| constant.range.start <= token.start);
         let latest = constants[..started].last();
         match latest.filter(|constant| constant.range.contains(&token.start)) {
@@ -87,10 +106,14 @@ fn query_tokens<'t, 'a>(
 }
 
 fn wrapped_query<'t, 'a>(wrapper: &'t [Token<'a>]) -> &'t [Token<'a>] {
-    let starts_query = |pair: &[Token]| match pair[0].is_any(&["("]) {
-        true => pair[1].is_any(QUERY_STARTS),
-        // WITH is also in a cursor's WITH HOLD, and in the type of a parameter.
-        false => pair[0].is_any(QUERY_STARTS) && !pair[1].is_any(&["hold", "time"]),
+    let mut depth = 0;
+    let starts_query = |pair: &[Token]| {
+        depth += i32::from(pair[0].is_any(&["("])) - i32::from(pair[0].is_any(&[")"]));
+        match pair[0].is_any(&["("]) {
+            true => pair[1].is_any(QUERY_STARTS),
+            // WITH is also in a cursor's WITH HOLD, and in the bracketed type of a parameter.
+            false => depth == 0 && pair[0].is_any(QUERY_STARTS) && !pair[1].is_any(&["hold"]),
+        }
     };
     &wrapper[wrapper.windows(2).position(starts_query).unwrap_or(0)..]
 }
@@ -113,7 +136,7 @@ fn syntactic_numbers(tokens: &[Token]) -> Vec<bool> {
         } else if token.is_any(&[")", "]"]) {
             is_in_list = outer.pop().unwrap_or(false);
         } else if token.is_any(&["by", "select", "returning"]) {
-            is_in_list = token.is_any(&["by"]);
+            is_in_list = token.is_any(&["by"]) && follows(&["group", "order"]);
         } else if token.kind == TokenKind::Number && is_in_list && follows(&["by", ",", "("]) {
             let next = tokens.get(index + 1);
             result[index] = next.is_none_or(|next| next.is_any(AFTER_POSITION));

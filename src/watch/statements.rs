@@ -36,7 +36,7 @@ impl WatchedStatement {
 }
 
 /// Whether the table exists, which takes preloading.
-pub fn exist() -> bool {
+pub fn table_exists() -> bool {
     TABLE.exists()
 }
 

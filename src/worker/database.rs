@@ -6,7 +6,7 @@ use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::Error;
 
 use crate::functions::training::refresh;
-use crate::pg::backend::{background, privileges, role_settings};
+use crate::pg::backend::{background, guc, privileges, session, transaction};
 use crate::pg::base::{error_boundary, report};
 use crate::pg::{Oid, catalog};
 use crate::store::persist::tables;
@@ -25,10 +25,10 @@ const THREADS: i64 = 1;
 
 pub fn run() {
     for (name, value) in WORKER_SETTINGS {
-        role_settings::set(name, value);
+        guc::set(name, value);
     }
     let trained = || {
-        if !tables::are_installed() || background::is_read_only() {
+        if !tables::are_installed() || transaction::is_read_only() {
             return Ok(Vec::new());
         }
         tables::trained_relations().map_err(|error| error.message)
@@ -48,7 +48,7 @@ fn refresh_as_owner(relation: Oid) {
         let Some(owner) = catalog::owner(relation) else {
             return false;
         };
-        let (database, schema) = (background::database_name(), catalog::schema_name(relation));
+        let (database, schema) = (session::database_name(), catalog::schema_name(relation));
         name = format!("{database}.{schema}.{}", catalog::relation_name(relation));
         background::report_activity(&format!("monom: refreshing {name}"));
         let refresh = || refresh::refresh(relation, Some(THREADS));
@@ -58,6 +58,6 @@ fn refresh_as_owner(relation: Oid) {
     match was_trained {
         Ok(true) => report::log(&format!("monom retrained the model of \"{name}\"")),
         Ok(false) => {}
-        Err(why) => report::warning(&refresh::failure(&name, why)),
+        Err(why) => report::warning(&refresh::failure_warning(&name, why)),
     }
 }

@@ -25,9 +25,27 @@ impl Alternatives {
         conditions: impl IntoIterator<Item = &'a Condition>,
         constants: LocatedConstants<'_>,
     ) -> Self {
+        Self::reduce(conditions, constants, false)
+    }
+
+    /// Like [`Self::from_conditions`], but keeps the terms that have an empty set. The terms and their columns then depend
+    /// on the conditions alone, and are the same in any dictionaries.
+    pub fn with_empty_terms<'a>(
+        conditions: impl IntoIterator<Item = &'a Condition>,
+        constants: LocatedConstants<'_>,
+    ) -> Self {
+        Self::reduce(conditions, constants, true)
+    }
+
+    fn reduce<'a>(
+        conditions: impl IntoIterator<Item = &'a Condition>,
+        constants: LocatedConstants<'_>,
+        keeps_empty: bool,
+    ) -> Self {
         let mut all = Conjuncts {
             common: Some(Vec::with_capacity(8)),
             unions: Vec::new(),
+            keeps_empty,
         };
         for condition in conditions {
             all.narrow(condition, Target::TRUE, constants);
@@ -93,15 +111,17 @@ struct Conjuncts {
     common: Option<Term>,
     /// The ORs across columns, each with at least two arms.
     unions: Vec<Vec<Term>>,
+    /// Whether a term stays when one of its sets is empty.
+    keeps_empty: bool,
 }
 
 impl Conjuncts {
     /// Returns the disjunctive normal form, without the terms that no row can satisfy.
     fn multiplied_out(self) -> Terms {
         let common = self.common.into_iter().collect();
-        self.unions
-            .iter()
-            .fold(common, |terms, arms| product(&terms, arms))
+        self.unions.iter().fold(common, |terms, arms| {
+            product(&terms, arms, self.keeps_empty)
+        })
     }
 
     /// ANDs each OR's hull into the conjunction, so that a relaxation that omits the OR still has its hull. Otherwise
@@ -122,7 +142,10 @@ impl Conjuncts {
         };
         let mut choices: Vec<Terms> = vec![smallvec![common.clone()]];
         for arms in &self.unions {
-            let with_arms: Vec<_> = choices.iter().map(|terms| product(terms, arms)).collect();
+            let with_arms: Vec<_> = choices
+                .iter()
+                .map(|terms| product(terms, arms, self.keeps_empty))
+                .collect();
             choices.extend(with_arms);
         }
         choices.pop();
@@ -190,6 +213,7 @@ impl Conjuncts {
             let mut conjuncts = Self {
                 common: Some(Term::new()),
                 unions: Vec::new(),
+                keeps_empty: self.keeps_empty,
             };
             conjuncts.narrow(part, target, constants);
             for term in conjuncts.multiplied_out() {
@@ -207,7 +231,8 @@ impl Conjuncts {
     }
 
     fn restrict(&mut self, column: usize, set: &ValueSet) {
-        self.common.take_if(|term| !restrict(term, column, set));
+        self.common
+            .take_if(|term| !restrict(term, column, set) && !self.keeps_empty);
     }
 }
 
@@ -256,11 +281,11 @@ fn restrict(term: &mut Term, column: usize, set: &ValueSet) -> bool {
     }
 }
 
-/// Distributes AND over OR: intersects each term with each arm, and drops the empty results.
-fn product(terms: &[Term], arms: &[Term]) -> Terms {
+/// Distributes AND over OR: intersects each term with each arm, and drops the empty results unless it `keeps_empty`.
+fn product(terms: &[Term], arms: &[Term], keeps_empty: bool) -> Terms {
     let both = |mut term: Term, arm: &Term| {
         arm.iter()
-            .all(|(column, set)| restrict(&mut term, *column, set))
+            .all(|(column, set)| restrict(&mut term, *column, set) || keeps_empty)
             .then_some(term)
     };
     arms.iter()

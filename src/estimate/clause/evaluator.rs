@@ -8,7 +8,7 @@ use super::allow_list::AllowListCheck;
 use super::columns::{json_field, learned_column};
 use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
-use crate::pg::backend::session;
+use crate::pg::backend::transaction;
 use crate::pg::catalog::Value;
 use crate::pg::nodes::{Expr, json, tree};
 use crate::pg::optimizer::{EvaluableExpr, EvaluationError, InputBinding, Root};
@@ -128,7 +128,7 @@ impl<'p> ExprTemplate<'p> {
             return Err(Fallback::Hidden);
         }
         let is_readable = |&column: &usize| serving.bound.dictionary(column).is_some();
-        if !session::can_load_models() || !columns.iter().all(is_readable) {
+        if !transaction::can_load_models() || !columns.iter().all(is_readable) {
             return Err(Fallback::Unreadable);
         }
         let expression = EvaluableExpr::new(root, self.expr, &self.bindings, columns.len())

@@ -21,7 +21,7 @@ const MAX_ALTERNATIVES: usize = 4;
 
 pub struct PartitionBounds {
     /// The bounds that compare with constants, and so can be ranked in any dictionary.
-    pub comparisons: Vec<Condition>,
+    comparisons: Vec<Condition>,
     /// The hash bounds that list ranks of the model's own dictionary.
     rank_lists: Vec<Condition>,
     /// The bounds of a partition in which training saw no rows. They are not applied to the model.
@@ -256,6 +256,6 @@ fn constraints<'a>(root: Root, rel: Rel, serving: &'a ServingModel) -> Option<&'
 }
 
 /// Returns a conjunction's set for one column.
-pub fn set_of(term: &Term, column: usize) -> Option<&ValueSet> {
+fn set_of(term: &Term, column: usize) -> Option<&ValueSet> {
     Some(&term.iter().find(|(filtered, _)| *filtered == column)?.1)
 }

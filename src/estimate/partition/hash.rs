@@ -50,7 +50,7 @@ pub struct HashBounds {
     pub fraction: f64,
     /// This partition's fraction of the rows in unpruned partitions, or `None` if none was pruned.
     fraction_of_live: Option<f64>,
-    /// How many times more selective a filter on a hash key is in the whole table than in this partition.
+    /// The factor from a key filter's selectivity in the whole table to its selectivity in this partition.
     density: f64,
 }
 

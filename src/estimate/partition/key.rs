@@ -37,7 +37,7 @@ impl<'a> PartitionKey<'a> {
             KeySource::Column(attnum) => layout.column(*attnum),
             KeySource::Expression(key) => layout.expression(|trees| {
                 memory::with_current(|memory| {
-                    Expr::deserialise(key, memory).equals_serialised(&trees.comparisons, 1)
+                    Expr::deserialise(key, memory).equals_serialised(&trees.written, 1)
                 })
             }),
         }

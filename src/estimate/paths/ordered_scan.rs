@@ -39,7 +39,7 @@ pub fn has_learned_filter(scan: &Scan, enforced: u64) -> bool {
 /// matches. If the trained rows have too few matches and new rows have some, all trained rows are read first.
 pub fn startup_fraction(table: &ScanEstimate, order: ScanOrder, enforced: u64, wanted: f64) -> f64 {
     let ScanEstimate { scan, learned, .. } = table;
-    if scan.serving.change.is_reshaped() {
+    if scan.serving.change.is_stale_without_inserts() {
         return 0.0;
     }
     let Some(wanted) = wanted_of_trained_matches(table, order, wanted) else {

@@ -28,7 +28,9 @@ impl Addition {
     /// its expressions unless the table's own scan was estimated well.
     pub fn for_statement(statement: &Statement, used: &TableUse, table: &Trainable) -> Self {
         let mut expressions = Vec::new();
-        if !matches!(statement.estimates, Estimates::Bad(worst) if !worst.blames(table.relation)) {
+        let was_scan_accurate =
+            matches!(statement.estimates, Estimates::Bad(worst) if !worst.blames(table.relation));
+        if !was_scan_accurate {
             let filtered = FilterExpression::of(statement, used);
             expressions.extend(filtered.filter_map(|found| found.trusted_by(table.relation)));
         }

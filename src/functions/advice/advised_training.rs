@@ -9,17 +9,17 @@ use monom_pipeline::joins::Join;
 
 use super::addition::Addition;
 use super::expressions;
-use crate::functions::common::access::{lock_all_as_owner, lock_as_owner};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::stored_options::StoredOptions;
 use crate::functions::common::table_reading::{AS_CALLER, only_owner};
 use crate::functions::training::run;
 use crate::functions::training::train::resolve_joins;
 use crate::pg::access::yield_to_ddl;
-use crate::pg::backend::session;
+use crate::pg::backend::{guc, transaction};
 use crate::pg::base::report;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
+use crate::store::access::{lock_all_as_owner, lock_as_owner};
 
 /// Implements `monom_internal.advised_monom_train`.
 pub fn train(call: &Call) -> Result<Reply> {
@@ -105,13 +105,13 @@ fn outdated(cause: Cause, message: &str) -> Error {
 
 /// Fails unless the user may call the public training function, so that revoking `EXECUTE` on it covers advice too.
 fn require_execute_on(function: &str) -> Result<()> {
-    session::require_writable(c"monom_train()");
+    transaction::require_writable(c"monom_train()");
     let refused = format!(
         "SELECT count(*) FROM pg_proc JOIN pg_extension ON extnamespace = pronamespace JOIN pg_language l ON l.oid = prolang
          WHERE extname = 'monom' AND lanname = 'c' AND (proname, prosrc) = ('{function}', '{function}')
            AND NOT has_function_privilege(pg_proc.oid, 'EXECUTE')"
     );
-    if session::with_settings(READ_SETTINGS, || AS_CALLER.count(&refused))? > 0 {
+    if guc::with_settings(READ_SETTINGS, || AS_CALLER.count(&refused))? > 0 {
         let message = format!("permission denied for function {function}");
         return Err(Error::new(Cause::InsufficientPrivilege, message));
     }

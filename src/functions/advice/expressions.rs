@@ -15,11 +15,10 @@ use super::tables::self_and_ancestors;
 use crate::estimate::clause::allow_list::AllowListCheck;
 use crate::estimate::fallback::Fallback;
 use crate::functions::common::table_reading::{AS_CALLER, resolve_printed};
-use crate::pg::backend::{session, subtransaction};
+use crate::pg::backend::{guc, subtransaction};
 use crate::pg::base::{MemoryContext, memory};
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::nodes::{Expr, OtherRoles, tree};
-use crate::pg::optimizer::deparse;
 use crate::pg::{Oid, catalog};
 use crate::watch::statements::StatementKey;
 use crate::watch::summary::TableUse;
@@ -96,14 +95,14 @@ impl FilterExpression {
             self.admit(relation, &mut allow_list, expr).ok()?;
             Some(TrustedExpression {
                 id: self.id(),
-                sql: deparse::expression(expr, self.table),
+                sql: expr.deparse(self.table),
                 type_oid: expr.type_oid(),
                 is_built_in: tree::functions(expr).into_iter().all(is_built_in),
                 may_be_run: self.author.is_some(),
             })
         };
         // An object that the expression refers to may have been dropped, which raises an error.
-        let work = || session::with_settings(READ_SETTINGS, || memory::with_current(check));
+        let work = || guc::with_settings(READ_SETTINGS, || memory::with_current(check));
         subtransaction::attempt(work).ok()?
     }
 

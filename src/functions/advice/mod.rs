@@ -23,15 +23,15 @@ use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::Result;
 
 use self::command::CommandWriter;
-use super::reports::queries::what_is_missing;
-use crate::pg::backend::{session, subtransaction};
+use super::reports::queries::why_not_watching;
+use crate::pg::backend::{guc, subtransaction};
 use crate::pg::base::report;
 use crate::pg::fmgr::{Call, Reply};
 
 /// Implements `monom_advise`.
 pub fn advise(call: &Call) -> Result<Reply> {
     let workload = call.texts(0, "workload")?;
-    if let Some(missing) = what_is_missing().filter(|_| workload.is_none()) {
+    if let Some(missing) = why_not_watching().filter(|_| workload.is_none()) {
         report::notice(&format!("{missing}; or give monom_advise() a workload"));
     }
     // Rolling back also releases the locks taken while reading the statements and the tables.
@@ -42,7 +42,7 @@ pub fn advise(call: &Call) -> Result<Reply> {
             }
             None => statements::watched(),
         };
-        session::with_settings(READ_SETTINGS, || {
+        guc::with_settings(READ_SETTINGS, || {
             let writer = CommandWriter::new()?;
             let mut advice = training::advice(&writer, &statements)?;
             advice.extend(maintenance::refresh_stale(&writer, &statements)?);

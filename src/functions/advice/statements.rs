@@ -7,7 +7,7 @@ use monom_pipeline::options::Options;
 use monom_pipeline::workload::logged::{self, ParameterGuess};
 
 use super::ranking::Weight;
-use crate::pg::backend::{session, subtransaction};
+use crate::pg::backend::{guc, session, subtransaction};
 use crate::pg::base::{MemoryContext, memory, report};
 use crate::pg::nodes::Params;
 use crate::pg::statement::analysis;
@@ -99,7 +99,7 @@ fn analyse(sql: &str, guess: ParameterGuess) -> Result<Vec<QuerySummary>, String
     const QUOTING: &[(&str, &str)] = &[("standard_conforming_strings", "on")];
     let sanitised = logged::sanitised(sql, guess);
     let work = |memory: MemoryContext| {
-        let queries = session::with_settings(QUOTING, || analysis::queries(&sanitised, memory));
+        let queries = guc::with_settings(QUOTING, || analysis::queries(&sanitised, memory));
         let summary = |query| summarise::summarise(query, Params::NONE);
         queries.into_iter().map(summary).collect()
     };

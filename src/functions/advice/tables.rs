@@ -9,11 +9,11 @@ use monom_pipeline::database::{Database, Record, parse};
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::{Join, Side};
 
-use crate::functions::common::access::{is_owned, lock_all_as_owner};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::table_reading::{AS_CALLER, read};
 use crate::pg::backend::subtransaction;
 use crate::pg::{Oid, catalog};
+use crate::store::access::{is_owned, lock_all_as_owner};
 
 /// A table that the user could train as it is now.
 pub struct Trainable {

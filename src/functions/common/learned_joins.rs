@@ -4,8 +4,8 @@ use monom_pipeline::error::Result;
 use monom_pipeline::joins;
 use monom_pipeline::joins::{Join, Side};
 
-use crate::functions::common::access::is_owned;
 use crate::pg::{Oid, catalog};
+use crate::store::access::is_owned;
 use crate::store::model::file::JoinFile;
 use crate::store::model::{cache, current_names};
 use crate::store::persist::{join_sets, tables};
@@ -26,7 +26,7 @@ pub struct Edge {
 impl LearnedJoins {
     /// Reads the joins of the table's join set. Returns `None` if it is in none, or the set cannot be read.
     pub fn of(relation: Oid) -> Result<Option<Self>> {
-        tables::wait();
+        tables::lock_for_reading();
         let set = join_sets::id(relation)?;
         let Some(model) = set.and_then(|set| cache::join_file(&set, relation)) else {
             return Ok(None);

@@ -1,6 +1,5 @@
 //! What several SQL functions share. Most start from a model's [`status`], and read tables through [`table_reading`].
 
-pub mod access;
 pub mod learned_joins;
 pub mod result_row;
 pub mod status;

@@ -60,7 +60,7 @@ impl State {
 impl ModelStatus {
     /// Returns the status of a table's model, if it has one. Unlike planning, this waits for a lock on the store.
     pub fn find(relation: Oid) -> Option<Self> {
-        tables::wait();
+        tables::lock_for_reading();
         let stored = cache::entry(relation).stored?;
         Some(Self { relation, stored })
     }
@@ -140,7 +140,7 @@ impl ModelStatus {
             }
             StoredModel::Bound(bound) => bound,
         };
-        let size = baseline::size_of(self.relation, bound.layout.class);
+        let size = baseline::table_size(self.relation, bound.layout.class);
         let target = SamplingTarget {
             bound,
             layout: &bound.layout,

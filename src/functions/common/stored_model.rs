@@ -54,12 +54,12 @@ pub fn install(
         let joined = joined.filter(|(joins, position)| joins.joins_table(*position));
         check_and_put(relation, model, joined, set.clone(), origin_of(relation))?;
     }
-    finish(&targets)
+    add_markers_and_delete_orphans(&targets)
 }
 
 /// Replaces one table's model alone. `joins` is the join model, adapted to the new model without retraining, with the
 /// table's position in it. The caller has locked the models.
-pub fn renew(
+pub fn replace_one(
     relation: Oid,
     model: &TableModel,
     joins: Option<(&JoinModel, usize)>,
@@ -67,11 +67,11 @@ pub fn renew(
 ) -> Result<()> {
     let set = joins.map(|(joins, _)| join_sets::replace(relation, joins));
     check_and_put(relation, model, joins, set.transpose()?, origin)?;
-    finish(&[relation])
+    add_markers_and_delete_orphans(&[relation])
 }
 
 /// The last step of storing models: adds their tables' markers, and deletes the rows that belong to no table.
-pub fn finish(relations: &[Oid]) -> Result<()> {
+pub fn add_markers_and_delete_orphans(relations: &[Oid]) -> Result<()> {
     relations.iter().copied().try_for_each(markers::add)?;
     tables::delete_orphans()
 }

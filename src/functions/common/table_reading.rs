@@ -12,7 +12,7 @@ use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::options::Options;
 
 use crate::pg::access::yield_to_ddl;
-use crate::pg::backend::{privileges, session};
+use crate::pg::backend::{privileges, session, transaction};
 use crate::pg::base::report;
 use crate::pg::fmgr::{Allowed, Spi, call_filter};
 use crate::pg::nodes::{OtherRoles, SqlSource};
@@ -114,7 +114,7 @@ pub fn read<T>(
         call_filter::check_range_columns(&untrusted);
         call_filter::allow_only(Allowed::TrustedReadOnly, with_workers)
     };
-    session::on_one_snapshot(|| privileges::as_role(reader, READ_SETTINGS, filtered))
+    transaction::on_one_snapshot(|| privileges::as_role(reader, READ_SETTINGS, filtered))
 }
 
 /// Returns the one role that owns all the tables, or `None` if there are several owners or no tables.

@@ -4,7 +4,7 @@ use monom_pipeline::error::{Error, Result};
 use serde_json::{Value, json};
 
 use crate::estimate::fallback::Fallback;
-use crate::pg::backend::{session, subtransaction};
+use crate::pg::backend::{guc, subtransaction};
 use crate::pg::base::memory;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::optimizer::{RecordedStage, Rel, RestrictInfo, Root, UpperStage, deparse};
@@ -78,8 +78,8 @@ pub fn explain(call: &Call) -> Result<Reply> {
             Ok(Explained { planned, outcome })
         };
         subtransaction::read_only_then_rollback(|| {
-            let postgres = session::with_monom_enabled(false, explain)?;
-            let ours = session::with_monom_enabled(true, explain)?;
+            let postgres = guc::with_monom_enabled(false, explain)?;
+            let ours = guc::with_monom_enabled(true, explain)?;
             let nodes = ours.outcome.nodes.iter();
             let rows = nodes.filter_map(|node| node_row(node, &ours, &postgres));
             Ok(Reply::Rows(rows.collect()))

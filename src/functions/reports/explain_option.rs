@@ -1,6 +1,6 @@
 //! `EXPLAIN (MONOM)`, which shows PostgreSQL's own estimate beside each node of the plan.
 
-use crate::pg::backend::session;
+use crate::pg::backend::guc;
 use crate::pg::statement::PlanNode;
 use crate::pg::statement::explain::AnalysedQuery;
 use crate::pg::statement::explain_option::NodeRows;
@@ -8,7 +8,7 @@ use crate::pg::statement::explain_option::NodeRows;
 /// Plans a query with and without monom, and returns the rows that PostgreSQL alone expects at each node of monom's
 /// plan. If the plans differ, only the top node, the scans and the joins have such an estimate.
 pub fn postgres_rows<'p>(query: AnalysedQuery<'p>) -> Vec<NodeRows> {
-    let postgres = session::with_monom_enabled(false, || query.plan());
+    let postgres = guc::with_monom_enabled(false, || query.plan());
     let ours = query.plan();
     let (postgres_plan, our_plan) = (postgres.execute(false), ours.execute(false));
     let is_same_plan = postgres_plan.has_same_nodes(&our_plan);

@@ -9,13 +9,13 @@ use monom_pipeline::record::TrainingRecord;
 use serde_json::{Value, json};
 
 use crate::compat::markers;
-use crate::functions::common::access::{is_owned, lock_as_owner, no_model};
 use crate::functions::common::learned_joins::{LearnedJoins, condition, has_table, is_owned_join};
 use crate::functions::common::result_row::add_record;
 use crate::functions::common::status::ModelStatus;
 use crate::pg::Oid;
 use crate::pg::backend::session;
 use crate::pg::fmgr::{Call, Reply};
+use crate::store::access::{is_owned, lock_as_owner, no_model};
 use crate::store::persist::tables;
 
 const DAMAGED_JOINS: &str =

@@ -4,7 +4,7 @@ use monom_pipeline::error::Result;
 use serde_json::{Value, json};
 
 use crate::functions::common::result_row::rounded_to;
-use crate::pg::backend::session;
+use crate::pg::backend::guc;
 use crate::pg::fmgr::{Call, Reply};
 use crate::settings;
 use crate::watch::guard::Estimator::{Corrected, Learned, Postgres};
@@ -18,7 +18,7 @@ const HIDDEN: &str = "<insufficient privilege>";
 /// statements from being watched, returns one row that names the setting.
 pub fn list(_: &Call) -> Result<Reply> {
     let mut watched = statements::of_database();
-    if let Some(reason) = what_is_missing().filter(|_| watched.is_empty()) {
+    if let Some(reason) = why_not_watching().filter(|_| watched.is_empty()) {
         return Ok(Reply::Rows(vec![json!({ "reason": reason })]));
     }
     // A training ends a statement's overrides. Show that at once, and not only after its next execution.
@@ -32,10 +32,10 @@ pub fn list(_: &Call) -> Result<Reply> {
 }
 
 /// Returns why this backend's statements are not watched, or `None` if they are.
-pub fn what_is_missing() -> Option<&'static str> {
-    if !statements::exist() {
+pub fn why_not_watching() -> Option<&'static str> {
+    if !statements::table_exists() {
         Some("nothing is watched: add monom to shared_preload_libraries, and restart the server")
-    } else if !session::has_query_ids() {
+    } else if !guc::has_query_ids() {
         Some("nothing is watched: set compute_query_id to auto or on")
     } else if !settings::is_watching() {
         Some("nothing is watched: set monom.watch to on")

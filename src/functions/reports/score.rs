@@ -9,7 +9,6 @@ use monom_pipeline::score::{LabelledWorkload, QErrors, Score, planner_estimates}
 use monom_pipeline::train::UserWorkload;
 use serde_json::{Value, json};
 
-use crate::functions::common::access::{lock_all_as_owner, lock_as_owner, no_model};
 use crate::functions::common::learned_joins::{LearnedJoins, connected_to};
 use crate::functions::common::result_row::rounded;
 use crate::functions::common::status::ModelStatus;
@@ -18,6 +17,7 @@ use crate::pg::Oid;
 use crate::pg::access::yield_to_ddl;
 use crate::pg::base::report;
 use crate::pg::fmgr::{Call, Reply};
+use crate::store::access::{lock_all_as_owner, lock_as_owner, no_model};
 
 const DEFAULT_QUERIES: i64 = 1000;
 

@@ -8,15 +8,15 @@ use monom_pipeline::error::{Cause, Error, Result};
 use serde_json::{Value, json};
 
 use crate::compat::markers;
-use crate::functions::common::access::{is_owned, lock_as_owner, not_a_table};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::stored_model;
 use crate::pg::access::Snapshot;
-use crate::pg::backend::{privileges, session};
+use crate::pg::backend::{privileges, transaction};
 use crate::pg::base::report;
 use crate::pg::fmgr::spi::Parameter::{Bytes, Relation, Text};
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
+use crate::store::access::{is_owned, lock_as_owner, not_a_table};
 use crate::store::model::bound::JoinMembership;
 use crate::store::model::current_names;
 use crate::store::persist::binding::{Binding, ModelOrigin};
@@ -96,7 +96,7 @@ fn bytea(bytes: &[u8]) -> Value {
 /// `monom_internal.restore()`: stores one row of a dump, perhaps before the table's own rows are restored. A model that
 /// is damaged or does not fit is stored too, so that the restore succeeds.
 pub fn restore(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_import()");
+    transaction::require_writable(c"monom_import()");
     let relation = lock_as_owner(call.relation()?)?;
     // A temporary table is dropped without firing a trigger, which would leave its model behind.
     if !catalog::class(relation).is_some_and(|class| class.is_table())
@@ -125,7 +125,7 @@ pub fn restore(call: &Call) -> Result<Reply> {
     };
     let binding = call.text(2).map_or_else(bind, Err);
     write::put(relation, model, binding, membership)?;
-    stored_model::finish(&[relation]).map(|()| Reply::Nothing)
+    stored_model::add_markers_and_delete_orphans(&[relation]).map(|()| Reply::Nothing)
 }
 
 /// Whether a join set's ID is in use by another user's tables, or by another table at this position. That happens when

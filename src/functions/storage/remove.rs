@@ -3,17 +3,17 @@
 use monom_pipeline::error::{Error, Result};
 use monom_pipeline::joins;
 
-use crate::functions::common::access::{lock_all_as_owner, lock_as_owner, no_model};
 use crate::functions::common::learned_joins::LearnedJoins;
 use crate::functions::common::stored_model;
 use crate::functions::common::table_reading::AS_CALLER;
-use crate::pg::backend::session;
+use crate::pg::backend::transaction;
 use crate::pg::fmgr::{Call, Reply};
+use crate::store::access::{lock_all_as_owner, lock_as_owner, no_model};
 use crate::store::persist::{join_sets, tables};
 use crate::store::write;
 
 pub fn model(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_drop()");
+    transaction::require_writable(c"monom_drop()");
     let relation = lock_as_owner(call.relation()?)?;
     if !stored_model::remove(relation)? {
         return Err(no_model(relation));
@@ -22,7 +22,7 @@ pub fn model(call: &Call) -> Result<Reply> {
 }
 
 pub fn joins(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_drop_joins()");
+    transaction::require_writable(c"monom_drop_joins()");
     let conditions = call.texts(0, "joins")?.ok_or_else(|| {
         Error::bad_input("the joins must not be NULL")
             .hint("Name them as the view monom_joins does.")

@@ -6,14 +6,14 @@ use monom_pipeline::catalog::Table;
 use monom_pipeline::error::{Error, Result};
 use monom_pipeline::record::TrainingRecord;
 
-use crate::functions::common::access::{is_owned, lock_as_owner, no_model};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::stored_model;
 use crate::functions::common::table_reading::read;
-use crate::pg::backend::session;
+use crate::pg::backend::transaction;
 use crate::pg::base::report;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
+use crate::store::access::{is_owned, lock_as_owner, no_model};
 use crate::store::model::current_names::{rename_keys, table_name};
 use crate::store::persist::binding::ModelOrigin;
 use crate::store::persist::join_sets;
@@ -45,7 +45,7 @@ pub fn export(call: &Call) -> Result<Reply> {
 
 /// Checks a file, finds a table for each of its models, and stores them.
 pub fn import(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_import()");
+    transaction::require_writable(c"monom_import()");
     let relation = lock_as_owner(call.relation()?)?;
     let bytes = call.bytes(1).ok_or_else(|| refusal("it is NULL"))?;
     let file = ModelFile::from_bytes(bytes).map_err(refusal)?;

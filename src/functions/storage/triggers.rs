@@ -5,7 +5,6 @@
 use monom_pipeline::error::{Cause, Error, Result};
 use serde_json::json;
 
-use crate::functions::common::access::{is_owned, require_owner};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::stored_model;
 use crate::pg::access::{FoundRow, Snapshot};
@@ -14,6 +13,7 @@ use crate::pg::base::report;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::nodes::parse;
 use crate::pg::{Oid, catalog};
+use crate::store::access::{is_owned, require_owner};
 use crate::store::persist::tables::field::{BINDING, KEY};
 use crate::store::persist::{mapped_copies, tables};
 use crate::store::write;

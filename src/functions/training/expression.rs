@@ -2,11 +2,11 @@
 
 use monom_pipeline::error::{Cause, Error, Result};
 
-use crate::functions::common::access::{is_owned, no_relation, not_a_table};
 use crate::pg::backend::{locks, privileges};
 use crate::pg::catalog;
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::nodes::{SqlSource, parse};
+use crate::store::access::{is_owned, no_relation, not_a_table};
 
 /// Returns a column's name as it is, or an expression in a form that parses the same under any search path.
 pub fn canonical(call: &Call) -> Result<Reply> {

@@ -5,29 +5,29 @@ use monom_pipeline::error::{Cause, Error, Result};
 use super::{run, single_table_refresh};
 use crate::compat::markers;
 use crate::compat::rebind_0_2;
-use crate::functions::common::access::{is_owned, lock_as_owner, require_owner};
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::stored_model;
 use crate::functions::common::table_reading::is_joined_to_another_owner;
 use crate::pg::access::yield_to_ddl;
-use crate::pg::backend::{session, subtransaction};
+use crate::pg::backend::{subtransaction, transaction};
 use crate::pg::base::{error_boundary, report};
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::nodes::OtherRoles;
 use crate::pg::{Oid, catalog};
+use crate::store::access::{is_owned, lock_as_owner, require_owner};
 use crate::store::persist::tables;
 use crate::store::write;
 
 /// Implements one step of `monom_refresh`. A failure becomes a warning, so that the other models are still refreshed.
-pub fn one(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_refresh()");
+pub fn refresh_or_warn(call: &Call) -> Result<Reply> {
+    transaction::require_writable(c"monom_refresh()");
     let relation = call.relation()?;
     if catalog::class(relation).is_some() {
         require_owner(relation)?;
     }
     let work = || refresh(relation, None).unwrap_or_else(|error| error_boundary::raise(error));
     if let Err(why) = subtransaction::attempt(work) {
-        report::warning(&failure(&catalog::relation_name(relation), why));
+        report::warning(&failure_warning(&catalog::relation_name(relation), why));
     }
     Ok(Reply::Nothing)
 }
@@ -39,7 +39,7 @@ pub fn rebind(call: &Call) -> Result<Reply> {
 }
 
 /// Builds the warning for a refresh that failed.
-pub fn failure(table: &str, why: String) -> Error {
+pub fn failure_warning(table: &str, why: String) -> Error {
     let message = format!("could not refresh the model of \"{table}\"");
     let hint = "The stale model stays. Train the table with monom_train().";
     Error::new(Cause::Internal, message).detail(why).hint(hint)

@@ -13,13 +13,13 @@ use serde_json::Value;
 
 use super::results;
 use super::watched_workload::WatchedWorkload;
-use crate::functions::common::access::{lock_all_as_owner, lock_as_owner};
 use crate::functions::common::learned_joins::connected_to;
 use crate::functions::common::stored_model;
 use crate::functions::common::stored_options::StoredOptions;
 use crate::functions::common::table_reading::{read, thread_count};
 use crate::pg::fmgr::Reply;
 use crate::pg::{Oid, catalog};
+use crate::store::access::{lock_all_as_owner, lock_as_owner};
 use crate::store::persist::binding::ModelOrigin;
 
 /// What one model file is trained for.

@@ -99,7 +99,7 @@ pub fn try_refresh(relation: Oid, threads: Option<i64>) -> Result<bool> {
     let joins = kept_joins
         .as_ref()
         .map(|(file, position)| (file, *position));
-    stored_model::renew(relation, &model, joins, ModelOrigin::Trained(extent)).map(|()| true)
+    stored_model::replace_one(relation, &model, joins, ModelOrigin::Trained(extent)).map(|()| true)
 }
 
 /// Estimates the fraction of the table's current rows that are unchanged since training: the trained rows, less those

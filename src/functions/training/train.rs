@@ -7,17 +7,17 @@ use monom_pipeline::joins::{self, Join};
 use monom_pipeline::options::Options;
 
 use super::run;
-use crate::functions::common::access::{lock_all_as_owner, lock_as_owner};
 use crate::functions::common::stored_options::StoredOptions;
 use crate::functions::common::table_reading::{AS_CALLER, Notices, read};
 use crate::pg::access::yield_to_ddl;
-use crate::pg::backend::{privileges, session};
+use crate::pg::backend::{guc, privileges, transaction};
 use crate::pg::fmgr::{Call, Reply};
 use crate::pg::{Oid, catalog};
+use crate::store::access::{lock_all_as_owner, lock_as_owner};
 
 /// Implements `monom_train`.
 pub fn table(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_train()");
+    transaction::require_writable(c"monom_train()");
     yield_to_ddl::run(|| {
         let relation = lock_as_owner(call.relation()?)?;
         let mut options = read_options(call, 2, call.texts(1, "columns")?)?;
@@ -30,7 +30,7 @@ pub fn table(call: &Call) -> Result<Reply> {
 
 /// Implements `monom_train_joins`.
 pub fn joins(call: &Call) -> Result<Reply> {
-    session::require_writable(c"monom_train_joins()");
+    transaction::require_writable(c"monom_train_joins()");
     let options = read_options(call, 1, None)?;
     yield_to_ddl::run(|| {
         let named = match call.texts(0, "joins")? {
@@ -65,7 +65,7 @@ fn foreign_keys() -> Result<Vec<Join>> {
         }
     };
     let find = || joins::foreign_keys(&AS_CALLER, &Notices::new(), count);
-    session::on_one_snapshot(|| session::with_settings(READ_SETTINGS, find))
+    transaction::on_one_snapshot(|| guc::with_settings(READ_SETTINGS, find))
 }
 
 /// Reads and validates the options that both functions take, which start at argument `first`.

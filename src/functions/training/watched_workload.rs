@@ -31,7 +31,7 @@ impl WatchedWorkload {
     pub fn of(relations: &[Oid]) -> Self {
         let mut watched = statements::of_database();
         watched.retain(|statement| statement.key.is_visible());
-        watched.sort_by(|left, right| right.history.total_ms().total_cmp(&left.history.total_ms()));
+        statements::sort_longest_first(&mut watched);
         let (mut queries, mut has_misestimate) = (Vec::new(), false);
         for statement in &watched {
             let Some(summary) = statement.summary().map(summary_0_2::upgrade) else {

@@ -55,7 +55,7 @@ impl OpenRelation {
         Self { raw, lock: NO_LOCK }
     }
 
-    /// Opens a user's table as [`Self::try_open`] does, for a command only: the planner's path may not lock one. Also
+    /// Opens a user's table as [`Self::try_open`] does, for a command only: a planner hook may not lock one. Also
     /// returns `None` for an unlogged table on a standby, which lacks its files.
     pub fn of_user(relation: Oid) -> Option<Self> {
         require_command();

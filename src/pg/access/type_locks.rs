@@ -20,7 +20,7 @@ pub struct TypeLocks {
 /// Locks the relations of all composite types within these types, for as long as the result is kept. Returns `None` if
 /// that would mean waiting. Outside the planner it takes no lock, since a command may wait.
 pub fn take(type_oids: impl IntoIterator<Item = Oid>) -> Option<TypeLocks> {
-    let needs_locks = |&type_oid: &Oid| !is_built_in(type_oid) && error_boundary::is_planning();
+    let needs_locks = |&type_oid: &Oid| !is_built_in(type_oid) && error_boundary::is_in_hook();
     let mut pending: Vec<_> = type_oids.into_iter().filter(needs_locks).collect();
     let mut held = Vec::new();
     while let Some(type_oid) = pending.pop() {

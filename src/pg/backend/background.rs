@@ -230,6 +230,3 @@ impl Drop for Worker {
         }
     }
 }
-
-pub use super::session::database_name;
-pub use super::transaction::is_read_only;

@@ -18,9 +18,12 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 }
 
 /// Runs `work`, and returns `None` if it fails, even for lack of stack or memory. This suits work on values that the
-/// query itself may never meet.
+/// query itself may never meet. A panic is a fault of ours, and goes on to the boundary that logs it.
 pub fn ignoring_errors<T>(work: impl FnOnce() -> T) -> Option<T> {
-    run(work).ok()
+    match run(work) {
+        Err(failure @ Failure::Ours(_)) => failure.resume(),
+        result => result.ok(),
+    }
 }
 
 /// Loads something optional, in a scratch memory context. Returns `None` if that fails or no model can be loaded now;
@@ -30,7 +33,7 @@ pub fn try_load<T>(work: impl FnOnce() -> T) -> Option<T> {
         return None;
     }
     match memory::with_scratch(|_| run(work)) {
-        Err(_) if error_boundary::is_planning() => None,
+        Err(_) if error_boundary::is_in_hook() => None,
         Err(failure) if failure.kind() == FailureKind::Transient => failure.resume(),
         result => result.ok(),
     }
@@ -46,7 +49,7 @@ fn run<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
         let owner = pg_sys::ResourceOwnerCreate(outer, c"monom".as_ptr());
         pg_sys::CurrentResourceOwner = owner;
         let guc_level = pg_sys::NewGUCNestLevel();
-        let result = error_boundary::catch(work);
+        let result = error_boundary::catch_own_errors(work);
         pg_sys::CurrentMemoryContext = memory;
         if result.is_err() {
             release_unowned_resources();

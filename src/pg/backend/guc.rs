@@ -19,10 +19,15 @@ pub fn explicit_search_path() -> String {
     names.join(", ")
 }
 
-/// Whether `compute_query_id` is anything but off.
+/// Whether queries get an ID, as `IsQueryIdEnabled` decides it.
 pub fn has_query_ids() -> bool {
     // SAFETY: only this thread changes settings.
-    unsafe { pg_sys::compute_query_id != 0 }
+    match unsafe { (pg_sys::compute_query_id as u32, pg_sys::query_id_enabled) } {
+        (pg_sys::ComputeQueryIdType::COMPUTE_QUERY_ID_OFF, _) => false,
+        (setting, is_requested) => {
+            is_requested || setting == pg_sys::ComputeQueryIdType::COMPUTE_QUERY_ID_ON
+        }
+    }
 }
 
 /// Runs `work` with the named settings changed, like a function with `SET` clauses.

@@ -9,7 +9,6 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid};
 
 use super::guc;
-pub use super::guc::set;
 use crate::pg::base::ffi::ApplySetting;
 
 /// The OID of the catalog `pg_db_role_setting`.

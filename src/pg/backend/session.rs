@@ -6,8 +6,6 @@ use std::path::PathBuf;
 
 use pgrx::pg_sys::{self, Oid};
 
-pub use super::guc::{explicit_search_path, has_query_ids, with_monom_enabled, with_settings};
-pub use super::transaction::{can_load_models, is_parallel, on_one_snapshot, require_writable};
 use crate::pg::base::text;
 
 pub const MAJOR_VERSION: u32 = pg_sys::PG_MAJORVERSION_NUM;

@@ -152,7 +152,7 @@ extern "C-unwind" fn create<T: SharedItem>() {
             T::array().0.store(slots, Relaxed);
             pg_sys::on_shmem_exit(Some(stop::<T>), 0.into());
         });
-        error_boundary::in_planner_hook(T::server_started);
+        error_boundary::in_hook(T::server_started);
     }
 }
 
@@ -160,6 +160,6 @@ extern "C-unwind" fn stop<T: SharedItem>(exit_code: c_int, _argument: pg_sys::Da
     let mut slots = T::array().slots().iter();
     if exit_code == 0 && !slots.any(|slot| slot.is_changing.load(Relaxed)) {
         // SAFETY: this frame has nothing to drop.
-        unsafe { error_boundary::in_planner_hook(T::server_stopping) };
+        unsafe { error_boundary::in_hook(T::server_stopping) };
     }
 }

@@ -15,6 +15,6 @@ impl<T: Default> BackendLocal<T> {
     /// unwinding.
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
         let value = self.0.try_lock();
-        work(&mut value.expect("process-wide state is not used from within itself"))
+        work(&mut value.expect("backend-local state is not used from within itself"))
     }
 }

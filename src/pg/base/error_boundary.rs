@@ -1,6 +1,6 @@
 //! The boundary that every call from PostgreSQL into monom crosses, and that errors cross on the way back.
 //!
-//! A call enters through [`in_command`] if a user asked for it, or through [`in_planner_hook`] if it happens inside
+//! A call enters through [`in_command`] if a user asked for it, or through [`in_hook`] if it happens inside
 //! someone else's query. Wrappers that a planner hook must not use call [`require_command`].
 //!
 //! pgrx turns a PostgreSQL error into a panic that keeps only some of its fields. So each boundary also pushes an
@@ -26,12 +26,12 @@ const MAX_COPIED_ERRORS: usize = 8;
 #[derive(Clone, Copy)]
 struct Boundary {
     callback: *mut ErrorContextCallback,
-    is_planning: bool,
+    is_in_hook: bool,
 }
 
 thread_local! {
     /// The innermost boundary. Outside all of them its callback is null.
-    static INNERMOST: Cell<Boundary> = const { Cell::new(Boundary { callback: null_mut(), is_planning: false }) };
+    static INNERMOST: Cell<Boundary> = const { Cell::new(Boundary { callback: null_mut(), is_in_hook: false }) };
     /// The latest errors that were raised inside a boundary, newest first. Each has its own memory context.
     static COPIED_ERRORS: RefCell<VecDeque<*mut ErrorData>> = const { RefCell::new(VecDeque::new()) };
 }
@@ -119,6 +119,16 @@ impl Failure {
     }
 }
 
+/// Like [`catch`], for work whose errors the user must never see: even `exit_on_error` does not end the session.
+pub(in crate::pg) fn catch_own_errors<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
+    // SAFETY: only this thread changes settings.
+    unsafe {
+        let exits = (&raw mut pg_sys::ExitOnAnyError).replace(false);
+        let _restore = Finally(|| pg_sys::ExitOnAnyError = exits);
+        catch(work)
+    }
+}
+
 /// Raises an error of ours. It fails the enclosing command, subtransaction or transaction, which undoes its work.
 pub fn raise(error: Error) -> ! {
     Failure::Ours(Box::new(error)).resume()
@@ -143,16 +153,16 @@ pub(in crate::pg) fn is_entered() -> bool {
     !INNERMOST.get().callback.is_null()
 }
 
-/// Whether the innermost boundary is [`in_planner_hook`].
-pub(in crate::pg) fn is_planning() -> bool {
-    INNERMOST.get().is_planning
+/// Whether the innermost boundary is [`in_hook`].
+pub(in crate::pg) fn is_in_hook() -> bool {
+    INNERMOST.get().is_in_hook
 }
 
 /// Panics in a planner hook, which must not change role, run SQL or user code, begin a subtransaction or await a lock.
 #[track_caller]
 pub(in crate::pg) fn require_command() {
-    if is_planning() {
-        panic!("the planner's path tried what only a command may do");
+    if is_in_hook() {
+        panic!("a planner hook tried what only a command may do");
     }
 }
 
@@ -170,7 +180,7 @@ pub unsafe fn in_command<T>(work: impl FnOnce() -> T) -> T {
 ///
 /// # Safety
 /// No Rust frame between this call and PostgreSQL may have anything to drop, since an error jumps over them.
-pub(in crate::pg) unsafe fn in_planner_hook<T>(work: impl FnOnce() -> T) -> Option<T> {
+pub(in crate::pg) unsafe fn in_hook<T>(work: impl FnOnce() -> T) -> Option<T> {
     const FALLBACK: &str = "monom left an estimate to PostgreSQL";
     match enter(true, work) {
         Ok(result) => return Some(result),
@@ -186,7 +196,7 @@ pub(in crate::pg) unsafe fn in_planner_hook<T>(work: impl FnOnce() -> T) -> Opti
 
 /// Runs `work` inside a new boundary, with [`copy_error`] on the error context stack.
 #[inline]
-fn enter<T>(is_planning: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
+fn enter<T>(is_in_hook: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
     // SAFETY: the callback is popped before this frame ends, since `catch` always returns.
     unsafe {
         let mut pushed = ErrorContextCallback {
@@ -199,7 +209,7 @@ fn enter<T>(is_planning: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
         pg_sys::error_context_stack = callback;
         let outer = INNERMOST.replace(Boundary {
             callback,
-            is_planning,
+            is_in_hook,
         });
         let result = catch(work);
         INNERMOST.set(outer);

@@ -5,18 +5,18 @@ use pgrx::pg_sys::{self, List, ListCell, Oid};
 /// Iterates over a list's cells by index, as `foreach` does, since `lappend` may move them meanwhile.
 ///
 /// # Safety
-/// `list` must be null or a list that outlives the iterator.
+/// `list` must be null or a list that outlives the iterator, and loses no element meanwhile.
 unsafe fn cells(list: *const List) -> impl ExactSizeIterator<Item = ListCell> + Clone {
     // SAFETY: the caller passes null or a live list.
     let length = unsafe { list.as_ref() }.map_or(0, |list| list.length as usize);
-    // SAFETY: a list's array of cells can move, but never shrinks.
+    // SAFETY: a list's array of cells can move, and the caller promises that it does not shrink.
     (0..length).map(move |index| unsafe { *(*list).elements.add(index) })
 }
 
 /// Iterates over a list of pointers.
 ///
 /// # Safety
-/// `list` must be null or a list of `T`s that outlives the iterator.
+/// `list` must be null or a list of `T`s that outlives the iterator, and loses no element meanwhile.
 pub unsafe fn items<T>(list: *const List) -> impl ExactSizeIterator<Item = *mut T> + Clone {
     // SAFETY: the caller keeps the list alive, and its cells hold pointers.
     unsafe { cells(list).map(|cell| cell.ptr_value.cast()) }

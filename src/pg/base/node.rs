@@ -22,7 +22,8 @@ macro_rules! wrapper {
             /// Wraps each element of a `List`.
             ///
             /// # Safety
-            /// `list` must be null or a list of such structs, which all stay allocated for `'a`.
+            /// `list` must be null or a list of such structs, which all stay allocated for `'a`. It must lose no
+            /// element while the iterator is in use.
             pub(in crate::pg) unsafe fn list(
                 list: *const pgrx::pg_sys::List,
             ) -> impl ExactSizeIterator<Item = Self> + Clone + use<'a> {

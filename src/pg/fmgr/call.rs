@@ -33,7 +33,7 @@ thread_local! {
 }
 
 /// Counts the calls of monom's set-returning functions in this backend, to recognise statements that query monom.
-pub fn tables_given() -> u64 {
+pub fn result_sets_returned() -> u64 {
     RESULT_SETS.get()
 }
 

@@ -41,7 +41,7 @@ pub fn for_each_function(visit: impl FnMut(ObjectWithArgs<'_>)) {
 
 impl ObjectWithArgs<'_> {
     /// Whether the signature has this unqualified name and this number of arguments.
-    pub fn is(self, name: &CStr, arguments: usize) -> bool {
+    pub fn has_name_and_arity(self, name: &CStr, arguments: usize) -> bool {
         // SAFETY: the parser makes `objname` a list of `String` nodes, and `objargs` a list of `TypeName`s.
         unsafe {
             let last_name = items::<pg_sys::String>(self.get().objname).last();

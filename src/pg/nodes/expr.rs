@@ -5,16 +5,19 @@ use std::ffi::{CStr, CString};
 use pgrx::pg_sys;
 use pgrx::pg_sys::{NodeTag, Oid, OpExpr, ScalarArrayOpExpr};
 
+use crate::pg::base::error_boundary::require_command;
 use crate::pg::base::list::oids;
 use crate::pg::base::memory;
 use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::node::{Tagged, wrapper};
+use crate::pg::base::text;
 use crate::pg::catalog::function::is_built_in;
 use crate::pg::catalog::types::base_type;
 use crate::pg::catalog::value::Value;
 
 wrapper! {
     /// An expression after parse analysis. [`super::expr_kind`] classifies one, and [`super::tree`] walks one.
+    /// Its node must come from `palloc`, and not from the stack.
     Expr(pg_sys::Node)
 }
 
@@ -51,9 +54,21 @@ impl<'a> Expr<'a> {
         unsafe { CStr::from_ptr(pg_sys::nodeToString(self.raw().cast())) }.to_owned()
     }
 
+    /// Prints an expression that reads only the columns of `relation`, as range table entry 1.
+    pub fn deparse(self, relation: Oid) -> String {
+        require_command();
+        // SAFETY: these are the calls of `pg_get_expr`, and return a C string.
+        unsafe {
+            let context = pg_sys::deparse_context_for(pg_sys::get_rel_name(relation), relation);
+            let sql = pg_sys::deparse_expression(self.raw(), context, false, false);
+            text::from_server_pointer(sql).unwrap_or_default()
+        }
+    }
+
     /// Returns the memory context of this node. Nodes that are derived from it go there, and so live as long.
+    /// So derive nothing from a cached plan's tree at each execution.
     pub fn memory(self) -> MemoryContext<'a> {
-        // SAFETY: every node is a chunk from `palloc`, and a context cannot be reset while its chunk is alive.
+        // SAFETY: `Expr` requires a chunk from `palloc`, and a context cannot be reset while its chunk is alive.
         unsafe { MemoryContext::from_raw(pg_sys::GetMemoryChunkContext(self.raw().cast())) }
     }
 

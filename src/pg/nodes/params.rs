@@ -12,8 +12,6 @@ use crate::pg::base::{text, varlena};
 use crate::pg::catalog::types::base_type;
 use crate::pg::catalog::value::Value;
 
-/// How much of a statement's text is read.
-const MAX_TEXT_BYTES: usize = 64 << 10;
 /// The longest value that is printed, or kept in an expression.
 const MAX_VALUE_BYTES: usize = 256;
 const MAX_HASHED_PARAMS: i32 = 256;
@@ -42,7 +40,7 @@ impl<'a> SourceText<'a> {
             lifetime: PhantomData,
             whole,
             start: start.max(0) as usize,
-            length: known.unwrap_or(usize::MAX).min(MAX_TEXT_BYTES),
+            length: known.unwrap_or(i32::MAX as usize),
         }
     }
 
@@ -111,34 +109,46 @@ impl<'a> Params<'a> {
         }
     }
 
-    /// Hashes the values, to recognise executions with the same ones. To avoid detoasting, a toasted value counts by
-    /// its address, so equal values do not always hash alike.
+    /// Hashes the values, to recognise executions with the same ones. To avoid detoasting, a value that is stored
+    /// out of line counts by its address, so equal values do not always hash alike.
     pub fn hash(self, hasher: &mut impl Hasher) {
         for id in 1..=self.count().min(MAX_HASHED_PARAMS) {
             if let Some(value) = self.value(id) {
                 hasher.write_i32(id);
-                hasher.write_u64(match plain_length(value) {
-                    usize::MAX => value.datum().value() as u64,
-                    _ => value.fingerprint(),
-                });
+                match stored_bytes(value) {
+                    Some(bytes) => hasher.write(bytes),
+                    None => hasher.write_usize(value.datum().value()),
+                }
             }
         }
     }
 }
 
-/// Returns a value's length in bytes, or `usize::MAX` if it is toasted or a C string.
-fn plain_length(value: Value) -> usize {
-    // SAFETY: the lookup takes any type, and a length of -1 means that the value is a varlena.
+/// Returns a value's bytes as they are, even if compressed. Returns `None` if it is passed by value, stored out of line
+/// or a C string.
+fn stored_bytes(value: Value<'_>) -> Option<&[u8]> {
+    let (mut typlen, mut by_value) = (0, false);
+    // SAFETY: the datum points to a value of fixed length, or for a `typlen` of -1 to a varlena.
     unsafe {
-        match pg_sys::get_typlen(value.type_oid()) {
-            -1 => varlena::length(value.datum()),
-            length => length.try_into().unwrap_or(usize::MAX),
-        }
+        pg_sys::get_typlenbyval(value.type_oid(), &mut typlen, &mut by_value);
+        let start = value.datum().cast_mut_ptr::<u8>();
+        let length = match typlen {
+            _ if by_value => return None,
+            -1 if !pgrx::varatt_is_1b_e(start.cast()) => pgrx::varsize_any(start.cast()),
+            _ => usize::try_from(typlen).ok()?,
+        };
+        Some(std::slice::from_raw_parts(start, length))
     }
 }
 
 pub(in crate::pg) fn is_short(value: Value) -> bool {
-    plain_length(value) <= MAX_VALUE_BYTES
+    // SAFETY: the lookup takes any type, and a length of -1 means that the value is a varlena.
+    unsafe {
+        match pg_sys::get_typlen(value.type_oid()) {
+            -1 => varlena::length(value.datum()) <= MAX_VALUE_BYTES,
+            length => usize::try_from(length).is_ok_and(|length| length <= MAX_VALUE_BYTES),
+        }
+    }
 }
 
 /// Prints a value or an array in a form that any session reads back the same. Returns `None` if it is long, of a type

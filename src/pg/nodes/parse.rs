@@ -15,14 +15,13 @@ use pgrx::pg_sys::{Node, NodeTag, Oid, ParseExprKind, eval_const_expressions};
 use super::expr::{Expr, Var};
 use super::name_ownership::OtherRoles;
 use super::{name_ownership, tree};
-use crate::pg::backend::{privileges, session};
+use crate::pg::backend::{guc, privileges};
 use crate::pg::base::error_boundary::{Finally, require_command};
 use crate::pg::base::list::{items, list_of};
 use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::{memory, text};
 use crate::pg::catalog;
 use crate::pg::catalog::Attribute;
-use crate::pg::optimizer::deparse;
 
 thread_local! {
     static IS_FORBIDDEN: Cell<bool> = const { Cell::new(false) };
@@ -78,7 +77,7 @@ pub fn expression<'m>(
     };
     let written = match source {
         SqlSource::Caller => {
-            let settings = [("search_path", &*session::explicit_search_path())];
+            let settings = [("search_path", &*guc::explicit_search_path())];
             analyse_with(&settings, OtherRoles::UnlessOverloaded)
         }
         SqlSource::Printed(others) => analyse_with(READ_SETTINGS, others),
@@ -98,7 +97,7 @@ pub fn canonical(relation: Oid, sql: &str, source: SqlSource) -> Result<String> 
         let column = |var: Var| catalog::attribute(relation, var.attnum);
         Ok(match tree.var().and_then(column) {
             Some(column) => column.name,
-            None => session::with_settings(READ_SETTINGS, || deparse::expression(tree, relation)),
+            None => guc::with_settings(READ_SETTINGS, || tree.deparse(relation)),
         })
     })
 }

@@ -1,8 +1,8 @@
-//! Printing expression trees as SQL.
+//! Printing a planned query's clauses as SQL.
 
 use std::ffi::CString;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
 use super::restrict_info::RestrictInfo;
 use super::root::Root;
@@ -14,17 +14,6 @@ use crate::pg::nodes::expr::Expr;
 
 /// The nodes that can be printed only from a finished plan, as `nodeToString` writes them.
 const UNPRINTABLE: [&str; 3] = ["{SUBPLAN", "{ALTERNATIVESUBPLAN", "{PLACEHOLDERVAR"];
-
-/// Prints an expression that reads only the columns of `relation`, as range table entry 1.
-pub fn expression(expression: Expr, relation: Oid) -> String {
-    require_command();
-    // SAFETY: these are the calls of `pg_get_expr`, and return a C string.
-    unsafe {
-        let context = pg_sys::deparse_context_for(pg_sys::get_rel_name(relation), relation);
-        let sql = pg_sys::deparse_expression(expression.raw(), context, false, false);
-        text::from_server_pointer(sql).unwrap_or_default()
-    }
-}
 
 /// Prints a clause of a planned query, with qualified column names if it reads several tables. A clause that cannot be
 /// printed gets a description in parentheses.

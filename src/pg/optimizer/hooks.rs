@@ -15,7 +15,7 @@ use super::rel::Rel;
 use super::root::{RangeTblEntry, Root};
 use super::upper::UpperRel;
 use crate::pg::base::backend_local::BackendLocal;
-use crate::pg::base::error_boundary::in_planner_hook;
+use crate::pg::base::error_boundary::in_hook;
 use crate::pg::base::list::items;
 use crate::pg::catalog::distinct::StatsOverride;
 
@@ -87,9 +87,9 @@ unsafe fn guarded<P: PlannerHooks, T>(
     // SAFETY: the caller's promise. `work` must accept any lifetime, so it cannot keep the `Root`.
     unsafe {
         let root = Root::from_raw(root);
-        let result = in_planner_hook(|| work(root));
+        let result = in_hook(|| work(root));
         if result.is_none() {
-            in_planner_hook(|| P::fall_back(root));
+            in_hook(|| P::fall_back(root));
         }
         result
     }

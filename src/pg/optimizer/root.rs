@@ -251,7 +251,7 @@ impl<'p> Root<'p> {
 
     /// Returns the top of a table's inheritance tree within the query, which may be the table itself.
     pub fn topmost_table(self, rel: Rel) -> Option<Rel<'p>> {
-        let ancestors = self.ancestors(self.keep(rel));
+        let ancestors = self.ancestors(self.with_planner_lifetime(rel));
         ancestors
             .take_while(|&rel| self.table(rel).is_some())
             .last()

@@ -96,7 +96,7 @@ unsafe fn notify<T>(event: impl FnOnce() -> T) -> Option<T> {
         return None;
     }
     // SAFETY: the caller's promise.
-    unsafe { error_boundary::in_planner_hook(event) }
+    unsafe { error_boundary::in_hook(event) }
 }
 
 unsafe extern "C-unwind" fn plan<H: StatementHooks>(

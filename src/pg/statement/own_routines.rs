@@ -10,13 +10,17 @@ use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
 use pgrx::pg_sys::{FmgrHookEventType, Oid};
 
-use crate::pg::base::error_boundary::in_planner_hook;
+use crate::pg::base::error_boundary::in_hook;
+
+const KNOWN_ROUTINES: usize = 64;
 
 static PREVIOUS: OnceCell<(pg_sys::needs_fmgr_hook_type, pg_sys::fmgr_hook_type)> = OnceCell::new();
 
 thread_local! {
-    /// The hooked calls that are under way, counted from the outermost one of ours.
+    /// The number of nested hooked calls since one of our routines was entered, or zero outside them.
     static DEPTH: Cell<u32> = const { Cell::new(0) };
+    /// Recent answers of [`is_own`], by the low bits of the routine's OID.
+    static KNOWN: [Cell<(Oid, bool)>; KNOWN_ROUTINES] = const { [const { Cell::new((Oid::INVALID, false)) }; KNOWN_ROUTINES] };
 }
 
 pub(super) fn install() {
@@ -47,13 +51,31 @@ fn is_own(routine: Oid) -> bool {
     }
 }
 
+/// Caches [`is_own`], since a user's SECURITY DEFINER function may be called for each row.
+///
+/// # Safety
+/// The caller's frames must have nothing to drop, since an error leaves them by `longjmp`.
+unsafe fn is_own_cached(routine: Oid) -> bool {
+    let slot = routine.to_u32() as usize % KNOWN_ROUTINES;
+    let (known, answer) = KNOWN.with(|all| all[slot].get());
+    if known == routine {
+        return answer;
+    }
+    // SAFETY: the caller's promise.
+    let Some(answer) = (unsafe { in_hook(|| is_own(routine)) }) else {
+        return false;
+    };
+    KNOWN.with(|all| all[slot].set((routine, answer)));
+    answer
+}
+
 extern "C-unwind" fn needs_hook(routine: Oid) -> bool {
     let previous = PREVIOUS.get().and_then(|&(needs, _)| needs);
     // SAFETY: PostgreSQL has just looked the routine up, and this frame has nothing to drop.
     unsafe {
         let is_procedure = || pg_sys::get_func_prokind(routine) as u8 == pg_sys::PROKIND_PROCEDURE;
         previous.is_some_and(|previous| previous(routine))
-            || in_planner_hook(|| is_procedure() && is_own(routine)) == Some(true)
+            || in_hook(|| is_procedure() && is_own(routine)) == Some(true)
     }
 }
 
@@ -73,10 +95,8 @@ unsafe extern "C-unwind" fn on_call(
         if let Some(previous) = PREVIOUS.get().and_then(|&(_, hook)| hook) {
             previous(event, routine, private);
         }
-        // The count goes up last, since no end is reported for a start that raised an error.
-        if is_start
-            && (are_running() || in_planner_hook(|| is_own((*routine).fn_oid)) == Some(true))
-        {
+        // Count only after the previous hook has returned: if it raises an error, PostgreSQL reports no end.
+        if is_start && (are_running() || is_own_cached((*routine).fn_oid)) {
             DEPTH.set(DEPTH.get() + 1);
         }
     }

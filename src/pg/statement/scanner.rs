@@ -6,10 +6,13 @@ use std::ops::Range;
 use pgrx::pg_sys;
 
 use super::query::Query;
-use crate::pg::backend::session;
-use crate::pg::base::error_boundary::Finally;
-use crate::pg::base::{error_boundary, memory};
+use crate::pg::backend::guc;
+use crate::pg::base::error_boundary::{Failure, Finally, catch_own_errors};
+use crate::pg::base::memory;
 use crate::pg::nodes::params::SourceText;
+
+/// How much of a statement's text is scanned.
+const MAX_TEXT_BYTES: c_int = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum TokenKind {
@@ -60,17 +63,18 @@ impl Token<'_> {
     }
 }
 
-/// Returns a text's tokens, which leave out comments. They end early where the scanner fails, as it can on a long text
-/// that was cut off, or after a change of `standard_conforming_strings`.
+/// Returns the tokens that start in the first [`MAX_TEXT_BYTES`] of a text. Comments are not tokens.
 pub fn tokens(text: SourceText<'_>) -> Vec<Token<'_>> {
     let mut tokens = Vec::new();
-    let scanned =
-        memory::with_scratch(|_| error_boundary::catch(|| scan(text.bytes(), &mut tokens)));
-    if let Err(failure) = scanned {
-        failure.message_if_permanent();
+    let scanned = memory::with_scratch(|_| catch_own_errors(|| scan(text.bytes(), &mut tokens)));
+    let has_failed = scanned.map_err(Failure::message_if_permanent).is_err();
+    if has_failed {
         // SAFETY: the scanner holds nothing but memory, so its error needs no rollback.
         unsafe { pg_sys::FlushErrorState() };
-        // After a backslash that was read the wrong way, the insides of strings pass for names.
+    }
+    // If `standard_conforming_strings` has changed since the text was parsed, the scanner mistakes where strings end.
+    // It then fails, or takes a string's inside for names. So all that follows the first backslash is dropped.
+    if has_failed || tokens.iter().any(|token| token.text == b"\\") {
         let escaped = tokens.iter().position(|token| token.text.contains(&b'\\'));
         tokens.truncate(escaped.map_or(usize::MAX, |index| index + 1));
     }
@@ -84,14 +88,22 @@ fn scan<'a>(text: &'a [u8], tokens: &mut Vec<Token<'a>>) {
     // SAFETY: the scanner is set up as by `raw_parser`, and `state` outlives it. Flex keeps a NUL after the current
     // token in its copy of the text, which `pg_stat_statements` relies on too.
     unsafe {
-        // The client has already had any notice of a truncated identifier.
-        let level = (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as c_int);
-        let _restore = Finally(|| pg_sys::client_min_messages = level);
+        // The client and the log have already had any notice of a truncated identifier.
+        let _restore = [
+            &raw mut pg_sys::client_min_messages,
+            &raw mut pg_sys::log_min_messages,
+        ]
+        .map(|setting| {
+            let level = setting.replace((*setting).max(pg_sys::PGERROR as c_int));
+            Finally(move || *setting = level)
+        });
         let keywords = &raw const pg_sys::ScanKeywords;
         let numbers = (&raw const pg_sys::ScanKeywordTokens).cast();
         let scanner = pg_sys::scanner_init(terminated.as_ptr(), state, keywords, numbers);
         (*state).escape_string_warning = false;
-        while let number @ 1.. = pg_sys::core_yylex(&mut value, &mut start, scanner) {
+        while let number @ 1.. = pg_sys::core_yylex(&mut value, &mut start, scanner)
+            && start < MAX_TEXT_BYTES
+        {
             let (kind, start) = (TokenKind::of(number), start as usize);
             let text = &text[start..][..libc::strlen((*state).scanbuf.add(start))];
             tokens.push(Token { kind, start, text });
@@ -109,7 +121,7 @@ pub fn to_utf8(text: Vec<u8>) -> String {
 /// Jumbles a query again, and returns where its constants are in its text, in ascending order. The constants of views,
 /// policies and defaults have no location.
 pub fn constant_locations(query: Query) -> Vec<ConstantLocation> {
-    if !session::has_query_ids() {
+    if !guc::has_query_ids() {
         return Vec::new();
     }
     // Jumbling sets the query ID, which must stay the one from before rewriting.

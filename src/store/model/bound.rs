@@ -146,7 +146,7 @@ impl BoundModel {
             is_built_in(learned.type_oid)
                 && [Oid::INVALID, C_COLLATION_OID].contains(&learned.collation)
         };
-        if self.binding.baseline.is_comparable()
+        if self.binding.baseline.was_trained_here()
             && self.columns[column].as_ref().is_ok_and(has_fixed_order)
         {
             return None;

@@ -73,7 +73,7 @@ pub fn bound_model(relation: Oid) -> Option<Arc<BoundModel>> {
 
 /// Returns a number that changes whenever the relation gets another model: zero if it has none, and `None` if the store
 /// cannot be read just now.
-pub fn identity(relation: Oid) -> Option<u32> {
+pub fn model_version(relation: Oid) -> Option<u32> {
     try_entry(relation).map(|entry| entry.stored.map_or(0, |stored| stored.file().value_hash))
 }
 

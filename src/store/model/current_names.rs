@@ -11,11 +11,10 @@ use monom_pipeline::record::TrainingRecord;
 use super::bound::BoundModel;
 use super::cache;
 use crate::pg::access::OpenRelation;
-use crate::pg::backend::{fallible, session};
+use crate::pg::backend::{fallible, guc};
 use crate::pg::base::{memory, text};
 use crate::pg::catalog::types;
 use crate::pg::nodes::{Expr, tree};
-use crate::pg::optimizer::deparse;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::join_sets::{Member, member_at};
 use crate::store::persist::resolved::{ParsedExpression, ReadColumn};
@@ -53,11 +52,10 @@ pub fn expression_sql(bound: &BoundModel, index: usize) -> Option<String> {
     let print = || {
         memory::with_current(|memory| {
             let written = Expr::deserialise(&text::to_server(&parsed.written), memory);
-            tree::has_printable_constants(written)
-                .then(|| deparse::expression(written, bound.relation))
+            tree::has_printable_constants(written).then(|| written.deparse(bound.relation))
         })
     };
-    fallible::attempt(|| session::with_settings(READ_SETTINGS, print)).ok()?
+    fallible::attempt(|| guc::with_settings(READ_SETTINGS, print)).ok()?
 }
 
 fn parsed_expression(bound: &BoundModel, index: usize) -> Option<&ParsedExpression> {

@@ -35,7 +35,8 @@ pub struct Layout {
     /// The model's values that hash to this partition, by the bound's index among the constraints.
     pub hashed_here: Mutex<FxHashMap<usize, ValueSet>>,
     pub page_sample: CacheSlot,
-    pub new_rows: CacheSlot,
+    /// One slot for the relation with its children, and one for its own rows as a child.
+    pub new_rows: [CacheSlot; 2],
 }
 
 /// Holds one value of a type from a layer above the store, and drops it together with the model.
@@ -72,7 +73,7 @@ impl Layout {
             constraints: OnceCell::new(),
             hashed_here: Mutex::default(),
             page_sample: CacheSlot::default(),
-            new_rows: CacheSlot::default(),
+            new_rows: Default::default(),
         }
     }
 

@@ -8,7 +8,7 @@ use once_cell::sync::OnceCell;
 use super::dictionary::TypedDictionary;
 use super::result_cache::{ResultCache, Truths};
 use crate::pg::Oid;
-use crate::pg::backend::{fallible, session};
+use crate::pg::backend::{fallible, guc};
 use crate::pg::base::memory;
 use crate::pg::catalog::{OwnedValues, Value, input};
 
@@ -39,7 +39,7 @@ impl ValueSampleCache {
     }
 
     /// Returns a column of the value sample, or `None` if the sample lacks it or its values no longer fit the type.
-    /// The first call parses the values, which requires [`session::can_load_models`].
+    /// The first call parses the values, which requires [`transaction::can_load_models`].
     pub fn column(
         &self,
         model: &TableModel,
@@ -51,7 +51,7 @@ impl ValueSampleCache {
             let cells = sample.cells(column, &model.summary().marginals()[column])?;
             let texts = sample.gap_values(column)?;
             let parse_texts = || input::parse(type_oid, texts.iter());
-            let read = || session::with_settings(READ_SETTINGS, parse_texts);
+            let read = || guc::with_settings(READ_SETTINGS, parse_texts);
             let in_gaps = memory::with_scratch(|_| fallible::attempt(read)).ok()?;
             Some(ValueSampleColumn { cells, in_gaps })
         };

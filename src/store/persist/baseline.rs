@@ -39,7 +39,7 @@ impl Baseline {
         let [inserting, updating, deleting] = stats.pending;
         // Rows that the counts do not yet account for were loaded by another backend.
         let unaccounted = model_rows as i64 + deleting - stats.live_rows.min(inserted - deleted);
-        let size = size_of(relation, class);
+        let size = table_size(relation, class);
         Self {
             database: session::database_identity(),
             is_fresh,
@@ -55,17 +55,20 @@ impl Baseline {
 
     /// Returns the transactions whose rows are new, or `None` if a row's `xmin` cannot tell.
     pub fn later_transactions(&self) -> Option<TransactionsSince> {
-        TransactionsSince::new(self.next_transaction.filter(|_| self.is_here())?)
+        TransactionsSince::new(
+            self.next_transaction
+                .filter(|_| self.is_from_this_database())?,
+        )
     }
 
     /// Whether the baseline was taken in this database, and not in one that it was copied or restored from.
-    pub fn is_here(&self) -> bool {
+    pub fn is_from_this_database(&self) -> bool {
         self.database == session::database_identity()
     }
 
     /// Whether the recorded sizes are those of the very rows that the model counts.
-    pub fn is_comparable(&self) -> bool {
-        self.is_fresh && self.is_here()
+    pub fn was_trained_here(&self) -> bool {
+        self.is_fresh && self.is_from_this_database()
     }
 }
 
@@ -86,7 +89,7 @@ pub fn tree_totals(relation: Oid) -> (TableStats, f64) {
 }
 
 /// Returns a table's size as the planner would find it. This is for commands, and does not wait for a lock.
-pub fn size_of(relation: Oid, class: Class) -> RelationSize {
+pub fn table_size(relation: Oid, class: Class) -> RelationSize {
     let open = class.has_storage().then(|| OpenRelation::of_user(relation));
     (open.flatten()).map_or(RelationSize::from_catalog(class), |open| open.size())
 }

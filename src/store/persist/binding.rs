@@ -98,7 +98,7 @@ impl Binding {
     /// Returns the table's high-water mark at training, if the model was trained on this table in this database.
     pub fn extent(&self) -> Option<&Extent> {
         let extent = self.extent.as_ref()?;
-        self.baseline.is_comparable().then_some(extent)
+        self.baseline.was_trained_here().then_some(extent)
     }
 
     /// Returns each of the model's columns as it was resolved, or why that failed. There are none in a binding of
@@ -123,7 +123,7 @@ impl Binding {
             columns.push(new);
         }
         // From here on the attnums are trusted, so any that came from another database must first match by name.
-        if known.is_none() && !self.baseline.is_here() {
+        if known.is_none() && !self.baseline.is_from_this_database() {
             self.columns.retain(|bound| {
                 catalog::attribute(relation, bound.attnum)
                     .is_some_and(|found| found.name == bound.name)
@@ -169,7 +169,10 @@ impl Binding {
         let attribute = catalog::attribute(relation, bound.ok_or_else(missing)?.attnum)
             .ok_or_else(|| format!("column \"{name}\" was dropped"))?;
         // In a binding from another database the attnums may be another table's, so the name must agree.
-        if attribute.name != name && !self.baseline.is_here() && self.resolved(relation).is_none() {
+        if attribute.name != name
+            && !self.baseline.is_from_this_database()
+            && self.resolved(relation).is_none()
+        {
             return Err(missing());
         }
         Ok(attribute)

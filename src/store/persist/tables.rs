@@ -73,7 +73,7 @@ pub fn are_installed() -> bool {
 }
 
 /// Locks the store for reading. A command calls this before it uses the cache, which never waits for a lock.
-pub fn wait() {
+pub fn lock_for_reading() {
     let found = ["models", "join_sets"].into_iter().filter_map(find);
     found.for_each(locks::lock_for_reading);
 }

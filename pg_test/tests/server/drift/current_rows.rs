@@ -48,6 +48,48 @@ fn a_new_tenant_and_a_burst_of_a_new_status_are_seen_at_once() {
 }
 
 #[test]
+fn a_filter_that_no_trained_row_can_pass_still_applies_in_full_to_new_rows() {
+    let server = server();
+    let mut db = trained(&server);
+    db.run("INSERT INTO jobs SELECT n, n % 997, 3, 'new' || n % 5, 'n1' FROM generate_series(40001, 80000) n");
+    for wide in [
+        "status = 'new1' AND id > 0",
+        "status = 'new1' AND id > 0 AND tenant = 5",
+        "(status = 'new1' AND tenant = 5 OR status = 'new1' AND region = 4)",
+    ] {
+        let mut rows =
+            |filter: &str| db.planned_rows(&format!("SELECT * FROM jobs WHERE {filter}"));
+        // Every row with that status passes the pattern, which no trained status does.
+        assert_eq!(
+            rows(&format!("{wide} AND status LIKE '%1%'")),
+            rows(wide),
+            "{wide}"
+        );
+    }
+}
+
+#[test]
+fn new_values_are_seen_again_once_their_type_is_no_longer_locked() {
+    let server = server();
+    let mut db = server.create_database("shapes");
+    db.run(
+        "CREATE TABLE pair (x integer, y integer); CREATE TABLE shapes (id integer, corner pair);
+         INSERT INTO shapes SELECT n, ROW(n % 3, n % 2)::pair FROM generate_series(1, 20000) n; ANALYZE shapes;
+         SELECT monom_train('shapes', columns => '{id,corner}', epochs => 1)",
+    );
+    let filter = "shapes WHERE corner = '(9,9)'::pair";
+    db.run(&format!(
+        "PREPARE new AS SELECT * FROM {filter}; EXPLAIN EXECUTE new"
+    ));
+    db.run("INSERT INTO shapes SELECT n, '(9,9)' FROM generate_series(1, 2000) n");
+    let mut other = server.connect("shapes");
+    other.run("BEGIN; LOCK TABLE pair");
+    db.run("DISCARD PLANS; EXPLAIN SELECT * FROM shapes WHERE corner IS NOT DISTINCT FROM NULL");
+    other.run("COMMIT");
+    db.assert_near(filter);
+}
+
+#[test]
 fn a_standby_sees_new_rows() {
     let server = server();
     trained(&server).run(NEW_TENANT);

@@ -74,6 +74,18 @@ fn no_constant_or_comment_is_shown_wherever_it_is_written() {
             "SELECT 77; PREPARE p(int) AS SELECT a AS prepared FROM t WHERE a = $1 AND s = 'secret'; EXECUTE p(77)",
             "SELECT a AS prepared FROM t WHERE a = $1 AND s = $2",
         ),
+        (
+            "SELECT a AS by, 77, 78 FROM t",
+            "SELECT a AS by, $1, $2 FROM t",
+        ),
+        (
+            "SELECT s::character(10) AS locked FROM t WHERE a = - 77 ORDER BY 1 FOR UPDATE",
+            "SELECT s::character(10) AS locked FROM t WHERE a = $1 ORDER BY 1 FOR UPDATE",
+        ),
+        (
+            "EXPLAIN ANALYZE WITH time AS (SELECT a FROM t) SELECT a FROM time",
+            "WITH time AS (SELECT a FROM t) SELECT a FROM time",
+        ),
         ("SELECT 'secret' AS alone, 77", "SELECT $1 AS alone, $2"),
     ] {
         db.run(sql);
@@ -101,7 +113,7 @@ fn no_constant_or_comment_is_shown_wherever_it_is_written() {
 fn scanning_a_text_again_raises_no_error_and_repeats_no_notice() {
     let server = watching_server(&[]);
     let mut db = server.create_database("shop");
-    db.run("CREATE TABLE t (s text)");
+    db.run("CREATE TABLE t (s text); SET exit_on_error = on");
     db.take_notices();
     db.run(&format!("SELECT s AS {} FROM t", "n".repeat(70)));
     assert_eq!(db.take_notices().len(), 1);
@@ -114,7 +126,7 @@ fn scanning_a_text_again_raises_no_error_and_repeats_no_notice() {
     let long = watched_statement(&mut db, "AS long");
     assert_eq!(
         (long.query.as_str(), long.calls),
-        ("SELECT s AS long FROM t WHERE s =", 8)
+        ("SELECT s AS long FROM t WHERE s = $1", 8)
     );
 
     db.run(r"PREPARE p AS SELECT s AS misread FROM t WHERE s = '\' OR s = 'secret'");
@@ -122,6 +134,12 @@ fn scanning_a_text_again_raises_no_error_and_repeats_no_notice() {
     assert_eq!(
         watched_statement(&mut db, "misread").query,
         "SELECT s AS misread FROM t WHERE s = $1"
+    );
+    db.run(r"PREPARE q AS SELECT s AS silent FROM t WHERE s = 'it\'s secret\'s end'");
+    db.run("SET standard_conforming_strings = on; EXECUTE q");
+    assert_eq!(
+        watched_statement(&mut db, "silent").query,
+        "SELECT s AS silent FROM t WHERE s = $1"
     );
 }
 

@@ -21,7 +21,7 @@ use self::constant::TypedConstant;
 use super::column::LearnedColumn;
 use super::result_cache::{ResultCache, Truths};
 use crate::pg::Oid;
-use crate::pg::backend::{fallible, session};
+use crate::pg::backend::{fallible, guc};
 use crate::pg::base::memory;
 use crate::pg::catalog::{
     Comparator, Measure, OwnedValues, Scale, Value, input, measure, types, with_comparator,
@@ -69,7 +69,7 @@ impl TypedDictionary {
         let read = || with_comparator(column.own_comparison.function, column.collation, parse);
         let is_setting_free = SETTING_FREE_TYPES.contains(&type_oid);
         let settings = if is_setting_free { &[] } else { READ_SETTINGS };
-        memory::with_scratch(|_| fallible::attempt(|| session::with_settings(settings, read)))
+        memory::with_scratch(|_| fallible::attempt(|| guc::with_settings(settings, read)))
             // PostgreSQL's message would quote a value.
             .map_err(|_| "its values can no longer be read")?
             .ok_or_else(|| "its values no longer sort as they did".to_owned())

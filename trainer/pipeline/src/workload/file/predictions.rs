@@ -1,6 +1,6 @@
 //! Reads another estimator's row estimates: one on each line, in the order of a query file.
 
-use super::queries::FileQuery;
+use super::contents::FileQuery;
 use super::source::InputFile;
 use super::text;
 use crate::error::{Error, Result};

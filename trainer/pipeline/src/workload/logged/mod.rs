@@ -5,5 +5,5 @@ mod normalised;
 mod sanitised;
 
 pub use entries::{LoggedStatement, entries};
-pub use normalised::{literals, normalised};
+pub use normalised::normalised;
 pub use sanitised::{ParameterGuess, sanitised};

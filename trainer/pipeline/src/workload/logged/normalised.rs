@@ -28,12 +28,6 @@ const AFTER_LISTS: [&str; 9] = [
     "limit", "offset", "fetch", "having", "select", "for", "rows", "range", "groups",
 ];
 
-/// Iterates over the text of each string and numeric literal.
-pub fn literals(text: &str) -> impl Iterator<Item = &str> {
-    let literals = lexer::lexemes(text).filter(|lexeme| is_literal(lexeme.kind));
-    literals.map(|lexeme| lexeme.text)
-}
-
 /// Returns the normalised statement, without comments or an enclosing EXPLAIN, PREPARE or DECLARE. If `text` has
 /// several statements, the first wrapped one is used, since the server reports the location of any other kind.
 pub fn normalised(text: &str) -> String {
