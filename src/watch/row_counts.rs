@@ -89,10 +89,10 @@ impl RowCounts {
             self.selected_rows = Some(totals.rows);
         }
         let gather = visit.gather.filter(|_| is_partial(node));
-        let was_trained_here =
+        let is_comparable =
             rti.is_some() || node.is_join() || (node.is_grouping() && gather.is_none());
         let divisor = gather.map_or(Some(1.0), |gather| gather.divisor);
-        let Some(divisor) = divisor.filter(|_| was_trained_here) else {
+        let Some(divisor) = divisor.filter(|_| is_comparable) else {
             return;
         };
         let loops = gather.map_or(totals.loops, |gather| gather.loops);

@@ -84,7 +84,7 @@ fn new_values_are_seen_again_once_their_type_is_no_longer_locked() {
     db.run("INSERT INTO shapes SELECT n, '(9,9)' FROM generate_series(1, 2000) n");
     let mut other = server.connect("shapes");
     other.run("BEGIN; LOCK TABLE pair");
-    db.run("DISCARD PLANS; EXPLAIN SELECT * FROM shapes WHERE corner IS NOT DISTINCT FROM NULL");
+    db.run("SET lock_timeout = '10s'; DISCARD PLANS; EXPLAIN EXECUTE new");
     other.run("COMMIT");
     db.assert_near(filter);
 }

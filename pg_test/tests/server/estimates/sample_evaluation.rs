@@ -202,6 +202,8 @@ fn only_harmless_code_is_evaluated_and_no_value_leaks() {
          CREATE DOMAIN checked AS integer CHECK (loud(VALUE));
          CREATE ROLE reader; GRANT SELECT (id, kind) ON orders TO reader",
     );
+    // An error on a sampled value is not the user's, so it must not end the session either.
+    db.run("SET exit_on_error = on");
     db.take_notices();
     for (test, reason) in [
         ("loud(kind + due)", "not run on a model's values"),
@@ -240,6 +242,7 @@ fn only_harmless_code_is_evaluated_and_no_value_leaks() {
         !log.contains("division by zero") && !log.contains("invalid input syntax"),
         "{log}"
     );
+    db.run("RESET exit_on_error");
     assert_eq!(
         db.error("EXPLAIN SELECT FROM orders WHERE name ~ '('")
             .sqlstate,

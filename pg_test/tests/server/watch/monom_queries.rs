@@ -135,11 +135,11 @@ fn scanning_a_text_again_raises_no_error_and_repeats_no_notice() {
         watched_statement(&mut db, "misread").query,
         "SELECT s AS misread FROM t WHERE s = $1"
     );
-    db.run(r"PREPARE q AS SELECT s AS silent FROM t WHERE s = 'it\'s secret\'s end'");
+    db.run(r"PREPARE q AS SELECT s AS silent FROM t WHERE s <> 'it\'s secret\'s end'");
     db.run("SET standard_conforming_strings = on; EXECUTE q");
     assert_eq!(
         watched_statement(&mut db, "silent").query,
-        "SELECT s AS silent FROM t WHERE s = $1"
+        "SELECT s AS silent FROM t WHERE s <> $1"
     );
 }
 
