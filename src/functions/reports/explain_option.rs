@@ -26,7 +26,7 @@ pub fn postgres_rows<'p>(query: AnalysedQuery<'p>) -> Vec<NodeRows> {
         };
         Some(NodeRows {
             id: node.id,
-            kind: node.signature.tag,
+            tag: node.signature.tag,
             rows,
         })
     };
