@@ -11,6 +11,24 @@ pub struct Stratum {
     pub rows_between_pages: f64,
 }
 
+/// A sampled row's stratum, and whether the row is new. It is one byte, so that many can be compared at once.
+#[derive(Clone, Copy, PartialEq)]
+pub struct RowOrigin(u8);
+
+impl RowOrigin {
+    pub fn new(stratum: usize, is_new: bool) -> Self {
+        Self((stratum as u8) << 1 | u8::from(is_new))
+    }
+
+    pub fn stratum(self) -> usize {
+        usize::from(self.0 >> 1)
+    }
+
+    pub fn is_new(self) -> bool {
+        self.0 & 1 == 1
+    }
+}
+
 /// Whether a sampled row passes a filter. AND is the minimum of two outcomes, and OR the maximum.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
@@ -44,6 +62,20 @@ pub struct Hits {
     pub certain: u32,
     /// Includes the rows on which a part of the filter could not be tested.
     pub possible: u32,
+}
+
+impl Hits {
+    /// Counts the hits among the rows whose origin is `wanted`. It has no branch, so that it is vectorised.
+    pub fn count(outcomes: &[Outcome], origins: &[RowOrigin], wanted: RowOrigin) -> Self {
+        let (mut certain, mut possible) = (0_u16, 0_u16);
+        for (&outcome, &origin) in outcomes.iter().zip(origins) {
+            let is_wanted = origin == wanted;
+            certain += u16::from(is_wanted & (outcome == Outcome::Passes));
+            possible += u16::from(is_wanted & (outcome != Outcome::Fails));
+        }
+        let (certain, possible) = (certain.into(), possible.into());
+        Self { certain, possible }
+    }
 }
 
 /// A range of row counts.

@@ -3,15 +3,16 @@
 //! Each filtered column's [`NewValues`] are combined by a sum over [`cases`]. If the relation has a page sample, the result
 //! is then clamped to the [`Interval`] that the sampled rows allow, which catches what that sum assumes wrongly.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use monom_models::NewRows;
-use monom_models::query::{Alternatives, Selection, Term, ValueSet};
+use monom_models::query::{Alternatives, Rank, Selection, Term, ValueSet};
 use once_cell::sync::OnceCell;
 use smallvec::SmallVec;
 
 use super::cases::{self, ColumnFilter};
-use super::interval::{Hits, Interval, Outcome};
+use super::interval::{Hits, Interval, Outcome, RowOrigin};
 use super::new_values::{Growth, NewValues, UNKNOWN_RANK};
 use super::page_sample::PageSample;
 use super::sampling::SamplingTarget;
@@ -266,18 +267,12 @@ impl NewRowsEstimator {
         for clause in evaluated {
             Outcome::merge(&mut outcomes, clause.iter().copied(), Outcome::min);
         }
-        let mut hits = [[Hits::default(); 2]; 2];
-        for (origin, outcome) in sample.origins.iter().zip(outcomes) {
-            if outcome != Outcome::Fails {
-                let hits = &mut hits[usize::from(origin.stratum)][usize::from(origin.is_new)];
-                hits.possible += 1;
-                hits.certain += u32::from(outcome == Outcome::Passes);
-            }
-        }
         let [mut trained, mut new] = [Interval::default(); 2];
-        for (&stratum, [trained_hits, new_hits]) in sample.strata.iter().zip(hits) {
-            trained.add_trained_rows(trained_hits, stratum);
-            new.add_new_rows(new_hits, stratum);
+        for (stratum, &density) in sample.strata.iter().enumerate() {
+            let hits =
+                |is_new| Hits::count(&outcomes, &sample.origins, RowOrigin::new(stratum, is_new));
+            trained.add_trained_rows(hits(false), density);
+            new.add_new_rows(hits(true), density);
         }
         // Any of the new rows outside the sampled pages may pass.
         new.max += (self.fraction * self.growth.tuples - sample.new_rows).max(0.0);
@@ -291,17 +286,33 @@ impl NewRowsEstimator {
             if let Some(values) = self.values(*column)
                 && let Some(ranks) = &values.sample_ranks
             {
-                let holds = set.contains_by_rank(values.dictionary.values.len());
-                let mut by_rank: Vec<_> = holds.into_iter().map(Outcome::from).collect();
-                by_rank[usize::from(UNKNOWN_RANK)] = Outcome::Unknown;
-                let of_column = ranks.iter().map(|&rank| by_rank[usize::from(rank)]);
-                Outcome::merge(&mut outcomes, of_column, Outcome::min);
+                let ranges = set.rank_ranges(values.dictionary.values.len());
+                test_ranks(ranks, &ranges, &mut outcomes);
             } else {
                 Outcome::merge(&mut outcomes, [Outcome::Unknown].repeat(rows), Outcome::min);
             }
         }
         outcomes
     }
+}
+
+/// Lowers each row's outcome to that of the test whether its rank is in one of the ascending `ranges`.
+fn test_ranks(ranks: &[Rank], ranges: &[Range<Rank>], outcomes: &mut [Outcome]) {
+    let outcome = |rank: Rank, passes: bool| match rank {
+        UNKNOWN_RANK => Outcome::Unknown,
+        _ => passes.into(),
+    };
+    // Most sets have one range or two, and comparisons, unlike lookups, run on many rows at once.
+    if let [first @ last] | [first, last] = ranges {
+        let test = |&rank: &Rank| outcome(rank, first.contains(&rank) | last.contains(&rank));
+        return Outcome::merge(outcomes, ranks.iter().map(test), Outcome::min);
+    }
+    let mut passes = vec![false; ranges.last().map_or(0, |last| last.end.into())];
+    for range in ranges {
+        passes[range.start.into()..range.end.into()].fill(true);
+    }
+    let test = |&rank: &Rank| outcome(rank, passes.get(usize::from(rank)) == Some(&true));
+    Outcome::merge(outcomes, ranks.iter().map(test), Outcome::min);
 }
 
 fn round_to_step(fraction: f64) -> f64 {

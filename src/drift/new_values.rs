@@ -186,9 +186,9 @@ fn sampled_frequencies(
 ) -> Vec<Frequency> {
     let mut tallies = vec![(0.0, 0.0); usize::from(value_rank(dictionary.values.len()))];
     for (origin, &rank) in sample.origins.iter().zip(ranks) {
-        if origin.is_new {
+        if origin.is_new() {
             let (rows, hits) = &mut tallies[usize::from(rank)];
-            *rows += sample.strata[usize::from(origin.stratum)].weight;
+            *rows += sample.strata[origin.stratum()].weight;
             *hits += 1.0;
         }
     }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use monom_models::limits;
 use monom_pipeline::scan::scramble;
 
-use super::interval::Stratum;
+use super::interval::{RowOrigin, Stratum};
 use crate::pg::Oid;
 use crate::pg::access::{Field, Heap, HeapColumn, HeapRow, TransactionsSince};
 use crate::pg::catalog::{OwnedValues, Value};
@@ -35,13 +35,6 @@ pub struct PageSample {
     pub columns: Vec<Option<SampledColumn>>,
     /// The results of recently evaluated clauses, for the new rows whose inputs the sample has.
     pub results: ResultCache<Truths>,
-}
-
-/// Where a sampled row is from.
-#[derive(Clone, Copy)]
-pub struct RowOrigin {
-    pub stratum: u8,
-    pub is_new: bool,
 }
 
 pub struct SampledColumn {
@@ -105,7 +98,7 @@ impl PageSample {
         let kept_fraction = (MAX_ROWS * effort / live).min(1.0);
         // Rows may be inserted between the two passes.
         let max_rows = self.origins.len() + 2 * MAX_ROWS as usize;
-        let stratum = self.strata.len() as u8;
+        let stratum = self.strata.len();
         for &page in &chosen {
             reader.heap.read(page, |row| {
                 let is_new = reader.is_new(page, row);
@@ -115,7 +108,7 @@ impl PageSample {
                 }
                 let tid = u64::from(page) << 16 | u64::from(row.offset);
                 if unit_hash(tid) < kept_fraction && self.origins.len() < max_rows {
-                    self.push(row, RowOrigin { stratum, is_new });
+                    self.push(row, RowOrigin::new(stratum, is_new));
                 }
             });
         }

@@ -125,15 +125,12 @@ impl ValueSet {
         self.combine(other, |here, there| here && !there)
     }
 
-    /// Returns, by rank, whether the set contains NULL and each of a dictionary's `values`. Ignore the gaps' entries.
-    pub fn contains_by_rank(&self, values: usize) -> Vec<bool> {
-        let mut holds = vec![false; usize::from(value_rank(values))];
-        let end = holds.len();
-        let first_from = |cut: Cut| (cut.div_ceil(start_of(1)) as usize).min(end);
-        for interval in self.intervals() {
-            holds[first_from(interval.start)..first_from(interval.end)].fill(true);
-        }
-        holds
+    /// Returns the ranks of the set's members among NULL and a dictionary's `values`. The ranges may include gaps.
+    pub fn rank_ranges(&self, values: usize) -> SmallVec<[Range<Rank>; 2]> {
+        let end = Cut::from(value_rank(values));
+        let first_from = |cut: Cut| cut.div_ceil(start_of(1)).min(end) as Rank;
+        let ranks = |interval: Range<Cut>| first_from(interval.start)..first_from(interval.end);
+        self.intervals().map(ranks).collect()
     }
 
     /// The set's disjoint parts, in ascending order.

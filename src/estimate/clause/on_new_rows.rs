@@ -34,7 +34,7 @@ pub fn evaluate<'p>(
         return Ok(outcomes);
     };
     let is_known = |&row: &usize| {
-        sample.origins[row].is_new && columns.iter().all(|column| column.has_value(row))
+        sample.origins[row].is_new() && columns.iter().all(|column| column.has_value(row))
     };
     let rows: Vec<_> = (0..sample.origins.len()).filter(is_known).collect();
     let input = |index: usize, input: usize| columns[input].value(rows[index]);
