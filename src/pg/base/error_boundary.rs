@@ -129,6 +129,18 @@ pub(in crate::pg) fn catch_own_errors<T>(work: impl FnOnce() -> T) -> Result<T, 
     }
 }
 
+/// Runs `work` with notices and warnings off, for both the client and the log.
+pub(in crate::pg) fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: settings change only on this thread, and these are restored after an error too.
+    unsafe {
+        let levels = (pg_sys::client_min_messages, pg_sys::log_min_messages);
+        let _restore = Finally(|| (pg_sys::client_min_messages, pg_sys::log_min_messages) = levels);
+        pg_sys::client_min_messages = levels.0.max(pg_sys::PGERROR as i32);
+        pg_sys::log_min_messages = levels.1.max(pg_sys::PGERROR as i32);
+        work()
+    }
+}
+
 /// Raises an error of ours. It fails the enclosing command, subtransaction or transaction, which undoes its work.
 pub fn raise(error: Error) -> ! {
     Failure::Ours(Box::new(error)).resume()

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use super::root::Root;
 use crate::pg::backend::{fallible, session};
-use crate::pg::base::error_boundary::Finally;
+use crate::pg::base::error_boundary::quietly;
 use crate::pg::base::{ffi, memory};
 use crate::pg::catalog::length;
 use crate::pg::catalog::value::Value;
@@ -209,18 +209,6 @@ impl Executor {
         };
         // SAFETY: the datum has the expression's type, and is an input or in memory that lasts until the next call.
         (!is_null).then(|| unsafe { Value::new(datum, self.result_type) })
-    }
-}
-
-/// Runs `work` with notices and warnings off.
-fn quietly<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: settings change only on this thread, and these are restored after an error too.
-    unsafe {
-        let levels = (pg_sys::client_min_messages, pg_sys::log_min_messages);
-        let _restore = Finally(|| (pg_sys::client_min_messages, pg_sys::log_min_messages) = levels);
-        pg_sys::client_min_messages = pg_sys::PGERROR as i32;
-        pg_sys::log_min_messages = pg_sys::PGERROR as i32;
-        work()
     }
 }
 

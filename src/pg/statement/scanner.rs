@@ -7,7 +7,7 @@ use pgrx::pg_sys;
 
 use super::query::Query;
 use crate::pg::backend::guc;
-use crate::pg::base::error_boundary::{Failure, Finally, catch_own_errors};
+use crate::pg::base::error_boundary::{Failure, catch_own_errors, quietly};
 use crate::pg::base::memory;
 use crate::pg::nodes::params::SourceText;
 
@@ -66,7 +66,9 @@ impl Token<'_> {
 /// Returns the tokens that start in the first [`MAX_TEXT_BYTES`] of a text. Comments are not tokens.
 pub fn tokens(text: SourceText<'_>) -> Vec<Token<'_>> {
     let mut tokens = Vec::new();
-    let scanned = memory::with_scratch(|_| catch_own_errors(|| scan(text.bytes(), &mut tokens)));
+    // The client and the log have already had any notice of a truncated identifier.
+    let scan_quietly = || quietly(|| scan(text.bytes(), &mut tokens));
+    let scanned = memory::with_scratch(|_| catch_own_errors(scan_quietly));
     let has_failed = scanned.map_err(Failure::message_if_permanent).is_err();
     if has_failed {
         // SAFETY: the scanner holds nothing but memory, so its error needs no rollback.
@@ -88,15 +90,6 @@ fn scan<'a>(text: &'a [u8], tokens: &mut Vec<Token<'a>>) {
     // SAFETY: the scanner is set up as by `raw_parser`, and `state` outlives it. Flex keeps a NUL after the current
     // token in its copy of the text, which `pg_stat_statements` relies on too.
     unsafe {
-        // The client and the log have already had any notice of a truncated identifier.
-        let _restore = [
-            &raw mut pg_sys::client_min_messages,
-            &raw mut pg_sys::log_min_messages,
-        ]
-        .map(|setting| {
-            let level = setting.replace((*setting).max(pg_sys::PGERROR as c_int));
-            Finally(move || *setting = level)
-        });
         let keywords = &raw const pg_sys::ScanKeywords;
         let numbers = (&raw const pg_sys::ScanKeywordTokens).cast();
         let scanner = pg_sys::scanner_init(terminated.as_ptr(), state, keywords, numbers);
