@@ -4,4 +4,5 @@ mod advice;
 mod corrections;
 mod guard;
 mod monom_queries;
+mod query_text;
 mod refresh_workload;
