@@ -55,8 +55,9 @@ fn settings_survive_a_first_load_inside_a_parallel_query() {
     let nested = "SELECT sum(inside(n))::bigint FROM numbers";
     let settings = "SELECT concat_ws(' ', current_setting('monom.enabled'),
         current_setting('monom.stale_fraction'), current_setting('monom.cache_size'))";
-    // With no workers the leader runs the whole plan, in parallel mode all the same.
-    for workers in [0, 2] {
+    // With no workers the leader runs the whole plan, in parallel mode all the same. Workers may take every row before
+    // it starts, and then only a trained table makes it load the library.
+    for (workers, next_table) in [(0, "numbers"), (2, "orders")] {
         for (scope, afterwards) in [("SESSION", "off 0.5 7MB"), ("LOCAL", "on 0.5 7MB")] {
             let mut db = server.connect_as("shop", "bob");
             db.run(&format!(
@@ -71,7 +72,7 @@ fn settings_survive_a_first_load_inside_a_parallel_query() {
             );
             assert_eq!(db.value::<i64>(nested), 300);
             assert_eq!(db.value::<String>(settings), "off 0.5 7MB");
-            db.run("COMMIT; SELECT FROM numbers");
+            db.run(&format!("COMMIT; SELECT FROM {next_table}"));
             assert_eq!(db.value::<String>(settings), afterwards);
             assert_eq!(warnings(&mut db), []);
             db.run("RESET monom.enabled");
