@@ -165,6 +165,23 @@ BEGIN
     END LOOP;
 END $$;
 
+-- monom_queries gets more columns. The view is replaced in place, since users' views may depend on it.
+
+ALTER FUNCTION monom_internal.list_queries() RENAME TO old_list_queries;
+
+CREATE FUNCTION monom_internal.list_queries() RETURNS TABLE (
+    query text, calls bigint, postgres_ms float8, monom_ms float8, q_error float8, estimator text, reason text,
+    queryid bigint, role regrole, postgres_calls bigint, monom_calls bigint, saved_ms float8, last_call float8,
+    postgres_plan text, monom_plan text)
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_queries';
+
+CREATE OR REPLACE VIEW @extschema@.monom_queries AS
+SELECT query, calls, postgres_ms, monom_ms, q_error, estimator, reason, queryid, role, postgres_calls, monom_calls,
+       saved_ms, to_timestamp(last_call) AS last_call, postgres_plan, monom_plan
+FROM monom_internal.list_queries();
+
+DROP FUNCTION monom_internal.old_list_queries();
+
 -- Default privileges may have granted the new functions to anyone.
 DO $$
 DECLARE
@@ -177,11 +194,12 @@ BEGIN
     LOOP
         EXECUTE format(
             'REVOKE ALL ON ROUTINE monom_internal.read_store, monom_internal.trained, monom_internal.note_retyped,
-                 monom_internal.add_marker, monom_internal.expect_drop, monom_internal.before_drop,
+                 monom_internal.add_marker, monom_internal.expect_drop, monom_internal.before_drop, monom_internal.list_queries,
                  monom_internal.advised_monom_train, monom_internal.advised_monom_train_joins, monom_internal.advised_monom_refresh
              FROM %s', grantee);
     END LOOP;
 END $$;
 GRANT EXECUTE ON ROUTINE
+    monom_internal.list_queries,
     monom_internal.advised_monom_train, monom_internal.advised_monom_train_joins, monom_internal.advised_monom_refresh
     TO PUBLIC;

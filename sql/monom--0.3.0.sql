@@ -460,7 +460,9 @@ CREATE FUNCTION monom_internal.list_joins() RETURNS TABLE (
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_joins';
 
 CREATE FUNCTION monom_internal.list_queries() RETURNS TABLE (
-    query text, calls bigint, postgres_ms float8, monom_ms float8, q_error float8, estimator text, reason text)
+    query text, calls bigint, postgres_ms float8, monom_ms float8, q_error float8, estimator text, reason text,
+    queryid bigint, role regrole, postgres_calls bigint, monom_calls bigint, saved_ms float8, last_call float8,
+    postgres_plan text, monom_plan text)
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_queries';
 
 -- The routines that monom_advise()'s commands call. A superuser may run those, so they are in a schema where
@@ -632,7 +634,10 @@ SELECT condition, left_relation, right_relation, size_bytes, architecture, optio
 FROM monom_internal.list_joins();
 COMMENT ON VIEW @extschema@.monom_joins IS 'the learned joins between tables that you own';
 
-CREATE VIEW @extschema@.monom_queries AS SELECT * FROM monom_internal.list_queries();
+CREATE VIEW @extschema@.monom_queries AS
+SELECT query, calls, postgres_ms, monom_ms, q_error, estimator, reason, queryid, role, postgres_calls, monom_calls,
+       saved_ms, to_timestamp(last_call) AS last_call, postgres_plan, monom_plan
+FROM monom_internal.list_queries();
 COMMENT ON VIEW @extschema@.monom_queries IS
     'the watched statements of this database: their times under each estimator, and their worst estimates';
 

@@ -1,6 +1,7 @@
 //! The symbols that PostgreSQL looks up in the library.
 
 use crate::functions::{advice, reports, storage, training};
+use crate::pg::backend::shared_memory::ServerEvents;
 use crate::{compat, pg, planner, settings, store, watch, worker};
 
 pgrx::pg_module_magic!();
@@ -9,14 +10,20 @@ pgrx::pg_module_magic!();
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
-    pg::backend::invalidation::listen(store::model::cache::invalidate);
+    pg::backend::invalidation::listen(|invalidation| {
+        store::model::cache::invalidate(invalidation);
+        watch::model_versions::count_invalidation(invalidation);
+    });
     pg::optimizer::hooks::install::<planner::hooks::LearnedPlanner>();
     pg::optimizer::plan_cache::install::<planner::hooks::LearnedPlanner>();
     #[cfg(feature = "pg18")]
     pg::statement::explain_option::install(reports::explain_option::postgres_rows);
     pg::backend::background::register_launcher();
     if pg::backend::shared_memory::is_preloading() {
-        pg::backend::shared_memory::request::<watch::statements::Bucket>();
+        pg::backend::shared_memory::request::<watch::statements::Bucket>(ServerEvents {
+            started: || watch::stat_file::load(compat::stat_file_0_2::upgrade),
+            stopping: watch::stat_file::save,
+        });
         pg::statement::hooks::install::<watch::hooks::StatementWatcher>();
     }
 }

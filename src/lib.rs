@@ -4,7 +4,7 @@
 //!
 //! - [`functions`] and [`worker`]: what SQL and the postmaster call
 //! - [`compat`]: what exists only for released behaviour: markers, old signatures and old formats
-//! - [`watch`]: the executor hooks: each statement's history, reverting a slower plan, and corrections
+//! - [`watch`]: the executor hooks: each statement's history, the measured choice of its plan, and corrections
 //! - [`planner`]: the planner hooks, which write rows and costs into PostgreSQL's structures
 //! - [`estimate`]: clauses and relations in, rows out
 //! - [`drift`]: how a table has changed since training, and the estimate of its new rows

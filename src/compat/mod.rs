@@ -5,4 +5,5 @@ pub mod advice_0_2;
 pub mod markers;
 pub mod old_functions;
 pub mod rebind_0_2;
+pub mod stat_file_0_2;
 pub mod summary_0_2;

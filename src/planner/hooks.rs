@@ -5,7 +5,7 @@
 //!
 //! [`with_level`] does nothing for a query level without a model, so most steps end there for such a query.
 
-use super::costs::{generic_plan, plan_cache, startup};
+use super::costs::{generic_plan, startup};
 use super::query_level::{self, with_level};
 use super::table::Table;
 use super::{
@@ -27,8 +27,8 @@ impl PlannerHooks for LearnedPlanner {
     fn get_relation_info(root: Root, rel: Rel) -> bool {
         // A key lookup needs no model, unless the planning is recorded in order to be explained.
         if !settings::is_enabled()
-            || (key_lookup::is_key_lookup(root, rel) && !recorder::is_recording())
             || overrides::of(root).disables_models
+            || (key_lookup::is_key_lookup(root, rel) && !recorder::is_recording())
         {
             return false;
         }
@@ -112,9 +112,8 @@ impl PlannerHooks for LearnedPlanner {
         }
     }
 
-    /// Step 7: has the plan cache refuse a generic plan that costs more than step 4 allowed.
-    fn cost_for_plan_cache(total_cost: f64, ceiling: f64) -> f64 {
-        plan_cache::penalised_cost(total_cost, ceiling)
+    fn keeps_custom_plans() -> bool {
+        settings::is_enabled()
     }
 
     fn fall_back(root: Root) {

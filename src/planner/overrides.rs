@@ -47,6 +47,8 @@ pub struct PlanReport {
     /// The tables whose training would affect the plan.
     pub tables: SmallVec<[Oid; 8]>,
     pub unmodelled: Vec<UnmodelledRelation>,
+    /// The cost above which the models expect the generic plan to be far slower than a custom plan for some values.
+    pub generic_ceiling: Option<f64>,
 }
 
 /// A relation that no model can size, and that may therefore get a [`Correction`].
@@ -108,9 +110,9 @@ pub(super) fn of(root: Root) -> PlanOverrides {
     with_planning(root, |planning| planning.overrides).unwrap_or_default()
 }
 
-/// Lets `update` change the report, if the statement is watched. It must not call PostgreSQL.
-pub(super) fn report(root: Root, update: impl FnOnce(&mut PlanReport)) {
-    with_planning(root, |planning| update(&mut planning.report));
+/// Lets `update` change the report, or returns `None` if the statement is not watched. It must not call PostgreSQL.
+pub(super) fn report(root: Root, update: impl FnOnce(&mut PlanReport)) -> Option<()> {
+    with_planning(root, |planning| update(&mut planning.report))
 }
 
 /// Reports a table that the query names, and the table whose model serves it, which may be an ancestor.

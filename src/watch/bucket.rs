@@ -4,6 +4,8 @@ use std::cmp::Reverse;
 
 use super::history::History;
 use super::key::StatementKey;
+use super::model_versions::ModelVersions;
+use super::plans::one_line;
 
 const BUCKET_SIZE: usize = 16;
 const TEXT_BYTES: usize = 2048;
@@ -20,13 +22,26 @@ pub struct Bucket {
 }
 
 #[derive(Clone, Copy, Default)]
+#[repr(C)]
 pub struct Entry {
+    /// How much the entry deserves to stay: roughly the milliseconds that the statement has taken lately.
+    pub usage: f32,
+    /// The query ID of the statement's first call.
+    pub query_id: u64,
     pub history: History,
+    pub plans: PlanLines,
     pub text: FixedText<TEXT_BYTES>,
     /// The statement's `QuerySummary` as JSON, or nothing until the statement has been planned.
     pub summary: FixedText<SUMMARY_BYTES>,
-    /// How much the entry deserves to stay: roughly the milliseconds that the statement has taken lately.
-    pub usage: f32,
+}
+
+/// The plans that `monom_queries` shows, each in one line or empty.
+#[derive(Clone, Copy, Default)]
+pub struct PlanLines {
+    pub postgres: FixedText<{ one_line::MAX_BYTES }>,
+    pub monom: FixedText<{ one_line::MAX_BYTES }>,
+    /// Whether they are different plans for the same call.
+    pub differ: bool,
 }
 
 /// A string with no pointer in it, for shared memory.
@@ -35,6 +50,34 @@ pub struct Entry {
 pub struct FixedText<const BYTES: usize> {
     length: usize,
     bytes: [u8; BYTES],
+}
+
+impl Entry {
+    pub fn update_model_versions(&mut self, current: &ModelVersions) {
+        if self.history.update_model_versions(current) {
+            (self.plans.monom, self.plans.differ) = Default::default();
+        }
+    }
+}
+
+impl PlanLines {
+    pub fn new(postgres: &str, monom: &str, differ: bool) -> Self {
+        let (postgres, monom) = (FixedText::new(postgres), FixedText::new(monom));
+        Self {
+            postgres,
+            monom,
+            differ,
+        }
+    }
+
+    /// Takes in newer plans. A pair that differs says most, so only another such pair replaces it.
+    pub fn merge(&mut self, new: Self) {
+        if new.postgres.is_empty() && self.monom.is_empty() {
+            self.monom = new.monom;
+        } else if !new.postgres.is_empty() && (new.differ || !self.differ) {
+            *self = new;
+        }
+    }
 }
 
 impl Bucket {
@@ -66,8 +109,8 @@ impl Bucket {
     }
 
     /// Picks the entry that a new key replaces in a full bucket. It is taken from the role that has the most entries,
-    /// so that no role can crowd another out. Of that role's, it has the least usage, and no overrides if possible.
-    /// Another role's last entry stays if it has overrides.
+    /// so that no role can crowd another out. Of that role's, it has the least usage, and no evidence if possible.
+    /// Another role's last entry stays if it has evidence.
     fn evict_for(&mut self, new: StatementKey) -> Option<usize> {
         let caller = |key: Option<StatementKey>| key.map(|key| key.outer_user());
         let callers = self.keys.map(caller);
@@ -76,13 +119,13 @@ impl Bucket {
                 .iter()
                 .filter(|&&role| role == callers[index])
                 .count();
-            let has_overrides = entry.history.has_overrides();
+            let has_evidence = entry.history.has_evidence();
             let may_go =
-                !has_overrides || entries_of_role > 1 || callers[index] == caller(Some(new));
+                !has_evidence || entries_of_role > 1 || callers[index] == caller(Some(new));
             // A float that is not negative sorts as its bits do.
             may_go.then_some((
                 Reverse(entries_of_role),
-                has_overrides,
+                has_evidence,
                 entry.usage.to_bits(),
                 index,
             ))
@@ -146,7 +189,7 @@ mod tests {
         bucket
     }
 
-    fn add_override(entry: &mut Entry) {
+    fn add_correction(entry: &mut Entry) {
         entry.history.corrections.in_use[0] = Some(Correction {
             fingerprint: 1,
             factor: 10.0,
@@ -160,10 +203,10 @@ mod tests {
     }
 
     #[test]
-    fn the_least_used_statement_goes_unless_it_has_overrides() {
+    fn the_least_used_statement_goes_unless_it_has_evidence() {
         let mut bucket = full(|_| 10);
         assert_eq!(evicted(bucket, 10), Some(1));
-        add_override(&mut bucket.entries[0]);
+        add_correction(&mut bucket.entries[0]);
         assert_eq!(evicted(bucket, 10), Some(2));
     }
 
@@ -176,9 +219,9 @@ mod tests {
     }
 
     #[test]
-    fn no_role_evicts_the_last_overrides_of_another() {
+    fn no_role_evicts_the_last_evidence_of_another() {
         let mut bucket = full(|id| id as u32);
-        bucket.entries.iter_mut().for_each(add_override);
+        bucket.entries.iter_mut().for_each(add_correction);
         assert_eq!(evicted(bucket, 99), None);
         assert_eq!(evicted(bucket, 5), Some(5));
     }

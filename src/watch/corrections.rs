@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::guard::Evidence;
+use super::choice::class::Evidence;
 use crate::planner::overrides::{Correction, MAX_CORRECTIONS};
 
 /// An estimate needs a correction if it is this many times too high or too low.
@@ -22,7 +22,7 @@ pub struct Corrections {
 /// Why a statement gets no corrections until one of its tables is trained.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Ban {
-    /// The guard found the corrected plan slower.
+    /// The corrected plan was found slower.
     Slower(Evidence),
     /// The corrections were revised too often.
     Erratic,

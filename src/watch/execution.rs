@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHasher;
 
-use super::guard::Timing;
-use super::history::{ExecutionResult, Instrumentation, Misestimate, SLOW_MS};
+use super::history::{Estimator, ExecutionResult, Instrumentation, Misestimate, PlanningTime};
+use super::history::{SLOW_MS, Timing};
 use super::key::StatementKey;
-use super::plan_info::PlanInfo;
+use super::plans::fingerprint::Fingerprint;
+use super::plans::info::{self, PlanInfo};
 use super::row_counts::RowCounts;
-use super::{plan_fingerprint, plan_info};
 use crate::pg::fmgr::call;
 use crate::pg::os::ResourceUsage;
-use crate::pg::statement::{FetchResult, PlannedStmt, StartedQuery, scanner};
+use crate::pg::statement::{FetchResult, PlannedStmt, QueryDesc, StartedQuery};
 use crate::planner::overrides::Correction;
 
 /// A few waits are for a lock or a client. From this many on, waits are part of the work, as with a foreign server.
@@ -24,6 +24,8 @@ const WAIT_MS: f64 = 1.0;
 const IDLE_FRACTION: f64 = 0.1;
 /// A cancelled execution that worked for less than this fraction of its time mostly waited, as for a lock.
 const MIN_WORK_FRACTION: f64 = 0.25;
+/// An execution whose CPU time is unknown, and whose elapsed time is in this range, may only have waited for a CPU.
+const DOUBTFUL_MS: std::ops::Range<f64> = SLOW_MS..20.0;
 /// A plan is overrun if its scans alone should have cost this many times its total cost.
 const OVERRUN: f64 = 4.0;
 /// A work table of at most this many rows is corrected by the error of the recursive step, and not by its own.
@@ -34,7 +36,8 @@ pub struct Execution {
     pub key: StatementKey,
     pub plan_info: PlanInfo,
     instrumentation: Instrumentation,
-    planning_time: Duration,
+    planning: PlanningTime,
+    is_generic: bool,
     /// What the fetches that have ended took.
     spent: Spent,
     /// The start of the fetch that is under way.
@@ -59,52 +62,49 @@ struct Spent {
 /// What was executed.
 #[derive(Clone, Copy)]
 struct Identity {
-    plan_hash: u32,
     constants_hash: u32,
     locks_rows: bool,
     is_parallel: bool,
 }
 
+impl Identity {
+    fn of(query: QueryDesc) -> Self {
+        let mut constants = FxHasher::default();
+        constants.write(query.text().bytes());
+        query.params().hash(&mut constants);
+        Self {
+            constants_hash: constants.finish() as u32,
+            locks_rows: query.plan().locks_rows(),
+            is_parallel: query.plan().is_parallel(),
+        }
+    }
+}
+
 impl Execution {
-    pub fn new(
+    /// Starts the clock, since a plan with many partitions can take longer to start than to run.
+    pub fn start(
         key: StatementKey,
         plan_info: PlanInfo,
         instrumentation: Instrumentation,
-        planning_time: Duration,
+        planning: PlanningTime,
+        query: QueryDesc,
     ) -> Self {
-        Self {
+        let mut execution = Self {
             key,
             plan_info,
             instrumentation,
-            planning_time,
+            planning,
+            is_generic: plan_info.provenance.is_cacheable && !query.params().is_empty(),
             spent: Spent::default(),
             resumed: None,
             at_cancel: None,
             progress: FetchResult::Partway,
             fetches: 0,
-            identity: None,
+            identity: (instrumentation != Instrumentation::WallTime).then(|| Identity::of(query)),
             result_sets_returned: call::result_sets_returned(),
-        }
-    }
-
-    /// Hashes the plan, and the literals and parameters, if the guard is to judge this execution.
-    pub fn identify(&mut self, query: StartedQuery) {
-        if self.instrumentation == Instrumentation::WallTime {
-            return;
-        }
-        let (desc, mut constants) = (query.desc(), FxHasher::default());
-        for token in scanner::tokens(desc.text()) {
-            if token.is_literal() {
-                constants.write(token.text);
-            }
-        }
-        desc.params().hash(&mut constants);
-        self.identity = Some(Identity {
-            plan_hash: plan_fingerprint::of(query),
-            constants_hash: constants.finish() as u32,
-            locks_rows: desc.plan().locks_rows(),
-            is_parallel: desc.plan().is_parallel(),
-        });
+        };
+        execution.resume();
+        execution
     }
 
     pub fn resume(&mut self) {
@@ -130,6 +130,12 @@ impl Execution {
         // SELECT INTO fetches once, for one row. How far any other cursor is read is up to its client.
         if !is_exhausted && self.fetches != 1 {
             result.timing = None;
+        }
+        if let Some(timing) = &mut result.timing
+            && result.is_slow
+            && result.provenance.estimator == Estimator::Postgres
+        {
+            timing.plan = Some(Fingerprint::of(query.desc().plan()).class);
         }
         if self.instrumentation == Instrumentation::Rows && self.progress != FetchResult::Backward {
             let (counts, plan) = (RowCounts::of(query, is_exhausted), query.desc().plan());
@@ -158,18 +164,19 @@ impl Execution {
             return None;
         }
         let work_ms = self.work_ms(spent, is_cancelled);
+        let is_doubtful = self.identity.is_none() && DOUBTFUL_MS.contains(&work_ms);
         Some(ExecutionResult {
-            estimator: self.plan_info.estimator,
-            was_enabled: self.plan_info.was_enabled,
-            generation: self.plan_info.generation,
-            total_ms: (self.planning_time + spent.time).as_secs_f64() * 1e3,
+            provenance: self.plan_info.provenance,
+            planning: self.planning,
+            total_ms: (self.planning.elapsed + spent.time).as_secs_f64() * 1e3,
             is_slow: work_ms >= SLOW_MS,
-            timing: self.identity.map(|identity| Timing {
+            is_generic: self.is_generic,
+            timing: (!is_doubtful).then_some(Timing {
                 ms: work_ms as f32,
-                plan: identity.plan_hash,
-                constants: identity.constants_hash,
-                rows: None,
                 is_cancelled,
+                constants: self.identity.map(|identity| identity.constants_hash),
+                plan: None,
+                rows: None,
             }),
             misestimate: None,
             unmodelled_errors: Vec::new(),
@@ -241,7 +248,5 @@ fn unmodelled_errors(plan: PlannedStmt, counts: &RowCounts) -> Vec<Correction> {
             factor,
         })
     };
-    plan_info::unmodelled_relations(plan)
-        .filter_map(error)
-        .collect()
+    info::unmodelled_relations(plan).filter_map(error).collect()
 }

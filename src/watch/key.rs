@@ -1,32 +1,70 @@
 //! What identifies a watched statement, and who may see it.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher};
 
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHasher};
 use serde::{Deserialize, Serialize};
 
-use crate::pg::Oid;
+use super::query_text;
 use crate::pg::backend::{privileges, session};
+use crate::pg::nodes::SourceText;
+use crate::pg::statement::Query;
+use crate::pg::{Oid, catalog};
+
+/// The part of a statement's key that is the same for all roles.
+#[derive(Clone, Copy)]
+pub struct QueryKey {
+    /// The query ID. If the statement reads a temporary table, it is a hash of the normalised text, since the query ID
+    /// may be another one each time that the table is created.
+    pub id: u64,
+    /// A hash of the other relations in FROM clauses and CTEs. It tells apart statements that share a query ID but read
+    /// other tables, as in another schema or through a replaced view.
+    pub tables: u32,
+}
+
+impl QueryKey {
+    /// Returns `None` if the query has no query ID.
+    pub fn of(query: Query, text: SourceText) -> Option<Self> {
+        let (mut id, mut tables) = (Some(query.id()).filter(|&id| id != 0)?, FxHasher::default());
+        let (may_be_temporary, mut has_temporary) = (session::has_temporary_schema(), false);
+        query.for_each_relation(|relation| {
+            match may_be_temporary && catalog::is_temporary(relation) {
+                true => has_temporary = true,
+                false => tables.write_u32(relation.to_u32()),
+            }
+        });
+        if has_temporary {
+            id = FxBuildHasher.hash_one(query_text::normalised(text, &[]));
+        }
+        let tables = tables.finish() as u32;
+        Some(Self { id, tables })
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Hash, Serialize, Deserialize)]
 pub struct StatementKey {
-    pub query_id: u64,
-    /// The query's [`tables_hash`](crate::pg::statement::Query::tables_hash).
-    pub tables: u32,
+    /// The two fields of a [`QueryKey`].
+    pub(super) query_id: u64,
+    pub(super) tables: u32,
     pub(super) database: u32,
     /// The current user, and the user outside any SECURITY DEFINER function.
     pub(super) roles: [u32; 2],
 }
 
 impl StatementKey {
-    /// Returns the key of a statement that the current user runs, or `None` if it has no query ID.
-    pub fn of(query_id: u64, tables: u32) -> Option<Self> {
-        (query_id != 0).then(|| Self {
-            query_id,
-            tables,
+    /// Returns the key of a statement that the current user runs.
+    pub(super) fn of(query: QueryKey) -> Self {
+        Self {
+            query_id: query.id,
+            tables: query.tables,
             database: session::database().to_u32(),
             roles: privileges::current_and_outer_user().map(Oid::to_u32),
-        })
+        }
+    }
+
+    pub(super) fn query(self) -> QueryKey {
+        let (id, tables) = (self.query_id, self.tables);
+        QueryKey { id, tables }
     }
 
     /// Returns the hash that picks the statement's bucket, and by which its cached plans are invalidated.

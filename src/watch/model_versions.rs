@@ -1,8 +1,14 @@
 //! The models that a statement was planned with. Comparing them detects a training, on a standby too.
+//!
+//! Looking a version up loads the model, which a statement that was handed back must not pay for in each connection.
+//! So backends count the invalidations of each table in shared memory, and versions are compared when a count moves.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
 use crate::pg::Oid;
+use crate::pg::backend::{Invalidation, session, shared_memory};
 use crate::store::model::cache;
 
 /// A training of any further table of the statement goes unnoticed.
@@ -16,25 +22,86 @@ struct Version {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct ModelVersions([Option<Version>; MAX_TABLES]);
+#[serde(transparent)]
+pub struct ModelVersions {
+    versions: [Option<Version>; MAX_TABLES],
+    /// The result of [`Self::invalidations`] when the versions were last found to be current.
+    #[serde(skip)]
+    checked_at: Option<u32>,
+}
+
+/// The invalidation callback. Several tables share a counter, and the first counter stands for all tables.
+pub fn count_invalidation(invalidation: Invalidation) {
+    let relation = match invalidation {
+        Invalidation::Relation(relation) => relation,
+        // A parallel worker resets its caches when it starts.
+        Invalidation::Everything if !session::is_parallel_worker() => Oid::INVALID,
+        _ => return,
+    };
+    if let Some(counters) = shared_memory::counters() {
+        counters[counter_of(relation.to_u32(), counters.len())].fetch_add(1, Relaxed);
+    }
+}
+
+fn counter_of(relation: u32, counters: usize) -> usize {
+    match relation {
+        0 => 0,
+        _ => 1 + relation as usize % (counters - 1),
+    }
+}
 
 impl ModelVersions {
-    /// Returns the current versions for these tables, apart from any whose model cannot be looked up just now.
-    pub fn of(tables: impl IntoIterator<Item = Oid>) -> Self {
+    /// Returns the current versions for these tables, and whether all of them could be looked up just now.
+    pub fn of(tables: impl IntoIterator<Item = Oid>) -> (Self, bool) {
+        let mut are_all_known = true;
         let mut found = tables.into_iter().filter_map(|table| {
-            let (relation, model) = (table.to_u32(), cache::model_version(table)?);
-            Some(Version { relation, model })
+            let (relation, model) = (table.to_u32(), cache::model_version(table));
+            are_all_known &= model.is_some();
+            model.map(|model| Version { relation, model })
         });
-        Self(std::array::from_fn(|_| found.next()))
+        let (versions, checked_at) = (std::array::from_fn(|_| found.next()), None);
+        (
+            Self {
+                versions,
+                checked_at,
+            },
+            are_all_known,
+        )
     }
 
     /// Returns the current versions for the same tables.
     pub fn current(&self) -> Self {
-        Self::of(self.iter().map(|known| Oid::from(known.relation)))
+        let invalidations = self.invalidations();
+        let (mut current, are_all_known) = Self::of(self.iter().map(|known| known.relation.into()));
+        current.checked_at = are_all_known.then_some(invalidations);
+        current
+    }
+
+    /// Whether any of the tables may have been trained since the versions were last compared.
+    pub fn may_be_outdated(&self) -> bool {
+        self.versions[0].is_some() && self.checked_at != Some(self.invalidations())
+    }
+
+    /// Returns a number that changes at each invalidation of one of the tables. On a standby it also changes every
+    /// second, since a training may be replayed while no backend is there to count.
+    fn invalidations(&self) -> u32 {
+        let Some(counters) = shared_memory::counters() else {
+            return 0;
+        };
+        let relations = self.iter().map(|known| known.relation).chain([0]);
+        let count = |relation| counters[counter_of(relation, counters.len())].load(Relaxed);
+        let seconds = u32::from(session::is_standby()) * session::statement_start() as u32;
+        relations.map(count).fold(seconds, u32::wrapping_add)
+    }
+
+    pub fn has_model(&self) -> bool {
+        self.iter().any(|version| version.model != 0)
     }
 
     pub fn contains_all(&self, other: &Self) -> bool {
-        other.iter().all(|version| self.0.contains(&Some(version)))
+        other
+            .iter()
+            .all(|version| self.versions.contains(&Some(version)))
     }
 
     /// Merges in the current versions, and returns whether a table that was known has another model.
@@ -44,14 +111,15 @@ impl ModelVersions {
             let fits = |slot: &&mut Option<Version>| {
                 slot.is_none_or(|known| known.relation == version.relation)
             };
-            if let Some(slot) = self.0.iter_mut().find(fits) {
+            if let Some(slot) = self.versions.iter_mut().find(fits) {
                 is_retrained |= slot.replace(version).is_some_and(|known| known != version);
             }
         }
+        self.checked_at = current.checked_at;
         is_retrained
     }
 
     fn iter(&self) -> impl Iterator<Item = Version> {
-        self.0.iter().map_while(|&version| version)
+        self.versions.iter().map_while(|&version| version)
     }
 }

@@ -1,30 +1,27 @@
 //! The words in which `monom_queries` and the log say what watching has changed for a statement, and why.
 
+use super::choice::class::{Evidence, Ranking};
+use super::choice::{Choice, Reason, State};
 use super::corrections::Ban;
-use super::guard::{Decision, Evidence, GuardState};
 use super::history::History;
 
 const MAX_LOGGED_CHARACTERS: usize = 400;
 
 /// Returns a statement's `reason` in `monom_queries`, or `None` if watching has changed nothing.
 pub fn of(history: &History) -> Option<String> {
-    let of_corrections = match history.corrections.ban {
-        _ if history.guard.state.is_reverted() => None,
-        Some(ban) => Some(of_ban(ban)),
-        None => history.corrections.are_in_use().then(|| {
-            "a size that no model sees is corrected by a factor from earlier runs".to_owned()
-        }),
-    };
-    let reasons = of_state(history.guard.state).into_iter();
+    let is_corrected = history.corrections.are_in_use() && history.models.state.reason().is_none();
+    let corrected =
+        || "a size that no model sees is corrected by a factor from earlier runs".to_owned();
+    let reasons = [
+        of_models(&history.models).filter(|_| history.model_versions.has_model()),
+        history.corrections.ban.map(of_ban),
+        is_corrected.then(corrected),
+        of_custom_plans(&history.custom),
+    ];
     reasons
-        .chain(of_corrections)
+        .into_iter()
+        .flatten()
         .reduce(|first, second| format!("{first}; {second}"))
-}
-
-/// Returns the reason for a decision of the guard, or `None` if it changes nothing.
-pub(super) fn of_decision(decision: Decision) -> Option<String> {
-    let ban = decision.against_corrections.map(Ban::Slower);
-    decision.new_state.and_then(of_state).or(ban.map(of_ban))
 }
 
 /// Returns a line for the log. It is all ASCII, since text cannot be converted while a transaction aborts.
@@ -34,19 +31,37 @@ pub(super) fn log_line(query_id: u64, reason: &str, text: &str) -> String {
     format!("monom: query {}: {reason}: {text}", query_id as i64)
 }
 
-fn of_state(state: GuardState) -> Option<String> {
-    let (what, evidence) = match state {
-        GuardState::Trusted => return None,
-        GuardState::Reverted(evidence) | GuardState::RevertedForGood(evidence) => (
-            "returned to PostgreSQL's estimates until its tables are trained again, since monom's",
-            evidence,
-        ),
-        GuardState::Reinstated(evidence) => (
-            "given monom's estimates again, since PostgreSQL's",
-            evidence,
-        ),
-    };
-    Some(format!("{what} plan {}", was_slower(evidence)))
+fn of_models(choice: &Choice) -> Option<String> {
+    const RETURNED: &str = "returned to PostgreSQL's estimates";
+    Some(match choice.state.reason() {
+        Some(Reason::NoEstimates) => return None,
+        Some(Reason::SamePlan) => {
+            "left to PostgreSQL, since monom's estimates give the same plan".to_owned()
+        }
+        Some(Reason::NoGain) => {
+            "left to PostgreSQL, since monom's plans save less than their planning costs".to_owned()
+        }
+        Some(Reason::Slower(evidence)) => {
+            format!("{RETURNED}, since monom's plan {}", was_slower(evidence))
+        }
+        None => {
+            let evidence = choice.best_evidence(Ranking::Slower)?;
+            format!(
+                "{RETURNED} wherever monom's give a plan that {}",
+                was_slower(evidence)
+            )
+        }
+    })
+}
+
+fn of_custom_plans(choice: &Choice) -> Option<String> {
+    let evidence = choice.best_evidence(Ranking::Faster);
+    let Evidence {
+        ms, expected_ms, ..
+    } = evidence.filter(|_| choice.state == State::Preferred)?;
+    Some(format!(
+        "planned for each set of values, since the generic plan was slower ({expected_ms:.1} ms of work against {ms:.1} ms)"
+    ))
 }
 
 fn of_ban(ban: Ban) -> String {

@@ -5,23 +5,38 @@
 use serde::{Deserialize, Serialize};
 
 pub use super::bucket::Bucket;
-use super::bucket::{Entry, FixedText, SUMMARY_BYTES};
+use super::bucket::{Entry, FixedText, PlanLines, SUMMARY_BYTES};
 use super::history::History;
 pub use super::key::StatementKey;
+use super::model_versions::ModelVersions;
 use super::summary::QuerySummary;
-use crate::pg::backend::{SharedArray, session};
+use crate::pg::backend::{SharedArray, SharedItem, session};
 
-pub(super) const BUCKETS: usize = 128;
+const BUCKETS: usize = 128;
 
-pub(super) static TABLE: SharedArray<Bucket> = SharedArray::new();
+static TABLE: SharedArray<Bucket> = SharedArray::new();
+
+impl SharedItem for Bucket {
+    const COUNT: usize = BUCKETS;
+
+    fn array() -> &'static SharedArray<Self> {
+        &TABLE
+    }
+}
 
 /// A copy of a statement's key and [`Entry`], as it is reported and as `monom.stat` stores it.
 #[derive(Serialize, Deserialize)]
 pub struct WatchedStatement {
     pub key: StatementKey,
+    pub query_id: u64,
     #[serde(rename = "record")]
     pub history: History,
     pub text: String,
+    /// The plans, each in one line or empty.
+    #[serde(default)]
+    pub postgres_plan: String,
+    #[serde(default)]
+    pub monom_plan: String,
     #[serde(rename = "outline")]
     summary: String,
     #[serde(rename = "worth")]
@@ -54,25 +69,39 @@ pub(super) fn update<T>(key: StatementKey, work: impl FnOnce(&mut Entry) -> T) -
     TABLE.write(bucket_of(key), |bucket| bucket.get_mut(key).map(work))?
 }
 
-/// Adds a statement, or gives a known one its summary. Returns its history, or `None` if there is no room for it.
-pub(super) fn add(key: StatementKey, text: &str, summary: Option<QuerySummary>) -> Option<History> {
+/// Gives a statement's models a new trial, if one of its tables has been trained. Planning would not notice that for a
+/// statement that was handed back, which never looks its models up.
+pub(super) fn check_for_training(key: StatementKey) {
+    let known = read(key, |entry| entry.history.model_versions);
+    if let Some(known) = known.filter(ModelVersions::may_be_outdated) {
+        let current = known.current();
+        update(key, |entry| entry.update_model_versions(&current));
+    }
+}
+
+/// Adds a statement if there is room for it, or gives a known one its summary.
+pub(super) fn add(key: StatementKey, query_id: u64, text: &str, summary: Option<QuerySummary>) {
     let summary = summary.map(|summary| summary.into_json(SUMMARY_BYTES));
     TABLE.write(bucket_of(key), |bucket| {
         let entry = bucket.get_or_insert(key)?;
         if entry.text.is_empty() {
-            entry.text = FixedText::new(text);
+            (entry.query_id, entry.text) = (query_id, FixedText::new(text));
         }
         if let Some(summary) = &summary {
             entry.summary = FixedText::new(summary);
         }
-        Some(entry.history)
-    })?
+        Some(())
+    });
 }
 
 pub(super) fn restore(watched: &WatchedStatement) {
     TABLE.write(bucket_of(watched.key), |bucket| {
         if let Some(entry) = bucket.get_or_insert(watched.key) {
+            let (postgres, monom) = (&watched.postgres_plan, &watched.monom_plan);
+            let differ = !monom.is_empty() && postgres != monom;
             *entry = Entry {
+                query_id: watched.query_id,
+                plans: PlanLines::new(postgres, monom, differ),
                 history: watched.history,
                 text: FixedText::new(&watched.text),
                 summary: FixedText::new(&watched.summary),
@@ -88,6 +117,21 @@ pub fn of_database() -> Vec<WatchedStatement> {
     copies(|key| key.database == database)
 }
 
+/// Takes in any training since the statements last ran, so that a report shows its effect at once.
+pub fn check_all_for_training() {
+    let database = session::database().to_u32();
+    for index in 0..BUCKETS {
+        let keys = TABLE.read(index, |bucket| {
+            Vec::from_iter(bucket.iter().map(|(key, _)| key))
+        });
+        let own = keys
+            .into_iter()
+            .flatten()
+            .filter(|key| key.database == database);
+        own.for_each(check_for_training);
+    }
+}
+
 /// Sorts statements by their total time, the longest first.
 pub fn sort_longest_first(watched: &mut [WatchedStatement]) {
     watched.sort_by(|left, right| right.history.total_ms().total_cmp(&left.history.total_ms()));
@@ -98,6 +142,9 @@ pub(super) fn copies(is_wanted: impl Fn(StatementKey) -> bool) -> Vec<WatchedSta
     let copy = |(key, entry): (StatementKey, &Entry)| {
         (is_wanted(key) && entry.history.calls > 0).then(|| WatchedStatement {
             key,
+            query_id: entry.query_id,
+            postgres_plan: entry.plans.postgres.read(),
+            monom_plan: entry.plans.monom.read(),
             history: entry.history,
             text: entry.text.read(),
             summary: entry.summary.read(),

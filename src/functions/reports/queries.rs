@@ -7,7 +7,7 @@ use crate::functions::common::result_row::rounded_to;
 use crate::pg::backend::guc;
 use crate::pg::fmgr::{Call, Reply};
 use crate::settings;
-use crate::watch::guard::Estimator::{Corrected, Learned, Postgres};
+use crate::watch::history::Estimator::{Corrected, Learned, Postgres};
 use crate::watch::statements::WatchedStatement;
 use crate::watch::{reasons, statements};
 
@@ -17,15 +17,10 @@ const HIDDEN: &str = "<insufficient privilege>";
 /// Returns this database's watched statements, the longest in total first. Only if there are none, and a setting keeps
 /// statements from being watched, returns one row that names the setting.
 pub fn list(_: &Call) -> Result<Reply> {
+    statements::check_all_for_training();
     let mut watched = statements::of_database();
     if let Some(reason) = why_not_watching().filter(|_| watched.is_empty()) {
         return Ok(Reply::Rows(vec![json!({ "reason": reason })]));
-    }
-    // A training ends a statement's overrides. Show that at once, and not only after its next execution.
-    for WatchedStatement { history, .. } in &mut watched {
-        if history.has_overrides() {
-            history.update_model_versions(&history.model_versions.current());
-        }
     }
     statements::sort_longest_first(&mut watched);
     Ok(Reply::Rows(watched.iter().map(row).collect()))
@@ -54,6 +49,11 @@ fn row(watched: &WatchedStatement) -> Value {
         "postgres_ms": history.tally(Postgres).mean_ms(),
         "monom_ms": history.tally(if shows_corrected { Corrected } else { Learned }).mean_ms(),
         "estimator": if in_use == Postgres { "postgres" } else { "monom" },
+        "role": watched.key.user().to_u32().to_string(),
+        "postgres_calls": history.tally(Postgres).calls,
+        "monom_calls": history.calls - history.tally(Postgres).calls,
+        "saved_ms": history.saved_ms().map(|ms| rounded_to(ms, 3)),
+        "last_call": history.last_call,
     });
     if watched.key.is_visible() {
         // A plan that has just been corrected has not run yet.
@@ -65,6 +65,10 @@ fn row(watched: &WatchedStatement) -> Value {
         row["query"] = json!(watched.text);
         row["q_error"] = json!(q_error.map(|q_error| rounded_to(q_error.into(), 2)));
         row["reason"] = json!(reasons::of(history));
+        row["queryid"] = json!(watched.query_id as i64);
+        let if_known = |line: &str| json!((!line.is_empty()).then_some(line));
+        row["postgres_plan"] = if_known(&watched.postgres_plan);
+        row["monom_plan"] = if_known(&watched.monom_plan);
     }
     row
 }

@@ -11,7 +11,7 @@ use monom_pipeline::workload::{
 
 use crate::compat::summary_0_2;
 use crate::pg::{Oid, catalog};
-use crate::watch::guard::Estimator;
+use crate::watch::history::Estimator;
 use crate::watch::statements;
 use crate::watch::summary::{Equality, Filter, Operator, QuerySummary};
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::base::text;
+use crate::pg::base::{ffi, text};
 
 pub const MAJOR_VERSION: u32 = pg_sys::PG_MAJORVERSION_NUM;
 
@@ -22,8 +22,8 @@ pub fn database_identity() -> (u64, u32) {
 }
 
 pub fn is_standby() -> bool {
-    // SAFETY: reads a flag in shared memory, which needs no lock.
-    unsafe { pg_sys::RecoveryInProgress() }
+    // SAFETY: reads a flag in shared memory, which needs no lock and raises no error.
+    unsafe { ffi::RecoveryInProgress() }
 }
 
 pub fn database() -> Oid {
@@ -48,11 +48,23 @@ pub fn start_time() -> i64 {
     unsafe { pg_sys::PgStartTime }
 }
 
+/// Returns when the client's current statement arrived, in seconds since 1970.
+pub fn statement_start() -> f64 {
+    const SECONDS_TO_YEAR_2000: f64 = 946_684_800.0;
+    // SAFETY: the function returns a global, and raises no error.
+    unsafe { ffi::GetCurrentStatementStartTimestamp() as f64 / 1e6 + SECONDS_TO_YEAR_2000 }
+}
+
+pub fn is_parallel_worker() -> bool {
+    // SAFETY: the global is set once, when a worker starts.
+    unsafe { pg_sys::ParallelWorkerNumber >= 0 }
+}
+
 /// Whether this session has made temporary objects, which are found whatever the search path says.
 pub fn has_temporary_schema() -> bool {
     let (mut schema, mut toast_schema) = (Oid::INVALID, Oid::INVALID);
-    // SAFETY: the call only writes the two OIDs.
-    unsafe { pg_sys::GetTempNamespaceState(&mut schema, &mut toast_schema) };
+    // SAFETY: the call only writes the two OIDs, and raises no error.
+    unsafe { ffi::GetTempNamespaceState(&mut schema, &mut toast_schema) };
     schema != Oid::INVALID
 }
 

@@ -1,11 +1,11 @@
-//! An array in the server's shared memory, with an LWLock from the tranche "monom" for each item.
+//! An array in the server's shared memory, with an LWLock from the tranche "monom" for each item, and some counters.
 //!
-//! The postmaster creates the array before it starts any other process, and again after a crash.
+//! The postmaster creates them before it starts any other process, and again after a crash.
 
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, c_int};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicPtr, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, compiler_fence};
 
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
@@ -16,17 +16,24 @@ use crate::pg::base::error_boundary::Finally;
 
 const NAME: &CStr = c"monom";
 
+pub type Counters = [AtomicU32; 1024];
+
+static COUNTERS: AtomicPtr<Counters> = AtomicPtr::new(std::ptr::null_mut());
+
 /// The item type of a [`SharedArray`]. An item must not hold pointers.
 pub trait SharedItem: Copy + Default + 'static {
     const COUNT: usize;
 
     fn array() -> &'static SharedArray<Self>;
+}
 
-    /// Runs in the postmaster, once the array exists.
-    fn server_started();
-
-    /// Runs in the postmaster at shutdown, unless the server crashed or an item was left half changed.
-    fn server_stopping();
+/// What the postmaster calls.
+#[derive(Clone, Copy)]
+pub struct ServerEvents {
+    /// Runs once the array exists.
+    pub started: fn(),
+    /// Runs at shutdown, unless the server crashed or an item was left half changed.
+    pub stopping: fn(),
 }
 
 #[repr(C, align(64))]
@@ -43,6 +50,7 @@ pub struct SharedArray<T>(AtomicPtr<Slot<T>>);
 struct PreviousHooks {
     request: pg_sys::shmem_request_hook_type,
     startup: pg_sys::shmem_startup_hook_type,
+    events: ServerEvents,
 }
 
 static PREVIOUS: OnceCell<PreviousHooks> = OnceCell::new();
@@ -101,6 +109,16 @@ impl<T: SharedItem> SharedArray<T> {
     }
 }
 
+/// Returns the counters, which start at zero, or `None` without preloading.
+pub fn counters() -> Option<&'static Counters> {
+    // SAFETY: `create` zeroed them, and they stay mapped for the life of the process.
+    unsafe { COUNTERS.load(Relaxed).as_ref() }
+}
+
+fn bytes<T: SharedItem>() -> usize {
+    T::COUNT * size_of::<Slot<T>>() + size_of::<Counters>()
+}
+
 /// Whether the postmaster is loading the library, which is the only time to ask for shared memory.
 pub fn is_preloading() -> bool {
     // SAFETY: only the backend's own thread sets these flags.
@@ -108,12 +126,13 @@ pub fn is_preloading() -> bool {
 }
 
 /// Has the postmaster create the array. Call this only if [`is_preloading`].
-pub fn request<T: SharedItem>() {
+pub fn request<T: SharedItem>(events: ServerEvents) {
     // SAFETY: hooks are installed while the library loads, and each calls the one that it replaces.
     PREVIOUS.get_or_init(|| unsafe {
         PreviousHooks {
             request: (&raw mut pg_sys::shmem_request_hook).replace(Some(reserve::<T>)),
             startup: (&raw mut pg_sys::shmem_startup_hook).replace(Some(create::<T>)),
+            events,
         }
     });
 }
@@ -125,7 +144,7 @@ extern "C-unwind" fn reserve<T: SharedItem>() {
             previous();
         }
         error_boundary::in_command(|| {
-            pg_sys::RequestAddinShmemSpace(T::COUNT * size_of::<Slot<T>>());
+            pg_sys::RequestAddinShmemSpace(bytes::<T>());
             pg_sys::RequestNamedLWLockTranche(NAME.as_ptr(), T::COUNT as c_int);
         });
     }
@@ -139,8 +158,11 @@ extern "C-unwind" fn create<T: SharedItem>() {
             previous();
         }
         error_boundary::in_command(|| {
-            let bytes = T::COUNT * size_of::<Slot<T>>();
-            let slots = pg_sys::ShmemInitStruct(NAME.as_ptr(), bytes, &mut false).cast::<Slot<T>>();
+            let slots = pg_sys::ShmemInitStruct(NAME.as_ptr(), bytes::<T>(), &mut false);
+            let slots = slots.cast::<Slot<T>>();
+            let counters = slots.add(T::COUNT).cast::<Counters>();
+            counters.write_bytes(0, 1);
+            COUNTERS.store(counters, Relaxed);
             let locks = pg_sys::GetNamedLWLockTranche(NAME.as_ptr());
             for index in 0..T::COUNT {
                 slots.add(index).write(Slot {
@@ -152,7 +174,7 @@ extern "C-unwind" fn create<T: SharedItem>() {
             T::array().0.store(slots, Relaxed);
             pg_sys::on_shmem_exit(Some(stop::<T>), 0.into());
         });
-        error_boundary::in_hook(T::server_started);
+        error_boundary::in_hook(|| PREVIOUS.get().map(|hooks| (hooks.events.started)()));
     }
 }
 
@@ -160,6 +182,8 @@ extern "C-unwind" fn stop<T: SharedItem>(exit_code: c_int, _argument: pg_sys::Da
     let mut slots = T::array().slots().iter();
     if exit_code == 0 && !slots.any(|slot| slot.is_changing.load(Relaxed)) {
         // SAFETY: this frame has nothing to drop.
-        unsafe { error_boundary::in_hook(T::server_stopping) };
+        unsafe {
+            error_boundary::in_hook(|| PREVIOUS.get().map(|hooks| (hooks.events.stopping)()))
+        };
     }
 }

@@ -1,14 +1,16 @@
 //! PostgreSQL's functions that pgrx does not bind, or that must be called without its guard.
 //!
 //! The guard turns an error into a panic, which is wrong where the error must pass through unchanged (hooks), where C
-//! frames lie between ours (tree walkers), and while an error is being reported. A function here that can raise an
+//! frames lie between ours (tree walkers), and while an error is being reported. It is needless cost for a
+//! function that raises no error and is called for every statement. A function here that can raise an
 //! error must be called inside `pg_guard_ffi_boundary`, or from frames that have nothing to drop.
 
 use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_sys::{
-    ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, ParseState, PlannedStmt,
-    Query, QueryDesc, Relation, ScanDirection, Snapshot, TimestampTz, TypeName,
+    DestReceiver, ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, ParseState,
+    PlannedStmt, ProcessUtilityContext, Query, QueryCompletion, QueryDesc, QueryEnvironment,
+    Relation, ScanDirection, Snapshot, TimestampTz, TypeName,
 };
 
 pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
@@ -67,6 +69,10 @@ unsafe extern "C-unwind" {
     pub fn ResetPlanCache();
     pub fn SendSharedInvalidMessages(messages: *const CacheMessage, count: c_int);
 
+    pub fn GetCurrentStatementStartTimestamp() -> TimestampTz;
+    pub fn GetTempNamespaceState(schema: *mut Oid, toast_schema: *mut Oid);
+    pub fn RecoveryInProgress() -> bool;
+
     pub fn EnableQueryId();
     pub fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
     pub fn standard_ExecutorRun(
@@ -77,6 +83,16 @@ unsafe extern "C-unwind" {
     );
     pub fn standard_ExecutorFinish(query: *mut QueryDesc);
     pub fn standard_ExecutorEnd(query: *mut QueryDesc);
+    pub fn standard_ProcessUtility(
+        plan: *mut PlannedStmt,
+        text: *const c_char,
+        is_read_only: bool,
+        context: ProcessUtilityContext::Type,
+        parameters: ParamListInfo,
+        environment: *mut QueryEnvironment,
+        receiver: *mut DestReceiver,
+        completion: *mut QueryCompletion,
+    );
 
     pub fn geterrcode() -> c_int;
     pub fn CopyErrorData() -> *mut ErrorData;

@@ -23,6 +23,13 @@ pub unsafe fn items<T>(list: *const List) -> impl ExactSizeIterator<Item = *mut 
 }
 
 /// # Safety
+/// `list` must be null or a list of `T`s.
+pub unsafe fn nth<T>(list: *const List, index: usize) -> Option<*mut T> {
+    // SAFETY: the index is checked against the length, and the cells hold pointers.
+    unsafe { (index < cells(list).len()).then(|| (*(*list).elements.add(index)).ptr_value.cast()) }
+}
+
+/// # Safety
 /// `list` must be null or a list of OIDs.
 pub unsafe fn oids(list: *const List) -> Vec<Oid> {
     // SAFETY: the cells hold OIDs, which are copied at once.

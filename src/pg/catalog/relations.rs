@@ -64,6 +64,11 @@ pub fn class(relation: Oid) -> Option<Class> {
     })
 }
 
+pub fn is_temporary(relation: Oid) -> bool {
+    let persistence = syscache::pg_class(relation).map(|row| row.relpersistence as u8);
+    persistence == Some(pg_sys::RELPERSISTENCE_TEMP)
+}
+
 pub fn owner(relation: Oid) -> Option<Oid> {
     class(relation).map(|class| class.owner)
 }

@@ -73,6 +73,11 @@ impl<'a> Params<'a> {
         Self(raw, PhantomData)
     }
 
+    /// Whether there are no values, as when a generic plan is made.
+    pub fn is_empty(self) -> bool {
+        self.count() == 0
+    }
+
     fn count(self) -> i32 {
         // SAFETY: the list is null or alive, as promised to `from_raw`.
         unsafe { self.0.as_ref() }.map_or(0, |list| list.numParams)

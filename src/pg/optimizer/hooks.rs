@@ -10,10 +10,10 @@ use rustc_hash::FxHashMap;
 use super::index_path::{IndexCost, IndexPath};
 use super::join::Join;
 use super::pathlist::BaseRelPaths;
-use super::recorder;
 use super::rel::Rel;
 use super::root::{RangeTblEntry, Root};
 use super::upper::UpperRel;
+use super::{hook_time, recorder};
 use crate::pg::base::backend_local::BackendLocal;
 use crate::pg::base::error_boundary::in_hook;
 use crate::pg::base::list::items;
@@ -42,8 +42,8 @@ pub trait PlannerHooks {
 
     fn create_upper_paths(upper: UpperRel);
 
-    /// Returns the total cost to give a finished plan that has a ceiling; see [`super::plan_cache`]. It must not fail.
-    fn cost_for_plan_cache(total_cost: f64, ceiling: f64) -> f64;
+    /// Whether a statement whose generic plan was refused is to go on getting custom plans; see [`super::plan_cache`].
+    fn keeps_custom_plans() -> bool;
 
     /// Called after another method has failed, to leave the rest of the query level to PostgreSQL.
     fn fall_back(root: Root);
@@ -87,7 +87,7 @@ unsafe fn guarded<P: PlannerHooks, T>(
     // SAFETY: the caller's promise. `work` must accept any lifetime, so it cannot keep the `Root`.
     unsafe {
         let root = Root::from_raw(root);
-        let result = in_hook(|| work(root));
+        let result = hook_time::timed(|| in_hook(|| work(root)));
         if result.is_none() {
             in_hook(|| P::fall_back(root));
         }

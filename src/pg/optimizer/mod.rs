@@ -5,6 +5,7 @@
 pub mod deparse;
 pub mod evaluable;
 pub mod grouping;
+pub mod hook_time;
 pub mod hooks;
 pub mod index_path;
 pub mod initplan;
@@ -13,6 +14,7 @@ pub mod param_path_info;
 pub mod path;
 pub mod pathlist;
 pub mod plan_cache;
+pub mod plan_source;
 pub mod recorder;
 pub mod rel;
 pub mod relids;

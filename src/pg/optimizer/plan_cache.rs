@@ -1,4 +1,4 @@
-//! The plan cache, and a `planner_hook` that can change the cost by which the cache judges a finished plan.
+//! The plan cache, and a `planner_hook` that has it refuse a generic plan which costs more than a ceiling.
 
 use std::cell::RefCell;
 use std::ffi::{c_char, c_int};
@@ -7,7 +7,9 @@ use once_cell::sync::OnceCell;
 use pgrx::pg_sys::{self, PlannerGlobal};
 
 use super::hooks::PlannerHooks;
+use super::plan_source::{CursorOptions, PlanSource};
 use super::root::Root;
+use crate::pg::base::error_boundary::in_hook;
 use crate::pg::base::ffi;
 
 static PREVIOUS: OnceCell<pg_sys::planner_hook_type> = OnceCell::new();
@@ -34,8 +36,8 @@ pub fn invalidate_all() {
     unsafe { ffi::ResetPlanCache() }
 }
 
-/// Adds a ceiling to the statement, whose lowest is passed to [`PlannerHooks::cost_for_plan_cache`]. If the planner's
-/// memory is freed before that, `on_missed` is called instead. It must not fail.
+/// Has the statement planned for each execution, if the generic plan that is being made costs more than `ceiling`. If
+/// the finished plan does not pass through our hook, `on_missed` is called instead. It must not fail.
 pub fn add_ceiling(root: Root, ceiling: f64, on_missed: fn()) {
     let global = root.get().glob;
     let release = |(global, on_missed): (_, fn())| {
@@ -70,10 +72,11 @@ unsafe extern "C-unwind" fn plan<P: PlannerHooks>(
     unsafe {
         let statement = planner.unwrap_or(ffi::standard_planner)(query, source, options, params);
         let ceiling = take_lowest_ceiling(|global| (*global).finalrtable == (*statement).rtable);
-        if let Some(ceiling) = ceiling
-            && let Some(top) = (*statement).planTree.as_mut()
-        {
-            top.total_cost = P::cost_for_plan_cache(top.total_cost, ceiling);
+        if ceiling.is_some_and(|ceiling| (*(*statement).planTree).total_cost > ceiling) {
+            in_hook(|| PlanSource::find(source).map(PlanSource::force_custom_plans));
+        } else if CursorOptions(options).are_custom_plans_forced() {
+            let is_over = || !P::keeps_custom_plans();
+            in_hook(|| is_over().then(|| PlanSource::find(source).map(PlanSource::reset)));
         }
         statement
     }

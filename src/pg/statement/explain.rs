@@ -145,7 +145,7 @@ impl<'m> RecordedPlan<'m> {
     }
 
     pub fn rows(&self) -> f64 {
-        self.statement.top().plan_rows
+        self.statement.top().get().plan_rows
     }
 
     pub fn writes(&self) -> bool {

@@ -4,17 +4,17 @@
 //! The next hook is called outside any guard of ours, so its errors jump over these frames, which have nothing to drop.
 
 use std::ffi::{c_char, c_int, c_void};
+use std::marker::PhantomData;
 
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::ScanDirection;
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-use super::own_routines;
 use super::planned_stmt::PlannedStmt;
-use super::query::Query;
+use super::planner_call::PlannerCall;
 use super::query_desc::{QueryDesc, QueryDescId, StartedQuery};
+use super::{own_routines, plain_explain};
 use crate::pg::base::{error_boundary, ffi};
-use crate::pg::nodes::params::{Params, SourceText};
 
 /// The events of a statement, in order. After an error, no further one is reported.
 pub trait StatementHooks {
@@ -22,13 +22,17 @@ pub trait StatementHooks {
     type Starting: Copy + 'static;
 
     /// The query is rewritten, and the planner has yet to change it. Returning `None` skips `after_planning`.
-    fn before_planning<'a>(
-        query: Query<'a>,
-        text: SourceText<'a>,
-        params: Params<'a>,
-    ) -> Option<Self::Planning>;
+    fn before_planning(call: PlannerCall) -> Option<Self::Planning>;
 
-    fn after_planning(planning: Self::Planning, plan: PlannedStmt);
+    /// Whether `after_planning` needs the query as it was before planning, which takes a copy.
+    fn needs_query(planning: &Self::Planning) -> bool;
+
+    /// Returns the plan to use. `call` is given if [`Self::needs_query`] asked for it.
+    fn after_planning<'a>(
+        planning: Self::Planning,
+        call: Option<PlannerCall<'a>>,
+        plan: PlannedStmt<'a>,
+    ) -> PlannedStmt<'a>;
 
     /// A new or a cached plan is about to be executed. Returning `None` skips `after_start`.
     fn before_start(query: QueryDesc) -> Option<Self::Starting>;
@@ -71,6 +75,7 @@ static PREVIOUS: OnceCell<PreviousHooks> = OnceCell::new();
 /// Installs the hooks, and has PostgreSQL compute query IDs unless `compute_query_id` is off.
 pub fn install<H: StatementHooks>() {
     own_routines::install();
+    plain_explain::install();
     // SAFETY: hooks are installed while the library loads, and each calls the one that it replaces.
     PREVIOUS.get_or_init(|| unsafe {
         ffi::EnableQueryId();
@@ -105,17 +110,27 @@ unsafe extern "C-unwind" fn plan<H: StatementHooks>(
     options: c_int,
     params: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
-    let next = PREVIOUS.get().and_then(|previous| previous.planner);
-    // SAFETY: the arguments and the plan outlive this call, and no event can keep its wrappers.
+    let call = PlannerCall {
+        planner: PREVIOUS.get().and_then(|previous| previous.planner),
+        query,
+        source,
+        options,
+        params,
+        lifetime: PhantomData,
+    };
+    let begin = || {
+        let planning = H::before_planning(call)?;
+        Some((planning, H::needs_query(&planning).then(|| call.copied())))
+    };
+    // SAFETY: the arguments and the plans outlive this call, and no event can keep its wrappers.
     unsafe {
-        let text = SourceText::new(source, (*query).stmt_location, (*query).stmt_len);
-        let planning =
-            notify(|| H::before_planning(Query::from_raw(query), text, Params::from_raw(params)));
-        let plan = next.unwrap_or(ffi::standard_planner)(query, source, options, params);
-        if let Some(planning) = planning.flatten() {
-            notify(|| H::after_planning(planning, PlannedStmt::from_raw(plan)));
-        }
-        plan
+        let begun = notify(begin).flatten();
+        let plan = call.plan();
+        let Some((planning, copy)) = begun else {
+            return plan;
+        };
+        notify(|| H::after_planning(planning, copy, PlannedStmt::from_raw(plan)).raw())
+            .unwrap_or(plan)
     }
 }
 

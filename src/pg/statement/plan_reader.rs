@@ -160,25 +160,12 @@ fn keeps_rows(node: PlanState) -> bool {
 }
 
 fn name(node: PlanState) -> Option<&'static str> {
-    Some(match node.tag() {
-        T_NestLoop => "Nested Loop",
-        T_HashJoin => "Hash Join",
-        T_MergeJoin => "Merge Join",
-        T_SeqScan => "Seq Scan",
-        T_SampleScan => "Sample Scan",
-        T_IndexScan => "Index Scan",
-        T_IndexOnlyScan => "Index Only Scan",
-        T_BitmapHeapScan => "Bitmap Heap Scan",
-        T_TidScan => "Tid Scan",
-        T_TidRangeScan => "Tid Range Scan",
-        T_ForeignScan => "Foreign Scan",
-        T_CustomScan => "Custom Scan",
-        T_SubqueryScan => "Subquery Scan",
-        T_CteScan => "CTE Scan",
-        T_Agg if node.is_grouping() => "Aggregate",
-        T_Group => "Group",
-        T_Unique => "Unique",
-        T_WindowAgg => "WindowAgg",
-        _ => return None,
-    })
+    let is_scan = matches!(
+        node.tag(),
+        T_SeqScan | T_SampleScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan
+    ) || matches!(
+        node.tag(),
+        T_TidScan | T_TidRangeScan | T_ForeignScan | T_CustomScan | T_SubqueryScan | T_CteScan
+    );
+    (is_scan || node.is_join() || node.is_grouping()).then(|| node.node().name())
 }

@@ -4,9 +4,9 @@ use pgrx::pg_sys;
 pub use pgrx::pg_sys::{AggStrategy, NodeTag};
 use pgrx::pg_sys::{JoinType, LimitStateCond, NodeTag::*, Oid, SubLinkType};
 
+use super::plan::Plan;
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
-use crate::pg::catalog;
 
 wrapper! {
     /// A node of a plan, between `ExecutorStart` and `ExecutorEnd`.
@@ -38,9 +38,13 @@ pub struct SubPlan<'a> {
 }
 
 impl<'a> PlanState<'a> {
-    fn plan(self) -> &'a pg_sys::Plan {
+    pub(super) fn node(self) -> Plan<'a> {
         // SAFETY: every state has its plan node, which outlives the execution.
-        unsafe { &*self.get().plan }
+        unsafe { Plan::from_raw(self.get().plan) }
+    }
+
+    fn plan(self) -> &'a pg_sys::Plan {
+        self.node().get()
     }
 
     /// Wraps a pointer that may be null.
@@ -95,44 +99,19 @@ impl<'a> PlanState<'a> {
     }
 
     pub fn is_append(self) -> bool {
-        matches!(self.tag(), T_Append | T_MergeAppend)
+        self.node().is_append()
     }
 
-    /// Returns the range table index that a scan reads, or `None` for any other node and for a foreign join.
     pub fn scanrelid(self) -> Option<u32> {
-        match self.tag() {
-            T_SeqScan | T_SampleScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan => {}
-            T_TidScan | T_TidRangeScan | T_ForeignScan | T_CustomScan | T_SubqueryScan => {}
-            T_CteScan | T_FunctionScan | T_TableFuncScan | T_ValuesScan => {}
-            T_NamedTuplestoreScan | T_WorkTableScan => {}
-            _ => return None,
-        }
-        // SAFETY: each of those nodes starts with a `Scan`.
-        let rti = unsafe { (*self.get().plan.cast::<pg_sys::Scan>()).scanrelid };
-        (rti != 0).then_some(rti)
+        self.node().scanrelid()
     }
 
     pub fn signature(self) -> NodeSignature {
-        let plan = self.get().plan;
-        // SAFETY: each cast follows the tag.
-        let index = unsafe {
-            match self.tag() {
-                T_IndexScan => (*plan.cast::<pg_sys::IndexScan>()).indexid,
-                T_IndexOnlyScan => (*plan.cast::<pg_sys::IndexOnlyScan>()).indexid,
-                T_BitmapIndexScan => (*plan.cast::<pg_sys::BitmapIndexScan>()).indexid,
-                _ => Oid::INVALID,
-            }
-        };
         NodeSignature {
             tag: self.tag(),
             scanrelid: self.scanrelid().unwrap_or(0),
-            index,
+            index: self.node().index().map_or(Oid::INVALID, |index| index.oid),
         }
-    }
-
-    /// Returns the columns of the index that the node scans, if it scans one.
-    pub fn index_columns(self) -> Vec<i16> {
-        catalog::index_columns(self.signature().index)
     }
 
     fn as_agg(self) -> Option<&'a pg_sys::Agg> {

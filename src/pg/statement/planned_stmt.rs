@@ -3,13 +3,15 @@
 //! The plan cache copies a plan, so attached data has to be made of nodes. It goes into `invalItems`, the plan's list
 //! of dependencies, as items of a system cache that does not exist.
 
+use std::ffi::CStr;
+
 use pgrx::pg_sys;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{NodeTag, Oid, SysCacheIdentifier};
 
+use super::plan::Plan;
 use crate::pg::base::ffi;
-use crate::pg::base::list::items;
-
+use crate::pg::base::list::{self, items};
 use crate::pg::base::node::wrapper;
 use crate::pg::optimizer::root::{RangeTblEntry, RteId};
 
@@ -44,18 +46,32 @@ impl<'a> PlannedStmt<'a> {
         self.get().jitFlags
     }
 
-    pub(super) fn top(self) -> &'a pg_sys::Plan {
+    pub fn top(self) -> Plan<'a> {
         // SAFETY: only a utility statement lacks a plan tree, and none is wrapped.
-        unsafe { &*self.get().planTree }
+        unsafe { Plan::from_raw(self.get().planTree) }
+    }
+
+    /// Returns the top node of each subplan and CTE that the planner kept.
+    pub fn subplans(self) -> impl Iterator<Item = Plan<'a>> {
+        // SAFETY: `subplans` is a list of nulls and nodes of this plan.
+        unsafe {
+            let kept = items::<pg_sys::Plan>(self.get().subplans).filter(|top| !top.is_null());
+            kept.map(|top| Plan::from_raw(top))
+        }
     }
 
     pub fn cost(self) -> f64 {
-        self.top().total_cost
+        self.top().get().total_cost
     }
 
     fn range_table(self) -> impl Iterator<Item = &'a pg_sys::RangeTblEntry> {
         // SAFETY: `rtable` is the plan's list of range table entries.
         unsafe { RangeTblEntry::list(self.get().rtable) }.map(RangeTblEntry::get)
+    }
+
+    fn rte(self, rti: u32) -> Option<&'a pg_sys::RangeTblEntry> {
+        // SAFETY: `rtable` is the plan's list of range table entries.
+        unsafe { list::nth::<pg_sys::RangeTblEntry>(self.get().rtable, rti as usize - 1)?.as_ref() }
     }
 
     /// Returns the index that one of the planner's range table entries has in the plan's range table.
@@ -65,13 +81,20 @@ impl<'a> PlannedStmt<'a> {
     }
 
     pub(super) fn rte_id(self, rti: u32) -> Option<RteId> {
-        Some(RteId(self.range_table().nth(rti as usize - 1)?.eref))
+        Some(RteId(self.rte(rti)?.eref))
     }
 
     /// Returns the table that has this range table index, or `None` for a subquery, a function and the like.
     pub fn table(self, rti: u32) -> Option<Oid> {
-        let rte = self.range_table().nth(rti as usize - 1)?;
+        let rte = self.rte(rti)?;
         (rte.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(rte.relid)
+    }
+
+    /// Returns the name by which the query refers to a relation. A partition has that of its table.
+    pub fn alias(self, rti: u32) -> &'a CStr {
+        // SAFETY: every range table entry has an `eref` with a name, which lives as long as the plan.
+        let name = |id: RteId| unsafe { CStr::from_ptr((*id.0).aliasname) };
+        self.rte_id(rti).map_or(c"", name)
     }
 
     /// Keeps the plan cache from using the plan for another role.

@@ -1,11 +1,9 @@
 //! [`Query`]: a statement's tree between parse analysis and planning. Nothing here locks a table or runs a function.
 
 use std::ffi::{CStr, c_void};
-use std::hash::Hasher;
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, RTEKind};
-use rustc_hash::FxHasher;
 use smallvec::{SmallVec, smallvec};
 
 use crate::pg::base::ffi;
@@ -81,19 +79,34 @@ impl<'a> Query<'a> {
         ctes.map(|cte| unsafe { (&*cte, Self::from_raw((*cte).ctequery.cast())) })
     }
 
-    /// Hashes the OIDs of the relations in FROM clauses and CTEs; for speed, sublinks are skipped. The hash tells apart
-    /// statements that share a query ID but read other tables, as in another schema or through a replaced view.
-    pub fn tables_hash(self) -> u32 {
-        let mut hasher = FxHasher::default();
+    /// Visits the relations in FROM clauses and CTEs. For speed, sublinks are skipped.
+    pub fn for_each_relation(self, mut visit: impl FnMut(Oid)) {
         let mut pending: SmallVec<[Self; 8]> = smallvec![self];
         while let Some(level) = pending.pop() {
             for entry in level.range_table() {
-                hasher.write_u32(entry.get().relid.to_u32());
+                visit(entry.get().relid);
                 pending.extend(entry.subquery());
             }
             pending.extend(level.ctes().map(|(_, body)| body));
         }
-        hasher.finish() as u32
+    }
+
+    /// Whether the query or a subquery has a parameter such as `$1`.
+    pub fn has_extern_params(self) -> bool {
+        unsafe extern "C-unwind" fn find(node: *mut pg_sys::Node, unused: *mut c_void) -> bool {
+            // SAFETY: the walker passes null or a node of the query, which is cast to the struct that its tag names.
+            unsafe {
+                match node.as_ref().map(|node| node.type_) {
+                    Some(NodeTag::T_Query) => ffi::query_tree_walker(node.cast(), find, unused, 0),
+                    Some(NodeTag::T_Param) => {
+                        (*node.cast::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN
+                    }
+                    _ => ffi::expression_tree_walker(node, find, unused),
+                }
+            }
+        }
+        // SAFETY: the boundary turns a stack overflow error into a panic.
+        unsafe { pg_guard_ffi_boundary(|| find(self.0.cast(), std::ptr::null_mut())) }
     }
 
     /// Iterates over the user's tables that this query level reads. The target of an INSERT is not one of them.

@@ -71,10 +71,14 @@ pub fn bound_model(relation: Oid) -> Option<Arc<BoundModel>> {
     entry(relation).stored?.bound().cloned()
 }
 
-/// Returns a number that changes whenever the relation gets another model: zero if it has none, and `None` if the store
-/// cannot be read just now.
+/// Returns a number that changes whenever the relation gets another model, its own or that of a table that it is a
+/// partition of. It is zero if there is none, and `None` if the store cannot be read just now.
 pub fn model_version(relation: Oid) -> Option<u32> {
-    try_entry(relation).map(|entry| entry.stored.map_or(0, |stored| stored.file().value_hash))
+    let entry = try_entry(relation)?;
+    match entry.stored {
+        Some(stored) => Some(stored.file().value_hash),
+        None => entry.partition_parent.map_or(Some(0), model_version),
+    }
 }
 
 fn try_entry(relation: Oid) -> Option<Entry> {

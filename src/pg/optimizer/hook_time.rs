@@ -1,0 +1,37 @@
+//! The time that a planning spends in our planner hooks, which is what our estimates cost it.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+thread_local! {
+    static IS_TIMING: Cell<bool> = const { Cell::new(false) };
+    static TOTAL: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+}
+
+/// Adds up the elapsed time of the hooks from its start until it is stopped.
+#[derive(Clone, Copy)]
+pub struct HookTimer(Duration);
+
+impl HookTimer {
+    pub fn start() -> Self {
+        IS_TIMING.set(true);
+        Self(TOTAL.get())
+    }
+
+    pub fn stop(self) -> Duration {
+        IS_TIMING.set(false);
+        TOTAL.get() - self.0
+    }
+}
+
+/// Runs a hook, and adds its time if a timer is running. A hook inside it is not counted again.
+#[inline]
+pub(super) fn timed<T>(hook: impl FnOnce() -> T) -> T {
+    let began = IS_TIMING.replace(false).then(Instant::now);
+    let result = hook();
+    if let Some(began) = began {
+        TOTAL.set(TOTAL.get() + began.elapsed());
+        IS_TIMING.set(true);
+    }
+    result
+}

@@ -1,0 +1,117 @@
+//! The plan cache's entry for a prepared statement, through which we have it planned for each set of values.
+//!
+//! The cache passes an entry's cursor options to the planner. So two spare bits of them tell a planning what we have
+//! done to its entry.
+
+use std::cell::Cell;
+use std::ffi::{c_char, c_int};
+use std::mem::offset_of;
+
+use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
+
+use super::plan_cache::is_mode_auto;
+use crate::pg::base::node::wrapper;
+
+const CUSTOM_PLAN: c_int = pg_sys::CURSOR_OPT_CUSTOM_PLAN as c_int;
+const GENERIC_PLAN: c_int = pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int;
+const FORCED: c_int = 1 << 30;
+const LEARNED_COST: c_int = 1 << 29;
+/// The cache makes this many custom plans before it considers a generic one.
+const FIRST_CUSTOM_PLANS: i64 = 5;
+
+thread_local! {
+    /// The head of the backend's list of saved entries, which PostgreSQL does not export.
+    static LIST_HEAD: Cell<*mut dlist_node> = const { Cell::new(std::ptr::null_mut()) };
+}
+
+wrapper! {
+    /// The saved entry that a planning is for.
+    PlanSource(CachedPlanSource)
+}
+
+/// The cursor options of a planning.
+#[derive(Clone, Copy)]
+pub struct CursorOptions(pub(in crate::pg) c_int);
+
+impl CursorOptions {
+    /// Whether the plan cache asks for a custom plan only because of [`PlanSource::force_custom_plans`].
+    pub fn are_custom_plans_forced(self) -> bool {
+        self.0 & FORCED != 0 && is_mode_auto()
+    }
+
+    /// Whether [`PlanSource::mark_learned_cost`] was called for the entry.
+    pub fn has_learned_cost(self) -> bool {
+        self.0 & LEARNED_COST != 0
+    }
+}
+
+impl PlanSource<'_> {
+    /// Finds the entry that owns a query string, if the cache chooses between generic and custom plans for it.
+    ///
+    /// # Safety
+    /// `text` must be the query string of a planning that is under way, and that outlasts the result.
+    pub(in crate::pg) unsafe fn find(text: *const c_char) -> Option<Self> {
+        let head = list_head();
+        // SAFETY: the list is circular, and each node but its head is part of an entry. Nothing changes it meanwhile.
+        unsafe {
+            let nodes = std::iter::successors(Some((*head).prev), |&node| Some((*node).prev));
+            let entry = |node: *mut dlist_node| {
+                Self::from_raw(node.byte_sub(offset_of!(CachedPlanSource, node)).cast())
+            };
+            let mut entries = nodes.take_while(|&node| node != head).map(entry);
+            let found = entries.find(|entry| entry.get().query_string == text)?;
+            let options = found.get().cursor_options;
+            let is_callers_choice =
+                options & FORCED == 0 && options & (CUSTOM_PLAN | GENERIC_PLAN) != 0;
+            (!is_callers_choice && found.get().num_custom_plans >= FIRST_CUSTOM_PLANS)
+                .then_some(found)
+        }
+    }
+
+    /// Whether the cache will use a generic plan of this cost.
+    pub fn accepts_generic_plan(self, cost: f64) -> bool {
+        let entry = self.get();
+        is_mode_auto() && cost < entry.total_custom_cost / entry.num_custom_plans as f64
+    }
+
+    /// Has the statement planned for each execution. That includes the one for which a generic plan is being made.
+    pub fn force_custom_plans(self) {
+        // SAFETY: sets flags in the live entry, to which no reference is held.
+        unsafe { (*self.raw()).cursor_options |= CUSTOM_PLAN | FORCED }
+    }
+
+    /// Notes that the cost by which the cache judges the generic plan came from our estimates.
+    pub fn mark_learned_cost(self) {
+        // SAFETY: sets a flag in the live entry, to which no reference is held.
+        unsafe { (*self.raw()).cursor_options |= LEARNED_COST }
+    }
+
+    /// Undoes both of the above, so that the next execution makes a generic plan and the cache judges it afresh.
+    pub fn reset(self) {
+        // SAFETY: the entry is live. Its plan is only marked, as an invalidation message may do at any time.
+        unsafe {
+            let entry = &mut *self.raw();
+            entry.cursor_options &= !(CUSTOM_PLAN | FORCED | LEARNED_COST);
+            entry.generic_cost = -1.0;
+            if let Some(plan) = entry.gplan.as_mut() {
+                plan.is_valid = false;
+            }
+        }
+    }
+}
+
+/// Finds the list's head by saving an empty statement, which goes last in the circle, and dropping it again.
+fn list_head() -> *mut dlist_node {
+    if LIST_HEAD.get().is_null() {
+        // SAFETY: an entry with no parse tree stands for an empty query string, and has nothing more to complete.
+        unsafe {
+            let tag = pg_sys::CommandTag::CMDTAG_UNKNOWN;
+            let empty = pg_sys::CreateCachedPlan(std::ptr::null_mut(), c"".as_ptr(), tag);
+            (*empty).is_complete = true;
+            pg_sys::SaveCachedPlan(empty);
+            LIST_HEAD.set((*empty).node.next);
+            pg_sys::DropCachedPlan(empty);
+        }
+    }
+    LIST_HEAD.get()
+}

@@ -1,0 +1,211 @@
+//! A class: the calls of a statement for which the candidate's plan has the same shape and about the same cost.
+//!
+//! One tenant can be a thousand times larger than the next, so times are compared only within a class.
+
+use serde::{Deserialize, Serialize};
+
+use super::Run;
+use super::mean::Mean;
+
+/// The costs in a class differ by at most this factor.
+const COST_STEP: f64 = 3.0;
+/// One side is clearly slower if it takes this many times as long as the other, plus the margin.
+const CLEAR_RATIO: f32 = 1.25;
+const MARGIN_MS: f32 = 0.05;
+/// The candidate's time is well known after this many calls, or after two that took [`WELL_KNOWN_MS`] together.
+const WELL_KNOWN_CALLS: u16 = 8;
+const WELL_KNOWN_MS: f32 = 10.0;
+/// Both plans are made at each power of two of a class's calls, and then at this interval.
+const COMPARISON_INTERVAL: u32 = 64;
+/// Both plans are always made if a planning takes less than this fraction of an execution.
+const NEGLIGIBLE_PLANNING: f32 = 0.01;
+/// The calls between control runs double with each, up to two to this power.
+const MAX_CONTROL_DOUBLINGS: u16 = 12;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ClassKey {
+    pub shape: u32,
+    /// The logarithm of the plan's cost.
+    pub cost_step: u8,
+}
+
+/// Whether the baseline's plan for a call is the candidate's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Agreement {
+    /// The baseline's plan was not made.
+    Unknown,
+    Same,
+    /// Has the key that the baseline's plan would have.
+    Different(ClassKey),
+}
+
+/// How the candidate's plan compares with the baseline's, where they differ.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Ranking {
+    /// Neither is known to be clearly faster.
+    #[default]
+    Even,
+    Faster,
+    Slower,
+}
+
+/// The mean times of the candidate's plan and of the baseline's in one class.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Evidence {
+    pub ms: f32,
+    pub expected_ms: f32,
+    pub has_timeout: bool,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Class {
+    pub key: ClassKey,
+    /// The two sides' times, in the calls for which their plans differ.
+    pub(super) candidate: Mean,
+    pub(super) baseline: Mean,
+    pub(super) ranking: Ranking,
+    calls: u32,
+    /// The candidate's runs since the baseline's last.
+    since_baseline: u32,
+    /// Which of the last eight comparisons found different plans, and which the same. The latest is the lowest bit.
+    differences: u8,
+    agreements: u8,
+    has_timeout: bool,
+    /// Roughly the time that the class's calls have taken lately.
+    pub(super) usage_ms: f32,
+}
+
+impl ClassKey {
+    pub fn new(shape: u32, cost: f64) -> Self {
+        let cost_step = cost.max(1.0).log(COST_STEP) as u8;
+        Self { shape, cost_step }
+    }
+}
+
+fn is_clearly_slower(ms: f32, than_ms: f32) -> bool {
+    ms > CLEAR_RATIO * than_ms + MARGIN_MS
+}
+
+impl Class {
+    /// Returns an empty class. If the same plan was found slower at another cost, it counts as slower here too, until
+    /// the baseline's plan takes clearly longer than it took there.
+    pub(super) fn new(key: ClassKey, slower_alike: Option<&Self>) -> Self {
+        let mut class = Self {
+            key,
+            ..Self::default()
+        };
+        if let Some(alike) = slower_alike {
+            (class.ranking, class.candidate.ms) = (Ranking::Slower, alike.candidate.ms);
+        }
+        class
+    }
+
+    pub(super) fn is_due_for_comparison(&self, planning_ms: f32) -> bool {
+        let (call, mean_ms) = (self.calls + 1, self.usage_ms / self.calls.max(1) as f32);
+        (self.differences == 0) == (self.agreements == 0)
+            || call.is_power_of_two()
+            || call.is_multiple_of(COMPARISON_INTERVAL)
+            || planning_ms < NEGLIGIBLE_PLANNING * mean_ms
+    }
+
+    /// Whether the plans differed when they were last compared, or have never been compared.
+    pub(super) fn usually_differs(&self) -> bool {
+        self.agreements & 1 == 0
+    }
+
+    pub(super) fn has_been_compared(&self) -> bool {
+        self.differences | self.agreements != 0
+    }
+
+    pub(super) fn has_differed(&self) -> bool {
+        self.differences != 0
+    }
+
+    pub(super) fn has_both_times(&self) -> bool {
+        !self.candidate.is_empty() && !self.baseline.is_empty()
+    }
+
+    pub(super) fn is_well_known(&self) -> bool {
+        let Mean { ms, count } = self.candidate;
+        count >= WELL_KNOWN_CALLS || (count >= 2 && ms * f32::from(count) >= WELL_KNOWN_MS)
+    }
+
+    pub(super) fn is_due_for_control(&self) -> bool {
+        match self.baseline.count {
+            0 => self.since_baseline > 0,
+            count => self.since_baseline >= 2 << count.min(MAX_CONTROL_DOUBLINGS),
+        }
+    }
+
+    /// Returns the time of the candidate's runs that await a first time of the baseline's to be compared with.
+    pub(super) fn uncompared_ms(&self) -> f32 {
+        let is_waiting = self.baseline.is_empty() && self.has_differed();
+        f32::from(is_waiting) * self.since_baseline as f32 * self.candidate.ms
+    }
+
+    pub(super) fn gain_ms(&self) -> f32 {
+        f32::from(self.has_both_times()) * (self.baseline.ms - self.candidate.ms)
+    }
+
+    pub(super) fn evidence(&self) -> Evidence {
+        Evidence {
+            ms: self.candidate.ms,
+            expected_ms: self.baseline.ms,
+            has_timeout: self.has_timeout,
+        }
+    }
+
+    /// Counts a call, and returns whether its two plans differ, as far as is known.
+    pub(super) fn add_agreement(&mut self, agreement: Agreement) -> bool {
+        self.calls = self.calls.wrapping_add(1) % (1 << 30);
+        if agreement != Agreement::Unknown {
+            let is_same = agreement == Agreement::Same;
+            self.agreements = self.agreements << 1 | u8::from(is_same);
+            self.differences = self.differences << 1 | u8::from(!is_same);
+        }
+        self.usually_differs()
+    }
+
+    /// Adds a run of the candidate's plan, and returns the time that it saved.
+    pub(super) fn add_candidate(&mut self, run: Run) -> f32 {
+        let prior_ms = run.prior_ms.filter(|_| self.baseline.is_empty());
+        let earlier_gain_ms = prior_ms.map_or(0.0, |ms| self.add_baseline_time(ms));
+        // A cancelled run would have taken longer, and one is evidence enough.
+        for _ in 0..=u8::from(run.is_cancelled) {
+            self.candidate
+                .add(run.ms * if run.is_cancelled { 2.0 } else { 1.0 });
+        }
+        self.has_timeout |= run.is_cancelled;
+        self.since_baseline = self.since_baseline.saturating_add(1);
+        self.rank();
+        earlier_gain_ms + self.baseline.get().map_or(0.0, |ms| ms - run.ms)
+    }
+
+    /// Adds a run of the baseline's plan. If it is the first, returns the time that the candidate's runs have saved.
+    pub(super) fn add_baseline(&mut self, run: Run) -> f32 {
+        let gain_ms = self.add_baseline_time(run.ms);
+        self.rank();
+        gain_ms
+    }
+
+    fn add_baseline_time(&mut self, ms: f32) -> f32 {
+        let uncompared_runs = std::mem::take(&mut self.since_baseline);
+        let is_first = self.baseline.is_empty();
+        self.baseline.add(ms);
+        f32::from(is_first) * uncompared_runs as f32 * (ms - self.candidate.ms)
+    }
+
+    /// A ranking is harder to leave than to keep, so that noise does not move a class back and forth.
+    fn rank(&mut self) {
+        let (ms, Some(baseline_ms)) = (self.candidate.ms, self.baseline.get()) else {
+            return;
+        };
+        self.ranking = match self.ranking {
+            Ranking::Even if self.candidate.is_empty() => Ranking::Even,
+            _ if is_clearly_slower(baseline_ms, ms) => Ranking::Faster,
+            _ if is_clearly_slower(ms, baseline_ms) && self.is_well_known() => Ranking::Slower,
+            Ranking::Faster if ms > baseline_ms => Ranking::Even,
+            unchanged => unchanged,
+        };
+    }
+}

@@ -1,0 +1,27 @@
+//! A running mean of times. It is not a median, since one call in a hundred may hold all of a gain or a loss.
+
+use serde::{Deserialize, Serialize};
+
+/// From this many calls on, older ones lose weight, so that the mean follows the data.
+const MAX_COUNT: u16 = 256;
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Mean {
+    pub ms: f32,
+    pub count: u16,
+}
+
+impl Mean {
+    pub fn is_empty(self) -> bool {
+        self.count == 0
+    }
+
+    pub fn get(self) -> Option<f32> {
+        (self.count > 0).then_some(self.ms)
+    }
+
+    pub fn add(&mut self, ms: f32) {
+        self.count = (self.count + 1).min(MAX_COUNT);
+        self.ms += (ms - self.ms) / f32::from(self.count);
+    }
+}

@@ -1,0 +1,169 @@
+//! Passing an execution on to the statement's two choices and to its corrections, and acting on what they find.
+
+use super::{Estimator, ExecutionResult, History, ModelUse, Tally, Timing};
+use crate::watch::choice::class::{Agreement, Evidence};
+use crate::watch::choice::priors::CallProfile;
+use crate::watch::choice::{Outcome, Reason, Run, Side, State};
+use crate::watch::corrections::Ban;
+
+/// Corrections are dropped if this many calls with them took this many times as long as without, plus the margin.
+const MIN_CORRECTED_CALLS: u64 = 3;
+const SLOWER_RATIO: f64 = 1.75;
+const MARGIN_MS: f64 = 1.0;
+
+/// What must be done after an execution.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Effects {
+    pub outdates_all_plans: bool,
+    /// Whether the plan that ran must be made again before it runs next, if it is cached.
+    pub outdates_own_plan: bool,
+    /// Set when a plan with monom's estimates is first found slower, which is worth a line in the log.
+    pub slower: Option<Evidence>,
+}
+
+impl History {
+    pub(super) fn judge(&mut self, result: &ExecutionResult) -> Effects {
+        let (generation, had_slower_plan) = (self.generation, self.models.has_slower_plan());
+        let mut of_models = Outcome::default();
+        if let Some(timing) = result.timing {
+            of_models = self.judge_models(result, timing);
+            let of_custom = self.judge_custom(result, timing);
+            self.add_savings(result, of_models, of_custom);
+        }
+        let against_corrections = (result.provenance.estimator == Estimator::Corrected)
+            .then(|| of_models.slower.or_else(|| self.slower_than_uncorrected()))
+            .flatten();
+        if let Some(evidence) = against_corrections {
+            self.corrections.ban_for(Ban::Slower(evidence));
+            self.begin_generation();
+        } else if self.may_learn_from(result) && self.corrections.learn(&result.unmodelled_errors) {
+            self.tallies[Estimator::Corrected as usize] = Tally::default();
+            self.begin_generation();
+        }
+        Effects {
+            outdates_all_plans: self.generation != generation || of_models.slower.is_some(),
+            outdates_own_plan: self.is_outdated(result, of_models),
+            slower: against_corrections.or(of_models.slower.filter(|_| !had_slower_plan)),
+        }
+    }
+
+    fn judge_models(&mut self, result: &ExecutionResult, timing: Timing) -> Outcome {
+        let made = &result.provenance;
+        let profile = |plan| {
+            let (constants, rows) = (timing.constants?, timing.rows);
+            Some(CallProfile {
+                plan,
+                constants,
+                rows,
+            })
+        };
+        if let Some(own) = timing.plan.and_then(profile) {
+            self.priors.add(own, timing.ms);
+        }
+        let mut run = run_of(result, timing, result.planning.models_ms);
+        let mut outcome = Outcome::default();
+        match (made.models, made.model_use) {
+            (Some(decision), _) => {
+                if let Agreement::Different(baseline) = decision.agreement {
+                    run.prior_ms = profile(baseline).and_then(|like| self.priors.mean_ms(like));
+                }
+                if decision.side == Side::Candidate {
+                    self.last_estimator = Some(made.estimator);
+                }
+                outcome = self.models.add(decision, run);
+            }
+            // The generic plan ran in place of the one that the models were consulted for.
+            _ if made
+                .custom
+                .is_some_and(|decision| decision.side != Side::Candidate) => {}
+            (None, used @ (ModelUse::NoModel | ModelUse::Consulted))
+                if self.models.state.makes_candidate() =>
+            {
+                self.last_estimator = Some(Estimator::Postgres);
+                self.models
+                    .add_without_candidate(run, used == ModelUse::NoModel);
+            }
+            (None, _) => outcome.is_outlier = self.models.add_baseline_only(run),
+        }
+        outcome
+    }
+
+    /// Custom plans get their first trial as soon as the generic plan has been slow.
+    fn judge_custom(&mut self, result: &ExecutionResult, timing: Timing) -> Outcome {
+        let run = run_of(
+            result,
+            timing,
+            result.planning.cpu_ms - result.planning.models_ms,
+        );
+        if let Some(decision) = result.provenance.custom {
+            return self.custom.add(decision, run);
+        }
+        if result.is_generic {
+            self.custom.add_baseline_only(run);
+            if result.is_slow && self.custom.state == State::Untried {
+                self.custom.restart();
+            }
+        }
+        Outcome::default()
+    }
+
+    /// Where custom plans are forced, PostgreSQL would have run its generic plan and planned nothing. So the comparison
+    /// with that plan includes whatever the models have saved.
+    fn add_savings(&mut self, result: &ExecutionResult, of_models: Outcome, of_custom: Outcome) {
+        let (outcome, overhead_ms) = match result.provenance.custom {
+            Some(_) => (of_custom, result.planning.cpu_ms),
+            None => (of_models, result.planning.models_ms),
+        };
+        self.saved_ms += f64::from(outcome.gain_ms - overhead_ms);
+        self.has_fair_comparison |= outcome.is_compared;
+    }
+
+    /// Returns the evidence if the corrected plan is slower than the one from the models alone.
+    fn slower_than_uncorrected(&self) -> Option<Evidence> {
+        let corrected = self.tally(Estimator::Corrected);
+        let (ms, expected_ms) = (
+            corrected.mean_ms()?,
+            self.tally(Estimator::Learned).mean_ms()?,
+        );
+        (corrected.calls >= MIN_CORRECTED_CALLS && ms > SLOWER_RATIO * expected_ms + MARGIN_MS)
+            .then_some(Evidence {
+                ms: ms as f32,
+                expected_ms: expected_ms as f32,
+                has_timeout: false,
+            })
+    }
+
+    /// Errors are measured against the corrected estimates, so a plan that lacks the corrections teaches nothing.
+    fn may_learn_from(&self, result: &ExecutionResult) -> bool {
+        let made = &result.provenance;
+        made.was_enabled
+            && result.is_slow
+            && !result.unmodelled_errors.is_empty()
+            && (made.estimator == Estimator::Corrected || !self.corrections.are_in_use())
+            && !matches!(self.models.state.reason(), Some(Reason::Slower(_)))
+    }
+
+    /// Whether a planning would now do otherwise than the one that made this execution's plan.
+    fn is_outdated(&self, result: &ExecutionResult, of_models: Outcome) -> bool {
+        let (made, models) = (&result.provenance, &self.models);
+        let wants_custom_plans = matches!(self.custom.state, State::Preferred | State::Retrying(_));
+        let for_models = match made.models {
+            Some(decision) => models.is_outdated(decision),
+            None => made.model_use == ModelUse::NotConsulted && models.state.is_retrying(),
+        };
+        let for_custom = result.is_generic && wants_custom_plans && !made.were_custom_plans_wanted;
+        let for_outlier = of_models.is_outlier && models.state.is_retrying();
+        made.was_enabled && (for_models || for_custom || for_outlier)
+    }
+}
+
+fn run_of(result: &ExecutionResult, timing: Timing, overhead_ms: f32) -> Run {
+    Run {
+        ms: timing.ms,
+        overhead_ms,
+        planning_ms: result.planning.cpu_ms,
+        is_cancelled: timing.is_cancelled,
+        is_corrected: result.provenance.estimator == Estimator::Corrected,
+        prior_ms: None,
+    }
+}

@@ -1,0 +1,238 @@
+//! What is known of one statement's executions, and what follows from that for the next.
+
+mod judging;
+mod result;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::judging::Effects;
+pub use self::result::{Estimator, ExecutionResult, ModelUse, PlanningTime, Provenance, Timing};
+pub use self::tally::{Misestimate, Tally};
+use super::choice::class::Ranking;
+use super::choice::priors::Priors;
+use super::choice::{Choice, Side, State};
+use super::corrections::Corrections;
+use super::model_versions::ModelVersions;
+use crate::planner::overrides::PlanOverrides;
+
+/// An execution counts as slow from this much work.
+pub const SLOW_MS: f64 = 0.5;
+/// After a slow execution, the CPU time of this many is measured.
+const CALLS_AFTER_SLOW: u8 = 64;
+/// A quick statement's CPU time is measured in its first calls under each estimator, and then at an interval.
+const FIRST_MEASURED: u64 = 8;
+const MEASURE_INTERVAL: u64 = 64;
+/// Counting rows slows an execution by some percent, so after the first few slow ones it is done at an interval.
+const FIRST_COUNTED: u32 = 3;
+const COUNT_INTERVAL: u64 = 16;
+
+/// The fields that every call uses come first, so that they share few cache lines.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[repr(C)]
+pub struct History {
+    pub calls: u64,
+    /// When the last call's statement arrived, in seconds since 1970.
+    pub last_call: Option<f64>,
+    /// Changes with the statement's corrections and models. A plan of another generation is outdated.
+    #[serde(rename = "epoch")]
+    pub generation: u8,
+    has_been_slow: bool,
+    /// How many of the [`CALLS_AFTER_SLOW`] are left.
+    #[serde(rename = "alert_runs")]
+    calls_to_measure: u8,
+    /// The estimator of the last plan that was made with the models.
+    last_estimator: Option<Estimator>,
+    /// Indexed by estimator. All but PostgreSQL's start again at each training.
+    tallies: [Tally; 3],
+    #[serde(rename = "factors")]
+    pub corrections: Corrections,
+    #[serde(rename = "trainings")]
+    pub model_versions: ModelVersions,
+    /// monom's estimates, corrections included, against PostgreSQL's.
+    pub models: Choice,
+    /// Custom plans against the generic plan.
+    pub custom: Choice,
+    priors: Priors,
+    /// The work of the slow executions.
+    pub slow_ms: f64,
+    /// The CPU time that the two choices have saved, less the planning that they have cost.
+    saved_ms: f64,
+    has_fair_comparison: bool,
+}
+
+/// What a planning needs of the history.
+#[derive(Clone, Copy)]
+pub struct Directions {
+    pub overrides: PlanOverrides,
+    pub generation: u8,
+    pub custom: State,
+    /// Whether the statement has corrections, or a plan that was found slower. Neither may affect another role.
+    pub has_overrides: bool,
+}
+
+/// What is measured of an execution. Each level includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Instrumentation {
+    WallTime,
+    /// CPU time, and a hash of the constants.
+    CpuTime,
+    /// The rows of each node.
+    Rows,
+}
+
+impl Default for Directions {
+    fn default() -> Self {
+        History::default().directions()
+    }
+}
+
+impl History {
+    pub fn tally(&self, estimator: Estimator) -> Tally {
+        self.tallies[estimator as usize]
+    }
+
+    /// Returns the estimator that the next execution is expected to get.
+    pub fn estimator(&self) -> Estimator {
+        let has = |ranking| self.models.best_evidence(ranking).is_some();
+        match self.last_estimator {
+            _ if self.models.state.reason().is_some() => Estimator::Postgres,
+            _ if self.corrections.are_in_use() => Estimator::Corrected,
+            None if has(Ranking::Slower) && !has(Ranking::Faster) => Estimator::Postgres,
+            None if self.is_newly_trained() => Estimator::Learned,
+            Some(Estimator::Corrected) => self.uncorrected(),
+            last => last.unwrap_or(Estimator::Postgres),
+        }
+    }
+
+    fn is_newly_trained(&self) -> bool {
+        self.generation > 0 && self.model_versions.has_model()
+    }
+
+    /// Returns the estimator whose executions show the statement without corrections.
+    pub fn uncorrected(&self) -> Estimator {
+        match self.tally(Estimator::Learned).calls {
+            0 => Estimator::Postgres,
+            _ => Estimator::Learned,
+        }
+    }
+
+    pub fn total_ms(&self) -> f64 {
+        self.tallies.iter().map(|tally| tally.total_ms).sum()
+    }
+
+    /// Returns the time saved, or `None` until some call has been compared fairly.
+    pub fn saved_ms(&self) -> Option<f64> {
+        self.has_fair_comparison.then_some(self.saved_ms)
+    }
+
+    /// Whether the history holds anything that would be costly to find out again.
+    pub fn has_evidence(&self) -> bool {
+        self.corrections.are_in_use() || self.models.has_evidence() || self.custom.has_evidence()
+    }
+
+    /// Returns what the planner is to do for the statement. A statement that is always quick lists no unmodelled
+    /// relations, since it will get no corrections.
+    pub fn directions(&self) -> Directions {
+        let is_handed_back = !self.models.state.makes_candidate();
+        let corrections = self.corrections.in_use;
+        Directions {
+            overrides: PlanOverrides {
+                disables_models: is_handed_back,
+                lists_unmodelled: self.has_been_slow || self.calls == 0,
+                corrections: corrections.map(|slot| slot.filter(|_| !is_handed_back)),
+            },
+            generation: self.generation,
+            custom: self.custom.state,
+            has_overrides: self.corrections.are_in_use() || self.models.has_slower_plan(),
+        }
+    }
+
+    /// Returns what to measure of the next execution. Rows are counted only for a statement that has been slow lately,
+    /// or in its first call if the plan `is_costly`.
+    pub fn instrumentation(&self, made: &Provenance, is_costly: bool) -> Instrumentation {
+        let tally = self.tally(made.estimator);
+        let is_due = |interval: u64| tally.calls.is_multiple_of(interval);
+        let is_judged = made.decisions().next().is_some();
+        let wants_count = || {
+            tally.counts < FIRST_COUNTED
+                || self.corrections.are_in_doubt()
+                || is_due(COUNT_INTERVAL)
+        };
+        match self.calls_to_measure {
+            0 if self.calls == 0 && is_costly => Instrumentation::Rows,
+            0 if is_judged || tally.calls < FIRST_MEASURED || is_due(MEASURE_INTERVAL) => {
+                Instrumentation::CpuTime
+            }
+            0 => Instrumentation::WallTime,
+            _ if wants_count() => Instrumentation::Rows,
+            _ => Instrumentation::CpuTime,
+        }
+    }
+
+    /// Notes that an execution begins which is a control run for either choice.
+    pub fn begin_control(&mut self, made: &Provenance) {
+        for (choice, decision) in [
+            (&mut self.models, made.models),
+            (&mut self.custom, made.custom),
+        ] {
+            if decision.is_some_and(|decision| decision.side == Side::Control) {
+                choice.begin_control();
+            }
+        }
+    }
+
+    /// Adds an execution to the totals. Unless its plan is outdated, the choices and the corrections also learn from it.
+    pub fn add(&mut self, result: &ExecutionResult) -> Effects {
+        self.add_to_totals(result);
+        match result.provenance.generation == self.generation {
+            true => self.judge(result),
+            false => Effects {
+                outdates_own_plan: true,
+                ..Effects::default()
+            },
+        }
+    }
+
+    fn add_to_totals(&mut self, result: &ExecutionResult) {
+        // A statement that training has made quick should still show how accurate its new estimates are.
+        let keeps_misestimate = result.is_slow || self.tally(Estimator::Postgres).counts > 0;
+        let tally = &mut self.tallies[result.provenance.estimator as usize];
+        tally.calls += 1;
+        tally.total_ms += result.total_ms;
+        if let Some(misestimate) = result.misestimate.filter(|_| keeps_misestimate) {
+            tally.add_misestimate(misestimate, result.is_slow);
+        }
+        if let Some(timing) = result.timing.filter(|_| result.is_slow) {
+            self.slow_ms += f64::from(timing.ms);
+        }
+        self.calls += 1;
+        self.has_been_slow |= result.is_slow;
+        self.calls_to_measure = match result.is_slow {
+            true => CALLS_AFTER_SLOW,
+            false => self.calls_to_measure.saturating_sub(1),
+        };
+    }
+
+    /// If one of the statement's tables has another model, gives the models a new trial, and returns true. That forgets
+    /// monom's totals, and the corrections, which made up for the old model's errors.
+    pub fn update_model_versions(&mut self, current: &ModelVersions) -> bool {
+        if !self.model_versions.update(current) {
+            return false;
+        }
+        self.begin_generation();
+        self.last_estimator = None;
+        self.corrections = Corrections::default();
+        self.tallies[Estimator::Learned as usize..].fill(Tally::default());
+        true
+    }
+
+    /// Outdates the statement's plans, and gives monom's estimates a new trial. Generation zero never comes back.
+    fn begin_generation(&mut self) {
+        self.generation = self.generation.checked_add(1).unwrap_or(1);
+        self.models.restart();
+    }
+}

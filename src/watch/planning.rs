@@ -1,0 +1,326 @@
+//! One planning of a watched statement: which plans are made, and which of them is returned.
+//!
+//! The first plan has monom's estimates, unless the statement was handed back. Each of the statement's two choices may
+//! then have its baseline's plan made too, and may take it: first PostgreSQL's plan for the same values, and then its
+//! generic plan.
+
+use std::time::{Duration, Instant};
+
+use super::bucket::{FixedText, PlanLines};
+use super::choice::class::Agreement;
+use super::choice::{Choice, Decision, Side, State};
+use super::history::{Directions, Estimator, History, ModelUse, PlanningTime, Provenance};
+use super::key::StatementKey;
+use super::model_versions::ModelVersions;
+use super::plans::fingerprint::Fingerprint;
+use super::plans::info::PlanInfo;
+use super::plans::one_line;
+use super::statements;
+use crate::pg::catalog;
+use crate::pg::optimizer::hook_time::HookTimer;
+use crate::pg::os::ResourceUsage;
+use crate::pg::statement::{PlannedStmt, PlannerCall, plain_explain};
+use crate::planner::overrides::{self, PlanOverrides, PlanReport, PlanningId};
+use crate::settings;
+use crate::store::persist::tables;
+
+/// A planning that is under way, with what the statement's history held at its start.
+#[derive(Clone, Copy)]
+pub struct Planning {
+    pub key: StatementKey,
+    id: PlanningId,
+    directions: Directions,
+    is_enabled: bool,
+    /// Whether the plan cache is making a plan that it may keep: a generic one, or one without parameters.
+    is_cacheable: bool,
+    /// Whether the statement is being planned only because we force custom plans on it.
+    is_forced: bool,
+    /// Whether we have changed the plan cache's entry for the statement, and should now undo that.
+    resets_plan_source: bool,
+    has_temporary_table: bool,
+    lacks_plan_line: bool,
+    began: Instant,
+    /// Set if either choice is to judge this planning: the CPU time at its start, and the timer of our hooks.
+    measuring: Option<(f64, HookTimer)>,
+}
+
+/// A plan with what the planner reported of it.
+struct Planned<'a> {
+    plan: PlannedStmt<'a>,
+    report: PlanReport,
+}
+
+impl Planning {
+    /// Tells the planner whose estimates the statement gets.
+    pub fn begin(
+        key: StatementKey,
+        call: PlannerCall,
+        mut directions: Directions,
+        has_temporary_table: bool,
+        lacks_plan_line: bool,
+    ) -> Self {
+        let (is_enabled, options) = (settings::is_enabled(), call.options());
+        let wanted = &mut directions.overrides;
+        wanted.disables_models |= !is_enabled;
+        if wanted.has_corrections() && !(is_enabled && tables::are_installed()) {
+            wanted.corrections = Default::default();
+        }
+        let is_forced = options.are_custom_plans_forced();
+        let resets_plan_source = match is_forced {
+            true => !is_enabled || !directions.custom.makes_candidate(),
+            false => options.has_learned_cost() && wanted.disables_models,
+        };
+        let is_judged = !wanted.disables_models || (is_forced && is_enabled);
+        Self {
+            key,
+            id: overrides::begin(*wanted),
+            directions,
+            is_enabled,
+            is_cacheable: call.params().is_empty(),
+            is_forced,
+            resets_plan_source,
+            has_temporary_table,
+            lacks_plan_line,
+            began: Instant::now(),
+            measuring: is_judged.then(|| (cpu_ms(), HookTimer::start())),
+        }
+    }
+
+    /// Whether [`Self::end`] may plan again, or change the plan cache's entry.
+    pub fn needs_query(&self) -> bool {
+        self.measuring.is_some()
+            || self.resets_plan_source
+            || (self.is_cacheable && self.wants_custom_plans())
+    }
+
+    fn wants_custom_plans(&self) -> bool {
+        self.is_enabled
+            && matches!(
+                self.directions.custom,
+                State::Preferred | State::Retrying(_)
+            )
+    }
+
+    /// Returns the plan to use, with how it was made attached, and what planning took.
+    pub fn end<'a>(
+        self,
+        call: Option<PlannerCall<'a>>,
+        plan: PlannedStmt<'a>,
+    ) -> (PlannedStmt<'a>, PlanningTime) {
+        let report = overrides::end(self.id).unwrap_or_default();
+        let mut planned = Planned { plan, report };
+        let mut made = Provenance {
+            estimator: Estimator::Postgres,
+            model_use: ModelUse::NotConsulted,
+            was_enabled: self.is_enabled,
+            is_cacheable: self.is_cacheable,
+            were_custom_plans_wanted: self.wants_custom_plans(),
+            generation: self.directions.generation,
+            models: None,
+            custom: None,
+        };
+        let mut time = PlanningTime::default();
+        if let Some(call) = call {
+            let ceiling = planned.report.generic_ceiling;
+            let is_refused = ceiling.is_some_and(|ceiling| plan.cost() > ceiling);
+            if let Some(measuring) = self.measuring {
+                time = self.choose(call, measuring, &mut planned, &mut made);
+            }
+            self.steer_plan_cache(call, &planned, is_refused);
+        }
+        made.estimator = planned.estimator();
+        if self.lacks_plan_line
+            && made.estimator == Estimator::Postgres
+            && made.decisions().next().is_none()
+        {
+            let line = one_line::of(planned.plan);
+            statements::update(self.key, |entry| {
+                entry.plans.postgres = FixedText::new(&line)
+            });
+        }
+        self.attach(made, &mut planned);
+        time.elapsed = self.began.elapsed();
+        (planned.plan, time)
+    }
+
+    /// Lets each choice that applies replace the plan with its baseline's.
+    fn choose<'a>(
+        &self,
+        call: PlannerCall<'a>,
+        (began_ms, timer): (f64, HookTimer),
+        planned: &mut Planned<'a>,
+        made: &mut Provenance,
+    ) -> PlanningTime {
+        let (hooks_ms, planned_ms) = (timer.stop().as_secs_f64() * 1e3, cpu_ms());
+        let planning_ms = planned_ms - began_ms;
+        let history = statements::read(self.key, |entry| entry.history).unwrap_or_default();
+        let (mut models_ms, mut ended_ms) = (0.0, planned_ms);
+        if !self.directions.overrides.disables_models {
+            made.model_use = self.note_model_versions(&history, &planned.report);
+            if planned.estimator() != Estimator::Postgres {
+                // Many statements run only once, and have nothing to gain from a comparison.
+                let baseline = (history.calls > 0).then_some(call);
+                made.models = Some(self.decide(&history.models, baseline, planned, planning_ms));
+            }
+            ended_ms = cpu_ms();
+            models_ms = hooks_ms.min(planning_ms) + ended_ms - planned_ms;
+        }
+        if self.is_forced && !self.resets_plan_source {
+            let generic = Some(call.without_params());
+            let decision = self.decide(&history.custom, generic, planned, planning_ms);
+            made.models = made.models.filter(|_| decision.side == Side::Candidate);
+            (made.custom, ended_ms) = (Some(decision), cpu_ms());
+        }
+        PlanningTime {
+            elapsed: Duration::ZERO,
+            cpu_ms: (ended_ms - began_ms) as f32,
+            models_ms: models_ms as f32,
+        }
+    }
+
+    /// Makes the baseline's plan if the choice wants it, and puts it into `planned` if the choice takes it.
+    fn decide<'a>(
+        &self,
+        choice: &Choice,
+        baseline: Option<PlannerCall<'a>>,
+        planned: &mut Planned<'a>,
+        planning_ms: f64,
+    ) -> Decision {
+        let own = Fingerprint::of(planned.plan);
+        let mut decision = Decision {
+            class: own.class,
+            agreement: Agreement::Unknown,
+            side: Side::Candidate,
+        };
+        let Some(call) =
+            baseline.filter(|_| choice.wants_both_plans(own.class, planning_ms as f32))
+        else {
+            self.show_plans(choice, decision, None, planned.plan);
+            return decision;
+        };
+        let baseline = self.plan_with_postgres_estimates(call);
+        let other = Fingerprint::of(baseline.plan);
+        decision.agreement = match other.exact == own.exact {
+            true => Agreement::Same,
+            false => Agreement::Different(other.class),
+        };
+        decision.side = match choice.side(own.class, decision.agreement) {
+            Side::Control if plain_explain::is_running() => Side::Candidate,
+            side => side,
+        };
+        self.show_plans(choice, decision, Some(baseline.plan), planned.plan);
+        if decision.side != Side::Candidate {
+            *planned = baseline;
+        }
+        decision
+    }
+
+    fn plan_with_postgres_estimates<'a>(&self, call: PlannerCall<'a>) -> Planned<'a> {
+        let id = overrides::begin(PlanOverrides {
+            disables_models: true,
+            ..PlanOverrides::default()
+        });
+        let plan = call.plan_again();
+        let report = overrides::end(id).unwrap_or_default();
+        Planned { plan, report }
+    }
+
+    /// Keeps the plans for `monom_queries`, in the first calls of each class.
+    fn show_plans(
+        &self,
+        choice: &Choice,
+        decision: Decision,
+        baseline: Option<PlannedStmt>,
+        own: PlannedStmt,
+    ) {
+        if choice.is_new(decision.class) {
+            let differ = matches!(decision.agreement, Agreement::Different(_));
+            let lines = PlanLines::new(
+                &baseline.map(one_line::of).unwrap_or_default(),
+                &one_line::of(own),
+                differ,
+            );
+            statements::update(self.key, |entry| entry.plans.merge(lines));
+        }
+    }
+
+    /// Records which models the planner looked up, and returns whether there were any.
+    fn note_model_versions(&self, history: &History, report: &PlanReport) -> ModelUse {
+        let mut tables = report.tables.clone();
+        // A temporary table is another one in each session, and may get a model at any time.
+        if self.has_temporary_table {
+            tables.retain(|table| !catalog::is_temporary(*table));
+        }
+        let (versions, are_all_known) = ModelVersions::of(tables);
+        if !history.model_versions.contains_all(&versions) {
+            statements::update(self.key, |entry| entry.update_model_versions(&versions));
+        }
+        match versions.has_model() || !are_all_known {
+            _ if self.has_temporary_table && !report.is_learned && !report.is_corrected => {
+                ModelUse::NotConsulted
+            }
+            true => ModelUse::Consulted,
+            false => ModelUse::NoModel,
+        }
+    }
+
+    /// Starts or ends forcing custom plans. `is_refused` says that the models expect the generic plan to be slow.
+    fn steer_plan_cache(&self, call: PlannerCall, planned: &Planned, is_refused: bool) {
+        if self.resets_plan_source {
+            return call
+                .plan_source()
+                .into_iter()
+                .for_each(|source| source.reset());
+        }
+        let is_learned = planned.estimator() != Estimator::Postgres;
+        let forces =
+            self.wants_custom_plans() || (is_refused && self.directions.custom == State::Untried);
+        if self.is_cacheable
+            && (forces || is_learned)
+            && call.query().has_extern_params()
+            && let Some(source) = call.plan_source()
+        {
+            if is_learned {
+                source.mark_learned_cost();
+            }
+            // If the cache refuses the plan by itself, custom plans are PostgreSQL's own choice.
+            if forces && source.accepts_generic_plan(planned.plan.cost()) && tables::are_installed()
+            {
+                source.force_custom_plans();
+            }
+        }
+    }
+
+    fn attach(&self, provenance: Provenance, Planned { plan, report }: &mut Planned) {
+        if self.directions.has_overrides {
+            plan.set_depends_on_role();
+        }
+        // A database without the extension is only watched.
+        let may_correct = || !self.key.is_in_security_definer() && tables::are_installed();
+        if !report.unmodelled.is_empty() && !may_correct() {
+            report.unmodelled.clear();
+        }
+        let info = PlanInfo {
+            provenance,
+            lists_unmodelled: self.directions.overrides.lists_unmodelled,
+            has_overrides: self.directions.has_overrides,
+            key_hash: self.key.hash_value(),
+            query: self.key.query(),
+        };
+        info.attach(*plan, &report.unmodelled);
+    }
+}
+
+impl Planned<'_> {
+    fn estimator(&self) -> Estimator {
+        match (self.report.is_corrected, self.report.is_learned) {
+            (true, _) => Estimator::Corrected,
+            (false, true) => Estimator::Learned,
+            (false, false) => Estimator::Postgres,
+        }
+    }
+}
+
+fn cpu_ms() -> f64 {
+    ResourceUsage::now().cpu_ms
+}

@@ -1,0 +1,147 @@
+//! How a plan was made. This is attached to the plan, which may be cached and executed much later.
+
+use smallvec::SmallVec;
+
+use crate::pg::statement::PlannedStmt;
+use crate::planner::overrides::UnmodelledRelation;
+use crate::watch::choice::class::{Agreement, ClassKey};
+use crate::watch::choice::{Decision, Side};
+use crate::watch::history::{Estimator, ModelUse, Provenance};
+use crate::watch::key::QueryKey;
+
+#[derive(Clone, Copy)]
+pub struct PlanInfo {
+    pub provenance: Provenance,
+    pub lists_unmodelled: bool,
+    /// Whether the statement had corrections, or a plan that was found slower.
+    pub has_overrides: bool,
+    /// The hash of the key that the plan was made for. Another role may execute the plan.
+    pub key_hash: u32,
+    pub query: QueryKey,
+}
+
+type Words = SmallVec<[u32; 16]>;
+
+impl PlanInfo {
+    /// Attaches the info as words: one of flags, those of the key, three for each decision, and two for each unmodelled
+    /// relation. Each word is an allocation, so none is spent on what most plans lack.
+    pub fn attach(self, plan: PlannedStmt, unmodelled: &[UnmodelledRelation]) {
+        let made = self.provenance;
+        let has_own_id = self.query.id != plan.query_id();
+        let flags = [
+            made.was_enabled,
+            made.is_cacheable,
+            made.were_custom_plans_wanted,
+            self.lists_unmodelled,
+            self.has_overrides,
+            has_own_id,
+            made.models.is_some(),
+            made.custom.is_some(),
+        ];
+        let bits = flags
+            .into_iter()
+            .rfold(0, |bits, flag| bits << 1 | u8::from(flag));
+        let first = [
+            bits,
+            made.estimator as u8,
+            made.model_use as u8,
+            made.generation,
+        ];
+        let mut words =
+            Words::from_slice(&[u32::from_le_bytes(first), self.key_hash, self.query.tables]);
+        if has_own_id {
+            words.extend([self.query.id as u32, (self.query.id >> 32) as u32]);
+        }
+        words.extend(made.models.into_iter().chain(made.custom).flat_map(encode));
+        let pair = |rel: &UnmodelledRelation| Some([plan.rti_of(rel.rte_id)?, rel.fingerprint]);
+        words.extend(unmodelled.iter().filter_map(pair).flatten());
+        plan.attach_words(self.key_hash, words);
+    }
+
+    /// Returns what is attached to a plan, or `None` if it was made without watching.
+    pub fn read(plan: PlannedStmt) -> Option<Self> {
+        Self::take(plan, &mut plan.attached_words())
+    }
+
+    fn take(plan: PlannedStmt, words: &mut impl Iterator<Item = u32>) -> Option<Self> {
+        use Estimator::{Corrected, Learned, Postgres};
+        use ModelUse::{Consulted, NoModel, NotConsulted};
+        let [bits, estimator, model_use, generation] = words.next()?.to_le_bytes();
+        let [
+            was_enabled,
+            is_cacheable,
+            were_custom_plans_wanted,
+            lists_unmodelled,
+            has_overrides,
+            has_own_id,
+            has_models,
+            has_custom,
+        ] = std::array::from_fn(|bit| bits >> bit & 1 == 1);
+        let (key_hash, tables) = (words.next()?, words.next()?);
+        let id = match has_own_id {
+            true => u64::from(words.next()?) | u64::from(words.next()?) << 32,
+            false => plan.query_id(),
+        };
+        let provenance = Provenance {
+            estimator: *[Postgres, Learned, Corrected].get(usize::from(estimator))?,
+            model_use: *[NotConsulted, NoModel, Consulted].get(usize::from(model_use))?,
+            was_enabled,
+            is_cacheable,
+            were_custom_plans_wanted,
+            generation,
+            models: has_models.then(|| decode(words)).flatten(),
+            custom: has_custom.then(|| decode(words)).flatten(),
+        };
+        Some(Self {
+            provenance,
+            lists_unmodelled,
+            has_overrides,
+            key_hash,
+            query: QueryKey { id, tables },
+        })
+    }
+}
+
+fn encode(
+    Decision {
+        class,
+        agreement,
+        side,
+    }: Decision,
+) -> [u32; 3] {
+    let (kind, baseline) = match agreement {
+        Agreement::Unknown => (0, ClassKey::default()),
+        Agreement::Same => (1, ClassKey::default()),
+        Agreement::Different(baseline) => (2, baseline),
+    };
+    let bytes = [kind, side as u8, class.cost_step, baseline.cost_step];
+    [u32::from_le_bytes(bytes), class.shape, baseline.shape]
+}
+
+fn decode(words: &mut impl Iterator<Item = u32>) -> Option<Decision> {
+    let [kind, side, cost_step, baseline_step] = words.next()?.to_le_bytes();
+    let mut key = |cost_step| {
+        Some(ClassKey {
+            shape: words.next()?,
+            cost_step,
+        })
+    };
+    let (class, baseline) = (key(cost_step)?, key(baseline_step)?);
+    let agreements = [
+        Agreement::Unknown,
+        Agreement::Same,
+        Agreement::Different(baseline),
+    ];
+    Some(Decision {
+        class,
+        agreement: *agreements.get(usize::from(kind))?,
+        side: *[Side::Candidate, Side::Baseline, Side::Control].get(usize::from(side))?,
+    })
+}
+
+/// Returns the range table index and the fingerprint of each unmodelled relation that is listed in a plan.
+pub fn unmodelled_relations(plan: PlannedStmt) -> impl Iterator<Item = (u32, u32)> {
+    let mut words = plan.attached_words();
+    PlanInfo::take(plan, &mut words);
+    std::iter::from_fn(move || words.next().zip(words.next()))
+}
