@@ -29,6 +29,7 @@ test: build
 bench: build
 	@scripts/bench.sh
 	$(if $(TABLE),,@scripts/upkeep.sh)
+	$(if $(TABLE),,@scripts/applications.sh)
 	$(CARGO) bench --bench '*'
 
 lint:

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: dependencies.sh [build | test | package | python | lint | soak]...
+# Usage: dependencies.sh [build | test | bench | package | python | lint | soak]...
 # Installs the packages that the named jobs need with apt. On a system without apt, lists the missing ones.
 source "$(dirname "$0")/common.sh"
 
@@ -67,6 +67,7 @@ for job in "${@:-build}"; do
         # Debian installs pgbouncer in /usr/sbin, which is not on an ordinary user's PATH.
         PATH=$PATH:/usr/sbin need pgbouncer has pgbouncer
         ;;
+    bench) need python3-psycopg /usr/bin/python3 -c 'import psycopg' ;;
     package) need dpkg-dev has dpkg-shlibdeps ;;
     python) need python3-pip python3 -m pip --version ;;
     soak)
@@ -81,7 +82,7 @@ for job in "${@:-build}"; do
         need shellcheck has shellcheck
         cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
         ;;
-    *) fail "unknown job \"$job\"" "Choose from build, test, package, python, lint and soak." ;;
+    *) fail "unknown job \"$job\"" "Choose from build, test, bench, package, python, lint and soak." ;;
     esac
 done
 

@@ -25,6 +25,11 @@ scratch_psql() {
     on_scratch psql --no-psqlrc --quiet --set=ON_ERROR_STOP=1 --pset=pager=off "$@"
 }
 
+preload_monom() {
+    echo "shared_preload_libraries = 'monom'" >>"$scratch/cluster/data/postgresql.conf"
+    as_server_user "$scratch/bin/pg_ctl" restart --silent --pgdata="$scratch/cluster/data" --log="$scratch/cluster/log"
+}
+
 cat >>"$scratch/cluster/data/postgresql.conf" <<SETTINGS
 unix_socket_directories = '$scratch/cluster'
 shared_buffers = 512MB

@@ -2,8 +2,10 @@
 //!
 //! Both ends rise with the hits, so clamping estimates to their intervals keeps them monotone.
 
+use serde::{Deserialize, Serialize};
+
 /// Some pages of a relation, and how densely they were sampled.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Stratum {
     /// The rows that one sampled row stands for.
     pub weight: f64,
@@ -12,7 +14,7 @@ pub struct Stratum {
 }
 
 /// A sampled row's stratum, and whether the row is new. It is one byte, so that many can be compared at once.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct RowOrigin(u8);
 
 impl RowOrigin {

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use monom_models::limits;
 use monom_pipeline::scan::scramble;
+use serde::{Deserialize, Serialize};
 
 use super::interval::{RowOrigin, Stratum};
 use crate::pg::Oid;
@@ -14,13 +15,15 @@ use crate::pg::access::{Field, Heap, HeapColumn, HeapRow, TransactionsSince};
 use crate::pg::catalog::{OwnedValues, Value};
 use crate::store::model::result_cache::{ResultCache, Truths};
 
-/// The limits for the tail, and again for the head.
-const MAX_PAGES: f64 = 512.0;
+/// The pages that are read of the tail and of the head. With the search for the tail, they come to about the 100 that
+/// PostgreSQL allows its own probe of an index during planning.
+const MAX_PAGES: [f64; 2] = [48.0, 32.0];
+/// The rows that are kept of the tail, and again of the head.
 const MAX_ROWS: f64 = 4096.0;
 /// Longer values are not sorted, which would take too long.
 const MAX_SORTED_BYTES: usize = 128;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct PageSample {
     /// The tail, and then the head if it was read.
     pub strata: Vec<Stratum>,
@@ -34,17 +37,21 @@ pub struct PageSample {
     /// An entry for each of the model's columns, which is `None` for a learned expression.
     pub columns: Vec<Option<SampledColumn>>,
     /// The results of recently evaluated clauses, for the new rows whose inputs the sample has.
+    #[serde(skip)]
     pub results: ResultCache<Truths>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct SampledColumn {
-    source: HeapColumn,
+    /// Known only while the sample is taken.
+    #[serde(skip)]
+    source: Option<HeapColumn>,
     values: OwnedValues,
     /// An entry for each sampled row.
     slots: Vec<Slot>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 enum Slot {
     Null,
     Value {
@@ -61,9 +68,21 @@ pub struct PageReader<'a> {
     pub heap: Heap<'a>,
     pub transactions: Option<TransactionsSince>,
     pub first_new_page: u32,
+    /// The planner's estimate.
+    pub rows_per_page: f64,
+    /// Whether to read the rows that this transaction has written, which no other backend may see.
+    pub reads_own_rows: bool,
 }
 
 impl PageReader<'_> {
+    fn read(self, page: u32, mut visit: impl FnMut(&HeapRow)) {
+        self.heap.read(page, |row| {
+            if self.reads_own_rows || !row.is_own() {
+                visit(row);
+            }
+        });
+    }
+
     fn is_new(self, page: u32, row: &HeapRow) -> bool {
         page >= self.first_new_page || self.transactions.is_some_and(|since| since.wrote(row))
     }
@@ -75,7 +94,7 @@ impl PageReader<'_> {
         while low < high {
             let page = high.saturating_sub(step).max(low.midpoint(high));
             let mut is_all_new = true;
-            (self.heap).read(page, |row| is_all_new &= self.is_new(page, row));
+            self.read(page, |row| is_all_new &= self.is_new(page, row));
             if is_all_new {
                 (high, step) = (page, step.saturating_mul(2));
             } else {
@@ -87,27 +106,24 @@ impl PageReader<'_> {
 }
 
 impl PageSample {
-    /// Samples some `pages` as one stratum. `effort` is the fraction of [`MAX_PAGES`] and [`MAX_ROWS`] to spend.
+    /// Samples some `pages` as one stratum. `effort` is the fraction of its limits to spend.
     pub fn add_stratum(&mut self, reader: PageReader, pages: Range<u32>, effort: f64) {
-        let chosen = spread_over(pages.clone(), (MAX_PAGES * effort).ceil() as u64);
+        let stratum = self.strata.len();
+        let chosen = spread_over(pages.clone(), (MAX_PAGES[stratum] * effort).ceil() as u64);
+        let pages_per_read = pages.len() as f64 / chosen.len().max(1) as f64;
+        let expected_rows = chosen.len() as f64 * reader.rows_per_page;
+        let kept_fraction = (MAX_ROWS * effort / expected_rows).min(1.0);
         let mut live = 0.0;
         for &page in &chosen {
-            reader.heap.read(page, |_| live += 1.0);
-        }
-        let pages_per_read = pages.len() as f64 / chosen.len().max(1) as f64;
-        let kept_fraction = (MAX_ROWS * effort / live).min(1.0);
-        // Rows may be inserted between the two passes.
-        let max_rows = self.origins.len() + 2 * MAX_ROWS as usize;
-        let stratum = self.strata.len();
-        for &page in &chosen {
-            reader.heap.read(page, |row| {
+            reader.read(page, |row| {
+                live += 1.0;
                 let is_new = reader.is_new(page, row);
                 match is_new {
                     true => self.new_rows += pages_per_read,
                     false => self.trained_rows += pages_per_read,
                 }
                 let tid = u64::from(page) << 16 | u64::from(row.offset);
-                if unit_hash(tid) < kept_fraction && self.origins.len() < max_rows {
+                if unit_hash(tid) < kept_fraction && self.origins.len() < usize::from(u16::MAX) {
                     self.push(row, RowOrigin::new(stratum, is_new));
                 }
             });
@@ -122,7 +138,8 @@ impl PageSample {
     fn push(&mut self, row: &HeapRow, origin: RowOrigin) {
         let fields = row.fields();
         for column in self.columns.iter_mut().flatten() {
-            let slot = match fields.get(column.source, limits::VALUE_BYTES) {
+            let field = |source| fields.get(source, limits::VALUE_BYTES);
+            let slot = match column.source.map_or(Field::Long, field) {
                 Field::Null => Slot::Null,
                 Field::Long => Slot::Missing,
                 Field::Short { value, bytes } => {
@@ -151,7 +168,7 @@ impl PageSample {
 impl SampledColumn {
     pub fn new(source: HeapColumn, type_oid: Oid) -> Self {
         Self {
-            source,
+            source: Some(source),
             values: OwnedValues::new(type_oid),
             slots: Vec::new(),
         }

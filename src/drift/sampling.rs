@@ -1,24 +1,31 @@
-//! The policy for page samples: when a relation is sampled, how much is read, and how long a backend keeps the result.
+//! The policy for page samples: when a relation is sampled, how much is read, and how long the result is kept.
 //!
 //! Everything else gets its sample from [`SamplingTarget::sample`], and copes with any size of sample or with none.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
+
+use rustc_hash::FxBuildHasher;
+use serde_json::json;
 
 use super::change::Change;
 use super::page_sample::{PageReader, PageSample, SampledColumn};
+use super::shared_sample::{self, SampledState};
 use crate::pg::access::{Heap, OpenRelation, OwnTransaction};
-use crate::pg::backend::{fallible, pgstat, transaction};
+use crate::pg::backend::{fallible, pgstat, session, transaction};
+use crate::pg::catalog;
 use crate::store::model::bound::BoundModel;
+use crate::store::model::column::ColumnSource;
 use crate::store::model::layout::Layout;
+use crate::store::persist::mapped_copies::MAX_SAMPLE_AGE;
 
 /// Fewer changed rows than this do not change a plan.
 const MIN_CHANGED_ROWS: f64 = 16.0;
 /// A sample is taken again at once when the change has grown by this fraction.
 const MAX_GROWTH: f64 = 0.125;
-/// Otherwise a sample is kept for this many times as long as it took, which bounds the time spent.
-const LIFETIME_FACTOR: u32 = 200;
-const BUSY_LIFETIME: Duration = Duration::from_millis(100);
+/// After a smaller change, a sample is kept for this long.
+const BUSY_LIFETIME: Duration = Duration::from_secs(1);
 /// Even a quiet table is sampled again, since rows come and go as other transactions end, before any count shows it.
 const QUIET_LIFETIME: Duration = Duration::from_secs(5);
 /// The head is read once this fraction of the table has changed there.
@@ -41,68 +48,118 @@ pub struct SamplingTarget<'a> {
     pub is_child: bool,
 }
 
-/// A relation's last sample, with what was known about its change at the time.
+/// A backend's last sample of a relation.
 struct CachedSample {
     /// `None` if the pages could not be read.
     sample: Option<Arc<PageSample>>,
-    changed_rows: f64,
-    /// A count that rises as the relation itself is written.
-    writes: f64,
-    pages: u32,
+    state: SampledState,
+    /// The transaction whose uncommitted rows are in the sample.
     writer: Option<OwnTransaction>,
-    taken_at: Instant,
-    took: Duration,
 }
 
 impl SamplingTarget<'_> {
+    pub fn has_changed(self) -> bool {
+        self.changed_rows() >= MIN_CHANGED_ROWS
+    }
+
     /// Returns a recent sample, or `None` if next to nothing has changed or the relation's pages cannot be read.
     pub fn sample(self, open: impl FnOnce() -> Option<OpenRelation>) -> Option<Arc<PageSample>> {
-        let changed_rows = self.changed_rows();
-        if changed_rows < MIN_CHANGED_ROWS {
+        if !self.has_changed() {
             return None;
         }
-        let mut writes = changed_rows;
-        if self.is_child {
-            let stats = pgstat::table_stats(self.layout.relation);
-            writes = stats.reported.iter().chain(&stats.pending).sum::<i64>() as f64;
-        }
+        let (relation, mut now) = (self.layout.relation, self.state());
         let cached = self.layout.page_sample.get::<CachedSample>();
-        let is_current = |cached| self.is_current(cached, writes);
+        let is_current = |cached: &CachedSample| {
+            self.is_current(cached.state, now)
+                && !cached.writer.is_some_and(OwnTransaction::was_rolled_back)
+        };
         if cached.as_deref().is_some_and(is_current) || !transaction::can_load_models() {
             return cached?.sample.clone();
         }
         // An ACCESS EXCLUSIVE lock ends with the transaction, so the lack of a sample is not cached.
         let open = open().filter(|open| !open.is_locked_exclusively())?;
-        let taken_at = Instant::now();
-        let sample = fallible::try_load(|| Some(Arc::new(self.read(Heap::of(&open)?)))).flatten();
-        self.layout.page_sample.set(CachedSample {
-            sample: sample.clone(),
-            changed_rows,
-            writes,
-            pages: self.pages,
-            writer: OwnTransaction::current(),
-            taken_at,
-            took: taken_at.elapsed(),
-        });
-        sample
+        let has_written = !pgstat::is_tracking_counts()
+            || pgstat::table_stats(relation).uncommitted as f64 >= MIN_CHANGED_ROWS;
+        let writer = OwnTransaction::current().filter(|_| has_written);
+        let is_shared = writer.is_none() && !catalog::is_temporary(relation);
+        let mut last = cached.map(|cached| cached.state);
+        let accept = |state| self.is_current(*last.insert(state), now);
+        let shared = is_shared.then(|| shared_sample::read(relation, self.identity(), accept));
+        let (state, sample) = match shared.flatten() {
+            Some((state, sample)) => (state, Some(sample)),
+            None => {
+                now.is_settled = self.change.writes.are_complete
+                    && !session::is_standby()
+                    && writer.is_none()
+                    && last
+                        .is_some_and(|last| (last.writes, last.pages) == (now.writes, now.pages));
+                let read = || Some(self.read(Heap::of(&open)?, writer.is_some()));
+                let sample = fallible::try_load(read).flatten();
+                if let Some(sample) = sample.as_ref().filter(|_| is_shared) {
+                    shared_sample::write(relation, self.identity(), now, sample);
+                }
+                (now, sample)
+            }
+        };
+        let sample = sample.map(Arc::new);
+        let cached = CachedSample {
+            sample,
+            state,
+            writer,
+        };
+        self.layout.page_sample.set(cached).sample.clone()
     }
 
-    /// Whether a cached sample is young enough for the amount that was written since, and saw no rolled-back rows.
-    fn is_current(self, cached: &CachedSample, writes: f64) -> bool {
-        let added = self.rows_in(self.pages.abs_diff(cached.pages));
-        let lifetime = match (writes - cached.writes).abs().max(added) {
+    fn state(self) -> SampledState {
+        let changed_rows = self.changed_rows();
+        let own_writes = || {
+            let stats = pgstat::table_stats(self.layout.relation);
+            stats.reported.iter().chain(&stats.pending).sum::<i64>() as f64
+        };
+        SampledState {
+            changed_rows,
+            writes: if self.is_child {
+                own_writes()
+            } else {
+                changed_rows
+            },
+            pages: self.pages,
+            taken_at: SystemTime::now(),
+            is_settled: false,
+        }
+    }
+
+    /// Hashes all that a sample depends on, apart from the relation's rows. The server's start time is among it, since
+    /// files are never synced, and other rows may have been restored.
+    fn identity(self) -> u64 {
+        let column = |(column, source): (usize, &Option<ColumnSource>)| {
+            let attnums = source.as_ref().map(|source| source.attnums.clone());
+            (attnums, self.bound.column(column).type_oid)
+        };
+        let columns: Vec<_> = self.layout.sources.iter().enumerate().map(column).collect();
+        let model = (
+            self.bound.file.value_hash,
+            json!(self.bound.binding.baseline).to_string(),
+        );
+        let relation = (self.layout.class.relfilenode, self.is_child);
+        FxBuildHasher.hash_one((session::start_time(), model, relation, columns))
+    }
+
+    /// Whether a sample is young enough for the amount that was written since.
+    fn is_current(self, then: SampledState, now: SampledState) -> bool {
+        let added = self.rows_in(now.pages.abs_diff(then.pages));
+        let lifetime = match (now.writes - then.writes).abs().max(added) {
+            0.0 if then.is_settled => MAX_SAMPLE_AGE,
             ..MIN_CHANGED_ROWS => QUIET_LIFETIME,
-            written if written < MAX_GROWTH * cached.changed_rows => BUSY_LIFETIME,
+            written if written < MAX_GROWTH * then.changed_rows => BUSY_LIFETIME,
             _ => return false,
         };
-        cached.taken_at.elapsed() < lifetime.max(cached.took * LIFETIME_FACTOR)
-            && !cached.writer.is_some_and(OwnTransaction::was_rolled_back)
+        then.taken_at.elapsed().is_ok_and(|age| age < lifetime)
     }
 
     /// Whether the relation has changed, and its pages cannot be read to see how.
     pub fn has_unseen_changes(self, open: impl FnOnce() -> Option<OpenRelation>) -> bool {
-        self.changed_rows() >= MIN_CHANGED_ROWS
-            && !open().is_some_and(|open| Heap::is_readable(&open))
+        self.has_changed() && !open().is_some_and(|open| Heap::is_readable(&open))
     }
 
     fn rows_in(self, pages: u32) -> f64 {
@@ -119,10 +176,12 @@ impl SamplingTarget<'_> {
     }
 
     /// Samples the tail, and also the head if enough has changed there. A child gets its proportion of the limits.
-    fn read(self, heap: Heap) -> PageSample {
+    fn read(self, heap: Heap, reads_own_rows: bool) -> PageSample {
         let (change, baseline) = (self.change, &self.bound.binding.baseline);
         let reader = PageReader {
             heap,
+            rows_per_page: self.rows_in(1).max(1.0),
+            reads_own_rows,
             transactions: baseline.later_transactions(),
             first_new_page: match (baseline.has_children, baseline.was_trained_here()) {
                 (true, _) => u32::MAX,

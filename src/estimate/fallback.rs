@@ -47,6 +47,8 @@ pub enum Fallback {
     RaisesErrors,
     #[error("it is too costly to try on the model's values")]
     TooCostly,
+    #[error("indexes leave too few rows to repay trying it on the model's values")]
+    FewRows,
     #[error("the table has changed, and its pages cannot be sampled")]
     PagesNotSampled,
     #[error("the model has no specimens of its columns")]

@@ -4,6 +4,7 @@
 //! conditions on the model's columns, and [`partition`] does the same for a partition's bounds. [`paths`], [`joins`]
 //! and [`groups`] build on that estimate. Whatever a model cannot estimate keeps PostgreSQL's, with a [`fallback`].
 
+pub mod budget;
 pub mod clause;
 pub mod fallback;
 pub mod groups;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use monom_models::NewRows;
 use monom_models::query::{Alternatives, Condition, Query};
 
+use super::budget::Budget;
 use super::clause::constants::{Constants, RankedConstants};
 use super::clause::logic::TRUE;
 use super::clause::on_value_sample::{EvaluatedClause, ValueSampleEvaluator};
@@ -18,6 +19,9 @@ use super::table_size::{current_tuples, trained_rows};
 use crate::drift::new_rows::{NewRowsEstimator, ScanFilter};
 use crate::drift::page_sample::PageSample;
 use crate::pg::optimizer::{Rel, RestrictInfo, Root};
+
+/// What a page sample costs a planning, as a number of rows. Most plannings find one that was taken for another.
+const SAMPLING_ROWS: f64 = 500.0;
 
 /// A table of the query, with its clauses read.
 pub struct Scan<'p> {
@@ -71,6 +75,7 @@ impl<'p> Scan<'p> {
         rel: Rel<'p>,
         clauses: impl Iterator<Item = RestrictInfo<'p>>,
         serving: ServingModel,
+        budget: Budget<'p>,
         is_estimated: impl Fn(RestrictInfo<'p>) -> bool,
     ) -> Result<Box<Self>, Fallback> {
         let mut constants = Constants::default();
@@ -80,6 +85,7 @@ impl<'p> Scan<'p> {
             let reader = ClauseReader {
                 root,
                 serving: &serving,
+                budget,
                 rti: rel.rti(),
                 may_run_stable_functions: is_estimated(clause),
                 may_evaluate_on_values,
@@ -107,7 +113,11 @@ impl<'p> Scan<'p> {
         fall_back_beyond_model(&mut clauses, &serving, &bounds, &ranked);
         let mut drift = None;
         if is_filtered {
-            let sample = serving.page_sample(root, rel);
+            let is_worth_sampling = serving.sampling_target(rel).has_changed()
+                && budget.allows(rel.rti(), &serving, SAMPLING_ROWS).is_ok();
+            let sample = is_worth_sampling
+                .then(|| serving.page_sample(root, rel))
+                .flatten();
             if let Some(sample) = sample.as_ref().filter(|sample| sample.new_rows > 0.0) {
                 for read in &mut clauses {
                     read.evaluate_on_new_rows(root, &serving, rel.rti(), sample, &mut constants);
@@ -285,7 +295,12 @@ impl<'p> ReadClause<'p> {
         if condition == Err(Fallback::NotAComparison) {
             condition = Err(Fallback::PagesNotSampled);
             if reader.may_evaluate_on_values {
-                let evaluator = ValueSampleEvaluator { root, serving, rti };
+                let evaluator = ValueSampleEvaluator {
+                    root,
+                    serving,
+                    rti,
+                    budget: reader.budget,
+                };
                 let result = evaluator.evaluate(clause.expression(), &mut constants.budget);
                 (condition, evaluated) = match result {
                     Ok(found) => (Ok(TRUE), Some(found)),

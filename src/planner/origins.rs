@@ -1,6 +1,7 @@
 //! Tracing a subquery's column down to the table that it comes from, so that a filter or join on it is still learned.
 
 use super::query_level::{self, QueryLevel, with_level};
+use crate::estimate::budget::Budget;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::pg::nodes::{Var, tree};
 use crate::pg::optimizer::{Arm, Rel, RestrictInfo, Root, grouping, subquery};
@@ -103,7 +104,16 @@ pub fn filtered_subquery_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> O
         // The inner clauses were learned, so their values may be evaluated again.
         let is_estimated =
             |clause: RestrictInfo| clause.has_selectivity() || scan.condition_of(clause).is_some();
-        let both = Scan::read(table.root, table.rel, clauses, serving, is_estimated).ok()?;
+        let budget = Budget::new(table.root);
+        let both = Scan::read(
+            table.root,
+            table.rel,
+            clauses,
+            serving,
+            budget,
+            is_estimated,
+        )
+        .ok()?;
         translated.retain(|&(_, copy)| both.condition_of(copy).is_some_and(Result::is_ok));
         (!translated.is_empty() && learned.selectivity > 0.0)
             .then(|| both.estimate(both.conditions()).selectivity / learned.selectivity)

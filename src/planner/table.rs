@@ -1,5 +1,6 @@
 //! A table of the query that has a model, on its way from being found to being estimated.
 
+use crate::estimate::budget::Budget;
 use crate::estimate::fallback::Fallback;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::estimate::serving::ServingModel;
@@ -27,12 +28,17 @@ impl<'p> Table<'p> {
     }
 
     /// Reads the clauses before PostgreSQL has estimated them. Returns `None` on a second call, and if a clause has a
-    /// value, such as a stable function's, that PostgreSQL must be the first to evaluate.
+    /// value, such as a stable function's, that PostgreSQL must be the first to evaluate, or a costly step is put off.
     pub fn read_early(&mut self, root: Root<'p>) -> Option<&Scan<'p>> {
         let (rel, Stage::Found(serving)) = (self.rel, &self.stage) else {
             return None;
         };
-        let scan = Scan::read(root, rel, rel.clauses(), serving.clone(), |_| false);
+        // Whether a changed table is worth sampling depends on the other tables' sizes.
+        if serving.sampling_target(rel).has_changed() && rel.has_indexes() {
+            return None;
+        }
+        let budget = Budget::before_sizing(root);
+        let scan = Scan::read(root, rel, rel.clauses(), serving.clone(), budget, |_| false);
         self.stage = scan.map_or_else(Stage::Refused, Stage::Read);
         match &self.stage {
             Stage::Read(scan) if !scan.awaits_folding() => Some(scan),
@@ -104,7 +110,14 @@ fn read_clauses<'p>(
     };
     let has_estimated_child = root.is_parent_table(rel) && root.rels().any(is_estimated_child);
     let is_estimated = |clause: RestrictInfo| clause.has_selectivity() || has_estimated_child;
-    let scan = Scan::read(root, rel, rel.clauses(), serving, is_estimated)?;
+    let scan = Scan::read(
+        root,
+        rel,
+        rel.clauses(),
+        serving,
+        Budget::new(root),
+        is_estimated,
+    )?;
     // We will ask PostgreSQL for the selectivity of each clause that is not learned, which evaluates it too.
     let may_ask_postgres = |clause: RestrictInfo| {
         has_estimated_child

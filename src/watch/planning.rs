@@ -18,6 +18,7 @@ use super::plans::one_line;
 use super::statements;
 use crate::pg::catalog;
 use crate::pg::optimizer::hook_time::HookTimer;
+use crate::pg::optimizer::plan_source::PlanSource;
 use crate::pg::os::ResourceUsage;
 use crate::pg::statement::{PlannedStmt, PlannerCall, plain_explain};
 use crate::planner::overrides::{self, PlanOverrides, PlanReport, PlanningId};
@@ -159,15 +160,17 @@ impl Planning {
             made.model_use = self.note_model_versions(&history, &planned.report);
             if planned.estimator() != Estimator::Postgres {
                 // Many statements run only once, and have nothing to gain from a comparison.
-                let baseline = (history.calls > 0).then_some(call);
-                made.models = Some(self.decide(&history.models, baseline, planned, planning_ms));
+                let baseline = || (history.calls > 0).then(|| Planned::by_postgres(call));
+                made.models = Some(self.decide(&history.models, 0, baseline, planned, planning_ms));
             }
             ended_ms = cpu_ms();
             models_ms = hooks_ms.min(planning_ms) + ended_ms - planned_ms;
         }
         if self.is_forced && !self.resets_plan_source {
-            let generic = Some(call.without_params());
-            let decision = self.decide(&history.custom, generic, planned, planning_ms);
+            let (tag, generic) = (call.options().generic_plan_tag(), || {
+                Some(self.generic_plan(call))
+            });
+            let decision = self.decide(&history.custom, tag, generic, planned, planning_ms);
             made.models = made.models.filter(|_| decision.side == Side::Candidate);
             (made.custom, ended_ms) = (Some(decision), cpu_ms());
         }
@@ -178,27 +181,28 @@ impl Planning {
         }
     }
 
-    /// Makes the baseline's plan if the choice wants it, and puts it into `planned` if the choice takes it.
+    /// Makes the baseline's plan if the choice wants it, and puts it into `planned` if the choice takes it. Calls
+    /// with another `baseline_tag` belong to other classes.
     fn decide<'a>(
         &self,
         choice: &Choice,
-        baseline: Option<PlannerCall<'a>>,
+        baseline_tag: u8,
+        baseline: impl FnOnce() -> Option<Planned<'a>>,
         planned: &mut Planned<'a>,
         planning_ms: f64,
     ) -> Decision {
-        let own = Fingerprint::of(planned.plan);
+        let mut own = Fingerprint::of(planned.plan);
+        own.class.shape ^= u32::from(baseline_tag);
         let mut decision = Decision {
             class: own.class,
             agreement: Agreement::Unknown,
             side: Side::Candidate,
         };
-        let Some(call) =
-            baseline.filter(|_| choice.wants_both_plans(own.class, planning_ms as f32))
-        else {
+        let wants_both = choice.wants_both_plans(own.class, planning_ms as f32);
+        let Some(baseline) = wants_both.then(baseline).flatten() else {
             self.show_plans(choice, decision, None, planned.plan);
             return decision;
         };
-        let baseline = self.plan_with_postgres_estimates(call);
         let other = Fingerprint::of(baseline.plan);
         decision.agreement = match other.exact == own.exact {
             true => Agreement::Same,
@@ -215,14 +219,21 @@ impl Planning {
         decision
     }
 
-    fn plan_with_postgres_estimates<'a>(&self, call: PlannerCall<'a>) -> Planned<'a> {
-        let id = overrides::begin(PlanOverrides {
-            disables_models: true,
-            ..PlanOverrides::default()
-        });
-        let plan = call.plan_again();
-        let report = overrides::end(id).unwrap_or_default();
-        Planned { plan, report }
+    /// Returns PostgreSQL's generic plan. That is the cached one if possible: a plan that is made now may be another,
+    /// if a stable function such as a policy's `current_setting()` has another value.
+    fn generic_plan<'a>(&self, call: PlannerCall<'a>) -> Planned<'a> {
+        let is_postgres = |info: PlanInfo| info.provenance.estimator == Estimator::Postgres;
+        match call.cached_generic_plan() {
+            Some(plan) if PlanInfo::read(plan).is_some_and(is_postgres) => {
+                plan.detach_words();
+                let report = PlanReport::default();
+                return Planned { plan, report };
+            }
+            Some(_) if !self.directions.overrides.disables_models => {}
+            // The next execution caches a new one.
+            _ => call.plan_source().into_iter().for_each(PlanSource::reset),
+        }
+        Planned::by_postgres(call.without_params())
     }
 
     /// Keeps the plans for `monom_queries`, in the first calls of each class.
@@ -267,10 +278,7 @@ impl Planning {
     /// Starts or ends forcing custom plans. `is_refused` says that the models expect the generic plan to be slow.
     fn steer_plan_cache(&self, call: PlannerCall, planned: &Planned, is_refused: bool) {
         if self.resets_plan_source {
-            return call
-                .plan_source()
-                .into_iter()
-                .for_each(|source| source.reset());
+            return call.plan_source().into_iter().for_each(PlanSource::reset);
         }
         let is_learned = planned.estimator() != Estimator::Postgres;
         let forces =
@@ -286,7 +294,7 @@ impl Planning {
             // If the cache refuses the plan by itself, custom plans are PostgreSQL's own choice.
             if forces && source.accepts_generic_plan(planned.plan.cost()) && tables::are_installed()
             {
-                source.force_custom_plans();
+                source.force_custom_plans(Fingerprint::of(planned.plan).class.shape as u8);
             }
         }
     }
@@ -311,7 +319,17 @@ impl Planning {
     }
 }
 
-impl Planned<'_> {
+impl<'a> Planned<'a> {
+    fn by_postgres(call: PlannerCall<'a>) -> Self {
+        let id = overrides::begin(PlanOverrides {
+            disables_models: true,
+            ..PlanOverrides::default()
+        });
+        let plan = call.plan_again();
+        let report = overrides::end(id).unwrap_or_default();
+        Self { plan, report }
+    }
+
     fn estimator(&self) -> Estimator {
         match (self.report.is_corrected, self.report.is_learned) {
             (true, _) => Estimator::Corrected,

@@ -101,7 +101,7 @@ impl<'p> Constants<'p> {
     }
 
     /// Finds each constant in its column's `dictionary`. Constants that fall in one gap keep their order. Fails if the
-    /// time for evaluating a clause on new values runs out, since assuming that none passes could be far too low.
+    /// budget for evaluating a clause on new values runs out, since assuming that none passes could be far too low.
     pub fn rank<'a>(
         &mut self,
         bound: &BoundModel,

@@ -9,27 +9,39 @@ use super::columns::{json_field, learned_column};
 use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::backend::transaction;
-use crate::pg::catalog::Value;
+use crate::pg::catalog::{Value, length};
 use crate::pg::nodes::{Expr, json, tree};
 use crate::pg::optimizer::{EvaluableExpr, EvaluationError, InputBinding, Root};
 use crate::store::model::dictionary::TypedDictionary;
 use crate::store::model::result_cache::{EvaluationKey, ResultCache, Truths};
 
-/// The CPU time that all of one scan's evaluations may take together.
-const MAX_TIME: Duration = Duration::from_millis(40);
+/// The work that all of one scan's evaluations may do together. A unit is roughly a nanosecond.
+const MAX_WORK: f64 = 80e6;
+/// What a row costs a function, beside its bytes, as a number of bytes.
+const BYTES_PER_CALL: f64 = 8.0;
+/// The rows from which the inputs' mean length is taken.
+const MEASURED_ROWS: usize = 32;
+/// An expression that is built to be slow can take far longer than its counted work, so CPU time has a limit too.
+const MAX_TIME: Duration = Duration::from_millis(250);
 /// An expression is cached as too costly only if it had this much time, and was not just starved by other clauses.
-const FAIR_TIME: Duration = Duration::from_millis(20);
+const FAIR_TIME: Duration = Duration::from_millis(125);
 
 const NUMBERS_AND_BOOL: [Oid; 7] = [
     BOOLOID, FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID,
 ];
 
-/// The CPU time that a scan has left for evaluating clauses.
-pub struct EvaluationBudget(Duration);
+/// What a scan has left for evaluating clauses.
+pub struct EvaluationBudget {
+    work: f64,
+    time: Duration,
+}
 
 impl Default for EvaluationBudget {
     fn default() -> Self {
-        Self(MAX_TIME)
+        Self {
+            work: MAX_WORK,
+            time: MAX_TIME,
+        }
     }
 }
 
@@ -48,6 +60,7 @@ pub struct ExprTemplate<'p> {
     /// The model's column for each of the expression's inputs.
     pub columns: Vec<usize>,
     inputs: Inputs,
+    work_per_byte: f64,
 }
 
 impl<'p> ExprTemplate<'p> {
@@ -58,8 +71,11 @@ impl<'p> ExprTemplate<'p> {
             bindings: Vec::new(),
             columns: Vec::new(),
             inputs,
+            work_per_byte: 0.0,
         };
-        template.admit(serving, rti, &mut AllowListCheck::default(), expr, false)?;
+        let mut check = AllowListCheck::default();
+        template.admit(serving, rti, &mut check, expr, false)?;
+        template.work_per_byte = check.usual_work_per_byte;
         if template.columns.is_empty() {
             return Err(Fallback::NotLearned);
         }
@@ -136,6 +152,7 @@ impl<'p> ExprTemplate<'p> {
         Ok(Evaluator {
             expression,
             columns,
+            work_per_byte: self.work_per_byte,
         })
     }
 }
@@ -146,6 +163,7 @@ pub struct Evaluator<'p> {
     pub expression: EvaluableExpr<'p>,
     /// The model's column for each of the expression's inputs.
     pub columns: Vec<usize>,
+    work_per_byte: f64,
 }
 
 impl Evaluator<'_> {
@@ -168,6 +186,7 @@ impl Evaluator<'_> {
         rows: usize,
         input: impl Fn(usize, usize) -> Option<Value<'v>>,
     ) -> Result<Truths> {
+        self.charge(budget, rows, &input)?;
         self.cached(cache, budget, |time_left| {
             let mut truths = Vec::with_capacity(rows);
             let push = |result: Option<Value>| truths.push(result.map(Value::as_bool));
@@ -176,11 +195,34 @@ impl Evaluator<'_> {
         })
     }
 
+    /// Takes the work of evaluating some rows from the budget, or fails if too little is left. Cached results are
+    /// charged too, so that an estimate does not depend on the queries before it.
+    pub fn charge<'v>(
+        &self,
+        budget: &mut EvaluationBudget,
+        rows: usize,
+        input: impl Fn(usize, usize) -> Option<Value<'v>>,
+    ) -> Result<()> {
+        let measured = (0..rows).step_by(rows.div_ceil(MEASURED_ROWS).max(1));
+        let (count, input) = (measured.len().max(1), &input);
+        let inputs = measured
+            .flat_map(|row| (0..self.columns.len()).filter_map(move |index| input(row, index)));
+        let mean_bytes = inputs.map(length::stored_bytes).sum::<usize>() as f64 / count as f64;
+        let work = rows as f64 * (BYTES_PER_CALL + mean_bytes) * self.work_per_byte;
+        if work > budget.work {
+            return Err(Fallback::TooCostly);
+        }
+        budget.work -= work;
+        Ok(())
+    }
+
     /// Returns this expression's entry in `cache`. If there is none, `work` computes it in the time that is left.
     pub fn cached<T: Clone>(
         &self,
         cache: &ResultCache<T>,
-        EvaluationBudget(time_left): &mut EvaluationBudget,
+        EvaluationBudget {
+            time: time_left, ..
+        }: &mut EvaluationBudget,
         work: impl FnOnce(&mut Duration) -> Result<T, EvaluationError>,
     ) -> Result<T> {
         let key = EvaluationKey {

@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 use super::constants::MAX_CONSTANTS;
 use super::evaluator::{EvaluationBudget, Evaluator, ExprTemplate, Inputs};
 use super::on_new_rows::Passes;
+use crate::estimate::budget::Budget;
 use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::base::memory;
@@ -40,6 +41,7 @@ pub struct ValueSampleEvaluator<'a, 'p> {
     pub root: Root<'p>,
     pub serving: &'a ServingModel,
     pub rti: u32,
+    pub budget: Budget<'p>,
 }
 
 /// An expression with its inputs in the value sample.
@@ -91,6 +93,7 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
         let (serving, model) = (self.serving, self.serving.model());
         let template = ExprTemplate::of(serving, self.rti, expr, Inputs::ColumnsAndExpressions)?;
         let rows = model.value_sample().ok_or(Fallback::NoValueSample)?.rows();
+        self.budget.allows(self.rti, serving, rows as f64)?;
         let evaluator = template.into_evaluator(self.root, serving, self.rti)?;
         let values = |&column: &usize| {
             let type_oid = serving.bound.column(column).type_oid;
@@ -116,6 +119,8 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
             true => &self.serving.bound.value_sample.rare_elements,
             false => &self.serving.bound.value_sample.rare_results,
         };
+        let input = |row, input| expr.input(row, input);
+        expr.evaluator.charge(budget, expr.rows, input).ok()?;
         let rows_per_constant = expr.evaluator.cached(cache, budget, |time_left| {
             let mut counts = FxHashMap::<u64, u32>::default();
             let mut count = |item: Value| *counts.entry(item.fingerprint()).or_default() += 1;
@@ -126,7 +131,6 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
                 }),
                 value => value.into_iter().for_each(&mut count),
             };
-            let input = |row, input| expr.input(row, input);
             let expression = expr.evaluator.expression;
             expression.run(expr.rows, time_left, input, visit)?;
             let seen = |times: u32| counts.values().filter(|&&seen| seen == times).count() as f64;

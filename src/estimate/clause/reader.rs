@@ -7,6 +7,7 @@ use super::constants::{Constants, EvaluatedSet, SetConstant};
 use super::evaluator::{ExprTemplate, Inputs};
 use super::json_operators;
 use super::logic::{has_truth_value, is_true, negated_if};
+use crate::estimate::budget::Budget;
 use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::nodes::{Expr, ExprKind};
@@ -18,6 +19,7 @@ const MAX_DEPTH: usize = 32;
 pub struct ClauseReader<'a, 'p> {
     pub root: Root<'p>,
     pub serving: &'a ServingModel,
+    pub budget: Budget<'p>,
     /// The range table index by which the clauses refer to the table.
     pub rti: u32,
     /// Whether PostgreSQL has estimated the clause. Only then may we run the stable functions that it has run.
@@ -96,6 +98,8 @@ impl<'a, 'p: 'a> ClauseReader<'a, 'p> {
             [column] if serving.value_counts(column).is_exact() => column,
             _ => return Err(Fallback::NotAComparison),
         };
+        let values = serving.value_counts(column).distinct_values();
+        self.budget.allows(self.rti, serving, values as f64)?;
         let evaluator = template.into_evaluator(self.root, serving, self.rti)?;
         let truths = evaluator.on_dictionary(serving.dictionary(column), &mut constants.budget)?;
         // Under IS TRUE a set is taken as it is, with or without NULL.

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::hash::{HashBounds, HashLevel};
 use super::key::{Conjunct, PartitionKey};
+use crate::estimate::budget::Budget;
 use crate::estimate::clause::constants::{Constants, RankedConstants, SetConstant};
 use crate::estimate::clause::logic::is_true;
 use crate::estimate::clause::reader::ClauseReader;
@@ -67,6 +68,7 @@ impl PartitionBounds {
             }
             Some(Constraints::Checks(checks)) => {
                 let reader = ClauseReader {
+                    budget: Budget::before_sizing(root),
                     root,
                     serving,
                     rti: 1,

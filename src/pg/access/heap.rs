@@ -175,6 +175,16 @@ impl<'a> Heap<'a> {
 }
 
 impl HeapRow<'_> {
+    /// Whether this transaction wrote the row.
+    pub fn is_own(&self) -> bool {
+        // SAFETY: the page is pinned while the row is borrowed. A row that is hinted as committed is no longer ours.
+        unsafe {
+            let header = &*self.tuple.t_data;
+            u32::from(header.t_infomask) & pg_sys::HEAP_XMIN_COMMITTED == 0
+                && pg_sys::TransactionIdIsCurrentTransactionId(header.t_choice.t_heap.t_xmin)
+        }
+    }
+
     pub fn fields(&self) -> Fields<'_> {
         let (row, mut tuple) = (self, self.tuple);
         // SAFETY: the tuple is of the open relation, and the vectors have an element for each of its columns.

@@ -26,6 +26,10 @@ pub struct TableStats {
     pub reported: WriteCounts,
     /// The writes that this backend has yet to flush, including those of its open transaction.
     pub pending: WriteCounts,
+    /// The rows that this backend's open transaction has written.
+    pub uncommitted: i64,
+    /// The rows that have been written since the last ANALYZE.
+    pub not_analysed: i64,
     pub live_rows: i64,
 }
 
@@ -48,6 +52,10 @@ pub fn table_stats(relation: Oid) -> TableStats {
                 feature = "pg15" => entry.n_live_tuples,
                 _ => entry.live_tuples,
             };
+            stats.not_analysed = cfg_select! {
+                feature = "pg15" => entry.changes_since_analyze,
+                _ => entry.mod_since_analyze,
+            };
         }
         if let Some(status) = pg_sys::find_tabstat_entry(relation).as_ref() {
             let ended = cfg_select! {
@@ -58,7 +66,9 @@ pub fn table_stats(relation: Oid) -> TableStats {
                 _ => write_counts!(status.counts),
             };
             let open = std::iter::successors(status.trans.as_ref(), |inner| inner.upper.as_ref());
-            stats.pending = open.map(|xact| write_counts!(xact)).fold(ended, sum);
+            let open = open.map(|xact| write_counts!(xact)).fold([0; 3], sum);
+            (stats.pending, stats.uncommitted) = (sum(ended, open), open.iter().sum());
+            stats.not_analysed += stats.pending.iter().sum::<i64>();
         }
     }
     stats

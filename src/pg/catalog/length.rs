@@ -16,6 +16,17 @@ use crate::pg::base::{memory, varlena};
 /// A value that is stored in more bytes than this is too long for any use, so its digits are not counted.
 const MAX_INSPECTED_BYTES: usize = 64 << 10;
 
+/// Returns the length of a value's data without inspecting it, which is zero for a type of fixed length.
+pub fn stored_bytes(value: Value) -> usize {
+    // SAFETY: the lookup takes any type, and a length of -1 means that the value is a varlena.
+    unsafe {
+        match pg_sys::get_typlen(value.type_oid()) {
+            -1 => varlena::length(value.datum()),
+            _ => 0,
+        }
+    }
+}
+
 /// Whether the type is `numeric`, `numrange` or `jsonb`, or an array of one of them.
 pub fn holds_numerics(type_oid: Oid) -> bool {
     let type_oid = types::element_type(type_oid).unwrap_or(type_oid);

@@ -2,10 +2,14 @@
 
 use pgrx::pg_sys;
 use pgrx::pg_sys::Oid;
+use serde::{Deserialize, Serialize};
 
 use super::value::Value;
 
 /// A list of values of one type, copied out of PostgreSQL's memory.
+///
+/// Its serialised form holds raw datums. Read back only what this server wrote, for a type that has not changed since.
+#[derive(Serialize, Deserialize)]
 pub struct OwnedValues {
     type_oid: Oid,
     typlen: i16,

@@ -18,6 +18,8 @@ pub struct Class {
     pub owner: Oid,
     pub namespace: Oid,
     pub relkind: u8,
+    /// Changes when the table is rewritten or truncated.
+    pub relfilenode: Oid,
     pub is_partition: bool,
     pub is_unlogged: bool,
     /// The number of columns, including dropped ones.
@@ -57,6 +59,7 @@ pub fn class(relation: Oid) -> Option<Class> {
         owner: row.relowner,
         namespace: row.relnamespace,
         relkind: row.relkind as u8,
+        relfilenode: row.relfilenode,
         is_partition: row.relispartition,
         is_unlogged: row.relpersistence as u8 == pg_sys::RELPERSISTENCE_UNLOGGED,
         natts: row.relnatts,

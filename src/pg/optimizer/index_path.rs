@@ -3,6 +3,7 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::{NodeTag, Oid};
 
+use super::index::Index;
 use super::param_path_info::ParamPathInfo;
 use super::path::Path;
 use super::restrict_info::RestrictInfo;
@@ -105,9 +106,8 @@ impl<'a> IndexPath<'a> {
 
     /// Whether the index returns only rows that pass one of the table's clauses, by a condition or by its predicate.
     pub fn enforces(self, clause: RestrictInfo) -> bool {
-        // SAFETY: `indrestrictinfo` lists the table's clauses that the index's predicate does not imply.
-        let mut not_implied = unsafe { RestrictInfo::list(self.index().indrestrictinfo) };
-        self.has_clause(clause) || !not_implied.any(|other| other == clause)
+        // SAFETY: an index lives as long as its paths.
+        self.has_clause(clause) || unsafe { Index::from_raw(self.get().indexinfo) }.implies(clause)
     }
 
     /// Whether the index is unique, and the scan has an equality for each of its columns.

@@ -7,6 +7,7 @@ pub mod evaluable;
 pub mod grouping;
 pub mod hook_time;
 pub mod hooks;
+pub mod index;
 pub mod index_path;
 pub mod initplan;
 pub mod join;
@@ -29,6 +30,7 @@ pub mod upper;
 
 pub use self::evaluable::{EvaluableExpr, EvaluationError, InputBinding};
 pub use self::hooks::PlannerHooks;
+pub use self::index::Index;
 pub use self::index_path::{IndexClause, IndexCost, IndexPath, QualSelectivity};
 pub use self::join::Join;
 pub use self::param_path_info::ParamPathInfo;

@@ -73,7 +73,7 @@ unsafe extern "C-unwind" fn plan<P: PlannerHooks>(
         let statement = planner.unwrap_or(ffi::standard_planner)(query, source, options, params);
         let ceiling = take_lowest_ceiling(|global| (*global).finalrtable == (*statement).rtable);
         if ceiling.is_some_and(|ceiling| (*(*statement).planTree).total_cost > ceiling) {
-            in_hook(|| PlanSource::find(source).map(PlanSource::force_custom_plans));
+            in_hook(|| PlanSource::find(source).map(|source| source.force_custom_plans(0)));
         } else if CursorOptions(options).are_custom_plans_forced() {
             let is_over = || !P::keeps_custom_plans();
             in_hook(|| is_over().then(|| PlanSource::find(source).map(PlanSource::reset)));

@@ -1,6 +1,6 @@
 //! The plan cache's entry for a prepared statement, through which we have it planned for each set of values.
 //!
-//! The cache passes an entry's cursor options to the planner. So two spare bits of them tell a planning what we have
+//! The cache passes an entry's cursor options to the planner. So spare bits of them tell a planning what we have
 //! done to its entry.
 
 use std::cell::Cell;
@@ -10,12 +10,16 @@ use std::mem::offset_of;
 use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
 
 use super::plan_cache::is_mode_auto;
+use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
 
 const CUSTOM_PLAN: c_int = pg_sys::CURSOR_OPT_CUSTOM_PLAN as c_int;
 const GENERIC_PLAN: c_int = pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int;
 const FORCED: c_int = 1 << 30;
 const LEARNED_COST: c_int = 1 << 29;
+/// The lowest of eight bits that hold a tag for the generic plan.
+const TAG_SHIFT: u32 = 21;
+const TAG: c_int = 0xff << TAG_SHIFT;
 /// The cache makes this many custom plans before it considers a generic one.
 const FIRST_CUSTOM_PLANS: i64 = 5;
 
@@ -37,6 +41,11 @@ impl CursorOptions {
     /// Whether the plan cache asks for a custom plan only because of [`PlanSource::force_custom_plans`].
     pub fn are_custom_plans_forced(self) -> bool {
         self.0 & FORCED != 0 && is_mode_auto()
+    }
+
+    /// Returns the tag that was given to [`PlanSource::force_custom_plans`].
+    pub fn generic_plan_tag(self) -> u8 {
+        (self.0 >> TAG_SHIFT) as u8
     }
 
     /// Whether [`PlanSource::mark_learned_cost`] was called for the entry.
@@ -74,10 +83,37 @@ impl PlanSource<'_> {
         is_mode_auto() && cost < entry.total_custom_cost / entry.num_custom_plans as f64
     }
 
-    /// Has the statement planned for each execution. That includes the one for which a generic plan is being made.
-    pub fn force_custom_plans(self) {
+    /// Returns the entry's generic plan, if it has one statement and the cache could use it now. As the cache would, this
+    /// locks the plan's relations, and then looks again whether the plan is valid.
+    pub(in crate::pg) fn locked_generic_plan(self) -> Option<*mut pg_sys::PlannedStmt> {
+        // SAFETY: an invalidation only marks the plan, which is not freed before the entry's next use.
+        unsafe {
+            let plan = self.get().gplan;
+            let is_usable = || {
+                (*plan).is_valid
+                    && (!(*plan).dependsOnRole || (*plan).planRoleId == pg_sys::GetUserId())
+                    && (*plan).saved_xmin == pg_sys::InvalidTransactionId
+            };
+            if plan.is_null() || !is_usable() {
+                return None;
+            }
+            let mut statements = items::<pg_sys::PlannedStmt>((*plan).stmt_list);
+            let statement = statements.next().filter(|_| statements.len() == 0)?;
+            for entry in items::<pg_sys::RangeTblEntry>((*statement).rtable) {
+                if (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION {
+                    pg_sys::LockRelationOid((*entry).relid, (*entry).rellockmode);
+                }
+            }
+            is_usable().then_some(statement)
+        }
+    }
+
+    /// Has the statement planned for each execution. That includes the one for which a generic plan is being made,
+    /// which the cache keeps all the same. `tag` is for the caller to know that plan by.
+    pub fn force_custom_plans(self, tag: u8) {
+        let flags = CUSTOM_PLAN | FORCED | c_int::from(tag) << TAG_SHIFT;
         // SAFETY: sets flags in the live entry, to which no reference is held.
-        unsafe { (*self.raw()).cursor_options |= CUSTOM_PLAN | FORCED }
+        unsafe { (*self.raw()).cursor_options = self.get().cursor_options & !TAG | flags }
     }
 
     /// Notes that the cost by which the cache judges the generic plan came from our estimates.
@@ -91,7 +127,7 @@ impl PlanSource<'_> {
         // SAFETY: the entry is live. Its plan is only marked, as an invalidation message may do at any time.
         unsafe {
             let entry = &mut *self.raw();
-            entry.cursor_options &= !(CUSTOM_PLAN | FORCED | LEARNED_COST);
+            entry.cursor_options &= !(CUSTOM_PLAN | FORCED | LEARNED_COST | TAG);
             entry.generic_cost = -1.0;
             if let Some(plan) = entry.gplan.as_mut() {
                 plan.is_valid = false;

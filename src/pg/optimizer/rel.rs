@@ -177,6 +177,12 @@ impl<'a> Rel<'a> {
         !self.get().joininfo.is_null()
     }
 
+    /// Returns the join clauses other than those from equivalence classes, such as an outer join's.
+    pub fn join_clauses(self) -> impl Iterator<Item = RestrictInfo<'a>> {
+        // SAFETY: `joininfo` is a list of clauses that live as long as the relation.
+        unsafe { RestrictInfo::list(self.get().joininfo) }
+    }
+
     /// Returns the plain columns that the rest of the query needs from this relation.
     pub fn target_vars(self) -> Vec<Var> {
         // SAFETY: every relation has a target, which is a list of expressions.

@@ -121,6 +121,15 @@ impl<'a> PlannedStmt<'a> {
         words.into_iter().for_each(|word| add(DATA_CACHE, word));
     }
 
+    /// Removes the attached data from a copy of a cached plan, so that other data can be attached.
+    pub fn detach_words(self) {
+        // SAFETY: `invalItems` is a list of `PlanInvalItem`s. The new list is in the current context, as the copy is.
+        unsafe {
+            let all = items::<pg_sys::PlanInvalItem>(self.get().invalItems);
+            (*self.0).invalItems = list::list_of(all.filter(|&item| (*item).cacheId != DATA_CACHE));
+        }
+    }
+
     pub fn attached_words(self) -> impl Iterator<Item = u32> {
         // SAFETY: `invalItems` is a list of `PlanInvalItem`s, which live as long as the plan.
         unsafe { items::<pg_sys::PlanInvalItem>(self.get().invalItems).map(|item| &*item) }

@@ -52,6 +52,13 @@ impl<'a> PlannerCall<'a> {
         unsafe { PlanSource::find(self.source) }
     }
 
+    /// Returns a copy of the generic plan that the plan cache would have used in place of this planning, ready to run.
+    pub fn cached_generic_plan(self) -> Option<PlannedStmt<'a>> {
+        let plan = self.plan_source()?.locked_generic_plan()?;
+        // SAFETY: the copy goes into the context that this call's plan is in.
+        Some(unsafe { PlannedStmt::from_raw(pg_sys::copyObjectImpl(plan.cast()).cast()) })
+    }
+
     /// Returns the same call without the parameters' values, which makes a generic plan.
     pub fn without_params(self) -> Self {
         let params = null_mut();

@@ -72,16 +72,22 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
     let Some(max_rows) = max_rows else {
         return Some(REFUSED);
     };
-    // If nothing above the scan depends on its rows, an index stays a good choice up to many more of them.
-    let is_selective =
-        max_rows <= scan.tuples * table.learned.selectivity.min(MAX_INDEX_SELECTIVITY);
-    if is_only_relation(root) && is_selective && enforces_all(cheapest, param_clauses) {
+    let max_selectivity = table.learned.selectivity.min(MAX_INDEX_SELECTIVITY);
+    // If nothing above the scan depends on its rows, an index that reads no others is never far behind, even for the
+    // most common value. A foreign key's trigger runs such a query for each row.
+    let is_exact = || {
+        let is_unfiltered = enforces_all(cheapest, rel.clauses());
+        is_unfiltered
+            || (max_rows <= scan.tuples * max_selectivity && enforces_all(cheapest, param_clauses))
+    };
+    if is_only_relation(root) && is_exact() {
         return None;
     }
     // An index finds the rows, so at worst the plan's cost grows in proportion to them. The plan will do as long as
-    // that is less than another plan would pay to read a whole table.
+    // that is less than another plan would pay to read a whole table, or than a few plannings.
     let growth = (max_rows / rows).max(1.0) * fan_out.skew;
-    Some(rival_cost(root, rel) / growth)
+    let planning_cost = TRIVIAL_COST * root.rels().count() as f64;
+    Some(rival_cost(root, rel).max(SIMILAR_FACTOR * planning_cost) / growth)
 }
 
 /// Whether this is the top query level, and has no joins.
@@ -99,7 +105,8 @@ fn enforces_all<'p>(path: Path, clauses: impl IntoIterator<Item = RestrictInfo<'
 fn has_choice_of_plans(root: Root, rel: Rel) -> bool {
     let is_small = || root.rels().map(Rel::seq_scan_cost).sum::<f64>() <= TRIVIAL_COST;
     let has_one_plan = is_only_relation(root) && (!rel.has_indexes() || is_small());
-    !(has_one_plan || root.is_parent_table(rel) || root.has_min_max_plan())
+    let is_small_child = root.parent_of(rel).is_some() && rel.seq_scan_cost() <= TRIVIAL_COST;
+    !(has_one_plan || is_small_child || root.is_parent_table(rel) || root.has_min_max_plan())
 }
 
 /// Returns the most rows that a path's index can find for any values, or `None` unless equalities bound them.

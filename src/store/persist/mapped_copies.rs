@@ -1,4 +1,5 @@
-//! Copies of the stored model files on disk, which all backends map instead of each detoasting its own.
+//! Copies of the stored model files on disk, which all backends map instead of each detoasting its own. Beside them
+//! lie the page samples that backends share.
 //!
 //! They lie in the database's directory, so that they are dropped with it, under a name that backups skip. A copy
 //! starts with the ID of the TOAST value that it was made from, and is replaced but never changed. If any of this
@@ -13,11 +14,11 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::tables;
-use crate::pg::Oid;
 use crate::pg::access::{RowKey, StoreTable, ValueId};
 use crate::pg::backend::{fallible, session, transaction};
 use crate::pg::base::BackendLocal;
 use crate::pg::os::mmap;
+use crate::pg::{Oid, catalog};
 
 /// pg_basebackup, pg_rewind and pg_checksums skip any name that starts with "pgsql_tmp".
 const DIRECTORY: &str = "pgsql_tmp_monom";
@@ -25,6 +26,8 @@ const DIRECTORY: &str = "pgsql_tmp_monom";
 const HEADER_BYTES: usize = 64;
 /// How often backends look for needless copies, and how long writing a draft may take.
 const CLEANING_INTERVAL: Duration = Duration::from_secs(10);
+/// No page sample is used for longer than this.
+pub const MAX_SAMPLE_AGE: Duration = Duration::from_secs(600);
 
 /// The tables whose models a transaction of this backend has replaced or removed.
 static CHANGED: BackendLocal<Vec<Oid>> = BackendLocal::new();
@@ -44,25 +47,46 @@ fn header(value: ValueId) -> Vec<u8> {
     header
 }
 
-/// Writes a copy of a file that has passed its checks, as a draft that is then renamed, and maps it.
-pub fn add(key: RowKey<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
-    let path = path(key);
+/// Writes a file as a draft, and renames it to `path` if it `is_needed` by then.
+fn replace(path: &Path, parts: &[&[u8]], is_needed: impl Fn() -> bool) -> Option<()> {
     let draft = directory("drafts").join(std::process::id().to_string());
     let write = || {
-        for file in [&path, &draft] {
+        for file in [path, &draft] {
             fs::create_dir_all(file.parent()?).ok()?;
         }
         let mut file = File::create_new(&draft).ok()?;
-        file.write_all(&header(value)).ok()?;
-        file.write_all(bytes).ok()?;
-        // Another backend may have been quicker, and may have mapped its copy.
-        open(key, value).or_else(|| {
-            fs::rename(&draft, &path).ok()?;
-            open(key, value)
-        })
+        parts
+            .iter()
+            .try_for_each(|part| file.write_all(part))
+            .ok()?;
+        is_needed().then(|| fs::rename(&draft, path))?.ok()
     };
-    let copy = write();
+    let written = write();
     let _ = fs::remove_file(&draft);
+    written
+}
+
+/// Maps the page sample that a backend has left for a relation.
+pub fn open_sample(relation: Oid) -> Option<Bytes> {
+    mmap::map_file(&File::open(sample_path(relation)).ok()?)
+}
+
+pub fn add_sample(relation: Oid, parts: &[&[u8]]) -> Option<()> {
+    replace(&sample_path(relation), parts, || true)?;
+    clean_up_if_due();
+    Some(())
+}
+
+fn sample_path(relation: Oid) -> PathBuf {
+    directory("samples").join(relation.to_u32().to_string())
+}
+
+/// Writes a copy of a file that has passed its checks, and maps it.
+pub fn add(key: RowKey<'_>, value: ValueId, bytes: &[u8]) -> Option<Bytes> {
+    // Another backend may have been quicker, and may have mapped its copy.
+    let is_needed = || open(key, value).is_none();
+    replace(&path(key), &[&header(value), bytes], is_needed);
+    let copy = open(key, value);
     match key {
         // A join set gets a new key whenever it changes.
         RowKey::Text(_) => remove_needless(),
@@ -92,6 +116,8 @@ pub fn remove_needless_at_commit() {
     transaction::before_commit(|| {
         for relation in CHANGED.with(std::mem::take) {
             let _ = fs::remove_file(path(RowKey::Oid(relation)));
+            // The samples of a table's partitions go too. Any others are soon taken again.
+            let _ = fs::remove_dir_all(directory("samples"));
         }
         fallible::try_load(remove_needless);
     });
@@ -116,6 +142,11 @@ fn remove_needless() {
     remove_where(&directory("models"), |name| {
         is_gone("models", RowKey::Oid(Oid::from_u32(name.parse().ok()?)))
     });
+    let samples = directory("samples");
+    remove_where(&samples, |name| {
+        let is_dropped = catalog::class(Oid::from_u32(name.parse().ok()?)).is_none();
+        Some(is_dropped || age(&samples.join(name))? > MAX_SAMPLE_AGE)
+    });
     // A crash leaves a draft behind. A backend that loses its draft keeps the model in its own memory.
     let drafts = directory("drafts");
     remove_where(&drafts, |name| is_old(&drafts.join(name)));
@@ -123,8 +154,11 @@ fn remove_needless() {
 
 /// Whether a file was last written over [`CLEANING_INTERVAL`] ago, or `None` if it is missing.
 fn is_old(file: &Path) -> Option<bool> {
-    let written = fs::metadata(file).ok()?.modified().ok()?;
-    Some(written.elapsed().ok()? >= CLEANING_INTERVAL)
+    Some(age(file)? >= CLEANING_INTERVAL)
+}
+
+fn age(file: &Path) -> Option<Duration> {
+    fs::metadata(file).ok()?.modified().ok()?.elapsed().ok()
 }
 
 /// Whether the store lacks a row, or `None` if it cannot be read just now.

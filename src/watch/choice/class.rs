@@ -20,7 +20,7 @@ const COMPARISON_INTERVAL: u32 = 64;
 /// Both plans are always made if a planning takes less than this fraction of an execution.
 const NEGLIGIBLE_PLANNING: f32 = 0.01;
 /// The calls between control runs double with each, up to two to this power.
-const MAX_CONTROL_DOUBLINGS: u16 = 12;
+const MAX_CONTROL_DOUBLINGS: u16 = 6;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ClassKey {
@@ -133,7 +133,7 @@ impl Class {
     pub(super) fn is_due_for_control(&self) -> bool {
         match self.baseline.count {
             0 => self.since_baseline > 0,
-            count => self.since_baseline >= 2 << count.min(MAX_CONTROL_DOUBLINGS),
+            count => self.since_baseline >= 1 << (count + 1).min(MAX_CONTROL_DOUBLINGS),
         }
     }
 

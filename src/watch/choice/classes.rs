@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::class::{Class, ClassKey, Evidence, Ranking};
 use super::state::{Limits, Reason};
 
-const MAX_CLASSES: usize = 16;
+const MAX_CLASSES: usize = 24;
 /// Each eviction multiplies the usage of all classes by this, so that those of old plans go in the end.
 const USAGE_DECAY: f32 = 0.95;
 /// A class that was found slower is kept as if it had this many times its usage.

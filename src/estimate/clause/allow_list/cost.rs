@@ -52,6 +52,17 @@ pub struct WorstCase {
 }
 
 impl Cost {
+    /// Returns about how many nanoseconds a call takes for each byte of ordinary input.
+    pub fn usual_work_per_byte(self) -> f64 {
+        match self {
+            Self::Linear | Self::Padding | Self::OnlyFixedLength => 1.0,
+            Self::Quadratic | Self::Arithmetic | Self::Substituting | Self::TextSearchMatch => 4.0,
+            Self::Expanding | Self::RegexMatch => 10.0,
+            Self::RegexExtract | Self::RegexReplace => 30.0,
+            Self::TextSearch => 80.0,
+        }
+    }
+
     /// Bounds a call whose `arguments` have at most these `bytes`. Returns `None` if no bound is known for them.
     pub fn worst_case(self, arguments: &[Expr], bytes: &[f64]) -> Option<WorstCase> {
         let all: f64 = bytes.iter().sum();

@@ -37,6 +37,8 @@ pub struct AllowListCheck {
     nodes: usize,
     constant_bytes: usize,
     steps: f64,
+    /// The sum of [`Cost::usual_work_per_byte`] over the nodes that read an input.
+    pub usual_work_per_byte: f64,
 }
 
 impl AllowListCheck {
@@ -96,6 +98,7 @@ impl AllowListCheck {
         let worst = cost.worst_case(&children, &bytes);
         let WorstCase { bytes, steps } = worst.ok_or(Fallback::NotAllowed)?;
         self.steps += steps;
+        self.usual_work_per_byte += f64::from(node.contains_vars()) * cost.usual_work_per_byte();
         // A short text can spell a huge number, so a cast to `numeric` is not bounded by its argument.
         self.check_limits(match operation {
             _ if types::has_fixed_length(type_oid) => FIXED_LENGTH_BYTES,
