@@ -4,6 +4,7 @@
 //! needs no opinion on its `ILIKE`. Those rows come from PostgreSQL's estimates for one column at a time, which are
 //! rarely far off, and no clock is read, so the same query always gets the same estimate.
 
+use std::cell::Cell;
 use std::thread::LocalKey;
 
 use rustc_hash::FxHashMap;
@@ -30,7 +31,7 @@ pub struct Budget<'p> {
     is_sized: bool,
 }
 
-/// Each query level's [`level_rows`], once they have been needed.
+/// The argument and the result of each query level's last [`level_rows`], which all of a table's partitions share.
 struct LevelRows;
 
 thread_local! {
@@ -38,7 +39,7 @@ thread_local! {
 }
 
 impl StateType for LevelRows {
-    type State<'p> = Option<f64>;
+    type State<'p> = Cell<Option<(f64, Option<f64>)>>;
 
     fn table() -> &'static LocalKey<RootState<Self>> {
         &LEVEL_ROWS
@@ -68,26 +69,30 @@ impl<'p> Budget<'p> {
         } else if !self.is_sized {
             return Err(Fallback::NotFolded);
         }
-        // Where writes are not counted, any of the table's changes may be unknown to PostgreSQL's statistics.
-        let is_counted = pgstat::is_tracking_counts() && !session::is_standby();
-        let uncounted = f64::from(!is_counted) * serving.change.fraction * serving.bound.rows();
-        let compute = || RootState::<LevelRows>::insert(self.root, level_rows(self.root));
-        match *RootState::<LevelRows>::get(self.root).unwrap_or_else(compute) {
-            Some(rows) if rows + uncounted < MIN_RATIO * step_rows => Err(Fallback::FewRows),
+        let changed_rows = serving.change.fraction * serving.bound.rows();
+        let known = RootState::<LevelRows>::get(self.root);
+        let known =
+            known.unwrap_or_else(|| RootState::<LevelRows>::insert(self.root, Cell::new(None)));
+        let same = known.get().filter(|&(changed, _)| changed == changed_rows);
+        let (_, rows) = same.unwrap_or_else(|| (changed_rows, level_rows(self.root, changed_rows)));
+        known.set(Some((changed_rows, rows)));
+        match rows {
+            Some(rows) if rows < MIN_RATIO * step_rows => Err(Fallback::FewRows),
             _ => Ok(()),
         }
     }
 }
 
-/// Returns the rows of all the level's relations, if each is read through its best index.
-fn level_rows(root: Root) -> Option<f64> {
+/// Returns the rows of all the level's relations, if each is read through its best index, or `None` if indexes
+/// do not narrow the level. `changed_rows` have been written since the model was trained.
+fn level_rows(root: Root, changed_rows: f64) -> Option<f64> {
     // By the range table index of each base relation, with those of its partitions or children.
     let (mut rows, mut tuples) = (FxHashMap::<u32, f64>::default(), 0.0);
     let parents: Vec<_> = root.rels().filter_map(|rel| root.parent_of(rel)).collect();
     for rel in root.rels().filter(|rel| !rel.is_dummy()) {
         if !root.is_parent_table(rel) && (root.table(rel).is_some() || !parents.contains(&rel)) {
             let base = root.ancestors(rel).last().unwrap_or(rel);
-            *rows.entry(base.rti()).or_default() += filtered_rows(root, rel);
+            *rows.entry(base.rti()).or_default() += filtered_rows(root, rel, changed_rows);
             tuples += rel.tuples().max(rel.rows());
         }
     }
@@ -106,9 +111,9 @@ fn level_rows(root: Root) -> Option<f64> {
     (total <= MAX_INDEX_SELECTIVITY * tuples).then_some(factor * total)
 }
 
-/// Returns the rows that a relation's best index leaves for its own clauses. Any row that was written since the last
-/// ANALYZE may be among them.
-fn filtered_rows(root: Root, rel: Rel) -> f64 {
+/// Returns the rows that a relation's best index leaves for its own clauses. Any of the `changed_rows` that
+/// ANALYZE has not seen may be among them.
+fn filtered_rows(root: Root, rel: Rel, changed_rows: f64) -> f64 {
     let Some(table) = root.table(rel) else {
         return rel.tuples().max(rel.rows());
     };
@@ -130,7 +135,12 @@ fn filtered_rows(root: Root, rel: Rel) -> f64 {
         let selectivity = root.selectivity(on_key(0).filter(may_estimate), None);
         rows = rows.min(index.tuples()).min(selectivity * rel.tuples());
     }
-    (rows + pgstat::table_stats(table.relation).not_analysed as f64).min(rel.tuples())
+    let is_counted = changed_rows > 0.0 && pgstat::is_tracking_counts() && !session::is_standby();
+    let unseen_rows = match is_counted {
+        true => changed_rows.min(pgstat::table_stats(table.relation).not_analysed as f64),
+        false => changed_rows,
+    };
+    (rows + unseen_rows).min(rel.tuples())
 }
 
 /// An index through which a nested loop can find one relation's rows for each row of another.

@@ -7,7 +7,7 @@ use super::key::StatementKey;
 use super::model_versions::ModelVersions;
 use super::plans::one_line;
 
-const BUCKET_SIZE: usize = 16;
+pub const BUCKET_SIZE: usize = 16;
 const TEXT_BYTES: usize = 2048;
 pub const SUMMARY_BYTES: usize = 4096;
 /// Each eviction multiplies the usage of all the bucket's entries by this, so that idle statements go in the end.
@@ -81,7 +81,7 @@ impl PlanLines {
 }
 
 impl Bucket {
-    fn position(&self, key: StatementKey) -> Option<usize> {
+    pub fn position(&self, key: StatementKey) -> Option<usize> {
         self.keys.iter().position(|&known| known == Some(key))
     }
 

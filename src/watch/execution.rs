@@ -107,6 +107,11 @@ impl Execution {
         execution
     }
 
+    /// Takes the time of an execution that the fast path has timed from start to end.
+    pub fn set_elapsed(&mut self, time: Duration) {
+        (self.spent.time, self.resumed, self.progress) = (time, None, FetchResult::Exhausted);
+    }
+
     pub fn resume(&mut self) {
         self.resumed = Some((Instant::now(), self.usage()));
     }

@@ -1,20 +1,21 @@
 //! What watching does at each step of a statement, from planning to the end of execution.
 //!
-//! A statement that was handed back takes its bucket's lock three times: shared to plan and to start, and exclusively
-//! to be recorded.
+//! A call takes its bucket's lock at least three times: shared to plan and to start, and exclusively to be recorded.
+//! Most calls of a quick statement that was handed back skip all of this; see [`quick_calls`].
 
 use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
 use super::bucket::Entry;
 use super::choice::Side;
 use super::execution::Execution;
-use super::history::{ExecutionResult, Instrumentation, Misestimate, PlanningTime};
+use super::history::{Directions, ExecutionResult, Instrumentation, Misestimate, PlanningTime};
 use super::key::{QueryKey, StatementKey};
 use super::planning::Planning;
 use super::plans::info::PlanInfo;
-use super::{query_text, reasons, statements, summarise};
+use super::{query_text, quick_calls, reasons, statements, summarise};
 use crate::pg::backend::session;
 use crate::pg::base::report;
 use crate::pg::statement::{FetchResult, PlannedStmt, PlannerCall, QueryDesc, QueryDescId};
@@ -38,9 +39,14 @@ impl StatementHooks for StatementWatcher {
     type Planning = Planning;
     type Starting = Execution;
 
+    #[inline]
+    fn is_on() -> bool {
+        settings::is_watching()
+    }
+
     /// Adds a new statement, and looks up how this one is to be planned.
     fn before_planning(call: PlannerCall) -> Option<Planning> {
-        if !settings::is_watching() {
+        if !Self::is_on() {
             return None;
         }
         let (query, text) = (call.query(), call.text());
@@ -58,7 +64,9 @@ impl StatementHooks for StatementWatcher {
             statements::read(key, look_up).unwrap_or_else(|| {
                 // A query without tables is added only if it is executed, which most PL/pgSQL expressions never are.
                 let reads_tables = query.may_read_tables();
-                (Default::default(), false, (reads_tables, reads_tables))
+                let mut directions = Directions::default();
+                directions.overrides.disables_models = !reads_tables;
+                (directions, false, (reads_tables, reads_tables))
             });
         if lacks_summary && query.may_read_tables() {
             let text = query_text::normalised(text, &scanner::constant_locations(query));
@@ -69,7 +77,6 @@ impl StatementHooks for StatementWatcher {
             statements::check_for_training(key);
             directions = statements::read(key, |entry| entry.history.directions())?;
         }
-        directions.overrides.disables_models |= !query.may_read_tables();
         let has_temporary_table = key.query_id != query.id();
         Some(Planning::begin(
             key,
@@ -97,7 +104,7 @@ impl StatementHooks for StatementWatcher {
     /// Decides what to measure of the execution.
     fn before_start(query: QueryDesc) -> Option<Execution> {
         let plan = query.plan();
-        let mut info = PlanInfo::read(plan).filter(|_| settings::is_watching())?;
+        let mut info = PlanInfo::read(plan)?;
         let (key, made) = (StatementKey::of(info.query), info.provenance);
         let is_costly = plan.cost() >= SLOW_COST;
         let look_up = |entry: &Entry| entry.history.instrumentation(&made, is_costly);
@@ -165,6 +172,25 @@ impl StatementHooks for StatementWatcher {
             record(&execution, &result);
         }
     }
+
+    fn before_slow_end(query: StartedQuery, elapsed: Duration, spent: Duration) {
+        let Some(info) = PlanInfo::read(query.desc().plan()) else {
+            return;
+        };
+        let (key, planning) = (
+            StatementKey::of(info.query),
+            PlanningTime {
+                elapsed,
+                ..PlanningTime::default()
+            },
+        );
+        let mut execution =
+            Execution::start(key, info, Instrumentation::WallTime, planning, query.desc());
+        execution.set_elapsed(spent);
+        if let Some(result) = execution.finished(query) {
+            record(&execution, &result);
+        }
+    }
 }
 
 fn with_execution<T>(id: QueryDescId, work: impl FnOnce(&mut Execution) -> T) -> Option<T> {
@@ -183,18 +209,33 @@ fn record(execution: &Execution, result: &ExecutionResult) {
     let (key, info, now) = (
         execution.key,
         execution.plan_info,
-        session::statement_start(),
+        session::seconds_since_1970(session::statement_start()),
     );
-    let Some((effects, message)) = statements::update(key, |entry| {
-        entry.usage += result.total_ms as f32 + USAGE_PER_CALL;
-        entry.history.last_call = Some(now);
-        let effects = entry.history.add(result);
-        let reason = effects.slower.and_then(|_| reasons::of(&entry.history));
-        let message = reason.map(|why| reasons::log_line(entry.query_id, &why, &entry.text.read()));
-        (effects, message)
-    }) else {
+    let Some((effects, message, quiet_counter)) =
+        statements::update_with_counter(key, |entry, counter| {
+            if let Some(quick) = quick_calls::take(key, counter) {
+                entry.usage += quick.calls as f32 * USAGE_PER_CALL;
+                entry.history.add_quick_calls(quick, result.is_generic);
+            }
+            entry.usage += result.total_ms as f32 + USAGE_PER_CALL;
+            entry.history.last_call = Some(now);
+            let effects = entry.history.add(result);
+            let reason = effects.slower.and_then(|_| reasons::of(&entry.history));
+            let message =
+                reason.map(|why| reasons::log_line(entry.query_id, &why, &entry.text.read()));
+            let is_quiet = entry.history.is_quiet(&result.provenance)
+                && !entry.history.model_versions.may_be_outdated();
+            (effects, message, is_quiet.then_some(counter))
+        })
+    else {
         return;
     };
+    if let Some(counter) = quiet_counter
+        && !info.has_overrides
+        && info.key_hash == key.hash_value()
+    {
+        quick_calls::permit(key, info, counter);
+    }
     if effects.outdates_all_plans {
         planned_stmt::invalidate_plans(key.hash_value());
     }

@@ -1,8 +1,8 @@
 //! What identifies a watched statement, and who may see it.
 
-use std::hash::{BuildHasher, Hasher};
+use std::hash::BuildHasher;
 
-use rustc_hash::{FxBuildHasher, FxHasher};
+use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
 use super::query_text;
@@ -25,18 +25,16 @@ pub struct QueryKey {
 impl QueryKey {
     /// Returns `None` if the query has no query ID.
     pub fn of(query: Query, text: SourceText) -> Option<Self> {
-        let (mut id, mut tables) = (Some(query.id()).filter(|&id| id != 0)?, FxHasher::default());
+        let mut id = Some(query.id()).filter(|&id| id != 0)?;
         let (may_be_temporary, mut has_temporary) = (session::has_temporary_schema(), false);
-        query.for_each_relation(|relation| {
-            match may_be_temporary && catalog::is_temporary(relation) {
-                true => has_temporary = true,
-                false => tables.write_u32(relation.to_u32()),
-            }
+        let tables = query.tables_hash(|relation| {
+            let is_temporary = may_be_temporary && catalog::is_temporary(relation);
+            has_temporary |= is_temporary;
+            !is_temporary
         });
         if has_temporary {
             id = FxBuildHasher.hash_one(query_text::normalised(text, &[]));
         }
-        let tables = tables.finish() as u32;
         Some(Self { id, tables })
     }
 }

@@ -15,6 +15,7 @@ pub mod model_versions;
 mod planning;
 mod plans;
 mod query_text;
+mod quick_calls;
 pub mod reasons;
 mod row_counts;
 pub mod stat_file;

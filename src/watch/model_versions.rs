@@ -8,7 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use crate::pg::Oid;
+use crate::pg::backend::shared_memory::Counters;
 use crate::pg::backend::{Invalidation, session, shared_memory};
+use crate::pg::statement::fast_path;
 use crate::store::model::cache;
 
 /// A training of any further table of the statement goes unnoticed.
@@ -38,7 +40,12 @@ pub fn count_invalidation(invalidation: Invalidation) {
         Invalidation::Everything if !session::is_parallel_worker() => Oid::INVALID,
         _ => return,
     };
-    if let Some(counters) = shared_memory::counters() {
+    fast_path::revoke_all();
+    if let Some(Counters {
+        invalidations: counters,
+        ..
+    }) = shared_memory::counters()
+    {
         counters[counter_of(relation.to_u32(), counters.len())].fetch_add(1, Relaxed);
     }
 }
@@ -85,12 +92,17 @@ impl ModelVersions {
     /// Returns a number that changes at each invalidation of one of the tables. On a standby it also changes every
     /// second, since a training may be replayed while no backend is there to count.
     fn invalidations(&self) -> u32 {
-        let Some(counters) = shared_memory::counters() else {
+        let Some(Counters {
+            invalidations: counters,
+            ..
+        }) = shared_memory::counters()
+        else {
             return 0;
         };
         let relations = self.iter().map(|known| known.relation).chain([0]);
         let count = |relation| counters[counter_of(relation, counters.len())].load(Relaxed);
-        let seconds = u32::from(session::is_standby()) * session::statement_start() as u32;
+        let seconds =
+            u32::from(session::is_standby()) * (session::statement_start() / 1_000_000) as u32;
         relations.map(count).fold(seconds, u32::wrapping_add)
     }
 

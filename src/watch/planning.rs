@@ -21,7 +21,7 @@ use crate::pg::optimizer::hook_time::HookTimer;
 use crate::pg::optimizer::plan_source::PlanSource;
 use crate::pg::os::ResourceUsage;
 use crate::pg::statement::{PlannedStmt, PlannerCall, plain_explain};
-use crate::planner::overrides::{self, PlanOverrides, PlanReport, PlanningId};
+use crate::planner::overrides::{self, PlanReport, PlanningId};
 use crate::settings;
 use crate::store::persist::tables;
 
@@ -321,12 +321,7 @@ impl Planning {
 
 impl<'a> Planned<'a> {
     fn by_postgres(call: PlannerCall<'a>) -> Self {
-        let id = overrides::begin(PlanOverrides {
-            disables_models: true,
-            ..PlanOverrides::default()
-        });
-        let plan = call.plan_again();
-        let report = overrides::end(id).unwrap_or_default();
+        let (plan, report) = (call.plan_as_postgres(), PlanReport::default());
         Self { plan, report }
     }
 

@@ -5,11 +5,13 @@
 use serde::{Deserialize, Serialize};
 
 pub use super::bucket::Bucket;
-use super::bucket::{Entry, FixedText, PlanLines, SUMMARY_BYTES};
+use super::bucket::{BUCKET_SIZE, Entry, FixedText, PlanLines, SUMMARY_BYTES};
 use super::history::History;
 pub use super::key::StatementKey;
 use super::model_versions::ModelVersions;
+use super::quick_calls;
 use super::summary::QuerySummary;
+use crate::pg::backend::shared_memory::{self, CallCounter};
 use crate::pg::backend::{SharedArray, SharedItem, session};
 
 const BUCKETS: usize = 128;
@@ -67,6 +69,22 @@ pub(super) fn read<T>(key: StatementKey, work: impl FnOnce(&Entry) -> T) -> Opti
 /// Changes a statement's entry, if it has one.
 pub(super) fn update<T>(key: StatementKey, work: impl FnOnce(&mut Entry) -> T) -> Option<T> {
     TABLE.write(bucket_of(key), |bucket| bucket.get_mut(key).map(work))?
+}
+
+/// Like [`update`], and also lends the counter of the statement's calls on the fast path.
+pub(super) fn update_with_counter<T>(
+    key: StatementKey,
+    work: impl FnOnce(&mut Entry, &'static CallCounter) -> T,
+) -> Option<T> {
+    TABLE.write(bucket_of(key), |bucket| {
+        let counter = counter_of(key, bucket)?;
+        Some(work(bucket.get_mut(key)?, counter))
+    })?
+}
+
+fn counter_of(key: StatementKey, bucket: &Bucket) -> Option<&'static CallCounter> {
+    const { assert!(BUCKETS * BUCKET_SIZE == shared_memory::CALL_COUNTERS) };
+    Some(&shared_memory::counters()?.calls[bucket_of(key) * BUCKET_SIZE + bucket.position(key)?])
 }
 
 /// Gives a statement's models a new trial, if one of its tables has been trained. Planning would not notice that for a
@@ -139,13 +157,22 @@ pub fn sort_longest_first(watched: &mut [WatchedStatement]) {
 
 /// Copies the wanted statements, apart from those that have only been planned.
 pub(super) fn copies(is_wanted: impl Fn(StatementKey) -> bool) -> Vec<WatchedStatement> {
-    let copy = |(key, entry): (StatementKey, &Entry)| {
+    let copy = |bucket: &Bucket, key: StatementKey, entry: &Entry| {
+        let history = || {
+            let mut history = entry.history;
+            if let Some(calls) =
+                counter_of(key, bucket).and_then(|counter| quick_calls::read(key, counter))
+            {
+                history.add_quick_calls(calls, false);
+            }
+            history
+        };
         (is_wanted(key) && entry.history.calls > 0).then(|| WatchedStatement {
             key,
             query_id: entry.query_id,
             postgres_plan: entry.plans.postgres.read(),
             monom_plan: entry.plans.monom.read(),
-            history: entry.history,
+            history: history(),
             text: entry.text.read(),
             summary: entry.summary.read(),
             usage: entry.usage,
@@ -153,7 +180,13 @@ pub(super) fn copies(is_wanted: impl Fn(StatementKey) -> bool) -> Vec<WatchedSta
     };
     let mut all = Vec::new();
     for index in 0..BUCKETS {
-        TABLE.read(index, |bucket| all.extend(bucket.iter().filter_map(copy)));
+        TABLE.read(index, |bucket| {
+            all.extend(
+                bucket
+                    .iter()
+                    .filter_map(|(key, entry)| copy(bucket, key, entry)),
+            )
+        });
     }
     all
 }

@@ -61,6 +61,7 @@ impl<'p> Summariser<'p> {
             self.index_of(table);
         }
         self.summary.may_stop_early |= level.may_stop_early();
+        self.summary.has_barrier_view |= level.has_barrier_view();
         let columns = |key| scope.columns(key, None);
         for column in level.grouping_keys().into_iter().flat_map(columns) {
             self.add_column(column, |table| &mut table.columns);

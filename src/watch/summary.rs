@@ -15,6 +15,9 @@ pub struct QuerySummary {
     /// Whether some query level has a LIMIT, `min` or `max`.
     #[serde(rename = "s")]
     pub may_stop_early: bool,
+    /// Whether the statement reads a security-barrier view.
+    #[serde(rename = "b", skip_serializing_if = "std::ops::Not::not")]
+    pub has_barrier_view: bool,
 }
 
 /// How a statement uses one reference to a table.
@@ -157,7 +160,7 @@ mod tests {
         QuerySummary {
             tables: (0..length).map(table).collect(),
             equalities: (1..length).map(equality).collect(),
-            may_stop_early: false,
+            ..QuerySummary::default()
         }
     }
 

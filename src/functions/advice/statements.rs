@@ -7,14 +7,19 @@ use monom_pipeline::options::Options;
 use monom_pipeline::workload::logged::{self, ParameterGuess};
 
 use super::ranking::Weight;
-use crate::pg::backend::{guc, session, subtransaction};
+use crate::pg::backend::{guc, privileges, session, subtransaction};
 use crate::pg::base::{MemoryContext, memory, report};
 use crate::pg::nodes::Params;
 use crate::pg::statement::analysis;
+use crate::pg::{Oid, catalog};
 use crate::watch::history::Misestimate;
 use crate::watch::statements::{StatementKey, WatchedStatement};
-use crate::watch::summary::QuerySummary;
+use crate::watch::summary::{QuerySummary, TableUse};
 use crate::watch::{statements, summarise};
+
+/// A better plan can repay monom's planning only if the slow calls' work comes to this much for each call, and in all.
+const MIN_MEAN_MS: f64 = 0.5;
+const MIN_TOTAL_MS: f64 = 1.0;
 
 pub struct Statement {
     pub summary: QuerySummary,
@@ -27,6 +32,7 @@ pub struct Statement {
 /// How good a statement's row estimates were.
 #[derive(Clone, Copy)]
 pub enum Estimates {
+    /// They were accurate, or the statement is too quick for them to matter.
     Good,
     Bad(Misestimate),
     /// The statement comes from a workload, and has not been run.
@@ -38,10 +44,15 @@ pub fn watched() -> Vec<Statement> {
     let convert = |watched: &WatchedStatement| {
         let history = &watched.history;
         let worst = history.tally(history.uncorrected()).worst;
-        let serious = worst.filter(|worst| worst.is_serious());
+        let can_repay = history.slow_ms >= MIN_TOTAL_MS.max(MIN_MEAN_MS * history.calls as f64);
+        let serious = worst.filter(|worst| worst.is_serious() && can_repay);
         let (seconds, calls) = (Some(history.total_ms() / 1e3), history.calls);
+        let mut summary = watched.summary()?;
+        if serious.is_some() {
+            hide_unserved_tables(&mut summary, watched.key.user());
+        }
         Some(Statement {
-            summary: watched.summary()?,
+            summary,
             weight: Weight { seconds, calls },
             estimates: serious.map_or(Estimates::Good, Estimates::Bad),
             key: Some(watched.key),
@@ -50,6 +61,34 @@ pub fn watched() -> Vec<Statement> {
     let all = statements::of_database();
     let visible = all.iter().filter(|watched| watched.key.is_visible());
     visible.filter_map(convert).collect()
+}
+
+/// Takes out of a summary the filters and joins of the tables whose models would not serve the role.
+fn hide_unserved_tables(summary: &mut QuerySummary, role: Oid) {
+    for (index, table) in summary.tables.iter_mut().enumerate() {
+        let relation = table.relation;
+        // The table may be dropped meanwhile.
+        let is_served = subtransaction::attempt(|| {
+            would_serve(relation.into(), role, summary.has_barrier_view)
+        });
+        if is_served != Ok(true) {
+            *table = TableUse {
+                relation,
+                ..TableUse::default()
+            };
+            summary
+                .equalities
+                .retain(|equality| !equality.tables.contains(&index));
+        }
+    }
+}
+
+/// Applies the rules of `ServingModel::is_visible`. A role without privileges has read the table through a view.
+fn would_serve(relation: Oid, role: Oid, has_barrier_view: bool) -> bool {
+    match privileges::role_can_read_some_column(role, relation) {
+        true => privileges::can_read(relation, role, std::iter::empty()),
+        false => !has_barrier_view && catalog::inheritors(relation).len() == 1,
+    }
 }
 
 /// Reads a workload of SQL or server logs, merging the statements that differ only in their constants. The server

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, AclMode, AclResult::ACLCHECK_OK, CheckEnableRlsResult::
 
 use super::guc;
 use crate::pg::base::error_boundary::{Finally, require_command};
+use crate::pg::base::ffi;
 
 const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
 
@@ -18,9 +19,11 @@ fn outer_user() -> Oid {
     unsafe { pg_sys::GetOuterUserId() }
 }
 
-/// Returns [`current_user`] and [`outer_user`].
+/// Returns [`current_user`] and [`outer_user`], without the cost of a guard.
+#[inline]
 pub fn current_and_outer_user() -> [Oid; 2] {
-    [current_user(), outer_user()]
+    // SAFETY: both functions return a global, and raise no error.
+    unsafe { [ffi::GetUserId(), ffi::GetOuterUserId()] }
 }
 
 /// Whether `role` has the privileges of `pg_read_all_stats`.
@@ -59,7 +62,11 @@ pub fn can_read(relation: Oid, user: Oid, mut attnums: impl Iterator<Item = i16>
 
 /// Whether the current user may select at least one column. Row security is not considered.
 pub fn can_read_some_column(relation: Oid) -> bool {
-    let (user, any) = (current_user(), pg_sys::AclMaskHow::ACLMASK_ANY);
+    role_can_read_some_column(current_user(), relation)
+}
+
+pub fn role_can_read_some_column(user: Oid, relation: Oid) -> bool {
+    let any = pg_sys::AclMaskHow::ACLMASK_ANY;
     // SAFETY: catalog lookups, which raise an error for an unknown relation.
     unsafe {
         pg_sys::pg_class_aclcheck(relation, user, SELECT) == ACLCHECK_OK

@@ -48,11 +48,16 @@ pub fn start_time() -> i64 {
     unsafe { pg_sys::PgStartTime }
 }
 
-/// Returns when the client's current statement arrived, in seconds since 1970.
-pub fn statement_start() -> f64 {
-    const SECONDS_TO_YEAR_2000: f64 = 946_684_800.0;
+/// Returns when the client's current statement arrived, as a `TimestampTz`.
+#[inline]
+pub fn statement_start() -> i64 {
     // SAFETY: the function returns a global, and raises no error.
-    unsafe { ffi::GetCurrentStatementStartTimestamp() as f64 / 1e6 + SECONDS_TO_YEAR_2000 }
+    unsafe { ffi::GetCurrentStatementStartTimestamp() }
+}
+
+pub fn seconds_since_1970(timestamp: i64) -> f64 {
+    const SECONDS_TO_YEAR_2000: f64 = 946_684_800.0;
+    timestamp as f64 / 1e6 + SECONDS_TO_YEAR_2000
 }
 
 pub fn is_parallel_worker() -> bool {

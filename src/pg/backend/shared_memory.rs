@@ -5,18 +5,51 @@
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, c_int};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU32, AtomicU64, compiler_fence};
+use std::time::Duration;
 
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
 use pgrx::pg_sys::LWLockMode;
 
+use super::session;
 use crate::pg::base::error_boundary;
 use crate::pg::base::error_boundary::Finally;
 
 const NAME: &CStr = c"monom";
 
-pub type Counters = [AtomicU32; 1024];
+/// What backends count without taking a lock.
+#[repr(C)]
+pub struct Counters {
+    pub invalidations: [AtomicU32; 1024],
+    pub calls: [CallCounter; CALL_COUNTERS],
+}
+
+pub const CALL_COUNTERS: usize = 2048;
+
+/// Some calls of one statement.
+#[repr(C, align(32))]
+pub struct CallCounter {
+    /// A hash that identifies the statement.
+    pub owner: AtomicU32,
+    pub calls: AtomicU32,
+    pub planning_ns: AtomicU64,
+    pub execution_ns: AtomicU64,
+    /// The start of the last call's statement, as a `TimestampTz`.
+    pub last_call: AtomicI64,
+}
+
+impl CallCounter {
+    #[inline]
+    pub fn add(&self, planning: Duration, execution: Duration) {
+        self.calls.fetch_add(1, Relaxed);
+        self.planning_ns
+            .fetch_add(planning.as_nanos() as u64, Relaxed);
+        self.execution_ns
+            .fetch_add(execution.as_nanos() as u64, Relaxed);
+        self.last_call.store(session::statement_start(), Relaxed);
+    }
+}
 
 static COUNTERS: AtomicPtr<Counters> = AtomicPtr::new(std::ptr::null_mut());
 

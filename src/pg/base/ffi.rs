@@ -70,6 +70,9 @@ unsafe extern "C-unwind" {
     pub fn SendSharedInvalidMessages(messages: *const CacheMessage, count: c_int);
 
     pub fn GetCurrentStatementStartTimestamp() -> TimestampTz;
+    pub fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
+    pub fn GetUserId() -> Oid;
+    pub fn GetOuterUserId() -> Oid;
     pub fn GetTempNamespaceState(schema: *mut Oid, toast_schema: *mut Oid);
     pub fn RecoveryInProgress() -> bool;
 
@@ -104,6 +107,8 @@ unsafe extern "C-unwind" {
         first_block_size: usize,
         max_block_size: usize,
     ) -> MemoryContext;
+    pub fn palloc(size: usize) -> *mut c_void;
+    pub fn lappend(list: *mut List, item: *mut c_void) -> *mut List;
     pub fn MemoryContextDelete(context: MemoryContext);
 
     pub fn ApplySetting(snap: Snapshot, db: Oid, role: Oid, rel: Relation, source: GucSource::Type);

@@ -2,6 +2,10 @@
 //!
 //! The previous hook is called from a frame with nothing to drop, so its errors pass as if we were not there.
 
+use std::ptr::null_mut;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::Relaxed;
+
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
@@ -58,6 +62,8 @@ struct PreviousHooks {
 }
 
 static PREVIOUS: OnceCell<PreviousHooks> = OnceCell::new();
+/// The memory context of the planning that our hooks leave alone, if there is one.
+static BYPASSED: AtomicPtr<pg_sys::MemoryContextData> = AtomicPtr::new(null_mut());
 /// Each index access method's `amcostestimate`, as it was first seen.
 static COST_FUNCTIONS: BackendLocal<FxHashMap<Oid, pg_sys::amcostestimate_function>> =
     BackendLocal::new();
@@ -75,12 +81,45 @@ pub fn install<P: PlannerHooks>() {
     });
 }
 
-/// Runs our part of a hook. After a failure of our own, calls `fall_back` and returns `None`.
+/// Runs a planning, without our hooks if `is_bypassed`. Every planning must come through here once any has, since an
+/// error leaves the last one's choice behind.
+#[inline]
+pub(in crate::pg) fn bypassed_if<T>(is_bypassed: bool, plan: impl FnOnce() -> T) -> T {
+    // SAFETY: only reads the global.
+    let memory = unsafe { pg_sys::CurrentMemoryContext };
+    let outer = BYPASSED.load(Relaxed);
+    BYPASSED.store(if is_bypassed { memory } else { null_mut() }, Relaxed);
+    let planned = plan();
+    BYPASSED.store(outer, Relaxed);
+    planned
+}
+
+/// # Safety
+/// `root` must be a hook's argument.
+#[inline]
+unsafe fn is_bypassed(root: *mut PlannerInfo) -> bool {
+    // SAFETY: the caller's promise.
+    let memory = unsafe { (*root).planner_cxt };
+    !memory.is_null() && memory == BYPASSED.load(Relaxed)
+}
+
+/// Runs our part of a hook, unless it is bypassed. After a failure of our own, calls `fall_back` and returns `None`.
 ///
 /// # Safety
 /// `root` must be the hook's argument, and the hook's frame must have nothing to drop.
 #[inline]
 unsafe fn guarded<P: PlannerHooks, T>(
+    root: *mut PlannerInfo,
+    work: impl FnOnce(Root) -> T,
+) -> Option<T> {
+    // SAFETY: the caller's promise.
+    unsafe { (!is_bypassed(root)).then(|| enter::<P, T>(root, work))? }
+}
+
+/// # Safety
+/// As for [`guarded`].
+#[inline(never)]
+unsafe fn enter<P: PlannerHooks, T>(
     root: *mut PlannerInfo,
     work: impl FnOnce(Root) -> T,
 ) -> Option<T> {
@@ -253,7 +292,9 @@ unsafe extern "C-unwind" fn upper_paths<P: PlannerHooks>(
 ) {
     // SAFETY: both relations last through this call, and the `UpperRel` is lent for no longer.
     unsafe {
-        if let Some(upper) = UpperRel::new(Root::from_raw(root), stage, input, output) {
+        if !is_bypassed(root)
+            && let Some(upper) = UpperRel::new(Root::from_raw(root), stage, input, output)
+        {
             guarded::<P, _>(root, |_| {
                 P::create_upper_paths(upper);
                 recorder::record_upper(upper);

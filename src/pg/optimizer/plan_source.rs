@@ -43,6 +43,11 @@ impl CursorOptions {
         self.0 & FORCED != 0 && is_mode_auto()
     }
 
+    /// Whether we have done nothing to the entry.
+    pub fn are_untouched(self) -> bool {
+        self.0 & (FORCED | LEARNED_COST) == 0
+    }
+
     /// Returns the tag that was given to [`PlanSource::force_custom_plans`].
     pub fn generic_plan_tag(self) -> u8 {
         (self.0 >> TAG_SHIFT) as u8

@@ -5,11 +5,13 @@
 
 use std::ffi::{c_char, c_int, c_void};
 use std::marker::PhantomData;
+use std::time::Duration;
 
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys::ScanDirection;
 use pgrx::{PgSqlErrorCode, pg_sys};
 
+use super::fast_path::{self, Ending};
 use super::planned_stmt::PlannedStmt;
 use super::planner_call::PlannerCall;
 use super::query_desc::{QueryDesc, QueryDescId, StartedQuery};
@@ -20,6 +22,9 @@ use crate::pg::base::{error_boundary, ffi};
 pub trait StatementHooks {
     type Planning: Copy + 'static;
     type Starting: Copy + 'static;
+
+    /// Whether statements are to be reported at all. This must not call PostgreSQL.
+    fn is_on() -> bool;
 
     /// The query is rewritten, and the planner has yet to change it. Returning `None` skips `after_planning`.
     fn before_planning(call: PlannerCall) -> Option<Self::Planning>;
@@ -48,6 +53,9 @@ pub trait StatementHooks {
     fn on_cancel(id: QueryDescId);
 
     fn before_end(query: StartedQuery);
+
+    /// An execution on the [`fast_path`] is about to end, and was slow. No other event was reported for it.
+    fn before_slow_end(query: StartedQuery, planning: Duration, spent: Duration);
 }
 
 /// How a call of `ExecutorRun` or `ExecutorFinish` ended.
@@ -89,15 +97,20 @@ pub fn install<H: StatementHooks>() {
     });
 }
 
+#[inline]
+fn is_users() -> bool {
+    // SAFETY: only the backend's own thread sets these.
+    let is_internal = unsafe { pg_sys::ParallelWorkerNumber >= 0 || pg_sys::creating_extension };
+    !(is_internal || error_boundary::is_entered() || own_routines::are_running())
+}
+
 /// Reports an event if the statement is a user's. Returns `None` if it is not, or if `event` fails.
 ///
 /// # Safety
 /// No Rust frame between this and PostgreSQL may have anything to drop.
-#[inline]
+#[inline(never)]
 unsafe fn notify<T>(event: impl FnOnce() -> T) -> Option<T> {
-    // SAFETY: only the backend's own thread sets these.
-    let is_internal = unsafe { pg_sys::ParallelWorkerNumber >= 0 || pg_sys::creating_extension };
-    if is_internal || error_boundary::is_entered() || own_routines::are_running() {
+    if !is_users() {
         return None;
     }
     // SAFETY: the caller's promise.
@@ -118,6 +131,19 @@ unsafe extern "C-unwind" fn plan<H: StatementHooks>(
         params,
         lifetime: PhantomData,
     };
+    // SAFETY: this frame has nothing to drop.
+    unsafe {
+        let planned = (is_users() && H::is_on()).then(|| fast_path::plan(call, || call.plan(true)));
+        planned
+            .flatten()
+            .unwrap_or_else(|| report_planning::<H>(call))
+    }
+}
+
+/// # Safety
+/// No Rust frame between this and PostgreSQL may have anything to drop.
+#[inline(never)]
+unsafe fn report_planning<H: StatementHooks>(call: PlannerCall) -> *mut pg_sys::PlannedStmt {
     let begin = || {
         let planning = H::before_planning(call)?;
         Some((planning, H::needs_query(&planning).then(|| call.copied())))
@@ -125,7 +151,7 @@ unsafe extern "C-unwind" fn plan<H: StatementHooks>(
     // SAFETY: the arguments and the plans outlive this call, and no event can keep its wrappers.
     unsafe {
         let begun = notify(begin).flatten();
-        let plan = call.plan();
+        let plan = call.plan(false);
         let Some((planning, copy)) = begun else {
             return plan;
         };
@@ -136,13 +162,28 @@ unsafe extern "C-unwind" fn plan<H: StatementHooks>(
 
 unsafe extern "C-unwind" fn start<H: StatementHooks>(query: *mut pg_sys::QueryDesc, flags: c_int) {
     let next = PREVIOUS.get().and_then(|previous| previous.start);
-    // SAFETY: the `QueryDesc` outlives this call, and has been started once the next hook returns.
+    // SAFETY: the arguments are passed on as they came.
+    let next = || unsafe { next.unwrap_or(ffi::standard_ExecutorStart)(query, flags) };
+    // SAFETY: the `QueryDesc` outlives this call, and this frame has nothing to drop.
     unsafe {
-        let starting = match flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY {
-            0 => notify(|| H::before_start(QueryDesc::from_raw(query))),
-            _ => None,
-        };
-        next.unwrap_or(ffi::standard_ExecutorStart)(query, flags);
+        let desc = QueryDesc::from_raw(query);
+        fast_path::forget(desc.id());
+        if flags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY != 0 || !is_users() || !H::is_on() {
+            next();
+        } else if !fast_path::start(desc.id(), desc.plan(), next) {
+            report_start::<H>(query, next);
+        }
+    }
+}
+
+/// # Safety
+/// `next` must start the query, and no Rust frame between this and PostgreSQL may have anything to drop.
+#[inline(never)]
+unsafe fn report_start<H: StatementHooks>(query: *mut pg_sys::QueryDesc, next: impl FnOnce()) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let starting = notify(|| H::before_start(QueryDesc::from_raw(query)));
+        next();
         if let Some(starting) = starting.flatten() {
             notify(|| H::after_start(starting, StartedQuery::from_raw(query)));
         }
@@ -159,7 +200,7 @@ unsafe extern "C-unwind" fn run<H: StatementHooks>(
     let next = next.unwrap_or(ffi::standard_ExecutorRun);
     // SAFETY: the arguments are passed on as they came, and a query that runs has its `EState`.
     unsafe {
-        report_fetch::<H>(query, || {
+        fetch::<H>(query, || {
             #[cfg(not(feature = "pg18"))]
             next(query, direction, count, is_once);
             #[cfg(feature = "pg18")]
@@ -183,7 +224,7 @@ unsafe extern "C-unwind" fn finish<H: StatementHooks>(query: *mut pg_sys::QueryD
         if !QueryDesc::from_raw(query).plan().writes() {
             return next(query);
         }
-        report_fetch::<H>(query, || {
+        fetch::<H>(query, || {
             next(query);
             FetchResult::NoMovement
         });
@@ -194,8 +235,28 @@ unsafe extern "C-unwind" fn end<H: StatementHooks>(query: *mut pg_sys::QueryDesc
     let next = PREVIOUS.get().and_then(|previous| previous.end);
     // SAFETY: only a started query is ended, and the event is over before that happens.
     unsafe {
-        notify(|| H::before_end(StartedQuery::from_raw(query)));
+        let started = StartedQuery::from_raw(query);
+        match fast_path::end(started.desc().id()) {
+            Ending::Counted => None,
+            Ending::Slow { planning, spent } => {
+                notify(|| H::before_slow_end(started, planning, spent))
+            }
+            Ending::NotOnThisPath => notify(|| H::before_end(started)),
+        };
         next.unwrap_or(ffi::standard_ExecutorEnd)(query);
+    }
+}
+
+/// # Safety
+/// No Rust frame between this and PostgreSQL may have anything to drop.
+#[inline]
+unsafe fn fetch<H: StatementHooks>(
+    query: *mut pg_sys::QueryDesc,
+    fetch: impl FnOnce() -> FetchResult + Copy,
+) {
+    if !fast_path::run(QueryDescId(query.addr()), || _ = fetch()) {
+        // SAFETY: the caller's promise.
+        unsafe { report_fetch::<H>(query, fetch) }
     }
 }
 
@@ -204,7 +265,7 @@ unsafe extern "C-unwind" fn end<H: StatementHooks>(query: *mut pg_sys::QueryDesc
 ///
 /// # Safety
 /// No Rust frame between this and PostgreSQL may have anything to drop.
-#[inline]
+#[inline(never)]
 unsafe fn report_fetch<H: StatementHooks>(
     query: *mut pg_sys::QueryDesc,
     fetch: impl FnOnce() -> FetchResult + Copy,

@@ -6,6 +6,7 @@ pub mod analysis;
 pub mod explain;
 #[cfg(feature = "pg18")]
 pub mod explain_option;
+pub mod fast_path;
 pub mod hooks;
 mod own_routines;
 pub mod plain_explain;

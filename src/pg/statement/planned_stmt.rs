@@ -105,20 +105,29 @@ impl<'a> PlannedStmt<'a> {
 
     /// Attaches data to a plan, and makes [`invalidate_plans`] with `hash` apply to it. Only a plan that the planner
     /// has just returned will do, since the data goes into the current memory context.
-    pub fn attach_words(self, hash: u32, words: impl IntoIterator<Item = u32>) {
-        // SAFETY: the allocation fits the item, and is in the context that the planner made the plan in.
-        let add = |cache: i32, word: u32| unsafe {
-            let item: *mut pg_sys::PlanInvalItem =
-                pg_sys::palloc(size_of::<pg_sys::PlanInvalItem>()).cast();
-            item.write(pg_sys::PlanInvalItem {
-                type_: NodeTag::T_PlanInvalItem,
-                cacheId: cache,
-                hashValue: word,
-            });
-            (*self.0).invalItems = pg_sys::lappend((*self.0).invalItems, item.cast());
-        };
-        add(INVALIDATION_CACHE, hash);
-        words.into_iter().for_each(|word| add(DATA_CACHE, word));
+    pub fn attach_words(self, hash: u32, words: &[u32]) {
+        // SAFETY: the boundary turns running out of memory into a panic.
+        unsafe { pg_guard_ffi_boundary(|| self.attach_words_unguarded(hash, words)) }
+    }
+
+    /// # Safety
+    /// The caller's frames must have nothing to drop, since an error leaves them by `longjmp`.
+    #[inline]
+    pub(super) unsafe fn attach_words_unguarded(self, hash: u32, words: &[u32]) {
+        let data = words.iter().map(|&word| (DATA_CACHE, word));
+        for (cache, word) in [(INVALIDATION_CACHE, hash)].into_iter().chain(data) {
+            // SAFETY: the allocation fits the item, and is in the context that the planner made the plan in.
+            unsafe {
+                let item = ffi::palloc(size_of::<pg_sys::PlanInvalItem>());
+                item.cast::<pg_sys::PlanInvalItem>()
+                    .write(pg_sys::PlanInvalItem {
+                        type_: NodeTag::T_PlanInvalItem,
+                        cacheId: cache,
+                        hashValue: word,
+                    });
+                (*self.0).invalItems = ffi::lappend((*self.0).invalItems, item);
+            }
+        }
     }
 
     /// Removes the attached data from a copy of a cached plan, so that other data can be attached.

@@ -12,6 +12,7 @@ use super::query::Query;
 use crate::pg::base::error_boundary::quietly;
 use crate::pg::base::ffi;
 use crate::pg::nodes::params::{Params, SourceText};
+use crate::pg::optimizer::hooks::bypassed_if;
 use crate::pg::optimizer::plan_source::{CursorOptions, PlanSource};
 
 #[derive(Clone, Copy)]
@@ -72,18 +73,20 @@ impl<'a> PlannerCall<'a> {
         Self { query, ..self }
     }
 
-    /// Plans a copy of the query. The user has had any notices from the first planning, so these are not shown.
-    pub fn plan_again(self) -> PlannedStmt<'a> {
+    /// Plans a copy of the query without our planner hooks. The user has had any notices from the first planning, so these are not shown.
+    pub fn plan_as_postgres(self) -> PlannedStmt<'a> {
         let call = self.copied();
         // SAFETY: the boundary turns the planner's errors into panics, and the plan lasts as long as the first one.
-        quietly(|| unsafe { PlannedStmt::from_raw(pg_guard_ffi_boundary(|| call.plan())) })
+        quietly(|| unsafe { PlannedStmt::from_raw(pg_guard_ffi_boundary(|| call.plan(true))) })
     }
 
     /// # Safety
     /// The planner's errors leave the caller's frames by `longjmp`.
-    pub(super) unsafe fn plan(self) -> *mut pg_sys::PlannedStmt {
+    #[inline]
+    pub(super) unsafe fn plan(self, is_bypassed: bool) -> *mut pg_sys::PlannedStmt {
         let planner = self.planner.unwrap_or(ffi::standard_planner);
         // SAFETY: these are the arguments of `planner_hook`, or copies of them.
-        unsafe { planner(self.query, self.source, self.options, self.params) }
+        let plan = || unsafe { planner(self.query, self.source, self.options, self.params) };
+        bypassed_if(is_bypassed, plan)
     }
 }

@@ -1,10 +1,11 @@
 //! [`Query`]: a statement's tree between parse analysis and planning. Nothing here locks a table or runs a function.
 
 use std::ffi::{CStr, c_void};
+use std::hash::Hasher;
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, RTEKind};
-use smallvec::{SmallVec, smallvec};
+use rustc_hash::FxHasher;
 
 use crate::pg::base::ffi;
 use crate::pg::base::list::items;
@@ -79,16 +80,21 @@ impl<'a> Query<'a> {
         ctes.map(|cte| unsafe { (&*cte, Self::from_raw((*cte).ctequery.cast())) })
     }
 
-    /// Visits the relations in FROM clauses and CTEs. For speed, sublinks are skipped.
-    pub fn for_each_relation(self, mut visit: impl FnMut(Oid)) {
-        let mut pending: SmallVec<[Self; 8]> = smallvec![self];
-        while let Some(level) = pending.pop() {
+    /// Hashes the OIDs of the chosen relations in FROM clauses and CTEs. For speed, sublinks are skipped.
+    pub fn tables_hash(self, mut is_chosen: impl FnMut(Oid) -> bool) -> u32 {
+        let mut hasher = FxHasher::default();
+        let (mut next, mut pending) = (Some(self), Vec::new());
+        while let Some(level) = next {
             for entry in level.range_table() {
-                visit(entry.get().relid);
+                if is_chosen(entry.get().relid) {
+                    hasher.write_u32(entry.get().relid.to_u32());
+                }
                 pending.extend(entry.subquery());
             }
-            pending.extend(level.ctes().map(|(_, body)| body));
+            level.ctes().for_each(|(_, body)| pending.push(body));
+            next = pending.pop();
         }
+        hasher.finish() as u32
     }
 
     /// Whether the query or a subquery has a parameter such as `$1`.
@@ -114,6 +120,11 @@ impl<'a> Query<'a> {
         let is_insert = self.get().commandType == CmdType::CMD_INSERT;
         let tables = self.range_table().filter_map(RangeTblEntry::table);
         tables.filter(move |_| !is_insert)
+    }
+
+    /// Whether this query level reads a security-barrier view.
+    pub fn has_barrier_view(self) -> bool {
+        self.range_table().any(|entry| entry.get().security_barrier)
     }
 
     /// Returns the conditions of WHERE and of every ON.

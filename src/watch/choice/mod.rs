@@ -199,8 +199,13 @@ impl Choice {
     /// Records a call that was left to the baseline, and returns whether it was an outlier.
     pub fn add_baseline_only(&mut self, run: Run) -> bool {
         let is_outlier = self.add_to_usual(run);
-        self.state = self.account.save_up(self.state, run);
+        self.save_up(run.ms);
         is_outlier
+    }
+
+    /// Records the time of calls that were left to the baseline, a part of which pays for a retry.
+    pub fn save_up(&mut self, ms: f32) {
+        self.state = self.account.save_up(self.state, ms);
     }
 
     /// Adds a call of the baseline's plan to their mean, and returns whether it was an outlier.

@@ -179,12 +179,12 @@ impl Account {
         }
     }
 
-    /// Records a call that was left to the baseline, and starts a trial or a retry once one is paid for.
-    pub fn save_up(&mut self, state: State, run: Run) -> State {
+    /// Records time that was left to the baseline, and starts a trial or a retry once one is paid for.
+    pub fn save_up(&mut self, state: State, ms: f32) -> State {
         if !matches!(state, State::Untried | State::HandedBack(_)) {
             return state;
         }
-        self.balance_ms += self.fraction_for_retries() * f64::from(run.ms);
+        self.balance_ms += self.fraction_for_retries() * f64::from(ms);
         match state {
             _ if self.balance_ms < self.retry_ms() => state,
             State::HandedBack(reason) => State::Retrying(reason),

@@ -9,7 +9,9 @@ mod tests;
 use serde::{Deserialize, Serialize};
 
 pub use self::judging::Effects;
-pub use self::result::{Estimator, ExecutionResult, ModelUse, PlanningTime, Provenance, Timing};
+pub use self::result::{
+    Estimator, ExecutionResult, ModelUse, PlanningTime, Provenance, QuickCalls, Timing,
+};
 pub use self::tally::{Misestimate, Tally};
 use super::choice::class::Ranking;
 use super::choice::priors::Priors;
@@ -22,9 +24,8 @@ use crate::planner::overrides::PlanOverrides;
 pub const SLOW_MS: f64 = 0.5;
 /// After a slow execution, the CPU time of this many is measured.
 const CALLS_AFTER_SLOW: u8 = 64;
-/// A quick statement's CPU time is measured in its first calls under each estimator, and then at an interval.
+/// A quick statement's CPU time is measured in its first calls under each estimator.
 const FIRST_MEASURED: u64 = 8;
-const MEASURE_INTERVAL: u64 = 64;
 /// Counting rows slows an execution by some percent, so after the first few slow ones it is done at an interval.
 const FIRST_COUNTED: u32 = 3;
 const COUNT_INTERVAL: u64 = 16;
@@ -164,9 +165,7 @@ impl History {
         };
         match self.calls_to_measure {
             0 if self.calls == 0 && is_costly => Instrumentation::Rows,
-            0 if is_judged || tally.calls < FIRST_MEASURED || is_due(MEASURE_INTERVAL) => {
-                Instrumentation::CpuTime
-            }
+            0 if is_judged || tally.calls < FIRST_MEASURED => Instrumentation::CpuTime,
             0 => Instrumentation::WallTime,
             _ if wants_count() => Instrumentation::Rows,
             _ => Instrumentation::CpuTime,
@@ -194,6 +193,33 @@ impl History {
                 outdates_own_plan: true,
                 ..Effects::default()
             },
+        }
+    }
+
+    /// Whether calls with a plan that was made in this way need only be counted and timed.
+    pub fn is_quiet(&self, made: &Provenance) -> bool {
+        let is_stock = made.estimator == Estimator::Postgres && made.decisions().next().is_none();
+        is_stock
+            && made.was_enabled
+            && made.generation == self.generation
+            && self.instrumentation(made, false) == Instrumentation::WallTime
+            && !self.models.state.makes_candidate()
+            && matches!(self.custom.state, State::Untried | State::HandedBack(_))
+    }
+
+    /// Adds calls that were only counted and timed. `are_generic` says whether they ran a generic plan.
+    pub fn add_quick_calls(&mut self, quick: QuickCalls, are_generic: bool) {
+        let (tally, ms) = (
+            &mut self.tallies[Estimator::Postgres as usize],
+            quick.execution_ns as f64 / 1e6,
+        );
+        tally.calls += u64::from(quick.calls);
+        tally.total_ms += ms + quick.planning_ns as f64 / 1e6;
+        self.calls += u64::from(quick.calls);
+        self.last_call = Some(quick.last_call.max(self.last_call.unwrap_or(0.0)));
+        self.models.save_up(ms as f32);
+        if are_generic {
+            self.custom.save_up(ms as f32);
         }
     }
 

@@ -84,6 +84,16 @@ pub struct Timing {
     pub rows: Option<f32>,
 }
 
+/// The totals of some quick calls under PostgreSQL's estimates, of which nothing else was measured.
+#[derive(Clone, Copy)]
+pub struct QuickCalls {
+    pub calls: u32,
+    pub planning_ns: u64,
+    pub execution_ns: u64,
+    /// In seconds since 1970.
+    pub last_call: f64,
+}
+
 impl Provenance {
     pub fn decisions(&self) -> impl Iterator<Item = Decision> {
         self.models.into_iter().chain(self.custom)

@@ -28,6 +28,19 @@ impl PlanInfo {
     pub fn attach(self, plan: PlannedStmt, unmodelled: &[UnmodelledRelation]) {
         let made = self.provenance;
         let has_own_id = self.query.id != plan.query_id();
+        let mut words = Words::from_slice(&self.first_words(has_own_id));
+        if has_own_id {
+            words.extend([self.query.id as u32, (self.query.id >> 32) as u32]);
+        }
+        words.extend(made.models.into_iter().chain(made.custom).flat_map(encode));
+        let pair = |rel: &UnmodelledRelation| Some([plan.rti_of(rel.rte_id)?, rel.fingerprint]);
+        words.extend(unmodelled.iter().filter_map(pair).flatten());
+        plan.attach_words(self.key_hash, &words);
+    }
+
+    /// Returns the words that every plan has. `has_own_id` says that the key's ID is not the plan's query ID.
+    pub fn first_words(self, has_own_id: bool) -> [u32; 3] {
+        let made = self.provenance;
         let flags = [
             made.was_enabled,
             made.is_cacheable,
@@ -47,15 +60,7 @@ impl PlanInfo {
             made.model_use as u8,
             made.generation,
         ];
-        let mut words =
-            Words::from_slice(&[u32::from_le_bytes(first), self.key_hash, self.query.tables]);
-        if has_own_id {
-            words.extend([self.query.id as u32, (self.query.id >> 32) as u32]);
-        }
-        words.extend(made.models.into_iter().chain(made.custom).flat_map(encode));
-        let pair = |rel: &UnmodelledRelation| Some([plan.rti_of(rel.rte_id)?, rel.fingerprint]);
-        words.extend(unmodelled.iter().filter_map(pair).flatten());
-        plan.attach_words(self.key_hash, words);
+        [u32::from_le_bytes(first), self.key_hash, self.query.tables]
     }
 
     /// Returns what is attached to a plan, or `None` if it was made without watching.
