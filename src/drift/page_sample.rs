@@ -15,9 +15,10 @@ use crate::pg::access::{Field, Heap, HeapColumn, HeapRow, TransactionsSince};
 use crate::pg::catalog::{OwnedValues, Value};
 use crate::store::model::result_cache::{ResultCache, Truths};
 
-/// The pages that are read of the tail and of the head. With the search for the tail, they come to about the 100 that
-/// PostgreSQL allows its own probe of an index during planning.
-const MAX_PAGES: [f64; 2] = [48.0, 32.0];
+/// The most pages that are read. With the search for the tail, they come to about the 100 that PostgreSQL allows its
+/// own probe of an index during planning.
+const MAX_PAGES: f64 = 80.0;
+const MAX_TAIL_PAGES: f64 = 48.0;
 /// The rows that are kept of the tail, and again of the head.
 const MAX_ROWS: f64 = 4096.0;
 /// Longer values are not sorted, which would take too long.
@@ -109,7 +110,11 @@ impl PageSample {
     /// Samples some `pages` as one stratum. `effort` is the fraction of its limits to spend.
     pub fn add_stratum(&mut self, reader: PageReader, pages: Range<u32>, effort: f64) {
         let stratum = self.strata.len();
-        let chosen = spread_over(pages.clone(), (MAX_PAGES[stratum] * effort).ceil() as u64);
+        let max_pages = match self.strata.first() {
+            None => MAX_TAIL_PAGES,
+            Some(_) => MAX_PAGES - f64::from(reader.heap.pages - pages.end).min(MAX_TAIL_PAGES),
+        };
+        let chosen = spread_over(pages.clone(), (max_pages * effort).ceil() as u64);
         let pages_per_read = pages.len() as f64 / chosen.len().max(1) as f64;
         let expected_rows = chosen.len() as f64 * reader.rows_per_page;
         let kept_fraction = (MAX_ROWS * effort / expected_rows).min(1.0);

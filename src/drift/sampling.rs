@@ -133,8 +133,10 @@ impl SamplingTarget<'_> {
     /// files are never synced, and other rows may have been restored.
     fn identity(self) -> u64 {
         let column = |(column, source): (usize, &Option<ColumnSource>)| {
-            let attnums = source.as_ref().map(|source| source.attnums.clone());
-            (attnums, self.bound.column(column).type_oid)
+            Some((
+                source.as_ref()?.attnums.clone(),
+                self.bound.column(column).type_oid,
+            ))
         };
         let columns: Vec<_> = self.layout.sources.iter().enumerate().map(column).collect();
         let model = (

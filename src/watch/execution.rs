@@ -138,6 +138,7 @@ impl Execution {
         }
         if let Some(timing) = &mut result.timing
             && result.is_slow
+            && self.instrumentation == Instrumentation::Rows
             && result.provenance.estimator == Estimator::Postgres
         {
             timing.plan = Some(Fingerprint::of(query.desc().plan()).class);

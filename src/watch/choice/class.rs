@@ -71,7 +71,8 @@ pub struct Class {
     differences: u8,
     agreements: u8,
     has_timeout: bool,
-    /// Roughly the time that the class's calls have taken lately.
+    pub(super) last_ms: f32,
+    /// Roughly the time that the class's recent calls would have taken under the slower of the two plans.
     pub(super) usage_ms: f32,
 }
 
@@ -101,11 +102,11 @@ impl Class {
     }
 
     pub(super) fn is_due_for_comparison(&self, planning_ms: f32) -> bool {
-        let (call, mean_ms) = (self.calls + 1, self.usage_ms / self.calls.max(1) as f32);
+        let call = self.calls + 1;
         (self.differences == 0) == (self.agreements == 0)
             || call.is_power_of_two()
             || call.is_multiple_of(COMPARISON_INTERVAL)
-            || planning_ms < NEGLIGIBLE_PLANNING * mean_ms
+            || planning_ms < NEGLIGIBLE_PLANNING * self.last_ms
     }
 
     /// Whether the plans differed when they were last compared, or have never been compared.

@@ -7,7 +7,7 @@ use super::state::{Limits, Reason};
 
 const MAX_CLASSES: usize = 24;
 /// Each eviction multiplies the usage of all classes by this, so that those of old plans go in the end.
-const USAGE_DECAY: f32 = 0.95;
+const USAGE_DECAY: f32 = 0.99;
 /// A class that was found slower is kept as if it had this many times its usage.
 const SLOWER_WEIGHT: f32 = 100.0;
 
@@ -36,7 +36,7 @@ impl Classes {
 
     /// Stores a class after a call of `ms`. A new one replaces the least used if there is no room.
     pub fn put(&mut self, mut class: Class, ms: f32) {
-        class.usage_ms += ms;
+        (class.last_ms, class.usage_ms) = (ms, class.usage_ms + ms.max(class.baseline.ms));
         let fits = |slot: &Option<Class>| slot.is_none_or(|known| known.key == class.key);
         let index = self.0.iter().position(fits).unwrap_or_else(|| self.evict());
         self.0[index] = Some(class);

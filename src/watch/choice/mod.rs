@@ -158,7 +158,7 @@ impl Choice {
         if differs && decision.side == Side::Candidate {
             outcome.gain_ms = class.add_candidate(run);
         } else {
-            outcome.is_outlier = self.add_to_usual(run);
+            outcome.is_outlier = self.add_to_usual(run, !differs || class.is_well_known());
             if differs {
                 outcome.gain_ms = class.add_baseline(run);
             }
@@ -188,7 +188,7 @@ impl Choice {
     /// Records a call for which the candidate was tried, and had nothing of its own to offer. That ends the trial at
     /// once if it `is_final`.
     pub fn add_without_candidate(&mut self, run: Run, is_final: bool) {
-        self.add_to_usual(run);
+        self.add_to_usual(run, true);
         let (limits, reason) = (self.classes.limits(), self.classes.reason_to_hand_back());
         self.state = match is_final {
             true => self.account.hand_back(self.state, Reason::NoEstimates),
@@ -198,7 +198,7 @@ impl Choice {
 
     /// Records a call that was left to the baseline, and returns whether it was an outlier.
     pub fn add_baseline_only(&mut self, run: Run) -> bool {
-        let is_outlier = self.add_to_usual(run);
+        let is_outlier = self.add_to_usual(run, false);
         self.save_up(run.ms);
         is_outlier
     }
@@ -208,12 +208,13 @@ impl Choice {
         self.state = self.account.save_up(self.state, ms);
     }
 
-    /// Adds a call of the baseline's plan to their mean, and returns whether it was an outlier.
-    fn add_to_usual(&mut self, run: Run) -> bool {
+    /// Adds a call of the baseline's plan to their mean, and returns whether it was an outlier. It `is_explained` if
+    /// the candidate is known to have nothing better for it.
+    fn add_to_usual(&mut self, run: Run, is_explained: bool) -> bool {
         let min_ms = self.usual.get().map(|ms| OUTLIER_RATIO * ms);
         let is_outlier = min_ms.is_some_and(|ms| run.ms >= ms.max(MIN_OUTLIER_MS));
         if is_outlier {
-            self.account.add_outlier(self.state, run.ms);
+            self.account.add_outlier(self.state, run.ms, is_explained);
         }
         if run.is_cancelled {
             self.controls.add_timeout(run.ms);

@@ -24,10 +24,12 @@ const FRACTION_FOR_CORRECTIONS: f64 = 0.05;
 /// Retries may cost this fraction of a statement's time. It halves after each that fails, down to a sixteenth.
 const FRACTION_FOR_RETRIES: f64 = 0.01;
 const MAX_HALVINGS: u8 = 4;
+/// Outliers after this many all pay the same part of their time.
+const MAX_OUTLIERS: u16 = 30;
 /// The least that is saved up for a retry.
 const MIN_RETRY_MS: f64 = 1.0;
-/// A retry must gain twice as much as the last one that succeeded, up to two to this power.
-const MAX_REVERSALS: u8 = 10;
+/// A retry must gain four times as much as the last one that succeeded, up to four to this power.
+const MAX_REVERSALS: u8 = 5;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum State {
@@ -71,6 +73,8 @@ pub struct Account {
     planning_ms: f32,
     failed_retries: u8,
     outliers: u16,
+    /// The outliers for which the candidate was made, and had nothing better.
+    explained_outliers: u8,
     /// The retries that have succeeded.
     reversals: u8,
 }
@@ -130,7 +134,10 @@ impl Account {
             (self.balance_ms + net_ms + free_fraction * f64::from(run.ms)).min(max_ms);
         match state {
             State::HandedBack(_) => state,
-            State::Retrying(reason) => self.judge_retry(reason, net_ms, best_gain_ms),
+            State::Retrying(reason) => {
+                let baseline_ms = best_gain_ms.map(|gain_ms| gain_ms + f64::from(run.ms));
+                self.judge_retry(reason, net_ms, baseline_ms)
+            }
             State::Untried | State::Preferred => {
                 let hope_ms = ASSUMED_GAIN * f64::from(limits.uncompared_ms)
                     + best_gain_ms.map_or(0.0, |_| ALLOWANCE_MS);
@@ -142,13 +149,14 @@ impl Account {
         }
     }
 
-    fn judge_retry(&mut self, reason: Reason, net_ms: f64, best_gain_ms: Option<f64>) -> State {
+    /// A retry succeeds once it has gained as much as a call of the baseline's plan takes, if any class clearly gains.
+    fn judge_retry(&mut self, reason: Reason, net_ms: f64, baseline_ms: Option<f64>) -> State {
         self.retry_gain_ms = (self.retry_gain_ms + net_ms).max(0.0);
         let needed_ms =
-            best_gain_ms.map(|ms| ms.max(self.retry_ms()) * f64::from(1 << self.reversals));
+            baseline_ms.map(|ms| ms.max(self.retry_ms()) * 4_f64.powi(self.reversals.into()));
         if needed_ms.is_some_and(|ms| self.retry_gain_ms >= ms) {
             self.reversals = (self.reversals + 1).min(MAX_REVERSALS);
-            (self.calls, self.failed_retries, self.outliers) = (0, 0, 0);
+            (self.calls, self.failed_retries) = (0, 0);
             State::Preferred
         } else if self.balance_ms > 0.0 {
             State::Retrying(reason)
@@ -193,12 +201,15 @@ impl Account {
     }
 
     /// An outlier under the baseline's plan may be what the candidate would save, so it pays for a retry. Each pays a
-    /// smaller part of its time than the last, since outliers may also be just the largest tenant's calls.
-    pub fn add_outlier(&mut self, state: State, ms: f32) {
-        if state != State::Preferred {
-            self.outliers = self.outliers.saturating_add(1);
-            let paid_ms = f64::from(ms) / (1.0 + f64::from(self.outliers));
-            self.balance_ms = self.balance_ms.max(0.0) + paid_ms;
+    /// smaller part of its time than the last, since outliers may also be just the largest tenant's calls. One that
+    /// `is_explained` shows that they are, and halves what later ones pay.
+    pub fn add_outlier(&mut self, state: State, ms: f32, is_explained: bool) {
+        if is_explained {
+            self.explained_outliers = (self.explained_outliers + 1).min(MAX_HALVINGS);
+        } else if state != State::Preferred {
+            self.outliers = (self.outliers + 1).min(MAX_OUTLIERS);
+            let divisor = (1 + u32::from(self.outliers)) << self.explained_outliers;
+            self.balance_ms = self.balance_ms.max(0.0) + f64::from(ms) / f64::from(divisor);
         }
     }
 }

@@ -29,6 +29,9 @@ const FIRST_MEASURED: u64 = 8;
 /// Counting rows slows an execution by some percent, so after the first few slow ones it is done at an interval.
 const FIRST_COUNTED: u32 = 3;
 const COUNT_INTERVAL: u64 = 16;
+/// From this many calls on, the interval is longer.
+const MANY_CALLS: u64 = 128;
+const LONG_COUNT_INTERVAL: u64 = 64;
 
 /// The fields that every call uses come first, so that they share few cache lines.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -156,12 +159,16 @@ impl History {
     /// or in its first call if the plan `is_costly`.
     pub fn instrumentation(&self, made: &Provenance, is_costly: bool) -> Instrumentation {
         let tally = self.tally(made.estimator);
-        let is_due = |interval: u64| tally.calls.is_multiple_of(interval);
+        let interval = if tally.calls < MANY_CALLS {
+            COUNT_INTERVAL
+        } else {
+            LONG_COUNT_INTERVAL
+        };
         let is_judged = made.decisions().next().is_some();
         let wants_count = || {
             tally.counts < FIRST_COUNTED
                 || self.corrections.are_in_doubt()
-                || is_due(COUNT_INTERVAL)
+                || tally.calls.is_multiple_of(interval)
         };
         match self.calls_to_measure {
             0 if self.calls == 0 && is_costly => Instrumentation::Rows,

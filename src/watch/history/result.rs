@@ -78,7 +78,7 @@ pub struct Timing {
     pub is_cancelled: bool,
     /// A hash of the text and the parameters, if CPU time was measured.
     pub constants: Option<u32>,
-    /// The plan's key, for a slow execution under PostgreSQL's estimates.
+    /// The plan's key, for a slow, counted execution under PostgreSQL's estimates.
     pub plan: Option<ClassKey>,
     /// The rows of FROM and WHERE, if they were counted.
     pub rows: Option<f32>,

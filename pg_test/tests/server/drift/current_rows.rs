@@ -185,13 +185,16 @@ fn updating_one_row_many_times_makes_nothing_stale() {
 #[test]
 fn a_sample_does_not_outlast_the_transactions_that_it_saw() {
     let server = server();
-    let mut db = trained(&server);
+    let mut db = server.create_database("jobs");
+    // A sample reads all of a table of this size, and so can prove that no row is left.
+    db.run(&JOBS.replace("40000", "10000"));
+    db.learn("jobs");
     for [begin, undo] in [
         ["BEGIN", "ROLLBACK"],
         ["BEGIN; SAVEPOINT s", "ROLLBACK TO s"],
     ] {
         db.run(&format!("{begin}; DELETE FROM jobs WHERE tenant = 4"));
-        assert!(db.planned_rows(&format!("SELECT FROM {CORRELATED}")) < 100.0);
+        assert!(db.planned_rows(&format!("SELECT FROM {CORRELATED}")) < 25.0);
         db.run(undo);
         db.assert_near(CORRELATED);
         db.run("ROLLBACK");
