@@ -68,7 +68,7 @@ fn register() {
     );
     GucRegistry::define_bool_guc(
         c"monom.watch",
-        c"Times statements, and takes back a plan that has become slower.",
+        c"Times statements, and chooses for each the fastest way to plan it.",
         c"It needs monom in shared_preload_libraries. The view monom_queries shows what it has seen.",
         if shared_memory::is_preloading() { &WATCH_IF_PRELOADED } else { &WATCH_OTHERWISE },
         GucContext::Userset,

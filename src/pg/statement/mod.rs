@@ -1,6 +1,6 @@
 //! A whole statement, from its text and its analysed query to its plan and its execution.
 //!
-//! Start at [`hooks`], which watching is built on, or at [`explain`], which plans a query for monom's own reports.
+//! Start at [`hooks`], which watching is built on with [`fast_path`], or at [`explain`], which plans a query for monom's own reports.
 
 pub mod analysis;
 pub mod explain;
