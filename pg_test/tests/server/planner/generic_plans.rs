@@ -95,6 +95,49 @@ fn a_statement_goes_generic_only_if_one_plan_serves_every_value() {
 }
 
 #[test]
+fn triggers_queue_claims_and_lookups_over_partitions_keep_their_generic_plans() {
+    let server = Server::start();
+    let mut db = server.create_database("prepared");
+    db.run(
+        "CREATE TABLE jobs AS
+         SELECT n AS id, CASE WHEN n % 4 = 0 THEN 1 ELSE n END AS owner, n % 5 AS queue, n > 39000 AS is_waiting, 'j' || n AS code
+         FROM generate_series(1, 40000) n;
+         CREATE INDEX ON jobs (owner); CREATE INDEX ON jobs (queue, id) WHERE is_waiting; CREATE UNIQUE INDEX ON jobs (code);
+         CREATE TABLE log (LIKE jobs) PARTITION BY RANGE (id); CREATE INDEX ON log (owner);
+         CREATE TABLE past PARTITION OF log FOR VALUES FROM (0) TO (50000); CREATE TABLE future PARTITION OF log DEFAULT;
+         INSERT INTO log TABLE jobs;
+         CREATE TABLE queues AS SELECT generate_series(0, 4) AS id; ALTER TABLE queues ADD PRIMARY KEY (id); ANALYZE",
+    );
+    db.learn("jobs");
+    db.learn("log");
+    for (query, values) in [
+        ("DELETE FROM ONLY jobs WHERE $1 = owner", "7"),
+        (
+            "SELECT id FROM jobs WHERE is_waiting AND queue = $1 ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED",
+            "2",
+        ),
+        (
+            "SELECT * FROM jobs j JOIN queues q ON q.id = j.queue WHERE code = $1",
+            "'j9'",
+        ),
+        ("SELECT * FROM log WHERE owner = $1 ORDER BY id", "7"),
+    ] {
+        assert!(goes_generic(&mut db, query, values), "{query}");
+    }
+}
+
+#[test]
+fn a_refusal_ends_when_monom_is_turned_off() {
+    let server = Server::start();
+    let mut db = trained(&server);
+    db.run(&format!("PREPARE q AS {TOP_TEN}"));
+    db.run(&"EXECUTE q (1);".repeat(7));
+    db.run("SET monom.enabled = off");
+    db.run(&"EXECUTE q (1);".repeat(3));
+    assert_eq!(generic_runs(&mut db), 2);
+}
+
+#[test]
 fn drivers_and_functions_keep_their_custom_plans_too() {
     let server = Server::start();
     let mut db = trained(&server);

@@ -1,5 +1,6 @@
 //! What the planner does with the estimates: paths, costs, generic plans, and what `monom_explain` shows.
 
+mod budget;
 mod costs;
 mod explain;
 mod generic_plans;

@@ -20,6 +20,11 @@ pub struct WatchedStatement {
     pub q_error: Option<f64>,
     pub estimator: String,
     pub reason: Option<String>,
+    pub postgres_calls: i64,
+    pub monom_calls: i64,
+    pub saved_ms: Option<f64>,
+    pub postgres_plan: Option<String>,
+    pub monom_plan: Option<String>,
 }
 
 /// Starts a server that preloads monom, with JIT and parallel query off so that timings are steady.
@@ -50,6 +55,11 @@ pub fn watched_statements(db: &mut Connection, part: &str) -> Vec<WatchedStateme
         q_error: row.get("q_error"),
         estimator: row.get("estimator"),
         reason: row.get("reason"),
+        postgres_calls: row.get("postgres_calls"),
+        monom_calls: row.get("monom_calls"),
+        saved_ms: row.get("saved_ms"),
+        postgres_plan: row.get("postgres_plan"),
+        monom_plan: row.get("monom_plan"),
     };
     rows.unwrap().into_iter().map(statement).collect()
 }

@@ -59,6 +59,38 @@ fn the_costliest_misestimate_comes_first_and_its_command_quotes_any_name() {
 }
 
 #[test]
+fn quick_statements_and_tables_that_a_model_would_not_serve_get_no_advice() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    for table in ["indexed", "secured", "viewed", "plain"] {
+        db.run(&EVENTS.replace("events", table));
+    }
+    db.run(
+        "CREATE INDEX ON indexed (a, b, c); CREATE ROLE ann LOGIN;
+         ALTER TABLE secured ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON secured USING (id > 0);
+         CREATE VIEW barrier WITH (security_barrier) AS SELECT * FROM viewed WHERE id > 0;
+         GRANT SELECT ON indexed, secured, barrier, plain TO ann",
+    );
+    let mut ann = server.connect_as("shop", "ann");
+    // One slow and misestimated call does not make up for many that find nothing.
+    let lookup = |value: u32| {
+        format!(
+            "SELECT sum(length(repeat('x', id))) FROM indexed WHERE a = {value} AND b = 7 AND c = 7"
+        )
+    };
+    repeat(&mut ann, 2, &lookup(7));
+    repeat(&mut ann, 2000, &lookup(8));
+    for table in ["secured", "barrier", "plain"] {
+        repeat(&mut ann, 5, &format!("SELECT FROM {table} WHERE {FILTER}"));
+    }
+    let advised = advised_commands(&mut db, None);
+    assert!(
+        matches!(&advised[..], [only] if only.contains("public.plain")),
+        "{advised:#?}"
+    );
+}
+
+#[test]
 fn an_ordered_scan_that_reads_far_more_than_planned_gets_advice_though_no_estimate_is_off() {
     let server = watching_server(&[]);
     let mut db = server.create_database("shop");

@@ -1,8 +1,9 @@
-//! Watching statements as they run: `monom_queries`, advice, the guard and corrections.
+//! Watching statements as they run: `monom_queries`, advice, the measured choice and corrections.
 
 mod advice;
+mod choice;
 mod corrections;
-mod guard;
 mod monom_queries;
 mod query_text;
 mod refresh_workload;
+mod slower_plans;

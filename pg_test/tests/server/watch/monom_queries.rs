@@ -229,7 +229,8 @@ fn a_role_sees_no_text_or_rows_but_its_own() {
     assert!(
         seen.iter()
             .all(|statement| statement.query == "<insufficient privilege>"
-                && statement.q_error.is_none()),
+                && statement.q_error.is_none()
+                && statement.postgres_plan.is_none()),
         "{seen:#?}"
     );
     assert_eq!(bob.value::<i64>("SELECT count(*) FROM monom_advise()"), 0);

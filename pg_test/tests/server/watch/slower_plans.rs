@@ -1,4 +1,4 @@
-//! The guard, which reverts a statement to PostgreSQL's estimates if monom's plan is slower.
+//! Giving a statement PostgreSQL's plan where monom's is slower.
 
 use monom_pg_test::{Connection, Server};
 
@@ -35,7 +35,7 @@ fn has_monoms_plan(db: &mut Connection, query: &str) -> bool {
 }
 
 #[test]
-fn a_slower_plan_is_reverted_in_every_backend_until_the_next_training() {
+fn a_slower_plan_is_reverted_in_every_backend_and_stays_so_after_a_training() {
     let server = watching_server(&[]);
     let (mut db, query) = (shop(&server), query(100));
     repeat(&mut db, 2, &query);
@@ -58,14 +58,53 @@ fn a_slower_plan_is_reverted_in_every_backend_until_the_next_training() {
     db.run("ANALYZE events");
     assert!(!has_monoms_plan(&mut db, &query));
     db.run(&train("events"));
-    let renewed = watched_statement(&mut db, "guarded");
-    assert_eq!(
-        (renewed.estimator.as_str(), renewed.reason),
-        ("monom", None)
-    );
-    assert!(has_monoms_plan(&mut db, &query));
-    repeat(&mut db, 5, &query);
     assert!(!has_monoms_plan(&mut db, &query));
+    repeat(&mut db, 5, &query);
+    let retrained = watched_statement(&mut db, "guarded");
+    assert_eq!(
+        (retrained.estimator.as_str(), retrained.monom_calls),
+        ("postgres", 2)
+    );
+    assert_eq!(server.log().matches(LOGGED).count(), 1);
+}
+
+#[test]
+fn a_statement_first_seen_after_training_is_guarded_also_on_ever_new_temporary_tables() {
+    let server = watching_server(&[]);
+    let mut db = shop(&server);
+    db.run(&train("events"));
+    let on_temporary = query(100).replace("guarded FROM", "temporary FROM wanted,");
+    let on_temporary = format!(
+        "CREATE TEMP TABLE wanted ON COMMIT DROP AS SELECT 1 AS one; ANALYZE wanted; {on_temporary}"
+    );
+    for (name, sql) in [("guarded", query(100)), ("temporary", on_temporary)] {
+        repeat(&mut db, 12, &sql);
+        let found = watched_statement(&mut db, &format!("AS {name}"));
+        assert_eq!((found.calls, found.monom_calls), (12, 2), "{found:?}");
+        assert!(found.reason.unwrap().contains(LOGGED) && found.saved_ms < Some(0.0));
+    }
+}
+
+#[test]
+fn a_plan_that_is_slow_for_one_constant_in_twenty_is_reverted() {
+    let server = watching_server(&[]);
+    let mut db = shop(&server);
+    db.run(&train("events"));
+    for call in 0..100 {
+        db.run(&query(if call % 20 == 19 { 300 } else { 0 }));
+    }
+    assert!(!has_monoms_plan(&mut db, &query(300)));
+}
+
+#[test]
+fn explain_without_analyze_never_shows_or_takes_a_control_run() {
+    let server = watching_server(&[]);
+    let (mut db, query) = (shop(&server), query(100));
+    db.run(&train("events"));
+    repeat(&mut db, 1, &query);
+    db.run(&format!("EXPLAIN (ANALYZE off) {query}"));
+    assert!(has_monoms_plan(&mut db, &query));
+    assert_eq!(watched_statement(&mut db, "guarded").postgres_calls, 0);
 }
 
 #[test]
