@@ -88,7 +88,8 @@ impl NewRowsEstimator {
             statistics_generation: cache::statistics_generation(),
             rounded_growth: [changed, added, table_growth_ratio],
         });
-        let slot = &table.layout.new_rows[usize::from(table.is_child)];
+        let slot =
+            &table.layout.new_rows[usize::from(table.is_child)][usize::from(sample.is_some())];
         if let Some(cached) = slot.get::<Self>()
             && cached.sample.as_ref().map(Arc::as_ptr) == sample.as_ref().map(Arc::as_ptr)
             && cached.key == key

@@ -15,10 +15,10 @@ use crate::pg::access::{Field, Heap, HeapColumn, HeapRow, TransactionsSince};
 use crate::pg::catalog::{OwnedValues, Value};
 use crate::store::model::result_cache::{ResultCache, Truths};
 
-/// The most pages that are read. With the search for the tail, they come to about the 100 that PostgreSQL allows its
+/// The most pages that are read. With the search for the tail, they stay within the 100 that PostgreSQL allows its
 /// own probe of an index during planning.
-const MAX_PAGES: f64 = 80.0;
-const MAX_TAIL_PAGES: f64 = 48.0;
+const MAX_PAGES: f64 = 72.0;
+const MAX_TAIL_PAGES: f64 = 44.0;
 /// The rows that are kept of the tail, and again of the head.
 const MAX_ROWS: f64 = 4096.0;
 /// Longer values are not sorted, which would take too long.

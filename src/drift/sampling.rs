@@ -111,18 +111,10 @@ impl SamplingTarget<'_> {
     }
 
     fn state(self) -> SampledState {
-        let changed_rows = self.changed_rows();
-        let own_writes = || {
-            let stats = pgstat::table_stats(self.layout.relation);
-            stats.reported.iter().chain(&stats.pending).sum::<i64>() as f64
-        };
+        let stats = pgstat::table_stats(self.layout.relation);
         SampledState {
-            changed_rows,
-            writes: if self.is_child {
-                own_writes()
-            } else {
-                changed_rows
-            },
+            changed_rows: self.changed_rows(),
+            writes: stats.reported.iter().chain(&stats.pending).sum::<i64>() as f64,
             pages: self.pages,
             taken_at: SystemTime::now(),
             is_settled: false,
@@ -150,7 +142,9 @@ impl SamplingTarget<'_> {
     /// Whether a sample is young enough for the amount that was written since.
     fn is_current(self, then: SampledState, now: SampledState) -> bool {
         let added = self.rows_in(now.pages.abs_diff(then.pages));
-        let lifetime = match (now.writes - then.writes).abs().max(added) {
+        // A child's `changed_rows` are those of its whole table.
+        let changed = f64::from(!self.is_child) * (now.changed_rows - then.changed_rows).abs();
+        let lifetime = match (now.writes - then.writes).abs().max(added).max(changed) {
             0.0 if then.is_settled => MAX_SAMPLE_AGE,
             ..MIN_CHANGED_ROWS => QUIET_LIFETIME,
             written if written < MAX_GROWTH * then.changed_rows => BUSY_LIFETIME,

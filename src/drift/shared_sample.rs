@@ -12,11 +12,12 @@ use crate::store::persist::mapped_copies;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct SampledState {
     pub changed_rows: f64,
-    /// A count that rises as the relation itself is written.
+    /// The rows that the cumulative statistics count as written to the relation itself.
     pub writes: f64,
     pub pages: u32,
     pub taken_at: SystemTime,
-    /// Whether the counts were the same at the sample before, so that they have had time to catch up.
+    /// Whether `writes` and `pages` were the same at the sample before. Counts arrive some seconds after their commit,
+    /// so only then is the relation known to be idle.
     pub is_settled: bool,
 }
 

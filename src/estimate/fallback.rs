@@ -41,6 +41,9 @@ pub enum Fallback {
     /// A clause with this reason is evaluated on sampled values instead, so users never see the text.
     #[error("it is no plain comparison of a column with a constant")]
     NotAComparison,
+    /// A clause with this reason is read again later, so users never see the text.
+    #[error("the other relations have not been sized yet")]
+    NotSized,
     #[error("it uses a function or type that is not run on a model's values")]
     NotAllowed,
     #[error("it raises errors on the model's values")]

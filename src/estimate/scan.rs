@@ -20,9 +20,6 @@ use crate::drift::new_rows::{NewRowsEstimator, ScanFilter};
 use crate::drift::page_sample::PageSample;
 use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
-/// What a page sample costs a planning, as a number of rows. Most plannings find one that was taken for another.
-const SAMPLING_ROWS: f64 = 500.0;
-
 /// A table of the query, with its clauses read.
 pub struct Scan<'p> {
     pub rel: Rel<'p>,
@@ -113,8 +110,8 @@ impl<'p> Scan<'p> {
         fall_back_beyond_model(&mut clauses, &serving, &bounds, &ranked);
         let mut drift = None;
         if is_filtered {
-            let is_worth_sampling = serving.sampling_target(rel).has_changed()
-                && budget.allows(rel.rti(), &serving, SAMPLING_ROWS).is_ok();
+            let is_worth_sampling =
+                serving.sampling_target(rel).has_changed() && budget.allows_sample(rel, &serving);
             let sample = is_worth_sampling
                 .then(|| serving.page_sample(root, rel))
                 .flatten();
@@ -178,9 +175,14 @@ impl<'p> Scan<'p> {
         Some(&read.condition)
     }
 
-    /// Whether a clause could be learned once PostgreSQL has folded its value to a constant.
-    pub fn awaits_folding(&self) -> bool {
-        (self.clauses.iter()).any(|read| read.condition == Err(Fallback::NotFolded))
+    /// Whether a clause could be learned once PostgreSQL has folded its value to a constant, and sized the relations.
+    pub fn awaits_postgres(&self) -> bool {
+        (self.clauses.iter()).any(|read| {
+            matches!(
+                read.condition,
+                Err(Fallback::NotFolded | Fallback::NotSized)
+            )
+        })
     }
 
     /// Returns an estimate's query with a partition's bounds, which the query lacks if the scan has no conditions.
@@ -301,7 +303,7 @@ impl<'p> ReadClause<'p> {
                     rti,
                     budget: reader.budget,
                 };
-                let result = evaluator.evaluate(clause.expression(), &mut constants.budget);
+                let result = evaluator.evaluate(clause.expression(), &mut constants.allowance);
                 (condition, evaluated) = match result {
                     Ok(found) => (Ok(TRUE), Some(found)),
                     Err(why) => (Err(why), None),
@@ -327,7 +329,14 @@ impl<'p> ReadClause<'p> {
     ) {
         if let Some(evaluated) = &mut self.evaluated {
             let clause = self.clause.expression();
-            match on_new_rows::evaluate(root, serving, rti, clause, sample, &mut constants.budget) {
+            match on_new_rows::evaluate(
+                root,
+                serving,
+                rti,
+                clause,
+                sample,
+                &mut constants.allowance,
+            ) {
                 Ok(outcomes) => evaluated.in_page_sample = outcomes,
                 Err(why) => (self.condition, self.evaluated) = (Err(why), None),
             }

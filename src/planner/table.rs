@@ -41,7 +41,7 @@ impl<'p> Table<'p> {
         let scan = Scan::read(root, rel, rel.clauses(), serving.clone(), budget, |_| false);
         self.stage = scan.map_or_else(Stage::Refused, Stage::Read);
         match &self.stage {
-            Stage::Read(scan) if !scan.awaits_folding() => Some(scan),
+            Stage::Read(scan) if !scan.awaits_postgres() => Some(scan),
             _ => None,
         }
     }
@@ -53,7 +53,7 @@ impl<'p> Table<'p> {
         // The planner can derive more clauses after an early reading.
         let is_complete = |scan: &Scan| {
             let clauses = scan.clauses.iter().map(|read| read.clause);
-            !scan.awaits_folding() && clauses.eq(rel.clauses())
+            !scan.awaits_postgres() && clauses.eq(rel.clauses())
         };
         let estimated = |scan| Stage::Estimated(ScanEstimate::new(root, scan));
         let read =

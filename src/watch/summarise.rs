@@ -1,6 +1,7 @@
 //! Builds a statement's [`QuerySummary`] from its query tree, before planning. Nothing is evaluated.
 
 use super::summary::{Equality, Filter, Operator, QuerySummary, TableUse};
+use crate::pg::Oid;
 use crate::pg::nodes::{Binary, Expr, ExprKind, Params, params, tree};
 use crate::pg::statement::{Query, QueryScope, TableColumn, TableRef, query};
 
@@ -58,7 +59,9 @@ impl<'p> Summariser<'p> {
     fn add_level(&mut self, scope: &QueryScope<'p>) {
         let level = scope.level();
         for table in level.tables() {
-            self.index_of(table);
+            if let Some(used) = self.table_use(table) {
+                used.view_owner = level.view_owner(table).map(Oid::to_u32);
+            }
         }
         self.summary.may_stop_early |= level.may_stop_early();
         self.summary.has_barrier_view |= level.has_barrier_view();

@@ -26,6 +26,9 @@ pub struct QuerySummary {
 pub struct TableUse {
     #[serde(rename = "r")]
     pub relation: u32,
+    /// The role whose privileges apply, if the table is read through a view.
+    #[serde(rename = "v", skip_serializing_if = "Option::is_none")]
+    pub view_owner: Option<u32>,
     /// The columns that are filtered or grouped on.
     #[serde(rename = "c", skip_serializing_if = "Vec::is_empty")]
     pub columns: Vec<i16>,

@@ -4,7 +4,7 @@
 use monom_models::query::{self, Condition, Op, Point, ValueSet};
 use smallvec::SmallVec;
 
-use super::evaluator::{EvaluationBudget, Evaluator};
+use super::evaluator::{EvaluationAllowance, Evaluator};
 use crate::estimate::fallback::{Fallback, Result};
 use crate::store::model::bound::BoundModel;
 use crate::store::model::dictionary::{Constant, TypedDictionary};
@@ -17,7 +17,7 @@ pub const MAX_CONSTANTS: usize = 10_000;
 pub struct Constants<'p> {
     points: Vec<(usize, Constant<'p>)>,
     sets: Vec<(usize, SetConstant<'p>)>,
-    pub budget: EvaluationBudget,
+    pub allowance: EvaluationAllowance,
 }
 
 pub enum SetConstant<'p> {
@@ -101,7 +101,7 @@ impl<'p> Constants<'p> {
     }
 
     /// Finds each constant in its column's `dictionary`. Constants that fall in one gap keep their order. Fails if the
-    /// budget for evaluating a clause on new values runs out, since assuming that none passes could be far too low.
+    /// allowance for evaluating a clause on new values runs out, since assuming that none passes could be far too low.
     pub fn rank<'a>(
         &mut self,
         bound: &BoundModel,
@@ -126,7 +126,7 @@ impl<'p> Constants<'p> {
                     (given, Some(trained)) if std::ptr::eq(given, trained) => {
                         set.ranks(&set.truths)
                     }
-                    (given, _) => match set.evaluator.on_dictionary(given, &mut self.budget) {
+                    (given, _) => match set.evaluator.on_dictionary(given, &mut self.allowance) {
                         // If the expression raises errors on new values, none of them is in the set.
                         Err(Fallback::RaisesErrors) => set.ranks(&set.truths[..1]),
                         truths => set.ranks(&truths?),

@@ -31,12 +31,12 @@ const NUMBERS_AND_BOOL: [Oid; 7] = [
 ];
 
 /// What a scan has left for evaluating clauses.
-pub struct EvaluationBudget {
+pub struct EvaluationAllowance {
     work: f64,
     time: Duration,
 }
 
-impl Default for EvaluationBudget {
+impl Default for EvaluationAllowance {
     fn default() -> Self {
         Self {
             work: MAX_WORK,
@@ -171,23 +171,23 @@ impl Evaluator<'_> {
     pub fn on_dictionary(
         &self,
         dictionary: &TypedDictionary,
-        budget: &mut EvaluationBudget,
+        allowance: &mut EvaluationAllowance,
     ) -> Result<Truths> {
         let values = &dictionary.values;
         let input = |row: usize, _| Some(values.get(row.checked_sub(1)?));
-        self.truths(&dictionary.results, budget, values.len() + 1, input)
+        self.truths(&dictionary.results, allowance, values.len() + 1, input)
     }
 
     /// Evaluates a predicate on some rows, unless `cache` has the results. `input(row, index)` returns an input.
     pub fn truths<'v>(
         &self,
         cache: &ResultCache<Truths>,
-        budget: &mut EvaluationBudget,
+        allowance: &mut EvaluationAllowance,
         rows: usize,
         input: impl Fn(usize, usize) -> Option<Value<'v>>,
     ) -> Result<Truths> {
-        self.charge(budget, rows, &input)?;
-        self.cached(cache, budget, |time_left| {
+        self.charge(allowance, rows, &input)?;
+        self.cached(cache, allowance, |time_left| {
             let mut truths = Vec::with_capacity(rows);
             let push = |result: Option<Value>| truths.push(result.map(Value::as_bool));
             self.expression.run(rows, time_left, input, push)?;
@@ -195,11 +195,11 @@ impl Evaluator<'_> {
         })
     }
 
-    /// Takes the work of evaluating some rows from the budget, or fails if too little is left. Cached results are
+    /// Takes the work of evaluating some rows from the allowance, or fails if too little is left. Cached results are
     /// charged too, so that an estimate does not depend on the queries before it.
     pub fn charge<'v>(
         &self,
-        budget: &mut EvaluationBudget,
+        allowance: &mut EvaluationAllowance,
         rows: usize,
         input: impl Fn(usize, usize) -> Option<Value<'v>>,
     ) -> Result<()> {
@@ -209,10 +209,10 @@ impl Evaluator<'_> {
             .flat_map(|row| (0..self.columns.len()).filter_map(move |index| input(row, index)));
         let mean_bytes = inputs.map(length::stored_bytes).sum::<usize>() as f64 / count as f64;
         let work = rows as f64 * (BYTES_PER_CALL + mean_bytes) * self.work_per_byte;
-        if work > budget.work {
+        if work > allowance.work {
             return Err(Fallback::TooCostly);
         }
-        budget.work -= work;
+        allowance.work -= work;
         Ok(())
     }
 
@@ -220,9 +220,9 @@ impl Evaluator<'_> {
     pub fn cached<T: Clone>(
         &self,
         cache: &ResultCache<T>,
-        EvaluationBudget {
+        EvaluationAllowance {
             time: time_left, ..
-        }: &mut EvaluationBudget,
+        }: &mut EvaluationAllowance,
         work: impl FnOnce(&mut Duration) -> Result<T, EvaluationError>,
     ) -> Result<T> {
         let key = EvaluationKey {

@@ -3,7 +3,7 @@
 //! The model's value sample is older than those rows, and says nothing about a clause such as
 //! `date_trunc('day', created) = current_date`.
 
-use super::evaluator::{EvaluationBudget, ExprTemplate, Inputs};
+use super::evaluator::{EvaluationAllowance, ExprTemplate, Inputs};
 use crate::drift::interval::Outcome;
 use crate::drift::page_sample::PageSample;
 use crate::estimate::fallback::Fallback;
@@ -22,7 +22,7 @@ pub fn evaluate<'p>(
     rti: u32,
     clause: Expr<'p>,
     sample: &PageSample,
-    budget: &mut EvaluationBudget,
+    allowance: &mut EvaluationAllowance,
 ) -> Result<Passes, Fallback> {
     let mut outcomes = vec![Outcome::Unknown; sample.origins.len()];
     let Ok(template) = ExprTemplate::of(serving, rti, clause, Inputs::Columns) else {
@@ -38,7 +38,7 @@ pub fn evaluate<'p>(
     };
     let rows: Vec<_> = (0..sample.origins.len()).filter(is_known).collect();
     let input = |index: usize, input: usize| columns[input].value(rows[index]);
-    let truths = evaluator.truths(&sample.results, budget, rows.len(), input)?;
+    let truths = evaluator.truths(&sample.results, allowance, rows.len(), input)?;
     for (&row, &truth) in rows.iter().zip(truths.iter()) {
         outcomes[row] = Outcome::from(truth == Some(true));
     }

@@ -5,7 +5,7 @@ use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
 use super::constants::MAX_CONSTANTS;
-use super::evaluator::{EvaluationBudget, Evaluator, ExprTemplate, Inputs};
+use super::evaluator::{EvaluationAllowance, Evaluator, ExprTemplate, Inputs};
 use super::on_new_rows::Passes;
 use crate::estimate::budget::Budget;
 use crate::estimate::fallback::{Fallback, Result};
@@ -65,17 +65,17 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
     pub fn evaluate(
         &self,
         clause: Expr<'p>,
-        budget: &mut EvaluationBudget,
+        allowance: &mut EvaluationAllowance,
     ) -> Result<EvaluatedClause> {
         let expr = self.prepare(clause)?;
         let cache = &self.serving.bound.value_sample.truths;
         let input = |row, input| expr.input(row, input);
-        let truths = expr.evaluator.truths(cache, budget, expr.rows, input)?;
+        let truths = expr.evaluator.truths(cache, allowance, expr.rows, input)?;
         let hits = truths.iter().filter(|&&truth| truth == Some(true)).count();
         let table_rows = self.serving.model().description.rows as f64;
         let rows_per_hit = table_rows / expr.rows as f64;
         let rows = match hits {
-            0 | 1 if rows_per_hit > 1.0 => match self.rare_lookup_rows(clause, budget) {
+            0 | 1 if rows_per_hit > 1.0 => match self.rare_lookup_rows(clause, allowance) {
                 Some(rows) => rows.min(rows_per_hit),
                 None if hits == 0 => rows_per_hit.sqrt(),
                 None => rows_per_hit,
@@ -93,7 +93,7 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
         let (serving, model) = (self.serving, self.serving.model());
         let template = ExprTemplate::of(serving, self.rti, expr, Inputs::ColumnsAndExpressions)?;
         let rows = model.value_sample().ok_or(Fallback::NoValueSample)?.rows();
-        self.budget.allows(self.rti, serving, rows as f64)?;
+        self.budget.allows_evaluation(self.rti, rows)?;
         let evaluator = template.into_evaluator(self.root, serving, self.rti)?;
         let values = |&column: &usize| {
             let type_oid = serving.bound.column(column).type_oid;
@@ -112,7 +112,11 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
     ///
     /// Let f1 and f2 count the items that the sample has once and twice. By Good and Turing's estimate, one of the
     /// former occurs 2 f2 / f1 times in each further sample of that size. So a unique key gets one row.
-    fn rare_lookup_rows(&self, clause: Expr<'p>, budget: &mut EvaluationBudget) -> Option<f64> {
+    fn rare_lookup_rows(
+        &self,
+        clause: Expr<'p>,
+        allowance: &mut EvaluationAllowance,
+    ) -> Option<f64> {
         let lookup = Lookup::of(clause)?;
         let expr = self.prepare(lookup.searched).ok()?;
         let cache = match lookup.is_of_elements {
@@ -120,8 +124,8 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
             false => &self.serving.bound.value_sample.rare_results,
         };
         let input = |row, input| expr.input(row, input);
-        expr.evaluator.charge(budget, expr.rows, input).ok()?;
-        let rows_per_constant = expr.evaluator.cached(cache, budget, |time_left| {
+        expr.evaluator.charge(allowance, expr.rows, input).ok()?;
+        let rows_per_constant = expr.evaluator.cached(cache, allowance, |time_left| {
             let mut counts = FxHashMap::<u64, u32>::default();
             let mut count = |item: Value| *counts.entry(item.fingerprint()).or_default() += 1;
             let visit = |result: Option<Value>| match result {

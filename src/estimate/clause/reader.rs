@@ -99,9 +99,10 @@ impl<'a, 'p: 'a> ClauseReader<'a, 'p> {
             _ => return Err(Fallback::NotAComparison),
         };
         let values = serving.value_counts(column).distinct_values();
-        self.budget.allows(self.rti, serving, values as f64)?;
+        self.budget.allows_evaluation(self.rti, values as usize)?;
         let evaluator = template.into_evaluator(self.root, serving, self.rti)?;
-        let truths = evaluator.on_dictionary(serving.dictionary(column), &mut constants.budget)?;
+        let truths =
+            evaluator.on_dictionary(serving.dictionary(column), &mut constants.allowance)?;
         // Under IS TRUE a set is taken as it is, with or without NULL.
         let mut result_is = |result| {
             let set = EvaluatedSet {

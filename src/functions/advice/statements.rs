@@ -49,7 +49,7 @@ pub fn watched() -> Vec<Statement> {
         let (seconds, calls) = (Some(history.total_ms() / 1e3), history.calls);
         let mut summary = watched.summary()?;
         if serious.is_some() {
-            hide_unserved_tables(&mut summary, watched.key.user());
+            forget_unserved_clauses(&mut summary, watched.key.user());
         }
         Some(Statement {
             summary,
@@ -63,17 +63,15 @@ pub fn watched() -> Vec<Statement> {
     visible.filter_map(convert).collect()
 }
 
-/// Takes out of a summary the filters and joins of the tables whose models would not serve the role.
-fn hide_unserved_tables(summary: &mut QuerySummary, role: Oid) {
+/// Empties a summary of the filters and joins of each table whose model would not serve the role.
+fn forget_unserved_clauses(summary: &mut QuerySummary, role: Oid) {
     for (index, table) in summary.tables.iter_mut().enumerate() {
-        let relation = table.relation;
-        // The table may be dropped meanwhile.
-        let is_served = subtransaction::attempt(|| {
-            would_serve(relation.into(), role, summary.has_barrier_view)
-        });
-        if is_served != Ok(true) {
+        // The table or a column may have been dropped.
+        let is_served =
+            subtransaction::attempt(|| would_serve(table, role, summary.has_barrier_view));
+        if is_served == Ok(false) {
             *table = TableUse {
-                relation,
+                relation: table.relation,
                 ..TableUse::default()
             };
             summary
@@ -83,11 +81,14 @@ fn hide_unserved_tables(summary: &mut QuerySummary, role: Oid) {
     }
 }
 
-/// Applies the rules of `ServingModel::is_visible`. A role without privileges has read the table through a view.
-fn would_serve(relation: Oid, role: Oid, has_barrier_view: bool) -> bool {
-    match privileges::role_can_read_some_column(role, relation) {
-        true => privileges::can_read(relation, role, std::iter::empty()),
-        false => !has_barrier_view && catalog::inheritors(relation).len() == 1,
+/// Applies the rules of `ServingModel::is_visible`.
+fn would_serve(table: &TableUse, role: Oid, has_barrier_view: bool) -> bool {
+    let relation = table.relation.into();
+    let can_read = |user| privileges::can_read(relation, user, table.columns.iter().copied());
+    let needs_own_privileges = || has_barrier_view || catalog::inheritors(relation).len() > 1;
+    match table.view_owner {
+        Some(owner) => can_read(owner.into()) && (can_read(role) || !needs_own_privileges()),
+        None => can_read(role),
     }
 }
 

@@ -62,11 +62,7 @@ pub fn can_read(relation: Oid, user: Oid, mut attnums: impl Iterator<Item = i16>
 
 /// Whether the current user may select at least one column. Row security is not considered.
 pub fn can_read_some_column(relation: Oid) -> bool {
-    role_can_read_some_column(current_user(), relation)
-}
-
-pub fn role_can_read_some_column(user: Oid, relation: Oid) -> bool {
-    let any = pg_sys::AclMaskHow::ACLMASK_ANY;
+    let (user, any) = (current_user(), pg_sys::AclMaskHow::ACLMASK_ANY);
     // SAFETY: catalog lookups, which raise an error for an unknown relation.
     unsafe {
         pg_sys::pg_class_aclcheck(relation, user, SELECT) == ACLCHECK_OK

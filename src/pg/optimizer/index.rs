@@ -7,7 +7,7 @@ use super::restrict_info::RestrictInfo;
 use super::root::Root;
 use crate::pg::base::list::{items, list_of};
 use crate::pg::base::node::wrapper;
-use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::expr::{Expr, Var};
 use crate::pg::nodes::{Binary, ExprKind};
 
 wrapper! {
@@ -43,55 +43,72 @@ impl<'a> Index<'a> {
         }
     }
 
-    pub fn is_key(self, column: usize, expr: Expr) -> bool {
-        let expr = expr.strip_relabel().raw();
-        // SAFETY: both are expressions of the same query level.
-        (self.key(column))
-            .is_some_and(|key| unsafe { pg_sys::equal(key.raw().cast(), expr.cast()) })
+    /// Returns the table's column that the index starts with, or `None` if it starts with an expression.
+    pub fn first_column(self) -> Option<Var> {
+        self.key(0)?.var()
     }
 
-    /// Returns what a clause compares a key column with, if the index supports that comparison.
-    pub fn compared_with<'c>(self, column: usize, clause: RestrictInfo<'c>) -> Option<Expr<'c>> {
+    fn is_key(self, column: usize, expr: Expr) -> bool {
+        let expr = expr.strip_relabel().raw();
+        // SAFETY: both are expressions of the same query level.
+        let is_equal = |key: Expr| unsafe { pg_sys::equal(key.raw().cast(), expr.cast()) };
+        self.key(column).is_some_and(is_equal)
+    }
+
+    /// Whether a clause compares a key column with a value, in a way that the index supports.
+    pub fn matches(self, column: usize, clause: Expr) -> bool {
         assert!(column < self.key_columns());
         let Binary {
             left,
             right,
             operator,
             ..
-        } = match ExprKind::of(clause.expression()) {
+        } = match ExprKind::of(clause) {
             ExprKind::Binary(binary) => binary,
             ExprKind::Quantified { binary, is_all } if !is_all => binary,
-            _ => return None,
+            _ => return false,
         };
         // SAFETY: there is an operator family for each key column, and the lookups take any OID.
         unsafe {
-            let (operator, other) = match self.is_key(column, left) {
+            let (operator, value) = match self.is_key(column, left) {
                 true => (operator, right),
                 false if self.is_key(column, right) => (pg_sys::get_commutator(operator), left),
-                false => return None,
+                false => return false,
             };
-            pg_sys::op_in_opfamily(operator, *self.get().opfamily.add(column)).then_some(other)
+            !value.contains_vars()
+                && pg_sys::op_in_opfamily(operator, *self.get().opfamily.add(column))
         }
     }
 
-    /// Returns PostgreSQL's estimate of the table's rows for one value of the first column.
-    pub fn rows_per_value(self, root: Root) -> f64 {
-        let Some(key) = self
-            .key(0)
-            .filter(|_| !self.is_unique() || self.key_columns() > 1)
-        else {
-            return 1.0;
+    /// Returns the rows that PostgreSQL's statistics give the most common value of the first column.
+    pub fn max_rows_per_value(self, root: Root) -> f64 {
+        let Some(key) = self.key(0) else {
+            return self.tuples();
         };
-        let mut column = pg_sys::VariableStatData::default();
-        // SAFETY: the key is an expression of this query level. Its statistics are released as `ReleaseVariableStats`
-        // does, or else by the abort.
+        let (mut column, mut common) = (
+            pg_sys::VariableStatData::default(),
+            pg_sys::AttStatsSlot::default(),
+        );
+        let (kind, part) = (
+            pg_sys::STATISTIC_KIND_MCV as i32,
+            pg_sys::ATTSTATSSLOT_NUMBERS as i32,
+        );
+        // SAFETY: the key is an expression of this query level, and a slot's frequencies are in descending order. The
+        // statistics are released as `ReleaseVariableStats` does, or else by the abort.
         unsafe {
             pg_sys::examine_variable(root.raw(), key.raw(), 0, &mut column);
-            let values = pg_sys::get_variable_numdistinct(&mut column, &mut false);
-            if let Some(release) = column.freefunc.filter(|_| !column.statsTuple.is_null()) {
-                release(column.statsTuple);
+            let mut fraction = pg_sys::get_variable_numdistinct(&mut column, &mut false).recip();
+            let (row, any_operator) = (column.statsTuple, pg_sys::Oid::INVALID);
+            if let Some(release) = column.freefunc.filter(|_| !row.is_null()) {
+                if pg_sys::get_attstatsslot(&mut common, row, kind, any_operator, part)
+                    && common.nnumbers > 0
+                {
+                    fraction = fraction.max((*common.numbers).into());
+                }
+                pg_sys::free_attstatsslot(&mut common);
+                release(row);
             }
-            (self.tuples() / values).max(1.0)
+            (self.tuples() * fraction).max(1.0)
         }
     }
 

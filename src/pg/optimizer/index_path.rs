@@ -87,6 +87,11 @@ impl<'a> IndexPath<'a> {
         unsafe { &*self.get().indexinfo }
     }
 
+    pub fn scanned_index(self) -> Index<'a> {
+        // SAFETY: an index lives as long as its paths.
+        unsafe { Index::from_raw(self.get().indexinfo) }
+    }
+
     pub fn param_info(self) -> Option<ParamPathInfo<'a>> {
         let info = self.get().path.param_info;
         // SAFETY: a `ParamPathInfo` belongs to the relation, which outlives its paths.
@@ -106,8 +111,7 @@ impl<'a> IndexPath<'a> {
 
     /// Whether the index returns only rows that pass one of the table's clauses, by a condition or by its predicate.
     pub fn enforces(self, clause: RestrictInfo) -> bool {
-        // SAFETY: an index lives as long as its paths.
-        self.has_clause(clause) || unsafe { Index::from_raw(self.get().indexinfo) }.implies(clause)
+        self.has_clause(clause) || self.scanned_index().implies(clause)
     }
 
     /// Whether the index is unique, and the scan has an equality for each of its columns.

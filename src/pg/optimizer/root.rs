@@ -12,7 +12,7 @@ use crate::pg::base::memory::MemoryContext;
 use crate::pg::base::node::wrapper;
 use crate::pg::base::text;
 use crate::pg::catalog;
-use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::expr::{Expr, Var};
 
 /// A `PlannerInfo`. `'p` is the life of the planner's memory, which all the query levels of a statement share.
 ///
@@ -239,6 +239,21 @@ impl<'p> Root<'p> {
                 .wrapping_add(link.parent_relid)
                 .wrapping_sub(link.child_relid),
         )
+    }
+
+    /// Returns the base relation's column that a column of a partition or child stands for, or else the column itself.
+    pub fn base_column(self, column: Var) -> Option<Var> {
+        let Some(parent) = self.parent_of(self.rel(column.rti)?) else {
+            return Some(column);
+        };
+        // SAFETY: a child has its link, which has a parent's `attnum` or zero for each of the child's columns.
+        let attnum = unsafe {
+            let link = &**self.get().append_rel_array.add(column.rti as usize);
+            let is_known = (1..=link.num_child_cols).contains(&column.attnum.into());
+            is_known.then(|| *link.parent_colnos.add(column.attnum as usize - 1))?
+        };
+        let rti = parent.rti();
+        self.base_column(Var { rti, attnum })
     }
 
     /// Returns the relation itself, then its parent, and so on.

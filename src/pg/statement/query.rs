@@ -122,6 +122,23 @@ impl<'a> Query<'a> {
         tables.filter(move |_| !is_insert)
     }
 
+    /// Returns the role whose privileges apply to one of this level's tables, unless that is the current user.
+    pub fn view_owner(self, table: TableRef) -> Option<Oid> {
+        let entry = self
+            .range_table()
+            .find(|entry| entry.table() == Some(table))?
+            .get();
+        let user = cfg_select! {
+            feature = "pg15" => entry.checkAsUser,
+            _ => {{
+                let index = (entry.perminfoindex as usize).checked_sub(1)?;
+                // SAFETY: `rteperminfos` is a list of these structs, which live as long as the query.
+                unsafe { (*items::<pg_sys::RTEPermissionInfo>(self.get().rteperminfos).nth(index)?).checkAsUser }
+            }}
+        };
+        (user != Oid::INVALID).then_some(user)
+    }
+
     /// Whether this query level reads a security-barrier view.
     pub fn has_barrier_view(self) -> bool {
         self.range_table().any(|entry| entry.get().security_barrier)

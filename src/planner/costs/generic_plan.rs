@@ -9,7 +9,7 @@ use crate::estimate::paths::row_range::RowRange;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::pg::nodes::{Expr, ExprKind, Var};
 use crate::pg::optimizer::{
-    IndexPath, Path, Pathlist, Rel, RestrictInfo, Root, initplan, plan_cache,
+    Index, IndexPath, Path, Pathlist, Rel, RestrictInfo, Root, initplan, plan_cache,
 };
 use crate::planner::query_level::{QueryLevel, with_level};
 
@@ -50,13 +50,25 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
         return None;
     }
     let cheapest = paths.cheapest()?;
+    // A custom plan knows no more about the row that a unique key finds, unless a learned join tells what it joins.
+    let is_by_key = IndexPath::of_plain_or_bitmap(cheapest).is_some_and(IndexPath::finds_one_row);
+    if is_by_key && scan.serving.bound.join_membership.is_none() {
+        return None;
+    }
     let (rows, fan_out) = (rel.rows(), FanOut::of(level, rel));
     let max_rows = max_index_rows(scan, cheapest);
     let is_lookup = max_rows.is_some_and(|max| max <= (SIMILAR_FACTOR * rows).min(MAX_LOOKUP_ROWS));
 
     if let Some(tuple_fraction) = root.tuple_fraction() {
         // How far a scan that stops early must read depends on the values, unless its index applies every clause.
-        let is_direct = |path| IndexPath::of(path).is_some() && enforces_all(path, rel.clauses());
+        // A queue's partial index is so short that reading all of it is no disaster.
+        let is_short = |index: IndexPath| {
+            index.scanned_index().tuples() <= MAX_INDEX_SELECTIVITY * rel.tuples()
+        };
+        let is_direct = |path| {
+            IndexPath::of(path)
+                .is_some_and(|index| is_short(index) || enforces_all(path, rel.clauses()))
+        };
         let joins_few = !root.has_joins() || fan_out.max <= MAX_LOOKUP_ROWS;
         match fast_start_path(root, paths, cheapest, tuple_fraction.fraction_of(rows)) {
             Some(path) if is_direct(path) && joins_few => return None,
@@ -72,15 +84,12 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
     let Some(max_rows) = max_rows else {
         return Some(REFUSED);
     };
+    // If nothing above the scan depends on its rows, an index stays a good choice up to many more of them. Unless another
+    // index or an ordered scan could take its place, it does for any value. A foreign key's trigger runs such a query.
     let max_selectivity = table.learned.selectivity.min(MAX_INDEX_SELECTIVITY);
-    // If nothing above the scan depends on its rows, an index that reads no others is never far behind, even for the
-    // most common value. A foreign key's trigger runs such a query for each row.
-    let is_exact = || {
-        let is_unfiltered = enforces_all(cheapest, rel.clauses());
-        is_unfiltered
-            || (max_rows <= scan.tuples * max_selectivity && enforces_all(cheapest, param_clauses))
-    };
-    if is_only_relation(root) && is_exact() {
+    let is_selective =
+        max_rows <= scan.tuples * max_selectivity && enforces_all(cheapest, param_clauses);
+    if is_only_relation(root) && (is_selective || !has_rival_index(root, rel, cheapest)) {
         return None;
     }
     // An index finds the rows, so at worst the plan's cost grows in proportion to them. The plan will do as long as
@@ -93,6 +102,22 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
 /// Whether this is the top query level, and has no joins.
 fn is_only_relation(root: Root) -> bool {
     root.parent().is_none() && !root.has_joins()
+}
+
+/// Whether some values could be served better by an ordered scan that stops early, or by an index on a clause that the
+/// path leaves to a filter.
+fn has_rival_index(root: Root, rel: Rel, path: Path) -> bool {
+    let has_index = |clause: RestrictInfo| {
+        let matches = |index: Index| {
+            (0..index.key_columns()).any(|column| index.matches(column, clause.expression()))
+        };
+        Index::usable(rel).any(matches)
+    };
+    let mut filters = rel
+        .clauses()
+        .filter(|&clause| !enforces_all(path, [clause]));
+    (root.tuple_fraction().is_some() && root.has_query_pathkeys())
+        || filters.any(|clause| !clause.is_equality() || has_index(clause))
 }
 
 /// Whether the path uses an index that leaves none of the clauses to a filter.

@@ -35,8 +35,9 @@ pub struct Layout {
     /// The model's values that hash to this partition, by the bound's index among the constraints.
     pub hashed_here: Mutex<FxHashMap<usize, ValueSet>>,
     pub page_sample: CacheSlot,
-    /// One slot for the relation with its children, and one for its own rows as a child.
-    pub new_rows: [CacheSlot; 2],
+    /// One slot for the relation with its children, and one for its own rows as a child. Each is there twice: without
+    /// a page sample and with one.
+    pub new_rows: [[CacheSlot; 2]; 2],
 }
 
 /// Holds one value of a type from a layer above the store, and drops it together with the model.

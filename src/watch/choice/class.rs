@@ -170,7 +170,7 @@ impl Class {
     /// Adds a run of the candidate's plan, and returns the time that it saved.
     pub(super) fn add_candidate(&mut self, run: Run) -> f32 {
         let prior_ms = run.prior_ms.filter(|_| self.baseline.is_empty());
-        let earlier_gain_ms = prior_ms.map_or(0.0, |ms| self.add_baseline_time(ms));
+        let earlier_gain_ms = prior_ms.map_or(0.0, |ms| self.add_baseline_time(ms, false));
         // A cancelled run would have taken longer, and one is evidence enough.
         for _ in 0..=u8::from(run.is_cancelled) {
             self.candidate
@@ -183,16 +183,19 @@ impl Class {
     }
 
     /// Adds a run of the baseline's plan. If it is the first, returns the time that the candidate's runs have saved.
-    pub(super) fn add_baseline(&mut self, run: Run) -> f32 {
-        let gain_ms = self.add_baseline_time(run.ms);
+    pub(super) fn add_baseline(&mut self, run: Run, is_control: bool) -> f32 {
+        let gain_ms = self.add_baseline_time(run.ms, is_control);
         self.rank();
         gain_ms
     }
 
-    fn add_baseline_time(&mut self, ms: f32) -> f32 {
+    fn add_baseline_time(&mut self, ms: f32, is_control: bool) -> f32 {
         let uncompared_runs = std::mem::take(&mut self.since_baseline);
         let is_first = self.baseline.is_empty();
-        self.baseline.add(ms);
+        match is_control {
+            true => self.baseline.add_rare(ms),
+            false => self.baseline.add(ms),
+        }
         f32::from(is_first) * uncompared_runs as f32 * (ms - self.candidate.ms)
     }
 

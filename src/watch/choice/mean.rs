@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 /// From this many calls on, older ones lose weight, so that the mean follows the data.
 const MAX_COUNT: u16 = 256;
+const MAX_RARE_COUNT: u16 = 2;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Mean {
@@ -18,6 +19,12 @@ impl Mean {
 
     pub fn get(self) -> Option<f32> {
         (self.count > 0).then_some(self.ms)
+    }
+
+    /// Adds a time that is measured so rarely that the older ones may be out of date.
+    pub fn add_rare(&mut self, ms: f32) {
+        self.count = (self.count + 1).min(MAX_COUNT);
+        self.ms += (ms - self.ms) / f32::from(self.count.min(MAX_RARE_COUNT));
     }
 
     pub fn add(&mut self, ms: f32) {

@@ -160,7 +160,7 @@ impl Choice {
         } else {
             outcome.is_outlier = self.add_to_usual(run, !differs || class.is_well_known());
             if differs {
-                outcome.gain_ms = class.add_baseline(run);
+                outcome.gain_ms = class.add_baseline(run, decision.side == Side::Control);
             }
         }
         if decision.side == Side::Control {

@@ -7,12 +7,14 @@ use crate::support::shop::server;
 
 const TABLES: &str = "
     CREATE TABLE orders AS
-    SELECT n AS id, CASE WHEN n % 4 = 0 THEN 0 ELSE n % 10000 END AS customer, n % 3 AS status, md5(n::text) AS note
+    SELECT n AS id, CASE WHEN n % 4 = 0 THEN 0 ELSE n % 10000 END AS customer, n % 3 AS status, n % 5000 AS shop,
+           n % 2 AS kind, n % 7000 AS clerk, md5(n::text) AS note
     FROM generate_series(1, 60000) n;
     ALTER TABLE orders ADD PRIMARY KEY (id); CREATE INDEX ON orders (customer);
+    CREATE INDEX ON orders (shop); CREATE INDEX ON orders (kind, clerk);
     CREATE TABLE customers AS SELECT n AS id, 'c' || n AS code FROM generate_series(0, 9999) n;
     CREATE UNIQUE INDEX ON customers (code);
-    CREATE TABLE parts (LIKE orders) PARTITION BY RANGE (id); CREATE INDEX ON parts (customer);
+    CREATE TABLE parts (LIKE orders) PARTITION BY RANGE (id); CREATE INDEX ON parts (customer); CREATE INDEX ON parts (shop);
     CREATE TABLE past PARTITION OF parts FOR VALUES FROM (0) TO (30000);
     CREATE TABLE present PARTITION OF parts FOR VALUES FROM (30000) TO (90000);
     CREATE TABLE future PARTITION OF parts DEFAULT;
@@ -49,7 +51,23 @@ fn a_clause_is_evaluated_only_if_indexes_leave_many_rows() {
         ("orders WHERE customer IN (7, 9) AND", true),
         ("orders WHERE id BETWEEN 100 AND 200 AND", true),
         ("parts WHERE customer = 7 AND", true),
-        (&format!("{joined} code = 'c7' AND"), true),
+        ("orders WHERE (customer = 7 OR id = 9) AND", true),
+        ("orders WHERE kind = 1 AND clerk = 7 AND", true),
+        (
+            "orders o JOIN customers c ON c.id = o.shop WHERE code = 'c7' AND",
+            true,
+        ),
+        (
+            "parts p JOIN customers c ON c.id = p.shop WHERE code = 'c7' AND",
+            true,
+        ),
+        // The code may be that of the customer who has a quarter of the orders.
+        (&format!("{joined} code = 'c7' AND"), false),
+        // No index joins these, so an underestimate would have all their pairs compared.
+        (
+            "orders o JOIN (SELECT id, status FROM orders) p USING (status) WHERE o.id < 500 AND p.id < 500 AND",
+            false,
+        ),
         ("orders WHERE", false),
         ("orders WHERE status = 1 AND", false),
         ("orders WHERE customer = 0 AND", false),
@@ -93,8 +111,23 @@ fn a_sample_is_small_shared_and_not_taken_for_a_lookup() {
 fn a_lookup_is_sampled_once_enough_rows_may_match_that_analyze_has_not_seen() {
     let server = server(&[]);
     let mut db = trained(&server);
-    db.run("INSERT INTO orders SELECT n, 77777, 1, '' FROM generate_series(60001, 63000) n");
+    db.run(
+        "INSERT INTO orders SELECT n, 77777, 1, 1, 1, 1, '' FROM generate_series(60001, 63000) n",
+    );
     db.assert_near("orders WHERE customer = 77777");
+}
+
+#[test]
+fn a_sample_that_was_taken_twice_during_a_load_ends_with_its_commit() {
+    let server = server(&[]);
+    let (mut db, mut loader) = (trained(&server), server.connect("shop"));
+    loader.run("BEGIN; INSERT INTO orders SELECT n, 1, 9, 1, 1, 1, repeat('x', 60) FROM generate_series(60001, 63000) n");
+    for pause in [5.1, 0.0] {
+        assert!(db.planned_rows("SELECT FROM orders WHERE status = 9") < 100.0);
+        db.run(&format!("SELECT pg_sleep({pause})"));
+    }
+    loader.run(&format!("COMMIT; {FLUSH}"));
+    db.assert_near("orders WHERE status = 9");
 }
 
 #[test]
@@ -110,7 +143,7 @@ fn a_shared_sample_has_no_uncommitted_rows_and_goes_with_the_model() {
     let directory = server.data_directory().join(directory);
     for rows in [5, 500] {
         db.run(&format!(
-            "BEGIN; INSERT INTO orders SELECT -n, 1, 3, 'a secret' FROM generate_series(1, {rows}) n"
+            "BEGIN; INSERT INTO orders SELECT -n, 1, 3, 1, 1, 1, 'a secret' FROM generate_series(1, {rows}) n"
         ));
         db.plan("SELECT FROM orders WHERE status = 3");
         db.run("ROLLBACK");

@@ -113,6 +113,14 @@ fn triggers_queue_claims_and_lookups_over_partitions_keep_their_generic_plans() 
     for (query, values) in [
         ("DELETE FROM ONLY jobs WHERE $1 = owner", "7"),
         (
+            "SELECT FROM ONLY jobs WHERE $1 = owner AND $2 = is_waiting FOR KEY SHARE",
+            "7, false",
+        ),
+        (
+            "SELECT * FROM jobs j JOIN jobs o ON o.owner = j.id WHERE j.code = $1",
+            "'j9'",
+        ),
+        (
             "SELECT id FROM jobs WHERE is_waiting AND queue = $1 ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED",
             "2",
         ),
@@ -124,6 +132,12 @@ fn triggers_queue_claims_and_lookups_over_partitions_keep_their_generic_plans() 
     ] {
         assert!(goes_generic(&mut db, query, values), "{query}");
     }
+    db.run("CREATE INDEX ON jobs (id)");
+    assert!(!goes_generic(
+        &mut db,
+        "SELECT * FROM jobs WHERE owner = $1 ORDER BY id DESC LIMIT 10",
+        "7"
+    ));
 }
 
 #[test]

@@ -69,7 +69,8 @@ fn quick_statements_and_tables_that_a_model_would_not_serve_get_no_advice() {
         "CREATE INDEX ON indexed (a, b, c); CREATE ROLE ann LOGIN;
          ALTER TABLE secured ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON secured USING (id > 0);
          CREATE VIEW barrier WITH (security_barrier) AS SELECT * FROM viewed WHERE id > 0;
-         GRANT SELECT ON indexed, secured, barrier, plain TO ann",
+         CREATE VIEW anns AS SELECT * FROM secured; ALTER VIEW anns OWNER TO ann;
+         GRANT SELECT ON indexed, secured, barrier, plain TO ann; GRANT SELECT (id) ON viewed TO ann",
     );
     let mut ann = server.connect_as("shop", "ann");
     // One slow and misestimated call does not make up for many that find nothing.
@@ -80,7 +81,7 @@ fn quick_statements_and_tables_that_a_model_would_not_serve_get_no_advice() {
     };
     repeat(&mut ann, 2, &lookup(7));
     repeat(&mut ann, 2000, &lookup(8));
-    for table in ["secured", "barrier", "plain"] {
+    for table in ["secured", "anns", "barrier", "plain"] {
         repeat(&mut ann, 5, &format!("SELECT FROM {table} WHERE {FILTER}"));
     }
     let advised = advised_commands(&mut db, None);
