@@ -23,7 +23,8 @@ pub fn upgrade(mut statement: Value) -> Value {
         Some(evidence) => json!({"HandedBack": {"Slower": evidence}}),
         None => json!("Untried"),
     };
-    history["models"] = json!({"state": state, "usual": {"ms": mean_ms, "count": times.len()}});
+    history["models"] =
+        json!({"state": state, "baseline_runs": {"ms": mean_ms, "count": times.len()}});
     if history["has_been_slow"] == true {
         history["slow_ms"] = json!(numbers(&history["tallies"], "total_ms").iter().sum::<f64>());
     }
@@ -83,7 +84,9 @@ mod tests {
     fn a_statement_of_version_0_2_0_keeps_all_but_its_timings() {
         let watched = load(RECORD);
         let old: Value = serde_json::from_str(RECORD).unwrap();
-        let new = serde_json::to_value(&watched).unwrap();
+        let mut new = serde_json::to_value(&watched).unwrap();
+        let evidence = new["record"]["factors"]["ban"]["Slower"].as_object_mut();
+        assert_eq!(evidence.unwrap().remove("has_failed"), Some(json!(false)));
         for field in ["key", "text", "outline", "worth"] {
             assert_eq!(new[field], old[field], "{field}");
         }
@@ -94,7 +97,7 @@ mod tests {
             );
         }
         assert_eq!(watched.query_id, 18000000000000000000);
-        assert_eq!(new["record"]["models"]["usual"]["ms"], 10.5);
+        assert_eq!(new["record"]["models"]["baseline_runs"]["ms"], 10.5);
         assert_eq!(watched.history.slow_ms, 348.5);
     }
 

@@ -13,7 +13,9 @@ use super::plans::info::{self, PlanInfo};
 use super::row_counts::RowCounts;
 use crate::pg::fmgr::call;
 use crate::pg::os::ResourceUsage;
-use crate::pg::statement::{FetchResult, PlannedStmt, QueryDesc, StartedQuery};
+use crate::pg::statement::{
+    FetchResult, Interruption, PlannedStmt, QueryDesc, StartedQuery, worker_time,
+};
 use crate::planner::overrides::Correction;
 
 /// A few waits are for a lock or a client. From this many on, waits are part of the work, as with a foreign server.
@@ -24,8 +26,6 @@ const WAIT_MS: f64 = 1.0;
 const IDLE_FRACTION: f64 = 0.1;
 /// A cancelled execution that worked for less than this fraction of its time mostly waited, as for a lock.
 const MIN_WORK_FRACTION: f64 = 0.25;
-/// An execution whose CPU time is unknown, and whose elapsed time is in this range, may only have waited for a CPU.
-const DOUBTFUL_MS: std::ops::Range<f64> = SLOW_MS..20.0;
 /// A plan is overrun if its scans alone should have cost this many times its total cost.
 const OVERRUN: f64 = 4.0;
 /// A work table of at most this many rows is corrected by the error of the recursive step, and not by its own.
@@ -35,6 +35,8 @@ const SMALL_WORK_TABLE: f64 = 100.0;
 pub struct Execution {
     pub key: StatementKey,
     pub plan_info: PlanInfo,
+    /// The plan's own query ID, which may not be the key's.
+    pub query_id: u64,
     instrumentation: Instrumentation,
     planning: PlanningTime,
     is_generic: bool,
@@ -42,10 +44,9 @@ pub struct Execution {
     spent: Spent,
     /// The start of the fetch that is under way.
     resumed: Option<(Instant, ResourceUsage)>,
-    /// What had been spent when the execution was cancelled, if it was.
-    at_cancel: Option<Spent>,
+    /// What ended the execution early, if anything did, and what had been spent by then.
+    interrupted: Option<(Interruption, Spent)>,
     progress: FetchResult,
-    fetches: u64,
     /// Known from [`Instrumentation::CpuTime`] on.
     identity: Option<Identity>,
     /// The value of [`call::result_sets_returned`] at the start. A statement that reads rows from one of our
@@ -92,14 +93,14 @@ impl Execution {
         let mut execution = Self {
             key,
             plan_info,
+            query_id: query.plan().query_id(),
             instrumentation,
             planning,
             is_generic: plan_info.provenance.is_cacheable && !query.params().is_empty(),
             spent: Spent::default(),
             resumed: None,
-            at_cancel: None,
+            interrupted: None,
             progress: FetchResult::Partway,
-            fetches: 0,
             identity: (instrumentation != Instrumentation::WallTime).then(|| Identity::of(query)),
             result_sets_returned: call::result_sets_returned(),
         };
@@ -117,25 +118,20 @@ impl Execution {
     }
 
     pub fn pause(&mut self, result: FetchResult) {
-        (self.spent, self.resumed, self.at_cancel) = (self.spent_by_now(), None, None);
+        (self.spent, self.resumed, self.interrupted) = (self.spent_by_now(), None, None);
         if result != FetchResult::NoMovement && self.progress != FetchResult::Backward {
             self.progress = result;
-            self.fetches += 1;
         }
     }
 
-    pub fn cancel(&mut self) {
-        self.at_cancel = Some(self.spent_by_now());
+    pub fn interrupt(&mut self, interruption: Interruption) {
+        self.interrupted = Some((interruption, self.spent_by_now()));
     }
 
     /// Returns the result of an execution that ended normally, or `None` if it read rows from one of our functions.
     pub fn finished(&self, query: StartedQuery) -> Option<ExecutionResult> {
         let mut result = self.result(self.spent, false)?;
         let is_exhausted = self.progress == FetchResult::Exhausted;
-        // SELECT INTO fetches once, for one row. How far any other cursor is read is up to its client.
-        if !is_exhausted && self.fetches != 1 {
-            result.timing = None;
-        }
         if let Some(timing) = &mut result.timing
             && result.is_slow
             && self.instrumentation == Instrumentation::Rows
@@ -154,9 +150,18 @@ impl Execution {
         Some(result)
     }
 
-    /// Returns the result of an execution that a cancel or a timeout ended, or `None` after any other error.
-    pub fn cancelled(&self) -> Option<ExecutionResult> {
-        let mut result = self.result(self.at_cancel?, true)?;
+    /// Returns the result of an execution that an [`Interruption`] ended, or `None` after any other error.
+    pub fn interrupted(&self) -> Option<ExecutionResult> {
+        let (interruption, spent) = self.interrupted?;
+        let mut result = self.result(spent, true)?;
+        if let Some(timing) = result
+            .timing
+            .as_mut()
+            .filter(|_| interruption == Interruption::OutOfResources)
+        {
+            timing.has_failed = true;
+            return Some(result);
+        }
         let min_work_ms = MIN_WORK_FRACTION * result.total_ms;
         result.timing = result.timing.filter(|run| f64::from(run.ms) > min_work_ms);
         if result.timing.is_some() && result.is_slow {
@@ -170,16 +175,16 @@ impl Execution {
             return None;
         }
         let work_ms = self.work_ms(spent, is_cancelled);
-        let is_doubtful = self.identity.is_none() && DOUBTFUL_MS.contains(&work_ms);
         Some(ExecutionResult {
             provenance: self.plan_info.provenance,
             planning: self.planning,
             total_ms: (self.planning.elapsed + spent.time).as_secs_f64() * 1e3,
             is_slow: work_ms >= SLOW_MS,
             is_generic: self.is_generic,
-            timing: (!is_doubtful).then_some(Timing {
+            timing: Some(Timing {
                 ms: work_ms as f32,
                 is_cancelled,
+                has_failed: false,
                 constants: self.identity.map(|identity| identity.constants_hash),
                 plan: None,
                 rows: None,
@@ -189,26 +194,36 @@ impl Execution {
         })
     }
 
-    /// Returns the time that the plan is to blame for: CPU time, plus the waits if there are many. Waits do not count
-    /// if the plan locks rows, or if it read from disk and was not cancelled. Falls back on elapsed time if CPU time
-    /// was not measured or was spent by parallel workers.
+    /// Returns the time that the plan is to blame for: CPU time, its workers' included, plus the waits if there are many.
+    /// Waits do not count if the plan is parallel or locks rows, or if it read from disk and was not cancelled. Falls
+    /// back on elapsed time if CPU time was not measured, or was spent by workers that did not live to report it.
     fn work_ms(&self, Spent { time, usage }: Spent, is_cancelled: bool) -> f64 {
         let ms = time.as_secs_f64() * 1e3;
         let is_idle = usage.cpu_ms < IDLE_FRACTION * ms;
-        let Some(identity) = self.identity.filter(|plan| !(plan.is_parallel && is_idle)) else {
-            return ms;
-        };
-        let are_waits_work = usage.waits >= MANY_WAITS
-            && (usage.disk_reads == 0 || is_cancelled)
-            && !identity.locks_rows;
-        let waits = if are_waits_work { usage.waits } else { 0 };
-        ms.min(usage.cpu_ms + WAIT_MS * waits as f64)
+        match self.identity {
+            None => ms,
+            Some(plan) if plan.is_parallel && is_cancelled && is_idle => ms,
+            Some(plan) if plan.is_parallel => usage.cpu_ms,
+            Some(plan) => {
+                let are_waits_work = usage.waits >= MANY_WAITS
+                    && (usage.disk_reads == 0 || is_cancelled)
+                    && !plan.locks_rows;
+                let waits = if are_waits_work { usage.waits } else { 0 };
+                ms.min(usage.cpu_ms + WAIT_MS * waits as f64)
+            }
+        }
     }
 
-    /// Returns the backend's resource usage, or zero if this execution is not worth the system call.
+    /// Returns the resource usage of the backend and its workers, or zero if this execution is not worth the system call.
     fn usage(&self) -> ResourceUsage {
-        let measured = self.identity.map(|_| ResourceUsage::now());
-        measured.unwrap_or_default()
+        let Some(plan) = self.identity else {
+            return ResourceUsage::default();
+        };
+        let mut usage = ResourceUsage::now();
+        if plan.is_parallel {
+            usage.cpu_ms += worker_time::total_ms();
+        }
+        usage
     }
 
     fn spent_by_now(&self) -> Spent {

@@ -18,7 +18,9 @@ use super::plans::info::PlanInfo;
 use super::{query_text, quick_calls, reasons, statements, summarise};
 use crate::pg::backend::session;
 use crate::pg::base::report;
-use crate::pg::statement::{FetchResult, PlannedStmt, PlannerCall, QueryDesc, QueryDescId};
+use crate::pg::statement::{
+    FetchResult, Interruption, PlannedStmt, PlannerCall, QueryDesc, QueryDescId,
+};
 use crate::pg::statement::{StartedQuery, StatementHooks, planned_stmt, scanner};
 use crate::settings;
 
@@ -87,6 +89,10 @@ impl StatementHooks for StatementWatcher {
         ))
     }
 
+    fn ignores_params(planning: &Planning) -> bool {
+        planning.ignores_params()
+    }
+
     fn needs_query(planning: &Planning) -> bool {
         planning.needs_query()
     }
@@ -105,9 +111,9 @@ impl StatementHooks for StatementWatcher {
     fn before_start(query: QueryDesc) -> Option<Execution> {
         let plan = query.plan();
         let mut info = PlanInfo::read(plan)?;
-        let (key, made) = (StatementKey::of(info.query), info.provenance);
+        let (key, provenance) = (StatementKey::of(info.query), info.provenance);
         let is_costly = plan.cost() >= SLOW_COST;
-        let look_up = |entry: &Entry| entry.history.instrumentation(&made, is_costly);
+        let look_up = |entry: &Entry| entry.history.instrumentation(&provenance, is_costly);
         let instrumentation = statements::read(key, look_up).or_else(|| {
             let text = query_text::normalised(query.text(), &[]);
             statements::add(key, plan.query_id(), &text, None);
@@ -117,14 +123,14 @@ impl StatementHooks for StatementWatcher {
             // The plan was cached under another role. It counts as outdated if either role has overrides.
             statements::check_for_training(key);
             let own = statements::read(key, |entry| entry.history.directions())?;
-            let is_outdated = own.has_overrides || info.has_overrides;
+            let is_outdated = own.depends_on_role || info.depends_on_role;
             info.provenance.generation = own.generation.wrapping_sub(is_outdated.into());
         }
-        if made
+        if provenance
             .decisions()
             .any(|decision| decision.side == Side::Control)
         {
-            statements::update(key, |entry| entry.history.begin_control(&made));
+            statements::update(key, |entry| entry.history.begin_control(&provenance));
         }
         if instrumentation == Instrumentation::Rows {
             query.instrument_rows();
@@ -140,12 +146,12 @@ impl StatementHooks for StatementWatcher {
         ))
     }
 
-    /// A cancelled execution never reaches `before_end`, so it is recorded when the abort frees its memory.
+    /// An interrupted execution never reaches `before_end`, so it is recorded when the abort frees its memory.
     fn after_start(mut execution: Execution, query: StartedQuery) {
         execution.pause(FetchResult::NoMovement);
         query.on_release(|id| {
             if let Some(execution) = take_execution(id)
-                && let Some(result) = execution.cancelled()
+                && let Some(result) = execution.interrupted()
             {
                 record(&execution, &result);
             }
@@ -161,8 +167,8 @@ impl StatementHooks for StatementWatcher {
         with_execution(id, |execution| execution.pause(result));
     }
 
-    fn on_cancel(id: QueryDescId) {
-        with_execution(id, Execution::cancel);
+    fn on_interruption(id: QueryDescId, interruption: Interruption) {
+        with_execution(id, |execution| execution.interrupt(interruption));
     }
 
     fn before_end(query: StartedQuery) {
@@ -211,7 +217,7 @@ fn record(execution: &Execution, result: &ExecutionResult) {
         execution.plan_info,
         session::seconds_since_1970(session::statement_start()),
     );
-    let Some((effects, message, quiet_counter)) =
+    let Some((effects, message, fast_path_counter)) =
         statements::update_with_counter(key, |entry, counter| {
             if let Some(quick) = quick_calls::take(key, counter) {
                 entry.usage += quick.calls as f32 * USAGE_PER_CALL;
@@ -223,26 +229,30 @@ fn record(execution: &Execution, result: &ExecutionResult) {
             let reason = effects.slower.and_then(|_| reasons::of(&entry.history));
             let message =
                 reason.map(|why| reasons::log_line(entry.query_id, &why, &entry.text.read()));
-            let is_quiet = entry.history.is_quiet(&result.provenance)
+            let may_take_fast_path = entry.history.may_take_fast_path(&result.provenance)
                 && !entry.history.model_versions.may_be_outdated();
-            (effects, message, is_quiet.then_some(counter))
+            (effects, message, may_take_fast_path.then_some(counter))
         })
     else {
         return;
     };
-    if let Some(counter) = quiet_counter
-        && !info.has_overrides
-        && info.key_hash == key.hash_value()
+    let is_own_plan = info.key_hash == key.hash_value();
+    if let Some(counter) = fast_path_counter
+        && !info.depends_on_role
+        && is_own_plan
     {
-        quick_calls::permit(key, info, counter);
+        quick_calls::permit(key, info, execution.query_id, counter);
     }
     if effects.outdates_all_plans {
         planned_stmt::invalidate_plans(key.hash_value());
     }
     // A statement that has just become slow must be planned again, to list its unmodelled relations.
-    let lacks_list =
+    let lacks_unmodelled_list =
         !info.lists_unmodelled && result.misestimate.is_some_and(Misestimate::is_serious);
-    if info.provenance.is_cacheable && (effects.outdates_own_plan || lacks_list) {
+    // A plan that another role made would only be made again by that role, with no regard for this one's trials.
+    let is_outdated = effects.is_of_old_generation
+        || (is_own_plan && (effects.outdates_own_plan || lacks_unmodelled_list));
+    if info.provenance.is_cacheable && is_outdated {
         planned_stmt::invalidate_local_plans(info.key_hash);
     }
     if let Some(message) = message {

@@ -1,20 +1,22 @@
 //! What identifies a watched statement, and who may see it.
 
+use std::cell::RefCell;
 use std::hash::BuildHasher;
 
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use serde::{Deserialize, Serialize};
 
 use super::query_text;
 use crate::pg::backend::{privileges, session};
 use crate::pg::nodes::SourceText;
-use crate::pg::statement::Query;
+use crate::pg::statement::{Query, QueryScope};
 use crate::pg::{Oid, catalog};
+use crate::store::model::cache;
 
 /// The part of a statement's key that is the same for all roles.
 #[derive(Clone, Copy)]
 pub struct QueryKey {
-    /// The query ID. If the statement reads a temporary table, it is a hash of the normalised text, since the query ID
+    /// The query ID. If the statement reads a [transient](is_transient) table, it is a hash of the normalised text, since the query ID
     /// may be another one each time that the table is created.
     pub id: u64,
     /// A hash of the other relations in FROM clauses and CTEs. It tells apart statements that share a query ID but read
@@ -22,21 +24,59 @@ pub struct QueryKey {
     pub tables: u32,
 }
 
+thread_local! {
+    /// The [`text_hash`] of recent queries, by query ID.
+    static TEXT_HASHES: RefCell<FxHashMap<u64, Option<u64>>> = RefCell::default();
+}
+
+const MAX_TEXT_HASHES: usize = 256;
+
 impl QueryKey {
     /// Returns `None` if the query has no query ID.
     pub fn of(query: Query, text: SourceText) -> Option<Self> {
-        let mut id = Some(query.id()).filter(|&id| id != 0)?;
-        let (may_be_temporary, mut has_temporary) = (session::has_temporary_schema(), false);
-        let tables = query.tables_hash(|relation| {
-            let is_temporary = may_be_temporary && catalog::is_temporary(relation);
-            has_temporary |= is_temporary;
-            !is_temporary
-        });
-        if has_temporary {
-            id = FxBuildHasher.hash_one(query_text::normalised(text, &[]));
-        }
-        Some(Self { id, tables })
+        let id = Some(query.id()).filter(|&id| id != 0)?;
+        let of_text = session::has_temporary_schema()
+            .then(|| cached_text_hash(query, text))
+            .flatten();
+        Some(Self {
+            id: of_text.unwrap_or(id),
+            tables: query.tables_hash(|relation| of_text.is_none() || !is_transient(relation)),
+        })
     }
+}
+
+/// Whether a relation is a temporary table without a model. One with a model is known by its OID, like any other.
+pub fn is_transient(relation: Oid) -> bool {
+    catalog::is_temporary(relation)
+        && cache::model_version(relation).is_none_or(|version| version == 0)
+}
+
+/// Returns a hash of a query's normalised text, if the query reads a transient table.
+fn text_hash(query: Query, text: SourceText) -> Option<u64> {
+    let reads_one = |scope: QueryScope| scope.level().relations().any(is_transient);
+    QueryScope::all(query)
+        .any(reads_one)
+        .then(|| FxBuildHasher.hash_one(query_text::normalised(text, &[])))
+}
+
+fn cached_text_hash(query: Query, text: SourceText) -> Option<u64> {
+    TEXT_HASHES
+        .with_borrow(|known| known.get(&query.id()).copied())
+        .unwrap_or_else(|| {
+            let hash = text_hash(query, text);
+            TEXT_HASHES.with_borrow_mut(|known| {
+                if known.len() == MAX_TEXT_HASHES {
+                    known.clear();
+                }
+                known.insert(query.id(), hash);
+            });
+            hash
+        })
+}
+
+/// The backend may be exiting, and have dropped them already.
+pub fn forget_text_hashes() {
+    let _ = TEXT_HASHES.try_with(|known| known.borrow_mut().clear());
 }
 
 #[derive(Clone, Copy, PartialEq, Hash, Serialize, Deserialize)]

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
+use super::key;
 use crate::pg::Oid;
-use crate::pg::backend::shared_memory::Counters;
 use crate::pg::backend::{Invalidation, session, shared_memory};
 use crate::pg::statement::fast_path;
 use crate::store::model::cache;
@@ -19,7 +19,7 @@ const MAX_TABLES: usize = 24;
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Version {
     relation: u32,
-    /// The [`cache::model_version`] of the table's model.
+    /// The table's [`version_of`].
     model: u32,
 }
 
@@ -32,7 +32,8 @@ pub struct ModelVersions {
     checked_at: Option<u32>,
 }
 
-/// The invalidation callback. Several tables share a counter, and the first counter stands for all tables.
+/// The invalidation callback. It also drops what this backend remembers of statements, since a name may now mean
+/// another table, or a table may have a model.
 pub fn count_invalidation(invalidation: Invalidation) {
     let relation = match invalidation {
         Invalidation::Relation(relation) => relation,
@@ -40,21 +41,17 @@ pub fn count_invalidation(invalidation: Invalidation) {
         Invalidation::Everything if !session::is_parallel_worker() => Oid::INVALID,
         _ => return,
     };
-    fast_path::revoke_all();
-    if let Some(Counters {
-        invalidations: counters,
-        ..
-    }) = shared_memory::counters()
-    {
-        counters[counter_of(relation.to_u32(), counters.len())].fetch_add(1, Relaxed);
+    if let Some(counters) = shared_memory::counters() {
+        counters.invalidations(relation).fetch_add(1, Relaxed);
+        fast_path::revoke_all();
+        key::forget_text_hashes();
     }
 }
 
-fn counter_of(relation: u32, counters: usize) -> usize {
-    match relation {
-        0 => 0,
-        _ => 1 + relation as usize % (counters - 1),
-    }
+/// Returns a number that changes when a table or one of its partitions gets another model, and is zero for none.
+fn version_of(table: Oid) -> Option<u32> {
+    let trainings = shared_memory::counters()?.partition_trainings(table);
+    Some(cache::model_version(table)?.wrapping_add(trainings.load(Relaxed)))
 }
 
 impl ModelVersions {
@@ -62,7 +59,7 @@ impl ModelVersions {
     pub fn of(tables: impl IntoIterator<Item = Oid>) -> (Self, bool) {
         let mut are_all_known = true;
         let mut found = tables.into_iter().filter_map(|table| {
-            let (relation, model) = (table.to_u32(), cache::model_version(table));
+            let (relation, model) = (table.to_u32(), version_of(table));
             are_all_known &= model.is_some();
             model.map(|model| Version { relation, model })
         });
@@ -92,15 +89,11 @@ impl ModelVersions {
     /// Returns a number that changes at each invalidation of one of the tables. On a standby it also changes every
     /// second, since a training may be replayed while no backend is there to count.
     fn invalidations(&self) -> u32 {
-        let Some(Counters {
-            invalidations: counters,
-            ..
-        }) = shared_memory::counters()
-        else {
+        let Some(counters) = shared_memory::counters() else {
             return 0;
         };
         let relations = self.iter().map(|known| known.relation).chain([0]);
-        let count = |relation| counters[counter_of(relation, counters.len())].load(Relaxed);
+        let count = |relation: u32| counters.invalidations(relation.into()).load(Relaxed);
         let seconds =
             u32::from(session::is_standby()) * (session::statement_start() / 1_000_000) as u32;
         relations.map(count).fold(seconds, u32::wrapping_add)

@@ -10,15 +10,15 @@ use super::bucket::{FixedText, PlanLines};
 use super::choice::class::Agreement;
 use super::choice::{Choice, Decision, Side, State};
 use super::history::{Directions, Estimator, History, ModelUse, PlanningTime, Provenance};
-use super::key::StatementKey;
+use super::key::{self, StatementKey};
 use super::model_versions::ModelVersions;
 use super::plans::fingerprint::Fingerprint;
 use super::plans::info::PlanInfo;
 use super::plans::one_line;
 use super::statements;
-use crate::pg::catalog;
+use crate::pg::base::memory;
 use crate::pg::optimizer::hook_time::HookTimer;
-use crate::pg::optimizer::plan_source::PlanSource;
+use crate::pg::optimizer::plan_source::{NO_TAG, PlanSource};
 use crate::pg::os::ResourceUsage;
 use crate::pg::statement::{PlannedStmt, PlannerCall, plain_explain};
 use crate::planner::overrides::{self, PlanReport, PlanningId};
@@ -72,9 +72,13 @@ impl Planning {
             false => options.has_learned_cost() && wanted.disables_models,
         };
         let is_judged = !wanted.disables_models || (is_forced && is_enabled);
+        let id = overrides::begin(*wanted);
+        if is_forced && !resets_plan_source {
+            memory::with_current(|memory| memory.on_reset(stop_forcing_after_error, (key, id)));
+        }
         Self {
             key,
-            id: overrides::begin(*wanted),
+            id,
             directions,
             is_enabled,
             is_cacheable: call.params().is_empty(),
@@ -85,6 +89,11 @@ impl Planning {
             began: Instant::now(),
             measuring: is_judged.then(|| (cpu_ms(), HookTimer::start())),
         }
+    }
+
+    /// Whether the plan cache asks for a custom plan that is no longer wanted, and so gets a generic one.
+    pub fn ignores_params(&self) -> bool {
+        self.is_forced && self.resets_plan_source
     }
 
     /// Whether [`Self::end`] may plan again, or change the plan cache's entry.
@@ -110,7 +119,7 @@ impl Planning {
     ) -> (PlannedStmt<'a>, PlanningTime) {
         let report = overrides::end(self.id).unwrap_or_default();
         let mut planned = Planned { plan, report };
-        let mut made = Provenance {
+        let mut provenance = Provenance {
             estimator: Estimator::Postgres,
             model_use: ModelUse::NotConsulted,
             was_enabled: self.is_enabled,
@@ -125,21 +134,21 @@ impl Planning {
             let ceiling = planned.report.generic_ceiling;
             let is_refused = ceiling.is_some_and(|ceiling| plan.cost() > ceiling);
             if let Some(measuring) = self.measuring {
-                time = self.choose(call, measuring, &mut planned, &mut made);
+                time = self.choose(call, measuring, &mut planned, &mut provenance);
             }
             self.steer_plan_cache(call, &planned, is_refused);
         }
-        made.estimator = planned.estimator();
+        provenance.estimator = planned.estimator();
         if self.lacks_plan_line
-            && made.estimator == Estimator::Postgres
-            && made.decisions().next().is_none()
+            && provenance.estimator == Estimator::Postgres
+            && provenance.decisions().next().is_none()
         {
             let line = one_line::of(planned.plan);
             statements::update(self.key, |entry| {
                 entry.plans.postgres = FixedText::new(&line)
             });
         }
-        self.attach(made, &mut planned);
+        self.attach(provenance, &mut planned);
         time.elapsed = self.began.elapsed();
         (planned.plan, time)
     }
@@ -150,18 +159,19 @@ impl Planning {
         call: PlannerCall<'a>,
         (began_ms, timer): (f64, HookTimer),
         planned: &mut Planned<'a>,
-        made: &mut Provenance,
+        provenance: &mut Provenance,
     ) -> PlanningTime {
         let (hooks_ms, planned_ms) = (timer.stop().as_secs_f64() * 1e3, cpu_ms());
         let planning_ms = planned_ms - began_ms;
         let history = statements::read(self.key, |entry| entry.history).unwrap_or_default();
         let (mut models_ms, mut ended_ms) = (0.0, planned_ms);
         if !self.directions.overrides.disables_models {
-            made.model_use = self.note_model_versions(&history, &planned.report);
+            provenance.model_use = self.note_model_versions(&history, &planned.report);
             if planned.estimator() != Estimator::Postgres {
                 // Many statements run only once, and have nothing to gain from a comparison.
                 let baseline = || (history.calls > 0).then(|| Planned::by_postgres(call));
-                made.models = Some(self.decide(&history.models, 0, baseline, planned, planning_ms));
+                provenance.models =
+                    Some(self.decide(&history.models, NO_TAG, baseline, planned, planning_ms));
             }
             ended_ms = cpu_ms();
             models_ms = hooks_ms.min(planning_ms) + ended_ms - planned_ms;
@@ -171,8 +181,10 @@ impl Planning {
                 Some(self.generic_plan(call))
             });
             let decision = self.decide(&history.custom, tag, generic, planned, planning_ms);
-            made.models = made.models.filter(|_| decision.side == Side::Candidate);
-            (made.custom, ended_ms) = (Some(decision), cpu_ms());
+            provenance.models = provenance
+                .models
+                .filter(|_| decision.side == Side::Candidate);
+            (provenance.custom, ended_ms) = (Some(decision), cpu_ms());
         }
         PlanningTime {
             elapsed: Duration::ZERO,
@@ -258,18 +270,15 @@ impl Planning {
     /// Records which models the planner looked up, and returns whether there were any.
     fn note_model_versions(&self, history: &History, report: &PlanReport) -> ModelUse {
         let mut tables = report.tables.clone();
-        // A temporary table is another one in each session, and may get a model at any time.
+        // A temporary table is another one in each session.
         if self.has_temporary_table {
-            tables.retain(|table| !catalog::is_temporary(*table));
+            tables.retain(|table| !key::is_transient(*table));
         }
         let (versions, are_all_known) = ModelVersions::of(tables);
         if !history.model_versions.contains_all(&versions) {
             statements::update(self.key, |entry| entry.update_model_versions(&versions));
         }
         match versions.has_model() || !are_all_known {
-            _ if self.has_temporary_table && !report.is_learned && !report.is_corrected => {
-                ModelUse::NotConsulted
-            }
             true => ModelUse::Consulted,
             false => ModelUse::NoModel,
         }
@@ -300,7 +309,7 @@ impl Planning {
     }
 
     fn attach(&self, provenance: Provenance, Planned { plan, report }: &mut Planned) {
-        if self.directions.has_overrides {
+        if self.directions.depends_on_role {
             plan.set_depends_on_role();
         }
         // A database without the extension is only watched.
@@ -311,7 +320,7 @@ impl Planning {
         let info = PlanInfo {
             provenance,
             lists_unmodelled: self.directions.overrides.lists_unmodelled,
-            has_overrides: self.directions.has_overrides,
+            depends_on_role: self.directions.depends_on_role,
             key_hash: self.key.hash_value(),
             query: self.key.query(),
         };
@@ -331,6 +340,14 @@ impl<'a> Planned<'a> {
             (false, true) => Estimator::Learned,
             (false, false) => Estimator::Postgres,
         }
+    }
+}
+
+/// Runs when a forced planning's memory is freed. If the planning never ended, it has raised an error, which the generic
+/// plan might not have.
+fn stop_forcing_after_error((key, id): (StatementKey, PlanningId)) {
+    if overrides::end(id).is_some() {
+        statements::update(key, |entry| entry.history.custom.give_up());
     }
 }
 

@@ -15,19 +15,21 @@ const MAX_CALLS: u32 = 255;
 const MAX_AGE: Duration = Duration::from_secs(1);
 
 /// Lets the next calls like this one take the fast path.
-pub fn permit(key: StatementKey, info: PlanInfo, counter: &'static CallCounter) {
+pub fn permit(key: StatementKey, info: PlanInfo, query_id: u64, counter: &'static CallCounter) {
     let for_new_plans = PlanInfo {
         lists_unmodelled: false,
         ..info
     };
+    let header = for_new_plans.header(query_id);
     fast_path::grant(Permit {
-        query_id: key.query_id,
-        tables: key.tables,
+        query_id,
+        tables: (query_id == key.query_id).then_some(key.tables),
         roles: [key.user(), key.outer_user()],
         hash: info.key_hash,
-        is_unbound: info.provenance.is_cacheable,
-        words: for_new_plans.first_words(false),
-        other_first_word: info.first_words(false)[0],
+        is_cacheable: info.provenance.is_cacheable,
+        words: std::array::from_fn(|index| header.get(index).copied().unwrap_or(0)),
+        word_count: header.len(),
+        cached_flags: info.header(query_id)[0],
         counter,
         calls: MAX_CALLS,
         until: Instant::now() + MAX_AGE,

@@ -73,6 +73,9 @@ fn of_ban(ban: Ban) -> String {
 }
 
 fn was_slower(evidence: Evidence) -> String {
+    if evidence.has_failed {
+        return "ran out of memory or disk".to_owned();
+    }
     let how = match evidence.has_timeout {
         true => "was slower and met a timeout or a cancel",
         false => "was slower",

@@ -5,7 +5,7 @@ use crate::pg::Oid;
 use crate::pg::nodes::{Binary, Expr, ExprKind, Params, params, tree};
 use crate::pg::statement::{Query, QueryScope, TableColumn, TableRef, query};
 
-// Limits on the work for one statement. What lies beyond them is omitted from the summary.
+// Prospects on the work for one statement. What lies beyond them is omitted from the summary.
 const MAX_QUERY_LEVELS: usize = 256;
 const MAX_CLAUSES: usize = 1024;
 const MAX_TABLES: usize = 128;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use once_cell::sync::OnceCell;
 use pgrx::pg_sys;
-use pgrx::pg_sys::LWLockMode;
+use pgrx::pg_sys::{LWLockMode, Oid};
 
 use super::session;
 use crate::pg::base::error_boundary;
@@ -21,10 +21,15 @@ const NAME: &CStr = c"monom";
 /// What backends count without taking a lock.
 #[repr(C)]
 pub struct Counters {
-    pub invalidations: [AtomicU32; 1024],
+    /// By a hash of a table's OID: its invalidations, and the trainings of its partitions.
+    invalidations: [AtomicU32; TABLE_COUNTERS],
+    partition_trainings: [AtomicU32; TABLE_COUNTERS],
+    /// By a hash of a process ID: the CPU time of the backend's parallel workers.
+    pub(in crate::pg) worker_microseconds: [AtomicU64; 1024],
     pub calls: [CallCounter; CALL_COUNTERS],
 }
 
+const TABLE_COUNTERS: usize = 1024;
 pub const CALL_COUNTERS: usize = 2048;
 
 /// Some calls of one statement.
@@ -37,6 +42,37 @@ pub struct CallCounter {
     pub execution_ns: AtomicU64,
     /// The start of the last call's statement, as a `TimestampTz`.
     pub last_call: AtomicI64,
+}
+
+impl Counters {
+    /// Returns a table's counter of invalidations. That of the invalid OID stands for all tables.
+    pub fn invalidations(&self, table: Oid) -> &AtomicU32 {
+        &self.invalidations[table_index(table)]
+    }
+
+    pub fn partition_trainings(&self, table: Oid) -> &AtomicU32 {
+        &self.partition_trainings[table_index(table)]
+    }
+}
+
+fn table_index(table: Oid) -> usize {
+    match table {
+        Oid::INVALID => 0,
+        _ => 1 + table.to_u32() as usize % (TABLE_COUNTERS - 1),
+    }
+}
+
+/// Counts a change of models once it has committed. `parents` are the tables that the model's table is a partition of.
+pub fn count_training_at_commit(parents: Vec<Oid>) {
+    let Some(counters) = counters() else {
+        return;
+    };
+    pgrx::register_xact_callback(pgrx::PgXactCallbackEvent::Commit, move || {
+        for &parent in &parents {
+            counters.partition_trainings(parent).fetch_add(1, Relaxed);
+        }
+        counters.invalidations(Oid::INVALID).fetch_add(1, Relaxed);
+    });
 }
 
 impl CallCounter {

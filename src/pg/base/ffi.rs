@@ -48,6 +48,7 @@ unsafe extern "C-unwind" {
     pub fn LookupTypeNameOid(state: *mut ParseState, ty: *const TypeName, missing_ok: bool) -> Oid;
     pub fn FindDefaultConversion(namespace: Oid, from: i32, to: i32) -> Oid;
 
+    pub fn get_func_leakproof(function: Oid) -> bool;
     pub fn check_functions_in_node(node: *mut Node, checker: Checker, arg: *mut c_void) -> bool;
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
     pub fn expression_tree_walker(node: *mut Node, walker: Walker, arg: *mut c_void) -> bool;

@@ -2,6 +2,7 @@
 
 pub mod expr;
 pub mod expr_kind;
+pub(in crate::pg) mod folding;
 pub mod json;
 pub mod name_ownership;
 pub mod operation;

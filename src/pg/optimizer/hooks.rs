@@ -81,8 +81,8 @@ pub fn install<P: PlannerHooks>() {
     });
 }
 
-/// Runs a planning, without our hooks if `is_bypassed`. Every planning must come through here once any has, since an
-/// error leaves the last one's choice behind.
+/// Runs a planning, without our hooks if `is_bypassed`. An error leaves the bypass on, so a planning that needs
+/// the hooks must come through here too.
 #[inline]
 pub(in crate::pg) fn bypassed_if<T>(is_bypassed: bool, plan: impl FnOnce() -> T) -> T {
     // SAFETY: only reads the global.

@@ -7,7 +7,7 @@ use once_cell::sync::OnceCell;
 use pgrx::pg_sys::{self, PlannerGlobal};
 
 use super::hooks::PlannerHooks;
-use super::plan_source::{CursorOptions, PlanSource};
+use super::plan_source::{CursorOptions, NO_TAG, PlanSource};
 use super::root::Root;
 use crate::pg::base::error_boundary::in_hook;
 use crate::pg::base::ffi;
@@ -73,7 +73,7 @@ unsafe extern "C-unwind" fn plan<P: PlannerHooks>(
         let statement = planner.unwrap_or(ffi::standard_planner)(query, source, options, params);
         let ceiling = take_lowest_ceiling(|global| (*global).finalrtable == (*statement).rtable);
         if ceiling.is_some_and(|ceiling| (*(*statement).planTree).total_cost > ceiling) {
-            in_hook(|| PlanSource::find(source).map(|source| source.force_custom_plans(0)));
+            in_hook(|| PlanSource::find(source).map(|source| source.force_custom_plans(NO_TAG)));
         } else if CursorOptions(options).are_custom_plans_forced() {
             let is_over = || !P::keeps_custom_plans();
             in_hook(|| is_over().then(|| PlanSource::find(source).map(PlanSource::reset)));

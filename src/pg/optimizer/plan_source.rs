@@ -12,6 +12,7 @@ use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
 use super::plan_cache::is_mode_auto;
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
+use crate::pg::nodes::folding;
 
 const CUSTOM_PLAN: c_int = pg_sys::CURSOR_OPT_CUSTOM_PLAN as c_int;
 const GENERIC_PLAN: c_int = pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int;
@@ -20,6 +21,8 @@ const LEARNED_COST: c_int = 1 << 29;
 /// The lowest of eight bits that hold a tag for the generic plan.
 const TAG_SHIFT: u32 = 21;
 const TAG: c_int = 0xff << TAG_SHIFT;
+/// The tag for a generic plan that nothing will be compared with.
+pub const NO_TAG: u8 = 0;
 /// The cache makes this many custom plans before it considers a generic one.
 const FIRST_CUSTOM_PLANS: i64 = 5;
 
@@ -114,8 +117,13 @@ impl PlanSource<'_> {
     }
 
     /// Has the statement planned for each execution. That includes the one for which a generic plan is being made,
-    /// which the cache keeps all the same. `tag` is for the caller to know that plan by.
+    /// which the cache keeps all the same. `tag` is for the caller to know that plan by. This does nothing if
+    /// planning with the parameters' values could raise an error that the generic plan would not.
     pub fn force_custom_plans(self, tag: u8) {
+        // SAFETY: `query_list` is the entry's list of rewritten queries.
+        if unsafe { folding::has_conditional_call_on_params(self.get().query_list.cast()) } {
+            return;
+        }
         let flags = CUSTOM_PLAN | FORCED | c_int::from(tag) << TAG_SHIFT;
         // SAFETY: sets flags in the live entry, to which no reference is held.
         unsafe { (*self.raw()).cursor_options = self.get().cursor_options & !TAG | flags }
@@ -127,7 +135,8 @@ impl PlanSource<'_> {
         unsafe { (*self.raw()).cursor_options |= LEARNED_COST }
     }
 
-    /// Undoes both of the above, so that the next execution makes a generic plan and the cache judges it afresh.
+    /// Ends forced custom plans and forgets any learned cost. The next execution makes a generic plan, which the cache
+    /// judges afresh.
     pub fn reset(self) {
         // SAFETY: the entry is live. Its plan is only marked, as an invalidation message may do at any time.
         unsafe {

@@ -23,16 +23,18 @@ const EXECUTIONS: usize = 8;
 #[derive(Clone, Copy)]
 pub struct Permit {
     pub query_id: u64,
-    /// The query's [`super::Query::tables_hash`].
-    pub tables: u32,
+    /// The query's [`super::Query::tables_hash`], if the query ID alone does not identify the statement.
+    pub tables: Option<u32>,
     pub roles: [Oid; 2],
     /// The hash by which the statement's plans are invalidated, and by which `counter` is known to be the statement's.
     pub hash: u32,
     /// Whether the statement is planned without parameter values.
-    pub is_unbound: bool,
-    /// What is attached to a new plan, and the first word of another plan that may also be executed.
-    pub words: [u32; 3],
-    pub other_first_word: u32,
+    pub is_cacheable: bool,
+    /// The first `word_count` of these are attached to each new plan. They start with a word of flags, and `hash`.
+    pub words: [u32; 5],
+    pub word_count: usize,
+    /// The flags of the plan that earned the permit, which may be cached and may go on being executed.
+    pub cached_flags: u32,
     pub counter: &'static CallCounter,
     pub calls: u32,
     pub until: Instant,
@@ -43,7 +45,7 @@ pub struct Permit {
 #[derive(Clone, Copy)]
 struct Execution {
     id: QueryDescId,
-    /// An error leaves its execution behind, which is known by its transaction's start.
+    /// When the transaction began. An execution that met an error is never ended, and its slot is free in the next.
     transaction: pg_sys::TimestampTz,
     permit: usize,
     counter: &'static CallCounter,
@@ -122,15 +124,18 @@ pub(super) unsafe fn plan(
 ) -> Option<*mut pg_sys::PlannedStmt> {
     let query = call.query();
     let (permit, began) = STATE.with(|state| state.permit(query.id()))?;
-    let is_alike = permit.is_unbound == call.params().is_empty()
+    let is_alike = permit.is_cacheable == call.params().is_empty()
         && call.options().are_untouched()
-        && permit.tables == query.tables_hash(|_| true);
+        && permit
+            .tables
+            .is_none_or(|tables| tables == query.tables_hash(|_| true));
     if !is_alike {
         return None;
     }
+    let words = permit.words.get(..permit.word_count)?;
     let plan = plan();
     // SAFETY: the planner has just returned the plan, and the caller answers for its frames.
-    unsafe { PlannedStmt::from_raw(plan).attach_words_unguarded(permit.hash, &permit.words) };
+    unsafe { PlannedStmt::from_raw(plan).attach_words_unguarded(permit.hash, words) };
     STATE.with(|state| state.just_planned.set((permit.query_id, began.elapsed())));
     Some(plan)
 }
@@ -148,8 +153,8 @@ pub(super) fn start(id: QueryDescId, plan: PlannedStmt, start: impl FnOnce()) ->
         let (planned, planning) = state.just_planned.take();
         let (mut permit, began) = state.permit(plan.query_id())?;
         let mut words = plan.attached_words();
-        let (first, hash) = (words.next()?, words.next()?);
-        if hash != permit.hash || (first != permit.words[0] && first != permit.other_first_word) {
+        let (flags, hash) = (words.next()?, words.next()?);
+        if hash != permit.hash || (flags != permit.words[0] && flags != permit.cached_flags) {
             return None;
         }
         // SAFETY: the function returns a global, and raises no error.

@@ -15,7 +15,8 @@ use super::fast_path::{self, Ending};
 use super::planned_stmt::PlannedStmt;
 use super::planner_call::PlannerCall;
 use super::query_desc::{QueryDesc, QueryDescId, StartedQuery};
-use super::{own_routines, plain_explain};
+use super::{own_routines, plain_explain, worker_time};
+use crate::pg::backend::session;
 use crate::pg::base::{error_boundary, ffi};
 
 /// The events of a statement, in order. After an error, no further one is reported.
@@ -28,6 +29,9 @@ pub trait StatementHooks {
 
     /// The query is rewritten, and the planner has yet to change it. Returning `None` skips `after_planning`.
     fn before_planning(call: PlannerCall) -> Option<Self::Planning>;
+
+    /// Whether to plan without the parameters' values.
+    fn ignores_params(planning: &Self::Planning) -> bool;
 
     /// Whether `after_planning` needs the query as it was before planning, which takes a copy.
     fn needs_query(planning: &Self::Planning) -> bool;
@@ -44,13 +48,13 @@ pub trait StatementHooks {
 
     fn after_start(starting: Self::Starting, query: StartedQuery);
 
-    /// Called for each fetch. Returns whether to report how the fetch ends, by `after_run` or `on_cancel`.
+    /// Called for each fetch. Returns whether to report how the fetch ends, by `after_run` or `on_interruption`.
     fn before_run(id: QueryDescId) -> bool;
 
     fn after_run(id: QueryDescId, result: FetchResult);
 
-    /// A cancel or a timeout is being raised. This must not call PostgreSQL.
-    fn on_cancel(id: QueryDescId);
+    /// An error that a better plan might have avoided is being raised. This must not call PostgreSQL.
+    fn on_interruption(id: QueryDescId, interruption: Interruption);
 
     fn before_end(query: StartedQuery);
 
@@ -68,6 +72,15 @@ pub enum FetchResult {
     Backward,
     /// No rows were asked for, as when `ExecutorFinish` does the remaining writes and runs triggers.
     NoMovement,
+}
+
+/// What has ended an execution early.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Interruption {
+    /// A cancel or a timeout.
+    Cancel,
+    /// It ran out of memory or disk, or passed a limit such as `temp_file_limit`.
+    OutOfResources,
 }
 
 struct PreviousHooks {
@@ -151,7 +164,10 @@ unsafe fn report_planning<H: StatementHooks>(call: PlannerCall) -> *mut pg_sys::
     // SAFETY: the arguments and the plans outlive this call, and no event can keep its wrappers.
     unsafe {
         let begun = notify(begin).flatten();
-        let plan = call.plan(false);
+        let plan = match begun.is_some_and(|(planning, _)| H::ignores_params(&planning)) {
+            true => call.without_params().plan(false),
+            false => call.plan(false),
+        };
         let Some((planning, copy)) = begun else {
             return plan;
         };
@@ -241,6 +257,11 @@ unsafe extern "C-unwind" fn end<H: StatementHooks>(query: *mut pg_sys::QueryDesc
             Ending::Slow { planning, spent } => {
                 notify(|| H::before_slow_end(started, planning, spent))
             }
+            Ending::NotOnThisPath if session::is_parallel_worker() => {
+                // Only the outermost execution of a worker is its part of the leader's plan.
+                let is_outermost = (*(*query).dest).mydest == pg_sys::CommandDest::DestTupleQueue;
+                is_outermost.then(worker_time::report)
+            }
             Ending::NotOnThisPath => notify(|| H::before_end(started)),
         };
         next.unwrap_or(ffi::standard_ExecutorEnd)(query);
@@ -260,7 +281,7 @@ unsafe fn fetch<H: StatementHooks>(
     }
 }
 
-/// Runs `fetch` between its events. A cancel is seen as it is raised, by an error context callback, so no error is
+/// Runs `fetch` between its events. An interruption is seen as it is raised, by an error context callback, so no error is
 /// caught here. Whoever does catch it takes the callback off PostgreSQL's stack.
 ///
 /// # Safety
@@ -272,9 +293,20 @@ unsafe fn report_fetch<H: StatementHooks>(
 ) {
     extern "C-unwind" fn on_message<H: StatementHooks>(query: *mut c_void) {
         // SAFETY: a context callback runs while a message is being reported.
-        if unsafe { ffi::geterrcode() } == PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int {
-            let _ = error_boundary::catch(|| H::on_cancel(QueryDescId(query.addr())));
-        }
+        let code = unsafe { ffi::geterrcode() };
+        // The low twelve bits of a code are its class, as in `ERRCODE_TO_CATEGORY`.
+        let is_in_class = |class: PgSqlErrorCode| code & 0xfff == class as c_int;
+        let interruption = if code == PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int {
+            Interruption::Cancel
+        } else if is_in_class(PgSqlErrorCode::ERRCODE_INSUFFICIENT_RESOURCES)
+            || is_in_class(PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED)
+        {
+            Interruption::OutOfResources
+        } else {
+            return;
+        };
+        let _ =
+            error_boundary::catch(|| H::on_interruption(QueryDescId(query.addr()), interruption));
     }
     let id = QueryDescId(query.addr());
     // SAFETY: the caller's promise. The callback is on PostgreSQL's stack only while this frame lasts.

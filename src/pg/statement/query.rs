@@ -115,6 +115,12 @@ impl<'a> Query<'a> {
         unsafe { pg_guard_ffi_boundary(|| find(self.0.cast(), std::ptr::null_mut())) }
     }
 
+    /// Iterates over the user's tables that this query level reads or writes.
+    pub fn relations(self) -> impl Iterator<Item = Oid> {
+        self.range_table()
+            .filter_map(|entry| Some(entry.table()?.relation))
+    }
+
     /// Iterates over the user's tables that this query level reads. The target of an INSERT is not one of them.
     pub fn tables(self) -> impl Iterator<Item = TableRef> {
         let is_insert = self.get().commandType == CmdType::CMD_INSERT;

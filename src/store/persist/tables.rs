@@ -8,7 +8,7 @@ use monom_pipeline::database::{READ_SETTINGS, Record};
 use monom_pipeline::error::{Error, Result};
 
 use crate::pg::access::{RowKey, StoreTable};
-use crate::pg::backend::{locks, privileges};
+use crate::pg::backend::{locks, privileges, shared_memory};
 use crate::pg::fmgr::{Parameter, spi};
 use crate::pg::{Oid, catalog};
 
@@ -64,6 +64,11 @@ pub fn announce_change(relation: Oid) {
         let inheritors = catalog::inheritors(relation);
         inheritors.into_iter().for_each(catalog::invalidate);
     }
+    // The invalidations are counted only by the backends that are there to receive them.
+    let parent = |&child: &Oid| catalog::partition_parent(child);
+    shared_memory::count_training_at_commit(
+        std::iter::successors(parent(&relation), parent).collect(),
+    );
     // Invalidating the store drops every bound model, including those of the tables joined to this one.
     find("models").into_iter().for_each(catalog::invalidate);
 }

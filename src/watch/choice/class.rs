@@ -12,6 +12,9 @@ const COST_STEP: f64 = 3.0;
 /// One side is clearly slower if it takes this many times as long as the other, plus the margin.
 const CLEAR_RATIO: f32 = 1.25;
 const MARGIN_MS: f32 = 0.05;
+/// A gain counts only beyond this many standard errors. A mean of control runs is as good as one of [`RARE_RUNS`] calls.
+const STANDARD_ERRORS: f32 = 2.0;
+const RARE_RUNS: u16 = 3;
 /// The candidate's time is well known after this many calls, or after two that took [`WELL_KNOWN_MS`] together.
 const WELL_KNOWN_CALLS: u16 = 8;
 const WELL_KNOWN_MS: f32 = 10.0;
@@ -55,6 +58,9 @@ pub struct Evidence {
     pub ms: f32,
     pub expected_ms: f32,
     pub has_timeout: bool,
+    /// Whether the candidate's plan ran out of memory or disk, which makes it the slower for good.
+    #[serde(default)]
+    pub has_failed: bool,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -71,6 +77,9 @@ pub struct Class {
     differences: u8,
     agreements: u8,
     has_timeout: bool,
+    pub(super) has_failed: bool,
+    /// Whether the baseline's last run was a control run.
+    is_baseline_rare: bool,
     pub(super) last_ms: f32,
     /// Roughly the time that the class's recent calls would have taken under the slower of the two plans.
     pub(super) usage_ms: f32,
@@ -103,14 +112,16 @@ impl Class {
 
     pub(super) fn is_due_for_comparison(&self, planning_ms: f32) -> bool {
         let call = self.calls + 1;
-        (self.differences == 0) == (self.agreements == 0)
+        let is_mixed = self.differences != 0 && self.agreements != 0;
+        !self.has_been_compared()
+            || is_mixed
             || call.is_power_of_two()
             || call.is_multiple_of(COMPARISON_INTERVAL)
             || planning_ms < NEGLIGIBLE_PLANNING * self.last_ms
     }
 
     /// Whether the plans differed when they were last compared, or have never been compared.
-    pub(super) fn usually_differs(&self) -> bool {
+    pub(super) fn differed_last_time(&self) -> bool {
         self.agreements & 1 == 0
     }
 
@@ -127,7 +138,7 @@ impl Class {
     }
 
     pub(super) fn is_well_known(&self) -> bool {
-        let Mean { ms, count } = self.candidate;
+        let Mean { ms, count, .. } = self.candidate;
         count >= WELL_KNOWN_CALLS || (count >= 2 && ms * f32::from(count) >= WELL_KNOWN_MS)
     }
 
@@ -144,8 +155,25 @@ impl Class {
         f32::from(is_waiting) * self.since_baseline as f32 * self.candidate.ms
     }
 
+    /// Returns the baseline's time, less the part of its lead over the candidate's that chance could explain. If a
+    /// class's calls differ widely in size, a control run may just have met a large one.
+    fn proven_baseline_ms(&self) -> Option<f32> {
+        let (ms, count) = (self.baseline.get()?, self.baseline.count);
+        let runs = if self.is_baseline_rare {
+            count.min(RARE_RUNS)
+        } else {
+            count
+        };
+        let error_ms = (self.candidate.variance / f32::from(runs)).sqrt();
+        Some(
+            ms.min(self.candidate.ms)
+                .max(ms - STANDARD_ERRORS * error_ms),
+        )
+    }
+
     pub(super) fn gain_ms(&self) -> f32 {
-        f32::from(self.has_both_times()) * (self.baseline.ms - self.candidate.ms)
+        self.proven_baseline_ms()
+            .map_or(0.0, |ms| ms - self.candidate.ms)
     }
 
     pub(super) fn evidence(&self) -> Evidence {
@@ -153,6 +181,7 @@ impl Class {
             ms: self.candidate.ms,
             expected_ms: self.baseline.ms,
             has_timeout: self.has_timeout,
+            has_failed: self.has_failed,
         }
     }
 
@@ -164,7 +193,7 @@ impl Class {
             self.agreements = self.agreements << 1 | u8::from(is_same);
             self.differences = self.differences << 1 | u8::from(!is_same);
         }
-        self.usually_differs()
+        self.differed_last_time()
     }
 
     /// Adds a run of the candidate's plan, and returns the time that it saved.
@@ -177,12 +206,13 @@ impl Class {
                 .add(run.ms * if run.is_cancelled { 2.0 } else { 1.0 });
         }
         self.has_timeout |= run.is_cancelled;
+        self.has_failed |= run.has_failed && self.has_differed();
         self.since_baseline = self.since_baseline.saturating_add(1);
         self.rank();
-        earlier_gain_ms + self.baseline.get().map_or(0.0, |ms| ms - run.ms)
+        earlier_gain_ms + self.proven_baseline_ms().map_or(0.0, |ms| ms - run.ms)
     }
 
-    /// Adds a run of the baseline's plan. If it is the first, returns the time that the candidate's runs have saved.
+    /// Adds a run of the baseline's plan. Returns what that adds to the saving of the candidate's runs since the last.
     pub(super) fn add_baseline(&mut self, run: Run, is_control: bool) -> f32 {
         let gain_ms = self.add_baseline_time(run.ms, is_control);
         self.rank();
@@ -190,18 +220,22 @@ impl Class {
     }
 
     fn add_baseline_time(&mut self, ms: f32, is_control: bool) -> f32 {
-        let uncompared_runs = std::mem::take(&mut self.since_baseline);
-        let is_first = self.baseline.is_empty();
+        let (runs, gain_before_ms) = (std::mem::take(&mut self.since_baseline), self.gain_ms());
+        self.is_baseline_rare = is_control;
         match is_control {
             true => self.baseline.add_rare(ms),
             false => self.baseline.add(ms),
         }
-        f32::from(is_first) * uncompared_runs as f32 * (ms - self.candidate.ms)
+        runs as f32 * (self.gain_ms() - gain_before_ms)
     }
 
     /// A ranking is harder to leave than to keep, so that noise does not move a class back and forth.
     fn rank(&mut self) {
-        let (ms, Some(baseline_ms)) = (self.candidate.ms, self.baseline.get()) else {
+        if self.has_failed {
+            self.ranking = Ranking::Slower;
+            return;
+        }
+        let (ms, Some(baseline_ms)) = (self.candidate.ms, self.proven_baseline_ms()) else {
             return;
         };
         self.ranking = match self.ranking {

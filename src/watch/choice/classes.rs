@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::class::{Class, ClassKey, Evidence, Ranking};
-use super::state::{Limits, Reason};
+use super::state::{Prospects, Reason};
 
 const MAX_CLASSES: usize = 24;
 /// Each eviction multiplies the usage of all classes by this, so that those of old plans go in the end.
@@ -72,15 +72,17 @@ impl Classes {
 
     /// Returns the evidence of the class with this ranking in which the two sides are furthest apart.
     pub fn best_evidence(&self, ranking: Ranking) -> Option<Evidence> {
-        let measured = self.ranked(ranking).filter(|class| class.has_both_times());
+        let measured = self
+            .ranked(ranking)
+            .filter(|class| class.has_both_times() || class.has_failed);
         let distance = |class: &Class| class.gain_ms().abs();
         let best = measured.max_by(|left, right| distance(left).total_cmp(&distance(right)));
         best.map(Class::evidence)
     }
 
-    pub fn limits(&self) -> Limits {
+    pub fn prospects(&self) -> Prospects {
         let gains = self.ranked(Ranking::Faster).map(Class::gain_ms);
-        Limits {
+        Prospects {
             best_gain_ms: gains.reduce(f32::max),
             uncompared_ms: self.iter().map(Class::uncompared_ms).sum(),
         }

@@ -7,8 +7,10 @@ const MAX_COUNT: u16 = 256;
 const MAX_RARE_COUNT: u16 = 2;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Mean {
     pub ms: f32,
+    pub variance: f32,
     pub count: u16,
 }
 
@@ -21,14 +23,19 @@ impl Mean {
         (self.count > 0).then_some(self.ms)
     }
 
-    /// Adds a time that is measured so rarely that the older ones may be out of date.
-    pub fn add_rare(&mut self, ms: f32) {
-        self.count = (self.count + 1).min(MAX_COUNT);
-        self.ms += (ms - self.ms) / f32::from(self.count.min(MAX_RARE_COUNT));
+    pub fn add(&mut self, ms: f32) {
+        self.add_among(MAX_COUNT, ms);
     }
 
-    pub fn add(&mut self, ms: f32) {
+    /// Adds a time that is measured so rarely that the older ones may be out of date.
+    pub fn add_rare(&mut self, ms: f32) {
+        self.add_among(MAX_RARE_COUNT, ms);
+    }
+
+    fn add_among(&mut self, max_count: u16, ms: f32) {
         self.count = (self.count + 1).min(MAX_COUNT);
-        self.ms += (ms - self.ms) / f32::from(self.count);
+        let (weight, deviation) = (f32::from(self.count.min(max_count)).recip(), ms - self.ms);
+        self.ms += weight * deviation;
+        self.variance = (1.0 - weight) * (self.variance + weight * deviation * deviation);
     }
 }

@@ -55,8 +55,10 @@ pub struct Run {
     pub overhead_ms: f32,
     /// All the planning time, which is zero for a cached plan.
     pub planning_ms: f32,
-    /// Whether a cancel or a timeout ended the execution, so that `ms` is only a lower bound.
+    /// Whether an error ended the execution, so that `ms` is only a lower bound.
     pub is_cancelled: bool,
+    /// Whether what ended it was a lack of memory or disk.
+    pub has_failed: bool,
     /// Whether the plan has corrections.
     pub is_corrected: bool,
     /// The time that the baseline's plan took in earlier calls like this one, if there were any.
@@ -83,7 +85,7 @@ pub struct Choice {
     pub state: State,
     account: Account,
     /// The time of all calls that ran the baseline's plan, whatever their class.
-    usual: Mean,
+    baseline_runs: Mean,
     classes: Classes,
     controls: ControlBudget,
 }
@@ -94,7 +96,7 @@ impl Choice {
         let class = self.classes.get(key);
         self.state.is_retrying()
             || class.is_due_for_comparison(planning_ms)
-            || (class.usually_differs() && self.side_if_different(&class) != Side::Candidate)
+            || (class.differed_last_time() && self.side_if_different(&class) != Side::Candidate)
     }
 
     /// Whether a class's two plans have yet to be compared.
@@ -127,7 +129,7 @@ impl Choice {
     /// Guesses the baseline's time for a class, from other calls if the class has not been timed under it.
     fn expected_baseline_ms(&self, class: &Class) -> Option<f32> {
         let others = || {
-            self.usual
+            self.baseline_runs
                 .get()
                 .into_iter()
                 .chain(self.classes.mean_baseline_ms())
@@ -158,7 +160,7 @@ impl Choice {
         if differs && decision.side == Side::Candidate {
             outcome.gain_ms = class.add_candidate(run);
         } else {
-            outcome.is_outlier = self.add_to_usual(run, !differs || class.is_well_known());
+            outcome.is_outlier = self.add_baseline_run(run, !differs || class.is_well_known());
             if differs {
                 outcome.gain_ms = class.add_baseline(run, decision.side == Side::Control);
             }
@@ -177,8 +179,15 @@ impl Choice {
         outcome.slower = evidence.filter(|_| !was_slower);
         outcome.is_compared = !differs || class.has_both_times();
         let reason = self.classes.reason_to_hand_back();
-        let limits = self.classes.limits();
-        self.state = (self.account).add(self.state, run, outcome.gain_ms, limits, reason);
+        let prospects = self.classes.prospects();
+        // One quick control run lowers the gain of many earlier calls, which must not end a trial by itself.
+        let min_gain_ms = if decision.side == Side::Candidate {
+            f32::MIN
+        } else {
+            0.0
+        };
+        let gain_ms = outcome.gain_ms.max(min_gain_ms);
+        self.state = (self.account).add(self.state, run, gain_ms, prospects, reason);
         if let Some(evidence) = evidence.filter(|_| !self.classes.has_faster()) {
             self.state = self.account.found_slower(self.state, evidence);
         }
@@ -188,39 +197,44 @@ impl Choice {
     /// Records a call for which the candidate was tried, and had nothing of its own to offer. That ends the trial at
     /// once if it `is_final`.
     pub fn add_without_candidate(&mut self, run: Run, is_final: bool) {
-        self.add_to_usual(run, true);
-        let (limits, reason) = (self.classes.limits(), self.classes.reason_to_hand_back());
+        self.add_baseline_run(run, true);
+        let (prospects, reason) = (self.classes.prospects(), self.classes.reason_to_hand_back());
         self.state = match is_final {
             true => self.account.hand_back(self.state, Reason::NoEstimates),
-            false => self.account.add(self.state, run, 0.0, limits, reason),
+            false => self.account.add(self.state, run, 0.0, prospects, reason),
         };
     }
 
     /// Records a call that was left to the baseline, and returns whether it was an outlier.
     pub fn add_baseline_only(&mut self, run: Run) -> bool {
-        let is_outlier = self.add_to_usual(run, false);
-        self.save_up(run.ms);
+        let is_outlier = self.add_baseline_run(run, false);
+        self.add_baseline_time(run.ms);
         is_outlier
     }
 
     /// Records the time of calls that were left to the baseline, a part of which pays for a retry.
-    pub fn save_up(&mut self, ms: f32) {
-        self.state = self.account.save_up(self.state, ms);
+    pub fn add_baseline_time(&mut self, ms: f32) {
+        self.state = self.account.add_baseline_time(self.state, ms);
     }
 
-    /// Adds a call of the baseline's plan to their mean, and returns whether it was an outlier. It `is_explained` if
+    /// Adds a call of the baseline's plan to their mean, and returns whether it was an outlier. It `is_examined` if
     /// the candidate is known to have nothing better for it.
-    fn add_to_usual(&mut self, run: Run, is_explained: bool) -> bool {
-        let min_ms = self.usual.get().map(|ms| OUTLIER_RATIO * ms);
+    fn add_baseline_run(&mut self, run: Run, is_examined: bool) -> bool {
+        let min_ms = self.baseline_runs.get().map(|ms| OUTLIER_RATIO * ms);
         let is_outlier = min_ms.is_some_and(|ms| run.ms >= ms.max(MIN_OUTLIER_MS));
         if is_outlier {
-            self.account.add_outlier(self.state, run.ms, is_explained);
+            self.account.add_outlier(self.state, run.ms, is_examined);
         }
         if run.is_cancelled {
             self.controls.add_timeout(run.ms);
         }
-        self.usual.add(run.ms);
+        self.baseline_runs.add(run.ms);
         is_outlier
+    }
+
+    /// Hands the statement back after an error that the baseline might have avoided, and makes retries rare.
+    pub fn give_up(&mut self) {
+        self.state = self.account.give_up();
     }
 
     /// Starts a new trial of the candidate. The classes stay, so a plan that was found slower does not come back.

@@ -24,8 +24,10 @@ const FRACTION_FOR_CORRECTIONS: f64 = 0.05;
 /// Retries may cost this fraction of a statement's time. It halves after each that fails, down to a sixteenth.
 const FRACTION_FOR_RETRIES: f64 = 0.01;
 const MAX_HALVINGS: u8 = 4;
-/// Outliers after this many all pay the same part of their time.
+/// Outliers after this many all pay the same part of their time, and no longer cancel what retries have overspent.
 const MAX_OUTLIERS: u16 = 30;
+/// What a failed planning is charged, to put off the next retry.
+const DEBT_FOR_ERROR_MS: f64 = 100.0;
 /// The least that is saved up for a retry.
 const MIN_RETRY_MS: f64 = 1.0;
 /// A retry must gain four times as much as the last one that succeeded, up to four to this power.
@@ -56,7 +58,7 @@ pub enum Reason {
 
 /// What a choice's classes say about the gains to expect.
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct Prospects {
     /// The gain of one call in the class that gains most, if any clearly gains.
     pub best_gain_ms: Option<f32>,
     pub uncompared_ms: f32,
@@ -74,7 +76,7 @@ pub struct Account {
     failed_retries: u8,
     outliers: u16,
     /// The outliers for which the candidate was made, and had nothing better.
-    explained_outliers: u8,
+    examined_outliers: u8,
     /// The retries that have succeeded.
     reversals: u8,
 }
@@ -114,7 +116,7 @@ impl Account {
         state: State,
         run: Run,
         gain_ms: f32,
-        limits: Limits,
+        prospects: Prospects,
         reason: Reason,
     ) -> State {
         if run.planning_ms > 0.0 {
@@ -126,7 +128,7 @@ impl Account {
             State::Retrying(_) => self.fraction_for_retries(),
             _ => f64::from(run.is_corrected) * FRACTION_FOR_CORRECTIONS,
         };
-        let best_gain_ms = limits.best_gain_ms.map(f64::from);
+        let best_gain_ms = prospects.best_gain_ms.map(f64::from);
         let max_ms = (MAX_SAVED_GAINS * best_gain_ms.unwrap_or(0.0))
             .max(ALLOWANCE_MS.max(self.retry_ms()))
             .max(self.balance_ms);
@@ -139,9 +141,9 @@ impl Account {
                 self.judge_retry(reason, net_ms, baseline_ms)
             }
             State::Untried | State::Preferred => {
-                let hope_ms = ASSUMED_GAIN * f64::from(limits.uncompared_ms)
+                let unproven_gain_ms = ASSUMED_GAIN * f64::from(prospects.uncompared_ms)
                     + best_gain_ms.map_or(0.0, |_| ALLOWANCE_MS);
-                match self.calls < MIN_TRIAL_CALLS || self.balance_ms + hope_ms > 0.0 {
+                match self.calls < MIN_TRIAL_CALLS || self.balance_ms + unproven_gain_ms > 0.0 {
                     true => State::Preferred,
                     false => self.hand_back(state, reason),
                 }
@@ -177,6 +179,12 @@ impl Account {
         State::HandedBack(reason)
     }
 
+    pub fn give_up(&mut self) -> State {
+        (self.failed_retries, self.examined_outliers) = (MAX_HALVINGS, MAX_HALVINGS);
+        (self.outliers, self.balance_ms) = (MAX_OUTLIERS, -DEBT_FOR_ERROR_MS);
+        State::HandedBack(Reason::NoGain)
+    }
+
     /// Returns the state after a call for which the candidate's plan is slower, if it is faster for none.
     pub fn found_slower(&mut self, state: State, evidence: Evidence) -> State {
         let reason = Reason::Slower(evidence);
@@ -188,7 +196,7 @@ impl Account {
     }
 
     /// Records time that was left to the baseline, and starts a trial or a retry once one is paid for.
-    pub fn save_up(&mut self, state: State, ms: f32) -> State {
+    pub fn add_baseline_time(&mut self, state: State, ms: f32) -> State {
         if !matches!(state, State::Untried | State::HandedBack(_)) {
             return state;
         }
@@ -202,14 +210,16 @@ impl Account {
 
     /// An outlier under the baseline's plan may be what the candidate would save, so it pays for a retry. Each pays a
     /// smaller part of its time than the last, since outliers may also be just the largest tenant's calls. One that
-    /// `is_explained` shows that they are, and halves what later ones pay.
-    pub fn add_outlier(&mut self, state: State, ms: f32, is_explained: bool) {
-        if is_explained {
-            self.explained_outliers = (self.explained_outliers + 1).min(MAX_HALVINGS);
+    /// `is_examined` shows that they are, and halves what later ones pay.
+    pub fn add_outlier(&mut self, state: State, ms: f32, is_examined: bool) {
+        if is_examined {
+            self.examined_outliers = (self.examined_outliers + 1).min(MAX_HALVINGS);
         } else if state != State::Preferred {
             self.outliers = (self.outliers + 1).min(MAX_OUTLIERS);
-            let divisor = (1 + u32::from(self.outliers)) << self.explained_outliers;
-            self.balance_ms = self.balance_ms.max(0.0) + f64::from(ms) / f64::from(divisor);
+            let divisor = (1 + u32::from(self.outliers)) << self.examined_outliers;
+            let is_forgiven = self.outliers < MAX_OUTLIERS && self.balance_ms < 0.0;
+            self.balance_ms =
+                f64::from(!is_forgiven) * self.balance_ms + f64::from(ms) / f64::from(divisor);
         }
     }
 }

@@ -204,6 +204,33 @@ fn control_runs_take_a_small_part_of_the_gain_and_the_report_is_right() {
 }
 
 #[test]
+fn a_control_run_that_meets_a_large_tenant_shows_no_gain() {
+    let (mut reported_ms, mut total_ms) = (0.0, 0.0);
+    for seed in 0..40 {
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let statement = after(600, |_| {
+            let ms = if random.random_ratio(1, 10) {
+                4.0
+            } else {
+                0.08
+            };
+            call(1, ms, ms)
+        });
+        assert!(
+            statement.reported_ms < 0.1 * statement.stock_ms,
+            "seed {seed}: {}",
+            statement.reported_ms
+        );
+        reported_ms += statement.reported_ms - (statement.stock_ms - statement.ms);
+        total_ms += statement.stock_ms;
+    }
+    assert!(
+        reported_ms.abs() < 0.05 * total_ms,
+        "{reported_ms} of {total_ms}"
+    );
+}
+
+#[test]
 fn a_baseline_that_timed_out_gets_no_control_run() {
     let mut statement = Statement::default();
     let timeout = Run {

@@ -17,6 +17,8 @@ pub struct Effects {
     pub outdates_all_plans: bool,
     /// Whether the plan that ran must be made again before it runs next, if it is cached.
     pub outdates_own_plan: bool,
+    /// Whether the plan was made before the statement's corrections or models last changed.
+    pub is_of_old_generation: bool,
     /// Set when a plan with monom's estimates is first found slower, which is worth a line in the log.
     pub slower: Option<Evidence>,
 }
@@ -42,13 +44,14 @@ impl History {
         }
         Effects {
             outdates_all_plans: self.generation != generation || of_models.slower.is_some(),
+            is_of_old_generation: false,
             outdates_own_plan: self.is_outdated(result, of_models),
             slower: against_corrections.or(of_models.slower.filter(|_| !had_slower_plan)),
         }
     }
 
     fn judge_models(&mut self, result: &ExecutionResult, timing: Timing) -> Outcome {
-        let made = &result.provenance;
+        let provenance = &result.provenance;
         let profile = |plan| {
             let (constants, rows) = (timing.constants?, timing.rows);
             Some(CallProfile {
@@ -62,18 +65,18 @@ impl History {
         }
         let mut run = run_of(result, timing, result.planning.models_ms);
         let mut outcome = Outcome::default();
-        match (made.models, made.model_use) {
+        match (provenance.models, provenance.model_use) {
             (Some(decision), _) => {
                 if let Agreement::Different(baseline) = decision.agreement {
                     run.prior_ms = profile(baseline).and_then(|like| self.priors.mean_ms(like));
                 }
                 if decision.side == Side::Candidate {
-                    self.last_estimator = Some(made.estimator);
+                    self.last_estimator = Some(provenance.estimator);
                 }
                 outcome = self.models.add(decision, run);
             }
             // The generic plan ran in place of the one that the models were consulted for.
-            _ if made
+            _ if provenance
                 .custom
                 .is_some_and(|decision| decision.side != Side::Candidate) => {}
             (None, used @ (ModelUse::NoModel | ModelUse::Consulted))
@@ -98,7 +101,13 @@ impl History {
         if let Some(decision) = result.provenance.custom {
             return self.custom.add(decision, run);
         }
-        if result.is_generic {
+        if result.is_generic
+            && result.provenance.were_custom_plans_wanted
+            && !self.custom.has_evidence()
+        {
+            // They could not be forced, as in an SQL function before PostgreSQL 18.
+            self.custom.add_without_candidate(run, true);
+        } else if result.is_generic {
             self.custom.add_baseline_only(run);
             if result.is_slow && self.custom.state == State::Untried {
                 self.custom.restart();
@@ -130,30 +139,32 @@ impl History {
                 ms: ms as f32,
                 expected_ms: expected_ms as f32,
                 has_timeout: false,
+                has_failed: false,
             })
     }
 
     /// Errors are measured against the corrected estimates, so a plan that lacks the corrections teaches nothing.
     fn may_learn_from(&self, result: &ExecutionResult) -> bool {
-        let made = &result.provenance;
-        made.was_enabled
+        let provenance = &result.provenance;
+        provenance.was_enabled
             && result.is_slow
             && !result.unmodelled_errors.is_empty()
-            && (made.estimator == Estimator::Corrected || !self.corrections.are_in_use())
+            && (provenance.estimator == Estimator::Corrected || !self.corrections.are_in_use())
             && !matches!(self.models.state.reason(), Some(Reason::Slower(_)))
     }
 
     /// Whether a planning would now do otherwise than the one that made this execution's plan.
     fn is_outdated(&self, result: &ExecutionResult, of_models: Outcome) -> bool {
-        let (made, models) = (&result.provenance, &self.models);
+        let (provenance, models) = (&result.provenance, &self.models);
         let wants_custom_plans = matches!(self.custom.state, State::Preferred | State::Retrying(_));
-        let for_models = match made.models {
+        let for_models = match provenance.models {
             Some(decision) => models.is_outdated(decision),
-            None => made.model_use == ModelUse::NotConsulted && models.state.is_retrying(),
+            None => provenance.model_use == ModelUse::NotConsulted && models.state.is_retrying(),
         };
-        let for_custom = result.is_generic && wants_custom_plans && !made.were_custom_plans_wanted;
+        let for_custom =
+            result.is_generic && wants_custom_plans && !provenance.were_custom_plans_wanted;
         let for_outlier = of_models.is_outlier && models.state.is_retrying();
-        made.was_enabled && (for_models || for_custom || for_outlier)
+        provenance.was_enabled && (for_models || for_custom || for_outlier)
     }
 }
 
@@ -163,6 +174,7 @@ fn run_of(result: &ExecutionResult, timing: Timing, overhead_ms: f32) -> Run {
         overhead_ms,
         planning_ms: result.planning.cpu_ms,
         is_cancelled: timing.is_cancelled,
+        has_failed: timing.has_failed,
         is_corrected: result.provenance.estimator == Estimator::Corrected,
         prior_ms: None,
     }

@@ -23,7 +23,11 @@ use crate::planner::overrides::PlanOverrides;
 /// An execution counts as slow from this much work.
 pub const SLOW_MS: f64 = 0.5;
 /// After a slow execution, the CPU time of this many is measured.
-const CALLS_AFTER_SLOW: u8 = 64;
+const CALLS_AFTER_SLOW: u16 = 256;
+/// A shorter execution whose CPU time is unknown may only have waited for a CPU. Of such calls in a row, only the
+/// first, second, fourth and so on start the measuring, and in the end one in 64.
+const SURELY_SLOW_MS: f32 = 20.0;
+const MAX_UNCONFIRMED: u8 = 128;
 /// A quick statement's CPU time is measured in its first calls under each estimator.
 const FIRST_MEASURED: u64 = 8;
 /// Counting rows slows an execution by some percent, so after the first few slow ones it is done at an interval.
@@ -47,7 +51,8 @@ pub struct History {
     has_been_slow: bool,
     /// How many of the [`CALLS_AFTER_SLOW`] are left.
     #[serde(rename = "alert_runs")]
-    calls_to_measure: u8,
+    calls_to_measure: u16,
+    unconfirmed_slow_calls: u8,
     /// The estimator of the last plan that was made with the models.
     last_estimator: Option<Estimator>,
     /// Indexed by estimator. All but PostgreSQL's start again at each training.
@@ -75,7 +80,7 @@ pub struct Directions {
     pub generation: u8,
     pub custom: State,
     /// Whether the statement has corrections, or a plan that was found slower. Neither may affect another role.
-    pub has_overrides: bool,
+    pub depends_on_role: bool,
 }
 
 /// What is measured of an execution. Each level includes those before it.
@@ -151,20 +156,20 @@ impl History {
             },
             generation: self.generation,
             custom: self.custom.state,
-            has_overrides: self.corrections.are_in_use() || self.models.has_slower_plan(),
+            depends_on_role: self.corrections.are_in_use() || self.models.has_slower_plan(),
         }
     }
 
     /// Returns what to measure of the next execution. Rows are counted only for a statement that has been slow lately,
     /// or in its first call if the plan `is_costly`.
-    pub fn instrumentation(&self, made: &Provenance, is_costly: bool) -> Instrumentation {
-        let tally = self.tally(made.estimator);
+    pub fn instrumentation(&self, provenance: &Provenance, is_costly: bool) -> Instrumentation {
+        let tally = self.tally(provenance.estimator);
         let interval = if tally.calls < MANY_CALLS {
             COUNT_INTERVAL
         } else {
             LONG_COUNT_INTERVAL
         };
-        let is_judged = made.decisions().next().is_some();
+        let is_judged = provenance.decisions().next().is_some();
         let wants_count = || {
             tally.counts < FIRST_COUNTED
                 || self.corrections.are_in_doubt()
@@ -180,10 +185,10 @@ impl History {
     }
 
     /// Notes that an execution begins which is a control run for either choice.
-    pub fn begin_control(&mut self, made: &Provenance) {
+    pub fn begin_control(&mut self, provenance: &Provenance) {
         for (choice, decision) in [
-            (&mut self.models, made.models),
-            (&mut self.custom, made.custom),
+            (&mut self.models, provenance.models),
+            (&mut self.custom, provenance.custom),
         ] {
             if decision.is_some_and(|decision| decision.side == Side::Control) {
                 choice.begin_control();
@@ -197,19 +202,20 @@ impl History {
         match result.provenance.generation == self.generation {
             true => self.judge(result),
             false => Effects {
-                outdates_own_plan: true,
+                is_of_old_generation: true,
                 ..Effects::default()
             },
         }
     }
 
     /// Whether calls with a plan that was made in this way need only be counted and timed.
-    pub fn is_quiet(&self, made: &Provenance) -> bool {
-        let is_stock = made.estimator == Estimator::Postgres && made.decisions().next().is_none();
+    pub fn may_take_fast_path(&self, provenance: &Provenance) -> bool {
+        let is_stock =
+            provenance.estimator == Estimator::Postgres && provenance.decisions().next().is_none();
         is_stock
-            && made.was_enabled
-            && made.generation == self.generation
-            && self.instrumentation(made, false) == Instrumentation::WallTime
+            && provenance.was_enabled
+            && provenance.generation == self.generation
+            && self.instrumentation(provenance, false) == Instrumentation::WallTime
             && !self.models.state.makes_candidate()
             && matches!(self.custom.state, State::Untried | State::HandedBack(_))
     }
@@ -224,9 +230,9 @@ impl History {
         tally.total_ms += ms + quick.planning_ns as f64 / 1e6;
         self.calls += u64::from(quick.calls);
         self.last_call = Some(quick.last_call.max(self.last_call.unwrap_or(0.0)));
-        self.models.save_up(ms as f32);
+        self.models.add_baseline_time(ms as f32);
         if are_generic {
-            self.custom.save_up(ms as f32);
+            self.custom.add_baseline_time(ms as f32);
         }
     }
 
@@ -244,10 +250,19 @@ impl History {
         }
         self.calls += 1;
         self.has_been_slow |= result.is_slow;
-        self.calls_to_measure = match result.is_slow {
-            true => CALLS_AFTER_SLOW,
-            false => self.calls_to_measure.saturating_sub(1),
-        };
+        self.calls_to_measure = self.calls_to_measure.saturating_sub(1);
+        if result.is_slow {
+            let is_sure =
+                |timing: Timing| timing.constants.is_some() || timing.ms >= SURELY_SLOW_MS;
+            self.unconfirmed_slow_calls = match self.unconfirmed_slow_calls {
+                _ if result.timing.is_some_and(is_sure) => 0,
+                MAX_UNCONFIRMED => MAX_UNCONFIRMED / 2 + 1,
+                calls => calls.saturating_add(1),
+            };
+            if self.unconfirmed_slow_calls.count_ones() <= 1 {
+                self.calls_to_measure = CALLS_AFTER_SLOW;
+            }
+        }
     }
 
     /// If one of the statement's tables has another model, gives the models a new trial, and returns true. That forgets

@@ -63,7 +63,7 @@ pub struct ExecutionResult {
     pub is_slow: bool,
     /// Whether a cached plan ran with parameter values.
     pub is_generic: bool,
-    /// There is none if the time says nothing of the plan, as when a cursor was closed early.
+    /// There is none if the time says nothing of the plan, as when it was cancelled in a wait for a lock.
     pub timing: Option<Timing>,
     pub misestimate: Option<Misestimate>,
     /// Each unmodelled relation's true rows over its estimate, if rows were counted.
@@ -74,8 +74,10 @@ pub struct ExecutionResult {
 pub struct Timing {
     /// The time that the execution worked, without its waits for locks, the disk and a CPU.
     pub ms: f32,
-    /// Whether a cancel or a timeout ended the execution, so that `ms` is only a lower bound.
+    /// Whether an error ended the execution, so that `ms` is only a lower bound.
     pub is_cancelled: bool,
+    /// Whether what ended it was a lack of memory or disk.
+    pub has_failed: bool,
     /// A hash of the text and the parameters, if CPU time was measured.
     pub constants: Option<u32>,
     /// The plan's key, for a slow, counted execution under PostgreSQL's estimates.

@@ -138,7 +138,9 @@ fn a_slower_plan_is_logged_once_and_is_still_known_after_a_training() {
     assert_eq!(history.estimator(), Postgres);
 
     history.update_model_versions(&version(2));
-    assert!(!history.directions().overrides.disables_models && history.directions().has_overrides);
+    assert!(
+        !history.directions().overrides.disables_models && history.directions().depends_on_role
+    );
     assert_eq!(
         (history.estimator(), history.calls, history.total_ms()),
         (Postgres, 3, 10.0)
@@ -171,7 +173,7 @@ fn an_outdated_plan_is_totalled_but_not_judged() {
     let mut history = trained_after(10.0);
     let mut outdated = execution(&history, Learned, 100.0);
     outdated.provenance.generation = 9;
-    assert!((0..5).all(|_| history.add(&outdated).outdates_own_plan));
+    assert!((0..5).all(|_| history.add(&outdated).is_of_old_generation));
     assert_eq!(
         (history.tally(Learned).mean_ms(), history.saved_ms()),
         (Some(100.0), None)

@@ -14,7 +14,7 @@ pub struct PlanInfo {
     pub provenance: Provenance,
     pub lists_unmodelled: bool,
     /// Whether the statement had corrections, or a plan that was found slower.
-    pub has_overrides: bool,
+    pub depends_on_role: bool,
     /// The hash of the key that the plan was made for. Another role may execute the plan.
     pub key_hash: u32,
     pub query: QueryKey,
@@ -26,41 +26,48 @@ impl PlanInfo {
     /// Attaches the info as words: one of flags, those of the key, three for each decision, and two for each unmodelled
     /// relation. Each word is an allocation, so none is spent on what most plans lack.
     pub fn attach(self, plan: PlannedStmt, unmodelled: &[UnmodelledRelation]) {
-        let made = self.provenance;
-        let has_own_id = self.query.id != plan.query_id();
-        let mut words = Words::from_slice(&self.first_words(has_own_id));
-        if has_own_id {
-            words.extend([self.query.id as u32, (self.query.id >> 32) as u32]);
-        }
-        words.extend(made.models.into_iter().chain(made.custom).flat_map(encode));
+        let provenance = self.provenance;
+        let mut words = self.header(plan.query_id());
+        words.extend(
+            provenance
+                .models
+                .into_iter()
+                .chain(provenance.custom)
+                .flat_map(encode),
+        );
         let pair = |rel: &UnmodelledRelation| Some([plan.rti_of(rel.rte_id)?, rel.fingerprint]);
         words.extend(unmodelled.iter().filter_map(pair).flatten());
         plan.attach_words(self.key_hash, &words);
     }
 
-    /// Returns the words that every plan has. `has_own_id` says that the key's ID is not the plan's query ID.
-    pub fn first_words(self, has_own_id: bool) -> [u32; 3] {
-        let made = self.provenance;
+    /// Returns the words of the flags and of the key. The key's ID is left out if it is the plan's `query_id`.
+    pub fn header(self, query_id: u64) -> Words {
+        let (provenance, has_text_hash) = (self.provenance, self.query.id != query_id);
         let flags = [
-            made.was_enabled,
-            made.is_cacheable,
-            made.were_custom_plans_wanted,
+            provenance.was_enabled,
+            provenance.is_cacheable,
+            provenance.were_custom_plans_wanted,
             self.lists_unmodelled,
-            self.has_overrides,
-            has_own_id,
-            made.models.is_some(),
-            made.custom.is_some(),
+            self.depends_on_role,
+            has_text_hash,
+            provenance.models.is_some(),
+            provenance.custom.is_some(),
         ];
         let bits = flags
             .into_iter()
             .rfold(0, |bits, flag| bits << 1 | u8::from(flag));
         let first = [
             bits,
-            made.estimator as u8,
-            made.model_use as u8,
-            made.generation,
+            provenance.estimator as u8,
+            provenance.model_use as u8,
+            provenance.generation,
         ];
-        [u32::from_le_bytes(first), self.key_hash, self.query.tables]
+        let mut words =
+            Words::from_slice(&[u32::from_le_bytes(first), self.key_hash, self.query.tables]);
+        if has_text_hash {
+            words.extend([self.query.id as u32, (self.query.id >> 32) as u32]);
+        }
+        words
     }
 
     /// Returns what is attached to a plan, or `None` if it was made without watching.
@@ -77,13 +84,13 @@ impl PlanInfo {
             is_cacheable,
             were_custom_plans_wanted,
             lists_unmodelled,
-            has_overrides,
-            has_own_id,
+            depends_on_role,
+            has_text_hash,
             has_models,
             has_custom,
         ] = std::array::from_fn(|bit| bits >> bit & 1 == 1);
         let (key_hash, tables) = (words.next()?, words.next()?);
-        let id = match has_own_id {
+        let id = match has_text_hash {
             true => u64::from(words.next()?) | u64::from(words.next()?) << 32,
             false => plan.query_id(),
         };
@@ -100,7 +107,7 @@ impl PlanInfo {
         Some(Self {
             provenance,
             lists_unmodelled,
-            has_overrides,
+            depends_on_role,
             key_hash,
             query: QueryKey { id, tables },
         })

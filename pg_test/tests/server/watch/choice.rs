@@ -119,6 +119,84 @@ fn a_slow_generic_plan_gives_way_to_custom_plans_without_a_model() {
 }
 
 #[test]
+fn a_custom_plan_raises_no_error_that_the_generic_plan_would_not() {
+    let server = watching_server(&[]);
+    server.create_database("shop").run(QUEUE);
+    let mut db = server.connect("shop");
+    let prepare = |output: &str| {
+        format!(
+            "DEALLOCATE ALL; PREPARE newest (boolean, int) AS SELECT {output} FROM queue WHERE is_open = $1 ORDER BY id DESC LIMIT 5"
+        )
+    };
+    db.run(&prepare("CASE WHEN id < 0 THEN 100 / $2 END"));
+    repeat(&mut db, 8, "EXECUTE newest (true, 1)");
+    repeat(&mut db, 8, "EXECUTE newest (true, 0)");
+    assert_eq!(generic_runs(&mut db), 11);
+
+    // Without a row, the generic plan would not divide either. The first error ends the custom plans.
+    db.run(&prepare("100 / $2"));
+    repeat(&mut db, 8, "EXECUTE newest (true, 1)");
+    assert_eq!(
+        db.error("EXECUTE newest (NULL, 0)").message,
+        "division by zero"
+    );
+    repeat(&mut db, 8, "EXECUTE newest (NULL, 0)");
+}
+
+#[test]
+fn a_training_is_noticed_without_a_connection_that_outlasts_it_and_for_a_partition() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    db.run(&format!(
+        "{EVENTS} CREATE TABLE parts (LIKE events) PARTITION BY LIST (a);
+         CREATE TABLE rest PARTITION OF parts DEFAULT; INSERT INTO parts TABLE events; ANALYZE parts"
+    ));
+    drop(db);
+    for (table, trained) in [("events", "events"), ("parts", "rest")] {
+        let query = format!("SELECT FROM {table} WHERE {FILTER}");
+        repeat(&mut server.connect("shop"), 2, &query);
+        let mut trainer = server.connect("shop");
+        trainer.run(&format!("BEGIN; {}", train(trained)));
+        server.connect("shop").run(&query);
+        trainer.run("COMMIT");
+        drop(trainer);
+        assert_eq!(
+            server.connect("shop").planned_rows(&query),
+            1000.0,
+            "{table}"
+        );
+    }
+}
+
+#[test]
+fn cursors_and_statements_on_temporary_tables_are_handed_back_too() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    db.run(&format!("{EVENTS} {}", train("events")));
+    let cursor = format!(
+        "DO $$ DECLARE r refcursor; BEGIN OPEN r FOR SELECT id AS fetched FROM events WHERE {FILTER}; MOVE r; MOVE r; END $$"
+    );
+    let in_sublink = format!(
+        "CREATE TEMP TABLE w ON COMMIT DROP AS SELECT 7 AS id;
+         SELECT id AS sublink FROM events WHERE {FILTER} AND id > (SELECT max(id) FROM w) LIMIT 1"
+    );
+    for (name, sql) in [("fetched", cursor), ("sublink", in_sublink)] {
+        repeat(&mut db, 30, &sql);
+        let found = watched_statement(&mut db, name);
+        assert_eq!((found.calls, found.monom_calls), (30, 8), "{found:?}");
+    }
+    db.run(
+        &EVENTS
+            .replace("TABLE events", "TEMP TABLE mine")
+            .replace("events", "mine"),
+    );
+    let query = format!("SELECT FROM mine WHERE {FILTER}");
+    repeat(&mut db, 3, &query);
+    db.run(&train("mine"));
+    assert_eq!(db.planned_rows(&query), 1000.0);
+}
+
+#[test]
 fn custom_plans_that_change_nothing_are_given_up() {
     let server = watching_server(&[]);
     let mut db = server.create_database("shop");
@@ -174,7 +252,7 @@ fn quick_calls_are_all_counted_for_their_own_role_and_a_slow_one_is_noticed() {
         db.column("SELECT calls FROM monom_queries WHERE query LIKE '%AS quick%' ORDER BY role")
     };
     assert_eq!(calls(&mut db), [500, 500]);
-    repeat(&mut client, 2, &query(100_000));
+    repeat(&mut client, 2, &query(1_000_000));
     assert_eq!(calls(&mut db), [500, 502]);
     assert!(db.value::<bool>("SELECT q_error IS NOT NULL FROM monom_queries WHERE calls = 502"));
     server.restart();

@@ -97,6 +97,25 @@ fn a_plan_that_is_slow_for_one_constant_in_twenty_is_reverted() {
 }
 
 #[test]
+fn a_plan_that_runs_out_of_disk_is_reverted() {
+    let server = watching_server(&[]);
+    let (mut db, query) = (shop(&server), query(0));
+    db.run(&train("events"));
+    db.run("SET work_mem = '64kB'; SET hash_mem_multiplier = 1; SET temp_file_limit = 0; SET enable_mergejoin = off");
+    let query = query
+        .replace("count(*)", "count(events.* IS NULL OR things.* IS NULL)")
+        .replace("a = 7", "a = 7 AND events.id > 0");
+    let failures = (0..6).filter(|_| db.batch_execute(&query).is_err()).count();
+    assert_eq!(failures, 2);
+    assert!(
+        watched_statement(&mut db, "guarded")
+            .reason
+            .unwrap()
+            .contains("ran out of memory or disk")
+    );
+}
+
+#[test]
 fn explain_without_analyze_never_shows_or_takes_a_control_run() {
     let server = watching_server(&[]);
     let (mut db, query) = (shop(&server), query(100));
