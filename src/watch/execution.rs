@@ -26,6 +26,8 @@ const WAIT_MS: f64 = 1.0;
 const IDLE_FRACTION: f64 = 0.1;
 /// A cancelled execution that worked for less than this fraction of its time mostly waited, as for a lock.
 const MIN_WORK_FRACTION: f64 = 0.25;
+/// Higher costs would overflow the sums that they go into.
+const MAX_COST: f64 = 1e15;
 /// A plan is overrun if its scans alone should have cost this many times its total cost.
 const OVERRUN: f64 = 4.0;
 /// A work table of at most this many rows is corrected by the error of the recursive step, and not by its own.
@@ -40,6 +42,7 @@ pub struct Execution {
     instrumentation: Instrumentation,
     planning: PlanningTime,
     is_generic: bool,
+    cost: f32,
     /// What the fetches that have ended took.
     spent: Spent,
     /// The start of the fetch that is under way.
@@ -97,6 +100,7 @@ impl Execution {
             instrumentation,
             planning,
             is_generic: plan_info.provenance.is_cacheable && !query.params().is_empty(),
+            cost: query.plan().cost().min(MAX_COST) as f32,
             spent: Spent::default(),
             resumed: None,
             interrupted: None,
@@ -183,6 +187,7 @@ impl Execution {
             is_generic: self.is_generic,
             timing: Some(Timing {
                 ms: work_ms as f32,
+                cost: self.cost,
                 is_cancelled,
                 has_failed: false,
                 constants: self.identity.map(|identity| identity.constants_hash),

@@ -11,12 +11,11 @@ use crate::pg::backend::{privileges, session};
 use crate::pg::nodes::SourceText;
 use crate::pg::statement::{Query, QueryScope};
 use crate::pg::{Oid, catalog};
-use crate::store::model::cache;
 
 /// The part of a statement's key that is the same for all roles.
 #[derive(Clone, Copy)]
 pub struct QueryKey {
-    /// The query ID. If the statement reads a [transient](is_transient) table, it is a hash of the normalised text, since the query ID
+    /// The query ID. If the statement reads a temporary table, it is a hash of the normalised text, since the query ID
     /// may be another one each time that the table is created.
     pub id: u64,
     /// A hash of the other relations in FROM clauses and CTEs. It tells apart statements that share a query ID but read
@@ -40,20 +39,15 @@ impl QueryKey {
             .flatten();
         Some(Self {
             id: of_text.unwrap_or(id),
-            tables: query.tables_hash(|relation| of_text.is_none() || !is_transient(relation)),
+            tables: query
+                .tables_hash(|relation| of_text.is_none() || !catalog::is_temporary(relation)),
         })
     }
 }
 
-/// Whether a relation is a temporary table without a model. One with a model is known by its OID, like any other.
-pub fn is_transient(relation: Oid) -> bool {
-    catalog::is_temporary(relation)
-        && cache::model_version(relation).is_none_or(|version| version == 0)
-}
-
-/// Returns a hash of a query's normalised text, if the query reads a transient table.
+/// Returns a hash of a query's normalised text, if the query reads a temporary table.
 fn text_hash(query: Query, text: SourceText) -> Option<u64> {
-    let reads_one = |scope: QueryScope| scope.level().relations().any(is_transient);
+    let reads_one = |scope: QueryScope| scope.level().relations().any(catalog::is_temporary);
     QueryScope::all(query)
         .any(reads_one)
         .then(|| FxBuildHasher.hash_one(query_text::normalised(text, &[])))

@@ -10,13 +10,14 @@ use super::bucket::{FixedText, PlanLines};
 use super::choice::class::Agreement;
 use super::choice::{Choice, Decision, Side, State};
 use super::history::{Directions, Estimator, History, ModelUse, PlanningTime, Provenance};
-use super::key::{self, StatementKey};
+use super::key::StatementKey;
 use super::model_versions::ModelVersions;
 use super::plans::fingerprint::Fingerprint;
 use super::plans::info::PlanInfo;
 use super::plans::one_line;
 use super::statements;
 use crate::pg::base::memory;
+use crate::pg::catalog;
 use crate::pg::optimizer::hook_time::HookTimer;
 use crate::pg::optimizer::plan_source::{NO_TAG, PlanSource};
 use crate::pg::os::ResourceUsage;
@@ -270,9 +271,9 @@ impl Planning {
     /// Records which models the planner looked up, and returns whether there were any.
     fn note_model_versions(&self, history: &History, report: &PlanReport) -> ModelUse {
         let mut tables = report.tables.clone();
-        // A temporary table is another one in each session.
+        // A temporary table is another one in each session, and has no model.
         if self.has_temporary_table {
-            tables.retain(|table| !key::is_transient(*table));
+            tables.retain(|table| !catalog::is_temporary(*table));
         }
         let (versions, are_all_known) = ModelVersions::of(tables);
         if !history.model_versions.contains_all(&versions) {

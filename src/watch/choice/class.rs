@@ -15,6 +15,8 @@ const MARGIN_MS: f32 = 0.05;
 /// A gain counts only beyond this many standard errors. A mean of control runs is as good as one of [`RARE_RUNS`] calls.
 const STANDARD_ERRORS: f32 = 2.0;
 const RARE_RUNS: u16 = 3;
+/// If nothing is known of the baseline, a run is assumed to have saved this many times its own time.
+const ASSUMED_GAIN: f32 = 10.0;
 /// The candidate's time is well known after this many calls, or after two that took [`WELL_KNOWN_MS`] together.
 const WELL_KNOWN_CALLS: u16 = 8;
 const WELL_KNOWN_MS: f32 = 10.0;
@@ -149,10 +151,15 @@ impl Class {
         }
     }
 
-    /// Returns the time of the candidate's runs that await a first time of the baseline's to be compared with.
-    pub(super) fn uncompared_ms(&self) -> f32 {
-        let is_waiting = self.baseline.is_empty() && self.has_differed();
-        f32::from(is_waiting) * self.since_baseline as f32 * self.candidate.ms
+    /// Guesses the gain of the candidate's runs that await a first time of the baseline's to be compared with.
+    pub(super) fn unproven_gain_ms(&self, expected_ms: Option<f32>) -> f32 {
+        let (is_waiting, ms) = (
+            self.baseline.is_empty() && self.has_differed(),
+            self.candidate.ms,
+        );
+        let gain_ms =
+            expected_ms.map_or(ASSUMED_GAIN * ms, |expected_ms| (expected_ms - ms).max(ms));
+        f32::from(is_waiting) * self.since_baseline as f32 * gain_ms
     }
 
     /// Returns the baseline's time, less the part of its lead over the candidate's that chance could explain. If a

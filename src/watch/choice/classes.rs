@@ -80,11 +80,15 @@ impl Classes {
         best.map(Class::evidence)
     }
 
-    pub fn prospects(&self) -> Prospects {
+    /// `expected_ms` is the mean time of the baseline's calls, if there were any.
+    pub fn prospects(&self, expected_ms: Option<f32>) -> Prospects {
         let gains = self.ranked(Ranking::Faster).map(Class::gain_ms);
         Prospects {
             best_gain_ms: gains.reduce(f32::max),
-            uncompared_ms: self.iter().map(Class::uncompared_ms).sum(),
+            unproven_gain_ms: self
+                .iter()
+                .map(|class| class.unproven_gain_ms(expected_ms))
+                .sum(),
         }
     }
 

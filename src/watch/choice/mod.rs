@@ -28,6 +28,8 @@ pub use self::state::{Reason, State};
 /// A call counts as an outlier from this many times the mean of the baseline's calls.
 const OUTLIER_RATIO: f32 = 10.0;
 const MIN_OUTLIER_MS: f32 = 2.0;
+/// It must also take this many times longer than its cost would suggest. Otherwise it is only a large call.
+const MISESTIMATE_RATIO: f32 = 4.0;
 
 /// Which plan a call runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,6 +53,8 @@ pub struct Decision {
 pub struct Run {
     /// The execution's work.
     pub ms: f32,
+    /// The cost of the plan that ran.
+    pub cost: f32,
     /// The planning time beyond the baseline's.
     pub overhead_ms: f32,
     /// All the planning time, which is zero for a cached plan.
@@ -86,6 +90,8 @@ pub struct Choice {
     account: Account,
     /// The time of all calls that ran the baseline's plan, whatever their class.
     baseline_runs: Mean,
+    /// The mean cost of their plans.
+    baseline_cost: f32,
     classes: Classes,
     controls: ControlBudget,
 }
@@ -179,7 +185,7 @@ impl Choice {
         outcome.slower = evidence.filter(|_| !was_slower);
         outcome.is_compared = !differs || class.has_both_times();
         let reason = self.classes.reason_to_hand_back();
-        let prospects = self.classes.prospects();
+        let prospects = self.classes.prospects(self.baseline_runs.get());
         // One quick control run lowers the gain of many earlier calls, which must not end a trial by itself.
         let min_gain_ms = if decision.side == Side::Candidate {
             f32::MIN
@@ -198,7 +204,10 @@ impl Choice {
     /// once if it `is_final`.
     pub fn add_without_candidate(&mut self, run: Run, is_final: bool) {
         self.add_baseline_run(run, true);
-        let (prospects, reason) = (self.classes.prospects(), self.classes.reason_to_hand_back());
+        let (prospects, reason) = (
+            self.classes.prospects(self.baseline_runs.get()),
+            self.classes.reason_to_hand_back(),
+        );
         self.state = match is_final {
             true => self.account.hand_back(self.state, Reason::NoEstimates),
             false => self.account.add(self.state, run, 0.0, prospects, reason),
@@ -221,7 +230,9 @@ impl Choice {
     /// the candidate is known to have nothing better for it.
     fn add_baseline_run(&mut self, run: Run, is_examined: bool) -> bool {
         let min_ms = self.baseline_runs.get().map(|ms| OUTLIER_RATIO * ms);
-        let is_outlier = min_ms.is_some_and(|ms| run.ms >= ms.max(MIN_OUTLIER_MS));
+        let is_unexpected =
+            run.ms * self.baseline_cost >= MISESTIMATE_RATIO * run.cost * self.baseline_runs.ms;
+        let is_outlier = is_unexpected && min_ms.is_some_and(|ms| run.ms >= ms.max(MIN_OUTLIER_MS));
         if is_outlier {
             self.account.add_outlier(self.state, run.ms, is_examined);
         }
@@ -229,6 +240,7 @@ impl Choice {
             self.controls.add_timeout(run.ms);
         }
         self.baseline_runs.add(run.ms);
+        self.baseline_cost += (run.cost - self.baseline_cost) / f32::from(self.baseline_runs.count);
         is_outlier
     }
 

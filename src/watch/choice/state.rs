@@ -13,10 +13,8 @@ use super::class::Evidence;
 const MIN_TRIAL_CALLS: u32 = 8;
 /// What measuring and classifying a call costs.
 const MEASURING_MS: f64 = 0.003;
-/// A candidate that is faster for some class may lose this much, while its gains are being found.
-const ALLOWANCE_MS: f64 = 20.0;
-/// A run that has yet to be compared is assumed to have saved this many times its own time.
-const ASSUMED_GAIN: f64 = 10.0;
+/// A candidate that is faster for some class may lose this much in its first trial, while its gains are being found.
+const ALLOWANCE_MS: f64 = 10.0;
 /// The balance holds at most this many of the best class's gains, so that old gains do not hide a lasting loss.
 const MAX_SAVED_GAINS: f64 = 16.0;
 /// Corrections may cost this fraction of a statement's time, since the next execution may need them.
@@ -61,7 +59,8 @@ pub enum Reason {
 pub struct Prospects {
     /// The gain of one call in the class that gains most, if any clearly gains.
     pub best_gain_ms: Option<f32>,
-    pub uncompared_ms: f32,
+    /// The likely gain of the runs that have yet to be compared.
+    pub unproven_gain_ms: f32,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -141,8 +140,9 @@ impl Account {
                 self.judge_retry(reason, net_ms, baseline_ms)
             }
             State::Untried | State::Preferred => {
-                let unproven_gain_ms = ASSUMED_GAIN * f64::from(prospects.uncompared_ms)
-                    + best_gain_ms.map_or(0.0, |_| ALLOWANCE_MS);
+                let has_allowance = best_gain_ms.is_some() && self.reversals == 0;
+                let unproven_gain_ms =
+                    f64::from(prospects.unproven_gain_ms) + f64::from(has_allowance) * ALLOWANCE_MS;
                 match self.calls < MIN_TRIAL_CALLS || self.balance_ms + unproven_gain_ms > 0.0 {
                     true => State::Preferred,
                     false => self.hand_back(state, reason),
@@ -216,7 +216,7 @@ impl Account {
             self.examined_outliers = (self.examined_outliers + 1).min(MAX_HALVINGS);
         } else if state != State::Preferred {
             self.outliers = (self.outliers + 1).min(MAX_OUTLIERS);
-            let divisor = (1 + u32::from(self.outliers)) << self.examined_outliers;
+            let divisor = (3 + u32::from(self.outliers)) << self.examined_outliers;
             let is_forgiven = self.outliers < MAX_OUTLIERS && self.balance_ms < 0.0;
             self.balance_ms =
                 f64::from(!is_forgiven) * self.balance_ms + f64::from(ms) / f64::from(divisor);

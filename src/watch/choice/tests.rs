@@ -178,6 +178,20 @@ fn a_rare_gain_is_found_after_the_statement_was_handed_back() {
 }
 
 #[test]
+fn only_a_call_that_is_slower_than_its_cost_says_is_an_outlier() {
+    for (cost, is_outlier) in [(10.0, true), (500.0, false)] {
+        let mut choice = Choice::default();
+        let run = |ms, cost| Run {
+            ms,
+            cost,
+            ..Run::default()
+        };
+        assert!((0..20).all(|_| !choice.add_baseline_only(run(1.0, 10.0))));
+        assert_eq!(choice.add_baseline_only(run(50.0, cost)), is_outlier);
+    }
+}
+
+#[test]
 fn a_slower_plan_comes_back_once_the_baseline_is_slower_still() {
     let mut statement = after(50, |_| call(1, 20.0, 2.0));
     statement.run_many(20, |_| call(1, 20.0, 500.0));

@@ -171,6 +171,7 @@ impl History {
 fn run_of(result: &ExecutionResult, timing: Timing, overhead_ms: f32) -> Run {
     Run {
         ms: timing.ms,
+        cost: timing.cost,
         overhead_ms,
         planning_ms: result.planning.cpu_ms,
         is_cancelled: timing.is_cancelled,

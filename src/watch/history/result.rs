@@ -74,6 +74,8 @@ pub struct ExecutionResult {
 pub struct Timing {
     /// The time that the execution worked, without its waits for locks, the disk and a CPU.
     pub ms: f32,
+    /// The plan's total cost.
+    pub cost: f32,
     /// Whether an error ended the execution, so that `ms` is only a lower bound.
     pub is_cancelled: bool,
     /// Whether what ended it was a lack of memory or disk.

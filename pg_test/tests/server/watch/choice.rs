@@ -185,15 +185,6 @@ fn cursors_and_statements_on_temporary_tables_are_handed_back_too() {
         let found = watched_statement(&mut db, name);
         assert_eq!((found.calls, found.monom_calls), (30, 8), "{found:?}");
     }
-    db.run(
-        &EVENTS
-            .replace("TABLE events", "TEMP TABLE mine")
-            .replace("events", "mine"),
-    );
-    let query = format!("SELECT FROM mine WHERE {FILTER}");
-    repeat(&mut db, 3, &query);
-    db.run(&train("mine"));
-    assert_eq!(db.planned_rows(&query), 1000.0);
 }
 
 #[test]
