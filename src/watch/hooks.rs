@@ -21,7 +21,7 @@ use crate::pg::base::report;
 use crate::pg::statement::{
     FetchResult, Interruption, PlannedStmt, PlannerCall, QueryDesc, QueryDescId,
 };
-use crate::pg::statement::{StartedQuery, StatementHooks, planned_stmt, scanner};
+use crate::pg::statement::{PlanningMode, StartedQuery, StatementHooks, planned_stmt, scanner};
 use crate::settings;
 
 /// A plan of this cost takes about a millisecond or more.
@@ -89,12 +89,8 @@ impl StatementHooks for StatementWatcher {
         ))
     }
 
-    fn ignores_params(planning: &Planning) -> bool {
-        planning.ignores_params()
-    }
-
-    fn needs_query(planning: &Planning) -> bool {
-        planning.needs_query()
+    fn planning_mode(planning: &Planning) -> PlanningMode {
+        planning.mode()
     }
 
     fn after_planning<'a>(
@@ -217,6 +213,9 @@ fn record(execution: &Execution, result: &ExecutionResult) {
         execution.plan_info,
         session::seconds_since_1970(session::statement_start()),
     );
+    // A misestimated plan must be made again, to list its unmodelled relations.
+    let lacks_unmodelled_list =
+        !info.lists_unmodelled && result.misestimate.is_some_and(Misestimate::is_serious);
     let Some((effects, message, fast_path_counter)) =
         statements::update_with_counter(key, |entry, counter| {
             if let Some(quick) = quick_calls::take(key, counter) {
@@ -225,6 +224,7 @@ fn record(execution: &Execution, result: &ExecutionResult) {
             }
             entry.usage += result.total_ms as f32 + USAGE_PER_CALL;
             entry.history.last_call = Some(now);
+            entry.history.wants_unmodelled_list = lacks_unmodelled_list;
             let effects = entry.history.add(result);
             let reason = effects.slower.and_then(|_| reasons::of(&entry.history));
             let message =
@@ -246,9 +246,6 @@ fn record(execution: &Execution, result: &ExecutionResult) {
     if effects.outdates_all_plans {
         planned_stmt::invalidate_plans(key.hash_value());
     }
-    // A statement that has just become slow must be planned again, to list its unmodelled relations.
-    let lacks_unmodelled_list =
-        !info.lists_unmodelled && result.misestimate.is_some_and(Misestimate::is_serious);
     // A plan that another role made would only be made again by that role, with no regard for this one's trials.
     let is_outdated = effects.is_of_old_generation
         || (is_own_plan && (effects.outdates_own_plan || lacks_unmodelled_list));

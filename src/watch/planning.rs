@@ -21,7 +21,7 @@ use crate::pg::catalog;
 use crate::pg::optimizer::hook_time::HookTimer;
 use crate::pg::optimizer::plan_source::{NO_TAG, PlanSource};
 use crate::pg::os::ResourceUsage;
-use crate::pg::statement::{PlannedStmt, PlannerCall, plain_explain};
+use crate::pg::statement::{PlannedStmt, PlannerCall, PlanningMode, plain_explain};
 use crate::planner::overrides::{self, PlanReport, PlanningId};
 use crate::settings;
 use crate::store::persist::tables;
@@ -92,16 +92,16 @@ impl Planning {
         }
     }
 
-    /// Whether the plan cache asks for a custom plan that is no longer wanted, and so gets a generic one.
-    pub fn ignores_params(&self) -> bool {
-        self.is_forced && self.resets_plan_source
-    }
-
-    /// Whether [`Self::end`] may plan again, or change the plan cache's entry.
-    pub fn needs_query(&self) -> bool {
-        self.measuring.is_some()
-            || self.resets_plan_source
-            || (self.is_cacheable && self.wants_custom_plans())
+    pub fn mode(&self) -> PlanningMode {
+        let overrides = self.directions.overrides;
+        let may_steer_plan_cache =
+            self.resets_plan_source || (self.is_cacheable && self.wants_custom_plans());
+        PlanningMode {
+            bypasses_planner_hooks: overrides.disables_models && !overrides.lists_unmodelled,
+            // The plan cache asks for a custom plan that is no longer wanted.
+            ignores_params: self.is_forced && self.resets_plan_source,
+            keeps_query: self.measuring.is_some() || may_steer_plan_cache,
+        }
     }
 
     fn wants_custom_plans(&self) -> bool {

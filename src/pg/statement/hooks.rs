@@ -30,13 +30,9 @@ pub trait StatementHooks {
     /// The query is rewritten, and the planner has yet to change it. Returning `None` skips `after_planning`.
     fn before_planning(call: PlannerCall) -> Option<Self::Planning>;
 
-    /// Whether to plan without the parameters' values.
-    fn ignores_params(planning: &Self::Planning) -> bool;
+    fn planning_mode(planning: &Self::Planning) -> PlanningMode;
 
-    /// Whether `after_planning` needs the query as it was before planning, which takes a copy.
-    fn needs_query(planning: &Self::Planning) -> bool;
-
-    /// Returns the plan to use. `call` is given if [`Self::needs_query`] asked for it.
+    /// Returns the plan to use. `call` is given if the mode `keeps_query`.
     fn after_planning<'a>(
         planning: Self::Planning,
         call: Option<PlannerCall<'a>>,
@@ -60,6 +56,16 @@ pub trait StatementHooks {
 
     /// An execution on the [`fast_path`] is about to end, and was slow. No other event was reported for it.
     fn before_slow_end(query: StartedQuery, planning: Duration, spent: Duration);
+}
+
+/// How a statement's first plan is to be made.
+#[derive(Clone, Copy)]
+pub struct PlanningMode {
+    pub bypasses_planner_hooks: bool,
+    /// Whether to plan without the parameters' values.
+    pub ignores_params: bool,
+    /// Whether `after_planning` needs the query as it was before planning, which takes a copy.
+    pub keeps_query: bool,
 }
 
 /// How a call of `ExecutorRun` or `ExecutorFinish` ended.
@@ -159,18 +165,20 @@ unsafe extern "C-unwind" fn plan<H: StatementHooks>(
 unsafe fn report_planning<H: StatementHooks>(call: PlannerCall) -> *mut pg_sys::PlannedStmt {
     let begin = || {
         let planning = H::before_planning(call)?;
-        Some((planning, H::needs_query(&planning).then(|| call.copied())))
+        let mode = H::planning_mode(&planning);
+        Some((planning, mode, mode.keeps_query.then(|| call.copied())))
     };
     // SAFETY: the arguments and the plans outlive this call, and no event can keep its wrappers.
     unsafe {
-        let begun = notify(begin).flatten();
-        let plan = match begun.is_some_and(|(planning, _)| H::ignores_params(&planning)) {
-            true => call.without_params().plan(false),
-            false => call.plan(false),
+        let Some((planning, mode, copy)) = notify(begin).flatten() else {
+            return call.plan(false);
         };
-        let Some((planning, copy)) = begun else {
-            return plan;
+        let call = if mode.ignores_params {
+            call.without_params()
+        } else {
+            call
         };
+        let plan = call.plan(mode.bypasses_planner_hooks);
         notify(|| H::after_planning(planning, copy, PlannedStmt::from_raw(plan)).raw())
             .unwrap_or(plan)
     }

@@ -22,7 +22,7 @@ pub mod scanner;
 pub mod worker_time;
 
 pub use self::explain::{ExplainedPlan, RecordedPlan};
-pub use self::hooks::{FetchResult, Interruption, StatementHooks};
+pub use self::hooks::{FetchResult, Interruption, PlanningMode, StatementHooks};
 pub use self::plan::Plan;
 pub use self::plan_reader::{BaseRels, PlanNode};
 pub use self::planned_stmt::PlannedStmt;

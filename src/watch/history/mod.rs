@@ -22,8 +22,9 @@ use crate::planner::overrides::PlanOverrides;
 
 /// An execution counts as slow from this much work.
 pub const SLOW_MS: f64 = 0.5;
-/// After a slow execution, the CPU time of this many is measured.
-const CALLS_AFTER_SLOW: u16 = 256;
+/// After a slow execution, this many more are measured for each of its milliseconds, in case it is one in a hundred.
+const CALLS_PER_SLOW_MS: f32 = 32.0;
+const MAX_CALLS_AFTER_SLOW: u16 = 256;
 /// A shorter execution whose CPU time is unknown may only have waited for a CPU. Of such calls in a row, only the
 /// first, second, fourth and so on start the measuring, and in the end one in 64.
 const SURELY_SLOW_MS: f32 = 20.0;
@@ -49,7 +50,9 @@ pub struct History {
     #[serde(rename = "epoch")]
     pub generation: u8,
     has_been_slow: bool,
-    /// How many of the [`CALLS_AFTER_SLOW`] are left.
+    /// Whether the last execution was misestimated, and its plan did not list its unmodelled relations.
+    pub wants_unmodelled_list: bool,
+    /// How many more executions have their CPU time measured, because of a slow one.
     #[serde(rename = "alert_runs")]
     calls_to_measure: u16,
     unconfirmed_slow_calls: u8,
@@ -143,15 +146,17 @@ impl History {
         self.corrections.are_in_use() || self.models.has_evidence() || self.custom.has_evidence()
     }
 
-    /// Returns what the planner is to do for the statement. A statement that is always quick lists no unmodelled
-    /// relations, since it will get no corrections.
+    /// Returns what the planner is to do for the statement. Unmodelled relations are listed only if their rows may be
+    /// counted, since a statement that was handed back otherwise needs no planner hook.
     pub fn directions(&self) -> Directions {
         let is_handed_back = !self.models.state.makes_candidate();
+        let may_be_counted =
+            !is_handed_back || self.wants_unmodelled_list || self.counts_rows(Estimator::Postgres);
         let corrections = self.corrections.in_use;
         Directions {
             overrides: PlanOverrides {
                 disables_models: is_handed_back,
-                lists_unmodelled: self.has_been_slow || self.calls == 0,
+                lists_unmodelled: self.calls == 0 || (self.has_been_slow && may_be_counted),
                 corrections: corrections.map(|slot| slot.filter(|_| !is_handed_back)),
             },
             generation: self.generation,
@@ -163,25 +168,28 @@ impl History {
     /// Returns what to measure of the next execution. Rows are counted only for a statement that has been slow lately,
     /// or in its first call if the plan `is_costly`.
     pub fn instrumentation(&self, provenance: &Provenance, is_costly: bool) -> Instrumentation {
-        let tally = self.tally(provenance.estimator);
+        let is_judged = provenance.decisions().next().is_some();
+        let is_new = self.tally(provenance.estimator).calls < FIRST_MEASURED;
+        if (self.calls == 0 && is_costly) || self.counts_rows(provenance.estimator) {
+            Instrumentation::Rows
+        } else if is_judged || is_new || self.calls_to_measure > 0 {
+            Instrumentation::CpuTime
+        } else {
+            Instrumentation::WallTime
+        }
+    }
+
+    fn counts_rows(&self, estimator: Estimator) -> bool {
+        let tally = self.tally(estimator);
         let interval = if tally.calls < MANY_CALLS {
             COUNT_INTERVAL
         } else {
             LONG_COUNT_INTERVAL
         };
-        let is_judged = provenance.decisions().next().is_some();
-        let wants_count = || {
-            tally.counts < FIRST_COUNTED
+        self.calls_to_measure > 0
+            && (tally.counts < FIRST_COUNTED
                 || self.corrections.are_in_doubt()
-                || tally.calls.is_multiple_of(interval)
-        };
-        match self.calls_to_measure {
-            0 if self.calls == 0 && is_costly => Instrumentation::Rows,
-            0 if is_judged || tally.calls < FIRST_MEASURED => Instrumentation::CpuTime,
-            0 => Instrumentation::WallTime,
-            _ if wants_count() => Instrumentation::Rows,
-            _ => Instrumentation::CpuTime,
-        }
+                || tally.calls.is_multiple_of(interval))
     }
 
     /// Notes that an execution begins which is a control run for either choice.
@@ -260,7 +268,11 @@ impl History {
                 calls => calls.saturating_add(1),
             };
             if self.unconfirmed_slow_calls.count_ones() <= 1 {
-                self.calls_to_measure = CALLS_AFTER_SLOW;
+                let ms = result
+                    .timing
+                    .map_or(result.total_ms as f32, |timing| timing.ms);
+                let calls = ((CALLS_PER_SLOW_MS * ms) as u16).min(MAX_CALLS_AFTER_SLOW);
+                self.calls_to_measure = self.calls_to_measure.max(calls);
             }
         }
     }

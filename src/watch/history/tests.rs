@@ -105,9 +105,9 @@ fn a_slow_statement_is_counted_three_times_and_then_rarely() {
             CpuTime
         };
         assert_eq!(instrumentation(&history, false), expected, "call {call}");
+        assert!(expected != Rows || history.directions().overrides.lists_unmodelled);
         add_counted(&mut history, 1.0);
     }
-    assert!(history.directions().overrides.lists_unmodelled);
 }
 
 #[test]
