@@ -12,6 +12,7 @@ pub mod history;
 pub mod hooks;
 mod key;
 pub mod model_versions;
+mod planned;
 mod planning;
 mod plans;
 mod query_text;

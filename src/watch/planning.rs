@@ -6,12 +6,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::bucket::{FixedText, PlanLines};
-use super::choice::class::Agreement;
-use super::choice::{Choice, Decision, Side, State};
+use super::bucket::FixedText;
+use super::choice::{Side, State};
 use super::history::{Directions, Estimator, History, ModelUse, PlanningTime, Provenance};
 use super::key::StatementKey;
 use super::model_versions::ModelVersions;
+use super::planned::Planned;
 use super::plans::fingerprint::Fingerprint;
 use super::plans::info::PlanInfo;
 use super::plans::one_line;
@@ -21,7 +21,7 @@ use crate::pg::catalog;
 use crate::pg::optimizer::hook_time::HookTimer;
 use crate::pg::optimizer::plan_source::{NO_TAG, PlanSource};
 use crate::pg::os::ResourceUsage;
-use crate::pg::statement::{PlannedStmt, PlannerCall, PlanningMode, plain_explain};
+use crate::pg::statement::{PlannedStmt, PlannerCall, PlanningMode};
 use crate::planner::overrides::{self, PlanReport, PlanningId};
 use crate::settings;
 use crate::store::persist::tables;
@@ -44,12 +44,6 @@ pub struct Planning {
     began: Instant,
     /// Set if either choice is to judge this planning: the CPU time at its start, and the timer of our hooks.
     measuring: Option<(f64, HookTimer)>,
-}
-
-/// A plan with what the planner reported of it.
-struct Planned<'a> {
-    plan: PlannedStmt<'a>,
-    report: PlanReport,
 }
 
 impl Planning {
@@ -172,16 +166,16 @@ impl Planning {
                 // Many statements run only once, and have nothing to gain from a comparison.
                 let baseline = || (history.calls > 0).then(|| Planned::by_postgres(call));
                 provenance.models =
-                    Some(self.decide(&history.models, NO_TAG, baseline, planned, planning_ms));
+                    Some(planned.decide(self.key, &history.models, NO_TAG, planning_ms, baseline));
             }
             ended_ms = cpu_ms();
             models_ms = hooks_ms.min(planning_ms) + ended_ms - planned_ms;
         }
         if self.is_forced && !self.resets_plan_source {
-            let (tag, generic) = (call.options().generic_plan_tag(), || {
-                Some(self.generic_plan(call))
-            });
-            let decision = self.decide(&history.custom, tag, generic, planned, planning_ms);
+            let uses_models = !self.directions.overrides.disables_models;
+            let generic = || Some(Planned::generic(call, uses_models));
+            let tag = call.options().generic_plan_tag();
+            let decision = planned.decide(self.key, &history.custom, tag, planning_ms, generic);
             provenance.models = provenance
                 .models
                 .filter(|_| decision.side == Side::Candidate);
@@ -191,80 +185,6 @@ impl Planning {
             elapsed: Duration::ZERO,
             cpu_ms: (ended_ms - began_ms) as f32,
             models_ms: models_ms as f32,
-        }
-    }
-
-    /// Makes the baseline's plan if the choice wants it, and puts it into `planned` if the choice takes it. Calls
-    /// with another `baseline_tag` belong to other classes.
-    fn decide<'a>(
-        &self,
-        choice: &Choice,
-        baseline_tag: u8,
-        baseline: impl FnOnce() -> Option<Planned<'a>>,
-        planned: &mut Planned<'a>,
-        planning_ms: f64,
-    ) -> Decision {
-        let mut own = Fingerprint::of(planned.plan);
-        own.class.shape ^= u32::from(baseline_tag);
-        let mut decision = Decision {
-            class: own.class,
-            agreement: Agreement::Unknown,
-            side: Side::Candidate,
-        };
-        let wants_both = choice.wants_both_plans(own.class, planning_ms as f32);
-        let Some(baseline) = wants_both.then(baseline).flatten() else {
-            self.show_plans(choice, decision, None, planned.plan);
-            return decision;
-        };
-        let other = Fingerprint::of(baseline.plan);
-        decision.agreement = match other.exact == own.exact {
-            true => Agreement::Same,
-            false => Agreement::Different(other.class),
-        };
-        decision.side = match choice.side(own.class, decision.agreement) {
-            Side::Control if plain_explain::is_running() => Side::Candidate,
-            side => side,
-        };
-        self.show_plans(choice, decision, Some(baseline.plan), planned.plan);
-        if decision.side != Side::Candidate {
-            *planned = baseline;
-        }
-        decision
-    }
-
-    /// Returns PostgreSQL's generic plan. That is the cached one if possible: a plan that is made now may be another,
-    /// if a stable function such as a policy's `current_setting()` has another value.
-    fn generic_plan<'a>(&self, call: PlannerCall<'a>) -> Planned<'a> {
-        let is_postgres = |info: PlanInfo| info.provenance.estimator == Estimator::Postgres;
-        match call.cached_generic_plan() {
-            Some(plan) if PlanInfo::read(plan).is_some_and(is_postgres) => {
-                plan.detach_words();
-                let report = PlanReport::default();
-                return Planned { plan, report };
-            }
-            Some(_) if !self.directions.overrides.disables_models => {}
-            // The next execution caches a new one.
-            _ => call.plan_source().into_iter().for_each(PlanSource::reset),
-        }
-        Planned::by_postgres(call.without_params())
-    }
-
-    /// Keeps the plans for `monom_queries`, in the first calls of each class.
-    fn show_plans(
-        &self,
-        choice: &Choice,
-        decision: Decision,
-        baseline: Option<PlannedStmt>,
-        own: PlannedStmt,
-    ) {
-        if choice.is_new(decision.class) {
-            let differ = matches!(decision.agreement, Agreement::Different(_));
-            let lines = PlanLines::new(
-                &baseline.map(one_line::of).unwrap_or_default(),
-                &one_line::of(own),
-                differ,
-            );
-            statements::update(self.key, |entry| entry.plans.merge(lines));
         }
     }
 
@@ -326,21 +246,6 @@ impl Planning {
             query: self.key.query(),
         };
         info.attach(*plan, &report.unmodelled);
-    }
-}
-
-impl<'a> Planned<'a> {
-    fn by_postgres(call: PlannerCall<'a>) -> Self {
-        let (plan, report) = (call.plan_as_postgres(), PlanReport::default());
-        Self { plan, report }
-    }
-
-    fn estimator(&self) -> Estimator {
-        match (self.report.is_corrected, self.report.is_learned) {
-            (true, _) => Estimator::Corrected,
-            (false, true) => Estimator::Learned,
-            (false, false) => Estimator::Postgres,
-        }
     }
 }
 

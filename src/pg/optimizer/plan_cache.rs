@@ -24,12 +24,6 @@ pub fn install<P: PlannerHooks>() {
     PREVIOUS.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(plan::<P>)) });
 }
 
-/// Whether `plan_cache_mode` lets the cache choose between generic and custom plans by their costs.
-pub fn is_mode_auto() -> bool {
-    // SAFETY: settings change only on this thread.
-    unsafe { pg_sys::plan_cache_mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int }
-}
-
 /// Has each of the backend's cached plans made again before its next use.
 pub fn invalidate_all() {
     // SAFETY: the function only marks the plans, as an invalidation message does at any time.

@@ -9,7 +9,6 @@ use std::mem::offset_of;
 
 use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
 
-use super::plan_cache::is_mode_auto;
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
 use crate::pg::nodes::folding;
@@ -39,6 +38,12 @@ wrapper! {
 /// The cursor options of a planning.
 #[derive(Clone, Copy)]
 pub struct CursorOptions(pub(in crate::pg) c_int);
+
+/// Whether `plan_cache_mode` lets the cache choose between generic and custom plans by their costs.
+pub fn is_mode_auto() -> bool {
+    // SAFETY: settings change only on this thread.
+    unsafe { pg_sys::plan_cache_mode == pg_sys::PlanCacheMode::PLAN_CACHE_MODE_AUTO as c_int }
+}
 
 impl CursorOptions {
     /// Whether the plan cache asks for a custom plan only because of [`PlanSource::force_custom_plans`].

@@ -9,7 +9,7 @@ use crate::estimate::paths::row_range::RowRange;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::pg::nodes::{Expr, ExprKind, Var};
 use crate::pg::optimizer::{
-    Index, IndexPath, Path, Pathlist, Rel, RestrictInfo, Root, initplan, plan_cache,
+    Index, IndexPath, Path, Pathlist, Rel, RestrictInfo, Root, initplan, plan_source,
 };
 use crate::planner::query_level::{QueryLevel, with_level};
 
@@ -46,7 +46,7 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
             && scan.serving.layout.columns_reading(&attnums()) != 0
     };
     let param_clauses: Vec<_> = scan.fallback_clauses().filter(needs_values).collect();
-    if param_clauses.is_empty() || !plan_cache::is_mode_auto() || !has_choice_of_plans(root, rel) {
+    if param_clauses.is_empty() || !plan_source::is_mode_auto() || !has_choice_of_plans(root, rel) {
         return None;
     }
     let cheapest = paths.cheapest()?;

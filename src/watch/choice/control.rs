@@ -56,6 +56,10 @@ impl ControlBudget {
         self.calls_since_control = self.calls_since_control.saturating_add(1);
     }
 
+    pub fn take_on_debt(&mut self, other: &Self) {
+        self.credit_ms = self.credit_ms.min(other.credit_ms);
+    }
+
     pub fn add_timeout(&mut self, ms: f32) {
         self.credit_ms = self.credit_ms.min(-TIMEOUT_PENALTY * f64::from(ms));
     }

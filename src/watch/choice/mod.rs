@@ -244,6 +244,17 @@ impl Choice {
         is_outlier
     }
 
+    /// If this choice has never timed its baseline, expects it to be as slow as another choice has found its own, which
+    /// spares a second costly control run. PostgreSQL's generic plan is rarely faster than its custom plans.
+    pub fn borrow_expectation(&mut self, other: &Self) {
+        if self.baseline_runs.is_empty()
+            && let Some(evidence) = other.best_evidence(Ranking::Faster)
+        {
+            self.baseline_runs.add(evidence.expected_ms);
+            self.controls.take_on_debt(&other.controls);
+        }
+    }
+
     /// Hands the statement back after an error that the baseline might have avoided, and makes retries rare.
     pub fn give_up(&mut self) {
         self.state = self.account.give_up();

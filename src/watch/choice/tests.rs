@@ -262,6 +262,19 @@ fn a_baseline_that_timed_out_gets_no_control_run() {
 }
 
 #[test]
+fn one_costly_control_run_serves_both_choices() {
+    let (models, mut custom) = (after(5, |_| call(1, 10.0, 900.0)), Statement::default());
+    custom.choice.borrow_expectation(&models.choice);
+    assert_eq!(
+        (
+            models.control_runs,
+            custom.run_many(30, |_| call(1, 10.0, 900.0)).control_runs
+        ),
+        (1, 0)
+    );
+}
+
+#[test]
 fn control_runs_that_never_end_become_rare() {
     let (mut choice, class) = (Choice::default(), ClassKey::default());
     let agreement = Agreement::Different(class);

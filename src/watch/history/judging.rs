@@ -99,6 +99,7 @@ impl History {
             result.planning.cpu_ms - result.planning.models_ms,
         );
         if let Some(decision) = result.provenance.custom {
+            self.custom.borrow_expectation(&self.models);
             return self.custom.add(decision, run);
         }
         if result.is_generic

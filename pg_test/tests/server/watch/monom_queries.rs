@@ -96,6 +96,8 @@ fn a_timeout_is_recorded_before_its_transaction_block_ends() {
     client.error(endless);
     client.run("ROLLBACK TO s");
     client.error(endless);
+    // The error is sent before the abort records the call, and this empty query waits for that.
+    client.run("");
     assert_eq!(watched_statement(&mut db, "endless").calls, 2);
 }
 
