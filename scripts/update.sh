@@ -116,6 +116,8 @@ if [[ $version == 0.1.0 ]]; then
 fi
 install_from "$checkout" "$target_dir"
 check_before_update
+# A user's view must not stand in the way of monom_queries' new columns.
+[[ $version == 0.1.0 ]] || as alice shop --command='CREATE VIEW app.slowest AS SELECT query, calls FROM monom_queries'
 as alice shop --command='ALTER EXTENSION monom UPDATE'
 check_after_update
 check_restore

@@ -78,8 +78,9 @@ impl SamplingTarget<'_> {
         }
         // An ACCESS EXCLUSIVE lock ends with the transaction, so the lack of a sample is not cached.
         let open = open().filter(|open| !open.is_locked_exclusively())?;
-        let has_written = !pgstat::is_tracking_counts()
-            || pgstat::table_stats(relation).uncommitted as f64 >= MIN_CHANGED_ROWS;
+        let has_written = open
+            .uncommitted_writes()
+            .is_none_or(|rows| rows as f64 >= MIN_CHANGED_ROWS);
         let writer = OwnTransaction::current().filter(|_| has_written);
         let is_shared = writer.is_none() && !catalog::is_temporary(relation);
         let mut last = cached.map(|cached| cached.state);

@@ -86,6 +86,24 @@ impl OpenRelation {
         self.raw
     }
 
+    /// Returns the rows that the open transaction has written to the relation, or `None` if they are not counted.
+    pub fn uncommitted_writes(&self) -> Option<i64> {
+        // SAFETY: the relation is open. Its entry is looked up as by `pgstat_should_count_relation`, and has one link
+        // for each open subtransaction that has written.
+        unsafe {
+            let relation = self.raw();
+            if (*relation).pgstat_enabled && (*relation).pgstat_info.is_null() {
+                pg_sys::pgstat_assoc_relation(relation);
+            }
+            let innermost = (*relation).pgstat_info.as_ref()?.trans.as_ref();
+            let open = std::iter::successors(innermost, |inner| inner.upper.as_ref());
+            Some(
+                open.map(|xact| xact.tuples_inserted + xact.tuples_updated + xact.tuples_deleted)
+                    .sum(),
+            )
+        }
+    }
+
     /// Whether this transaction holds ACCESS EXCLUSIVE on the relation, as any command does that rewrites its rows.
     pub fn is_locked_exclusively(&self) -> bool {
         let lock = pg_sys::AccessExclusiveLock as i32;

@@ -26,8 +26,6 @@ pub struct TableStats {
     pub reported: WriteCounts,
     /// The writes that this backend has yet to flush, including those of its open transaction.
     pub pending: WriteCounts,
-    /// The rows that this backend's open transaction has written.
-    pub uncommitted: i64,
     /// The rows that have been written since the last ANALYZE.
     pub not_analysed: i64,
     pub live_rows: i64,
@@ -66,8 +64,7 @@ pub fn table_stats(relation: Oid) -> TableStats {
                 _ => write_counts!(status.counts),
             };
             let open = std::iter::successors(status.trans.as_ref(), |inner| inner.upper.as_ref());
-            let open = open.map(|xact| write_counts!(xact)).fold([0; 3], sum);
-            (stats.pending, stats.uncommitted) = (sum(ended, open), open.iter().sum());
+            stats.pending = open.map(|xact| write_counts!(xact)).fold(ended, sum);
             stats.not_analysed += stats.pending.iter().sum::<i64>();
         }
     }

@@ -60,9 +60,8 @@ fn a_faster_plan_is_kept_and_its_gain_is_reported() {
         "{EVENTS} CREATE TABLE names AS SELECT generate_series(1, 2000) AS id; ANALYZE names;
          CREATE EXTENSION pg_stat_statements"
     ));
-    let query = format!(
-        "SELECT count(*) AS faster FROM events e WHERE {FILTER} AND NOT EXISTS (SELECT FROM names n WHERE n.id = e.id)"
-    );
+    let query =
+        format!("SELECT count(*) AS faster FROM events JOIN names USING (id) WHERE {FILTER}");
     repeat(&mut db, 2, &query);
     assert_eq!(watched_statement(&mut db, "faster").saved_ms, None);
     db.run(&train("events"));
