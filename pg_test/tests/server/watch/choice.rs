@@ -58,7 +58,7 @@ fn a_faster_plan_is_kept_and_its_gain_is_reported() {
     let mut db = server.create_database("shop");
     db.run(&format!(
         "{EVENTS} CREATE TABLE names AS SELECT generate_series(1, 2000) AS id; ANALYZE names;
-         CREATE EXTENSION pg_stat_statements"
+         CREATE EXTENSION pg_stat_statements; SET enable_hashjoin = off"
     ));
     let query =
         format!("SELECT count(*) AS faster FROM events JOIN names USING (id) WHERE {FILTER}");
@@ -73,7 +73,7 @@ fn a_faster_plan_is_kept_and_its_gain_is_reported() {
     );
     assert!(
         found.postgres_plan.unwrap().contains("Nested Loop")
-            && found.monom_plan.unwrap().contains("Hash Join")
+            && found.monom_plan.unwrap().contains("Merge Join")
     );
     assert!(db.value::<bool>(
         "SELECT m.role = current_user::regrole AND m.calls = s.calls AND last_call BETWEEN now() - interval '1 min' AND now()
