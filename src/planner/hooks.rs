@@ -27,8 +27,8 @@ impl PlannerHooks for LearnedPlanner {
     fn get_relation_info(root: Root, rel: Rel) -> bool {
         // A key lookup needs no model, unless the planning is recorded in order to be explained.
         if !settings::is_enabled()
-            || overrides::of(root).disables_models
             || (key_lookup::is_key_lookup(root, rel) && !recorder::is_recording())
+            || overrides::of(root).disables_models
         {
             return false;
         }

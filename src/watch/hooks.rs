@@ -14,6 +14,7 @@ use super::execution::Execution;
 use super::history::{Directions, ExecutionResult, Instrumentation, Misestimate, PlanningTime};
 use super::key::{QueryKey, StatementKey};
 use super::planning::Planning;
+use super::plans::fingerprint;
 use super::plans::info::PlanInfo;
 use super::{query_text, quick_calls, reasons, statements, summarise};
 use crate::pg::backend::session;
@@ -23,6 +24,7 @@ use crate::pg::statement::{
 };
 use crate::pg::statement::{PlanningMode, StartedQuery, StatementHooks, planned_stmt, scanner};
 use crate::settings;
+use crate::store::persist::tables;
 
 /// A plan of this cost takes about a millisecond or more.
 const SLOW_COST: f64 = 200.0;
@@ -168,10 +170,8 @@ impl StatementHooks for StatementWatcher {
     }
 
     fn before_end(query: StartedQuery) {
-        if let Some(execution) = take_execution(query.desc().id())
-            && let Some(result) = execution.finished(query)
-        {
-            record(&execution, &result);
+        if let Some(execution) = take_execution(query.desc().id()) {
+            finish(&execution, query);
         }
     }
 
@@ -189,9 +189,19 @@ impl StatementHooks for StatementWatcher {
         let mut execution =
             Execution::start(key, info, Instrumentation::WallTime, planning, query.desc());
         execution.set_elapsed(spent);
-        if let Some(result) = execution.finished(query) {
-            record(&execution, &result);
-        }
+        finish(&execution, query);
+    }
+}
+
+/// Records an execution that has ended normally, and starts any custom plans that this calls for.
+fn finish(execution: &Execution, query: StartedQuery) {
+    let (result, plan) = (execution.finished(query), query.desc().plan());
+    let forces_custom_plans = result.is_some_and(|result| record(execution, &result));
+    let force = || tables::are_installed() && plan.force_custom_plans(fingerprint::tag_of(plan));
+    if forces_custom_plans && settings::is_enabled() && !force() {
+        statements::update(execution.key, |entry| {
+            entry.history.custom.candidate_is_impossible()
+        });
     }
 }
 
@@ -207,7 +217,8 @@ fn take_execution(id: QueryDescId) -> Option<Execution> {
 
 /// Adds an execution to its statement's history, and invalidates the plans that this outdates. It may run during an
 /// abort, so it reads no catalog. It is not put off until later, since the client may disconnect first.
-fn record(execution: &Execution, result: &ExecutionResult) {
+/// Returns whether custom plans are to take the place of the plan that ran.
+fn record(execution: &Execution, result: &ExecutionResult) -> bool {
     let (key, info, now) = (
         execution.key,
         execution.plan_info,
@@ -234,7 +245,7 @@ fn record(execution: &Execution, result: &ExecutionResult) {
             (effects, message, may_take_fast_path.then_some(counter))
         })
     else {
-        return;
+        return false;
     };
     let is_own_plan = info.key_hash == key.hash_value();
     if let Some(counter) = fast_path_counter
@@ -255,4 +266,5 @@ fn record(execution: &Execution, result: &ExecutionResult) {
     if let Some(message) = message {
         report::log(&message);
     }
+    effects.forces_custom_plans && is_own_plan
 }

@@ -12,7 +12,7 @@ use super::history::{Directions, Estimator, History, ModelUse, PlanningTime, Pro
 use super::key::StatementKey;
 use super::model_versions::ModelVersions;
 use super::planned::Planned;
-use super::plans::fingerprint::Fingerprint;
+use super::plans::fingerprint;
 use super::plans::info::PlanInfo;
 use super::plans::one_line;
 use super::statements;
@@ -58,6 +58,8 @@ impl Planning {
         let (is_enabled, options) = (settings::is_enabled(), call.options());
         let wanted = &mut directions.overrides;
         wanted.disables_models |= !is_enabled;
+        // A plan that is cached will be counted some day.
+        wanted.lists_unmodelled |= directions.has_been_slow && call.params().is_empty();
         if wanted.has_corrections() && !(is_enabled && tables::are_installed()) {
             wanted.corrections = Default::default();
         }
@@ -224,7 +226,7 @@ impl Planning {
             // If the cache refuses the plan by itself, custom plans are PostgreSQL's own choice.
             if forces && source.accepts_generic_plan(planned.plan.cost()) && tables::are_installed()
             {
-                source.force_custom_plans(Fingerprint::of(planned.plan).class.shape as u8);
+                source.force_custom_plans(fingerprint::tag_of(planned.plan));
             }
         }
     }

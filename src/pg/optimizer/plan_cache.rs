@@ -67,7 +67,11 @@ unsafe extern "C-unwind" fn plan<P: PlannerHooks>(
         let statement = planner.unwrap_or(ffi::standard_planner)(query, source, options, params);
         let ceiling = take_lowest_ceiling(|global| (*global).finalrtable == (*statement).rtable);
         if ceiling.is_some_and(|ceiling| (*(*statement).planTree).total_cost > ceiling) {
-            in_hook(|| PlanSource::find(source).map(|source| source.force_custom_plans(NO_TAG)));
+            let refuse = |source: PlanSource| {
+                source.mark_learned_cost();
+                source.force_custom_plans(NO_TAG)
+            };
+            in_hook(|| PlanSource::find(source).map(refuse));
         } else if CursorOptions(options).are_custom_plans_forced() {
             let is_over = || !P::keeps_custom_plans();
             in_hook(|| is_over().then(|| PlanSource::find(source).map(PlanSource::reset)));

@@ -3,11 +3,12 @@
 //! The cache passes an entry's cursor options to the planner. So spare bits of them tell a planning what we have
 //! done to its entry.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_char, c_int};
 use std::mem::offset_of;
 
 use pgrx::pg_sys::{self, CachedPlanSource, dlist_node};
+use rustc_hash::FxHashMap;
 
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
@@ -22,12 +23,16 @@ const TAG_SHIFT: u32 = 21;
 const TAG: c_int = 0xff << TAG_SHIFT;
 /// The tag for a generic plan that nothing will be compared with.
 pub const NO_TAG: u8 = 0;
+/// Entries are dropped without notice, so this many remembered costs are all forgotten.
+const MAX_MEAN_COSTS: usize = 4096;
 /// The cache makes this many custom plans before it considers a generic one.
 const FIRST_CUSTOM_PLANS: i64 = 5;
 
 thread_local! {
     /// The head of the backend's list of saved entries, which PostgreSQL does not export.
     static LIST_HEAD: Cell<*mut dlist_node> = const { Cell::new(std::ptr::null_mut()) };
+    /// By an entry's address: the mean cost of its custom plans, before the forced ones were added to that.
+    static MEAN_COSTS: RefCell<FxHashMap<usize, f64>> = RefCell::default();
 }
 
 wrapper! {
@@ -73,6 +78,26 @@ impl PlanSource<'_> {
     /// # Safety
     /// `text` must be the query string of a planning that is under way, and that outlasts the result.
     pub(in crate::pg) unsafe fn find(text: *const c_char) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::find_by(|entry| entry.query_string == text) }
+    }
+
+    /// Like [`Self::find`], for the entry whose generic plan is being executed.
+    ///
+    /// # Safety
+    /// The result must not be used after any other statement has run, which could drop the entry.
+    pub(in crate::pg) unsafe fn find_by_plan(statement: *mut pg_sys::PlannedStmt) -> Option<Self> {
+        // SAFETY: an entry's generic plan is null or valid, and has a list of statements.
+        unsafe {
+            let has_statement =
+                |plan: &pg_sys::CachedPlan| items(plan.stmt_list).any(|own| statement == own);
+            Self::find_by(|entry| entry.gplan.as_ref().is_some_and(has_statement))
+        }
+    }
+
+    /// # Safety
+    /// The entry must not be dropped while the result is in use.
+    unsafe fn find_by(is_wanted: impl Fn(&CachedPlanSource) -> bool) -> Option<Self> {
         let head = list_head();
         // SAFETY: the list is circular, and each node but its head is part of an entry. Nothing changes it meanwhile.
         unsafe {
@@ -81,7 +106,7 @@ impl PlanSource<'_> {
                 Self::from_raw(node.byte_sub(offset_of!(CachedPlanSource, node)).cast())
             };
             let mut entries = nodes.take_while(|&node| node != head).map(entry);
-            let found = entries.find(|entry| entry.get().query_string == text)?;
+            let found = entries.find(|entry| is_wanted(entry.get()))?;
             let options = found.get().cursor_options;
             let is_callers_choice =
                 options & FORCED == 0 && options & (CUSTOM_PLAN | GENERIC_PLAN) != 0;
@@ -92,8 +117,11 @@ impl PlanSource<'_> {
 
     /// Whether the cache will use a generic plan of this cost.
     pub fn accepts_generic_plan(self, cost: f64) -> bool {
-        let entry = self.get();
-        is_mode_auto() && cost < entry.total_custom_cost / entry.num_custom_plans as f64
+        is_mode_auto() && cost < self.mean_custom_cost()
+    }
+
+    fn mean_custom_cost(self) -> f64 {
+        self.get().total_custom_cost / self.get().num_custom_plans as f64
     }
 
     /// Returns the entry's generic plan, if it has one statement and the cache could use it now. As the cache would, this
@@ -122,16 +150,25 @@ impl PlanSource<'_> {
     }
 
     /// Has the statement planned for each execution. That includes the one for which a generic plan is being made,
-    /// which the cache keeps all the same. `tag` is for the caller to know that plan by. This does nothing if
+    /// which the cache keeps all the same. `tag` is for the caller to know that plan by. This returns false instead if
     /// planning with the parameters' values could raise an error that the generic plan would not.
-    pub fn force_custom_plans(self, tag: u8) {
+    pub fn force_custom_plans(self, tag: u8) -> bool {
         // SAFETY: `query_list` is the entry's list of rewritten queries.
         if unsafe { folding::has_conditional_call_on_params(self.get().query_list.cast()) } {
-            return;
+            return false;
+        }
+        if self.get().cursor_options & FORCED == 0 {
+            MEAN_COSTS.with_borrow_mut(|costs| {
+                if costs.len() == MAX_MEAN_COSTS {
+                    costs.clear();
+                }
+                costs.insert(self.raw().addr(), self.mean_custom_cost());
+            });
         }
         let flags = CUSTOM_PLAN | FORCED | c_int::from(tag) << TAG_SHIFT;
         // SAFETY: sets flags in the live entry, to which no reference is held.
-        unsafe { (*self.raw()).cursor_options = self.get().cursor_options & !TAG | flags }
+        unsafe { (*self.raw()).cursor_options = self.get().cursor_options & !TAG | flags };
+        true
     }
 
     /// Notes that the cost by which the cache judges the generic plan came from our estimates.
@@ -140,17 +177,25 @@ impl PlanSource<'_> {
         unsafe { (*self.raw()).cursor_options |= LEARNED_COST }
     }
 
-    /// Ends forced custom plans and forgets any learned cost. The next execution makes a generic plan, which the cache
-    /// judges afresh.
+    /// Ends forced custom plans, and takes them out of the mean cost by which the cache judges a generic plan. A generic
+    /// plan with a learned cost is made and judged again.
     pub fn reset(self) {
+        let mean_cost = MEAN_COSTS.with_borrow_mut(|costs| costs.remove(&self.raw().addr()));
         // SAFETY: the entry is live. Its plan is only marked, as an invalidation message may do at any time.
         unsafe {
             let entry = &mut *self.raw();
-            entry.cursor_options &= !(CUSTOM_PLAN | FORCED | LEARNED_COST | TAG);
-            entry.generic_cost = -1.0;
-            if let Some(plan) = entry.gplan.as_mut() {
-                plan.is_valid = false;
+            if let Some(cost) = mean_cost.filter(|_| entry.cursor_options & FORCED != 0) {
+                entry.total_custom_cost = cost * entry.num_custom_plans as f64;
             }
+            if entry.cursor_options & LEARNED_COST != 0 {
+                entry.generic_cost = -1.0;
+                entry
+                    .gplan
+                    .as_mut()
+                    .into_iter()
+                    .for_each(|plan| plan.is_valid = false);
+            }
+            entry.cursor_options &= !(CUSTOM_PLAN | FORCED | LEARNED_COST | TAG);
         }
     }
 }

@@ -13,6 +13,7 @@ use super::plan::Plan;
 use crate::pg::base::ffi;
 use crate::pg::base::list::{self, items};
 use crate::pg::base::node::wrapper;
+use crate::pg::optimizer::plan_source::{self, PlanSource};
 use crate::pg::optimizer::root::{RangeTblEntry, RteId};
 
 const DATA_CACHE: i32 = -0x6d6f_6e6f;
@@ -95,6 +96,14 @@ impl<'a> PlannedStmt<'a> {
         // SAFETY: every range table entry has an `eref` with a name, which lives as long as the plan.
         let name = |id: RteId| unsafe { CStr::from_ptr((*id.0).aliasname) };
         self.rte_id(rti).map_or(c"", name)
+    }
+
+    /// If this is a prepared statement's generic plan, has the statement planned for each execution from now on, and
+    /// returns whether that was possible. The plan stays cached.
+    pub fn force_custom_plans(self, tag: u8) -> bool {
+        // SAFETY: the entry is used at once.
+        let source = unsafe { PlanSource::find_by_plan(self.raw()) };
+        plan_source::is_mode_auto() && source.is_some_and(|source| source.force_custom_plans(tag))
     }
 
     /// Keeps the plan cache from using the plan for another role.

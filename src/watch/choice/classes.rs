@@ -80,7 +80,7 @@ impl Classes {
         best.map(Class::evidence)
     }
 
-    /// `expected_ms` is the mean time of the baseline's calls, if there were any.
+    /// `expected_ms` is the time of one of the baseline's slow calls, which are likely those for which the plans differ.
     pub fn prospects(&self, expected_ms: Option<f32>) -> Prospects {
         let gains = self.ranked(Ranking::Faster).map(Class::gain_ms);
         Prospects {

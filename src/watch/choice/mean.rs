@@ -23,6 +23,11 @@ impl Mean {
         (self.count > 0).then_some(self.ms)
     }
 
+    /// Returns the time of a slow call: two standard deviations above the mean.
+    pub fn high(self) -> Option<f32> {
+        self.get().map(|ms| ms + 2.0 * self.variance.sqrt())
+    }
+
     pub fn add(&mut self, ms: f32) {
         self.add_among(MAX_COUNT, ms);
     }

@@ -185,7 +185,7 @@ impl Choice {
         outcome.slower = evidence.filter(|_| !was_slower);
         outcome.is_compared = !differs || class.has_both_times();
         let reason = self.classes.reason_to_hand_back();
-        let prospects = self.classes.prospects(self.baseline_runs.get());
+        let prospects = self.classes.prospects(self.baseline_runs.high());
         // One quick control run lowers the gain of many earlier calls, which must not end a trial by itself.
         let min_gain_ms = if decision.side == Side::Candidate {
             f32::MIN
@@ -205,7 +205,7 @@ impl Choice {
     pub fn add_without_candidate(&mut self, run: Run, is_final: bool) {
         self.add_baseline_run(run, true);
         let (prospects, reason) = (
-            self.classes.prospects(self.baseline_runs.get()),
+            self.classes.prospects(self.baseline_runs.high()),
             self.classes.reason_to_hand_back(),
         );
         self.state = match is_final {
@@ -252,6 +252,14 @@ impl Choice {
         {
             self.baseline_runs.add(evidence.expected_ms);
             self.controls.take_on_debt(&other.controls);
+        }
+    }
+
+    /// Ends a trial that cannot take place, as that of custom plans in an SQL function before PostgreSQL 18 cannot. One
+    /// that has shown something goes on, since other callers of the statement take part in it.
+    pub fn candidate_is_impossible(&mut self) {
+        if self.state.makes_candidate() && !self.has_evidence() {
+            self.state = self.account.hand_back(self.state, Reason::NoEstimates);
         }
     }
 

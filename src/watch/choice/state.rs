@@ -13,7 +13,8 @@ use super::class::Evidence;
 const MIN_TRIAL_CALLS: u32 = 8;
 /// What measuring and classifying a call costs.
 const MEASURING_MS: f64 = 0.003;
-/// A candidate that is faster for some class may lose this much in its first trial, while its gains are being found.
+/// A candidate that is faster for some class may lose this much while it waits for the next such call. That is twice as
+/// much in its first trial.
 const ALLOWANCE_MS: f64 = 10.0;
 /// The balance holds at most this many of the best class's gains, so that old gains do not hide a lasting loss.
 const MAX_SAVED_GAINS: f64 = 16.0;
@@ -140,9 +141,9 @@ impl Account {
                 self.judge_retry(reason, net_ms, baseline_ms)
             }
             State::Untried | State::Preferred => {
-                let has_allowance = best_gain_ms.is_some() && self.reversals == 0;
-                let unproven_gain_ms =
-                    f64::from(prospects.unproven_gain_ms) + f64::from(has_allowance) * ALLOWANCE_MS;
+                let allowances = if self.reversals == 0 { 2.0 } else { 1.0 };
+                let unproven_gain_ms = f64::from(prospects.unproven_gain_ms)
+                    + best_gain_ms.map_or(0.0, |_| allowances * ALLOWANCE_MS);
                 match self.calls < MIN_TRIAL_CALLS || self.balance_ms + unproven_gain_ms > 0.0 {
                     true => State::Preferred,
                     false => self.hand_back(state, reason),

@@ -17,6 +17,8 @@ pub struct Effects {
     pub outdates_all_plans: bool,
     /// Whether the plan that ran must be made again before it runs next, if it is cached.
     pub outdates_own_plan: bool,
+    /// Whether custom plans are to take the place of the generic plan that ran.
+    pub forces_custom_plans: bool,
     /// Whether the plan was made before the statement's corrections or models last changed.
     pub is_of_old_generation: bool,
     /// Set when a plan with monom's estimates is first found slower, which is worth a line in the log.
@@ -45,6 +47,7 @@ impl History {
         Effects {
             outdates_all_plans: self.generation != generation || of_models.slower.is_some(),
             is_of_old_generation: false,
+            forces_custom_plans: self.wants_to_force_custom_plans(result),
             outdates_own_plan: self.is_outdated(result, of_models),
             slower: against_corrections.or(of_models.slower.filter(|_| !had_slower_plan)),
         }
@@ -86,7 +89,14 @@ impl History {
                 self.models
                     .add_without_candidate(run, used == ModelUse::NoModel);
             }
-            (None, _) => outcome.is_outlier = self.models.add_baseline_only(run),
+            (None, _) => {
+                outcome.is_outlier = self.models.add_baseline_only(run);
+                if self.models.state == State::Retrying(Reason::NoEstimates)
+                    && !self.model_versions.has_model()
+                {
+                    self.models.candidate_is_impossible();
+                }
+            }
         }
         outcome
     }
@@ -102,12 +112,8 @@ impl History {
             self.custom.borrow_expectation(&self.models);
             return self.custom.add(decision, run);
         }
-        if result.is_generic
-            && result.provenance.were_custom_plans_wanted
-            && !self.custom.has_evidence()
-        {
-            // They could not be forced, as in an SQL function before PostgreSQL 18.
-            self.custom.add_without_candidate(run, true);
+        if result.is_generic && result.provenance.were_custom_plans_wanted {
+            self.custom.candidate_is_impossible();
         } else if result.is_generic {
             self.custom.add_baseline_only(run);
             if result.is_slow && self.custom.state == State::Untried {
@@ -157,15 +163,19 @@ impl History {
     /// Whether a planning would now do otherwise than the one that made this execution's plan.
     fn is_outdated(&self, result: &ExecutionResult, of_models: Outcome) -> bool {
         let (provenance, models) = (&result.provenance, &self.models);
-        let wants_custom_plans = matches!(self.custom.state, State::Preferred | State::Retrying(_));
-        let for_models = match provenance.models {
+        // A new plan may differ from the one that PostgreSQL would have kept, so none is made without a model to try.
+        let is_retrying = models.state.is_retrying() && self.model_versions.has_model();
+        let has_old_decision = match provenance.models {
             Some(decision) => models.is_outdated(decision),
-            None => provenance.model_use == ModelUse::NotConsulted && models.state.is_retrying(),
+            None => is_retrying && provenance.model_use == ModelUse::NotConsulted,
         };
-        let for_custom =
-            result.is_generic && wants_custom_plans && !provenance.were_custom_plans_wanted;
-        let for_outlier = of_models.is_outlier && models.state.is_retrying();
-        provenance.was_enabled && (for_models || for_custom || for_outlier)
+        provenance.was_enabled && (has_old_decision || (is_retrying && of_models.is_outlier))
+    }
+
+    fn wants_to_force_custom_plans(&self, result: &ExecutionResult) -> bool {
+        result.is_generic
+            && !result.provenance.were_custom_plans_wanted
+            && matches!(self.custom.state, State::Preferred | State::Retrying(_))
     }
 }
 

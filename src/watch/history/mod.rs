@@ -82,6 +82,7 @@ pub struct Directions {
     pub overrides: PlanOverrides,
     pub generation: u8,
     pub custom: State,
+    pub has_been_slow: bool,
     /// Whether the statement has corrections, or a plan that was found slower. Neither may affect another role.
     pub depends_on_role: bool,
 }
@@ -161,6 +162,7 @@ impl History {
             },
             generation: self.generation,
             custom: self.custom.state,
+            has_been_slow: self.has_been_slow,
             depends_on_role: self.corrections.are_in_use() || self.models.has_slower_plan(),
         }
     }

@@ -199,7 +199,10 @@ fn custom_plans_are_tried_once_a_generic_plan_has_been_slow() {
     let mut run_generic = |ms| {
         let mut result = execution(&history, Postgres, ms);
         result.is_generic = true;
-        (history.add(&result).outdates_own_plan, history.custom.state)
+        (
+            history.add(&result).forces_custom_plans,
+            history.custom.state,
+        )
     };
     assert_eq!(run_generic(0.1), (false, State::Untried));
     assert_eq!(run_generic(3.0), (true, State::Preferred));

@@ -36,6 +36,11 @@ impl Fingerprint {
     }
 }
 
+/// Returns the tag by which a prepared statement's custom plans know its generic plan.
+pub fn tag_of(plan: PlannedStmt) -> u8 {
+    Fingerprint::of(plan).class.shape as u8
+}
+
 impl Hashers {
     fn add(&mut self, item: impl Hash) {
         item.hash(&mut self.exact);

@@ -199,6 +199,21 @@ fn custom_plans_that_change_nothing_are_given_up() {
 }
 
 #[test]
+fn cheap_custom_plans_in_a_trial_do_not_turn_the_plan_cache_against_the_generic_plan() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    db.run(&format!(
+        "{QUEUE} PREPARE newest (int) AS SELECT sum(id) FROM queue WHERE id + 0 < 9 AND id < $1"
+    ));
+    repeat(&mut db, 6, "EXECUTE newest (60000)");
+    repeat(&mut db, 300, "EXECUTE newest (2)");
+    let before = generic_runs(&mut db);
+    db.run("SET monom.enabled = off");
+    repeat(&mut db, 11, "EXECUTE newest (2)");
+    assert!(before >= 1 && generic_runs(&mut db) >= before + 10);
+}
+
+#[test]
 fn a_control_run_of_the_generic_plan_returns_the_right_rows_across_ddl() {
     let server = watching_server(&[]);
     let mut db = server.create_database("shop");
