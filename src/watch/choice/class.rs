@@ -12,6 +12,7 @@ const COST_STEP: f64 = 3.0;
 /// One side is clearly slower if it takes this many times as long as the other, plus the margin.
 const CLEAR_RATIO: f32 = 1.25;
 const MARGIN_MS: f32 = 0.05;
+const FAR_RATIO: f32 = 3.0;
 /// A gain counts only beyond this many standard errors. A mean of control runs is as good as one of [`RARE_RUNS`] calls.
 const STANDARD_ERRORS: f32 = 2.0;
 const RARE_RUNS: u16 = 3;
@@ -217,6 +218,14 @@ impl Class {
         self.since_baseline = self.since_baseline.saturating_add(1);
         self.rank();
         earlier_gain_ms + self.proven_baseline_ms().map_or(0.0, |ms| ms - run.ms)
+    }
+
+    /// Ranks the candidate's plan slower after one run, if that was far slower. A retry has no time for a second.
+    pub(super) fn rank_after_one_run(&mut self) {
+        let min_ms = self.baseline.get().map(|ms| FAR_RATIO * ms);
+        if min_ms.is_some_and(|ms| self.candidate.ms >= ms.max(WELL_KNOWN_MS)) {
+            self.ranking = Ranking::Slower;
+        }
     }
 
     /// Adds a run of the baseline's plan. Returns what that adds to the saving of the candidate's runs since the last.

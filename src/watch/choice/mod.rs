@@ -165,6 +165,9 @@ impl Choice {
         let mut outcome = Outcome::default();
         if differs && decision.side == Side::Candidate {
             outcome.gain_ms = class.add_candidate(run);
+            if self.state.is_retrying() {
+                class.rank_after_one_run();
+            }
         } else {
             outcome.is_outlier = self.add_baseline_run(run, !differs || class.is_well_known());
             if differs {

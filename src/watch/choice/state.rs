@@ -218,7 +218,9 @@ impl Account {
         } else if state != State::Preferred {
             self.outliers = (self.outliers + 1).min(MAX_OUTLIERS);
             let divisor = (3 + u32::from(self.outliers)) << self.examined_outliers;
-            let is_forgiven = self.outliers < MAX_OUTLIERS && self.balance_ms < 0.0;
+            // It also cancels what retries have overspent, if that is less than its own time.
+            let is_forgiven =
+                self.outliers < MAX_OUTLIERS && (-f64::from(ms)..0.0).contains(&self.balance_ms);
             self.balance_ms =
                 f64::from(!is_forgiven) * self.balance_ms + f64::from(ms) / f64::from(divisor);
         }

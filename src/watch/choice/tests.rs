@@ -178,6 +178,17 @@ fn a_rare_gain_is_found_after_the_statement_was_handed_back() {
 }
 
 #[test]
+fn a_retry_runs_a_far_slower_plan_once() {
+    let mut statement = after(50, |_| call(0, 0.0, 5.0));
+    assert_eq!(
+        statement
+            .run_many(5000, |_| call(1, 40.0, 5.0))
+            .candidate_runs,
+        1
+    );
+}
+
+#[test]
 fn only_a_call_that_is_slower_than_its_cost_says_is_an_outlier() {
     for (cost, is_outlier) in [(10.0, true), (500.0, false)] {
         let mut choice = Choice::default();
