@@ -25,6 +25,16 @@ pub fn upgrade(mut statement: Value) -> Value {
     };
     history["models"] =
         json!({"state": state, "baseline_runs": {"ms": mean_ms, "count": times.len()}});
+    if let Some(corrections) = history["factors"].as_object_mut() {
+        let slots = corrections.remove("in_use").unwrap_or_default();
+        let in_use = slots
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|slot| !slot.is_null());
+        let estimate = |slot: &Value| json!({"place": slot["place"], "factor": slot["factor"], "needed": slot["factor"]});
+        corrections.insert("estimates".to_owned(), in_use.map(estimate).collect());
+    }
     if history["has_been_slow"] == true {
         history["slow_ms"] = json!(numbers(&history["tallies"], "total_ms").iter().sum::<f64>());
     }
@@ -84,15 +94,17 @@ mod tests {
     fn a_statement_of_version_0_2_0_keeps_all_but_its_timings() {
         let watched = load(RECORD);
         let old: Value = serde_json::from_str(RECORD).unwrap();
-        let mut new = serde_json::to_value(&watched).unwrap();
-        let evidence = new["record"]["factors"]["ban"]["Slower"].as_object_mut();
-        assert_eq!(evidence.unwrap().remove("has_failed"), Some(json!(false)));
+        let new = serde_json::to_value(&watched).unwrap();
+        let corrections = watched.history.corrections;
+        let in_use = corrections.in_use().map(|it| (it.fingerprint, it.factor));
+        assert_eq!(Vec::from_iter(in_use), [(11, 8.0)]);
+        assert_eq!(new["record"]["factors"]["ban"]["Slower"]["ms"], 50.0);
         for field in ["key", "text", "outline", "worth"] {
             assert_eq!(new[field], old[field], "{field}");
         }
         for (field, value) in old["record"].as_object().unwrap() {
             assert!(
-                field == "guard" || new["record"][field] == *value,
+                ["guard", "factors"].contains(&field.as_str()) || new["record"][field] == *value,
                 "{field}"
             );
         }

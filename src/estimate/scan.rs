@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use monom_models::NewRows;
+use monom_models::join::Matches;
 use monom_models::query::{Alternatives, Condition, Query};
 
 use super::budget::Budget;
@@ -39,7 +40,7 @@ pub struct ReadClause<'p> {
     /// The clause as the model reads it, or why it falls back. An evaluated clause has [`TRUE`].
     pub condition: Result<Condition, Fallback>,
     /// Set for a clause that was evaluated on the value sample.
-    evaluated: Option<EvaluatedClause>,
+    pub evaluated: Option<EvaluatedClause>,
 }
 
 /// The estimator for a changed table's new rows, and the scan's constants ranked in its dictionaries.
@@ -62,6 +63,16 @@ pub struct ScanEstimate<'p> {
     pub learned: LearnedEstimate,
     /// The selectivity of the clauses that are in no [`Query`]: the evaluated ones, and those left to PostgreSQL.
     pub other_selectivity: f64,
+    pub correlation: Option<Correlation<'p>>,
+}
+
+/// A scan's equality with a column of an outer query, and what its runs will find.
+pub struct Correlation<'p> {
+    pub clause: RestrictInfo<'p>,
+    /// The rows that pass the equality, divided by their average over the column's own values.
+    pub factor: f64,
+    /// The fractions of the runs, each with the rows that it finds relative to the mean.
+    pub runs: Vec<Matches>,
 }
 
 impl<'p> Scan<'p> {
@@ -280,6 +291,14 @@ impl Drift {
 }
 
 impl<'p> ReadClause<'p> {
+    /// Returns a bitmask of the columns on which the clause is learned.
+    pub fn columns(&self) -> u64 {
+        let evaluated = self.evaluated.as_ref().map_or(0, |it| it.columns);
+        self.condition
+            .as_ref()
+            .map_or(0, |it| it.columns() | evaluated)
+    }
+
     /// Reads a clause as a condition on ranks if possible, and otherwise evaluates it on the value sample.
     fn new<'a>(
         clause: RestrictInfo<'p>,
@@ -353,6 +372,7 @@ impl<'p> ScanEstimate<'p> {
             other_selectivity: fallback * scan.evaluated_selectivity(&learned, |_| true),
             learned,
             scan,
+            correlation: None,
         }
     }
 

@@ -5,11 +5,12 @@
 //!
 //! [`with_level`] does nothing for a query level without a model, so most steps end there for such a query.
 
-use super::costs::{generic_plan, startup};
+use super::costs::{generic_plan, joins as join_costs, startup};
 use super::query_level::{self, with_level};
 use super::table::Table;
 use super::{
-    corrections, distinct, joins, key_lookup, origins, overrides, paths, sizes, skipping, upper,
+    corrections::listing, distinct, joins, key_lookup, origins, overrides, paths, sizes, skipping,
+    upper,
 };
 use crate::estimate::fallback::Fallback;
 use crate::estimate::serving::ServingModel;
@@ -23,12 +24,17 @@ use crate::settings;
 pub struct LearnedPlanner;
 
 impl PlannerHooks for LearnedPlanner {
-    /// Step 1: finds the table's model, and adds the table to its query level. Returns whether a model serves it.
+    /// Step 1: finds the table's model, and adds the table to its query level. Returns whether a model serves it, or a
+    /// correction may.
     fn get_relation_info(root: Root, rel: Rel) -> bool {
+        let overrides = overrides::of(root);
+        if overrides.has_corrections {
+            query_level::mark_rows_replaced(root);
+        }
         // A key lookup needs no model, unless the planning is recorded in order to be explained.
         if !settings::is_enabled()
             || (key_lookup::is_key_lookup(root, rel) && !recorder::is_recording())
-            || overrides::of(root).disables_models
+            || overrides.disables_models
         {
             return false;
         }
@@ -39,7 +45,7 @@ impl PlannerHooks for LearnedPlanner {
         if !matches!(model, Err(Fallback::NoModel)) {
             query_level::add_table(root, Table::new(root.with_planner_lifetime(rel), model));
         }
-        is_served
+        is_served || overrides.has_corrections
     }
 
     /// Step 2: usually reads the table's clauses ([`Table::read_early`]), so that PostgreSQL can skip their estimates.
@@ -77,10 +83,9 @@ impl PlannerHooks for LearnedPlanner {
     /// Step 4: sizes all the level's tables, unless step 3 has. Then sets the rows of this relation's paths, and
     /// adjusts their costs.
     fn set_rel_pathlist<'p>(root: Root<'p>, rel: Rel<'p>, rel_paths: &mut BaseRelPaths) {
-        let overrides = overrides::of(root);
         // A level with no model of its own still has rows to set if it reads a learned subquery or has a correction.
         let reads_learned = query_level::any_exists() && origins::is_learned_subquery(root, rel);
-        if reads_learned || overrides.has_corrections() {
+        if reads_learned || overrides::of(root).has_corrections {
             query_level::mark_rows_replaced(root);
         }
         let are_costs_outdated = with_level(root, |level| {
@@ -90,25 +95,39 @@ impl PlannerHooks for LearnedPlanner {
         if are_costs_outdated == Some(true) {
             paths::rebuild_parameterised(root, rel, rel_paths);
         }
-        let pathlist = rel_paths.list();
-        with_level(root, |level| paths::set_scan_rows(level, rel, pathlist));
-        if overrides.lists_unmodelled {
-            corrections::report_if_unmodelled(root, rel);
-        }
+        with_level(root, |level| paths::set_scan_rows(level, rel, rel_paths));
         startup::adjust_scan_paths(root, rel, rel_paths);
         generic_plan::limit_cost(root, rel, rel_paths.list());
     }
 
-    /// Step 5: sets the rows of a join and of its paths, and adjusts their startup costs.
+    /// Step 5: sets the rows of a join and of its paths, and adjusts their costs.
     fn set_join_pathlist(join: Join) {
-        with_level(join.root, |level| joins::set_rows(level, join));
-        startup::adjust_join_paths(join.root, join.joinrel, join.paths());
+        with_level(join.root, |level| {
+            let is_replaced = joins::set_rows(level, join);
+            if is_replaced {
+                join_costs::rebuild_if_miscosted(level, join);
+            }
+            startup::adjust_join_paths(level, join.joinrel, join.paths());
+            if is_replaced {
+                join_costs::save_paths(level, join);
+            }
+        });
     }
 
-    /// Step 6: sets the rows of GROUP BY, DISTINCT or a window.
+    /// Step 6: sets the rows of GROUP BY, DISTINCT, a window or the level's result. At last lists the level's estimates.
     fn create_upper_paths(upper: UpperRel) {
-        if query_level::has_replaced_rows(upper.root) {
-            with_level(upper.root, |level| upper::set_rows(level, upper));
+        let (root, overrides) = (upper.root, overrides::of(upper.root));
+        if overrides.has_corrections {
+            query_level::mark_rows_replaced(root);
+        }
+        if query_level::has_replaced_rows(root) {
+            with_level(root, |level| upper::set_rows(level, upper));
+        }
+        if upper.is_final {
+            if overrides.lists_estimates {
+                listing::list_estimates(upper);
+            }
+            overrides::finish_query_level(root);
         }
     }
 

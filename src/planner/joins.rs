@@ -3,17 +3,21 @@
 use super::query_level::QueryLevel;
 use super::table::Table;
 use super::{origins, sizes};
-use crate::estimate::joins::{JoinEstimates, SubqueryProxy};
+use crate::estimate::joins::{JoinEstimates, SubqueryProxy, null_tests, self_joins};
 use crate::pg::nodes::Var;
 use crate::pg::optimizer::{Join, Rel};
 
 /// Replaces the rows of a join and of its paths, unless another extension has hinted them or we have no estimate.
-pub fn set_rows<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
-    if level.hints.check(join) {
-        return;
+/// Returns whether the join has our rows.
+pub fn set_rows<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) -> bool {
+    if level.hints.check(join) || join.joinrel.is_dummy() {
+        return false;
     }
-    let Some(rows) = estimates(level).estimate(join) else {
-        return;
+    let Some(rows) = estimates(level)
+        .rows(join.joinrel)
+        .or_else(|| estimate(level, join))
+    else {
+        return false;
     };
     let old_rows = join.joinrel.rows();
     join.joinrel.set_rows(rows);
@@ -25,6 +29,15 @@ pub fn set_rows<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
         }
         join.paths().update_rows();
     }
+    true
+}
+
+/// Estimates a join that has not been sized by us yet.
+fn estimate<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) -> Option<f64> {
+    let has_null_tests = !level.sizes.is_empty() && null_tests::cache_selectivities(join);
+    let factor =
+        level.corrections.of_join(join) * self_joins::dependence(join, |rel| level.estimated(rel));
+    estimates(level).estimate(join, factor, has_null_tests)
 }
 
 /// Returns the estimator for all the level's joins, which the first call builds.
@@ -44,9 +57,10 @@ fn build_estimates<'p>(level: &mut QueryLevel<'p>) -> Box<JoinEstimates<'p>> {
     let is_shared = |set| join_sets().filter(|&other| other == set).count() > 1;
     let is_needed = |set: Option<_>| set.is_some() && (!subqueries.is_empty() || is_shared(set));
     let needed: Vec<_> = join_sets().map(is_needed).collect();
-    for (table, is_needed) in level.tables.iter_mut().zip(needed) {
-        if is_needed && let Some(estimate) = table.estimate(root) {
-            joins.add_table(root, estimate);
+    for (index, is_needed) in needed.into_iter().enumerate() {
+        let rows = level.rows(level.tables[index].rel);
+        if is_needed && let Some(estimate) = level.tables[index].estimate(root) {
+            joins.add_table(root, estimate, rows);
         }
     }
     for subquery in subqueries {

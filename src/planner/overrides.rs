@@ -4,20 +4,20 @@ use std::cell::{Cell, RefCell};
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
+use tinyvec::ArrayVec;
 
 use crate::estimate::serving::ServingModel;
 use crate::pg::Oid;
 use crate::pg::base::{MemoryContextId, memory};
-use crate::pg::optimizer::{Rel, Root, RootId, RteId};
+use crate::pg::optimizer::{Rel, Root};
 
-/// The most relations of one statement that can have a correction.
-pub const MAX_CORRECTIONS: usize = 4;
+/// The most estimates of one statement that can have a correction.
+pub const MAX_CORRECTIONS: usize = 32;
 
-/// The factor by which one relation's actual rows have differed from its estimate. It is stored in `monom.stat`.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+/// The factor for one of a statement's estimates.
+#[derive(Clone, Copy, Default)]
 pub struct Correction {
-    /// Identifies the relation within its statement, in every planning.
-    #[serde(rename = "place")]
+    /// Identifies the estimate within its statement, in every planning.
     pub fingerprint: u32,
     pub factor: f32,
 }
@@ -26,15 +26,17 @@ pub struct Correction {
 #[derive(Clone, Copy, Default)]
 pub struct PlanOverrides {
     pub disables_models: bool,
-    /// Whether to fill in [`PlanReport::unmodelled`].
-    pub lists_unmodelled: bool,
-    pub corrections: [Option<Correction>; MAX_CORRECTIONS],
+    /// Whether to fill in [`PlanReport::listed`].
+    pub lists_estimates: bool,
+    pub corrections: ArrayVec<[Correction; MAX_CORRECTIONS]>,
 }
 
-impl PlanOverrides {
-    pub fn has_corrections(self) -> bool {
-        self.corrections.iter().any(Option::is_some)
-    }
+/// The [`PlanOverrides`] without the corrections themselves, which is all that most hooks need.
+#[derive(Clone, Copy, Default)]
+pub(super) struct OverrideFlags {
+    pub disables_models: bool,
+    pub lists_estimates: bool,
+    pub has_corrections: bool,
 }
 
 /// What one planning reports back to `watch`.
@@ -42,19 +44,60 @@ impl PlanOverrides {
 pub struct PlanReport {
     /// Whether a model set any relation's rows.
     pub is_learned: bool,
-    /// Whether a correction changed any relation's rows.
+    /// Whether a correction changed any estimate.
     pub is_corrected: bool,
     /// The tables whose training would affect the plan.
     pub tables: SmallVec<[Oid; 8]>,
-    pub unmodelled: Vec<UnmodelledRelation>,
+    pub listed: Vec<ListedPath>,
     /// The cost above which the models expect the generic plan to be far slower than a custom plan for some values.
     pub generic_ceiling: Option<f64>,
 }
 
-/// A relation that no model can size, and that may therefore get a [`Correction`].
-pub struct UnmodelledRelation {
+/// An estimate, and the exact rows of the path that it was made for, which tell that path's plan node from the others.
+#[derive(Clone, Copy)]
+pub struct ListedPath {
+    pub rows: f64,
+    pub estimate: Estimate,
+}
+
+/// An estimate that an execution can test, and that may therefore get a [`Correction`].
+#[derive(Clone, Copy)]
+pub struct Estimate {
     pub fingerprint: u32,
-    pub rte_id: RteId,
+    pub quantity: Quantity,
+    /// For one loop in all processes together, with any correction.
+    pub rows: f32,
+    /// The tables of a join.
+    pub tables: TableSet,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Quantity {
+    /// The rows that a node returns.
+    Rows,
+    /// The rows that a scan reads, including those that its recheck and its filter remove.
+    RowsRead,
+}
+
+/// A set of tables as one bit for each OID's remainder, so it may seem to have others too.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct TableSet(pub u32);
+
+impl TableSet {
+    pub fn may_have(self, table: Oid) -> bool {
+        self.0 & Self::from_iter([table]).0 != 0
+    }
+}
+
+impl FromIterator<Oid> for TableSet {
+    fn from_iter<I: IntoIterator<Item = Oid>>(tables: I) -> Self {
+        // Tables that are created in turn have evenly spaced OIDs, so the divisor is a prime.
+        Self(
+            tables
+                .into_iter()
+                .fold(0, |bits, table| bits | 1 << (table.to_u32() % 31)),
+        )
+    }
 }
 
 /// Identifies a planning between [`begin`] and [`end`].
@@ -67,8 +110,7 @@ struct Planning {
     memory: MemoryContextId,
     overrides: PlanOverrides,
     report: PlanReport,
-    /// The query levels that [`query_level_number`] has numbered.
-    levels: Vec<RootId>,
+    finished_levels: usize,
 }
 
 thread_local! {
@@ -89,7 +131,7 @@ pub fn begin(overrides: PlanOverrides) -> PlanningId {
         memory,
         overrides,
         report: PlanReport::default(),
-        levels: Vec::new(),
+        finished_levels: 0,
     };
     PLANNINGS.with_borrow_mut(|plannings| plannings.push(planning));
     id
@@ -106,8 +148,13 @@ pub fn end(id: PlanningId) -> Option<PlanReport> {
 }
 
 /// Returns the overrides of a query level's statement, or the default if that is not watched.
-pub(super) fn of(root: Root) -> PlanOverrides {
-    with_planning(root, |planning| planning.overrides).unwrap_or_default()
+pub(super) fn of(root: Root) -> OverrideFlags {
+    let flags = |Planning { overrides, .. }: &mut Planning| OverrideFlags {
+        disables_models: overrides.disables_models,
+        lists_estimates: overrides.lists_estimates,
+        has_corrections: !overrides.corrections.is_empty(),
+    };
+    with_planning(root, flags).unwrap_or_default()
 }
 
 /// Lets `update` change the report, or returns `None` if the statement is not watched. It must not call PostgreSQL.
@@ -128,14 +175,29 @@ pub(super) fn report_table(root: Root, rel: Rel, serving: Option<&ServingModel>)
     });
 }
 
-/// Numbers a watched statement's query levels from zero, in the order in which they are first passed here.
+/// Returns the factor for an estimate, if it has one, and reports that the plan is corrected.
+pub(super) fn take_correction(root: Root, fingerprint: u32) -> Option<f64> {
+    with_planning(
+        root,
+        |Planning {
+             overrides, report, ..
+         }| {
+            let mut corrections = overrides.corrections.iter();
+            let correction = corrections.find(|it| it.fingerprint == fingerprint)?;
+            report.is_corrected = true;
+            Some(correction.factor.into())
+        },
+    )?
+}
+
+/// Returns the number of the query level whose paths are being built: how many of its statement's levels are finished.
+/// Those are always planned in the same order, and all of a level's subqueries before its first path.
 pub(super) fn query_level_number(root: Root) -> Option<usize> {
-    with_planning(root, |Planning { levels, .. }| {
-        if !levels.contains(&root.id()) {
-            levels.push(root.id());
-        }
-        levels.iter().position(|&level| level == root.id())
-    })?
+    with_planning(root, |planning| planning.finished_levels)
+}
+
+pub(super) fn finish_query_level(root: Root) {
+    with_planning(root, |planning| planning.finished_levels += 1);
 }
 
 fn with_planning<T>(root: Root, work: impl FnOnce(&mut Planning) -> T) -> Option<T> {

@@ -3,8 +3,9 @@
 use rustc_hash::FxHashMap;
 
 use super::query_level::{self, BaseRelSize, QueryLevel};
-use super::{corrections, origins, overrides};
+use super::{origins, overrides};
 use crate::estimate::scan::ScanEstimate;
+use crate::pg::optimizer::Rel;
 
 /// The sums over the children of an inheritance parent or a UNION ALL.
 #[derive(Default)]
@@ -23,7 +24,7 @@ pub fn set_base_rel_sizes(level: &mut QueryLevel) -> bool {
     if std::mem::replace(&mut level.is_sized, true) {
         return false;
     }
-    let (root, overrides) = (level.root, overrides::of(level.root));
+    let root = level.root;
     level.tables.retain(|table| !table.rel.is_removed());
     level.skipped.clear_selectivities();
     let mut children_by_parent = FxHashMap::<u32, Children>::default();
@@ -43,10 +44,14 @@ pub fn set_base_rel_sizes(level: &mut QueryLevel) -> bool {
             // The model cannot serve after all, so PostgreSQL must make the estimate that it skipped.
             root.set_baserel_size_estimates(rel);
         }
-        let corrected_rows = corrections::corrected_rows(level, rel, learned_rows, &overrides);
-        let new_rows = corrected_rows.or(learned_rows);
+        let is_parent = children_by_parent.contains_key(&rti);
+        let corrected = (!is_parent).then(|| corrected_rows(level, rel, learned_rows));
+        let new_rows = corrected.flatten().or(learned_rows);
         if let Some(rows) = new_rows {
             rel.set_rows(rows);
+            if root.table(rel).is_none() && corrected.flatten().is_some() {
+                rel.raise_tuples_to_rows();
+            }
             level.sizes.push(BaseRelSize { rti, rows, scans });
         }
         if let Some(parent) = root.parent_of(rel) {
@@ -62,4 +67,20 @@ pub fn set_base_rel_sizes(level: &mut QueryLevel) -> bool {
         query_level::mark_rows_replaced(root);
     }
     has_replaced
+}
+
+/// Returns the relation's rows times its correction, or `None` if it has none. The rows are `learned_rows`, or else
+/// PostgreSQL's. The result is at least one row, and a correction takes no table past its tuples.
+fn corrected_rows(level: &mut QueryLevel, rel: Rel, learned_rows: Option<f64>) -> Option<f64> {
+    let root = level.root;
+    let factor = Some(level.corrections.of_base_rel(root, rel)).filter(|&factor| factor != 1.0)?;
+    let rows = learned_rows.unwrap_or(rel.rows()).max(1.0);
+    let max_rows = root.table(rel).map_or(f64::MAX, |_| rel.tuples().max(rows));
+    let corrected = (rows * factor).clamp(1.0, max_rows);
+    if let (Some(table), Some(learned)) = (level.table_mut(rel), learned_rows)
+        && learned > 0.0
+    {
+        table.scale(corrected / learned);
+    }
+    Some(corrected)
 }

@@ -2,6 +2,7 @@
 
 use crate::estimate::budget::Budget;
 use crate::estimate::fallback::Fallback;
+use crate::estimate::joins::correlated;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::estimate::serving::ServingModel;
 use crate::pg::optimizer::{Rel, RestrictInfo, Root};
@@ -55,7 +56,8 @@ impl<'p> Table<'p> {
             let clauses = scan.clauses.iter().map(|read| read.clause);
             !scan.awaits_postgres() && clauses.eq(rel.clauses())
         };
-        let estimated = |scan| Stage::Estimated(ScanEstimate::new(root, scan));
+        let estimated =
+            |scan| Stage::Estimated(correlated::refine(root, ScanEstimate::new(root, scan)));
         let read =
             |serving| read_clauses(root, rel, serving).map_or_else(Stage::Refused, estimated);
         let placeholder = Stage::Refused(Fallback::NotLoaded);

@@ -12,6 +12,8 @@ use crate::pg::optimizer::{UpperRel, UpperStage, grouping};
 
 /// A query with more grouping sets than this keeps PostgreSQL's estimate for all of them.
 const MAX_GROUPING_SETS: usize = 32;
+/// A number of groups within this factor of PostgreSQL's leaves the paths' costs as they are.
+const MIN_GROUPS_CHANGE: f64 = 1.5;
 
 /// Replaces the rows of an upper relation's paths, if we have an estimate for its stage.
 pub fn set_rows(level: &mut QueryLevel, upper: UpperRel) {
@@ -21,28 +23,73 @@ pub fn set_rows(level: &mut QueryLevel, upper: UpperRel) {
         level.joined_rows = Some(input_rows);
         subplans::charge_for_loops(root, upper.paths());
     }
-    let learned_rows = match upper.stage {
+    let learned = match upper.stage {
         _ if input_rows == 0.0 => None,
         UpperStage::Grouping => grouped_rows(level, input_rows),
-        UpperStage::Window => window_rows(level, upper, input_rows),
+        UpperStage::Window => window_rows(level, upper, input_rows).map(StageRows::without_having),
         UpperStage::Distinct if !grouping::is_aggregated(root) => {
             learned_groups(level, &grouping::distinct_keys(root), input_rows)
-                .map(|groups| groups.count)
+                .map(|groups| StageRows::without_having(groups.count))
         }
         UpperStage::Distinct | UpperStage::Other => None,
     };
-    if let Some(rows) = learned_rows {
-        upper.set_rows(rows);
-        level.learned_stages.push(upper.stage);
-    }
-    if upper.is_final && level.has_fractional_paths {
-        upper.paths().round_up_fractional_rows();
+    level.learned_stages.extend(learned.map(|_| upper.stage));
+    match upper.stage {
+        UpperStage::Grouping | UpperStage::Distinct => set_groups(level, upper, learned),
+        UpperStage::Window => learned.into_iter().for_each(|it| upper.set_rows(it.rows)),
+        UpperStage::Other if upper.is_final => {
+            if level.has_fractional_paths {
+                upper.paths().round_up_fractional_rows();
+            }
+            let factor = level.corrections.of_stage(root, upper.stage);
+            if factor != 1.0 {
+                upper.scale_rows(factor);
+            }
+        }
+        UpperStage::Other => {}
     }
 }
 
-/// Returns the groups that pass HAVING, summed over the grouping sets. A set with no learned key gets PostgreSQL's
-/// estimate, and the result is `None` if no set has one.
-fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<f64> {
+/// The groups that a stage forms, and those of them that it returns.
+#[derive(Clone, Copy)]
+struct StageRows {
+    groups: f64,
+    rows: f64,
+}
+
+impl StageRows {
+    fn without_having(rows: f64) -> Self {
+        Self { groups: rows, rows }
+    }
+}
+
+/// Gives a GROUP BY or a DISTINCT its learned and corrected rows, and lets their number decide whether it hashes.
+fn set_groups(level: &mut QueryLevel, upper: UpperRel, learned: Option<StageRows>) {
+    let (root, factor) = (
+        level.root,
+        level.corrections.of_stage(level.root, upper.stage),
+    );
+    let Some(old_rows) = upper.rows().filter(|_| learned.is_some() || factor != 1.0) else {
+        return;
+    };
+    let StageRows { groups, rows } = learned.unwrap_or(StageRows::without_having(old_rows));
+    let max_rows = upper.input_rows() * grouping::grouping_sets(root).len().max(1) as f64;
+    let rows = (rows.max(1.0) * factor).min(max_rows.max(rows));
+    // Where HAVING filters the groups, an execution does not show which of the two estimates was wrong.
+    let has_having =
+        upper.stage == UpperStage::Grouping && !grouping::having_quals(root).is_empty();
+    match has_having {
+        false if (rows / old_rows).max(old_rows / rows) < MIN_GROUPS_CHANGE => {}
+        false => upper.recost_for_groups(rows),
+        true if learned.is_some() => upper.recost_for_groups(groups.max(rows)),
+        true => {}
+    }
+    upper.set_rows(rows);
+}
+
+/// Returns the groups, summed over the grouping sets. A set with no learned key gets PostgreSQL's estimate, and the
+/// result is `None` if no set has one.
+fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<StageRows> {
     let (root, sets) = (level.root, grouping::grouping_sets(level.root));
     if sets.len() > MAX_GROUPING_SETS {
         return None;
@@ -52,15 +99,22 @@ fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<f64> {
     if learned.iter().all(Option::is_none) {
         return None;
     }
-    let having = grouping::having_quals(root);
-    let passing = sets.iter().zip(learned).map(|(keys, groups)| match groups {
-        Some(groups) => groups.passing_having(root, &having),
-        None => {
-            grouping::estimate_num_groups(root, keys, rows)
-                * grouping::having_selectivity(root, &having)
-        }
-    });
-    Some(passing.sum())
+    let (having, mut sum) = (grouping::having_quals(root), StageRows::without_having(0.0));
+    for (keys, groups) in sets.iter().zip(learned) {
+        let (count, selectivity) = match groups {
+            Some(groups) => (
+                groups.count,
+                groups.passing_having(root, &having) / groups.count.max(1e-9),
+            ),
+            None => (
+                grouping::estimate_num_groups(root, keys, rows),
+                grouping::having_selectivity(root, &having),
+            ),
+        };
+        sum.groups += count;
+        sum.rows += count * selectivity;
+    }
+    Some(sum)
 }
 
 /// Returns the rows that a window keeps under a run condition such as `row_number() <= k`: k for each partition.

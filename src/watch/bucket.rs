@@ -169,7 +169,6 @@ impl<const BYTES: usize> Default for FixedText<BYTES> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::planner::overrides::Correction;
 
     fn key(query_id: u64, role: u32) -> StatementKey {
         StatementKey {
@@ -190,10 +189,8 @@ mod tests {
     }
 
     fn add_correction(entry: &mut Entry) {
-        entry.history.corrections.in_use[0] = Some(Correction {
-            fingerprint: 1,
-            factor: 10.0,
-        });
+        let stored = serde_json::json!({"estimates": [{"place": 1, "factor": 10.0}]});
+        entry.history.corrections = serde_json::from_value(stored).unwrap();
     }
 
     /// Inserts a statement for `role`, and returns the query ID that has gone.

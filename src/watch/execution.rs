@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHasher;
 
+use super::corrections::observations;
 use super::history::{Estimator, ExecutionResult, Instrumentation, Misestimate, PlanningTime};
 use super::history::{SLOW_MS, Timing};
 use super::key::StatementKey;
 use super::plans::fingerprint::Fingerprint;
-use super::plans::info::{self, PlanInfo};
+use super::plans::info::PlanInfo;
 use super::row_counts::RowCounts;
 use crate::pg::fmgr::call;
 use crate::pg::os::ResourceUsage;
 use crate::pg::statement::{
     FetchResult, Interruption, PlannedStmt, QueryDesc, StartedQuery, worker_time,
 };
-use crate::planner::overrides::Correction;
 
 /// A few waits are for a lock or a client. From this many on, waits are part of the work, as with a foreign server.
 const MANY_WAITS: i64 = 20;
@@ -30,8 +30,6 @@ const MIN_WORK_FRACTION: f64 = 0.25;
 const MAX_COST: f64 = 1e15;
 /// A plan is overrun if its scans alone should have cost this many times its total cost.
 const OVERRUN: f64 = 4.0;
-/// A work table of at most this many rows is corrected by the error of the recursive step, and not by its own.
-const SMALL_WORK_TABLE: f64 = 100.0;
 
 #[derive(Clone, Copy)]
 pub struct Execution {
@@ -146,7 +144,7 @@ impl Execution {
         if self.instrumentation == Instrumentation::Rows && self.progress != FetchResult::Backward {
             let (counts, plan) = (RowCounts::of(query, is_exhausted), query.desc().plan());
             result.misestimate = Some(misestimate(plan, &counts));
-            result.unmodelled_errors = unmodelled_errors(plan, &counts);
+            result.observations = observations::of(query, &counts);
             if let Some(timing) = &mut result.timing {
                 timing.rows = counts.selected_rows.map(|rows| rows as f32);
             }
@@ -195,7 +193,7 @@ impl Execution {
                 rows: None,
             }),
             misestimate: None,
-            unmodelled_errors: Vec::new(),
+            observations: Vec::new(),
         })
     }
 
@@ -245,34 +243,10 @@ fn misestimate(plan: PlannedStmt, counts: &RowCounts) -> Misestimate {
     nodes.sort_by(|left, right| right.q_error().total_cmp(&left.q_error()));
     let q_error = nodes.first().map(|worst| worst.q_error().min(1e30) as f32);
     nodes.retain(|node| node.q_error() >= Misestimate::SERIOUS.into());
-    let scans = nodes
-        .iter()
-        .filter(|node| node.unparameterised_scan_rti.is_some());
-    let mut tables = scans.filter_map(|node| node.table);
+    let mut tables = nodes.iter().filter_map(|node| node.table);
     Misestimate {
         q_error,
         is_overrun: counts.min_scan_cost > OVERRUN * plan.cost(),
         blamed: std::array::from_fn(|_| tables.next().map_or(0, |table| table.to_u32())),
     }
-}
-
-/// Returns the true rows over the estimate for each of the plan's unmodelled relations that was counted.
-fn unmodelled_errors(plan: PlannedStmt, counts: &RowCounts) -> Vec<Correction> {
-    let error = |(rti, fingerprint)| {
-        let mut nodes = counts.nodes.iter();
-        let node = nodes.find(|node| node.unparameterised_scan_rti == Some(rti))?;
-        // The rows that a small work table joins to matter more than its own, and are corrected through it.
-        let rows = match node.step_error {
-            Some(error) if node.actual_rows <= SMALL_WORK_TABLE => {
-                (node.estimated_rows * error).max(1.0)
-            }
-            _ => node.actual_rows,
-        };
-        let factor = (rows / node.estimated_rows).clamp(1e-12, 1e12) as f32;
-        Some(Correction {
-            fingerprint,
-            factor,
-        })
-    };
-    info::unmodelled_relations(plan).filter_map(error).collect()
 }

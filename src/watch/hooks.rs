@@ -50,9 +50,6 @@ impl StatementHooks for StatementWatcher {
 
     /// Adds a new statement, and looks up how this one is to be planned.
     fn before_planning(call: PlannerCall) -> Option<Planning> {
-        if !Self::is_on() {
-            return None;
-        }
         let (query, text) = (call.query(), call.text());
         let key = StatementKey::of(QueryKey::of(query, text)?);
         let look_up = |entry: &Entry| {
@@ -224,9 +221,9 @@ fn record(execution: &Execution, result: &ExecutionResult) -> bool {
         execution.plan_info,
         session::seconds_since_1970(session::statement_start()),
     );
-    // A misestimated plan must be made again, to list its unmodelled relations.
-    let lacks_unmodelled_list =
-        !info.lists_unmodelled && result.misestimate.is_some_and(Misestimate::is_serious);
+    // A misestimated plan must be made again, to list its estimates.
+    let mut lacks_listed_estimates =
+        !info.lists_estimates && result.misestimate.is_some_and(Misestimate::is_serious);
     let Some((effects, message, fast_path_counter)) =
         statements::update_with_counter(key, |entry, counter| {
             if let Some(quick) = quick_calls::take(key, counter) {
@@ -235,7 +232,8 @@ fn record(execution: &Execution, result: &ExecutionResult) -> bool {
             }
             entry.usage += result.total_ms as f32 + USAGE_PER_CALL;
             entry.history.last_call = Some(now);
-            entry.history.wants_unmodelled_list = lacks_unmodelled_list;
+            entry.history.wants_listed_estimates = lacks_listed_estimates;
+            lacks_listed_estimates &= entry.history.directions().overrides.lists_estimates;
             let effects = entry.history.add(result);
             let reason = effects.slower.and_then(|_| reasons::of(&entry.history));
             let message =
@@ -259,7 +257,7 @@ fn record(execution: &Execution, result: &ExecutionResult) -> bool {
     }
     // A plan that another role made would only be made again by that role, with no regard for this one's trials.
     let is_outdated = effects.is_of_old_generation
-        || (is_own_plan && (effects.outdates_own_plan || lacks_unmodelled_list));
+        || (is_own_plan && (effects.outdates_own_plan || lacks_listed_estimates));
     if info.provenance.is_cacheable && is_outdated {
         planned_stmt::invalidate_local_plans(info.key_hash);
     }

@@ -2,11 +2,11 @@
 //!
 //! Start at [`hooks`]. Each of the [`statements`] in shared memory has a [`history`], which the [`stat_file`] keeps
 //! over a restart. Its measured times make the [`choice`] of how it is planned, which [`planning`] carries out, and
-//! [`corrections`] are learned for relations that no model estimates. Its [`summary`] says what could be trained for it.
+//! [`corrections`] are learned from the rows that its plans really had. Its [`summary`] says what could be trained for it.
 
 mod bucket;
 mod choice;
-mod corrections;
+pub mod corrections;
 mod execution;
 pub mod history;
 pub mod hooks;

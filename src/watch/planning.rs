@@ -59,8 +59,8 @@ impl Planning {
         let wanted = &mut directions.overrides;
         wanted.disables_models |= !is_enabled;
         // A plan that is cached will be counted some day.
-        wanted.lists_unmodelled |= directions.has_been_slow && call.params().is_empty();
-        if wanted.has_corrections() && !(is_enabled && tables::are_installed()) {
+        wanted.lists_estimates |= directions.has_been_slow && call.params().is_empty();
+        if !wanted.corrections.is_empty() && !(is_enabled && tables::are_installed()) {
             wanted.corrections = Default::default();
         }
         let is_forced = options.are_custom_plans_forced();
@@ -93,7 +93,7 @@ impl Planning {
         let may_steer_plan_cache =
             self.resets_plan_source || (self.is_cacheable && self.wants_custom_plans());
         PlanningMode {
-            bypasses_planner_hooks: overrides.disables_models && !overrides.lists_unmodelled,
+            bypasses_planner_hooks: overrides.disables_models && !overrides.lists_estimates,
             // The plan cache asks for a custom plan that is no longer wanted.
             ignores_params: self.is_forced && self.resets_plan_source,
             keeps_query: self.measuring.is_some() || may_steer_plan_cache,
@@ -101,11 +101,7 @@ impl Planning {
     }
 
     fn wants_custom_plans(&self) -> bool {
-        self.is_enabled
-            && matches!(
-                self.directions.custom,
-                State::Preferred | State::Retrying(_)
-            )
+        self.is_enabled && self.directions.custom.is_on_trial_or_preferred()
     }
 
     /// Returns the plan to use, with how it was made attached, and what planning took.
@@ -237,17 +233,17 @@ impl Planning {
         }
         // A database without the extension is only watched.
         let may_correct = || !self.key.is_in_security_definer() && tables::are_installed();
-        if !report.unmodelled.is_empty() && !may_correct() {
-            report.unmodelled.clear();
+        if !report.listed.is_empty() && !may_correct() {
+            report.listed.clear();
         }
         let info = PlanInfo {
             provenance,
-            lists_unmodelled: self.directions.overrides.lists_unmodelled,
+            lists_estimates: self.directions.overrides.lists_estimates,
             depends_on_role: self.directions.depends_on_role,
             key_hash: self.key.hash_value(),
             query: self.key.query(),
         };
-        info.attach(*plan, &report.unmodelled);
+        info.attach(*plan, &report.listed);
     }
 }
 

@@ -17,7 +17,7 @@ const MAX_AGE: Duration = Duration::from_secs(1);
 /// Lets the next calls like this one take the fast path.
 pub fn permit(key: StatementKey, info: PlanInfo, query_id: u64, counter: &'static CallCounter) {
     let for_new_plans = PlanInfo {
-        lists_unmodelled: false,
+        lists_estimates: false,
         ..info
     };
     let header = for_new_plans.header(query_id);

@@ -3,7 +3,7 @@
 //! A count is a node's true size only if the node ran to its end. PostgreSQL does not record that, so it is worked out
 //! from the top down, by how each type of node reads its inputs.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::pg::Oid;
 use crate::pg::optimizer::rows::parallel_divisor;
@@ -14,6 +14,8 @@ use crate::pg::statement::{PlannedStmt, StartedQuery};
 pub struct RowCounts {
     /// The scans, joins and groupings that ran to their end.
     pub nodes: Vec<CountedNode>,
+    /// Each node that ran, by its ID.
+    pub per_loop: FxHashMap<i32, PerLoop>,
     /// The rows of FROM and WHERE, which are the same under any plan, or `None` if not all were read.
     pub selected_rows: Option<f64>,
     /// The least that the planner would have charged for the rows that the scans read.
@@ -24,11 +26,18 @@ pub struct RowCounts {
 pub struct CountedNode {
     pub estimated_rows: f64,
     pub actual_rows: f64,
+    /// The table of a scan whose rows depend on no other relation's.
     pub table: Option<Oid>,
-    /// The range table index of a scan whose rows depend on no other relation's.
-    pub unparameterised_scan_rti: Option<u32>,
-    /// For a recursive CTE's work table: the true rows of one recursive step over their estimate.
-    pub step_error: Option<f64>,
+}
+
+/// What a node did in one loop, in all processes together.
+#[derive(Clone, Copy)]
+pub struct PerLoop {
+    pub rows: f64,
+    /// For a scan, its rows before its recheck and its filter.
+    pub rows_read: f64,
+    /// Otherwise the node has at least these rows.
+    pub ran_to_end: bool,
 }
 
 /// A node, with what the nodes above it imply for it.
@@ -39,8 +48,8 @@ struct Visit<'a> {
     gather: Option<Gather>,
     /// Whether the nodes above only sort, group and the like.
     is_topmost: bool,
-    /// The recursive term of the CTE that the node is in, if the recursion ran to its end.
-    recursive_term: Option<PlanState<'a>>,
+    /// Whether the node is a merge join's inner side, which returns some of its rows several times.
+    is_rewound: bool,
 }
 
 /// The Gather or Gather Merge above a node.
@@ -82,31 +91,33 @@ impl RowCounts {
         if table.is_some() {
             self.min_scan_cost += node.min_scan_cost();
         }
-        if !visit.ran_to_end || totals.loops == 0.0 {
+        if totals.loops == 0.0 || visit.is_rewound {
+            return;
+        }
+        let gather = visit.gather.filter(|_| is_partial(node));
+        let loops = gather.map_or(totals.loops, |gather| gather.loops);
+        let per_loop = PerLoop {
+            rows: totals.rows / loops,
+            rows_read: (totals.rows + totals.filtered + totals.rechecked) / loops,
+            ran_to_end: visit.ran_to_end,
+        };
+        self.per_loop.insert(node.id(), per_loop);
+        if !visit.ran_to_end {
             return;
         }
         if visit.is_topmost && is_relation(node) {
             self.selected_rows = Some(totals.rows);
         }
-        let gather = visit.gather.filter(|_| is_partial(node));
         let is_comparable =
             rti.is_some() || node.is_join() || (node.is_grouping() && gather.is_none());
         let divisor = gather.map_or(Some(1.0), |gather| gather.divisor);
         let Some(divisor) = divisor.filter(|_| is_comparable) else {
             return;
         };
-        let loops = gather.map_or(totals.loops, |gather| gather.loops);
-        let is_work_table = node.tag() == NodeTag::T_WorkTableScan;
-        let term = visit.recursive_term.filter(|_| is_work_table);
         self.nodes.push(CountedNode {
             estimated_rows: (node.plan_rows() * divisor).max(1.0),
-            actual_rows: (totals.rows / loops).max(1.0),
-            table,
-            unparameterised_scan_rti: rti.filter(|_| table.is_none() || !node.is_parameterised()),
-            step_error: term.map(|term| {
-                let totals = term.totals();
-                (totals.rows / totals.loops.max(1.0)).max(1.0) / term.plan_rows().max(1.0)
-            }),
+            actual_rows: per_loop.rows.max(1.0),
+            table: table.filter(|_| !node.is_parameterised()),
         });
     }
 }
@@ -118,7 +129,7 @@ impl<'a> Visit<'a> {
             ran_to_end,
             gather: None,
             is_topmost: false,
-            recursive_term: None,
+            is_rewound: false,
         }
     }
 
@@ -139,10 +150,7 @@ impl<'a> Visit<'a> {
             ran_to_end: self.read_to_end(child),
             gather,
             is_topmost: self.is_topmost && !is_relation(node),
-            recursive_term: match node.tag() {
-                NodeTag::T_RecursiveUnion => node.inner().filter(|_| self.ran_to_end),
-                _ => self.recursive_term,
-            },
+            is_rewound: node.tag() == NodeTag::T_MergeJoin && node.inner() == Some(child),
         })
     }
 
@@ -162,6 +170,7 @@ impl<'a> Visit<'a> {
             {
                 true
             }
+            T_Material if node.is_material_at_end_of_input() && input.totals().loops == 1.0 => true,
             T_SetOp => node.is_hashed_set_op(),
             T_Limit => node.is_limit_at_end_of_input() && node.totals().loops == 1.0,
             T_NestLoop if is_inner => self.ran_to_end && !node.stops_at_first_match(),

@@ -29,6 +29,12 @@ pub struct GroupByColumn<'a> {
     pub counts: &'a Marginal,
 }
 
+/// The inner rows that an outer row joins on average: all of them, and those that pass the inner table's filters.
+pub struct MatchesPerRow {
+    pub all: f64,
+    pub passing: f64,
+}
+
 /// One query's join graph, with caches that all of its sub-plans share.
 pub struct Estimator<M> {
     graph: Graph<M>,
@@ -143,9 +149,9 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         rows.min(f64::MAX)
     }
 
-    /// Estimates how many rows of `inner`, ignoring its filters, each passing row of `outer` joins. Returns `None` if
+    /// Estimates how many rows of `inner` each passing row of `outer` joins. Returns `None` if
     /// no row of `outer` passes, or if the network is classic.
-    pub fn matches_per_row(&mut self, outer: JoinEnd, inner: JoinEnd) -> Option<f64> {
+    pub fn matches_per_row(&mut self, outer: JoinEnd, inner: JoinEnd) -> Option<MatchesPerRow> {
         if self.is_classic(outer.member) {
             return None;
         }
@@ -165,7 +171,15 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
             }
             bounds = self.hits.bounds(&self.graph, &star);
         }
-        (passing > 0.0).then(|| bounds.clamp(joined) / passing)
+        let inner_source = self.graph.members[inner.member].source();
+        let inner_up = self
+            .messages
+            .get(Step::Up(inner, MessageIds::new()), inner_source);
+        let values = &self.graph.schema(inner.member).groups[self.graph.key(inner).group];
+        (passing > 0.0).then(|| MatchesPerRow {
+            all: bounds.clamp(joined) / passing,
+            passing: self.messages.total(values, None, &[up, inner_up]) / passing,
+        })
     }
 
     /// Profiles the groups that `columns` form in the inner join of `members`, from the synopsis of the star that has
@@ -248,7 +262,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         for branch in &tree.branches {
             if has_member(component, branch.from.member) && !self.graph.keeps_row_count(branch) {
                 adds |= branch.kind == JoinKind::Left;
-                removes |= branch.kind != JoinKind::Left;
+                removes |= branch.kind != JoinKind::Left || branch.filter.is_some();
             }
         }
         if !adds && !removes {
@@ -302,8 +316,11 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         let max = graph.max_rows(forest, component);
         let mut bounds = Bounds { min: 0.0, max };
         if let Some(star) = graph.star_of_all(forest, component) {
-            let sampled = self.hits.bounds(graph, &star);
-            (bounds.min, bounds.max) = (sampled.min.min(max), sampled.max.min(max));
+            let (sampled, proven) = (self.hits.bounds(graph, &star), graph.min_rows(&star));
+            (bounds.min, bounds.max) = (
+                sampled.min.max(proven).min(max),
+                sampled.max.max(proven).min(max),
+            );
         }
         let input = inputs::monotone(graph, forest, component, message_estimate);
         (input, bounds)

@@ -26,6 +26,23 @@ pub struct Branch {
     /// join condition. An unlearned join on the inner side can take it above 1.
     pub selectivity: f32,
     pub tree: JoinTree,
+    /// For a left join, a filter on its result.
+    pub filter: Option<OuterFilter>,
+}
+
+/// The selectivity of a filter among a left join's rows that have a match, and among those that have none, of which it
+/// passes at least as many.
+#[derive(Clone, Copy, Debug)]
+pub struct OuterFilter {
+    pub of_matched: f32,
+    pub of_unmatched: f32,
+}
+
+impl OuterFilter {
+    pub const NONE: Self = Self {
+        of_matched: 1.0,
+        of_unmatched: 1.0,
+    };
 }
 
 /// A bitmask of inner-joined members, with the left, semi and anti joins that branch from them.

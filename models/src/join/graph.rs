@@ -36,6 +36,7 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
     pub fn keeps_row_count(&self, branch: &Branch) -> bool {
         let mut further = branch.tree.branches.iter();
         branch.kind == JoinKind::Left
+            && branch.filter.is_none()
             && branch.tree.members.count_ones() == 1
             && self.key(branch.to).is_unique
             && further.all(|next| next.kind != JoinKind::Left || self.keeps_row_count(next))
@@ -61,17 +62,12 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
         self.members[(component & !looked_up).trailing_zeros() as usize].passing_rows
     }
 
-    /// Returns the unfiltered selectivity of an equality: the sum over non-NULL buckets of left rows × right rows /
-    /// distinct values, divided by the size of the cross product.
+    /// Returns the unfiltered selectivity of an equality.
     pub fn selectivity(&self, ends: [JoinEnd; 2]) -> f64 {
-        let [left, right] = ends.map(|end| self.key(end));
-        let values = &self.schema(ends[0].member).groups[left.group];
-        let pairs = |bucket: usize| {
-            f64::from(left.counts.rows[bucket]) * f64::from(right.counts.rows[bucket])
-                / f64::from(values[bucket])
-        };
-        let joined: f64 = (1..values.len()).map(pairs).sum();
         let [left_rows, right_rows] = ends.map(|end| self.members[end.member].all_rows);
+        let joined = self
+            .schema(ends[0].member)
+            .joined_rows(ends.map(|end| end.key));
         (joined / left_rows / right_rows).min(1.0)
     }
 }

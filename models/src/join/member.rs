@@ -2,13 +2,21 @@
 
 use std::ops::Deref;
 
-use super::messages::Source;
+use super::forest::JoinKind;
+use super::messages::{self, Source};
 use super::model::{JoinModel, PlainNetwork};
 use super::synopsis::Synopsis;
 use crate::NewRows;
 use crate::network::classic;
 use crate::query::Query;
 use crate::summary::Summary;
+
+/// A fraction of an outer table's rows, and the inner rows that each of them matches on average.
+#[derive(Clone, Copy, Debug)]
+pub struct Matches {
+    pub fraction: f64,
+    pub rows: f64,
+}
 
 /// One occurrence of a table in a query. `M` is a reference to the join model.
 #[derive(Clone)]
@@ -76,6 +84,32 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
             weights,
             classic_scan,
         }
+    }
+
+    /// Returns how many of the member's passing rows the rows of another key's whole table match, through the member's
+    /// key `to`. Returns `None` for a classic network, which has no weights.
+    pub fn matches_for_rows_of(&self, from: usize, to: usize) -> Option<Vec<Matches>> {
+        if self.classic_scan.is_some() {
+            return None;
+        }
+        let (source, outer_rows) = (self.source(), &self.model.schema().keys[from].counts.rows);
+        let per_value = messages::up(source, to, source.weights);
+        let matched = messages::matches(source, to, JoinKind::Semi, &per_value, 1.0);
+        let all = f64::from(outer_rows.iter().sum::<f32>()).max(1.0);
+        let buckets = outer_rows.iter().zip(per_value).zip(matched);
+        let mut found: Vec<_> = buckets
+            .filter(|&(_, matched)| matched > 0.0)
+            .map(|((outer_rows, rows), matched)| Matches {
+                fraction: f64::from(outer_rows * matched) / all,
+                rows: f64::from(rows / matched),
+            })
+            .collect();
+        let fraction = (1.0 - found.iter().map(|it| it.fraction).sum::<f64>()).max(0.0);
+        found.push(Matches {
+            fraction,
+            rows: 0.0,
+        });
+        Some(found)
     }
 
     /// Returns the table's synopsis. Panics if the model has none.

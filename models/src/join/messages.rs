@@ -25,6 +25,8 @@ pub(super) enum Step {
     Down(JoinEnd, MessageIds),
     /// For each bucket, the rows that one outer row produces, given an `Up` and a further selectivity (as bits).
     Match(JoinKind, JoinEnd, MessageId, u32),
+    /// For each bucket, the sum of two messages that are each multiplied by a factor (as bits).
+    Sum(JoinEnd, [(MessageId, u32); 2]),
 }
 
 impl Step {
@@ -34,7 +36,8 @@ impl Step {
 
     /// The key whose counts the step reads.
     pub fn end(&self) -> JoinEnd {
-        let (Self::Up(end, _) | Self::Down(end, _) | Self::Match(_, end, ..)) = self;
+        let (Self::Up(end, _) | Self::Down(end, _) | Self::Match(_, end, ..) | Self::Sum(end, _)) =
+            self;
         *end
     }
 }
@@ -96,6 +99,14 @@ impl Messages {
             &Step::Match(kind, _, up, bits) => {
                 matches(source, key, kind, &self.vectors[up], f32::from_bits(bits))
             }
+            Step::Sum(_, terms) => {
+                let [left, right] = terms.map(|(id, bits)| {
+                    self.vectors[id]
+                        .iter()
+                        .map(move |entry| entry * f32::from_bits(bits))
+                });
+                left.zip(right).map(|(left, right)| left + right).collect()
+            }
         };
         self.vectors.push(vector);
         self.ids.insert(step, self.vectors.len() - 1);
@@ -122,7 +133,7 @@ impl Messages {
 }
 
 /// Computes a [`Step::Up`] message. The NULL bucket matches nothing, so it gets zero.
-fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
+pub(super) fn up(source: Source<'_>, key: usize, weights: Option<&[f32]>) -> Vec<f32> {
     let (table, counts, values) = (source.table(), source.counts(key), source.values(key));
     let mut rows = match weights {
         None => counts.rows.clone(),
@@ -163,7 +174,7 @@ fn down(source: Source<'_>, key: usize, mut message: Vec<f32>) -> Vec<f32> {
 /// Computes a [`Step::Match`] message. A bucket's value occurs in the key with probability h = distinct / values, and
 /// then has the bucket's mean degree d of rows, which each pass with probability p. A semi join keeps h (1 - (1 - p)^d)
 /// of an outer row, and an anti join the rest. A left join makes max(1, passing rows + 1 - h).
-fn matches(
+pub(super) fn matches(
     source: Source<'_>,
     key: usize,
     kind: JoinKind,

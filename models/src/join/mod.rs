@@ -24,9 +24,9 @@ mod synopsis_hits;
 mod traversal;
 
 pub(crate) use carried::CarriedSummary;
-pub use estimator::{Estimator, GroupByColumn};
-pub use forest::{Branch, JoinEnd, JoinKind, JoinTree};
-pub use member::Member;
+pub use estimator::{Estimator, GroupByColumn, MatchesPerRow};
+pub use forest::{Branch, JoinEnd, JoinKind, JoinTree, OuterFilter};
+pub use member::{Matches, Member};
 pub use model::JoinModel;
 
 pub use schema::{Edge, JoinSchema, JoinedTable, Key, KeyCounts, NULL_BUCKET};

@@ -155,6 +155,24 @@ pub struct JoinSchema {
 }
 
 impl JoinSchema {
+    /// Returns the rows of the unfiltered join of two keys: the sum over non-NULL buckets of left rows × right rows /
+    /// distinct values.
+    pub(super) fn joined_rows(&self, keys: [usize; 2]) -> f64 {
+        let [left, right] = keys.map(|key| &self.keys[key].counts.rows);
+        let values = &self.groups[self.keys[keys[0]].group];
+        let pairs = |bucket: usize| {
+            f64::from(left[bucket]) * f64::from(right[bucket]) / f64::from(values[bucket])
+        };
+        (1..values.len()).map(pairs).sum()
+    }
+
+    /// Returns the selectivity of the equality of two keys of one group, in their whole tables.
+    pub fn selectivity(&self, keys: [usize; 2]) -> f64 {
+        let [left, right] =
+            keys.map(|key| f64::from(self.keys[key].counts.rows.iter().sum::<f32>()).max(1.0));
+        self.joined_rows(keys) / left / right
+    }
+
     /// Checks every size, count and index, so that no estimate can panic or overflow.
     pub(crate) fn check(&self) -> Result<(), Invalid> {
         let in_range = (1..=limits::CONNECTED_TABLES).contains(&self.tables.len())

@@ -9,6 +9,9 @@ use super::graph::Graph;
 use super::model::JoinModel;
 use super::synopsis::{MAX_REFERENCE_DEPTH, NO_ROW};
 
+/// The relative error of a sum of counts in single precision.
+const ROUNDING: f64 = 1e-5;
+
 /// The foreign keys that lead from one member to another; empty from a member to itself.
 pub(super) type KeyPath = SmallVec<[JoinEnd; MAX_REFERENCE_DEPTH]>;
 
@@ -105,6 +108,31 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
             next += 1;
         }
         star
+    }
+
+    /// Returns the rows that a star is all but sure to have if only its centre is filtered, and otherwise zero. They are
+    /// the centre's passing rows, less as many as lack a match in the whole table, since the filter may pick those.
+    pub fn min_rows(&self, star: &Star) -> f64 {
+        let centre = &self.members[star.centre()];
+        let mut rows = centre.passing_rows;
+        for reached in &star.reached[1..] {
+            let Some(&from) = reached
+                .path
+                .last()
+                .filter(|_| self.members[reached.member].filter.is_none())
+            else {
+                return 0.0;
+            };
+            let (schema, key) = (self.schema(from.member), self.key(from));
+            let parent = key
+                .references
+                .as_ref()
+                .and_then(|references| references.parent);
+            let joined = parent.map_or(0.0, |parent| schema.joined_rows([from.key, parent]));
+            let all = f64::from(key.counts.rows.iter().sum::<f32>());
+            rows -= centre.all_rows * (1.0 - joined / all - ROUNDING).max(0.0);
+        }
+        rows.max(0.0)
     }
 
     /// Replaces rows of the synopsis at a path's start by the rows that they refer to at its end.

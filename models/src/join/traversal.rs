@@ -78,6 +78,7 @@ impl<'a, M: Deref<Target = JoinModel>> Traversal<'a, M> {
         }
         for branch in self.branches {
             let has_no_effect = branch.kind == JoinKind::Left
+                && branch.filter.is_none()
                 && (self.counts_existence || self.graph.keeps_row_count(branch));
             if branch.from.member == member && !has_no_effect {
                 let matched = self.matched(messages, branch);
@@ -103,10 +104,16 @@ impl<'a, M: Deref<Target = JoinModel>> Traversal<'a, M> {
         };
         let behind = inner.downs(messages, branch.to.member, None);
         let up = self.step(messages, Step::Up(branch.to, behind));
-        self.step(
-            messages,
-            Step::matching(branch.kind, branch.to, up, selectivity),
-        )
+        let mut rows = |kind| self.step(messages, Step::matching(kind, branch.to, up, selectivity));
+        let Some(filter) = branch.filter else {
+            return rows(branch.kind);
+        };
+        let all = (rows(JoinKind::Left), filter.of_matched.to_bits());
+        let further = (
+            rows(JoinKind::Anti),
+            (filter.of_unmatched - filter.of_matched).to_bits(),
+        );
+        self.step(messages, Step::Sum(branch.to, [all, further]))
     }
 
     fn step(&self, messages: &mut Messages, step: Step) -> MessageId {

@@ -11,6 +11,8 @@ use crate::query::{NULL_RANK, Query, Span, WHOLE, is_gap};
 
 /// If less than this fraction of a sample's rows are alone in their group, its group sizes are trusted.
 const FEW_SINGLETONS: f64 = 0.1;
+/// The sample rows whose pairs estimate a self-join. They make two million pairs.
+const SELF_JOIN_ROWS: usize = 2048;
 
 /// How many of a sample's groups have each size.
 #[derive(Clone, Debug, PartialEq)]
@@ -168,6 +170,50 @@ impl Summary {
             hash_group_column(&mut keys, &rows, &self.sample, column, counts);
         }
         GroupProfile::new(&keys, population)
+    }
+
+    /// Returns the chance that two random rows agree on all the columns, divided by the product of that chance for each.
+    /// A row agrees with itself, and pairs of different rows are counted in the sample.
+    pub fn self_join_dependence(&self, columns: &[usize]) -> f64 {
+        let (all, sampled) = (
+            self.rows().max(1) as f64,
+            self.sample.rows().min(SELF_JOIN_ROWS),
+        );
+        let rows: Vec<_> = (0..sampled)
+            .map(|index| index * self.sample.rows() / sampled)
+            .collect();
+        let selectivity = |columns: &[usize]| {
+            let mut keys = vec![0; rows.len()];
+            for &column in columns {
+                hash_group_column(
+                    &mut keys,
+                    &rows,
+                    &self.sample,
+                    column,
+                    &self.marginals[column],
+                );
+            }
+            let has_no_null = |row: usize| {
+                columns
+                    .iter()
+                    .all(|&column| self.sample.rank(row, column) != NULL_RANK)
+            };
+            let mut keys: Vec<_> = keys
+                .into_iter()
+                .zip(&rows)
+                .filter(|&(_, &row)| has_no_null(row))
+                .map(|(key, _)| key)
+                .collect();
+            keys.sort_unstable();
+            let pairs: usize = keys
+                .chunk_by(u64::eq)
+                .map(|same| same.len() * (same.len() - 1))
+                .sum();
+            let of_others = pairs as f64 / (sampled * sampled.saturating_sub(1)).max(1) as f64;
+            (of_others * (all - 1.0) + 1.0) / all
+        };
+        let each = columns.iter().map(|&column| selectivity(&[column]));
+        selectivity(columns) / each.product::<f64>()
     }
 
     /// Returns the most distinct values, NULL included, that a column can have among the rows that pass a query.

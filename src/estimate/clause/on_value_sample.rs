@@ -26,6 +26,10 @@ pub struct EvaluatedClause {
     truths: Truths,
     /// The selectivity of this clause alone, over the whole table.
     pub selectivity: f64,
+    /// The rows of the value sample that pass, or `None` if the sample is the whole table.
+    pub hits: Option<usize>,
+    /// The learned columns that the clause reads, as a bitmask.
+    pub columns: u64,
     /// The clause's results on the sample of the table's pages. Empty unless the table has new rows.
     pub in_page_sample: Passes,
 }
@@ -85,6 +89,12 @@ impl<'a, 'p: 'a> ValueSampleEvaluator<'a, 'p> {
         Ok(EvaluatedClause {
             truths,
             selectivity: rows / table_rows,
+            hits: (rows_per_hit > 1.0).then_some(hits),
+            columns: expr
+                .evaluator
+                .columns
+                .iter()
+                .fold(0, |mask, column| mask | 1 << column),
             in_page_sample: Passes::new(),
         })
     }

@@ -20,15 +20,19 @@ pub struct JoinEstimates<'p> {
 }
 
 impl<'p> JoinEstimates<'p> {
-    /// Adds one of the query's tables, if it has learned joins.
-    pub fn add_table(&mut self, root: Root<'p>, table: &ScanEstimate<'p>) -> Option<()> {
+    /// Adds one of the query's tables, which has been given `rows`, if it has learned joins.
+    pub fn add_table(&mut self, root: Root<'p>, table: &ScanEstimate<'p>, rows: f64) -> Option<()> {
         let (rel, rti) = (table.scan.rel, table.scan.rel.rti());
         let var = |attnum| Some(Var { rti, attnum });
         let member = self.graph.add_member(root, rel, table, false, &var)?;
         let trained_rows = self.graph.members[member].trained_rows;
         let residual = table.other_selectivity * table_rows(table) / trained_rows;
         let tree = JoinTree::of_member(member);
-        let set = self.graph.estimate(tree, residual, Vec::new());
+        let mut set = self.graph.estimate(tree, residual, Vec::new());
+        // A parent's rows are the sum of its partitions', each of which knows its own size and its own new rows.
+        if root.is_parent_table(rel) && set.rows > 0.0 {
+            set.scale(rows.max(1.0) / set.rows);
+        }
         self.sets.insert(rel.relids(), set);
         Some(())
     }
@@ -63,31 +67,34 @@ impl<'p> JoinEstimates<'p> {
         }
     }
 
-    /// Estimates a join's rows. Returns `None` if no model has sized either side, and for a full join.
-    pub fn estimate(&mut self, join: Join<'p, '_>) -> Option<f64> {
-        if let Some(rows) = self.rows(join.joinrel) {
-            return Some(rows);
-        }
+    /// Estimates the rows of a join that has none yet, and multiplies them by `factor`. Returns `None` if they would be
+    /// PostgreSQL's, as for a full join or if no model has sized either side, unless those are `outdated`.
+    pub fn estimate(&mut self, join: Join<'p, '_>, factor: f64, is_outdated: bool) -> Option<f64> {
         let [left, right] = [join.left, join.right].map(|side| self.sets.get(&side.relids()));
-        if left.is_none() && right.is_none() {
-            return None;
-        }
         let unlearned = [join.left, join.right].map(|side| SetEstimate::unlearned(side.rows()));
-        let left = left.unwrap_or(&unlearned[0]);
-        let right = right.unwrap_or(&unlearned[1]);
-        let set = pairs::estimate(&mut self.graph, join, left, right)?;
+        let is_ours = left.is_some() || right.is_some() || is_outdated;
+        let (left, right) = (
+            left.unwrap_or(&unlearned[0]),
+            right.unwrap_or(&unlearned[1]),
+        );
+        let learned = is_ours
+            .then(|| pairs::estimate(&mut self.graph, join, left, right))
+            .flatten();
+        let mut set = learned
+            .or_else(|| (factor != 1.0).then(|| SetEstimate::unlearned(join.joinrel.rows())))?;
+        set.scale(factor);
         let rows = set.rows;
         self.sets.insert(join.joinrel.relids(), set);
         Some(rows)
     }
 
     /// Estimates the join clauses of a scan that is run for each row of one other table, if their join is learned.
-    pub fn probe_selectivity(
+    pub fn probe_selectivity<'a>(
         &mut self,
         root: Root,
         rel: Rel,
-        info: ParamPathInfo,
-    ) -> Option<ProbeSelectivity> {
+        info: ParamPathInfo<'a>,
+    ) -> Option<ProbeSelectivity<'a>> {
         let inner = self.sets.get(&rel.relids())?;
         let outer = self.sets.get(&info.required_outer())?;
         probes::selectivity(&mut self.graph, root, rel, info, outer, inner)

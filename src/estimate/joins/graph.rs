@@ -15,7 +15,7 @@ use crate::store::model::file::JoinFile;
 /// The keys of new rows are not sampled, so a stale table's joins are used only up to this changed fraction.
 const MAX_CHANGED_FRACTION: f64 = 1.25;
 /// With more tables than this on one key, their pairs and triples are not estimated ahead of the join search.
-pub const MAX_TABLES_PER_KEY: usize = 12;
+const MAX_TABLES_PER_KEY: usize = 12;
 
 #[derive(Default)]
 pub struct JoinGraph<'p> {
@@ -64,6 +64,11 @@ impl SetEstimate<'_> {
             rows,
             learned: Vec::new(),
         }
+    }
+
+    pub fn scale(&mut self, factor: f64) {
+        self.residual *= factor;
+        self.rows *= factor;
     }
 }
 

@@ -1,10 +1,11 @@
 //! Estimates the join of two sets of relations, for each join type.
 
-use monom_models::join::{Branch, JoinKind, JoinTree};
+use monom_models::join::{Branch, JoinKind, JoinTree, OuterFilter};
 use pgrx::pg_sys::JoinType;
 
 use super::graph::{JoinGraph, SetEstimate};
 use super::links::{self, KeyJoin};
+use super::null_tests::NullTest;
 use crate::pg::optimizer::{Join, Rel, RestrictInfo};
 
 /// Caps the factor on a branch's matches, which includes the rows of unlearned relations, so that it fits an `f32`.
@@ -92,7 +93,8 @@ fn has_unique_inner(graph: &JoinGraph, join: Join, left: &JoinTree, right: &Join
 }
 
 /// Estimates a left, semi or anti join on learned keys, by attaching the right tree to the left one. The other join
-/// clauses thin out the matches, and pushed-down clauses filter the result, both by PostgreSQL's selectivity.
+/// clauses thin out the matches, and pushed-down clauses filter the result, both by PostgreSQL's selectivity. A left
+/// join's tests for NULL are applied to its matched and its unmatched rows apart.
 /// Returns `None` if no learned key joins the two sides, or if the right tree cannot be an inner side.
 fn attach_branch<'p>(
     graph: &mut JoinGraph<'p>,
@@ -102,7 +104,7 @@ fn attach_branch<'p>(
     right: &SetEstimate,
 ) -> Option<SetEstimate<'p>> {
     let (relids, left_relids) = (join.joinrel.relids(), join.left.relids());
-    let (mut join_quals, pushed_down): (Vec<_>, Vec<_>) = join
+    let (mut join_quals, mut pushed_down): (Vec<_>, Vec<_>) = join
         .clauses()
         .partition(|clause| kind == JoinKind::Semi || !clause.is_pushed_down(&relids));
     let keys = || graph.keys.iter();
@@ -114,8 +116,21 @@ fn attach_branch<'p>(
     }
     join_quals.retain(|clause| !clauses.contains(clause));
     let selectivity = (right.residual * join.selectivity(join_quals)).min(MAX_BRANCH_FACTOR) as f32;
+    let mut filter = None;
+    pushed_down.retain(|&clause| {
+        let test = (kind == JoinKind::Left)
+            .then(|| NullTest::of(join, clause))
+            .flatten();
+        if let Some(test) = test {
+            let both = filter.get_or_insert(OuterFilter::NONE);
+            both.of_matched *= test.of_matched as f32;
+            both.of_unmatched *= test.of_unmatched as f32;
+        }
+        test.is_none()
+    });
     let branch = Branch {
         kind,
+        filter,
         from,
         to,
         selectivity,

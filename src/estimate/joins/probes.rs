@@ -1,56 +1,57 @@
-//! Estimates a parameterised scan, which a nested loop repeats for each row of another table.
+//! Estimates a parameterised scan, which a nested loop repeats for each row of another relation.
 
-use super::graph::{JoinGraph, MAX_TABLES_PER_KEY, SetEstimate};
-use crate::pg::optimizer::{ParamPathInfo, Rel, Root};
+use super::graph::{JoinGraph, SetEstimate};
+use super::links::{self, KeyJoin};
+use crate::pg::optimizer::{ParamPathInfo, Rel, RestrictInfo, Root};
 
-/// The selectivity of a parameterised scan's join clauses, for one outer row.
-#[derive(Clone, Copy)]
-pub struct ProbeSelectivity {
+/// The estimate of a parameterised scan's join clauses, for one outer row.
+pub struct ProbeSelectivity<'a> {
     /// The selectivity among the inner rows that pass their own filters, which gives the scan's rows.
-    pub filtered: f64,
-    /// The selectivity among all inner rows, which gives the rows that an index finds.
-    pub unfiltered: f64,
+    pub selectivity: f64,
+    pub key: ProbedKey<'a>,
 }
 
-/// Returns the join's rows over the product of the sides' rows, times the worst skew and PostgreSQL's selectivity for
-/// unlearned clauses. Returns `None` unless `outer` is one table that has a learned join to `inner`.
-pub fn selectivity(
+/// The equalities of a learned key, by which an index may find a probe's rows.
+pub struct ProbedKey<'a> {
+    pub clauses: Vec<RestrictInfo<'a>>,
+    /// The rows that they match in the whole inner table, divided by those that PostgreSQL expects.
+    pub factor: f64,
+}
+
+/// Returns the join's rows over the product of the sides' rows, times PostgreSQL's selectivity for unlearned clauses.
+/// Returns `None` unless the clauses equate a learned key of `outer` with one of `inner`, in a join of any type.
+pub fn selectivity<'a>(
     graph: &mut JoinGraph,
     root: Root,
     rel: Rel,
-    info: ParamPathInfo,
+    info: ParamPathInfo<'a>,
     outer: &SetEstimate,
     inner: &SetEstimate,
-) -> Option<ProbeSelectivity> {
-    let [outer_mask, inner_mask] = [outer, inner].map(|set| set.tree.members);
-    if outer_mask.count_ones() != 1 {
-        return None;
-    }
-    let mut links = graph.links.iter();
-    let link = links.find(|link| link.connects(&outer.tree, &inner.tree))?;
-    let (from, to) = (link.end_among(outer_mask)?, link.end_among(inner_mask)?);
-    let is_linked = |&clause: &_| graph.is_linked(clause, &outer.tree, &inner.tree);
-    let (learned, others): (Vec<_>, Vec<_>) = info.clauses().partition(is_linked);
-    if learned.is_empty() {
-        return None;
-    }
-    let estimator = &mut graph.estimator;
-    let per_outer_row = estimator.matches_per_row(from, to)?;
-    let joined = estimator.estimate(&outer.tree.inner_join(&inner.tree));
-    // The planner uses the same path after joining the outer table to a third one on this key, which repeats the most
-    // common values. Size it for the worst such skew, since underestimating a nested loop does more harm.
-    let mut fan_out = |outer| estimator.rows_of(outer | inner_mask) / estimator.rows_of(outer);
-    let members = link.ends.iter().map(|end| 1 << end.member);
-    let skew = members
-        .filter(|third| {
-            third & (outer_mask | inner_mask) == 0 && link.ends.len() <= MAX_TABLES_PER_KEY
-        })
-        .map(|third| fan_out(outer_mask | third) / fan_out(outer_mask))
-        .fold(1.0, f64::max);
-    let factor = root.selectivity(others, Some(rel)) * skew;
-    let filtered = factor * joined / (outer.rows / outer.residual) / (inner.rows / inner.residual);
-    filtered.is_finite().then(|| ProbeSelectivity {
-        filtered,
-        unfiltered: factor * per_outer_row / graph.members[to.member].trained_rows,
+) -> Option<ProbeSelectivity<'a>> {
+    let mut others: Vec<_> = info.clauses().collect();
+    let [outer_keys, inner_keys] =
+        [outer, inner].map(|set| graph.keys.iter().filter(|key| set.tree.has(key.end.member)));
+    let KeyJoin { from, to, clauses } = links::key_join(&others, outer_keys, inner_keys)?;
+    let matches = graph.estimator.matches_per_row(from, to)?;
+    let is_linked = |clause: &RestrictInfo| graph.is_linked(*clause, &outer.tree, &inner.tree);
+    let is_inner_join = clauses.iter().all(is_linked);
+    others.retain(|clause| !clauses.contains(clause) && !is_linked(clause));
+    // For an inner join the network has a better estimate, with which the scan's rows should agree.
+    let passing = match is_inner_join {
+        true => {
+            graph
+                .estimator
+                .estimate(&outer.tree.inner_join(&inner.tree))
+                / (outer.rows / outer.residual)
+        }
+        false => matches.passing,
+    };
+    let selectivity = root.selectivity(others, Some(rel)) * passing / (inner.rows / inner.residual);
+    let factor = matches.all
+        / graph.members[to.member].trained_rows
+        / root.selectivity(clauses.iter().copied(), Some(rel));
+    (selectivity.is_finite() && factor.is_finite()).then_some(ProbeSelectivity {
+        selectivity,
+        key: ProbedKey { clauses, factor },
     })
 }

@@ -9,8 +9,9 @@ use monom_models::query::{Filter, Query, Rank};
 
 pub use super::scan_order::ScanOrder;
 use crate::estimate::clause::logic::TRUE;
-use crate::estimate::scan::{LearnedEstimate, Scan, ScanEstimate};
-use crate::pg::optimizer::IndexPath;
+use crate::estimate::clause::on_value_sample;
+use crate::estimate::scan::{LearnedEstimate, ReadClause, Scan, ScanEstimate};
+use crate::pg::optimizer::{IndexPath, RestrictInfo};
 
 /// Matches that come up to this many times later than evenly spread ones still count as even.
 const TOLERANCE: f64 = 3.0;
@@ -24,13 +25,23 @@ const PRECISION: f64 = 0.25;
 /// Returns a bitmask of the columns whose conditions the index enforces, so that the scan reads no row that fails them.
 pub fn enforced_columns(scan: &Scan, index: IndexPath) -> u64 {
     let enforced = scan.clauses.iter().filter(|it| index.enforces(it.clause));
-    let conditions = enforced.filter_map(|it| it.condition.as_ref().ok());
-    conditions.fold(0, |mask, condition| mask | condition.columns())
+    enforced.fold(0, |mask, read| mask | read.columns())
 }
 
 /// Whether a scan has a learned condition outside the `enforced` columns, and so discards some rows that it reads.
 pub fn has_learned_filter(scan: &Scan, enforced: u64) -> bool {
-    scan.conditions().any(|it| it.columns() & !enforced != 0)
+    scan.clauses.iter().any(|it| it.columns() & !enforced != 0)
+}
+
+/// Returns the evaluated clauses that so few sampled rows pass that the table may have no match at all.
+pub fn rare_clauses<'p>(scan: &Scan<'p>) -> impl Iterator<Item = RestrictInfo<'p>> {
+    let is_rare = |read: &&ReadClause| {
+        read.evaluated
+            .as_ref()
+            .and_then(|it| it.hits)
+            .is_some_and(|hits| (hits as f64) < MIN_HITS)
+    };
+    scan.clauses.iter().filter(is_rare).map(|read| read.clause)
 }
 
 /// Returns the startup fraction of a scan that must find the fraction `wanted` of its table's matches.
@@ -52,14 +63,59 @@ pub fn startup_fraction(table: &ScanEstimate, order: ScanOrder, enforced: u64, w
         let trained = 1.0 - learned.new_rows.fraction;
         return if has_new_matches { trained } else { 0.0 };
     }
-    let resolution = (MIN_HITS * unsampled_per_hit(scan) / matches).min(MAX_SKIPPED);
-    let found = |prefix: &Filter| model.estimate(&learned.query.narrowed(prefix)) / matches;
+    let mut resolution = (MIN_HITS * unsampled_per_hit(scan) / matches).min(MAX_SKIPPED);
+    let evaluated: Vec<_> = scan
+        .clauses
+        .iter()
+        .flat_map(|read| &read.evaluated)
+        .collect();
+    let of_evaluated = |query: &Query| {
+        on_value_sample::conditional_selectivity(&scan.serving, query, &evaluated).of_trained_rows
+    };
+    let matches = matches * of_evaluated(&learned.query);
+    if let Some(sample) = model.value_sample().filter(|_| !evaluated.is_empty()) {
+        let hits = matches * sample.rows() as f64 / model.summary().rows() as f64;
+        if hits < 2.0 * MIN_HITS && evaluated.iter().any(|clause| clause.hits.is_some()) {
+            // Too few hits to show where the matches lie, so the other conditions decide.
+            return startup_fraction_by(
+                scan,
+                order,
+                enforced,
+                wanted.max(resolution),
+                &learned.query,
+                |_| 1.0,
+            );
+        }
+        resolution = resolution.max((MIN_HITS / hits).min(0.5));
+    }
+    startup_fraction_by(
+        scan,
+        order,
+        enforced,
+        wanted.max(resolution),
+        &learned.query,
+        of_evaluated,
+    )
+}
+
+/// Searches for the startup fraction of the rows that pass `query`, of which `selectivity` gives those that match.
+fn startup_fraction_by(
+    scan: &Scan,
+    order: ScanOrder,
+    enforced: u64,
+    wanted: f64,
+    query: &Query,
+    selectivity: impl Fn(&Query) -> f64,
+) -> f64 {
+    let rows = |query: &Query| scan.serving.model().estimate(query) * selectivity(query);
+    let matches = rows(query);
+    let found = |prefix: &Filter| rows(&query.narrowed(prefix)) / matches;
     let scanned = scanned_rows(scan, enforced);
-    OrderedScan::new(scan, order, &scanned).startup_fraction(wanted.max(resolution), found)
+    OrderedScan::new(scan, order, &scanned).startup_fraction(wanted, found)
 }
 
 /// Returns a fraction of the scan, well below the `expected` one, that is all but sure to hold `limit` matches. Returns
-/// `None` if there is none, or if a clause is not learned.
+/// `None` if there is none, or if a clause is not a condition on the model's ranks.
 ///
 /// Underestimating a scan is dangerous, so the prefix must hold enough matches to cover the sample's error and every
 /// row changed since training, and every added row is assumed to be read first.
@@ -71,7 +127,11 @@ pub fn fraction_read_for_limit(
     expected: f64,
 ) -> Option<f64> {
     let ScanEstimate { scan, learned, .. } = table;
-    if scan.fallback_clauses().next().is_some() {
+    if scan
+        .clauses
+        .iter()
+        .any(|read| read.condition.is_err() || read.evaluated.is_some())
+    {
         return None;
     }
     let (model, change) = (scan.serving.model(), scan.serving.change);

@@ -11,6 +11,7 @@ use monom_pipeline::workload::{
 
 use crate::compat::summary_0_2;
 use crate::pg::{Oid, catalog};
+use crate::planner::overrides::TableSet;
 use crate::watch::history::Estimator;
 use crate::watch::statements;
 use crate::watch::summary::{Equality, Filter, Operator, QuerySummary};
@@ -27,7 +28,7 @@ pub struct WatchedWorkload {
 
 impl WatchedWorkload {
     /// Collects the queries on `relations`. A statement yields one for each filtered table, one for each pair of
-    /// joined tables, and one for all of its joins together.
+    /// joined tables, one for each larger join whose rows were counted, and one for all of its joins together.
     pub fn of(relations: &[Oid]) -> Self {
         let mut watched = statements::of_database();
         watched.retain(|statement| statement.key.is_visible());
@@ -50,7 +51,10 @@ impl WatchedWorkload {
             let mut joins = summary.joins();
             joins.retain(|join| !join[0].is_merged && join[0].tables.iter().all(is_wanted));
             if joins.len() > 1 {
-                joins.push(joins.concat());
+                let all = joins.concat();
+                let counted = statement.history.corrections.counted_joins();
+                joins.extend(counted.filter_map(|tables| join_within(&summary, &all, tables)));
+                joins.push(all);
             }
             for join in joins {
                 let tables = join.iter().flat_map(|equality| equality.tables).collect();
@@ -66,6 +70,32 @@ impl WatchedWorkload {
             has_misestimate,
         }
     }
+}
+
+/// Returns the equalities among a set of tables, if they connect all the tables that they mention.
+fn join_within(
+    summary: &QuerySummary,
+    all: &[Equality],
+    tables: TableSet,
+) -> Option<Vec<Equality>> {
+    let is_within = |index: &usize| tables.may_have(summary.tables[*index].relation.into());
+    let within: Vec<_> = all
+        .iter()
+        .copied()
+        .filter(|it| it.tables.iter().all(is_within))
+        .collect();
+    let mut connected = BTreeSet::from(within.first()?.tables);
+    for equality in within.iter().cycle().take(within.len().pow(2)) {
+        if equality
+            .tables
+            .iter()
+            .any(|table| connected.contains(table))
+        {
+            connected.extend(equality.tables);
+        }
+    }
+    let is_connected = within.iter().all(|it| connected.contains(&it.tables[0]));
+    is_connected.then_some(within)
 }
 
 /// Builds the query that joins some of a summary's tables by `equalities`, and applies their filters. Returns `None`

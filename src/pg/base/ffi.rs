@@ -8,9 +8,10 @@
 use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_sys::{
-    DestReceiver, ErrorData, GucSource, List, MemoryContext, Node, Oid, ParamListInfo, ParseState,
-    PlannedStmt, ProcessUtilityContext, Query, QueryCompletion, QueryDesc, QueryEnvironment,
-    Relation, ScanDirection, Snapshot, TimestampTz, TypeName,
+    AggClauseCosts, AggSplit, DestReceiver, ErrorData, GucSource, List, MemoryContext, Node, Oid,
+    ParamListInfo, ParseState, PlannedStmt, PlannerInfo, ProcessUtilityContext, Query,
+    QueryCompletion, QueryDesc, QueryEnvironment, Relation, ScanDirection, Snapshot, TimestampTz,
+    TypeName,
 };
 
 pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
@@ -47,6 +48,12 @@ unsafe extern "C-unwind" {
     pub fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
     pub fn LookupTypeNameOid(state: *mut ParseState, ty: *const TypeName, missing_ok: bool) -> Oid;
     pub fn FindDefaultConversion(namespace: Oid, from: i32, to: i32) -> Oid;
+
+    pub fn get_agg_clause_costs(
+        root: *mut PlannerInfo,
+        split: AggSplit::Type,
+        costs: *mut AggClauseCosts,
+    );
 
     pub fn get_func_leakproof(function: Oid) -> bool;
     pub fn check_functions_in_node(node: *mut Node, checker: Checker, arg: *mut c_void) -> bool;

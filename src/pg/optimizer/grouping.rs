@@ -8,6 +8,16 @@ use super::root::Root;
 use crate::pg::base::list::{integers, items, list_of};
 use crate::pg::nodes::expr::Expr;
 
+/// A stage of a query level above its joins.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UpperStage {
+    Grouping,
+    Window,
+    Distinct,
+    /// Sorting, LIMIT and the like.
+    Other,
+}
+
 /// # Safety
 /// `clauses` must be one of this query level's lists of `SortGroupClause`s.
 unsafe fn sort_group_keys(root: Root, clauses: *mut pg_sys::List) -> Vec<Expr> {

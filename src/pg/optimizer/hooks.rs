@@ -194,6 +194,7 @@ unsafe extern "C-unwind" fn index_cost<P: PlannerHooks>(
                 usual(root, path, loops, startup, total, selec, corr, pages);
             }
             IndexCost {
+                startup: *startup,
                 total: *total,
                 selectivity: *selec,
             }
@@ -270,7 +271,7 @@ unsafe extern "C-unwind" fn join_paths<P: PlannerHooks>(
             let is_ours = |hook| hook as *const () == join_paths::<P> as *const ();
             let has_passed_another_hook = !first_hook.is_some_and(is_ours) || search_hook.is_some();
             let rels = [joinrel, outer, inner].map(|rel| Rel::from_raw(root.raw(), rel));
-            if let Some(join) = Join::new(root, rels, &*extra, has_passed_another_hook) {
+            if let Some(join) = Join::new(root, rels, join_type, &*extra, has_passed_another_hook) {
                 recorder::record_join(join);
                 P::set_join_pathlist(join);
             }
@@ -293,7 +294,7 @@ unsafe extern "C-unwind" fn upper_paths<P: PlannerHooks>(
     // SAFETY: both relations last through this call, and the `UpperRel` is lent for no longer.
     unsafe {
         if !is_bypassed(root)
-            && let Some(upper) = UpperRel::new(Root::from_raw(root), stage, input, output)
+            && let Some(upper) = UpperRel::new(Root::from_raw(root), stage, input, output, extra)
         {
             guarded::<P, _>(root, |_| {
                 P::create_upper_paths(upper);

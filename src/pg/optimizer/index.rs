@@ -1,5 +1,7 @@
 //! A table's indexes, as the planner knows them before it has built any path.
 
+use std::hash::Hash;
+
 use pgrx::pg_sys;
 
 use super::rel::Rel;
@@ -18,8 +20,7 @@ impl<'a> Index<'a> {
     /// Returns the indexes that the query may use. A partial one is among them only once the table has been sized.
     pub fn usable(rel: Rel<'a>) -> impl Iterator<Item = Self> {
         // SAFETY: `indexlist` is a list of indexes that live as long as the relation.
-        let all = unsafe { Self::list(rel.get().indexlist) };
-        all.filter(|index| index.get().indpred.is_null() || index.get().predOK)
+        unsafe { Self::list(rel.get().indexlist) }.filter(|index| index.is_usable())
     }
 
     /// Returns the index's entries, which for a partial index are fewer than the table's rows.
@@ -35,7 +36,26 @@ impl<'a> Index<'a> {
         self.get().nkeycolumns as usize
     }
 
-    fn key(self, column: usize) -> Option<Expr<'a>> {
+    /// Returns what tells the index from the table's others, and stays the same if it is created again: its access
+    /// method, its columns, and whether it is partial.
+    pub fn definition(self) -> impl Hash + use<'a> {
+        let index = self.get();
+        // SAFETY: `indexkeys` has a slot for each column.
+        let columns =
+            unsafe { std::slice::from_raw_parts(index.indexkeys, index.ncolumns as usize) };
+        (index.relam, columns, self.is_partial())
+    }
+
+    pub fn is_partial(self) -> bool {
+        !self.get().indpred.is_null()
+    }
+
+    /// Whether the query's clauses imply any predicate. Otherwise the index can serve only an arm of an OR.
+    pub fn is_usable(self) -> bool {
+        !self.is_partial() || self.get().predOK
+    }
+
+    pub(super) fn key(self, column: usize) -> Option<Expr<'a>> {
         // SAFETY: `indextlist` has a target entry for each of the index's columns.
         unsafe {
             let entry = items::<pg_sys::TargetEntry>(self.get().indextlist).nth(column)?;

@@ -8,7 +8,6 @@ use super::param_path_info::ParamPathInfo;
 use super::path::Path;
 use super::restrict_info::RestrictInfo;
 use crate::pg::base::error_boundary::Finally;
-use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
 use crate::pg::nodes::expr::Expr;
 
@@ -40,6 +39,7 @@ pub struct QualSelectivity<'a> {
 
 /// The outputs of `amcostestimate` that we correct.
 pub struct IndexCost {
+    pub startup: f64,
     pub total: f64,
     pub selectivity: f64,
 }
@@ -93,9 +93,17 @@ impl<'a> IndexPath<'a> {
     }
 
     pub fn param_info(self) -> Option<ParamPathInfo<'a>> {
-        let info = self.get().path.param_info;
-        // SAFETY: a `ParamPathInfo` belongs to the relation, which outlives its paths.
-        (!info.is_null()).then(|| unsafe { ParamPathInfo::from_raw(info) })
+        self.path().param_info()
+    }
+
+    pub fn path(self) -> Path<'a> {
+        // SAFETY: an `IndexPath` starts with a `Path`.
+        unsafe { Path::from_raw(self.raw().cast()) }
+    }
+
+    /// Returns the fraction of the table's rows that the index finds, once the path has been costed.
+    pub fn selectivity(self) -> f64 {
+        self.get().indexselectivity
     }
 
     /// Returns the index conditions, in the order of the index's columns.
@@ -104,9 +112,13 @@ impl<'a> IndexPath<'a> {
         unsafe { IndexClause::list(self.get().indexclauses) }
     }
 
-    /// Whether one of the index conditions was derived from this clause.
+    /// Whether one of the index conditions was derived from this clause. The planner makes a join's equality anew from
+    /// its equivalence class for each use.
     pub fn has_clause(self, clause: RestrictInfo) -> bool {
-        self.clauses().any(|own| own.restrict_info() == clause)
+        let class = clause.get().parent_ec;
+        let is_same =
+            |own: RestrictInfo| own == clause || (!class.is_null() && own.get().parent_ec == class);
+        self.clauses().any(|own| is_same(own.restrict_info()))
     }
 
     /// Whether the index returns only rows that pass one of the table's clauses, by a condition or by its predicate.
@@ -133,9 +145,8 @@ impl<'a> IndexPath<'a> {
         let is_backward = self.get().indexscandir == pg_sys::ScanDirection::BackwardScanDirection;
         // SAFETY: in an ordered index, each of these arrays has a slot for every key column.
         unsafe {
-            let entry = items::<pg_sys::TargetEntry>(index.indextlist).nth(column)?;
             Some(IndexKey {
-                expression: Expr::from_raw((*entry).expr.cast()),
+                expression: self.scanned_index().key(column)?,
                 opfamily: *index.sortopfamily.add(column),
                 collation: *index.indexcollations.add(column),
                 is_descending: *index.reverse_sort.add(column) != is_backward,
@@ -146,8 +157,7 @@ impl<'a> IndexPath<'a> {
 
     /// Sets the path's rows from its relation's. `cost_index` divides a partial path's rows after `amcostestimate`.
     pub fn update_rows(self) {
-        // SAFETY: an `IndexPath` starts with a `Path`.
-        unsafe { Path::from_raw(self.raw().cast()) }.update_rows(false)
+        self.path().update_rows(false)
     }
 
     /// Runs `cost` while PostgreSQL's cached selectivities for some quals are replaced.
@@ -182,12 +192,19 @@ impl<'a> IndexPath<'a> {
 }
 
 impl IndexCost {
-    /// Multiplies the selectivity by `factor`, and charges for the further index entries in a table of `tuples` rows.
-    pub fn scale(&mut self, factor: f64, tuples: f64) {
-        let selectivity = (self.selectivity * factor).min(1.0);
+    /// Replaces the selectivity of a scan of `index`, a table of `tuples` rows, and charges for the entries and pages
+    /// that this adds or saves. The cost changes at most in proportion, since repeated scans find their pages cached.
+    pub fn set_selectivity(&mut self, selectivity: f64, index: Index, tuples: f64) {
+        let selectivity = selectivity.min(1.0);
+        let [old, new] = [self.selectivity, selectivity].map(|it| (it * tuples).max(1.0));
+        let pages_per_entry = f64::from(index.get().pages) / index.tuples().max(1.0);
         // SAFETY: settings change only on this thread.
-        let per_tuple = unsafe { pg_sys::cpu_index_tuple_cost + pg_sys::cpu_operator_cost };
-        self.total += (selectivity - self.selectivity).max(0.0) * tuples * per_tuple;
+        let per_entry = unsafe {
+            pg_sys::cpu_index_tuple_cost
+                + pg_sys::cpu_operator_cost
+                + pg_sys::random_page_cost * pages_per_entry
+        };
+        self.total += (new - old) * per_entry.min((self.total - self.startup) / old);
         self.selectivity = selectivity;
     }
 }

@@ -1,9 +1,10 @@
-//! The values that a plan gets only when it runs: the statement's parameters, and the results of initplans.
+//! The values that a plan gets only when it runs: the statement's parameters, the results of initplans, and the columns
+//! of an outer query.
 
-use pgrx::pg_sys::{self, NodeTag, ParamKind};
+use pgrx::pg_sys::{self, NodeTag, Oid, ParamKind};
 
 use super::root::Root;
-use crate::pg::base::list::items;
+use crate::pg::base::list::{self, items};
 use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::tree;
 
@@ -49,4 +50,34 @@ fn selected_expr<'p>(root: Root<'p>, result: Expr) -> Option<Expr<'p>> {
 pub fn reads_extern_param<'p>(root: Root<'p>, expr: Expr<'p>) -> bool {
     let mut params = tree::params(expr).into_iter();
     params.any(|param| is_extern_param(inline_result(root, param)))
+}
+
+/// A table's column in an enclosing query level.
+#[derive(Clone, Copy)]
+pub struct OuterColumn {
+    pub relation: Oid,
+    pub attnum: i16,
+}
+
+/// Returns the column whose value a correlated subquery gets through this parameter. Returns `None` for anything else,
+/// and for a table that row security or a security barrier filters.
+pub fn outer_column(root: Root, expr: Expr) -> Option<OuterColumn> {
+    let param = expr.strip_relabel().cast::<pg_sys::Param>();
+    let param = param.filter(|param| param.paramkind == ParamKind::PARAM_EXEC)?;
+    // SAFETY: while a subquery is planned, each enclosing level lists the values that it supplies in `plan_params`.
+    // A column among them is one of that level's range table.
+    root.enclosing().skip(1).find_map(|outer| unsafe {
+        let mut supplied = items::<pg_sys::PlannerParamItem>(outer.get().plan_params);
+        let item = supplied.find(|&item| (*item).paramId == param.paramid)?;
+        let column = Expr::from_raw((*item).item).var()?;
+        let rte = &*list::nth::<pg_sys::RangeTblEntry>(
+            outer.query().rtable,
+            (column.rti as usize).checked_sub(1)?,
+        )?;
+        let is_plain = rte.rtekind == pg_sys::RTEKind::RTE_RELATION && rte.securityQuals.is_null();
+        (is_plain && column.attnum > 0).then_some(OuterColumn {
+            relation: rte.relid,
+            attnum: column.attnum,
+        })
+    })
 }

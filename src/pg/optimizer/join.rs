@@ -8,6 +8,7 @@ use super::relids::Relids;
 use super::restrict_info::RestrictInfo;
 use super::root::Root;
 use crate::pg::base::list::list_of;
+use crate::pg::nodes::Expr;
 
 /// An input size so large that PostgreSQL's rounding of the join's rows does not matter.
 const MANY_ROWS: f64 = 1e30;
@@ -20,8 +21,13 @@ pub struct Join<'p, 'h> {
     /// The preserved side of a left, semi or anti join.
     pub left: Rel<'h>,
     pub right: Rel<'h>,
-    sjinfo: *mut pg_sys::SpecialJoinInfo,
-    clauses: *mut pg_sys::List,
+    /// The same two sides, as the paths of this call have them.
+    pub outer: Rel<'h>,
+    pub inner: Rel<'h>,
+    /// The join type of those paths, which says which side they preserve or make unique.
+    pub path_type: JoinType::Type,
+    pub(super) sjinfo: *mut pg_sys::SpecialJoinInfo,
+    pub(super) clauses: *mut pg_sys::List,
     /// Whether another extension may have sized the join: its hook runs before ours, or it directs the join search.
     pub has_passed_another_hook: bool,
 }
@@ -34,6 +40,7 @@ impl<'p, 'h> Join<'p, 'h> {
     pub(super) unsafe fn new(
         root: Root<'p>,
         [joinrel, outer, inner]: [Rel<'h>; 3],
+        path_type: JoinType::Type,
         extra: &pg_sys::JoinPathExtraData,
         has_passed_another_hook: bool,
     ) -> Option<Self> {
@@ -45,6 +52,9 @@ impl<'p, 'h> Join<'p, 'h> {
             joinrel,
             left: if is_in_order { outer } else { inner },
             right: if is_in_order { inner } else { outer },
+            outer,
+            inner,
+            path_type,
             sjinfo: extra.sjinfo,
             clauses: extra.restrictlist,
             has_passed_another_hook,
@@ -60,7 +70,7 @@ impl<'p, 'h> Join<'p, 'h> {
         self.sjinfo().jointype
     }
 
-    pub fn clauses(self) -> impl Iterator<Item = RestrictInfo<'p>> + Clone {
+    pub fn clauses(self) -> impl Iterator<Item = RestrictInfo<'p>> + Clone + use<'p> {
         // SAFETY: the list lasts through the hook's call, and its clauses are in the planner's memory.
         unsafe { RestrictInfo::list(self.clauses) }
     }
@@ -82,6 +92,38 @@ impl<'p, 'h> Join<'p, 'h> {
     pub fn rows_per_left_row(self) -> f64 {
         let input_rows = [MANY_ROWS, self.right.rows()];
         self.rows(self.join_type(), self.clauses, input_rows) / MANY_ROWS
+    }
+
+    /// Returns PostgreSQL's estimate of the fraction of a left join's preserved rows that have a match.
+    pub fn matched_fraction(self) -> f64 {
+        let relids = self.joinrel.relids();
+        let quals = self
+            .clauses()
+            .filter(|clause| !clause.is_pushed_down(&relids));
+        // Bare expressions, since a clause would return or keep the selectivity that it caches for the left join.
+        let quals = list_of(quals.map(|clause| clause.expression().raw()));
+        let sjinfo = &mut pg_sys::SpecialJoinInfo {
+            jointype: JoinType::JOIN_SEMI,
+            ..*self.sjinfo()
+        };
+        // SAFETY: the function keeps no pointer to our copy, whose right side has been built by now.
+        unsafe {
+            pg_sys::clauselist_selectivity(self.root.raw(), quals, 0, JoinType::JOIN_SEMI, sjinfo)
+        }
+    }
+
+    /// Returns PostgreSQL's selectivity for a condition on the join's rows, without any that a clause has cached.
+    pub fn expression_selectivity(self, condition: Expr) -> f64 {
+        // SAFETY: the function takes a bare expression over the level's relations.
+        unsafe {
+            pg_sys::clause_selectivity(
+                self.root.raw(),
+                condition.raw(),
+                0,
+                self.join_type(),
+                self.sjinfo,
+            )
+        }
     }
 
     /// Returns PostgreSQL's selectivity for an inner join of the two sides on some clauses.

@@ -4,6 +4,7 @@
 
 pub mod deparse;
 pub mod evaluable;
+mod group_paths;
 pub mod grouping;
 pub mod hook_time;
 pub mod hooks;
@@ -11,6 +12,7 @@ pub mod index;
 pub mod index_path;
 pub mod initplan;
 pub mod join;
+pub mod join_paths;
 pub mod param_path_info;
 pub mod path;
 pub mod pathlist;
@@ -29,6 +31,7 @@ pub mod subquery;
 pub mod upper;
 
 pub use self::evaluable::{EvaluableExpr, EvaluationError, InputBinding};
+pub use self::grouping::UpperStage;
 pub use self::hooks::PlannerHooks;
 pub use self::index::Index;
 pub use self::index_path::{IndexClause, IndexCost, IndexPath, QualSelectivity};
@@ -40,8 +43,8 @@ pub use self::recorder::RecordedStage;
 pub use self::rel::Rel;
 pub use self::relids::Relids;
 pub use self::restrict_info::{EquivalenceClass, RestrictInfo};
-pub use self::root::{RangeTblEntry, Root, RootId, RteId, TableEntry};
+pub use self::root::{RangeTblEntry, Root, TableEntry};
 pub use self::root_state::{RootState, StateType};
 pub use self::statistics::ColumnStatistics;
 pub use self::subquery::Arm;
-pub use self::upper::{UpperRel, UpperStage};
+pub use self::upper::UpperRel;

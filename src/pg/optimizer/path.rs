@@ -3,8 +3,11 @@
 use pgrx::pg_sys;
 use pgrx::pg_sys::{JoinType, NodeTag};
 
+use super::grouping::UpperStage;
+use super::param_path_info::ParamPathInfo;
+use super::rel::Rel;
 use super::root::Root;
-use super::rows::{clamp_row_est, parallel_divisor};
+use super::rows::{clamp_row_est, cost_of_returning, parallel_divisor};
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
 
@@ -27,6 +30,18 @@ impl<'a> Path<'a> {
         unsafe { (*self.get().parent).relid }
     }
 
+    /// Returns the relation that the path belongs to. `root` must be the query level that is being planned.
+    pub fn rel(self, root: Root) -> Rel<'a> {
+        // SAFETY: a relation outlives its paths, and so does any query level of the same planning.
+        unsafe { Rel::from_raw(root.raw(), self.get().parent) }
+    }
+
+    pub fn param_info(self) -> Option<ParamPathInfo<'a>> {
+        let info = self.get().param_info;
+        // SAFETY: a `ParamPathInfo` belongs to the relation, which outlives its paths.
+        (!info.is_null()).then(|| unsafe { ParamPathInfo::from_raw(info) })
+    }
+
     pub fn rows(self) -> f64 {
         self.get().rows
     }
@@ -34,6 +49,30 @@ impl<'a> Path<'a> {
     pub(super) fn set_rows(self, rows: f64) {
         // SAFETY: the path is allocated.
         unsafe { (*self.raw()).rows = rows }
+    }
+
+    /// Raises the rows by some units in their last place. A projection and the path below it may become one plan node,
+    /// so both get the same.
+    pub fn nudge_rows(self, units: u64) {
+        let rows = f64::from_bits(self.rows().to_bits() + units);
+        self.with_projected().for_each(|path| path.set_rows(rows));
+    }
+
+    fn with_projected(self) -> impl Iterator<Item = Self> {
+        let is_projection = |path: &Self| path.get().type_ == NodeTag::T_ProjectionPath;
+        std::iter::successors(Some(self), move |path| {
+            is_projection(path).then(|| path.subpaths()[0])
+        })
+    }
+
+    pub fn below_projections(self) -> Self {
+        self.with_projected().last().unwrap_or(self)
+    }
+
+    /// Raises the total cost to at least that of returning the rows.
+    pub(super) fn charge_for_rows(self) {
+        // SAFETY: the path is allocated.
+        unsafe { (*self.raw()).total_cost = self.total_cost().max(cost_of_returning(self.rows())) }
     }
 
     /// Sets the rows from the path's parameterisation or else its relation, and divides a partial path's among the
@@ -58,6 +97,43 @@ impl<'a> Path<'a> {
 
     pub fn is_seq_scan(self) -> bool {
         self.get().pathtype == NodeTag::T_SeqScan
+    }
+
+    /// Whether the path reads a base relation itself, and not through other paths of its query level.
+    pub fn is_scan(self) -> bool {
+        self.rti() != 0 && self.get().type_ != NodeTag::T_AppendPath && self.subpaths().is_empty()
+    }
+
+    pub fn is_min_max(self) -> bool {
+        self.get().type_ == NodeTag::T_MinMaxAggPath
+    }
+
+    /// Whether the path has one input, whose whole cost it pays before its first row, as a sort does.
+    pub fn reads_all_input_first(self) -> bool {
+        use NodeTag::{T_AggPath, T_GroupingSetsPath, T_SortPath, T_UniquePath};
+        matches!(
+            self.get().type_,
+            T_SortPath | T_AggPath | T_GroupingSetsPath | T_UniquePath
+        ) && self.startup_cost() >= self.subpaths()[0].total_cost()
+    }
+
+    /// Returns the stage whose groups the path forms, if it is the last step of a GROUP BY or a DISTINCT.
+    pub fn grouping_stage(self, root: Root) -> Option<UpperStage> {
+        use NodeTag::{T_AggPath, T_GroupPath, T_GroupingSetsPath, T_UpperUniquePath};
+        use pg_sys::UpperRelationKind::{UPPERREL_DISTINCT, UPPERREL_GROUP_AGG};
+        let is_of = |kind| {
+            // SAFETY: each slot is a list of relations. The first is that of all partitions together.
+            let mut rels = unsafe { items(root.get().upper_rels[kind as usize]) };
+            rels.next() == Some(self.get().parent)
+        };
+        match self.get().type_ {
+            T_AggPath | T_UpperUniquePath if is_of(UPPERREL_DISTINCT) => Some(UpperStage::Distinct),
+            _ if root.query().groupClause.is_null() => None,
+            T_AggPath | T_GroupPath | T_GroupingSetsPath if is_of(UPPERREL_GROUP_AGG) => {
+                Some(UpperStage::Grouping)
+            }
+            _ => None,
+        }
     }
 
     pub fn is_nest_loop(self) -> bool {
@@ -85,10 +161,8 @@ impl<'a> Path<'a> {
         unsafe { (*self.raw()).startup_cost = startup_cost }
     }
 
-    /// Multiplies the run cost by a factor below one. The total cost is then too low for all the rows, so this is
-    /// only for a path under a hard limit.
     pub fn scale_run_cost(self, factor: f64) {
-        let total_cost = self.fractional_cost(factor);
+        let total_cost = self.startup_cost() + factor * (self.total_cost() - self.startup_cost());
         // SAFETY: the path is allocated.
         unsafe { (*self.raw()).total_cost = total_cost }
     }

@@ -3,6 +3,8 @@
 //! `add_path` frees the paths that a new one dominates, and a finished relation may still list freed ones. So only a
 //! hook hands out a [`Pathlist`], and a method that adds paths takes `&mut self`, which ends every borrow of a path.
 
+use std::ptr::null_mut;
+
 use pgrx::pg_sys;
 use pgrx::pg_sys::NodeTag;
 
@@ -34,7 +36,7 @@ impl<'h> Pathlist<'h> {
         unsafe { Path::list(self.0.get().pathlist) }
     }
 
-    fn partial(self) -> impl Iterator<Item = Path<'h>> + Clone {
+    pub fn partial(self) -> impl Iterator<Item = Path<'h>> + Clone {
         // SAFETY: the promise made to `of`.
         unsafe { Path::list(self.0.get().partial_pathlist) }
     }
@@ -61,6 +63,9 @@ impl<'h> Pathlist<'h> {
     pub fn update_rows(self) {
         self.complete().for_each(|path| path.update_rows(false));
         self.partial().for_each(|path| path.update_rows(true));
+        self.complete()
+            .chain(self.partial())
+            .for_each(Path::charge_for_rows);
     }
 
     /// Gives the unparameterised paths rows that may be less than one, for an Append to add up. The planner does not
@@ -107,6 +112,39 @@ impl<'h> BaseRelPaths<'h> {
     pub fn add_index_paths(&mut self) {
         // SAFETY: this hook may add paths, and no `Path` is borrowed.
         unsafe { pg_sys::create_index_paths(self.root, self.rel.raw()) }
+    }
+
+    /// Costs each bitmap scan that combines indexes for at least the table's rows, since PostgreSQL takes the indexes'
+    /// conditions to be independent. The sequential scan, which may have lost to such a path, then competes again.
+    pub fn recost_combined_bitmaps(&mut self) {
+        let (root, rel) = (self.root, self.rel.raw());
+        let min_selectivity = (self.rel.rows() / self.rel.tuples().max(1.0)).min(1.0);
+        let mut is_raised = false;
+        // SAFETY: each cast follows the tag, and both kinds of combination have the same fields. This hook may add paths.
+        unsafe {
+            for path in self.list().unparameterised_with_partial() {
+                if path.get().type_ != NodeTag::T_BitmapHeapPath {
+                    continue;
+                }
+                let bitmap = (*path.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
+                if matches!(
+                    (*bitmap).type_,
+                    NodeTag::T_BitmapAndPath | NodeTag::T_BitmapOrPath
+                ) {
+                    let selectivity =
+                        &mut (*bitmap.cast::<pg_sys::BitmapAndPath>()).bitmapselectivity;
+                    is_raised |= *selectivity < min_selectivity;
+                    *selectivity = selectivity.max(min_selectivity);
+                    pg_sys::cost_bitmap_heap_scan(path.raw(), root, rel, null_mut(), bitmap, 1.0);
+                }
+            }
+            if is_raised {
+                pg_sys::add_path(
+                    rel,
+                    pg_sys::create_seqscan_path(root, rel, (*rel).lateral_relids, 0),
+                );
+            }
+        }
     }
 
     /// Replaces a plain table's parameterised index paths with new ones, costed by the outer relations' current rows.

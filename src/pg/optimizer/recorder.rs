@@ -2,11 +2,12 @@
 
 use std::cell::RefCell;
 
+use super::grouping::UpperStage;
 use super::join::Join;
 use super::rel::Rel;
 use super::restrict_info::RestrictInfo;
 use super::root::Root;
-use super::upper::{UpperRel, UpperStage};
+use super::upper::UpperRel;
 use crate::pg::base::error_boundary::Finally;
 use crate::pg::base::memory::{self, MemoryContext, MemoryContextId};
 

@@ -111,6 +111,14 @@ impl<'a> Rel<'a> {
         )
     }
 
+    /// Whether this is a stage above the joins, such as a grouping, which has no rows of its own.
+    pub fn is_upper(self) -> bool {
+        matches!(
+            self.get().reloptkind,
+            RelOptKind::RELOPT_UPPER_REL | RelOptKind::RELOPT_OTHER_UPPER_REL
+        )
+    }
+
     /// Returns the estimated rows. They are zero before the relation is sized, and if it is proved to be empty.
     pub fn rows(self) -> f64 {
         self.get().rows
@@ -120,6 +128,12 @@ impl<'a> Rel<'a> {
     pub fn set_rows(self, rows: f64) {
         // SAFETY: `raw` has checked that the relation is still there.
         unsafe { (*self.raw()).rows = super::rows::clamp_row_est(rows) }
+    }
+
+    /// Raises the rows before any clause to at least the estimated rows. They limit a column's distinct values.
+    pub fn raise_tuples_to_rows(self) {
+        // SAFETY: `raw` has checked that the relation is still there.
+        unsafe { (*self.raw()).tuples = self.tuples().max(self.rows()) }
     }
 
     /// Whether a relation that has been sized is proved to be empty. Unlike `IS_DUMMY_REL`, this reads no path.

@@ -3,6 +3,8 @@
 use pgrx::pg_sys;
 use smallvec::SmallVec;
 
+use crate::pg::nodes::Expr;
+
 /// A copy of a set of range table indexes, which needs no memory context.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Relids(SmallVec<[u64; 1]>);
@@ -19,6 +21,12 @@ impl Relids {
         Self::from_words(words.unwrap_or_default())
     }
 
+    /// Returns the relations whose row of NULLs cannot make the condition true.
+    pub fn rejecting_nulls(condition: Expr) -> Self {
+        // SAFETY: the function only walks the tree, and returns a `Bitmapset`.
+        unsafe { Self::from_raw(pg_sys::find_nonnullable_rels(condition.raw())) }
+    }
+
     /// Drops trailing zero words, so that equal sets compare and hash as equal.
     fn from_words(words: &[u64]) -> Self {
         let last = words.iter().rposition(|&word| word != 0);
@@ -32,6 +40,23 @@ impl Relids {
 
     pub fn iter(&self) -> impl Iterator<Item = u32> {
         (0..64 * self.0.len() as u32).filter(|&rti| self.has(rti))
+    }
+
+    pub fn union(&self, other: &Self) -> Self {
+        let word = |set: &Self, index: usize| set.0.get(index).copied().unwrap_or(0);
+        let indexes = 0..self.0.len().max(other.0.len());
+        Self(
+            indexes
+                .map(|index| word(self, index) | word(other, index))
+                .collect(),
+        )
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.0
+            .iter()
+            .zip(&other.0)
+            .any(|(left, right)| left & right != 0)
     }
 
     pub fn is_subset(&self, other: &Self) -> bool {

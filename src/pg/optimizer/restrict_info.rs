@@ -41,6 +41,24 @@ impl<'a> RestrictInfo<'a> {
         self.get().norm_selec >= 0.0
     }
 
+    /// Returns the selectivity that PostgreSQL has cached for an inner join, or else for a semi or anti join.
+    pub fn cached_selectivity(self, is_of_outer_rows: bool) -> Option<f64> {
+        let cached = if is_of_outer_rows {
+            self.get().outer_selec
+        } else {
+            self.get().norm_selec
+        };
+        Some(cached).filter(|cached| (0.0..=1.0).contains(cached))
+    }
+
+    /// Sets the selectivity that PostgreSQL caches for every type of join.
+    pub fn set_selectivity(self, selectivity: f64) {
+        // SAFETY: the node is allocated, and the fields are only caches.
+        unsafe {
+            ((*self.raw()).norm_selec, (*self.raw()).outer_selec) = (selectivity, selectivity)
+        }
+    }
+
     /// Sets the selectivity that PostgreSQL caches for the clause. `None` has it computed again.
     pub fn set_norm_selec(self, selectivity: Option<f64>) {
         // SAFETY: the node is allocated, and the field is only a cache.

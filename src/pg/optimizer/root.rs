@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::{self, JoinType, NodeTag, Oid, RelOptKind};
 
 use super::rel::Rel;
+use super::relids::Relids;
 use super::restrict_info::{EquivalenceClass, RestrictInfo};
 use crate::pg::access::relation::OpenRelation;
 use crate::pg::base::list::{items, list_of};
@@ -390,6 +391,23 @@ impl<'p> Root<'p> {
         // SAFETY: both are `Bitmapset`s.
         rel.is_base_or_join()
             && unsafe { pg_sys::bms_is_subset(self.get().all_baserels, rel.get().relids) }
+    }
+
+    /// Whether some of these relations are on the inner side of an outer, semi or anti join, and others are not.
+    pub fn splits_at_special_join(self, rels: &Relids) -> bool {
+        // SAFETY: `join_info_list` is a list of `SpecialJoinInfo`s, whose sides are `Bitmapset`s.
+        unsafe {
+            items::<pg_sys::SpecialJoinInfo>(self.get().join_info_list)
+                .map(|join| Relids::from_raw((*join).syn_righthand))
+                .any(|inner| inner.overlaps(rels) && !rels.is_subset(&inner))
+        }
+    }
+
+    /// Whether the level has a set operation, a window or a set-returning function in its target list, whose rows those
+    /// of its joins and groups do not show.
+    pub fn adds_or_drops_rows_late(self) -> bool {
+        let query = self.query();
+        query.hasTargetSRFs || query.hasWindowFuncs || !query.setOperations.is_null()
     }
 
     /// Whether this level's `min` and `max` have been planned as subqueries, each an index scan with `LIMIT 1`.

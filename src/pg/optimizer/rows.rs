@@ -11,6 +11,12 @@ pub fn clamp_row_est(rows: f64) -> f64 {
     }
 }
 
+/// Returns the least that the planner charges for this many rows.
+pub fn cost_of_returning(rows: f64) -> f64 {
+    // SAFETY: settings change only on this thread.
+    rows * unsafe { pg_sys::cpu_tuple_cost }
+}
+
 /// Returns what the planner divides a partial path's rows by, as `get_parallel_divisor` computes it.
 pub fn parallel_divisor(workers: i32) -> f64 {
     let workers = f64::from(workers);

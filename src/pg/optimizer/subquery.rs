@@ -33,29 +33,10 @@ pub fn is_subquery(root: Root, rel: Rel) -> bool {
     }
 }
 
-pub fn is_function_scan(root: Root, rel: Rel) -> bool {
-    let kind = root.rte(rel).get().rtekind;
-    kind == RTEKind::RTE_FUNCTION || kind == RTEKind::RTE_TABLEFUNC
-}
-
 /// Whether the relation is a UNION ALL whose arms are its children.
 pub fn is_union_all(root: Root, rel: Rel) -> bool {
     let rte = root.rte(rel).get();
     rte.rtekind == RTEKind::RTE_SUBQUERY && rte.inh
-}
-
-/// Returns the query level of the recursive CTE that the relation reads from outside, if it is such a scan.
-pub fn recursive_subroot<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
-    let is_cte = root.rte(rel).get().rtekind == RTEKind::RTE_CTE && is_subquery(root, rel);
-    let cte = is_cte.then(|| subroot(root, rel)).flatten();
-    cte.filter(|cte| cte.get().hasRecursion)
-}
-
-/// Returns the query level of the recursive CTE whose work table the relation is, if it is one.
-pub fn root_of_work_table<'p>(root: Root<'p>, rel: Rel) -> Option<Root<'p>> {
-    let rte = root.rte(rel).get();
-    let is_work_table = rte.rtekind == RTEKind::RTE_CTE && rte.self_reference;
-    is_work_table.then(|| root.enclosing().find(|root| root.get().hasRecursion))?
 }
 
 /// Returns the subquery that has this range table entry.

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, NodeTag, RelOptKind, UpperRelationKind};
 
+use super::grouping::UpperStage;
 use super::path::Path;
 use super::pathlist::Pathlist;
 use super::rel::Rel;
@@ -14,19 +15,12 @@ use crate::pg::nodes::expr::Expr;
 pub struct UpperRel<'p, 'h> {
     pub root: Root<'p>,
     pub stage: UpperStage,
-    input: Rel<'h>,
-    output: Rel<'h>,
+    pub(super) input: Rel<'h>,
+    pub(super) output: Rel<'h>,
+    /// Null unless the stage is [`UpperStage::Grouping`].
+    pub(super) grouping: *const pg_sys::GroupPathExtraData,
     /// Whether this is the query level's last stage.
     pub is_final: bool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum UpperStage {
-    Grouping,
-    Window,
-    Distinct,
-    /// Sorting, LIMIT and the like.
-    Other,
 }
 
 impl<'p, 'h> UpperRel<'p, 'h> {
@@ -39,6 +33,7 @@ impl<'p, 'h> UpperRel<'p, 'h> {
         kind: UpperRelationKind::Type,
         input: *mut pg_sys::RelOptInfo,
         output: *mut pg_sys::RelOptInfo,
+        extra: *mut std::ffi::c_void,
     ) -> Option<Self> {
         let stage = match kind {
             UpperRelationKind::UPPERREL_GROUP_AGG => UpperStage::Grouping,
@@ -60,6 +55,11 @@ impl<'p, 'h> UpperRel<'p, 'h> {
                 stage,
                 input: Rel::from_raw(root.raw(), input),
                 output: Rel::from_raw(root.raw(), output),
+                grouping: if stage == UpperStage::Grouping {
+                    extra.cast()
+                } else {
+                    std::ptr::null()
+                },
                 is_final,
             })
         }
@@ -86,6 +86,16 @@ impl<'p, 'h> UpperRel<'p, 'h> {
     pub fn set_rows(self, rows: f64) {
         let paths = self.paths().complete();
         paths.for_each(|path| path.set_rows(clamp_row_est(rows)));
+    }
+
+    /// Multiplies the rows of all paths, partial ones included.
+    pub fn scale_rows(self, factor: f64) {
+        for path in self.paths().complete().chain(self.paths().partial()) {
+            if path.rows() > 0.0 {
+                path.set_rows(clamp_row_est(path.rows() * factor));
+                path.charge_for_rows();
+            }
+        }
     }
 
     /// Returns the conditions on which the last window stops each partition early.

@@ -39,6 +39,16 @@ impl<'a> Plan<'a> {
         self.get().type_
     }
 
+    /// Returns a number that tells the node from the others of its plan and subplans.
+    pub fn id(self) -> i32 {
+        self.get().plan_node_id
+    }
+
+    /// Returns the estimated rows of one loop in one process.
+    pub fn rows(self) -> f64 {
+        self.get().plan_rows
+    }
+
     pub fn is_append(self) -> bool {
         matches!(self.tag(), T_Append | T_MergeAppend)
     }

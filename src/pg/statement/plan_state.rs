@@ -28,6 +28,8 @@ pub struct NodeTotals {
     pub loops: f64,
     /// The rows that the node's filter removed.
     pub filtered: f64,
+    /// For a scan, the rows that failed the recheck of an index's conditions.
+    pub rechecked: f64,
 }
 
 /// An initplan or a subplan in a node's expressions.
@@ -75,14 +77,13 @@ impl<'a> PlanState<'a> {
         self.0.addr()
     }
 
-    #[cfg(feature = "pg18")]
     pub fn id(self) -> i32 {
-        self.plan().plan_node_id
+        self.node().id()
     }
 
     /// Returns the estimated rows of one loop in one process.
     pub fn plan_rows(self) -> f64 {
-        self.plan().plan_rows
+        self.node().rows()
     }
 
     pub fn is_parallel_aware(self) -> bool {
@@ -176,6 +177,13 @@ impl<'a> PlanState<'a> {
             )
     }
 
+    /// Whether the node is a Materialize that has stored the last row of its input.
+    pub fn is_material_at_end_of_input(self) -> bool {
+        // SAFETY: the state of a Materialize is a `MaterialState`, and the tag is tested first.
+        self.tag() == T_Material
+            && unsafe { (*self.0.cast::<pg_sys::MaterialState>()).eof_underlying }
+    }
+
     /// For a CTE Scan, returns the top of the CTE's plan and whether that has returned its last row.
     pub fn cte(self) -> Option<(Self, bool)> {
         // SAFETY: the state of a CTE Scan is a `CteScanState`, whose pointers lead to nodes of this execution.
@@ -195,6 +203,7 @@ impl<'a> PlanState<'a> {
             rows: counts.ntuples + counts.tuplecount,
             loops: counts.nloops + f64::from(counts.running),
             filtered: counts.nfiltered1,
+            rechecked: counts.nfiltered2,
         })
     }
 

@@ -14,7 +14,7 @@ use crate::pg::base::ffi;
 use crate::pg::base::list::{self, items};
 use crate::pg::base::node::wrapper;
 use crate::pg::optimizer::plan_source::{self, PlanSource};
-use crate::pg::optimizer::root::{RangeTblEntry, RteId};
+use crate::pg::optimizer::root::RteId;
 
 const DATA_CACHE: i32 = -0x6d6f_6e6f;
 /// A plan is invalidated by passing its hash off as that of a function which the plan depends on.
@@ -65,20 +65,9 @@ impl<'a> PlannedStmt<'a> {
         self.top().get().total_cost
     }
 
-    fn range_table(self) -> impl Iterator<Item = &'a pg_sys::RangeTblEntry> {
-        // SAFETY: `rtable` is the plan's list of range table entries.
-        unsafe { RangeTblEntry::list(self.get().rtable) }.map(RangeTblEntry::get)
-    }
-
     fn rte(self, rti: u32) -> Option<&'a pg_sys::RangeTblEntry> {
         // SAFETY: `rtable` is the plan's list of range table entries.
         unsafe { list::nth::<pg_sys::RangeTblEntry>(self.get().rtable, rti as usize - 1)?.as_ref() }
-    }
-
-    /// Returns the index that one of the planner's range table entries has in the plan's range table.
-    pub fn rti_of(self, id: RteId) -> Option<u32> {
-        let position = self.range_table().position(|rte| rte.eref == id.0)?;
-        Some(position as u32 + 1)
     }
 
     pub(super) fn rte_id(self, rti: u32) -> Option<RteId> {

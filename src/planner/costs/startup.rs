@@ -7,35 +7,45 @@ use monom_models::query::Filter;
 
 use crate::estimate::paths::ordered_scan::{self, OrderedScan, ScanOrder};
 use crate::estimate::scan::{LearnedEstimate, ScanEstimate};
-use crate::pg::optimizer::{BaseRelPaths, IndexPath, Path, Pathlist, Rel, Root};
+use crate::pg::optimizer::{
+    BaseRelPaths, Index, IndexPath, Path, Pathlist, Rel, RestrictInfo, Root,
+};
 use crate::planner::query_level::{QueryLevel, StartupKey, with_level};
 
 /// An ordered scan is never followed further than to this fraction of its matches.
 const MAX_WANTED: f64 = 0.5;
+/// A scan keeps PostgreSQL's cost unless it reads this many times more than evenly spread matches would need.
+const MIN_LATENESS: f64 = 2.0;
 /// A join's estimate blurs this fraction of its rows along the scan, so we never look for fewer.
 const MIN_WANTED_OF_JOIN: f64 = 1.0 / 512.0;
 
-/// Adjusts the costs of a table's sequential and index scans, if the query level stops early.
+/// Adjusts the costs of a table's scans, if the query level stops early.
 pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
-    if root.tuple_fraction().is_none() {
+    if root.tuple_fraction().is_none() || root.table(rel).is_none_or(|table| table.is_parent) {
         return;
     }
+    // Charging the index scans alone would only favour a sequential scan of which nothing is known.
+    let mut may_charge_indexes = true;
     if !root.has_query_pathkeys() {
-        let fraction = with_level(root, |level| charge_seq_scans(level, rel, paths.list()));
-        // Charging the index scans alone would only favour a sequential scan of which nothing is known.
-        let Some(fraction) = fraction.flatten() else {
-            return;
+        let charge = |level: &mut QueryLevel| {
+            let by_order = charge_seq_scans(level, rel, paths.list());
+            may_charge_indexes = by_order.is_some();
+            charge_unordered(level, rel, paths.list()) || by_order > Some(0.0)
         };
         // Index paths that lost to the sequential scan may now win. Rebuilding them calls our hook, so the level must
         // not be borrowed. An index's cost function may evaluate a clause, which must not run a user's function again.
         let calls_user_function = || rel.clauses().any(|clause| clause.calls_user_function());
-        if fraction > 0.0 && !root.has_joins() && !calls_user_function() {
+        if with_level(root, charge) == Some(true) && !root.has_joins() && !calls_user_function() {
             paths.add_index_paths();
         }
     }
     let paths = paths.list();
     with_level(root, |level| {
-        for path in paths.unparameterised_with_partial() {
+        charge_unordered(level, rel, paths);
+        for path in paths
+            .unparameterised_with_partial()
+            .filter(|_| may_charge_indexes)
+        {
             if path.matches_first_pathkey(root)
                 && let Some(index) = IndexPath::of(path)
                 && let Some(fraction) = index_startup_fraction(level, rel, index)
@@ -48,6 +58,53 @@ pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
             }
         }
     });
+}
+
+/// Charges the scans of a query level's only table for what does not depend on where in their order the matches lie.
+/// Returns whether it charged any. Doing so again changes nothing.
+fn charge_unordered(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> bool {
+    let root = level.root;
+    let Some(tuple_fraction) = root.tuple_fraction().filter(|_| !root.has_joins()) else {
+        return false;
+    };
+    let rows = level
+        .rows(root.ancestors(rel).last().unwrap_or(rel))
+        .max(1.0);
+    let (wanted, mut is_charged) = (tuple_fraction.fraction_of(rows), false);
+    for path in paths
+        .unparameterised_with_partial()
+        .filter(|path| wanted < 1.0 && path.matches_first_pathkey(root))
+    {
+        let corrected = wanted * level.corrections.of_early_stop(root, rel, path);
+        let without_match = level.estimated(rel).map_or(0.0, |table| {
+            fraction_read_in_vain(table, path, wanted, rows)
+        });
+        let read = corrected.max(without_match).min(1.0);
+        if read > MIN_LATENESS * wanted {
+            path.raise_startup_cost(0.0, (read - wanted) / (1.0 - wanted));
+            is_charged = true;
+        }
+    }
+    is_charged
+}
+
+/// Returns the mean fraction of a scan that is read, where some runs find too few rows and so read all of it.
+fn fraction_read_in_vain(table: &ScanEstimate, path: Path, wanted: f64, rows: f64) -> f64 {
+    let (index, rel) = (IndexPath::of_plain_or_bitmap(path), table.scan.rel);
+    let is_filter = |clause| match index {
+        Some(index) => !index.enforces(clause),
+        None => path.is_seq_scan(),
+    };
+    // Without an index for it, any other plan reads the whole table too.
+    let has_index = |clause: RestrictInfo| {
+        Index::usable(rel).any(|index| index.matches(0, clause.expression()))
+    };
+    if ordered_scan::rare_clauses(&table.scan).any(|clause| is_filter(clause) && has_index(clause))
+    {
+        return 1.0;
+    }
+    let correlation = table.correlation.as_ref().filter(|it| is_filter(it.clause));
+    correlation.map_or(0.0, |it| it.fraction_read(wanted * rows, rows))
 }
 
 /// Returns the factor for the run cost of an ordered index scan that would lose to a sort, although the rows of the
@@ -130,22 +187,33 @@ fn scan_startup_fraction(
 
 /// Charges the paths of the level's whole join for the outermost table's rows that the other tables reject before the
 /// first result. Doing so again changes nothing.
-pub fn adjust_join_paths(root: Root, join: Rel, paths: Pathlist) {
-    let Some(fraction) = root.tuple_fraction() else {
+pub fn adjust_join_paths(level: &mut QueryLevel, join: Rel, paths: Pathlist) {
+    let root = level.root;
+    let wanted = root
+        .tuple_fraction()
+        .map_or(1.0, |it| it.fraction_of(join.rows()));
+    if wanted >= 1.0 || !root.covers_all_baserels(join) {
         return;
-    };
-    let wanted = fraction.fraction_of(join.rows());
-    if wanted < 1.0 && root.covers_all_baserels(join) {
-        with_level(root, |level| {
-            for path in paths.unparameterised_with_partial() {
-                if path.matches_first_pathkey(root)
-                    && let Some(pipelined) = path.pipelined_outer()
-                    && let Some(fraction) = join_startup_fraction(level, join, path, wanted)
-                {
-                    path.raise_startup_cost(pipelined.startup_cost, fraction);
-                }
+    }
+    for path in paths.unparameterised_with_partial() {
+        if path.matches_first_pathkey(root)
+            && let Some(pipelined) = path.pipelined_outer()
+        {
+            let learned = join_startup_fraction(level, join, path, wanted).unwrap_or(0.0);
+            let scan = path.outermost_scan();
+            let scan = if scan.is_scan() {
+                scan
+            } else {
+                scan.subpaths().first().copied().unwrap_or(scan)
+            };
+            let factor = root
+                .rel(scan.rti())
+                .map_or(1.0, |rel| level.corrections.of_early_stop(root, rel, scan));
+            let corrected = (wanted * (factor - 1.0) / (1.0 - wanted)).min(1.0);
+            if learned.max(corrected) > 0.0 {
+                path.raise_startup_cost(pipelined.startup_cost, learned.max(corrected));
             }
-        });
+        }
     }
 }
 

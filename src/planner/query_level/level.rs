@@ -1,12 +1,15 @@
 //! What we know of one query level, for as long as the planner's memory lasts.
 
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::paths::ordered_scan::ScanOrder;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::nodes::Expr;
-use crate::pg::optimizer::{Rel, RestrictInfo, Root, UpperStage};
+use crate::pg::optimizer::join_paths::SavedPaths;
+use crate::pg::optimizer::{Rel, Relids, RestrictInfo, Root, UpperStage};
+use crate::planner::corrections::Corrections;
 use crate::planner::hints::RowHints;
 use crate::planner::table::Table;
 
@@ -25,6 +28,9 @@ pub struct QueryLevel<'p> {
     /// The estimator of joins, which is built at the first join or parameterised scan.
     pub joins: Option<Box<JoinEstimates<'p>>>,
     pub hints: RowHints,
+    pub corrections: Corrections,
+    /// Each join's paths after its latest pair of inputs, from which they can be built again.
+    pub saved_paths: FxHashMap<Relids, SavedPaths<'p>>,
     /// Whether some child table's paths have unrounded rows.
     pub has_fractional_paths: bool,
     /// The startup fractions computed so far, since many paths share one.
@@ -33,8 +39,6 @@ pub struct QueryLevel<'p> {
     pub joined_rows: Option<f64>,
     /// The rank at which the level's window stops each partition.
     pub max_window_rank: Option<f64>,
-    /// For a recursive CTE: the factor by which a correction changed the rows of its work table.
-    pub work_table_factor: Option<f64>,
     /// The `n_distinct` of each output column that a parent level has asked about.
     pub n_distinct_by_output: Vec<(Expr<'p>, f64)>,
     /// The clauses on subqueries that a model estimated, for `monom_explain`.
@@ -91,11 +95,12 @@ impl<'p> QueryLevel<'p> {
             sizes: SmallVec::new(),
             joins: None,
             hints: RowHints::default(),
+            corrections: Corrections::new(root),
+            saved_paths: FxHashMap::default(),
             has_fractional_paths: false,
             startup_fractions: Vec::new(),
             joined_rows: None,
             max_window_rank: None,
-            work_table_factor: None,
             n_distinct_by_output: Vec::new(),
             learned_above_subqueries: Vec::new(),
             learned_stages: Vec::new(),

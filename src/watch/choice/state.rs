@@ -19,7 +19,7 @@ const ALLOWANCE_MS: f64 = 10.0;
 /// The balance holds at most this many of the best class's gains, so that old gains do not hide a lasting loss.
 const MAX_SAVED_GAINS: f64 = 16.0;
 /// Corrections may cost this fraction of a statement's time, since the next execution may need them.
-const FRACTION_FOR_CORRECTIONS: f64 = 0.05;
+const FRACTION_FOR_CORRECTIONS: f64 = 0.02;
 /// Retries may cost this fraction of a statement's time. It halves after each that fails, down to a sixteenth.
 const FRACTION_FOR_RETRIES: f64 = 0.01;
 const MAX_HALVINGS: u8 = 4;
@@ -84,6 +84,10 @@ pub struct Account {
 impl State {
     pub fn makes_candidate(self) -> bool {
         !matches!(self, Self::HandedBack(_))
+    }
+
+    pub fn is_on_trial_or_preferred(self) -> bool {
+        matches!(self, Self::Preferred | Self::Retrying(_))
     }
 
     pub fn is_retrying(self) -> bool {

@@ -1,15 +1,10 @@
 //! Passing an execution on to the statement's two choices and to its corrections, and acting on what they find.
 
-use super::{Estimator, ExecutionResult, History, ModelUse, Tally, Timing};
+use super::{Estimator, ExecutionResult, History, ModelUse, SLOW_MS, Tally, Timing};
 use crate::watch::choice::class::{Agreement, Evidence};
 use crate::watch::choice::priors::CallProfile;
 use crate::watch::choice::{Outcome, Reason, Run, Side, State};
-use crate::watch::corrections::Ban;
-
-/// Corrections are dropped if this many calls with them took this many times as long as without, plus the margin.
-const MIN_CORRECTED_CALLS: u64 = 3;
-const SLOWER_RATIO: f64 = 1.75;
-const MARGIN_MS: f64 = 1.0;
+use crate::watch::corrections::{Call, Verdict};
 
 /// What must be done after an execution.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -34,15 +29,16 @@ impl History {
             let of_custom = self.judge_custom(result, timing);
             self.add_savings(result, of_models, of_custom);
         }
-        let against_corrections = (result.provenance.estimator == Estimator::Corrected)
-            .then(|| of_models.slower.or_else(|| self.slower_than_uncorrected()))
-            .flatten();
-        if let Some(evidence) = against_corrections {
-            self.corrections.ban_for(Ban::Slower(evidence));
-            self.begin_generation();
-        } else if self.may_learn_from(result) && self.corrections.learn(&result.unmodelled_errors) {
-            self.tallies[Estimator::Corrected as usize] = Tally::default();
-            self.begin_generation();
+        let mut against_corrections = None;
+        match self.judge_corrections(result, of_models) {
+            Verdict::Unchanged => {}
+            verdict => {
+                if let Verdict::Reverted(evidence) = verdict {
+                    against_corrections = Some(evidence);
+                }
+                self.tallies[Estimator::Corrected as usize] = Tally::default();
+                self.begin_generation();
+            }
         }
         Effects {
             outdates_all_plans: self.generation != generation || of_models.slower.is_some(),
@@ -134,30 +130,39 @@ impl History {
         self.has_fair_comparison |= outcome.is_compared;
     }
 
-    /// Returns the evidence if the corrected plan is slower than the one from the models alone.
-    fn slower_than_uncorrected(&self) -> Option<Evidence> {
-        let corrected = self.tally(Estimator::Corrected);
-        let (ms, expected_ms) = (
-            corrected.mean_ms()?,
-            self.tally(Estimator::Learned).mean_ms()?,
+    /// Errors are measured against the learned and corrected estimates, so a plan that lacks those teaches nothing.
+    fn judge_corrections(&mut self, result: &ExecutionResult, of_models: Outcome) -> Verdict {
+        let (provenance, has_corrections) = (
+            &result.provenance,
+            result.provenance.estimator == Estimator::Corrected,
         );
-        (corrected.calls >= MIN_CORRECTED_CALLS && ms > SLOWER_RATIO * expected_ms + MARGIN_MS)
-            .then_some(Evidence {
-                ms: ms as f32,
-                expected_ms: expected_ms as f32,
-                has_timeout: false,
-                has_failed: false,
-            })
-    }
-
-    /// Errors are measured against the corrected estimates, so a plan that lacks the corrections teaches nothing.
-    fn may_learn_from(&self, result: &ExecutionResult) -> bool {
-        let provenance = &result.provenance;
-        provenance.was_enabled
-            && result.is_slow
-            && !result.unmodelled_errors.is_empty()
-            && (provenance.estimator == Estimator::Corrected || !self.corrections.are_in_use())
-            && !matches!(self.models.state.reason(), Some(Reason::Slower(_)))
+        if let Some(Reason::Slower(evidence)) = self.models.state.reason() {
+            return match has_corrections && of_models.slower.is_some() {
+                true => self.corrections.revert(evidence),
+                false => Verdict::Unchanged,
+            };
+        }
+        let is_control = provenance
+            .decisions()
+            .any(|it| it.side != Side::Candidate && it.agreement != Agreement::Same);
+        let is_current = match provenance.model_use {
+            ModelUse::NotConsulted => self.can_learn_from_postgres_plan(),
+            _ => has_corrections || !self.corrections.are_in_use(),
+        };
+        let Some(timing) = result
+            .timing
+            .filter(|_| provenance.was_enabled && is_current && !is_control)
+        else {
+            return Verdict::Unchanged;
+        };
+        // As with advice, a statement that is rarely slow could not repay planning with corrections.
+        let is_worth_learning = result.is_slow && self.slow_ms >= SLOW_MS * self.calls as f64;
+        self.corrections.add(Call {
+            ms: timing.ms,
+            constants: timing.constants,
+            observations: &result.observations,
+            may_revise: is_worth_learning || (result.is_slow && has_corrections),
+        })
     }
 
     /// Whether a planning would now do otherwise than the one that made this execution's plan.
@@ -175,7 +180,7 @@ impl History {
     fn wants_to_force_custom_plans(&self, result: &ExecutionResult) -> bool {
         result.is_generic
             && !result.provenance.were_custom_plans_wanted
-            && matches!(self.custom.state, State::Preferred | State::Retrying(_))
+            && self.custom.state.is_on_trial_or_preferred()
     }
 }
 

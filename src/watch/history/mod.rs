@@ -50,8 +50,8 @@ pub struct History {
     #[serde(rename = "epoch")]
     pub generation: u8,
     has_been_slow: bool,
-    /// Whether the last execution was misestimated, and its plan did not list its unmodelled relations.
-    pub wants_unmodelled_list: bool,
+    /// Whether the last execution was misestimated, and its plan did not list its estimates.
+    pub wants_listed_estimates: bool,
     /// How many more executions have their CPU time measured, because of a slow one.
     #[serde(rename = "alert_runs")]
     calls_to_measure: u16,
@@ -133,6 +133,11 @@ impl History {
         }
     }
 
+    /// Whether a plan without models and corrections has the estimates that a new correction would multiply.
+    fn can_learn_from_postgres_plan(&self) -> bool {
+        self.uncorrected() == Estimator::Postgres && !self.corrections.are_in_use()
+    }
+
     pub fn total_ms(&self) -> f64 {
         self.tallies.iter().map(|tally| tally.total_ms).sum()
     }
@@ -147,18 +152,22 @@ impl History {
         self.corrections.are_in_use() || self.models.has_evidence() || self.custom.has_evidence()
     }
 
-    /// Returns what the planner is to do for the statement. Unmodelled relations are listed only if their rows may be
+    /// Returns what the planner is to do for the statement. Estimates are listed only if their rows may be
     /// counted, since a statement that was handed back otherwise needs no planner hook.
     pub fn directions(&self) -> Directions {
         let is_handed_back = !self.models.state.makes_candidate();
-        let may_be_counted =
-            !is_handed_back || self.wants_unmodelled_list || self.counts_rows(Estimator::Postgres);
-        let corrections = self.corrections.in_use;
+        let may_be_counted = !is_handed_back
+            || (self.can_learn_from_postgres_plan()
+                && (self.wants_listed_estimates || self.counts_rows(Estimator::Postgres)));
         Directions {
             overrides: PlanOverrides {
                 disables_models: is_handed_back,
-                lists_unmodelled: self.calls == 0 || (self.has_been_slow && may_be_counted),
-                corrections: corrections.map(|slot| slot.filter(|_| !is_handed_back)),
+                lists_estimates: self.calls == 0 || (self.has_been_slow && may_be_counted),
+                corrections: self
+                    .corrections
+                    .in_use()
+                    .filter(|_| !is_handed_back)
+                    .collect(),
             },
             generation: self.generation,
             custom: self.custom.state,
@@ -188,10 +197,15 @@ impl History {
         } else {
             LONG_COUNT_INTERVAL
         };
-        self.calls_to_measure > 0
-            && (tally.counts < FIRST_COUNTED
-                || self.corrections.are_in_doubt()
-                || tally.calls.is_multiple_of(interval))
+        // A lowered estimate is the dangerous one, so the first call that it is too low for should be seen.
+        let is_newly_lowered = estimator == Estimator::Corrected
+            && tally.calls < MANY_CALLS
+            && self.corrections.lower_any();
+        is_newly_lowered
+            || (self.calls_to_measure > 0
+                && (tally.counts < FIRST_COUNTED
+                    || self.corrections.are_in_doubt()
+                    || tally.calls.is_multiple_of(interval)))
     }
 
     /// Notes that an execution begins which is a control run for either choice.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::tally::Misestimate;
-use crate::planner::overrides::Correction;
 use crate::watch::choice::Decision;
 use crate::watch::choice::class::ClassKey;
+use crate::watch::corrections::Observation;
 
 /// Where a plan's row estimates came from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -66,8 +66,8 @@ pub struct ExecutionResult {
     /// There is none if the time says nothing of the plan, as when it was cancelled in a wait for a lock.
     pub timing: Option<Timing>,
     pub misestimate: Option<Misestimate>,
-    /// Each unmodelled relation's true rows over its estimate, if rows were counted.
-    pub unmodelled_errors: Vec<Correction>,
+    /// The listed estimates beside the true rows, if those were counted.
+    pub observations: Vec<Observation>,
 }
 
 #[derive(Clone, Copy, Default)]

@@ -5,9 +5,9 @@ use serde_json::json;
 use super::Estimator::{Corrected, Learned, Postgres};
 use super::Instrumentation::{CpuTime, Rows, WallTime};
 use super::*;
-use crate::planner::overrides::Correction;
 use crate::watch::choice::Decision;
 use crate::watch::choice::class::{Agreement, ClassKey};
+use crate::watch::corrections::Observation;
 
 /// Returns an execution of a current plan. Each estimator has a plan of its own, and all calls have the same constants.
 fn execution(history: &History, estimator: Estimator, ms: f32) -> ExecutionResult {
@@ -43,7 +43,7 @@ fn execution(history: &History, estimator: Estimator, ms: f32) -> ExecutionResul
             ..Timing::default()
         }),
         misestimate: None,
-        unmodelled_errors: Vec::new(),
+        observations: Vec::new(),
     }
 }
 
@@ -65,13 +65,15 @@ fn trained_after(ms: f32) -> History {
     history
 }
 
-/// Adds a slow execution in which an unmodelled relation has `q_error` times its estimated rows.
+/// Adds a slow execution in which a relation has `q_error` times its estimated rows.
 fn add_counted(history: &mut History, q_error: f32) {
     let mut result = execution(history, Postgres, 10.0);
     result.misestimate.get_or_insert_default().q_error = Some(q_error);
-    result.unmodelled_errors = vec![Correction {
-        fingerprint: 1,
-        factor: q_error,
+    result.observations = vec![Observation {
+        estimated: 100.0,
+        actual: 100.0 * q_error,
+        ran_to_end: true,
+        ..Observation::default()
     }];
     history.add(&result);
 }
@@ -91,7 +93,7 @@ fn a_quick_statement_has_its_cpu_time_measured_only_at_first() {
         assert_eq!(instrumentation(&history, false), expected, "call {call}");
         add(&mut history, 1, Postgres, 0.1);
     }
-    assert!(!history.directions().overrides.lists_unmodelled);
+    assert!(!history.directions().overrides.lists_estimates);
 }
 
 #[test]
@@ -105,7 +107,7 @@ fn a_slow_statement_is_counted_three_times_and_then_rarely() {
             CpuTime
         };
         assert_eq!(instrumentation(&history, false), expected, "call {call}");
-        assert!(expected != Rows || history.directions().overrides.lists_unmodelled);
+        assert!(expected != Rows || history.directions().overrides.lists_estimates);
         add_counted(&mut history, 1.0);
     }
 }
@@ -184,7 +186,7 @@ fn an_outdated_plan_is_totalled_but_not_judged() {
 fn corrections_are_learned_and_then_banned_if_their_plan_is_slower() {
     let mut history = History::default();
     (0..2).for_each(|_| add_counted(&mut history, 100.0));
-    assert!(history.directions().overrides.has_corrections());
+    assert!(!history.directions().overrides.corrections.is_empty());
     assert_eq!((history.estimator(), history.generation), (Corrected, 1));
 
     add(&mut history, 2, Corrected, 100.0);

@@ -2,8 +2,8 @@
 
 use smallvec::SmallVec;
 
-use crate::pg::statement::PlannedStmt;
-use crate::planner::overrides::UnmodelledRelation;
+use crate::pg::statement::{Plan, PlannedStmt};
+use crate::planner::overrides::{Estimate, ListedPath, Quantity, TableSet};
 use crate::watch::choice::class::{Agreement, ClassKey};
 use crate::watch::choice::{Decision, Side};
 use crate::watch::history::{Estimator, ModelUse, Provenance};
@@ -12,7 +12,7 @@ use crate::watch::key::QueryKey;
 #[derive(Clone, Copy)]
 pub struct PlanInfo {
     pub provenance: Provenance,
-    pub lists_unmodelled: bool,
+    pub lists_estimates: bool,
     /// Whether the statement had corrections, or a plan that was found slower.
     pub depends_on_role: bool,
     /// The hash of the key that the plan was made for. Another role may execute the plan.
@@ -23,9 +23,9 @@ pub struct PlanInfo {
 type Words = SmallVec<[u32; 16]>;
 
 impl PlanInfo {
-    /// Attaches the info as words: one of flags, those of the key, three for each decision, and two for each unmodelled
-    /// relation. Each word is an allocation, so none is spent on what most plans lack.
-    pub fn attach(self, plan: PlannedStmt, unmodelled: &[UnmodelledRelation]) {
+    /// Attaches the info as words: one of flags, those of the key, three for each decision, and four for each estimate that
+    /// is listed. Each word is an allocation, so none is spent on what most plans lack.
+    pub fn attach(self, plan: PlannedStmt, listed: &[ListedPath]) {
         let provenance = self.provenance;
         let mut words = self.header(plan.query_id());
         words.extend(
@@ -35,8 +35,15 @@ impl PlanInfo {
                 .chain(provenance.custom)
                 .flat_map(encode),
         );
-        let pair = |rel: &UnmodelledRelation| Some([plan.rti_of(rel.rte_id)?, rel.fingerprint]);
-        words.extend(unmodelled.iter().filter_map(pair).flatten());
+        for (node, estimate) in nodes_of(plan, listed) {
+            let id = (node.id() as u32) << 1 | u32::from(estimate.quantity == Quantity::RowsRead);
+            words.extend([
+                id,
+                estimate.fingerprint,
+                estimate.rows.to_bits(),
+                estimate.tables.0,
+            ]);
+        }
         plan.attach_words(self.key_hash, &words);
     }
 
@@ -47,7 +54,7 @@ impl PlanInfo {
             provenance.was_enabled,
             provenance.is_cacheable,
             provenance.were_custom_plans_wanted,
-            self.lists_unmodelled,
+            self.lists_estimates,
             self.depends_on_role,
             has_text_hash,
             provenance.models.is_some(),
@@ -83,7 +90,7 @@ impl PlanInfo {
             was_enabled,
             is_cacheable,
             were_custom_plans_wanted,
-            lists_unmodelled,
+            lists_estimates,
             depends_on_role,
             has_text_hash,
             has_models,
@@ -106,7 +113,7 @@ impl PlanInfo {
         };
         Some(Self {
             provenance,
-            lists_unmodelled,
+            lists_estimates,
             depends_on_role,
             key_hash,
             query: QueryKey { id, tables },
@@ -151,9 +158,35 @@ fn decode(words: &mut impl Iterator<Item = u32>) -> Option<Decision> {
     })
 }
 
-/// Returns the range table index and the fingerprint of each unmodelled relation that is listed in a plan.
-pub fn unmodelled_relations(plan: PlannedStmt) -> impl Iterator<Item = (u32, u32)> {
+/// Returns the plan node of each listed path that is in the plan. Nodes such as a Hash copy their input's rows, so it
+/// is the lowest one that has the path's.
+fn nodes_of<'a>(plan: PlannedStmt<'a>, listed: &[ListedPath]) -> Vec<(Plan<'a>, Estimate)> {
+    let tops = std::iter::once(plan.top()).chain(plan.subplans());
+    let (mut pending, mut found): (Vec<_>, Vec<_>) =
+        (tops.filter(|_| !listed.is_empty()).collect(), Vec::new());
+    while let Some(node) = pending.pop() {
+        let children = node.children();
+        if children.iter().all(|child| child.rows() != node.rows()) {
+            let own = listed.iter().filter(|path| path.rows == node.rows());
+            found.extend(own.map(|path| (node, path.estimate)));
+        }
+        pending.extend(children);
+    }
+    found
+}
+
+/// Returns the estimates that are listed in a plan, each with the ID of its node.
+pub fn listed_estimates(plan: PlannedStmt) -> impl Iterator<Item = (i32, Estimate)> {
     let mut words = plan.attached_words();
     PlanInfo::take(plan, &mut words);
-    std::iter::from_fn(move || words.next().zip(words.next()))
+    std::iter::from_fn(move || {
+        let id = words.next()?;
+        let estimate = Estimate {
+            quantity: [Quantity::Rows, Quantity::RowsRead][id as usize & 1],
+            fingerprint: words.next()?,
+            rows: f32::from_bits(words.next()?),
+            tables: TableSet(words.next()?),
+        };
+        Some(((id >> 1) as i32, estimate))
+    })
 }

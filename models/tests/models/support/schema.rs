@@ -341,6 +341,7 @@ impl Join {
             );
             let selectivity = pick(&[1.0, 1.0, 0.3, 2.5], random);
             assert!(tree.attach(&Branch {
+                filter: None,
                 kind,
                 from,
                 to,

@@ -111,6 +111,7 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
             let mut tree = outer.clone();
             if estimator.can_be_inner_side(&inner)
                 && tree.attach(&Branch {
+                    filter: None,
                     kind,
                     from,
                     to,
@@ -121,7 +122,11 @@ fn estimate_joins(file: &ModelFile, joins: &JoinModel, random: &mut Random) {
                 is_number(estimator.estimate(&tree));
             }
         }
-        is_number(estimator.matches_per_row(from, to).unwrap_or(0.0));
+        is_number(
+            estimator
+                .matches_per_row(from, to)
+                .map_or(0.0, |rows| rows.all + rows.passing),
+        );
         estimator.equate(&[from, to].into_iter().chain(third).collect::<Vec<_>>());
         let both = outer.inner_join(&inner);
         is_number(estimator.estimate(&both));

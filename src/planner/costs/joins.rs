@@ -1,0 +1,123 @@
+//! Making the costs of a join's paths agree with its rows.
+//!
+//! PostgreSQL costs a path by its clauses' selectivities and by the rows of one probe, and never by the join's rows.
+//! Those hold for one pair of tables. They can be far off once a side is itself a join, as when it repeats the commonest
+//! values of a key, and for a join that has a correction.
+
+use pgrx::pg_sys::JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
+
+use crate::pg::optimizer::join_paths::{ClauseSelectivity, JoinCosting, SavedPaths};
+use crate::pg::optimizer::{Join, Path, RestrictInfo, rows};
+use crate::planner::query_level::QueryLevel;
+
+/// Paths are built again only for an error of this factor.
+const MIN_ERROR: f64 = 2.0;
+/// The error must also amount to this fraction of what the join costs, and to more than building its paths does.
+const MIN_COST_FRACTION: f64 = 0.1;
+const MIN_COST: f64 = 20.0;
+
+/// Builds the paths for this pair of inputs again if they were costed for far more or fewer rows than the join has.
+pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
+    let Some(cheapest) = join.paths().cheapest().filter(|_| join.can_rebuild_paths()) else {
+        return;
+    };
+    let min_cost = (MIN_COST_FRACTION * cheapest.total_cost()).max(MIN_COST);
+    let costing = match (join.join_type(), join.path_type) {
+        (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
+            selectivity: selectivity_of_pairs(join, min_cost),
+            min_probe_rows: rows_per_probe(join, min_cost),
+        },
+        (_, JOIN_SEMI | JOIN_ANTI) => JoinCosting {
+            selectivity: selectivity_of_outer_rows(join, min_cost),
+            min_probe_rows: None,
+        },
+        _ => return,
+    };
+    if costing.selectivity.is_some() || costing.min_probe_rows.is_some() {
+        let earlier = level.saved_paths.get(&join.joinrel.relids());
+        join.rebuild_paths(earlier.unwrap_or(&SavedPaths::default()), &costing);
+    }
+}
+
+/// Keeps the join's paths, in case those of its next pair of inputs must be built again.
+pub fn save_paths<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
+    if join.can_rebuild_paths() {
+        join.save_paths(level.saved_paths.entry(join.joinrel.relids()).or_default());
+    }
+}
+
+/// Returns the clauses that decide which rows match, and have been estimated, each with its selectivity.
+fn estimated_quals<'p>(join: Join<'p, '_>, is_of_outer_rows: bool) -> Vec<(RestrictInfo<'p>, f64)> {
+    let (relids, is_outer) = (
+        join.joinrel.relids(),
+        matches!(join.join_type(), JOIN_LEFT | JOIN_ANTI),
+    );
+    let quals = join
+        .clauses()
+        .filter(|clause| !(is_outer && clause.is_pushed_down(&relids)));
+    quals
+        .filter_map(|clause| Some((clause, clause.cached_selectivity(is_of_outer_rows)?)))
+        .collect()
+}
+
+/// Returns the selectivity for an equality that makes a hash or merge join pay for the pairs of rows that it finds.
+fn selectivity_of_pairs<'p>(join: Join<'p, '_>, min_cost: f64) -> Option<ClauseSelectivity<'p>> {
+    let (quals, pairs) = (
+        estimated_quals(join, false),
+        join.left.rows() * join.right.rows(),
+    );
+    let &(clause, selectivity) = quals.iter().find(|(clause, _)| clause.is_equality())?;
+    let costed = pairs
+        * quals
+            .iter()
+            .map(|(_, selectivity)| selectivity)
+            .product::<f64>();
+    let matches = join.joinrel.rows();
+    // A left join's rows say nothing of its matches unless they are more than those of its preserved side.
+    let is_known = join.join_type() == JOIN_INNER || matches > MIN_ERROR * join.left.rows();
+    let is_off = (matches / costed).max(costed / matches) > MIN_ERROR
+        && rows::cost_of_returning((matches - costed).abs()) > min_cost;
+    (is_known && is_off && costed > 0.0).then(|| ClauseSelectivity {
+        clause,
+        selectivity: (selectivity * matches / costed).min(1.0),
+        is_of_outer_rows: false,
+    })
+}
+
+/// Returns the join's rows for each outer row, if a probe of the inner side is costed for far fewer.
+fn rows_per_probe(join: Join, min_cost: f64) -> Option<f64> {
+    let (loops, rows) = (join.outer.rows(), join.joinrel.rows() / join.outer.rows());
+    let is_off = |probe: Path| {
+        let (factor, run_cost) = (
+            rows / probe.rows(),
+            probe.total_cost() - probe.startup_cost(),
+        );
+        factor > MIN_ERROR && loops * run_cost * (factor - 1.0) > min_cost
+    };
+    (matches!(join.path_type, JOIN_INNER | JOIN_LEFT) && join.probes().any(is_off)).then_some(rows)
+}
+
+/// Returns the selectivity that makes the nested loop of a semi or anti join pay for the outer rows without a match,
+/// each of which reads all of the inner side.
+fn selectivity_of_outer_rows<'p>(
+    join: Join<'p, '_>,
+    min_cost: f64,
+) -> Option<ClauseSelectivity<'p>> {
+    let quals = estimated_quals(join, true);
+    let &(clause, selectivity) = quals.first()?;
+    let costed: f64 = quals.iter().map(|(_, selectivity)| selectivity).product();
+    let returned = (join.joinrel.rows() / join.outer.rows()).min(1.0);
+    let matched = if join.path_type == JOIN_SEMI {
+        returned
+    } else {
+        1.0 - returned
+    };
+    let unpaid_rows = (costed - matched) * join.outer.rows() * join.inner.rows();
+    let is_off = 1.0 - matched > MIN_ERROR * (1.0 - costed)
+        && rows::cost_of_returning(unpaid_rows) > min_cost;
+    (is_off && join.paths().complete().any(Path::is_nest_loop)).then(|| ClauseSelectivity {
+        clause,
+        selectivity: selectivity * matched / costed,
+        is_of_outer_rows: true,
+    })
+}
