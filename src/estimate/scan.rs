@@ -19,6 +19,7 @@ use super::serving::ServingModel;
 use super::table_size::{current_tuples, trained_rows};
 use crate::drift::new_rows::{NewRowsEstimator, ScanFilter};
 use crate::drift::page_sample::PageSample;
+use crate::pg::nodes::Expr;
 use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
 /// A table of the query, with its clauses read.
@@ -374,6 +375,44 @@ impl<'p> ScanEstimate<'p> {
             scan,
             correlation: None,
         }
+    }
+
+    /// Estimates the table with further conditions, and removes those from `conditions` that the model cannot take.
+    /// Returns `None` if none is left, or the table has no rows.
+    pub fn narrowed(&self, root: Root<'p>, conditions: &mut Vec<Expr<'p>>) -> Option<Self> {
+        let (scan, further) = (
+            &self.scan,
+            conditions
+                .iter()
+                .map(|&it| RestrictInfo::for_estimation(it)),
+        );
+        let further: Vec<_> = further.collect();
+        let clauses = scan.learned_clauses().chain(further.iter().copied());
+        // The table's own clauses were learned, so their values may be evaluated again.
+        let may_evaluate =
+            |clause: RestrictInfo| !further.contains(&clause) || !clause.calls_user_function();
+        let both = Scan::read(
+            root,
+            scan.rel,
+            clauses,
+            scan.serving.clone(),
+            Budget::new(root),
+            may_evaluate,
+        )
+        .ok()?;
+        conditions.retain(|&condition| {
+            both.learned_clauses()
+                .any(|it| it.expression() == condition)
+        });
+        let learned = both.estimate(both.conditions());
+        let evaluated = both.evaluated_selectivity(&learned, |_| true)
+            / scan.evaluated_selectivity(&self.learned, |_| true);
+        (!conditions.is_empty() && self.rows() > 0.0).then_some(Self {
+            other_selectivity: self.other_selectivity * evaluated,
+            scan: both,
+            learned,
+            correlation: None,
+        })
     }
 
     /// Returns the estimated rows, not rounded.

@@ -3,8 +3,8 @@
 
 use std::cell::Cell;
 
+use super::groups::num_groups;
 use super::query_level::{self, QueryLevel, with_level};
-use super::upper::num_groups;
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::{StatsOverride, distinct};
 use crate::pg::nodes::{Expr, tree};

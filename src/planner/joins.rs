@@ -1,8 +1,8 @@
 //! Setting the rows of a query level's joins, and the selectivities of their clauses.
 
+use super::origins;
 use super::query_level::QueryLevel;
 use super::table::Table;
-use super::{origins, sizes};
 use crate::estimate::joins::{JoinEstimates, SubqueryProxy, null_tests, self_joins};
 use crate::pg::nodes::Var;
 use crate::pg::optimizer::{Join, Rel};
@@ -40,9 +40,8 @@ fn estimate<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) -> Option<f64> {
     estimates(level).estimate(join, factor, has_null_tests)
 }
 
-/// Returns the estimator for all the level's joins, which the first call builds.
+/// Returns the estimator for all the level's joins, which the first call builds. The base relations must be sized.
 pub fn estimates<'l, 'p>(level: &'l mut QueryLevel<'p>) -> &'l mut JoinEstimates<'p> {
-    sizes::set_base_rel_sizes(level);
     let joins = level.joins.take().unwrap_or_else(|| build_estimates(level));
     level.joins.insert(joins)
 }

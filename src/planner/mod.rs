@@ -12,6 +12,8 @@
 mod corrections;
 mod costs;
 mod distinct;
+mod groups;
+mod having;
 mod hints;
 pub mod hooks;
 mod joins;
@@ -22,5 +24,6 @@ mod paths;
 pub mod query_level;
 mod sizes;
 mod skipping;
+mod subquery_filters;
 mod table;
 mod upper;

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::query_level::{self, BaseRelSize, QueryLevel};
-use super::{origins, overrides};
+use super::{overrides, subquery_filters};
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::optimizer::Rel;
 
@@ -36,7 +36,7 @@ pub fn set_base_rel_sizes(level: &mut QueryLevel) -> bool {
         } else if let Some(table) = level.table_mut(rel) {
             (table.estimate(root).map(ScanEstimate::rows), 1)
         } else {
-            (origins::filtered_subquery_rows(level, rel), 1)
+            (subquery_filters::filtered_rows(level, rel), 1)
         };
         if learned_rows.is_some() {
             overrides::report(root, |report| report.is_learned = true);

@@ -3,11 +3,10 @@
 use monom_models::query::Op;
 
 use super::costs::subplans;
-use super::joins;
+use super::groups::{learned_groups, num_groups};
+use super::having::Grouping;
 use super::query_level::QueryLevel;
-use crate::estimate::groups::count::{Groups, compared_with_number};
-use crate::estimate::groups::key::LearnedKey;
-use crate::pg::nodes::{Expr, tree};
+use crate::estimate::groups::aggregate::Tested;
 use crate::pg::optimizer::{UpperRel, UpperStage, grouping};
 
 /// A query with more grouping sets than this keeps PostgreSQL's estimate for all of them.
@@ -28,7 +27,7 @@ pub fn set_rows(level: &mut QueryLevel, upper: UpperRel) {
         UpperStage::Grouping => grouped_rows(level, input_rows),
         UpperStage::Window => window_rows(level, upper, input_rows).map(StageRows::without_having),
         UpperStage::Distinct if !grouping::is_aggregated(root) => {
-            learned_groups(level, &grouping::distinct_keys(root), input_rows)
+            learned_groups(level, &grouping::distinct_keys(root), input_rows, None)
                 .map(|groups| StageRows::without_having(groups.count))
         }
         UpperStage::Distinct | UpperStage::Other => None,
@@ -94,25 +93,28 @@ fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<StageRows> {
     if sets.len() > MAX_GROUPING_SETS {
         return None;
     }
-    let groups_of = |keys: &Vec<_>| learned_groups(level, keys, rows);
+    let groups_of = |keys: &Vec<_>| learned_groups(level, keys, rows, None);
     let learned: Vec<_> = sets.iter().map(groups_of).collect();
     if learned.iter().all(Option::is_none) {
         return None;
     }
-    let (having, mut sum) = (grouping::having_quals(root), StageRows::without_having(0.0));
-    for (keys, groups) in sets.iter().zip(learned) {
+    let mut sum = StageRows::without_having(0.0);
+    for (keys, groups) in sets.iter().zip(&learned) {
+        let mut having = grouping::having_quals(root);
         let (count, selectivity) = match groups {
             Some(groups) => (
                 groups.count,
-                groups.passing_having(root, &having) / groups.count.max(1e-9),
+                Grouping {
+                    keys,
+                    input_rows: rows,
+                    groups,
+                }
+                .take_learned(level, &mut having),
             ),
-            None => (
-                grouping::estimate_num_groups(root, keys, rows),
-                grouping::having_selectivity(root, &having),
-            ),
+            None => (grouping::estimate_num_groups(root, keys, rows), 1.0),
         };
         sum.groups += count;
-        sum.rows += count * selectivity;
+        sum.rows += count * selectivity * grouping::having_selectivity(root, &having);
     }
     Some(sum)
 }
@@ -120,7 +122,7 @@ fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<StageRows> {
 /// Returns the rows that a window keeps under a run condition such as `row_number() <= k`: k for each partition.
 fn window_rows(level: &mut QueryLevel, upper: UpperRel, rows: f64) -> Option<f64> {
     let (winref, max_rank) = upper.run_conditions().into_iter().find_map(|condition| {
-        let compared = compared_with_number(condition)?;
+        let compared = Tested::of(condition)?;
         let winref = grouping::ranking_winref(compared.operand)?;
         match compared.op {
             Op::Le => Some((winref, compared.number)),
@@ -132,47 +134,4 @@ fn window_rows(level: &mut QueryLevel, upper: UpperRel, rows: f64) -> Option<f64
     let partitions = num_groups(level, &keys, rows);
     level.max_window_rank = Some(max_rank.max(1.0));
     Some(rows.min(partitions * max_rank))
-}
-
-/// Returns the number of groups that `keys` form in `rows` rows: ours if any key is learned, or else PostgreSQL's.
-pub fn num_groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> f64 {
-    match learned_groups(level, keys, rows) {
-        Some(groups) => groups.count,
-        None => grouping::estimate_num_groups(level.root, keys, rows),
-    }
-}
-
-/// Estimates the groups that `keys` form in `rows` rows. Returns `None` unless some key is learned.
-fn learned_groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> Option<Groups> {
-    let root = level.root;
-    // Finds the one table that a key reads, if that has a model.
-    let table_index = |&key: &Expr| {
-        let vars = tree::vars(key)?;
-        let rel = root.rel(vars.first()?.rti).filter(|rel| !rel.is_dummy())?;
-        let reads_one_table = vars.iter().all(|var| var.rti == rel.rti());
-        level.table_index(rel).filter(|_| reads_one_table)
-    };
-    let table_indexes: Vec<_> = keys.iter().map(table_index).collect();
-    if table_indexes.iter().all(Option::is_none) {
-        return None;
-    }
-    if root.has_joins() {
-        joins::estimates(level);
-    }
-    // A parent was sized by the sum of its children, and may have no estimate of its own yet.
-    for &index in table_indexes.iter().flatten() {
-        level.tables[index].estimate(root);
-    }
-    let (mut learned_keys, mut other_keys) = (Vec::new(), Vec::new());
-    for (&key, index) in keys.iter().zip(table_indexes) {
-        // A stale model does not know the groups of the table's new rows.
-        let table = index.and_then(|index| level.tables[index].estimated());
-        let table = table.filter(|table| !table.scan.serving.change.is_stale());
-        match table.and_then(|table| LearnedKey::new(root, table, key)) {
-            Some(learned_key) => learned_keys.push(learned_key),
-            None => other_keys.push(key),
-        }
-    }
-    let joins = level.joins.as_deref_mut().filter(|_| root.has_joins());
-    (!learned_keys.is_empty()).then(|| Groups::new(root, joins, learned_keys, &other_keys, rows))
 }

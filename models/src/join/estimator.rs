@@ -109,6 +109,45 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         self.cached_rows.clear();
     }
 
+    pub fn member(&self, index: usize) -> &Member<M> {
+        &self.graph.members[index]
+    }
+
+    /// Returns the smallest fraction of an unfiltered member's rows that another of the `members` refers to by its
+    /// unique key. It is 1 if there is none, or the member has a filter.
+    pub fn referenced_fraction(&self, member: usize, members: u64) -> f64 {
+        let distinct = |end: JoinEnd| {
+            f64::from(
+                self.graph
+                    .key(end)
+                    .counts
+                    .distinct
+                    .iter()
+                    .skip(1)
+                    .sum::<f32>(),
+            )
+        };
+        let mut fraction = 1.0_f64;
+        for class in self
+            .graph
+            .classes
+            .iter()
+            .filter(|_| !self.graph.members[member].has_filter())
+        {
+            let is_own = |end: &&JoinEnd| end.member == member && self.graph.key(**end).is_unique;
+            if let Some(&own) = class.ends.iter().find(is_own) {
+                let others = class
+                    .ends
+                    .iter()
+                    .filter(|end| has_member(members, end.member));
+                fraction = others.fold(fraction, |least, &end| {
+                    least.min(distinct(end) / distinct(own))
+                });
+            }
+        }
+        fraction
+    }
+
     /// Whether `tree` can be the inner side of a left, semi or anti join.
     pub fn can_be_inner_side(&self, tree: &JoinTree) -> bool {
         self.graph.forest(tree.members).components.len() == 1

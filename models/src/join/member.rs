@@ -86,6 +86,10 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
         }
     }
 
+    pub(super) fn has_filter(&self) -> bool {
+        self.weights.is_some() || self.filter.is_some() || self.classic_scan.is_some()
+    }
+
     /// Returns how many of the member's passing rows the rows of another key's whole table match, through the member's
     /// key `to`. Returns `None` for a classic network, which has no weights.
     pub fn matches_for_rows_of(&self, from: usize, to: usize) -> Option<Vec<Matches>> {

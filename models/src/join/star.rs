@@ -119,7 +119,7 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
             let Some(&from) = reached
                 .path
                 .last()
-                .filter(|_| self.members[reached.member].filter.is_none())
+                .filter(|_| !self.members[reached.member].has_filter())
             else {
                 return 0.0;
             };

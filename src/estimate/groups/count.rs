@@ -1,19 +1,14 @@
-//! Estimates the groups that some keys form among a query's rows, and how many of them pass HAVING.
+//! Estimates the groups that some keys form among a query's rows, and their sizes.
 //!
 //! The keys are split into factors: the columns of one star of learned joins, those of each other table, and all that
 //! are not learned. A factor's groups are counted on a sample, or by PostgreSQL. Factors are assumed to be independent.
 
-use std::ops::Range;
-
-use monom_models::query::Op;
 use monom_models::summary::GroupProfile;
-use pgrx::pg_sys::INT8OID;
 
 use super::key::LearnedKey;
 use crate::estimate::joins::JoinEstimates;
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::catalog::{BtreeOrder, measure};
-use crate::pg::nodes::{Expr, ExprKind};
+use crate::pg::nodes::Expr;
 use crate::pg::optimizer::{Root, grouping};
 
 /// One row in this many is sampled, within the limits below, so that the work stays small beside the query's.
@@ -32,12 +27,14 @@ pub struct Groups {
 
 impl Groups {
     /// Estimates the groups among `rows` rows of the query level's whole join. There must be a `learned` key.
+    /// `narrowed` takes the place of one table's estimate in the join.
     ///
     /// With several factors, the rows fall at random on the product of their counts. The result is at least the
     /// largest factor's count, and at most `rows`.
     pub fn new(
         root: Root,
         joins: Option<&mut JoinEstimates>,
+        narrowed: Option<&ScanEstimate>,
         mut learned: Vec<LearnedKey<'_>>,
         others: &[Expr],
         rows: f64,
@@ -52,7 +49,8 @@ impl Groups {
             profile = if factors == 1 { sizes } else { None };
         };
         if let Some(joins) = joins
-            && let Some((profile, in_star)) = joins.take_group_profile(&mut learned, sampled)
+            && let Some((profile, in_star)) =
+                joins.take_group_profile(&mut learned, narrowed, sampled)
         {
             let count = profile.groups_among(rows.min(profile.population()));
             add_factor(count.min(max_groups(&in_star)), Some(profile));
@@ -101,65 +99,23 @@ impl Groups {
         (count.min(max).min(rows), Some(profile))
     }
 
-    /// Estimates the groups that pass HAVING. Comparisons of `count(*)` with a number are answered from the groups'
-    /// sizes, if those are known. Everything else keeps PostgreSQL's selectivity.
-    pub fn passing_having(&self, root: Root, having: &[Expr]) -> f64 {
-        let Some(profile) = &self.profile else {
-            return self.count * grouping::having_selectivity(root, having);
-        };
-        let (mut sizes, mut others) = (ANY_SIZE, Vec::new());
-        for &qual in having {
-            let compared = compared_with_number(qual);
-            let on_count = compared.filter(|it| grouping::is_count_star(it.operand));
-            match on_count.and_then(|it| restrict_sizes(&sizes, it.op, it.number)) {
-                Some(restricted) => sizes = restricted,
-                None => others.push(qual),
-            }
+    /// Returns the fraction of the groups that have at least `size` rows, if the groups' sizes are known.
+    pub fn fraction_with_at_least(&self, size: f64) -> Option<f64> {
+        match size <= 1.0 {
+            true => Some(1.0),
+            false => Some(
+                self.profile
+                    .as_ref()?
+                    .fraction_with_at_least(size, self.rows),
+            ),
         }
-        let at_least = |size| profile.fraction_with_at_least(size, self.rows);
-        let selectivity = (at_least(sizes.start) - at_least(sizes.end)).max(0.0);
-        self.count * selectivity * grouping::having_selectivity(root, &others)
     }
-}
 
-const ANY_SIZE: Range<f64> = 1.0..f64::INFINITY;
-
-/// Intersects a range of group sizes with `count(*) op number`. Returns `None` for `<>`, which is no range.
-fn restrict_sizes(sizes: &Range<f64>, op: Op, number: f64) -> Option<Range<f64>> {
-    let allowed = match op {
-        Op::Gt => number + 1.0..f64::INFINITY,
-        Op::Ge => number..f64::INFINITY,
-        Op::Eq => number..number + 1.0,
-        Op::Le => 1.0..number + 1.0,
-        Op::Lt => 1.0..number,
-        Op::Ne => return None,
-    };
-    Some(sizes.start.max(allowed.start)..sizes.end.min(allowed.end))
-}
-
-/// `operand op number`, for an integer operand such as `count(*)` or `row_number()`.
-pub struct Compared<'p> {
-    pub operand: Expr<'p>,
-    pub op: Op,
-    pub number: f64,
-}
-
-/// Recognises a comparison of an integer expression with a constant, which may be on either side.
-pub fn compared_with_number(condition: Expr) -> Option<Compared> {
-    let ExprKind::Binary(binary) = ExprKind::of(condition) else {
-        return None;
-    };
-    let op = BtreeOrder::of(INT8OID)?.comparison(binary.operator)?.op;
-    let (operand, op, value) = match binary.right.constant() {
-        Some(value) => (binary.left, op, value),
-        None => (binary.right, op.commuted(), binary.left.constant()?),
-    };
-    let number = measure::of(value?)?.number;
-    Some(Compared {
-        operand,
-        op,
-        number,
-    })
+    /// Returns the fraction of the groups that keep a row if each row stays with this probability.
+    pub fn fraction_left(&self, selectivity: f64) -> Option<f64> {
+        let profile = self.profile.as_ref()?;
+        Some(profile.groups_among(self.rows * selectivity) / profile.groups_among(self.rows))
+    }
 }
 
 /// Returns an upper bound on the groups: the product of each key's distinct values within its own filter.
@@ -185,31 +141,6 @@ fn occupied_bins(bins: f64, balls: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::estimate::clause::logic::tests::{OPS, holds};
-
-    #[test]
-    fn two_having_quals_leave_the_sizes_that_pass_both() {
-        let ops = OPS.into_iter().filter(|&op| op != Op::Ne);
-        let quals: Vec<_> = ops
-            .flat_map(|op| [-1.0, 0.0, 1.0, 3.0, 5.0].map(|number| (op, number)))
-            .collect();
-        for &(op, number) in &quals {
-            let first = restrict_sizes(&ANY_SIZE, op, number).unwrap();
-            for &(other_op, other) in &quals {
-                let both = restrict_sizes(&first, other_op, other).unwrap();
-                assert!(both.start >= 1.0, "no group is empty");
-                for size in (1..8).map(f64::from) {
-                    let passes = holds(size, op, number) && holds(size, other_op, other);
-                    assert_eq!(
-                        both.contains(&size),
-                        passes,
-                        "{size} {op:?} {number}, {other_op:?} {other}"
-                    );
-                }
-            }
-        }
-        assert_eq!(restrict_sizes(&ANY_SIZE, Op::Ne, 2.0), None);
-    }
 
     #[test]
     fn occupied_bins_tend_to_the_fewer_of_bins_and_balls() {

@@ -1,17 +1,18 @@
 //! The join estimates of one query level. Each set of relations is sized once, so every join order agrees.
 
-use monom_models::join::{GroupByColumn, JoinTree};
+use monom_models::join::{Estimator, GroupByColumn, JoinKind, JoinTree, Matches};
 use monom_models::summary::GroupProfile;
 use rustc_hash::FxHashMap;
 
 use super::graph::{JoinGraph, PairSelectivity, SetEstimate, SubqueryProxy, as_member, table_rows};
-use super::pairs;
 use super::probes::{self, ProbeSelectivity};
+use super::{inclusion, pairs};
 use crate::estimate::groups::key::LearnedKey;
 use crate::estimate::scan::{LearnedEstimate, ScanEstimate};
-use crate::pg::nodes::Var;
+use crate::pg::nodes::{Expr, Var};
 use crate::pg::optimizer::{Join, ParamPathInfo, Rel, Relids, RestrictInfo, Root};
 use crate::store::model::cache;
+use crate::store::model::file::JoinFile;
 
 #[derive(Default)]
 pub struct JoinEstimates<'p> {
@@ -33,6 +34,8 @@ impl<'p> JoinEstimates<'p> {
         if root.is_parent_table(rel) && set.rows > 0.0 {
             set.scale(rows.max(1.0) / set.rows);
         }
+        set.selections
+            .extend(inclusion::by_unknown_values(member, table));
         self.sets.insert(rel.relids(), set);
         Some(())
     }
@@ -83,6 +86,7 @@ impl<'p> JoinEstimates<'p> {
         let mut set = learned
             .or_else(|| (factor != 1.0).then(|| SetEstimate::unlearned(join.joinrel.rows())))?;
         set.scale(factor);
+        inclusion::apply(&self.graph, join, [left, right], &mut set);
         let rows = set.rows;
         self.sets.insert(join.joinrel.relids(), set);
         Some(rows)
@@ -109,11 +113,15 @@ impl<'p> JoinEstimates<'p> {
     pub fn take_group_profile<'a>(
         &mut self,
         keys: &mut Vec<LearnedKey<'a>>,
+        narrowed: Option<&ScanEstimate>,
         sampled: usize,
     ) -> Option<(GroupProfile, Vec<LearnedKey<'a>>)> {
-        let (estimator, members) = (&mut self.graph.estimator, &self.graph.members);
-        let sets = self.sets.iter();
-        let (_, whole) = sets.max_by_key(|(relids, _)| relids.iter().count())?;
+        let whole = self.whole_join()?.members;
+        let mut other = narrowed.and_then(|table| self.estimator_with(table, &table.learned));
+        let (estimator, members) = (
+            other.as_mut().unwrap_or(&mut self.graph.estimator),
+            &self.graph.members,
+        );
         let member = |rel| members.iter().position(|member| member.rel == rel);
         let column = |key: &LearnedKey<'a>| {
             Some(GroupByColumn {
@@ -123,10 +131,93 @@ impl<'p> JoinEstimates<'p> {
             })
         };
         let columns: Vec<_> = keys.iter().filter_map(column).collect();
-        let (profile, star) = estimator.group_profile(whole.tree.members, &columns, sampled)?;
+        let (profile, star) = estimator.group_profile(whole, &columns, sampled)?;
         let is_in_star = |rel| member(rel).is_some_and(|member| star >> member & 1 == 1);
         let taken = keys.extract_if(.., |key| is_in_star(key.table.scan.rel));
         Some((profile, taken.collect()))
+    }
+
+    /// Returns the tree of the largest set that has been sized.
+    fn whole_join(&self) -> Option<&JoinTree> {
+        let sets = self.sets.iter();
+        Some(&sets.max_by_key(|(relids, _)| relids.iter().count())?.1.tree)
+    }
+
+    /// Returns an estimator for the same joins, in which one of the tables has the estimate `learned`.
+    fn estimator_with(
+        &self,
+        table: &ScanEstimate,
+        learned: &LearnedEstimate,
+    ) -> Option<Estimator<JoinFile>> {
+        let index = self.members().position(|rel| rel == table.scan.rel)?;
+        let member = as_member(cache::joins(&table.scan.serving.bound)?, table, learned);
+        Some(self.graph.estimator.with_member(index, member))
+    }
+
+    /// Returns the fraction of the whole join's rows that are left if one of its tables has a `narrowed` estimate.
+    pub fn selectivity_in_whole_join(
+        &self,
+        table: &ScanEstimate,
+        narrowed: &ScanEstimate,
+    ) -> Option<f64> {
+        let index = self.members().position(|rel| rel == table.scan.rel)?;
+        let tree = self.whole_join().filter(|tree| tree.has(index))?;
+        let rows = |table: &ScanEstimate| {
+            Some(
+                self.estimator_with(table, &table.learned)?.estimate(tree)
+                    * table.other_selectivity,
+            )
+        };
+        Some(rows(narrowed)? / rows(table)?).filter(|selectivity| selectivity.is_finite())
+    }
+
+    /// Returns how many inner rows the groups have, if each group is one outer row of a learned left join. That join is
+    /// to the `narrowed` table, or else it is the only one that can add rows.
+    pub fn matches_per_group(
+        &self,
+        keys: &[Expr],
+        narrowed: Option<&ScanEstimate>,
+    ) -> Option<Vec<Matches>> {
+        let (graph, tree) = (&self.graph, self.whole_join()?);
+        let key = |end| graph.keys.iter().find(|key| key.end == end);
+        let is_unique = |end| key(end).is_some_and(|key| key.file.schema().keys[end.key].is_unique);
+        let mut multiplying = tree
+            .branches
+            .iter()
+            .filter(|it| it.kind == JoinKind::Left && !is_unique(it.to));
+        let branch = multiplying
+            .next()
+            .filter(|_| multiplying.next().is_none())?;
+        let is_key = |column: &Var| keys.iter().any(|key| key.var() == Some(*column));
+        let is_of_outer_row = keys.iter().all(|key| {
+            key.var()
+                .is_some_and(|it| it.rti != graph.members[branch.to.member].rel.rti())
+        });
+        let is_per_row = is_unique(branch.from)
+            && key(branch.from)?.columns.iter().all(is_key)
+            && is_of_outer_row;
+        if !is_per_row
+            || branch.filter.is_some()
+            || !graph.estimator.is_lookup(
+                &JoinTree {
+                    members: tree.members,
+                    branches: Vec::new(),
+                },
+                branch.from,
+            )
+        {
+            return None;
+        }
+        let other = match narrowed {
+            Some(table) if table.scan.rel != graph.members[branch.to.member].rel => return None,
+            Some(table) => Some(self.estimator_with(table, &table.learned)?),
+            None => None,
+        };
+        let inner = other
+            .as_ref()
+            .unwrap_or(&graph.estimator)
+            .member(branch.to.member);
+        inner.matches_for_rows_of(branch.from.key, branch.to.key)
     }
 
     /// Returns the rows of a relation that has been sized here.
@@ -146,10 +237,8 @@ impl<'p> JoinEstimates<'p> {
         table: &ScanEstimate,
         learned: &LearnedEstimate,
     ) -> Option<f64> {
-        let (tree, estimator) = (&self.sets.get(&join.relids())?.tree, &self.graph.estimator);
-        let index = self.members().position(|rel| rel == table.scan.rel)?;
-        let member = as_member(cache::joins(&table.scan.serving.bound)?, table, learned);
-        Some(estimator.with_member(index, member).estimate(tree))
+        let tree = &self.sets.get(&join.relids())?.tree;
+        Some(self.estimator_with(table, learned)?.estimate(tree))
     }
 
     /// Whether a join model has estimated a clause between relations of the join `rel`.

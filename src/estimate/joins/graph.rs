@@ -54,6 +54,16 @@ pub struct SetEstimate<'p> {
     pub rows: f64,
     /// The clauses that the tree accounts for, in the join that first built this set.
     pub learned: Vec<RestrictInfo<'p>>,
+    pub selections: Vec<UnknownSelection>,
+}
+
+/// Some rows of a member that equalities select, with values that are not known when the query is planned.
+#[derive(Clone, Copy)]
+pub struct UnknownSelection {
+    pub member: usize,
+    pub selectivity: f64,
+    /// The factor that the residual has for it.
+    pub factor: f64,
 }
 
 impl SetEstimate<'_> {
@@ -63,6 +73,7 @@ impl SetEstimate<'_> {
             residual: rows,
             rows,
             learned: Vec::new(),
+            selections: Vec::new(),
         }
     }
 
@@ -153,6 +164,7 @@ impl<'p> JoinGraph<'p> {
             residual,
             rows,
             learned,
+            selections: Vec::new(),
         }
     }
 

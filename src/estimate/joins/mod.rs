@@ -8,6 +8,7 @@
 pub mod correlated;
 mod estimates;
 mod graph;
+mod inclusion;
 mod links;
 pub mod null_tests;
 mod pairs;

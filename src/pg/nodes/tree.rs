@@ -120,6 +120,83 @@ pub(in crate::pg) fn copy(expr: Expr) -> Expr {
         .enter(|| unsafe { Expr::from_raw(pg_sys::copyObjectImpl(expr.raw().cast()).cast()) })
 }
 
+/// Returns a copy in which `replacement` has taken the place of some nodes. It runs below PostgreSQL's own frames.
+fn replace<'a, F: FnMut(Expr<'a>) -> Option<Expr<'a>>>(
+    expr: Expr<'a>,
+    mut replacement: F,
+) -> Expr<'a> {
+    unsafe extern "C-unwind" fn mutator<'a, F: FnMut(Expr<'a>) -> Option<Expr<'a>>>(
+        node: *mut pg_sys::Node,
+        replacement: *mut c_void,
+    ) -> *mut pg_sys::Node {
+        // SAFETY: `replacement` is the closure that `replace` passed, and each node lives as long as the top one.
+        unsafe {
+            let is_expr = !node.is_null() && (*node).type_ != NodeTag::T_List;
+            match is_expr
+                .then(|| (*replacement.cast::<F>())(Expr::from_raw(node)))
+                .flatten()
+            {
+                Some(other) => other.raw(),
+                None => ffi::expression_tree_mutator(node, mutator::<F>, replacement),
+            }
+        }
+    }
+    // SAFETY: no frame inside the boundary has anything to drop, and the copy is in the original's memory context.
+    expr.memory().enter(|| unsafe {
+        Expr::from_raw(pg_guard_ffi_boundary(|| {
+            mutator::<F>(expr.raw(), (&raw mut replacement).cast())
+        }))
+    })
+}
+
+/// Returns a copy of the tree, for estimation only, with one node replaced by another of the same type.
+pub fn replace_node<'a>(expr: Expr<'a>, old: Expr<'a>, new: Expr<'a>) -> Expr<'a> {
+    replace(expr, |node| (node == old).then_some(new))
+}
+
+/// Returns a copy of the tree, for estimation only, with an expression for each column. Returns `None` if there is none
+/// for some column, or one whose type is not binary-coercible to the column's.
+pub fn replace_vars<'a>(
+    expr: Expr<'a>,
+    replacement: impl Fn(Expr<'a>) -> Option<Expr<'a>>,
+) -> Option<Expr<'a>> {
+    vars(expr)?;
+    let pair = |var: Expr<'a>| {
+        let new = replacement(var)?;
+        // SAFETY: a catalog lookup of two types.
+        unsafe { pg_sys::IsBinaryCoercible(new.declared_type(), var.declared_type()) }
+            .then_some((var, new))
+    };
+    let pairs: Vec<_> = find(expr, |node| node.is_var())
+        .into_iter()
+        .map(pair)
+        .collect::<Option<_>>()?;
+    Some(replace(expr, |node| {
+        pairs
+            .iter()
+            .find_map(|&(var, new)| (var == node).then_some(new))
+    }))
+}
+
+/// Returns `NOT condition`, in the same memory context.
+pub fn negation(condition: Expr) -> Expr {
+    // SAFETY: the new node points to the condition, which lives as long.
+    condition
+        .memory()
+        .enter(|| unsafe { Expr::from_raw(pg_sys::make_notclause(condition.raw().cast()).cast()) })
+}
+
+/// Returns `operand IS NOT NULL`, in the same memory context.
+pub fn is_not_null(operand: Expr) -> Expr {
+    // SAFETY: the new node points to the operand, which lives as long, and its other fields may be zero.
+    operand.memory().enter(|| unsafe {
+        let test = pg_sys::palloc0(size_of::<pg_sys::NullTest>()).cast::<pg_sys::NullTest>();
+        ((*test).xpr.type_, (*test).arg) = (NodeTag::T_NullTest, operand.raw().cast());
+        (*test).nulltesttype = pg_sys::NullTestType::IS_NOT_NULL;
+        Expr::from_raw(test.cast())
+    })
+}
+
 /// Changes a tree over one table, in place, to read range table entry `rti` and other column numbers. Returns `None`
 /// if `new_attnum` has no number for some column.
 pub fn renumber_vars(

@@ -6,7 +6,10 @@ use pgrx::pg_sys::{self, JoinType, NodeTag};
 
 use super::root::Root;
 use crate::pg::base::list::{integers, items, list_of};
+use crate::pg::catalog::function::is_built_in;
+use crate::pg::catalog::{name_to_string, syscache};
 use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::tree;
 
 /// A stage of a query level above its joins.
 #[derive(Clone, Copy, PartialEq)]
@@ -109,8 +112,49 @@ pub fn ranking_winref(expr: Expr) -> Option<u32> {
         .then_some(call.winref)
 }
 
-/// Whether this is `count(*)` with no FILTER.
-pub fn is_count_star(expr: Expr) -> bool {
-    let call = expr.cast::<pg_sys::Aggref>();
-    call.is_some_and(|call| call.aggfnoid.to_u32() == pg_sys::F_COUNT_ && call.aggfilter.is_null())
+/// A call of one of PostgreSQL's own aggregates.
+pub enum Aggregate<'a> {
+    /// Has the condition that the counted rows pass, unless all are counted.
+    Count(Option<Expr<'a>>),
+    Extreme {
+        argument: Expr<'a>,
+        is_max: bool,
+    },
+    Sum {
+        argument: Expr<'a>,
+        is_mean: bool,
+    },
+}
+
+/// Classifies an aggregate. Returns `None` for one with DISTINCT, and for any but `count(*)` with a FILTER.
+pub fn aggregate(expr: Expr) -> Option<Aggregate> {
+    let call = expr.strip_relabel().cast::<pg_sys::Aggref>()?;
+    // SAFETY: `args` is a list of target entries, and the filter is null or an expression.
+    let (argument, filter) = unsafe {
+        let argument = items::<pg_sys::TargetEntry>(call.args).next();
+        let filter = Some(call.aggfilter).filter(|filter| !filter.is_null());
+        (
+            argument.map(|entry| Expr::from_raw((*entry).expr.cast())),
+            filter.map(|it| Expr::from_raw(it.cast())),
+        )
+    };
+    if call.aggfnoid.to_u32() == pg_sys::F_COUNT_ {
+        return Some(Aggregate::Count(filter));
+    }
+    let is_plain = is_built_in(call.aggfnoid) && call.aggdistinct.is_null() && filter.is_none();
+    let argument = argument.filter(|_| is_plain)?;
+    Some(
+        match &*name_to_string(&syscache::pg_proc(call.aggfnoid)?.proname) {
+            "count" => Aggregate::Count(Some(tree::is_not_null(argument))),
+            name @ ("min" | "max") => Aggregate::Extreme {
+                argument,
+                is_max: name == "max",
+            },
+            name @ ("sum" | "avg") => Aggregate::Sum {
+                argument,
+                is_mean: name == "avg",
+            },
+            _ => return None,
+        },
+    )
 }

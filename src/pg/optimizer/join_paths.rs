@@ -36,10 +36,18 @@ pub struct SavedPaths<'p> {
 
 /// How the costing of a join's paths is to differ from PostgreSQL's.
 #[derive(Default)]
-pub struct JoinCosting<'p> {
+pub struct JoinCosting<'p, 'h> {
     pub selectivity: Option<ClauseSelectivity<'p>>,
     /// The fewest rows that a parameterised inner side returns for each outer row.
     pub min_probe_rows: Option<f64>,
+    pub memoized: Vec<MemoizedProbe<'h>>,
+}
+
+/// A probe to try under a Memoize as well, with the rows that it returns for each outer row and for each cache miss.
+pub struct MemoizedProbe<'h> {
+    pub probe: Path<'h>,
+    pub rows: f64,
+    pub rows_per_miss: f64,
 }
 
 /// A selectivity to use in place of the one that a clause has cached.
@@ -73,6 +81,14 @@ fn copy(path: Path) -> Option<Path> {
         copy.copy_from_nonoverlapping(path.raw().cast(), size);
         Some(Path::from_raw(copy.cast()))
     }
+}
+
+/// Copies a probe, and gives the copy other rows and a run cost in proportion to them.
+fn with_rows(probe: Path, rows: f64) -> Option<Path> {
+    let (scaled, rows) = (copy(probe)?, clamp_row_est(rows));
+    scaled.scale_run_cost(rows / probe.rows());
+    scaled.set_rows(rows);
+    Some(scaled)
 }
 
 fn is_join(path: &Path) -> bool {
@@ -114,12 +130,13 @@ impl<'p, 'h> Join<'p, 'h> {
 
     fn is_probe(self, path: Path) -> bool {
         let info = path.param_info();
-        info.is_some_and(|info| info.required_outer().is_subset(&self.outer.relids()))
+        path.rows() > 0.0
+            && info.is_some_and(|info| info.required_outer().is_subset(&self.outer.relids()))
     }
 
     /// Goes back to the paths that were saved after the previous pair of inputs, and builds this pair's again. Paths
     /// that something else has added stay, and no path that exists now is freed.
-    pub fn rebuild_paths(self, earlier: &SavedPaths<'p>, costing: &JoinCosting) {
+    pub fn rebuild_paths(self, earlier: &SavedPaths<'p>, costing: &JoinCosting<'p, 'h>) {
         assert!(self.can_rebuild_paths());
         let (joinrel, inner) = (self.joinrel.raw(), self.inner.raw());
         let restored = move |saved: &[MaybeUninit<AnyJoinPath>]| {
@@ -129,11 +146,14 @@ impl<'p, 'h> Join<'p, 'h> {
             list_of(paths.filter_map(copy).map(Path::raw))
         };
         let scaled = |path: Path<'h>| {
-            let rows = clamp_row_est(costing.min_probe_rows?);
-            let scaled = (self.is_probe(path) && rows > path.rows()).then(|| copy(path))??;
-            scaled.scale_run_cost(rows / path.rows());
-            scaled.set_rows(rows);
-            Some(scaled)
+            let rows = costing.min_probe_rows?;
+            (self.is_probe(path) && rows > path.rows()).then(|| with_rows(path, rows))?
+        };
+        let memoized = |it: &MemoizedProbe<'h>| {
+            self.memoize(
+                with_rows(it.probe, it.rows_per_miss)?,
+                clamp_row_est(it.rows),
+            )
         };
         // SAFETY: these are the arguments with which the planner has just made the same call. Each global and each
         // field that is changed for the call is restored, after an error too.
@@ -160,7 +180,11 @@ impl<'p, 'h> Join<'p, 'h> {
                 }
             });
             let new_probes = Path::list(probes).map(|path| scaled(path).unwrap_or(path));
-            (*inner).cheapest_parameterized_paths = list_of(new_probes.map(Path::raw));
+            (*inner).cheapest_parameterized_paths = list_of(
+                new_probes
+                    .chain(costing.memoized.iter().filter_map(memoized))
+                    .map(Path::raw),
+            );
             (*joinrel).pathlist = restored(&earlier.complete);
             (*joinrel).partial_pathlist = restored(&earlier.partial);
             pg_sys::add_paths_to_joinrel(

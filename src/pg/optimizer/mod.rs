@@ -13,6 +13,7 @@ pub mod index_path;
 pub mod initplan;
 pub mod join;
 pub mod join_paths;
+mod memoize;
 pub mod param_path_info;
 pub mod path;
 pub mod pathlist;

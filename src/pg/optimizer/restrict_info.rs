@@ -20,6 +20,19 @@ wrapper! {
 }
 
 impl<'a> RestrictInfo<'a> {
+    /// Wraps a condition that only our own estimates will read. It lacks all that the planner derives for a clause.
+    pub fn for_estimation(condition: Expr<'a>) -> Self {
+        // SAFETY: the new node is in the condition's memory context, and all its other fields may be zero.
+        condition.memory().enter(|| unsafe {
+            let info =
+                pg_sys::palloc0(size_of::<pg_sys::RestrictInfo>()).cast::<pg_sys::RestrictInfo>();
+            ((*info).type_, (*info).clause) =
+                (pg_sys::NodeTag::T_RestrictInfo, condition.raw().cast());
+            ((*info).norm_selec, (*info).outer_selec) = (-1.0, -1.0);
+            Self::from_raw(info)
+        })
+    }
+
     pub fn expression(self) -> Expr<'a> {
         // SAFETY: every `RestrictInfo` has a clause, which lives at least as long.
         unsafe { Expr::from_raw(self.get().clause.cast()) }

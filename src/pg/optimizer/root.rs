@@ -14,6 +14,7 @@ use crate::pg::base::node::wrapper;
 use crate::pg::base::text;
 use crate::pg::catalog;
 use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::nodes::tree;
 
 /// A `PlannerInfo`. `'p` is the life of the planner's memory, which all the query levels of a statement share.
 ///
@@ -393,14 +394,44 @@ impl<'p> Root<'p> {
             && unsafe { pg_sys::bms_is_subset(self.get().all_baserels, rel.get().relids) }
     }
 
+    fn special_joins(self) -> impl Iterator<Item = &'p pg_sys::SpecialJoinInfo> {
+        // SAFETY: `join_info_list` is a list of `SpecialJoinInfo`s in the planner's memory.
+        unsafe { items::<pg_sys::SpecialJoinInfo>(self.get().join_info_list).map(|join| &*join) }
+    }
+
     /// Whether some of these relations are on the inner side of an outer, semi or anti join, and others are not.
     pub fn splits_at_special_join(self, rels: &Relids) -> bool {
-        // SAFETY: `join_info_list` is a list of `SpecialJoinInfo`s, whose sides are `Bitmapset`s.
-        unsafe {
-            items::<pg_sys::SpecialJoinInfo>(self.get().join_info_list)
-                .map(|join| Relids::from_raw((*join).syn_righthand))
-                .any(|inner| inner.overlaps(rels) && !rels.is_subset(&inner))
+        // SAFETY: a join's sides are `Bitmapset`s.
+        let mut inners = self
+            .special_joins()
+            .map(|join| unsafe { Relids::from_raw(join.syn_righthand) });
+        inners.any(|inner| inner.overlaps(rels) && !rels.is_subset(&inner))
+    }
+
+    /// Whether an outer or anti join can replace a base relation's columns with NULLs.
+    pub fn is_nullable(self, rel: Rel) -> bool {
+        // SAFETY: a join's sides are `Bitmapset`s.
+        let is_in = |side| unsafe { Relids::from_raw(side) }.has(rel.rti());
+        self.special_joins().any(|join| match join.jointype {
+            JoinType::JOIN_SEMI => false,
+            JoinType::JOIN_FULL => is_in(join.syn_lefthand) || is_in(join.syn_righthand),
+            _ => is_in(join.syn_righthand),
+        })
+    }
+
+    /// Returns whether a condition holds, if it reads only constants through leakproof functions, which cannot fail.
+    pub fn constant_truth(self, condition: Expr<'p>) -> Option<bool> {
+        let is_harmless = |function| {
+            // SAFETY: a catalog lookup.
+            unsafe { pg_sys::get_func_leakproof(function) }
+        };
+        let is_constant =
+            tree::vars(condition)?.is_empty() && tree::is_built_in_and_immutable(condition);
+        if !is_constant || !tree::functions(condition).into_iter().all(is_harmless) {
+            return None;
         }
+        let value = self.estimate_expression_value(condition).constant()?;
+        Some(value.is_some_and(|value| value.datum().value() != 0))
     }
 
     /// Whether the level has a set operation, a window or a set-returning function in its target list, whose rows those

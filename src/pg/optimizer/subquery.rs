@@ -5,12 +5,9 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, RTEKind};
 
 use super::rel::Rel;
-use super::restrict_info::RestrictInfo;
 use super::root::{RangeTblEntry, Root};
 use crate::pg::base::list::{integers, items};
-use crate::pg::catalog;
-use crate::pg::nodes::expr::{Expr, Var};
-use crate::pg::nodes::tree;
+use crate::pg::nodes::expr::Expr;
 
 /// What one arm of a set operation returns for one column. Any other subquery is its own single arm.
 #[derive(Clone, Copy)]
@@ -145,30 +142,4 @@ pub(in crate::pg) fn subplan_root(root: Root, plan_id: i32) -> Option<Root> {
         let subroot = items::<pg_sys::PlannerInfo>((*root.get().glob).subroots).nth(index)?;
         (!subroot.is_null()).then(|| Root::from_raw(subroot))
     }
-}
-
-/// Copies a clause, for estimation only, to read columns of the table `relation`. Returns `None` if a column has no
-/// `replacement`, or one whose type is not binary-coercible to its own.
-pub fn translate_clause(
-    original: RestrictInfo,
-    relation: pg_sys::Oid,
-    replacement: impl Fn(Var) -> Option<Var>,
-) -> Option<RestrictInfo> {
-    tree::vars(original.expression())?;
-    let copy = tree::copy(original.expression());
-    // SAFETY: only the copy's `Var`s change, and the new `RestrictInfo` is in the original clause's memory context.
-    copy.memory().enter(|| unsafe {
-        for node in items::<pg_sys::Var>(pg_sys::pull_var_clause(copy.raw(), 0)) {
-            let Var { rti, attnum } = replacement(Expr::from_raw(node.cast()).var()?)?;
-            let type_oid = catalog::attribute(relation, attnum)?.type_oid;
-            if !pg_sys::IsBinaryCoercible(type_oid, (*node).vartype) {
-                return None;
-            }
-            ((*node).varno, (*node).varattno) = (rti as _, attnum);
-        }
-        let info = pg_sys::palloc(size_of::<pg_sys::RestrictInfo>()).cast::<pg_sys::RestrictInfo>();
-        info.write(*original.get());
-        (*info).clause = copy.raw().cast();
-        Some(RestrictInfo::from_raw(info))
-    })
 }

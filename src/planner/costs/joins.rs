@@ -6,8 +6,8 @@
 
 use pgrx::pg_sys::JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
 
-use crate::pg::optimizer::join_paths::{ClauseSelectivity, JoinCosting, SavedPaths};
-use crate::pg::optimizer::{Join, Path, RestrictInfo, rows};
+use crate::pg::optimizer::join_paths::{ClauseSelectivity, JoinCosting, MemoizedProbe, SavedPaths};
+use crate::pg::optimizer::{Join, Path, RestrictInfo, grouping, rows};
 use crate::planner::query_level::QueryLevel;
 
 /// Paths are built again only for an error of this factor.
@@ -26,14 +26,18 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
         (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
             selectivity: selectivity_of_pairs(join, min_cost),
             min_probe_rows: rows_per_probe(join, min_cost),
+            memoized: memoized_probes(join, min_cost),
         },
         (_, JOIN_SEMI | JOIN_ANTI) => JoinCosting {
             selectivity: selectivity_of_outer_rows(join, min_cost),
-            min_probe_rows: None,
+            ..JoinCosting::default()
         },
         _ => return,
     };
-    if costing.selectivity.is_some() || costing.min_probe_rows.is_some() {
+    if costing.selectivity.is_some()
+        || costing.min_probe_rows.is_some()
+        || !costing.memoized.is_empty()
+    {
         let earlier = level.saved_paths.get(&join.joinrel.relids());
         join.rebuild_paths(earlier.unwrap_or(&SavedPaths::default()), &costing);
     }
@@ -95,6 +99,34 @@ fn rows_per_probe(join: Join, min_cost: f64) -> Option<f64> {
         factor > MIN_ERROR && loops * run_cost * (factor - 1.0) > min_cost
     };
     (matches!(join.path_type, JOIN_INNER | JOIN_LEFT) && join.probes().any(is_off)).then_some(rows)
+}
+
+/// Returns the probes that a Memoize would make far cheaper than PostgreSQL expects. It takes a cache miss to fetch as
+/// many rows as the average probe. But on a skewed key most rows come from the cache, since all misses together fetch
+/// each inner row at most once.
+fn memoized_probes<'h>(join: Join<'_, 'h>, min_cost: f64) -> Vec<MemoizedProbe<'h>> {
+    let loops = join.outer.rows();
+    let memoized = |probe: Path<'h>| {
+        let rows = probe.rows().max(join.joinrel.rows() / loops);
+        let run_cost = (probe.total_cost() - probe.startup_cost()) * rows / probe.rows();
+        if rows < MIN_ERROR
+            || loops * rows < MIN_ERROR * join.inner.rows()
+            || loops * run_cost < min_cost
+        {
+            return None;
+        }
+        let misses = grouping::estimate_num_groups(join.root, &join.memoize_columns(probe)?, loops);
+        let rows_per_miss = join.inner.rows() / misses;
+        (rows > MIN_ERROR * rows_per_miss).then_some(MemoizedProbe {
+            probe,
+            rows,
+            rows_per_miss,
+        })
+    };
+    let probes = join
+        .probes()
+        .filter(|_| matches!(join.path_type, JOIN_INNER | JOIN_LEFT));
+    probes.filter_map(memoized).collect()
 }
 
 /// Returns the selectivity that makes the nested loop of a semi or anti join pay for the outer rows without a match,

@@ -56,6 +56,8 @@ pub struct History {
     #[serde(rename = "alert_runs")]
     calls_to_measure: u16,
     unconfirmed_slow_calls: u8,
+    /// The slow executions whose rows were counted with `monom.enabled` on, from which corrections are learned.
+    enabled_counts: u8,
     /// The estimator of the last plan that was made with the models.
     last_estimator: Option<Estimator>,
     /// Indexed by estimator. All but PostgreSQL's start again at each training.
@@ -158,7 +160,9 @@ impl History {
         let is_handed_back = !self.models.state.makes_candidate();
         let may_be_counted = !is_handed_back
             || (self.can_learn_from_postgres_plan()
-                && (self.wants_listed_estimates || self.counts_rows(Estimator::Postgres)));
+                && (self.wants_listed_estimates
+                    || self.lacks_enabled_counts()
+                    || self.counts_rows(Estimator::Postgres)));
         Directions {
             overrides: PlanOverrides {
                 disables_models: is_handed_back,
@@ -181,13 +185,19 @@ impl History {
     pub fn instrumentation(&self, provenance: &Provenance, is_costly: bool) -> Instrumentation {
         let is_judged = provenance.decisions().next().is_some();
         let is_new = self.tally(provenance.estimator).calls < FIRST_MEASURED;
-        if (self.calls == 0 && is_costly) || self.counts_rows(provenance.estimator) {
+        let is_first = (self.calls == 0 && is_costly)
+            || (provenance.was_enabled && self.lacks_enabled_counts());
+        if is_first || self.counts_rows(provenance.estimator) {
             Instrumentation::Rows
         } else if is_judged || is_new || self.calls_to_measure > 0 {
             Instrumentation::CpuTime
         } else {
             Instrumentation::WallTime
         }
+    }
+
+    fn lacks_enabled_counts(&self) -> bool {
+        self.calls_to_measure > 0 && u32::from(self.enabled_counts) < FIRST_COUNTED
     }
 
     fn counts_rows(&self, estimator: Estimator) -> bool {
@@ -272,6 +282,9 @@ impl History {
         if let Some(timing) = result.timing.filter(|_| result.is_slow) {
             self.slow_ms += f64::from(timing.ms);
         }
+        if result.is_slow && result.provenance.was_enabled && result.misestimate.is_some() {
+            self.enabled_counts = self.enabled_counts.saturating_add(1);
+        }
         self.calls += 1;
         self.has_been_slow |= result.is_slow;
         self.calls_to_measure = self.calls_to_measure.saturating_sub(1);
@@ -301,7 +314,7 @@ impl History {
         }
         self.begin_generation();
         self.last_estimator = None;
-        self.corrections = Corrections::default();
+        (self.corrections, self.enabled_counts) = Default::default();
         self.tallies[Estimator::Learned as usize..].fill(Tally::default());
         true
     }

@@ -1,6 +1,7 @@
 //! Row estimates: which clauses, joins and groups are learned, how accurately, and that estimates are monotone.
 
 mod analytics;
+mod compound;
 mod differential;
 mod expressions;
 mod functional_dependencies;

@@ -3,6 +3,7 @@
 mod budget;
 mod costs;
 mod explain;
+mod generated;
 mod generic_plans;
 mod ordered_scans;
 mod scans;

@@ -1,0 +1,136 @@
+//! Estimating the clauses above a subquery or a CTE, by restating them in terms of the tables beneath it.
+
+use super::groups::{self, sole_rel};
+use super::having::Grouping;
+use super::origins;
+use super::query_level::{QueryLevel, with_level};
+use crate::pg::nodes::{Expr, tree};
+use crate::pg::optimizer::{Arm, Rel, Root, grouping, subquery};
+
+/// A set operation with more arms keeps PostgreSQL's selectivity.
+const MAX_ARMS: usize = 8;
+
+/// Estimates a subquery that has clauses of its own above it. Returns `None` if none of them is learned.
+pub fn filtered_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> Option<f64> {
+    let root = level.root;
+    if rel.clauses().len() == 0 || !origins::is_learned_subquery(root, rel) {
+        return None;
+    }
+    let candidates = rel.clauses().filter(|clause| !clause.is_redundant());
+    let mut conditions: Vec<_> = candidates.map(|clause| clause.expression()).collect();
+    let selectivity = above_subquery(root, rel, &mut conditions, 0)?;
+    let (learned, others): (Vec<_>, Vec<_>) = rel
+        .clauses()
+        .partition(|clause| conditions.contains(&clause.expression()));
+    level.learned_above_subqueries.extend(learned);
+    Some(rel.tuples() * selectivity * root.selectivity(others, None))
+}
+
+/// Returns the selectivity of those conditions on a subquery's columns that are learned in all its arms, and removes
+/// the others. Returns `None` if none is left.
+fn above_subquery<'p>(
+    root: Root<'p>,
+    rel: Rel<'p>,
+    conditions: &mut Vec<Expr<'p>>,
+    depth: usize,
+) -> Option<f64> {
+    let arms = subquery::arms(root, rel, 1);
+    if depth == origins::MAX_DEPTH
+        || arms.len() > MAX_ARMS
+        || arms.iter().any(|arm| arm.is_flattened)
+    {
+        return None;
+    }
+    // A condition that one arm cannot estimate must be left out of the earlier arms too.
+    'again: while !conditions.is_empty() {
+        let (mut passing, mut all) = (0.0, 0.0);
+        for (index, arm) in arms.iter().enumerate() {
+            let output = |node: Expr| {
+                let column = node
+                    .var()
+                    .filter(|column| node.is_var() && column.rti == rel.rti())?;
+                subquery::arms(root, rel, column.attnum)
+                    .get(index)
+                    .map(|it| it.output)
+            };
+            let restate = |&condition: &Expr<'p>| tree::replace_vars(condition, output);
+            let restated: Vec<_> = conditions.iter().map(restate).collect();
+            let mut learned: Vec<_> = restated.iter().flatten().copied().collect();
+            let selectivity = in_arm(*arm, &mut learned, depth);
+            let mut are_learned = restated
+                .iter()
+                .map(|it| it.is_some_and(|it| learned.contains(&it)));
+            let before = conditions.len();
+            conditions.retain(|_| are_learned.next() == Some(true));
+            if conditions.len() < before && index > 0 {
+                continue 'again;
+            }
+            passing += arm.rows * selectivity;
+            all += arm.rows;
+        }
+        return (!conditions.is_empty() && all > 0.0).then(|| (passing / all).min(1.0));
+    }
+    None
+}
+
+/// Returns the selectivity, among an arm's rows, of those conditions that are learned, and removes the others.
+fn in_arm<'p>(arm: Arm<'p>, conditions: &mut Vec<Expr<'p>>, depth: usize) -> f64 {
+    let (root, mut pending, mut selectivity) = (arm.root, conditions.clone(), 1.0);
+    // An arm may return a constant, to tell its rows from the other arms'.
+    pending.retain(|&condition| {
+        let truth = root.constant_truth(condition);
+        selectivity *= f64::from(truth != Some(false));
+        truth.is_none()
+    });
+    with_level(root, |level| {
+        selectivity *= take_learned(level, &mut pending, depth)
+    });
+    conditions.retain(|condition| !pending.contains(condition));
+    selectivity
+}
+
+/// Returns the selectivity of the conditions on a planned level's output that are learned, and removes those.
+fn take_learned<'p>(level: &mut QueryLevel<'p>, pending: &mut Vec<Expr<'p>>, depth: usize) -> f64 {
+    let root = level.root;
+    let keys = match &grouping::grouping_sets(root)[..] {
+        [] if grouping::is_aggregated(root) => return 1.0,
+        [] => grouping::distinct_keys(root),
+        [keys] => keys.clone(),
+        // Grouping sets return NULL in place of the keys that they lack.
+        _ => return 1.0,
+    };
+    let input_rows = level.joined_rows.unwrap_or(1.0);
+    let groups = groups::learned_groups(level, &keys, input_rows, None);
+    let grouping = groups.as_ref().map(|groups| Grouping {
+        keys: &keys,
+        input_rows,
+        groups,
+    });
+    let mut selectivity = grouping.map_or(1.0, |it| it.take_learned(level, pending));
+    for rel in root
+        .rels()
+        .filter(|&rel| rel.is_base_or_join() && !root.is_nullable(rel))
+    {
+        let mut own: Vec<_> = pending
+            .iter()
+            .copied()
+            .filter(|&it| sole_rel(root, it) == Some(rel))
+            .collect();
+        let learned = match root.table(rel) {
+            _ if own.is_empty() => None,
+            None => above_subquery(root, rel, &mut own, depth + 1),
+            Some(_) => groups::narrow(level, rel, &mut own).and_then(|narrowed| match &groups {
+                None => keys.is_empty().then_some(narrowed.selectivity),
+                Some(all) => Some(
+                    groups::learned_groups(level, &keys, input_rows, Some(&narrowed))?.count
+                        / all.count,
+                ),
+            }),
+        };
+        if let Some(learned) = learned.filter(|learned| learned.is_finite()) {
+            selectivity *= learned.min(1.0);
+            pending.retain(|condition| !own.contains(condition));
+        }
+    }
+    selectivity
+}
