@@ -2,7 +2,7 @@
 
 use super::joins;
 use super::query_level::QueryLevel;
-use crate::estimate::groups::count::Groups;
+use crate::estimate::groups::count::{self, Groups};
 use crate::estimate::groups::key::LearnedKey;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::nodes::{Expr, tree};
@@ -45,52 +45,79 @@ pub fn narrow<'p>(
 }
 
 /// Returns the number of groups that `keys` form in `rows` rows: ours if any key is learned, or else PostgreSQL's.
-pub fn num_groups(level: &mut QueryLevel, keys: &[Expr], rows: f64) -> f64 {
-    match learned_groups(level, keys, rows, None) {
+pub fn num_groups<'p>(level: &mut QueryLevel<'p>, keys: &[Expr<'p>], rows: f64) -> f64 {
+    match GroupedRows::new(keys, rows).learned_groups(level, None) {
         Some(groups) => groups.count,
         None => grouping::estimate_num_groups(level.root, keys, rows),
     }
 }
 
-/// Estimates the groups that `keys` form in `rows` rows, or in the `narrowed` part of them. Returns `None` unless some
-/// key is learned.
-pub fn learned_groups<'p>(
-    level: &mut QueryLevel<'p>,
-    keys: &[Expr],
-    rows: f64,
-    narrowed: Option<&Narrowed<'p>>,
-) -> Option<Groups> {
-    let root = level.root;
-    let table_index = |&key: &Expr| level.table_index(sole_rel(root, key)?);
-    let table_indexes: Vec<_> = keys.iter().map(table_index).collect();
-    if table_indexes.iter().all(Option::is_none) {
-        return None;
-    }
-    if root.has_joins() {
-        joins::estimates(level);
-    }
-    // A parent was sized by the sum of its children, and may have no estimate of its own yet.
-    for &index in table_indexes.iter().flatten() {
-        level.tables[index].estimate(root);
-    }
-    let rows = rows * narrowed.map_or(1.0, |it| it.selectivity);
-    let narrowed = narrowed.map(|it| &it.table);
-    let (mut learned_keys, mut other_keys) = (Vec::new(), Vec::new());
-    for (&key, index) in keys.iter().zip(table_indexes) {
-        let table = index.and_then(|index| level.tables[index].estimated());
-        let table = table.map(|table| {
-            narrowed
-                .filter(|it| it.scan.rel == table.scan.rel)
-                .unwrap_or(table)
-        });
-        // A stale model does not know the groups of the table's new rows.
-        let table = table.filter(|table| !table.scan.serving.change.is_stale());
-        match table.and_then(|table| LearnedKey::new(root, table, key)) {
-            Some(learned_key) => learned_keys.push(learned_key),
-            None => other_keys.push(key),
+/// A query level's joined rows, and some keys to group them by.
+#[derive(Clone, Copy)]
+pub struct GroupedRows<'a, 'p> {
+    pub keys: &'a [Expr<'p>],
+    pub rows: f64,
+    /// Whether the groups' sizes matter to an outer query level, which takes a larger sample than their number does.
+    pub needs_sizes: bool,
+}
+
+impl<'a, 'p> GroupedRows<'a, 'p> {
+    pub fn new(keys: &'a [Expr<'p>], rows: f64) -> Self {
+        Self {
+            keys,
+            rows,
+            needs_sizes: false,
         }
     }
-    let joins = level.joins.as_deref_mut().filter(|_| root.has_joins());
-    (!learned_keys.is_empty())
-        .then(|| Groups::new(root, joins, narrowed, learned_keys, &other_keys, rows))
+
+    /// Estimates the groups in the rows, or in the `narrowed` part of them. Returns `None` unless some key is learned.
+    pub fn learned_groups(
+        self,
+        level: &mut QueryLevel<'p>,
+        narrowed: Option<&Narrowed<'p>>,
+    ) -> Option<Groups> {
+        let (keys, sampled) = (self.keys, count::sample_size(self.rows, self.needs_sizes));
+        let root = level.root;
+        let table_index = |&key: &Expr| level.table_index(sole_rel(root, key)?);
+        let table_indexes: Vec<_> = keys.iter().map(table_index).collect();
+        if table_indexes.iter().all(Option::is_none) {
+            return None;
+        }
+        if root.has_joins() {
+            joins::estimates(level);
+        }
+        // A parent was sized by the sum of its children, and may have no estimate of its own yet.
+        for &index in table_indexes.iter().flatten() {
+            level.tables[index].estimate(root);
+        }
+        let rows = self.rows * narrowed.map_or(1.0, |it| it.selectivity);
+        let narrowed = narrowed.map(|it| &it.table);
+        let (mut learned_keys, mut other_keys) = (Vec::new(), Vec::new());
+        for (&key, index) in keys.iter().zip(table_indexes) {
+            let table = index.and_then(|index| level.tables[index].estimated());
+            let table = table.map(|table| {
+                narrowed
+                    .filter(|it| it.scan.rel == table.scan.rel)
+                    .unwrap_or(table)
+            });
+            // A stale model does not know the groups of the table's new rows.
+            let table = table.filter(|table| !table.scan.serving.change.is_stale());
+            match table.and_then(|table| LearnedKey::new(root, table, key)) {
+                Some(learned_key) => learned_keys.push(learned_key),
+                None => other_keys.push(key),
+            }
+        }
+        let joins = level.joins.as_deref_mut().filter(|_| root.has_joins());
+        (!learned_keys.is_empty()).then(|| {
+            Groups::new(
+                root,
+                joins,
+                narrowed,
+                learned_keys,
+                &other_keys,
+                rows,
+                sampled,
+            )
+        })
+    }
 }

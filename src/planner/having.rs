@@ -5,7 +5,7 @@
 
 use monom_models::query::Op;
 
-use super::groups::{self, Narrowed, sole_rel};
+use super::groups::{self, GroupedRows, Narrowed, sole_rel};
 use super::query_level::QueryLevel;
 use crate::estimate::groups::aggregate::{AggregateTest, SizeRange, Tested};
 use crate::estimate::groups::count::Groups;
@@ -14,8 +14,7 @@ use crate::pg::nodes::{Expr, tree};
 
 /// One grouping set of a query level, with its groups.
 pub struct Grouping<'a, 'p> {
-    pub keys: &'a [Expr<'p>],
-    pub input_rows: f64,
+    pub input: GroupedRows<'a, 'p>,
     pub groups: &'a Groups,
 }
 
@@ -120,7 +119,7 @@ impl<'p> Grouping<'_, 'p> {
         if let Some(matches) = level
             .joins
             .as_ref()
-            .and_then(|joins| joins.matches_per_group(self.keys, table))
+            .and_then(|joins| joins.matches_per_group(self.input.keys, table))
         {
             return sizes.fraction(|size| match table {
                 None if size <= 1.0 => Some(1.0),
@@ -133,7 +132,7 @@ impl<'p> Grouping<'_, 'p> {
         if level.root.is_nullable(narrowed.table.scan.rel) {
             return None;
         }
-        let with_any = groups::learned_groups(level, self.keys, self.input_rows, Some(narrowed))?;
+        let with_any = self.input.learned_groups(level, Some(narrowed))?;
         let fraction = (with_any.count / self.groups.count).min(1.0);
         sizes.fraction(|size| Some(fraction * with_any.fraction_with_at_least(size)?))
     }

@@ -1,11 +1,11 @@
 //! Estimating the clauses above a subquery or a CTE, by restating them in terms of the tables beneath it.
 
-use super::groups::{self, sole_rel};
+use super::groups::{self, GroupedRows, sole_rel};
 use super::having::Grouping;
 use super::origins;
 use super::query_level::{QueryLevel, with_level};
 use crate::pg::nodes::{Expr, tree};
-use crate::pg::optimizer::{Arm, Rel, Root, grouping, subquery};
+use crate::pg::optimizer::{Arm, Rel, grouping, subquery};
 
 /// A set operation with more arms keeps PostgreSQL's selectivity.
 const MAX_ARMS: usize = 8;
@@ -18,7 +18,7 @@ pub fn filtered_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> Option<f64
     }
     let candidates = rel.clauses().filter(|clause| !clause.is_redundant());
     let mut conditions: Vec<_> = candidates.map(|clause| clause.expression()).collect();
-    let selectivity = above_subquery(root, rel, &mut conditions, 0)?;
+    let selectivity = above_subquery(level, rel, &mut conditions, 0)?;
     let (learned, others): (Vec<_>, Vec<_>) = rel
         .clauses()
         .partition(|clause| conditions.contains(&clause.expression()));
@@ -29,16 +29,13 @@ pub fn filtered_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> Option<f64
 /// Returns the selectivity of those conditions on a subquery's columns that are learned in all its arms, and removes
 /// the others. Returns `None` if none is left.
 fn above_subquery<'p>(
-    root: Root<'p>,
+    level: &mut QueryLevel<'p>,
     rel: Rel<'p>,
     conditions: &mut Vec<Expr<'p>>,
     depth: usize,
 ) -> Option<f64> {
-    let arms = subquery::arms(root, rel, 1);
-    if depth == origins::MAX_DEPTH
-        || arms.len() > MAX_ARMS
-        || arms.iter().any(|arm| arm.is_flattened)
-    {
+    let (root, arms) = (level.root, subquery::arms(level.root, rel, 1));
+    if depth == origins::MAX_DEPTH || arms.len() > MAX_ARMS {
         return None;
     }
     // A condition that one arm cannot estimate must be left out of the earlier arms too.
@@ -49,14 +46,15 @@ fn above_subquery<'p>(
                 let column = node
                     .var()
                     .filter(|column| node.is_var() && column.rti == rel.rti())?;
-                subquery::arms(root, rel, column.attnum)
-                    .get(index)
-                    .map(|it| it.output)
+                // An arm that is itself a set operation may be one arm for a constant, and several for a column.
+                let own = Some(subquery::arms(root, rel, column.attnum))
+                    .filter(|own| own.len() == arms.len())?[index];
+                (own.root == arm.root && own.is_flattened == arm.is_flattened).then_some(own.output)
             };
             let restate = |&condition: &Expr<'p>| tree::replace_vars(condition, output);
             let restated: Vec<_> = conditions.iter().map(restate).collect();
             let mut learned: Vec<_> = restated.iter().flatten().copied().collect();
-            let selectivity = in_arm(*arm, &mut learned, depth);
+            let selectivity = in_arm(level, *arm, &mut learned, depth);
             let mut are_learned = restated
                 .iter()
                 .map(|it| it.is_some_and(|it| learned.contains(&it)));
@@ -74,7 +72,12 @@ fn above_subquery<'p>(
 }
 
 /// Returns the selectivity, among an arm's rows, of those conditions that are learned, and removes the others.
-fn in_arm<'p>(arm: Arm<'p>, conditions: &mut Vec<Expr<'p>>, depth: usize) -> f64 {
+fn in_arm<'p>(
+    current: &mut QueryLevel<'p>,
+    arm: Arm<'p>,
+    conditions: &mut Vec<Expr<'p>>,
+    depth: usize,
+) -> f64 {
     let (root, mut pending, mut selectivity) = (arm.root, conditions.clone(), 1.0);
     // An arm may return a constant, to tell its rows from the other arms'.
     pending.retain(|&condition| {
@@ -82,9 +85,14 @@ fn in_arm<'p>(arm: Arm<'p>, conditions: &mut Vec<Expr<'p>>, depth: usize) -> f64
         selectivity *= f64::from(truth != Some(false));
         truth.is_none()
     });
-    with_level(root, |level| {
-        selectivity *= take_learned(level, &mut pending, depth)
-    });
+    let mut in_level = |level: &mut QueryLevel<'p>| match arm.is_flattened {
+        true => selectivity *= take_learned_on_rels(level, &mut pending, None, depth),
+        false => selectivity *= take_learned(level, &mut pending, depth),
+    };
+    match root == current.root {
+        true => in_level(current),
+        false => _ = with_level(root, in_level),
+    }
     conditions.retain(|condition| !pending.contains(condition));
     selectivity
 }
@@ -99,32 +107,53 @@ fn take_learned<'p>(level: &mut QueryLevel<'p>, pending: &mut Vec<Expr<'p>>, dep
         // Grouping sets return NULL in place of the keys that they lack.
         _ => return 1.0,
     };
-    let input_rows = level.joined_rows.unwrap_or(1.0);
-    let groups = groups::learned_groups(level, &keys, input_rows, None);
-    let grouping = groups.as_ref().map(|groups| Grouping {
+    if keys.is_empty() {
+        return take_learned_on_rels(level, pending, None, depth);
+    }
+    let input = GroupedRows {
         keys: &keys,
-        input_rows,
-        groups,
-    });
-    let mut selectivity = grouping.map_or(1.0, |it| it.take_learned(level, pending));
-    for rel in root
-        .rels()
-        .filter(|&rel| rel.is_base_or_join() && !root.is_nullable(rel))
-    {
+        rows: level.joined_rows.unwrap_or(1.0),
+        needs_sizes: true,
+    };
+    let Some(groups) = input.learned_groups(level, None) else {
+        return 1.0;
+    };
+    let grouping = Grouping {
+        input,
+        groups: &groups,
+    };
+    grouping.take_learned(level, pending)
+        * take_learned_on_rels(level, pending, Some(&grouping), depth)
+}
+
+/// Returns the selectivity of the conditions on one relation each that are learned, and removes those. With a
+/// `grouping` it is that among the groups, whose keys the conditions read.
+fn take_learned_on_rels<'p>(
+    level: &mut QueryLevel<'p>,
+    pending: &mut Vec<Expr<'p>>,
+    grouping: Option<&Grouping<'_, 'p>>,
+    depth: usize,
+) -> f64 {
+    let (root, mut selectivity) = (level.root, 1.0);
+    let mut rels: Vec<_> = pending
+        .iter()
+        .filter_map(|&it| sole_rel(root, it))
+        .collect();
+    rels.sort_by_key(|rel| rel.rti());
+    rels.dedup();
+    for rel in rels.into_iter().filter(|&rel| !root.is_nullable(rel)) {
         let mut own: Vec<_> = pending
             .iter()
             .copied()
             .filter(|&it| sole_rel(root, it) == Some(rel))
             .collect();
         let learned = match root.table(rel) {
-            _ if own.is_empty() => None,
-            None => above_subquery(root, rel, &mut own, depth + 1),
-            Some(_) => groups::narrow(level, rel, &mut own).and_then(|narrowed| match &groups {
-                None => keys.is_empty().then_some(narrowed.selectivity),
-                Some(all) => Some(
-                    groups::learned_groups(level, &keys, input_rows, Some(&narrowed))?.count
-                        / all.count,
-                ),
+            None => above_subquery(level, rel, &mut own, depth + 1),
+            Some(_) => groups::narrow(level, rel, &mut own).and_then(|narrowed| match grouping {
+                None => Some(narrowed.selectivity),
+                Some(all) => {
+                    Some(all.input.learned_groups(level, Some(&narrowed))?.count / all.groups.count)
+                }
             }),
         };
         if let Some(learned) = learned.filter(|learned| learned.is_finite()) {

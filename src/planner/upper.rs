@@ -3,7 +3,7 @@
 use monom_models::query::Op;
 
 use super::costs::subplans;
-use super::groups::{learned_groups, num_groups};
+use super::groups::{GroupedRows, num_groups};
 use super::having::Grouping;
 use super::query_level::QueryLevel;
 use crate::estimate::groups::aggregate::Tested;
@@ -27,7 +27,8 @@ pub fn set_rows(level: &mut QueryLevel, upper: UpperRel) {
         UpperStage::Grouping => grouped_rows(level, input_rows),
         UpperStage::Window => window_rows(level, upper, input_rows).map(StageRows::without_having),
         UpperStage::Distinct if !grouping::is_aggregated(root) => {
-            learned_groups(level, &grouping::distinct_keys(root), input_rows, None)
+            GroupedRows::new(&grouping::distinct_keys(root), input_rows)
+                .learned_groups(level, None)
                 .map(|groups| StageRows::without_having(groups.count))
         }
         UpperStage::Distinct | UpperStage::Other => None,
@@ -93,25 +94,28 @@ fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<StageRows> {
     if sets.len() > MAX_GROUPING_SETS {
         return None;
     }
-    let groups_of = |keys: &Vec<_>| learned_groups(level, keys, rows, None);
-    let learned: Vec<_> = sets.iter().map(groups_of).collect();
+    let needs_sizes = root.parent().is_some() && !grouping::having_quals(root).is_empty();
+    let inputs = sets.iter().map(|keys| GroupedRows {
+        keys,
+        rows,
+        needs_sizes,
+    });
+    let learned: Vec<_> = inputs
+        .clone()
+        .map(|input| input.learned_groups(level, None))
+        .collect();
     if learned.iter().all(Option::is_none) {
         return None;
     }
     let mut sum = StageRows::without_having(0.0);
-    for (keys, groups) in sets.iter().zip(&learned) {
+    for (input, groups) in inputs.zip(&learned) {
         let mut having = grouping::having_quals(root);
         let (count, selectivity) = match groups {
             Some(groups) => (
                 groups.count,
-                Grouping {
-                    keys,
-                    input_rows: rows,
-                    groups,
-                }
-                .take_learned(level, &mut having),
+                Grouping { input, groups }.take_learned(level, &mut having),
             ),
-            None => (grouping::estimate_num_groups(root, keys, rows), 1.0),
+            None => (grouping::estimate_num_groups(root, input.keys, rows), 1.0),
         };
         sum.groups += count;
         sum.rows += count * selectivity * grouping::having_selectivity(root, &having);

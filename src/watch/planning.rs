@@ -219,6 +219,11 @@ impl Planning {
             if is_learned {
                 source.mark_learned_cost();
             }
+            // The cache compares with custom plans that lacked the corrections, and would refuse the plan for them alone.
+            if planned.report.is_corrected && !source.accepts_generic_plan(planned.plan.cost()) {
+                let cost = call.plan_as_postgres().cost();
+                planned.plan.set_cost(cost.min(planned.plan.cost()));
+            }
             // If the cache refuses the plan by itself, custom plans are PostgreSQL's own choice.
             if forces && source.accepts_generic_plan(planned.plan.cost()) && tables::are_installed()
             {

@@ -10,8 +10,7 @@ const MAX_LOGGED_CHARACTERS: usize = 400;
 /// Returns a statement's `reason` in `monom_queries`, or `None` if watching has changed nothing.
 pub fn of(history: &History) -> Option<String> {
     let is_corrected = history.corrections.are_in_use() && history.models.state.reason().is_none();
-    let corrected =
-        || "a size that no model sees is corrected by a factor from earlier runs".to_owned();
+    let corrected = || "row estimates are corrected by factors from earlier runs".to_owned();
     let reasons = [
         of_models(&history.models).filter(|_| history.model_versions.has_model()),
         history.corrections.ban.map(of_ban),
@@ -69,7 +68,7 @@ fn of_ban(ban: Ban) -> String {
         Ban::Slower(evidence) => format!("the plan with them {}", was_slower(evidence)),
         Ban::Erratic => "they differ from run to run".to_owned(),
     };
-    format!("remembered sizes were dropped, since {why}")
+    format!("the latest corrections were dropped, since {why}")
 }
 
 fn was_slower(evidence: Evidence) -> String {

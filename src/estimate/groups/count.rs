@@ -15,8 +15,19 @@ use crate::pg::optimizer::{Root, grouping};
 const ROWS_PER_SAMPLED_ROW: f64 = 16.0;
 const MIN_SAMPLED: f64 = 512.0;
 const MAX_SAMPLED: f64 = 4096.0;
+const SAMPLE_FACTOR_FOR_SIZES: f64 = 4.0;
 /// A column with more distinct values than this fraction of the rows gains values as the table grows, as in ANALYZE.
 const GROWING_DISTINCT_FRACTION: f64 = 0.1;
+
+/// Returns how many of `rows` rows to sample for the number of their groups, or for the groups' sizes too.
+pub fn sample_size(rows: f64, needs_sizes: bool) -> usize {
+    let factor = if needs_sizes {
+        SAMPLE_FACTOR_FOR_SIZES
+    } else {
+        1.0
+    };
+    (factor * (rows / ROWS_PER_SAMPLED_ROW).clamp(MIN_SAMPLED, MAX_SAMPLED)) as usize
+}
 
 pub struct Groups {
     pub count: f64,
@@ -38,8 +49,8 @@ impl Groups {
         mut learned: Vec<LearnedKey<'_>>,
         others: &[Expr],
         rows: f64,
+        sampled: usize,
     ) -> Self {
-        let sampled = (rows / ROWS_PER_SAMPLED_ROW).clamp(MIN_SAMPLED, MAX_SAMPLED) as usize;
         let is_joined = joins.is_some();
         let (mut factors, mut largest, mut combinations, mut profile) = (0, 1.0_f64, 1.0, None);
         let mut add_factor = |count: f64, sizes| {

@@ -40,7 +40,12 @@ pub fn why_not_watching() -> Option<&'static str> {
 }
 
 fn row(watched: &WatchedStatement) -> Value {
-    let (history, in_use) = (&watched.history, watched.history.estimator());
+    let history = &watched.history;
+    let monom_calls = history.calls - history.tally(Postgres).calls;
+    let in_use = match history.estimator() {
+        Corrected if monom_calls == 0 => Postgres,
+        estimator => estimator,
+    };
     let has_run = |estimator| history.tally(estimator).calls > 0;
     let shows_corrected = has_run(Corrected) && (in_use == Corrected || !has_run(Learned));
     let mut row = json!({
@@ -51,7 +56,7 @@ fn row(watched: &WatchedStatement) -> Value {
         "estimator": if in_use == Postgres { "postgres" } else { "monom" },
         "role": watched.key.user().to_u32().to_string(),
         "postgres_calls": history.tally(Postgres).calls,
-        "monom_calls": history.calls - history.tally(Postgres).calls,
+        "monom_calls": monom_calls,
         "saved_ms": history.saved_ms().map(|ms| rounded_to(ms, 3)),
         "last_call": history.last_call,
     });

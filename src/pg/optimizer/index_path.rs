@@ -82,6 +82,34 @@ impl<'a> IndexPath<'a> {
         })
     }
 
+    /// Returns the indexes that a plain or a bitmap scan reads, and the fraction of the table's rows that they find.
+    pub fn all_of(path: Path<'a>) -> Option<(Vec<Self>, f64)> {
+        if path.get().type_ != NodeTag::T_BitmapHeapPath {
+            return Self::of(path).map(|index| (vec![index], index.selectivity()));
+        }
+        // SAFETY: a bitmap's tree has only index paths, ANDs and ORs, and the last two have the same fields.
+        unsafe {
+            let top = Path::from_raw((*path.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual);
+            let combined = |path: Path| &*path.raw().cast::<pg_sys::BitmapAndPath>();
+            let (mut pending, mut indexes) = (vec![top], Vec::new());
+            while let Some(path) = pending.pop() {
+                match Self::of(path) {
+                    Some(index) => indexes.push(index),
+                    None => pending.extend(Path::list(combined(path).bitmapquals)),
+                }
+            }
+            Some((
+                indexes,
+                Self::of(top).map_or_else(|| combined(top).bitmapselectivity, Self::selectivity),
+            ))
+        }
+    }
+
+    /// Whether the index has no order, and so may be of a kind that returns rows which fail its conditions.
+    pub fn may_be_lossy(self) -> bool {
+        self.index().sortopfamily.is_null()
+    }
+
     fn index(self) -> &'a pg_sys::IndexOptInfo {
         // SAFETY: the index belongs to the relation, which outlives its paths.
         unsafe { &*self.get().indexinfo }
@@ -102,7 +130,7 @@ impl<'a> IndexPath<'a> {
     }
 
     /// Returns the fraction of the table's rows that the index finds, once the path has been costed.
-    pub fn selectivity(self) -> f64 {
+    fn selectivity(self) -> f64 {
         self.get().indexselectivity
     }
 

@@ -65,6 +65,15 @@ impl<'a> PlannedStmt<'a> {
         self.top().get().total_cost
     }
 
+    /// Sets the total cost of a plan that has just been made, by which the plan cache will judge it.
+    pub fn set_cost(self, cost: f64) {
+        // SAFETY: the top node is allocated, and the executor reads none of its costs.
+        unsafe {
+            let top = self.top().raw();
+            ((*top).startup_cost, (*top).total_cost) = ((*top).startup_cost.min(cost), cost);
+        }
+    }
+
     fn rte(self, rti: u32) -> Option<&'a pg_sys::RangeTblEntry> {
         // SAFETY: `rtable` is the plan's list of range table entries.
         unsafe { list::nth::<pg_sys::RangeTblEntry>(self.get().rtable, rti as usize - 1)?.as_ref() }

@@ -158,11 +158,17 @@ impl Lister<'_> {
             quantity: Quantity::RowsRead,
             ..rows_estimate(fingerprint, rows)
         };
-        let index = IndexPath::of_plain_or_bitmap(path);
-        let rows = index.map_or(1.0, IndexPath::selectivity) * rel.tuples();
-        let by_index = index.filter(|index| index.clauses().next().is_some());
-        let by_index = by_index.map(|index| read(all.of_index_scan(root, rel, index), rows));
-        let can_stop = (path.is_seq_scan() || index.is_some()) && !path.is_parameterised();
+        let (mut indexes, selectivity) = IndexPath::all_of(path).unwrap_or((Vec::new(), 1.0));
+        let can_stop = (path.is_seq_scan() || !indexes.is_empty()) && !path.is_parameterised();
+        let (rows, is_combined) = (selectivity * rel.tuples(), indexes.len() > 1);
+        // Where a bitmap combines indexes, the rows that fail their recheck are put down to the lossy ones.
+        indexes.retain(|index| {
+            index.clauses().next().is_some() && (!is_combined || index.may_be_lossy())
+        });
+        let by_index = indexes
+            .into_iter()
+            .map(|index| read(all.of_index_scan(root, rel, index), rows));
+        let by_index: Vec<_> = by_index.collect();
         let until_stop = wanted
             .filter(|&wanted| wanted < 1.0 && can_stop)
             .map(|wanted| {

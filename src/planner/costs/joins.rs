@@ -12,6 +12,8 @@ use crate::planner::query_level::QueryLevel;
 
 /// Paths are built again only for an error of this factor.
 const MIN_ERROR: f64 = 2.0;
+/// A probe's rows are most of what a nested loop costs, so a smaller error in them matters.
+const MIN_PROBE_ERROR: f64 = 1.5;
 /// The error must also amount to this fraction of what the join costs, and to more than building its paths does.
 const MIN_COST_FRACTION: f64 = 0.1;
 const MIN_COST: f64 = 20.0;
@@ -25,7 +27,7 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
     let costing = match (join.join_type(), join.path_type) {
         (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
             selectivity: selectivity_of_pairs(join, min_cost),
-            min_probe_rows: rows_per_probe(join, min_cost),
+            min_probe_rows: rows_per_probe(join),
             memoized: memoized_probes(join, min_cost),
         },
         (_, JOIN_SEMI | JOIN_ANTI) => JoinCosting {
@@ -88,15 +90,20 @@ fn selectivity_of_pairs<'p>(join: Join<'p, '_>, min_cost: f64) -> Option<ClauseS
     })
 }
 
-/// Returns the join's rows for each outer row, if a probe of the inner side is costed for far fewer.
-fn rows_per_probe(join: Join, min_cost: f64) -> Option<f64> {
+/// Returns the join's rows for each outer row, if a nested loop has been kept whose probe is costed for fewer.
+fn rows_per_probe(join: Join) -> Option<f64> {
     let (loops, rows) = (join.outer.rows(), join.joinrel.rows() / join.outer.rows());
+    let is_kept = |probe: Path| {
+        let paths = join.paths().complete().chain(join.paths().partial());
+        let mut inners = paths.filter_map(|path| Some(path.join_inputs()?[1]));
+        inners.any(|inner| inner == probe || inner.sole_input() == Some(probe))
+    };
     let is_off = |probe: Path| {
         let (factor, run_cost) = (
             rows / probe.rows(),
             probe.total_cost() - probe.startup_cost(),
         );
-        factor > MIN_ERROR && loops * run_cost * (factor - 1.0) > min_cost
+        factor > MIN_PROBE_ERROR && loops * run_cost * (factor - 1.0) > MIN_COST && is_kept(probe)
     };
     (matches!(join.path_type, JOIN_INNER | JOIN_LEFT) && join.probes().any(is_off)).then_some(rows)
 }

@@ -110,6 +110,14 @@ impl Choice {
         !self.classes.get(key).has_been_compared()
     }
 
+    /// Whether the baseline's plan for a call is another than the candidate's, as far as is known.
+    pub fn plans_differ(&self, decision: Decision) -> bool {
+        match decision.agreement {
+            Agreement::Unknown => self.classes.get(decision.class).differed_last_time(),
+            known => known != Agreement::Same,
+        }
+    }
+
     pub fn side(&self, key: ClassKey, agreement: Agreement) -> Side {
         match agreement {
             Agreement::Different(_) => self.side_if_different(&self.classes.get(key)),

@@ -101,6 +101,11 @@ impl Corrections {
         self.in_use().next().is_some()
     }
 
+    /// Returns the calls with the present factors, up to some hundreds.
+    pub fn calls(&self) -> u64 {
+        self.present.mean.count.into()
+    }
+
     pub fn lower_any(&self) -> bool {
         self.in_use().any(|correction| correction.factor < 1.0)
     }
@@ -115,10 +120,10 @@ impl Corrections {
     }
 
     pub fn add(&mut self, call: Call) -> Verdict {
+        self.present.add(&call);
         if self.ban.is_some() {
             return Verdict::Unchanged;
         }
-        self.present.add(&call);
         self.note_unexplained(&call);
         let slower = self.slower_than_proven();
         if slower.is_none() && !self.is_slower_so_far() {

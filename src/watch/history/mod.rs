@@ -202,20 +202,20 @@ impl History {
 
     fn counts_rows(&self, estimator: Estimator) -> bool {
         let tally = self.tally(estimator);
-        let interval = if tally.calls < MANY_CALLS {
+        let interval = if self.calls < MANY_CALLS {
             COUNT_INTERVAL
         } else {
             LONG_COUNT_INTERVAL
         };
         // A lowered estimate is the dangerous one, so the first call that it is too low for should be seen.
         let is_newly_lowered = estimator == Estimator::Corrected
-            && tally.calls < MANY_CALLS
+            && self.corrections.calls() < MANY_CALLS
             && self.corrections.lower_any();
         is_newly_lowered
             || (self.calls_to_measure > 0
                 && (tally.counts < FIRST_COUNTED
                     || self.corrections.are_in_doubt()
-                    || tally.calls.is_multiple_of(interval)))
+                    || self.calls.is_multiple_of(interval)))
     }
 
     /// Notes that an execution begins which is a control run for either choice.
@@ -273,9 +273,21 @@ impl History {
     fn add_to_totals(&mut self, result: &ExecutionResult) {
         // A statement that training has made quick should still show how accurate its new estimates are.
         let keeps_misestimate = result.is_slow || self.tally(Estimator::Postgres).counts > 0;
+        // Corrections alone make a call monom's only if they change its plan.
+        let is_postgres_plan = result.provenance.estimator == Estimator::Corrected
+            && !self.model_versions.has_model()
+            && result
+                .provenance
+                .models
+                .is_some_and(|it| !self.models.plans_differ(it));
+        let estimator = if is_postgres_plan {
+            Estimator::Postgres
+        } else {
+            result.provenance.estimator
+        };
+        self.tallies[estimator as usize].calls += 1;
+        self.tallies[estimator as usize].total_ms += result.total_ms;
         let tally = &mut self.tallies[result.provenance.estimator as usize];
-        tally.calls += 1;
-        tally.total_ms += result.total_ms;
         if let Some(misestimate) = result.misestimate.filter(|_| keeps_misestimate) {
             tally.add_misestimate(misestimate, result.is_slow);
         }

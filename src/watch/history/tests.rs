@@ -189,7 +189,7 @@ fn corrections_are_learned_and_then_banned_if_their_plan_is_slower() {
     assert!(!history.directions().overrides.corrections.is_empty());
     assert_eq!((history.estimator(), history.generation), (Corrected, 1));
 
-    add(&mut history, 2, Corrected, 100.0);
+    add(&mut history, 1, Corrected, 100.0);
     (0..2).for_each(|_| add_counted(&mut history, 100.0));
     assert!(!history.corrections.are_in_use());
     assert_eq!((history.estimator(), history.generation), (Postgres, 2));

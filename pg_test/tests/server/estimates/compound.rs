@@ -87,7 +87,9 @@ fn having_is_estimated_for_counts_extremes_and_sums() {
     ];
     assert_all_near(
         &mut db,
-        &tests.map(|test| format!("SELECT FROM orders GROUP BY customer HAVING {test}")),
+        &tests.map(|test| {
+            format!("SELECT FROM (SELECT FROM orders GROUP BY customer HAVING {test}) t")
+        }),
     );
     let joined = |join, test| {
         format!(

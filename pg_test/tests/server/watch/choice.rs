@@ -62,7 +62,7 @@ fn a_faster_plan_is_kept_and_its_gain_is_reported() {
     ));
     let query =
         format!("SELECT count(*) AS faster FROM events JOIN names USING (id) WHERE {FILTER}");
-    repeat(&mut db, 2, &query);
+    db.run(&query);
     assert_eq!(watched_statement(&mut db, "faster").saved_ms, None);
     db.run(&train("events"));
     repeat(&mut db, 12, &query);
