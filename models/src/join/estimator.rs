@@ -113,8 +113,8 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         &self.graph.members[index]
     }
 
-    /// Returns the smallest fraction of an unfiltered member's rows that another of the `members` refers to by its
-    /// unique key. It is 1 if there is none, or the member has a filter.
+    /// Returns the smallest fraction of a member's rows that another of the `members` refers to by its unique key, whatever
+    /// their filters. It is 1 if there is none.
     pub fn referenced_fraction(&self, member: usize, members: u64) -> f64 {
         let distinct = |end: JoinEnd| {
             f64::from(
@@ -128,12 +128,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
             )
         };
         let mut fraction = 1.0_f64;
-        for class in self
-            .graph
-            .classes
-            .iter()
-            .filter(|_| !self.graph.members[member].has_filter())
-        {
+        for class in &self.graph.classes {
             let is_own = |end: &&JoinEnd| end.member == member && self.graph.key(**end).is_unique;
             if let Some(&own) = class.ends.iter().find(is_own) {
                 let others = class

@@ -86,7 +86,7 @@ impl<M: Deref<Target = JoinModel>> Member<M> {
         }
     }
 
-    pub(super) fn has_filter(&self) -> bool {
+    pub fn has_filter(&self) -> bool {
         self.weights.is_some() || self.filter.is_some() || self.classic_scan.is_some()
     }
 

@@ -61,9 +61,18 @@ pub struct SetEstimate<'p> {
 #[derive(Clone, Copy)]
 pub struct UnknownSelection {
     pub member: usize,
+    pub selector: Selector,
     pub selectivity: f64,
     /// The factor that the residual has for it.
     pub factor: f64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Selector {
+    /// Parameters, or the subquery of a semi join.
+    Values,
+    /// The other side of an inner join, with its index if it is a member too.
+    Relation(Option<usize>),
 }
 
 impl SetEstimate<'_> {
@@ -166,6 +175,15 @@ impl<'p> JoinGraph<'p> {
             learned,
             selections: Vec::new(),
         }
+    }
+
+    /// Whether a learned join links a member to another of the `members`.
+    pub fn is_joined(&self, member: usize, members: u64) -> bool {
+        let mut links = self.links.iter();
+        links.any(|link| {
+            link.end_among(1 << member).is_some()
+                && link.end_among(members & !(1 << member)).is_some()
+        })
     }
 
     /// Whether a clause is the equality of a learned join between two trees.

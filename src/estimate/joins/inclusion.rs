@@ -1,14 +1,15 @@
-//! Assumes that a query which selects rows by unknown values asks for rows that its joins will match.
+//! Assumes that a query which selects rows by values that no model sees asks for rows that its joins will match.
 //!
 //! A calendar may span two centuries and its sales five years. A week that a subquery names is then far more likely to
 //! have sales than a random week. PostgreSQL assumes the same of `sales.day = $1`, but not across a join.
 
 use pgrx::pg_sys::JoinType;
 
-use super::graph::{JoinGraph, SetEstimate, UnknownSelection};
+use super::graph::{JoinGraph, Selector, SetEstimate, UnknownSelection};
 use crate::estimate::clause::param_equality;
 use crate::estimate::scan::ScanEstimate;
-use crate::pg::optimizer::Join;
+use crate::pg::nodes::{ExprKind, Var};
+use crate::pg::optimizer::{Join, RestrictInfo};
 
 /// Returns the selection that a table's equalities with parameters make.
 pub fn by_unknown_values(member: usize, table: &ScanEstimate) -> Option<UnknownSelection> {
@@ -19,32 +20,50 @@ pub fn by_unknown_values(member: usize, table: &ScanEstimate) -> Option<UnknownS
         .collect();
     (!columns.is_empty()).then(|| UnknownSelection {
         member,
+        selector: Selector::Values,
         selectivity: param_equality::selectivity(&table.scan.serving, &columns),
         factor: 1.0,
     })
 }
 
-/// Returns the selection that a semi join makes on columns of one member, if they are no learned key.
-fn by_semi_join(
-    graph: &JoinGraph,
-    join: Join,
-    left: &SetEstimate,
-    joined: &SetEstimate,
-) -> Option<UnknownSelection> {
-    if join.join_type() != JoinType::JOIN_SEMI || !joined.learned.is_empty() {
-        return None;
-    }
-    let is_compared = |&member: &usize| {
-        let rti = graph.members[member].rel.rti();
-        join.clauses()
-            .any(|clause| clause.is_equality() && clause.relids().has(rti))
+/// Returns the selections that an equality of a semi or an inner join makes, on a column that is in no learned key.
+fn by_equality(graph: &JoinGraph, join: Join, clause: RestrictInfo) -> Vec<UnknownSelection> {
+    let ExprKind::Binary(binary) = ExprKind::of(clause.expression()) else {
+        return Vec::new();
     };
-    let mut members = (0..graph.members.len()).filter(|&member| left.tree.has(member));
-    Some(UnknownSelection {
-        member: members.find(is_compared)?,
-        selectivity: join.rows_per_left_row(),
-        factor: 1.0,
-    })
+    let member_of = |column: Var| {
+        graph
+            .members
+            .iter()
+            .position(|member| member.rel.rti() == column.rti)
+    };
+    let selection = |(own, other): (Option<Var>, Option<Var>)| {
+        let own = own.filter(|own| graph.keys.iter().all(|key| !key.columns.contains(own)))?;
+        let (selector, selectivity) = match join.join_type() {
+            JoinType::JOIN_SEMI if join.left.relids().has(own.rti) => {
+                (Selector::Values, join.rows_per_left_row())
+            }
+            JoinType::JOIN_INNER => {
+                let rows = join.root.rel(other?.rti)?.rows();
+                (
+                    Selector::Relation(member_of(other?)),
+                    (rows * clause.cached_selectivity(false)?).min(1.0),
+                )
+            }
+            _ => return None,
+        };
+        Some(UnknownSelection {
+            member: member_of(own)?,
+            selector,
+            selectivity,
+            factor: 1.0,
+        })
+    };
+    let (left, right) = (binary.left.var(), binary.right.var());
+    [(left, right), (right, left)]
+        .into_iter()
+        .filter_map(selection)
+        .collect()
 }
 
 /// Raises a join's rows as if each selection were made among the rows that the other tables refer to, up to all of them.
@@ -54,19 +73,41 @@ pub fn apply(
     [left, right]: [&SetEstimate; 2],
     joined: &mut SetEstimate,
 ) {
-    let of_sides = left.selections.iter().chain(&right.selections).copied();
-    let mut selections: Vec<_> = of_sides.filter(|it| joined.tree.has(it.member)).collect();
-    let new = by_semi_join(graph, join, left, joined).filter(|new| joined.tree.has(new.member));
-    // Only one selection of a member is taken to have found the rows that are referred to.
-    selections.extend(new.filter(|new| selections.iter().all(|it| it.member != new.member)));
+    let (mut selections, members) = (
+        [&left.selections[..], &right.selections].concat(),
+        joined.tree.members,
+    );
+    let is_unlearned =
+        |clause: &RestrictInfo| clause.is_equality() && !joined.learned.contains(clause);
+    for new in join
+        .clauses()
+        .filter(is_unlearned)
+        .flat_map(|clause| by_equality(graph, join, clause))
+    {
+        // Only one selection of a member is taken to have found the rows that are referred to.
+        if selections.iter().all(|known| known.member != new.member) {
+            selections.push(new);
+        }
+    }
+    selections
+        .retain(|it| joined.tree.has(it.member) && !graph.estimator.member(it.member).has_filter());
     for selection in &mut selections {
-        let referenced = graph
-            .estimator
-            .referenced_fraction(selection.member, joined.tree.members);
-        let factor = referenced
-            .max(selection.selectivity)
+        let referenced = |member| graph.estimator.referenced_fraction(member, members);
+        let selectivity = match selection.selector {
+            // The other table's filter must not count, or loosening it could lower the rows of its own joins.
+            Selector::Relation(Some(other)) if graph.is_joined(other, members) => referenced(other),
+            _ => selection.selectivity,
+        };
+        let full = referenced(selection.member)
+            .max(selectivity)
             .max(f64::MIN_POSITIVE)
             .recip();
+        // A join may also select at random, so it gets the geometric mean of that and of inclusion.
+        let factor = if selection.selector == Selector::Values {
+            full
+        } else {
+            full.sqrt()
+        };
         joined.scale(factor / std::mem::replace(&mut selection.factor, factor));
     }
     joined.selections = selections;

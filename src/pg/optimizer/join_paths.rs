@@ -41,6 +41,8 @@ pub struct JoinCosting<'p, 'h> {
     /// The fewest rows that a parameterised inner side returns for each outer row.
     pub min_probe_rows: Option<f64>,
     pub memoized: Vec<MemoizedProbe<'h>>,
+    /// Whether a nested loop may repeat an inner side that is not parameterised only from a Materialize.
+    pub materialises_inner: bool,
 }
 
 /// A probe to try under a Memoize as well, with the rows that it returns for each outer row and for each cache miss.
@@ -179,7 +181,10 @@ impl<'p, 'h> Join<'p, 'h> {
                     ((*joinrel).pathlist, (*joinrel).partial_pathlist) = (complete, partial);
                 }
             });
-            let new_probes = Path::list(probes).map(|path| scaled(path).unwrap_or(path));
+            let is_kept = |path: &Path| !(costing.materialises_inner && path.is_costly_to_repeat());
+            let new_probes = Path::list(probes)
+                .filter(is_kept)
+                .map(|path| scaled(path).unwrap_or(path));
             (*inner).cheapest_parameterized_paths = list_of(
                 new_probes
                     .chain(costing.memoized.iter().filter_map(memoized))

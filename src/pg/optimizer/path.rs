@@ -104,6 +104,15 @@ impl<'a> Path<'a> {
         self.rti() != 0 && self.get().type_ != NodeTag::T_AppendPath && self.subpaths().is_empty()
     }
 
+    /// Whether a nested loop would run the whole path again for each outer row, although it could materialise it.
+    pub fn is_costly_to_repeat(self) -> bool {
+        // SAFETY: the function only tests the tag, and settings change only on this thread.
+        !self.is_parameterised()
+            && unsafe {
+                pg_sys::enable_material && !pg_sys::ExecMaterializesOutput(self.get().pathtype)
+            }
+    }
+
     pub fn is_min_max(self) -> bool {
         self.get().type_ == NodeTag::T_MinMaxAggPath
     }

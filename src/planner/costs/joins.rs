@@ -17,6 +17,8 @@ const MIN_PROBE_ERROR: f64 = 1.5;
 /// The error must also amount to this fraction of what the join costs, and to more than building its paths does.
 const MIN_COST_FRACTION: f64 = 0.1;
 const MIN_COST: f64 = 20.0;
+/// An inner side of this cost takes some milliseconds.
+const MIN_REPEATED_COST: f64 = 1000.0;
 
 /// Builds the paths for this pair of inputs again if they were costed for far more or fewer rows than the join has.
 pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
@@ -24,11 +26,12 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
         return;
     };
     let min_cost = (MIN_COST_FRACTION * cheapest.total_cost()).max(MIN_COST);
-    let costing = match (join.join_type(), join.path_type) {
+    let mut costing = match (join.join_type(), join.path_type) {
         (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
             selectivity: selectivity_of_pairs(join, min_cost),
             min_probe_rows: rows_per_probe(join),
             memoized: memoized_probes(join, min_cost),
+            ..JoinCosting::default()
         },
         (_, JOIN_SEMI | JOIN_ANTI) => JoinCosting {
             selectivity: selectivity_of_outer_rows(join, min_cost),
@@ -36,9 +39,11 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
         },
         _ => return,
     };
+    costing.materialises_inner = stakes_all_on_one_row(join);
     if costing.selectivity.is_some()
         || costing.min_probe_rows.is_some()
         || !costing.memoized.is_empty()
+        || costing.materialises_inner
     {
         let earlier = level.saved_paths.get(&join.joinrel.relids());
         join.rebuild_paths(earlier.unwrap_or(&SavedPaths::default()), &costing);
@@ -106,6 +111,21 @@ fn rows_per_probe(join: Join) -> Option<f64> {
         factor > MIN_PROBE_ERROR && loops * run_cost * (factor - 1.0) > MIN_COST && is_kept(probe)
     };
     (matches!(join.path_type, JOIN_INNER | JOIN_LEFT) && join.probes().any(is_off)).then_some(rows)
+}
+
+/// Whether a nested loop has been kept that is cheap only if its outer join has one row, since a second would run a
+/// costly inner side again. An estimate of one row often stands for less, and is the likeliest to be far too low.
+fn stakes_all_on_one_row(join: Join) -> bool {
+    let is_fragile = |path: Path| {
+        path.join_inputs().is_some_and(|[outer, inner]| {
+            path.is_nest_loop()
+                && outer.rows() <= 1.0
+                && inner.total_cost() > MIN_REPEATED_COST
+                && inner.is_costly_to_repeat()
+                && inner.rel(join.root) == join.inner
+        })
+    };
+    join.outer.rti() == 0 && join.outer.rows() <= 1.0 && join.paths().complete().any(is_fragile)
 }
 
 /// Returns the probes that a Memoize would make far cheaper than PostgreSQL expects. It takes a cache miss to fetch as
