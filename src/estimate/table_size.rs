@@ -7,13 +7,20 @@ use crate::pg::optimizer::Rel;
 /// The planner's own row count is kept when ours is within this fraction of it, so that the two agree where they can.
 const SAME_SIZE: f64 = 0.02;
 
-/// Returns the relation's current rows. A child keeps the planner's count, unless it is a partition never analysed.
+/// Returns the relation's current rows. A child keeps the planner's count, unless it is a partition that was never
+/// analysed, or whose pages have grown by dead rows alone.
 pub fn current_tuples(rel: Rel, serving: &ServingModel, bounds: &PartitionBounds) -> f64 {
     let (planners, class) = (rel.tuples().max(0.0), serving.layout.class);
+    // The planner scales by pages, but a model that has seen every write knows better.
+    let is_as_analysed = |learned: f64| {
+        serving.change.fraction == 0.0 && (learned - class.tuples).abs() <= SAME_SIZE * learned
+    };
     let ours = if !serving.is_child {
         serving.change.rows
     } else if class.is_partition && class.tuples < 0.0 {
         bounds.tuples(serving).unwrap_or(planners)
+    } else if class.is_partition && bounds.tuples(serving).is_some_and(is_as_analysed) {
+        class.tuples
     } else {
         planners
     };

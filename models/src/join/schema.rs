@@ -166,6 +166,21 @@ impl JoinSchema {
         (1..values.len()).map(pairs).sum()
     }
 
+    /// Returns the fraction of a key's rows that are NULL, or have a value which the `parent` key lacks.
+    pub(super) fn unmatched_fraction(&self, key: usize, parent: usize) -> f64 {
+        let (rows, of_parent) = (
+            &self.keys[key].counts.rows,
+            &self.keys[parent].counts.distinct,
+        );
+        let values = &self.groups[self.keys[key].group];
+        let lacking = |bucket: usize| {
+            f64::from(rows[bucket] * (1.0 - of_parent[bucket] / values[bucket]).max(0.0))
+        };
+        let unmatched =
+            f64::from(rows[usize::from(NULL_BUCKET)]) + (1..values.len()).map(lacking).sum::<f64>();
+        unmatched / f64::from(rows.iter().sum::<f32>()).max(1.0)
+    }
+
     /// Returns the selectivity of the equality of two keys of one group, in their whole tables.
     pub fn selectivity(&self, keys: [usize; 2]) -> f64 {
         let [left, right] =

@@ -9,9 +9,6 @@ use super::graph::Graph;
 use super::model::JoinModel;
 use super::synopsis::{MAX_REFERENCE_DEPTH, NO_ROW};
 
-/// The relative error of a sum of counts in single precision.
-const ROUNDING: f64 = 1e-5;
-
 /// The foreign keys that lead from one member to another; empty from a member to itself.
 pub(super) type KeyPath = SmallVec<[JoinEnd; MAX_REFERENCE_DEPTH]>;
 
@@ -128,9 +125,8 @@ impl<M: Deref<Target = JoinModel>> Graph<M> {
                 .references
                 .as_ref()
                 .and_then(|references| references.parent);
-            let joined = parent.map_or(0.0, |parent| schema.joined_rows([from.key, parent]));
-            let all = f64::from(key.counts.rows.iter().sum::<f32>());
-            rows -= centre.all_rows * (1.0 - joined / all - ROUNDING).max(0.0);
+            rows -= centre.all_rows
+                * parent.map_or(1.0, |parent| schema.unmatched_fraction(from.key, parent));
         }
         rows.max(0.0)
     }

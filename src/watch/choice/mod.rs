@@ -63,8 +63,6 @@ pub struct Run {
     pub is_cancelled: bool,
     /// Whether what ended it was a lack of memory or disk.
     pub has_failed: bool,
-    /// Whether the plan has corrections.
-    pub is_corrected: bool,
     /// The time that the baseline's plan took in earlier calls like this one, if there were any.
     pub prior_ms: Option<f32>,
 }

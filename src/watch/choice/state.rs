@@ -18,8 +18,6 @@ const MEASURING_MS: f64 = 0.003;
 const ALLOWANCE_MS: f64 = 10.0;
 /// The balance holds at most this many of the best class's gains, so that old gains do not hide a lasting loss.
 const MAX_SAVED_GAINS: f64 = 16.0;
-/// Corrections may cost this fraction of a statement's time, since the next execution may need them.
-const FRACTION_FOR_CORRECTIONS: f64 = 0.02;
 /// Retries may cost this fraction of a statement's time. It halves after each that fails, down to a sixteenth.
 const FRACTION_FOR_RETRIES: f64 = 0.01;
 const MAX_HALVINGS: u8 = 4;
@@ -130,7 +128,7 @@ impl Account {
         let net_ms = f64::from(gain_ms - run.overhead_ms) - MEASURING_MS;
         let free_fraction = match state {
             State::Retrying(_) => self.fraction_for_retries(),
-            _ => f64::from(run.is_corrected) * FRACTION_FOR_CORRECTIONS,
+            _ => 0.0,
         };
         let best_gain_ms = prospects.best_gain_ms.map(f64::from);
         let max_ms = (MAX_SAVED_GAINS * best_gain_ms.unwrap_or(0.0))

@@ -192,7 +192,6 @@ fn run_of(result: &ExecutionResult, timing: Timing, overhead_ms: f32) -> Run {
         planning_ms: result.planning.cpu_ms,
         is_cancelled: timing.is_cancelled,
         has_failed: timing.has_failed,
-        is_corrected: result.provenance.estimator == Estimator::Corrected,
         prior_ms: None,
     }
 }

@@ -335,7 +335,7 @@ fn a_first_model_learns_only_the_columns_that_statements_filter_join_group_or_so
             db.learned_columns("visits"),
             ["account", "city", "zone", "day"]
         );
-        assert!(db.q_error(joined) < 1.5);
+        assert!(db.q_error(joined) < 1.5, "{refresh}: {:#}", db.plan(joined));
     }
 }
 

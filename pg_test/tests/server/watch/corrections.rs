@@ -218,12 +218,11 @@ fn an_index_whose_rows_fail_their_recheck_is_given_up() {
     db.run(
         "CREATE TABLE log AS SELECT CASE n % 4000 WHEN 0 THEN 0 WHEN 1 THEN 200000 ELSE n END AS at, n % 20 AS kind
          FROM generate_series(1, 200000) n;
-         CREATE INDEX log_at ON log USING brin (at) WITH (pages_per_range = 32); CREATE INDEX log_kind ON log (kind); ANALYZE;
-         SET random_page_cost = 1",
+         CREATE INDEX log_at ON log USING brin (at) WITH (pages_per_range = 32); CREATE INDEX log_kind ON log (kind); ANALYZE",
     );
     let query = "SELECT * FROM log WHERE at BETWEEN 5000 AND 5100 AND kind = 7";
-    let reads_brin_alone = |db: &mut Connection| !db.plan(query).to_string().contains("log_kind");
-    assert!(reads_brin_alone(&mut db));
+    let reads_brin = |db: &mut Connection| db.plan(query).to_string().contains("log_at");
+    assert!(reads_brin(&mut db));
     repeat(&mut db, 3, query);
-    assert!(!reads_brin_alone(&mut db));
+    assert!(!reads_brin(&mut db));
 }
