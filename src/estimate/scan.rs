@@ -70,9 +70,9 @@ pub struct ScanEstimate<'p> {
 /// A scan's equality with a column of an outer query, and what its runs will find.
 pub struct Correlation<'p> {
     pub clause: RestrictInfo<'p>,
-    /// The rows that pass the equality, divided by their average over the column's own values.
+    /// Multiplies the equality's average selectivity over the column's own values.
     pub factor: f64,
-    /// The fractions of the runs, each with the rows that it finds relative to the mean.
+    /// The fractions of the runs, each with the rows that it finds.
     pub runs: Vec<Matches>,
 }
 
@@ -378,7 +378,7 @@ impl<'p> ScanEstimate<'p> {
     }
 
     /// Estimates the table with further conditions, and removes those from `conditions` that the model cannot take.
-    /// Returns `None` if none is left, or the table has no rows.
+    /// Returns `None` if none is left, if the table has no rows, or if reading its clauses again could run a user's function.
     pub fn narrowed(&self, root: Root<'p>, conditions: &mut Vec<Expr<'p>>) -> Option<Self> {
         let (scan, further) = (
             &self.scan,
@@ -388,16 +388,21 @@ impl<'p> ScanEstimate<'p> {
         );
         let further: Vec<_> = further.collect();
         let clauses = scan.learned_clauses().chain(further.iter().copied());
-        // The table's own clauses were learned, so their values may be evaluated again.
-        let may_evaluate =
-            |clause: RestrictInfo| !further.contains(&clause) || !clause.calls_user_function();
+        // PostgreSQL has evaluated the values of the table's own clauses. A further one might raise an error.
+        let is_estimated = |clause: RestrictInfo| !further.contains(&clause);
+        if scan
+            .learned_clauses()
+            .any(RestrictInfo::calls_user_function)
+        {
+            return None;
+        }
         let both = Scan::read(
             root,
             scan.rel,
             clauses,
             scan.serving.clone(),
             Budget::new(root),
-            may_evaluate,
+            is_estimated,
         )
         .ok()?;
         conditions.retain(|&condition| {

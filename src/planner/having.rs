@@ -12,6 +12,9 @@ use crate::estimate::groups::count::Groups;
 use crate::estimate::groups::sums;
 use crate::pg::nodes::{Expr, tree};
 
+/// Counting groups again takes about as long as grouping this many rows does.
+const MIN_ROWS: f64 = 1000.0;
+
 /// One grouping set of a query level, with its groups.
 pub struct Grouping<'a, 'p> {
     pub input: GroupedRows<'a, 'p>,
@@ -21,9 +24,12 @@ pub struct Grouping<'a, 'p> {
 impl<'p> Grouping<'_, 'p> {
     /// Returns the fraction of the groups that pass those of the `conditions` that are learned, and removes them.
     pub fn take_learned(&self, level: &mut QueryLevel<'p>, conditions: &mut Vec<Expr<'p>>) -> f64 {
+        let is_large = self.input.rows >= MIN_ROWS;
         let mut tests = Vec::<(AggregateTest, Vec<Expr>)>::new();
         for &condition in conditions.iter() {
-            if let Some(test) = AggregateTest::of(condition) {
+            if let Some(test) =
+                AggregateTest::of(condition).filter(|test| is_large || test.is_on_size())
+            {
                 // The two ends of a range of counts are not independent.
                 match tests
                     .iter_mut()
@@ -59,14 +65,15 @@ impl<'p> Grouping<'_, 'p> {
                 let with_any = self.with_count(level, Some(condition), SizeRange::NOT_EMPTY)?;
                 Some(without_others.max(by_chance).min(with_any))
             }
-            AggregateTest::Sum(
-                Tested {
-                    operand,
-                    op,
-                    number,
-                },
+            AggregateTest::Sum {
+                tested:
+                    Tested {
+                        operand,
+                        op,
+                        number,
+                    },
                 is_mean,
-            ) => {
+            } => {
                 let rel = sole_rel(level.root, operand)?;
                 let root = level.root;
                 let values =

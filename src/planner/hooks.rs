@@ -97,6 +97,9 @@ impl PlannerHooks for LearnedPlanner {
         }
         with_level(root, |level| paths::set_scan_rows(level, rel, rel_paths));
         startup::adjust_scan_paths(root, rel, rel_paths);
+        if root.is_plain_table(rel) && query_level::has_replaced_rows(root) {
+            rel_paths.drop_dominated_partial_paths();
+        }
         generic_plan::limit_cost(root, rel, rel_paths.list());
     }
 

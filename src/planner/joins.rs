@@ -35,8 +35,10 @@ pub fn set_rows<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) -> bool {
 /// Estimates a join that has not been sized by us yet.
 fn estimate<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) -> Option<f64> {
     let has_null_tests = !level.sizes.is_empty() && null_tests::cache_selectivities(join);
-    let factor =
-        level.corrections.of_join(join) * self_joins::dependence(join, |rel| level.estimated(rel));
+    let mut known = std::mem::take(&mut level.self_join_dependences);
+    let dependence = self_joins::dependence(join, &mut known, |rel| level.estimated(rel));
+    level.self_join_dependences = known;
+    let factor = level.corrections.of_join(join) * dependence;
     estimates(level).estimate(join, factor, has_null_tests)
 }
 
@@ -56,10 +58,21 @@ fn build_estimates<'p>(level: &mut QueryLevel<'p>) -> Box<JoinEstimates<'p>> {
     let is_shared = |set| join_sets().filter(|&other| other == set).count() > 1;
     let is_needed = |set: Option<_>| set.is_some() && (!subqueries.is_empty() || is_shared(set));
     let needed: Vec<_> = join_sets().map(is_needed).collect();
-    for (index, is_needed) in needed.into_iter().enumerate() {
-        let rows = level.rows(level.tables[index].rel);
-        if is_needed && let Some(estimate) = level.tables[index].estimate(root) {
-            joins.add_table(root, estimate, rows);
+    for (index, _) in needed
+        .into_iter()
+        .enumerate()
+        .filter(|&(_, is_needed)| is_needed)
+    {
+        let rel = level.tables[index].rel;
+        level.tables[index].estimate(root);
+        // Each partition knows its own size and its own new rows, so their sum is better than the parent's estimate.
+        if root.is_parent_table(rel) {
+            let (rows, correction) = (level.rows(rel), level.corrections.of_base_rel(root, rel));
+            level.tables[index].scale(correction);
+            level.tables[index].set_rows(rows);
+        }
+        if let Some(estimate) = level.tables[index].estimated() {
+            joins.add_table(root, estimate);
         }
     }
     for subquery in subqueries {

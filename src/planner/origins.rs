@@ -6,7 +6,7 @@ use crate::pg::nodes::Var;
 use crate::pg::optimizer::{Arm, Rel, Root, grouping, subquery};
 
 /// A column is traced through at most this many nested subqueries.
-pub const MAX_DEPTH: usize = 8;
+const MAX_DEPTH: usize = 8;
 
 /// The table column that a subquery's column comes from, in the query level that scans the table.
 #[derive(Clone, Copy)]

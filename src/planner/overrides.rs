@@ -67,6 +67,8 @@ pub struct Estimate {
     pub quantity: Quantity,
     /// For one loop in all processes together, with any correction.
     pub rows: f32,
+    /// Whether the rows are all that the planner believes a table to have, so that no correction could raise them.
+    pub is_at_limit: bool,
     /// The tables of a join.
     pub tables: TableSet,
 }
@@ -75,7 +77,7 @@ pub struct Estimate {
 pub enum Quantity {
     /// The rows that a node returns.
     Rows,
-    /// The rows that a scan reads, including those that its recheck and its filter remove.
+    /// The rows that a scan or a join finds, including those that a recheck or a filter removes.
     RowsRead,
 }
 

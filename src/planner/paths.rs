@@ -61,7 +61,7 @@ pub fn adjust_index_scan<'p, 'h>(
         is_replaced |= probe.correction != 1.0;
     }
     path.update_rows();
-    // Both corrections may stem from the same error, which must not count twice.
+    // A join's rows and its index's are often raised for the same error, so only the larger of the two factors counts.
     factor *= of_join.max(of_join.min(1.0) * level.corrections.of_index_scan(root, rel, path));
     IndexAdjustment {
         quals,

@@ -5,10 +5,10 @@ use super::having::Grouping;
 use super::origins;
 use super::query_level::{QueryLevel, with_level};
 use crate::pg::nodes::{Expr, tree};
-use crate::pg::optimizer::{Arm, Rel, grouping, subquery};
+use crate::pg::optimizer::{Arm, Rel, RestrictInfo, grouping, subquery};
 
-/// A set operation with more arms keeps PostgreSQL's selectivity.
-const MAX_ARMS: usize = 8;
+/// The most arms and nested subqueries that are visited for one relation. CTEs that read each other can have very many.
+const MAX_VISITS: usize = 32;
 
 /// Estimates a subquery that has clauses of its own above it. Returns `None` if none of them is learned.
 pub fn filtered_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> Option<f64> {
@@ -16,12 +16,23 @@ pub fn filtered_rows<'p>(level: &mut QueryLevel<'p>, rel: Rel<'p>) -> Option<f64
     if rel.clauses().len() == 0 || !origins::is_learned_subquery(root, rel) {
         return None;
     }
-    let candidates = rel.clauses().filter(|clause| !clause.is_redundant());
-    let mut conditions: Vec<_> = candidates.map(|clause| clause.expression()).collect();
-    let selectivity = above_subquery(level, rel, &mut conditions, 0)?;
-    let (learned, others): (Vec<_>, Vec<_>) = rel
+    let restated = |clause: RestrictInfo<'p>| match clause.has_selectivity() {
+        true => (clause, root.with_estimated_value(clause.expression())),
+        false => (clause, clause.expression()),
+    };
+    let mut learned: Vec<_> = rel
         .clauses()
-        .partition(|clause| conditions.contains(&clause.expression()));
+        .filter(|clause| !clause.is_redundant())
+        .map(restated)
+        .collect();
+    let mut conditions: Vec<_> = learned.iter().map(|&(_, condition)| condition).collect();
+    let selectivity = above_subquery(level, rel, &mut conditions, &mut { MAX_VISITS })?;
+    learned.retain(|(_, condition)| conditions.contains(condition));
+    let learned: Vec<_> = learned.into_iter().map(|(clause, _)| clause).collect();
+    let others: Vec<_> = rel
+        .clauses()
+        .filter(|clause| !learned.contains(clause))
+        .collect();
     level.learned_above_subqueries.extend(learned);
     Some(rel.tuples() * selectivity * root.selectivity(others, None))
 }
@@ -32,15 +43,13 @@ fn above_subquery<'p>(
     level: &mut QueryLevel<'p>,
     rel: Rel<'p>,
     conditions: &mut Vec<Expr<'p>>,
-    depth: usize,
+    visits_left: &mut usize,
 ) -> Option<f64> {
     let (root, arms) = (level.root, subquery::arms(level.root, rel, 1));
-    if depth == origins::MAX_DEPTH || arms.len() > MAX_ARMS {
-        return None;
-    }
     // A condition that one arm cannot estimate must be left out of the earlier arms too.
     'again: while !conditions.is_empty() {
         let (mut passing, mut all) = (0.0, 0.0);
+        *visits_left = visits_left.checked_sub(arms.len())?;
         for (index, arm) in arms.iter().enumerate() {
             let output = |node: Expr| {
                 let column = node
@@ -54,7 +63,7 @@ fn above_subquery<'p>(
             let restate = |&condition: &Expr<'p>| tree::replace_vars(condition, output);
             let restated: Vec<_> = conditions.iter().map(restate).collect();
             let mut learned: Vec<_> = restated.iter().flatten().copied().collect();
-            let selectivity = in_arm(level, *arm, &mut learned, depth);
+            let selectivity = in_arm(level, *arm, &mut learned, visits_left);
             let mut are_learned = restated
                 .iter()
                 .map(|it| it.is_some_and(|it| learned.contains(&it)));
@@ -76,7 +85,7 @@ fn in_arm<'p>(
     current: &mut QueryLevel<'p>,
     arm: Arm<'p>,
     conditions: &mut Vec<Expr<'p>>,
-    depth: usize,
+    visits_left: &mut usize,
 ) -> f64 {
     let (root, mut pending, mut selectivity) = (arm.root, conditions.clone(), 1.0);
     // An arm may return a constant, to tell its rows from the other arms'.
@@ -86,8 +95,8 @@ fn in_arm<'p>(
         truth.is_none()
     });
     let mut in_level = |level: &mut QueryLevel<'p>| match arm.is_flattened {
-        true => selectivity *= take_learned_on_rels(level, &mut pending, None, depth),
-        false => selectivity *= take_learned(level, &mut pending, depth),
+        true => selectivity *= take_learned_on_rels(level, &mut pending, None, visits_left),
+        false => selectivity *= take_learned(level, &mut pending, visits_left),
     };
     match root == current.root {
         true => in_level(current),
@@ -98,7 +107,11 @@ fn in_arm<'p>(
 }
 
 /// Returns the selectivity of the conditions on a planned level's output that are learned, and removes those.
-fn take_learned<'p>(level: &mut QueryLevel<'p>, pending: &mut Vec<Expr<'p>>, depth: usize) -> f64 {
+fn take_learned<'p>(
+    level: &mut QueryLevel<'p>,
+    pending: &mut Vec<Expr<'p>>,
+    visits_left: &mut usize,
+) -> f64 {
     let root = level.root;
     let keys = match &grouping::grouping_sets(root)[..] {
         [] if grouping::is_aggregated(root) => return 1.0,
@@ -108,7 +121,7 @@ fn take_learned<'p>(level: &mut QueryLevel<'p>, pending: &mut Vec<Expr<'p>>, dep
         _ => return 1.0,
     };
     if keys.is_empty() {
-        return take_learned_on_rels(level, pending, None, depth);
+        return take_learned_on_rels(level, pending, None, visits_left);
     }
     let input = GroupedRows {
         keys: &keys,
@@ -123,7 +136,7 @@ fn take_learned<'p>(level: &mut QueryLevel<'p>, pending: &mut Vec<Expr<'p>>, dep
         groups: &groups,
     };
     grouping.take_learned(level, pending)
-        * take_learned_on_rels(level, pending, Some(&grouping), depth)
+        * take_learned_on_rels(level, pending, Some(&grouping), visits_left)
 }
 
 /// Returns the selectivity of the conditions on one relation each that are learned, and removes those. With a
@@ -132,7 +145,7 @@ fn take_learned_on_rels<'p>(
     level: &mut QueryLevel<'p>,
     pending: &mut Vec<Expr<'p>>,
     grouping: Option<&Grouping<'_, 'p>>,
-    depth: usize,
+    visits_left: &mut usize,
 ) -> f64 {
     let (root, mut selectivity) = (level.root, 1.0);
     let mut rels: Vec<_> = pending
@@ -148,7 +161,7 @@ fn take_learned_on_rels<'p>(
             .filter(|&it| sole_rel(root, it) == Some(rel))
             .collect();
         let learned = match root.table(rel) {
-            None => above_subquery(level, rel, &mut own, depth + 1),
+            None => above_subquery(level, rel, &mut own, visits_left),
             Some(_) => groups::narrow(level, rel, &mut own).and_then(|narrowed| match grouping {
                 None => Some(narrowed.selectivity),
                 Some(all) => {

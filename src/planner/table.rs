@@ -85,6 +85,16 @@ impl<'p> Table<'p> {
         }
     }
 
+    /// Replaces the selectivity of the table's learned clauses with the one that gives these rows.
+    pub fn set_rows(&mut self, rows: f64) {
+        if let Stage::Estimated(estimate) = &mut self.stage {
+            let selectivity = rows / (estimate.scan.tuples * estimate.other_selectivity);
+            if selectivity.is_finite() && estimate.scan.conditions().next().is_some() {
+                estimate.learned.selectivity = selectivity.min(1.0);
+            }
+        }
+    }
+
     /// Returns the model that serves the table, or the reason why none does.
     pub fn serving(&self) -> Result<&ServingModel, Fallback> {
         match &self.stage {

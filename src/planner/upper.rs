@@ -7,6 +7,7 @@ use super::groups::{GroupedRows, num_groups};
 use super::having::Grouping;
 use super::query_level::QueryLevel;
 use crate::estimate::groups::aggregate::Tested;
+use crate::pg::nodes::tree;
 use crate::pg::optimizer::{UpperRel, UpperStage, grouping};
 
 /// A query with more grouping sets than this keeps PostgreSQL's estimate for all of them.
@@ -76,12 +77,19 @@ fn set_groups(level: &mut QueryLevel, upper: UpperRel, learned: Option<StageRows
     let max_rows = upper.input_rows() * grouping::grouping_sets(root).len().max(1) as f64;
     let rows = (rows.max(1.0) * factor).min(max_rows.max(rows));
     // Where HAVING filters the groups, an execution does not show which of the two estimates was wrong.
-    let has_having =
-        upper.stage == UpperStage::Grouping && !grouping::having_quals(root).is_empty();
+    let having = if upper.stage == UpperStage::Grouping {
+        grouping::having_quals(root)
+    } else {
+        Vec::new()
+    };
+    let has_having = !having.is_empty();
     match has_having {
         false if (rows / old_rows).max(old_rows / rows) < MIN_GROUPS_CHANGE => {}
         false => upper.recost_for_groups(rows),
-        true if learned.is_some() => upper.recost_for_groups(groups.max(rows)),
+        // Each new path estimates HAVING again, which would run its stable functions.
+        true if learned.is_some() && !having.into_iter().any(tree::calls_user_function) => {
+            upper.recost_for_groups(groups.max(rows))
+        }
         true => {}
     }
     upper.set_rows(rows);
@@ -109,7 +117,8 @@ fn grouped_rows(level: &mut QueryLevel, rows: f64) -> Option<StageRows> {
     }
     let mut sum = StageRows::without_having(0.0);
     for (input, groups) in inputs.zip(&learned) {
-        let mut having = grouping::having_quals(root);
+        let having = grouping::having_quals(root).into_iter();
+        let mut having: Vec<_> = having.map(|qual| root.with_estimated_value(qual)).collect();
         let (count, selectivity) = match groups {
             Some(groups) => (
                 groups.count,

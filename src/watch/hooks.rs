@@ -50,6 +50,9 @@ impl StatementHooks for StatementWatcher {
 
     /// Adds a new statement, and looks up how this one is to be planned.
     fn before_planning(call: PlannerCall) -> Option<Planning> {
+        if !Self::is_on() {
+            return None;
+        }
         let (query, text) = (call.query(), call.text());
         let key = StatementKey::of(QueryKey::of(query, text)?);
         let look_up = |entry: &Entry| {
@@ -222,8 +225,9 @@ fn record(execution: &Execution, result: &ExecutionResult) -> bool {
         session::seconds_since_1970(session::statement_start()),
     );
     // A misestimated plan must be made again, to list its estimates.
-    let mut lacks_listed_estimates =
-        !info.lists_estimates && result.misestimate.is_some_and(Misestimate::is_serious);
+    let mut lacks_listed_estimates = info.provenance.was_enabled
+        && !info.lists_estimates
+        && result.misestimate.is_some_and(Misestimate::is_serious);
     let Some((effects, message, fast_path_counter)) =
         statements::update_with_counter(key, |entry, counter| {
             if let Some(quick) = quick_calls::take(key, counter) {

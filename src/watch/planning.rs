@@ -60,6 +60,7 @@ impl Planning {
         wanted.disables_models |= !is_enabled;
         // A plan that is cached will be counted some day.
         wanted.lists_estimates |= directions.has_been_slow && call.params().is_empty();
+        wanted.lists_estimates &= is_enabled;
         if !wanted.corrections.is_empty() && !(is_enabled && tables::are_installed()) {
             wanted.corrections = Default::default();
         }

@@ -34,7 +34,7 @@ pub struct CountedNode {
 #[derive(Clone, Copy)]
 pub struct PerLoop {
     pub rows: f64,
-    /// For a scan, its rows before its recheck and its filter.
+    /// The rows of a scan or a join before any recheck and filter.
     pub rows_read: f64,
     /// Otherwise the node has at least these rows.
     pub ran_to_end: bool,

@@ -14,8 +14,11 @@ pub enum AggregateTest<'p> {
     },
     AnyRow(Expr<'p>),
     AllRows(Expr<'p>),
-    /// A column's sum, or with the flag its mean, is above or below a number.
-    Sum(Tested<'p>, bool),
+    /// A column's sum or mean is above or below a number.
+    Sum {
+        tested: Tested<'p>,
+        is_mean: bool,
+    },
 }
 
 /// `operand op number`, for a numeric operand such as `count(*)` or `row_number()`.
@@ -78,14 +81,19 @@ impl<'p> AggregateTest<'p> {
                     Self::AllRows(on_row)
                 }
             }
-            Aggregate::Sum { argument, is_mean } => Self::Sum(
-                Tested {
+            Aggregate::Sum { argument, is_mean } => Self::Sum {
+                tested: Tested {
                     operand: argument,
                     ..Tested::of(condition)?
                 },
                 is_mean,
-            ),
+            },
         })
+    }
+
+    /// Whether this tests `count(*)`, for which the groups' sizes are enough.
+    pub fn is_on_size(&self) -> bool {
+        matches!(self, Self::Count { counted: None, .. })
     }
 
     /// Merges another test of the same count into this one, and returns whether it was one.

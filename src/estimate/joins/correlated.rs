@@ -47,11 +47,26 @@ impl<'p> Correlation<'p> {
         let distinct = scan.serving.value_counts(column).distinct_values() as f64;
         let (factor, mut runs) = match by_join_model(table, own.attnum, outer) {
             Some((selectivity, runs)) => (selectivity * distinct, runs),
-            None => (1.0, by_distinct_values(distinct, outer)?),
+            None => {
+                let matched = matched_by_distinct_values(distinct, outer)?;
+                let runs = [(matched, 1.0), (1.0 - matched, 0.0)];
+                (
+                    matched,
+                    runs.map(|(fraction, rows)| Matches { fraction, rows })
+                        .into(),
+                )
+            }
         };
         let mean: f64 = runs.iter().map(|run| run.fraction * run.rows).sum();
-        runs.iter_mut()
-            .for_each(|run| run.rows /= mean.max(f64::MIN_POSITIVE));
+        let scale = table.rows() * factor / mean.max(f64::MIN_POSITIVE);
+        runs.iter_mut().for_each(|run| run.rows *= scale);
+        // The outer query may select the rows that have matches, so the rows are never lowered. Nor are they raised
+        // for a scan that stops early, whose cost the runs with few matches decide.
+        let factor = if root.tuple_fraction().is_some() {
+            1.0
+        } else {
+            factor.max(1.0)
+        };
         Some(Self {
             clause,
             factor,
@@ -59,9 +74,9 @@ impl<'p> Correlation<'p> {
         })
     }
 
-    /// Returns the mean fraction of a scan that is read until `wanted` rows are found, if it has `rows` on average.
-    pub fn fraction_read(&self, wanted: f64, rows: f64) -> f64 {
-        let read = |run: &Matches| run.fraction * (wanted / (run.rows * rows)).min(1.0);
+    /// Returns the mean fraction of a scan that is read until `wanted` rows are found.
+    pub fn fraction_read(&self, wanted: f64) -> f64 {
+        let read = |run: &Matches| run.fraction * (wanted / run.rows).min(1.0);
         self.runs.iter().map(read).sum()
     }
 }
@@ -93,16 +108,12 @@ fn by_join_model(
     Some((own_joins.file.schema().selectivity([from, to]), runs))
 }
 
-/// Assumes, as PostgreSQL does for a semi join, that the column with fewer values has no others than the second.
-fn by_distinct_values(own: f64, outer: OuterColumn) -> Option<Vec<Matches>> {
+/// Returns the fraction of the outer column's values that the scan's column, with `own` values, has too. As PostgreSQL
+/// does for a semi join, this assumes that the smaller set of values is a subset of the larger.
+fn matched_by_distinct_values(own: f64, outer: OuterColumn) -> Option<f64> {
     let of_outer = match distinct::analysed_n_distinct(outer.relation, outer.attnum)? {
         fraction @ ..0.0 => -fraction * catalog::class(outer.relation)?.tuples,
         count => count,
     };
-    let matched = (own / of_outer.max(1.0)).min(1.0);
-    let runs = [(matched, 1.0), (1.0 - matched, 0.0)];
-    Some(
-        runs.map(|(fraction, rows)| Matches { fraction, rows })
-            .into(),
-    )
+    Some((own / of_outer.max(1.0)).min(1.0))
 }

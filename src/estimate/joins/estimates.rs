@@ -21,8 +21,8 @@ pub struct JoinEstimates<'p> {
 }
 
 impl<'p> JoinEstimates<'p> {
-    /// Adds one of the query's tables, which has been given `rows`, if it has learned joins.
-    pub fn add_table(&mut self, root: Root<'p>, table: &ScanEstimate<'p>, rows: f64) -> Option<()> {
+    /// Adds one of the query's tables, if it has learned joins.
+    pub fn add_table(&mut self, root: Root<'p>, table: &ScanEstimate<'p>) -> Option<()> {
         let (rel, rti) = (table.scan.rel, table.scan.rel.rti());
         let var = |attnum| Some(Var { rti, attnum });
         let member = self.graph.add_member(root, rel, table, false, &var)?;
@@ -30,10 +30,6 @@ impl<'p> JoinEstimates<'p> {
         let residual = table.other_selectivity * table_rows(table) / trained_rows;
         let tree = JoinTree::of_member(member);
         let mut set = self.graph.estimate(tree, residual, Vec::new());
-        // A parent's rows are the sum of its partitions', each of which knows its own size and its own new rows.
-        if root.is_parent_table(rel) && set.rows > 0.0 {
-            set.scale(rows.max(1.0) / set.rows);
-        }
         set.selections
             .extend(inclusion::by_unknown_values(member, table));
         self.sets.insert(rel.relids(), set);

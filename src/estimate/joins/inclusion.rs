@@ -1,4 +1,4 @@
-//! Assumes that a query which selects rows by values that no model sees asks for rows that its joins will match.
+//! The inclusion assumption: where a parameter or a subquery selects some of a table's rows, they have matches.
 //!
 //! A calendar may span two centuries and its sales five years. A week that a subquery names is then far more likely to
 //! have sales than a random week. PostgreSQL assumes the same of `sales.day = $1`, but not across a join.
@@ -84,7 +84,7 @@ pub fn apply(
         .filter(is_unlearned)
         .flat_map(|clause| by_equality(graph, join, clause))
     {
-        // Only one selection of a member is taken to have found the rows that are referred to.
+        // A second selection on the same table must not raise the rows again.
         if selections.iter().all(|known| known.member != new.member) {
             selections.push(new);
         }

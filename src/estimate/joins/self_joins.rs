@@ -1,16 +1,21 @@
 //! Estimates a table's join to itself on several columns, whose selectivities PostgreSQL and the join model multiply.
 
-use pgrx::pg_sys::JoinType;
+use pgrx::pg_sys::{JoinType, Oid};
+use rustc_hash::FxHashMap;
 
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::nodes::{ExprKind, Var};
 use crate::pg::optimizer::{Join, Rel, RestrictInfo};
 use crate::store::model::cache;
 
+/// The results of [`dependence`] so far, for a table and some of its columns.
+pub type Dependences = FxHashMap<(Oid, Vec<i16>), f64>;
+
 /// Returns how many times more rows agree on all of a self-join's columns than would if those were independent. The
 /// result ignores the filters, so it keeps estimates monotone. It is 1 for any other join.
 pub fn dependence<'a, 'p: 'a>(
     join: Join<'p, '_>,
+    known: &mut Dependences,
     estimate: impl Fn(Rel) -> Option<&'a ScanEstimate<'p>>,
 ) -> f64 {
     let root = join.root;
@@ -34,7 +39,15 @@ pub fn dependence<'a, 'p: 'a>(
     equated.sort_unstable();
     let of_pair = |equated: &[([u32; 2], i16)]| {
         let attnums: Vec<_> = equated.iter().map(|&(_, attnum)| attnum).collect();
-        of_columns(join, estimate(root.rel(equated[0].0[0])?)?, &attnums)
+        let rel = root.rel(equated[0].0[0])?;
+        let key = (root.table(rel)?.relation, attnums);
+        // Only a result is kept, since another reference to the table may be estimated or visible where this one is not.
+        let dependence = known
+            .get(&key)
+            .copied()
+            .or_else(|| of_columns(join, estimate(rel)?, &key.1))?;
+        known.insert(key, dependence);
+        Some(dependence)
     };
     equated
         .chunk_by(|left, right| left.0 == right.0)

@@ -94,6 +94,11 @@ pub fn functions(expr: Expr) -> Vec<Oid> {
     found
 }
 
+/// Whether the tree calls a function that is not built in, perhaps through an operator or a cast.
+pub fn calls_user_function(expr: Expr) -> bool {
+    !functions(expr).into_iter().all(is_built_in)
+}
+
 /// Whether evaluating the tree runs no user's code, not even a domain's check, and depends on no setting.
 pub fn is_built_in_and_immutable(expr: Expr) -> bool {
     functions(expr).into_iter().all(is_built_in)

@@ -37,12 +37,13 @@ impl<'h> UpperRel<'_, 'h> {
             };
             match self.grouping.as_ref() {
                 None => {
-                    paths.retain(|&path| (*path).type_ != NodeTag::T_AggPath);
-                    let had_hashing = paths.len() < self.paths().complete().count();
-                    let can_hash = pg_sys::enable_hashagg
+                    for path in &mut paths {
+                        *path = self.recosted(*path, groups, null(), null());
+                    }
+                    if pg_sys::enable_hashagg
                         && !self.root.query().hasDistinctOn
-                        && pg_sys::grouping_is_hashable(keys);
-                    if had_hashing || can_hash {
+                        && pg_sys::grouping_is_hashable(keys)
+                    {
                         let (target, split) = ((*input).pathtarget, AggSplit::AGGSPLIT_SIMPLE);
                         paths.push(hashed(input, target, split, null_mut(), null()));
                     }
@@ -52,7 +53,7 @@ impl<'h> UpperRel<'_, 'h> {
                     let split = AggSplit::AGGSPLIT_SIMPLE;
                     pg_guard_ffi_boundary(|| ffi::get_agg_clause_costs(root, split, &mut costs));
                     for path in &mut paths {
-                        *path = self.recosted(*path, groups, &costs, extra);
+                        *path = self.recosted(*path, groups, &costs, &extra.agg_final_costs);
                     }
                     let (target, having) = ((*output).reltarget, extra.havingQual.cast());
                     if extra.flags & pg_sys::GROUPING_CAN_USE_HASH as i32 != 0 {
@@ -93,13 +94,13 @@ impl<'h> UpperRel<'_, 'h> {
     /// Returns a new path like a grouping's own, or else `path` itself.
     ///
     /// # Safety
-    /// `path` must be one of this relation's.
+    /// `path` must be one of this relation's. The costs are those of its aggregates, or null if it has none.
     unsafe fn recosted(
         self,
         path: *mut pg_sys::Path,
         groups: f64,
-        simple_costs: &pg_sys::AggClauseCosts,
-        extra: &pg_sys::GroupPathExtraData,
+        simple_costs: *const pg_sys::AggClauseCosts,
+        final_costs: *const pg_sys::AggClauseCosts,
     ) -> *mut pg_sys::Path {
         let (root, output) = (self.root.raw(), self.output.raw());
         // SAFETY: each cast follows the tag, and the new path has the old one's arguments.
@@ -109,7 +110,7 @@ impl<'h> UpperRel<'_, 'h> {
                     let old = &*path.cast::<pg_sys::AggPath>();
                     let costs = match old.aggsplit {
                         AggSplit::AGGSPLIT_SIMPLE => simple_costs,
-                        _ => &extra.agg_final_costs,
+                        _ => final_costs,
                     };
                     pg_sys::create_agg_path(
                         root,

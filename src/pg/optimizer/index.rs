@@ -9,6 +9,7 @@ use super::restrict_info::RestrictInfo;
 use super::root::Root;
 use crate::pg::base::list::{items, list_of};
 use crate::pg::base::node::wrapper;
+use crate::pg::catalog;
 use crate::pg::nodes::expr::{Expr, Var};
 use crate::pg::nodes::{Binary, ExprKind};
 
@@ -36,14 +37,19 @@ impl<'a> Index<'a> {
         self.get().nkeycolumns as usize
     }
 
-    /// Returns what tells the index from the table's others, and stays the same if it is created again: its access
-    /// method, its columns, and whether it is partial.
+    /// Returns what tells the index from the table's others, and stays the same if a temporary table is created again.
+    /// That is its access method and columns, which partitions share, and its name if it has expressions or a predicate.
     pub fn definition(self) -> impl Hash + use<'a> {
         let index = self.get();
         // SAFETY: `indexkeys` has a slot for each column.
         let columns =
             unsafe { std::slice::from_raw_parts(index.indexkeys, index.ncolumns as usize) };
-        (index.relam, columns, self.is_partial())
+        let needs_name = self.is_partial() || !index.indexprs.is_null();
+        (
+            index.relam,
+            columns,
+            needs_name.then(|| catalog::relation_name(index.indexoid)),
+        )
     }
 
     pub fn is_partial(self) -> bool {

@@ -220,7 +220,7 @@ impl<'a> IndexPath<'a> {
 }
 
 impl IndexCost {
-    /// Replaces the selectivity of a scan of `index`, a table of `tuples` rows, and charges for the entries and pages
+    /// Replaces the selectivity of a scan of `index`, whose table has `tuples` rows, and charges for the entries and pages
     /// that this adds or saves. The cost changes at most in proportion, since repeated scans find their pages cached.
     pub fn set_selectivity(&mut self, selectivity: f64, index: Index, tuples: f64) {
         let selectivity = selectivity.min(1.0);

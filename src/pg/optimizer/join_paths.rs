@@ -58,7 +58,7 @@ pub struct ClauseSelectivity<'p> {
     pub clause: RestrictInfo<'p>,
     pub selectivity: f64,
     /// Whether it is that of a semi or anti join: the fraction of the outer rows that have a match.
-    pub is_of_outer_rows: bool,
+    pub is_for_semi_join: bool,
 }
 
 /// Returns the size of a path's struct, if it is of a kind that can be copied.
@@ -165,7 +165,7 @@ impl<'p, 'h> Join<'p, 'h> {
             let hook = (&raw mut pg_sys::set_join_pathlist_hook).replace(None);
             let cache = costing.selectivity.map(|replaced| {
                 let clause = replaced.clause.raw();
-                let field = match replaced.is_of_outer_rows {
+                let field = match replaced.is_for_semi_join {
                     true => &raw mut (*clause).outer_selec,
                     false => &raw mut (*clause).norm_selec,
                 };

@@ -6,6 +6,7 @@ use pgrx::pg_sys::{JoinType, NodeTag};
 use super::grouping::UpperStage;
 use super::param_path_info::ParamPathInfo;
 use super::rel::Rel;
+use super::restrict_info::RestrictInfo;
 use super::root::Root;
 use super::rows::{clamp_row_est, cost_of_returning, parallel_divisor};
 use crate::pg::base::list::items;
@@ -200,6 +201,21 @@ impl<'a> Path<'a> {
             let join = &*self.raw().cast::<pg_sys::JoinPath>();
             [join.outerjoinpath, join.innerjoinpath].map(|input| Self::from_raw(input))
         })
+    }
+
+    /// Returns the clauses of an inner or a left hash or merge join, if it filters the pairs that its equalities find.
+    pub fn clauses_if_filtering_pairs(
+        self,
+    ) -> Option<impl Iterator<Item = RestrictInfo<'a>> + Clone> {
+        use JoinType::{JOIN_INNER, JOIN_LEFT, JOIN_RIGHT};
+        self.join_inputs().filter(|_| !self.is_nest_loop())?;
+        // SAFETY: the path starts with a `JoinPath`, which has a list of clauses.
+        let (join_type, clauses) = unsafe {
+            let join = &*self.raw().cast::<pg_sys::JoinPath>();
+            (join.jointype, RestrictInfo::list(join.joinrestrictinfo))
+        };
+        let has_filter = clauses.clone().any(|clause| !clause.is_equality());
+        (has_filter && matches!(join_type, JOIN_INNER | JOIN_LEFT | JOIN_RIGHT)).then_some(clauses)
     }
 
     /// Returns the outer input of a join that returns rows in that input's order, without first reading all of it.

@@ -63,9 +63,8 @@ impl<'h> Pathlist<'h> {
     pub fn update_rows(self) {
         self.complete().for_each(|path| path.update_rows(false));
         self.partial().for_each(|path| path.update_rows(true));
-        self.complete()
-            .chain(self.partial())
-            .for_each(Path::charge_for_rows);
+        // A partial path must not become dominated; see `BaseRelPaths::drop_dominated_partial_paths`.
+        self.complete().for_each(Path::charge_for_rows);
     }
 
     /// Gives the unparameterised paths rows that may be less than one, for an Append to add up. The planner does not
@@ -143,6 +142,24 @@ impl<'h> BaseRelPaths<'h> {
                     rel,
                     pg_sys::create_seqscan_path(root, rel, (*rel).lateral_relids, 0),
                 );
+            }
+        }
+    }
+
+    /// Compares the partial paths again after their costs have changed. The planner adds them to a later relation too,
+    /// which would free a dominated one although a Gather reads it by then.
+    pub fn drop_dominated_partial_paths(&mut self) {
+        let (rel, paths): (_, Vec<_>) = (
+            self.rel.raw(),
+            self.list().partial().map(Path::raw).collect(),
+        );
+        if paths.len() > 1 {
+            // SAFETY: this hook may remove paths, nothing reads a partial one yet, and no `Path` is borrowed.
+            unsafe {
+                (*rel).partial_pathlist = null_mut();
+                paths
+                    .into_iter()
+                    .for_each(|path| pg_sys::add_partial_path(rel, path));
             }
         }
     }

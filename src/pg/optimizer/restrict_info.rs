@@ -5,7 +5,6 @@ use pgrx::pg_sys;
 use super::relids::Relids;
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
-use crate::pg::catalog::function::is_built_in;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::nodes::tree;
 
@@ -55,13 +54,21 @@ impl<'a> RestrictInfo<'a> {
     }
 
     /// Returns the selectivity that PostgreSQL has cached for an inner join, or else for a semi or anti join.
-    pub fn cached_selectivity(self, is_of_outer_rows: bool) -> Option<f64> {
-        let cached = if is_of_outer_rows {
+    pub fn cached_selectivity(self, is_for_semi_join: bool) -> Option<f64> {
+        let cached = if is_for_semi_join {
             self.get().outer_selec
         } else {
             self.get().norm_selec
         };
         Some(cached).filter(|cached| (0.0..=1.0).contains(cached))
+    }
+
+    /// Returns the product of the cached selectivities of those clauses that a hash or merge join finds its pairs by.
+    pub fn equalities_selectivity(clauses: impl Iterator<Item = Self>) -> f64 {
+        let equalities = clauses.filter(|clause| clause.is_equality());
+        equalities
+            .filter_map(|clause| clause.cached_selectivity(false))
+            .product()
     }
 
     /// Sets the selectivity that PostgreSQL caches for every type of join.
@@ -87,8 +94,7 @@ impl<'a> RestrictInfo<'a> {
 
     /// Whether the clause calls a function that is not built in, perhaps through an operator or a cast.
     pub fn calls_user_function(self) -> bool {
-        let functions = tree::functions(self.expression());
-        !functions.into_iter().all(is_built_in)
+        tree::calls_user_function(self.expression())
     }
 
     pub fn is_or(self) -> bool {

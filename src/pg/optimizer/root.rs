@@ -1,5 +1,6 @@
 //! One query level as the planner sees it, and PostgreSQL's own estimates for its clauses.
 
+use std::ffi::CStr;
 use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, JoinType, NodeTag, Oid, RelOptKind};
@@ -14,7 +15,7 @@ use crate::pg::base::node::wrapper;
 use crate::pg::base::text;
 use crate::pg::catalog;
 use crate::pg::nodes::expr::{Expr, Var};
-use crate::pg::nodes::tree;
+use crate::pg::nodes::{ExprKind, tree};
 
 /// A `PlannerInfo`. `'p` is the life of the planner's memory, which all the query levels of a statement share.
 ///
@@ -399,8 +400,8 @@ impl<'p> Root<'p> {
         unsafe { items::<pg_sys::SpecialJoinInfo>(self.get().join_info_list).map(|join| &*join) }
     }
 
-    /// Whether some of these relations are on the inner side of an outer, semi or anti join, and others are not.
-    pub fn splits_at_special_join(self, rels: &Relids) -> bool {
+    /// Whether some of these relations are on the inner side of an outer, semi or anti join, and others are outside it.
+    pub fn spans_special_join(self, rels: &Relids) -> bool {
         // SAFETY: a join's sides are `Bitmapset`s.
         let mut inners = self
             .special_joins()
@@ -419,24 +420,64 @@ impl<'p> Root<'p> {
         })
     }
 
-    /// Returns whether a condition holds, if it reads only constants through leakproof functions, which cannot fail.
+    /// Returns whether a condition holds, if it only compares constants by leakproof operators, which cannot fail.
     pub fn constant_truth(self, condition: Expr<'p>) -> Option<bool> {
-        let is_harmless = |function| {
-            // SAFETY: a catalog lookup.
-            unsafe { pg_sys::get_func_leakproof(function) }
+        use NodeTag::{
+            T_BoolExpr, T_Const, T_NullTest, T_OpExpr, T_RelabelType, T_ScalarArrayOpExpr,
         };
-        let is_constant =
-            tree::vars(condition)?.is_empty() && tree::is_built_in_and_immutable(condition);
-        if !is_constant || !tree::functions(condition).into_iter().all(is_harmless) {
-            return None;
-        }
-        let value = self.estimate_expression_value(condition).constant()?;
+        let is_plain = |node: &Expr| {
+            matches!(
+                node.tag(),
+                T_Const | T_OpExpr | T_ScalarArrayOpExpr | T_RelabelType | T_BoolExpr | T_NullTest
+            )
+        };
+        // SAFETY: a catalog lookup.
+        let is_leakproof = |function| unsafe { pg_sys::get_func_leakproof(function) };
+        let cannot_fail = tree::descendants(condition).iter().all(is_plain)
+            && tree::is_built_in_and_immutable(condition)
+            && tree::functions(condition).into_iter().all(is_leakproof);
+        let value = cannot_fail.then(|| self.estimate_expression_value(condition).constant())??;
         Some(value.is_some_and(|value| value.datum().value() != 0))
+    }
+
+    /// Returns a comparison that PostgreSQL has estimated, with the value that it found for a side such as `now() - '1 day'`.
+    /// Any other condition is returned as it is, and so is one whose value calls a user's function.
+    pub fn with_estimated_value(self, condition: Expr<'p>) -> Expr<'p> {
+        let ExprKind::Binary(binary) = ExprKind::of(condition) else {
+            return condition;
+        };
+        let value = match [binary.left, binary.right].map(Expr::contains_vars) {
+            [true, false] => binary.right,
+            [false, true] => binary.left,
+            _ => return condition,
+        };
+        // An aggregate without a column, such as `count(*)`, has no columns either.
+        let is_evaluated = value.constant().is_none()
+            && tree::vars(value).is_some()
+            && condition.tag() == NodeTag::T_OpExpr
+            && binary.has_built_in_estimator()
+            && !tree::calls_user_function(value);
+        match is_evaluated {
+            true => tree::replace_node(condition, value, self.estimate_expression_value(value)),
+            false => condition,
+        }
+    }
+
+    /// Returns the names of the level's output columns, which do not depend on its constants.
+    pub fn output_names(self) -> Vec<Option<&'p CStr>> {
+        // SAFETY: the target list has target entries, each with a name or null.
+        unsafe {
+            let names =
+                items::<pg_sys::TargetEntry>(self.query().targetList).map(|entry| (*entry).resname);
+            names
+                .map(|name| (!name.is_null()).then(|| CStr::from_ptr(name)))
+                .collect()
+        }
     }
 
     /// Whether the level has a set operation, a window or a set-returning function in its target list, whose rows those
     /// of its joins and groups do not show.
-    pub fn adds_or_drops_rows_late(self) -> bool {
+    pub fn has_set_op_window_or_srf(self) -> bool {
         let query = self.query();
         query.hasTargetSRFs || query.hasWindowFuncs || !query.setOperations.is_null()
     }

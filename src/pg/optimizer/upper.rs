@@ -93,9 +93,9 @@ impl<'p, 'h> UpperRel<'p, 'h> {
         for path in self.paths().complete().chain(self.paths().partial()) {
             if path.rows() > 0.0 {
                 path.set_rows(clamp_row_est(path.rows() * factor));
-                path.charge_for_rows();
             }
         }
+        self.paths().complete().for_each(Path::charge_for_rows);
     }
 
     /// Returns the conditions on which the last window stops each partition early.

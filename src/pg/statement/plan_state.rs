@@ -28,7 +28,7 @@ pub struct NodeTotals {
     pub loops: f64,
     /// The rows that the node's filter removed.
     pub filtered: f64,
-    /// For a scan, the rows that failed the recheck of an index's conditions.
+    /// The rows that failed the recheck of an index's conditions, or a join's second filter.
     pub rechecked: f64,
 }
 

@@ -40,6 +40,13 @@ impl Fingerprints {
         })
     }
 
+    /// Identifies the pairs of rows that the equalities between two sides find, before any other clause filters them.
+    pub fn of_pairs(&mut self, root: Root, sides: [Rel; 2]) -> u32 {
+        let mut sides = sides.map(|side| self.of_join(root, side.relids().iter()));
+        sides.sort_unstable();
+        hash(sides)
+    }
+
     /// Identifies the rows that an index finds in a table, for the same outer relations.
     pub fn of_index_scan(&mut self, root: Root, rel: Rel, path: IndexPath) -> u32 {
         let outer = path
@@ -64,5 +71,10 @@ impl Fingerprints {
 
 /// Identifies the rows of a query level's GROUP BY or DISTINCT, or with [`UpperStage::Other`] those of its result.
 pub fn of_stage(root: Root, stage: UpperStage) -> u32 {
-    hash((overrides::query_level_number(root), stage as u8))
+    // A level's number shifts where the constants let the planner drop an earlier subquery.
+    hash((
+        overrides::query_level_number(root),
+        root.output_names(),
+        stage as u8,
+    ))
 }

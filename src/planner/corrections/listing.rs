@@ -7,7 +7,9 @@ use smallvec::SmallVec;
 
 use super::fingerprint::{self, Fingerprints};
 use crate::pg::optimizer::root::TupleFraction;
-use crate::pg::optimizer::{IndexPath, Path, Rel, Root, UpperRel, UpperStage, subquery};
+use crate::pg::optimizer::{
+    IndexPath, Path, Rel, RestrictInfo, Root, UpperRel, UpperStage, subquery,
+};
 use crate::planner::overrides::{self, Estimate, ListedPath, Quantity, TableSet};
 
 /// Further estimates of a statement are not listed, as with very many partitions.
@@ -39,7 +41,7 @@ pub fn list_estimates(last: UpperRel) {
     });
     let (mut pending, wanted) = (Vec::new(), root.tuple_fraction());
     for path in last.paths().complete().chain(last.paths().partial()) {
-        if root.parent().is_some() && root.adds_or_drops_rows_late() {
+        if root.parent().is_some() && root.has_set_op_window_or_srf() {
             let fingerprint = fingerprint::of_stage(root, UpperStage::Other);
             lister.add(path, [rows_estimate(fingerprint, path.rows())]);
         }
@@ -62,6 +64,7 @@ fn rows_estimate(fingerprint: u32, rows: f64) -> Estimate {
     Estimate {
         fingerprint,
         quantity: Quantity::Rows,
+        is_at_limit: false,
         rows: rows as f32,
         tables: TableSet::default(),
     }
@@ -133,17 +136,34 @@ impl Lister<'_> {
                 tables: tables.map(|table| table.relation).collect(),
                 ..rows_estimate(self.fingerprints.of_join(root, rtis), rel.rows())
             });
+            estimates.extend(self.pairs_found(path));
         } else if path.is_scan() && root.rel(rel.rti()).is_some() {
             // Without clauses of its own, a subquery's scan only repeats the rows of its query level.
             if has_own_rows && !(subquery::is_subquery(root, rel) && rel.clauses().len() == 0) {
-                estimates.push(rows_estimate(
-                    self.fingerprints.of_base_rel(root, rel),
-                    rel.rows(),
-                ));
+                estimates.push(Estimate {
+                    is_at_limit: root.table(rel).is_some() && rel.rows() >= rel.tuples(),
+                    ..rows_estimate(self.fingerprints.of_base_rel(root, rel), rel.rows())
+                });
             }
             estimates.extend(self.rows_read(rel, path, wanted));
         }
         estimates
+    }
+
+    /// Returns the estimate of the pairs that a hash or merge join finds, if other clauses then filter them.
+    fn pairs_found(&mut self, path: Path) -> Option<Estimate> {
+        let (root, selectivity) = (
+            self.root,
+            RestrictInfo::equalities_selectivity(path.clauses_if_filtering_pairs()?),
+        );
+        let sides = path.join_inputs()?.map(|input| input.rel(root));
+        let fingerprint = self.fingerprints.of_pairs(root, sides);
+        let factor = overrides::take_correction(root, fingerprint).unwrap_or(1.0);
+        let pairs = sides[0].rows() * sides[1].rows() * (selectivity * factor).min(1.0);
+        Some(Estimate {
+            quantity: Quantity::RowsRead,
+            ..rows_estimate(fingerprint, pairs.max(path.rel(root).rows()))
+        })
     }
 
     /// Returns the estimates of the rows that a table's scan reads before it filters them.
@@ -154,8 +174,9 @@ impl Lister<'_> {
         wanted: Option<f64>,
     ) -> impl Iterator<Item = Estimate> + use<> {
         let (root, all) = (self.root, &mut self.fingerprints);
-        let read = |fingerprint, rows| Estimate {
+        let read = |fingerprint, rows: f64| Estimate {
             quantity: Quantity::RowsRead,
+            is_at_limit: rows >= rel.tuples(),
             ..rows_estimate(fingerprint, rows)
         };
         let (mut indexes, selectivity) = IndexPath::all_of(path).unwrap_or((Vec::new(), 1.0));

@@ -69,11 +69,18 @@ impl Corrections {
         };
         let table = root.ancestors(rel).last().unwrap_or(rel);
         let joined = outer.union(&table.relids());
-        if root.splits_at_special_join(&joined) {
+        if root.spans_special_join(&joined) {
             return 1.0;
         }
         let fingerprint = all.of_join(root, joined.iter());
         self.factor(root, |_| fingerprint)
+    }
+
+    /// Returns the factor for the pairs of rows that a hash or merge join finds, before it filters them.
+    pub fn of_pairs(&mut self, join: Join) -> f64 {
+        self.factor(join.root, |all| {
+            all.of_pairs(join.root, [join.left, join.right])
+        })
     }
 
     /// Returns the factor for the rows that an index finds, before they are rechecked and filtered.

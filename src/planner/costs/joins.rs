@@ -28,7 +28,7 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
     let min_cost = (MIN_COST_FRACTION * cheapest.total_cost()).max(MIN_COST);
     let mut costing = match (join.join_type(), join.path_type) {
         (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
-            selectivity: selectivity_of_pairs(join, min_cost),
+            selectivity: selectivity_of_pairs(join, level.corrections.of_pairs(join), min_cost),
             min_probe_rows: rows_per_probe(join),
             memoized: memoized_probes(join, min_cost),
             ..JoinCosting::default()
@@ -39,7 +39,7 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
         },
         _ => return,
     };
-    costing.materialises_inner = stakes_all_on_one_row(join);
+    costing.materialises_inner = has_loop_over_one_estimated_row(join);
     if costing.selectivity.is_some()
         || costing.min_probe_rows.is_some()
         || !costing.memoized.is_empty()
@@ -58,7 +58,7 @@ pub fn save_paths<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) {
 }
 
 /// Returns the clauses that decide which rows match, and have been estimated, each with its selectivity.
-fn estimated_quals<'p>(join: Join<'p, '_>, is_of_outer_rows: bool) -> Vec<(RestrictInfo<'p>, f64)> {
+fn estimated_quals<'p>(join: Join<'p, '_>, is_for_semi_join: bool) -> Vec<(RestrictInfo<'p>, f64)> {
     let (relids, is_outer) = (
         join.joinrel.relids(),
         matches!(join.join_type(), JOIN_LEFT | JOIN_ANTI),
@@ -67,12 +67,17 @@ fn estimated_quals<'p>(join: Join<'p, '_>, is_of_outer_rows: bool) -> Vec<(Restr
         .clauses()
         .filter(|clause| !(is_outer && clause.is_pushed_down(&relids)));
     quals
-        .filter_map(|clause| Some((clause, clause.cached_selectivity(is_of_outer_rows)?)))
+        .filter_map(|clause| Some((clause, clause.cached_selectivity(is_for_semi_join)?)))
         .collect()
 }
 
-/// Returns the selectivity for an equality that makes a hash or merge join pay for the pairs of rows that it finds.
-fn selectivity_of_pairs<'p>(join: Join<'p, '_>, min_cost: f64) -> Option<ClauseSelectivity<'p>> {
+/// Returns a higher selectivity for an equality, which makes a hash or merge join pay for the pairs of rows that it finds.
+/// `correction` is the factor for those pairs. The selectivity is never lowered, since the join's rows may be too few.
+fn selectivity_of_pairs<'p>(
+    join: Join<'p, '_>,
+    correction: f64,
+    min_cost: f64,
+) -> Option<ClauseSelectivity<'p>> {
     let (quals, pairs) = (
         estimated_quals(join, false),
         join.left.rows() * join.right.rows(),
@@ -83,15 +88,23 @@ fn selectivity_of_pairs<'p>(join: Join<'p, '_>, min_cost: f64) -> Option<ClauseS
             .iter()
             .map(|(_, selectivity)| selectivity)
             .product::<f64>();
-    let matches = join.joinrel.rows();
     // A left join's rows say nothing of its matches unless they are more than those of its preserved side.
-    let is_known = join.join_type() == JOIN_INNER || matches > MIN_ERROR * join.left.rows();
-    let is_off = (matches / costed).max(costed / matches) > MIN_ERROR
-        && rows::cost_of_returning((matches - costed).abs()) > min_cost;
-    (is_known && is_off && costed > 0.0).then(|| ClauseSelectivity {
+    let is_known =
+        join.join_type() == JOIN_INNER || join.joinrel.rows() > MIN_ERROR * join.left.rows();
+    let factor = correction.max(if is_known {
+        join.joinrel.rows() / costed
+    } else {
+        1.0
+    });
+    let unpaid_pairs =
+        (factor - 1.0) * pairs * RestrictInfo::equalities_selectivity(join.clauses());
+    let is_off = factor.is_finite()
+        && factor > MIN_ERROR
+        && rows::cost_of_returning(unpaid_pairs) > min_cost;
+    is_off.then(|| ClauseSelectivity {
         clause,
-        selectivity: (selectivity * matches / costed).min(1.0),
-        is_of_outer_rows: false,
+        selectivity: (selectivity * factor).min(1.0),
+        is_for_semi_join: false,
     })
 }
 
@@ -114,8 +127,8 @@ fn rows_per_probe(join: Join) -> Option<f64> {
 }
 
 /// Whether a nested loop has been kept that is cheap only if its outer join has one row, since a second would run a
-/// costly inner side again. An estimate of one row often stands for less, and is the likeliest to be far too low.
-fn stakes_all_on_one_row(join: Join) -> bool {
+/// costly inner side again. Multiplying selectivities often gives less than one row where there are many.
+fn has_loop_over_one_estimated_row(join: Join) -> bool {
     let is_fragile = |path: Path| {
         path.join_inputs().is_some_and(|[outer, inner]| {
             path.is_nest_loop()
@@ -177,6 +190,6 @@ fn selectivity_of_outer_rows<'p>(
     (is_off && join.paths().complete().any(Path::is_nest_loop)).then(|| ClauseSelectivity {
         clause,
         selectivity: selectivity * matched / costed,
-        is_of_outer_rows: true,
+        is_for_semi_join: true,
     })
 }

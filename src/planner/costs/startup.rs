@@ -30,7 +30,7 @@ pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
         let charge = |level: &mut QueryLevel| {
             let by_order = charge_seq_scans(level, rel, paths.list());
             may_charge_indexes = by_order.is_some();
-            charge_unordered(level, rel, paths.list()) || by_order > Some(0.0)
+            charge_for_long_runs(level, rel, paths.list()) || by_order > Some(0.0)
         };
         // Index paths that lost to the sequential scan may now win. Rebuilding them calls our hook, so the level must
         // not be borrowed. An index's cost function may evaluate a clause, which must not run a user's function again.
@@ -41,7 +41,7 @@ pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
     }
     let paths = paths.list();
     with_level(root, |level| {
-        charge_unordered(level, rel, paths);
+        charge_for_long_runs(level, rel, paths);
         for path in paths
             .unparameterised_with_partial()
             .filter(|_| may_charge_indexes)
@@ -60,9 +60,9 @@ pub fn adjust_scan_paths(root: Root, rel: Rel, paths: &mut BaseRelPaths) {
     });
 }
 
-/// Charges the scans of a query level's only table for what does not depend on where in their order the matches lie.
+/// Charges the scans of a query level's only table for reading far, if a correction or the runs that find too few rows say so.
 /// Returns whether it charged any. Doing so again changes nothing.
-fn charge_unordered(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> bool {
+fn charge_for_long_runs(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> bool {
     let root = level.root;
     let Some(tuple_fraction) = root.tuple_fraction().filter(|_| !root.has_joins()) else {
         return false;
@@ -77,7 +77,7 @@ fn charge_unordered(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> bool {
     {
         let corrected = wanted * level.corrections.of_early_stop(root, rel, path);
         let without_match = level.estimated(rel).map_or(0.0, |table| {
-            fraction_read_in_vain(table, path, wanted, rows)
+            fraction_read_with_misses(table, path, wanted * rows)
         });
         let read = corrected.max(without_match).min(1.0);
         if read > MIN_LATENESS * wanted {
@@ -89,7 +89,7 @@ fn charge_unordered(level: &mut QueryLevel, rel: Rel, paths: Pathlist) -> bool {
 }
 
 /// Returns the mean fraction of a scan that is read, where some runs find too few rows and so read all of it.
-fn fraction_read_in_vain(table: &ScanEstimate, path: Path, wanted: f64, rows: f64) -> f64 {
+fn fraction_read_with_misses(table: &ScanEstimate, path: Path, wanted_rows: f64) -> f64 {
     let (index, rel) = (IndexPath::of_plain_or_bitmap(path), table.scan.rel);
     let is_filter = |clause| match index {
         Some(index) => !index.enforces(clause),
@@ -104,7 +104,7 @@ fn fraction_read_in_vain(table: &ScanEstimate, path: Path, wanted: f64, rows: f6
         return 1.0;
     }
     let correlation = table.correlation.as_ref().filter(|it| is_filter(it.clause));
-    correlation.map_or(0.0, |it| it.fraction_read(wanted * rows, rows))
+    correlation.map_or(0.0, |it| it.fraction_read(wanted_rows))
 }
 
 /// Returns the factor for the run cost of an ordered index scan that would lose to a sort, although the rows of the

@@ -4,6 +4,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::estimate::joins::JoinEstimates;
+use crate::estimate::joins::self_joins::Dependences;
 use crate::estimate::paths::ordered_scan::ScanOrder;
 use crate::estimate::scan::ScanEstimate;
 use crate::pg::nodes::Expr;
@@ -27,6 +28,7 @@ pub struct QueryLevel<'p> {
     pub sizes: SmallVec<[BaseRelSize; 4]>,
     /// The estimator of joins, which is built at the first join or parameterised scan.
     pub joins: Option<Box<JoinEstimates<'p>>>,
+    pub self_join_dependences: Dependences,
     pub hints: RowHints,
     pub corrections: Corrections,
     /// Each join's paths after its latest pair of inputs, from which they can be built again.
@@ -94,6 +96,7 @@ impl<'p> QueryLevel<'p> {
             are_costs_outdated: false,
             sizes: SmallVec::new(),
             joins: None,
+            self_join_dependences: Dependences::default(),
             hints: RowHints::default(),
             corrections: Corrections::new(root),
             saved_paths: FxHashMap::default(),

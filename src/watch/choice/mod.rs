@@ -10,7 +10,7 @@
 pub mod class;
 mod classes;
 mod control;
-pub mod mean;
+mod mean;
 pub mod priors;
 mod state;
 #[cfg(test)]

@@ -125,21 +125,23 @@ impl Factors {
             .filter(|&tables| tables != TableSet::default())
     }
 
-    /// Makes the present factors those to come back to.
-    pub fn mark_proven(&mut self) {
-        self.0
-            .iter_mut()
-            .for_each(|known| known.proven = known.factor);
+    /// Makes the factors of an earlier copy those to come back to.
+    pub fn mark_proven(&mut self, earlier: &Self) {
+        for known in &mut self.0 {
+            let old = earlier
+                .0
+                .iter()
+                .find(|old| old.fingerprint == known.fingerprint);
+            known.proven = old.map_or(1.0, |old| old.factor);
+        }
     }
 
-    pub fn are_proven(&self) -> bool {
-        self.0.iter().all(|known| known.proven == known.factor)
-    }
-
+    /// Goes back to the proven factors, but lowers no estimate below what an execution has needed since.
     pub fn restore_proven(&mut self) {
-        self.0
-            .iter_mut()
-            .for_each(|known| known.factor = known.proven);
+        for known in &mut self.0 {
+            let is_refuted = known.proven < 1.0 && known.needed > MIN_ERROR * known.proven;
+            known.factor = if is_refuted { 1.0 } else { known.proven };
+        }
     }
 
     /// Learns from an execution whose plan had the present factors. An estimate is revised only for an error that the
@@ -208,6 +210,9 @@ impl Factor {
             let is_confirmed =
                 allowed.raising_at_once || self.factor < 1.0 || earlier >= MIN_ERROR * self.factor;
             is_confirmed.then_some(highest / inputs.max)
+        } else if is_too_low && self.factor < 1.0 {
+            // An estimate that was lowered too far is always put back.
+            Some(1.0)
         } else if is_too_high && allowed.lowering {
             (earlier > 0.0).then_some(highest / inputs.min)
         } else {

@@ -11,17 +11,19 @@ use serde::{Deserialize, Serialize};
 pub use self::factors::Observation;
 use self::factors::{Allowed, Factors};
 use super::choice::class::Evidence;
-use super::choice::mean::Mean;
 use crate::planner::overrides::{Correction, TableSet};
 
 /// One underestimate is corrected at once if its execution took this long.
 const COSTLY_MS: f32 = 20.0;
 /// After this many revisions, only a lowered estimate can still be revised, and only upwards.
 const MAX_REVISIONS: u8 = 16;
-/// A revision is slower if this many calls, or one with the same constants, took this many times as long plus the margin.
-const MIN_CALLS: u16 = 3;
-const SLOWER_RATIO: f32 = 1.5;
+/// After this many calls a ban ends, and two more revisions are allowed, since the data may have changed.
+const CALLS_TO_RECOVER: u16 = 1024;
+/// A revision is slower if a like call takes this many times as long with it, plus the margin.
+const SLOWER_RATIO: f32 = 2.0;
 const MARGIN_MS: f32 = 1.0;
+/// Calls are alike if they have the same constants, or select the same rows up to this factor.
+const LIKE_ROWS: f32 = 1.25;
 /// A slower revision may be revised again this many times.
 const MAX_SETBACKS: u8 = 1;
 /// An uncounted call that takes this many times as long as any counted one has the next calls counted, up to this many.
@@ -35,9 +37,10 @@ pub struct Corrections {
     is_in_doubt: bool,
     revisions: u8,
     setbacks: u8,
-    /// The calls with the present factors, and with the fastest so far.
-    present: Times,
-    proven: Times,
+    /// The calls since the last revision or recovery.
+    calls: u16,
+    /// The last call with the fastest factors so far, while a revision of those has yet to be compared with it.
+    proven: Option<TimedCall>,
     /// The longest of the recent calls with the present factors whose rows were counted.
     longest_counted_ms: f32,
     unexplained: Option<UnexplainedCall>,
@@ -45,7 +48,7 @@ pub struct Corrections {
     factors: Factors,
 }
 
-/// Why a statement's corrections are no longer revised, until one of its tables is trained.
+/// Why a statement's corrections are not revised for a while.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Ban {
     /// The last revision was found slower.
@@ -54,11 +57,14 @@ pub enum Ban {
     Erratic,
 }
 
+/// A call's time, and what tells whether another call should take as long.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Times {
-    mean: Mean,
-    /// The hash of the calls' constants, if all had the same.
-    constants: Option<u32>,
+pub struct TimedCall {
+    pub ms: f32,
+    pub constants: Option<u32>,
+    /// The rows of FROM and WHERE, if they were counted.
+    pub rows: Option<f32>,
+    pub plan_shape: Option<u32>,
 }
 
 /// A call that was far slower than the counted ones, and so may have had far more rows.
@@ -70,8 +76,7 @@ struct UnexplainedCall {
 
 /// A call whose plan was made with the present factors.
 pub struct Call<'a> {
-    pub ms: f32,
-    pub constants: Option<u32>,
+    pub timed: TimedCall,
     /// There are none if its rows were not counted.
     pub observations: &'a [Observation],
     pub may_revise: bool,
@@ -84,11 +89,11 @@ pub enum Verdict {
     Reverted(Evidence),
 }
 
-impl Times {
-    fn add(&mut self, call: &Call) {
-        let is_same = self.mean.is_empty() || self.constants == call.constants;
-        self.constants = call.constants.filter(|_| is_same);
-        self.mean.add(call.ms);
+impl TimedCall {
+    fn is_like(self, other: Self) -> bool {
+        let are_near = |(own, other): (f32, f32)| own.max(other) < LIKE_ROWS * own.min(other);
+        (self.constants.is_some() && self.constants == other.constants)
+            || self.rows.zip(other.rows).is_some_and(are_near)
     }
 }
 
@@ -101,12 +106,12 @@ impl Corrections {
         self.in_use().next().is_some()
     }
 
-    /// Returns the calls with the present factors, up to some hundreds.
+    /// Returns the recent calls with the present factors.
     pub fn calls(&self) -> u64 {
-        self.present.mean.count.into()
+        self.calls.into()
     }
 
-    pub fn lower_any(&self) -> bool {
+    pub fn has_lowered_estimate(&self) -> bool {
         self.in_use().any(|correction| correction.factor < 1.0)
     }
 
@@ -120,46 +125,61 @@ impl Corrections {
     }
 
     pub fn add(&mut self, call: Call) -> Verdict {
-        self.present.add(&call);
-        if self.ban.is_some() {
-            return Verdict::Unchanged;
+        self.calls += 1;
+        if self.calls == CALLS_TO_RECOVER {
+            (self.calls, self.ban, self.revisions) = (0, None, self.revisions.saturating_sub(2));
         }
         self.note_unexplained(&call);
-        let slower = self.slower_than_proven();
-        if slower.is_none() && !self.is_slower_so_far() {
-            self.factors.mark_proven();
-            (self.proven, self.setbacks) = (self.present, 0);
-        }
+        let slower = self.compare_with_proven(call.timed);
+        let before = self.factors;
         let is_revised = !call.observations.is_empty() && self.learn(&call);
         match slower {
-            Some(evidence) if !is_revised || self.setbacks == MAX_SETBACKS => self.revert(evidence),
-            _ if !is_revised => Verdict::Unchanged,
-            _ => {
-                self.setbacks += u8::from(slower.is_some());
-                self.revisions = self.revisions.saturating_add(1);
-                (self.present, self.longest_counted_ms) = Default::default();
-                Verdict::Revised
+            Some(evidence) if !is_revised || self.setbacks == MAX_SETBACKS => {
+                return self.revert(evidence);
             }
+            Some(_) => self.setbacks += 1,
+            None if is_revised => {
+                self.factors.mark_proven(&before);
+                (self.proven, self.setbacks) = (Some(call.timed), 0);
+            }
+            None => return Verdict::Unchanged,
         }
+        self.revisions = self.revisions.saturating_add(1);
+        (self.calls, self.longest_counted_ms) = (0, 0.0);
+        Verdict::Revised
     }
 
-    /// Goes back to the fastest factors so far, or to none if those are the present ones, and revises them no more.
+    /// Returns the evidence if the present factors give a like call another plan than the proven ones did, and a slower
+    /// one. The first like call decides.
+    fn compare_with_proven(&mut self, call: TimedCall) -> Option<Evidence> {
+        let proven = self.proven.filter(|proven| proven.is_like(call))?;
+        let is_slower =
+            call.plan_shape != proven.plan_shape && call.ms > SLOWER_RATIO * proven.ms + MARGIN_MS;
+        self.proven = self.proven.filter(|_| is_slower);
+        is_slower.then_some(Evidence {
+            ms: call.ms,
+            expected_ms: proven.ms,
+            has_timeout: false,
+            has_failed: false,
+        })
+    }
+
+    /// Goes back to the factors before the latest revisions, or to none the second time, and bans further revisions.
     pub fn revert(&mut self, evidence: Evidence) -> Verdict {
-        let before: Vec<_> = self.in_use().map(|it| it.factor).collect();
-        self.factors.restore_proven();
-        if self.in_use().map(|it| it.factor).eq(before) {
-            self.factors = Factors::default();
+        match self.ban.replace(Ban::Slower(evidence)) {
+            None => self.factors.restore_proven(),
+            Some(_) => self.factors = Factors::default(),
         }
-        self.ban = Some(Ban::Slower(evidence));
+        (self.calls, self.proven, self.setbacks) = (0, None, 0);
         Verdict::Reverted(evidence)
     }
 
     fn learn(&mut self, call: &Call) -> bool {
-        let has_revisions_left = self.revisions < MAX_REVISIONS;
+        let is_free = call.may_revise && self.ban.is_none() && self.revisions < MAX_REVISIONS;
         let allowed = Allowed {
-            raising: call.may_revise && (has_revisions_left || self.lower_any()),
-            raising_at_once: call.ms >= COSTLY_MS,
-            lowering: call.may_revise && has_revisions_left && self.unexplained.is_none(),
+            raising: is_free,
+            raising_at_once: call.timed.ms >= COSTLY_MS,
+            lowering: is_free && self.unexplained.is_none(),
         };
         let lesson = self.factors.learn(call.observations, allowed);
         self.is_in_doubt = lesson.is_in_doubt;
@@ -173,43 +193,22 @@ impl Corrections {
         if let Some(unexplained) = &mut self.unexplained {
             unexplained.calls_left -= 1;
             if unexplained.calls_left == 0
-                || (is_counted && !is_far_slower(unexplained.ms, call.ms))
+                || (is_counted && !is_far_slower(unexplained.ms, call.timed.ms))
             {
-                // Calls that no counted one matched start no further counting either.
+                // Later calls that take this long do not start the counting again.
                 self.longest_counted_ms = self.longest_counted_ms.max(unexplained.ms);
                 self.unexplained = None;
             }
         } else if !is_counted
             && self.longest_counted_ms > 0.0
-            && is_far_slower(call.ms, self.longest_counted_ms)
+            && is_far_slower(call.timed.ms, self.longest_counted_ms)
         {
-            let (ms, calls_left) = (call.ms, CALLS_TO_EXPLAIN);
+            let (ms, calls_left) = (call.timed.ms, CALLS_TO_EXPLAIN);
             self.unexplained = Some(UnexplainedCall { ms, calls_left });
         }
         if is_counted {
-            self.longest_counted_ms = self.longest_counted_ms.max(call.ms);
+            self.longest_counted_ms = self.longest_counted_ms.max(call.timed.ms);
         }
-    }
-
-    /// Whether the present factors have yet to show that they are no slower than the proven ones.
-    fn is_slower_so_far(&self) -> bool {
-        let proven_ms = self.proven.mean.get();
-        !self.factors.are_proven()
-            && proven_ms.is_some_and(|ms| self.present.mean.ms > ms + MARGIN_MS)
-    }
-
-    fn slower_than_proven(&self) -> Option<Evidence> {
-        let (present, proven) = (self.present, self.proven);
-        let is_fair = present.mean.count >= MIN_CALLS
-            || (present.constants.is_some() && present.constants == proven.constants);
-        let is_slower =
-            self.is_slower_so_far() && present.mean.ms > SLOWER_RATIO * proven.mean.ms + MARGIN_MS;
-        (is_fair && is_slower).then_some(Evidence {
-            ms: present.mean.ms,
-            expected_ms: proven.mean.ms,
-            has_timeout: false,
-            has_failed: false,
-        })
     }
 }
 
@@ -227,8 +226,12 @@ mod tests {
             ..Observation::default()
         };
         corrections.add(Call {
-            ms,
-            constants: Some(1),
+            timed: TimedCall {
+                ms,
+                constants: Some(1),
+                rows: None,
+                plan_shape: node,
+            },
             observations: &Vec::from_iter(node.map(observation)),
             may_revise: true,
         })
@@ -249,6 +252,26 @@ mod tests {
         );
         assert_eq!(add(&mut corrections, 30.0, Some(5)), Verdict::Unchanged);
         assert_eq!(corrected(&corrections), [1]);
+    }
+
+    #[test]
+    fn a_larger_call_is_no_evidence_against_a_revision_and_a_ban_ends() {
+        let mut corrections = Corrections::default();
+        add(&mut corrections, 30.0, Some(1));
+        let larger = TimedCall {
+            ms: 900.0,
+            constants: Some(2),
+            rows: Some(5.0),
+            plan_shape: Some(7),
+        };
+        assert_eq!(corrections.compare_with_proven(larger), None);
+        assert!(matches!(
+            add(&mut corrections, 900.0, None),
+            Verdict::Reverted(_)
+        ));
+        assert_eq!(add(&mut corrections, 30.0, Some(2)), Verdict::Unchanged);
+        (0..CALLS_TO_RECOVER).for_each(|_| _ = add(&mut corrections, 30.0, None));
+        assert_eq!(add(&mut corrections, 30.0, Some(2)), Verdict::Revised);
     }
 
     #[test]

@@ -49,7 +49,8 @@ impl Observer<'_> {
             .children()
             .into_iter()
             .chain(node.cte().map(|(top, _)| top));
-        let mut below = inputs.fold(0, |below, input| below | self.visit(input));
+        let of_inputs = inputs.fold(0, |below, input| below | self.visit(input));
+        let mut below = of_inputs;
         // A query level's result is listed before the grouping or join that is the same node.
         for estimate in self
             .listed
@@ -59,7 +60,7 @@ impl Observer<'_> {
             .rev()
         {
             let is_of_rows = estimate.quantity == Quantity::Rows;
-            let index = self.observe(node, estimate, if is_of_rows { below } else { 0 });
+            let index = self.observe(node, estimate, if is_of_rows { below } else { of_inputs });
             below |= index.filter(|_| is_of_rows).map_or(0, |index| 1 << index);
         }
         self.visited.insert(node.id(), below);
@@ -91,7 +92,11 @@ impl Observer<'_> {
             Quantity::RowsRead => (count.rows_read, false),
         };
         observation.estimated += estimate.rows;
-        observation.actual += actual as f32;
+        observation.actual += if estimate.is_at_limit {
+            estimate.rows.min(actual as f32)
+        } else {
+            actual as f32
+        };
         observation.ran_to_end &= ran_to_end;
         Some(index)
     }

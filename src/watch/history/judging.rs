@@ -4,7 +4,7 @@ use super::{Estimator, ExecutionResult, History, ModelUse, SLOW_MS, Tally, Timin
 use crate::watch::choice::class::{Agreement, Evidence};
 use crate::watch::choice::priors::CallProfile;
 use crate::watch::choice::{Outcome, Reason, Run, Side, State};
-use crate::watch::corrections::{Call, Verdict};
+use crate::watch::corrections::{Call, TimedCall, Verdict};
 
 /// What must be done after an execution.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -158,8 +158,16 @@ impl History {
         // As with advice, a statement that is rarely slow could not repay planning with corrections.
         let is_worth_learning = result.is_slow && self.slow_ms >= SLOW_MS * self.calls as f64;
         self.corrections.add(Call {
-            ms: timing.ms,
-            constants: timing.constants,
+            timed: TimedCall {
+                ms: timing.ms,
+                constants: timing.constants,
+                rows: timing.rows,
+                plan_shape: provenance
+                    .models
+                    .map(|it| it.class)
+                    .or(timing.plan)
+                    .map(|key| key.shape),
+            },
             observations: &result.observations,
             may_revise: is_worth_learning || (result.is_slow && has_corrections),
         })

@@ -161,7 +161,7 @@ impl History {
         let may_be_counted = !is_handed_back
             || (self.can_learn_from_postgres_plan()
                 && (self.wants_listed_estimates
-                    || self.lacks_enabled_counts()
+                    || self.needs_counts_for_corrections()
                     || self.counts_rows(Estimator::Postgres)));
         Directions {
             overrides: PlanOverrides {
@@ -186,7 +186,7 @@ impl History {
         let is_judged = provenance.decisions().next().is_some();
         let is_new = self.tally(provenance.estimator).calls < FIRST_MEASURED;
         let is_first = (self.calls == 0 && is_costly)
-            || (provenance.was_enabled && self.lacks_enabled_counts());
+            || (provenance.was_enabled && self.needs_counts_for_corrections());
         if is_first || self.counts_rows(provenance.estimator) {
             Instrumentation::Rows
         } else if is_judged || is_new || self.calls_to_measure > 0 {
@@ -196,7 +196,7 @@ impl History {
         }
     }
 
-    fn lacks_enabled_counts(&self) -> bool {
+    fn needs_counts_for_corrections(&self) -> bool {
         self.calls_to_measure > 0 && u32::from(self.enabled_counts) < FIRST_COUNTED
     }
 
@@ -210,7 +210,7 @@ impl History {
         // A lowered estimate is the dangerous one, so the first call that it is too low for should be seen.
         let is_newly_lowered = estimator == Estimator::Corrected
             && self.corrections.calls() < MANY_CALLS
-            && self.corrections.lower_any();
+            && self.corrections.has_lowered_estimate();
         is_newly_lowered
             || (self.calls_to_measure > 0
                 && (tally.counts < FIRST_COUNTED

@@ -36,7 +36,9 @@ impl PlanInfo {
                 .flat_map(encode),
         );
         for (node, estimate) in nodes_of(plan, listed) {
-            let id = (node.id() as u32) << 1 | u32::from(estimate.quantity == Quantity::RowsRead);
+            let id = (node.id() as u32) << 2
+                | u32::from(estimate.is_at_limit) << 1
+                | u32::from(estimate.quantity == Quantity::RowsRead);
             words.extend([
                 id,
                 estimate.fingerprint,
@@ -183,10 +185,11 @@ pub fn listed_estimates(plan: PlannedStmt) -> impl Iterator<Item = (i32, Estimat
         let id = words.next()?;
         let estimate = Estimate {
             quantity: [Quantity::Rows, Quantity::RowsRead][id as usize & 1],
+            is_at_limit: id >> 1 & 1 == 1,
             fingerprint: words.next()?,
             rows: f32::from_bits(words.next()?),
             tables: TableSet(words.next()?),
         };
-        Some(((id >> 1) as i32, estimate))
+        Some(((id >> 2) as i32, estimate))
     })
 }

@@ -223,3 +223,33 @@ fn a_filtered_child_keeps_its_rows_when_joined_to_its_whole_parent() {
         }
     }
 }
+
+#[test]
+fn restating_a_condition_raises_no_error_and_takes_little_work() {
+    let server = Server::start();
+    let mut db = shop(&server);
+    for query in [
+        "WITH x AS MATERIALIZED (SELECT amount, 0 AS z FROM orders) SELECT FROM x WHERE z <> 0 AND amount > 1 / z",
+        "WITH x AS MATERIALIZED (SELECT amount, 'n/a' AS z FROM orders UNION ALL SELECT amount, region::text FROM orders)
+         SELECT FROM x WHERE z <> 'n/a' AND amount > z::int",
+        "WITH x AS MATERIALIZED (SELECT ARRAY[1] AS z FROM orders WHERE id < 0) SELECT FROM x WHERE ARRAY[z, ARRAY[1, 2]] IS NULL",
+        "SELECT FROM orders GROUP BY region HAVING count(*) FILTER (WHERE id > current_setting('app.unset')::int) > 2",
+    ] {
+        db.plan(query);
+    }
+    let stable = "SELECT FROM (SELECT FROM orders GROUP BY customer HAVING max(day) >= 380 + 0 * pg_backend_pid()) t";
+    assert!(db.q_error(stable) < 2.0);
+
+    // Without a limit, the filter would be restated for each of 8^12 arms.
+    let level = |n: u32| {
+        format!(
+            "x{n} AS MATERIALIZED ({})",
+            vec![format!("TABLE x{}", n - 1); 8].join(" UNION ALL ")
+        )
+    };
+    let levels: Vec<_> = (1..=12).map(level).collect();
+    db.plan(&format!(
+        "WITH x0 AS MATERIALIZED (TABLE orders), {} SELECT FROM x12 WHERE amount < 5",
+        levels.join(", ")
+    ));
+}

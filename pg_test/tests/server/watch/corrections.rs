@@ -43,7 +43,9 @@ fn a_small_recursive_cte_uses_the_index_by_its_fifth_run() {
             .unwrap()
             .contains("factor")
     );
-    db.run("SET monom.enabled = off");
+    db.run("SET monom.watch = off");
+    assert!(db.plan(query).to_string().contains("Seq Scan"));
+    db.run("RESET monom.watch; SET monom.enabled = off");
     assert!(db.plan(query).to_string().contains("Seq Scan"));
 }
 
@@ -225,4 +227,38 @@ fn an_index_whose_rows_fail_their_recheck_is_given_up() {
     assert!(reads_brin(&mut db));
     repeat(&mut db, 3, query);
     assert!(!reads_brin(&mut db));
+}
+
+#[test]
+fn a_correction_that_a_large_call_has_taught_survives_the_large_calls() {
+    let server = watching_server(&[]);
+    let mut db = server.create_database("shop");
+    db.run(
+        "CREATE TABLE many AS SELECT n AS id, 1 AS a, 1 AS b FROM generate_series(1, 60000) n;
+         CREATE TABLE few AS TABLE many LIMIT 15; CREATE INDEX ON many (id); ANALYZE",
+    );
+    let query = |max: u32| {
+        format!(
+            "SELECT count(*), (SELECT sum(a) FROM many WHERE id < 9000) FROM many m JOIN few f ON f.id + 0 = m.id + 0
+             WHERE m.id <= {max} AND m.a = m.b AND m.a + 0 = m.b AND f.a = f.b"
+        )
+    };
+    repeat(&mut db, 30, &query(1));
+    assert!(db.plan(&query(60000)).to_string().contains("Nested Loop"));
+    repeat(&mut db, 12, &query(60000));
+    assert!(!db.plan(&query(60000)).to_string().contains("Nested Loop"));
+}
+
+#[test]
+fn a_join_that_filters_far_more_pairs_than_expected_is_given_up() {
+    let server = watching_server(&[("autovacuum", "off")]);
+    let mut db = server.create_database("shop");
+    db.run(
+        "CREATE TABLE a AS SELECT n AS g, n AS x FROM generate_series(1, 1000) n; CREATE TABLE b AS TABLE a;
+         CREATE INDEX b_x ON b (x); ANALYZE; UPDATE a SET g = 1; UPDATE b SET g = 1",
+    );
+    let query = "SELECT count(*) FROM a JOIN b ON a.g = b.g AND b.x BETWEEN a.x AND a.x + 1";
+    assert!(!db.plan(query).to_string().contains("b_x"));
+    repeat(&mut db, 2, query);
+    assert!(db.plan(query).to_string().contains("b_x"));
 }

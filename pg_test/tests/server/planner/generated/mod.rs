@@ -69,6 +69,25 @@ fn undercosted_node(plan: &Value) -> Option<&Value> {
     })
 }
 
+/// Prints a line for each node, with its cost, its estimated and actual rows, and its loops.
+fn outline(node: &Value, depth: usize) -> String {
+    let names = ["Node Type", "Alias", "Index Name"]
+        .map(|field| node[field].as_str().unwrap_or(""))
+        .join(" ");
+    let numbers =
+        ["Total Cost", "Plan Rows", "Actual Rows", "Actual Loops"].map(|field| number(node, field));
+    let children = node["Plans"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(|child| outline(child, depth + 1));
+    format!(
+        "{}{names} {numbers:?}\n{}",
+        "  ".repeat(depth),
+        children.collect::<String>()
+    )
+}
+
 fn assert_no_slower_plans(seed: u64) {
     let random = &mut ChaCha8Rng::seed_from_u64(seed);
     let server = server(&[("jit", "off"), ("max_parallel_workers_per_gather", "0")]);
@@ -86,7 +105,9 @@ fn assert_no_slower_plans(seed: u64) {
         assert_eq!(stock["Actual Rows"], ours["Actual Rows"], "{query}");
         faster += usize::from(work(&ours) < work(&stock));
         if work(&ours) > MAX_RATIO * work(&stock) + GRACE_ROWS {
-            failures.push(format!("{} against {}: {query}", work(&ours), work(&stock)));
+            let [ours, stock] =
+                [&ours, &stock].map(|plan| format!("work {}\n{}", work(plan), outline(plan, 1)));
+            failures.push(format!("{query}\nmonom's {ours}PostgreSQL's {stock}"));
         }
         failures.extend(
             undercosted_node(&ours)
