@@ -24,11 +24,13 @@ pub struct Grouping<'a, 'p> {
 impl<'p> Grouping<'_, 'p> {
     /// Returns the fraction of the groups that pass those of the `conditions` that are learned, and removes them.
     pub fn take_learned(&self, level: &mut QueryLevel<'p>, conditions: &mut Vec<Expr<'p>>) -> f64 {
-        let is_large = self.input.rows >= MIN_ROWS;
+        // Under a limit the passing groups decide how far an ordered scan runs, however few rows pass its filter.
+        let is_worth_counting =
+            self.input.rows >= MIN_ROWS || level.root.tuple_fraction().is_some();
         let mut tests = Vec::<(AggregateTest, Vec<Expr>)>::new();
         for &condition in conditions.iter() {
             if let Some(test) =
-                AggregateTest::of(condition).filter(|test| is_large || test.is_on_size())
+                AggregateTest::of(condition).filter(|test| is_worth_counting || test.is_on_size())
             {
                 // The two ends of a range of counts are not independent.
                 match tests

@@ -100,6 +100,17 @@ impl<'p> JoinEstimates<'p> {
         probes::selectivity(&mut self.graph, root, rel, info, outer, inner)
     }
 
+    /// See [`probes::skew`].
+    pub fn probe_skew(&mut self, join: Join, info: ParamPathInfo) -> Option<f64> {
+        let (source, outer) = (info.required_outer(), join.outer.relids());
+        if source == outer {
+            return None;
+        }
+        let [source, outer, inner] =
+            [source, outer, join.inner.relids()].map(|relids| self.sets.get(&relids));
+        probes::skew(&mut self.graph, source?, outer?, inner?)
+    }
+
     /// See [`JoinGraph::pair_selectivities`].
     pub fn pair_selectivities(&mut self) -> Vec<PairSelectivity<'p>> {
         self.graph.pair_selectivities()

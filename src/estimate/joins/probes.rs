@@ -55,3 +55,26 @@ pub fn selectivity<'a>(
         key: ProbedKey { clauses, factor },
     })
 }
+
+/// Returns how many times as many index entries a probe finds for each row of `outer` as for each row of `source`, the
+/// part of `outer` whose key it takes. Another table on that key repeats its commonest values.
+pub fn skew(
+    graph: &mut JoinGraph,
+    source: &SetEstimate,
+    outer: &SetEstimate,
+    inner: &SetEstimate,
+) -> Option<f64> {
+    let mut links = graph.links.iter();
+    let link = links.find(|link| link.connects(&source.tree, &inner.tree))?;
+    let [source, outer, inner] = [source, outer, inner].map(|set| set.tree.members);
+    let (from, to) = (link.end_among(source)?, link.end_among(inner)?);
+    let estimator = &mut graph.estimator;
+    let mut matches = |end| Some(estimator.matches_per_row(end, to)?.all);
+    let others = link.ends.iter().copied();
+    let others = others.filter(|end| (outer & !source) >> end.member & 1 == 1);
+    let by_key = others.filter_map(&mut matches).reduce(f64::max)? / matches(from)?;
+    // That ratio ignores the other outer tables' filters. The next does not, but also grows with the share of the
+    // matches that pass the inner table's own.
+    let mut fan_out = |members| estimator.rows_of(members | inner) / estimator.rows_of(members);
+    Some(by_key.min(fan_out(outer) / fan_out(source))).filter(|skew| skew.is_finite())
+}

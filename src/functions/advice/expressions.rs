@@ -11,13 +11,13 @@ use monom_pipeline::database::{Database, READ_SETTINGS};
 use rustc_hash::FxBuildHasher;
 
 use super::statements::{self, Statement};
-use super::tables::self_and_ancestors;
 use crate::estimate::clause::allow_list::AllowListCheck;
 use crate::estimate::fallback::Fallback;
 use crate::functions::common::table_reading::{AS_CALLER, resolve_printed};
 use crate::pg::backend::{guc, subtransaction};
 use crate::pg::base::{MemoryContext, memory};
 use crate::pg::catalog::function::is_built_in;
+use crate::pg::catalog::self_and_ancestors;
 use crate::pg::nodes::{Expr, OtherRoles, tree};
 use crate::pg::{Oid, catalog};
 use crate::watch::statements::StatementKey;
@@ -70,7 +70,7 @@ pub fn find(relation: Oid, ids: &[i64]) -> Vec<TrustedExpression> {
     let mut known = of_all(&statements::watched());
     known.extend(LAST_WORKLOAD.with_borrow(Vec::clone));
     known.retain(|found| ids.contains(&found.id()));
-    known.retain(|found| self_and_ancestors(found.table.to_u32()).any(|oid| oid == relation));
+    known.retain(|found| self_and_ancestors(found.table).any(|oid| oid == relation));
     Vec::from_iter(known.iter().filter_map(|found| found.trusted_by(relation)))
 }
 

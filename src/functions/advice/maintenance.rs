@@ -8,10 +8,10 @@ use super::command::CommandWriter;
 use super::ranking::{Advice, Weight};
 use super::reasons;
 use super::statements::Statement;
-use super::tables::self_and_ancestors;
 use crate::functions::reports::models::owned_models;
 use crate::functions::training::refresh::needs_training;
 use crate::pg::backend::session;
+use crate::pg::catalog::self_and_ancestors;
 use crate::pg::{Oid, catalog};
 use crate::store::persist::join_sets;
 use crate::watch::statements;
@@ -59,5 +59,5 @@ pub fn drop_unused(writer: &CommandWriter) -> Result<Vec<Advice>> {
 /// Iterates over the tables whose models could serve a statement.
 fn serving_tables(summary: &QuerySummary) -> impl Iterator<Item = Oid> {
     let tables = summary.tables.iter();
-    tables.flat_map(|table| self_and_ancestors(table.relation))
+    tables.flat_map(|table| self_and_ancestors(table.relation.into()))
 }

@@ -7,9 +7,10 @@ use monom_pipeline::joins::Join;
 
 use super::addition::Addition;
 use super::statements::{Estimates, Statement};
-use super::tables::{TableCache, Trainable, column_names, self_and_ancestors};
+use super::tables::{TableCache, Trainable, column_names};
 use super::{joins, key_lookups};
 use crate::pg::backend::session;
+use crate::pg::catalog::self_and_ancestors;
 use crate::watch::summary::{QuerySummary, TableUse};
 
 /// The indexes of the statements that a piece of advice would help.
@@ -106,7 +107,9 @@ impl Needs {
     /// own would hide.
     fn merge_partitions(&mut self) {
         for table in Vec::from_iter(self.tables.keys().copied()) {
-            let ancestors = self_and_ancestors(table).skip(1).map(|oid| oid.to_u32());
+            let ancestors = self_and_ancestors(table.into())
+                .skip(1)
+                .map(|oid| oid.to_u32());
             let top = ancestors.filter(|oid| self.tables.contains_key(oid)).last();
             if let Some(top) = top.filter(|_| self.tables[&table].table.status.is_none())
                 && let Some(partition) = self.tables.remove(&table)
@@ -140,7 +143,7 @@ fn filters_only_a_key(table_use: &TableUse, table: &Trainable) -> bool {
 fn used_columns(summary: &QuerySummary, table: &Trainable) -> Vec<String> {
     let mut names = Vec::new();
     for (index, used) in summary.tables.iter().enumerate() {
-        if self_and_ancestors(used.relation).any(|oid| oid == table.relation)
+        if self_and_ancestors(used.relation.into()).any(|oid| oid == table.relation)
             && !table.has_unique_key_among(used.relation, &used.equated_columns)
         {
             let mut attnums = [&used.columns[..], &used.sort_columns].concat();

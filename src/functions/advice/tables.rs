@@ -42,19 +42,13 @@ impl TableCache {
     /// unless it is an untrained partition of a trained table.
     pub fn trainable(&mut self, relation: u32) -> Option<Rc<Trainable>> {
         let look_up = || {
-            let trained =
-                self_and_ancestors(relation).find(|&oid| ModelStatus::find(oid).is_some());
+            let trained = catalog::self_and_ancestors(relation.into())
+                .find(|&oid| ModelStatus::find(oid).is_some());
             let table = Some(trained.unwrap_or(relation.into())).filter(|&oid| is_owned(oid))?;
             try_reading(&[table], |context| describe(context.database, table))?.map(Rc::new)
         };
         self.0.entry(relation).or_insert_with(look_up).clone()
     }
-}
-
-/// Iterates over the relation, the table that it is a partition of, and so on.
-pub fn self_and_ancestors(relation: u32) -> impl Iterator<Item = Oid> {
-    let parent = |&child: &Oid| catalog::partition_parent(child);
-    std::iter::successors(Some(relation.into()), parent)
 }
 
 /// Returns the names of those columns that still exist.

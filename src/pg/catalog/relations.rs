@@ -179,6 +179,11 @@ pub fn partition_parent(relation: Oid) -> Option<Oid> {
     class(relation)?.is_partition.then(parent)
 }
 
+/// Iterates over the relation, the table that it is a partition of, and so on.
+pub fn self_and_ancestors(relation: Oid) -> impl Iterator<Item = Oid> {
+    std::iter::successors(Some(relation), |&child| partition_parent(child))
+}
+
 /// Returns the relation and all that inherit from it. Can raise an error if one of them is being dropped.
 pub fn inheritors(relation: Oid) -> Vec<Oid> {
     // SAFETY: the numbers of parents are optional.

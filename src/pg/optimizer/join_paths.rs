@@ -38,11 +38,17 @@ pub struct SavedPaths<'p> {
 #[derive(Default)]
 pub struct JoinCosting<'p, 'h> {
     pub selectivity: Option<ClauseSelectivity<'p>>,
-    /// The fewest rows that a parameterised inner side returns for each outer row.
-    pub min_probe_rows: Option<f64>,
+    pub scaled: Vec<ScaledProbe<'h>>,
     pub memoized: Vec<MemoizedProbe<'h>>,
     /// Whether a nested loop may repeat an inner side that is not parameterised only from a Materialize.
     pub materialises_inner: bool,
+}
+
+/// A probe to try in place of itself, with other rows and a multiple of its run cost.
+pub struct ScaledProbe<'h> {
+    pub probe: Path<'h>,
+    pub rows: f64,
+    pub cost_factor: f64,
 }
 
 /// A probe to try under a Memoize as well, with the rows that it returns for each outer row and for each cache miss.
@@ -85,11 +91,11 @@ fn copy(path: Path) -> Option<Path> {
     }
 }
 
-/// Copies a probe, and gives the copy other rows and a run cost in proportion to them.
-fn with_rows(probe: Path, rows: f64) -> Option<Path> {
-    let (scaled, rows) = (copy(probe)?, clamp_row_est(rows));
-    scaled.scale_run_cost(rows / probe.rows());
-    scaled.set_rows(rows);
+/// Copies a probe, and gives the copy other rows and a multiple of its run cost.
+fn scaled_copy(probe: Path, rows: f64, cost_factor: f64) -> Option<Path> {
+    let scaled = copy(probe)?;
+    scaled.scale_run_cost(cost_factor);
+    scaled.set_rows(clamp_row_est(rows));
     Some(scaled)
 }
 
@@ -148,12 +154,13 @@ impl<'p, 'h> Join<'p, 'h> {
             list_of(paths.filter_map(copy).map(Path::raw))
         };
         let scaled = |path: Path<'h>| {
-            let rows = costing.min_probe_rows?;
-            (self.is_probe(path) && rows > path.rows()).then(|| with_rows(path, rows))?
+            let it = costing.scaled.iter().find(|it| it.probe == path)?;
+            scaled_copy(path, it.rows, it.cost_factor)
         };
         let memoized = |it: &MemoizedProbe<'h>| {
+            let rows = clamp_row_est(it.rows_per_miss);
             self.memoize(
-                with_rows(it.probe, it.rows_per_miss)?,
+                scaled_copy(it.probe, rows, rows / it.probe.rows())?,
                 clamp_row_est(it.rows),
             )
         };

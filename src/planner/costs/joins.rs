@@ -6,8 +6,10 @@
 
 use pgrx::pg_sys::JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
 
-use crate::pg::optimizer::join_paths::{ClauseSelectivity, JoinCosting, MemoizedProbe, SavedPaths};
-use crate::pg::optimizer::{Join, Path, RestrictInfo, grouping, rows};
+use crate::pg::optimizer::join_paths::{
+    ClauseSelectivity, JoinCosting, MemoizedProbe, SavedPaths, ScaledProbe,
+};
+use crate::pg::optimizer::{IndexPath, Join, Path, RestrictInfo, grouping, rows};
 use crate::planner::query_level::QueryLevel;
 
 /// Paths are built again only for an error of this factor.
@@ -29,7 +31,7 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
     let mut costing = match (join.join_type(), join.path_type) {
         (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
             selectivity: selectivity_of_pairs(join, level.corrections.of_pairs(join), min_cost),
-            min_probe_rows: rows_per_probe(join),
+            scaled: undercosted_probes(level, join),
             memoized: memoized_probes(join, min_cost),
             ..JoinCosting::default()
         },
@@ -41,7 +43,7 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
     };
     costing.materialises_inner = has_loop_over_one_estimated_row(join);
     if costing.selectivity.is_some()
-        || costing.min_probe_rows.is_some()
+        || !costing.scaled.is_empty()
         || !costing.memoized.is_empty()
         || costing.materialises_inner
     {
@@ -108,22 +110,50 @@ fn selectivity_of_pairs<'p>(
     })
 }
 
-/// Returns the join's rows for each outer row, if a nested loop has been kept whose probe is costed for fewer.
-fn rows_per_probe(join: Join) -> Option<f64> {
+/// Returns the probes that do more for each outer row than they are costed for, if a nested loop over one has been kept.
+fn undercosted_probes<'p, 'h>(
+    level: &mut QueryLevel<'p>,
+    join: Join<'p, 'h>,
+) -> Vec<ScaledProbe<'h>> {
     let (loops, rows) = (join.outer.rows(), join.joinrel.rows() / join.outer.rows());
     let is_kept = |probe: Path| {
         let paths = join.paths().complete().chain(join.paths().partial());
         let mut inners = paths.filter_map(|path| Some(path.join_inputs()?[1]));
         inners.any(|inner| inner == probe || inner.sole_input() == Some(probe))
     };
-    let is_off = |probe: Path| {
-        let (factor, run_cost) = (
-            rows / probe.rows(),
-            probe.total_cost() - probe.startup_cost(),
-        );
-        factor > MIN_PROBE_ERROR && loops * run_cost * (factor - 1.0) > MIN_COST && is_kept(probe)
+    if !matches!(join.path_type, JOIN_INNER | JOIN_LEFT) || !join.probes().any(is_kept) {
+        return Vec::new();
+    }
+    // A filter can hide from the join's rows how many entries the index finds.
+    let mut by_entries = |probe: Path| {
+        let skew = level
+            .joins
+            .as_mut()?
+            .probe_skew(join, probe.param_info()?)?;
+        let entries = IndexPath::all_of(probe)?.1 * join.inner.tuples();
+        Some(entries * skew / entries.max(1.0))
     };
-    (matches!(join.path_type, JOIN_INNER | JOIN_LEFT) && join.probes().any(is_off)).then_some(rows)
+    let scaled = |probe: Path<'h>| ScaledProbe {
+        probe,
+        rows: rows.max(probe.rows()),
+        cost_factor: (rows / probe.rows()).max(by_entries(probe).unwrap_or(1.0)),
+    };
+    let is_off = |it: &ScaledProbe| {
+        let run_cost = it.probe.total_cost() - it.probe.startup_cost();
+        it.cost_factor > MIN_PROBE_ERROR
+            && loops * run_cost * (it.cost_factor - 1.0) > MIN_COST
+            && is_kept(it.probe)
+    };
+    let scaled: Vec<_> = join
+        .probes()
+        .map(scaled)
+        .filter(|it| it.cost_factor > 1.0)
+        .collect();
+    if scaled.iter().any(is_off) {
+        scaled
+    } else {
+        Vec::new()
+    }
 }
 
 /// Whether a nested loop has been kept that is cheap only if its outer join has one row, since a second would run a

@@ -53,6 +53,24 @@ fn a_probe_on_a_skewed_key_is_costed_for_its_rows_under_every_join() {
 }
 
 #[test]
+fn a_probe_is_costed_for_the_entries_that_its_filter_removes() {
+    let server = Server::start();
+    let mut db = skewed(&server);
+    db.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off; SET enable_material = off");
+    db.run("SET enable_bitmapscan = off; SET join_collapse_limit = 1");
+    let entries =
+        db.true_rows("SELECT FROM remarks JOIN awards USING (member) WHERE remarks.id <= 200");
+    let plan = db.plan(
+        "SELECT a.id FROM members m JOIN remarks r ON r.member = m.id JOIN awards a ON a.member = m.id
+         WHERE r.id <= 200 AND a.id % 1000 = 0",
+    );
+    assert!(
+        plan["Total Cost"].as_f64().unwrap() > 0.01 * entries,
+        "{entries} entries: {plan}"
+    );
+}
+
+#[test]
 fn repeated_probes_on_a_skewed_key_are_memoized() {
     let server = Server::start();
     let mut db = skewed(&server);

@@ -192,9 +192,9 @@ fn custom_plans_that_change_nothing_are_given_up() {
     let mut db = server.create_database("shop");
     db.run(EVENTS);
     db.run(
-        "PREPARE newest (int) AS SELECT id FROM events WHERE a + 0 = $1 ORDER BY id DESC LIMIT 5",
+        "PREPARE newest (int) AS SELECT id FROM events WHERE a + 0 < $1 ORDER BY id DESC LIMIT 5",
     );
-    repeat(&mut db, 16, "EXECUTE newest (7)");
+    repeat(&mut db, 16, "EXECUTE newest (17)");
     assert_eq!(generic_runs(&mut db), 2);
 }
 

@@ -257,7 +257,7 @@ fn a_join_that_filters_far_more_pairs_than_expected_is_given_up() {
         "CREATE TABLE a AS SELECT n AS g, n AS x FROM generate_series(1, 1000) n; CREATE TABLE b AS TABLE a;
          CREATE INDEX b_x ON b (x); ANALYZE; UPDATE a SET g = 1; UPDATE b SET g = 1",
     );
-    let query = "SELECT count(*) FROM a JOIN b ON a.g = b.g AND b.x BETWEEN a.x AND a.x + 1";
+    let query = "SELECT count(*) FROM a JOIN b ON a.g = b.g AND b.x = ANY (ARRAY[a.x, a.x + 1])";
     assert!(!db.plan(query).to_string().contains("b_x"));
     repeat(&mut db, 2, query);
     assert!(db.plan(query).to_string().contains("b_x"));
