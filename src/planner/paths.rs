@@ -55,7 +55,8 @@ pub fn adjust_index_scan<'p, 'h>(
         {
             factor *= key.factor;
         }
-        if info.clauses().any(|clause| path.has_clause(clause)) {
+        // Otherwise the error may be in a clause that the index does not apply.
+        if info.clauses().all(|clause| path.has_clause(clause)) {
             of_join = probe.correction;
         }
         is_replaced |= probe.correction != 1.0;

@@ -61,7 +61,8 @@ impl Planning {
         // A plan that is cached will be counted some day.
         wanted.lists_estimates |= directions.has_been_slow && call.params().is_empty();
         wanted.lists_estimates &= is_enabled;
-        if !wanted.corrections.is_empty() && !(is_enabled && tables::are_installed()) {
+        let may_correct = || is_enabled && tables::are_installed();
+        if !wanted.corrections.is_empty() && !may_correct() {
             wanted.corrections = Default::default();
         }
         let is_forced = options.are_custom_plans_forced();
