@@ -5,7 +5,7 @@
 //!
 //! [`with_level`] does nothing for a query level without a model, so most steps end there for such a query.
 
-use super::costs::{generic_plan, joins as join_costs, startup};
+use super::costs::{generic_plan, joins as join_costs, startup, subplans};
 use super::query_level::{self, with_level};
 use super::table::Table;
 use super::{
@@ -45,7 +45,12 @@ impl PlannerHooks for LearnedPlanner {
         if !matches!(model, Err(Fallback::NoModel)) {
             query_level::add_table(root, Table::new(root.with_planner_lifetime(rel), model));
         }
-        is_served || overrides.has_corrections
+        let has_estimates = is_served || overrides.has_corrections;
+        // A child's clauses are copies of its parent's, which have been settled.
+        if has_estimates && rel.is_base_or_join() {
+            subplans::settle_hashing(root);
+        }
+        has_estimates
     }
 
     /// Step 2: usually reads the table's clauses ([`Table::read_early`]), so that PostgreSQL can skip their estimates.

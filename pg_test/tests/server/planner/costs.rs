@@ -265,3 +265,17 @@ fn a_subplan_in_a_parameterised_scans_filter_is_hashed() {
     assert!(!is_hashed(&mut db, query));
     assert_eq!(db.value::<i64>(query), sum);
 }
+
+#[test]
+fn a_join_is_costed_by_the_hashed_subplan_that_it_runs() {
+    let server = Server::start();
+    let mut db = skewed(&server);
+    let query = "SELECT count(*) FROM members m JOIN awards a ON a.member = m.id
+                 WHERE m.tier = 0 OR EXISTS (SELECT FROM remarks r WHERE r.member = m.id AND r.id < 500)";
+    let cost = |db: &mut Connection| db.plan(query)["Total Cost"].as_f64().unwrap();
+    assert!(has_node(&mut db, query, "hashed SubPlan"));
+    let (ours, count) = (cost(&mut db), db.value::<i64>(query));
+    db.run("SET monom.enabled = off");
+    assert!(100.0 * ours < cost(&mut db), "{ours}");
+    assert_eq!(db.value::<i64>(query), count);
+}
