@@ -31,7 +31,7 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
     let mut costing = match (join.join_type(), join.path_type) {
         (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
             selectivity: selectivity_of_pairs(join, level.corrections.of_pairs(join), min_cost),
-            scaled: undercosted_probes(level, join),
+
             memoized: memoized_probes(join, min_cost),
             ..JoinCosting::default()
         },
@@ -42,11 +42,13 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
         _ => return,
     };
     costing.materialises_inner = has_loop_over_one_estimated_row(join);
-    if costing.selectivity.is_some()
-        || !costing.scaled.is_empty()
-        || !costing.memoized.is_empty()
-        || costing.materialises_inner
-    {
+    let has_other_error =
+        costing.selectivity.is_some() || !costing.memoized.is_empty() || costing.materialises_inner;
+    // A nested loop that has lost may win once its rivals cost more, so every rebuilding needs the right probes.
+    if has_other_error || join.probes().any(|probe| is_kept(join, probe)) {
+        costing.scaled = undercosted_probes(level, join);
+    }
+    if has_other_error || costing.scaled.iter().any(|it| is_far_too_cheap(join, it)) {
         let earlier = level.saved_paths.get(&join.joinrel.relids());
         join.rebuild_paths(earlier.unwrap_or(&SavedPaths::default()), &costing);
     }
@@ -110,20 +112,29 @@ fn selectivity_of_pairs<'p>(
     })
 }
 
-/// Returns the probes that do more for each outer row than they are costed for, if a nested loop over one has been kept.
+/// Whether one of the join's paths is a nested loop over this probe.
+fn is_kept(join: Join, probe: Path) -> bool {
+    let paths = join.paths().complete().chain(join.paths().partial());
+    let mut inners = paths.filter_map(|path| Some(path.join_inputs()?[1]));
+    inners.any(|inner| inner == probe || inner.sole_input() == Some(probe))
+}
+
+/// Whether a nested loop has been kept that is far too cheap because of this probe.
+fn is_far_too_cheap(join: Join, scaled: &ScaledProbe) -> bool {
+    let run_cost = scaled.probe.total_cost() - scaled.probe.startup_cost();
+    let unpaid = join.outer.rows() * run_cost * (scaled.cost_factor - 1.0);
+    scaled.cost_factor > MIN_PROBE_ERROR && unpaid > MIN_COST && is_kept(join, scaled.probe)
+}
+
+/// Returns the probes that do more for each outer row than they are costed for.
 fn undercosted_probes<'p, 'h>(
     level: &mut QueryLevel<'p>,
     join: Join<'p, 'h>,
 ) -> Vec<ScaledProbe<'h>> {
-    let (loops, rows) = (join.outer.rows(), join.joinrel.rows() / join.outer.rows());
-    let is_kept = |probe: Path| {
-        let paths = join.paths().complete().chain(join.paths().partial());
-        let mut inners = paths.filter_map(|path| Some(path.join_inputs()?[1]));
-        inners.any(|inner| inner == probe || inner.sole_input() == Some(probe))
-    };
-    if !matches!(join.path_type, JOIN_INNER | JOIN_LEFT) || !join.probes().any(is_kept) {
+    if !matches!(join.path_type, JOIN_INNER | JOIN_LEFT) {
         return Vec::new();
     }
+    let rows = join.joinrel.rows() / join.outer.rows();
     // A filter can hide from the join's rows how many entries the index finds.
     let mut by_entries = |probe: Path| {
         let skew = level
@@ -138,22 +149,10 @@ fn undercosted_probes<'p, 'h>(
         rows: rows.max(probe.rows()),
         cost_factor: (rows / probe.rows()).max(by_entries(probe).unwrap_or(1.0)),
     };
-    let is_off = |it: &ScaledProbe| {
-        let run_cost = it.probe.total_cost() - it.probe.startup_cost();
-        it.cost_factor > MIN_PROBE_ERROR
-            && loops * run_cost * (it.cost_factor - 1.0) > MIN_COST
-            && is_kept(it.probe)
-    };
-    let scaled: Vec<_> = join
-        .probes()
+    join.probes()
         .map(scaled)
         .filter(|it| it.cost_factor > 1.0)
-        .collect();
-    if scaled.iter().any(is_off) {
-        scaled
-    } else {
-        Vec::new()
-    }
+        .collect()
 }
 
 /// Whether a nested loop has been kept that is cheap only if its outer join has one row, since a second would run a

@@ -71,6 +71,15 @@ fn a_probe_is_costed_for_the_entries_that_its_filter_removes() {
 }
 
 #[test]
+fn a_nested_loop_gains_nothing_from_the_higher_cost_of_a_skewed_hash_join() {
+    let server = Server::start();
+    let mut db = skewed(&server);
+    db.run("SET enable_memoize = off; SET enable_mergejoin = off; SET join_collapse_limit = 1");
+    let query = "SELECT sum(a.id) FROM members m JOIN remarks r ON m.id = r.member JOIN awards a ON m.id = a.member";
+    assert!(!has_node(&mut db, query, "awards_member_idx"));
+}
+
+#[test]
 fn repeated_probes_on_a_skewed_key_are_memoized() {
     let server = Server::start();
     let mut db = skewed(&server);
