@@ -31,7 +31,6 @@ pub fn rebuild_if_miscosted<'p>(level: &mut QueryLevel<'p>, join: Join<'p, '_>) 
     let mut costing = match (join.join_type(), join.path_type) {
         (JOIN_INNER | JOIN_LEFT, _) => JoinCosting {
             selectivity: selectivity_of_pairs(join, level.corrections.of_pairs(join), min_cost),
-
             memoized: memoized_probes(join, min_cost),
             ..JoinCosting::default()
         },

@@ -75,6 +75,8 @@ fn a_nested_loop_gains_nothing_from_the_higher_cost_of_a_skewed_hash_join() {
     let server = Server::start();
     let mut db = skewed(&server);
     db.run("SET enable_memoize = off; SET enable_mergejoin = off; SET join_collapse_limit = 1");
+    // With cheap comparisons, the hash join wins by PostgreSQL's costs.
+    db.run("SET cpu_operator_cost = 0.0001");
     let query = "SELECT sum(a.id) FROM members m JOIN remarks r ON m.id = r.member JOIN awards a ON m.id = a.member";
     assert!(!has_node(&mut db, query, "awards_member_idx"));
 }
