@@ -193,7 +193,7 @@ pub(super) fn take_correction(root: Root, fingerprint: u32) -> Option<f64> {
 }
 
 /// Returns the number of the query level whose paths are being built: how many of its statement's levels are finished.
-/// Those are always planned in the same order, and all of a level's subqueries before its first path.
+/// A statement's levels are always planned in the same order, and all of a level's subqueries before its first path.
 pub(super) fn query_level_number(root: Root) -> Option<usize> {
     with_planning(root, |planning| planning.finished_levels)
 }

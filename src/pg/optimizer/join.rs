@@ -21,7 +21,7 @@ pub struct Join<'p, 'h> {
     /// The preserved side of a left, semi or anti join.
     pub left: Rel<'h>,
     pub right: Rel<'h>,
-    /// The same two sides, as the paths of this call have them.
+    /// `left` and `right` again, as the outer and the inner input of the paths that have just been built.
     pub outer: Rel<'h>,
     pub inner: Rel<'h>,
     /// The join type of those paths, which says which side they preserve or make unique.

@@ -1,8 +1,8 @@
 //! Making the costs of a join's paths agree with its rows.
 //!
 //! PostgreSQL costs a path by its clauses' selectivities and by the rows of one probe, and never by the join's rows.
-//! Those hold for one pair of tables. They can be far off once a side is itself a join, as when it repeats the commonest
-//! values of a key, and for a join that has a correction.
+//! The selectivities and the probe's rows are right for one pair of tables. They can be far off once a side is itself a
+//! join, as when it repeats the commonest values of a key, and for a join that has a correction.
 
 use pgrx::pg_sys::JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
 
