@@ -37,6 +37,11 @@ pub type Record = Vec<Option<String>>;
 pub trait Row {
     fn width(&self) -> usize;
     fn text(&mut self, column: usize) -> Option<&str>;
+
+    /// Returns a `smallint`, an `integer` or a `bigint`.
+    fn integer(&mut self, column: usize) -> Result<Option<i64>> {
+        self.text(column).map(|text| parse(Some(text))).transpose()
+    }
 }
 
 /// A read-only view of a database, on one snapshot for as long as it lives.

@@ -118,6 +118,31 @@ pub struct Settings {
 }
 
 impl Options {
+    /// Fills in the options that are not given from `other`.
+    pub fn or(self, other: Self) -> Self {
+        macro_rules! merged {
+            ($($field:ident),*) => { Self { $($field: self.$field.or(other.$field)),* } };
+        }
+        merged!(
+            columns,
+            workload,
+            architecture,
+            distance,
+            labels,
+            device,
+            lambda,
+            c,
+            hidden,
+            epochs,
+            batch_size,
+            queries,
+            pairs,
+            threads,
+            seed,
+            size
+        )
+    }
+
     /// Validates the options and fills in the defaults. The error names the first invalid option.
     pub fn settings(&self) -> Result<Settings> {
         use Architecture::{Classic, Monotone};

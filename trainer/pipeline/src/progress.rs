@@ -9,9 +9,6 @@ use crate::error::Result;
 /// A range of some work, in fractions of the whole from 0 to 1.
 pub type ProgressRange = Range<f64>;
 
-pub const READING: ProgressRange = 0.0..0.4;
-pub const AFTER_READING: ProgressRange = READING.end..1.0;
-
 /// The total that a span reports to its parent. It is large so that nested spans keep their precision.
 const STEPS: u64 = 1 << 24;
 
@@ -31,7 +28,7 @@ impl Context<'_> {
     }
 
     /// Runs `work`, mapping its progress into a `span` of the caller's. The reported progress never goes backwards.
-    pub(crate) fn in_span<T>(self, span: ProgressRange, work: impl FnOnce(Context<'_>) -> T) -> T {
+    pub fn in_span<T>(self, span: ProgressRange, work: impl FnOnce(Context<'_>) -> T) -> T {
         let monitor = &SpanMonitor {
             parent: self.monitor,
             reached: Cell::new(span.start),
@@ -42,16 +39,22 @@ impl Context<'_> {
 }
 
 /// Divides a span into one for each weight, in proportion.
-pub fn divide(span: ProgressRange, weights: impl IntoIterator<Item = u64>) -> Vec<ProgressRange> {
+pub fn divide(span: ProgressRange, weights: impl IntoIterator<Item = f64>) -> Vec<ProgressRange> {
     let weights: Vec<_> = weights.into_iter().collect();
-    let unit = (span.end - span.start) / weights.iter().sum::<u64>().max(1) as f64;
+    let unit = (span.end - span.start) / weights.iter().sum::<f64>().max(f64::MIN_POSITIVE);
     let mut reached = span.start;
-    let next = |weight: u64| {
+    let next = |weight: f64| {
         let start = reached;
-        reached += unit * weight as f64;
+        reached += unit * weight;
         start..reached
     };
     weights.into_iter().map(next).collect()
+}
+
+/// Like [`divide`], for a fixed number of parts.
+pub fn split<const N: usize>(span: ProgressRange, weights: [f64; N]) -> [ProgressRange; N] {
+    let spans = divide(span, weights);
+    std::array::from_fn(|index| spans[index].clone())
 }
 
 /// Returns the span of one of `count` equal steps.
@@ -145,7 +148,7 @@ mod tests {
             monitor: &offline,
             workers: &Workers::new(1)?,
         };
-        for (index, span) in divide(0.0..1.0, [1, 3]).into_iter().enumerate() {
+        for (index, span) in divide(0.0..1.0, [1.0, 3.0]).into_iter().enumerate() {
             context.stage(&table_subject("t", index, 2), span, |context| {
                 context.monitor.progress("starting", 0, 0)?;
                 context.in_span(step(1, 2), |context| {

@@ -4,15 +4,13 @@ use std::sync::Arc;
 
 use crate::catalog::Table;
 use crate::context::Context;
+use crate::effort::{self, TableEffort};
 use crate::error::Result;
 use crate::joins::{Graph, Join, Keys, RandomJoins};
 use crate::options::Options;
-use crate::progress::{self, READING};
-use crate::scan::{Source, SourceWithKeys, TableReader};
+use crate::progress;
+use crate::scan::{KeptModel, Source, SourceWithKeys, TableReader};
 use crate::scratch::{MAX_MEMORY_BYTES, Scratch};
-
-/// The fixed cost of reading a table, in cells (rows times columns), for dividing up the progress bar.
-const CELLS_PER_TABLE: u64 = 100_000;
 
 /// The scanned tables of one training or scoring run, and their join keys.
 pub struct Scope {
@@ -22,6 +20,8 @@ pub struct Scope {
     /// Random join trees, each with a result row, on which generated join queries are centred.
     pub(crate) random_joins: RandomJoins,
     pub(crate) scratch: Arc<Scratch>,
+    /// The fraction of a training's progress that reading has taken.
+    pub(crate) read_fraction: f64,
 }
 
 /// Which model a set of queries is for: that of one table, by its index in the scope, or that of the joins.
@@ -37,15 +37,20 @@ impl Scope {
         let scratch = Scratch::new(context.database.scratch_directory(), MAX_MEMORY_BYTES);
         let table = Table::describe(context.database, oid)?;
         let subject = progress::table_subject(&table.name.name, 0, 1);
-        let SourceWithKeys { source, .. } = context.stage(&subject, READING, |context| {
-            let surveyed = TableReader::new(context, table, options, Vec::new())?;
-            surveyed.read(context, &scratch, options.settings()?.seed)
+        let surveyed = context.stage(&subject, 0.0..0.0, |context| {
+            TableReader::new(context, table, options, Vec::new(), None)
         })?;
+        let read_fraction = read_fraction(&[(surveyed.effort(), options.clone())]);
+        let SourceWithKeys { source, .. } =
+            context.stage(&subject, 0.0..read_fraction, |context| {
+                surveyed.read(context, &scratch, options.settings()?.seed)
+            })?;
         Ok(Self {
             tables: vec![source],
             keys: Keys::default(),
             random_joins: RandomJoins::default(),
             scratch,
+            read_fraction,
         })
     }
 
@@ -54,6 +59,16 @@ impl Scope {
         context: Context<'_>,
         joins: &[Join],
         options_of: &dyn Fn(u32) -> Options,
+    ) -> Result<Self> {
+        Self::joined_keeping(context, joins, options_of, &|_| None)
+    }
+
+    /// Like [`Self::joined`]. A table for which `kept_of` has a model that still fits is read only for its joins.
+    pub fn joined_keeping(
+        context: Context<'_>,
+        joins: &[Join],
+        options_of: &dyn Fn(u32) -> Options,
+        kept_of: &dyn Fn(u32) -> Option<KeptModel>,
     ) -> Result<Self> {
         let scratch = Scratch::new(context.database.scratch_directory(), MAX_MEMORY_BYTES);
         let graph = Graph::new(context.database, joins)?;
@@ -66,18 +81,22 @@ impl Scope {
             let options = options_of(table.oid);
             surveyed.push(context.stage(&subject(index), 0.0..0.0, |context| {
                 let keys = graph.keys_sql(index);
-                TableReader::new(context, table.clone(), &options, keys)
+                TableReader::new(context, table.clone(), &options, keys, kept_of(table.oid))
             })?);
         }
 
-        let tables_read = 0.9 * READING.end;
-        let sizes = surveyed
+        let efforts = Vec::from_iter(surveyed.iter().map(TableReader::effort));
+        let options = graph.tables.iter().map(|table| options_of(table.oid));
+        let read_fraction = read_fraction(&Vec::from_iter(efforts.iter().copied().zip(options)));
+        let seconds = efforts
             .iter()
-            .map(|table| table.value_count() + CELLS_PER_TABLE);
-        let spans = progress::divide(0.0..tables_read, sizes);
+            .map(|table| table.reading())
+            .chain([effort::reading_joins(&efforts)]);
+        let mut spans = progress::divide(0.0..read_fraction, seconds);
+        let of_joins = spans.remove(efforts.len());
         let (mut tables, mut key_hashes) = (Vec::new(), Vec::new());
         for (index, (table, span)) in surveyed.into_iter().zip(spans).enumerate() {
-            let seed = seed_of(&table.table)?;
+            let seed = seed_of(&table.source.table)?;
             let read = context.stage(&subject(index), span, |context| {
                 table.read(context, &scratch, seed)
             })?;
@@ -86,7 +105,7 @@ impl Scope {
         }
 
         let seed = seed_of(&graph.tables[0])?;
-        context.stage("the joins", tables_read..READING.end, |context| {
+        context.stage("the joins", of_joins, |context| {
             let keys =
                 context.in_span(0.0..0.5, |context| Keys::new(context, graph, key_hashes))?;
             let random_joins = context.in_span(0.5..1.0, |context| {
@@ -97,8 +116,23 @@ impl Scope {
                 keys,
                 random_joins,
                 scratch,
+                read_fraction,
             })
         })
+    }
+
+    /// Returns what the time to train each table depends on.
+    pub(crate) fn efforts(&self) -> Vec<TableEffort> {
+        let effort = |(index, source): (usize, &Source)| {
+            let keys = self
+                .keys
+                .keys
+                .iter()
+                .filter(|key| key.table == index)
+                .count();
+            source.effort(source.rows(), keys, source.kept.is_some())
+        };
+        self.tables.iter().enumerate().map(effort).collect()
     }
 
     /// Returns the factor from a count over the rows read to the whole table's; above 1 only for a sampled table.
@@ -117,4 +151,9 @@ impl Scope {
             Focus::Joins
         }
     }
+}
+
+fn read_fraction(tables: &[(TableEffort, Options)]) -> f64 {
+    let [reading, training] = effort::of_run(tables);
+    reading / (reading + training)
 }

@@ -8,7 +8,6 @@ use crate::context::{Context, Stream};
 use crate::error::Result;
 use crate::label::label;
 use crate::options::LabelMethod;
-use crate::progress::AFTER_READING;
 use crate::queries::{Generator, Pair, Select};
 use crate::scope::{Focus, Scope};
 
@@ -165,7 +164,7 @@ impl LabelledWorkload {
         let mut generator = Generator::new(scope, focus, seed, Stream::ScoringQueries);
         given.extend(generator.queries(queries));
         let selects: Vec<_> = given.iter().collect();
-        let counts = context.in_span(AFTER_READING, |context| {
+        let counts = context.in_span(scope.read_fraction..1.0, |context| {
             label(
                 context,
                 scope,

@@ -12,7 +12,7 @@ use crate::catalog::{Operand, Table};
 use crate::context::Context;
 use crate::database::{Database, parse};
 use crate::error::{Error, Result};
-use crate::progress::{self, AFTER_READING, READING};
+use crate::progress;
 use crate::record::TrainingRecord;
 use crate::scan::Appended;
 use crate::summarise::GrownSummary;
@@ -70,7 +70,7 @@ pub fn add_appended_rows(
 
     let mut record = TrainingRecord::from_json(&model.description.training)?;
     let subject = progress::table_subject(&table.name.name, 0, 1);
-    let appended = context.stage(&subject, READING, |context| {
+    let appended = context.stage(&subject, 0.0..0.5, |context| {
         Appended::read(
             context,
             model,
@@ -81,7 +81,7 @@ pub fn add_appended_rows(
             &record.options,
         )
     })?;
-    let GrownSummary { summary, origins } = context.stage(&subject, AFTER_READING, |context| {
+    let GrownSummary { summary, origins } = context.stage(&subject, 0.5..1.0, |context| {
         GrownSummary::new(context, summary, mixture, &appended, record.settings.seed)
     })?;
     let mut trained = model.trained().clone();

@@ -27,7 +27,7 @@ pub fn count(scope: &Scope, select: &Select) -> Result<u64> {
 }
 
 /// A row of a block, and the number of result rows that it produces.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Weighted {
     row: usize,
     weight: u64,
@@ -66,28 +66,27 @@ fn visit_weighted_rows(
             .collect()
     };
     let accepted: Vec<_> = scan.query.filters.iter().map(accepted_ranks).collect();
-    let mut rows = Vec::new();
+    let mut rows = PassingRows::default();
     for block in 0..source.ranks[0].blocks() {
-        rows.clear();
-        rows.extend((0..source.ranks[0].rows_in(block)).map(|row| Weighted { row, weight: 1 }));
+        rows.start(source.ranks[0].rows_in(block));
         for (filter, accepted) in scan.query.filters.iter().zip(&accepted) {
-            let ranks = source.ranks[filter.column].block(block)?;
-            multiply(&mut rows, |row| accepted[usize::from(ranks[row])].into());
+            if !rows.is_empty() {
+                let ranks = source.ranks[filter.column].block(block)?;
+                rows.multiply(|row| accepted[usize::from(ranks[row])].into());
+            }
         }
         if !scan.query.alternatives.is_empty() {
             let ranks = source.block(block)?;
-            multiply(&mut rows, |row| passes(&scan.query, ranks.row(row)).into());
+            rows.multiply(|row| passes(&scan.query, ranks.row(row)).into());
         }
         for Subtree { key, by_value } in &subtrees {
             if !rows.is_empty() {
                 let values = key.values.block(block)?;
-                multiply(&mut rows, |row| {
-                    by_value.get(values[row] as usize).copied().unwrap_or(0)
-                });
+                rows.multiply(|row| by_value.get(values[row] as usize).copied().unwrap_or(0));
             }
         }
         if !rows.is_empty() {
-            add(block, &rows)?;
+            add(block, rows.listed())?;
         }
     }
     Ok(())
@@ -126,14 +125,50 @@ fn count_subtree<'a>(
     Ok(Subtree { key, by_value })
 }
 
-/// Multiplies each row's weight by its `factor` and drops the rows of weight zero, with no branch to mispredict.
-fn multiply(rows: &mut Vec<Weighted>, factor: impl Fn(usize) -> u64) {
-    let (all, mut kept) = (rows.as_mut_slice(), 0);
-    for index in 0..all.len() {
-        let Weighted { row, weight } = all[index];
-        let weight = weight.saturating_mul(factor(row));
-        all[kept] = Weighted { row, weight };
-        kept += usize::from(weight > 0);
+/// The rows of one block that still have a weight.
+#[derive(Default)]
+struct PassingRows {
+    /// The first `count` are the rows, once they are listed.
+    buffer: Vec<Weighted>,
+    count: usize,
+    /// Until the first factor, every row has a weight of one. Most never need to be written down.
+    is_listed: bool,
+}
+
+impl PassingRows {
+    fn start(&mut self, count: usize) {
+        self.buffer.resize(count, Weighted::default());
+        (self.count, self.is_listed) = (count, false);
     }
-    rows.truncate(kept);
+
+    fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// Multiplies each row's weight by its `factor` and drops the rows of weight zero, with no branch to mispredict.
+    fn multiply(&mut self, factor: impl Fn(usize) -> u64) {
+        let (all, mut kept) = (&mut self.buffer[..self.count], 0);
+        if self.is_listed {
+            for index in 0..all.len() {
+                let Weighted { row, weight } = all[index];
+                let weight = weight.saturating_mul(factor(row));
+                all[kept] = Weighted { row, weight };
+                kept += usize::from(weight > 0);
+            }
+        } else {
+            for row in 0..all.len() {
+                let weight = factor(row);
+                all[kept] = Weighted { row, weight };
+                kept += usize::from(weight > 0);
+            }
+        }
+        (self.count, self.is_listed) = (kept, true);
+    }
+
+    fn listed(&mut self) -> &[Weighted] {
+        if !self.is_listed {
+            self.multiply(|_| 1);
+        }
+        &self.buffer[..self.count]
+    }
 }

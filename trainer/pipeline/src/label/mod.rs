@@ -15,8 +15,11 @@ use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
 
 /// How many single-table labels, or join labels, are checked against the server's own COUNT(*).
-const CHECKED_SCANS: usize = 24;
+const CHECKED_SCANS: u64 = 24;
 const CHECKED_JOINS: usize = 6;
+/// A large table gets fewer checks, down to this many, so that together they test about [`CHECKED_ROWS`].
+const MIN_CHECKED_SCANS: u64 = 3;
+const CHECKED_ROWS: u64 = 10_000_000;
 /// The server takes too long to count a join larger than this.
 const MAX_CHECKED_JOIN_ROWS: u64 = 2_000_000;
 const ROWS_PER_REPORT: u64 = 4_000_000;
@@ -58,7 +61,8 @@ pub fn label(
     let checkable: Vec<_> = local.into_iter().filter(can_check).collect();
     let checked = match focus {
         Focus::Joins => CHECKED_JOINS,
-        Focus::Table(_) => CHECKED_SCANS,
+        Focus::Table(table) => (CHECKED_ROWS / scope.tables[table].rows())
+            .clamp(MIN_CHECKED_SCANS, CHECKED_SCANS) as usize,
     };
     for_server.extend(checkable.choose_multiple(&mut random(seed, Stream::Check), checked));
     let server_counts = context.in_span(local_fraction..1.0, |context| {

@@ -52,10 +52,11 @@ impl Appended {
             rows = known_rows + source.count_rows(context.database)?;
         }
 
-        let count =
-            |column: usize| count_with_known(context.database, &source, model, column, rows);
+        let count = |_: Context<'_>, column: usize| {
+            count_with_known(context.database, &source, model, column, rows)
+        };
         let columns = context.in_span(0.0..0.5, |context| {
-            value_counts::count_columns(context, &source, rows, count)
+            value_counts::count_columns(context, &source, rows, |_| 1.0, count)
         })?;
         let (mut all_counts, mut rerankings) = (Vec::new(), Vec::new());
         for (column, known) in columns.into_iter().zip(model.summary().marginals()) {
@@ -74,10 +75,10 @@ impl Appended {
             all_counts.push(column.counts);
         }
         let scratch = Scratch::new(context.database.scratch_directory(), MAX_MEMORY_BYTES);
-        let copied = context.in_span(0.5..0.98, |context| {
-            ranks::copy(context, &source, &[], &scratch)
+        let all = Vec::from_iter(0..source.operands.len());
+        source.ranks = context.in_span(0.5..0.98, |context| {
+            ranks::copy(context, &source, source.rows(), &all, Vec::new(), &scratch)
         })?;
-        source.ranks = copied.ranks;
         let seed = options.settings()?.seed;
         context.in_span(0.98..1.0, |context| source.draw(context, seed ^ known_rows))?;
         source.value_sample = context.in_span(1.0..1.0, |context| {

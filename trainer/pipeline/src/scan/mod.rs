@@ -3,7 +3,11 @@
 mod appended;
 mod block;
 mod decimal;
+mod dense;
+mod kept;
+mod key_hashes;
 mod locate;
+mod pass;
 mod ranks;
 mod read;
 mod search;
@@ -13,9 +17,10 @@ mod value_sample;
 
 pub(crate) use appended::Appended;
 pub use block::Block;
+pub use kept::{Kept, KeptModel};
+pub(crate) use key_hashes::NULL_HASH;
+pub use key_hashes::scramble;
 pub use locate::{LocatedValue, locate_values};
-pub(crate) use ranks::NULL_HASH;
-pub use ranks::scramble;
 pub(crate) use read::{SourceWithKeys, TableReader};
 pub(crate) use source::DRAWN_ROWS;
 pub use source::Source;

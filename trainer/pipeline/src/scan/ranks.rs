@@ -1,28 +1,20 @@
-//! The pass over a table's rows that stores each value as its rank, and each join key as a hash.
+//! Storing each value of some columns as its rank in the column's dictionary.
 
 use std::sync::Arc;
 
 use monom_models::query::{DictionaryPosition, NULL_RANK, Rank, value_rank};
+use monom_models::summary::Marginal;
 use rustc_hash::FxHashMap;
 
 use super::decimal::{self, Decimals};
 use super::locate::locate_values;
+use super::pass::{self, ColumnBuilder, Sink};
 use super::search::rank_sql;
 use super::source::Source;
 use crate::context::Context;
-use crate::database::{Database, parse};
+use crate::database::{Database, Row, parse};
 use crate::error::Result;
-use crate::scratch::{BLOCK_ROWS, Column, Scratch};
-
-/// The hash of a key that has a NULL in it.
-pub const NULL_HASH: u64 = 0;
-const ROWS_PER_REPORT: usize = 1 << 12;
-
-/// A table's rows in scratch storage: a column of ranks for each operand, and one of hashes for each join key.
-pub(super) struct Copied {
-    pub ranks: Vec<Column<Rank>>,
-    pub key_hashes: Vec<Column<u64>>,
-}
+use crate::scratch::{Column, Scratch};
 
 /// How a column's values become ranks.
 enum Ranker<'a> {
@@ -37,7 +29,8 @@ enum Ranker<'a> {
 impl<'a> Ranker<'a> {
     fn new(source: &'a Source, column: usize) -> Self {
         let dictionary = &source.dictionaries[column];
-        if source.marginals[column].is_exact() {
+        // A dictionary whose values have not just been counted may lack some.
+        if source.marginals.get(column).is_some_and(Marginal::is_exact) {
             let values = dictionary.iter().enumerate();
             let ranks = values.map(|(index, value)| (value.into(), value_rank(index)));
             return Self::Text(ranks.collect());
@@ -71,86 +64,61 @@ impl<'a> Ranker<'a> {
     }
 }
 
-/// Builds a [`Column`] a value at a time.
-struct ColumnBuilder<T> {
-    column: Column<T>,
-    block: Vec<T>,
+struct RankSink<'a> {
+    database: &'a dyn Database,
+    source: &'a Source,
+    column: usize,
+    ranker: Ranker<'a>,
+    ranks: ColumnBuilder<Rank>,
 }
 
-impl<T: bytemuck::Pod> ColumnBuilder<T> {
-    fn several(scratch: &Arc<Scratch>, count: usize) -> Vec<Self> {
-        let empty = |_| Self {
-            column: scratch.column(),
-            block: Vec::new(),
-        };
-        (0..count).map(empty).collect()
+impl Sink for RankSink<'_> {
+    fn value_sql(&self) -> String {
+        self.source.operands[self.column].sql(None)
     }
 
-    fn push(&mut self, value: T) -> Result<()> {
-        if self.block.len() == BLOCK_ROWS {
-            self.column.push(&self.block)?;
-            self.block.clear();
+    fn sent_sql(&self, name: &str) -> Result<String> {
+        let (operand, dictionary) = (
+            &self.source.operands[self.column],
+            &self.source.dictionaries[self.column],
+        );
+        match self.ranker {
+            Ranker::Server => rank_sql(self.database, operand, name, dictionary),
+            Ranker::Text(_) | Ranker::Decimal(_) => Ok(name.to_owned()),
         }
-        self.block.push(value);
-        Ok(())
     }
 
-    fn finish_all(builders: Vec<Self>) -> Result<Vec<Column<T>>> {
-        let finish = |mut builder: Self| {
-            builder.column.push(&builder.block)?;
-            Ok(builder.column)
-        };
-        builders.into_iter().map(finish).collect()
+    fn push(&mut self, row: &mut dyn Row, field: usize) -> Result<()> {
+        self.ranks.push(match row.text(field) {
+            Some(text) => self
+                .ranker
+                .rank(self.database, self.source, self.column, text)?,
+            None => NULL_RANK,
+        })
     }
 }
 
-/// Reads every row into scratch storage. `keys` are SQL expressions of type bigint, one for each join key. Fails if the
-/// rows differ from those whose values were counted.
+/// Reads the ranks of some `columns` of a source that has this many `rows`. The same pass serves the `others`.
 pub(super) fn copy(
     context: Context<'_>,
     source: &Source,
-    keys: &[String],
+    rows: u64,
+    columns: &[usize],
+    others: Vec<&mut dyn Sink>,
     scratch: &Arc<Scratch>,
-) -> Result<Copied> {
-    let (database, width) = (context.database, source.operands.len());
-    let mut rankers: Vec<_> = (0..width).map(|index| Ranker::new(source, index)).collect();
-    let mut ranks = ColumnBuilder::several(scratch, width);
-    let mut hashes = ColumnBuilder::several(scratch, keys.len());
-    let (mut rows_read, rows) = (0, source.rows() as usize);
-    database.stream(&scan_sql(database, source, &rankers, keys)?, &mut |row| {
-        if rows_read % ROWS_PER_REPORT == 0 {
-            context.progress("reading rows", rows_read, rows)?;
-        }
-        rows_read += 1;
-        for (column, (ranker, ranks)) in rankers.iter_mut().zip(&mut ranks).enumerate() {
-            ranks.push(match row.text(column) {
-                Some(text) => ranker.rank(database, source, column, text)?,
-                None => NULL_RANK,
-            })?;
-        }
-        for (key, hashes) in hashes.iter_mut().enumerate() {
-            hashes.push(match row.text(width + key) {
-                None => NULL_HASH,
-                text => scramble(parse(text)?),
-            })?;
-        }
-        Ok(())
-    })?;
-    if rows_read != rows {
-        return Err(source.rows_changed_error());
-    }
-    Ok(Copied {
-        ranks: ColumnBuilder::finish_all(ranks)?,
-        key_hashes: ColumnBuilder::finish_all(hashes)?,
-    })
-}
-
-/// Hashes a key with SplitMix64's mixing function, which is one to one, except that the result is never `NULL_HASH`.
-pub fn scramble(key: i64) -> u64 {
-    let mut bits = (key as u64).wrapping_add(0x9E37_79B9_7F4A_7C15);
-    bits = (bits ^ bits >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-    bits = (bits ^ bits >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
-    (bits ^ bits >> 31).max(NULL_HASH + 1)
+) -> Result<Vec<Column<Rank>>> {
+    let sink = |&column: &usize| RankSink {
+        database: context.database,
+        source,
+        column,
+        ranker: Ranker::new(source, column),
+        ranks: ColumnBuilder::new(scratch),
+    };
+    let mut own: Vec<_> = columns.iter().map(sink).collect();
+    let mut sinks = pass::as_sinks(&mut own);
+    sinks.extend(others.into_iter().map(|sink| sink as &mut dyn Sink));
+    pass::run(context, source, rows, &mut sinks)?;
+    own.into_iter().map(|sink| sink.ranks.finish()).collect()
 }
 
 /// Asks the server for the rank of a value whose text is not in an exact dictionary. Equal values can print
@@ -166,30 +134,4 @@ fn rank_from_server(
         DictionaryPosition::Value(index) => Ok(value_rank(index)),
         DictionaryPosition::Gap { .. } => Err(source.rows_changed_error()),
     }
-}
-
-/// Returns the SELECT of every row's values or ranks, and keys. Reading `tableoid` rules out an index-only scan, whose
-/// order is not the table's. OFFSET 0 keeps the planner from copying each expression into every comparison, and the
-/// searches into every partition.
-fn scan_sql(
-    database: &dyn Database,
-    source: &Source,
-    rankers: &[Ranker<'_>],
-    keys: &[String],
-) -> Result<String> {
-    let operands = source.operands.iter().map(|operand| operand.sql(None));
-    let inner: Vec<_> = operands.chain(keys.iter().cloned()).collect();
-    let names: Vec<_> = (0..inner.len()).map(|index| format!("c{index}")).collect();
-    let mut outer = names.clone();
-    for (column, ranker) in rankers.iter().enumerate() {
-        if matches!(ranker, Ranker::Server) {
-            let (operand, dictionary) = (&source.operands[column], &source.dictionaries[column]);
-            outer[column] = rank_sql(database, operand, &names[column], dictionary)?;
-        }
-    }
-    let (outer, inner, names) = (outer.join(", "), inner.join(", "), names.join(", "));
-    Ok(format!(
-        "SELECT {outer}, tableoid FROM (SELECT {inner}, tableoid FROM {} OFFSET 0) source ({names})",
-        source.rows_sql
-    ))
 }

@@ -1,17 +1,26 @@
-//! The passes over a table: count its rows, build its dictionaries, and then store its rows as ranks.
+//! The passes over a table: count its rows, copy its dense columns, build its dictionaries, and store its rows as ranks.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::dense::{DenseColumn, DenseSink};
+use super::kept::KeptModel;
+use super::key_hashes::KeySink;
 use super::source::Source;
-use super::{ranks, value_counts, value_sample};
-use crate::catalog::{ChosenColumns, Operand, Table, choose};
+use super::{pass, ranks, value_counts, value_sample};
+use crate::catalog::{ChosenColumns, Table, choose};
 use crate::context::Context;
+use crate::effort::TableEffort;
 use crate::error::{Cause, Result};
 use crate::options::Options;
+use crate::progress;
 use crate::scratch::{Column, Scratch};
 use crate::size_budget::SizeBudget;
 
+/// The bytes of dense columns that are kept in memory. The rest go to a file, which lasts only while one table is read.
+const DENSE_MEMORY_BYTES: u64 = 4 << 20;
+/// The server takes this many times as long to count a column as counting a dense one does.
+const SERVER_COUNTING: f64 = 30.0;
 /// Past this many rows, training reads a sample of the table's pages of about this size.
 const MAX_UNSAMPLED_ROWS: u64 = 25_000_000;
 /// The row limit of a table that cannot be sampled, whose rows are numbered in 32 bits.
@@ -20,19 +29,17 @@ const MAX_ROWS: u64 = 4_000_000_000;
 /// A table that is ready to be read: its columns are chosen and its rows counted. Every table of a run gets this far
 /// before any is read, so that a run can fail early.
 pub(crate) struct TableReader {
-    pub table: Table,
-    operands: Vec<Operand>,
-    table_rows: u64,
+    pub source: Source,
     /// SQL for each join key: a bigint that stands for its value, or NULL.
     keys: Vec<String>,
+    kept: Option<KeptModel>,
     time_taken: Duration,
-    budget: SizeBudget,
 }
 
 /// A table that has been read, with its join keys.
 pub(crate) struct SourceWithKeys {
     pub source: Source,
-    /// For each key, every row's hash of it, with [`ranks::NULL_HASH`] for NULL.
+    /// For each key, every row's hash of it, with [`super::NULL_HASH`] for NULL.
     pub key_hashes: Vec<Column<u64>>,
 }
 
@@ -43,6 +50,7 @@ impl TableReader {
         table: Table,
         options: &Options,
         keys: Vec<String>,
+        kept: Option<KeptModel>,
     ) -> Result<Self> {
         let started = Instant::now();
         context.progress("counting rows", 0, 1)?;
@@ -51,12 +59,10 @@ impl TableReader {
         let sql = format!("SELECT count(*) FROM {}", table.sql());
         let table_rows = context.database.count(&sql)?;
         let reader = Self {
-            table,
-            operands,
-            table_rows,
+            kept: kept.filter(|kept| kept.may_fit(&operands, table_rows)),
+            source: Source::unread(table, operands, table_rows, budget),
             keys,
             time_taken: started.elapsed(),
-            budget,
         };
         reader.check_size()?;
         for sentence in &notices {
@@ -65,9 +71,14 @@ impl TableReader {
         Ok(reader)
     }
 
-    /// Returns the number of values that reading the table will fetch.
-    pub fn value_count(&self) -> u64 {
-        self.table_rows * (self.operands.len() + self.keys.len()) as u64
+    pub fn effort(&self) -> TableEffort {
+        let rows = if self.is_sampled() {
+            MAX_UNSAMPLED_ROWS
+        } else {
+            self.source.table_rows
+        };
+        self.source
+            .effort(rows, self.keys.len(), self.kept.is_some())
     }
 
     /// Reads the table, or a sample of its pages if it is large: its dictionaries, ranks, drawn rows and value sample.
@@ -77,47 +88,60 @@ impl TableReader {
         scratch: &Arc<Scratch>,
         seed: u64,
     ) -> Result<SourceWithKeys> {
-        let started = Instant::now();
-        let is_sampled = self.table_rows > MAX_UNSAMPLED_ROWS && self.can_be_sampled();
-        let mut source = Source::unread(self.table, self.operands, self.table_rows, self.budget);
-        let rows = if is_sampled {
-            sample_pages(context, &mut source, seed)?
-        } else {
-            source.table_rows
+        let (started, is_sampled) = (Instant::now(), self.is_sampled());
+        let [copying, counting, ranking] =
+            progress::split(0.0..0.98, self.effort().reading_phases());
+        let mut source = self.source;
+        let rows = match is_sampled {
+            true => sample_pages(context, &mut source, seed)?,
+            false => source.table_rows,
         };
-        let count =
-            |column: usize| value_counts::count_column(context.database, &source, column, rows);
-        let columns = context.in_span(0.0..0.5, |context| {
-            value_counts::count_columns(context, &source, rows, count)
+        let mut keys = Vec::from_iter(self.keys.into_iter().map(|sql| KeySink::new(sql, scratch)));
+        let mut passes = Passes {
+            rows,
+            scratch,
+            unread_keys: &mut keys,
+            dense: Vec::new(),
+        };
+        context.in_span(copying, |context| {
+            passes.copy_dense_columns(context, &source)
         })?;
-        (source.dictionaries, source.marginals) = columns
-            .into_iter()
-            .map(|column| (column.dictionary, column.counts))
-            .unzip();
-        let copied = context.in_span(0.5..0.98, |context| {
-            ranks::copy(context, &source, &self.keys, scratch)
-        })?;
-        source.ranks = copied.ranks;
-
+        if let Some(kept) = self.kept {
+            source.dictionaries = kept.model.dictionaries().to_vec();
+            context.in_span(ranking.clone(), |context| passes.rank(context, &mut source))?;
+            source.kept = kept.check(&mut source)?;
+        }
+        if source.kept.is_none() {
+            context.in_span(counting, |context| passes.count(context, &mut source))?;
+            context.in_span(ranking, |context| passes.rank(context, &mut source))?;
+        }
         context.in_span(0.98..1.0, |context| source.draw(context, seed))?;
-        source.value_sample =
-            context.in_span(1.0..1.0, |context| value_sample::read(context, &source))?;
+        if source.kept.is_none() {
+            source.value_sample = context.in_span(1.0..1.0, |context| {
+                value_sample::read(context, &source, &passes.dense)
+            })?;
+        }
         source.reading_time = self.time_taken + started.elapsed();
-        Ok(SourceWithKeys {
-            source,
-            key_hashes: copied.key_hashes,
-        })
+        let key_hashes = keys
+            .into_iter()
+            .map(KeySink::finish)
+            .collect::<Result<_>>()?;
+        Ok(SourceWithKeys { source, key_hashes })
+    }
+
+    fn is_sampled(&self) -> bool {
+        self.source.table_rows > MAX_UNSAMPLED_ROWS && self.can_be_sampled()
     }
 
     /// Whether a sample of pages can stand for the table. Samples of two joined tables would seldom hold each other's
     /// keys, and a foreign table has no TABLESAMPLE.
     fn can_be_sampled(&self) -> bool {
-        self.keys.is_empty() && !self.table.is_foreign
+        self.keys.is_empty() && !self.source.table.is_foreign
     }
 
     /// Fails if the table is empty or has too many rows.
     fn check_size(&self) -> Result<()> {
-        let (table, rows) = (&self.table, self.table_rows);
+        let (table, rows) = (&self.source.table, self.source.table_rows);
         if rows == 0 {
             return Err(table.refusal(Cause::WrongKind, "It is empty.", "Load its rows first."));
         }
@@ -131,6 +155,86 @@ impl TableReader {
             let hint = format!("The limit is {max_rows} rows.");
             return Err(table.refusal(Cause::Limit, detail, hint));
         }
+        Ok(())
+    }
+}
+
+/// What the passes over one table share.
+struct Passes<'a> {
+    rows: u64,
+    scratch: &'a Arc<Scratch>,
+    /// The join keys go with the first pass that there is.
+    unread_keys: &'a mut [KeySink],
+    /// Each column's copy, if it is dense.
+    dense: Vec<Option<DenseColumn>>,
+}
+
+impl Passes<'_> {
+    fn copy_dense_columns(&mut self, context: Context<'_>, source: &Source) -> Result<()> {
+        let scratch = Scratch::new(context.database.scratch_directory(), DENSE_MEMORY_BYTES);
+        let sink = |column: usize| DenseSink::new(column, &source.operands[column], &scratch);
+        let mut candidates = Vec::from_iter(source.dense_candidates().map(sink));
+        if !candidates.is_empty() {
+            let mut sinks = pass::as_sinks(&mut candidates);
+            sinks.extend(pass::as_sinks(std::mem::take(&mut self.unread_keys)));
+            pass::run(context, source, self.rows, &mut sinks)?;
+        }
+        self.dense.resize_with(source.operands.len(), || None);
+        for candidate in candidates {
+            let column = candidate.column;
+            self.dense[column] = candidate.finish()?;
+        }
+        Ok(())
+    }
+
+    /// Sets the source's dictionaries and value counts.
+    fn count(&self, context: Context<'_>, source: &mut Source) -> Result<()> {
+        let weight = |column: usize| {
+            if self.dense[column].is_some() {
+                1.0
+            } else {
+                SERVER_COUNTING
+            }
+        };
+        let count = |context: Context<'_>, column: usize| match &self.dense[column] {
+            Some(dense) => dense.value_counts(context),
+            None => value_counts::count_column(context.database, source, column, self.rows),
+        };
+        let columns = value_counts::count_columns(context, source, self.rows, weight, count)?;
+        (source.dictionaries, source.marginals) = columns
+            .into_iter()
+            .map(|column| (column.dictionary, column.counts))
+            .unzip();
+        Ok(())
+    }
+
+    /// Sets the source's ranks, given its dictionaries.
+    fn rank(&mut self, context: Context<'_>, source: &mut Source) -> Result<()> {
+        let width = source.operands.len();
+        let others = Vec::from_iter((0..width).filter(|&column| self.dense[column].is_none()));
+        let [reading, of_dense] = progress::split(
+            0.0..1.0,
+            [SERVER_COUNTING * others.len() as f64, width as f64],
+        );
+        let keys = pass::as_sinks(std::mem::take(&mut self.unread_keys));
+        let mut copied = context
+            .in_span(reading, |context| {
+                ranks::copy(context, source, self.rows, &others, keys, self.scratch)
+            })?
+            .into_iter();
+        let mut all = Vec::new();
+        for (column, span) in progress::divide(of_dense, vec![1.0; width])
+            .into_iter()
+            .enumerate()
+        {
+            all.extend(match &self.dense[column] {
+                Some(dense) => Some(context.in_span(span, |context| {
+                    dense.ranks(context, source, column, self.scratch)
+                })?),
+                None => copied.next(),
+            });
+        }
+        source.ranks = all;
         Ok(())
     }
 }

@@ -6,9 +6,12 @@ use monom_models::query::Rank;
 use monom_models::summary::{Dictionary, Marginal, ValueSample};
 
 use super::block::Block;
+use super::dense;
+use super::kept::Kept;
 use crate::catalog::{Operand, Table};
 use crate::context::{Context, Stream, random};
 use crate::database::Database;
+use crate::effort::TableEffort;
 use crate::error::{Cause, Error, Result};
 use crate::progress;
 use crate::scratch::{Column, RowList};
@@ -34,6 +37,8 @@ pub struct Source {
     pub value_sample: Option<ValueSample>,
     /// Every row that was read, a column for each operand.
     pub(crate) ranks: Vec<Column<Rank>>,
+    /// The table's model, if it is kept. The source then has its dictionaries, and no value sample.
+    pub kept: Option<Kept>,
     pub(crate) reading_time: Duration,
     pub(crate) budget: SizeBudget,
 }
@@ -56,6 +61,7 @@ impl Source {
             drawn_positions: Vec::new(),
             value_sample: None,
             ranks: Vec::new(),
+            kept: None,
             reading_time: Duration::ZERO,
             budget,
         }
@@ -78,6 +84,27 @@ impl Source {
     /// Returns the number of rows that training reads.
     pub fn rows(&self) -> u64 {
         self.marginals[0].rows()
+    }
+
+    /// Returns what the time to read and train the table depends on, given its `rows` and its number of join `keys`.
+    pub(crate) fn effort(&self, rows: u64, keys: usize, is_kept: bool) -> TableEffort {
+        let numbers = self.dense_candidates().count();
+        let others = self.operands.len() - numbers;
+        TableEffort {
+            rows,
+            numbers,
+            others,
+            keys,
+            is_kept,
+        }
+    }
+
+    /// Iterates over the columns that may be dense. They get a pass of their own, so a foreign table has none: it may
+    /// return its rows in another order each time.
+    pub(super) fn dense_candidates(&self) -> impl Iterator<Item = usize> {
+        let is_candidate =
+            |&column: &usize| !self.table.is_foreign && dense::may_be_dense(&self.operands[column]);
+        (0..self.operands.len()).filter(is_candidate)
     }
 
     /// Calls `visit` with every block of rows, each as an equal step of progress.

@@ -10,6 +10,7 @@ use super::source::Source;
 use crate::context::Context;
 use crate::database::{Database, parse};
 use crate::error::{Error, Result};
+use crate::progress;
 
 /// A column with up to this many values keeps them all.
 const MAX_EXACT_VALUES: usize = 8192;
@@ -182,17 +183,23 @@ pub(super) fn count_column(
 }
 
 /// Counts every column with `count`, and then halves the largest dictionary until all fit the table's budget. Fails
-/// unless every column has the `rows` that were counted before.
+/// unless every column has the `rows` that were counted before. `weight` gives a column's part of the progress.
 pub(super) fn count_columns(
     context: Context<'_>,
     source: &Source,
     rows: u64,
-    count: impl Fn(usize) -> Result<ValueCounts>,
+    weight: impl Fn(usize) -> f64,
+    count: impl Fn(Context<'_>, usize) -> Result<ValueCounts>,
 ) -> Result<Vec<CountedColumn>> {
     let (mut columns, width) = (Vec::new(), source.operands.len());
-    for column in 0..width {
-        context.progress("counting values", column, width)?;
-        let mut counts = count(column)?;
+    for (column, span) in progress::divide(0.0..1.0, (0..width).map(weight))
+        .into_iter()
+        .enumerate()
+    {
+        let mut counts = context.in_span(span, |context| {
+            context.progress("counting values", 0, 1)?;
+            count(context, column)
+        })?;
         if counts.is_thinned {
             counts.thin(rows);
         }

@@ -1,16 +1,18 @@
 //! Reading a model's value sample: the first of the randomly sampled rows, with their real values as well as their ranks.
 
 use monom_models::limits;
-use monom_models::query::is_gap;
+use monom_models::query::{Rank, is_gap};
 use monom_models::summary::{Cell, Reranking, ValueSample};
 use monom_models::table::TableModel;
 use rustc_hash::FxHashMap;
 
 use super::block::Block;
+use super::dense::DenseColumn;
 use super::source::Source;
 use crate::context::Context;
 use crate::database::parse;
 use crate::error::Result;
+use crate::scratch::RowList;
 
 /// The widest columns' values are dropped until this many rows fit.
 const MIN_ROWS: usize = 1024;
@@ -40,12 +42,16 @@ impl GapValues {
 }
 
 /// Reads the value sample of a source. Returns `None` if the size budget allows no rows.
-pub(super) fn read(context: Context<'_>, source: &Source) -> Result<Option<ValueSample>> {
+pub(super) fn read(
+    context: Context<'_>,
+    source: &Source,
+    dense: &[Option<DenseColumn>],
+) -> Result<Option<ValueSample>> {
     let drawn = source.drawn.first(source.budget.value_sample_rows());
     Ok(fit_to_budget(
         source,
         &drawn,
-        read_gap_values(context, source, &drawn)?,
+        read_gap_values(context, source, &drawn, dense)?,
     ))
 }
 
@@ -71,7 +77,7 @@ pub(super) fn merge(
     let drawn = source
         .drawn
         .first(new_among(source.budget.value_sample_rows()));
-    let new_columns = read_gap_values(context, source, &drawn)?;
+    let new_columns = read_gap_values(context, source, &drawn, &[])?;
     let origin = |row: usize| match new_among(row) {
         new if new_among(row + 1) > new => (new < drawn.len()).then_some(MergedRow::New(new)),
         new => (row - new < trained.rows()).then_some(MergedRow::Trained(row - new)),
@@ -143,21 +149,33 @@ fn rows_that_fit(columns: &[Option<GapValues>], rows: usize, max_bytes: usize) -
     (0..rows).take_while(fits).count()
 }
 
-/// Fetches each column's gap values for the `drawn` rows. A column that is too wide is `None`.
+/// Fetches each column's gap values for the `drawn` rows, from the server unless the column is `dense`. A column that is too wide is `None`.
 fn read_gap_values(
     context: Context<'_>,
     source: &Source,
     drawn: &Block,
+    dense: &[Option<DenseColumn>],
 ) -> Result<Vec<Option<GapValues>>> {
     let mut columns = vec![Some(GapValues::new(vec![None; drawn.len()])); drawn.width];
     let has_gaps = |&column: &usize| drawn.rows().any(|row| is_gap(row[column]));
-    let with_gaps: Vec<usize> = (0..drawn.width).filter(has_gaps).collect();
+    let positions = &source.drawn_positions[..drawn.len()];
+    let mut with_gaps = Vec::new();
+    for column in (0..drawn.width).filter(has_gaps) {
+        let Some(Some(copied)) = dense.get(column) else {
+            with_gaps.push(column);
+            continue;
+        };
+        let texts = copied.texts(&RowList::new(positions.iter().copied()))?;
+        let in_gap = |(text, row): (Option<String>, &[Rank])| text.filter(|_| is_gap(row[column]));
+        columns[column] = Some(GapValues::new(
+            texts.into_iter().zip(drawn.rows()).map(in_gap).collect(),
+        ));
+    }
     if with_gaps.is_empty() {
         return Ok(columns);
     }
-    let positions = &source.drawn_positions[..drawn.len()];
     let mut row_by_position: FxHashMap<u32, usize> = positions.iter().copied().zip(0..).collect();
-    context.progress("reading specimens", 0, 1)?;
+    context.progress("reading the value sample", 0, 1)?;
     let sql = values_sql(source, &with_gaps, positions);
     context.database.stream(&sql, &mut |record| {
         let position = parse(record.text(0))?;

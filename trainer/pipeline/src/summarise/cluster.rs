@@ -19,8 +19,8 @@ const MAX_STALLS: usize = 3;
 const PSEUDO_ROWS: f32 = 0.5;
 /// Cost units per nat. Costs are negative log likelihoods, capped so that a row's sum of them fits in 16 bits.
 const COST_UNITS: f32 = 48.0;
-/// The number of costs that fill the widest vector register.
-const LANES: usize = 32;
+/// The number of clusters whose costs are summed at once, which fill eight AVX2 registers.
+const LANES: usize = 128;
 /// The rows that a worker assigns at a time.
 const CHUNK_ROWS: usize = 4096;
 /// The clusters that a worker tries to split between reports.
@@ -34,6 +34,7 @@ pub struct Clusters {
     stride: usize,
     /// A row of `stride` costs for each cell, then one for the clusters' own sizes.
     costs: Vec<u16>,
+    max_cost: u16,
 }
 
 impl Clusters {
@@ -119,24 +120,57 @@ impl Clusters {
     }
 
     /// Builds clusters from each row's assignment: the M step. Empty clusters are dropped, and the assignments
-    /// renumbered. A cell costs -ln((its rows + SMOOTHING × prior) / (the cluster's rows + SMOOTHING)).
+    /// renumbered.
     fn from_assignments(points: &Points, assignments: &mut [u16], prior: &[f32]) -> Self {
         let sizes = drop_empty_clusters(assignments);
 
-        let (count, stride) = (sizes.len(), sizes.len().next_multiple_of(LANES));
-        let mut counts: Vec<u32> = vec![0; prior.len() * count];
+        let mut counts: Vec<u32> = vec![0; prior.len() * sizes.len()];
         for (row, &assigned) in points.rows().zip(assignments.iter()) {
             let cluster_counts = &mut counts[usize::from(assigned) * prior.len()..][..prior.len()];
             for &cell in row {
                 cluster_counts[usize::from(cell)] += 1;
             }
         }
-        let max_cost = (usize::from(u16::MAX - 1) / (points.width + 1)) as u16;
+        Self::from_counts(&counts, &sizes, points.width, prior)
+    }
+
+    /// Builds clusters of these `sizes` from the rows in each cell of each in turn. A row has `width` cells.
+    pub fn from_histograms(counts: &[u32], sizes: &[u32], width: usize) -> Self {
+        let (cells, rows) = (
+            counts.len() / sizes.len(),
+            sizes.iter().map(|&size| size as f32).sum::<f32>(),
+        );
+        let mut prior = vec![PSEUDO_ROWS / rows; cells];
+        for (cell, &count) in (0..cells).cycle().zip(counts) {
+            prior[cell] += count as f32 / rows;
+        }
+        Self::from_counts(counts, sizes, width, &prior)
+    }
+
+    /// Makes each cluster cheaper or dearer by as much as it got too few or too many of some rows for its size.
+    pub fn balance(&mut self, assignments: &[u16], sizes: &[u32]) {
+        let mut assigned = vec![1.0_f32; self.count];
+        for &cluster in assignments {
+            assigned[usize::from(cluster)] += 1.0;
+        }
+        let rate = assignments.len() as f32 / sizes.iter().map(|&size| size as f32).sum::<f32>();
+        let first = self.costs.len() - self.stride;
+        for ((cost, assigned), &size) in self.costs[first..].iter_mut().zip(assigned).zip(sizes) {
+            let excess = (assigned / (1.0 + rate * size as f32)).ln();
+            *cost = ((f32::from(*cost) + excess * COST_UNITS + 0.5) as u16).min(self.max_cost);
+        }
+    }
+
+    /// A cell costs -ln((its rows + SMOOTHING × prior) / (the cluster's rows + SMOOTHING)).
+    fn from_counts(counts: &[u32], sizes: &[u32], width: usize, prior: &[f32]) -> Self {
+        let (count, stride) = (sizes.len(), sizes.len().next_multiple_of(LANES));
+        let rows: u64 = sizes.iter().copied().map(u64::from).sum();
+        let max_cost = (usize::from(u16::MAX - 1) / (width + 1)) as u16;
         let cost =
             |log_probability: f32| ((-log_probability * COST_UNITS + 0.5) as u16).min(max_cost);
         let unseen: Vec<_> = prior.iter().map(|prior| (SMOOTHING * prior).ln()).collect();
         let mut costs = vec![max_cost; (prior.len() + 1) * stride];
-        for (cluster, (counts, &size)) in counts.chunks_exact(prior.len()).zip(&sizes).enumerate() {
+        for (cluster, (counts, &size)) in counts.chunks_exact(prior.len()).zip(sizes).enumerate() {
             let log_size = (size as f32 + SMOOTHING).ln();
             for (cell, &count) in counts.iter().enumerate() {
                 let log_count = if count == 0 {
@@ -146,10 +180,10 @@ impl Clusters {
                 };
                 costs[cell * stride + cluster] = cost(log_count - log_size);
             }
-            costs[prior.len() * stride + cluster] =
-                cost((size as f32 / assignments.len() as f32).ln());
+            costs[prior.len() * stride + cluster] = cost((size as f32 / rows as f32).ln());
         }
         Self {
+            max_cost,
             count,
             stride,
             costs,
@@ -160,25 +194,32 @@ impl Clusters {
 /// Returns each row's cluster of the lowest total cost, for its size and the row's cells.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
 fn cheapest_clusters(cells: &[u16], width: usize, costs: &[u16], stride: usize) -> Vec<u16> {
-    let sizes = &costs[costs.len() - stride..];
-    let mut sums: Vec<u16> = vec![0; stride];
+    let (blocks, _) = costs.as_chunks::<LANES>();
+    let blocks_per_cell = stride / LANES;
+    let sizes = &blocks[blocks.len() - blocks_per_cell..];
     let mut assignments = Vec::with_capacity(cells.len() / width);
+    let mut sums = sizes.to_vec();
     for row in cells.chunks_exact(width) {
-        sums.copy_from_slice(sizes);
-        for &cell in row {
-            let (cell_costs, _) =
-                costs[usize::from(cell) * stride..][..stride].as_chunks::<LANES>();
-            let (sum_vectors, _) = sums.as_chunks_mut::<LANES>();
-            for (sums, costs) in sum_vectors.iter_mut().zip(cell_costs) {
-                *sums = std::array::from_fn(|lane| sums[lane].wrapping_add(costs[lane]));
+        let (mut lowest, mut best_block) = (u16::MAX, 0);
+        for (block, (sums, sizes)) in sums.iter_mut().zip(sizes).enumerate() {
+            let mut sum = *sizes;
+            for &cell in row {
+                let costs = &blocks[usize::from(cell) * blocks_per_cell + block];
+                for lane in 0..LANES {
+                    sum[lane] = sum[lane].wrapping_add(costs[lane]);
+                }
+            }
+            let min = sum.iter().fold(u16::MAX, |min, &cost| min.min(cost));
+            if min < lowest {
+                (lowest, best_block, *sums) = (min, block, sum);
             }
         }
-        // The cluster's number is in the low bits, so one minimum finds it, and a tie goes to the first.
-        let mut best = u32::MAX;
-        for (cluster, &sum) in sums.iter().enumerate() {
-            best = best.min(u32::from(sum) << 16 | cluster as u32);
+        // A tie goes to the first cluster. A minimum over all lanes is vectorised, and a search would not be.
+        let mut best_lane = u16::MAX;
+        for (lane, &sum) in sums[best_block].iter().enumerate() {
+            best_lane = best_lane.min(if sum == lowest { lane as u16 } else { u16::MAX });
         }
-        assignments.push(best as u16);
+        assignments.push((best_block * LANES) as u16 + best_lane);
     }
     assignments
 }

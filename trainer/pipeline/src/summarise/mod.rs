@@ -6,6 +6,7 @@ mod budget;
 mod cluster;
 mod counter;
 mod grown;
+mod kept;
 mod points;
 mod split;
 mod summariser;

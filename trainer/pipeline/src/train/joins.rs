@@ -12,16 +12,11 @@ use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
 use crate::fit::{Encoded, Fitted};
-use crate::joins;
 use crate::options::{Architecture, Options, Settings};
 use crate::queries::Select;
 use crate::scope::{Focus, Scope};
 use crate::summarise::ClusteredSummary;
-
-/// The total rows that labelling may visit by default, since labelling one join visits every row of its tables.
-const ROW_VISITS: u64 = 2_000_000_000;
-const MIN_QUERIES: u64 = 200;
-const MAX_QUERIES: u64 = 5000;
+use crate::{effort, joins, progress};
 
 /// A scope's join schema and labelled join queries, on which a network can be fitted.
 pub struct PreparedJoins<'a> {
@@ -39,11 +34,14 @@ impl<'a> PreparedJoins<'a> {
         workload: &UserWorkload,
     ) -> Result<Self> {
         let settings = settings(scope, options)?;
-        let schema = context.in_span(0.0..0.3, |context| {
+        let phases = effort::training_joins(&scope.efforts(), settings.queries);
+        let [counting, labelling] =
+            progress::split(0.0..1.0, [phases.summarising, phases.labelling]);
+        let schema = context.in_span(counting, |context| {
             let Scope { tables, keys, .. } = scope;
             joins::build_schema(context, tables, keys, &summaries, settings.seed)
         })?;
-        let training_data = context.in_span(0.3..1.0, |context| {
+        let training_data = context.in_span(labelling, |context| {
             TrainingData::new(context, scope, Focus::Joins, &settings, workload, None)
         })?;
         Ok(Self {
@@ -106,12 +104,9 @@ impl<'a> PreparedJoins<'a> {
     }
 }
 
-/// Returns the settings for joins. The default number of queries is what [`ROW_VISITS`] allows if each joins three
-/// tables of the mean size, kept between [`MIN_QUERIES`] and [`MAX_QUERIES`].
-fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
-    let rows = scope.tables.iter().map(|source| source.rows()).sum::<u64>() * 3
-        / scope.tables.len().max(3) as u64;
-    let affordable = (ROW_VISITS / rows.max(1)).clamp(MIN_QUERIES, MAX_QUERIES) as i64;
+/// Returns the settings for joins, whose default number of queries depends on the tables' sizes.
+pub(super) fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
+    let affordable = effort::default_join_queries(&scope.efforts()) as i64;
     Options {
         queries: options.queries.or(Some(affordable)),
         ..options.clone()

@@ -13,18 +13,14 @@ pub use table::PreparedTable;
 pub use user_workload::UserWorkload;
 
 use crate::context::Context;
+use crate::effort::{self, Phases};
 use crate::error::{Error, Result};
 use crate::options::{Architecture, Options};
-use crate::progress::{self, AFTER_READING, ProgressRange};
-use crate::scan::Source;
+use crate::progress::{self, ProgressRange};
 use crate::scope::{Focus, Scope};
+use crate::summarise::ClusteredSummary;
 
-/// The fixed cost of training a model, in values of a table (rows × columns). It only apportions progress.
-const VALUES_PER_MODEL: u64 = 5_000_000;
-/// The fraction of one model's progress at which labelling ends and fitting begins.
-const PREPARED: f64 = 0.7;
-
-/// Trains every table of the scope with `options_of` its OID, and then the joins with `options`.
+/// Trains each table of the scope with `options_of` its OID, unless its model is kept, and then the joins with `options`.
 ///
 /// `started` is when reading began. A joined table's recorded time is what reading and training it took, and the rest
 /// is recorded for the joins.
@@ -39,10 +35,28 @@ pub fn train(
     let is_joined = scope.focus() == Focus::Joins;
     let joins_need_clusters =
         is_joined && options.settings()?.architecture == Architecture::Monotone;
-    let mut spans = progress_spans(scope).into_iter();
+    let efforts = scope.efforts();
+    let tables = efforts.iter().zip(&scope.tables);
+    let mut phases =
+        Vec::from_iter(tables.map(|(table, source)| table.training(&options_of(source.table.oid))));
+    if is_joined {
+        phases.push(effort::training_joins(
+            &efforts,
+            joins::settings(scope, options)?.queries,
+        ));
+    }
+    let spans = progress::divide(
+        scope.read_fraction..1.0,
+        phases.iter().map(|phases| phases.total()),
+    );
+    let mut spans = spans
+        .into_iter()
+        .zip(phases.into_iter().map(preparing_and_fitting));
     let mut file = ModelFile::default();
     let (mut summaries, mut tables_time) = (Vec::new(), Duration::ZERO);
-    for ((index, source), span) in scope.tables.iter().enumerate().zip(&mut spans) {
+    for ((index, source), (span, [preparing, fitting])) in
+        scope.tables.iter().enumerate().zip(&mut spans)
+    {
         let options = options_of(source.table.oid);
         let started = if is_joined {
             Instant::now() - source.reading_time
@@ -51,7 +65,11 @@ pub fn train(
         };
         let subject = progress::table_subject(&source.table.name.name, index, scope.tables.len());
         let model = context.stage(&subject, span, |context| {
-            let prepared = context.in_span(0.0..PREPARED, |context| {
+            if let Some(kept) = &source.kept {
+                summaries.push(ClusteredSummary::of_kept(context, scope, source, kept)?);
+                return Ok(kept.model.clone());
+            }
+            let prepared = context.in_span(preparing, |context| {
                 PreparedTable::new(
                     context,
                     scope,
@@ -61,9 +79,8 @@ pub fn train(
                     joins_need_clusters,
                 )
             })?;
-            let model = context.in_span(PREPARED..1.0, |context| {
-                prepared.fit(context, &options, started)
-            });
+            let model =
+                context.in_span(fitting, |context| prepared.fit(context, &options, started));
             summaries.push(prepared.clustered);
             model
         })?;
@@ -71,12 +88,12 @@ pub fn train(
         check_readable(&file::write(&[&model], None))?;
         file.tables.push(model);
     }
-    if let Some(span) = spans.next() {
+    if let Some((span, [preparing, fitting])) = spans.next() {
         let joins = context.stage("the joins", span, |context| {
-            let prepared = context.in_span(0.0..PREPARED, |context| {
+            let prepared = context.in_span(preparing, |context| {
                 PreparedJoins::new(context, scope, summaries, options, workload)
             })?;
-            context.in_span(PREPARED..1.0, |context| {
+            context.in_span(fitting, |context| {
                 prepared.fit(context, &file.tables, options, started + tables_time)
             })
         })?;
@@ -86,16 +103,10 @@ pub fn train(
     Ok(file)
 }
 
-/// Returns the span of progress of each table, and then of any joins, in proportion to their sizes.
-fn progress_spans(scope: &Scope) -> Vec<ProgressRange> {
-    let values = |source: &Source| source.rows() * source.operands.len() as u64;
-    let mut sizes: Vec<_> = scope.tables.iter().map(values).collect();
-    if scope.focus() == Focus::Joins {
-        sizes.push(sizes.iter().sum::<u64>() / 2);
-    }
-    progress::divide(
-        AFTER_READING,
-        sizes.iter().map(|values| values + VALUES_PER_MODEL),
+fn preparing_and_fitting(phases: Phases) -> [ProgressRange; 2] {
+    progress::split(
+        0.0..1.0,
+        [phases.summarising + phases.labelling, phases.fitting],
     )
 }
 

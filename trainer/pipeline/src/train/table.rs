@@ -15,6 +15,7 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::fit::{Encoded, Fitted};
 use crate::options::{Architecture, Options, Settings};
+use crate::progress;
 use crate::queries::Select;
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
@@ -45,10 +46,13 @@ impl<'a> PreparedTable<'a> {
         let settings = options.settings_for(source.rows())?;
         let focus = Focus::Table(table);
         let with_clusters = joins_need_clusters || settings.architecture == Architecture::Monotone;
-        let mut summariser = context.in_span(0.0..0.2, |context| {
+        let phases = scope.efforts()[table].training(options);
+        let [clustering, labelling] =
+            progress::split(0.0..1.0, [phases.summarising, phases.labelling]);
+        let mut summariser = context.in_span(clustering, |context| {
             Summariser::new(context, scope, table, with_clusters, settings.seed)
         })?;
-        let training_data = context.in_span(0.2..1.0, |context| {
+        let training_data = context.in_span(labelling, |context| {
             let on_block = &mut |block: &Block| summariser.add(context, block);
             TrainingData::new(context, scope, focus, &settings, workload, Some(on_block))
         })?;
