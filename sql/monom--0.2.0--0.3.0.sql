@@ -172,7 +172,8 @@ ALTER FUNCTION monom_internal.list_queries() RENAME TO old_list_queries;
 CREATE FUNCTION monom_internal.list_queries() RETURNS TABLE (
     query text, calls bigint, postgres_ms float8, monom_ms float8, q_error float8, estimator text, reason text,
     queryid bigint, role regrole, postgres_calls bigint, monom_calls bigint, saved_ms float8, last_call float8,
-    postgres_plan text, monom_plan text)
+    postgres_plan text, monom_plan text,
+    overhead_ms float8, is_improved boolean, is_reverted boolean, difference text, comparison json)
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_queries';
 
 CREATE OR REPLACE VIEW @extschema@.monom_queries AS
@@ -182,10 +183,46 @@ FROM monom_internal.list_queries();
 
 DROP FUNCTION monom_internal.old_list_queries();
 
+-- Pins, the status and the worker's jobs.
+
+-- The statements that monom_pin() holds to one estimator. Query IDs change with OIDs, so a dump leaves them out.
+CREATE TABLE monom_internal.pins (
+    queryid text COLLATE "C" PRIMARY KEY,
+    estimator text NOT NULL
+);
+ALTER TABLE monom_internal.pins ENABLE ROW LEVEL SECURITY;
+
+CREATE FUNCTION monom_internal.status() RETURNS TABLE (
+    saved_ms float8, statements_improved bigint, statements_reverted bigint, stale_models bigint, last_round float8,
+    problem text, first_round float8, rounds bigint, worker_seconds float8)
+    LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'monom_list_status';
+
+CREATE FUNCTION monom_internal.list_jobs() RETURNS TABLE (
+    round bigint, ended_at float8, seconds float8, action text, tables text, outcome text, error text)
+    LANGUAGE c ROWS 50 AS 'MODULE_PATHNAME', 'monom_list_jobs';
+
+CREATE VIEW @extschema@.monom_status AS
+SELECT saved_ms, statements_improved, statements_reverted, stale_models, to_timestamp(last_round) AS last_round, problem
+FROM monom_internal.status();
+COMMENT ON VIEW @extschema@.monom_status IS 'one row to alert on: what monom has saved in this database, and any problem';
+
+CREATE FUNCTION @extschema@.monom_pin(queryid bigint, estimator text) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_pin';
+COMMENT ON FUNCTION @extschema@.monom_pin(bigint, text) IS
+    'holds a watched statement to the estimator ''postgres'' or ''monom''; NULL lets monom choose again';
+
+CREATE FUNCTION @extschema@.monom_reset() RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_reset';
+COMMENT ON FUNCTION @extschema@.monom_reset() IS 'forgets the watched statements of this database';
+
+GRANT SELECT ON @extschema@.monom_status TO PUBLIC;
+
 -- Default privileges may have granted the new functions to anyone.
 DO $$
 DECLARE
     grantee text;
+    controls CONSTANT text := string_agg(oid::regprocedure::text, ', ') FROM pg_proc
+        WHERE probin = 'MODULE_PATHNAME' AND prosrc IN ('monom_pin', 'monom_reset');
 BEGIN
     FOR grantee IN
         SELECT 'PUBLIC' UNION
@@ -195,11 +232,14 @@ BEGIN
         EXECUTE format(
             'REVOKE ALL ON ROUTINE monom_internal.read_store, monom_internal.trained, monom_internal.note_retyped,
                  monom_internal.add_marker, monom_internal.expect_drop, monom_internal.before_drop, monom_internal.list_queries,
+                 monom_internal.status, monom_internal.list_jobs,
                  monom_internal.advised_monom_train, monom_internal.advised_monom_train_joins, monom_internal.advised_monom_refresh
              FROM %s', grantee);
+        EXECUTE format('REVOKE ALL ON monom_internal.pins FROM %s', grantee);
+        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM %s', controls, grantee);
     END LOOP;
 END $$;
 GRANT EXECUTE ON ROUTINE
-    monom_internal.list_queries,
+    monom_internal.list_queries, monom_internal.status, monom_internal.list_jobs,
     monom_internal.advised_monom_train, monom_internal.advised_monom_train_joins, monom_internal.advised_monom_refresh
     TO PUBLIC;

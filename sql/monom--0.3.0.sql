@@ -29,6 +29,13 @@ CREATE TABLE monom_internal.join_sets (
 ALTER TABLE monom_internal.models ALTER model SET STORAGE EXTERNAL, ENABLE ROW LEVEL SECURITY;
 ALTER TABLE monom_internal.join_sets ALTER model SET STORAGE EXTERNAL, ENABLE ROW LEVEL SECURITY;
 
+-- The statements that monom_pin() holds to one estimator. Query IDs change with OIDs, so a dump leaves them out.
+CREATE TABLE monom_internal.pins (
+    queryid text COLLATE "C" PRIMARY KEY,
+    estimator text NOT NULL
+);
+ALTER TABLE monom_internal.pins ENABLE ROW LEVEL SECURITY;
+
 CREATE FUNCTION monom_internal.invalidate(regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_invalidate';
 
@@ -462,8 +469,18 @@ CREATE FUNCTION monom_internal.list_joins() RETURNS TABLE (
 CREATE FUNCTION monom_internal.list_queries() RETURNS TABLE (
     query text, calls bigint, postgres_ms float8, monom_ms float8, q_error float8, estimator text, reason text,
     queryid bigint, role regrole, postgres_calls bigint, monom_calls bigint, saved_ms float8, last_call float8,
-    postgres_plan text, monom_plan text)
+    postgres_plan text, monom_plan text,
+    overhead_ms float8, is_improved boolean, is_reverted boolean, difference text, comparison json)
     LANGUAGE c AS 'MODULE_PATHNAME', 'monom_list_queries';
+
+CREATE FUNCTION monom_internal.status() RETURNS TABLE (
+    saved_ms float8, statements_improved bigint, statements_reverted bigint, stale_models bigint, last_round float8,
+    problem text, first_round float8, rounds bigint, worker_seconds float8)
+    LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'monom_list_status';
+
+CREATE FUNCTION monom_internal.list_jobs() RETURNS TABLE (
+    round bigint, ended_at float8, seconds float8, action text, tables text, outcome text, error text)
+    LANGUAGE c ROWS 50 AS 'MODULE_PATHNAME', 'monom_list_jobs';
 
 -- The routines that monom_advise()'s commands call. A superuser may run those, so they are in a schema where
 -- no other role can add an overload. They take names and numbers, and find expressions and stored
@@ -647,13 +664,29 @@ CREATE FUNCTION @extschema@.monom_advise(workload text[] DEFAULT NULL)
 COMMENT ON FUNCTION @extschema@.monom_advise(text[]) IS
     'what to train for the watched statements, or for a workload, as commands to run; it changes nothing';
 
-GRANT SELECT ON @extschema@.monom_models, @extschema@.monom_joins, @extschema@.monom_queries TO PUBLIC;
+CREATE VIEW @extschema@.monom_status AS
+SELECT saved_ms, statements_improved, statements_reverted, stale_models, to_timestamp(last_round) AS last_round, problem
+FROM monom_internal.status();
+COMMENT ON VIEW @extschema@.monom_status IS 'one row to alert on: what monom has saved in this database, and any problem';
 
--- Privileges on the internal objects. Default privileges may have granted anything, and TRIGGER
--- or TRUNCATE would get past row security.
+CREATE FUNCTION @extschema@.monom_pin(queryid bigint, estimator text) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_pin';
+COMMENT ON FUNCTION @extschema@.monom_pin(bigint, text) IS
+    'holds a watched statement to the estimator ''postgres'' or ''monom''; NULL lets monom choose again';
+
+CREATE FUNCTION @extschema@.monom_reset() RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'monom_reset';
+COMMENT ON FUNCTION @extschema@.monom_reset() IS 'forgets the watched statements of this database';
+
+GRANT SELECT ON @extschema@.monom_models, @extschema@.monom_joins, @extschema@.monom_queries, @extschema@.monom_status TO PUBLIC;
+
+-- Privileges on the internal objects, monom_pin() and monom_reset(). Default privileges may have granted anything,
+-- and TRIGGER or TRUNCATE would get past row security.
 DO $$
 DECLARE
     grantee text;
+    controls CONSTANT text := string_agg(oid::regprocedure::text, ', ') FROM pg_proc
+        WHERE probin = 'MODULE_PATHNAME' AND prosrc IN ('monom_pin', 'monom_reset');
 BEGIN
     FOR grantee IN
         SELECT 'PUBLIC' UNION
@@ -663,6 +696,7 @@ BEGIN
         EXECUTE format('REVOKE ALL ON SCHEMA monom_internal FROM %s', grantee);
         EXECUTE format('REVOKE ALL ON ALL TABLES IN SCHEMA monom_internal FROM %s', grantee);
         EXECUTE format('REVOKE ALL ON ALL ROUTINES IN SCHEMA monom_internal FROM %s', grantee);
+        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM %s', controls, grantee);
     END LOOP;
 END $$;
 GRANT USAGE ON SCHEMA monom_internal TO PUBLIC;
@@ -670,6 +704,7 @@ GRANT SELECT, INSERT ON monom_internal.dumped_models TO PUBLIC;
 GRANT EXECUTE ON ROUTINE
     monom_internal.marker, monom_internal.dump, monom_internal.restore, monom_internal.canonical_expression,
     monom_internal.refresh, monom_internal.list_models, monom_internal.list_joins, monom_internal.list_queries,
+    monom_internal.status, monom_internal.list_jobs,
     monom_internal.advised_monom_train, monom_internal.advised_monom_train_joins, monom_internal.advised_monom_refresh
     TO PUBLIC;
 

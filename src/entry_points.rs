@@ -1,6 +1,6 @@
 //! The symbols that PostgreSQL looks up in the library.
 
-use crate::functions::{advice, reports, storage, training};
+use crate::functions::{advice, control, reports, storage, training};
 use crate::pg::backend::shared_memory::ServerEvents;
 use crate::{compat, pg, planner, settings, store, watch, worker};
 
@@ -30,7 +30,7 @@ pub extern "C-unwind" fn _PG_init() {
 
 pg::backend::background::export! {
     launcher => worker::launcher::run,
-    worker => worker::database::run,
+    worker => worker::round::run,
 }
 
 // A database that has not been updated still calls the names that it knows, so none is ever removed.
@@ -46,6 +46,10 @@ pg::fmgr::call::export! {
     monom_list_models => reports::models::models,
     monom_list_joins => reports::models::joins,
     monom_list_queries => reports::queries::list,
+    monom_list_status => reports::status::status,
+    monom_list_jobs => reports::status::jobs,
+    monom_pin => control::pin,
+    monom_reset => control::reset,
     monom_advise => advice::advise,
     monom_train_advised => advice::advised_training::train,
     monom_train_joins_advised => advice::advised_training::train_joins,

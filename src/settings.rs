@@ -10,10 +10,15 @@ use crate::pg::backend::{shared_memory, transaction};
 /// The default of `monom.stale_fraction`. It is shown as 0.2, yet differs from a 0.2 that a user has set.
 const UNSET_STALE_FRACTION: f64 = 0.2_f64.next_up();
 
+/// The pause between the worker's rounds under `monom.auto_train`, unless `monom.refresh_interval` is set.
+const DEFAULT_ROUND_INTERVAL: Duration = Duration::from_secs(60);
+
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 /// `monom.watch` has two variables, since pgrx takes a variable's initial value as the setting's default.
 static WATCH_IF_PRELOADED: GucSetting<bool> = GucSetting::<bool>::new(true);
 static WATCH_OTHERWISE: GucSetting<bool> = GucSetting::<bool>::new(false);
+static ROW_SECURITY: GucSetting<bool> = GucSetting::<bool>::new(false);
+static AUTO_TRAIN: GucSetting<bool> = GucSetting::<bool>::new(false);
 static STALE_FRACTION: GucSetting<f64> = GucSetting::<f64>::new(UNSET_STALE_FRACTION);
 static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(256 << 10);
 static REFRESH_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(0);
@@ -38,6 +43,14 @@ pub fn is_watching() -> bool {
     WATCH_IF_PRELOADED.get()
 }
 
+pub fn serves_under_row_security() -> bool {
+    ROW_SECURITY.get()
+}
+
+pub fn trains_automatically() -> bool {
+    AUTO_TRAIN.get()
+}
+
 pub fn stale_fraction() -> f64 {
     define();
     STALE_FRACTION.get()
@@ -52,9 +65,12 @@ pub fn cache_bytes() -> usize {
     CACHE_KILOBYTES.get() as usize * 1024
 }
 
-/// Returns `monom.refresh_interval`, or `None` if the worker is off.
-pub fn refresh_interval() -> Option<Duration> {
-    Some(Duration::from_secs(REFRESH_SECONDS.get() as u64)).filter(|interval| !interval.is_zero())
+/// Returns the pause between the worker's rounds, or `None` if the worker is off.
+pub fn round_interval() -> Option<Duration> {
+    match REFRESH_SECONDS.get() {
+        0 => trains_automatically().then_some(DEFAULT_ROUND_INTERVAL),
+        seconds => Some(Duration::from_secs(seconds as u64)),
+    }
 }
 
 fn register() {
@@ -72,6 +88,22 @@ fn register() {
         c"It needs monom in shared_preload_libraries. The view monom_queries shows what it has seen.",
         if shared_memory::is_preloading() { &WATCH_IF_PRELOADED } else { &WATCH_OTHERWISE },
         GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"monom.row_security",
+        c"Lets models serve queries under row security.",
+        c"Estimates can then reveal how many rows have a value, among those that policies hide too.",
+        &ROW_SECURITY,
+        GucContext::Suset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_bool_guc(
+        c"monom.auto_train",
+        c"Has the background worker follow monom_advise() and refresh models.",
+        c"It needs monom in shared_preload_libraries. The view monom_status shows how it fares.",
+        &AUTO_TRAIN,
+        GucContext::Sighup,
         GucFlags::default(),
     );
     GucRegistry::define_float_guc(
@@ -96,8 +128,8 @@ fn register() {
     );
     GucRegistry::define_int_guc(
         c"monom.refresh_interval",
-        c"Time between the background worker's searches for stale models.",
-        c"Zero turns the worker off. It needs monom in shared_preload_libraries.",
+        c"Time between the background worker's rounds, in which it refreshes stale models.",
+        c"Zero means a minute if monom.auto_train is on, and otherwise turns the worker off.",
         &REFRESH_SECONDS,
         0,
         i32::MAX,

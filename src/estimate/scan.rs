@@ -12,7 +12,7 @@ use super::clause::constants::{Constants, RankedConstants};
 use super::clause::logic::TRUE;
 use super::clause::on_value_sample::{EvaluatedClause, ValueSampleEvaluator};
 use super::clause::reader::ClauseReader;
-use super::clause::{on_new_rows, on_value_sample, param_equality};
+use super::clause::{on_new_rows, on_value_sample, param_equality, policy_values};
 use super::fallback::Fallback;
 use super::partition::bounds::PartitionBounds;
 use super::serving::ServingModel;
@@ -311,8 +311,10 @@ impl<'p> ReadClause<'p> {
     {
         let (root, serving, rti) = (reader.root, reader.serving, reader.rti);
         let (mut condition, mut evaluated) = (Err(Fallback::Redundant), None);
+        let mut expression = clause.expression();
         if !clause.is_redundant() {
-            condition = reader.read(clause.expression(), constants);
+            expression = policy_values::resolve(root, expression);
+            condition = reader.read(expression, constants);
         }
         if condition == Err(Fallback::NotAComparison) {
             condition = Err(Fallback::PagesNotSampled);
@@ -323,7 +325,7 @@ impl<'p> ReadClause<'p> {
                     rti,
                     budget: reader.budget,
                 };
-                let result = evaluator.evaluate(clause.expression(), &mut constants.allowance);
+                let result = evaluator.evaluate(expression, &mut constants.allowance);
                 (condition, evaluated) = match result {
                     Ok(found) => (Ok(TRUE), Some(found)),
                     Err(why) => (Err(why), None),
@@ -348,7 +350,7 @@ impl<'p> ReadClause<'p> {
         constants: &mut Constants,
     ) {
         if let Some(evaluated) = &mut self.evaluated {
-            let clause = self.clause.expression();
+            let clause = policy_values::resolve(root, self.clause.expression());
             match on_new_rows::evaluate(
                 root,
                 serving,

@@ -161,7 +161,8 @@ impl ServingModel {
     }
 
     /// Whether the user may see all values of the model's `columns` (a bit for each) and of the table's `others`.
-    /// A model holds the table's values, so it follows the same rule as PostgreSQL's statistics.
+    /// A model holds the table's values, so it follows the same rule as PostgreSQL's statistics, unless
+    /// `monom.row_security` is on.
     ///
     /// A view's owner's privileges count, but not for a model of several partitions or children: the view
     /// may show only some of them, and PostgreSQL would then use the statistics of those alone.
@@ -171,13 +172,27 @@ impl ServingModel {
             .filter(|(column, _)| columns >> column & 1 == 1)
             .filter_map(|(_, source)| source.as_ref());
         let attnums = used.flat_map(|source| &source.attnums).chain(others);
-        let can_read =
-            |user| privileges::can_read(self.bound.relation, user, attnums.clone().copied());
+        let can_read = |user| may_estimate(self.bound.relation, user, attnums.clone().copied());
         let is_of_several_tables = self.is_child || self.bound.binding.baseline.has_children;
-        let needs_own_privileges = is_of_several_tables || root.may_be_behind_barrier();
-        !root.ancestors(rel).any(|rel| root.has_security_quals(rel))
+        let filtered = root
+            .ancestors(rel)
+            .filter(|&rel| root.has_security_quals(rel))
+            .last();
+        // The conditions on a table that is being changed may be those of a security-barrier view.
+        let needs_own_privileges = is_of_several_tables
+            || root.may_be_behind_barrier()
+            || filtered.is_some_and(|rel| root.is_result_relation(rel));
+        (filtered.is_none() || settings::serves_under_row_security())
             && can_read(rel.user())
             && (!needs_own_privileges || can_read(Oid::INVALID))
+    }
+}
+
+/// Whether an estimate for `user` may draw on the values of some of a table's columns.
+pub fn may_estimate(relation: Oid, user: Oid, attnums: impl Iterator<Item = i16>) -> bool {
+    match settings::serves_under_row_security() {
+        true => privileges::can_select(relation, user, attnums),
+        false => privileges::can_read(relation, user, attnums),
     }
 }
 

@@ -3,6 +3,7 @@
 
 pub mod advice;
 pub mod common;
+pub mod control;
 pub mod reports;
 pub mod storage;
 pub mod training;

@@ -51,6 +51,8 @@ pub struct PlanReport {
     pub listed: Vec<ListedPath>,
     /// The cost above which the models expect the generic plan to be far slower than a custom plan for some values.
     pub generic_ceiling: Option<f64>,
+    /// Whether the statement is planned only because its last plan was made for one tenant of a row security policy.
+    pub replaces_expired_plan: bool,
 }
 
 /// An estimate, and the exact rows of the path that it was made for, which tell that path's plan node from the others.

@@ -2,6 +2,7 @@
 //! Start at [`model::cache`], which turns a stored row into a model that the planner can use.
 
 pub mod access;
+pub mod journal;
 pub mod model;
 pub mod persist;
 pub mod write;

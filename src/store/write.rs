@@ -78,7 +78,23 @@ pub fn note_retyped(relation: Oid, attnums: impl Iterator<Item = i16>) -> Result
     tables::update_field(relation, field::BINDING, Some(&binding.to_json()))
 }
 
-fn stored_binding(relation: Oid) -> Result<Option<Binding>> {
+/// If the worker made a table's model, returns when that was last known to be used.
+pub fn automatic_used_at(relation: Oid) -> Result<Option<f64>> {
+    Ok(stored_binding(relation)?.and_then(|binding| binding.automatic_used_at))
+}
+
+/// Marks a table's model as the worker's, with the time of its last use, or with `None` as a user's.
+pub fn set_automatic(relation: Oid, used_at: Option<f64>) -> Result<()> {
+    let Some(mut binding) =
+        stored_binding(relation)?.filter(|binding| binding.automatic_used_at != used_at)
+    else {
+        return Ok(());
+    };
+    binding.automatic_used_at = used_at;
+    tables::update_field(relation, field::BINDING, Some(&binding.to_json()))
+}
+
+pub fn stored_binding(relation: Oid) -> Result<Option<Binding>> {
     let json = tables::read_field(relation, field::BINDING)?;
     Ok(json.and_then(|json| Binding::from_json(&json).ok()))
 }

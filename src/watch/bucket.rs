@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 
 use super::history::History;
 use super::key::StatementKey;
-use super::model_versions::ModelVersions;
-use super::plans::one_line;
+use super::model_versions::{self, ModelVersions};
+use super::plans::{difference, one_line};
 
 pub const BUCKET_SIZE: usize = 16;
-const TEXT_BYTES: usize = 2048;
+pub const TEXT_BYTES: usize = 2048;
 pub const SUMMARY_BYTES: usize = 4096;
 /// Each eviction multiplies the usage of all the bucket's entries by this, so that idle statements go in the end.
 const USAGE_DECAY: f32 = 0.98;
@@ -28,6 +28,8 @@ pub struct Entry {
     pub usage: f32,
     /// The query ID of the statement's first call.
     pub query_id: u64,
+    /// The value of `model_versions::pin_changes` when the statement's pin was last read.
+    pub pin_read_at: Option<u32>,
     pub history: History,
     pub plans: PlanLines,
     pub text: FixedText<TEXT_BYTES>,
@@ -42,6 +44,10 @@ pub struct PlanLines {
     pub monom: FixedText<{ one_line::MAX_BYTES }>,
     /// Whether they are different plans for the same call.
     pub differ: bool,
+    /// Whether a table has been trained since they were made. They stay until the next planning replaces them.
+    pub are_outdated: bool,
+    /// The estimate on which they disagree most, or nothing.
+    pub difference: FixedText<{ difference::MAX_BYTES }>,
 }
 
 /// A string with no pointer in it, for shared memory.
@@ -53,28 +59,33 @@ pub struct FixedText<const BYTES: usize> {
 }
 
 impl Entry {
+    /// Whether a pin may have changed since the statement's was read.
+    pub fn has_outdated_pin(&self) -> bool {
+        self.pin_read_at != Some(model_versions::pin_changes())
+    }
+
     pub fn update_model_versions(&mut self, current: &ModelVersions) {
-        if self.history.update_model_versions(current) {
-            (self.plans.monom, self.plans.differ) = Default::default();
-        }
+        self.plans.are_outdated |= self.history.update_model_versions(current);
     }
 }
 
 impl PlanLines {
-    pub fn new(postgres: &str, monom: &str, differ: bool) -> Self {
+    pub fn new(postgres: &str, monom: &str, differ: bool, difference: &str) -> Self {
         let (postgres, monom) = (FixedText::new(postgres), FixedText::new(monom));
         Self {
             postgres,
             monom,
             differ,
+            are_outdated: false,
+            difference: FixedText::new(difference),
         }
     }
 
-    /// Takes in newer plans. A pair that differs says most, so only another such pair replaces it.
+    /// Takes in newer plans. A pair that differs says most, so until a training only another such pair replaces it.
     pub fn merge(&mut self, new: Self) {
         if new.postgres.is_empty() && self.monom.is_empty() {
             self.monom = new.monom;
-        } else if !new.postgres.is_empty() && (new.differ || !self.differ) {
+        } else if !new.postgres.is_empty() && (new.differ || !self.differ || self.are_outdated) {
             *self = new;
         }
     }
@@ -106,6 +117,17 @@ impl Bucket {
             (self.keys[index], self.entries[index]) = (Some(key), Entry::default());
         }
         self.get_mut(key)
+    }
+
+    /// Removes the entries whose keys pass a test, and returns those keys with their positions.
+    pub fn remove(
+        &mut self,
+        is_removed: impl Fn(StatementKey) -> bool,
+    ) -> Vec<(usize, StatementKey)> {
+        let take = |(index, key): (usize, &mut Option<StatementKey>)| {
+            Some((index, key.take_if(|key| is_removed(*key))?))
+        };
+        self.keys.iter_mut().enumerate().filter_map(take).collect()
     }
 
     /// Picks the entry that a new key replaces in a full bucket. It is taken from the role that has the most entries,

@@ -60,26 +60,28 @@ impl StatementHooks for StatementWatcher {
             let lacks = (entry.summary.is_empty(), entry.plans.postgres.is_empty());
             (
                 history.directions(),
-                history.model_versions.may_be_outdated(),
+                history.model_versions.may_be_outdated() || entry.has_outdated_pin(),
                 lacks,
             )
         };
-        let (mut directions, may_be_trained, (lacks_summary, lacks_plan_line)) =
+        let (mut directions, may_have_changed, (lacks_summary, lacks_plan_line)) =
             statements::read(key, look_up).unwrap_or_else(|| {
                 // A query without tables is added only if it is executed, which most PL/pgSQL expressions never are.
                 let reads_tables = query.may_read_tables();
                 let mut directions = Directions::default();
                 directions.overrides.disables_models = !reads_tables;
-                (directions, false, (reads_tables, reads_tables))
+                (directions, reads_tables, (reads_tables, reads_tables))
             });
         if lacks_summary && query.may_read_tables() {
             let text = query_text::normalised(text, &scanner::constant_locations(query));
             let summary = summarise::summarise(query, call.params());
             statements::add(key, query.id(), &text, Some(summary));
         }
-        if may_be_trained {
+        if may_have_changed {
             statements::check_for_training(key);
-            directions = statements::read(key, |entry| entry.history.directions())?;
+            statements::check_pin(key);
+            directions =
+                statements::read(key, |entry| entry.history.directions()).unwrap_or(directions);
         }
         let has_temporary_table = key.query_id != query.id();
         Some(Planning::begin(
@@ -111,12 +113,20 @@ impl StatementHooks for StatementWatcher {
         let mut info = PlanInfo::read(plan)?;
         let (key, provenance) = (StatementKey::of(info.query), info.provenance);
         let is_costly = plan.cost() >= SLOW_COST;
-        let look_up = |entry: &Entry| entry.history.instrumentation(&provenance, is_costly);
-        let instrumentation = statements::read(key, look_up).or_else(|| {
+        let look_up = |entry: &Entry| {
+            (
+                entry.history.instrumentation(&provenance, is_costly),
+                entry.has_outdated_pin(),
+            )
+        };
+        let (instrumentation, has_outdated_pin) = statements::read(key, look_up).or_else(|| {
             let text = query_text::normalised(query.text(), &[]);
             statements::add(key, plan.query_id(), &text, None);
             statements::read(key, look_up)
         })?;
+        if has_outdated_pin {
+            statements::check_pin(key);
+        }
         if info.key_hash != key.hash_value() {
             // The plan was cached under another role. It counts as outdated if either role has overrides.
             statements::check_for_training(key);
@@ -236,6 +246,9 @@ fn record(execution: &Execution, result: &ExecutionResult) -> bool {
             }
             entry.usage += result.total_ms as f32 + USAGE_PER_CALL;
             entry.history.last_call = Some(now);
+            entry
+                .history
+                .note_row_security(settings::serves_under_row_security());
             entry.history.wants_listed_estimates = lacks_listed_estimates;
             lacks_listed_estimates &= entry.history.directions().overrides.lists_estimates;
             let effects = entry.history.add(result);

@@ -116,7 +116,7 @@ impl StatementKey {
     }
 
     /// Returns the role that called any enclosing SECURITY DEFINER function.
-    pub(super) fn outer_user(self) -> Oid {
+    pub fn outer_user(self) -> Oid {
         self.roles[1].into()
     }
 

@@ -5,12 +5,13 @@
 //! [`corrections`] are learned from the rows that its plans really had. Its [`summary`] says what could be trained for it.
 
 mod bucket;
-mod choice;
+pub mod choice;
 pub mod corrections;
 mod execution;
 pub mod history;
 pub mod hooks;
 mod key;
+mod long_text;
 pub mod model_versions;
 mod planned;
 mod planning;

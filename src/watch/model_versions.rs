@@ -54,6 +54,18 @@ fn version_of(table: Oid) -> Option<u32> {
     Some(cache::model_version(table)?.wrapping_add(trainings.load(Relaxed)))
 }
 
+/// Returns a number that changes whenever a pin may have.
+pub fn pin_changes() -> u32 {
+    let counted =
+        shared_memory::counters().map_or(0, |counters| counters.pin_changes.load(Relaxed));
+    counted.wrapping_add(standby_seconds())
+}
+
+/// Returns a number that changes every second on a standby, where a change may be replayed that no backend counts.
+fn standby_seconds() -> u32 {
+    u32::from(session::is_standby()) * (session::statement_start() / 1_000_000) as u32
+}
+
 impl ModelVersions {
     /// Returns the current versions for these tables, and whether all of them could be looked up just now.
     pub fn of(tables: impl IntoIterator<Item = Oid>) -> (Self, bool) {
@@ -86,17 +98,16 @@ impl ModelVersions {
         self.versions[0].is_some() && self.checked_at != Some(self.invalidations())
     }
 
-    /// Returns a number that changes at each invalidation of one of the tables. On a standby it also changes every
-    /// second, since a training may be replayed while no backend is there to count.
+    /// Returns a number that changes at each invalidation of one of the tables.
     fn invalidations(&self) -> u32 {
         let Some(counters) = shared_memory::counters() else {
             return 0;
         };
         let relations = self.iter().map(|known| known.relation).chain([0]);
         let count = |relation: u32| counters.invalidations(relation.into()).load(Relaxed);
-        let seconds =
-            u32::from(session::is_standby()) * (session::statement_start() / 1_000_000) as u32;
-        relations.map(count).fold(seconds, u32::wrapping_add)
+        relations
+            .map(count)
+            .fold(standby_seconds(), u32::wrapping_add)
     }
 
     pub fn has_model(&self) -> bool {

@@ -7,7 +7,7 @@ use super::history::Estimator;
 use super::key::StatementKey;
 use super::plans::fingerprint::Fingerprint;
 use super::plans::info::PlanInfo;
-use super::plans::one_line;
+use super::plans::{difference, one_line};
 use super::statements;
 use crate::pg::optimizer::plan_source::PlanSource;
 use crate::pg::statement::{PlannedStmt, PlannerCall, plain_explain};
@@ -62,7 +62,10 @@ impl<'a> Planned<'a> {
     ) -> Decision {
         let Fingerprint { exact, mut class } = Fingerprint::of(self.plan);
         class.shape ^= u32::from(baseline_tag);
-        let wants_both = choice.wants_both_plans(class, planning_ms as f32);
+        // `monom_queries` shows the plans of a class's first calls, and of the first call after a training.
+        let shows_plans = choice.is_new(class)
+            || statements::read(key, |entry| entry.plans.are_outdated) == Some(true);
+        let wants_both = shows_plans || choice.wants_both_plans(class, planning_ms as f32);
         let baseline = wants_both.then(baseline).flatten();
         let agreement = match baseline.as_ref().map(|other| Fingerprint::of(other.plan)) {
             None => Agreement::Unknown,
@@ -73,14 +76,17 @@ impl<'a> Planned<'a> {
             Side::Control if plain_explain::is_running() => Side::Candidate,
             side => side,
         };
-        // `monom_queries` shows the plans of a class's first calls.
-        if choice.is_new(class) {
+        if shows_plans {
             let postgres = baseline.as_ref().map(|other| one_line::of(other.plan));
             let differ = matches!(agreement, Agreement::Different(_));
+            let different = baseline.as_ref().filter(|_| differ);
+            let difference =
+                different.and_then(|other| difference::describe(other.plan, self.plan));
             let lines = PlanLines::new(
                 &postgres.unwrap_or_default(),
                 &one_line::of(self.plan),
                 differ,
+                &difference.unwrap_or_default(),
             );
             statements::update(key, |entry| entry.plans.merge(lines));
         }

@@ -161,6 +161,11 @@ impl Planning {
         let history = statements::read(self.key, |entry| entry.history).unwrap_or_default();
         let (mut models_ms, mut ended_ms) = (0.0, planned_ms);
         if !self.directions.overrides.disables_models {
+            let own_ms = if planned.report.replaces_expired_plan {
+                planning_ms
+            } else {
+                hooks_ms.min(planning_ms)
+            };
             provenance.model_use = self.note_model_versions(&history, &planned.report);
             if planned.estimator() != Estimator::Postgres {
                 // Many statements run only once, and have nothing to gain from a comparison.
@@ -169,7 +174,7 @@ impl Planning {
                     Some(planned.decide(self.key, &history.models, NO_TAG, planning_ms, baseline));
             }
             ended_ms = cpu_ms();
-            models_ms = hooks_ms.min(planning_ms) + ended_ms - planned_ms;
+            models_ms = own_ms + ended_ms - planned_ms;
         }
         if self.is_forced && !self.resets_plan_source {
             let uses_models = !self.directions.overrides.disables_models;

@@ -4,6 +4,7 @@ use super::choice::class::{Evidence, Ranking};
 use super::choice::{Choice, Reason, State};
 use super::corrections::Ban;
 use super::history::History;
+use crate::store::persist::pins::Pin;
 
 const MAX_LOGGED_CHARACTERS: usize = 400;
 
@@ -11,8 +12,13 @@ const MAX_LOGGED_CHARACTERS: usize = 400;
 pub fn of(history: &History) -> Option<String> {
     let is_corrected = history.corrections.are_in_use() && history.models.state.reason().is_none();
     let corrected = || "row estimates are corrected by factors from earlier runs".to_owned();
+    let of_estimator = match history.pin {
+        Some(Pin::Postgres) => return Some("pinned to PostgreSQL's estimates".to_owned()),
+        Some(Pin::Monom) => Some("pinned to monom's estimates".to_owned()),
+        None => of_models(&history.models).filter(|_| history.model_versions.has_model()),
+    };
     let reasons = [
-        of_models(&history.models).filter(|_| history.model_versions.has_model()),
+        of_estimator,
         history.corrections.ban.map(of_ban),
         is_corrected.then(corrected),
         of_custom_plans(&history.custom),

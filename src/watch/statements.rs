@@ -2,17 +2,21 @@
 //!
 //! A closure that is lent an entry runs under that lock, and must not call PostgreSQL.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use serde::{Deserialize, Serialize};
 
 pub use super::bucket::Bucket;
-use super::bucket::{BUCKET_SIZE, Entry, FixedText, PlanLines, SUMMARY_BYTES};
+use super::bucket::{BUCKET_SIZE, Entry, FixedText, PlanLines, SUMMARY_BYTES, TEXT_BYTES};
 use super::history::History;
 pub use super::key::StatementKey;
-use super::model_versions::ModelVersions;
-use super::quick_calls;
+use super::model_versions::{self, ModelVersions};
 use super::summary::QuerySummary;
+use super::{long_text, quick_calls};
 use crate::pg::backend::shared_memory::{self, CallCounter};
 use crate::pg::backend::{SharedArray, SharedItem, session};
+use crate::pg::statement::planned_stmt;
+use crate::store::persist::pins;
 
 const BUCKETS: usize = 128;
 
@@ -39,6 +43,9 @@ pub struct WatchedStatement {
     pub postgres_plan: String,
     #[serde(default)]
     pub monom_plan: String,
+    /// The estimate on which the plans disagree most, or nothing.
+    #[serde(default)]
+    pub difference: String,
     #[serde(rename = "outline")]
     summary: String,
     #[serde(rename = "worth")]
@@ -97,13 +104,28 @@ pub(super) fn check_for_training(key: StatementKey) {
     }
 }
 
+/// Reads a statement's pin again, if any pin may have changed. Doing so at each planning would slow new connections.
+pub(super) fn check_pin(key: StatementKey) {
+    let changes = model_versions::pin_changes();
+    let outdated = read(key, |entry| {
+        entry.has_outdated_pin().then_some(entry.query_id)
+    });
+    if let Some(pin) = outdated.flatten().and_then(pins::try_read) {
+        update(key, |entry| {
+            entry.pin_read_at = Some(changes);
+            entry.history.set_pin(pin);
+        });
+    }
+}
+
 /// Adds a statement if there is room for it, or gives a known one its summary.
 pub(super) fn add(key: StatementKey, query_id: u64, text: &str, summary: Option<QuerySummary>) {
     let summary = summary.map(|summary| summary.into_json(SUMMARY_BYTES));
+    let text = long_text::shortened(text, TEXT_BYTES);
     TABLE.write(bucket_of(key), |bucket| {
         let entry = bucket.get_or_insert(key)?;
         if entry.text.is_empty() {
-            (entry.query_id, entry.text) = (query_id, FixedText::new(text));
+            (entry.query_id, entry.text) = (query_id, FixedText::new(&text));
         }
         if let Some(summary) = &summary {
             entry.summary = FixedText::new(summary);
@@ -119,7 +141,8 @@ pub(super) fn restore(watched: &WatchedStatement) {
             let differ = !monom.is_empty() && postgres != monom;
             *entry = Entry {
                 query_id: watched.query_id,
-                plans: PlanLines::new(postgres, monom, differ),
+                pin_read_at: None,
+                plans: PlanLines::new(postgres, monom, differ, &watched.difference),
                 history: watched.history,
                 text: FixedText::new(&watched.text),
                 summary: FixedText::new(&watched.summary),
@@ -135,8 +158,31 @@ pub fn of_database() -> Vec<WatchedStatement> {
     copies(|key| key.database == database)
 }
 
-/// Takes in any training since the statements last ran, so that a report shows its effect at once.
-pub fn check_all_for_training() {
+/// Forgets the statements of this database, and has their cached plans made again.
+pub fn reset_database() {
+    let Some(counters) = shared_memory::counters() else {
+        return;
+    };
+    let database = session::database().to_u32();
+    for index in 0..BUCKETS {
+        let removed = TABLE.write(index, |bucket| {
+            let removed = bucket.remove(|key| key.database == database);
+            // A counter without an owner ends the statement's permits for the fast path.
+            for (position, _) in &removed {
+                counters.calls[index * BUCKET_SIZE + position]
+                    .owner
+                    .store(0, Relaxed);
+            }
+            removed
+        });
+        for (_, key) in removed.into_iter().flatten() {
+            planned_stmt::invalidate_plans(key.hash_value());
+        }
+    }
+}
+
+/// Takes in any training or pin since the statements last ran, so that a report shows its effect at once.
+pub fn check_all_for_changes() {
     let database = session::database().to_u32();
     for index in 0..BUCKETS {
         let keys = TABLE.read(index, |bucket| {
@@ -146,7 +192,10 @@ pub fn check_all_for_training() {
             .into_iter()
             .flatten()
             .filter(|key| key.database == database);
-        own.for_each(check_for_training);
+        for key in own {
+            check_for_training(key);
+            check_pin(key);
+        }
     }
 }
 
@@ -172,6 +221,7 @@ pub(super) fn copies(is_wanted: impl Fn(StatementKey) -> bool) -> Vec<WatchedSta
             query_id: entry.query_id,
             postgres_plan: entry.plans.postgres.read(),
             monom_plan: entry.plans.monom.read(),
+            difference: entry.plans.difference.read(),
             history: history(),
             text: entry.text.read(),
             summary: entry.summary.read(),

@@ -12,3 +12,4 @@ mod support;
 mod trainer;
 mod training;
 mod watch;
+mod worker;

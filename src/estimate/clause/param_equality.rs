@@ -9,7 +9,7 @@ use monom_models::summary::Marginal;
 use crate::estimate::fallback::{Fallback, Result};
 use crate::estimate::serving::ServingModel;
 use crate::pg::catalog::distinct;
-use crate::pg::nodes::{Binary, Expr, ExprKind, tree};
+use crate::pg::nodes::{Binary, Expr, ExprKind};
 use crate::pg::optimizer::{Rel, RestrictInfo, Root};
 
 /// How many sample rows supply combinations of values to average over.
@@ -56,7 +56,7 @@ pub fn equated_column(serving: &ServingModel, rel: Rel, binary: Binary) -> Optio
         let learned = serving.bound.column(column);
         let operator = learned.operator(binary.operator, is_commuted)?;
         let is_equality = operator.comparison.op == Op::Eq && binary.collation == learned.collation;
-        (is_equality && !value.contains_vars() && !tree::params(value).is_empty()).then_some(column)
+        (is_equality && !value.contains_vars() && value.constant().is_none()).then_some(column)
     };
     column_of(binary.left, binary.right, false)
         .or_else(|| column_of(binary.right, binary.left, true))

@@ -8,12 +8,13 @@ use monom_models::join::Matches;
 
 use super::graph::as_member;
 use crate::estimate::scan::{Correlation, ScanEstimate};
+use crate::estimate::serving::may_estimate;
 use crate::pg::Oid;
-use crate::pg::backend::privileges;
 use crate::pg::catalog::{self, distinct};
 use crate::pg::nodes::ExprKind;
 use crate::pg::optimizer::Root;
 use crate::pg::optimizer::initplan::{self, OuterColumn};
+use crate::settings;
 use crate::store::model::bound::BoundJoins;
 use crate::store::model::cache;
 
@@ -40,7 +41,8 @@ impl<'p> Correlation<'p> {
             .find_map(|(own, other)| Some((own.var()?, initplan::outer_column(root, other)?)))?;
         if scan.rel.seq_scan_cost() <= TRIVIAL_COST
             || scan.rel.unique_columns().any(|unique| unique == own)
-            || !privileges::can_read(outer.relation, Oid::INVALID, [outer.attnum].into_iter())
+            || (outer.is_under_row_security && !settings::serves_under_row_security())
+            || !may_estimate(outer.relation, Oid::INVALID, [outer.attnum].into_iter())
         {
             return None;
         }

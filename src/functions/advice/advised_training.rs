@@ -1,4 +1,4 @@
-//! The SQL functions that advised commands call. Each adds to what its tables have learned, and keeps their options.
+//! Following advice, by the SQL functions that its commands call or by the worker. Each adds to what its tables have learned, and keeps their options.
 
 use std::collections::BTreeMap;
 
@@ -9,10 +9,12 @@ use monom_pipeline::joins::Join;
 
 use super::addition::Addition;
 use super::expressions;
+use super::training::Training;
 use crate::functions::common::status::ModelStatus;
+use crate::functions::common::stored_model;
 use crate::functions::common::stored_options::StoredOptions;
-use crate::functions::common::table_reading::{AS_CALLER, only_owner};
-use crate::functions::training::run;
+use crate::functions::common::table_reading::{AS_CALLER, is_joined_to_another_owner, only_owner};
+use crate::functions::training::run::{self, Trigger};
 use crate::functions::training::train::resolve_joins;
 use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::{guc, transaction};
@@ -28,7 +30,9 @@ pub fn train(call: &Call) -> Result<Reply> {
         let relation = lock_as_owner(call.relation()?)?;
         let columns = call.texts(1, "columns")?.unwrap_or_default();
         let stored = extended_options(&[relation], vec![(relation, columns)], &call.integers(2))?;
-        run::train_table(relation, &stored, &stored.of_table(relation.to_u32()))
+        stored_model::warn_if_published()?;
+        let options = stored.of_table(relation.to_u32());
+        run::train_table(relation, &stored, &options, Trigger::Call).map(Reply::Rows)
     })
 }
 
@@ -48,7 +52,35 @@ pub fn train_joins(call: &Call) -> Result<Reply> {
             columns.push((relation, names));
         }
         let stored = extended_options(&tables, columns, &call.integers(2))?;
-        run::train_joins(&named, &stored, &stored.of_joins)
+        stored_model::warn_if_published()?;
+        run::train_joins(&named, &stored, None, Trigger::Call).map(Reply::Rows)
+    })
+}
+
+/// Does what a training's command would, on this many `threads`. Returns the tables that had no model before.
+pub fn follow(training: &Training, threads: Option<i64>) -> Result<Vec<Oid>> {
+    yield_to_ddl::run(|| {
+        let mut tables = lock_all_as_owner(training.tables().iter().map(|table| table.to_u32()))?;
+        let (mut columns, mut expression_ids) = (Vec::new(), Vec::new());
+        for need in &training.needs {
+            columns.push((need.table.relation, need.addition.columns.clone()));
+            expression_ids.extend(need.addition.expressions.iter().map(|found| found.id));
+        }
+        let (stored, trigger) = (
+            extended_options(&tables, columns, &expression_ids)?,
+            Trigger::Upkeep { threads },
+        );
+        match &training.new_joins[..] {
+            [] => run::train_table(
+                tables[0],
+                &stored,
+                &stored.of_table(tables[0].to_u32()),
+                trigger,
+            )?,
+            joins => run::train_joins(joins, &stored, None, trigger)?,
+        };
+        tables.retain(|table| !stored.has_model(table.to_u32()));
+        Ok(tables)
     })
 }
 
@@ -61,7 +93,11 @@ fn extended_options(
 ) -> Result<StoredOptions> {
     let mut stored = StoredOptions::of(tables)?;
     let joined = stored.joins.iter().flat_map(Join::tables).map(Oid::from);
-    if only_owner(joined.chain(tables.iter().copied())).is_none() {
+    let has_other_owner =
+        |found: bool, &table: &Oid| is_joined_to_another_owner(table).map(|other| found || other);
+    if only_owner(joined.chain(tables.iter().copied())).is_none()
+        || tables.iter().try_fold(false, has_other_owner)?
+    {
         let message = "advice is not followed for joined tables of several owners";
         return Err(outdated(Cause::InsufficientPrivilege, message));
     }

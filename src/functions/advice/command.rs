@@ -83,16 +83,29 @@ impl CommandWriter {
         }
     }
 
-    /// Writes a call of `monom_drop` as a comment, since running all of the advice must lose nothing. A table's name
-    /// may hold line breaks, so every line is commented out.
+    /// Writes a call of `monom_drop` as a comment, since running all of the advice must lose nothing.
     pub fn commented_drop(&self, relation: Oid) -> String {
-        let command = format!(
-            "-- SELECT {}.monom_drop({})",
+        commented(&format!(
+            "SELECT {}.monom_drop({})",
             self.schema,
             regclass(relation)
-        );
-        command.replace('\n', "\n-- ").replace('\r', "\r-- ")
+        ))
     }
+}
+
+/// Writes the command that lets models serve a role under row security, as a comment, since a person must decide that.
+pub fn commented_row_security(role: &str) -> String {
+    commented(&format!(
+        "ALTER ROLE {} SET monom.row_security = on",
+        catalog::quoted(role)
+    ))
+}
+
+/// A name may hold line breaks, so every line is commented out.
+fn commented(command: &str) -> String {
+    format!("-- {command}")
+        .replace('\n', "\n-- ")
+        .replace('\r', "\r-- ")
 }
 
 fn regclass(relation: Oid) -> String {

@@ -24,7 +24,7 @@ use crate::watch::statements::StatementKey;
 use crate::watch::summary::TableUse;
 
 thread_local! {
-    /// The expressions of the last workload that this backend gave advice on. No other backend knows them.
+    /// The expressions of the last workload that this backend gave advice on, or of the worker's statements.
     static LAST_WORKLOAD: RefCell<Vec<FilterExpression>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -57,7 +57,7 @@ fn of_all(statements: &[Statement]) -> Vec<FilterExpression> {
     all
 }
 
-/// Keeps a workload's expressions, so that the commands advised to this backend can find them.
+/// Keeps some statements' expressions, so that the trainings advised to this backend can find them.
 pub fn remember(workload: &[Statement]) {
     LAST_WORKLOAD.set(of_all(workload));
 }

@@ -1,6 +1,6 @@
 //! Advice on the models that exist: refresh the stale ones, and consider dropping the unused ones.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use monom_pipeline::error::Result;
 
@@ -34,14 +34,14 @@ pub fn refresh_stale(writer: &CommandWriter, statements: &[Statement]) -> Result
 
 /// Names the user's models that serve no watched statement of any role. Names none until some table has been read.
 pub fn drop_unused(writer: &CommandWriter) -> Result<Vec<Advice>> {
-    let (mut read, mut advice) = (HashSet::new(), Vec::new());
-    for statement in statements::of_database() {
-        read.extend(serving_tables(&statement.summary().unwrap_or_default()));
-    }
-    for relation in owned_models()?.filter(|table| !read.is_empty() && !read.contains(table)) {
+    let (read, mut advice) = (last_reads(), Vec::new());
+    for relation in owned_models()?.filter(|table| !read.is_empty() && !read.contains_key(table)) {
         // The table's keys may be what connects others that are read.
         let joined = join_sets::members(relation)?;
-        if !joined.iter().any(|member| read.contains(&member.relation)) {
+        if !joined
+            .iter()
+            .any(|member| read.contains_key(&member.relation))
+        {
             let name = reasons::list([catalog::relation_name(relation)]);
             let (seconds, calls) = (Some(0.0), 0);
             advice.push(Advice {
@@ -54,6 +54,20 @@ pub fn drop_unused(writer: &CommandWriter) -> Result<Vec<Advice>> {
         }
     }
     Ok(advice)
+}
+
+/// By table, when a watched statement that its model could serve last ran, in seconds since 1970.
+pub type LastReads = HashMap<Oid, f64>;
+
+pub fn last_reads() -> LastReads {
+    let mut reads = LastReads::new();
+    for statement in statements::of_database() {
+        for table in serving_tables(&statement.summary().unwrap_or_default()) {
+            let last = reads.entry(table).or_default();
+            *last = last.max(statement.history.last_call.unwrap_or(0.0));
+        }
+    }
+    reads
 }
 
 /// Iterates over the tables whose models could serve a statement.

@@ -3,21 +3,22 @@
 //! It reads the watched [`statements`], or those of a workload. The misestimated ones yield [`needs`]: which [`tables`]
 //! to train, with what [`addition`] of columns and [`expressions`], and which [`joins`]. [`training`] and
 //! [`maintenance`] give each piece of advice a [`command`] and [`reasons`], and [`ranking`] orders them. The commands
-//! call [`advised_training`].
+//! call [`advised_training`]. [`withheld`] says what row security and privileges keep from it.
 
 mod addition;
 pub mod advised_training;
 mod command;
-mod expressions;
+pub mod expressions;
 mod joins;
 mod key_lookups;
-mod maintenance;
+pub mod maintenance;
 mod needs;
 mod ranking;
-mod reasons;
-mod statements;
+pub mod reasons;
+pub mod statements;
 mod tables;
-mod training;
+pub mod training;
+mod withheld;
 
 use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::Result;
@@ -44,7 +45,15 @@ pub fn advise(call: &Call) -> Result<Reply> {
         };
         guc::with_settings(READ_SETTINGS, || {
             let writer = CommandWriter::new()?;
-            let mut advice = training::advice(&writer, &statements)?;
+            let trainings = training::find(&statements)?;
+            let mut advice = trainings
+                .iter()
+                .map(|training| training.advice(&writer))
+                .collect::<Result<Vec<_>>>()?;
+            if workload.is_none() {
+                withheld::notice_of_hidden_statements();
+                advice.extend(withheld::row_security());
+            }
             advice.extend(maintenance::refresh_stale(&writer, &statements)?);
             ranking::sort(&mut advice);
             if workload.is_none() {

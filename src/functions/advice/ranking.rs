@@ -1,8 +1,11 @@
 //! Orders advice by the time taken by the statements that it would help.
 
+use std::cmp::Ordering;
 use std::ops::Add;
 
 use serde_json::{Value, json};
+
+use crate::watch::history::History;
 
 /// One row of `monom_advise`.
 pub struct Advice {
@@ -26,6 +29,19 @@ impl Advice {
 }
 
 impl Weight {
+    pub fn of(history: &History) -> Self {
+        Self {
+            seconds: Some(history.total_ms() / 1e3),
+            calls: history.calls,
+        }
+    }
+
+    /// Compares by time, and then by calls. An unknown time counts as zero.
+    pub fn order(self, other: Self) -> Ordering {
+        let [own, others] = [self, other].map(|weight| weight.seconds.unwrap_or(0.0));
+        own.total_cmp(&others).then(self.calls.cmp(&other.calls))
+    }
+
     /// Adds weights up. The time stays unknown only if it is unknown for all of them.
     pub fn total(weights: impl IntoIterator<Item = Self>) -> Self {
         let mut total = Self::default();
@@ -37,13 +53,9 @@ impl Weight {
     }
 }
 
-/// Sorts advice by descending time, and then by descending calls. An unknown time counts as zero.
+/// Sorts advice by descending weight.
 pub fn sort(advice: &mut [Advice]) {
-    let seconds = |advice: &Advice| advice.weight.seconds.unwrap_or(0.0);
-    advice.sort_by(|left, right| {
-        let by_time = seconds(right).total_cmp(&seconds(left));
-        by_time.then(right.weight.calls.cmp(&left.weight.calls))
-    });
+    advice.sort_by(|left, right| right.weight.order(left.weight));
 }
 
 #[cfg(test)]

@@ -12,7 +12,8 @@ use crate::pg::base::{MemoryContext, memory, report};
 use crate::pg::nodes::Params;
 use crate::pg::statement::analysis;
 use crate::pg::{Oid, catalog};
-use crate::watch::history::Misestimate;
+use crate::store::persist::pins::Pin;
+use crate::watch::history::{History, Misestimate};
 use crate::watch::statements::{StatementKey, WatchedStatement};
 use crate::watch::summary::{QuerySummary, TableUse};
 use crate::watch::{statements, summarise};
@@ -39,21 +40,27 @@ pub enum Estimates {
     Unknown,
 }
 
+/// Returns a statement's worst estimate, if that is serious and a better plan could repay monom's planning.
+pub fn misestimate_worth_advice(history: &History) -> Option<Misestimate> {
+    let can_repay = history.slow_ms >= MIN_TOTAL_MS.max(MIN_MEAN_MS * history.calls as f64);
+    let worst = history.tally(history.uncorrected()).worst;
+    worst.filter(|worst| worst.is_serious() && can_repay)
+}
+
 /// Returns the watched statements that the user may see.
 pub fn watched() -> Vec<Statement> {
     let convert = |watched: &WatchedStatement| {
         let history = &watched.history;
-        let worst = history.tally(history.uncorrected()).worst;
-        let can_repay = history.slow_ms >= MIN_TOTAL_MS.max(MIN_MEAN_MS * history.calls as f64);
-        let serious = worst.filter(|worst| worst.is_serious() && can_repay);
-        let (seconds, calls) = (Some(history.total_ms() / 1e3), history.calls);
+        // A model would change nothing for a statement that is pinned to PostgreSQL.
+        let serious =
+            misestimate_worth_advice(history).filter(|_| history.pin != Some(Pin::Postgres));
         let mut summary = watched.summary()?;
         if serious.is_some() {
-            forget_unserved_clauses(&mut summary, watched.key.user());
+            forget_unserved_clauses(&mut summary, watched);
         }
         Some(Statement {
             summary,
-            weight: Weight { seconds, calls },
+            weight: Weight::of(history),
             estimates: serious.map_or(Estimates::Good, Estimates::Bad),
             key: Some(watched.key),
         })
@@ -63,12 +70,12 @@ pub fn watched() -> Vec<Statement> {
     visible.filter_map(convert).collect()
 }
 
-/// Empties a summary of the filters and joins of each table whose model would not serve the role.
-fn forget_unserved_clauses(summary: &mut QuerySummary, role: Oid) {
+/// Empties a summary of the filters and joins of each table whose model would not serve the statement.
+fn forget_unserved_clauses(summary: &mut QuerySummary, watched: &WatchedStatement) {
     for (index, table) in summary.tables.iter_mut().enumerate() {
         // The table or a column may have been dropped.
         let is_served =
-            subtransaction::attempt(|| would_serve(table, role, summary.has_barrier_view));
+            subtransaction::attempt(|| would_serve(table, watched, summary.has_barrier_view));
         if is_served == Ok(false) {
             *table = TableUse {
                 relation: table.relation,
@@ -82,9 +89,13 @@ fn forget_unserved_clauses(summary: &mut QuerySummary, role: Oid) {
 }
 
 /// Applies the rules of `ServingModel::is_visible`.
-fn would_serve(table: &TableUse, role: Oid, has_barrier_view: bool) -> bool {
-    let relation = table.relation.into();
-    let can_read = |user| privileges::can_read(relation, user, table.columns.iter().copied());
+fn would_serve(table: &TableUse, watched: &WatchedStatement, has_barrier_view: bool) -> bool {
+    let (relation, role) = (table.relation.into(), watched.key.user());
+    let can_read = |user: Oid| {
+        privileges::can_select(relation, user, table.columns.iter().copied())
+            && (watched.history.serves_under_row_security
+                || !privileges::is_under_row_security(relation, user))
+    };
     let needs_own_privileges = || has_barrier_view || catalog::inheritors(relation).len() > 1;
     match table.view_owner {
         Some(owner) => can_read(owner.into()) && (can_read(role) || !needs_own_privileges()),

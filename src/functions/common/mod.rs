@@ -2,6 +2,7 @@
 
 pub mod learned_joins;
 pub mod result_row;
+pub mod row_security;
 pub mod status;
 pub mod stored_model;
 pub mod stored_options;

@@ -112,7 +112,8 @@ fn check_and_put(
             .hint("A model needs columns of the names, types and order that it was trained on.")
     };
     let keys = key_columns(joined);
-    let binding = Binding::new(relation, model, &keys, origin).map_err(mismatch)?;
+    let old = write::stored_binding(relation)?;
+    let binding = Binding::new(relation, model, &keys, origin, old).map_err(mismatch)?;
     check_fit(relation, &binding, model, &keys).map_err(mismatch)?;
     let stored = set.zip(joined);
     let membership = stored.map(|(set, (_, position))| JoinMembership { set, position });

@@ -1,6 +1,6 @@
 //! The options and joins that tables were last trained with.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::Join;
@@ -19,6 +19,7 @@ pub struct StoredOptions {
     pub joins: Vec<Join>,
     pub of_joins: Options,
     table_options: HashMap<u32, Options>,
+    trained: HashSet<u32>,
 }
 
 impl StoredOptions {
@@ -33,6 +34,9 @@ impl StoredOptions {
                 continue;
             }
             stored.table_options.insert(table.to_u32(), of_table(table));
+            stored
+                .trained
+                .extend(ModelStatus::find(table).map(|_| table.to_u32()));
             let Some(learned) = LearnedJoins::of(table)? else {
                 continue;
             };
@@ -51,6 +55,10 @@ impl StoredOptions {
     pub fn set_columns(&mut self, table: Oid, columns: Vec<String>) {
         let options = self.table_options.entry(table.to_u32()).or_default();
         options.columns = Some(columns);
+    }
+
+    pub fn has_model(&self, table: u32) -> bool {
+        self.trained.contains(&table)
     }
 
     pub fn of_table(&self, table: u32) -> Options {

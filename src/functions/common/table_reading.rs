@@ -12,6 +12,7 @@ use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::options::Options;
 
 use crate::pg::access::yield_to_ddl;
+use crate::pg::backend::activity::Activity;
 use crate::pg::backend::{privileges, session, transaction};
 use crate::pg::base::report;
 use crate::pg::fmgr::{Allowed, Spi, call_filter};
@@ -21,6 +22,7 @@ use crate::pg::{Oid, catalog};
 use crate::store::model::{cache, current_names};
 use crate::store::persist::join_sets;
 
+const ACTIVITY_INTERVAL: Duration = Duration::from_millis(100);
 const FIRST_REPORT: Duration = Duration::from_secs(2);
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -30,15 +32,21 @@ pub const AS_CALLER: Spi = Spi {
     source: SqlSource::Caller,
 };
 
-/// Reports the progress of a long run as notices, and lets the run be cancelled.
+/// Reports the progress of a long run in `pg_stat_activity` and as notices, and lets the run be cancelled.
 pub struct Notices {
     next_report: Cell<Instant>,
+    next_activity: Cell<Instant>,
+    activity: Activity,
 }
 
 impl Notices {
     pub fn new() -> Self {
         let next_report = Cell::new(Instant::now() + FIRST_REPORT);
-        Self { next_report }
+        Self {
+            next_report,
+            next_activity: Cell::new(Instant::now() + ACTIVITY_INTERVAL),
+            activity: Activity::current(),
+        }
     }
 }
 
@@ -46,8 +54,13 @@ impl Monitor for Notices {
     fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()> {
         session::check_for_interrupts();
         let percent = 100 * done / total.max(1);
-        if percent > 0 && Instant::now() >= self.next_report.get() {
-            self.next_report.set(Instant::now() + REPORT_INTERVAL);
+        let now = Instant::now();
+        if now >= self.next_activity.get() {
+            self.next_activity.set(now + ACTIVITY_INTERVAL);
+            self.activity.comment(&format!("{phase}: {percent}%"));
+        }
+        if percent > 0 && now >= self.next_report.get() {
+            self.next_report.set(now + REPORT_INTERVAL);
             report::notice(&format!("{phase}: {percent}%"));
         }
         Ok(())

@@ -1,4 +1,5 @@
-//! The SQL functions and views that only report: on [`models`], their accuracy, plans and watched [`queries`].
+//! The SQL functions and views that only report: on [`models`], their accuracy, plans, watched [`queries`] and the
+//! overall [`status`].
 
 pub mod explain;
 #[cfg(feature = "pg18")]
@@ -6,3 +7,4 @@ pub mod explain_option;
 pub mod models;
 pub mod queries;
 pub mod score;
+pub mod status;

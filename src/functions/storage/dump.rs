@@ -121,7 +121,7 @@ pub fn restore(call: &Call) -> Result<Reply> {
         let damaged = |why: &str| format!("the stored model is damaged: {why}");
         let file = ModelFile::from_bytes(model).map_err(|why| damaged(&why.to_string()))?;
         let model = file.tables.first().ok_or(damaged("it holds no table"))?;
-        Binding::new(relation, model, &keys, ModelOrigin::Imported)
+        Binding::new(relation, model, &keys, ModelOrigin::Imported, None)
     };
     let binding = call.text(2).map_or_else(bind, Err);
     write::put(relation, model, binding, membership)?;

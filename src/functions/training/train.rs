@@ -6,7 +6,8 @@ use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::joins::{self, Join};
 use monom_pipeline::options::Options;
 
-use super::run;
+use super::run::{self, Trigger};
+use crate::functions::common::stored_model;
 use crate::functions::common::stored_options::StoredOptions;
 use crate::functions::common::table_reading::{AS_CALLER, Notices, read};
 use crate::pg::access::yield_to_ddl;
@@ -24,7 +25,9 @@ pub fn table(call: &Call) -> Result<Reply> {
         if let Some(columns) = &mut options.columns {
             *columns = resolve_columns(&AS_CALLER, relation.to_u32(), columns)?;
         }
-        run::train_table(relation, &StoredOptions::of(&[relation])?, &options)
+        let stored = StoredOptions::of(&[relation])?;
+        stored_model::warn_if_published()?;
+        run::train_table(relation, &stored, &options, Trigger::Call).map(Reply::Rows)
     })
 }
 
@@ -38,7 +41,8 @@ pub fn joins(call: &Call) -> Result<Reply> {
             None => foreign_keys()?,
         };
         let stored = StoredOptions::of(&lock_all_as_owner(named.iter().flat_map(Join::tables))?)?;
-        run::train_joins(&named, &stored, &options)
+        stored_model::warn_if_published()?;
+        run::train_joins(&named, &stored, Some(&options), Trigger::Call).map(Reply::Rows)
     })
 }
 

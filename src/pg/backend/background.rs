@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, BackendState, BackgroundWorker, BgwHandleStatus, Datum,
 
 use super::role_settings::ServerSettings;
 use super::{session, shared_memory};
+use crate::pg::base::error_boundary::Failure;
 use crate::pg::base::{error_boundary, ffi, text};
 
 const LAUNCHER_RESTART_SECONDS: i32 = 10;
@@ -117,8 +118,8 @@ pub fn wait(timeout: Duration) {
     }
 }
 
-/// Runs `work` in a transaction of its own; none may be open. After any error, rolls back and returns the message.
-pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+/// Runs `work` in a transaction of its own; none may be open. After any error, rolls back.
+pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
     // SAFETY: reads this backend's transaction state.
     assert!(!unsafe { pg_sys::IsTransactionOrTransactionBlock() });
     let result = error_boundary::catch(|| in_transaction(work));
@@ -127,7 +128,7 @@ pub fn transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
         pg_sys::AbortOutOfAnyTransaction();
         pg_sys::pgstat_report_activity(BackendState::STATE_IDLE, null());
     }
-    result.map_err(|failure| failure.message())
+    result
 }
 
 fn in_transaction<T>(work: impl FnOnce() -> T) -> T {
@@ -169,6 +170,24 @@ pub fn databases() -> Vec<Oid> {
     found
 }
 
+fn own_definition() -> &'static BackgroundWorker {
+    // SAFETY: the global is null, or set for the life of a background process.
+    unsafe { pg_sys::MyBgworkerEntry.as_ref() }.expect("this is a background worker")
+}
+
+/// In a worker, returns the time that the launcher has given it.
+pub fn allowance() -> Duration {
+    let seconds = f64::from_ne_bytes(std::array::from_fn(|index| {
+        own_definition().bgw_extra[index] as u8
+    }));
+    Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+}
+
+/// In a worker, returns the process ID of the launcher that started it.
+pub fn launcher_pid() -> i32 {
+    own_definition().bgw_notify_pid
+}
+
 /// The launcher's handle on the one worker that it has started.
 pub struct Worker(*mut pg_sys::BackgroundWorkerHandle);
 
@@ -179,10 +198,15 @@ pub enum Status {
 }
 
 impl Worker {
-    /// Starts a worker in `database`. Returns `None` if `max_worker_processes` allows no more.
-    pub fn start(database: Oid) -> Option<Self> {
+    /// Starts a worker in `database`, with its [`allowance`]. Returns `None` if `max_worker_processes` allows no more.
+    pub fn start(database: Oid, allowance: Duration) -> Option<Self> {
         let mut worker = definition(c"monom worker", c"monom_worker_main");
         worker.bgw_main_arg = database.into();
+        let seconds = allowance
+            .as_secs_f64()
+            .to_ne_bytes()
+            .map(|byte| byte as c_char);
+        worker.bgw_extra[..seconds.len()].copy_from_slice(&seconds);
         worker.bgw_notify_pid = std::process::id() as i32;
         let mut handle = null_mut();
         // SAFETY: the handle is allocated in the top context, so it lasts until `drop` frees it.

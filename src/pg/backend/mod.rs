@@ -1,6 +1,7 @@
 //! The backend process and what it shares with others. Start with [`session`] and [`transaction`] for its state, and
 //! with [`fallible`] for how a planner hook survives an error.
 
+pub mod activity;
 pub mod background;
 pub mod fallible;
 pub mod guc;

@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, AclMode, AclResult::ACLCHECK_OK, CheckEnableRlsResult::
 
 use super::guc;
 use crate::pg::base::error_boundary::{Finally, require_command};
-use crate::pg::base::ffi;
+use crate::pg::base::{ffi, text};
 
 const SELECT: AclMode = pg_sys::ACL_SELECT as AclMode;
 
@@ -31,6 +31,12 @@ pub fn reads_all_statistics(role: Oid) -> bool {
     has_privs_of_role(role, pg_sys::ROLE_PG_READ_ALL_STATS.into())
 }
 
+/// Returns `None` if the role has been dropped.
+pub fn role_name(role: Oid) -> Option<String> {
+    // SAFETY: the catalog lookup returns null or a C string.
+    unsafe { text::from_server_pointer(pg_sys::GetUserNameFromId(role, true)) }
+}
+
 pub fn has_privs_of_role(member: Oid, role: Oid) -> bool {
     // SAFETY: a catalog lookup that accepts any OIDs.
     unsafe { pg_sys::has_privs_of_role(member, role) }
@@ -46,7 +52,18 @@ pub fn outer_user_has_privs_of(role: Oid) -> bool {
 }
 
 /// Whether `user` may select the given columns, free of row security. An invalid `user` means the current one.
-pub fn can_read(relation: Oid, user: Oid, mut attnums: impl Iterator<Item = i16>) -> bool {
+pub fn can_read(relation: Oid, user: Oid, attnums: impl Iterator<Item = i16>) -> bool {
+    !is_under_row_security(relation, user) && can_select(relation, user, attnums)
+}
+
+/// Whether the table's policies apply to `user`. An invalid `user` means the current one.
+pub fn is_under_row_security(relation: Oid, user: Oid) -> bool {
+    // SAFETY: catalog lookups that accept any OIDs.
+    unsafe { pg_sys::check_enable_rls(relation, user, true) == RLS_ENABLED as i32 }
+}
+
+/// Like [`can_read`], whatever rows the table's policies hide.
+pub fn can_select(relation: Oid, user: Oid, mut attnums: impl Iterator<Item = i16>) -> bool {
     let role = match user {
         Oid::INVALID => current_user(),
         _ => user,
@@ -54,9 +71,8 @@ pub fn can_read(relation: Oid, user: Oid, mut attnums: impl Iterator<Item = i16>
     // SAFETY: catalog lookups, which raise an error for an unknown relation or column.
     unsafe {
         let column_acl = |attnum| pg_sys::pg_attribute_aclcheck(relation, attnum, role, SELECT);
-        pg_sys::check_enable_rls(relation, user, true) != RLS_ENABLED as i32
-            && (pg_sys::pg_class_aclcheck(relation, role, SELECT) == ACLCHECK_OK
-                || attnums.all(|attnum| column_acl(attnum) == ACLCHECK_OK))
+        pg_sys::pg_class_aclcheck(relation, role, SELECT) == ACLCHECK_OK
+            || attnums.all(|attnum| column_acl(attnum) == ACLCHECK_OK)
     }
 }
 

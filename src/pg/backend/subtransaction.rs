@@ -1,24 +1,36 @@
 //! Subtransactions, for a command's work that may fail or be undone without ending the user's transaction.
-//! Planner hooks use [`super::fallible`] instead.
+//! Planner hooks use [`super::fallible`] instead, unless they must run a user's function.
 
 use pgrx::pg_sys;
 
-use crate::pg::base::error_boundary::{self, Failure};
+use crate::pg::base::error_boundary::{self, Failure, FailureKind};
 
 /// Runs `work` in a subtransaction, and returns the message of an error in it. An error that is not about the work
 /// itself, such as a cancel or a lack of memory, is rethrown.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    error_boundary::require_command();
     run(false, work).map_err(Failure::message_if_permanent)
 }
 
 /// Runs `work` read-only, and then undoes even the writes that this allows, such as those to temporary tables.
 pub fn read_only_then_rollback<T>(work: impl FnOnce() -> T) -> T {
+    error_boundary::require_command();
     run(true, work).unwrap_or_else(|failure| failure.resume())
+}
+
+/// Like [`read_only_then_rollback`], for a planner hook on a primary. A rollback releases the work's locks, and leaves
+/// the command counter alone. Returns `None` after an error, unless that ends the statement, as a cancel does.
+pub(in crate::pg) fn try_while_planning<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let quiet =
+        || error_boundary::catch_own_errors(work).unwrap_or_else(|failure| failure.resume());
+    match (!super::transaction::is_parallel()).then(|| run(true, quiet))? {
+        Err(failure) if failure.kind() == FailureKind::EndsTheStatement => failure.resume(),
+        result => result.ok(),
+    }
 }
 
 /// Runs `work` in a subtransaction, which commits unless the work fails or `is_read_only`.
 fn run<T>(is_read_only: bool, work: impl FnOnce() -> T) -> Result<T, Failure> {
-    error_boundary::require_command();
     // SAFETY: the sequence of a PL/pgSQL exception block. Ending the subtransaction restores `XactReadOnly`.
     unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);

@@ -83,6 +83,17 @@ impl Failure {
         }
     }
 
+    /// Whether the work was cancelled, or met another process's lock.
+    pub fn is_interruption(&self) -> bool {
+        match self {
+            Self::Ours(error) => error.cause == Cause::Locked,
+            Self::Server(report) => {
+                self.kind() == FailureKind::EndsTheStatement
+                    || report.sql_error_code() == Code::ERRCODE_LOCK_NOT_AVAILABLE
+            }
+        }
+    }
+
     pub(in crate::pg) fn kind(&self) -> FailureKind {
         let Self::Server(report) = self else {
             return FailureKind::Permanent;

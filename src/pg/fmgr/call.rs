@@ -80,6 +80,10 @@ impl Call<'_> {
         Some(i64::from(self.argument(index)?.value() as i32))
     }
 
+    pub fn bigint(&self, index: usize) -> Option<i64> {
+        Some(self.argument(index)?.value() as i64)
+    }
+
     pub fn float(&self, index: usize) -> Option<f64> {
         Some(f64::from_bits(self.argument(index)?.value() as u64))
     }

@@ -29,6 +29,7 @@ pub struct Spi {
 
 struct Column {
     output: pg_sys::FmgrInfo,
+    base_type: Oid,
     /// Output texts by datum, if the column's type is passed by value.
     cache: Option<FxHashMap<usize, Box<str>>>,
 }
@@ -56,7 +57,11 @@ impl SpiRow {
                 pg_sys::getTypeOutputInfo(type_oid, &mut function, &mut false);
                 pg_sys::fmgr_info(function, &mut output);
                 let cache = pg_sys::get_typbyval(type_oid).then(FxHashMap::default);
-                row.columns.push(Column { output, cache });
+                row.columns.push(Column {
+                    output,
+                    base_type: pg_sys::getBaseType(type_oid),
+                    cache,
+                });
                 row.values.push(Datum::null());
                 row.nulls.push(true);
             }
@@ -72,7 +77,7 @@ impl Row for SpiRow {
 
     fn text(&mut self, column: usize) -> Option<&str> {
         let value = (!self.nulls[column]).then_some(self.values[column])?;
-        let Column { output, cache } = &mut self.columns[column];
+        let Column { output, cache, .. } = &mut self.columns[column];
         // SAFETY: the function is the column type's, the value lasts through its batch, and the text is copied at once.
         let mut print = || unsafe {
             text::from_server(CStr::from_ptr(pg_sys::OutputFunctionCall(output, value)))
@@ -83,6 +88,21 @@ impl Row for SpiRow {
         self.buffer.clear();
         self.buffer.push_str(&print());
         Some(&self.buffer)
+    }
+
+    fn integer(&mut self, column: usize) -> Result<Option<i64>> {
+        let bits = self.values[column].value();
+        let value = match self.columns[column].base_type {
+            pg_sys::INT2OID => (bits as i16).into(),
+            pg_sys::INT4OID => (bits as i32).into(),
+            pg_sys::INT8OID => bits as i64,
+            _ => {
+                return Err(Error::internal(
+                    "a column that was read as an integer has another type",
+                ));
+            }
+        };
+        Ok((!self.nulls[column]).then_some(value))
     }
 }
 

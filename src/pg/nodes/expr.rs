@@ -186,7 +186,7 @@ impl<'a> Expr<'a> {
         is_built_in(self.declared_type())
     }
 
-    pub(super) fn declared_type(self) -> Oid {
+    pub(in crate::pg) fn declared_type(self) -> Oid {
         // SAFETY: `exprType` raises an error for a node that has no type.
         unsafe { pg_sys::exprType(self.raw()) }
     }
@@ -230,9 +230,13 @@ impl<'a> Expr<'a> {
 
     /// Whether two trees are the same, apart from a relabelling at the top. `==` compares addresses instead.
     pub fn equals(self, other: Expr) -> bool {
-        let (left, right) = (self.strip_relabel(), other.strip_relabel());
+        self.strip_relabel().is_copy_of(other.strip_relabel())
+    }
+
+    /// Whether two trees are exactly the same.
+    pub fn is_copy_of(self, other: Expr) -> bool {
         // SAFETY: `equal` takes any two nodes.
-        unsafe { pg_sys::equal(left.raw().cast(), right.raw().cast()) }
+        unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }
     }
 
     /// Whether this [`equals`](Self::equals) a serialised tree over entry 1, when that is read as over entry `rti`.

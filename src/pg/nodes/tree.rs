@@ -99,11 +99,25 @@ pub fn calls_user_function(expr: Expr) -> bool {
     !functions(expr).into_iter().all(is_built_in)
 }
 
-/// Whether evaluating the tree runs no user's code, not even a domain's check, and depends on no setting.
+/// Whether evaluating the tree runs no user's code, not even a domain's check.
+pub fn is_built_in_code(expr: Expr) -> bool {
+    // The input function of an array or a record runs those of its elements, and their domains' checks.
+    let parses_user_type =
+        |node: Expr| node.tag() == NodeTag::T_CoerceViaIO && !node.has_built_in_type();
+    let conversions = find(expr, |node| {
+        matches!(
+            node.tag(),
+            NodeTag::T_CoerceToDomain | NodeTag::T_CoerceViaIO
+        )
+    });
+    let runs_user_code =
+        |node: Expr| node.tag() == NodeTag::T_CoerceToDomain || parses_user_type(node);
+    !calls_user_function(expr) && !conversions.into_iter().any(runs_user_code)
+}
+
+/// Whether evaluating the tree runs no user's code, and depends on no setting.
 pub fn is_built_in_and_immutable(expr: Expr) -> bool {
-    functions(expr).into_iter().all(is_built_in)
-        && find(expr, |node| node.tag() == NodeTag::T_CoerceToDomain).is_empty()
-        && expr.is_immutable()
+    is_built_in_code(expr) && expr.is_immutable()
 }
 
 /// Whether a stored tree's constants can still be printed, however their types have been altered since.
@@ -156,7 +170,16 @@ fn replace<'a, F: FnMut(Expr<'a>) -> Option<Expr<'a>>>(
 
 /// Returns a copy of the tree, for estimation only, with one node replaced by another of the same type.
 pub fn replace_node<'a>(expr: Expr<'a>, old: Expr<'a>, new: Expr<'a>) -> Expr<'a> {
-    replace(expr, |node| (node == old).then_some(new))
+    replace_nodes(expr, &[(old, new)])
+}
+
+/// Like [`replace_node`], for several pairs of an old node and a new one.
+pub fn replace_nodes<'a>(expr: Expr<'a>, swaps: &[(Expr<'a>, Expr<'a>)]) -> Expr<'a> {
+    replace(expr, |node| {
+        swaps
+            .iter()
+            .find_map(|&(old, new)| (old == node).then_some(new))
+    })
 }
 
 /// Returns a copy of the tree, for estimation only, with an expression for each column. Returns `None` if there is none
@@ -176,11 +199,7 @@ pub fn replace_vars<'a>(
         .into_iter()
         .map(pair)
         .collect::<Option<_>>()?;
-    Some(replace(expr, |node| {
-        pairs
-            .iter()
-            .find_map(|&(var, new)| (var == node).then_some(new))
-    }))
+    Some(replace_nodes(expr, &pairs))
 }
 
 /// Returns `NOT condition`, in the same memory context.

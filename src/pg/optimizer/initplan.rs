@@ -24,7 +24,7 @@ pub fn inline_result<'p>(root: Root<'p>, expr: Expr<'p>) -> Expr<'p> {
 }
 
 /// If `result` is the output of an initplan with no FROM or WHERE, returns the expression that the initplan selects.
-fn selected_expr<'p>(root: Root<'p>, result: Expr) -> Option<Expr<'p>> {
+pub(super) fn selected_expr<'p>(root: Root<'p>, result: Expr) -> Option<Expr<'p>> {
     let param = result.cast::<pg_sys::Param>();
     let param = param.filter(|param| param.paramkind == ParamKind::PARAM_EXEC)?;
     // SAFETY: an initplan is planned before it is listed, in the planner's memory. Its plan is read as a `Result` only
@@ -57,10 +57,11 @@ pub fn reads_extern_param<'p>(root: Root<'p>, expr: Expr<'p>) -> bool {
 pub struct OuterColumn {
     pub relation: Oid,
     pub attnum: i16,
+    pub is_under_row_security: bool,
 }
 
 /// Returns the column whose value a correlated subquery gets through this parameter. Returns `None` for anything else,
-/// and for a table that row security or a security barrier filters.
+/// and for the target of an UPDATE or a DELETE that a security-barrier view may filter.
 pub fn outer_column(root: Root, expr: Expr) -> Option<OuterColumn> {
     let param = expr.strip_relabel().cast::<pg_sys::Param>();
     let param = param.filter(|param| param.paramkind == ParamKind::PARAM_EXEC)?;
@@ -74,10 +75,13 @@ pub fn outer_column(root: Root, expr: Expr) -> Option<OuterColumn> {
             outer.query().rtable,
             (column.rti as usize).checked_sub(1)?,
         )?;
-        let is_plain = rte.rtekind == pg_sys::RTEKind::RTE_RELATION && rte.securityQuals.is_null();
+        let is_target = outer.query().resultRelation as u32 == column.rti;
+        let is_plain = rte.rtekind == pg_sys::RTEKind::RTE_RELATION
+            && (rte.securityQuals.is_null() || !is_target);
         (is_plain && column.attnum > 0).then_some(OuterColumn {
             relation: rte.relid,
             attnum: column.attnum,
+            is_under_row_security: !rte.securityQuals.is_null(),
         })
     })
 }

@@ -19,6 +19,7 @@ pub mod path;
 pub mod pathlist;
 pub mod plan_cache;
 pub mod plan_source;
+pub mod policy;
 pub mod recorder;
 pub mod rel;
 pub mod relids;

@@ -1,14 +1,16 @@
 //! The plan cache, and a `planner_hook` that has it refuse a generic plan which costs more than a ceiling.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_char, c_int};
 
 use once_cell::sync::OnceCell;
-use pgrx::pg_sys::{self, PlannerGlobal};
+use pgrx::PgXactCallbackEvent;
+use pgrx::pg_sys::{self, Oid, PlannerGlobal};
 
 use super::hooks::PlannerHooks;
 use super::plan_source::{CursorOptions, NO_TAG, PlanSource};
 use super::root::Root;
+use crate::pg::backend::{Dependency, Invalidation};
 use crate::pg::base::error_boundary::in_hook;
 use crate::pg::base::ffi;
 
@@ -17,6 +19,8 @@ static PREVIOUS: OnceCell<pg_sys::planner_hook_type> = OnceCell::new();
 thread_local! {
     /// The cost ceilings of the statements that are being planned. Each is removed before its statement is freed.
     static CEILINGS: RefCell<Vec<(*mut PlannerGlobal, f64)>> = const { RefCell::new(Vec::new()) };
+    /// The query string of the innermost planning. An error can leave an old one here, so it is only ever compared.
+    static QUERY_STRING: Cell<*const c_char> = const { Cell::new(std::ptr::null()) };
 }
 
 pub fn install<P: PlannerHooks>() {
@@ -28,6 +32,35 @@ pub fn install<P: PlannerHooks>() {
 pub fn invalidate_all() {
     // SAFETY: the function only marks the plans, as an invalidation message does at any time.
     unsafe { ffi::ResetPlanCache() }
+}
+
+/// Whether the plan cache is making a generic plan for a statement with parameters, and could still refuse it.
+pub fn is_for_all_params(root: Root) -> bool {
+    // SAFETY: the entry is not used.
+    root.lacks_bound_params() && unsafe { PlanSource::find(QUERY_STRING.get()) }.is_some()
+}
+
+/// Keeps the plan cache from using the plan that is being made after this transaction. That is the only way to have a
+/// statement without parameters planned again. Returns whether an earlier plan of the statement was cached.
+pub fn expire_with_transaction(root: Root) -> bool {
+    /// The plan is said to depend on a function that does not exist.
+    const NO_FUNCTION: Oid = Oid::from_u32(u32::MAX);
+    // SAFETY: the dependency is added in the planner's memory. Invalidation callbacks only mark entries.
+    unsafe {
+        let Some(executions) = PlanSource::generic_executions(QUERY_STRING.get()) else {
+            return false;
+        };
+        root.memory()
+            .enter(|| pg_sys::record_plan_function_dependency(root.raw(), NO_FUNCTION));
+        let Invalidation::Row { cache, hash } = Dependency::Function(NO_FUNCTION).invalidation()
+        else {
+            return false;
+        };
+        for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort] {
+            pgrx::register_xact_callback(event, move || pg_sys::CallSyscacheCallbacks(cache, hash));
+        }
+        executions > 0
+    }
 }
 
 /// Has the statement planned for each execution, if the generic plan that is being made costs more than `ceiling`. If
@@ -64,7 +97,9 @@ unsafe extern "C-unwind" fn plan<P: PlannerHooks>(
     let planner = PREVIOUS.get().copied().flatten();
     // SAFETY: this frame has nothing to drop if the planner fails, and a listed `PlannerGlobal` is still allocated.
     unsafe {
+        let outer = QUERY_STRING.replace(source);
         let statement = planner.unwrap_or(ffi::standard_planner)(query, source, options, params);
+        QUERY_STRING.set(outer);
         let ceiling = take_lowest_ceiling(|global| (*global).finalrtable == (*statement).rtable);
         if ceiling.is_some_and(|ceiling| (*(*statement).planTree).total_cost > ceiling) {
             let refuse = |source: PlanSource| {

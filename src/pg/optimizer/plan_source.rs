@@ -95,23 +95,37 @@ impl PlanSource<'_> {
         }
     }
 
+    /// Returns how often the entry that owns a query string has run a generic plan, or `None` if no entry owns it.
+    pub(super) fn generic_executions(text: *const c_char) -> Option<i64> {
+        // SAFETY: the entry is read at once.
+        let found = unsafe { Self::all() }.find(|entry| entry.get().query_string == text)?;
+        Some(found.get().num_generic_plans)
+    }
+
     /// # Safety
     /// The entry must not be dropped while the result is in use.
     unsafe fn find_by(is_wanted: impl Fn(&CachedPlanSource) -> bool) -> Option<Self> {
+        // SAFETY: the caller's promise.
+        let found = unsafe { Self::all() }.find(|entry| is_wanted(entry.get()))?;
+        let options = found.get().cursor_options;
+        let is_callers_choice =
+            options & FORCED == 0 && options & (CUSTOM_PLAN | GENERIC_PLAN) != 0;
+        (!is_callers_choice && found.get().num_custom_plans >= FIRST_CUSTOM_PLANS).then_some(found)
+    }
+
+    /// Iterates over the saved entries, the newest first.
+    ///
+    /// # Safety
+    /// No entry may be saved or dropped while the result is in use.
+    unsafe fn all() -> impl Iterator<Item = Self> {
         let head = list_head();
-        // SAFETY: the list is circular, and each node but its head is part of an entry. Nothing changes it meanwhile.
+        // SAFETY: the list is circular, and each node but its head is part of an entry.
         unsafe {
             let nodes = std::iter::successors(Some((*head).prev), |&node| Some((*node).prev));
             let entry = |node: *mut dlist_node| {
                 Self::from_raw(node.byte_sub(offset_of!(CachedPlanSource, node)).cast())
             };
-            let mut entries = nodes.take_while(|&node| node != head).map(entry);
-            let found = entries.find(|entry| is_wanted(entry.get()))?;
-            let options = found.get().cursor_options;
-            let is_callers_choice =
-                options & FORCED == 0 && options & (CUSTOM_PLAN | GENERIC_PLAN) != 0;
-            (!is_callers_choice && found.get().num_custom_plans >= FIRST_CUSTOM_PLANS)
-                .then_some(found)
+            nodes.take_while(move |&node| node != head).map(entry)
         }
     }
 

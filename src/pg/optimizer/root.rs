@@ -214,6 +214,11 @@ impl<'p> Root<'p> {
         !self.rte(rel).get().securityQuals.is_null()
     }
 
+    /// Whether the relation is the target of an UPDATE, a DELETE or a MERGE.
+    pub fn is_result_relation(self, rel: Rel) -> bool {
+        self.query().resultRelation as u32 == rel.rti()
+    }
+
     /// Returns a table's name, or the alias of any other base relation.
     pub fn name(self, rel: Rel) -> String {
         if let Some(table) = self.table(rel) {

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{NodeTag::*, Oid};
 use crate::pg::base::list::items;
 use crate::pg::base::node::wrapper;
 use crate::pg::catalog;
+use crate::pg::optimizer::rows::parallel_divisor;
 
 wrapper! {
     /// A node of a plan tree.
@@ -51,6 +52,31 @@ impl<'a> Plan<'a> {
 
     pub fn is_append(self) -> bool {
         matches!(self.tag(), T_Append | T_MergeAppend)
+    }
+
+    pub fn is_join(self) -> bool {
+        matches!(self.tag(), T_NestLoop | T_HashJoin | T_MergeJoin)
+    }
+
+    /// Whether this is a nested loop whose inner side is parameterised by the outer one.
+    pub fn passes_values_to_inner(self) -> bool {
+        // SAFETY: the cast follows the tag.
+        self.tag() == T_NestLoop
+            && !unsafe { self.cast::<pg_sys::NestLoop>() }
+                .nestParams
+                .is_null()
+    }
+
+    /// For a Gather or a Gather Merge, returns what the planner divided the rows of the partial plan below it by.
+    pub fn gathered_processes(self) -> Option<f64> {
+        matches!(self.tag(), T_Gather | T_GatherMerge)
+            .then(|| parallel_divisor(self.variant() as i32))
+    }
+
+    /// Whether the processes below a Gather divide the node's rows among them.
+    pub fn is_partial(self) -> bool {
+        std::iter::successors(Some(self), |node| node.children().first().copied())
+            .any(|node| node.get().parallel_aware)
     }
 
     /// Returns the range table index that a scan reads, or `None` for any other node and for a foreign join.

@@ -96,7 +96,7 @@ impl<'a> PlanState<'a> {
     }
 
     pub fn is_join(self) -> bool {
-        matches!(self.tag(), T_NestLoop | T_HashJoin | T_MergeJoin)
+        self.node().is_join()
     }
 
     pub fn is_append(self) -> bool {

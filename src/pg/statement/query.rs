@@ -150,10 +150,13 @@ impl<'a> Query<'a> {
         self.range_table().any(|entry| entry.get().security_barrier)
     }
 
-    /// Returns the conditions of WHERE and of every ON.
+    /// Returns the conditions of WHERE, of every ON and of row security policies.
     pub fn quals(self) -> Vec<Expr<'a>> {
         let mut pending = vec![self.get().jointree.cast::<pg_sys::Node>()];
-        let mut quals = Vec::new();
+        // SAFETY: until the query is planned, `securityQuals` is a list of expressions.
+        let policies =
+            |entry: RangeTblEntry| unsafe { items::<pg_sys::Node>(entry.get().securityQuals) };
+        let mut quals: Vec<_> = self.range_table().flat_map(policies).collect();
         #[cfg(not(any(feature = "pg15", feature = "pg16")))]
         quals.push(self.get().mergeJoinCondition);
         while let Some(node) = pending.pop() {

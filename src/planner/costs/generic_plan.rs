@@ -3,8 +3,8 @@
 //! If it cannot, the statement goes on getting custom plans, as in its first five executions. So a wrong "no" costs a
 //! planning for each execution, and a wrong "yes" leaves the choice to PostgreSQL.
 
-use super::plan_cache::refuse_above;
-use crate::estimate::clause::param_equality;
+use super::plan_cache::{expire_with_transaction, refuse_above};
+use crate::estimate::clause::{param_equality, policy_values};
 use crate::estimate::paths::row_range::RowRange;
 use crate::estimate::scan::{Scan, ScanEstimate};
 use crate::pg::nodes::{Expr, ExprKind, Var};
@@ -26,13 +26,35 @@ const DEFAULT_ARRAY_LENGTH: f64 = 10.0;
 /// The ceiling of a generic plan that is refused whatever it costs.
 const REFUSED: f64 = 0.0;
 
-/// If a generic plan is being made, sets the ceiling that this table puts on its cost.
+/// If a plan is being made that may be cached, sets the limits that this table puts on its use.
 pub fn limit_cost<'p>(root: Root<'p>, rel: Rel<'p>, paths: Pathlist) {
-    if root.lacks_bound_params()
-        && let Some(ceiling) = with_level(root, |level| cost_ceiling(level, rel, paths)).flatten()
-    {
-        refuse_above(root, ceiling);
+    if !root.lacks_bound_params() {
+        return;
     }
+    with_level(root, |level| {
+        if let Some(ceiling) = cost_ceiling(level, rel, paths) {
+            refuse_above(root, ceiling);
+        } else if is_for_one_tenant(level, rel, paths) {
+            expire_with_transaction(root);
+        }
+    });
+}
+
+/// Whether the table was estimated with the values of a row security policy, and others could lead to another plan.
+fn is_for_one_tenant<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> bool {
+    let root = level.root;
+    let has_values = |table: &ScanEstimate<'p>| {
+        (table.scan.learned_clauses())
+            .any(|clause| policy_values::are_in(root, clause.expression()))
+    };
+    level.estimated(rel).is_some_and(has_values)
+        && plan_source::is_mode_auto()
+        && has_choice_of_plans(root, rel)
+        && !paths.cheapest().is_some_and(is_by_key)
+}
+
+fn is_by_key(path: Path) -> bool {
+    IndexPath::of_plain_or_bitmap(path).is_some_and(IndexPath::finds_one_row)
 }
 
 /// Returns the most that the generic plan may cost, or `None` if the plan suits this table whatever the values.
@@ -42,7 +64,8 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
     // A custom plan would know more about a clause that reads both a parameter and a learned column.
     let needs_values = |clause: &RestrictInfo<'p>| {
         let attnums = || clause.expression().attnums_of(rel.rti());
-        initplan::reads_extern_param(root, clause.expression())
+        (initplan::reads_extern_param(root, clause.expression())
+            || policy_values::are_in(root, clause.expression()))
             && scan.serving.layout.columns_reading(&attnums()) != 0
     };
     let param_clauses: Vec<_> = scan.fallback_clauses().filter(needs_values).collect();
@@ -51,8 +74,7 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
     }
     let cheapest = paths.cheapest()?;
     // A custom plan knows no more about the row that a unique key finds, unless a learned join tells what it joins.
-    let is_by_key = IndexPath::of_plain_or_bitmap(cheapest).is_some_and(IndexPath::finds_one_row);
-    if is_by_key && scan.serving.bound.join_membership.is_none() {
+    if is_by_key(cheapest) && scan.serving.bound.join_membership.is_none() {
         return None;
     }
     let (rows, fan_out) = (rel.rows(), FanOut::of(level, rel));

@@ -32,6 +32,9 @@ pub struct Binding {
     pub reported: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     extent: Option<Extent>,
+    /// Set if the worker made the model, and so may drop it: when it was last known to be used, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub automatic_used_at: Option<f64>,
 }
 
 /// Where a model that is being stored comes from.
@@ -39,6 +42,8 @@ pub struct Binding {
 pub enum ModelOrigin {
     /// The model has just been trained on this table, which had this high-water mark.
     Trained(Option<Extent>),
+    /// The model is the table's present one, whose joins have been trained again.
+    Kept,
     Imported,
 }
 
@@ -51,27 +56,32 @@ struct BoundColumn {
 }
 
 impl Binding {
-    /// Finds the model's columns, and the `keys` of its joins, in the table by name.
+    /// Finds the model's columns, and the `keys` of its joins, in the table by name. `old` is the binding that it replaces.
     pub fn new(
         relation: Oid,
         model: &TableModel,
         keys: &[&Column],
         origin: ModelOrigin,
+        old: Option<Self>,
     ) -> Result<Self, String> {
         let class = catalog::class(relation).ok_or("the table is gone")?;
-        let (is_fresh, extent) = match origin {
-            ModelOrigin::Trained(extent) => (true, extent),
-            ModelOrigin::Imported => (false, None),
+        let take = |is_fresh| Baseline::take(relation, class, model.description.rows, is_fresh);
+        let automatic_used_at = old.as_ref().and_then(|old| old.automatic_used_at);
+        let (baseline, extent, automatic_used_at) = match (origin, old) {
+            (ModelOrigin::Trained(extent), _) => (take(true), extent, automatic_used_at),
+            (ModelOrigin::Kept, Some(old)) => (old.baseline, old.extent, automatic_used_at),
+            (ModelOrigin::Kept | ModelOrigin::Imported, _) => (take(false), None, None),
         };
         let attributes = catalog::attributes(relation).into_iter();
         let columns = attributes.map(|Attribute { name, attnum, .. }| BoundColumn { name, attnum });
         let mut binding = Self {
             columns: columns.collect(),
-            baseline: Baseline::take(relation, class, model.description.rows, is_fresh),
+            baseline,
             retyped: BTreeSet::new(),
             resolved: None,
             reported: Vec::new(),
             extent,
+            automatic_used_at,
         };
         // Only parsing shows which columns the expressions read, so all are bound until then.
         binding.resolve(relation, model, OtherRoles::UnlessOverloaded);

@@ -1,5 +1,5 @@
 //! Copies of the stored model files on disk, which all backends map instead of each detoasting its own. Beside them
-//! lie the page samples that backends share.
+//! lie the page samples that backends share, and the worker's journal.
 //!
 //! They lie in the database's directory, so that they are dropped with it, under a name that backups skip. A copy
 //! starts with the ID of the TOAST value that it was made from, and is replaced but never changed. If any of this
@@ -75,6 +75,14 @@ pub fn add_sample(relation: Oid, parts: &[&[u8]]) -> Option<()> {
     replace(&sample_path(relation), parts, || true)?;
     clean_up_if_due();
     Some(())
+}
+
+pub fn read_journal() -> Option<Vec<u8>> {
+    fs::read(directory("journal")).ok()
+}
+
+pub fn write_journal(bytes: &[u8]) {
+    replace(&directory("journal"), &[bytes], || true);
 }
 
 fn sample_path(relation: Oid) -> PathBuf {

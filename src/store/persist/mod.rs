@@ -5,5 +5,6 @@ pub mod baseline;
 pub mod binding;
 pub mod join_sets;
 pub mod mapped_copies;
+pub mod pins;
 pub mod resolved;
 pub mod tables;

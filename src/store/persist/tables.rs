@@ -1,4 +1,4 @@
-//! Finds, reads and changes the extension's own tables, `models` and `join_sets`, which together are "the store".
+//! Finds, reads and changes the extension's own tables, of which `models` and `join_sets` are "the store".
 //!
 //! Code that an event trigger can reach does not read them through SQL, since that would make a user's DDL conflict
 //! with other SERIALIZABLE transactions.
@@ -85,7 +85,8 @@ pub fn lock_for_reading() {
 /// Runs SQL as the extension's owner, who alone can reach the store. The caller checks the user's privileges.
 pub fn execute(sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Record>> {
     let owner = catalog::owner(require("models")?).ok_or_else(missing)?;
-    privileges::as_role(owner, READ_SETTINGS, || spi::execute(sql, parameters))
+    let settings = [READ_SETTINGS, &[("monom.watch", "off")]].concat();
+    privileges::as_role(owner, &settings, || spi::execute(sql, parameters))
 }
 
 /// Runs a query with [`execute`], and returns the OIDs in its first column.
@@ -99,6 +100,12 @@ pub fn trained_relations() -> Result<Vec<Oid>> {
     let sql = "SELECT pg_class.oid FROM monom_internal.models
                JOIN pg_class ON pg_class.oid = relation ORDER BY relation::text COLLATE \"C\"";
     query_oids(sql, &[])
+}
+
+/// Whether a publication includes the store.
+pub fn are_published() -> Result<bool> {
+    let sql = "SELECT FROM pg_publication_tables WHERE schemaname = 'monom_internal' LIMIT 1";
+    Ok(!execute(sql, &[])?.is_empty())
 }
 
 /// Deletes the models of dropped tables, and the join sets that no model refers to.

@@ -64,6 +64,9 @@ pub struct Evidence {
     /// Whether the candidate's plan ran out of memory or disk, which makes it the slower for good.
     #[serde(default)]
     pub has_failed: bool,
+    /// The runs behind `ms` and behind `expected_ms`, or zeros if an older release saved the evidence.
+    #[serde(default)]
+    pub runs: [u16; 2],
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -190,6 +193,7 @@ impl Class {
             expected_ms: self.baseline.ms,
             has_timeout: self.has_timeout,
             has_failed: self.has_failed,
+            runs: [self.candidate.count, self.baseline.count],
         }
     }
 

@@ -85,6 +85,8 @@ pub struct Outcome {
 #[repr(C)]
 pub struct Choice {
     pub state: State,
+    /// Whether a pin rules out the baseline's plan, even for a control run.
+    pub always_runs_candidate: bool,
     account: Account,
     /// The time of all calls that ran the baseline's plan, whatever their class.
     baseline_runs: Mean,
@@ -98,6 +100,9 @@ impl Choice {
     /// Whether a planning that has the candidate's plan should make the baseline's too.
     pub fn wants_both_plans(&self, key: ClassKey, planning_ms: f32) -> bool {
         let class = self.classes.get(key);
+        if self.always_runs_candidate {
+            return !class.has_been_compared();
+        }
         self.state.is_retrying()
             || class.is_due_for_comparison(planning_ms)
             || (class.differed_last_time() && self.side_if_different(&class) != Side::Candidate)
@@ -118,6 +123,7 @@ impl Choice {
 
     pub fn side(&self, key: ClassKey, agreement: Agreement) -> Side {
         match agreement {
+            _ if self.always_runs_candidate => Side::Candidate,
             Agreement::Different(_) => self.side_if_different(&self.classes.get(key)),
             Agreement::Same if self.state.is_retrying() => Side::Baseline,
             Agreement::Same | Agreement::Unknown => Side::Candidate,
@@ -191,7 +197,7 @@ impl Choice {
         self.classes.put(class, run.ms);
 
         let evidence = (class.ranking == Ranking::Slower).then(|| class.evidence());
-        outcome.slower = evidence.filter(|_| !was_slower);
+        outcome.slower = evidence.filter(|_| !was_slower && !self.always_runs_candidate);
         outcome.is_compared = !differs || class.has_both_times();
         let reason = self.classes.reason_to_hand_back();
         let prospects = self.classes.prospects(self.baseline_runs.high());
@@ -275,6 +281,11 @@ impl Choice {
     /// Hands the statement back after an error that the baseline might have avoided, and makes retries rare.
     pub fn give_up(&mut self) {
         self.state = self.account.give_up();
+    }
+
+    /// Leaves the statement to the baseline, with nothing saved up for a retry.
+    pub fn switch_off(&mut self) {
+        (self.state, self.account) = (State::HandedBack(Reason::NoEstimates), Account::default());
     }
 
     /// Starts a new trial of the candidate. The classes stay, so a plan that was found slower does not come back.

@@ -161,6 +161,7 @@ impl Corrections {
             expected_ms: proven.ms,
             has_timeout: false,
             has_failed: false,
+            runs: [1, 1],
         })
     }
 

@@ -28,6 +28,7 @@ impl History {
             of_models = self.judge_models(result, timing);
             let of_custom = self.judge_custom(result, timing);
             self.add_savings(result, of_models, of_custom);
+            self.enforce_pin();
         }
         let mut against_corrections = None;
         match self.judge_corrections(result, of_models) {
@@ -127,6 +128,7 @@ impl History {
             None => (of_models, result.planning.models_ms),
         };
         self.saved_ms += f64::from(outcome.gain_ms - overhead_ms);
+        self.overhead_ms += f64::from(overhead_ms);
         self.has_fair_comparison |= outcome.is_compared;
     }
 

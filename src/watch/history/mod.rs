@@ -1,6 +1,7 @@
 //! What is known of one statement's executions, and what follows from that for the next.
 
 mod judging;
+mod pinning;
 mod result;
 mod tally;
 #[cfg(test)]
@@ -13,12 +14,13 @@ pub use self::result::{
     Estimator, ExecutionResult, ModelUse, PlanningTime, Provenance, QuickCalls, Timing,
 };
 pub use self::tally::{Misestimate, Tally};
-use super::choice::class::Ranking;
+use super::choice::class::{Evidence, Ranking};
 use super::choice::priors::Priors;
 use super::choice::{Choice, Side, State};
 use super::corrections::Corrections;
 use super::model_versions::ModelVersions;
 use crate::planner::overrides::PlanOverrides;
+use crate::store::persist::pins::Pin;
 
 /// An execution counts as slow from this much work.
 pub const SLOW_MS: f64 = 0.5;
@@ -58,6 +60,10 @@ pub struct History {
     unconfirmed_slow_calls: u8,
     /// The slow executions whose rows were counted with `monom.enabled` on, from which corrections are learned.
     enabled_counts: u8,
+    pub pin: Option<Pin>,
+    /// Whether `monom.row_security` was on in the last call, and in any call.
+    pub serves_under_row_security: bool,
+    has_served_under_row_security: bool,
     /// The estimator of the last plan that was made with the models.
     last_estimator: Option<Estimator>,
     /// Indexed by estimator. All but PostgreSQL's start again at each training.
@@ -75,6 +81,8 @@ pub struct History {
     pub slow_ms: f64,
     /// The CPU time that the two choices have saved, less the planning that they have cost.
     saved_ms: f64,
+    /// That planning.
+    pub overhead_ms: f64,
     has_fair_comparison: bool,
 }
 
@@ -116,6 +124,7 @@ impl History {
         match self.last_estimator {
             _ if self.models.state.reason().is_some() => Estimator::Postgres,
             _ if self.corrections.are_in_use() => Estimator::Corrected,
+            _ if self.pin == Some(Pin::Monom) => Estimator::Learned,
             None if has(Ranking::Slower) && !has(Ranking::Faster) => Estimator::Postgres,
             None if self.is_newly_trained() => Estimator::Learned,
             Some(Estimator::Corrected) => self.uncorrected(),
@@ -149,9 +158,48 @@ impl History {
         self.has_fair_comparison.then_some(self.saved_ms)
     }
 
+    /// Returns the comparison that shows most clearly why the statement has another plan, or has had one.
+    pub fn decisive_evidence(&self) -> Option<Evidence> {
+        let choices = [&self.models, &self.custom];
+        let in_use = choices
+            .into_iter()
+            .filter(|choice| choice.state == State::Preferred);
+        let gains = in_use.filter_map(|choice| choice.best_evidence(Ranking::Faster));
+        let gain_ms = |evidence: &Evidence| evidence.expected_ms - evidence.ms;
+        let best_gain = gains.max_by(|left, right| gain_ms(left).total_cmp(&gain_ms(right)));
+        best_gain.or_else(|| self.models.best_evidence(Ranking::Slower))
+    }
+
+    /// Whether the statement runs a plan that has proved faster than PostgreSQL's, and has saved time in all.
+    pub fn is_improved(&self) -> bool {
+        let is_faster =
+            |evidence: Evidence| evidence.ms < evidence.expected_ms && !evidence.has_failed;
+        self.saved_ms > 0.0 && self.decisive_evidence().is_some_and(is_faster)
+    }
+
+    /// Whether monom's plan proved slower, so that some or all calls have gone back to PostgreSQL's.
+    pub fn is_reverted(&self) -> bool {
+        self.pin.is_none() && self.models.has_slower_plan()
+    }
+
+    /// Notes a call's `monom.row_security`. Models get a new trial only when it is first on, since connections from
+    /// before and after that change may take turns for long.
+    pub fn note_row_security(&mut self, is_on: bool) {
+        self.serves_under_row_security = is_on;
+        if is_on
+            && !std::mem::replace(&mut self.has_served_under_row_security, true)
+            && self.calls > 0
+        {
+            self.forget_monom_runs();
+        }
+    }
+
     /// Whether the history holds anything that would be costly to find out again.
     pub fn has_evidence(&self) -> bool {
-        self.corrections.are_in_use() || self.models.has_evidence() || self.custom.has_evidence()
+        self.pin.is_some()
+            || self.corrections.are_in_use()
+            || self.models.has_evidence()
+            || self.custom.has_evidence()
     }
 
     /// Returns what the planner is to do for the statement. Estimates are listed only if their rows may be
@@ -159,7 +207,8 @@ impl History {
     pub fn directions(&self) -> Directions {
         let is_handed_back = !self.models.state.makes_candidate();
         let may_be_counted = !is_handed_back
-            || (self.can_learn_from_postgres_plan()
+            || (self.pin.is_none()
+                && self.can_learn_from_postgres_plan()
                 && (self.wants_listed_estimates
                     || self.needs_counts_for_corrections()
                     || self.counts_rows(Estimator::Postgres)));
@@ -234,6 +283,7 @@ impl History {
     pub fn add(&mut self, result: &ExecutionResult) -> Effects {
         self.add_to_totals(result);
         match result.provenance.generation == self.generation {
+            true if self.pin == Some(Pin::Postgres) => Effects::default(),
             true => self.judge(result),
             false => Effects {
                 is_of_old_generation: true,
@@ -268,6 +318,7 @@ impl History {
         if are_generic {
             self.custom.add_baseline_time(ms as f32);
         }
+        self.enforce_pin();
     }
 
     fn add_to_totals(&mut self, result: &ExecutionResult) {
@@ -318,22 +369,27 @@ impl History {
         }
     }
 
-    /// If one of the statement's tables has another model, gives the models a new trial, and returns true. That forgets
-    /// monom's totals, and the corrections, which made up for the old model's errors.
+    /// If one of the statement's tables has another model, gives the models a new trial, and returns true.
     pub fn update_model_versions(&mut self, current: &ModelVersions) -> bool {
-        if !self.model_versions.update(current) {
-            return false;
+        let is_retrained = self.model_versions.update(current);
+        if is_retrained {
+            self.forget_monom_runs();
         }
+        is_retrained
+    }
+
+    /// Starts a new trial without monom's totals, and without the corrections, which made up for other estimates' errors.
+    fn forget_monom_runs(&mut self) {
         self.begin_generation();
         self.last_estimator = None;
         (self.corrections, self.enabled_counts) = Default::default();
         self.tallies[Estimator::Learned as usize..].fill(Tally::default());
-        true
     }
 
     /// Outdates the statement's plans, and gives monom's estimates a new trial. Generation zero never comes back.
     fn begin_generation(&mut self) {
         self.generation = self.generation.checked_add(1).unwrap_or(1);
         self.models.restart();
+        self.enforce_pin();
     }
 }

@@ -3,4 +3,3 @@
 mod current_rows;
 mod incremental;
 mod staleness;
-mod worker;

@@ -6,6 +6,7 @@ mod model_access;
 mod name_capture;
 mod random_calls;
 mod read_only_explain;
+mod row_security;
 mod run_as_owner;
 mod sql_injection;
 mod user_code;

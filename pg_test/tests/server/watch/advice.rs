@@ -84,9 +84,11 @@ fn quick_statements_and_tables_that_a_model_would_not_serve_get_no_advice() {
     for table in ["secured", "anns", "barrier", "plain"] {
         repeat(&mut ann, 5, &format!("SELECT FROM {table} WHERE {FILTER}"));
     }
-    let advised = advised_commands(&mut db, None);
+    let mut advised = advised_commands(&mut db, None);
+    advised.sort();
+    let withheld = "-- ALTER ROLE ann SET monom.row_security = on";
     assert!(
-        matches!(&advised[..], [only] if only.contains("public.plain")),
+        matches!(&advised[..], [comment, only] if comment == withheld && only.contains("public.plain")),
         "{advised:#?}"
     );
 }

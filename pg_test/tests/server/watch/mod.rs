@@ -1,7 +1,8 @@
-//! Watching statements as they run: `monom_queries`, advice, the measured choice and corrections.
+//! Watching statements as they run: `monom_queries`, advice, the measured choice, corrections and pins.
 
 mod advice;
 mod choice;
+mod control;
 mod corrections;
 mod monom_queries;
 mod query_text;

@@ -1,0 +1,196 @@
+//! `monom.row_security`: a tenant gets the estimates that it would get by naming itself, and nothing else changes.
+
+use monom_pg_test::{Connection, Server, plan_nodes};
+
+use crate::support::shop::*;
+use crate::support::watch::*;
+
+/// Tenant 1 has half of the tickets, and each tenant has one status, so PostgreSQL underestimates its own.
+const TICKETS: &str = "
+CREATE TABLE tickets AS SELECT n AS id, org, org % 10 AS status FROM generate_series(1, 40000) n,
+    LATERAL (SELECT CASE WHEN n % 2 = 0 THEN 1 ELSE n / 2 % 200 + 2 END) tenant (org);
+CREATE INDEX ON tickets (org); ANALYZE tickets;
+CREATE FUNCTION inlined() RETURNS int STABLE LANGUAGE sql AS $$ SELECT current_setting('app.org')::int $$;
+CREATE FUNCTION opaque() RETURNS int STABLE LANGUAGE plpgsql AS $$ BEGIN RETURN current_setting('app.org'); END $$;
+CREATE FUNCTION is_admin() RETURNS boolean STABLE LANGUAGE plpgsql AS 'BEGIN RETURN false; END';
+CREATE ROLE app LOGIN; GRANT SELECT ON tickets TO app;
+ALTER TABLE tickets ENABLE ROW LEVEL SECURITY; CREATE POLICY tenant ON tickets USING (org = inlined());
+SELECT monom_train('tickets', queries => 2000, epochs => 2, threads => 1);";
+const TURN_ON: &str = "ALTER ROLE app SET monom.row_security = on";
+const QUERY: &str = "SELECT * FROM tickets WHERE status = 7";
+
+fn owner_and_tenant(server: &Server) -> (Connection, Connection) {
+    let mut owner = server.create_database("portal");
+    owner.run(TICKETS);
+    owner.run(TURN_ON);
+    let mut app = server.connect_as("portal", "app");
+    app.run("SET app.org = 17");
+    (owner, app)
+}
+
+fn set_policy(owner: &mut Connection, condition: &str) {
+    owner.run(&format!(
+        "ALTER POLICY tenant ON tickets USING ({condition})"
+    ));
+}
+
+#[test]
+fn a_policy_is_estimated_as_if_the_query_named_the_tenant() {
+    let server = server(&[]);
+    let (mut owner, mut app) = owner_and_tenant(&server);
+    for policy in [
+        "org = current_setting('app.org')::int",
+        "org = (SELECT current_setting('app.org')::int)",
+        "org = (SELECT current_setting('app.org'))::int",
+        "org = inlined()",
+        "org = (SELECT inlined())",
+        "opaque() = org",
+        "org = (SELECT opaque())",
+        "(SELECT is_admin()) OR org = (SELECT opaque())",
+        "is_admin() OR org = opaque()",
+        "org = ANY (string_to_array(current_setting('app.org'), ',')::int[])",
+    ] {
+        set_policy(&mut owner, policy);
+        for org in [1, 17, 18] {
+            app.run(&format!("SET app.org = {org}"));
+            for filter in ["true", "status = 7", "status = 1 AND id < 9000"] {
+                let query = format!("SELECT * FROM tickets WHERE {filter}");
+                let named = owner.planned_rows(&format!("{query} AND org = {org}"));
+                assert_eq!(
+                    app.planned_rows(&query),
+                    named,
+                    "{policy}, for {org}: {query}"
+                );
+            }
+        }
+    }
+    app.run("SET app.org = 17");
+    assert_learned(&mut app, QUERY);
+}
+
+#[test]
+fn only_a_superuser_turns_it_on_and_privileges_still_count() {
+    let server = server(&[]);
+    let (mut owner, mut app) = owner_and_tenant(&server);
+    owner.run(
+        "CREATE ROLE other LOGIN; GRANT SELECT ON tickets TO other;
+         CREATE TABLE secrets AS TABLE tickets; ANALYZE secrets;
+         CREATE VIEW fenced WITH (security_barrier) AS SELECT * FROM secrets WHERE org <> 18;
+         GRANT SELECT, UPDATE ON fenced TO app",
+    );
+    owner.run(&train("secrets"));
+    assert_postgres(
+        &mut app,
+        "SELECT * FROM fenced WHERE org = 17 AND status = 7",
+    );
+    assert_postgres(
+        &mut app,
+        "UPDATE fenced SET id = 0 WHERE org = 17 AND status = 7 RETURNING id",
+    );
+
+    // Before the library is loaded, the server takes any value for the name.
+    let mut other = server.connect_as("portal", "other");
+    other.run("SET app.org = 17; SET monom.row_security = on");
+    assert_postgres(&mut other, QUERY);
+    assert_eq!(other.error("SET monom.row_security = on").sqlstate, "42501");
+}
+
+#[test]
+fn a_function_that_fails_writes_or_recurses_changes_no_result() {
+    let server = server(&[]);
+    let (mut owner, mut app) = owner_and_tenant(&server);
+    owner.run(
+        "CREATE TABLE members AS SELECT 17 AS org; CREATE SEQUENCE calls; GRANT ALL ON members, calls TO app;
+         CREATE FUNCTION member() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''run''; RETURN (TABLE members); END';
+         CREATE FUNCTION counting() RETURNS int STABLE LANGUAGE sql AS 'SELECT nextval(''calls'')::int FROM members';
+         CREATE FUNCTION recursing() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT min(org) FROM tickets); END'",
+    );
+    set_policy(&mut owner, "org = (SELECT member())");
+    app.run("BEGIN");
+    assert!((90.0..110.0).contains(&app.planned_rows(QUERY)));
+    let locks = "SELECT count(*) FROM pg_locks WHERE relation = 'members'::regclass";
+    assert_eq!((app.value::<i64>(locks), app.take_notices()), (0, vec![]));
+    app.run("COMMIT; SET app.org = 'none'");
+    for value in [
+        "opaque()",
+        "inlined()",
+        "counting()",
+        "recursing()",
+        "nextval('calls')::int",
+    ] {
+        set_policy(&mut owner, &format!("org = (SELECT {value})"));
+        app.run(&format!("EXPLAIN {QUERY}; {QUERY} LIMIT 0"));
+    }
+    assert!(!owner.value::<bool>("SELECT is_called FROM calls"));
+    set_policy(&mut owner, "org = (SELECT opaque())");
+    assert_eq!(app.error(QUERY).sqlstate, "22P02");
+    set_policy(&mut owner, "org = (SELECT recursing())");
+    assert_eq!(app.error(QUERY).sqlstate, "54001");
+}
+
+#[test]
+fn a_prepared_statement_is_planned_for_each_tenant() {
+    for preloaded in ["", "monom"] {
+        let server = server(&[("shared_preload_libraries", preloaded)]);
+        let (mut owner, mut app) = owner_and_tenant(&server);
+        set_policy(&mut owner, "org = (SELECT opaque())");
+        app.run(&format!("{QUERY}; PREPARE plain AS TABLE tickets; PREPARE latest (int) AS TABLE tickets ORDER BY id LIMIT $1"));
+        for _ in 0..4 {
+            for (org, rows) in [(17, 100.0), (1, 20000.0)] {
+                app.run(&format!("SET app.org = {org}"));
+                for execute in ["EXECUTE plain", "EXECUTE latest (5)"] {
+                    let plan = app.plan(execute);
+                    let scan = plan_nodes(&plan)
+                        .into_iter()
+                        .find(|node| node["Relation Name"] == "tickets");
+                    assert_eq!(
+                        scan.unwrap()["Plan Rows"],
+                        rows,
+                        "{preloaded}: {execute} for {org}"
+                    );
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn withheld_models_are_reported_until_the_setting_is_on() {
+    let server = watching_server(&[]);
+    let mut owner = server.create_database("portal");
+    owner.run(TICKETS);
+    owner.run("SELECT monom_drop('tickets'); DROP INDEX tickets_org_idx");
+    let run = || {
+        let mut app = server.connect_as("portal", "app");
+        app.run("SET app.org = 17");
+        repeat(&mut app, 5, QUERY);
+    };
+    let advice = "SELECT command || ': ' || reason FROM monom_advise()";
+    run();
+    let withheld = "models are withheld from \"tickets\", since row security applies and monom.row_security is off";
+    assert!(
+        watched_statement(&mut owner, "status =")
+            .reason
+            .unwrap()
+            .contains(withheld)
+    );
+    let rows = owner.column::<String>(advice);
+    assert!(
+        rows.len() == 1 && rows[0].starts_with(&format!("-- {TURN_ON}: {withheld}")),
+        "{rows:?}"
+    );
+
+    owner.run(TURN_ON);
+    run();
+    let rows = owner.column::<String>(advice);
+    assert!(rows.len() == 1 && rows[0].contains("'org'"), "{rows:?}");
+    let command: String = owner.value("SELECT command FROM monom_advise()");
+    owner.run(&command);
+    run();
+    let statement = watched_statement(&mut owner, "status =");
+    assert!(
+        statement.q_error < Some(2.0) && statement.monom_calls > 0,
+        "{statement:?}"
+    );
+    assert!(!statement.reason.unwrap_or_default().contains("withheld"));
+}

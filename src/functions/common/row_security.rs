@@ -1,0 +1,23 @@
+//! Finds the tables of a watched statement for which row security keeps models from serving.
+
+use crate::pg::Oid;
+use crate::pg::backend::privileges;
+use crate::watch::statements::WatchedStatement;
+
+/// Returns the tables whose policies apply to the statement, unless it last ran with `monom.row_security` on.
+pub fn withheld_tables(statement: &WatchedStatement) -> Vec<Oid> {
+    if statement.history.serves_under_row_security {
+        return Vec::new();
+    }
+    let mut tables = Vec::new();
+    for used in statement.summary().unwrap_or_default().tables {
+        let (table, user) = (
+            used.relation.into(),
+            used.view_owner.map_or(statement.key.user(), Oid::from),
+        );
+        if !tables.contains(&table) && privileges::is_under_row_security(table, user) {
+            tables.push(table);
+        }
+    }
+    tables
+}
