@@ -151,7 +151,10 @@ impl Session {
     /// Ends the read-only transaction, and runs the statements in a new one, each with its `bytea` as `$1`.
     pub fn write<'a>(self, statements: impl IntoIterator<Item = (String, &'a [u8])>) -> Result<()> {
         self.end()?;
-        self.run_script(&format!("BEGIN; {}", self.encoding.set_sql()))?;
+        self.run_script(&format!(
+            "BEGIN; SET LOCAL monom.watch = off; {}",
+            self.encoding.set_sql()
+        ))?;
         for (sql, bytes) in statements {
             self.run(&sql, &[bytes])?;
         }

@@ -1,5 +1,8 @@
 //! HTML fragments for the report. Every argument is escaped, except `charts` and `body`, which are markup.
 
+/// More than fits on the one line of a folded entry.
+const MAX_LINE_BYTES: usize = 200;
+
 pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;")
         .replace('<', "&lt;")
@@ -61,11 +64,68 @@ pub enum Tone {
     Plain,
 }
 
+impl Tone {
+    fn class(self) -> &'static str {
+        match self {
+            Self::Good => "good",
+            Self::Bad => "bad",
+            Self::Plain => "plain",
+        }
+    }
+}
+
+/// A number that the page opens with.
+pub struct Figure {
+    pub value: String,
+    pub label: String,
+    pub tone: Tone,
+}
+
+pub fn figures(figures: &[Figure]) -> String {
+    let item = |Figure { value, label, tone }: &Figure| {
+        format!(
+            "<div><b class=\"{}\">{}</b>{}</div>",
+            tone.class(),
+            escape(value),
+            escape(label)
+        )
+    };
+    format!(
+        "<div class=\"figures\">{}</div>\n",
+        figures.iter().map(item).collect::<String>()
+    )
+}
+
+pub fn titled_code(title: &str, text: &str) -> String {
+    format!(
+        "<figure><figcaption>{}</figcaption>{}</figure>\n",
+        escape(title),
+        code(text)
+    )
+}
+
+pub fn facts(facts: &[(&str, String)]) -> String {
+    let item = |(name, fact): &(&str, String)| {
+        format!("<dt>{}</dt><dd>{}</dd>", escape(name), escape(fact))
+    };
+    format!("<dl>{}</dl>\n", facts.iter().map(item).collect::<String>())
+}
+
+/// Returns one line, of a label and as much of `code` as fits, that a click unfolds to `body`.
+pub fn folded(label: &str, tone: Tone, code: &str, is_unfolded: bool, body: &str) -> String {
+    format!(
+        "<details{}><summary><b class=\"{}\">{}</b> <code>{}</code></summary>\n{body}</details>\n",
+        if is_unfolded { " open" } else { "" },
+        tone.class(),
+        escape(label),
+        escape(&code[..code.floor_char_boundary(MAX_LINE_BYTES)]),
+    )
+}
+
 /// One row of a horizontal bar chart.
 pub struct Bar {
     pub subject: String,
     pub length: f64,
-    pub tone: Tone,
     /// The bar's value as text, shown above it.
     pub value_text: String,
     pub details: Vec<String>,
@@ -73,23 +133,14 @@ pub struct Bar {
 
 /// Returns a bar chart in which the longest bar fills the column.
 pub fn bars(bars: Vec<Bar>) -> String {
-    bars_up_to(bars.iter().map(|bar| bar.length).fold(0.0, f64::max), bars)
-}
-
-/// Returns a bar chart in which a bar of `full_length` fills the column.
-pub fn bars_up_to(full_length: f64, bars: Vec<Bar>) -> String {
+    let full_length = bars.iter().map(|bar| bar.length).fold(0.0, f64::max);
     if bars.is_empty() {
         return paragraph("None.");
     }
     let row = |bar: Bar| {
-        let class = match bar.tone {
-            Tone::Good => "good",
-            Tone::Bad => "bad",
-            Tone::Plain => "plain",
-        };
         format!(
             "<section class=\"bar\"><div><code title=\"{subject}\">{subject}</code><small>{}</small></div>\
-             <div><b>{}</b><span><span class=\"{class}\" style=\"width:{:.1}%\"></span></span></div></section>\n",
+             <div><b>{}</b><span><span style=\"width:{:.1}%\"></span></span></div></section>\n",
             escape(&bar.details.join(" · ")),
             escape(&bar.value_text),
             100.0 * bar.length / full_length,
