@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: [PAGES=600] applications.sh [--statements]
+# Usage: [PAGES=600] applications.sh [--statements] [--auto-train]
 # Measures, on a private server that preloads monom, the CPU time of the applications in bench/applications.
 pages=${PAGES:-600}
 source "$(dirname "$0")/scratch.sh"

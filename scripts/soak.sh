@@ -1,14 +1,14 @@
 #!/usr/bin/env bash
-# Usage: soak.sh [results | sqlsmith | explain | calls | pgbench | plans | retrainings | regress]...
+# Usage: soak.sh [results | sqlsmith | explain | calls | pgbench | plans | retrainings | unattended | regress]...
 # Runs long tests on a private server, which it then removes. docs/contributing.md gives the sizes.
 source "$(dirname "$0")/common.sh"
 
 : "${SOAK_QUERIES:=10000}" "${SOAK_STATEMENTS:=100000}" "${SOAK_CALL_ROUNDS:=1000}" "${SOAK_PGBENCH_SECONDS:=120}"
 : "${SOAK_PLANS:=1000000}" "${SOAK_RETRAININGS:=100}" "${SOAK_SEED:=1}" "${SOAK_LIMIT_SECONDS:=3600}"
-: "${SOAK_PRELOAD=monom}"
+: "${SOAK_PRELOAD=monom}" "${SOAK_UNATTENDED_SECONDS:=600}"
 [[ $SOAK_PRELOAD =~ ^(monom)?$ ]] || fail "SOAK_PRELOAD is \"$SOAK_PRELOAD\"" "Give monom, or nothing."
 declare -A minimum=([SOAK_QUERIES]=100 [SOAK_STATEMENTS]=1 [SOAK_PGBENCH_SECONDS]=1 [SOAK_PLANS]=2000
-    [SOAK_CALL_ROUNDS]=1 [SOAK_RETRAININGS]=40 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1)
+    [SOAK_CALL_ROUNDS]=1 [SOAK_RETRAININGS]=40 [SOAK_SEED]=1 [SOAK_LIMIT_SECONDS]=1 [SOAK_UNATTENDED_SECONDS]=80)
 for name in "${!minimum[@]}"; do
     [[ ${!name} =~ ^[1-9][0-9]{0,8}$ && ${!name} -ge ${minimum[$name]} ]] ||
         fail "$name is \"${!name}\"" "Give a whole number of at least ${minimum[$name]}."
@@ -26,6 +26,10 @@ train() {
     sql --command='SET client_min_messages = error' "${@/#/--command=CALL soak.train}"
 }
 
+restart() {
+    as_server_user "$scratch/bin/pg_ctl" restart --silent --pgdata="$scratch/cluster/data" --log="$scratch/cluster/log"
+}
+
 start() {
     # The high stale_fraction keeps the soak's own writes from making the models stale.
     cat >>"$scratch/cluster/data/postgresql.conf" <<SETTINGS
@@ -40,7 +44,7 @@ jit = off
 monom.stale_fraction = 1000000
 shared_preload_libraries = '$SOAK_PRELOAD'
 SETTINGS
-    as_server_user "$scratch/bin/pg_ctl" restart --silent --pgdata="$scratch/cluster/data" --log="$scratch/cluster/log"
+    restart
     export PGHOST=$scratch/cluster PGUSER=postgres PGDATABASE=postgres
     sql --command='CREATE ROLE shop LOGIN; GRANT CREATE ON SCHEMA public TO shop'
     sql --username=shop --file=schema.sql
@@ -136,15 +140,68 @@ step_retrainings() {
     train '(0)'
 }
 
+# Leaves an application to monom.auto_train, with a restart halfway. A wait of a second for any lock fails a statement.
+step_unattended() {
+    if [[ -z $SOAK_PRELOAD ]]; then
+        echo "skipped, since the worker needs preloading"
+        return
+    fi
+    local -x PGDATABASE=unattended
+    local turn=0 report
+    sql --dbname=postgres <<'SQL'
+SET client_min_messages = warning;
+DROP DATABASE IF EXISTS calls;
+DROP DATABASE IF EXISTS unattended;
+DROP ROLE IF EXISTS app;
+CREATE ROLE app LOGIN;
+ALTER ROLE app SET monom.row_security = on;
+CREATE DATABASE unattended OWNER shop;
+ALTER DATABASE unattended SET lock_timeout = '1s';
+ALTER DATABASE unattended SET monom.stale_fraction = 0.2;
+-- The worker gives no advice where nothing is watched, and so leaves the other steps' tables alone.
+ALTER DATABASE postgres SET monom.watch = off;
+ALTER SYSTEM SET monom.auto_train = on;
+ALTER SYSTEM SET monom.refresh_interval = 1;
+SQL
+    sql --username=shop --command='CREATE EXTENSION monom' --file=unattended/schema.sql
+    for _ in 1 2; do
+        restart
+        run_application
+    done
+    report=$(sql --command="SELECT format('%s rounds left %s models and saved %s s', rounds, (SELECT count(*) FROM monom_models),
+        round(saved_ms / 1000)) FROM monom_internal.status() WHERE problem IS NULL AND EXISTS (TABLE monom_joins)")
+    [[ -n $report ]] || fail "the worker has learned no join, or has a problem: $(sql --command='TABLE monom_status')"
+    echo "through $turn migrations and a restart, $report; the worker trained $(grep --count 'monom \(re\)\?trained' "$log") times" \
+        "and gave way $(grep --count 'monom gave way, and' "$log") times, and no statement failed"
+    sql --dbname=postgres --output=/dev/null --command='ALTER SYSTEM RESET ALL' --command='SELECT pg_reload_conf()' \
+        --command='ALTER DATABASE postgres RESET monom.watch'
+}
+
+# Runs the application for half of the step's time, with a migration every two seconds, and checks its memory.
+run_application() {
+    local pgbench readings=()
+    "${bounded[@]}" "$scratch/bin/pgbench" --username=app --no-vacuum --client=4 --rate=30 --protocol=prepared \
+        --file=unattended/pages.sql --time=$((SOAK_UNATTENDED_SECONDS / 2)) --random-seed="$SOAK_SEED" >"$scratch/files/pgbench" &
+    pgbench=$!
+    while sleep 2 && kill -0 "$pgbench" 2>/dev/null; do
+        sql --username=shop --set=turn=$((turn++)) --command='SET client_min_messages = warning' --file=unattended/migrate.sql
+        readings+=("$(sql --command="SELECT sum(substring(pg_read_file('/proc/' || pid || '/status', 0, 4096, true) FROM 'RssAnon:\\s*(\\d+)')::int)
+            FROM pg_stat_activity WHERE usename = 'app' OR backend_type = 'monom launcher'")")
+    done
+    wait "$pgbench" || fail "a client of pgbench failed"
+    grep -q '^number of failed transactions: 0 ' "$scratch/files/pgbench" || fail "$(grep 'failed' "$scratch/files/pgbench")"
+    sql --dbname=postgres --command="SELECT soak.check_memory('the clients and the launcher', string_to_array('${readings[*]}', ' ')::float8[])"
+}
+
 # Runs PostgreSQL's regression suite on a separate server, which is built with assertions.
 step_regress() {
     "${bounded[@]}" "$checkout/scripts/regress.sh"
 }
 
-[[ $# -gt 0 ]] || set -- results sqlsmith explain calls pgbench plans retrainings regress
+[[ $# -gt 0 ]] || set -- results sqlsmith explain calls pgbench plans retrainings unattended regress
 for step; do
     [[ $(type -t "step_$step") == function ]] ||
-        fail "unknown step \"$step\"" "Choose from results, sqlsmith, explain, calls, pgbench, plans, retrainings and regress."
+        fail "unknown step \"$step\"" "Choose from results, sqlsmith, explain, calls, pgbench, plans, retrainings, unattended and regress."
 done
 
 source "$checkout/scripts/scratch.sh"

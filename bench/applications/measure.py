@@ -23,6 +23,8 @@ SIDES = {"postgres": STOCK, "custom": f"{STOCK} -c plan_cache_mode=force_custom_
 CLIENTS = {"prepared": (5, False), "plain": (None, False), "connecting": (None, True)}
 # Added to each of PostgreSQL's calls when single statements are compared, since the quickest take little more.
 GRACE_MS = 0.02
+# The worker trains once the statements have taken as long as that will, which needs more calls than advice does.
+WARM_UP_PASSES = 12
 
 Page = list[tuple[str, str, list]]
 
@@ -86,14 +88,22 @@ def summarise(totals: dict[str, Counter], reported_ms: float) -> dict:
             "reported": 1 - reported_ms / stock.total(), "worst": ratios[worst], "worst statement": worst}
 
 
-def measure(folder: Path, count: int, report: Callable[[str, dict[str, Counter]], None]) -> dict[str, dict]:
+def set_auto_train(is_on: bool) -> None:
+    psql("postgres", script=f"ALTER SYSTEM SET monom.auto_train = {is_on}; ALTER SYSTEM SET monom.refresh_interval = {int(is_on)};"
+                            "SELECT pg_reload_conf();")
+
+
+def measure(folder: Path, count: int, is_automatic: bool, report: Callable[[str, dict[str, Counter]], None]) -> dict[str, dict]:
     load(folder)
     page, generator = runpy.run_path(str(folder / "pages.py"))["page"], random.Random(1)
 
     def traffic(client: str) -> dict[str, Counter]:
         return run([page(generator) for _ in range(count // (4 if CLIENTS[client][1] else 1))], client)
 
-    for _ in range(2):
+    set_auto_train(is_automatic)
+    for _ in range(WARM_UP_PASSES if is_automatic else 0):
+        traffic("prepared")
+    for _ in range(0 if is_automatic else 2):
         traffic("prepared")
         psql("app_monom", script="SET client_min_messages = warning; SELECT command FROM monom_advise() \\gexec")
     figures = {}
@@ -123,8 +133,9 @@ def main() -> None:
     parser.add_argument("application", type=Path, help="its folder; the databases app_* are dropped and made again")
     parser.add_argument("--pages", type=int, default=600, help="in each pass (600)")
     parser.add_argument("--statements", action="store_true", help="also print each statement's time")
+    parser.add_argument("--auto-train", action="store_true", help="leave training to the worker, with a round every second")
     args = parser.parse_args()
-    figures = measure(args.application, args.pages, print_statements if args.statements else lambda *_: None)
+    figures = measure(args.application, args.pages, args.auto_train, print_statements if args.statements else lambda *_: None)
     print(f"\n{args.application.name}: CPU time over PostgreSQL's")
     print(f"{'':22}{'monom':>8}{'custom':>8}{'by saved_ms':>13}   monom's worst statement")
     for title, row in figures.items():

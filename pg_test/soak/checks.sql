@@ -81,14 +81,28 @@ END $$;
 CREATE FUNCTION soak.resident_kilobytes() RETURNS float8
     RETURN substring(pg_read_file('/proc/self/status') FROM 'RssAnon:\s*(\d+)')::float8;
 
+-- Fails if the median of the last quarter of some readings is over a tenth above that of the second.
+CREATE FUNCTION soak.check_memory(subject text, readings float8[], OUT report text) LANGUAGE plpgsql AS $$
+DECLARE
+    early float8;
+    late float8;
+BEGIN
+    SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY kilobytes) FILTER (WHERE quarter = 2),
+           percentile_disc(0.5) WITHIN GROUP (ORDER BY kilobytes) FILTER (WHERE quarter = 4)
+    INTO early, late
+    FROM (SELECT kilobytes, ntile(4) OVER (ORDER BY place) AS quarter
+          FROM unnest(readings) WITH ORDINALITY r(kilobytes, place)) r;
+    report := format('%s: resident memory went from %s kB to %s kB, a ratio of %s',
+                     subject, early, late, round((late / early)::numeric, 3));
+    ASSERT late / early <= 1.1, report;
+END $$;
+
 -- Does one kind of work in one connection. It compares the median memory of the last quarter of the
 -- turns with that of the second, by when the caches are warm: single readings vary with the allocator.
 CREATE PROCEDURE soak.watch_memory(work text, turns integer, OUT report text) LANGUAGE plpgsql AS $$
 DECLARE
     queries text[] := ARRAY(SELECT query FROM soak.queries ORDER BY number LIMIT least(turns / 10, 2000));
     readings float8[];
-    early float8;
-    late float8;
 BEGIN
     FOR turn IN 0 .. turns - 1 LOOP
         IF work = 'retrainings' THEN
@@ -99,14 +113,7 @@ BEGIN
         COMMIT;
         readings := readings || soak.resident_kilobytes();
     END LOOP;
-    SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY kilobytes) FILTER (WHERE quarter = 2),
-           percentile_disc(0.5) WITHIN GROUP (ORDER BY kilobytes) FILTER (WHERE quarter = 4)
-    INTO early, late
-    FROM (SELECT kilobytes, ntile(4) OVER (ORDER BY place) AS quarter
-          FROM unnest(readings) WITH ORDINALITY r(kilobytes, place)) r;
-    report := format('over %s %s resident memory went from %s kB to %s kB, a ratio of %s',
-                     turns, work, early, late, round((late / early)::numeric, 3));
-    ASSERT late / early <= 1.1, report;
+    report := soak.check_memory(format('%s %s', turns, work), readings);
 END $$;
 
 -- The server's log, in the layout of PostgreSQL 14 to 18.
