@@ -172,19 +172,22 @@ SQL
         round(saved_ms / 1000)) FROM monom_internal.status() WHERE problem IS NULL AND EXISTS (TABLE monom_joins)")
     [[ -n $report ]] || fail "the worker has learned no join, or has a problem: $(sql --command='TABLE monom_status')"
     echo "through $turn migrations and a restart, $report; the worker trained $(grep --count 'monom \(re\)\?trained' "$log") times" \
-        "and gave way $(grep --count 'monom gave way, and' "$log") times, and no statement failed"
+        "and gave way $(grep --count 'monom gave way to a lock' "$log") times, and no statement failed"
     sql --dbname=postgres --output=/dev/null --command='ALTER SYSTEM RESET ALL' --command='SELECT pg_reload_conf()' \
         --command='ALTER DATABASE postgres RESET monom.watch'
 }
 
-# Runs the application for half of the step's time, with a migration every two seconds, and checks its memory.
+# Runs the application for half of the step's time, and checks its memory. Migrations come in bursts, so that some
+# trainings have to give way and others can finish.
 run_application() {
     local pgbench readings=()
     "${bounded[@]}" "$scratch/bin/pgbench" --username=app --no-vacuum --client=4 --rate=30 --protocol=prepared \
         --file=unattended/pages.sql --time=$((SOAK_UNATTENDED_SECONDS / 2)) --random-seed="$SOAK_SEED" >"$scratch/files/pgbench" &
     pgbench=$!
-    while sleep 2 && kill -0 "$pgbench" 2>/dev/null; do
-        sql --username=shop --set=turn=$((turn++)) --command='SET client_min_messages = warning' --file=unattended/migrate.sql
+    while sleep 1 && kill -0 "$pgbench" 2>/dev/null; do
+        if ((${#readings[@]} % 20 < 4)); then
+            sql --username=shop --set=turn=$((turn++)) --command='SET client_min_messages = warning' --file=unattended/migrate.sql
+        fi
         readings+=("$(sql --command="SELECT sum(substring(pg_read_file('/proc/' || pid || '/status', 0, 4096, true) FROM 'RssAnon:\\s*(\\d+)')::int)
             FROM pg_stat_activity WHERE usename = 'app' OR backend_type = 'monom launcher'")")
     done

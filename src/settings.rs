@@ -93,7 +93,7 @@ fn register() {
     GucRegistry::define_bool_guc(
         c"monom.row_security",
         c"Lets models serve queries under row security.",
-        c"Estimates can then reveal how many rows have a value, among those that policies hide too.",
+        c"Estimates then count the rows that policies hide, and so can reveal how common a value is.",
         &ROW_SECURITY,
         GucContext::Suset,
         GucFlags::EXPLAIN,
@@ -101,7 +101,7 @@ fn register() {
     GucRegistry::define_bool_guc(
         c"monom.auto_train",
         c"Has the background worker follow monom_advise() and refresh models.",
-        c"It needs monom in shared_preload_libraries. The view monom_status shows how it fares.",
+        c"It needs monom in shared_preload_libraries. The view monom_status shows any problem.",
         &AUTO_TRAIN,
         GucContext::Sighup,
         GucFlags::default(),

@@ -172,26 +172,27 @@ impl ServingModel {
             .filter(|(column, _)| columns >> column & 1 == 1)
             .filter_map(|(_, source)| source.as_ref());
         let attnums = used.flat_map(|source| &source.attnums).chain(others);
-        let can_read = |user| may_estimate(self.bound.relation, user, attnums.clone().copied());
+        let can_read = |user| may_use_values(self.bound.relation, user, attnums.clone().copied());
         let is_of_several_tables = self.is_child || self.bound.binding.baseline.has_children;
-        let filtered = root
+        let secured_rel = root
             .ancestors(rel)
             .filter(|&rel| root.has_security_quals(rel))
             .last();
-        // The conditions on a table that is being changed may be those of a security-barrier view.
+        // An UPDATE or a DELETE through a security-barrier view keeps the view's conditions with those of policies.
         let needs_own_privileges = is_of_several_tables
             || root.may_be_behind_barrier()
-            || filtered.is_some_and(|rel| root.is_result_relation(rel));
-        (filtered.is_none() || settings::serves_under_row_security())
+            || secured_rel.is_some_and(|rel| root.is_result_relation(rel));
+        (secured_rel.is_none() || settings::serves_under_row_security())
             && can_read(rel.user())
             && (!needs_own_privileges || can_read(Oid::INVALID))
     }
 }
 
-/// Whether an estimate for `user` may draw on the values of some of a table's columns.
-pub fn may_estimate(relation: Oid, user: Oid, attnums: impl Iterator<Item = i16>) -> bool {
+/// Whether an estimate for `user` may draw on the values of some of a table's columns. Policies rule that out, unless
+/// `monom.row_security` is on.
+pub fn may_use_values(relation: Oid, user: Oid, attnums: impl Iterator<Item = i16>) -> bool {
     match settings::serves_under_row_security() {
-        true => privileges::can_select(relation, user, attnums),
+        true => privileges::has_select_privilege(relation, user, attnums),
         false => privileges::can_read(relation, user, attnums),
     }
 }

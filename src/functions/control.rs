@@ -27,8 +27,12 @@ pub fn pin(call: &Call) -> Result<Reply> {
     let mut watched = statements::of_database();
     watched.retain(|statement| statement.query_id == query_id as u64);
     stored_model::warn_if_published()?;
-    // A crash or an eviction forgets a statement, and its pin can still be changed.
-    if !pins::write(query_id as u64, pin)? && watched.is_empty() {
+    // A statement on a temporary table gets another query ID in each session, and is pinned by the hash of its text.
+    for statement in &watched {
+        pins::write(statement.key.query_id, pin)?;
+    }
+    // The pin of a statement that is no longer watched, as after a crash, can still be changed.
+    if watched.is_empty() && !pins::write(query_id as u64, pin)? {
         let message = format!("no watched statement of this database has the queryid {query_id}");
         return Err(Error::bad_input(message).hint(hint));
     }
@@ -55,6 +59,6 @@ fn require_preloading() -> Result<()> {
     if statements::table_exists() {
         return Ok(());
     }
-    Err(Error::new(Cause::WrongKind, "no statements are watched")
+    Err(Error::new(Cause::WrongKind, "nothing is watched")
         .hint("Add monom to shared_preload_libraries, and restart the server."))
 }

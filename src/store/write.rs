@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use monom_pipeline::error::Result;
 
 use super::model::bound::JoinMembership;
-use super::persist::binding::Binding;
+use super::persist::binding::{Binding, MadeByWorker};
 use super::persist::tables::{execute, field};
 use super::persist::{join_sets, mapped_copies, tables};
 use crate::pg::Oid;
@@ -78,19 +78,19 @@ pub fn note_retyped(relation: Oid, attnums: impl Iterator<Item = i16>) -> Result
     tables::update_field(relation, field::BINDING, Some(&binding.to_json()))
 }
 
-/// If the worker made a table's model, returns when that was last known to be used.
-pub fn automatic_used_at(relation: Oid) -> Result<Option<f64>> {
-    Ok(stored_binding(relation)?.and_then(|binding| binding.automatic_used_at))
+/// Returns the worker's mark on a table's model, if it has one.
+pub fn made_by_worker(relation: Oid) -> Result<Option<MadeByWorker>> {
+    Ok(stored_binding(relation)?.and_then(|binding| binding.made_by_worker))
 }
 
-/// Marks a table's model as the worker's, with the time of its last use, or with `None` as a user's.
-pub fn set_automatic(relation: Oid, used_at: Option<f64>) -> Result<()> {
+/// Marks a table's model as the worker's, or with `None` as a user's.
+pub fn set_made_by_worker(relation: Oid, mark: Option<MadeByWorker>) -> Result<()> {
     let Some(mut binding) =
-        stored_binding(relation)?.filter(|binding| binding.automatic_used_at != used_at)
+        stored_binding(relation)?.filter(|binding| binding.made_by_worker != mark)
     else {
         return Ok(());
     };
-    binding.automatic_used_at = used_at;
+    binding.made_by_worker = mark;
     tables::update_field(relation, field::BINDING, Some(&binding.to_json()))
 }
 

@@ -28,13 +28,28 @@ pub struct Entry {
     pub usage: f32,
     /// The query ID of the statement's first call.
     pub query_id: u64,
-    /// The value of `model_versions::pin_changes` when the statement's pin was last read.
-    pub pin_read_at: Option<u32>,
+    pub pin_reading: Option<PinReading>,
     pub history: History,
     pub plans: PlanLines,
     pub text: FixedText<TEXT_BYTES>,
     /// The statement's `QuerySummary` as JSON, or nothing until the statement has been planned.
     pub summary: FixedText<SUMMARY_BYTES>,
+}
+
+/// When a statement's pin was last read: the OID of the table of pins, and its count of invalidations then.
+#[derive(Clone, Copy, PartialEq)]
+pub struct PinReading {
+    table: u32,
+    invalidations: u32,
+}
+
+impl PinReading {
+    pub fn now(table: u32) -> Self {
+        Self {
+            table,
+            invalidations: model_versions::invalidations([table]),
+        }
+    }
 }
 
 /// The plans that `monom_queries` shows, each in one line or empty.
@@ -61,7 +76,8 @@ pub struct FixedText<const BYTES: usize> {
 impl Entry {
     /// Whether a pin may have changed since the statement's was read.
     pub fn has_outdated_pin(&self) -> bool {
-        self.pin_read_at != Some(model_versions::pin_changes())
+        self.pin_reading
+            .is_none_or(|reading| reading != PinReading::now(reading.table))
     }
 
     pub fn update_model_versions(&mut self, current: &ModelVersions) {

@@ -17,7 +17,7 @@ use super::planning::Planning;
 use super::plans::fingerprint;
 use super::plans::info::PlanInfo;
 use super::{query_text, quick_calls, reasons, statements, summarise};
-use crate::pg::backend::session;
+use crate::pg::backend::{privileges, session};
 use crate::pg::base::report;
 use crate::pg::statement::{
     FetchResult, Interruption, PlannedStmt, PlannerCall, QueryDesc, QueryDescId,
@@ -246,6 +246,7 @@ fn record(execution: &Execution, result: &ExecutionResult) -> bool {
             }
             entry.usage += result.total_ms as f32 + USAGE_PER_CALL;
             entry.history.last_call = Some(now);
+            entry.history.login_role = privileges::login_role().to_u32();
             entry
                 .history
                 .note_row_security(settings::serves_under_row_security());

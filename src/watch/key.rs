@@ -76,7 +76,7 @@ pub fn forget_text_hashes() {
 #[derive(Clone, Copy, PartialEq, Hash, Serialize, Deserialize)]
 pub struct StatementKey {
     /// The two fields of a [`QueryKey`].
-    pub(super) query_id: u64,
+    pub query_id: u64,
     pub(super) tables: u32,
     pub(super) database: u32,
     /// The current user, and the user outside any SECURITY DEFINER function.
@@ -116,7 +116,7 @@ impl StatementKey {
     }
 
     /// Returns the role that called any enclosing SECURITY DEFINER function.
-    pub fn outer_user(self) -> Oid {
+    pub(super) fn outer_user(self) -> Oid {
         self.roles[1].into()
     }
 

@@ -54,16 +54,20 @@ fn version_of(table: Oid) -> Option<u32> {
     Some(cache::model_version(table)?.wrapping_add(trainings.load(Relaxed)))
 }
 
-/// Returns a number that changes whenever a pin may have.
-pub fn pin_changes() -> u32 {
-    let counted =
-        shared_memory::counters().map_or(0, |counters| counters.pin_changes.load(Relaxed));
-    counted.wrapping_add(standby_seconds())
-}
-
-/// Returns a number that changes every second on a standby, where a change may be replayed that no backend counts.
-fn standby_seconds() -> u32 {
-    u32::from(session::is_standby()) * (session::statement_start() / 1_000_000) as u32
+/// Returns a number that changes at each invalidation of one of the tables. On a standby it also changes every second,
+/// since a change may be replayed while no backend is there to count.
+pub fn invalidations(tables: impl IntoIterator<Item = u32>) -> u32 {
+    let Some(counters) = shared_memory::counters() else {
+        return 0;
+    };
+    let count = |relation: u32| counters.invalidations(relation.into()).load(Relaxed);
+    let seconds =
+        u32::from(session::is_standby()) * (session::statement_start() / 1_000_000) as u32;
+    tables
+        .into_iter()
+        .chain([0])
+        .map(count)
+        .fold(seconds, u32::wrapping_add)
 }
 
 impl ModelVersions {
@@ -98,16 +102,8 @@ impl ModelVersions {
         self.versions[0].is_some() && self.checked_at != Some(self.invalidations())
     }
 
-    /// Returns a number that changes at each invalidation of one of the tables.
     fn invalidations(&self) -> u32 {
-        let Some(counters) = shared_memory::counters() else {
-            return 0;
-        };
-        let relations = self.iter().map(|known| known.relation).chain([0]);
-        let count = |relation: u32| counters.invalidations(relation.into()).load(Relaxed);
-        relations
-            .map(count)
-            .fold(standby_seconds(), u32::wrapping_add)
+        invalidations(self.iter().map(|known| known.relation))
     }
 
     pub fn has_model(&self) -> bool {

@@ -7,10 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 pub use super::bucket::Bucket;
-use super::bucket::{BUCKET_SIZE, Entry, FixedText, PlanLines, SUMMARY_BYTES, TEXT_BYTES};
+use super::bucket::{
+    BUCKET_SIZE, Entry, FixedText, PinReading, PlanLines, SUMMARY_BYTES, TEXT_BYTES,
+};
 use super::history::History;
 pub use super::key::StatementKey;
-use super::model_versions::{self, ModelVersions};
+use super::model_versions::ModelVersions;
 use super::summary::QuerySummary;
 use super::{long_text, quick_calls};
 use crate::pg::backend::shared_memory::{self, CallCounter};
@@ -106,13 +108,14 @@ pub(super) fn check_for_training(key: StatementKey) {
 
 /// Reads a statement's pin again, if any pin may have changed. Doing so at each planning would slow new connections.
 pub(super) fn check_pin(key: StatementKey) {
-    let changes = model_versions::pin_changes();
-    let outdated = read(key, |entry| {
-        entry.has_outdated_pin().then_some(entry.query_id)
-    });
-    if let Some(pin) = outdated.flatten().and_then(pins::try_read) {
+    let is_outdated = read(key, Entry::has_outdated_pin) == Some(true);
+    let Some(table) = is_outdated.then(pins::try_find_table).flatten() else {
+        return;
+    };
+    let reading = PinReading::now(table.to_u32());
+    if let Ok(pin) = pins::try_read(table, key.query_id) {
         update(key, |entry| {
-            entry.pin_read_at = Some(changes);
+            entry.pin_reading = Some(reading);
             entry.history.set_pin(pin);
         });
     }
@@ -141,7 +144,7 @@ pub(super) fn restore(watched: &WatchedStatement) {
             let differ = !monom.is_empty() && postgres != monom;
             *entry = Entry {
                 query_id: watched.query_id,
-                pin_read_at: None,
+                pin_reading: None,
                 plans: PlanLines::new(postgres, monom, differ, &watched.difference),
                 history: watched.history,
                 text: FixedText::new(&watched.text),

@@ -1,6 +1,7 @@
-//! Picks the advice that the worker follows: each training whose statements have taken as long as it will.
+//! Picks the advice that the worker follows.
 //!
-//! So a training that gains nothing at most doubles those statements' time so far, and one that helps comes soon.
+//! A training starts once the statements that it would help have taken as much time as it is expected to. So one that
+//! helps comes soon, and one that does not has cost no more than those statements had.
 
 use std::hash::{Hash, Hasher};
 
@@ -9,6 +10,7 @@ use monom_pipeline::error::Result;
 use rustc_hash::FxHasher;
 
 use super::job::{Job, Task};
+use super::time_share::MAX_JOB_TIME;
 use crate::functions::advice::expressions;
 use crate::functions::advice::statements::{self, Estimates, Statement};
 use crate::functions::advice::training::{self, Training};
@@ -23,6 +25,8 @@ const GROWTH: f64 = 1.25;
 const MAX_ROUNDS_BETWEEN: u64 = 64;
 /// No training takes less than this.
 const MIN_SECONDS: f64 = 0.05;
+/// A table that is locked for longer gets no advice this time.
+const LOCK_TIMEOUT: &str = "20ms";
 const PUBLISHED: &str = "the worker trains nothing, since a publication includes monom's tables and a subscriber may lack them; \
     train one table yourself once the subscribers have them";
 
@@ -36,26 +40,28 @@ pub fn jobs(journal: &mut Journal) -> Result<Vec<Job>> {
             .filter(|it| matches!(it.estimates, Estimates::Bad(_)))
     };
     let fingerprint = fingerprint(misestimated());
-    let is_known =
-        fingerprint == journal.advised_statements && journal.rounds < journal.next_advice_round;
-    if is_known {
-        return Ok(Vec::new());
-    }
-    let mut trainings = Vec::new();
     if misestimated()
         .filter_map(|it| it.weight.seconds)
         .sum::<f64>()
-        >= MIN_SECONDS
+        < MIN_SECONDS
     {
-        background::report_activity("monom: seeking advice");
-        trainings =
-            yield_to_ddl::run(|| guc::with_settings(READ_SETTINGS, || worthwhile(&statements)))?;
+        journal.attempts.retain(|key| !Job::is_training(key));
+        return Ok(Vec::new());
     }
-    if !trainings.is_empty() && tables::trained_relations()?.is_empty() && tables::are_published()?
-    {
+    if tables::trained_relations()?.is_empty() && tables::are_published()? {
         journal.obstacle = Some(PUBLISHED.to_owned());
         return Ok(Vec::new());
     }
+    if fingerprint == journal.advised_statements && journal.rounds < journal.next_advice_round {
+        return Ok(Vec::new());
+    }
+    // These stand if seeking advice fails, so that it is not tried again at once.
+    (journal.advised_statements, journal.next_advice_round) =
+        (fingerprint, journal.rounds + MAX_ROUNDS_BETWEEN);
+    background::report_activity("monom: seeking advice");
+    let settings = [READ_SETTINGS, &[("lock_timeout", LOCK_TIMEOUT)]].concat();
+    let trainings =
+        yield_to_ddl::run(|| guc::with_settings(&settings, || worthwhile(&statements)))?;
     // The owner, who trains, may not see the statements that the expressions come from.
     expressions::remember(&statements);
     let jobs = Vec::from_iter(trainings.into_iter().map(Task::Train).filter_map(Job::new));
@@ -63,15 +69,19 @@ pub fn jobs(journal: &mut Journal) -> Result<Vec<Job>> {
         .attempts
         .retain(|key| !Job::is_training(key) || jobs.iter().any(|job| job.key == key));
     let due = jobs.iter().map(|job| journal.attempts.due_round(&job.key));
-    journal.next_advice_round = due.fold(journal.rounds + MAX_ROUNDS_BETWEEN, u64::min);
-    journal.advised_statements = fingerprint;
+    journal.next_advice_round = due.fold(journal.next_advice_round, u64::min);
     Ok(jobs)
 }
 
 fn worthwhile(statements: &[Statement]) -> Result<Vec<Training>> {
     let mut trainings = Vec::new();
-    for training in training::find(statements)? {
-        if training.weight.seconds >= Some(training.expected_seconds()?) {
+    for mut training in training::find(statements)? {
+        training.spare_users_models()?;
+        let seconds = training.expected_seconds()?;
+        if !training.tables().is_empty()
+            && training.weight.seconds >= Some(seconds)
+            && seconds < MAX_JOB_TIME.as_secs_f64()
+        {
             trainings.push(training);
         }
     }

@@ -1,4 +1,6 @@
 //! Decides which models to refresh, and which of the worker's own to drop: the unused, and those that keep failing.
+//!
+//! A user who trains a join makes both its tables' models their own. So a model of the worker's has only the worker's joins.
 
 use monom_pipeline::error::Result;
 use monom_pipeline::record::TrainingRecord;
@@ -11,19 +13,20 @@ use crate::pg::access::yield_to_ddl;
 use crate::pg::{Oid, catalog};
 use crate::store::access::lock_as_owner;
 use crate::store::journal::Journal;
+use crate::store::persist::binding::MadeByWorker;
 use crate::store::persist::{join_sets, tables};
 use crate::store::write;
 
-const DAY: f64 = 86_400.0;
-/// A model's last use is stored only this often, since that invalidates its table's cached plans.
-const NOTING_INTERVAL: f64 = 7.0 * DAY;
-/// A crash can lose the uses since the stored one, and a monthly report must still keep its model.
-const MAX_UNUSED: f64 = 35.0 * DAY + NOTING_INTERVAL;
+const SECONDS_PER_DAY: f64 = 86_400.0;
+/// The stored time of a model's last use may lag by this much, since storing it invalidates the table's cached plans.
+const MAX_LAG_SECONDS: f64 = 7.0 * SECONDS_PER_DAY;
+/// A monthly report must keep its model, even if a crash has lost the uses since the stored one.
+const MAX_UNUSED_SECONDS: f64 = 35.0 * SECONDS_PER_DAY + MAX_LAG_SECONDS;
 /// A model of an emptied table, for example, can never be refreshed. Advice brings it back if it is needed again.
 const MAX_FAILURES: u32 = 3;
 
-/// Returns a job for each model. None is dropped unless the worker `is_automatic`.
-pub fn upkeep_jobs(journal: &Journal, is_automatic: bool) -> Result<Vec<Job>> {
+/// Returns a job for each model. None is dropped unless `may_drop`.
+pub fn upkeep_jobs(journal: &Journal, may_drop: bool) -> Result<Vec<Job>> {
     let (reads, mut jobs) = (last_reads(), Vec::new());
     for table in tables::trained_relations()? {
         let task = if needs_training(table) {
@@ -34,60 +37,58 @@ pub fn upkeep_jobs(journal: &Journal, is_automatic: bool) -> Result<Vec<Job>> {
         let Some(refresh) = Job::new(task) else {
             continue;
         };
-        note_use(table, &reads)?;
-        let is_failing = journal.attempts.failures(&refresh.key) >= MAX_FAILURES;
-        jobs.extend(
-            match is_automatic && is_needless(table, is_failing, &reads)? {
-                true => Job::new(Task::Drop(table)),
-                false => Some(refresh),
-            },
-        );
+        store_last_use(table, &reads)?;
+        let is_needless = may_drop
+            && write::made_by_worker(table)?.is_some()
+            && (journal.attempts.failures(&refresh.key) >= MAX_FAILURES
+                || is_unused(table, &reads)?);
+        jobs.extend(if is_needless {
+            Job::new(Task::Drop(table))
+        } else {
+            Some(refresh)
+        });
     }
     Ok(jobs)
 }
 
-/// Stores when one of the worker's own models was last used, if the stored time is old.
-fn note_use(table: Oid, reads: &LastReads) -> Result<()> {
-    if let Some((stored, &read)) = write::automatic_used_at(table)?.zip(reads.get(&table))
-        && read - stored > NOTING_INTERVAL
+/// Stores when one of the worker's own models was last used, if the stored time lags too far.
+fn store_last_use(table: Oid, reads: &LastReads) -> Result<()> {
+    if let Some((mark, &used_at)) = write::made_by_worker(table)?.zip(reads.get(&table))
+        && used_at - mark.used_at > MAX_LAG_SECONDS
     {
         write::lock([table])?;
         // A user may have trained the table while the worker waited for the lock.
-        write::set_automatic(table, write::automatic_used_at(table)?.map(|_| read))?;
+        write::set_made_by_worker(
+            table,
+            write::made_by_worker(table)?.map(|_| MadeByWorker { used_at }),
+        )?;
     }
     Ok(())
 }
 
-/// Whether a model and all that are joined to it are the worker's own, and either it `is_failing` or all are unused.
-/// An unused table's keys may be what connects others.
-fn is_needless(table: Oid, is_failing: bool, reads: &LastReads) -> Result<bool> {
-    let may_go = |table: Oid| -> Result<bool> {
-        let read = reads.get(&table).copied().unwrap_or(0.0);
-        let is_unused = |stored: f64| TrainingRecord::now() - stored.max(read) > MAX_UNUSED;
-        Ok(write::automatic_used_at(table)?.is_some_and(|stored| is_failing || is_unused(stored)))
+/// Whether neither a table nor any that is joined to it has been read for long. Its keys may be what connects others.
+fn is_unused(table: Oid, reads: &LastReads) -> Result<bool> {
+    let is_idle = |table: Oid| -> Result<bool> {
+        let stored = write::made_by_worker(table)?.map(|mark| mark.used_at);
+        let mut uses = stored.into_iter().chain(reads.get(&table).copied());
+        Ok(uses.all(|used_at| TrainingRecord::now() - used_at > MAX_UNUSED_SECONDS))
     };
-    if !may_go(table)? {
+    if !is_idle(table)? {
         return Ok(false);
     }
     let mut members = join_sets::members(table)?.into_iter();
-    members.try_fold(true, |all, member| Ok(all && may_go(member.relation)?))
+    members.try_fold(true, |all, member| Ok(all && is_idle(member.relation)?))
 }
 
-/// Drops a model, unless a user has made it or one that is joined to it their own. Returns whether it did.
-pub fn drop_if_automatic(table: Oid) -> Result<bool> {
+/// Drops a model with its joins, unless a user has just made it their own. Returns whether it did.
+pub fn drop_own_model(table: Oid) -> Result<bool> {
     yield_to_ddl::run(|| {
         if catalog::class(table).is_none() {
             return Ok(false);
         }
         write::lock([lock_as_owner(table)?])?;
-        for member in join_sets::members(table)?
-            .iter()
-            .map(|member| member.relation)
-            .chain([table])
-        {
-            if write::automatic_used_at(member)?.is_none() {
-                return Ok(false);
-            }
+        if write::made_by_worker(table)?.is_none() {
+            return Ok(false);
         }
         stored_model::remove(table)?;
         tables::delete_orphans().map(|()| true)

@@ -9,11 +9,12 @@ use crate::functions::advice::advised_training;
 use crate::functions::advice::reasons;
 use crate::functions::advice::training::Training;
 use crate::functions::training::refresh;
-use crate::pg::backend::{background, privileges, session};
+use crate::pg::backend::{background, locks, privileges, session};
 use crate::pg::base::error_boundary::{self, Failure};
 use crate::pg::base::report;
 use crate::pg::{Oid, catalog};
 use crate::store::journal::{Outcome, Subject};
+use crate::store::persist::binding::MadeByWorker;
 use crate::store::write;
 
 /// The worker trains on one thread, since nobody is waiting for the result.
@@ -49,8 +50,10 @@ impl Job {
         let (database, schema) = (session::database_name(), catalog::schema_name(tables[0]));
         let others = (tables.len() > 1).then(|| format!(" and {} more", tables.len() - 1));
         Some(Self {
+            // A model's drop takes over the attempts of its failed refresh.
             key: format!(
-                "{action} {:?}",
+                "{} {:?}",
+                if action == TRAIN { TRAIN } else { "upkeep" },
                 Vec::from_iter(tables.iter().map(|table| table.to_u32()))
             ),
             name: format!(
@@ -68,7 +71,7 @@ impl Job {
     }
 
     /// Returns a hash of what the job is to learn, if it follows advice.
-    pub fn learned(&self) -> Option<u64> {
+    pub fn advice_hash(&self) -> Option<u64> {
         match &self.task {
             Task::Train(training) => Some(training.fingerprint()),
             Task::Refresh(_) | Task::Repair(_) | Task::Drop(_) => None,
@@ -94,12 +97,18 @@ impl Job {
         match &self.task {
             Task::Train(training) => {
                 for table in advised_training::follow(training, THREADS)? {
-                    write::set_automatic(table, Some(TrainingRecord::now()))?;
+                    write::set_made_by_worker(
+                        table,
+                        Some(MadeByWorker {
+                            used_at: TrainingRecord::now(),
+                        }),
+                    )?;
                 }
                 Ok(true)
             }
+            Task::Repair(table) if !locks::try_lock_for_reading(*table) => Ok(false),
             Task::Refresh(table) | Task::Repair(table) => refresh::refresh(*table, THREADS),
-            Task::Drop(table) => expiry::drop_if_automatic(*table),
+            Task::Drop(table) => expiry::drop_own_model(*table),
         }
     }
 
@@ -114,7 +123,7 @@ impl Job {
             }
             (Outcome::Done, _) => report::log(&format!("monom retrained the model of \"{name}\"")),
             (Outcome::GaveWay, _) => report::log(&format!(
-                "monom gave way, and will {action} the model of \"{name}\" later"
+                "monom gave way to a lock or a cancel, and will {action} the model of \"{name}\" later"
             )),
             (Outcome::Failed(why), Task::Refresh(_) | Task::Repair(_)) => {
                 report::warning(&refresh::failure_warning(name, why.clone()))
@@ -124,7 +133,7 @@ impl Job {
                 report::warning(
                     &Error::new(Cause::Internal, message)
                         .detail(why)
-                        .hint("The worker will try again, ever more rarely."),
+                        .hint("The worker will try again, and waits longer after each failure."),
                 );
             }
         }

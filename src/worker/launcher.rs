@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use monom_pipeline::error::Error;
 
-use super::round::MAX_JOB_TIME;
-use super::time_share::TimeShare;
+use super::time_share::{MAX_JOB_TIME, TimeShare};
 use crate::pg::Oid;
 use crate::pg::backend::{LockStatus, Status, Worker, background, shared_memory};
 use crate::pg::base::report;
@@ -24,7 +23,7 @@ pub fn run() {
         while let Some(left) = interval().checked_sub(start.elapsed()) {
             background::wait(left);
         }
-        share.pass(start.elapsed(), Duration::ZERO);
+        share.add_time(start.elapsed(), Duration::ZERO);
         let databases = background::transaction(background::databases).unwrap_or_else(|why| {
             report::warning(
                 &Error::internal("monom could not list the databases").detail(why.message()),
@@ -39,7 +38,7 @@ pub fn run() {
             let start = Instant::now();
             supervise(database, allowance);
             if trains_automatically() {
-                share.pass(start.elapsed(), start.elapsed());
+                share.add_time(start.elapsed(), start.elapsed());
             }
         }
     }
@@ -50,10 +49,10 @@ fn wait_for_allowance(share: &mut TimeShare) -> Duration {
     while trains_automatically() {
         let start = Instant::now();
         match share.allowance() {
-            Ok(allowance) => return allowance,
-            Err(wait) => background::wait(wait),
+            Some(allowance) => return allowance,
+            None => background::wait(share.wait()),
         }
-        share.pass(start.elapsed(), Duration::ZERO);
+        share.add_time(start.elapsed(), Duration::ZERO);
     }
     Duration::MAX
 }

@@ -7,6 +7,7 @@ use monom_pipeline::error::{Error, Result};
 use monom_pipeline::record::TrainingRecord;
 
 use super::job::{Job, Task};
+use super::time_share::MAX_JOB_TIME;
 use super::{advised, expiry};
 use crate::functions::reports::queries::why_not_watching;
 use crate::pg::backend::{background, guc, transaction};
@@ -14,9 +15,6 @@ use crate::pg::base::{error_boundary, report};
 use crate::settings;
 use crate::store::journal::{FinishedJob, Journal, Outcome};
 use crate::store::persist::tables;
-
-/// Under `monom.auto_train` a job is cancelled after this long, since its snapshot holds VACUUM back.
-pub const MAX_JOB_TIME: Duration = Duration::from_secs(3600);
 
 /// Overrides for settings whose value in a database could stall the worker, or fail each of its transactions.
 const WORKER_SETTINGS: &[(&CStr, &CStr)] = &[
@@ -31,7 +29,7 @@ const READ_ONLY: &str = "the worker skips this database, since default_transacti
 
 pub fn run() {
     let started = Instant::now();
-    let is_automatic = settings::trains_automatically() && why_not_watching().is_none();
+    let follows_advice = settings::trains_automatically() && why_not_watching().is_none();
     for (name, value) in WORKER_SETTINGS {
         guc::set(name, value);
     }
@@ -46,7 +44,11 @@ pub fn run() {
         .attempts
         .settle_unfinished(background::launcher_pid());
     if !is_read_only {
-        run_due_jobs(find_jobs(&mut journal, is_automatic), &mut journal, started);
+        run_due_jobs(
+            find_jobs(&mut journal, follows_advice),
+            &mut journal,
+            started,
+        );
     }
     journal.seconds += started.elapsed().as_secs_f64();
     journal.last_round = Some(TrainingRecord::now());
@@ -55,16 +57,16 @@ pub fn run() {
 }
 
 /// Lists what there is to do. Whatever was tried longest ago comes first, so that no busy table starves the others.
-fn find_jobs(journal: &mut Journal, is_automatic: bool) -> Vec<Job> {
+fn find_jobs(journal: &mut Journal, follows_advice: bool) -> Vec<Job> {
     let mut jobs = Vec::new();
-    if is_automatic {
+    if follows_advice {
         jobs.extend(list("give advice", journal, advised::jobs).unwrap_or_default());
     }
     if let Some(upkeep) = list("list the models", journal, |journal| {
-        expiry::upkeep_jobs(journal, is_automatic)
+        expiry::upkeep_jobs(journal, follows_advice)
     }) {
         let is_wanted = |key: &str| {
-            Job::is_training(key) && is_automatic || upkeep.iter().any(|job| job.key == key)
+            Job::is_training(key) && follows_advice || upkeep.iter().any(|job| job.key == key)
         };
         journal.attempts.retain(is_wanted);
         jobs.extend(upkeep);
@@ -96,46 +98,59 @@ fn list(
     found.ok()
 }
 
-/// Runs jobs until the worker's allowance of time is used up, and one long one in any case.
+/// Runs the repairs, which are quick, and the other jobs until the worker's allowance of time is used up. The first of
+/// those always runs.
 fn run_due_jobs(jobs: Vec<Job>, journal: &mut Journal, started: Instant) {
-    let mut has_run_long_job = false;
+    let mut has_run_other_job = false;
     for job in jobs {
-        let is_long = !matches!(job.task, Task::Repair(_));
-        if is_long && has_run_long_job && started.elapsed() >= background::allowance() {
+        let is_repair = matches!(job.task, Task::Repair(_));
+        if !is_repair
+            && std::mem::replace(&mut has_run_other_job, true)
+            && started.elapsed() >= background::allowance()
+        {
             continue;
         }
-        has_run_long_job |= is_long;
         journal.attempts.begin(
             &job.key,
             &job.subject,
             journal.rounds,
             background::launcher_pid(),
         );
-        if is_long {
+        if !is_repair {
             journal.write();
         }
         let began = Instant::now();
-        let (has_changed, outcome) = match job.run() {
-            Ok(has_changed) => (has_changed, Outcome::Done),
-            Err(_)
-                if started.elapsed().saturating_sub(background::allowance())
-                    >= MAX_JOB_TIME - Duration::from_secs(1) =>
-            {
+        let result = job.run();
+        let elapsed = began.elapsed();
+        let (is_noteworthy, outcome) = match result {
+            Ok(has_changed_model) => (has_changed_model, Outcome::Done),
+            Err(why) if !why.is_interruption() => (true, Outcome::Failed(why.full_message())),
+            Err(_) if is_overdue(elapsed) => {
                 (true, Outcome::Failed("It took over an hour.".to_owned()))
             }
-            Err(why) if why.is_interruption() => (true, Outcome::GaveWay),
-            Err(why) => (true, Outcome::Failed(why.message())),
+            Err(_) => (!is_repair, Outcome::GaveWay),
         };
-        journal.attempts.end(&job.key, &outcome, job.learned());
-        if has_changed {
+        journal
+            .attempts
+            .end(&job.key, &outcome, job.advice_hash(), elapsed);
+        if is_noteworthy {
             job.log(&outcome);
             journal.add(FinishedJob {
                 round: journal.rounds,
                 ended_at: TrainingRecord::now(),
-                seconds: began.elapsed().as_secs_f64(),
+                seconds: elapsed.as_secs_f64(),
                 subject: job.subject,
                 outcome,
             });
         }
+        // The launcher would cancel any further job.
+        if is_overdue(elapsed) {
+            return;
+        }
     }
+}
+
+/// Whether a job has run for as long as the launcher lets it, which counts from just before the worker's start.
+fn is_overdue(elapsed: Duration) -> bool {
+    settings::trains_automatically() && elapsed.mul_f64(1.1) >= MAX_JOB_TIME
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+/// A job is cancelled after this long, since its snapshot holds VACUUM back.
+pub const MAX_JOB_TIME: Duration = Duration::from_secs(3600);
 /// The fraction of the elapsed time for which a worker may run. It has one thread.
 const SHARE: f64 = 0.1;
 /// Unused time is saved up to this much, so that the first trainings after a quiet spell need not wait.
@@ -20,15 +22,19 @@ impl TimeShare {
     }
 
     /// Records that some time has passed, during which a worker ran for `worked`.
-    pub fn pass(&mut self, elapsed: Duration, worked: Duration) {
+    pub fn add_time(&mut self, elapsed: Duration, worked: Duration) {
         self.seconds = (self.seconds + SHARE * elapsed.as_secs_f64() - worked.as_secs_f64())
             .min(MAX_SAVED_SECONDS);
     }
 
-    /// Returns how long the next worker may go on starting jobs, or else how long it has to wait.
-    pub fn allowance(&self) -> Result<Duration, Duration> {
-        Duration::try_from_secs_f64(self.seconds)
-            .map_err(|_| Duration::from_secs_f64(-self.seconds / SHARE))
+    /// Returns how long the next worker may go on starting jobs, or `None` if it has to wait.
+    pub fn allowance(&self) -> Option<Duration> {
+        Duration::try_from_secs_f64(self.seconds).ok()
+    }
+
+    /// Returns how long it takes until there is an allowance again.
+    pub fn wait(&self) -> Duration {
+        Duration::from_secs_f64((-self.seconds / SHARE).max(0.0))
     }
 }
 
@@ -43,10 +49,10 @@ mod tests {
                 (TimeShare::new(), Duration::ZERO, Duration::ZERO);
             while elapsed.as_secs() < 100_000 {
                 let (wait, work) = match share.allowance() {
-                    Ok(_) => (job, job),
-                    Err(wait) => (wait + Duration::from_millis(1), Duration::ZERO),
+                    Some(_) => (job, job),
+                    None => (share.wait() + Duration::from_millis(1), Duration::ZERO),
                 };
-                share.pass(wait, work);
+                share.add_time(wait, work);
                 (elapsed, worked) = (elapsed + wait, worked + work);
             }
             assert!(
@@ -59,9 +65,12 @@ mod tests {
     #[test]
     fn a_long_quiet_spell_saves_up_little() {
         let mut share = TimeShare::new();
-        share.pass(Duration::from_secs(1_000_000), Duration::ZERO);
-        assert_eq!(share.allowance(), Ok(Duration::from_secs(15)));
-        share.pass(Duration::from_secs(20), Duration::from_secs(20));
-        assert_eq!(share.allowance(), Err(Duration::from_secs(30)));
+        share.add_time(Duration::from_secs(1_000_000), Duration::ZERO);
+        assert_eq!(share.allowance(), Some(Duration::from_secs(15)));
+        share.add_time(Duration::from_secs(20), Duration::from_secs(20));
+        assert_eq!(
+            (share.allowance(), share.wait()),
+            (None, Duration::from_secs(30))
+        );
     }
 }

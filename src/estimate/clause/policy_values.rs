@@ -1,28 +1,37 @@
 //! Reads a row security policy as if the query had named its values, where `monom.row_security` is on.
 //!
 //! A *policy value* is a part of a policy that is the same for every row, such as `(SELECT current_org())`. Each is
-//! evaluated once for a query level. A generic plan serves every tenant, so there it counts as a parameter instead.
+//! evaluated once for a planning. A generic plan serves every tenant, so there it counts as a parameter instead.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::thread::LocalKey;
 
 use crate::pg::nodes::{Expr, tree};
+use crate::pg::optimizer::set_function::InSubselect;
 use crate::pg::optimizer::{Root, RootState, StateType, plan_cache, policy};
 use crate::settings;
 
+#[derive(Clone, Copy)]
 struct PolicyValue<'p> {
     /// The value as the policy has it, and as the clauses that the planner derives from the policy do.
     written: Expr<'p>,
     inlined: Expr<'p>,
-    /// A constant or a parameter, or `None` if evaluating the value failed.
-    replacement: OnceCell<Option<Expr<'p>>>,
+}
+
+/// What is kept for a query level.
+#[derive(Default)]
+struct LevelValues<'p> {
+    values: OnceCell<Vec<PolicyValue<'p>>>,
+    /// In the top level: each inlined value that any level has needed, with its constant or parameter. That is `None`
+    /// if evaluating the value failed.
+    replacements: RefCell<Vec<(Expr<'p>, Option<Expr<'p>>)>>,
 }
 
 struct PolicyValues;
 
 impl StateType for PolicyValues {
-    type State<'p> = Vec<PolicyValue<'p>>;
+    type State<'p> = LevelValues<'p>;
 
     fn table() -> &'static LocalKey<RootState<Self>> {
         thread_local!(static TABLE: RootState<PolicyValues> = RootState::default());
@@ -32,72 +41,93 @@ impl StateType for PolicyValues {
 
 /// Returns a clause with its policy values replaced, for estimation only.
 pub fn resolve<'p>(root: Root<'p>, clause: Expr<'p>) -> Expr<'p> {
-    let Some(values) = of_level(root) else {
-        return clause;
+    let swap = |(node, value): (Expr<'p>, PolicyValue<'p>)| {
+        let value = replacement(root, value.inlined)?;
+        Some((
+            node,
+            InSubselect::of(root, node).map_or(value, |test| test.with_value(value)),
+        ))
     };
-    let replacement = |value: &PolicyValue<'p>| {
-        *value
-            .replacement
-            .get_or_init(|| match plan_cache::is_for_all_params(root) {
-                true => Some(policy::unknown_value(root, value.written)),
-                false => policy::evaluate(root, value.inlined),
-            })
-    };
-    let found = occurrences(&values, clause).into_iter();
-    let swaps = Vec::from_iter(found.filter_map(|(node, value)| Some((node, replacement(value)?))));
-    match swaps.is_empty() {
-        true => clause,
-        false => tree::replace_nodes(clause, &swaps),
+    match &Vec::from_iter(occurrences(root, clause).into_iter().filter_map(swap))[..] {
+        [] => clause,
+        swaps => tree::replace_nodes(clause, swaps),
     }
 }
 
 /// Whether a clause has a policy value, and so may select other rows for another tenant.
 pub fn are_in<'p>(root: Root<'p>, clause: Expr<'p>) -> bool {
-    of_level(root).is_some_and(|values| !occurrences(&values, clause).is_empty())
+    !occurrences(root, clause).is_empty()
 }
 
-fn of_level<'p>(root: Root<'p>) -> Option<Rc<Vec<PolicyValue<'p>>>> {
+fn replacement<'p>(root: Root<'p>, inlined: Expr<'p>) -> Option<Expr<'p>> {
+    let top = of_level(std::iter::successors(Some(root), |root| root.parent()).last()?);
+    if let Some(&(_, known)) = top
+        .replacements
+        .borrow()
+        .iter()
+        .find(|(known, _)| known.is_copy_of(inlined))
+    {
+        return known;
+    }
+    let replacement = match plan_cache::is_making_generic_plan(root) {
+        true => Some(policy::unknown_value(root, inlined)),
+        false => policy::evaluate(root, inlined),
+    };
+    top.replacements.borrow_mut().push((inlined, replacement));
+    replacement
+}
+
+/// Returns the nodes of a clause that are policy values, or that test a column against one with IN.
+fn occurrences<'p>(root: Root<'p>, clause: Expr<'p>) -> Vec<(Expr<'p>, PolicyValue<'p>)> {
     if !settings::serves_under_row_security() {
-        return None;
+        return Vec::new();
     }
-    let known = RootState::<PolicyValues>::get(root);
-    let values = known.unwrap_or_else(|| RootState::<PolicyValues>::insert(root, find_all(root)));
-    Some(values).filter(|values| !values.is_empty())
-}
-
-/// Returns the largest parts of the level's policies that can be evaluated.
-fn find_all(root: Root) -> Vec<PolicyValue> {
-    let (mut pending, mut values) = (policy::conditions(root), Vec::<PolicyValue>::new());
-    while let Some(written) = pending.pop() {
-        // Several tables may have the same policy.
-        if written.constant().is_some() || values.iter().any(|it| it.written.is_copy_of(written)) {
-            continue;
-        }
-        if let Some(inlined) = policy::inline_if_stable(root, written) {
-            let replacement = OnceCell::new();
-            values.push(PolicyValue {
-                written,
-                inlined,
-                replacement,
-            });
-        } else {
-            pending.extend(tree::children(written));
-        }
-    }
-    values
-}
-
-/// Returns the nodes of a clause that are policy values.
-fn occurrences<'v, 'p>(
-    values: &'v [PolicyValue<'p>],
-    clause: Expr<'p>,
-) -> Vec<(Expr<'p>, &'v PolicyValue<'p>)> {
-    let (mut pending, mut found) = (vec![clause], Vec::new());
-    while let Some(node) = pending.pop() {
-        match values.iter().find(|value| value.written.is_copy_of(node)) {
-            Some(value) => found.push((node, value)),
+    let (level, mut pending, mut found) = (of_level(root), vec![clause], Vec::new());
+    let values = level.values.get_or_init(|| find_all(root));
+    while let Some(node) = pending.pop().filter(|_| !values.is_empty()) {
+        let written = InSubselect::of(root, node).map_or(node, |test| test.selected);
+        match values
+            .iter()
+            .find(|value| value.written.is_copy_of(written))
+        {
+            Some(&value) => found.push((node, value)),
             None => pending.extend(tree::children(node)),
         }
     }
     found
+}
+
+fn of_level<'p>(root: Root<'p>) -> Rc<LevelValues<'p>> {
+    RootState::<PolicyValues>::get(root)
+        .unwrap_or_else(|| RootState::<PolicyValues>::insert(root, LevelValues::default()))
+}
+
+/// Returns the largest parts of the level's policies that can be evaluated. A user's function is left out where a CASE
+/// may keep the query from ever calling it.
+fn find_all(root: Root) -> Vec<PolicyValue> {
+    let mut pending = Vec::from_iter(
+        policy::conditions(root)
+            .into_iter()
+            .map(|condition| (condition, false)),
+    );
+    let mut values = Vec::new();
+    while let Some((node, is_conditional)) = pending.pop() {
+        let written = InSubselect::of(root, node).map_or(node, |test| test.selected);
+        if node.constant().is_some() {
+            continue;
+        }
+        match policy::inline_if_stable(root, written) {
+            Some(inlined) if is_conditional && policy::may_run_user_code(inlined) => {}
+            Some(inlined) => values.push(PolicyValue { written, inlined }),
+            None => {
+                let is_conditional = is_conditional || policy::is_conditional(node);
+                pending.extend(
+                    tree::children(node)
+                        .into_iter()
+                        .map(|child| (child, is_conditional)),
+                );
+            }
+        }
+    }
+    values
 }

@@ -8,7 +8,7 @@ use monom_models::join::Matches;
 
 use super::graph::as_member;
 use crate::estimate::scan::{Correlation, ScanEstimate};
-use crate::estimate::serving::may_estimate;
+use crate::estimate::serving::may_use_values;
 use crate::pg::Oid;
 use crate::pg::catalog::{self, distinct};
 use crate::pg::nodes::ExprKind;
@@ -42,7 +42,7 @@ impl<'p> Correlation<'p> {
         if scan.rel.seq_scan_cost() <= TRIVIAL_COST
             || scan.rel.unique_columns().any(|unique| unique == own)
             || (outer.is_under_row_security && !settings::serves_under_row_security())
-            || !may_estimate(outer.relation, Oid::INVALID, [outer.attnum].into_iter())
+            || !may_use_values(outer.relation, Oid::INVALID, [outer.attnum].into_iter())
         {
             return None;
         }

@@ -3,7 +3,7 @@
 //! It reads the watched [`statements`], or those of a workload. The misestimated ones yield [`needs`]: which [`tables`]
 //! to train, with what [`addition`] of columns and [`expressions`], and which [`joins`]. [`training`] and
 //! [`maintenance`] give each piece of advice a [`command`] and [`reasons`], and [`ranking`] orders them. The commands
-//! call [`advised_training`]. [`withheld`] says what row security and privileges keep from it.
+//! call [`advised_training`]. [`withheld`] names the tables that row security keeps models from.
 
 mod addition;
 pub mod advised_training;
@@ -51,7 +51,7 @@ pub fn advise(call: &Call) -> Result<Reply> {
                 .map(|training| training.advice(&writer))
                 .collect::<Result<Vec<_>>>()?;
             if workload.is_none() {
-                withheld::notice_of_hidden_statements();
+                statements::notice_of_hidden_statements();
                 advice.extend(withheld::row_security());
             }
             advice.extend(maintenance::refresh_stale(&writer, &statements)?);

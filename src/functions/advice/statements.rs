@@ -12,6 +12,7 @@ use crate::pg::base::{MemoryContext, memory, report};
 use crate::pg::nodes::Params;
 use crate::pg::statement::analysis;
 use crate::pg::{Oid, catalog};
+use crate::store::access::is_owned;
 use crate::store::persist::pins::Pin;
 use crate::watch::history::{History, Misestimate};
 use crate::watch::statements::{StatementKey, WatchedStatement};
@@ -70,6 +71,22 @@ pub fn watched() -> Vec<Statement> {
     visible.filter_map(convert).collect()
 }
 
+/// Tells the owner of some tables if other roles' statements read them, and are left out of the advice.
+pub fn notice_of_hidden_statements() {
+    let reads_own_table = |statement: &WatchedStatement| {
+        let tables = statement.summary().unwrap_or_default().tables;
+        tables
+            .iter()
+            .any(|table| is_owned(Oid::from(table.relation)))
+    };
+    let mut all = statements::of_database().into_iter();
+    if all.any(|statement| !statement.key.is_visible() && reads_own_table(&statement)) {
+        report::notice(
+            "the advice leaves out other roles' statements on your tables, since you lack the privileges of pg_read_all_stats",
+        );
+    }
+}
+
 /// Empties a summary of the filters and joins of each table whose model would not serve the statement.
 fn forget_unserved_clauses(summary: &mut QuerySummary, watched: &WatchedStatement) {
     for (index, table) in summary.tables.iter_mut().enumerate() {
@@ -92,8 +109,8 @@ fn forget_unserved_clauses(summary: &mut QuerySummary, watched: &WatchedStatemen
 fn would_serve(table: &TableUse, watched: &WatchedStatement, has_barrier_view: bool) -> bool {
     let (relation, role) = (table.relation.into(), watched.key.user());
     let can_read = |user: Oid| {
-        privileges::can_select(relation, user, table.columns.iter().copied())
-            && (watched.history.serves_under_row_security
+        privileges::has_select_privilege(relation, user, table.columns.iter().copied())
+            && (watched.history.had_row_security_setting
                 || !privileges::is_under_row_security(relation, user))
     };
     let needs_own_privileges = || has_barrier_view || catalog::inheritors(relation).len() > 1;

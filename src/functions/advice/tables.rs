@@ -11,7 +11,7 @@ use monom_pipeline::joins::{Join, Side};
 
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::table_reading::{AS_CALLER, read};
-use crate::pg::backend::subtransaction;
+use crate::pg::backend::{background, subtransaction};
 use crate::pg::{Oid, catalog};
 use crate::store::access::{is_owned, lock_all_as_owner};
 
@@ -58,14 +58,17 @@ pub fn column_names(relation: u32, attnums: &[i16]) -> Vec<String> {
 }
 
 /// Runs `work` with the role and locks that training would have, and then releases the locks. Returns `None` on any
-/// error, which training would meet too.
+/// error, which training would meet too. In the worker that includes a lock's timeout, so that other tables get advice.
 pub fn try_reading<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Result<T>) -> Option<T> {
     let locked = || {
         lock_all_as_owner(relations.iter().map(|oid| oid.to_u32()))?;
         read(relations, 1, work)
     };
-    let result = subtransaction::attempt(|| subtransaction::read_only_then_rollback(locked));
-    result.ok()?.ok()
+    let work = || subtransaction::read_only_then_rollback(locked);
+    match background::is_worker() {
+        true => subtransaction::attempt_despite_locks(work)?.ok(),
+        false => subtransaction::attempt(work).ok()?.ok(),
+    }
 }
 
 /// Reads a table's keys. Returns `None` if it is empty, has no sortable column, or is a foreign table, whose training

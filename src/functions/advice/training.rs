@@ -19,6 +19,7 @@ use crate::functions::common::table_reading::{is_joined_to_another_owner, only_o
 use crate::functions::training::expected_time::{self, PlannedTable};
 use crate::functions::training::keeping::model_to_keep;
 use crate::pg::{Oid, catalog};
+use crate::store::write;
 
 /// A connected set of joins. Training one of them trains them all, so the set gets one command.
 struct JoinSet {
@@ -45,6 +46,19 @@ impl Training {
             reason: self.reason.clone(),
             weight: self.weight,
         })
+    }
+
+    /// Takes out the expressions for models that are users' own. One that fails on a later row would keep the model from
+    /// ever being refreshed, and only its own models may the worker then drop.
+    pub fn spare_users_models(&mut self) -> Result<()> {
+        for need in &mut self.needs {
+            if need.table.status.is_some() && write::made_by_worker(need.table.relation)?.is_none()
+            {
+                need.addition.expressions.clear();
+            }
+        }
+        self.needs.retain(|need| !need.addition.is_empty());
+        Ok(())
     }
 
     /// Returns the tables that learn something new, which have one owner.

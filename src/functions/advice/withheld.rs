@@ -1,4 +1,4 @@
-//! Advice that says where row security keeps models from serving, and the notice of statements that the user cannot see.
+//! Advice that says where row security keeps models from serving.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,12 +7,11 @@ use super::statements::misestimate_worth_advice;
 use super::{command, reasons};
 use crate::functions::common::row_security::withheld_tables;
 use crate::pg::backend::privileges;
-use crate::pg::base::report;
-use crate::pg::{Oid, catalog};
+use crate::pg::catalog;
 use crate::store::access::is_owned;
 use crate::watch::statements;
 
-/// Returns a row for each role whose misestimated statements read the user's tables under row security.
+/// Returns a row for each login role whose misestimated statements read the user's tables under row security.
 pub fn row_security() -> Vec<Advice> {
     let mut by_role = BTreeMap::<u32, (BTreeSet<String>, Vec<Weight>)>::new();
     for statement in statements::of_database() {
@@ -25,9 +24,7 @@ pub fn row_security() -> Vec<Advice> {
         };
         tables.retain(|&table| is_owned(table));
         if !tables.is_empty() {
-            let (names, weights) = by_role
-                .entry(statement.key.outer_user().to_u32())
-                .or_default();
+            let (names, weights) = by_role.entry(history.login_role).or_default();
             names.extend(tables.into_iter().map(catalog::relation_name));
             weights.push(Weight::of(history));
         }
@@ -37,27 +34,11 @@ pub fn row_security() -> Vec<Advice> {
             command: command::commented_row_security(&privileges::role_name(role.into())?),
             reason: format!(
                 "models are withheld from {}, since row security applies and monom.row_security is off; \
-                 a superuser can run the command without its dashes, and estimates can then reveal hidden rows",
+                 a superuser can uncomment and run the command, after which estimates count the hidden rows too",
                 reasons::list(names)
             ),
             weight: Weight::total(weights),
         })
     };
     by_role.into_iter().filter_map(advice).collect()
-}
-
-/// Tells the owner of some tables if other roles' statements read them, and are left out of the advice.
-pub fn notice_of_hidden_statements() {
-    let reads_own_table = |statement: &statements::WatchedStatement| {
-        let tables = statement.summary().unwrap_or_default().tables;
-        tables
-            .iter()
-            .any(|table| is_owned(Oid::from(table.relation)))
-    };
-    let mut all = statements::of_database().into_iter();
-    if all.any(|statement| !statement.key.is_visible() && reads_own_table(&statement)) {
-        report::notice(
-            "the advice leaves out other roles' statements on your tables, since you lack the privileges of pg_read_all_stats",
-        );
-    }
 }

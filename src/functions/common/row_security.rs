@@ -6,7 +6,7 @@ use crate::watch::statements::WatchedStatement;
 
 /// Returns the tables whose policies apply to the statement, unless it last ran with `monom.row_security` on.
 pub fn withheld_tables(statement: &WatchedStatement) -> Vec<Oid> {
-    if statement.history.serves_under_row_security {
+    if statement.history.had_row_security_setting {
         return Vec::new();
     }
     let mut tables = Vec::new();

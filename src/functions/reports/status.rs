@@ -17,6 +17,7 @@ use crate::watch::statements;
 
 /// Returns the one row of `monom_status`. Its totals cover every role's statements and models.
 pub fn status(_: &Call) -> Result<Reply> {
+    statements::check_all_for_changes();
     let (journal, watched) = (Journal::read(), statements::of_database());
     let histories = || watched.iter().map(|statement| &statement.history);
     let models = tables::trained_relations()?

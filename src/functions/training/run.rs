@@ -21,7 +21,7 @@ use crate::functions::common::stored_model;
 use crate::functions::common::stored_options::StoredOptions;
 use crate::functions::common::table_reading::{read, thread_count};
 use crate::pg::{Oid, catalog};
-use crate::store::access::{lock_all_as_owner, lock_as_owner};
+use crate::store::access::{is_owned, lock_all_as_owner, lock_as_owner};
 use crate::store::persist::binding::ModelOrigin;
 use crate::store::write;
 
@@ -47,13 +47,13 @@ struct Request<'a> {
     /// The options of the target, and those of each table in it.
     options: &'a Options,
     options_of: &'a dyn Fn(u32) -> Options,
-    treatment_of: &'a dyn Fn(u32) -> Treatment,
+    retraining_of: &'a dyn Fn(u32) -> Retraining,
     trigger: Trigger,
 }
 
 /// When a joined table's model is replaced.
 #[derive(Clone, Copy, PartialEq)]
-enum Treatment {
+enum Retraining {
     Always,
     IfChangedAtAll,
     IfChangedMuch,
@@ -87,11 +87,11 @@ pub fn train_table(
                 stored.of_table(table)
             }
         },
-        treatment_of: &|table| {
+        retraining_of: &|table| {
             if is_target(table) {
-                Treatment::Always
+                Retraining::Always
             } else {
-                Treatment::IfChangedMuch
+                Retraining::IfChangedMuch
             }
         },
         trigger,
@@ -100,7 +100,7 @@ pub fn train_table(
         .as_deref()
         .map_or(Target::Table(relation), Target::Joins);
     let mut rows = run(target, &request, 0.0..1.0)?;
-    claim([relation.to_u32()], trigger)?;
+    mark_as_users([relation.to_u32()], trigger)?;
     rows.retain(|row| row["relation"] == relation.to_u32());
     Ok(rows)
 }
@@ -132,17 +132,17 @@ pub fn train_joins(
             None => own,
         }
     };
-    let treatment_of = |table: u32| match given {
+    let retraining_of = |table: u32| match given {
         Some(given) if given.workload.is_some() && given.workload != stored.of_joins.workload => {
-            Treatment::Always
+            Retraining::Always
         }
-        Some(_) if named_tables.contains(&table) => Treatment::IfChangedAtAll,
-        _ => Treatment::IfChangedMuch,
+        Some(_) if named_tables.contains(&table) => Retraining::IfChangedAtAll,
+        _ => Retraining::IfChangedMuch,
     };
     let request = Request {
         options,
         options_of: &options_of,
-        treatment_of: &treatment_of,
+        retraining_of: &retraining_of,
         trigger,
     };
     let sets = joins::connected_sets(&[&stored.joins[..], named].concat());
@@ -162,7 +162,7 @@ pub fn train_joins(
     {
         rows.extend(run(Target::Joins(set), &request, span)?);
     }
-    claim(named_tables, trigger).map(|()| rows)
+    mark_as_users(named_tables, trigger).map(|()| rows)
 }
 
 /// Retrains a table and its joins with their stored options. `threads` overrides the stored number.
@@ -172,12 +172,25 @@ pub(super) fn retrain(relation: Oid, threads: Option<i64>) -> Result<()> {
     train_table(relation, &stored, &options, Trigger::Upkeep { threads }).map(drop)
 }
 
-/// Keeps the worker from ever dropping the models that a user has asked for.
-fn claim(tables: impl IntoIterator<Item = u32>, trigger: Trigger) -> Result<()> {
-    let mut claimed = tables
+/// Keeps the worker from ever dropping the models that a user has asked for. The worker's models of their partitions
+/// would hide them, and are dropped.
+fn mark_as_users(tables: impl IntoIterator<Item = u32>, trigger: Trigger) -> Result<()> {
+    for table in tables
         .into_iter()
-        .filter(|_| matches!(trigger, Trigger::Call));
-    claimed.try_for_each(|table| write::set_automatic(table.into(), None))
+        .filter(|_| matches!(trigger, Trigger::Call))
+        .map(Oid::from)
+    {
+        write::set_made_by_worker(table, None)?;
+        for partition in catalog::inheritors(table)
+            .into_iter()
+            .filter(|&member| is_owned(member))
+        {
+            if write::made_by_worker(partition)?.is_some() {
+                stored_model::remove(partition)?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Trains and stores one model file, as a `span` of the command's progress. Returns a result row for each table, and
@@ -201,13 +214,13 @@ fn run(target: Target<'_>, request: &Request<'_>, span: ProgressRange) -> Result
     };
     let mut keepable = HashMap::new();
     for &table in &tables {
-        let (options, treatment) = (
+        let (options, retraining) = (
             options_of(table.to_u32()),
-            (request.treatment_of)(table.to_u32()),
+            (request.retraining_of)(table.to_u32()),
         );
         require_columns(table, &options)?;
-        if treatment != Treatment::Always {
-            let kept = model_to_keep(table, &options, treatment == Treatment::IfChangedAtAll);
+        if retraining != Retraining::Always {
+            let kept = model_to_keep(table, &options, retraining == Retraining::IfChangedAtAll);
             keepable.extend(kept.map(|kept| (table.to_u32(), kept)));
         }
     }

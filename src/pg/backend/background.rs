@@ -18,6 +18,7 @@ const LAUNCHER_RESTART_SECONDS: i32 = 10;
 const DATCONNLIMIT_INVALID_DB: i32 = -2;
 
 thread_local! {
+    static IS_WORKER: Cell<bool> = const { Cell::new(false) };
     /// In the launcher, the handle of the live [`Worker`], or null.
     static RUNNING: Cell<*mut pg_sys::BackgroundWorkerHandle> = const { Cell::new(null_mut()) };
 }
@@ -82,6 +83,7 @@ pub unsafe fn run_process(database: Option<Oid>, main: fn()) {
                 ffi::pqsignal(libc::SIGHUP, ffi::SignalHandlerForConfigReload);
             });
             pg_sys::BackgroundWorkerUnblockSignals();
+            IS_WORKER.set(database.is_some());
             let server_settings = ServerSettings::save();
             let database = database.unwrap_or(Oid::INVALID);
             pg_sys::BackgroundWorkerInitializeConnectionByOid(database, Oid::INVALID, 0);
@@ -168,6 +170,11 @@ pub fn databases() -> Vec<Oid> {
         pg_sys::table_close(catalog, lock);
     }
     found
+}
+
+/// Whether this process is one of our workers.
+pub fn is_worker() -> bool {
+    IS_WORKER.get()
 }
 
 fn own_definition() -> &'static BackgroundWorker {

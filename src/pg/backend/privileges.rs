@@ -26,6 +26,12 @@ pub fn current_and_outer_user() -> [Oid; 2] {
     unsafe { [ffi::GetUserId(), ffi::GetOuterUserId()] }
 }
 
+/// Returns the role that the session logged in as. This raises no error.
+pub fn login_role() -> Oid {
+    // SAFETY: the function returns a global that is set when the backend connects.
+    unsafe { ffi::GetAuthenticatedUserId() }
+}
+
 /// Whether `role` has the privileges of `pg_read_all_stats`.
 pub fn reads_all_statistics(role: Oid) -> bool {
     has_privs_of_role(role, pg_sys::ROLE_PG_READ_ALL_STATS.into())
@@ -53,7 +59,7 @@ pub fn outer_user_has_privs_of(role: Oid) -> bool {
 
 /// Whether `user` may select the given columns, free of row security. An invalid `user` means the current one.
 pub fn can_read(relation: Oid, user: Oid, attnums: impl Iterator<Item = i16>) -> bool {
-    !is_under_row_security(relation, user) && can_select(relation, user, attnums)
+    !is_under_row_security(relation, user) && has_select_privilege(relation, user, attnums)
 }
 
 /// Whether the table's policies apply to `user`. An invalid `user` means the current one.
@@ -63,7 +69,11 @@ pub fn is_under_row_security(relation: Oid, user: Oid) -> bool {
 }
 
 /// Like [`can_read`], whatever rows the table's policies hide.
-pub fn can_select(relation: Oid, user: Oid, mut attnums: impl Iterator<Item = i16>) -> bool {
+pub fn has_select_privilege(
+    relation: Oid,
+    user: Oid,
+    mut attnums: impl Iterator<Item = i16>,
+) -> bool {
     let role = match user {
         Oid::INVALID => current_user(),
         _ => user,

@@ -26,8 +26,6 @@ pub struct Counters {
     partition_trainings: [AtomicU32; TABLE_COUNTERS],
     /// By a hash of a process ID: the CPU time of the backend's parallel workers.
     pub(in crate::pg) worker_microseconds: [AtomicU64; 1024],
-    /// The transactions that have changed a pin, in any database.
-    pub pin_changes: AtomicU32,
     /// Whether `max_worker_processes` allowed no worker when the launcher last tried to start one.
     pub lacks_worker_slot: AtomicBool,
     pub calls: [CallCounter; CALL_COUNTERS],
@@ -66,8 +64,8 @@ fn table_index(table: Oid) -> usize {
     }
 }
 
-/// Counts a change of models once it has committed. `parents` are the tables that the model's table is a partition of.
-pub fn count_training_at_commit(parents: Vec<Oid>) {
+/// Counts a change of models or pins once it has committed. `parents` are the tables that the model's table is a partition of.
+pub fn count_change_at_commit(parents: Vec<Oid>) {
     let Some(counters) = counters() else {
         return;
     };
@@ -77,18 +75,6 @@ pub fn count_training_at_commit(parents: Vec<Oid>) {
         }
         counters.invalidations(Oid::INVALID).fetch_add(1, Relaxed);
     });
-}
-
-/// Counts a change of a pin when its transaction ends. An abort counts too, since this backend may have read the pin.
-pub fn count_pin_change_at_end() {
-    for event in [
-        pgrx::PgXactCallbackEvent::Commit,
-        pgrx::PgXactCallbackEvent::Abort,
-    ] {
-        pgrx::register_xact_callback(event, || {
-            counters().inspect(|counters| _ = counters.pin_changes.fetch_add(1, Relaxed));
-        });
-    }
 }
 
 impl CallCounter {

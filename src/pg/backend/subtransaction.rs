@@ -12,6 +12,12 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     run(false, work).map_err(Failure::message_if_permanent)
 }
 
+/// Like [`attempt`], but returns `None` after any error that does not end the statement, a lock's timeout included.
+pub fn attempt_despite_locks<T>(work: impl FnOnce() -> T) -> Option<T> {
+    error_boundary::require_command();
+    ignoring_errors(run(false, work))
+}
+
 /// Runs `work` read-only, and then undoes even the writes that this allows, such as those to temporary tables.
 pub fn read_only_then_rollback<T>(work: impl FnOnce() -> T) -> T {
     error_boundary::require_command();
@@ -23,7 +29,11 @@ pub fn read_only_then_rollback<T>(work: impl FnOnce() -> T) -> T {
 pub(in crate::pg) fn try_while_planning<T>(work: impl FnOnce() -> T) -> Option<T> {
     let quiet =
         || error_boundary::catch_own_errors(work).unwrap_or_else(|failure| failure.resume());
-    match (!super::transaction::is_parallel()).then(|| run(true, quiet))? {
+    ignoring_errors((!super::transaction::is_parallel()).then(|| run(true, quiet))?)
+}
+
+fn ignoring_errors<T>(result: Result<T, Failure>) -> Option<T> {
+    match result {
         Err(failure) if failure.kind() == FailureKind::EndsTheStatement => failure.resume(),
         result => result.ok(),
     }

@@ -83,6 +83,16 @@ impl Failure {
         }
     }
 
+    /// Like [`Self::message`], with the message before the detail.
+    pub fn full_message(&self) -> String {
+        match self {
+            Self::Ours(error) if error.detail.is_some() => {
+                format!("{}. {}", error.message, self.message())
+            }
+            _ => self.message(),
+        }
+    }
+
     /// Whether the work was cancelled, or met another process's lock.
     pub fn is_interruption(&self) -> bool {
         match self {

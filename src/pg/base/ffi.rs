@@ -81,6 +81,7 @@ unsafe extern "C-unwind" {
     pub fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
     pub fn GetUserId() -> Oid;
     pub fn GetOuterUserId() -> Oid;
+    pub fn GetAuthenticatedUserId() -> Oid;
     pub fn GetTempNamespaceState(schema: *mut Oid, toast_schema: *mut Oid);
     pub fn RecoveryInProgress() -> bool;
 

@@ -69,9 +69,11 @@ tagged! {
     CoerceToDomain = T_CoerceToDomain,
     Const = T_Const,
     FuncExpr = T_FuncExpr,
+    OpExpr = T_OpExpr,
     Param = T_Param,
     RelabelType = T_RelabelType,
     SubLink = T_SubLink,
+    SubPlan = T_SubPlan,
     Var = T_Var,
     WindowFunc = T_WindowFunc,
 }

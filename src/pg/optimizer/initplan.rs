@@ -1,7 +1,7 @@
 //! The values that a plan gets only when it runs: the statement's parameters, the results of initplans, and the columns
 //! of an outer query.
 
-use pgrx::pg_sys::{self, NodeTag, Oid, ParamKind};
+use pgrx::pg_sys::{self, NodeTag, Oid, ParamKind, SubLinkType};
 
 use super::root::Root;
 use crate::pg::base::list::{self, items};
@@ -18,31 +18,55 @@ fn is_extern_param(expr: Expr) -> bool {
 pub fn inline_result<'p>(root: Root<'p>, expr: Expr<'p>) -> Expr<'p> {
     let is_value =
         |value: Expr| value.tag() == NodeTag::T_Const && value.constant().flatten().is_some();
-    let selected =
-        selected_expr(root, expr).filter(|&value| is_value(value) || is_extern_param(value));
+    let selected = selected_expr(root, expr, SubLinkType::EXPR_SUBLINK)
+        .filter(|&value| is_value(value) || is_extern_param(value));
     selected.unwrap_or(expr)
 }
 
-/// If `result` is the output of an initplan with no FROM or WHERE, returns the expression that the initplan selects.
-pub(super) fn selected_expr<'p>(root: Root<'p>, result: Expr) -> Option<Expr<'p>> {
+/// If `result` is the output of an initplan of this kind with no FROM or WHERE, returns the expression that it selects.
+pub(super) fn selected_expr<'p>(
+    root: Root<'p>,
+    result: Expr,
+    kind: SubLinkType::Type,
+) -> Option<Expr<'p>> {
     let param = result.cast::<pg_sys::Param>();
     let param = param.filter(|param| param.paramkind == ParamKind::PARAM_EXEC)?;
-    // SAFETY: an initplan is planned before it is listed, in the planner's memory. Its plan is read as a `Result` only
-    // if it has that tag.
+    // SAFETY: each level that has been planned is listed, with its initplans, in the planner's memory.
     unsafe {
-        let initplan = root
-            .enclosing()
-            .flat_map(|root| items::<pg_sys::SubPlan>(root.get().init_plans))
-            .filter(|&initplan| (*initplan).subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK)
+        let planned = items::<pg_sys::PlannerInfo>((*root.get().glob).subroots)
+            .filter_map(|level| level.as_ref());
+        let initplan = (root.enclosing().map(Root::get).chain(planned))
+            .flat_map(|level| items::<pg_sys::SubPlan>(level.init_plans))
+            .filter(|&initplan| (*initplan).subLinkType == kind)
             .find(|&initplan| pg_sys::list_member_int((*initplan).setParam, param.paramid))?;
-        let mut plans = items::<pg_sys::Plan>((*root.get().glob).subplans);
-        let plan = plans.nth((*initplan).plan_id as usize - 1)?;
-        let returns_one_row = plan.as_ref()?.type_ == NodeTag::T_Result
-            && (*plan).lefttree.is_null()
-            && (*plan).qual.is_null()
-            && (*plan.cast::<pg_sys::Result>()).resconstantqual.is_null();
-        let entry = items::<pg_sys::TargetEntry>((*plan).targetlist).next()?;
-        returns_one_row.then(|| Expr::from_raw((*entry).expr.cast()))
+        sole_output(root, &*initplan)
+    }
+}
+
+/// Returns the expression that a subplan with no FROM or WHERE selects. It may be a call of a set-returning function.
+pub(super) fn sole_output<'p>(root: Root<'p>, subplan: &pg_sys::SubPlan) -> Option<Expr<'p>> {
+    // SAFETY: a subplan is planned before it is listed, in the planner's memory. A plan is read as a `Result` only if it
+    // has that tag.
+    unsafe {
+        let top = items::<pg_sys::Plan>((*root.get().glob).subplans)
+            .nth(subplan.plan_id as usize - 1)?
+            .as_ref()?;
+        let source = if top.type_ == NodeTag::T_ProjectSet {
+            top.lefttree.as_ref()?
+        } else {
+            top
+        };
+        let is_one_row = source.type_ == NodeTag::T_Result
+            && source.lefttree.is_null()
+            && source.qual.is_null()
+            && (*std::ptr::from_ref(source).cast::<pg_sys::Result>())
+                .resconstantqual
+                .is_null();
+        let mut entries = items::<pg_sys::TargetEntry>(top.targetlist);
+        let entry = entries
+            .next()
+            .filter(|_| is_one_row && entries.len() == 0)?;
+        Some(Expr::from_raw((*entry).expr.cast()))
     }
 }
 

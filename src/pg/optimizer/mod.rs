@@ -27,6 +27,7 @@ pub mod restrict_info;
 pub mod root;
 pub mod root_state;
 pub mod rows;
+pub mod set_function;
 pub mod statistics;
 pub mod subplans;
 pub mod subquery;

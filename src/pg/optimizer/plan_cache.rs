@@ -19,6 +19,8 @@ static PREVIOUS: OnceCell<pg_sys::planner_hook_type> = OnceCell::new();
 thread_local! {
     /// The cost ceilings of the statements that are being planned. Each is removed before its statement is freed.
     static CEILINGS: RefCell<Vec<(*mut PlannerGlobal, f64)>> = const { RefCell::new(Vec::new()) };
+    /// Whether this transaction has made a plan that is to expire with it.
+    static IS_EXPIRY_DUE: Cell<bool> = const { Cell::new(false) };
     /// The query string of the innermost planning. An error can leave an old one here, so it is only ever compared.
     static QUERY_STRING: Cell<*const c_char> = const { Cell::new(std::ptr::null()) };
 }
@@ -34,32 +36,37 @@ pub fn invalidate_all() {
     unsafe { ffi::ResetPlanCache() }
 }
 
-/// Whether the plan cache is making a generic plan for a statement with parameters, and could still refuse it.
-pub fn is_for_all_params(root: Root) -> bool {
-    // SAFETY: the entry is not used.
-    root.lacks_bound_params() && unsafe { PlanSource::find(QUERY_STRING.get()) }.is_some()
+/// Whether the plan cache is making the plan that a statement will run for any values of its parameters.
+pub fn is_making_generic_plan(root: Root) -> bool {
+    root.lacks_bound_params()
+        && PlanSource::usage(QUERY_STRING.get()).is_some_and(|usage| usage.has_params)
+}
+
+/// Whether the plan cache is making another plan for a statement that has already run a cached one.
+pub fn is_replanning() -> bool {
+    PlanSource::usage(QUERY_STRING.get()).is_some_and(|usage| usage.has_run_cached_plan)
 }
 
 /// Keeps the plan cache from using the plan that is being made after this transaction. That is the only way to have a
-/// statement without parameters planned again. Returns whether an earlier plan of the statement was cached.
-pub fn expire_with_transaction(root: Root) -> bool {
+/// statement without parameters planned again.
+pub fn expire_with_transaction(root: Root) {
     /// The plan is said to depend on a function that does not exist.
     const NO_FUNCTION: Oid = Oid::from_u32(u32::MAX);
-    // SAFETY: the dependency is added in the planner's memory. Invalidation callbacks only mark entries.
-    unsafe {
-        let Some(executions) = PlanSource::generic_executions(QUERY_STRING.get()) else {
-            return false;
-        };
-        root.memory()
-            .enter(|| pg_sys::record_plan_function_dependency(root.raw(), NO_FUNCTION));
-        let Invalidation::Row { cache, hash } = Dependency::Function(NO_FUNCTION).invalidation()
-        else {
-            return false;
-        };
-        for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort] {
-            pgrx::register_xact_callback(event, move || pg_sys::CallSyscacheCallbacks(cache, hash));
+    // SAFETY: the dependency is added in the planner's memory.
+    root.memory()
+        .enter(|| unsafe { pg_sys::record_plan_function_dependency(root.raw(), NO_FUNCTION) });
+    if let Invalidation::Row { cache, hash } = Dependency::Function(NO_FUNCTION).invalidation()
+        && !IS_EXPIRY_DUE.replace(true)
+    {
+        use PgXactCallbackEvent::{Abort, Commit, Prepare};
+        for event in [Commit, Abort, Prepare] {
+            pgrx::register_xact_callback(event, move || {
+                if IS_EXPIRY_DUE.replace(false) {
+                    // SAFETY: invalidation callbacks only mark entries, and may be called at any time.
+                    unsafe { pg_sys::CallSyscacheCallbacks(cache, hash) }
+                }
+            });
         }
-        executions > 0
     }
 }
 

@@ -40,6 +40,11 @@ wrapper! {
     PlanSource(CachedPlanSource)
 }
 
+pub(super) struct Usage {
+    pub has_params: bool,
+    pub has_run_cached_plan: bool,
+}
+
 /// The cursor options of a planning.
 #[derive(Clone, Copy)]
 pub struct CursorOptions(pub(in crate::pg) c_int);
@@ -95,11 +100,17 @@ impl PlanSource<'_> {
         }
     }
 
-    /// Returns how often the entry that owns a query string has run a generic plan, or `None` if no entry owns it.
-    pub(super) fn generic_executions(text: *const c_char) -> Option<i64> {
+    /// Returns how the entry that owns a query string has been used, or `None` if no entry owns it.
+    pub(super) fn usage(text: *const c_char) -> Option<Usage> {
         // SAFETY: the entry is read at once.
-        let found = unsafe { Self::all() }.find(|entry| entry.get().query_string == text)?;
-        Some(found.get().num_generic_plans)
+        let entry = unsafe { Self::all() }
+            .find(|entry| entry.get().query_string == text)?
+            .get();
+        Some(Usage {
+            // PL/pgSQL declares no parameters, and gets custom plans only for a statement that has some.
+            has_params: entry.num_params > 0 || entry.num_custom_plans > 0,
+            has_run_cached_plan: entry.num_generic_plans > 0,
+        })
     }
 
     /// # Safety

@@ -34,27 +34,36 @@ pub fn limit_cost<'p>(root: Root<'p>, rel: Rel<'p>, paths: Pathlist) {
     with_level(root, |level| {
         if let Some(ceiling) = cost_ceiling(level, rel, paths) {
             refuse_above(root, ceiling);
-        } else if is_for_one_tenant(level, rel, paths) {
+        }
+        if is_for_one_tenant(level, rel, paths) {
             expire_with_transaction(root);
         }
     });
 }
 
-/// Whether the table was estimated with the values of a row security policy, and others could lead to another plan.
+/// Whether the table was estimated with the values of a row security policy, and others could make the plan slow. They
+/// cannot if all tables are small, or if an index finds few rows whatever the tenant.
 fn is_for_one_tenant<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> bool {
-    let root = level.root;
-    let has_values = |table: &ScanEstimate<'p>| {
-        (table.scan.learned_clauses())
-            .any(|clause| policy_values::are_in(root, clause.expression()))
+    let (root, Some(table)) = (level.root, level.estimated(rel)) else {
+        return false;
     };
-    level.estimated(rel).is_some_and(has_values)
-        && plan_source::is_mode_auto()
-        && has_choice_of_plans(root, rel)
-        && !paths.cheapest().is_some_and(is_by_key)
+    let has_values = |clause: &RestrictInfo<'p>| policy_values::are_in(root, clause.expression());
+    let policies = Vec::from_iter(table.scan.learned_clauses().filter(has_values));
+    let is_lookup = |path: Path| {
+        IndexPath::of_plain_or_bitmap(path).is_some_and(|index| {
+            let is_for_any_tenant = !policies.iter().any(|&policy| index.enforces(policy));
+            index.finds_one_row()
+                || (is_for_any_tenant && path.total_cost() <= SIMILAR_FACTOR * TRIVIAL_COST)
+        })
+    };
+    !policies.is_empty()
+        && !root.is_parent_table(rel)
+        && (root.parent().is_some() || !are_all_tables_small(root))
+        && !paths.cheapest().is_some_and(is_lookup)
 }
 
-fn is_by_key(path: Path) -> bool {
-    IndexPath::of_plain_or_bitmap(path).is_some_and(IndexPath::finds_one_row)
+fn are_all_tables_small(root: Root) -> bool {
+    root.rels().map(Rel::seq_scan_cost).sum::<f64>() <= TRIVIAL_COST
 }
 
 /// Returns the most that the generic plan may cost, or `None` if the plan suits this table whatever the values.
@@ -74,7 +83,8 @@ fn cost_ceiling<'p>(level: &QueryLevel<'p>, rel: Rel<'p>, paths: Pathlist) -> Op
     }
     let cheapest = paths.cheapest()?;
     // A custom plan knows no more about the row that a unique key finds, unless a learned join tells what it joins.
-    if is_by_key(cheapest) && scan.serving.bound.join_membership.is_none() {
+    let is_by_key = IndexPath::of_plain_or_bitmap(cheapest).is_some_and(IndexPath::finds_one_row);
+    if is_by_key && scan.serving.bound.join_membership.is_none() {
         return None;
     }
     let (rows, fan_out) = (rel.rows(), FanOut::of(level, rel));
@@ -150,8 +160,7 @@ fn enforces_all<'p>(path: Path, clauses: impl IntoIterator<Item = RestrictInfo<'
 
 /// Whether the table's rows can lead to plans whose costs differ by more than that of planning.
 fn has_choice_of_plans(root: Root, rel: Rel) -> bool {
-    let is_small = || root.rels().map(Rel::seq_scan_cost).sum::<f64>() <= TRIVIAL_COST;
-    let has_one_plan = is_only_relation(root) && (!rel.has_indexes() || is_small());
+    let has_one_plan = is_only_relation(root) && (!rel.has_indexes() || are_all_tables_small(root));
     let is_small_child = root.parent_of(rel).is_some() && rel.seq_scan_cost() <= TRIVIAL_COST;
     !(has_one_plan || is_small_child || root.is_parent_table(rel) || root.has_min_max_plan())
 }

@@ -18,9 +18,9 @@ pub fn refuse_above(root: Root, ceiling: f64) {
 
 /// Has a cached plan made again in the next transaction, which may be another tenant's.
 pub fn expire_with_transaction(root: Root) {
-    if plan_cache::expire_with_transaction(root) {
-        overrides::report(root, |report| report.replaces_expired_plan = true);
-    }
+    plan_cache::expire_with_transaction(root);
+    let is_replanning = plan_cache::is_replanning();
+    overrides::report(root, |report| report.replaces_expired_plan = is_replanning);
 }
 
 /// Invalidates the backend's cached plans, the first time that a ceiling is missed. That happens to the statement

@@ -1,6 +1,7 @@
 //! When the worker may next try each of its jobs. A job that fails, or changes nothing, waits twice as long each time.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +9,10 @@ use super::{Outcome, Subject};
 
 /// The longest wait is two to this power of rounds.
 const MAX_DOUBLINGS: u32 = 10;
-const CRASH: &str = "the server restarted while the worker was at it";
+/// A job that has given way this often since it last ended may never find the time, so it waits as after a failure.
+const MAX_INTERRUPTIONS: u32 = 5;
+const STARVED: &str = "It keeps having to give way to commands that lock its tables.";
+const CRASH: &str = "The server restarted during the last attempts.";
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -19,13 +23,24 @@ pub struct Attempts(BTreeMap<String, Attempt>);
 struct Attempt {
     subject: Subject,
     last_round: u64,
-    /// The attempts in a row that failed or were futile.
-    setbacks: u32,
+    /// The next attempt waits two to one less than this power of rounds.
+    backoff: u32,
+    /// The attempts since the last success that ended in an error, and those that gave way.
+    failures: u32,
+    interruptions: u32,
     /// A hash of what the last successful attempt was asked to learn.
-    learned: Option<u64>,
+    advice_hash: Option<u64>,
     error: Option<String>,
     /// The launcher's process ID, until the attempt ends.
     launcher: Option<i32>,
+}
+
+impl Attempt {
+    /// Doubles the wait, and makes it about a round for each second that the attempt has `wasted`.
+    fn back_off(&mut self, why: &str, wasted: Duration) {
+        self.backoff = self.backoff.max(wasted.as_secs().max(1).ilog2()) + 1;
+        self.error = Some(why.to_owned());
+    }
 }
 
 impl Attempts {
@@ -38,15 +53,15 @@ impl Attempts {
                 .take()
                 .is_some_and(|earlier| earlier != launcher)
             {
-                attempt.setbacks += 1;
-                attempt.error = (attempt.setbacks > 1).then(|| CRASH.to_owned());
+                attempt.backoff += 1;
+                attempt.error = (attempt.backoff > 1).then(|| CRASH.to_owned());
             }
         }
     }
 
     /// Returns the first round in which a job may be tried.
     pub fn due_round(&self, job: &str) -> u64 {
-        let wait = |attempt: &Attempt| 1 << attempt.setbacks.saturating_sub(1).min(MAX_DOUBLINGS);
+        let wait = |attempt: &Attempt| 1 << attempt.backoff.saturating_sub(1).min(MAX_DOUBLINGS);
         self.0
             .get(job)
             .map_or(0, |attempt| attempt.last_round + wait(attempt))
@@ -59,8 +74,7 @@ impl Attempts {
 
     /// Returns how often a job has failed in a row.
     pub fn failures(&self, job: &str) -> u32 {
-        let failed = self.0.get(job).filter(|attempt| attempt.error.is_some());
-        failed.map_or(0, |attempt| attempt.setbacks)
+        self.0.get(job).map_or(0, |attempt| attempt.failures)
     }
 
     pub fn begin(&mut self, job: &str, subject: &Subject, round: u64, launcher: i32) {
@@ -69,22 +83,35 @@ impl Attempts {
             (subject.clone(), round, Some(launcher));
     }
 
-    /// Records how an attempt ended. It was futile if it `learned` just what the last one had.
-    pub fn end(&mut self, job: &str, outcome: &Outcome, learned: Option<u64>) {
+    /// Records how an attempt ended. It was futile if it followed the same advice as the last one.
+    pub fn end(
+        &mut self,
+        job: &str,
+        outcome: &Outcome,
+        advice_hash: Option<u64>,
+        elapsed: Duration,
+    ) {
         let Some(attempt) = self.0.get_mut(job) else {
             return;
         };
         attempt.launcher = None;
         match outcome {
             Outcome::Done => {
-                let is_futile = learned.is_some() && learned == attempt.learned;
-                attempt.setbacks = u32::from(is_futile) * (attempt.setbacks + 2);
-                (attempt.learned, attempt.error) = (learned, None);
+                let is_futile = advice_hash.is_some() && advice_hash == attempt.advice_hash;
+                attempt.backoff = if is_futile { attempt.backoff + 2 } else { 0 };
+                (attempt.advice_hash, attempt.error) = (advice_hash, None);
+                (attempt.failures, attempt.interruptions) = (0, 0);
             }
             Outcome::Failed(why) => {
-                (attempt.setbacks, attempt.error) = (attempt.setbacks + 1, Some(why.clone()))
+                attempt.failures += 1;
+                attempt.back_off(why, elapsed);
             }
-            Outcome::GaveWay => {}
+            Outcome::GaveWay => {
+                attempt.interruptions += 1;
+                if attempt.interruptions > MAX_INTERRUPTIONS {
+                    attempt.back_off(STARVED, elapsed);
+                }
+            }
         }
     }
 
@@ -110,13 +137,13 @@ mod tests {
         attempts: &mut Attempts,
         rounds: u64,
         outcome: &Outcome,
-        learned: Option<u64>,
+        advice_hash: Option<u64>,
     ) -> Vec<u64> {
         let mut tried = Vec::new();
         for round in 1..=rounds {
             if attempts.due_round("job") <= round {
                 attempts.begin("job", &Subject::default(), round, 7);
-                attempts.end("job", outcome, learned);
+                attempts.end("job", outcome, advice_hash, Duration::ZERO);
                 tried.push(round);
             }
         }
@@ -140,7 +167,7 @@ mod tests {
             (attempts.failures("job"), attempts.errors().count()),
             (13, 1)
         );
-        attempts.end("job", &Outcome::Done, None);
+        attempts.end("job", &Outcome::Done, None, Duration::ZERO);
         assert_eq!(
             (attempts.due_round("job"), attempts.errors().count()),
             (3073, 0)
@@ -148,13 +175,37 @@ mod tests {
     }
 
     #[test]
-    fn giving_way_and_refreshing_cause_no_wait() {
-        for outcome in [Outcome::GaveWay, Outcome::Done] {
-            assert_eq!(
-                rounds_tried(&mut Attempts::default(), 3, &outcome, None),
-                [1, 2, 3]
-            );
-        }
+    fn a_long_attempt_that_fails_is_not_soon_repeated() {
+        let mut attempts = Attempts::default();
+        attempts.begin("job", &Subject::default(), 1, 7);
+        attempts.end(
+            "job",
+            &Outcome::Failed("why".to_owned()),
+            None,
+            Duration::from_secs(3600),
+        );
+        assert_eq!(attempts.due_round("job"), 1025);
+    }
+
+    #[test]
+    fn refreshing_causes_no_wait() {
+        assert_eq!(
+            rounds_tried(&mut Attempts::default(), 3, &Outcome::Done, None),
+            [1, 2, 3]
+        );
+    }
+
+    #[test]
+    fn giving_way_causes_a_wait_only_if_it_keeps_happening() {
+        let mut attempts = Attempts::default();
+        assert_eq!(
+            rounds_tried(&mut attempts, 20, &Outcome::GaveWay, None),
+            [1, 2, 3, 4, 5, 6, 7, 9, 13]
+        );
+        assert_eq!(
+            (attempts.failures("job"), attempts.errors().count()),
+            (0, 1)
+        );
     }
 
     #[test]

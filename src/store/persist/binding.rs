@@ -32,9 +32,15 @@ pub struct Binding {
     pub reported: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     extent: Option<Extent>,
-    /// Set if the worker made the model, and so may drop it: when it was last known to be used, in seconds since 1970.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub automatic_used_at: Option<f64>,
+    pub made_by_worker: Option<MadeByWorker>,
+}
+
+/// Marks a model that no user has asked for, and that the worker may therefore drop.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct MadeByWorker {
+    /// When the model was last known to be used, in seconds since 1970.
+    pub used_at: f64,
 }
 
 /// Where a model that is being stored comes from.
@@ -66,10 +72,10 @@ impl Binding {
     ) -> Result<Self, String> {
         let class = catalog::class(relation).ok_or("the table is gone")?;
         let take = |is_fresh| Baseline::take(relation, class, model.description.rows, is_fresh);
-        let automatic_used_at = old.as_ref().and_then(|old| old.automatic_used_at);
-        let (baseline, extent, automatic_used_at) = match (origin, old) {
-            (ModelOrigin::Trained(extent), _) => (take(true), extent, automatic_used_at),
-            (ModelOrigin::Kept, Some(old)) => (old.baseline, old.extent, automatic_used_at),
+        let made_by_worker = old.as_ref().and_then(|old| old.made_by_worker);
+        let (baseline, extent, made_by_worker) = match (origin, old) {
+            (ModelOrigin::Trained(extent), _) => (take(true), extent, made_by_worker),
+            (ModelOrigin::Kept, Some(old)) => (old.baseline, old.extent, made_by_worker),
             (ModelOrigin::Kept | ModelOrigin::Imported, _) => (take(false), None, None),
         };
         let attributes = catalog::attributes(relation).into_iter();
@@ -81,7 +87,7 @@ impl Binding {
             resolved: None,
             reported: Vec::new(),
             extent,
-            automatic_used_at,
+            made_by_worker,
         };
         // Only parsing shows which columns the expressions read, so all are bound until then.
         binding.resolve(relation, model, OtherRoles::UnlessOverloaded);

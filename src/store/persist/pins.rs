@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::tables;
 use crate::pg::access::{RowKey, StoreTable};
 use crate::pg::backend::{fallible, shared_memory};
-use crate::pg::catalog;
 use crate::pg::fmgr::spi::Parameter::Text;
+use crate::pg::{Oid, catalog};
 
 /// The attnum of the column `estimator`.
 const ESTIMATOR: i32 = 2;
@@ -18,6 +18,8 @@ pub enum Pin {
     Postgres,
     Monom,
 }
+
+pub struct Unreadable;
 
 impl Pin {
     /// Returns the estimator's name in SQL.
@@ -40,17 +42,22 @@ fn key(query_id: u64) -> String {
     (query_id as i64).to_string()
 }
 
-/// Returns a statement's pin. Rather than wait for a lock on the table, it returns the outer `None`.
-pub fn try_read(query_id: u64) -> Option<Option<Pin>> {
-    fallible::try_load(|| {
-        // A database that has not been updated lacks the table.
-        let Some(table) = tables::find("pins") else {
-            return Some(None);
-        };
-        let key = key(query_id);
-        let name = StoreTable::open(table)?.find(RowKey::Text(&key), |row| row.text(ESTIMATOR));
-        Some(name.flatten().and_then(|name| Pin::named(&name)))
-    })?
+/// Returns the OID of the table of pins, which is invalid in a database that lacks it, or `None` if no catalog can be
+/// read just now.
+pub fn try_find_table() -> Option<Oid> {
+    fallible::try_load(|| tables::find("pins").unwrap_or(Oid::INVALID))
+}
+
+/// Returns a statement's pin, or an error rather than wait for a lock on the `table`.
+pub fn try_read(table: Oid, query_id: u64) -> Result<Option<Pin>, Unreadable> {
+    if table == Oid::INVALID {
+        return Ok(None);
+    }
+    let read = || {
+        Some(StoreTable::open(table)?.find(RowKey::Text(&key(query_id)), |row| row.text(ESTIMATOR)))
+    };
+    let name = fallible::try_load(read).flatten().ok_or(Unreadable)?;
+    Ok(name.flatten().and_then(|name| Pin::named(&name)))
 }
 
 /// Sets or removes a statement's pin, and returns whether it had one.
@@ -62,8 +69,8 @@ pub fn write(query_id: u64, pin: Option<Pin>) -> Result<bool> {
         let insert = "INSERT INTO monom_internal.pins VALUES ($1, $2) ON CONFLICT (queryid) DO UPDATE SET estimator = $2";
         tables::execute(insert, &[Text(Some(&query_id)), Text(Some(pin.name()))])?;
     }
-    shared_memory::count_pin_change_at_end();
-    // Any invalidation takes a backend's statements off the fast path, which reads no pin.
+    shared_memory::count_change_at_commit(Vec::new());
+    // That has the pins read again, and takes every backend's statements off the fast path, which reads none.
     catalog::invalidate(tables::require("pins")?);
     Ok(had_pin)
 }

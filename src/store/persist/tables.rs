@@ -65,9 +65,7 @@ pub fn announce_change(relation: Oid) {
         inheritors.into_iter().for_each(catalog::invalidate);
     }
     // The invalidations are counted only by the backends that are there to receive them.
-    shared_memory::count_training_at_commit(
-        catalog::self_and_ancestors(relation).skip(1).collect(),
-    );
+    shared_memory::count_change_at_commit(catalog::self_and_ancestors(relation).skip(1).collect());
     // Invalidating the store drops every bound model, including those of the tables joined to this one.
     find("models").into_iter().for_each(catalog::invalidate);
 }

@@ -27,6 +27,9 @@ const COMPARISON_INTERVAL: u32 = 64;
 const NEGLIGIBLE_PLANNING: f32 = 0.01;
 /// The calls between control runs double with each, up to two to this power.
 const MAX_CONTROL_DOUBLINGS: u16 = 6;
+/// Where the baseline's plan takes this many times as long, they double twice with each. No noise could hide such a
+/// gain, and every control run is a call that a user waits for.
+const OVERWHELMING_RATIO: f32 = 10.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ClassKey {
@@ -149,9 +152,14 @@ impl Class {
     }
 
     pub(super) fn is_due_for_control(&self) -> bool {
+        let is_overwhelming =
+            self.proven_baseline_ms() >= Some(OVERWHELMING_RATIO * self.candidate.ms);
         match self.baseline.count {
             0 => self.since_baseline > 0,
-            count => self.since_baseline >= 1 << (count + 1).min(MAX_CONTROL_DOUBLINGS),
+            count => {
+                self.since_baseline
+                    >= 1 << ((count + 1).min(MAX_CONTROL_DOUBLINGS) << u8::from(is_overwhelming))
+            }
         }
     }
 

@@ -283,7 +283,7 @@ impl Choice {
         self.state = self.account.give_up();
     }
 
-    /// Leaves the statement to the baseline, with nothing saved up for a retry.
+    /// Hands the statement back as if the candidate did not exist, and empties the account that would pay for a retry.
     pub fn switch_off(&mut self) {
         (self.state, self.account) = (State::HandedBack(Reason::NoEstimates), Account::default());
     }

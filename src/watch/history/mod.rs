@@ -61,9 +61,11 @@ pub struct History {
     /// The slow executions whose rows were counted with `monom.enabled` on, from which corrections are learned.
     enabled_counts: u8,
     pub pin: Option<Pin>,
-    /// Whether `monom.row_security` was on in the last call, and in any call.
-    pub serves_under_row_security: bool,
-    has_served_under_row_security: bool,
+    /// Whether `monom.row_security` was on in the last call.
+    pub had_row_security_setting: bool,
+    ever_had_row_security_setting: bool,
+    /// The role that the last call's session logged in as, whose settings applied to it.
+    pub login_role: u32,
     /// The estimator of the last plan that was made with the models.
     last_estimator: Option<Estimator>,
     /// Indexed by estimator. All but PostgreSQL's start again at each training.
@@ -81,7 +83,7 @@ pub struct History {
     pub slow_ms: f64,
     /// The CPU time that the two choices have saved, less the planning that they have cost.
     saved_ms: f64,
-    /// That planning.
+    /// The planning time that has been taken off `saved_ms`.
     pub overhead_ms: f64,
     has_fair_comparison: bool,
 }
@@ -185,9 +187,9 @@ impl History {
     /// Notes a call's `monom.row_security`. Models get a new trial only when it is first on, since connections from
     /// before and after that change may take turns for long.
     pub fn note_row_security(&mut self, is_on: bool) {
-        self.serves_under_row_security = is_on;
+        self.had_row_security_setting = is_on;
         if is_on
-            && !std::mem::replace(&mut self.has_served_under_row_security, true)
+            && !std::mem::replace(&mut self.ever_had_row_security_setting, true)
             && self.calls > 0
         {
             self.forget_monom_runs();

@@ -1,5 +1,5 @@
 //! The CPU time that each phase of training is expected to take. It apportions progress, and tells the background worker
-//! whether a training is worth its cost. The figures were measured on one core; only their proportions must hold.
+//! whether a training is worth its cost. The figures are rough fits to TPC-DS on one x86-64 core.
 
 use crate::options::{Architecture, Options, Settings};
 

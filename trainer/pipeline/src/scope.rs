@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::joins::{Graph, Join, Keys, RandomJoins};
 use crate::options::Options;
 use crate::progress;
-use crate::scan::{KeptModel, Source, SourceWithKeys, TableReader};
+use crate::scan::{ExistingModel, Source, SourceWithKeys, TableReader};
 use crate::scratch::{MAX_MEMORY_BYTES, Scratch};
 
 /// The scanned tables of one training or scoring run, and their join keys.
@@ -63,12 +63,12 @@ impl Scope {
         Self::joined_keeping(context, joins, options_of, &|_| None)
     }
 
-    /// Like [`Self::joined`]. A table for which `kept_of` has a model that still fits is read only for its joins.
+    /// Like [`Self::joined`]. A table for which `existing_of` has a model that still fits is read only for its joins.
     pub fn joined_keeping(
         context: Context<'_>,
         joins: &[Join],
         options_of: &dyn Fn(u32) -> Options,
-        kept_of: &dyn Fn(u32) -> Option<KeptModel>,
+        existing_of: &dyn Fn(u32) -> Option<ExistingModel>,
     ) -> Result<Self> {
         let scratch = Scratch::new(context.database.scratch_directory(), MAX_MEMORY_BYTES);
         let graph = Graph::new(context.database, joins)?;
@@ -81,7 +81,13 @@ impl Scope {
             let options = options_of(table.oid);
             surveyed.push(context.stage(&subject(index), 0.0..0.0, |context| {
                 let keys = graph.keys_sql(index);
-                TableReader::new(context, table.clone(), &options, keys, kept_of(table.oid))
+                TableReader::new(
+                    context,
+                    table.clone(),
+                    &options,
+                    keys,
+                    existing_of(table.oid),
+                )
             })?);
         }
 

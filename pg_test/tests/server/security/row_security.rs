@@ -12,6 +12,7 @@ CREATE TABLE tickets AS SELECT n AS id, org, org % 10 AS status FROM generate_se
 CREATE INDEX ON tickets (org); ANALYZE tickets;
 CREATE FUNCTION inlined() RETURNS int STABLE LANGUAGE sql AS $$ SELECT current_setting('app.org')::int $$;
 CREATE FUNCTION opaque() RETURNS int STABLE LANGUAGE plpgsql AS $$ BEGIN RETURN current_setting('app.org'); END $$;
+CREATE FUNCTION own_orgs() RETURNS SETOF int STABLE LANGUAGE sql AS 'SELECT inlined()';
 CREATE FUNCTION is_admin() RETURNS boolean STABLE LANGUAGE plpgsql AS 'BEGIN RETURN false; END';
 CREATE ROLE app LOGIN; GRANT SELECT ON tickets TO app;
 ALTER TABLE tickets ENABLE ROW LEVEL SECURITY; CREATE POLICY tenant ON tickets USING (org = inlined());
@@ -48,6 +49,11 @@ fn a_policy_is_estimated_as_if_the_query_named_the_tenant() {
         "org = (SELECT opaque())",
         "(SELECT is_admin()) OR org = (SELECT opaque())",
         "is_admin() OR org = opaque()",
+        "org = (SELECT (SELECT current_setting('app.org'))::int)",
+        "org IN (SELECT opaque())",
+        "org IN (SELECT own_orgs())",
+        "org = ANY (ARRAY(SELECT own_orgs()))",
+        "org IN (SELECT unnest(string_to_array(current_setting('app.org'), ',')::int[]))",
         "org = ANY (string_to_array(current_setting('app.org'), ',')::int[])",
     ] {
         set_policy(&mut owner, policy);
@@ -110,7 +116,11 @@ fn a_function_that_fails_writes_or_recurses_changes_no_result() {
     assert!((90.0..110.0).contains(&app.planned_rows(QUERY)));
     let locks = "SELECT count(*) FROM pg_locks WHERE relation = 'members'::regclass";
     assert_eq!((app.value::<i64>(locks), app.take_notices()), (0, vec![]));
-    app.run("COMMIT; SET app.org = 'none'");
+    app.run("COMMIT; SET statement_timeout = '60s'");
+    owner.run("BEGIN; LOCK members");
+    app.run(&format!("EXPLAIN {QUERY}"));
+    owner.run("COMMIT; ALTER FUNCTION opaque SET client_min_messages = warning");
+    app.run("SET app.org = 'none'");
     for value in [
         "opaque()",
         "inlined()",
@@ -122,6 +132,7 @@ fn a_function_that_fails_writes_or_recurses_changes_no_result() {
         app.run(&format!("EXPLAIN {QUERY}; {QUERY} LIMIT 0"));
     }
     assert!(!owner.value::<bool>("SELECT is_called FROM calls"));
+    assert_eq!(app.value::<String>("SHOW client_min_messages"), "notice");
     set_policy(&mut owner, "org = (SELECT opaque())");
     assert_eq!(app.error(QUERY).sqlstate, "22P02");
     set_policy(&mut owner, "org = (SELECT recursing())");
@@ -134,7 +145,7 @@ fn a_prepared_statement_is_planned_for_each_tenant() {
         let server = server(&[("shared_preload_libraries", preloaded)]);
         let (mut owner, mut app) = owner_and_tenant(&server);
         set_policy(&mut owner, "org = (SELECT opaque())");
-        app.run(&format!("{QUERY}; PREPARE plain AS TABLE tickets; PREPARE latest (int) AS TABLE tickets ORDER BY id LIMIT $1"));
+        app.run(&format!("PREPARE plain AS TABLE tickets; PREPARE latest (int) AS TABLE tickets ORDER BY id LIMIT $1"));
         for _ in 0..4 {
             for (org, rows) in [(17, 100.0), (1, 20000.0)] {
                 app.run(&format!("SET app.org = {org}"));
@@ -155,14 +166,59 @@ fn a_prepared_statement_is_planned_for_each_tenant() {
 }
 
 #[test]
+fn a_cached_plan_is_for_one_tenant_only_while_it_is_that_tenants() {
+    let server = server(&[]);
+    let (mut owner, mut app) = owner_and_tenant(&server);
+    owner.run(
+        "CREATE TABLE parts (LIKE tickets) PARTITION BY HASH (id); GRANT SELECT ON parts TO app;
+         DO $$ BEGIN FOR n IN 0..31 LOOP
+             EXECUTE format('CREATE TABLE part_%s PARTITION OF parts FOR VALUES WITH (MODULUS 32, REMAINDER %1$s)', n);
+         END LOOP; END $$;
+         INSERT INTO parts TABLE tickets; CREATE INDEX ON tickets (id); ANALYZE;
+         ALTER TABLE parts ENABLE ROW LEVEL SECURITY; CREATE POLICY tenant ON parts USING (org = (SELECT opaque()))",
+    );
+    owner.run(&train("parts"));
+    set_policy(
+        &mut owner,
+        "org = (SELECT opaque()) AND (id = (SELECT max(id) FROM parts) OR id > 0)",
+    );
+    app.run(
+        "PREPARE partitioned AS TABLE parts; PREPARE mixed AS TABLE tickets;
+         PREPARE lookup AS SELECT * FROM tickets WHERE id BETWEEN 30 AND 40; PREPARE generic (int) AS SELECT *, $1 FROM tickets",
+    );
+    let rows_for_two_tenants = |app: &mut Connection, execute: &str| {
+        [17, 1].map(|org| {
+            app.run(&format!("SET app.org = {org}"));
+            app.planned_rows(execute)
+        })
+    };
+    for execute in ["EXECUTE partitioned", "EXECUTE mixed"] {
+        let [small, large] = rows_for_two_tenants(&mut app, execute);
+        assert!(
+            small < 200.0 && large > 10_000.0,
+            "{execute}: {small}, {large}"
+        );
+    }
+    // An index finds few rows whoever the tenant is, so the first tenant's plan stays.
+    set_policy(&mut owner, "org = (SELECT opaque())");
+    assert_eq!(rows_for_two_tenants(&mut app, "EXECUTE lookup"), [1.0; 2]);
+    app.run("SET plan_cache_mode = force_generic_plan");
+    let [first, second] = rows_for_two_tenants(&mut app, "EXECUTE generic (1)");
+    assert!(
+        first == second && (150.0..250.0).contains(&first),
+        "{first}"
+    );
+}
+
+#[test]
 fn withheld_models_are_reported_until_the_setting_is_on() {
     let server = watching_server(&[]);
     let mut owner = server.create_database("portal");
     owner.run(TICKETS);
-    owner.run("SELECT monom_drop('tickets'); DROP INDEX tickets_org_idx");
+    owner.run("SELECT monom_drop('tickets'); DROP INDEX tickets_org_idx; CREATE ROLE tenant ROLE app; GRANT SELECT ON tickets TO tenant");
     let run = || {
         let mut app = server.connect_as("portal", "app");
-        app.run("SET app.org = 17");
+        app.run("SET ROLE tenant; SET app.org = 17");
         repeat(&mut app, 5, QUERY);
     };
     let advice = "SELECT command || ': ' || reason FROM monom_advise()";

@@ -54,6 +54,21 @@ fn a_new_join_trains_only_its_new_table_and_is_as_accurate() {
 }
 
 #[test]
+fn a_kept_table_keeps_its_joins_under_another_name() {
+    let server = server(&[]);
+    let mut db = trained(&server, "shop");
+    db.run(MORE_TABLES);
+    db.run(&add_join("visits.customer = customers.id"));
+    db.run("ALTER TABLE visits RENAME TO spare; ALTER TABLE orders RENAME TO visits; ALTER TABLE spare RENAME TO orders");
+    assert_eq!(
+        trained_by_running(&mut db, &train("customers")),
+        ["customers"]
+    );
+    assert_learned(&mut db, &JOIN.replace("orders", "visits"));
+    assert_learned(&mut db, &VISITS.replace("visits", "orders"));
+}
+
+#[test]
 fn a_table_is_trained_again_if_its_rows_or_options_have_changed() {
     let server = server(&[]);
     let mut db = trained(&server, "shop");
@@ -76,6 +91,12 @@ fn a_table_is_trained_again_if_its_rows_or_options_have_changed() {
         "SET track_counts = off; UPDATE orders SET a = 3, b = 3 WHERE a = 4; RESET track_counts",
     );
     assert_eq!(trained_by_running(&mut db, &train_joins()), ["orders"]);
+    db.run("VACUUM visits");
+    db.run(&format!("{}; SET track_counts = off", train("visits")));
+    db.run(
+        "UPDATE visits SET customer = (customer + 100) % 200 WHERE id <= 2000; RESET track_counts",
+    );
+    assert_eq!(trained_by_running(&mut db, &train_joins()), ["visits"]);
     db.run("ALTER TABLE visits RENAME origin TO referrer");
     assert_eq!(trained_by_running(&mut db, &train_joins()), ["visits"]);
     let wider = train_joins().replace("epochs => 1", "epochs => 2");

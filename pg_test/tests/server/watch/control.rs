@@ -78,6 +78,30 @@ fn a_pin_holds_through_calls_a_training_a_reset_a_crash_and_on_a_standby() {
 }
 
 #[test]
+fn a_pin_follows_a_prepared_transaction_a_temporary_table_and_the_extension() {
+    let server = watching_server(&[("max_prepared_transactions", "1")]);
+    let mut db = watched(&server);
+    db.run("BEGIN");
+    pin(&mut db, "'monom'");
+    db.run("PREPARE TRANSACTION 'pin'");
+    assert!(!has_learned_estimate(&mut db, &query()));
+    server.connect("shop").run("COMMIT PREPARED 'pin'");
+    assert!(has_learned_estimate(&mut db, &query()));
+
+    let on_temporary = || {
+        let mut session = server.connect("shop");
+        session.run("CREATE TEMP TABLE scratch (n int); SELECT * FROM events, scratch");
+        watched_statement(&mut session, "events, scratch").reason
+    };
+    on_temporary();
+    pin(&mut db, "'postgres'");
+    db.run("SELECT monom_reset()");
+    assert_eq!(on_temporary().unwrap(), "pinned to PostgreSQL's estimates");
+    db.run("DROP EXTENSION monom; CREATE EXTENSION monom");
+    assert_eq!(on_temporary(), None);
+}
+
+#[test]
 fn a_pin_to_postgres_ends_forced_custom_plans() {
     let server = watching_server(&[]);
     let mut db = server.create_database("shop");
@@ -170,7 +194,7 @@ fn the_status_counts_gains_and_names_what_needs_attention() {
     );
     assert_eq!(
         db.error("SELECT monom_reset()").message,
-        "no statements are watched"
+        "nothing is watched"
     );
 }
 

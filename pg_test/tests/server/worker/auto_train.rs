@@ -108,7 +108,7 @@ fn only_the_workers_own_models_are_dropped_and_a_users_is_only_widened() {
     alice.run(&train("claimed"));
 
     let mut admin = server.connect("shop");
-    let backdate = "UPDATE monom_internal.models SET binding = jsonb_set(binding::jsonb, '{automatic_used_at}', '1', false)";
+    let backdate = "UPDATE monom_internal.models SET binding = jsonb_set(binding::jsonb, '{made_by_worker,used_at}', '1', false)";
     admin.run(backdate);
     wait_for_rounds(&mut alice, 3);
     assert_eq!(stored_counts(&mut admin)[0], 3);
@@ -118,6 +118,62 @@ fn only_the_workers_own_models_are_dropped_and_a_users_is_only_widened() {
     });
     wait_for_rounds(&mut alice, 2);
     assert_eq!(stored_counts(&mut admin)[0], 2);
+}
+
+#[test]
+fn what_the_worker_adds_never_keeps_a_users_model_from_being_refreshed() {
+    let server = automatic_server();
+    let (mut alice, mut app) = shop(&server);
+    alice.run("ALTER TABLE events ADD code text; UPDATE events SET code = id");
+    alice.run("VACUUM FULL ANALYZE events");
+    alice.run(&format!(
+        "SELECT monom_train('events', ARRAY['a'], {QUICK})"
+    ));
+    let join =
+        format!("SELECT count(*) FROM events JOIN few USING (id) WHERE {FILTER} AND code::int > 0");
+    run_until(&mut app, &join, &mut alice, "monom_joins");
+    repeat(&mut app, 20, &join);
+    wait_for_rounds(&mut alice, 3);
+    alice.run("TRUNCATE few; UPDATE events SET code = 'none'; INSERT INTO events TABLE events; SELECT pg_stat_force_next_flush()");
+    wait_until("the user's model is refreshed", || {
+        alice.value("SELECT count(*) = 1 FROM monom_models WHERE rows = 100000")
+    });
+    assert_eq!(state(&mut alice, "few"), "none");
+}
+
+#[test]
+fn a_users_model_of_a_parent_replaces_the_workers_of_a_partition() {
+    let server = automatic_server();
+    let (mut alice, mut app) = shop(&server);
+    alice.run("CREATE TABLE parent (LIKE events) PARTITION BY RANGE (id); ALTER TABLE parent ATTACH PARTITION events DEFAULT");
+    run_until(&mut app, &scan(), &mut alice, "monom_models");
+    alice.run(&train("parent"));
+    assert_eq!(
+        alice.column::<String>("SELECT relation::text FROM monom_models"),
+        ["parent"]
+    );
+}
+
+#[test]
+fn a_locked_table_holds_up_no_other() {
+    let server = watching_server(&[("monom.refresh_interval", "1")]);
+    let (mut alice, mut app) = shop(&server);
+    alice.run(&format!(
+        "CREATE TABLE locked AS TABLE events; ANALYZE locked; {}",
+        train("few")
+    ));
+    repeat(&mut alice, 3, &scan().replace("events", "locked"));
+    alice.run("BEGIN; LOCK locked, few");
+    let mut admin = server.connect("shop");
+    admin.run("ALTER SYSTEM SET monom.auto_train = on");
+    admin.run("SELECT pg_reload_conf()");
+    run_until(
+        &mut app,
+        &scan(),
+        &mut admin,
+        "monom_models WHERE relation = 'events'::regclass",
+    );
+    assert!(!server.log().contains("monom gave way"));
 }
 
 #[test]
@@ -141,7 +197,7 @@ fn a_failing_job_backs_off_and_shows_in_the_status() {
     let problem = "SELECT problem FROM monom_status";
     assert_eq!(
         alice.value::<String>(problem),
-        "the worker could not refresh the model of \"public.few\": It is empty"
+        "the worker could not refresh the model of \"public.few\": cannot train a model for \"few\". It is empty"
     );
     assert_eq!(
         app.value::<String>(problem),

@@ -186,7 +186,7 @@ impl DenseColumn {
         Ok(counts)
     }
 
-    /// Returns each row's rank in the dictionary of one of the source's columns, which this is.
+    /// Returns each row's rank in the source's dictionary for this `column`.
     pub fn ranks(
         &self,
         context: Context<'_>,

@@ -1,32 +1,35 @@
 //! Deciding whether a table's model can be kept while its joins are trained again.
 
+use std::hash::BuildHasher;
+
 use monom_models::join::JoinedTable;
 use monom_models::query::{Rank, is_gap};
-use monom_models::summary::Marginal;
+use monom_models::summary::{Marginal, Sample};
 use monom_models::table::TableModel;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::source::Source;
 use crate::catalog::Operand;
+use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::scratch::Column;
 
 /// A model that need not be trained again, if its table still has about the rows that it describes.
 #[derive(Clone)]
-pub struct KeptModel {
+pub struct ExistingModel {
     pub model: TableModel,
     /// The fraction of the rows that may have come, gone or changed their value in any one column.
     pub max_change: f64,
 }
 
 /// A model that is kept.
-pub struct Kept {
+pub struct KeptModel {
     pub model: TableModel,
     /// Where each row of the model's sample is in the scan, if joins count the table row by row.
     pub sample_positions: Vec<u32>,
 }
 
-impl KeptModel {
+impl ExistingModel {
     /// Whether the model has these columns, the clusters that joins need, and about this many rows.
     pub(super) fn may_fit(&self, operands: &[Operand], rows: u64) -> bool {
         let (summary, columns) = (self.model.summary(), &self.model.description.columns);
@@ -43,7 +46,11 @@ impl KeptModel {
     }
 
     /// Counts a source whose rows have been ranked in the model's dictionaries. Returns `None` if they have changed.
-    pub(super) fn check(self, source: &mut Source) -> Result<Option<Kept>> {
+    pub(super) fn check(
+        self,
+        context: Context<'_>,
+        source: &mut Source,
+    ) -> Result<Option<KeptModel>> {
         let summary = self.model.summary();
         let marginals = source.ranks.iter().zip(summary.marginals());
         source.marginals = marginals
@@ -65,33 +72,57 @@ impl KeptModel {
         {
             return Ok(None);
         }
-        let sample_positions =
-            match JoinedTable::new(source.table.name.clone(), summary).is_by_row() {
-                true => self.find_sample_rows(source)?,
-                false => Some(Vec::new()),
-            };
-        let model = self.model;
-        Ok(sample_positions.map(|sample_positions| Kept {
+        // Each column's counts can stay the same while the rows combine the values in other ways.
+        let (found, sampled) = (
+            find_sample_rows(context, source, summary.sample())?,
+            summary.sample().rows(),
+        );
+        let is_by_row = JoinedTable::new(source.table.name.clone(), summary).is_by_row();
+        let missing = found.iter().filter(|position| position.is_none()).count();
+        let is_same = match is_by_row {
+            true => missing == 0 && source.rows() == sampled as u64,
+            false => missing as f64 <= self.max_change * sampled as f64,
+        };
+        let mut model = self.model;
+        // A file pairs its joins with its tables by their names, and the table may have been renamed.
+        model.description.table = source.table.name.clone();
+        let sample_positions = found.into_iter().flatten().filter(|_| is_by_row).collect();
+        Ok(is_same.then_some(KeptModel {
             model,
             sample_positions,
         }))
     }
+}
 
-    /// Pairs each row of a sample that holds the whole table with a row of the same ranks. No filter could tell two
-    /// such rows apart, so any will do.
-    fn find_sample_rows(&self, source: &Source) -> Result<Option<Vec<u32>>> {
-        let (sample, block) = (self.model.summary().sample(), source.block(0)?);
-        let mut positions = FxHashMap::<&[Rank], Vec<u32>>::default();
-        for (position, row) in (0..).zip(block.rows()) {
-            positions.entry(row).or_default().push(position);
-        }
-        let take = |row: usize| {
-            let ranks = Vec::from_iter((0..block.width).map(|column| sample.rank(row, column)));
-            positions.get_mut(&ranks[..])?.pop()
-        };
-        let found: Option<Vec<_>> = (0..sample.rows()).map(take).collect();
-        Ok(found.filter(|found| found.len() as u64 == source.rows()))
+/// Pairs each row of a sample with a row of the source that has the same ranks, and returns that one's position in the
+/// scan. No filter could tell two such rows apart, so any will do.
+fn find_sample_rows(
+    context: Context<'_>,
+    source: &Source,
+    sample: &Sample,
+) -> Result<Vec<Option<u32>>> {
+    // The sample's rows of one hash form a list, which starts in `unpaired` and goes on through `next`.
+    let (mut unpaired, mut next) = (FxHashMap::default(), Vec::new());
+    for row in 0..sample.rows() {
+        let ranks = Vec::from_iter((0..source.ranks.len()).map(|column| sample.rank(row, column)));
+        next.push(
+            unpaired
+                .insert(FxBuildHasher.hash_one(&ranks[..]), Some(row))
+                .flatten(),
+        );
     }
+    let (mut found, mut positions) = (vec![None; sample.rows()], 0..);
+    for block in 0..source.ranks[0].blocks() {
+        context.progress("comparing rows", 0, 1)?;
+        for (ranks, position) in source.block(block)?.rows().zip(&mut positions) {
+            if let Some(first) = unpaired.get_mut(&FxBuildHasher.hash_one(ranks))
+                && let Some(row) = *first
+            {
+                (found[row], *first) = (Some(position), next[row]);
+            }
+        }
+    }
+    Ok(found)
 }
 
 /// Counts the rows of each rank in the dictionary that `old` belongs to.

@@ -17,7 +17,7 @@ mod value_sample;
 
 pub(crate) use appended::Appended;
 pub use block::Block;
-pub use kept::{Kept, KeptModel};
+pub use kept::{ExistingModel, KeptModel};
 pub(crate) use key_hashes::NULL_HASH;
 pub use key_hashes::scramble;
 pub use locate::{LocatedValue, locate_values};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::dense::{DenseColumn, DenseSink};
-use super::kept::KeptModel;
+use super::kept::ExistingModel;
 use super::key_hashes::KeySink;
 use super::source::Source;
 use super::{pass, ranks, value_counts, value_sample};
@@ -32,7 +32,7 @@ pub(crate) struct TableReader {
     pub source: Source,
     /// SQL for each join key: a bigint that stands for its value, or NULL.
     keys: Vec<String>,
-    kept: Option<KeptModel>,
+    kept: Option<ExistingModel>,
     time_taken: Duration,
 }
 
@@ -50,7 +50,7 @@ impl TableReader {
         table: Table,
         options: &Options,
         keys: Vec<String>,
-        kept: Option<KeptModel>,
+        kept: Option<ExistingModel>,
     ) -> Result<Self> {
         let started = Instant::now();
         context.progress("counting rows", 0, 1)?;
@@ -109,7 +109,9 @@ impl TableReader {
         if let Some(kept) = self.kept {
             source.dictionaries = kept.model.dictionaries().to_vec();
             context.in_span(ranking.clone(), |context| passes.rank(context, &mut source))?;
-            source.kept = kept.check(&mut source)?;
+            source.kept = context.in_span(ranking.end..ranking.end, |context| {
+                kept.check(context, &mut source)
+            })?;
         }
         if source.kept.is_none() {
             context.in_span(counting, |context| passes.count(context, &mut source))?;

@@ -7,7 +7,7 @@ use monom_models::summary::{Dictionary, Marginal, ValueSample};
 
 use super::block::Block;
 use super::dense;
-use super::kept::Kept;
+use super::kept::KeptModel;
 use crate::catalog::{Operand, Table};
 use crate::context::{Context, Stream, random};
 use crate::database::Database;
@@ -38,7 +38,7 @@ pub struct Source {
     /// Every row that was read, a column for each operand.
     pub(crate) ranks: Vec<Column<Rank>>,
     /// The table's model, if it is kept. The source then has its dictionaries, and no value sample.
-    pub kept: Option<Kept>,
+    pub kept: Option<KeptModel>,
     pub(crate) reading_time: Duration,
     pub(crate) budget: SizeBudget,
 }

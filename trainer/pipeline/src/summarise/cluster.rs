@@ -134,7 +134,7 @@ impl Clusters {
         Self::from_counts(&counts, &sizes, points.width, prior)
     }
 
-    /// Builds clusters of these `sizes` from the rows in each cell of each in turn. A row has `width` cells.
+    /// Builds clusters of these `sizes` from `counts`, a matrix of clusters by cells. A row has `width` cells.
     pub fn from_histograms(counts: &[u32], sizes: &[u32], width: usize) -> Self {
         let (cells, rows) = (
             counts.len() / sizes.len(),
@@ -147,7 +147,7 @@ impl Clusters {
         Self::from_counts(counts, sizes, width, &prior)
     }
 
-    /// Makes each cluster cheaper or dearer by as much as it got too few or too many of some rows for its size.
+    /// Lowers the cost of each cluster that got fewer of the `assignments` than its size calls for, and raises the others'.
     pub fn balance(&mut self, assignments: &[u16], sizes: &[u32]) {
         let mut assigned = vec![1.0_f32; self.count];
         for &cluster in assignments {

@@ -7,7 +7,7 @@ use super::points::Points;
 use super::summariser::ClusteredSummary;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::scan::{Block, Kept, Source};
+use crate::scan::{Block, KeptModel, Source};
 use crate::scope::Scope;
 
 /// The drawn rows on which the clusters' weights are adjusted, and how often.
@@ -16,12 +16,12 @@ const BALANCING_ROUNDS: usize = 4;
 
 impl ClusteredSummary {
     /// Puts each row into the cluster under whose histograms it is likeliest. A model does not record which rows a
-    /// cluster had, so this finds most of them, and about as many.
+    /// cluster had, so a few rows end up in another one. The clusters are weighted so as to keep their sizes.
     pub fn of_kept(
         context: Context<'_>,
         scope: &Scope,
         source: &Source,
-        kept: &Kept,
+        kept: &KeptModel,
     ) -> Result<Self> {
         let summary = kept.model.summary();
         let mixture = summary
@@ -78,7 +78,7 @@ fn cells_of_ranks(summary: &Summary, mixture: &Mixture) -> Vec<Vec<u16>> {
     (0..summary.marginals().len()).map(of_column).collect()
 }
 
-/// Returns the rows in each cell of each cluster in turn.
+/// Returns the rows in each cell, as a matrix of clusters by cells.
 fn cell_counts(summary: &Summary, mixture: &Mixture) -> Result<Vec<u32>> {
     let mut by_cluster = vec![Vec::new(); mixture.sizes().len()];
     for (column, marginal) in summary.marginals().iter().enumerate() {
