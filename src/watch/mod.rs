@@ -11,7 +11,6 @@ mod execution;
 pub mod history;
 pub mod hooks;
 mod key;
-mod long_text;
 pub mod model_versions;
 mod planned;
 mod planning;

@@ -4,6 +4,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use monom_pipeline::long_statement;
 use serde::{Deserialize, Serialize};
 
 pub use super::bucket::Bucket;
@@ -13,8 +14,8 @@ use super::bucket::{
 use super::history::History;
 pub use super::key::StatementKey;
 use super::model_versions::ModelVersions;
+use super::quick_calls;
 use super::summary::QuerySummary;
-use super::{long_text, quick_calls};
 use crate::pg::backend::shared_memory::{self, CallCounter};
 use crate::pg::backend::{SharedArray, SharedItem, session};
 use crate::pg::statement::planned_stmt;
@@ -124,7 +125,7 @@ pub(super) fn check_pin(key: StatementKey) {
 /// Adds a statement if there is room for it, or gives a known one its summary.
 pub(super) fn add(key: StatementKey, query_id: u64, text: &str, summary: Option<QuerySummary>) {
     let summary = summary.map(|summary| summary.into_json(SUMMARY_BYTES));
-    let text = long_text::shortened(text, TEXT_BYTES);
+    let text = long_statement::shortened(text, TEXT_BYTES);
     TABLE.write(bucket_of(key), |bucket| {
         let entry = bucket.get_or_insert(key)?;
         if entry.text.is_empty() {

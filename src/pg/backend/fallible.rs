@@ -1,6 +1,6 @@
 //! Catching errors in read-only work without a subtransaction, so that they do not fail the user's statement.
 //!
-//! A planner hook cannot use a subtransaction. Committing one advances the command counter, perhaps in the middle of
+//! A planner hook avoids subtransactions. Committing one advances the command counter, perhaps in the middle of
 //! DDL, and a recovery conflict inside one terminates a standby's backend. So the work gets its own resource owner,
 //! and errors are cleaned up as in the background writer. The work must not write, or run SQL or a user's function.
 

@@ -16,6 +16,7 @@ pub mod grouped;
 pub mod incremental;
 pub mod joins;
 pub mod label;
+pub mod long_statement;
 pub mod loss;
 pub mod options;
 pub mod progress;

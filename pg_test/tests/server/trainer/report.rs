@@ -14,7 +14,8 @@ fn the_report_shows_the_evidence_and_keeps_its_text_as_text() {
     db.run(&EVENTS.replace("events", "\"<script>\""));
     db.run("CREATE TABLE few AS SELECT n AS id FROM generate_series(1, 500) n; ANALYZE few; SELECT monom_reset()");
     let query = format!(
-        "SELECT id AS \"</code><img src=x>\" FROM \"<script>\" JOIN few USING (id) WHERE {FILTER}"
+        "SELECT id AS \"</code><img src=x>\"{} FROM \"<script>\" JOIN few USING (id) WHERE {FILTER}",
+        ", id AS one_of_an_orms_columns".repeat(20)
     );
     db.run(&query);
     let trainer = |arguments: &[&str]| {
@@ -50,6 +51,7 @@ fn the_report_shows_the_evidence_and_keeps_its_text_as_text() {
         "PostgreSQL&#39;s plan</figcaption><pre>Nested Loop\n  Seq Scan on &lt;script&gt;",
         "monom&#39;s plan</figcaption><pre>Hash Join",
         "1 by PostgreSQL and 1000 by monom, for the rows of &lt;script&gt;",
+        "<code>SELECT ... FROM &quot;&lt;script&gt;&quot; JOIN few",
         "Of calls of like size",
         "<td>50000</td>",
         "Refresh &quot;public.few&quot;: done",

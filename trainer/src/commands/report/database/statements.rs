@@ -1,5 +1,7 @@
 //! The report's sections on statements: those whose plans monom has changed, and the worst estimates.
 
+use monom_pipeline::long_statement::shortened;
+
 use super::rows::WatchedQuery;
 use super::words::{as_sentence, counted, format_time, plan_tree};
 use crate::commands::report::html::{self, Bar, Tone};
@@ -8,7 +10,11 @@ use crate::commands::report::html::{self, Bar, Tone};
 const MAX_UNFOLDED: usize = 3;
 /// The changed statements that are listed before a line that unfolds the rest.
 const MAX_LISTED: usize = 15;
+/// About as much of a statement as fits on one line.
+const LINE_BYTES: usize = 100;
 const MAX_WORST: usize = 10;
+/// As much of a statement as fits on the three lines beside a bar.
+const BAR_BYTES: usize = 240;
 const MIN_Q_ERROR: f64 = 2.0;
 
 /// Lists the statements that gain, the largest first, and then the others, the largest loss first.
@@ -68,7 +74,7 @@ pub fn worst_estimates(queries: &[WatchedQuery]) -> String {
             .as_ref()
             .map(|name| format!("in use: {name}"));
         Bar {
-            subject: query.query.clone().unwrap_or_default(),
+            subject: shortened(query.query.as_deref().unwrap_or_default(), BAR_BYTES),
             length: q_error.ln(),
             value_text: format!("{q_error:.0} times off"),
             details: [calls, in_use, query.reason.clone()]
@@ -109,7 +115,13 @@ impl WatchedQuery {
             plan("monom's plan", &self.monom_plan),
         ];
         let body = html::code(text) + &html::side_by_side(&plans) + &html::facts(&self.facts());
-        html::folded(&label, tone, text, is_unfolded, &body)
+        html::folded(
+            &label,
+            tone,
+            &shortened(text, LINE_BYTES),
+            is_unfolded,
+            &body,
+        )
     }
 
     fn facts(&self) -> Vec<(&'static str, String)> {

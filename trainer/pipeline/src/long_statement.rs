@@ -105,7 +105,7 @@ fn lists(sql: &str) -> Vec<List> {
     found
 }
 
-/// Splits text that has no literals into words, quoted names and single signs.
+/// Splits text that has no literals into words, quoted names, ellipses and single signs.
 fn tokens(sql: &str) -> impl Iterator<Item = Range<usize>> {
     let is_in_word = |letter: char| letter.is_alphanumeric() || letter == '_' || letter == '$';
     let mut end = 0;
@@ -113,6 +113,7 @@ fn tokens(sql: &str) -> impl Iterator<Item = Range<usize>> {
         let rest = sql[end..].trim_start();
         let length = match rest.chars().next()? {
             '"' => rest[1..].find('"').map(|closing| closing + 2),
+            '.' if rest.starts_with(ELLIPSIS) => Some(ELLIPSIS.len()),
             letter if is_in_word(letter) => rest.find(|letter| !is_in_word(letter)),
             sign => Some(sign.len_utf8()),
         };
@@ -175,6 +176,15 @@ mod tests {
     fn one_long_item_is_left_out_whole() {
         let sql = format!("SELECT {} FROM t WHERE b", vec!["a"; 500].join(" + "));
         assert_eq!(shortened(&sql, 100), "SELECT ... FROM t WHERE b");
+    }
+
+    #[test]
+    fn a_shortened_statement_can_be_shortened_further() {
+        let sql = format!("SELECT {} FROM t JOIN u ON a = b", columns(500));
+        assert_eq!(
+            shortened(&shortened(&sql, 1000), 35),
+            "SELECT ... FROM t JOIN u ON a = b"
+        );
     }
 
     #[test]
