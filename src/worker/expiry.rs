@@ -40,8 +40,7 @@ pub fn upkeep_jobs(journal: &Journal, may_drop: bool) -> Result<Vec<Job>> {
         store_last_use(table, &reads)?;
         let is_needless = may_drop
             && write::made_by_worker(table)?.is_some()
-            && (journal.attempts.failures(&refresh.key) >= MAX_FAILURES
-                || is_unused(table, &reads)?);
+            && (keeps_failing(table, journal)? || is_unused(table, &reads)?);
         jobs.extend(if is_needless {
             Job::new(Task::Drop(table))
         } else {
@@ -49,6 +48,15 @@ pub fn upkeep_jobs(journal: &Journal, may_drop: bool) -> Result<Vec<Job>> {
         });
     }
     Ok(jobs)
+}
+
+/// Whether the refresh of a table keeps failing, or that of one joined to it, which reads this table too.
+fn keeps_failing(table: Oid, journal: &Journal) -> Result<bool> {
+    let joined = join_sets::members(table)?
+        .into_iter()
+        .map(|member| member.relation);
+    let mut keys = joined.chain([table]).map(Job::upkeep_key);
+    Ok(keys.any(|key| journal.attempts.failures(&key) >= MAX_FAILURES))
 }
 
 /// Stores when one of the worker's own models was last used, if the stored time lags too far.

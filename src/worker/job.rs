@@ -50,12 +50,13 @@ impl Job {
         let (database, schema) = (session::database_name(), catalog::schema_name(tables[0]));
         let others = (tables.len() > 1).then(|| format!(" and {} more", tables.len() - 1));
         Some(Self {
-            // A model's drop takes over the attempts of its failed refresh.
-            key: format!(
-                "{} {:?}",
-                if action == TRAIN { TRAIN } else { "upkeep" },
-                Vec::from_iter(tables.iter().map(|table| table.to_u32()))
-            ),
+            key: match task {
+                Task::Train(_) => format!(
+                    "{TRAIN} {:?}",
+                    Vec::from_iter(tables.iter().map(|table| table.to_u32()))
+                ),
+                _ => Self::upkeep_key(tables[0]),
+            },
             name: format!(
                 "{database}.{schema}.{}{}",
                 catalog::relation_name(tables[0]),
@@ -64,6 +65,11 @@ impl Job {
             subject,
             task,
         })
+    }
+
+    /// Returns the key of a model's refresh, and of its drop, which takes over the attempts of a failed refresh.
+    pub fn upkeep_key(table: Oid) -> String {
+        format!("upkeep [{}]", table.to_u32())
     }
 
     pub fn is_training(key: &str) -> bool {

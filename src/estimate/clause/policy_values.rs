@@ -7,7 +7,7 @@ use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::thread::LocalKey;
 
-use crate::pg::nodes::{Expr, tree};
+use crate::pg::nodes::{Expr, ExprKind, tree};
 use crate::pg::optimizer::set_function::InSubselect;
 use crate::pg::optimizer::{Root, RootState, StateType, plan_cache, policy};
 use crate::settings;
@@ -28,6 +28,12 @@ struct LevelValues<'p> {
     replacements: RefCell<Vec<(Expr<'p>, Option<Expr<'p>>)>>,
 }
 
+impl<'p> LevelValues<'p> {
+    fn values(&self, root: Root<'p>) -> &[PolicyValue<'p>] {
+        self.values.get_or_init(|| find_all(root))
+    }
+}
+
 struct PolicyValues;
 
 impl StateType for PolicyValues {
@@ -41,22 +47,56 @@ impl StateType for PolicyValues {
 
 /// Returns a clause with its policy values replaced, for estimation only.
 pub fn resolve<'p>(root: Root<'p>, clause: Expr<'p>) -> Expr<'p> {
-    let swap = |(node, value): (Expr<'p>, PolicyValue<'p>)| {
-        let value = replacement(root, value.inlined)?;
-        Some((
-            node,
-            InSubselect::of(root, node).map_or(value, |test| test.with_value(value)),
-        ))
-    };
-    match &Vec::from_iter(occurrences(root, clause).into_iter().filter_map(swap))[..] {
-        [] => clause,
-        swaps => tree::replace_nodes(clause, swaps),
+    if !are_in(root, clause) {
+        return clause;
     }
+    let mut swaps = Vec::new();
+    add_swaps(root, clause, &mut swaps);
+    tree::replace_nodes(clause, &swaps)
 }
 
 /// Whether a clause has a policy value, and so may select other rows for another tenant.
 pub fn are_in<'p>(root: Root<'p>, clause: Expr<'p>) -> bool {
-    !occurrences(root, clause).is_empty()
+    let has_values = || !of_level(root).values(root).is_empty();
+    settings::serves_under_row_security()
+        && has_values()
+        && tree::descendants(clause)
+            .into_iter()
+            .any(|node| value_at(root, node).is_some())
+}
+
+/// Adds the replacement of each policy value in a tree, and returns that of the whole tree if it has one.
+///
+/// As in the executor, an AND or an OR ends at the first arm that decides it. So an administrator does not pay for the
+/// function in `is_admin() OR org IN (SELECT my_orgs())`.
+fn add_swaps<'p>(
+    root: Root<'p>,
+    node: Expr<'p>,
+    swaps: &mut Vec<(Expr<'p>, Expr<'p>)>,
+) -> Option<Expr<'p>> {
+    let whole = if let Some(value) = value_at(root, node) {
+        let value = replacement(root, value.inlined)?;
+        InSubselect::of(root, node).map_or(value, |test| test.with_value(value))
+    } else {
+        let deciding = match ExprKind::of(node) {
+            ExprKind::And(_) => Some(false),
+            ExprKind::Or(_) => Some(true),
+            _ => None,
+        };
+        let decides = |arm: &Expr| {
+            deciding.is_some_and(|truth| {
+                arm.constant()
+                    .flatten()
+                    .is_some_and(|value| value.as_bool() == truth)
+            })
+        };
+        let children = tree::children(node).into_iter();
+        children
+            .filter_map(|child| add_swaps(root, child, swaps))
+            .find(decides)?
+    };
+    swaps.push((node, whole));
+    Some(whole)
 }
 
 fn replacement<'p>(root: Root<'p>, inlined: Expr<'p>) -> Option<Expr<'p>> {
@@ -77,24 +117,12 @@ fn replacement<'p>(root: Root<'p>, inlined: Expr<'p>) -> Option<Expr<'p>> {
     replacement
 }
 
-/// Returns the nodes of a clause that are policy values, or that test a column against one with IN.
-fn occurrences<'p>(root: Root<'p>, clause: Expr<'p>) -> Vec<(Expr<'p>, PolicyValue<'p>)> {
-    if !settings::serves_under_row_security() {
-        return Vec::new();
-    }
-    let (level, mut pending, mut found) = (of_level(root), vec![clause], Vec::new());
-    let values = level.values.get_or_init(|| find_all(root));
-    while let Some(node) = pending.pop().filter(|_| !values.is_empty()) {
-        let written = InSubselect::of(root, node).map_or(node, |test| test.selected);
-        match values
-            .iter()
-            .find(|value| value.written.is_copy_of(written))
-        {
-            Some(&value) => found.push((node, value)),
-            None => pending.extend(tree::children(node)),
-        }
-    }
-    found
+/// Returns the policy value that a node is, or that it tests a column against with IN.
+fn value_at<'p>(root: Root<'p>, node: Expr<'p>) -> Option<PolicyValue<'p>> {
+    let written = InSubselect::of(root, node).map_or(node, |test| test.selected);
+    let level = of_level(root);
+    let mut values = level.values(root).iter().copied();
+    values.find(|value| value.written.is_copy_of(written))
 }
 
 fn of_level<'p>(root: Root<'p>) -> Rc<LevelValues<'p>> {

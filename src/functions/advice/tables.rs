@@ -66,7 +66,7 @@ pub fn try_reading<T>(relations: &[Oid], work: impl FnOnce(Context<'_>) -> Resul
     };
     let work = || subtransaction::read_only_then_rollback(locked);
     match background::is_worker() {
-        true => subtransaction::attempt_despite_locks(work)?.ok(),
+        true => subtransaction::attempt_unless_locked(work)?.ok(),
         false => subtransaction::attempt(work).ok()?.ok(),
     }
 }

@@ -49,7 +49,7 @@ impl Training {
     }
 
     /// Takes out the expressions for models that are users' own. One that fails on a later row would keep the model from
-    /// ever being refreshed, and only its own models may the worker then drop.
+    /// ever being refreshed, and the worker could not mend that by dropping the model.
     pub fn spare_users_models(&mut self) -> Result<()> {
         for need in &mut self.needs {
             if need.table.status.is_some() && write::made_by_worker(need.table.relation)?.is_none()

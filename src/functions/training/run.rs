@@ -100,7 +100,7 @@ pub fn train_table(
         .as_deref()
         .map_or(Target::Table(relation), Target::Joins);
     let mut rows = run(target, &request, 0.0..1.0)?;
-    mark_as_users([relation.to_u32()], trigger)?;
+    take_over_from_worker(&[relation.to_u32()].into(), trigger)?;
     rows.retain(|row| row["relation"] == relation.to_u32());
     Ok(rows)
 }
@@ -162,7 +162,7 @@ pub fn train_joins(
     {
         rows.extend(run(Target::Joins(set), &request, span)?);
     }
-    mark_as_users(named_tables, trigger).map(|()| rows)
+    take_over_from_worker(&named_tables, trigger).map(|()| rows)
 }
 
 /// Retrains a table and its joins with their stored options. `threads` overrides the stored number.
@@ -172,22 +172,24 @@ pub(super) fn retrain(relation: Oid, threads: Option<i64>) -> Result<()> {
     train_table(relation, &stored, &options, Trigger::Upkeep { threads }).map(drop)
 }
 
-/// Keeps the worker from ever dropping the models that a user has asked for. The worker's models of their partitions
-/// would hide them, and are dropped.
-fn mark_as_users(tables: impl IntoIterator<Item = u32>, trigger: Trigger) -> Result<()> {
-    for table in tables
-        .into_iter()
-        .filter(|_| matches!(trigger, Trigger::Call))
-        .map(Oid::from)
+/// Takes the models that a user has asked for out of the worker's hands, so that it never drops them. Its models of
+/// their partitions would hide them, and are dropped.
+fn take_over_from_worker(tables: &BTreeSet<u32>, trigger: Trigger) -> Result<()> {
+    if !matches!(trigger, Trigger::Call) {
+        return Ok(());
+    }
+    for &table in tables {
+        write::set_made_by_worker(table.into(), None)?;
+    }
+    for member in tables
+        .iter()
+        .flat_map(|&table| catalog::inheritors(table.into()))
     {
-        write::set_made_by_worker(table, None)?;
-        for partition in catalog::inheritors(table)
-            .into_iter()
-            .filter(|&member| is_owned(member))
+        if catalog::class(member).is_some_and(|class| class.is_partition)
+            && is_owned(member)
+            && write::made_by_worker(member)?.is_some()
         {
-            if write::made_by_worker(partition)?.is_some() {
-                stored_model::remove(partition)?;
-            }
+            stored_model::remove(member)?;
         }
     }
     Ok(())

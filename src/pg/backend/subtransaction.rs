@@ -13,7 +13,7 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 }
 
 /// Like [`attempt`], but returns `None` after any error that does not end the statement, a lock's timeout included.
-pub fn attempt_despite_locks<T>(work: impl FnOnce() -> T) -> Option<T> {
+pub fn attempt_unless_locked<T>(work: impl FnOnce() -> T) -> Option<T> {
     error_boundary::require_command();
     ignoring_errors(run(false, work))
 }

@@ -1,7 +1,8 @@
-//! The current transaction: what it allows, its snapshot, and work to do just before it commits.
+//! The current transaction: what it allows, its snapshot, and work to do as it ends.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_void};
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::{fn_addr_eq, null_mut};
 
 use pgrx::pg_sys::{self, XactEvent};
@@ -70,5 +71,13 @@ extern "C-unwind" fn on_event(event: XactEvent::Type, _argument: *mut c_void) {
             error_boundary::in_command(|| BEFORE_COMMIT.take().into_iter().for_each(|work| work()))
         },
         _ => drop(BEFORE_COMMIT.try_with(RefCell::take)),
+    }
+}
+
+/// Has `callback` run when the transaction commits, aborts or is prepared. It must not fail.
+pub fn at_end(callback: impl Fn() + Copy + UnwindSafe + RefUnwindSafe + 'static) {
+    use pgrx::PgXactCallbackEvent::{Abort, Commit, Prepare};
+    for event in [Commit, Abort, Prepare] {
+        pgrx::register_xact_callback(event, callback);
     }
 }

@@ -4,13 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::ffi::{c_char, c_int};
 
 use once_cell::sync::OnceCell;
-use pgrx::PgXactCallbackEvent;
 use pgrx::pg_sys::{self, Oid, PlannerGlobal};
 
 use super::hooks::PlannerHooks;
 use super::plan_source::{CursorOptions, NO_TAG, PlanSource};
 use super::root::Root;
-use crate::pg::backend::{Dependency, Invalidation};
+use crate::pg::backend::{Dependency, Invalidation, transaction};
 use crate::pg::base::error_boundary::in_hook;
 use crate::pg::base::ffi;
 
@@ -58,15 +57,11 @@ pub fn expire_with_transaction(root: Root) {
     if let Invalidation::Row { cache, hash } = Dependency::Function(NO_FUNCTION).invalidation()
         && !IS_EXPIRY_DUE.replace(true)
     {
-        use PgXactCallbackEvent::{Abort, Commit, Prepare};
-        for event in [Commit, Abort, Prepare] {
-            pgrx::register_xact_callback(event, move || {
-                if IS_EXPIRY_DUE.replace(false) {
-                    // SAFETY: invalidation callbacks only mark entries, and may be called at any time.
-                    unsafe { pg_sys::CallSyscacheCallbacks(cache, hash) }
-                }
-            });
-        }
+        transaction::at_end(move || {
+            IS_EXPIRY_DUE.set(false);
+            // SAFETY: invalidation callbacks only mark entries, and may be called at any time.
+            unsafe { pg_sys::CallSyscacheCallbacks(cache, hash) }
+        });
     }
 }
 

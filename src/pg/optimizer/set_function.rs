@@ -30,6 +30,8 @@ impl<'p> InSubselect<'p> {
                 return None;
             }
             let comparison = Expr::from_raw(subplan.testexpr);
+            // An operator may have been inlined to a call of a function, which cannot be applied to an array.
+            comparison.cast::<pg_sys::OpExpr>()?;
             let ExprKind::Binary(binary) = ExprKind::of(comparison) else {
                 return None;
             };

@@ -23,7 +23,7 @@ pub struct Attempts(BTreeMap<String, Attempt>);
 struct Attempt {
     subject: Subject,
     last_round: u64,
-    /// The next attempt waits two to one less than this power of rounds.
+    /// At 1, 2, 3 and so on, the next attempt waits 1, 2, 4 and so on rounds.
     backoff: u32,
     /// The attempts since the last success that ended in an error, and those that gave way.
     failures: u32,

@@ -1,16 +1,23 @@
 //! Reads and changes `monom_internal.pins`, which holds statements to one estimator by their query IDs.
 
+use std::cell::Cell;
+
 use monom_pipeline::error::Result;
 use serde::{Deserialize, Serialize};
 
 use super::tables;
 use crate::pg::access::{RowKey, StoreTable};
-use crate::pg::backend::{fallible, shared_memory};
+use crate::pg::backend::{fallible, shared_memory, transaction};
 use crate::pg::fmgr::spi::Parameter::Text;
 use crate::pg::{Oid, catalog};
 
 /// The attnum of the column `estimator`.
 const ESTIMATOR: i32 = 2;
+
+thread_local! {
+    /// Whether this transaction has changed a pin. What it reads would reach other backends before it commits.
+    static HAS_UNCOMMITTED_PIN: Cell<bool> = const { Cell::new(false) };
+}
 
 /// The estimator that a statement is held to.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -48,8 +55,11 @@ pub fn try_find_table() -> Option<Oid> {
     fallible::try_load(|| tables::find("pins").unwrap_or(Oid::INVALID))
 }
 
-/// Returns a statement's pin, or an error rather than wait for a lock on the `table`.
+/// Returns a statement's committed pin, or an error if that is unknown or would take a wait for a lock on the `table`.
 pub fn try_read(table: Oid, query_id: u64) -> Result<Option<Pin>, Unreadable> {
+    if HAS_UNCOMMITTED_PIN.get() {
+        return Err(Unreadable);
+    }
     if table == Oid::INVALID {
         return Ok(None);
     }
@@ -62,6 +72,9 @@ pub fn try_read(table: Oid, query_id: u64) -> Result<Option<Pin>, Unreadable> {
 
 /// Sets or removes a statement's pin, and returns whether it had one.
 pub fn write(query_id: u64, pin: Option<Pin>) -> Result<bool> {
+    if !HAS_UNCOMMITTED_PIN.replace(true) {
+        transaction::at_end(|| HAS_UNCOMMITTED_PIN.set(false));
+    }
     let query_id = key(query_id);
     let delete = "DELETE FROM monom_internal.pins WHERE queryid = $1 RETURNING true";
     let had_pin = !tables::execute(delete, &[Text(Some(&query_id))])?.is_empty();

@@ -27,7 +27,7 @@ const COMPARISON_INTERVAL: u32 = 64;
 const NEGLIGIBLE_PLANNING: f32 = 0.01;
 /// The calls between control runs double with each, up to two to this power.
 const MAX_CONTROL_DOUBLINGS: u16 = 6;
-/// Where the baseline's plan takes this many times as long, they double twice with each. No noise could hide such a
+/// Where the baseline's plan takes this many times as long, they grow fourfold with each. No noise could hide such a
 /// gain, and every control run is a call that a user waits for.
 const OVERWHELMING_RATIO: f32 = 10.0;
 

@@ -140,6 +140,43 @@ fn a_function_that_fails_writes_or_recurses_changes_no_result() {
 }
 
 #[test]
+fn an_arm_that_the_query_skips_is_not_evaluated() {
+    let server = server(&[]);
+    let (mut owner, mut app) = owner_and_tenant(&server);
+    owner.run(
+        "CREATE FUNCTION endless() RETURNS SETOF int STABLE LANGUAGE sql AS 'SELECT 1 FROM pg_sleep(3600)'",
+    );
+    app.run("SET statement_timeout = '60s'");
+    for (policy, named) in [
+        (
+            "(SELECT NOT is_admin()) OR org IN (SELECT endless())",
+            "true",
+        ),
+        (
+            "org = 7 OR ((SELECT is_admin()) AND org IN (SELECT endless()))",
+            "org = 7",
+        ),
+    ] {
+        set_policy(&mut owner, policy);
+        let expected = owner.planned_rows(&format!("{QUERY} AND {named}"));
+        assert_eq!(app.planned_rows(QUERY), expected, "{policy}");
+    }
+}
+
+#[test]
+fn an_operator_that_is_inlined_to_a_function_is_not_given_an_array() {
+    let server = server(&[]);
+    let (mut owner, mut app) = owner_and_tenant(&server);
+    owner.run(
+        "CREATE FUNCTION same(int, int) RETURNS boolean IMMUTABLE LANGUAGE sql AS 'SELECT int4eq($1, $2)';
+         CREATE OPERATOR === (LEFTARG = int, RIGHTARG = int, FUNCTION = same)",
+    );
+    set_policy(&mut owner, "org === ANY (SELECT own_orgs())");
+    app.run("SET app.org = 1; SET enable_material = off");
+    assert_eq!(app.planned_rows("TABLE tickets"), 20_000.0);
+}
+
+#[test]
 fn a_prepared_statement_is_planned_for_each_tenant() {
     for preloaded in ["", "monom"] {
         let server = server(&[("shared_preload_libraries", preloaded)]);

@@ -71,6 +71,8 @@ fn a_pin_holds_through_calls_a_training_a_reset_a_crash_and_on_a_standby() {
     }
     db.run("BEGIN");
     pin(&mut db, "'monom'");
+    db.run(&query());
+    assert!(!has_learned_estimate(&mut server.connect("shop"), &query()));
     db.run("ROLLBACK");
     assert!(!has_learned_estimate(&mut db, &query()));
     pin(&mut db, "NULL");

@@ -155,6 +155,45 @@ fn a_users_model_of_a_parent_replaces_the_workers_of_a_partition() {
 }
 
 #[test]
+fn a_user_keeps_the_workers_model_of_a_child_or_of_a_partition_that_is_named() {
+    let server = automatic_server();
+    let (mut alice, mut app) = shop(&server);
+    alice.run("CREATE TABLE parent (LIKE events); ALTER TABLE events INHERIT parent");
+    run_until(&mut app, &scan(), &mut alice, "monom_models");
+    alice.run(&train("parent"));
+    assert_eq!(state(&mut alice, "events"), "ready");
+
+    alice.run("ALTER TABLE events NO INHERIT parent; DROP TABLE parent");
+    alice.run("CREATE TABLE parent (LIKE events) PARTITION BY RANGE (id); ALTER TABLE parent ATTACH PARTITION events DEFAULT");
+    alice.run(&format!(
+        "SELECT monom_train_joins(ARRAY['parent.id = events.id'], {QUICK})"
+    ));
+    assert_eq!(alice.value::<i64>("SELECT count(*) FROM monom_joins"), 1);
+}
+
+#[test]
+fn a_workers_model_that_fails_a_joined_tables_refresh_is_dropped() {
+    let server = automatic_server();
+    let (mut alice, mut app) = shop(&server);
+    alice.run(&train("few"));
+    alice.run("CREATE STATISTICS quotient ON (1000 / (c + 1)) FROM events; ANALYZE events");
+    let join = "SELECT count(*) FROM events JOIN few USING (id) WHERE a = 7 AND b = 7 AND 1000 / (c + 1) = 125";
+    run_until(
+        &mut app,
+        join,
+        &mut alice,
+        "monom_joins, monom_models WHERE columns::text LIKE '%1000 /%'",
+    );
+    alice.run(
+        "INSERT INTO events (id, c) VALUES (-1, -1); INSERT INTO few SELECT id + 500, kind FROM few;
+         SELECT pg_stat_force_next_flush()",
+    );
+    wait_until("the user's model is refreshed", || {
+        alice.value("SELECT count(*) = 1 FROM monom_models WHERE rows = 1000")
+    });
+}
+
+#[test]
 fn a_locked_table_holds_up_no_other() {
     let server = watching_server(&[("monom.refresh_interval", "1")]);
     let (mut alice, mut app) = shop(&server);
