@@ -7,11 +7,8 @@ use monom_pipeline::record::TrainingRecord;
 
 use super::job::{Job, Task};
 use crate::functions::advice::maintenance::{LastReads, last_reads};
-use crate::functions::common::stored_model;
 use crate::functions::training::refresh::needs_training;
-use crate::pg::access::yield_to_ddl;
-use crate::pg::{Oid, catalog};
-use crate::store::access::lock_as_owner;
+use crate::pg::Oid;
 use crate::store::journal::Journal;
 use crate::store::persist::binding::MadeByWorker;
 use crate::store::persist::{join_sets, tables};
@@ -86,19 +83,4 @@ fn is_unused(table: Oid, reads: &LastReads) -> Result<bool> {
     }
     let mut members = join_sets::members(table)?.into_iter();
     members.try_fold(true, |all, member| Ok(all && is_idle(member.relation)?))
-}
-
-/// Drops a model with its joins, unless a user has just made it their own. Returns whether it did.
-pub fn drop_own_model(table: Oid) -> Result<bool> {
-    yield_to_ddl::run(|| {
-        if catalog::class(table).is_none() {
-            return Ok(false);
-        }
-        write::lock([lock_as_owner(table)?])?;
-        if write::made_by_worker(table)?.is_none() {
-            return Ok(false);
-        }
-        stored_model::remove(table)?;
-        tables::delete_orphans().map(|()| true)
-    })
 }

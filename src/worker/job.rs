@@ -4,17 +4,20 @@ use monom_pipeline::database::READ_SETTINGS;
 use monom_pipeline::error::{Cause, Error, Result};
 use monom_pipeline::record::TrainingRecord;
 
-use super::expiry;
 use crate::functions::advice::advised_training;
 use crate::functions::advice::reasons;
 use crate::functions::advice::training::Training;
+use crate::functions::common::stored_model;
 use crate::functions::training::refresh;
+use crate::pg::access::yield_to_ddl;
 use crate::pg::backend::{background, locks, privileges, session};
 use crate::pg::base::error_boundary::{self, Failure};
 use crate::pg::base::report;
 use crate::pg::{Oid, catalog};
+use crate::store::access::lock_as_owner;
 use crate::store::journal::{Outcome, Subject};
 use crate::store::persist::binding::MadeByWorker;
+use crate::store::persist::tables;
 use crate::store::write;
 
 /// The worker trains on one thread, since nobody is waiting for the result.
@@ -114,7 +117,7 @@ impl Job {
             }
             Task::Repair(table) if !locks::try_lock_for_reading(*table) => Ok(false),
             Task::Refresh(table) | Task::Repair(table) => refresh::refresh(*table, THREADS),
-            Task::Drop(table) => expiry::drop_own_model(*table),
+            Task::Drop(table) => drop_own_model(*table),
         }
     }
 
@@ -144,4 +147,19 @@ impl Job {
             }
         }
     }
+}
+
+/// Drops a model with its joins, unless a user has just made it their own. Returns whether it did.
+fn drop_own_model(table: Oid) -> Result<bool> {
+    yield_to_ddl::run(|| {
+        if catalog::class(table).is_none() {
+            return Ok(false);
+        }
+        write::lock([lock_as_owner(table)?])?;
+        if write::made_by_worker(table)?.is_none() {
+            return Ok(false);
+        }
+        stored_model::remove(table)?;
+        tables::delete_orphans().map(|()| true)
+    })
 }

@@ -182,7 +182,7 @@ fn a_prepared_statement_is_planned_for_each_tenant() {
         let server = server(&[("shared_preload_libraries", preloaded)]);
         let (mut owner, mut app) = owner_and_tenant(&server);
         set_policy(&mut owner, "org = (SELECT opaque())");
-        app.run(&format!("PREPARE plain AS TABLE tickets; PREPARE latest (int) AS TABLE tickets ORDER BY id LIMIT $1"));
+        app.run("PREPARE plain AS TABLE tickets; PREPARE latest (int) AS TABLE tickets ORDER BY id LIMIT $1");
         for _ in 0..4 {
             for (org, rows) in [(17, 100.0), (1, 20000.0)] {
                 app.run(&format!("SET app.org = {org}"));

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use monom_models::query::{NULL_RANK, Rank};
 
-use super::decimal::{self, Decimals};
+use super::decimal::Decimals;
 use super::pass::{ColumnBuilder, Sink};
 use super::source::Source;
 use super::value_counts::{RankCounts, ValueCounts};
@@ -80,11 +80,6 @@ pub(super) struct DenseColumn {
     first: FixedPoint,
     range: RangeInclusive<i32>,
     offsets: Column<i32>,
-}
-
-/// Whether a column's type is one that can be dense.
-pub fn may_be_dense(operand: &Operand) -> bool {
-    decimal::TYPES.contains(&&*operand.base_type.name)
 }
 
 impl DenseSink {

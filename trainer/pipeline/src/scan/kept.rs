@@ -8,7 +8,7 @@ use monom_models::summary::{Marginal, Sample};
 use monom_models::table::TableModel;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::source::Source;
+use super::source::{KeptModel, Source};
 use crate::catalog::Operand;
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -20,13 +20,6 @@ pub struct ExistingModel {
     pub model: TableModel,
     /// The fraction of the rows that may have come, gone or changed their value in any one column.
     pub max_change: f64,
-}
-
-/// A model that is kept.
-pub struct KeptModel {
-    pub model: TableModel,
-    /// Where each row of the model's sample is in the scan, if joins count the table row by row.
-    pub sample_positions: Vec<u32>,
 }
 
 impl ExistingModel {

@@ -17,10 +17,10 @@ mod value_sample;
 
 pub(crate) use appended::Appended;
 pub use block::Block;
-pub use kept::{ExistingModel, KeptModel};
+pub use kept::ExistingModel;
 pub(crate) use key_hashes::NULL_HASH;
 pub use key_hashes::scramble;
 pub use locate::{LocatedValue, locate_values};
 pub(crate) use read::{SourceWithKeys, TableReader};
 pub(crate) use source::DRAWN_ROWS;
-pub use source::Source;
+pub use source::{KeptModel, Source};

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use monom_models::query::Rank;
 use monom_models::summary::{Dictionary, Marginal, ValueSample};
+use monom_models::table::TableModel;
 
 use super::block::Block;
-use super::dense;
-use super::kept::KeptModel;
+use super::decimal;
 use crate::catalog::{Operand, Table};
 use crate::context::{Context, Stream, random};
 use crate::database::Database;
@@ -41,6 +41,13 @@ pub struct Source {
     pub kept: Option<KeptModel>,
     pub(crate) reading_time: Duration,
     pub(crate) budget: SizeBudget,
+}
+
+/// A table's model that is kept while its joins are trained again.
+pub struct KeptModel {
+    pub model: TableModel,
+    /// Where each row of the model's sample is in the scan, if joins count the table row by row.
+    pub sample_positions: Vec<u32>,
 }
 
 impl Source {
@@ -102,8 +109,10 @@ impl Source {
     /// Iterates over the columns that may be dense. They get a pass of their own, so a foreign table has none: it may
     /// return its rows in another order each time.
     pub(super) fn dense_candidates(&self) -> impl Iterator<Item = usize> {
-        let is_candidate =
-            |&column: &usize| !self.table.is_foreign && dense::may_be_dense(&self.operands[column]);
+        let is_candidate = |&column: &usize| {
+            !self.table.is_foreign
+                && decimal::TYPES.contains(&&*self.operands[column].base_type.name)
+        };
         (0..self.operands.len()).filter(is_candidate)
     }
 
