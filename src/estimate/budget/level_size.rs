@@ -137,7 +137,7 @@ fn all_rows(rel: Rel) -> f64 {
 /// Returns the rows that a relation's best index leaves for its own clauses.
 fn filtered_rows(root: Root, rel: Rel) -> Rows {
     // PostgreSQL's estimate of a clause runs its stable functions, and must be the first to do so.
-    let may_use_values =
+    let may_estimate =
         |clause: &RestrictInfo| clause.has_selectivity() || clause.expression().is_immutable();
     let mut rows = all_rows(rel);
     for index in Index::usable(rel) {
@@ -147,7 +147,7 @@ fn filtered_rows(root: Root, rel: Rel) -> Rows {
                 .clauses()
                 .filter(|clause| index.matches(column, clause.expression()));
             rows = rows
-                .min(rel.tuples() * root.selectivity(clauses.clone().filter(may_use_values), None));
+                .min(rel.tuples() * root.selectivity(clauses.clone().filter(may_estimate), None));
             // The next column narrows the scan only after an equality.
             if !clauses.clone().any(RestrictInfo::is_equality) {
                 break;
@@ -160,7 +160,7 @@ fn filtered_rows(root: Root, rel: Rel) -> Rows {
     for clause in rel
         .clauses()
         .filter(|clause| clause.is_or())
-        .filter(may_use_values)
+        .filter(may_estimate)
     {
         if matches!(ExprKind::of(clause.expression()), ExprKind::Or(arms) if arms.iter().copied().all(has_index))
         {

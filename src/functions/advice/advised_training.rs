@@ -1,4 +1,5 @@
-//! Following advice, by the SQL functions that its commands call or by the worker. Each adds to what its tables have learned, and keeps their options.
+//! Following advice, by the SQL functions that its commands call or by the worker. A training adds to what its tables
+//! have learned, and keeps their options.
 
 use std::collections::BTreeMap;
 

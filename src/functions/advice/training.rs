@@ -5,7 +5,6 @@ use std::hash::BuildHasher;
 
 use monom_pipeline::error::Result;
 use monom_pipeline::joins::{Join, connected_sets};
-
 use rustc_hash::FxBuildHasher;
 
 use super::command::CommandWriter;

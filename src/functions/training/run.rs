@@ -198,15 +198,13 @@ fn take_over_from_worker(tables: &BTreeSet<u32>, trigger: Trigger) -> Result<()>
 /// Trains and stores one model file, as a `span` of the command's progress. Returns a result row for each table, and
 /// one for any joins.
 fn run(target: Target<'_>, request: &Request<'_>, span: ProgressRange) -> Result<Vec<Value>> {
-    let (
-        started,
-        &Request {
-            options,
-            options_of,
-            trigger,
-            ..
-        },
-    ) = (Instant::now(), request);
+    let started = Instant::now();
+    let &Request {
+        options,
+        options_of,
+        trigger,
+        ..
+    } = request;
     let (tables, joins) = match target {
         Target::Table(relation) => (vec![lock_as_owner(relation)?], &[][..]),
         Target::Joins(set) => (

@@ -64,7 +64,8 @@ fn table_index(table: Oid) -> usize {
     }
 }
 
-/// Counts a change of models or pins once it has committed. `parents` are the tables that the model's table is a partition of.
+/// Counts a change of models or pins once it has committed. `parents` are the tables that the model's table is a
+/// partition of.
 pub fn count_change_at_commit(parents: Vec<Oid>) {
     let Some(counters) = counters() else {
         return;

@@ -94,8 +94,8 @@ pub fn may_run_user_code(expr: Expr) -> bool {
 /// Only a subtransaction can undo a user's function, and on a standby a conflict with recovery would end the session
 /// if it arrived inside one. So no user's function is run there.
 pub fn evaluate<'p>(root: Root<'p>, expr: Expr<'p>) -> Option<Expr<'p>> {
-    // SAFETY: the tree is a copy that needs nothing from a plan, and its value is copied into the planner's memory.
     let run = || {
+        // SAFETY: the tree is a copy that needs nothing from a plan, and its value is copied into the planner's memory.
         root.memory().enter(|| unsafe {
             if let Some(array_type) = set_function::array_type(expr) {
                 return set_function::evaluate(expr, array_type);
