@@ -119,10 +119,15 @@ fn replacement<'p>(root: Root<'p>, inlined: Expr<'p>) -> Option<Expr<'p>> {
 
 /// Returns the policy value that a node is, or that it tests a column against with IN.
 fn value_at<'p>(root: Root<'p>, node: Expr<'p>) -> Option<PolicyValue<'p>> {
-    let written = InSubselect::of(root, node).map_or(node, |test| test.selected);
+    let written = possible_value(root, node);
     let level = of_level(root);
     let mut values = level.values(root).iter().copied();
     values.find(|value| value.written.is_copy_of(written))
+}
+
+/// Returns what may be a policy value at a node: what an `IN (SELECT ...)` selects, or else the node itself.
+fn possible_value<'p>(root: Root<'p>, node: Expr<'p>) -> Expr<'p> {
+    InSubselect::of(root, node).map_or(node, |test| test.selected)
 }
 
 fn of_level<'p>(root: Root<'p>) -> Rc<LevelValues<'p>> {
@@ -140,7 +145,7 @@ fn find_all(root: Root) -> Vec<PolicyValue> {
     );
     let mut values = Vec::new();
     while let Some((node, is_conditional)) = pending.pop() {
-        let written = InSubselect::of(root, node).map_or(node, |test| test.selected);
+        let written = possible_value(root, node);
         if node.constant().is_some() {
             continue;
         }

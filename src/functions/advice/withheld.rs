@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::ranking::{Advice, Weight};
 use super::statements::misestimate_worth_advice;
 use super::{command, reasons};
-use crate::functions::common::row_security::withheld_tables;
+use crate::functions::common::row_security::{withheld_reason, withheld_tables};
 use crate::pg::backend::privileges;
 use crate::pg::catalog;
 use crate::store::access::is_owned;
@@ -33,9 +33,8 @@ pub fn row_security() -> Vec<Advice> {
         Some(Advice {
             command: command::commented_row_security(&privileges::role_name(role.into())?),
             reason: format!(
-                "models are withheld from {}, since row security applies and monom.row_security is off; \
-                 a superuser can uncomment and run the command, after which estimates count the hidden rows too",
-                reasons::list(names)
+                "{}; a superuser can uncomment and run the command, after which estimates count the hidden rows too",
+                withheld_reason(&reasons::list(names))
             ),
             weight: Weight::total(weights),
         })

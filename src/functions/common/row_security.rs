@@ -21,3 +21,10 @@ pub fn withheld_tables(statement: &WatchedStatement) -> Vec<Oid> {
     }
     tables
 }
+
+/// Says why models are withheld, given a list of the tables' `names`.
+pub fn withheld_reason(names: &str) -> String {
+    format!(
+        "models are withheld from {names}, since row security applies and monom.row_security is off"
+    )
+}

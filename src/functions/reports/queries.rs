@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::functions::advice::reasons::list as quoted_list;
 use crate::functions::advice::statements::misestimate_worth_advice;
 use crate::functions::common::result_row::rounded_to;
-use crate::functions::common::row_security::withheld_tables;
+use crate::functions::common::row_security::{withheld_reason, withheld_tables};
 use crate::pg::backend::guc;
 use crate::pg::catalog;
 use crate::pg::fmgr::{Call, Reply};
@@ -51,7 +51,7 @@ fn withheld(watched: &WatchedStatement) -> Option<String> {
         tables.retain(|&table| cache::model_version(table).is_some_and(|version| version != 0));
     }
     let names = quoted_list(tables.iter().copied().map(catalog::relation_name));
-    (!tables.is_empty()).then(|| format!("models are withheld from {names}, since row security applies and monom.row_security is off"))
+    (!tables.is_empty()).then(|| withheld_reason(&names))
 }
 
 fn row(watched: &WatchedStatement) -> Value {

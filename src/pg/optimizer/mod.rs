@@ -2,6 +2,7 @@
 //!
 //! By convention `'p` is the life of the planner's memory, and `'h` is that of one hook call.
 
+mod constant_folding;
 pub mod deparse;
 pub mod evaluable;
 mod group_paths;

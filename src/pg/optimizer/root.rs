@@ -15,7 +15,6 @@ use crate::pg::base::node::wrapper;
 use crate::pg::base::text;
 use crate::pg::catalog;
 use crate::pg::nodes::expr::{Expr, Var};
-use crate::pg::nodes::{ExprKind, tree};
 
 /// A `PlannerInfo`. `'p` is the life of the planner's memory, which all the query levels of a statement share.
 ///
@@ -290,15 +289,6 @@ impl<'p> Root<'p> {
         self.enclosing().skip(1).any(has_barrier)
     }
 
-    /// Replaces an expression's stable functions and known parameters with their values. This runs those
-    /// functions, so use it only on what PostgreSQL has evaluated too, or on what is on the allow list.
-    pub fn estimate_expression_value(self, expr: Expr<'p>) -> Expr<'p> {
-        // SAFETY: the result is made of new nodes in the planner's memory, and of the argument's.
-        self.memory().enter(|| unsafe {
-            Expr::from_raw(pg_sys::estimate_expression_value(self.0, expr.raw()))
-        })
-    }
-
     /// Returns PostgreSQL's selectivity for a list of clauses. With `rel`, the columns of other relations count as
     /// constants, as in a parameterised scan of `rel`.
     pub fn selectivity<'c>(
@@ -423,49 +413,6 @@ impl<'p> Root<'p> {
             JoinType::JOIN_FULL => is_in(join.syn_lefthand) || is_in(join.syn_righthand),
             _ => is_in(join.syn_righthand),
         })
-    }
-
-    /// Returns whether a condition holds, if it only compares constants by leakproof operators, which cannot fail.
-    pub fn constant_truth(self, condition: Expr<'p>) -> Option<bool> {
-        use NodeTag::{
-            T_BoolExpr, T_Const, T_NullTest, T_OpExpr, T_RelabelType, T_ScalarArrayOpExpr,
-        };
-        let is_plain = |node: &Expr| {
-            matches!(
-                node.tag(),
-                T_Const | T_OpExpr | T_ScalarArrayOpExpr | T_RelabelType | T_BoolExpr | T_NullTest
-            )
-        };
-        // SAFETY: a catalog lookup.
-        let is_leakproof = |function| unsafe { pg_sys::get_func_leakproof(function) };
-        let cannot_fail = tree::descendants(condition).iter().all(is_plain)
-            && tree::is_built_in_and_immutable(condition)
-            && tree::functions(condition).into_iter().all(is_leakproof);
-        let value = cannot_fail.then(|| self.estimate_expression_value(condition).constant())??;
-        Some(value.is_some_and(|value| value.datum().value() != 0))
-    }
-
-    /// Returns a comparison that PostgreSQL has estimated, with the value that it found for a side such as `now() - '1 day'`.
-    /// Any other condition is returned as it is, and so is one whose value calls a user's function.
-    pub fn with_estimated_value(self, condition: Expr<'p>) -> Expr<'p> {
-        let ExprKind::Binary(binary) = ExprKind::of(condition) else {
-            return condition;
-        };
-        let value = match [binary.left, binary.right].map(Expr::contains_vars) {
-            [true, false] => binary.right,
-            [false, true] => binary.left,
-            _ => return condition,
-        };
-        // An aggregate without a column, such as `count(*)`, has no columns either.
-        let is_evaluated = value.constant().is_none()
-            && tree::vars(value).is_some()
-            && condition.tag() == NodeTag::T_OpExpr
-            && binary.has_built_in_estimator()
-            && !tree::calls_user_function(value);
-        match is_evaluated {
-            true => tree::replace_node(condition, value, self.estimate_expression_value(value)),
-            false => condition,
-        }
     }
 
     /// Returns the names of the level's output columns, which do not depend on its constants.

@@ -91,10 +91,14 @@ impl TableEffort {
 
 /// Returns the seconds of numbering the tables' keys and drawing random joins.
 pub fn reading_joins(tables: &[TableEffort]) -> f64 {
-    0.05 + tables
+    0.05 + pass_over_keys(tables)
+}
+
+fn pass_over_keys(tables: &[TableEffort]) -> f64 {
+    tables
         .iter()
         .map(|table| table.for_each_row(40.0 * table.keys as f64))
-        .sum::<f64>()
+        .sum()
 }
 
 /// Returns the phases of the model of the tables' joins, which is trained on this many `queries`.
@@ -102,11 +106,7 @@ pub fn training_joins(tables: &[TableEffort], queries: usize) -> Phases {
     let rows: u64 = tables.iter().map(|table| table.rows).sum();
     let visited = rows as f64 * 3.0 / tables.len().max(3) as f64;
     Phases {
-        summarising: 0.2
-            + tables
-                .iter()
-                .map(|table| table.for_each_row(40.0 * table.keys as f64))
-                .sum::<f64>(),
+        summarising: 0.2 + pass_over_keys(tables),
         labelling: queries as f64 * (visited * 6e-9 + 50e-6),
         fitting: queries as f64 * 200e-6,
     }

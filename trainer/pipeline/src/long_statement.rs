@@ -34,8 +34,7 @@ pub fn shortened(sql: &str, max_bytes: usize) -> String {
     if sql.len() <= max_bytes {
         return sql.to_owned();
     }
-    let mut lists = lists(sql);
-    lists.sort_by_key(|list| list.cuts[0]);
+    let lists = lists(sql);
     let mut list_bytes = max_bytes;
     loop {
         list_bytes = list_bytes * 3 / 4;
