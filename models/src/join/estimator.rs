@@ -13,7 +13,7 @@ use super::member::Member;
 use super::messages::{MessageIds, Messages, Step};
 use super::model::{JoinModel, PlainNetwork};
 use super::star::{Reached, Star};
-use super::synopsis_hits::SynopsisHits;
+use super::synopsis_hits::{DEVIATIONS, DEVIATIONS_AFTER_AVERAGING, SynopsisHits};
 use super::traversal::Traversal;
 use crate::limits;
 use crate::network::{classic, join};
@@ -203,7 +203,7 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
             for reached in &mut star.reached {
                 reached.is_filtered = reached.member == outer.member;
             }
-            bounds = self.hits.bounds(&self.graph, &star);
+            bounds = self.hits.count(&self.graph, &star).bounds(DEVIATIONS);
         }
         let inner_source = self.graph.members[inner.member].source();
         let inner_up = self
@@ -280,6 +280,17 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
         inputs::classic(&self.graph, &self.graph.forest(all), all)
     }
 
+    /// Runs a classic network on the inner join of connected members, or on just one. Returns `None` for a monotone one.
+    pub fn classic_rows(&self, members: u64) -> Option<f64> {
+        let first = &self.graph.members[members.trailing_zeros() as usize];
+        let PlainNetwork::Classic(network) = &first.model.network else {
+            return None;
+        };
+        let input = inputs::classic(&self.graph, &self.graph.forest(members), members);
+        // `max` turns a NaN into a number.
+        Some(f64::from(network.log_rows(&input)).exp().max(0.0))
+    }
+
     pub fn all_members(&self) -> u64 {
         !u64::MAX.unbounded_shl(self.graph.members.len() as u32)
     }
@@ -327,10 +338,8 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
     /// Runs the join network on a component's inner join. A monotone network's result is clamped to the bounds.
     fn network_estimate(&mut self, forest: &Forest, component: u64) -> f64 {
         let first = component.trailing_zeros() as usize;
-        if let PlainNetwork::Classic(network) = &self.graph.members[first].model.network {
-            let input = inputs::classic(&self.graph, forest, component);
-            // `max` turns a NaN into a number.
-            return f64::from(network.log_rows(&input)).exp().max(0.0);
+        if let Some(rows) = self.classic_rows(component) {
+            return rows;
         }
         let (input, bounds) = self.bounded_input(forest, component);
         bounds.clamp(match &self.graph.members[first].model.network {
@@ -349,14 +358,27 @@ impl<M: Deref<Target = JoinModel>> Estimator<M> {
             Traversal::new(graph, forest, &[]).rows(&mut self.messages, component);
         let max = graph.max_rows(forest, component);
         let mut bounds = Bounds { min: 0.0, max };
+        let mut synopsis_estimate = None;
         if let Some(star) = graph.star_of_all(forest, component) {
-            let (sampled, proven) = (self.hits.bounds(graph, &star), graph.min_rows(&star));
+            let hits = self.hits.count(graph, &star);
+            synopsis_estimate = Some(hits.estimate(message_estimate));
+            let deviations = match graph.members[star.centre()].model.averages_with_synopsis() {
+                true => DEVIATIONS_AFTER_AVERAGING,
+                false => DEVIATIONS,
+            };
+            let (sampled, proven) = (hits.bounds(deviations), graph.min_rows(&star));
             (bounds.min, bounds.max) = (
                 sampled.min.max(proven).min(max),
                 sampled.max.max(proven).min(max),
             );
         }
-        let input = inputs::monotone(graph, forest, component, message_estimate);
+        let input = inputs::monotone(
+            graph,
+            forest,
+            component,
+            message_estimate,
+            synopsis_estimate,
+        );
         (input, bounds)
     }
 }

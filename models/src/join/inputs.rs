@@ -11,12 +11,13 @@ use crate::kernels;
 use crate::network::monotone::LOG_SCALE;
 use crate::network::{Element, classic, join};
 
-/// Builds the join module's input. `message_estimate` is the rows that message passing estimates.
+/// Builds the join module's input. The estimates are the rows that message passing and the synopsis give.
 pub(super) fn monotone<M: Deref<Target = JoinModel>>(
     graph: &Graph<M>,
     forest: &Forest,
     component: u64,
     message_estimate: f64,
+    synopsis_estimate: Option<f64>,
 ) -> join::Input {
     let schema = graph.schema(component.trailing_zeros() as usize);
     let ends = forest.nodes_in(component).flatten();
@@ -33,6 +34,7 @@ pub(super) fn monotone<M: Deref<Target = JoinModel>>(
     };
     join::Input {
         message_estimate: message_estimate as f32,
+        synopsis_estimate: synopsis_estimate.map(|rows| rows as f32),
         tables: each_member(component).map(element).collect(),
         keys,
     }

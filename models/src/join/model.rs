@@ -29,6 +29,7 @@ impl JoinSchema {
             tables: self.tables.len(),
             keys: self.keys.len(),
             hidden,
+            averages_with_synopsis: true,
         }
     }
 
@@ -58,7 +59,13 @@ impl JoinModel {
         )?;
         let network = match trained.architecture {
             Architecture::Monotone => {
-                let config = schema.monotone_config(trained.hidden);
+                let config = join::Config {
+                    averages_with_synopsis: trained
+                        .weights
+                        .arrays
+                        .contains_key(join::SYNOPSIS_LOGITS),
+                    ..schema.monotone_config(trained.hidden)
+                };
                 trained.weights.check(&config)?;
                 PlainNetwork::Monotone(join::PlainJoinModule::new(&trained.weights))
             }
@@ -83,6 +90,10 @@ impl JoinModel {
 
     pub fn trained(&self) -> &TrainedNetwork {
         &self.trained
+    }
+
+    pub(super) fn averages_with_synopsis(&self) -> bool {
+        matches!(&self.network, PlainNetwork::Monotone(network) if network.averages_with_synopsis())
     }
 
     /// Drops the joins that `is_dropped` picks, given each join's index and its two tables.

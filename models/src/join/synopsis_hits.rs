@@ -15,11 +15,45 @@ use crate::NewRows;
 use crate::summary::{Bounds, PassingRows, count_bits, gather_bits};
 
 /// A count of n hits is assumed to be within this many times √n of its expected value.
-const DEVIATIONS: f64 = 1.5;
+pub(super) const DEVIATIONS: f64 = 1.5;
+/// The same for an estimate that is already averaged with the hits. It needs the bounds less, and each time that they
+/// apply they make it inconsistent with the estimates of the query's parts.
+pub(super) const DEVIATIONS_AFTER_AVERAGING: f64 = 2.25;
 /// The hits that are added to the upper bound, so that finding none does not prove that there are none.
 const MISSED_HITS: f64 = 2.0;
 /// A cycle-closing equality's measured selectivity is trusted once it holds in this many drawn rows.
 const MIN_CYCLE_MATCHES: usize = 4;
+
+/// The drawn rows that surely pass a star join's filters, and those that possibly do. Both are monotone in every filter.
+pub(super) struct StarHits {
+    surely: f64,
+    possibly: f64,
+    sampling_rate: f64,
+}
+
+impl StarHits {
+    /// Estimates the join's rows from its hits. Where the two counts differ, it takes the nearest to `otherwise`.
+    pub fn estimate(&self, otherwise: f64) -> f64 {
+        let [min, max] = [self.surely, self.possibly].map(|hits| hits / self.sampling_rate);
+        Bounds { min, max }.clamp(otherwise)
+    }
+
+    /// Bounds the join's rows by its n hits: (n ± `deviations` √n) / sampling rate. The margin shrinks to zero as the
+    /// rate nears one.
+    pub fn bounds(&self, deviations: f64) -> Bounds {
+        let Self {
+            surely,
+            possibly,
+            sampling_rate,
+        } = *self;
+        let margin = |hits: f64| deviations * (hits * (1.0 - sampling_rate)).sqrt();
+        Bounds {
+            min: (surely - margin(surely)).max(0.0) / sampling_rate,
+            max: (possibly + margin(possibly) + MISSED_HITS * (1.0 - sampling_rate))
+                / sampling_rate,
+        }
+    }
+}
 
 #[derive(Clone, Default)]
 pub(super) struct SynopsisHits {
@@ -107,13 +141,12 @@ impl SynopsisHits {
         leading
     }
 
-    /// Bounds a star join's rows by its n hits among the drawn rows: (n ± 1.5 √n) / sampling fraction. The margin
-    /// shrinks to zero as that fraction nears one. Both bounds are monotone in every filter.
-    pub fn bounds<M: Deref<Target = JoinModel>>(
+    /// Counts a star join's hits among the drawn rows.
+    pub fn count<M: Deref<Target = JoinModel>>(
         &mut self,
         graph: &Graph<M>,
         star: &Star,
-    ) -> Bounds {
+    ) -> StarHits {
         let centre = &graph.members[star.centre()];
         let passing = self.passing(graph, star.centre(), star.reached.iter());
         let thinning = |reached: &Reached| graph.thinning(&reached.path);
@@ -121,11 +154,10 @@ impl SynopsisHits {
         let sampling_rate = (centre.synopsis().drawn as f64 / centre.all_rows).min(1.0) / thinning;
         let [surely, possibly] =
             [&passing.surely, &passing.possibly].map(|bits| count_bits(bits) as f64);
-        let margin = |hits: f64| DEVIATIONS * (hits * (1.0 - sampling_rate)).sqrt();
-        Bounds {
-            min: (surely - margin(surely)).max(0.0) / sampling_rate,
-            max: (possibly + margin(possibly) + MISSED_HITS * (1.0 - sampling_rate))
-                / sampling_rate,
+        StarHits {
+            surely,
+            possibly,
+            sampling_rate,
         }
     }
 

@@ -85,6 +85,10 @@ impl Summary {
             .get_or_init(|| self.sample.evenly_spaced(CLASSIC_SAMPLE_ROWS))
     }
 
+    pub fn max_hits(&self) -> u32 {
+        self.max_hits
+    }
+
     pub fn mixture(&self) -> Option<&Mixture> {
         self.mixture.as_ref()
     }

@@ -4,12 +4,13 @@ use monom_pipeline::error::{Error, Result};
 use monom_pipeline::grouped::GroupedWorkload;
 use monom_pipeline::joins::Join;
 use monom_pipeline::options::Options;
+use monom_pipeline::record::TrainingRecord;
 use monom_pipeline::scope::Scope;
 use monom_pipeline::score::{LabelledWorkload, QErrors, Score, planner_estimates};
-use monom_pipeline::train::UserWorkload;
+use monom_pipeline::train::{TrainedQueries, UserWorkload};
 use serde_json::{Value, json};
 
-use crate::functions::common::learned_joins::{LearnedJoins, connected_to};
+use crate::functions::common::learned_joins::{LearnedJoins, connected_to, is_owned_join};
 use crate::functions::common::result_row::rounded;
 use crate::functions::common::status::ModelStatus;
 use crate::functions::common::table_reading::{read, readable_columns};
@@ -51,6 +52,7 @@ fn score_both(call: &Call) -> Result<Reply> {
         _ => Vec::new(),
     };
     let tables = lock_all_as_owner(joins.iter().flat_map(Join::tables).chain([oid]))?;
+    let records = training_records(&status, relation);
     read(&tables, settings.threads, |context| {
         let scope = match joins.as_slice() {
             [] => Scope::table(context, oid, &options_of(oid))?,
@@ -58,15 +60,20 @@ fn score_both(call: &Call) -> Result<Reply> {
         };
         let focus = scope.focus();
         let texts = options.workload.as_deref().unwrap_or_default();
-        let parsed = UserWorkload::parse(context, &scope, texts)?.queries;
-        let mut given: Vec<_> = parsed.into_iter().map(|(select, _)| select).collect();
-        given.retain(|select| select.focus() == focus);
+        let given = UserWorkload::parse(context, &scope, texts)?
+            .part_for(focus)
+            .queries;
+
         if given.is_empty() && queries == 0 {
             return Err(Error::bad_input("there is no usable query to score on")
                 .hint("Give queries on this table, or on its joins with \"joins\", or let \"queries\" generate some."));
         }
         let counts = [queries, settings.pairs];
-        let workload = LabelledWorkload::generate(context, &scope, focus, given, counts, seed)?;
+        let trained = TrainedQueries::of_scope(context, &scope, &records)?;
+        trained.report(context, given.iter().map(|(select, _)| select));
+        let is_trained = &|select: &_| trained.contains(select);
+        let workload =
+            LabelledWorkload::generate(context, &scope, given, counts, seed, is_trained)?;
         let grouped = GroupedWorkload::generate(context, &scope, focus, queries, seed)?;
         let mut rows = Vec::new();
         for (estimator, with_monom) in [("postgres", false), ("monom", true)] {
@@ -90,6 +97,19 @@ fn options(call: &Call) -> Result<Options> {
         seed: call.integer(4),
         ..Options::default()
     })
+}
+
+/// Returns the readable records of the table's model and, if the user owns all their tables, of its joins. Either may
+/// hold a workload on the table.
+fn training_records(status: &ModelStatus, relation: Oid) -> Vec<TrainingRecord> {
+    let joins = LearnedJoins::of(relation).ok().flatten();
+    let joins = joins.filter(|joins| joins.joins().all(is_owned_join));
+    let of_joins = joins.map(|joins| TrainingRecord::from_json(&joins.model.training));
+    of_joins
+        .into_iter()
+        .chain([status.record()])
+        .flatten()
+        .collect()
 }
 
 /// Returns the learned joins that are connected to the table, or fails if there are none.

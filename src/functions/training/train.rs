@@ -91,6 +91,7 @@ fn read_options(call: &Call, first: usize, columns: Option<Vec<String>>) -> Resu
         threads: call.integer(first + 12),
         seed: call.integer(first + 13),
         size: call.text(first + 14),
+        consistency: None,
     };
     options.settings()?;
     Ok(options)

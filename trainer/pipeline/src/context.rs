@@ -117,6 +117,7 @@ pub enum Stream {
     Batches,
     Groups,
     RandomJoins,
+    Splits,
 }
 
 /// Returns a generator that yields the same numbers for the same seed and stream on any machine.

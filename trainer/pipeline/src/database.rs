@@ -66,15 +66,23 @@ pub trait Database {
 
     /// Returns the planner's row estimate for a SELECT, with monom on or off.
     fn planned_rows(&self, sql: &str, with_monom: bool) -> Result<f64> {
+        self.try_planned_rows(sql, with_monom)?
+            .map_err(Error::internal)
+    }
+
+    /// Like [`Self::planned_rows`], for a SELECT that may fail. Its error message is the inner `Err`.
+    fn try_planned_rows(&self, sql: &str, with_monom: bool) -> Result<Result<f64, String>> {
         self.records(&format!(
             "SELECT set_config('monom.enabled', '{with_monom}', true)"
         ))?;
-        let plan = self
-            .attempt(&format!("EXPLAIN (FORMAT JSON) {sql}"))?
-            .map_err(Error::internal)?;
+        let plan = match self.attempt(&format!("EXPLAIN (FORMAT JSON) {sql}"))? {
+            Ok(plan) => plan,
+            Err(why) => return Ok(Err(why)),
+        };
         let plan: serde_json::Value = parse(first_value(&plan))?;
         plan[0]["Plan"]["Plan Rows"]
             .as_f64()
+            .map(Ok)
             .ok_or_else(|| Error::internal("a plan gives no rows"))
     }
 
@@ -100,6 +108,21 @@ pub trait Database {
     /// Runs a query that returns one integer, such as a `SELECT count(*)`.
     fn count(&self, sql: &str) -> Result<u64> {
         parse(first_value(&self.records(sql)?))
+    }
+}
+
+/// Stands in for the database in work that needs no server. Every statement fails.
+pub struct NoServer;
+
+const NEEDS_A_SERVER: &str = "only a server can evaluate it";
+
+impl Database for NoServer {
+    fn stream(&self, _: &str, _: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
+        Err(Error::internal(NEEDS_A_SERVER))
+    }
+
+    fn attempt(&self, _: &str) -> Result<Result<Vec<Record>, String>> {
+        Ok(Err(NEEDS_A_SERVER.to_owned()))
     }
 }
 

@@ -7,6 +7,8 @@
 //!
 //! `w` is the width of the range in which a pair's queries differ, and `e` their estimated rows.
 //! Everything here stays a tensor, so that the second term carries a gradient.
+//!
+//! The paper leaves consistency to future work. [`inconsistency`] is our term for it.
 
 use candle_core::{DType, Result, Tensor};
 
@@ -15,14 +17,14 @@ use crate::options::Distance;
 
 /// The Q-error above which the linear term of [`tempered`] has no gradient.
 const Q_ERROR_CAP: f64 = 20.0;
+/// The `k` of [`inconsistency`]. Without it, estimates of a row or two would dominate, which the planner rounds anyway.
+const CONSISTENCY_OFFSET: f64 = 100.0;
 /// Makes the Jaccard distance of two zeros 0. Its square still fits single precision.
 const MIN_DIVISOR: f64 = 1e-12;
 
 /// Returns each query's max(estimate / true, true / estimate), from the logarithms of both.
 pub fn q_errors(log_estimates: &Tensor, log_truths: &Tensor) -> Result<Tensor> {
-    let difference = (log_estimates - log_truths)?;
-    // Unlike `abs`, this has no gradient at zero, where an estimate is already right.
-    (difference.relu()? + difference.neg()?.relu()?)?.exp()
+    magnitude(&(log_estimates - log_truths)?)?.exp()
 }
 
 /// Returns min(q, cap) + ln q for each Q-error q. The monotone network minimises this in place of the plain Q-error,
@@ -41,6 +43,18 @@ pub fn regulariser(
     let order_of_widths = sigmoid(&signed_distance(widths, distance)?, c)?;
     let order_of_estimates = sigmoid(&signed_distance(estimates, distance)?, c)?;
     (order_of_widths - order_of_estimates)?.sqr()
+}
+
+/// Returns each split's term of consistency, |ln(e + k) - ln(e_1 + e_2 + k)|, from the estimates of a query and of
+/// its two disjoint parts. Like the regulariser, it needs no true counts.
+pub fn inconsistency([whole, left, right]: [&Tensor; 3]) -> Result<Tensor> {
+    let log = |rows: &Tensor| (rows + CONSISTENCY_OFFSET)?.log();
+    magnitude(&(log(whole)? - log(&(left + right)?)?)?)
+}
+
+/// Returns absolute values. Unlike `abs`, this has no gradient at zero, where an estimate is already right.
+fn magnitude(values: &Tensor) -> Result<Tensor> {
+    values.relu()? + values.neg()?.relu()?
 }
 
 /// The paper's D: a - b, or for Jaccard (a - b) / max(a, b).

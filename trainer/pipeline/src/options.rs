@@ -2,11 +2,11 @@
 
 use std::ops::RangeInclusive;
 
-use candle_core::Device;
 use monom_models::limits;
 pub use monom_models::network::Architecture;
 use serde::{Deserialize, Serialize};
 
+use crate::device::{self, DeviceChoice};
 use crate::error::{Cause, Error, Result};
 
 pub const MAX_QUERIES: i64 = 200_000;
@@ -15,6 +15,7 @@ const MAX_THREADS: i64 = 256;
 const MAX_EPOCHS: i64 = 10_000;
 const MAX_BATCH_SIZE: i64 = 65_536;
 const LAMBDA_RANGE: RangeInclusive<f64> = 0.0..=1e6;
+const CONSISTENCY_RANGE: RangeInclusive<f64> = 0.0..=1e3;
 const C_RANGE: RangeInclusive<f64> = 1e-6..=1e9;
 
 const DEFAULT_LAMBDA: f64 = 0.1;
@@ -31,6 +32,7 @@ const MIN_QUERIES: u64 = 500;
 struct Defaults {
     queries: usize,
     queries_per_pair: usize,
+    consistency: f64,
     hidden: usize,
     epochs: usize,
 }
@@ -38,12 +40,15 @@ struct Defaults {
 const MONOTONE_DEFAULTS: Defaults = Defaults {
     queries: 20_000,
     queries_per_pair: 10,
+    consistency: 10.0,
     hidden: 32,
     epochs: 12,
 };
 const CLASSIC_DEFAULTS: Defaults = Defaults {
     queries: 10_000,
     queries_per_pair: 1,
+    // The classic network has the paper's loss, unless the user adds this term.
+    consistency: 0.0,
     hidden: 64,
     epochs: 50,
 };
@@ -69,6 +74,8 @@ pub struct Options {
     pub seed: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consistency: Option<f64>,
 }
 
 /// The distance function D of the regulariser; see [`crate::loss`].
@@ -85,15 +92,6 @@ pub enum Distance {
 pub enum LabelMethod {
     Scan,
     Sql,
-}
-
-/// The `device` option: where the network is trained.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum DeviceChoice {
-    Auto,
-    Cpu,
-    Cuda,
 }
 
 /// Validated options, with every default filled in.
@@ -115,6 +113,9 @@ pub struct Settings {
     /// The size budget of a table's model in bytes, if the user set one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub size: Option<usize>,
+    /// The weight of the consistency term, which models of earlier releases lack.
+    #[serde(default)]
+    pub consistency: f64,
 }
 
 impl Options {
@@ -139,7 +140,8 @@ impl Options {
             pairs,
             threads,
             seed,
-            size
+            size,
+            consistency
         )
     }
 
@@ -214,9 +216,15 @@ impl Options {
             )?,
             seed: self.seed.unwrap_or(0) as u64,
             size: self.size.as_deref().map(parse_size).transpose()?,
+            consistency: real(
+                "consistency",
+                self.consistency,
+                CONSISTENCY_RANGE,
+                defaults.consistency,
+            )?,
         };
         if settings.device == DeviceChoice::Cuda {
-            settings.open_device()?;
+            device::open(settings.device)?;
         }
         Ok(settings)
     }
@@ -234,6 +242,16 @@ impl Options {
             ..self.clone()
         }
         .settings()
+    }
+
+    /// Returns the options of each table that is trained with these joins. The workload is stored once, with the join
+    /// model. It may have no query for some table, so each table generates its own even if `queries` is 0.
+    pub fn for_joined_table(&self) -> Self {
+        Self {
+            workload: None,
+            queries: self.queries.filter(|&count| count > 0),
+            ..self.clone()
+        }
     }
 
     /// Checks the sizes of the `columns` and `workload` options.
@@ -257,28 +275,6 @@ impl Options {
             return Err(Error::new(Cause::Limit, "option \"workload\" is too large").hint(hint));
         }
         Ok(())
-    }
-}
-
-impl Settings {
-    /// Opens the training device. `auto` falls back to the CPU; `cuda` fails with an error that says what is missing.
-    pub fn open_device(&self) -> Result<Device> {
-        // The CUDA bindings panic when the driver's library is missing.
-        let cuda = || match std::panic::catch_unwind(|| Device::new_cuda(0)) {
-            _ if !cfg!(feature = "cuda") => {
-                Err("This build of monom lacks the \"cuda\" feature.".to_owned())
-            }
-            Ok(device) => device.map_err(|error| error.to_string()),
-            Err(_) => Err("The CUDA driver could not be loaded.".to_owned()),
-        };
-        match self.device {
-            DeviceChoice::Cpu => Ok(Device::Cpu),
-            DeviceChoice::Auto => Ok(cuda().unwrap_or(Device::Cpu)),
-            DeviceChoice::Cuda => cuda().map_err(|why| {
-                let error = Error::new(Cause::Unsupported, "no CUDA device is available");
-                error.detail(why).hint("Set \"device\" to 'auto' or 'cpu'.")
-            }),
-        }
     }
 }
 

@@ -113,14 +113,14 @@ mod tests {
 
     use super::*;
     use crate::context::Workers;
-    use crate::database::{Database, Record, Row};
+    use crate::database::NoServer;
 
     #[derive(Default)]
-    struct Offline {
+    struct Recorder {
         shown: RefCell<Vec<String>>,
     }
 
-    impl Monitor for Offline {
+    impl Monitor for Recorder {
         fn progress(&self, phase: &str, done: u64, total: u64) -> Result<()> {
             let percent = 100 * done / total;
             self.shown.borrow_mut().push(format!("{phase}: {percent}%"));
@@ -130,22 +130,12 @@ mod tests {
         fn notice(&self, _: &str) {}
     }
 
-    impl Database for Offline {
-        fn stream(&self, _: &str, _: &mut dyn FnMut(&mut dyn Row) -> Result<()>) -> Result<()> {
-            unreachable!()
-        }
-
-        fn attempt(&self, _: &str) -> Result<Result<Vec<Record>, String>> {
-            unreachable!()
-        }
-    }
-
     #[test]
     fn phases_name_their_table_and_the_whole_runs_progress() -> Result<()> {
-        let offline = Offline::default();
+        let recorder = Recorder::default();
         let context = Context {
-            database: &offline,
-            monitor: &offline,
+            database: &NoServer,
+            monitor: &recorder,
             workers: &Workers::new(1)?,
         };
         for (index, span) in divide(0.0..1.0, [1.0, 3.0]).into_iter().enumerate() {
@@ -165,7 +155,7 @@ mod tests {
             "reading: \"t\" (2 of 2), overall: 81%",
             "fitting: \"t\" (2 of 2), overall: 81%",
         ];
-        assert_eq!(offline.shown.take(), expected);
+        assert_eq!(recorder.shown.take(), expected);
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use monom_models::Training;
+use monom_models::file::ModelFile;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -33,6 +34,13 @@ impl TrainingRecord {
     pub fn from_json(json: &Training) -> Result<Self> {
         json.read()
             .map_err(|error| Error::internal(format!("its record of training is invalid: {error}")))
+    }
+
+    /// Returns the readable records of a file's models.
+    pub fn all_of(file: &ModelFile) -> Vec<Self> {
+        let tables = file.tables.iter().map(|model| &model.description.training);
+        let all = tables.chain(file.joins.as_ref().map(|model| &model.training));
+        all.flat_map(Self::from_json).collect()
     }
 
     /// Returns a warning if the model did clearly worse than PostgreSQL on the held-out queries.

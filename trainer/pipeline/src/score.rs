@@ -6,13 +6,15 @@ use serde::{Deserialize, Serialize};
 use crate::comparable::Comparable;
 use crate::context::{Context, Stream};
 use crate::error::Result;
-use crate::label::label;
+use crate::label::true_rows;
 use crate::options::LabelMethod;
-use crate::queries::{Generator, Pair, Select};
-use crate::scope::{Focus, Scope};
+use crate::queries::{Generator, Pair, Select, Split};
+use crate::scope::Scope;
 
 /// The number of queries drawn to check each of the four rules.
 const RULE_CHECKS: usize = 100;
+/// Consistency gets a check for each generated query, up to this many. A hundred leave it uncertain by 0.03.
+const MAX_CONSISTENCY_CHECKS: usize = 1000;
 /// Two row counts agree if they differ by at most this fraction, or by `ROUNDING_ROWS`, since the planner rounds.
 const TOLERANCE: f64 = 0.01;
 const ROUNDING_ROWS: f64 = 2.0;
@@ -128,10 +130,29 @@ pub struct LabelledWorkload {
     pub queries: Vec<Select>,
     pub truths: Vec<u64>,
     pub pairs: Vec<Pair>,
-    /// The consistency checks: each is a query followed by its two disjoint parts.
-    splits: Vec<[Select; 3]>,
+    /// The consistency checks or, in a training workload, the examples of the consistency term.
+    pub splits: Vec<Split>,
     whole_domains: Vec<WholeDomain>,
     impossible: Vec<Select>,
+}
+
+/// An estimator's rows for some queries, with their true rows, and its rows for some pairs.
+#[derive(Clone, Default)]
+pub struct Estimates {
+    pub rows: Vec<f64>,
+    pub truths: Vec<u64>,
+    pub pairs: Vec<Comparable<f64>>,
+}
+
+impl Estimates {
+    /// Returns Q-error and MonoM, beside the estimator's scores on the `rules`, which need queries of their own.
+    pub fn score_with(&self, rules: Score) -> Score {
+        Score {
+            q_error: QErrors::of(&self.rows, &self.truths),
+            monom: Monom::of(self.pairs.iter().copied()),
+            ..rules
+        }
+    }
 }
 
 /// A query that every row of its table passes.
@@ -142,7 +163,8 @@ struct WholeDomain {
 
 impl LabelledWorkload {
     /// Builds a workload for Q-error and MonoM only, with no rule checks.
-    pub fn new(queries: Vec<Select>, truths: Vec<u64>, pairs: Vec<Pair>) -> Self {
+    pub fn new(labelled: Vec<(Select, u64)>, pairs: Vec<Pair>) -> Self {
+        let (queries, truths) = labelled.into_iter().unzip();
         Self {
             queries,
             truths,
@@ -151,91 +173,118 @@ impl LabelledWorkload {
         }
     }
 
-    /// Generates queries, pairs and rule checks from a random stream that training does not use, and labels the
-    /// queries. The `given` queries come first.
+    /// Generates queries, pairs and rule checks from the half of all queries that training does not draw from, and
+    /// labels the queries. The `given` queries come first, and keep the counts that they have. Generated queries and pairs
+    /// are left out if a user's workload made them `is_trained`.
     pub fn generate(
         context: Context<'_>,
         scope: &Scope,
-        focus: Focus,
-        mut given: Vec<Select>,
+        mut given: Vec<(Select, Option<u64>)>,
         [queries, pairs]: [usize; 2],
         seed: u64,
+        is_trained: &dyn Fn(&Select) -> bool,
     ) -> Result<Self> {
-        let mut generator = Generator::new(scope, focus, seed, Stream::ScoringQueries);
-        given.extend(generator.queries(queries));
-        let selects: Vec<_> = given.iter().collect();
-        let counts = context.in_span(scope.read_fraction..1.0, |context| {
-            label(
-                context,
-                scope,
-                focus,
-                &selects,
-                (LabelMethod::Scan, seed),
-                None,
-            )
+        let mut generator = Generator::new(scope, scope.focus(), seed, Stream::ScoringQueries);
+        let generated = generator.queries(queries).into_iter();
+        given.extend(
+            generated
+                .filter(|select| !is_trained(select))
+                .map(|select| (select, None)),
+        );
+        let truths = context.in_span(scope.read_fraction..1.0, |context| {
+            true_rows(context, scope, &given, (LabelMethod::Scan, seed), None)
         })?;
-        let truths: Vec<u64> = counts
-            .iter()
-            .map(|&count| (count as f64 * scope.scale(focus)).round() as u64)
-            .collect();
-        Ok(Self::new(given, truths, generator.pairs(pairs)).with_rules(scope, &mut generator))
-    }
-
-    /// Adds checks of consistency, stability and both fidelities.
-    pub fn with_rules(self, scope: &Scope, generator: &mut Generator<'_>) -> Self {
+        let labelled = given.into_iter().map(|(select, _)| select).zip(truths);
         let with_size = |select: Select| WholeDomain {
             table_rows: scope.tables[select.scans[0].table].table_rows,
             select,
         };
-        Self {
-            splits: (0..RULE_CHECKS)
-                .map_while(|_| generator.split_query())
-                .collect(),
+        let mut pairs = generator.pairs(pairs);
+        pairs.retain(|pair| !is_trained(&pair.loose) && !is_trained(&pair.tight));
+        Ok(Self {
+            splits: generator.splits(queries.clamp(RULE_CHECKS, MAX_CONSISTENCY_CHECKS)),
             whole_domains: (0..RULE_CHECKS)
                 .map(|_| with_size(generator.whole_domain_query()))
                 .collect(),
             impossible: (0..RULE_CHECKS)
                 .map_while(|_| generator.impossible_query())
                 .collect(),
-            ..self
-        }
+            ..Self::new(labelled.collect(), pairs)
+        })
     }
 
-    /// Scores one estimator on every query, pair and rule check.
-    pub fn score(&self, estimate: &mut Estimate<'_>) -> Result<Score> {
-        let mut rows_of = |selects: Vec<&Select>| estimate(&selects);
-        let rows = rows_of(self.queries.iter().collect())?;
+    /// Iterates over every query of the workload, including those in its pairs and rule checks.
+    pub fn selects(&self) -> impl Iterator<Item = &Select> {
         let sides = self
             .pairs
             .iter()
             .flat_map(|pair| [&pair.loose, &pair.tight]);
-        let pair_rows = rows_of(sides.collect())?;
-        let split_rows = rows_of(self.splits.iter().flatten().collect())?;
-        // Stability gets as many checks as the other rules.
-        let repeated = self.queries.iter().take(self.whole_domains.len());
-        let rows_again = rows_of(repeated.collect())?;
-        let whole_selects = self.whole_domains.iter().map(|whole| &whole.select);
-        let whole_rows = rows_of(whole_selects.collect())?;
-        let impossible_rows = rows_of(self.impossible.iter().collect())?;
+        (self.queries.iter().chain(sides))
+            .chain(self.splits.iter().flatten())
+            .chain(self.whole_domains.iter().map(|whole| &whole.select))
+            .chain(&self.impossible)
+    }
 
-        let (pairs, _) = pair_rows.as_chunks();
-        let pairs = pairs
+    /// Keeps only the queries that `is_kept` accepts, and the pairs and rule checks that consist of such queries.
+    pub fn retain(&mut self, is_kept: impl Fn(&Select) -> bool) {
+        let labelled = self.queries.drain(..).zip(self.truths.drain(..));
+        (self.queries, self.truths) = labelled.filter(|(select, _)| is_kept(select)).unzip();
+        self.pairs
+            .retain(|pair| is_kept(&pair.loose) && is_kept(&pair.tight));
+        self.splits.retain(|all| all.iter().all(&is_kept));
+        self.whole_domains.retain(|whole| is_kept(&whole.select));
+        self.impossible.retain(is_kept);
+    }
+
+    /// Scores one estimator on every query, pair and rule check.
+    pub fn score(&self, estimate: &mut Estimate<'_>) -> Result<Score> {
+        Ok(self
+            .estimates(estimate)?
+            .score_with(self.rule_scores(estimate)?))
+    }
+
+    /// Asks an estimator about the queries and the pairs.
+    pub fn estimates(&self, estimate: &mut Estimate<'_>) -> Result<Estimates> {
+        let sides = self
+            .pairs
             .iter()
-            .map(|&[loose, tight]| Comparable { loose, tight });
+            .flat_map(|pair| [&pair.loose, &pair.tight]);
+        let rows = estimate(&Vec::from_iter(&self.queries))?;
+        let pair_rows = estimate(&Vec::from_iter(sides))?;
+        let (pairs, _) = pair_rows.as_chunks();
+        Ok(Estimates {
+            rows,
+            truths: self.truths.clone(),
+            pairs: Vec::from_iter(
+                pairs
+                    .iter()
+                    .map(|&[loose, tight]| Comparable { loose, tight }),
+            ),
+        })
+    }
+
+    /// Scores an estimator on the rule checks alone.
+    pub fn rule_scores(&self, estimate: &mut Estimate<'_>) -> Result<Score> {
+        let split_rows = estimate(&Vec::from_iter(self.splits.iter().flatten()))?;
+        // Stability gets as many checks as each fidelity.
+        let repeated = Vec::from_iter(self.selects().take(self.whole_domains.len()));
+        let repeats = std::iter::zip(estimate(&repeated)?, estimate(&repeated)?);
+        let whole_selects = self.whole_domains.iter().map(|whole| &whole.select);
+        let whole_rows = estimate(&Vec::from_iter(whole_selects))?;
+        let impossible_rows = estimate(&Vec::from_iter(&self.impossible))?;
+
         let (splits, _) = split_rows.as_chunks();
         let adds_up = |&[whole, left, right]: &[f64; 3]| agree(whole, left + right);
-        let repeats = rows_again.iter().zip(&rows);
         let wholes = whole_rows.iter().zip(&self.whole_domains);
         Ok(Score {
-            q_error: QErrors::of(&rows, &self.truths),
-            monom: Monom::of(pairs),
             consistency: pass_fraction(splits.iter().map(adds_up)),
-            stability: pass_fraction(repeats.map(|(again, first)| again == first)),
+            stability: pass_fraction(repeats.map(|(first, again)| first == again)),
             fidelity_a: pass_fraction(
                 wholes.map(|(&rows, whole)| agree(rows, whole.table_rows as f64)),
             ),
             // The planner never estimates less than one row.
             fidelity_b: pass_fraction(impossible_rows.iter().map(|&rows| rows <= 1.0)),
+            ..Score::default()
         })
     }
 }

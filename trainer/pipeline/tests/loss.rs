@@ -2,7 +2,7 @@
 
 use candle_core::{Device, Tensor, Var};
 use monom_pipeline::comparable::Comparable;
-use monom_pipeline::loss::{q_errors, regulariser, sigmoid, tempered};
+use monom_pipeline::loss::{inconsistency, q_errors, regulariser, sigmoid, tempered};
 use monom_pipeline::options::Distance::{self, Difference, Jaccard};
 use monom_pipeline::score::{Monom, QErrors, q_error};
 
@@ -81,6 +81,20 @@ fn the_regulariser_is_the_papers() {
     ] {
         assert_close(&[term(widths, estimates, distance, c).value], &[expected]);
     }
+}
+
+#[test]
+fn the_consistency_term_pulls_a_query_and_the_sum_of_its_parts_together() {
+    // With the offset of 100 rows, the second query is at twice its parts, and the third at half.
+    let rows = [[300.0, 700.0, 100.0], [100.0; 3], [200.0; 3]]
+        .map(|rows| Var::from_tensor(&tensor(&rows)).unwrap());
+    let terms = inconsistency(rows.each_ref().map(Var::as_tensor)).unwrap();
+    let gradients = terms.backward().unwrap();
+    assert_close(&values(Ok(terms)), &[0.0, 2f32.ln(), 2f32.ln()]);
+    let [whole, left, right] = rows.map(|rows| values(Ok(gradients.get(&rows).unwrap().clone())));
+    assert_close(&whole[1..], &[1.0 / 800.0, -1.0 / 200.0]);
+    assert_close(&left[1..], &[-1.0 / 400.0, 1.0 / 400.0]);
+    assert_eq!(left, right);
 }
 
 #[test]

@@ -91,7 +91,11 @@ fn saved_files_read_as_clean_ones() {
     }
     assert_eq!(queries(r#""t##a","<","1#2""#), queries("t##a,<,1#2"));
     for file in saved_variants("0>1\n1=1\n2 > 0\n", "loose>tight") {
-        assert_eq!(read_pairs(&source(&file), 3).unwrap(), [(0, 1), (2, 0)]);
+        let pairs = read_pairs(&source(&file)).unwrap();
+        assert_eq!(
+            Vec::from_iter(pairs.iter().map(|pair| pair.positions)),
+            [(0, 1), (2, 0)]
+        );
     }
     let entries = read_queries(&source(MSCN)).unwrap().entries;
     for file in saved_variants("1.5e2,812\n7\n", "estimate,truth") {
@@ -103,8 +107,65 @@ fn saved_files_read_as_clean_ones() {
 }
 
 #[test]
+fn predictions_have_any_delimiter_and_quotes() {
+    let entries = read_queries(&source(MSCN)).unwrap().entries;
+    for text in [
+        "1.5\t8.12e+02\n7\t9",
+        "rows;true\n1.5;812\n7;9",
+        "\"1.5\",\"812\"\n\"7\"",
+    ] {
+        assert_eq!(
+            read_predictions(&source(text), &entries).unwrap(),
+            [1.5, 7.0],
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn a_table_with_a_column_of_sql_gives_its_queries_and_counts() {
+    let (first, second) = ("SELECT 1 FROM t WHERE a IN (1, 2)", "SELECT 1 FROM u");
+    let expected = queries(format!("{first};||38\n{second};||9"));
+    for text in [
+        format!("true_rows,sql\n38,\"{first}\"\n9,{second}\n"),
+        format!(
+            "38,\"{}\"\n\n9,\"{second};\"",
+            first.replace(" WHERE", "\nWHERE")
+        ),
+        format!("My queries\n,query,ms,cardinality\n0,\"{first}\",7,38.0\n1,{second},3,9"),
+        format!("\"{first}\",38\n{second},9"),
+        format!("sql;rows\n{first};38\n;\n{second};9"),
+        format!("{first}\t38\n{second}\t9"),
+    ] {
+        assert_eq!(queries(&text), expected, "{text}");
+    }
+    for heading in ["query_id", "estimated_rows", "country"] {
+        assert_eq!(
+            queries(format!("{heading},sql\n7,{second}")),
+            queries(second)
+        );
+    }
+    assert_eq!(
+        queries(format!("sql,est_card,true_card,rows\n{second},1,9,2")),
+        expected[1..]
+    );
+    // These commas and semicolons are SQL's own.
+    for text in [
+        "SELECT 1 FROM u GROUP BY 1,2",
+        "Queries, part one\nSELECT 1 FROM u GROUP BY 1,2",
+        "SET a = 1,2,3;SELECT 1 FROM u",
+    ] {
+        assert_eq!(queries(text), queries(second), "{text}");
+    }
+}
+
+#[test]
 fn errors_name_the_file_line_and_cause() {
-    let cases: [(&[u8], &str); 10] = [
+    let cases: [(&[u8], &str); 13] = [
+        (
+            b"7,SELECT 1 FROM t, u",
+            "file, line 1: the SQL seems to go on",
+        ),
         (
             b"t##a,<,1#1\n\nt##a,<#1",
             "file, line 3: the predicates have 2 items",
@@ -135,17 +196,25 @@ fn errors_name_the_file_line_and_cause() {
             "file, line 2: syntax error",
         ),
         (b"\x1f\x8b\x08", "file, line 1: the file is compressed"),
-        (b"a title\n", "file: the file holds no queries"),
+        (
+            b"1,2,SELECT 1 FROM t\n",
+            "file, line 1: more than one column may hold",
+        ),
+        (
+            b"count,sql\n1,SELECT 1 FROM t\n\n1.5,SELECT 1 FROM t",
+            "file, line 4: the count `1.5`",
+        ),
+        (
+            b"count,sql\n1,SELECT 1 FROM t\n2,SELECT 1 FROM t, u",
+            "file, line 3: the SQL seems to go on",
+        ),
     ];
     for (bytes, expected) in cases {
         let message = read_queries(&source(bytes)).unwrap_err().message;
         assert!(message.starts_with(expected), "{message}");
     }
-    let pairs = |text: &str| read_pairs(&source(text), 2).unwrap_err().message;
-    assert_eq!(
-        pairs("0>1\n1>2"),
-        "file, line 2: there is no query 2 among 2"
-    );
+    let pairs = |text: &str| read_pairs(&source(text)).unwrap_err().message;
+
     assert_eq!(
         pairs("0>x\n0>1"),
         "file, line 1: expected i>j or i=j, not `0>x`"
@@ -164,11 +233,21 @@ fn errors_name_the_file_line_and_cause() {
         predictions("NaN\n1"),
         "file, line 1: `NaN` is not a number of rows"
     );
-    assert!(predictions("1\n1,5").starts_with("file, line 2: what follows the comma"));
+    assert_eq!(
+        predictions("NA\n1"),
+        "file, line 1: `NA` is not a number of rows"
+    );
+    assert_eq!(
+        predictions("\t812\n7\t9"),
+        "file, line 1: the estimate is missing"
+    );
+    for wrong in ["1\n1,5", "1\n1;5", "1\n1\t9\t9"] {
+        assert!(predictions(wrong).starts_with("file, line 2: what follows the estimate"));
+    }
 }
 
 #[test]
-fn an_unusable_query_keeps_its_position_and_pairs_are_renumbered_without_it() {
+fn an_unusable_query_keeps_its_position() {
     let text = "SELECT 1 FROM t\nSELECT 1 FROM t WHERE a ILIKE 'x'\nSELECT 1 FROM t WHERE a = 1";
     let usable: Vec<bool> = read_queries(&source(text))
         .unwrap()
@@ -177,10 +256,6 @@ fn an_unusable_query_keeps_its_position_and_pairs_are_renumbered_without_it() {
         .map(|e| e.statement.is_ok())
         .collect();
     assert_eq!(usable, [true, false, true]);
-    assert_eq!(
-        write_pairs(&renumber_pairs(&[(0, 1), (0, 2), (1, 2)], usable)),
-        "0>1\n"
-    );
 }
 
 #[test]
@@ -192,7 +267,7 @@ fn files_past_the_limits_are_refused() {
         Cause::Limit
     );
     assert_eq!(
-        read_pairs(&source(&"0>1\n".repeat(MAX_LINES + 1)), 2)
+        read_pairs(&source(&"0>1\n".repeat(MAX_LINES + 1)))
             .unwrap_err()
             .cause,
         Cause::Limit
@@ -263,7 +338,7 @@ fn check_any_file(bytes: &[u8]) {
     );
     let errors = [
         read_queries(&file).err(),
-        read_pairs(&file, 9).err(),
+        read_pairs(&file).err(),
         read_predictions(&file, &entries).err(),
     ];
     assert!(

@@ -109,10 +109,7 @@ COMMIT";
         ]
     );
     assert_eq!(others[6].text, "COPY t FROM stdin;\nit's\n\\.");
-    assert_eq!(
-        try_read("SET a = 1;").unwrap_err(),
-        "file: the file holds no queries"
-    );
+    assert_eq!(try_read("SET a = 1;").unwrap().entries, []);
 }
 
 #[test]

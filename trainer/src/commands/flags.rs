@@ -42,6 +42,9 @@ pub struct FitFlags {
         allow_negative_numbers = true
     )]
     batch_size: Option<i64>,
+    /// Weight of the consistency term of the loss [default: 10, or 0 for classic]
+    #[arg(long, value_name = "X", allow_negative_numbers = true)]
+    consistency: Option<f64>,
     /// How to count: scan reads the table once, sql asks the server for every count [default: scan]
     #[arg(long, value_name = "METHOD")]
     labels: Option<String>,
@@ -77,6 +80,7 @@ impl FitFlags {
             labels: self.labels.clone(),
             device: self.device.clone(),
             size: self.size.clone(),
+            consistency: self.consistency,
             ..query_flags.options()
         }
     }
@@ -102,6 +106,7 @@ pub fn to_arguments(options: &Options) -> Vec<String> {
         labels,
         device,
         size,
+        consistency,
         columns,
         threads: _,
         workload: _,
@@ -110,6 +115,7 @@ pub fn to_arguments(options: &Options) -> Vec<String> {
         ("--lambda", text(lambda)),
         ("--distance", distance),
         ("--c", text(c)),
+        ("--consistency", text(consistency)),
         ("--architecture", architecture),
         ("--hidden", text(hidden)),
         ("--epochs", text(epochs)),
@@ -134,7 +140,7 @@ pub fn to_arguments(options: &Options) -> Vec<String> {
 /// Joins arguments into a command line, quoted for a POSIX shell.
 pub fn shell_command(arguments: &[String]) -> String {
     let is_plain =
-        |character: char| character.is_ascii_alphanumeric() || "-_.,=".contains(character);
+        |character: char| character.is_ascii_alphanumeric() || "-_.,=/".contains(character);
     let quoted = |word: &String| {
         if word.chars().all(is_plain) {
             word.clone()

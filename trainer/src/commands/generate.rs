@@ -6,15 +6,16 @@ use anyhow::{Result, ensure};
 use monom_pipeline::context::Stream;
 use monom_pipeline::options::Settings;
 use monom_pipeline::queries::{Generator, Select};
-use monom_pipeline::workload::file::{self, PairPositions};
+use monom_pipeline::workload::file::{self, Format, PairPositions};
 use serde_json::json;
 
 use crate::commands::Outcome;
 use crate::commands::flags::QueryFlags;
 use crate::connection::Target;
 use crate::database::subject::{Reader, Subject, single_subject};
-use crate::files::{self, Destination, workload};
+use crate::files::{self, Destination};
 use crate::terminal;
+use crate::workload;
 
 /// The sizes of the MonoM paper's two workloads: the light one for training, and the full one for testing.
 pub const LIGHT_QUERIES: i64 = 5_000;
@@ -43,24 +44,28 @@ pub struct Arguments {
     #[command(flatten)]
     subject: Subject,
     /// Where to write the queries: SQL if the name ends in .sql, else the # format. The pairs go beside it,
-    /// ending in .cmp
+    /// ending in .cmp. With -, SQL goes to standard output, and no pairs are written
     #[arg(short, long, value_name = "FILE")]
-    output: PathBuf,
+    pub output: PathBuf,
     /// The paper's sizes, unless --queries or --pairs gives others
     #[arg(long, value_name = "NAME", default_value = "light")]
     preset: Preset,
     #[command(flatten)]
     query_flags: QueryFlags,
-    #[command(flatten)]
-    target: Target,
 }
 
-pub fn run(arguments: &Arguments) -> Result<Outcome> {
+pub fn run(arguments: Arguments, target: &Target) -> Result<Outcome> {
+    arguments.subject.require();
     let (queries, pairs, stream) = match arguments.preset {
         Preset::Light => (LIGHT_QUERIES, LIGHT_PAIRS, Stream::TrainingQueries),
         Preset::Full => (FULL_QUERIES, FULL_PAIRS, Stream::ScoringQueries),
     };
     let mut options = arguments.query_flags.options();
+    let is_printed = files::is_standard_stream(&arguments.output);
+    ensure!(
+        !is_printed || options.pairs.is_none_or(|pairs| pairs == 0),
+        "pairs need a file of their own, so they cannot go to standard output\nHINT:  Name a file with --output, or leave out --pairs."
+    );
     let asked = *options.queries.get_or_insert(queries);
     options
         .pairs
@@ -72,13 +77,18 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         "the queries' file cannot end in .cmp, since the pairs' does"
     );
     let queries_file = Destination::new(&arguments.output)?;
-    let pairs_file = Destination::new(&pairs_path)?;
+    let pairs_file = (!is_printed)
+        .then(|| Destination::new(&pairs_path))
+        .transpose()?;
 
-    let reader = Reader::open(&arguments.target, &options)?;
+    let reader = Reader::open(target, &options)?;
     let subject = single_subject(reader.resolve(&arguments.subject, &mut options)?)?;
     let scope = reader.read(&subject, &options)?;
     drop(reader);
-    let format = workload::format_of(&arguments.output);
+    let format = match is_printed {
+        true => Format::Sql,
+        false => workload::format_of(&arguments.output),
+    };
     let line = |select: &Select| {
         Some(file::write_query(&scope.to_statement(select), None, format)? + "\n")
     };
@@ -89,6 +99,16 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         lines.len() == settings.queries,
         "the # format cannot hold this table's queries\nHINT:  {hint}"
     );
+    if !generator.has_kept_to_its_half() {
+        terminal::warn("the table allows so few different queries that the two presets share them");
+    }
+    let Some(pairs_file) = pairs_file else {
+        queries_file.write(lines.concat())?;
+        return Ok(Outcome {
+            text: format!("Wrote {} queries to standard output.", lines.len()),
+            json: json!({ "queries": lines.len(), "pairs": 0 }),
+        });
+    };
     if pairs.len() < settings.pairs {
         terminal::warn(format!(
             "only {} of {} pairs could be made among these queries",
@@ -120,7 +140,7 @@ fn generate_workload(
     line: impl Fn(&Select) -> Option<String>,
 ) -> (Vec<String>, Vec<PairPositions>) {
     let (mut lines, mut pairs) = (Vec::new(), Vec::new());
-    let bar = terminal::bar("generating queries", settings.queries as u64);
+    let bar = terminal::bar("generating queries", settings.queries as u64, "queries");
     let (mut max_length, mut failures) = (MAX_CHAIN_LENGTH, 0);
     while lines.len() < settings.queries && max_length > 0 {
         let queries_left = settings.queries - lines.len();

@@ -8,6 +8,10 @@ mod score;
 mod train;
 mod tune;
 
+use std::path::Path;
+
+use crate::connection::Target;
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Write random queries and comparable pairs for a table or for joins
@@ -18,7 +22,7 @@ pub enum Command {
     Train(train::Arguments),
     /// Measure Q-error, MonoM and four other rules, beside PostgreSQL's
     Score(score::Arguments),
-    /// Run the MonoM paper's experiments on a table, and choose lambda, distance and c
+    /// Run the MonoM paper's experiments on a table or on joins, and choose lambda, distance and c
     Tune(tune::Arguments),
     /// Draw a live database, or the results of tune, on one HTML page
     Report(report::Arguments),
@@ -31,14 +35,26 @@ pub struct Outcome {
 }
 
 impl Command {
-    pub fn run(&self) -> anyhow::Result<Outcome> {
+    /// Returns the value of `--output`.
+    pub fn output(&self) -> Option<&Path> {
         match self {
-            Self::Generate(arguments) => generate::run(arguments),
-            Self::Label(arguments) => label::run(arguments),
-            Self::Train(arguments) => train::run(arguments),
-            Self::Score(arguments) => score::run(arguments),
-            Self::Tune(arguments) => tune::run(arguments),
-            Self::Report(arguments) => report::run(arguments),
+            Self::Generate(arguments) => Some(&arguments.output),
+            Self::Label(arguments) => Some(&arguments.output),
+            Self::Train(arguments) => arguments.output.as_deref(),
+            Self::Score(arguments) => arguments.output.as_deref(),
+            Self::Tune(arguments) => Some(&arguments.output),
+            Self::Report(arguments) => Some(&arguments.output),
+        }
+    }
+
+    pub fn run(self, target: &Target) -> anyhow::Result<Outcome> {
+        match self {
+            Self::Generate(arguments) => generate::run(arguments, target),
+            Self::Label(arguments) => label::run(arguments, target),
+            Self::Train(arguments) => train::run(arguments, target),
+            Self::Score(arguments) => score::run(arguments, target),
+            Self::Tune(arguments) => tune::run(arguments, target),
+            Self::Report(arguments) => report::run(arguments, target),
         }
     }
 }

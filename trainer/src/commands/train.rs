@@ -1,15 +1,16 @@
 //! The `train` command: runs the pipeline of `monom_train()` and `monom_train_joins()` on the client.
 
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use monom_models::Training;
 use monom_models::file::ModelFile;
-use monom_pipeline::options::{MAX_QUERIES, MAX_WORKLOAD_BYTES, Options};
+use monom_pipeline::options::Options;
 use monom_pipeline::record::TrainingRecord;
 use monom_pipeline::score::WORSE_HINT;
-use monom_pipeline::train;
+use monom_pipeline::train::{self, UserWorkload};
 use serde_json::{Value, json};
 
 use crate::commands::Outcome;
@@ -17,9 +18,9 @@ use crate::commands::flags::{FitFlags, QueryFlags};
 use crate::connection::Target;
 use crate::database::extension::{Extension, ModelImport};
 use crate::database::subject::{Reader, ResolvedSubject, Subject, single_subject, table_names};
-use crate::files::Destination;
-use crate::files::workload::{BoundWorkload, Workload, WorkloadFiles};
+use crate::files::{self, Destination};
 use crate::terminal::{self, score_table};
+use crate::workload::{Workload, WorkloadFiles};
 
 #[derive(clap::Args)]
 #[command(
@@ -35,9 +36,9 @@ Examples:
 pub struct Arguments {
     #[command(flatten)]
     subject: Subject,
-    /// Write the model to a file for monom_import(), instead of installing it
+    /// Write the model to a file for monom_import(), instead of installing it; - is standard output
     #[arg(short, long, value_name = "FILE")]
-    output: Option<PathBuf>,
+    pub output: Option<PathBuf>,
     #[command(flatten)]
     workload_files: WorkloadFiles,
     /// Weight of the monotonicity regulariser [default: 0.1]
@@ -53,8 +54,6 @@ pub struct Arguments {
     fit_flags: FitFlags,
     #[command(flatten)]
     query_flags: QueryFlags,
-    #[command(flatten)]
-    target: Target,
 }
 
 /// Where the trained model is stored.
@@ -63,10 +62,13 @@ enum Storage {
     Database(Extension),
 }
 
-pub fn run(arguments: &Arguments) -> Result<Outcome> {
+pub fn run(mut arguments: Arguments, target: &Target) -> Result<Outcome> {
     let started = Instant::now();
-    let files = &arguments.workload_files;
-    let workload = files.read()?;
+    arguments
+        .subject
+        .take_table_from(arguments.workload_files.lists());
+    arguments.subject.require();
+    let workload = arguments.workload_files.read()?;
     let mut options = Options {
         workload: workload.as_ref().map(workload_to_store),
         lambda: arguments.lambda,
@@ -74,13 +76,21 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         c: arguments.c,
         ..arguments.fit_flags.options(&arguments.query_flags)
     };
-    let inputs = files.workload.iter().chain(&files.workload_pairs);
+    ensure!(
+        !(arguments
+            .output
+            .as_deref()
+            .is_some_and(files::is_standard_stream)
+            && io::stdout().is_terminal()),
+        "a model file is binary, and standard output is a terminal"
+    );
+    let inputs = workload.iter().flat_map(Workload::paths);
     let file = arguments
         .output
         .as_ref()
         .map(|path| Destination::new(path)?.distinct_from(inputs))
         .transpose()?;
-    let reader = Reader::open(&arguments.target, &options)?;
+    let reader = Reader::open(target, &options)?;
     let mut sets = reader.resolve(&arguments.subject, &mut options)?;
     if file.is_some() || workload.is_some() {
         sets = vec![single_subject(sets)?];
@@ -91,30 +101,28 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         None => Storage::Database(Extension::find_for_import(&reader.session, &tables)?),
     };
 
+    if let Some(workload) = &workload {
+        workload.report_date_order(&reader.session)?;
+    }
+
     let (mut models, mut summaries) = (Vec::new(), Vec::new());
     for set in &sets {
         let (context, set_started) = (reader.context(), Instant::now());
         let scope = reader.read(set, &options)?;
-        let bound = match &workload {
-            Some(workload) => workload.bind(context, &scope)?,
-            None => BoundWorkload::default(),
+        let given = match &workload {
+            Some(workload) => workload.usable(context, &scope)?,
+            None => UserWorkload::default(),
         };
         let options_of_table = |_| match set {
             ResolvedSubject::Table(_) => options.clone(),
-            // The workload is stored once, with the join model. It may have no query for some table, so each table
-            // generates its own even with `--queries 0`.
-            ResolvedSubject::Joins(_) => Options {
-                workload: None,
-                queries: options.queries.filter(|&n| n > 0),
-                ..options.clone()
-            },
+            ResolvedSubject::Joins(_) => options.for_joined_table(),
         };
         let mut file = train::train(
             context,
             &scope,
             &options,
             &options_of_table,
-            &bound.given,
+            &given,
             set_started,
         )?;
         clear_hardware_options(&mut file)?;
@@ -133,7 +141,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     let done = match storage {
         Storage::File(file) => {
             file.write(&models[0].bytes)?;
-            format!("Wrote {}", file.path.display())
+            format!("Wrote the model to {}", file.name())
         }
         Storage::Database(extension) => {
             extension
@@ -154,18 +162,12 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
     })
 }
 
-/// Returns as many of the workload's queries as a model may store, for `monom_refresh()` to train on again.
+/// Returns the queries for the model to store, with a notice if those are not all.
 fn workload_to_store(workload: &Workload) -> Vec<String> {
-    let mut bytes = 0;
-    let fits = |text: &String| {
-        bytes += text.len();
-        bytes <= MAX_WORKLOAD_BYTES
-    };
-    let texts = workload.statements().map(|statement| statement.to_sql());
-    let kept: Vec<_> = texts.take(MAX_QUERIES as usize).take_while(fits).collect();
+    let kept = workload.texts_to_store();
     if kept.len() < workload.statements().count() {
         terminal::notice(format!(
-            "the model keeps only the first {} workload queries for a refresh",
+            "the model keeps only {} of the workload's queries for a refresh",
             kept.len()
         ));
     }

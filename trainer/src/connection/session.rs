@@ -4,7 +4,7 @@
 //! backend to another client between transactions.
 
 use std::borrow::Cow;
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ffi::CString;
 use std::sync::Arc;
 
@@ -31,6 +31,8 @@ pub struct Session {
     database_name: String,
     cursors_declared: Cell<u64>,
     poller: Cell<Option<DdlPoller>>,
+    /// The values that `READ_SETTINGS` replaced, in their order.
+    user_settings: OnceCell<Vec<String>>,
     /// Whether tables' expressions may be evaluated; see `Database::runs_expressions`.
     pub runs_expressions: Cell<bool>,
 }
@@ -74,6 +76,7 @@ impl Session {
             encoding,
             cursors_declared: Cell::new(0),
             poller: Cell::new(None),
+            user_settings: OnceCell::new(),
             runs_expressions: Cell::new(true),
         };
         session.show_notices();
@@ -124,17 +127,52 @@ impl Session {
         parse(exported.concat().pop().flatten().as_deref())
     }
 
-    /// Applies `READ_SETTINGS`. Resolve the user's names first, since this replaces `search_path`.
+    /// Applies `READ_SETTINGS`. Resolve the user's names first, since this replaces `search_path`. `DateStyle` keeps
+    /// the user's order of day, month and year, by which a workload's dates are read.
     pub fn apply_read_settings(&self) -> Result<()> {
-        let set = |(name, value): &(&str, &str)| {
+        if self.user_settings.get().is_none() {
+            let calls = READ_SETTINGS
+                .iter()
+                .map(|(name, _)| format!("pg_catalog.current_setting({})", literal(name)));
+            let values = self.records(&format!("SELECT {}", Vec::from_iter(calls).join(", ")))?;
+            self.user_settings
+                .get_or_init(|| values.concat().into_iter().flatten().collect());
+        }
+        let own_order = |&(name, value)| {
+            if name == "DateStyle" {
+                (name, "ISO")
+            } else {
+                (name, value)
+            }
+        };
+        self.set_local(READ_SETTINGS.iter().map(own_order))
+    }
+
+    /// Runs `work` under the user's own values of `READ_SETTINGS`, for SQL that the user typed. Afterwards `READ_SETTINGS` apply.
+    pub fn with_user_settings<T>(
+        &self,
+        work: impl FnOnce() -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let names = READ_SETTINGS.iter().map(|&(name, _)| name);
+        let own = names.zip(self.user_settings.get().into_iter().flatten());
+        self.set_local(own.map(|(name, value)| (name, value.as_str())))?;
+        let result = work()?;
+        self.apply_read_settings()?;
+        Ok(result)
+    }
+
+    fn set_local<'a>(&self, settings: impl Iterator<Item = (&'a str, &'a str)>) -> Result<()> {
+        let set = |(name, value)| {
             format!(
                 "pg_catalog.set_config({}, {}, true)",
                 literal(name),
                 literal(value)
             )
         };
-        let calls: Vec<String> = READ_SETTINGS.iter().map(set).collect();
-        self.run_script(&format!("SELECT {}", calls.join(", ")))
+        self.run_script(&format!(
+            "SELECT {}",
+            Vec::from_iter(settings.map(set)).join(", ")
+        ))
     }
 
     /// Releases the snapshot and the locks. Nothing may be read after this.

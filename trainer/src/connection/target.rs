@@ -21,10 +21,39 @@ const SYSTEM_ROOT_FILES: [&str; 3] = [
 const LIBPQ_16: i32 = 160_000;
 
 #[derive(clap::Args)]
+#[command(next_help_heading = "Connection options")]
 pub struct Target {
     /// A database's name, URL or connection string; PG* variables and ~/.pgpass fill in the rest
-    #[arg(short, long)]
+    #[arg(short, long, global = true)]
     dbname: Option<String>,
+    /// The server's host or socket directory; without a value, -h prints help
+    #[arg(short, long, global = true)]
+    host: Option<String>,
+    /// The server's port
+    #[arg(short, long, global = true)]
+    port: Option<String>,
+    /// The role to connect as
+    #[arg(short = 'U', long, global = true)]
+    username: Option<String>,
+}
+
+impl Target {
+    /// Returns libpq's parameters that the flags set. `dbname` is last, since its own parameters win, as in psql.
+    fn parameters(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let flags = [
+            ("host", &self.host),
+            ("port", &self.port),
+            ("user", &self.username),
+            ("dbname", &self.dbname),
+        ];
+        flags
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.as_deref()?)))
+    }
+
+    pub fn is_given(&self) -> bool {
+        self.parameters().next().is_some()
+    }
 }
 
 /// Connection parameters for libpq. Later entries override earlier ones.
@@ -35,7 +64,9 @@ impl Conninfo {
     pub fn new(target: &Target) -> Result<Self> {
         let mut conninfo = Self(Vec::new());
         conninfo.set("fallback_application_name", "monom-trainer");
-        conninfo.set("dbname", target.dbname.as_deref().unwrap_or_default());
+        for (name, value) in target.parameters() {
+            conninfo.set(name, value);
+        }
         conninfo.set("client_encoding", "UTF8");
         let resolved = conninfo.resolve();
         conninfo.find_socket(&resolved);

@@ -1,9 +1,11 @@
 //! Queries and calls to the monom extension that is installed in the database.
 
 use anyhow::{Context, Result, bail, ensure};
+use monom_models::file::ModelFile;
 use monom_pipeline::catalog::{Table, resolve_columns};
 use monom_pipeline::database::{Database, identifier};
 use monom_pipeline::joins::{self, Join};
+use monom_pipeline::record::TrainingRecord;
 
 use crate::connection::Session;
 use crate::database::privileges::{self, oid_array};
@@ -55,14 +57,42 @@ impl Extension {
         Ok(extension)
     }
 
-    /// Returns the `state` in `monom_models` of each table that has a model.
-    pub fn model_states(&self, database: &dyn Database, tables: &[u32]) -> Result<Vec<String>> {
+    /// Returns the `state` in `monom_models` of each of the tables that has a model, or of all models.
+    pub fn model_states(
+        &self,
+        database: &dyn Database,
+        tables: Option<&[u32]>,
+    ) -> Result<Vec<String>> {
+        let filter = tables.map(|tables| format!("WHERE relation = ANY ({})", oid_array(tables)));
         let sql = format!(
-            "SELECT state FROM {}.monom_models WHERE relation = ANY ({})",
+            "SELECT state FROM {}.monom_models {}",
             self.schema,
-            oid_array(tables)
+            filter.unwrap_or_default()
         );
         column_values(database, &sql)
+    }
+
+    /// Returns how the models of a table and of those joined to it were trained, unless the user may not export them.
+    pub fn training_records(
+        &self,
+        database: &dyn Database,
+        table: u32,
+    ) -> Result<Vec<TrainingRecord>> {
+        let sql = format!(
+            "SELECT encode({}.monom_export('{table}'), 'hex')",
+            self.schema
+        );
+        let digits = database
+            .attempt(&sql)?
+            .unwrap_or_default()
+            .concat()
+            .pop()
+            .flatten();
+        let file = ModelFile::from_bytes(&hex::decode(digits.unwrap_or_default())?);
+        Ok(file
+            .as_ref()
+            .map(TrainingRecord::all_of)
+            .unwrap_or_default())
     }
 
     /// Returns the qualified name of one of the extension's views. Fails if the installed version lacks it.

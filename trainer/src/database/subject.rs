@@ -1,6 +1,9 @@
 //! Resolves the table or joins that a command names, and reads them through the pipeline.
 
+use std::path::PathBuf;
+
 use anyhow::{Result, bail};
+use clap::error::ErrorKind;
 use monom_pipeline::catalog::{Table, resolve_columns};
 use monom_pipeline::context::{Context, Workers};
 use monom_pipeline::database::Database;
@@ -13,14 +16,45 @@ use crate::connection::{Session, Target};
 use crate::terminal::Progress;
 
 #[derive(clap::Args)]
-#[group(required = true, multiple = false)]
+#[group(multiple = false)]
 pub struct Subject {
     /// A table, written as in SQL
     pub table: Option<String>,
-    /// Joins instead of a table, each as 'a.x = b.y'; with none listed, all foreign keys between your
-    /// tables, or for score the installed joins if there are any
+    /// Joins instead of a table, each as 'a.x = b.y'; with none listed, the installed joins (for score), those
+    /// of the workloads (for tune), or else all foreign keys between your tables
     #[arg(long, value_name = "CONDITION", num_args = 0.., conflicts_with = "columns")]
     pub joins: Option<Vec<String>>,
+}
+
+impl Subject {
+    pub fn is_given(&self) -> bool {
+        self.table.is_some() || self.joins.is_some()
+    }
+
+    pub fn is_bare_joins(&self) -> bool {
+        self.joins.as_ref().is_some_and(Vec::is_empty)
+    }
+
+    /// Takes back a table that a list of files has swallowed, as in `--workload a.sql flights`.
+    pub fn take_table_from<'a>(&mut self, lists: impl IntoIterator<Item = &'a mut Vec<PathBuf>>) {
+        let is_table =
+            |last: &mut PathBuf| !last.is_file() && !last.to_string_lossy().contains('/');
+        for list in lists.into_iter().filter(|list| list.len() > 1) {
+            if !self.is_given() {
+                self.table = list
+                    .pop_if(is_table)
+                    .map(|name| name.to_string_lossy().into_owned());
+            }
+        }
+    }
+
+    /// Exits as for any wrong usage, unless there is a table or `--joins`.
+    pub fn require(&self) {
+        if !self.is_given() {
+            let message = "name a table, or give --joins\n\nFor more information, try '--help'.\n";
+            clap::Error::raw(ErrorKind::MissingRequiredArgument, message).exit();
+        }
+    }
 }
 
 /// The contents of one model file, resolved in the catalog: a table, or a connected set of joins.

@@ -1,10 +1,10 @@
 //! The command's files: size-limited reading, and atomic writing, so that no output is left half written.
 
 pub mod results;
-pub mod workload;
 
 use std::fs::{self, File, Permissions};
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -15,6 +15,20 @@ use tempfile::NamedTempFile;
 
 use crate::terminal::interrupt;
 
+/// Whether the path is `-`, which stands for standard input or output.
+pub fn is_standard_stream(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+/// Writes to standard output. A reader that has had enough, such as `head`, is no error.
+pub fn print(content: &[u8]) -> Result<()> {
+    let mut output = io::stdout().lock();
+    match output.write_all(content).and_then(|()| output.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to standard output"),
+    }
+}
+
 /// Reads a file of at most `MAX_FILE_BYTES`, and passes its content to `parse`.
 pub fn read<T, E>(path: &Path, parse: impl FnOnce(&InputFile) -> Result<T, E>) -> Result<T>
 where
@@ -23,7 +37,11 @@ where
     let (name, limit) = (path.display().to_string(), MAX_FILE_BYTES as u64);
     let read_error = || format!("cannot read \"{name}\"");
     let too_large = || format!("{name}: the file is larger than {} MiB", limit >> 20);
-    let file = File::open(path).with_context(read_error)?;
+    let file = match is_standard_stream(path) {
+        true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
+        false => File::open(path),
+    };
+    let file = file.with_context(read_error)?;
     ensure!(
         file.metadata().with_context(read_error)?.len() <= limit,
         too_large()
@@ -40,13 +58,16 @@ where
     })?)
 }
 
-/// An output file. Creating this checks that the path is writable, so a wrong one fails before hours of work.
+/// An output file, or standard output. Creating this checks that the path is writable, so a wrong one fails before hours of work.
 pub struct Destination {
     pub path: PathBuf,
 }
 
 impl Destination {
     pub fn new(path: &Path) -> Result<Self> {
+        if is_standard_stream(path) {
+            return Ok(Self { path: path.into() });
+        }
         // If the path is a symbolic link, replace its target and keep the link.
         let path = match fs::canonicalize(path) {
             Ok(linked) if path.is_symlink() => linked,
@@ -56,6 +77,18 @@ impl Destination {
         let _uninterrupted = interrupt::hold_off();
         destination.write_temporary(b"")?;
         Ok(destination)
+    }
+
+    pub fn is_standard_output(&self) -> bool {
+        is_standard_stream(&self.path)
+    }
+
+    /// Returns the output's name for a message.
+    pub fn name(&self) -> String {
+        match self.is_standard_output() {
+            true => "standard output".to_owned(),
+            false => self.path.display().to_string(),
+        }
     }
 
     /// Fails if this output would replace one of the command's other files.
@@ -69,7 +102,7 @@ impl Destination {
             .into_iter()
             .any(|input| canonical(input) == canonical(&self.path));
         ensure!(
-            !is_input,
+            !is_input || self.is_standard_output(),
             "{}: the command also needs it for something else",
             self.write_error()
         );
@@ -77,7 +110,10 @@ impl Destination {
     }
 
     pub fn write(&self, content: impl AsRef<[u8]>) -> Result<()> {
-        write_together(&[(self, content.as_ref())])
+        match self.is_standard_output() {
+            true => print(content.as_ref()),
+            false => write_together(&[(self, content.as_ref())]),
+        }
     }
 
     /// Writes and syncs a temporary file beside the destination, with the same permissions, ready to be renamed.
@@ -100,7 +136,7 @@ impl Destination {
                 .permissions(permissions)
                 .tempfile_in(directory);
             // tempfile's message names the temporary file, which would confuse the user.
-            let mut temporary = temporary.map_err(|error| std::io::Error::from(error.kind()))?;
+            let mut temporary = temporary.map_err(|error| io::Error::from(error.kind()))?;
             temporary.as_file_mut().write_all(content)?;
             temporary.as_file().sync_all()?;
             Ok(temporary)
@@ -131,8 +167,5 @@ pub fn write_together(files: &[(&Destination, &[u8])]) -> Result<()> {
 
 /// Returns 128 bits of the content's SHA-256 in hex. A resumed command recognises its earlier work by this.
 pub fn digest(content: impl AsRef<[u8]>) -> String {
-    Sha256::digest(content)[..16]
-        .iter()
-        .map(|byte| format!("{byte:02x}"))
-        .collect()
+    hex::encode(&Sha256::digest(content)[..16])
 }

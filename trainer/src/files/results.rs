@@ -1,5 +1,6 @@
 //! The results file that `tune` writes and `report` reads, and the rule that chooses the best run.
 
+use std::cmp::Ordering;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -32,6 +33,8 @@ pub struct Results {
     pub sweeps: Vec<Sweep>,
     pub postgres: Evaluation,
     pub runs: Vec<Run>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub short_runs: Vec<ShortRun>,
 }
 
 /// One query, with one predicate loosened step by step.
@@ -72,6 +75,15 @@ pub struct Run {
     pub test: Evaluation,
 }
 
+/// A run of successive halving with fewer epochs, which only decides whether its setting gets a longer one.
+#[derive(Serialize, Deserialize)]
+pub struct ShortRun {
+    #[serde(flatten)]
+    pub params: Hyperparameters,
+    pub epochs: usize,
+    pub validation: Scores,
+}
+
 pub fn distance_name(distance: Distance) -> &'static str {
     match distance {
         Distance::Jaccard => "jaccard",
@@ -94,9 +106,30 @@ impl Hyperparameters {
 }
 
 impl Run {
-    /// Returns the median Q-error on the validation queries, or infinity if there were none.
-    fn median_q_error(&self) -> f64 {
-        self.validation.q_error_median.unwrap_or(f64::INFINITY)
+    /// Returns a warning if the regulariser cost accuracy or gained no order, beside the `baseline` without it. The
+    /// paper asks whether both terms of the loss fall, but an untrained network's regulariser can start low.
+    fn failure(&self, baseline: &Run) -> Option<String> {
+        let [own, without] = [self, baseline].map(|run| &run.validation);
+        let (what, remedy) = match (own.monom?, without.monom?) {
+            _ if self.params.lambda == 0.0 => return None,
+            _ if median_q_error(own) > Q_ERROR_SLACK * median_q_error(without) => (
+                format!(
+                    "median Q-error is {:.3}, against {:.3}",
+                    median_q_error(own),
+                    median_q_error(without)
+                ),
+                "a smaller lambda",
+            ),
+            (own, without) if own <= without && own < 1.0 => (
+                format!("MonoM is {own:.3}, against {without:.3}"),
+                "another lambda or c",
+            ),
+            _ => return None,
+        };
+        Some(format!(
+            "at {}, the validation {what} without the regulariser; try {remedy}",
+            self.params.name()
+        ))
     }
 }
 
@@ -140,13 +173,24 @@ impl Results {
         self.grid().find(|run| run.params.lambda == 0.0)
     }
 
-    /// Returns the run with the best validation MonoM among those within `Q_ERROR_SLACK` of the best median Q-error.
     pub fn chosen(&self) -> Option<&Run> {
-        let best = self.grid().map(Run::median_q_error).reduce(f64::min)?;
-        most_monotone(
-            self.grid()
-                .filter(|run| run.median_q_error() <= best * Q_ERROR_SLACK),
-        )
+        choose(self.grid(), |run| &run.validation)
+    }
+
+    /// Returns a run's name, which says so if it is the chosen one.
+    pub fn name_of(&self, run: &Run) -> String {
+        match self
+            .chosen()
+            .is_some_and(|chosen| chosen.params == run.params)
+        {
+            true => format!("{} (chosen)", run.params.name()),
+            false => run.params.name(),
+        }
+    }
+
+    pub fn short_run(&self, params: Hyperparameters, epochs: usize) -> Option<&ShortRun> {
+        let mut runs = self.short_runs.iter();
+        runs.find(|run| run.params == params && run.epochs == epochs)
     }
 
     /// Returns the run with the best MonoM for each lambda, as the MonoM paper reports them.
@@ -171,8 +215,8 @@ impl Results {
 
     pub fn warnings(&self) -> Vec<String> {
         let highlights = self.highlights().into_iter();
-        let one_sided = highlights.filter_map(|run| one_sided_loss(&run.params, &run.history));
-        one_sided.chain(self.worse_than_postgres()).collect()
+        let failures = highlights.filter_map(|run| run.failure(self.baseline()?));
+        failures.chain(self.worse_than_postgres()).collect()
     }
 
     /// Returns a warning if the chosen run did clearly worse than PostgreSQL on the test queries.
@@ -190,7 +234,7 @@ impl Results {
     pub fn named_scores(&self, runs: Vec<&Run>) -> Vec<(String, Scores)> {
         let runs = runs
             .into_iter()
-            .map(|run| (run.params.name(), run.test.scores));
+            .map(|run| (self.name_of(run), run.test.scores));
         [("PostgreSQL".to_owned(), self.postgres.scores)]
             .into_iter()
             .chain(runs)
@@ -198,55 +242,39 @@ impl Results {
     }
 }
 
-/// Returns the run with the best validation MonoM. Ties go to the lower median Q-error, then to the earlier run.
-pub fn most_monotone<'a>(runs: impl Iterator<Item = &'a Run>) -> Option<&'a Run> {
-    let monom = |run: &Run| run.validation.monom.unwrap_or(0.0);
-    runs.min_by(|a, b| {
-        monom(b)
-            .total_cmp(&monom(a))
-            .then(a.median_q_error().total_cmp(&b.median_q_error()))
-    })
+/// Returns the run with the best validation MonoM among those within `Q_ERROR_SLACK` of the best median Q-error.
+pub fn choose<'a, R>(
+    runs: impl Iterator<Item = &'a R> + Clone,
+    validation: fn(&R) -> &Scores,
+) -> Option<&'a R> {
+    let median = |run: &R| median_q_error(validation(run));
+    let best = runs.clone().map(median).reduce(f64::min)?;
+    let accurate = runs.filter(|run| median(run) <= best * Q_ERROR_SLACK);
+    accurate.min_by(|a, b| by_monotonicity(validation(a), validation(b)))
 }
 
-/// Returns a warning if only one of the validation loss's two terms fell during training, which the MonoM paper takes
-/// as the sign of a badly chosen lambda.
-fn one_sided_loss(params: &Hyperparameters, history: &[Epoch]) -> Option<String> {
-    let (first, last) = (history.first()?.validation, history.last()?.validation);
-    let q_error_fell = last.q_error < first.q_error;
-    let regulariser_fell = last.regulariser < first.regulariser;
-    let (falls, stays, remedy) = match (q_error_fell, regulariser_fell) {
-        _ if params.lambda == 0.0 => return None,
-        (true, false) if last.regulariser > 0.0 => {
-            ("Q-error", "regulariser", "another lambda or c")
-        }
-        (false, true) => ("regulariser", "Q-error", "a smaller lambda"),
-        _ => return None,
-    };
-    Some(format!(
-        "at {}, the validation loss's {falls} fell but its {stays} did not; try {remedy}",
-        params.name()
-    ))
+/// Returns the run with the best validation MonoM.
+pub fn most_monotone<'a>(runs: impl Iterator<Item = &'a Run>) -> Option<&'a Run> {
+    runs.min_by(|a, b| by_monotonicity(&a.validation, &b.validation))
+}
+
+/// Orders scores from the best MonoM down. Ties go to the lower median Q-error.
+fn by_monotonicity(a: &Scores, b: &Scores) -> Ordering {
+    let monom = |scores: &Scores| scores.monom.unwrap_or(0.0);
+    let by_median = median_q_error(a).total_cmp(&median_q_error(b));
+    monom(b).total_cmp(&monom(a)).then(by_median)
+}
+
+/// Returns the median Q-error, or infinity if there were no queries.
+fn median_q_error(scores: &Scores) -> f64 {
+    scores.q_error_median.unwrap_or(f64::INFINITY)
 }
 
 #[cfg(test)]
 mod tests {
-    use monom_pipeline::fit::Loss;
-
     use super::*;
 
-    fn run(lambda: f64, hidden: usize, (median, monom): (f64, f64), last: (f64, f64)) -> Run {
-        let epoch = |(q_error, regulariser): (f64, f64)| {
-            let loss = Loss {
-                loss: 0.0,
-                q_error,
-                regulariser,
-            };
-            Epoch {
-                training: Loss::default(),
-                validation: loss,
-                seconds: 1.0,
-            }
-        };
+    fn run(lambda: f64, hidden: usize, (median, monom): (f64, f64)) -> Run {
         Run {
             params: Hyperparameters {
                 lambda,
@@ -254,7 +282,7 @@ mod tests {
                 c: 10.0,
                 hidden,
             },
-            history: vec![epoch((5.0, 0.5)), epoch(last)],
+            history: Vec::new(),
             validation: Scores {
                 q_error_median: Some(median),
                 monom: Some(monom),
@@ -273,7 +301,7 @@ mod tests {
     }
 
     #[test]
-    fn chooses_the_most_monotone_accurate_run_and_warns_of_one_sided_losses() {
+    fn chooses_the_most_monotone_accurate_run_and_judges_each_lambda_against_the_baseline() {
         let results = Results {
             version: VERSION,
             tables: Vec::new(),
@@ -285,12 +313,13 @@ mod tests {
             truth: Vec::new(),
             sweeps: Vec::new(),
             postgres: empty_evaluation(),
+            short_runs: Vec::new(),
             runs: vec![
-                run(0.0, 8, (2.0, 0.7), (2.0, 0.9)),
-                run(0.1, 8, (2.1, 0.8), (2.0, 0.6)),
-                run(1.0, 8, (2.19, 0.9), (2.0, 0.1)),
-                run(10.0, 8, (2.21, 0.99), (6.0, 0.1)),
-                run(0.1, 16, (1.0, 1.0), (2.0, 0.1)),
+                run(0.0, 8, (2.0, 0.7)),
+                run(0.1, 8, (2.1, 0.65)),
+                run(1.0, 8, (2.19, 0.9)),
+                run(10.0, 8, (2.21, 0.99)),
+                run(0.1, 16, (1.0, 1.0)),
             ],
         };
         assert_eq!(results.chosen().map(|run| run.params.lambda), Some(1.0));
@@ -298,11 +327,11 @@ mod tests {
             panic!("expected two warnings")
         };
         assert!(
-            low.contains("lambda 0.1,") && low.contains("its regulariser did not"),
+            low.contains("lambda 0.1,") && low.contains("MonoM is 0.650, against 0.700"),
             "{low}"
         );
         assert!(
-            high.contains("lambda 10,") && high.contains("its Q-error did not"),
+            high.contains("lambda 10,") && high.contains("Q-error is 2.210, against 2.000"),
             "{high}"
         );
     }

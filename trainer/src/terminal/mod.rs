@@ -27,12 +27,19 @@ pub fn warn(message: impl Display) {
     print("WARNING", message);
 }
 
-/// Shows a progress bar until it is dropped, if standard error is a terminal. A total of 0 shows a spinner.
-pub fn bar(activity: &str, total: u64) -> ProgressBar {
-    let template = if total == 0 {
-        "{msg:28} {spinner}"
-    } else {
-        "{msg:28} {wide_bar} {pos}/{len}, {eta} left"
+/// Shows a bar that counts some `unit`, such as queries, until it is dropped, if standard error is a terminal.
+pub fn bar(activity: &str, total: u64, unit: &str) -> ProgressBar {
+    show(
+        activity,
+        total,
+        &format!("{{human_pos}} of {{human_len}} {unit}"),
+    )
+}
+
+fn show(activity: &str, total: u64, amount: &str) -> ProgressBar {
+    let template = &match total {
+        0 => "{msg:28} {spinner}".to_owned(),
+        _ => format!("{{msg:28}} {{wide_bar}} {amount}, {{eta}} left"),
     };
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
@@ -50,7 +57,8 @@ pub fn hide_bars() {
     BARS.set_draw_target(ProgressDrawTarget::hidden());
 }
 
-/// Shows the pipeline's current phase as a progress bar, and stops the pipeline after Ctrl-C.
+/// Shows the pipeline's current phase as a progress bar, and stops the pipeline after Ctrl-C. The bar shows a percentage,
+/// since the pipeline's steps are no unit that a user knows.
 #[derive(Default)]
 pub struct Progress {
     bar: RefCell<Option<ProgressBar>>,
@@ -63,7 +71,7 @@ impl Monitor for Progress {
             bar.message() != phase || bar.length() != Some(total) || done < bar.position()
         });
         shown
-            .get_or_insert_with(|| bar(phase, total))
+            .get_or_insert_with(|| show(phase, total, "{percent}%"))
             .set_position(done);
         interrupt::check()
     }

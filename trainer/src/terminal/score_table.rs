@@ -82,7 +82,7 @@ impl Scores {
             ("max", self.q_error_max, 1),
             ("MonoM", self.monom, 4),
             ("stddev", self.monom_stddev, 3),
-            ("consistency", self.consistency, 2),
+            ("consistency", self.consistency, 3),
             ("stability", self.stability, 2),
             ("fidelity A", self.fidelity_a, 2),
             ("fidelity B", self.fidelity_b, 2),

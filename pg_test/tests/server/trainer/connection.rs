@@ -307,3 +307,43 @@ fn with_no_host_the_socket_of_a_self_built_server_is_found() {
     server.restart();
     connect(&server, DATABASE).env_remove("PGHOST").succeed();
 }
+
+#[test]
+fn psqls_connection_flags_work_and_a_bare_h_is_help() {
+    let server = Server::start();
+    let mut connection = server.create_plain_database(DATABASE);
+    connection.run(SHOP);
+    connection.run("CREATE ROLE stranger LOGIN");
+    let (host, port) = (
+        server.directory().display(),
+        connection.value::<String>("SHOW port"),
+    );
+    let run = |arguments: &str| {
+        let mut command = trainer(&server, arguments);
+        command.env("PGHOST", "/nowhere").env("PGPORT", "1");
+        command
+    };
+    let generate = "generate orders --queries 2 -o -";
+    for arguments in [
+        format!("{generate} -h {host} -p {port}"),
+        format!("-h{host} --port={port} {generate}"),
+        format!("{generate} -h /nowhere -p {port} -d host={host}"),
+    ] {
+        assert_eq!(
+            run(&arguments).succeed().stdout.lines().count(),
+            2,
+            "{arguments}"
+        );
+    }
+    assert_fails_with(
+        &mut run(&format!("{generate} -h {host} -p {port} -U stranger")),
+        "permission denied",
+    );
+    for arguments in ["-h", "tune -h", "score orders -h --json", "label --help"] {
+        assert!(
+            run(arguments).succeed().stdout.contains("Usage: "),
+            "{arguments}"
+        );
+    }
+    assert_eq!(files(&server), [""; 0]);
+}

@@ -6,6 +6,7 @@ mod label;
 mod pgbouncer;
 mod privileges;
 mod report;
+mod score;
 mod train;
 mod tune;
 mod workload_files;

@@ -199,7 +199,7 @@ fn a_classic_network_learns_joins_from_a_workload_file() {
     assert_eq!(outcome["models"][2]["workload_used"], 200);
     trainer(
         &server,
-        &format!("{train} --queries 1 --epochs 40 --batch-size 16"),
+        &format!("{train} --queries 1 --epochs 80 --batch-size 16"),
     )
     .succeed();
     let query =

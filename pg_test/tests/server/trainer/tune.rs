@@ -69,6 +69,8 @@ fn one_command_runs_the_papers_grid_and_draws_every_figure() {
     let page = read(&server, "second.html");
     assert_eq!(page, read(&server, "first.html"));
     assert_eq!(page.matches("<h2>").count(), 7);
+    // The opening table and that of every run each mark the chosen one.
+    assert_eq!(page.matches(" (chosen)</td>").count(), 2);
     assert!(page.matches("<svg").count() >= 11 && page.contains("&lt;script&gt;"));
     for markup in ["<script", "<img", "<b>", "a&b", "href=", "src=", "NaN"] {
         assert!(!page.contains(markup), "{markup}");
@@ -218,4 +220,112 @@ fn train_and_tune_warn_of_a_model_that_is_worse_than_postgresql() {
         let tune = format!("tune grid --lambda 0 --test-queries 200 --test-pairs 10 {flags}.json");
         assert_eq!(warns(&tune), is_worse, "{architecture}");
     }
+}
+
+#[test]
+fn tune_runs_on_given_join_queries_and_finds_their_joins_without_foreign_keys() {
+    let server = Server::start();
+    let mut connection = server.create_plain_database(DATABASE);
+    connection.run(SHOP);
+    for arguments in [
+        "generate --joins --queries 200 -o light.csv",
+        "generate --joins --preset full --queries 100 -o full.csv",
+        "generate orders --queries 50 --pairs 0 -o table.csv",
+    ] {
+        trainer(&server, arguments).succeed();
+    }
+    connection.run("ALTER TABLE orders DROP CONSTRAINT orders_customer_fkey");
+    let repeated = read(&server, "light.csv")
+        .lines()
+        .next()
+        .unwrap()
+        .to_owned();
+    write(
+        &server,
+        "more.csv",
+        format!("{repeated}\norders##total,<,7.5#\n"),
+    );
+    let tune = |more: &str| {
+        let files = "--workload-pairs light.cmp --test-workload full.csv more.csv --test-workload-pairs full.cmp";
+        trainer(
+            &server,
+            &format!("tune --joins {files} --hidden 8 --epochs 2 --lambda 1 --c 10 {more}"),
+        )
+    };
+    for architecture in ["classic", "monotone"] {
+        let more = format!(
+            "--workload light.csv table.csv --architecture {architecture} -o - --report r.html"
+        );
+        let finished = tune(&more).succeed();
+        assert!(
+            finished.stderr.contains(
+                "left out 1 of 102 test queries, with their pairs: they are also training queries"
+            ),
+            "{}",
+            finished.stderr
+        );
+        let results: Value = serde_json::from_str(&finished.stdout).unwrap();
+        assert_eq!(
+            [&results["test_queries"], &results["test_pairs"]],
+            [101, 110]
+        );
+        assert_eq!(results["tables"].as_array().unwrap().len(), 2);
+        assert!(read(&server, "r.html").contains("A sweep of one predicate"));
+    }
+
+    let outcome = json(&mut tune("--workload light.csv -o r.json"));
+    let mut train = trainer(&server, "train -o m");
+    train.args(
+        outcome["flags"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|word| word.as_str().unwrap()),
+    );
+    let repeated = json(&mut train)["models"][2]["scores"][1]["q_error_p75"].clone();
+    let runs = results(&server, "r.json")["runs"].clone();
+    assert!(
+        runs.as_array()
+            .unwrap()
+            .iter()
+            .any(|run| run["validation"]["q_error_p75"] == repeated)
+    );
+
+    for architecture in ["classic", "monotone"] {
+        let files = "--workload light.csv table.csv --test-workload light.csv table.csv";
+        let same = format!(
+            "tune --joins {files} --architecture {architecture} --hidden 2 --epochs 1 --pairs 50 --test-pairs 0 -o same.json"
+        );
+        assert_fails_with(&mut trainer(&server, &same), "no test query is left");
+    }
+}
+
+#[test]
+fn successive_halving_gives_full_runs_only_to_the_best_and_they_are_the_grids_own() {
+    let server = Server::start();
+    server.create_plain_database(DATABASE).run(SHOP);
+    let tune = |more: &str| {
+        trainer(
+            &server,
+            &format!("tune orders {SMALL} --epochs 12 --lambda 0.1,10 {more}"),
+        )
+    };
+    let outcome = json(&mut tune("--search halving -o r.json --report r.html"));
+    let halved = results(&server, "r.json");
+    let short = |epochs: u64| {
+        halved["short_runs"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|run| run["epochs"] == epochs)
+            .count()
+    };
+    assert_eq!((short(1), short(3), &outcome["runs"]), (16, 4, &2.into()));
+    assert!(read(&server, "r.html").contains("The short runs of successive halving"));
+    assert_eq!(json(&mut tune("--search halving -o r.json"))["resumed"], 2);
+    assert_eq!(results(&server, "r.json"), halved);
+
+    let finalist = scores(&server, "r.json").pop().unwrap();
+    tune("-o grid.json").succeed();
+    assert!(scores(&server, "grid.json").contains(&finalist));
 }

@@ -1,5 +1,7 @@
 //! `monom-trainer generate` and `score`, and workload files on their way between the commands.
 
+use std::collections::HashSet;
+
 use monom_pg_test::{Run, Server};
 
 use crate::support::trainer::*;
@@ -14,6 +16,7 @@ fn shop() -> Server {
 fn counts(server: &Server, name: &str) -> Vec<u64> {
     read(server, name)
         .lines()
+        .filter(|line| !line.starts_with("CREATE"))
         .map(|line| line.rsplit(['#', '|']).next().unwrap().parse().unwrap())
         .collect()
 }
@@ -80,7 +83,7 @@ fn generated_pairs_are_ordered_by_real_counts_in_both_formats() {
 }
 
 #[test]
-fn the_presets_have_the_papers_sizes_and_different_queries() {
+fn the_presets_have_the_papers_sizes() {
     let server = shop();
     for (preset, queries, pairs) in [("light", 5_000, 5_000), ("full", 81_555, 90_028)] {
         trainer(
@@ -91,17 +94,158 @@ fn the_presets_have_the_papers_sizes_and_different_queries() {
         let lines = |end: &str| read(&server, &format!("{preset}.{end}")).lines().count();
         assert_eq!((lines("sql"), lines("cmp")), (queries, pairs));
     }
-    assert_ne!(
-        read(&server, "light.sql").lines().next(),
-        read(&server, "full.sql").lines().next()
+}
+
+#[test]
+fn no_query_of_the_full_preset_is_in_the_light_one_whatever_the_seeds() {
+    let server = shop();
+    for subject in ["orders", "customers", "--joins"] {
+        let [light, full] = [("light", 1), ("full", 2)].map(|(preset, seed)| {
+            let generate =
+                format!("generate {subject} --preset {preset} --seed {seed} --queries 3000 -o -");
+            let lines = trainer(&server, &generate).succeed().stdout;
+            HashSet::<String>::from_iter(lines.lines().map(str::to_owned))
+        });
+        assert!(light.len() > 1000 && full.len() > 1000, "{subject}");
+        assert_eq!(light.intersection(&full).next(), None);
+    }
+}
+
+#[test]
+fn a_pair_that_contradicts_its_queries_is_an_error_that_names_its_line() {
+    let server = shop();
+    let queries = "SELECT 1 FROM customers WHERE id < 100 AND region = 1
+        SELECT 1 FROM customers WHERE id < 90 AND region = 1
+        SELECT 1 FROM customers WHERE id > 4
+        SELECT 1 FROM customers WHERE id >= 5 AND region IN (1, 2)
+        SELECT 1 FROM customers WHERE city ILIKE '%#1'
+        SELECT 1 FROM customers WHERE city ILIKE '%#1%'
+        SELECT 1 FROM customers WHERE id >= 5";
+    write(&server, "q.sql", queries);
+    let run = |command: &str, pairs: &str| {
+        write(&server, "q.cmp", pairs);
+        trainer(
+            &server,
+            &format!("{command} customers --workload q.sql --workload-pairs q.cmp"),
+        )
+    };
+    // The first two queries have the same rows, so only their filters show which contains which.
+    for command in ["score", "train -o m", "tune -o r.json"] {
+        for reversed_or_unrelated in ["0>1\n1>0", "0>1\n2>0"] {
+            assert_fails_with(
+                &mut run(command, reversed_or_unrelated),
+                "q.cmp, line 2: the first query does not contain the second",
+            );
+        }
+    }
+    assert_fails_with(
+        &mut run("score", "4>5"),
+        "The first has 10 rows, and the second 110.",
     );
+
+    let mut valid = run("score --json", "0>1\n2>3\n5>4\n6>2\n2>6\n6>7\n9>0");
+    assert!(
+        valid
+            .succeed()
+            .stderr
+            .contains("q.cmp: skipped 2 lines that name a query past the last of 7, from line 6")
+    );
+    assert!(valid.succeed().stdout.contains("\"pairs\":5"));
+}
+
+#[test]
+fn constants_between_dictionary_values_are_counted_and_compared_rightly() {
+    let server = Server::start();
+    server
+        .create_plain_database(DATABASE)
+        .run("CREATE TABLE big AS SELECT generate_series(1, 40000) AS id");
+    let query = |id: u32| {
+        format!(
+            "SELECT 1 FROM big WHERE id <> {id};SELECT 1 FROM big WHERE id > {id};SELECT 1 FROM big WHERE id >= {id} + 1;\n"
+        )
+    };
+    write(&server, "q.sql", String::from_iter((1501..1505).map(query)));
+    write(&server, "q.cmp", "2>1\n5>4\n8>7\n11>10");
+    let rows = trainer(
+        &server,
+        "score big --workload q.sql --workload-pairs q.cmp -o -",
+    )
+    .succeed()
+    .stdout;
+    assert_eq!(rows.matches(",39999,").count(), 4, "{rows}");
+}
+
+#[test]
+fn several_files_and_folders_are_read_in_order_and_pairs_follow_their_namesake() {
+    let server = shop();
+    std::fs::create_dir(server.directory().join("w")).unwrap();
+    write(&server, "w/1.sql", "SELECT 1 FROM customers WHERE id < 10");
+    write(
+        &server,
+        "w/2.csv",
+        "customers##id,<,30#\ncustomers##id,<,20#",
+    );
+    write(&server, "w/2.cmp", "0>1");
+    write(&server, "w/schema.sql", "CREATE TABLE customers ();");
+    write(&server, "w/README.md", "# Not queries");
+    for files in ["w", "w/1.sql w/2.csv"] {
+        trainer(&server, &format!("label {files} -o all.sql")).succeed();
+        assert_eq!(counts(&server, "all.sql")[..], [10, 30, 20]);
+        let scored = json(&mut trainer(
+            &server,
+            &format!("score --workload {files} --workload-pairs w customers"),
+        ));
+        assert_eq!([&scored["queries"], &scored["pairs"]], [3, 1]);
+    }
+    write(&server, "all.cmp", "1>0\n2>0");
+    let scored = json(&mut trainer(
+        &server,
+        "score --workload w --workload-pairs all.cmp",
+    ));
+    assert_eq!(scored["pairs"], 2);
+    assert_fails_with(
+        &mut trainer(&server, "score --workload w --workload-pairs data"),
+        "has no file that ends in .cmp",
+    );
+}
+
+#[test]
+fn a_date_that_starts_with_its_day_or_month_follows_datestyle_with_a_notice() {
+    let server = shop();
+    write(&server, "q.csv", "orders##day,<,02/03/2024#");
+    trainer(&server, "train orders -o m").succeed();
+    for (style, reading, rows) in [
+        ("MDY", "3 February 2024", 989),
+        ("DMY", "2 March 2024", 1829),
+    ] {
+        for (command, result) in [
+            ("label q.csv -o -", format!("#{rows}\n")),
+            ("score orders --workload q.csv -o -", format!(",{rows},")),
+            (
+                "score --workload q.csv --model m -o -",
+                format!(",{rows}\n"),
+            ),
+        ] {
+            let finished = trainer(&server, command)
+                .env("PGDATESTYLE", style)
+                .succeed();
+            assert!(
+                finished.stdout.contains(&result),
+                "{command}: {}",
+                finished.stdout
+            );
+            assert!(finished.stderr.contains(&format!(
+                "q.csv, line 1: as a date, 02/03/2024 is read as {reading}"
+            )));
+        }
+    }
 }
 
 #[test]
 fn predictions_follow_their_queries_when_some_are_skipped() {
     let server = shop();
     let queries = "SELECT 1 FROM customers WHERE id < 100;||7
-        SELECT 1 FROM customers WHERE city ILIKE 'x'
+        SELECT 1 FROM customers WHERE town = 'x'
         SELECT 1 FROM customers WHERE id < 50
         SELECT 1 FROM customers WHERE id < 10";
     write(&server, "q.sql", queries);
@@ -164,7 +308,7 @@ fn bad_input_is_named_and_writes_nothing() {
             "malformed join condition",
         ),
         (
-            "score orders --workload q.sql",
+            "train orders --workload q.sql -o m",
             "0 of 1 workload queries are usable",
         ),
         (
@@ -175,6 +319,16 @@ fn bad_input_is_named_and_writes_nothing() {
             "train orders --workload q.sql -o q.sql",
             "cannot write \"q.sql\"",
         ),
+        (
+            "score --workload q.sql --model q.sql",
+            "is not a valid model file",
+        ),
+        (
+            "generate orders --pairs 5 -o -",
+            "pairs need a file of their own",
+        ),
+        ("label /dev/null -o a.sql", "/dev/null: found no queries"),
+        ("score", "name a table, or give --joins"),
         ("train orders", "Run CREATE EXTENSION monom"),
         ("tune orders -o q.sql", "\"q.sql\" is not a results file"),
         (

@@ -136,7 +136,7 @@ fn label_counts_what_the_server_would() {
 }
 
 #[test]
-fn scoring_finds_the_true_counts_and_skips_what_it_would_get_wrong() {
+fn scoring_finds_the_true_counts_of_usable_queries_and_of_the_rest() {
     let server = Server::start();
     let mut db = events(&server);
     let queries = queries(&mut db, &[USABLE, UNUSABLE, ON_EXPRESSIONS].concat());
@@ -156,7 +156,7 @@ fn scoring_finds_the_true_counts_and_skips_what_it_would_get_wrong() {
     let scored = json(&mut score());
     assert_eq!(
         scored["queries"],
-        2 * USABLE.len(),
+        queries.len(),
         "{}",
         score().succeed().stderr
     );
@@ -260,9 +260,12 @@ fn constants_run_no_code_but_the_listed_built_in_functions() {
     );
 
     write(&server, "q.sql", workload.join(";\n") + ";");
-    let messages = trainer(&server, "score events --workload q.sql")
-        .succeed()
-        .stderr;
+    let messages = trainer(
+        &server,
+        "train events --workload q.sql --queries 20 --epochs 1 -o m",
+    )
+    .succeed()
+    .stderr;
     assert!(
         messages.contains("1 of 20 workload") && !messages.contains("WARNING"),
         "{messages}"

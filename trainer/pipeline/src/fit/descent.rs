@@ -10,8 +10,9 @@ use rand::seq::SliceRandom;
 
 use super::examples::{Dataset, Examples};
 use super::history::{Epoch, Totals};
-use super::objective::{Batch, Objective, PieceLoss};
+use super::objective::{Batch, Objective, PendingTotals, PieceLoss};
 use crate::context::{Context, Stream, random};
+use crate::device;
 use crate::error::{Cause, Error, Result};
 use crate::options::{Architecture, Settings};
 
@@ -21,6 +22,8 @@ const CLASSIC_RATE: f64 = 0.001;
 const MONOTONE_RATE: f64 = 0.02;
 /// Queries in a batch for each pair. A monotone network never misorders a pair, so it needs few.
 const MONOTONE_QUERIES_PER_PAIR: usize = 16;
+/// Queries for each split of the consistency term, in the training data and in a batch.
+pub const QUERIES_PER_SPLIT: usize = 8;
 
 /// A network's final weights, and the losses of each epoch.
 pub struct Fitted {
@@ -46,13 +49,17 @@ where
     if settings.lambda > 0.0 {
         pairs.extend(&dataset.training.pairs);
     }
+    let mut splits: Vec<_> = dataset.training.splits.iter().collect();
+    splits.retain(|all| !all.iter().all(|query| query.bounds.is_exact()));
+    let split_batch_size = settings.batch_size.div_ceil(QUERIES_PER_SPLIT);
     let pair_batch_size = match settings.architecture {
         Architecture::Monotone => settings.batch_size.div_ceil(MONOTONE_QUERIES_PER_PAIR),
         Architecture::Classic => settings.batch_size,
     };
-    // Two streams, so that the batches of queries are the same at every lambda.
+    // Separate streams, so that the batches of queries are the same whatever the weights of the other terms.
     let mut query_order = random(settings.seed, Stream::Batches);
     let mut pair_order = random(!settings.seed, Stream::Batches);
+    let mut split_order = random(!settings.seed, Stream::Splits);
 
     let mut weights = Weights::initial(config, &mut random(settings.seed, Stream::Weights));
     let steps = settings.epochs * queries.len().div_ceil(settings.batch_size);
@@ -63,12 +70,22 @@ where
         queries.shuffle(&mut query_order);
         pairs.shuffle(&mut pair_order);
         let mut pair_batches = pairs.chunks(pair_batch_size).cycle();
-        let mut totals = Totals::default();
+        splits.shuffle(&mut split_order);
+        let mut split_batches = splits.chunks(split_batch_size).cycle();
+        let mut totals = Vec::new();
         for queries in queries.chunks(settings.batch_size) {
             let pairs = pair_batches.next().unwrap_or_default();
-            descent.step(&Batch { queries, pairs }, &mut totals)?;
+            let splits = split_batches.next().unwrap_or_default();
+            descent.step(
+                &Batch {
+                    queries,
+                    pairs,
+                    splits,
+                },
+                &mut totals,
+            )?;
         }
-        let training = totals.mean(settings.lambda);
+        let training = PendingTotals::read(&totals)?.mean(settings.lambda);
         let validation = descent.evaluate(&dataset.validation)?.mean(settings.lambda);
         if !(training.loss + validation.loss).is_finite() {
             return Err(diverged());
@@ -105,7 +122,7 @@ impl<'a, N: Network> Descent<'a, N> {
         weights: &Weights,
         steps: usize,
     ) -> Result<Self> {
-        let device = settings.open_device()?;
+        let device = device::open(settings.device)?;
         let mut tensors = weights.tensors(&device)?;
         let mut variables = Vec::new();
         for name in weights.arrays.keys() {
@@ -134,11 +151,11 @@ impl<'a, N: Network> Descent<'a, N> {
     }
 
     /// Takes one Adam step on the sum of the pieces' gradients, and adds their losses to `totals`.
-    fn step(&mut self, batch: &Batch<'_, N::Input>, totals: &mut Totals) -> Result<()> {
+    fn step(&mut self, batch: &Batch<'_, N::Input>, totals: &mut Vec<PendingTotals>) -> Result<()> {
         let mut sum = None;
         let with_gradients = |loss: PieceLoss| Ok((loss.objective.backward()?, loss.totals));
         self.for_each_piece(batch, with_gradients, |(gradients, piece_totals)| {
-            totals.add(piece_totals);
+            totals.push(piece_totals);
             sum = Some(add_gradients(sum.take(), gradients, &self.variables)?);
             Ok(())
         })?;
@@ -161,14 +178,15 @@ impl<'a, N: Network> Descent<'a, N> {
         let batch = Batch {
             queries: &queries,
             pairs: &pairs,
+            splits: &[],
         };
-        let mut totals = Totals::default();
+        let mut totals = Vec::new();
         let add = |piece_totals| {
-            totals.add(piece_totals);
+            totals.push(piece_totals);
             Ok(())
         };
         self.for_each_piece(&batch, |loss| Ok(loss.totals), add)?;
-        Ok(totals)
+        Ok(PendingTotals::read(&totals)?)
     }
 
     /// Computes each piece's loss and passes it to `on_worker`, whose results go to `in_order` on this thread. Only one
@@ -180,7 +198,7 @@ impl<'a, N: Network> Descent<'a, N> {
         mut in_order: impl FnMut(R) -> Result<()>,
     ) -> Result<()> {
         let (context, objective) = (self.context, &self.objective);
-        let pieces = batch.pieces(objective.settings.hidden);
+        let pieces = batch.pieces(objective.piece_size());
         for pieces in pieces.chunks(context.workers.count()) {
             context.progress("training", self.steps_done, self.steps)?;
             let compute = |piece: &Batch<'_, _>| on_worker(objective.piece_loss(piece, batch)?);

@@ -32,9 +32,13 @@ pub struct PairExample<I> {
     pub widths: Comparable<f32>,
 }
 
+/// A query and its two disjoint parts, whose estimates should add up to its own.
+pub type SplitExample<I> = [Encoded<I>; 3];
+
 pub struct Examples<I> {
     pub queries: Vec<Example<I>>,
     pub pairs: Vec<PairExample<I>>,
+    pub splits: Vec<SplitExample<I>>,
 }
 
 pub struct Dataset<I> {

@@ -5,6 +5,6 @@ mod examples;
 mod history;
 mod objective;
 
-pub use descent::{Fitted, fit};
+pub use descent::{Fitted, QUERIES_PER_SPLIT, fit};
 pub use examples::{Dataset, Encoded, Example, Examples, PairExample};
 pub use history::{Epoch, Loss};

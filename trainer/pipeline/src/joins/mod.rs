@@ -5,7 +5,6 @@
 //! keys.
 
 mod buckets;
-mod classes;
 mod counts;
 mod graph;
 mod join;

@@ -10,6 +10,7 @@ use crate::context::{Context, Stream, random};
 use crate::database::parse;
 use crate::error::{Error, Result};
 use crate::options::LabelMethod;
+use crate::progress;
 use crate::queries::Select;
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
@@ -28,6 +29,43 @@ const COUNTS_PER_SCAN: usize = 32;
 
 /// A callback for each block of a table's rows.
 pub type OnBlock<'a> = dyn FnMut(&Block) -> Result<()> + 'a;
+
+/// Returns each query's true rows in the whole tables: the count that it comes with, or else a new one. `on_block` is as
+/// for [`label`], and is called with the rows of the table that its index names.
+pub fn true_rows(
+    context: Context<'_>,
+    scope: &Scope,
+    queries: &[(Select, Option<u64>)],
+    labelling: (LabelMethod, u64),
+    mut on_block: Option<(usize, &mut OnBlock<'_>)>,
+) -> Result<Vec<u64>> {
+    let mut truths = Vec::from_iter(queries.iter().map(|(_, rows)| rows.unwrap_or(0)));
+    let focuses = (0..scope.tables.len())
+        .map(Focus::Table)
+        .chain([Focus::Joins]);
+    let uncounted = |focus: Focus| {
+        let is_uncounted =
+            |&index: &usize| matches!(&queries[index], (select, None) if select.focus() == focus);
+        Vec::from_iter((0..queries.len()).filter(is_uncounted))
+    };
+    let groups = Vec::from_iter(focuses.map(|focus| (focus, uncounted(focus))));
+    let spans = progress::divide(
+        0.0..1.0,
+        groups.iter().map(|(_, indexes)| indexes.len() as f64),
+    );
+    for ((focus, indexes), span) in groups.into_iter().zip(spans) {
+        let selects = Vec::from_iter(indexes.iter().map(|&index| &queries[index].0));
+        let on_block = on_block.take_if(|(table, _)| focus == Focus::Table(*table));
+        let counts = context.in_span(span, |context| {
+            let on_block = on_block.map(|(_, on_block)| on_block);
+            label(context, scope, focus, &selects, labelling, on_block)
+        })?;
+        for (index, count) in indexes.into_iter().zip(counts) {
+            truths[index] = (count as f64 * scope.scale(focus)).round() as u64;
+        }
+    }
+    Ok(truths)
+}
 
 /// Returns the true count of each query; all must have this `focus`. For a single table, `on_block` is called with its
 /// rows, so that one pass serves both labelling and summarising.

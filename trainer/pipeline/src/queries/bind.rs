@@ -5,17 +5,17 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use monom_models::limits;
 use monom_models::query::{
-    self, Alternatives, DictionaryPosition, Gaps, LocatedConstants, Point, Query, Selection,
-    ValueSet,
+    self, Alternatives, DictionaryPosition, LocatedConstants, Point, Query, Selection, ValueSet,
 };
 
 use super::names::NameResolver;
+use super::schema::{LearnedSchema, LearnedTable};
 use super::select::Select;
 use crate::catalog::Operand;
 use crate::context::Context;
 use crate::database::literal;
 use crate::error::Result;
-use crate::scan::{LocatedValue, Source, locate_values};
+use crate::scan::{LocatedValue, locate_values};
 use crate::scope::Scope;
 use crate::workload::evaluate::evaluate_constants;
 use crate::workload::reason::{Usable, excerpt, refuse};
@@ -23,7 +23,7 @@ use crate::workload::{ColumnRef, Condition, Op, Statement};
 
 const PHASE: &str = "reading the workload";
 
-/// A user's query, bound to the tables of a scope.
+/// A user's query, bound to the tables of a schema.
 #[derive(Clone)]
 pub struct BoundQuery {
     pub select: Select,
@@ -34,12 +34,35 @@ pub struct BoundQuery {
 /// For each column of one table, the dictionary position of each constant. Values invalid for the type are absent.
 type ConstantPositions<'a> = HashMap<usize, HashMap<&'a str, LocatedValue>>;
 
+/// Locates values in the dictionary of a column, given the indexes of its table and of itself. It omits the values that
+/// the column's type does not accept.
+pub type Locate<'a> =
+    dyn for<'v> Fn(usize, usize, &[&'v str]) -> Result<HashMap<&'v str, LocatedValue>> + 'a;
+
 impl Scope {
-    /// Binds each statement to the scope's tables and dictionaries. Returns one result for each statement, in order.
+    /// Binds each statement to the scope's tables, with the server to locate its constants.
     pub fn bind(
         &self,
         context: Context<'_>,
         statements: &[&Usable<Statement>],
+    ) -> Result<Vec<Usable<BoundQuery>>> {
+        LearnedSchema::of_scope(self).bind(context, statements, &|table, column, values| {
+            let source = &self.tables[table];
+            let (operand, dictionary) = (&source.operands[column], &source.dictionaries[column]);
+            let valid = valid_values(context, operand, values)?;
+            let located = locate_values(context.database, operand, dictionary, &valid)?;
+            Ok(valid.into_iter().zip(located).collect())
+        })
+    }
+}
+
+impl LearnedSchema {
+    /// Binds each statement to the tables and dictionaries. Returns one result for each statement, in order.
+    pub fn bind(
+        &self,
+        context: Context<'_>,
+        statements: &[&Usable<Statement>],
+        locate: &Locate<'_>,
     ) -> Result<Vec<Usable<BoundQuery>>> {
         let type_of = |statement: &Statement, column: &ColumnRef| {
             NameResolver::new(self, statement)?.type_of(column)
@@ -61,7 +84,10 @@ impl Scope {
             let conditions = scans
                 .filter(|scan| scan.table == table)
                 .flat_map(|scan| scan.user_conditions.iter().flatten());
-            locate_constants(context, &self.tables[table], conditions)
+            let constants = constants_by_column(&self.tables[table], conditions).into_iter();
+            let located =
+                |(column, values)| Ok((column, locate(table, column, &Vec::from_iter(values))?));
+            constants.map(located).collect()
         };
         let positions: Vec<ConstantPositions> = (0..self.tables.len())
             .map(positions_in)
@@ -69,45 +95,28 @@ impl Scope {
         context.map(PHASE, &resolved, 256, |bound: &Usable<BoundQuery>| {
             let mut bound = bound.clone()?;
             for scan in &mut bound.select.scans {
-                let encoder = Encoder::new(&self.tables[scan.table], &positions[scan.table]);
+                let mut encoder = Encoder::new(&self.tables[scan.table], &positions[scan.table]);
                 scan.query = encoder.query(scan.user_conditions.as_deref().unwrap_or_default())?;
+                scan.has_constant_in_gap = encoder.has_constant_in_gap();
             }
             Ok(bound)
         })
     }
 }
 
-/// Has the server locate the constants of `conditions` in their columns' dictionaries.
-fn locate_constants<'a>(
-    context: Context<'_>,
-    source: &Source,
+/// Returns the distinct constants that `conditions` compare with each of the table's columns.
+fn constants_by_column<'a>(
+    table: &LearnedTable,
     conditions: impl Iterator<Item = &'a Condition>,
-) -> Result<ConstantPositions<'a>> {
+) -> BTreeMap<usize, BTreeSet<&'a str>> {
     let mut constants: BTreeMap<usize, BTreeSet<&str>> = BTreeMap::new();
     for (column, value) in conditions.flat_map(Condition::comparisons) {
         constants
-            .entry(operand_index(source, column))
+            .entry(table.column_index(column))
             .or_default()
             .insert(&value.text);
     }
-    let mut positions = ConstantPositions::new();
-    for (column, values) in constants {
-        let operand = &source.operands[column];
-        let valid = valid_values(context, operand, &Vec::from_iter(values))?;
-        let dictionary = &source.dictionaries[column];
-        let placed = locate_values(context.database, operand, dictionary, &valid)?;
-        positions.insert(column, valid.into_iter().zip(placed).collect());
-    }
-    Ok(positions)
-}
-
-/// Returns the index of a column that name resolution has given its operand's exact name.
-pub(super) fn operand_index(source: &Source, column: &ColumnRef) -> usize {
-    let index = source
-        .operands
-        .iter()
-        .position(|operand| operand.name == column.name);
-    index.expect("columns are named before they are encoded")
+    constants
 }
 
 /// Returns the values that the column's type accepts, bisecting the list when the server rejects it.
@@ -137,7 +146,7 @@ fn valid_values<'a>(
 
 /// Converts one scan's conditions into a query over ranks.
 struct Encoder<'a> {
-    source: &'a Source,
+    table: &'a LearnedTable,
     known: &'a ConstantPositions<'a>,
     /// The column and dictionary position of each constant seen so far.
     positions: Vec<(usize, DictionaryPosition)>,
@@ -147,9 +156,9 @@ struct Encoder<'a> {
 }
 
 impl<'a> Encoder<'a> {
-    fn new(source: &'a Source, known: &'a ConstantPositions<'a>) -> Self {
+    fn new(table: &'a LearnedTable, known: &'a ConstantPositions<'a>) -> Self {
         Self {
-            source,
+            table,
             known,
             positions: Vec::new(),
             orders: Vec::new(),
@@ -157,7 +166,7 @@ impl<'a> Encoder<'a> {
         }
     }
 
-    fn query(mut self, written: &[Condition]) -> Usable<Query> {
+    fn query(&mut self, written: &[Condition]) -> Usable<Query> {
         let all = query::Condition::And(self.conditions(written)?);
         if all.max_alternatives() > limits::ALTERNATIVES {
             return refuse("it has too many alternatives");
@@ -166,7 +175,8 @@ impl<'a> Encoder<'a> {
             self.orders[left].cmp(&self.orders[right])
         });
         let select = |column: usize, set: &ValueSet| {
-            Selection::new(set, &self.source.marginals[column], self.gaps(column))
+            let learned = &self.table.columns[column];
+            Selection::new(set, &learned.marginal, learned.gaps)
         };
         let constants = LocatedConstants {
             points: &points,
@@ -175,14 +185,16 @@ impl<'a> Encoder<'a> {
         Ok(Alternatives::from_conditions([&all], constants).query(select))
     }
 
-    /// Returns how to treat a column's gaps. Only for numbers can a constant's position within a gap be interpolated.
-    fn gaps(&self, column: usize) -> Gaps {
-        let first = self.source.dictionaries[column].iter().next();
-        let is_number = first.is_some_and(|value| value.parse::<f64>().is_ok());
-        match is_number && !self.source.operands[column].base_type.is_categorical {
-            true => Gaps::Interpolated,
-            false => Gaps::NotInterpolated,
-        }
+    /// Whether a constant seen so far lies in a gap that holds rows.
+    fn has_constant_in_gap(&self) -> bool {
+        self.positions.iter().any(|&(column, position)| {
+            let rows_in = |gap: usize| {
+                self.table.columns[column]
+                    .marginal
+                    .count(query::gap_rank(gap))
+            };
+            matches!(position, DictionaryPosition::Gap { index, .. } if rows_in(index) > 0)
+        })
     }
 
     fn conditions(&mut self, written: &[Condition]) -> Usable<Vec<query::Condition>> {
@@ -199,7 +211,7 @@ impl<'a> Encoder<'a> {
                 query::Condition::IsTrue(Box::new(self.compare(column, Op::Eq, &value.text)?))
             }
             Condition::IsNull { column } => query::Condition::IsNull {
-                column: operand_index(self.source, column),
+                column: self.table.column_index(column),
             },
             Condition::Prefix { column, prefix } => self.prefix(column, prefix)?,
             Condition::And(parts) => query::Condition::And(self.conditions(parts)?),
@@ -209,10 +221,15 @@ impl<'a> Encoder<'a> {
     }
 
     fn compare(&mut self, name: &ColumnRef, op: Op, value: &str) -> Usable<query::Condition> {
-        let column = operand_index(self.source, name);
+        let column = self.table.column_index(name);
         let placed = self.known.get(&column).and_then(|known| known.get(value));
-        let placed = placed
-            .ok_or_else(|| format!("'{}' is not a value of \"{}\"", excerpt(value), name.name))?;
+        let placed = placed.ok_or_else(|| {
+            format!(
+                "'{}' cannot be read as a value of \"{}\"",
+                excerpt(value),
+                name.name
+            )
+        })?;
         self.positions.push((column, placed.position));
         self.orders.push(placed.order);
         Ok(query::Condition::Compare {
@@ -225,16 +242,16 @@ impl<'a> Encoder<'a> {
     /// Converts a LIKE prefix into the set of matching dictionary values. A prefix is not a range in most collations,
     /// so the dictionary must hold every value of the column.
     fn prefix(&mut self, name: &ColumnRef, prefix: &str) -> Usable<query::Condition> {
-        let column = operand_index(self.source, name);
-        let is_text =
-            ["text", "character varying"].contains(&&*self.source.operands[column].base_type.name);
-        if !is_text || !self.source.marginals[column].is_exact() {
+        let column = self.table.column_index(name);
+        let learned = &self.table.columns[column];
+        let is_text = ["text", "character varying"].contains(&&*learned.column.type_name);
+        if !is_text || !learned.marginal.is_exact() {
             return refuse(format!(
                 "LIKE on \"{}\" cannot be expressed in its ranks",
                 name.name
             ));
         }
-        let values = self.source.dictionaries[column].iter().enumerate();
+        let values = learned.dictionary.iter().enumerate();
         let matching = values.filter(|(_, value)| value.starts_with(prefix));
         self.sets.push(ValueSet::any_of(
             matching.map(|(index, _)| Point::value(index)),

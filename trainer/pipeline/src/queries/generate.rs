@@ -1,4 +1,7 @@
 //! Generates random queries and directly comparable pairs, on one table or on joins.
+//!
+//! A hash divides all possible queries into two halves, one for training and one for scoring. A generator discards what
+//! it draws from the wrong half, so that no test query is a training query, whatever the seeds and sizes.
 
 use std::ops::Range;
 
@@ -6,7 +9,9 @@ use monom_models::query::{NULL_RANK, Rank, Selection, is_gap};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
-use super::{Pair, Scan, Select, filters};
+use super::compare::Half;
+use super::schema::LearnedSchema;
+use super::{Pair, Scan, Select, Split, filters};
 use crate::context::{Random, Stream, random};
 use crate::joins::{JoinedRow, RandomJoin};
 use crate::scope::{Focus, Scope};
@@ -17,7 +22,11 @@ const MAX_FILTERS: usize = 14;
 /// The number of filters on each table of a join is drawn uniformly from this list.
 const JOINED_FILTERS: [usize; 8] = [0, 0, 1, 1, 1, 2, 2, 3];
 /// How many queries to draw before giving up on finding one with a range filter to vary.
-const MAX_ATTEMPTS: usize = 40;
+const MAX_ATTEMPTS: usize = 100;
+/// How many ways to loosen or split a range are drawn before giving up on finding one in the generator's half.
+const MAX_VARIATIONS: usize = 4;
+/// After this many queries in a row from the wrong half, the generator's own half is taken to be empty.
+const MAX_DISCARDED: usize = 2000;
 
 /// A seeded source of random queries for one table's model or for the join model.
 pub struct Generator<'a> {
@@ -25,6 +34,9 @@ pub struct Generator<'a> {
     focus: Focus,
     random_joins: &'a [RandomJoin],
     random: Random,
+    schema: LearnedSchema,
+    /// The half that queries are drawn from, or `None` for both.
+    half: Option<Half>,
 }
 
 /// A query, and one of its filters that is a single range of ranks.
@@ -50,10 +62,38 @@ impl<'a> Generator<'a> {
             focus,
             random_joins: scope.random_joins.for_stream(stream),
             random: random(seed, stream),
+            schema: LearnedSchema::of_scope(scope),
+            half: match stream {
+                Stream::ScoringQueries => Some(Half::Scoring),
+                Stream::Groups => None,
+                _ => Some(Half::Training),
+            },
         }
     }
 
+    /// Whether the generator has kept to its half. It does unless that half is empty, as it can be for a table with just
+    /// a few distinct rows.
+    pub fn has_kept_to_its_half(&self) -> bool {
+        self.half.is_some()
+    }
+
+    fn is_in_own_half(&self, select: &Select) -> bool {
+        self.half
+            .is_none_or(|half| self.schema.hash(select).half() == half)
+    }
+
     pub fn query(&mut self) -> Select {
+        for _ in 0..MAX_DISCARDED {
+            let select = self.query_of_either_half();
+            if self.is_in_own_half(&select) {
+                return select;
+            }
+        }
+        self.half = None;
+        self.query_of_either_half()
+    }
+
+    fn query_of_either_half(&mut self) -> Select {
         let Focus::Table(table) = self.focus else {
             return self.join_query();
         };
@@ -79,16 +119,16 @@ impl<'a> Generator<'a> {
     }
 
     /// Draws a query that filters the same columns of the same table as `scan`, with new constants.
-    pub fn query_like(&mut self, scan: &Scan) -> Select {
+    pub fn query_like(&mut self, scan: &Scan) -> Option<Select> {
         let source = &self.scope.tables[scan.table];
-        let row = source
-            .drawn
-            .row(self.random.random_range(0..source.drawn.len()));
-        let columns = scan.query.filters.iter().map(|filter| filter.column);
-        Select::of_table(
-            scan.table,
-            filters::on_columns(source, Some(row), columns, &mut self.random),
-        )
+        (0..MAX_ATTEMPTS).find_map(|_| {
+            let row = source
+                .drawn
+                .row(self.random.random_range(0..source.drawn.len()));
+            let columns = scan.query.filters.iter().map(|filter| filter.column);
+            let query = filters::on_columns(source, Some(row), columns, &mut self.random);
+            Some(Select::of_table(scan.table, query)).filter(|select| self.is_in_own_half(select))
+        })
     }
 
     /// Draws `count` directly comparable pairs, or fewer if the table has hardly any range to vary.
@@ -106,39 +146,46 @@ impl<'a> Generator<'a> {
     /// Draws `length` queries that differ in one range, loosest first, each strictly within the one before. Half of the
     /// steps are of a single value, which is where estimators tend to break monotonicity.
     pub fn nested_queries(&mut self, length: usize) -> Option<Vec<Select>> {
+        // These are drawn once for all attempts, since a single step more often finds no query in the right half.
+        let single_steps = Vec::from_iter((1..length).map(|_| self.random.random::<bool>()));
         (0..MAX_ATTEMPTS).find_map(|_| {
             let query = self.range_query()?;
             let table = query.select.scans[query.scan].table;
             let ranks = self.scope.tables[table].marginals[query.column].ranks();
             let mut range = query.range.clone();
-            let mut ranges = vec![range.clone()];
-            while ranges.len() < length {
-                range = self.loosened(range, ranks)?;
-                ranges.insert(0, range.clone());
+            let mut chain = vec![query.select.clone()];
+            for &is_single in &single_steps {
+                range = (0..MAX_VARIATIONS).find_map(|_| {
+                    self.loosened(range.clone(), ranks, is_single)
+                        .filter(|range| self.is_in_own_half(&query.with_range(range.clone())))
+                })?;
+                chain.insert(0, query.with_range(range.clone()));
             }
-            Some(
-                ranges
-                    .into_iter()
-                    .map(|range| query.with_range(range))
-                    .collect(),
-            )
+            Some(chain)
         })
     }
 
-    /// Draws a query, followed by two that split one of its ranges and so partition its rows.
-    pub fn split_query(&mut self) -> Option<[Select; 3]> {
-        (0..MAX_ATTEMPTS).find_map(|_| {
-            let query = self.range_query()?;
-            let Range { start, end } = query.range;
-            // Cut at a dictionary value, whose rank is even.
-            let cuts = start / 2 + 1..end / 2;
-            if cuts.is_empty() {
-                return None;
-            }
-            let cut = 2 * self.random.random_range(cuts);
-            let [left, right] = [start..cut, cut..end].map(|part| query.with_range(part));
-            Some([query.select, left, right])
-        })
+    /// Draws `count` splits, or fewer if the table has hardly any range to split.
+    pub fn splits(&mut self, count: usize) -> Vec<Split> {
+        let split = |_| (0..MAX_ATTEMPTS * MAX_VARIATIONS).find_map(|_| self.split());
+        (0..count).map_while(split).collect()
+    }
+
+    fn split(&mut self) -> Option<Split> {
+        let query = self.range_query()?;
+        let Range { start, end } = query.range;
+        // Cut at a dictionary value, whose rank is even.
+        let cuts = start / 2 + 1..end / 2;
+        if cuts.is_empty() {
+            return None;
+        }
+        let cut = 2 * self.random.random_range(cuts);
+        let [left, right] = [start..cut, cut..end].map(|part| query.with_range(part));
+        (self.is_in_own_half(&left) && self.is_in_own_half(&right)).then_some([
+            query.select,
+            left,
+            right,
+        ])
     }
 
     /// Draws a query with an empty range, which no row satisfies.
@@ -183,9 +230,14 @@ impl<'a> Generator<'a> {
         )
     }
 
-    /// Widens `range` at one end: half of the time by one dictionary value, otherwise by up to half of the values
-    /// outside that end. Returns `None` if no value is left outside.
-    fn loosened(&mut self, range: Range<Rank>, ranks: Rank) -> Option<Range<Rank>> {
+    /// Widens `range` at one end: by one dictionary value if the step `is_single`, and otherwise by up to half of
+    /// the values outside that end. Returns `None` if no value is left outside.
+    fn loosened(
+        &mut self,
+        range: Range<Rank>,
+        ranks: Rank,
+        is_single: bool,
+    ) -> Option<Range<Rank>> {
         // Count the dictionary values beyond each end. The ends of a generated range are values or open.
         let below = if is_gap(range.start) {
             0
@@ -198,7 +250,7 @@ impl<'a> Generator<'a> {
         if outside == 0 {
             return None;
         }
-        let steps = if self.random.random() {
+        let steps = if is_single {
             1
         } else {
             self.random.random_range(1..=outside.div_ceil(2))

@@ -6,7 +6,6 @@
 use monom_models::query::{self, Filter, NULL_RANK, Rank, is_gap};
 use monom_models::table::TableName;
 
-use super::bind::operand_index;
 use super::select::{Scan, Select};
 use crate::catalog::is_null_sql;
 use crate::database::literal;
@@ -142,7 +141,10 @@ fn filter_conditions(source: &Source, filter: &Filter) -> Vec<Condition> {
 
 /// Deparses a condition whose columns have their operands' exact names. Constants are always quoted.
 fn condition_sql(source: &Source, condition: &Condition) -> String {
-    let operand = |column: &ColumnRef| &source.operands[operand_index(source, column)];
+    let operand = |column: &ColumnRef| {
+        let found = source.operands.iter().find(|each| each.name == column.name);
+        found.expect("columns are named before they are deparsed")
+    };
     let compare = |column: &ColumnRef, op: Op, value: &Constant| {
         operand(column).compare(&operand(column).sql(None), op, &value.text)
     };

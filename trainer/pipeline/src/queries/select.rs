@@ -15,6 +15,8 @@ pub struct Scan {
     pub query: Query,
     /// The user's conditions, kept because their constants may lie between dictionary values; `None` if generated.
     pub user_conditions: Option<Vec<Condition>>,
+    /// Whether one of those constants lies in a gap that holds rows.
+    pub has_constant_in_gap: bool,
 }
 
 /// A query whose rows are counted: one scan, or several inner-joined in a tree.
@@ -31,6 +33,7 @@ impl Scan {
             table,
             query,
             user_conditions: None,
+            has_constant_in_gap: false,
         }
     }
 }
@@ -59,7 +62,9 @@ impl Select {
             .iter()
             .flat_map(|scan| scan.query.terms())
             .flatten();
+        // A filter that excludes one value of a gap still selects the whole gap.
         filters.all(|filter| filter.selection.is_whole())
+            && !self.scans.iter().any(|scan| scan.has_constant_in_gap)
     }
 
     pub fn repeats_a_table(&self) -> bool {
@@ -81,6 +86,9 @@ impl Select {
         changed
     }
 }
+
+/// A query, followed by two that divide one of its ranges into disjoint parts.
+pub type Split = [Select; 3];
 
 /// A directly comparable pair: `loose` contains `tight`.
 pub type Pair = Comparable<Select>;

@@ -27,12 +27,10 @@ const MIN_TABLE_BINS: usize = 1000;
 const MAX_TABLE_BINS: usize = 1800;
 const MIN_COLUMN_BINS: usize = 4;
 
-/// An estimate stops counting sample hits here, which bounds planning time. Larger results rely on the clusters, which
-/// miss a functional dependency finer than their bins, such as that of a city on its postcode.
-const ENOUGH_HITS: u32 = 1024;
-/// A table of this few columns is quick to count, so its hits are counted on to about one bin's part of a full sample.
-const NARROW_TABLE_COLUMNS: usize = 6;
-const ENOUGH_NARROW_HITS: u32 = 8192;
+/// An estimate stops counting sample hits here, the most that a model file allows. Larger results rely on the clusters,
+/// whose estimate is not consistent with the hits of the query's parts. Counting on costs no more than a query that
+/// selects a few rows from every cluster.
+pub const MAX_HITS: u32 = 32_767;
 /// A small table is counted exactly, so it has little use for clusters.
 const SMALL_TABLE_CLUSTERS: usize = 32;
 
@@ -118,15 +116,6 @@ pub fn sample_rows(source: &Source, histograms: &[Bins], clusters: usize) -> usi
     // Only a strict budget counts the small items: bin edges, cluster sizes, and a bit per row for blocks' clusters.
     let bytes = bytes.saturating_sub(BIN_BYTES * edges + size_of::<f32>() * clusters);
     BitPlanes::round_down_to_blocks(8 * bytes / (row_bits(source) + 1)).max(1)
-}
-
-/// Returns the sample hits at which an estimate stops counting. For a small table it never stops early.
-pub fn max_hits(source: &Source) -> u32 {
-    match source.rows() {
-        rows @ ..=SMALL_TABLE_ROWS => rows as u32 + 1,
-        _ if source.operands.len() <= NARROW_TABLE_COLUMNS => ENOUGH_NARROW_HITS,
-        _ => ENOUGH_HITS,
-    }
 }
 
 /// Returns the bytes that the dictionaries and the value sample leave for the histograms and the sample.

@@ -87,8 +87,8 @@ impl GrownSummary {
         clusters.extend(new_clusters);
         origins.resize(clusters.len(), 0..mixture.sizes().len());
         let mixture = Some(counter.mixture(&clusters));
-        let enough_hits = budget::max_hits(source);
-        let summary = Summary::new(source.marginals.clone(), sample, mixture, enough_hits);
+        // The network is kept, and has seen no more hits than its own summary counted.
+        let summary = Summary::new(source.marginals.clone(), sample, mixture, old.max_hits());
         Ok(Self {
             summary: summary.map_err(Error::internal)?,
             origins,

@@ -20,6 +20,23 @@ pub struct ClusteredSummary {
     pub sample_positions: Vec<u32>,
 }
 
+impl ClusteredSummary {
+    /// Summarises a table for a classic join network, in a pass of its own.
+    pub fn for_classic_joins(
+        context: Context<'_>,
+        scope: &Scope,
+        table: usize,
+        seed: u64,
+    ) -> Result<Self> {
+        let mut summariser = Summariser::new(context, scope, table, false, seed)?;
+        scope.tables[table].for_each_block(context, |context, block| {
+            context.progress("summarising", 0, 1)?;
+            summariser.add(context, block)
+        })?;
+        summariser.finish(context, Architecture::Classic)
+    }
+}
+
 pub struct Summariser<'a> {
     source: &'a Source,
     counter: ClusterCounter,
@@ -78,7 +95,7 @@ impl<'a> Summariser<'a> {
             source.marginals.clone(),
             Sample::new(sampled.columns, &sampled.clusters),
             (!clusters.is_empty()).then(|| counter.mixture(&clusters)),
-            budget::max_hits(source),
+            budget::MAX_HITS,
         );
         let position = |&row: &usize| source.drawn_positions[row];
         Ok(ClusteredSummary {

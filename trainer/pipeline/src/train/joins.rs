@@ -5,28 +5,32 @@ use std::time::Instant;
 use monom_models::NewRows;
 use monom_models::join::{Estimator, JoinModel, JoinSchema, Member};
 use monom_models::network::{TrainedNetwork, Weights};
+use monom_models::summary::Summary;
 use monom_models::table::TableModel;
 
 use super::UserWorkload;
 use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::context::{Context, Stream, random};
 use crate::error::{Error, Result};
+use crate::estimate::{join_estimator, join_member};
 use crate::fit::{Encoded, Fitted};
 use crate::options::{Architecture, Options, Settings};
-use crate::queries::Select;
+use crate::queries::{Scan, Select};
 use crate::scope::{Focus, Scope};
 use crate::summarise::ClusteredSummary;
 use crate::{effort, joins, progress};
 
 /// A scope's join schema and labelled join queries, on which a network can be fitted.
-pub struct PreparedJoins<'a> {
+pub(super) struct PreparedJoins<'a> {
     scope: &'a Scope,
+    summaries: Vec<Summary>,
     schema: JoinSchema,
     training_data: TrainingData,
 }
 
 impl<'a> PreparedJoins<'a> {
-    pub(super) fn new(
+    /// Counts the keys and labels the queries. The network learns all of `workload`, even its queries on one table.
+    pub fn new(
         context: Context<'_>,
         scope: &'a Scope,
         summaries: Vec<ClusteredSummary>,
@@ -46,12 +50,18 @@ impl<'a> PreparedJoins<'a> {
         })?;
         Ok(Self {
             scope,
+            summaries: summaries.into_iter().map(|each| each.summary).collect(),
             schema,
             training_data,
         })
     }
 
-    /// Fits the join network, and scores the model on the held-out queries. `tables` are the joined tables' models.
+    pub fn data(&self) -> &TrainingData {
+        &self.training_data
+    }
+
+    /// Fits the join network, and scores the model on the held-out queries. `tables` are the joined tables' models, of
+    /// which a classic network needs none.
     pub fn fit(
         &self,
         context: Context<'_>,
@@ -78,7 +88,8 @@ impl<'a> PreparedJoins<'a> {
                 let config = self.schema.monotone_config(settings.hidden);
                 let untrained = model(Weights::initial(&config, random))?;
                 data.fit(context, &config, &settings, 1.0, |select| {
-                    let (input, bounds) = estimator(&untrained, tables, select).monotone_input();
+                    let (input, bounds) =
+                        self.estimator(&untrained, tables, select).monotone_input();
                     Encoded { input, bounds }
                 })?
             }
@@ -86,7 +97,7 @@ impl<'a> PreparedJoins<'a> {
                 let config = self.schema.classic_config(settings.hidden, log_largest);
                 let untrained = model(Weights::initial(&config, random))?;
                 let input = |select: &Select| {
-                    Encoded::unbounded(estimator(&untrained, tables, select).classic_input())
+                    Encoded::unbounded(self.estimator(&untrained, tables, select).classic_input())
                 };
                 data.fit(context, &config, &settings, 1.0, input)?
             }
@@ -95,12 +106,45 @@ impl<'a> PreparedJoins<'a> {
         let mut estimate = |selects: &[&Select]| {
             context.in_span(FITTED..1.0, |context| {
                 context.map("scoring", selects, SCORED_PER_REPORT, |select| {
-                    estimate_join(&model, tables, select)
+                    self.estimate(&model, tables, select)
                 })
             })
         };
         model.training = data.record(options, settings, history, started, &mut estimate)?;
         Ok(model)
+    }
+
+    /// Estimates the rows of a query that the network can encode.
+    pub fn estimate(&self, joins: &JoinModel, tables: &[TableModel], select: &Select) -> f64 {
+        let mut estimator = self.estimator(joins, tables, select);
+        let all = estimator.all_members();
+        estimator
+            .classic_rows(all)
+            .unwrap_or_else(|| estimator.rows_of(all))
+    }
+
+    fn estimator<'m>(
+        &self,
+        joins: &'m JoinModel,
+        tables: &[TableModel],
+        select: &Select,
+    ) -> Estimator<&'m JoinModel> {
+        let member = |scan: &Scan| match joins.trained().architecture {
+            Architecture::Monotone => join_member(joins, scan.table, &tables[scan.table], scan),
+            // A classic network reads the filters themselves, and no selectivity.
+            Architecture::Classic => {
+                let summary = &self.summaries[scan.table];
+                Member::new(
+                    joins,
+                    scan.table,
+                    summary,
+                    &scan.query,
+                    1.0,
+                    NewRows::default(),
+                )
+            }
+        };
+        join_estimator(select.scans.iter().map(member), select)
     }
 }
 
@@ -112,38 +156,4 @@ pub(super) fn settings(scope: &Scope, options: &Options) -> Result<Settings> {
         ..options.clone()
     }
     .settings()
-}
-
-/// Returns an estimator loaded with the query's tables, their filters' selectivities and its equivalence classes.
-fn estimator<'a>(
-    joins: &'a JoinModel,
-    tables: &[TableModel],
-    select: &Select,
-) -> Estimator<&'a JoinModel> {
-    let mut estimator = Estimator::default();
-    for scan in &select.scans {
-        let model = &tables[scan.table];
-        let selectivity = model.estimate(&scan.query) / model.summary().rows() as f64;
-        estimator.add(Member::new(
-            joins,
-            scan.table,
-            model.summary(),
-            &scan.query,
-            selectivity,
-            NewRows::default(),
-        ));
-    }
-    for class in &select.classes {
-        estimator.equate(class);
-    }
-    estimator
-}
-
-/// Estimates a join's rows. Returns NaN for a classic network and a join that repeats a table, which it cannot encode.
-fn estimate_join(joins: &JoinModel, tables: &[TableModel], select: &Select) -> f64 {
-    if joins.trained().architecture == Architecture::Classic && select.repeats_a_table() {
-        return f64::NAN;
-    }
-    let mut estimator = estimator(joins, tables, select);
-    estimator.rows_of(estimator.all_members())
 }

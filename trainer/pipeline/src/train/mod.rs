@@ -1,15 +1,20 @@
 //! Training from end to end, once the tables are read. `monom_train()` and `monom-trainer train` both call [`train`].
 
+mod experiment;
+mod hold_out;
 mod joins;
 mod table;
+mod trained_queries;
 mod training_data;
 mod user_workload;
 
 use std::time::{Duration, Instant};
 
+pub use experiment::{Experiment, FittedRun};
 use joins::PreparedJoins;
 use monom_models::file::{self, ModelFile};
-pub use table::PreparedTable;
+use table::PreparedTable;
+pub use trained_queries::TrainedQueries;
 pub use user_workload::UserWorkload;
 
 use crate::context::Context;
@@ -91,6 +96,7 @@ pub fn train(
     if let Some((span, [preparing, fitting])) = spans.next() {
         let joins = context.stage("the joins", span, |context| {
             let prepared = context.in_span(preparing, |context| {
+                let workload = &workload.part_for(Focus::Joins);
                 PreparedJoins::new(context, scope, summaries, options, workload)
             })?;
             context.in_span(fitting, |context| {

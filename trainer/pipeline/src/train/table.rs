@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use candle_core::Device;
 use monom_models::network::TrainedNetwork;
 use monom_models::query::Query;
 use monom_models::table::{Description, TableModel};
@@ -13,23 +12,23 @@ use super::training_data::{FITTED, SCORED_PER_REPORT, TrainingData};
 use crate::catalog::Operand;
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::estimate::table_rows;
 use crate::fit::{Encoded, Fitted};
 use crate::options::{Architecture, Options, Settings};
 use crate::progress;
 use crate::queries::Select;
 use crate::scan::{Block, Source};
 use crate::scope::{Focus, Scope};
-use crate::score::LabelledWorkload;
 use crate::size_budget::too_small;
 use crate::summarise::{ClusteredSummary, Summariser};
 
 /// A table's summary and labelled queries, on which any number of networks can be fitted.
-pub struct PreparedTable<'a> {
+pub(super) struct PreparedTable<'a> {
     source: &'a Source,
     /// The table's rows for each row read; above one if the table was sampled.
     scale: f64,
-    pub(super) clustered: ClusteredSummary,
-    training_data: TrainingData,
+    pub clustered: ClusteredSummary,
+    pub training_data: TrainingData,
 }
 
 impl<'a> PreparedTable<'a> {
@@ -54,6 +53,7 @@ impl<'a> PreparedTable<'a> {
         })?;
         let training_data = context.in_span(labelling, |context| {
             let on_block = &mut |block: &Block| summariser.add(context, block);
+            let workload = &workload.part_for(focus);
             TrainingData::new(context, scope, focus, &settings, workload, Some(on_block))
         })?;
         Ok(Self {
@@ -62,10 +62,6 @@ impl<'a> PreparedTable<'a> {
             clustered: summariser.finish(context, settings.architecture)?,
             training_data,
         })
-    }
-
-    pub fn held_out(&self) -> &LabelledWorkload {
-        &self.training_data.held_out
     }
 
     /// Fits a network, and returns the model with its score on the held-out queries. `options` may differ from those
@@ -97,20 +93,13 @@ impl<'a> PreparedTable<'a> {
         )
         .and_then(|model| model.with_value_sample(self.source.value_sample.clone()))
         .map_err(Error::internal)?;
-        let device = settings.open_device()?;
 
         let mut estimate = |selects: &[&Select]| {
-            let queries = selects.iter().map(|select| query_of(select).clone());
-            let queries: Vec<_> = queries.collect();
-            let rows = match device {
-                Device::Cpu => context.in_span(FITTED..1.0, |context| {
-                    context.map("scoring", &queries, SCORED_PER_REPORT, |query| {
-                        model.estimate(query)
-                    })
-                })?,
-                _ => model.estimate_batch(&queries, &device)?,
-            };
-            Ok(rows.into_iter().map(|rows| rows * self.scale).collect())
+            context.in_span(FITTED..1.0, |context| {
+                context.map("scoring", selects, SCORED_PER_REPORT, |select| {
+                    table_rows(&model, &select.scans[0])
+                })
+            })
         };
         let (size, data) = (settings.size, &self.training_data);
         let record = data.record(options, settings, history, started, &mut estimate)?;

@@ -5,23 +5,25 @@ use std::time::Instant;
 use monom_models::Training;
 use monom_models::network::{Config, Network};
 use rand::seq::SliceRandom;
+use rustc_hash::FxHashSet;
 
 use super::UserWorkload;
+use super::hold_out::{self, Divided};
 use crate::context::{Context, Stream, random};
 use crate::error::{Cause, Error, Result};
-use crate::fit::{Dataset, Encoded, Epoch, Example, Examples, Fitted, PairExample, fit};
-use crate::label::{OnBlock, label};
+use crate::estimate::can_encode;
+use crate::fit::{
+    Dataset, Encoded, Epoch, Example, Examples, Fitted, PairExample, QUERIES_PER_SPLIT, fit,
+};
+use crate::label::{OnBlock, true_rows};
 use crate::options::{Architecture, LabelMethod, Options, Settings};
-use crate::queries::{Generator, Pair, Select};
+use crate::queries::{Generator, LearnedSchema, Pair, Select, Split};
 use crate::record::TrainingRecord;
 use crate::scope::{Focus, Scope};
 use crate::score::{Estimate, LabelledWorkload, Score, planner_estimates};
 
 /// The fraction of progress at which fitting ends and scoring begins.
 pub const FITTED: f64 = 0.95;
-/// One query or pair in this many is held out, up to [`MAX_HELD_OUT`].
-const HOLD_OUT_ONE_IN: usize = 10;
-const MAX_HELD_OUT: usize = 1000;
 /// One generated query in this many filters the columns that an observed one does.
 const LIKE_OBSERVED_ONE_IN: usize = 4;
 /// The label of a join over thinned keys is too noisy to use if it rests on fewer counted rows than this.
@@ -31,12 +33,6 @@ const GENERATED_PER_REPORT: usize = 1024;
 const QUERIES_PER_REPORT: usize = 512;
 const PAIRS_PER_REPORT: usize = 256;
 pub const SCORED_PER_REPORT: usize = 64;
-
-/// A query, and its count if the user gave one.
-struct UnlabelledQuery {
-    select: Select,
-    known_rows: Option<u64>,
-}
 
 pub struct TrainingData {
     pub training: LabelledWorkload,
@@ -48,8 +44,8 @@ pub struct TrainingData {
 }
 
 impl TrainingData {
-    /// Takes the user's queries and pairs that this network can encode, generates more, labels them, and holds some
-    /// out. `on_block` is called with the table's rows as labelling reads them.
+    /// Takes the queries and pairs of `workload` that this network can encode, generates more, labels them, and holds
+    /// some out. `on_block` is called with the table's rows as labelling reads them.
     pub fn new(
         context: Context<'_>,
         scope: &Scope,
@@ -58,15 +54,9 @@ impl TrainingData {
         workload: &UserWorkload,
         on_block: Option<&mut OnBlock<'_>>,
     ) -> Result<Self> {
-        let is_usable =
-            |select: &Select| select.focus() == focus && can_encode(settings.architecture, select);
-        let mut queries: Vec<_> = workload
-            .queries
-            .iter()
-            .filter(|(select, _)| is_usable(select))
-            .cloned()
-            .map(|(select, known_rows)| UnlabelledQuery { select, known_rows })
-            .collect();
+        let is_usable = |select: &Select| can_encode(settings.architecture, select);
+        let mut queries = workload.queries.clone();
+        queries.retain(|(select, _)| is_usable(select));
         let mut pairs = workload.pairs.clone();
         pairs.retain(|pair| is_usable(&pair.loose) && is_usable(&pair.tight));
         let workload_used = queries.len();
@@ -76,7 +66,7 @@ impl TrainingData {
         let alike: Vec<_> = (observed.clone().cycle())
             .take_while(|_| focus != Focus::Joins)
             .take(settings.queries / LIKE_OBSERVED_ONE_IN)
-            .map(|select| generator.query_like(&select.scans[0]))
+            .filter_map(|select| generator.query_like(&select.scans[0]))
             .collect();
         let mut generated = context.in_span(0.0..0.05, |context| {
             let draw = |count| generator.queries(count);
@@ -85,10 +75,7 @@ impl TrainingData {
         })?;
         generated.extend(observed.cloned().chain(alike));
         let usable = generated.into_iter().filter(is_usable);
-        queries.extend(usable.map(|select| UnlabelledQuery {
-            select,
-            known_rows: None,
-        }));
+        queries.extend(usable.map(|select| (select, None)));
         let mut generated = context.in_span(0.05..0.1, |context| {
             let draw = |count| generator.pairs(count);
             generate(context, "generating pairs", settings.pairs, draw)
@@ -113,30 +100,51 @@ impl TrainingData {
         pairs.shuffle(&mut order);
 
         let truths = context.in_span(0.1..0.9, |context| {
-            truths(context, scope, focus, settings, &queries, on_block)
+            let on_block = match focus {
+                Focus::Table(table) => on_block.map(|on_block| (table, on_block)),
+                Focus::Joins => None,
+            };
+            true_rows(
+                context,
+                scope,
+                &queries,
+                (settings.labels, settings.seed),
+                on_block,
+            )
         })?;
-        let has_reliable_label = |(query, rows): &(UnlabelledQuery, u64)| {
-            let thinning = scope.keys.thinning(&query.select.classes);
+        let has_reliable_label = |((select, known_rows), rows): &((Select, Option<u64>), u64)| {
+            let thinning = scope.keys.thinning(&select.classes);
             let is_exact =
-                thinning == 1 || query.known_rows.is_some() || settings.labels == LabelMethod::Sql;
+                thinning == 1 || known_rows.is_some() || settings.labels == LabelMethod::Sql;
             is_exact || rows / thinning >= MIN_THINNED_ROWS
         };
         let labelled = queries.into_iter().zip(truths).filter(has_reliable_label);
-        let (mut queries, mut truths): (Vec<_>, Vec<_>) =
-            labelled.map(|(query, rows)| (query.select, rows)).unzip();
+        let labelled = labelled.map(|((select, _), rows)| (select, rows)).collect();
 
-        let kept = |all: usize| all - (all / HOLD_OUT_ONE_IN).min(MAX_HELD_OUT);
-        let (queries_kept, pairs_kept) = (kept(queries.len()), kept(pairs.len()));
-        let held_out = LabelledWorkload::new(
-            queries.split_off(queries_kept),
-            truths.split_off(queries_kept),
-            pairs.split_off(pairs_kept),
-        );
+        let schema = LearnedSchema::of_scope(scope);
+        let Divided {
+            mut training,
+            held_out,
+        } = hold_out::divide(&schema, labelled, pairs, &mut order);
+        if settings.consistency > 0.0 {
+            let held =
+                FxHashSet::from_iter(held_out.queries.iter().map(|select| schema.hash(select)));
+            let mut generator = Generator::new(scope, focus, settings.seed, Stream::Splits);
+            let count = training.queries.len().div_ceil(QUERIES_PER_SPLIT);
+            training.splits = context.in_span(0.9..0.9, |context| {
+                generate(context, "generating splits", count, |count| {
+                    generator.splits(count)
+                })
+            })?;
+            let is_trainable =
+                |select: &Select| is_usable(select) && !held.contains(&schema.hash(select));
+            training.splits.retain(|all| all.iter().all(is_trainable));
+        }
         let postgres_score = context.in_span(0.9..1.0, |context| {
             held_out.score(&mut |selects| planner_estimates(context, scope, selects, false))
         })?;
         Ok(Self {
-            training: LabelledWorkload::new(queries, truths, pairs),
+            training,
             held_out,
             postgres_score,
             workload_used,
@@ -184,7 +192,14 @@ impl TrainingData {
                 query,
                 rows: (rows as f64 / scale).round(),
             });
+            let encode_split = |split: &Split| split.each_ref().map(&encode);
             Ok(Examples {
+                splits: context.map(
+                    "encoding splits",
+                    &workload.splits,
+                    PAIRS_PER_REPORT,
+                    encode_split,
+                )?,
                 queries: queries.collect(),
                 pairs: context.map(
                     "encoding pairs",
@@ -224,13 +239,6 @@ impl TrainingData {
     }
 }
 
-/// Whether the network can encode the query. The published MSCN takes only conjunctions, and each table at most once.
-fn can_encode(architecture: Architecture, select: &Select) -> bool {
-    let mut scans = select.scans.iter();
-    let has_alternatives = scans.any(|scan| !scan.query.alternatives.is_empty());
-    architecture == Architecture::Monotone || !(has_alternatives || select.repeats_a_table())
-}
-
 /// Asks `draw` for `count` items in all, a few at a time so that a cancel is seen.
 fn generate<T>(
     context: Context<'_>,
@@ -244,29 +252,4 @@ fn generate<T>(
         items.extend(draw((count - done).min(GENERATED_PER_REPORT)));
     }
     Ok(items)
-}
-
-/// Returns each query's true rows in the whole table: as the user gave them, or else counted in the rows that were read
-/// and scaled up.
-fn truths(
-    context: Context<'_>,
-    scope: &Scope,
-    focus: Focus,
-    settings: &Settings,
-    queries: &[UnlabelledQuery],
-    on_block: Option<&mut OnBlock<'_>>,
-) -> Result<Vec<u64>> {
-    let unlabelled: Vec<_> = queries
-        .iter()
-        .filter(|query| query.known_rows.is_none())
-        .map(|query| &query.select)
-        .collect();
-    let labelling = (settings.labels, settings.seed);
-    let counts = label(context, scope, focus, &unlabelled, labelling, on_block)?;
-    let scale = scope.scale(focus);
-    let mut scaled = counts
-        .into_iter()
-        .map(|count| (count as f64 * scale).round() as u64);
-    let truth = |query: &UnlabelledQuery| query.known_rows.or_else(|| scaled.next()).unwrap_or(0);
-    Ok(queries.iter().map(truth).collect())
 }

@@ -3,7 +3,7 @@
 use crate::context::Context;
 use crate::error::Result;
 use crate::queries::{Pair, Select};
-use crate::scope::Scope;
+use crate::scope::{Focus, Scope};
 use crate::workload::reason::Usable;
 use crate::workload::{Statement, script, sql};
 
@@ -48,6 +48,19 @@ impl UserWorkload {
         Ok(parsed)
     }
 
+    /// Returns the part of the workload that one model estimates.
+    pub fn part_for(&self, focus: Focus) -> Self {
+        let is_own = |select: &Select| select.focus() == focus;
+        let queries = self.queries.iter().filter(|(select, _)| is_own(select));
+        let pairs = self.pairs.iter().filter(|pair| is_own(&pair.loose));
+        let observed = self.observed.iter().filter(|select| is_own(select));
+        Self {
+            queries: queries.cloned().collect(),
+            pairs: pairs.cloned().collect(),
+            observed: observed.cloned().collect(),
+        }
+    }
+
     /// Adds the usable ones among the observed `statements`. A notice says how many there are.
     pub fn with_observed(
         mut self,
@@ -69,7 +82,7 @@ impl UserWorkload {
 }
 
 /// Binds each statement to the scope's tables, or says why it cannot be used.
-fn bind(
+pub(super) fn bind(
     context: Context<'_>,
     scope: &Scope,
     statements: &[Usable<Statement>],

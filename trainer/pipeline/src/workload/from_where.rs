@@ -65,15 +65,20 @@ impl<'a> FromWhere<'a> {
         }
     }
 
-    /// Returns a query that counts the rows of FROM and WHERE as written. Strings with backslashes become `E''`
-    /// strings, so that their ends do not depend on `standard_conforming_strings`, which a query may change.
+    /// Returns a query that counts the rows of FROM and WHERE as written.
     pub fn counting_sql(&self) -> String {
+        self.select_sql("pg_catalog.count(*)")
+    }
+
+    /// Returns a query that selects `list` from FROM and WHERE as written. Strings with backslashes become `E''`
+    /// strings, so that their ends do not depend on `standard_conforming_strings`, which a query may change.
+    pub fn select_sql(&self, list: &str) -> String {
         let escaped = |lexeme: &Lexeme| {
             let is_ambiguous = lexeme.text.starts_with('\'') && lexeme.text.contains('\\');
             is_ambiguous.then(|| format!(" E{}", lexeme.text.replace('\\', "\\\\")))
         };
         let [with, from] = [&self.with, &self.from].map(|part| lexer::join(part, escaped));
-        format!("{with} SELECT pg_catalog.count(*) FROM {from}")
+        format!("{with} SELECT {list} FROM {from}")
     }
 }
 

@@ -1,12 +1,12 @@
 //! Invariants of the workload readers that hold for any input. The fuzzer includes this module too.
 
 use monom_pipeline::workload::file::{
-    FileQuery, Format, InputFile, read_pairs, read_predictions, read_queries, write_pairs,
-    write_query,
+    FilePair, FileQuery, Format, InputFile, read_pairs, read_predictions, read_queries,
+    write_pairs, write_query,
 };
 use monom_pipeline::workload::{Statement, sql};
 
-pub const VALID_FILES: [&str; 11] = [
+pub const VALID_FILES: [&str; 12] = [
     "tables#joins#predicates#count\nposts p,users u#p.owner=u.id#p.score,>,3,u.name,=,'O''Hare'#812\nposts p###9\n",
     "\"s.\"\"T\"\" t##t.a,<>,E'x\\ny',t.b,<=,2020-01-02#\";;\r\n",
     "SELECT COUNT(*) FROM posts p, users u WHERE p.owner = u.id AND p.score BETWEEN -3.5 AND 1e3;||812\n",
@@ -15,6 +15,7 @@ pub const VALID_FILES: [&str; 11] = [
     "SELECT a FROM t WHERE lower(t.e) LIKE 'x\\_%' AND p->>'k' IS DISTINCT FROM CAST('5' AS int) AND d < DATE '2020-01-02'",
     "SET x = 1;\n/* a /* b */ */ SELECT *\n  FROM t -- why\n  WHERE a>=-1 AND (s)::text = $q$;$q$::text;||3\n\\timing\nUPDATE t SET a = 1;",
     "SELECT 1 FROM (t JOIN u ON ((t.a = u.a))) WHERE d > now() - interval '1' day AND n IN (1::int8, -2.5) AND m = 'x'::s.mood",
+    "id,rows,sql\n1,38,\"SELECT 1 FROM t\n WHERE \"\"A\"\" IN (1, 2)\"\n2,,SELECT 1 FROM u\n",
     "a.x = s.b.y AND a.\"Z\" = s.b.w",
     "pairs\n1>0\n2=2\n\"3>8\",\n",
     "\u{feff}estimate\n12.5,1\n",
@@ -38,7 +39,7 @@ pub fn read_and_write_back(bytes: &[u8]) -> usize {
     let file = source(bytes);
     let (entries, pairs, estimates) = (
         read_queries(&file),
-        read_pairs(&file, 9),
+        read_pairs(&file),
         read_predictions(&file, &one_query),
     );
     for error in [
@@ -58,11 +59,11 @@ pub fn read_and_write_back(bytes: &[u8]) -> usize {
             .all(|rows| rows.is_finite() && *rows >= 0.0)
     );
     if let Ok(pairs) = pairs {
-        assert!(pairs.iter().all(|&(loose, tight)| loose.max(tight) < 9));
-        assert_eq!(
-            read_pairs(&source(write_pairs(&pairs).as_bytes()), 9).unwrap(),
-            pairs
-        );
+        let positions =
+            |pairs: Vec<FilePair>| Vec::from_iter(pairs.iter().map(|pair| pair.positions));
+        let pairs = positions(pairs);
+        let again = read_pairs(&source(write_pairs(&pairs).as_bytes()));
+        assert_eq!(positions(again.unwrap()), pairs);
     }
     let text = String::from_utf8_lossy(bytes);
     assert!(

@@ -36,7 +36,7 @@ pub fn count_all(
             }
         }
     };
-    let bar = terminal::bar("counting", tasks.len() as u64);
+    let bar = terminal::bar("counting", tasks.len() as u64, "queries");
     thread::scope(|scope| {
         let counting = scope
             .spawn(move || session.run_in_parallel(connections.min(tasks.len()), count_queued));

@@ -12,9 +12,10 @@ use crate::terminal::interrupt;
 const HEADER: &str = "monom-trainer label journal 1\n";
 
 /// An open, locked file of `key count` lines. A key is a query's digest, so an edited workload still resumes.
+#[derive(Default)]
 pub struct Journal {
-    path: PathBuf,
-    file: File,
+    /// The file and its path. Counts for standard output are kept only in memory.
+    file: Option<(File, PathBuf)>,
     counts: HashMap<String, u64>,
 }
 
@@ -51,8 +52,7 @@ impl Journal {
         };
         Ok(Self {
             counts: text.lines().filter_map(entry).collect(),
-            path,
-            file,
+            file: Some((file, path)),
         })
     }
 
@@ -62,9 +62,11 @@ impl Journal {
 
     pub fn record(&mut self, key: &str, count: u64) -> Result<()> {
         let _uninterrupted = interrupt::hold_off();
-        let written = self.file.write_all(format!("{key} {count}\n").as_bytes());
         self.counts.insert(key.to_owned(), count);
-        written.with_context(|| format!("cannot write \"{}\"", self.path.display()))
+        self.file.iter_mut().try_for_each(|(file, path)| {
+            let written = file.write_all(format!("{key} {count}\n").as_bytes());
+            written.with_context(|| format!("cannot write \"{}\"", path.display()))
+        })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -72,7 +74,8 @@ impl Journal {
     }
 
     pub fn remove(self) -> Result<()> {
-        fs::remove_file(&self.path)
-            .with_context(|| format!("cannot remove \"{}\"", self.path.display()))
+        self.file.iter().try_for_each(|(_, path)| {
+            fs::remove_file(path).with_context(|| format!("cannot remove \"{}\"", path.display()))
+        })
     }
 }

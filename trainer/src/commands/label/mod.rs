@@ -1,6 +1,5 @@
 //! The `label` command: runs a real `COUNT(*)` for each query of a file.
 
-mod column_types;
 mod count;
 mod journal;
 mod query;
@@ -9,7 +8,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use monom_pipeline::workload::file::{FileQuery, Format, OtherStatement, QueryFile};
+use monom_pipeline::workload::file::{Format, OtherStatement};
 use serde_json::json;
 
 use self::count::Task;
@@ -17,8 +16,9 @@ use self::journal::Journal;
 use self::query::Query;
 use crate::commands::Outcome;
 use crate::connection::{Session, Target};
-use crate::files::{self, Destination, workload};
+use crate::files::{self, Destination};
 use crate::terminal::{self, Progress};
+use crate::workload::{self, Workload};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -27,35 +27,40 @@ use crate::terminal::{self, Progress};
 
 After an interruption, run the same command again to resume.")]
 pub struct Arguments {
-    /// A file of queries, as SQL or as tables#joins#predicates#count
-    workload: PathBuf,
-    /// Where to write the queries with their counts: SQL if the name ends in .sql, else the # format
+    /// Queries, as SQL or as tables#joins#predicates#count: one file, several, or a folder
+    #[arg(required = true)]
+    workload: Vec<PathBuf>,
+    /// Where to write the queries with their counts: SQL if the name ends in .sql, else the # format. With -,
+    /// they go to standard output in the format that they came in
     #[arg(short, long, value_name = "FILE")]
-    output: PathBuf,
+    pub output: PathBuf,
     /// Connections that count at once
     #[arg(short, long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=256))]
     jobs: u16,
-    #[command(flatten)]
-    target: Target,
 }
 
-pub fn run(arguments: &Arguments) -> Result<Outcome> {
-    let QueryFile { entries, others } = workload::read_queries(&arguments.workload)?;
-    let location =
-        |entry: &FileQuery| format!("{}, line {}", arguments.workload.display(), entry.line);
-    let format = workload::format_of(&arguments.output);
+pub fn run(arguments: Arguments, target: &Target) -> Result<Outcome> {
+    let workload = Workload::read(&arguments.workload, &[])?;
+    let Workload {
+        entries, others, ..
+    } = &workload;
     let output = Destination::new(&arguments.output)?;
+    let format = match output.is_standard_output() {
+        true if entries.iter().all(|entry| entry.sql.is_none()) => Format::Mscn,
+        true => Format::Sql,
+        false => workload::format_of(&arguments.output),
+    };
 
-    let session = Session::open(&arguments.target)?;
-    let prepared = query::prepare(&session, &Progress::default(), &entries, format)?;
+    let session = Session::open(target)?;
+    workload.report_date_order(&session)?;
+    let prepared = query::prepare(&session, &Progress::default(), entries, format)?;
     // Pairs refer to queries by position, so no query may be skipped.
-    let queries = entries
-        .iter()
+    let queries = (0..)
         .zip(prepared)
-        .map(|(entry, query)| query.with_context(|| location(entry)));
+        .map(|(position, query)| query.with_context(|| workload.location(position)));
     let queries: Vec<Query> = queries.collect::<Result<_>>()?;
-    let task = |(entry, query): (&FileQuery, &Query)| Task {
-        location: location(entry),
+    let task = |(position, query): (usize, &Query)| Task {
+        location: workload.location(position),
         key: files::digest(format!(
             "{}\0{}",
             session.database_name(),
@@ -63,10 +68,13 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         )),
         sql: query.counting_sql.clone(),
     };
-    let tasks: Vec<Task> = entries.iter().zip(&queries).map(task).collect();
+    let tasks: Vec<Task> = queries.iter().enumerate().map(task).collect();
     let keys: Vec<String> = tasks.iter().map(|task| task.key.clone()).collect();
 
-    let mut journal = Journal::open(&output.path)?;
+    let mut journal = match output.is_standard_output() {
+        true => Journal::default(),
+        false => Journal::open(&output.path)?,
+    };
     let resumed = keys.iter().filter_map(|key| journal.count(key)).count();
     if resumed > 0 {
         terminal::notice(format!(
@@ -95,7 +103,7 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
         text: format!(
             "Wrote {} queries with their counts to {}.",
             keys.len(),
-            arguments.output.display()
+            output.name()
         ),
         json: json!({ "queries": keys.len(), "resumed": resumed, "skipped": others.len() }),
     })

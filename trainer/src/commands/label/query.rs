@@ -7,9 +7,9 @@ use monom_pipeline::workload::evaluate::evaluate_constants;
 use monom_pipeline::workload::file::{self, FileQuery, Format};
 use monom_pipeline::workload::from_where::FromWhere;
 use monom_pipeline::workload::reason::{Usable, refuse};
-use monom_pipeline::workload::{ColumnRef, Condition, ConstantForm, Statement, is_number};
+use monom_pipeline::workload::{ColumnRef, Statement};
 
-use super::column_types::ColumnTypes;
+use crate::workload::{ColumnTypes, runnable_sql, runnable_text};
 
 /// Makes the server print values in a form that reads back the same under any settings.
 const PORTABLE_OUTPUT: &str = "SELECT pg_catalog.set_config('DateStyle', 'ISO', true),
@@ -71,30 +71,14 @@ pub fn prepare(
     Ok(queries.collect())
 }
 
-/// Prepares an entry for an SQL file. The user's FROM and WHERE go to the server as typed, so they may hold more than a
-/// `Statement` can.
+/// Prepares an entry for an SQL file, in which it keeps the text that it was typed with.
 fn for_sql(types: &ColumnTypes, entry: &FileQuery) -> Result<Query> {
-    let unusable = |reason: &String| anyhow!("cannot label this query: {reason}");
-    let Some(typed) = &entry.sql else {
-        let sql = runnable_sql(types, entry.statement.as_ref().map_err(unusable)?)?;
-        return Ok(Query {
-            counting_sql: sql.clone(),
-            output: OutputForm::Sql(sql),
-        });
-    };
-    let unquoted = entry
-        .statement
-        .as_ref()
-        .map_or(Ok(None), |statement| unquote_numbers(types, statement))?;
-    let counting_sql = match unquoted {
-        Some(statement) => statement.to_sql(),
-        None => FromWhere::of(typed)
-            .map_err(|reason| unusable(&reason))?
-            .counting_sql(),
-    };
+    let text = runnable_text(types, entry)?;
+    let clauses =
+        FromWhere::of(&text).map_err(|reason| anyhow!("cannot label this query: {reason}"))?;
     Ok(Query {
-        counting_sql,
-        output: OutputForm::Sql(typed.clone()),
+        counting_sql: clauses.counting_sql(),
+        output: OutputForm::Sql(entry.sql.clone().unwrap_or(text)),
     })
 }
 
@@ -107,36 +91,4 @@ fn for_mscn(types: &ColumnTypes, statement: Statement) -> Result<Query> {
 
 fn fits_mscn(statement: &Statement) -> bool {
     file::write_query(statement, None, Format::Mscn).is_some()
-}
-
-fn runnable_sql(types: &ColumnTypes, statement: &Statement) -> Result<String> {
-    Ok(unquote_numbers(types, statement)?
-        .as_ref()
-        .unwrap_or(statement)
-        .to_sql())
-}
-
-/// Unquotes each number that its integer column would reject as a string, as in the `age,<,3.5` of generated workloads.
-/// Returns `None` if the statement has no such number.
-fn unquote_numbers(types: &ColumnTypes, original: &Statement) -> Result<Option<Statement>> {
-    let mut statement = original.clone();
-    for test in statement.filter.iter_mut().flat_map(Condition::leaves_mut) {
-        if let Condition::Compare { column, value, .. } | Condition::NotDistinct { column, value } =
-            test
-            && value.form == ConstantForm::Untyped
-            && is_number(&value.text)
-            && value.text.parse::<i16>().is_err()
-        {
-            let is_rejected = match types.name(original, column)?.as_deref() {
-                Ok("smallint") => true,
-                Ok("integer") => value.text.parse::<i32>().is_err(),
-                Ok("bigint") => value.text.parse::<i64>().is_err(),
-                _ => false,
-            };
-            if is_rejected {
-                value.form = ConstantForm::Number;
-            }
-        }
-    }
-    Ok((statement != *original).then_some(statement))
 }

@@ -36,7 +36,7 @@ fn estimators(results: &Results) -> Vec<Estimator<'_>> {
     let chosen = results.chosen().filter(|run| run.params.lambda > 0.0);
     let runs = results.baseline().into_iter().chain(chosen);
     let networks = runs.map(|run| Estimator {
-        name: run.params.name(),
+        name: results.name_of(run),
         colour: colour(lambda_index(run)),
         evaluation: &run.test,
     });

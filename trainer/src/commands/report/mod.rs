@@ -16,7 +16,7 @@ use self::database::DatabaseReport;
 use crate::commands::Outcome;
 use crate::connection::Target;
 use crate::files::Destination;
-use crate::files::results::Results;
+use crate::files::results::{Results, ShortRun};
 use crate::terminal::score_table;
 
 #[derive(clap::Args)]
@@ -27,15 +27,14 @@ pub struct Arguments {
     /// The file that tune wrote, finished or not. Without it, the database is drawn
     #[arg(conflicts_with = "dbname")]
     results: Option<PathBuf>,
-    /// Where to write the page
+    /// Where to write the page; - is standard output
     #[arg(short, long, value_name = "FILE")]
-    output: PathBuf,
-    #[command(flatten)]
-    target: Target,
+    pub output: PathBuf,
 }
 
-pub fn run(arguments: &Arguments) -> Result<Outcome> {
+pub fn run(arguments: Arguments, target: &Target) -> Result<Outcome> {
     let destination = Destination::new(&arguments.output)?;
+    let name = destination.name();
     let json = match &arguments.results {
         Some(path) => {
             let results = Results::read(path)?;
@@ -48,13 +47,13 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
             json!({ "runs": results.runs.len() })
         }
         None => {
-            let report = DatabaseReport::read(&arguments.target)?;
+            let report = DatabaseReport::read(target)?;
             destination.write(report.page())?;
             json!({ "queries": report.queries.len(), "models": report.models.len() })
         }
     };
     Ok(Outcome {
-        text: format!("Wrote the report to {}.", arguments.output.display()),
+        text: format!("Wrote the report to {name}."),
         json,
     })
 }
@@ -73,11 +72,30 @@ pub fn page(results: &Results) -> Result<String> {
         html::table(&score_table::rows(
             &results.named_scores(results.grid().collect()),
         )),
+        short_runs(results),
     ];
     Ok(html::page(
         &format!("Row estimates for {}", results.tables.join(", ")),
         &body.concat(),
     ))
+}
+
+/// Returns the table of successive halving's short runs, if there are any.
+fn short_runs(results: &Results) -> String {
+    if results.short_runs.is_empty() {
+        return String::new();
+    }
+    let named = |run: &ShortRun| {
+        (
+            format!("{}, {} epochs", run.params.name(), run.epochs),
+            run.validation,
+        )
+    };
+    let explanation = "Scores on the validation queries. After each round, the best quarter went on to a longer run.";
+    html::heading("The short runs of successive halving", explanation)
+        + &html::table(&score_table::rows(&Vec::from_iter(
+            results.short_runs.iter().map(named),
+        )))
 }
 
 /// Returns the page's opening: the options, the chosen run, the best runs' scores and any warnings.

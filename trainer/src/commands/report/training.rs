@@ -77,7 +77,7 @@ pub fn loss_by_distance(results: &Results) -> Result<String> {
             Series::new("validation", colour(1), Mark::Dashes, validation),
         ];
         let y = AxisStyle::new("loss", Scale::Logarithmic);
-        chart::figure(&run.params.name(), HALF, EPOCHS, y, &series)
+        chart::figure(&results.name_of(run), HALF, EPOCHS, y, &series)
     };
     let charts: Vec<String> = runs.iter().map(chart).collect::<Result<_>>()?;
     let explanation = format!("The most monotone run for each distance, at lambda {lambda}.");

@@ -36,10 +36,17 @@ pub struct Grid {
     c: Vec<f64>,
 }
 
+/// The settings to try, without duplicates.
+pub struct Plan {
+    pub baseline: Hyperparameters,
+    pub grid: Vec<Hyperparameters>,
+    /// The runs that time half and twice the hidden units.
+    pub timing: Vec<Hyperparameters>,
+}
+
 impl Grid {
-    /// Lists the runs to make: the baseline, the grid, and then runs that time half and twice the hidden units. The
-    /// list has no duplicates, and each entry is validated as `train` would.
-    pub fn runs(&self, shared: &Options) -> Result<Vec<Hyperparameters>> {
+    /// Lists the settings, each validated as `train` would.
+    pub fn plan(&self, shared: &Options) -> Result<Plan> {
         let checked =
             |lambda: f64, distance: Option<&String>, c: Option<f64>| -> Result<Hyperparameters> {
                 let options = Options {
@@ -57,11 +64,12 @@ impl Grid {
                 })
             };
         let baseline = checked(0.0, None, None)?;
-        let mut grid = Vec::new();
+        let mut grid = Vec::<Hyperparameters>::new();
         for &lambda in self.lambda.iter().filter(|lambda| **lambda != 0.0) {
             for distance in &self.distance {
                 for &c in &self.c {
-                    grid.push(checked(lambda, Some(distance), Some(c))?);
+                    let params = checked(lambda, Some(distance), Some(c))?;
+                    grid.extend((!grid.contains(&params)).then_some(params));
                 }
             }
         }
@@ -75,15 +83,14 @@ impl Grid {
         ];
         let resized = other_sizes
             .into_iter()
+            .filter(|&hidden| hidden != baseline.hidden)
             .flat_map(|hidden| timed().map(move |params| Hyperparameters { hidden, ..*params }));
-
-        let mut runs = vec![baseline];
-        for params in grid.iter().copied().chain(resized) {
-            if !runs.contains(&params) {
-                runs.push(params);
-            }
-        }
-        Ok(runs)
+        let timing = resized.collect();
+        Ok(Plan {
+            baseline,
+            grid,
+            timing,
+        })
     }
 }
 

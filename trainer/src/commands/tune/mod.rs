@@ -1,111 +1,143 @@
-//! The `tune` command: runs the MonoM paper's experiments on one table, and saves the results after every run.
+//! The `tune` command: runs the MonoM paper's experiments on a table or on joins, and saves the results after every run.
 
 mod grid;
+mod halving;
+mod search;
 mod test_set;
 
-use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
-use monom_models::table::TableModel;
-use monom_pipeline::context::Context;
-use monom_pipeline::error::Cause;
 use monom_pipeline::options::{MAX_QUERIES, Options};
-use monom_pipeline::queries::Select;
-use monom_pipeline::record::TrainingRecord;
-use monom_pipeline::scope::Scope;
 use monom_pipeline::score::planner_estimates;
-use monom_pipeline::train::{PreparedTable, UserWorkload};
+use monom_pipeline::train::{Experiment, UserWorkload};
 use serde_json::{Map, Value, json};
 
 use self::grid::Grid;
+use self::search::{Method, Search};
 use self::test_set::TestSet;
 use crate::commands::flags::{self, FitFlags, QueryFlags};
 use crate::commands::generate::{FULL_PAIRS, FULL_QUERIES, LIGHT_QUERIES};
 use crate::commands::{Outcome, report};
 use crate::connection::Target;
 use crate::database::subject::{Reader, Subject, single_subject, table_names};
-use crate::files::results::{Hyperparameters, Results, Run, VERSION};
+use crate::files::results::{Results, VERSION};
 use crate::files::{self, Destination};
 use crate::terminal::{self, score_table};
+use crate::workload::{Workload, WorkloadFiles};
 
-/// The fewest queries, and pairs, to train on: a tenth are held out, and choosing a run needs at least one of each.
-const MIN_QUERIES: usize = 10;
 const START_OVER_HINT: &str = "HINT:  Remove the file, or name another with --output.";
 
 #[derive(clap::Args)]
 #[command(
     after_help = "The defaults are the paper's: --architecture classic --hidden 256 --epochs 50 --batch-size 1024
---queries 5000 --pairs 5000. It also times half and twice the hidden units. No model is installed.
-After an interruption, run the same command again to resume.
+--queries 5000 --pairs 5000. A file of queries or of pairs replaces the generated ones. The grid also times half
+and twice the hidden units. No model is installed. After an interruption, run the same command again to resume.
 
 Examples:
   monom-trainer tune flights --output results.json --report report.html
-  monom-trainer tune flights --lambda 0.1,1,10 --c 10000 --hidden 64 --output quick.json"
+  monom-trainer tune flights --search halving --hidden 64 --output quick.json
+  monom-trainer tune --joins --workload light.csv --workload-pairs light.cmp \\
+      --test-workload full.csv --test-workload-pairs full.cmp --output results.json"
 )]
 pub struct Arguments {
-    /// A table, written as in SQL
-    table: String,
-    /// Where to keep the results; runs that the file already holds are not repeated
+    #[command(flatten)]
+    subject: Subject,
+    /// Where to keep the results; runs that the file already holds are not repeated. - is standard output
     #[arg(short, long, value_name = "FILE")]
-    output: PathBuf,
+    pub output: PathBuf,
     /// Also write the page that the report command would
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
     #[command(flatten)]
     grid: Grid,
-    /// Queries to score each run on
-    #[arg(long, value_name = "N", default_value_t = FULL_QUERIES, value_parser = 1..=MAX_QUERIES)]
-    test_queries: i64,
-    /// Pairs to score each run on
-    #[arg(long, value_name = "N", default_value_t = FULL_PAIRS, value_parser = 1..=MAX_QUERIES)]
-    test_pairs: i64,
+    /// How to search the grid
+    #[arg(long, value_name = "METHOD", default_value = "grid")]
+    search: Method,
+    #[command(flatten)]
+    workload_files: WorkloadFiles,
+    /// Your own queries to score each run on, as for --workload
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    test_workload: Vec<PathBuf>,
+    /// Comparable pairs among the test queries
+    #[arg(long, value_name = "FILE", num_args = 1.., requires = "test_workload")]
+    test_workload_pairs: Vec<PathBuf>,
+    /// Queries to generate and score each run on [default: 81555]
+    #[arg(long, value_name = "N", value_parser = 0..=MAX_QUERIES)]
+    test_queries: Option<i64>,
+    /// Pairs to generate and score each run on [default: 90028]
+    #[arg(long, value_name = "N", value_parser = 0..=MAX_QUERIES)]
+    test_pairs: Option<i64>,
     #[command(flatten)]
     fit_flags: FitFlags,
     #[command(flatten)]
     query_flags: QueryFlags,
-    #[command(flatten)]
-    target: Target,
 }
 
-pub fn run(arguments: &Arguments) -> Result<Outcome> {
-    let requested = with_paper_defaults(arguments.fit_flags.options(&arguments.query_flags));
-    let plan = arguments.grid.runs(&requested)?;
+pub fn run(mut arguments: Arguments, target: &Target) -> Result<Outcome> {
+    let test_lists = [
+        &mut arguments.test_workload,
+        &mut arguments.test_workload_pairs,
+    ];
+    let lists = arguments
+        .workload_files
+        .lists()
+        .into_iter()
+        .chain(test_lists);
+    arguments.subject.take_table_from(lists);
+    arguments.subject.require();
+    let training = arguments.workload_files.read()?;
+    let test_files = WorkloadFiles {
+        workload: arguments.test_workload.clone(),
+        workload_pairs: arguments.test_workload_pairs.clone(),
+    };
+    let test = test_files.read()?;
+    let workloads = || training.iter().chain(&test);
+    let requested = arguments.requested_options(training.as_ref());
+    let plan = arguments.grid.plan(&requested)?;
     let shared = shared_options(&requested)?;
-    let output = Destination::new(&arguments.output)?;
-    let page = arguments
-        .report
-        .as_deref()
-        .map(|path| Destination::new(path)?.distinct_from([&arguments.output]))
-        .transpose()?;
-    let earlier = earlier_results(&arguments.output, &shared)?;
+    let inputs = || workloads().flat_map(Workload::paths);
+    let output = Destination::new(&arguments.output)?.distinct_from(inputs())?;
+    let page = |path| Destination::new(path)?.distinct_from(inputs().chain([&arguments.output]));
+    let page = arguments.report.as_deref().map(page).transpose()?;
+    let earlier = earlier_results(&output, &shared)?;
+    let has_found_joins = arguments.subject.is_bare_joins() && workloads().next().is_some();
+    if has_found_joins {
+        let conditions = BTreeSet::from_iter(workloads().flat_map(Workload::join_conditions));
+        arguments.subject.joins = Some(Vec::from_iter(conditions));
+    }
 
     // Resolving rewrites `columns`, but the flags printed at the end should repeat what the user typed.
     let mut options = requested.clone();
-    let reader = Reader::open(&arguments.target, &options)?;
+    let reader = Reader::open(target, &options)?;
     let context = reader.context();
-    let subject = Subject {
-        table: Some(arguments.table.clone()),
-        joins: None,
+    let subject = match reader.resolve(&arguments.subject, &mut options) {
+        Err(error) if has_found_joins => {
+            return Err(error.context("cannot take the joins from the workloads"));
+        }
+        resolved => single_subject(resolved?)?,
     };
-    let table = single_subject(reader.resolve(&subject, &mut options)?)?;
-    let scope = reader.read(&table, &options)?;
-    let prepared = PreparedTable::new(
-        context,
-        &scope,
-        0,
-        &options,
-        &UserWorkload::default(),
-        false,
-    )?;
-    let sizes = [arguments.test_queries, arguments.test_pairs].map(|size| size as usize);
-    let mut test_set = TestSet::new(context, &scope, sizes, options.settings()?.seed)?;
-    let labelled = (
-        &prepared.held_out().truths,
-        &test_set.workload.truths,
-        test_set.workload.pairs.len(),
+    let scope = reader.read(&subject, &options)?;
+    let usable = |workload: &Option<Workload>| match workload {
+        Some(workload) => {
+            workload.report_date_order(context.database)?;
+            workload.usable(context, &scope)
+        }
+        None => Ok(UserWorkload::default()),
+    };
+    let (given_training, given_test) = (usable(&training)?, usable(&test)?);
+    let experiment = Experiment::new(context, &scope, &options, &given_training)?;
+    let held_out = experiment.held_out();
+    ensure!(
+        !held_out.queries.is_empty() && !held_out.pairs.is_empty(),
+        "tune needs at least two different training queries and two different pairs, to hold some out for validation"
     );
-    let digest = files::digest(json!([table_names(&scope), labelled]).to_string());
+    let (sizes, seed) = (arguments.test_sizes(), options.settings()?.seed);
+    let mut test_set = TestSet::new(context, &scope, &experiment, given_test, sizes, seed)?;
+    let labels = [experiment.training(), held_out, &test_set.workload]
+        .map(|part| (&part.truths, part.pairs.len()));
+    let digest = files::digest(json!([table_names(&scope), labels]).to_string());
     let mut results = match earlier {
         Some(earlier) => earlier,
         None => Results {
@@ -121,51 +153,99 @@ pub fn run(arguments: &Arguments) -> Result<Outcome> {
             postgres: test_set
                 .evaluate(&mut |selects| planner_estimates(context, &scope, selects, false))?,
             runs: Vec::new(),
+            short_runs: Vec::new(),
         },
     };
     ensure!(
         results.digest == digest,
-        "\"{}\" holds runs on other rows or other test queries\n{START_OVER_HINT}",
-        arguments.output.display()
+        "\"{}\" holds runs on other rows or other queries\n{START_OVER_HINT}",
+        output.name()
     );
     // End the snapshot, so that hours of training do not hold back VACUUM.
     reader.session.end()?;
 
     let resumed = results.runs.len();
-    let is_pending = |params: &_| results.runs.iter().all(|run| run.params != *params);
-    let pending: Vec<_> = plan.into_iter().filter(is_pending).collect();
-    results.planned_runs = resumed + pending.len();
-    if resumed > 0 {
-        terminal::notice(format!(
-            "resuming; {resumed} of {} runs are finished",
-            results.planned_runs
-        ));
-    }
-    let bar = terminal::bar("runs", pending.len() as u64);
-    for params in pending {
-        match prepared.fit(context, &grid::options(&params, &options), Instant::now()) {
-            Ok(model) => results
-                .runs
-                .push(evaluate_run(context, &scope, &test_set, params, &model)?),
-            // A run that diverges is reported, and the other runs go on.
-            Err(error) if error.cause == Cause::BadInput => {
-                terminal::warn(format!("{}: {}", params.name(), error.message))
-            }
-            Err(error) => return Err(error.into()),
-        }
+    let search = Search {
+        context,
+        experiment: &experiment,
+        test_set: &test_set,
+        options: &options,
+        output: &output,
+    };
+    search.run(arguments.search, plan, &mut results)?;
+    if output.is_standard_output() {
         output.write(serde_json::to_vec(&results)?)?;
-        bar.inc(1);
     }
-    let outcome = summarise(&results, &requested, resumed)?;
+    let outcome = summarise(&results, &requested, arguments.input_flags(), resumed)?;
     if let Some(page) = page {
         page.write(report::page(&results)?)?;
     }
     Ok(outcome)
 }
 
+impl Arguments {
+    /// Returns the options of every run: the user's, and otherwise the paper's.
+    fn requested_options(&self, workload: Option<&Workload>) -> Options {
+        let files = &self.workload_files;
+        let given = self.fit_flags.options(&self.query_flags);
+        let pairs = given
+            .queries
+            .filter(|&count| count > 0)
+            .unwrap_or(LIGHT_QUERIES);
+        given.or(Options {
+            workload: workload.map(Workload::texts_to_store),
+            architecture: Some("classic".to_owned()),
+            hidden: Some(256),
+            epochs: Some(50),
+            batch_size: Some(1024),
+            queries: Some(unless_given(&files.workload, LIGHT_QUERIES)),
+            pairs: Some(unless_given(&files.workload_pairs, pairs)),
+            ..Options::default()
+        })
+    }
+
+    /// Returns how many test queries and test pairs to generate.
+    fn test_sizes(&self) -> [usize; 2] {
+        let queries = self
+            .test_queries
+            .unwrap_or(unless_given(&self.test_workload, FULL_QUERIES));
+        let pairs = self
+            .test_pairs
+            .unwrap_or(unless_given(&self.test_workload_pairs, FULL_PAIRS));
+        [queries as usize, pairs as usize]
+    }
+
+    /// Returns the flags that give `train` the same joins and training files.
+    fn input_flags(&self) -> Vec<String> {
+        let files = |flag: &str, paths: &[PathBuf]| {
+            Vec::from_iter(
+                paths
+                    .iter()
+                    .map(|path| format!("{flag}={}", path.display())),
+            )
+        };
+        let joins = self.subject.joins.iter();
+        let joins =
+            joins.flat_map(|conditions| [&["--joins".to_owned()], &conditions[..]].concat());
+        joins
+            .chain(files("--workload", &self.workload_files.workload))
+            .chain(files(
+                "--workload-pairs",
+                &self.workload_files.workload_pairs,
+            ))
+            .collect()
+    }
+}
+
+/// Returns how many queries or pairs to generate by default, which is none if `files` give them.
+fn unless_given(files: &[PathBuf], count: i64) -> i64 {
+    if files.is_empty() { count } else { 0 }
+}
+
 /// Reads the results of an earlier `tune`, if the file exists. Fails if they were made with other options.
-fn earlier_results(path: &Path, shared: &Map<String, Value>) -> Result<Option<Results>> {
-    if !path.exists() {
+fn earlier_results(output: &Destination, shared: &Map<String, Value>) -> Result<Option<Results>> {
+    let path = &output.path;
+    if output.is_standard_output() || !path.exists() {
         return Ok(None);
     }
     let earlier = Results::read(path)?;
@@ -178,25 +258,11 @@ fn earlier_results(path: &Path, shared: &Map<String, Value>) -> Result<Option<Re
     Ok(Some(earlier))
 }
 
-fn with_paper_defaults(mut options: Options) -> Options {
-    options
-        .architecture
-        .get_or_insert_with(|| "classic".to_owned());
-    options.hidden.get_or_insert(256);
-    options.epochs.get_or_insert(50);
-    options.batch_size.get_or_insert(1024);
-    let queries = *options.queries.get_or_insert(LIGHT_QUERIES);
-    options.pairs.get_or_insert(queries);
-    options
-}
-
 /// Returns the options that affect every run's weights, as the results file stores them.
 fn shared_options(options: &Options) -> Result<Map<String, Value>> {
     let settings = options.settings()?;
-    ensure!(
-        settings.queries.min(settings.pairs) >= MIN_QUERIES,
-        "tune needs at least {MIN_QUERIES} queries and {MIN_QUERIES} pairs"
-    );
+    let consistency = (settings.consistency > 0.0)
+        .then(|| ("consistency".to_owned(), json!(settings.consistency)));
     let all = serde_json::to_value(settings)?;
     let names = [
         "architecture",
@@ -215,36 +281,21 @@ fn shared_options(options: &Options) -> Result<Map<String, Value>> {
         .into_iter()
         .map(|name| (name.to_owned(), all[name].clone()))
         .chain(columns)
+        .chain(consistency)
         .collect())
 }
 
-/// Scores a trained model on the test queries, and adds its training history and validation scores.
-fn evaluate_run(
-    context: Context,
-    scope: &Scope,
-    test_set: &TestSet,
-    params: Hyperparameters,
-    model: &TableModel,
-) -> Result<Run> {
-    let TrainingRecord { history, score, .. } =
-        TrainingRecord::from_json(&model.description.training)?;
-    let rows =
-        |select: &&Select| model.estimate(&select.scans[0].query) * scope.scale(select.focus());
-    let test = test_set.evaluate(&mut |selects| context.map("scoring", selects, 256, rows))?;
-    Ok(Run {
-        params,
-        history,
-        validation: score.into(),
-        test,
-    })
-}
-
-/// Formats the scores, and the flags with which `train` repeats the chosen run. Prints any warnings.
-fn summarise(results: &Results, options: &Options, resumed: usize) -> Result<Outcome> {
+/// Formats the scores, and the flags with which `train` repeats the chosen run, after those for its inputs. Prints any warnings.
+fn summarise(
+    results: &Results,
+    options: &Options,
+    mut chosen_flags: Vec<String>,
+    resumed: usize,
+) -> Result<Outcome> {
     let chosen = results.chosen().context("no run finished")?;
     let warnings = results.warnings();
     warnings.iter().for_each(terminal::warn);
-    let chosen_flags = flags::to_arguments(&grid::options(&chosen.params, options));
+    chosen_flags.extend(flags::to_arguments(&grid::options(&chosen.params, options)));
     let mut estimators = vec![
         ("postgres", results.postgres.scores),
         ("chosen", chosen.test.scores),

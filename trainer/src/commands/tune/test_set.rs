@@ -1,15 +1,19 @@
 //! The test that `tune` gives each estimator: labelled queries, and sweeps that loosen one predicate step by step.
 
-use anyhow::Result;
+use std::collections::HashSet;
+
+use anyhow::{Result, ensure};
 use monom_models::query::{NULL_RANK, Rank, Selection, is_gap};
 use monom_pipeline::context::Context;
-use monom_pipeline::label::label;
+use monom_pipeline::label::true_rows;
 use monom_pipeline::options::LabelMethod;
-use monom_pipeline::queries::Select;
-use monom_pipeline::scope::{Focus, Scope};
+use monom_pipeline::queries::{LearnedSchema, Select};
+use monom_pipeline::scope::Scope;
 use monom_pipeline::score::{Estimate, LabelledWorkload};
+use monom_pipeline::train::{Experiment, UserWorkload};
 
 use crate::files::results::{Evaluation, Sweep};
+use crate::terminal;
 
 /// How many test queries keep their estimates, for the plot against the true row counts.
 const PLOTTED_QUERIES: usize = 600;
@@ -17,7 +21,6 @@ const SWEEPS: usize = 12;
 const SWEEP_STEPS: u64 = 50;
 /// Sweeps prefer to start from queries with at least this many rows.
 const MIN_SWEEP_ROWS: u64 = 100;
-const FOCUS: Focus = Focus::Table(0);
 
 /// The test queries and sweeps, which are the same for every run.
 pub struct TestSet {
@@ -28,14 +31,41 @@ pub struct TestSet {
 }
 
 impl TestSet {
-    pub fn new(context: Context, scope: &Scope, sizes: [usize; 2], seed: u64) -> Result<Self> {
-        let workload = LabelledWorkload::generate(context, scope, FOCUS, Vec::new(), sizes, seed)?;
+    /// Takes the `given` queries and pairs, and generates as many more as `sizes` says. Leaves out whatever the
+    /// experiment trains or validates on, and whatever its network cannot estimate.
+    pub fn new(
+        context: Context,
+        scope: &Scope,
+        experiment: &Experiment,
+        given: UserWorkload,
+        sizes: [usize; 2],
+        seed: u64,
+    ) -> Result<Self> {
+        let schema = LearnedSchema::of_scope(scope);
+        let seen =
+            HashSet::<_>::from_iter(experiment.seen_queries().map(|select| schema.hash(select)));
+        let is_seen = |select: &Select| seen.contains(&schema.hash(select));
+        report_left_out(&given, is_seen, "are also training queries");
+        report_left_out(
+            &given,
+            |select| !experiment.can_estimate(select),
+            "have an OR across columns or a table twice, which a classic network cannot estimate",
+        );
+        let mut workload =
+            LabelledWorkload::generate(context, scope, given.queries, sizes, seed, &is_seen)?;
+        workload.pairs.extend(given.pairs);
+        workload.retain(|select| experiment.can_estimate(select) && !is_seen(select));
+        ensure!(
+            !workload.queries.is_empty(),
+            "no test query is left\nHINT:  Give --test-workload other queries than those of --workload."
+        );
+
         // Prefer queries with enough rows to plot, and then those nearest to two filters, which are easy to read.
         let mut candidates: Vec<_> = workload.queries.iter().zip(&workload.truths).collect();
         candidates.sort_by_key(|(select, rows)| {
             (
                 **rows < MIN_SWEEP_ROWS,
-                select.scans[0].query.filters.len().abs_diff(2),
+                filtered_columns(select).count().abs_diff(2),
             )
         });
         let (mut sweeps, steps): (Vec<_>, Vec<_>) = candidates
@@ -43,14 +73,14 @@ impl TestSet {
             .filter_map(|(select, _)| build_sweep(scope, select))
             .take(SWEEPS)
             .unzip();
-        let all: Vec<&Select> = steps.iter().flatten().collect();
+        let all = Vec::from_iter(steps.iter().flatten().map(|step| (step.clone(), None)));
         let mut counts =
-            label(context, scope, FOCUS, &all, (LabelMethod::Scan, seed), None)?.into_iter();
+            true_rows(context, scope, &all, (LabelMethod::Scan, seed), None)?.into_iter();
         for sweep in &mut sweeps {
             sweep.truth = counts
                 .by_ref()
                 .take(sweep.values.len())
-                .map(|count| count as f64 * scope.scale(FOCUS))
+                .map(|count| count as f64)
                 .collect();
         }
         Ok(Self {
@@ -87,22 +117,52 @@ impl TestSet {
     }
 }
 
-/// Builds a sweep: replaces one of the query's filters with `column <= x`, for x at evenly spaced quantiles. Prefers a
-/// non-categorical column, and then the one with the largest dictionary. Returns `None` if the query has no filter, or
-/// the column has fewer than three distinct quantiles.
-fn build_sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
-    let source = &scope.tables[0];
-    let columns = select.scans[0]
-        .query
-        .filters
+/// Gives a notice of how many of the user's test queries are left out for one reason.
+fn report_left_out(given: &UserWorkload, is_left_out: impl Fn(&Select) -> bool, reason: &str) {
+    let count = given
+        .queries
         .iter()
-        .map(|filter| filter.column);
-    let column = columns.max_by_key(|&column| {
+        .filter(|(select, _)| is_left_out(select))
+        .count();
+    if count > 0 {
+        let all = given.queries.len();
+        terminal::notice(format!(
+            "left out {count} of {all} test queries, with their pairs: they {reason}"
+        ));
+    }
+}
+
+/// Iterates over a query's filters, each as the index of its scan and of its column.
+fn filtered_columns(select: &Select) -> impl Iterator<Item = (usize, usize)> {
+    let scans = select.scans.iter().enumerate();
+    scans.flat_map(|(index, scan)| {
+        scan.query
+            .filters
+            .iter()
+            .map(move |filter| (index, filter.column))
+    })
+}
+
+/// Builds a sweep: replaces one of the query's filters with `column <= x`, for x at evenly spaced quantiles. Prefers a
+/// non-categorical column, and then the one with the largest dictionary. Returns `None` if the query has no filter, ranks
+/// alone cannot express it, or the column has fewer than three distinct quantiles.
+fn build_sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
+    let has_alternatives = select
+        .scans
+        .iter()
+        .any(|scan| !scan.query.alternatives.is_empty());
+    if has_alternatives || !select.is_decided_by_ranks() {
+        return None;
+    }
+    let source_of = |scan: usize| &scope.tables[select.scans[scan].table];
+    let (scan, column) = filtered_columns(select).max_by_key(|&(scan, column)| {
+        let source = source_of(scan);
         (
             !source.operands[column].base_type.is_categorical,
             source.dictionaries[column].len(),
         )
     })?;
+    let source = source_of(scan);
     let marginal = &source.marginals[column];
     let ranks =
         (1..=SWEEP_STEPS).map(|step| marginal.rank_at((marginal.rows() - 1) * step / SWEEP_STEPS));
@@ -112,7 +172,7 @@ fn build_sweep(scope: &Scope, select: &Select) -> Option<(Sweep, Vec<Select>)> {
     ranks.dedup();
     let up_to = |rank: &Rank| {
         let range = std::iter::once(NULL_RANK + 1..rank + 1);
-        select.with_selection(0, column, Selection::of_ranks(range))
+        select.with_selection(scan, column, Selection::of_ranks(range))
     };
     let steps: Vec<Select> = ranks.iter().map(up_to).collect();
     if steps.len() < 3 {

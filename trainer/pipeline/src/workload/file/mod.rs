@@ -1,5 +1,6 @@
 //! Reads and writes the workload file formats used in cardinality estimation research.
 
+mod cells;
 mod contents;
 mod mscn;
 mod pairs;
@@ -7,10 +8,11 @@ mod predictions;
 mod queries;
 mod source;
 mod sql;
+mod table;
 mod text;
 
 pub use contents::{FileQuery, OtherStatement, QueryFile};
-pub use pairs::{PairPositions, read_pairs, renumber_pairs, write_pairs};
+pub use pairs::{FilePair, PairPositions, read_pairs, write_pairs};
 pub use predictions::read_predictions;
 pub use queries::{Format, read_queries, write_query};
 pub use source::{InputFile, MAX_FILE_BYTES, MAX_LINES};

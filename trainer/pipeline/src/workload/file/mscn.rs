@@ -273,7 +273,7 @@ fn write_name(name: &str) -> Option<String> {
             .chars()
             .all(|each| matches!(each, 'a'..='z' | '0'..='9' | '_'));
     match is_bare {
-        _ if name.contains(['\n', '\r']) => None,
+        _ if name.is_empty() || name.contains(['\n', '\r']) => None,
         true => Some(name.to_owned()),
         false => Some(identifier(name)),
     }

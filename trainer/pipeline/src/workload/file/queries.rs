@@ -2,9 +2,10 @@
 
 use super::contents::{FileQuery, QueryFile};
 use super::source::InputFile;
+use super::table::Layout;
 use super::text::{self, Line};
 use super::{mscn, sql};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::workload::statement::Statement;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,20 +16,21 @@ pub enum Format {
     Mscn,
 }
 
-/// Reads a query file in either format, which is detected from the first line that is not a title.
+/// Reads a query file in either format, or a table with SQL in one column. The format is detected from the first line
+/// that is not a title. The result may have no queries.
 pub fn read_queries(source: &InputFile) -> Result<QueryFile> {
     let text = text::decode(source)?;
     let lines = text::data_lines(source, &text, is_title)?;
-    let queries = match lines.first() {
-        Some(first) if is_mscn(first.text, &text) => read_mscn(source, &lines)?,
-        _ => sql::read(source, &text, is_title)?,
-    };
-    if queries.entries.is_empty() {
-        let message = format!("{}: the file holds no queries", source.name);
-        return Err(Error::bad_input(message)
-            .hint("Write each as SELECT COUNT(*) FROM ..., or on a line as tables#joins#predicates#count."));
+    if lines
+        .first()
+        .is_some_and(|first| is_mscn(first.text, &text))
+    {
+        return read_mscn(source, &lines);
     }
-    Ok(queries)
+    match Layout::of(&text) {
+        Some(table) => table.read(source, &text),
+        None => sql::read(source, &text, is_title),
+    }
 }
 
 /// Formats a query as one line with no line ending. Returns `None` if the format cannot represent it.

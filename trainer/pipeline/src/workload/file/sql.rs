@@ -57,6 +57,24 @@ pub fn read(source: &InputFile, text: &str, is_title: fn(&str) -> bool) -> Resul
     Ok(queries)
 }
 
+/// Reads the one query in a table's cell, which starts on `line`.
+pub fn read_cell(source: &InputFile, cell: &str, line: usize) -> Result<FileQuery> {
+    let mut queries = QueryFile::default();
+    let mut cursor = Cursor {
+        source,
+        rest: cell,
+        line,
+    };
+    while !cursor.rest.is_empty() {
+        cursor.read_line(&mut queries)?;
+        cursor.take(cursor.rest.len().min("\n".len()));
+    }
+    let query = queries.entries.pop();
+    query
+        .filter(|_| queries.entries.is_empty() && queries.others.is_empty())
+        .ok_or_else(|| source.error(line, "expected one SELECT in the row"))
+}
+
 /// The unread text of a file, and the line number at which it starts.
 #[derive(Clone, Copy)]
 struct Cursor<'a> {
@@ -249,6 +267,12 @@ pub fn starts_select(line: &str) -> bool {
         .split(|each: char| !each.is_alphanumeric() && each != '_')
         .next();
     first_word.is_some_and(|word| word.eq_ignore_ascii_case("select"))
+}
+
+/// Whether a table's cell starts with SELECT or with a WITH clause.
+pub fn starts_query(cell: &str) -> bool {
+    let first = lexer::lexemes(cell).next();
+    first.is_some_and(|first| first.is("select") || (first.is("with") && starts_statement(cell)))
 }
 
 /// Whether a line ends the statement before it for a reason outside SQL's grammar: it is a query with a leading count

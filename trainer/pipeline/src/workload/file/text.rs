@@ -117,8 +117,12 @@ pub fn without_cell_marks(line: &str) -> String {
     }
 }
 
-/// Parses a row count. `812.0` is accepted, since numerical libraries write integers that way.
+/// Parses a row count. `812.0` and `8.12e+02` are accepted, since numerical libraries write integers in those ways.
 pub fn count(text: &str) -> Option<u64> {
     let text = text.trim();
+    if text.contains(['e', 'E']) {
+        let number = text.parse::<f64>().ok()?;
+        return Some(number as u64).filter(|&count| count as f64 == number);
+    }
     text.strip_suffix(".0").unwrap_or(text).parse().ok()
 }

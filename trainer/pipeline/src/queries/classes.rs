@@ -4,15 +4,15 @@ use std::cmp::Reverse;
 
 use monom_models::join::JoinEnd;
 
-use super::keys::Keys;
+use super::schema::LearnedSchema;
 
 /// Two columns that a query makes equal, each as its member and its name.
 type Equality = [(usize, String); 2];
 
-impl Keys {
+impl LearnedSchema {
     /// Returns the equivalence classes of keys that the equalities form, given each member's table. Fails with the
     /// reason unless learned keys account for every equality and connect the members without a cycle.
-    pub fn equivalence_classes(
+    pub(super) fn equivalence_classes(
         &self,
         tables: &[usize],
         equalities: &[Equality],
@@ -59,7 +59,7 @@ impl Keys {
     fn joinable_ends(&self, tables: &[usize]) -> Vec<[JoinEnd; 2]> {
         let mut ends = Vec::new();
         for (member, &table) in tables.iter().enumerate() {
-            let keys = (0..self.keys.len()).filter(|&key| self.keys[key].table == table);
+            let keys = (0..self.keys.len()).filter(|&key| self.keys[key].table == Some(table));
             ends.extend(keys.map(|key| JoinEnd { member, key }));
         }
         ends.sort_by_key(|end| Reverse(self.keys[end.key].columns.len()));
